@@ -1,0 +1,30 @@
+"""The errors that kpcosim raises on purpose. Each message names the cause, and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class KpcosimError(Exception):
+    """Base of every error below."""
+
+
+class InputError(KpcosimError, ValueError):
+    """A scenario, model, FMU or argument is wrong. The command line exits 2."""
+
+
+class BuildError(KpcosimError):
+    """A tool that a build needs is missing or has failed. The command line exits 1."""
+
+
+class SimulationError(KpcosimError):
+    """A plant, a solver or a controller could not go on. The command line exits 1."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence, with its leading space, that offers the names nearest to a misspelt one."""
+    by_lower: dict[str, list[str]] = {}
+    for name in known:
+        by_lower.setdefault(name.lower(), []).append(name)
+    close = difflib.get_close_matches(word.lower(), by_lower, n=3)
+    nearest = [f"'{name}'" for match in close for name in by_lower[match]]
+    return f" Did you mean {' or '.join(nearest)}?" if nearest else ""

@@ -1,0 +1,76 @@
+"""Named signals, packed side by side into one vector."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Vector = NDArray[np.float64]
+Matrix = NDArray[np.float64]
+
+
+class Layout(Mapping[str, slice]):
+    """Where each signal lies in a vector: `Layout({"I": 4, "V": 4})["V"]` is `slice(4, 8)`."""
+
+    def __init__(self, sizes: Mapping[str, int], scalars: Iterable[str] = ()) -> None:
+        """`scalars` names the signals whose one column carries no subscript."""
+        self.sizes = dict(sizes)
+        self.scalars = frozenset(scalars)
+        self.size = 0
+        self._slices: dict[str, slice] = {}
+        for name, size in self.sizes.items():
+            self._slices[name] = slice(self.size, self.size + size)
+            self.size += size
+
+    def __getitem__(self, name: str) -> slice:
+        return self._slices[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._slices)
+
+    def __len__(self) -> int:
+        return len(self._slices)
+
+    def __repr__(self) -> str:
+        return f"Layout({self.sizes})"
+
+    def __add__(self, other: "Layout") -> "Layout":
+        if shared := self.keys() & other.keys():
+            raise ValueError(f"both layouts hold {sorted(shared)}")
+        return Layout(self.sizes | other.sizes, self.scalars | other.scalars)
+
+    def only(self, names: Iterable[str]) -> "Layout":
+        """The layout of some signals, in the order given."""
+        sizes = {name: self.sizes[name] for name in names}
+        return Layout(sizes, self.scalars & sizes.keys())
+
+    def without(self, *names: str) -> "Layout":
+        return self.only(name for name in self if name not in names)
+
+    def indices(self, names: Iterable[str]) -> NDArray[np.intp]:
+        """The positions of some signals' elements, in the order given."""
+        positions = range(self.size)
+        return np.array([i for name in names for i in positions[self[name]]], dtype=np.intp)
+
+    def columns(self, *names: str) -> list[str]:
+        """Column names such as `V[1]`, of the named signals or of all."""
+        return [
+            name if name in self.scalars else f"{name}[{i + 1}]"
+            for name in names or self
+            for i in range(self.sizes[name])
+        ]
+
+    def split(self, vector: Any) -> dict[str, Any]:
+        """Views by name into a NumPy vector or a CasADi column."""
+        if isinstance(vector, np.ndarray):
+            return {name: vector[where] for name, where in self._slices.items()}
+        # The column index keeps an empty signal a column.
+        return {name: vector[where, 0] for name, where in self._slices.items()}
+
+    def join(self, values: Mapping[str, ArrayLike]) -> Vector:
+        """One vector from values by name. A single value fills its whole signal."""
+        vector = np.empty(self.size)
+        for name, where in self._slices.items():
+            vector[where] = np.ravel(np.asarray(values[name]))
+        return vector

@@ -1,0 +1,34 @@
+/* An error-controlled one-step ODE solver for stiff and non-stiff models. */
+#ifndef KP_SOLVER_H
+#define KP_SOLVER_H
+
+#include <stddef.h>
+
+/* Nonzero means that the model cannot be evaluated there; the solver tries a shorter step. */
+typedef int (*kp_rhs)(void *model, double t, const double *x, double *dx);
+
+/* One flat block with no pointers in it, so that a copy of its bytes is a saved state. */
+typedef struct kp_solver kp_solver;
+
+typedef struct {
+    kp_rhs rhs;
+    void *model;
+    const int *plan; /* from sparsity.py */
+} kp_ode;
+
+enum { KP_SOLVER_OK, KP_SOLVER_RHS_FAILED, KP_SOLVER_STEP_TOO_SMALL };
+
+size_t kp_solver_bytes(const int *plan);
+
+/* The error allowed in state i is tolerance * (nominals[i] + |x[i]|). */
+void kp_solver_init(kp_solver *solver, const int *plan, double tolerance, const double *nominals);
+
+/* The state or the model has jumped. The step size and the Jacobian stay as guesses. */
+void kp_solver_restart(kp_solver *solver);
+
+/* One accepted step from (t, x), at most `limit` long. A step that reaches the limit gives
+ * *taken == limit exactly. After a failure x is unchanged. */
+int kp_solver_step(kp_solver *solver, const kp_ode *ode, double t, double limit, double *x,
+                   double *taken);
+
+#endif

@@ -1,0 +1,28 @@
+import os
+import tempfile
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Two test processes on two cores leave no room for BLAS threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "KPCOSIM_CACHE" not in os.environ:  # workers inherit it, and so share their builds
+        cache = tempfile.TemporaryDirectory(prefix="kpcosim-tests-")
+        os.environ["KPCOSIM_CACHE"] = cache.name
+        config.add_cleanup(cache.cleanup)
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("KPCOSIM_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def no_compiler(monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
