@@ -1,0 +1,1 @@
+"""The paper's two laws, their realizations, and the hardware that samples and holds."""

@@ -1,0 +1,1 @@
+"""The nominal plants, written apart from the Modelica: parameters, equations and equilibria."""

@@ -89,9 +89,9 @@ class Kernel:
         outputs = [np.zeros(size) for size in self.output_sizes]
         buffer, evaluate = self.function.buffer()
         for i, array in enumerate([*inputs, self.coefficients]):
-            buffer.set_arg(i, memoryview(array))
+            buffer.set_arg(i, array.data)
         for i, array in enumerate(outputs):
-            buffer.set_res(i, memoryview(array))
+            buffer.set_res(i, array.data)
         return inputs, outputs, evaluate, buffer
 
     @cached_property

@@ -1,0 +1,24 @@
+"""Graphs of power lines and of communication links. Nodes count from 1."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+
+Edges = Sequence[tuple[int, int]]
+
+
+def incidence(nodes: int, edges: Edges) -> csr_array:
+    """-1 at each edge's first node and +1 at its second."""
+    rows = np.array(edges, dtype=int).reshape(-1) - 1
+    columns = np.repeat(np.arange(len(edges)), 2)
+    return csr_array((np.tile([-1.0, 1.0], len(edges)), (rows, columns)), shape=(nodes, len(edges)))
+
+
+def unreached(nodes: int, edges: Edges) -> list[int]:
+    """The nodes that no path joins to node 1."""
+    from scipy.sparse.csgraph import connected_components
+
+    joins = abs(incidence(nodes, edges))
+    _, labels = connected_components(joins @ joins.T, directed=False)
+    return [int(i) + 1 for i in np.flatnonzero(labels != labels[0])]
