@@ -1,0 +1,72 @@
+"""Modelica to FMU, by the back end that the user chose or that suits the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, get_args
+
+from kpcosim.errors import InputError, suggestion
+from kpcosim.native.cache import cached
+from kpcosim.resources import MODELICA_LIBRARY
+from kpcosim.toolchain import generated_models
+from kpcosim.toolchain.source import ModelicaSource
+
+Backend = Literal["auto", "openmodelica", "embedded"]
+Example = Literal["BoostRing", "BuckRing"]
+
+
+@dataclass(frozen=True)
+class BuiltFmu:
+    """An FMU in the build cache, to be read or copied, and the back end that made it."""
+
+    path: Path
+    backend: str
+
+
+def build_model(source: ModelicaSource, backend: Backend = "auto") -> BuiltFmu:
+    """A user's model."""
+    from kpcosim.toolchain.embedded.export import export
+
+    return BuiltFmu(export(source), "embedded")
+
+
+def build_grid(
+    converter: str, nodes: int, lines: Sequence[tuple[int, int]], backend: Backend = "auto"
+) -> BuiltFmu:
+    """A grid of this graph, whose nodes count from 1. Its circuit values are parameters."""
+    text = generated_models.grid_text(converter, nodes, lines)
+    return _build_ours(_stored(generated_models.GRID_MODEL, text), backend)
+
+
+def build_port_hamiltonian(states: int, ports: int, backend: Backend = "auto") -> BuiltFmu:
+    """A linear port-Hamiltonian plant of this size. Its matrices are parameters."""
+    text = generated_models.port_hamiltonian_text(states, ports)
+    return _build_ours(_stored(generated_models.PORT_HAMILTONIAN_MODEL, text), backend)
+
+
+def build_example(name: Example, backend: Backend = "auto") -> BuiltFmu:
+    """One of the library's two rings."""
+    _check_choice("example", name, get_args(Example))
+    return _build_ours(ModelicaSource(MODELICA_LIBRARY, f"Microgrid.Examples.{name}"), backend)
+
+
+def _build_ours(source: ModelicaSource, backend: Backend) -> BuiltFmu:
+    """For our own library the embedded back end is the tested one, so `auto` keeps to it."""
+    return build_model(source, "embedded" if backend == "auto" else backend)
+
+
+def _stored(model: str, text: str) -> ModelicaSource:
+    name = f"{model}.mo"
+
+    def write(folder: Path) -> None:
+        (folder / name).write_text(text, encoding="utf-8")
+
+    return ModelicaSource(cached("modelica", [text], write) / name, model)
+
+
+def _check_choice(kind: str, chosen: str, choices: Sequence[str]) -> None:
+    if chosen not in choices:
+        raise InputError(
+            f"There is no {kind} '{chosen}'. Choose from {', '.join(choices)}."
+            + suggestion(chosen, choices)
+        )

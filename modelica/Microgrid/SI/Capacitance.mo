@@ -1,0 +1,3 @@
+within Microgrid.SI;
+type Capacitance = Real(final quantity = "Capacitance", final unit = "F", min = 0)
+  "Capacitance in farads";

@@ -1,0 +1,3 @@
+within Microgrid.SI;
+type Conductance = Real(final quantity = "Conductance", final unit = "S")
+  "Conductance in siemens";

@@ -1,0 +1,3 @@
+within Microgrid.SI;
+type Inductance = Real(final quantity = "Inductance", final unit = "H", min = 0)
+  "Inductance in henries";

@@ -1,0 +1,3 @@
+within Microgrid.SI;
+type Power = Real(final quantity = "Power", final unit = "W")
+  "Power in watts";

@@ -1,0 +1,3 @@
+within Microgrid.SI;
+type Voltage = Real(final quantity = "ElectricPotential", final unit = "V")
+  "Voltage or potential in volts";
