@@ -1,8 +1,10 @@
 """Modelica text for a grid or a port-Hamiltonian plant of any size, wired from the library.
 
-The text holds structure only. Every value is a parameter, so one FMU serves them all.
+The text holds structure only. Every value is a parameter, so one FMU serves them all. The parts
+stand in arrays, which Rumoca flattens in half the time that it takes for one declaration each.
 """
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -53,31 +55,10 @@ def grid_text(converter: str, nodes: int, lines: Sequence[tuple[int, int]]) -> s
     """The model `GRID_MODEL`. Nodes count from 1; a line's current leaves its first node."""
     _check_grid(converter, nodes, lines)
     kind = _CONVERTERS[converter]
-    declarations = _node_signals(kind, nodes) + (_line_signals(len(lines)) if lines else [])
-    equations = []
-    for i in range(1, nodes + 1):
-        declarations += [
-            f"Microgrid.Components.{kind.part} converter{i}(L = inductance[{i}], "
-            f"C = capacitance[{i}], {kind.part_parameter} = {kind.grid_parameter}[{i}], "
-            f"I_start = I_start[{i}], V_start = V_start[{i}], u = u[{i}])",
-            f"Microgrid.Components.ZIPLoad load{i}(G = load_conductance[{i}], "
-            f"I = load_current[{i}], P = load_power[{i}])",
-        ]
-        equations += [
-            f"connect(converter{i}.p, load{i}.p)",
-            f"I[{i}] = converter{i}.I",
-            f"V[{i}] = converter{i}.V",
-        ]
-    for k, (first, second) in enumerate(lines, start=1):
-        declarations.append(
-            f"Microgrid.Components.RLLine line{k}(R = line_resistance[{k}], "
-            f"L = line_inductance[{k}], I_start = I_line_start[{k}])"
-        )
-        equations += [
-            f"connect(converter{first:d}.p, line{k}.p)",
-            f"connect(converter{second:d}.p, line{k}.n)",
-            f"I_line[{k}] = line{k}.I",
-        ]
+    declarations, equations = _node_declarations(kind, nodes), _node_equations(nodes)
+    if lines:  # with none, the arrays are left out: not every tool takes an empty one
+        declarations += _line_declarations(len(lines))
+        equations += _line_equations(lines)
     return (
         f'model {GRID_MODEL} "A grid of {converter} converters"\n'
         f"{_statements(declarations)}equation\n{_statements(equations)}end {GRID_MODEL};\n"
@@ -115,7 +96,7 @@ def _check_grid(converter: str, nodes: int, lines: Sequence[tuple[int, int]]) ->
             )
 
 
-def _node_signals(kind: _Converter, n: int) -> list[str]:
+def _node_declarations(kind: _Converter, n: int) -> list[str]:
     own = kind.grid_parameter.replace("_", " ").capitalize()
     return [
         _parameter("Inductance", "inductance", n, 1e-3, "Inductance of each converter"),
@@ -131,17 +112,45 @@ def _node_signals(kind: _Converter, n: int) -> list[str]:
         _load_input("Power", "load_power", n, "Constant power of each load"),
         f'output Microgrid.SI.Current I[{n}] "Inductor current of each converter"',
         f'output Microgrid.SI.Voltage V[{n}] "Voltage of each node"',
+        f"Microgrid.Components.{kind.part} converter[{n}](L = inductance, C = capacitance, "
+        f"{kind.part_parameter} = {kind.grid_parameter}, I_start = I_start, V_start = V_start)",
+        f"Microgrid.Components.ZIPLoad load[{n}]",
     ]
 
 
-def _line_signals(m: int) -> list[str]:
+def _node_equations(n: int) -> list[str]:
+    signals = [
+        "converter[i].u = u[i]",
+        "load[i].G = load_conductance[i]",
+        "load[i].I = load_current[i]",
+        "load[i].P = load_power[i]",
+        "I[i] = converter[i].I",
+        "V[i] = converter[i].V",
+    ]
+    wires = [f"connect(converter[{i}].p, load[{i}].p)" for i in range(1, n + 1)]
+    return [_loop("i", n, signals), *wires]
+
+
+def _line_declarations(m: int) -> list[str]:
     return [
         _parameter("Resistance", "line_resistance", m, 0.1, "Resistance of each line"),
         _parameter("Inductance", "line_inductance", m, 1e-6, "Inductance of each line"),
         _parameter("Current", "I_line_start", m, 0.0, "Line currents at the start"),
         f"output Microgrid.SI.Current I_line[{m}] "
         '"Current of each line, from its first node to its second"',
+        f"Microgrid.Components.RLLine line[{m}](R = line_resistance, L = line_inductance, "
+        "I_start = I_line_start)",
     ]
+
+
+def _line_equations(lines: Sequence[tuple[int, int]]) -> list[str]:
+    # Rumoca joins every node into one when it cannot evaluate a subscript, so these are literal.
+    wires = [
+        f"connect(converter[{node:d}].p, line[{k}].{pin})"
+        for k, ends in enumerate(lines, start=1)
+        for node, pin in zip(ends, "pn", strict=True)
+    ]
+    return [_loop("k", len(lines), ["I_line[k] = line[k].I"]), *wires]
 
 
 def _parameter(quantity: str, name: str, size: int, default: float, description: str) -> str:
@@ -155,5 +164,9 @@ def _load_input(quantity: str, name: str, size: int, description: str) -> str:
     return f'input Microgrid.SI.{quantity} {name}[{size}](each start = 0) "{description}"'
 
 
+def _loop(index: str, size: int, body: Iterable[str]) -> str:
+    return f"for {index} in 1:{size} loop\n{_statements(body)}end for"
+
+
 def _statements(lines: Iterable[str]) -> str:
-    return "".join(f"  {line};\n" for line in lines)
+    return textwrap.indent("".join(f"{line};\n" for line in lines), "  ")
