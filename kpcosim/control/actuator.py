@@ -1,6 +1,7 @@
 """From the controller's command to the plant's input: resolution, limits, delay, hold or PWM."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 
@@ -73,6 +74,7 @@ class Actuator:
                 switchings.append((start, self.conditioned(value)))
         return dict(zip(self.line, by_age, strict=False)), switchings
 
+    @cached_property
     def kernel(self) -> Kernel:
         """(line, command) -> (line, times, levels, mean), with a row of inputs a switching."""
 

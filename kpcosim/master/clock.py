@@ -1,0 +1,46 @@
+"""When a run samples, and when it records."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kpcosim.signals import Vector
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Sample k is at k * period. The run ends with the last of `row_times`."""
+
+    period: float
+    row_times: Vector
+
+    @property
+    def stop_time(self) -> float:
+        return float(self.row_times[-1])
+
+    @property
+    def slack(self) -> float:
+        """Two times that differ by less are the same instant."""
+        return slack(self.period, self.stop_time)
+
+
+def slack(period: float, stop_time: float) -> float:
+    return max(1e-9 * min(period, stop_time), 16 * math.ulp(stop_time))
+
+
+def row_times(
+    period: float, stop_time: float, interval: float, detail: float, events: Sequence[float]
+) -> Vector:
+    """Each `interval`, the end, and every sample for `detail` seconds from each event."""
+    close = slack(period, stop_time)
+    parts = [np.arange(math.ceil((stop_time - close) / interval)) * interval]
+    for event in events if detail else ():
+        first, last = (event - close) / period, (min(event + detail, stop_time) + close) / period
+        parts.append(np.arange(math.ceil(first), math.floor(last) + 1) * period)
+    times = np.sort(np.concatenate(parts))
+    times = times[(np.diff(times, prepend=-np.inf) > close) & (times < stop_time - close)]
+    # 1001 * 0.001 is 1.0010000000000001. Rounding moves it by far less than the slack.
+    digits = math.ceil(-math.log10(close / 4))
+    return np.append(np.round(times, digits), stop_time)

@@ -1,0 +1,112 @@
+"""The course of everything that the scenario drives: loads, other inputs and references."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpcosim.signals import Layout, Matrix, Vector
+
+Channel = tuple[str, int]
+"""A signal's name, and an element of it counted from 0."""
+
+
+@dataclass(frozen=True)
+class Track:
+    """From `times[i]` on, a channel is `values[i] + slopes[i] * (t - times[i])`."""
+
+    times: Vector
+    values: Vector
+    slopes: Vector
+
+    @classmethod
+    def held(cls, times: Vector, values: Vector) -> "Track":
+        moves = np.diff(values, prepend=np.nan) != 0
+        return cls(times[moves], values[moves], np.zeros(np.count_nonzero(moves)))
+
+    @classmethod
+    def interpolated(cls, times: Vector, values: Vector) -> "Track":
+        """Straight lines through points at rising times; the last value is held."""
+        return cls(times, values, np.append(np.diff(values) / np.diff(times), 0.0))
+
+    def at(self, times: Vector, before: float) -> Vector:
+        index = np.searchsorted(self.times, times, side="right") - 1
+        course = self.values[index] + self.slopes[index] * (times - self.times[index])
+        return np.where(index < 0, before, course)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Each signal keeps its `start` value until its tracks, if it has any, take over."""
+
+    start: Mapping[str, Vector]
+    tracks: Mapping[Channel, Track] = field(default_factory=dict)
+    event_times: tuple[float, ...] = ()
+
+    def course(self, name: str, times: ArrayLike) -> Matrix:
+        """A signal's values, a row for each time."""
+        instants = np.atleast_1d(np.asarray(times, dtype=float))
+        values = np.tile(self.start[name], (len(instants), 1))
+        for i, start in enumerate(self.start[name]):
+            if track := self.tracks.get((name, i)):
+                values[:, i] = track.at(instants, start)
+        return values
+
+    def at(self, time: float) -> dict[str, Vector]:
+        return {name: self.course(name, time)[0] for name in self.start}
+
+    def earlier(self, names: Layout, lead: float) -> "Timeline":
+        """The same, with the named signals moving `lead` seconds sooner."""
+        tracks = {
+            channel: replace(track, times=track.times - lead) if channel[0] in names else track
+            for channel, track in self.tracks.items()
+        }
+        return replace(self, tracks=tracks)
+
+
+class Drive:
+    """A timeline as it is played: the present `values` and `slopes` of a layout's channels."""
+
+    def __init__(self, timeline: Timeline, layout: Layout, slack: float) -> None:
+        tracks = {
+            layout[name].start + i: track
+            for (name, i), track in timeline.tracks.items()
+            if name in layout
+        }
+        # One last change that never comes spares every test for the end of the list.
+        tracks[-1] = Track(np.array([np.inf]), np.zeros(1), np.zeros(1))
+        times = np.concatenate([track.times for track in tracks.values()])
+        order = np.argsort(times, kind="stable")
+        counts = [len(track.times) for track in tracks.values()]
+        self.change_times = times[order]
+        self.change_channels = np.repeat(np.array(list(tracks), dtype=np.intc), counts)[order]
+        self.change_values = np.concatenate([track.values for track in tracks.values()])[order]
+        self.change_slopes = np.concatenate([track.slopes for track in tracks.values()])[order]
+
+        self.values = layout.join(timeline.start)
+        self.slopes = np.zeros(layout.size)
+        self.anchor_values = self.values.copy()
+        self.anchor_times = np.zeros(layout.size)
+        self.cursor = 0
+        self.next_time = float(self.change_times[0])
+        self.ramping = False
+        self._slack = slack
+
+    def move_to(self, time: float) -> None:
+        if self.next_time <= time + self._slack:
+            self._apply_changes(time)
+        if self.ramping:
+            moving = self.slopes != 0
+            ramps = self.anchor_values + self.slopes * (time - self.anchor_times)
+            self.values[moving] = ramps[moving]
+
+    def _apply_changes(self, time: float) -> None:
+        while self.next_time <= time + self._slack:
+            channel = self.change_channels[self.cursor]
+            self.values[channel] = self.anchor_values[channel] = self.change_values[self.cursor]
+            self.slopes[channel] = self.change_slopes[self.cursor]
+            self.anchor_times[channel] = self.next_time
+            self.cursor += 1
+            self.next_time = float(self.change_times[self.cursor])
+        self.ramping = bool(self.slopes.any())
