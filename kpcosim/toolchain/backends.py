@@ -8,7 +8,7 @@ from typing import Literal, get_args
 from kpcosim.errors import InputError, suggestion
 from kpcosim.native.cache import cached
 from kpcosim.resources import MODELICA_LIBRARY
-from kpcosim.toolchain import generated_models
+from kpcosim.toolchain import generated_models, openmodelica
 from kpcosim.toolchain.source import ModelicaSource
 
 Backend = Literal["auto", "openmodelica", "embedded"]
@@ -24,7 +24,10 @@ class BuiltFmu:
 
 
 def build_model(source: ModelicaSource, backend: Backend = "auto") -> BuiltFmu:
-    """A user's model."""
+    """A user's model. `auto` takes OpenModelica where there is an omc."""
+    _check_choice("back end", backend, get_args(Backend))
+    if backend == "openmodelica" or (backend == "auto" and openmodelica.find_omc()):
+        return BuiltFmu(openmodelica.export(source), "openmodelica")
     from kpcosim.toolchain.embedded.export import export
 
     return BuiltFmu(export(source), "embedded")
