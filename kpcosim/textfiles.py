@@ -1,6 +1,7 @@
 """Text as editors and spreadsheets save it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from kpcosim.errors import InputError
@@ -13,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 def decode(data: bytes) -> str:
@@ -42,6 +44,11 @@ def read_text(path: Path, max_bytes: int) -> str:
         return decode(data)
     except InputError as error:
         raise InputError(f"{path}: {error}. Save it as UTF-8 text.") from error
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a title or a log could work the terminal."""
+    return _CONTROL.sub(" ", text)
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -1,0 +1,1 @@
+"""What runs and linearizations tell: comparison, dissipation, stability margin, sweeps."""

@@ -30,8 +30,8 @@ class Track:
         """Straight lines through points at rising times; the last value is held."""
         return cls(times, values, np.append(np.diff(values) / np.diff(times), 0.0))
 
-    def at(self, times: Vector, before: float) -> Vector:
-        index = np.searchsorted(self.times, times, side="right") - 1
+    def at(self, times: Vector, before: float, slack: float = 0.0) -> Vector:
+        index = np.searchsorted(self.times, times + slack, side="right") - 1
         course = self.values[index] + self.slopes[index] * (times - self.times[index])
         return np.where(index < 0, before, course)
 
@@ -44,13 +44,13 @@ class Timeline:
     tracks: Mapping[Channel, Track] = field(default_factory=dict)
     event_times: tuple[float, ...] = ()
 
-    def course(self, name: str, times: ArrayLike) -> Matrix:
-        """A signal's values, a row for each time."""
+    def course(self, name: str, times: ArrayLike, slack: float = 0.0) -> Matrix:
+        """A signal's values, a row for each time. A change within `slack` after it counts."""
         instants = np.atleast_1d(np.asarray(times, dtype=float))
         values = np.tile(self.start[name], (len(instants), 1))
         for i, start in enumerate(self.start[name]):
             if track := self.tracks.get((name, i)):
-                values[:, i] = track.at(instants, start)
+                values[:, i] = track.at(instants, start, slack)
         return values
 
     def at(self, time: float) -> dict[str, Vector]:

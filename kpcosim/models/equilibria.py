@@ -41,16 +41,22 @@ def at_input(grid: Grid, loads: Signals, u: Vector) -> dict[str, Vector]:
     return at_voltage(grid, loads, _follow_loads(residual, u, grid.nodes))
 
 
-def at_consensus(grid: Grid, loads: Signals, M: Matrix, reference: Vector) -> dict[str, Vector]:
-    """The buck grid's rest point with M I = α 1 and 1ᵀ M⁻ᵀ (V − V*) = 0."""
+def at_consensus(
+    grid: Grid, loads: Signals, M: Matrix, reference: Vector, unmatched: Vector
+) -> dict[str, Vector]:
+    """The buck grid's rest point with M I = α 1 and 1ᵀ M⁻ᵀ (V − V* + `unmatched` I) = 0.
+
+    `unmatched` is the part of the filter's resistance that the feed-forward does not cancel.
+    """
     weights = np.linalg.solve(M, np.ones(grid.nodes))
     demand = _demand(grid, loads)
 
     def residual(unknowns: Vector, share: float) -> tuple[Vector, Matrix]:
         V, alpha = unknowns[:-1], unknowns[-1]
         I, dI = demand(V, share)
-        jacobian = np.block([[dI, -weights[:, None]], [weights[None, :], np.zeros((1, 1))]])
-        return np.append(I - alpha * weights, weights @ (V - reference)), jacobian
+        drop = weights @ (unmatched * weights)
+        jacobian = np.block([[dI, -weights[:, None]], [weights[None, :], np.full((1, 1), drop)]])
+        return np.append(I - alpha * weights, weights @ (V - reference) + alpha * drop), jacobian
 
     return at_voltage(grid, loads, _follow_loads(residual, np.append(reference, 0), grid.nodes))
 

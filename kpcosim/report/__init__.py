@@ -1,0 +1,1 @@
+"""Tables, figures, the HTML page and the result files, all made from `Findings` alone."""

@@ -1,0 +1,1 @@
+"""Reading and checking a scenario file, and assembling loops and plants from it."""

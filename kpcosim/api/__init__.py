@@ -1,0 +1,1 @@
+"""The functions and results behind `kpcosim.__all__`. Import them from `kpcosim`."""

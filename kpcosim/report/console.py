@@ -1,0 +1,33 @@
+"""A result as text for a terminal."""
+
+import shutil
+import textwrap
+
+from kpcosim.analysis.findings import Findings
+from kpcosim.report.content import Table, tables
+from kpcosim.textfiles import printable
+
+
+def as_text(findings: Findings) -> str:
+    width = min(max(shutil.get_terminal_size((100, 24)).columns, 60), 100)
+    shown = [_table(table, width) for table in tables(findings) if not table.page_only]
+    return printable("\n\n".join([findings.summary["title"], *shown]))
+
+
+def _table(table: Table, width: int) -> str:
+    """The title heads the first column, unless that has a heading of its own."""
+    lines, rows = [], [list(row) for row in table.rows]
+    if table.header and not table.header[0]:
+        head = [[table.title, *table.header[1:]]]
+    else:
+        lines, head = [table.title], [list(table.header)] * bool(table.header)
+        head = [[f"  {row[0]}", *row[1:]] for row in head]
+    rows = head + [[f"  {row[0]}", *row[1:]] for row in rows]
+    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        start = "".join(cell.ljust(size + 3) for cell, size in zip(row[:-1], sizes, strict=False))
+        last = textwrap.wrap(row[-1], max(width - len(start), 30), break_long_words=False)
+        lines.append((start + f"\n{' ' * len(start)}".join(last)).rstrip())
+    for note in table.notes:
+        lines += [f"  {line}" for line in textwrap.wrap(note, width - 2, break_long_words=False)]
+    return "\n".join(lines)

@@ -1,0 +1,62 @@
+"""What a report is made of. Each command has a module with `tables` and `charts` of these."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from kpcosim.analysis.findings import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COMMANDS = ("run", "margin", "check", "sweep", "inspect", "export")
+
+_PREFIXES = {-12: "p", -9: "n", -6: "µ", -3: "m", 0: ""}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Plain text throughout. The first cell of a row labels it."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    page_only: bool = False
+    """True for what would make the terminal's answer long."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    """Its file is `NAME.png`."""
+
+    title: str
+    caption: str
+    draw: Callable[["Figure"], None]
+    height: float = 3.6
+    """In inches, at a width of 10."""
+
+
+def tables(findings: Findings) -> list[Table]:
+    return list(import_module(f"kpcosim.report.{findings.summary['command']}").tables(findings))
+
+
+def charts(findings: Findings) -> list[Chart]:
+    module = import_module(f"kpcosim.report.{findings.summary['command']}")
+    return list(module.charts(findings)) if hasattr(module, "charts") else []
+
+
+def quantity(value: float | None, unit: str = "", digits: int = 4) -> str:
+    """A number with its unit, or a dash for none."""
+    return "–" if value is None else f"{value + 0.0:.{digits}g} {unit}".rstrip()
+
+
+def duration(seconds: float | None) -> str:
+    """A time with the prefix that suits it: 100 µs, 5.616 ms, 2 s."""
+    if not seconds:
+        return quantity(seconds, "s")
+    power = min(0, max(-12, 3 * math.floor(math.log10(abs(seconds) * 1.00005) / 3)))
+    return quantity(seconds / 10.0**power, f"{_PREFIXES[power]}s")

@@ -1,0 +1,48 @@
+"""The progress bar, on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_REDRAW_SECONDS = 0.1
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """A bar in a terminal. In a log, a line as each stage begins."""
+    if not sys.stderr.isatty():
+        seen: set[str] = set()
+
+        def log(stage: str, fraction: float) -> None:
+            if stage not in seen:
+                seen.add(stage)
+                print(f"{stage} ...", file=sys.stderr, flush=True)
+
+        yield log
+        return
+
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+
+    columns = ("{task.description}", BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    # No refreshing thread, since the plant's process may be forked from this one.
+    with Progress(
+        *columns,
+        console=Console(stderr=True),
+        transient=True,
+        auto_refresh=False,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    ) as bar:
+        task, shown, drawn = bar.add_task("starting"), "", 0.0
+
+        def draw(stage: str, fraction: float) -> None:
+            nonlocal shown, drawn
+            if stage != shown:
+                bar.reset(task, total=1.0, description=stage)
+            if stage != shown or time.monotonic() - drawn > _REDRAW_SECONDS:
+                bar.update(task, completed=fraction, refresh=True)
+                shown, drawn = stage, time.monotonic()
+
+        yield draw

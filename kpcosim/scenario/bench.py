@@ -1,0 +1,115 @@
+"""A scenario with its FMU built, unpacked and tried: all that its runs share."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from kpcosim.errors import BuildError
+from kpcosim.fmi.archive import unpacked
+from kpcosim.master.timeline import Timeline
+from kpcosim.models.equations import surrogate
+from kpcosim.native.compiler import require_compiler
+from kpcosim.scenario.plant_file import nominal_plant
+from kpcosim.scenario.reading import blaming
+from kpcosim.scenario.setup import Setup
+from kpcosim.scenario.stand import Stand
+from kpcosim.scenario.verification import verify
+from kpcosim.signals import Vector
+
+_FEEDTHROUGH = (
+    "An output responds at once to u. A sample is read before its input is set, so it shows the "
+    "input of the period before."
+)
+
+
+@dataclass(frozen=True)
+class Bench:
+    setup: Setup
+    stand: Stand | None
+    """None where only the nominal model's surrogate was asked for."""
+
+    timeline: Timeline
+    """The setup's, with `u` starting at the input that the law begins with."""
+
+    first_outputs: Mapping[str, Vector]
+    feedthrough: bool
+    no_native: str | None
+    """Why no C can be compiled here, if none can."""
+
+    warnings: tuple[str, ...]
+
+
+@contextmanager
+def open_bench(setup: Setup, *, with_fmu: bool = True) -> Iterator[Bench]:
+    """Raises SimulationError if the FMU fails before its first step."""
+    with ExitStack() as stack:
+        stand = _stand(setup, stack) if with_fmu or setup.foreign else None
+        no_native = _prepare_native(setup, stand)
+        warnings, timeline, feedthrough = list(setup.warnings), setup.timeline, False
+        if stand:
+            warnings += [*stand.file.description.warnings, *stand.file.binding.warnings]
+        if stand and setup.foreign:
+            outputs, feedthrough = stand.guarded(partial(_probe, stand))
+            first = setup.outputs.split(outputs)
+            warnings += [_FEEDTHROUGH] * feedthrough
+        else:
+            assert setup.model is not None
+            first = _nominal_outputs(setup)
+            warnings += verify(stand, setup.model) if stand else []
+        if setup.tables.controller.kind == "consensus":
+            timeline = replace(timeline, start={**timeline.start, "u": _first_input(setup, first)})
+        yield Bench(setup, stand, timeline, first, feedthrough, no_native, tuple(warnings))
+
+
+def _stand(setup: Setup, stack: ExitStack) -> Stand:
+    tables, file = setup.tables, setup.foreign
+    if file is None:
+        assert setup.model is not None
+        with blaming(setup.scenario.origin):
+            file = nominal_plant(tables.plant, setup.model, setup.start_state)
+    ours = not setup.foreign and file.backend == "embedded"
+    return Stand(
+        file=file,
+        folder=stack.enter_context(unpacked(file.description)),
+        start_inputs=file.binding.inputs.join(setup.timeline.start),
+        # A discrete map on the FMU's derivatives finishes the period that the run stops in.
+        stop_time=setup.clock.stop_time + setup.clock.period,
+        tolerance=tables.simulation.tolerance,
+        timeout=None if ours else tables.plant.timeout,
+    )
+
+
+def _prepare_native(setup: Setup, stand: Stand | None) -> str | None:
+    """Compile the fixed C now, so that no child process does it under a time limit."""
+    from kpcosim.scenario.libraries import load_all
+
+    try:
+        require_compiler()
+        load_all()
+    except BuildError as error:
+        if setup.tables.simulation.engine == "compiled":
+            raise
+        return str(error)
+    return None
+
+
+def _probe(stand: Stand) -> tuple[Vector, bool]:
+    """The outputs at time 0, and whether they respond at once to u."""
+    raise NotImplementedError
+
+
+def _nominal_outputs(setup: Setup) -> dict[str, Vector]:
+    assert setup.model is not None
+    equations = setup.model.equations()
+    observe = surrogate(equations, np.ones(equations.states.size)).observe
+    return equations.outputs.split(*observe(equations.states.join(setup.start_state)))
+
+
+def _first_input(setup: Setup, first: Mapping[str, Vector]) -> Vector:
+    law = setup.design.baseline(setup.clock.period, setup.timeline.start["u"])
+    measured, references = law.measured.join(first), law.references.join(setup.timeline.start)
+    (state,) = law.start(measured, references)
+    return law.output(state, measured, references)[0]

@@ -1,0 +1,83 @@
+"""The timeline of `[[events]]` and `[[profiles]]`."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from kpcosim.errors import suggestion
+from kpcosim.master.timeline import Channel, Timeline, Track
+from kpcosim.scenario.reading import Scenario
+from kpcosim.scenario.values import KeyProblem, vector
+from kpcosim.signals import Layout, Vector
+
+# The least value of a signal, and how to say so.
+_LEAST = {"load_conductance": (0.0, "0 or more"), "voltage_reference": (1e-100, "above 0")}
+
+
+def timeline(scenario: Scenario, start: Mapping[str, Vector], drivable: Layout) -> Timeline:
+    """A profile that covers time 0 replaces its channels' values in `start`."""
+    tracks = _profile_tracks(scenario, drivable)
+    first = {name: values.copy() for name, values in start.items()}
+    for (name, i), track in tracks.items():
+        first[name][i] = track.at(np.zeros(1), first[name][i])[0]
+
+    events = scenario.tables.events or []
+    steps: dict[str, dict[float, Vector]] = defaultdict(dict)
+    for number, event in enumerate(events, 1):
+        if not event.model_extra:
+            raise KeyProblem(
+                f"events[{number}]", f"sets nothing. Add one of {', '.join(drivable)}."
+            )
+        for name, value in event.model_extra.items():
+            key = f"events[{number}].{name}"
+            _check_drivable(key, name, drivable, scenario)
+            if event.time in steps[name]:
+                raise KeyProblem(key, f"another event sets it at {event.time:g} s. Merge the two.")
+            if any(signal == name for signal, _ in tracks):
+                raise KeyProblem(key, "a profile drives it too. Put the step into the profile.")
+            steps[name][event.time] = vector(key, value, drivable.sizes[name])
+            _check_physical(key, name, steps[name][event.time])
+    for name, by_time in steps.items():
+        times = sorted(by_time)
+        for i, values in enumerate(np.array([by_time[time] for time in times]).T):
+            tracks[name, i] = Track.held(np.array(times), values)
+
+    stop = scenario.tables.simulation.stop_time
+    return Timeline(first, tracks, tuple(sorted({e.time for e in events if e.time < stop})))
+
+
+def _profile_tracks(scenario: Scenario, drivable: Layout) -> dict[Channel, Track]:
+    tracks: dict[Channel, Track] = {}
+    for number, table in enumerate(scenario.tables.profiles or [], 1):
+        from kpcosim.scenario.profiles import read_profile
+
+        key = f"profiles[{number}]"
+        for (name, i), track in read_profile(
+            key, table, scenario.path(table.file), drivable
+        ).items():
+            if (name, i) in tracks:
+                raise KeyProblem(key, f"an earlier profile drives {name}[{i + 1}]. Keep one.")
+            _check_physical(f"{key} ({name}[{i + 1}] in {table.file})", name, track.values)
+            tracks[name, i] = track
+    return tracks
+
+
+def _check_drivable(key: str, name: str, drivable: Layout, scenario: Scenario) -> None:
+    if name not in drivable:
+        mapped = (
+            " Map an FMU's input in [plant.signals] to drive it." * scenario.tables.plant.foreign
+        )
+        raise KeyProblem(
+            key,
+            f"is an unknown key.{suggestion(name, [*drivable, 'time'])} An event can set "
+            f"{', '.join(drivable)}.{mapped}",
+        )
+
+
+def _check_physical(key: str, name: str, values: Vector) -> None:
+    least, wanted = _LEAST.get(name, (-np.inf, ""))
+    if (values < least).any():
+        raise KeyProblem(
+            key, f"holds {values.min():g}, which is not physical. Write values {wanted}."
+        )

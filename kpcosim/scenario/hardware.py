@@ -1,0 +1,80 @@
+"""The sensors and the actuator of `[sampling]`."""
+
+import math
+
+import casadi as ca
+
+from kpcosim.control.actuator import Actuator, Modulator
+from kpcosim.control.law import Limits
+from kpcosim.control.sensors import Sensor
+from kpcosim.errors import suggestion
+from kpcosim.models.grid import Converter
+from kpcosim.native.tracing import Column
+from kpcosim.scenario.schema import ActuatorTable, PwmTable, SamplingTable, SensorTable
+from kpcosim.scenario.values import KeyProblem, OneOrList, interval, vector
+from kpcosim.signals import Layout
+
+
+def limits_of(key: str, value: tuple[OneOrList, OneOrList] | None, size: int) -> Limits | None:
+    return None if value is None else Limits(*map(ca.DM, interval(key, value, size)))
+
+
+def check_output(key: str, name: str, outputs: Layout) -> None:
+    if name not in outputs:
+        raise KeyProblem(
+            key,
+            f"the plant has no output '{name}'.{suggestion(name, outputs)} Its outputs are "
+            f"{', '.join(outputs)}.",
+        )
+
+
+def sensor_chains(table: SamplingTable, outputs: Layout) -> tuple[Sensor, ...]:
+    chains = []
+    for name, sensor in (table.sensors or {}).items():
+        key = f"sampling.sensors.{name}"
+        check_output(key, name, outputs)
+        chains.append(_sensor(key, name, sensor, outputs.sizes[name]))
+    return tuple(chains)
+
+
+def actuator(table: SamplingTable, size: int, converter: Converter | None) -> Actuator | None:
+    if not (table.delay_periods or table.actuator or table.pwm):
+        return None
+    output = table.actuator or ActuatorTable()
+    whole = math.floor(table.delay_periods)
+    fraction = table.delay_periods - whole
+    return Actuator(
+        size=size,
+        whole_delay=whole,
+        fraction=ca.DM(fraction) if fraction else None,
+        resolution=_column("sampling.actuator.resolution", output.resolution, size),
+        limits=limits_of("sampling.actuator.limits", output.limits, size),
+        modulator=_modulator(table.pwm, size, converter) if table.pwm else None,
+    )
+
+
+def _column(key: str, value: OneOrList | None, size: int) -> Column | None:
+    return None if value is None else ca.DM(vector(key, value, size, "element"))
+
+
+def _sensor(key: str, name: str, table: SensorTable, size: int) -> Sensor:
+    span = limits_of(f"{key}.range", table.range, size)
+    resolution = _column(f"{key}.resolution", table.resolution, size)
+    if table.bits is not None:
+        if resolution is not None:
+            raise KeyProblem(f"{key}.bits", "cannot stand beside resolution. Keep one of the two.")
+        if span is None:
+            raise KeyProblem(f"{key}.bits", "needs a range. Add range = [lowest, highest].")
+        resolution = (span.upper - span.lower) / float(2**table.bits - 1)
+    offset = _column(f"{key}.offset", table.offset, size)
+    return Sensor(name, offset, _column(f"{key}.noise", table.noise, size), resolution, span)
+
+
+def _modulator(table: PwmTable, size: int, converter: Converter | None) -> Modulator:
+    key = "sampling.pwm.supply_voltage"
+    if converter == "boost" and table.supply_voltage is not None:
+        raise KeyProblem(key, "a boost converter's input switches between 0 and 1. Remove it.")
+    if converter != "boost" and table.supply_voltage is None:
+        raise KeyProblem(key, "is missing. Write the level that the input switches to from 0.")
+    high = 1.0 if table.supply_voltage is None else table.supply_voltage
+    return Modulator(_column(key, high, size), table.carrier_periods)

@@ -1,0 +1,2 @@
+def load_all() -> None:
+    pass

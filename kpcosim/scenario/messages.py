@@ -1,0 +1,79 @@
+"""Pydantic's findings, said as the key and what to write."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from kpcosim.errors import suggestion
+from kpcosim.scenario.schema import ScenarioFile, Table
+from kpcosim.scenario.values import shown
+
+_WANTED = {
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "int_type": "a whole number",
+    "list_type": "a list, or for tables [[{key}]] with double brackets",
+    "dict_type": "a table, [{key}]",
+    "model_type": "a table, [{key}]",
+}
+
+
+def problems(error: ValidationError) -> list[str]:
+    """One line for each problem. A misspelt key comes first, as it explains a missing one."""
+    found = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+    return [f"{_key(detail['loc'])}: {_problem(detail)}" for detail in found]
+
+
+def _key(location: Sequence[int | str]) -> str:
+    parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
+    return "".join(parts).removeprefix(".")
+
+
+def _problem(detail: ErrorDetails) -> str:
+    kind, location = detail["type"], detail["loc"]
+    if kind == "value_error":
+        return str(detail["ctx"]["error"])
+    if kind == "extra_forbidden":
+        return _unknown(location)
+    if kind == "missing":
+        if len(location) == 1:
+            return f"is missing. Add a [{location[0]}] table."
+        return f"is missing. Add '{location[-1]} = ...' to [{_key(location[:-1])}]."
+    if kind == "literal_error":
+        return f"is {shown(detail['input'])}. Write {detail['ctx']['expected']}."
+    wanted = _WANTED.get(kind, detail["msg"]).replace("{key}", _key(location))
+    return f"is {shown(detail['input'])}. Write {wanted}."
+
+
+def _unknown(location: Sequence[int | str]) -> str:
+    name, table = str(location[-1]), ScenarioFile
+    known = list(_table_at(table, location[:-1]).model_fields)
+    longer = [key for key in known if key.startswith(f"{name}_")]
+    hint = f" Did you mean '{longer[0]}'?" if len(longer) == 1 else suggestion(name, known)
+    homes = [
+        f"[{key}]"
+        for key, field in table.model_fields.items()
+        if any(name in inner.model_fields for inner in _tables(field.annotation))
+    ]
+    if homes:
+        hint += f" It belongs in {' or '.join(homes)}."
+    return "is an unknown key." + (hint or f" The keys here are {', '.join(known)}.")
+
+
+def _table_at(table: type[Table], location: Sequence[int | str]) -> type[Table]:
+    parts = iter(location)
+    for part in parts:
+        if isinstance(part, str):
+            table = next(_tables(table.model_fields[part].annotation))
+            if part == "sensors":
+                next(parts)  # a signal's name
+    return table
+
+
+def _tables(annotation: Any) -> Iterator[type[Table]]:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _tables(argument)

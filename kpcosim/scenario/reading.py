@@ -1,0 +1,106 @@
+"""From a file, a shipped name or a mapping to a scenario whose keys and values are checked."""
+
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from kpcosim.errors import InputError, suggestion
+from kpcosim.scenario import limits, messages
+from kpcosim.scenario.overrides import Document, apply, plain
+from kpcosim.scenario.schema import FORMAT, ScenarioFile
+from kpcosim.scenario.shipped import shipped_scenarios
+from kpcosim.scenario.values import KeyProblem, shown
+from kpcosim.textfiles import read_text
+
+ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
+
+_MOST_PROBLEMS = 8
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    origin: str
+    """What a message calls it: the file."""
+
+    folder: Path
+    document: Document
+    tables: ScenarioFile
+
+    @property
+    def title(self) -> str:
+        return self.tables.title or self.name
+
+    def path(self, written: str) -> Path:
+        """A path in a scenario is relative to its file, and may have been typed on Windows."""
+        path = self.folder / os.path.expanduser(written)  # noqa: PTH111 (this one never raises)
+        return path if os.path.exists(path) else self.folder / written.replace("\\", "/")  # noqa: PTH110
+
+    def changed(self, overrides: Mapping[str, Any]) -> "Scenario":
+        return _checked(self.name, self.origin, self.folder, self.document, overrides)
+
+
+@contextmanager
+def blaming(origin: str) -> Iterator[None]:
+    """Put the scenario's file before a problem with one of its keys."""
+    try:
+        yield
+    except KeyProblem as error:
+        raise InputError(f"{origin}: {error}") from error
+
+
+def read_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    if isinstance(source, Mapping):
+        return _checked("scenario", "scenario", Path.cwd(), source, overrides or {})
+    path = _find(os.fspath(source))
+    try:
+        document = tomllib.loads(read_text(path, limits.FILE_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = " Write a path with / or in 'single quotes'." if "'\\'" in str(error) else ""
+        raise InputError(f"{path}: is not valid TOML: {error}.{hint}") from error
+    return _checked(path.stem, str(path), path.absolute().parent, document, overrides or {})
+
+
+def _find(source: str) -> Path:
+    path, shipped = Path(source), shipped_scenarios()
+    if path.suffix.lower() == ".fmu":
+        raise InputError(f"{source} is an FMU. 'kpcosim init {source}' writes a scenario for it.")
+    if source in shipped and not path.is_file():
+        return shipped[source]
+    if not os.path.exists(path):  # noqa: PTH110 (this one never raises)
+        raise InputError(
+            f"{source}: there is no such file, and no shipped scenario of that name."
+            f"{suggestion(path.stem, shipped)} The shipped ones are {', '.join(shipped)}."
+        )
+    return path
+
+
+def _checked(
+    name: str, origin: str, folder: Path, content: Mapping[str, Any], overrides: Mapping[str, Any]
+) -> Scenario:
+    document = plain(content)
+    with blaming(origin):
+        for key, value in overrides.items():
+            apply(document, key, value)
+        _check_format(document.get("format", FORMAT))
+    try:
+        tables = ScenarioFile.model_validate(document)
+    except ValidationError as error:
+        lines = [f"{origin}: {problem}" for problem in messages.problems(error)]
+        raise InputError("\n".join(lines[:_MOST_PROBLEMS])) from None
+    return Scenario(name, origin, folder, document, tables)
+
+
+def _check_format(version: Any) -> None:
+    if type(version) is int and version > FORMAT:
+        raise KeyProblem(
+            "format", f"is {version}, and this kpcosim reads format {FORMAT}. Upgrade kpcosim."
+        )
+    if type(version) is not int or version != FORMAT:
+        raise KeyProblem("format", f"is {shown(version)}. Write format = {FORMAT}.")

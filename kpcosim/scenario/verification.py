@@ -1,0 +1,52 @@
+"""Holds the FMU of a nominal model against the surrogate's equations, before it is used."""
+
+from functools import partial
+
+import numpy as np
+
+from kpcosim.errors import BuildError
+from kpcosim.models.equations import surrogate
+from kpcosim.scenario.nominal import Nominal
+from kpcosim.scenario.stand import Stand
+from kpcosim.toolchain.library import library_is_edited
+
+_POINTS = 3
+_TOLERANCE = 1e-6
+
+
+def verify(stand: Stand, model: Nominal) -> list[str]:
+    """A difference is a warning where the user has edited the library, and else an error."""
+    difference = stand.guarded(partial(first_difference, stand, model))
+    if difference is None:
+        return []
+    if library_is_edited():
+        return [
+            f"The Modelica library is edited, and the FMU differs from the surrogate: {difference}. "
+            "The start, the surrogate and the predictor keep to the unedited equations."
+        ]
+    raise BuildError(
+        f"The {stand.file.backend} back end built an FMU whose derivatives are not those of the "
+        f"scenario's model: {difference}. It is not used. Try the other back end (plant.backend)."
+    )
+
+
+def first_difference(stand: Stand, model: Nominal) -> str | None:
+    """Compares the rates at random points near the start, with every load present."""
+    equations = model.equations()
+    states, rng = equations.states, np.random.default_rng(0)
+    slope = surrogate(equations, np.ones(states.size)).slope
+    with stand.open_system() as system:
+        x0, v0 = system.start_state, system.start_inputs
+        present = system.outputs.indices(name for name in states if name in system.outputs)
+        for _ in range(_POINTS):
+            x = x0 * rng.uniform(1.0, 1.2, len(x0)) + rng.uniform(0.5, 1.0, len(x0))
+            v = v0 * rng.uniform(0.8, 0.9, len(v0)) + rng.uniform(0.01, 0.09, len(v0))
+            dx = system.derivatives(0.0, x, v).copy()
+            found = system.output_rates(0.0, x, v, dx, None)[present]
+            state = system.observe(0.0, x, v)[present]
+            (wanted,) = slope(state, state, equations.inputs.join(system.inputs.split(v)))
+            scale = states.join({n: abs(r).max(initial=0) for n, r in states.split(wanted).items()})
+            allowed = _TOLERANCE * (abs(wanted) + 1e-3 * scale) + 1e-12
+            for i in np.flatnonzero(~(abs(found - wanted) <= allowed)):
+                return f"d{states.columns()[i]}/dt is {found[i]:.9g}, not {wanted[i]:.9g}"
+    return None
