@@ -1,0 +1,91 @@
+"""An FMU's files on disk, for as long as it runs."""
+
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+from kpcosim.errors import BuildError, InputError
+from kpcosim.fmi import packing
+from kpcosim.fmi.description import Description, Interface, file_hash
+from kpcosim.native.cache import cached
+from kpcosim.native.compiler import LIBRARY_SUFFIX, run_compiler
+
+# Not our own flags: these sources may need GNU C, and may leave their functions unmarked.
+_FLAGS = ("-O2", "-w", *(() if LIBRARY_SUFFIX == ".dll" else ("-fPIC",)))
+
+
+@contextmanager
+def unpacked(description: Description) -> Iterator[Path]:
+    """A temporary folder with the FMU's files, and with a library for this machine."""
+    if obstacle := description.obstacle():
+        raise InputError(obstacle)
+    with tempfile.TemporaryDirectory(prefix="kpcosim-fmu-", ignore_cleanup_errors=True) as name:
+        folder = Path(name).absolute()
+        with packing.open_archive(description.path) as archive:
+            # The obstacle speaks for the file that was described, and for no other.
+            if file_hash(description.path) != description.sha256:
+                raise InputError(f"{description.path} has changed since it was read. Run again.")
+            _extract(archive, folder)
+        for interface in description.lacking():
+            _build(description, interface, folder)
+        yield folder
+
+
+def _extract(archive: zipfile.ZipFile, folder: Path) -> None:
+    for entry in archive.infolist():
+        name = packing.entry_name(entry)
+        if not name or name.endswith("/"):
+            continue
+        target = folder / name
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with archive.open(entry) as source, target.open("wb") as copy:
+                shutil.copyfileobj(source, copy)
+            if entry.external_attr >> 16 & 0o100:  # some FMUs start programs of their own
+                target.chmod(0o700)
+        except OSError as error:
+            raise InputError(
+                f"The FMU's file {name!r} cannot be unpacked to {folder.parent}: "
+                f"{error.strerror or error}."
+            ) from error
+
+
+def _build(description: Description, interface: Interface, folder: Path) -> None:
+    import fmpy
+
+    sources, capabilities = folder / "sources", description.capabilities[interface]
+    headers = [sources, sources / "include", Path(fmpy.__file__).with_name("c-code")]
+    name = "library" + LIBRARY_SUFFIX
+
+    def compile_into(entry: Path) -> None:
+        jobs: list[list[str | Path]] = [
+            [
+                *_FLAGS,
+                *(f"-D{definition}" for definition in each.definitions),
+                *(f"-I{path}" for path in (*(sources / sub for sub in each.includes), *headers)),
+                *("-c", sources / file),
+            ]
+            for each in capabilities.sources
+            for file in each.files
+        ]
+        with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
+            objects = [Path(scratch, f"{i}.o") for i in range(len(jobs))]
+            with ThreadPoolExecutor() as pool:
+                pairs = zip(jobs, objects, strict=True)
+                list(pool.map(run_compiler, ([*job, "-o", target] for job, target in pairs)))
+            run_compiler(["-shared", *objects, "-o", entry / name, "-lm"])
+
+    try:
+        built = cached("source-fmu", [description.sha256, capabilities.identifier], compile_into)
+    except BuildError as error:
+        raise BuildError(
+            f"The FMU has no binary for {description.platform}, and its sources do not build. "
+            f"Export it for {description.platform}. {error}"
+        ) from error
+    target = folder / description.binary(interface)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(built / name, target)

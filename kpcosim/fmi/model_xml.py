@@ -1,0 +1,105 @@
+"""modelDescription.xml through FMPy, with the slips of real exporters forgiven."""
+
+import io
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+from kpcosim.fmi.units import BASE_UNITS, Scale, scale_of
+from kpcosim.fmi.variables import TEXT_TYPES, Variable, parse_value
+
+DESCRIPTION, BUILD_DESCRIPTION = "modelDescription.xml", "sources/buildDescription.xml"
+
+_PARAMETERS = ("parameter", "calculatedParameter", "structuralParameter")
+_TYPE_ATTRIBUTES = {"name", "quantity", "unit", "displayUnit", "min", "max", "nominal"}
+
+
+def read_model(files: Mapping[str, bytes], validate: bool) -> tuple[Any, list[str]]:
+    """FMPy's ModelDescription of these XML files, and what its validation objects to."""
+    problems: list[str] = []
+    try:
+        return _parse(files, validate), problems
+    except Exception as error:  # FMPy raises plain Exception, among others
+        problems += getattr(error, "problems", [str(error)])
+    return _parse({**files, DESCRIPTION: _mended(files[DESCRIPTION])}, False), problems
+
+
+def _parse(files: Mapping[str, bytes], validate: bool) -> Any:
+    from fmpy import read_model_description
+
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return read_model_description(buffer, validate=validate)
+
+
+def _mended(xml: bytes) -> bytes:
+    """Without the slips that FMPy cannot read past and that change no number."""
+    from lxml import etree
+
+    parser = etree.XMLParser(remove_comments=True, resolve_entities=False)
+    root = etree.fromstring(xml, parser)
+    if (root.get("fmiVersion") or "").startswith("2.0."):
+        root.set("fmiVersion", "2.0")
+    types = {element.get("name") for element in root.iterfind("TypeDefinitions/*")}
+    for element in root.xpath("TypeDefinitions/*|TypeDefinitions/*/*[not(self::Item)]"):
+        for attribute in set(element.attrib) - _TYPE_ATTRIBUTES - {"value"}:
+            del element.attrib[attribute]
+    for element in root.iterfind("ModelVariables//*[@declaredType]"):
+        if element.get("declaredType") not in types:
+            del element.attrib["declaredType"]
+    for element in root.iterfind("ModelVariables/*"):
+        causality, variability = element.get("causality"), element.get("variability")
+        if causality in _PARAMETERS and variability in (None, "continuous", "discrete"):
+            element.set("variability", "fixed")
+        if element.get("initial") is None and causality == "output" and variability == "fixed":
+            element.set("initial", "calculated")
+    for element in root.iterfind("ModelStructure//*[@dependencies]"):
+        element.set("dependencies", " ".join(element.get("dependencies").split()))
+    return bytes(etree.tostring(root))
+
+
+def read_variables(model: Any) -> tuple[Variable, ...]:
+    """In the order of `model.modelVariables`."""
+    defined = {
+        unit.name: Scale(
+            tuple(getattr(base, name) for name in BASE_UNITS), base.factor, base.offset
+        )
+        for unit in model.unitDefinitions
+        if (base := unit.baseUnit)
+    }
+    return tuple(_variable(variable, defined) for variable in model.modelVariables)
+
+
+def _variable(source: Any, defined: Mapping[str, Scale]) -> Variable:
+    declared = source.declaredType
+
+    def inherited(attribute: str) -> Any:
+        return getattr(source, attribute) or getattr(declared, attribute, None)
+
+    def number(attribute: str) -> Any:
+        return parse_value("Real", inherited(attribute))
+
+    unit = inherited("unit") or None
+    start: Any = parse_value(source.type, source.start)
+    if source.shape and source.start is not None and source.type not in TEXT_TYPES:
+        start = tuple(parse_value(source.type, word) for word in source.start.split())
+    return Variable(
+        name=source.name,
+        type=source.type,
+        causality=source.causality,
+        variability=source.variability,
+        unit=unit,
+        description=source.description,
+        start=start,
+        shape=source.shape,
+        min=number("min"),
+        max=number("max"),
+        reference=source.valueReference,
+        initial=source.initial,
+        nominal=number("nominal"),
+        scale=scale_of(unit, defined.get(unit)) if unit else None,
+        sized_by=tuple(dimension.valueReference for dimension in source.dimensions),
+        items=tuple((item.name, int(item.value)) for item in declared.items) if declared else (),
+    )

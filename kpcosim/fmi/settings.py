@@ -1,0 +1,136 @@
+"""The values of `[plant.parameters]`, checked against the variables that they set."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kpcosim.errors import InputError, suggestion
+from kpcosim.fmi.variables import Catalogue, Element, Key, Value, Variable
+
+
+class Setting(NamedTuple):
+    """All elements of a variable, as they are set before the run."""
+
+    key: str
+    variable: Variable
+    values: tuple[Value, ...]
+    given: frozenset[int]
+    """The elements that the scenario gives. The others keep their start values."""
+
+
+def flattened(parameters: Mapping[str, Any], stem: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads an unquoted `L1.L` as a table."""
+    for name, value in parameters.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{stem}{name}.")
+        else:
+            yield stem + name, value
+
+
+def read_settings(catalogue: Catalogue, parameters: Mapping[str, Any]) -> dict[Key, Setting]:
+    found: dict[Key, tuple[str, Variable, dict[int, Value]]] = {}
+    for name, given in parameters.items():
+        key = f"plant.parameters.{name}"
+        try:
+            elements, shape = catalogue.find(name)
+            for element, value in zip(elements, _spread(given, shape), strict=True):
+                variable = element.variable
+                _check_settable(variable)
+                first, _, values = found.setdefault(variable.key, (key, variable, {}))
+                if element.at in values:
+                    raise InputError(
+                        f"'{element.name}' is set by {first} too. Keep one of the two."
+                    )
+                values[element.at] = _converted(element, value)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    return {
+        identity: Setting(
+            *(key, variable),
+            tuple(values.get(i, start) for i, start in enumerate(variable.start_values())),
+            frozenset(values),
+        )
+        for identity, (key, variable, values) in found.items()
+    }
+
+
+def _spread(given: Any, shape: tuple[int, ...]) -> list[Any]:
+    """One value stands for all. A matrix is a list of rows, or all of its elements row by row."""
+    array, size = np.array(given, dtype=object), math.prod(shape)
+    if not array.shape:
+        return [array.item()] * size
+    if array.shape not in (shape, (size,)) or (array.size and np.ndim(array.flat[0])):
+        wanted = " by ".join(map(str, shape)) + " values, or one for all" if shape else "one value"
+        raise InputError(f"has {' by '.join(map(str, array.shape))} values. Write {wanted}.")
+    return list(array.flat)
+
+
+def _check_settable(variable: Variable) -> None:
+    name = f"'{variable.name}'"
+    if variable.type == "Clock":
+        raise InputError(f"{name} is a clock, which takes no value. Remove it.")
+    if variable.variability == "constant":
+        raise InputError(f"{name} is a constant of the FMU. Export it as a parameter to set it.")
+    if variable.causality == "independent":
+        raise InputError(f"{name} is the FMU's time, which starts at 0. Remove it.")
+    if variable.causality != "input" and variable.initial not in ("exact", "approx"):
+        raise InputError(
+            f"the FMU calculates {name} itself, so setting it would change nothing. Set the "
+            "parameters that it is calculated from."
+        )
+
+
+def _converted(element: Element, value: Any) -> Value:
+    variable = element.variable
+    value = value.item() if isinstance(value, np.generic) else value
+
+    def refusal(wanted: str) -> InputError:
+        return InputError(f"'{element.name}' takes {wanted}, not {value!r:.60}.")
+
+    if variable.type == "Boolean":
+        if not isinstance(value, bool):
+            raise refusal("true or false")
+        return value
+    if variable.type == "String":
+        if not isinstance(value, str) or "\0" in value:
+            raise refusal("a text in quotes")
+        return value
+    if variable.type == "Binary":
+        try:
+            return bytes.fromhex(value).hex()
+        except (TypeError, ValueError):
+            raise refusal('bytes in hexadecimal, as in "00ff"') from None
+    if items := dict(variable.items):
+        if isinstance(value, str) and value in items:
+            return items[value]
+        if isinstance(value, bool) or value not in list(items.values()):
+            choices = ", ".join(f'"{name}" ({number})' for name, number in items.items())
+            raise InputError(f"{refusal(f'one of {choices}')}{suggestion(str(value), items)}")
+    if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
+        raise refusal("a number")
+    lowest, highest = value_range(variable)
+    if not lowest <= value <= highest:
+        raise refusal(f"a value from {lowest:g} to {highest:g}")
+    if not variable.is_real and value != int(value):
+        raise refusal("a whole number")
+    return float(value) if variable.is_real else int(value)
+
+
+def value_range(variable: Variable) -> tuple[float, float]:
+    """What both the type and the declared bounds allow."""
+    lowest: float
+    highest: float
+    if variable.is_real:
+        highest = float(np.finfo("float32" if variable.type == "Float32" else "float64").max)
+        lowest = -highest
+    elif variable.type == "Boolean":
+        lowest, highest = 0, 1
+    else:
+        limits = np.iinfo({"Integer": "int32"}.get(variable.key[0], variable.type.lower()))
+        lowest, highest = limits.min, limits.max
+    return (
+        lowest if variable.min is None else max(lowest, variable.min),
+        highest if variable.max is None else min(highest, variable.max),
+    )
