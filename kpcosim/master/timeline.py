@@ -27,8 +27,21 @@ class Track:
 
     @classmethod
     def interpolated(cls, times: Vector, values: Vector) -> "Track":
-        """Straight lines through points at rising times; the last value is held."""
-        return cls(times, values, np.append(np.diff(values) / np.diff(times), 0.0))
+        """Straight lines through points; two at one time are a jump. The last value is held."""
+        rises, runs = np.diff(values, append=values[-1]), np.diff(times, append=np.inf)
+        slopes = np.divide(rises, runs, out=np.zeros(len(times)), where=runs > 0)
+        # A point on a level stretch changes nothing, and would only stop the solver.
+        moves = (np.diff(values, prepend=np.nan) != 0) | (slopes != 0)
+        moves[1:] |= slopes[:-1] != 0
+        return cls(times[moves], values[moves], slopes[moves])
+
+    def between(self, start: float, stop: float) -> "Track":
+        """The same course from `start` to `stop`, without the points that play no part in it."""
+        first, last = np.searchsorted(self.times, [start, stop], side="right")
+        kept = slice(max(first - 1, 0), last + 1)
+        slopes = self.slopes[kept].copy()
+        slopes[-1] = 0.0
+        return Track(self.times[kept], self.values[kept], slopes)
 
     def at(self, times: Vector, before: float, slack: float = 0.0) -> Vector:
         index = np.searchsorted(self.times, times + slack, side="right") - 1

@@ -7,12 +7,10 @@ import numpy as np
 
 from kpcosim.errors import suggestion
 from kpcosim.master.timeline import Channel, Timeline, Track
+from kpcosim.scenario.profiles import LEAST, read_profile
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.values import KeyProblem, vector
 from kpcosim.signals import Layout, Vector
-
-# The least value of a signal, and how to say so.
-_LEAST = {"load_conductance": (0.0, "0 or more"), "voltage_reference": (1e-100, "above 0")}
 
 
 def timeline(scenario: Scenario, start: Mapping[str, Vector], drivable: Layout) -> Timeline:
@@ -49,17 +47,20 @@ def timeline(scenario: Scenario, start: Mapping[str, Vector], drivable: Layout) 
 
 def _profile_tracks(scenario: Scenario, drivable: Layout) -> dict[Channel, Track]:
     tracks: dict[Channel, Track] = {}
+    stop = scenario.tables.simulation.stop_time
     for number, table in enumerate(scenario.tables.profiles or [], 1):
-        from kpcosim.scenario.profiles import read_profile
-
-        key = f"profiles[{number}]"
-        for (name, i), track in read_profile(
-            key, table, scenario.path(table.file), drivable
-        ).items():
+        key, path = f"profiles[{number}]", scenario.path(table.file)
+        for (name, i), track in read_profile(key, table, path, drivable).items():
             if (name, i) in tracks:
                 raise KeyProblem(key, f"an earlier profile drives {name}[{i + 1}]. Keep one.")
-            _check_physical(f"{key} ({name}[{i + 1}] in {table.file})", name, track.values)
-            tracks[name, i] = track
+            if track.times[0] > stop:
+                raise KeyProblem(
+                    key,
+                    f"{path} begins at {track.times[0]:.10g} s, after the stop time of {stop:g} s, "
+                    "and would do nothing. Count its time from the start of the run.",
+                )
+            # A discrete map finishes the period that the run stops in.
+            tracks[name, i] = track.between(0.0, stop + scenario.tables.sampling.period)
     return tracks
 
 
@@ -76,7 +77,7 @@ def _check_drivable(key: str, name: str, drivable: Layout, scenario: Scenario) -
 
 
 def _check_physical(key: str, name: str, values: Vector) -> None:
-    least, wanted = _LEAST.get(name, (-np.inf, ""))
+    least, wanted = LEAST.get(name, (-np.inf, ""))
     if (values < least).any():
         raise KeyProblem(
             key, f"holds {values.min():g}, which is not physical. Write values {wanted}."

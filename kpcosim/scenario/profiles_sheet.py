@@ -1,0 +1,190 @@
+"""The header and the cells of a delimited text file, each with its line."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, repeat
+
+from kpcosim.errors import InputError
+from kpcosim.scenario.profiles_headers import scale
+from kpcosim.scenario.values import shown
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_HEAD_LINES = 1000  # how far down the header may be
+_BATCH = 1 << 10  # rows whose cells are separate objects at one time
+_DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+NUMERIC = re.compile(r"[-+−]?[.,]?\d")
+_COMMENT = re.compile(r"\s*#(?!N/?[AV]|\S*[!?]|#+\s*$|\d)")  # but not #N/A, #REF! or ####
+
+
+class LineProblem(InputError):
+    """Something is wrong in one line. The profile adds its file's name."""
+
+    def __init__(self, line: int, problem: str) -> None:
+        super().__init__(f"line {line}: {problem}")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A column as one text with a line for each cell, which keeps a million rows small."""
+
+    header: str
+    text: str
+    lines: Sequence[int]
+
+    def problem(self, row: int, cause: str) -> LineProblem:
+        cell = self.text.split("\n", row + 1)[row].strip()
+        finding = f"holds {shown(cell)}, {cause}" if cell else "is empty. Write a value in it."
+        return LineProblem(self.lines[row], f"the cell under '{self.header}' {finding}")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    lines: Sequence[str]
+    delimiter: str
+    header_line: int
+    headers: list[str]
+    """With their units, even if the file has those in a row of their own."""
+
+    body_start: int
+    """The number of lines before the first that may hold values."""
+
+    def columns(self, wanted: Sequence[int]) -> list[Cells]:
+        """Some columns. Every row must be as wide as the header, or its cells could be shifted."""
+        lines: list[int] = []
+        parts: list[list[str]] = [[] for _ in wanted]
+        width = len(self.headers)
+        for start in range(self.body_start, len(self.lines), _BATCH):
+            batch = self.lines[start : start + _BATCH]
+            if self._is_plain(batch):
+                lines += range(start + 1, start + 1 + len(batch))
+                cells = self.delimiter.join(batch).split(self.delimiter)
+            else:
+                rows = dict(self._value_rows(batch, start, last_is_read=width - 1 in wanted))
+                lines += rows
+                cells = [cell for row in rows.values() for cell in row[:width]]
+            for texts, column in zip(parts, wanted, strict=True):
+                texts += ["\n".join(cells[column::width])] if cells else []
+        if not lines:
+            raise LineProblem(self.header_line, "no row of values follows the header. Add one.")
+        return [
+            Cells(self.headers[column], "\n".join(texts), lines)
+            for texts, column in zip(parts, wanted, strict=True)
+        ]
+
+    def _is_plain(self, batch: Sequence[str]) -> bool:
+        """True for whole rows with no quotes, which need only be split: three times as fast."""
+        text = "\n" + "\n".join(batch)
+        if self.delimiter == " " or '"' in text or re.search(r"\n\D", text):
+            return False
+        return set(map(str.count, batch, repeat(self.delimiter))) == {len(self.headers) - 1}
+
+    def _value_rows(
+        self, batch: Sequence[str], start: int, last_is_read: bool
+    ) -> Iterator[tuple[int, list[str]]]:
+        width = len(self.headers)
+        header = _cells(self.lines[self.header_line - 1], self.delimiter)
+        # A decimal comma could push a value into an unread, empty last column unnoticed.
+        any_padding = last_is_read or self.delimiter != ","
+        for line, row in _rows(batch, self.delimiter, start):
+            if row == header:  # a logger that was started again
+                continue
+            if len(row) != width:
+                padded = len(row) > width and not "".join(row[width:]).strip()
+                if not (padded and (any_padding or len(row) == len(header))):
+                    raise LineProblem(line, self._wrong_width(len(row)))
+            yield line, row
+
+    def _wrong_width(self, cells: int) -> str:
+        width = len(self.headers)
+        remedy = "A cell is missing, or the line is no row of values. Complete it or remove it."
+        if cells > width:
+            remedy = "Name every column, and remove stray cells."
+            remedy += " With decimal commas, separate the cells by ';'." * (self.delimiter == ",")
+        return f"has {cells} cell{'s' * (cells != 1)}, and the header has {width}. {remedy}"
+
+
+def find_sheet(text: str, delimiter: str | None, is_time: Callable[[str], bool]) -> Sheet | None:
+    """The header is the first line that names the time, with a number under that name."""
+    lines = text.split("\n")
+    declared = _DECLARATION.fullmatch(next((line for line in lines if line.strip()), ""))
+    delimiter = delimiter or (declared[1] if declared else None)
+    fallback = None
+    for number, line in enumerate(lines[:_HEAD_LINES], 1):
+        for candidate in [delimiter] if delimiter else _DELIMITERS:
+            headers = _headers(line, candidate)
+            time = next((i for i, header in enumerate(headers) if is_time(header)), None)
+            if time is None or len(headers) < 2:
+                continue
+            sheet, numeric = _sheet(lines, candidate, number, headers, time)
+            if numeric:
+                _check_nothing_above(sheet)
+                return sheet
+            if fallback is None or (number > fallback.header_line and candidate != " "):
+                fallback = sheet
+    return fallback
+
+
+def _sheet(
+    lines: Sequence[str], delimiter: str, number: int, headers: list[str], time: int
+) -> tuple[Sheet, bool]:
+    """The sheet under this header, and whether its first time looks like one."""
+    start, numeric = number, False
+    try:
+        for line, row in islice(_rows(islice(lines, number, None), delimiter, number), 2):
+            cells = [cell.strip() for cell in row] + [""] * len(headers)
+            numeric = bool(NUMERIC.match(cells[time]))
+            units = [cell.strip("[]()-") for cell in cells[: len(headers)]]
+            of_units = scale(units[time], "s") and not any(map(NUMERIC.match, cells))
+            if start > number or not of_units:
+                break
+            headers = [f"{h} ({u})" if u else h for h, u in zip(headers, units, strict=True)]
+            start = line
+    except LineProblem:
+        pass  # it comes up again if this is the header
+    return Sheet(lines, delimiter, number, headers, start), numeric
+
+
+def _check_nothing_above(sheet: Sheet) -> None:
+    for number, line in enumerate(sheet.lines[: sheet.header_line - 1], 1):
+        cells = [] if _COMMENT.match(line) else _headers(line, sheet.delimiter)
+        if len(cells) == len(sheet.headers) and all(map(NUMERIC.match, cells)):
+            raise LineProblem(
+                number,
+                f"holds values above the header of line {sheet.header_line}. Move the header up.",
+            )
+
+
+def _headers(line: str, delimiter: str) -> list[str]:
+    """NumPy and Octave write their header as a comment."""
+    cells = _cells(re.sub(r"^\s*[#%]\s*(?=[\w\"])", "", line), delimiter)
+    headers = [cell.replace("\ufeff", "").replace("\u200b", "").strip() for cell in cells]
+    while headers and not headers[-1]:
+        headers.pop()
+    return headers
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # a cell longer than any name
+        return []
+
+
+def _rows(lines: Iterable[str], delimiter: str, start: int) -> Iterator[tuple[int, list[str]]]:
+    """Rows and their line numbers, which follow `start`, without comments and empty rows."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = start + 1
+    try:
+        for row in reader:
+            if start + reader.line_num != line:
+                raise csv.Error  # a stray quote would swallow the rows up to the next one
+            first = row[0] if row else ""
+            if first[:1].isdigit() or ("".join(row).strip() and not _COMMENT.match(first)):
+                yield line, row
+            line += 1
+    except csv.Error:
+        raise LineProblem(
+            line, "has a quote that it does not close, or a cell far too long. Mend or remove it."
+        ) from None
