@@ -74,7 +74,7 @@ def isolated(
             child.kill()
             child.wait()
         if not answer.exists():
-            raise SimulationError(f"The FMU crashed its process ({_death(code)}).")
+            raise SimulationError(f"The FMU crashed its process ({death(code)}).")
         succeeded, value = pickle.loads(answer.read_bytes())
     if not succeeded:
         raise value
@@ -97,7 +97,7 @@ def _watch(poll: Callable[[], int | None], timeout: float, heartbeat: Callable[[
     return code
 
 
-def _death(code: int) -> str:
+def death(code: int) -> str:
     return f"signal {signal.Signals(-code).name}" if code < 0 else f"exit code {code}"
 
 

@@ -69,7 +69,7 @@ def _stand(setup: Setup, stack: ExitStack) -> Stand:
     if file is None:
         assert setup.model is not None
         with blaming(setup.scenario.origin):
-            file = nominal_plant(tables.plant, setup.model, setup.start_state)
+            file = nominal_plant(setup.scenario, setup.model, setup.start_state)
     ours = not setup.foreign and file.backend == "embedded"
     return Stand(
         file=file,

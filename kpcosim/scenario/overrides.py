@@ -54,7 +54,7 @@ def plain(value: Any) -> Any:
 def get(document: Document, key: str) -> Any:
     """The value under a key, or None."""
     value: Any = document
-    for part in _parts(key):
+    for part in key_parts(key):
         if isinstance(part, int) and isinstance(value, int | float):
             continue  # one value stands for each node
         if isinstance(part, int):
@@ -66,7 +66,7 @@ def get(document: Document, key: str) -> Any:
 
 def apply(document: Document, key: str, value: Any) -> None:
     """Set a key, or with None remove it. Entries of a list count from 1."""
-    parts = _parts(key)
+    parts = key_parts(key)
     holder: Any = document
     for part, following in zip(parts, [*parts[1:], None], strict=True):
         slot = _slot(holder, part, key)
@@ -85,7 +85,7 @@ def apply(document: Document, key: str, value: Any) -> None:
         holder = holder[slot]
 
 
-def _parts(key: str) -> list[str | int]:
+def key_parts(key: str) -> list[str | int]:
     if key.startswith(_PARAMETERS):  # a variable's name may hold dots and brackets
         return ["plant", "parameters", key.removeprefix(_PARAMETERS).strip('"')]
     if not _KEY.fullmatch(key):

@@ -77,7 +77,7 @@ def foreign_plant(scenario: Scenario, converter: str | None) -> PlantFile:
         path = scenario.path(table.fmu or table.modelica or "")
         if table.model is not None:
             libraries = tuple(scenario.path(library) for library in table.libraries or ())
-            built = backends.build_model(
+            built = scenario.built or backends.build_model(
                 ModelicaSource(path, table.model, libraries), table.backend
             )
             path, backend = built.path, built.backend
@@ -91,14 +91,17 @@ def foreign_plant(scenario: Scenario, converter: str | None) -> PlantFile:
     return PlantFile(description, binding, _interface(table, description, backend), backend)
 
 
-def nominal_plant(table: PlantTable, model: Nominal, state: Mapping[str, Vector]) -> PlantFile:
+def nominal_plant(scenario: Scenario, model: Nominal, state: Mapping[str, Vector]) -> PlantFile:
     """The FMU of the nominal model, set to its values and to start from `state`."""
+    table, built = scenario.tables.plant, scenario.built
     if isinstance(model, Grid):
-        built = backends.build_grid(model.converter, model.nodes, model.lines, table.backend)
+        built = built or backends.build_grid(
+            model.converter, model.nodes, model.lines, table.backend
+        )
         own = "source_voltage" if model.converter == "boost" else "resistance"
         names = ("inductance", "capacitance", own, "line_resistance", "line_inductance")
     else:
-        built = backends.build_port_hamiltonian(*model.B.shape, table.backend)
+        built = built or backends.build_port_hamiltonian(*model.B.shape, table.backend)
         names = ("J", "R", "H", "B")  # type: ignore[assignment]
     equations = model.equations()
     values = {name: getattr(model, name) for name in names}

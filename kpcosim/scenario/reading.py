@@ -4,9 +4,9 @@ import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
@@ -17,6 +17,9 @@ from kpcosim.scenario.schema import FORMAT, ScenarioFile
 from kpcosim.scenario.shipped import shipped_scenarios
 from kpcosim.scenario.values import KeyProblem, shown
 from kpcosim.textfiles import read_text
+
+if TYPE_CHECKING:
+    from kpcosim.toolchain.backends import BuiltFmu
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -32,6 +35,11 @@ class Scenario:
     folder: Path
     document: Document
     tables: ScenarioFile
+    moved: Mapping[str, Path] = field(default_factory=dict)
+    """Where the files that it names are, if they were sent here from another machine."""
+
+    built: "BuiltFmu | None" = None
+    """Its plant's FMU, if that was built elsewhere."""
 
     @property
     def title(self) -> str:
@@ -39,6 +47,8 @@ class Scenario:
 
     def path(self, written: str) -> Path:
         """A path in a scenario is relative to its file, and may have been typed on Windows."""
+        if written in self.moved:
+            return self.moved[written]
         path = self.folder / os.path.expanduser(written)  # noqa: PTH111 (this one never raises)
         return path if os.path.exists(path) else self.folder / written.replace("\\", "/")  # noqa: PTH110
 
