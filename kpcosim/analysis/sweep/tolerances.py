@@ -1,0 +1,81 @@
+"""Seeded random values about a key's nominal value."""
+
+import random
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kpcosim.errors import InputError
+from kpcosim.fmi.variables import Catalogue
+from kpcosim.scenario.overrides import get, key_parts
+from kpcosim.scenario.reading import Scenario
+from kpcosim.scenario.setup import assemble
+from kpcosim.scenario.values import KeyProblem, shown
+from kpcosim.signals import Matrix
+
+_COUNTS = {"nodes", "lines", "links", "substeps", "seed", "bits", "carrier_periods", "format"}
+
+
+@dataclass(frozen=True)
+class Drawn:
+    key: str
+    share: float
+    nominal: Matrix
+    """Of any number of dimensions."""
+
+    seed: int
+
+    @property
+    def columns(self) -> list[str]:
+        """A name for each element, counted from 1."""
+        places = np.ndindex(self.nominal.shape)
+        return [self.key + "".join(f"[{i + 1}]" for i in place) for place in places]
+
+    def value(self, draw: int) -> Any:
+        """Depends on the seed, the key and the draw's number, and on nothing else in the sweep."""
+        # Python promises this generator's sequence for good. NumPy does not.
+        generator, nominal = random.Random(f"{self.seed} {self.key} {draw}"), self.nominal
+        errors = np.reshape([2 * generator.random() - 1 for _ in nominal.flat], nominal.shape)
+        if nominal.ndim == 2 and any(np.array_equal(nominal, s * nominal.T) for s in (1, -1)):
+            errors = np.triu(errors) + np.triu(errors, 1).T  # or it would lose its symmetry
+        return (nominal * (1 + self.share * errors)).tolist()
+
+
+def nominal_value(scenario: Scenario, key: str) -> Matrix:
+    """What the scenario gives a key. One value of `[grid]` stands for each node or line."""
+    parts, grid = key_parts(key), scenario.tables.grid
+    value = get(scenario.tables.model_dump(mode="json"), key)
+    if parts[:2] == ["plant", "parameters"]:
+        value = _parameter(scenario, key, str(parts[2]), value)
+    if value is None:
+        scenario.changed({key: 1.0})  # which says so if the key is misspelt
+        raise KeyProblem(key, "has no value in the scenario to draw about. Give it one.")
+    try:
+        nominal = np.array(value)
+    except ValueError:
+        nominal = np.array(None)
+    counts = parts[:2] != ["plant", "parameters"] and _COUNTS.intersection(parts)
+    if nominal.dtype.kind not in "if" or counts:
+        raise KeyProblem(key, f"is {shown(value)}, which cannot have a tolerance. List its values.")
+    if grid and parts[0] == "grid" and len(parts) == 2 and not nominal.ndim:
+        nominal = np.full(len(grid.lines) if key.startswith("grid.line_") else grid.nodes, value)
+    if not nominal.any():
+        raise KeyProblem(key, "is 0, which no tolerance changes. Give it a value, or a range.")
+    return nominal.astype(float)
+
+
+def _parameter(scenario: Scenario, key: str, name: str, stated: Any) -> Any:
+    """With a value for each element: the scenario's, or else the FMU's own."""
+    file = assemble(scenario).foreign
+    if file is None:
+        raise KeyProblem(key, "needs plant.fmu or plant.modelica. Add one.")
+    try:
+        elements, shape = Catalogue(file.description.variables).find(name)
+    except InputError as error:
+        raise KeyProblem(key, str(error)) from None
+    if not all(element.variable.is_real for element in elements):
+        raise KeyProblem(key, "is no real number, and cannot have a tolerance. List its values.")
+    if stated is None:
+        stated = [element.variable.start_values()[element.at] for element in elements]
+    return np.resize(stated, shape).tolist()
