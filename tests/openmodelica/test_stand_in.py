@@ -13,6 +13,7 @@ from kpcosim.resources import MODELICA_LIBRARY
 from kpcosim.toolchain import openmodelica
 from kpcosim.toolchain.backends import build_grid, build_model
 from kpcosim.toolchain.source import ModelicaSource
+from tests.modelica import fmu_probe, theory
 
 
 def message(level, text, file="", line=0):
@@ -49,9 +50,20 @@ def test_a_new_text_resource_or_version_builds_again(omc, lag):
     assert len(paths) == len(omc.builds()) == 4
 
 
-def test_our_grids_go_to_omc_when_asked(omc):
-    assert build_grid("buck", 2, [(1, 2)], "openmodelica").backend == "openmodelica"
+def test_our_grids_go_to_omc_only_when_asked(omc):
+    embedded = build_grid("boost", 1, [], "auto")
+    assert (embedded.backend, omc.builds()) == ("embedded", [])
+
+    omc.follow({"fmu": str(embedded.path)})
+    built = build_grid("boost", 1, [], "openmodelica")
+    assert built.backend == "openmodelica"
     assert omc.builds()[0].startswith("buildModelFMU(Grid,")
+    fmu_probe.check_grid(built.path, "boost", [], theory.random_grid("boost", 1, []))
+
+
+def test_auto_takes_the_embedded_back_end_without_omc(lag, monkeypatch):
+    monkeypatch.setattr(openmodelica, "find_omc", lambda: None)
+    assert build_model(lag, "auto").backend == "embedded"
 
 
 def test_odd_paths_and_quoted_names_arrive_as_they_are(omc, tmp_path):

@@ -1,0 +1,1 @@
+"""A traced controller as C for a processor, and as an FMU."""

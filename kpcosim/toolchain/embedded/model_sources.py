@@ -1,0 +1,154 @@
+"""The C of one model: its equations, and the tables of `runtime/model.h`."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Iterator
+from pathlib import PurePath
+
+from kpcosim.native.codegen import CFunction, generate
+from kpcosim.solvers.sparsity import plan
+from kpcosim.textfiles import printable
+from kpcosim.toolchain.embedded import functions
+from kpcosim.toolchain.embedded.layout import Entry, Layout
+from kpcosim.toolchain.embedded.sorting import Loop
+from kpcosim.toolchain.embedded.syntax import Place
+from kpcosim.toolchain.fmu_archive import c_string
+
+_HEAD = """\
+/* Generated from the Modelica model. */
+#include <math.h>
+
+#include "model.h"
+
+/* A call of the library costs more than the rest of a converter's equations. */
+#undef fmax
+#undef fmin
+#define fmax(a, b) ((a) < (b) || (b) != (b) ? (b) : (a))
+#define fmin(a, b) ((a) > (b) || (b) != (b) ? (b) : (a))
+"""
+_UNOPTIMIZED = """\
+/* These run seldom, and optimizing them would take most of the build. */
+#if defined __clang__
+#pragma clang optimize off
+#elif defined __GNUC__
+#pragma GCC optimize("O0")
+#endif
+"""
+_SELDOM = ("calculate", "guess", "start", "nominals", "local", "verify")
+_LONGEST_MESSAGE = 1500
+_NUMBER = "\x01"
+
+
+def model_sources(layout: Layout, guid: str) -> dict[str, str]:
+    code = {
+        name: generate(f, name + "_of") for name, f in functions.model_functions(layout).items()
+    }
+    seldom = [name for name in code if name.startswith(_SELDOM)]
+    tangents = [name for name in code if name.endswith("tangent")]
+    often = [name for name in code if name not in {*seldom, *tangents}]
+    files = {
+        "model_equations.c": _definitions(code, often),
+        "model_tangents.c": _definitions(code, tangents),
+        "model_start.c": _UNOPTIMIZED + _definitions(code, seldom) + _tables(layout, guid, code),
+    }
+    if sum(map(len, files.values())) < 200_000:  # starting the compiler costs the most
+        files = {"model.c": _definitions(code, code) + _tables(layout, guid, code)}
+    return {name: _HEAD + text for name, text in files.items()}
+
+
+def _definitions(code: dict[str, CFunction], names: Iterable[str]) -> str:
+    return "".join(
+        f"\n{code[name].source}\n"
+        f"void kp_model_{name}(const double *const *in, double *const *out, double *work) {{\n"
+        f"    {name}_of(in, out, work);\n}}\n"
+        for name in names
+    )
+
+
+def _tables(layout: Layout, guid: str, code: dict[str, CFunction]) -> str:
+    system, checks = layout.system, functions.all_checks(layout)
+    running, starting = system.running.loops, system.starting.loops
+    pattern = layout.dependencies(layout.computed["rates"])[:, : len(system.states)]
+    tables: dict[tuple[str, str], Iterable[str]] = {
+        ("kp_variable", "variables"): (_variable(layout, entry) for entry in layout.entries),
+        ("double", "defaults"): map(_number, _defaults(layout)),
+        ("int", "state_references"): map(str, layout.state_references),
+        ("kp_loop", "loops"): _loops("loop", running, layout.spans["unknowns"].first),
+        ("kp_loop", "start_loops"): _loops(
+            "start_loop", starting, layout.spans["start_unknowns"].first
+        ),
+        ("kp_check", "checks"): _checks(layout),
+        ("char *const", "mode_places"): (c_string(_where(s.place)) for s in layout.switches),
+        ("int", "plan"): map(str, plan(pattern).tolist()),
+    }
+    fields: dict[str, str | int] = {
+        "guid": c_string(guid),
+        "variable_count": len(layout.entries),
+        **{name: f"{{{first}, {size}}}" for name, (first, size) in layout.spans.items()},
+        **{name: f"kp_model_{name}" for name in code if "loop" not in name},
+        "work_size": max(item.work_size for item in code.values()),
+        "start_is_plain": int(functions.start_is_plain(layout)),
+        "loop_count": len(running),
+        "start_loop_count": len(starting),
+        "largest_loop": max((loop.unknowns.numel() for loop in [*running, *starting]), default=0),
+        "check_count": len(checks),
+        "number_count": sum(not isinstance(x, str) for check in checks for x in check.message),
+        "has_warnings": int(any(check.warning for check in checks)),
+        "margin_count": functions.margin_count(layout),
+        "wavy": int(functions.is_wavy(layout)),
+    }
+    text = "\n" + "".join(f"kp_function kp_model_{name};\n" for name in code)
+    for (kind, name), rows in tables.items():
+        if body := ",\n".join(rows):  # C has no empty arrays
+            if kind in ("int", "double"):
+                body = textwrap.fill(body, 96, break_on_hyphens=False)
+            text += f"\nstatic const {kind} {name}[] = {{\n{textwrap.indent(body, '    ')}\n}};\n"
+            fields[name] = name
+    members = "".join(f"    .{name} = {value},\n" for name, value in fields.items())
+    return f"{text}\nconst kp_model kp_this_model = {{\n{members}}};\n"
+
+
+def _number(value: float) -> str:
+    return repr(value) if math.isfinite(value) else f"{math.copysign(1, value)} * INFINITY"
+
+
+def _where(place: Place) -> str:
+    """Without the folder, so that an FMU is the same wherever it is built."""
+    return printable(str(place._replace(file=PurePath(place.file).name)))
+
+
+def _defaults(layout: Layout) -> list[float]:
+    starts = [layout.system.starts.get(state, 0.0) for state in layout.system.states]
+    return [*starts, 0.0, *(item.default for item in [*layout.inputs, *layout.parameters])]
+
+
+def _variable(layout: Layout, entry: Entry) -> str:
+    kind, access = "REAL", "READ_ONLY"
+    if (variable := entry.variable) and not entry.is_rate:
+        kind = variable.declaration.type.upper()
+        if variable.role in ("input", "parameter"):
+            access = variable.role.upper()
+        elif variable in layout.system.starts:
+            access = "START_VALUE"
+    return f"{{{entry.place}, KP_{kind}, KP_{access}, {c_string(entry.name[:_LONGEST_MESSAGE])}}}"
+
+
+def _loops(name: str, loops: list[Loop], first: int) -> Iterator[str]:
+    for i, loop in enumerate(loops):
+        size, function = loop.unknowns.numel(), f"kp_model_{name}_{i}"
+        tangent = f"{function}_tangent" if name == "loop" else "0"
+        place = c_string(_where(loop.place))
+        yield f"{{{function}, {tangent}, {{{first}, {size}}}, {loop.linear:d}, {place}}}"
+        first += size
+
+
+def _checks(layout: Layout) -> Iterator[str]:
+    first = 0
+    for i, check in enumerate(functions.all_checks(layout)):
+        words = [printable(x) if isinstance(x, str) else _NUMBER for x in check.message]
+        owner = f" in {printable(check.instance)}" if check.instance else ""
+        text = f"{_where(check.place)}{owner} failed: {''.join(words)}"
+        text = text.encode()[:_LONGEST_MESSAGE].decode(errors="ignore")
+        initial = i >= len(layout.system.checks)
+        yield f"{{{c_string(text)}, {first}, {check.warning:d}, {initial:d}}}"
+        first += sum(not isinstance(x, str) for x in check.message)
