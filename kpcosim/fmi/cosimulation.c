@@ -1,0 +1,104 @@
+/* A co-simulation FMU as a kp_plant: cosimulation.py in C. */
+#include <math.h>
+#include <stdbool.h>
+#include <stdio.h>
+
+#include "fmu.h"
+
+#define SAME_STEP 1e-9
+#define MOST_EARLY_RETURNS 100000
+#define MOST_IDLE_RETURNS 100
+
+typedef struct {
+    kp_plant plant;
+    kp_fmu *fmu;
+    kp_call do_step, set_slopes;
+    const unsigned *slope_references; /* of the inputs that the FMU ramps itself */
+    const int *slope_places, *orders;
+    const double *slope_factors;
+    const double *leads; /* how far into a step each input's value is taken */
+    double *slopes, *values;
+    size_t slope_count;
+    double time, only_step;
+    int input_count, substeps, variable_step, sloped;
+} stepper;
+
+static int failed(stepper *s) {
+    char cause[KP_MESSAGE_SIZE];
+    memcpy(cause, s->plant.message, sizeof cause);
+    snprintf(s->plant.message, KP_MESSAGE_SIZE, "At t = %.9g s, %.400s", s->time, cause);
+    return 1;
+}
+
+static int read_outputs(void *self, double *outputs) {
+    stepper *s = self;
+    return kp_fmu_read(s->fmu, outputs) && failed(s);
+}
+
+/* An FMI 3 step may return early. The rest of it follows, under the same input. */
+static int step_fmi3(stepper *s, double step) {
+    kp_fmu *fmu = s->fmu;
+    const double end = s->time + step, slack = SAME_STEP * step;
+    for (int returns = 0, idle = 0; returns < MOST_EARLY_RETURNS && idle < MOST_IDLE_RETURNS;
+         returns++) {
+        bool event = false, terminate = false, early = false;
+        double reached = s->time;
+        const int refused =
+            KP_CALL(fmu, s->do_step,
+                    (void *, double, double, bool, bool *, bool *, bool *, double *),
+                    fmu->component, s->time, step, true, &event, &terminate, &early, &reached);
+        if (terminate && !fmu->broken) return kp_fmu_fail(fmu, "{terminated}");
+        if (refused) return 1;
+        if (!early || reached >= end - slack) return 0;
+        idle = reached > s->time ? 0 : idle + 1;
+        s->time = fmax(reached, s->time);
+        step = end - s->time;
+    }
+    return kp_fmu_fail(fmu, "{stuck}");
+}
+
+static int set_slopes(stepper *s, const double *slopes) {
+    kp_fmu *fmu = s->fmu;
+    for (size_t i = 0; i < s->slope_count; i++)
+        s->slopes[i] = slopes ? slopes[s->slope_places[i]] / s->slope_factors[i] : 0;
+    s->sloped = slopes != NULL;
+    for (int i = 0; i < fmu->input_count; i++) /* the FMU now moves these itself */
+        if (s->sloped && !fmu->inputs[i].stepwise) kp_port_forget(fmu->inputs + i);
+    return KP_CALL(fmu, s->set_slopes,
+                   (void *, const unsigned *, size_t, const int *, const double *), fmu->component,
+                   s->slope_references, s->slope_count, s->orders, s->slopes);
+}
+
+static int advance(void *self, double time, double step, const double *inputs,
+                   const double *slopes) {
+    stepper *s = self;
+    kp_fmu *fmu = s->fmu;
+    double h = s->substeps == 1 ? step : step / s->substeps;
+    s->time = time;
+    if (!s->variable_step) {
+        if (s->only_step == 0) s->only_step = h;
+        if (fabs(h - s->only_step) > SAME_STEP * (h + time))
+            return kp_fmu_fail(fmu, "{uneven}") && failed(s);
+        h = s->only_step;
+    }
+    for (int i = 0; i < s->substeps; i++) {
+        s->time = time + i * h;
+        for (int j = 0; slopes && j < s->input_count; j++)
+            s->values[j] = inputs[j] + slopes[j] * ((i + s->leads[j]) * h);
+        if ((slopes || i == 0) && kp_fmu_write(fmu, slopes ? s->values : inputs, 1))
+            return failed(s);
+        if (s->slope_count && (slopes || s->sloped) && set_slopes(s, slopes)) return failed(s);
+        if (fmu->version == 2 ? KP_CALL(fmu, s->do_step, (void *, double, double, int),
+                                        fmu->component, s->time, h, 1)
+                              : step_fmi3(s, h))
+            return failed(s);
+    }
+    s->time = time + step;
+    return 0;
+}
+
+KP_EXPORT void kp_cosimulation_open(stepper *s) {
+    s->plant.self = s;
+    s->plant.read = read_outputs;
+    s->plant.advance = advance;
+}

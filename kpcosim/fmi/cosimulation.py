@@ -1,0 +1,181 @@
+"""A co-simulation FMU as a plant. `cosimulation.c` is the same in C."""
+
+import contextlib
+import ctypes
+from collections.abc import Iterator
+from ctypes import byref, c_bool, c_double, c_int, c_size_t, c_void_p
+from pathlib import Path
+
+import numpy as np
+
+from kpcosim.errors import SimulationError
+from kpcosim.fmi.binding import Binding
+from kpcosim.fmi.instance import DISCARD, Instance, initialized
+from kpcosim.fmi.ports import pointer
+from kpcosim.fmi.sources import CallStruct, FmuStruct, fields, library
+from kpcosim.native.abi import NativePlant, PlantStruct
+from kpcosim.protocols import Plant
+from kpcosim.signals import Vector
+
+_SAME_STEP = 1e-9
+_MOST_EARLY_RETURNS, _MOST_IDLE_RETURNS = 100_000, 100
+_FMI2_TERMINATED = 3
+_ARRAYS = "slope_references slope_places orders slope_factors leads slopes values"
+
+
+class _StepperStruct(ctypes.Structure):
+    _fields_ = fields(
+        (PlantStruct, "plant"),
+        (ctypes.POINTER(FmuStruct), "fmu"),
+        (CallStruct, "do_step set_slopes"),
+        (c_void_p, _ARRAYS),
+        (c_size_t, "slope_count"),
+        (c_double, "time only_step"),
+        (c_int, "input_count substeps variable_step sloped"),
+    )
+
+
+@contextlib.contextmanager
+def co_simulation(
+    binding: Binding,
+    folder: Path,
+    start_inputs: Vector,
+    *,
+    stop_time: float,
+    tolerance: float,
+    substeps: int = 1,
+    compiled: bool = False,
+) -> Iterator[Plant]:
+    """A fresh instance at time 0, which takes each step in `substeps` equal parts."""
+    with initialized(binding, folder, "cs", start_inputs, stop_time, tolerance) as instance:
+        plant = _Stepper(instance, substeps)
+        yield plant.native() if compiled else plant
+
+
+class _Stepper:
+    whole_steps = False
+
+    def __init__(self, instance: Instance, substeps: int) -> None:
+        binding = instance.binding
+        self.inputs, self.outputs = binding.inputs, binding.outputs
+        self._instance, self._substeps = instance, substeps
+        self._y, self._values = np.zeros(self.outputs.size), np.zeros(self.inputs.size)
+        self._variable_step, self._only_step = instance.capabilities.variable_step, 0.0
+
+        ramped = {
+            place: channel
+            for place, channel in enumerate(binding.input_channels)
+            if binding.interpolates_inputs and channel.variable.is_continuous
+        }
+        self._slope_places = np.array(list(ramped), dtype=np.intc)
+        self._slope_references = np.array([c.variable.reference for c in ramped.values()], "u4")
+        self._slope_factors = np.array([channel.factor for channel in ramped.values()])
+        self._slopes, self._orders = np.zeros(len(ramped)), np.ones(len(ramped), dtype=np.intc)
+        self._sloped = False
+        # An input that the FMU does not ramp itself is held at its mean over the step.
+        self._leads = np.full(self.inputs.size, 0.5)
+        self._leads[self._slope_places] = 0.0
+        if ramped:
+            self._send_slopes = instance.bound(
+                *("SetRealInputDerivatives", pointer(self._slope_references)),
+                *(c_size_t(len(ramped)), pointer(self._orders), pointer(self._slopes)),
+            )
+
+        self._time, self._step, self._reached = c_double(), c_double(), c_double()
+        self._terminate, self._early = c_bool(), c_bool()
+        if instance.version == 2:
+            self._do_step = instance.bound("DoStep", self._time, self._step, c_int(1))
+        else:
+            answers = map(byref, (c_bool(), self._terminate, self._early, self._reached))
+            self._try_step = instance.bound("DoStep", self._time, self._step, c_bool(1), *answers)
+            self._do_step = self._step_fmi3
+
+    def read(self) -> Vector:
+        try:
+            return self._instance.read(self._y)
+        except SimulationError as error:
+            raise self._failure(error) from None
+
+    def advance(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> None:
+        h = step / self._substeps
+        try:
+            if not self._variable_step:
+                self._time.value, self._only_step = time, self._only_step or h
+                if abs(h - self._only_step) > _SAME_STEP * (h + time):
+                    raise SimulationError("{uneven}")
+                h = self._only_step
+            for i in range(self._substeps):
+                self._time.value, self._step.value = time + i * h, h
+                if slopes is not None:
+                    self._instance.write(inputs + slopes * ((i + self._leads) * h))
+                elif i == 0:
+                    self._instance.write(inputs)
+                if self._sloped or (slopes is not None and len(self._slopes)):
+                    self._set_slopes(slopes)
+                self._do_step()
+        except SimulationError as error:
+            raise self._failure(error) from None
+        self._time.value = time + step
+
+    def native(self) -> NativePlant:
+        instance = self._instance
+        struct = _StepperStruct(
+            do_step=instance.call_struct("DoStep"),
+            **{name: getattr(self, f"_{name}").ctypes.data for name in _ARRAYS.split()},
+            slope_count=len(self._slopes),
+            input_count=self.inputs.size,
+            substeps=self._substeps,
+            variable_step=self._variable_step,
+        )
+        if len(self._slopes):
+            struct.set_slopes = instance.call_struct("SetRealInputDerivatives")
+        struct.fmu = instance.native(struct.plant)
+        library().kp_cosimulation_open(byref(struct))
+        return NativePlant(
+            struct.plant, self.inputs, self.outputs, explain=self._explain, owner=(self, struct)
+        )
+
+    def _set_slopes(self, slopes: Vector | None) -> None:
+        self._slopes[:] = 0 if slopes is None else slopes[self._slope_places] / self._slope_factors
+        self._sloped = slopes is not None
+        for port in self._instance.input_ports:  # the FMU now moves these itself
+            if self._sloped and not port.stepwise:
+                port.forget()
+        self._send_slopes()
+
+    def _step_fmi3(self) -> None:
+        """An FMI 3 step may return early. The rest of it follows, under the same input."""
+        time, step, reached = self._time, self._step, self._reached
+        end, slack, idle = time.value + step.value, _SAME_STEP * step.value, 0
+        for _ in range(_MOST_EARLY_RETURNS):
+            self._early.value, reached.value = False, time.value
+            try:
+                self._try_step()
+            except SimulationError:
+                if self._instance.struct.broken or not self._terminate:
+                    raise
+            if self._terminate:
+                raise SimulationError("{terminated}")
+            if not self._early or reached.value >= end - slack:
+                return
+            idle = 0 if reached.value > time.value else idle + 1
+            time.value = max(time.value, reached.value)
+            step.value = end - time.value
+            if idle == _MOST_IDLE_RETURNS:
+                break
+        raise SimulationError("{stuck}")
+
+    def _failure(self, error: SimulationError) -> SimulationError:
+        return SimulationError(self._explain(f"At t = {self._time.value:.9g} s, {error}"))
+
+    def _explain(self, message: str) -> str:
+        """A discarded step is never tried again. In FMI 2 it may be the FMU's way to terminate."""
+        instance, discard = self._instance, f"DoStep returned {{{DISCARD}}}."
+        if not message.endswith(discard):
+            return instance.explain(message)
+        text, terminated = instance.explain(f"{message} It cannot finish that step."), c_int()
+        ending = instance.explain(message.replace(f"fmi2{discard}", "{terminated}"))
+        if instance.version == 2:  # last, since an FMU may log that it cannot answer
+            with contextlib.suppress(SimulationError):
+                instance.bound("GetBooleanStatus", c_int(_FMI2_TERMINATED), byref(terminated))()
+        return ending if terminated else text

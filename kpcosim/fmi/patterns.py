@@ -1,0 +1,44 @@
+"""Which states and inputs each rate and output may depend on, as the description declares it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from kpcosim.fmi.binding import Binding
+from kpcosim.fmi.ports import Packing
+from kpcosim.fmi.variables import Key
+
+
+def declared_patterns(binding: Binding) -> tuple[csr_array, csr_array, csr_array, csr_array]:
+    """Of ∂f/∂x, ∂f/∂v, ∂h/∂x and ∂h/∂v. What is not declared may depend on everything."""
+    states = Packing([state for state, _ in binding.states])
+    count, width = states.size, states.size + binding.inputs.size
+    columns: dict[Key, list[int]] = {
+        state.key: [states.starts[state.key] + i for i in range(state.size)]
+        for state in states.variables
+    }
+    undeclared = []  # a list of dependencies never names a parameter, and may omit what is discrete
+    for place, channel in enumerate(binding.input_channels):
+        columns.setdefault(channel.variable.key, []).append(count + place)
+        undeclared += [count + place] * (not channel.variable.is_continuous)
+
+    def row(key: Key) -> Sequence[int]:
+        knowns = binding.description.structure.dependencies.get(key)
+        if knowns is None:
+            return range(width)
+        return sorted({*undeclared, *(j for known in knowns for j in columns.get(known, ()))})
+
+    def matrix(rows: list[Sequence[int]]) -> csr_array:
+        indices = np.concatenate([np.zeros(0, int), *(np.asarray(each, int) for each in rows)])
+        starts = np.cumsum([0, *map(len, rows)])
+        return csr_array((np.ones(len(indices), bool), indices, starts), shape=(len(rows), width))
+
+    f = matrix([each for _, rate in binding.states for each in [row(rate.key)] * rate.size])
+    h = matrix(
+        [
+            [states.slot(channel)] if states.slot(channel) >= 0 else row(channel.variable.key)
+            for channel in binding.output_channels
+        ]
+    )
+    return f[:, :count], f[:, count:], h[:, :count], h[:, count:]

@@ -1,0 +1,40 @@
+"""The C files of this package, and the structs of `fmu.h`."""
+
+import ctypes
+from ctypes import c_char_p, c_double, c_int, c_size_t, c_void_p
+from pathlib import Path
+from typing import Any
+
+from kpcosim.native.compiler import load_library, read_sources
+
+
+def library() -> ctypes.CDLL:
+    """All of this package's C, compiled."""
+    return load_library(read_sources(*Path(__file__).parent.glob("*.[ch]")))
+
+
+def fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
+    """A struct's fields, as C declares them: a type, then the names that have it."""
+    return [(name, kind) for kind, names in groups for name in names.split()]
+
+
+class CallStruct(ctypes.Structure):
+    _fields_ = fields((c_void_p, "function"), (c_char_p, "name"))
+
+
+class PortStruct(ctypes.Structure):
+    _fields_ = fields(
+        (CallStruct, "call"),
+        (c_void_p, "references raw places slots factors offsets last"),
+        (c_size_t, "reference_count size"),
+        (c_double, "lowest highest"),
+        (c_int, "type count first stepwise"),
+    )
+
+
+class FmuStruct(ctypes.Structure):
+    _fields_ = fields(
+        (c_void_p, "component message inputs outputs"),
+        (c_char_p, "broken_by"),
+        (c_int, "version input_count output_count broken"),
+    )
