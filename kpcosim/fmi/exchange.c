@@ -63,9 +63,18 @@ static int move(model *m, double t, const double *x, const double *v) {
     return 0;
 }
 
+/* Once OpenModelica's FMUs have given rates or indicators at a point, they take their outputs for
+ * current too. So the point is set again before anything else is asked. */
+static int evaluate(model *m, double t, const double *x, const double *v, const kp_call *call,
+                    double *values, int count) {
+    const int failed = move(m, t, x, v) || vector_call(m, call, values, count);
+    m->placed = 0;
+    return failed;
+}
+
 static int derivatives(void *self, double t, const double *x, const double *v, double *dx) {
     model *m = self;
-    return move(m, t, x, v) || vector_call(m, &m->get_derivatives, dx, m->system.states);
+    return evaluate(m, t, x, v, &m->get_derivatives, dx, m->system.states);
 }
 
 static int observe(void *self, double t, const double *x, const double *v, double *y) {
@@ -75,7 +84,7 @@ static int observe(void *self, double t, const double *x, const double *v, doubl
 
 static int indicators(void *self, double t, const double *x, const double *v, double *z) {
     model *m = self;
-    return move(m, t, x, v) || vector_call(m, &m->get_indicators, z, m->system.indicator_count);
+    return evaluate(m, t, x, v, &m->get_indicators, z, m->system.indicator_count);
 }
 
 static int complete_step(void *self, double t, const double *x, const double *v, int *event) {
@@ -130,6 +139,7 @@ static int update(void *self, double t, double *x, const double *before, const d
             vector_call(m, &m->get_states, m->work, m->system.states))
             return 1;
         for (int j = 0; j < m->system.states; j++) x[j] = m->work[j];
+        m->placed = 0;
         *next_time = info.timed && !isnan(info.time) ? info.time : INFINITY;
         return 0;
     }
@@ -139,6 +149,7 @@ static int update(void *self, double t, double *x, const double *before, const d
 static int rates_from_fmu(model *m, const double *dx, const double *dv, double *dy) {
     kp_fmu *fmu = m->fmu;
     directional *d = &m->of_outputs;
+    m->placed = 0;
     for (int j = 0; j < m->system.states; j++) d->seeds[j] = dx[j];
     for (int j = 0; j < m->system.inputs; j++)
         if (d->input_slots[j] >= 0)

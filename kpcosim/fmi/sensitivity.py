@@ -113,7 +113,8 @@ class Sensitivity:
         return self._model.derivatives().copy()
 
     def _both(self) -> Vector:
-        return np.concatenate([self._model.derivatives(), self._model.outputs()])
+        outputs = self._model.outputs()  # first: OpenModelica's are stale after the rates
+        return np.concatenate([self._model.derivatives(), outputs])
 
     def _difference(
         self,
