@@ -1,0 +1,135 @@
+"""The dissipation identity along one run: a row for each window, and what the rows come to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kpcosim.analysis.dissipation_samples import Indices, first_sample, steady
+from kpcosim.analysis.dissipation_terms import Terms
+from kpcosim.analysis.findings import Summary
+from kpcosim.analysis.merits import mean_input
+from kpcosim.master.simulation import Trajectory
+from kpcosim.scenario.design import ConsensusGains
+from kpcosim.scenario.setup import Setup
+from kpcosim.signals import Matrix, Vector
+
+COLUMNS = (
+    *("storage", "storage_rate", "supply", "dissipation", "residual"),
+    *("lyapunov", "lyapunov_rate"),
+)
+
+_CHUNK_VALUES = 1 << 17
+_NOTICEABLE = 1e-9  # of a term's largest value in the run
+_LAST_DIGITS = 64  # that an implicit step may leave wrong
+_AT_REST = 1e-9  # of a signal's size
+_TABLE_ROWS, _TABLE_BINS, _TABLE_STARTS, _TABLE_AFTER_A_START = 5000, 900, 5, 400
+
+
+@dataclass(frozen=True)
+class Balance:
+    rows: Indices
+    """The run's row at which each window begins."""
+
+    columns: Mapping[str, Vector]
+    """`time` and COLUMNS, with a value for each window."""
+
+    round_off: Vector
+    left_out: int
+    at_rest: bool
+    period: float
+
+    def summary(self) -> Summary:
+        counts = {"windows": len(self.rows), "windows_left_out": self.left_out}
+        if not len(self.rows):
+            return counts | {"at_rest": self.at_rest}
+        column, noise = self.columns, _LAST_DIGITS * self.round_off
+        peak = {name: float(abs(column[name]).max()) for name in COLUMNS}
+        excess = column["storage_rate"] - column["supply"]
+        rise = column["lyapunov_rate"] * self.period
+        broken = excess > noise + _NOTICEABLE * max(peak["dissipation"], peak["supply"])
+        rising = rise > noise * self.period + _NOTICEABLE * peak["lyapunov"]
+        broken, rising = (found & (not self.at_rest) for found in (broken, rising))
+        comparable = peak["dissipation"] > 0 and not self.at_rest
+        return counts | {
+            "at_rest": self.at_rest,
+            **{f"largest_{name}": peak[name] for name in COLUMNS if not name.endswith("_rate")},
+            "largest_residual_time": float(column["time"][abs(column["residual"]).argmax()]),
+            "relative_residual": peak["residual"] / peak["dissipation"] if comparable else None,
+            "violations": int(broken.sum()),
+            "lyapunov_rises": int(rising.sum()),
+            "relative_lyapunov_rise": float(rise.max() / peak["lyapunov"]) if rising.any() else 0.0,
+        }
+
+    def thinned(self, setup: Setup) -> dict[str, Vector]:
+        """A bounded choice of the windows: those just after events, and each stretch's extremes."""
+        times = self.columns["time"]
+        if len(times) <= _TABLE_ROWS:
+            return dict(self.columns)
+        events = np.array([0.0, *setup.timeline.event_times][:_TABLE_STARTS])
+        starts = np.searchsorted(times, events - setup.clock.slack)
+        kept = [*(starts[:, None] + np.arange(_TABLE_AFTER_A_START)).ravel(), len(times) - 1]
+        edges = np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], _TABLE_BINS)))
+        bins = np.searchsorted(edges, np.arange(len(times)), side="right") - 1
+        for name in ("residual", "dissipation", "lyapunov"):
+            size = np.nan_to_num(abs(self.columns[name]))
+            peaks = np.flatnonzero(size == np.maximum.reduceat(size, edges)[bins])
+            kept += list(peaks[np.unique(bins[peaks], return_index=True)[1]])
+        chosen = np.unique(np.minimum(kept, len(times) - 1))
+        return {name: values[chosen] for name, values in self.columns.items()}
+
+
+def balance(setup: Setup, run: Trajectory) -> Balance:
+    """A run's rows must lie on samples. Each three consecutive ones are a window."""
+    assert setup.model is not None
+    clock, terms = setup.clock, Terms(setup.model, setup.design, setup.clock.period)
+    signals, u = {name: run.signal(name) for name in terms.signals}, mean_input(run)
+    samples = first_sample(clock, run.times)
+    whole = np.flatnonzero(samples[2:] - samples[:-2] == 2)
+    rows = whole[steady(setup.timeline, run.times[whole], 2 * clock.period, clock.slack)]
+
+    consensus = isinstance(setup.design.gains, ConsensusGains)
+    stored = np.zeros(len(samples))
+    if consensus and len(rows):
+        y, pairs = signals[setup.design.y], np.flatnonzero(np.diff(samples) == 1)
+        stored[pairs] = terms.output_storage((y[pairs] + y[pairs + 1]) / 2, run.times[pairs], y[0])
+
+    def evaluate(k: Indices) -> Matrix:
+        a, b, c = ({name: x[k + age] for name, x in signals.items()} for age in range(3))
+        names = {"load_conductance", "load_power", setup.design.reference}
+        driven = {
+            name: setup.timeline.course(name, run.times[k], clock.slack)
+            for name in names & setup.timeline.start.keys()
+        }
+        S, rate, W = (
+            terms.storage(a, b),
+            terms.storage_rate(a, b, c),
+            terms.dissipation(a, c, driven),
+        )
+        supply = ((u[k + 1] - u[k]) * terms.z(a, b, c)).sum(axis=1) / clock.period
+        now, then = (
+            stored[j] if consensus else terms.input_storage(u[j], driven[setup.design.reference])
+            for j in (k, k + 1)
+        )
+        lyapunov = (S + now, rate + (then - now) / clock.period)
+        return np.stack(
+            [S, rate, supply, W, rate + W - supply, *lyapunov, terms.round_off(a, b, c)]
+        )
+
+    values = np.empty((len(COLUMNS) + 1, len(rows)))
+    step = max(1, _CHUNK_VALUES // len(run.columns))
+    for first in range(0, len(rows), step):
+        values[:, first : first + step] = evaluate(rows[first : first + step])
+    return Balance(
+        rows=rows,
+        columns={"time": run.times[rows], **dict(zip(COLUMNS, values[:-1], strict=True))},
+        round_off=values[-1],
+        left_out=len(whole) - len(rows),
+        at_rest=len(samples) > 1 and _at_rest(signals),
+        period=clock.period,
+    )
+
+
+def _at_rest(signals: Mapping[str, Matrix]) -> bool:
+    size = max(max(-x.min(), x.max()) for x in signals.values())
+    return all(np.ptp(x, axis=0).max() <= _AT_REST * size for x in signals.values())

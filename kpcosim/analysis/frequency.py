@@ -1,0 +1,149 @@
+"""At which frequencies a linear plant G(s) = C (sI − A)⁻¹ B + D is not passive.
+
+Those are where G(jω) + G(jω)ᴴ has a negative eigenvalue. Frequencies here are in rad/s.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kpcosim.signals import Matrix, Vector
+
+_MOST_EXACT = 300  # states and inputs together, up to which crossings come from eigenvalues
+_GRID, _COARSE_GRID = 240, 60
+_BEYOND = 100.0  # how far the grid reaches past the slowest and the fastest mode
+
+
+@dataclass(frozen=True)
+class LinearPlant:
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    accuracy: float
+    """The relative error that an entry of these may have."""
+
+    @cached_property
+    def poles(self) -> Vector:
+        return np.linalg.eigvals(self.A)
+
+    def balanced(self) -> "LinearPlant":
+        """The same plant in states of like size."""
+        from scipy.linalg import matrix_balance
+
+        if not len(self.A):
+            return self
+        B, C = abs(self.B).max(axis=1)[:, None], abs(self.C).max(axis=0)[None]
+        bordered = np.block([[self.A, B], [C, np.zeros((1, 1))]])
+        scale = matrix_balance(bordered, permute=False, separate=True)[1][0]
+        s = scale[:-1] / scale[-1]
+        A = self.A * s / s[:, None]
+        return LinearPlant(A, self.B / s[:, None], self.C * s, self.D, self.accuracy)
+
+
+@dataclass(frozen=True)
+class Probe:
+    frequency: float
+    gain: float
+    """The largest singular value of G."""
+
+    real_part: float
+    """The least eigenvalue of (G + Gᴴ)/2."""
+
+    evidence: Vector
+    """That matrix's eigenvalues, scaled so that the plant's inaccuracy moves each by at most 1."""
+
+
+@dataclass(frozen=True)
+class Response:
+    probes: list[Probe]
+    bands: list[tuple[float, float]]
+    """Where the plant is not passive. A band may begin at 0 and end at infinity."""
+
+    exact: bool
+    """False if only a grid was searched, which can miss a narrow band."""
+
+
+def response(plant: LinearPlant, progress: Callable[[float], None] = lambda _: None) -> Response:
+    exact = sum(plant.B.shape) <= _MOST_EXACT
+    frequencies, probes = _frequencies(plant, exact), []
+    for i, frequency in enumerate(frequencies):
+        probes.append(_probe(plant, frequency))
+        progress((i + 1) / len(frequencies))
+    return Response(probes, _bands(plant, probes), exact)
+
+
+def _frequencies(plant: LinearPlant, exact: bool) -> list[float]:
+    """A grid, and a point between any two frequencies at which the sign can change."""
+    modes = abs(plant.poles)
+    modes = modes[modes > 1e-13 * modes.max(initial=0.0)]
+    slowest, fastest = (modes.min(), modes.max()) if modes.size else (1.0, 1.0)
+    # The odd factor keeps the grid off a pole on the axis at a round frequency.
+    low, high = 0.9871 * slowest / _BEYOND, fastest * _BEYOND
+    grid = np.geomspace(low, high, _GRID if exact else _COARSE_GRID)
+    if not exact:
+        return list(grid.tolist())
+    edges = np.unique(abs(np.concatenate([_spectral_zeros(plant), plant.poles]).imag))
+    edges = edges[(edges > 1e-6 * low) & (edges < 1e6 * high)]
+    edges = edges[np.diff(edges, prepend=0.0) > 1e-9 * edges]
+    between = np.concatenate([edges[:1] / 2, np.sqrt(edges[:-1] * edges[1:]), edges[-1:] * 2])
+    return list(np.union1d(grid, between).tolist())
+
+
+def _spectral_zeros(plant: LinearPlant) -> Vector:
+    """The zeros of G(s) + G(−s)ᵀ. Those on the imaginary axis are the crossings."""
+    from scipy.linalg import block_diag, eigvals
+
+    A, B, C, D = plant.A, plant.B, plant.C, plant.D
+    none = np.zeros_like(A)
+    pencil = np.block([[A, none, B], [none, -A.T, -C.T], [C, B.T, D + D.T]])
+    with np.errstate(all="ignore"):
+        zeros = eigvals(pencil, block_diag(np.eye(2 * len(A)), np.zeros_like(D)))
+    return np.asarray(zeros[np.isfinite(zeros)])
+
+
+def _probe(plant: LinearPlant, frequency: float) -> Probe:
+    A, B, C, D = plant.A, plant.B, plant.C, plant.D
+    try:
+        resolvent = np.linalg.inv(1j * frequency * np.eye(len(A)) - A)
+    except np.linalg.LinAlgError:  # exactly on a pole
+        return _probe(plant, frequency * (1 + 1e-7))
+    right, left = resolvent @ B, C @ resolvent
+    G = C @ right + D
+    real_part = (G + G.conj().T) / 2
+    # To first order, what an error in each entry of A, B, C and D can do to each entry of G.
+    doubt = abs(left) @ (abs(A) @ abs(right) + abs(B)) + abs(C) @ abs(right) + abs(D)
+    doubt = plant.accuracy * (doubt + doubt.T) / 2
+    scale = 1 / np.sqrt(np.maximum(doubt.sum(axis=1), 1e-300))
+    evidence = np.linalg.eigvalsh(scale[:, None] * real_part * scale)
+    least = np.linalg.eigvalsh(real_part)[0]
+    return Probe(frequency, float(np.linalg.norm(G, 2)), float(least), evidence)
+
+
+def _bands(plant: LinearPlant, probes: list[Probe]) -> list[tuple[float, float]]:
+    from scipy.optimize import brentq
+
+    # A channel without loss has an eigenvalue that is zero at every frequency, and tells nothing.
+    lossless = min(int((abs(probe.evidence) <= 1).sum()) for probe in probes)
+
+    def least(probe: Probe) -> float:
+        return float(min(sorted(probe.evidence, key=abs)[lossless:], default=0.0))
+
+    def crossing(before: Probe, after: Probe) -> float:
+        ends = (before.frequency, after.frequency)
+        return float(brentq(lambda f: least(_probe(plant, f)), *ends, xtol=1e-300, rtol=1e-10))
+
+    decided = [probe for probe in probes if abs(least(probe)) > 1]
+    fails = np.array([least(probe) < 0 for probe in decided], dtype=bool)
+    return [
+        (
+            crossing(decided[first - 1], decided[first]) if first else 0.0,
+            crossing(decided[after - 1], decided[after]) if after < len(decided) else math.inf,
+        )
+        for first, after in np.flatnonzero(np.diff(fails, prepend=False, append=False)).reshape(
+            -1, 2
+        )
+    ]

@@ -1,0 +1,42 @@
+"""`kpcosim.check`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from kpcosim.analysis.findings import Progress, no_progress
+from kpcosim.analysis.passivity import passivity
+from kpcosim.api.results import CheckResult, PathLike
+from kpcosim.api.running import deliver
+from kpcosim.report.files import check_writable
+from kpcosim.scenario.reading import ScenarioSource, read_scenario
+from kpcosim.scenario.setup import assemble
+
+
+def check(
+    scenario: ScenarioSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+) -> CheckResult:
+    """Check that the plant is Krasovskii passive, and what sampling does to that.
+
+    Args:
+        scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
+        overrides: Values by key, such as `{"sampling.period": 1e-3}`.
+        out: A folder to save the result in. Nothing is written without one.
+        progress: Is called with what is being done, and the fraction of it that is done.
+
+    A plant that is not passive is an answer, not a failure: see the result's `passive`. A run
+    that diverges or fails gives a result with that status, and a RuntimeWarning.
+    """
+    read = read_scenario(scenario, overrides)
+    if out is not None:
+        check_writable(Path(out))
+    progress = progress or no_progress
+    if read.tables.plant.modelica:
+        progress("building the plant", 0.0)
+    result = CheckResult(passivity(assemble(read), progress))
+    deliver(result, out, progress)
+    return result

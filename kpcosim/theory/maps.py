@@ -1,0 +1,120 @@
+"""Discrete maps in the paper's explicit form, and a scenario's surrogate as one."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpcosim.analysis.dissipation_terms import Terms
+from kpcosim.errors import InputError
+from kpcosim.models import equations
+from kpcosim.scenario.reading import ScenarioSource
+from kpcosim.signals import Vector
+from kpcosim.solvers.midpoint import mapped
+from kpcosim.theory.nominal import nominal_setup
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DiscreteMap:
+    """x_{k+1} = step(x_k, u_k) and y_k = output(x_k, u_k). States and inputs are 1-D arrays."""
+
+    step: Callable[[Vector, Vector], ArrayLike]
+    output: Callable[[Vector, Vector], ArrayLike]
+    period: float
+    krasovskii_output: Callable[[Vector, Vector, Vector], ArrayLike] | None = None
+    """z_k from (x_k, u_k, u_{k+1}), where it is not Δy_k."""
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.period, Real) and 0 < self.period < math.inf):
+            raise InputError(f"period is {self.period!r}. Write a positive number of seconds.")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Surrogate(DiscreteMap):
+    """A scenario's nominal model as a map, with the paper's storage function."""
+
+    storage: Callable[[Vector, Vector], float]
+    """The Krasovskii storage at (x_k, u_k): the energy of Δx_k."""
+
+    energy: Callable[[Vector], float]
+    """½ (|I|²_L + |V|²_C + |I_t|²_{L_t}), or ½ |x|²_H."""
+
+    state_names: tuple[str, ...]
+    start_state: Vector
+    start_input: Vector
+
+
+def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Surrogate:
+    """The scenario's plant under its first loads, discretized at its period.
+
+    The rule is the implicit midpoint rule, or forward Euler where `simulation.surrogate` is
+    `"euler"`. The output is y or I, taken where the rule takes its right-hand side.
+    """
+    setup, nominal = nominal_setup(scenario, overrides)
+    plant, period, rule = nominal.equations(), setup.clock.period, setup.tables.simulation.surrogate
+    start, u_start = plant.states.join(setup.start_state), setup.timeline.start["u"].copy()
+    model = equations.surrogate(plant, np.maximum(abs(start), 1.0), rule)
+    terms = Terms(nominal, setup.design, period)
+
+    def step(x: Vector, u: Vector) -> Vector:
+        x, u = as_vector("x", x, len(start)), as_vector("u", u, len(u_start))
+        inputs = plant.inputs.join({**setup.timeline.start, "u": u})
+        with mapped(model, x, inputs, period, compiled=False) as stepped:
+            stepped.advance(0.0, period, inputs, None)
+            return plant.states.join(plant.outputs.split(stepped.read()))
+
+    def signals(x: Vector) -> dict[str, Vector]:
+        return plant.outputs.split(*model.observe(as_vector("x", x, len(start))))
+
+    def output(x: Vector, u: Vector) -> Vector:
+        return signals((x + step(x, u)) / 2 if rule == "midpoint" else x)[setup.design.y]
+
+    def z(x: Vector, u: Vector, u_next: Vector) -> Vector:
+        x_next = step(x, u)
+        return terms.z(signals(x), signals(x_next), signals(step(x_next, u_next)))
+
+    def energy(x: Vector) -> float:
+        return float(terms.product(signals(x), signals(x))) / 2
+
+    return Surrogate(
+        step=step,
+        output=output,
+        period=period,
+        krasovskii_output=z if setup.design.converter == "boost" else None,
+        storage=lambda x, u: energy((step(x, u) - x) / period),
+        energy=energy,
+        state_names=tuple(plant.states.columns()),
+        start_state=start,
+        start_input=u_start,
+    )
+
+
+def as_vector(name: str, value: ArrayLike, size: int | None = None) -> Vector:
+    """A user's value as a finite 1-D array of its own."""
+    try:
+        vector = np.array(value, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {value!r:.60}. It must be numbers.") from None
+    if vector.ndim != 1 or not vector.size or size not in (None, len(vector)):
+        wanted = "a flat array" if size is None else f"a flat array of {size}"
+        raise InputError(f"{name} has the shape {vector.shape}. It must be {wanted}.")
+    if not np.isfinite(vector).all():
+        raise InputError(f"{name} is {vector}. It must be finite.")
+    return vector
+
+
+def next_state(system: DiscreteMap, x: Vector, u: Vector) -> Vector:
+    return as_vector("What step returns", system.step(x.copy(), u.copy()), len(x))
+
+
+def output_of(system: DiscreteMap, x: Vector, u: Vector) -> Vector:
+    return as_vector("What output returns", system.output(x.copy(), u.copy()), len(u))
+
+
+def stored(storage: Callable[..., float], *arguments: Vector) -> float:
+    value = storage(*(argument.copy() for argument in arguments))
+    return float(as_vector("What the storage function returns", value, 1)[0])

@@ -1,0 +1,112 @@
+"""The three kinds of passivity of a discrete map, each checked against a storage function.
+
+`states` and `inputs` bound the search. `samples` random points are drawn with `seed`, and the worst
+is improved on. An excess counts if it is above `tolerance` times the size of the terms.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpcosim.errors import InputError
+from kpcosim.signals import Vector
+from kpcosim.theory.maps import DiscreteMap, as_vector, next_state, output_of, stored
+from kpcosim.theory.search import Box, Inequality, Step, Verdict, box, search
+
+
+def check_incremental(
+    system: DiscreteMap,
+    storage: Callable[[Vector, Vector], float],
+    *,
+    states: Box,
+    inputs: Box,
+    samples: int = 500,
+    seed: int = 0,
+    tolerance: float = 1e-9,
+) -> Verdict:
+    """ΔS(x, x′) ≤ (u − u′)ᵀ(y − y′), with S ≥ 0 and S(x, x) = 0."""
+
+    def step(x: Vector, u: Vector, x_other: Vector, u_other: Vector) -> Step:
+        after = stored(storage, next_state(system, x, u), next_state(system, x_other, u_other))
+        flow = output_of(system, x, u) - output_of(system, x_other, u_other)
+        return Step(stored(storage, x, x_other), after, u - u_other, flow)
+
+    X, U = box("states", states), box("inputs", inputs)
+    boxes = {"x": X, "u": U, "x_other": X, "u_other": U}
+    inequality = Inequality(step, boxes, system.period, lambda p: stored(storage, p["x"], p["x"]))
+    return search(inequality, samples, seed, tolerance)
+
+
+def check_krasovskii(
+    system: DiscreteMap,
+    storage: Callable[[Vector, Vector], float],
+    *,
+    equilibrium: tuple[ArrayLike, ArrayLike] | None = None,
+    states: Box,
+    inputs: Box,
+    samples: int = 500,
+    seed: int = 0,
+    tolerance: float = 1e-9,
+) -> Verdict:
+    """ΔS(x, u) ≤ Δuᵀz, with S ≥ 0, and S(x*, u*) = 0 if an `equilibrium` (x*, u*) is given."""
+
+    def step(x: Vector, u: Vector, u_next: Vector) -> Step:
+        x_next = next_state(system, x, u)
+        if system.krasovskii_output is None:
+            z = (output_of(system, x_next, u_next) - output_of(system, x, u)) / system.period
+        else:
+            given = system.krasovskii_output(x.copy(), u.copy(), u_next.copy())
+            z = as_vector("What krasovskii_output returns", given, len(u))
+        before, after = stored(storage, x, u), stored(storage, x_next, u_next)
+        return Step(before, after, (u_next - u) / system.period, z)
+
+    X, U = box("states", states), box("inputs", inputs)
+    zero = 0.0 if equilibrium is None else stored(storage, *_rest(system, equilibrium, X, U))
+    inequality = Inequality(step, {"x": X, "u": U, "u_next": U}, system.period, lambda _: zero)
+    return search(inequality, samples, seed, tolerance)
+
+
+def check_shifted(
+    system: DiscreteMap,
+    storage: Callable[[Vector], float],
+    *,
+    equilibrium: tuple[ArrayLike, ArrayLike],
+    states: Box,
+    inputs: Box,
+    samples: int = 500,
+    seed: int = 0,
+    tolerance: float = 1e-9,
+) -> Verdict:
+    """ΔS(x) ≤ (u − u*)ᵀ(y − y*), with S ≥ 0 and S(x*) = 0 at the `equilibrium` (x*, u*)."""
+    X, U = box("states", states), box("inputs", inputs)
+    x_star, u_star = _rest(system, equilibrium, X, U)
+    y_star = output_of(system, x_star, u_star)
+
+    def step(x: Vector, u: Vector) -> Step:
+        before, after = stored(storage, x), stored(storage, next_state(system, x, u))
+        return Step(before, after, u - u_star, output_of(system, x, u) - y_star)
+
+    zero = stored(storage, x_star)
+    inequality = Inequality(step, {"x": X, "u": U}, system.period, lambda _: zero)
+    return search(inequality, samples, seed, tolerance)
+
+
+def _rest(
+    system: DiscreteMap,
+    equilibrium: tuple[ArrayLike, ArrayLike],
+    states: tuple[Vector, Vector],
+    inputs: tuple[Vector, Vector],
+) -> tuple[Vector, Vector]:
+    try:
+        state, given_input = equilibrium
+    except (TypeError, ValueError):
+        raise InputError("equilibrium must be a pair (x*, u*).") from None
+    x, u = as_vector("x*", state, len(states[0])), as_vector("u*", given_input, len(inputs[0]))
+    moved = abs(next_state(system, x, u) - x)
+    if (moved > 1e-9 * (abs(x) + np.ptp(states, axis=0))).any():
+        raise InputError(
+            f"equilibrium is none: one step moves state {moved.argmax() + 1} by {moved.max():.3g}. "
+            "Write (x*, u*) with step(x*, u*) = x*."
+        )
+    return x, u
