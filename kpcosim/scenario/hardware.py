@@ -1,8 +1,10 @@
 """The sensors and the actuator of `[sampling]`."""
 
 import math
+from collections.abc import Iterable, Iterator, Mapping
 
 import casadi as ca
+import numpy as np
 
 from kpcosim.control.actuator import Actuator, Modulator
 from kpcosim.control.law import Limits
@@ -12,7 +14,7 @@ from kpcosim.models.grid import Converter
 from kpcosim.native.tracing import Column
 from kpcosim.scenario.schema import ActuatorTable, PwmTable, SamplingTable, SensorTable
 from kpcosim.scenario.values import KeyProblem, OneOrList, interval, vector
-from kpcosim.signals import Layout
+from kpcosim.signals import Layout, Vector
 
 
 def limits_of(key: str, value: tuple[OneOrList, OneOrList] | None, size: int) -> Limits | None:
@@ -51,6 +53,43 @@ def actuator(table: SamplingTable, size: int, converter: Converter | None) -> Ac
         limits=limits_of("sampling.actuator.limits", output.limits, size),
         modulator=_modulator(table.pwm, size, converter) if table.pwm else None,
     )
+
+
+def reachable(limits: Limits | None, actuator: Actuator | None) -> Limits | None:
+    """The law's limits, narrowed to what the hardware can put out, so that it does not wind up."""
+    for key, further in actuator_ranges(actuator).items():
+        if limits is not None:
+            further = Limits(
+                ca.fmax(limits.lower, further.lower), ca.fmin(limits.upper, further.upper)
+            )
+        if np.any(np.ravel(further.lower) >= np.ravel(further.upper)):
+            raise KeyProblem(key, "leaves no room inside the input's other limits. Widen it.")
+        limits = further
+    return limits
+
+
+def actuator_ranges(actuator: Actuator | None) -> dict[str, Limits]:
+    """What bounds the input on its way to the plant, by key."""
+    ranges = {}
+    if actuator and actuator.limits:
+        ranges["sampling.actuator.limits"] = actuator.limits
+    if actuator and actuator.modulator:
+        ranges["sampling.pwm"] = Limits(0 * actuator.modulator.high, actuator.modulator.high)
+    return ranges
+
+
+def blind_sensors(chains: Iterable[Sensor], first: Mapping[str, Vector]) -> Iterator[str]:
+    """A warning for each sensor that is saturated from the start."""
+    for chain in chains:
+        if chain.range and chain.signal in first:
+            values = first[chain.signal]
+            lower, upper = np.ravel(chain.range.lower), np.ravel(chain.range.upper)
+            for i in np.flatnonzero((values < lower) | (values > upper))[:1]:
+                yield (
+                    f"sampling.sensors.{chain.signal}.range: {chain.signal}[{i + 1}] starts at "
+                    f"{values[i]:.6g}, outside [{lower[i]:g}, {upper[i]:g}], so the controller "
+                    "cannot see it."
+                )
 
 
 def _column(key: str, value: OneOrList | None, size: int) -> Column | None:

@@ -20,18 +20,18 @@ REPLAY, VECTORS = "replay.c", "vectors.csv"
 
 # Not I and V: <complex.h> makes I a macro.
 _MEMBERS = {"I": "current", "V": "voltage", "I_line": "line_current"}
-_MEANINGS = {
-    "I": "each converter's current",
-    "V": "each node's voltage",
-    "I_line": "each line's current",
-    "y": "the plant's outputs",
-    "x": "the plant's states",
-    "u": "the input",
-    "voltage_reference": "V*",
-    "input_reference": "u*",
-    "w": "the input last computed",
-    "xi": "the integral of the disagreement on each link",
-    "rho": "the filtered output",
+MEANINGS = {
+    "I": "converter current",
+    "V": "node voltage",
+    "I_line": "line current",
+    "y": "plant output",
+    "x": "plant state",
+    "u": "plant input",
+    "voltage_reference": "voltage reference V*",
+    "input_reference": "input reference u*",
+    "w": "input last computed",
+    "xi": "integral of the disagreement on each link",
+    "rho": "filtered output",
     "excess": "what the limits cut off the last input",
 }
 _SINGLE = re.compile(r"(?<![\w.])\d+(?:\.\d*)?(?:e[-+]?\d+)?f\b")
@@ -89,7 +89,7 @@ def _members(definition: Definition, layout: Layout) -> list[Member]:
     members = []
     for signal, size in layout.sizes.items():
         base, _, age = signal.rpartition("_") if signal[-1].isdigit() else (signal, "", "")
-        name, meaning = _MEMBERS.get(base, base), _MEANINGS.get(base, base)
+        name, meaning = _MEMBERS.get(base, base), MEANINGS.get(base, base)
         if age:
             name, meaning = f"{name}_{age}", f"{meaning}, {age} period{'s' * (age != '1')} ago"
         members.append(Member(signal, name, size, meaning, definition.units.get(base, "")))

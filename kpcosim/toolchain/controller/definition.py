@@ -1,13 +1,11 @@
 """All that an exported controller is made from."""
 
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from kpcosim.control.realization import TracedController
 from kpcosim.native.codegen import Real
-from kpcosim.signals import Vector
+from kpcosim.signals import Layout, Vector
 
 
 @dataclass(frozen=True)
@@ -33,14 +31,7 @@ class Definition:
         return name
 
     @property
-    def columns(self) -> list[str]:
-        """Of a test vector, after its time: what goes in, then what comes out."""
-        inputs = self.controller.measured + self.controller.references
-        return [*inputs.columns(), *(f"u[{i + 1}]" for i in range(self.controller.size))]
-
-
-def identifier(scenario_name: str) -> str:
-    """`boost-hardware` gives `boost_hardware_controller`."""
-    letters = unicodedata.normalize("NFKD", scenario_name).encode("ascii", "ignore").decode()
-    stem = re.sub(r"[^a-z0-9]+", "_", letters.lower())[:40].strip("_")
-    return "_".join(filter(None, ["kp" * (not stem[:1].isalpha()), stem, "controller"]))
+    def signals(self) -> Layout:
+        """Those of a test vector, after its time: what goes in, then what comes out."""
+        controller = self.controller
+        return controller.measured + controller.references + Layout({"u": controller.size})
