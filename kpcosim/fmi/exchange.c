@@ -48,14 +48,15 @@ static int vector_call(model *m, const kp_call *call, double *values, int count)
 static int move(model *m, double t, const double *x, const double *v) {
     kp_fmu *fmu = m->fmu;
     const size_t bytes = (size_t)m->system.states * sizeof(double);
-    const int placed = m->placed;
+    /* Both or neither: some FMUs do not evaluate again for a new time alone. */
+    const int placed = m->placed && t == m->time && (!bytes || !memcmp(m->work, x, bytes));
     m->placed = 0;
-    if (!placed || t != m->time) {
+    if (!placed) {
         m->time = t;
         if (KP_CALL(fmu, m->set_time, (void *, double), fmu->component, t)) return 1;
     }
     if (kp_fmu_write(fmu, v, 0)) return 1;
-    if (bytes && (!placed || memcmp(m->work, x, bytes))) {
+    if (bytes && !placed) {
         memcpy(m->work, x, bytes);
         if (vector_call(m, &m->set_states, m->work, m->system.states)) return 1;
     }

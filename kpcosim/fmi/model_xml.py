@@ -1,6 +1,7 @@
 """modelDescription.xml through FMPy, with the slips of real exporters forgiven."""
 
 import io
+import re
 import zipfile
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,10 @@ from kpcosim.fmi.variables import TEXT_TYPES, Variable, parse_value
 DESCRIPTION, BUILD_DESCRIPTION = "modelDescription.xml", "sources/buildDescription.xml"
 
 _PARAMETERS = ("parameter", "calculatedParameter", "structuralParameter")
+# FMPy knows this attribute only by its name in FMI 2, which has no "s".
+_DIRECTIONAL_IN_FMI3 = re.compile(
+    rb"<ModelExchange\b[^>]*\bprovidesDirectionalDerivatives\s*=\s*[\"'](true|1)"
+)
 _TYPE_ATTRIBUTES = {"name", "quantity", "unit", "displayUnit", "min", "max", "nominal"}
 
 
@@ -31,7 +36,10 @@ def _parse(files: Mapping[str, bytes], validate: bool) -> Any:
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in files.items():
             archive.writestr(name, content)
-    return read_model_description(buffer, validate=validate)
+    model = read_model_description(buffer, validate=validate)
+    if model.modelExchange and _DIRECTIONAL_IN_FMI3.search(files[DESCRIPTION]):
+        model.modelExchange.providesDirectionalDerivative = True
+    return model
 
 
 def _mended(xml: bytes) -> bytes:

@@ -27,6 +27,10 @@ class Sensitivity:
         self.state_of = np.array([states.slot(channel) for channel in outputs], dtype=np.intc)
         """For each output, the state that it is, or -1."""
         self.factors = np.array([channel.factor for channel in outputs], dtype=float)
+        # A state is known by its place in the description. Its value must bear that out.
+        offsets = np.array([channel.offset for channel in outputs], dtype=float)
+        shown = np.isclose(self._through_states(model.x) + offsets, model.outputs(), atol=0)
+        self.state_of[~shown] = -1
         continuous = np.array([channel.variable.is_continuous for channel in outputs], dtype=bool)
         self.derived = np.flatnonzero(continuous & (self.state_of < 0)).astype(np.intc)
         """The outputs that move between events, and are no states."""
