@@ -86,7 +86,7 @@ class _Stepper:
         if instance.version == 2:
             self._do_step = instance.bound("DoStep", self._time, self._step, c_int(1))
         else:
-            answers = map(byref, (c_bool(), self._terminate, self._early, self._reached))
+            answers = [*map(byref, (c_bool(), self._terminate, self._early)), byref(self._reached)]
             self._try_step = instance.bound("DoStep", self._time, self._step, c_bool(1), *answers)
             self._do_step = self._step_fmi3
 

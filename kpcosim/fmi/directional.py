@@ -49,7 +49,7 @@ class Directional:
         self._factors = np.array([channel.factor for channel in channels], dtype=float)
         self._moving = self._input_slots >= 0
 
-        def sized(array: object, count: int, always: bool = False) -> list[object]:
+        def sized(array: object, count: int, always: bool = False) -> Sequence[object]:
             return [pointer(array), c_size_t(count)][: 2 if always or instance.version == 3 else 1]
 
         self._call_struct = instance.call_struct(_FUNCTION)
@@ -65,12 +65,12 @@ class Directional:
         self._seeds[: len(dx)] = dx
         self._seeds[self._input_slots[self._moving]] = (dv / self._input_factors)[self._moving]
         self._call()
-        return self._factors * self._results[self._slots]
+        return np.asarray(self._factors * self._results[self._slots])
 
     def struct(self) -> DirectionalStruct:
         arrays = [name for name, kind, *_ in DirectionalStruct._fields_ if kind is c_void_p]
         return DirectionalStruct(
             self._call_struct,
             *(getattr(self, f"_{name}").ctypes.data for name in arrays),
-            *map(len, (self._unknowns, self._knowns, self._seeds, self._results)),
+            *(len(each) for each in (self._unknowns, self._knowns, self._seeds, self._results)),
         )

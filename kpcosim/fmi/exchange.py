@@ -22,7 +22,8 @@ from kpcosim.fmi.sources import CallStruct, FmuStruct, fields, library
 from kpcosim.native.abi import SystemStruct
 from kpcosim.signals import Matrix, Vector
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _Trust = ctypes.CFUNCTYPE(c_int, c_double, ctypes.POINTER(c_double), ctypes.POINTER(c_double))
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import inspect
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -51,7 +52,7 @@ class Instance:
         self._tables: list[Any] = []
 
     def has(self, name: str) -> bool:
-        return isinstance(getattr(self.fmu.dll, self._spelt(name)), ctypes._CFuncPtr)
+        return not inspect.isfunction(getattr(self.fmu.dll, self._spelt(name)))  # see `_Exports`
 
     def call_struct(self, name: str) -> CallStruct:
         """`name` is a function's, without "fmi2" or "fmi3"."""

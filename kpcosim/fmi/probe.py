@@ -64,7 +64,7 @@ def probe(
             def observe(inputs: Vector) -> Vector:
                 if "u" in binding.stepwise:
                     system.update(0.0, x, v, inputs)
-                return system.observe(0.0, x, inputs).copy()
+                return np.array(system.observe(0.0, x, inputs))
 
             _mark_responses(responds, binding, v, observe)
             # A term such as u * I vanishes where the plant starts from rest.
