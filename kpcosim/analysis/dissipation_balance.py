@@ -55,6 +55,7 @@ class Balance:
             "at_rest": self.at_rest,
             **{f"largest_{name}": peak[name] for name in COLUMNS if not name.endswith("_rate")},
             "largest_residual_time": float(column["time"][abs(column["residual"]).argmax()]),
+            "round_off": float(self.round_off.max()),
             "relative_residual": peak["residual"] / peak["dissipation"] if comparable else None,
             "violations": int(broken.sum()),
             "lyapunov_rises": int(rising.sum()),

@@ -101,6 +101,7 @@ def _identity(summary: Summary) -> Table:
         "largest_dissipation": "largest dissipation W",
         "largest_residual": "largest residual",
         "relative_residual": "  over the largest W",
+        "round_off": "round-off alone gives",
     }
     rows = [[label, *(quantity(r.get(key), "", 3) for r in runs)] for key, label in lines.items()]
     rows.append(["windows", *(f"{run['windows']:,}" for run in runs)])

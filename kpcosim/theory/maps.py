@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -10,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpcosim.analysis.dissipation_terms import Terms
-from kpcosim.errors import InputError
+from kpcosim.errors import InputError, SimulationError
 from kpcosim.models import equations
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Vector
-from kpcosim.solvers.midpoint import mapped
+from kpcosim.solvers.newton import Newton, NoStep
 from kpcosim.theory.nominal import nominal_setup
 
 
@@ -59,16 +60,26 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
     start, u_start = plant.states.join(setup.start_state), setup.timeline.start["u"].copy()
     model = equations.surrogate(plant, np.maximum(abs(start), 1.0), rule)
     terms = Terms(nominal, setup.design, period)
+    inputs, outputs = plant.inputs.join(setup.timeline.start), plant.outputs
+    newton = Newton(
+        lambda before, after: model.slope(before, after, inputs)[0],
+        *(model.slope.pattern(0, 1), model.nominals, period),
+    )
+
+    @lru_cache(maxsize=8)  # output and storage ask for the step that was just made
+    def solve(x: bytes, u: bytes) -> Vector:
+        inputs[model.inputs["u"]] = np.frombuffer(u)
+        try:
+            return newton.step(np.frombuffer(x))
+        except NoStep as error:
+            raise SimulationError(f"From x = {np.frombuffer(x)}, {error}") from None
 
     def step(x: Vector, u: Vector) -> Vector:
         x, u = as_vector("x", x, len(start)), as_vector("u", u, len(u_start))
-        inputs = plant.inputs.join({**setup.timeline.start, "u": u})
-        with mapped(model, x, inputs, period, compiled=False) as stepped:
-            stepped.advance(0.0, period, inputs, None)
-            return plant.states.join(plant.outputs.split(stepped.read()))
+        return solve(x.tobytes(), u.tobytes()).copy()
 
     def signals(x: Vector) -> dict[str, Vector]:
-        return plant.outputs.split(*model.observe(as_vector("x", x, len(start))))
+        return outputs.split(*model.observe(as_vector("x", x, len(start))))
 
     def output(x: Vector, u: Vector) -> Vector:
         return signals((x + step(x, u)) / 2 if rule == "midpoint" else x)[setup.design.y]
@@ -78,7 +89,8 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
         return terms.z(signals(x), signals(x_next), signals(step(x_next, u_next)))
 
     def energy(x: Vector) -> float:
-        return float(terms.product(signals(x), signals(x))) / 2
+        named = signals(x)
+        return float(terms.product(named, named)) / 2
 
     return Surrogate(
         step=step,
