@@ -4,9 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kpcosim.api.analyses import check, margin
+    from kpcosim.api.checking import check
     from kpcosim.api.exporting import export
     from kpcosim.api.fmus import build, init, inspect
+    from kpcosim.api.margins import margin
     from kpcosim.api.results import (
         CheckResult,
         ExportResult,
@@ -51,9 +52,10 @@ __all__ = [
 
 # Each name is imported on first use, so that the command line starts at once.
 _HOMES = {
-    "api.analyses": ("check", "margin"),
+    "api.checking": ("check",),
     "api.exporting": ("export",),
     "api.fmus": ("build", "init", "inspect"),
+    "api.margins": ("margin",),
     "api.running": ("Interrupted", "run"),
     "api.sweeping": ("sweep",),
     "errors": ("BuildError", "InputError", "KpcosimError", "SimulationError"),

@@ -11,7 +11,9 @@ from kpcosim.master.simulation import Trajectory
 from kpcosim.protocols import Controller
 from kpcosim.scenario import plans
 from kpcosim.scenario.bench import Bench
+from kpcosim.scenario.plans import Plan
 from kpcosim.scenario.setup import Setup
+from kpcosim.solvers.midpoint import EVENT_REFUSAL
 
 RUNS = ("sampled", "continuous", "surrogate")
 
@@ -29,6 +31,7 @@ class Comparison:
     setup: Setup
     own_controller: bool = False
     runs: dict[str, Run] = field(default_factory=dict)
+    plans: dict[str, Plan] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     failure: str | None = None
@@ -110,9 +113,9 @@ def compare(
     return comparison
 
 
-def _make(comparison: Comparison, name: str, plan: plans.Plan, progress: Progress) -> Trajectory:
+def _make(comparison: Comparison, name: str, plan: Plan, progress: Progress) -> Trajectory:
     trajectory = plan.simulate(lambda fraction: progress(name, fraction))
-    comparison.runs[name] = Run(trajectory, plan.method)
+    comparison.runs[name], comparison.plans[name] = Run(trajectory, plan.method), plan
     comparison.interrupted = trajectory.outcome.interrupted
     return trajectory
 
@@ -170,6 +173,6 @@ def _surrogate(
             )
             return
     trajectory = _make(comparison, "surrogate", plans.surrogate_plan(bench, controller), progress)
-    if "cannot honour" in trajectory.outcome.message:
+    if EVENT_REFUSAL in trajectory.outcome.message:
         del comparison.runs["surrogate"]
         comparison.left_out["surrogate"] = trajectory.outcome.message

@@ -30,6 +30,9 @@ class Findings:
     tables: dict[str, "DataFrame"] = field(default_factory=dict)
     """Each is saved as `NAME.csv`."""
 
+    attachments: dict[str, bytes] = field(default_factory=dict)
+    """Further files by name: C sources and FMUs."""
+
 
 def heading(command: str, scenario: Scenario) -> Summary:
     """The keys that every summary begins with."""

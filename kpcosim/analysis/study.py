@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kpcosim.analysis import dissipation
 from kpcosim.analysis.comparison import Comparison, compare
 from kpcosim.analysis.findings import Findings, Progress, Summary, heading
+from kpcosim.analysis.margin import margin_warnings, quick_margin
 from kpcosim.analysis.provenance import fmu_identity, resolved_scenario
 from kpcosim.errors import SimulationError
 from kpcosim.protocols import Controller
@@ -33,6 +35,9 @@ def study(
             progress("building the plant", 0.0)
             bench = stack.enter_context(open_bench(setup, with_fmu=tuple(names) != ("surrogate",)))
             comparison = compare(bench, names, controller, progress)
+            if controller is None and not comparison.interrupted:
+                progress("margin and dissipation", 0.0)
+                _add_extras(bench, comparison, extras, tables)
         except SimulationError as error:
             comparison.failure = f"The FMU failed before its first step: {error}"
         except KeyboardInterrupt:
@@ -43,6 +48,23 @@ def study(
     runs = {name: run.trajectory for name, run in comparison.runs.items()}
     rows = {name: _frame(run.rows, run.columns) for name, run in runs.items()}
     return Findings(summary, rows | _driven(setup) | tables)
+
+
+def _add_extras(
+    bench: Bench, comparison: Comparison, extras: Summary, tables: dict[str, "DataFrame"]
+) -> None:
+    """The runs are made by now, and no fault of the FMU in these may cost them."""
+    ends = {name: run.trajectory.outcome.status for name, run in comparison.runs.items()}
+    if "failed" in ends.values():
+        return
+    plans = {name: plan for name, plan in comparison.plans.items() if ends.get(name) == "completed"}
+    try:
+        extras["margin"] = margin = quick_margin(bench)
+        comparison.warnings += margin_warnings(margin) if margin else []
+        extras["passivity"], found = dissipation.for_run(bench, plans)
+        tables |= found
+    except SimulationError as error:
+        comparison.warnings.append(f"The margin or the dissipation is left out: {error}")
 
 
 def _conditions(setup: Setup, bench: Bench | None, controller: Controller | None) -> Summary:

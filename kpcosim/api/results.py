@@ -86,7 +86,7 @@ class RunResult(Result):
 
     @property
     def gaps(self) -> "DataFrame":
-        """The largest difference from the sampled run in each signal, a column for each other run."""
+        """The largest difference from the sampled run by signal, a column for each other run."""
         return _frame(self.summary["gaps"])
 
 

@@ -13,7 +13,7 @@ from kpcosim.errors import InputError
 from kpcosim.protocols import Controller
 from kpcosim.report.files import check_writable
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
-from kpcosim.scenario.setup import assemble
+from kpcosim.scenario.setup import Setup, assemble
 
 
 class Interrupted(KeyboardInterrupt):
@@ -48,15 +48,27 @@ def run(
     names = chosen_runs(runs)
     if controller is not None:
         _check_controller(controller)
+    progress = progress or no_progress
+    result = RunResult(
+        study(prepare(scenario, overrides, out, progress), names, controller, progress)
+    )
+    deliver(result, out, progress)
+    return result
+
+
+def prepare(
+    scenario: ScenarioSource,
+    overrides: Mapping[str, Any] | None,
+    out: PathLike | None,
+    progress: Progress,
+) -> Setup:
+    """Find all that is wrong with a command's input before the work begins."""
     read = read_scenario(scenario, overrides)
     if out is not None:
         check_writable(Path(out))
-    progress = progress or no_progress
     if read.tables.plant.modelica:
         progress("building the plant", 0.0)
-    result = RunResult(study(assemble(read), names, controller, progress))
-    deliver(result, out, progress)
-    return result
+    return assemble(read)
 
 
 def deliver(result: Result, out: PathLike | None, progress: Progress) -> None:

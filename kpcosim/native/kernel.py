@@ -12,7 +12,7 @@ from scipy.sparse import csc_matrix, csr_array
 from kpcosim.native.abi import KernelStruct
 from kpcosim.native.codegen import generate
 from kpcosim.native.compiler import load_library
-from kpcosim.signals import Vector
+from kpcosim.signals import Matrix, Vector
 
 _ENTRY = """
 KP_EXPORT void kp_evaluate(const double *const *in, double *const *out, double *work) {
@@ -27,6 +27,10 @@ def sparse(matrix: Any) -> ca.DM:
     stored.eliminate_zeros()
     stored.sort_indices()
     return ca.DM(stored)
+
+
+def nonzeros(coefficients: Mapping[str, ca.DM]) -> Vector:
+    return np.array([x for value in coefficients.values() for x in value.nonzeros()], dtype=float)
 
 
 class Kernel:
@@ -55,8 +59,7 @@ class Kernel:
         vectors = [ca.SX.sym(f"in{i}", size) for i, size in enumerate(sizes)]
         outputs = [ca.densify(ca.vec(ca.SX(out))) for out in definition(*vectors, **symbols)]
         packed = ca.vertcat(ca.SX(0, 1), *(ca.vec(s.nz[:]) for s in symbols.values() if s.nnz()))
-        numbers = np.array([x for value in values.values() for x in value.nonzeros()], dtype=float)
-        return cls(ca.Function("kernel", [*vectors, packed], outputs), numbers)
+        return cls(ca.Function("kernel", [*vectors, packed], outputs), nonzeros(values))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self.function, self.coefficients)
@@ -78,6 +81,14 @@ class Kernel:
         rows, columns = self.function.jac_sparsity(output, argument).get_triplet()
         shape = (self.output_sizes[output], self.input_sizes[argument])
         return csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
+
+    def jacobian(self) -> Callable[..., Matrix]:
+        """All outputs by all arguments, each stacked. It takes the vectors and the coefficients."""
+        arguments = self.function.sx_in()
+        outputs = ca.vertcat(*self.function.call(arguments))
+        derivative = ca.jacobian(outputs, ca.vertcat(*arguments[:-1]))
+        function = ca.Function("jacobian", arguments, [derivative])
+        return lambda *vectors: function(*vectors).sparse().toarray()
 
     def native(self) -> KernelStruct:
         """The compiled kernel, valid while this object lives."""

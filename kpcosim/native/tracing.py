@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import casadi as ca
+import numpy as np
 
 from kpcosim.native.kernel import Kernel
-from kpcosim.signals import Layout
+from kpcosim.signals import Layout, Vector
 
 Column = Any
 """A CasADi column: numbers, or symbols while it is traced."""
@@ -22,19 +23,28 @@ def trace(owner: T, definition: Callable[..., Sequence[Column]], *arguments: Lay
 
     Every DM in `owner`, and in the dataclasses inside it, becomes a coefficient of the kernel.
     """
-    numbers: dict[str, ca.DM] = {}
-    _mapped(owner, lambda name, value: numbers.setdefault(name, value))
 
     def with_symbols(*vectors: Column, **symbols: Column) -> Sequence[Column]:
         signals = [layout.split(vector) for layout, vector in zip(arguments, vectors, strict=True)]
         return definition(_mapped(owner, lambda name, _: symbols[name]), *signals)
 
-    return Kernel.trace(with_symbols, [layout.size for layout in arguments], numbers)
+    return Kernel.trace(with_symbols, [layout.size for layout in arguments], coefficients(owner))
+
+
+def coefficients(owner: object) -> dict[str, ca.DM]:
+    found: dict[str, ca.DM] = {}
+    _mapped(owner, lambda name, value: found.setdefault(name, value))
+    return found
 
 
 def stack(layout: Layout, signals: Columns) -> Column:
     """One column from signals by name."""
     return ca.vertcat(ca.SX(0, 1), *(signals[name] for name in layout))
+
+
+def numbers(column: Column) -> Vector:
+    """A column of numbers for NumPy, whose functions CasADi warns against on its own types."""
+    return np.array(ca.DM(column).full()).ravel()
 
 
 def clip(value: Column, lower: Column, upper: Column) -> Column:

@@ -26,6 +26,7 @@ SUMMARY, REPORT = "summary.json", "report.html"
 _REPLACED = ".replaced.json"  # the earlier summary, while its files are being removed
 _DRAFT = ".kpcosim-draft-"
 _RUN_FILES = ("sampled.csv", "continuous.csv", "surrogate.csv")
+_ATTACHMENTS = (".c", ".h", ".fmu")
 _CSV_VALUES = 1 << 18  # formatted at once
 
 
@@ -64,13 +65,18 @@ def load(folder: Path) -> Findings:
             )
         if summary["command"] not in content.COMMANDS:
             raise KeyError(summary["command"])
-        names = [Path(name) for name in summary.pop("files") if name.endswith(".csv")]
-        tables = {n.stem: pd.read_csv(folder / n.name, float_precision="round_trip") for n in names}
+        paths = [folder / Path(name).name for name in summary.pop("files")]
+        tables = {
+            path.stem: pd.read_csv(path, float_precision="round_trip")
+            for path in paths
+            if path.suffix == ".csv"
+        }
+        attachments = {p.name: p.read_bytes() for p in paths if p.suffix in _ATTACHMENTS}
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder}: holds no whole kpcosim result ({error}).") from error
-    return Findings(summary, tables)
+    return Findings(summary, tables, attachments)
 
 
 def as_json(summary: dict[str, Any]) -> str:
@@ -107,6 +113,8 @@ def write_csv(table: "DataFrame", path: Path) -> None:
 def _write(findings: Findings, draft: Path) -> list[str]:
     for name, table in findings.tables.items():
         write_csv(table, draft / f"{name}.csv")
+    for name, data in findings.attachments.items():
+        (draft / name).write_bytes(data)
     charts = content.charts(findings)
     images = {chart.name: drawing.png(chart) for chart in charts}
     for name, image in images.items():
@@ -136,7 +144,8 @@ def _listed(path: Path) -> list[str]:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         summary = json.loads(path.read_bytes())
         names = [name for name in summary["files"] if Path(name).name == name]
-        return [name for name in names if summary["format"] and name.endswith((".csv", ".png"))]
+        ours = (".csv", ".png", *_ATTACHMENTS)
+        return [name for name in names if summary["format"] and name.endswith(ours)]
     return []
 
 

@@ -3,26 +3,23 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from kpcosim.errors import BuildError
+from kpcosim.fmi import sources as fmi_sources
 from kpcosim.fmi.archive import unpacked
 from kpcosim.master.timeline import Timeline
 from kpcosim.models.equations import surrogate
 from kpcosim.native.compiler import require_compiler
+from kpcosim.scenario.hardware import blind_sensors
 from kpcosim.scenario.plant_file import nominal_plant
 from kpcosim.scenario.reading import blaming
 from kpcosim.scenario.setup import Setup
 from kpcosim.scenario.stand import Stand
 from kpcosim.scenario.verification import verify
 from kpcosim.signals import Vector
-
-_FEEDTHROUGH = (
-    "An output responds at once to u. A sample is read before its input is set, so it shows the "
-    "input of the period before."
-)
+from kpcosim.solvers import sources as solver_sources
 
 
 @dataclass(frozen=True)
@@ -36,6 +33,8 @@ class Bench:
 
     first_outputs: Mapping[str, Vector]
     feedthrough: bool
+    """Whether an output that the law measures responds at once to u."""
+
     no_native: str | None
     """Why no C can be compiled here, if none can."""
 
@@ -47,18 +46,24 @@ def open_bench(setup: Setup, *, with_fmu: bool = True) -> Iterator[Bench]:
     """Raises SimulationError if the FMU fails before its first step."""
     with ExitStack() as stack:
         stand = _stand(setup, stack) if with_fmu or setup.foreign else None
-        no_native = _prepare_native(setup, stand)
+        no_native = _prepare_native(setup)
         warnings, timeline, feedthrough = list(setup.warnings), setup.timeline, False
         if stand:
             warnings += [*stand.file.description.warnings, *stand.file.binding.warnings]
         if stand and setup.foreign:
-            outputs, feedthrough = stand.guarded(partial(_probe, stand))
+            outputs, direct = stand.probe()
             first = setup.outputs.split(outputs)
-            warnings += [_FEEDTHROUGH] * feedthrough
+            feedthrough = not direct.isdisjoint(setup.design.law(setup.clock.period).measured)
+            if direct:
+                warnings.append(
+                    f"An output responds at once to u: {', '.join(sorted(direct))}. A sample is "
+                    "read before its input is set, so it shows the input of the period before."
+                )
         else:
             assert setup.model is not None
             first = _nominal_outputs(setup)
             warnings += verify(stand, setup.model) if stand else []
+        warnings += blind_sensors(setup.sensors, first)
         if setup.tables.controller.kind == "consensus":
             timeline = replace(timeline, start={**timeline.start, "u": _first_input(setup, first)})
         yield Bench(setup, stand, timeline, first, feedthrough, no_native, tuple(warnings))
@@ -82,23 +87,17 @@ def _stand(setup: Setup, stack: ExitStack) -> Stand:
     )
 
 
-def _prepare_native(setup: Setup, stand: Stand | None) -> str | None:
+def _prepare_native(setup: Setup) -> str | None:
     """Compile the fixed C now, so that no child process does it under a time limit."""
-    from kpcosim.scenario.libraries import load_all
-
     try:
         require_compiler()
-        load_all()
+        solver_sources.library()
+        fmi_sources.library()
     except BuildError as error:
         if setup.tables.simulation.engine == "compiled":
             raise
         return str(error)
     return None
-
-
-def _probe(stand: Stand) -> tuple[Vector, bool]:
-    """The outputs at time 0, and whether they respond at once to u."""
-    raise NotImplementedError
 
 
 def _nominal_outputs(setup: Setup) -> dict[str, Vector]:

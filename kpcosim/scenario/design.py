@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
+import casadi as ca
 
 from kpcosim.control.consensus import Consensus
 from kpcosim.control.law import Limits, continuous
@@ -15,7 +15,7 @@ from kpcosim.models import equilibria
 from kpcosim.models.equations import Equations
 from kpcosim.models.graphs import Edges
 from kpcosim.models.grid import Converter, Grid
-from kpcosim.native.tracing import Column
+from kpcosim.native.tracing import Column, numbers
 from kpcosim.signals import Matrix, Vector
 from kpcosim.solvers.closed_loop import ContinuousLaw
 
@@ -100,7 +100,7 @@ class Design:
         reference = signals[self.reference]
         if isinstance(self.gains, ConsensusGains):
             return reference
-        return np.array(self.gains.set_point(reference), dtype=float).ravel()
+        return numbers(self.gains.set_point(ca.DM(reference)))
 
     def rest(self, grid: Grid, signals: Mapping[str, Vector]) -> dict[str, Vector]:
         """The closed loop's equilibrium under these loads and references, input limits aside."""
@@ -109,6 +109,6 @@ class Design:
             return equilibria.at_consensus(grid, signals, self.gains.M, reference, unmatched)
         if isinstance(self.gains.set_point, BoostDuty):
             # Not by way of u*, whose round-off would move V off V*.
-            mismatch = grid.source_voltage / np.ravel(self.gains.set_point.Vs)
+            mismatch = grid.source_voltage / numbers(self.gains.set_point.Vs)
             return equilibria.at_voltage(grid, signals, signals["voltage_reference"] * mismatch)
         return equilibria.at_input(grid, signals, self.u_star(signals))

@@ -10,7 +10,9 @@ from kpcosim.control.set_points import BoostDuty
 from kpcosim.master.timeline import Timeline
 from kpcosim.models.equilibria import NoEquilibriumError
 from kpcosim.models.grid import Grid
+from kpcosim.native.tracing import numbers
 from kpcosim.scenario.design import ConsensusGains, Design
+from kpcosim.scenario.hardware import actuator_ranges
 from kpcosim.scenario.nominal import Nominal
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.scenario.values import KeyProblem
@@ -30,7 +32,7 @@ def check_references(design: Design, timeline: Timeline, tables: ScenarioFile) -
     if isinstance(design.gains, ConsensusGains):
         return
     if isinstance(design.gains.set_point, BoostDuty):
-        for i, source in enumerate(np.ravel(design.gains.set_point.Vs)):
+        for i, source in enumerate(numbers(design.gains.set_point.Vs)):
             track = timeline.tracks.get(("voltage_reference", i))
             first = timeline.start["voltage_reference"][i]
             lowest = min(first, track.values.min()) if track else first
@@ -39,8 +41,8 @@ def check_references(design: Design, timeline: Timeline, tables: ScenarioFile) -
                     _reference_key(tables, lowest)
                     if first >= source
                     else "controller.voltage_reference",
-                    f"is {lowest:g} V at node {i + 1}, below its source of {source:g} V, and a boost "
-                    f"converter only steps up. Write at least {source:g}.",
+                    f"is {lowest:g} V at node {i + 1}, below its source of {source:g} V, and a "
+                    f"boost converter only steps up. Write at least {source:g}.",
                 )
     u_star = design.u_star(timeline.start)
     if design.converter == "boost" and ((u_star < 0) | (u_star >= 1)).any():
@@ -80,32 +82,32 @@ def warnings(
         if gain is not None and not np.allclose(gain, gain.T, rtol=1e-9, atol=0):
             yield f"controller.{name} is not symmetric, so the paper's theorems do not cover it."
 
-    ranges = {"controller.input_limits": design.limits}
-    if actuator:
-        ranges["sampling.actuator.limits"] = actuator.limits
-        if actuator.modulator:
-            high = actuator.modulator.high
-            ranges["sampling.pwm"] = Limits(0 * high, high)
-    for time in (
-        (0.0, *timeline.event_times[:_MOST_EVENTS_TRIED]) if isinstance(model, Grid) else ()
-    ):
-        assert isinstance(model, Grid)
+    if not isinstance(model, Grid):
+        return
+    passed: set[str] = set()
+    for time in (0.0, *timeline.event_times[:_MOST_EVENTS_TRIED]):
         try:
             u = design.rest(model, timeline.at(time))["u"]
         except NoEquilibriumError:
             yield f"The grid has no equilibrium under the loads from {time:g} s on."
             continue
-        for key, limits in list(ranges.items()):
-            if found := _outside(u, limits):
-                del ranges[key]
+        for key, found in beyond_limits(design, actuator, u).items():
+            if key not in passed:
+                passed.add(key)
                 yield f"{key}: from {time:g} s on the equilibrium needs {found}."
+
+
+def beyond_limits(design: Design, actuator: Actuator | None, u: Vector) -> dict[str, str]:
+    """The keys whose limits an input passes, and how."""
+    ranges = {"controller.input_limits": design.limits, **actuator_ranges(actuator)}
+    return {key: found for key, limits in ranges.items() if (found := _outside(u, limits))}
 
 
 def _outside(u: Vector, limits: Limits | None) -> str:
     if limits is None:
         return ""
-    lower, upper = np.ravel(limits.lower), np.ravel(limits.upper)
-    for i in np.flatnonzero((u < lower) | (u > upper)):
+    lower, upper = numbers(limits.lower), numbers(limits.upper)
+    for i in np.flatnonzero((u < lower - 1e-12) | (u > upper + 1e-12)):
         return f"u[{i + 1}] = {u[i]:.6g}, which is outside [{lower[i]:g}, {upper[i]:g}]"
     return ""
 

@@ -62,7 +62,7 @@ def reachable(limits: Limits | None, actuator: Actuator | None) -> Limits | None
             further = Limits(
                 ca.fmax(limits.lower, further.lower), ca.fmin(limits.upper, further.upper)
             )
-        if np.any(np.ravel(further.lower) >= np.ravel(further.upper)):
+        if (further.lower.full() >= further.upper.full()).any():
             raise KeyProblem(key, "leaves no room inside the input's other limits. Widen it.")
         limits = further
     return limits
@@ -83,7 +83,7 @@ def blind_sensors(chains: Iterable[Sensor], first: Mapping[str, Vector]) -> Iter
     for chain in chains:
         if chain.range and chain.signal in first:
             values = first[chain.signal]
-            lower, upper = np.ravel(chain.range.lower), np.ravel(chain.range.upper)
+            lower, upper = chain.range.lower.full().ravel(), chain.range.upper.full().ravel()
             for i in np.flatnonzero((values < lower) | (values > upper))[:1]:
                 yield (
                     f"sampling.sensors.{chain.signal}.range: {chain.signal}[{i + 1}] starts at "

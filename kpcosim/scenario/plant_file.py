@@ -132,7 +132,7 @@ def _bound(
 
 
 def _interface(table: PlantTable, description: Description, backend: str | None) -> Interface:
-    """Model exchange puts the solver in our hands. Only our own FMUs' solver is known to be good."""
+    """Model exchange puts the solver in our hands. Only our own FMUs' is known to be good."""
     order: tuple[Interface, ...] = ("cs", "me") if backend == "embedded" else ("me", "cs")
     offered = [interface for interface in order if interface in description.interfaces]
     if table.interface == "auto":

@@ -95,8 +95,9 @@ def _assemble(scenario: Scenario) -> Setup:
         bounds=_stated_bounds(tables, outputs),
         warnings=(),
     )
-    found = feasibility.warnings(tables, model, design, timeline, setup.actuator)
-    return replace(setup, warnings=tuple(found))
+    found = list(feasibility.warnings(tables, model, design, timeline, setup.actuator))
+    design = replace(design, limits=hardware.reachable(design.limits, setup.actuator))
+    return replace(setup, design=design, warnings=tuple(found))
 
 
 def _ports(
@@ -124,7 +125,8 @@ def _ports(
         if expected.get(name, size) != size:
             raise KeyProblem(
                 f"plant.signals.{name}",
-                f"has {size} variables, and the nominal model has {expected[name]}. Make them agree.",
+                f"has {size} variables, and the nominal model has {expected[name]}. "
+                "Make them agree.",
             )
     return inputs, outputs, start | inputs.split(foreign.binding.start_inputs.copy())
 

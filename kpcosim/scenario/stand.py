@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.exchange import ModelExchange, model_exchange
+from kpcosim.fmi.probe import Probe, probe
 from kpcosim.master.isolation import isolated
 from kpcosim.protocols import Plant
 from kpcosim.scenario.plant_file import PlantFile
@@ -48,6 +50,12 @@ class Stand:
             tolerance=self.tolerance,
             substeps=substeps,
             compiled=compiled,
+        )
+
+    def probe(self) -> Probe:
+        arguments = (self.file.binding, self.folder, self.file.interface, self.start_inputs)
+        return self.guarded(
+            partial(probe, *arguments, stop_time=self.stop_time, tolerance=self.tolerance)
         )
 
     def guarded(self, job: Callable[[], T]) -> T:

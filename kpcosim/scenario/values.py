@@ -63,7 +63,8 @@ def whole(lowest: int, highest: int) -> BeforeValidator:
         is_whole = isinstance(value, int) or (isinstance(value, float) and value.is_integer())
         if isinstance(value, bool) or not is_whole or not lowest <= value <= highest:
             raise ValueError(
-                f"is {shown(value)}. Write a whole number from {lowest} to the limit of {highest:,}."
+                f"is {shown(value)}. Write a whole number from {lowest} to the limit of "
+                f"{highest:,}."
             )
         return int(value)
 

@@ -21,8 +21,9 @@ def verify(stand: Stand, model: Nominal) -> list[str]:
         return []
     if library_is_edited():
         return [
-            f"The Modelica library is edited, and the FMU differs from the surrogate: {difference}. "
-            "The start, the surrogate and the predictor keep to the unedited equations."
+            "The Modelica library is edited, and the FMU differs from the surrogate: "
+            f"{difference}. The start, the surrogate and the predictor keep to the unedited "
+            "equations."
         ]
     raise BuildError(
         f"The {stand.file.backend} back end built an FMU whose derivatives are not those of the "

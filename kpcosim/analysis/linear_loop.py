@@ -1,0 +1,173 @@
+"""The closed loop near an equilibrium: how fast it decays, in continuous time and at any period."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import expm, matrix_balance
+
+from kpcosim.analysis.linearization import OperatingPoint
+from kpcosim.native.kernel import nonzeros
+from kpcosim.native.tracing import coefficients
+from kpcosim.scenario.design import ConsensusGains, Design
+from kpcosim.signals import Matrix, Vector
+
+Rule = Literal["hold", "midpoint", "euler"]
+
+_NEUTRAL = 1e-9  # of the fastest mode: a slower one is at rest
+_NEUTRAL_RATE = 1e-5  # 1/s: a faster one is not, however stiff the plant
+
+
+class LinearLaw:
+    """The Jacobians of the very controller that is simulated, away from its limits."""
+
+    def __init__(self, design: Design, period: float, start_input: Vector) -> None:
+        self.design = replace(design, limits=None)
+        self.continuous = self.design.baseline(period, start_input)
+        self.controller = self.design.controller(period)
+        self._step = self.controller.step.jacobian()
+        self._numbers: dict[float, Vector] = {}
+        gains = design.gains
+        # Each independent cycle of the link graph has a mode of ξ that never reaches u.
+        self.cycles = (
+            len(gains.links) - len(gains.M) + 1 if isinstance(gains, ConsensusGains) else 0
+        )
+
+    def rest(self, point: OperatingPoint) -> tuple[Vector, Vector, Vector]:
+        """The arguments of the controller's step at an equilibrium."""
+        controller, state = self.controller, self.controller.realization.law.state
+        measured = point.y[point.outputs.indices(controller.measured)]
+        memory = controller.memory.split(*controller.start(measured, point.references))
+        memory |= state.split(point.law_state) | {"u_1": point.u}
+        return controller.memory.join(memory), measured, point.references
+
+    def step(self, rest: tuple[Vector, Vector, Vector], period: float) -> Matrix:
+        """∂(memory, u)/∂(memory, measured)."""
+        if period not in self._numbers:
+            realization = self.design.controller(period).realization
+            self._numbers[period] = nonzeros(coefficients(realization))
+        numbers = self._numbers[period]
+        if len(numbers) == len(self.controller.step.coefficients):
+            jacobian = self._step(*rest, numbers)
+        else:  # at this period a gain has other zeros
+            jacobian = self.design.controller(period).step.jacobian()(*rest, numbers)
+        return jacobian[:, : len(rest[0]) + len(rest[1])]
+
+
+class LinearLoop:
+    """A command takes effect `delay` periods after its sample."""
+
+    def __init__(self, point: OperatingPoint, law: LinearLaw, rule: Rule, delay: float) -> None:
+        self.point, self.law, self.rule, self.delay = point, law, rule, delay
+        self._rest = law.rest(point)
+        self._measured = point.outputs.indices(law.controller.measured)
+        # States in volts, amperes and whatever else an FMU uses differ by orders of magnitude.
+        self._A, scale = point.A, np.ones(len(point.A))
+        if len(scale):
+            self._A, (scale, _) = matrix_balance(point.A, permute=False, separate=True)
+        self._B, self._C = point.B / scale[:, None], point.C * scale
+
+    @property
+    def order(self) -> int:
+        return len(self._A) + len(self._rest[0]) + len(self.point.u) * math.ceil(self.delay)
+
+    @cached_property
+    def plant_poles(self) -> NDArray[np.complex128]:
+        return np.linalg.eigvals(self._A).astype(complex)
+
+    @cached_property
+    def continuous_poles(self) -> NDArray[np.complex128] | None:
+        """Under the continuous law, slowest first. None if its algebraic loop has no solution."""
+        point, law = self.point, self.law.continuous
+        rows = point.outputs.indices(law.measured)
+        C, D, m, c, r = (
+            self._C[rows],
+            point.D[rows],
+            point.y[rows],
+            point.law_state,
+            point.references,
+        )
+        cuts = np.cumsum([len(c), len(m), len(m)])
+        rates = law.rates.jacobian()(c, m, 0 * m, r, law.rates.coefficients)
+        Gc, Gm, Gslope, _ = np.hsplit(rates, cuts)
+        Oc, Om, _ = np.hsplit(law.output.jacobian()(c, m, r, law.output.coefficients), cuts[:2])
+        n = len(self._A)
+        x, state = np.vsplit(np.eye(n + len(c)), [n])
+        try:
+            u = np.linalg.solve(np.eye(len(Oc)) - Om @ D, Oc @ state + Om @ C @ x)
+            y = C @ x + D @ u
+            mass = np.vstack([x, state - Gslope @ y])
+            matrix = np.linalg.solve(
+                mass, np.vstack([self._A @ x + self._B @ u, Gc @ state + Gm @ y])
+            )
+        except np.linalg.LinAlgError:
+            return None
+        poles = np.linalg.eigvals(matrix).astype(complex)
+        return poles[np.argsort(abs(poles))]
+
+    @cached_property
+    def neutral_modes(self) -> int:
+        """Modes that lead to a neighbouring equilibrium. They are no instability."""
+        if (poles := self.continuous_poles) is None:
+            return self.law.cycles
+        resting = abs(poles) <= min(_NEUTRAL * abs(poles[-1]), _NEUTRAL_RATE)
+        return max(self.law.cycles, int(resting.sum()))
+
+    def continuous_decay_rate(self) -> float | None:
+        poles = self.continuous_poles
+        if poles is None or len(poles) == self.neutral_modes:
+            return None
+        return float(-poles[self.neutral_modes :].real.max())
+
+    def decay_rate(self, period: float) -> float:
+        """Of the slowest mode, in 1/s. It is negative where the loop is unstable."""
+        with np.errstate(all="ignore"):
+            try:
+                poles = np.linalg.eigvals(self.matrix(period))
+            except np.linalg.LinAlgError:  # the step has overflowed, or has no solution
+                return -math.inf
+            moving = poles[np.argsort(abs(poles - 1))[self.neutral_modes :]]
+            return float(-np.log(abs(moving).max(initial=1e-300)) / period)
+
+    def matrix(self, period: float) -> Matrix:
+        """From one sample to the next, of the plant's state, the memory and the past commands."""
+        whole, fraction = int(self.delay), self.delay % 1
+        D, size = self.point.D[self._measured], len(self.point.u)
+        kept = whole + bool(fraction or D.any())
+        sizes = [len(self._A), len(self._rest[0]), *[size] * kept]
+        x, memory, *past = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+
+        y = self._C[self._measured] @ x
+        if D.any():  # a sample shows the input that the last period ended with
+            y = y + D @ past[whole]
+        memory, u = np.vsplit(
+            self.law.step(self._rest, period) @ np.vstack([memory, y]), [sizes[1]]
+        )
+        by_age = [u, *past]
+        Phi, newer, older = self._plant_step(period, fraction)
+        x = Phi @ x + newer @ by_age[whole] + (older @ by_age[whole + 1] if fraction else 0)
+        return np.vstack([x, memory, *by_age[:kept]])
+
+    def _plant_step(self, period: float, fraction: float) -> tuple[Matrix, Matrix, Matrix]:
+        """Φ, and Γ of the command that arrives at `fraction` and of the one before it."""
+        if self.rule == "hold":
+            Phi, newer = self._held((1 - fraction) * period)
+            if not fraction:
+                return Phi, newer, newer
+            first, older = self._held(fraction * period)
+            return Phi @ first, newer, Phi @ older
+        identity = np.eye(len(self._A))
+        implicit = identity - (period / 2 if self.rule == "midpoint" else 0) * self._A
+        Gamma = np.linalg.solve(implicit, period * self._B)
+        Phi = identity + np.linalg.solve(implicit, period * self._A)
+        return Phi, (1 - fraction) * Gamma, fraction * Gamma
+
+    def _held(self, time: float) -> tuple[Matrix, Matrix]:
+        n, size = self._B.shape
+        whole = np.zeros((n + size, n + size))
+        whole[:n] = np.hstack([self._A, self._B]) * time
+        step = expm(whole)
+        return step[:n, :n], step[:n, n:]

@@ -1,0 +1,238 @@
+"""A scenario's plant, linearized at the closed loop's equilibrium under one set of loads."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from kpcosim.analysis.equilibrium import (
+    Dynamics,
+    NoOperatingPoint,
+    Rest,
+    coupled_states,
+    find_rest,
+)
+from kpcosim.errors import SimulationError
+from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.models.equations import surrogate
+from kpcosim.models.equilibria import NoEquilibriumError
+from kpcosim.models.grid import Grid
+from kpcosim.scenario.bench import Bench
+from kpcosim.scenario.bounds import output_bounds
+from kpcosim.scenario.feasibility import beyond_limits
+from kpcosim.scenario.nominal import Nominal
+from kpcosim.scenario.setup import Setup
+from kpcosim.signals import Layout, Matrix, Vector
+
+__all__ = ["NoOperatingPoint", "OperatingPoint", "load_times", "nominal_point", "operating_point"]
+
+MOST_LOAD_SETS = 50
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """B and D are for u alone. States that only count, such as a meter's, are left out."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    outputs: Layout
+    y: Vector
+    u: Vector
+    law_state: Vector
+    references: Vector
+    method: str
+    timed: bool = False
+    """True if the plant also changes by its own clock, which is taken to stand at 0."""
+
+
+def load_times(setup: Setup) -> list[float]:
+    """A time for each distinct set of loads and references; see `all_loads_covered`."""
+    tracks, stop = setup.timeline.tracks.values(), setup.clock.stop_time
+    times = _change_times(setup)
+    if len(times) > MOST_LOAD_SETS:
+        courses = (np.append(track.times[track.times < stop].clip(0), stop) for track in tracks)
+        values = [(t, track.at(t, np.nan)) for t, track in zip(courses, tracks, strict=True)]
+        extremes = [
+            t[pick(v)] for t, v in values for pick in (np.nanargmin, np.nanargmax) if len(t) > 1
+        ]
+        times = np.unique([0.0, times[-1], *extremes])
+        times = times[np.linspace(0, len(times) - 1, MOST_LOAD_SETS).round().astype(int)]
+    distinct: dict[bytes, float] = {}
+    for time in times.tolist():
+        distinct.setdefault(np.concatenate([*setup.timeline.at(time).values()]).tobytes(), time)
+    return list(distinct.values())
+
+
+def all_loads_covered(setup: Setup) -> bool:
+    """False where there are so many sets that `load_times` takes only the signals' extremes."""
+    return len(_change_times(setup)) <= MOST_LOAD_SETS
+
+
+def _change_times(setup: Setup) -> Vector:
+    tracks, stop = setup.timeline.tracks.values(), setup.clock.stop_time
+    ramps_at_end = any(t.slopes[t.times < stop][-1:].any() for t in tracks)
+    times = np.concatenate(
+        [[0.0], [stop] * ramps_at_end, *(t.times[t.times < stop] for t in tracks)]
+    )
+    return np.unique(times.clip(0))
+
+
+def operating_point(bench: Bench, time: float) -> OperatingPoint:
+    """Of the FMU, under the loads and references that hold at `time`."""
+    assert bench.stand is not None
+    if not bench.stand.has_model_exchange:
+        raise NoOperatingPoint("a co-simulation FMU does not give its derivatives")
+    return bench.stand.guarded(partial(_fmu_point, bench, time))
+
+
+def nominal_point(bench: Bench, time: float) -> OperatingPoint:
+    """The same of the nominal model."""
+    setup, signals = bench.setup, bench.timeline.at(time)
+    assert setup.model is not None
+    plant, state = _NominalDynamics(setup.model, signals), setup.start_state
+    if isinstance(setup.model, Grid):
+        try:
+            state = setup.design.rest(setup.model, signals)
+        except NoEquilibriumError:
+            raise NoOperatingPoint("the grid has no equilibrium under these loads") from None
+    x = plant.states.join(state)
+    return _point(bench, plant, x, [signals], "the nominal model's equations")
+
+
+def _fmu_point(bench: Bench, time: float) -> OperatingPoint:
+    assert bench.stand is not None
+    with bench.stand.open_system() as system:
+        plant = _FmuDynamics(system)
+        method = "directional derivatives" if system.exact_jacobians else "finite differences"
+        # By way of the first loads, as the run goes: the FMU's start may suit no others.
+        stages = [bench.timeline.at(t) for t in sorted({0.0, time})]
+        point = _point(bench, plant, np.array(system.start_state), stages, method)
+        return replace(point, timed=plant.changes_before(bench.setup.clock.stop_time))
+
+
+def _point(
+    bench: Bench,
+    plant: "_FmuDynamics | _NominalDynamics",
+    x: Vector,
+    stages: Sequence[Mapping[str, Vector]],
+    method: str,
+) -> OperatingPoint:
+    setup, u = bench.setup, bench.timeline.start["u"]
+    design = replace(setup.design, limits=None)
+    law, rest = design.baseline(setup.clock.period, u), None
+    for signals in stages:
+        references = law.references.join(signals)
+        x = plant.load(signals, x if rest is None else rest.x, u if rest is None else rest.u)
+        if rest is None:
+            first = plant.evaluate(x, u)[1][plant.outputs.indices(law.measured)]
+            rest = Rest(x, *law.start(first, references), u)
+        try:
+            rest = find_rest(plant, law, references, replace(rest, x=x))
+        except NoOperatingPoint:
+            if signals is stages[-1]:
+                raise
+    assert rest is not None
+    y = plant.evaluate(rest.x, rest.u)[1].copy()
+    _check_reachable(bench, plant, y, rest.u)
+    A, B, C, D = plant.jacobians(rest.x, rest.u)
+    if not all(np.isfinite(matrix).all() for matrix in (A, B, C, D)):
+        raise NoOperatingPoint("the plant has no finite derivatives at its equilibrium")
+    measured = design.controller(setup.clock.period).measured
+    kept = coupled_states(A, C[plant.outputs.indices(measured)])
+    return OperatingPoint(
+        *(A[np.ix_(kept, kept)], B[kept], C[:, kept], D),
+        *(plant.outputs, y, rest.u, rest.c, references, method),
+    )
+
+
+def _check_reachable(bench: Bench, plant: Dynamics, y: Vector, u: Vector) -> None:
+    setup, outputs = bench.setup, plant.outputs
+    lower, upper = output_bounds(setup, outputs, outputs.split(y) | dict(bench.first_outputs))
+    for i in np.flatnonzero(~((lower <= y) & (y <= upper))):
+        raise NoOperatingPoint(
+            f"the only equilibrium found has {outputs.columns()[i]} = {y[i]:.6g}, out of bounds"
+        )
+    for found in beyond_limits(setup.design, setup.actuator, u).values():
+        raise NoOperatingPoint(f"the input saturates: the equilibrium needs {found}")
+
+
+class _FmuDynamics:
+    def __init__(self, system: ModelExchange) -> None:
+        self.system, self.outputs, self.nominals = system, system.outputs, system.nominals
+        self._u = system.inputs["u"]
+        self._v, self._x = np.array(system.start_inputs), np.array(system.start_state)
+        self._next_event = np.inf
+
+    def load(self, signals: Mapping[str, Vector], x: Vector, u: Vector) -> Vector:
+        return self._update(x, self.system.inputs.join({**signals, "u": u}))
+
+    def accept(self, x: Vector, u: Vector) -> Vector:
+        self.system.derivatives(0.0, x, self._with(u))
+        self.system.complete_step(0.0, x, self._with(u))
+        self._v = self._with(u)
+        return self._update(x, self._v)
+
+    def evaluate(self, x: Vector, u: Vector) -> tuple[Vector, Vector]:
+        v = self._with(u)
+        return self.system.derivatives(0.0, x, v).copy(), self.system.observe(0.0, x, v)
+
+    def jacobians(self, x: Vector, u: Vector) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        A, B, C, D = self.system.jacobians(0.0, x, self._with(u))
+        return A, B[:, self._u], C, D[:, self._u]
+
+    def changes_before(self, stop: float) -> bool:
+        if self._next_event < stop:
+            return True
+        system, x, v = self.system, self._x, self._v
+
+        def seen(time: float) -> Vector:
+            sides = system.indicators(time, x, v) > 0 if system.indicator_count else []
+            return np.concatenate([system.derivatives(time, x, v), sides])
+
+        try:
+            first = seen(0.0)
+            return any(not np.allclose(seen(t * stop), first, 1e-6, 1e-6) for t in (0.382, 1.0))
+        except SimulationError:
+            return True
+
+    def _update(self, x: Vector, v: Vector) -> Vector:
+        after, self._next_event = self.system.update(0.0, x, self._v, v)
+        self._x, self._v = np.array(after), v
+        return self._x
+
+    def _with(self, u: Vector) -> Vector:
+        v = self._v.copy()
+        v[self._u] = u
+        return v
+
+
+class _NominalDynamics:
+    def __init__(self, model: Nominal, signals: Mapping[str, Vector]) -> None:
+        equations = model.equations()
+        self.states, self._inputs = equations.states, equations.inputs
+        self.outputs = equations.outputs.only(n for n, s in equations.outputs.sizes.items() if s)
+        self.nominals = np.ones(self.states.size)
+        self._model, self._signals = surrogate(equations, self.nominals), signals
+        self._slope, self._observe = self._model.slope.jacobian(), self._model.observe.jacobian()
+
+    def load(self, signals: Mapping[str, Vector], x: Vector, u: Vector) -> Vector:
+        self._signals = signals
+        return x
+
+    def accept(self, x: Vector, u: Vector) -> Vector:
+        return x
+
+    def evaluate(self, x: Vector, u: Vector) -> tuple[Vector, Vector]:
+        return self._model.slope(x, x, self._with(u))[0], self._model.observe(x)[0]
+
+    def jacobians(self, x: Vector, u: Vector) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        slope = self._slope(x, x, self._with(u), self._model.slope.coefficients)
+        before, after, inputs = np.hsplit(slope, [len(x), 2 * len(x)])
+        C = self._observe(x, self._model.observe.coefficients)
+        return before + after, inputs[:, self._inputs["u"]], C, np.zeros((len(C), len(u)))
+
+    def _with(self, u: Vector) -> Vector:
+        return self._inputs.join({**self._signals, "u": u})
