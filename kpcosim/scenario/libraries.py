@@ -1,2 +1,0 @@
-def load_all() -> None:
-    pass
