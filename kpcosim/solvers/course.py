@@ -38,6 +38,10 @@ class ModelFailure(SimulationError):
         self.undefined = undefined
 
 
+class StepTooSmall(Exception):
+    """The solver makes no progress."""
+
+
 def failure(t: float, cause: str) -> SimulationError:
     return SimulationError(f"At t = {t:.9g} s, {cause}")
 

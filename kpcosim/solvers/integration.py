@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from kpcosim.errors import InputError
 from kpcosim.protocols import Plant, System
 from kpcosim.signals import Vector
-from kpcosim.solvers.course import Course, ModelFailure, native_course
+from kpcosim.solvers.course import Course, ModelFailure, StepTooSmall, native_course
 
 _EPSILON = float(np.finfo(float).eps)
 _RAPID_GAP = 1e-9  # relative to the time
@@ -79,8 +79,6 @@ class _Integration(Course):
         return True
 
     def _step_towards(self, stop: float) -> None:
-        from kpcosim.solvers.lsoda import StepTooSmall
-
         taken = limit = stop - self._elapsed
         if self._solver:
             try:

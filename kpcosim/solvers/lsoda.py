@@ -9,7 +9,7 @@ from scipy.integrate import LSODA
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from kpcosim.signals import Vector
-from kpcosim.solvers.course import ModelFailure
+from kpcosim.solvers.course import ModelFailure, StepTooSmall
 from kpcosim.solvers.sparsity import with_diagonal
 
 _EPSILON = float(np.finfo(float).eps)
@@ -18,10 +18,6 @@ _TOLERANCE_SHARE = 0.03
 # As in solver.c, but for steps that cost a hundred times as much.
 _PACE_STEPS = 500
 _MAX_EFFORT = 1e12
-
-
-class StepTooSmall(Exception):
-    """The solver makes no progress."""
 
 
 class Lsoda:

@@ -18,6 +18,9 @@ from kpcosim.solvers.newton import Newton, NoStep
 from kpcosim.solvers.sources import allocate, library
 from kpcosim.solvers.sparsity import plan
 
+EVENT_REFUSAL = "which the midpoint rule cannot honour"
+"""In the message, from C too, of a run that met an event of the model inside a step."""
+
 
 @dataclass(frozen=True)
 class DiscreteModel:
@@ -157,5 +160,5 @@ class _Rule(Course):
     def _refusal(self, kind: str) -> SimulationError:
         return failure(
             self.start,
-            f"the model has a {kind} event within the step, which the midpoint rule cannot honour.",
+            f"the model has a {kind} event within the step, {EVENT_REFUSAL}.",
         )

@@ -6,7 +6,7 @@
 #include "course.h"
 
 #define ROUND_OFF (16 * DBL_EPSILON)
-#define MODEL_NOISE 1e-9
+#define MODEL_NOISE 1e-8
 #define MAX_ITERATIONS 16
 #define LEAST_STRIDE 1e-7
 #define MAX_STRIDES 400
@@ -42,16 +42,13 @@ static int slope_at(void *self, double t, const double *x1, double *g) {
     return p->slope(p->model, p->x0, x1, g);
 }
 
-/* The size of each state, and of the terms that meet in each equation. */
+/* The size of the terms that meet in each equation. */
 static void weigh(kp_newton *p, double rate) {
     const int n = p->sparse.n;
     double *size = p->work, *terms = p->work + n;
     for (int i = 0; i < n; i++) size[i] = p->nominals[i] + (fabs(p->x0[i]) + fabs(p->x1[i])) / 2;
     kp_sparse_bound(&p->sparse, p->jacobian, size, terms);
-    for (int i = 0; i < n; i++) {
-        p->per_size[i] = 1 / size[i];
-        p->per_terms[i] = 1 / (terms[i] + rate * size[i]);
-    }
+    for (int i = 0; i < n; i++) p->per_terms[i] = 1 / (terms[i] + rate * size[i]);
 }
 
 static kp_newton_status renew(kp_newton *p, double rate) {
@@ -72,6 +69,7 @@ static kp_newton_status iterate(kp_newton *p, double share, int exact) {
     const int n = p->sparse.n;
     const double rate = 1 / (share * p->period);
     double before = INFINITY;
+    for (int i = 0; i < n; i++) p->per_size[i] = 1 / (p->nominals[i] + fabs(p->x1[i]));
     for (int iteration = 0; iteration < MAX_ITERATIONS; iteration++) {
         if (p->slope(p->model, p->x0, p->x1, p->g)) return KP_NEWTON_MODEL_FAILED;
         if (exact || !p->factored) {
@@ -86,7 +84,7 @@ static kp_newton_status iterate(kp_newton *p, double share, int exact) {
         const double size = kp_norm(n, p->change, p->per_size);
         if (!isfinite(size)) return KP_NEWTON_SINGULAR;
         if (residual > ROUND_OFF && size > (exact ? 0.5 : 0.2) * before)
-            return exact && residual <= MODEL_NOISE ? KP_NEWTON_OK : KP_NEWTON_NO_SOLUTION;
+            return exact && size <= MODEL_NOISE ? KP_NEWTON_OK : KP_NEWTON_NO_SOLUTION;
         for (int i = 0; i < n; i++) p->x1[i] += p->change[i];
         if (residual <= ROUND_OFF) return KP_NEWTON_OK;
         before = size;

@@ -16,7 +16,7 @@ from kpcosim.solvers.course import ModelFailure
 from kpcosim.solvers.sparsity import colours, with_diagonal
 
 _ROUND_OFF = 16 * float(np.finfo(float).eps)
-_MODEL_NOISE = 1e-9  # a model with an iteration of its own may allow no better
+_MODEL_NOISE = 1e-8  # a model with an iteration of its own may allow no better
 _PERTURBATION = 1e-7
 _MAX_ITERATIONS = 16
 _LEAST_STRIDE = 1e-7
@@ -70,6 +70,7 @@ class Newton:
     def _iterate(self, x0: Vector, x1: Vector, share: float, *, exact: bool) -> Vector:
         """From the guess x1, over a share of the period. `exact` renews the Jacobian each time."""
         rate, before = 1 / (share * self._period), np.inf
+        scale = self._nominals + np.abs(x1)
         for iteration in range(_MAX_ITERATIONS):
             g = np.array(self._slope(x0, x1))
             if exact or not self._factored:
@@ -81,11 +82,11 @@ class Newton:
             defect = g - rate * (x1 - x0)
             residual = (np.abs(defect) / terms).max()
             change = self._solve(defect)
-            size = (np.abs(change) / sizes).max()
+            size = (np.abs(change) / scale).max()
             if not np.isfinite(size):
                 break
             if residual > _ROUND_OFF and size > (0.5 if exact else 0.2) * before:
-                if exact and residual <= _MODEL_NOISE:
+                if exact and size <= _MODEL_NOISE:
                     return x1
                 break
             x1 = x1 + change

@@ -137,19 +137,37 @@ static void correct_stages(const radau *r, double *change) {
 static int jacobian_holds(const radau *r, const double *change, const double *left, double *work) {
     const int n = r->sparse.n;
     if (r->h * kp_norm(n, left, r->weights) <= 0.01) return 1;
-    for (int i = 0; i < n; i++) work[i] = 0.1 * fabs(change[i]) + 16 * DBL_EPSILON * fabs(r->x[i]);
+    for (int i = 0; i < n; i++) work[i] = 0.1 * fabs(change[i]);
     kp_sparse_bound(&r->sparse, r->jacobian, work, work + n);
     for (int i = 0; i < n; i++)
         if (r->h * (fabs(left[i]) - work[n + i]) * r->weights[i] > 0.01) return 0;
     return 1;
 }
 
+/* How far each row of f moves when x is rounded. No iteration can get below that. */
+static void estimate_noise(const radau *r, double *noise, double *work) {
+    for (int i = 0; i < r->sparse.n; i++) work[i] = 4 * DBL_EPSILON * fabs(r->x[i]);
+    kp_sparse_bound(&r->sparse, r->jacobian, work, noise);
+}
+
+/* Zeroes the rows of a defect that are noise. True if they would matter in a model less stiff. */
+static int drop_noise(const radau *r, const double *noise, double *left) {
+    int matters = 0;
+    for (int i = 0; i < r->sparse.n; i++) {
+        const int dropped = fabs(left[i]) <= noise[i];
+        matters |= dropped & (r->h * fabs(left[i]) * r->weights[i] > 1);
+        left[i] = dropped ? 0 : left[i];
+    }
+    return matters;
+}
+
 /* 0 once the stages have converged. f at the step's end is needed in any case, and it shows how
  * fast the iteration contracts, so one iteration can be enough. */
 static double solve_stages(const radau *r) {
     const int n = r->sparse.n;
-    double *change = r->scratch, *left = change + 3 * n, *next = left + n;
+    double *change = r->scratch, *left = change + 3 * n, *next = left + n, *noise = next + 2 * n;
     double *end_slope = kp_vector(r->solver, KP_END_SLOPE), before = INFINITY;
+    estimate_noise(r, noise, next);
     guess_stages(r);
     if (evaluate_stage(r, 2, end_slope)) return KP_TRY_RHS_FAILED;
     for (int iteration = 0; iteration < MAX_ITERATIONS; iteration++) {
@@ -162,6 +180,11 @@ static double solve_stages(const radau *r) {
         if (!isfinite(size) || evaluate_stage(r, 2, end_slope)) return KP_TRY_RHS_FAILED;
 
         defect(r, 3, end_slope, left);
+        if (drop_noise(r, noise, left) && !r->solver->fresh) {
+            /* That rests on the Jacobian, so check it now and then, and always after a jump. */
+            if (r->solver->past == 0) break;
+            r->solver->wasted++;
+        }
         for (int i = 0; i < n; i++) next[i] = GAMMA * left[i];
         kp_sparse_solve(&r->sparse, r->real_lu, next);
         const double coming = kp_norm(n, next, r->weights);

@@ -128,6 +128,9 @@ int kp_solver_step(kp_solver *solver, const kp_ode *ode, double t, double limit,
             return KP_SOLVER_OK;
         }
         solver->step = h * factor;
+        /* At rest only a step that has blown up shows the stiffness. */
+        if (!solver->stiff && error > 1e4 && h * kp_dormand_prince_stiffness(solver) > 10)
+            solver->votes += 4;
         /* Newton's method has no way across a jump of f, which the explicit method steps over. */
         if (solver->stiff && error < 0 && (h * solver->radius < STIFF_STEP || h <= 2 * shortest))
             switch_method(solver);
