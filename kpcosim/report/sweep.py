@@ -7,7 +7,7 @@ import numpy as np
 from kpcosim.analysis.findings import Findings, Summary
 from kpcosim.report import sweep_charts, sweep_gaps
 from kpcosim.report.content import Chart, Table, duration, quantity
-from kpcosim.report.sweep_view import SweepView, curve_label, value_label
+from kpcosim.report.sweep_view import SweepView, curve_label, order_label, value_label
 
 _MOST_VALUES = 6
 _MOST_TROUBLES = 5
@@ -84,7 +84,7 @@ def _orders(view: SweepView, curve: Summary) -> Table:
         if fit is None:
             return "no power law"
         periods = f"{duration(fit['shortest_period'])} to {duration(fit['longest_period'])}"
-        return f"{fit['order']:.2f} ({periods})"
+        return f"{order_label(fit)} ({periods})"
 
     orders = curve["orders"]
     rows = [

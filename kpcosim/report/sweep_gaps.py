@@ -11,7 +11,7 @@ from kpcosim.analysis.sweep.periods import PERIOD
 from kpcosim.report.content import Chart, duration
 from kpcosim.report.drawing import COLOURS
 from kpcosim.report.sweep_charts import mark_troubles
-from kpcosim.report.sweep_view import SweepView, curve_label
+from kpcosim.report.sweep_view import SweepView, curve_label, order_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,8 +19,12 @@ if TYPE_CHECKING:
 
 _CAPTION = (
     "The largest difference from the sampled run. Each line is a power law, drawn over the periods "
-    "that it was fitted to: the shortest that lie on a line, clear of the solvers' noise and below "
+    "that it was fitted to: the shortest that follow a line, clear of the solvers' noise and below "
     "half the first unstable period."
+)
+_HOLLOW = (
+    " At a hollow point an event falls between two samples. The surrogate spreads it over that "
+    "step, which adds to its gap by an amount that varies with δ."
 )
 _COLOURS = {"continuous": COLOURS[0], "surrogate": COLOURS[2]}
 _MARGIN_IN_SIGHT = 100  # times the longest period
@@ -36,6 +40,8 @@ def charts(view: SweepView) -> Iterator[Chart]:
         title = ", ".join(filter(None, ["Gaps against the period", curve_label(curve)]))
         unknown = curve["first_unstable_period"] is None and not curve["max_period"]
         caption = _CAPTION + " The margin is not known here: 'kpcosim margin' finds it." * unknown
+        if curve["events_between_samples"] and "surrogate" in curve["orders"]:
+            caption += _HOLLOW
         yield Chart(name, title, caption, partial(_draw, view, curve), 4.6)
 
 
@@ -54,13 +60,16 @@ def _panel(axes: "Axes", view: SweepView, curve: Summary, signal: str) -> None:
         if gap is None or not (shown := gap.values[rows] > 0).any():
             continue
         axes.set_yscale("log")
-        label = f"to {view.run_label(run)}" + (f": order {fit['order']:.2f}" if fit else "")
+        label = f"to {view.run_label(run)}" + (f": order {order_label(fit)}" if fit else "")
         size = 5 if len(periods) < 60 else 2
-        style = {"color": _COLOURS[run]}
-        axes.plot(periods[shown], gap.values[rows][shown], "o", ms=size, label=label, **style)
+        colour = _COLOURS[run]
+        axes.plot(periods[shown], gap.values[rows][shown], "o", ms=size, label=label, c=colour)
+        if run == "surrogate":
+            shown &= np.isin(view.numbers[rows], curve["events_between_samples"])
+            axes.plot(periods[shown], gap.values[rows][shown], "o", ms=size, c=colour, mfc="white")
         if fit:
             ends = np.array([fit["shortest_period"], fit["longest_period"]])
-            axes.plot(ends, fit["gap_at_shortest"] * (ends / ends[0]) ** fit["order"], **style)
+            axes.plot(ends, fit["gap_at_shortest"] * (ends / ends[0]) ** fit["order"], c=colour)
     margin = curve["first_unstable_period"]
     if margin and margin <= _MARGIN_IN_SIGHT * periods.max():
         axes.axvline(margin, color="black", ls="--", label=f"first unstable: {duration(margin)}")

@@ -106,3 +106,8 @@ def value_label(key: str, value: Any) -> str:
 def curve_label(curve: Summary) -> str:
     """The other keys' values along a curve over δ."""
     return ", ".join(f"{key} = {value_label(key, v)}" for key, v in curve["values"].items())
+
+
+def order_label(fit: Summary) -> str:
+    error = fit["standard_error"] or 0.0
+    return f"{fit['order']:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")

@@ -80,8 +80,8 @@ def _warnings(rows: Mapping[int, Row], others: int) -> Iterator[str]:
         yield f"The column 'warnings' has {len(counts) - _MOST_WARNINGS:,} more."
     if others:
         yield (
-            f"{JOURNAL} also holds {others:,} row{'s' * (others > 1)} of other values, or of another "
-            "scenario, FMU, profile or version. Those are kept there, and are not in this result."
+            f"{JOURNAL} also holds {others:,} row{'s' * (others > 1)} of other values, or of "
+            "another scenario, FMU, profile or version. None of those is in this result."
         )
 
 

@@ -76,7 +76,7 @@ def _row(comparison: Comparison) -> Row:
         whole = runs["sampled"]["status"] == runs[name]["status"] == "completed"
         figures |= {f"gap.{name}.{signal}": gap if whole else None for signal, gap in gaps.items()}
     left_out = [f"No {name} run. {reason}" for name, reason in summary["left_out"].items()]
-    reason = " ".join(summary["message"].splitlines())
+    reason = " ".join(summary["message"].split())
     warnings = [*summary["warnings"], *left_out]
     return Row(summary["status"], reason, figures, _noise(comparison), warnings)
 

@@ -1,5 +1,6 @@
 """What a sweep over δ finds besides its rows: the margin and the orders of each curve."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,6 +12,8 @@ from kpcosim.analysis.sweep.jobs import Row
 from kpcosim.analysis.sweep.journal import MARGIN
 from kpcosim.analysis.sweep.orders import fitted_order
 from kpcosim.analysis.sweep.planning import Plan, Task
+from kpcosim.master.clock import slack
+from kpcosim.scenario.schema import ScenarioFile
 
 PERIOD = "sampling.period"
 
@@ -44,6 +47,7 @@ def curves(plan: Plan) -> list[Curve]:
 
 def describe(curve: Curve, plan: Plan, rows: Mapping[str, Row]) -> Summary:
     values = plan.cases.values(curve.margin.case)
+    tables = plan.scenario.changed(values).tables
     searched = rows.get(curve.margin.identity, Row("failed")).figures
     margin = searched.get("first_unstable_period")
     done = {case: rows[i] for case in curve.periods if (i := plan.tasks[case].identity) in rows}
@@ -58,7 +62,16 @@ def describe(curve: Curve, plan: Plan, rows: Mapping[str, Row]) -> Summary:
     return {
         "values": {key: value for key, value in values.items() if key != PERIOD},
         "cases": [case + 1 for case in done],
+        "events_between_samples": [
+            case + 1 for case in done if _between_samples(tables, curve.periods[case])
+        ],
         "first_unstable_period": margin,
         "max_period": searched.get("max_period"),
         "orders": dict(orders),
     }
+
+
+def _between_samples(tables: ScenarioFile, period: float) -> bool:
+    stop = tables.simulation.stop_time
+    times = [event.time for event in tables.events or () if event.time < stop]
+    return any(abs(math.remainder(time, period)) > slack(period, stop) for time in times)
