@@ -29,9 +29,7 @@ if TYPE_CHECKING:
 Target = Literal["c", "fmu"]
 Precision = Literal["double", "single"]
 
-SHARE_OF_SWING = 0.01
-"""How much of its own movement u may be off in single precision."""
-
+_SHARE_OF_SWING = 0.01  # how far u may be off in single precision
 _ROUND_OFF = {"double": 1e-9, "single": 1e-6}  # of the size of u; less is never asked
 _AT_REST = 1e-6  # u moves by no more than this share of its size
 _CHART_ROWS = 2000
@@ -118,7 +116,7 @@ def _definition(
 
 def _allowance(u: Matrix, precision: Precision) -> _Allowance:
     swing, size = float(np.ptp(u, axis=0).max()), float(abs(u).max())
-    tolerance = max(_ROUND_OFF[precision] * size, SHARE_OF_SWING * swing * (precision == "single"))
+    tolerance = max(_ROUND_OFF[precision] * size, _SHARE_OF_SWING * swing * (precision == "single"))
     return _Allowance(swing, tolerance, at_rest=swing <= _AT_REST * size)
 
 

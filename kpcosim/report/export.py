@@ -58,14 +58,11 @@ def _replay(summary: Summary) -> Table:
             f"; the difference is {100 * largest / swing:.2g}% of it" if finite and swing else ""
         )
         rows.append(["swing of u", quantity(swing, unit, 3) + share])
-        verdict = "enough" if replay["within_tolerance"] else "NOT enough"
-        rows.append(["single precision", f"{verdict}: the limit is {_tolerance(summary)}"])
+        verdict = "enough, within" if replay["within_tolerance"] else "NOT enough, beyond"
+        limit = quantity(replay["tolerance"], unit, 3)
+        rows.append(["single precision", f"{verdict} the limit of {limit}"])
     what = "C" if summary["to"] == "c" else "FMU"
     return Table(f"Replay of the {what} in {summary['precision']} precision", [], rows)
-
-
-def _tolerance(summary: Summary) -> str:
-    return quantity(summary["replay"]["tolerance"], summary["units"]["u"], 3)
 
 
 def _draw_differences(findings: Findings, figure: "Figure") -> None:

@@ -34,7 +34,8 @@ MEANINGS = {
     "rho": "filtered output",
     "excess": "what the limits cut off the last input",
 }
-_SINGLE = re.compile(r"(?<![\w.])\d+(?:\.\d*)?(?:e[-+]?\d+)?f\b")
+_ARGUMENT = re.compile(r"\b(in|out)\[(\d+)\]")
+_CONSTANT = re.compile(r"(?<![\w.])(\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+)f?")
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,9 @@ def controller_sources(definition: Definition) -> dict[str, str]:
     u = Layout({"u": controller.size})
     step = _function("apply_law", controller.step, [memory, *given], [memory, u], real)
     parts = {"memory": _members(definition, memory), "start": start, "step": step}
+    stated = [_literal(value, real) for value in definition.start[definition.reference]]
     return {
-        definition.name + suffix: render(f"controller{suffix}", definition, **parts)
+        definition.name + suffix: render(f"controller{suffix}", definition, stated=stated, **parts)
         for suffix in (".h", ".c")
     }
 
@@ -88,18 +90,28 @@ def render(template: str, definition: Definition, **values: Any) -> str:
 def _members(definition: Definition, layout: Layout) -> list[Member]:
     members = []
     for signal, size in layout.sizes.items():
-        base, _, age = signal.rpartition("_") if signal[-1].isdigit() else (signal, "", "")
-        name, meaning = _MEMBERS.get(base, base), MEANINGS.get(base, base)
-        if age:
-            name, meaning = f"{name}_{age}", f"{meaning}, {age} period{'s' * (age != '1')} ago"
-        members.append(Member(signal, name, size, meaning, definition.units.get(base, "")))
+        base, age = _aged(signal)
+        meaning = MEANINGS.get(base, base) + f", {age} period{'s' * (age > 1)} ago" * bool(age)
+        unit = definition.units.get(base, "")
+        members.append(Member(signal, _c_name(signal), size, meaning, unit))
     return members
+
+
+def _aged(signal: str) -> tuple[str, int]:
+    """`V_2` is V, two periods old."""
+    base, _, age = signal.rpartition("_")
+    return (base, int(age)) if age.isdigit() else (signal, 0)
+
+
+def _c_name(signal: str) -> str:
+    base, age = _aged(signal)
+    return _MEMBERS.get(base, base) + f"_{age}" * bool(age)
 
 
 def _function(
     name: str, kernel: Kernel, arguments: list[Layout], results: list[Layout], real: Real
 ) -> CFunction:
-    """The kernel with its numbers put in, and with an argument for each signal."""
+    """The kernel with its numbers put in, and with each signal an argument that goes by name."""
     symbols = [[ca.SX.sym(n, size) for n, size in layout.sizes.items()] for layout in arguments]
     values = kernel.symbolic(*(ca.vertcat(*signals) for signals in symbols))
     outputs = [
@@ -109,10 +121,16 @@ def _function(
     ]
     inputs = [signal for signals in symbols for signal in signals]
     code = generate(ca.Function(name, inputs, outputs), name, real)
-    if real == "double":
-        return code
-    # A compiler warns of a constant that it has to round to zero or to infinity.
-    source = _SINGLE.sub(lambda found: _literal(float(found[0][:-1]), real), code.source)
+    signals = {
+        "in": [n for part in arguments for n in part],
+        "out": [n for p in results for n in p],
+    }
+    source = _ARGUMENT.sub(
+        lambda found: f"{found[1]}[{_c_name(signals[found[1]][int(found[2])]).upper()}]",
+        code.source,
+    )
+    # Each constant as its type holds it: a compiler warns of one that it rounds to 0 or infinity.
+    source = _CONSTANT.sub(lambda found: _literal(float(found[1]), real), source)
     return CFunction(source, code.work_size)
 
 
@@ -121,7 +139,7 @@ def _literal(value: float, real: Real) -> str:
         return repr(float(value))
     with np.errstate(over="ignore"):
         single = np.float32(value)
-    return f"{single!s}f" if np.isfinite(single) else "-" * (value < 0) + "INFINITY"
+    return f"{float(str(single))!r}f" if np.isfinite(single) else "-" * (value < 0) + "INFINITY"
 
 
 def _comment(text: str) -> str:
