@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kpcosim.analysis import passivity_loads
 from kpcosim.analysis.dissipation_samples import first_change, sample_count
 from kpcosim.analysis.findings import Summary, no_progress
 from kpcosim.analysis.linearization import load_times
@@ -48,7 +49,7 @@ def for_run(
 
 
 def _samples(bench: Bench, plans: Mapping[str, Plan]) -> int:
-    """From time 0 until some way past the first motion, or none if that is out of reach."""
+    """From time 0 until some way past the first motion, if that is within reach."""
     setup, clock = bench.setup, bench.setup.clock
     slow = setup.foreign is not None or not all(plan.compiled for plan in plans.values())
     columns = max((len(plan.loop.columns) for plan in plans.values()), default=1)
@@ -57,4 +58,6 @@ def _samples(bench: Bench, plans: Mapping[str, Plan]) -> int:
     resting = isinstance(setup.model, Grid) and not setup.foreign and setup.ideal
     still = round(change / clock.period) if resting and change < clock.stop_time else 0
     wanted = min(still + _WATCHED, sample_count(clock))
-    return min(wanted, affordable) if min(wanted, still + _WATCHED // 10) <= affordable else 0
+    if min(wanted, still + _WATCHED // 10) <= affordable:
+        return min(wanted, affordable)
+    return 3 if passivity_loads.applies(setup) else 0  # the equilibria can still be tried

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
 from kpcosim.control.consensus import Consensus
@@ -83,7 +84,7 @@ class Terms:
         """The stabilizing law's S_u = ½ |u − u*|²_K2"""
         gains = self.design.gains
         assert not isinstance(gains, ConsensusGains)
-        error = u - np.array(gains.set_point(reference.T), dtype=float).T
+        error = u - gains.set_point(ca.DM(reference.T)).full().T
         return _dot(error @ gains.K2, error) / 2
 
     def output_storage(self, y: Matrix, times: Vector, first: Vector) -> Vector:

@@ -69,28 +69,31 @@ class Response:
 
 def response(plant: LinearPlant, progress: Callable[[float], None] = lambda _: None) -> Response:
     exact = sum(plant.B.shape) <= _MOST_EXACT
-    frequencies, probes = _frequencies(plant, exact), []
+    grid, probes = _grid(plant, _GRID if exact else _COARSE_GRID), []
+    frequencies = np.union1d(grid, _between_crossings(plant, grid) if exact else []).tolist()
     for i, frequency in enumerate(frequencies):
         probes.append(_probe(plant, frequency))
         progress((i + 1) / len(frequencies))
-    return Response(probes, _bands(plant, probes), exact)
+    bands = _bands(plant, probes)
+    edges = [edge for band in bands for edge in band if 0 < edge < math.inf]
+    low, high = min([grid[0], *edges]), max([grid[-1], *edges])
+    return Response([p for p in probes if low / 2 <= p.frequency <= 2 * high], bands, exact)
 
 
-def _frequencies(plant: LinearPlant, exact: bool) -> list[float]:
-    """A grid, and a point between any two frequencies at which the sign can change."""
+def _grid(plant: LinearPlant, count: int) -> Vector:
     modes = abs(plant.poles)
     modes = modes[modes > 1e-13 * modes.max(initial=0.0)]
     slowest, fastest = (modes.min(), modes.max()) if modes.size else (1.0, 1.0)
     # The odd factor keeps the grid off a pole on the axis at a round frequency.
-    low, high = 0.9871 * slowest / _BEYOND, fastest * _BEYOND
-    grid = np.geomspace(low, high, _GRID if exact else _COARSE_GRID)
-    if not exact:
-        return list(grid.tolist())
+    return np.geomspace(0.9871 * slowest / _BEYOND, fastest * _BEYOND, count)
+
+
+def _between_crossings(plant: LinearPlant, grid: Vector) -> Vector:
+    """A frequency between any two at which the sign can change, so that no band is missed."""
     edges = np.unique(abs(np.concatenate([_spectral_zeros(plant), plant.poles]).imag))
-    edges = edges[(edges > 1e-6 * low) & (edges < 1e6 * high)]
+    edges = edges[(edges > 1e-6 * grid[0]) & (edges < 1e6 * grid[-1])]
     edges = edges[np.diff(edges, prepend=0.0) > 1e-9 * edges]
-    between = np.concatenate([edges[:1] / 2, np.sqrt(edges[:-1] * edges[1:]), edges[-1:] * 2])
-    return list(np.union1d(grid, between).tolist())
+    return np.concatenate([edges[:1] / 2, np.sqrt(edges[:-1] * edges[1:]), edges[-1:] * 2])
 
 
 def _spectral_zeros(plant: LinearPlant) -> Vector:

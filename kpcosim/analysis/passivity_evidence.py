@@ -158,6 +158,8 @@ def _failure(condition: Summary, linear: bool | None) -> str:
         f"G − P/V² is {place['least']:.4g} S at node {place['node']}, {when} "
         f"{place['time']:.6g} s, so the paper's storage function does not show passivity."
     )
+    if at_rest is not None and not resting:
+        return f"{text} At every equilibrium it does: the run leaves the region where it holds."
     if linear is not None:
         text += (
             " The linearization is still passive, with another storage function."

@@ -7,13 +7,14 @@ import numpy as np
 from kpcosim.analysis.dissipation_samples import spread
 from kpcosim.analysis.dissipation_terms import net_conductance
 from kpcosim.analysis.findings import Summary
+from kpcosim.analysis.linearization import load_times
 from kpcosim.master.simulation import Trajectory
 from kpcosim.models.equilibria import NoEquilibriumError
 from kpcosim.models.grid import Grid
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix, Vector
 
-_MOST_FAILURES, _MOST_EQUILIBRIA = 100, 50
+_MOST_FAILURES = 100
 _TABLE_ROWS, _TABLE_NODES = 1500, 7
 
 
@@ -73,7 +74,7 @@ def _failures(times: Vector, margin: Vector, node: int) -> list[Summary]:
 def _at_equilibria(setup: Setup) -> Summary | None:
     assert isinstance(setup.model, Grid)
     places = []
-    for time in (0.0, *setup.timeline.event_times)[:_MOST_EQUILIBRIA]:
+    for time in load_times(setup):
         with suppress(NoEquilibriumError):
             V = setup.design.rest(setup.model, setup.timeline.at(time))["V"]
             (margins,) = _margins(setup, np.array([time]), V)

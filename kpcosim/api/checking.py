@@ -1,16 +1,13 @@
 """`kpcosim.check`."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from kpcosim.analysis.findings import Progress, no_progress
 from kpcosim.analysis.passivity import passivity
 from kpcosim.api.results import CheckResult, PathLike
-from kpcosim.api.running import deliver
-from kpcosim.report.files import check_writable
-from kpcosim.scenario.reading import ScenarioSource, read_scenario
-from kpcosim.scenario.setup import assemble
+from kpcosim.api.running import deliver, prepare
+from kpcosim.scenario.reading import ScenarioSource
 
 
 def check(
@@ -31,12 +28,7 @@ def check(
     A plant that is not passive is an answer, not a failure: see the result's `passive`. A run
     that diverges or fails gives a result with that status, and a RuntimeWarning.
     """
-    read = read_scenario(scenario, overrides)
-    if out is not None:
-        check_writable(Path(out))
     progress = progress or no_progress
-    if read.tables.plant.modelica:
-        progress("building the plant", 0.0)
-    result = CheckResult(passivity(assemble(read), progress))
+    result = CheckResult(passivity(prepare(scenario, overrides, out, progress), progress))
     deliver(result, out, progress)
     return result

@@ -34,7 +34,7 @@ def charts(findings: Findings) -> Iterator[Chart]:
             "balance",
             "Storage, supply and dissipation",
             f"The {name} run, just after it begins to move. A passive plant keeps the change in "
-            "storage below the supply.",
+            "storage below the supply. The first windows may be off the scale.",
             partial(check_charts.balance, table),
             4.8,
         )
@@ -85,7 +85,7 @@ def _verdict(summary: Summary) -> Table:
 
 
 def _details(summary: Summary) -> Iterator[Table]:
-    if summary["runs"]:
+    if any("until" not in summary or not run["at_rest"] for run in summary["runs"].values()):
         yield _identity(summary)
     if summary["load_condition"]:
         yield _load_condition(summary["load_condition"])
@@ -100,8 +100,8 @@ def _identity(summary: Summary) -> Table:
         "largest_supply": "largest supply Δuᵀz",
         "largest_dissipation": "largest dissipation W",
         "largest_residual": "largest residual",
-        "relative_residual": "  over the largest W",
-        "round_off": "round-off alone gives",
+        "relative_residual": "residual over largest W",
+        "round_off": "residual that round-off may give",
     }
     rows = [[label, *(quantity(r.get(key), "", 3) for r in runs)] for key, label in lines.items()]
     rows.append(["windows", *(f"{run['windows']:,}" for run in runs)])
@@ -109,9 +109,9 @@ def _identity(summary: Summary) -> Table:
         ("violations", "ΔS above the supply"),
         ("lyapunov_rises", "Lyapunov rising"),
     ):
-        rows.append([f"  with {label}", *(f"{r[key]:,}" if key in r else "–" for r in runs)])
+        rows.append([f"windows with {label}", *(f"{r[key]:,}" if key in r else "–" for r in runs)])
     rises = (quantity(run.get("relative_lyapunov_rise"), "", 3) for run in runs)
-    rows.append(["largest rise, over its peak", *rises])
+    rows.append(["largest rise over the peak", *rises])
     if any(run["status"] != "completed" for run in runs):
         rows.insert(0, ["status", *(f"{r['status']} at {duration(r['end_time'])}" for r in runs)])
 

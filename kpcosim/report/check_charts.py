@@ -47,6 +47,9 @@ def balance(table: "DataFrame", figure: "Figure") -> None:
     bottom.plot(table["time"], table["supply"], color=COLOURS[2], label="supply Δuᵀz")
     bottom.plot(table["time"], table["dissipation"], color=COLOURS[1], label="dissipation W")
     bottom.plot(table["time"], table["storage_rate"], color=COLOURS[0], label="change ΔS")
+    later = table[["supply", "dissipation", "storage_rate"]].to_numpy()[len(table) // 100 :]
+    if room := 0.15 * np.ptp(later):  # the fastest modes dwarf all else for a window or two
+        bottom.set_ylim(later.min() - room, later.max() + room)
     bottom.set(xlabel="time (s)", ylabel="rate")
     legend(bottom)
 

@@ -23,7 +23,7 @@ def test_each_rule_steps_as_it_is_defined(seed, period):
 
 @given(seeds, periods(1e-3, 1))
 def test_forward_euler_makes_storage_out_of_nothing(seed, period):
-    """With no loss and a constant input it gains δ²/2 |J H Δx|²_H a step, and the midpoint rule 0."""
+    """With no loss and a constant input it gains δ²/2 |J H Δx|²_H a step."""
     scenario = plants.linear(seed, "stabilizing", period)
     scenario["port_hamiltonian"]["R"] *= 0
     A, H = plants.matrices(scenario)[0], scenario["port_hamiltonian"]["H"]
