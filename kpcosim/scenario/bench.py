@@ -1,14 +1,16 @@
 """A scenario with its FMU built, unpacked and tried: all that its runs share."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from kpcosim.errors import BuildError
 from kpcosim.fmi import sources as fmi_sources
 from kpcosim.fmi.archive import unpacked
+from kpcosim.fmi.description import Description
 from kpcosim.master.timeline import Timeline
 from kpcosim.models.equations import surrogate
 from kpcosim.native.compiler import require_compiler
@@ -20,6 +22,8 @@ from kpcosim.scenario.stand import Stand
 from kpcosim.scenario.verification import verify
 from kpcosim.signals import Vector
 from kpcosim.solvers import sources as solver_sources
+
+Unpack = Callable[[Description], AbstractContextManager[Path]]
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,12 @@ class Bench:
 
 
 @contextmanager
-def open_bench(setup: Setup, *, with_fmu: bool = True) -> Iterator[Bench]:
+def open_bench(
+    setup: Setup, *, with_fmu: bool = True, unpack: Unpack = unpacked
+) -> Iterator[Bench]:
     """Raises SimulationError if the FMU fails before its first step."""
     with ExitStack() as stack:
-        stand = _stand(setup, stack) if with_fmu or setup.foreign else None
+        stand = _stand(setup, stack, unpack) if with_fmu or setup.foreign else None
         no_native = _prepare_native(setup)
         warnings, timeline, feedthrough = list(setup.warnings), setup.timeline, False
         if stand:
@@ -69,7 +75,7 @@ def open_bench(setup: Setup, *, with_fmu: bool = True) -> Iterator[Bench]:
         yield Bench(setup, stand, timeline, first, feedthrough, no_native, tuple(warnings))
 
 
-def _stand(setup: Setup, stack: ExitStack) -> Stand:
+def _stand(setup: Setup, stack: ExitStack, unpack: Unpack) -> Stand:
     tables, file = setup.tables, setup.foreign
     if file is None:
         assert setup.model is not None
@@ -78,7 +84,7 @@ def _stand(setup: Setup, stack: ExitStack) -> Stand:
     ours = not setup.foreign and file.backend == "embedded"
     return Stand(
         file=file,
-        folder=stack.enter_context(unpacked(file.description)),
+        folder=stack.enter_context(unpack(file.description)),
         start_inputs=file.binding.inputs.join(setup.timeline.start),
         # A discrete map on the FMU's derivatives finishes the period that the run stops in.
         stop_time=setup.clock.stop_time + setup.clock.period,
