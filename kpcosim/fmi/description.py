@@ -17,6 +17,7 @@ from kpcosim.native.compiler import LIBRARY_SUFFIX, find_compiler
 __all__ = ["Description", "Variable", "describe"]
 
 Interface = Literal["cs", "me"]
+INTERFACE_NAMES = {"cs": "co-simulation", "me": "model exchange"}
 
 _LIBRARY_SUFFIXES = (".so", ".dll", ".dylib")
 _PROBLEMS_SHOWN = 2

@@ -53,6 +53,14 @@ def save(findings: Findings, folder: Path) -> None:
         raise KpcosimError(f"{folder}: the results could not be saved: {error}") from error
 
 
+def write_whole(path: Path, data: bytes) -> None:
+    """One file, which a reader sees complete or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=_DRAFT) as draft:
+        Path(draft, path.name).write_bytes(data)
+        Path(draft, path.name).replace(path)
+
+
 def load(folder: Path) -> Findings:
     import pandas as pd
 

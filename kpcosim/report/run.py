@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 from kpcosim.analysis.findings import Findings, Summary
+from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.report import check, margin, signal_charts
 from kpcosim.report.content import Chart, Table, duration, quantity
 from kpcosim.report.signal_charts import run_label
-
-_INTERFACES = {"cs": "co-simulation", "me": "model exchange"}
 
 
 def tables(findings: Findings) -> Iterator[Table]:
@@ -102,7 +101,7 @@ def _conditions(summary: Summary) -> Table:
         maker = (
             f"built by the {fmu['backend']} back end" if fmu["backend"] else f"from {fmu['tool']}"
         )
-        rows.append(["plant", f"{fmu['model']}, {maker}, by {_INTERFACES[fmu['interface']]}"])
+        rows.append(["plant", f"{fmu['model']}, {maker}, by {INTERFACE_NAMES[fmu['interface']]}"])
     because = summary["python_loop_reason"]
     rows.append(["loop", f"Python, because {because}" if because else "compiled"])
     return Table("Conditions", [], rows)

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from kpcosim.errors import InputError, suggestion
 from kpcosim.fmi.binding import Binding, bind
-from kpcosim.fmi.description import Description, describe
+from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, describe
 from kpcosim.models.grid import Grid
 from kpcosim.scenario.nominal import Nominal
 from kpcosim.scenario.reading import Scenario
@@ -17,14 +17,11 @@ from kpcosim.signals import Vector
 from kpcosim.toolchain import backends
 from kpcosim.toolchain.source import ModelicaSource
 
-Interface = Literal["cs", "me"]
-
 UNITS = {
     **{"I": "A", "V": "V", "I_line": "A"},
     **{"load_conductance": "S", "load_current": "A", "load_power": "W"},
 }
 _INPUT_UNITS = {"boost": {"u": "1"}, "buck": {"u": "V"}}
-_INTERFACE_NAMES = {"cs": "co-simulation", "me": "model exchange"}
 _RESERVED = ("time", "lost", "u_command", "u_mean", "voltage_reference", "input_reference")
 
 
@@ -38,7 +35,7 @@ class PlantFile:
 
     @property
     def interface_name(self) -> str:
-        return _INTERFACE_NAMES[self.interface]
+        return INTERFACE_NAMES[self.interface]
 
 
 def check_plant_table(table: PlantTable) -> None:
@@ -140,6 +137,6 @@ def _interface(table: PlantTable, description: Description, backend: str | None)
     if table.interface not in offered:
         raise KeyProblem(
             "plant.interface",
-            f'the FMU has no {_INTERFACE_NAMES[table.interface]}. Write "{offered[0]}" or "auto".',
+            f'the FMU has no {INTERFACE_NAMES[table.interface]}. Write "{offered[0]}" or "auto".',
         )
     return table.interface

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 from pydantic import ValidationError
 
 from kpcosim.errors import InputError, suggestion
+from kpcosim.resources import SCENARIOS
 from kpcosim.scenario import limits, messages
 from kpcosim.scenario.overrides import Document, apply, plain
 from kpcosim.scenario.schema import FORMAT, ScenarioFile
-from kpcosim.scenario.shipped import shipped_scenarios
+from kpcosim.scenario.shipped import example_fmu, shipped_scenarios
 from kpcosim.scenario.values import KeyProblem, shown
 from kpcosim.textfiles import read_text
 
@@ -49,8 +50,15 @@ class Scenario:
         """A path in a scenario is relative to its file, and may have been typed on Windows."""
         if written in self.moved:
             return self.moved[written]
+        if self.folder == SCENARIOS and (built := example_fmu(written)):
+            return built
         path = self.folder / os.path.expanduser(written)  # noqa: PTH111 (this one never raises)
         return path if os.path.exists(path) else self.folder / written.replace("\\", "/")  # noqa: PTH110
+
+    def named_files(self) -> list[str]:
+        """The plant's file and the profiles, as they are written."""
+        plant, profiles = self.tables.plant, self.tables.profiles or ()
+        return [name for name in (plant.fmu, plant.modelica, *(p.file for p in profiles)) if name]
 
     def changed(self, overrides: Mapping[str, Any]) -> "Scenario":
         return _checked(self.name, self.origin, self.folder, self.document, overrides)
