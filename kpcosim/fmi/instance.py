@@ -9,15 +9,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from fmpy.fmi1 import FMICallException
 
-from kpcosim.errors import InputError, SimulationError
+from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.description import Interface
-from kpcosim.fmi.ports import Port, accessor, make_ports
-from kpcosim.fmi.settings import Setting
+from kpcosim.fmi.initialization import initialize
+from kpcosim.fmi.loading import Log, load
+from kpcosim.fmi.ports import Port, make_ports
 from kpcosim.fmi.sources import CallStruct, FmuStruct, PortStruct
-from kpcosim.fmi.variables import Element, Variable
+from kpcosim.fmi.variables import Element
+from kpcosim.native import releases
 from kpcosim.native.abi import PlantStruct, SystemStruct
 from kpcosim.signals import Vector
 
@@ -35,14 +37,13 @@ _PHRASES = {
     ),
     "unfit": "takes whole numbers within its type. Make it jump between such values, not ramp.",
 }
-_LOGGED = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int)
 
 
 class Instance:
     """`fmu` is FMPy's object, for all that happens once. `bound` gives the calls of each step."""
 
-    def __init__(self, binding: Binding, interface: Interface, fmu: Any, log: Any) -> None:
+    def __init__(self, binding: Binding, interface: Interface, fmu: Any, log: Log) -> None:
         self.binding, self.fmu, self._log = binding, fmu, log
         self.version = binding.description.major_version
         self.capabilities = binding.description.capabilities[interface]
@@ -50,6 +51,21 @@ class Instance:
         self._names: dict[str, bytes] = {}  # keeps alive what C points to
         self.input_ports, self.output_ports = make_ports(self)
         self._tables: list[Any] = []
+
+    def initialize(self, inputs: Vector, stop_time: float, tolerance: float) -> None:
+        try:
+            try:
+                initialize(self, inputs, stop_time, tolerance)
+            except FMICallException as error:
+                raise self._refused(error.function[len("fmi2") :], error.status) from error
+        except SimulationError as error:
+            raise SimulationError(self.explain(f"In initialization, {error}")) from error
+
+    def close(self) -> int:
+        """Make any later call an error, and not a crash. Returns the status that broke it, or 0."""
+        status: int = self.struct.broken
+        self.struct.broken, self.struct.broken_by = ERROR, b"The closed instance"
+        return status
 
     def has(self, name: str) -> bool:
         return not inspect.isfunction(getattr(self.fmu.dll, self._spelt(name)))  # see `_Exports`
@@ -106,9 +122,8 @@ class Instance:
         message = re.sub(
             r"\{input (\d+)\}", lambda m: f"'{Element(*channels[int(m[1])][:2]).name}'", message
         )
-        return _with_log(
-            re.sub(r"\{(-?\w+)\}", lambda m: _PHRASES.get(m[1], m[1]), message), self._log
-        )
+        message = re.sub(r"\{(-?\w+)\}", lambda m: _PHRASES.get(m[1], m[1]), message)
+        return self._log.after(message)
 
     def _refused(self, name: str, status: int) -> SimulationError:
         """After anything worse than Discard, the standard allows no further call."""
@@ -134,118 +149,29 @@ def initialized(
     tolerance: float,
 ) -> Iterator[Instance]:
     """A fresh instance that has just left initialization at time 0. It is never reset or reused."""
-    from fmpy.fmi1 import FMICallException
-
-    from kpcosim.fmi.loading import Log, load
-
     description = binding.description
-    with contextlib.ExitStack() as stack:
-        fmu = load(description, folder, interface)
-        unload = stack.enter_context(contextlib.ExitStack())
-        unload.callback(fmu.freeLibrary)
-        log = stack.enter_context(contextlib.closing(Log()))
-        try:
-            log.instantiate(fmu, description.major_version)
-        except Exception as error:
-            cause = str(error) if isinstance(error, SimulationError) else ""
-            message = f"The FMU could not be instantiated. {cause}".strip()
-            raise SimulationError(_with_log(message, log)) from error
+    releases.catch_up()  # some FMUs allow one instance at a time
+    fmu, log = load(description, folder, interface), Log()
+    instance, running = None, False
+    try:
+        log.instantiate(fmu, description.major_version)
         instance = Instance(binding, interface, fmu, log)
-        ready = False
-        try:
-            try:
-                _initialize(instance, start_inputs, stop_time, tolerance)
-            except FMICallException as error:
-                raise instance._refused(error.function[4:], error.status) from error
-            ready = True
-            yield instance
-        except SimulationError as error:
-            if ready:
-                raise
-            message = f"The FMU failed to initialize: {error}"
-            raise SimulationError(instance.explain(message)) from error
-        finally:
-            if instance.struct.broken == FATAL:
-                unload.pop_all()  # nothing of it may run again, not even its destructors
-            else:
-                _release(instance, terminate=ready)
+        instance.initialize(start_inputs, stop_time, tolerance)
+        running = True
+        yield instance
+    finally:
+        status = instance.close() if instance else 0
+        releases.release(partial(_release, fmu, log, description.major_version, status, running))
 
 
-def _release(instance: Instance, terminate: bool) -> None:
-    if terminate:
-        with contextlib.suppress(SimulationError):  # the results are in, whatever it says now
-            instance.bound("Terminate")()
-    if instance.has("FreeInstance"):
-        getattr(instance.fmu, f"fmi{instance.version}FreeInstance")(instance.fmu.component)
-    # Any later call, by either face, is then an error and not a crash.
-    instance.struct.broken, instance.struct.broken_by = ERROR, b"The closed instance"
-
-
-def _with_log(message: str, log: Any) -> str:
-    lines = "".join(f"\n  {line}" for line in log.lines)
-    return f"{message} The FMU's log:{lines}" if lines else message
-
-
-def _initialize(instance: Instance, inputs: Vector, stop_time: float, tolerance: float) -> None:
-    fmu, binding = instance.fmu, instance.binding
-    categories = [name for name in binding.description.log_categories if name in _LOGGED]
-    if categories and instance.has("SetDebugLogging"):
-        fmu.setDebugLogging(True, categories)
-
-    def put(*causalities: str) -> None:
-        for setting in binding.settings.values():
-            if setting.variable.causality in causalities and setting.values:
-                _set(instance, setting.variable, list(setting.values))
-
-    if any(each.variable.causality == "structuralParameter" for each in binding.settings.values()):
-        fmu.enterConfigurationMode()
-        put("structuralParameter")
-        fmu.exitConfigurationMode()
-    put("parameter", "local", "output")
-    stop_time += 1e-6 * max(stop_time, 1.0)  # so that no last step rounds past it
-    if instance.version == 2:
-        fmu.setupExperiment(tolerance=tolerance, startTime=0.0, stopTime=stop_time)
-        fmu.enterInitializationMode()
-    else:
-        fmu.enterInitializationMode(tolerance=tolerance, startTime=0.0, stopTime=stop_time)
-    put("input")
-    instance.write(np.asarray(inputs, dtype=float))
-    fmu.exitInitializationMode()
-
-    driven = {channel.variable.key for channel in binding.input_channels}
-    for key, setting in binding.settings.items():
-        if key not in driven and setting.values:
-            _read_back(instance, setting)
-
-
-def _set(instance: Instance, variable: Variable, values: list[Any]) -> None:
-    if variable.type == "Binary":
-        values = [bytes.fromhex(value) for value in values]
-    getattr(instance.fmu, f"set{accessor(variable, instance.version)}")(
-        [variable.reference], values
-    )
-
-
-def _read_back(instance: Instance, setting: Setting) -> None:
-    """A set call that succeeds proves nothing: an FMU may calculate the value over again."""
-    variable = setting.variable
-    if len(set(variable.shape)) > 1 and any(variable.sized_by):
-        return  # the Reference FMUs use such a matrix rightly, and give it back scrambled
-    get = getattr(instance.fmu, f"get{accessor(variable, instance.version)}")
-    found = get([variable.reference], *([variable.size] if instance.version == 3 else []))
-    for at in sorted(setting.given):
-        wanted, value = setting.values[at], found[at]
-        if isinstance(wanted, str):
-            value = value or ""
-            if isinstance(value, bytes):
-                value = value.hex() if variable.type == "Binary" else value.decode(errors="replace")
-        if isinstance(wanted, float):
-            same = abs(value - wanted) <= 1e-6 * abs(wanted)  # some hold a Real in 32 bits
-        else:
-            same = (bool(value) if variable.type == "Boolean" else value) == wanted
-        if not same:
-            raise InputError(
-                f"{setting.key}: '{Element(variable, at).name}' was set to {wanted!r}, and is "
-                f"{value!r} after initialization, so the FMU does not use the value. Set what the "
-                "FMU calculates it from, or export it as a free parameter."
-            )
+def _release(fmu: Any, log: Log, version: int, status: int, running: bool) -> None:
+    """After Fatal nothing of the FMU may run again, not even its destructors."""
+    with contextlib.closing(log):
+        if status == FATAL:
+            return
+        calls = ["Terminate"] * (running and not status) + ["FreeInstance"] * bool(fmu.component)
+        for name in calls:
+            # The results are in, whatever it says now.
+            with contextlib.suppress(FMICallException, SimulationError):
+                getattr(fmu, f"fmi{version}{name}")(fmu.component)
+        fmu.freeLibrary()

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import itertools
+import os
 import threading
 from collections import deque
 from pathlib import Path
@@ -14,7 +15,12 @@ from kpcosim.errors import InputError, SimulationError
 from kpcosim.fmi.description import Description, Interface
 
 _LOG_LINES, _LOG_WIDTH = 6, 400
-_LOADING = threading.Lock()
+
+_loading = threading.Lock()
+if hasattr(os, "register_at_fork"):  # no child may begin halfway through another thread's load
+    os.register_at_fork(
+        before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release
+    )
 
 
 class _Exports:
@@ -29,13 +35,9 @@ class _Exports:
                 return getattr(self._library, spelling)
 
         def missing(*arguments: object) -> None:
-            raise lacks(name)
+            raise SimulationError(f"The FMU's library has no function {name}. Export it again.")
 
         return missing
-
-
-def lacks(function: str) -> SimulationError:
-    return SimulationError(f"The FMU's library has no function {function}. Export it again.")
 
 
 class _Forgiving:
@@ -64,13 +66,14 @@ _CLASSES = {
 def load(description: Description, folder: Path, interface: Interface) -> Any:
     """FMPy's object for an unpacked FMU, not yet instantiated."""
     identifier = description.capabilities[interface].identifier
-    # FMPy changes the working directory, and does not change it back after a failure.
-    with _LOADING, contextlib.chdir(folder):
+    with _loading:
+        here = Path.cwd()
         try:
             return _CLASSES[description.major_version, interface](
                 guid=description.token, modelIdentifier=identifier, unzipDirectory=str(folder)
             )
         except Exception as error:
+            os.chdir(here)  # FMPy goes to the library, and after a failure stays there
             reason = str(error.__context__ or error).replace(f"{folder}/", "")
             raise InputError(
                 f"The FMU's library {description.binary(interface)} cannot be loaded. The loader "
@@ -97,7 +100,20 @@ class Log:
         if line and line not in self.lines:
             self.lines.append(line)
 
+    def after(self, message: str) -> str:
+        lines = "".join(f"\n  {line}" for line in self.lines)
+        return f"{message} The FMU's log:{lines}" if lines else message
+
     def instantiate(self, fmu: Any, version: int) -> None:
+        """Make the instance that writes to this log."""
+        try:
+            self._instantiate(fmu, version)
+        except SimulationError:
+            raise
+        except Exception as error:  # FMPy's plain Exception, for an instance that is NULL
+            raise SimulationError(self.after("The FMU could not be instantiated.")) from error
+
+    def _instantiate(self, fmu: Any, version: int) -> None:
         if version == 3:
             fmu.instantiate(logMessage=lambda _, status, category, message: self.add(message))
             return

@@ -36,40 +36,45 @@ def probe(
     stop_time: float,
     tolerance: float,
 ) -> Probe:
-    """Uses instances of its own. Raises SimulationError if the FMU does not start."""
+    """Uses an instance of its own. Raises SimulationError if the FMU does not start."""
     v, responds = np.array(start_inputs, dtype=float), np.zeros(binding.outputs.size, dtype=bool)
-    if interface == "cs":
-        with initialized(binding, folder, "cs", v, stop_time, tolerance) as instance:
 
-            def read(inputs: Vector) -> Vector:
-                instance.write(inputs)
-                return instance.read(np.zeros(binding.outputs.size))
-
-            try:
-                outputs = read(v)
-            except SimulationError as error:
-                raise SimulationError(instance.explain(str(error))) from None
-            _mark_responses(responds, binding, v, read)
-    if "me" in binding.description.interfaces:
-        # Beside co-simulation it is only a better test, which moves the state too.
-        optional = (SimulationError,) if interface == "cs" else ()
-        with (
-            contextlib.suppress(*optional),
-            model_exchange(binding, folder, v, stop_time=stop_time, tolerance=tolerance) as system,
-        ):
-            x = system.start_state
-            if interface == "me":
-                outputs = system.observe(0.0, x, v).copy()
+    def by_model_exchange() -> Vector:
+        with model_exchange(binding, folder, v, stop_time=stop_time, tolerance=tolerance) as system:
 
             def observe(inputs: Vector) -> Vector:
                 if "u" in binding.stepwise:
                     system.update(0.0, x, v, inputs)
                 return np.array(system.observe(0.0, x, inputs))
 
+            x = system.start_state
+            outputs = observe(v)
             _mark_responses(responds, binding, v, observe)
             # A term such as u * I vanishes where the plant starts from rest.
             x = x + _NUDGE * (system.nominals + abs(x)) * np.linspace(1, 2, len(x))
             _mark_responses(responds, binding, v, observe)
+            return outputs
+
+    def by_co_simulation() -> Vector:
+        with initialized(binding, folder, "cs", v, stop_time, tolerance) as instance:
+
+            def read(inputs: Vector) -> Vector:
+                try:
+                    instance.write(inputs)
+                    return instance.read(np.zeros(binding.outputs.size))
+                except SimulationError as error:
+                    raise SimulationError(instance.explain(str(error))) from None
+
+            outputs = read(v)
+            _mark_responses(responds, binding, v, read)
+            return outputs
+
+    outputs = None
+    if "me" in binding.description.interfaces:  # the better test, since it can move the state
+        with contextlib.suppress(*((SimulationError,) if interface == "cs" else ())):
+            outputs = by_model_exchange()
+    if outputs is None:
+        outputs = by_co_simulation()
     names = (name for name, where in binding.outputs.items() if responds[where].any())
     return Probe(outputs, frozenset(names))
 

@@ -25,6 +25,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from kpcosim.errors import InputError, SimulationError
+from kpcosim.native import releases
 
 T = TypeVar("T")
 
@@ -32,6 +33,7 @@ T = TypeVar("T")
 CAN_FORK = hasattr(os, "fork")
 
 _PR_SET_PDEATHSIG = 1
+_GRACE_SECONDS = 1.0  # for a child that has answered, to free its FMU
 
 
 class SharedArray:
@@ -69,7 +71,7 @@ def isolated(
         answer = Path(folder, "answer")
         child = _Forked(job, answer) if CAN_FORK else _spawn(job, answer)
         try:
-            code = _watch(child.poll, timeout, heartbeat)
+            code = _watch(child.poll, answer, timeout, heartbeat)
         finally:
             child.kill()
             child.wait()
@@ -81,13 +83,18 @@ def isolated(
     return cast(T, value)
 
 
-def _watch(poll: Callable[[], int | None], timeout: float, heartbeat: Callable[[], object]) -> int:
+def _watch(
+    poll: Callable[[], int | None], answer: Path, timeout: float, heartbeat: Callable[[], object]
+) -> int:
+    """The child's exit code, or 0 if it has answered and does not end."""
     beat, idle, pause = heartbeat(), 0.0, 0.0005
     while (code := poll()) is None:
         time.sleep(pause)
         last, beat = beat, heartbeat()
         # Counting pauses, not the clock, so that a suspended machine is not taken for a hang.
         idle = idle + pause if beat == last else 0.0
+        if idle > min(timeout, _GRACE_SECONDS) and answer.exists():
+            return 0
         if idle > timeout:
             raise SimulationError(
                 f"The FMU made no progress for {timeout:g} s and was stopped. If it is only slow, "
@@ -98,7 +105,9 @@ def _watch(poll: Callable[[], int | None], timeout: float, heartbeat: Callable[[
 
 
 def death(code: int) -> str:
-    return f"signal {signal.Signals(-code).name}" if code < 0 else f"exit code {code}"
+    if code >= 0:  # on Windows a crash is a code such as 0xc0000005
+        return f"exit code {code:#x}" if code > 255 else f"exit code {code}"
+    return f"signal {next((each.name for each in signal.Signals if each == -code), -code)}"
 
 
 class _Forked:
@@ -148,6 +157,7 @@ def _serve(job: Callable[[], object], answer: Path) -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     os.dup2(2, 1)  # what an FMU prints must not get into a command's JSON
+    releases.postpone()
     try:
         data = pickle.dumps((True, job()))
     except BaseException as error:
@@ -161,6 +171,7 @@ def _serve(job: Callable[[], object], answer: Path) -> None:
     draft = answer.with_suffix(".draft")
     draft.write_bytes(data)
     draft.rename(answer)
+    releases.catch_up()
 
 
 def _remove(path: str) -> None:

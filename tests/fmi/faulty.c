@@ -139,6 +139,7 @@ ACCESS(F(GetBoolean), F(SetBoolean), flag)
 
 void F(FreeInstance)(void *c) {
     model *m = c;
+    for (volatile int hang = FAULT("hang_at_end"); hang;) continue;
     if (FAULT("crash_at_end") || (FAULT("fatal") && m->mode == FAILED)) abort();
     free(m);
 }

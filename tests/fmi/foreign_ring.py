@@ -57,10 +57,10 @@ def _model():
     buses = [add(f"{name}_bus", "local", "V", 380.0) for name in _STATIONS]
     inflow = [0] * 4
     for k, (first, second) in enumerate(grid["lines"]):
-        drop = buses[second - 1] - buses[first - 1] - grid["line_resistance"][k] * cables[k]
+        drop = buses[first - 1] - buses[second - 1] - grid["line_resistance"][k] * cables[k]
         dae.eq(dae.der(cables[k]), drop / grid["line_inductance"][k])
-        inflow[first - 1] += cables[k]
-        inflow[second - 1] -= cables[k]
+        inflow[first - 1] -= cables[k]
+        inflow[second - 1] += cables[k]
     for i, (name, bus) in enumerate(zip(_STATIONS, buses, strict=True)):
         conductance, load = grid["load_conductance"][i], grid["load_current"][i]
         choke = add(f"{name}_choke", "local", "A", (conductance * 380 + load) * 380 / source)

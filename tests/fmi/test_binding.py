@@ -117,7 +117,7 @@ def test_structural_parameters_size_the_arrays():
     description = describe(third_party.reference("StateSpace", 3))
     binding = bind(description, {"u": "u", "y": "y", "x": ["x[4]"]}, {"m": 2, "n": 4, "r": 1}, {})
     assert (binding.inputs.sizes, binding.outputs.sizes) == ({"u": 2}, {"y": 1, "x": 1})
-    with pytest.raises(InputError, match="plant.parameters.B: has 2 by 4 values. Write 4 by 2"):
+    with pytest.raises(InputError, match=r"plant.parameters.B: has 2 by 4 values. Write 4 by 2"):
         bind(description, {}, {"m": 2, "n": 4, "B": [[0] * 4] * 2}, {})
     with pytest.raises(InputError, match=r"counts from 1 to y\[3\]"):
         bind(description, {"y": "y[0]"}, {}, {})

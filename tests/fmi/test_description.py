@@ -73,7 +73,7 @@ def test_a_file_that_is_no_fmu_is_refused(tmp_path, content, words):
 
 
 def test_a_folder_is_refused(tmp_path):
-    with pytest.raises(InputError, match="is a folder"):
+    with pytest.raises(InputError, match=r"is a folder"):
         describe(tmp_path)
 
 
@@ -81,7 +81,7 @@ def test_a_file_that_is_replaced_is_read_again(tmp_path):
     first = describe(faulty_fmu(tmp_path))
     second = describe(faulty_fmu(tmp_path, edit=lambda xml: xml.replace("Faulty", "Other")))
     assert (first.path, second.model_name) == (second.path, "Other")
-    with pytest.raises(InputError, match="has changed"), unpacked(first):
+    with pytest.raises(InputError, match=r"has changed"), unpacked(first):
         pass
 
 
@@ -139,7 +139,7 @@ def test_sources_need_a_compiler(tmp_path, no_compiler):
 
 def test_sources_that_do_not_build_give_the_compilers_message(tmp_path, scratch):
     path = faulty_fmu(tmp_path, binary="sources", files={"sources/faulty.c": "#error no licence"})
-    with pytest.raises(BuildError, match="(?s)do not build.*no licence"), unpacked(describe(path)):
+    with pytest.raises(BuildError, match=r"(?s)do not build.*no licence"), unpacked(describe(path)):
         pass
     assert not list(scratch.iterdir())
 
@@ -148,7 +148,7 @@ def test_sources_that_do_not_build_give_the_compilers_message(tmp_path, scratch)
 def test_a_path_out_of_the_folder_is_refused_before_anything_is_written(tmp_path, scratch, name):
     name = str(scratch.parent) + name if name.startswith("/") else name
     description = describe(faulty_fmu(tmp_path, files={name: "x"}))
-    with pytest.raises(InputError, match="leads out of its folder"), unpacked(description):
+    with pytest.raises(InputError, match=r"leads out of its folder"), unpacked(description):
         pass
     assert list(scratch.parent.rglob("*")) == [scratch]
 
@@ -159,19 +159,19 @@ def test_an_archive_over_the_limit_is_refused_before_anything_is_written(tmp_pat
     stated_size = content.rindex(b"PK\x01\x02") + 24
     struct.pack_into("<I", content, stated_size, packing.MOST_BYTES)
     path.write_bytes(content)
-    with pytest.raises(InputError, match="limit is 2 GiB"), unpacked(describe(path)):
+    with pytest.raises(InputError, match=r"limit is 2 GiB"), unpacked(describe(path)):
         pass
     assert not list(scratch.iterdir())
 
 
 def test_the_folder_goes_whatever_happens(tmp_path, scratch):
     path = faulty_fmu(tmp_path, files={"resources\\table.txt": "a table"})
-    with pytest.raises(RuntimeError, match="mine"), unpacked(describe(path)) as folder:
+    with pytest.raises(RuntimeError, match=r"mine"), unpacked(describe(path)) as folder:
         assert (folder / "resources" / "table.txt").read_text() == "a table"
         raise RuntimeError("mine")
     assert not list(scratch.iterdir())
 
     path.write_bytes(path.read_bytes().replace(b"a table", b"damaged"))
-    with pytest.raises(InputError, match="damaged"), unpacked(describe(path)):
+    with pytest.raises(InputError, match=r"damaged"), unpacked(describe(path)):
         pass
     assert not list(scratch.iterdir())

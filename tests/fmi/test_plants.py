@@ -58,7 +58,7 @@ def test_switches_counts_and_tunable_parameters_are_driven(tmp_path, version, in
     with open_plant(path, interface, compiled, signals, {"load": 0.25}) as plant:
         hold(plant, [1, 1, 3], 1e-3, 1)
         found = hold(plant, [2, 0, 3], 1e-3, 1, first=1)
-        with pytest.raises(SimulationError, match="t = 0.002 s.*'banks' takes whole numbers"):
+        with pytest.raises(SimulationError, match=r"t = 0.002 s.*'banks' takes whole numbers"):
             hold(plant, [2, 0, 2.5], 1e-3, 1, first=2)
     x = linear_solution(A, B, X0, [1, 0.75], 1e-3)
     assert_allclose(found, linear_solution(A, B, x, [2, 0], 1e-3), atol=1e-6)
@@ -119,7 +119,7 @@ def test_an_fmu_of_one_step_length_gets_no_other(tmp_path, compiled):
     with open_plant(faulty_fmu(tmp_path, "one_step"), "cs", compiled, PLAIN) as plant:
         for k in range(9):
             plant.advance(k * 1e-4, (k + 1) * 1e-4 - k * 1e-4, np.zeros(2), None)
-        with pytest.raises(SimulationError, match="t = 0.0009 s.*steps of one length only"):
+        with pytest.raises(SimulationError, match=r"t = 0.0009 s.*steps of one length only"):
             plant.advance(9e-4, 5e-5, np.zeros(2), None)
 
 
@@ -149,7 +149,7 @@ def test_the_stair_climbs_each_second_and_then_ends_the_run(version, interface, 
     path = third_party.reference("Stair", version)
     with open_plant(path, interface, compiled, {"y": "counter"}) as plant:
         found = [hold(plant, [], 0.8, 1, first=k)[0] for k in range(11)]
-        with pytest.raises(SimulationError, match="asked to end the simulation"):
+        with pytest.raises(SimulationError, match=r"asked to end the simulation"):
             hold(plant, [], 0.8, 1, first=11)
     times = 0.8 * np.arange(1, 12)
     between = times % 1 > 1e-9
@@ -220,7 +220,7 @@ def test_no_fmu_keeps_a_step_from_ending(tmp_path, fault, version, interface, co
 def test_a_closed_plant_fails_and_does_not_crash(tmp_path, compiled):
     with open_plant(faulty_fmu(tmp_path), "cs", compiled, PLAIN) as plant:
         pass
-    with pytest.raises(SimulationError, match="closed instance"):
+    with pytest.raises(SimulationError, match=r"closed instance"):
         plant.read()
 
 

@@ -1,0 +1,82 @@
+"""Taking a new instance to time 0, with the scenario's parameters and start inputs."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kpcosim.errors import InputError
+from kpcosim.fmi.ports import accessor
+from kpcosim.fmi.settings import Setting
+from kpcosim.fmi.variables import Element, Variable
+from kpcosim.signals import Vector
+
+if TYPE_CHECKING:
+    from kpcosim.fmi.instance import Instance
+
+_LOGGED = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
+
+
+def initialize(instance: "Instance", inputs: Vector, stop_time: float, tolerance: float) -> None:
+    """Raises FMPy's FMICallException, and InputError for a setting that did not take."""
+    fmu, binding = instance.fmu, instance.binding
+    categories = [name for name in binding.description.log_categories if name in _LOGGED]
+    if categories and instance.has("SetDebugLogging"):
+        fmu.setDebugLogging(True, categories)
+
+    def put(*causalities: str) -> None:
+        for setting in binding.settings.values():
+            if setting.variable.causality in causalities and setting.values:
+                _set(instance, setting.variable, list(setting.values))
+
+    if any(each.variable.causality == "structuralParameter" for each in binding.settings.values()):
+        fmu.enterConfigurationMode()
+        put("structuralParameter")
+        fmu.exitConfigurationMode()
+    put("parameter", "local", "output")
+    stop_time += 1e-6 * max(stop_time, 1.0)  # so that no last step rounds past it
+    if instance.version == 2:
+        fmu.setupExperiment(tolerance=tolerance, startTime=0.0, stopTime=stop_time)
+        fmu.enterInitializationMode()
+    else:
+        fmu.enterInitializationMode(tolerance=tolerance, startTime=0.0, stopTime=stop_time)
+    put("input")
+    instance.write(np.asarray(inputs, dtype=float))
+    fmu.exitInitializationMode()
+
+    driven = {channel.variable.key for channel in binding.input_channels}
+    for key, setting in binding.settings.items():
+        if key not in driven and setting.values:
+            _read_back(instance, setting)
+
+
+def _set(instance: "Instance", variable: Variable, values: list[Any]) -> None:
+    if variable.type == "Binary":
+        values = [bytes.fromhex(value) for value in values]
+    getattr(instance.fmu, f"set{accessor(variable, instance.version)}")(
+        [variable.reference], values
+    )
+
+
+def _read_back(instance: "Instance", setting: Setting) -> None:
+    """A set call that succeeds proves nothing: an FMU may calculate the value over again."""
+    variable = setting.variable
+    if len(set(variable.shape)) > 1 and any(variable.sized_by):
+        return  # the Reference FMUs use such a matrix rightly, and give it back scrambled
+    get = getattr(instance.fmu, f"get{accessor(variable, instance.version)}")
+    found = get([variable.reference], *([variable.size] if instance.version == 3 else []))
+    for at in sorted(setting.given):
+        wanted, value = setting.values[at], found[at]
+        if isinstance(wanted, str):
+            value = value or ""
+            if isinstance(value, bytes):
+                value = value.hex() if variable.type == "Binary" else value.decode(errors="replace")
+        if isinstance(wanted, float):
+            same = abs(value - wanted) <= 1e-6 * abs(wanted)  # some hold a Real in 32 bits
+        else:
+            same = (bool(value) if variable.type == "Boolean" else value) == wanted
+        if not same:
+            raise InputError(
+                f"{setting.key}: '{Element(variable, at).name}' was set to {wanted!r}, and is "
+                f"{value!r} after initialization, so the FMU does not use the value. Set what the "
+                "FMU calculates it from, or export it as a free parameter."
+            )
