@@ -20,9 +20,8 @@ def tables(findings: Findings) -> Iterator[Table]:
     yield _overview(view)
     if view.merits():
         yield _ranges(view)
-    for curve in view.summary["curves"]:
-        if curve["orders"] and len(curve["cases"]) > 1:
-            yield _orders(view, curve)
+    if view.curves:
+        yield _orders(view, view.curves)
     if (view.status != "completed").any():
         yield _troubles(view)
     if len(view.table):
@@ -33,8 +32,11 @@ def tables(findings: Findings) -> Iterator[Table]:
 
 def charts(findings: Findings) -> Iterator[Chart]:
     view = SweepView(findings)
-    yield from sweep_gaps.charts(view)
-    yield from sweep_charts.charts(view)
+    first, second = (
+        (sweep_gaps, sweep_charts) if len(view.varied) < 2 else (sweep_charts, sweep_gaps)
+    )
+    yield from first.charts(view)
+    yield from second.charts(view)
 
 
 def _overview(view: SweepView) -> Table:
@@ -79,29 +81,38 @@ def _ranges(view: SweepView) -> Table:
     return Table(title, ["", "least", "median", "greatest", "greatest in"], rows, notes)
 
 
-def _orders(view: SweepView, curve: Summary) -> Table:
+def _orders(view: SweepView, curves: list[Summary]) -> Table:
     def cell(fit: Summary | None) -> str:
         if fit is None:
-            return "no power law"
+            return quantity(None)
         periods = f"{duration(fit['shortest_period'])} to {duration(fit['longest_period'])}"
         return f"{order_label(fit)} ({periods})"
 
-    orders = curve["orders"]
+    runs = [run for run in view.runs if any(run in curve["orders"] for curve in curves)]
     rows = [
-        [
-            f"in {signal}",
-            *(cell(fits[signal]) if signal in fits else "–" for fits in orders.values()),
-        ]
+        [f"in {signal}{_at(curve)}", *(cell(curve["orders"].get(r, {}).get(signal)) for r in runs)]
+        for curve in curves
         for signal in view.signals
     ]
-    header = ["", *(f"to {view.run_label(run)}" for run in orders)]
-    return Table(f"Order in δ of the gap{_at(curve)}", header, rows)
+    notes = []
+    if any(quantity(None) in row for row in rows):
+        notes.append("A dash: no power law shows in the periods well below the margin.")
+    header = ["", *(f"to {view.run_label(run)}" for run in runs)]
+    return Table("Order in δ of the gap", header, rows, notes)
 
 
 def _troubles(view: SweepView) -> Table:
-    troubled = np.flatnonzero(view.status != "completed").tolist()
-    rows = [[view.case_label(row), _reason(view, row)] for row in troubled[:_MOST_TROUBLES]]
-    more = len(troubled) - len(rows)
+    alike: dict[str, list[int]] = {}
+    for row in np.flatnonzero(view.status != "completed").tolist():
+        alike.setdefault(_reason(view, row), []).append(row)
+    rows, more = [], 0
+    for reason, (first, *others) in alike.items():
+        if len(rows) < _MOST_TROUBLES:
+            rows.append(
+                [view.case_label(first) + f" and {len(others):,} more" * bool(others), reason]
+            )
+        else:
+            more += 1 + len(others)
     notes = [f"And {more:,} more. The column 'reason' of sweep.csv has each."] if more else []
     return Table("Cases that did not complete", [], rows, notes)
 
@@ -112,8 +123,7 @@ def _reason(view: SweepView, row: int) -> str:
 
 
 def _cases(view: SweepView) -> Table:
-    first_gaps = (view.gap(run, signal) for run in view.runs for signal in view.signals[:1])
-    measures = [*view.merits(), *filter(None, first_gaps)]
+    measures = view.main_measures()
     rows = [
         [
             str(view.numbers[row]),

@@ -25,8 +25,7 @@ _LOG_RATIO = 20  # of the greatest value to the least, beyond which an axis is l
 
 
 def charts(view: SweepView) -> Iterator[Chart]:
-    first_gaps = (view.gap(run, signal) for run in view.runs for signal in view.signals[:1])
-    measures = [*view.merits(), *filter(None, first_gaps)]
+    measures = view.main_measures()
     of_run = f"Of the {view.run_label(view.runs[0])} run, where it completed." if measures else ""
     if len(view.varied) == 2 and len(view.table):
         caption = f"{of_run} A blank cell has no value."
@@ -74,7 +73,7 @@ def _ticks(axis: "Axis", key: str, values: Sequence[Any], most: int) -> None:
     places = range(0, len(values), math.ceil(len(values) / most))
     labels = [plain(value_label(key, values[place])) for place in places]
     axis.set_ticks(places, labels)
-    if axis.axis_name == "x" and sum(map(len, labels)) > 32:  # type: ignore[attr-defined]
+    if axis.axis_name == "x" and sum(map(len, labels)) > 26:  # type: ignore[attr-defined]
         axis.set_tick_params(labelrotation=30)
         for label in axis.get_ticklabels():
             label.set_horizontalalignment("right")

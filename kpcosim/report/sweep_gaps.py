@@ -31,12 +31,11 @@ _MARGIN_IN_SIGHT = 100  # times the longest period
 
 
 def charts(view: SweepView) -> Iterator[Chart]:
-    curves = [c for c in view.summary["curves"] if len(c["cases"]) > 1 and c["orders"]]
-    for number, curve in enumerate(curves, 1):
+    for number, curve in enumerate(view.curves, 1):
         rows = np.isin(view.numbers, curve["cases"])
         if not any((gap.values[rows] > 0).any() for gap in view.gaps()):
             continue
-        name = "gaps" if len(curves) == 1 else f"gaps-{number}"
+        name = "gaps" if len(view.curves) == 1 else f"gaps-{number}"
         title = ", ".join(filter(None, ["Gaps against the period", curve_label(curve)]))
         unknown = curve["first_unstable_period"] is None and not curve["max_period"]
         caption = _CAPTION + " The margin is not known here: 'kpcosim margin' finds it." * unknown
@@ -78,4 +77,4 @@ def _panel(axes: "Axes", view: SweepView, curve: Summary, signal: str) -> None:
     axes.set(xlabel="δ (s)", ylabel=f"gap in {signal}" + (f" ({unit})" if unit else ""))
     axes.margins(x=0.05, y=0.1)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper left")
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small")

@@ -51,6 +51,7 @@ class SweepView:
         self.varied = [key for key, values in self.lists.items() if len(values) > 1]
         self.runs = [run for run in self.summary["runs"] if f"{run}.status" in self.table]
         self.signals = [s for s in ("I", "V", "y") if s in self.summary["units"]]
+        self.curves = [c for c in self.summary["curves"] if c["orders"] and len(c["cases"]) > 1]
 
     def run_label(self, run: str) -> str:
         return f"{run} (approximate)" if f"{run}.approximate" in self.table else run
@@ -85,6 +86,11 @@ class SweepView:
 
     def gaps(self) -> list[Measure]:
         return [m for run in self.runs for s in self.signals if (m := self.gap(run, s))]
+
+    def main_measures(self) -> list[Measure]:
+        """The figures of merit, and the gaps in the first signal."""
+        gaps = (self.gap(run, signal) for run in self.runs for signal in self.signals[:1])
+        return [*self.merits(), *filter(None, gaps)]
 
     def case_label(self, row: int) -> str:
         values = [value_label(key, self.lists[key][self.places[key][row]]) for key in self.varied]

@@ -56,23 +56,29 @@ def conduct(
     if failure:
         failure += f" {len(done):,} of {len(plan.cases):,} cases are done."
         failure += " Run the same sweep again to resume." if journal else ""
+    described = [periods.describe(curve, plan, rows) for curve in curves]
     counts = Counter(row.status for row in done.values())
     summary = heading("sweep", plan.scenario) | {
         "status": "failed" if failure else "completed",
         "message": failure or "",
         "interrupted": interrupted,
-        "warnings": list(_warnings(done, others)),
+        "warnings": list(_warnings(done, described, others)),
         "cases": len(plan.cases),
         "counts": {status: counts[status] for status in ("completed", "diverged", "failed")},
         "resumed": resumed,
-        "curves": [periods.describe(curve, plan, rows) for curve in curves],
+        "curves": described,
     }
     return Findings(summary | _conditions(plan), {"sweep": table(plan.cases, done)})
 
 
-def _warnings(rows: Mapping[int, Row], others: int) -> Iterator[str]:
+def _warnings(rows: Mapping[int, Row], curves: list[Summary], others: int) -> Iterator[str]:
     if rows and not any(row.status == "completed" for row in rows.values()):
         yield "No case has completed. The column 'reason' says why."
+    if unstable := sorted(case for curve in curves for case in curve["completed_past_margin"]):
+        yield (
+            f"In {len(unstable):,} of {len(rows):,} cases, such as case {unstable[0]}, the sampled "
+            "run completed past the first unstable period. That does not show it to be stable."
+        )
     counts = Counter(warning for row in rows.values() for warning in row.warnings)
     for warning, count in counts.most_common(_MOST_WARNINGS):
         yield f"In {count:,} of {len(rows):,} cases: {warning}"

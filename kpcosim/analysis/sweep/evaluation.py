@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,15 @@ from kpcosim.analysis.findings import Progress
 from kpcosim.analysis.merits import mean_input
 from kpcosim.analysis.sweep.jobs import Job, Parcel, Row
 from kpcosim.errors import BuildError, InputError, SimulationError
+from kpcosim.fmi.archive import unpacked
+from kpcosim.fmi.description import Description
 from kpcosim.scenario.bench import Bench, open_bench
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.scenario.setup import assemble
 from kpcosim.toolchain.backends import BuiltFmu
+
+_folders: dict[str, Path] = {}
+_unpacking = ExitStack()
 
 
 def evaluate(job: Job, paths: Mapping[Parcel, Path], folder: Path, progress: Progress) -> Row:
@@ -50,8 +56,18 @@ def _evaluate(job: Job, paths: Mapping[Parcel, Path], progress: Progress) -> Row
         moved={written: paths[parcel] for written, parcel in kit.files.items()},
         built=BuiltFmu(paths[kit.built], kit.backend or "") if kit.built else None,
     )
-    with open_bench(assemble(scenario), with_fmu=kit.runs != ("surrogate",)) as bench:
+    with_fmu = kit.runs != ("surrogate",)
+    with open_bench(assemble(scenario), with_fmu=with_fmu, unpack=_kept_unpacked) as bench:
         return _margin(bench) if job.margin else _row(compare(bench, kit.runs, None, progress))
+
+
+def _kept_unpacked(description: Description) -> AbstractContextManager[Path]:
+    """Unpacking can take longer than a case, so an FMU's folder stays until another FMU comes."""
+    if description.sha256 not in _folders:
+        _folders.clear()
+        _unpacking.close()
+        _folders[description.sha256] = _unpacking.enter_context(unpacked(description))
+    return nullcontext(_folders[description.sha256])
 
 
 def _margin(bench: Bench) -> Row:

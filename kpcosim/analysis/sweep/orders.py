@@ -56,10 +56,10 @@ def _line(x: Vector, y: Vector) -> Summary | None:
     error = float(np.sqrt(squares / (len(x) - 2) / np.var(x) / len(x))) if len(x) > 2 else None
     if order < _LEAST_ORDER or furthest > _SCATTERED or (error or 0) > _LARGEST_ERROR:
         return None
-    if furthest > _ON_THE_LINE:
+    if furthest > _ON_THE_LINE and len(x) > 3:  # three points cannot tell the two apart
         about_a_bend = y - np.polyval(np.polyfit(x, y, 2), x)
         left = about_a_bend @ about_a_bend
-        if len(x) < 4 or (squares - left) * (len(x) - 3) > 4 * left:  # by two standard errors
+        if (squares - left) * (len(x) - 3) > 4 * left:  # by two standard errors
             return None
     return {
         "order": float(order),

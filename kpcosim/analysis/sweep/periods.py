@@ -65,6 +65,12 @@ def describe(curve: Curve, plan: Plan, rows: Mapping[str, Row]) -> Summary:
         "events_between_samples": [
             case + 1 for case in done if _between_samples(tables, curve.periods[case])
         ],
+        "completed_past_margin": [
+            case + 1
+            for case, row in done.items()
+            if margin is not None and curve.periods[case] >= margin
+            if row.figures.get("sampled.status") == "completed"
+        ],
         "first_unstable_period": margin,
         "max_period": searched.get("max_period"),
         "orders": dict(orders),
