@@ -7,7 +7,7 @@ import os
 import threading
 from collections import deque
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from fmpy import calloc, fmi1, fmi2, fmi3, free
 
@@ -41,14 +41,22 @@ class _Exports:
 
 
 class _Forgiving:
-    """FMPy insists on every function of the standard."""
+    """FMPy insists on every function of the standard, and works out their types at each load."""
 
     dll: Any
     modelIdentifier: str
+    _functions: dict[str, Any]
+    _types: ClassVar[dict[str, tuple[Any, Any]] | None] = None
 
     def _loadFunctions(self) -> None:
         self.dll = _Exports(self.dll, f"{self.modelIdentifier}_")
-        super()._loadFunctions()  # type: ignore[misc]
+        if self._types is None:
+            super()._loadFunctions()  # type: ignore[misc]
+            type(self)._types = {n: (f.argtypes, f.restype) for n, f in self._functions.items()}
+            return
+        for name, types in self._types.items():
+            function = self._functions[name] = getattr(self.dll, name)
+            function.argtypes, function.restype = types
 
 
 # FMPy reads the version from the name of the class, so the names stay.

@@ -36,7 +36,7 @@ enum { MADE, INITIALIZING, EVENT, CONTINUOUS, STEPPING, FAILED };
 
 typedef struct {
     double value[SIZE], slope[SIZE], stop, event_time, step, side;
-    char fault[32];
+    char fault[32], *ballast;
     int mode, stepping;
     void *environment;
 #if FMI == 2
@@ -98,6 +98,7 @@ static void *make(const char *token, int stepping, void *environment) {
     v[L] = v[C] = 1e-3, v[R] = 0.1, v[G] = 0.5, v[AT] = 0.005, v[CLOSED] = v[BANKS] = v[I] = 1;
     if (FAULT("remembers")) v[I] += instances_made;
     instances_made++;
+    if (FAULT("heavy")) m->ballast = memset(malloc(1 << 20), 1, 1 << 20);
     if (FAULT("talks")) puts("hello from the FMU"), fflush(stdout);
 #ifdef NEEDS_LIBRARY
     from_another_library();
@@ -141,6 +142,7 @@ void F(FreeInstance)(void *c) {
     model *m = c;
     for (volatile int hang = FAULT("hang_at_end"); hang;) continue;
     if (FAULT("crash_at_end") || (FAULT("fatal") && m->mode == FAILED)) abort();
+    free(m->ballast);
     free(m);
 }
 

@@ -20,7 +20,7 @@ FAULTS = (
     *("none", "crash", "exit", "hang", "discard", "error", "fatal", "terminate", "nan", "stuck"),
     *("restless", "unlicensed", "error_at_start", "crash_at_start", "crash_at_end", "remembers"),
     *("talks", "euler", "early", "one_step", "chatter", "step_event", "zero_nominals"),
-    *("zero_derivatives", "hang_at_end"),
+    *("zero_derivatives", "hang_at_end", "heavy"),
 )
 SOURCE = Path(__file__).with_suffix(".c")
 
