@@ -105,7 +105,8 @@ def _troubles(view: SweepView) -> Table:
     alike: dict[str, list[int]] = {}
     for row in np.flatnonzero(view.status != "completed").tolist():
         alike.setdefault(_reason(view, row), []).append(row)
-    rows, more = [], 0
+    rows: list[list[str]] = []
+    more = 0
     for reason, (first, *others) in alike.items():
         if len(rows) < _MOST_TROUBLES:
             rows.append(

@@ -11,6 +11,7 @@ from kpcosim.errors import InputError
         ("1e-4,2e-4", [1e-4, 2e-4]),
         (" .5 , 3 ", [0.5, 3]),
         ("1e-4", [1e-4]),
+        ("[1e-4, 2e-4]", [1e-4, 2e-4]),
         ("shifted,predictive", ["shifted", "predictive"]),
         ("true,false", [True, False]),
         ("[1,2],[3, 4]", [[1, 2], [3, 4]]),

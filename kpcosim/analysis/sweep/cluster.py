@@ -1,6 +1,7 @@
 """Jobs on a Dask cluster, whose machines share no disk with this one."""
 
 import contextlib
+import logging
 import time
 import uuid
 import warnings
@@ -62,8 +63,18 @@ def on_cluster(address: str) -> Iterator[Runner]:
                 client.run(
                     station.finish, sweep, on_error="ignore", callback_timeout=CONNECT_SECONDS
                 )
+        _close(client)
+
+
+def _close(client: Any) -> None:
+    """Without the traceback that Dask logs if it was trying to reach a lost scheduler."""
+    logger = logging.getLogger("distributed.client")
+    disabled, logger.disabled = logger.disabled, True
+    try:
         with contextlib.suppress(Exception):
             client.close(timeout=CONNECT_SECONDS)
+    finally:
+        logger.disabled = disabled
 
 
 def _connect(address: str) -> Any:

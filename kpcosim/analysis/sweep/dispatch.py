@@ -61,4 +61,5 @@ def _guarded(call: Callable[[], T]) -> T:
     except KpcosimError:
         raise
     except Exception as error:
-        raise KpcosimError(f"The workers broke down ({type(error).__name__}: {error}).") from error
+        cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(".")
+        raise KpcosimError(f"The workers broke down ({cause}).") from error

@@ -17,9 +17,9 @@ _BEAT_SECONDS = 0.2
 _CLEAN_UP = """
 import os, shutil, signal, sys
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
-os.killpg(0, signal.SIGTERM)
+os.killpg(os.getpid(), signal.SIGTERM)
 shutil.rmtree(sys.argv[1], ignore_errors=True)
-os.killpg(0, signal.SIGKILL)
+os.killpg(os.getpid(), signal.SIGKILL)
 """
 
 
@@ -51,7 +51,8 @@ def serve(folder: Path) -> None:
     reply(None)
     while True:
         job, paths = jobs.get()
-        os.ftruncate(2, 0)  # or a talkative FMU would fill the disk
+        with contextlib.suppress(OSError):
+            os.ftruncate(2, os.lseek(2, 0, os.SEEK_SET))  # or a talkative FMU fills the disk
         reply(evaluate(job, paths, folder, beat))
 
 

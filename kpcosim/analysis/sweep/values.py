@@ -63,7 +63,9 @@ def _from_text(key: str, text: str) -> list[Any] | Tolerance:
             raise KeyProblem(key, f"'{text}' has an empty entry. Remove the spare comma.")
         if _LIKE_A_RANGE.fullmatch(item):
             raise KeyProblem(key, f"'{text}' is no list and no range. {_FORMS}")
-    return [parse_value(item) for item in items]
+    values = [parse_value(item) for item in items]
+    # One value is no sweep, so brackets around the whole are those of the list of values.
+    return values[0] if len(values) == 1 and isinstance(values[0], list) else values
 
 
 def _items(key: str, text: str) -> list[str]:
