@@ -36,7 +36,7 @@ def conduct(
     failure, interrupted = None, False
 
     def keep(task: Task, row: Row) -> None:
-        rows[task.identity] = row
+        rows[task.identity] = row.compact()
         if journal and row.final:
             journal.append(task.identity, plan.cases.values(task.case), row)
 

@@ -1,7 +1,8 @@
 """What travels to a worker, and what comes back. Plain data, which imports nothing heavy."""
 
+import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from kpcosim import __version__
@@ -60,3 +61,12 @@ class Row:
     warnings: list[str] = field(default_factory=list)
     final: bool = True
     """False for a failure that lies with the machine, so that a later sweep tries again."""
+
+    def compact(self) -> "Row":
+        """With its names and warnings shared among all rows. They are most of its size."""
+        figures, noise = (
+            {sys.intern(name): value for name, value in named.items()}
+            for named in (self.figures, self.noise)
+        )
+        warnings = [sys.intern(str(warning)) for warning in self.warnings]
+        return replace(self, figures=figures, noise=noise, warnings=warnings)

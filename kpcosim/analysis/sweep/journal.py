@@ -7,7 +7,6 @@ and no other, and nothing in the file ever has to be removed.
 import contextlib
 import json
 import os
-import sys
 from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
@@ -32,7 +31,7 @@ class Journal:
             with contextlib.suppress(FileNotFoundError), self.path.open("rb") as lines:
                 for entry in filter(None, map(_entry, lines)):
                     if entry["id"] in wanted:
-                        rows[entry["id"]] = Row(**{name: entry[name] for name in _FIELDS})
+                        rows[entry["id"]] = Row(**{name: entry[name] for name in _FIELDS}).compact()
                     elif not entry["id"].endswith(MARGIN):
                         others.add(entry["id"])
         except OSError as error:
@@ -57,7 +56,7 @@ class Journal:
 def _entry(line: bytes) -> dict[str, Any] | None:
     """None for a line that is torn or damaged. Its case is run again."""
     try:
-        entry = json.loads(line, object_pairs_hook=lambda p: {sys.intern(k): v for k, v in p})
+        entry = json.loads(line)
         whole = all(isinstance(entry[name], kind) for name, kind in {"id": str, **_FIELDS}.items())
     except (ValueError, KeyError, TypeError, RecursionError):
         return None
