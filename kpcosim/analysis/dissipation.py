@@ -44,6 +44,7 @@ def for_run(
         evidence.add_run(name, run, plans[name].method)
     if not evidence.columns:
         return None, {}
+    evidence.columns.pop("load-condition", None)  # no figure of this report draws it
     until = float(evidence.row_times[-1]) if evidence.runs else None
     return evidence.summary() | {"until": until}, evidence.tables()
 

@@ -107,15 +107,17 @@ def balance(setup: Setup, run: Trajectory) -> Balance:
             terms.storage_rate(a, b, c),
             terms.dissipation(a, c, driven),
         )
-        supply = ((u[k + 1] - u[k]) * terms.z(a, b, c)).sum(axis=1) / clock.period
+        z, round_off = terms.z(a, b, c), terms.round_off(a, b, c)
+        supply = ((u[k + 1] - u[k]) * z).sum(axis=1) / clock.period
+        if run.names("u_mean"):  # a switching is timed to the clock's last digit, which moves it
+            jitter = 2 * np.spacing(run.times[k + 2]) / clock.period
+            round_off += jitter * (np.maximum(abs(u[k]), 1) * abs(z)).sum(axis=1) / clock.period
         now, then = (
             stored[j] if consensus else terms.input_storage(u[j], driven[setup.design.reference])
             for j in (k, k + 1)
         )
         lyapunov = (S + now, rate + (then - now) / clock.period)
-        return np.stack(
-            [S, rate, supply, W, rate + W - supply, *lyapunov, terms.round_off(a, b, c)]
-        )
+        return np.stack([S, rate, supply, W, rate + W - supply, *lyapunov, round_off])
 
     values = np.empty((len(COLUMNS) + 1, len(rows)))
     step = max(1, _CHUNK_VALUES // len(run.columns))

@@ -42,7 +42,7 @@ class Terms:
         if not isinstance(model, Grid):
             return _dot(left["x"] @ model.H, right["x"])
         weights = {"I": model.inductance, "V": model.capacitance, "I_line": model.line_inductance}
-        return np.sum([_dot(left[name] * weights[name], right[name]) for name in self.states], 0)
+        return self._weighted(left, weights, right)
 
     def storage(self, a: Signals, b: Signals) -> Vector:
         """S = ½ |Δx|²"""
@@ -71,7 +71,7 @@ class Terms:
             "V": net_conductance(loads, a["V"] * c["V"]),
             "I_line": model.line_resistance,
         }
-        return np.sum([_dot(slope[name] * weights[name], slope[name]) for name in self.states], 0)
+        return self._weighted(slope, weights, slope)
 
     def z(self, a: Signals, b: Signals, c: Signals) -> Matrix:
         """The Krasovskii-passive output."""
@@ -101,6 +101,9 @@ class Terms:
     @cached_property
     def _law(self) -> Stabilizing | Consensus:
         return self.design.law(self.period)
+
+    def _weighted(self, left: Signals, weights: Signals, right: Signals) -> Vector:
+        return np.asarray(sum(_dot(left[n] * weights[n], right[n]) for n in self.states))
 
     def _mean_slope(self, a: Signals, c: Signals) -> dict[str, Matrix]:
         """Δσ of each signal."""

@@ -9,8 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kpcosim.signals import Matrix, Vector
+
+Poles = NDArray[np.complex128]
 
 _MOST_EXACT = 300  # states and inputs together, up to which crossings come from eigenvalues
 _GRID, _COARSE_GRID = 240, 60
@@ -27,8 +30,8 @@ class LinearPlant:
     """The relative error that an entry of these may have."""
 
     @cached_property
-    def poles(self) -> Vector:
-        return np.linalg.eigvals(self.A)
+    def poles(self) -> Poles:
+        return np.linalg.eigvals(self.A).astype(np.complex128)
 
     def balanced(self) -> "LinearPlant":
         """The same plant in states of like size."""
@@ -96,7 +99,7 @@ def _between_crossings(plant: LinearPlant, grid: Vector) -> Vector:
     return np.concatenate([edges[:1] / 2, np.sqrt(edges[:-1] * edges[1:]), edges[-1:] * 2])
 
 
-def _spectral_zeros(plant: LinearPlant) -> Vector:
+def _spectral_zeros(plant: LinearPlant) -> Poles:
     """The zeros of G(s) + G(−s)ᵀ. Those on the imaginary axis are the crossings."""
     from scipy.linalg import block_diag, eigvals
 

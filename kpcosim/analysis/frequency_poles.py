@@ -4,20 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpcosim.analysis.frequency import LinearPlant, Response
-from kpcosim.signals import Vector
+from kpcosim.analysis.frequency import LinearPlant, Poles, Response
 
 _EPSILON = float(np.finfo(float).eps)
 
 
-def unstable_poles(plant: LinearPlant) -> tuple[Vector, Vector]:
+def unstable_poles(plant: LinearPlant) -> tuple[Poles, Poles]:
     """The poles right of the imaginary axis: those that the output shows, and those it hides."""
     from scipy.linalg import eig
 
     A = plant.A
     if not len(A):
-        return np.zeros(0), np.zeros(0)
-    poles, left, right = eig(A, left=True)
+        return plant.poles, plant.poles
+    poles, left, right = eig(A, left=True, right=True)
     size = np.linalg.norm(A, 1)
     reach = plant.accuracy * (abs(left) * (abs(A) @ abs(right))).sum(axis=0) + 8 * _EPSILON * size
     alignment = np.maximum(abs((left.conj() * right).sum(axis=0)), 1e-100)

@@ -16,7 +16,7 @@ from kpcosim.scenario import plans
 from kpcosim.scenario.bench import Bench, open_bench
 from kpcosim.scenario.setup import Setup
 
-_MOST_OWN_STATES = 200  # beyond these, the nominal model's storage function is proof enough
+_MOST_OWN_STATES = 60  # beyond these, the nominal model's storage function is proof enough
 _RULES = {"midpoint": "the implicit midpoint rule", "euler": "forward Euler"}
 
 

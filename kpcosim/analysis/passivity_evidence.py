@@ -13,7 +13,8 @@ from kpcosim.analysis.findings import Summary
 from kpcosim.master.simulation import Trajectory
 from kpcosim.models.grid import Grid
 from kpcosim.scenario.setup import Setup
-from kpcosim.signals import Vector
+from kpcosim.scenario.values import KeyProblem, check_definite
+from kpcosim.signals import Matrix, Vector
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -33,7 +34,7 @@ class Evidence:
 
     @property
     def row_times(self) -> Vector:
-        return self.samples * self.setup.clock.period
+        return self.samples.astype(np.float64) * self.setup.clock.period
 
     def why_no_balance(self, name: str) -> str | None:
         """Why a run would show nothing, if so."""
@@ -79,6 +80,7 @@ class Evidence:
             "passive": passive,
             "strictly_passive": None if self.setup.foreign else passive and self._strict(),
             "reason": reason,
+            "basis": "linearization" if self.setup.foreign else "storage function",
             "warnings": self._warnings(),
             "samples": sample_count(self.setup.clock),
             "samples_checked": len(self.samples) if self.runs else 0,
@@ -139,9 +141,12 @@ class Evidence:
         return found
 
 
-def _definite(matrix: Vector) -> bool:
-    scale = 1 / np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
-    return bool(np.linalg.eigvalsh(scale[:, None] * matrix * scale)[0] > 1e-12)
+def _definite(matrix: Matrix) -> bool:
+    try:
+        check_definite("", matrix, strictly=True)
+    except KeyProblem:
+        return False
+    return True
 
 
 def _least(condition: Summary) -> Summary:

@@ -71,12 +71,10 @@ def run_charts(summary: Summary, tables: Mapping[str, "DataFrame"]) -> Iterator[
         yield _frequency_chart(summary, tables)
     elif runs:
         caption = (
-            "Left: the closed loop's Lyapunov function and the plant's storage. Right: the "
-            "residual |ΔS + W − Δuᵀz| beside the dissipation W."
+            f"The terms of ΔS = −W + Δuᵀz in the {next(iter(runs))} run. What is left of that "
+            "identity is round-off on the midpoint surrogate, and sampling's effect on the FMU."
         )
-        yield Chart(
-            "dissipation", "Dissipation", caption, partial(check_charts.overview, runs), 3.2
-        )
+        yield Chart("dissipation", "Dissipation", caption, partial(check_charts.overview, runs))
 
 
 def _verdict(summary: Summary) -> Table:
@@ -118,6 +116,8 @@ def _identity(summary: Summary) -> Table:
     notes = [f"No {name} run. {reason}" for name, reason in summary["left_out"].items()]
     if "exact" in summary["runs"]:
         notes.append("Exact is the loop of the theorems: the surrogate under the implicit law.")
+    if summary["basis"] == "linearization" and "sampled" in summary["runs"]:
+        notes.append("S and W are the nominal model's, so the FMU's residual has its errors too.")
     if any(run["windows_left_out"] and not run["windows"] for run in runs):
         notes.append(
             "A load or reference moves all the time, and the identity needs them constant."

@@ -63,9 +63,15 @@ def residual(runs: Runs, figure: "Figure") -> None:
 
 
 def overview(runs: Runs, figure: "Figure") -> None:
-    left, right = figure.subplots(1, 2)
-    _lyapunov(left, runs)
-    _residual(right, runs)
+    axes, first = figure.subplots(), next(iter(runs.values()))
+    _decades(axes, first, "lyapunov", color="k", label="Lyapunov function")
+    _decades(axes, first, "storage", color=COLOURS[6], label="storage")
+    _decades(axes, first, "supply", color=COLOURS[2], linewidth=0.6, label="|supply|")
+    _decades(axes, first, "dissipation", color=COLOURS[1], label="dissipation")
+    for name, table in runs.items():
+        label = f"|residual|, {name}"
+        _decades(axes, table, "residual", label=label, linewidth=0.6, **_STYLES[name])
+    _finish(axes, "", 22)
 
 
 def load_condition(table: "DataFrame", figure: "Figure") -> None:

@@ -42,7 +42,7 @@ def exact_run(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
             f"{setup.scenario.origin}: its {count:,} samples give more than the limit of "
             f"{limits.RECORDED_VALUES:,} values. Write a shorter simulation.stop_time."
         )
-    times = np.arange(count + 2) * setup.clock.period
+    times = np.arange(count + 2, dtype=np.float64) * setup.clock.period
     run = simulate_exact(setup, times, compiled=_compiled(setup, count))
     if run.outcome.interrupted:
         raise KeyboardInterrupt

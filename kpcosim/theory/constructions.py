@@ -47,7 +47,7 @@ def shifted_from_krasovskii(
 
         def gradient(v: Vector) -> Vector:
             rises = np.array([reached(v + step) - reached(v - step) for step in np.diag(steps)])
-            return rises / (2 * steps)
+            return np.asarray(rises / (2 * steps))
 
         y = weights / 2 @ np.array([gradient(rest + (1 + node) / 2 * line) for node in nodes])
         if (abs(line) > steps).any():

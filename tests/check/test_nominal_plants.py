@@ -131,6 +131,14 @@ def test_with_no_loss_at_a_node_the_grid_is_passive_but_not_strictly():
     assert not summary["load_condition"]["holds"]
 
 
+def test_a_linear_plant_is_strictly_passive_only_with_loss_in_every_state():
+    short = {"simulation.stop_time": 1.0, "events": []}
+    for R, strictly in (([1.0, 1.0, 1.0], True), ([1.0, 1.0, 0.0], False), (0.0, False)):
+        summary = kpcosim.check("port-hamiltonian", short | {"port_hamiltonian.R": R}).summary
+        assert (summary["passive"], summary["strictly_passive"]) == (True, strictly)
+        assert summary["runs"]["surrogate"]["violations"] == 0
+
+
 def test_a_run_at_rest_claims_no_residual():
     result = kpcosim.check("buck", {"events": [], "simulation.stop_time": 0.01})
     for run in result.summary["runs"].values():
@@ -165,7 +173,9 @@ def test_the_identity_holds_on_the_surrogate_under_any_hardware():
         "sampling.delay_periods": 1.5,
         "sampling.sensors.V.noise": 0.1,
     }
-    runs = kpcosim.check("single-boost", _step(load_conductance=0.12) | hardware).summary["runs"]
+    runs = kpcosim.check(
+        "single-boost", _step(1.0, 1.05, load_conductance=0.12) | hardware
+    ).summary["runs"]
     assert runs["surrogate"]["largest_residual"] <= 4 * runs["surrogate"]["round_off"]
 
 
