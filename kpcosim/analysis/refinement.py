@@ -149,7 +149,10 @@ class _StepCheck:
             ]
         measured = list(self.bench.setup.design.law(self.bench.setup.clock.period).measured)
         if _largest_change(self.sampled, better, measured)[2] > _DECISIVE:
-            return self._ended("failed", f"{finding} {blame}")
+            by_design = (
+                "If each step is a tick of a discrete model, write plant.check_steps = false."
+            )
+            return self._ended("failed", f"{finding} {blame} {by_design}")
         return self.sampled, [f"{finding} {blame}"]
 
     def _holds_without_rounding(self, factor: int | None) -> bool:

@@ -1,5 +1,6 @@
 """An FMU's files on disk, for as long as it runs."""
 
+import os
 import shutil
 import tempfile
 import zipfile
@@ -74,7 +75,7 @@ def _build(description: Description, interface: Interface, folder: Path) -> None
         ]
         with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
             objects = [Path(scratch, f"{i}.o") for i in range(len(jobs))]
-            with ThreadPoolExecutor() as pool:
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
                 pairs = zip(jobs, objects, strict=True)
                 list(pool.map(run_compiler, ([*job, "-o", target] for job, target in pairs)))
             run_compiler(["-shared", *objects, "-o", entry / name, "-lm"])
@@ -82,9 +83,9 @@ def _build(description: Description, interface: Interface, folder: Path) -> None
     try:
         built = cached("source-fmu", [description.sha256, capabilities.identifier], compile_into)
     except BuildError as error:
-        raise BuildError(
-            f"The FMU has no binary for {description.platform}, and its sources do not build. "
-            f"Export it for {description.platform}. {error}"
+        raise InputError(
+            f"{description.mismatch(interface)} Its sources do not build. Export it for "
+            f"{description.platform}. {error}"
         ) from error
     target = folder / description.binary(interface)
     target.parent.mkdir(parents=True, exist_ok=True)

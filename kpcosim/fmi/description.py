@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import posixpath
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -98,14 +99,17 @@ class Description:
         """The interfaces that have no library for this machine."""
         return [each for each in self.interfaces if self.binary(each) not in self.binaries]
 
+    def mismatch(self, interface: Interface) -> str:
+        has = f"binaries for {', '.join(self.platforms)}" if self.platforms else "no binaries"
+        return f"The FMU has {has}, and this machine needs {self.binary(interface)}."
+
     def obstacle(self) -> str | None:
         """Why it cannot run here, as far as can be told without loading it."""
         if self.refusal or not (lacking := self.lacking()):
             return self.refusal
-        has = f"binaries for {', '.join(self.platforms)}" if self.platforms else "no binaries"
-        cause = f"The FMU has {has}, and this machine needs {self.binary(lacking[0])}."
+        cause = self.mismatch(lacking[0])
         if not all(self.capabilities[interface].sources for interface in lacking):
-            return f"{cause} It lists no C sources to build from. Export it for {self.platform}."
+            return f"{cause} It has no C sources to build from. Export it for {self.platform}."
         if find_compiler() is None:
             return (
                 f"{cause} Its sources could be built, but there is no C compiler. Install one "
@@ -208,7 +212,8 @@ def _sources(model: Any, identifier: str, names: set[str]) -> tuple[SourceSet, .
             for each in configuration.sourceFileSets
         )
         files = [file for each in sets for file in each.files]
-        whole = all(file.endswith(".c") and f"sources/{file}" in names for file in files)
+        paths = [posixpath.normpath(f"sources/{file}") for file in files]
+        whole = all(path.endswith(".c") and path in names for path in paths)
         if files and whole and configuration.modelIdentifier == identifier:
             return sets
     return ()

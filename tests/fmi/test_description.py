@@ -7,7 +7,7 @@ import zipfile
 
 import pytest
 
-from kpcosim.errors import BuildError, InputError
+from kpcosim.errors import InputError
 from kpcosim.fmi import packing
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import describe
@@ -128,7 +128,13 @@ def test_a_harmless_slip_is_a_warning(tmp_path, old, new):
 def test_an_fmu_for_another_platform_says_what_it_has_and_what_is_needed():
     description = describe(third_party.windows_only())
     assert "binaries for win64" in description.obstacle()
-    assert "binaries/linux64/Mass_Damper.so" in description.obstacle()
+    assert "binaries/linux64/CoupledClutches.so" in description.obstacle()
+
+
+def test_the_sources_of_an_openmodelica_fmu_for_windows_are_found():
+    """It lists them as "./util/..."."""
+    description = describe(third_party.windows_with_sources())
+    assert (description.platforms, description.obstacle()) == (("win64",), None)
 
 
 def test_sources_need_a_compiler(tmp_path, no_compiler):
@@ -139,7 +145,7 @@ def test_sources_need_a_compiler(tmp_path, no_compiler):
 
 def test_sources_that_do_not_build_give_the_compilers_message(tmp_path, scratch):
     path = faulty_fmu(tmp_path, binary="sources", files={"sources/faulty.c": "#error no licence"})
-    with pytest.raises(BuildError, match=r"(?s)do not build.*no licence"), unpacked(describe(path)):
+    with pytest.raises(InputError, match=r"(?s)do not build.*no licence"), unpacked(describe(path)):
         pass
     assert not list(scratch.iterdir())
 
