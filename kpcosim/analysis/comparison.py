@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from kpcosim.analysis.findings import Progress, Summary
-from kpcosim.analysis.merits import gaps, merits
+from kpcosim.analysis.merits import gaps, inside_event_steps, merits
 from kpcosim.analysis.refinement import check_steps, fine_baseline
 from kpcosim.errors import InputError, suggestion
 from kpcosim.master.simulation import Trajectory
@@ -74,8 +74,9 @@ class Comparison:
         if "sampled" not in self.runs:
             return {}
         sampled, signals = self.runs["sampled"].trajectory, [*self.setup.outputs, "u"]
-        others = {name: run for name, run in self.runs.items() if name != "sampled"}
-        return {name: gaps(sampled, run.trajectory, signals) for name, run in others.items()}
+        others = {name: run.trajectory for name, run in self.runs.items() if name != "sampled"}
+        skipped = {"surrogate": inside_event_steps(self.setup)}
+        return {n: gaps(sampled, run, signals, skipped.get(n)) for n, run in others.items()}
 
 
 def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:
@@ -148,7 +149,7 @@ def _continuous(
     sampled = comparison.runs["sampled"].trajectory if "sampled" in comparison.runs else None
     if controller is not None:
         comparison.left_out["continuous"] = "A controller written in Python has no continuous law."
-    elif bench.stand.has_model_exchange and not bench.feedthrough:
+    elif bench.stand.takes_continuous_input and not bench.feedthrough:
         _make(comparison, "continuous", plans.continuous_plan(bench), progress)
     elif sampled and sampled.outcome.status == "failed":
         comparison.left_out["continuous"] = "It would sample the FMU more finely, and that failed."

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kpcosim.master.simulation import Trajectory
 from kpcosim.models.equilibria import NoEquilibriumError
@@ -12,6 +13,7 @@ from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix, Vector
 
 Merits = dict[str, float | None]
+Rows = NDArray[np.bool_]
 
 _BAND = 0.02
 _QUIET = 1e-7  # a deviation this small, relative to the signal, is the solver's
@@ -58,14 +60,31 @@ def merits(setup: Setup, run: Trajectory, *, own_controller: bool = False) -> Me
     return final | {name: float(value) for name, value in extremes.items()}
 
 
-def gaps(first: Trajectory, second: Trajectory, signals: list[str]) -> dict[str, float]:
+def gaps(
+    first: Trajectory, second: Trajectory, signals: list[str], skipped: Rows | None = None
+) -> dict[str, float]:
     """The largest difference in each signal that both runs have, over the rows that both have."""
     rows, found = min(len(first.rows), len(second.rows)), {}
     for name in signals if rows else ():
         a, b = (mean_input(run) if name == "u" else run.signal(name) for run in (first, second))
         if a.size and a.shape[1] == b.shape[1]:
-            found[name] = float(abs(a[:rows] - b[:rows]).max())
+            gap = abs(a[:rows] - b[:rows]).max(axis=1)
+            found[name] = float((gap if skipped is None else gap[~skipped[:rows]]).max())
     return found
+
+
+def inside_event_steps(setup: Setup) -> Rows:
+    """The rows between two samples that have an event between them.
+
+    The surrogate spreads that event over its whole step, so its rows there mean nothing.
+    """
+    clock = setup.clock
+
+    def steps(times: Vector) -> Vector:
+        between = abs(times - np.round(times / clock.period) * clock.period) > clock.slack
+        return np.where(between, np.floor(times / clock.period), np.nan)
+
+    return np.isin(steps(clock.row_times), steps(np.array(setup.timeline.event_times)))
 
 
 def _settling_time(setup: Setup, run: Trajectory, own_controller: bool) -> float | None:

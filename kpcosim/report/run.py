@@ -74,6 +74,10 @@ def _gaps(summary: Summary) -> Table:
     notes = []
     if summary["status"] != "completed":
         notes.append("Each gap is taken up to where the first of its two runs ended.")
+    scenario = summary["scenario"]
+    ratio = scenario["simulation"]["record_interval"] / scenario["sampling"]["period"]
+    if "surrogate" in gaps and ratio < 1 - 1e-9:
+        notes.append("Between samples the surrogate is a straight line, and the gap includes that.")
     for name, run in summary["runs"].items():
         errors = [
             f"{quantity(e, units[s], 2)} in {s}" for s, e in (run["error_estimate"] or {}).items()

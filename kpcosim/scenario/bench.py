@@ -69,6 +69,7 @@ def open_bench(
             assert setup.model is not None
             first = _nominal_outputs(setup)
             warnings += verify(stand, setup.model) if stand else []
+        warnings += _stepwise_ramps(setup)
         warnings += blind_sensors(setup.sensors, first)
         if setup.tables.controller.kind == "consensus":
             timeline = replace(timeline, start={**timeline.start, "u": _first_input(setup, first)})
@@ -104,6 +105,14 @@ def _prepare_native(setup: Setup) -> str | None:
             raise
         return str(error)
     return None
+
+
+def _stepwise_ramps(setup: Setup) -> list[str]:
+    ramps = {name for (name, _), track in setup.timeline.tracks.items() if track.slopes.any()}
+    return [
+        f"The FMU lets {name} jump but not glide, so its interpolated profile acts as a staircase."
+        for name in sorted(ramps & setup.foreign.binding.stepwise if setup.foreign else ())
+    ]
 
 
 def _nominal_outputs(setup: Setup) -> dict[str, Vector]:

@@ -32,6 +32,11 @@ class Stand:
     def has_model_exchange(self) -> bool:
         return "me" in self.file.description.interfaces
 
+    @property
+    def takes_continuous_input(self) -> bool:
+        """False too where u is a discrete input, which an FMU holds over a solver's steps."""
+        return self.has_model_exchange and "u" not in self.file.binding.stepwise
+
     def open_system(self) -> AbstractContextManager[ModelExchange]:
         """A fresh model-exchange instance."""
         return model_exchange(

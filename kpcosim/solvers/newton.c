@@ -144,19 +144,30 @@ kp_newton_status kp_newton_step(kp_newton *p, double *x) {
     return KP_NEWTON_OK;
 }
 
+/* The state that has come nearest to zero, of those where the model has a pole if any has. */
+static int falling_fastest(const kp_newton *p, const double *x) {
+    const int n = p->sparse.n;
+    int most = 0, most_has_pole = 0;
+    double largest = -INFINITY;
+    for (int i = 0; i < n; i++) {
+        memcpy(p->work, x, (size_t)n * sizeof *x);
+        p->work[i] = p->g[i] = 0;
+        const int failed = p->slope(p->model, p->work, p->work, p->g);
+        const int pole = isinf(p->g[i]) || (failed && !isnan(p->g[i]));
+        const double fall = copysign(1, x[i]) * (x[i] - p->reached[i]) / (p->nominals[i] + fabs(x[i]));
+        if (pole > most_has_pole || (pole == most_has_pole && fall > largest))
+            most = i, most_has_pole = pole, largest = fall;
+    }
+    return most;
+}
+
 int kp_newton_fail(const kp_newton *p, kp_newton_status status, const double *x, kp_plant *plant,
                    double t) {
-    int most = 0;
-    double largest = 0;
     if (status == KP_NEWTON_SINGULAR)
         return kp_fail(plant, t, "the implicit step's matrix is singular. Try another period.");
-    for (int i = 0; i < p->sparse.n; i++) {
-        const double shrunk = (fabs(x[i]) - fabs(p->reached[i])) / (p->nominals[i] + fabs(x[i]));
-        const double moved = x[i] * p->reached[i] < 0 ? fabs(x[i]) / p->nominals[i] : shrunk;
-        if (moved > largest) largest = moved, most = i;
-    }
+    const int most = falling_fastest(p, x);
     return kp_fail(plant, t,
-                   "the implicit step has no solution that continues the run, as when a voltage "
+                   "the step has no solution that continues the run, as when a voltage "
                    "collapses under a power load. Falling fastest is state %d, at %.6g.",
                    most + 1, x[most]);
 }

@@ -117,19 +117,21 @@ class Newton:
     def _crosses_pole(self, x0: Vector, x1: Vector) -> bool:
         """Whether the model is infinite where the states that have changed sign were zero."""
         flips = x0 * x1 < 0
-        if not flips.any():
-            return False
-        between = np.where(flips, 0.0, x1)
+        return bool(flips.any()) and self._is_pole(np.where(flips, 0.0, x1))
+
+    def _is_pole(self, x: Vector) -> bool:
         try:
-            return bool(np.isinf(self._slope(between, between)).any())
+            return bool(np.isinf(self._slope(x, x)).any())
         except ModelFailure as error:
             return not error.undefined
 
     def _no_solution(self, x0: Vector, reached: Vector) -> NoStep:
-        shrunk = (np.abs(x0) - np.abs(reached)) / (self._nominals + np.abs(x0))
-        most = np.argmax(np.where(x0 * reached < 0, np.abs(x0) / self._nominals, shrunk))
+        """Names the state that has come nearest to zero, of those with a pole there if any has."""
+        fall = np.copysign(1, x0) * (x0 - reached) / (self._nominals + np.abs(x0))
+        poles = [self._is_pole(np.where(np.arange(len(x0)) == i, 0.0, x0)) for i in range(len(x0))]
+        most = np.lexsort((fall, poles))[-1]
         return NoStep(
-            "the implicit step has no solution that continues the run, as when a voltage collapses "
+            "the step has no solution that continues the run, as when a voltage collapses "
             f"under a power load. Falling fastest is state {most + 1}, at {x0[most]:.6g}."
         )
 
