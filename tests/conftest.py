@@ -1,5 +1,8 @@
 import os
+import signal
+import sys
 import tempfile
+import warnings
 
 import pytest
 from hypothesis import settings
@@ -26,3 +29,20 @@ def empty_cache(tmp_path, monkeypatch):
 @pytest.fixture
 def no_compiler(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
+
+
+@pytest.fixture
+def shell(tmp_path, monkeypatch, capsys):
+    """The command line, in this process and in an empty folder: (exit code, output, errors)."""
+    from kpcosim.cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["kpcosim", *map(str, arguments)])
+        before = signal.getsignal(signal.SIGTERM)
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as end:
+            main()
+        signal.signal(signal.SIGTERM, before)
+        return end.value.code or 0, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run

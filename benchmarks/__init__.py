@@ -1,0 +1,1 @@
+"""kpcosim beside what a competent user would write. Run `python -m benchmarks` in a clone."""

@@ -1,0 +1,62 @@
+"""The time of a sample, against hand-written loops at the same accuracy."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import fmpy
+
+import kpcosim
+from benchmarks import baselines
+from benchmarks.measuring import Row, bench_of, best_of
+from benchmarks.ring import Array, Ring
+from kpcosim.scenario import plans
+
+_ALLOWED = {"sampled": 2e-4, "surrogate": 1e-6}
+_SHORT = 2.0  # seconds of the run, for CVODE, which takes long
+
+
+def loops(scratch: Path) -> Iterator[Row]:
+    for name, fmu in zip(("boost", "buck"), kpcosim.build(out=scratch), strict=True):
+        ring, folder = Ring(name), Path(fmpy.extract(fmu, scratch / name))
+        by_hand = partial(baselines.fmpy_co_simulation, ring, folder)
+        with bench_of(name, {"simulation.record_detail": 0}) as bench:
+            sampled, surrogate = plans.sampled_plan(bench), plans.surrogate_plan(bench)
+            compare = partial(_compared, ring)
+            yield compare("co-simulation, FMPy loop", sampled, by_hand, 20)
+            yield compare(
+                "co-simulation, bare C", sampled, partial(baselines.bare_c, ring, folder), 0.5
+            )
+            yield compare("NumPy law, FMPy loop", plans.sampled_plan(bench, ring), by_hand, 1)
+            newton = partial(baselines.numpy_newton, ring)
+            yield compare("surrogate, NumPy Newton", surrogate, newton, 20, "surrogate")
+
+        ring = Ring(name, _SHORT)
+        changes = {"plant.interface": "me", "simulation.stop_time": _SHORT}
+        with bench_of(name, changes | {"simulation.record_detail": 0}) as bench:
+            cvode = partial(baselines.fmpy_cvode, ring, folder)
+            yield _compared(
+                ring, "model exchange, FMPy's CVODE", plans.sampled_plan(bench), cvode, 10
+            )
+
+
+def _compared(
+    ring: Ring,
+    work: str,
+    plan: plans.Plan,
+    baseline: Callable[[], Array],
+    least: float,
+    run: str = "sampled",
+) -> Row:
+    jobs: list[Callable[[], Any]] = [lambda: plan.simulate().rows, baseline]
+    (ours, our_rows), (theirs, their_rows) = best_of(jobs, 9 if least < 1 else 3)
+    errors = [ring.error(rows, run) for rows in (our_rows, their_rows)]
+    each, ratio = 1e6 / ring.samples, theirs / ours
+    return Row(
+        f"{ring.name}: {work}",
+        f"{ratio:.3g}× ({ours * each:.3g} against {theirs * each:.3g} µs a sample; "
+        f"errors {errors[0]:.0e} and {errors[1]:.0e})",
+        f"at least {least:g}×",
+        ratio >= least and max(errors) <= _ALLOWED[run],
+    )

@@ -1,0 +1,108 @@
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+
+import kpcosim
+from kpcosim.report import drawing
+
+SHORT = ("--set", "simulation.stop_time=0.02", "--set", "events[1].time=0.005")
+TITLE = '</title><script>alert("$x$")</script> */ \x1b[2J'
+
+
+def test_a_run_writes_its_files_and_replaces_those_of_the_last(shell, tmp_path):
+    code, output, errors = shell("run", "boost", *SHORT, "--set", f"title={json.dumps(TITLE)}")
+    assert (code, "\x1b" in output) == (0, False)
+    for line in (
+        "regulation error",
+        "peak deviation",
+        "settling time",
+        "input range",
+        "to surrogate",
+    ):
+        assert line in output
+    assert "sampled ..." in errors
+
+    folder = tmp_path / "results" / "boost"
+    summary = json.loads((folder / "summary.json").read_text())
+    assert (summary["format"], summary["status"]) == (1, "completed")
+    assert (len(summary["fmu"]["sha256"]), summary["fmu"]["interface"]) == (64, "cs")
+    assert summary["scenario"]["simulation"]["stop_time"] == 0.02
+    figures = {"voltages", "currents", "inputs", "close-up-1", "gaps"}
+    assert figures < {path.stem for path in folder.glob("*.png")}
+    signals = [f"{name}[{i}]" for name in ("I", "V", "I_line", "u") for i in range(1, 5)]
+    direct = kpcosim.run("boost", {"simulation.stop_time": 0.02, "events[1].time": 0.005})
+    for run in ("sampled", "continuous", "surrogate"):
+        table = pd.read_csv(folder / f"{run}.csv", float_precision="round_trip")
+        assert list(table.columns) == ["time", *signals]
+        assert table.equals(direct.tables[run])
+
+    page = (folder / "report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^#"][^"]*)', page)} == {"data:"}
+
+    (folder / "notes.csv").write_text("mine")
+    assert shell("run", "boost", *SHORT, "--runs", "surrogate")[0] == 0
+    listed = json.loads((folder / "summary.json").read_text())["files"]
+    assert {path.name for path in folder.iterdir()} == {*listed, "summary.json", "notes.csv"}
+    assert not {"sampled.csv", "gaps.png"} & set(listed)
+
+
+def test_a_failure_while_saving_leaves_the_earlier_result_whole(tmp_path, monkeypatch):
+    result = kpcosim.run("boost", {"simulation.stop_time": 0.002, "events": None}, runs="surrogate")
+    monkeypatch.setattr(drawing, "png", lambda chart: b"first")
+    result.save(tmp_path)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def full_disk(chart):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(drawing, "png", full_disk)
+    with pytest.raises(kpcosim.KpcosimError, match="No space left"):
+        result.save(tmp_path)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_divergence_exits_1_and_keeps_its_rows(shell):
+    code, _, errors = shell("run", "buck", "--set", "sampling.period=1e-2", "--runs", "sampled")
+    assert code == 1
+    when = float(re.search(r"diverged: V\[\d\] .* at t = (\S+) s", errors)[1])
+    saved = kpcosim.load_result("results/buck")
+    assert saved.status == "diverged"
+    assert saved.sampled["time"].iloc[-1] == pytest.approx(when - 1e-3)
+
+
+def test_ctrl_c_exits_1_and_keeps_its_rows(tmp_path):
+    kpcosim.run("boost", {"simulation.stop_time": 1e-3, "events": None}, runs="sampled")  # builds
+    command = [sys.executable, "-m", "kpcosim", "run", "boost", "--out", tmp_path / "out"]
+    command += ["--set", "simulation.stop_time=9e4", "--set", "simulation.record_interval=0.1"]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, stdout=subprocess.DEVNULL
+    ) as child:
+        assert any(line.startswith("sampled") for line in child.stderr)
+        time.sleep(1.5)
+        os.kill(child.pid, signal.SIGINT)
+        errors = child.stderr.read()
+    assert (child.returncode, "Interrupted" in errors, "Traceback" in errors) == (1, True, False)
+    saved = kpcosim.load_result(tmp_path / "out")
+    assert (saved.status, set(saved.summary["left_out"])) == ("failed", {"continuous", "surrogate"})
+    assert 1 < len(saved.sampled) < 9e5
+    assert (tmp_path / "out" / "report.html").exists()
+
+
+def test_a_missing_compiler_gets_the_remedy(shell, empty_cache, no_compiler):
+    code, _, errors = shell("run", "boost")
+    assert code == 1
+    assert re.search("needs a C compiler.*pip install ziglang", errors)
+
+
+def test_help_imports_nothing_heavy():
+    program = "import sys, kpcosim.cli; print({'numpy', 'pandas', 'casadi'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

@@ -1,0 +1,77 @@
+"""What the README and the manual show must run, and what they link to must exist."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+from pydantic import BaseModel
+
+import kpcosim
+from kpcosim.scenario import schema
+from kpcosim.scenario.shipped import shipped_scenarios
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, flags=re.M | re.S)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python-api.md", "docs/margin.md"])
+def test_the_python_snippets(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    for snippet in blocks(page, "python"):
+        exec(snippet, names := {})
+        assert names["result"].status == "completed"
+    assert capsys.readouterr().out
+    pyplot.close("all")
+
+
+README_COMMANDS = re.findall(r"`kpcosim ([^`]+)` \|$", PAGES[0].read_text(encoding="utf-8"), re.M)
+
+
+@pytest.mark.parametrize("command", [c for c in README_COMMANDS if " " in c and "my.fmu" not in c])
+def test_the_readmes_commands(shell, command, monkeypatch):
+    monkeypatch.setattr("kpcosim.report.drawing.png", lambda chart: b"")
+    brief = [] if command.startswith("init") else ["--set", "simulation.stop_time=1.01"]
+    code, output, errors = shell(*shlex.split(command), *brief)
+    assert code == 0, errors
+    assert output
+
+
+def test_ci_calls_the_readmes_test_command():
+    (_, tests) = blocks("README.md", "sh")
+    assert f"\n{tests}" in (ROOT / ".ci" / "run").read_text()
+
+
+def test_the_example_scenario():
+    result = kpcosim.run(tomllib.loads(blocks("docs/scenarios.md", "toml")[0]), runs="sampled")
+    last = result.sampled.iloc[-1]
+    assert last["I[1]"] == pytest.approx(2 * last["I[2]"], rel=1e-3)
+
+
+def test_every_key_and_name_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    tables = [t for t in vars(schema).values() if isinstance(t, type) and issubclass(t, BaseModel)]
+    names = {*shipped_scenarios(), *kpcosim.__all__, *(k for t in tables for k in t.model_fields)}
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", manual))
+    assert not {name for name in names if not re.search(rf"\b{name}\b", quoted)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links(page):
+    for target, anchor in re.findall(
+        r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
+    ):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
