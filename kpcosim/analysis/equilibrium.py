@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_array, diags_array
+from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from kpcosim.errors import SimulationError
@@ -63,19 +63,20 @@ def coupled_states(A: Matrix, C: Matrix) -> NDArray[np.bool_]:
 def find_rest(plant: Dynamics, law: ContinuousLaw, references: Vector, start: Rest) -> Rest:
     loop = _Loop(plant, law, references, start)
     z, step = np.concatenate([start.x, start.c, start.u]), _FIRST_STEP
+    growth = 100.0  # until a step proves too long
     with np.errstate(all="ignore"):
         rates, jacobian, moving = loop.linearize(z)
         for _ in range(_MOST_STEPS):
             change = loop.implicit_step(z, rates, jacobian, moving, step)
             if change is None:
-                step /= 5
+                step, growth = step / 5, 4.0
                 if step < _SHORTEST_STEP:
                     break
                 continue
             z = loop.accept(z + change)
             if step == _LONGEST_STEP and loop.size(change, z) < _CONVERGED:
                 return Rest(*np.split(z, loop.cuts))
-            step = min(step * 10, _LONGEST_STEP)
+            step = min(step * growth, _LONGEST_STEP)
             rates, jacobian, moving = loop.linearize(z)
     raise NoOperatingPoint("the closed loop comes to no equilibrium")
 
@@ -92,7 +93,6 @@ class _Loop:
         self.cuts = [len(start.x), len(start.x) + len(start.c)]
         self.nominals = np.concatenate([plant.nominals, law.nominals, np.ones(len(start.u))])
         self.mass = (np.arange(len(self.nominals)) < self.cuts[1]).astype(float)
-        self.rates_jacobian, self.output_jacobian = law.rates.jacobian(), law.output.jacobian()
 
     def size(self, change: Vector, z: Vector) -> float:
         return float((abs(change) / (self.nominals + abs(z))).max())
@@ -114,8 +114,8 @@ class _Loop:
         A, B, C, D = self.plant.jacobians(x, u)
         C, D = C[self.measured], D[self.measured]
         columns = [len(c), len(c) + len(m)]
-        rates = self.rates_jacobian(c, m, self.still, self.references, law.rates.coefficients)
-        output = self.output_jacobian(c, m, self.references, law.output.coefficients)
+        rates = law.rates.jacobian(c, m, self.still, self.references)
+        output = law.output.jacobian(c, m, self.references)
         (Gc, Gm, _), (Oc, Om, _) = np.hsplit(rates, columns), np.hsplit(output, columns)
         jacobian = np.block(
             [
@@ -131,7 +131,7 @@ class _Loop:
         self, z: Vector, rates: Vector, jacobian: Matrix, moving: NDArray[np.bool_], step: float
     ) -> Vector | None:
         """The change over a step, or None if the step is too long for its linearization."""
-        matrix = diags_array(self.mass / step) - csc_array(jacobian * moving[:, None])
+        matrix = np.diag(self.mass / step) - jacobian * moving[:, None]
         try:
             with warnings.catch_warnings(action="ignore"):
                 solve = splu(csc_array(matrix)).solve

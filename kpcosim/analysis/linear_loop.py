@@ -3,13 +3,16 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm, matrix_balance
 
 from kpcosim.analysis.linearization import OperatingPoint
+from kpcosim.control.consensus import Consensus
+from kpcosim.control.law import Law
 from kpcosim.native.kernel import nonzeros
 from kpcosim.native.tracing import coefficients
 from kpcosim.scenario.design import ConsensusGains, Design
@@ -28,8 +31,6 @@ class LinearLaw:
         self.design = replace(design, limits=None)
         self.continuous = self.design.baseline(period, start_input)
         self.controller = self.design.controller(period)
-        self._step = self.controller.step.jacobian()
-        self._numbers: dict[float, Vector] = {}
         gains = design.gains
         # Each independent cycle of the link graph has a mode of ξ that never reaches u.
         self.cycles = (
@@ -46,14 +47,16 @@ class LinearLaw:
 
     def step(self, rest: tuple[Vector, Vector, Vector], period: float) -> Matrix:
         """∂(memory, u)/∂(memory, measured)."""
-        if period not in self._numbers:
-            realization = self.design.controller(period).realization
-            self._numbers[period] = nonzeros(coefficients(realization))
-        numbers = self._numbers[period]
+        realization: Any = self.controller.realization
+        if isinstance(realization.law, Consensus):  # without limits, nothing else depends on δ
+            law: Law = replace(realization.law, period=ca.DM(period))
+        else:
+            law = self.design.law(period)
+        numbers = nonzeros(coefficients(replace(realization, law=law)))
         if len(numbers) == len(self.controller.step.coefficients):
-            jacobian = self._step(*rest, numbers)
+            jacobian = self.controller.step.jacobian(*rest, coefficients=numbers)
         else:  # at this period a gain has other zeros
-            jacobian = self.design.controller(period).step.jacobian()(*rest, numbers)
+            jacobian = self.design.controller(period).step.jacobian(*rest)
         return jacobian[:, : len(rest[0]) + len(rest[1])]
 
 
@@ -91,9 +94,9 @@ class LinearLoop:
             point.references,
         )
         cuts = np.cumsum([len(c), len(m), len(m)])
-        rates = law.rates.jacobian()(c, m, 0 * m, r, law.rates.coefficients)
+        rates = law.rates.jacobian(c, m, 0 * m, r)
         Gc, Gm, Gslope, _ = np.hsplit(rates, cuts)
-        Oc, Om, _ = np.hsplit(law.output.jacobian()(c, m, r, law.output.coefficients), cuts[:2])
+        Oc, Om, _ = np.hsplit(law.output.jacobian(c, m, r), cuts[:2])
         n = len(self._A)
         x, state = np.vsplit(np.eye(n + len(c)), [n])
         try:

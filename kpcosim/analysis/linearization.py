@@ -216,7 +216,6 @@ class _NominalDynamics:
         self.outputs = equations.outputs.only(n for n, s in equations.outputs.sizes.items() if s)
         self.nominals = np.ones(self.states.size)
         self._model, self._signals = surrogate(equations, self.nominals), signals
-        self._slope, self._observe = self._model.slope.jacobian(), self._model.observe.jacobian()
 
     def load(self, signals: Mapping[str, Vector], x: Vector, u: Vector) -> Vector:
         self._signals = signals
@@ -229,9 +228,9 @@ class _NominalDynamics:
         return self._model.slope(x, x, self._with(u))[0], self._model.observe(x)[0]
 
     def jacobians(self, x: Vector, u: Vector) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-        slope = self._slope(x, x, self._with(u), self._model.slope.coefficients)
+        slope = self._model.slope.jacobian(x, x, self._with(u))
         before, after, inputs = np.hsplit(slope, [len(x), 2 * len(x)])
-        C = self._observe(x, self._model.observe.coefficients)
+        C = self._model.observe.jacobian(x)
         return before + after, inputs[:, self._inputs["u"]], C, np.zeros((len(C), len(u)))
 
     def _with(self, u: Vector) -> Vector:

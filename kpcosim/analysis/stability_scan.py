@@ -11,7 +11,7 @@ _ROUND_OFF = 1e-11  # growth in one sample that is no more than the error of an 
 _WIDEST, _NARROWEST = 0.1, 0.004  # strides, as shares of the period
 _PHASE = 0.25  # radians by which a ringing mode may turn further in one stride
 _RINGS_FOR = 4.0  # time constants
-_PRECISION = 1e-6
+_PRECISION = 1e-5
 _DECADES_DOWN = 6
 
 

@@ -49,8 +49,8 @@ class Consensus:
         start_offset: Vector | None = None,
     ) -> "Consensus":
         """ξ starts at zero, or where Mᵀ E ξ = `start_offset`."""
-        E = incidence(len(M), links)
-        spread = np.asarray(M.T @ E)
+        E = incidence(len(M), links).toarray()
+        spread = M.T @ E
         xi = np.zeros(len(links))
         if start_offset is not None and links:
             xi = np.linalg.lstsq(spread, start_offset)[0]

@@ -7,7 +7,8 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csc_matrix, csr_array
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, issparse
 
 from kpcosim.native.abi import KernelStruct
 from kpcosim.native.codegen import generate
@@ -23,10 +24,11 @@ KP_EXPORT void kp_evaluate(const double *const *in, double *const *out, double *
 
 def sparse(matrix: Any) -> ca.DM:
     """A NumPy or SciPy matrix without its zeros, so that they cost no operations."""
-    stored = csc_matrix(matrix, dtype=float)
-    stored.eliminate_zeros()
-    stored.sort_indices()
-    return ca.DM(stored)
+    dense = np.asarray(matrix.toarray() if issparse(matrix) else matrix, dtype=float)
+    columns, rows = np.nonzero(dense.T)
+    starts = np.searchsorted(columns, np.arange(dense.shape[1] + 1))
+    pattern = ca.Sparsity(*dense.shape, starts.tolist(), rows.tolist())
+    return ca.DM(pattern, dense[rows, columns].tolist()) if len(rows) else ca.DM(pattern)
 
 
 def nonzeros(coefficients: Mapping[str, ca.DM]) -> Vector:
@@ -82,17 +84,27 @@ class Kernel:
         shape = (self.output_sizes[output], self.input_sizes[argument])
         return csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
 
-    def jacobian(self) -> Callable[..., Matrix]:
-        """All outputs by all arguments, each stacked. It takes the vectors and the coefficients."""
-        arguments = self.function.sx_in()
-        outputs = ca.vertcat(*self.function.call(arguments))
-        derivative = ca.jacobian(outputs, ca.vertcat(*arguments[:-1]))
-        function = ca.Function("jacobian", arguments, [derivative])
-        return lambda *vectors: function(*vectors).sparse().toarray()
+    def jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> Matrix:
+        """All outputs by all arguments, each stacked, under these or the kernel's own numbers."""
+        entries, where = self._jacobian
+        matrix = np.zeros((sum(self.output_sizes), sum(self.input_sizes)))
+        entries.coefficients[:] = self.coefficients if coefficients is None else coefficients
+        (matrix[where],) = entries(*vectors)
+        return matrix
 
     def native(self) -> KernelStruct:
         """The compiled kernel, valid while this object lives."""
         return self._compiled[0]
+
+    @cached_property
+    def _jacobian(self) -> tuple["Kernel", tuple[NDArray[np.intp], ...]]:
+        arguments = self.function.sx_in()
+        outputs = ca.vertcat(*self.function.call(arguments))
+        derivative = ca.jacobian(outputs, ca.vertcat(*arguments[:-1]))
+        entries = Kernel(ca.Function("jacobian", arguments, [derivative]), self.coefficients.copy())
+        return entries, tuple(
+            np.array(i, dtype=np.intp) for i in derivative.sparsity().get_triplet()
+        )
 
     @cached_property
     def _buffers(self) -> tuple[list[Vector], list[Vector], Callable[[], None], Any]:

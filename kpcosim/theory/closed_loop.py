@@ -66,7 +66,7 @@ def exact_poles(
     setup, _ = nominal_setup(scenario, overrides)
     model, states, start = exact_model(setup)
     inputs, size = model.inputs.join(setup.timeline.start), states.size
-    jacobian = model.slope.jacobian()(start, start, inputs, model.slope.coefficients)
+    jacobian = model.slope.jacobian(start, start, inputs)
     rate = np.eye(size) / setup.clock.period
     step = np.linalg.solve(rate - jacobian[:, size : 2 * size], rate + jacobian[:, :size])
     gains = setup.design.gains
