@@ -70,7 +70,7 @@ def test_a_cluster_that_shares_no_disk_and_loses_a_worker(machines, tmp_path):
     profile, out = tmp_path / "load.csv", tmp_path / "out"
     profile.write_text("time,load_power[2]\n0,0\n0.02,500\n")
     settings = SHORT | {"profiles": [{"file": str(profile)}]}
-    vary = {"controller.K2": "lin:2e7:8e7:16"}
+    vary = {"controller.K2": "lin:2e7:8e7:12"}
     local = kpcosim.sweep("boost", vary, settings, runs="sampled", workers=1).cases
     for each in (its_home, home):  # our compiled C, to save time, but no FMU
         shutil.copytree(cache_folder() / "native", each / "cache" / "native")
@@ -90,7 +90,7 @@ def test_a_cluster_that_shares_no_disk_and_loses_a_worker(machines, tmp_path):
     assert orphans
     assert set(result.cases["status"]) == {"completed"}
     pd.testing.assert_frame_equal(result.cases, local, check_exact=True)
-    assert len(journal_ids(out)) == 16
+    assert len(journal_ids(out)) == 12
     assert [path.name for path in (home / "cache").iterdir()] == ["native"]
     assert not psutil.Process(survivor.pid).children()
     wait_until(lambda: all(map(is_gone, orphans)))

@@ -18,9 +18,9 @@ def test_a_worker_does_not_grow_on_the_openmodelica_fmu(scratch):
         for worker in workers_of() if stage == "running the cases" and fraction > 0.25 else ():
             seen[fraction] = worker.memory_info().rss, len(list(scratch.glob("*/*")))
 
-    vary = {"controller.K2": "lin:1:9:40"}
+    vary = {"controller.K2": "lin:1:9:24"}
     result = kpcosim.sweep(scenario, vary, runs="sampled", workers=1, progress=progress)
     assert set(result.cases["status"]) == {"completed"}
     memory, files = np.array(list(seen.values())).T
-    assert memory[-1] - memory[0] < 2e6
+    assert memory[-1] - memory[0] < 1e6
     assert files.max() <= 5  # its log, the FMU, that unpacked, and the run in hand

@@ -78,7 +78,9 @@ def test_killed_then_interrupted_then_finished(tmp_path, scratch):
 def test_a_finished_sweep_is_not_run_again(tmp_path, scratch, monkeypatch):
     def sweep():
         vary = {"plant.parameters.R": "tol:50%"}
-        return kpcosim.sweep(scenario, vary, draws=3, workers=1, out=tmp_path / "out").cases
+        return kpcosim.sweep(
+            scenario, vary, runs="sampled", draws=3, workers=1, out=tmp_path / "out"
+        ).cases
 
     scenario = filter_scenario(faulty_fmu(tmp_path))
     rows, saved = sweep(), (tmp_path / "out" / "sweep.csv").read_bytes()

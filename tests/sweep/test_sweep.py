@@ -1,6 +1,7 @@
 """Sweeps of the boost ring, against single runs and the orders that theory gives."""
 
 import multiprocessing
+import os
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -18,10 +19,11 @@ from tests.sweep.support import SHORT
 
 PERIODS = [2e-5, 5e-5, 1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 1e-2]
 DRAWN = {"controller.K2": [4e7, 8e7], "grid.capacitance": "tol:10%"}
+OPTIONS = {"runs": "sampled", "draws": 3, "seed": 7}
 
 
 def drawn_sweep(**options):
-    return kpcosim.sweep("boost", DRAWN, SHORT, runs="sampled", draws=3, seed=7, **options)
+    return kpcosim.sweep("boost", DRAWN, SHORT, **OPTIONS, **options)
 
 
 @pytest.fixture(scope="module")
@@ -31,8 +33,22 @@ def over_periods(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def one_worker():
-    return drawn_sweep(workers=1).cases
+def script(tmp_path_factory):
+    """The folder of a plain script that has made the drawn sweep, and what it has printed."""
+    folder = tmp_path_factory.mktemp("script")
+    (folder / "script.py").write_text(
+        "import kpcosim\n"
+        "print('started')\n"
+        f"result = kpcosim.sweep('boost', {DRAWN}, {SHORT}, workers=1, **{OPTIONS})\n"
+        "result.cases.to_pickle('cases.pickle')\n"
+    )
+    command, environment = [sys.executable, "script.py"], os.environ | {"TMPDIR": str(folder)}
+    return folder, subprocess.check_output(command, cwd=folder, env=environment, text=True)
+
+
+@pytest.fixture(scope="module")
+def one_worker(script):
+    return pd.read_pickle(script[0] / "cases.pickle")
 
 
 def test_a_row_holds_what_a_run_finds(over_periods):
@@ -103,17 +119,10 @@ def test_a_process_pool_gives_them_too(one_worker):
         )
 
 
-def test_a_script_needs_no_main_guard(one_worker, tmp_path, scratch):
-    (tmp_path / "script.py").write_text(
-        "import kpcosim\n"
-        "print('started')\n"
-        f"result = kpcosim.sweep('boost', {DRAWN}, {SHORT}, runs='sampled', draws=1, seed=7, "
-        "workers=1)\n"
-        "print(*result.cases['sampled.peak_deviation'])\n"
-    )
-    printed = subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True)
-    assert printed.split() == ["started", *map(str, one_worker["sampled.peak_deviation"][::3])]
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["scratch", "script.py"]
+def test_a_script_needs_no_main_guard_and_leaves_no_files(script):
+    folder, printed = script
+    assert printed == "started\n"
+    assert sorted(path.name for path in folder.iterdir()) == ["cases.pickle", "script.py"]
 
 
 def test_each_distinct_fmu_is_built_once(monkeypatch):
