@@ -6,6 +6,7 @@
 #include "fmu.h"
 
 #define SAME_STEP 1e-9
+#define ROUND_OFF 1e-14
 #define MOST_EARLY_RETURNS 100000
 #define MOST_IDLE_RETURNS 100
 
@@ -77,7 +78,7 @@ static int advance(void *self, double time, double step, const double *inputs,
     s->time = time;
     if (!s->variable_step) {
         if (s->only_step == 0) s->only_step = h;
-        if (fabs(h - s->only_step) > SAME_STEP * (h + time))
+        if (fabs(h - s->only_step) > SAME_STEP * h + ROUND_OFF * time)
             return kp_fmu_fail(fmu, "{uneven}") && failed(s);
         h = s->only_step;
     }

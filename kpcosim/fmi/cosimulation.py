@@ -17,7 +17,7 @@ from kpcosim.native.abi import NativePlant, PlantStruct
 from kpcosim.protocols import Plant
 from kpcosim.signals import Vector
 
-_SAME_STEP = 1e-9
+_SAME_STEP, _ROUND_OFF = 1e-9, 1e-14
 _MOST_EARLY_RETURNS, _MOST_IDLE_RETURNS = 100_000, 100
 _FMI2_TERMINATED = 3
 _ARRAYS = "slope_references slope_places orders slope_factors leads slopes values"
@@ -101,7 +101,7 @@ class _Stepper:
         try:
             if not self._variable_step:
                 self._time.value, self._only_step = time, self._only_step or h
-                if abs(h - self._only_step) > _SAME_STEP * (h + time):
+                if abs(h - self._only_step) > _SAME_STEP * h + _ROUND_OFF * time:
                     raise SimulationError("{uneven}")
                 h = self._only_step
             for i in range(self._substeps):

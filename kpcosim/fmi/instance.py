@@ -24,6 +24,7 @@ from kpcosim.native.abi import PlantStruct, SystemStruct
 from kpcosim.signals import Vector
 
 WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
+WHOLE_REFUSAL = "takes whole numbers within its type"
 
 # Both faces write a failure with these keys in braces, and `explain` puts in the words.
 _PHRASES = {
@@ -35,7 +36,7 @@ _PHRASES = {
         "the FMU takes steps of one length only, and this one differs. Make the stop time, the "
         "record interval, the delay and the times of events multiples of the period."
     ),
-    "unfit": "takes whole numbers within its type. Make it jump between such values, not ramp.",
+    "unfit": f"{WHOLE_REFUSAL}. Make it jump between such values, not ramp.",
 }
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int)
 
