@@ -18,9 +18,10 @@ from kpcosim.scenario.bench import Bench, open_bench
 from kpcosim.scenario.plant_file import UNITS
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix
-from kpcosim.toolchain.controller import c_source, trials
+from kpcosim.toolchain.controller import c_source, replays
 from kpcosim.toolchain.controller.definition import Definition
 from kpcosim.toolchain.controller.fmu import controller_fmu
+from kpcosim.toolchain.controller.linked import linked_controller
 from kpcosim.toolchain.fmu_archive import identifier
 
 if TYPE_CHECKING:
@@ -71,15 +72,14 @@ def export_controller(
             replay = c_source.replay_source(definition, len(expected), allowed.tolerance)
             texts = {**sources, c_source.REPLAY: replay}
             files = {name: text.encode() for name, text in texts.items()}
-            u = trials.replay_c(definition, {**files, c_source.VECTORS: as_csv(table)})
+            u = replays.replay_c(definition, {**files, c_source.VECTORS: as_csv(table)})
         else:
             archive = controller_fmu(definition, sources)
             files = {f"{definition.name}.fmu": archive}
-            u = trials.replay_fmu(definition, archive, vectors.rows)
+            u = replays.replay_fmu(definition, archive, vectors.rows)
         loop = None
         if precision == "single" and vectors.run.outcome.status == "completed":
-            linked = trials.LinkedController(definition, sources)
-            loop = _closed_loop(bench, linked, vectors, progress)
+            loop = _closed_loop(bench, linked_controller(definition, sources), vectors, progress)
 
     differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
     summary = heading("export", setup.scenario) | {
@@ -136,7 +136,7 @@ def _replay(vectors: Vectors, differences: Matrix, allowed: _Allowance) -> Summa
 
 
 def _closed_loop(
-    bench: Bench, linked: trials.LinkedController, vectors: Vectors, progress: Progress
+    bench: Bench, linked: TracedController, vectors: Vectors, progress: Progress
 ) -> Summary:
     """What the rounding does to the plant, which a replay of recorded samples cannot show."""
     run = run_every_sample(

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kpcosim.control.realization import TracedController
 from kpcosim.errors import SimulationError
 from kpcosim.master.simulation import Trajectory
-from kpcosim.protocols import Controller
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.plans import sampled_plan
 from kpcosim.scenario.setup import Setup
@@ -40,9 +39,10 @@ def sample_times(setup: Setup, controller: TracedController) -> Vector:
 
 
 def run_every_sample(
-    bench: Bench, times: Vector, own: Controller | None, progress: Callable[[float], None]
+    bench: Bench, times: Vector, controller: TracedController, progress: Callable[[float], None]
 ) -> Trajectory:
-    run = sampled_plan(bench, own).recording(times).simulate(progress)
+    plan = sampled_plan(bench).recording(times)
+    run = replace(plan, loop=replace(plan.loop, controller=controller)).simulate(progress)
     if run.outcome.interrupted:
         raise KeyboardInterrupt
     return run
@@ -52,7 +52,7 @@ def record_vectors(
     bench: Bench, controller: TracedController, progress: Callable[[float], None]
 ) -> Vectors:
     setup = bench.setup
-    run = run_every_sample(bench, sample_times(setup, controller), None, progress)
+    run = run_every_sample(bench, sample_times(setup, controller), controller, progress)
     if not len(run.rows):
         raise SimulationError(f"The run gave no test vectors: {run.outcome.message}")
     # With hardware in the loop, the law sees neither the true outputs nor the applied input.

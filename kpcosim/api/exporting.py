@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any, cast, get_args
 from kpcosim.analysis.export import Precision, Target, export_controller
 from kpcosim.analysis.findings import Progress, no_progress
 from kpcosim.api.results import ExportResult, PathLike
-from kpcosim.api.running import deliver
+from kpcosim.api.running import deliver, prepare
 from kpcosim.errors import InputError
-from kpcosim.report.files import check_writable, write_csv
-from kpcosim.scenario.reading import ScenarioSource, read_scenario
-from kpcosim.scenario.setup import assemble
+from kpcosim.report.files import write_csv
+from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.toolchain.controller.c_source import VECTORS
 
 if TYPE_CHECKING:
@@ -44,11 +43,10 @@ def export(
         if value not in get_args(kind):
             choices = " or ".join(map(repr, get_args(kind)))
             raise InputError(f"{name} is {value!r}. Write {choices}.")
-    read = read_scenario(scenario, overrides)
-    check_writable(Path(out))
     progress = progress or no_progress
+    setup = prepare(scenario, overrides, out, progress)
     findings = export_controller(
-        assemble(read), cast(Target, to), cast(Precision, precision), _as_csv, progress
+        setup, cast(Target, to), cast(Precision, precision), _as_csv, progress
     )
     findings.summary["paths"] = [str(Path(out, name)) for name in (*findings.attachments, VECTORS)]
     result = ExportResult(findings)

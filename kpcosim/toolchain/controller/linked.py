@@ -1,0 +1,55 @@
+"""The exported C in the place of the simulated controller, for either loop."""
+
+import ctypes
+from collections.abc import Mapping
+from ctypes import c_void_p
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kpcosim.control.realization import TracedController
+from kpcosim.native.abi import KernelStruct
+from kpcosim.native.compiler import load_library
+from kpcosim.native.kernel import Kernel
+from kpcosim.signals import Vector
+from kpcosim.toolchain.controller.c_source import render
+from kpcosim.toolchain.controller.definition import Definition
+
+
+def linked_controller(definition: Definition, sources: Mapping[str, str]) -> TracedController:
+    files = {**sources, "linked.c": render("linked.c", definition)}
+    load_library(files)  # compiled here, where no time limit runs
+    linked = TracedController(definition.controller.realization)
+    linked.start = _LinkedKernel(definition.controller.start, files, "kp_start")
+    linked.step = _LinkedKernel(definition.controller.step, files, "kp_step")
+    return linked
+
+
+class _LinkedKernel(Kernel):
+    """Has the shape of a traced kernel, and calls a C function instead."""
+
+    def __init__(self, traced: Kernel, files: Mapping[str, str], symbol: str) -> None:
+        super().__init__(traced.function, traced.coefficients)
+        self._origin = (traced, files, symbol)
+        self._evaluate = getattr(load_library(files), symbol)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _LinkedKernel, self._origin
+
+    def __call__(self, *vectors: Vector) -> list[Vector]:
+        inputs = [np.ascontiguousarray(vector, dtype=float) for vector in vectors]
+        outputs = [np.empty(size) for size in self.output_sizes]
+        self._evaluate(_addresses(inputs), _addresses(outputs), None)
+        return outputs
+
+    def native(self) -> KernelStruct:
+        return self._struct
+
+    @cached_property
+    def _struct(self) -> KernelStruct:
+        return KernelStruct(ctypes.cast(self._evaluate, c_void_p), None, None)
+
+
+def _addresses(arrays: list[Vector]) -> Any:
+    return (c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
