@@ -35,7 +35,7 @@ def sample_times(setup: Setup, controller: TracedController) -> Vector:
     last_event = max(setup.timeline.event_times, default=0.0)
     covering = math.ceil(last_event / clock.period) + _SAMPLES_AFTER_EVENT
     count = min(whole, max(_USUAL_VALUES // width, covering), _MOST_VALUES // width)
-    return np.arange(max(count, 2)) * clock.period
+    return np.arange(max(count, 2), dtype=np.float64) * clock.period
 
 
 def run_every_sample(

@@ -1,6 +1,7 @@
 """What the frequency response cannot show: poles that keep a linear plant from being passive."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ def unstable_poles(plant: LinearPlant) -> tuple[Poles, Poles]:
     A = plant.A
     if not len(A):
         return plant.poles, plant.poles
-    poles, left, right = eig(A, left=True, right=True)
+    spectrum: Any = eig(A, left=True, right=True)
+    poles, left, right = spectrum
     size = np.linalg.norm(A, 1)
     reach = plant.accuracy * (abs(left) * (abs(A) @ abs(right))).sum(axis=0) + 8 * _EPSILON * size
     alignment = np.maximum(abs((left.conj() * right).sum(axis=0)), 1e-100)

@@ -68,7 +68,8 @@ class LinearLoop:
         self._rest = law.rest(point)
         self._measured = point.outputs.indices(law.controller.measured)
         # States in volts, amperes and whatever else an FMU uses differ by orders of magnitude.
-        self._A, scale = point.A, np.ones(len(point.A))
+        self._A: Any = point.A
+        scale: Any = np.ones(len(point.A))
         if len(scale):
             self._A, (scale, _) = matrix_balance(point.A, permute=False, separate=True)
         self._B, self._C = point.B / scale[:, None], point.C * scale

@@ -128,7 +128,8 @@ def _point(
         x = plant.load(signals, x if rest is None else rest.x, u if rest is None else rest.u)
         if rest is None:
             first = plant.evaluate(x, u)[1][plant.outputs.indices(law.measured)]
-            rest = Rest(x, *law.start(first, references), u)
+            [law_state] = law.start(first, references)
+            rest = Rest(x, law_state, u)
         try:
             rest = find_rest(plant, law, references, replace(rest, x=x))
         except NoOperatingPoint:
@@ -142,10 +143,8 @@ def _point(
         raise NoOperatingPoint("the plant has no finite derivatives at its equilibrium")
     measured = design.controller(setup.clock.period).measured
     kept = coupled_states(A, C[plant.outputs.indices(measured)])
-    return OperatingPoint(
-        *(A[np.ix_(kept, kept)], B[kept], C[:, kept], D),
-        *(plant.outputs, y, rest.u, rest.c, references, method),
-    )
+    A, B, C = A[np.ix_(kept, kept)], B[kept], C[:, kept]
+    return OperatingPoint(A, B, C, D, plant.outputs, y, rest.u, rest.c, references, method)
 
 
 def _check_reachable(bench: Bench, plant: Dynamics, y: Vector, u: Vector) -> None:
@@ -189,7 +188,7 @@ class _FmuDynamics:
         system, x, v = self.system, self._x, self._v
 
         def seen(time: float) -> Vector:
-            sides = system.indicators(time, x, v) > 0 if system.indicator_count else []
+            sides = system.indicators(time, x, v) > 0 if system.indicator_count else x[:0] > 0
             return np.concatenate([system.derivatives(time, x, v), sides])
 
         try:

@@ -1,5 +1,7 @@
 """What a summary says of where its numbers came from."""
 
+from typing import Any
+
 from kpcosim.analysis.findings import Summary
 from kpcosim.models.grid import LOADS
 from kpcosim.scenario.plant_file import PlantFile
@@ -14,7 +16,9 @@ def resolved_scenario(setup: Setup) -> Summary:
     for name in LOADS if "grid" in resolved else ():
         resolved["grid"].setdefault(name, setup.timeline.start[name].tolist())
     plant = resolved["plant"]
-    files = [(plant, key) for key in ("fmu", "modelica") if key in plant]
+    files: list[tuple[Any, str | int]] = [
+        (plant, key) for key in ("fmu", "modelica") if key in plant
+    ]
     files += [(plant["libraries"], i) for i in range(len(plant.get("libraries", ())))]
     files += [(profile, "file") for profile in resolved.get("profiles", ())]
     for holder, key in files:

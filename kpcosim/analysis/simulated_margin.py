@@ -69,7 +69,7 @@ class Trials:
         bench, setup = self.bench, self.bench.setup
         assert bench.stand is not None
         samples = min(max(_SAMPLES, round(setup.clock.stop_time / period)), _MOST_ROWS)
-        clock = Clock(period, np.arange(samples + 1) * period)
+        clock = Clock(period, np.arange(samples + 1, dtype=np.float64) * period)
         signals, name = bench.timeline.at(self.time), setup.design.reference
         pulse = np.array([0.5, 0.5 + _KICK_SAMPLES]) * period
         # Unequal, so as to stir the modes in which nodes move against each other.

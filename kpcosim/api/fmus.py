@@ -45,7 +45,7 @@ def build(
     else:
         jobs = {n: partial(backends.build_example, n, chosen) for n in get_args(backends.Example)}
     check_writable(folder)
-    paths = []
+    paths: list[Path] = []
     for name, job in jobs.items():
         (progress or no_progress)(f"building {name}", len(paths) / len(jobs))
         paths.append(folder / f"{''.join(c if c.isalnum() else '_' for c in name)}.fmu")

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csr_array
 
 from kpcosim.native.abi import KernelStruct
 from kpcosim.native.codegen import generate
@@ -24,7 +24,7 @@ KP_EXPORT void kp_evaluate(const double *const *in, double *const *out, double *
 
 def sparse(matrix: Any) -> ca.DM:
     """A NumPy or SciPy matrix without its zeros, so that they cost no operations."""
-    dense = np.asarray(matrix.toarray() if issparse(matrix) else matrix, dtype=float)
+    dense = np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
     columns, rows = np.nonzero(dense.T)
     starts = np.searchsorted(columns, np.arange(dense.shape[1] + 1))
     pattern = ca.Sparsity(*dense.shape, starts.tolist(), rows.tolist())

@@ -98,7 +98,8 @@ def nominal_plant(scenario: Scenario, model: Nominal, state: Mapping[str, Vector
         own = "source_voltage" if model.converter == "boost" else "resistance"
         names = ("inductance", "capacitance", own, "line_resistance", "line_inductance")
     else:
-        built = built or backends.build_port_hamiltonian(*model.B.shape, table.backend)
+        states, ports = model.B.shape
+        built = built or backends.build_port_hamiltonian(states, ports, table.backend)
         names = ("J", "R", "H", "B")  # type: ignore[assignment]
     equations = model.equations()
     values = {name: getattr(model, name) for name in names}

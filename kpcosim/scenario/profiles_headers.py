@@ -6,7 +6,12 @@ from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
 
-_PREFIXES = {"μ": Fraction(1, 10**6), "u": Fraction(1, 10**6), "m": Fraction(1, 1000), "k": 1000}
+_PREFIXES: dict[str, Fraction | int] = {
+    "μ": Fraction(1, 10**6),
+    "u": Fraction(1, 10**6),
+    "m": Fraction(1, 1000),
+    "k": 1000,
+}
 _WORDS = {
     "A": ("amp", "amps", "ampere", "amperes"),
     "V": ("volt", "volts"),

@@ -151,7 +151,7 @@ class ClosedLoop:
     @cached_property
     def _patterns(self) -> tuple[csr_array, csr_array, csr_array, csr_array]:
         """Each signal below is the pattern of its Jacobian in [x; c; v]."""
-        fx, fv, hx, hv = (csr_array(part, dtype=bool) for part in self.system.patterns())
+        fx, fv, hx, hv = (csr_array(part).astype(bool) for part in self.system.patterns())
         n, states, others = self._n, len(self.nominals), len(self._others)
         every = eye_array(states + self.inputs.size, dtype=bool, format="csr")
         x, c = every[:n], every[n:states]

@@ -129,7 +129,7 @@ class Newton:
         """Names the state that has come nearest to zero, of those with a pole there if any has."""
         fall = np.copysign(1, x0) * (x0 - reached) / (self._nominals + np.abs(x0))
         poles = [self._is_pole(np.where(np.arange(len(x0)) == i, 0.0, x0)) for i in range(len(x0))]
-        most = np.lexsort((fall, poles))[-1]
+        most = np.lexsort((fall, np.array(poles)))[-1]
         return NoStep(
             "the step has no solution that continues the run, as when a voltage collapses "
             f"under a power load. Falling fastest is state {most + 1}, at {x0[most]:.6g}."

@@ -150,6 +150,7 @@ def _nominals(layout: Layout) -> list[ca.SX]:
 def _margins(switch: Switch) -> list[_Margin]:
     """What stays positive while the switch's mode holds."""
     level, mode = switch.level, switch.mode
+    assert mode is not None
     sign = 1 if switch.counts else 2 * mode - 1
     margins = [level - mode, mode + 1 - level] if switch.counts else [sign * level]
     size = ca.if_else(switch.guard, switch.scale, 1)

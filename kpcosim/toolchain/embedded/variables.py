@@ -167,7 +167,7 @@ class Variables:
             return
         if (node := declaration.binding or declaration.start) is None:
             raise InputError(f"{place}: the parameter '{name}' has no value. Give it one.")
-        values = self._before_the_run(declaration, node).flat
+        values: Iterable[Scalar] = self._before_the_run(declaration, node).flat
         for variable, value in zip(variables, values, strict=True):
             if symbolic(value) and value.is_constant():
                 value = float(value)
