@@ -128,13 +128,16 @@ class LinearLoop:
 
     def decay_rate(self, period: float) -> float:
         """Of the slowest mode, in 1/s. It is negative where the loop is unstable."""
+        return -math.log(abs(self.poles(period)).max(initial=1e-300)) / period
+
+    def poles(self, period: float) -> NDArray[np.complex128]:
+        """Of the sampled loop, without the neutral ones."""
         with np.errstate(all="ignore"):
             try:
-                poles = np.linalg.eigvals(self.matrix(period))
+                poles = np.linalg.eigvals(self.matrix(period)).astype(complex)
             except np.linalg.LinAlgError:  # the step has overflowed, or has no solution
-                return -math.inf
-            moving = poles[np.argsort(abs(poles - 1))[self.neutral_modes :]]
-            return float(-np.log(abs(moving).max(initial=1e-300)) / period)
+                return np.array([complex(math.inf)])
+        return poles[np.argsort(abs(poles - 1))[self.neutral_modes :]]
 
     def matrix(self, period: float) -> Matrix:
         """From one sample to the next, of the plant's state, the memory and the past commands."""

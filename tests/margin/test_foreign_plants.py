@@ -42,7 +42,9 @@ def radius(period, method="zoh", D=0.0, delay=0):
     """Of the closed loop's poles, by python-control's transfer functions."""
     z = control.tf([1, 0], [1], period)
     law = (1 - z**-2) / (2 * K1 + period * K2 - (2 * K1 - period * K2) / z)
-    plant = control.tf(control.c2d(control.ss(A, B, C, 0), period, method)) + D / z
+    # Tustin's A and B are the midpoint rule's. Its C and D would read the state half a step on.
+    stepped = control.c2d(control.ss(A, B, C, 0), period, method)
+    plant = control.tf(control.ss(stepped.A, stepped.B, C, 0, period)) + D / z
     return abs(control.feedback(plant * law * z**-delay).poles()).max()
 
 
@@ -105,7 +107,7 @@ def test_co_simulation_alone_is_bisected_on_simulations(tmp_path):
         tmp_path, lambda xml: re.sub("<ModelExchange.*</ModelExchange>", "", xml, flags=re.S)
     )
     assert result.first_unstable_period == pytest.approx(5.617e-3, rel=5e-3)
-    assert "(by bisection on simulations)" in repr(result)
+    assert "(by bisection on simulations)" in " ".join(repr(result).split())
     assert set(result.tables["trials"]["stable"]) == {True, False}
     assert result.save(tmp_path / "out").exists()
 

@@ -80,6 +80,14 @@ def test_the_predictive_figures(converter, changes, wanted):
     assert found == (wanted and pytest.approx(wanted, rel=0.05))
 
 
+@pytest.mark.parametrize("period", [1e-4, 1.03e-4, 1.06e-4, 7e-3])
+def test_a_narrow_band_of_unstable_periods_is_found_from_any_start(period):
+    """From 11.5 ms on this loop is stable again."""
+    changes = PREDICTIVE | HIGH | {"sampling.period": period, "events": None}
+    found = kpcosim.margin("boost", changes, max_period=0.02).first_unstable_period
+    assert found == pytest.approx(10.8e-3, rel=2e-3)
+
+
 def test_a_cycle_of_links_is_no_instability():
     ring = {"controller.links": [[1, 2], [2, 3], [3, 4], [4, 1], [1, 3]], "events": None}
     result = kpcosim.margin("buck", ring)
