@@ -11,6 +11,8 @@ from kpcosim.native.kernel import sparse
 from kpcosim.native.tracing import Column, Columns
 from kpcosim.signals import Layout, Matrix
 
+_BRAKING = 1e-3  # periods: the time constant with which the continuous law stops at a limit
+
 
 @dataclass(frozen=True)
 class Stabilizing:
@@ -81,8 +83,10 @@ class Stabilizing:
         w, z = state["w"], self.z(samples, slopes)
         rate = -self.K1_inverse @ (self.K2 @ (w - self.u_star(references)) + z)
         if self.limits is not None:
-            outward = ca.if_else(rate > 0, w >= self.limits.upper, w <= self.limits.lower)
-            rate = ca.if_else(outward, 0, rate)
+            # A rate that jumps to zero at the limit would stall an implicit solver.
+            time = _BRAKING * self.period
+            rate = ca.fmax(rate, (self.limits.lower - w) / time)
+            rate = ca.fmin(rate, (self.limits.upper - w) / time)
         return {"w": rate}
 
     def update(

@@ -145,3 +145,13 @@ def test_the_surrogate_runs_without_a_compiler(empty_cache, no_compiler):
     result = kpcosim.run("boost", SHORT, runs="surrogate")
     assert "Python, because there is no working C compiler" in repr(result)
     assert result.surrogate["V[1]"].min() < 378
+
+
+def test_both_engines_follow_the_continuous_law_through_a_limit():
+    changes = SHORT | {"controller.input_limits": [0.263, 1], "simulation.tolerance": 1e-10}
+    compiled, python = (
+        kpcosim.run("boost", changes | {"simulation.engine": engine}, runs="continuous").continuous
+        for engine in ("compiled", "python")
+    )
+    assert compiled.filter(like="u[").min(axis=None) == pytest.approx(0.263, abs=1e-9)
+    np.testing.assert_allclose(python, compiled, atol=2e-5, rtol=0)

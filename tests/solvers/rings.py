@@ -83,7 +83,7 @@ class Ring:
 
         def rates(u, m, dm, r):
             rate = (-4e7 * (u - (1 - V_SOURCE / r)) - (dm[:n] * m[n:] - m[:n] * dm[n:])) / 1e6
-            return ca.if_else(ca.logic_and(u <= low, rate < 0), 0, rate)
+            return ca.fmax(rate, (low - u) / 1e-7)
 
         return ContinuousLaw(
             self.outputs.only(["I", "V"]),

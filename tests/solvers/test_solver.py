@@ -26,9 +26,9 @@ def two_nodes(line_inductance):
 def test_each_method_has_order_five(radau, estimate_order):
     steps, errors, estimates = np.array([0.1, 0.05, 0.025]), [], []
     for h in steps:
-        solver = Bare(lambda t, x: x * (1 + t), [1.0], 1e-12)
+        solver = Bare(lambda t, x: x * np.cos(t + 0.5), [1.0], 1e-12)
         estimates.append(solver.one_step(h, radau=radau))
-        errors.append(abs(solver.x[0] - np.exp(h + h**2 / 2)))
+        errors.append(abs(solver.x[0] - np.exp(np.sin(h + 0.5) - np.sin(0.5))))
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(6, abs=0.3)
     assert np.polyfit(np.log(steps), np.log(estimates), 1)[0] == pytest.approx(
         estimate_order, abs=0.3
