@@ -62,8 +62,6 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 def load(folder: Path) -> Findings:
-    import pandas as pd
-
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
         if summary["format"] != RESULT_FORMAT:
@@ -74,11 +72,7 @@ def load(folder: Path) -> Findings:
         if summary["command"] not in content.COMMANDS:
             raise KeyError(summary["command"])
         paths = [folder / Path(name).name for name in summary.pop("files")]
-        tables = {
-            path.stem: pd.read_csv(path, float_precision="round_trip")
-            for path in paths
-            if path.suffix == ".csv"
-        }
+        tables = {path.stem: read_csv(path) for path in paths if path.suffix == ".csv"}
         attachments = {p.name: p.read_bytes() for p in paths if p.suffix in _ATTACHMENTS}
     except InputError:
         raise
@@ -98,6 +92,14 @@ def as_json(summary: dict[str, Any]) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(strict(summary), indent=2) + "\n"
+
+
+def read_csv(path: Path) -> "DataFrame":
+    import pandas as pd
+
+    # From 3.1 on pandas always reads every bit, and deprecates the option that asks for it.
+    exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    return pd.read_csv(path) if exact else pd.read_csv(path, float_precision="round_trip")
 
 
 def write_csv(table: "DataFrame", path: Path) -> None:

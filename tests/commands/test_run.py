@@ -39,7 +39,7 @@ def test_a_run_writes_its_files_and_replaces_those_of_the_last(shell, tmp_path):
     signals = [f"{name}[{i}]" for name in ("I", "V", "I_line", "u") for i in range(1, 5)]
     direct = kpcosim.run("boost", {"simulation.stop_time": 0.02, "events[1].time": 0.005})
     for run in ("sampled", "continuous", "surrogate"):
-        table = pd.read_csv(folder / f"{run}.csv", float_precision="round_trip")
+        table = pd.read_csv(folder / f"{run}.csv")
         assert list(table.columns) == ["time", *signals]
         assert table.equals(direct.tables[run])
 

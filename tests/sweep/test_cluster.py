@@ -73,7 +73,8 @@ def test_a_cluster_that_shares_no_disk_and_loses_a_worker(machines, tmp_path):
     vary = {"controller.K2": "lin:2e7:8e7:12"}
     local = kpcosim.sweep("boost", vary, settings, runs="sampled", workers=1).cases
     for each in (its_home, home):  # our compiled C, to save time, but no FMU
-        shutil.copytree(cache_folder() / "native", each / "cache" / "native")
+        unfinished = shutil.ignore_patterns("*.draft", "*.lock")  # of tests that run beside this
+        shutil.copytree(cache_folder() / "native", each / "cache" / "native", ignore=unfinished)
     orphans = []
 
     def progress(stage, fraction):
