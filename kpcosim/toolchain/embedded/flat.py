@@ -71,19 +71,19 @@ class _Reader:
                 raise refusal(construct, self.first_place(data[section]) or self.whole)
         if data["is_partial"] or data["class_type"] not in ("Model", "Block", "Class"):
             raise refusal(f"'{name}', which is partial or is no model or block", self.whole)
-        origins = (equation["origin"] for equation in data["equations"])
-        joined = [origin["Connection"] for origin in origins if "Connection" in origin]
+        equations = self.equations("")
+        origins = zip(equations, (item["origin"] for item in data["equations"]), strict=True)
         return FlatModel(
             name=name,
             description=data["model_description"] or "",
             place=self.whole,
             declarations={key: self.declaration(item) for key, item in data["variables"].items()},
-            equations=self.equations(""),
+            equations=equations,
             initial_equations=self.equations("initial_"),
             assertions=[*self.assertions(""), *self.assertions("initial_")],
             functions={key: self.function(item) for key, item in data["functions"].items()},
             enumerators=data["enum_literal_ordinals"],
-            joined=[(pair["lhs"], pair["rhs"]) for pair in joined],
+            joints=[equation for equation, origin in origins if "Connection" in origin],
             shaping=set(self.shaping()),
         )
 

@@ -122,5 +122,5 @@ class FlatModel:
     assertions: list[Assertion]
     functions: dict[str, Function]
     enumerators: dict[str, int]
-    joined: list[tuple[str, str]]  # the potentials that connects made equal
+    joints: list[Equation]  # those of the equations by which connects make potentials equal
     shaping: set[str]  # parameters on which the set of equations depends

@@ -203,10 +203,10 @@ class Variables:
             if item.variability != "varying" and item.name not in frozen:
                 frozen.add(item.name)
                 if node := item.binding or item.start:
-                    pending += self._uses(node)
+                    pending += self.uses(node)
         return frozen
 
-    def _uses(self, node: Node) -> Iterator[str]:
+    def uses(self, node: Node) -> Iterator[str]:
         """The declarations whose values an expression may read."""
         if node.kind == "name" and node.value in self.model.declarations:
             yield node.value
@@ -215,7 +215,7 @@ class Variables:
             yield from (item.name for item in declarations if item.path[-1][0] == node.value)
         sizes_only = node.kind == "builtin" and node.value in ("size", "ndims")
         for argument in node.args[sizes_only:]:
-            yield from self._uses(argument)
+            yield from self.uses(argument)
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:
