@@ -380,8 +380,7 @@ REFUSED = {
         "'when'|discrete",
     ),
     "hysteresis": (
-"
-        "        "Boolean on; Real y;"
+        "Boolean on; Real y;"
         " equation der(y) = if on then 1 else -1;\non = y < -0.1 or pre(on) and y < 0.1;",
         "'pre'",
     ),
