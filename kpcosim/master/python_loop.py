@@ -31,6 +31,7 @@ class PythonLoop:
         self.references = self.drive.values[plant.inputs.size :]
         self.u = self.inputs[: loop.size]
 
+        self.all_inside = np.ones(loop.outputs.size, bool).tobytes()
         self.memory: Any = None
         self.measured = np.zeros(loop.outputs.size)
         self.command = self.mean = self.u.copy()
@@ -39,6 +40,9 @@ class PythonLoop:
         self.actuate = loop.actuator.kernel if loop.actuator else None
         self.line = np.tile(self.u, len(loop.actuator.line) if loop.actuator else 0)
         self.switchings: list[tuple[float, int, float]] = []
+        seen = loop.outputs + loop.references
+        self.sample_slices, self.sample = list(seen.items()), np.zeros(seen.size)
+        self.sample_parts = np.split(self.sample, [loop.outputs.size])
         traced = isinstance(loop.controller, TracedController) and loop.controller
         self.gather = loop.outputs.indices(traced.measured if traced else ())
 
@@ -67,8 +71,9 @@ class PythonLoop:
 
     def _read(self, time: float) -> Vector:
         outputs = self.plant.read().copy()
-        inside = (outputs >= self.loop.lower) & (outputs <= self.loop.upper)
-        if np.count_nonzero(inside) < len(outputs):
+        # As bytes, a few flags compare several times faster than by `all`.
+        above, below = outputs >= self.loop.lower, outputs <= self.loop.upper
+        if not above.tobytes() == below.tobytes() == self.all_inside:
             raise escaped_output(self.loop, time, outputs)
         return outputs
 
@@ -87,9 +92,11 @@ class PythonLoop:
                 (self.memory,) = controller.start(measured, self.references)
             self.memory, self.command = controller.step(self.memory, measured, self.references)
         elif controller is not None:
-            # Copies, so that a controller may keep or change what it is given.
-            samples = self.loop.outputs.split(self.measured.copy())
-            samples.update(self.loop.references.split(self.references.copy()), time=time)
+            self.sample_parts[0][:], self.sample_parts[1][:] = self.measured, self.references
+            own = self.sample.copy()  # a controller may keep or change what it is given
+            samples: dict[str, Any] = {"time": time}
+            for name, where in self.sample_slices:
+                samples[name] = own[where]
             if self.k == 0:
                 self.memory = controller.init({n: np.copy(v) for n, v in samples.items()})
             self.memory, self.command = _checked(controller.step(self.memory, samples), self.u)

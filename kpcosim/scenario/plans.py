@@ -69,7 +69,9 @@ def sampled_plan(
     open_plant: OpenPlant
     if stand.file.interface == "cs":
         substeps = substeps or bench.setup.tables.plant.substeps
-        open_plant = partial(stand.open_co_simulation, compiled, substeps)
+        # A controller in Python is still spared the plant's Python face.
+        native = compiled if controller is None else not bench.no_native
+        open_plant = partial(stand.open_co_simulation, native, substeps)
     else:
         open_plant = partial(_integrated, stand, not bench.no_native)
     loop = _sampled_loop(bench, stand.file.binding.outputs, bench.first_outputs, controller)
