@@ -18,7 +18,7 @@ from kpcosim.native.cache import cached, digest
 LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
 # No fused multiply-add, so that C rounds as the Python loop does.
-FLAGS = ("-std=c99", "-O2", "-ffp-contract=off", "-fno-math-errno")
+FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno")
 _LIBRARY_FLAGS = () if sys.platform == "win32" else ("-fPIC", "-fvisibility=hidden")
 _HEADER = Path(__file__).with_name("kp_native.h")
 
