@@ -4,8 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kpcosim.errors import InputError
-from tests.embedded.cases import BUILT, CLASSES, REFUSED
+from tests.embedded.cases import BUILT, CLASSES
 from tests.embedded.driving import build, model, opened
+from tests.embedded.refused import REFUSED
 
 
 @pytest.mark.parametrize("case", BUILT)
