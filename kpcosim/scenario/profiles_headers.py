@@ -32,7 +32,7 @@ _SCALES["s"] = {
     **dict.fromkeys(("h", "hours"), 3600),
 }
 _LONGEST = 200  # the patterns below take quadratic time
-_BRACKETED = re.compile(r"(.+?)\s*[(\[]\s*(?!\d+\s*[)\]])([^()\[\]]*?)\s*[)\]]")
+_BRACKETED = re.compile(r"(.+?)\s*[(（\[]\s*(?!\d+\s*[)）\]])([^()\[\]]*?)\s*[)）\]]")
 _APPENDED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/,]+)([^\W\d_]+)")
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice, repeat
 
 from kpcosim.errors import InputError
-from kpcosim.scenario.profiles_headers import scale
+from kpcosim.scenario.profiles_headers import scale, split_unit
 from kpcosim.scenario.values import shown
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -123,6 +123,7 @@ def find_sheet(text: str, delimiter: str | None, is_time: Callable[[str], bool])
                 return sheet
             if fallback is None or (number > fallback.header_line and candidate != " "):
                 fallback = sheet
+            break  # split at its spaces, this header might seem to fit the rows
     return fallback
 
 
@@ -130,20 +131,27 @@ def _sheet(
     lines: Sequence[str], delimiter: str, number: int, headers: list[str], time: int
 ) -> tuple[Sheet, bool]:
     """The sheet under this header, and whether its first time looks like one."""
-    start, numeric = number, False
+    start, numeric, units = number, False, [""] * len(headers)
     try:
         for line, row in islice(_rows(islice(lines, number, None), delimiter, number), 2):
             cells = [cell.strip() for cell in row] + [""] * len(headers)
             numeric = bool(NUMERIC.match(cells[time]))
-            units = [cell.strip("[]()-") for cell in cells[: len(headers)]]
-            of_units = scale(units[time], "s") and not any(map(NUMERIC.match, cells))
+            words = [cell.strip("[]()-") for cell in cells[: len(headers)]]
+            of_units = scale(words[time], "s") and not any(map(NUMERIC.match, cells))
             if start > number or not of_units:
                 break
-            headers = [f"{h} ({u})" if u else h for h, u in zip(headers, units, strict=True)]
-            start = line
+            start, units = line, words
     except LineProblem:
         pass  # it comes up again if this is the header
+    headers = [_with_unit(*pair, start) for pair in zip(headers, units, strict=True)]
     return Sheet(lines, delimiter, number, headers, start), numeric
+
+
+def _with_unit(header: str, unit: str, line: int) -> str:
+    stated = split_unit(header)[1]
+    if unit and stated and unit != stated:
+        raise LineProblem(line, f"gives '{header}' another unit, '{unit}'. Keep one of the two.")
+    return f"{header} ({unit})" if unit and not stated else header
 
 
 def _check_nothing_above(sheet: Sheet) -> None:

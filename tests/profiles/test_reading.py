@@ -48,6 +48,8 @@ def each_cell(text, change):
 
 SAME = {
     "clean": CLEAN,
+    "units twice": "time (s),load_current[1] (A),load_power[2]\ns,A,W\n" + ROWS,
+    "wide brackets": "time （s）,load_current[1] （A）,load_power[2]\n" + ROWS,
     "no last line feed": CLEAN.rstrip(),
     "UTF-8 mark": CLEAN.encode("utf-8-sig"),
     "Excel's Unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
@@ -101,6 +103,8 @@ BROKEN = {
     "empty cell": (CLEAN.replace("-3.75", ""), r"line 3: .*'load_current\[1\]' is empty"),
     "empty time": (CLEAN.replace("0.25", ""), r"line 3: .*'time' is empty"),
     "empty first time": (CLEAN.replace("\n0,", "\n,"), r"line 2: .*'time' is empty"),
+    "empty first time under units": ("time (s),load_power (W)\n,1\n", r"line 2: .* is empty"),
+    "two units": ("time (s),load_power\nms,W\n0,1\n", r"line 2: .*another unit, 'ms'"),
     "short row": (CLEAN.replace("-3.75,", ""), r"line 3: has 2 cells, and the header has 3"),
     "unquoted decimal comma": (P + "0,1\n1,2,5\n", r"line 3: has 3 cells.*decimal commas"),
     "text": (P + "0,1\n1,high\n", r"line 3: .*'high', which is no number"),
