@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kpcosim.report.content import Chart
+from kpcosim.report.content import Chart, duration
 from kpcosim.signals import Matrix, Vector
 
 if TYPE_CHECKING:
@@ -98,3 +98,15 @@ def interactive(chart: Chart) -> "Figure":
         chart.draw(figure)
         figure.suptitle(plain(chart.title))
     return figure
+
+
+def label_periods(axes: "Axes") -> None:
+    """For a logarithmic x axis that has its data."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    shortest, longest = axes.get_xlim()
+    if longest < 50 * shortest:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(lambda value, _: duration(value))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlabel("sampling period δ")

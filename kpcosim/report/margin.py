@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from kpcosim.analysis.findings import Findings, Summary
 from kpcosim.report.content import Chart, Table, duration, quantity
-from kpcosim.report.drawing import COLOURS, legend
+from kpcosim.report.drawing import COLOURS, label_periods, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,15 +90,12 @@ def charts(findings: Findings) -> Iterator[Chart]:
 
 
 def _decay(findings: Findings, shown: list[Summary], figure: "Figure") -> None:
-    from matplotlib.ticker import FuncFormatter
-
     panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for axes, loads in zip(panels, shown, strict=True):
         _panel(axes, findings, loads)
     legend(panels[0])
     panels[-1].set_xscale("log")
-    panels[-1].xaxis.set_major_formatter(FuncFormatter(lambda value, _: duration(value)))
-    panels[-1].set_xlabel("sampling period δ")
+    label_periods(panels[-1])
 
 
 def _panel(axes: "Axes", findings: Findings, loads: Summary) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from kpcosim.analysis.findings import Summary
 from kpcosim.analysis.sweep.periods import PERIOD
 from kpcosim.report.content import Chart, duration
-from kpcosim.report.drawing import COLOURS
+from kpcosim.report.drawing import COLOURS, label_periods
 from kpcosim.report.sweep_charts import mark_troubles
 from kpcosim.report.sweep_view import SweepView, curve_label, order_label
 
@@ -74,7 +74,8 @@ def _panel(axes: "Axes", view: SweepView, curve: Summary, signal: str) -> None:
         axes.axvline(margin, color="black", ls="--", label=f"first unstable: {duration(margin)}")
     mark_troubles(axes, periods, view.status[rows])
     unit = view.summary["units"][signal]
-    axes.set(xlabel="δ (s)", ylabel=f"gap in {signal}" + (f" ({unit})" if unit else ""))
+    axes.set(ylabel=f"gap in {signal}" + (f" ({unit})" if unit else ""))
     axes.margins(x=0.05, y=0.1)
+    label_periods(axes)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small")
