@@ -11,8 +11,9 @@ def main() -> None:
     from benchmarks.commands import commands, sweeps
     from benchmarks.loops import loops
     from benchmarks.sizes import sizes
+    from benchmarks.volumes import volumes
 
-    groups = {group.__name__: group for group in (loops, commands, sizes, sweeps)}
+    groups = {group.__name__: group for group in (loops, commands, sizes, sweeps, volumes)}
     if unknown := set(sys.argv[1:]) - groups.keys():
         sys.exit(f"There is no group {unknown.pop()}. Choose from {', '.join(groups)}.")
     print("| work | measured | target | met |\n| --- | --- | --- | --- |")

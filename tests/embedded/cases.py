@@ -349,10 +349,9 @@ BUILT = {
     "a start on what equals a state": ("Real y, z(start = 4); equation z = y; der(y) = -y;", 4 / e),
     # Circuits and algebraic loops
     "a divider into a capacitor": (
-        """Source s(V = 6); Resistor a(R = 2), b(R = 1), c(R = 1/3); Capacitor k; Ground g;"
-        " Real y = k.v;
-        equation connect(s.p, a.p); connect(a.n, b.p); connect(a.n, c.p); connect(c.n, k.p);
-        connect(k.n, g.p); connect(b.n, g.p); connect(s.n, g.p);""",
+        """Source s(V = 6); Resistor a(R = 2), b(R = 1), c(R = 1/3); Capacitor k; Ground g;
+        Real y = k.v; equation connect(s.p, a.p); connect(a.n, b.p); connect(a.n, c.p);
+        connect(c.n, k.p); connect(k.n, g.p); connect(b.n, g.p); connect(s.n, g.p);""",
         2 * (1 - exp(-1)),
     ),
     "an open pin": ("Feed f(V = 3); Resistor r; Real y = r.n.v; equation connect(f.p, r.p);", 3),
