@@ -34,6 +34,8 @@ def sweeps(scratch: Path) -> Iterator[Row]:
         )[0]
 
     seconds(1, 2)  # fills the cache
-    one, two = seconds(1, 60), seconds(2, 60)
+    one, two = seconds(1, 200), seconds(2, 200)
     measured = f"{one / two:.2f}× ({two:.1f} against {one:.1f} s)"
-    yield Row("60 cases of buck at 20 µs, two workers", measured, "at least 1.7×", one / two >= 1.7)
+    yield Row(
+        "200 cases of buck at 20 µs, two workers", measured, "at least 1.7×", one / two >= 1.7
+    )
