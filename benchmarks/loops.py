@@ -14,7 +14,7 @@ from benchmarks.ring import Array, Ring
 from kpcosim.scenario import plans
 
 _ALLOWED = {"sampled": 2e-4, "surrogate": 1e-6}
-_SHORT = 2.0  # seconds of the run, for CVODE, which takes long
+_SHORT = 2.0  # seconds of the run, where a turn would else outlast a busy spell of the machine
 
 
 def loops(scratch: Path) -> Iterator[Row]:
@@ -28,13 +28,17 @@ def loops(scratch: Path) -> Iterator[Row]:
             yield compare(
                 "co-simulation, bare C", sampled, partial(baselines.bare_c, ring, folder), 0.5
             )
-            yield compare("NumPy law, FMPy loop", plans.sampled_plan(bench, ring), by_hand, 1)
             newton = partial(baselines.numpy_newton, ring)
             yield compare("surrogate, NumPy Newton", surrogate, newton, 20, "surrogate")
 
         ring = Ring(name, _SHORT)
-        changes = {"plant.interface": "me", "simulation.stop_time": _SHORT}
-        with bench_of(name, changes | {"simulation.record_detail": 0}) as bench:
+        changes = {"simulation.record_detail": 0, "simulation.stop_time": _SHORT}
+        with bench_of(name, changes) as bench:
+            by_hand = partial(baselines.fmpy_co_simulation, ring, folder)
+            yield _compared(
+                ring, "NumPy law, FMPy loop", plans.sampled_plan(bench, ring), by_hand, 1
+            )
+        with bench_of(name, changes | {"plant.interface": "me"}) as bench:
             cvode = partial(baselines.fmpy_cvode, ring, folder)
             yield _compared(
                 ring, "model exchange, FMPy's CVODE", plans.sampled_plan(bench), cvode, 10
@@ -50,7 +54,8 @@ def _compared(
     run: str = "sampled",
 ) -> Row:
     jobs: list[Callable[[], Any]] = [lambda: plan.simulate().rows, baseline]
-    (ours, our_rows), (theirs, their_rows) = best_of(jobs, 9 if least < 1 else 3)
+    # Two loops of nearly one speed need more turns to tell apart.
+    (ours, our_rows), (theirs, their_rows) = best_of(jobs, 15 if least <= 1 else 3)
     errors = [ring.error(rows, run) for rows in (our_rows, their_rows)]
     each, ratio = 1e6 / ring.samples, theirs / ours
     return Row(
