@@ -45,6 +45,11 @@ CASES = {
     "a Real parameter": ("parameter Real a = 1.5;", far("mod(integer(k + a) - 1, n) + 1"), RING),
     "arithmetic": ("", far("n + 1 - k"), [(1, 4), (2, 3), (3, 2), (4, 1)]),
     "end": ("", f"{NEAR} {CHAIN} connect(r[end].n, node[end - 2].p);", OTHER),
+    "the end of a table": (
+        "parameter Integer to[5] = {1, 1, 1, 1, 2};",
+        f"{NEAR} {CHAIN} connect(r[end].n, node[to[end]].p);",
+        OTHER,
+    ),
     "slices": (
         "",
         "connect(r.p, node.p); connect(r[1:3].n, node[2:4].p);connect(r[4].n, node[1].p);",
@@ -135,6 +140,16 @@ def test_a_parameter_that_chooses_a_connect_cannot_be_set(tmp_path):
         build(tmp_path, model(f"{HEAD} {declarations} equation {equations}", PARTS))
     ) as fmu:
         assert fmu.variables["a"].variability == "constant"
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [last("time > 0.5"), last("node[1].v > 1.5"), far("1 + integer(time)")],
+    ids=["a condition on time", "a condition on a state", "a subscript on time"],
+)
+def test_wires_that_would_move_are_refused(tmp_path, equations):
+    with pytest.raises(InputError, match="not known before the run"):
+        build(tmp_path, model(f"{HEAD}\nequation {equations}", PARTS))
 
 
 def test_a_subscript_outside_its_array(tmp_path):

@@ -16,6 +16,7 @@ import numpy as np
 
 from kpcosim.toolchain.embedded import arrays
 from kpcosim.toolchain.embedded.arrays import Array, box, symbolic
+from kpcosim.toolchain.embedded.evaluator import Scope
 from kpcosim.toolchain.embedded.statements import Edit, Statement, Words, split
 from kpcosim.toolchain.embedded.syntax import (
     Declaration,
@@ -28,7 +29,8 @@ from kpcosim.toolchain.embedded.syntax import (
 from kpcosim.toolchain.embedded.variables import Component, Variable, Variables, element_name
 
 _TAG = "kpcosim probe "
-_END = "time"  # stands for `end` in a probe, where no subscript can hold it
+_END = "time"  # stands for a subscript's `end` in a probe, where there is no array to end
+_MOVING = "a condition or subscript that is not known before the run"
 
 Net = frozenset[str]  # potentials that are equal
 
@@ -88,10 +90,7 @@ class Wiring:
                 self._probed[-1].append(connect)
             else:
                 terms = [f"if {statement.guard} then 1 else 0"]
-                terms += [
-                    " ".join(f"integer({_END})" if word == "end" else word for word in subscript)
-                    for subscript in connect.computed
-                ]
+                terms += map(_without_end, connect.computed)
                 total = " + ".join(f"sum({{{term}}})" for term in terms)
                 yield statement.hoisted(f'assert(time > {total}, "{_TAG}{len(self._probed)}")')
                 self._probed.append([connect])
@@ -146,7 +145,7 @@ class _Ends:
 
     def pairs(self, instance: Component) -> Iterator[tuple[_End, _End]]:
         try:
-            if not arrays.whole_number(arrays.scalar(self._value(self.terms[0]))):
+            if not arrays.whole_number(arrays.scalar(self._value(self.terms[0], {}))):
                 return
             terms = iter(self.terms[1:])
             a, b = (self._resolve(instance, end, terms) for end in self.connect.ends)
@@ -175,6 +174,8 @@ class _Ends:
         found = box(_End("", instance))
         for name, subscripts in parts:
             nodes = [next(terms) if x in self.connect.computed else _literal(x) for x in subscripts]
+            if any(_END in subscript for subscript in subscripts):
+                raise Uncovered(_MOVING)
             members = [self._select(self._members(end, name), nodes) for end in _listed(found)]
             stacked = arrays.stack(members)
             found = stacked.reshape(found.shape + stacked.shape[1:])
@@ -185,7 +186,9 @@ class _Ends:
             return members
         lengths = itertools.chain(members.shape, itertools.repeat(0))
         pairs = zip(nodes, lengths, strict=False)
-        return arrays.select(members, [x and self._value(x, length) for x, length in pairs])
+        return arrays.select(
+            members, [x and self._value(x, {_END: box(length)}) for x, length in pairs]
+        )
 
     def _members(self, owner: _End, name: str) -> Array:
         found = owner.target.get(name) if isinstance(owner.target, dict) else None
@@ -202,14 +205,15 @@ class _Ends:
         names = (element_name(stem, index) for index in np.ndindex(shape))
         return arrays.pack(map(_End, names, targets), shape)
 
-    def _value(self, node: Node, length: int = 0) -> Array:
+    def _value(self, node: Node, scope: Scope) -> Array:
         with self.variables.ops.setting("watching", False):
-            value = self.variables.evaluator.value(node, self.connect.place, {_END: box(length)})
+            value = self.variables.evaluator.value(node, self.connect.place, scope)
         if not any(map(symbolic, value.flat)):
             return value
-        used = (hash(s) for item in value.flat if symbolic(item) for s in ca.symvar(item))
-        if any(self.variables.by_symbol[x].role not in ("parameter", "calculated") for x in used):
-            raise Uncovered("a condition or subscript that is not known before the run")
+        symbols = (hash(s) for item in value.flat if symbolic(item) for s in ca.symvar(item))
+        used = map(self.variables.by_symbol.get, symbols)  # None for the time
+        if not all(x and x.role in ("parameter", "calculated") for x in used):
+            raise Uncovered(_MOVING)
         return arrays.pack(self.variables.by_default(list(value.flat)), value.shape)
 
 
@@ -219,6 +223,13 @@ def _listed(ends: Array) -> list[_End]:
 
 def _part(words: Words) -> tuple[str, list[Words]]:
     return "".join(words[:1]), split(words[2:-1], ",") if len(words) > 1 else []
+
+
+def _without_end(subscript: Words) -> str:
+    """An `end` inside further brackets is that of another array, and stays."""
+    depths = itertools.accumulate((word == "[") - (word == "]") for word in subscript)
+    words = zip(subscript, depths, strict=True)
+    return " ".join(f"integer({_END})" if pair == ("end", 0) else pair[0] for pair in words)
 
 
 def _literal(subscript: Words) -> Node | None:
