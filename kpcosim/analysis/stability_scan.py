@@ -44,9 +44,8 @@ def first_unstable_period(
     while period < longest:
         progress(math.log(period / shortest) / math.log(longest / shortest))
         ringing = abs(poles.imag[-poles.real * period < _RINGS_FOR]).max(initial=1e-300)
-        stride = min(
-            max(min(_PHASE / ringing / period / (1 + loop.delay), safe), _NARROWEST), _WIDEST
-        )
+        turning = _PHASE / ringing / period / (1 + loop.delay)
+        stride = np.clip(min(turning, safe), _NARROWEST, _WIDEST)
         ahead = min(period * (1 + stride), own_period if period < own_period else longest, longest)
         before, sampled = sampled, loop.poles(ahead)
         if not _inside(sampled):

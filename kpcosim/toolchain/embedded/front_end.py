@@ -91,7 +91,7 @@ def _load(
         names = {file_id(str(folder / name)): name for name in files}
         roots = [folder / root.name for root in source.roots()]
         try:
-            data, partial = _flat_data(roots, source.model, folder / _WRAPPER)
+            data = _flat_data(roots, source.model, folder / _WRAPPER)
         except BaseException as error:
             # A panic in Rust is no Exception.
             if not isinstance(error, rumoca.RumocaError) and "Panic" not in type(error).__name__:
@@ -107,19 +107,17 @@ def _load(
         name = names.get(file)
         return None if name is None else Place(str(files[name]), finder(name)(offset))
 
-    return read_flat(data | {"is_partial": partial}, source.model, locate, whole)
+    return read_flat(data, source.model, locate, whole)
 
 
-def _flat_data(roots: list[Path], model: str, spare: Path) -> tuple[Json, bool]:
-    """The flat model, and whether its class is partial."""
+def _flat_data(roots: list[Path], model: str, spare: Path) -> Json:
     main = roots[0] / "package.mo" if roots[0].is_dir() else roots[0]
     # Rumoca opens only the libraries whose names stand in the file that it is given.
     mention = f"\n// {' '.join(map(top_level_name, roots))}\n".encode()
     main.write_bytes(main.read_bytes() + mention)
     try:
         session = rumoca.Session(roots=[str(root) for root in roots if root != main])
-        data = session.load(main, model=model).to_dict("flat")
-        return data, data["is_partial"]
+        return session.load(main, model=model).to_dict("flat")
     except rumoca.RumocaError as error:
         if "unbalanced model" not in str(error):
             raise
@@ -130,7 +128,7 @@ def _flat_data(roots: list[Path], model: str, spare: Path) -> tuple[Json, bool]:
     text = f"partial model {_WRAPPER} extends {model}; end {_WRAPPER};"
     wrapper.write_bytes(text.encode() + mention)
     session = rumoca.Session(roots=list(map(str, roots)))
-    return session.load(wrapper, model=_WRAPPER).to_dict("flat"), False
+    return session.load(wrapper, model=_WRAPPER).to_dict("flat") | {"is_partial": False}
 
 
 def _line_finder(text: str) -> "functools.partial[int]":

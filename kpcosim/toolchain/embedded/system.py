@@ -39,12 +39,12 @@ def build_system(model: FlatModel) -> System:
     defaults = variables.by_default([variables.start(item.value, 0.0) for item in inputs])
     for item, default in zip(inputs, defaults, strict=True):
         item.default = default
-    residuals = [*_bindings(variables), *_residuals(variables, model.equations)]
+    residuals = [*_bindings(variables), *equation_residuals(variables, model.equations)]
     states = [item for item in scalars if _is_state(item, variables)]
     _evaluate_assertions(variables, initial=False)
     checks, evaluator.checks = evaluator.checks, []
     with variables.ops.setting("watching", False):
-        initial = list(_residuals(variables, model.initial_equations))
+        initial = list(equation_residuals(variables, model.initial_equations))
         _evaluate_assertions(variables, initial=True)
     if late := {item for item in scalars if _is_state(item, variables)} - set(states):
         state = min(late, key=lambda item: item.name)
@@ -89,7 +89,7 @@ def _scalar_residuals(variables: Variables, values: Array, place: Place) -> Iter
         yield Residual(value if symbolic(value) else ca.SX(float(value)), place, rough)
 
 
-def _residuals(variables: Variables, equations: Iterable[Equation]) -> Iterator[Residual]:
+def equation_residuals(variables: Variables, equations: Iterable[Equation]) -> Iterator[Residual]:
     for residual, place, iterators in equations:
         scope = {name: box(value) for name, value in iterators}
         values = variables.evaluator.value(residual, place, scope)

@@ -9,7 +9,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -26,7 +26,14 @@ from kpcosim.toolchain.embedded.syntax import (
     Uncovered,
     refusal,
 )
-from kpcosim.toolchain.embedded.variables import Component, Variable, Variables, element_name
+from kpcosim.toolchain.embedded.system import equation_residuals
+from kpcosim.toolchain.embedded.variables import (
+    Component,
+    Variable,
+    Variables,
+    element_name,
+    instances,
+)
 
 _TAG = "kpcosim probe "
 _END = "time"  # stands for a subscript's `end` in a probe, where there is no array to end
@@ -99,18 +106,18 @@ class Wiring:
     def read_probes(self, model: FlatModel) -> FlatModel:
         """Returns the model without them."""
         variables, kept, pairs = Variables(model), [], []
-        instances = dict(_instances("", variables.top))
+        components = dict(_components("", variables.top))
         for assertion in model.assertions:
             condition, message, _ = assertion.statement.args
             if not str(message.value).startswith(_TAG):
                 kept.append(assertion)
-            elif assertion.instance in instances:
+            elif assertion.instance in components:
                 terms = _terms(condition.args[1])
                 self._shaping.update(*map(variables.uses, terms))
                 for connect in self._probed[int(message.value.removeprefix(_TAG))]:
                     ends = _Ends(variables, connect, terms)
                     wires = connect.wires[assertion.instance]
-                    for a, b in ends.pairs(instances[assertion.instance]):
+                    for a, b in ends.pairs(components[assertion.instance]):
                         wires.append(f"connect({a.text}, {b.text});")
                         for pair in ends.potentials(a, b):
                             pairs.append(pair)
@@ -196,12 +203,11 @@ class _Ends:
             return arrays.pack([], (0,))
         if isinstance(found, Declaration):
             shape = self.variables.value(found.name).shape
-            targets = self.variables.scalars[found.name]
+            targets: Iterable[Any] = self.variables.scalars[found.name]
         else:
-            shape, targets = max(found), [found[index] for index in sorted(found)]
+            components = instances(found)
+            shape, targets = components.shape, components.flat
         stem = f"{owner.text}.{name}".removeprefix(".")
-        if len(targets) != np.prod(shape):
-            raise Uncovered("an array of components of which some have no variables")
         names = (element_name(stem, index) for index in np.ndindex(shape))
         return arrays.pack(map(_End, names, targets), shape)
 
@@ -243,24 +249,21 @@ def _terms(total: Node) -> list[Node]:
     return [total.args[0].args[0]]
 
 
-def _instances(name: str, component: Component) -> Iterator[tuple[str, Component]]:
+def _components(name: str, component: Component) -> Iterator[tuple[str, Component]]:
     yield name, component
     for member, found in component.items():
         for index, inner in () if isinstance(found, Declaration) else found.items():
             stem = f"{name}.{member}".removeprefix(".")
-            yield from _instances(element_name(stem, tuple(i - 1 for i in index)), inner)
+            yield from _components(element_name(stem, tuple(i - 1 for i in index)), inner)
 
 
 def _joined(model: FlatModel) -> Iterator[tuple[str, str]]:
     variables = Variables(model)
-    for equation in model.joints:
-        scope = {name: box(value) for name, value in equation.iterators}
-        for difference in variables.evaluator.value(equation.residual, equation.place, scope).flat:
-            symbols = ca.symvar(difference) if symbolic(difference) else ()
-            ends = (variables.by_symbol[hash(symbol)] for symbol in symbols)
-            yield from itertools.pairwise(
-                end.name for end in ends if end.declaration.variability == "varying"
-            )
+    for difference in equation_residuals(variables, model.joints):
+        ends = (variables.by_symbol[hash(symbol)] for symbol in ca.symvar(difference.value))
+        yield from itertools.pairwise(
+            end.name for end in ends if end.declaration.variability == "varying"
+        )
 
 
 def _nets(pairs: Iterable[tuple[str, str]]) -> dict[str, Net]:
