@@ -47,7 +47,7 @@ def test_inspect_says_why_an_fmu_cannot_run_here(shell):
     summary = json.loads(output)
     assert (code, summary["runnable"]) == (0, False)
     assert summary["platforms"][0] in summary["obstacle"]
-    assert [variable["name"] for variable in summary["inputs"]] == ["inputs"]
+    assert [(v["name"], v["unit"]) for v in summary["inputs"]] == [("inputs", None)]
 
 
 def test_inspect_sizes_arrays():

@@ -6,11 +6,11 @@ import subprocess
 import sys
 import time
 
-import pandas as pd
 import pytest
 
 import kpcosim
 from kpcosim.report import drawing
+from kpcosim.report.files import read_csv
 
 SHORT = ("--set", "simulation.stop_time=0.02", "--set", "events[1].time=0.005")
 TITLE = '</title><script>alert("$x$")</script> */ \x1b[2J'
@@ -39,7 +39,7 @@ def test_a_run_writes_its_files_and_replaces_those_of_the_last(shell, tmp_path):
     signals = [f"{name}[{i}]" for name in ("I", "V", "I_line", "u") for i in range(1, 5)]
     direct = kpcosim.run("boost", {"simulation.stop_time": 0.02, "events[1].time": 0.005})
     for run in ("sampled", "continuous", "surrogate"):
-        table = pd.read_csv(folder / f"{run}.csv")
+        table = read_csv(folder / f"{run}.csv")
         assert list(table.columns) == ["time", *signals]
         assert table.equals(direct.tables[run])
 
