@@ -4,11 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kpcosim.api.checking import check
-    from kpcosim.api.exporting import export
-    from kpcosim.api.fmus import build, init, inspect
-    from kpcosim.api.margins import margin
-    from kpcosim.api.results import (
+    from kpcosim.errors import BuildError, InputError, KpcosimError, SimulationError
+    from kpcosim.protocols import Controller
+    from kpcosim.studies.export.study import export
+    from kpcosim.studies.margin.study import margin
+    from kpcosim.studies.models.study import build, init, inspect
+    from kpcosim.studies.passivity.study import check
+    from kpcosim.studies.results import (
         CheckResult,
         ExportResult,
         InspectResult,
@@ -18,10 +20,8 @@ if TYPE_CHECKING:
         SweepResult,
         load_result,
     )
-    from kpcosim.api.running import Interrupted, run
-    from kpcosim.api.sweeping import sweep
-    from kpcosim.errors import BuildError, InputError, KpcosimError, SimulationError
-    from kpcosim.protocols import Controller
+    from kpcosim.studies.run.study import Interrupted, run
+    from kpcosim.studies.sweep.study import sweep
 
 __version__ = "0.1.0"
 
@@ -52,12 +52,12 @@ __all__ = [
 
 # Each name is imported on first use, so that the command line starts at once.
 _HOMES = {
-    "api.checking": ("check",),
-    "api.exporting": ("export",),
-    "api.fmus": ("build", "init", "inspect"),
-    "api.margins": ("margin",),
-    "api.running": ("Interrupted", "run"),
-    "api.sweeping": ("sweep",),
+    "studies.passivity.study": ("check",),
+    "studies.export.study": ("export",),
+    "studies.models.study": ("build", "init", "inspect"),
+    "studies.margin.study": ("margin",),
+    "studies.run.study": ("Interrupted", "run"),
+    "studies.sweep.study": ("sweep",),
     "errors": ("BuildError", "InputError", "KpcosimError", "SimulationError"),
     "protocols": ("Controller",),
 }
@@ -66,7 +66,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'kpcosim' has no attribute '{name}'")
-    home = next((home for home, names in _HOMES.items() if name in names), "api.results")
+    home = next((home for home, names in _HOMES.items() if name in names), "studies.results")
     return getattr(import_module(f"kpcosim.{home}"), name)
 
 

@@ -16,7 +16,7 @@ import kpcosim
 from kpcosim.errors import InputError, KpcosimError
 
 if TYPE_CHECKING:
-    from kpcosim.analysis.findings import Progress
+    from kpcosim.report.findings import Progress
 
 app = typer.Typer(
     help="See what sampling does to a controller. Start with: kpcosim run boost",

@@ -1,4 +1,4 @@
-"""What the parts know of each other. `native/kp_native.h` is the same in C.
+"""What the parts know of each other. `numerics/kp_native.h` is the same in C.
 
 A plant or system that cannot go on raises `SimulationError`. Vectors that a method returns may be
 overwritten by its next call.

@@ -1,1 +1,1 @@
-"""What runs and linearizations tell: comparison, dissipation, stability margin, sweeps."""
+"""What several studies share: equilibria, linear loops, figures of merit, dissipation."""

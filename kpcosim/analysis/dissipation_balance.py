@@ -7,12 +7,12 @@ import numpy as np
 
 from kpcosim.analysis.dissipation_samples import Indices, first_sample, steady
 from kpcosim.analysis.dissipation_terms import Terms
-from kpcosim.analysis.findings import Summary
 from kpcosim.analysis.merits import mean_input
-from kpcosim.master.simulation import Trajectory
+from kpcosim.report.findings import Summary
 from kpcosim.scenario.design import ConsensusGains
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.simulation import Trajectory
 
 COLUMNS = (
     *("storage", "storage_rate", "supply", "dissipation", "residual"),

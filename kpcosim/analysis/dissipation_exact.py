@@ -11,16 +11,16 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from kpcosim.control.law import Law
-from kpcosim.control.realization import past, recall, remember
-from kpcosim.master.loop import Loop
-from kpcosim.master.simulation import Trajectory, simulate
-from kpcosim.models.equations import Equations, Method, surrogate
-from kpcosim.native.tracing import Columns
+from kpcosim.laws.law import Law
+from kpcosim.numerics.solvers.midpoint import DiscreteModel, mapped
+from kpcosim.numerics.tracing import Columns
+from kpcosim.plants.equations import Equations, Method, surrogate
+from kpcosim.sampling.realization import past, recall, remember
 from kpcosim.scenario.bounds import output_bounds
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Layout, Vector
-from kpcosim.solvers.midpoint import DiscreteModel, mapped
+from kpcosim.simulation.loop import Loop
+from kpcosim.simulation.simulation import Trajectory, simulate
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.master.clock import Clock
-from kpcosim.master.timeline import Timeline, Track
 from kpcosim.signals import Vector
+from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.timeline import Timeline, Track
 
 Indices = NDArray[np.int64]
 

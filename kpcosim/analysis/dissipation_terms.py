@@ -10,10 +10,10 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from kpcosim.control.consensus import Consensus
-from kpcosim.control.stabilizing import Stabilizing
-from kpcosim.models.graphs import incidence
-from kpcosim.models.grid import Grid
+from kpcosim.laws.consensus import Consensus
+from kpcosim.laws.stabilizing import Stabilizing
+from kpcosim.plants.graphs import incidence
+from kpcosim.plants.grid import Grid
 from kpcosim.scenario.design import ConsensusGains, Design
 from kpcosim.scenario.nominal import Nominal
 from kpcosim.signals import Matrix, Vector

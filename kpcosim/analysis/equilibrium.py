@@ -15,8 +15,8 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from kpcosim.errors import SimulationError
+from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.signals import Layout, Matrix, Vector
-from kpcosim.solvers.closed_loop import ContinuousLaw
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1e-6, 1e5, 1e-13  # seconds
 _MOST_STEPS = 600

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy.linalg import expm, matrix_balance
 
 from kpcosim.analysis.linearization import OperatingPoint
-from kpcosim.control.consensus import Consensus
-from kpcosim.control.law import Law
-from kpcosim.native.kernel import nonzeros
-from kpcosim.native.tracing import coefficients
+from kpcosim.laws.consensus import Consensus
+from kpcosim.laws.law import Law
+from kpcosim.numerics.kernel import nonzeros
+from kpcosim.numerics.tracing import coefficients
 from kpcosim.scenario.design import ConsensusGains, Design
 from kpcosim.signals import Matrix, Vector
 

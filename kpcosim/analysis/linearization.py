@@ -15,9 +15,9 @@ from kpcosim.analysis.equilibrium import (
 )
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.exchange import ModelExchange
-from kpcosim.models.equations import surrogate
-from kpcosim.models.equilibria import NoEquilibriumError
-from kpcosim.models.grid import Grid
+from kpcosim.plants.equations import surrogate
+from kpcosim.plants.equilibria import NoEquilibriumError
+from kpcosim.plants.grid import Grid
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.bounds import output_bounds
 from kpcosim.scenario.feasibility import beyond_limits

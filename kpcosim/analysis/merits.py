@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.master.simulation import Trajectory
-from kpcosim.models.equilibria import NoEquilibriumError
-from kpcosim.models.grid import Grid
+from kpcosim.plants.equilibria import NoEquilibriumError
+from kpcosim.plants.grid import Grid
 from kpcosim.scenario.design import ConsensusGains
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.simulation import Trajectory
 
 Merits = dict[str, float | None]
 Rows = NDArray[np.bool_]

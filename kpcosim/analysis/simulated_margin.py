@@ -8,15 +8,15 @@ import numpy as np
 from scipy.signal import detrend
 
 from kpcosim.analysis.stability_scan import boundary
-from kpcosim.control.actuator import Actuator
 from kpcosim.errors import SimulationError
-from kpcosim.master.clock import Clock
-from kpcosim.master.simulation import Trajectory
-from kpcosim.master.timeline import Timeline, Track
+from kpcosim.sampling.actuator import Actuator
 from kpcosim.scenario import limits
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.plans import sampled_plan
 from kpcosim.signals import Matrix
+from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation.timeline import Timeline, Track
 
 _SAMPLES = 3000  # at least, in a trial
 _MOST_ROWS = 200_000

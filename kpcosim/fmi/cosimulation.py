@@ -13,7 +13,7 @@ from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.instance import DISCARD, Instance, initialized
 from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sources import CallStruct, FmuStruct, fields, library
-from kpcosim.native.abi import NativePlant, PlantStruct
+from kpcosim.numerics.abi import NativePlant, PlantStruct
 from kpcosim.protocols import Plant
 from kpcosim.signals import Vector
 

@@ -13,7 +13,7 @@ from kpcosim.errors import InputError
 from kpcosim.fmi import packing
 from kpcosim.fmi.model_xml import BUILD_DESCRIPTION, DESCRIPTION, read_model, read_variables
 from kpcosim.fmi.variables import Key, Variable
-from kpcosim.native.compiler import LIBRARY_SUFFIX, find_compiler
+from kpcosim.numerics.compiler import LIBRARY_SUFFIX, find_compiler
 
 __all__ = ["Description", "Variable", "describe"]
 

@@ -19,7 +19,7 @@ from kpcosim.fmi.model import Model
 from kpcosim.fmi.patterns import declared_patterns
 from kpcosim.fmi.sensitivity import Sensitivity
 from kpcosim.fmi.sources import CallStruct, FmuStruct, fields, library
-from kpcosim.native.abi import SystemStruct
+from kpcosim.numerics.abi import SystemStruct
 from kpcosim.signals import Matrix, Vector
 
 P = ParamSpec("P")

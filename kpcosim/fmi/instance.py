@@ -19,8 +19,8 @@ from kpcosim.fmi.loading import Log, load
 from kpcosim.fmi.ports import Port, make_ports
 from kpcosim.fmi.sources import CallStruct, FmuStruct, PortStruct
 from kpcosim.fmi.variables import Element
-from kpcosim.native import releases
-from kpcosim.native.abi import PlantStruct, SystemStruct
+from kpcosim.numerics import releases
+from kpcosim.numerics.abi import PlantStruct, SystemStruct
 from kpcosim.signals import Vector
 
 WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4

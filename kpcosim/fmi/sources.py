@@ -5,7 +5,7 @@ from ctypes import c_char_p, c_double, c_int, c_size_t, c_void_p
 from pathlib import Path
 from typing import Any
 
-from kpcosim.native.compiler import load_library, read_sources
+from kpcosim.numerics.compiler import load_library, read_sources
 
 
 def library() -> ctypes.CDLL:

@@ -3,8 +3,8 @@
 import shutil
 import textwrap
 
-from kpcosim.analysis.findings import Findings
 from kpcosim.report.content import Table, tables
+from kpcosim.report.findings import Findings
 from kpcosim.textfiles import printable
 
 

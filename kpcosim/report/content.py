@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING
 
-from kpcosim.analysis.findings import Findings
+from kpcosim.report.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,12 +41,18 @@ class Chart:
     """In inches, at a width of 10."""
 
 
+def _report(findings: Findings) -> ModuleType:
+    command = findings.summary["command"]
+    study = {"check": "passivity", "inspect": "models"}.get(command, command)
+    return import_module(f"kpcosim.studies.{study}.report")
+
+
 def tables(findings: Findings) -> list[Table]:
-    return list(import_module(f"kpcosim.report.{findings.summary['command']}").tables(findings))
+    return list(_report(findings).tables(findings))
 
 
 def charts(findings: Findings) -> list[Chart]:
-    module = import_module(f"kpcosim.report.{findings.summary['command']}")
+    module = _report(findings)
     return list(module.charts(findings)) if hasattr(module, "charts") else []
 
 

@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kpcosim.analysis.findings import RESULT_FORMAT, Findings
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.report import content, drawing
+from kpcosim.report.findings import RESULT_FORMAT, Findings
 from kpcosim.report.page import page
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from kpcosim.analysis.findings import Findings
 from kpcosim.report.content import Chart, tables
+from kpcosim.report.findings import Findings
 
 
 def page(findings: Findings, charts: Sequence[Chart], images: Mapping[str, bytes]) -> str:

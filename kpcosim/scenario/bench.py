@@ -11,9 +11,9 @@ from kpcosim.errors import BuildError
 from kpcosim.fmi import sources as fmi_sources
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
-from kpcosim.master.timeline import Timeline
-from kpcosim.models.equations import surrogate
-from kpcosim.native.compiler import require_compiler
+from kpcosim.numerics.compiler import require_compiler
+from kpcosim.numerics.solvers import sources as solver_sources
+from kpcosim.plants.equations import surrogate
 from kpcosim.scenario.hardware import blind_sensors
 from kpcosim.scenario.plant_file import nominal_plant
 from kpcosim.scenario.reading import blaming
@@ -21,7 +21,7 @@ from kpcosim.scenario.setup import Setup
 from kpcosim.scenario.stand import Stand
 from kpcosim.scenario.verification import verify
 from kpcosim.signals import Vector
-from kpcosim.solvers import sources as solver_sources
+from kpcosim.simulation.timeline import Timeline
 
 Unpack = Callable[[Description], AbstractContextManager[Path]]
 

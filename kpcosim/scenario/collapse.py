@@ -7,7 +7,7 @@ passed: the load's assert fails, or the surrogate's step has no solution.
 import re
 from dataclasses import replace
 
-from kpcosim.master.outcome import Outcome
+from kpcosim.simulation.outcome import Outcome
 
 _AT_A_LOAD = re.compile(
     r"At t = (\S+) s the assert at ZIPLoad\.mo:\d+ in load\[(\d+)\] failed: The voltage at a power"

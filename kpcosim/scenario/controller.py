@@ -6,10 +6,10 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from kpcosim.control.set_points import BoostDuty, BuckVoltage, GivenInput, SetPoint
-from kpcosim.models.graphs import unreached
-from kpcosim.models.grid import LOADS, Converter, Grid
-from kpcosim.native.kernel import sparse
+from kpcosim.laws.set_points import BoostDuty, BuckVoltage, GivenInput, SetPoint
+from kpcosim.numerics.kernel import sparse
+from kpcosim.plants.graphs import unreached
+from kpcosim.plants.grid import LOADS, Converter, Grid
 from kpcosim.scenario.design import ConsensusGains, Design, Predictor, StabilizingGains
 from kpcosim.scenario.hardware import limits_of
 from kpcosim.scenario.nominal import Nominal

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from kpcosim.control.consensus import Consensus
-from kpcosim.control.law import Limits, continuous
-from kpcosim.control.predictive import Predictive
-from kpcosim.control.realization import Shifted, TracedController
-from kpcosim.control.set_points import BoostDuty, SetPoint
-from kpcosim.control.stabilizing import Stabilizing
-from kpcosim.models import equilibria
-from kpcosim.models.equations import Equations
-from kpcosim.models.graphs import Edges
-from kpcosim.models.grid import Converter, Grid
-from kpcosim.native.tracing import Column, numbers
+from kpcosim.laws.consensus import Consensus
+from kpcosim.laws.law import Limits, continuous
+from kpcosim.laws.set_points import BoostDuty, SetPoint
+from kpcosim.laws.stabilizing import Stabilizing
+from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
+from kpcosim.numerics.tracing import Column, numbers
+from kpcosim.plants import equilibria
+from kpcosim.plants.equations import Equations
+from kpcosim.plants.graphs import Edges
+from kpcosim.plants.grid import Converter, Grid
+from kpcosim.sampling.predictive import Predictive
+from kpcosim.sampling.realization import Shifted, TracedController
 from kpcosim.signals import Matrix, Vector
-from kpcosim.solvers.closed_loop import ContinuousLaw
 
 
 @dataclass(frozen=True)

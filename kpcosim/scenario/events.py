@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from kpcosim.errors import suggestion
-from kpcosim.master.timeline import Channel, Timeline, Track
 from kpcosim.scenario.profiles import LEAST, read_profile
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.values import KeyProblem, vector
 from kpcosim.signals import Layout, Vector
+from kpcosim.simulation.timeline import Channel, Timeline, Track
 
 
 def timeline(scenario: Scenario, start: Mapping[str, Vector], drivable: Layout) -> Timeline:

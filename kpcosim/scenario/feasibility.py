@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kpcosim.control.actuator import Actuator
-from kpcosim.control.law import Limits
-from kpcosim.control.set_points import BoostDuty
-from kpcosim.master.timeline import Timeline
-from kpcosim.models.equilibria import NoEquilibriumError
-from kpcosim.models.grid import Grid
-from kpcosim.native.tracing import numbers
+from kpcosim.laws.law import Limits
+from kpcosim.laws.set_points import BoostDuty
+from kpcosim.numerics.tracing import numbers
+from kpcosim.plants.equilibria import NoEquilibriumError
+from kpcosim.plants.grid import Grid
+from kpcosim.sampling.actuator import Actuator
 from kpcosim.scenario.design import ConsensusGains, Design
 from kpcosim.scenario.hardware import actuator_ranges
 from kpcosim.scenario.nominal import Nominal
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.scenario.values import KeyProblem
 from kpcosim.signals import Vector
+from kpcosim.simulation.timeline import Timeline
 
 _MOST_EVENTS_TRIED = 50
 

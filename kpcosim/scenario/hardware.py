@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping
 import casadi as ca
 import numpy as np
 
-from kpcosim.control.actuator import Actuator, Modulator
-from kpcosim.control.law import Limits
-from kpcosim.control.sensors import Sensor
 from kpcosim.errors import suggestion
-from kpcosim.models.grid import Converter
-from kpcosim.native.tracing import Column
+from kpcosim.laws.law import Limits
+from kpcosim.numerics.tracing import Column
+from kpcosim.plants.grid import Converter
+from kpcosim.sampling.actuator import Actuator, Modulator
+from kpcosim.sampling.sensors import Sensor
 from kpcosim.scenario.schema import ActuatorTable, PwmTable, SamplingTable, SensorTable
 from kpcosim.scenario.values import KeyProblem, OneOrList, interval, vector
 from kpcosim.signals import Layout, Vector

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kpcosim.models.grid import LOADS, Grid
-from kpcosim.models.port_hamiltonian import PortHamiltonian
+from kpcosim.plants.grid import LOADS, Grid
+from kpcosim.plants.port_hamiltonian import PortHamiltonian
 from kpcosim.scenario import limits
 from kpcosim.scenario.schema import GridTable, PortHamiltonianTable, ScenarioFile
 from kpcosim.scenario.values import KeyProblem, check_definite, check_edges, matrix, vector

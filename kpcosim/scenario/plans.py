@@ -7,22 +7,22 @@ from functools import partial
 
 import numpy as np
 
-from kpcosim.control.realization import TracedController
-from kpcosim.control.sensors import Sensors
-from kpcosim.master.clock import Clock
-from kpcosim.master.loop import Loop
-from kpcosim.master.simulation import OpenPlant, Trajectory, simulate
-from kpcosim.models.equations import surrogate
-from kpcosim.models.grid import Grid
+from kpcosim.numerics.solvers.closed_loop import ClosedLoop, ContinuousLaw
+from kpcosim.numerics.solvers.integration import integrated
+from kpcosim.numerics.solvers.midpoint import mapped, midpoint
+from kpcosim.plants.equations import surrogate
+from kpcosim.plants.grid import Grid
 from kpcosim.protocols import Controller, Plant
+from kpcosim.sampling.realization import TracedController
+from kpcosim.sampling.sensors import Sensors
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.bounds import output_bounds
 from kpcosim.scenario.collapse import recognised
 from kpcosim.scenario.stand import Stand
 from kpcosim.signals import Layout, Vector
-from kpcosim.solvers.closed_loop import ClosedLoop, ContinuousLaw
-from kpcosim.solvers.integration import integrated
-from kpcosim.solvers.midpoint import mapped, midpoint
+from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.loop import Loop
+from kpcosim.simulation.simulation import OpenPlant, Trajectory, simulate
 
 _BASELINE_STOPS = 1000  # where the baseline is checked for divergence, besides its rows
 _BASELINE_TOLERANCE = 0.1  # of the scenario's: no hold restarts it, so its errors add up

@@ -8,7 +8,7 @@ from typing import Any
 from kpcosim.errors import InputError, suggestion
 from kpcosim.fmi.binding import Binding, bind
 from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, describe
-from kpcosim.models.grid import Grid
+from kpcosim.plants.grid import Grid
 from kpcosim.scenario.nominal import Nominal
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import PlantTable

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from kpcosim.errors import InputError, suggestion
-from kpcosim.master.timeline import Channel, Track
 from kpcosim.scenario.profiles_headers import is_scaled, matching, scale, split_unit, units_of
 from kpcosim.scenario.profiles_numbers import notation, stamped_times
 from kpcosim.scenario.profiles_sheet import NUMERIC, Cells, LineProblem, Sheet, find_sheet
 from kpcosim.scenario.schema import ProfileTable
 from kpcosim.scenario.values import KeyProblem, shown
 from kpcosim.signals import Layout, Vector
+from kpcosim.simulation.timeline import Channel, Track
 from kpcosim.textfiles import read_text
 
 # The least value of a signal, and how to say so.

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kpcosim.control.actuator import Actuator
-from kpcosim.control.sensors import Sensor
-from kpcosim.master.clock import Clock, row_times
-from kpcosim.master.timeline import Timeline
-from kpcosim.models.equilibria import NoEquilibriumError
-from kpcosim.models.grid import LOADS, Grid
+from kpcosim.plants.equilibria import NoEquilibriumError
+from kpcosim.plants.grid import LOADS, Grid
+from kpcosim.sampling.actuator import Actuator
+from kpcosim.sampling.sensors import Sensor
 from kpcosim.scenario import controller, events, feasibility, hardware, limits
 from kpcosim.scenario.design import ConsensusGains, Design
 from kpcosim.scenario.nominal import Nominal, nominal_model, stated_inputs
@@ -19,6 +17,8 @@ from kpcosim.scenario.reading import Scenario, blaming
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.scenario.values import KeyProblem, interval, vector
 from kpcosim.signals import Layout, Vector
+from kpcosim.simulation.clock import Clock, row_times
+from kpcosim.simulation.timeline import Timeline
 
 
 @dataclass(frozen=True)

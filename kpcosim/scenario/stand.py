@@ -10,7 +10,7 @@ from typing import TypeVar
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.exchange import ModelExchange, model_exchange
 from kpcosim.fmi.probe import Probe, probe
-from kpcosim.master.isolation import isolated
+from kpcosim.numerics.isolation import isolated
 from kpcosim.protocols import Plant
 from kpcosim.scenario.plant_file import PlantFile
 from kpcosim.signals import Vector

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from kpcosim.errors import BuildError
-from kpcosim.models.equations import surrogate
+from kpcosim.plants.equations import surrogate
 from kpcosim.scenario.nominal import Nominal
 from kpcosim.scenario.stand import Stand
 from kpcosim.toolchain.library import library_is_edited

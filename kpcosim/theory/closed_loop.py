@@ -10,9 +10,9 @@ from kpcosim.analysis.dissipation_balance import COLUMNS, balance
 from kpcosim.analysis.dissipation_exact import exact_model, simulate_exact
 from kpcosim.analysis.dissipation_samples import sample_count
 from kpcosim.errors import BuildError, InputError, SimulationError
-from kpcosim.models.graphs import incidence
-from kpcosim.models.port_hamiltonian import PortHamiltonian
-from kpcosim.native.compiler import require_compiler
+from kpcosim.numerics.compiler import require_compiler
+from kpcosim.plants.graphs import incidence
+from kpcosim.plants.port_hamiltonian import PortHamiltonian
 from kpcosim.scenario import limits
 from kpcosim.scenario.design import ConsensusGains
 from kpcosim.scenario.reading import ScenarioSource

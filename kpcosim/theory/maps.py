@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.models import equations
+from kpcosim.numerics.solvers.newton import Newton, NoStep
+from kpcosim.plants import equations
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Vector
-from kpcosim.solvers.newton import Newton, NoStep
 from kpcosim.theory.nominal import nominal_setup
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from kpcosim.errors import InputError, suggestion
-from kpcosim.native.cache import cached
+from kpcosim.numerics.cache import cached
 from kpcosim.resources import MODELICA_LIBRARY
 from kpcosim.toolchain import generated_models, openmodelica
 from kpcosim.toolchain.source import ModelicaSource

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from kpcosim import __version__
 from kpcosim.errors import BuildError
-from kpcosim.native import compiler
-from kpcosim.native.cache import cached, digest
+from kpcosim.numerics import compiler
+from kpcosim.numerics.cache import cached, digest
 from kpcosim.toolchain.units import base_unit
 
 Attribute = str | bool | int | float | None

@@ -1,6 +1,6 @@
 """Whether the Microgrid library is as it was shipped. A user may edit it, and a run follows."""
 
-from kpcosim.native.cache import digest
+from kpcosim.numerics.cache import digest
 from kpcosim.resources import MODELICA_LIBRARY
 
 # A test keeps this in step with the library.

@@ -17,7 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from kpcosim.errors import BuildError, InputError
-from kpcosim.native.cache import cached
+from kpcosim.numerics.cache import cached
 from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource, read
 
 TIMEOUT_VARIABLE = "KPCOSIM_OMC_TIMEOUT"

@@ -1,6 +1,6 @@
 import pytest
 
-from kpcosim.analysis import study
+from kpcosim.studies.run import findings as study
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import fmpy
 import numpy as np
 
-from kpcosim.native.cache import cached
-from kpcosim.native.compiler import LIBRARY_SUFFIX, run_compiler
+from kpcosim.numerics.cache import cached
+from kpcosim.numerics.compiler import LIBRARY_SUFFIX, run_compiler
 
 FAULTS = (
     *("none", "crash", "exit", "hang", "discard", "error", "fatal", "terminate", "nan", "stuck"),

@@ -12,10 +12,11 @@ from pathlib import Path
 import casadi as ca
 import fmpy
 
-from kpcosim.native.cache import cached
-from kpcosim.native.compiler import LIBRARY_SUFFIX, run_compiler
+from kpcosim.numerics.cache import cached
+from kpcosim.numerics.compiler import LIBRARY_SUFFIX, run_compiler
+from tests.paths import ROOT
 
-_BOOST = Path(__file__).parents[2] / "scenarios" / "boost.toml"
+_BOOST = ROOT / "scenarios" / "boost.toml"
 _STATIONS = ("north", "east", "south", "west")
 
 SIGNALS = {

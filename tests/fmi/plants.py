@@ -11,7 +11,7 @@ from kpcosim.fmi.binding import bind
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import describe
 from kpcosim.fmi.exchange import model_exchange
-from kpcosim.solvers.integration import integrated
+from kpcosim.numerics.solvers.integration import integrated
 
 UNITS = {"I": "A", "V": "V", "u": "V"}
 

@@ -1,7 +1,5 @@
 """Loops closed around FMUs of other tools, each against an independent solution."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,8 +11,8 @@ from tests.fmi.faulty import faulty_fmu
 from tests.fmi.foreign_ring import ring_scenario
 from tests.fmi.loops import STABILIZING, LinearLoop, columns, run, scenario
 from tests.fmi.plants import interfaces, versions
+from tests.paths import REFERENCE
 
-REFERENCE = Path(__file__).parents[1] / "reference"
 SMALL = (faulty.A, faulty.B[:, :1], [[1, 0]], faulty.X0)
 
 

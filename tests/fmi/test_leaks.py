@@ -13,7 +13,7 @@ from kpcosim.fmi.binding import bind
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import describe
 from kpcosim.fmi.exchange import model_exchange
-from kpcosim.master.isolation import isolated
+from kpcosim.numerics.isolation import isolated
 from tests.fmi import third_party
 from tests.fmi.faulty import faulty_fmu
 from tests.fmi.plants import versions

@@ -3,7 +3,6 @@
 import re
 import shlex
 import tomllib
-from pathlib import Path
 
 import matplotlib
 import pytest
@@ -13,8 +12,8 @@ from pydantic import BaseModel
 import kpcosim
 from kpcosim.scenario import schema
 from kpcosim.scenario.shipped import shipped_scenarios
+from tests.paths import ROOT
 
-ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

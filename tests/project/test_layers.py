@@ -1,9 +1,8 @@
 """Imports go one way, as the table of docs/architecture.md says."""
 
 import re
-from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from tests.paths import ROOT
 
 
 def test_a_package_imports_only_from_later_rows():

@@ -2,12 +2,11 @@
 
 import pkgutil
 import re
-from pathlib import Path
 
 import kpcosim
 from kpcosim import theory
+from tests.paths import ROOT
 
-ROOT = Path(__file__).parents[2]
 THEORY, PASSIVITY = (
     (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8") for name in ("theory", "passivity")
 )

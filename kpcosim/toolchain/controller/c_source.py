@@ -11,8 +11,8 @@ import jinja2
 import numpy as np
 
 from kpcosim import __version__
-from kpcosim.native.codegen import CFunction, Real, generate
-from kpcosim.native.kernel import Kernel
+from kpcosim.numerics.codegen import CFunction, Real, generate
+from kpcosim.numerics.kernel import Kernel
 from kpcosim.signals import Layout
 from kpcosim.toolchain.controller.definition import Definition
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from kpcosim.control.realization import TracedController
-from kpcosim.native.codegen import Real
+from kpcosim.numerics.codegen import Real
+from kpcosim.sampling.realization import TracedController
 from kpcosim.signals import Layout, Vector
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.control.realization import TracedController
-from kpcosim.native.abi import KernelStruct
-from kpcosim.native.compiler import load_library
-from kpcosim.native.kernel import Kernel
+from kpcosim.numerics.abi import KernelStruct
+from kpcosim.numerics.compiler import load_library
+from kpcosim.numerics.kernel import Kernel
+from kpcosim.sampling.realization import TracedController
 from kpcosim.signals import Vector
 from kpcosim.toolchain.controller.c_source import render
 from kpcosim.toolchain.controller.definition import Definition

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from kpcosim.errors import BuildError
-from kpcosim.native.compiler import FLAGS, run_compiler
+from kpcosim.numerics.compiler import FLAGS, run_compiler
 from kpcosim.signals import Matrix
 from kpcosim.toolchain.controller.c_source import REPLAY, VECTORS
 from kpcosim.toolchain.controller.definition import Definition

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from kpcosim.native.compiler import read_sources, require_compiler
-from kpcosim.solvers.sources import solver_sources
+from kpcosim.numerics.compiler import read_sources, require_compiler
+from kpcosim.numerics.solvers.sources import solver_sources
 from kpcosim.toolchain.embedded.description import describe
 from kpcosim.toolchain.embedded.front_end import flatten
 from kpcosim.toolchain.embedded.layout import Layout

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from kpcosim import __version__
-from kpcosim.native.cache import cached
+from kpcosim.numerics.cache import cached
 from kpcosim.toolchain.fmu_archive import guid, identifier
 from kpcosim.toolchain.source import ModelicaSource
 
@@ -15,9 +15,9 @@ _OWN_CODE = (
     "toolchain/embedded/runtime/*.[ch]",
     "toolchain/fmu_archive.py",
     "toolchain/units.py",
-    "native/codegen.py",
-    "native/compiler.py",
-    "solvers/sparsity.py",
+    "numerics/codegen.py",
+    "numerics/compiler.py",
+    "numerics/solvers/sparsity.py",
     "textfiles.py",
 )
 
@@ -36,7 +36,7 @@ def export(source: ModelicaSource) -> Path:
 
 
 def _exporter() -> Iterator[str | bytes]:
-    from kpcosim.solvers.sources import solver_sources
+    from kpcosim.numerics.solvers.sources import solver_sources
 
     yield from (__version__, version("rumoca"), version("casadi"), *solver_sources().values())
     for pattern in _OWN_CODE:

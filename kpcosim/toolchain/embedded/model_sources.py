@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 
-from kpcosim.native.codegen import CFunction, generate
-from kpcosim.solvers.sparsity import plan
+from kpcosim.numerics.codegen import CFunction, generate
+from kpcosim.numerics.solvers.sparsity import plan
 from kpcosim.textfiles import printable
 from kpcosim.toolchain.embedded import functions
 from kpcosim.toolchain.embedded.layout import Entry, Layout

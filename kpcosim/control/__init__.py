@@ -1,1 +1,0 @@
-"""The paper's two laws, their realizations, and the hardware that samples and holds."""

@@ -1,0 +1,1 @@
+"""Solvers, tracing, the C compiler, the build cache and child processes."""

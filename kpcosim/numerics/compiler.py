@@ -1,0 +1,98 @@
+"""Finding a C compiler and calling it."""
+
+import ctypes
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from kpcosim.errors import BuildError
+from kpcosim.numerics.cache import cached, digest
+
+LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
+
+# No fused multiply-add, so that C rounds as the Python loop does.
+FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno")
+_LIBRARY_FLAGS = () if sys.platform == "win32" else ("-fPIC", "-fvisibility=hidden")
+_HEADER = Path(__file__).with_name("kp_native.h")
+
+_loaded: dict[str, ctypes.CDLL] = {}
+
+
+def find_compiler() -> list[str] | None:
+    """The command of `CC`, else of `cc`, else of the `ziglang` package."""
+    if chosen := os.environ.get("CC", "").strip():
+        command = [chosen] if shutil.which(chosen) else shlex.split(chosen, posix=os.name != "nt")
+        return command if shutil.which(command[0]) else None
+    for name in ("cc", "gcc", "clang"):
+        if shutil.which(name):
+            return [name]
+    if importlib.util.find_spec("ziglang"):
+        return [sys.executable, "-m", "ziglang", "cc"]
+    return None
+
+
+def require_compiler() -> list[str]:
+    if command := find_compiler():
+        return command
+    chosen = os.environ.get("CC", "").strip()
+    cause = f"CC names '{chosen}', which is not there" if chosen else "there is no 'cc' on the PATH"
+    raise BuildError(
+        f"This needs a C compiler, and {cause}. Install one (Debian or Ubuntu: 'apt install gcc'; "
+        "macOS: 'xcode-select --install'; anywhere: 'pip install ziglang'), and leave CC unset or "
+        "point it at the compiler."
+    )
+
+
+def run_compiler(arguments: Sequence[str | Path]) -> None:
+    command = [*require_compiler(), *map(str, arguments)]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        raise BuildError(f"The C compiler '{command[0]}' cannot be started: {error}") from error
+    if done.returncode:
+        raise BuildError(
+            f"The C compiler '{command[0]}' failed with exit code {done.returncode}. If it is not "
+            f"a working compiler, point CC at one.\n{done.stderr[-2000:]}".rstrip()
+        )
+
+
+def compile_library(sources: Sequence[Path], target: Path, flags: Sequence[str] = ()) -> None:
+    """Compile C files, side by side, and link them into a shared library."""
+    with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
+        objects = [Path(scratch, f"{i}.o") for i in range(len(sources))]
+        jobs = [
+            [*FLAGS, *_LIBRARY_FLAGS, *flags, "-c", source, "-o", compiled]
+            for source, compiled in zip(sources, objects, strict=True)
+        ]
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(run_compiler, jobs))
+        run_compiler(["-shared", *objects, "-o", target, "-lm"])
+
+
+def read_sources(*paths: Path) -> dict[str, str]:
+    return {path.name: path.read_text(encoding="utf-8") for path in paths}
+
+
+def load_library(files: Mapping[str, str]) -> ctypes.CDLL:
+    """The library of these C sources and headers, by file name, with `kp_native.h` beside them."""
+    files = {**read_sources(_HEADER), **files}
+    content = [*FLAGS, *(part for item in sorted(files.items()) for part in item)]
+    name = "library" + LIBRARY_SUFFIX
+
+    def build(folder: Path) -> None:
+        with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
+            for file, text in files.items():
+                Path(scratch, file).write_text(text, encoding="utf-8")
+            compile_library(sorted(Path(scratch).glob("*.c")), folder / name)
+
+    key = digest(content)
+    if key not in _loaded:
+        _loaded[key] = ctypes.CDLL(str(cached("native", content, build) / name))
+    return _loaded[key]

@@ -1,0 +1,126 @@
+"""One traced definition, to call from Python, to differentiate and to compile."""
+
+import ctypes
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from kpcosim.numerics.abi import KernelStruct
+from kpcosim.numerics.codegen import generate
+from kpcosim.numerics.compiler import load_library
+from kpcosim.signals import Matrix, Vector
+
+_ENTRY = """
+KP_EXPORT void kp_evaluate(const double *const *in, double *const *out, double *work) {
+    kernel(in, out, work);
+}
+"""
+
+
+def sparse(matrix: Any) -> ca.DM:
+    """A NumPy or SciPy matrix without its zeros, so that they cost no operations."""
+    dense = np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
+    columns, rows = np.nonzero(dense.T)
+    starts = np.searchsorted(columns, np.arange(dense.shape[1] + 1))
+    pattern = ca.Sparsity(*dense.shape, starts.tolist(), rows.tolist())
+    return ca.DM(pattern, dense[rows, columns].tolist()) if len(rows) else ca.DM(pattern)
+
+
+def nonzeros(coefficients: Mapping[str, ca.DM]) -> Vector:
+    return np.array([x for value in coefficients.values() for x in value.nonzeros()], dtype=float)
+
+
+class Kernel:
+    """A pure function of vectors.
+
+    Its numbers are the function's last input and not part of its code, so that another gain or
+    circuit value compiles nothing. One kernel serves one thread: calls share their buffers.
+    """
+
+    def __init__(self, function: ca.Function, coefficients: Vector) -> None:
+        self.function = function
+        self.coefficients = coefficients
+        self.input_sizes: list[int] = [function.nnz_in(i) for i in range(function.n_in() - 1)]
+        self.output_sizes: list[int] = [function.nnz_out(i) for i in range(function.n_out())]
+
+    @classmethod
+    def trace(
+        cls,
+        definition: Callable[..., Sequence[Any]],
+        sizes: Sequence[int],
+        coefficients: Mapping[str, Any],
+    ) -> "Kernel":
+        """Trace `definition(*vectors, **coefficients)`, which returns a sequence of columns."""
+        values = {name: ca.DM(value) for name, value in coefficients.items()}
+        symbols = {name: ca.SX.sym(name, value.sparsity()) for name, value in values.items()}
+        vectors = [ca.SX.sym(f"in{i}", size) for i, size in enumerate(sizes)]
+        outputs = [ca.densify(ca.vec(ca.SX(out))) for out in definition(*vectors, **symbols)]
+        packed = ca.vertcat(ca.SX(0, 1), *(ca.vec(s.nz[:]) for s in symbols.values() if s.nnz()))
+        return cls(ca.Function("kernel", [*vectors, packed], outputs), nonzeros(values))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kernel, (self.function, self.coefficients)
+
+    def __call__(self, *vectors: Vector) -> list[Vector]:
+        """The outputs as new arrays, from CasADi's interpreter."""
+        inputs, outputs, evaluate, _ = self._buffers
+        for buffer, vector in zip(inputs, vectors, strict=True):
+            buffer[:] = vector
+        evaluate()
+        return [output.copy() for output in outputs]
+
+    def symbolic(self, *vectors: Any) -> list[Any]:
+        """The outputs as CasADi expressions of the given ones, with the numbers put in."""
+        return list(self.function.call([*vectors, ca.DM(self.coefficients)]))
+
+    def pattern(self, output: int, argument: int) -> csr_array:
+        """Where an output's Jacobian in an argument may be nonzero."""
+        rows, columns = self.function.jac_sparsity(output, argument).get_triplet()
+        shape = (self.output_sizes[output], self.input_sizes[argument])
+        return csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
+
+    def jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> Matrix:
+        """All outputs by all arguments, each stacked, under these or the kernel's own numbers."""
+        entries, where = self._jacobian
+        matrix = np.zeros((sum(self.output_sizes), sum(self.input_sizes)))
+        entries.coefficients[:] = self.coefficients if coefficients is None else coefficients
+        (matrix[where],) = entries(*vectors)
+        return matrix
+
+    def native(self) -> KernelStruct:
+        """The compiled kernel, valid while this object lives."""
+        return self._compiled[0]
+
+    @cached_property
+    def _jacobian(self) -> tuple["Kernel", tuple[NDArray[np.intp], ...]]:
+        arguments = self.function.sx_in()
+        outputs = ca.vertcat(*self.function.call(arguments))
+        derivative = ca.jacobian(outputs, ca.vertcat(*arguments[:-1]))
+        entries = Kernel(ca.Function("jacobian", arguments, [derivative]), self.coefficients.copy())
+        return entries, tuple(
+            np.array(i, dtype=np.intp) for i in derivative.sparsity().get_triplet()
+        )
+
+    @cached_property
+    def _buffers(self) -> tuple[list[Vector], list[Vector], Callable[[], None], Any]:
+        inputs = [np.zeros(size) for size in self.input_sizes]
+        outputs = [np.zeros(size) for size in self.output_sizes]
+        buffer, evaluate = self.function.buffer()
+        for i, array in enumerate([*inputs, self.coefficients]):
+            buffer.set_arg(i, array.data)
+        for i, array in enumerate(outputs):
+            buffer.set_res(i, array.data)
+        return inputs, outputs, evaluate, buffer
+
+    @cached_property
+    def _compiled(self) -> tuple[KernelStruct, Vector]:
+        code = generate(self.function, "kernel")
+        source = f'#include <math.h>\n#include "kp_native.h"\n\n{code.source}{_ENTRY}'
+        entry = ctypes.cast(load_library({"kernel.c": source}).kp_evaluate, ctypes.c_void_p)
+        work = np.zeros(code.work_size)
+        return KernelStruct(entry, self.coefficients.ctypes.data, work.ctypes.data), work

@@ -1,0 +1,174 @@
+"""A system on its way through time: its state, inputs, clock and pending events.
+
+Both the error-controlled solver and the midpoint rule move one along. `course.c` is the same in C.
+"""
+
+import ctypes
+import re
+from collections.abc import Callable
+from typing import Any, Protocol, cast, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kpcosim.errors import SimulationError
+from kpcosim.numerics.abi import CompilableSystem, NativePlant, PlantStruct
+from kpcosim.numerics.solvers.sources import allocate, library
+from kpcosim.numerics.solvers.sparsity import plan
+from kpcosim.protocols import System
+from kpcosim.signals import Layout, Vector
+
+# Relative to the time. It covers an event clock that sums some thousand periods.
+_SAME_TIME = 1e-12
+
+
+@runtime_checkable
+class NeedsSlopes(Protocol):
+    """A system whose derivatives depend on dv/dt. A course keeps that in this array."""
+
+    input_slopes: Vector
+
+
+class ModelFailure(SimulationError):
+    """The model cannot be evaluated at some point, which a shorter step may avoid."""
+
+    def __init__(self, message: str, *, undefined: bool = False) -> None:
+        """`undefined` says that the rates held a NaN, as 0/0 gives, and no infinity."""
+        super().__init__(message)
+        self.undefined = undefined
+
+
+class StepTooSmall(Exception):
+    """The solver makes no progress."""
+
+
+def failure(t: float, cause: str) -> SimulationError:
+    return SimulationError(f"At t = {t:.9g} s, {cause}")
+
+
+def name_states(message: str, observed: Any, outputs: Layout) -> str:
+    """Add to each "state 5" the output that shows that state alone. `observed` is ∂h/∂x."""
+    rows, columns = observed.nonzero()
+    alone = np.bincount(rows)[rows] == 1
+    titles = outputs.columns()
+    names = {
+        j + 1: f" ({titles[i]})" for i, j in [*zip(rows[alone], columns[alone], strict=True)][::-1]
+    }
+    return re.sub(
+        r"\bstate (\d+)\b", lambda found: found[0] + names.get(int(found[1]), ""), message
+    )
+
+
+def _start_arrays(system: System) -> tuple[Vector, Vector, Vector]:
+    """The state, the inputs and their slopes, for a course to write to."""
+    x, v = (np.array(start, dtype=float) for start in (system.start_state, system.start_inputs))
+    return x, v, system.input_slopes if isinstance(system, NeedsSlopes) else np.zeros(len(v))
+
+
+class Course:
+    """All of a `Plant` but `advance` and `whole_steps`."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.inputs, self.outputs = system.inputs, system.outputs
+        self.x, self.v, self.slopes = _start_arrays(system)
+        self.z = np.zeros(0)  # the indicators at `now`
+        self.start = self.step = 0.0  # of the present call
+        self.now = 0.0  # the last time that the system has accepted
+        self.next_time = np.inf
+        self._held = self.v
+        self._ramping = False
+        self.update(self.v)
+
+    def read(self) -> Vector:
+        return cast(Vector, self.call(self.system.observe, self.now, self.x, self.v))
+
+    def call(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the system where a failure is final."""
+        try:
+            return method(*arguments)
+        except SimulationError as error:
+            raise self.failure(f"the model failed: {error}") from error
+
+    def failure(self, cause: str) -> SimulationError:
+        return failure(self.now, name_states(cause, self.system.patterns()[2], self.outputs))
+
+    def begin(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> bool:
+        """Take on a call's inputs and handle the events at its start. True if f has changed."""
+        self.start, self.step, self._held = time, step, np.array(inputs, dtype=float)
+        self._ramping = slopes is not None
+        wanted = 0.0 if slopes is None else slopes
+        bent = bool((self.slopes != wanted).any())
+        self.slopes[:] = wanted
+
+        due = self.next_time <= time + self._round_off()
+        self.now = max(self.now, time, self.next_time if due else 0.0)
+        if due or (self._held != self.v).any():
+            self.update(self._held)
+            return True
+        return bent
+
+    def at(self, elapsed: float) -> float:
+        """Set v for `elapsed` after the call's start, and return the time to tell the system."""
+        if self._ramping:
+            self.v = self._held + self.slopes * elapsed
+        return max(self.now, min(self.start + elapsed, self.next_time))
+
+    def interrupted(self) -> bool:
+        """Whether the next time event comes before the call's end, by more than round-off."""
+        return self.next_time < self.start + self.step - self._round_off()
+
+    def update(self, after: Vector) -> None:
+        """Handle an event at `now`, in which the inputs go from v to `after`."""
+        x, self.next_time = self.call(self.system.update, self.now, self.x, self.v, after)
+        self.x, self.v = np.array(x), after
+        if self.system.indicator_count:
+            self.z = np.array(self.call(self.system.indicators, self.now, self.x, self.v))
+
+    def derivatives(self, elapsed: float, x: Vector) -> Vector:
+        t = self.at(elapsed)
+        try:
+            rates = self.system.derivatives(t, x, self.v)
+        except SimulationError as error:
+            raise ModelFailure(str(error)) from error
+        if not (finite := np.isfinite(rates)).all():
+            raise ModelFailure(
+                f"the rate of state {finite.argmin() + 1} is not finite.",
+                undefined=not np.isinf(rates).any(),
+            )
+        return rates
+
+    def crossed(self, elapsed: float, x: Vector) -> NDArray[np.bool_]:
+        """Which indicators are on another side there than at `now`."""
+        t = self.at(elapsed)
+        z: Vector = self.call(self.system.indicators, t, x, self.v)
+        return np.not_equal(z > 0, self.z > 0)
+
+    def complete_step(self) -> bool:
+        return bool(self.call(self.system.complete_step, self.now, self.x, self.v))
+
+    def _round_off(self) -> float:
+        return min(_SAME_TIME * (self.start + self.step), self.step / 4)
+
+
+def native_course(system: System, method: str, setting: float, *, whole_steps: bool) -> NativePlant:
+    """The plant that the C functions `kp_METHOD_bytes` and `kp_METHOD_open` make of a system."""
+    compilable = cast(CompilableSystem, system)
+    struct, compiled, patterns = compilable.native(), library(), system.patterns()
+    table = plan(patterns[0])
+    arrays = (*_start_arrays(system), table, np.array(system.nominals, dtype=float))
+    memory = allocate(compiled[f"kp_{method}_bytes"], ctypes.byref(struct), table.ctypes)
+    failed = compiled[f"kp_{method}_open"](
+        memory.ctypes, ctypes.byref(struct), *(a.ctypes for a in arrays), ctypes.c_double(setting)
+    )
+    plant = NativePlant(
+        PlantStruct.from_buffer(memory.data),
+        system.inputs,
+        system.outputs,
+        whole_steps=whole_steps,
+        explain=lambda text: compilable.explain(name_states(text, patterns[2], system.outputs)),
+        owner=(struct, arrays, memory),
+    )
+    if failed:
+        raise plant.failure()
+    return plant

@@ -1,0 +1,1 @@
+"""How a law meets a sampled plant: realizations, sensors and the actuator."""

@@ -1,0 +1,92 @@
+"""From the plant's outputs to what the controller is told: offset, noise, converter, losses."""
+
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from kpcosim.laws.law import Limits, limited
+from kpcosim.numerics.kernel import Kernel
+from kpcosim.numerics.tracing import Column, Columns, stack, trace
+from kpcosim.signals import Layout, Matrix
+
+
+def quantized(value: Column, resolution: Column, origin: Column = 0) -> Column:
+    """The nearest of the levels `origin + k * resolution`."""
+    return origin + resolution * ca.floor((value - origin) / resolution + 0.5)
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """The chain of one signal, in this order. A part that is None is off."""
+
+    signal: str
+    offset: Column | None = None
+    noise: Column | None = None  # standard deviation
+    resolution: Column | None = None
+    range: Limits | None = None
+
+    def __call__(self, value: Column, normal: Column) -> Column:
+        if self.offset is not None:
+            value = value + self.offset
+        if self.noise is not None:
+            value = value + self.noise * normal
+        if self.resolution is not None:
+            value = quantized(value, self.resolution, self.range.lower if self.range else 0)
+        return limited(value, self.range)
+
+
+class Sensors:
+    """The sensors of a plant. A lost sample leaves the controller with the last one that came."""
+
+    def __init__(
+        self, outputs: Layout, chains: tuple[Sensor, ...], loss_probability: float, seed: int
+    ) -> None:
+        self.outputs = outputs
+        self.chains = tuple(chain for chain in chains if chain.signal in outputs)
+        self.loss_probability = loss_probability
+        self.seed = seed
+        noisy = outputs.only(chain.signal for chain in self.chains if chain.noise is not None)
+        self.draws = Layout({"(lost)": 1}) + noisy
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        """(last measured, true outputs, draws) -> (measured,)"""
+
+        def definition(
+            chains: tuple[Sensor, ...], last: Columns, true: Columns, draws: Columns
+        ) -> list[Column]:
+            seen = {c.signal: c(true[c.signal], draws.get(c.signal)) for c in chains}
+            fresh = stack(self.outputs, {**true, **seen})
+            return [ca.if_else(draws["(lost)"], stack(self.outputs, last), fresh)]
+
+        return trace(self.chains, definition, self.outputs, self.outputs, self.draws)
+
+
+class Draws:
+    """The random numbers of one run, a row a sample: 1 if it is lost, then each sensor's noise.
+
+    Each part has a stream of its own, so that neither the other parts nor the lengths of the
+    stretches change what it draws.
+    """
+
+    def __init__(self, sensors: Sensors) -> None:
+        self._sensors = sensors
+        self._streams = {
+            name: np.random.default_rng([sensors.seed, zlib.crc32(name.encode())])
+            for name in sensors.draws
+        }
+        self._first = True
+
+    def take(self, samples: int) -> Matrix:
+        layout = self._sensors.draws
+        rows = np.empty((samples, layout.size))
+        (_, losses), *noises = self._streams.items()
+        rows[:, 0] = losses.random(samples) < self._sensors.loss_probability
+        for name, stream in noises:
+            rows[:, layout[name]] = stream.standard_normal((samples, layout.sizes[name]))
+        if self._first:
+            rows[0, 0], self._first = 0.0, False  # there is no earlier sample to fall back on
+        return rows

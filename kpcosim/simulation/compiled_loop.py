@@ -1,0 +1,134 @@
+"""Hands stretches of samples to `loop.c`."""
+
+import ctypes
+import math
+from ctypes import c_double, c_longlong, c_void_p
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kpcosim.numerics.abi import NativePlant
+from kpcosim.numerics.compiler import load_library, read_sources
+from kpcosim.numerics.kernel import Kernel
+from kpcosim.sampling.realization import TracedController
+from kpcosim.simulation.loop import Loop
+from kpcosim.simulation.outcome import escaped_command, escaped_output
+from kpcosim.simulation.python_loop import PythonLoop
+
+_PLANT_FAILED, _OUTPUT_ESCAPED, _COMMAND_ESCAPED = 1, 2, 3
+
+_TIMES = ("period", "slack", "time")
+_COUNTS = (
+    *("k", "row", "cursor"),
+    *("input_count", "channel_count", "output_count", "size", "column_count", "whole_steps"),
+    *("memory_size", "gather_count", "line_size", "switching_count", "draw_count"),
+)
+_POINTERS = (
+    *("plant", "sense", "control", "actuate"),
+    *("row_times", "lower", "upper", "change_times", "change_values", "change_slopes"),
+    *("change_channels", "gather", "table", "marks"),
+    *("values", "slopes", "anchor_values", "anchor_times"),
+    *("outputs", "later_outputs", "measured", "gathered", "memory", "command", "line"),
+    *("fractions", "levels", "mean", "mean_inputs", "scratch", "order"),
+)
+
+
+class _LoopStruct(ctypes.Structure):
+    _fields_ = (
+        *((name, c_double) for name in _TIMES),
+        *((name, c_longlong) for name in _COUNTS),
+        *((name, c_void_p) for name in _POINTERS),
+    )
+
+
+def compile_loop(loop: Loop) -> None:
+    """Build all that the compiled loop needs. Raises BuildError where that cannot be done."""
+    _stretch_function()
+    for kernel in _kernels(loop).values():
+        kernel.native()
+
+
+@cache
+def _stretch_function() -> Any:
+    function = load_library(read_sources(Path(__file__).with_name("loop.c"))).kp_loop_run
+    function.argtypes = (c_void_p, c_longlong, c_void_p)
+    return function
+
+
+def _kernels(loop: Loop) -> dict[str, Kernel]:
+    kernels = {
+        "sense": loop.sensors.kernel if loop.sensors else None,
+        "control": loop.controller.step if isinstance(loop.controller, TracedController) else None,
+        "actuate": loop.actuator.kernel if loop.actuator else None,
+    }
+    return {name: kernel for name, kernel in kernels.items() if kernel}
+
+
+class CompiledLoop:
+    """Takes over from a Python loop that has done its first sample, and so has a memory."""
+
+    def __init__(self, begun: PythonLoop, plant: NativePlant) -> None:
+        loop, drive = begun.loop, begun.drive
+        self._loop, self._plant, self._draws = loop, plant, begun.draws
+        kernels = _kernels(loop)
+        outputs = loop.outputs.size
+        memory = np.zeros(0) if begun.memory is None else begun.memory
+        switchings = kernels["actuate"].output_sizes[1] if loop.actuator else 0
+        work_sizes = {
+            **{"outputs": outputs, "later_outputs": outputs, "gathered": len(begun.gather)},
+            **{"command": loop.size, "mean": loop.size, "mean_inputs": plant.inputs.size},
+            **{"fractions": switchings, "levels": switchings},
+            "scratch": max(outputs, len(memory), len(begun.line)),
+        }
+        of_drive = (
+            *("change_times", "change_values", "change_slopes", "change_channels"),
+            *("values", "slopes", "anchor_values", "anchor_times"),
+        )
+        self._arrays = {
+            **{name: np.zeros(size) for name, size in work_sizes.items()},
+            **{name: getattr(drive, name) for name in of_drive},
+            **{n: getattr(begun, n) for n in ("row_times", "table", "marks", "measured", "line")},
+            "lower": np.array(loop.lower, dtype=float),
+            "upper": np.array(loop.upper, dtype=float),
+            "memory": memory,
+            "gather": begun.gather.astype(np.intc),
+            "order": np.arange(switchings, dtype=np.intc),
+        }
+        self._struct = _LoopStruct(
+            period=begun.period,
+            slack=begun.slack,
+            k=begun.k,
+            row=begun.row,
+            cursor=drive.cursor,
+            input_count=plant.inputs.size,
+            channel_count=len(drive.values),
+            output_count=outputs,
+            size=loop.size,
+            column_count=begun.table.shape[1],
+            whole_steps=plant.whole_steps,
+            memory_size=len(memory),
+            gather_count=len(begun.gather),
+            line_size=len(begun.line),
+            switching_count=switchings,
+            draw_count=loop.sensors.draws.size if loop.sensors else 0,
+            plant=ctypes.addressof(plant.struct),
+            **{name: ctypes.addressof(kernel.native()) for name, kernel in kernels.items()},
+            **{name: array.ctypes.data for name, array in self._arrays.items()},
+        )
+
+    @property
+    def finished(self) -> bool:
+        return math.isinf(self._arrays["row_times"][self._struct.row])
+
+    def run(self, samples: int) -> None:
+        """Go on for so many samples, or to the end."""
+        draws = self._draws.take(samples) if self._draws else np.zeros(1)
+        status = _stretch_function()(ctypes.addressof(self._struct), samples, draws.ctypes.data)
+        if status == _PLANT_FAILED:
+            raise self._plant.failure()
+        if status == _OUTPUT_ESCAPED:
+            raise escaped_output(self._loop, self._struct.time, self._arrays["outputs"])
+        if status == _COMMAND_ESCAPED:
+            raise escaped_command(self._struct.time, self._arrays["command"])

@@ -1,0 +1,47 @@
+"""What a run is made of, besides its plant."""
+
+from dataclasses import dataclass
+
+from kpcosim.protocols import Controller
+from kpcosim.sampling.actuator import Actuator
+from kpcosim.sampling.realization import TracedController
+from kpcosim.sampling.sensors import Sensors
+from kpcosim.signals import Layout, Vector
+from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Loop:
+    """With no controller, the plant takes no `u` and the timeline alone drives it."""
+
+    clock: Clock
+    timeline: Timeline
+    """Has a start value for each of the plant's inputs; that of `u` fills the delay line."""
+
+    outputs: Layout
+    lower: Vector
+    upper: Vector
+    """The run has diverged when an output is not between these."""
+
+    references: Layout
+    controller: TracedController | Controller | None
+    sensors: Sensors | None = None
+    actuator: Actuator | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of inputs that the controller sets."""
+        return 0 if self.controller is None else len(self.timeline.start["u"])
+
+    @property
+    def columns(self) -> list[str]:
+        """A recorded row, in the order that both loops write it."""
+        columns = ["time", *self.outputs.columns(), *Layout({"u": self.size}).columns()]
+        if self.actuator:
+            columns += Layout({"u_command": self.size, "u_mean": self.size}).columns()
+        if self.sensors:
+            sizes = {f"{name}_measured": size for name, size in self.outputs.sizes.items()}
+            scalars = [f"{name}_measured" for name in self.outputs.scalars]
+            columns += [*Layout(sizes, scalars).columns(), "lost"]
+        return columns

@@ -1,0 +1,50 @@
+"""How a run ended."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from kpcosim.signals import Vector
+from kpcosim.simulation.loop import Loop
+
+Status = Literal["completed", "diverged", "failed"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    time: float
+    message: str = ""
+    signal: str | None = None
+    interrupted: bool = False
+
+
+class DivergenceError(Exception):
+    """Ends a loop from inside."""
+
+    def __init__(self, time: float, signal: str, finding: str) -> None:
+        super().__init__(f"{signal} {finding} at t = {time:.6g} s.")
+        self.outcome = Outcome("diverged", time, str(self), signal)
+
+
+def escaped_output(loop: Loop, time: float, outputs: Vector) -> DivergenceError:
+    """The error for outputs of which at least one is out of bounds."""
+    beyond = np.maximum(loop.lower - outputs, outputs - loop.upper)
+    i = int(np.argmax(np.nan_to_num(beyond, nan=np.inf)))
+    value = outputs[i]
+    if not math.isfinite(value):
+        finding = f"became {value}"
+    elif value > loop.upper[i]:
+        finding = f"rose to {value:.6g}, above its bound of {loop.upper[i]:.6g},"
+    else:
+        verb = "collapsed" if loop.lower[i] > 0 else "fell"
+        finding = f"{verb} to {value:.6g}, below its bound of {loop.lower[i]:.6g},"
+    return DivergenceError(time, loop.outputs.columns()[i], finding)
+
+
+def escaped_command(time: float, command: Vector) -> DivergenceError:
+    """The error for a command that is not finite."""
+    i = int(np.argmax(np.nan_to_num(abs(command), nan=np.inf)))
+    return DivergenceError(time, f"u[{i + 1}]", f"became {command[i]:.6g}")

@@ -1,0 +1,195 @@
+"""The sample-and-hold loop. This is its definition; `loop.c` does the same, faster."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kpcosim.errors import InputError
+from kpcosim.protocols import Plant
+from kpcosim.sampling.realization import TracedController
+from kpcosim.sampling.sensors import Draws
+from kpcosim.signals import Layout, Vector
+from kpcosim.simulation.loop import Loop
+from kpcosim.simulation.outcome import escaped_command, escaped_output
+from kpcosim.simulation.recording import ROWS_DONE, TIME, Recording
+from kpcosim.simulation.timeline import Drive
+
+
+class PythonLoop:
+    def __init__(self, loop: Loop, plant: Plant, recording: Recording) -> None:
+        self.loop, self.plant = loop, plant
+        self.period, self.slack = loop.clock.period, loop.clock.slack
+        self.table, self.marks = recording.table, recording.marks
+        self.row_times = np.append(loop.clock.row_times, np.inf)
+        self.k = self.row = 0
+        self.next_row_time = 0.0
+
+        self.drive = Drive(loop.timeline, plant.inputs + loop.references, self.slack)
+        self.inputs = self.drive.values[: plant.inputs.size]
+        self.slopes = self.drive.slopes[: plant.inputs.size]
+        self.references = self.drive.values[plant.inputs.size :]
+        self.u = self.inputs[: loop.size]
+
+        self.all_inside = np.ones(loop.outputs.size, bool).tobytes()
+        self.memory: Any = None
+        self.measured = np.zeros(loop.outputs.size)
+        self.command = self.mean = self.u.copy()
+        self.lost = 0.0
+        self.draws = Draws(loop.sensors) if loop.sensors else None
+        self.actuate = loop.actuator.kernel if loop.actuator else None
+        self.line = np.tile(self.u, len(loop.actuator.line) if loop.actuator else 0)
+        self.switchings: list[tuple[float, int, float]] = []
+        seen = loop.outputs + loop.references
+        self.sample_slices, self.sample = list(seen.items()), np.zeros(seen.size)
+        self.sample_parts = np.split(self.sample, [loop.outputs.size])
+        traced = isinstance(loop.controller, TracedController) and loop.controller
+        self.gather = loop.outputs.indices(traced.measured if traced else ())
+
+    @property
+    def finished(self) -> bool:
+        return self.next_row_time == math.inf
+
+    def run(self, samples: int) -> None:
+        """Go on for so many samples, or to the end."""
+        draws = self.draws.take(samples) if self.draws else None
+        for i in range(samples):
+            if self.next_row_time == math.inf:
+                return
+            time = self.marks[TIME] = self.k * self.period  # never a running sum
+            outputs = self._read(time)  # before this instant's events, which it must not show
+            self.drive.move_to(time)
+            if self.loop.controller is not None:
+                self._sense(outputs, None if draws is None else draws[i])
+                self._control(time)
+                self._actuate(time)
+            if self.plant.whole_steps:
+                self._step_over_period(time, outputs)
+            else:
+                self._cross_period(time, outputs)
+            self.k += 1
+
+    def _read(self, time: float) -> Vector:
+        outputs = self.plant.read().copy()
+        # As bytes, a few flags compare several times faster than by `all`.
+        above, below = outputs >= self.loop.lower, outputs <= self.loop.upper
+        if not above.tobytes() == below.tobytes() == self.all_inside:
+            raise escaped_output(self.loop, time, outputs)
+        return outputs
+
+    def _sense(self, outputs: Vector, draws: Vector | None) -> None:
+        if self.loop.sensors is None or draws is None:
+            self.measured = outputs
+        else:
+            (self.measured,) = self.loop.sensors.kernel(self.measured, outputs, draws)
+            self.lost = draws[0]
+
+    def _control(self, time: float) -> None:
+        controller = self.loop.controller
+        if isinstance(controller, TracedController):
+            measured = self.measured[self.gather]
+            if self.k == 0:
+                (self.memory,) = controller.start(measured, self.references)
+            self.memory, self.command = controller.step(self.memory, measured, self.references)
+        elif controller is not None:
+            self.sample_parts[0][:], self.sample_parts[1][:] = self.measured, self.references
+            own = self.sample.copy()  # a controller may keep or change what it is given
+            samples: dict[str, Any] = {"time": time}
+            for name, where in self.sample_slices:
+                samples[name] = own[where]
+            if self.k == 0:
+                self.memory = controller.init({n: np.copy(v) for n, v in samples.items()})
+            self.memory, self.command = _checked(controller.step(self.memory, samples), self.u)
+        if not math.isfinite(self.command.dot(self.command)):
+            raise escaped_command(time, self.command)
+
+    def _actuate(self, time: float) -> None:
+        """Set the input, or plan its switchings over this period, the last one first."""
+        if self.actuate is None:
+            self.u[:] = self.command
+            return
+        self.line, fractions, levels, self.mean = self.actuate(self.line, self.command)
+        times = time + fractions * self.period
+        order = np.argsort(times, kind="stable")[::-1]
+        self.switchings = [(times[i], i % len(self.u), levels[i]) for i in order]
+        self._switch(time)
+
+    def _switch(self, time: float) -> None:
+        while self.switchings and self.switchings[-1][0] <= time + self.slack:
+            _, channel, level = self.switchings.pop()
+            self.u[channel] = level
+
+    def _next_stop(self, end: float) -> float:
+        """The next row, change or switching before `end`, else `end`."""
+        stop = min(self.next_row_time, self.drive.next_time)
+        if self.switchings:
+            stop = min(stop, self.switchings[-1][0])
+        return stop if stop < end - self.slack else end
+
+    def _cross_period(self, start: float, outputs: Vector) -> None:
+        """Take the plant to the next sample, with a stop wherever something happens."""
+        time, end = start, (self.k + 1) * self.period
+        while True:
+            if self.next_row_time <= time + self.slack:
+                self._record(outputs if time == start else self._read(time))
+                self.marks[ROWS_DONE] = self.row
+                if self.finished:
+                    return
+            stop = self._next_stop(end)
+            step = self.period if time == start and stop == end else stop - time
+            ramping = self.drive.ramping and self.slopes.any()
+            self.plant.advance(time, step, self.inputs, self.slopes if ramping else None)
+            if stop == end:
+                return
+            time = self.marks[TIME] = stop
+            self.drive.move_to(time)
+            self._switch(time)
+
+    def _step_over_period(self, start: float, outputs: Vector) -> None:
+        """A discrete map takes its inputs' mean. Rows inside its step lie on a straight line."""
+        time, end, first_row = start, (self.k + 1) * self.period, self.row
+        mean = np.zeros(len(self.inputs))
+        while time < end:
+            if self.next_row_time <= time + self.slack:
+                self._record(outputs)
+                if time == start:
+                    first_row = self.marks[ROWS_DONE] = self.row
+            stop = self._next_stop(end)
+            step = self.period if time == start and stop == end else stop - time
+            mean += step / self.period * (self.inputs + self.slopes * (step / 2))
+            time = stop
+            if time < end:
+                self.drive.move_to(time)
+                self._switch(time)
+        if self.finished and self.row == first_row:
+            return
+        self.plant.advance(start, self.period, mean, None)
+        if self.row > first_row:
+            rows = self.table[first_row : self.row]
+            shares = (rows[:, :1] - start) / self.period
+            rows[:, 1 : 1 + len(outputs)] += shares * (self._read(end) - outputs)
+            self.marks[ROWS_DONE] = self.row
+
+    def _record(self, outputs: Vector) -> None:
+        parts: list[Any] = [(self.next_row_time,), outputs, self.u]
+        if self.actuate:
+            parts += [self.command, self.mean]
+        if self.draws:
+            parts += [self.measured, (self.lost,)]
+        np.concatenate(parts, out=self.table[self.row])
+        self.row += 1
+        self.next_row_time = float(self.row_times[self.row])
+
+
+def _checked(answer: Any, u: Vector) -> tuple[Any, Vector]:
+    """What a user's `step` returned, with the input as a vector like `u`."""
+    if not isinstance(answer, tuple) or len(answer) != 2:
+        raise InputError(f"The controller's step must return (memory, u), not {answer!r:.60}.")
+    command = np.array(answer[1], dtype=float, ndmin=1)
+    if answer[1] is None or command.shape != u.shape:
+        names = ", ".join(Layout({"u": len(u)}).columns()[:4])
+        raise InputError(
+            f"The controller's step must return {len(u)} input values ({names}), "
+            f"not {answer[1]!r:.60}."
+        )
+    return answer[0], command

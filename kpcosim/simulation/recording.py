@@ -1,0 +1,34 @@
+"""A run's rows, in memory that outlives a child process that crashes."""
+
+from collections.abc import Sequence
+
+from kpcosim.numerics.isolation import SharedArray
+from kpcosim.signals import Matrix
+
+ROWS_DONE, TIME = 0, 1
+
+
+class Recording:
+    """`marks` holds the number of finished rows and the time that the run has reached."""
+
+    def __init__(self, rows: int, columns: Sequence[str]) -> None:
+        self.columns = list(columns)
+        self._table = SharedArray((rows, len(columns)))
+        self._marks = SharedArray((2,))
+
+    @property
+    def table(self) -> Matrix:
+        return self._table.array
+
+    @property
+    def marks(self) -> Matrix:
+        return self._marks.array
+
+    @property
+    def time(self) -> float:
+        return float(self.marks[TIME])
+
+    @property
+    def rows(self) -> Matrix:
+        """The rows that are finished."""
+        return self.table[: int(self.marks[ROWS_DONE])]

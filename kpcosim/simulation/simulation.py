@@ -1,0 +1,110 @@
+"""One run from start to end: which loop, in which process, with what outcome."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from kpcosim.errors import SimulationError
+from kpcosim.numerics.abi import NativePlant
+from kpcosim.numerics.isolation import isolated
+from kpcosim.protocols import Plant
+from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.compiled_loop import CompiledLoop, compile_loop
+from kpcosim.simulation.loop import Loop
+from kpcosim.simulation.outcome import DivergenceError, Outcome
+from kpcosim.simulation.python_loop import PythonLoop
+from kpcosim.simulation.recording import Recording
+
+OpenPlant = Callable[[], AbstractContextManager[Plant]]
+
+_STRETCH_SECONDS = 0.05  # how long progress and Ctrl-C may have to wait
+_STRETCH_VALUES = 1 << 18  # bounds the random numbers that are drawn at once
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The rows that a run recorded before it ended."""
+
+    columns: list[str]
+    rows: Matrix
+    outcome: Outcome
+    compiled: bool
+
+    @property
+    def times(self) -> Vector:
+        return self.rows[:, 0]
+
+    def names(self, signal: str) -> list[str]:
+        """The columns of a signal, if it was recorded."""
+        return [name for name in self.columns if name.partition("[")[0] == signal]
+
+    def signal(self, name: str) -> Matrix:
+        """A signal's values, a column for each element."""
+        names = self.names(name)
+        first = self.columns.index(names[0]) if names else 0
+        return self.rows[:, first : first + len(names)]
+
+
+def simulate(
+    loop: Loop,
+    open_plant: OpenPlant,
+    *,
+    compiled: bool,
+    timeout: float | None = None,
+    progress: Callable[[float], None] = lambda fraction: None,
+) -> Trajectory:
+    """Run the loop on a fresh plant. A fault of the plant, or Ctrl-C, keeps the rows so far.
+
+    `compiled` needs a `NativePlant` and a traced controller or none. With a `timeout` the plant
+    lives in a child process, which may take that many seconds for one step.
+    """
+    recording = Recording(len(loop.clock.row_times), loop.columns)
+
+    def heartbeat() -> float:
+        progress(recording.time / loop.clock.stop_time)
+        return recording.time
+
+    try:
+        if compiled:
+            compile_loop(loop)  # here, where no time limit runs
+        job = partial(_drive, loop, open_plant, recording, compiled)
+        outcome = job(heartbeat) if timeout is None else isolated(job, timeout, heartbeat)
+    except SimulationError as error:
+        outcome = Outcome("failed", recording.time, str(error))
+    except KeyboardInterrupt:
+        outcome = Outcome("failed", recording.time, "Interrupted.", interrupted=True)
+    if outcome.status == "completed":
+        progress(1.0)
+    return Trajectory(recording.columns, recording.rows, outcome, compiled)
+
+
+def _drive(
+    loop: Loop,
+    open_plant: OpenPlant,
+    recording: Recording,
+    compiled: bool,
+    between_stretches: Callable[[], object] = lambda: None,
+) -> Outcome:
+    longest = max(1, _STRETCH_VALUES // (loop.sensors.draws.size if loop.sensors else 1))
+    with open_plant() as plant, np.errstate(over="ignore", invalid="ignore"):
+        try:
+            begun = PythonLoop(loop, plant, recording)
+            begun.run(1)
+            engine: PythonLoop | CompiledLoop = begun
+            if compiled:
+                assert isinstance(plant, NativePlant)
+                engine = CompiledLoop(begun, plant)
+            samples = 1
+            while not engine.finished:
+                started = time.perf_counter()
+                engine.run(samples)
+                quick = time.perf_counter() - started < _STRETCH_SECONDS
+                samples = min(samples * 2, longest) if quick else max(samples // 2, 1)
+                between_stretches()
+        except DivergenceError as error:
+            return error.outcome
+    return Outcome("completed", loop.clock.stop_time)

@@ -1,0 +1,1 @@
+"""What the commands do: a folder each, with its function, its result and its report."""

@@ -1,0 +1,1 @@
+"""`kpcosim export`: the controller as C or as an FMU."""

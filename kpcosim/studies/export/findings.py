@@ -1,0 +1,188 @@
+"""All that `kpcosim export` makes and finds: the files, and how they do on the test vectors."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from kpcosim.analysis.merits import gaps
+from kpcosim.numerics.compiler import require_compiler
+from kpcosim.report.findings import Findings, Progress, Summary, heading
+from kpcosim.sampling.realization import TracedController
+from kpcosim.scenario.bench import Bench, open_bench
+from kpcosim.scenario.plant_file import UNITS
+from kpcosim.scenario.setup import Setup
+from kpcosim.signals import Matrix
+from kpcosim.studies.export.vectors import Vectors, record_vectors, run_every_sample
+from kpcosim.studies.provenance import resolved_scenario
+from kpcosim.toolchain.controller import c_source, replays
+from kpcosim.toolchain.controller.definition import Definition
+from kpcosim.toolchain.controller.fmu import controller_fmu
+from kpcosim.toolchain.controller.linked import linked_controller
+from kpcosim.toolchain.fmu_archive import identifier
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Target = Literal["c", "fmu"]
+Precision = Literal["double", "single"]
+
+_SHARE_OF_SWING = 0.01  # how far u may be off in single precision
+_ROUND_OFF = {"double": 1e-9, "single": 1e-6}  # of the size of u; less is never asked
+_AT_REST = 1e-6  # u moves by no more than this share of its size
+_CHART_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class _Allowance:
+    swing: float
+    """The widest range that an element of u covers."""
+
+    tolerance: float
+    at_rest: bool
+
+
+def export_controller(
+    setup: Setup,
+    to: Target,
+    precision: Precision,
+    as_csv: Callable[["DataFrame"], bytes],
+    progress: Progress,
+) -> Findings:
+    """`as_csv` gives a table as it will be saved, so that the replay reads those very bytes."""
+    import pandas as pd
+
+    require_compiler()
+    controller = setup.design.controller(setup.clock.period)
+    progress("building the plant", 0.0)
+    with open_bench(setup) as bench:
+        vectors = record_vectors(bench, controller, lambda done: progress("test vectors", done))
+        progress("replaying", 0.0)
+        definition = _definition(setup, controller, precision, vectors.rows[0])
+        columns = ["time", *definition.signals.columns()]
+        table = pd.DataFrame(vectors.rows, columns=columns, copy=False)
+        expected = vectors.rows[:, -controller.size :]
+        allowed = _allowance(expected, precision)
+
+        sources = c_source.controller_sources(definition)
+        if to == "c":
+            replay = c_source.replay_source(definition, len(expected), allowed.tolerance)
+            texts = {**sources, c_source.REPLAY: replay}
+            files = {name: text.encode() for name, text in texts.items()}
+            u = replays.replay_c(definition, {**files, c_source.VECTORS: as_csv(table)})
+        else:
+            archive = controller_fmu(definition, sources)
+            files = {f"{definition.name}.fmu": archive}
+            u = replays.replay_fmu(definition, archive, vectors.rows)
+        loop = None
+        if precision == "single" and vectors.run.outcome.status == "completed":
+            loop = _closed_loop(bench, linked_controller(definition, sources), vectors, progress)
+
+    differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
+    summary = heading("export", setup.scenario) | {
+        **{"to": to, "precision": precision, "identifier": definition.name},
+        "replay": _replay(vectors, differences, allowed),
+        "closed_loop": loop,
+        "units": dict(definition.units),
+        "scenario": resolved_scenario(setup),
+    }
+    summary |= _verdict(bench, vectors, summary, allowed)
+    worst = pd.DataFrame(_envelope(vectors, differences), columns=["time", "difference"])
+    return Findings(summary, {Path(c_source.VECTORS).stem: table, "differences": worst}, files)
+
+
+def _definition(
+    setup: Setup, controller: TracedController, precision: Precision, first: Matrix
+) -> Definition:
+    inputs = controller.measured + controller.references
+    stated = setup.tables.controller.model_dump(mode="json", exclude_none=True)
+    settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
+    settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
+    u = "V" if setup.design.converter == "buck" else ""
+    return Definition(
+        name=identifier(f"{setup.scenario.name}_controller"),
+        title=setup.scenario.title,
+        settings=[*settings, f"sampling.period = {setup.clock.period!r}"],
+        controller=controller,
+        period=setup.clock.period,
+        real="float" if precision == "single" else "double",
+        start={**inputs.split(first[1:]), "u": first[-controller.size :]},
+        units={**UNITS, "voltage_reference": "V", "u": u, "w": u, "input_reference": u},
+    )
+
+
+def _allowance(u: Matrix, precision: Precision) -> _Allowance:
+    swing, size = float(np.ptp(u, axis=0).max()), float(abs(u).max())
+    tolerance = max(_ROUND_OFF[precision] * size, _SHARE_OF_SWING * swing * (precision == "single"))
+    return _Allowance(swing, tolerance, at_rest=swing <= _AT_REST * size)
+
+
+def _replay(vectors: Vectors, differences: Matrix, allowed: _Allowance) -> Summary:
+    row, column = np.unravel_index(np.argmax(differences), differences.shape)
+    largest = float(differences[row, column])
+    return {
+        "samples": len(differences),
+        "end_time": float(vectors.run.times[-1]),
+        "largest_difference": largest,
+        "signal": f"u[{column + 1}]",
+        "time": float(vectors.run.times[row]),
+        "input_swing": allowed.swing,
+        "tolerance": allowed.tolerance,
+        "within_tolerance": largest <= allowed.tolerance,
+    }
+
+
+def _closed_loop(
+    bench: Bench, linked: TracedController, vectors: Vectors, progress: Progress
+) -> Summary:
+    """What the rounding does to the plant, which a replay of recorded samples cannot show."""
+    run = run_every_sample(
+        bench, vectors.run.times, linked, lambda done: progress("closing the loop", done)
+    )
+    return {
+        "status": run.outcome.status,
+        "message": run.outcome.message,
+        "gaps": gaps(vectors.run, run, list(bench.setup.outputs)),
+    }
+
+
+def _verdict(bench: Bench, vectors: Vectors, summary: Summary, allowed: _Allowance) -> Summary:
+    outcome, replay, loop = vectors.run.outcome, summary["replay"], summary["closed_loop"]
+    status, message, warnings = outcome.status, "", list(bench.warnings)
+    off = f"{replay['signal']} is off by {replay['largest_difference']:.3g} at {replay['time']:g} s"
+    if status != "completed":
+        message = f"The sampled run {status}: {outcome.message} The test vectors end there."
+    elif missed := [t for t in bench.timeline.event_times if t >= replay["end_time"]]:
+        warnings.append(
+            f"The test vectors end at {replay['end_time']:g} s, before the event at {missed[0]:g} "
+            "s. Move it earlier to have it tested."
+        )
+    if allowed.at_rest:
+        warnings.append("u hardly moves in this run, so the replay tests little. Add an event.")
+
+    if summary["precision"] == "double" and not replay["within_tolerance"]:
+        status = "failed"
+        message = (
+            f"The exported controller differs from the simulated one: {off}. Check that CC adds "
+            "no option that changes arithmetic, such as -ffast-math."
+        )
+    elif not replay["within_tolerance"]:
+        warnings.append(
+            f"Single precision is not enough: {off}, and u moves by {allowed.swing:.3g} in all. "
+            "Export in double precision, or sample more slowly."
+        )
+    if loop and loop["status"] != "completed":
+        warnings.append(
+            f"In single precision the loop {loop['status']}: {loop['message']} Export in double."
+        )
+    return {"status": status, "message": message, "warnings": warnings}
+
+
+def _envelope(vectors: Vectors, differences: Matrix) -> Matrix:
+    """The largest difference in each of a few thousand stretches, at the stretch's start."""
+    starts = np.arange(0, len(differences), -(-len(differences) // _CHART_ROWS))
+    largest = np.maximum.reduceat(differences.max(axis=1), starts)
+    return np.column_stack([vectors.run.times[starts], largest])

@@ -1,0 +1,65 @@
+"""Test vectors: what the controller measured and commanded at each sample of the sampled run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpcosim.errors import SimulationError
+from kpcosim.sampling.realization import TracedController
+from kpcosim.scenario.bench import Bench
+from kpcosim.scenario.plans import sampled_plan
+from kpcosim.scenario.setup import Setup
+from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.simulation import Trajectory
+
+# A law has memory, so its vectors run from the first sample without a gap. A long run is cut.
+_USUAL_VALUES = 2_000_000
+_MOST_VALUES = 20_000_000
+_SAMPLES_AFTER_EVENT = 20_000
+
+
+@dataclass(frozen=True)
+class Vectors:
+    run: Trajectory
+    rows: Matrix
+    """Time, the measured signals, the reference, and u as the law gave it."""
+
+
+def sample_times(setup: Setup, controller: TracedController) -> Vector:
+    """The whole run if it is short, else far enough to cover its events, within a limit."""
+    clock = setup.clock
+    width = 1 + controller.measured.size + controller.references.size + controller.size
+    whole = math.floor((clock.stop_time + clock.slack) / clock.period) + 1
+    last_event = max(setup.timeline.event_times, default=0.0)
+    covering = math.ceil(last_event / clock.period) + _SAMPLES_AFTER_EVENT
+    count = min(whole, max(_USUAL_VALUES // width, covering), _MOST_VALUES // width)
+    return np.arange(max(count, 2), dtype=np.float64) * clock.period
+
+
+def run_every_sample(
+    bench: Bench, times: Vector, controller: TracedController, progress: Callable[[float], None]
+) -> Trajectory:
+    plan = sampled_plan(bench).recording(times)
+    run = replace(plan, loop=replace(plan.loop, controller=controller)).simulate(progress)
+    if run.outcome.interrupted:
+        raise KeyboardInterrupt
+    return run
+
+
+def record_vectors(
+    bench: Bench, controller: TracedController, progress: Callable[[float], None]
+) -> Vectors:
+    setup = bench.setup
+    run = run_every_sample(bench, sample_times(setup, controller), controller, progress)
+    if not len(run.rows):
+        raise SimulationError(f"The run gave no test vectors: {run.outcome.message}")
+    # With hardware in the loop, the law sees neither the true outputs nor the applied input.
+    seen = [
+        run.signal(f"{name}_measured" if "lost" in run.columns else name)
+        for name in controller.measured
+    ]
+    seen += [bench.timeline.course(n, run.times, setup.clock.slack) for n in controller.references]
+    command = run.signal("u_command" if setup.actuator else "u")
+    return Vectors(run, np.column_stack([run.times, *seen, command]))

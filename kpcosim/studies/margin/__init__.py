@@ -1,0 +1,1 @@
+"""`kpcosim margin`: how slowly a loop may be sampled."""

@@ -1,0 +1,1 @@
+"""`kpcosim build`, `inspect` and `init`: from a model to its first scenario."""

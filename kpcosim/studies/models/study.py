@@ -1,0 +1,102 @@
+"""`kpcosim.build`, `kpcosim.inspect` and `kpcosim.init`."""
+
+import os
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import cast, get_args
+
+from kpcosim.errors import InputError, suggestion
+from kpcosim.report.files import check_writable, write_whole
+from kpcosim.report.findings import Progress, no_progress
+from kpcosim.scenario.reading import read_scenario
+from kpcosim.scenario.shipped import shipped_scenarios
+from kpcosim.studies.results import InspectResult, PathLike
+from kpcosim.toolchain import backends
+from kpcosim.toolchain.source import ModelicaSource, top_level_name
+
+
+def build(
+    file: PathLike | None = None,
+    model: str | None = None,
+    *,
+    libraries: Iterable[PathLike] = (),
+    backend: str = "auto",
+    out: PathLike = "fmus",
+    progress: Progress | None = None,
+) -> list[Path]:
+    """Build an FMU from Modelica into the folder `out`, and return the files written.
+
+    Args:
+        file: A .mo file or a package folder. With none, the paper's two rings are built.
+        model: The class to build. By default, the one that the file is named after.
+        libraries: Modelica libraries that it uses, such as the Modelica Standard Library.
+        backend: `auto`, `embedded` or `openmodelica`.
+    """
+    chosen, folder = cast(backends.Backend, backend), Path(out)
+    roots = tuple(map(Path, [libraries] if isinstance(libraries, str | os.PathLike) else libraries))
+    jobs: dict[str, Callable[[], backends.BuiltFmu]]
+    if file is not None:
+        model = model or top_level_name(Path(file).resolve())
+        source = ModelicaSource(Path(file), model, roots)
+        jobs = {model.rpartition(".")[2]: partial(backends.build_model, source, chosen)}
+    elif model is not None or roots:
+        raise InputError("A model or a library is named, but no file. Give the .mo file or folder.")
+    else:
+        jobs = {n: partial(backends.build_example, n, chosen) for n in get_args(backends.Example)}
+    check_writable(folder)
+    paths: list[Path] = []
+    for name, job in jobs.items():
+        (progress or no_progress)(f"building {name}", len(paths) / len(jobs))
+        paths.append(folder / f"{''.join(c if c.isalnum() else '_' for c in name)}.fmu")
+        write_whole(paths[-1], job().path.read_bytes())
+    return paths
+
+
+def inspect(fmu: PathLike) -> InspectResult:
+    """What an FMU holds, and whether it can run here. It is loaded, in a child process."""
+    from kpcosim.studies.models.inspection import inspection
+
+    return InspectResult(inspection(Path(fmu)))
+
+
+def init(source: PathLike, *, out: PathLike | None = None) -> Path:
+    """Write a scenario to start from, and return its path. No file is overwritten.
+
+    `source` is an FMU, or the name of a shipped scenario, which is copied with the files it names.
+    """
+    name, shipped = os.fspath(source), shipped_scenarios()
+    target = Path(f"{Path(name).stem}.toml" if out is None else out)
+    if target.is_dir():
+        target /= f"{Path(name).stem}.toml"
+    if os.path.lexists(target):
+        raise InputError(f"{target} exists, and is left as it is. Name another file with --out.")
+    check_writable(target.parent)
+    if name in shipped:
+        scenario = read_scenario(shipped[name])
+        for written in scenario.named_files():
+            if not (copy := target.parent / written).exists():
+                write_whole(copy, scenario.path(written).read_bytes())
+        write_whole(target, shipped[name].read_bytes())
+    elif name.lower().endswith(".fmu") or Path(name).is_file():
+        write_whole(target, _starter(Path(name), target).encode())
+    else:
+        raise InputError(
+            f"{name} is neither an FMU nor a shipped scenario.{suggestion(name, shipped)} "
+            f"The shipped ones are {', '.join(shipped)}."
+        )
+    return target
+
+
+def _starter(fmu: Path, target: Path) -> str:
+    from kpcosim.fmi.description import describe
+    from kpcosim.studies.models.starter import starter
+
+    description = describe(fmu, validate=False)
+    if description.refusal:
+        raise InputError(f"{fmu}: {description.refusal}")
+    try:
+        written = Path(os.path.relpath(fmu.resolve(), target.parent.resolve()))
+    except ValueError:  # on another drive
+        written = fmu.resolve()
+    return starter(description, written.as_posix())

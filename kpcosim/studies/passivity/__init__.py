@@ -1,0 +1,1 @@
+"""`kpcosim check`: whether a plant is Krasovskii passive, and what sampling does to that."""

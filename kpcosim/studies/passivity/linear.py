@@ -1,0 +1,100 @@
+"""Whether an FMU's linearization is Krasovskii passive, under each set of loads.
+
+Linearized, the map from u̇ to z = ẏ has the transfer matrix of the map from u to y. So the question
+is whether that matrix is positive real.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kpcosim.analysis.linearization import NoOperatingPoint, OperatingPoint, operating_point
+from kpcosim.errors import SimulationError
+from kpcosim.report.findings import Progress, Summary
+from kpcosim.scenario.bench import Bench
+from kpcosim.scenario.design import Design
+from kpcosim.signals import Matrix, Vector
+from kpcosim.studies.passivity.frequency import LinearPlant, Response, response
+from kpcosim.studies.passivity.frequency_poles import has_active_marginal_pole, unstable_poles
+
+_EXACT_ACCURACY, _DIFFERENCE_ACCURACY = 1e-11, 1e-6
+_MOST_LISTED = 20
+_COLUMNS = ("time", "frequency", "gain", "real_part")
+
+
+def linear_passivity(
+    bench: Bench, times: Sequence[float], progress: Progress, most_states: float = math.inf
+) -> tuple[Summary, dict[str, Vector]]:
+    """The summary, and the frequency responses as columns."""
+    design, points, rows = bench.setup.design, [], []
+    for done, time in enumerate(times):
+
+        def advance(fraction: float, done: int = done) -> None:
+            progress("linearizing the plant", (done + fraction) / len(times))
+
+        advance(0.0)
+        try:
+            point = operating_point(bench, time)
+            if len(point.A) > most_states:
+                raise NoOperatingPoint("it has too many states to try here; run 'kpcosim check'")
+        except (NoOperatingPoint, SimulationError) as error:
+            points.append({"time": time, "passive": None, "reason": str(error).rstrip(".")})
+            continue
+        plant = _passive_port(point, design)
+        found = response(plant, advance)
+        points.append({"time": time, **judge(plant, found), "method": point.method})
+        points[-1]["timed"] = point.timed
+        rows += [(time, p.frequency / math.tau, p.gain, p.real_part) for p in found.probes]
+
+    verdicts = {point["passive"] for point in points}
+    summary = {
+        "passive": False if False in verdicts else None if None in verdicts else True,
+        "output": "V* I − I* V" if design.converter == "boost" else design.y,
+        "points": points,
+    }
+    return summary, dict(zip(_COLUMNS, np.array(rows).T, strict=True)) if rows else {}
+
+
+def judge(plant: LinearPlant, found: Response) -> Summary:
+    """Bands are in Hz, and an upper end of None is infinity."""
+    shown, hidden = unstable_poles(plant)
+    bands = [
+        [low / math.tau, high / math.tau if high < math.inf else None] for low, high in found.bands
+    ]
+    faults = []
+    if shown.size:
+        faults.append(f"it is unstable, with a mode that grows at {shown.real.max():.4g} 1/s")
+    if bands:
+        more = f" and in {len(bands) - 3} more bands" * (len(bands) > 3)
+        where = " and ".join(_band(*band) for band in bands[:3]) + more
+        faults.append(f"its response has a negative real part {where}")
+    if not faults and has_active_marginal_pole(plant, found):
+        faults.append("it has a pole on the imaginary axis that is repeated or of the wrong sign")
+    return {
+        "passive": not faults,
+        "reason": ", and ".join(faults),
+        "states": len(plant.A),
+        "bands": bands[:_MOST_LISTED],
+        "exact_bands": found.exact,
+        "unstable_poles": [[p.real, p.imag] for p in shown[:_MOST_LISTED].tolist()],
+        "hidden_unstable_poles": [[p.real, p.imag] for p in hidden[:_MOST_LISTED].tolist()],
+    }
+
+
+def _band(low: float | None, high: float | None) -> str:
+    if high is None:
+        return f"above {low:.4g} Hz" if low else "at every frequency"
+    return f"from {low:.4g} to {high:.4g} Hz" if low else f"below {high:.4g} Hz"
+
+
+def _passive_port(point: OperatingPoint, design: Design) -> LinearPlant:
+    def port(matrix: Matrix) -> Matrix:
+        if design.converter != "boost":
+            return matrix[point.outputs[design.y]]
+        # At rest z = İ V − I V̇ is, to first order, the rate of V* I − I* V.
+        I, V = point.outputs["I"], point.outputs["V"]
+        return point.y[V, None] * matrix[I] - point.y[I, None] * matrix[V]
+
+    accuracy = _DIFFERENCE_ACCURACY if point.method == "finite differences" else _EXACT_ACCURACY
+    return LinearPlant(point.A, point.B, port(point.C), port(point.D), accuracy).balanced()

@@ -1,0 +1,86 @@
+"""Where and when a grid's loads break the condition G − P/V² > 0."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from kpcosim.analysis.dissipation_samples import spread
+from kpcosim.analysis.dissipation_terms import net_conductance
+from kpcosim.analysis.linearization import load_times
+from kpcosim.plants.equilibria import NoEquilibriumError
+from kpcosim.plants.grid import Grid
+from kpcosim.report.findings import Summary
+from kpcosim.scenario.setup import Setup
+from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.simulation import Trajectory
+
+_MOST_FAILURES = 100
+_TABLE_ROWS, _TABLE_NODES = 1500, 7
+
+
+def applies(setup: Setup) -> bool:
+    """To a buck grid, and to a boost grid with power loads. The paper's has none."""
+    if not isinstance(setup.model, Grid):
+        return False
+    tracks = (t for (name, _), t in setup.timeline.tracks.items() if name == "load_power")
+    powered = setup.timeline.start["load_power"].any() or any(t.values.any() for t in tracks)
+    return setup.model.converter == "buck" or bool(powered)
+
+
+def load_condition(setup: Setup, name: str, run: Trajectory) -> tuple[Summary, dict[str, Vector]]:
+    """At each row of a run, and at the equilibria, which the run may not have reached."""
+    times = run.times
+    margins = _margins(setup, times, run.signal("V"))
+    row, node = np.unravel_index(margins.argmin(), margins.shape)
+    failing = np.flatnonzero(margins.min(axis=0) <= 0)
+    failures = sorted(
+        (failure for i in failing for failure in _failures(times, margins[:, i], int(i))),
+        key=lambda failure: (failure["start"], failure["node"]),
+    )
+    at_rest = _at_equilibria(setup)
+    summary = {
+        "run": name,
+        "holds": not failures and (at_rest is None or at_rest["least"] > 0),
+        "along_run": _place(margins[row, node], int(node), times[row]),
+        "at_equilibria": at_rest,
+        "failing_nodes": [int(i) + 1 for i in failing],
+        "failures": failures[:_MOST_FAILURES],
+    }
+    nodes = np.sort(np.argsort(margins.min(axis=0), kind="stable")[:_TABLE_NODES])
+    rows = np.union1d(spread(np.arange(len(times)), _TABLE_ROWS), margins[:, nodes].argmin(axis=0))
+    table = {f"net_conductance[{i + 1}]": margins[rows, i] for i in nodes}
+    return summary, {"time": times[rows], **table}
+
+
+def _margins(setup: Setup, times: Vector, V: Matrix) -> Matrix:
+    names, slack = ("load_conductance", "load_power"), setup.clock.slack
+    return net_conductance({n: setup.timeline.course(n, times, slack) for n in names}, V**2)
+
+
+def _failures(times: Vector, margin: Vector, node: int) -> list[Summary]:
+    """The first stretches of rows over which the condition fails at one node."""
+    edges = np.flatnonzero(np.diff(margin <= 0, prepend=False, append=False)).reshape(-1, 2)
+    return [
+        {
+            "node": node + 1,
+            "start": float(times[first]),
+            "end": float(times[after - 1]),
+            "least": float(margin[first:after].min()),
+        }
+        for first, after in edges[:_MOST_FAILURES]
+    ]
+
+
+def _at_equilibria(setup: Setup) -> Summary | None:
+    assert isinstance(setup.model, Grid)
+    places = []
+    for time in load_times(setup):
+        with suppress(NoEquilibriumError):
+            V = setup.design.rest(setup.model, setup.timeline.at(time))["V"]
+            (margins,) = _margins(setup, np.array([time]), V)
+            places.append(_place(margins.min(), int(margins.argmin()), time))
+    return min(places, key=lambda place: place["least"], default=None)
+
+
+def _place(least: float, node: int, time: float) -> Summary:
+    return {"least": float(least), "node": node + 1, "time": float(time)}

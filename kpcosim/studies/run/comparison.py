@@ -1,0 +1,179 @@
+"""The three runs of a scenario, made and laid side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from kpcosim.analysis.merits import gaps, inside_event_steps, merits
+from kpcosim.errors import InputError, suggestion
+from kpcosim.numerics.solvers.midpoint import EVENT_REFUSAL
+from kpcosim.protocols import Controller
+from kpcosim.report.findings import Progress, Summary
+from kpcosim.scenario import plans
+from kpcosim.scenario.bench import Bench
+from kpcosim.scenario.plans import Plan
+from kpcosim.scenario.setup import Setup
+from kpcosim.simulation.simulation import Trajectory
+from kpcosim.studies.run.refinement import check_steps, fine_baseline
+
+RUNS = ("sampled", "continuous", "surrogate")
+
+
+@dataclass(frozen=True)
+class Run:
+    trajectory: Trajectory
+    method: str
+    error_estimate: dict[str, float] | None = None
+    """Only a run that approximates its name has one."""
+
+
+@dataclass
+class Comparison:
+    setup: Setup
+    own_controller: bool = False
+    runs: dict[str, Run] = field(default_factory=dict)
+    plans: dict[str, Plan] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    failure: str | None = None
+    """What went wrong outside any run."""
+
+    interrupted: bool = False
+
+    def summary(self) -> Summary:
+        runs = {name: self._describe(run) for name, run in self.runs.items()}
+        troubled = {name: run for name, run in runs.items() if run["status"] != "completed"}
+        messages = [f"The {name} run {r['status']}: {r['message']}" for name, r in troubled.items()]
+        status = next((run["status"] for run in troubled.values()), "completed")
+        if self.failure:
+            status, messages = "failed", [*messages, self.failure]
+        return {
+            "status": status,
+            "message": "\n".join(messages),
+            "warnings": list(dict.fromkeys(self.warnings)),
+            "runs": runs,
+            "left_out": self.left_out,
+            "gaps": self._gaps(),
+        }
+
+    def _describe(self, run: Run) -> Summary:
+        trajectory, outcome = run.trajectory, run.trajectory.outcome
+        return {
+            "status": outcome.status,
+            "message": outcome.message,
+            "end_time": outcome.time,
+            "signal": outcome.signal,
+            "method": run.method,
+            "approximate": run.error_estimate is not None,
+            "error_estimate": run.error_estimate,
+            "engine": "compiled" if trajectory.compiled else "python",
+            "rows": len(trajectory.rows),
+            "merits": merits(self.setup, trajectory, own_controller=self.own_controller),
+        }
+
+    def _gaps(self) -> Summary:
+        if "sampled" not in self.runs:
+            return {}
+        sampled, signals = self.runs["sampled"].trajectory, [*self.setup.outputs, "u"]
+        others = {name: run.trajectory for name, run in self.runs.items() if name != "sampled"}
+        skipped = {"surrogate": inside_event_steps(self.setup)}
+        return {n: gaps(sampled, run, signals, skipped.get(n)) for n, run in others.items()}
+
+
+def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:
+    """Run names, from a list or from text with commas, in the order in which they are made."""
+    asked = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
+    for name in asked or [""]:
+        if name not in RUNS:
+            raise InputError(
+                f"There is no run '{name}'.{suggestion(name, RUNS)} Choose from {', '.join(RUNS)}."
+            )
+    return tuple(name for name in RUNS if name in asked)
+
+
+def compare(
+    bench: Bench, names: Sequence[str], controller: Controller | None, progress: Progress
+) -> Comparison:
+    """Make the named runs. Ctrl-C ends them, and is recorded instead of raised."""
+    comparison = Comparison(bench.setup, controller is not None, warnings=list(bench.warnings))
+    makers = {"sampled": _sampled, "continuous": _continuous, "surrogate": _surrogate}
+    for name in names:
+        if comparison.interrupted:
+            comparison.left_out[name] = "The command was interrupted before it."
+            continue
+        try:
+            progress(name, 0.0)
+            makers[name](comparison, bench, controller, progress)
+        except KeyboardInterrupt:
+            comparison.interrupted, comparison.failure = True, "Interrupted."
+            if name not in comparison.runs:
+                comparison.left_out[name] = "The command was interrupted."
+    if not comparison.runs and not comparison.interrupted:
+        raise InputError(
+            " ".join(f"No {n} run can be made. {why}" for n, why in comparison.left_out.items())
+        )
+    return comparison
+
+
+def _make(comparison: Comparison, name: str, plan: Plan, progress: Progress) -> Trajectory:
+    trajectory = plan.simulate(lambda fraction: progress(name, fraction))
+    comparison.runs[name], comparison.plans[name] = Run(trajectory, plan.method), plan
+    comparison.interrupted = trajectory.outcome.interrupted
+    return trajectory
+
+
+def _sampled(
+    comparison: Comparison, bench: Bench, controller: Controller | None, progress: Progress
+) -> None:
+    trajectory = _make(comparison, "sampled", plans.sampled_plan(bench, controller), progress)
+    assert bench.stand is not None
+    file, setup = bench.stand.file, bench.setup
+    if file.interface != "cs" or file.backend == "embedded":
+        return
+    ramps = (
+        track.slopes.any() for (n, _), track in setup.timeline.tracks.items() if n in setup.inputs
+    )
+    if not file.binding.interpolates_inputs and any(ramps):
+        comparison.warnings.append(
+            "The FMU cannot interpolate its inputs, so it is given a profile's mean over each step."
+        )
+    if setup.tables.plant.check_steps and trajectory.outcome.status != "failed":
+        checked, warnings = check_steps(bench, trajectory, controller, progress)
+        comparison.runs["sampled"] = replace(comparison.runs["sampled"], trajectory=checked)
+        comparison.warnings += warnings
+
+
+def _continuous(
+    comparison: Comparison, bench: Bench, controller: Controller | None, progress: Progress
+) -> None:
+    assert bench.stand is not None
+    sampled = comparison.runs["sampled"].trajectory if "sampled" in comparison.runs else None
+    if controller is not None:
+        comparison.left_out["continuous"] = "A controller written in Python has no continuous law."
+    elif bench.stand.takes_continuous_input and not bench.feedthrough:
+        _make(comparison, "continuous", plans.continuous_plan(bench), progress)
+    elif sampled and sampled.outcome.status == "failed":
+        comparison.left_out["continuous"] = "It would sample the FMU more finely, and that failed."
+    elif (refined := fine_baseline(bench, sampled, progress)) is None:
+        comparison.left_out["continuous"] = "A finer sampling would pass the limit on samples."
+    elif refined.run.outcome.status == "failed":
+        reason = refined.run.outcome.message
+        comparison.left_out["continuous"] = f"The FMU failed under a finer sampling: {reason}"
+    else:
+        comparison.runs["continuous"] = Run(refined.run, refined.method, refined.error_estimate)
+        comparison.warnings += [refined.warning] if refined.warning else []
+
+
+def _surrogate(
+    comparison: Comparison, bench: Bench, controller: Controller | None, progress: Progress
+) -> None:
+    if bench.setup.model is None:
+        assert bench.stand is not None
+        if not bench.stand.has_model_exchange:
+            comparison.left_out["surrogate"] = (
+                "There is no [grid], and a co-simulation FMU does not give its derivatives."
+            )
+            return
+    trajectory = _make(comparison, "surrogate", plans.surrogate_plan(bench, controller), progress)
+    if EVENT_REFUSAL in trajectory.outcome.message:
+        del comparison.runs["surrogate"]
+        comparison.left_out["surrogate"] = trajectory.outcome.message

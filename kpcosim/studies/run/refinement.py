@@ -1,0 +1,243 @@
+"""Checks by refinement, for co-simulation FMUs, whose solver is not in our hands."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpcosim.analysis.merits import gaps
+from kpcosim.protocols import Controller
+from kpcosim.report.findings import Progress
+from kpcosim.scenario import limits
+from kpcosim.scenario.bench import Bench
+from kpcosim.scenario.plans import Plan, ideal_plan, sampled_plan
+from kpcosim.scenario.stand import Stand
+from kpcosim.simulation.outcome import Status
+from kpcosim.simulation.simulation import Trajectory
+
+_DIVISIONS = (16, 32, 64, 128, 256)
+_BASELINE_SHARE = 0.1  # of the gap to the sampled run, that the baseline's own error may be
+_NOTICEABLE, _DECISIVE = 1e-3, 0.25  # of a signal's swing, that a better solver changes
+_MOST_HALVINGS = 6
+_SAME_END = 0.1  # two runs that diverge within this share of each other's time do so alike
+
+
+@dataclass(frozen=True)
+class Refined:
+    run: Trajectory
+    method: str
+    error_estimate: dict[str, float]
+    warning: str | None = None
+
+
+def fine_baseline(bench: Bench, sampled: Trajectory | None, progress: Progress) -> Refined | None:
+    """A much finer sampling in place of continuous control, refined until it stops mattering.
+
+    Sampling errs in proportion to the period, so the change from twice the period is the error
+    that is left. None if the limit on samples allows no such check.
+    """
+    clock, outputs = bench.setup.clock, _smooth_outputs(bench)
+    divisions = [n for n in _DIVISIONS if n * clock.stop_time / clock.period <= limits.SAMPLES]
+    # The FMU's steps are then no longer than the sampled run's, and halve with the period.
+    substeps = math.ceil(bench.setup.tables.plant.substeps / _DIVISIONS[0])
+    coarser, refined = None, None
+    for n in divisions if len(divisions) > 1 else ():
+        plan = _ideal(bench, clock.period / n, substeps)
+        run = _run(plan, f"continuous, as δ/{n}", progress)
+        method = f"approximate: the FMU under the sampled law at δ/{n}, not continuous control"
+        outcome, refined = run.outcome, Refined(run, method, {})
+        if outcome.status == "failed":
+            return refined
+        if outcome.status == "diverged":  # perhaps by this sampling, which a finer one would cure
+            if coarser and abs(coarser.outcome.time - outcome.time) <= _SAME_END * outcome.time:
+                return refined
+        elif coarser is None or coarser.outcome.status != "completed":
+            warning = f"The approximate baseline is unchecked: at δ/{n // 2} it diverges."
+            refined = replace(refined, warning=warning)
+        else:
+            error = gaps(run, coarser, outputs)
+            scale = gaps(run, sampled, outputs) if sampled else {}
+            floor = {name: 1e-4 * swing for name, swing in _swings(run, outputs).items()}
+            loose = [
+                s for s in error if error[s] > max(_BASELINE_SHARE * scale.get(s, 0), floor[s])
+            ]
+            if not loose:
+                return Refined(run, method, error, _internal_step_warning(bench, n))
+            warning = (
+                f"The approximate baseline has not converged: from δ/{n // 2} to δ/{n}, {loose[0]} "
+                f"still changes by {error[loose[0]]:.3g}. Gaps to it are uncertain by as much."
+            )
+            refined = Refined(run, method, error, warning)
+        coarser = run
+    return refined
+
+
+def check_steps(
+    bench: Bench, sampled: Trajectory, controller: Controller | None, progress: Progress
+) -> tuple[Trajectory, list[str]]:
+    """Tell the FMU's own solver from the controller, by running again with a better solver.
+
+    That is the FMU's with shorter steps, and then ours where the FMU has model exchange: an FMU
+    with a fixed step of its own gives the same result however it is called.
+    """
+    check = _StepCheck(bench, sampled, controller, progress)
+    if sampled.outcome.status == "diverged":
+        return check.of_divergence()
+    run, warnings = check.against(2)
+    if not warnings and run is sampled and check.has_exchange:
+        return check.against(None)
+    blind = None if check.has_exchange else _internal_step_warning(bench, 1)
+    return run, [*warnings, *filter(None, [blind])]
+
+
+@dataclass(frozen=True)
+class _StepCheck:
+    """A factor divides the FMU's step. None stands for model exchange."""
+
+    bench: Bench
+    sampled: Trajectory
+    controller: Controller | None
+    progress: Progress
+
+    @property
+    def has_exchange(self) -> bool:
+        return _stand(self.bench).has_model_exchange
+
+    def of_divergence(self) -> tuple[Trajectory, list[str]]:
+        blame = "The FMU's own solver is the cause, not the controller:"
+        exchange = self._rerun(None).outcome.status if self.has_exchange else "failed"
+        if exchange == "diverged":
+            return self.sampled, []
+        for factor in (2 ** (halvings + 1) for halvings in range(_MOST_HALVINGS)):
+            status = self._rerun(factor).outcome.status
+            if status == "completed":
+                substeps = self.bench.setup.tables.plant.substeps * factor
+                other = ', or write plant.interface = "me"' * (exchange == "completed")
+                return self._ended(
+                    "diverged",
+                    f"{blame} with plant.substeps = {substeps} it does not happen there. Write "
+                    f"that or more{other}.",
+                )
+            if status == "failed":
+                break
+        if exchange == "completed":
+            remedy = 'by model exchange it does not happen. Write plant.interface = "me".'
+            return self._ended("diverged", f"{blame} {remedy}")
+        return self.sampled, []
+
+    def against(self, factor: int | None) -> tuple[Trajectory, list[str]]:
+        change = "Halving the FMU's step" if factor else "Running the FMU by model exchange"
+        remedies = ["raise plant.substeps"] * bool(factor)
+        remedies += ['write plant.interface = "me"'] * self.has_exchange
+        remedy = ", or ".join(remedies).capitalize()
+        blame = f"That comes from the FMU's own solver, not from the controller. {remedy}."
+
+        better = self._rerun(factor)
+        if better.outcome.status == "failed":
+            unchecked = f"The FMU's solver is unchecked. {change} fails: {better.outcome.message}"
+            return self.sampled, [unchecked]
+        if better.outcome.status == "diverged":
+            return self._ended("failed", f"{change} makes the run diverge. {blame}")
+        name, size, share = _largest_change(self.sampled, better, _smooth_outputs(self.bench))
+        finding = f"{change} changes {name} by {size:.3g}, {share:.2%} of its swing."
+        if share <= _NOTICEABLE:
+            return self.sampled, []
+        if not self._holds_without_rounding(factor):
+            return self.sampled, [
+                f"{finding} Without sensors and actuator it changes next to nothing, so their "
+                "rounding or switching magnifies a small error of the FMU's solver."
+            ]
+        measured = list(self.bench.setup.design.law(self.bench.setup.clock.period).measured)
+        if _largest_change(self.sampled, better, measured)[2] > _DECISIVE:
+            by_design = (
+                "If each step is a tick of a discrete model, write plant.check_steps = false."
+            )
+            return self._ended("failed", f"{finding} {blame} {by_design}")
+        return self.sampled, [f"{finding} {blame}"]
+
+    def _holds_without_rounding(self, factor: int | None) -> bool:
+        """A quantizer turns the least difference into a whole step, with no fault of the solver."""
+        setup = self.bench.setup
+        if not (setup.sensors or setup.actuator) or self.controller is not None:
+            return True
+        runs = [self._rerun(each, ideal=True) for each in (1, factor)]
+        if any(run.outcome.status != "completed" for run in runs):
+            return True
+        return _largest_change(runs[0], runs[1], _smooth_outputs(self.bench))[2] > _NOTICEABLE
+
+    def _rerun(self, factor: int | None, *, ideal: bool = False) -> Trajectory:
+        bench, stand = self.bench, _stand(self.bench)
+        if factor is None:
+            bench = replace(bench, stand=replace(stand, file=replace(stand.file, interface="me")))
+        substeps = bench.setup.tables.plant.substeps * (factor or 1)
+        if ideal:
+            plan = _ideal(bench, bench.setup.clock.period, substeps)
+        else:
+            plan = sampled_plan(bench, self.controller, substeps=substeps)
+        how = f"at 1/{factor} of its step" if factor else "against model exchange"
+        return _run(plan, f"checking the FMU's solver {how}", self.progress)
+
+    def _ended(self, status: Status, addition: str) -> tuple[Trajectory, list[str]]:
+        outcome = self.sampled.outcome
+        message = f"{outcome.message} {addition}".strip()
+        return replace(self.sampled, outcome=replace(outcome, status=status, message=message)), []
+
+
+def _stand(bench: Bench) -> Stand:
+    assert bench.stand is not None
+    return bench.stand
+
+
+def _ideal(bench: Bench, period: float, substeps: int) -> Plan:
+    open_plant = sampled_plan(bench, substeps=substeps).open_plant
+    return replace(ideal_plan(bench, period), open_plant=open_plant)
+
+
+def _internal_step_warning(bench: Bench, division: int) -> str | None:
+    """For a run at 1/`division` of the period, which no refinement can tell from a right one."""
+    file = _stand(bench).file
+    step = file.description.capabilities["cs"].internal_step if file.interface == "cs" else None
+    count = bench.setup.clock.period / division / step if step else 1.0
+    if count > 0.5 and abs(count - round(count)) < 1e-6:
+        return None
+    period = f"the approximate baseline's period, δ/{division}," if division > 1 else "the period"
+    return (
+        f"The FMU moves in fixed steps of {step:g} s, and {period} is no multiple of that. Its "
+        "outputs may lag by up to such a step. Export it with a shorter one."
+    )
+
+
+def _smooth_outputs(bench: Bench) -> list[str]:
+    """A switch's state may differ wholly in a row between two runs that agree."""
+    binding = _stand(bench).file.binding
+    smooth = [
+        name
+        for name, where in binding.outputs.items()
+        if all(channel.variable.is_real for channel in binding.output_channels[where])
+    ]
+    return smooth or list(binding.outputs)
+
+
+def _largest_change(
+    run: Trajectory, better: Trajectory, signals: list[str]
+) -> tuple[str, float, float]:
+    """The signal that differs most for its swing, by how much, and that as a share of the swing."""
+    change, swings = gaps(run, better, signals), _swings(better, signals)
+    name = max(change, key=lambda signal: change[signal] / swings[signal])
+    return name, change[name], change[name] / swings[name]
+
+
+def _run(plan: Plan, stage: str, progress: Progress) -> Trajectory:
+    run = plan.simulate(lambda fraction: progress(stage, fraction))
+    if run.outcome.interrupted:
+        raise KeyboardInterrupt
+    return run
+
+
+def _swings(run: Trajectory, signals: list[str]) -> dict[str, float]:
+    """How far each signal moves, but no less than a run at rest moves by its solver's noise."""
+    values = {name: run.signal(name) for name in signals}
+    return {
+        name: float(max(np.ptp(v, axis=0).max(), 1e-3 * abs(v).max(), 1e-9))
+        for name, v in values.items()
+    }

@@ -1,0 +1,88 @@
+"""The cases of a sweep: the product of its lists, times its draws."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from numbers import Integral
+from typing import Any
+
+from kpcosim.errors import InputError
+from kpcosim.scenario.overrides import key_parts
+from kpcosim.scenario.reading import Scenario
+from kpcosim.scenario.values import KeyProblem
+from kpcosim.studies.sweep.tolerances import Drawn, nominal_value
+from kpcosim.studies.sweep.values import MOST_CASES, Tolerance, parse_values
+
+MOST_VARIED_VALUES = 10_000_000
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Case 0 has the first value of each list. The draw changes fastest, then the last list."""
+
+    keys: tuple[str, ...]
+    listed: dict[str, list[Any]]
+    drawn: tuple[Drawn, ...]
+    draws: int
+    """1 if nothing is drawn."""
+
+    def __len__(self) -> int:
+        return self.draws * math.prod(map(len, self.listed.values()))
+
+    def places(self, case: int) -> dict[str, int]:
+        """Which entry of each list a case takes."""
+        rest, places = case // self.draws, {}
+        for key, values in reversed(self.listed.items()):
+            rest, places[key] = divmod(rest, len(values))
+        return places
+
+    def values(self, case: int) -> dict[str, Any]:
+        """A case's overrides."""
+        values = {key: self.listed[key][place] for key, place in self.places(case).items()}
+        values |= {drawn.key: drawn.value(case % self.draws) for drawn in self.drawn}
+        return {key: values[key] for key in self.keys}
+
+
+def cases_of(scenario: Scenario, vary: Mapping[str, Any], draws: int, seed: int) -> Cases:
+    if not isinstance(vary, Mapping) or not vary or not all(isinstance(k, str) for k in vary):
+        raise InputError(
+            "vary must give the values of at least one key, as in "
+            "{'sampling.period': [1e-4, 2e-4]}."
+        )
+    draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
+    parsed = {key: parse_values(key, given) for key, given in vary.items()}
+    _check_overlaps(parsed)
+    listed = {key: values for key, values in parsed.items() if isinstance(values, list)}
+    drawn = tuple(
+        Drawn(key, values.share, nominal_value(scenario, key), seed)
+        for key, values in parsed.items()
+        if isinstance(values, Tolerance)
+    )
+    factors = [*map(len, listed.values()), *([draws] if drawn else [])]
+    if (count := math.prod(factors)) > MOST_CASES:
+        raise InputError(
+            f"The sweep has {count:,} cases ({' × '.join(map(str, factors))}), over the limit of "
+            f"{MOST_CASES:,}. Use fewer values or draws."
+        )
+    if (values := count * sum(each.nominal.size for each in drawn)) > MOST_VARIED_VALUES:
+        raise InputError(
+            f"The sweep draws {values:,} values, over the limit of {MOST_VARIED_VALUES:,}. Use "
+            "fewer draws."
+        )
+    return Cases(tuple(parsed), listed, drawn, draws if drawn else 1)
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Write a whole number, {least} or more.")
+    return int(value)
+
+
+def _check_overlaps(parsed: Mapping[str, object]) -> None:
+    """Refuse keys of which one would undo the other, while the table showed both."""
+    for earlier, later in combinations(parsed, 2):
+        first, second = key_parts(earlier), key_parts(later)
+        shared = min(len(first), len(second))
+        if first[:shared] == second[:shared]:
+            raise KeyProblem(later, f"sets a value that {earlier} sets too. Vary one of the two.")

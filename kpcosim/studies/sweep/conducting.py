@@ -1,0 +1,107 @@
+"""A sweep from its plan to its findings."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+
+from kpcosim.errors import KpcosimError
+from kpcosim.report.findings import Findings, Progress, Summary, heading
+from kpcosim.scenario.plant_file import UNITS
+from kpcosim.studies.provenance import resolved_scenario
+from kpcosim.studies.sweep import periods
+from kpcosim.studies.sweep.dispatch import dispatch
+from kpcosim.studies.sweep.jobs import Row
+from kpcosim.studies.sweep.journal import JOURNAL, Journal
+from kpcosim.studies.sweep.planning import Plan, Task
+from kpcosim.studies.sweep.runners import Runner
+from kpcosim.studies.sweep.table import table
+
+_MOST_WARNINGS = 5
+
+
+def conduct(
+    plan: Plan,
+    open_runner: Callable[[], AbstractContextManager[Runner]],
+    folder: Path | None,
+    progress: Progress,
+) -> Findings:
+    """Run what the folder's journal lacks. Ctrl-C or a breakdown is in the summary, not raised."""
+    curves = periods.curves(plan)
+    tasks = {task.identity: task for task in (*plan.tasks.values(), *(c.margin for c in curves))}
+    journal = Journal(folder) if folder else None
+    rows, others = journal.read(tasks) if journal else ({}, 0)
+    resumed = sum(task.identity in rows for task in plan.tasks.values())
+    missing = [task for task in tasks.values() if task.identity not in rows]
+    failure, interrupted = None, False
+
+    def keep(task: Task, row: Row) -> None:
+        rows[task.identity] = row.compact()
+        if journal and row.final:
+            journal.append(task.identity, plan.cases.values(task.case), row)
+
+    try:
+        with ExitStack() as stack:
+            if missing:
+                runner = stack.enter_context(open_runner())
+                try:
+                    dispatch(plan, missing, runner, keep, progress)
+                except KpcosimError as error:
+                    failure = str(error)
+    except KeyboardInterrupt:
+        failure, interrupted = "Interrupted.", True
+
+    done = {case: rows[t.identity] for case, t in plan.tasks.items() if t.identity in rows}
+    done = dict(sorted((done | plan.refused).items()))
+    if failure:
+        failure += f" {len(done):,} of {len(plan.cases):,} cases are done."
+        failure += " Run the same sweep again to resume." if journal else ""
+    described = [periods.describe(curve, plan, rows) for curve in curves]
+    counts = Counter(row.status for row in done.values())
+    summary = heading("sweep", plan.scenario) | {
+        "status": "failed" if failure else "completed",
+        "message": failure or "",
+        "interrupted": interrupted,
+        "warnings": list(_warnings(done, described, others)),
+        "cases": len(plan.cases),
+        "counts": {status: counts[status] for status in ("completed", "diverged", "failed")},
+        "resumed": resumed,
+        "curves": described,
+    }
+    return Findings(summary | _conditions(plan), {"sweep": table(plan.cases, done)})
+
+
+def _warnings(rows: Mapping[int, Row], curves: list[Summary], others: int) -> Iterator[str]:
+    if rows and not any(row.status == "completed" for row in rows.values()):
+        yield "No case has completed. The column 'reason' says why."
+    if unstable := sorted(case for curve in curves for case in curve["completed_past_margin"]):
+        yield (
+            f"In {len(unstable):,} of {len(rows):,} cases, such as case {unstable[0]}, the sampled "
+            "run completed past the first unstable period. That does not show it to be stable."
+        )
+    counts = Counter(warning for row in rows.values() for warning in row.warnings)
+    for warning, count in counts.most_common(_MOST_WARNINGS):
+        yield f"In {count:,} of {len(rows):,} cases: {warning}"
+    if len(counts) > _MOST_WARNINGS:
+        yield f"The column 'warnings' has {len(counts) - _MOST_WARNINGS:,} more."
+    if others:
+        yield (
+            f"{JOURNAL} also holds {others:,} row{'s' * (others > 1)} of other values, or of "
+            "another scenario, FMU, profile or version. None of those is in this result."
+        )
+
+
+def _conditions(plan: Plan) -> Summary:
+    cases, setup = plan.cases, plan.first
+    assert setup is not None
+    units = {name: UNITS.get(name, "") for name in setup.outputs}
+    return {
+        "runs": list(plan.runs),
+        "lists": cases.listed,
+        "tolerances": {drawn.key: drawn.share for drawn in cases.drawn},
+        "draws": cases.draws if cases.drawn else None,
+        "seed": cases.drawn[0].seed if cases.drawn else None,
+        "units": units | {"u": "V" if setup.design.converter == "buck" else ""},
+        "fmus": plan.fmus,
+        "scenario": resolved_scenario(setup),
+    }

@@ -1,0 +1,107 @@
+"""One job, done in this process."""
+
+import re
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kpcosim.analysis.merits import mean_input
+from kpcosim.errors import BuildError, InputError, SimulationError
+from kpcosim.fmi.archive import unpacked
+from kpcosim.fmi.description import Description
+from kpcosim.report.findings import Progress
+from kpcosim.scenario.bench import Bench, open_bench
+from kpcosim.scenario.reading import read_scenario
+from kpcosim.scenario.setup import assemble
+from kpcosim.studies.run.comparison import Comparison, compare
+from kpcosim.studies.sweep.jobs import Job, Parcel, Row
+from kpcosim.toolchain.backends import BuiltFmu
+
+_folders: dict[str, Path] = {}
+_unpacking = ExitStack()
+
+
+def evaluate(job: Job, paths: Mapping[Parcel, Path], folder: Path, progress: Progress) -> Row:
+    """Whatever goes wrong is a row. `paths` lie in `folder`, as the temporary files do."""
+    try:
+        row = _evaluate(job, paths, progress)
+    except InputError as error:
+        row = invalid(error, "scenario")
+    except SimulationError as error:
+        row = Row("failed", f"The FMU failed before its first step: {error}")
+    except (BuildError, OSError) as error:
+        row = Row("failed", str(error), final=False)
+    except Exception as error:
+        row = Row("failed", f"{type(error).__name__}: {error}", final=False)
+
+    def portable(text: str) -> str:
+        """The same on any worker."""
+        return re.sub(re.escape(str(folder)) + r"[\\/][\w-]+[\\/]?", "", text)
+
+    return replace(row, reason=portable(row.reason), warnings=list(map(portable, row.warnings)))
+
+
+def invalid(error: Exception, origin: str) -> Row:
+    """The row of a case whose values are refused."""
+    problems = (line.removeprefix(f"{origin}: ") for line in str(error).splitlines())
+    return Row("failed", f"Invalid: {' '.join(problems)}")
+
+
+def _evaluate(job: Job, paths: Mapping[Parcel, Path], progress: Progress) -> Row:
+    kit = job.kit
+    scenario = replace(
+        read_scenario(kit.document, job.values),
+        moved={written: paths[parcel] for written, parcel in kit.files.items()},
+        built=BuiltFmu(paths[kit.built], kit.backend or "") if kit.built else None,
+    )
+    with_fmu = kit.runs != ("surrogate",)
+    with open_bench(assemble(scenario), with_fmu=with_fmu, unpack=_kept_unpacked) as bench:
+        return _margin(bench) if job.margin else _row(compare(bench, kit.runs, None, progress))
+
+
+def _kept_unpacked(description: Description) -> AbstractContextManager[Path]:
+    """Unpacking can take longer than a case, so an FMU's folder stays until another FMU comes."""
+    if description.sha256 not in _folders:
+        _folders.clear()
+        _unpacking.close()
+        _folders[description.sha256] = _unpacking.enter_context(unpacked(description))
+    return nullcontext(_folders[description.sha256])
+
+
+def _margin(bench: Bench) -> Row:
+    from kpcosim.studies.margin.findings import quick_margin
+
+    found = quick_margin(bench) or {}
+    wanted = ("first_unstable_period", "max_period")
+    return Row("completed", figures={name: found.get(name) for name in wanted})
+
+
+def _row(comparison: Comparison) -> Row:
+    summary = comparison.summary()
+    runs = summary["runs"]
+    figures: dict[str, Any] = {}
+    for name, run in runs.items():
+        figures[f"{name}.status"] = run["status"]
+        if run["approximate"]:
+            figures[f"{name}.approximate"] = True
+        figures |= {f"{name}.{merit}": value for merit, value in run["merits"].items()}
+    for name, gaps in summary["gaps"].items():
+        # A gap over part of the time would pass for a small one among the others.
+        whole = runs["sampled"]["status"] == runs[name]["status"] == "completed"
+        figures |= {f"gap.{name}.{signal}": gap if whole else None for signal, gap in gaps.items()}
+    left_out = [f"No {name} run. {reason}" for name, reason in summary["left_out"].items()]
+    reason = " ".join(summary["message"].split())
+    warnings = [*summary["warnings"], *left_out]
+    return Row(summary["status"], reason, figures, _noise(comparison), warnings)
+
+
+def _noise(comparison: Comparison) -> dict[str, float]:
+    setup, sampled = comparison.setup, comparison.runs.get("sampled")
+    if sampled is None:
+        return {}
+    signals = {name: sampled.trajectory.signal(name) for name in setup.outputs}
+    signals["u"] = mean_input(sampled.trajectory)
+    tolerance = setup.tables.simulation.tolerance
+    return {name: tolerance * float(abs(x).max(initial=0.0)) for name, x in signals.items()}

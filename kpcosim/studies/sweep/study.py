@@ -1,0 +1,85 @@
+"""`kpcosim.sweep`."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from kpcosim.errors import InputError
+from kpcosim.report.files import check_writable
+from kpcosim.report.findings import Progress, no_progress
+from kpcosim.scenario.reading import ScenarioSource, read_scenario
+from kpcosim.studies.results import PathLike, SweepResult
+from kpcosim.studies.run.comparison import RUNS, chosen_runs
+from kpcosim.studies.run.study import deliver
+from kpcosim.studies.sweep.cases import cases_of, whole_number
+from kpcosim.studies.sweep.cluster import on_cluster
+from kpcosim.studies.sweep.conducting import conduct
+from kpcosim.studies.sweep.planning import make_plan
+from kpcosim.studies.sweep.runners import Runner, on_executor, on_this_machine
+
+_MOST_WORKERS = 1024
+
+
+def sweep(
+    scenario: ScenarioSource,
+    vary: Mapping[str, str | Iterable[Any]],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    runs: str | Sequence[str] = RUNS,
+    draws: int = 100,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+) -> SweepResult:
+    """Run a scenario over many values of its keys.
+
+    Args:
+        scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
+        vary: For each key its values, or a text: `1e-4,2e-4`, `lin:FROM:TO:COUNT`,
+            `log:FROM:TO:COUNT` or `tol:10%`. Several keys give their product.
+        overrides: Values by key that hold in every case.
+        runs: Which of `sampled`, `continuous` and `surrogate` to make in each case.
+        draws: How many times all the tolerances are drawn.
+        seed: The seed of those draws.
+        workers: How many local processes to use. By default, one for each core.
+        scheduler: The address of a Dask scheduler to run on instead.
+        executor: A `concurrent.futures` executor to run on instead. It is left open.
+        out: A folder for the result. Rows are saved there as they finish, and are not run again.
+        progress: Is called with what is being done, and the fraction of it that is done.
+
+    A case that diverges or fails is a row with its reason, and the sweep is still `completed`.
+    """
+    names, open_runner = chosen_runs(runs), _runner(workers, scheduler, executor)
+    read = read_scenario(scenario, overrides)
+    cases = cases_of(read, vary, draws, seed)
+    folder = None if out is None else Path(out)
+    if folder:
+        check_writable(folder)
+    progress = progress or no_progress
+    plan = make_plan(read, cases, names, progress)
+    result = SweepResult(conduct(plan, open_runner, folder, progress))
+    deliver(result, out, progress)
+    return result
+
+
+def _runner(
+    workers: int | None, scheduler: str | None, executor: Executor | None
+) -> Callable[[], AbstractContextManager[Runner]]:
+    places = {"workers": workers, "scheduler": scheduler, "executor": executor}
+    if len(given := [name for name, value in places.items() if value is not None]) > 1:
+        raise InputError(f"{' and '.join(given)} each say where to run. Give one of them.")
+    if scheduler is not None:
+        return partial(on_cluster, scheduler)
+    if executor is not None:
+        if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+            raise InputError("executor must be an instance of a concurrent.futures executor.")
+        return partial(on_executor, executor)
+    if workers is not None and whole_number("workers", workers, 1) > _MOST_WORKERS:
+        raise InputError(f"workers is {workers}, over the limit of {_MOST_WORKERS}. Write fewer.")
+    return partial(on_this_machine, workers)

@@ -1,0 +1,54 @@
+"""The table of a sweep: a row for each case."""
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kpcosim.studies.run.comparison import RUNS
+from kpcosim.studies.sweep.cases import Cases
+from kpcosim.studies.sweep.jobs import Row
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_GROUPS = [*RUNS, "gap"]
+
+
+def table(cases: Cases, rows: Mapping[int, Row]) -> "DataFrame":
+    """The same whichever way the rows came in."""
+    import pandas as pd
+
+    numbers = sorted(rows)
+    ordered = [rows[case] for case in numbers]
+    columns: dict[str, Any] = {"case": np.array(numbers, dtype=int) + 1}
+    for key, values in cases.listed.items():
+        cells = _cells(values)
+        columns[key] = [cells[cases.places(case)[key]] for case in numbers]
+    for drawn in cases.drawn:
+        draws = np.array([np.ravel(drawn.value(draw)) for draw in range(cases.draws)])
+        columns |= zip(drawn.columns, draws[(columns["case"] - 1) % cases.draws].T, strict=True)
+    columns["status"] = [row.status for row in ordered]
+    columns["reason"] = [row.reason for row in ordered]
+    names = dict.fromkeys(name for row in ordered for name in row.figures)
+    for name in sorted(names, key=lambda name: _GROUPS.index(name.partition(".")[0])):
+        figures = [row.figures.get(name) for row in ordered]
+        if name.endswith(".approximate") and not name.startswith("gap."):
+            columns[name] = list(map(bool, figures))
+        elif any(isinstance(figure, str) for figure in figures):
+            columns[name] = [figure or "" for figure in figures]
+        else:
+            columns[name] = np.array(figures, dtype=float)
+    columns["warnings"] = [" ".join(row.warnings) for row in ordered]
+    return pd.DataFrame(columns)
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _cells(values: list[Any]) -> list[Any]:
+    """Numbers or truth values as they are, and any other column as text."""
+    kinds = set(map(type, values))
+    return values if kinds <= {int, float} or kinds == {bool} else list(map(as_text, values))

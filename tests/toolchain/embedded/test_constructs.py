@@ -1,0 +1,45 @@
+"""Each construct is built right, or refused with its name and line."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+from kpcosim.errors import InputError
+from tests.toolchain.embedded.cases import BUILT, CLASSES
+from tests.toolchain.embedded.driving import build, model, opened
+from tests.toolchain.embedded.refused import REFUSED
+
+
+@pytest.mark.parametrize("case", BUILT)
+def test_built(tmp_path, case):
+    body, wanted = BUILT[case]
+    with opened(build(tmp_path, model(body, CLASSES))) as fmu:
+        found = fmu.start().step(0.25, 4)["y"]
+    assert_allclose(found, wanted, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_refused(tmp_path, case):
+    body, construct = REFUSED[case]
+    with pytest.raises(InputError, match=rf"M\.mo:3: .*({construct}).*OpenModelica"):
+        build(tmp_path, model(body, CLASSES))
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("Real y; // z\nequation der(y) = z;", r"M\.mo:3: unresolved .*'z'"),
+        ("\nReal y equation der(y) = 1;", r"M\.mo:3: this is no valid Modelica"),
+        ("Real y, z; equation der(y) = 1;", "1 equations for 2 unknowns. None is left for 'z'"),
+        ("Real y;\nparameter Real k; equation der(y) = k;", r"M\.mo:3: .*'k' has no value"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, body, message):
+    with pytest.raises(InputError, match=message):
+        build(tmp_path, model(body))
+
+
+def test_a_refusal_exits_2(shell, tmp_path):
+    (tmp_path / "M.mo").write_text(model(REFUSED["when"][0]))
+    code, _, errors = shell("build", tmp_path / "M.mo", "--model", "M", "--backend", "embedded")
+    assert code == 2
+    assert "M.mo:3" in errors
