@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kpcosim.errors import InputError, suggestion
-from kpcosim.scenario.profiles_headers import is_scaled, matching, scale, split_unit, units_of
+from kpcosim.scenario.profiles_headers import USUAL, is_scaled, matching, scale, split_unit
 from kpcosim.scenario.profiles_numbers import notation, stamped_times
 from kpcosim.scenario.profiles_sheet import NUMERIC, Cells, LineProblem, Sheet, find_sheet
 from kpcosim.scenario.schema import ProfileTable
@@ -16,13 +16,13 @@ from kpcosim.scenario.values import KeyProblem, shown
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Channel, Track
 from kpcosim.textfiles import read_text
+from kpcosim.units import SIGNAL_UNITS
 
 # The least value of a signal, and how to say so.
 LEAST = {"load_conductance": (0.0, "0 or more"), "voltage_reference": (1e-100, "above 0")}
 
 _FILE_BYTES = 512 << 20
 _TIME_NAMES = ("time", "t", "timestamp")
-_UNITS = {"load_conductance": "S", "load_current": "A", "load_power": "W", "voltage_reference": "V"}
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def _tracks(key: str, table: ProfileTable, text: str, drivable: Layout) -> dict[
     for (name, i), source in sources.items():
         if source.index not in numbers:
             raise KeyProblem(f"{key}.columns.{name}", "names the time column. Name another.")
-        values = _in_si(sheet, source, numbers[source.index], _UNITS.get(name))
+        values = _in_si(sheet, source, numbers[source.index], SIGNAL_UNITS.get(name))
         least, physical = LEAST.get(name, (-np.inf, ""))
         for row in np.flatnonzero(values < least)[:1]:
             cause = f"which is not physical. Write values {physical}."
@@ -196,7 +196,7 @@ def _named_by_the_table(
             if (name, i) in sources:
                 raise KeyProblem(f"{key}.{signal}", f"drives {name}[{i + 1}] again. Keep one.")
             source = _source(header, sheet)
-            as_written = name not in _UNITS and split_unit(header)[1]
+            as_written = name not in SIGNAL_UNITS and split_unit(header)[1]
             sources[name, i] = _Source(source.index, "") if as_written else source
     return sources
 
@@ -214,7 +214,7 @@ def _in_si(sheet: Sheet, source: _Source, values: Vector, base: str | None) -> V
         raise LineProblem(
             sheet.header_line,
             f"'{header}' has the unit '{source.unit}'. Write one of "
-            f"{', '.join(units_of(base or ''))}.",
+            f"{', '.join(USUAL[base or ''])}.",
         )
     # Dividing by 1000 gives the number that its decimal digits name; multiplying by 1e-3 may not.
     return values * factor.numerator / factor.denominator

@@ -6,30 +6,26 @@ from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
 
-_PREFIXES: dict[str, Fraction | int] = {
-    "μ": Fraction(1, 10**6),
-    "u": Fraction(1, 10**6),
-    "m": Fraction(1, 1000),
-    "k": 1000,
+from kpcosim.units import parse_unit
+
+# For each SI unit of a profile, the usual ones. A header may have these in another case.
+USUAL = {
+    "A": ("A", "uA", "μA", "mA", "kA", "MA"),
+    "V": ("V", "uV", "μV", "mV", "kV", "MV"),
+    "W": ("W", "uW", "μW", "mW", "kW", "MW"),
+    "S": ("S", "uS", "μS", "mS", "kS", "MS"),
+    "s": ("s", "ns", "us", "μs", "ms", "min", "h"),
 }
 _WORDS = {
-    "A": ("amp", "amps", "ampere", "amperes"),
-    "V": ("volt", "volts"),
-    "W": ("watt", "watts"),
-    "S": ("siemens",),
-}
-_SCALES: dict[str, dict[str, Fraction | int]] = {
-    base: {**dict.fromkeys((base, *words), 1), **{p + base: f for p, f in _PREFIXES.items()}}
-    for base, words in _WORDS.items()
-}
-_SCALES["W"]["MW"] = 10**6
-_SCALES["s"] = {
-    "ns": Fraction(1, 10**9),
-    **dict.fromkeys(("μs", "us", "microseconds"), Fraction(1, 10**6)),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), Fraction(1, 1000)),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
-    **dict.fromkeys(("min", "minutes"), 60),
-    **dict.fromkeys(("h", "hours"), 3600),
+    "A": "amps?|amperes?",
+    "V": "volts?",
+    "W": "watts?",
+    "S": "siemens",
+    "us": "microseconds",
+    "ms": "msec|millis|milliseconds",
+    "s": "secs?|seconds?",
+    "min": "minutes",
+    "h": "hours",
 }
 _LONGEST = 200  # the patterns below take quadratic time
 _BRACKETED = re.compile(r"(.+?)\s*[(（\[]\s*(?!\d+\s*[)）\]])([^()\[\]]*?)\s*[)）\]]")
@@ -38,20 +34,18 @@ _APPENDED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/,]+)([^\W\d_]+)")
 
 def scale(unit: str, base: str) -> Fraction | None:
     """A unit as a multiple of an SI unit. None if it is no such thing, or is in doubt, as `mw`."""
-    known, unit = _SCALES.get(base, {}), unicodedata.normalize("NFKC", unit)
-    if not unit or unit in known:
-        return Fraction(known.get(unit, 1))
-    alike = {factor for name, factor in known.items() if name.casefold() == unit.casefold()}
-    return Fraction(alike.pop()) if len(alike) == 1 else None
-
-
-def units_of(base: str) -> list[str]:
-    return [unit for unit in _SCALES[base] if len(unit) <= 2 or unit == "min"]
+    text = unicodedata.normalize("NFKC", unit) or base
+    text = next((s for s, word in _WORDS.items() if re.fullmatch(word, text, re.IGNORECASE)), text)
+    alike = [name for name in USUAL.get(base, ()) if name.casefold() == text.casefold()]
+    if len(alike) > 1:  # m or M: the prefix keeps its case, though many write mw for megawatts
+        alike = [name for name in alike if name[0] == text[0] and text != "mw"]
+    found, wanted = parse_unit(alike[0] if alike else text), parse_unit(base)
+    return found.ratio if found and wanted and found.dimension == wanted.dimension else None
 
 
 def is_scaled(unit: str) -> bool:
     """True for a unit such as kW or %, whose numbers are not the SI ones."""
-    return unit == "%" or any(scale(unit, base) not in (None, 1) for base in _SCALES)
+    return unit == "%" or any(scale(unit, base) not in (None, 1) for base in USUAL)
 
 
 def split_unit(header: str) -> tuple[str, str]:
@@ -61,7 +55,7 @@ def split_unit(header: str) -> tuple[str, str]:
     if match := _BRACKETED.fullmatch(header):
         return match[1], "" if match[2] == "-" else match[2]
     match = _APPENDED.fullmatch(header)
-    if match and any(scale(match[2], base) for base in _SCALES):
+    if match and any(scale(match[2], base) for base in USUAL):
         return match[1], match[2]
     return header, ""
 

@@ -1,0 +1,137 @@
+"""The one table of units: as Modelica and FMI write them (`V.s/A`), and as people do (`mΩ`)."""
+
+import math
+import re
+import unicodedata
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+SIGNAL_UNITS = {
+    "I": "A",
+    "V": "V",
+    "I_line": "A",
+    "load_conductance": "S",
+    "load_current": "A",
+    "load_power": "W",
+    "voltage_reference": "V",
+}
+BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
+
+
+class Unit(NamedTuple):
+    """A value in SI is `factor * value + offset`. `dimension` holds the powers of `BASE_UNITS`."""
+
+    dimension: tuple[int, ...]
+    factor: float = 1.0
+    offset: float = 0.0
+
+    @property
+    def ratio(self) -> Fraction:
+        """The factor as its digits name it. Dividing by 1000 is exact where 1e-3 is not."""
+        return Fraction(repr(self.factor))
+
+
+_PLAIN = Unit((0,) * len(BASE_UNITS))
+_DECADES = {"p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "c": -2, "k": 3, "M": 6, "G": 9}
+_WITH_PREFIXES = {
+    "m": "m",
+    "A": "A",
+    "K": "K",
+    "mol": "mol",
+    "rad": "rad",
+    "N": "kg.m/s2",
+    "Nm": "N.m",
+    "Pa": "N/m2",
+    "J": "N.m",
+    "W": "J/s",
+    "VA": "W",
+    "var": "W",
+    "Wh": "W.h",
+    "V": "W/A",
+    "C": "A.s",
+    "As": "A.s",
+    "Ah": "A.h",
+    "F": "C/V",
+    "Ohm": "V/A",
+    "ohm": "V/A",
+    "Ω": "V/A",
+    "S": "A/V",
+    "Wb": "V.s",
+    "Vs": "V.s",
+    "H": "Wb/A",
+    "T": "Wb/m2",
+    "Hz": "1/s",
+}
+# Each symbol as a multiple of other units. No one means megaseconds by "Ms".
+_SYMBOLS: dict[str, tuple[Fraction, str]] = {
+    **{prefix + "s": (Fraction(10) ** n, "s") for prefix, n in _DECADES.items() if n < 0},
+    **{
+        prefix + symbol: (Fraction(10) ** n, meaning)
+        for prefix, n in {**_DECADES, "": 0}.items()
+        for symbol, meaning in _WITH_PREFIXES.items()
+    },
+    "min": (Fraction(60), "s"),
+    "h": (Fraction(3600), "s"),
+    "g": (Fraction(1, 1000), "kg"),
+    "bar": (Fraction(10**5), "Pa"),
+    "%": (Fraction(1, 100), "1"),
+    "deg": (Fraction(math.pi) / 180, "rad"),
+    "°": (Fraction(1), "deg"),
+    "rpm": (Fraction(360), "deg/min"),
+}
+_CELSIUS = Unit(tuple(int(base == "K") for base in BASE_UNITS), 1.0, 273.15)
+_TIMES = re.compile(r"\s*[.*·⋅]\s*|\s+")
+_POWER = re.compile(r"([^\d^+-]+)(?:\^?([-+]?\d{1,2}))?")
+
+
+@lru_cache(maxsize=1024)
+def parse_unit(text: str) -> Unit | None:
+    """None for a unit that is not known here. A prefix keeps its case: MA is not mA."""
+    text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+    if text in ("degC", "°C"):
+        return _CELSIUS
+    try:
+        dimension, factor = _quotient(text)
+        return Unit(tuple(dimension), float(factor)) if len(text) < 100 and float(factor) else None
+    except (KeyError, OverflowError):
+        return None
+
+
+def declared_unit(name: str, defined: Unit | None = None) -> Unit | None:
+    """What an FMU's unit means, if that can be told. `defined` is the FMU's own definition of it.
+
+    A well-known name counts for more: exporters often leave a definition empty or drop its factor.
+    """
+    return parse_unit(name) or (None if defined == _PLAIN else defined)
+
+
+def base_unit(name: str) -> dict[str, int | float] | None:
+    """The attributes of FMI's BaseUnit element, or None for a unit that is not known here."""
+    if (unit := parse_unit(name)) is None:
+        return None
+    attributes: dict[str, int | float] = dict(zip(BASE_UNITS, unit.dimension, strict=True))
+    attributes |= {"factor": unit.factor * (unit.factor != 1), "offset": unit.offset}
+    return {key: value for key, value in attributes.items() if value}
+
+
+def _quotient(text: str) -> tuple[list[int], Fraction]:
+    """Raises KeyError for an unknown symbol, and for `V/A.s`, which may be read in two ways."""
+    dimension, factor = list(_PLAIN.dimension), Fraction(1)
+    for place, product in enumerate(map(str.strip, text[:100].split("/"))):
+        bracketed = product.startswith("(") and product.endswith(")")
+        terms = _TIMES.split(product[1:-1].strip() if bracketed else product)
+        if place and len(terms) > 1 and not bracketed:
+            raise KeyError(text)
+        for term in terms if terms != ["1"] else ():
+            if not (found := _POWER.fullmatch(term)):
+                raise KeyError(text)
+            symbol, power = found[1], int(found[2] or 1) * (-1 if place else 1)
+            if symbol in BASE_UNITS:
+                dimension[BASE_UNITS.index(symbol)] += power
+                continue
+            multiple, meaning = _SYMBOLS[symbol]
+            inner, inner_factor = _quotient(meaning)
+            dimension = [mine + power * its for mine, its in zip(dimension, inner, strict=True)]
+            factor *= (multiple * inner_factor) ** power
+    return dimension, factor
