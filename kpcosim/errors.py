@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+from kpcosim.failures import Failure, FailureKind
+
 
 class KpcosimError(Exception):
     """Base of every error below."""
@@ -12,12 +14,29 @@ class InputError(KpcosimError, ValueError):
     """A scenario, model, FMU or argument is wrong. The command line exits 2."""
 
 
+class KeyProblem(InputError):
+    """Something is wrong with one key. The scenario adds its file's name."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key, self.problem = key, problem
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.problem}"
+
+
 class BuildError(KpcosimError):
     """A tool that a build needs is missing or has failed. The command line exits 1."""
 
 
 class SimulationError(KpcosimError):
     """A plant, a solver or a controller could not go on. The command line exits 1."""
+
+    def __init__(self, failure: Failure | str = "") -> None:
+        super().__init__(failure)
+        self.failure = (
+            failure if isinstance(failure, Failure) else Failure(FailureKind.OTHER, detail=failure)
+        )
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
