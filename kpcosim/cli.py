@@ -5,9 +5,8 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
@@ -16,7 +15,7 @@ import kpcosim
 from kpcosim.errors import InputError, KpcosimError
 
 if TYPE_CHECKING:
-    from kpcosim.report.findings import Progress
+    from kpcosim.protocols import Progress
 
 app = typer.Typer(
     help="See what sampling does to a controller. Start with: kpcosim run boost",
@@ -29,22 +28,7 @@ app = typer.Typer(
 )
 
 
-class Backend(StrEnum):
-    auto = "auto"
-    openmodelica = "openmodelica"
-    embedded = "embedded"
-
-
-class Target(StrEnum):
-    c = "c"
-    fmu = "fmu"
-
-
-class Precision(StrEnum):
-    double = "double"
-    single = "single"
-
-
+Backend = Literal["auto", "openmodelica", "embedded"]
 Scenario = Annotated[
     str, Argument(metavar="SCENARIO", help="A file, or a shipped scenario such as boost or buck.")
 ]
@@ -85,7 +69,7 @@ def run(
     backend: Annotated[Backend | None, Option(help="The back end that builds Modelica.")] = None,
 ) -> None:
     """Run a scenario sampled, continuous and on the surrogate."""
-    changes = _overrides(set_) | ({"plant.backend": backend.value} if backend else {})
+    changes = _overrides(set_) | ({"plant.backend": backend} if backend else {})
     folder = out or Path("results", Path(scenario).stem)
     _answer(lambda bar: kpcosim.run(scenario, changes, runs=runs, out=folder, progress=bar), folder)
 
@@ -157,7 +141,9 @@ def sweep(
     varied, changes = split_assignments(vary), _overrides(set_)
     _answer(
         lambda bar: kpcosim.sweep(
-            *(scenario, varied, changes),
+            scenario,
+            varied,
+            changes,
             runs=runs,
             draws=draws,
             seed=seed,
@@ -173,8 +159,10 @@ def sweep(
 @app.command()
 def export(
     scenario: Scenario,
-    to: Annotated[Target, Option(help="C99 sources, or an FMI 2.0 co-simulation FMU.")],
-    precision: Annotated[Precision, Option(help="Of the arithmetic.")] = Precision.double,
+    to: Annotated[
+        Literal["c", "fmu"], Option(help="C99 sources, or an FMI 2.0 co-simulation FMU.")
+    ],
+    precision: Annotated[Literal["double", "single"], Option(help="Of the arithmetic.")] = "double",
     out: Annotated[Path | None, _out("results/NAME-export")] = None,
     set_: Set = None,
 ) -> None:
@@ -182,7 +170,7 @@ def export(
     folder, changes = out or Path("results", f"{Path(scenario).stem}-export"), _overrides(set_)
     _answer(
         lambda bar: kpcosim.export(
-            scenario, changes, to=to.value, precision=precision.value, out=folder, progress=bar
+            scenario, changes, to=to, precision=precision, out=folder, progress=bar
         )
     )
 
@@ -196,7 +184,7 @@ def build(
     library: Annotated[
         list[Path] | None, Option(metavar="DIR", help="A Modelica library that it uses.")
     ] = None,
-    backend: Annotated[Backend, Option(help="What builds it.")] = Backend.auto,
+    backend: Annotated[Backend, Option(help="What builds it.")] = "auto",
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write.")] = Path("fmus"),
 ) -> None:
     """Build an FMU from Modelica. With no file, the paper's two rings."""
@@ -204,7 +192,7 @@ def build(
 
     with progress_bar() as bar:
         paths = kpcosim.build(
-            file, model, libraries=library or (), backend=backend.value, out=out, progress=bar
+            file, model, libraries=library or (), backend=backend, out=out, progress=bar
         )
     print(*(f"Wrote {path}" for path in paths), sep="\n")
 

@@ -4,13 +4,20 @@ A plant or system that cannot go on raises `SimulationError`. Vectors that a met
 overwritten by its next call.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from kpcosim.signals import Layout, Vector
+
+Progress = Callable[[str, float], None]
+"""Is told what is being done, and the fraction of that which is done."""
+
+
+def no_progress(stage: str, fraction: float) -> None:
+    """For callers that do not follow the progress."""
 
 
 class Controller(Protocol):

@@ -8,7 +8,7 @@ import numpy as np
 from kpcosim.analysis.dissipation_samples import Indices, first_sample, steady
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.analysis.merits import mean_input
-from kpcosim.report.findings import Summary
+from kpcosim.records import Record
 from kpcosim.scenario.design import ConsensusGains
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix, Vector
@@ -26,6 +26,25 @@ _AT_REST = 1e-9  # of a signal's size
 _TABLE_ROWS, _TABLE_BINS, _TABLE_STARTS, _TABLE_AFTER_A_START = 5000, 900, 5, 400
 
 
+class BalanceFigures(Record):
+    """With no window, all but the first three are None."""
+
+    windows: int
+    windows_left_out: int
+    at_rest: bool
+    largest_storage: float | None = None
+    largest_supply: float | None = None
+    largest_dissipation: float | None = None
+    largest_residual: float | None = None
+    largest_lyapunov: float | None = None
+    largest_residual_time: float | None = None
+    round_off: float | None = None
+    relative_residual: float | None = None
+    violations: int | None = None
+    lyapunov_rises: int | None = None
+    relative_lyapunov_rise: float | None = None
+
+
 @dataclass(frozen=True)
 class Balance:
     rows: Indices
@@ -39,10 +58,9 @@ class Balance:
     at_rest: bool
     period: float
 
-    def summary(self) -> Summary:
-        counts = {"windows": len(self.rows), "windows_left_out": self.left_out}
+    def figures(self) -> BalanceFigures:
         if not len(self.rows):
-            return counts | {"at_rest": self.at_rest}
+            return BalanceFigures(windows=0, windows_left_out=self.left_out, at_rest=self.at_rest)
         column, noise = self.columns, _LAST_DIGITS * self.round_off
         peak = {name: float(abs(column[name]).max()) for name in COLUMNS}
         excess = column["storage_rate"] - column["supply"]
@@ -51,16 +69,22 @@ class Balance:
         rising = rise > noise * self.period + _NOTICEABLE * peak["lyapunov"]
         broken, rising = (found & (not self.at_rest) for found in (broken, rising))
         comparable = peak["dissipation"] > 0 and not self.at_rest
-        return counts | {
-            "at_rest": self.at_rest,
-            **{f"largest_{name}": peak[name] for name in COLUMNS if not name.endswith("_rate")},
-            "largest_residual_time": float(column["time"][abs(column["residual"]).argmax()]),
-            "round_off": float(self.round_off.max()),
-            "relative_residual": peak["residual"] / peak["dissipation"] if comparable else None,
-            "violations": int(broken.sum()),
-            "lyapunov_rises": int(rising.sum()),
-            "relative_lyapunov_rise": float(rise.max() / peak["lyapunov"]) if rising.any() else 0.0,
-        }
+        return BalanceFigures(
+            windows=len(self.rows),
+            windows_left_out=self.left_out,
+            at_rest=self.at_rest,
+            largest_storage=peak["storage"],
+            largest_supply=peak["supply"],
+            largest_dissipation=peak["dissipation"],
+            largest_residual=peak["residual"],
+            largest_lyapunov=peak["lyapunov"],
+            largest_residual_time=column["time"][abs(column["residual"]).argmax()],
+            round_off=self.round_off.max(),
+            relative_residual=peak["residual"] / peak["dissipation"] if comparable else None,
+            violations=int(broken.sum()),
+            lyapunov_rises=int(rising.sum()),
+            relative_lyapunov_rise=rise.max() / peak["lyapunov"] if rising.any() else 0.0,
+        )
 
     def thinned(self, setup: Setup) -> dict[str, Vector]:
         """A bounded choice of the windows: those just after events, and each stretch's extremes."""

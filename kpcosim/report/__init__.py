@@ -1,1 +1,1 @@
-"""Tables, figures, the HTML page and the result files, all made from `Findings` alone."""
+"""What all results share: the summary, tables, charts, the page, and the files."""

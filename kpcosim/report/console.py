@@ -2,19 +2,19 @@
 
 import shutil
 import textwrap
+from collections.abc import Iterable
 
-from kpcosim.report.content import Table, tables
-from kpcosim.report.findings import Findings
+from kpcosim.report.content import TextTable
 from kpcosim.textfiles import printable
 
 
-def as_text(findings: Findings) -> str:
+def as_text(title: str, tables: Iterable[TextTable]) -> str:
     width = min(max(shutil.get_terminal_size((100, 24)).columns, 60), 100)
-    shown = [_table(table, width) for table in tables(findings) if not table.page_only]
-    return printable("\n\n".join([findings.summary["title"], *shown]))
+    shown = [_table(table, width) for table in tables if not table.page_only]
+    return printable("\n\n".join([title, *shown]))
 
 
-def _table(table: Table, width: int) -> str:
+def _table(table: TextTable, width: int) -> str:
     """The title heads the first column, unless that has a heading of its own."""
     lines, rows = [], [list(row) for row in table.rows]
     if table.header and not table.header[0]:

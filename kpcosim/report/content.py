@@ -1,24 +1,18 @@
-"""What a report is made of. Each command has a module with `tables` and `charts` of these."""
+"""What a report is made of."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING
-
-from kpcosim.report.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-COMMANDS = ("run", "margin", "check", "sweep", "inspect", "export")
 
 _PREFIXES = {-12: "p", -9: "n", -6: "µ", -3: "m", 0: ""}
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Plain text throughout. The first cell of a row labels it."""
 
     title: str
@@ -39,21 +33,6 @@ class Chart:
     draw: Callable[["Figure"], None]
     height: float = 3.6
     """In inches, at a width of 10."""
-
-
-def _report(findings: Findings) -> ModuleType:
-    command = findings.summary["command"]
-    study = {"check": "passivity", "inspect": "models"}.get(command, command)
-    return import_module(f"kpcosim.studies.{study}.report")
-
-
-def tables(findings: Findings) -> list[Table]:
-    return list(_report(findings).tables(findings))
-
-
-def charts(findings: Findings) -> list[Chart]:
-    module = _report(findings)
-    return list(module.charts(findings)) if hasattr(module, "charts") else []
 
 
 def quantity(value: float | None, unit: str = "", digits: int = 4) -> str:

@@ -61,7 +61,8 @@ def legend(axes: "Axes") -> None:
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         axes.legend(
-            *(handles, labels),
+            handles,
+            labels,
             loc="lower right",
             bbox_to_anchor=(1, 1),
             ncols=min(len(handles), 7),

@@ -9,14 +9,11 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kpcosim.errors import InputError, KpcosimError
-from kpcosim.report import content, drawing
-from kpcosim.report.findings import RESULT_FORMAT, Findings
-from kpcosim.report.page import page
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -26,7 +23,7 @@ SUMMARY, REPORT = "summary.json", "report.html"
 _REPLACED = ".replaced.json"  # the earlier summary, while its files are being removed
 _DRAFT = ".kpcosim-draft-"
 _RUN_FILES = ("sampled.csv", "continuous.csv", "surrogate.csv")
-_ATTACHMENTS = (".c", ".h", ".fmu")
+ATTACHMENTS = (".c", ".h", ".fmu")
 _CSV_VALUES = 1 << 18  # formatted at once
 
 
@@ -42,13 +39,16 @@ def check_writable(folder: Path) -> None:
         ) from error
 
 
-def save(findings: Findings, folder: Path) -> None:
-    """Other files in the folder stay. `summary.json` comes last, and lists the result's files."""
+def save(folder: Path, summary: dict[str, Any], write: Callable[[Path], None]) -> None:
+    """`write` fills a draft folder. `summary.json` comes last, and lists the result's files."""
     check_writable(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with _patience(), tempfile.TemporaryDirectory(dir=folder, prefix=_DRAFT) as draft:
-            _commit(Path(draft), _write(findings, Path(draft)), folder)
+            write(Path(draft))
+            names = sorted(path.name for path in Path(draft).iterdir())
+            Path(draft, SUMMARY).write_text(as_json(summary | {"files": names}), "utf-8")
+            _commit(Path(draft), names, folder)
     except OSError as error:
         raise KpcosimError(f"{folder}: the results could not be saved: {error}") from error
 
@@ -59,26 +59,6 @@ def write_whole(path: Path, data: bytes) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=_DRAFT) as draft:
         Path(draft, path.name).write_bytes(data)
         Path(draft, path.name).replace(path)
-
-
-def load(folder: Path) -> Findings:
-    try:
-        summary = json.loads((folder / SUMMARY).read_bytes())
-        if summary["format"] != RESULT_FORMAT:
-            raise InputError(
-                f"{folder}: has result format {summary['format']}, and this kpcosim reads "
-                f"{RESULT_FORMAT}. Upgrade kpcosim."
-            )
-        if summary["command"] not in content.COMMANDS:
-            raise KeyError(summary["command"])
-        paths = [folder / Path(name).name for name in summary.pop("files")]
-        tables = {path.stem: read_csv(path) for path in paths if path.suffix == ".csv"}
-        attachments = {p.name: p.read_bytes() for p in paths if p.suffix in _ATTACHMENTS}
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{folder}: holds no whole kpcosim result ({error}).") from error
-    return Findings(summary, tables, attachments)
 
 
 def as_json(summary: dict[str, Any]) -> str:
@@ -102,37 +82,21 @@ def read_csv(path: Path) -> "DataFrame":
     return pd.read_csv(path) if exact else pd.read_csv(path, float_precision="round_trip")
 
 
-def write_csv(table: "DataFrame", path: Path) -> None:
+def csv_chunks(table: "DataFrame") -> Iterator[bytes]:
     """At full precision: each number reads back to the same bits."""
     if any(dtype != "float64" for dtype in table.dtypes):
-        table.to_csv(path, index=False, lineterminator="\n")
+        yield table.to_csv(index=False, lineterminator="\n").encode()
         return
     # Pydantic's JSON writer gives the same shortest digits as pandas, several times faster.
     from pydantic_core import to_json
 
     csv.writer(header := io.StringIO(), lineterminator="\n").writerow(table.columns)
+    yield header.getvalue().encode()
     values = table.to_numpy()
     step = max(1, _CSV_VALUES // max(1, values.shape[1]))
-    with path.open("wb") as file:
-        file.write(header.getvalue().encode())
-        for first in range(0, len(values), step):
-            text = to_json(values[first : first + step].tolist(), inf_nan_mode="constants")
-            file.write(text[2:-2].replace(b"],[", b"\n").replace(b"NaN", b"") + b"\n")
-
-
-def _write(findings: Findings, draft: Path) -> list[str]:
-    for name, table in findings.tables.items():
-        write_csv(table, draft / f"{name}.csv")
-    for name, data in findings.attachments.items():
-        (draft / name).write_bytes(data)
-    charts = content.charts(findings)
-    images = {chart.name: drawing.png(chart) for chart in charts}
-    for name, image in images.items():
-        (draft / f"{name}.png").write_bytes(image)
-    (draft / REPORT).write_text(page(findings, charts, images), "utf-8", errors="replace")
-    names = sorted(path.name for path in draft.iterdir())
-    (draft / SUMMARY).write_text(as_json(findings.summary | {"files": names}), "utf-8")
-    return names
+    for first in range(0, len(values), step):
+        text = to_json(values[first : first + step].tolist(), inf_nan_mode="constants")
+        yield text[2:-2].replace(b"],[", b"\n").replace(b"NaN", b"") + b"\n"
 
 
 def _commit(draft: Path, names: list[str], folder: Path) -> None:
@@ -154,7 +118,7 @@ def _listed(path: Path) -> list[str]:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         summary = json.loads(path.read_bytes())
         names = [name for name in summary["files"] if Path(name).name == name]
-        ours = (".csv", ".png", *_ATTACHMENTS)
+        ours = (".csv", ".png", *ATTACHMENTS)
         return [name for name in names if summary["format"] and name.endswith(ours)]
     return []
 

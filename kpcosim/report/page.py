@@ -5,11 +5,11 @@ import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from kpcosim.report.content import Chart, tables
-from kpcosim.report.findings import Findings
+from kpcosim.report.content import Chart, TextTable
+from kpcosim.report.summary import Summary
 
 
-def page(findings: Findings, charts: Sequence[Chart], images: Mapping[str, bytes]) -> str:
+def page(summary: Summary, tables: Sequence[TextTable], images: Mapping[Chart, bytes]) -> str:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     environment = Environment(
@@ -19,11 +19,11 @@ def page(findings: Findings, charts: Sequence[Chart], images: Mapping[str, bytes
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    scenario = findings.summary.get("scenario", {})
+    scenario = getattr(summary, "scenario", {})
     lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in scenario.items())
     return environment.get_template("report.html").render(
-        summary=findings.summary,
-        tables=tables(findings),
-        charts=[(chart, base64.b64encode(images[chart.name]).decode()) for chart in charts],
+        summary=summary,
+        tables=tables,
+        charts=[(chart, base64.b64encode(image).decode()) for chart, image in images.items()],
         scenario="\n\n".join(lines),
     )

@@ -1,6 +1,6 @@
 import pytest
 
-from kpcosim.studies.run import findings as study
+from kpcosim.studies.run import study
 
 
 @pytest.fixture

@@ -1,21 +1,48 @@
-"""`kpcosim.export`."""
+"""`kpcosim.export`: the files, and how they do on the test vectors."""
 
-import tempfile
+import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast, get_args
+from typing import Any
 
+import numpy as np
+
+from kpcosim.analysis.merits import gaps
 from kpcosim.errors import InputError
-from kpcosim.report.files import write_csv
-from kpcosim.report.findings import Progress, no_progress
+from kpcosim.numerics.compiler import require_compiler
+from kpcosim.protocols import Progress, no_progress
+from kpcosim.report.files import csv_chunks
+from kpcosim.report.result import PathLike
+from kpcosim.sampling.realization import TracedController
+from kpcosim.scenario.bench import Bench, open_bench
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.studies.export.findings import Precision, Target, export_controller
-from kpcosim.studies.results import ExportResult, PathLike
-from kpcosim.studies.run.study import deliver, prepare
-from kpcosim.toolchain.controller.c_source import VECTORS
+from kpcosim.scenario.setup import Setup
+from kpcosim.signals import Matrix
+from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay, SinglePrecisionLoop
+from kpcosim.studies.export.vectors import Vectors, record_vectors, run_every_sample
+from kpcosim.studies.procedure import deliver, prepare
+from kpcosim.studies.provenance import resolved_scenario
+from kpcosim.toolchain.controller import c_source, replays
+from kpcosim.toolchain.controller.definition import Definition
+from kpcosim.toolchain.controller.fmu import controller_fmu
+from kpcosim.toolchain.controller.linked import linked_controller
+from kpcosim.toolchain.fmu_archive import identifier
+from kpcosim.units import SIGNAL_UNITS
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
+_SHARE_OF_SWING = 0.01  # how far u may be off in single precision
+_ROUND_OFF = {"double": 1e-9, "single": 1e-6}  # of the size of u; less is never asked
+_AT_REST = 1e-6  # u moves by no more than this share of its size
+_CHART_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class _Allowance:
+    swing: float
+    """The widest range that an element of u covers."""
+
+    tolerance: float
+    at_rest: bool
 
 
 def export(
@@ -39,22 +66,157 @@ def export(
 
     A simulation that diverges or fails gives a result with that status, and a RuntimeWarning.
     """
-    for name, value, kind in (("to", to, Target), ("precision", precision, Precision)):
-        if value not in get_args(kind):
-            choices = " or ".join(map(repr, get_args(kind)))
-            raise InputError(f"{name} is {value!r}. Write {choices}.")
+    if to not in ("c", "fmu"):
+        raise InputError(f"to is {to!r}. Write 'c' or 'fmu'.")
+    if precision not in _ROUND_OFF:
+        raise InputError(f"precision is {precision!r}. Write 'double' or 'single'.")
     progress = progress or no_progress
     setup = prepare(scenario, overrides, out, progress)
-    findings = export_controller(
-        setup, cast(Target, to), cast(Precision, precision), _as_csv, progress
+    result = _exported(setup, to, precision, Path(out), progress)
+    return deliver(result, out, progress)
+
+
+def _exported(setup: Setup, to: str, precision: str, out: Path, progress: Progress) -> ExportResult:
+    import pandas as pd
+
+    require_compiler()
+    controller = setup.design.controller(setup.clock.period)
+    progress("building the plant", 0.0)
+    with open_bench(setup) as bench:
+        vectors = record_vectors(bench, controller, lambda done: progress("test vectors", done))
+        progress("replaying", 0.0)
+        definition = _definition(setup, controller, precision, vectors.rows[0])
+        columns = ["time", *definition.signals.columns()]
+        table = pd.DataFrame(vectors.rows, columns=columns, copy=False)
+        expected = vectors.rows[:, -controller.size :]
+        allowed = _allowance(expected, precision)
+
+        sources = c_source.controller_sources(definition)
+        if to == "c":
+            replay = c_source.replay_source(definition, len(expected), allowed.tolerance)
+            texts = {**sources, c_source.REPLAY: replay}
+            files = {name: text.encode() for name, text in texts.items()}
+            u = replays.replay_c(
+                definition, {**files, c_source.VECTORS: b"".join(csv_chunks(table))}
+            )
+        else:
+            archive = controller_fmu(definition, sources)
+            files = {f"{definition.name}.fmu": archive}
+            u = replays.replay_fmu(definition, archive, vectors.rows)
+        loop = None
+        if precision == "single" and vectors.run.outcome.status == "completed":
+            loop = _closed_loop(bench, linked_controller(definition, sources), vectors, progress)
+
+    differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
+    summary = ExportSummary(
+        name=setup.scenario.name,
+        title=setup.scenario.title,
+        warnings=list(bench.warnings),
+        to=to,
+        precision=precision,
+        identifier=definition.name,
+        replay=_replay(vectors, differences, allowed),
+        closed_loop=loop,
+        units=dict(definition.units),
+        paths=[str(out / name) for name in (*files, c_source.VECTORS)],
+        scenario=resolved_scenario(setup),
     )
-    findings.summary["paths"] = [str(Path(out, name)) for name in (*findings.attachments, VECTORS)]
-    result = ExportResult(findings)
-    deliver(result, out, progress)
-    return result
+    _judge(bench, vectors, summary, allowed)
+    worst = pd.DataFrame(_envelope(vectors, differences), columns=["time", "difference"])
+    return ExportResult(summary, {Path(c_source.VECTORS).stem: table, "differences": worst}, files)
 
 
-def _as_csv(table: "DataFrame") -> bytes:
-    with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
-        write_csv(table, path := Path(scratch, VECTORS))
-        return path.read_bytes()
+def _definition(
+    setup: Setup, controller: TracedController, precision: str, first: Matrix
+) -> Definition:
+    inputs = controller.measured + controller.references
+    stated = setup.tables.controller.model_dump(mode="json", exclude_none=True)
+    settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
+    settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
+    u = "V" if setup.design.converter == "buck" else ""
+    return Definition(
+        name=identifier(f"{setup.scenario.name}_controller"),
+        title=setup.scenario.title,
+        settings=[*settings, f"sampling.period = {setup.clock.period!r}"],
+        controller=controller,
+        period=setup.clock.period,
+        real="float" if precision == "single" else "double",
+        start={**inputs.split(first[1:]), "u": first[-controller.size :]},
+        units={**SIGNAL_UNITS, "voltage_reference": "V", "u": u, "w": u, "input_reference": u},
+    )
+
+
+def _allowance(u: Matrix, precision: str) -> _Allowance:
+    swing, size = float(np.ptp(u, axis=0).max()), float(abs(u).max())
+    tolerance = max(_ROUND_OFF[precision] * size, _SHARE_OF_SWING * swing * (precision == "single"))
+    return _Allowance(swing, tolerance, at_rest=swing <= _AT_REST * size)
+
+
+def _replay(vectors: Vectors, differences: Matrix, allowed: _Allowance) -> Replay:
+    row, column = np.unravel_index(np.argmax(differences), differences.shape)
+    largest = float(differences[row, column])
+    return Replay(
+        samples=len(differences),
+        end_time=float(vectors.run.times[-1]),
+        largest_difference=largest,
+        signal=f"u[{column + 1}]",
+        time=float(vectors.run.times[row]),
+        input_swing=allowed.swing,
+        tolerance=allowed.tolerance,
+        within_tolerance=largest <= allowed.tolerance,
+    )
+
+
+def _closed_loop(
+    bench: Bench, linked: TracedController, vectors: Vectors, progress: Progress
+) -> SinglePrecisionLoop:
+    """What the rounding does to the plant, which a replay of recorded samples cannot show."""
+    run = run_every_sample(
+        bench, vectors.run.times, linked, lambda done: progress("closing the loop", done)
+    )
+    return SinglePrecisionLoop(
+        status=run.outcome.status,
+        message=run.outcome.message,
+        gaps=gaps(vectors.run, run, list(bench.setup.outputs)),
+    )
+
+
+def _judge(bench: Bench, vectors: Vectors, summary: ExportSummary, allowed: _Allowance) -> None:
+    """Set the summary's status and message, and add its warnings."""
+    outcome, replay, loop = vectors.run.outcome, summary.replay, summary.closed_loop
+    summary.status, warnings = outcome.status, summary.warnings
+    off = f"{replay.signal} is off by {replay.largest_difference:.3g} at {replay.time:g} s"
+    if outcome.status != "completed":
+        summary.message = (
+            f"The sampled run {outcome.status}: {outcome.message} The test vectors end there."
+        )
+    elif missed := [t for t in bench.timeline.event_times if t >= replay.end_time]:
+        warnings.append(
+            f"The test vectors end at {replay.end_time:g} s, before the event at {missed[0]:g} "
+            "s. Move it earlier to have it tested."
+        )
+    if allowed.at_rest:
+        warnings.append("u hardly moves in this run, so the replay tests little. Add an event.")
+
+    if summary.precision == "double" and not replay.within_tolerance:
+        summary.status = "failed"
+        summary.message = (
+            f"The exported controller differs from the simulated one: {off}. Check that CC adds "
+            "no option that changes arithmetic, such as -ffast-math."
+        )
+    elif not replay.within_tolerance:
+        warnings.append(
+            f"Single precision is not enough: {off}, and u moves by {allowed.swing:.3g} in all. "
+            "Export in double precision, or sample more slowly."
+        )
+    if loop and loop.status != "completed":
+        warnings.append(
+            f"In single precision the loop {loop.status}: {loop.message} Export in double."
+        )
+
+
+def _envelope(vectors: Vectors, differences: Matrix) -> Matrix:
+    """The largest difference in each of a few thousand stretches, at the stretch's start."""
+    starts = np.arange(0, len(differences), -(-len(differences) // _CHART_ROWS))
+    largest = np.maximum.reduceat(differences.max(axis=1), starts)
+    return np.column_stack([vectors.run.times[starts], largest])

@@ -1,55 +1,47 @@
-"""What `kpcosim inspect` finds in an FMU."""
+"""`kpcosim.inspect`."""
 
 from functools import partial
 from pathlib import Path
 
-from kpcosim import __version__
 from kpcosim.errors import KpcosimError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description, describe
 from kpcosim.fmi.loading import load
 from kpcosim.numerics.isolation import isolated
-from kpcosim.report.findings import RESULT_FORMAT, Findings
+from kpcosim.report.result import PathLike
+from kpcosim.studies.models.result import InspectResult, InspectSummary, ListedVariable
 
 _LOAD_SECONDS = 30.0
-_COLUMNS = ("name", "causality", "variability", "type", "unit", "min", "max", "description")
 
 
-def inspection(path: Path) -> Findings:
+def inspect(fmu: PathLike) -> InspectResult:
+    """What an FMU holds, and whether it can run here. It is loaded, in a child process."""
     import pandas as pd
 
-    description = describe(path)
+    description = describe(Path(fmu))
     obstacle = description.obstacle() or _load_failure(description)
     variables = [
-        {column: getattr(variable, column) for column in _COLUMNS}
-        | {"shape": list(variable.shape), "start": variable.start}
-        for variable in description.variables
+        ListedVariable.model_validate(v, from_attributes=True) for v in description.variables
     ]
-    summary = {
-        "format": RESULT_FORMAT,
-        "kpcosim": __version__,
-        "command": "inspect",
-        "name": path.stem,
-        "title": description.model_name,
-        "status": "completed",
-        "warnings": list(description.warnings),
-        "runnable": obstacle is None,
-        "obstacle": obstacle,
-        "sha256": description.sha256,
-        "tool": description.tool,
-        "fmi_version": description.fmi_version,
-        "interfaces": list(description.interfaces),
-        "platforms": list(description.platforms),
-        "has_sources": description.has_sources,
-        "states": sum(state.size for state, _ in description.structure.states),
-        "inputs": [v for v in variables if v["causality"] == "input"],
-        "outputs": [v for v in variables if v["causality"] == "output"],
-        "parameters": [
-            v for v in variables if v["causality"] in ("parameter", "structuralParameter")
-        ],
-    }
-    table = pd.DataFrame(variables, columns=[*_COLUMNS, "shape", "start"])
-    return Findings(summary, {"variables": table})
+    summary = InspectSummary(
+        name=Path(fmu).stem,
+        title=description.model_name,
+        warnings=list(description.warnings),
+        runnable=obstacle is None,
+        obstacle=obstacle,
+        sha256=description.sha256,
+        tool=description.tool,
+        fmi_version=description.fmi_version,
+        interfaces=list(description.interfaces),
+        platforms=list(description.platforms),
+        has_sources=description.has_sources,
+        states=sum(state.size for state, _ in description.structure.states),
+        inputs=[v for v in variables if v.causality == "input"],
+        outputs=[v for v in variables if v.causality == "output"],
+        parameters=[v for v in variables if v.causality in ("parameter", "structuralParameter")],
+    )
+    table = pd.DataFrame([dict(v) for v in variables], columns=list(ListedVariable.model_fields))
+    return InspectResult(summary, {"variables": table})
 
 
 def _load_failure(description: Description) -> str | None:

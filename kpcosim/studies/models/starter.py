@@ -14,11 +14,11 @@ from kpcosim.fmi.binding import Binding, bind
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.probe import probe
 from kpcosim.numerics.isolation import isolated
-from kpcosim.scenario.plant_file import UNITS
 from kpcosim.scenario.schema import FORMAT
 from kpcosim.signals import Vector
 from kpcosim.studies.models.guessing import Guess, guess
 from kpcosim.textfiles import printable
+from kpcosim.units import SIGNAL_UNITS
 
 _MOST_LISTED = 12
 _PROBE_SECONDS = 10.0
@@ -35,7 +35,7 @@ def starter(description: Description, written_path: str) -> str:
     found = guess(description)
     signals = found.written(description)
     try:
-        start = _start_values(description, bind(description, signals, {}, UNITS))
+        start = _start_values(description, bind(description, signals, {}, SIGNAL_UNITS))
     except InputError:  # the guess is wrong, and the first run will say how
         start = {"u": np.zeros(len(found.signals["u"]))}
     lines = [

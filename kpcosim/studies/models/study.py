@@ -1,4 +1,4 @@
-"""`kpcosim.build`, `kpcosim.inspect` and `kpcosim.init`."""
+"""`kpcosim.build` and `kpcosim.init`."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import cast, get_args
 
 from kpcosim.errors import InputError, suggestion
+from kpcosim.protocols import Progress, no_progress
 from kpcosim.report.files import check_writable, write_whole
-from kpcosim.report.findings import Progress, no_progress
+from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.scenario.shipped import shipped_scenarios
-from kpcosim.studies.results import InspectResult, PathLike
 from kpcosim.toolchain import backends
 from kpcosim.toolchain.source import ModelicaSource, top_level_name
 
@@ -51,13 +51,6 @@ def build(
         paths.append(folder / f"{''.join(c if c.isalnum() else '_' for c in name)}.fmu")
         write_whole(paths[-1], job().path.read_bytes())
     return paths
-
-
-def inspect(fmu: PathLike) -> InspectResult:
-    """What an FMU holds, and whether it can run here. It is loaded, in a child process."""
-    from kpcosim.studies.models.inspection import inspection
-
-    return InspectResult(inspection(Path(fmu)))
 
 
 def init(source: PathLike, *, out: PathLike | None = None) -> Path:

@@ -7,8 +7,11 @@ import numpy as np
 
 from kpcosim.report.content import duration
 from kpcosim.report.drawing import COLOURS, legend
-from kpcosim.report.findings import Summary
 from kpcosim.signals import Vector
+from kpcosim.studies.passivity.summary import (
+    Passivity,
+    PointPassivity,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,11 +29,11 @@ _CLOSE_UP = 400  # windows
 _MOST_RESPONSES = 4
 
 
-def moving_runs(summary: Summary, tables: Mapping[str, "DataFrame"]) -> Runs:
+def moving_runs(summary: Passivity, tables: Mapping[str, "DataFrame"]) -> Runs:
     """The tables of the runs that have something to show, from where they begin to move."""
     runs = {}
-    for name, run in summary["runs"].items():
-        if run["windows"] > 1 and not run["at_rest"] and run["largest_storage"]:
+    for name, run in summary.runs.items():
+        if run.windows > 1 and not run.at_rest and run.largest_storage:
             table = tables[f"dissipation-{name}"]
             storage = table["storage"].to_numpy()
             runs[name] = table[int((storage > 1e-9 * storage.max()).argmax()) :]
@@ -84,16 +87,18 @@ def load_condition(table: "DataFrame", figure: "Figure") -> None:
     legend(axes)
 
 
-def frequency_response(points: Sequence[Summary], table: "DataFrame", figure: "Figure") -> None:
+def frequency_response(
+    points: Sequence[PointPassivity], table: "DataFrame", figure: "Figure"
+) -> None:
     top, bottom = figure.subplots(2, sharex=True)
-    known = sorted((p for p in points if p["passive"] is not None), key=lambda p: p["passive"])
+    known = sorted((p for p in points if p.passive is not None), key=lambda p: bool(p.passive))
     for point, colour in zip(known[:_MOST_RESPONSES], COLOURS, strict=False):
-        rows = table[(table["time"] == point["time"]) & (table["gain"] > 0)]
-        label = f"loads at {duration(point['time'])}"
+        rows = table[(table["time"] == point.time) & (table["gain"] > 0)]
+        label = f"loads at {duration(point.time)}"
         top.loglog(rows["frequency"], rows["gain"], color=colour, label=label)
         bottom.semilogx(rows["frequency"], rows["real_part"] / rows["gain"], color=colour)
-        for low, high in point["bands"]:
-            ends = (max(low, rows["frequency"].min()), high or rows["frequency"].max())
+        for low, high in point.bands:
+            ends = (max(low or 0, rows["frequency"].min()), high or rows["frequency"].max())
             bottom.axvspan(*ends, color=colour, alpha=0.15, linewidth=0)
     bottom.axhline(0, color="k", linewidth=0.8)
     bottom.set(xlabel="frequency (Hz)", ylabel="real part over gain")
@@ -127,7 +132,7 @@ def _decades(axes: "Axes", table: "DataFrame", column: str, **style: Any) -> Non
 
 def _finish(axes: "Axes", label: str, most_decades: int) -> None:
     low, high = axes.get_ylim()
-    axes.set_ylim(min(max(low, high - most_decades), np.floor(high) - 1.1), high)
+    axes.set_ylim(min(max(low or 0, high - most_decades), np.floor(high) - 1.1), high)
     axes.locator_params(axis="y", integer=True, nbins=6)
     axes.locator_params(axis="x", nbins=6)
     axes.yaxis.set_major_formatter("1e{x:.0f}")

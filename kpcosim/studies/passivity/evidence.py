@@ -1,7 +1,6 @@
 """What runs and linearizations have shown of a plant's passivity, and the verdict from that."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,15 +8,19 @@ from kpcosim.analysis.dissipation_balance import balance
 from kpcosim.analysis.dissipation_samples import Indices, sample_count
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.plants.grid import Grid
-from kpcosim.report.findings import Summary
+from kpcosim.report.result import Tables
 from kpcosim.scenario.setup import Setup
 from kpcosim.scenario.values import KeyProblem, check_definite
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.studies.passivity import loads as passivity_loads
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
+from kpcosim.studies.passivity.summary import (
+    BalancedRun,
+    LeastConductance,
+    LinearPassivity,
+    LoadCondition,
+    Passivity,
+)
 
 
 @dataclass
@@ -26,10 +29,10 @@ class Evidence:
     samples: Indices
     """Those that the runs record."""
 
-    runs: dict[str, Summary] = field(default_factory=dict)
+    runs: dict[str, BalancedRun] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
-    load_condition: Summary | None = None
-    linearization: Summary | None = None
+    load_condition: LoadCondition | None = None
+    linearization: LinearPassivity | None = None
     columns: dict[str, dict[str, Vector]] = field(default_factory=dict)
 
     @property
@@ -51,65 +54,68 @@ class Evidence:
     def add_run(self, name: str, run: Trajectory, method: str) -> None:
         """The first run that is added also serves the load condition."""
         found, outcome = balance(self.setup, run), run.outcome
-        self.runs[name] = {
-            "status": outcome.status,
-            "message": outcome.message,
-            "end_time": outcome.time,
-            "method": method,
-            **found.summary(),
-        }
+        self.runs[name] = BalancedRun(
+            status=outcome.status,
+            message=outcome.message,
+            end_time=outcome.time,
+            method=method,
+            **dict(found.figures()),
+        )
         if len(found.columns["time"]):
             self.columns[f"dissipation-{name}"] = found.thinned(self.setup)
         if self.load_condition is None and len(run.rows) and passivity_loads.applies(self.setup):
             self.load_condition, columns = passivity_loads.load_condition(self.setup, name, run)
             self.columns["load-condition"] = columns
 
-    def add_linearization(self, summary: Summary, columns: dict[str, Vector]) -> None:
+    def add_linearization(self, summary: LinearPassivity, columns: dict[str, Vector]) -> None:
         self.linearization = summary
         if columns:
             self.columns["frequency-response"] = columns
 
-    def tables(self) -> dict[str, "DataFrame"]:
+    def tables(self) -> Tables:
         import pandas as pd
 
         return {name: pd.DataFrame(columns) for name, columns in self.columns.items()}
 
-    def summary(self) -> Summary:
+    def summary(self) -> Passivity:
         passive, reason = self._of_linearization() if self.setup.foreign else self._of_model()
-        return {
-            "passive": passive,
-            "strictly_passive": None if self.setup.foreign else passive and self._strict(),
-            "reason": reason,
-            "basis": "linearization" if self.setup.foreign else "storage function",
-            "warnings": self._warnings(),
-            "samples": sample_count(self.setup.clock),
-            "samples_checked": len(self.samples) if self.runs else 0,
-            "runs": self.runs,
-            "left_out": self.left_out,
-            "load_condition": self.load_condition,
-            "linearization": self.linearization,
-        }
+        return Passivity(
+            passive=passive,
+            strictly_passive=None if self.setup.foreign else passive and self._strict(),
+            reason=reason,
+            basis="linearization" if self.setup.foreign else "storage function",
+            warnings=self._warnings(),
+            samples=sample_count(self.setup.clock),
+            samples_checked=len(self.samples) if self.runs else 0,
+            runs=self.runs,
+            left_out=self.left_out,
+            load_condition=self.load_condition,
+            linearization=self.linearization,
+        )
 
     def _of_linearization(self) -> tuple[bool | None, str]:
         if self.linearization is None:
             return None, "The plant was not linearized."
-        passive, points = self.linearization["passive"], self.linearization["points"]
-        port = f"from u to {self.linearization['output']}"
+        passive, points = self.linearization.passive, self.linearization.points
+        port = f"from u to {self.linearization.output}"
         if passive:
             return (
                 True,
                 f"Its linearization is passive {port}. That holds near the equilibrium only.",
             )
-        point = next(point for point in points if point["passive"] is passive)
-        alike = all(other["reason"] == point["reason"] for other in points)
-        loads = "" if alike else f" under the loads at {point['time']:g} s"
+        point = next(point for point in points if point.passive is passive)
+        alike = all(other.reason == point.reason for other in points)
+        loads = "" if alike else f" under the loads at {point.time:g} s"
         if passive is None:
-            return None, f"It cannot be linearized{loads}: {point['reason']}."
-        return False, f"Its linearization{loads} is not passive {port}: {point['reason']}."
+            return None, f"It cannot be linearized{loads}: {point.reason}."
+        return False, f"Its linearization{loads} is not passive {port}: {point.reason}."
 
     def _of_model(self) -> tuple[bool | None, str]:
-        condition, linear = self.load_condition, (self.linearization or {}).get("passive")
-        if condition and _least(condition)["least"] < 0:
+        condition, linear = (
+            self.load_condition,
+            self.linearization.passive if self.linearization else None,
+        )
+        if condition and _least(condition).least < 0:
             return False, _failure(condition, linear)
         if linear is False:
             return self._of_linearization()
@@ -119,24 +125,23 @@ class Evidence:
             return None, "No run got far enough to try G − P/V² > 0."
         least = _least(condition)
         return True, (
-            f"G − P/V² is never negative: at its least, {least['least']:.4g} S at node "
-            f"{least['node']}."
+            f"G − P/V² is never negative: at its least, {least.least:.4g} S at node {least.node}."
         )
 
     def _strict(self) -> bool:
         """The paper's sense: z = Δy, and W = 0 only where Δσx = 0."""
         model = self.setup.model
         if isinstance(model, Grid):
-            holds = bool(self.load_condition and self.load_condition["holds"])
+            holds = bool(self.load_condition and self.load_condition.holds)
             return model.converter == "buck" and holds and bool((model.resistance > 0).all())
         assert model is not None
         return all(_definite(matrix) for matrix in (model.H, model.R))
 
     def _warnings(self) -> list[str]:
-        points, found = (self.linearization or {}).get("points", ()), []
-        if any(point.get("hidden_unstable_poles") for point in points):
+        points, found = self.linearization.points if self.linearization else [], []
+        if any(point.hidden_unstable_poles for point in points):
             found.append("The plant has an unstable mode that its passive output does not show.")
-        if any(point.get("timed") for point in points):
+        if any(point.timed for point in points):
             found.append("The FMU also changes by its own clock. It is linearized as at time 0.")
         return found
 
@@ -149,19 +154,19 @@ def _definite(matrix: Matrix) -> bool:
     return True
 
 
-def _least(condition: Summary) -> Summary:
-    places = (condition["along_run"], condition["at_equilibria"])
-    return dict(min((place for place in places if place), key=lambda place: place["least"]))
+def _least(condition: LoadCondition) -> LeastConductance:
+    places = (condition.along_run, condition.at_equilibria)
+    return min(filter(None, places), key=lambda place: place.least)
 
 
-def _failure(condition: Summary, linear: bool | None) -> str:
-    at_rest = condition["at_equilibria"]
-    resting = at_rest is not None and at_rest["least"] < 0
-    place = at_rest if resting else condition["along_run"]
+def _failure(condition: LoadCondition, linear: bool | None) -> str:
+    at_rest = condition.at_equilibria
+    resting = at_rest is not None and at_rest.least < 0
+    place = at_rest if at_rest and resting else condition.along_run
     when = "at rest under the loads from" if resting else "at"
     text = (
-        f"G − P/V² is {place['least']:.4g} S at node {place['node']}, {when} "
-        f"{place['time']:.6g} s, so the paper's storage function does not show passivity."
+        f"G − P/V² is {place.least:.4g} S at node {place.node}, {when} "
+        f"{place.time:.6g} s, so the paper's storage function does not show passivity."
     )
     if at_rest is not None and not resting:
         return f"{text} At every equilibrium it does: the run leaves the region where it holds."

@@ -48,7 +48,7 @@ class LinearPlant:
 
 
 @dataclass(frozen=True)
-class Probe:
+class FrequencyPoint:
     frequency: float
     gain: float
     """The largest singular value of G."""
@@ -62,7 +62,7 @@ class Probe:
 
 @dataclass(frozen=True)
 class Response:
-    probes: list[Probe]
+    probes: list[FrequencyPoint]
     bands: list[tuple[float, float]]
     """Where the plant is not passive. A band may begin at 0 and end at infinity."""
 
@@ -111,7 +111,7 @@ def _spectral_zeros(plant: LinearPlant) -> Poles:
     return np.asarray(zeros[np.isfinite(zeros)])
 
 
-def _probe(plant: LinearPlant, frequency: float) -> Probe:
+def _probe(plant: LinearPlant, frequency: float) -> FrequencyPoint:
     A, B, C, D = plant.A, plant.B, plant.C, plant.D
     try:
         resolvent = np.linalg.inv(1j * frequency * np.eye(len(A)) - A)
@@ -126,19 +126,19 @@ def _probe(plant: LinearPlant, frequency: float) -> Probe:
     scale = 1 / np.sqrt(np.maximum(doubt.sum(axis=1), 1e-300))
     evidence = np.linalg.eigvalsh(scale[:, None] * real_part * scale)
     least = np.linalg.eigvalsh(real_part)[0]
-    return Probe(frequency, float(np.linalg.norm(G, 2)), float(least), evidence)
+    return FrequencyPoint(frequency, float(np.linalg.norm(G, 2)), float(least), evidence)
 
 
-def _bands(plant: LinearPlant, probes: list[Probe]) -> list[tuple[float, float]]:
+def _bands(plant: LinearPlant, probes: list[FrequencyPoint]) -> list[tuple[float, float]]:
     from scipy.optimize import brentq
 
     # A channel without loss has an eigenvalue that is zero at every frequency, and tells nothing.
     lossless = min(int((abs(probe.evidence) <= 1).sum()) for probe in probes)
 
-    def least(probe: Probe) -> float:
+    def least(probe: FrequencyPoint) -> float:
         return float(min(sorted(probe.evidence, key=abs)[lossless:], default=0.0))
 
-    def crossing(before: Probe, after: Probe) -> float:
+    def crossing(before: FrequencyPoint, after: FrequencyPoint) -> float:
         ends = (before.frequency, after.frequency)
         return float(brentq(lambda f: least(_probe(plant, f)), *ends, xtol=1e-300, rtol=1e-10))
 

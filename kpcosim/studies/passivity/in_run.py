@@ -1,22 +1,22 @@
 """The part of `kpcosim check` that is cheap enough for every report of `kpcosim run`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kpcosim.analysis.dissipation_samples import first_change, sample_count
 from kpcosim.analysis.linearization import load_times
 from kpcosim.plants.grid import Grid
-from kpcosim.report.findings import Summary, no_progress
+from kpcosim.protocols import no_progress
+from kpcosim.report.result import Tables
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.plans import Plan
 from kpcosim.studies.passivity import loads as passivity_loads
 from kpcosim.studies.passivity.evidence import Evidence
 from kpcosim.studies.passivity.linear import linear_passivity
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
+from kpcosim.studies.passivity.summary import (
+    PassivityInRun,
+)
 
 _WATCHED = 2000  # samples after the plant begins to move
 _MOST_VALUES = 600_000  # recorded, by the compiled loop around our own FMU
@@ -24,9 +24,7 @@ _SLOWER = 20  # how much dearer a sample is in Python, or of a foreign FMU
 _MOST_STATES, _MOST_LOAD_SETS = 40, 3
 
 
-def for_run(
-    bench: Bench, plans: Mapping[str, Plan]
-) -> tuple[Summary | None, dict[str, "DataFrame"]]:
+def for_run(bench: Bench, plans: Mapping[str, Plan]) -> tuple[PassivityInRun | None, Tables]:
     """The plans are run again over their first samples. None where nothing cheap applies."""
     setup = bench.setup
     evidence = Evidence(setup, np.arange(_samples(bench, plans)))
@@ -46,7 +44,7 @@ def for_run(
         return None, {}
     evidence.columns.pop("load-condition", None)  # no figure of this report draws it
     until = float(evidence.row_times[-1]) if evidence.runs else None
-    return evidence.summary() | {"until": until}, evidence.tables()
+    return PassivityInRun(until=until, **dict(evidence.summary())), evidence.tables()
 
 
 def _samples(bench: Bench, plans: Mapping[str, Plan]) -> int:

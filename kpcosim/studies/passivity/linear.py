@@ -11,12 +11,16 @@ import numpy as np
 
 from kpcosim.analysis.linearization import NoOperatingPoint, OperatingPoint, operating_point
 from kpcosim.errors import SimulationError
-from kpcosim.report.findings import Progress, Summary
+from kpcosim.protocols import Progress
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.design import Design
 from kpcosim.signals import Matrix, Vector
 from kpcosim.studies.passivity.frequency import LinearPlant, Response, response
 from kpcosim.studies.passivity.frequency_poles import has_active_marginal_pole, unstable_poles
+from kpcosim.studies.passivity.summary import (
+    LinearPassivity,
+    PointPassivity,
+)
 
 _EXACT_ACCURACY, _DIFFERENCE_ACCURACY = 1e-11, 1e-6
 _MOST_LISTED = 20
@@ -25,7 +29,7 @@ _COLUMNS = ("time", "frequency", "gain", "real_part")
 
 def linear_passivity(
     bench: Bench, times: Sequence[float], progress: Progress, most_states: float = math.inf
-) -> tuple[Summary, dict[str, Vector]]:
+) -> tuple[LinearPassivity, dict[str, Vector]]:
     """The summary, and the frequency responses as columns."""
     design, points, rows = bench.setup.design, [], []
     for done, time in enumerate(times):
@@ -39,25 +43,25 @@ def linear_passivity(
             if len(point.A) > most_states:
                 raise NoOperatingPoint("it has too many states to try here; run 'kpcosim check'")
         except (NoOperatingPoint, SimulationError) as error:
-            points.append({"time": time, "passive": None, "reason": str(error).rstrip(".")})
+            points.append(PointPassivity(time=time, passive=None, reason=str(error).rstrip(".")))
             continue
         plant = _passive_port(point, design)
         found = response(plant, advance)
-        points.append({"time": time, **judge(plant, found), "method": point.method})
-        points[-1]["timed"] = point.timed
+        judged = judge(plant, found)
+        judged.time, judged.method, judged.timed = time, point.method, point.timed
+        points.append(judged)
         rows += [(time, p.frequency / math.tau, p.gain, p.real_part) for p in found.probes]
 
-    verdicts = {point["passive"] for point in points}
-    summary = {
-        "passive": False if False in verdicts else None if None in verdicts else True,
-        "output": "V* I − I* V" if design.converter == "boost" else design.y,
-        "points": points,
-    }
+    verdicts = {point.passive for point in points}
+    summary = LinearPassivity(
+        passive=False if False in verdicts else None if None in verdicts else True,
+        output="V* I − I* V" if design.converter == "boost" else design.y,
+        points=points,
+    )
     return summary, dict(zip(_COLUMNS, np.array(rows).T, strict=True)) if rows else {}
 
 
-def judge(plant: LinearPlant, found: Response) -> Summary:
-    """Bands are in Hz, and an upper end of None is infinity."""
+def judge(plant: LinearPlant, found: Response) -> PointPassivity:
     shown, hidden = unstable_poles(plant)
     bands = [
         [low / math.tau, high / math.tau if high < math.inf else None] for low, high in found.bands
@@ -71,15 +75,15 @@ def judge(plant: LinearPlant, found: Response) -> Summary:
         faults.append(f"its response has a negative real part {where}")
     if not faults and has_active_marginal_pole(plant, found):
         faults.append("it has a pole on the imaginary axis that is repeated or of the wrong sign")
-    return {
-        "passive": not faults,
-        "reason": ", and ".join(faults),
-        "states": len(plant.A),
-        "bands": bands[:_MOST_LISTED],
-        "exact_bands": found.exact,
-        "unstable_poles": [[p.real, p.imag] for p in shown[:_MOST_LISTED].tolist()],
-        "hidden_unstable_poles": [[p.real, p.imag] for p in hidden[:_MOST_LISTED].tolist()],
-    }
+    return PointPassivity(
+        passive=not faults,
+        reason=", and ".join(faults),
+        states=len(plant.A),
+        bands=bands[:_MOST_LISTED],
+        exact_bands=found.exact,
+        unstable_poles=[[p.real, p.imag] for p in shown[:_MOST_LISTED].tolist()],
+        hidden_unstable_poles=[[p.real, p.imag] for p in hidden[:_MOST_LISTED].tolist()],
+    )
 
 
 def _band(low: float | None, high: float | None) -> str:

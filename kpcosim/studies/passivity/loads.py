@@ -9,10 +9,14 @@ from kpcosim.analysis.dissipation_terms import net_conductance
 from kpcosim.analysis.linearization import load_times
 from kpcosim.plants.equilibria import NoEquilibriumError
 from kpcosim.plants.grid import Grid
-from kpcosim.report.findings import Summary
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.simulation import Trajectory
+from kpcosim.studies.passivity.summary import (
+    LeastConductance,
+    LoadCondition,
+    LoadFailure,
+)
 
 _MOST_FAILURES = 100
 _TABLE_ROWS, _TABLE_NODES = 1500, 7
@@ -27,7 +31,9 @@ def applies(setup: Setup) -> bool:
     return setup.model.converter == "buck" or bool(powered)
 
 
-def load_condition(setup: Setup, name: str, run: Trajectory) -> tuple[Summary, dict[str, Vector]]:
+def load_condition(
+    setup: Setup, name: str, run: Trajectory
+) -> tuple[LoadCondition, dict[str, Vector]]:
     """At each row of a run, and at the equilibria, which the run may not have reached."""
     times = run.times
     margins = _margins(setup, times, run.signal("V"))
@@ -35,17 +41,17 @@ def load_condition(setup: Setup, name: str, run: Trajectory) -> tuple[Summary, d
     failing = np.flatnonzero(margins.min(axis=0) <= 0)
     failures = sorted(
         (failure for i in failing for failure in _failures(times, margins[:, i], int(i))),
-        key=lambda failure: (failure["start"], failure["node"]),
+        key=lambda failure: (failure.start, failure.node),
     )
     at_rest = _at_equilibria(setup)
-    summary = {
-        "run": name,
-        "holds": not failures and (at_rest is None or at_rest["least"] > 0),
-        "along_run": _place(margins[row, node], int(node), times[row]),
-        "at_equilibria": at_rest,
-        "failing_nodes": [int(i) + 1 for i in failing],
-        "failures": failures[:_MOST_FAILURES],
-    }
+    summary = LoadCondition(
+        run=name,
+        holds=not failures and (at_rest is None or at_rest.least > 0),
+        along_run=LeastConductance(least=margins[row, node], node=int(node) + 1, time=times[row]),
+        at_equilibria=at_rest,
+        failing_nodes=[int(i) + 1 for i in failing],
+        failures=failures[:_MOST_FAILURES],
+    )
     nodes = np.sort(np.argsort(margins.min(axis=0), kind="stable")[:_TABLE_NODES])
     rows = np.union1d(spread(np.arange(len(times)), _TABLE_ROWS), margins[:, nodes].argmin(axis=0))
     table = {f"net_conductance[{i + 1}]": margins[rows, i] for i in nodes}
@@ -57,30 +63,27 @@ def _margins(setup: Setup, times: Vector, V: Matrix) -> Matrix:
     return net_conductance({n: setup.timeline.course(n, times, slack) for n in names}, V**2)
 
 
-def _failures(times: Vector, margin: Vector, node: int) -> list[Summary]:
+def _failures(times: Vector, margin: Vector, node: int) -> list[LoadFailure]:
     """The first stretches of rows over which the condition fails at one node."""
     edges = np.flatnonzero(np.diff(margin <= 0, prepend=False, append=False)).reshape(-1, 2)
     return [
-        {
-            "node": node + 1,
-            "start": float(times[first]),
-            "end": float(times[after - 1]),
-            "least": float(margin[first:after].min()),
-        }
+        LoadFailure(
+            node=node + 1,
+            start=float(times[first]),
+            end=float(times[after - 1]),
+            least=float(margin[first:after].min()),
+        )
         for first, after in edges[:_MOST_FAILURES]
     ]
 
 
-def _at_equilibria(setup: Setup) -> Summary | None:
+def _at_equilibria(setup: Setup) -> LeastConductance | None:
     assert isinstance(setup.model, Grid)
     places = []
     for time in load_times(setup):
         with suppress(NoEquilibriumError):
             V = setup.design.rest(setup.model, setup.timeline.at(time))["V"]
             (margins,) = _margins(setup, np.array([time]), V)
-            places.append(_place(margins.min(), int(margins.argmin()), time))
-    return min(places, key=lambda place: place["least"], default=None)
-
-
-def _place(least: float, node: int, time: float) -> Summary:
-    return {"least": float(least), "node": node + 1, "time": float(time)}
+            node = int(margins.argmin()) + 1
+            places.append(LeastConductance(least=margins.min(), node=node, time=time))
+    return min(places, key=lambda place: place.least, default=None)

@@ -8,8 +8,9 @@ import numpy as np
 
 from kpcosim.report.content import Chart, duration
 from kpcosim.report.drawing import COLOURS, legend, plain, thinned
-from kpcosim.report.findings import Findings, Summary
+from kpcosim.report.result import Tables
 from kpcosim.signals import Matrix, Vector
+from kpcosim.studies.run.summary import RunSummary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,15 +29,11 @@ _MOST_PANELS = 6
 _CLOSE_UP_SAMPLES = 40
 
 
-def run_label(summary: Summary, name: str) -> str:
-    return f"{name} (approximate)" if summary["runs"][name]["approximate"] else name
-
-
-def charts(findings: Findings) -> Iterator[Chart]:
-    plots = _Plots(findings)
+def signal_charts(summary: RunSummary, tables: Tables) -> Iterator[Chart]:
+    plots = _Plots(summary, tables)
     if not plots.runs:
         return
-    label, units = run_label(findings.summary, plots.main), findings.summary["units"]
+    label, units = summary.run_label(plots.main), summary.units
     outputs = [name for name in units if name != "u" and plots.has(plots.main, name)]
     for name in [name for name in ("V", "I", "y") if name in outputs]:
         extra = ", with their mean and the reference" if name == "V" else ""
@@ -50,14 +47,12 @@ def charts(findings: Findings) -> Iterator[Chart]:
         )
 
     caption = f"Solid: {label}." + (f" Dotted: {plots.other_label}." if plots.other else "")
-    if findings.summary["scenario"]["sampling"].get("pwm"):
+    if summary.scenario["sampling"].get("pwm"):
         caption += " Under PWM, the mean over each period."
     yield Chart("inputs", "Inputs", caption + plots.crowd_note("u"), plots.inputs)
 
-    if "driven" in findings.tables and findings.summary["scenario"].get("profiles"):
-        names = list(
-            dict.fromkeys(c.partition("[")[0] for c in findings.tables["driven"].columns[1:])
-        )
+    if "driven" in tables and summary.scenario.get("profiles"):
+        names = list(dict.fromkeys(c.partition("[")[0] for c in tables["driven"].columns[1:]))
         draw = partial(plots.panels, "driven", names[:_MOST_PANELS])
         caption = "What profiles and events drive, the same in every run."
         yield Chart(
@@ -73,7 +68,7 @@ def charts(findings: Findings) -> Iterator[Chart]:
 
 def _close_ups(plots: "_Plots") -> Iterator[Chart]:
     times, period = plots.times(plots.main), plots.period
-    events = [t for t in plots.summary["event_times"] if t < times[-1]]
+    events = [t for t in plots.summary.event_times if t < times[-1]]
     for number, time in enumerate((events or [0.0])[:_MOST_CLOSE_UPS], 1):
         soon = times[(times >= time) & (times <= time + 10 * period)]
         caption = "Left: the response. Right: its first samples, with the steps of the hold."
@@ -87,13 +82,13 @@ def _close_ups(plots: "_Plots") -> Iterator[Chart]:
 
 
 class _Plots:
-    def __init__(self, findings: Findings) -> None:
-        self.summary, self.tables = findings.summary, findings.tables
-        self.period: float = self.summary["scenario"]["sampling"]["period"]
-        self.runs = [name for name, run in self.summary["runs"].items() if run["rows"]]
+    def __init__(self, summary: RunSummary, tables: Tables) -> None:
+        self.summary, self.tables = summary, tables
+        self.period: float = self.summary.scenario["sampling"]["period"]
+        self.runs = [name for name, run in self.summary.runs.items() if run.rows]
         self.main = self.runs[0] if self.runs else ""
         self.other = "continuous" if "continuous" in self.runs[1:] else ""
-        self.other_label = run_label(self.summary, self.other) if self.other else ""
+        self.other_label = self.summary.run_label(self.other) if self.other else ""
 
     def columns(self, table: str, name: str) -> list[str]:
         return [column for column in self.tables[table].columns if column.partition("[")[0] == name]
@@ -145,7 +140,7 @@ class _Plots:
     def close_up(self, event: float, figure: "Figure") -> None:
         watched = next(name for name in ("V", "y", "I") if self.has(self.main, name))
         near = _CLOSE_UP_SAMPLES * self.period
-        wide = max(self.summary["scenario"]["simulation"]["record_detail"], 5 * near)
+        wide = max(self.summary.scenario["simulation"]["record_detail"], 5 * near)
         times = self.times(self.main)
         early = self.felt(self.main, "u")[(times >= event) & (times <= event + wide)]
         node = int(np.ptp(early, axis=0).argmax()) if len(early) else 0
@@ -167,19 +162,17 @@ class _Plots:
         figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
 
     def gaps(self, figure: "Figure") -> None:
-        names = [
-            n for n in ("V", "I", "y", "u") if any(n in g for g in self.summary["gaps"].values())
-        ]
+        names = [n for n in ("V", "I", "y", "u") if any(n in g for g in self.summary.gaps.values())]
         for axes, name in zip(
             figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], names, strict=True
         ):
             own, largest = self.felt("sampled", name), 0.0
-            for run in (run for run in self.runs[1:] if name in self.summary["gaps"][run]):
+            for run in (run for run in self.runs[1:] if name in self.summary.gaps[run]):
                 other = self.felt(run, name)
                 rows = min(len(own), len(other))
                 gap = abs(own[:rows] - other[:rows]).max(axis=1)
                 largest = max(largest, gap.max())
-                label = f"sampled − {run_label(self.summary, run)}"
+                label = f"sampled − {self.summary.run_label(run)}"
                 colour = COLOURS[1 if run == "continuous" else 2]
                 axes.plot(
                     *thinned(self.times(run)[:rows], gap), color=colour, linewidth=0.8, label=label
@@ -193,7 +186,7 @@ class _Plots:
         figure.axes[-1].set_xlabel("time (s)")
 
     def _close_up_style(self, run: str, name: str, dots: bool) -> dict[str, Any]:
-        style: dict[str, Any] = {"label": run_label(self.summary, run)}
+        style: dict[str, Any] = {"label": self.summary.run_label(run)}
         if run == "continuous":
             return style | {"color": "k", "linestyle": ":", "zorder": 4}
         if name == "u":
@@ -222,7 +215,7 @@ class _Plots:
 
     def _reference(self, rows: int) -> Matrix | None:
         """The distinct courses of the voltage reference."""
-        first = self.summary["references"].get("voltage_reference")
+        first = self.summary.references.get("voltage_reference")
         if first is None:
             return None
         moving = self.has("driven", "voltage_reference")
@@ -231,7 +224,7 @@ class _Plots:
         return np.broadcast_to(distinct, (rows, distinct.shape[1]))
 
     def _label(self, name: str, text: str) -> str:
-        unit = self.summary["units"].get(name)
+        unit = self.summary.units.get(name)
         return plain(f"{text} ({unit})" if unit else text)
 
     def _finish(self, axes: "Axes", name: str, *, last: bool = True) -> None:

@@ -6,16 +6,19 @@ from dataclasses import dataclass, field, replace
 from kpcosim.analysis.merits import gaps, inside_event_steps, merits
 from kpcosim.errors import InputError, suggestion
 from kpcosim.numerics.solvers.midpoint import EVENT_REFUSAL
-from kpcosim.protocols import Controller
-from kpcosim.report.findings import Progress, Summary
+from kpcosim.protocols import Controller, Progress
+from kpcosim.report.result import Tables
 from kpcosim.scenario import plans
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.plans import Plan
 from kpcosim.scenario.setup import Setup
 from kpcosim.simulation.simulation import Trajectory
+from kpcosim.studies.margin.summary import SamplingMargin
+from kpcosim.studies.passivity.summary import PassivityInRun
 from kpcosim.studies.run.refinement import check_steps, fine_baseline
+from kpcosim.studies.run.summary import RunFigures
 
-RUNS = ("sampled", "continuous", "surrogate")
+RUNS: tuple[str, ...] = ("sampled", "continuous", "surrogate")
 
 
 @dataclass(frozen=True)
@@ -38,39 +41,29 @@ class Comparison:
     """What went wrong outside any run."""
 
     interrupted: bool = False
+    margin: SamplingMargin | None = None
+    passivity: PassivityInRun | None = None
+    passivity_tables: Tables = field(default_factory=dict)
 
-    def summary(self) -> Summary:
-        runs = {name: self._describe(run) for name, run in self.runs.items()}
-        troubled = {name: run for name, run in runs.items() if run["status"] != "completed"}
-        messages = [f"The {name} run {r['status']}: {r['message']}" for name, r in troubled.items()]
-        status = next((run["status"] for run in troubled.values()), "completed")
-        if self.failure:
-            status, messages = "failed", [*messages, self.failure]
-        return {
-            "status": status,
-            "message": "\n".join(messages),
-            "warnings": list(dict.fromkeys(self.warnings)),
-            "runs": runs,
-            "left_out": self.left_out,
-            "gaps": self._gaps(),
-        }
+    def figures(self) -> dict[str, RunFigures]:
+        return {name: self._describe(run) for name, run in self.runs.items()}
 
-    def _describe(self, run: Run) -> Summary:
+    def _describe(self, run: Run) -> RunFigures:
         trajectory, outcome = run.trajectory, run.trajectory.outcome
-        return {
-            "status": outcome.status,
-            "message": outcome.message,
-            "end_time": outcome.time,
-            "signal": outcome.signal,
-            "method": run.method,
-            "approximate": run.error_estimate is not None,
-            "error_estimate": run.error_estimate,
-            "engine": "compiled" if trajectory.compiled else "python",
-            "rows": len(trajectory.rows),
-            "merits": merits(self.setup, trajectory, own_controller=self.own_controller),
-        }
+        return RunFigures(
+            status=outcome.status,
+            message=outcome.message,
+            end_time=outcome.time,
+            signal=outcome.signal,
+            method=run.method,
+            approximate=run.error_estimate is not None,
+            error_estimate=run.error_estimate,
+            engine="compiled" if trajectory.compiled else "python",
+            rows=len(trajectory.rows),
+            merits=merits(self.setup, trajectory, own_controller=self.own_controller),
+        )
 
-    def _gaps(self) -> Summary:
+    def gaps(self) -> dict[str, dict[str, float]]:
         if "sampled" not in self.runs:
             return {}
         sampled, signals = self.runs["sampled"].trajectory, [*self.setup.outputs, "u"]

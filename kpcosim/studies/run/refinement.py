@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpcosim.analysis.merits import gaps
-from kpcosim.protocols import Controller
-from kpcosim.report.findings import Progress
+from kpcosim.protocols import Controller, Progress
 from kpcosim.scenario import limits
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.plans import Plan, ideal_plan, sampled_plan

@@ -1,27 +1,29 @@
-"""`kpcosim.run`."""
+"""`kpcosim.run`: the three runs, with the margin and the dissipation beside them."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
 
-from kpcosim.errors import InputError
-from kpcosim.protocols import Controller
-from kpcosim.report.files import check_writable
-from kpcosim.report.findings import Progress, no_progress
-from kpcosim.scenario.reading import ScenarioSource, read_scenario
-from kpcosim.scenario.setup import Setup, assemble
-from kpcosim.studies.results import PathLike, Result, RunResult
-from kpcosim.studies.run.comparison import RUNS, chosen_runs
-from kpcosim.studies.run.findings import study
+import numpy as np
 
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.protocols import Controller, Progress, no_progress
+from kpcosim.report.result import PathLike, Tables
+from kpcosim.scenario.bench import Bench, open_bench
+from kpcosim.scenario.plans import why_python
+from kpcosim.scenario.reading import ScenarioSource
+from kpcosim.scenario.setup import Setup
+from kpcosim.signals import Matrix
+from kpcosim.studies.margin.study import margin_warnings, quick_margin
+from kpcosim.studies.passivity import in_run as dissipation
+from kpcosim.studies.procedure import deliver, prepare
+from kpcosim.studies.provenance import fmu_identity, overall_status, resolved_scenario, signal_units
+from kpcosim.studies.run.comparison import RUNS, Comparison, chosen_runs, compare
+from kpcosim.studies.run.result import RunResult
+from kpcosim.studies.run.summary import RunSummary
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, with the `result` so far. If there is an `out`, that result is saved there."""
-
-    def __init__(self, result: Result) -> None:
-        super().__init__()
-        self.result = result
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def run(
@@ -45,41 +47,11 @@ def run(
 
     A run that diverges or fails gives a result with that status, and a RuntimeWarning.
     """
-    names = chosen_runs(runs)
+    names, progress = chosen_runs(runs), progress or no_progress
     if controller is not None:
         _check_controller(controller)
-    progress = progress or no_progress
-    result = RunResult(
-        study(prepare(scenario, overrides, out, progress), names, controller, progress)
-    )
-    deliver(result, out, progress)
-    return result
-
-
-def prepare(
-    scenario: ScenarioSource,
-    overrides: Mapping[str, Any] | None,
-    out: PathLike | None,
-    progress: Progress,
-) -> Setup:
-    """Find all that is wrong with a command's input before the work begins."""
-    read = read_scenario(scenario, overrides)
-    if out is not None:
-        check_writable(Path(out))
-    if read.tables.plant.modelica:
-        progress("building the plant", 0.0)
-    return assemble(read)
-
-
-def deliver(result: Result, out: PathLike | None, progress: Progress) -> None:
-    """Save a result if there is a place for it, and let no trouble in it pass in silence."""
-    if out is not None:
-        progress("writing the report", 0.0)
-        result.save(out)
-    if result.summary.get("interrupted"):
-        raise Interrupted(result)
-    if result.status != "completed":
-        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+    setup = prepare(scenario, overrides, out, progress)
+    return deliver(_study(setup, names, controller, progress), out, progress)
 
 
 def _check_controller(controller: object) -> None:
@@ -91,3 +63,79 @@ def _check_controller(controller: object) -> None:
                 f"The controller has no method '{method}'. It needs init(samples), which returns "
                 "its memory, and step(memory, samples), which returns (memory, u)."
             )
+
+
+def _study(
+    setup: Setup, names: Sequence[str], controller: Controller | None, progress: Progress
+) -> RunResult:
+    """A failure or Ctrl-C is in the summary, and is not raised."""
+    comparison, bench = Comparison(setup, warnings=list(setup.warnings)), None
+    with ExitStack() as stack:
+        try:
+            progress("building the plant", 0.0)
+            bench = stack.enter_context(open_bench(setup, with_fmu=tuple(names) != ("surrogate",)))
+            comparison = compare(bench, names, controller, progress)
+            if controller is None and not comparison.interrupted:
+                progress("margin and dissipation", 0.0)
+                _add_extras(bench, comparison)
+        except SimulationError as error:
+            comparison.failure = f"The FMU failed before its first step: {error}"
+        except KeyboardInterrupt:
+            comparison.interrupted, comparison.failure = True, "Interrupted."
+
+    runs = comparison.figures()
+    status, message = overall_status(runs, comparison.failure)
+    summary = RunSummary(
+        name=setup.scenario.name,
+        title=setup.scenario.title,
+        status=status,
+        message=message,
+        warnings=list(dict.fromkeys(comparison.warnings)),
+        interrupted=comparison.interrupted,
+        runs=runs,
+        left_out=comparison.left_out,
+        gaps=comparison.gaps(),
+        margin=comparison.margin,
+        passivity=comparison.passivity,
+        controller=None if controller is None else f"{type(controller).__name__}, in Python",
+        python_loop_reason=why_python(bench, controller) if bench else None,
+        fmu=fmu_identity(bench.stand.file if bench and bench.stand else setup.foreign),
+        units=signal_units(setup),
+        references={name: setup.timeline.start[name].tolist() for name in setup.references},
+        event_times=list(setup.timeline.event_times),
+        scenario=resolved_scenario(setup),
+    )
+    trajectories = {name: run.trajectory for name, run in comparison.runs.items()}
+    rows = {name: _frame(run.rows, run.columns) for name, run in trajectories.items()}
+    return RunResult(summary, rows | _driven(setup) | comparison.passivity_tables)
+
+
+def _add_extras(bench: Bench, comparison: Comparison) -> None:
+    """The runs are made by now, and no fault of the FMU in these may cost them."""
+    ends = {name: run.trajectory.outcome.status for name, run in comparison.runs.items()}
+    if "failed" in ends.values():
+        return
+    plans = {name: plan for name, plan in comparison.plans.items() if ends.get(name) == "completed"}
+    try:
+        comparison.margin = margin = quick_margin(bench)
+        comparison.warnings += margin_warnings(margin) if margin else []
+        comparison.passivity, comparison.passivity_tables = dissipation.for_run(bench, plans)
+    except SimulationError as error:
+        comparison.warnings.append(f"The margin or the dissipation is left out: {error}")
+
+
+def _driven(setup: Setup) -> Tables:
+    """What profiles drive, and references that move, at the times of the rows."""
+    moved = {name for name, _ in setup.timeline.tracks}
+    if not (setup.tables.profiles or moved & setup.references.keys()):
+        return {}
+    layout = setup.inputs + setup.references
+    layout, times = layout.only(name for name in layout if name in moved), setup.clock.row_times
+    courses = [setup.timeline.course(name, times, setup.clock.slack) for name in layout]
+    return {"driven": _frame(np.column_stack([times, *courses]), ["time", *layout.columns()])}
+
+
+def _frame(rows: Matrix, columns: list[str]) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=columns, copy=False)

@@ -29,7 +29,7 @@ def charts(view: SweepView) -> Iterator[Chart]:
     of_run = f"Of the {view.run_label(view.runs[0])} run, where it completed." if measures else ""
     if len(view.varied) == 2 and len(view.table):
         caption = f"{of_run} A blank cell has no value."
-        if view.summary["tolerances"]:
+        if view.summary.tolerances:
             caption += " Each cell shows the worst of its draws."
         height = 0.3 + 3.0 * math.ceil((len(measures) + 1) / 2)
         yield Chart("map", "Map", caption.strip(), partial(_maps, view, measures), height)
@@ -41,7 +41,7 @@ def charts(view: SweepView) -> Iterator[Chart]:
         name = "merits" if len(keys) == 1 else f"merits-{number}"
         draw = partial(_against, view, key, measures)
         yield Chart(name, f"Against {key}", f"{of_run} A point for each case.", draw, height)
-    if view.summary["tolerances"]:
+    if view.summary.tolerances:
         caption = f"{of_run} The dashed line is the median."
         if view.varied:
             caption += f" All values of {' and '.join(view.varied)} are counted together."
@@ -85,7 +85,7 @@ def _against(view: SweepView, key: str, measures: list[Measure], figure: "Figure
     positions = np.array(values if numeric else range(len(values)), dtype=float)
     x = positions[view.places[key]]
     order = np.argsort(x, kind="stable")
-    joined = numeric and len(view.varied) == 1 and not view.summary["tolerances"]
+    joined = numeric and len(view.varied) == 1 and not view.summary.tolerances
     for axes, measure in zip(_panels(figure, len(measures), 3), measures, strict=True):
         axes.set_xscale("log" if numeric and _wants_log(positions) else "linear")
         axes.set_yscale("log" if _wants_log(measure.values) else "linear")

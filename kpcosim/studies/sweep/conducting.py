@@ -1,4 +1,4 @@
-"""A sweep from its plan to its findings."""
+"""A sweep from its plan to its result."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -6,15 +6,16 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
 from kpcosim.errors import KpcosimError
-from kpcosim.report.findings import Findings, Progress, Summary, heading
-from kpcosim.scenario.plant_file import UNITS
-from kpcosim.studies.provenance import resolved_scenario
+from kpcosim.protocols import Progress
+from kpcosim.studies.provenance import resolved_scenario, signal_units
 from kpcosim.studies.sweep import periods
 from kpcosim.studies.sweep.dispatch import dispatch
 from kpcosim.studies.sweep.jobs import Row
 from kpcosim.studies.sweep.journal import JOURNAL, Journal
 from kpcosim.studies.sweep.planning import Plan, Task
+from kpcosim.studies.sweep.result import SweepResult
 from kpcosim.studies.sweep.runners import Runner
+from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import table
 
 _MOST_WARNINGS = 5
@@ -25,7 +26,7 @@ def conduct(
     open_runner: Callable[[], AbstractContextManager[Runner]],
     folder: Path | None,
     progress: Progress,
-) -> Findings:
+) -> SweepResult:
     """Run what the folder's journal lacks. Ctrl-C or a breakdown is in the summary, not raised."""
     curves = periods.curves(plan)
     tasks = {task.identity: task for task in (*plan.tasks.values(), *(c.margin for c in curves))}
@@ -58,23 +59,35 @@ def conduct(
         failure += " Run the same sweep again to resume." if journal else ""
     described = [periods.describe(curve, plan, rows) for curve in curves]
     counts = Counter(row.status for row in done.values())
-    summary = heading("sweep", plan.scenario) | {
-        "status": "failed" if failure else "completed",
-        "message": failure or "",
-        "interrupted": interrupted,
-        "warnings": list(_warnings(done, described, others)),
-        "cases": len(plan.cases),
-        "counts": {status: counts[status] for status in ("completed", "diverged", "failed")},
-        "resumed": resumed,
-        "curves": described,
-    }
-    return Findings(summary | _conditions(plan), {"sweep": table(plan.cases, done)})
+    cases, setup = plan.cases, plan.first
+    assert setup is not None
+    summary = SweepSummary(
+        name=plan.scenario.name,
+        title=plan.scenario.title,
+        status="failed" if failure else "completed",
+        message=failure or "",
+        interrupted=interrupted,
+        warnings=list(_warnings(done, described, others)),
+        cases=len(cases),
+        counts={status: counts[status] for status in ("completed", "diverged", "failed")},
+        resumed=resumed,
+        curves=described,
+        runs=list(plan.runs),
+        lists=cases.listed,
+        tolerances={drawn.key: drawn.share for drawn in cases.drawn},
+        draws=cases.draws if cases.drawn else None,
+        seed=cases.drawn[0].seed if cases.drawn else None,
+        units=signal_units(setup),
+        fmus=plan.fmus,
+        scenario=resolved_scenario(setup),
+    )
+    return SweepResult(summary, {"sweep": table(cases, done)})
 
 
-def _warnings(rows: Mapping[int, Row], curves: list[Summary], others: int) -> Iterator[str]:
+def _warnings(rows: Mapping[int, Row], curves: list[PeriodCurve], others: int) -> Iterator[str]:
     if rows and not any(row.status == "completed" for row in rows.values()):
         yield "No case has completed. The column 'reason' says why."
-    if unstable := sorted(case for curve in curves for case in curve["completed_past_margin"]):
+    if unstable := sorted(case for curve in curves for case in curve.completed_past_margin):
         yield (
             f"In {len(unstable):,} of {len(rows):,} cases, such as case {unstable[0]}, the sampled "
             "run completed past the first unstable period. That does not show it to be stable."
@@ -89,19 +102,3 @@ def _warnings(rows: Mapping[int, Row], curves: list[Summary], others: int) -> It
             f"{JOURNAL} also holds {others:,} row{'s' * (others > 1)} of other values, or of "
             "another scenario, FMU, profile or version. None of those is in this result."
         )
-
-
-def _conditions(plan: Plan) -> Summary:
-    cases, setup = plan.cases, plan.first
-    assert setup is not None
-    units = {name: UNITS.get(name, "") for name in setup.outputs}
-    return {
-        "runs": list(plan.runs),
-        "lists": cases.listed,
-        "tolerances": {drawn.key: drawn.share for drawn in cases.drawn},
-        "draws": cases.draws if cases.drawn else None,
-        "seed": cases.drawn[0].seed if cases.drawn else None,
-        "units": units | {"u": "V" if setup.design.converter == "buck" else ""},
-        "fmus": plan.fmus,
-        "scenario": resolved_scenario(setup),
-    }

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from kpcosim.errors import KpcosimError
-from kpcosim.report.findings import Progress
+from kpcosim.protocols import Progress
 from kpcosim.studies.sweep.jobs import Row
 from kpcosim.studies.sweep.planning import Plan, Task
 from kpcosim.studies.sweep.runners import Pending, Runner

@@ -11,10 +11,11 @@ from kpcosim.analysis.merits import mean_input
 from kpcosim.errors import BuildError, InputError, SimulationError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
-from kpcosim.report.findings import Progress
+from kpcosim.protocols import Progress
 from kpcosim.scenario.bench import Bench, open_bench
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.scenario.setup import assemble
+from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
 from kpcosim.studies.sweep.jobs import Job, Parcel, Row
 from kpcosim.toolchain.backends import BuiltFmu
@@ -71,30 +72,29 @@ def _kept_unpacked(description: Description) -> AbstractContextManager[Path]:
 
 
 def _margin(bench: Bench) -> Row:
-    from kpcosim.studies.margin.findings import quick_margin
+    from kpcosim.studies.margin.study import quick_margin
 
-    found = quick_margin(bench) or {}
+    found = quick_margin(bench)
     wanted = ("first_unstable_period", "max_period")
-    return Row("completed", figures={name: found.get(name) for name in wanted})
+    return Row("completed", figures={name: getattr(found, name, None) for name in wanted})
 
 
 def _row(comparison: Comparison) -> Row:
-    summary = comparison.summary()
-    runs = summary["runs"]
+    runs = comparison.figures()
     figures: dict[str, Any] = {}
     for name, run in runs.items():
-        figures[f"{name}.status"] = run["status"]
-        if run["approximate"]:
+        figures[f"{name}.status"] = run.status
+        if run.approximate:
             figures[f"{name}.approximate"] = True
-        figures |= {f"{name}.{merit}": value for merit, value in run["merits"].items()}
-    for name, gaps in summary["gaps"].items():
+        figures |= {f"{name}.{merit}": value for merit, value in run.merits.items()}
+    for name, gaps in comparison.gaps().items():
         # A gap over part of the time would pass for a small one among the others.
-        whole = runs["sampled"]["status"] == runs[name]["status"] == "completed"
+        whole = runs["sampled"].status == runs[name].status == "completed"
         figures |= {f"gap.{name}.{signal}": gap if whole else None for signal, gap in gaps.items()}
-    left_out = [f"No {name} run. {reason}" for name, reason in summary["left_out"].items()]
-    reason = " ".join(summary["message"].split())
-    warnings = [*summary["warnings"], *left_out]
-    return Row(summary["status"], reason, figures, _noise(comparison), warnings)
+    left_out = [f"No {name} run. {reason}" for name, reason in comparison.left_out.items()]
+    status, message = overall_status(runs, comparison.failure)
+    warnings = [*dict.fromkeys(comparison.warnings), *left_out]
+    return Row(status, " ".join(message.split()), figures, _noise(comparison), warnings)
 
 
 def _noise(comparison: Comparison) -> dict[str, float]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kpcosim.report.findings import Summary
 from kpcosim.signals import Vector
+from kpcosim.studies.sweep.summary import OrderFit
 
 _ABOVE_NOISE = 3.0
 _BELOW_MARGIN = 0.5
@@ -18,7 +18,7 @@ _MOST_ENDS = 40
 
 def fitted_order(
     periods: Vector, gaps: Vector, noise: Vector, margin: float | None
-) -> Summary | None:
+) -> OrderFit | None:
     """An order describes δ → 0, so the fit starts at the shortest period that it can.
 
     Left out are gaps that are NaN or within the solvers' noise, and periods near the margin. None
@@ -39,17 +39,14 @@ def fitted_order(
         for high in ends[::-1]:
             if high - low + 1 < fewest or x[high] - x[low] < span:
                 break
-            if line := _line(x[low : high + 1] - x[low], y[low : high + 1]):
-                return line | {
-                    "shortest_period": float(periods[low]),
-                    "longest_period": float(periods[high]),
-                    "points": int(high - low + 1),
-                }
+            if fit := _line(periods[low : high + 1], y[low : high + 1]):
+                return fit
     return None
 
 
-def _line(x: Vector, y: Vector) -> Summary | None:
+def _line(periods: Vector, y: Vector) -> OrderFit | None:
     """None unless the points lie on it, or scatter about it without a bend."""
+    x = np.log(periods) - np.log(periods[0])
     order, offset = np.polyfit(x, y, 1)
     residuals = y - order * x - offset
     squares, furthest = residuals @ residuals, abs(residuals).max()
@@ -61,8 +58,11 @@ def _line(x: Vector, y: Vector) -> Summary | None:
         left = about_a_bend @ about_a_bend
         if (squares - left) * (len(x) - 3) > 4 * left:  # by two standard errors
             return None
-    return {
-        "order": float(order),
-        "standard_error": error,
-        "gap_at_shortest": float(np.exp(offset)),
-    }
+    return OrderFit(
+        order=order,
+        standard_error=error,
+        gap_at_shortest=np.exp(offset),
+        shortest_period=periods[0],
+        longest_period=periods[-1],
+        points=len(periods),
+    )

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kpcosim.report.findings import Summary
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.clock import slack
 from kpcosim.studies.sweep.jobs import Row
 from kpcosim.studies.sweep.journal import MARGIN
 from kpcosim.studies.sweep.orders import fitted_order
 from kpcosim.studies.sweep.planning import Plan, Task
+from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve
 
 PERIOD = "sampling.period"
 
@@ -45,36 +45,36 @@ def curves(plan: Plan) -> list[Curve]:
     return found
 
 
-def describe(curve: Curve, plan: Plan, rows: Mapping[str, Row]) -> Summary:
+def describe(curve: Curve, plan: Plan, rows: Mapping[str, Row]) -> PeriodCurve:
     values = plan.cases.values(curve.margin.case)
     tables = plan.scenario.changed(values).tables
     searched = rows.get(curve.margin.identity, Row("failed")).figures
     margin = searched.get("first_unstable_period")
     done = {case: rows[i] for case in curve.periods if (i := plan.tasks[case].identity) in rows}
     periods = np.array([curve.periods[case] for case in done], dtype=float)
-    orders: Summary = defaultdict(dict)
+    orders: dict[str, dict[str, OrderFit | None]] = defaultdict(dict)
     for column in dict.fromkeys(name for row in done.values() for name in row.figures):
         if column.startswith("gap."):
             _, run, signal = column.split(".", 2)
             gaps = np.array([row.figures.get(column) for row in done.values()], dtype=float)
             noise = np.array([row.noise.get(signal, 0.0) for row in done.values()])
             orders[run][signal] = fitted_order(periods, gaps, noise, margin)
-    return {
-        "values": {key: value for key, value in values.items() if key != PERIOD},
-        "cases": [case + 1 for case in done],
-        "events_between_samples": [
+    return PeriodCurve(
+        values={key: value for key, value in values.items() if key != PERIOD},
+        cases=[case + 1 for case in done],
+        events_between_samples=[
             case + 1 for case in done if _between_samples(tables, curve.periods[case])
         ],
-        "completed_past_margin": [
+        completed_past_margin=[
             case + 1
             for case, row in done.items()
             if margin is not None and curve.periods[case] >= margin
             if row.figures.get("sampled.status") == "completed"
         ],
-        "first_unstable_period": margin,
-        "max_period": searched.get("max_period"),
-        "orders": dict(orders),
-    }
+        first_unstable_period=margin,
+        max_period=searched.get("max_period"),
+        orders=dict(orders),
+    )
 
 
 def _between_samples(tables: ScenarioFile, period: float) -> bool:

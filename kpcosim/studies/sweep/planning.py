@@ -9,11 +9,11 @@ from pathlib import Path
 
 from kpcosim.errors import BuildError, InputError, KpcosimError
 from kpcosim.numerics.cache import digest
-from kpcosim.report.findings import Progress, Summary
+from kpcosim.protocols import Progress
 from kpcosim.scenario.plant_file import nominal_plant
 from kpcosim.scenario.reading import Scenario, blaming
 from kpcosim.scenario.setup import Setup, assemble
-from kpcosim.studies.provenance import fmu_identity
+from kpcosim.studies.provenance import FmuIdentity, fmu_identity
 from kpcosim.studies.sweep.cases import Cases
 from kpcosim.studies.sweep.evaluation import invalid
 from kpcosim.studies.sweep.jobs import Job, Kit, Parcel, Row
@@ -43,7 +43,7 @@ class Plan:
     """Each case is in one of these two."""
 
     contents: dict[str, bytes] = field(default_factory=dict)
-    fmus: list[Summary] = field(default_factory=list)
+    fmus: list[FmuIdentity] = field(default_factory=list)
     first: Setup | None = None
     """Of one valid case."""
 

@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from kpcosim.errors import InputError
+from kpcosim.protocols import Progress, no_progress
 from kpcosim.report.files import check_writable
-from kpcosim.report.findings import Progress, no_progress
+from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
-from kpcosim.studies.results import PathLike, SweepResult
+from kpcosim.studies.procedure import deliver
 from kpcosim.studies.run.comparison import RUNS, chosen_runs
-from kpcosim.studies.run.study import deliver
 from kpcosim.studies.sweep.cases import cases_of, whole_number
 from kpcosim.studies.sweep.cluster import on_cluster
 from kpcosim.studies.sweep.conducting import conduct
 from kpcosim.studies.sweep.planning import make_plan
+from kpcosim.studies.sweep.result import SweepResult
 from kpcosim.studies.sweep.runners import Runner, on_executor, on_this_machine
 
 _MOST_WORKERS = 1024
@@ -63,9 +64,7 @@ def sweep(
         check_writable(folder)
     progress = progress or no_progress
     plan = make_plan(read, cases, names, progress)
-    result = SweepResult(conduct(plan, open_runner, folder, progress))
-    deliver(result, out, progress)
-    return result
+    return deliver(conduct(plan, open_runner, folder, progress), out, progress)
 
 
 def _runner(

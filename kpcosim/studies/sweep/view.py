@@ -1,4 +1,4 @@
-"""A sweep's findings, as its tables and figures read them."""
+"""A sweep's result, as its tables and figures read them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kpcosim.report.content import duration
-from kpcosim.report.findings import Findings, Summary
+from kpcosim.report.result import Tables
 from kpcosim.signals import Vector
 from kpcosim.studies.sweep.periods import PERIOD
+from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import as_text
 
 _MERITS = {
@@ -38,27 +39,27 @@ class Measure:
 
 
 class SweepView:
-    def __init__(self, findings: Findings) -> None:
-        self.summary, self.table = findings.summary, findings.tables["sweep"]
-        self.lists: dict[str, list[Any]] = self.summary["lists"]
+    def __init__(self, summary: SweepSummary, tables: Tables) -> None:
+        self.summary, self.table = summary, tables["sweep"]
+        self.lists: dict[str, list[Any]] = self.summary.lists
         self.numbers: NDArray[np.int64] = self.table["case"].to_numpy(dtype=int)
         self.status = self.table["status"].to_numpy(dtype=str)
-        shape = [*map(len, self.lists.values()), self.summary["draws"] or 1]
+        shape = [*map(len, self.lists.values()), self.summary.draws or 1]
         places = np.unravel_index(self.numbers - 1, shape)
         self.places = dict(zip(self.lists, places, strict=False))
         """For each listed key, which of its values each row has."""
 
         self.varied = [key for key, values in self.lists.items() if len(values) > 1]
-        self.runs = [run for run in self.summary["runs"] if f"{run}.status" in self.table]
-        self.signals = [s for s in ("I", "V", "y") if s in self.summary["units"]]
-        self.curves = [c for c in self.summary["curves"] if c["orders"] and len(c["cases"]) > 1]
+        self.runs = [run for run in self.summary.runs if f"{run}.status" in self.table]
+        self.signals = [s for s in ("I", "V", "y") if s in self.summary.units]
+        self.curves = [c for c in self.summary.curves if c.orders and len(c.cases) > 1]
 
     def run_label(self, run: str) -> str:
         return f"{run} (approximate)" if f"{run}.approximate" in self.table else run
 
     def merits(self) -> list[Measure]:
         """Those of the first run, which is the sampled one unless that was left out."""
-        units = self.summary["units"]
+        units = self.summary.units
         unit_of = {
             "sharing_error": units.get("I", ""),
             "input_error": units["u"],
@@ -79,7 +80,7 @@ class SweepView:
             return None
         values, unit = (
             self.table[column].to_numpy(dtype=float),
-            self.summary["units"].get(signal, ""),
+            self.summary.units.get(signal, ""),
         )
         label = f"gap in {signal} to {self.run_label(run)}"
         return Measure(column, label, unit, values) if np.isfinite(values).any() else None
@@ -109,11 +110,6 @@ def value_label(key: str, value: Any) -> str:
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 
 
-def curve_label(curve: Summary) -> str:
+def curve_label(curve: PeriodCurve) -> str:
     """The other keys' values along a curve over δ."""
-    return ", ".join(f"{key} = {value_label(key, v)}" for key, v in curve["values"].items())
-
-
-def order_label(fit: Summary) -> str:
-    error = fit["standard_error"] or 0.0
-    return f"{fit['order']:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")
+    return ", ".join(f"{key} = {value_label(key, v)}" for key, v in curve.values.items())

@@ -24,7 +24,7 @@ def _ratio(numerator, denominator):
 
 def _judge(A, B, C, D, accuracy=1e-11):
     plant = LinearPlant(*(np.array(m, dtype=float) for m in (A, B, C, D)), accuracy).balanced()
-    return judge(plant, response(plant))
+    return judge(plant, response(plant)).model_dump()
 
 
 def _bands(verdict):

@@ -3,7 +3,7 @@
 import numpy as np
 
 import kpcosim
-from kpcosim.studies.passivity import report as check
+from kpcosim.studies.passivity import result as check
 
 
 def _passivity(name, changes):
@@ -19,10 +19,10 @@ def test_it_is_the_check_over_a_window_and_says_so():
     for name in ("dissipation-sampled", "dissipation-surrogate"):
         window = result.tables[name]
         np.testing.assert_allclose(window, whole.tables[name][: len(window)], rtol=1e-6, atol=1e-3)
-    verdict, *details = check.run_tables(passivity)
+    verdict, *details = check.run_tables(result.record.passivity)
     assert "Only the first" in verdict.notes[-1]
     assert all(table.page_only for table in (verdict, *details))
-    assert len(list(check.run_charts(passivity, result.tables))) == 1
+    assert len(list(check.run_charts(result.record.passivity, result.tables))) == 1
 
 
 def test_an_event_out_of_reach_costs_nothing_but_its_equilibrium_is_tried():

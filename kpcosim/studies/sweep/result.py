@@ -1,14 +1,19 @@
-"""The report of `kpcosim sweep`."""
+"""The result of `kpcosim sweep`."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kpcosim.report.content import Chart, Table, duration, quantity
-from kpcosim.report.findings import Findings, Summary
+from kpcosim.report.content import Chart, TextTable, duration, quantity
+from kpcosim.report.result import Result
 from kpcosim.studies.sweep import charts as sweep_charts
 from kpcosim.studies.sweep import gap_charts as sweep_gaps
-from kpcosim.studies.sweep.view import SweepView, curve_label, order_label, value_label
+from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, SweepSummary
+from kpcosim.studies.sweep.view import SweepView, curve_label, value_label
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _MOST_VALUES = 6
 _MOST_TROUBLES = 5
@@ -16,59 +21,67 @@ _MOST_ROWS = 100
 _LONGEST_REASON = 400
 
 
-def tables(findings: Findings) -> Iterator[Table]:
-    view = SweepView(findings)
-    yield _overview(view)
-    if view.merits():
-        yield _ranges(view)
-    if view.curves:
-        yield _orders(view, view.curves)
-    if (view.status != "completed").any():
-        yield _troubles(view)
-    if len(view.table):
-        yield _cases(view)
-    if view.summary["fmus"]:
-        yield _plants(view.summary)
+class SweepResult(Result):
+    record_type = SweepSummary
+    record: SweepSummary
+
+    @property
+    def cases(self) -> "DataFrame":
+        """A row for each case: what `sweep.csv` holds."""
+        return self.tables["sweep"]
+
+    def text_tables(self) -> Iterator[TextTable]:
+        view = SweepView(self.record, self.tables)
+        yield _overview(view)
+        if view.merits():
+            yield _ranges(view)
+        if view.curves:
+            yield _orders(view, view.curves)
+        if (view.status != "completed").any():
+            yield _troubles(view)
+        if len(view.table):
+            yield _cases(view)
+        if view.summary.fmus:
+            yield _plants(view.summary)
+
+    def charts(self) -> Iterator[Chart]:
+        view = SweepView(self.record, self.tables)
+        first, second = (
+            (sweep_gaps, sweep_charts) if len(view.varied) < 2 else (sweep_charts, sweep_gaps)
+        )
+        yield from first.charts(view)
+        yield from second.charts(view)
 
 
-def charts(findings: Findings) -> Iterator[Chart]:
-    view = SweepView(findings)
-    first, second = (
-        (sweep_gaps, sweep_charts) if len(view.varied) < 2 else (sweep_charts, sweep_gaps)
-    )
-    yield from first.charts(view)
-    yield from second.charts(view)
-
-
-def _overview(view: SweepView) -> Table:
+def _overview(view: SweepView) -> TextTable:
     summary, rows = view.summary, []
     for key, values in view.lists.items():
         labels = [value_label(key, value) for value in values]
         many = f"{len(labels):,} values, {labels[0]} to {labels[-1]}"
         rows.append([key, many if len(labels) > _MOST_VALUES else ", ".join(labels)])
-    for key, share in summary["tolerances"].items():
-        rows.append([key, f"±{100 * share:g}%, {summary['draws']:,} draws, seed {summary['seed']}"])
-    counts = summary["counts"] | {"not run": summary["cases"] - len(view.table)}
+    for key, share in summary.tolerances.items():
+        rows.append([key, f"±{100 * share:g}%, {summary.draws:,} draws, seed {summary.seed}"])
+    counts = summary.counts | {"not run": summary.cases - len(view.table)}
     found = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
-    rows.append(["cases", f"{summary['cases']:,}: {found}"])
-    if summary["resumed"]:
-        rows.append(["resumed", f"{summary['resumed']:,} were done before"])
-    for curve in summary["curves"]:
-        if (margin := curve["first_unstable_period"]) is not None:
+    rows.append(["cases", f"{summary.cases:,}: {found}"])
+    if summary.resumed:
+        rows.append(["resumed", f"{summary.resumed:,} were done before"])
+    for curve in summary.curves:
+        if (margin := curve.first_unstable_period) is not None:
             text = duration(margin) if margin else "unstable at any period"
-        elif curve["max_period"]:
-            text = f"none up to {duration(curve['max_period'])}"
+        elif curve.max_period:
+            text = f"none up to {duration(curve.max_period)}"
         else:
             continue
         rows.append(["first unstable period", text + _at(curve)])
-    return Table("Sweep", [], rows)
+    return TextTable("Sweep", [], rows)
 
 
-def _at(curve: Summary) -> str:
-    return f" at {curve_label(curve)}" if curve["values"] else ""
+def _at(curve: PeriodCurve) -> str:
+    return f" at {curve_label(curve)}" if curve.values else ""
 
 
-def _ranges(view: SweepView) -> Table:
+def _ranges(view: SweepView) -> TextTable:
     rows = []
     for measure in (*view.merits(), *view.gaps()):
         figures = (pick(measure.values) for pick in (np.nanmin, np.nanmedian, np.nanmax))
@@ -79,19 +92,19 @@ def _ranges(view: SweepView) -> Table:
     if unsettled := int(completed[f"{run}.settling_time"].isna().sum()):
         notes.append(f"{unsettled:,} of {len(completed):,} have not settled when the run ends.")
     title = f"Completed {view.run_label(run)} runs"
-    return Table(title, ["", "least", "median", "greatest", "greatest in"], rows, notes)
+    return TextTable(title, ["", "least", "median", "greatest", "greatest in"], rows, notes)
 
 
-def _orders(view: SweepView, curves: list[Summary]) -> Table:
-    def cell(fit: Summary | None) -> str:
+def _orders(view: SweepView, curves: list[PeriodCurve]) -> TextTable:
+    def cell(fit: OrderFit | None) -> str:
         if fit is None:
             return quantity(None)
-        periods = f"{duration(fit['shortest_period'])} to {duration(fit['longest_period'])}"
-        return f"{order_label(fit)} ({periods})"
+        periods = f"{duration(fit.shortest_period)} to {duration(fit.longest_period)}"
+        return f"{fit.label()} ({periods})"
 
-    runs = [run for run in view.runs if any(run in curve["orders"] for curve in curves)]
+    runs = [run for run in view.runs if any(run in curve.orders for curve in curves)]
     rows = [
-        [f"in {signal}{_at(curve)}", *(cell(curve["orders"].get(r, {}).get(signal)) for r in runs)]
+        [f"in {signal}{_at(curve)}", *(cell(curve.orders.get(r, {}).get(signal)) for r in runs)]
         for curve in curves
         for signal in view.signals
     ]
@@ -99,10 +112,10 @@ def _orders(view: SweepView, curves: list[Summary]) -> Table:
     if any(quantity(None) in row for row in rows):
         notes.append("A dash: no power law shows in the periods well below the margin.")
     header = ["", *(f"to {view.run_label(run)}" for run in runs)]
-    return Table("Order in δ of the gap", header, rows, notes)
+    return TextTable("Order in δ of the gap", header, rows, notes)
 
 
-def _troubles(view: SweepView) -> Table:
+def _troubles(view: SweepView) -> TextTable:
     alike: dict[str, list[int]] = {}
     for row in np.flatnonzero(view.status != "completed").tolist():
         alike.setdefault(_reason(view, row), []).append(row)
@@ -116,7 +129,7 @@ def _troubles(view: SweepView) -> Table:
         else:
             more += 1 + len(others)
     notes = [f"And {more:,} more. The column 'reason' of sweep.csv has each."] if more else []
-    return Table("Cases that did not complete", [], rows, notes)
+    return TextTable("Cases that did not complete", [], rows, notes)
 
 
 def _reason(view: SweepView, row: int) -> str:
@@ -124,7 +137,7 @@ def _reason(view: SweepView, row: int) -> str:
     return text if len(text) <= _LONGEST_REASON else text[:_LONGEST_REASON] + "…"
 
 
-def _cases(view: SweepView) -> Table:
+def _cases(view: SweepView) -> TextTable:
     measures = view.main_measures()
     rows = [
         [
@@ -141,12 +154,9 @@ def _cases(view: SweepView) -> Table:
         f"{shown}sweep.csv has every case, with all its values and figures. The scenario below is "
         "that of one valid case."
     ]
-    return Table("Cases", header, rows, notes, page_only=True)
+    return TextTable("Cases", header, rows, notes, page_only=True)
 
 
-def _plants(summary: Summary) -> Table:
-    rows = [
-        [fmu["model"], f"FMI {fmu['fmi_version']}, {fmu['tool']}, SHA-256 {fmu['sha256'][:16]}…"]
-        for fmu in {fmu["sha256"]: fmu for fmu in summary["fmus"]}.values()
-    ]
-    return Table("FMUs", [], rows, page_only=True)
+def _plants(summary: SweepSummary) -> TextTable:
+    rows = [[fmu.model, fmu.fingerprint()] for fmu in {f.sha256: f for f in summary.fmus}.values()]
+    return TextTable("FMUs", [], rows, page_only=True)

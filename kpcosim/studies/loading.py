@@ -1,0 +1,48 @@
+"""`kpcosim.load_result`."""
+
+import json
+from pathlib import Path
+
+from kpcosim.errors import InputError
+from kpcosim.report.files import ATTACHMENTS, SUMMARY, read_csv
+from kpcosim.report.result import PathLike, Result
+from kpcosim.report.summary import RESULT_FORMAT
+from kpcosim.studies.export.result import ExportResult
+from kpcosim.studies.margin.result import MarginResult
+from kpcosim.studies.models.result import InspectResult
+from kpcosim.studies.passivity.result import CheckResult
+from kpcosim.studies.run.result import RunResult
+from kpcosim.studies.sweep.result import SweepResult
+
+_BY_COMMAND: dict[str, type[Result]] = {
+    "run": RunResult,
+    "margin": MarginResult,
+    "check": CheckResult,
+    "sweep": SweepResult,
+    "inspect": InspectResult,
+    "export": ExportResult,
+}
+
+
+def load_result(folder: PathLike) -> Result:
+    """The result that `save` or a command has written to a folder."""
+    try:
+        summary = json.loads(Path(folder, SUMMARY).read_bytes())
+        if summary["format"] != RESULT_FORMAT:
+            raise InputError(
+                f"{folder}: has result format {summary['format']}, and this kpcosim reads "
+                f"{RESULT_FORMAT}. Upgrade kpcosim."
+            )
+        kind = _BY_COMMAND[summary["command"]]
+        paths = [Path(folder, Path(name).name) for name in summary.pop("files")]
+        result = kind(
+            kind.record_type.model_validate(summary),
+            {path.stem: read_csv(path) for path in paths if path.suffix == ".csv"},
+            {path.name: path.read_bytes() for path in paths if path.suffix in ATTACHMENTS},
+        )
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder}: holds no whole kpcosim result ({error}).") from error
+    result.summary = summary  # as it was saved, whichever version wrote it
+    return result

@@ -1,0 +1,199 @@
+"""The result of `kpcosim check`, and the part of it that `kpcosim run` shows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from kpcosim.report.content import Chart, TextTable, duration, quantity
+from kpcosim.report.result import Result, Tables
+from kpcosim.studies.passivity import charts as check_charts
+from kpcosim.studies.passivity.summary import (
+    CheckSummary,
+    LinearPassivity,
+    LoadCondition,
+    Passivity,
+    PassivityInRun,
+)
+
+_ANSWERS = {True: "yes", False: "no", None: "unknown"}
+_MOST_ROWS = 8
+_LEFT_OUT = "Windows over which a load or reference moves are left out."
+
+
+class CheckResult(Result):
+    record_type = CheckSummary
+    record: CheckSummary
+
+    @property
+    def passive(self) -> bool | None:
+        """Whether the plant is Krasovskii passive where it was checked. None if that is unknown."""
+        return self.record.passive
+
+    def text_tables(self) -> Iterator[TextTable]:
+        summary = self.record
+        yield _verdict(summary)
+        yield from _details(summary)
+        if summary.runs:
+            rows = [[name, run.method] for name, run in summary.runs.items()]
+            yield TextTable("How each run was made", [], rows, page_only=True)
+
+    def charts(self) -> Iterator[Chart]:
+        data = self.tables
+        if runs := check_charts.moving_runs(self.record, data):
+            name, table = next(iter(runs.items()))
+            yield Chart(
+                "balance",
+                "Storage, supply and dissipation",
+                f"The {name} run, just after it begins to move. A passive plant keeps the change "
+                "in storage below the supply. The first windows may be off the scale.",
+                partial(check_charts.balance, table),
+                4.8,
+            )
+            caption = "The theorems say that it never rises between events, under the exact law."
+            draw = partial(check_charts.lyapunov, runs)
+            yield Chart("lyapunov", "The closed loop's Lyapunov function", caption, draw)
+            caption = f"|ΔS + W − Δuᵀz| beside the dissipation W of the {name} run. {_LEFT_OUT}"
+            draw = partial(check_charts.residual, runs)
+            yield Chart("residual", "Residual of the dissipation identity", caption, draw)
+        if "load-condition" in data:
+            caption = "G − P/V² at the nodes where it is least. It must stay above zero."
+            draw = partial(check_charts.load_condition, data["load-condition"])
+            yield Chart("load-condition", "Load condition", caption, draw)
+        if "frequency-response" in data:
+            yield _frequency_chart(self.record, data)
+
+
+def run_tables(summary: PassivityInRun) -> Iterator[TextTable]:
+    """Only a plant that is not passive is worth the terminal's room."""
+    verdict = _verdict(summary)
+    if summary.runs and summary.samples_checked < summary.samples:
+        note = (
+            f"Only the first {duration(summary.until)} of the run were looked at. "
+            "'kpcosim check' takes all of it."
+        )
+        verdict = replace(verdict, notes=[*verdict.notes, note])
+    yield replace(verdict, page_only=summary.passive is not False)
+    yield from (replace(table, page_only=True) for table in _details(summary))
+
+
+def run_charts(summary: Passivity, tables: Tables) -> Iterator[Chart]:
+    runs = check_charts.moving_runs(summary, tables)
+    if "frequency-response" in tables and not (runs and summary.passive):
+        yield _frequency_chart(summary, tables)
+    elif runs:
+        caption = (
+            f"The terms of ΔS = −W + Δuᵀz in the {next(iter(runs))} run. What is left of that "
+            "identity is round-off on the midpoint surrogate, and sampling's effect on the FMU."
+        )
+        yield Chart("dissipation", "Dissipation", caption, partial(check_charts.overview, runs))
+
+
+def _verdict(summary: Passivity) -> TextTable:
+    answer = "yes, strictly" if summary.strictly_passive else _ANSWERS[summary.passive]
+    return TextTable("Passivity", [], [["Krasovskii passive", answer]], [summary.reason])
+
+
+def _details(summary: Passivity) -> Iterator[TextTable]:
+    if any(
+        not isinstance(summary, PassivityInRun) or not run.at_rest for run in summary.runs.values()
+    ):
+        yield _identity(summary)
+    if summary.load_condition:
+        yield _load_condition(summary.load_condition)
+    if summary.linearization and any(p.passive is not None for p in summary.linearization.points):
+        yield _linearization(summary.linearization)
+
+
+def _identity(summary: Passivity) -> TextTable:
+    runs = summary.runs.values()
+    lines = {
+        "largest_storage": "largest storage S",
+        "largest_supply": "largest supply Δuᵀz",
+        "largest_dissipation": "largest dissipation W",
+        "largest_residual": "largest residual",
+        "relative_residual": "residual over largest W",
+        "round_off": "residual that round-off may give",
+    }
+    rows = [
+        [label, *(quantity(getattr(r, key), "", 3) for r in runs)] for key, label in lines.items()
+    ]
+    rows.append(["windows", *(f"{run.windows:,}" for run in runs)])
+    for key, label in (
+        ("violations", "ΔS above the supply"),
+        ("lyapunov_rises", "Lyapunov rising"),
+    ):
+        counts = (f"{getattr(run, key):,}" if run.windows else "–" for run in runs)
+        rows.append([f"windows with {label}", *counts])
+    rises = (quantity(run.relative_lyapunov_rise, "", 3) for run in runs)
+    rows.append(["largest rise over the peak", *rises])
+    if any(run.status != "completed" for run in runs):
+        rows.insert(0, ["status", *(f"{r.status} at {duration(r.end_time)}" for r in runs)])
+
+    notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
+    if "exact" in summary.runs:
+        notes.append("Exact is the loop of the theorems: the surrogate under the implicit law.")
+    if summary.basis == "linearization" and "sampled" in summary.runs:
+        notes.append("S and W are the nominal model's, so the FMU's residual has its errors too.")
+    if any(run.windows_left_out and not run.windows for run in runs):
+        notes.append(
+            "A load or reference moves all the time, and the identity needs them constant."
+        )
+    elif all(run.at_rest for run in runs):
+        notes.append("The plant stays at rest, so all of this is round-off. Add an event.")
+    if not isinstance(summary, PassivityInRun) and summary.samples_checked < summary.samples:
+        notes.append(
+            f"Of {summary.samples:,} samples, {summary.samples_checked:,} were looked at: "
+            "those after each event, and short stretches throughout."
+        )
+    return TextTable("Dissipation identity", ["", *summary.runs], rows, notes)
+
+
+def _load_condition(condition: LoadCondition) -> TextTable:
+    places = {
+        f"least in the {condition.run} run": (condition.along_run, "at"),
+        "least at an equilibrium": (condition.at_equilibria, "under the loads from"),
+    }
+    rows = [
+        [label, f"{quantity(p.least, 'S')} at node {p.node}, {when} {duration(p.time)}"]
+        for label, (p, when) in places.items()
+        if p
+    ]
+    failures = condition.failures
+    rows += [
+        [
+            f"fails at node {f.node}",
+            f"from {f.start:.6g} s to {f.end:.6g} s, down to {quantity(f.least, 'S')}",
+        ]
+        for f in failures[:_MOST_ROWS]
+    ]
+    notes = ["It fails at further times; the summary lists more."] * (len(failures) > _MOST_ROWS)
+    return TextTable("Load condition G − P/V² > 0", [], rows, notes)
+
+
+def _linearization(linear: LinearPassivity) -> TextTable:
+    points = linear.points
+    shown = sorted(points, key=lambda point: point.passive is True)[:_MOST_ROWS]
+    words = {True: "passive", False: "not passive: ", None: "unknown: "}
+    rows = [
+        [f"loads at {duration(p.time)}", words[p.passive] + p.reason]
+        for p in sorted(shown, key=lambda point: point.time)
+    ]
+    notes = [f"The summary has all {len(points)} sets of loads."] * (len(points) > len(shown))
+    if any(point.exact_bands is False for point in points):
+        notes.append(
+            "The plant is large, so only a grid was searched, which can miss a narrow band."
+        )
+    if any(point.method == "finite differences" for point in points):
+        notes.append("The FMU gives no derivatives, so it is linearized by finite differences.")
+    return TextTable(f"Linearization, from u to {linear.output}", [], rows, notes)
+
+
+def _frequency_chart(summary: Passivity, tables: Tables) -> Chart:
+    caption = (
+        "The least eigenvalue of the response's Hermitian part, over its gain: with one input, the "
+        "cosine of the phase. The plant is not passive where it is negative, which is shaded."
+    )
+    assert summary.linearization
+    points, table = summary.linearization.points, tables["frequency-response"]
+    draw = partial(check_charts.frequency_response, points, table)
+    return Chart("frequency-response", "Frequency response", caption, draw, 4.8)

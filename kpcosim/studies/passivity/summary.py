@@ -1,0 +1,88 @@
+"""The `summary.json` of `kpcosim check`. `docs/results.md` explains each key."""
+
+from typing import Any
+
+from pydantic import Field
+
+from kpcosim.analysis.dissipation_balance import BalanceFigures
+from kpcosim.records import Real, Record
+from kpcosim.report.summary import Summary
+from kpcosim.studies.provenance import FmuIdentity, RunEnd
+
+
+class BalancedRun(BalanceFigures, RunEnd):
+    """A run, and what the dissipation identity comes to along it."""
+
+
+class LeastConductance(Record):
+    """Where G − P/V² is least."""
+
+    least: Real
+    node: int
+    time: float
+
+
+class LoadFailure(Record):
+    node: int
+    start: float
+    end: float
+    least: Real
+
+
+class LoadCondition(Record):
+    run: str
+    holds: bool
+    along_run: LeastConductance
+    at_equilibria: LeastConductance | None
+    failing_nodes: list[int]
+    failures: list[LoadFailure]
+
+
+class PointPassivity(Record):
+    """Of the linearization under one set of loads. If there is none, `reason` says why."""
+
+    time: float = 0.0
+    passive: bool | None
+    reason: str
+    states: int | None = None
+    bands: list[list[float | None]] = Field(default_factory=list)
+    """From and to, in Hz. An upper end of None is infinity."""
+
+    exact_bands: bool | None = None
+    unstable_poles: list[list[float]] = Field(default_factory=list)
+    hidden_unstable_poles: list[list[float]] = Field(default_factory=list)
+    method: str | None = None
+    timed: bool = False
+
+
+class LinearPassivity(Record):
+    passive: bool | None
+    output: str
+    points: list[PointPassivity]
+
+
+class Passivity(Record):
+    passive: bool | None
+    strictly_passive: bool | None
+    reason: str
+    basis: str
+    warnings: list[str]
+    samples: int
+    samples_checked: int
+    runs: dict[str, BalancedRun]
+    left_out: dict[str, str]
+    load_condition: LoadCondition | None
+    linearization: LinearPassivity | None
+
+
+class PassivityInRun(Passivity):
+    """`kpcosim run` looks only at the first samples."""
+
+    until: float | None
+
+
+class CheckSummary(Passivity, Summary):
+    command: str = "check"
+    fmu: FmuIdentity | None
+    event_times: list[float]
+    scenario: dict[str, Any]

@@ -1,0 +1,49 @@
+"""How every study begins and ends."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from kpcosim.protocols import Progress
+from kpcosim.report.files import check_writable
+from kpcosim.report.result import PathLike, Result
+from kpcosim.scenario.reading import ScenarioSource, read_scenario
+from kpcosim.scenario.setup import Setup, assemble
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the `result` so far. If there is an `out`, that result is saved there."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result
+
+
+def prepare(
+    scenario: ScenarioSource,
+    overrides: Mapping[str, Any] | None,
+    out: PathLike | None,
+    progress: Progress,
+) -> Setup:
+    """Find all that is wrong with a command's input before the work begins."""
+    read = read_scenario(scenario, overrides)
+    if out is not None:
+        check_writable(Path(out))
+    if read.tables.plant.modelica:
+        progress("building the plant", 0.0)
+    return assemble(read)
+
+
+def deliver(result: AnyResult, out: PathLike | None, progress: Progress) -> AnyResult:
+    """Save a result if there is a place for it, and let no trouble in it pass in silence."""
+    if out is not None:
+        progress("writing the report", 0.0)
+        result.save(out)
+    if result.record.interrupted:
+        raise Interrupted(result)
+    if result.status != "completed":
+        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+    return result

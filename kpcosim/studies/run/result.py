@@ -1,0 +1,183 @@
+"""The result of `kpcosim run`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from kpcosim.fmi.description import INTERFACE_NAMES
+from kpcosim.report.content import Chart, TextTable, duration, quantity
+from kpcosim.report.result import Result
+from kpcosim.studies.margin.result import headline
+from kpcosim.studies.passivity.result import run_charts, run_tables
+from kpcosim.studies.run.charts import signal_charts
+from kpcosim.studies.run.summary import RunFigures, RunSummary
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class RunResult(Result):
+    """The runs of a scenario. A run that was left out raises AttributeError with the reason."""
+
+    record_type = RunSummary
+    record: RunSummary
+
+    @property
+    def sampled(self) -> "DataFrame":
+        return self._run("sampled")
+
+    @property
+    def continuous(self) -> "DataFrame":
+        return self._run("continuous")
+
+    @property
+    def surrogate(self) -> "DataFrame":
+        return self._run("surrogate")
+
+    @property
+    def merits(self) -> "DataFrame":
+        """The figures of merit, a column for each run."""
+        return _frame({name: run.merits for name, run in self.record.runs.items()})
+
+    @property
+    def gaps(self) -> "DataFrame":
+        """The largest difference from the sampled run by signal, a column for each other run."""
+        return _frame(self.record.gaps)
+
+    def text_tables(self) -> Iterator[TextTable]:
+        summary = self.record
+        if summary.runs:
+            yield _merits(summary)
+        if any(summary.gaps.values()):
+            yield _gaps(summary)
+        yield _conditions(summary)
+        if summary.passivity:
+            yield from run_tables(summary.passivity)
+        yield _methods(summary)
+
+    def charts(self) -> Iterator[Chart]:
+        yield from signal_charts(self.record, self.tables)
+        if self.record.passivity:
+            yield from run_charts(self.record.passivity, self.tables)
+
+    def _run(self, name: str) -> "DataFrame":
+        if name not in self.tables:
+            reason = self.record.left_out.get(name, "It was not asked for.")
+            raise AttributeError(f"This result has no '{name}' table. {reason}")
+        return self.tables[name]
+
+
+def _frame(columns: dict[str, Any]) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(columns, dtype=float)
+
+
+def _merits(summary: RunSummary) -> TextTable:
+    units, runs = summary.units, summary.runs
+    voltage = "V" if "V" in units else ""
+    lines = {
+        "regulation_error": ("regulation error", "V"),
+        "input_error": ("distance of u from u*", units["u"]),
+        "sharing_error": ("sharing error", units.get("I", "")),
+        "peak_deviation": ("peak deviation", voltage),
+    }
+    merits = [run.merits for run in runs.values()]
+    rows = [
+        [label, *(quantity(m.get(key), unit) for m in merits)]
+        for key, (label, unit) in lines.items()
+        if any(key in m for m in merits)
+    ]
+    rows.append(["settling time", *map(_settling, runs.values())])
+    rows.append(["input range", *(_input_range(m, units["u"]) for m in merits)])
+    if summary.status != "completed":
+        ends = (f"{run.status} at {duration(run.end_time)}" for run in runs.values())
+        rows.insert(0, ["status", *ends])
+    notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
+    return TextTable(
+        "Figures of merit", ["", *(summary.run_label(name) for name in runs)], rows, notes
+    )
+
+
+def _settling(run: RunFigures) -> str:
+    time = run.merits.get("settling_time")
+    return "not settled" if time is None and run.status == "completed" else duration(time)
+
+
+def _input_range(merits: dict[str, float | None], unit: str) -> str:
+    if not merits:
+        return quantity(None)
+    return f"{merits['lowest_input']:.5g} to {quantity(merits['highest_input'], unit, 5)}"
+
+
+def _gaps(summary: RunSummary) -> TextTable:
+    gaps, units = summary.gaps, summary.units
+    rows = [
+        [f"in {name}", *(quantity(gap.get(name), unit) for gap in gaps.values())]
+        for name, unit in units.items()
+        if any(name in gap for gap in gaps.values())
+    ]
+    notes = []
+    if summary.status != "completed":
+        notes.append("Each gap is taken up to where the first of its two runs ended.")
+    scenario = summary.scenario
+    ratio = scenario["simulation"]["record_interval"] / scenario["sampling"]["period"]
+    if "surrogate" in gaps and ratio < 1 - 1e-9:
+        notes.append("Between samples the surrogate is a straight line, and the gap includes that.")
+    for name, run in summary.runs.items():
+        errors = [
+            f"{quantity(e, units[s], 2)} in {s}" for s, e in (run.error_estimate or {}).items()
+        ]
+        if errors:
+            notes.append(
+                f"The {name} run is {run.method}. Its own error: about {', '.join(errors)}."
+            )
+    header = ["", *(f"to {summary.run_label(name)}" for name in gaps)]
+    return TextTable("Largest gap, sampled", header, rows, notes)
+
+
+def _conditions(summary: RunSummary) -> TextTable:
+    scenario, fmu = summary.scenario, summary.fmu
+    controller, sampling = scenario["controller"], scenario["sampling"]
+    law = f"{controller['kind']} law"
+    if realization := controller.get("realization"):
+        law += f", {realization}"
+    if realization == "predictive":
+        law += f" ({controller.get('predictor', 'grid')} predictor)"
+    rows = [["controller", summary.controller or law], ["period", duration(sampling["period"])]]
+    if summary.margin:
+        rows.append(["first unstable period", headline(summary.margin)])
+    if hardware := _hardware(sampling):
+        rows.append(["hardware", hardware])
+    if fmu:
+        maker = f"built by the {fmu.backend} back end" if fmu.backend else f"from {fmu.tool}"
+        rows.append(["plant", f"{fmu.model}, {maker}, by {INTERFACE_NAMES[fmu.interface]}"])
+    because = summary.python_loop_reason
+    rows.append(["loop", f"Python, because {because}" if because else "compiled"])
+    return TextTable("Conditions", [], rows)
+
+
+def _hardware(sampling: dict[str, Any]) -> str:
+    parts = {
+        f"a delay of {sampling['delay_periods']:g} δ": sampling["delay_periods"],
+        f"sensors on {', '.join(sampling.get('sensors', ()))}": sampling.get("sensors"),
+        f"{100 * sampling['loss_probability']:g}% of samples lost": sampling["loss_probability"],
+        "input resolution": sampling.get("actuator", {}).get("resolution"),
+        "input limits": sampling.get("actuator", {}).get("limits"),
+        "PWM": sampling.get("pwm"),
+    }
+    return "; ".join(text for text, present in parts.items() if present)
+
+
+def _methods(summary: RunSummary) -> TextTable:
+    rows = [
+        [summary.run_label(name), f"{run.method}; {run.rows:,} rows"]
+        for name, run in summary.runs.items()
+    ]
+    if fmu := summary.fmu:
+        rows.append(["FMU", fmu.fingerprint()])
+    notes = [
+        "Figures of merit and gaps are taken over the recorded rows. The errors are those of the "
+        "last row. The settling time runs from the last change of a load or reference until the "
+        "outputs stay within 2% of their largest deviation."
+    ]
+    return TextTable("How each run was made", [], rows, notes, page_only=True)

@@ -1,0 +1,37 @@
+"""The `summary.json` of `kpcosim run`. `docs/results.md` explains each key."""
+
+from typing import Any
+
+from kpcosim.records import Real
+from kpcosim.report.summary import Summary
+from kpcosim.studies.margin.summary import SamplingMargin
+from kpcosim.studies.passivity.summary import PassivityInRun
+from kpcosim.studies.provenance import FmuIdentity, RunEnd
+
+
+class RunFigures(RunEnd):
+    signal: str | None
+    approximate: bool
+    error_estimate: dict[str, Real] | None
+    engine: str
+    rows: int
+    merits: dict[str, float | None]
+
+
+class RunSummary(Summary):
+    command: str = "run"
+    runs: dict[str, RunFigures]
+    left_out: dict[str, str]
+    gaps: dict[str, dict[str, Real]]
+    margin: SamplingMargin | None
+    passivity: PassivityInRun | None
+    controller: str | None
+    python_loop_reason: str | None
+    fmu: FmuIdentity | None
+    units: dict[str, str]
+    references: dict[str, list[float]]
+    event_times: list[float]
+    scenario: dict[str, Any]
+
+    def run_label(self, name: str) -> str:
+        return f"{name} (approximate)" if self.runs[name].approximate else name

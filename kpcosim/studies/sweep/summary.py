@@ -1,0 +1,49 @@
+"""The `summary.json` of `kpcosim sweep`."""
+
+from typing import Any
+
+from kpcosim.records import Record
+from kpcosim.report.summary import Summary
+from kpcosim.studies.provenance import FmuIdentity
+
+
+class OrderFit(Record):
+    order: float
+    standard_error: float | None
+    gap_at_shortest: float
+    shortest_period: float
+    longest_period: float
+    points: int
+
+    def label(self) -> str:
+        error = self.standard_error or 0.0
+        return f"{self.order:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")
+
+
+class PeriodCurve(Record):
+    """Of the cases that differ in δ alone."""
+
+    values: dict[str, Any]
+    cases: list[int]
+    events_between_samples: list[int]
+    completed_past_margin: list[int]
+    first_unstable_period: float | None
+    max_period: float | None
+    orders: dict[str, dict[str, OrderFit | None]]
+    """By run and signal."""
+
+
+class SweepSummary(Summary):
+    command: str = "sweep"
+    cases: int
+    counts: dict[str, int]
+    resumed: int
+    curves: list[PeriodCurve]
+    runs: list[str]
+    lists: dict[str, list[Any]]
+    tolerances: dict[str, float]
+    draws: int | None
+    seed: int | None
+    units: dict[str, str]
+    fmus: list[FmuIdentity]
+    scenario: dict[str, Any]
