@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.signal import detrend
 
+from kpcosim import limits
 from kpcosim.analysis.stability_scan import boundary
 from kpcosim.errors import SimulationError
 from kpcosim.sampling.actuator import Actuator
-from kpcosim.scenario import limits
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.plans import sampled_plan
 from kpcosim.signals import Matrix

@@ -6,6 +6,8 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from kpcosim.errors import KeyProblem
+from kpcosim.keys import check_definite, check_edges, matrix, vector
 from kpcosim.laws.set_points import BoostDuty, BuckVoltage, GivenInput, SetPoint
 from kpcosim.numerics.kernel import sparse
 from kpcosim.plants.graphs import unreached
@@ -14,7 +16,6 @@ from kpcosim.scenario.design import ConsensusGains, Design, Predictor, Stabilizi
 from kpcosim.scenario.hardware import limits_of
 from kpcosim.scenario.nominal import Nominal
 from kpcosim.scenario.schema import ControllerTable
-from kpcosim.scenario.values import KeyProblem, check_definite, check_edges, matrix, vector
 from kpcosim.signals import Layout, Matrix, Vector
 
 _TRACKING_TIME = 0.01

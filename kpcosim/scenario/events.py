@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kpcosim.errors import suggestion
+from kpcosim.errors import KeyProblem, suggestion
+from kpcosim.keys import vector
 from kpcosim.scenario.profiles import LEAST, read_profile
 from kpcosim.scenario.reading import Scenario
-from kpcosim.scenario.values import KeyProblem, vector
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Channel, Timeline, Track
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kpcosim.errors import KeyProblem
 from kpcosim.laws.law import Limits
 from kpcosim.laws.set_points import BoostDuty
 from kpcosim.numerics.tracing import numbers
@@ -14,7 +15,6 @@ from kpcosim.scenario.design import ConsensusGains, Design
 from kpcosim.scenario.hardware import actuator_ranges
 from kpcosim.scenario.nominal import Nominal
 from kpcosim.scenario.schema import ScenarioFile
-from kpcosim.scenario.values import KeyProblem
 from kpcosim.signals import Vector
 from kpcosim.simulation.timeline import Timeline
 

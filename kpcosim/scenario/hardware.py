@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator, Mapping
 import casadi as ca
 import numpy as np
 
-from kpcosim.errors import suggestion
+from kpcosim.errors import KeyProblem, suggestion
+from kpcosim.keys import OneOrList, interval, vector
 from kpcosim.laws.law import Limits
 from kpcosim.numerics.tracing import Column
 from kpcosim.plants.grid import Converter
 from kpcosim.sampling.actuator import Actuator, Modulator
 from kpcosim.sampling.sensors import Sensor
 from kpcosim.scenario.schema import ActuatorTable, PwmTable, SamplingTable, SensorTable
-from kpcosim.scenario.values import KeyProblem, OneOrList, interval, vector
 from kpcosim.signals import Layout, Vector
 
 

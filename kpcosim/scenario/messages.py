@@ -7,8 +7,8 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from kpcosim.errors import suggestion
-from kpcosim.scenario.schema import ScenarioFile, Table
-from kpcosim.scenario.values import shown
+from kpcosim.keys import Table, shown
+from kpcosim.scenario.schema import ScenarioFile
 
 _WANTED = {
     "string_type": "text in quotes",

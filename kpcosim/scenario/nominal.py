@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from kpcosim import limits
+from kpcosim.errors import KeyProblem
+from kpcosim.keys import check_definite, check_edges, matrix, vector
 from kpcosim.plants.grid import LOADS, Grid
 from kpcosim.plants.port_hamiltonian import PortHamiltonian
-from kpcosim.scenario import limits
 from kpcosim.scenario.schema import GridTable, PortHamiltonianTable, ScenarioFile
-from kpcosim.scenario.values import KeyProblem, check_definite, check_edges, matrix, vector
 from kpcosim.signals import Vector
 
 Nominal = Grid | PortHamiltonian

@@ -6,8 +6,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from kpcosim.errors import InputError
-from kpcosim.scenario.values import KeyProblem
+from kpcosim.errors import InputError, KeyProblem
 
 Document = dict[str, Any]
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from kpcosim.errors import InputError, suggestion
+from kpcosim.errors import InputError, KeyProblem, suggestion
+from kpcosim.keys import shown
 from kpcosim.scenario.profiles_headers import USUAL, is_scaled, matching, scale, split_unit
 from kpcosim.scenario.profiles_numbers import notation, stamped_times
 from kpcosim.scenario.profiles_sheet import NUMERIC, Cells, LineProblem, Sheet, find_sheet
 from kpcosim.scenario.schema import ProfileTable
-from kpcosim.scenario.values import KeyProblem, shown
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Channel, Track
 from kpcosim.textfiles import read_text

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import islice, repeat
 
 from kpcosim.errors import InputError
+from kpcosim.keys import shown
 from kpcosim.scenario.profiles_headers import scale, split_unit
-from kpcosim.scenario.values import shown
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES = 1000  # how far down the header may be

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from kpcosim.errors import InputError, suggestion
+from kpcosim import limits
+from kpcosim.errors import InputError, KeyProblem, suggestion
+from kpcosim.keys import shown
 from kpcosim.resources import SCENARIOS
-from kpcosim.scenario import limits, messages
+from kpcosim.scenario import messages
 from kpcosim.scenario.overrides import Document, apply, plain
 from kpcosim.scenario.schema import FORMAT, ScenarioFile
 from kpcosim.scenario.shipped import example_fmu, shipped_scenarios
-from kpcosim.scenario.values import KeyProblem, shown
 from kpcosim.textfiles import read_text
 
 if TYPE_CHECKING:

@@ -2,54 +2,31 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BeforeValidator, ConfigDict, Field
 
-from kpcosim.scenario import limits
-from kpcosim.scenario.values import (
+from kpcosim import limits
+from kpcosim.keys import (
     EdgeList,
     Gain,
     Interval,
+    Names,
     NotNegative,
     NotNegativeValues,
     Positive,
     PositiveValues,
     RelativeErrors,
+    Table,
     Values,
     between,
-    shown,
+    dotted,
     whole,
 )
 
 FORMAT = 1
 
 
-def _names(value: Any) -> Any:
-    names = value if isinstance(value, list) else [value]
-    if not names or not all(isinstance(name, str) for name in names):
-        raise ValueError(f"is {shown(value)}. Write a name in quotes, or a list of names.")
-    return value
-
-
-def _dotted(table: Any) -> Any:
-    """`L1.L = 1` without quotes is a table in TOML, and the variable `L1.L` to its writer."""
-    if not isinstance(table, dict):
-        return table
-    flat = {}
-    for name, value in table.items():
-        inner = _dotted(value) if isinstance(value, dict) else {"": value}
-        flat.update({f"{name}.{rest}".removesuffix("."): item for rest, item in inner.items()})
-    return flat
-
-
 def _switch(value: Any) -> Any:
     return ({} if value else None) if isinstance(value, bool) else value
-
-
-Names = Annotated[str | list[str], BeforeValidator(_names)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
 class GridTable(Table):
@@ -62,7 +39,7 @@ class GridTable(Table):
     load_conductance: NotNegativeValues | None = None
     load_current: Values | None = None
     load_power: Values | None = None
-    lines: EdgeList = []
+    lines: EdgeList = Field(default_factory=list)
     line_resistance: PositiveValues | None = None
     line_inductance: PositiveValues | None = None
 
@@ -87,7 +64,7 @@ class PlantTable(Table):
     check_steps: bool = True
     timeout: Positive = 30.0
     signals: dict[str, Names] | None = None
-    parameters: Annotated[dict[str, Any], BeforeValidator(_dotted)] | None = None
+    parameters: Annotated[dict[str, Any], BeforeValidator(dotted)] | None = None
 
     @property
     def foreign(self) -> bool:

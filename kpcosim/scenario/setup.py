@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kpcosim import limits
+from kpcosim.errors import KeyProblem
+from kpcosim.keys import interval, vector
 from kpcosim.plants.equilibria import NoEquilibriumError
 from kpcosim.plants.grid import LOADS, Grid
 from kpcosim.sampling.actuator import Actuator
 from kpcosim.sampling.sensors import Sensor
-from kpcosim.scenario import controller, events, feasibility, hardware, limits
+from kpcosim.scenario import controller, events, feasibility, hardware
 from kpcosim.scenario.design import ConsensusGains, Design
 from kpcosim.scenario.nominal import Nominal, nominal_model, stated_inputs
 from kpcosim.scenario.plant_file import PlantFile, check_plant_table, foreign_plant
 from kpcosim.scenario.reading import Scenario, blaming
 from kpcosim.scenario.schema import ScenarioFile
-from kpcosim.scenario.values import KeyProblem, interval, vector
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.clock import Clock, row_times
 from kpcosim.simulation.timeline import Timeline

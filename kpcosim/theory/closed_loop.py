@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kpcosim import limits
 from kpcosim.analysis.dissipation_balance import COLUMNS, balance
 from kpcosim.analysis.dissipation_exact import exact_model, simulate_exact
 from kpcosim.analysis.dissipation_samples import sample_count
@@ -13,7 +14,6 @@ from kpcosim.errors import BuildError, InputError, SimulationError
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.plants.graphs import incidence
 from kpcosim.plants.port_hamiltonian import PortHamiltonian
-from kpcosim.scenario import limits
 from kpcosim.scenario.design import ConsensusGains
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.scenario.setup import Setup
