@@ -1,8 +1,8 @@
 """Why a plant or solver could not go on, as a value. Python and C share the kinds and the words."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 _FMI_STATUSES = {2: "Discard", 3: "Error", 4: "Fatal", 5: "Pending"}
@@ -81,6 +81,10 @@ class Failure:
 
     last_values: Mapping[str, tuple[float, ...]] = field(default_factory=dict, repr=False)
     """The plant's inputs and outputs at `time`, if it could still tell them."""
+
+    def seen(self, signals: Mapping[str, Iterable[float]]) -> "Failure":
+        values = {name: tuple(map(float, each)) for name, each in signals.items()}
+        return replace(self, last_values=values)
 
     def __str__(self) -> str:
         state = f"state {self.index + 1}" + (f" ({self.signal})" if self.signal else "")

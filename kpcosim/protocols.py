@@ -65,9 +65,6 @@ class System(Protocol):
 
     def observe(self, t: float, x: Vector, v: Vector) -> Vector: ...
 
-    def output_rates(self, t: float, x: Vector, v: Vector, dx: Vector, dv: Vector | None) -> Vector:
-        """dy/dt while x and v move at the rates `dx` and `dv`."""
-
     def indicators(self, t: float, x: Vector, v: Vector) -> Vector:
         """An event is due where one of these passes between > 0 and <= 0."""
 
@@ -80,3 +77,10 @@ class System(Protocol):
         Returns the state after it and the time of the next time event, or infinity. A solver
         calls this once at time 0, too.
         """
+
+
+class OpenSystem(System, Protocol):
+    """A system that a continuous law can be closed around."""
+
+    def output_rates(self, t: float, x: Vector, v: Vector, dx: Vector, dv: Vector | None) -> Vector:
+        """dy/dt while x and v move at the rates `dx` and `dv`."""

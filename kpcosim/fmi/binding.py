@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kpcosim.errors import InputError
+from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.settings import Setting, flattened, read_settings
 from kpcosim.fmi.units import scale_of
@@ -24,6 +24,10 @@ class Channel(NamedTuple):
     at: int
     factor: float
     offset: float
+
+    @property
+    def name(self) -> str:
+        return Element(self.variable, self.at).name
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ def bind(
     parameters: Mapping[str, Any],
     units: Mapping[str, str],
 ) -> Binding:
-    """`units` holds the SI unit of each signal that has one. An InputError starts with its key."""
+    """`units` holds the SI unit of each signal that has one. Raises KeyProblem."""
     parameters = dict(flattened(parameters))
     sizes = _structural_sizes(description, parameters)
     catalogue = Catalogue(variable.resized(sizes) for variable in description.variables)
@@ -75,7 +79,7 @@ def bind(
             if is_input:
                 _claim(driven, elements, name)
         except InputError as error:
-            raise InputError(f"plant.signals.{name}: {error}") from None
+            raise KeyProblem(f"plant.signals.{name}", str(error)) from None
         (inputs if is_input else outputs)[name] = channels
         if is_scalar and name not in _INPUTS + _OUTPUTS:
             scalars.append(name)

@@ -1,7 +1,6 @@
 /* A co-simulation FMU as a kp_plant: cosimulation.py in C. */
 #include <math.h>
 #include <stdbool.h>
-#include <stdio.h>
 
 #include "fmu.h"
 
@@ -25,9 +24,7 @@ typedef struct {
 } stepper;
 
 static int failed(stepper *s) {
-    char cause[KP_MESSAGE_SIZE];
-    memcpy(cause, s->plant.message, sizeof cause);
-    snprintf(s->plant.message, KP_MESSAGE_SIZE, "At t = %.9g s, %.400s", s->time, cause);
+    s->fmu->failure.time = s->time;
     return 1;
 }
 
@@ -48,14 +45,14 @@ static int step_fmi3(stepper *s, double step) {
             KP_CALL(fmu, s->do_step,
                     (void *, double, double, bool, bool *, bool *, bool *, double *),
                     fmu->component, s->time, step, true, &event, &terminate, &early, &reached);
-        if (terminate && !fmu->broken) return kp_fmu_fail(fmu, "{terminated}");
+        if (terminate && !fmu->broken) return kp_fmu_fail(fmu, KP_TERMINATED);
         if (refused) return 1;
         if (!early || reached >= end - slack) return 0;
         idle = reached > s->time ? 0 : idle + 1;
         s->time = fmax(reached, s->time);
         step = end - s->time;
     }
-    return kp_fmu_fail(fmu, "{stuck}");
+    return kp_fmu_fail(fmu, KP_STUCK);
 }
 
 static int set_slopes(stepper *s, const double *slopes) {
@@ -79,7 +76,7 @@ static int advance(void *self, double time, double step, const double *inputs,
     if (!s->variable_step) {
         if (s->only_step == 0) s->only_step = h;
         if (fabs(h - s->only_step) > SAME_STEP * h + ROUND_OFF * time)
-            return kp_fmu_fail(fmu, "{uneven}") && failed(s);
+            return kp_fmu_fail(fmu, KP_UNEVEN) && failed(s);
         h = s->only_step;
     }
     for (int i = 0; i < s->substeps; i++) {
@@ -100,6 +97,7 @@ static int advance(void *self, double time, double step, const double *inputs,
 
 KP_EXPORT void kp_cosimulation_open(stepper *s) {
     s->plant.self = s;
+    s->plant.failure = &s->fmu->failure;
     s->plant.read = read_outputs;
     s->plant.advance = advance;
 }

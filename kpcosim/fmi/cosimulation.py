@@ -4,22 +4,25 @@ import contextlib
 import ctypes
 from collections.abc import Iterator
 from ctypes import byref, c_bool, c_double, c_int, c_size_t, c_void_p
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from kpcosim.errors import SimulationError
+from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.binding import Binding
-from kpcosim.fmi.instance import DISCARD, Instance, initialized
+from kpcosim.fmi.component import DISCARD, ERROR
+from kpcosim.fmi.instance import Instance, initialized
 from kpcosim.fmi.ports import pointer
-from kpcosim.fmi.sources import CallStruct, FmuStruct, fields, library
-from kpcosim.numerics.abi import NativePlant, PlantStruct
+from kpcosim.fmi.sources import CallStruct, FmuStruct, library
+from kpcosim.numerics.abi import NativePlant, PlantStruct, fields
 from kpcosim.protocols import Plant
 from kpcosim.signals import Vector
 
 _SAME_STEP, _ROUND_OFF = 1e-9, 1e-14
 _MOST_EARLY_RETURNS, _MOST_IDLE_RETURNS = 100_000, 100
-_FMI2_TERMINATED = 3
+_FMI2_LAST_SUCCESSFUL_TIME, _FMI2_TERMINATED = 2, 3
 _ARRAYS = "slope_references slope_places orders slope_factors leads slopes values"
 
 
@@ -59,7 +62,7 @@ class _Stepper:
         binding = instance.binding
         self.inputs, self.outputs = binding.inputs, binding.outputs
         self._instance, self._substeps = instance, substeps
-        self._y, self._values = np.zeros(self.outputs.size), np.zeros(self.inputs.size)
+        self._values = np.zeros(self.inputs.size)
         self._variable_step, self._only_step = instance.capabilities.variable_step, 0.0
 
         ramped = {
@@ -77,8 +80,11 @@ class _Stepper:
         self._leads[self._slope_places] = 0.0
         if ramped:
             self._send_slopes = instance.bound(
-                *("SetRealInputDerivatives", pointer(self._slope_references)),
-                *(c_size_t(len(ramped)), pointer(self._orders), pointer(self._slopes)),
+                "SetRealInputDerivatives",
+                pointer(self._slope_references),
+                c_size_t(len(ramped)),
+                pointer(self._orders),
+                pointer(self._slopes),
             )
 
         self._time, self._step, self._reached = c_double(), c_double(), c_double()
@@ -92,7 +98,7 @@ class _Stepper:
 
     def read(self) -> Vector:
         try:
-            return self._instance.read(self._y)
+            return self._instance.read()
         except SimulationError as error:
             raise self._failure(error) from None
 
@@ -102,7 +108,7 @@ class _Stepper:
             if not self._variable_step:
                 self._time.value, self._only_step = time, self._only_step or h
                 if abs(h - self._only_step) > _SAME_STEP * h + _ROUND_OFF * time:
-                    raise SimulationError("{uneven}")
+                    raise self._instance.error(FailureKind.UNEVEN)
                 h = self._only_step
             for i in range(self._substeps):
                 self._time.value, self._step.value = time + i * h, h
@@ -129,7 +135,7 @@ class _Stepper:
         )
         if len(self._slopes):
             struct.set_slopes = instance.call_struct("SetRealInputDerivatives")
-        struct.fmu = instance.native(struct.plant)
+        struct.fmu = instance.native()
         library().kp_cosimulation_open(byref(struct))
         return NativePlant(
             struct.plant, self.inputs, self.outputs, explain=self._explain, owner=(self, struct)
@@ -155,7 +161,7 @@ class _Stepper:
                 if self._instance.struct.broken or not self._terminate:
                     raise
             if self._terminate:
-                raise SimulationError("{terminated}")
+                raise self._instance.error(FailureKind.TERMINATED)
             if not self._early or reached.value >= end - slack:
                 return
             idle = 0 if reached.value > time.value else idle + 1
@@ -163,19 +169,36 @@ class _Stepper:
             step.value = end - time.value
             if idle == _MOST_IDLE_RETURNS:
                 break
-        raise SimulationError("{stuck}")
+        raise self._instance.error(FailureKind.STUCK)
 
     def _failure(self, error: SimulationError) -> SimulationError:
-        return SimulationError(self._explain(f"At t = {self._time.value:.9g} s, {error}"))
+        return SimulationError(self._explain(replace(error.failure, time=self._time.value)))
 
-    def _explain(self, message: str) -> str:
+    def _explain(self, failure: Failure) -> Failure:
         """A discarded step is never tried again. In FMI 2 it may be the FMU's way to terminate."""
-        instance, discard = self._instance, f"DoStep returned {{{DISCARD}}}."
-        if not message.endswith(discard):
-            return instance.explain(message)
-        text, terminated = instance.explain(f"{message} It cannot finish that step."), c_int()
-        ending = instance.explain(message.replace(f"fmi2{discard}", "{terminated}"))
-        if instance.version == 2:  # last, since an FMU may log that it cannot answer
+        instance, terminated = self._instance, c_int()
+        failure = instance.explain(failure)  # first, since an FMU may log that it cannot answer
+        if failure.kind is not FailureKind.REFUSED or failure.detail != instance.spelt("DoStep"):
+            return failure
+        if failure.index == ERROR and instance.binding.description.is_ours:
+            return self._where_it_stopped(failure)
+        if failure.index != DISCARD:
+            return failure
+        if instance.version == 2:
             with contextlib.suppress(SimulationError):
                 instance.bound("GetBooleanStatus", c_int(_FMI2_TERMINATED), byref(terminated))()
-        return ending if terminated else text
+        kind = FailureKind.TERMINATED if terminated else FailureKind.STEP_DISCARDED
+        return replace(failure, kind=kind)
+
+    def _where_it_stopped(self, failure: Failure) -> Failure:
+        """After an error, our own FMUs still tell the last point that their solver accepted."""
+        instance, reached, inputs = self._instance, c_double(), np.zeros(self.inputs.size)
+        for port in instance.input_ports:
+            inputs[port.places] = port.last
+        instance.struct.broken = 0
+        with contextlib.suppress(SimulationError):
+            instance.bound("GetRealStatus", c_int(_FMI2_LAST_SUCCESSFUL_TIME), byref(reached))()
+            signals = self.inputs.split(inputs) | self.outputs.split(instance.read())
+            failure = replace(failure.seen(signals), time=reached.value)
+        instance.struct.broken = ERROR
+        return failure

@@ -85,6 +85,10 @@ class Description:
         return int(self.fmi_version[0])
 
     @property
+    def is_ours(self) -> bool:
+        return (self.tool or "").partition(" ")[0] == "kpcosim"
+
+    @property
     def platform(self) -> str:
         """This machine, as the FMU's version of FMI names it."""
         import fmpy

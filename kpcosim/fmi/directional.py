@@ -9,7 +9,8 @@ import numpy as np
 from kpcosim.fmi.binding import Channel
 from kpcosim.fmi.instance import Instance
 from kpcosim.fmi.ports import Packing, pointer
-from kpcosim.fmi.sources import CallStruct, fields
+from kpcosim.fmi.sources import CallStruct
+from kpcosim.numerics.abi import fields
 from kpcosim.signals import Vector
 
 _FUNCTION = "GetDirectionalDerivative"

@@ -1,4 +1,4 @@
-/* A model-exchange FMU as a kp_system: model.py and the rates of sensitivity.py in C. */
+/* A model-exchange FMU as a kp_system: exchange.py and the rates of sensitivity.py in C. */
 #include <math.h>
 #include <stdbool.h>
 
@@ -101,7 +101,7 @@ static int complete_step(void *self, double t, const double *x, const double *v,
                               : KP_CALL(fmu, m->complete, (void *, bool, bool *, bool *),
                                         fmu->component, true, &event3, &terminate3))
             return 1;
-        if (terminate || terminate3) return kp_fmu_fail(fmu, "{terminated}");
+        if (terminate || terminate3) return kp_fmu_fail(fmu, KP_TERMINATED);
         *event = *event || event3;
     }
     for (int i = 0; i < fmu->input_count; i++)
@@ -134,7 +134,7 @@ static int update(void *self, double t, double *x, const double *before, const d
         return 1;
     for (int i = 0; i < MOST_EVENT_ITERATIONS; i++) {
         if (iterate(m, &info)) return 1;
-        if (info.terminate) return kp_fmu_fail(fmu, "{terminated}");
+        if (info.terminate) return kp_fmu_fail(fmu, KP_TERMINATED);
         if (info.again) continue;
         if (KP_CALL(fmu, m->leave_event, (void *), fmu->component) ||
             vector_call(m, &m->get_states, m->work, m->system.states))
@@ -144,7 +144,7 @@ static int update(void *self, double t, double *x, const double *before, const d
         *next_time = info.timed && !isnan(info.time) ? info.time : INFINITY;
         return 0;
     }
-    return kp_fmu_fail(fmu, "{restless}");
+    return kp_fmu_fail(fmu, KP_RESTLESS);
 }
 
 static int rates_from_fmu(model *m, const double *dx, const double *dv, double *dy) {
@@ -230,6 +230,7 @@ static int output_rates(void *self, double t, const double *x, const double *v, 
 
 KP_EXPORT void kp_exchange_open(model *m) {
     m->system.self = m;
+    m->system.failure = &m->fmu->failure;
     m->system.derivatives = derivatives;
     m->system.observe = observe;
     m->system.output_rates = output_rates;

@@ -3,36 +3,45 @@
 import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from ctypes import c_double, c_int, c_void_p
-from functools import cached_property, wraps
+from ctypes import byref, c_double, c_int, c_size_t, c_void_p
+from functools import cache
 from pathlib import Path
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from kpcosim.errors import SimulationError
+from kpcosim.failures import FailureKind
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.directional import DirectionalStruct
-from kpcosim.fmi.instance import Instance, initialized
-from kpcosim.fmi.model import Model
+from kpcosim.fmi.instance import Instance, at_the_start, initialized
 from kpcosim.fmi.patterns import declared_patterns
+from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sensitivity import Sensitivity
-from kpcosim.fmi.sources import CallStruct, FmuStruct, fields, library
-from kpcosim.numerics.abi import SystemStruct
-from kpcosim.signals import Matrix, Vector
+from kpcosim.fmi.sources import CallStruct, FmuStruct, library
+from kpcosim.numerics.abi import SystemStruct, fields
+from kpcosim.signals import Vector
 
-P = ParamSpec("P")
-T = TypeVar("T")
+_MOST_EVENT_ITERATIONS = 1000
+_SANE_NOMINALS = (1e-15, 1e15)
 
 _Trust = ctypes.CFUNCTYPE(c_int, c_double, ctypes.POINTER(c_double), ctypes.POINTER(c_double))
+
+
+class _EventInfo(ctypes.Structure):
+    """Of FMI 2. FMI 3 takes a pointer to each field, and writes only a flag's first byte."""
+
+    _fields_ = fields(
+        (c_int, "again terminate nominals_changed states_changed timed"), (c_double, "time")
+    )
 
 
 class _ModelStruct(ctypes.Structure):
     _fields_ = fields(
         (SystemStruct, "system"),
         (ctypes.POINTER(FmuStruct), "fmu"),
-        (CallStruct * 9, "calls"),
+        (CallStruct, "set_time set_states get_states get_derivatives get_indicators complete"),
+        (CallStruct, "enter_event iterate leave_event"),
         (DirectionalStruct, "directional"),
         (_Trust, "trust"),
         (c_void_p, "state_of derived factors nominals input_sizes work"),
@@ -47,132 +56,154 @@ def model_exchange(
 ) -> Iterator["ModelExchange"]:
     """A fresh instance at time 0, with the events of that instant handled."""
     with initialized(binding, folder, "me", start_inputs, stop_time, tolerance) as instance:
-        try:
+        with at_the_start():
             system = ModelExchange(instance, start_inputs)
-        except SimulationError as error:
-            raise SimulationError(instance.explain(f"At t = 0 s, {error}")) from None
         yield system
 
 
-def _explained(
-    method: Callable[Concatenate["ModelExchange", P], T],
-) -> Callable[Concatenate["ModelExchange", P], T]:
-    @wraps(method)
-    def call(self: "ModelExchange", /, *arguments: P.args, **keywords: P.kwargs) -> T:
-        try:
-            return method(self, *arguments, **keywords)
-        except SimulationError as error:
-            raise SimulationError(self.explain(str(error))) from None
-
-    return call
-
-
 class ModelExchange:
-    """A `CompilableSystem`. A stepwise input takes a new value in `update`, and nowhere else."""
+    """A `CompilableSystem`. A stepwise input takes a new value in `update`, and nowhere else.
+
+    The instance is in continuous-time mode, but for the inside of `update`.
+    """
 
     def __init__(self, instance: Instance, start_inputs: Vector) -> None:
-        binding = instance.binding
-        self._instance, self._model = instance, Model(instance)
+        binding, fmi3 = instance.binding, instance.version == 3
+        self._instance, self._struct = instance, _ModelStruct()
         self.inputs, self.outputs = binding.inputs, binding.outputs
-        self.start_state = self._model.x.copy()
-        self.start_inputs = np.array(start_inputs, dtype=float)
-        self.nominals = self._model.nominals()
         self.indicator_count = binding.indicator_count
-        self._sensitivity = Sensitivity(self._model, self.nominals)
-        self._struct: _ModelStruct | None = None
+        self.explain, self.patterns = instance.explain, cache(lambda: declared_patterns(binding))
+        self._x, self._dx = np.zeros((2, sum(state.size for state, _ in binding.states)))
+        self._z = np.zeros(binding.indicator_count)
+        self._time, self._info = c_double(), _EventInfo()
+        self._wants_event, self._wants_end = c_int(), c_int()
 
-    def patterns(self) -> tuple[csr_array, csr_array, csr_array, csr_array]:
-        return self._patterns
+        def call(field: str, name: str, *arguments: Any, needed: bool = True) -> Callable[[], None]:
+            """For both faces."""
+            if not needed:
+                return lambda: None
+            setattr(self._struct, field, instance.call_struct(name))
+            return instance.bound(name, *arguments)
 
-    @_explained
+        def on(array: Vector, field: str, name: str) -> Callable[[], None]:
+            return call(field, name, pointer(array), c_size_t(len(array)), needed=len(array) > 0)
+
+        self._set_time = call("set_time", "SetTime", self._time)
+        self._set_states = on(self._x, "set_states", "SetContinuousStates")
+        self._get_states = on(self._x, "get_states", "GetContinuousStates")
+        rates = "GetContinuousStateDerivatives" if fmi3 else "GetDerivatives"
+        self._get_derivatives = on(self._dx, "get_derivatives", rates)
+        self._get_indicators = on(self._z, "get_indicators", "GetEventIndicators")
+        wishes = (c_int(1), byref(self._wants_event), byref(self._wants_end))
+        needed = instance.capabilities.needs_completed_step
+        self._complete = call("complete", "CompletedIntegratorStep", *wishes, needed=needed)
+        self._enter_event = call("enter_event", "EnterEventMode")
+        info = [byref(self._info, getattr(_EventInfo, f[0]).offset) for f in _EventInfo._fields_]
+        self._iterate = (
+            call("iterate", "UpdateDiscreteStates", *info)
+            if fmi3
+            else call("iterate", "NewDiscreteStates", info[0])
+        )
+        self._leave_event = call("leave_event", "EnterContinuousTimeMode")
+
+        self._settle()  # initialization ends in event mode
+        self.start_state, self.start_inputs = self._x.copy(), np.array(start_inputs, dtype=float)
+        self.nominals = self._nominals()
+        self._sensitivity = Sensitivity(self, instance, self._move)
+        self.output_rates = self._sensitivity.output_rates
+        self.jacobians = self._sensitivity.jacobians
+
     def derivatives(self, t: float, x: Vector, v: Vector) -> Vector:
-        return self._at(t, x, v).derivatives()
+        self._move(t, x, v)
+        self._get_derivatives()
+        return self._dx
 
-    @_explained
     def observe(self, t: float, x: Vector, v: Vector) -> Vector:
-        return self._at(t, x, v).outputs()
+        self._move(t, x, v)
+        return self._instance.read()
 
-    @_explained
-    def output_rates(self, t: float, x: Vector, v: Vector, dx: Vector, dv: Vector | None) -> Vector:
-        self._leave_native_point()
-        return self._sensitivity.output_rates(t, x, v, dx, dv)
-
-    @_explained
     def indicators(self, t: float, x: Vector, v: Vector) -> Vector:
-        return self._at(t, x, v).indicators()
+        self._move(t, x, v)
+        self._get_indicators()
+        return self._z
 
-    @_explained
     def complete_step(self, t: float, x: Vector, v: Vector) -> bool:
-        return self._at(t, x, v).complete_step(v)
+        self._move(t, x, v)
+        self._complete()
+        if self._wants_end:
+            raise self._instance.error(FailureKind.TERMINATED)
+        ports = self._instance.input_ports
+        return bool(self._wants_event) or any(p.stepwise and p.differs(v) for p in ports)
 
-    @_explained
     def update(self, t: float, x: Vector, before: Vector, after: Vector) -> tuple[Vector, float]:
-        next_time = self._at(t, x, before).update(after)
-        return self._model.x.copy(), next_time
-
-    @_explained
-    def jacobians(self, t: float, x: Vector, v: Vector) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-        """∂f/∂x, ∂f/∂v, ∂h/∂x and ∂h/∂v, whatever the description declares of their patterns."""
-        self._leave_native_point()
-        return self._sensitivity.jacobians(t, np.array(x, dtype=float), np.array(v, dtype=float))
+        self._move(t, x, before)
+        self._enter_event()
+        self._instance.write(np.asarray(after, dtype=float))
+        next_time = self._settle()
+        return self._x.copy(), next_time
 
     @property
-    @_explained
     def exact_jacobians(self) -> bool:
         """Whether they come from the FMU's directional derivatives, and not from differences."""
-        self._leave_native_point()
-        return self._sensitivity.exact(self._model.time, self.start_state, self.start_inputs)
-
-    def explain(self, message: str) -> str:
-        return self._instance.explain(message)
+        return self._sensitivity.exact(self._time.value, self.start_state, self.start_inputs)
 
     def native(self) -> SystemStruct:
-        if self._struct is None:
-            self._struct = self._make_struct()
+        if not self._struct.fmu:
+            self._open_native()
         return self._struct.system  # type: ignore[no-any-return]
 
-    @cached_property
-    def _patterns(self) -> tuple[csr_array, csr_array, csr_array, csr_array]:
-        return declared_patterns(self._instance.binding)
+    def _move(self, t: float, x: Vector, v: Vector) -> None:
+        self._struct.placed = 0  # C skips setting a point that it believes the FMU to be at
+        self._time.value, self._x[:] = t, x
+        self._set_time()
+        self._instance.write(np.asarray(v, dtype=float), stepwise=False)
+        self._set_states()
 
-    def _at(self, t: float, x: Vector, v: Vector) -> Model:
-        self._leave_native_point()
-        self._model.move(t, x, v)
-        return self._model
+    def _settle(self) -> float:
+        info = self._info
+        for _ in range(_MOST_EVENT_ITERATIONS):
+            info.again = info.terminate = info.timed = False
+            self._iterate()
+            if info.terminate:
+                raise self._instance.error(FailureKind.TERMINATED)
+            if not info.again:
+                self._leave_event()
+                self._get_states()  # whatever it says of them: not every FMU reports a change
+                return float(info.time) if info.timed and info.time == info.time else np.inf
+        raise self._instance.error(FailureKind.RESTLESS)
 
-    def _leave_native_point(self) -> None:
-        """C skips setting a time or state that it believes the FMU to have."""
-        if self._struct is not None:
-            self._struct.placed = 0
+    def _nominals(self) -> Vector:
+        """The FMU's, else the description's, else 1: some FMUs report 0."""
+        reported, name = np.zeros(len(self._x)), "GetNominalsOfContinuousStates"
+        if len(reported) and self._instance.has(name):
+            self._instance.bound(name, pointer(reported), c_size_t(len(reported)))()
+        states = self._instance.binding.states
+        declared = np.array(
+            [state.nominal or 0.0 for state, _ in states for _ in range(state.size)]
+        )
+        nominals = np.ones(len(reported))
+        for better in (abs(declared), abs(reported)):
+            sane = (better >= _SANE_NOMINALS[0]) & (better <= _SANE_NOMINALS[1])
+            nominals[sane] = better[sane]
+        return nominals
 
-    def _make_struct(self) -> _ModelStruct:
-        instance, sensitivity = self._instance, self._sensitivity
-        n, m, p = len(self.start_state), self.inputs.size, self.outputs.size
-        self._work = np.zeros(2 * n + m + 2 * p + 1)
+    def _open_native(self) -> None:
+        struct, sensitivity = self._struct, self._sensitivity
+        n, m, p = len(self._x), self.inputs.size, self.outputs.size
 
         def trust(t: float, x: "ctypes._Pointer[c_double]", v: "ctypes._Pointer[c_double]") -> int:
-            self._leave_native_point()
             try:
                 return sensitivity.trusts_outputs(t, np.array(x[:n]), np.array(v[:m]))
             except SimulationError:
                 return 0  # the instance is broken, and C's next call says by what
 
-        struct = _ModelStruct(
-            system=SystemStruct(None, n, m, p, self.indicator_count),
-            trust=_Trust(trust),
-            state_of=sensitivity.state_of.ctypes.data,
-            derived=sensitivity.derived.ctypes.data,
-            factors=sensitivity.factors.ctypes.data,
-            nominals=self.nominals.ctypes.data,
-            input_sizes=sensitivity.input_sizes.ctypes.data,
-            work=self._work.ctypes.data,
-            step=sensitivity.step,
-            derived_count=len(sensitivity.derived),
-        )
-        for i, name in enumerate(self._model.names):
-            struct.calls[i] = instance.call_struct(name) if name else CallStruct()
+        self._work = np.zeros(2 * n + m + 2 * p + 1)
+        struct.system = SystemStruct(None, n, m, p, self.indicator_count)
+        struct.fmu, struct.trust = self._instance.native(), _Trust(trust)
+        for name in ("state_of", "derived", "factors", "input_sizes"):
+            setattr(struct, name, getattr(sensitivity, name).ctypes.data)
+        struct.nominals, struct.work = self.nominals.ctypes.data, self._work.ctypes.data
+        struct.step, struct.derived_count = sensitivity.step, len(sensitivity.derived)
         if sensitivity.of_outputs:
             struct.directional, struct.trusted = sensitivity.of_outputs.struct(), -1
-        struct.fmu = instance.native(struct.system)
-        library().kp_exchange_open(ctypes.byref(struct))
-        return struct
+        library().kp_exchange_open(byref(struct))

@@ -3,7 +3,6 @@
 
 #include <math.h>
 #include <stdint.h>
-#include <stdio.h>
 
 #define WHOLE 1e-9
 
@@ -17,13 +16,8 @@ int kp_fmu_refused(kp_fmu *fmu, const kp_call *call, int status) {
         fmu->broken = status;
         fmu->broken_by = call->name;
     }
-    snprintf(fmu->message, KP_MESSAGE_SIZE, "%s returned {%d}.",
-             fmu->broken ? fmu->broken_by : call->name, status);
-    return 1;
-}
-
-int kp_fmu_fail(kp_fmu *fmu, const char *message) {
-    snprintf(fmu->message, KP_MESSAGE_SIZE, "%s", message);
+    kp_fail(&fmu->failure, KP_REFUSED, status, 0);
+    fmu->failure.detail = fmu->broken ? fmu->broken_by : call->name;
     return 1;
 }
 
@@ -45,8 +39,7 @@ int kp_port_pack(kp_fmu *fmu, kp_port *port, const double *inputs) {
             if (!(fabs(value - whole) <= WHOLE && port->lowest <= whole &&
                   whole <= port->highest)) {
                 kp_port_forget(port);
-                snprintf(fmu->message, KP_MESSAGE_SIZE, "{input %d} {unfit}", port->places[i]);
-                return 1;
+                return kp_fail(&fmu->failure, KP_NOT_WHOLE, port->places[i], value);
             }
             value = whole;
         }

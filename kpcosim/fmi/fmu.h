@@ -1,7 +1,4 @@
-/* An FMU instance that Python has made: ports.py and instance.py in C. sources.py mirrors it.
- *
- * A message holds keys in braces, for which Instance.explain has the words.
- */
+/* An FMU instance that Python has made: ports.py and component.py in C. sources.py mirrors it. */
 #ifndef KP_FMU_H
 #define KP_FMU_H
 
@@ -37,22 +34,23 @@ typedef struct {
 } kp_port;
 
 typedef struct {
+    kp_failure failure;
     void *component;
-    char *message;
     kp_port *inputs, *outputs;
     const char *broken_by;
     int version, input_count, output_count;
     int broken; /* the status after which no call is allowed, or 0 */
 } kp_fmu;
 
-/* Each returns 1, and leaves a message. */
+/* Notes the failure, and returns 1. */
 int kp_fmu_refused(kp_fmu *fmu, const kp_call *call, int status);
-int kp_fmu_fail(kp_fmu *fmu, const char *message);
 
 int kp_port_pack(kp_fmu *fmu, kp_port *port, const double *inputs);
 void kp_port_unpack(const kp_port *port, double *outputs);
 void kp_port_forget(kp_port *port);
 int kp_port_differs(const kp_port *port, const double *inputs);
+
+static inline int kp_fmu_fail(kp_fmu *fmu, int kind) { return kp_fail(&fmu->failure, kind, 0, 0); }
 
 static inline int kp_checked(kp_fmu *fmu, const kp_call *call, int status) {
     return (unsigned)status > KP_WARNING && kp_fmu_refused(fmu, call, status);

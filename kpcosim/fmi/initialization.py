@@ -1,23 +1,18 @@
 """Taking a new instance to time 0, with the scenario's parameters and start inputs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from kpcosim.errors import InputError
+from kpcosim.errors import KeyProblem
+from kpcosim.fmi.component import Component
 from kpcosim.fmi.ports import accessor
 from kpcosim.fmi.settings import Setting
 from kpcosim.fmi.variables import Element, Variable
-from kpcosim.signals import Vector
-
-if TYPE_CHECKING:
-    from kpcosim.fmi.instance import Instance
 
 _LOGGED = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
 
 
-def initialize(instance: "Instance", inputs: Vector, stop_time: float, tolerance: float) -> None:
-    """Raises FMPy's FMICallException, and InputError for a setting that did not take."""
+def enter_initialization(instance: Component, stop_time: float, tolerance: float) -> None:
+    """Raises FMPy's FMICallException."""
     fmu, binding = instance.fmu, instance.binding
     categories = [name for name in binding.description.log_categories if name in _LOGGED]
     if categories and instance.has("SetDebugLogging"):
@@ -40,16 +35,19 @@ def initialize(instance: "Instance", inputs: Vector, stop_time: float, tolerance
     else:
         fmu.enterInitializationMode(tolerance=tolerance, startTime=0.0, stopTime=stop_time)
     put("input")
-    instance.write(np.asarray(inputs, dtype=float))
-    fmu.exitInitializationMode()
 
+
+def exit_initialization(instance: Component) -> None:
+    """Raises FMPy's FMICallException, and KeyProblem for a setting that did not take."""
+    instance.fmu.exitInitializationMode()
+    binding = instance.binding
     driven = {channel.variable.key for channel in binding.input_channels}
     for key, setting in binding.settings.items():
         if key not in driven and setting.values:
             _read_back(instance, setting)
 
 
-def _set(instance: "Instance", variable: Variable, values: list[Any]) -> None:
+def _set(instance: Component, variable: Variable, values: list[Any]) -> None:
     if variable.type == "Binary":
         values = [bytes.fromhex(value) for value in values]
     getattr(instance.fmu, f"set{accessor(variable, instance.version)}")(
@@ -57,7 +55,7 @@ def _set(instance: "Instance", variable: Variable, values: list[Any]) -> None:
     )
 
 
-def _read_back(instance: "Instance", setting: Setting) -> None:
+def _read_back(instance: Component, setting: Setting) -> None:
     """A set call that succeeds proves nothing: an FMU may calculate the value over again."""
     variable = setting.variable
     if len(set(variable.shape)) > 1 and any(variable.sized_by):
@@ -75,8 +73,9 @@ def _read_back(instance: "Instance", setting: Setting) -> None:
         else:
             same = (bool(value) if variable.type == "Boolean" else value) == wanted
         if not same:
-            raise InputError(
-                f"{setting.key}: '{Element(variable, at).name}' was set to {wanted!r}, and is "
+            raise KeyProblem(
+                setting.key,
+                f"'{Element(variable, at).name}' was set to {wanted!r}, and is "
                 f"{value!r} after initialization, so the FMU does not use the value. Set what the "
-                "FMU calculates it from, or export it as a free parameter."
+                "FMU calculates it from, or export it as a free parameter.",
             )

@@ -1,97 +1,33 @@
-"""One instance of an FMU, from its making to its end, and what to say when a call fails."""
+"""One instance of an FMU with its signals, from its making to its end."""
 
 import contextlib
 import ctypes
-import inspect
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from fmpy.fmi1 import FMICallException
 
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Binding
+from kpcosim.fmi.component import FATAL, Component
 from kpcosim.fmi.description import Interface
-from kpcosim.fmi.initialization import initialize
+from kpcosim.fmi.initialization import enter_initialization, exit_initialization
 from kpcosim.fmi.loading import Log, load
-from kpcosim.fmi.ports import Port, make_ports
-from kpcosim.fmi.sources import CallStruct, FmuStruct, PortStruct
-from kpcosim.fmi.variables import Element
+from kpcosim.fmi.ports import make_ports
+from kpcosim.fmi.sources import PortStruct
 from kpcosim.numerics import releases
-from kpcosim.numerics.abi import PlantStruct, SystemStruct
 from kpcosim.signals import Vector
 
-WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
-WHOLE_REFUSAL = "takes whole numbers within its type"
 
-# Both faces write a failure with these keys in braces, and `explain` puts in the words.
-_PHRASES = {
-    **{"2": "Discard", "3": "Error", "4": "Fatal", "5": "Pending"},
-    "terminated": "the FMU asked to end the simulation. Stop the scenario sooner.",
-    "stuck": "the FMU returns early from its step again and again, and does not get to its end.",
-    "restless": "the FMU's event iteration does not settle. Give its switches some hysteresis.",
-    "uneven": (
-        "the FMU takes steps of one length only, and this one differs. Make the stop time, the "
-        "record interval, the delay and the times of events multiples of the period."
-    ),
-    "unfit": f"{WHOLE_REFUSAL}. Make it jump between such values, not ramp.",
-}
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int)
-
-
-class Instance:
-    """`fmu` is FMPy's object, for all that happens once. `bound` gives the calls of each step."""
-
+class Instance(Component):
     def __init__(self, binding: Binding, interface: Interface, fmu: Any, log: Log) -> None:
-        self.binding, self.fmu, self._log = binding, fmu, log
-        self.version = binding.description.major_version
-        self.capabilities = binding.description.capabilities[interface]
-        self.struct = FmuStruct(component=fmu.component, version=self.version)
-        self._names: dict[str, bytes] = {}  # keeps alive what C points to
+        super().__init__(binding, interface, fmu, log)
         self.input_ports, self.output_ports = make_ports(self)
-        self._tables: list[Any] = []
-
-    def initialize(self, inputs: Vector, stop_time: float, tolerance: float) -> None:
-        try:
-            try:
-                initialize(self, inputs, stop_time, tolerance)
-            except FMICallException as error:
-                raise self._refused(error.function[len("fmi2") :], error.status) from error
-        except SimulationError as error:
-            raise SimulationError(self.explain(f"In initialization, {error}")) from error
-
-    def close(self) -> int:
-        """Make any later call an error, and not a crash. Returns the status that broke it, or 0."""
-        status: int = self.struct.broken
-        self.struct.broken, self.struct.broken_by = ERROR, b"The closed instance"
-        return status
-
-    def has(self, name: str) -> bool:
-        return not inspect.isfunction(getattr(self.fmu.dll, self._spelt(name)))  # see `_Exports`
-
-    def call_struct(self, name: str) -> CallStruct:
-        """`name` is a function's, without "fmi2" or "fmi3"."""
-        function = getattr(self.fmu.dll, self._spelt(name))
-        if not self.has(name):
-            function()  # raises, saying so
-        return CallStruct(ctypes.cast(function, ctypes.c_void_p).value, self._encoded(name))
-
-    def bound(self, name: str, *arguments: Any) -> Callable[[], None]:
-        """A call whose arguments are ctypes objects that are made once and then only refilled."""
-        function = _PROTOTYPE(self.call_struct(name).function)
-        call, state = (
-            partial(function, ctypes.c_void_p(self.fmu.component), *arguments),
-            self.struct,
-        )
-
-        def checked() -> None:
-            status = state.broken or call()
-            if status and status != WARNING:
-                raise self._refused(name, status)
-
-        return checked
+        self._outputs = np.zeros(binding.outputs.size)
 
     def write(self, inputs: Vector, *, stepwise: bool = True) -> None:
         """Set the inputs that have changed. Without `stepwise`, only the continuous ones."""
@@ -99,45 +35,29 @@ class Instance:
             if stepwise or not port.stepwise:
                 port.write(inputs)
 
-    def read(self, outputs: Vector) -> Vector:
+    def read(self) -> Vector:
         for port in self.output_ports:
-            port.read(outputs)
-        return outputs
+            port.read(self._outputs)
+        return self._outputs
 
-    def native(self, face: PlantStruct | SystemStruct) -> Any:
-        """A pointer to the `kp_fmu`, which from now on writes its failures to `face`."""
+    def native(self) -> Any:
+        """A pointer to the `kp_fmu`."""
+        self._tables = [
+            (PortStruct * len(ports))(*(port.struct() for port in ports))
+            for ports in (self.input_ports, self.output_ports)
+        ]
+        self.struct.inputs, self.struct.outputs = map(ctypes.addressof, self._tables)
+        self.struct.input_count, self.struct.output_count = map(len, self._tables)
+        return ctypes.pointer(self.struct)
 
-        def table(ports: list[Port]) -> int:
-            self._tables.append((PortStruct * len(ports))(*(port.struct() for port in ports)))
-            return ctypes.addressof(self._tables[-1])
 
-        state = self.struct
-        state.message = ctypes.addressof(face) + type(face).message.offset
-        state.inputs, state.input_count = table(self.input_ports), len(self.input_ports)
-        state.outputs, state.output_count = table(self.output_ports), len(self.output_ports)
-        return ctypes.pointer(state)
-
-    def explain(self, message: str) -> str:
-        """A failure in words, with the FMU's log."""
-        channels = self.binding.input_channels
-        message = re.sub(
-            r"\{input (\d+)\}", lambda m: f"'{Element(*channels[int(m[1])][:2]).name}'", message
-        )
-        message = re.sub(r"\{(-?\w+)\}", lambda m: _PHRASES.get(m[1], m[1]), message)
-        return self._log.after(message)
-
-    def _refused(self, name: str, status: int) -> SimulationError:
-        """After anything worse than Discard, the standard allows no further call."""
-        if not self.struct.broken and status != DISCARD:
-            self.struct.broken, self.struct.broken_by = status, self._encoded(name)
-        culprit = self.struct.broken_by or self._encoded(name)
-        return SimulationError(f"{culprit.decode()} returned {{{status}}}.")
-
-    def _spelt(self, name: str) -> str:
-        return f"fmi{self.version}{name}"
-
-    def _encoded(self, name: str) -> bytes:
-        return self._names.setdefault(name, self._spelt(name).encode())
+@contextlib.contextmanager
+def at_the_start() -> Iterator[None]:
+    """Gives a failure the time 0."""
+    try:
+        yield
+    except SimulationError as error:
+        raise SimulationError(replace(error.failure, time=0.0)) from None
 
 
 @contextlib.contextmanager
@@ -157,7 +77,13 @@ def initialized(
     try:
         log.instantiate(fmu, description.major_version)
         instance = Instance(binding, interface, fmu, log)
-        instance.initialize(start_inputs, stop_time, tolerance)
+        with at_the_start():
+            try:
+                enter_initialization(instance, stop_time, tolerance)
+                instance.write(np.asarray(start_inputs, dtype=float))
+                exit_initialization(instance)
+            except FMICallException as error:
+                raise instance.refused(error.function[len("fmi2") :], error.status) from None
         running = True
         yield instance
     finally:

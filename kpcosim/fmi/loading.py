@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 from fmpy import calloc, fmi1, fmi2, fmi3, free
 
 from kpcosim.errors import InputError, SimulationError
+from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.description import Description, Interface
 
 _LOG_LINES, _LOG_WIDTH = 6, 400
@@ -108,10 +109,6 @@ class Log:
         if line and line not in self.lines:
             self.lines.append(line)
 
-    def after(self, message: str) -> str:
-        lines = "".join(f"\n  {line}" for line in self.lines)
-        return f"{message} The FMU's log:{lines}" if lines else message
-
     def instantiate(self, fmu: Any, version: int) -> None:
         """Make the instance that writes to this log."""
         try:
@@ -119,7 +116,9 @@ class Log:
         except SimulationError:
             raise
         except Exception as error:  # FMPy's plain Exception, for an instance that is NULL
-            raise SimulationError(self.after("The FMU could not be instantiated.")) from error
+            words = "The FMU could not be instantiated."
+            failure = Failure(FailureKind.OTHER, detail=words, log=tuple(self.lines))
+            raise SimulationError(failure) from error
 
     def _instantiate(self, fmu: Any, version: int) -> None:
         if version == 3:

@@ -2,24 +2,20 @@
 
 import ctypes
 from collections import defaultdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kpcosim.errors import SimulationError
+from kpcosim.failures import FailureKind
 from kpcosim.fmi.binding import Channel, start_values
+from kpcosim.fmi.component import Component
 from kpcosim.fmi.sources import PortStruct
 from kpcosim.fmi.variables import Key, Variable
 from kpcosim.signals import Vector
 
-if TYPE_CHECKING:
-    from kpcosim.fmi.instance import Instance
-
 # In the order of `kp_type`.
-_TYPES = (
-    *("float64", "float32", "int8", "uint8", "int16", "uint16"),
-    *("int32", "uint32", "int64", "uint64"),
-)
+_TYPES = "float64 float32 int8 uint8 int16 uint16 int32 uint32 int64 uint64"
 _STORED_AS = {
     2: {"Real": "float64", "Integer": "int32", "Boolean": "int32"},
     3: {"Boolean": "uint8"},
@@ -60,10 +56,11 @@ class Packing:
 class Port:
     """Some channels of one type. `places` are their positions among the inputs or outputs."""
 
-    def __init__(self, instance: "Instance", verb: str, channels: dict[int, Channel]) -> None:
+    def __init__(self, instance: Component, verb: str, channels: dict[int, Channel]) -> None:
         packing = Packing([channel.variable for channel in channels.values()])
         kind = accessor(packing.variables[0], instance.version)
         dtype = np.dtype(_STORED_AS[instance.version].get(kind, kind.lower()))
+        self._error = instance.error
         self.stepwise = not packing.variables[0].is_continuous
         self.references, self.raw = packing.references, np.zeros(packing.size, dtype)
         self.places = np.array(list(channels), dtype=np.intc)
@@ -130,7 +127,7 @@ class Port:
             size=len(self.raw),
             lowest=self._range[0],
             highest=self._range[1],
-            type=_TYPES.index(self.raw.dtype.name),
+            type=_TYPES.split().index(self.raw.dtype.name),
             count=len(self.places),
             first=int(self.places[0]) if self._direct else -1,
             stepwise=self.stepwise,
@@ -143,11 +140,11 @@ class Port:
         lowest, highest = self._range
         fit = (abs(values - whole) <= _WHOLE) & (lowest <= whole) & (whole <= highest)
         if not fit.all():
-            raise SimulationError(f"{{input {self.places[fit.argmin()]}}} {{unfit}}")
+            raise self._error(FailureKind.NOT_WHOLE, int(self.places[fit.argmin()]))
         return whole
 
 
-def make_ports(instance: "Instance") -> tuple[list[Port], list[Port]]:
+def make_ports(instance: Component) -> tuple[list[Port], list[Port]]:
     """Those of the inputs and those of the outputs.
 
     `u` has a port of its own, since the other inputs seldom change and are then not set again.

@@ -12,7 +12,7 @@ from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.description import Interface
 from kpcosim.fmi.exchange import model_exchange
-from kpcosim.fmi.instance import initialized
+from kpcosim.fmi.instance import at_the_start, initialized
 from kpcosim.signals import Vector
 
 _NUDGE = 1e-3  # of a value's size
@@ -56,14 +56,14 @@ def probe(
             return outputs
 
     def by_co_simulation() -> Vector:
-        with initialized(binding, folder, "cs", v, stop_time, tolerance) as instance:
+        with (
+            initialized(binding, folder, "cs", v, stop_time, tolerance) as instance,
+            at_the_start(),
+        ):
 
             def read(inputs: Vector) -> Vector:
-                try:
-                    instance.write(inputs)
-                    return instance.read(np.zeros(binding.outputs.size))
-                except SimulationError as error:
-                    raise SimulationError(instance.explain(str(error))) from None
+                instance.write(inputs)
+                return instance.read().copy()
 
             outputs = read(v)
             _mark_responses(responds, binding, v, read)

@@ -8,8 +8,9 @@ import numpy as np
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Channel
 from kpcosim.fmi.directional import Directional, offered
-from kpcosim.fmi.model import Model
+from kpcosim.fmi.instance import Instance
 from kpcosim.fmi.ports import Packing
+from kpcosim.protocols import System
 from kpcosim.signals import Matrix, Vector
 
 # Relative to each value's size. The cube root of the round-off suits a central difference.
@@ -17,11 +18,17 @@ _STEPS = {"Float32": 5e-3, None: 6e-6}
 _TIME_STEP = 1e-7
 _AGREEMENT = 1e-4
 
+Values = Callable[[float, Vector, Vector], Vector]
+
 
 class Sensitivity:
-    def __init__(self, model: Model, nominals: Vector) -> None:
-        binding = model.instance.binding
-        self._model, self._nominals = model, nominals
+    def __init__(
+        self, system: System, instance: Instance, move: Callable[[float, Vector, Vector], None]
+    ) -> None:
+        """`move` takes the FMU to a time, a state and inputs, and evaluates nothing."""
+        binding, x = instance.binding, system.start_state
+        self._system, self._instance, self._move = system, instance, move
+        self._nominals = system.nominals
         inputs, outputs = binding.input_channels, binding.output_channels
         states = Packing([state for state, _ in binding.states])
         self.state_of = np.array([states.slot(channel) for channel in outputs], dtype=np.intc)
@@ -29,7 +36,7 @@ class Sensitivity:
         self.factors = np.array([channel.factor for channel in outputs], dtype=float)
         # A state is known by its place in the description. Its value must bear that out.
         offsets = np.array([channel.offset for channel in outputs], dtype=float)
-        shown = np.isclose(self._through_states(model.x) + offsets, model.outputs(), atol=0)
+        shown = np.isclose(self._through_states(x) + offsets, instance.read(), atol=0)
         self.state_of[~shown] = -1
         continuous = np.array([channel.variable.is_continuous for channel in outputs], dtype=bool)
         self.derived = np.flatnonzero(continuous & (self.state_of < 0)).astype(np.intc)
@@ -71,7 +78,7 @@ class Sensitivity:
             return rates
         dv = np.zeros(len(v)) if dv is None else dv
         if self.of_outputs and self.trusts_outputs(t, x, v):
-            self._model.move(t, x, v)
+            self._move(t, x, v)
             rates[self.derived] = self.of_outputs(dx, dv)
         else:
             rates[self.derived] = self._difference(self._outputs, t, x, v, dx, dv)
@@ -79,11 +86,15 @@ class Sensitivity:
         return rates
 
     def jacobians(self, t: float, x: Vector, v: Vector) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-        """An input that takes whole numbers has columns of zeros."""
+        """∂f/∂x, ∂f/∂v, ∂h/∂x and ∂h/∂v, whatever the description declares of their patterns.
+
+        An input that takes whole numbers has columns of zeros.
+        """
+        x, v = np.array(x, dtype=float), np.array(v, dtype=float)
         n, width = len(x), len(x) + len(v)
         exact = self.exact(t, x, v)
         f, h = np.zeros((n, width)), np.zeros((len(self.state_of), width))
-        self._model.move(t, x, v)
+        self._move(t, x, v)
         for j in range(width):
             direction = np.zeros(width)
             direction[j] = 1.0
@@ -100,29 +111,28 @@ class Sensitivity:
                 f[:, j], h[self.derived, j] = both[:n], both[n:][self.derived]
                 if jumps:  # a discrete output may follow it too
                     h[:, j] = both[n:]
-        self._model.move(t, x, v)
+        self._move(t, x, v)
         return f[:, :n], f[:, n:], h[:, :n], h[:, n:]
 
     def _directional(self, channels: list[Channel]) -> Directional | None:
-        instance = self._model.instance
+        instance = self._instance
         return Directional(instance, channels) if channels and offered(instance, channels) else None
 
     def _through_states(self, dx: Vector) -> Vector:
         return np.asarray(self.factors * np.append(dx, 0.0)[self.state_of])
 
-    def _outputs(self) -> Vector:
-        return self._model.outputs()[self.derived]
+    def _outputs(self, t: float, x: Vector, v: Vector) -> Vector:
+        return self._system.observe(t, x, v)[self.derived]
 
-    def _rates(self) -> Vector:
-        return self._model.derivatives().copy()
+    def _rates(self, t: float, x: Vector, v: Vector) -> Vector:
+        return self._system.derivatives(t, x, v).copy()
 
-    def _both(self) -> Vector:
-        outputs = self._model.outputs()  # first: OpenModelica's are stale after the rates
-        return np.concatenate([self._model.derivatives(), outputs])
+    def _both(self, t: float, x: Vector, v: Vector) -> Vector:
+        return np.concatenate([self._rates(t, x, v), self._system.observe(t, x, v)])
 
     def _difference(
         self,
-        values: Callable[[], Vector],
+        values: Values,
         t: float,
         x: Vector,
         v: Vector,
@@ -138,10 +148,10 @@ class Sensitivity:
         h = self.step / speed if speed > 1e-200 else 1.0
 
         def at(shift: float) -> Vector:
-            self._model.move(t, x + shift * dx, v + shift * dv)
+            moved = v + shift * dv
             if jumps:
-                self._model.update(v + shift * dv)
-            return values()
+                self._system.update(t, x, moved, moved)
+            return values(t, x + shift * dx, moved)
 
         difference = (at(h) - at(-h)) / (2 * h)
         if jumps:
@@ -151,21 +161,16 @@ class Sensitivity:
     def _drift(self, t: float, x: Vector, v: Vector) -> Vector:
         """∂h/∂t, looking ahead only: an FMU may not be taken back before its last event."""
         h = (t + max(_TIME_STEP, 1e-9 * t)) - t
-
-        def at(time: float) -> Vector:
-            self._model.move(time, x, v)
-            return self._outputs()
-
-        now, later = at(t), at(t + h)
+        now, later = self._outputs(t, x, v), self._outputs(t + h, x, v)
         if np.array_equal(now, later):
             return np.zeros(len(now))
-        return (4 * (later - now) - (at(t + 2 * h) - now)) / (2 * h)
+        return (4 * (later - now) - (self._outputs(t + 2 * h, x, v) - now)) / (2 * h)
 
     def _trusts(
         self,
         what: str,
         directional: Directional | None,
-        values: Callable[[], Vector],
+        values: Values,
         t: float,
         x: Vector,
         v: Vector,
@@ -177,12 +182,11 @@ class Sensitivity:
             dv = rng.uniform(0.5, 1.0, len(v)) * (self.input_sizes + abs(v)) * ~self._stepwise
             try:
                 wanted = self._difference(values, t, x, v, dx, dv)
-                self._model.move(t, x, v)
-                scale = abs(wanted) + abs(values()) + 1e-3 * abs(wanted).max()
+                scale = abs(wanted) + abs(values(t, x, v)) + 1e-3 * abs(wanted).max()
                 error = abs(directional(dx, dv) - wanted)
                 self._trusted[what] = bool((error <= max(_AGREEMENT, self.step) * scale).all())
             except SimulationError:
-                if self._model.instance.struct.broken:
+                if self._instance.struct.broken:
                     raise
                 self._trusted[what] = False
         return self._trusted.get(what, False)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kpcosim.errors import InputError, suggestion
+from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.variables import Catalogue, Element, Key, Value, Variable
 
 
@@ -45,10 +45,11 @@ def read_settings(catalogue: Catalogue, parameters: Mapping[str, Any]) -> dict[K
                     )
                 values[element.at] = _converted(element, value)
         except InputError as error:
-            raise InputError(f"{key}: {error}") from None
+            raise KeyProblem(key, str(error)) from None
     return {
         identity: Setting(
-            *(key, variable),
+            key,
+            variable,
             tuple(values.get(i, start) for i, start in enumerate(variable.start_values())),
             frozenset(values),
         )

@@ -3,19 +3,14 @@
 import ctypes
 from ctypes import c_char_p, c_double, c_int, c_size_t, c_void_p
 from pathlib import Path
-from typing import Any
 
+from kpcosim.numerics.abi import FailureStruct, fields
 from kpcosim.numerics.compiler import load_library, read_sources
 
 
 def library() -> ctypes.CDLL:
     """All of this package's C, compiled."""
     return load_library(read_sources(*Path(__file__).parent.glob("*.[ch]")))
-
-
-def fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
-    """A struct's fields, as C declares them: a type, then the names that have it."""
-    return [(name, kind) for kind, names in groups for name in names.split()]
 
 
 class CallStruct(ctypes.Structure):
@@ -34,7 +29,8 @@ class PortStruct(ctypes.Structure):
 
 class FmuStruct(ctypes.Structure):
     _fields_ = fields(
-        (c_void_p, "component message inputs outputs"),
+        (FailureStruct, "failure"),
+        (c_void_p, "component inputs outputs"),
         (c_char_p, "broken_by"),
         (c_int, "version input_count output_count broken"),
     )

@@ -2,42 +2,52 @@
 
 import ctypes
 from collections.abc import Callable
-from ctypes import c_char, c_double, c_int, c_void_p
-from typing import Protocol
+from ctypes import c_char_p, c_double, c_int, c_void_p
+from typing import Any, Protocol
 
 import numpy as np
 
 from kpcosim.errors import SimulationError
+from kpcosim.failures import Failure, FailureKind
 from kpcosim.protocols import System
 from kpcosim.signals import Layout, Vector
 
-MESSAGE_SIZE = 512
-
 _Read = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p)
 _Advance = ctypes.CFUNCTYPE(c_int, c_void_p, c_double, c_double, c_void_p, c_void_p)
-_SYSTEM_SIZES = ("states", "inputs", "outputs", "indicator_count")
-_SYSTEM_CALLS = ("derivatives", "observe", "output_rates", "indicators", "complete_step", "update")
+
+
+def fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
+    """A struct's fields, as C declares them: a type, then the names that have it."""
+    return [(name, kind) for kind, names in groups for name in names.split()]
+
+
+class FailureStruct(ctypes.Structure):
+    _fields_ = fields((c_int, "kind index"), (c_double, "value time"), (c_char_p, "detail"))
+
+    def read(self) -> Failure:
+        kind, detail = list(FailureKind)[self.kind - 1], (self.detail or b"").decode()
+        return Failure(kind, self.index, self.value, detail, self.time)
 
 
 class KernelStruct(ctypes.Structure):
-    _fields_ = (("evaluate", c_void_p), ("coefficients", c_void_p), ("work", c_void_p))
+    _fields_ = fields((c_void_p, "evaluate coefficients work"))
 
 
 class PlantStruct(ctypes.Structure):
-    _fields_ = (
-        ("self", c_void_p),
-        ("read", _Read),
-        ("advance", _Advance),
-        ("message", c_char * MESSAGE_SIZE),
+    _fields_ = fields(
+        (c_void_p, "self"),
+        (_Read, "read"),
+        (_Advance, "advance"),
+        (ctypes.POINTER(FailureStruct), "failure"),
     )
 
 
 class SystemStruct(ctypes.Structure):
-    _fields_ = (
-        ("self", c_void_p),
-        *((name, c_int) for name in _SYSTEM_SIZES),
-        *((name, c_void_p) for name in _SYSTEM_CALLS),
-        ("message", c_char * MESSAGE_SIZE),
+    _fields_ = fields(
+        (c_void_p, "self"),
+        (c_int, "states inputs outputs indicator_count"),
+        (c_void_p, "derivatives observe output_rates indicators complete_step update"),
+        (ctypes.POINTER(FailureStruct), "failure"),
     )
 
 
@@ -47,8 +57,8 @@ class CompilableSystem(System, Protocol):
     def native(self) -> SystemStruct:
         """The C face, valid while this object lives."""
 
-    def explain(self, message: str) -> str:
-        """A failure's message from C, with what only Python knows, such as the FMU's log."""
+    def explain(self, failure: Failure) -> Failure:
+        """A failure from C, with what only Python knows, such as the FMU's log."""
 
 
 class NativePlant:
@@ -61,7 +71,7 @@ class NativePlant:
         outputs: Layout,
         *,
         whole_steps: bool = False,
-        explain: Callable[[str], str] = str,
+        explain: Callable[[Failure], Failure] = lambda failure: failure,
         owner: object = None,
     ) -> None:
         """`owner` is whatever holds the memory that `struct` points to."""
@@ -77,7 +87,7 @@ class NativePlant:
 
     def failure(self) -> SimulationError:
         """The error for the call that has just returned nonzero."""
-        return SimulationError(self._explain(self.struct.message.decode(errors="replace")))
+        return SimulationError(self._explain(self.struct.failure.contents.read()))
 
     def read(self) -> Vector:
         if self._read(self._self, self._y_at):

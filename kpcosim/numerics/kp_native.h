@@ -8,7 +8,31 @@
 #define KP_EXPORT __attribute__((visibility("default")))
 #endif
 
-#define KP_MESSAGE_SIZE 512
+/* The kinds of failures.py, which has their words. 0 is none. */
+enum {
+    KP_OTHER = 1, KP_REFUSED, KP_TERMINATED, KP_STUCK, KP_RESTLESS, KP_UNEVEN, KP_NOT_WHOLE,
+    KP_NOT_FINITE, KP_NO_PROGRESS, KP_CHATTER, KP_EVENT_BURST, KP_EVENT_IN_STEP, KP_NO_SOLUTION,
+    KP_SINGULAR, KP_WRONG_STEP, KP_EVENT_LOOP
+};
+
+/* All layers of one plant share one of these. The outermost sets the time. */
+typedef struct {
+    int kind, index;
+    double value, time;
+    const char *detail;
+} kp_failure;
+
+static inline int kp_fail(kp_failure *failure, int kind, int index, double value) {
+    const kp_failure found = {kind, index, value, 0, ""};
+    *failure = found;
+    return 1;
+}
+
+/* The next `count` values of a block that is being shared out. */
+static inline double *kp_take(double **block, int count) {
+    *block += count;
+    return *block - count;
+}
 
 /* A compiled CasADi function. Its last input is `coefficients`. */
 typedef struct {
@@ -17,7 +41,7 @@ typedef struct {
     double *work;
 } kp_kernel;
 
-/* Below, each function returns 0, or nonzero with its reason in `message`. */
+/* Below, each function returns 0, or nonzero with its reason in `failure`. */
 
 typedef struct {
     void *self;
@@ -25,7 +49,7 @@ typedef struct {
     /* `slopes` is NULL while all inputs are held. */
     int (*advance)(void *self, double time, double step, const double *inputs,
                    const double *slopes);
-    char message[KP_MESSAGE_SIZE];
+    kp_failure *failure;
 } kp_plant;
 
 typedef struct {
@@ -33,7 +57,7 @@ typedef struct {
     int states, inputs, outputs, indicator_count;
     int (*derivatives)(void *self, double t, const double *x, const double *v, double *dx);
     int (*observe)(void *self, double t, const double *x, const double *v, double *y);
-    /* `dv` is NULL while all inputs are held. */
+    /* Only a system under a law needs this. `dv` is NULL while all inputs are held. */
     int (*output_rates)(void *self, double t, const double *x, const double *v, const double *dx,
                         const double *dv, double *dy);
     int (*indicators)(void *self, double t, const double *x, const double *v, double *z);
@@ -41,7 +65,7 @@ typedef struct {
     /* Overwrites `x`. */
     int (*update)(void *self, double t, double *x, const double *before, const double *after,
                   double *next_time);
-    char message[KP_MESSAGE_SIZE];
+    kp_failure *failure;
 } kp_system;
 
 #endif

@@ -17,7 +17,6 @@ from kpcosim.sampling.realization import TracedController
 from kpcosim.sampling.sensors import Sensors
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.bounds import output_bounds
-from kpcosim.scenario.collapse import recognised
 from kpcosim.scenario.stand import Stand
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.clock import Clock
@@ -35,16 +34,15 @@ class Plan:
     compiled: bool
     timeout: float | None
     method: str
-    our_wiring: bool = False
 
     def simulate(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
-        run = simulate(
-            *(self.loop, self.open_plant),
+        return simulate(
+            self.loop,
+            self.open_plant,
             compiled=self.compiled,
             timeout=self.timeout,
             progress=progress,
         )
-        return replace(run, outcome=recognised(run.outcome, our_wiring=self.our_wiring))
 
     def recording(self, row_times: Vector) -> "Plan":
         """The same run with other rows. It ends with the last of them."""
@@ -76,7 +74,7 @@ def sampled_plan(
         open_plant = partial(_integrated, stand, not bench.no_native)
     loop = _sampled_loop(bench, stand.file.binding.outputs, bench.first_outputs, controller)
     method = f"the FMU by {stand.file.interface_name}, under the sampled law"
-    return Plan(loop, open_plant, compiled, stand.timeout, method, not bench.setup.foreign)
+    return Plan(loop, open_plant, compiled, stand.timeout, method)
 
 
 def ideal_plan(bench: Bench, period: float) -> Plan:
@@ -111,9 +109,7 @@ def continuous_plan(bench: Bench) -> Plan:
     references = law.references.join(timeline.at(0.0))
     open_plant = partial(_closed_loop, stand, law, references, native)
     method = "the FMU by model exchange, under the continuous law"
-    return Plan(
-        loop, open_plant, why_python(bench) is None, stand.timeout, method, not setup.foreign
-    )
+    return Plan(loop, open_plant, why_python(bench) is None, stand.timeout, method)
 
 
 def surrogate_plan(bench: Bench, controller: Controller | None = None) -> Plan:

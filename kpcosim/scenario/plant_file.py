@@ -1,9 +1,8 @@
 """The FMU of a scenario: a user's own, or one built from Modelica, with its signals bound."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from kpcosim.errors import InputError, suggestion
 from kpcosim.fmi.binding import Binding, bind
@@ -84,7 +83,7 @@ def foreign_plant(scenario: Scenario, converter: str | None) -> PlantFile:
     except InputError as error:
         raise KeyProblem(key, str(error)) from error
     units = UNITS | _INPUT_UNITS.get(converter or "", {})
-    binding = _bound(description, table.signals or {}, table.parameters or {}, units)
+    binding = bind(description, table.signals or {}, table.parameters or {}, units)
     return PlantFile(description, binding, _interface(table, description, backend), backend)
 
 
@@ -106,7 +105,7 @@ def nominal_plant(scenario: Scenario, model: Nominal, state: Mapping[str, Vector
     values |= {f"{name}_start": state[name] for name in equations.states}
     sizes = (equations.inputs + equations.outputs).sizes
     description = describe(Path(built.path), validate=False)
-    binding = _bound(
+    binding = bind(
         description,
         {name: name for name, size in sizes.items() if size},
         {name: value.tolist() for name, value in values.items() if value.size},
@@ -114,19 +113,6 @@ def nominal_plant(scenario: Scenario, model: Nominal, state: Mapping[str, Vector
     )
     interface = _interface(table, description, built.backend)
     return PlantFile(description, binding, interface, built.backend)
-
-
-def _bound(
-    description: Description,
-    signals: Mapping[str, str | Sequence[str]],
-    parameters: Mapping[str, Any],
-    units: Mapping[str, str],
-) -> Binding:
-    try:
-        return bind(description, signals, parameters, units)
-    except InputError as error:
-        key, _, problem = str(error).partition(": ")
-        raise KeyProblem(key, problem) from error
 
 
 def _interface(table: PlantTable, description: Description, backend: str | None) -> Interface:

@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from kpcosim.failures import Failure
+from kpcosim.plants.collapse import as_collapse
 from kpcosim.signals import Vector
 from kpcosim.simulation.loop import Loop
 
@@ -19,6 +21,16 @@ class Outcome:
     message: str = ""
     signal: str | None = None
     interrupted: bool = False
+    failure: Failure | None = None
+
+    @classmethod
+    def after(cls, failure: Failure, time: float) -> "Outcome":
+        """Of a run whose plant failed on its way from `time`. A collapse is a divergence."""
+        failure = as_collapse(failure)
+        if failure.kind.is_divergence:
+            time = time if failure.time is None else failure.time
+            return cls("diverged", time, str(failure), failure.signal, failure=failure)
+        return cls("failed", time, str(failure), failure=failure)
 
 
 class DivergenceError(Exception):

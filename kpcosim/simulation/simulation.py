@@ -74,7 +74,7 @@ def simulate(
         job = partial(_drive, loop, open_plant, recording, compiled)
         outcome = job(heartbeat) if timeout is None else isolated(job, timeout, heartbeat)
     except SimulationError as error:
-        outcome = Outcome("failed", recording.time, str(error))
+        outcome = Outcome.after(error.failure, recording.time)
     except KeyboardInterrupt:
         outcome = Outcome("failed", recording.time, "Interrupted.", interrupted=True)
     if outcome.status == "completed":

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.numerics.solvers.newton import Newton, NoStep
+from kpcosim.numerics.solvers.newton import Newton
 from kpcosim.plants import equations
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Vector
@@ -71,7 +71,7 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
         inputs[model.inputs["u"]] = np.frombuffer(u)
         try:
             return newton.step(np.frombuffer(x))
-        except NoStep as error:
+        except SimulationError as error:
             raise SimulationError(f"From x = {np.frombuffer(x)}, {error}") from None
 
     def step(x: Vector, u: Vector) -> Vector:

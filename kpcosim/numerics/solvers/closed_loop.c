@@ -1,11 +1,9 @@
 /* A system under a continuous control law, as one system. closed_loop.py is the same in Python. */
-#include <math.h>
 #include <string.h>
 
-#include "course.h"
+#include "kp_native.h"
 
 #define MAX_ROUNDS 20
-#define RATE_STEP 1e-8
 
 typedef struct {
     int c, m, r, u_start, u, uses_rates;
@@ -17,17 +15,11 @@ typedef struct {
     kp_kernel start, output, rates, project;
     loop_sizes size;
     const int *measured;
-    const double *start_u, *slopes, *nominals;
+    const double *start_u, *slopes;
     int started;
     double *y, *m, *dm, *mean, *u, *impulse, *drift;
     double *open, *closed, *old; /* the plant's inputs */
-    double *x_ahead, *v_ahead, *y_ahead;
 } closed_loop;
-
-static int plant_failed(closed_loop *p) {
-    memcpy(p->loop.message, p->plant->message, KP_MESSAGE_SIZE);
-    return 1;
-}
 
 /* `in` has room for the coefficients after its `count` arguments. */
 static void run(const kp_kernel *kernel, const double **in, int count, double *out) {
@@ -81,14 +73,13 @@ static void law_rates(closed_loop *p, const double *x, const double *m, const do
 static int derivatives(void *self, double t, const double *x, const double *v, double *dx) {
     closed_loop *p = self;
     kp_system *plant = p->plant;
-    if (close_loop(p, t, x, v) || plant->derivatives(plant->self, t, x, p->closed, dx))
-        return plant_failed(p);
+    if (close_loop(p, t, x, v) || plant->derivatives(plant->self, t, x, p->closed, dx)) return 1;
     if (p->size.uses_rates) {
         int ramping = 0;
         for (int i = 0; i < plant->inputs - p->size.u; i++) ramping |= p->slopes[i] != 0;
         if (ramping) fill(p, p->slopes, NULL, p->open);
         if (plant->output_rates(plant->self, t, x, p->closed, dx, ramping ? p->open : NULL, p->y))
-            return plant_failed(p);
+            return 1;
         pick(p, p->dm);
     }
     law_rates(p, x, p->m, v, dx + plant->states);
@@ -97,37 +88,19 @@ static int derivatives(void *self, double t, const double *x, const double *v, d
 
 static int observe(void *self, double t, const double *x, const double *v, double *y) {
     closed_loop *p = self;
-    if (close_loop(p, t, x, v) || p->plant->observe(p->plant->self, t, x, p->closed, y))
-        return plant_failed(p);
+    if (close_loop(p, t, x, v) || p->plant->observe(p->plant->self, t, x, p->closed, y)) return 1;
     memcpy(y + p->plant->outputs, p->u, (size_t)p->size.u * sizeof *y);
-    return 0;
-}
-
-static int output_rates(void *self, double t, const double *x, const double *v, const double *dx,
-                        const double *dv, double *dy) {
-    closed_loop *p = self;
-    double speed = 1;
-    for (int i = 0; i < p->loop.states; i++)
-        speed = fmax(speed, fabs(dx[i]) / (p->nominals[i] + fabs(x[i])));
-    const double h = RATE_STEP / speed;
-    for (int i = 0; i < p->loop.states; i++) p->x_ahead[i] = x[i] + h * dx[i];
-    for (int i = 0; i < p->loop.inputs; i++) p->v_ahead[i] = dv ? v[i] + h * dv[i] : v[i];
-    if (observe(p, t, x, v, dy) || observe(p, t + h, p->x_ahead, p->v_ahead, p->y_ahead)) return 1;
-    for (int i = 0; i < p->loop.outputs; i++) dy[i] = (p->y_ahead[i] - dy[i]) / h;
     return 0;
 }
 
 static int indicators(void *self, double t, const double *x, const double *v, double *z) {
     closed_loop *p = self;
-    return (close_loop(p, t, x, v) || p->plant->indicators(p->plant->self, t, x, p->closed, z)) &&
-           plant_failed(p);
+    return close_loop(p, t, x, v) || p->plant->indicators(p->plant->self, t, x, p->closed, z);
 }
 
 static int complete_step(void *self, double t, const double *x, const double *v, int *event) {
     closed_loop *p = self;
-    return (close_loop(p, t, x, v) ||
-            p->plant->complete_step(p->plant->self, t, x, p->closed, event)) &&
-           plant_failed(p);
+    return close_loop(p, t, x, v) || p->plant->complete_step(p->plant->self, t, x, p->closed, event);
 }
 
 /* m has jumped from the value in `mean`, so dm/dt holds an impulse. */
@@ -154,14 +127,13 @@ static int update(void *self, double t, double *x, const double *before, const d
     kp_system *plant = p->plant;
     const size_t u_bytes = (size_t)p->size.u * sizeof *p->u;
     if (!p->started) memcpy(p->u, p->start_u, u_bytes);
-    else if (close_loop(p, t, x, before)) return plant_failed(p);
+    else if (close_loop(p, t, x, before)) return 1;
     fill(p, before, p->u, p->old);
     for (int round = 0; round < MAX_ROUNDS; round++) {
         fill(p, after, p->u, p->closed);
         memcpy(p->mean, p->m, (size_t)p->size.m * sizeof *p->m);
         if (plant->update(plant->self, t, x, p->old, p->closed, next_time) ||
-            measure(p, t, x, after))
-            return plant_failed(p);
+            measure(p, t, x, after)) return 1;
         if (!p->started) {
             const double *in[3] = {p->m, references(p, after)};
             run(&p->start, in, 2, x + plant->states);
@@ -173,44 +145,37 @@ static int update(void *self, double t, double *x, const double *before, const d
         if (!memcmp(p->u, p->closed + p->size.u_start, u_bytes)) return 0;
         memcpy(p->old, p->closed, (size_t)plant->inputs * sizeof *p->old);
     }
-    strcpy(p->loop.message, "the plant's events and the controller keep setting each other off.");
-    return 1;
+    return kp_fail(plant->failure, KP_EVENT_LOOP, 0, 0);
 }
 
 KP_EXPORT size_t kp_closed_loop_bytes(const kp_system *plant, const loop_sizes *size) {
-    const int values = plant->states + 4 * plant->inputs + 2 * plant->outputs + 3 * size->m +
-                       3 * size->c + size->r + size->u;
+    const int values = 3 * plant->inputs + plant->outputs + 3 * size->m + 2 * size->c + size->u;
     return sizeof(closed_loop) + (size_t)values * sizeof(double);
 }
 
 /* `memory` is zeroed, and starts with the loop's kp_system afterwards. */
 KP_EXPORT void kp_closed_loop_open(void *memory, kp_system *plant, const kp_kernel *law,
                                    const loop_sizes *size, const int *measured,
-                                   const double *start_u, const double *slopes,
-                                   const double *nominals) {
+                                   const double *start_u, const double *slopes) {
     closed_loop *p = memory;
     double *block = (double *)(p + 1);
     p->loop = (kp_system){p, plant->states + size->c, plant->inputs - size->u + size->r,
                           plant->outputs + size->u, plant->indicator_count, derivatives, observe,
-                          output_rates, indicators, complete_step, update, ""};
+                          NULL, indicators, complete_step, update, plant->failure};
     p->plant = plant;
     p->start = law[0], p->output = law[1], p->rates = law[2], p->project = law[3];
     p->size = *size;
     p->measured = measured;
     p->start_u = start_u;
     p->slopes = slopes;
-    p->nominals = nominals;
-    p->y = kp_take(&block, (size_t)plant->outputs);
-    p->m = kp_take(&block, (size_t)size->m);
-    p->dm = kp_take(&block, (size_t)size->m);
-    p->mean = kp_take(&block, (size_t)size->m);
-    p->u = kp_take(&block, (size_t)size->u);
-    p->impulse = kp_take(&block, (size_t)size->c);
-    p->drift = kp_take(&block, (size_t)size->c);
-    p->open = kp_take(&block, (size_t)plant->inputs);
-    p->closed = kp_take(&block, (size_t)plant->inputs);
-    p->old = kp_take(&block, (size_t)plant->inputs);
-    p->x_ahead = kp_take(&block, (size_t)p->loop.states);
-    p->v_ahead = kp_take(&block, (size_t)p->loop.inputs);
-    p->y_ahead = kp_take(&block, (size_t)p->loop.outputs);
+    p->y = kp_take(&block, plant->outputs);
+    p->m = kp_take(&block, size->m);
+    p->dm = kp_take(&block, size->m);
+    p->mean = kp_take(&block, size->m);
+    p->u = kp_take(&block, size->u);
+    p->impulse = kp_take(&block, size->c);
+    p->drift = kp_take(&block, size->c);
+    p->open = kp_take(&block, plant->inputs);
+    p->closed = kp_take(&block, plant->inputs);
+    p->old = kp_take(&block, plant->inputs);
 }

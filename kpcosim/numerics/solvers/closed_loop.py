@@ -9,14 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
 from kpcosim.errors import SimulationError
+from kpcosim.failures import Failure, FailureKind
 from kpcosim.numerics.abi import CompilableSystem, KernelStruct, SystemStruct
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.solvers.sources import allocate, library
-from kpcosim.protocols import System
+from kpcosim.protocols import OpenSystem
 from kpcosim.signals import Layout, Vector
 
 _MAX_ROUNDS = 20  # of plant and law answering each other within one event
-_RATE_STEP = 1e-8  # seconds, or the share by which the fastest state moves if that is less
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class ClosedLoop:
     event. Until then c is zero.
     """
 
-    def __init__(self, system: System, law: ContinuousLaw, start_references: Vector) -> None:
+    def __init__(self, system: OpenSystem, law: ContinuousLaw, start_references: Vector) -> None:
         self.system, self.law = system, law
         others = system.inputs.without("u")
         self.inputs = others + law.references
@@ -86,13 +86,6 @@ class ClosedLoop:
         closed = self._close(t, x, v)[1]
         return np.concatenate([self.system.observe(t, x[: self._n], closed), closed[self._u]])
 
-    def output_rates(self, t: float, x: Vector, v: Vector, dx: Vector, dv: Vector | None) -> Vector:
-        """By a forward difference."""
-        h = _RATE_STEP / np.max(np.abs(dx) / (self.nominals + np.abs(x)), initial=1.0)
-        here = self.observe(t, x, v)
-        ahead = self.observe(t + h, x + h * dx, v if dv is None else v + h * dv)
-        return cast(Vector, (ahead - here) / h)
-
     def indicators(self, t: float, x: Vector, v: Vector) -> Vector:
         return self.system.indicators(t, x[: self._n], self._close(t, x, v)[1])
 
@@ -122,13 +115,13 @@ class ClosedLoop:
             if np.array_equal(u, old[self._u], equal_nan=True):
                 self._started = True
                 return np.concatenate([plant, c]), next_time
-        raise SimulationError("the plant's events and the controller keep setting each other off.")
+        raise SimulationError(Failure(FailureKind.EVENT_LOOP))
 
     def native(self) -> SystemStruct:
         return self._compiled[0]
 
-    def explain(self, message: str) -> str:
-        return cast(CompilableSystem, self.system).explain(message)
+    def explain(self, failure: Failure) -> Failure:
+        return cast(CompilableSystem, self.system).explain(failure)
 
     def _references(self, v: Vector) -> Vector:
         return v[len(self._others) :]
@@ -187,7 +180,7 @@ class ClosedLoop:
             ],
             dtype=np.intc,
         )
-        arrays = (sizes, measured, self._start_u, self.input_slopes, self.nominals)
+        arrays = (sizes, measured, self._start_u, self.input_slopes)
         compiled = library()
         memory = allocate(compiled.kp_closed_loop_bytes, ctypes.byref(inner), sizes.ctypes)
         compiled.kp_closed_loop_open(

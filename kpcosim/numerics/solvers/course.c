@@ -1,42 +1,33 @@
 #include "course.h"
 
-#include <stdarg.h>
-#include <stdio.h>
 #include <string.h>
 
-#include "sparse.h"
+#include "ode.h"
 
 /* Relative to the time. It covers an event clock that sums some thousand periods. */
 #define SAME_TIME 1e-12
 
-int kp_fail(kp_plant *plant, double t, const char *format, ...) {
-    va_list arguments;
-    const int used = snprintf(plant->message, KP_MESSAGE_SIZE, "At t = %.9g s, ", t);
-    va_start(arguments, format);
-    vsnprintf(plant->message + used, (size_t)(KP_MESSAGE_SIZE - used), format, arguments);
-    va_end(arguments);
+int kp_course_failed(kp_course *c) {
+    c->plant.failure->time = c->now;
     return 1;
-}
-
-int kp_course_fail(kp_course *c) {
-    return kp_fail(&c->plant, c->now, "the model failed: %s", c->system->message);
 }
 
 static int read_outputs(void *self, double *outputs) {
     kp_course *c = self;
-    return c->system->observe(c->system->self, c->now, c->x, c->v, outputs) && kp_course_fail(c);
+    return c->system->observe(c->system->self, c->now, c->x, c->v, outputs) && kp_course_failed(c);
 }
 
 int kp_course_open(kp_course *c, kp_system *system, double *x, double *v, double *slopes,
                    double **block) {
     c->plant.self = c;
     c->plant.read = read_outputs;
+    c->plant.failure = system->failure;
     c->system = system;
     c->x = x;
     c->v = v;
     c->slopes = slopes;
-    c->held = kp_take(block, (size_t)system->inputs);
-    c->z = kp_take(block, (size_t)system->indicator_count);
+    c->held = kp_take(block, system->inputs);
+    c->z = kp_take(block, system->indicator_count);
     return kp_course_update(c, v);
 }
 
@@ -51,12 +42,9 @@ int kp_course_interrupted(const kp_course *c) {
 
 int kp_course_update(kp_course *c, const double *after) {
     kp_system *system = c->system;
-    if (system->update(system->self, c->now, c->x, c->v, after, &c->next_time))
-        return kp_course_fail(c);
+    if (system->update(system->self, c->now, c->x, c->v, after, &c->next_time)) return 1;
     if (after != c->v) memcpy(c->v, after, (size_t)system->inputs * sizeof *after);
-    if (system->indicator_count && system->indicators(system->self, c->now, c->x, c->v, c->z))
-        return kp_course_fail(c);
-    return 0;
+    return system->indicator_count && system->indicators(system->self, c->now, c->x, c->v, c->z);
 }
 
 int kp_course_begin(kp_course *c, double time, double step, const double *inputs,
@@ -92,15 +80,18 @@ double kp_course_at(kp_course *c, double elapsed) {
     return t > c->now ? t : c->now;
 }
 
+int kp_course_indicators(kp_course *c, double elapsed, const double *x, double *z) {
+    const double t = kp_course_at(c, elapsed);
+    return c->system->indicators(c->system->self, t, x, c->v, z);
+}
+
 int kp_course_derivatives(void *course, double t, const double *x, double *dx) {
     kp_course *c = course;
     kp_system *system = c->system;
     if (system->derivatives(system->self, kp_course_at(c, t - c->start), x, c->v, dx)) return 1;
     /* Checked here so that no later stage hands a NaN to foreign code. */
     const int wrong = kp_not_finite(system->states, dx);
-    if (wrong < 0) return 0;
-    snprintf(system->message, KP_MESSAGE_SIZE, "the rate of state %d is not finite.", wrong + 1);
-    return 1;
+    return wrong >= 0 && kp_fail(system->failure, KP_NOT_FINITE, wrong, dx[wrong]);
 }
 
 int kp_course_crossed(const kp_course *c, const double *z) {

@@ -2,8 +2,6 @@
 #ifndef KP_COURSE_H
 #define KP_COURSE_H
 
-#include <stddef.h>
-
 #include "kp_native.h"
 
 typedef struct {
@@ -18,17 +16,8 @@ typedef struct {
     int ramping;
 } kp_course;
 
-/* The next `count` values of a block that is being shared out. */
-static inline double *kp_take(double **block, size_t count) {
-    *block += count;
-    return *block - count;
-}
-
-/* Writes "At t = ... s, " and the rest into the plant's message, and returns 1. */
-int kp_fail(kp_plant *plant, double t, const char *format, ...);
-
-/* Fails with the system's own message. */
-int kp_course_fail(kp_course *c);
+/* Puts `now` on the failure that has just been noted, and returns 1. */
+int kp_course_failed(kp_course *c);
 
 /* Takes `inputs + indicator_count` values from `block`, and handles the event at time 0. */
 int kp_course_open(kp_course *c, kp_system *system, double *x, double *v, double *slopes,
@@ -46,6 +35,9 @@ int kp_course_interrupted(const kp_course *c);
 
 /* Handles an event at `now`, in which the inputs go from v to `after`. */
 int kp_course_update(kp_course *c, const double *after);
+
+/* The indicators at x, `elapsed` after the call's start. */
+int kp_course_indicators(kp_course *c, double elapsed, const double *x, double *z);
 
 /* A kp_rhs. */
 int kp_course_derivatives(void *course, double t, const double *x, double *dx);

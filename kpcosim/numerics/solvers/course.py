@@ -3,15 +3,16 @@
 Both the error-controlled solver and the midpoint rule move one along. `course.c` is the same in C.
 """
 
+import contextlib
 import ctypes
-import re
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kpcosim.errors import SimulationError
+from kpcosim.failures import Failure, FailureKind
 from kpcosim.numerics.abi import CompilableSystem, NativePlant, PlantStruct
 from kpcosim.numerics.solvers.sources import allocate, library
 from kpcosim.numerics.solvers.sparsity import plan
@@ -29,34 +30,21 @@ class NeedsSlopes(Protocol):
     input_slopes: Vector
 
 
-class ModelFailure(SimulationError):
-    """The model cannot be evaluated at some point, which a shorter step may avoid."""
-
-    def __init__(self, message: str, *, undefined: bool = False) -> None:
-        """`undefined` says that the rates held a NaN, as 0/0 gives, and no infinity."""
-        super().__init__(message)
-        self.undefined = undefined
-
-
-class StepTooSmall(Exception):
-    """The solver makes no progress."""
-
-
-def failure(t: float, cause: str) -> SimulationError:
-    return SimulationError(f"At t = {t:.9g} s, {cause}")
-
-
-def name_states(message: str, observed: Any, outputs: Layout) -> str:
-    """Add to each "state 5" the output that shows that state alone. `observed` is ∂h/∂x."""
+def with_signal(failure: Failure, observed: Any, outputs: Layout) -> Failure:
+    """Names the first output that shows the failing state alone. `observed` is ∂h/∂x."""
     rows, columns = observed.nonzero()
-    alone = np.bincount(rows)[rows] == 1
-    titles = outputs.columns()
-    names = {
-        j + 1: f" ({titles[i]})" for i, j in [*zip(rows[alone], columns[alone], strict=True)][::-1]
-    }
-    return re.sub(
-        r"\bstate (\d+)\b", lambda found: found[0] + names.get(int(found[1]), ""), message
-    )
+    showing = rows[(np.bincount(rows)[rows] == 1) & (columns == failure.index)]
+    if not failure.kind.of_a_state or not len(showing):
+        return failure
+    return replace(failure, signal=outputs.columns()[showing[0]])
+
+
+def _located(failure: Failure, system: System, x: Vector, v: Vector) -> Failure:
+    """With the signals at the last point that the system has accepted."""
+    with contextlib.suppress(SimulationError):
+        y = system.observe(failure.time or 0.0, x, v)
+        failure = failure.seen(system.inputs.split(v) | system.outputs.split(y))
+    return with_signal(failure, system.patterns()[2], system.outputs)
 
 
 def _start_arrays(system: System) -> tuple[Vector, Vector, Vector]:
@@ -66,7 +54,7 @@ def _start_arrays(system: System) -> tuple[Vector, Vector, Vector]:
 
 
 class Course:
-    """All of a `Plant` but `advance` and `whole_steps`."""
+    """A `Plant`, once a subclass has said how it crosses a step."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -78,22 +66,32 @@ class Course:
         self.next_time = np.inf
         self._held = self.v
         self._ramping = False
-        self.update(self.v)
+        try:
+            self.update(self.v)
+        except SimulationError as error:
+            raise self._failed(error) from None
 
     def read(self) -> Vector:
-        return cast(Vector, self.call(self.system.observe, self.now, self.x, self.v))
-
-    def call(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        """Call the system where a failure is final."""
         try:
-            return method(*arguments)
+            return self.system.observe(self.now, self.x, self.v)
         except SimulationError as error:
-            raise self.failure(f"the model failed: {error}") from error
+            raise self._failed(error) from None
 
-    def failure(self, cause: str) -> SimulationError:
-        return failure(self.now, name_states(cause, self.system.patterns()[2], self.outputs))
+    def advance(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> None:
+        try:
+            self.cross(self._begin(time, step, inputs, slopes))
+        except SimulationError as error:
+            raise self._failed(error) from None
 
-    def begin(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> bool:
+    def cross(self, changed: bool) -> None:
+        """Go from `start` by `step`. `changed` says whether f has changed since the last step."""
+        raise NotImplementedError
+
+    def _failed(self, error: SimulationError) -> SimulationError:
+        failure = replace(error.failure, time=self.now)
+        return SimulationError(_located(failure, self.system, self.x, self.v))
+
+    def _begin(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> bool:
         """Take on a call's inputs and handle the events at its start. True if f has changed."""
         self.start, self.step, self._held = time, step, np.array(inputs, dtype=float)
         self._ramping = slopes is not None
@@ -120,32 +118,27 @@ class Course:
 
     def update(self, after: Vector) -> None:
         """Handle an event at `now`, in which the inputs go from v to `after`."""
-        x, self.next_time = self.call(self.system.update, self.now, self.x, self.v, after)
+        x, self.next_time = self.system.update(self.now, self.x, self.v, after)
         self.x, self.v = np.array(x), after
         if self.system.indicator_count:
-            self.z = np.array(self.call(self.system.indicators, self.now, self.x, self.v))
+            self.z = np.array(self.system.indicators(self.now, self.x, self.v))
 
     def derivatives(self, elapsed: float, x: Vector) -> Vector:
         t = self.at(elapsed)
-        try:
-            rates = self.system.derivatives(t, x, self.v)
-        except SimulationError as error:
-            raise ModelFailure(str(error)) from error
-        if not (finite := np.isfinite(rates)).all():
-            raise ModelFailure(
-                f"the rate of state {finite.argmin() + 1} is not finite.",
-                undefined=not np.isinf(rates).any(),
-            )
+        rates = self.system.derivatives(t, x, self.v)
+        if not np.isfinite(rates).all():
+            wrong = int(np.argmax(np.isinf(rates) if np.isinf(rates).any() else np.isnan(rates)))
+            raise SimulationError(Failure(FailureKind.NOT_FINITE, wrong, float(rates[wrong])))
         return rates
 
     def crossed(self, elapsed: float, x: Vector) -> NDArray[np.bool_]:
         """Which indicators are on another side there than at `now`."""
         t = self.at(elapsed)
-        z: Vector = self.call(self.system.indicators, t, x, self.v)
+        z = self.system.indicators(t, x, self.v)
         return np.not_equal(z > 0, self.z > 0)
 
     def complete_step(self) -> bool:
-        return bool(self.call(self.system.complete_step, self.now, self.x, self.v))
+        return self.system.complete_step(self.now, self.x, self.v)
 
     def _round_off(self) -> float:
         return min(_SAME_TIME * (self.start + self.step), self.step / 4)
@@ -154,8 +147,7 @@ class Course:
 def native_course(system: System, method: str, setting: float, *, whole_steps: bool) -> NativePlant:
     """The plant that the C functions `kp_METHOD_bytes` and `kp_METHOD_open` make of a system."""
     compilable = cast(CompilableSystem, system)
-    struct, compiled, patterns = compilable.native(), library(), system.patterns()
-    table = plan(patterns[0])
+    struct, compiled, table = compilable.native(), library(), plan(system.patterns()[0])
     arrays = (*_start_arrays(system), table, np.array(system.nominals, dtype=float))
     memory = allocate(compiled[f"kp_{method}_bytes"], ctypes.byref(struct), table.ctypes)
     failed = compiled[f"kp_{method}_open"](
@@ -166,7 +158,7 @@ def native_course(system: System, method: str, setting: float, *, whole_steps: b
         system.inputs,
         system.outputs,
         whole_steps=whole_steps,
-        explain=lambda text: compilable.explain(name_states(text, patterns[2], system.outputs)),
+        explain=lambda failure: _located(compilable.explain(failure), system, *arrays[:2]),
         owner=(struct, arrays, memory),
     )
     if failed:

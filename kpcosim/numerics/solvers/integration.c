@@ -35,16 +35,13 @@ static int solver_failed(integration *p, int status, double t, const double *x) 
     double *rates = x == p->trial ? p->left : p->trial, most = -1;
     int fastest = 0;
     c->now = fmax(c->now, t);
-    if (status == KP_SOLVER_RHS_FAILED || kp_course_derivatives(c, t, x, rates))
-        return kp_course_fail(c);
+    if (status == KP_SOLVER_RHS_FAILED && c->plant.failure->kind) return 1;
+    if (kp_course_derivatives(c, t, x, rates)) return 1;
     for (int i = 0; i < c->system->states; i++) {
         const double speed = fabs(rates[i]) / (p->nominals[i] + fabs(x[i]));
         if (speed > most) most = speed, fastest = i;
     }
-    return kp_fail(&c->plant, t,
-                   "the solver's steps have shrunk to nothing: the solution blows up, collapses or "
-                   "chatters. Changing fastest is state %d, at %.6g.",
-                   fastest + 1, x[fastest]);
+    return kp_fail(c->plant.failure, KP_NO_PROGRESS, fastest, x[fastest]);
 }
 
 /* One step of x from `*elapsed`, which becomes `stop` exactly on reaching it. */
@@ -55,11 +52,6 @@ static int step_towards(integration *p, double *elapsed, double stop, double *x)
     if (status) return solver_failed(p, status, t, x);
     *elapsed = taken == limit ? stop : fmin(*elapsed + taken, stop);
     return 0;
-}
-
-static int indicators(kp_course *c, double elapsed, const double *x, double *z) {
-    const double t = kp_course_at(c, elapsed);
-    return c->system->indicators(c->system->self, t, x, c->v, z) && kp_course_fail(c);
 }
 
 /* Narrows the step from (`from`, left) to (elapsed, x) down to its first crossing, and ends just
@@ -80,7 +72,7 @@ static int locate(integration *p, double from) {
         kp_solver_restart(p->solver);
         while (reached < aim)
             if (step_towards(p, &reached, aim, p->trial)) return 1;
-        if (indicators(c, aim, p->trial, p->z_trial)) return 1;
+        if (kp_course_indicators(c, aim, p->trial, p->z_trial)) return 1;
 
         const int moved = kp_course_crossed(c, p->z_trial) >= 0 ? 1 : -1;
         weight = moved != side ? 1 : moved > 0 ? weight / 2 : weight * 2;
@@ -100,11 +92,7 @@ static int note_crossings(integration *p) {
         const int rapid = t - p->crossed_at[i] < RAPID_GAP * (c->start + c->step);
         p->streak[i] = rapid ? p->streak[i] + 1 : 0;
         p->crossed_at[i] = t;
-        if (p->streak[i] >= RAPID_CROSSINGS)
-            return kp_fail(&c->plant, t,
-                           "the model chatters: event indicator %d crosses zero again and again "
-                           "with no time between. Give that switch some hysteresis.",
-                           i + 1);
+        if (p->streak[i] >= RAPID_CROSSINGS) return kp_fail(c->plant.failure, KP_CHATTER, i, 0);
     }
     return 0;
 }
@@ -113,8 +101,7 @@ static int handle_event(integration *p) {
     kp_course *c = &p->course;
     if (c->now - p->burst_start > BURST_SPAN * c->step) p->burst = 0, p->burst_start = c->now;
     if (++p->burst > BURST_EVENTS + 2 * c->system->indicator_count)
-        return kp_fail(&c->plant, c->now, "the model chatters: it has had %d events in %.3g s.",
-                       p->burst, c->now - p->burst_start);
+        return kp_fail(c->plant.failure, KP_EVENT_BURST, p->burst, c->now - p->burst_start);
     kp_solver_restart(p->solver);
     return kp_course_update(c, c->v);
 }
@@ -134,7 +121,7 @@ static int accepted_step(integration *p, double stop, int *event) {
     if (!c->system->indicator_count) return step_towards(p, &p->elapsed, stop, c->x);
     copy(p->left, c->x, c->system->states);
     if (step_towards(p, &p->elapsed, fmin(stop, from + reach(p)), c->x) ||
-        indicators(c, p->elapsed, c->x, p->z_right))
+        kp_course_indicators(c, p->elapsed, c->x, p->z_right))
         return 1;
     *event = kp_course_crossed(c, p->z_right) >= 0;
     if (*event) return locate(p, from) || note_crossings(p);
@@ -147,18 +134,18 @@ static int advance(void *self, double time, double step, const double *inputs,
     integration *p = self;
     kp_course *c = &p->course;
     int changed;
-    if (kp_course_begin(c, time, step, inputs, slopes, &changed)) return 1;
+    if (kp_course_begin(c, time, step, inputs, slopes, &changed)) return kp_course_failed(c);
     if (changed) kp_solver_restart(p->solver);
     for (p->elapsed = 0; p->elapsed < step;) {
         const int timed = kp_course_interrupted(c);
         const double stop = timed ? fmax(c->next_time - time, p->elapsed) : step;
         int event = 0, asked = 0;
-        if (p->elapsed < stop && accepted_step(p, stop, &event)) return 1;
+        if (p->elapsed < stop && accepted_step(p, stop, &event)) return kp_course_failed(c);
         c->now = kp_course_at(c, p->elapsed);
         if (timed && p->elapsed == stop) c->now = fmax(c->now, c->next_time), event = 1;
-        if (c->system->complete_step(c->system->self, c->now, c->x, c->v, &asked))
-            return kp_course_fail(c);
-        if ((event || asked) && handle_event(p)) return 1;
+        if (c->system->complete_step(c->system->self, c->now, c->x, c->v, &asked) ||
+            ((event || asked) && handle_event(p)))
+            return kp_course_failed(c);
     }
     return 0;
 }
@@ -174,7 +161,7 @@ KP_EXPORT int kp_integration_open(void *memory, kp_system *system, double *x, do
                                   double tolerance) {
     integration *p = memory;
     double *block = (double *)(p + 1);
-    const size_t n = (size_t)system->states, count = (size_t)system->indicator_count;
+    const int n = system->states, count = system->indicator_count;
     if (kp_course_open(&p->course, system, x, v, slopes, &block)) return 1;
     p->course.plant.advance = advance;
     p->ode = (kp_ode){kp_course_derivatives, &p->course, plan};

@@ -9,8 +9,9 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.errors import InputError
-from kpcosim.numerics.solvers.course import Course, ModelFailure, StepTooSmall, native_course
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.failures import Failure, FailureKind
+from kpcosim.numerics.solvers.course import Course, native_course
 from kpcosim.protocols import Plant, System
 from kpcosim.signals import Vector
 
@@ -51,13 +52,13 @@ class _Integration(Course):
         self._streak = np.zeros(system.indicator_count, dtype=int)
         self._burst, self._burst_start = 0, 0.0
 
-    def advance(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> None:
-        if self.begin(time, step, inputs, slopes) and self._solver:
+    def cross(self, changed: bool) -> None:
+        if changed and self._solver:
             self._solver.restart()
         self._elapsed = 0.0
-        while self._elapsed < step:
+        while self._elapsed < self.step:
             timed = self.interrupted()
-            stop = max(self.next_time - time, self._elapsed) if timed else step
+            stop = max(self.next_time - self.start, self._elapsed) if timed else self.step
             event = self._elapsed < stop and self._accepted_step(stop)
             self.now = self.at(self._elapsed)
             if timed and self._elapsed == stop:
@@ -81,18 +82,7 @@ class _Integration(Course):
     def _step_towards(self, stop: float) -> None:
         taken = limit = stop - self._elapsed
         if self._solver:
-            try:
-                taken, self.x = self._solver.step(self._elapsed, limit, self.x, self._resolution())
-            except ModelFailure as error:
-                raise self.failure(f"the model failed: {error}") from error
-            except StepTooSmall:
-                rates = self.call(self.derivatives, self._elapsed, self.x)
-                fastest = np.argmax(np.abs(rates) / (self.system.nominals + np.abs(self.x)))
-                raise self.failure(
-                    "the solver's steps have shrunk to nothing: the solution blows up, collapses "
-                    f"or chatters. Changing fastest is state {fastest + 1}, at "
-                    f"{self.x[fastest]:.6g}."
-                ) from None
+            taken, self.x = self._solver.step(self._elapsed, limit, self.x, self._resolution())
         self._elapsed = stop if taken == limit else min(self._elapsed + taken, stop)
 
     def _resolution(self) -> float:
@@ -123,10 +113,7 @@ class _Integration(Course):
         self._streak[crossed] = np.where(rapid, self._streak[crossed] + 1, 0)
         self._crossed_at[crossed] = t
         if self._streak.max() >= _RAPID_CROSSINGS:
-            raise self.failure(
-                f"the model chatters: event indicator {self._streak.argmax() + 1} crosses zero "
-                "again and again with no time between. Give that switch some hysteresis."
-            )
+            raise SimulationError(Failure(FailureKind.CHATTER, int(self._streak.argmax())))
 
     def _handle_event(self) -> None:
         if self.now - self._burst_start > _BURST_SPAN * self.step:
@@ -134,9 +121,7 @@ class _Integration(Course):
         self._burst += 1
         if self._burst > _BURST_EVENTS + 2 * self.system.indicator_count:
             span = self.now - self._burst_start
-            raise self.failure(
-                f"the model chatters: it has had {self._burst} events in {span:.3g} s."
-            )
+            raise SimulationError(Failure(FailureKind.EVENT_BURST, self._burst, span))
         if self._solver:
             self._solver.restart()
         self.update(self.v)

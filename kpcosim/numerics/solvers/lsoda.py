@@ -8,7 +8,8 @@ import numpy as np
 from scipy.integrate import LSODA
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from kpcosim.numerics.solvers.course import ModelFailure, StepTooSmall
+from kpcosim.errors import SimulationError
+from kpcosim.failures import Failure, FailureKind
 from kpcosim.numerics.solvers.sparsity import with_diagonal
 from kpcosim.signals import Vector
 
@@ -30,7 +31,7 @@ class Lsoda:
         tolerance: float,
         nominals: Vector,
     ) -> None:
-        self._rhs = rhs
+        self._rhs, self._nominals = rhs, nominals
         stored = with_diagonal(pattern)
         self._order = reverse_cuthill_mckee(stored)
         self._rank = np.argsort(self._order)
@@ -52,14 +53,16 @@ class Lsoda:
         while True:
             try:
                 taken = self._try(t, limit, x, first_step)
-                self._check_pace(taken, limit)
-                return taken, self._solver.y[self._rank]
-            except (ModelFailure, UserWarning) as error:
+                break
+            except (SimulationError, UserWarning) as error:
                 # LSODA cannot back away from a point where the model fails, so start it afresh.
                 self.restart()
                 first_step = (first_step or limit) / 100
                 if first_step < shortest:
-                    raise error if isinstance(error, ModelFailure) else StepTooSmall from None
+                    raise self._stalled(t, x) if isinstance(error, Warning) else error from None
+        if self._too_slow(taken, limit):
+            raise self._stalled(t, x)
+        return taken, self._solver.y[self._rank]
 
     def interpolant(self) -> Callable[[float], Vector]:
         """The state within the last step, by the caller's time."""
@@ -94,11 +97,15 @@ class Lsoda:
             raise UserWarning("lsoda")
         return limit if solver.status == "finished" else float(solver.t - before)
 
-    def _check_pace(self, taken: float, limit: float) -> None:
+    def _too_slow(self, taken: float, limit: float) -> bool:
         self._steps, self._crawled = self._steps + 1, self._crawled + taken
         if taken == limit:
             self._steps, self._crawled = 0, 0.0
         elif self._steps % _PACE_STEPS == 0:
             crawled, self._crawled = self._crawled, 0.0
-            if self._steps * _PACE_STEPS * limit > _MAX_EFFORT * crawled:
-                raise StepTooSmall
+            return self._steps * _PACE_STEPS * limit > _MAX_EFFORT * crawled
+        return False
+
+    def _stalled(self, t: float, x: Vector) -> SimulationError:
+        fastest = int(np.argmax(np.abs(self._rhs(t, x)) / (self._nominals + np.abs(x))))
+        return SimulationError(Failure(FailureKind.NO_PROGRESS, fastest, float(x[fastest])))

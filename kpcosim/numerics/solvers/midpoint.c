@@ -2,17 +2,12 @@
 #include "course.h"
 #include "newton.h"
 
-static int wrong_step(kp_plant *plant, const kp_newton *newton, double time, double step) {
-    return !(fabs(step - newton->period) <= 1e-6 * newton->period) &&
-           kp_fail(plant, time, "a map of period %.9g s was asked for a step of %.9g s.",
-                   newton->period, step);
-}
-
 /* A discrete model's own map. */
 
 typedef struct {
     kp_plant plant; /* first, so that this struct's address is the plant's */
     kp_newton newton;
+    kp_failure failure;
     kp_kernel slope, observe;
     double *x, *v;
     int inputs;
@@ -35,11 +30,11 @@ static int map_read(void *self, double *outputs) {
 static int map_advance(void *self, double time, double step, const double *inputs,
                        const double *slopes) {
     map *p = self;
-    if (wrong_step(&p->plant, &p->newton, time, step)) return 1;
     for (int i = 0; i < p->inputs; i++)
         p->v[i] = slopes ? inputs[i] + slopes[i] * (step / 2) : inputs[i];
-    const kp_newton_status status = kp_newton_step(&p->newton, p->x);
-    return status && kp_newton_fail(&p->newton, status, p->x, &p->plant, time);
+    if (!kp_newton_step(&p->newton, p->x, step)) return 0;
+    p->failure.time = time;
+    return 1;
 }
 
 KP_EXPORT size_t kp_map_bytes(const int *plan) {
@@ -50,13 +45,13 @@ KP_EXPORT void kp_map_open(void *memory, const kp_kernel *kernels, int inputs, d
                            const int *plan, const double *nominals, double period) {
     map *p = memory;
     double *block = (double *)(p + 1);
-    p->plant = (kp_plant){p, map_read, map_advance, ""};
+    p->plant = (kp_plant){p, map_read, map_advance, &p->failure};
     p->slope = kernels[0];
     p->observe = kernels[1];
     p->x = x;
     p->v = v;
     p->inputs = inputs;
-    kp_newton_open(&p->newton, map_slope, p, plan, nominals, period, &block);
+    kp_newton_open(&p->newton, map_slope, p, &p->failure, plan, nominals, period, &block);
 }
 
 /* The midpoint rule on a system. */
@@ -73,11 +68,9 @@ static int rule_slope(void *self, const double *x0, const double *x1, double *g)
     return kp_course_derivatives(&p->course, p->course.start + p->course.step / 2, p->middle, g);
 }
 
-static int refuse(kp_course *c, const char *kind) {
-    return kp_fail(&c->plant, c->start,
-                   "the model has a %s event within the step, which the midpoint rule cannot "
-                   "honour.",
-                   kind);
+static int refuse_event(kp_course *c) {
+    c->now = c->start;
+    return kp_fail(c->plant.failure, KP_EVENT_IN_STEP, 0, 0) && kp_course_failed(c);
 }
 
 static int rule_advance(void *self, double time, double step, const double *inputs,
@@ -86,19 +79,15 @@ static int rule_advance(void *self, double time, double step, const double *inpu
     kp_course *c = &p->course;
     kp_system *system = c->system;
     int changed, asked = 0;
-    if (wrong_step(&c->plant, &p->newton, time, step) ||
-        kp_course_begin(c, time, step, inputs, slopes, &changed))
-        return 1;
-    if (kp_course_interrupted(c)) return refuse(c, "time");
-    const kp_newton_status status = system->states ? kp_newton_step(&p->newton, c->x) : KP_NEWTON_OK;
-    if (status == KP_NEWTON_MODEL_FAILED) return kp_course_fail(c);
-    if (status) return kp_newton_fail(&p->newton, status, c->x, &c->plant, time);
+    if (kp_course_begin(c, time, step, inputs, slopes, &changed)) return kp_course_failed(c);
+    if (kp_course_interrupted(c)) return refuse_event(c);
+    if (kp_newton_step(&p->newton, c->x, step)) return kp_course_failed(c);
     c->now = kp_course_at(c, step);
-    if (system->indicator_count && system->indicators(system->self, c->now, c->x, c->v, p->z))
-        return kp_course_fail(c);
-    if (kp_course_crossed(c, p->z) >= 0) return refuse(c, "state");
-    if (system->complete_step(system->self, c->now, c->x, c->v, &asked)) return kp_course_fail(c);
-    return asked && refuse(c, "step");
+    if (system->indicator_count && kp_course_indicators(c, step, c->x, p->z))
+        return kp_course_failed(c);
+    if (kp_course_crossed(c, p->z) >= 0) return refuse_event(c);
+    if (system->complete_step(system->self, c->now, c->x, c->v, &asked)) return kp_course_failed(c);
+    return asked && refuse_event(c);
 }
 
 KP_EXPORT size_t kp_midpoint_bytes(const kp_system *system, const int *plan) {
@@ -114,8 +103,8 @@ KP_EXPORT int kp_midpoint_open(void *memory, kp_system *system, double *x, doubl
     double *block = (double *)(p + 1);
     if (kp_course_open(&p->course, system, x, v, slopes, &block)) return 1;
     p->course.plant.advance = rule_advance;
-    p->middle = kp_take(&block, (size_t)system->states);
-    p->z = kp_take(&block, (size_t)system->indicator_count);
-    kp_newton_open(&p->newton, rule_slope, p, plan, nominals, period, &block);
+    p->middle = kp_take(&block, system->states);
+    p->z = kp_take(&block, system->indicator_count);
+    kp_newton_open(&p->newton, rule_slope, p, system->failure, plan, nominals, period, &block);
     return 0;
 }

@@ -3,28 +3,29 @@
 #include <float.h>
 #include <string.h>
 
-#include "course.h"
-
 #define ROUND_OFF (16 * DBL_EPSILON)
 #define MODEL_NOISE 1e-8
 #define MAX_ITERATIONS 16
 #define LEAST_STRIDE 1e-7
 #define MAX_STRIDES 400
 
+typedef enum { SOLVED, MODEL_FAILED, NO_SOLUTION, SINGULAR } outcome;
+
 size_t kp_newton_values(const int *plan) {
     const kp_sparse sparse = kp_sparse_view(plan);
     return 8 * (size_t)sparse.n + 2 * (size_t)sparse.size;
 }
 
-void kp_newton_open(kp_newton *p, kp_slope slope, void *model, const int *plan,
-                    const double *nominals, double period, double **block) {
+void kp_newton_open(kp_newton *p, kp_slope slope, void *model, kp_failure *failure,
+                    const int *plan, const double *nominals, double period, double **block) {
     p->slope = slope;
     p->model = model;
+    p->failure = failure;
     p->sparse = kp_sparse_view(plan);
     p->nominals = nominals;
     p->period = period;
     p->factored = p->wasted = 0;
-    const size_t n = (size_t)p->sparse.n;
+    const int n = p->sparse.n;
     p->x1 = kp_take(block, n);
     p->reached = kp_take(block, n);
     p->g = kp_take(block, n);
@@ -32,8 +33,8 @@ void kp_newton_open(kp_newton *p, kp_slope slope, void *model, const int *plan,
     p->per_size = kp_take(block, n);
     p->per_terms = kp_take(block, n);
     p->work = kp_take(block, 2 * n);
-    p->jacobian = kp_take(block, (size_t)p->sparse.size);
-    p->lu = kp_take(block, (size_t)p->sparse.size);
+    p->jacobian = kp_take(block, p->sparse.size);
+    p->lu = kp_take(block, p->sparse.size);
 }
 
 static int slope_at(void *self, double t, const double *x1, double *g) {
@@ -51,64 +52,64 @@ static void weigh(kp_newton *p, double rate) {
     for (int i = 0; i < n; i++) p->per_terms[i] = 1 / (terms[i] + rate * size[i]);
 }
 
-static kp_newton_status renew(kp_newton *p, double rate) {
+static outcome renew(kp_newton *p, double rate) {
     const kp_ode ode = {slope_at, p, NULL};
     p->factored = p->wasted = 0;
     if (kp_sparse_jacobian(&p->sparse, &ode, 0, p->x1, p->g, p->nominals, p->jacobian, p->work))
-        return KP_NEWTON_MODEL_FAILED;
+        return MODEL_FAILED;
     /* A pivot can vanish in a regular matrix, as rows are never exchanged. A nearby matrix serves. */
     if (kp_sparse_factor(&p->sparse, p->jacobian, rate, p->lu, p->work) &&
         kp_sparse_factor(&p->sparse, p->jacobian, rate * (1 + 1e-7), p->lu, p->work))
-        return KP_NEWTON_SINGULAR;
+        return SINGULAR;
     p->factored = rate == 1 / p->period;
-    return KP_NEWTON_OK;
+    return SOLVED;
 }
 
 /* From the guess in x1, over a share of the period. `exact` renews the Jacobian each time. */
-static kp_newton_status iterate(kp_newton *p, double share, int exact) {
+static outcome iterate(kp_newton *p, double share, int exact) {
     const int n = p->sparse.n;
     const double rate = 1 / (share * p->period);
     double before = INFINITY;
     for (int i = 0; i < n; i++) p->per_size[i] = 1 / (p->nominals[i] + fabs(p->x1[i]));
     for (int iteration = 0; iteration < MAX_ITERATIONS; iteration++) {
-        if (p->slope(p->model, p->x0, p->x1, p->g)) return KP_NEWTON_MODEL_FAILED;
+        if (p->slope(p->model, p->x0, p->x1, p->g)) return MODEL_FAILED;
         if (exact || !p->factored) {
-            const kp_newton_status status = renew(p, rate);
+            const outcome status = renew(p, rate);
             if (status) return status;
         }
         if (exact || iteration == 0) weigh(p, rate);
         for (int i = 0; i < n; i++) p->change[i] = p->g[i] - rate * (p->x1[i] - p->x0[i]);
         const double residual = kp_norm(n, p->change, p->per_terms);
-        if (!isfinite(residual)) return KP_NEWTON_NO_SOLUTION;
+        if (!isfinite(residual)) return NO_SOLUTION;
         kp_sparse_solve(&p->sparse, p->lu, p->change);
         const double size = kp_norm(n, p->change, p->per_size);
-        if (!isfinite(size)) return KP_NEWTON_SINGULAR;
+        if (!isfinite(size)) return SINGULAR;
         if (residual > ROUND_OFF && size > (exact ? 0.5 : 0.2) * before)
-            return exact && size <= MODEL_NOISE ? KP_NEWTON_OK : KP_NEWTON_NO_SOLUTION;
+            return exact && size <= MODEL_NOISE ? SOLVED : NO_SOLUTION;
         for (int i = 0; i < n; i++) p->x1[i] += p->change[i];
-        if (residual <= ROUND_OFF) return KP_NEWTON_OK;
+        if (residual <= ROUND_OFF) return SOLVED;
         before = size;
         p->wasted += iteration > 1;
     }
-    return KP_NEWTON_NO_SOLUTION;
+    return NO_SOLUTION;
 }
 
-static kp_newton_status follow_root(kp_newton *p) {
+static outcome follow_root(kp_newton *p) {
     const size_t bytes = (size_t)p->sparse.n * sizeof *p->x1;
-    kp_newton_status status = KP_NEWTON_NO_SOLUTION;
+    outcome status = NO_SOLUTION;
     double done = 0, stride = 1;
     memcpy(p->reached, p->x0, bytes);
     for (int count = 0; count < MAX_STRIDES && stride > LEAST_STRIDE * (done + LEAST_STRIDE); count++) {
         const double share = fmin(1, done + stride);
         memcpy(p->x1, p->reached, bytes);
         status = iterate(p, share, 1);
-        if (status == KP_NEWTON_OK && share == 1) return status;
+        if (status == SOLVED && share == 1) return status;
         stride = (share - done) * (status ? 0.25 : 2);
         if (status) continue;
         memcpy(p->reached, p->x1, bytes);
         done = share;
     }
-    return status ? status : KP_NEWTON_NO_SOLUTION;
+    return status ? status : NO_SOLUTION;
 }
 
 /* Whether the model is infinite where the states that have changed sign were zero. */
@@ -128,22 +129,6 @@ static int crosses_pole(kp_newton *p) {
     return failed && kp_not_finite(n, p->g) < 0;
 }
 
-kp_newton_status kp_newton_step(kp_newton *p, double *x) {
-    const size_t bytes = (size_t)p->sparse.n * sizeof *x;
-    p->x0 = x;
-    if (p->wasted > 10 + 2 * p->sparse.colours) p->factored = 0;
-    memcpy(p->x1, x, bytes);
-    kp_newton_status status = iterate(p, 1, 0);
-    if (status) status = follow_root(p);
-    if (status) return status;
-    if (crosses_pole(p)) {
-        memcpy(p->reached, p->x1, bytes);
-        return KP_NEWTON_POLE;
-    }
-    memcpy(x, p->x1, bytes);
-    return KP_NEWTON_OK;
-}
-
 /* The state that has come nearest to zero, of those where the model has a pole if any has. */
 static int falling_fastest(const kp_newton *p, const double *x) {
     const int n = p->sparse.n;
@@ -161,13 +146,22 @@ static int falling_fastest(const kp_newton *p, const double *x) {
     return most;
 }
 
-int kp_newton_fail(const kp_newton *p, kp_newton_status status, const double *x, kp_plant *plant,
-                   double t) {
-    if (status == KP_NEWTON_SINGULAR)
-        return kp_fail(plant, t, "the implicit step's matrix is singular. Try another period.");
+int kp_newton_step(kp_newton *p, double *x, double step) {
+    const size_t bytes = (size_t)p->sparse.n * sizeof *x;
+    if (!(fabs(step - p->period) <= 1e-6 * p->period))
+        return kp_fail(p->failure, KP_WRONG_STEP, 0, step);
+    if (!bytes) return 0;
+    p->x0 = x;
+    if (p->wasted > 10 + 2 * p->sparse.colours) p->factored = 0;
+    memcpy(p->x1, x, bytes);
+    const outcome status = iterate(p, 1, 0) ? follow_root(p) : SOLVED;
+    if (status == MODEL_FAILED) return 1;
+    if (status == SINGULAR) return kp_fail(p->failure, KP_SINGULAR, 0, 0);
+    if (status == SOLVED) {
+        const int pole = crosses_pole(p);
+        memcpy(pole ? p->reached : x, p->x1, bytes);
+        if (!pole) return 0;
+    }
     const int most = falling_fastest(p, x);
-    return kp_fail(plant, t,
-                   "the step has no solution that continues the run, as when a voltage "
-                   "collapses under a power load. Falling fastest is state %d, at %.6g.",
-                   most + 1, x[most]);
+    return kp_fail(p->failure, KP_NO_SOLUTION, most, x[most]);
 }

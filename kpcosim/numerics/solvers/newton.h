@@ -2,6 +2,8 @@
 #ifndef KP_NEWTON_H
 #define KP_NEWTON_H
 
+#include <stddef.h>
+
 #include "kp_native.h"
 #include "sparse.h"
 
@@ -10,6 +12,7 @@ typedef int (*kp_slope)(void *model, const double *x0, const double *x1, double 
 typedef struct {
     kp_slope slope;
     void *model;
+    kp_failure *failure; /* in which `slope` notes its failures too */
     kp_sparse sparse;
     const double *nominals, *x0;
     double period;
@@ -18,25 +21,13 @@ typedef struct {
     int wasted;   /* iterations that a newer Jacobian might have saved */
 } kp_newton;
 
-typedef enum {
-    KP_NEWTON_OK,
-    KP_NEWTON_MODEL_FAILED,
-    KP_NEWTON_NO_SOLUTION,
-    KP_NEWTON_SINGULAR,
-    KP_NEWTON_POLE
-} kp_newton_status;
-
 /* How many values kp_newton_open takes from `block`. */
 size_t kp_newton_values(const int *plan);
 
-void kp_newton_open(kp_newton *newton, kp_slope slope, void *model, const int *plan,
-                    const double *nominals, double period, double **block);
+void kp_newton_open(kp_newton *newton, kp_slope slope, void *model, kp_failure *failure,
+                    const int *plan, const double *nominals, double period, double **block);
 
-/* Overwrites x with x1, unless it fails. */
-kp_newton_status kp_newton_step(kp_newton *newton, double *x);
-
-/* Puts the reason for a failed step from x into the plant's message, and returns 1. */
-int kp_newton_fail(const kp_newton *newton, kp_newton_status status, const double *x,
-                   kp_plant *plant, double t);
+/* Overwrites x with x1, unless it fails. `step` must be the period. */
+int kp_newton_step(kp_newton *newton, double *x, double step);
 
 #endif

@@ -4,6 +4,7 @@ Iteration starts at x0 and must contract all the way, which only the root next t
 when each equation's residual is round-off beside the terms that meet in it.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from kpcosim.numerics.solvers.course import ModelFailure
+from kpcosim.errors import SimulationError
+from kpcosim.failures import Failure, FailureKind
 from kpcosim.numerics.solvers.sparsity import colours, with_diagonal
 from kpcosim.signals import Vector
 
@@ -22,10 +24,6 @@ _MAX_ITERATIONS = 16
 _LEAST_STRIDE = 1e-7
 _MAX_STRIDES = 400
 _MOST_DENSE = 40  # states up to which an inverse is quicker than sparse factors
-
-
-class NoStep(Exception):
-    """The step cannot be made. The message says why."""
 
 
 class _Diverged(Exception):
@@ -52,8 +50,10 @@ class Newton:
         self._factored = False  # for the whole period
         self._wasted = 0  # iterations that a newer Jacobian might have saved
 
-    def step(self, x0: Vector) -> Vector:
-        """x1, or `NoStep`, or the `ModelFailure` that stood in the way."""
+    def step(self, x0: Vector, step: float | None = None) -> Vector:
+        """x1, or a SimulationError. `step`, if given, must be the period."""
+        if step is not None and not abs(step - self._period) <= 1e-6 * self._period:
+            raise SimulationError(Failure(FailureKind.WRONG_STEP, value=step))
         if not len(x0):
             return x0
         if self._wasted > 10 + 2 * self._colours:
@@ -61,7 +61,7 @@ class Newton:
         with np.errstate(all="ignore"):
             try:
                 x1 = self._iterate(x0, x0, 1.0, exact=False)
-            except (_Diverged, NoStep, ModelFailure):
+            except (_Diverged, SimulationError):
                 x1 = self._follow_root(x0)
             if self._crosses_pole(x0, x1):
                 raise self._no_solution(x0, x1)
@@ -104,7 +104,7 @@ class Newton:
             share = min(1.0, done + stride)
             try:
                 reached = self._iterate(x0, reached, share, exact=True)
-            except (_Diverged, NoStep, ModelFailure) as error:
+            except (_Diverged, SimulationError) as error:
                 obstacle, stride = error, (share - done) / 4
             else:
                 if share == 1:
@@ -122,18 +122,18 @@ class Newton:
     def _is_pole(self, x: Vector) -> bool:
         try:
             return bool(np.isinf(self._slope(x, x)).any())
-        except ModelFailure as error:
-            return not error.undefined
+        except SimulationError as error:
+            # A NaN, as 0/0 gives, is no pole.
+            return error.failure.kind is not FailureKind.NOT_FINITE or math.isinf(
+                error.failure.value
+            )
 
-    def _no_solution(self, x0: Vector, reached: Vector) -> NoStep:
+    def _no_solution(self, x0: Vector, reached: Vector) -> SimulationError:
         """Names the state that has come nearest to zero, of those with a pole there if any has."""
         fall = np.copysign(1, x0) * (x0 - reached) / (self._nominals + np.abs(x0))
         poles = [self._is_pole(np.where(np.arange(len(x0)) == i, 0.0, x0)) for i in range(len(x0))]
-        most = np.lexsort((fall, np.array(poles)))[-1]
-        return NoStep(
-            "the step has no solution that continues the run, as when a voltage collapses "
-            f"under a power load. Falling fastest is state {most + 1}, at {x0[most]:.6g}."
-        )
+        most = int(np.lexsort((fall, np.array(poles)))[-1])
+        return SimulationError(Failure(FailureKind.NO_SOLUTION, most, float(x0[most])))
 
     def _renew(self, x0: Vector, x1: Vector, g: Vector, rate: float) -> None:
         self._factored, self._wasted = False, 0
@@ -150,7 +150,7 @@ class Newton:
         try:
             self._solve = self._factor(values)
         except (RuntimeError, np.linalg.LinAlgError):
-            raise NoStep("the implicit step's matrix is singular. Try another period.") from None
+            raise SimulationError(Failure(FailureKind.SINGULAR)) from None
         self._factored = rate == 1 / self._period
 
     def _differences(self, x0: Vector, x1: Vector, g: Vector, sign: int) -> Vector:
@@ -158,7 +158,7 @@ class Newton:
         moved = x1 + sign * _PERTURBATION * (self._nominals + np.abs(x1))
         rises = np.full((self._colours, len(x1)), np.inf)
         for colour in range(self._colours):
-            with suppress(ModelFailure):
+            with suppress(SimulationError):
                 rises[colour] = self._slope(x0, np.where(self._colour == colour, moved, x1)) - g
         slopes = rises[self._colour[self._columns], self._rows] / (moved - x1)[self._columns]
         return np.where(np.isnan(slopes), np.inf, slopes)

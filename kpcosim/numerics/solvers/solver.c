@@ -1,4 +1,6 @@
 /* Step sizes, and the choice between the explicit and the implicit method. */
+#include "solver.h"
+
 #include <float.h>
 #include <string.h>
 

@@ -4,17 +4,7 @@
 
 #include <stddef.h>
 
-/* Nonzero means that the model cannot be evaluated there; the solver tries a shorter step. */
-typedef int (*kp_rhs)(void *model, double t, const double *x, double *dx);
-
-/* One flat block with no pointers in it, so that a copy of its bytes is a saved state. */
-typedef struct kp_solver kp_solver;
-
-typedef struct {
-    kp_rhs rhs;
-    void *model;
-    const int *plan; /* from sparsity.py */
-} kp_ode;
+#include "ode.h"
 
 enum { KP_SOLVER_OK, KP_SOLVER_RHS_FAILED, KP_SOLVER_STEP_TOO_SMALL };
 

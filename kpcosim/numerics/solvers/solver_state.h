@@ -2,6 +2,8 @@
 #ifndef KP_SOLVER_STATE_H
 #define KP_SOLVER_STATE_H
 
+#include <stddef.h>
+
 #include "sparse.h"
 
 /* The vectors in `data`, in this order. The Jacobian and its two factorizations follow them. */

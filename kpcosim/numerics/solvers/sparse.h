@@ -2,9 +2,7 @@
 #ifndef KP_SPARSE_H
 #define KP_SPARSE_H
 
-#include <math.h>
-
-#include "solver.h"
+#include "ode.h"
 
 /* A plan holds these fields one after another. A matrix is `size` values, row after row in the
  * order of elimination, with room for the fill. Vectors keep the model's own order. */
@@ -47,23 +45,5 @@ typedef struct {
 int kp_sparse_factor_complex(const kp_sparse *s, const double *jacobian, kp_complex shift,
                              kp_complex *lu, kp_complex *work);
 void kp_sparse_solve_complex(const kp_sparse *s, const kp_complex *lu, kp_complex *b);
-
-/* The largest |x[i]| weights[i], or infinity if any is not finite. */
-static inline double kp_norm(int n, const double *x, const double *weights) {
-    double largest = 0, sum = 0;
-    for (int i = 0; i < n; i++) {
-        const double size = fabs(x[i]) * weights[i];
-        largest = size > largest ? size : largest;
-        sum += size;
-    }
-    return isfinite(sum) ? largest : INFINITY;
-}
-
-/* The index of the first value that is not finite, or -1. */
-static inline int kp_not_finite(int n, const double *x) {
-    for (int i = 0; i < n; i++)
-        if (!isfinite(x[i])) return i;
-    return -1;
-}
 
 #endif

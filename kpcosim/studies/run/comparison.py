@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from kpcosim.analysis.merits import gaps, inside_event_steps, merits
 from kpcosim.errors import InputError, suggestion
-from kpcosim.numerics.solvers.midpoint import EVENT_REFUSAL
+from kpcosim.failures import FailureKind
 from kpcosim.protocols import Controller, Progress
 from kpcosim.report.result import Tables
 from kpcosim.scenario import plans
@@ -167,6 +167,6 @@ def _surrogate(
             )
             return
     trajectory = _make(comparison, "surrogate", plans.surrogate_plan(bench, controller), progress)
-    if EVENT_REFUSAL in trajectory.outcome.message:
+    if (failure := trajectory.outcome.failure) and failure.kind is FailureKind.EVENT_IN_STEP:
         del comparison.runs["surrogate"]
         comparison.left_out["surrogate"] = trajectory.outcome.message

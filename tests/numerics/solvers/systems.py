@@ -9,7 +9,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from kpcosim.errors import SimulationError
-from kpcosim.numerics.abi import KernelStruct, SystemStruct
+from kpcosim.numerics.abi import FailureStruct, KernelStruct, SystemStruct
 from kpcosim.numerics.compiler import load_library
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.signals import Layout
@@ -65,13 +65,13 @@ class Scripted:
         self.events.append(t)
         return self.react(t, x.copy(), after)
 
-    def explain(self, message):
-        return message
+    def explain(self, failure):
+        return failure
 
     def native(self):
         n, m = len(self.start_state), self.inputs.size
         struct = SystemStruct(None, n, m, self.outputs.size, self.indicator_count)
-        self._callbacks = []
+        struct.failure, self._callbacks = ctypes.pointer(FailureStruct()), []
 
         def attach(name, sizes, result=_Doubles):
             def call(_, t, *pointers):
@@ -79,7 +79,8 @@ class Scripted:
                 try:
                     value = getattr(self, name)(t, *vectors)
                 except SimulationError as error:
-                    struct.message = str(error).encode()
+                    self._words = str(error).encode()
+                    struct.failure[0] = FailureStruct(kind=1, detail=self._words)
                     return 1
                 if name == "update":
                     state, value = value
@@ -171,7 +172,10 @@ class Traced(Scripted):
         library = load_library({"traced.c": _TRACED})
         calls = [ctypes.cast(library[name], c_void_p) for name in _CALLS]
         n = self.outputs.size
-        return SystemStruct(ctypes.addressof(self.model), n, self.inputs.size, n, 0, *calls)
+        failure = ctypes.pointer(FailureStruct())
+        return SystemStruct(
+            ctypes.addressof(self.model), n, self.inputs.size, n, 0, *calls, failure
+        )
 
 
 def kernel(definition, *sizes):

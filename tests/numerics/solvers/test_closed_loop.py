@@ -1,5 +1,3 @@
-from ctypes import CFUNCTYPE, c_double, c_int, c_void_p
-
 import casadi as ca
 import numpy as np
 import pytest
@@ -127,14 +125,3 @@ def test_the_law_starts_after_the_first_event_and_feels_later_ones(compiled):
 def test_plant_and_law_that_never_settle(compiled):
     with pytest.raises(SimulationError, match="setting each other off"):
         after_one_second(washout(react=lambda t, x, v: (x - 1, np.inf)), compiled)
-
-
-def test_output_rates_on_both_faces():
-    """y = x + load and u = c."""
-    loop = washout()
-    x, v, dx, dv, dy = (np.array(a, dtype=float) for a in ([1, 2], [3], [4, 5], [6], [0, 0]))
-    np.testing.assert_allclose(loop.output_rates(0, x, v, dx, dv), [10, 5], rtol=1e-6)
-    struct = loop.native()
-    call = CFUNCTYPE(c_int, c_void_p, c_double, *[c_void_p] * 5)(struct.output_rates)
-    assert call(struct.self, 0, *(a.ctypes.data for a in (x, v, dx, dv, dy))) == 0
-    np.testing.assert_allclose(dy, [10, 5], rtol=1e-6)

@@ -102,7 +102,7 @@ def test_a_bouncing_ball(compiled, count):
 def test_endless_bounces_stop_where_they_pile_up(compiled, restitution):
     with pytest.raises(SimulationError, match="chatters") as caught:
         run(ball(restitution), compiled, 10)
-    time = float(str(caught.value).split()[3])
+    time = caught.value.failure.time
     assert time == pytest.approx((1 + restitution) / (1 - restitution), abs=1e-3)
 
 

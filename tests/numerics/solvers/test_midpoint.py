@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.numerics.solvers.midpoint import DiscreteModel, mapped, midpoint, step
+from kpcosim.failures import FailureKind
+from kpcosim.numerics.solvers.midpoint import DiscreteModel, mapped, midpoint
 from kpcosim.signals import Layout
 from tests.numerics.solvers.rings import Ring
 from tests.numerics.solvers.systems import both_faces, kernel, scripted
@@ -64,7 +65,6 @@ def test_python_and_c_agree(n, line_scale, period):
     )
     for other in others:
         np.testing.assert_allclose(other, first, rtol=0, atol=1e-10)
-    np.testing.assert_allclose(step(model, first[7], v[7], period), first[8], rtol=0, atol=1e-11)
 
 
 @both_faces
@@ -112,11 +112,6 @@ def test_with_no_power_a_voltage_may_pass_zero(compiled):
     )
 
 
-def test_a_plain_step_reports_a_collapse():
-    with pytest.raises(SimulationError, match="no solution"):
-        step(power_load(), np.ones(1), np.array([0.0, 1.0]), 1.0)
-
-
 @both_faces
 def test_a_vanishing_pivot_in_a_regular_matrix(compiled):
     A = np.array([[2, 1], [-1, 2.0]])
@@ -136,17 +131,18 @@ def test_a_singular_step_is_an_error(compiled):
 
 @both_faces
 @pytest.mark.parametrize(
-    ("kind", "attributes"),
+    "attributes",
     [
-        ("time", {"react": lambda t, x, v: (x, 1.5)}),
-        ("state", {"indicator_count": 1, "indicators": lambda t, x, v: x - 1.5}),
-        ("step", {"complete_step": lambda t, x, v: t > 1.5}),
+        {"react": lambda t, x, v: (x, 1.5)},
+        {"indicator_count": 1, "indicators": lambda t, x, v: x - 1.5},
+        {"complete_step": lambda t, x, v: t > 1.5},
     ],
 )
-def test_events_within_a_step_are_refused(compiled, kind, attributes):
+def test_events_within_a_step_are_refused(compiled, attributes):
     system = scripted([0], lambda t, x, v: [1], **attributes)
-    with pytest.raises(SimulationError, match=f"At t = 1 s, the model has a {kind} event"):
+    with pytest.raises(SimulationError, match="At t = 1 s, the model has an event") as caught:
         trajectory(midpoint(system, 1.0, compiled=compiled), 1.0, np.zeros((3, 1)))
+    assert caught.value.failure.kind is FailureKind.EVENT_IN_STEP
 
 
 @both_faces
@@ -158,9 +154,9 @@ def test_a_time_event_on_a_sample_is_honoured(compiled):
 
 @both_faces
 def test_only_whole_steps_of_a_real_period(compiled):
-    with pytest.raises(SimulationError, match="period 1 s"):
+    with pytest.raises(SimulationError, match=r"step of 0\.5 s"):
         trajectory(
             mapped(power_load(), np.ones(1), np.zeros(2), 1.0, compiled=compiled), 0.5, [[0, 0]]
         )
     with pytest.raises(InputError, match="period"):
-        step(power_load(), np.ones(1), np.zeros(2), 0.0)
+        trajectory(mapped(power_load(), np.ones(1), np.zeros(2), 0.0, compiled=compiled), 0, [])

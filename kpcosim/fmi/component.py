@@ -1,0 +1,82 @@
+"""The functions of one FMU instance, and what becomes of a call that fails."""
+
+import ctypes
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from kpcosim.errors import SimulationError
+from kpcosim.failures import Failure, FailureKind
+from kpcosim.fmi.binding import Binding
+from kpcosim.fmi.description import Interface
+from kpcosim.fmi.loading import Log
+from kpcosim.fmi.sources import CallStruct, FmuStruct
+
+WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
+
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int)
+
+
+class Component:
+    """`fmu` is FMPy's object, for all that happens once. `bound` gives the calls of each step.
+
+    A function's `name` is without "fmi2" or "fmi3".
+    """
+
+    def __init__(self, binding: Binding, interface: Interface, fmu: Any, log: Log) -> None:
+        self.binding, self.fmu, self._log = binding, fmu, log
+        self.version = binding.description.major_version
+        self.capabilities = binding.description.capabilities[interface]
+        self.struct = FmuStruct(component=fmu.component, version=self.version)
+        self._names: dict[str, bytes] = {}  # keeps alive what C points to
+
+    def close(self) -> int:
+        """Make any later call an error, and not a crash. Returns the status that broke it, or 0."""
+        status: int = self.struct.broken
+        self.struct.broken, self.struct.broken_by = ERROR, b"The closed instance"
+        return status
+
+    def has(self, name: str) -> bool:
+        return not inspect.isfunction(getattr(self.fmu.dll, self.spelt(name)))  # see `_Exports`
+
+    def spelt(self, name: str) -> str:
+        return f"fmi{self.version}{name}"
+
+    def call_struct(self, name: str) -> CallStruct:
+        function = getattr(self.fmu.dll, self.spelt(name))
+        if not self.has(name):
+            function()  # raises, saying so
+        return CallStruct(ctypes.cast(function, ctypes.c_void_p).value, self._encoded(name))
+
+    def bound(self, name: str, *arguments: Any) -> Callable[[], None]:
+        """A call whose arguments are ctypes objects that are made once and then only refilled."""
+        function, state = _PROTOTYPE(self.call_struct(name).function), self.struct
+        call = partial(function, ctypes.c_void_p(self.fmu.component), *arguments)
+
+        def checked() -> None:
+            status = state.broken or call()
+            if status and status != WARNING:
+                raise self.refused(name, status)
+
+        return checked
+
+    def refused(self, name: str, status: int) -> SimulationError:
+        """After anything worse than Discard, the standard allows no further call."""
+        if not self.struct.broken and status != DISCARD:
+            self.struct.broken, self.struct.broken_by = status, self._encoded(name)
+        culprit = self.struct.broken_by or self._encoded(name)
+        return self.error(FailureKind.REFUSED, status, culprit.decode())
+
+    def error(self, kind: FailureKind, index: int = 0, detail: str = "") -> SimulationError:
+        return SimulationError(self.explain(Failure(kind, index, detail=detail)))
+
+    def explain(self, failure: Failure) -> Failure:
+        """With the FMU's log, and its own name for an input."""
+        if failure.kind is FailureKind.NOT_WHOLE:
+            failure = replace(failure, detail=self.binding.input_channels[failure.index].name)
+        return replace(failure, log=tuple(self._log.lines))
+
+    def _encoded(self, name: str) -> bytes:
+        return self._names.setdefault(name, self.spelt(name).encode())
