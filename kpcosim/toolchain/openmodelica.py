@@ -6,24 +6,24 @@ import math
 import os
 import re
 import shutil
-import signal
-import subprocess
-import sys
-import tempfile
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from kpcosim.errors import BuildError, InputError
 from kpcosim.numerics.cache import cached
+from kpcosim.numerics.processes import ChildDiedError, ChildStalledError, Worker
+from kpcosim.toolchain import openmodelica_client as client
 from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource, read
+
+T = TypeVar("T")
 
 TIMEOUT_VARIABLE = "KPCOSIM_OMC_TIMEOUT"
 _DEFAULT_TIMEOUT = 900.0
 
-_CLIENT = Path(__file__).with_name("openmodelica_client.py")
 _WARNINGS = "warnings.json"
 _IDENTIFIER = r"""(?:[A-Za-z_][A-Za-z0-9_]*|'[^'"\\\x00-\x1f]+')"""
 _CLASS_NAME = re.compile(rf"{_IDENTIFIER}(?:\.{_IDENTIFIER})*")
@@ -47,19 +47,26 @@ def export(source: ModelicaSource) -> Path:
             f"{source.model!r} is no name of a Modelica class. Write it as 'Model' or "
             "'Package.Model'."
         )
-    content = [*source.content(), *_resources(source), _CLIENT.read_bytes()]
+    content = [*source.content(), *_resources(source), Path(client.__file__).read_bytes()]
     omc = _require_omc()
     name = _file_name(source.model)
+    # Libraries come first, or omc would look among its own for what the model uses.
+    files = [root / PACKAGE_FILE if root.is_dir() else root for root in reversed(source.roots())]
 
     def build(entry: Path) -> None:
-        with tempfile.TemporaryDirectory(prefix="kpcosim-", ignore_cleanup_errors=True) as scratch:
-            messages = _build(omc, source, Path(scratch))
-            _require_fmu(Path(scratch, f"{name}.fmu"), messages)
-            shutil.move(Path(scratch, f"{name}.fmu"), entry)
+        fmu = worker.folder / f"{name}.fmu"
+        failed, messages = _ask(worker, partial(client.build, omc, files, source.model, fmu))
+        if failed:
+            raise _failure(source.model, failed, messages)
+        _require_fmu(fmu, messages)
+        shutil.move(fmu, entry)
         (entry / _WARNINGS).write_text(json.dumps(messages), encoding="utf-8")
 
-    version = _answer([str(omc), "--version"])
-    entry = cached("openmodelica", [version, *content], build)
+    with Worker(quiet=True) as worker:
+        version, said = _ask(worker, partial(client.version, omc))
+        if not version:
+            raise BuildError(f"'{omc} --version' gave no answer. {_WAY_ROUND}\n{said}".rstrip())
+        entry = cached("openmodelica", [version, *content], build)
     for message in json.loads((entry / _WARNINGS).read_bytes()):
         warnings.warn(f"OpenModelica, on {source.model}: {message}", stacklevel=2)
     return entry / f"{name}.fmu"
@@ -90,25 +97,6 @@ def _resources(source: ModelicaSource) -> Iterator[str | bytes]:
                 yield from (file.relative_to(folder).as_posix(), read(file))
 
 
-def _build(omc: Path, source: ModelicaSource, scratch: Path) -> list[str]:
-    """Has omc write the FMU into `scratch`, and returns its warnings."""
-    # Libraries come first, or omc would look among its own for what the model uses.
-    files = [root / PACKAGE_FILE if root.is_dir() else root for root in reversed(source.roots())]
-    job = {
-        "home": str(omc.parents[1]),
-        "folder": scratch.as_posix(),
-        "files": [file.as_posix() for file in files],
-        "model": source.model,
-        "name": _file_name(source.model),
-    }
-    # OMPython's log and omc's port file go to the temporary folder, so make that ours.
-    environment = os.environ | dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(scratch))
-    outcome = json.loads(_answer([sys.executable, "-P", str(_CLIENT)], job, environment))
-    if outcome["failed"]:
-        raise _failure(source.model, outcome["failed"], outcome["messages"])
-    return list(outcome["messages"])
-
-
 def _failure(model: str, stage: str, messages: Sequence[str]) -> InputError | BuildError:
     said = "\n".join(messages).strip()
     if stage in ("load", "build") and said and not _TOOL_FAULT.search(said):
@@ -132,55 +120,18 @@ def _timeout() -> float:
     with contextlib.suppress(ValueError):
         seconds = float(text or _DEFAULT_TIMEOUT)
         if seconds > 0 and math.isfinite(seconds):
-            return min(seconds, 1e6)  # longer waits overflow on some platforms
+            return seconds
     raise InputError(f"{TIMEOUT_VARIABLE} is {text!r}. Set it to a number of seconds above zero.")
 
 
-def _answer(
-    command: Sequence[str],
-    job: object = None,
-    environment: dict[str, str] | None = None,
-) -> str:
-    """The first line that a command prints. It is then ended, with all that it has started."""
+def _ask(worker: Worker, job: Callable[[], T]) -> T:
     timeout = _timeout()
-    with tempfile.TemporaryFile() as errors, ThreadPoolExecutor(1) as reader:
-        try:
-            process = subprocess.Popen(
-                command,
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=errors,
-                env=environment,
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise BuildError(f"{command[0]} cannot be started: {error}. {_WAY_ROUND}") from error
-        with process:
-            assert process.stdin and process.stdout
-            try:
-                if job is not None:
-                    with contextlib.suppress(BrokenPipeError):
-                        process.stdin.write(json.dumps(job).encode() + b"\n")
-                line = reader.submit(process.stdout.readline).result(timeout)
-            except TimeoutError:
-                raise BuildError(
-                    f"omc did not finish in {timeout:g} s, and was stopped. If the model needs "
-                    f"longer, set {TIMEOUT_VARIABLE} to more seconds. {_WAY_ROUND}"
-                ) from None
-            finally:
-                _end_with_descendants(process.pid)
-        if not line.strip():
-            errors.seek(0)
-            said = errors.read().decode(errors="replace")[-2000:]
-            raise BuildError(f"'{' '.join(command)}' gave no answer. {_WAY_ROUND}\n{said}".rstrip())
-    return line.decode(errors="replace").strip()
-
-
-def _end_with_descendants(pid: int) -> None:
-    if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True)
-    else:
-        # macOS answers with PermissionError for a group that holds only zombies.
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(pid, signal.SIGKILL)
+    try:
+        return worker.call(job, timeout)
+    except ChildStalledError:
+        raise BuildError(
+            f"omc did not finish in {timeout:g} s, and was stopped. If the model needs longer, set "
+            f"{TIMEOUT_VARIABLE} to more seconds. {_WAY_ROUND}"
+        ) from None
+    except (ChildDiedError, ImportError, OSError) as error:
+        raise BuildError(f"omc cannot be started or spoken to: {error}. {_WAY_ROUND}") from error

@@ -1,27 +1,19 @@
-"""The child process that talks to omc through OMPython.
+"""What a worker process does to talk to omc through OMPython.
 
 OMPython waits for a reply without limit, also from an omc that has died, and has no way to close
 a session. In a process of its own it can be ended at any moment, with all that it started.
-
-The first line of standard input is the job, and the end of that input means that the parent is
-gone. The one line of standard output is the outcome. Both are JSON.
 """
 
-import contextlib
-import json
 import logging
-import os
 import re
-import shutil
-import sys
+import subprocess
 import threading
 import time
+from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any
-
-import psutil
-from OMPython import OMCSessionLocal, OMSessionException
+from typing import Any, NamedTuple
 
 # Without these, each co-simulation step of the FMU is one explicit Euler step.
 OPTIONS = ("--fmiFlags=s:cvode", "--fmuRuntimeDepends=modelica")
@@ -33,6 +25,8 @@ _ERROR = re.compile(
     re.MULTILINE,
 )
 _WARNING = re.compile(r"\[OMC log for .*?\]: \[\w+:warning:\d+\] (.*)", re.DOTALL)
+
+_sessions: list[Any] = []  # a session's destructor would end omc, which then looks like a crash
 
 
 class _Warnings(logging.Handler):
@@ -46,39 +40,63 @@ class _Warnings(logging.Handler):
             self.messages.append(_repaired(found[1]) if (found := _WARNING.match(text)) else text)
 
 
-def _build(job: dict[str, Any], sessions: list[Any]) -> dict[str, Any]:
-    """`failed` names the stage that omc refused, and is empty after a build."""
-    warnings = _Warnings()
-    logging.getLogger("OMPython").addHandler(warnings)
-    stage, earlier = "start", 0
-    try:
-        session = OMCSessionLocal(omhome=job["home"])
-        sessions.append(session)  # its destructor would end omc, which then looks like a crash
-        for stage, expression in _requests(job):
-            earlier = len(warnings.messages)  # an exception repeats the warnings of its own call
-            if session.sendExpression(expression, parsed=False).strip() in ("false", '""', ""):
-                return {"failed": stage, "messages": warnings.messages}
-    except OMSessionException as error:
-        return {"failed": stage, "messages": warnings.messages[:earlier] + _errors(str(error))}
-    except Exception as error:  # in a thread it would go unseen, and the parent would wait
-        return {"failed": "start", "messages": [repr(error)]}
-    return {"failed": "", "messages": warnings.messages}
+class OmcAnswer(NamedTuple):
+    failed: str
+    """The stage that omc refused. It is empty after a build."""
+
+    messages: list[str]
 
 
-def _requests(job: dict[str, Any]) -> list[tuple[str, str]]:
+def version(omc: Path) -> tuple[str, str]:
+    """The first line of `omc --version`, and its errors."""
+    done = subprocess.run([omc, "--version"], capture_output=True, text=True, errors="replace")
+    return done.stdout.partition("\n")[0].strip(), done.stderr[-2000:]
+
+
+def build(omc: Path, files: Sequence[Path], model: str, fmu: Path) -> OmcAnswer:
+    """`fmu` lies in this process's temporary folder, where OMPython writes omc's log."""
+    # Here, as an error in a thread would go unseen.
+    import_module("OMPython")
+    answers: SimpleQueue[OmcAnswer] = SimpleQueue()
+    for task in (
+        lambda: answers.put(_converse(omc, files, model, fmu)),
+        lambda: answers.put(_crash(fmu.parent)),
+    ):
+        threading.Thread(target=task, daemon=True).start()
+    return answers.get()
+
+
+def _converse(omc: Path, files: Sequence[Path], model: str, fmu: Path) -> OmcAnswer:
+    from OMPython import OMCSessionLocal, OMSessionException
+
     def quoted(text: str) -> str:
         return f'"{OMCSessionLocal.escape_str(text)}"'
 
     export = (
-        f'buildModelFMU({job["model"]}, version="2.0", fmuType="me_cs", '
-        f"fileNamePrefix={quoted(job['name'])}, includeResources=true)"
+        f'buildModelFMU({model}, version="2.0", fmuType="me_cs", '
+        f"fileNamePrefix={quoted(fmu.stem)}, includeResources=true)"
     )
-    return [
-        ("start", f"cd({quoted(job['folder'])})"),
+    requests = [
+        ("start", f"cd({quoted(fmu.parent.as_posix())})"),
         *(("options", f"setCommandLineOptions({quoted(option)})") for option in OPTIONS),
-        *(("load", f"loadFile({quoted(file)})") for file in job["files"]),
+        *(("load", f"loadFile({quoted(file.as_posix())})") for file in files),
         ("build", export),
     ]
+    warnings = _Warnings()
+    logging.getLogger("OMPython").addHandler(warnings)
+    stage, earlier = "start", 0
+    try:
+        session = OMCSessionLocal(omhome=str(omc.parents[1]))
+        _sessions.append(session)
+        for stage, expression in requests:
+            earlier = len(warnings.messages)  # an exception repeats the warnings of its own call
+            if session.sendExpression(expression, parsed=False).strip() in ("false", '""', ""):
+                return OmcAnswer(stage, warnings.messages)
+    except OMSessionException as error:
+        return OmcAnswer(stage, warnings.messages[:earlier] + _errors(str(error)))
+    except Exception as error:  # in a thread it would go unseen, and the parent would wait
+        return OmcAnswer("start", [repr(error)])
+    return OmcAnswer("", warnings.messages)
 
 
 def _errors(text: str) -> list[str]:
@@ -100,35 +118,12 @@ def _repaired(message: str) -> str:
         return message
 
 
-def _crash(folder: Path) -> dict[str, Any]:
+def _crash(folder: Path) -> OmcAnswer:
     """Waits for omc to end, which it never does unasked unless it has crashed."""
+    import psutil
+
     while not (children := psutil.Process().children()):
         time.sleep(0.02)
     code = children[0].wait()
     logs = [log.read_text("utf-8", "replace") for log in folder.glob("openmodelica.*.log")]
-    return {"failed": "crash", "messages": [f"exit code {code}", *(s[-2000:] for s in logs)]}
-
-
-def main() -> None:
-    job = json.loads(sys.stdin.readline())
-    folder = Path(job["folder"])
-    sessions: list[Any] = []
-    outcomes: SimpleQueue[dict[str, Any]] = SimpleQueue()
-    for task in (
-        lambda: outcomes.put(_build(job, sessions)),
-        lambda: outcomes.put(_crash(folder)),
-        lambda: print(json.dumps(outcomes.get()), flush=True),
-    ):
-        threading.Thread(target=task, daemon=True).start()
-
-    # The parent ends this process once it has the outcome. Past here it was itself killed.
-    sys.stdin.read()
-    for process in psutil.Process().children(recursive=True):
-        with contextlib.suppress(psutil.NoSuchProcess):
-            process.kill()
-    shutil.rmtree(folder, ignore_errors=True)
-    os._exit(1)
-
-
-if __name__ == "__main__":
-    main()
+    return OmcAnswer("crash", [f"exit code {code}", *(log[-2000:] for log in logs)])

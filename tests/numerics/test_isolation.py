@@ -1,13 +1,25 @@
 """The child process that a foreign FMU runs in."""
 
+import importlib
 import os
+import sys
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
-from kpcosim.errors import InputError
-from kpcosim.numerics.isolation import SharedArray, death, isolated
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.numerics import isolation
+from kpcosim.numerics.isolation import SharedArray, isolated
+from kpcosim.numerics.processes import ChildDiedError
+
+
+@pytest.fixture(autouse=True, params=["fork"] * isolation.CAN_FORK + ["worker"])
+def way(request, monkeypatch):
+    monkeypatch.setattr(isolation, "CAN_FORK", request.param == "fork")
+    yield request.param
+    isolation.workers.stop_idle()
 
 
 def test_an_error_in_the_child_is_raised_in_the_parent():
@@ -49,7 +61,30 @@ def test_ctrl_c_leaves_no_child():
         os.kill(int(shared.array[0]), 0)
 
 
+def test_a_worker_is_used_again_until_a_job_fails(way):
+    first, second = isolated(os.getpid, 60), isolated(os.getpid, 60)
+    assert (first == second) == (way == "worker")
+    with pytest.raises(SimulationError, match=r"crashed its process \(exit code 3\)"):
+        isolated(lambda: os._exit(3), 60)
+    with pytest.raises(SimulationError, match=r"no progress for 0\.1 s"):
+        isolated(lambda: time.sleep(600), 0.1)
+    assert isolated(os.getpid, 60) not in (first, os.getpid())
+
+
+def test_a_job_sees_the_users_code_folder_and_environment_as_they_are_now(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    for gain in ("1", "22"):
+        (tmp_path / "edited_law.py").write_text(f"def gain():\n    return {gain}\n")
+        monkeypatch.delitem(sys.modules, "edited_law", raising=False)
+        importlib.invalidate_caches()
+        law = importlib.import_module("edited_law")
+        (tmp_path / gain).mkdir()
+        monkeypatch.chdir(tmp_path / gain)
+        monkeypatch.setenv("GAIN", gain)
+        seen = isolated(lambda law=law: (law.gain(), Path.cwd().name, os.environ["GAIN"]), 60)
+        assert seen == (int(gain), gain, gain)
+
+
 def test_any_death_has_a_name():
-    assert [death(code) for code in (-11, -40, 3, 0xC0000005)] == [
-        *("signal SIGSEGV", "signal 40", "exit code 3", "exit code 0xc0000005")
-    ]
+    names = [str(ChildDiedError(code)) for code in (-11, -40, 3, 0xC0000005)]
+    assert names == ["signal SIGSEGV", "signal 40", "exit code 3", "exit code 0xc0000005"]

@@ -7,10 +7,9 @@ from itertools import combinations
 from numbers import Integral
 from typing import Any
 
-from kpcosim.errors import InputError
+from kpcosim.errors import InputError, KeyProblem
 from kpcosim.scenario.overrides import key_parts
 from kpcosim.scenario.reading import Scenario
-from kpcosim.scenario.values import KeyProblem
 from kpcosim.studies.sweep.tolerances import Drawn, nominal_value
 from kpcosim.studies.sweep.values import MOST_CASES, Tolerance, parse_values
 

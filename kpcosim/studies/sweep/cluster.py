@@ -3,15 +3,14 @@
 import contextlib
 import logging
 import time
-import uuid
 import warnings
-from collections.abc import Iterator
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
 from kpcosim.errors import InputError, KpcosimError
-from kpcosim.studies.sweep import station
+from kpcosim.studies.sweep import workers
+from kpcosim.studies.sweep.dispatch import Dispatcher
 from kpcosim.studies.sweep.jobs import Contents, Job
-from kpcosim.studies.sweep.runners import Pending, Runner
 
 CONNECT_SECONDS = 10.0
 # A batch system may take a while to start a cluster's workers, or to replace them.
@@ -20,17 +19,16 @@ EMPTY_SECONDS = 600.0
 _RECOUNT_SECONDS = 1.0
 
 
-class _ClusterRunner:
-    def __init__(self, client: Any, sweep: str) -> None:
-        self._client, self._sweep = client, sweep
+class ClusterDispatcher(Dispatcher):
+    def __init__(self, address: str) -> None:
+        self._client = _connect(address)
+        super().__init__(self._client)
         self._shipped: dict[str, Any] = {}
         self._threads, self._counted, self._manned = 0, -float("inf"), time.monotonic()
 
-    def submit(self, job: Job, contents: Contents, again: bool) -> Pending:
-        files = {parcel.sha256: self._ship(parcel.sha256, contents) for parcel in job.kit.parcels}
-        return cast(
-            Pending, self._client.submit(station.attend, self._sweep, job, files, pure=False)
-        )
+    def submit(self, job: Job, values: Mapping[str, Any], contents: Contents, again: bool) -> Any:
+        files = {path: self._ship(path, data) for path, data in contents.items()}
+        return self._client.submit(workers.run_job, self.sweep, job, values, files, pure=False)
 
     def capacity(self) -> int:
         now = time.monotonic()
@@ -42,39 +40,29 @@ class _ClusterRunner:
             raise KpcosimError(f"The scheduler has had no worker for {EMPTY_SECONDS:g} s.")
         return self._threads
 
-    def _ship(self, sha256: str, contents: Contents) -> Any:
+    def close(self) -> None:
+        with contextlib.suppress(Exception):  # a worker that is not told stops once it is idle
+            if self._client.status == "running":
+                self._client.run(
+                    workers.finish, self.sweep, on_error="ignore", callback_timeout=CONNECT_SECONDS
+                )
+        # Without the traceback that Dask logs if it was trying to reach a lost scheduler.
+        logger = logging.getLogger("distributed.client")
+        disabled, logger.disabled = logger.disabled, True
+        try:
+            with contextlib.suppress(Exception):
+                self._client.close(timeout=CONNECT_SECONDS)
+        finally:
+            logger.disabled = disabled
+
+    def _ship(self, path: str, data: bytes) -> Any:
         """As a task and not scattered, so that the scheduler has it if its workers all die."""
-        if sha256 not in self._shipped:
+        if path not in self._shipped:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                name = f"file-{self._sweep}{sha256}"
-                self._shipped[sha256] = self._client.submit(bytes, contents[sha256], key=name)
-        return self._shipped[sha256]
-
-
-@contextlib.contextmanager
-def on_cluster(address: str) -> Iterator[Runner]:
-    client, sweep = _connect(address), uuid.uuid4().hex
-    try:
-        yield _ClusterRunner(client, sweep)
-    finally:
-        with contextlib.suppress(Exception):  # a worker that is not told stops once it is idle
-            if client.status == "running":
-                client.run(
-                    station.finish, sweep, on_error="ignore", callback_timeout=CONNECT_SECONDS
-                )
-        _close(client)
-
-
-def _close(client: Any) -> None:
-    """Without the traceback that Dask logs if it was trying to reach a lost scheduler."""
-    logger = logging.getLogger("distributed.client")
-    disabled, logger.disabled = logger.disabled, True
-    try:
-        with contextlib.suppress(Exception):
-            client.close(timeout=CONNECT_SECONDS)
-    finally:
-        logger.disabled = disabled
+                name = f"file-{self.sweep}{path}"
+                self._shipped[path] = self._client.submit(bytes, data, key=name)
+        return self._shipped[path]
 
 
 def _connect(address: str) -> Any:

@@ -2,19 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import closing
 from pathlib import Path
 
 from kpcosim.errors import KpcosimError
 from kpcosim.protocols import Progress
 from kpcosim.studies.provenance import resolved_scenario, signal_units
 from kpcosim.studies.sweep import periods
-from kpcosim.studies.sweep.dispatch import dispatch
+from kpcosim.studies.sweep.dispatch import Dispatcher
 from kpcosim.studies.sweep.jobs import Row
 from kpcosim.studies.sweep.journal import JOURNAL, Journal
-from kpcosim.studies.sweep.planning import Plan, Task
+from kpcosim.studies.sweep.planning import Plan
 from kpcosim.studies.sweep.result import SweepResult
-from kpcosim.studies.sweep.runners import Runner
 from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import table
 
@@ -23,36 +22,33 @@ _MOST_WARNINGS = 5
 
 def conduct(
     plan: Plan,
-    open_runner: Callable[[], AbstractContextManager[Runner]],
+    connect: Callable[[], Dispatcher],
     folder: Path | None,
     progress: Progress,
 ) -> SweepResult:
     """Run what the folder's journal lacks. Ctrl-C or a breakdown is in the summary, not raised."""
     curves = periods.curves(plan)
-    tasks = {task.identity: task for task in (*plan.tasks.values(), *(c.margin for c in curves))}
+    jobs = {job.identity: job for job in (*plan.jobs.values(), *(c.margin for c in curves))}
     journal = Journal(folder) if folder else None
-    rows, others = journal.read(tasks) if journal else ({}, 0)
-    resumed = sum(task.identity in rows for task in plan.tasks.values())
-    missing = [task for task in tasks.values() if task.identity not in rows]
+    rows, others = journal.read(jobs) if journal else ({}, 0)
+    resumed = sum(job.identity in rows for job in plan.jobs.values())
+    missing = [job for job in jobs.values() if job.identity not in rows]
     failure, interrupted = None, False
 
-    def keep(task: Task, row: Row) -> None:
-        rows[task.identity] = row.compact()
-        if journal and row.final:
-            journal.append(task.identity, plan.cases.values(task.case), row)
-
     try:
-        with ExitStack() as stack:
-            if missing:
-                runner = stack.enter_context(open_runner())
+        if missing:
+            with closing(connect()) as dispatcher:
                 try:
-                    dispatch(plan, missing, runner, keep, progress)
+                    for job, row in dispatcher.rows(plan, missing, progress):
+                        rows[job.identity] = row.compact()
+                        if journal and row.final:
+                            journal.append(job.identity, plan.cases.values(job.case), row)
                 except KpcosimError as error:
                     failure = str(error)
     except KeyboardInterrupt:
         failure, interrupted = "Interrupted.", True
 
-    done = {case: rows[t.identity] for case, t in plan.tasks.items() if t.identity in rows}
+    done = {case: rows[job.identity] for case, job in plan.jobs.items() if job.identity in rows}
     done = dict(sorted((done | plan.refused).items()))
     if failure:
         failure += f" {len(done):,} of {len(plan.cases):,} cases are done."

@@ -17,17 +17,17 @@ from kpcosim.scenario.reading import read_scenario
 from kpcosim.scenario.setup import assemble
 from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
-from kpcosim.studies.sweep.jobs import Job, Parcel, Row
+from kpcosim.studies.sweep.jobs import Job, Row
 from kpcosim.toolchain.backends import BuiltFmu
 
 _folders: dict[str, Path] = {}
 _unpacking = ExitStack()
 
 
-def evaluate(job: Job, paths: Mapping[Parcel, Path], folder: Path, progress: Progress) -> Row:
-    """Whatever goes wrong is a row. `paths` lie in `folder`, as the temporary files do."""
+def evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progress) -> Row:
+    """Whatever goes wrong is a row. The job's files lie in `folder`, as the temporary files do."""
     try:
-        row = _evaluate(job, paths, progress)
+        row = _evaluate(job, values, folder, progress)
     except InputError as error:
         row = invalid(error, "scenario")
     except SimulationError as error:
@@ -50,16 +50,16 @@ def invalid(error: Exception, origin: str) -> Row:
     return Row("failed", f"Invalid: {' '.join(problems)}")
 
 
-def _evaluate(job: Job, paths: Mapping[Parcel, Path], progress: Progress) -> Row:
-    kit = job.kit
+def _evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progress) -> Row:
+    inputs = job.inputs
     scenario = replace(
-        read_scenario(kit.document, job.values),
-        moved={written: paths[parcel] for written, parcel in kit.files.items()},
-        built=BuiltFmu(paths[kit.built], kit.backend or "") if kit.built else None,
+        read_scenario(inputs.document, values),
+        moved={written: folder / path for written, path in inputs.moved.items()},
+        built=BuiltFmu(folder / inputs.built, inputs.backend or "") if inputs.built else None,
     )
-    with_fmu = kit.runs != ("surrogate",)
+    with_fmu = inputs.runs != ("surrogate",)
     with open_bench(assemble(scenario), with_fmu=with_fmu, unpack=_kept_unpacked) as bench:
-        return _margin(bench) if job.margin else _row(compare(bench, kit.runs, None, progress))
+        return _margin(bench) if job.margin else _row(compare(bench, inputs.runs, None, progress))
 
 
 def _kept_unpacked(description: Description) -> AbstractContextManager[Path]:

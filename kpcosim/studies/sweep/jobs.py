@@ -8,42 +8,40 @@ from typing import Any
 from kpcosim import __version__
 
 Contents = Mapping[str, bytes]
-"""What files hold, by their hashes."""
+"""Files that a worker cannot be assumed to see, each by the path `HASH/NAME` that it gets there."""
 
 
 @dataclass(frozen=True)
-class Parcel:
-    """A file that a worker needs, and cannot be assumed to see."""
-
-    name: str
-    sha256: str
-
-
-@dataclass(frozen=True)
-class Kit:
-    """What the cases with one FMU and one set of profiles share."""
+class JobInputs:
+    """What the cases with one FMU and one set of files share."""
 
     document: dict[str, Any]
     runs: tuple[str, ...]
-    files: dict[str, Parcel]
-    """By the paths that the scenario has for them."""
+    moved: dict[str, str]
+    """For each file that the scenario names, its path in the `Contents`."""
 
-    built: Parcel | None
-    """The FMU, if it was built from Modelica."""
+    built: str | None
+    """The path there of the FMU, if it was built from Modelica."""
 
     backend: str | None
     version: str = __version__
 
     @property
-    def parcels(self) -> list[Parcel]:
-        return [*self.files.values(), *([self.built] if self.built else [])]
+    def files(self) -> list[str]:
+        return [*self.moved.values(), *filter(None, [self.built])]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Job:
-    kit: Kit
-    values: dict[str, Any]
+    """A case's work. Its values travel beside it, as they would be most of a large sweep's size."""
+
+    identity: str
+    """A hash of all that decides its row."""
+
+    case: int
+    inputs: JobInputs
     timeout: float
+    samples: float
     margin: bool = False
     """True to find the case's margin in place of making its runs."""
 

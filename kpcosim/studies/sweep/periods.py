@@ -9,10 +9,10 @@ import numpy as np
 
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.clock import slack
-from kpcosim.studies.sweep.jobs import Row
+from kpcosim.studies.sweep.jobs import Job, Row
 from kpcosim.studies.sweep.journal import MARGIN
 from kpcosim.studies.sweep.orders import fitted_order
-from kpcosim.studies.sweep.planning import Plan, Task
+from kpcosim.studies.sweep.planning import Plan
 from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve
 
 PERIOD = "sampling.period"
@@ -25,7 +25,7 @@ class Curve:
     """The valid cases that differ in δ alone."""
 
     periods: dict[int, float]
-    margin: Task
+    margin: Job
 
 
 def curves(plan: Plan) -> list[Curve]:
@@ -33,15 +33,15 @@ def curves(plan: Plan) -> list[Curve]:
     if PERIOD not in plan.cases.listed or plan.cases.drawn:
         return []
     groups: dict[tuple[int, ...], dict[int, float]] = defaultdict(dict)
-    for case in sorted(plan.tasks):
+    for case in sorted(plan.jobs):
         places = plan.cases.places(case)
         period = plan.cases.listed[PERIOD][places.pop(PERIOD)]
         groups[tuple(places.values())][case] = period
     found = []
     for periods in groups.values() if len(groups) <= _MOST_CURVES else ():
         # The search reaches a fixed way past the case's period, so it starts from the longest.
-        task = plan.tasks[max(periods, key=periods.__getitem__)]
-        found.append(Curve(periods, replace(task, identity=task.identity + MARGIN, margin=True)))
+        job = plan.jobs[max(periods, key=periods.__getitem__)]
+        found.append(Curve(periods, replace(job, identity=job.identity + MARGIN, margin=True)))
     return found
 
 
@@ -50,7 +50,7 @@ def describe(curve: Curve, plan: Plan, rows: Mapping[str, Row]) -> PeriodCurve:
     tables = plan.scenario.changed(values).tables
     searched = rows.get(curve.margin.identity, Row("failed")).figures
     margin = searched.get("first_unstable_period")
-    done = {case: rows[i] for case in curve.periods if (i := plan.tasks[case].identity) in rows}
+    done = {case: rows[i] for case in curve.periods if (i := plan.jobs[case].identity) in rows}
     periods = np.array([curve.periods[case] for case in done], dtype=float)
     orders: dict[str, dict[str, OrderFit | None]] = defaultdict(dict)
     for column in dict.fromkeys(name for row in done.values() for name in row.figures):

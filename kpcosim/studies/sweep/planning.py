@@ -1,10 +1,8 @@
 """From cases to jobs: each case is checked and named by a hash, and each FMU is built once."""
 
-import hashlib
 import json
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from kpcosim.errors import BuildError, InputError, KpcosimError
@@ -16,137 +14,104 @@ from kpcosim.scenario.setup import Setup, assemble
 from kpcosim.studies.provenance import FmuIdentity, fmu_identity
 from kpcosim.studies.sweep.cases import Cases
 from kpcosim.studies.sweep.evaluation import invalid
-from kpcosim.studies.sweep.jobs import Job, Kit, Parcel, Row
+from kpcosim.studies.sweep.jobs import Job, JobInputs, Row
 
 _TRIED_FIRST = 32
 
 
-@dataclass(frozen=True, slots=True)
-class Task:
-    identity: str
-    """A hash of all that decides its row."""
-
-    case: int
-    kit: Kit
-    timeout: float
-    samples: float
-    margin: bool = False
-
-
-@dataclass
 class Plan:
-    scenario: Scenario
-    cases: Cases
-    runs: tuple[str, ...]
-    tasks: dict[int, Task] = field(default_factory=dict)
-    refused: dict[int, Row] = field(default_factory=dict)
-    """Each case is in one of these two."""
+    """Each case is in `jobs` or in `refused`. Raises if none is valid, as with a misspelt key."""
 
-    contents: dict[str, bytes] = field(default_factory=dict)
-    fmus: list[FmuIdentity] = field(default_factory=list)
-    first: Setup | None = None
-    """Of one valid case."""
-
-    def job(self, task: Task) -> Job:
-        return Job(task.kit, self.cases.values(task.case), task.timeout, task.margin)
-
-
-def make_plan(scenario: Scenario, cases: Cases, runs: Sequence[str], progress: Progress) -> Plan:
-    """Raises if no case is valid, as with a misspelt key."""
-    planner = _Planner(Plan(scenario, cases, tuple(runs)), progress)
-    last = len(cases) - 1
-    spread = dict.fromkeys(i * last // (_TRIED_FIRST - 1) for i in range(_TRIED_FIRST))
-    for case in spread:
-        planner.add(case)
-    plan = planner.plan
-    # One complaint whatever the values: there is no need to hear it from all the others.
-    if plan.tasks or len({row.reason for row in plan.refused.values()}) > 1:
-        for case in range(len(cases)):
-            progress("checking the cases", case / len(cases))
-            if case not in spread:
-                planner.add(case)
-    if not plan.tasks:
-        assert planner.first_error
-        raise planner.first_error
-    return plan
-
-
-class _Planner:
-    def __init__(self, plan: Plan, progress: Progress) -> None:
-        self.plan, self.progress = plan, progress
-        self.first_error: KpcosimError | None = None
-        self._kits: dict[str, Kit] = {}
+    def __init__(
+        self, scenario: Scenario, cases: Cases, runs: Sequence[str], progress: Progress
+    ) -> None:
+        self.scenario, self.cases, self.runs = scenario, cases, tuple(runs)
+        self.jobs: dict[int, Job] = {}
+        self.refused: dict[int, Row] = {}
+        self.contents: dict[str, bytes] = {}
+        self.fmus: list[FmuIdentity] = []
+        self.first: Setup | None = None  # of one valid case
+        self._progress = progress
+        self._first_error: KpcosimError | None = None
+        self._inputs: dict[str, JobInputs] = {}
         self._unbuildable: dict[str, KpcosimError] = {}
-        self._parcels: dict[Path, Parcel] = {}
+        self._attached: dict[Path, str] = {}
 
-    def add(self, case: int) -> None:
-        plan = self.plan
+        last = len(cases) - 1
+        spread = dict.fromkeys(i * last // (_TRIED_FIRST - 1) for i in range(_TRIED_FIRST))
+        for case in spread:
+            self._add(case)
+        # One complaint whatever the values: there is no need to hear it from all the others.
+        if self.jobs or len({row.reason for row in self.refused.values()}) > 1:
+            for case in range(len(cases)):
+                progress("checking the cases", case / len(cases))
+                if case not in spread:
+                    self._add(case)
+        if self._first_error and not self.jobs:
+            raise self._first_error
+
+    def _add(self, case: int) -> None:
         try:
-            scenario = plan.scenario.changed(plan.cases.values(case))
-            kit = self._kit(scenario)
+            scenario = self.scenario.changed(self.cases.values(case))
+            inputs = self._shared_inputs(scenario)
         except (InputError, BuildError) as error:
-            self.first_error = self.first_error or error
+            self._first_error = self._first_error or error
             wrong = isinstance(error, InputError)
-            row = invalid(error, plan.scenario.origin) if wrong else Row("failed", str(error))
-            plan.refused[case] = row
+            row = invalid(error, self.scenario.origin) if wrong else Row("failed", str(error))
+            self.refused[case] = row
             return
         tables = scenario.tables
         stated = json.dumps(tables.model_dump(mode="json", exclude={"title"}), sort_keys=True)
-        identity = digest([kit.version, *kit.runs, stated, *(p.sha256 for p in kit.parcels)])[:32]
+        identity = digest([inputs.version, *inputs.runs, stated, *inputs.files])[:32]
         samples = tables.simulation.stop_time / tables.sampling.period
-        plan.tasks[case] = Task(identity, case, kit, tables.plant.timeout, samples)
+        self.jobs[case] = Job(identity, case, inputs, tables.plant.timeout, samples)
 
-    def _kit(self, scenario: Scenario) -> Kit:
+    def _shared_inputs(self, scenario: Scenario) -> JobInputs:
         plant = _plant_signature(scenario)
         if plant in self._unbuildable:
             raise self._unbuildable[plant].with_traceback(None)
-        signature = repr((plant, _named_files(scenario)))
-        if signature not in self._kits:
+        signature = repr((plant, scenario.named_files()))
+        if signature not in self._inputs:
             try:
-                self._kits[signature] = self._new_kit(scenario)
+                self._inputs[signature] = self._new_inputs(scenario)
             except (InputError, BuildError) as error:
-                of_the_model = str(error).startswith(f"{scenario.origin}: plant.modelica: ")
+                of_the_model = getattr(error.__cause__, "key", None) == "plant.modelica"
                 if of_the_model or isinstance(error, BuildError):
                     self._unbuildable[plant] = error
                 raise
-        return self._kits[signature]
+        return self._inputs[signature]
 
-    def _new_kit(self, scenario: Scenario) -> Kit:
-        plan = self.plan
-        self.progress("building the plant", 0.0)
+    def _new_inputs(self, scenario: Scenario) -> JobInputs:
+        self._progress("building the plant", 0.0)
         setup = assemble(scenario)
         file = setup.foreign
-        if file is None and plan.runs != ("surrogate",):
+        if file is None and self.runs != ("surrogate",):
             assert setup.model is not None
             with blaming(scenario.origin):
                 file = nominal_plant(scenario, setup.model, setup.start_state)
-        plan.first = plan.first or setup
-        if (identity := fmu_identity(file)) and identity not in plan.fmus:
-            plan.fmus.append(identity)
-        return Kit(
-            document=plan.scenario.document,
-            runs=plan.runs,
-            files={name: self._parcel(scenario.path(name)) for name in _named_files(scenario)},
-            built=self._parcel(file.description.path) if file and file.backend else None,
+        self.first = self.first or setup
+        if (identity := fmu_identity(file)) and identity not in self.fmus:
+            self.fmus.append(identity)
+        # The plant's Modelica is read by the build alone.
+        read = [name for name in scenario.named_files() if name != scenario.tables.plant.modelica]
+        return JobInputs(
+            document=self.scenario.document,
+            runs=self.runs,
+            moved={name: self._attach(scenario.path(name)) for name in read},
+            built=self._attach(file.description.path) if file and file.backend else None,
             backend=file.backend if file else None,
         )
 
-    def _parcel(self, path: Path) -> Parcel:
+    def _attach(self, path: Path) -> str:
         """Read once, so that a file which changes during the sweep does not change the sweep."""
-        if path not in self._parcels:
+        if path not in self._attached:
             try:
                 data = path.read_bytes()
             except OSError as error:
                 raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
-            parcel = self._parcels[path] = Parcel(path.name, hashlib.sha256(data).hexdigest())
-            self.plan.contents[parcel.sha256] = data
-        return self._parcels[path]
-
-
-def _named_files(scenario: Scenario) -> list[str]:
-    """Those that a run reads. Modelica files are read by the build alone."""
-    fmu, profiles = scenario.tables.plant.fmu, scenario.tables.profiles or []
-    return [*([] if fmu is None else [fmu]), *(profile.file for profile in profiles)]
+            self._attached[path] = f"{digest([data])[:32]}/{path.name}"
+            self.contents[self._attached[path]] = data
+        return self._attached[path]
 
 
 def _plant_signature(scenario: Scenario) -> str:

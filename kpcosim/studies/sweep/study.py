@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,11 +14,11 @@ from kpcosim.scenario.reading import ScenarioSource, read_scenario
 from kpcosim.studies.procedure import deliver
 from kpcosim.studies.run.comparison import RUNS, chosen_runs
 from kpcosim.studies.sweep.cases import cases_of, whole_number
-from kpcosim.studies.sweep.cluster import on_cluster
+from kpcosim.studies.sweep.cluster import ClusterDispatcher
 from kpcosim.studies.sweep.conducting import conduct
-from kpcosim.studies.sweep.planning import make_plan
+from kpcosim.studies.sweep.dispatch import Dispatcher, LocalDispatcher
+from kpcosim.studies.sweep.planning import Plan
 from kpcosim.studies.sweep.result import SweepResult
-from kpcosim.studies.sweep.runners import Runner, on_executor, on_this_machine
 
 _MOST_WORKERS = 1024
 
@@ -56,29 +55,29 @@ def sweep(
 
     A case that diverges or fails is a row with its reason, and the sweep is still `completed`.
     """
-    names, open_runner = chosen_runs(runs), _runner(workers, scheduler, executor)
+    names, connect = chosen_runs(runs), _dispatcher(workers, scheduler, executor)
     read = read_scenario(scenario, overrides)
     cases = cases_of(read, vary, draws, seed)
     folder = None if out is None else Path(out)
     if folder:
         check_writable(folder)
     progress = progress or no_progress
-    plan = make_plan(read, cases, names, progress)
-    return deliver(conduct(plan, open_runner, folder, progress), out, progress)
+    plan = Plan(read, cases, names, progress)
+    return deliver(conduct(plan, connect, folder, progress), out, progress)
 
 
-def _runner(
+def _dispatcher(
     workers: int | None, scheduler: str | None, executor: Executor | None
-) -> Callable[[], AbstractContextManager[Runner]]:
+) -> Callable[[], Dispatcher]:
     places = {"workers": workers, "scheduler": scheduler, "executor": executor}
     if len(given := [name for name, value in places.items() if value is not None]) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run. Give one of them.")
     if scheduler is not None:
-        return partial(on_cluster, scheduler)
+        return partial(ClusterDispatcher, scheduler)
     if executor is not None:
         if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
             raise InputError("executor must be an instance of a concurrent.futures executor.")
-        return partial(on_executor, executor)
+        return partial(Dispatcher, executor)
     if workers is not None and whole_number("workers", workers, 1) > _MOST_WORKERS:
         raise InputError(f"workers is {workers}, over the limit of {_MOST_WORKERS}. Write fewer.")
-    return partial(on_this_machine, workers)
+    return partial(LocalDispatcher, workers)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.errors import InputError
+from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.variables import Catalogue
+from kpcosim.keys import shown
 from kpcosim.scenario.overrides import get, key_parts
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.setup import assemble
-from kpcosim.scenario.values import KeyProblem, shown
 from kpcosim.signals import Matrix
 
 _COUNTS = {"nodes", "lines", "links", "substeps", "seed", "bits", "carrier_periods", "format"}

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from kpcosim.errors import KeyProblem
+from kpcosim.keys import shown
 from kpcosim.scenario.overrides import parse_value, plain
-from kpcosim.scenario.values import KeyProblem, shown
 
 MOST_CASES = 100_000
 

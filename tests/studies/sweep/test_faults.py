@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import kpcosim
-from kpcosim.studies.sweep import station, worker
+from kpcosim.numerics import processes
 from tests.fmi.faulty import faulty_fmu
 from tests.studies.sweep.support import filter_scenario, journal_ids
 
@@ -44,21 +44,19 @@ def test_a_worker_that_dies_or_stalls(tmp_path, scratch, monkeypatch):
     # By the case's R: the signals that its first and its second worker get.
     blows = {0.1: [signal.SIGKILL], 0.2: [signal.SIGTERM] * 2, 0.3: [signal.SIGSTOP]}
 
-    class Struck(worker.Worker):
-        def work(self, job, contents):
-            due = blows[job.values["plant.parameters.R"]]
-            with monkeypatch.context() as patch:
-                if due:
-                    self._process.send_signal(due.pop())
-                    patch.setattr(worker, "GRACE_SECONDS", 0.5 - job.timeout)
-                return super().work(job, contents)
+    class Struck(processes.Worker):
+        def call(self, job, timeout):
+            if due := blows[job.args[1]["plant.parameters.R"]]:
+                blow = due.pop()
+                return super().call(lambda: signal.raise_signal(blow), 0.5)
+            return super().call(job, timeout)
 
-    monkeypatch.setattr(station, "Worker", Struck)
+    monkeypatch.setattr(processes, "Worker", Struck)
     scenario, vary = filter_scenario(faulty_fmu(tmp_path)), {"plant.parameters.R": list(blows)}
     rows = kpcosim.sweep(scenario, vary, runs="sampled", workers=1).cases
     assert rows["status"].tolist() == ["completed", "failed", "failed"]
     assert rows["reason"][1] == "The case crashed its process (signal SIGTERM)."
-    assert rows["reason"][2].startswith("The case made no progress for 0.5 s")
+    assert rows["reason"][2].startswith("The case made no progress for 330 s")
 
 
 def test_a_broken_executor_fails_the_sweep_and_no_case(tmp_path, scratch):
@@ -76,5 +74,5 @@ def test_a_worker_that_cannot_start_says_why(tmp_path, scratch, monkeypatch):
     (tmp_path / "casadi.py").write_text("raise ImportError('a broken installation')")
     monkeypatch.syspath_prepend(tmp_path)
     scenario, vary = filter_scenario(faulty_fmu(tmp_path)), {"plant.parameters.R": "0.1"}
-    with pytest.warns(RuntimeWarning, match="(?s)could not start.*a broken installation"):
+    with pytest.warns(RuntimeWarning, match="(?s)broke down.*a broken installation"):
         assert kpcosim.sweep(scenario, vary).cases.empty

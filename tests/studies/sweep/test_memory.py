@@ -23,4 +23,4 @@ def test_a_worker_does_not_grow_on_the_openmodelica_fmu(scratch):
     assert set(result.cases["status"]) == {"completed"}
     memory, files = np.array(list(seen.values())).T
     assert memory[-1] - memory[0] < 1e6
-    assert files.max() <= 5  # its log, the FMU, that unpacked, and the run in hand
+    assert files.max() <= 3  # the FMU, that unpacked, and the run in hand

@@ -4,14 +4,15 @@ import os
 import signal
 import subprocess
 import sys
-from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 import pytest
 
 import kpcosim
+from kpcosim.numerics import processes
 from kpcosim.scenario.reading import read_scenario
-from kpcosim.studies.sweep import planning, station
+from kpcosim.studies.sweep import planning
 from kpcosim.studies.sweep.cases import cases_of
 from kpcosim.studies.sweep.journal import JOURNAL
 from tests.fmi.faulty import faulty_fmu
@@ -92,7 +93,7 @@ def test_a_finished_sweep_is_not_run_again(tmp_path, scratch, monkeypatch):
     rows, saved = sweep(), (tmp_path / "out" / "sweep.csv").read_bytes()
     assert rows["plant.parameters.R"].between(0.05, 0.15).all()  # about the FMU's own 0.1
     assert rows["sampled.peak_deviation"].nunique() == 3
-    monkeypatch.delattr(station, "Worker")
+    monkeypatch.delattr(processes, "Worker")
     pd.testing.assert_frame_equal(sweep(), rows, check_exact=True)
     assert (tmp_path / "out" / "sweep.csv").read_bytes() == saved
 
@@ -106,7 +107,7 @@ def test_all_that_decides_a_row_is_in_its_hash(tmp_path, monkeypatch):
     def identity(overrides=None, runs=("sampled",)):
         scenario = read_scenario(document, overrides)
         cases = cases_of(scenario, {"controller.K1": [2.0]}, 1, 0)
-        return planning.make_plan(scenario, cases, runs, lambda *_: None).tasks[0].identity
+        return planning.Plan(scenario, cases, runs, lambda *_: None).jobs[0].identity
 
     seen = [identity()]
     assert identity({"title": "Another", "controller.K1": 5.0}) == seen[0]
@@ -115,7 +116,6 @@ def test_all_that_decides_a_row_is_in_its_hash(tmp_path, monkeypatch):
     seen.append(identity())
     faulty_fmu(tmp_path, files={"resources/note": "another export"})
     seen.append(identity())
-    kit = planning.Kit
-    monkeypatch.setattr(planning, "Kit", lambda **parts: replace(kit(**parts), version="0"))
+    monkeypatch.setattr(planning, "JobInputs", partial(planning.JobInputs, version="0"))
     seen.append(identity())
     assert len(set(seen)) == len(seen)

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 
 import kpcosim
+from kpcosim.numerics import processes
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.run.comparison import RUNS
-from kpcosim.studies.sweep import planning, station
+from kpcosim.studies.sweep import planning
 from kpcosim.studies.sweep.cases import cases_of
 from kpcosim.toolchain import backends
 from tests.studies.sweep.support import SHORT
@@ -97,13 +98,13 @@ def test_the_drawn_values_in_the_table_are_those_that_ran(one_worker):
 def test_two_recycled_workers_give_the_rows_of_one(one_worker, scratch, monkeypatch):
     workers = []
 
-    class Counted(station.Worker):
-        def __init__(self):
-            super().__init__()
+    class Counted(processes.Worker):
+        def __init__(self, quiet):
+            super().__init__(quiet)
             workers.append(self)
 
-    monkeypatch.setattr(station, "Worker", Counted)
-    monkeypatch.setattr(station, "JOBS_PER_WORKER", 3)
+    monkeypatch.setattr(processes, "Worker", Counted)
+    monkeypatch.setattr(processes, "JOBS_PER_WORKER", 3)
     with ThreadPoolExecutor(2) as threads:
         pd.testing.assert_frame_equal(
             drawn_sweep(executor=threads).cases, one_worker, check_exact=True
@@ -131,10 +132,10 @@ def test_each_distinct_fmu_is_built_once(monkeypatch):
     ring, other = [[1, 2], [2, 3], [3, 4], [1, 4]], [[1, 2], [2, 3], [3, 4], [1, 3]]
     scenario = read_scenario("boost")
     vary = {"grid.inductance": "lin:1e-3:2e-3:50", "grid.lines": [ring, other]}
-    plan = planning.make_plan(scenario, cases_of(scenario, vary, 1, 0), RUNS, lambda *_: None)
+    plan = planning.Plan(scenario, cases_of(scenario, vary, 1, 0), RUNS, lambda *_: None)
     assert sorted(built) == sorted(tuple(map(tuple, lines)) for lines in (ring, other))
-    assert len(plan.tasks) == 100
-    assert plan.tasks[0].kit.built == plan.tasks[98].kit.built != plan.tasks[1].kit.built
+    assert len(plan.jobs) == 100
+    assert plan.jobs[0].inputs.built == plan.jobs[98].inputs.built != plan.jobs[1].inputs.built
 
 
 @pytest.mark.parametrize(
@@ -151,7 +152,7 @@ def test_each_distinct_fmu_is_built_once(monkeypatch):
     ],
 )
 def test_bad_input_runs_and_writes_nothing(vary, options, complaint, tmp_path, monkeypatch):
-    monkeypatch.delattr(station, "Worker")
+    monkeypatch.delattr(processes, "Worker")
     with pytest.raises(kpcosim.InputError, match=complaint):
         kpcosim.sweep("boost", vary, out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
