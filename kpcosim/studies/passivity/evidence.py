@@ -7,10 +7,11 @@ import numpy as np
 from kpcosim.analysis.dissipation_balance import balance
 from kpcosim.analysis.dissipation_samples import Indices, sample_count
 from kpcosim.analysis.dissipation_terms import Terms
+from kpcosim.errors import KeyProblem
+from kpcosim.keys import check_definite
 from kpcosim.plants.grid import Grid
 from kpcosim.report.result import Tables
 from kpcosim.scenario.setup import Setup
-from kpcosim.scenario.values import KeyProblem, check_definite
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.studies.passivity import loads as passivity_loads

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kpcosim import limits
 from kpcosim.analysis.merits import gaps
 from kpcosim.protocols import Controller, Progress
-from kpcosim.scenario import limits
 from kpcosim.scenario.bench import Bench
 from kpcosim.scenario.plans import Plan, ideal_plan, sampled_plan
 from kpcosim.scenario.stand import Stand
