@@ -29,13 +29,20 @@ def find_compiler() -> list[str] | None:
     """The command of `CC`, else of `cc`, else of the `ziglang` package."""
     if chosen := os.environ.get("CC", "").strip():
         command = [chosen] if shutil.which(chosen) else shlex.split(chosen, posix=os.name != "nt")
-        return command if shutil.which(command[0]) else None
+        return _for_any_cpu(command) if shutil.which(command[0]) else None
     for name in ("cc", "gcc", "clang"):
         if shutil.which(name):
             return [name]
     if importlib.util.find_spec("ziglang"):
-        return [sys.executable, "-m", "ziglang", "cc"]
+        return _for_any_cpu([sys.executable, "-m", "ziglang", "cc"])
     return None
+
+
+def _for_any_cpu(command: list[str]) -> list[str]:
+    """Zig tunes to the building CPU unless it is told otherwise, and an FMU travels."""
+    is_zig = any("zig" in Path(word).name for word in command if not word.startswith("-"))
+    is_told = any(word.startswith(("-mcpu", "-march")) for word in command)
+    return [*command, "-mcpu=baseline"] if is_zig and not is_told else command
 
 
 def require_compiler() -> list[str]:

@@ -1,6 +1,5 @@
 """`kpcosim.export`: the files, and how they do on the test vectors."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,16 +18,14 @@ from kpcosim.scenario.bench import Bench, open_bench
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix
+from kpcosim.studies.export.definition import define, units_of
 from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay, SinglePrecisionLoop
 from kpcosim.studies.export.vectors import Vectors, record_vectors, run_every_sample
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import resolved_scenario
 from kpcosim.toolchain.controller import c_source, replays
-from kpcosim.toolchain.controller.definition import Definition
 from kpcosim.toolchain.controller.fmu import controller_fmu
 from kpcosim.toolchain.controller.linked import linked_controller
-from kpcosim.toolchain.fmu_archive import identifier
-from kpcosim.units import SIGNAL_UNITS
 
 _SHARE_OF_SWING = 0.01  # how far u may be off in single precision
 _ROUND_OFF = {"double": 1e-9, "single": 1e-6}  # of the size of u; less is never asked
@@ -85,7 +82,7 @@ def _exported(setup: Setup, to: str, precision: str, out: Path, progress: Progre
     with open_bench(setup) as bench:
         vectors = record_vectors(bench, controller, lambda done: progress("test vectors", done))
         progress("replaying", 0.0)
-        definition = _definition(setup, controller, precision, vectors.rows[0])
+        definition = define(setup, controller, precision, vectors.rows[0])
         columns = ["time", *definition.signals.columns()]
         table = pd.DataFrame(vectors.rows, columns=columns, copy=False)
         expected = vectors.rows[:, -controller.size :]
@@ -117,33 +114,13 @@ def _exported(setup: Setup, to: str, precision: str, out: Path, progress: Progre
         identifier=definition.name,
         replay=_replay(vectors, differences, allowed),
         closed_loop=loop,
-        units=dict(definition.units),
+        units=units_of(setup),
         paths=[str(out / name) for name in (*files, c_source.VECTORS)],
         scenario=resolved_scenario(setup),
     )
     _judge(bench, vectors, summary, allowed)
     worst = pd.DataFrame(_envelope(vectors, differences), columns=["time", "difference"])
     return ExportResult(summary, {Path(c_source.VECTORS).stem: table, "differences": worst}, files)
-
-
-def _definition(
-    setup: Setup, controller: TracedController, precision: str, first: Matrix
-) -> Definition:
-    inputs = controller.measured + controller.references
-    stated = setup.tables.controller.model_dump(mode="json", exclude_none=True)
-    settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
-    settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
-    u = "V" if setup.design.converter == "buck" else ""
-    return Definition(
-        name=identifier(f"{setup.scenario.name}_controller"),
-        title=setup.scenario.title,
-        settings=[*settings, f"sampling.period = {setup.clock.period!r}"],
-        controller=controller,
-        period=setup.clock.period,
-        real="float" if precision == "single" else "double",
-        start={**inputs.split(first[1:]), "u": first[-controller.size :]},
-        units={**SIGNAL_UNITS, "voltage_reference": "V", "u": u, "w": u, "input_reference": u},
-    )
 
 
 def _allowance(u: Matrix, precision: str) -> _Allowance:

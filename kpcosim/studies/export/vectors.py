@@ -13,6 +13,7 @@ from kpcosim.scenario.plans import sampled_plan
 from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.simulation import Trajectory
+from kpcosim.toolchain.controller.definition import TIME
 
 # A law has memory, so its vectors run from the first sample without a gap. A long run is cut.
 _USUAL_VALUES = 2_000_000
@@ -60,6 +61,7 @@ def record_vectors(
         run.signal(f"{name}_measured" if "lost" in run.columns else name)
         for name in controller.measured
     ]
-    seen += [bench.timeline.course(n, run.times, setup.clock.slack) for n in controller.references]
+    references = [name for name in controller.references if name != TIME]
+    seen += [bench.timeline.course(name, run.times, setup.clock.slack) for name in references]
     command = run.signal("u_command" if setup.actuator else "u")
     return Vectors(run, np.column_stack([run.times, *seen, command]))

@@ -1,11 +1,79 @@
-"""All that an exported controller is made from."""
+"""All that an exported controller is made from, and the names that it has in C."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 from kpcosim.numerics.codegen import Real
-from kpcosim.sampling.realization import TracedController
+from kpcosim.numerics.kernel import Kernel
 from kpcosim.signals import Layout, Vector
+
+TIME = "time"
+"""The reference of this name is the time of the sample."""
+
+# Keywords of C and C++, the lower-case macros of common headers, and our own names.
+_RESERVED_WORDS = """
+    alignas alignof and and_eq asm auto bitand bitor bool break case catch char class compl concept
+    const consteval constexpr constinit continue decltype default delete do double else enum
+    explicit export extern false float for friend goto if inline int long mutable namespace new
+    noexcept not not_eq nullptr operator or or_eq private protected public register requires
+    restrict return short signed sizeof static static_assert struct switch template this
+    thread_local throw true try typedef typeid typename typeof union unsigned using virtual void
+    volatile wchar_t while xor xor_eq
+    complex errno far i386 imaginary interface interrupt linux math_errhandling near noreturn
+    signgam small stderr stdin stdout unix
+    first state unused
+"""
+
+
+class Exportable(Protocol):
+    """A controller as two pure functions."""
+
+    @property
+    def measured(self) -> Layout: ...
+
+    @property
+    def references(self) -> Layout: ...
+
+    @property
+    def memory(self) -> Layout: ...
+
+    @property
+    def size(self) -> int:
+        """The length of u."""
+
+    @property
+    def start(self) -> Kernel:
+        """(measured, references) -> (memory,)"""
+
+    @property
+    def step(self) -> Kernel:
+        """(memory, measured, references) -> (memory, u)"""
+
+
+class Label(NamedTuple):
+    """What the header and the FMU say of a signal."""
+
+    description: str = ""
+    unit: str = ""
+    c_name: str = ""
+    """In place of the signal's own name."""
+
+
+class Member(NamedTuple):
+    """A signal as an array in a struct."""
+
+    signal: str
+    name: str
+    size: int
+    label: Label
+    vector: str
+    """Which argument of the kernels holds it: `memory`, `measured` or `references`."""
+
+    first: int
+    """Its place in that."""
 
 
 @dataclass(frozen=True)
@@ -17,21 +85,46 @@ class Definition:
     settings: Sequence[str]
     """The scenario's lines that say which controller this is."""
 
-    controller: TracedController
+    controller: Exportable
     period: float
     real: Real
     start: Mapping[str, Vector]
-    """Each measured signal, the reference and `u` at time 0."""
+    """Each of `signals` at time 0."""
 
-    units: Mapping[str, str]
-
-    @property
-    def reference(self) -> str:
-        (name,) = self.controller.references
-        return name
+    labels: Mapping[str, Label]
+    """By the name of a signal, of a part of the memory, or `u`. Any may be missing."""
 
     @property
     def signals(self) -> Layout:
-        """Those of a test vector, after its time: what goes in, then what comes out."""
-        controller = self.controller
-        return controller.measured + controller.references + Layout({"u": controller.size})
+        return vector_signals(self.controller)
+
+    @cached_property
+    def members(self) -> list[Member]:
+        """C has no empty arrays, so a signal of no size has none."""
+        members, taken = [], set(_RESERVED_WORDS.split())
+        for vector in ("references", "measured", "memory"):
+            layout: Layout = getattr(self.controller, vector)
+            for signal in filter(layout.sizes.get, layout):
+                label = self.labels.get(signal, Label())
+                taken.add(name := unused_name(_c_name(label.c_name or signal), taken))
+                size, first = layout.sizes[signal], layout[signal].start
+                members.append(Member(signal, name, size, label, vector, first))
+        return members
+
+
+def vector_signals(controller: Exportable) -> Layout:
+    """Those of a test vector, after its time: what goes in, then what comes out."""
+    signals = controller.measured + controller.references + Layout({"u": controller.size})
+    return signals.only(name for name, size in signals.sizes.items() if size and name != TIME)
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _c_name(signal: str) -> str:
+    """In lower case, since names such as I, NAN or ADC are macros in someone's header."""
+    plain = re.sub(r"[^a-z0-9]+", "_", signal.lower()).strip("_")
+    return plain if plain[:1].isalpha() else f"signal{plain}"

@@ -1,9 +1,9 @@
 """The exported C in the place of the simulated controller, for either loop."""
 
+import copy
 import ctypes
 from collections.abc import Mapping
 from ctypes import c_void_p
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,19 @@ import numpy as np
 from kpcosim.numerics.abi import KernelStruct
 from kpcosim.numerics.compiler import load_library
 from kpcosim.numerics.kernel import Kernel
-from kpcosim.sampling.realization import TracedController
 from kpcosim.signals import Vector
 from kpcosim.toolchain.controller.c_source import render
 from kpcosim.toolchain.controller.definition import Definition
 
 
-def linked_controller(definition: Definition, sources: Mapping[str, str]) -> TracedController:
+def linked_controller(definition: Definition, sources: Mapping[str, str]) -> Any:
+    """A copy of the definition's controller, whose kernels call the C."""
     files = {**sources, "linked.c": render("linked.c", definition)}
-    load_library(files)  # compiled here, where no time limit runs
-    linked = TracedController(definition.controller.realization)
-    linked.start = _LinkedKernel(definition.controller.start, files, "kp_start")
-    linked.step = _LinkedKernel(definition.controller.step, files, "kp_step")
+    linked = copy.copy(definition.controller)
+    vars(linked).update(
+        start=_LinkedKernel(linked.start, files, "kp_start"),
+        step=_LinkedKernel(linked.step, files, "kp_step"),
+    )
     return linked
 
 
@@ -33,6 +34,7 @@ class _LinkedKernel(Kernel):
         super().__init__(traced.function, traced.coefficients)
         self._origin = (traced, files, symbol)
         self._evaluate = getattr(load_library(files), symbol)
+        self._struct = KernelStruct(ctypes.cast(self._evaluate, c_void_p), None, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _LinkedKernel, self._origin
@@ -45,10 +47,6 @@ class _LinkedKernel(Kernel):
 
     def native(self) -> KernelStruct:
         return self._struct
-
-    @cached_property
-    def _struct(self) -> KernelStruct:
-        return KernelStruct(ctypes.cast(self._evaluate, c_void_p), None, None)
 
 
 def _addresses(arrays: list[Vector]) -> Any:

@@ -6,15 +6,16 @@ from pathlib import Path
 
 from kpcosim import __version__
 from kpcosim.numerics.cache import cached
-from kpcosim.toolchain.fmu_archive import guid, identifier
+from kpcosim.toolchain.runtime.names import guid, identifier
 from kpcosim.toolchain.source import ModelicaSource
 
 _PACKAGE = Path(__file__).parents[2]
 _OWN_CODE = (
     "toolchain/embedded/*.py",
-    "toolchain/embedded/runtime/*.[ch]",
-    "toolchain/fmu_archive.py",
-    "toolchain/units.py",
+    "toolchain/runtime/*.py",
+    "toolchain/runtime/common/*.[ch]",
+    "toolchain/runtime/plant/*.[ch]",
+    "units.py",
     "numerics/codegen.py",
     "numerics/compiler.py",
     "numerics/solvers/sparsity.py",

@@ -1,6 +1,5 @@
-"""The C of one model: its equations, and the tables of `runtime/model.h`."""
+"""The C of one model: its equations, and the tables of `runtime/plant/model.h`."""
 
-import math
 import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import PurePath
@@ -9,16 +8,17 @@ from kpcosim.numerics.codegen import CFunction, generate
 from kpcosim.numerics.solvers.sparsity import plan
 from kpcosim.textfiles import printable
 from kpcosim.toolchain.embedded import functions
-from kpcosim.toolchain.embedded.layout import Entry, Layout
+from kpcosim.toolchain.embedded.layout import Layout
 from kpcosim.toolchain.embedded.sorting import Loop
 from kpcosim.toolchain.embedded.syntax import Place
-from kpcosim.toolchain.fmu_archive import c_string
+from kpcosim.toolchain.runtime.description import ModelDescription
+from kpcosim.toolchain.runtime.names import c_number, c_string
 
 _HEAD = """\
 /* Generated from the Modelica model. */
 #include <math.h>
 
-#include "model.h"
+#include "instance.h"
 
 /* A call of the library costs more than the rest of a converter's equations. */
 #undef fmax
@@ -39,20 +39,21 @@ _LONGEST_MESSAGE = 1500
 _NUMBER = "\x01"
 
 
-def model_sources(layout: Layout, guid: str) -> dict[str, str]:
+def model_sources(layout: Layout, description: ModelDescription) -> dict[str, str]:
     code = {
         name: generate(f, name + "_of") for name, f in functions.model_functions(layout).items()
     }
     seldom = [name for name in code if name.startswith(_SELDOM)]
     tangents = [name for name in code if name.endswith("tangent")]
     often = [name for name in code if name not in {*seldom, *tangents}]
+    tables = _tables(layout, description, code)
     files = {
         "model_equations.c": _definitions(code, often),
         "model_tangents.c": _definitions(code, tangents),
-        "model_start.c": _UNOPTIMIZED + _definitions(code, seldom) + _tables(layout, guid, code),
+        "model_start.c": _UNOPTIMIZED + _definitions(code, seldom) + tables,
     }
     if sum(map(len, files.values())) < 200_000:  # starting the compiler costs the most
-        files = {"model.c": _definitions(code, code) + _tables(layout, guid, code)}
+        files = {"model.c": _definitions(code, code) + tables}
     return {name: _HEAD + text for name, text in files.items()}
 
 
@@ -65,13 +66,13 @@ def _definitions(code: dict[str, CFunction], names: Iterable[str]) -> str:
     )
 
 
-def _tables(layout: Layout, guid: str, code: dict[str, CFunction]) -> str:
+def _tables(layout: Layout, description: ModelDescription, code: dict[str, CFunction]) -> str:
     system, checks = layout.system, functions.all_checks(layout)
     running, starting = system.running.loops, system.starting.loops
     pattern = layout.dependencies(layout.computed["rates"])[:, : len(system.states)]
     tables: dict[tuple[str, str], Iterable[str]] = {
-        ("kp_variable", "variables"): (_variable(layout, entry) for entry in layout.entries),
-        ("double", "defaults"): map(_number, _defaults(layout)),
+        ("kp_variable", "variables"): description.c_variables(),
+        ("double", "defaults"): map(c_number, _defaults(layout)),
         ("int", "state_references"): map(str, layout.state_references),
         ("kp_loop", "loops"): _loops("loop", running, layout.spans["unknowns"].first),
         ("kp_loop", "start_loops"): _loops(
@@ -82,7 +83,8 @@ def _tables(layout: Layout, guid: str, code: dict[str, CFunction]) -> str:
         ("int", "plan"): map(str, plan(pattern).tolist()),
     }
     fields: dict[str, str | int] = {
-        "guid": c_string(guid),
+        "guid": c_string(description.guid),
+        "exchanges": 1,
         "variable_count": len(layout.entries),
         **{name: f"{{{first}, {size}}}" for name, (first, size) in layout.spans.items()},
         **{name: f"kp_model_{name}" for name in code if "loop" not in name},
@@ -108,10 +110,6 @@ def _tables(layout: Layout, guid: str, code: dict[str, CFunction]) -> str:
     return f"{text}\nconst kp_model kp_this_model = {{\n{members}}};\n"
 
 
-def _number(value: float) -> str:
-    return repr(value) if math.isfinite(value) else f"{math.copysign(1, value)} * INFINITY"
-
-
 def _where(place: Place) -> str:
     """Without the folder, so that an FMU is the same wherever it is built."""
     return printable(str(place._replace(file=PurePath(place.file).name)))
@@ -120,17 +118,6 @@ def _where(place: Place) -> str:
 def _defaults(layout: Layout) -> list[float]:
     starts = [layout.system.starts.get(state, 0.0) for state in layout.system.states]
     return [*starts, 0.0, *(item.default for item in [*layout.inputs, *layout.parameters])]
-
-
-def _variable(layout: Layout, entry: Entry) -> str:
-    kind, access = "REAL", "READ_ONLY"
-    if (variable := entry.variable) and not entry.is_rate:
-        kind = variable.declaration.type.upper()
-        if variable.role in ("input", "parameter"):
-            access = variable.role.upper()
-        elif variable in layout.system.starts:
-            access = "START_VALUE"
-    return f"{{{entry.place}, KP_{kind}, KP_{access}, {c_string(entry.name[:_LONGEST_MESSAGE])}}}"
 
 
 def _loops(name: str, loops: list[Loop], first: int) -> Iterator[str]:

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import kpcosim
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.toolchain.backends import build_example
-from kpcosim.toolchain.fmu_archive import header_folder
+from kpcosim.toolchain.runtime.archive import header_folder
 from tests.paths import REFERENCE
 from tests.sampling.exact import scenario
 from tests.studies.export.test_c import STRICT
@@ -126,7 +126,7 @@ def test_left_alone_it_holds_the_equilibrium_input(exported):
             "step size is 0.0002 s, and this controller was made for a period of 0.0001",
         ),
         (380, 2e-4, 1e-4, "starts at 0.0002 s, and the last one ended at 0.0001 s"),
-        (np.nan, 1e-4, 1e-4, "u[1] is not finite"),
+        (np.nan, 1e-4, 1e-4, "V[1] is not finite"),
     ],
 )
 def test_a_wrong_step_is_an_error_that_says_why(exported, tmp_path, voltage, time, step, cause):

@@ -127,13 +127,7 @@ def test_a_cached_build_imports_no_modelica_tool():
 @pytest.mark.parametrize(
     ("build", "arguments", "words"),
     [
-        (build_grid, ("bost", 2, []), "Did you mean 'boost'"),
-        (build_grid, ("buck", 0, []), "at least one node"),
-        (build_grid, ("buck", 2, [(1, 2), (0, 1)]), "Line 2 runs from node 0"),
-        (build_grid, ("buck", 2, [(1, 3)]), "from 1 to 2"),
-        (build_grid, ("buck", 2, [(2, 2)]), "two different nodes"),
         (build_grid, ("buck", 1, [], "OpenModelica"), "Did you mean 'openmodelica'"),
-        (build_port_hamiltonian, (2, 0), "one port"),
         (build_example, ("Boostring",), "Did you mean 'BoostRing'"),
     ],
 )

@@ -1,5 +1,6 @@
-/* The model's equations in their order: parameters, start, modes, loops, and what follows. */
+/* The model's equations in their order: parameters, start, modes, loops, asserts, and the rest. */
 #include <math.h>
+#include <stdio.h>
 #include <string.h>
 
 #include "instance.h"
@@ -80,6 +81,34 @@ int kp_require_finite(kp_instance *m, const double *rates) {
     return 0;
 }
 
+static int describe(kp_instance *m, const kp_check *check) {
+    const double *number = m->verdicts + KP_MODEL->check_count + check->first_number;
+    kp_fail(m, "At t = %.9g s the assert at ", *kp_at(m, KP_MODEL->time));
+    size_t used = strlen(m->message);
+    for (const char *c = check->message; *c && used + 32 < sizeof m->message; c++) {
+        if (*c == '\001')
+            used += (size_t)snprintf(m->message + used, 32, "%g", *number++);
+        else
+            m->message[used++] = *c;
+    }
+    m->message[used] = 0;
+    return 1;
+}
+
+static void verify(kp_instance *m, const double *x) {
+    kp_call(m, KP_MODEL->verify, x, m->verdicts, m->verdicts + KP_MODEL->check_count);
+}
+
+int kp_failed_check(kp_instance *m, const double *x, int initial) {
+    verify(m, x);
+    for (int i = 0; i < KP_MODEL->check_count; i++) {
+        const kp_check *check = &KP_MODEL->checks[i];
+        if (!m->verdicts[i] && !check->warning && (initial || !check->initial))
+            return describe(m, check);
+    }
+    return 0;
+}
+
 static int rates_in_these_modes(kp_instance *m, const double *x, double *rates) {
     double holds;
     if (solve_unknowns(m, x)) return 1;
@@ -120,4 +149,19 @@ int kp_refresh(kp_instance *m, int wanted) {
     }
     memory->fresh |= wanted;
     return 0;
+}
+
+/* Each warning is given once. */
+fmi2Status kp_report_warnings(kp_instance *m, int initial) {
+    fmi2Status status = fmi2OK;
+    if (!KP_MODEL->has_warnings || kp_refresh(m, KP_UNKNOWNS)) return status;
+    verify(m, m->values);
+    for (int i = 0; i < KP_MODEL->check_count; i++) {
+        const kp_check *check = &KP_MODEL->checks[i];
+        if (m->verdicts[i] || !check->warning || m->warned[i] || (check->initial && !initial))
+            continue;
+        m->warned[i] = describe(m, check);
+        status = kp_report(m, fmi2Warning);
+    }
+    return status;
 }

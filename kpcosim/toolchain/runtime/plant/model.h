@@ -2,6 +2,8 @@
 #ifndef KP_MODEL_H
 #define KP_MODEL_H
 
+#include "runtime.h"
+
 /* in[0] is the states, and in[1] the instance's values. A tangent has their changes in in[2]. */
 typedef void kp_function(const double *const *in, double *const *out, double *work);
 
@@ -24,19 +26,10 @@ typedef struct {
     int first_number, warning, initial;
 } kp_check;
 
-enum { KP_REAL, KP_INTEGER, KP_BOOLEAN };
-enum { KP_READ_ONLY, KP_PARAMETER, KP_START_VALUE, KP_INPUT };
-
-typedef struct {
-    int place; /* among the values. Variables that are always equal share one */
-    unsigned char type, access;
-    const char *name;
-} kp_variable;
-
 typedef struct {
     const char *guid;
     const kp_variable *variables; /* by value reference */
-    int variable_count;
+    int variable_count, exchanges;
 
     /* The values, in this order. Those up to the parameters have defaults. */
     kp_span states, time, inputs, parameters, calculated, free, modes, unknowns, start_unknowns,

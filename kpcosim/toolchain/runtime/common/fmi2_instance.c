@@ -5,8 +5,6 @@
 
 #include "instance.h"
 
-#define DEFAULT_TOLERANCE 1e-8
-
 const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
 
 const char *fmi2GetVersion(void) { return fmi2Version; }
@@ -16,38 +14,6 @@ fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
                                const fmi2String categories[]) {
     (void)on, (void)count, (void)categories;
     return c ? fmi2OK : fmi2Error;
-}
-
-static size_t value_count(void) { return (size_t)(KP_MODEL->locals.first + KP_MODEL->locals.size); }
-
-/* Hands out one block to the parts, and returns it. */
-static double *share_out(size_t count, double **const parts[], const size_t sizes[]) {
-    size_t total = 1;
-    for (size_t i = 0; i < count; i++) total += sizes[i];
-    double *block = calloc(total, sizeof *block), *next = block;
-    for (size_t i = 0; block && i < count; next += sizes[i++]) *parts[i] = next;
-    return block;
-}
-
-static int allocate(kp_instance *m) {
-    const kp_model *model = KP_MODEL;
-    const size_t inputs = (size_t)model->inputs.size, checks = (size_t)model->check_count;
-    const size_t modes = (size_t)model->modes.size, margins = (size_t)model->margin_count;
-    const size_t remembered = value_count() + KP_INPUT_ORDERS * inputs + checks;
-    m->memory_bytes = sizeof(kp_memory) + remembered * sizeof(double) + kp_solver_bytes(model->plan);
-    if (!(m->memory = malloc(m->memory_bytes))) return 1;
-    m->values = m->memory->data;
-    m->input_rates = m->values + value_count();
-    m->warned = m->input_rates + KP_INPUT_ORDERS * inputs;
-    m->solver = (kp_solver *)(m->warned + checks);
-
-    double **const parts[] = {&m->work,        &m->newton,       &m->changes,   &m->verdicts,
-                              &m->step_inputs, &m->kept_modes,   &m->points,    &m->new_modes,
-                              &m->margins,     &m->margin_sizes, &m->indicators};
-    const size_t sizes[] = {(size_t)model->work_size, kp_newton_size(), value_count(),
-                            checks + (size_t)model->number_count, inputs, modes, kp_points_size(),
-                            modes, margins, margins, margins};
-    return !share_out(sizeof sizes / sizeof *sizes, parts, sizes);
 }
 
 static fmi2Component refuse(const fmi2CallbackFunctions *callbacks, fmi2String name,
@@ -65,8 +31,10 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     if (!name) name = "";
     if (!guid || strcmp(guid, KP_MODEL->guid))
         return refuse(callbacks, name, "The GUID is not that of this binary.");
+    if (type != fmi2CoSimulation && !KP_MODEL->exchanges)
+        return refuse(callbacks, name, "This FMU is for co-simulation only.");
     kp_instance *m = calloc(1, sizeof *m);
-    if (!m || allocate(m) || !(m->name = malloc(strlen(name) + 1))) {
+    if (!m || kp_allocate(m) || !(m->name = malloc(strlen(name) + 1))) {
         fmi2FreeInstance(m);
         return refuse(callbacks, name, "There is not enough memory for an instance.");
     }
@@ -90,10 +58,9 @@ fmi2Status fmi2Reset(fmi2Component c) {
     kp_instance *m = c;
     if (!m) return fmi2Error;
     memset(m->memory, 0, m->memory_bytes);
-    memcpy(m->values, KP_MODEL->defaults, (size_t)KP_MODEL->calculated.first * sizeof(double));
     strncpy(m->memory->guid, KP_MODEL->guid, sizeof m->memory->guid - 1);
-    m->memory->tolerance = DEFAULT_TOLERANCE;
     m->memory->phase = KP_INSTANTIATED;
+    kp_set_defaults(m);
     return fmi2OK;
 }
 
@@ -106,9 +73,8 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
         kp_fail(m, "The start time must be finite, and the tolerance between 0 and 1.");
         return kp_report(m, fmi2Error);
     }
-    m->memory->tolerance = has_tolerance ? tolerance : DEFAULT_TOLERANCE;
-    m->memory->fresh = 0;
-    *kp_at(m, KP_MODEL->time) = start;
+    *kp_time(m) = start;
+    kp_set_up(m, has_tolerance ? tolerance : 0);
     return fmi2OK;
 }
 
@@ -122,12 +88,9 @@ fmi2Status fmi2EnterInitializationMode(fmi2Component c) {
 fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
     kp_instance *m = c;
     if (kp_out_of_turn(m, KP_INITIALIZING, __func__)) return fmi2Error;
-    if (kp_refresh(m, KP_UNKNOWNS) || kp_failed_check(m, m->values, 1) || kp_refresh(m, KP_RATES))
-        return kp_report(m, fmi2Error);
-    kp_call(m, KP_MODEL->nominals, m->values, m->points, NULL);
-    kp_solver_init(m->solver, KP_MODEL->plan, m->memory->tolerance, m->points);
-    m->memory->phase = m->type == fmi2CoSimulation ? KP_STEPPING : KP_EVENT;
-    return kp_report_warnings(m, 1);
+    const fmi2Status status = kp_begin(m);
+    if (status != fmi2Error) m->memory->phase = m->type == fmi2CoSimulation ? KP_STEPPING : KP_EVENT;
+    return status;
 }
 
 fmi2Status fmi2Terminate(fmi2Component c) {

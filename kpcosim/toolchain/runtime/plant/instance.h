@@ -1,32 +1,18 @@
-/* One instance of the model, and what the parts of the runtime share. */
+/* One instance of a plant, and what its parts share. */
 #ifndef KP_INSTANCE_H
 #define KP_INSTANCE_H
 
-#include "fmi2Functions.h"
+#include <math.h>
+
 #include "model.h"
 #include "solver.h"
 
 #define KP_MODEL (&kp_this_model)
 #define KP_INPUT_ORDERS 3
-#define KP_MESSAGE_SIZE 2000
-
-/* The phases of the standard's state machines, as bits. */
-enum {
-    KP_INSTANTIATED = 1,
-    KP_INITIALIZING = 2,
-    KP_EVENT = 4,
-    KP_CONTINUOUS = 8,
-    KP_STEPPING = 16,
-    KP_TERMINATED = 32,
-    KP_STARTING = KP_INSTANTIATED | KP_INITIALIZING,
-    KP_EXCHANGING = KP_EVENT | KP_CONTINUOUS,
-    KP_RUNNING = KP_EXCHANGING | KP_STEPPING
-};
 
 /* What is up to date, as bits. */
 enum { KP_UNKNOWNS = 1, KP_RATES = 2, KP_OUTPUTS = 4, KP_LOCALS = 8 };
 
-/* The head of a flat block that holds all that an instance remembers. */
 typedef struct {
     char guid[40];
     double tolerance;
@@ -39,7 +25,7 @@ typedef struct {
     double data[];
 } kp_memory;
 
-typedef struct {
+struct kp_instance {
     kp_memory *memory;
     size_t memory_bytes;
     double *values, *input_rates, *warned; /* in `memory`, as is the solver */
@@ -55,7 +41,7 @@ typedef struct {
     fmi2Type type;
     fmi2CallbackFunctions callbacks;
     char *name;
-} kp_instance;
+};
 
 static inline double *kp_at(const kp_instance *m, kp_span span) { return m->values + span.first; }
 
@@ -66,16 +52,7 @@ static inline void kp_call(kp_instance *m, kp_function *function, const double *
     function(in, out, m->work);
 }
 
-/* Each function that returns an int gives 0, or else nonzero with the reason in `message`. Its
- * argument x is the states, which need not be those among the values. */
-
-/* messages.c */
-int kp_fail(kp_instance *m, const char *format, ...);
-fmi2Status kp_report(kp_instance *m, fmi2Status status);
-/* Reports it, if the instance is in none of the phases. */
-int kp_out_of_turn(kp_instance *m, int phases, const char *function);
-int kp_failed_check(kp_instance *m, const double *x, int initial);
-fmi2Status kp_report_warnings(kp_instance *m, int initial);
+/* An argument x is the states, which need not be those among the values. */
 
 /* loops.c */
 size_t kp_newton_size(void);
@@ -94,9 +71,34 @@ int kp_changed_mode(const kp_instance *m);
 int kp_settle(kp_instance *m, const double *x);
 /* Brings the values up to date as far as `wanted`, which is one of the bits. */
 int kp_refresh(kp_instance *m, int wanted);
+int kp_failed_check(kp_instance *m, const double *x, int initial);
+fmi2Status kp_report_warnings(kp_instance *m, int initial);
 
 /* stepping.c */
 size_t kp_points_size(void);
 int kp_advance(kp_instance *m, double t, double h);
+
+static inline double *kp_time(const kp_instance *m) { return kp_at(m, KP_MODEL->time); }
+
+static inline int kp_fetch(kp_instance *m, int place) {
+    const kp_model *model = KP_MODEL;
+    const int stored = m->memory->phase & KP_STARTING
+                           ? place >= model->time.first && place < model->calculated.first
+                           : place < model->modes.first;
+    return !stored && kp_refresh(m, place >= model->locals.first    ? KP_LOCALS
+                                    : place >= model->outputs.first ? KP_OUTPUTS
+                                    : place >= model->rates.first   ? KP_RATES
+                                                                    : KP_UNKNOWNS);
+}
+
+static inline int kp_store(kp_instance *m, const kp_variable *variable, double value) {
+    if (isnan(value)) return kp_fail(m, "%s cannot be set to NaN.", variable->name);
+    if (m->values[variable->place] != value) {
+        m->values[variable->place] = value;
+        m->memory->fresh = 0;
+        m->memory->jumped = 1;
+    }
+    return 0;
+}
 
 #endif

@@ -1,0 +1,58 @@
+"""A scenario's controller, with the names and words that it is exported under."""
+
+import json
+
+from kpcosim.scenario.setup import Setup
+from kpcosim.signals import Vector
+from kpcosim.toolchain.controller.definition import Definition, Exportable, Label, vector_signals
+from kpcosim.toolchain.runtime.names import identifier
+from kpcosim.units import SIGNAL_UNITS
+
+# These are released, so they stay.
+_C_NAMES = {"I": "current", "V": "voltage", "I_line": "line_current"}
+_MEANINGS = {
+    "I": "converter current",
+    "V": "node voltage",
+    "I_line": "line current",
+    "y": "plant output",
+    "x": "plant state",
+    "u": "plant input",
+    "voltage_reference": "voltage reference V*",
+    "input_reference": "input reference u*",
+    "w": "input last computed",
+    "xi": "integral of the disagreement on each link",
+    "rho": "filtered output",
+    "excess": "what the limits cut off the last input",
+}
+
+
+def units_of(setup: Setup) -> dict[str, str]:
+    u = "V" if setup.design.converter == "buck" else ""
+    return {**SIGNAL_UNITS, "voltage_reference": "V", "u": u, "w": u, "input_reference": u}
+
+
+def define(setup: Setup, controller: Exportable, precision: str, first: Vector) -> Definition:
+    """`first` is the first test vector."""
+    stated = setup.tables.controller.model_dump(mode="json", exclude_none=True)
+    settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
+    settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
+    signals, units = vector_signals(controller), units_of(setup)
+    return Definition(
+        name=identifier(f"{setup.scenario.name}_controller"),
+        title=setup.scenario.title,
+        settings=[*settings, f"sampling.period = {setup.clock.period!r}"],
+        controller=controller,
+        period=setup.clock.period,
+        real="float" if precision == "single" else "double",
+        start=signals.split(first[1:]),
+        labels={name: _label(name, units) for name in (*signals, *controller.memory)},
+    )
+
+
+def _label(signal: str, units: dict[str, str]) -> Label:
+    """`V_2` is V, two periods old."""
+    base, _, age = signal.rpartition("_")
+    if age in ("1", "2") and base in _MEANINGS:
+        text, unit, name = _label(base, units)
+        return Label(f"{text}, {age} period{'s' * (age == '2')} ago", unit, f"{name}_{age}")
+    return Label(_MEANINGS.get(signal, ""), units.get(signal, ""), _C_NAMES.get(signal, signal))

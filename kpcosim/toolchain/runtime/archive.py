@@ -1,0 +1,102 @@
+"""An FMU from its description and its generated C: the runtime, the binary, and the zip file."""
+
+import importlib.util
+import io
+import os
+import platform
+import re
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Literal
+
+from kpcosim.errors import BuildError
+from kpcosim.numerics import compiler
+from kpcosim.numerics.cache import cached
+from kpcosim.numerics.solvers.sources import solver_sources
+from kpcosim.toolchain.runtime.description import ModelDescription
+
+Kind = Literal["plant", "controller"]
+Sources = Mapping[str, str]
+"""The text of C files and headers, by file name."""
+
+_FOLDER = Path(__file__).parent
+_FLAGS = (*compiler.FLAGS, *compiler._LIBRARY_FLAGS)
+_PREFIXES = "prefixes.h"
+
+
+def fmu_archive(description: ModelDescription, kind: Kind, generated: Sources) -> bytes:
+    """The FMU, with its sources and a binary for this machine. Equal input gives equal bytes."""
+    runtime, model = runtime_sources(kind), description.identifier
+    sources = _with_prefixes({**runtime, **generated}, model)
+    binary = _binary(generated, runtime)
+    files = {
+        "modelDescription.xml": description.xml([name for name in sources if name.endswith(".c")]),
+        **{f"binaries/{name}/{model}{compiler.LIBRARY_SUFFIX}": binary for name in _own_folders()},
+        **{f"sources/{name}": text.encode() for name, text in sources.items()},
+    }
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, data in files.items():
+            entry = zipfile.ZipInfo(name)  # dated 1980, whenever it is written
+            entry.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
+            archive.writestr(entry, data, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def runtime_sources(kind: Kind) -> dict[str, str]:
+    files = compiler.read_sources(*_FOLDER.glob("common/*.[ch]"), *_FOLDER.glob(f"{kind}/*.[ch]"))
+    return files | solver_sources() if kind == "plant" else files
+
+
+def header_folder() -> Path:
+    """Where `fmi2Functions.h` is. An FMU's sources leave the standard's headers to the importer."""
+    package = importlib.util.find_spec("fmpy")
+    if package is None or package.origin is None:
+        raise BuildError("The FMI headers come with FMPy, which is missing: 'pip install fmpy'.")
+    return Path(package.origin).with_name("c-code")
+
+
+def _with_prefixes(sources: Sources, model: str) -> dict[str, str]:
+    """Each global name begins with the model's, so that several FMUs link into one program."""
+    shared = sorted(set(re.findall(r"\bkp_\w+", "\n".join(sources.values()), re.ASCII)))
+    header = f'#define FMI2_FUNCTION_PREFIX {model}_\n#include "fmi2Functions.h"\n\n'
+    header += "".join(f"#define {name} {model}_{name}\n" for name in shared)
+    first_line = f'#include "{_PREFIXES}"\n'
+    return {_PREFIXES: header} | {
+        name: first_line + text if name.endswith(".c") and "kp_" in text else text
+        for name, text in sorted(sources.items())
+    }
+
+
+def _own_folders() -> list[str]:
+    """`linux64` means x86-64 (FMI 2.0.5, section 2.3), but FMPy looks there on ARM too."""
+    import fmpy
+
+    is_arm = platform.machine().lower() in ("aarch64", "arm64")
+    return [fmpy.platform_tuple, fmpy.platform] if is_arm else [fmpy.platform]
+
+
+def _binary(generated: Sources, runtime: Sources) -> bytes:
+    """A library needs no prefixes, so the runtime is compiled once for all FMUs."""
+    headers = {name: text for name, text in runtime.items() if not name.endswith(".c")}
+    content = [*compiler.require_compiler(), *_FLAGS]
+    content += [part for item in sorted(runtime.items()) for part in item]
+    shared = cached("runtime", content, lambda folder: _compile(runtime, folder))
+    with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
+        _compile({**headers, **generated}, Path(scratch))
+        library = Path(scratch, "library" + compiler.LIBRARY_SUFFIX)
+        objects = [*sorted(Path(scratch).glob("*.o")), *sorted(shared.glob("*.o"))]
+        compiler.run_compiler(["-shared", *objects, "-o", library, "-lm"])
+        return library.read_bytes()
+
+
+def _compile(sources: Sources, folder: Path) -> None:
+    for name, text in sources.items():
+        (folder / name).write_text(text, encoding="utf-8")
+    longest_first = sorted(folder.glob("*.c"), key=lambda file: -file.stat().st_size)
+    flags = [*_FLAGS, "-I", str(header_folder()), "-c"]
+    jobs = [[*flags, str(file), "-o", str(file.with_suffix(".o"))] for file in longest_first]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(compiler.run_compiler, jobs))

@@ -1,0 +1,44 @@
+/* Failures and misuse, on their way to the importer's logger. */
+#include <stdarg.h>
+#include <stdio.h>
+
+#include "instance.h"
+
+int kp_fail(kp_instance *m, const char *format, ...) {
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(m->message, sizeof m->message, format, arguments);
+    va_end(arguments);
+    m->failed_at = *kp_time(m);
+    return 1;
+}
+
+fmi2Status kp_report(kp_instance *m, fmi2Status status) {
+    const char *category = status == fmi2Warning   ? "logStatusWarning"
+                           : status == fmi2Discard ? "logStatusDiscard"
+                                                   : "logStatusError";
+    /* The text is the logger's format, since a logger written in Python cannot read arguments. */
+    char text[2 * KP_MESSAGE_SIZE], *end = text;
+    for (const char *c = m->message; *c; c++) {
+        if (*c == '%' || *c == '#') *end++ = *c;
+        *end++ = *c;
+    }
+    *end = 0;
+    if (m->callbacks.logger)
+        m->callbacks.logger(m->callbacks.componentEnvironment, m->name, status, category, text);
+    return status;
+}
+
+int kp_out_of_turn(kp_instance *m, int phases, const char *function) {
+    if (!m) return 1;
+    if (m->memory->phase & phases) return 0;
+    kp_fail(m, "%s cannot be called in the instance's present state.", function);
+    kp_report(m, fmi2Error);
+    return 1;
+}
+
+fmi2Status kp_unsupported(kp_instance *m, const char *function) {
+    if (!m) return fmi2Error;
+    kp_fail(m, "This FMU does not support %s.", function);
+    return kp_report(m, fmi2Error);
+}

@@ -1,0 +1,71 @@
+/* FMI 2.0 as all FMUs of kpcosim share it, and what it needs from each kind of FMU.
+ *
+ * A kind, the plant or the controller, has its own instance.h. That defines
+ *   KP_MODEL, with `guid`, `variables`, `variable_count` and `exchanges` (it has model exchange);
+ *   kp_memory, the head of a flat block that holds all that an instance remembers, with `guid`
+ *     first, and `phase`;
+ *   kp_instance, with `memory`, `memory_bytes`, `values`, `work`, `message`, `failed_at`, `type`,
+ *     `callbacks` and `name`.
+ *
+ * Each function that returns an int gives 0, or else nonzero with the reason in `message`.
+ */
+#ifndef KP_RUNTIME_H
+#define KP_RUNTIME_H
+
+#include "fmi2Functions.h"
+
+#define KP_MESSAGE_SIZE 2000
+/* Some masters count time in whole nanoseconds. */
+#define KP_TICK 1e-9
+
+/* The phases of the standard's state machines, as bits. */
+enum {
+    KP_INSTANTIATED = 1,
+    KP_INITIALIZING = 2,
+    KP_EVENT = 4,
+    KP_CONTINUOUS = 8,
+    KP_STEPPING = 16,
+    KP_TERMINATED = 32,
+    KP_STARTING = KP_INSTANTIATED | KP_INITIALIZING,
+    KP_EXCHANGING = KP_EVENT | KP_CONTINUOUS,
+    KP_RUNNING = KP_EXCHANGING | KP_STEPPING
+};
+
+enum { KP_REAL, KP_INTEGER, KP_BOOLEAN };
+
+typedef struct {
+    int place; /* among the values. Variables that are always equal share one */
+    unsigned char type;
+    unsigned char settable; /* the phases in which it is */
+    const char *name;
+} kp_variable;
+
+typedef struct kp_instance kp_instance;
+
+/* messages.c */
+int kp_fail(kp_instance *m, const char *format, ...);
+fmi2Status kp_report(kp_instance *m, fmi2Status status);
+fmi2Status kp_unsupported(kp_instance *m, const char *function);
+/* Reports it, if the instance is in none of the phases. */
+int kp_out_of_turn(kp_instance *m, int phases, const char *function);
+
+/* fmi2_values.c. NULL, with the reason in `message`, if there is none. */
+const kp_variable *kp_find(kp_instance *m, fmi2ValueReference reference, int type);
+
+/* What a kind defines. These three are in its instance.h, since each step calls them often. */
+static inline double *kp_time(const kp_instance *m);
+/* Brings the value at this place up to date. */
+static inline int kp_fetch(kp_instance *m, int place);
+static inline int kp_store(kp_instance *m, const kp_variable *variable, double value);
+
+/* `memory` and `work` are freed with the instance. */
+int kp_allocate(kp_instance *m);
+/* Fills the cleared memory. */
+void kp_set_defaults(kp_instance *m);
+/* The start time has been set. A tolerance of 0 asks for the default. */
+void kp_set_up(kp_instance *m, double tolerance);
+/* Ends the initialization. These two report for themselves. */
+fmi2Status kp_begin(kp_instance *m);
+fmi2Status kp_do_step(kp_instance *m, double t, double h);
+
+#endif

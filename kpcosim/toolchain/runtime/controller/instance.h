@@ -1,0 +1,52 @@
+/* One instance of a controller, and what the generated file tells the runtime about it. */
+#ifndef KP_INSTANCE_H
+#define KP_INSTANCE_H
+
+#include "runtime.h"
+
+typedef struct {
+    const char *guid;
+    const kp_variable *variables; /* by value reference, which is also the place */
+    int variable_count, exchanges;
+    const double *defaults;
+    double period;
+    size_t state_bytes;
+    /* Reads the inputs among the values, and writes the outputs. */
+    void (*sample)(void *state, int is_first, double time, double *values);
+} kp_model;
+
+extern const kp_model kp_this_model;
+#define KP_MODEL (&kp_this_model)
+
+typedef struct {
+    char guid[40];
+    int phase, started;
+    double time;
+    double data[]; /* the values, then the law's state */
+} kp_memory;
+
+struct kp_instance {
+    kp_memory *memory;
+    size_t memory_bytes;
+    double *values, *work;
+    double failed_at;
+    char message[KP_MESSAGE_SIZE];
+    fmi2Type type;
+    fmi2CallbackFunctions callbacks;
+    char *name;
+};
+
+static inline double *kp_time(const kp_instance *m) { return &m->memory->time; }
+
+/* An output changes in a step, and never at once when an input is set. */
+static inline int kp_fetch(kp_instance *m, int place) {
+    (void)m, (void)place;
+    return 0;
+}
+
+static inline int kp_store(kp_instance *m, const kp_variable *variable, double value) {
+    m->values[variable->place] = value;
+    return 0;
+}
+
+#endif

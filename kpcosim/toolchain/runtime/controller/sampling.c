@@ -1,0 +1,56 @@
+/* The controller as a kind of FMU: set sample k, step by the period, read u_k. */
+#include <float.h>
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "instance.h"
+
+static size_t value_bytes(void) { return (size_t)KP_MODEL->variable_count * sizeof(double); }
+
+int kp_allocate(kp_instance *m) {
+    m->memory_bytes = sizeof(kp_memory) + value_bytes() + KP_MODEL->state_bytes;
+    if (!(m->memory = malloc(m->memory_bytes))) return 1;
+    m->values = m->memory->data;
+    return 0;
+}
+
+void kp_set_defaults(kp_instance *m) { memcpy(m->values, KP_MODEL->defaults, value_bytes()); }
+
+void kp_set_up(kp_instance *m, double tolerance) { (void)m, (void)tolerance; }
+
+fmi2Status kp_begin(kp_instance *m) {
+    (void)m;
+    return fmi2OK;
+}
+
+fmi2Status kp_do_step(kp_instance *m, double t, double h) {
+    const double period = KP_MODEL->period;
+    /* A master's step is often the difference of two rounded times. */
+    const double off = fabs(h - period) - 1e-6 * period - 4 * DBL_EPSILON * fabs(t);
+    if (off > KP_TICK || off > period / 100) {
+        kp_fail(m, "The step size is %.9g s, and this controller was made for a period of %.9g s. "
+                   "Step by that, or export it again for another period.", h, period);
+        return kp_report(m, fmi2Error);
+    }
+    KP_MODEL->sample(m->values + KP_MODEL->variable_count, !m->memory->started, t, m->values);
+    m->memory->started = 1;
+    m->memory->time = t + h;
+    for (int i = 0; i < KP_MODEL->variable_count; i++)
+        if (!isfinite(m->values[i]) && kp_fail(m, "%s is not finite.", KP_MODEL->variables[i].name))
+            return kp_report(m, fmi2Error);
+    return fmi2OK;
+}
+
+fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference vr[], size_t n,
+                                       const fmi2Integer orders[], const fmi2Real values[]) {
+    (void)vr, (void)orders, (void)values;
+    return n ? kp_unsupported(c, __func__) : fmi2OK;
+}
+
+fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReference unknown[],
+                                        size_t unknowns, const fmi2ValueReference known[],
+                                        size_t knowns, const fmi2Real seeds[], fmi2Real out[]) {
+    (void)unknown, (void)unknowns, (void)known, (void)knowns, (void)seeds, (void)out;
+    return kp_unsupported(c, __func__);
+}
