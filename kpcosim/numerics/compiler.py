@@ -70,17 +70,24 @@ def run_compiler(arguments: Sequence[str | Path]) -> None:
         )
 
 
-def compile_library(sources: Sequence[Path], target: Path, flags: Sequence[str] = ()) -> None:
-    """Compile C files, side by side, and link them into a shared library."""
+def compile_objects(files: Mapping[str, str], folder: Path, *flags: str) -> None:
+    """Write C sources and headers into a folder, and compile them there, side by side."""
+    for name, text in files.items():
+        (folder / name).write_text(text, encoding="utf-8")
+    longest_first = sorted(folder.glob("*.c"), key=lambda file: -file.stat().st_size)
+    options = [*FLAGS, *_LIBRARY_FLAGS, *flags, "-c"]
+    jobs = [[*options, str(file), "-o", str(file.with_suffix(".o"))] for file in longest_first]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(run_compiler, jobs))
+
+
+def build_library(files: Mapping[str, str], *flags: str, objects: Sequence[Path] = ()) -> bytes:
+    """A shared library of C sources and headers, by file name, and of objects that exist."""
     with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
-        objects = [Path(scratch, f"{i}.o") for i in range(len(sources))]
-        jobs = [
-            [*FLAGS, *_LIBRARY_FLAGS, *flags, "-c", source, "-o", compiled]
-            for source, compiled in zip(sources, objects, strict=True)
-        ]
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(run_compiler, jobs))
-        run_compiler(["-shared", *objects, "-o", target, "-lm"])
+        compile_objects(files, folder := Path(scratch), *flags)
+        library = folder / f"library{LIBRARY_SUFFIX}"
+        run_compiler(["-shared", *sorted(folder.glob("*.o")), *objects, "-o", library, "-lm"])
+        return library.read_bytes()
 
 
 def read_sources(*paths: Path) -> dict[str, str]:
@@ -94,10 +101,7 @@ def load_library(files: Mapping[str, str]) -> ctypes.CDLL:
     name = "library" + LIBRARY_SUFFIX
 
     def build(folder: Path) -> None:
-        with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
-            for file, text in files.items():
-                Path(scratch, file).write_text(text, encoding="utf-8")
-            compile_library(sorted(Path(scratch).glob("*.c")), folder / name)
+        (folder / name).write_bytes(build_library(files))
 
     key = digest(content)
     if key not in _loaded:

@@ -2,13 +2,10 @@
 
 import importlib.util
 import io
-import os
 import platform
 import re
-import tempfile
 import zipfile
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Literal
 
@@ -23,7 +20,6 @@ Sources = Mapping[str, str]
 """The text of C files and headers, by file name."""
 
 _FOLDER = Path(__file__).parent
-_FLAGS = (*compiler.FLAGS, *compiler._LIBRARY_FLAGS)
 _PREFIXES = "prefixes.h"
 
 
@@ -80,23 +76,9 @@ def _own_folders() -> list[str]:
 
 def _binary(generated: Sources, runtime: Sources) -> bytes:
     """A library needs no prefixes, so the runtime is compiled once for all FMUs."""
-    headers = {name: text for name, text in runtime.items() if not name.endswith(".c")}
-    content = [*compiler.require_compiler(), *_FLAGS]
+    flags = ("-I", str(header_folder()))
+    content = [*compiler.require_compiler(), *compiler.FLAGS]
     content += [part for item in sorted(runtime.items()) for part in item]
-    shared = cached("runtime", content, lambda folder: _compile(runtime, folder))
-    with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
-        _compile({**headers, **generated}, Path(scratch))
-        library = Path(scratch, "library" + compiler.LIBRARY_SUFFIX)
-        objects = [*sorted(Path(scratch).glob("*.o")), *sorted(shared.glob("*.o"))]
-        compiler.run_compiler(["-shared", *objects, "-o", library, "-lm"])
-        return library.read_bytes()
-
-
-def _compile(sources: Sources, folder: Path) -> None:
-    for name, text in sources.items():
-        (folder / name).write_text(text, encoding="utf-8")
-    longest_first = sorted(folder.glob("*.c"), key=lambda file: -file.stat().st_size)
-    flags = [*_FLAGS, "-I", str(header_folder()), "-c"]
-    jobs = [[*flags, str(file), "-o", str(file.with_suffix(".o"))] for file in longest_first]
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(compiler.run_compiler, jobs))
+    shared = cached("runtime", content, lambda to: compiler.compile_objects(runtime, to, *flags))
+    objects = sorted(shared.glob("*.o"))
+    return compiler.build_library(generated, *flags, "-I", str(shared), objects=objects)
