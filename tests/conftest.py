@@ -15,7 +15,8 @@ def pytest_configure(config):
     # Two test processes on two cores leave no room for BLAS threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "KPCOSIM_CACHE" not in os.environ:  # workers inherit it, and so share their builds
-        cache = tempfile.TemporaryDirectory(prefix="kpcosim-tests-")
+        # Windows cannot remove a library that this process has loaded.
+        cache = tempfile.TemporaryDirectory(prefix="kpcosim-tests-", ignore_cleanup_errors=True)
         os.environ["KPCOSIM_CACHE"] = cache.name
         config.add_cleanup(cache.cleanup)
 

@@ -3,9 +3,14 @@
 Some FMUs crash or hang only as they are terminated or unloaded, with all of their work done.
 """
 
+import ctypes
+import os
+import sys
 from collections.abc import Callable
+from pathlib import Path
 
 _waiting: list[Callable[[], None]] | None = None
+_libraries: set[Path] = set()
 
 
 def postpone() -> None:
@@ -24,3 +29,30 @@ def release(action: Callable[[], None]) -> None:
 def catch_up() -> None:
     while _waiting:
         _waiting.pop(0)()
+
+
+def expect_unloaded(library: Path) -> None:
+    """Note a foreign library that is being loaded, for `all_unloaded`."""
+    if _waiting is not None:
+        _libraries.add(library)
+
+
+def all_unloaded() -> bool:
+    """False after a fatal error, or for a library that pins itself, as C++ may do.
+
+    Such a process must take no other job: the library would begin with the last job's globals, and
+    Windows could not remove its file.
+    """
+    return not any(_is_loaded(_libraries.pop()) for _ in range(len(_libraries)))
+
+
+def _is_loaded(library: Path) -> bool:
+    if sys.platform == "win32":
+        find = ctypes.WinDLL("kernel32").GetModuleHandleW
+        find.restype = ctypes.c_void_p
+        return bool(find(str(library)))
+    try:
+        ctypes.CDLL(str(library), mode=os.RTLD_NOLOAD)
+    except OSError:
+        return False
+    return True

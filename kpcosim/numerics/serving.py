@@ -1,7 +1,7 @@
 """A child process's own side. `processes` is its owner's.
 
 For each job the child sends None when it begins, None for each `beat`, the pickled answer as
-bytes, and None once it has freed what the job had loaded.
+bytes, and None once it has freed what the job had loaded. If it cannot, it ends instead.
 """
 
 import contextlib
@@ -100,6 +100,8 @@ def serve() -> NoReturn:
     with contextlib.suppress(EOFError, pickle.UnpicklingError):
         while True:
             answer(partial(_load, *pickle.load(orders)))
+            if not releases.all_unloaded():
+                os._exit(0)
             os.chdir(Path(folder).anchor)  # Windows cannot remove a process's current folder
             _reply(None)
     _leave(folder)

@@ -1,5 +1,6 @@
 """The child process that a foreign FMU runs in."""
 
+import ctypes
 import importlib
 import os
 import sys
@@ -10,7 +11,8 @@ from pathlib import Path
 import pytest
 
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.numerics import isolation
+from kpcosim.numerics import isolation, releases
+from kpcosim.numerics.compiler import LIBRARY_SUFFIX, build_library
 from kpcosim.numerics.isolation import SharedArray, isolated
 from kpcosim.numerics.processes import ChildDiedError
 
@@ -69,6 +71,21 @@ def test_a_worker_is_used_again_until_a_job_fails(way):
     with pytest.raises(SimulationError, match=r"no progress for 0\.1 s"):
         isolated(lambda: time.sleep(600), 0.1)
     assert isolated(os.getpid, 60) not in (first, os.getpid())
+
+
+def test_a_library_that_stays_loaded_begins_afresh_in_each_job(tmp_path):
+    export = (
+        "__declspec(dllexport)" if os.name == "nt" else '__attribute__((visibility("default")))'
+    )
+    source = export + " int count(void) { static int n; return ++n; }"
+    library = tmp_path / f"count{LIBRARY_SUFFIX}"
+    library.write_bytes(build_library({"count.c": source}))
+
+    def job():
+        releases.expect_unloaded(library)
+        return ctypes.CDLL(str(library)).count()
+
+    assert [isolated(job, 60), isolated(job, 60)] == [1, 1]
 
 
 def test_a_job_sees_the_users_code_folder_and_environment_as_they_are_now(tmp_path, monkeypatch):
