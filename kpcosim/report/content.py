@@ -1,12 +1,8 @@
-"""What a report is made of."""
+"""The text of a report: tables, and numbers with their units."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PREFIXES = {-12: "p", -9: "n", -6: "µ", -3: "m", 0: ""}
 
@@ -21,18 +17,6 @@ class TextTable:
     notes: Sequence[str] = ()
     page_only: bool = False
     """True for what would make the terminal's answer long."""
-
-
-@dataclass(frozen=True)
-class Chart:
-    name: str
-    """Its file is `NAME.png`."""
-
-    title: str
-    caption: str
-    draw: Callable[["Figure"], None]
-    height: float = 3.6
-    """In inches, at a width of 10."""
 
 
 def quantity(value: float | None, unit: str = "", digits: int = 4) -> str:

@@ -1,23 +1,24 @@
-"""The look that all figures share, and turning a chart into one."""
+"""A chart as a Matplotlib figure: for the PNG files and for `plot()`."""
 
 import io
+import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kpcosim.report.content import Chart, duration
-from kpcosim.signals import Matrix, Vector
+from kpcosim.report import charts
+from kpcosim.report.charts import Chart, Mark, Panel
+from kpcosim.report.content import duration
+from kpcosim.report.framing import coordinates, limits, numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which the colour-blind can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#000000")
-
 _WIDTH, _DPI = 10.0, 120
-_COLUMNS = 1200  # of pixels, at most, in any plot
+_POINTS = 4800  # of a trace: four for each column of pixels
+_SHAPES = {"dot": "o", "ring": "o", "cross": "x", "plus": "+"}
 _STYLE: dict[Any, Any] = {
     "font.size": 10,
     "axes.grid": True,
@@ -28,48 +29,11 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.limits": (-4, 6),
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
-    "axes.xmargin": 0,
     "grid.color": "#e6e6e6",
     "legend.frameon": False,
-    "lines.linewidth": 1.2,
     "text.parse_math": True,
     "text.usetex": False,
 }
-
-
-def plain(text: str) -> str:
-    """A user's name for a label, where a dollar sign would else start a formula."""
-    return text.replace("$", r"\$")
-
-
-def thinned(times: Vector, values: Matrix) -> tuple[Vector, Matrix]:
-    """No more points than a plot can show, keeping the extremes of each stretch."""
-    if len(times) <= 4 * _COLUMNS:
-        return times, values
-    starts = np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], _COLUMNS + 1)[:-1]))
-    ends = np.append(starts[1:], len(times)) - 1
-    lowest, highest = (edge.reduceat(values, starts) for edge in (np.minimum, np.maximum))
-    rising = values[ends] >= values[starts]
-    pairs = np.stack([np.where(rising, lowest, highest), np.where(rising, highest, lowest)], axis=1)
-    return np.column_stack([times[starts], times[ends]]).ravel(), pairs.reshape(
-        -1, *values.shape[1:]
-    )
-
-
-def legend(axes: "Axes") -> None:
-    """In one row above the plot, where it hides no curve."""
-    handles, labels = axes.get_legend_handles_labels()
-    if handles:
-        axes.legend(
-            handles,
-            labels,
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=min(len(handles), 7),
-            borderaxespad=0.1,
-            columnspacing=1.2,
-            handlelength=1.8,
-        )
 
 
 def png(chart: Chart) -> bytes:
@@ -80,9 +44,8 @@ def png(chart: Chart) -> bytes:
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(_WIDTH, chart.height), dpi=_DPI, layout="constrained")
-        canvas = FigureCanvasAgg(figure)
-        chart.draw(figure)
+        canvas = FigureCanvasAgg(figure := Figure(dpi=_DPI, layout="constrained"))
+        _draw(chart, figure)
         canvas.draw()  # type: ignore[no-untyped-call]
     # Not savefig, which draws a figure with a layout twice.
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
@@ -90,24 +53,106 @@ def png(chart: Chart) -> bytes:
     return data.getvalue()
 
 
-def interactive(chart: Chart) -> "Figure":
+def pyplot_figure(chart: Chart) -> "Figure":
     """A figure that `pyplot.show()` and notebooks know of."""
     from matplotlib import pyplot
 
     with pyplot.rc_context(_STYLE):
-        figure = pyplot.figure(figsize=(_WIDTH, chart.height + 0.3), layout="constrained")
-        chart.draw(figure)
-        figure.suptitle(plain(chart.title))
+        _draw(chart, figure := pyplot.figure(layout="constrained"))
+        figure.suptitle(_plain(chart.title))
     return figure
 
 
-def label_periods(axes: "Axes") -> None:
-    """For a logarithmic x axis that has its data."""
-    from matplotlib.ticker import LogLocator, NullFormatter
+def _plain(text: str) -> str:
+    """A dollar sign would else start a formula."""
+    return text.replace("$", r"\$")
 
-    shortest, longest = axes.get_xlim()
-    if longest < 50 * shortest:
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter(lambda value, _: duration(value))
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.set_xlabel("sampling period δ")
+
+def _draw(chart: Chart, figure: "Figure") -> None:
+    columns = min(chart.columns, len(chart.panels))
+    rows = math.ceil(len(chart.panels) / columns)
+    figure.set_size_inches(_WIDTH, 0.5 + rows * chart.height)
+    linked: dict[str, Axes] = {}
+    entries: dict[str, Any] = {}
+    for number, panel in enumerate(chart.panels):
+        axes = figure.add_subplot(rows, columns, number + 1, sharex=linked.get(panel.x.link))
+        if panel.x.link:
+            linked[panel.x.link] = axes
+        _frame(axes, panel)
+        for mark in panel.marks:
+            artist = _mark(axes, panel, mark)
+            if mark.label:
+                entries.setdefault(_plain(mark.label), artist)
+        below = chart.panels[number + columns :][:1]
+        if not (panel.x.link and below and below[0].x.link == panel.x.link):
+            axes.set_xlabel(_plain(panel.x.label))
+    if entries:
+        across = max(1, 120 // (max(map(len, entries)) + 6))
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=across)
+
+
+def _frame(axes: "Axes", panel: Panel) -> None:
+    from matplotlib.ticker import LogLocator, MaxNLocator
+
+    axes.set(title=_plain(panel.title), ylabel=_plain(panel.y.label))
+    for which, axis, drawn in (("x", panel.x, axes.xaxis), ("y", panel.y, axes.yaxis)):
+        low, high = limits(panel, which)
+        if axis.log:
+            axes.set(**{f"{which}scale": "log"})
+            few = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=7)
+            drawn.set_major_locator(MaxNLocator(4) if high < 4 * low else few)
+            drawn.set_major_formatter("{x:g}")  # powers of ten are slow to typeset
+        elif axis.names:
+            places = range(0, len(axis.names), math.ceil(len(axis.names) / 8))
+            labels = [_plain(axis.names[place]) for place in places]
+            slanted = which == "x" and sum(map(len, labels)) > 26
+            drawn.set_ticks(places, labels, rotation=30 * slanted)
+        if axis.durations:
+            drawn.set_major_formatter(lambda value, _: duration(value))
+        axes.set(**{f"{which}lim": (low, high)})
+    axes.minorticks_off()
+    if panel.square:
+        axes.set_aspect("equal")
+
+
+def _mark(axes: "Axes", panel: Panel, mark: Mark) -> Any:
+    """Returns what the legend shows for it."""
+    style: dict[str, Any] = {"color": mark.colour, "label": _plain(mark.label)}
+    match mark:
+        case charts.Trace():
+            style |= {"ls": mark.dash, "lw": mark.width, "marker": "o" * mark.dots, "ms": 2.5}
+            style["drawstyle"] = "steps-post" if mark.steps else "default"
+            return axes.plot(*coordinates(mark, panel, _POINTS), **style)[0]
+        case charts.Markers(x, y, shape):
+            if y is None:
+                y, style["transform"] = np.full(np.size(x), 0.98), axes.get_xaxis_transform()
+            style |= {"ms": 5 if np.size(x) < 60 else 3, "mfc": "w" if shape == "ring" else None}
+            return axes.plot(numbers(x), numbers(y, panel.y.log), _SHAPES[shape], **style)[0]
+        case charts.Band():
+            x, low, high = coordinates(mark, panel, _POINTS)
+            return axes.fill_between(x, low, high, alpha=0.25, lw=0.5, **style)
+        case charts.ReferenceLine(axis, value, dash):
+            return (axes.axvline if axis == "x" else axes.axhline)(value, ls=dash, lw=1, **style)
+        case charts.Shade(axis):
+            start, end = np.clip([mark.low, mark.high], *limits(panel, axis))
+            span = axes.axvspan if axis == "x" else axes.axhspan
+            return span(start, end, alpha=0.12, lw=0, **style)
+        case charts.Bars(edges, heights):
+            left, widths = numbers(edges)[:-1], np.diff(edges)
+            return axes.bar(left, heights, widths, align="edge", ec="white", lw=0.5, **style)
+        case charts.HeatMap():
+            return _heat_map(axes, mark)
+
+
+def _heat_map(axes: "Axes", mark: charts.HeatMap) -> None:
+    from matplotlib.colors import ListedColormap
+
+    style: dict[str, Any] = {"norm": "log" if mark.log else None}
+    if mark.classes:
+        colours = ListedColormap(list(mark.classes.values()))
+        style = {"cmap": colours, "vmin": -0.5, "vmax": len(mark.classes) - 0.5}
+    image = axes.imshow(mark.values, origin="lower", aspect="auto", interpolation="none", **style)
+    bar = axes.figure.colorbar(image)
+    if mark.classes:
+        bar.set_ticks(range(len(mark.classes)), labels=list(mark.classes))
+    axes.grid(False)

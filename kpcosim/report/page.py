@@ -5,7 +5,10 @@ import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from kpcosim.report.content import Chart, TextTable
+from kpcosim.report.charts import (
+    Chart,
+)
+from kpcosim.report.content import TextTable
 from kpcosim.report.summary import Summary
 
 

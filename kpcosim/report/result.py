@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from kpcosim.report import drawing, files
+from kpcosim.report.charts import (
+    Chart,
+)
 from kpcosim.report.console import as_text
-from kpcosim.report.content import Chart, TextTable
+from kpcosim.report.content import TextTable
 from kpcosim.report.page import page
 from kpcosim.report.summary import Summary
 
@@ -67,7 +70,7 @@ class Result:
 
     def plot(self) -> dict[str, "Figure"]:
         """The report's figures by name, ready for `matplotlib.pyplot.show()`."""
-        return {chart.name: drawing.interactive(chart) for chart in self.charts()}
+        return {chart.name: drawing.pyplot_figure(chart) for chart in self.charts()}
 
     def save(self, folder: PathLike) -> Path:
         """Write the result's files in place of any earlier result's. Returns the report's path."""

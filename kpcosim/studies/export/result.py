@@ -1,18 +1,23 @@
 """The result of `kpcosim export`."""
 
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kpcosim.records import Real, Record
-from kpcosim.report.content import Chart, TextTable, duration, quantity
+from kpcosim.report.charts import (
+    BLACK,
+    Axis,
+    Chart,
+    Panel,
+    ReferenceLine,
+    Trace,
+    with_unit,
+)
+from kpcosim.report.content import TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.report.summary import Summary
 from kpcosim.simulation.outcome import Status
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PURPOSES = {
     "replay.c": "feeds the vectors to the controller; its first lines say how to build it",
@@ -76,12 +81,15 @@ class ExportResult(Result):
 
     def charts(self) -> Iterator[Chart]:
         if self.record.precision == "single":
-            yield Chart(
-                "differences",
-                "Exported against simulated input",
-                "The largest difference over the elements of u, given the same samples.",
-                partial(_draw_differences, self),
-            )
+            table, limit = self.tables["differences"], self.record.replay.tolerance
+            marks = [
+                Trace(table["time"], table["difference"], label="difference"),
+                ReferenceLine("y", limit, label="limit", colour=BLACK),
+            ]
+            y = Axis(with_unit("difference in u", self.record.units["u"]))
+            caption = "The largest difference over the elements of u, given the same samples."
+            panel = Panel(marks, Axis("time (s)", link="time"), y)
+            yield Chart("differences", "Exported against simulated input", caption, [panel])
 
 
 def _replay(summary: ExportSummary) -> TextTable:
@@ -104,14 +112,3 @@ def _replay(summary: ExportSummary) -> TextTable:
         rows.append(["single precision", f"{verdict} the limit of {limit}"])
     what = "C" if summary.to == "c" else "FMU"
     return TextTable(f"Replay of the {what} in {summary.precision} precision", [], rows)
-
-
-def _draw_differences(result: ExportResult, figure: "Figure") -> None:
-    table, summary = result.tables["differences"], result.record
-    axes, unit = figure.subplots(), summary.units["u"]
-    axes.plot(table["time"], table["difference"], label="difference")
-    limit = summary.replay.tolerance
-    axes.axhline(limit, color="black", linestyle="--", linewidth=1, label="limit")
-    axes.set(xlabel="time (s)", ylabel=f"difference in u ({unit})" if unit else "difference in u")
-    axes.set_ylim(bottom=0)
-    axes.legend()

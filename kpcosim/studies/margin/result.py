@@ -1,17 +1,30 @@
 """The result of `kpcosim margin`."""
 
+import math
 from collections.abc import Iterator
-from functools import partial
 from typing import TYPE_CHECKING
 
-from kpcosim.report.content import Chart, TextTable, duration, quantity
-from kpcosim.report.drawing import COLOURS, label_periods, legend
-from kpcosim.report.result import Result
+from kpcosim.report.charts import (
+    BLACK,
+    BLUE,
+    GREEN,
+    ORANGE,
+    PERIOD_AXIS,
+    RED,
+    Axis,
+    Chart,
+    Mark,
+    Markers,
+    Panel,
+    ReferenceLine,
+    Shade,
+    Trace,
+)
+from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.result import Result, Tables
 from kpcosim.studies.margin.summary import LoadSetMargin, MarginSummary, SamplingMargin
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 _MOST_PANELS = 3
@@ -58,10 +71,8 @@ class MarginResult(Result):
             caption = "Below zero the loop is unstable."
             if len(shown) < len(answered):
                 caption += f" These are the {len(shown)} sets of loads with the least margin."
-            draw = partial(_decay, self, shown)
-            yield Chart(
-                "decay", "Decay rate against the period", caption, draw, 0.8 + 2.8 * len(shown)
-            )
+            panels = [_decay_panel(self.record, self.tables, loads) for loads in shown]
+            yield Chart("decay", "Decay rate against the period", caption, panels, height=2.8)
 
 
 def headline(margin: SamplingMargin) -> str:
@@ -111,46 +122,31 @@ def _notes(summary: SamplingMargin) -> Iterator[str]:
         yield f"Modes that neither grow nor decay at any δ are no instability. There are {neutral}."
 
 
-def _decay(result: MarginResult, shown: list[LoadSetMargin], figure: "Figure") -> None:
-    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
-    for axes, loads in zip(panels, shown, strict=True):
-        _panel(axes, result, loads)
-    legend(panels[0])
-    panels[-1].set_xscale("log")
-    label_periods(panels[-1])
-
-
-def _panel(axes: "Axes", result: MarginResult, loads: LoadSetMargin) -> None:
-    decay = result.tables["decay"]
-    decay = decay[decay["load_time"] == loads.time]
-    for name, label, colour in (("sampled", "true plant", 0), ("surrogate", "surrogate", 4)):
+def _decay_panel(summary: MarginSummary, tables: Tables, loads: LoadSetMargin) -> Panel:
+    decay = tables["decay"][tables["decay"]["load_time"] == loads.time]
+    marks: list[Mark] = [Shade("y", -math.inf, 0, colour=RED)]
+    for name, label, width, colour in (
+        ("surrogate", "surrogate", 2.5, ORANGE),
+        ("sampled", "true plant", 1.5, BLUE),
+    ):
         if decay[name].notna().any():
-            style = {"linewidth": 1.5, "zorder": 3} if name == "sampled" else {"linewidth": 2.5}
-            axes.plot(decay["period"], decay[name], color=COLOURS[colour], label=label, **style)  # type: ignore[arg-type]
+            marks.append(
+                Trace(decay["period"], decay[name], width=width, label=label, colour=colour)
+            )
     if (continuous := loads.continuous_decay_rate) is not None:
-        axes.axhline(continuous, color="k", linestyle=":", label="continuous", zorder=4)
-    if "trials" in result.tables:
-        trials = result.tables["trials"]
-        trials = trials[trials["load_time"] == loads.time]
-        for stable, marker, colour in ((True, "o", 2), (False, "x", 1)):
-            periods = trials["period"][trials["stable"] == stable]
-            label = f"simulated, {'stable' if stable else 'unstable'}"
-            axes.plot(periods, 0 * periods, marker, color=COLOURS[colour], label=label, zorder=5)
+        marks.append(ReferenceLine("y", continuous, "dotted", label="continuous", colour=BLACK))
+    if "trials" in tables:
+        trials = tables["trials"][tables["trials"]["load_time"] == loads.time]
+        good, bad = (trials["period"][trials["stable"] == stable] for stable in (True, False))
+        marks.append(Markers(good, 0 * good, label="simulated, stable", colour=GREEN))
+        marks.append(Markers(bad, 0 * bad, "cross", label="simulated, unstable", colour=RED))
+    marks.append(ReferenceLine("x", summary.period, label="your δ", colour=GREEN))
+    title = f"Loads from {duration(loads.time)}"
+    if limit := loads.first_unstable_period:
+        marks.append(ReferenceLine("x", limit, "solid", label="first unstable δ", colour=RED))
+        title += f": unstable from {duration(limit)}"
 
     rates = decay[["sampled", "surrogate"]]
     best = rates.max().max() if rates.notna().any(axis=None) else 1.0
     top = 1.3 * (max(best, continuous or 0) if best > 0 else abs(best) * 2 or 1.0)
-    axes.set_ylim(-0.6 * top, top)
-    axes.axhspan(-0.6 * top, 0, color="#fdeeed", zorder=0)
-    axes.axvline(result.record.period, color=COLOURS[2], linestyle="--", label="your δ")
-    if limit := loads.first_unstable_period:
-        axes.axvline(limit, color=COLOURS[1], linewidth=0.8)
-        axes.annotate(
-            f"{duration(limit)} ",
-            (limit, -0.5 * top),
-            color=COLOURS[1],
-            horizontalalignment="right",
-        )
-    axes.margins(x=0.02)
-    axes.set_title(f"Loads from {duration(loads.time)}")
-    axes.set_ylabel("decay rate (1/s)")
+    return Panel(marks, PERIOD_AXIS, Axis("decay rate (1/s)", limits=(-0.6 * top, top)), title)

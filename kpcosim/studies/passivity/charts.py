@@ -1,35 +1,83 @@
-"""The figures of `kpcosim check`."""
+"""The charts of `kpcosim check`, and the one of them that `kpcosim run` shows."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kpcosim.report.content import duration
-from kpcosim.report.drawing import COLOURS, legend
-from kpcosim.signals import Vector
-from kpcosim.studies.passivity.summary import (
-    Passivity,
-    PointPassivity,
+from kpcosim.report.charts import (
+    BLACK,
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Axis,
+    Chart,
+    Mark,
+    Panel,
+    ReferenceLine,
+    Shade,
+    Trace,
 )
+from kpcosim.report.content import duration
+from kpcosim.report.result import Tables
+from kpcosim.studies.passivity.summary import Passivity
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
     from pandas import DataFrame
 
-Runs = Mapping[str, "DataFrame"]
-
-_STYLES: dict[str, dict[str, Any]] = {
-    "sampled": {"color": COLOURS[0], "zorder": 3},
-    "surrogate": {"color": COLOURS[4]},
-    "exact": {"color": COLOURS[2]},
-}
+_RUN_COLOURS = {"sampled": BLUE, "surrogate": ORANGE, "exact": GREEN}
 _CLOSE_UP = 400  # windows
 _MOST_RESPONSES = 4
+_TIME = Axis("time (s)", link="windows")
 
 
-def moving_runs(summary: Passivity, tables: Mapping[str, "DataFrame"]) -> Runs:
+def check_charts(summary: Passivity, tables: Tables) -> Iterator[Chart]:
+    if runs := _moving_runs(summary, tables):
+        name, first = next(iter(runs.items()))
+        yield _balance(name, first)
+        marks = [_size(first, "storage", "storage S", GREY), *_of_runs(runs, "lyapunov")]
+        caption = "The theorems say that it never rises between events, under the exact law."
+        panel = Panel(marks, _TIME, Axis("Lyapunov function", log=True, decades=16))
+        yield Chart("lyapunov", "The closed loop's Lyapunov function", caption, [panel])
+        marks = [_size(first, "dissipation", "W", GREY), *_of_runs(runs, "residual")]
+        caption = (
+            f"|ΔS + W − Δuᵀz| beside the dissipation W of the {name} run. Windows over which a "
+            "load or reference moves are left out."
+        )
+        panel = Panel(marks, _TIME, Axis("residual", log=True, decades=22))
+        yield Chart("residual", "Residual of the dissipation identity", caption, [panel])
+    if "load-condition" in tables:
+        yield _load_condition(tables["load-condition"])
+    if "frequency-response" in tables:
+        yield _frequency_response(summary, tables["frequency-response"])
+
+
+def run_charts(summary: Passivity, tables: Tables) -> Iterator[Chart]:
+    runs = _moving_runs(summary, tables)
+    if "frequency-response" in tables and not (runs and summary.passive):
+        yield _frequency_response(summary, tables["frequency-response"])
+    elif runs:
+        name, first = next(iter(runs.items()))
+        marks = [
+            _size(first, "lyapunov", "Lyapunov function", BLACK),
+            _size(first, "storage", "storage", GREY),
+            _size(first, "supply", "|supply|", GREEN),
+            _size(first, "dissipation", "dissipation", RED),
+            *_of_runs(runs, "residual", "|residual|, "),
+        ]
+        caption = (
+            f"The terms of ΔS = −W + Δuᵀz in the {name} run. What is left of that identity is "
+            "round-off on the midpoint surrogate, and sampling's effect on the FMU."
+        )
+        panel = Panel(marks, _TIME, Axis(log=True, decades=22))
+        yield Chart("dissipation", "Dissipation", caption, [panel])
+
+
+def _moving_runs(summary: Passivity, tables: Tables) -> Tables:
     """The tables of the runs that have something to show, from where they begin to move."""
     runs = {}
     for name, run in summary.runs.items():
@@ -40,101 +88,63 @@ def moving_runs(summary: Passivity, tables: Mapping[str, "DataFrame"]) -> Runs:
     return runs
 
 
-def balance(table: "DataFrame", figure: "Figure") -> None:
+def _size(table: "DataFrame", column: str, label: str, colour: str) -> Trace:
+    return Trace(table["time"], abs(table[column]), width=0.9, label=label, colour=colour)
+
+
+def _of_runs(runs: Tables, column: str, prefix: str = "") -> list[Trace]:
+    return [_size(runs[name], column, prefix + name, _RUN_COLOURS[name]) for name in reversed(runs)]
+
+
+def _balance(run: str, table: "DataFrame") -> Chart:
     steps = np.diff(table["time"][:_CLOSE_UP])
     gaps = np.flatnonzero(steps > 3.5 * steps.min(initial=np.inf))
     table = table[: gaps[0] + 1 if gaps.size and gaps[0] > 10 else _CLOSE_UP]
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 3))
-    top.plot(table["time"], table["storage"], color=COLOURS[0])
-    top.set_ylabel("storage S")
-    bottom.plot(table["time"], table["supply"], color=COLOURS[2], label="supply Δuᵀz")
-    bottom.plot(table["time"], table["dissipation"], color=COLOURS[1], label="dissipation W")
-    bottom.plot(table["time"], table["storage_rate"], color=COLOURS[0], label="change ΔS")
+    times, x = table["time"], Axis("time (s)", link="balance")
+    rates = [
+        Trace(times, table["supply"], label="supply Δuᵀz", colour=GREEN),
+        Trace(times, table["dissipation"], label="dissipation W", colour=RED),
+        Trace(times, table["storage_rate"], label="change ΔS"),
+    ]
+    # The fastest modes dwarf all else for a window or two.
     later = table[["supply", "dissipation", "storage_rate"]].to_numpy()[len(table) // 100 :]
-    if room := 0.15 * np.ptp(later):  # the fastest modes dwarf all else for a window or two
-        bottom.set_ylim(later.min() - room, later.max() + room)
-    bottom.set(xlabel="time (s)", ylabel="rate")
-    legend(bottom)
+    room = 0.15 * np.ptp(later)
+    y = Axis("rate", limits=(later.min() - room, later.max() + room) if room > 0 else None)
+    caption = (
+        f"The {run} run, just after it begins to move. A passive plant keeps the change in "
+        "storage below the supply. The first windows may be off the scale."
+    )
+    panels = [Panel([Trace(times, table["storage"])], x, Axis("storage S")), Panel(rates, x, y)]
+    return Chart("balance", "Storage, supply and dissipation", caption, panels, height=2.2)
 
 
-def lyapunov(runs: Runs, figure: "Figure") -> None:
-    _lyapunov(figure.subplots(), runs)
-
-
-def residual(runs: Runs, figure: "Figure") -> None:
-    _residual(figure.subplots(), runs)
-
-
-def overview(runs: Runs, figure: "Figure") -> None:
-    axes, first = figure.subplots(), next(iter(runs.values()))
-    _decades(axes, first, "lyapunov", color="k", label="Lyapunov function")
-    _decades(axes, first, "storage", color=COLOURS[6], label="storage")
-    _decades(axes, first, "supply", color=COLOURS[2], linewidth=0.6, label="|supply|")
-    _decades(axes, first, "dissipation", color=COLOURS[1], label="dissipation")
-    for name, table in runs.items():
-        label = f"|residual|, {name}"
-        _decades(axes, table, "residual", label=label, linewidth=0.6, **_STYLES[name])
-    _finish(axes, "", 22)
-
-
-def load_condition(table: "DataFrame", figure: "Figure") -> None:
-    axes = figure.subplots()
+def _load_condition(table: "DataFrame") -> Chart:
+    marks: list[Mark] = [ReferenceLine("y", 0, "solid", colour=BLACK)]
     for column, colour in zip(table.columns[1:], COLOURS, strict=False):
         label = f"node {column.partition('[')[2][:-1]}"
-        axes.plot(table["time"], table[column], color=colour, label=label)
-    axes.axhline(0, color="k", linewidth=0.8)
-    axes.set(xlabel="time (s)", ylabel="G − P/V² (S)")
-    legend(axes)
+        marks.append(Trace(table["time"], table[column], label=label, colour=colour))
+    caption = "G − P/V² at the nodes where it is least. It must stay above zero."
+    panel = Panel(marks, Axis("time (s)", link="time"), Axis("G − P/V² (S)"))
+    return Chart("load-condition", "Load condition", caption, [panel])
 
 
-def frequency_response(
-    points: Sequence[PointPassivity], table: "DataFrame", figure: "Figure"
-) -> None:
-    top, bottom = figure.subplots(2, sharex=True)
-    known = sorted((p for p in points if p.passive is not None), key=lambda p: bool(p.passive))
-    for point, colour in zip(known[:_MOST_RESPONSES], COLOURS, strict=False):
+def _frequency_response(summary: Passivity, table: "DataFrame") -> Chart:
+    assert summary.linearization
+    known = [point for point in summary.linearization.points if point.passive is not None]
+    gains: list[Mark] = []
+    parts: list[Mark] = [ReferenceLine("y", 0, "solid", colour=BLACK)]
+    for point, colour in zip(
+        sorted(known, key=lambda p: bool(p.passive)), COLOURS[:_MOST_RESPONSES], strict=False
+    ):
         rows = table[(table["time"] == point.time) & (table["gain"] > 0)]
-        label = f"loads at {duration(point.time)}"
-        top.loglog(rows["frequency"], rows["gain"], color=colour, label=label)
-        bottom.semilogx(rows["frequency"], rows["real_part"] / rows["gain"], color=colour)
-        for low, high in point.bands:
-            ends = (max(low or 0, rows["frequency"].min()), high or rows["frequency"].max())
-            bottom.axvspan(*ends, color=colour, alpha=0.15, linewidth=0)
-    bottom.axhline(0, color="k", linewidth=0.8)
-    bottom.set(xlabel="frequency (Hz)", ylabel="real part over gain")
-    top.set_ylabel("gain")
-    for axes in (top, bottom):
-        axes.minorticks_off()
-    legend(top)
-
-
-def _lyapunov(axes: "Axes", runs: Runs) -> None:
-    first = next(iter(runs.values()))
-    _decades(axes, first, "storage", color=COLOURS[6], linewidth=0.6, label="storage S")
-    for name, table in runs.items():
-        _decades(axes, table, "lyapunov", label=name, **_STYLES[name])
-    _finish(axes, "Lyapunov function", 16)
-
-
-def _residual(axes: "Axes", runs: Runs) -> None:
-    first = next(iter(runs.values()))
-    _decades(axes, first, "dissipation", color=COLOURS[6], linewidth=0.6, label="W")
-    for name, table in runs.items():
-        _decades(axes, table, "residual", label=name, linewidth=0.6, **_STYLES[name])
-    _finish(axes, "residual", 22)
-
-
-def _decades(axes: "Axes", table: "DataFrame", column: str, **style: Any) -> None:
-    """On a linear axis of exponents, which draws several times faster than a logarithmic one."""
-    size: Vector = abs(table[column].to_numpy(dtype=float))
-    axes.plot(table["time"].to_numpy()[size > 0], np.log10(size[size > 0]), **style)
-
-
-def _finish(axes: "Axes", label: str, most_decades: int) -> None:
-    low, high = axes.get_ylim()
-    axes.set_ylim(min(max(low or 0, high - most_decades), np.floor(high) - 1.1), high)
-    axes.locator_params(axis="y", integer=True, nbins=6)
-    axes.locator_params(axis="x", nbins=6)
-    axes.yaxis.set_major_formatter("1e{x:.0f}")
-    axes.set(xlabel="time (s)", ylabel=label)
-    legend(axes)
+        f, label = rows["frequency"], f"loads at {duration(point.time)}"
+        gains.append(Trace(f, rows["gain"], label=label, colour=colour))
+        parts.append(Trace(f, rows["real_part"] / rows["gain"], label=label, colour=colour))
+        parts += [Shade("x", a or 0, b or math.inf, colour=colour) for a, b in point.bands]
+    caption = (
+        "The least eigenvalue of the response's Hermitian part, over its gain: with one input, the "
+        "cosine of the phase. The plant is not passive where it is negative, which is shaded."
+    )
+    x = Axis("frequency (Hz)", log=True, link="frequency")
+    panels = [Panel(gains, x, Axis("gain", log=True)), Panel(parts, x, Axis("real part over gain"))]
+    return Chart("frequency-response", "Frequency response", caption, panels, height=2.2)

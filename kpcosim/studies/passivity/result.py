@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
-from kpcosim.report.content import Chart, TextTable, duration, quantity
-from kpcosim.report.result import Result, Tables
-from kpcosim.studies.passivity import charts as check_charts
+from kpcosim.report.charts import (
+    Chart,
+)
+from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.result import Result
+from kpcosim.studies.passivity.charts import check_charts
+from kpcosim.studies.passivity.charts import run_charts as run_charts
 from kpcosim.studies.passivity.summary import (
     CheckSummary,
     LinearPassivity,
@@ -17,7 +20,6 @@ from kpcosim.studies.passivity.summary import (
 
 _ANSWERS = {True: "yes", False: "no", None: "unknown"}
 _MOST_ROWS = 8
-_LEFT_OUT = "Windows over which a load or reference moves are left out."
 
 
 class CheckResult(Result):
@@ -38,29 +40,7 @@ class CheckResult(Result):
             yield TextTable("How each run was made", [], rows, page_only=True)
 
     def charts(self) -> Iterator[Chart]:
-        data = self.tables
-        if runs := check_charts.moving_runs(self.record, data):
-            name, table = next(iter(runs.items()))
-            yield Chart(
-                "balance",
-                "Storage, supply and dissipation",
-                f"The {name} run, just after it begins to move. A passive plant keeps the change "
-                "in storage below the supply. The first windows may be off the scale.",
-                partial(check_charts.balance, table),
-                4.8,
-            )
-            caption = "The theorems say that it never rises between events, under the exact law."
-            draw = partial(check_charts.lyapunov, runs)
-            yield Chart("lyapunov", "The closed loop's Lyapunov function", caption, draw)
-            caption = f"|ΔS + W − Δuᵀz| beside the dissipation W of the {name} run. {_LEFT_OUT}"
-            draw = partial(check_charts.residual, runs)
-            yield Chart("residual", "Residual of the dissipation identity", caption, draw)
-        if "load-condition" in data:
-            caption = "G − P/V² at the nodes where it is least. It must stay above zero."
-            draw = partial(check_charts.load_condition, data["load-condition"])
-            yield Chart("load-condition", "Load condition", caption, draw)
-        if "frequency-response" in data:
-            yield _frequency_chart(self.record, data)
+        return check_charts(self.record, self.tables)
 
 
 def run_tables(summary: PassivityInRun) -> Iterator[TextTable]:
@@ -74,18 +54,6 @@ def run_tables(summary: PassivityInRun) -> Iterator[TextTable]:
         verdict = replace(verdict, notes=[*verdict.notes, note])
     yield replace(verdict, page_only=summary.passive is not False)
     yield from (replace(table, page_only=True) for table in _details(summary))
-
-
-def run_charts(summary: Passivity, tables: Tables) -> Iterator[Chart]:
-    runs = check_charts.moving_runs(summary, tables)
-    if "frequency-response" in tables and not (runs and summary.passive):
-        yield _frequency_chart(summary, tables)
-    elif runs:
-        caption = (
-            f"The terms of ΔS = −W + Δuᵀz in the {next(iter(runs))} run. What is left of that "
-            "identity is round-off on the midpoint surrogate, and sampling's effect on the FMU."
-        )
-        yield Chart("dissipation", "Dissipation", caption, partial(check_charts.overview, runs))
 
 
 def _verdict(summary: Passivity) -> TextTable:
@@ -186,14 +154,3 @@ def _linearization(linear: LinearPassivity) -> TextTable:
     if any(point.method == "finite differences" for point in points):
         notes.append("The FMU gives no derivatives, so it is linearized by finite differences.")
     return TextTable(f"Linearization, from u to {linear.output}", [], rows, notes)
-
-
-def _frequency_chart(summary: Passivity, tables: Tables) -> Chart:
-    caption = (
-        "The least eigenvalue of the response's Hermitian part, over its gain: with one input, the "
-        "cosine of the phase. The plant is not passive where it is negative, which is shaded."
-    )
-    assert summary.linearization
-    points, table = summary.linearization.points, tables["frequency-response"]
-    draw = partial(check_charts.frequency_response, points, table)
-    return Chart("frequency-response", "Frequency response", caption, draw, 4.8)

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from kpcosim.fmi.description import INTERFACE_NAMES
-from kpcosim.report.content import Chart, TextTable, duration, quantity
+from kpcosim.report.charts import (
+    Chart,
+)
+from kpcosim.report.content import TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.studies.margin.result import headline
 from kpcosim.studies.passivity.result import run_charts, run_tables
-from kpcosim.studies.run.charts import signal_charts
+from kpcosim.studies.run.charts import SignalCharts
 from kpcosim.studies.run.summary import RunFigures, RunSummary
 
 if TYPE_CHECKING:
@@ -55,7 +58,7 @@ class RunResult(Result):
         yield _methods(summary)
 
     def charts(self) -> Iterator[Chart]:
-        yield from signal_charts(self.record, self.tables)
+        yield from SignalCharts(self.record, self.tables)
         if self.record.passivity:
             yield from run_charts(self.record.passivity, self.tables)
 

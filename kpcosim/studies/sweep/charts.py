@@ -1,66 +1,90 @@
-"""The figures of any sweep: curves for one key, maps for two, and histograms for tolerances."""
+"""A sweep's charts: curves for one key, maps for two, histograms for tolerances, gaps against δ."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from kpcosim.report.content import Chart
-from kpcosim.report.drawing import COLOURS, plain
+from kpcosim.report.charts import (
+    BLACK,
+    BLUE,
+    GREEN,
+    PERIOD_AXIS,
+    RED,
+    Axis,
+    Bars,
+    Chart,
+    HeatMap,
+    Mark,
+    Markers,
+    Panel,
+    ReferenceLine,
+    Trace,
+    with_unit,
+)
+from kpcosim.report.content import duration
 from kpcosim.signals import Matrix, Vector
-from kpcosim.studies.sweep.view import Measure, SweepView, is_number, value_label
+from kpcosim.studies.sweep.periods import PERIOD
+from kpcosim.studies.sweep.summary import PeriodCurve
+from kpcosim.studies.sweep.view import Measure, SweepView, curve_label, is_number, value_label
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
-
-_TROUBLES = {"diverged": ("x", COLOURS[1]), "failed": ("+", COLOURS[7])}
-_STATUS_COLOURS = {"completed": "#bfe3d0", "diverged": COLOURS[1], "failed": "#444444"}
+_STATUS_COLOURS = {"completed": "#bfe3d0", "diverged": RED, "failed": "#444444"}
 _MOST_KEYS = 6
-_MOST_TICKS = 6
 _LOG_RATIO = 20  # of the greatest value to the least, beyond which an axis is logarithmic
+_MARGIN_IN_SIGHT = 100  # times the longest period
+_CAPTION = (
+    "The largest difference from the sampled run. Each line is a power law, drawn over the periods "
+    "that it was fitted to: the shortest that follow a line, clear of the solvers' noise and below "
+    "half the first unstable period."
+)
+_HOLLOW = (
+    " At a hollow point an event falls between two samples. The surrogate spreads it over that "
+    "step, which adds to its gap by an amount that varies with δ."
+)
 
 
-def charts(view: SweepView) -> Iterator[Chart]:
+def sweep_charts(view: SweepView) -> list[Chart]:
+    gaps, others = list(_gap_charts(view)), list(_case_charts(view))
+    return gaps + others if len(view.varied) < 2 else others + gaps
+
+
+def _case_charts(view: SweepView) -> Iterator[Chart]:
     measures = view.main_measures()
     of_run = f"Of the {view.run_label(view.runs[0])} run, where it completed." if measures else ""
     if len(view.varied) == 2 and len(view.table):
         caption = f"{of_run} A blank cell has no value."
         if view.summary.tolerances:
             caption += " Each cell shows the worst of its draws."
-        height = 0.3 + 3.0 * math.ceil((len(measures) + 1) / 2)
-        yield Chart("map", "Map", caption.strip(), partial(_maps, view, measures), height)
+        yield Chart("map", "Map", caption.strip(), _maps(view, measures), columns=2)
     if not measures:
         return
-    height = 0.5 + 2.5 * math.ceil(len(measures) / 3)
     keys = view.varied[:_MOST_KEYS] if len(view.varied) != 2 else []
     for number, key in enumerate(keys, 1):
         name = "merits" if len(keys) == 1 else f"merits-{number}"
-        draw = partial(_against, view, key, measures)
-        yield Chart(name, f"Against {key}", f"{of_run} A point for each case.", draw, height)
+        panels = [_against(view, key, measure) for measure in measures]
+        caption = f"{of_run} A point for each case."
+        yield Chart(name, f"Against {key}", caption, panels, columns=3, height=2.5)
     if view.summary.tolerances:
-        caption = f"{of_run} The dashed line is the median."
+        caption, panels = of_run, [_histogram(measure) for measure in measures]
         if view.varied:
             caption += f" All values of {' and '.join(view.varied)} are counted together."
-        draw = partial(_histograms, measures)
-        yield Chart("histograms", "Spread under the tolerances", caption, draw, height)
+        yield Chart(
+            "histograms", "Spread under the tolerances", caption, panels, columns=3, height=2.5
+        )
 
 
-def mark_troubles(axes: "Axes", x: Vector, status: Any) -> None:
+def _troubles(x: Vector, status: Any) -> Iterator[Markers]:
     """Along the top edge, the cases that did not complete."""
-    for name, (marker, colour) in _TROUBLES.items():
+    for name in ("diverged", "failed"):
         if len(at := np.unique(x[status == name])):
-            edge = axes.get_xaxis_transform()
-            height = np.full(len(at), 0.98)
-            axes.plot(at, height, marker, color=colour, label=name, transform=edge, scaley=False)
-
-
-def _panels(figure: "Figure", count: int, across: int) -> list["Axes"]:
-    across = min(across, count)
-    return [figure.add_subplot(math.ceil(count / across), across, i + 1) for i in range(count)]
+            yield Markers(
+                at,
+                None,
+                "plus" if name == "failed" else "cross",
+                label=name,
+                colour=_STATUS_COLOURS[name],
+            )
 
 
 def _wants_log(values: Vector | Matrix) -> bool:
@@ -68,94 +92,94 @@ def _wants_log(values: Vector | Matrix) -> bool:
     return bool(len(known) and known.min() > 0 and known.max() > _LOG_RATIO * known.min())
 
 
-def _ticks(axis: "Axis", key: str, values: Sequence[Any], most: int) -> None:
-    """For values that stand at 0, 1, 2, ..."""
-    places = range(0, len(values), math.ceil(len(values) / most))
-    labels = [plain(value_label(key, values[place])) for place in places]
-    axis.set_ticks(places, labels)
-    if axis.axis_name == "x" and sum(map(len, labels)) > 26:  # type: ignore[attr-defined]
-        axis.set_tick_params(labelrotation=30)
-        for label in axis.get_ticklabels():
-            label.set_horizontalalignment("right")
+def _categories(key: str, values: list[Any]) -> Axis:
+    return Axis(key, names=[value_label(key, value) for value in values])
 
 
-def _against(view: SweepView, key: str, measures: list[Measure], figure: "Figure") -> None:
+def _against(view: SweepView, key: str, measure: Measure) -> Panel:
     values = view.lists[key]
     numeric = all(map(is_number, values))
     positions = np.array(values if numeric else range(len(values)), dtype=float)
-    x = positions[view.places[key]]
-    order = np.argsort(x, kind="stable")
-    joined = numeric and len(view.varied) == 1 and not view.summary.tolerances
-    for axes, measure in zip(_panels(figure, len(measures), 3), measures, strict=True):
-        axes.set_xscale("log" if numeric and _wants_log(positions) else "linear")
-        axes.set_yscale("log" if _wants_log(measure.values) else "linear")
-        style = "o-" if joined else "o"
-        axes.plot(x[order], measure.values[order], style, ms=4 if len(x) < 60 else 2, c=COLOURS[0])
-        mark_troubles(axes, x, view.status)
-        axes.set_title(measure.title)
-        axes.margins(x=0.06, y=0.12)
-        if not numeric:
-            _ticks(axes.xaxis, key, values, _MOST_TICKS)
-        elif axes.get_xscale() == "linear":
-            axes.locator_params("x", nbins=4)
-    figure.supxlabel(plain(key), fontsize="medium")
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    if handles:
-        figure.legend(handles, labels, loc="outside upper right", ncols=len(handles))
+    x, y = positions[view.places[key]], measure.values
+    marks: list[Mark] = [Markers(x, y), *_troubles(x, view.status)]
+    if numeric and len(view.varied) == 1 and not view.summary.tolerances:
+        marks.append(Trace(np.sort(x), y[np.argsort(x, kind="stable")]))
+    axis = Axis(key, log=_wants_log(positions)) if numeric else _categories(key, values)
+    return Panel(marks, axis, Axis(log=_wants_log(y)), measure.title)
 
 
-def _maps(view: SweepView, measures: list[Measure], figure: "Figure") -> None:
-    from matplotlib.colors import ListedColormap
-
-    across, up = view.varied
-    (x_values, x), (y_values, y) = (_sorted(view, key) for key in view.varied)
+def _maps(view: SweepView, measures: list[Measure]) -> list[Panel]:
+    (across, x), (up, y) = (_sorted(view, key) for key in view.varied)
 
     def worst(values: Vector) -> Matrix:
         """No value for a cell in which any draw has none."""
-        cells = np.full((len(y_values), len(x_values)), -np.inf)
+        cells = np.full((len(up.names), len(across.names)), -np.inf)
         with np.errstate(invalid="ignore"):
             np.maximum.at(cells, (y, x), values)
         return np.where(np.isfinite(cells), cells, np.nan)
 
-    style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
-    first, *rest = panels = _panels(figure, len(measures) + 1, 2)
     codes = np.array([list(_STATUS_COLOURS).index(status) for status in view.status], dtype=float)
-    colours = ListedColormap(list(_STATUS_COLOURS.values()))
-    image = first.imshow(worst(codes), cmap=colours, vmin=-0.5, vmax=2.5, **style)
-    figure.colorbar(image).set_ticks(range(3), labels=list(_STATUS_COLOURS))
-    first.set_title("status")
-    for axes, measure in zip(rest, measures, strict=True):
-        cells = worst(measure.values)
-        figure.colorbar(axes.imshow(cells, norm="log" if _wants_log(cells) else None, **style))
-        axes.set_title(measure.title)
-    for axes in panels:
-        axes.grid(False)
-        axes.set(xlabel=plain(across), ylabel=plain(up))
-        _ticks(axes.xaxis, across, x_values, _MOST_TICKS)
-        _ticks(axes.yaxis, up, y_values, 2 * _MOST_TICKS)
+    maps = {"status": HeatMap(worst(codes), classes=_STATUS_COLOURS)}
+    maps |= {m.title: HeatMap(worst(m.values), _wants_log(worst(m.values))) for m in measures}
+    return [Panel([cells], across, up, title) for title, cells in maps.items()]
 
 
-def _sorted(view: SweepView, key: str) -> tuple[list[Any], Any]:
+def _sorted(view: SweepView, key: str) -> tuple[Axis, Any]:
     """A key's values, rising if they are numbers, and each row's place among them."""
     values = view.lists[key]
     order = np.argsort(values, kind="stable") if all(map(is_number, values)) else range(len(values))
-    return [values[i] for i in order], np.argsort(order)[view.places[key]]
+    return _categories(key, [values[i] for i in order]), np.argsort(order)[view.places[key]]
 
 
-def _histograms(measures: list[Measure], figure: "Figure") -> None:
-    for axes, measure in zip(_panels(figure, len(measures), 3), measures, strict=True):
-        values = measure.values[np.isfinite(measure.values)]
-        low, high = values.min(), values.max()
-        if high - low <= 1e-9 * abs(high):
-            low, high = low - (0.01 * abs(low) or 0.5), high + (0.01 * abs(high) or 0.5)
-        spaced = np.geomspace if _wants_log(values) else np.linspace
-        edges = spaced(low, high, 1 + int(np.clip(math.sqrt(2 * len(values)), 5, 40)))
-        axes.hist(values, edges.tolist(), color=COLOURS[0], edgecolor="white", linewidth=0.5)
-        axes.axvline(float(np.median(values)), color="black", ls="--")
-        axes.set(title=measure.title, ylabel="cases")
-        axes.margins(x=0.05)
-        axes.locator_params("y", integer=True)
-        if spaced is np.geomspace:
-            axes.set_xscale("log")
-        else:
-            axes.locator_params("x", nbins=4)
+def _histogram(measure: Measure) -> Panel:
+    values = measure.values[np.isfinite(measure.values)]
+    low, high, log = values.min(), values.max(), _wants_log(values)
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - (0.01 * abs(low) or 0.5), high + (0.01 * abs(high) or 0.5)
+    bins = int(np.clip(math.sqrt(2 * len(values)), 5, 40))
+    counts, edges = np.histogram(
+        values, (np.geomspace if log else np.linspace)(low, high, bins + 1)
+    )
+    median = ReferenceLine("x", float(np.median(values)), label="median", colour=BLACK)
+    return Panel([Bars(edges, counts), median], Axis(measure.title, log=log), Axis("cases"))
+
+
+def _gap_charts(view: SweepView) -> Iterator[Chart]:
+    for number, curve in enumerate(view.curves, 1):
+        rows = np.isin(view.numbers, curve.cases)
+        if not any((gap.values[rows] > 0).any() for gap in view.gaps()):
+            continue
+        name = "gaps" if len(view.curves) == 1 else f"gaps-{number}"
+        title = ", ".join(filter(None, ["Gaps against the period", curve_label(curve)]))
+        unknown = curve.first_unstable_period is None and not curve.max_period
+        caption = _CAPTION + " The margin is not known here: 'kpcosim margin' finds it." * unknown
+        if curve.events_between_samples and "surrogate" in curve.orders:
+            caption += _HOLLOW
+        panels = [_gap_panel(view, curve, signal) for signal in view.signals]
+        yield Chart(name, title, caption, panels, columns=3, height=4)
+
+
+def _gap_panel(view: SweepView, curve: PeriodCurve, signal: str) -> Panel:
+    rows = np.isin(view.numbers, curve.cases)
+    periods = np.array([view.lists[PERIOD][i] for i in view.places[PERIOD][rows]], dtype=float)
+    marks: list[Mark] = []
+    for run, fits in curve.orders.items():
+        gap, fit = view.gap(run, signal), fits.get(signal)
+        if gap is None or not (gap.values[rows] > 0).any():
+            continue
+        gaps, colour = gap.values[rows], BLUE if run == "continuous" else GREEN
+        label = f"{signal} to {view.run_label(run)}" + (f": order {fit.label()}" if fit else "")
+        hollow = np.isin(view.numbers[rows], curve.events_between_samples) & (run == "surrogate")
+        marks.append(Markers(periods, gaps, label=label, colour=colour))
+        marks.append(Markers(periods[hollow], gaps[hollow], "ring", label=label, colour=colour))
+        if fit:
+            ends = np.array([fit.shortest_period, fit.longest_period])
+            line = fit.gap_at_shortest * (ends / ends[0]) ** fit.order
+            marks.append(Trace(ends, line, label=label, colour=colour))
+    margin = curve.first_unstable_period
+    if margin and margin <= _MARGIN_IN_SIGHT * periods.max():
+        marks.append(
+            ReferenceLine("x", margin, label=f"first unstable: {duration(margin)}", colour=BLACK)
+        )
+    y = Axis(with_unit(f"gap in {signal}", view.summary.units[signal]), log=True)
+    return Panel([*marks, *_troubles(periods, view.status[rows])], PERIOD_AXIS, y)

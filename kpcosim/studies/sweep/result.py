@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kpcosim.report.content import Chart, TextTable, duration, quantity
+from kpcosim.report.charts import (
+    Chart,
+)
+from kpcosim.report.content import TextTable, duration, quantity
 from kpcosim.report.result import Result
-from kpcosim.studies.sweep import charts as sweep_charts
-from kpcosim.studies.sweep import gap_charts as sweep_gaps
+from kpcosim.studies.sweep.charts import sweep_charts
 from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.view import SweepView, curve_label, value_label
 
@@ -44,13 +46,8 @@ class SweepResult(Result):
         if view.summary.fmus:
             yield _plants(view.summary)
 
-    def charts(self) -> Iterator[Chart]:
-        view = SweepView(self.record, self.tables)
-        first, second = (
-            (sweep_gaps, sweep_charts) if len(view.varied) < 2 else (sweep_charts, sweep_gaps)
-        )
-        yield from first.charts(view)
-        yield from second.charts(view)
+    def charts(self) -> list[Chart]:
+        return sweep_charts(SweepView(self.record, self.tables))
 
 
 def _overview(view: SweepView) -> TextTable:

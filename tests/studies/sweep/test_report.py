@@ -13,8 +13,8 @@ from kpcosim.studies.sweep.jobs import Row
 class MadeUp(Executor):
     """The peak deviation is K1 + 10 K2, and a run fails below 0 and diverges above 100."""
 
-    def submit(self, function, sweep, job, contents):
-        values = {"controller.K1": 1.0, "controller.K2": 1.0} | job.values
+    def submit(self, function, sweep, job, values, files):
+        values = {"controller.K1": 1.0, "controller.K2": 1.0} | values
         peak = values["controller.K1"] + 10 * values["controller.K2"]
         status = "failed" if peak < 0 else "completed" if peak <= 100 else "diverged"
         figures = {"status": status, "peak_deviation": peak, "settling_time": None}

@@ -80,9 +80,9 @@ def test_the_saved_result_reads_back_and_draws_the_gaps(over_periods):
     assert repr(loaded) == repr(result)
     assert loaded.cases["gap.surrogate.I"].tolist() == result.cases["gap.surrogate.I"].tolist()
     axes = loaded.plot()["gaps"].axes[0]
-    lines = {line.get_label().partition(":")[0]: line for line in axes.lines}
+    lines = {line.get_label().partition(":")[0]: line for line in reversed(axes.lines)}
     assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
-    assert list(lines["to surrogate"].get_ydata()) == result.cases["gap.surrogate.I"].tolist()
+    assert list(lines["I to surrogate"].get_ydata()) == result.cases["gap.surrogate.I"].tolist()
     assert lines["first unstable"].get_xdata()[0] == pytest.approx(5.616e-3, rel=5e-3)
     pyplot.close("all")
 

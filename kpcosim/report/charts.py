@@ -1,0 +1,148 @@
+"""What a chart shows, as plain data. Each way of drawing it reads this one description.
+
+A chart is a grid of panels, and a panel is two axes with marks. Give a mark all of its rows: the
+drawing thins them. All text is shown as it is. Marks with the same label share a legend entry.
+"""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpcosim.signals import Matrix
+
+# Okabe and Ito's palette, which the colour-blind can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#000000")
+BLUE, RED, GREEN, PURPLE, ORANGE, SKY, GREY, BLACK = COLOURS
+
+Dash = Literal["solid", "dashed", "dotted", "dashdot"]
+
+
+@dataclass(frozen=True, eq=False)
+class Mark:
+    _: KW_ONLY
+    label: str = ""
+    colour: str = BLUE
+
+
+@dataclass(frozen=True, eq=False)
+class Trace(Mark):
+    """A line through points. NaN leaves a gap."""
+
+    x: ArrayLike
+    y: ArrayLike
+    dash: Dash = "solid"
+    width: float = 1.2
+    steps: bool = False
+    """Each value holds until the next."""
+
+    dots: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Markers(Mark):
+    x: ArrayLike
+    y: ArrayLike | None
+    """None puts them along the top edge."""
+
+    shape: Literal["dot", "ring", "cross", "plus"] = "dot"
+
+
+@dataclass(frozen=True, eq=False)
+class Band(Mark):
+    x: ArrayLike
+    low: ArrayLike
+    high: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceLine(Mark):
+    """Across the whole panel, where the axis named has this value."""
+
+    axis: Literal["x", "y"]
+    value: float
+    dash: Dash = "dashed"
+
+
+@dataclass(frozen=True, eq=False)
+class Shade(Mark):
+    """Across the whole panel, between two values of the axis named. An end may be infinite."""
+
+    axis: Literal["x", "y"]
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Bars(Mark):
+    edges: ArrayLike
+    heights: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class HeatMap(Mark):
+    """`values[j, i]` fills the cell at x = i and y = j. NaN leaves it blank."""
+
+    values: Matrix
+    log: bool = False
+    classes: dict[str, str] | None = None
+    """Colours by name, if the values count these from 0."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    label: str = ""
+    log: bool = False
+    limits: tuple[float, float] | None = None
+    """By default, those of the marks."""
+
+    decades: float = np.inf
+    """The most that a logarithmic axis shows, from the top."""
+
+    names: Sequence[str] = ()
+    """Of the values 0, 1, 2, ..., on an axis of categories."""
+
+    durations: bool = False
+    """The ticks read 100 µs, 1 ms, ..."""
+
+    link: str = ""
+    """The x axes that have the same link zoom together."""
+
+    events: Sequence[float] = ()
+    """Values of x after which thinning keeps more detail."""
+
+
+@dataclass(frozen=True)
+class Panel:
+    marks: Sequence[Mark]
+    """Later ones lie on top."""
+
+    x: Axis
+    y: Axis
+    title: str = ""
+    square: bool = False
+    """Both axes have the same scale, as a map of poles needs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    name: str
+    """Its file is `NAME.png`."""
+
+    title: str
+    caption: str
+    panels: Sequence[Panel]
+    """Row by row."""
+
+    columns: int = 1
+    height: float = 3.2
+    """Of one row, in inches at a width of 10."""
+
+
+PERIOD_AXIS = Axis("sampling period δ", log=True, durations=True)
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    return f"{label} ({unit})" if unit else label
