@@ -9,9 +9,10 @@ import fmpy
 
 import kpcosim
 from benchmarks import baselines
-from benchmarks.measuring import Row, bench_of, best_of
+from benchmarks.measuring import Row, best_of, opened
 from benchmarks.ring import Array, Ring
-from kpcosim.scenario import plans
+from kpcosim.simulation import runs
+from kpcosim.simulation.simulation import Simulation
 
 _ALLOWED = {"sampled": 2e-4, "surrogate": 1e-6}
 _SHORT = 2.0  # seconds of the run, where a turn would else outlast a busy spell of the machine
@@ -21,8 +22,8 @@ def loops(scratch: Path) -> Iterator[Row]:
     for name, fmu in zip(("boost", "buck"), kpcosim.build(out=scratch), strict=True):
         ring, folder = Ring(name), Path(fmpy.extract(fmu, scratch / name))
         by_hand = partial(baselines.fmpy_co_simulation, ring, folder)
-        with bench_of(name, {"simulation.record_detail": 0}) as bench:
-            sampled, surrogate = plans.sampled_plan(bench), plans.surrogate_plan(bench)
+        with opened(name, {"simulation.record_detail": 0}) as experiment:
+            sampled, surrogate = runs.sampled(experiment), runs.surrogate(experiment)
             compare = partial(_compared, ring)
             yield compare("co-simulation, FMPy loop", sampled, by_hand, 20)
             yield compare(
@@ -33,27 +34,25 @@ def loops(scratch: Path) -> Iterator[Row]:
 
         ring = Ring(name, _SHORT)
         changes = {"simulation.record_detail": 0, "simulation.stop_time": _SHORT}
-        with bench_of(name, changes) as bench:
+        with opened(name, changes, ring) as experiment:
             by_hand = partial(baselines.fmpy_co_simulation, ring, folder)
-            yield _compared(
-                ring, "NumPy law, FMPy loop", plans.sampled_plan(bench, ring), by_hand, 1
-            )
-        with bench_of(name, changes | {"plant.interface": "me"}) as bench:
+            yield _compared(ring, "NumPy law, FMPy loop", runs.sampled(experiment), by_hand, 1)
+        with opened(name, changes | {"plant.interface": "me"}) as experiment:
             cvode = partial(baselines.fmpy_cvode, ring, folder)
             yield _compared(
-                ring, "model exchange, FMPy's CVODE", plans.sampled_plan(bench), cvode, 10
+                ring, "model exchange, FMPy's CVODE", runs.sampled(experiment), cvode, 10
             )
 
 
 def _compared(
     ring: Ring,
     work: str,
-    plan: plans.Plan,
+    simulation: Simulation,
     baseline: Callable[[], Array],
     least: float,
     run: str = "sampled",
 ) -> Row:
-    jobs: list[Callable[[], Any]] = [lambda: plan.simulate().rows, baseline]
+    jobs: list[Callable[[], Any]] = [lambda: simulation.run().rows, baseline]
     # Two loops of nearly one speed need more turns to tell apart.
     (ours, our_rows), (theirs, their_rows) = best_of(jobs, 15 if least <= 1 else 3)
     errors = [ring.error(rows, run) for rows in (our_rows, their_rows)]

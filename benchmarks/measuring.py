@@ -6,12 +6,13 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kpcosim.scenario.bench import Bench, open_bench
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
-from kpcosim.scenario.setup import assemble
+from kpcosim.simulation.experiment import Experiment
 
 
 class Row(NamedTuple):
@@ -33,9 +34,12 @@ def best_of(jobs: list[Callable[[], Any]], rounds: int = 3) -> list[tuple[float,
 
 
 @contextmanager
-def bench_of(scenario: ScenarioSource, changes: Mapping[str, Any]) -> Iterator[Bench]:
-    with open_bench(assemble(read_scenario(scenario, changes))) as bench:
-        yield bench
+def opened(
+    scenario: ScenarioSource, changes: Mapping[str, Any], controller: Any = None
+) -> Iterator[Experiment]:
+    read = replace(read_scenario(scenario, changes), controller=controller)
+    with assemble(read).opened() as experiment:
+        yield experiment
 
 
 def process(*arguments: str | Path, cache: Path | None = None) -> tuple[float, float]:

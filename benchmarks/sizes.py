@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.measuring import Row, bench_of, best_of, process
+from benchmarks.measuring import Row, best_of, opened, process
 from benchmarks.ring import ROOT
-from kpcosim.scenario import plans
+from kpcosim.simulation import runs
 
 _SIZES = (4, 40, 400)
 _STOP_TIME, _PERIOD = 4.0, 1e-4
 _RUNS = {
-    "sampled": plans.sampled_plan,
-    "continuous": plans.continuous_plan,
-    "surrogate": plans.surrogate_plan,
+    "sampled": runs.sampled,
+    "continuous": runs.continuous,
+    "surrogate": runs.surrogate,
 }
 
 
@@ -52,9 +52,9 @@ def sizes(scratch: Path) -> Iterator[Row]:
     yield Row("400 nodes, peak memory", f"{memory:.0f} MB", "under 2 GB", memory < 2000)
 
     with ExitStack() as stack:
-        benches = [stack.enter_context(bench_of(file, {})) for file in files]
-        for run, plan in _RUNS.items():
-            timed = best_of([plan(bench).simulate for bench in benches])
+        experiments = [stack.enter_context(opened(file, {})) for file in files]
+        for run, simulation in _RUNS.items():
+            timed = best_of([simulation(experiment).run for experiment in experiments])
             if any(trajectory.outcome.status != "completed" for _, trajectory in timed):
                 raise RuntimeError(f"a {run} run did not complete")
             each = [seconds / _STOP_TIME * _PERIOD * 1e6 for seconds, _ in timed]

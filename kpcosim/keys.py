@@ -1,19 +1,29 @@
 """The kinds of value that a scenario's keys take, and their expansion to one for each node."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from kpcosim import limits
-from kpcosim.errors import KeyProblem
+from kpcosim.errors import InputError, KeyProblem
 from kpcosim.signals import Matrix, Vector
 
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+@contextmanager
+def blaming(origin: str) -> Iterator[None]:
+    """Put the scenario's file before a problem with one of its keys."""
+    try:
+        yield
+    except KeyProblem as error:
+        raise InputError(f"{origin}: {error}") from error
 
 
 def shown(value: object) -> str:
@@ -61,6 +71,15 @@ def whole(lowest: int, highest: int) -> BeforeValidator:
                 f"{highest:,}."
             )
         return int(value)
+
+    return BeforeValidator(check)
+
+
+def one_of(*choices: str) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"is {shown(value)}. Write {' or '.join(map(repr, choices))}.")
+        return value
 
     return BeforeValidator(check)
 
@@ -184,14 +203,18 @@ def check_edges(key: str, edges: list[tuple[int, int]], nodes: int) -> None:
             )
 
 
-def check_definite(key: str, gain: Matrix, *, strictly: bool) -> None:
-    """The symmetric part must be positive definite, or semidefinite."""
+def is_definite(gain: Matrix, *, strictly: bool) -> bool:
+    """Whether the symmetric part is positive definite, or semidefinite."""
     symmetric = (gain + gain.T) / 2
     diagonal = np.diag(symmetric)
     # Scaled to a unit diagonal, so that gains of very different sizes are not taken for singular.
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     least = np.linalg.eigvalsh(scale[:, None] * symmetric * scale)[0]
-    if (diagonal < 0).any() or least <= (1e-12 if strictly else -1e-12):
+    return bool((diagonal >= 0).all() and least > (1e-12 if strictly else -1e-12))
+
+
+def check_definite(key: str, gain: Matrix, *, strictly: bool) -> None:
+    if not is_definite(gain, strictly=strictly):
         wanted = "positive definite" if strictly else "positive semidefinite"
         values = "above 0" if strictly else "that are 0 or more"
         raise KeyProblem(key, f"is not {wanted}. Write values {values}, or a {wanted} matrix.")

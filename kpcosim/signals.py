@@ -1,6 +1,7 @@
 """Named signals, packed side by side into one vector."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,28 @@ from numpy.typing import ArrayLike, NDArray
 
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Limits:
+    lower: Vector
+    upper: Vector
+
+    def first_outside(self, values: Vector) -> int | None:
+        beyond = (values < self.lower - 1e-12) | (values > self.upper + 1e-12)
+        return int(beyond.argmax()) if beyond.any() else None
+
+    def of(self, i: int) -> str:
+        return f"[{self.lower[i]:g}, {self.upper[i]:g}]"
+
+    def excess(self, u: Vector) -> str:
+        """How an input passes them, or nothing."""
+        i = self.first_outside(u)
+        return "" if i is None else f"u[{i + 1}] = {u[i]:.6g}, which is outside {self.of(i)}"
+
+
+def limited(value: Any, limits: Limits | None) -> Any:
+    return value if limits is None else np.clip(value, limits.lower, limits.upper)
 
 
 class Layout(Mapping[str, slice]):
@@ -62,8 +85,8 @@ class Layout(Mapping[str, slice]):
         ]
 
     def split(self, vector: Any) -> dict[str, Any]:
-        """Views by name into a NumPy vector or a CasADi column."""
-        if isinstance(vector, np.ndarray):
+        """Views by name into a vector, or into a CasADi column."""
+        if hasattr(vector, "ndim"):
             return {name: vector[where] for name, where in self._slices.items()}
         # The column index keeps an empty signal a column.
         return {name: vector[where, 0] for name, where in self._slices.items()}
@@ -74,3 +97,7 @@ class Layout(Mapping[str, slice]):
         for name, where in self._slices.items():
             vector[where] = np.ravel(np.asarray(values[name]))
         return vector
+
+
+TIME = Layout({"time": 1}, ["time"])
+"""A law that reads the time has it among its references."""

@@ -47,3 +47,9 @@ def shell(tmp_path, monkeypatch, capsys):
 
     monkeypatch.chdir(tmp_path)
     return run
+
+
+@pytest.fixture
+def runs_only(monkeypatch):
+    """Spares a test the margin and the dissipation, which take longer than its runs."""
+    monkeypatch.setattr("kpcosim.studies.run.study._add_extras", lambda *arguments: None)

@@ -9,9 +9,8 @@ from kpcosim.analysis.dissipation_samples import Indices, first_sample, steady
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.analysis.merits import mean_input
 from kpcosim.records import Record
-from kpcosim.scenario.design import ConsensusGains
-from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 
 COLUMNS = (
@@ -86,13 +85,13 @@ class Balance:
             relative_lyapunov_rise=rise.max() / peak["lyapunov"] if rising.any() else 0.0,
         )
 
-    def thinned(self, setup: Setup) -> dict[str, Vector]:
+    def thinned(self, experiment: Experiment) -> dict[str, Vector]:
         """A bounded choice of the windows: those just after events, and each stretch's extremes."""
         times = self.columns["time"]
         if len(times) <= _TABLE_ROWS:
             return dict(self.columns)
-        events = np.array([0.0, *setup.timeline.event_times][:_TABLE_STARTS])
-        starts = np.searchsorted(times, events - setup.clock.slack)
+        events = np.array([0.0, *experiment.timeline.event_times][:_TABLE_STARTS])
+        starts = np.searchsorted(times, events - experiment.clock.slack)
         kept = [*(starts[:, None] + np.arange(_TABLE_AFTER_A_START)).ravel(), len(times) - 1]
         edges = np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], _TABLE_BINS)))
         bins = np.searchsorted(edges, np.arange(len(times)), side="right") - 1
@@ -104,27 +103,28 @@ class Balance:
         return {name: values[chosen] for name, values in self.columns.items()}
 
 
-def balance(setup: Setup, run: Trajectory) -> Balance:
+def balance(experiment: Experiment, run: Trajectory) -> Balance:
     """A run's rows must lie on samples. Each three consecutive ones are a window."""
-    assert setup.model is not None
-    clock, terms = setup.clock, Terms(setup.model, setup.design, setup.clock.period)
+    assert experiment.plant.nominal is not None
+    clock, terms = experiment.clock, Terms(experiment.plant.nominal, experiment.clock.period)
     signals, u = {name: run.signal(name) for name in terms.signals}, mean_input(run)
     samples = first_sample(clock, run.times)
     whole = np.flatnonzero(samples[2:] - samples[:-2] == 2)
-    rows = whole[steady(setup.timeline, run.times[whole], 2 * clock.period, clock.slack)]
+    rows = whole[steady(experiment.timeline, run.times[whole], 2 * clock.period, clock.slack)]
 
-    consensus = isinstance(setup.design.gains, ConsensusGains)
-    stored = np.zeros(len(samples))
-    if consensus and len(rows):
-        y, pairs = signals[setup.design.y], np.flatnonzero(np.diff(samples) == 1)
-        stored[pairs] = terms.output_storage((y[pairs] + y[pairs + 1]) / 2, run.times[pairs], y[0])
+    law, stored = experiment.controller.law, np.zeros(len(samples))
+    if len(rows):
+        references = {
+            n: experiment.timeline.course(n, run.times, clock.slack) for n in experiment.references
+        }
+        stored = law.storage({**signals, **references, "u": u, "time": run.times})
 
     def evaluate(k: Indices) -> Matrix:
         a, b, c = ({name: x[k + age] for name, x in signals.items()} for age in range(3))
-        names = {"load_conductance", "load_power", setup.design.reference}
+        names = {"load_conductance", "load_power"}
         driven = {
-            name: setup.timeline.course(name, run.times[k], clock.slack)
-            for name in names & setup.timeline.start.keys()
+            name: experiment.timeline.course(name, run.times[k], clock.slack)
+            for name in names & experiment.timeline.start.keys()
         }
         S, rate, W = (
             terms.storage(a, b),
@@ -136,11 +136,7 @@ def balance(setup: Setup, run: Trajectory) -> Balance:
         if run.names("u_mean"):  # a switching is timed to the clock's last digit, which moves it
             jitter = 2 * np.spacing(run.times[k + 2]) / clock.period
             round_off += jitter * (np.maximum(abs(u[k]), 1) * abs(z)).sum(axis=1) / clock.period
-        now, then = (
-            stored[j] if consensus else terms.input_storage(u[j], driven[setup.design.reference])
-            for j in (k, k + 1)
-        )
-        lyapunov = (S + now, rate + (then - now) / clock.period)
+        lyapunov = (S + stored[k], rate + (stored[k + 1] - stored[k]) / clock.period)
         return np.stack([S, rate, supply, W, rate + W - supply, *lyapunov, round_off])
 
     values = np.empty((len(COLUMNS) + 1, len(rows)))

@@ -5,17 +5,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm, matrix_balance
 
 from kpcosim.analysis.linearization import OperatingPoint
-from kpcosim.laws.consensus import Consensus
-from kpcosim.laws.law import Law
-from kpcosim.numerics.kernel import nonzeros
-from kpcosim.numerics.tracing import coefficients
-from kpcosim.scenario.design import ConsensusGains, Design
+from kpcosim.sampling.design import ControllerDesign
 from kpcosim.signals import Matrix, Vector
 
 Rule = Literal["hold", "midpoint", "euler"]
@@ -27,36 +22,27 @@ _NEUTRAL_RATE = 1e-5  # 1/s: a faster one is not, however stiff the plant
 class LinearLaw:
     """The Jacobians of the very controller that is simulated, away from its limits."""
 
-    def __init__(self, design: Design, period: float, start_input: Vector) -> None:
+    def __init__(self, design: ControllerDesign) -> None:
         self.design = replace(design, limits=None)
-        self.continuous = self.design.baseline(period, start_input)
-        self.controller = self.design.controller(period)
-        gains = design.gains
-        # Each independent cycle of the link graph has a mode of ξ that never reaches u.
-        self.cycles = (
-            len(gains.links) - len(gains.M) + 1 if isinstance(gains, ConsensusGains) else 0
-        )
+        self.continuous, self.controller = self.design.continuous, self.design.traced
+        self.cycles: int = getattr(self.design.law, "idle_modes", 0)
 
     def rest(self, point: OperatingPoint) -> tuple[Vector, Vector, Vector]:
         """The arguments of the controller's step at an equilibrium."""
-        controller, state = self.controller, self.controller.realization.law.state
+        controller = self.controller
         measured = point.y[point.outputs.indices(controller.measured)]
-        memory = controller.memory.split(*controller.start(measured, point.references))
-        memory |= state.split(point.law_state) | {"u_1": point.u}
-        return controller.memory.join(memory), measured, point.references
+        (memory,) = controller.start(measured, point.references)
+        memory[: len(point.law_state)] = point.law_state
+        memory = controller.memory.join(controller.memory.split(memory) | {"u_1": point.u})
+        return memory, measured, point.references
 
     def step(self, rest: tuple[Vector, Vector, Vector], period: float) -> Matrix:
         """∂(memory, u)/∂(memory, measured)."""
-        realization: Any = self.controller.realization
-        if isinstance(realization.law, Consensus):  # without limits, nothing else depends on δ
-            law: Law = replace(realization.law, period=ca.DM(period))
-        else:
-            law = self.design.law(period)
-        numbers = nonzeros(coefficients(replace(realization, law=law)))
-        if len(numbers) == len(self.controller.step.coefficients):
+        design = self.design.at_period(period)
+        if len(numbers := design.coefficients) == len(self.controller.step.coefficients):
             jacobian = self.controller.step.jacobian(*rest, coefficients=numbers)
         else:  # at this period a gain has other zeros
-            jacobian = self.design.controller(period).step.jacobian(*rest)
+            jacobian = design.traced.step.jacobian(*rest)
         return jacobian[:, : len(rest[0]) + len(rest[1])]
 
 

@@ -6,26 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from kpcosim.analysis.equilibrium import (
-    Dynamics,
-    NoOperatingPoint,
-    Rest,
-    coupled_states,
-    find_rest,
-)
+from kpcosim.analysis.rest import OpenLoop, Rest, coupled_states, find_rest
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.exchange import ModelExchange
-from kpcosim.plants.equations import surrogate
-from kpcosim.plants.equilibria import NoEquilibriumError
-from kpcosim.plants.grid import Grid
-from kpcosim.scenario.bench import Bench
-from kpcosim.scenario.bounds import output_bounds
-from kpcosim.scenario.feasibility import beyond_limits
-from kpcosim.scenario.nominal import Nominal
-from kpcosim.scenario.setup import Setup
+from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.plants.nominal import NominalModel, surrogate
 from kpcosim.signals import Layout, Matrix, Vector
-
-__all__ = ["NoOperatingPoint", "OperatingPoint", "load_times", "nominal_point", "operating_point"]
+from kpcosim.simulation.bounds import output_bounds
+from kpcosim.simulation.experiment import Experiment
 
 MOST_LOAD_SETS = 50
 
@@ -48,10 +36,10 @@ class OperatingPoint:
     """True if the plant also changes by its own clock, which is taken to stand at 0."""
 
 
-def load_times(setup: Setup) -> list[float]:
+def load_times(experiment: Experiment) -> list[float]:
     """A time for each distinct set of loads and references; see `all_loads_covered`."""
-    tracks, stop = setup.timeline.tracks.values(), setup.clock.stop_time
-    times = _change_times(setup)
+    tracks, stop = experiment.timeline.tracks.values(), experiment.clock.stop_time
+    times = _change_times(experiment)
     if len(times) > MOST_LOAD_SETS:
         courses = (np.append(track.times[track.times < stop].clip(0), stop) for track in tracks)
         values = [(t, track.at(t, np.nan)) for t, track in zip(courses, tracks, strict=True)]
@@ -62,17 +50,22 @@ def load_times(setup: Setup) -> list[float]:
         times = times[np.linspace(0, len(times) - 1, MOST_LOAD_SETS).round().astype(int)]
     distinct: dict[bytes, float] = {}
     for time in times.tolist():
-        distinct.setdefault(np.concatenate([*setup.timeline.at(time).values()]).tobytes(), time)
+        distinct.setdefault(
+            np.hstack(
+                [experiment.timeline.course(n, time) for n in experiment.timeline.start]
+            ).tobytes(),
+            time,
+        )
     return list(distinct.values())
 
 
-def all_loads_covered(setup: Setup) -> bool:
+def all_loads_covered(experiment: Experiment) -> bool:
     """False where there are so many sets that `load_times` takes only the signals' extremes."""
-    return len(_change_times(setup)) <= MOST_LOAD_SETS
+    return len(_change_times(experiment)) <= MOST_LOAD_SETS
 
 
-def _change_times(setup: Setup) -> Vector:
-    tracks, stop = setup.timeline.tracks.values(), setup.clock.stop_time
+def _change_times(experiment: Experiment) -> Vector:
+    tracks, stop = experiment.timeline.tracks.values(), experiment.clock.stop_time
     ramps_at_end = any(t.slopes[t.times < stop][-1:].any() for t in tracks)
     times = np.concatenate(
         [[0.0], [stop] * ramps_at_end, *(t.times[t.times < stop] for t in tracks)]
@@ -80,49 +73,47 @@ def _change_times(setup: Setup) -> Vector:
     return np.unique(times.clip(0))
 
 
-def operating_point(bench: Bench, time: float) -> OperatingPoint:
+def operating_point(experiment: Experiment, time: float) -> OperatingPoint:
     """Of the FMU, under the loads and references that hold at `time`."""
-    assert bench.stand is not None
-    if not bench.stand.has_model_exchange:
-        raise NoOperatingPoint("a co-simulation FMU does not give its derivatives")
-    return bench.stand.guarded(partial(_fmu_point, bench, time))
+    if not experiment.plant.fmu.has_model_exchange:
+        raise NoEquilibrium("a co-simulation FMU does not give its derivatives")
+    return experiment.plant.fmu.guarded(partial(_fmu_point, experiment, time))
 
 
-def nominal_point(bench: Bench, time: float) -> OperatingPoint:
+def nominal_point(experiment: Experiment, time: float) -> OperatingPoint:
     """The same of the nominal model."""
-    setup, signals = bench.setup, bench.timeline.at(time)
-    assert setup.model is not None
-    plant, state = _NominalDynamics(setup.model, signals), setup.start_state
-    if isinstance(setup.model, Grid):
+    signals = experiment.timeline.at(time)
+    assert experiment.plant.nominal is not None
+    plant, state = _NominalDynamics(experiment.plant.nominal, signals), experiment.plant.state
+    if experiment.plant.grid:
         try:
-            state = setup.design.rest(setup.model, signals)
-        except NoEquilibriumError:
-            raise NoOperatingPoint("the grid has no equilibrium under these loads") from None
+            state = experiment.controller.rest(signals)
+        except NoEquilibrium:
+            raise NoEquilibrium("the grid has no equilibrium under these loads") from None
     x = plant.states.join(state)
-    return _point(bench, plant, x, [signals], "the nominal model's equations")
+    return _point(experiment, plant, x, [signals], "the nominal model's equations")
 
 
-def _fmu_point(bench: Bench, time: float) -> OperatingPoint:
-    assert bench.stand is not None
-    with bench.stand.open_system() as system:
+def _fmu_point(experiment: Experiment, time: float) -> OperatingPoint:
+    with experiment.plant.fmu.open_system() as system:
         plant = _FmuDynamics(system)
         method = "directional derivatives" if system.exact_jacobians else "finite differences"
         # By way of the first loads, as the run goes: the FMU's start may suit no others.
-        stages = [bench.timeline.at(t) for t in sorted({0.0, time})]
-        point = _point(bench, plant, np.array(system.start_state), stages, method)
-        return replace(point, timed=plant.changes_before(bench.setup.clock.stop_time))
+        stages = [experiment.timeline.at(t) for t in sorted({0.0, time})]
+        point = _point(experiment, plant, np.array(system.start_state), stages, method)
+        return replace(point, timed=plant.changes_before(experiment.clock.stop_time))
 
 
 def _point(
-    bench: Bench,
+    experiment: Experiment,
     plant: "_FmuDynamics | _NominalDynamics",
     x: Vector,
     stages: Sequence[Mapping[str, Vector]],
     method: str,
 ) -> OperatingPoint:
-    setup, u = bench.setup, bench.timeline.start["u"]
-    design = replace(setup.design, limits=None)
-    law, rest = design.baseline(setup.clock.period, u), None
+    u = experiment.timeline.start["u"]
+    design = replace(experiment.controller, limits=None)
+    law, rest = design.continuous, None
     for signals in stages:
         references = law.references.join(signals)
         x = plant.load(signals, x if rest is None else rest.x, u if rest is None else rest.u)
@@ -132,30 +123,32 @@ def _point(
             rest = Rest(x, law_state, u)
         try:
             rest = find_rest(plant, law, references, replace(rest, x=x))
-        except NoOperatingPoint:
+        except NoEquilibrium:
             if signals is stages[-1]:
                 raise
     assert rest is not None
     y = plant.evaluate(rest.x, rest.u)[1].copy()
-    _check_reachable(bench, plant, y, rest.u)
+    _check_reachable(experiment, plant, y, rest.u)
     A, B, C, D = plant.jacobians(rest.x, rest.u)
     if not all(np.isfinite(matrix).all() for matrix in (A, B, C, D)):
-        raise NoOperatingPoint("the plant has no finite derivatives at its equilibrium")
-    measured = design.controller(setup.clock.period).measured
+        raise NoEquilibrium("the plant has no finite derivatives at its equilibrium")
+    measured = experiment.controller.traced.measured
     kept = coupled_states(A, C[plant.outputs.indices(measured)])
     A, B, C = A[np.ix_(kept, kept)], B[kept], C[:, kept]
     return OperatingPoint(A, B, C, D, plant.outputs, y, rest.u, rest.c, references, method)
 
 
-def _check_reachable(bench: Bench, plant: Dynamics, y: Vector, u: Vector) -> None:
-    setup, outputs = bench.setup, plant.outputs
-    lower, upper = output_bounds(setup, outputs, outputs.split(y) | dict(bench.first_outputs))
-    for i in np.flatnonzero(~((lower <= y) & (y <= upper))):
-        raise NoOperatingPoint(
+def _check_reachable(experiment: Experiment, plant: OpenLoop, y: Vector, u: Vector) -> None:
+    outputs = plant.outputs
+    bounds = output_bounds(
+        experiment, outputs, outputs.split(y) | dict(experiment.plant.first_outputs)
+    )
+    for i in np.flatnonzero(~((bounds.lower <= y) & (y <= bounds.upper))):
+        raise NoEquilibrium(
             f"the only equilibrium found has {outputs.columns()[i]} = {y[i]:.6g}, out of bounds"
         )
-    for found in beyond_limits(setup.design, setup.actuator, u).values():
-        raise NoOperatingPoint(f"the input saturates: the equilibrium needs {found}")
+    for found in experiment.beyond_limits(u).values():
+        raise NoEquilibrium(f"the input saturates: the equilibrium needs {found}")
 
 
 class _FmuDynamics:
@@ -209,12 +202,11 @@ class _FmuDynamics:
 
 
 class _NominalDynamics:
-    def __init__(self, model: Nominal, signals: Mapping[str, Vector]) -> None:
-        equations = model.equations()
-        self.states, self._inputs = equations.states, equations.inputs
-        self.outputs = equations.outputs.only(n for n, s in equations.outputs.sizes.items() if s)
+    def __init__(self, model: NominalModel, signals: Mapping[str, Vector]) -> None:
+        self.states, self._inputs = model.states, model.inputs
+        self.outputs = model.outputs
         self.nominals = np.ones(self.states.size)
-        self._model, self._signals = surrogate(equations, self.nominals), signals
+        self._model, self._signals = surrogate(model, self.nominals), signals
 
     def load(self, signals: Mapping[str, Vector], x: Vector, u: Vector) -> Vector:
         self._signals = signals

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.plants.equilibria import NoEquilibriumError
-from kpcosim.plants.grid import Grid
-from kpcosim.scenario.design import ConsensusGains
-from kpcosim.scenario.setup import Setup
+from kpcosim.laws.law import Samples
+from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 
 Merits = dict[str, float | None]
@@ -27,31 +26,22 @@ def mean_input(run: Trajectory) -> Matrix:
     return run.signal("u_mean" if run.names("u_mean") else "u")
 
 
-def merits(setup: Setup, run: Trajectory, *, own_controller: bool = False) -> Merits:
+def merits(experiment: Experiment, run: Trajectory) -> Merits:
     """What needs the end of the run is None if the run did not get there."""
     if not len(run.rows):
         return {}
-    times, u, gains = run.times, mean_input(run), setup.design.gains
-    V, y = run.signal("V"), run.signal(setup.design.y)
-    weights = None
-    if isinstance(gains, ConsensusGains):
-        weights = np.linalg.solve(gains.M, np.ones(len(gains.M)))
-
+    times, u, V, port = run.times, mean_input(run), run.signal("V"), experiment.plant.port
+    outputs = {name: run.signal(name) for name in experiment.plant.outputs if run.names(name)}
     final: Merits = {}
-    if V.shape[1] == u.shape[1] and "voltage_reference" in setup.references:
-        error = V - setup.timeline.course("voltage_reference", times, setup.clock.slack)
-        last = error[-1] if weights is None else weights @ error[-1] / abs(weights).sum()
-        final["regulation_error"], peak = float(abs(last).max()), abs(error).max()
+    if V.shape[1] == u.shape[1] and "voltage_reference" in experiment.references:
+        error = V - experiment.timeline.course("voltage_reference", times, experiment.clock.slack)
+        final["regulation_error"] = float(abs(error[-1]).max())
     else:
-        watched = V if setup.design.converter and V.size else y
-        peak = abs(watched - watched[-1]).max()
-        if weights is None:
-            u_star = setup.design.u_star(setup.timeline.at(times[-1]))
-            final["input_error"] = float(abs(u[-1] - u_star).max())
-    if weights is not None:
-        share = weights * (np.sign(weights) @ y[-1]) / abs(weights).sum()
-        final["sharing_error"] = float(abs(y[-1] - share).max())
-    final["settling_time"] = _settling_time(setup, run, own_controller)
+        watched = next(run.signal(name) for name in port.watched if run.names(name))
+        error = watched - watched[-1]
+    last = {name: values[-1] for name, values in (outputs | {"u": u}).items()}
+    final |= experiment.controller.law.errors(Samples(experiment.timeline.at(times[-1]) | last))
+    final["settling_time"], peak = _settling_time(experiment, run), abs(error).max()
     if run.outcome.status != "completed":
         final = dict.fromkeys(final)
 
@@ -73,31 +63,31 @@ def gaps(
     return found
 
 
-def inside_event_steps(setup: Setup) -> Rows:
+def inside_event_steps(experiment: Experiment) -> Rows:
     """The rows between two samples that have an event between them.
 
     The surrogate spreads that event over its whole step, so its rows there mean nothing.
     """
-    clock = setup.clock
+    clock = experiment.clock
 
     def steps(times: Vector) -> Vector:
         between = abs(times - np.round(times / clock.period) * clock.period) > clock.slack
         return np.where(between, np.floor(times / clock.period), np.nan)
 
-    return np.isin(steps(clock.row_times), steps(np.array(setup.timeline.event_times)))
+    return np.isin(steps(clock.row_times), steps(np.array(experiment.timeline.event_times)))
 
 
-def _settling_time(setup: Setup, run: Trajectory, own_controller: bool) -> float | None:
+def _settling_time(experiment: Experiment, run: Trajectory) -> float | None:
     """From the last change of a load or reference until the outputs stay near their end."""
     end = run.times[-1]
-    changes = [t.times[t.times < end].max(initial=0.0) for t in setup.timeline.tracks.values()]
+    changes = [t.times[t.times < end].max(initial=0.0) for t in experiment.timeline.tracks.values()]
     since = float(max(changes, default=0.0))
-    after = run.times >= since - setup.clock.slack
+    after = run.times >= since - experiment.clock.slack
     times = run.times[after]
-    target = None if own_controller else _equilibrium(setup, since)
+    target = _equilibrium(experiment, since)
 
     settled = since
-    for name in ("V", "I") if setup.design.converter else ("y",):
+    for name in experiment.plant.port.watched:
         values = run.signal(name)[after]
         if not values.size:
             continue
@@ -109,11 +99,15 @@ def _settling_time(setup: Setup, run: Trajectory, own_controller: bool) -> float
     return round(float(settled - since), 12) if end - settled >= calm * (end - since) else None
 
 
-def _equilibrium(setup: Setup, time: float) -> Mapping[str, Vector] | None:
+def _equilibrium(experiment: Experiment, time: float) -> Mapping[str, Vector] | None:
     """Where the run is bound, if the nominal model can tell."""
-    if setup.foreign or not setup.ideal or not isinstance(setup.model, Grid):
+    if (
+        experiment.plant.foreign
+        or not (experiment.hardware.ideal and experiment.plant.grid)
+        or experiment.controller.plain
+    ):
         return None
     try:
-        return setup.design.rest(setup.model, setup.timeline.at(time))
-    except NoEquilibriumError:
+        return experiment.controller.rest(experiment.timeline.at(time))
+    except NoEquilibrium:
         return None

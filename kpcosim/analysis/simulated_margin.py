@@ -10,11 +10,10 @@ from scipy.signal import detrend
 from kpcosim import limits
 from kpcosim.analysis.stability_scan import boundary
 from kpcosim.errors import SimulationError
-from kpcosim.sampling.actuator import Actuator
-from kpcosim.scenario.bench import Bench
-from kpcosim.scenario.plans import sampled_plan
 from kpcosim.signals import Matrix
+from kpcosim.simulation import runs
 from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.simulation.timeline import Timeline, Track
 
@@ -30,14 +29,14 @@ _STRIDE, _PRECISION, _HALVINGS = 1.3, 2e-3, 8
 class Trials:
     """Runs under one set of loads, each with a short pulse on the reference to stir the loop."""
 
-    bench: Bench
+    experiment: Experiment
     time: float
     progress: Callable[[float], None]
     verdicts: dict[float, bool] = field(default_factory=dict)
 
     def first_unstable_period(self, longest: float) -> float | None:
         """The search begins at the scenario's period. 0 if no period tried is short enough."""
-        period = min(self.bench.setup.clock.period, longest)
+        period = min(self.experiment.clock.period, longest)
         if not self.stable(period):
             for _ in range(_HALVINGS):
                 period /= 2
@@ -55,22 +54,20 @@ class Trials:
 
     def stable(self, period: float) -> bool:
         run = self._run(period)
-        if run.outcome.interrupted:
-            raise KeyboardInterrupt
-        setup = self.bench.setup
-        signals = np.hstack([run.signal(name) for name in setup.design.law(period).measured])
-        lasting = _lasts(signals, setup.tables.simulation.tolerance)
+        experiment = self.experiment
+        signals = np.hstack([run.signal(name) for name in experiment.plant.port.measured])
+        lasting = _lasts(signals, experiment.settings.tolerance)
         if run.outcome.status == "failed" and not lasting:
             raise SimulationError(f"at a period of {period:.4g} s: {run.outcome.message}")
         self.verdicts[period] = run.outcome.status == "completed" and not lasting
         return self.verdicts[period]
 
     def _run(self, period: float) -> Trajectory:
-        bench, setup = self.bench, self.bench.setup
-        assert bench.stand is not None
-        samples = min(max(_SAMPLES, round(setup.clock.stop_time / period)), _MOST_ROWS)
+        experiment = self.experiment
+        samples = min(max(_SAMPLES, round(experiment.clock.stop_time / period)), _MOST_ROWS)
         clock = Clock(period, np.arange(samples + 1, dtype=np.float64) * period)
-        signals, name = bench.timeline.at(self.time), setup.design.reference
+        signals = experiment.timeline.at(self.time)
+        name = next(iter(experiment.controller.sampled(experiment.plant.outputs).references))
         pulse = np.array([0.5, 0.5 + _KICK_SAMPLES]) * period
         # Unequal, so as to stir the modes in which nodes move against each other.
         kicks = (
@@ -80,18 +77,19 @@ class Trials:
             (name, i): Track.held(pulse, np.array([value + kick, value]))
             for i, (value, kick) in enumerate(zip(signals[name], kicks, strict=True))
         }
-        actuator = setup.actuator
-        delay = actuator and Actuator(actuator.size, actuator.whole_delay, actuator.fraction)
+        fmu = replace(experiment.plant.fmu, stop_time=clock.stop_time + period)
         trial = replace(
-            bench,
-            setup=replace(setup, clock=clock),
-            stand=replace(bench.stand, stop_time=clock.stop_time + period),
+            experiment.at_period(period),
+            plant=replace(experiment.plant, loaded=fmu),
+            hardware=experiment.hardware.linear(),
+            clock=clock,
             timeline=Timeline(signals, tracks),
         )
         # The FMU's own step stays as short as in the scenario, so that its solver is not blamed.
-        substeps = math.ceil(setup.tables.plant.substeps * period / setup.clock.period - 1e-9)
-        plan = sampled_plan(trial, substeps=min(substeps, limits.SUBSTEPS))
-        return replace(plan, loop=replace(plan.loop, sensors=None, actuator=delay)).simulate()
+        substeps = math.ceil(
+            experiment.plant.table.substeps * period / experiment.clock.period - 1e-9
+        )
+        return runs.sampled(trial, min(substeps, limits.SUBSTEPS)).trial()
 
 
 def _lasts(signals: Matrix, tolerance: float) -> bool:

@@ -3,105 +3,63 @@
 ξ̇ = −Eᵀ M y,   ρ̇ = y − ρ,   u = Mᵀ E ξ − K (y − ρ) + feed-forward
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any
 
-import casadi as ca
 import numpy as np
+from scipy.sparse import csr_array
 
-from kpcosim.laws.law import Limits, limited
-from kpcosim.numerics.kernel import sparse
-from kpcosim.numerics.tracing import Column, Columns
-from kpcosim.plants.graphs import Edges, incidence
-from kpcosim.signals import Layout, Matrix, Vector
+from kpcosim.errors import KeyProblem
+from kpcosim.keys import EdgeList, Gain, NotNegativeValues, Positive, check_edges
+from kpcosim.laws.law import KrasovskiiLaw, Samples
+from kpcosim.laws.table import ControllerTable
+from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.plants.graphs import incidence, unreached
+from kpcosim.plants.model import PlantModel
+from kpcosim.plants.nominal import dot
+from kpcosim.plants.ports import Converters, Port
+from kpcosim.signals import Matrix, Vector
 
 
-@dataclass(frozen=True)
-class Consensus:
+class Consensus(KrasovskiiLaw):
     """The feed-forward is the reference plus R y: V* + R I for buck converters.
 
     With input limits, what they cut off u is fed back into ξ, so that ξ does not wind up.
     """
 
+    E: csr_array
+    M: Matrix
+    K: Matrix
+    R: Vector
+    tracking_time: float
     y: str
     reference: str
-    limits: Limits | None
-    period: Column
-    E: Column
-    M: Column
-    K: Column
-    R: Column
-    xi_start: Column
-    tracking_gain: Column
+    xi_start: Vector
 
-    @classmethod
-    def design(
-        cls,
-        links: Edges,
-        M: Matrix,
-        K: Matrix,
-        period: float,
-        *,
-        y: str,
-        reference: str,
-        R: Vector,
-        limits: Limits | None = None,
-        tracking_time: float = 0.01,
-        start_offset: Vector | None = None,
-    ) -> "Consensus":
-        """ξ starts at zero, or where Mᵀ E ξ = `start_offset`."""
-        E = incidence(len(M), links).toarray()
-        spread = M.T @ E
-        xi = np.zeros(len(links))
-        if start_offset is not None and links:
-            xi = np.linalg.lstsq(spread, start_offset)[0]
+    def prepare(self, grid: Any) -> None:
+        nodes, links = self.E.shape
+        self.measured, self.idle_modes = (self.y,), links - nodes + 1  # one for each cycle
+        self.shares = np.linalg.solve(self.M, np.ones(nodes))
         # The fastest mode of the unwinding has this time constant, but is no faster than a sample.
-        fastest = np.linalg.norm(spread, 2) ** 2 if limits and links else 1.0
-        tracking_gain = 1 / (max(tracking_time, period) * fastest)
-        return cls(
-            *(y, reference, limits, ca.DM(period), sparse(E), sparse(M), sparse(K), ca.DM(R)),
-            xi_start=ca.vec(ca.DM(xi)),
-            tracking_gain=ca.DM(tracking_gain),
-        )
+        fastest = np.linalg.norm(self.M.T @ self.E, 2) ** 2 if self.limits and links else 1.0
+        self.tracking_gain = 1 / (max(self.tracking_time, self.period) * fastest)
 
-    @property
-    def size(self) -> int:
-        return int(self.E.shape[0])
+    def init(self, samples: Samples) -> Arrays:
+        return {"xi": self.xi_start, "rho": samples[self.y]}
 
-    @property
-    def measured(self) -> Layout:
-        return Layout({self.y: self.size})
+    def output(self, state: Arrays, samples: Arrays) -> Array:
+        return self._unlimited(state, samples[self.y], samples)
 
-    @property
-    def references(self) -> Layout:
-        return Layout({self.reference: self.size})
+    def rates(self, state: Arrays, samples: Samples) -> Arrays:
+        y, u = samples[self.y], self.output(state, samples)
+        return {"xi": self._xi_rate(y, u - self.limited(u)), "rho": y - state["rho"]}
 
-    @property
-    def state(self) -> Layout:
-        return Layout({"xi": self.E.shape[1], "rho": self.size})
-
-    @property
-    def memory(self) -> Layout:
-        return self.state + Layout({"excess": self.size} if self.limits else {})
-
-    def start(self, samples: Columns, references: Columns) -> Columns:
-        return {"xi": self.xi_start, "rho": samples[self.y], "excess": ca.DM.zeros(self.size)}
-
-    def project(self, state: Columns) -> Columns:
-        return state
-
-    def output(self, state: Columns, samples: Columns, references: Columns) -> Column:
-        return limited(self._unlimited(state, samples[self.y], samples, references), self.limits)
-
-    def rates(
-        self, state: Columns, samples: Columns, slopes: Columns, references: Columns
-    ) -> Columns:
-        y = samples[self.y]
-        u = self._unlimited(state, y, samples, references)
-        return {"xi": self._xi_rate(y, u - limited(u, self.limits)), "rho": y - state["rho"]}
+    def first_memory(self, samples: Samples) -> dict[str, Array]:
+        return {**self.init(samples), **({"excess": np.zeros(self.size)} if self.limits else {})}
 
     def update(
-        self, memory: Columns, a: Columns, b: Columns, c: Columns, now: Columns, references: Columns
-    ) -> tuple[Columns, Column]:
+        self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
+    ) -> tuple[dict[str, Array], Array]:
         delta, rho = self.period, memory["rho"]
         y_a, y_b, y_c = a[self.y], b[self.y], c[self.y]
         y_mean = (y_a + 2 * y_b + y_c) / 4
@@ -110,15 +68,121 @@ class Consensus:
             # ((1 − δ/2) ρ + δ ȳ) / (1 + δ/2), as a change to ρ so that round-off leaves ρ = ȳ be.
             "rho": rho + delta / (1 + delta / 2) * (y_mean - rho),
         }
-        wanted = self._unlimited(state, (y_b + y_c) / 2, now, references)
-        u = limited(wanted, self.limits)
-        return {**state, "excess": wanted - u}, u
+        wanted = self._unlimited(state, (y_b + y_c) / 2, now)
+        u = self.limited(wanted)
+        return state | ({"excess": wanted - u} if self.limits else {}), u
 
-    def _xi_rate(self, y: Column, excess: Column) -> Column:
+    def _xi_rate(self, y: Array, excess: Array) -> Array:
         if self.limits:
             y = y + self.tracking_gain * excess
         return -self.E.T @ (self.M @ y)
 
-    def _unlimited(self, state: Columns, y: Column, now: Columns, references: Columns) -> Column:
-        feed_forward = references[self.reference] + self.R * now[self.y]
-        return self.M.T @ (self.E @ state["xi"]) - self.K @ (y - state["rho"]) + feed_forward
+    def _unlimited(self, state: Arrays, y: Array, now: Arrays) -> Array:
+        coupling = self.M.T @ (self.E @ state["xi"])
+        return coupling - self.K @ (y - state["rho"]) + self._feed_forward(now)
+
+    def _feed_forward(self, samples: Arrays) -> Array:
+        return samples[self.reference] + self.R * samples[self.y]
+
+    def rest(self, samples: Samples) -> Array:
+        """M y is equal at all nodes, and u less the feed-forward is Mᵀ E ξ for some ξ."""
+        coupling = samples["u"] - self._feed_forward(samples)
+        return np.append(np.diff(self.M @ samples[self.y]), self.shares @ coupling)
+
+    def start_at(self, rest: Samples) -> None:
+        if len(self.xi_start):
+            coupling = rest["u"] - self._feed_forward(rest)
+            self.xi_start = np.linalg.lstsq(self.M.T @ self.E, coupling)[0]
+
+    def errors(self, samples: Samples) -> dict[str, float]:
+        y, shares = samples[self.y], self.shares / abs(self.shares).sum()
+        errors = {"sharing_error": abs(y - shares * (np.sign(shares) @ y)).max()}
+        if "voltage_reference" in samples and len(samples.get("V", ())) == self.size:
+            mean = abs(shares @ (samples["V"] - samples["voltage_reference"]))
+            errors = {"regulation_error": mean, **errors}
+        return {name: float(value) for name, value in errors.items()}
+
+    def storage(self, run: Arrays) -> Vector:
+        """S_y = ½ (|Eᵀ M y|² + |y − ρ|²_K), with y the mean of a sample and the next.
+
+        No run records ρ, so Δρ = σy − σρ is solved again here, as one bidiagonal system. Where
+        samples were not recorded, the same rule takes one longer step.
+        """
+        from scipy.linalg import solve_banded
+
+        samples, stored = run[self.y], np.zeros(len(run["time"]))
+        pairs = np.flatnonzero(np.diff(run["time"]) < 1.5 * self.period)
+        y, times = (samples[pairs] + samples[pairs + 1]) / 2, run["time"][pairs]
+        gain = 1 / (1 + np.diff(times, prepend=times[0] - self.period) / 2)
+        bands = np.stack([np.ones(len(y)), np.roll(1 - 2 * gain, -1)])
+        rises = gain[:, None] * np.diff(y, axis=0, prepend=samples[:1])
+        lead = solve_banded((1, 0), bands, rises, overwrite_b=True, check_finite=False)
+        spread = (y @ self.M.T) @ self.E
+        stored[pairs] = (dot(spread, spread) + dot(lead @ self.K, lead)) / 2
+        return stored
+
+    def nominals(self, u: Vector) -> Arrays:
+        """An error in ξ counts by what it does to u."""
+        return {"xi": max(1.0, abs(u).max()) / abs(self.M).max() / 10, "rho": 1.0}
+
+    def well_posedness(self, step: Array, B: Array, C: Array) -> Array:
+        """The paper's A_c, whose block −K/δ has the sign that the law gives it."""
+        (n, m), delta, spread, one = B.shape, self.period, self.M.T @ self.E, np.eye(self.size)
+        feedback = spread @ spread.T / 4 + (self.K - np.diag(self.R)) / (2 * delta)
+        return np.block(
+            [
+                [step, -B, np.zeros((n, m))],
+                [feedback @ C, one / delta, -self.K / delta],
+                [-C / 4, np.zeros((m, m)), one / delta + one / 2],
+            ]
+        )
+
+
+class ConsensusTable(ControllerTable):
+    assumed_converter = "buck"
+
+    links: EdgeList | None = None
+    M: Gain
+    K: Gain
+    resistance: NotNegativeValues | None = None
+    tracking_time: Positive | None = None
+
+    def references(self, port: Port) -> dict[str, Vector]:
+        if isinstance(port, Converters) and self.input_reference is not None:
+            raise KeyProblem(
+                "controller.input_reference",
+                "does nothing in the consensus of buck converters. Write voltage_reference alone.",
+            )
+        return super().references(port)
+
+    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Consensus:
+        port, size, links = plant.port, plant.port.size, self.links or []
+        if not port.is_linear:
+            raise KeyProblem(
+                "controller.kind",
+                'the consensus law needs buck converters, or a plant with y. Write "stabilizing".',
+            )
+        plant.require(port.measured)
+        check_edges("controller.links", links, size)
+        if apart := unreached(size, links):
+            raise KeyProblem(
+                "controller.links",
+                f"the link graph is not connected: node {apart[0]} cannot reach node 1. Add a link "
+                f"such as [1, {apart[0]}].",
+            )
+        M = self.gain("M", size, strictly=True if np.ndim(self.M) < 2 else None)
+        if np.ndim(self.M) == 2 and np.linalg.matrix_rank(M) < size:
+            raise KeyProblem("controller.M", "is singular. Write an invertible matrix of weights.")
+        return Consensus(
+            E=incidence(size, links),
+            M=M,
+            K=self.gain("K", size, strictly=False),
+            R=self.vector("resistance", size, port.resistance.tolist()),
+            tracking_time=self.tracking_time or 0.01,
+            y=port.y,
+            reference=port.reference,
+            xi_start=np.zeros(len(links)),
+        )
+
+    def warnings(self, size: int) -> list[str]:
+        return self.asymmetric(size, "K")

@@ -1,84 +1,207 @@
-"""What the two laws have in common. Each is a frozen dataclass of pure, traceable methods."""
+"""The class on which every control law is written, ours and the user's."""
 
-from dataclasses import dataclass
-from typing import Protocol
+import copy
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
-from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
-from kpcosim.numerics.tracing import Column, Columns, clip, stack, trace
-from kpcosim.signals import Layout, Vector
+import numpy as np
 
+from kpcosim.errors import InputError, suggestion
+from kpcosim.numerics.tracing import Array, Arrays, Parametric
+from kpcosim.signals import Limits, Vector, limited
 
-@dataclass(frozen=True)
-class Limits:
-    lower: Column
-    upper: Column
-
-
-def limited(u: Column, limits: Limits | None) -> Column:
-    return u if limits is None else clip(u, limits.lower, limits.upper)
+if TYPE_CHECKING:
+    from kpcosim.plants.nominal import NominalModel
 
 
-class Law(Protocol):
-    @property
-    def period(self) -> Column: ...
+class Samples(dict[str, Array]):
+    """The plant's outputs and the references by name, with `time` and `period` in seconds."""
 
-    @property
-    def limits(self) -> Limits | None: ...
+    slopes: Arrays | None = None
 
-    @property
-    def size(self) -> int:
-        """The number of inputs."""
+    def rate(self, name: str) -> Array:
+        """An output's derivative. Sampled, it is the change since the last sample over δ."""
+        if self.slopes is None:
+            raise InputError("A signal's rate can be read in a law's `rates` alone.")
+        return self.slopes[name]
 
-    @property
-    def measured(self) -> Layout: ...
+    def __missing__(self, name: str) -> Array:
+        hint = suggestion(str(name), self) or f" There are {', '.join(self)}."
+        raise UnknownSignal(name, f"there is no signal {name!r}.{hint}")
 
-    @property
-    def references(self) -> Layout: ...
 
-    @property
-    def state(self) -> Layout:
-        """The state of the continuous law."""
+class UnknownSignal(KeyError):
+    def __str__(self) -> str:
+        return str(self.args[1])
 
-    @property
-    def memory(self) -> Layout:
-        """What the discrete law keeps: the state, and perhaps more."""
 
-    def start(self, samples: Columns, references: Columns) -> Columns:
-        """The first memory."""
+class Law(Parametric):
+    """A control law, written once in NumPy. kpcosim traces it, and so compiles and linearizes it.
 
-    def output(self, state: Columns, samples: Columns, references: Columns) -> Column:
-        """u of the continuous law."""
+    The class's own attributes are the law's parameters, with their defaults. A continuous law
+    ẋ = f(x, y), u = g(x, y) defines `init`, `rates` and `output`. A discrete law defines `init`
+    and `step`. A law may define both forms. All other methods are optional.
 
-    def rates(
-        self, state: Columns, samples: Columns, slopes: Columns, references: Columns
-    ) -> Columns:
-        """The state's derivative in the continuous law."""
+    `samples` maps the name of each output and reference to an array with a value for each node,
+    and holds `time` and `period` in seconds. A state is an array, or any nest of arrays.
 
-    def project(self, state: Columns) -> Columns:
-        """The nearest state that the limits allow."""
+    Args:
+        **parameters: Values in place of the defaults. A list becomes an array.
 
-    def update(
-        self, memory: Columns, a: Columns, b: Columns, c: Columns, now: Columns, references: Columns
-    ) -> tuple[Columns, Column]:
-        """The discrete law on three consecutive samples, oldest first: new memory, and u.
+    Raises:
+        InputError: The law has no parameter of that name.
 
-        `now` is what the feed-forward takes as the present.
+    Example:
+        >>> class VoltagePI(kpcosim.Law):
+        ...     kp = 0.1  # V/V
+        ...     ki = 20.0  # 1/s
+        ...
+        ...     def init(self, samples):
+        ...         return samples["u"]
+        ...
+        ...     def rates(self, x, samples):
+        ...         return self.ki * (samples["voltage_reference"] - samples["V"])
+        ...
+        ...     def output(self, x, samples):
+        ...         return x + self.kp * (samples["voltage_reference"] - samples["V"])
+        >>> result = kpcosim.run("buck", controller=VoltagePI(ki=5.0))
+    """
+
+    period: Array = 0.0
+    """The sampling period in seconds. It is 0 in the continuous run."""
+
+    size: int = 0
+    """The number of inputs that the law sets."""
+
+    limits: Limits | None = None
+    """The lowest and highest u, as `limits.lower` and `limits.upper`. u is always kept inside."""
+
+    def __init__(self, **parameters: Any) -> None:
+        known = parameter_names(self)
+        for name in parameters.keys() - known:
+            listed = f" Its parameters are {', '.join(known)}." if known else ""
+            hint = suggestion(name, known) or listed
+            raise InputError(f"{type(self).__name__} has no parameter '{name}'.{hint}")
+        vars(self).update(parameters)
+
+    def prepare(self, grid: Any) -> None:
+        """Work out attributes from the parameters and `period`. This is not traced.
+
+        `grid` is None for a plant that has no `[grid]` or `[port_hamiltonian]`. Else it has that
+        table's values under the table's keys, and a grid's `incidence` matrix.
         """
 
+    def init(self, samples: Samples) -> Any:
+        """The first state. Here `samples["u"]` is the input with which the plant starts."""
+        return {}
 
-def continuous(law: Law, nominals: Vector) -> ContinuousLaw:
-    """The baseline's kernels."""
-    state, measured, references = law.state, law.measured, law.references
-    return ContinuousLaw(
-        measured=measured,
-        references=references,
-        start=trace(law, lambda law, m, r: [stack(state, law.start(m, r))], measured, references),
-        output=trace(law, lambda law, c, m, r: [law.output(c, m, r)], state, measured, references),
-        rates=trace(
-            law,
-            lambda law, c, m, dm, r: [stack(state, law.rates(c, m, dm, r))],
-            *(state, measured, measured, references),
-        ),
-        project=trace(law, lambda law, c: [stack(state, law.project(c))], state),
-        nominals=nominals,
-    )
+    def rates(self, state: Any, samples: Samples) -> Any:
+        """The state's derivative, in the state's form. It may use `samples.rate(name)`."""
+        return {}
+
+    def output(self, state: Any, samples: Samples) -> Array:
+        """u of the continuous law."""
+        raise NotImplementedError
+
+    def step(self, memory: Any, samples: Samples) -> tuple[Any, Array]:
+        """The discrete law: the new memory, and the u to hold until the next sample."""
+        raise NotImplementedError
+
+    def limited(self, u: Array) -> Array:
+        """u within `limits`. What this cuts off serves to keep an integrator from winding up."""
+        return limited(u, self.limits)
+
+    def project(self, state: Any) -> Any:
+        """The nearest state that the law allows."""
+        return state
+
+    def rest(self, samples: Samples) -> Array:
+        """A value for each input, which is zero where the loop rests. `samples` holds `u` too.
+
+        A `[grid]` starts at that point. Without this method it starts with V = V*.
+        """
+        if "voltage_reference" in samples:
+            return samples["V"] - samples["voltage_reference"]
+        return samples["u"] - samples["input_reference"]
+
+    def rest_input(self, references: Arrays) -> Vector | None:
+        """u*, for a law that holds one whatever the plant does."""
+        return None
+
+    def start_at(self, rest: Samples) -> None:
+        """Is told the outputs and the u at which a `[grid]` starts. This is not traced."""
+
+    def errors(self, samples: Samples) -> dict[str, float]:
+        """The law's own figures of merit at the end of a run, such as `sharing_error`."""
+        return {}
+
+    def storage(self, run: Arrays) -> Vector:
+        """The law's part of a Lyapunov function. `run` has a row of each signal for each sample."""
+        raise NotImplementedError
+
+    def nominals(self, u: Vector) -> Any:
+        """The size of the state, in its form, by which a solver judges its errors."""
+        raise NotImplementedError
+
+
+class KrasovskiiLaw(Law):
+    """A law of the paper. Its discrete form needs the next sample, and so a realization."""
+
+    measured: tuple[str, ...]
+    idle_modes = 0
+    """How many modes of its state never reach u."""
+
+    def first_memory(self, samples: Samples) -> dict[str, Array]:
+        return dict(self.init(samples))
+
+    def update(
+        self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
+    ) -> tuple[dict[str, Array], Array]:
+        """The discrete law on three consecutive samples, oldest first: new memory, and u.
+
+        `now` holds the references, and what the feed-forward takes as the present.
+        """
+        raise NotImplementedError
+
+    def well_posedness(self, step: Array, B: Array, C: Array) -> Array:
+        """The matrix of one step's unknowns, around a linear plant whose own block is `step`."""
+        raise NotImplementedError
+
+
+def defines(law: Law, method: str) -> bool:
+    return getattr(type(law), method) is not getattr(Law, method)
+
+
+def parameter_names(law: Law) -> list[str]:
+    classes = [each for each in reversed(type(law).__mro__) if each not in Law.__mro__]
+    names = (name for c in classes for name in (*vars(c).get("__annotations__", ()), *vars(c)))
+    return [
+        name
+        for name in dict.fromkeys((*names, *vars(law)))
+        if not name.startswith("_") and name not in vars(Law)
+        if not hasattr(getattr(type(law), name, None), "__get__")
+    ]
+
+
+def prepared(
+    law: Law, period: float, limits: Limits | None, size: int, model: "NominalModel | None"
+) -> Law:
+    """A copy that is ready to run, with each parameter an attribute of its own."""
+    twin = copy.copy(law)
+    own = {name: getattr(law, name) for name in parameter_names(law) if hasattr(law, name)}
+    vars(twin).update(_as_arrays(own), period=float(period), limits=limits, size=size)
+    twin.prepare(model)
+    return twin
+
+
+def _as_arrays(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def converted(value: Any) -> Any:
+        if not isinstance(value, list | np.ndarray):
+            return value
+        try:
+            array = np.array(value)
+        except ValueError:  # rows of different lengths
+            return value
+        return array if array.dtype.kind in "bif" else value
+
+    return {name: converted(value) for name, value in parameters.items()}

@@ -1,104 +1,154 @@
 """The stabilizing law K1 u̇ = −K2 (u − u*) − z, and the implicit midpoint rule on it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from kpcosim.laws.law import Limits, limited
-from kpcosim.laws.set_points import SetPoint
-from kpcosim.numerics.kernel import sparse
-from kpcosim.numerics.tracing import Column, Columns
-from kpcosim.signals import Layout, Matrix
+from kpcosim.errors import KeyProblem
+from kpcosim.keys import Gain
+from kpcosim.laws.law import KrasovskiiLaw, Samples
+from kpcosim.laws.table import ControllerTable
+from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.plants.grid import LOADS, Grid
+from kpcosim.plants.model import PlantModel
+from kpcosim.plants.nominal import dot
+from kpcosim.plants.ports import Converters, Port
+from kpcosim.signals import Matrix, Vector
 
 _BRAKING = 1e-3  # periods: the time constant with which the continuous law stops at a limit
 
 
 @dataclass(frozen=True)
-class Stabilizing:
-    """`y` names the signal with z = ẏ. None stands for the boost converter's z = İ V − I V̇."""
+class SetPoint:
+    """The u* that holds V*. With no `grid` the coils have no resistance, and no load counts."""
 
-    y: str | None
-    set_point: SetPoint
-    limits: Limits | None
-    period: Column
-    K2: Column
-    K1_inverse: Column
-    midpoint_inverse: Column  # (2 K1 + δ K2)⁻¹
+    converters: Converters
+    grid: Grid | None = None
+    first_loads: tuple[Vector, ...] = ()
 
-    @classmethod
-    def design(
-        cls,
-        K1: Matrix,
-        K2: Matrix,
-        period: float,
-        y: str | None,
-        set_point: SetPoint,
-        limits: Limits | None,
-    ) -> "Stabilizing":
-        inverses = (sparse(np.linalg.inv(gain)) for gain in (K1, 2 * K1 + period * K2))
-        return cls(y, set_point, limits, ca.DM(period), sparse(K2), *inverses)
+    def __call__(self, V_star: Array) -> Array:
+        if self.grid is None:
+            return self.converters.input_for(0 * V_star, V_star)
+        return self.grid.at_voltage(V_star, dict(zip(LOADS, self.first_loads, strict=True)))["u"]
 
-    @property
-    def size(self) -> int:
-        return int(self.K2.shape[0])
 
-    @property
-    def measured(self) -> Layout:
-        return Layout(dict.fromkeys([self.y] if self.y else ["I", "V"], self.size))
+class Stabilizing(KrasovskiiLaw):
+    K1: Matrix
+    K2: Matrix
+    port: Port
+    set_point: SetPoint | None
+    """None where `input_reference` gives u*."""
 
-    @property
-    def references(self) -> Layout:
-        return Layout({self.set_point.reference: self.size})
+    def prepare(self, grid: Any) -> None:
+        self.K1_inverse = np.linalg.inv(self.K1)
+        self.midpoint_inverse = np.linalg.inv(2 * self.K1 + self.period * self.K2)
+        self.measured = self.port.measured
 
-    @property
-    def state(self) -> Layout:
-        return Layout({"w": self.size})
+    def rest_input(self, references: Arrays) -> Array:
+        if self.set_point is None:
+            return references["input_reference"]
+        return self.set_point(references["voltage_reference"])
 
-    @property
-    def memory(self) -> Layout:
-        return self.state
+    def init(self, samples: Samples) -> Arrays:
+        return self.project({"w": self.rest_input(samples)})
 
-    def u_star(self, references: Columns) -> Column:
-        return self.set_point(references[self.set_point.reference])
+    def output(self, state: Arrays, samples: Samples) -> Array:
+        return state["w"]
 
-    def start(self, samples: Columns, references: Columns) -> Columns:
-        return self.project({"w": self.u_star(references)})
-
-    def project(self, state: Columns) -> Columns:
-        return {"w": limited(state["w"], self.limits)}
-
-    def output(self, state: Columns, samples: Columns, references: Columns) -> Column:
-        return limited(state["w"], self.limits)
-
-    def z(self, samples: Columns, slopes: Columns) -> Column:
-        """The Krasovskii-passive output."""
-        if self.y:
-            return slopes[self.y]
-        return slopes["I"] * samples["V"] - samples["I"] * slopes["V"]
-
-    def rates(
-        self, state: Columns, samples: Columns, slopes: Columns, references: Columns
-    ) -> Columns:
-        w, z = state["w"], self.z(samples, slopes)
-        rate = -self.K1_inverse @ (self.K2 @ (w - self.u_star(references)) + z)
+    def rates(self, state: Arrays, samples: Samples) -> Arrays:
+        w, u_star = state["w"], self.rest_input(samples)
+        z = self.port.z(samples, {name: samples.rate(name) for name in self.measured})
+        rate = -self.K1_inverse @ (self.K2 @ (w - u_star) + z)
         if self.limits is not None:
             # A rate that jumps to zero at the limit would stall an implicit solver.
             time = _BRAKING * self.period
-            rate = ca.fmax(rate, (self.limits.lower - w) / time)
-            rate = ca.fmin(rate, (self.limits.upper - w) / time)
+            rate = np.clip(rate, (self.limits.lower - w) / time, (self.limits.upper - w) / time)
         return {"w": rate}
 
     def update(
-        self, memory: Columns, a: Columns, b: Columns, c: Columns, now: Columns, references: Columns
-    ) -> tuple[Columns, Column]:
-        delta, w = self.period, memory["w"]
-        z = self.z(
+        self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
+    ) -> tuple[dict[str, Array], Array]:
+        delta, w, u_star = self.period, memory["w"], self.rest_input(now)
+        z = self.port.z(
             samples={name: (a[name] + b[name]) / 2 for name in self.measured},
             slopes={name: (c[name] - a[name]) / (2 * delta) for name in self.measured},
         )
         # The paper's (2 K1 + δ K2)⁻¹ ((2 K1 − δ K2) w − 2δ z + 2δ K2 u*), as a change to w:
         # in that form round-off does not move the rest point, which counts in single precision.
-        w = w - self.midpoint_inverse @ (2 * delta * (self.K2 @ (w - self.u_star(references)) + z))
-        w = limited(w, self.limits)  # the memory itself is clipped, so nothing winds up
+        w = w - self.midpoint_inverse @ (2 * delta * (self.K2 @ (w - u_star) + z))
+        w = self.limited(w)  # the memory itself is clipped, so nothing winds up
         return {"w": w}, w
+
+    def project(self, state: Arrays) -> Arrays:
+        return {"w": self.limited(state["w"])}
+
+    def rest(self, samples: Samples) -> Array:
+        return samples["u"] - self.rest_input(samples)
+
+    def errors(self, samples: Samples) -> dict[str, float]:
+        if "V" in samples and "voltage_reference" in samples:
+            return {}
+        return {"input_error": float(abs(self.rest(samples)).max())}
+
+    def storage(self, run: Arrays) -> Vector:
+        """S_u = ½ |u − u*|²_K2"""
+        name = "voltage_reference" if self.set_point else "input_reference"
+        references, which = np.unique(run[name], axis=0, return_inverse=True)
+        u_star = np.array([self.rest_input({name: each}) for each in references])
+        error = run["u"] - u_star[which.ravel()]
+        return np.asarray(dot(error @ self.K2, error) / 2)
+
+    def nominals(self, u: Vector) -> Arrays:
+        return {"w": max(1.0, abs(u).max())}
+
+    def well_posedness(self, step: Array, B: Array, C: Array) -> Array:
+        """The paper's A_s."""
+        delta = self.period
+        return np.block([[step, -B], [C / (2 * delta), self.K1 / delta + self.K2 / 2]])
+
+
+class StabilizingTable(ControllerTable):
+    assumed_converter = "boost"
+
+    K1: Gain
+    K2: Gain
+
+    def references(self, port: Port) -> dict[str, Vector]:
+        references = super().references(port)
+        if self.input_reference is None and not isinstance(port, Converters):
+            raise KeyProblem(
+                "controller.input_reference", "is missing. Write the input u* to hold."
+            )
+        return references
+
+    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Stabilizing:
+        port = plant.port
+        plant.require(port.measured)
+        K1, K2 = (self.gain(name, port.size, strictly=True) for name in ("K1", "K2"))
+        return Stabilizing(K1=K1, K2=K2, port=port, set_point=self._set_point(plant, start))
+
+    def warnings(self, size: int) -> list[str]:
+        return self.asymmetric(size, "K1", "K2")
+
+    def _set_point(self, plant: PlantModel, start: Mapping[str, Vector]) -> SetPoint | None:
+        port, grid = plant.port, plant.grid
+        if self.input_reference is not None or not isinstance(port, Converters):
+            if self.source_voltage is not None:
+                raise KeyProblem(
+                    "controller.source_voltage",
+                    "only serves to find a boost converter's u*. Remove it.",
+                )
+            return None
+        if self.source_voltage is not None:
+            return SetPoint(replace(port, source_voltage=self.vector("source_voltage", port.size)))
+        if grid is None:
+            raise KeyProblem(
+                "controller.input_reference",
+                "is missing, and there is no [grid] to find it from. Write the input u*, or for "
+                "boost converters source_voltage.",
+            )
+        if not grid.resistance.any():
+            return SetPoint(port)
+        return SetPoint(port, grid, tuple(start[name] for name in LOADS))

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from kpcosim.numerics.abi import KernelStruct
 from kpcosim.numerics.codegen import generate
@@ -86,11 +86,14 @@ class Kernel:
 
     def jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> Matrix:
         """All outputs by all arguments, each stacked, under these or the kernel's own numbers."""
-        entries, where = self._jacobian
-        matrix = np.zeros((sum(self.output_sizes), sum(self.input_sizes)))
+        return self.sparse_jacobian(*vectors, coefficients=coefficients).toarray()
+
+    def sparse_jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> csc_array:
+        entries, pattern = self._jacobian
         entries.coefficients[:] = self.coefficients if coefficients is None else coefficients
-        (matrix[where],) = entries(*vectors)
-        return matrix
+        shape = (sum(self.output_sizes), sum(self.input_sizes))
+        parts: Any = (entries(*vectors)[0], *pattern)
+        return csc_array(parts, shape=shape)
 
     def native(self) -> KernelStruct:
         """The compiled kernel, valid while this object lives."""
@@ -102,9 +105,8 @@ class Kernel:
         outputs = ca.vertcat(*self.function.call(arguments))
         derivative = ca.jacobian(outputs, ca.vertcat(*arguments[:-1]))
         entries = Kernel(ca.Function("jacobian", arguments, [derivative]), self.coefficients.copy())
-        return entries, tuple(
-            np.array(i, dtype=np.intp) for i in derivative.sparsity().get_triplet()
-        )
+        starts, rows = derivative.sparsity().get_ccs()
+        return entries, (np.array(rows, dtype=np.intp), np.array(starts, dtype=np.intp))
 
     @cached_property
     def _buffers(self) -> tuple[list[Vector], list[Vector], Callable[[], None], Any]:

@@ -1,66 +1,93 @@
-"""Tracing the methods of a dataclass whose numbers are `casadi.DM` fields."""
+"""From the methods of an object to kernels. Its real numbers become their coefficients."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import casadi as ca
 import numpy as np
+from scipy.sparse import issparse
 
-from kpcosim.numerics.kernel import Kernel
+from kpcosim.numerics.kernel import Kernel, sparse
+from kpcosim.numerics.traced import Traced
 from kpcosim.signals import Layout, Vector
 
-Column = Any
-"""A CasADi column: numbers, or symbols while it is traced."""
+Array = Any
+"""A NumPy array, or a `Traced` one while it is traced."""
 
-Columns = Mapping[str, Column]
+Arrays = Mapping[str, Array]
 
 T = TypeVar("T")
 
 
-def trace(owner: T, definition: Callable[..., Sequence[Column]], *arguments: Layout) -> Kernel:
-    """Trace `definition(owner, *signals)`, each of `signals` a mapping in its argument's layout.
+class Parametric:
+    """Marks a class that is no dataclass, and whose attributes are coefficients all the same."""
 
-    Every DM in `owner`, and in the dataclasses inside it, becomes a coefficient of the kernel.
+
+class Trace(Generic[T]):
+    """`owner` with a symbol for each real number in it, and in the dataclasses inside it.
+
+    With `constant` the numbers stay, and become part of the kernels' code.
     """
 
-    def with_symbols(*vectors: Column, **symbols: Column) -> Sequence[Column]:
-        signals = [layout.split(vector) for layout, vector in zip(arguments, vectors, strict=True)]
-        return definition(_mapped(owner, lambda name, _: symbols[name]), *signals)
+    def __init__(self, owner: T, *, constant: bool = False) -> None:
+        symbols: list[Any] = []
 
-    return Kernel.trace(with_symbols, [layout.size for layout in arguments], coefficients(owner))
+        def symbol(value: Any) -> Traced:
+            is_matrix = np.ndim(value) == 2  # whose zeros cost no operations
+            pattern = sparse(value).sparsity() if is_matrix else ca.Sparsity.dense(np.size(value))
+            symbols.append(ca.SX.sym("coefficient", pattern))
+            return Traced(symbols[-1], np.shape(value))
 
+        def kept(value: Any) -> Any:
+            return Traced.of(value) if issparse(value) else value
 
-def coefficients(owner: object) -> dict[str, ca.DM]:
-    found: dict[str, ca.DM] = {}
-    _mapped(owner, lambda name, value: found.setdefault(name, value))
-    return found
+        self.owner: T = _mapped(owner, kept if constant else symbol)
+        self._numbers = np.zeros(0) if constant else coefficients(owner)
+        self._packed = ca.vertcat(ca.SX(0, 1), *(ca.vec(s.nz[:]) for s in symbols if s.nnz()))
 
-
-def stack(layout: Layout, signals: Columns) -> Column:
-    """One column from signals by name."""
-    return ca.vertcat(ca.SX(0, 1), *(signals[name] for name in layout))
-
-
-def numbers(column: Column) -> Vector:
-    """A column of numbers for NumPy, whose functions CasADi warns against on its own types."""
-    return np.array(ca.DM(column).full()).ravel()
+    def kernel(self, arguments: Sequence[Array], results: Sequence[Array]) -> Kernel:
+        given, found = ([Traced.of(each).column for each in side] for side in (arguments, results))
+        return Kernel(ca.Function("kernel", [*given, self._packed], found), self._numbers)
 
 
-def clip(value: Column, lower: Column, upper: Column) -> Column:
-    # Not fmin and fmax, which would turn a NaN into a limit and hide it.
-    return ca.if_else(value > upper, upper, ca.if_else(value < lower, lower, value))
+def trace(owner: T, definition: Callable[..., Sequence[Array]], *arguments: Layout) -> Kernel:
+    """Trace `definition(owner, *signals)`, each of `signals` a mapping in its argument's layout."""
+    tracing, signals = Trace(owner), [symbols(layout) for layout in arguments]
+    vectors = [stack(layout, each) for layout, each in zip(arguments, signals, strict=True)]
+    return tracing.kernel(vectors, definition(tracing.owner, *signals))
 
 
-def _mapped(value: Any, change: Callable[[str, ca.DM], Any], name: str = "c") -> Any:
-    if isinstance(value, ca.DM):
-        return change(name, value)
-    if isinstance(value, tuple):
-        return tuple(_mapped(item, change, f"{name}_{i}") for i, item in enumerate(value))
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {
-            field.name: _mapped(getattr(value, field.name), change, f"{name}_{field.name}")
-            for field in dataclasses.fields(value)
-        }
-        return dataclasses.replace(value, **fields)
-    return value
+def symbols(layout: Layout) -> dict[str, Array]:
+    return {name: Traced(ca.SX.sym(name, size), (size,)) for name, size in layout.sizes.items()}
+
+
+def stack(layout: Layout, signals: Arrays) -> Array:
+    """One vector from signals by name."""
+    return np.concatenate([np.zeros(0), *(signals[name] for name in layout)])
+
+
+def coefficients(owner: object) -> Vector:
+    """The numbers of an owner's kernels."""
+    found = [np.zeros(0)]
+    _mapped(owner, lambda x: found.append(sparse(x).nonzeros() if np.ndim(x) == 2 else np.ravel(x)))
+    return np.concatenate(found)
+
+
+def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    is_real = isinstance(value, np.ndarray) and value.dtype == float and value.ndim <= 2
+    if is_real or isinstance(value, float) or issparse(value):
+        return change(value)
+    if type(value) is tuple:
+        return tuple(_mapped(item, change) for item in value)
+    if isinstance(value, Parametric):
+        attributes = vars(value)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        attributes = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    else:
+        return value
+    twin = copy.copy(value)
+    twin.__dict__.clear()  # of cached properties too
+    twin.__dict__.update({name: _mapped(item, change) for name, item in attributes.items()})
+    return twin

@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import casadi as ca
+import numpy as np
 
-from kpcosim.laws.law import Limits, limited
 from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.tracing import Column, Columns, clip, stack, trace
+from kpcosim.numerics.tracing import Array, Arrays, stack, trace
 from kpcosim.sampling.sensors import quantized
-from kpcosim.signals import Layout
+from kpcosim.signals import Layout, Limits, limited
 
-Switching = tuple[Column, Column]
+Switching = tuple[Array, Array]
 """For each input, a time as a fraction of the period, and the level from then on."""
 
 
@@ -22,14 +21,14 @@ class Modulator:
     A sample falls in the middle of the off time, where an inductor's current is at its mean.
     """
 
-    high: Column
+    high: Array
     carrier_periods: int
 
-    def switchings(self, command: Column, start: Column, end: Column) -> list[Switching]:
+    def switchings(self, command: Array, start: Array, end: Array) -> list[Switching]:
         """The edges while `command` holds, from `start` to `end`. Others collapse onto those."""
-        duty = clip(command / self.high, 0, 1)
+        duty = np.clip(command / self.high, 0, 1)
         return [
-            (clip((cycle + 0.5 + side * duty / 2) / self.carrier_periods, start, end), level)
+            (np.clip((cycle + 0.5 + side * duty / 2) / self.carrier_periods, start, end), level)
             for cycle in range(self.carrier_periods)
             for side, level in ((-1, self.high), (1, 0 * self.high))
         ]
@@ -41,8 +40,8 @@ class Actuator:
 
     size: int
     whole_delay: int = 0
-    fraction: Column | None = None
-    resolution: Column | None = None
+    fraction: Array | None = None
+    resolution: Array | None = None
     limits: Limits | None = None
     modulator: Modulator | None = None
 
@@ -52,15 +51,15 @@ class Actuator:
         oldest = self.whole_delay + (self.fraction is not None)
         return Layout({f"u_{age}": self.size for age in range(1, oldest + 1)})
 
-    def conditioned(self, command: Column) -> Column:
+    def conditioned(self, command: Array) -> Array:
         if self.resolution is not None:
             command = quantized(command, self.resolution)
         return limited(command, self.limits)
 
-    def step(self, line: Columns, command: Column) -> tuple[Columns, list[Switching]]:
+    def step(self, line: Arrays, command: Array) -> tuple[Arrays, list[Switching]]:
         """The new delay line, and the input's course over this period, in time order."""
         by_age = [command, *(line[name] for name in self.line)]
-        zero = ca.DM.zeros(self.size)
+        zero = np.zeros(self.size)
         spans = [(by_age[self.whole_delay], zero, zero + 1)]
         if self.fraction is not None:
             arrival = zero + self.fraction
@@ -78,11 +77,11 @@ class Actuator:
     def kernel(self) -> Kernel:
         """(line, command) -> (line, times, levels, mean), with a row of inputs a switching."""
 
-        def definition(actuator: Actuator, line: Columns, command: Columns) -> list[Column]:
+        def definition(actuator: Actuator, line: Arrays, command: Arrays) -> list[Array]:
             line, switchings = actuator.step(line, command["u"])
             times, levels = zip(*switchings, strict=True)
             ends = [*times[1:], 1]
             mean = sum(v * (end - t) for t, end, v in zip(times, ends, levels, strict=True))
-            return [stack(self.line, line), ca.vertcat(*times), ca.vertcat(*levels), mean]
+            return [stack(self.line, line), np.concatenate(times), np.concatenate(levels), mean]
 
         return trace(self, definition, self.line, Layout({"u": self.size}))

@@ -1,100 +1,99 @@
-"""A law as it runs on a processor: a pure function from (memory, samples) to (memory, input)."""
+"""The paper's laws need the next sample. A realization is one way to do without it.
 
+Each is a controller with `init` and `step`, as a user's own is.
+"""
+
+import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
 
-from kpcosim.laws.law import Law
-from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.tracing import Column, Columns, stack, trace
-from kpcosim.signals import Layout
+import numpy as np
 
+from kpcosim.laws.law import KrasovskiiLaw, Samples
+from kpcosim.numerics.implicit import newton
+from kpcosim.numerics.tracing import Array, Arrays, stack
+from kpcosim.plants.nominal import NominalModel
+from kpcosim.signals import Vector
 
-class Realization(Protocol):
-    """The law's theorems need the next sample. A realization is one way to do without it."""
-
-    @property
-    def law(self) -> Law: ...
-
-    @property
-    def measured(self) -> Layout: ...
-
-    @property
-    def memory(self) -> Layout: ...
-
-    def start(self, samples: Columns, references: Columns) -> Columns: ...
-
-    def step(
-        self, memory: Columns, samples: Columns, references: Columns
-    ) -> tuple[Columns, Column]: ...
+# The equations are nearly linear, and the first step is nearly exact; input limits take further
+# steps to settle which of them hold.
+_FURTHER_STEPS, _FURTHER_STEPS_WITH_LIMITS = 2, 4
 
 
-def past(layout: Layout, age: int) -> Layout:
-    """The layout of samples `age` periods old, under names such as `V_1`."""
-    return Layout({f"{name}_{age}": size for name, size in layout.sizes.items()})
+def remember(names: Iterable[str], age: int, samples: Arrays) -> dict[str, Array]:
+    """Samples `age` periods old go under names such as `V_1`."""
+    return {f"{name}_{age}": samples[name] for name in names}
 
 
-def remember(layout: Layout, age: int, samples: Columns) -> dict[str, Column]:
-    return {f"{name}_{age}": samples[name] for name in layout}
-
-
-def recall(layout: Layout, age: int, memory: Columns) -> dict[str, Column]:
-    return {name: memory[f"{name}_{age}"] for name in layout}
+def recall(names: Iterable[str], age: int, memory: Arrays) -> dict[str, Array]:
+    return {name: memory[f"{name}_{age}"] for name in names}
 
 
 @dataclass(frozen=True)
 class Shifted:
     """The paper's realization: the law on samples k − 2, k − 1 and k gives u_k."""
 
-    law: Law
+    law: KrasovskiiLaw
 
-    @property
-    def measured(self) -> Layout:
-        return self.law.measured
+    def init(self, samples: Samples) -> Arrays:
+        return self._keep(self.law.first_memory(samples), samples, samples)
 
-    @property
-    def memory(self) -> Layout:
-        return self.law.memory + past(self.measured, 1) + past(self.measured, 2)
-
-    def start(self, samples: Columns, references: Columns) -> Columns:
-        return self._keep(self.law.start(samples, references), samples, samples)
-
-    def step(
-        self, memory: Columns, samples: Columns, references: Columns
-    ) -> tuple[Columns, Column]:
-        a, b = recall(self.measured, 2, memory), recall(self.measured, 1, memory)
-        kept, u = self.law.update(memory, a, b, samples, samples, references)
+    def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
+        a, b = (recall(self.law.measured, age, memory) for age in (2, 1))
+        kept, u = self.law.update(memory, a, b, samples, samples)
         return self._keep(kept, b, samples), u
 
-    def _keep(self, kept: Columns, older: Columns, newer: Columns) -> Columns:
-        return {**kept, **remember(self.measured, 2, older), **remember(self.measured, 1, newer)}
+    def _keep(self, kept: Arrays, older: Arrays, newer: Arrays) -> Arrays:
+        names = self.law.measured
+        return {**kept, **remember(names, 1, newer), **remember(names, 2, older)}
 
 
-class TracedController:
-    """A realization as kernels. They serve both loops, the margin and the export."""
+@dataclass(frozen=True)
+class Predictive:
+    """The law on samples k − 1, k and the prediction of k + 1 gives u_k.
 
-    def __init__(self, realization: Realization) -> None:
-        self.realization = realization
-        self.measured = realization.measured
-        self.references = realization.law.references
-        self.memory = realization.memory
-        self.size = realization.law.size
+    The prediction is the model's midpoint step under u_k and `disturbance` (its inputs after u),
+    plus the bias that the last step showed, which cancels constant errors in that disturbance.
+    """
 
-    @cached_property
-    def start(self) -> Kernel:
-        """(measured, references) -> (memory,)"""
+    law: KrasovskiiLaw
+    model: NominalModel
+    disturbance: Vector
 
-        def definition(owner: Realization, samples: Columns, references: Columns) -> list[Column]:
-            return [stack(self.memory, owner.start(samples, references))]
+    def init(self, samples: Samples) -> Arrays:
+        seen = Samples({**samples, **self.model.observe(samples)})
+        kept = self.law.first_memory(seen)
+        u = self.law.limited(self.law.output(kept, seen))
+        return {**kept, **remember(self.model.states, 1, samples), "u_1": u}
 
-        return trace(self.realization, definition, self.measured, self.references)
+    def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
+        delta, states = self.law.period, self.model.states
+        x_past, x = stack(states, recall(states, 1, memory)), stack(states, samples)
+        a, b = self._outputs(x_past), self._outputs(x)
+        bias = (x - x_past) / delta - self._slope(x_past, x, memory["u_1"])
 
-    @cached_property
-    def step(self) -> Kernel:
-        """(memory, measured, references) -> (memory, u)"""
+        def respond(law: KrasovskiiLaw, x_next: Array) -> tuple[Arrays, Array]:
+            c = self._outputs(x_next)
+            return law.update(memory, a, b, c, {**samples, **{n: (b[n] + c[n]) / 2 for n in b}})
 
-        def definition(owner: Realization, *signals: Columns) -> list[Column]:
-            memory, u = owner.step(*signals)
-            return [stack(self.memory, memory), u]
+        def solve(law: KrasovskiiLaw, guess: Array, steps: int) -> Array:
+            def residual(x_next: Array) -> Array:
+                return (x_next - x) / delta - self._slope(x, x_next, respond(law, x_next)[1]) - bias
 
-        return trace(self.realization, definition, self.memory, self.measured, self.references)
+            return newton(residual, guess, steps)
+
+        # Begun inside the limits' clipping, Newton's method can jump from one limit to the other
+        # for ever. The first step therefore ignores them.
+        unlimited = copy.copy(self.law)
+        unlimited.limits = None
+        further = _FURTHER_STEPS_WITH_LIMITS if self.law.limits else _FURTHER_STEPS
+        kept, u = respond(self.law, solve(self.law, solve(unlimited, x, 1), further))
+        return {**kept, **remember(states, 1, samples), "u_1": u}, u
+
+    def _outputs(self, x: Array) -> Arrays:
+        return self.model.observe(self.model.states.split(x))
+
+    def _slope(self, before: Array, after: Array, u: Array) -> Array:
+        states = self.model.states
+        inputs = self.model.inputs.split(np.concatenate([u, self.disturbance]))
+        return stack(states, self.model.slope(states.split(before), states.split(after), inputs))

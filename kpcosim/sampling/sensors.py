@@ -1,21 +1,19 @@
-"""From the plant's outputs to what the controller is told: offset, noise, converter, losses."""
+"""From the plant's outputs to what the controller is told: offset, noise, ADC, losses."""
 
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
-from kpcosim.laws.law import Limits, limited
 from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.tracing import Column, Columns, stack, trace
-from kpcosim.signals import Layout, Matrix
+from kpcosim.numerics.tracing import Array, Arrays, stack, trace
+from kpcosim.signals import Layout, Limits, Matrix, limited
 
 
-def quantized(value: Column, resolution: Column, origin: Column = 0) -> Column:
+def quantized(value: Array, resolution: Array, origin: Array = 0) -> Array:
     """The nearest of the levels `origin + k * resolution`."""
-    return origin + resolution * ca.floor((value - origin) / resolution + 0.5)
+    return origin + resolution * np.floor((value - origin) / resolution + 0.5)
 
 
 @dataclass(frozen=True)
@@ -23,12 +21,12 @@ class Sensor:
     """The chain of one signal, in this order. A part that is None is off."""
 
     signal: str
-    offset: Column | None = None
-    noise: Column | None = None  # standard deviation
-    resolution: Column | None = None
+    offset: Array | None = None
+    noise: Array | None = None  # standard deviation
+    resolution: Array | None = None
     range: Limits | None = None
 
-    def __call__(self, value: Column, normal: Column) -> Column:
+    def __call__(self, value: Array, normal: Array) -> Array:
         if self.offset is not None:
             value = value + self.offset
         if self.noise is not None:
@@ -56,11 +54,11 @@ class Sensors:
         """(last measured, true outputs, draws) -> (measured,)"""
 
         def definition(
-            chains: tuple[Sensor, ...], last: Columns, true: Columns, draws: Columns
-        ) -> list[Column]:
+            chains: tuple[Sensor, ...], last: Arrays, true: Arrays, draws: Arrays
+        ) -> list[Array]:
             seen = {c.signal: c(true[c.signal], draws.get(c.signal)) for c in chains}
             fresh = stack(self.outputs, {**true, **seen})
-            return [ca.if_else(draws["(lost)"], stack(self.outputs, last), fresh)]
+            return [np.where(draws["(lost)"], stack(self.outputs, last), fresh)]
 
         return trace(self.chains, definition, self.outputs, self.outputs, self.draws)
 

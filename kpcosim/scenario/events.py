@@ -2,25 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
 from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.keys import vector
 from kpcosim.scenario.profiles import LEAST, read_profile
-from kpcosim.scenario.reading import Scenario
+from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Channel, Timeline, Track
 
 
-def timeline(scenario: Scenario, start: Mapping[str, Vector], drivable: Layout) -> Timeline:
+def timeline(tables: ScenarioFile, start: Mapping[str, Vector], drivable: Layout) -> Timeline:
     """A profile that covers time 0 replaces its channels' values in `start`."""
-    tracks = _profile_tracks(scenario, drivable)
+    tracks = _profile_tracks(tables, drivable)
     first = {name: values.copy() for name, values in start.items()}
     for (name, i), track in tracks.items():
         first[name][i] = track.at(np.zeros(1), first[name][i])[0]
 
-    events = scenario.tables.events or []
+    events = tables.events or []
     steps: dict[str, dict[float, Vector]] = defaultdict(dict)
     for number, event in enumerate(events, 1):
         if not event.model_extra:
@@ -29,7 +30,7 @@ def timeline(scenario: Scenario, start: Mapping[str, Vector], drivable: Layout) 
             )
         for name, value in event.model_extra.items():
             key = f"events[{number}].{name}"
-            _check_drivable(key, name, drivable, scenario)
+            _check_drivable(key, name, drivable, tables)
             if event.time in steps[name]:
                 raise KeyProblem(key, f"another event sets it at {event.time:g} s. Merge the two.")
             if any(signal == name for signal, _ in tracks):
@@ -41,15 +42,15 @@ def timeline(scenario: Scenario, start: Mapping[str, Vector], drivable: Layout) 
         for i, values in enumerate(np.array([by_time[time] for time in times]).T):
             tracks[name, i] = Track.held(np.array(times), values)
 
-    stop = scenario.tables.simulation.stop_time
+    stop = tables.simulation.stop_time
     return Timeline(first, tracks, tuple(sorted({e.time for e in events if e.time < stop})))
 
 
-def _profile_tracks(scenario: Scenario, drivable: Layout) -> dict[Channel, Track]:
+def _profile_tracks(tables: ScenarioFile, drivable: Layout) -> dict[Channel, Track]:
     tracks: dict[Channel, Track] = {}
-    stop = scenario.tables.simulation.stop_time
-    for number, table in enumerate(scenario.tables.profiles or [], 1):
-        key, path = f"profiles[{number}]", scenario.path(table.file)
+    stop = tables.simulation.stop_time
+    for number, table in enumerate(tables.profiles or [], 1):
+        key, path = f"profiles[{number}]", Path(table.file)
         for (name, i), track in read_profile(key, table, path, drivable).items():
             if (name, i) in tracks:
                 raise KeyProblem(key, f"an earlier profile drives {name}[{i + 1}]. Keep one.")
@@ -60,15 +61,13 @@ def _profile_tracks(scenario: Scenario, drivable: Layout) -> dict[Channel, Track
                     "and would do nothing. Count its time from the start of the run.",
                 )
             # A discrete map finishes the period that the run stops in.
-            tracks[name, i] = track.between(0.0, stop + scenario.tables.sampling.period)
+            tracks[name, i] = track.between(0.0, stop + tables.sampling.period)
     return tracks
 
 
-def _check_drivable(key: str, name: str, drivable: Layout, scenario: Scenario) -> None:
+def _check_drivable(key: str, name: str, drivable: Layout, tables: ScenarioFile) -> None:
     if name not in drivable:
-        mapped = (
-            " Map an FMU's input in [plant.signals] to drive it." * scenario.tables.plant.foreign
-        )
+        mapped = " Map an FMU's input in [plant.signals] to drive it." * tables.plant.foreign
         raise KeyProblem(
             key,
             f"is an unknown key.{suggestion(name, [*drivable, 'time'])} An event can set "

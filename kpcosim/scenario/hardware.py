@@ -1,24 +1,27 @@
 """The sensors and the actuator of `[sampling]`."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
 
-import casadi as ca
 import numpy as np
 
 from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.keys import OneOrList, interval, vector
-from kpcosim.laws.law import Limits
-from kpcosim.numerics.tracing import Column
-from kpcosim.plants.grid import Converter
+from kpcosim.plants.model import PlantModel
+from kpcosim.plants.ports import Port
 from kpcosim.sampling.actuator import Actuator, Modulator
+from kpcosim.sampling.hardware import Hardware
 from kpcosim.sampling.sensors import Sensor
 from kpcosim.scenario.schema import ActuatorTable, PwmTable, SamplingTable, SensorTable
-from kpcosim.signals import Layout, Vector
+from kpcosim.signals import Layout, Limits, Vector
+
+
+def hardware_of(table: SamplingTable, plant: PlantModel) -> Hardware:
+    chains = tuple(_sensor(n, each, plant.outputs) for n, each in (table.sensors or {}).items())
+    return Hardware(chains, table.loss_probability, table.seed, _actuator(table, plant.port))
 
 
 def limits_of(key: str, value: tuple[OneOrList, OneOrList] | None, size: int) -> Limits | None:
-    return None if value is None else Limits(*map(ca.DM, interval(key, value, size)))
+    return None if value is None else Limits(*interval(key, value, size))
 
 
 def check_output(key: str, name: str, outputs: Layout) -> None:
@@ -30,73 +33,29 @@ def check_output(key: str, name: str, outputs: Layout) -> None:
         )
 
 
-def sensor_chains(table: SamplingTable, outputs: Layout) -> tuple[Sensor, ...]:
-    chains = []
-    for name, sensor in (table.sensors or {}).items():
-        key = f"sampling.sensors.{name}"
-        check_output(key, name, outputs)
-        chains.append(_sensor(key, name, sensor, outputs.sizes[name]))
-    return tuple(chains)
-
-
-def actuator(table: SamplingTable, size: int, converter: Converter | None) -> Actuator | None:
+def _actuator(table: SamplingTable, port: Port) -> Actuator | None:
     if not (table.delay_periods or table.actuator or table.pwm):
         return None
-    output = table.actuator or ActuatorTable()
+    output, size = table.actuator or ActuatorTable(), port.size
     whole = math.floor(table.delay_periods)
     fraction = table.delay_periods - whole
     return Actuator(
         size=size,
         whole_delay=whole,
-        fraction=ca.DM(fraction) if fraction else None,
+        fraction=fraction or None,
         resolution=_column("sampling.actuator.resolution", output.resolution, size),
         limits=limits_of("sampling.actuator.limits", output.limits, size),
-        modulator=_modulator(table.pwm, size, converter) if table.pwm else None,
+        modulator=_modulator(table.pwm, port) if table.pwm else None,
     )
 
 
-def reachable(limits: Limits | None, actuator: Actuator | None) -> Limits | None:
-    """The law's limits, narrowed to what the hardware can put out, so that it does not wind up."""
-    for key, further in actuator_ranges(actuator).items():
-        if limits is not None:
-            further = Limits(
-                ca.fmax(limits.lower, further.lower), ca.fmin(limits.upper, further.upper)
-            )
-        if (further.lower.full() >= further.upper.full()).any():
-            raise KeyProblem(key, "leaves no room inside the input's other limits. Widen it.")
-        limits = further
-    return limits
+def _column(key: str, value: OneOrList | None, size: int) -> Vector | None:
+    return None if value is None else vector(key, value, size, "element")
 
 
-def actuator_ranges(actuator: Actuator | None) -> dict[str, Limits]:
-    """What bounds the input on its way to the plant, by key."""
-    ranges = {}
-    if actuator and actuator.limits:
-        ranges["sampling.actuator.limits"] = actuator.limits
-    if actuator and actuator.modulator:
-        ranges["sampling.pwm"] = Limits(0 * actuator.modulator.high, actuator.modulator.high)
-    return ranges
-
-
-def blind_sensors(chains: Iterable[Sensor], first: Mapping[str, Vector]) -> Iterator[str]:
-    """A warning for each sensor that is saturated from the start."""
-    for chain in chains:
-        if chain.range and chain.signal in first:
-            values = first[chain.signal]
-            lower, upper = chain.range.lower.full().ravel(), chain.range.upper.full().ravel()
-            for i in np.flatnonzero((values < lower) | (values > upper))[:1]:
-                yield (
-                    f"sampling.sensors.{chain.signal}.range: {chain.signal}[{i + 1}] starts at "
-                    f"{values[i]:.6g}, outside [{lower[i]:g}, {upper[i]:g}], so the controller "
-                    "cannot see it."
-                )
-
-
-def _column(key: str, value: OneOrList | None, size: int) -> Column | None:
-    return None if value is None else ca.DM(vector(key, value, size, "element"))
-
-
-def _sensor(key: str, name: str, table: SensorTable, size: int) -> Sensor:
+def _sensor(name: str, table: SensorTable, outputs: Layout) -> Sensor:
+    check_output(key := f"sampling.sensors.{name}", name, outputs)
+    size = outputs.sizes[name]
     span = limits_of(f"{key}.range", table.range, size)
     resolution = _column(f"{key}.resolution", table.resolution, size)
     if table.bits is not None:
@@ -109,11 +68,14 @@ def _sensor(key: str, name: str, table: SensorTable, size: int) -> Sensor:
     return Sensor(name, offset, _column(f"{key}.noise", table.noise, size), resolution, span)
 
 
-def _modulator(table: PwmTable, size: int, converter: Converter | None) -> Modulator:
-    key = "sampling.pwm.supply_voltage"
-    if converter == "boost" and table.supply_voltage is not None:
-        raise KeyProblem(key, "a boost converter's input switches between 0 and 1. Remove it.")
-    if converter != "boost" and table.supply_voltage is None:
+def _modulator(table: PwmTable, port: Port) -> Modulator:
+    key, natural = "sampling.pwm.supply_voltage", port.limits
+    if natural and np.isfinite(natural.upper).all():
+        if table.supply_voltage is not None:
+            raise KeyProblem(
+                key, f"the input switches between 0 and {natural.upper[0]:g}. Remove it."
+            )
+        return Modulator(natural.upper, table.carrier_periods)
+    if table.supply_voltage is None:
         raise KeyProblem(key, "is missing. Write the level that the input switches to from 0.")
-    high = 1.0 if table.supply_voltage is None else table.supply_voltage
-    return Modulator(_column(key, high, size), table.carrier_periods)
+    return Modulator(vector(key, table.supply_voltage, port.size, "element"), table.carrier_periods)

@@ -8,6 +8,7 @@ from pydantic_core import ErrorDetails
 
 from kpcosim.errors import suggestion
 from kpcosim.keys import Table, shown
+from kpcosim.laws.kinds import KINDS
 from kpcosim.scenario.schema import ScenarioFile
 
 _WANTED = {
@@ -20,10 +21,10 @@ _WANTED = {
 }
 
 
-def problems(error: ValidationError) -> list[str]:
+def problems(error: ValidationError, document: dict[str, Any]) -> list[str]:
     """One line for each problem. A misspelt key comes first, as it explains a missing one."""
     found = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
-    return [f"{_key(detail['loc'])}: {_problem(detail)}" for detail in found]
+    return [f"{_key(detail['loc'])}: {_problem(detail, document)}" for detail in found]
 
 
 def _key(location: Sequence[int | str]) -> str:
@@ -31,12 +32,12 @@ def _key(location: Sequence[int | str]) -> str:
     return "".join(parts).removeprefix(".")
 
 
-def _problem(detail: ErrorDetails) -> str:
+def _problem(detail: ErrorDetails, document: dict[str, Any]) -> str:
     kind, location = detail["type"], detail["loc"]
     if kind == "value_error":
         return str(detail["ctx"]["error"])
     if kind == "extra_forbidden":
-        return _unknown(location)
+        return _unknown(location, document)
     if kind == "missing":
         if len(location) == 1:
             return f"is missing. Add a [{location[0]}] table."
@@ -47,9 +48,13 @@ def _problem(detail: ErrorDetails) -> str:
     return f"is {shown(detail['input'])}. Write {wanted}."
 
 
-def _unknown(location: Sequence[int | str]) -> str:
+def _unknown(location: Sequence[int | str], document: dict[str, Any]) -> str:
     name, table = str(location[-1]), ScenarioFile
     known = list(_table_at(table, location[:-1]).model_fields)
+    if tuple(location[:-1]) == ("controller",):
+        known = list(KINDS[document["controller"]["kind"]].model_fields)
+        if kinds := [f'"{kind}"' for kind, keys in KINDS.items() if name in keys.model_fields]:
+            return f"is for kind = {' or '.join(kinds)}. Remove it."
     longer = [key for key in known if key.startswith(f"{name}_")]
     hint = f" Did you mean '{longer[0]}'?" if len(longer) == 1 else suggestion(name, known)
     homes = [

@@ -3,8 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,8 @@ from pydantic import ValidationError
 
 from kpcosim import limits
 from kpcosim.errors import InputError, KeyProblem, suggestion
-from kpcosim.keys import shown
+from kpcosim.keys import blaming, shown
+from kpcosim.protocols import Controller
 from kpcosim.resources import SCENARIOS
 from kpcosim.scenario import messages
 from kpcosim.scenario.overrides import Document, apply, plain
@@ -43,6 +43,9 @@ class Scenario:
     built: "BuiltFmu | None" = None
     """Its plant's FMU, if that was built elsewhere."""
 
+    controller: Controller | None = None
+    """The user's own, in place of that of `[controller]`."""
+
     @property
     def title(self) -> str:
         return self.tables.title or self.name
@@ -57,21 +60,33 @@ class Scenario:
         return path if os.path.exists(path) else self.folder / written.replace("\\", "/")  # noqa: PTH110
 
     def named_files(self) -> list[str]:
-        """The plant's file and the profiles, as they are written."""
-        plant, profiles = self.tables.plant, self.tables.profiles or ()
-        return [name for name in (plant.fmu, plant.modelica, *(p.file for p in profiles)) if name]
+        """As they are written, without the folders of libraries."""
+        return [holder[key] for holder, key in file_keys(self.document) if isinstance(key, str)]
+
+    def located(self) -> ScenarioFile:
+        """The tables with paths that hold in any folder."""
+        if not any(file_keys(self.document)):
+            return self.tables
+        document = plain(self.document)
+        for holder, key in file_keys(document):
+            holder[key] = str(self.path(holder[key]))
+        return ScenarioFile.model_validate(document)
 
     def changed(self, overrides: Mapping[str, Any]) -> "Scenario":
-        return _checked(self.name, self.origin, self.folder, self.document, overrides)
+        changed = _checked(self.name, self.origin, self.folder, self.document, overrides)
+        return replace(changed, controller=self.controller)
 
 
-@contextmanager
-def blaming(origin: str) -> Iterator[None]:
-    """Put the scenario's file before a problem with one of its keys."""
-    try:
-        yield
-    except KeyProblem as error:
-        raise InputError(f"{origin}: {error}") from error
+def file_keys(document: Document) -> Iterator[tuple[Any, str | int]]:
+    """Where a scenario names a file or a folder: what holds the name, and under which key."""
+    profiles = document.get("profiles")
+    tables: list[Any] = [document.get("plant"), document.get("controller")]
+    for table in (*tables, *(profiles if isinstance(profiles, list) else ())):
+        for key in ("fmu", "modelica", "file", "libraries") if isinstance(table, dict) else ():
+            if isinstance(value := table.get(key), str):
+                yield table, key
+            elif isinstance(value, list):
+                yield from ((value, i) for i, item in enumerate(value) if isinstance(item, str))
 
 
 def read_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -111,7 +126,7 @@ def _checked(
     try:
         tables = ScenarioFile.model_validate(document)
     except ValidationError as error:
-        lines = [f"{origin}: {problem}" for problem in messages.problems(error)]
+        lines = [f"{origin}: {problem}" for problem in messages.problems(error, document)]
         raise InputError("\n".join(lines[:_MOST_PROBLEMS])) from None
     return Scenario(name, origin, folder, document, tables)
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field, SerializeAsAny
 
 from kpcosim import limits
 from kpcosim.keys import (
@@ -14,15 +14,27 @@ from kpcosim.keys import (
     NotNegativeValues,
     Positive,
     PositiveValues,
-    RelativeErrors,
     Table,
     Values,
     between,
-    dotted,
+    one_of,
     whole,
 )
+from kpcosim.laws.kinds import KINDS
+from kpcosim.laws.table import ControllerTable
+from kpcosim.plants.converters import ConverterName
+from kpcosim.plants.fmu import PlantTable
+from kpcosim.simulation.experiment import SimulationTable
 
 FORMAT = 1
+
+
+class _Kind(Table, extra="ignore"):
+    kind: Annotated[str, one_of(*KINDS)]
+
+
+def _of_its_kind(table: Any) -> Any:
+    return KINDS[_Kind.model_validate(table).kind].model_validate(table)
 
 
 def _switch(value: Any) -> Any:
@@ -30,7 +42,7 @@ def _switch(value: Any) -> Any:
 
 
 class GridTable(Table):
-    converter: Literal["boost", "buck"]
+    converter: ConverterName
     nodes: Annotated[int, whole(1, limits.NODES)]
     inductance: PositiveValues
     capacitance: PositiveValues
@@ -51,45 +63,6 @@ class PortHamiltonianTable(Table):
     B: Gain
     d: Values | None = None
     start: Values = 0.0
-
-
-class PlantTable(Table):
-    fmu: str | None = None
-    modelica: str | None = None
-    model: str | None = None
-    libraries: list[str] | None = None
-    backend: Literal["auto", "openmodelica", "embedded"] = "auto"
-    interface: Literal["auto", "cs", "me"] = "auto"
-    substeps: Annotated[int, whole(1, limits.SUBSTEPS)] = 1
-    check_steps: bool = True
-    timeout: Positive = 30.0
-    signals: dict[str, Names] | None = None
-    parameters: Annotated[dict[str, Any], BeforeValidator(dotted)] | None = None
-
-    @property
-    def foreign(self) -> bool:
-        """True for a user's own plant, false for one that is built from the nominal model."""
-        return self.fmu is not None or self.modelica is not None
-
-
-class ControllerTable(Table):
-    kind: Literal["stabilizing", "consensus"]
-    realization: Literal["shifted", "predictive"] = "shifted"
-    converter: Literal["boost", "buck"] | None = None
-    voltage_reference: PositiveValues | None = None
-    input_reference: Values | None = None
-    input_limits: Interval | None = None
-    source_voltage: PositiveValues | None = None
-    resistance: NotNegativeValues | None = None
-    K1: Gain | None = None
-    K2: Gain | None = None
-    links: EdgeList | None = None
-    M: Gain | None = None
-    K: Gain | None = None
-    tracking_time: Positive | None = None
-    predictor: Literal["grid", "node"] | None = None
-    inductance_error: RelativeErrors | None = None
-    capacitance_error: RelativeErrors | None = None
 
 
 class SensorTable(Table):
@@ -120,16 +93,6 @@ class SamplingTable(Table):
     pwm: Annotated[PwmTable | None, BeforeValidator(_switch)] = None
 
 
-class SimulationTable(Table):
-    stop_time: Positive
-    record_interval: Positive | None = None
-    record_detail: NotNegative = 0.0
-    tolerance: Annotated[float, between(1e-12, 1e-3)] = 1e-8
-    surrogate: Literal["midpoint", "euler"] = "midpoint"
-    engine: Literal["auto", "compiled", "python"] = "auto"
-    bounds: dict[str, Interval] | None = None
-
-
 class EventTable(Table):
     """Its other keys name the signals that it sets, which depend on the plant."""
 
@@ -154,7 +117,7 @@ class ScenarioFile(Table):
     grid: GridTable | None = None
     port_hamiltonian: PortHamiltonianTable | None = None
     plant: PlantTable = PlantTable()
-    controller: ControllerTable
+    controller: SerializeAsAny[Annotated[ControllerTable, BeforeValidator(_of_its_kind)]]
     sampling: SamplingTable
     simulation: SimulationTable
     events: list[EventTable] | None = None

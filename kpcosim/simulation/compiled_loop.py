@@ -12,7 +12,7 @@ import numpy as np
 from kpcosim.numerics.abi import NativePlant
 from kpcosim.numerics.compiler import load_library, read_sources
 from kpcosim.numerics.kernel import Kernel
-from kpcosim.sampling.realization import TracedController
+from kpcosim.sampling.controller import TracedController
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_command, escaped_output
 from kpcosim.simulation.python_loop import PythonLoop
@@ -90,8 +90,8 @@ class CompiledLoop:
             **{name: np.zeros(size) for name, size in work_sizes.items()},
             **{name: getattr(drive, name) for name in of_drive},
             **{n: getattr(begun, n) for n in ("row_times", "table", "marks", "measured", "line")},
-            "lower": np.array(loop.lower, dtype=float),
-            "upper": np.array(loop.upper, dtype=float),
+            "lower": np.array(loop.bounds.lower, dtype=float),
+            "upper": np.array(loop.bounds.upper, dtype=float),
             "memory": memory,
             "gather": begun.gather.astype(np.intc),
             "order": np.arange(switchings, dtype=np.intc),

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-from kpcosim.protocols import Controller
 from kpcosim.sampling.actuator import Actuator
-from kpcosim.sampling.realization import TracedController
+from kpcosim.sampling.controller import PythonController, TracedController
 from kpcosim.sampling.sensors import Sensors
-from kpcosim.signals import Layout, Vector
+from kpcosim.signals import Layout, Limits
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.timeline import Timeline
 
@@ -20,14 +19,16 @@ class Loop:
     """Has a start value for each of the plant's inputs; that of `u` fills the delay line."""
 
     outputs: Layout
-    lower: Vector
-    upper: Vector
+    bounds: Limits
     """The run has diverged when an output is not between these."""
 
-    references: Layout
-    controller: TracedController | Controller | None
+    controller: TracedController | PythonController | None
     sensors: Sensors | None = None
     actuator: Actuator | None = None
+
+    @property
+    def references(self) -> Layout:
+        return self.controller.references if self.controller else Layout({})
 
     @property
     def size(self) -> int:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.errors import InputError
 from kpcosim.protocols import Plant
-from kpcosim.sampling.realization import TracedController
+from kpcosim.sampling.controller import PythonController, TracedController
 from kpcosim.sampling.sensors import Draws
-from kpcosim.signals import Layout, Vector
+from kpcosim.signals import Vector
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_command, escaped_output
 from kpcosim.simulation.recording import ROWS_DONE, TIME, Recording
@@ -31,6 +30,7 @@ class PythonLoop:
         self.references = self.drive.values[plant.inputs.size :]
         self.u = self.inputs[: loop.size]
 
+        self.lower, self.upper = loop.bounds.lower, loop.bounds.upper
         self.all_inside = np.ones(loop.outputs.size, bool).tobytes()
         self.memory: Any = None
         self.measured = np.zeros(loop.outputs.size)
@@ -40,11 +40,7 @@ class PythonLoop:
         self.actuate = loop.actuator.kernel if loop.actuator else None
         self.line = np.tile(self.u, len(loop.actuator.line) if loop.actuator else 0)
         self.switchings: list[tuple[float, int, float]] = []
-        seen = loop.outputs + loop.references
-        self.sample_slices, self.sample = list(seen.items()), np.zeros(seen.size)
-        self.sample_parts = np.split(self.sample, [loop.outputs.size])
-        traced = isinstance(loop.controller, TracedController) and loop.controller
-        self.gather = loop.outputs.indices(traced.measured if traced else ())
+        self.gather = loop.outputs.indices(loop.controller.measured if loop.controller else ())
 
     @property
     def finished(self) -> bool:
@@ -61,7 +57,7 @@ class PythonLoop:
             self.drive.move_to(time)
             if self.loop.controller is not None:
                 self._sense(outputs, None if draws is None else draws[i])
-                self._control(time)
+                self._control(self.loop.controller, time)
                 self._actuate(time)
             if self.plant.whole_steps:
                 self._step_over_period(time, outputs)
@@ -72,7 +68,7 @@ class PythonLoop:
     def _read(self, time: float) -> Vector:
         outputs = self.plant.read().copy()
         # As bytes, a few flags compare several times faster than by `all`.
-        above, below = outputs >= self.loop.lower, outputs <= self.loop.upper
+        above, below = outputs >= self.lower, outputs <= self.upper
         if not above.tobytes() == below.tobytes() == self.all_inside:
             raise escaped_output(self.loop, time, outputs)
         return outputs
@@ -84,22 +80,11 @@ class PythonLoop:
             (self.measured,) = self.loop.sensors.kernel(self.measured, outputs, draws)
             self.lost = draws[0]
 
-    def _control(self, time: float) -> None:
-        controller = self.loop.controller
-        if isinstance(controller, TracedController):
-            measured = self.measured[self.gather]
-            if self.k == 0:
-                (self.memory,) = controller.start(measured, self.references)
-            self.memory, self.command = controller.step(self.memory, measured, self.references)
-        elif controller is not None:
-            self.sample_parts[0][:], self.sample_parts[1][:] = self.measured, self.references
-            own = self.sample.copy()  # a controller may keep or change what it is given
-            samples: dict[str, Any] = {"time": time}
-            for name, where in self.sample_slices:
-                samples[name] = own[where]
-            if self.k == 0:
-                self.memory = controller.init({n: np.copy(v) for n, v in samples.items()})
-            self.memory, self.command = _checked(controller.step(self.memory, samples), self.u)
+    def _control(self, controller: TracedController | PythonController, time: float) -> None:
+        measured = self.measured[self.gather]
+        if self.k == 0:
+            (self.memory,) = controller.start(measured, self.references)
+        self.memory, self.command = controller.step(self.memory, measured, self.references)
         if not math.isfinite(self.command.dot(self.command)):
             raise escaped_command(time, self.command)
 
@@ -179,17 +164,3 @@ class PythonLoop:
         np.concatenate(parts, out=self.table[self.row])
         self.row += 1
         self.next_row_time = float(self.row_times[self.row])
-
-
-def _checked(answer: Any, u: Vector) -> tuple[Any, Vector]:
-    """What a user's `step` returned, with the input as a vector like `u`."""
-    if not isinstance(answer, tuple) or len(answer) != 2:
-        raise InputError(f"The controller's step must return (memory, u), not {answer!r:.60}.")
-    command = np.array(answer[1], dtype=float, ndmin=1)
-    if answer[1] is None or command.shape != u.shape:
-        names = ", ".join(Layout({"u": len(u)}).columns()[:4])
-        raise InputError(
-            f"The controller's step must return {len(u)} input values ({names}), "
-            f"not {answer[1]!r:.60}."
-        )
-    return answer[0], command

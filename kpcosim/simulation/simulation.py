@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -49,62 +49,73 @@ class Trajectory:
         return self.rows[:, first : first + len(names)]
 
 
-def simulate(
-    loop: Loop,
-    open_plant: OpenPlant,
-    *,
-    compiled: bool,
-    timeout: float | None = None,
-    progress: Callable[[float], None] = lambda fraction: None,
-) -> Trajectory:
-    """Run the loop on a fresh plant. A fault of the plant, or Ctrl-C, keeps the rows so far.
+@dataclass(frozen=True)
+class Simulation:
+    """A loop, and the way to open a fresh plant for it."""
 
-    `compiled` needs a `NativePlant` and a traced controller or none. With a `timeout` the plant
-    lives in a child process, which may take that many seconds for one step.
-    """
-    recording = Recording(len(loop.clock.row_times), loop.columns)
+    loop: Loop
+    open_plant: OpenPlant
+    compiled: bool
+    """Needs a `NativePlant`, and a traced controller or none."""
 
-    def heartbeat() -> float:
-        progress(recording.time / loop.clock.stop_time)
-        return recording.time
+    timeout: float | None = None
+    """With one, the plant lives in a child process, which may take that long for one step."""
 
-    try:
-        if compiled:
-            compile_loop(loop)  # here, where no time limit runs
-        job = partial(_drive, loop, open_plant, recording, compiled)
-        outcome = job(heartbeat) if timeout is None else isolated(job, timeout, heartbeat)
-    except SimulationError as error:
-        outcome = Outcome.after(error.failure, recording.time)
-    except KeyboardInterrupt:
-        outcome = Outcome("failed", recording.time, "Interrupted.", interrupted=True)
-    if outcome.status == "completed":
-        progress(1.0)
-    return Trajectory(recording.columns, recording.rows, outcome, compiled)
+    method: str = ""
 
+    def recording(self, row_times: Vector) -> "Simulation":
+        """The same run with other rows. It ends with the last of them."""
+        clock = replace(self.loop.clock, row_times=row_times)
+        return replace(self, loop=replace(self.loop, clock=clock))
 
-def _drive(
-    loop: Loop,
-    open_plant: OpenPlant,
-    recording: Recording,
-    compiled: bool,
-    between_stretches: Callable[[], object] = lambda: None,
-) -> Outcome:
-    longest = max(1, _STRETCH_VALUES // (loop.sensors.draws.size if loop.sensors else 1))
-    with open_plant() as plant, np.errstate(over="ignore", invalid="ignore"):
+    def run(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
+        """A fault of the plant, or Ctrl-C, is in the outcome, and keeps the rows so far."""
+        loop = self.loop
+        recording = Recording(len(loop.clock.row_times), loop.columns)
+
+        def heartbeat() -> float:
+            progress(recording.time / loop.clock.stop_time)
+            return recording.time
+
         try:
-            begun = PythonLoop(loop, plant, recording)
-            begun.run(1)
-            engine: PythonLoop | CompiledLoop = begun
-            if compiled:
-                assert isinstance(plant, NativePlant)
-                engine = CompiledLoop(begun, plant)
-            samples = 1
-            while not engine.finished:
-                started = time.perf_counter()
-                engine.run(samples)
-                quick = time.perf_counter() - started < _STRETCH_SECONDS
-                samples = min(samples * 2, longest) if quick else max(samples // 2, 1)
-                between_stretches()
-        except DivergenceError as error:
-            return error.outcome
-    return Outcome("completed", loop.clock.stop_time)
+            if self.compiled:
+                compile_loop(loop)  # here, where no time limit runs
+            job = partial(self._drive, recording)
+            timeout = self.timeout
+            outcome = job(heartbeat) if timeout is None else isolated(job, timeout, heartbeat)
+        except SimulationError as error:
+            outcome = Outcome.after(error.failure, recording.time)
+        except KeyboardInterrupt:
+            outcome = Outcome("failed", recording.time, "Interrupted.", interrupted=True)
+        if outcome.status == "completed":
+            progress(1.0)
+        return Trajectory(recording.columns, recording.rows, outcome, self.compiled)
+
+    def trial(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
+        """A run whose rows are no result of their own, so that Ctrl-C is raised."""
+        run = self.run(progress)
+        if run.outcome.interrupted:
+            raise KeyboardInterrupt
+        return run
+
+    def _drive(self, recording: Recording, beat: Callable[[], object] = lambda: None) -> Outcome:
+        loop = self.loop
+        longest = max(1, _STRETCH_VALUES // (loop.sensors.draws.size if loop.sensors else 1))
+        with self.open_plant() as plant, np.errstate(over="ignore", invalid="ignore"):
+            try:
+                begun = PythonLoop(loop, plant, recording)
+                begun.run(1)
+                engine: PythonLoop | CompiledLoop = begun
+                if self.compiled:
+                    assert isinstance(plant, NativePlant)
+                    engine = CompiledLoop(begun, plant)
+                samples = 1
+                while not engine.finished:
+                    started = time.perf_counter()
+                    engine.run(samples)
+                    quick = time.perf_counter() - started < _STRETCH_SECONDS
+                    samples = min(samples * 2, longest) if quick else max(samples // 2, 1)
+                    beat()
+            except DivergenceError as error:
+                return error.outcome
+        return Outcome("completed", loop.clock.stop_time)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpcosim.signals import Layout, Matrix, Vector
+from kpcosim.signals import TIME, Layout, Matrix, Vector
 
 Channel = tuple[str, int]
 """A signal's name, and an element of it counted from 0."""
@@ -60,6 +60,8 @@ class Timeline:
     def course(self, name: str, times: ArrayLike, slack: float = 0.0) -> Matrix:
         """A signal's values, a row for each time. A change within `slack` after it counts."""
         instants = np.atleast_1d(np.asarray(times, dtype=float))
+        if name in TIME:
+            return instants[:, None]
         values = np.tile(self.start[name], (len(instants), 1))
         for i, start in enumerate(self.start[name]):
             if track := self.tracks.get((name, i)):
@@ -67,7 +69,24 @@ class Timeline:
         return values
 
     def at(self, time: float) -> dict[str, Vector]:
-        return {name: self.course(name, time)[0] for name in self.start}
+        return {name: self.course(name, time)[0] for name in (*self.start, *TIME)}
+
+    @property
+    def moved(self) -> set[str]:
+        return {name for name, _ in self.tracks}
+
+    @property
+    def ramps(self) -> set[str]:
+        return {name for (name, _), track in self.tracks.items() if track.slopes.any()}
+
+    def extremes(self, name: str) -> tuple[Vector, Vector]:
+        """The lowest and the highest value of each element of a signal."""
+        tracks = (self.tracks.get((name, i)) for i in range(len(self.start[name])))
+        values = [
+            np.append(t.values if t else [], x)
+            for t, x in zip(tracks, self.start[name], strict=True)
+        ]
+        return np.array([each.min() for each in values]), np.array([each.max() for each in values])
 
     def earlier(self, names: Layout, lead: float) -> "Timeline":
         """The same, with the named signals moving `lead` seconds sooner."""
@@ -87,6 +106,8 @@ class Drive:
             for (name, i), track in timeline.tracks.items()
             if name in layout
         }
+        if "time" in layout:
+            tracks[layout["time"].start] = Track(np.zeros(1), np.zeros(1), np.ones(1))
         # One last change that never comes spares every test for the end of the list.
         tracks[-1] = Track(np.array([np.inf]), np.zeros(1), np.zeros(1))
         times = np.concatenate([track.times for track in tracks.values()])
@@ -97,7 +118,7 @@ class Drive:
         self.change_values = np.concatenate([track.values for track in tracks.values()])[order]
         self.change_slopes = np.concatenate([track.slopes for track in tracks.values()])[order]
 
-        self.values = layout.join(timeline.start)
+        self.values = layout.join({**timeline.start, "time": 0.0})
         self.slopes = np.zeros(layout.size)
         self.anchor_values = self.values.copy()
         self.anchor_times = np.zeros(layout.size)

@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from kpcosim.protocols import Progress
+from kpcosim.protocols import Controller, Progress
 from kpcosim.report.files import check_writable
 from kpcosim.report.result import PathLike, Result
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
-from kpcosim.scenario.setup import Setup, assemble
+from kpcosim.simulation.experiment import Experiment
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
@@ -27,9 +29,10 @@ def prepare(
     overrides: Mapping[str, Any] | None,
     out: PathLike | None,
     progress: Progress,
-) -> Setup:
+    controller: Controller | None = None,
+) -> Experiment:
     """Find all that is wrong with a command's input before the work begins."""
-    read = read_scenario(scenario, overrides)
+    read = replace(read_scenario(scenario, overrides), controller=controller)
     if out is not None:
         check_writable(Path(out))
     if read.tables.plant.modelica:

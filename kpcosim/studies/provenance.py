@@ -1,12 +1,10 @@
 """What a summary says of where its numbers came from."""
 
 from collections.abc import Mapping
-from typing import Any
 
-from kpcosim.plants.grid import LOADS
+from kpcosim.plants.fmu import FmuPlant
 from kpcosim.records import Record
-from kpcosim.scenario.plant_file import PlantFile
-from kpcosim.scenario.setup import Setup
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import Status
 from kpcosim.units import SIGNAL_UNITS
 
@@ -41,30 +39,12 @@ def overall_status(runs: Mapping[str, RunEnd], failure: str | None) -> tuple[Sta
     return next((run.status for run in troubled.values()), "completed"), "\n".join(messages)
 
 
-def signal_units(setup: Setup) -> dict[str, str]:
-    units = {name: SIGNAL_UNITS.get(name, "") for name in setup.outputs}
-    return units | {"u": "V" if setup.design.converter == "buck" else ""}
+def signal_units(experiment: Experiment) -> dict[str, str]:
+    units = {name: SIGNAL_UNITS.get(name, "") for name in experiment.plant.outputs}
+    return units | {"u": (experiment.plant.port.input_unit or "").strip("1")}
 
 
-def resolved_scenario(setup: Setup) -> dict[str, Any]:
-    """The scenario with its overrides and defaults, and with paths that hold in any folder."""
-    scenario = setup.scenario
-    resolved = scenario.tables.model_dump(mode="json", exclude_none=True)
-    resolved["simulation"].setdefault("record_interval", setup.clock.period)
-    for name in LOADS if "grid" in resolved else ():
-        resolved["grid"].setdefault(name, setup.timeline.start[name].tolist())
-    plant = resolved["plant"]
-    files: list[tuple[Any, str | int]] = [
-        (plant, key) for key in ("fmu", "modelica") if key in plant
-    ]
-    files += [(plant["libraries"], i) for i in range(len(plant.get("libraries", ())))]
-    files += [(profile, "file") for profile in resolved.get("profiles", ())]
-    for holder, key in files:
-        holder[key] = str(scenario.path(holder[key]))
-    return resolved
-
-
-def fmu_identity(file: PlantFile | None) -> FmuIdentity | None:
+def fmu_identity(file: FmuPlant | None) -> FmuIdentity | None:
     if file is None:
         return None
     description = file.description

@@ -8,17 +8,15 @@ from numpy.typing import NDArray
 
 from kpcosim import limits
 from kpcosim.analysis.dissipation_balance import COLUMNS, balance
-from kpcosim.analysis.dissipation_exact import exact_model, simulate_exact
+from kpcosim.analysis.dissipation_exact import exact_model, exact_simulation, with_present_input
 from kpcosim.analysis.dissipation_samples import sample_count
 from kpcosim.errors import BuildError, InputError, SimulationError
 from kpcosim.numerics.compiler import require_compiler
-from kpcosim.plants.graphs import incidence
 from kpcosim.plants.port_hamiltonian import PortHamiltonian
-from kpcosim.scenario.design import ConsensusGains
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix
-from kpcosim.theory.nominal import nominal_setup
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.theory.nominal import nominal_experiment, paper_law
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -34,21 +32,21 @@ def exact_run(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
     """
     import pandas as pd
 
-    setup, model = nominal_setup(scenario, overrides)
-    count = sample_count(setup.clock)
-    width = model.equations().outputs.size + setup.inputs.sizes["u"] + len(COLUMNS) + 1
+    experiment, model = nominal_experiment(scenario, overrides)
+    paper_law(experiment)
+    count = sample_count(experiment.clock)
+    width = model.outputs.size + experiment.plant.inputs.sizes["u"] + len(COLUMNS) + 1
     if count * width > limits.RECORDED_VALUES:
         raise InputError(
-            f"{setup.scenario.origin}: its {count:,} samples give more than the limit of "
+            f"{experiment.origin}: its {count:,} samples give more than the limit of "
             f"{limits.RECORDED_VALUES:,} values. Write a shorter simulation.stop_time."
         )
-    times = np.arange(count + 2, dtype=np.float64) * setup.clock.period
-    run = simulate_exact(setup, times, compiled=_compiled(setup, count))
-    if run.outcome.interrupted:
-        raise KeyboardInterrupt
+    times = np.arange(count + 2, dtype=np.float64) * experiment.clock.period
+    simulation = exact_simulation(experiment, compiled=_compiled(experiment, count))
+    run = with_present_input(simulation.recording(times).trial())
     if run.outcome.status != "completed":
         raise SimulationError(f"The exact run {run.outcome.status}: {run.outcome.message}")
-    found = balance(setup, run)
+    found = balance(experiment, run)
     terms = pd.DataFrame({name: found.columns[name] for name in COLUMNS}, index=found.rows)
     return pd.DataFrame(run.rows[:count], columns=run.columns).join(terms)
 
@@ -61,20 +59,15 @@ def exact_poles(
     The loop is exponentially stable there if all are inside the unit circle. Modes of ξ that
     circle in the link graph, and never reach u, are left out.
     """
-    from scipy.linalg import block_diag, orth
-
-    setup, _ = nominal_setup(scenario, overrides)
-    model, states, start = exact_model(setup)
-    inputs, size = model.inputs.join(setup.timeline.start), states.size
+    experiment, _ = nominal_experiment(scenario, overrides)
+    idle = paper_law(experiment).idle_modes
+    model, start = exact_model(experiment)
+    inputs, size = model.inputs.join(experiment.timeline.start), len(start)
     jacobian = model.slope.jacobian(start, start, inputs)
-    rate = np.eye(size) / setup.clock.period
+    rate = np.eye(size) / experiment.clock.period
     step = np.linalg.solve(rate - jacobian[:, size : 2 * size], rate + jacobian[:, :size])
-    gains = setup.design.gains
-    if isinstance(gains, ConsensusGains) and gains.links:
-        felt = orth(incidence(len(gains.M), gains.links).toarray().T)
-        basis = block_diag(*(felt if n == "xi" else np.eye(s) for n, s in states.sizes.items()))
-        step = basis.T @ step @ basis
     poles = np.linalg.eigvals(step).astype(np.complex128)
+    poles = poles[np.argsort(abs(poles - 1))[idle:]]
     return poles[np.argsort(-abs(poles), kind="stable")]
 
 
@@ -87,30 +80,19 @@ def well_posedness_matrix(
     loop is well posed if it is invertible. In A_c the block −K/δ has the sign that the law gives
     it, not the paper's.
     """
-    setup, plant = nominal_setup(scenario, overrides)
+    experiment, plant = nominal_experiment(scenario, overrides)
     if not isinstance(plant, PortHamiltonian):
         raise InputError(
-            f"{setup.scenario.origin}: A_s and A_c are defined for a linear plant. Write a "
+            f"{experiment.origin}: A_s and A_c are defined for a linear plant. Write a "
             "scenario with [port_hamiltonian]."
         )
     J, R, H, B = plant.J, plant.R, plant.H, plant.B
-    (n, m), delta, gains = B.shape, setup.clock.period, setup.design.gains
-    step, C = np.eye(n) / delta - (J - R) @ H / 2, B.T @ H
-    if not isinstance(gains, ConsensusGains):
-        return np.block([[step, -B], [C / (2 * delta), gains.K1 / delta + gains.K2 / 2]])
-    spread, K, one = gains.M.T @ incidence(m, gains.links), gains.K, np.eye(m)
-    feedback = spread @ spread.T / 4 + (K - np.diag(gains.R)) / (2 * delta)
-    return np.block(
-        [
-            [step, -B, np.zeros((n, m))],
-            [feedback @ C, one / delta, -K / delta],
-            [-C / 4, np.zeros((m, m)), one / delta + one / 2],
-        ]
-    )
+    step = np.eye(len(J)) / experiment.clock.period - (J - R) @ H / 2
+    return np.asarray(paper_law(experiment).well_posedness(step, B, B.T @ H))
 
 
-def _compiled(setup: Setup, samples: int) -> bool:
-    engine = setup.tables.simulation.engine
+def _compiled(experiment: Experiment, samples: int) -> bool:
+    engine = experiment.settings.engine
     if engine != "auto" or samples < _WORTH_COMPILING:
         return engine == "compiled"
     try:

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.numerics.solvers.newton import Newton
-from kpcosim.plants import equations
+from kpcosim.plants import nominal
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Vector
-from kpcosim.theory.nominal import nominal_setup
+from kpcosim.theory.nominal import nominal_experiment
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -55,12 +55,15 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
     The rule is the implicit midpoint rule, or forward Euler where `simulation.surrogate` is
     `"euler"`. The output is y or I, taken where the rule takes its right-hand side.
     """
-    setup, nominal = nominal_setup(scenario, overrides)
-    plant, period, rule = nominal.equations(), setup.clock.period, setup.tables.simulation.surrogate
-    start, u_start = plant.states.join(setup.start_state), setup.timeline.start["u"].copy()
-    model = equations.surrogate(plant, np.maximum(abs(start), 1.0), rule)
-    terms = Terms(nominal, setup.design, period)
-    inputs, outputs = plant.inputs.join(setup.timeline.start), plant.outputs
+    experiment, plant = nominal_experiment(scenario, overrides)
+    period, rule = experiment.clock.period, experiment.settings.surrogate
+    start, u_start = (
+        plant.states.join(experiment.plant.state),
+        experiment.timeline.start["u"].copy(),
+    )
+    model = nominal.surrogate(plant, np.maximum(abs(start), 1.0), rule)
+    terms = Terms(plant, period)
+    inputs, outputs = plant.inputs.join(experiment.timeline.start), plant.outputs
     newton = Newton(
         lambda before, after: model.slope(before, after, inputs)[0],
         *(model.slope.pattern(0, 1), model.nominals, period),
@@ -82,7 +85,7 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
         return outputs.split(*model.observe(as_vector("x", x, len(start))))
 
     def output(x: Vector, u: Vector) -> Vector:
-        return signals((x + step(x, u)) / 2 if rule == "midpoint" else x)[setup.design.y]
+        return signals((x + step(x, u)) / 2 if rule == "midpoint" else x)[plant.port.y]
 
     def z(x: Vector, u: Vector, u_next: Vector) -> Vector:
         x_next = step(x, u)
@@ -90,13 +93,13 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
 
     def energy(x: Vector) -> float:
         named = signals(x)
-        return float(terms.product(named, named)) / 2
+        return float(plant.product(named, named)) / 2
 
     return Surrogate(
         step=step,
         output=output,
         period=period,
-        krasovskii_output=z if setup.design.converter == "boost" else None,
+        krasovskii_output=None if plant.port.is_linear else z,
         storage=lambda x, u: energy((step(x, u) - x) / period),
         energy=energy,
         state_names=tuple(plant.states.columns()),

@@ -4,20 +4,32 @@ from collections.abc import Mapping
 from typing import Any
 
 from kpcosim.errors import InputError
-from kpcosim.scenario.nominal import Nominal
+from kpcosim.laws.law import KrasovskiiLaw
+from kpcosim.plants.nominal import NominalModel
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
-from kpcosim.scenario.setup import Setup, assemble
+from kpcosim.simulation.experiment import Experiment
 
 
-def nominal_setup(
+def nominal_experiment(
     scenario: ScenarioSource, overrides: Mapping[str, Any] | None
-) -> tuple[Setup, Nominal]:
+) -> tuple[Experiment, NominalModel]:
     read = read_scenario(scenario, overrides)
     if not (read.tables.grid or read.tables.port_hamiltonian):
         raise InputError(
             f"{read.origin}: has no nominal model, and kpcosim.theory works on that. Add a [grid] "
             "or [port_hamiltonian] table; for an FMU alone, use kpcosim.check."
         )
-    setup = assemble(read)
-    assert setup.model is not None
-    return setup, setup.model
+    experiment = assemble(read)
+    assert experiment.plant.nominal is not None
+    return experiment, experiment.plant.nominal
+
+
+def paper_law(experiment: Experiment) -> KrasovskiiLaw:
+    law = experiment.controller.law
+    if not isinstance(law, KrasovskiiLaw):
+        raise InputError(
+            f"{experiment.origin}: controller.kind: the theorems are about the paper's two laws. "
+            'Write "stabilizing" or "consensus".'
+        )
+    return law

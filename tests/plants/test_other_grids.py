@@ -7,10 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kpcosim
-from kpcosim.scenario.bench import open_bench
+from kpcosim.plants.verification import first_difference
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
-from kpcosim.scenario.setup import assemble
-from kpcosim.scenario.verification import first_difference
 from tests.simulation.agreement import assert_agrees
 from tests.simulation.by_hand import ByHand
 
@@ -100,8 +99,8 @@ def test_rows_between_samples_show_the_plant_under_the_hold():
 @settings(max_examples=15)
 @given(st.sampled_from(["boost", "buck"]), st.sampled_from(list(GRAPHS)), st.integers(0, 10**6))
 def test_the_fmu_has_the_surrogates_equations(converter, n, seed):
-    setup = assemble(read_scenario(random_scenario(converter, n, seed)))
+    experiment = assemble(read_scenario(random_scenario(converter, n, seed)))
     other = assemble(read_scenario(random_scenario(converter, n, seed + 1)))
-    with open_bench(setup) as bench:
-        assert first_difference(bench.stand, setup.model) is None
-        assert "/dt is" in first_difference(bench.stand, other.model)
+    with experiment.opened() as opened:
+        assert first_difference(opened.plant.fmu, experiment.plant.nominal) is None
+        assert "/dt is" in first_difference(opened.plant.fmu, other.plant.nominal)

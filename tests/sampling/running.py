@@ -1,19 +1,20 @@
 """One run as a table, without the analyses that `kpcosim.run` adds."""
 
+from dataclasses import replace
+
 import pandas as pd
 
-from kpcosim.scenario import plans
-from kpcosim.scenario.bench import open_bench
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
-from kpcosim.scenario.setup import assemble
+from kpcosim.simulation import runs
 
 
 def run(document, name="sampled", engine="compiled", controller=None, **overrides):
     overrides = {key.replace("__", "."): value for key, value in overrides.items()}
-    setup = assemble(read_scenario(document, {"simulation.engine": engine, **overrides}))
-    with open_bench(setup, with_fmu=name != "surrogate") as bench:
-        make = getattr(plans, f"{name}_plan")
-        trajectory = (make(bench, controller) if controller else make(bench)).simulate()
+    scenario = read_scenario(document, {"simulation.engine": engine, **overrides})
+    experiment = assemble(replace(scenario, controller=controller))
+    with experiment.opened(with_fmu=name != "surrogate") as opened:
+        trajectory = getattr(runs, name)(opened).run()
     assert trajectory.outcome.status == "completed", trajectory.outcome.message
     assert trajectory.compiled == (engine == "compiled" and not controller)
     return pd.DataFrame(trajectory.rows.copy(), columns=trajectory.columns)

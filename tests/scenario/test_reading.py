@@ -5,8 +5,8 @@ import pytest
 
 import kpcosim
 from kpcosim.resources import SCENARIOS
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
-from kpcosim.scenario.setup import assemble
 
 TEXT = (SCENARIOS / "buck.toml").read_text().replace("Current sharing", "Stromaufteilung, 50 µs –")
 
@@ -33,16 +33,16 @@ def test_a_file_reads_the_same_however_it_is_saved(tmp_path, mark, encoding, lin
 
 def test_overrides_reach_entries_and_take_numpy_values():
     changes = {"grid.inductance[2]": 5e-3, "grid.load_current": np.arange(4), "events": None}
-    setup = assemble(read_scenario("boost", changes))
-    assert list(setup.model.inductance) == [1.12e-3, 5e-3, 1.12e-3, 1.12e-3]
-    assert list(setup.timeline.at(2.0)["load_current"]) == [0, 1, 2, 3]
+    experiment = assemble(read_scenario("boost", changes))
+    assert list(experiment.plant.nominal.inductance) == [1.12e-3, 5e-3, 1.12e-3, 1.12e-3]
+    assert list(experiment.timeline.at(2.0)["load_current"]) == [0, 1, 2, 3]
 
 
 def test_the_defaults():
     changes = dict.fromkeys(["grid.load_current", "simulation.record_interval", "events"])
-    setup = assemble(read_scenario("boost", changes | {"simulation.stop_time": 1e-3}))
-    assert not setup.timeline.start["load_current"].any()
-    np.testing.assert_allclose(setup.clock.row_times, np.arange(11) * 1e-4)
+    experiment = assemble(read_scenario("boost", changes | {"simulation.stop_time": 1e-3}))
+    assert not experiment.timeline.start["load_current"].any()
+    np.testing.assert_allclose(experiment.clock.row_times, np.arange(11) * 1e-4)
 
 
 def test_a_saved_summary_holds_a_scenario_that_repeats_the_run():

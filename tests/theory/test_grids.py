@@ -111,7 +111,7 @@ def test_a_long_run_needs_no_compiler(no_compiler, empty_cache):
 
 
 def test_a_collapse_is_raised():
-    with pytest.raises(SimulationError, match="collapses"):
+    with pytest.raises(SimulationError, match="collapsed"):
         theory.exact_run("buck", {"events": [{"time": 0.0, "load_power": 2e6}]})
 
 

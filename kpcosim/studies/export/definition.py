@@ -2,8 +2,9 @@
 
 import json
 
-from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Vector
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.provenance import signal_units
 from kpcosim.toolchain.controller.definition import Definition, Exportable, Label, vector_signals
 from kpcosim.toolchain.runtime.names import identifier
 from kpcosim.units import SIGNAL_UNITS
@@ -26,23 +27,25 @@ _MEANINGS = {
 }
 
 
-def units_of(setup: Setup) -> dict[str, str]:
-    u = "V" if setup.design.converter == "buck" else ""
+def units_of(experiment: Experiment) -> dict[str, str]:
+    u = signal_units(experiment)["u"]
     return {**SIGNAL_UNITS, "voltage_reference": "V", "u": u, "w": u, "input_reference": u}
 
 
-def define(setup: Setup, controller: Exportable, precision: str, first: Vector) -> Definition:
+def define(
+    experiment: Experiment, controller: Exportable, precision: str, first: Vector
+) -> Definition:
     """`first` is the first test vector."""
-    stated = setup.tables.controller.model_dump(mode="json", exclude_none=True)
+    stated = experiment.scenario["controller"]
     settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
     settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
-    signals, units = vector_signals(controller), units_of(setup)
+    signals, units = vector_signals(controller), units_of(experiment)
     return Definition(
-        name=identifier(f"{setup.scenario.name}_controller"),
-        title=setup.scenario.title,
-        settings=[*settings, f"sampling.period = {setup.clock.period!r}"],
+        name=identifier(f"{experiment.name}_controller"),
+        title=experiment.title,
+        settings=[*settings, f"sampling.period = {experiment.clock.period!r}"],
         controller=controller,
-        period=setup.clock.period,
+        period=experiment.clock.period,
         real="float" if precision == "single" else "double",
         start=signals.split(first[1:]),
         labels={name: _label(name, units) for name in (*signals, *controller.memory)},

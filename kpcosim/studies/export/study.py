@@ -13,16 +13,14 @@ from kpcosim.numerics.compiler import require_compiler
 from kpcosim.protocols import Progress, no_progress
 from kpcosim.report.files import csv_chunks
 from kpcosim.report.result import PathLike
-from kpcosim.sampling.realization import TracedController
-from kpcosim.scenario.bench import Bench, open_bench
+from kpcosim.sampling.controller import TracedController
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, units_of
 from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay, SinglePrecisionLoop
 from kpcosim.studies.export.vectors import Vectors, record_vectors, run_every_sample
 from kpcosim.studies.procedure import deliver, prepare
-from kpcosim.studies.provenance import resolved_scenario
 from kpcosim.toolchain.controller import c_source, replays
 from kpcosim.toolchain.controller.fmu import controller_fmu
 from kpcosim.toolchain.controller.linked import linked_controller
@@ -68,21 +66,25 @@ def export(
     if precision not in _ROUND_OFF:
         raise InputError(f"precision is {precision!r}. Write 'double' or 'single'.")
     progress = progress or no_progress
-    setup = prepare(scenario, overrides, out, progress)
-    result = _exported(setup, to, precision, Path(out), progress)
+    experiment = prepare(scenario, overrides, out, progress)
+    result = _exported(experiment, to, precision, Path(out), progress)
     return deliver(result, out, progress)
 
 
-def _exported(setup: Setup, to: str, precision: str, out: Path, progress: Progress) -> ExportResult:
+def _exported(
+    experiment: Experiment, to: str, precision: str, out: Path, progress: Progress
+) -> ExportResult:
     import pandas as pd
 
     require_compiler()
-    controller = setup.design.controller(setup.clock.period)
+    controller = experiment.controller.traced
     progress("building the plant", 0.0)
-    with open_bench(setup) as bench:
-        vectors = record_vectors(bench, controller, lambda done: progress("test vectors", done))
+    with experiment.opened() as experiment:
+        vectors = record_vectors(
+            experiment, controller, lambda done: progress("test vectors", done)
+        )
         progress("replaying", 0.0)
-        definition = define(setup, controller, precision, vectors.rows[0])
+        definition = define(experiment, controller, precision, vectors.rows[0])
         columns = ["time", *definition.signals.columns()]
         table = pd.DataFrame(vectors.rows, columns=columns, copy=False)
         expected = vectors.rows[:, -controller.size :]
@@ -102,23 +104,25 @@ def _exported(setup: Setup, to: str, precision: str, out: Path, progress: Progre
             u = replays.replay_fmu(definition, archive, vectors.rows)
         loop = None
         if precision == "single" and vectors.run.outcome.status == "completed":
-            loop = _closed_loop(bench, linked_controller(definition, sources), vectors, progress)
+            loop = _closed_loop(
+                experiment, linked_controller(definition, sources), vectors, progress
+            )
 
     differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
     summary = ExportSummary(
-        name=setup.scenario.name,
-        title=setup.scenario.title,
-        warnings=list(bench.warnings),
+        name=experiment.name,
+        title=experiment.title,
+        warnings=list(experiment.warnings),
         to=to,
         precision=precision,
         identifier=definition.name,
         replay=_replay(vectors, differences, allowed),
         closed_loop=loop,
-        units=units_of(setup),
+        units=units_of(experiment),
         paths=[str(out / name) for name in (*files, c_source.VECTORS)],
-        scenario=resolved_scenario(setup),
+        scenario=experiment.scenario,
     )
-    _judge(bench, vectors, summary, allowed)
+    _judge(experiment, vectors, summary, allowed)
     worst = pd.DataFrame(_envelope(vectors, differences), columns=["time", "difference"])
     return ExportResult(summary, {Path(c_source.VECTORS).stem: table, "differences": worst}, files)
 
@@ -145,20 +149,22 @@ def _replay(vectors: Vectors, differences: Matrix, allowed: _Allowance) -> Repla
 
 
 def _closed_loop(
-    bench: Bench, linked: TracedController, vectors: Vectors, progress: Progress
+    experiment: Experiment, linked: TracedController, vectors: Vectors, progress: Progress
 ) -> SinglePrecisionLoop:
     """What the rounding does to the plant, which a replay of recorded samples cannot show."""
     run = run_every_sample(
-        bench, vectors.run.times, linked, lambda done: progress("closing the loop", done)
+        experiment, vectors.run.times, linked, lambda done: progress("closing the loop", done)
     )
     return SinglePrecisionLoop(
         status=run.outcome.status,
         message=run.outcome.message,
-        gaps=gaps(vectors.run, run, list(bench.setup.outputs)),
+        gaps=gaps(vectors.run, run, list(experiment.plant.outputs)),
     )
 
 
-def _judge(bench: Bench, vectors: Vectors, summary: ExportSummary, allowed: _Allowance) -> None:
+def _judge(
+    experiment: Experiment, vectors: Vectors, summary: ExportSummary, allowed: _Allowance
+) -> None:
     """Set the summary's status and message, and add its warnings."""
     outcome, replay, loop = vectors.run.outcome, summary.replay, summary.closed_loop
     summary.status, warnings = outcome.status, summary.warnings
@@ -167,7 +173,7 @@ def _judge(bench: Bench, vectors: Vectors, summary: ExportSummary, allowed: _All
         summary.message = (
             f"The sampled run {outcome.status}: {outcome.message} The test vectors end there."
         )
-    elif missed := [t for t in bench.timeline.event_times if t >= replay.end_time]:
+    elif missed := [t for t in experiment.timeline.event_times if t >= replay.end_time]:
         warnings.append(
             f"The test vectors end at {replay.end_time:g} s, before the event at {missed[0]:g} "
             "s. Move it earlier to have it tested."

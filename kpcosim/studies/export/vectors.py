@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpcosim.errors import SimulationError
-from kpcosim.sampling.realization import TracedController
-from kpcosim.scenario.bench import Bench
-from kpcosim.scenario.plans import sampled_plan
-from kpcosim.scenario.setup import Setup
+from kpcosim.sampling.controller import TracedController
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation import runs
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.toolchain.controller.definition import TIME
 
@@ -28,32 +27,31 @@ class Vectors:
     """Time, the measured signals, the reference, and u as the law gave it."""
 
 
-def sample_times(setup: Setup, controller: TracedController) -> Vector:
+def sample_times(experiment: Experiment, controller: TracedController) -> Vector:
     """The whole run if it is short, else far enough to cover its events, within a limit."""
-    clock = setup.clock
+    clock = experiment.clock
     width = 1 + controller.measured.size + controller.references.size + controller.size
     whole = math.floor((clock.stop_time + clock.slack) / clock.period) + 1
-    last_event = max(setup.timeline.event_times, default=0.0)
+    last_event = max(experiment.timeline.event_times, default=0.0)
     covering = math.ceil(last_event / clock.period) + _SAMPLES_AFTER_EVENT
     count = min(whole, max(_USUAL_VALUES // width, covering), _MOST_VALUES // width)
     return np.arange(max(count, 2), dtype=np.float64) * clock.period
 
 
 def run_every_sample(
-    bench: Bench, times: Vector, controller: TracedController, progress: Callable[[float], None]
+    experiment: Experiment,
+    times: Vector,
+    controller: TracedController,
+    progress: Callable[[float], None],
 ) -> Trajectory:
-    plan = sampled_plan(bench).recording(times)
-    run = replace(plan, loop=replace(plan.loop, controller=controller)).simulate(progress)
-    if run.outcome.interrupted:
-        raise KeyboardInterrupt
-    return run
+    simulation = runs.sampled(experiment).recording(times)
+    return replace(simulation, loop=replace(simulation.loop, controller=controller)).trial(progress)
 
 
 def record_vectors(
-    bench: Bench, controller: TracedController, progress: Callable[[float], None]
+    experiment: Experiment, controller: TracedController, progress: Callable[[float], None]
 ) -> Vectors:
-    setup = bench.setup
-    run = run_every_sample(bench, sample_times(setup, controller), controller, progress)
+    run = run_every_sample(experiment, sample_times(experiment, controller), controller, progress)
     if not len(run.rows):
         raise SimulationError(f"The run gave no test vectors: {run.outcome.message}")
     # With hardware in the loop, the law sees neither the true outputs nor the applied input.
@@ -62,6 +60,8 @@ def record_vectors(
         for name in controller.measured
     ]
     references = [name for name in controller.references if name != TIME]
-    seen += [bench.timeline.course(name, run.times, setup.clock.slack) for name in references]
-    command = run.signal("u_command" if setup.actuator else "u")
+    seen += [
+        experiment.timeline.course(name, run.times, experiment.clock.slack) for name in references
+    ]
+    command = run.signal("u_command" if experiment.hardware.actuator else "u")
     return Vectors(run, np.column_stack([run.times, *seen, command]))

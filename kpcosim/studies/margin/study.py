@@ -12,11 +12,11 @@ from kpcosim.analysis import linearization
 from kpcosim.analysis.linear_loop import LinearLaw, LinearLoop
 from kpcosim.analysis.stability_scan import first_unstable_period
 from kpcosim.errors import InputError, SimulationError
+from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.protocols import Progress, no_progress
 from kpcosim.report.result import PathLike, Tables
-from kpcosim.scenario.bench import Bench, open_bench
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.scenario.setup import Setup
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.margin.result import MarginResult
 from kpcosim.studies.margin.summary import (
     LoadSetMargin,
@@ -25,7 +25,7 @@ from kpcosim.studies.margin.summary import (
     SurrogateMargin,
 )
 from kpcosim.studies.procedure import deliver, prepare
-from kpcosim.studies.provenance import fmu_identity, resolved_scenario
+from kpcosim.studies.provenance import fmu_identity
 
 MOST_STATES = 4000
 _QUICK_STATES, _QUICK_SETS = 100, 6
@@ -77,49 +77,52 @@ def margin(
     constant of the continuous loop, and at least 100 periods. The rest is as in `run`.
     """
     progress = progress or no_progress
-    setup = prepare(scenario, overrides, out, progress)
+    experiment = prepare(scenario, overrides, out, progress)
     if max_period is not None and not 0 < max_period < math.inf:
         raise InputError(f"The longest period is {max_period}. Write a positive number of seconds.")
-    _check_size(setup)
+    _check_size(experiment)
     progress("building the plant", 0.0)
-    with open_bench(setup) as bench:
-        assert bench.stand is not None
-        sets = _linearized(bench, progress, with_surrogate=True)
-        longest = max_period or _reach(setup, sets)
+    with experiment.opened() as experiment:
+        sets = _linearized(experiment, progress, with_surrogate=True)
+        longest = max_period or _reach(experiment, sets)
         for number, loads in enumerate(sets, 1):
             stage = f"scanning, loads {number} of {len(sets)}"
-            _scan(bench, loads, longest, partial(progress, stage))
+            _scan(experiment, loads, longest, partial(progress, stage))
 
-    found = _summary(setup, sets, longest)
+    found = _summary(experiment, sets, longest)
     troubles = [f"Under the loads from {s.time:g} s on, {s.reason}." for s in sets if s.reason]
     summary = MarginSummary(
-        name=setup.scenario.name,
-        title=setup.scenario.title,
+        name=experiment.name,
+        title=experiment.title,
         status="failed" if troubles else "completed",
         message="\n".join(troubles),
-        warnings=[*bench.warnings, *_caveats(setup, sets), *margin_warnings(found)],
-        fmu=fmu_identity(bench.stand.file),
-        scenario=resolved_scenario(setup),
+        warnings=[*experiment.warnings, *_caveats(experiment, sets), *margin_warnings(found)],
+        fmu=fmu_identity(experiment.plant.fmu),
+        scenario=experiment.scenario,
         **dict(found),
     )
-    return deliver(MarginResult(summary, _tables(setup, sets, longest, progress)), out, progress)
+    return deliver(
+        MarginResult(summary, _tables(experiment, sets, longest, progress)), out, progress
+    )
 
 
-def quick_margin(bench: Bench) -> SamplingMargin | None:
+def quick_margin(experiment: Experiment) -> SamplingMargin | None:
     """The true plant's margin, within 100 periods of the scenario's. None unless that is cheap."""
-    setup = bench.setup
-    if not (bench.stand and bench.stand.has_model_exchange):
+    if not (experiment.plant.loaded and experiment.plant.fmu.has_model_exchange):
         return None
-    if _order(setup) > _QUICK_STATES or len(linearization.load_times(setup)) > _QUICK_SETS:
+    if (
+        _order(experiment) > _QUICK_STATES
+        or len(linearization.load_times(experiment)) > _QUICK_SETS
+    ):
         return None
-    sets = _linearized(bench, no_progress, with_surrogate=False)
+    sets = _linearized(experiment, no_progress, with_surrogate=False)
     loops = [loads.loops.get("sampled") for loads in sets]
     if not all(loop and loop.order <= _QUICK_STATES and not loop.point.timed for loop in loops):
         return None
-    longest = max(_QUICK_REACH * setup.clock.period, min(_reach(setup, sets), 0.03))
+    longest = max(_QUICK_REACH * experiment.clock.period, min(_reach(experiment, sets), 0.03))
     for loads in sets:
-        _scan(bench, loads, longest, lambda fraction: None)
-    return _summary(setup, sets, longest)
+        _scan(experiment, loads, longest, lambda fraction: None)
+    return _summary(experiment, sets, longest)
 
 
 def margin_warnings(margin: SamplingMargin) -> list[str]:
@@ -135,66 +138,64 @@ def margin_warnings(margin: SamplingMargin) -> list[str]:
     ]
 
 
-def _order(setup: Setup) -> int:
+def _order(experiment: Experiment) -> int:
     """About how many states the closed loop has, as far as the scenario tells."""
-    delay = math.ceil(setup.tables.sampling.delay_periods) * setup.inputs.sizes["u"]
-    return setup.outputs.size + setup.design.controller(setup.clock.period).memory.size + delay
+    delay = math.ceil(experiment.hardware.delay) * experiment.plant.inputs.sizes["u"]
+    return experiment.plant.outputs.size + experiment.controller.traced.memory.size + delay
 
 
-def _check_size(setup: Setup) -> None:
-    if (order := _order(setup)) > MOST_STATES:
+def _check_size(experiment: Experiment) -> None:
+    if (order := _order(experiment)) > MOST_STATES:
         raise InputError(
-            f"{setup.scenario.origin}: the closed loop has about {order:,} states, over the "
+            f"{experiment.origin}: the closed loop has about {order:,} states, over the "
             f"margin's limit of {MOST_STATES:,}. Sweep sampling.period instead."
         )
 
 
-def _linearized(bench: Bench, progress: Progress, *, with_surrogate: bool) -> list[_LoadSet]:
-    setup, delay = bench.setup, bench.setup.tables.sampling.delay_periods
-    assert bench.stand is not None
-    sets = [_LoadSet(time) for time in linearization.load_times(setup)]
+def _linearized(
+    experiment: Experiment, progress: Progress, *, with_surrogate: bool
+) -> list[_LoadSet]:
+    delay = experiment.hardware.delay
+    sets = [_LoadSet(time) for time in linearization.load_times(experiment)]
     progress("linearizing", 0.0)
-    law = LinearLaw(setup.design, setup.clock.period, bench.timeline.start["u"])
+    law = LinearLaw(experiment.controller)
     for done, loads in enumerate(sets):
         progress("linearizing", done / len(sets))
-        if bench.stand.has_model_exchange:
+        if experiment.plant.fmu.has_model_exchange:
             try:
-                point = linearization.operating_point(bench, loads.time)
+                point = linearization.operating_point(experiment, loads.time)
             except SimulationError as error:
                 loads.reason = str(error).rstrip(".")
                 continue
             loads.loops["sampled"] = LinearLoop(point, law, "hold", delay)
-        if with_surrogate and setup.model:
+        if with_surrogate and experiment.plant.nominal:
             try:
-                point = linearization.nominal_point(bench, loads.time)
-            except linearization.NoOperatingPoint:
+                point = linearization.nominal_point(experiment, loads.time)
+            except NoEquilibrium:
                 continue
-            loads.loops["surrogate"] = LinearLoop(
-                point, law, setup.tables.simulation.surrogate, delay
-            )
-        elif with_surrogate and bench.stand.has_model_exchange:
+            loads.loops["surrogate"] = LinearLoop(point, law, experiment.settings.surrogate, delay)
+        elif with_surrogate and experiment.plant.fmu.has_model_exchange:
             loads.loops["surrogate"] = LinearLoop(point, law, "midpoint", delay)
     return sets
 
 
-def _reach(setup: Setup, sets: list[_LoadSet]) -> float:
+def _reach(experiment: Experiment, sets: list[_LoadSet]) -> float:
     """The continuous loop's slowest time constant: no one samples more slowly than that."""
-    period = setup.clock.period
+    period = experiment.clock.period
     rates = [s.loops["sampled"].continuous_decay_rate() for s in sets if "sampled" in s.loops]
     slowest = max((1 / rate for rate in rates if rate and rate > 0), default=0.0)
     return float(f"{np.clip(slowest, _QUICK_REACH * period, 1e6 * period):.2g}")
 
 
-def _scan(bench: Bench, loads: _LoadSet, longest: float, progress: Callable[[float], None]) -> None:
-    assert bench.stand is not None
+def _scan(
+    experiment: Experiment, loads: _LoadSet, longest: float, progress: Callable[[float], None]
+) -> None:
     for name, loop in loads.loops.items():
-        loads.limits[name] = first_unstable_period(
-            loop, bench.setup.clock.period, longest, progress
-        )
-    if not bench.stand.has_model_exchange:
+        loads.limits[name] = first_unstable_period(loop, experiment.clock.period, longest, progress)
+    if not experiment.plant.fmu.has_model_exchange:
         from kpcosim.analysis.simulated_margin import Trials
 
-        trials = Trials(bench, loads.time, progress, loads.trials)
+        trials = Trials(experiment, loads.time, progress, loads.trials)
         try:
             loads.limits["sampled"] = trials.first_unstable_period(longest)
         except SimulationError as error:
@@ -205,16 +206,16 @@ def _least(sets: list[_LoadSet], name: str) -> float | None:
     return min((limit for s in sets if (limit := s.limits.get(name)) is not None), default=None)
 
 
-def _summary(setup: Setup, sets: list[_LoadSet], longest: float) -> SamplingMargin:
-    period, sampling, least = setup.clock.period, setup.tables.sampling, _least(sets, "sampled")
+def _summary(experiment: Experiment, sets: list[_LoadSet], longest: float) -> SamplingMargin:
+    period, sampling, least = experiment.clock.period, experiment.hardware, _least(sets, "sampled")
     methods = (s.loops["sampled"].point.method for s in sets if "sampled" in s.loops)
     actuator = sampling.actuator
     left_out = {
-        "sensor offset, noise, resolution and range": sampling.sensors,
+        "sensor offset, noise, resolution and range": sampling.chains,
         "lost samples": sampling.loss_probability,
-        "input resolution": actuator and actuator.resolution,
-        "input limits": setup.design.limits or (actuator and actuator.limits),
-        "PWM ripple": sampling.pwm,
+        "input resolution": actuator and actuator.resolution is not None,
+        "input limits": experiment.controller.limits or (actuator and actuator.limits),
+        "PWM ripple": actuator and actuator.modulator,
     }
     return SamplingMargin(
         first_unstable_period=least,
@@ -223,14 +224,14 @@ def _summary(setup: Setup, sets: list[_LoadSet], longest: float) -> SamplingMarg
         max_period=longest,
         surrogate_first_unstable_period=_least(sets, "surrogate"),
         method=next(methods, "simulation" if any(s.trials for s in sets) else None),
-        delay_periods=sampling.delay_periods,
+        delay_periods=sampling.delay,
         effects_left_out=[effect for effect, present in left_out.items() if present],
         load_sets=[loads.summary(period) for loads in sets],
     )
 
 
-def _caveats(setup: Setup, sets: list[_LoadSet]) -> Iterator[str]:
-    if not linearization.all_loads_covered(setup):
+def _caveats(experiment: Experiment, sets: list[_LoadSet]) -> Iterator[str]:
+    if not linearization.all_loads_covered(experiment):
         yield (
             f"The loads take more than {linearization.MOST_LOAD_SETS} values. The margin is found "
             "at the start, at the end, and where a signal is at its lowest or highest."
@@ -242,11 +243,13 @@ def _caveats(setup: Setup, sets: list[_LoadSet]) -> Iterator[str]:
         )
 
 
-def _tables(setup: Setup, sets: list[_LoadSet], longest: float, progress: Progress) -> Tables:
+def _tables(
+    experiment: Experiment, sets: list[_LoadSet], longest: float, progress: Progress
+) -> Tables:
     import pandas as pd
 
     limits = [limit for s in sets for limit in s.limits.values() if limit]
-    period, least = setup.clock.period, min(limits, default=longest)
+    period, least = experiment.clock.period, min(limits, default=longest)
     complete = all(limit is not None for s in sets for limit in s.limits.values())
     highest = min(longest, max(2 * max(limits, default=longest), period)) if complete else longest
     grid = np.geomspace(min(period, least / 10), highest, _CURVE_POINTS)

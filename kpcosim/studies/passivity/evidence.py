@@ -7,12 +7,9 @@ import numpy as np
 from kpcosim.analysis.dissipation_balance import balance
 from kpcosim.analysis.dissipation_samples import Indices, sample_count
 from kpcosim.analysis.dissipation_terms import Terms
-from kpcosim.errors import KeyProblem
-from kpcosim.keys import check_definite
-from kpcosim.plants.grid import Grid
 from kpcosim.report.result import Tables
-from kpcosim.scenario.setup import Setup
-from kpcosim.signals import Matrix, Vector
+from kpcosim.signals import Vector
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.studies.passivity import loads as passivity_loads
 from kpcosim.studies.passivity.summary import (
@@ -26,7 +23,7 @@ from kpcosim.studies.passivity.summary import (
 
 @dataclass
 class Evidence:
-    setup: Setup
+    experiment: Experiment
     samples: Indices
     """Those that the runs record."""
 
@@ -38,23 +35,25 @@ class Evidence:
 
     @property
     def row_times(self) -> Vector:
-        return self.samples.astype(np.float64) * self.setup.clock.period
+        return self.samples.astype(np.float64) * self.experiment.clock.period
 
     def why_no_balance(self, name: str) -> str | None:
         """Why a run would show nothing, if so."""
-        setup = self.setup
-        if setup.model is None:
+        experiment = self.experiment
+        if experiment.plant.nominal is None:
             return "The storage function needs a nominal model: [grid] or [port_hamiltonian]."
         if len(self.samples) < 3:
             return "The identity needs three samples, and the run has fewer."
-        needed = Terms(setup.model, setup.design, setup.clock.period).signals
-        if name == "sampled" and (missing := [s for s in needed if s not in setup.outputs]):
+        needed = Terms(experiment.plant.nominal, experiment.clock.period).signals
+        if name == "sampled" and (
+            missing := [s for s in needed if s not in experiment.plant.outputs]
+        ):
             return f"The storage function needs {missing[0]}. Map it in [plant.signals]."
         return None
 
     def add_run(self, name: str, run: Trajectory, method: str) -> None:
         """The first run that is added also serves the load condition."""
-        found, outcome = balance(self.setup, run), run.outcome
+        found, outcome = balance(self.experiment, run), run.outcome
         self.runs[name] = BalancedRun(
             status=outcome.status,
             message=outcome.message,
@@ -63,9 +62,15 @@ class Evidence:
             **dict(found.figures()),
         )
         if len(found.columns["time"]):
-            self.columns[f"dissipation-{name}"] = found.thinned(self.setup)
-        if self.load_condition is None and len(run.rows) and passivity_loads.applies(self.setup):
-            self.load_condition, columns = passivity_loads.load_condition(self.setup, name, run)
+            self.columns[f"dissipation-{name}"] = found.thinned(self.experiment)
+        if (
+            self.load_condition is None
+            and len(run.rows)
+            and passivity_loads.applies(self.experiment)
+        ):
+            self.load_condition, columns = passivity_loads.load_condition(
+                self.experiment, name, run
+            )
             self.columns["load-condition"] = columns
 
     def add_linearization(self, summary: LinearPassivity, columns: dict[str, Vector]) -> None:
@@ -79,14 +84,16 @@ class Evidence:
         return {name: pd.DataFrame(columns) for name, columns in self.columns.items()}
 
     def summary(self) -> Passivity:
-        passive, reason = self._of_linearization() if self.setup.foreign else self._of_model()
+        passive, reason = (
+            self._of_linearization() if self.experiment.plant.foreign else self._of_model()
+        )
         return Passivity(
             passive=passive,
-            strictly_passive=None if self.setup.foreign else passive and self._strict(),
+            strictly_passive=None if self.experiment.plant.foreign else passive and self._strict(),
             reason=reason,
-            basis="linearization" if self.setup.foreign else "storage function",
+            basis="linearization" if self.experiment.plant.foreign else "storage function",
             warnings=self._warnings(),
-            samples=sample_count(self.setup.clock),
+            samples=sample_count(self.experiment.clock),
             samples_checked=len(self.samples) if self.runs else 0,
             runs=self.runs,
             left_out=self.left_out,
@@ -120,7 +127,7 @@ class Evidence:
             return False, _failure(condition, linear)
         if linear is False:
             return self._of_linearization()
-        if not passivity_loads.applies(self.setup):
+        if not passivity_loads.applies(self.experiment):
             return True, "Its dissipation W is never negative, whatever the state and the input."
         if condition is None:
             return None, "No run got far enough to try G − P/V² > 0."
@@ -131,12 +138,11 @@ class Evidence:
 
     def _strict(self) -> bool:
         """The paper's sense: z = Δy, and W = 0 only where Δσx = 0."""
-        model = self.setup.model
-        if isinstance(model, Grid):
-            holds = bool(self.load_condition and self.load_condition.holds)
-            return model.converter == "buck" and holds and bool((model.resistance > 0).all())
-        assert model is not None
-        return all(_definite(matrix) for matrix in (model.H, model.R))
+        model, condition = self.experiment.plant.nominal, self.load_condition
+        loads_damp = bool(condition and condition.holds) or not passivity_loads.applies(
+            self.experiment
+        )
+        return bool(model and model.port.is_linear and model.is_damped and loads_damp)
 
     def _warnings(self) -> list[str]:
         points, found = self.linearization.points if self.linearization else [], []
@@ -145,14 +151,6 @@ class Evidence:
         if any(point.timed for point in points):
             found.append("The FMU also changes by its own clock. It is linearized as at time 0.")
         return found
-
-
-def _definite(matrix: Matrix) -> bool:
-    try:
-        check_definite("", matrix, strictly=True)
-    except KeyProblem:
-        return False
-    return True
 
 
 def _least(condition: LoadCondition) -> LeastConductance:

@@ -6,11 +6,10 @@ import numpy as np
 
 from kpcosim.analysis.dissipation_samples import first_change, sample_count
 from kpcosim.analysis.linearization import load_times
-from kpcosim.plants.grid import Grid
 from kpcosim.protocols import no_progress
 from kpcosim.report.result import Tables
-from kpcosim.scenario.bench import Bench
-from kpcosim.scenario.plans import Plan
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.simulation import Simulation
 from kpcosim.studies.passivity import loads as passivity_loads
 from kpcosim.studies.passivity.evidence import Evidence
 from kpcosim.studies.passivity.linear import linear_passivity
@@ -24,22 +23,23 @@ _SLOWER = 20  # how much dearer a sample is in Python, or of a foreign FMU
 _MOST_STATES, _MOST_LOAD_SETS = 40, 3
 
 
-def for_run(bench: Bench, plans: Mapping[str, Plan]) -> tuple[PassivityInRun | None, Tables]:
-    """The plans are run again over their first samples. None where nothing cheap applies."""
-    setup = bench.setup
-    evidence = Evidence(setup, np.arange(_samples(bench, plans)))
-    if setup.foreign and bench.stand and bench.stand.has_model_exchange:
-        times = load_times(setup)
+def for_run(
+    experiment: Experiment, simulations: Mapping[str, Simulation]
+) -> tuple[PassivityInRun | None, Tables]:
+    """The simulations are run again over their first samples. None where nothing cheap applies."""
+    evidence = Evidence(experiment, np.arange(_samples(experiment, simulations)))
+    if experiment.plant.foreign and experiment.plant.fmu.has_model_exchange:
+        times = load_times(experiment)
         if len(times) <= _MOST_LOAD_SETS:
-            evidence.add_linearization(*linear_passivity(bench, times, no_progress, _MOST_STATES))
-    for name in (name for name in ("sampled", "surrogate") if name in plans):
+            evidence.add_linearization(
+                *linear_passivity(experiment, times, no_progress, _MOST_STATES)
+            )
+    for name in (name for name in ("sampled", "surrogate") if name in simulations):
         if reason := evidence.why_no_balance(name):
             evidence.left_out[name] = reason
             continue
-        run = plans[name].recording(evidence.row_times).simulate()
-        if run.outcome.interrupted:
-            raise KeyboardInterrupt
-        evidence.add_run(name, run, plans[name].method)
+        run = simulations[name].recording(evidence.row_times).trial()
+        evidence.add_run(name, run, simulations[name].method)
     if not evidence.columns:
         return None, {}
     evidence.columns.pop("load-condition", None)  # no figure of this report draws it
@@ -47,16 +47,18 @@ def for_run(bench: Bench, plans: Mapping[str, Plan]) -> tuple[PassivityInRun | N
     return PassivityInRun(until=until, **dict(evidence.summary())), evidence.tables()
 
 
-def _samples(bench: Bench, plans: Mapping[str, Plan]) -> int:
+def _samples(experiment: Experiment, simulations: Mapping[str, Simulation]) -> int:
     """From time 0 until some way past the first motion, if that is within reach."""
-    setup, clock = bench.setup, bench.setup.clock
-    slow = setup.foreign is not None or not all(plan.compiled for plan in plans.values())
-    columns = max((len(plan.loop.columns) for plan in plans.values()), default=1)
+    clock = experiment.clock
+    slow = experiment.plant.foreign or not all(
+        simulation.compiled for simulation in simulations.values()
+    )
+    columns = max((len(simulation.loop.columns) for simulation in simulations.values()), default=1)
     affordable = _MOST_VALUES // max(columns, 16) // (_SLOWER if slow else 1)
-    change = first_change(setup.timeline)
-    resting = isinstance(setup.model, Grid) and not setup.foreign and setup.ideal
+    change = first_change(experiment.timeline)
+    resting = experiment.plant.grid and not experiment.plant.foreign and experiment.hardware.ideal
     still = round(change / clock.period) if resting and change < clock.stop_time else 0
     wanted = min(still + _WATCHED, sample_count(clock))
     if min(wanted, still + _WATCHED // 10) <= affordable:
         return min(wanted, affordable)
-    return 3 if passivity_loads.applies(setup) else 0  # the equilibria can still be tried
+    return 3 if passivity_loads.applies(experiment) else 0  # the equilibria can still be tried

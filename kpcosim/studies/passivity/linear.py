@@ -9,12 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kpcosim.analysis.linearization import NoOperatingPoint, OperatingPoint, operating_point
+from kpcosim.analysis.linearization import OperatingPoint, operating_point
 from kpcosim.errors import SimulationError
+from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.plants.ports import Port
 from kpcosim.protocols import Progress
-from kpcosim.scenario.bench import Bench
-from kpcosim.scenario.design import Design
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.passivity.frequency import LinearPlant, Response, response
 from kpcosim.studies.passivity.frequency_poles import has_active_marginal_pole, unstable_poles
 from kpcosim.studies.passivity.summary import (
@@ -28,10 +29,13 @@ _COLUMNS = ("time", "frequency", "gain", "real_part")
 
 
 def linear_passivity(
-    bench: Bench, times: Sequence[float], progress: Progress, most_states: float = math.inf
+    experiment: Experiment,
+    times: Sequence[float],
+    progress: Progress,
+    most_states: float = math.inf,
 ) -> tuple[LinearPassivity, dict[str, Vector]]:
     """The summary, and the frequency responses as columns."""
-    design, points, rows = bench.setup.design, [], []
+    port, points, rows = experiment.plant.port, [], []
     for done, time in enumerate(times):
 
         def advance(fraction: float, done: int = done) -> None:
@@ -39,13 +43,13 @@ def linear_passivity(
 
         advance(0.0)
         try:
-            point = operating_point(bench, time)
+            point = operating_point(experiment, time)
             if len(point.A) > most_states:
-                raise NoOperatingPoint("it has too many states to try here; run 'kpcosim check'")
-        except (NoOperatingPoint, SimulationError) as error:
+                raise NoEquilibrium("it has too many states to try here; run 'kpcosim check'")
+        except SimulationError as error:
             points.append(PointPassivity(time=time, passive=None, reason=str(error).rstrip(".")))
             continue
-        plant = _passive_port(point, design)
+        plant = _passive_port(point, port)
         found = response(plant, advance)
         judged = judge(plant, found)
         judged.time, judged.method, judged.timed = time, point.method, point.timed
@@ -55,7 +59,7 @@ def linear_passivity(
     verdicts = {point.passive for point in points}
     summary = LinearPassivity(
         passive=False if False in verdicts else None if None in verdicts else True,
-        output="V* I − I* V" if design.converter == "boost" else design.y,
+        output=port.passive_output,
         points=points,
     )
     return summary, dict(zip(_COLUMNS, np.array(rows).T, strict=True)) if rows else {}
@@ -92,13 +96,11 @@ def _band(low: float | None, high: float | None) -> str:
     return f"from {low:.4g} to {high:.4g} Hz" if low else f"below {high:.4g} Hz"
 
 
-def _passive_port(point: OperatingPoint, design: Design) -> LinearPlant:
-    def port(matrix: Matrix) -> Matrix:
-        if design.converter != "boost":
-            return matrix[point.outputs[design.y]]
-        # At rest z = İ V − I V̇ is, to first order, the rate of V* I − I* V.
-        I, V = point.outputs["I"], point.outputs["V"]
-        return point.y[V, None] * matrix[I] - point.y[I, None] * matrix[V]
+def _passive_port(point: OperatingPoint, port: Port) -> LinearPlant:
+    def rows(matrix: Matrix) -> Matrix:
+        """At rest z is, to first order, the rate of a fixed sum of the outputs."""
+        rest = point.outputs.split(point.y[:, None])
+        return np.asarray(port.z(rest, point.outputs.split(matrix)))
 
     accuracy = _DIFFERENCE_ACCURACY if point.method == "finite differences" else _EXACT_ACCURACY
-    return LinearPlant(point.A, point.B, port(point.C), port(point.D), accuracy).balanced()
+    return LinearPlant(point.A, point.B, rows(point.C), rows(point.D), accuracy).balanced()

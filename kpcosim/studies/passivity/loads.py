@@ -5,12 +5,12 @@ from contextlib import suppress
 import numpy as np
 
 from kpcosim.analysis.dissipation_samples import spread
-from kpcosim.analysis.dissipation_terms import net_conductance
 from kpcosim.analysis.linearization import load_times
-from kpcosim.plants.equilibria import NoEquilibriumError
-from kpcosim.plants.grid import Grid
-from kpcosim.scenario.setup import Setup
+from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.numerics.tracing import Array
+from kpcosim.plants.grid import net_conductance
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.studies.passivity.summary import (
     LeastConductance,
@@ -22,32 +22,34 @@ _MOST_FAILURES = 100
 _TABLE_ROWS, _TABLE_NODES = 1500, 7
 
 
-def applies(setup: Setup) -> bool:
+def applies(experiment: Experiment) -> bool:
     """To a buck grid, and to a boost grid with power loads. The paper's has none."""
-    if not isinstance(setup.model, Grid):
+    if not experiment.plant.grid:
         return False
-    tracks = (t for (name, _), t in setup.timeline.tracks.items() if name == "load_power")
-    powered = setup.timeline.start["load_power"].any() or any(t.values.any() for t in tracks)
-    return setup.model.converter == "buck" or bool(powered)
+    tracks = (t for (name, _), t in experiment.timeline.tracks.items() if name == "load_power")
+    powered = experiment.timeline.start["load_power"].any() or any(t.values.any() for t in tracks)
+    return experiment.plant.port.is_linear or bool(powered)
 
 
 def load_condition(
-    setup: Setup, name: str, run: Trajectory
+    experiment: Experiment, name: str, run: Trajectory
 ) -> tuple[LoadCondition, dict[str, Vector]]:
     """At each row of a run, and at the equilibria, which the run may not have reached."""
     times = run.times
-    margins = _margins(setup, times, run.signal("V"))
+    margins = _margins(experiment, times, run.signal("V"))
     row, node = np.unravel_index(margins.argmin(), margins.shape)
     failing = np.flatnonzero(margins.min(axis=0) <= 0)
     failures = sorted(
         (failure for i in failing for failure in _failures(times, margins[:, i], int(i))),
         key=lambda failure: (failure.start, failure.node),
     )
-    at_rest = _at_equilibria(setup)
+    at_rest = _at_equilibria(experiment)
     summary = LoadCondition(
         run=name,
         holds=not failures and (at_rest is None or at_rest.least > 0),
-        along_run=LeastConductance(least=margins[row, node], node=int(node) + 1, time=times[row]),
+        along_run=LeastConductance(
+            least=margins[row, node], node=int(node) + 1, time=float(times[row])
+        ),
         at_equilibria=at_rest,
         failing_nodes=[int(i) + 1 for i in failing],
         failures=failures[:_MOST_FAILURES],
@@ -58,9 +60,9 @@ def load_condition(
     return summary, {"time": times[rows], **table}
 
 
-def _margins(setup: Setup, times: Vector, V: Matrix) -> Matrix:
-    names, slack = ("load_conductance", "load_power"), setup.clock.slack
-    return net_conductance({n: setup.timeline.course(n, times, slack) for n in names}, V**2)
+def _margins(experiment: Experiment, times: Vector, V: Matrix) -> Array:
+    names, slack = ("load_conductance", "load_power"), experiment.clock.slack
+    return net_conductance({n: experiment.timeline.course(n, times, slack) for n in names}, V**2)
 
 
 def _failures(times: Vector, margin: Vector, node: int) -> list[LoadFailure]:
@@ -77,13 +79,12 @@ def _failures(times: Vector, margin: Vector, node: int) -> list[LoadFailure]:
     ]
 
 
-def _at_equilibria(setup: Setup) -> LeastConductance | None:
-    assert isinstance(setup.model, Grid)
+def _at_equilibria(experiment: Experiment) -> LeastConductance | None:
     places = []
-    for time in load_times(setup):
-        with suppress(NoEquilibriumError):
-            V = setup.design.rest(setup.model, setup.timeline.at(time))["V"]
-            (margins,) = _margins(setup, np.array([time]), V)
+    for time in load_times(experiment):
+        with suppress(NoEquilibrium):
+            V = experiment.controller.rest(experiment.timeline.at(time))["V"]
+            (margins,) = _margins(experiment, np.array([time]), V)
             node = int(margins.argmin()) + 1
             places.append(LeastConductance(least=margins.min(), node=node, time=time))
     return min(places, key=lambda place: place.least, default=None)

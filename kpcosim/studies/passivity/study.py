@@ -1,20 +1,18 @@
 """`kpcosim.check`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from kpcosim.analysis.dissipation_exact import simulate_exact
+from kpcosim.analysis.dissipation_exact import exact_simulation, with_present_input
 from kpcosim.analysis.dissipation_samples import chosen_samples
 from kpcosim.analysis.linearization import all_loads_covered, load_times
 from kpcosim.errors import SimulationError
 from kpcosim.protocols import Progress, no_progress
 from kpcosim.report.result import PathLike
-from kpcosim.scenario import plans
-from kpcosim.scenario.bench import Bench, open_bench
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.scenario.setup import Setup
-from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation import runs
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.passivity.evidence import Evidence
 from kpcosim.studies.passivity.linear import linear_passivity
 from kpcosim.studies.passivity.result import CheckResult
@@ -22,10 +20,9 @@ from kpcosim.studies.passivity.summary import (
     CheckSummary,
 )
 from kpcosim.studies.procedure import deliver, prepare
-from kpcosim.studies.provenance import fmu_identity, overall_status, resolved_scenario
+from kpcosim.studies.provenance import fmu_identity, overall_status
 
 _MOST_OWN_STATES = 60  # beyond these, the nominal model's storage function is proof enough
-_RULES = {"midpoint": "the implicit midpoint rule", "euler": "forward Euler"}
 
 
 def check(
@@ -47,16 +44,22 @@ def check(
     that diverges or fails gives a result with that status, and a RuntimeWarning.
     """
     progress = progress or no_progress
-    setup = prepare(scenario, overrides, out, progress)
-    evidence = Evidence(setup, chosen_samples(setup.clock, setup.timeline, _columns(setup)))
-    warnings, file, failure, interrupted = list(setup.warnings), setup.foreign, "", False
+    experiment = prepare(scenario, overrides, out, progress)
+    evidence = Evidence(
+        experiment, chosen_samples(experiment.clock, experiment.timeline, _columns(experiment))
+    )
+    warnings, file, failure, interrupted = (
+        list(experiment.warnings),
+        experiment.plant.loaded,
+        "",
+        False,
+    )
     try:
         progress("building the plant", 0.0)
-        with open_bench(setup) as bench:
-            assert bench.stand is not None
-            warnings, file = list(bench.warnings), bench.stand.file
-            warnings += _linearize(evidence, bench, progress)
-            _run(evidence, bench, progress)
+        with experiment.opened() as experiment:
+            warnings, file = list(experiment.warnings), experiment.plant.fmu
+            warnings += _linearize(evidence, experiment, progress)
+            _run(evidence, experiment, progress)
     except SimulationError as error:
         failure = f"The FMU failed before its first step: {error}"
     except KeyboardInterrupt:
@@ -69,52 +72,53 @@ def check(
     found.warnings = list(dict.fromkeys([*warnings, *found.warnings]))
     status, message = overall_status(found.runs, failure)
     summary = CheckSummary(
-        name=setup.scenario.name,
-        title=setup.scenario.title,
+        name=experiment.name,
+        title=experiment.title,
         status=status,
         message=message,
         interrupted=interrupted,
         fmu=fmu_identity(file),
-        event_times=list(setup.timeline.event_times),
-        scenario=resolved_scenario(setup),
+        event_times=list(experiment.timeline.event_times),
+        scenario=experiment.scenario,
         **dict(found),
     )
     return deliver(CheckResult(summary, evidence.tables()), out, progress)
 
 
-def _columns(setup: Setup) -> int:
+def _columns(experiment: Experiment) -> int:
     """At least as many as any of the runs records in a row."""
-    outputs = max(setup.outputs.size, setup.model.equations().outputs.size if setup.model else 0)
-    return (outputs + setup.inputs.sizes["u"]) * (1 if setup.ideal else 3) + 1
+    outputs = max(
+        experiment.plant.outputs.size,
+        experiment.plant.nominal.outputs.size if experiment.plant.nominal else 0,
+    )
+    return (outputs + experiment.plant.inputs.sizes["u"]) * (
+        1 if experiment.hardware.ideal else 3
+    ) + 1
 
 
-def _linearize(evidence: Evidence, bench: Bench, progress: Progress) -> list[str]:
-    setup = bench.setup
-    if not setup.foreign and setup.outputs.size > _MOST_OWN_STATES:
+def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -> list[str]:
+    if not experiment.plant.foreign and experiment.plant.outputs.size > _MOST_OWN_STATES:
         return []
-    evidence.add_linearization(*linear_passivity(bench, load_times(setup), progress))
-    if setup.foreign and not all_loads_covered(setup):
+    evidence.add_linearization(*linear_passivity(experiment, load_times(experiment), progress))
+    if experiment.plant.foreign and not all_loads_covered(experiment):
         return ["The loads take many values. The plant is linearized only at their extremes."]
     return []
 
 
-def _run(evidence: Evidence, bench: Bench, progress: Progress) -> None:
-    setup, times = bench.setup, evidence.row_times
-    simulate: Callable[..., Trajectory]
-    for name in ("sampled", "surrogate", "exact"):
+def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> None:
+    exact = partial(exact_simulation, compiled=not runs.why_python(experiment))
+    for name, make in {
+        "sampled": runs.sampled,
+        "surrogate": runs.surrogate,
+        "exact": exact,
+    }.items():
         if reason := evidence.why_no_balance(name):
             evidence.left_out[name] = reason
             continue
-        if name == "exact":
-            simulate = partial(simulate_exact, setup, times, compiled=not plans.why_python(bench))
-            rule = _RULES[setup.tables.simulation.surrogate]
-            method = f"{rule} under the paper's implicit law, with no limits and no hardware"
-        else:
-            plan = plans.sampled_plan(bench) if name == "sampled" else plans.surrogate_plan(bench)
-            simulate, method = plan.recording(times).simulate, plan.method
         progress(name, 0.0)
-        run = simulate(progress=partial(progress, name))
-        evidence.add_run(name, run, method)
+        simulation = make(experiment).recording(evidence.row_times)  # type: ignore[operator]
+        run = simulation.run(partial(progress, name))
+        evidence.add_run(name, with_present_input(run) if make is exact else run, simulation.method)
         if run.outcome.interrupted:
             raise KeyboardInterrupt
         del run  # before the next one is recorded

@@ -6,13 +6,11 @@ from dataclasses import dataclass, field, replace
 from kpcosim.analysis.merits import gaps, inside_event_steps, merits
 from kpcosim.errors import InputError, suggestion
 from kpcosim.failures import FailureKind
-from kpcosim.protocols import Controller, Progress
+from kpcosim.protocols import Progress
 from kpcosim.report.result import Tables
-from kpcosim.scenario import plans
-from kpcosim.scenario.bench import Bench
-from kpcosim.scenario.plans import Plan
-from kpcosim.scenario.setup import Setup
-from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation import runs
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.studies.margin.summary import SamplingMargin
 from kpcosim.studies.passivity.summary import PassivityInRun
 from kpcosim.studies.run.refinement import check_steps, fine_baseline
@@ -31,10 +29,9 @@ class Run:
 
 @dataclass
 class Comparison:
-    setup: Setup
-    own_controller: bool = False
+    experiment: Experiment
     runs: dict[str, Run] = field(default_factory=dict)
-    plans: dict[str, Plan] = field(default_factory=dict)
+    simulations: dict[str, Simulation] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     failure: str | None = None
@@ -60,15 +57,15 @@ class Comparison:
             error_estimate=run.error_estimate,
             engine="compiled" if trajectory.compiled else "python",
             rows=len(trajectory.rows),
-            merits=merits(self.setup, trajectory, own_controller=self.own_controller),
+            merits=merits(self.experiment, trajectory),
         )
 
     def gaps(self) -> dict[str, dict[str, float]]:
         if "sampled" not in self.runs:
             return {}
-        sampled, signals = self.runs["sampled"].trajectory, [*self.setup.outputs, "u"]
+        sampled, signals = self.runs["sampled"].trajectory, [*self.experiment.plant.outputs, "u"]
         others = {name: run.trajectory for name, run in self.runs.items() if name != "sampled"}
-        skipped = {"surrogate": inside_event_steps(self.setup)}
+        skipped = {"surrogate": inside_event_steps(self.experiment)}
         return {n: gaps(sampled, run, signals, skipped.get(n)) for n, run in others.items()}
 
 
@@ -83,11 +80,9 @@ def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in RUNS if name in asked)
 
 
-def compare(
-    bench: Bench, names: Sequence[str], controller: Controller | None, progress: Progress
-) -> Comparison:
+def compare(experiment: Experiment, names: Sequence[str], progress: Progress) -> Comparison:
     """Make the named runs. Ctrl-C ends them, and is recorded instead of raised."""
-    comparison = Comparison(bench.setup, controller is not None, warnings=list(bench.warnings))
+    comparison = Comparison(experiment, warnings=list(experiment.warnings))
     makers = {"sampled": _sampled, "continuous": _continuous, "surrogate": _surrogate}
     for name in names:
         if comparison.interrupted:
@@ -95,7 +90,7 @@ def compare(
             continue
         try:
             progress(name, 0.0)
-            makers[name](comparison, bench, controller, progress)
+            makers[name](comparison, experiment, progress)
         except KeyboardInterrupt:
             comparison.interrupted, comparison.failure = True, "Interrupted."
             if name not in comparison.runs:
@@ -107,46 +102,46 @@ def compare(
     return comparison
 
 
-def _make(comparison: Comparison, name: str, plan: Plan, progress: Progress) -> Trajectory:
-    trajectory = plan.simulate(lambda fraction: progress(name, fraction))
-    comparison.runs[name], comparison.plans[name] = Run(trajectory, plan.method), plan
+def _make(
+    comparison: Comparison, name: str, simulation: Simulation, progress: Progress
+) -> Trajectory:
+    trajectory = simulation.run(lambda fraction: progress(name, fraction))
+    comparison.runs[name], comparison.simulations[name] = (
+        Run(trajectory, simulation.method),
+        simulation,
+    )
     comparison.interrupted = trajectory.outcome.interrupted
     return trajectory
 
 
-def _sampled(
-    comparison: Comparison, bench: Bench, controller: Controller | None, progress: Progress
-) -> None:
-    trajectory = _make(comparison, "sampled", plans.sampled_plan(bench, controller), progress)
-    assert bench.stand is not None
-    file, setup = bench.stand.file, bench.setup
+def _sampled(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:
+    trajectory = _make(comparison, "sampled", runs.sampled(experiment), progress)
+    file = experiment.plant.fmu
     if file.interface != "cs" or file.backend == "embedded":
         return
-    ramps = (
-        track.slopes.any() for (n, _), track in setup.timeline.tracks.items() if n in setup.inputs
-    )
-    if not file.binding.interpolates_inputs and any(ramps):
+    if (
+        not file.binding.interpolates_inputs
+        and experiment.timeline.ramps & experiment.plant.inputs.keys()
+    ):
         comparison.warnings.append(
             "The FMU cannot interpolate its inputs, so it is given a profile's mean over each step."
         )
-    if setup.tables.plant.check_steps and trajectory.outcome.status != "failed":
-        checked, warnings = check_steps(bench, trajectory, controller, progress)
+    if experiment.plant.table.check_steps and trajectory.outcome.status != "failed":
+        checked, warnings = check_steps(experiment, trajectory, progress)
         comparison.runs["sampled"] = replace(comparison.runs["sampled"], trajectory=checked)
         comparison.warnings += warnings
 
 
-def _continuous(
-    comparison: Comparison, bench: Bench, controller: Controller | None, progress: Progress
-) -> None:
-    assert bench.stand is not None
+def _continuous(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:
     sampled = comparison.runs["sampled"].trajectory if "sampled" in comparison.runs else None
-    if controller is not None:
+    feedthrough = experiment.plant.feedthrough & experiment.controller.continuous.measured.keys()
+    if experiment.controller.plain is not None:
         comparison.left_out["continuous"] = "A controller written in Python has no continuous law."
-    elif bench.stand.takes_continuous_input and not bench.feedthrough:
-        _make(comparison, "continuous", plans.continuous_plan(bench), progress)
+    elif experiment.plant.fmu.takes_continuous_input and not feedthrough:
+        _make(comparison, "continuous", runs.continuous(experiment), progress)
     elif sampled and sampled.outcome.status == "failed":
         comparison.left_out["continuous"] = "It would sample the FMU more finely, and that failed."
-    elif (refined := fine_baseline(bench, sampled, progress)) is None:
+    elif (refined := fine_baseline(experiment, sampled, progress)) is None:
         comparison.left_out["continuous"] = "A finer sampling would pass the limit on samples."
     elif refined.run.outcome.status == "failed":
         reason = refined.run.outcome.message
@@ -156,17 +151,13 @@ def _continuous(
         comparison.warnings += [refined.warning] if refined.warning else []
 
 
-def _surrogate(
-    comparison: Comparison, bench: Bench, controller: Controller | None, progress: Progress
-) -> None:
-    if bench.setup.model is None:
-        assert bench.stand is not None
-        if not bench.stand.has_model_exchange:
-            comparison.left_out["surrogate"] = (
-                "There is no [grid], and a co-simulation FMU does not give its derivatives."
-            )
-            return
-    trajectory = _make(comparison, "surrogate", plans.surrogate_plan(bench, controller), progress)
+def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:
+    if experiment.plant.nominal is None and not experiment.plant.fmu.has_model_exchange:
+        comparison.left_out["surrogate"] = (
+            "There is no [grid], and a co-simulation FMU does not give its derivatives."
+        )
+        return
+    trajectory = _make(comparison, "surrogate", runs.surrogate(experiment), progress)
     if (failure := trajectory.outcome.failure) and failure.kind is FailureKind.EVENT_IN_STEP:
         del comparison.runs["surrogate"]
         comparison.left_out["surrogate"] = trajectory.outcome.message

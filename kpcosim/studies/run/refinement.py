@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from kpcosim import limits
 from kpcosim.analysis.merits import gaps
-from kpcosim.protocols import Controller, Progress
-from kpcosim.scenario.bench import Bench
-from kpcosim.scenario.plans import Plan, ideal_plan, sampled_plan
-from kpcosim.scenario.stand import Stand
+from kpcosim.protocols import Progress
+from kpcosim.sampling.hardware import Hardware
+from kpcosim.simulation import runs
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import Status
-from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation.simulation import Simulation, Trajectory
 
 _DIVISIONS = (16, 32, 64, 128, 256)
 _BASELINE_SHARE = 0.1  # of the gap to the sampled run, that the baseline's own error may be
@@ -29,20 +30,22 @@ class Refined:
     warning: str | None = None
 
 
-def fine_baseline(bench: Bench, sampled: Trajectory | None, progress: Progress) -> Refined | None:
+def fine_baseline(
+    experiment: Experiment, sampled: Trajectory | None, progress: Progress
+) -> Refined | None:
     """A much finer sampling in place of continuous control, refined until it stops mattering.
 
     Sampling errs in proportion to the period, so the change from twice the period is the error
     that is left. None if the limit on samples allows no such check.
     """
-    clock, outputs = bench.setup.clock, _smooth_outputs(bench)
+    clock, outputs = experiment.clock, _smooth_outputs(experiment)
     divisions = [n for n in _DIVISIONS if n * clock.stop_time / clock.period <= limits.SAMPLES]
     # The FMU's steps are then no longer than the sampled run's, and halve with the period.
-    substeps = math.ceil(bench.setup.tables.plant.substeps / _DIVISIONS[0])
+    substeps = math.ceil(experiment.plant.table.substeps / _DIVISIONS[0])
     coarser, refined = None, None
     for n in divisions if len(divisions) > 1 else ():
-        plan = _ideal(bench, clock.period / n, substeps)
-        run = _run(plan, f"continuous, as δ/{n}", progress)
+        simulation = _ideal(experiment, clock.period / n, substeps)
+        run = simulation.trial(partial(progress, f"continuous, as δ/{n}"))
         method = f"approximate: the FMU under the sampled law at δ/{n}, not continuous control"
         outcome, refined = run.outcome, Refined(run, method, {})
         if outcome.status == "failed":
@@ -61,7 +64,7 @@ def fine_baseline(bench: Bench, sampled: Trajectory | None, progress: Progress) 
                 s for s in error if error[s] > max(_BASELINE_SHARE * scale.get(s, 0), floor[s])
             ]
             if not loose:
-                return Refined(run, method, error, _internal_step_warning(bench, n))
+                return Refined(run, method, error, _internal_step_warning(experiment, n))
             warning = (
                 f"The approximate baseline has not converged: from δ/{n // 2} to δ/{n}, {loose[0]} "
                 f"still changes by {error[loose[0]]:.3g}. Gaps to it are uncertain by as much."
@@ -72,20 +75,20 @@ def fine_baseline(bench: Bench, sampled: Trajectory | None, progress: Progress) 
 
 
 def check_steps(
-    bench: Bench, sampled: Trajectory, controller: Controller | None, progress: Progress
+    experiment: Experiment, sampled: Trajectory, progress: Progress
 ) -> tuple[Trajectory, list[str]]:
     """Tell the FMU's own solver from the controller, by running again with a better solver.
 
     That is the FMU's with shorter steps, and then ours where the FMU has model exchange: an FMU
     with a fixed step of its own gives the same result however it is called.
     """
-    check = _StepCheck(bench, sampled, controller, progress)
+    check = _StepCheck(experiment, sampled, progress)
     if sampled.outcome.status == "diverged":
         return check.of_divergence()
     run, warnings = check.against(2)
     if not warnings and run is sampled and check.has_exchange:
         return check.against(None)
-    blind = None if check.has_exchange else _internal_step_warning(bench, 1)
+    blind = None if check.has_exchange else _internal_step_warning(experiment, 1)
     return run, [*warnings, *filter(None, [blind])]
 
 
@@ -93,14 +96,13 @@ def check_steps(
 class _StepCheck:
     """A factor divides the FMU's step. None stands for model exchange."""
 
-    bench: Bench
+    experiment: Experiment
     sampled: Trajectory
-    controller: Controller | None
     progress: Progress
 
     @property
     def has_exchange(self) -> bool:
-        return _stand(self.bench).has_model_exchange
+        return self.experiment.plant.fmu.has_model_exchange
 
     def of_divergence(self) -> tuple[Trajectory, list[str]]:
         blame = "The FMU's own solver is the cause, not the controller:"
@@ -110,7 +112,7 @@ class _StepCheck:
         for factor in (2 ** (halvings + 1) for halvings in range(_MOST_HALVINGS)):
             status = self._rerun(factor).outcome.status
             if status == "completed":
-                substeps = self.bench.setup.tables.plant.substeps * factor
+                substeps = self.experiment.plant.table.substeps * factor
                 other = ', or write plant.interface = "me"' * (exchange == "completed")
                 return self._ended(
                     "diverged",
@@ -137,7 +139,7 @@ class _StepCheck:
             return self.sampled, [unchecked]
         if better.outcome.status == "diverged":
             return self._ended("failed", f"{change} makes the run diverge. {blame}")
-        name, size, share = _largest_change(self.sampled, better, _smooth_outputs(self.bench))
+        name, size, share = _largest_change(self.sampled, better, _smooth_outputs(self.experiment))
         finding = f"{change} changes {name} by {size:.3g}, {share:.2%} of its swing."
         if share <= _NOTICEABLE:
             return self.sampled, []
@@ -146,7 +148,7 @@ class _StepCheck:
                 f"{finding} Without sensors and actuator it changes next to nothing, so their "
                 "rounding or switching magnifies a small error of the FMU's solver."
             ]
-        measured = list(self.bench.setup.design.law(self.bench.setup.clock.period).measured)
+        measured = list(self.experiment.plant.port.measured)
         if _largest_change(self.sampled, better, measured)[2] > _DECISIVE:
             by_design = (
                 "If each step is a tick of a discrete model, write plant.check_steps = false."
@@ -156,25 +158,25 @@ class _StepCheck:
 
     def _holds_without_rounding(self, factor: int | None) -> bool:
         """A quantizer turns the least difference into a whole step, with no fault of the solver."""
-        setup = self.bench.setup
-        if not (setup.sensors or setup.actuator) or self.controller is not None:
+        if self.experiment.hardware.ideal:
             return True
-        runs = [self._rerun(each, ideal=True) for each in (1, factor)]
-        if any(run.outcome.status != "completed" for run in runs):
+        pair = [self._rerun(each, ideal=True) for each in (1, factor)]
+        if any(run.outcome.status != "completed" for run in pair):
             return True
-        return _largest_change(runs[0], runs[1], _smooth_outputs(self.bench))[2] > _NOTICEABLE
+        return _largest_change(pair[0], pair[1], _smooth_outputs(self.experiment))[2] > _NOTICEABLE
 
     def _rerun(self, factor: int | None, *, ideal: bool = False) -> Trajectory:
-        bench, stand = self.bench, _stand(self.bench)
+        experiment = self.experiment
         if factor is None:
-            bench = replace(bench, stand=replace(stand, file=replace(stand.file, interface="me")))
-        substeps = bench.setup.tables.plant.substeps * (factor or 1)
+            fmu = replace(experiment.plant.fmu, interface="me")
+            experiment = replace(experiment, plant=replace(experiment.plant, loaded=fmu))
+        substeps = experiment.plant.table.substeps * (factor or 1)
         if ideal:
-            plan = _ideal(bench, bench.setup.clock.period, substeps)
+            simulation = _ideal(experiment, experiment.clock.period, substeps)
         else:
-            plan = sampled_plan(bench, self.controller, substeps=substeps)
+            simulation = runs.sampled(experiment, substeps)
         how = f"at 1/{factor} of its step" if factor else "against model exchange"
-        return _run(plan, f"checking the FMU's solver {how}", self.progress)
+        return simulation.trial(partial(self.progress, f"checking the FMU's solver {how}"))
 
     def _ended(self, status: Status, addition: str) -> tuple[Trajectory, list[str]]:
         outcome = self.sampled.outcome
@@ -182,21 +184,16 @@ class _StepCheck:
         return replace(self.sampled, outcome=replace(outcome, status=status, message=message)), []
 
 
-def _stand(bench: Bench) -> Stand:
-    assert bench.stand is not None
-    return bench.stand
+def _ideal(experiment: Experiment, period: float, substeps: int) -> Simulation:
+    """The sampled run at another period, with no hardware."""
+    return runs.sampled(replace(experiment.at_period(period), hardware=Hardware()), substeps)
 
 
-def _ideal(bench: Bench, period: float, substeps: int) -> Plan:
-    open_plant = sampled_plan(bench, substeps=substeps).open_plant
-    return replace(ideal_plan(bench, period), open_plant=open_plant)
-
-
-def _internal_step_warning(bench: Bench, division: int) -> str | None:
+def _internal_step_warning(experiment: Experiment, division: int) -> str | None:
     """For a run at 1/`division` of the period, which no refinement can tell from a right one."""
-    file = _stand(bench).file
+    file = experiment.plant.fmu
     step = file.description.capabilities["cs"].internal_step if file.interface == "cs" else None
-    count = bench.setup.clock.period / division / step if step else 1.0
+    count = experiment.clock.period / division / step if step else 1.0
     if count > 0.5 and abs(count - round(count)) < 1e-6:
         return None
     period = f"the approximate baseline's period, δ/{division}," if division > 1 else "the period"
@@ -206,9 +203,9 @@ def _internal_step_warning(bench: Bench, division: int) -> str | None:
     )
 
 
-def _smooth_outputs(bench: Bench) -> list[str]:
+def _smooth_outputs(experiment: Experiment) -> list[str]:
     """A switch's state may differ wholly in a row between two runs that agree."""
-    binding = _stand(bench).file.binding
+    binding = experiment.plant.fmu.binding
     smooth = [
         name
         for name, where in binding.outputs.items()
@@ -224,13 +221,6 @@ def _largest_change(
     change, swings = gaps(run, better, signals), _swings(better, signals)
     name = max(change, key=lambda signal: change[signal] / swings[signal])
     return name, change[name], change[name] / swings[name]
-
-
-def _run(plan: Plan, stage: str, progress: Progress) -> Trajectory:
-    run = plan.simulate(lambda fraction: progress(stage, fraction))
-    if run.outcome.interrupted:
-        raise KeyboardInterrupt
-    return run
 
 
 def _swings(run: Trajectory, signals: list[str]) -> dict[str, float]:

@@ -9,15 +9,14 @@ import numpy as np
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike, Tables
-from kpcosim.scenario.bench import Bench, open_bench
-from kpcosim.scenario.plans import why_python
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.scenario.setup import Setup
 from kpcosim.signals import Matrix
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.runs import why_python
 from kpcosim.studies.margin.study import margin_warnings, quick_margin
 from kpcosim.studies.passivity import in_run as dissipation
 from kpcosim.studies.procedure import deliver, prepare
-from kpcosim.studies.provenance import fmu_identity, overall_status, resolved_scenario, signal_units
+from kpcosim.studies.provenance import fmu_identity, overall_status, signal_units
 from kpcosim.studies.run.comparison import RUNS, Comparison, chosen_runs, compare
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.run.summary import RunSummary
@@ -50,8 +49,8 @@ def run(
     names, progress = chosen_runs(runs), progress or no_progress
     if controller is not None:
         _check_controller(controller)
-    setup = prepare(scenario, overrides, out, progress)
-    return deliver(_study(setup, names, controller, progress), out, progress)
+    experiment = prepare(scenario, overrides, out, progress, controller)
+    return deliver(_study(experiment, names, progress), out, progress)
 
 
 def _check_controller(controller: object) -> None:
@@ -65,19 +64,22 @@ def _check_controller(controller: object) -> None:
             )
 
 
-def _study(
-    setup: Setup, names: Sequence[str], controller: Controller | None, progress: Progress
-) -> RunResult:
+def _study(experiment: Experiment, names: Sequence[str], progress: Progress) -> RunResult:
     """A failure or Ctrl-C is in the summary, and is not raised."""
-    comparison, bench = Comparison(setup, warnings=list(setup.warnings)), None
+    comparison, controller = (
+        Comparison(experiment, warnings=list(experiment.warnings)),
+        experiment.controller.plain,
+    )
     with ExitStack() as stack:
         try:
             progress("building the plant", 0.0)
-            bench = stack.enter_context(open_bench(setup, with_fmu=tuple(names) != ("surrogate",)))
-            comparison = compare(bench, names, controller, progress)
+            experiment = stack.enter_context(
+                experiment.opened(with_fmu=tuple(names) != ("surrogate",))
+            )
+            comparison = compare(experiment, names, progress)
             if controller is None and not comparison.interrupted:
                 progress("margin and dissipation", 0.0)
-                _add_extras(bench, comparison)
+                _add_extras(experiment, comparison)
         except SimulationError as error:
             comparison.failure = f"The FMU failed before its first step: {error}"
         except KeyboardInterrupt:
@@ -86,8 +88,8 @@ def _study(
     runs = comparison.figures()
     status, message = overall_status(runs, comparison.failure)
     summary = RunSummary(
-        name=setup.scenario.name,
-        title=setup.scenario.title,
+        name=experiment.name,
+        title=experiment.title,
         status=status,
         message=message,
         warnings=list(dict.fromkeys(comparison.warnings)),
@@ -98,40 +100,51 @@ def _study(
         margin=comparison.margin,
         passivity=comparison.passivity,
         controller=None if controller is None else f"{type(controller).__name__}, in Python",
-        python_loop_reason=why_python(bench, controller) if bench else None,
-        fmu=fmu_identity(bench.stand.file if bench and bench.stand else setup.foreign),
-        units=signal_units(setup),
-        references={name: setup.timeline.start[name].tolist() for name in setup.references},
-        event_times=list(setup.timeline.event_times),
-        scenario=resolved_scenario(setup),
+        python_loop_reason=why_python(experiment),
+        fmu=fmu_identity(experiment.plant.loaded),
+        units=signal_units(experiment),
+        references={
+            name: experiment.timeline.start[name].tolist() for name in experiment.references
+        },
+        event_times=list(experiment.timeline.event_times),
+        scenario=experiment.scenario,
     )
     trajectories = {name: run.trajectory for name, run in comparison.runs.items()}
     rows = {name: _frame(run.rows, run.columns) for name, run in trajectories.items()}
-    return RunResult(summary, rows | _driven(setup) | comparison.passivity_tables)
+    return RunResult(summary, rows | _driven(experiment) | comparison.passivity_tables)
 
 
-def _add_extras(bench: Bench, comparison: Comparison) -> None:
+def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
     """The runs are made by now, and no fault of the FMU in these may cost them."""
     ends = {name: run.trajectory.outcome.status for name, run in comparison.runs.items()}
     if "failed" in ends.values():
         return
-    plans = {name: plan for name, plan in comparison.plans.items() if ends.get(name) == "completed"}
+    simulations = {
+        name: simulation
+        for name, simulation in comparison.simulations.items()
+        if ends.get(name) == "completed"
+    }
     try:
-        comparison.margin = margin = quick_margin(bench)
+        comparison.margin = margin = quick_margin(experiment)
         comparison.warnings += margin_warnings(margin) if margin else []
-        comparison.passivity, comparison.passivity_tables = dissipation.for_run(bench, plans)
+        comparison.passivity, comparison.passivity_tables = dissipation.for_run(
+            experiment, simulations
+        )
     except SimulationError as error:
         comparison.warnings.append(f"The margin or the dissipation is left out: {error}")
 
 
-def _driven(setup: Setup) -> Tables:
+def _driven(experiment: Experiment) -> Tables:
     """What profiles drive, and references that move, at the times of the rows."""
-    moved = {name for name, _ in setup.timeline.tracks}
-    if not (setup.tables.profiles or moved & setup.references.keys()):
+    moved = experiment.timeline.moved
+    if not (experiment.scenario.get("profiles") or moved & experiment.references.keys()):
         return {}
-    layout = setup.inputs + setup.references
-    layout, times = layout.only(name for name in layout if name in moved), setup.clock.row_times
-    courses = [setup.timeline.course(name, times, setup.clock.slack) for name in layout]
+    layout = experiment.plant.inputs + experiment.references
+    layout, times = (
+        layout.only(name for name in layout if name in moved),
+        experiment.clock.row_times,
+    )
+    courses = [experiment.timeline.course(name, times, experiment.clock.slack) for name in layout]
     return {"driven": _frame(np.column_stack([times, *courses]), ["time", *layout.columns()])}
 
 

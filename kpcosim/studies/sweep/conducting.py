@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kpcosim.errors import KpcosimError
 from kpcosim.protocols import Progress
-from kpcosim.studies.provenance import resolved_scenario, signal_units
+from kpcosim.studies.provenance import signal_units
 from kpcosim.studies.sweep import periods
 from kpcosim.studies.sweep.dispatch import Dispatcher
 from kpcosim.studies.sweep.jobs import Row
@@ -55,8 +55,8 @@ def conduct(
         failure += " Run the same sweep again to resume." if journal else ""
     described = [periods.describe(curve, plan, rows) for curve in curves]
     counts = Counter(row.status for row in done.values())
-    cases, setup = plan.cases, plan.first
-    assert setup is not None
+    cases, experiment = plan.cases, plan.first
+    assert experiment is not None
     summary = SweepSummary(
         name=plan.scenario.name,
         title=plan.scenario.title,
@@ -73,9 +73,9 @@ def conduct(
         tolerances={drawn.key: drawn.share for drawn in cases.drawn},
         draws=cases.draws if cases.drawn else None,
         seed=cases.drawn[0].seed if cases.drawn else None,
-        units=signal_units(setup),
+        units=signal_units(experiment),
         fmus=plan.fmus,
-        scenario=resolved_scenario(setup),
+        scenario=experiment.scenario,
     )
     return SweepResult(summary, {"sweep": table(cases, done)})
 

@@ -12,9 +12,9 @@ from kpcosim.errors import BuildError, InputError, SimulationError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
 from kpcosim.protocols import Progress
-from kpcosim.scenario.bench import Bench, open_bench
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
-from kpcosim.scenario.setup import assemble
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
 from kpcosim.studies.sweep.jobs import Job, Row
@@ -58,8 +58,10 @@ def _evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progr
         built=BuiltFmu(folder / inputs.built, inputs.backend or "") if inputs.built else None,
     )
     with_fmu = inputs.runs != ("surrogate",)
-    with open_bench(assemble(scenario), with_fmu=with_fmu, unpack=_kept_unpacked) as bench:
-        return _margin(bench) if job.margin else _row(compare(bench, inputs.runs, None, progress))
+    with assemble(scenario).opened(with_fmu=with_fmu, unpack=_kept_unpacked) as experiment:
+        return (
+            _margin(experiment) if job.margin else _row(compare(experiment, inputs.runs, progress))
+        )
 
 
 def _kept_unpacked(description: Description) -> AbstractContextManager[Path]:
@@ -71,10 +73,10 @@ def _kept_unpacked(description: Description) -> AbstractContextManager[Path]:
     return nullcontext(_folders[description.sha256])
 
 
-def _margin(bench: Bench) -> Row:
+def _margin(experiment: Experiment) -> Row:
     from kpcosim.studies.margin.study import quick_margin
 
-    found = quick_margin(bench)
+    found = quick_margin(experiment)
     wanted = ("first_unstable_period", "max_period")
     return Row("completed", figures={name: getattr(found, name, None) for name in wanted})
 
@@ -98,10 +100,10 @@ def _row(comparison: Comparison) -> Row:
 
 
 def _noise(comparison: Comparison) -> dict[str, float]:
-    setup, sampled = comparison.setup, comparison.runs.get("sampled")
+    experiment, sampled = comparison.experiment, comparison.runs.get("sampled")
     if sampled is None:
         return {}
-    signals = {name: sampled.trajectory.signal(name) for name in setup.outputs}
+    signals = {name: sampled.trajectory.signal(name) for name in experiment.plant.outputs}
     signals["u"] = mean_input(sampled.trajectory)
-    tolerance = setup.tables.simulation.tolerance
+    tolerance = experiment.settings.tolerance
     return {name: tolerance * float(abs(x).max(initial=0.0)) for name, x in signals.items()}

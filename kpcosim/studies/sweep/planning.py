@@ -6,11 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from kpcosim.errors import BuildError, InputError, KpcosimError
+from kpcosim.keys import blaming
 from kpcosim.numerics.cache import digest
 from kpcosim.protocols import Progress
-from kpcosim.scenario.plant_file import nominal_plant
-from kpcosim.scenario.reading import Scenario, blaming
-from kpcosim.scenario.setup import Setup, assemble
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import Scenario
+from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.provenance import FmuIdentity, fmu_identity
 from kpcosim.studies.sweep.cases import Cases
 from kpcosim.studies.sweep.evaluation import invalid
@@ -30,7 +31,7 @@ class Plan:
         self.refused: dict[int, Row] = {}
         self.contents: dict[str, bytes] = {}
         self.fmus: list[FmuIdentity] = []
-        self.first: Setup | None = None  # of one valid case
+        self.first: Experiment | None = None  # of one valid case
         self._progress = progress
         self._first_error: KpcosimError | None = None
         self._inputs: dict[str, JobInputs] = {}
@@ -83,13 +84,12 @@ class Plan:
 
     def _new_inputs(self, scenario: Scenario) -> JobInputs:
         self._progress("building the plant", 0.0)
-        setup = assemble(scenario)
-        file = setup.foreign
-        if file is None and self.runs != ("surrogate",):
-            assert setup.model is not None
-            with blaming(scenario.origin):
-                file = nominal_plant(scenario, setup.model, setup.start_state)
-        self.first = self.first or setup
+        experiment = assemble(scenario)
+        with blaming(scenario.origin):
+            file = (
+                experiment.plant if self.runs == ("surrogate",) else experiment.plant.with_fmu()
+            ).loaded
+        self.first = self.first or experiment
         if (identity := fmu_identity(file)) and identity not in self.fmus:
             self.fmus.append(identity)
         # The plant's Modelica is read by the build alone.

@@ -9,9 +9,9 @@ import numpy as np
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.variables import Catalogue
 from kpcosim.keys import shown
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.overrides import get, key_parts
 from kpcosim.scenario.reading import Scenario
-from kpcosim.scenario.setup import assemble
 from kpcosim.signals import Matrix
 
 _COUNTS = {"nodes", "lines", "links", "substeps", "seed", "bits", "carrier_periods", "format"}
@@ -67,7 +67,7 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
 
 def _parameter(scenario: Scenario, key: str, name: str, stated: Any) -> Any:
     """With a value for each element: the scenario's, or else the FMU's own."""
-    file = assemble(scenario).foreign
+    file = assemble(scenario).plant.loaded
     if file is None:
         raise KeyProblem(key, "needs plant.fmu or plant.modelica. Add one.")
     try:

@@ -73,10 +73,10 @@ def test_a_failure_while_saving_leaves_the_earlier_result_whole(tmp_path, monkey
 def test_a_divergence_exits_1_and_keeps_its_rows(shell):
     code, _, errors = shell("run", "buck", "--set", "sampling.period=1e-2", "--runs", "sampled")
     assert code == 1
-    when = float(re.search(r"diverged: V\[\d\] .* at t = (\S+) s", errors)[1])
+    when = float(re.search(r"diverged: .*?t = (\S+) s", errors)[1])
     saved = kpcosim.load_result("results/buck")
     assert saved.status == "diverged"
-    assert saved.sampled["time"].iloc[-1] == pytest.approx(when - 1e-3)
+    assert 0 < when - saved.sampled["time"].iloc[-1] < 1.000001e-3  # the last row before it
 
 
 def test_ctrl_c_exits_1_and_keeps_its_rows(tmp_path):

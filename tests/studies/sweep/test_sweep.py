@@ -128,7 +128,9 @@ def test_a_script_needs_no_main_guard_and_leaves_no_files(script):
 
 def test_each_distinct_fmu_is_built_once(monkeypatch):
     built, build = [], backends.build_grid
-    monkeypatch.setattr(backends, "build_grid", lambda *a: built.append(a[2]) or build(*a))
+    monkeypatch.setattr(
+        "kpcosim.plants.grid.build_grid", lambda *a: built.append(a[2]) or build(*a)
+    )
     ring, other = [[1, 2], [2, 3], [3, 4], [1, 4]], [[1, 2], [2, 3], [3, 4], [1, 3]]
     scenario = read_scenario("boost")
     vary = {"grid.inductance": "lin:1e-3:2e-3:50", "grid.lines": [ring, other]}

@@ -1,14 +1,45 @@
-"""A sparse linear solve as straight-line code.
+"""Newton's method, with a sparse linear solve, as straight-line code.
 
 CasADi's own symbolic solve is a dense QR within each block, whose size grows with the cube of the
 number of nodes. On a grid's sparse matrix this grows linearly.
 """
 
 import heapq
+from collections.abc import Callable
+from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from kpcosim.numerics.tracing import Column
+from kpcosim.numerics.traced import Traced
+from kpcosim.numerics.tracing import Array
+
+Column = Any
+
+
+def newton(residual: Callable[[Array], Array], guess: Array, steps: int) -> Array:
+    """A fixed number of steps, so that the work of a sample is bounded. One, if that is exact."""
+    if not len(guess):
+        return guess
+    if not isinstance(guess, Traced):
+        return _by_differences(residual, guess, steps)
+    x = Traced(ca.SX.sym("x", len(guess)), guess.shape)
+    value = Traced.of(residual(x)).value
+    jacobian, found = ca.jacobian(value, x.value), guess.value
+    improved = x.value - solve(jacobian, value)
+    for _ in range(steps if ca.depends_on(jacobian, x.value) else 1):
+        found = ca.substitute(improved, x.value, found)
+    return Traced(found, guess.shape)
+
+
+def _by_differences(residual: Callable[[Array], Array], x: Array, steps: int) -> Array:
+    for _ in range(steps):
+        value, nudges = residual(x), 1e-7 * np.maximum(abs(x), 1.0)
+        jacobian = np.array([residual(x + nudge) - value for nudge in np.diag(nudges)]).T / nudges
+        x = x - (step := np.linalg.solve(jacobian, value))
+        if (abs(step) <= 1e-3 * nudges).all():
+            break
+    return x
 
 
 def solve(matrix: Column, right: Column) -> Column:

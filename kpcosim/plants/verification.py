@@ -1,22 +1,21 @@
-"""Holds the FMU of a nominal model against the surrogate's equations, before it is used."""
+"""Compares the FMU of a nominal model with the surrogate's equations, before it is used."""
 
 from functools import partial
 
 import numpy as np
 
 from kpcosim.errors import BuildError
-from kpcosim.plants.equations import surrogate
-from kpcosim.scenario.nominal import Nominal
-from kpcosim.scenario.stand import Stand
+from kpcosim.plants.fmu import FmuPlant
+from kpcosim.plants.nominal import NominalModel, surrogate
 from kpcosim.toolchain.library import library_is_edited
 
 _POINTS = 3
 _TOLERANCE = 1e-6
 
 
-def verify(stand: Stand, model: Nominal) -> list[str]:
+def verify(fmu: FmuPlant, model: NominalModel) -> list[str]:
     """A difference is a warning where the user has edited the library, and else an error."""
-    difference = stand.guarded(partial(first_difference, stand, model))
+    difference = fmu.guarded(partial(first_difference, fmu, model))
     if difference is None:
         return []
     if library_is_edited():
@@ -26,17 +25,16 @@ def verify(stand: Stand, model: Nominal) -> list[str]:
             "equations."
         ]
     raise BuildError(
-        f"The {stand.file.backend} back end built an FMU whose derivatives are not those of the "
+        f"The {fmu.backend} back end built an FMU whose derivatives are not those of the "
         f"scenario's model: {difference}. It is not used. Try the other back end (plant.backend)."
     )
 
 
-def first_difference(stand: Stand, model: Nominal) -> str | None:
+def first_difference(fmu: FmuPlant, model: NominalModel) -> str | None:
     """Compares the rates at random points near the start, with every load present."""
-    equations = model.equations()
-    states, rng = equations.states, np.random.default_rng(0)
-    slope = surrogate(equations, np.ones(states.size)).slope
-    with stand.open_system() as system:
+    states, rng = model.states, np.random.default_rng(0)
+    slope = surrogate(model, np.ones(states.size)).slope
+    with fmu.open_system() as system:
         x0, v0 = system.start_state, system.start_inputs
         present = system.outputs.indices(name for name in states if name in system.outputs)
         for _ in range(_POINTS):
@@ -45,7 +43,7 @@ def first_difference(stand: Stand, model: Nominal) -> str | None:
             dx = system.derivatives(0.0, x, v).copy()
             found = system.output_rates(0.0, x, v, dx, None)[present]
             state = system.observe(0.0, x, v)[present]
-            (wanted,) = slope(state, state, equations.inputs.join(system.inputs.split(v)))
+            (wanted,) = slope(state, state, model.inputs.join(system.inputs.split(v)))
             scale = states.join({n: abs(r).max(initial=0) for n, r in states.split(wanted).items()})
             allowed = _TOLERANCE * (abs(wanted) + 1e-3 * scale) + 1e-12
             for i in np.flatnonzero(~(abs(found - wanted) <= allowed)):

@@ -1,0 +1,82 @@
+"""The keys of `[controller]` that all laws share. Each law's file adds its own."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from kpcosim.errors import KeyProblem
+from kpcosim.keys import (
+    Interval,
+    PositiveValues,
+    RelativeErrors,
+    Table,
+    Values,
+    check_definite,
+    matrix,
+    vector,
+)
+from kpcosim.laws.law import Law
+from kpcosim.plants.converters import ConverterName
+from kpcosim.plants.model import PlantModel
+from kpcosim.plants.ports import Converters, Port
+from kpcosim.signals import Matrix, Vector
+
+
+class ControllerTable(Table):
+    assumed_converter: ClassVar[str | None] = None
+    """For a plant with I and V of which nothing else is known."""
+
+    kind: str
+    realization: Literal["shifted", "predictive"] = "shifted"
+    converter: ConverterName | None = None
+    voltage_reference: PositiveValues | None = None
+    input_reference: Values | None = None
+    input_limits: Interval | None = None
+    source_voltage: PositiveValues | None = None
+    predictor: Literal["grid", "node"] | None = None
+    inductance_error: RelativeErrors | None = None
+    capacitance_error: RelativeErrors | None = None
+
+    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Law:
+        """`start` holds the first value of each input and reference."""
+        raise NotImplementedError
+
+    def references(self, port: Port) -> dict[str, Vector]:
+        """The first value of each reference that the scenario has."""
+        stated = {name: getattr(self, name) for name in ("voltage_reference", "input_reference")}
+        if not isinstance(port, Converters):
+            if self.voltage_reference is not None:
+                raise KeyProblem(
+                    "controller.voltage_reference",
+                    "is for converters, and this plant has y. Write input_reference.",
+                )
+            stated["input_reference"] = self.input_reference or 0.0
+        elif self.voltage_reference is None and self.input_reference is None:
+            raise KeyProblem(
+                "controller.voltage_reference", "is missing. Write the voltage V*, in V."
+            )
+        return {n: self.vector(n, port.size, v) for n, v in stated.items() if v is not None}
+
+    def warnings(self, size: int) -> list[str]:
+        """What is allowed, but likely not meant."""
+        return []
+
+    def vector(self, name: str, size: int, default: float | list[float] = 0.0) -> Vector:
+        value = getattr(self, name)
+        return vector(f"controller.{name}", default if value is None else value, size)
+
+    def gain(self, name: str, size: int, *, strictly: bool | None = None) -> Matrix:
+        """A matrix that is positive definite, or with `strictly=False` semidefinite."""
+        gain = matrix(f"controller.{name}", getattr(self, name), size)
+        if strictly is not None:
+            check_definite(f"controller.{name}", gain, strictly=strictly)
+        return gain
+
+    def asymmetric(self, size: int, *names: str) -> list[str]:
+        gains = {name: self.gain(name, size) for name in names}
+        return [
+            f"controller.{name} is not symmetric, so the paper's theorems do not cover it."
+            for name, gain in gains.items()
+            if not np.allclose(gain, gain.T, rtol=1e-9, atol=0)
+        ]

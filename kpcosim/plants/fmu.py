@@ -1,0 +1,203 @@
+"""An FMU as a plant: the keys of `[plant]`, and the FMU with its signals bound."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from kpcosim import limits
+from kpcosim.errors import InputError, KeyProblem, suggestion
+from kpcosim.fmi.binding import Binding, bind
+from kpcosim.fmi.cosimulation import co_simulation
+from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, describe
+from kpcosim.fmi.exchange import ModelExchange, model_exchange
+from kpcosim.fmi.probe import Probe, probe
+from kpcosim.keys import Names, Positive, Table, dotted, whole
+from kpcosim.numerics.isolation import isolated
+from kpcosim.plants.nominal import NominalModel
+from kpcosim.protocols import Plant
+from kpcosim.signals import Vector
+from kpcosim.toolchain.backends import Backend, BuiltFmu, build_model
+from kpcosim.toolchain.source import ModelicaSource
+from kpcosim.units import SIGNAL_UNITS
+
+T = TypeVar("T")
+
+_RESERVED = ("time", "lost", "u_command", "u_mean", "voltage_reference", "input_reference")
+
+
+class FmuTable(Table):
+    """The keys that name an FMU, or the Modelica to build one from."""
+
+    fmu: str | None = None
+    modelica: str | None = None
+    model: str | None = None
+    libraries: list[str] | None = None
+    backend: Backend = "auto"
+    interface: Literal["auto", "cs", "me"] = "auto"
+    timeout: Positive = 30.0
+    signals: dict[str, Names] | None = None
+    parameters: Annotated[dict[str, Any], BeforeValidator(dotted)] | None = None
+
+    def check_source(self, table: str) -> None:
+        if self.fmu is not None and self.modelica is not None:
+            raise KeyProblem(
+                f"{table}.modelica", f"cannot stand beside {table}.fmu. Keep one of the two."
+            )
+        if self.modelica is not None and self.model is None:
+            raise KeyProblem(
+                f"{table}.model", 'is missing. Write the class to run, as in "MyGrid".'
+            )
+        for key in ("model", "libraries") if self.modelica is None else ():
+            if getattr(self, key) is not None:
+                raise KeyProblem(
+                    f"{table}.{key}", f"needs {table}.modelica. Add that, or remove this."
+                )
+
+    def load(self, table: str, built: BuiltFmu | None = None) -> tuple[Description, str | None]:
+        """With the back end that built it, if one did. The paths must hold in any folder."""
+        path, backend = Path(self.fmu or self.modelica or ""), None
+        try:
+            if self.model is not None:
+                source = ModelicaSource(path, self.model, tuple(map(Path, self.libraries or ())))
+                built = built or build_model(source, self.backend)
+                path, backend = built.path, built.backend
+            description = describe(path, validate=backend != "embedded")
+            if obstacle := description.obstacle():
+                raise InputError(obstacle)
+        except InputError as error:
+            raise KeyProblem(f"{table}.{'fmu' if self.fmu else 'modelica'}", str(error)) from error
+        return description, backend
+
+    def choose(self, table: str, description: Description, best: Interface) -> Interface:
+        offered = sorted(description.interfaces, key=lambda interface: interface != best)
+        if self.interface == "auto":
+            return offered[0]
+        if self.interface not in offered:
+            missing = INTERFACE_NAMES[self.interface]
+            raise KeyProblem(
+                f"{table}.interface",
+                f'the FMU has no {missing}. Write "{offered[0]}" or "auto".',
+            )
+        return self.interface
+
+
+class PlantTable(FmuTable):
+    substeps: Annotated[int, whole(1, limits.SUBSTEPS)] = 1
+    check_steps: bool = True
+
+    @property
+    def foreign(self) -> bool:
+        """True for a user's own plant, false for one that is built from the nominal model."""
+        return self.fmu is not None or self.modelica is not None
+
+    def check(self) -> None:
+        """All that can be said of the table without its FMU."""
+        self.check_source("plant")
+        for key in () if self.foreign else ("signals", "parameters"):
+            if getattr(self, key) is not None:
+                raise KeyProblem(f"plant.{key}", "needs plant.fmu or plant.modelica. Add one.")
+        if self.foreign and "u" not in (self.signals or ()):
+            raise KeyProblem(
+                "plant.signals.u",
+                "is missing. Write the FMU's inputs that the controller sets, in [plant.signals].",
+            )
+        known = (*SIGNAL_UNITS, "u", "y")
+        for name in self.signals or ():
+            key = f"plant.signals.{name}"
+            if name in _RESERVED or name.endswith("_measured") or not name or "[" in name:
+                raise KeyProblem(key, "cannot name a signal. Choose another name.")
+            if name not in known and name.lower() in map(str.lower, SIGNAL_UNITS):
+                hint = suggestion(name, SIGNAL_UNITS)
+                raise KeyProblem(key, f"differs from a known signal in case alone.{hint}")
+
+
+@dataclass(frozen=True)
+class FmuPlant:
+    """It can be instantiated once it has a folder, and the fields after that."""
+
+    binding: Binding
+    interface: Interface
+    backend: str | None
+    """The back end that built it here, if one did."""
+
+    timeout: float | None
+    """None for our own FMU, which runs in this process. Any other runs in a child."""
+
+    folder: Path = Path()
+    start_inputs: Vector = field(default_factory=lambda: np.zeros(0))
+    stop_time: float = 0.0
+    tolerance: float = 0.0
+
+    @classmethod
+    def foreign(cls, table: PlantTable, unit: str | None, built: BuiltFmu | None) -> "FmuPlant":
+        """The user's own. `unit` is that of u."""
+        description, backend = table.load("plant", built)
+        units = SIGNAL_UNITS | ({"u": unit} if unit else {})
+        binding = bind(description, table.signals or {}, table.parameters or {}, units)
+        return cls(binding, _interface(table, description, backend), backend, table.timeout)
+
+    @classmethod
+    def nominal(
+        cls,
+        table: PlantTable,
+        model: NominalModel,
+        state: Mapping[str, Vector],
+        built: BuiltFmu | None,
+    ) -> "FmuPlant":
+        """That of a nominal model, set to its values and to start from `state`."""
+        built = built or model.build(table.backend)
+        description = describe(built.path, validate=False)
+        values = model.fmu_parameters | {f"{name}_start": state[name] for name in model.states}
+        signals = {name: name for name in model.inputs + model.outputs}
+        parameters = {name: value.tolist() for name, value in values.items() if value.size}
+        return cls(
+            bind(description, signals, parameters, SIGNAL_UNITS),
+            _interface(table, description, built.backend),
+            built.backend,
+            timeout=None if built.backend == "embedded" else table.timeout,
+        )
+
+    @property
+    def description(self) -> Description:
+        return self.binding.description
+
+    @property
+    def has_model_exchange(self) -> bool:
+        return "me" in self.description.interfaces
+
+    @property
+    def takes_continuous_input(self) -> bool:
+        """False too where u is a discrete input, which an FMU holds over a solver's steps."""
+        return self.has_model_exchange and "u" not in self.binding.stepwise
+
+    def open_system(self) -> AbstractContextManager[ModelExchange]:
+        """A fresh model-exchange instance."""
+        return model_exchange(self.binding, self.folder, self.start_inputs, **self._settings)
+
+    def open_co_simulation(self, compiled: bool, substeps: int) -> AbstractContextManager[Plant]:
+        """A fresh co-simulation instance."""
+        start = partial(co_simulation, self.binding, self.folder, self.start_inputs)
+        return start(substeps=substeps, compiled=compiled, **self._settings)
+
+    def probe(self) -> Probe:
+        arguments = (self.binding, self.folder, self.interface, self.start_inputs)
+        return self.guarded(partial(probe, *arguments, **self._settings))
+
+    def guarded(self, job: Callable[[], T]) -> T:
+        """A short job that calls the FMU, in a child process unless the FMU is our own."""
+        return job() if self.timeout is None else isolated(job, self.timeout)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {"stop_time": self.stop_time, "tolerance": self.tolerance}
+
+
+def _interface(table: PlantTable, description: Description, backend: str | None) -> Interface:
+    """Model exchange puts the solver in our hands. Only our own FMUs' is known to be good."""
+    return table.choose("plant", description, "cs" if backend == "embedded" else "me")

@@ -1,0 +1,97 @@
+"""A scenario's plant: a nominal model, a user's FMU, or both."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from kpcosim.errors import KeyProblem
+from kpcosim.plants.fmu import FmuPlant, PlantTable
+from kpcosim.plants.grid import Grid
+from kpcosim.plants.nominal import NominalModel
+from kpcosim.plants.ports import Port
+from kpcosim.plants.verification import verify
+from kpcosim.signals import Layout, Vector
+from kpcosim.toolchain.backends import BuiltFmu
+
+
+@dataclass(frozen=True)
+class PlantModel:
+    table: PlantTable
+    port: Port
+    inputs: Layout
+    outputs: Layout
+    nominal: NominalModel | None
+    loaded: FmuPlant | None
+    """The user's FMU, or the nominal model's once that is built."""
+
+    built: BuiltFmu | None = None
+    """The nominal model's FMU, if it was built elsewhere."""
+
+    state: Mapping[str, Vector] = field(default_factory=dict)
+    """Where the nominal model starts."""
+
+    first_outputs: Mapping[str, Vector] = field(default_factory=dict)
+    """Of a user's FMU, these are known once it has been tried."""
+
+    feedthrough: frozenset[str] = frozenset()
+    """The outputs that respond at once to u."""
+
+    @property
+    def foreign(self) -> bool:
+        return self.table.foreign
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.nominal if isinstance(self.nominal, Grid) else None
+
+    @property
+    def fmu(self) -> FmuPlant:
+        assert self.loaded is not None, "this needs an experiment that is opened with its FMU"
+        return self.loaded
+
+    def require(self, names: Iterable[str], sizes: Layout | None = None, advice: str = "") -> None:
+        """Outputs that a law measures. By default each has a value for each input."""
+        for name in names:
+            key, size = f"plant.signals.{name}", sizes.sizes[name] if sizes else self.port.size
+            if name not in self.outputs:
+                raise KeyProblem(
+                    key, f"is missing, and the controller measures it. Map it{advice}."
+                )
+            if (has := self.outputs.sizes[name]) != size:
+                raise KeyProblem(
+                    key, f"has {has} variables. Write {size}: one for each input in u."
+                )
+
+    def starting(self, state: Mapping[str, Vector]) -> "PlantModel":
+        assert self.nominal is not None
+        outputs = self.nominal.observe({name: state[name] for name in self.nominal.states})
+        return replace(self, state=state, first_outputs={} if self.foreign else outputs)
+
+    def with_fmu(self) -> "PlantModel":
+        """Builds the nominal model's, unless there is one."""
+        if self.loaded is not None or self.nominal is None:
+            return self
+        fmu = FmuPlant.nominal(self.table, self.nominal, self.state, self.built)
+        return replace(self, loaded=fmu)
+
+    def tried(
+        self, folder: Path, start: Mapping[str, Vector], stop_time: float, tolerance: float
+    ) -> tuple["PlantModel", list[str]]:
+        """With its FMU, unpacked in `folder`, ready to run. Also gives what a first look shows."""
+        first = self.fmu.binding.inputs.join(start)
+        fmu = replace(
+            self.fmu, folder=folder, start_inputs=first, stop_time=stop_time, tolerance=tolerance
+        )
+        plant = replace(self, loaded=fmu)
+        warnings = [*fmu.description.warnings, *fmu.binding.warnings]
+        if not self.foreign:
+            assert self.nominal is not None
+            return plant, warnings + verify(fmu, self.nominal)
+        outputs, direct = fmu.probe()
+        if direct:
+            warnings.append(
+                f"An output responds at once to u: {', '.join(sorted(direct))}. A sample is "
+                "read before its input is set, so it shows the input of the period before."
+            )
+        first_outputs = self.outputs.split(outputs)
+        return replace(plant, first_outputs=first_outputs, feedthrough=direct), warnings

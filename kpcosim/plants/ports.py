@@ -1,0 +1,124 @@
+"""Where a law meets a plant: what its input is, and which output is passive with that input."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.plants.converters import Converter
+from kpcosim.signals import Limits, Vector
+
+
+@dataclass(frozen=True)
+class Port:
+    """Of a plant that is no converter, and has an output y for each input."""
+
+    y: ClassVar[str] = "y"
+    """The output that flows: the one that a consensus law shares."""
+
+    watched: ClassVar[tuple[str, ...]] = ("y",)
+    """The outputs that must settle, the regulated one first."""
+
+    reference: ClassVar[str] = "input_reference"
+
+    size: int
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The outputs that z is made of."""
+        return (self.y,)
+
+    @property
+    def passive_output(self) -> str:
+        """The signal whose rate is z, near an equilibrium."""
+        return self.y
+
+    @property
+    def input_unit(self) -> str | None:
+        return None
+
+    @property
+    def limits(self) -> Limits | None:
+        """What u cannot leave, by its nature."""
+        return None
+
+    @property
+    def resistance(self) -> Vector:
+        return np.zeros(self.size)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether z is ẏ."""
+        return self.measured == (self.y,)
+
+    def z(self, samples: Arrays, slopes: Arrays) -> Array:
+        """The Krasovskii-passive output. Its elements lie along the first axis."""
+        return slopes[self.y]
+
+
+@dataclass(frozen=True)
+class Converters(Port):
+    """A converter at each input. Each method asks each node's own kind."""
+
+    y = "I"
+    watched = ("V", "I")
+    reference = "voltage_reference"
+
+    kinds: tuple[Converter, ...]
+    source_voltage: Vector
+    """NaN where it is not known."""
+
+    coil_resistance: Vector
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        return max((kind.measured for kind in set(self.kinds)), key=len)
+
+    @property
+    def passive_output(self) -> str:
+        return ", or ".join(dict.fromkeys(kind.passive_output for kind in self.kinds))
+
+    @property
+    def input_unit(self) -> str | None:
+        units = {kind.input_unit for kind in self.kinds}
+        return units.pop() if len(units) == 1 else None
+
+    @property
+    def limits(self) -> Limits | None:
+        lower, upper = np.transpose([kind.limits for kind in self.kinds])
+        return Limits(lower, upper) if np.isfinite(upper).any() else None
+
+    @property
+    def resistance(self) -> Vector:
+        return self.coil_resistance
+
+    @property
+    def name(self) -> str:
+        return " and ".join(dict.fromkeys(kind.name for kind in self.kinds))
+
+    def z(self, samples: Arrays, slopes: Arrays) -> Array:
+        if self.is_linear:
+            return slopes["I"]
+        return self._each(lambda kind: kind.z, samples["I"], samples["V"], slopes["I"], slopes["V"])
+
+    def coil_voltage(self, u: Array, V: Array) -> Array:
+        return self._each(lambda kind: kind.coil_voltage, u, V, self.source_voltage)
+
+    def supplied(self, u: Array, I: Array) -> Array:
+        return self._each(lambda kind: kind.supplied, u, I)
+
+    def input_for(self, coil_voltage: Array, V: Array) -> Array:
+        return self._each(lambda kind: kind.input_for, coil_voltage, V, self.source_voltage)
+
+    def current_for(self, supplied: Array, V: Array) -> Array:
+        return self._each(lambda kind: kind.current_for, supplied, V, self.source_voltage)
+
+    def _each(self, method: Callable[[Converter], Callable[..., Array]], *arrays: Array) -> Array:
+        kinds = list(dict.fromkeys(self.kinds))
+        if len(kinds) == 1:
+            return method(kinds[0])(*arrays)
+        groups = [np.flatnonzero([own is kind for own in self.kinds]) for kind in kinds]
+        parts = [method(k)(*(a[i] for a in arrays)) for k, i in zip(kinds, groups, strict=True)]
+        return np.concatenate(parts)[np.argsort(np.concatenate(groups))]

@@ -1,0 +1,168 @@
+"""A controller as the loops call it: from vectors to vectors, traced or in Python."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from kpcosim.errors import InputError
+from kpcosim.laws.law import Law, Samples, defines
+from kpcosim.numerics.kernel import Kernel
+from kpcosim.numerics.nests import Nest
+from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
+from kpcosim.numerics.traced import Traced
+from kpcosim.numerics.tracing import Array, Arrays, Trace, stack, symbols
+from kpcosim.protocols import Controller
+from kpcosim.signals import TIME, Layout, Vector
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """All that a controller may read."""
+
+    outputs: Layout
+    references: Layout
+    period: float
+    start_input: Vector
+
+    def samples(self, signals: Arrays, **more: Array) -> Samples:
+        """Copies, since a controller may keep or change what it is given."""
+        samples = Samples({name: value.copy() for name, value in {**signals, **more}.items()})
+        return Samples(samples, time=samples["time"][0], period=self.period)
+
+
+@dataclass(frozen=True)
+class TracedController:
+    """Its kernels serve both loops, the margin and the export."""
+
+    measured: Layout
+    references: Layout
+    memory: Layout
+    size: int
+    start: Kernel
+    """(measured, references) -> (memory,)"""
+
+    step: Kernel
+    """(memory, measured, references) -> (memory, u)"""
+
+
+class PythonController:
+    """An object with `init` and `step`, whose memory may be anything."""
+
+    def __init__(self, controller: Controller, wiring: Wiring) -> None:
+        self.measured, self.references = wiring.outputs, wiring.references
+        self.size = len(wiring.start_input)
+        self._controller, self._wiring = controller, wiring
+        self._slices = list((self.measured + self.references).items())
+
+    def start(self, measured: Vector, references: Vector) -> tuple[tuple[int, Any]]:
+        """The memory is the number of the next sample, and the object's own."""
+        samples = self._samples(0, measured, references)
+        samples["u"] = self._wiring.start_input.copy()
+        return ((0, self._controller.init(samples)),)
+
+    def step(self, memory: Any, measured: Vector, references: Vector) -> tuple[Any, Vector]:
+        k, own = memory
+        answer = self._controller.step(own, self._samples(k, measured, references))
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            raise InputError(f"The controller's step must return (memory, u), not {answer!r:.60}.")
+        command = np.array(answer[1], dtype=float, ndmin=1)
+        if answer[1] is None or command.shape != (self.size,):
+            names = ", ".join(Layout({"u": self.size}).columns()[:4])
+            raise InputError(
+                f"The controller's step must return {self.size} input values ({names}), "
+                f"not {answer[1]!r:.60}."
+            )
+        return (k + 1, answer[0]), command
+
+    def _samples(self, k: int, measured: Vector, references: Vector) -> Samples:
+        values, period = np.concatenate((measured, references)), self._wiring.period
+        samples = Samples(time=k * period, period=period)
+        for name, where in self._slices:
+            samples[name] = values[where]
+        return samples
+
+
+def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) -> TracedController:
+    tracing = Trace((controller, wiring), constant=constant)
+    owner, wires = tracing.owner
+    signals = symbols(wiring.outputs + wiring.references + TIME)
+    first = owner.init(wires.samples(signals, u=wires.start_input))
+    nest, memory, (later, u) = _settled(
+        first, lambda kept: owner.step(kept, wires.samples(signals))
+    )
+    start, results = nest.flatten(first), [nest.flatten(later), _input(u, wiring)]
+    measured, references = _used(wiring, [signals], [start, *results])
+    seen = [stack(measured, signals), stack(references, signals)]
+    return TracedController(
+        measured=measured,
+        references=references,
+        memory=nest.layout,
+        size=len(wiring.start_input),
+        start=tracing.kernel(seen, [start]),
+        step=tracing.kernel([memory, *seen], results),
+    )
+
+
+def trace_continuous(law: Law, wiring: Wiring, *, constant: bool = False) -> ContinuousLaw:
+    tracing = Trace((law, wiring), constant=constant)
+    owner, wires = tracing.owner
+    signals, slopes = symbols(wiring.outputs + wiring.references + TIME), symbols(wiring.outputs)
+
+    def evaluate(state: Any) -> tuple[Any, Any, Array]:
+        moving = wires.samples(signals)
+        moving.slopes = slopes
+        u = owner.limited(owner.output(state, wires.samples(signals)))
+        return owner.rates(state, moving), owner.project(state), u
+
+    first = owner.init(wires.samples(signals, u=wires.start_input))
+    nest, state, (moves, projected, u) = _settled(first, evaluate)
+    start, rates, u = nest.flatten(first), nest.flatten(moves), _input(u, wiring)
+    measured, references = _used(wiring, [signals, slopes], [start, rates, u])
+    m, r = stack(measured, signals), stack(references, signals)
+    nominals = np.ones(nest.layout.size)
+    if defines(law, "nominals"):
+        nominals = nest.flatten(law.nominals(wiring.start_input))
+    return ContinuousLaw(
+        measured=measured,
+        references=references,
+        start=tracing.kernel([m, r], [start]),
+        output=tracing.kernel([state, m, r], [u]),
+        rates=tracing.kernel([state, m, stack(measured, slopes), r], [rates]),
+        project=tracing.kernel([state], [nest.flatten(projected)]),
+        nominals=nominals,
+    )
+
+
+def _settled(first: Any, evaluate: Callable[[Any], Any]) -> tuple[Nest, Array, Any]:
+    """The state's form, its symbols, and their answer, which begins with a nest of that form.
+
+    A state may start as one value that stands for all nodes, and show its size only later.
+    """
+    nest = Nest(first)
+    while True:
+        state = symbols(nest.layout)
+        answer = evaluate(nest.build(state))
+        wider = nest.widened(answer[0])
+        if wider.shapes == nest.shapes:
+            return nest, stack(nest.layout, state), answer
+        nest = wider
+
+
+def _input(u: Array, wiring: Wiring) -> Array:
+    if np.ndim(u) > 1 or np.size(u) != len(wiring.start_input):
+        raise ValueError(f"u has the shape {np.shape(u)}, not {wiring.start_input.shape}")
+    return u
+
+
+def _used(wiring: Wiring, given: Iterable[Arrays], results: list[Array]) -> tuple[Layout, Layout]:
+    """The outputs and the references that the results depend on."""
+    found = ca.vertcat(*(Traced.of(result).column for result in results))
+    used = {n for each in given for n, x in each.items() if ca.depends_on(found, x.value)}
+    measured, references = (
+        layout.only(name for name in layout if name in used)
+        for layout in (wiring.outputs, wiring.references + TIME)
+    )
+    return measured, references

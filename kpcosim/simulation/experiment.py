@@ -1,0 +1,121 @@
+"""A plant, its controller, the sampling between them, and what happens to them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from kpcosim.errors import BuildError
+from kpcosim.fmi import sources as fmi_sources
+from kpcosim.fmi.archive import unpacked
+from kpcosim.fmi.description import Description
+from kpcosim.keys import Interval, NotNegative, Positive, Table, between, blaming
+from kpcosim.numerics.compiler import require_compiler
+from kpcosim.numerics.solvers import sources as solver_sources
+from kpcosim.plants.model import PlantModel
+from kpcosim.plants.nominal import Rule
+from kpcosim.sampling.design import ControllerDesign
+from kpcosim.sampling.hardware import Hardware
+from kpcosim.signals import Layout, Limits, Vector
+from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.timeline import Timeline
+
+
+class SimulationTable(Table):
+    stop_time: Positive
+    record_interval: Positive | None = None
+    record_detail: NotNegative = 0.0
+    tolerance: Annotated[float, between(1e-12, 1e-3)] = 1e-8
+    surrogate: Rule = "midpoint"
+    engine: Literal["auto", "compiled", "python"] = "auto"
+    bounds: dict[str, Interval] | None = None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Nothing of a nominal model is built, and no FMU has run, until it is `opened`."""
+
+    plant: PlantModel
+    controller: ControllerDesign
+    hardware: Hardware
+    clock: Clock
+    timeline: Timeline
+    """Starts each input of the plant and of the nominal model, and each reference."""
+
+    settings: SimulationTable
+    bounds: Mapping[str, Limits]
+    """Those that the scenario states."""
+
+    name: str
+    title: str
+    origin: str
+    """What a message calls it: its file."""
+
+    scenario: dict[str, Any]
+    """With its overrides and defaults, and with paths that hold in any folder."""
+
+    warnings: tuple[str, ...] = ()
+    no_compiler: str | None = None
+    """Why no C can be compiled here, if none can."""
+
+    @property
+    def references(self) -> Layout:
+        return self.controller.wiring.references
+
+    def at_period(self, period: float) -> "Experiment":
+        clock = replace(self.clock, period=period)
+        return replace(self, clock=clock, controller=self.controller.at_period(period))
+
+    def beyond_limits(self, u: Vector) -> dict[str, str]:
+        """The keys whose limits an input passes, and how."""
+        ranges = {"controller.input_limits": self.controller.limits, **self.hardware.ranges()}
+        found = {key: limits.excess(u) for key, limits in ranges.items() if limits}
+        return {key: how for key, how in found.items() if how}
+
+    @contextmanager
+    def opened(
+        self,
+        *,
+        with_fmu: bool = True,
+        unpack: Callable[[Description], AbstractContextManager[Path]] = unpacked,
+    ) -> Iterator["Experiment"]:
+        """Ready to run. Raises SimulationError if the FMU fails before its first step."""
+        with blaming(self.origin):
+            plant = self.plant.with_fmu() if with_fmu else self.plant
+        no_compiler, start, warnings = self._compile(), self.timeline.start, list(self.warnings)
+        with ExitStack() as stack:
+            if plant.loaded:
+                folder = stack.enter_context(unpack(plant.fmu.description))
+                # A discrete map on the FMU's derivatives finishes the period that the run stops in.
+                stop_time = self.clock.stop_time + self.clock.period
+                plant, found = plant.tried(folder, start, stop_time, self.settings.tolerance)
+                warnings += [*found, *self._stepwise_ramps(plant)]
+            warnings += self.hardware.blind_sensors(plant.first_outputs)
+            u = self.controller.first_input({**start, **plant.first_outputs})
+            yield replace(
+                self,
+                plant=plant,
+                timeline=replace(self.timeline, start={**start, "u": u}),
+                warnings=tuple(warnings),
+                no_compiler=no_compiler,
+            )
+
+    def _compile(self) -> str | None:
+        """Compile the fixed C now, so that no child process does it under a time limit."""
+        try:
+            require_compiler()
+            solver_sources.library()
+            fmi_sources.library()
+        except BuildError as error:
+            if self.settings.engine == "compiled":
+                raise
+            return str(error)
+        return None
+
+    def _stepwise_ramps(self, plant: PlantModel) -> list[str]:
+        return [
+            f"The FMU lets {name} jump but not ramp, so its interpolated profile acts as a "
+            "staircase."
+            for name in sorted(self.timeline.ramps & plant.fmu.binding.stepwise)
+        ]

@@ -1,0 +1,114 @@
+"""The three runs of an opened experiment, each a loop and the plant to close it around."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+
+import numpy as np
+
+from kpcosim.fmi.description import INTERFACE_NAMES
+from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.numerics.solvers.closed_loop import ClosedLoop
+from kpcosim.numerics.solvers.integration import integrated
+from kpcosim.numerics.solvers.midpoint import mapped, midpoint
+from kpcosim.plants import nominal
+from kpcosim.plants.fmu import FmuPlant
+from kpcosim.protocols import Plant
+from kpcosim.signals import Layout, Vector
+from kpcosim.simulation.bounds import output_bounds
+from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.loop import Loop
+from kpcosim.simulation.simulation import OpenPlant, Simulation
+
+_BASELINE_STOPS = 1000  # where the baseline is checked for divergence, besides its rows
+_BASELINE_TOLERANCE = 0.1  # of the scenario's: no hold restarts it, so its errors add up
+
+
+def why_python(experiment: Experiment) -> str | None:
+    """Why the Python loop runs, if it does."""
+    if experiment.controller.plain is not None:
+        return "the controller is a Python object"
+    if experiment.settings.engine == "python":
+        return "simulation.engine asks for it"
+    return "there is no working C compiler" if experiment.no_compiler else None
+
+
+def sampled(experiment: Experiment, substeps: int | None = None) -> Simulation:
+    """The FMU under the sampled controller."""
+    plant, native = experiment.plant, not experiment.no_compiler
+    fmu, compiled = plant.fmu, why_python(experiment) is None
+    open_plant: OpenPlant
+    if fmu.interface == "cs":
+        native = native and experiment.settings.engine != "python"
+        open_plant = partial(fmu.open_co_simulation, native, substeps or plant.table.substeps)
+    else:
+        solver = partial(integrated, tolerance=fmu.tolerance, compiled=native)
+        open_plant = partial(_solved, fmu, solver)
+    loop = _sampled_loop(experiment, fmu.binding.outputs, plant.first_outputs)
+    method = f"the FMU by {INTERFACE_NAMES[fmu.interface]}, under the sampled law"
+    return Simulation(loop, open_plant, compiled, fmu.timeout, method)
+
+
+def continuous(experiment: Experiment) -> Simulation:
+    """The FMU under the continuous law. Needs model exchange, and no direct feedthrough."""
+    plant, law = experiment.plant, experiment.controller.continuous
+    fmu, native = plant.fmu, not experiment.no_compiler
+    clock = Clock(experiment.clock.stop_time / _BASELINE_STOPS, experiment.clock.row_times)
+    # Here u is an output, and a row is read before its instant's events. The row must show the
+    # input from then on, as a sampled run's does, so the references move an instant sooner.
+    timeline = experiment.timeline.earlier(law.references, 4 * clock.slack)
+    outputs = fmu.binding.outputs + plant.inputs.only(["u"])
+    bounds = output_bounds(experiment, outputs, {**plant.first_outputs, **timeline.start})
+    loop = Loop(clock, timeline, outputs, bounds, controller=None)
+    for kernel in (law.start, law.output, law.rates, law.project) if native else ():
+        kernel.native()
+    references = law.references.join(timeline.at(0.0))
+    tolerance = max(fmu.tolerance * _BASELINE_TOLERANCE, 1e-12)
+
+    def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
+        return integrated(ClosedLoop(system, law, references), tolerance=tolerance, compiled=native)
+
+    method = "the FMU by model exchange, under the continuous law"
+    compiled = why_python(experiment) is None
+    return Simulation(loop, partial(_solved, fmu, solver), compiled, fmu.timeout, method)
+
+
+def surrogate(experiment: Experiment) -> Simulation:
+    """The nominal model's surrogate, or else the midpoint rule on the FMU's own derivatives."""
+    plant, period, native = experiment.plant, experiment.clock.period, not experiment.no_compiler
+    compiled, rule = why_python(experiment) is None, experiment.settings.surrogate
+    if plant.nominal is None:
+        loop = _sampled_loop(experiment, plant.outputs, plant.first_outputs)
+        open_plant = partial(_solved, plant.fmu, partial(midpoint, period=period, compiled=native))
+        method = "the implicit midpoint rule on the FMU's derivatives, under the sampled law"
+        return Simulation(loop, open_plant, compiled, plant.fmu.timeout, method)
+    # It starts where a user's FMU does, as far as that one's outputs tell.
+    seen = plant.nominal.complete(plant.first_outputs) if plant.foreign else {}
+    state = plant.nominal.states.join({**plant.state, **seen})
+    model = nominal.surrogate(plant.nominal, np.maximum(abs(state), 1.0), rule)
+    loop = _sampled_loop(experiment, model.outputs, model.outputs.split(*model.observe(state)))
+    inputs = model.inputs.join(experiment.timeline.start)
+    method = f"{nominal.RULES[rule]} on the nominal model, under the sampled law"
+    open_map = partial(mapped, model, state, inputs, period, compiled=native)
+    return Simulation(loop, open_map, compiled, None, method)
+
+
+def _sampled_loop(experiment: Experiment, outputs: Layout, first: Mapping[str, Vector]) -> Loop:
+    return Loop(
+        clock=experiment.clock,
+        timeline=experiment.timeline,
+        outputs=outputs,
+        bounds=output_bounds(experiment, outputs, first),
+        controller=experiment.controller.sampled(outputs),
+        sensors=experiment.hardware.sensors(outputs),
+        actuator=experiment.hardware.actuator,
+    )
+
+
+@contextmanager
+def _solved(
+    fmu: FmuPlant, solver: Callable[[ModelExchange], AbstractContextManager[Plant]]
+) -> Iterator[Plant]:
+    with fmu.open_system() as system, solver(system) as plant:
+        yield plant
