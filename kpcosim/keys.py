@@ -35,9 +35,7 @@ def shown(value: object) -> str:
 def _number(wanted: str = "", holds: Callable[[float], bool] = lambda _: True) -> Any:
     def check(value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, int | float):
-            raise ValueError(
-                f"is {shown(value)}. Write a number in SI units, with no quotes and no unit."
-            )
+            raise ValueError(f"is {shown(value)}. Write a number, with no quotes and no unit.")
         if abs(value) > 1e100 or math.isnan(value):
             raise ValueError(f"is {shown(value)}. Write a finite number, at most 1e100 in size.")
         if not holds(value):

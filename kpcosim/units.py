@@ -54,7 +54,6 @@ _WITH_PREFIXES = {
     "Ah": "A.h",
     "F": "C/V",
     "Ohm": "V/A",
-    "ohm": "V/A",
     "Ω": "V/A",
     "S": "A/V",
     "Wb": "V.s",
@@ -73,6 +72,7 @@ _SYMBOLS: dict[str, tuple[Fraction, str]] = {
     },
     "min": (Fraction(60), "s"),
     "h": (Fraction(3600), "s"),
+    "d": (Fraction(24), "h"),
     "g": (Fraction(1, 1000), "kg"),
     "bar": (Fraction(10**5), "Pa"),
     "%": (Fraction(1, 100), "1"),
@@ -80,6 +80,20 @@ _SYMBOLS: dict[str, tuple[Fraction, str]] = {
     "°": (Fraction(1), "deg"),
     "rpm": (Fraction(360), "deg/min"),
 }
+_WORDS = {
+    "A": "amp|ampere",
+    "V": "volt",
+    "W": "watt",
+    "Ohm": "ohm",
+    "S": "siemen",
+    "s": "sec|second",
+    "ms": "milli",
+    "min": "minute",
+    "h": "hour",
+    "d": "day",
+    "deg": "degree",
+}
+_SPELT_PREFIXES = {"micro": "u", "milli": "m", "kilo": "k", "mega": "M"}
 _CELSIUS = Unit(tuple(int(base == "K") for base in BASE_UNITS), 1.0, 273.15)
 _TIMES = re.compile(r"\s*[.*·⋅]\s*|\s+")
 _POWER = re.compile(r"([^\d^+-]+)(?:\^?([-+]?\d{1,2}))?")
@@ -89,6 +103,7 @@ _POWER = re.compile(r"([^\d^+-]+)(?:\^?([-+]?\d{1,2}))?")
 def parse_unit(text: str) -> Unit | None:
     """None for a unit that is not known here. A prefix keeps its case: MA is not mA."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+    text = "1" + text if text.startswith("/") else text
     if text in ("degC", "°C"):
         return _CELSIUS
     try:
@@ -115,6 +130,20 @@ def base_unit(name: str) -> dict[str, int | float] | None:
     return {key: value for key, value in attributes.items() if value}
 
 
+def symbols_of(dimension: tuple[int, ...]) -> list[str]:
+    """Those of one kind, with their prefixes."""
+    symbols = (*BASE_UNITS, *_SYMBOLS)
+    return [each for each in symbols if tuple(_quotient(each)[0]) == dimension]
+
+
+def _symbol(text: str) -> str:
+    """`Volts`, `kilowatt` and `mOhms` as `V`, `kW` and `mOhm`."""
+    for symbol, words in _WORDS.items():
+        if found := re.fullmatch(rf"(.?|(?i:micro|milli|kilo|mega))(?i:(?:{words})s?)", text):
+            return _SPELT_PREFIXES.get(found[1].lower(), found[1]) + symbol
+    return text
+
+
 def _quotient(text: str) -> tuple[list[int], Fraction]:
     """Raises KeyError for an unknown symbol, and for `V/A.s`, which may be read in two ways."""
     dimension, factor = list(_PLAIN.dimension), Fraction(1)
@@ -126,7 +155,7 @@ def _quotient(text: str) -> tuple[list[int], Fraction]:
         for term in terms if terms != ["1"] else ():
             if not (found := _POWER.fullmatch(term)):
                 raise KeyError(text)
-            symbol, power = found[1], int(found[2] or 1) * (-1 if place else 1)
+            symbol, power = _symbol(found[1]), int(found[2] or 1) * (-1 if place else 1)
             if symbol in BASE_UNITS:
                 dimension[BASE_UNITS.index(symbol)] += power
                 continue

@@ -15,8 +15,8 @@ HENRY = OHM | {"s": -2}
     [
         ("1,V/V", {}),
         ("%", {"factor": 0.01}),
-        ("Ohm,ohm,\u03a9,\u2126,V/A,1/S,W/A2,W / A^2,W·A⁻²", OHM),
-        ("mΩ,mV/A,V/kA", OHM | {"factor": 1e-3}),
+        ("Ohm,ohm,Ohms,\u03a9,\u2126,V/A,1/S,W/A2,W / A^2,W·A⁻²", OHM),
+        ("mΩ,mOhm,milliohms,mV/A,V/kA", OHM | {"factor": 1e-3}),
         ("MΩ", OHM | {"factor": 1e6}),
         ("uH,\u00b5H,\u03bcH,V.us/A,V*us/A,mVs/kA", HENRY | {"factor": 1e-6}),
         ("V/(A.s),V/A/s,V/(A s),V/As", OHM | {"s": -4}),
@@ -41,5 +41,5 @@ def test_what_is_no_unit_or_is_in_doubt(name):
 def test_a_known_name_counts_for_more_than_an_fmus_definition():
     ampere, empty = parse_unit("A"), Unit((0,) * 8)
     assert declared_unit("kA", ampere).factor == 1000
-    assert declared_unit("Ampere", ampere) == ampere
-    assert declared_unit("Ampere", empty) is None
+    assert declared_unit("Strom", ampere) == ampere
+    assert declared_unit("Strom", empty) is None

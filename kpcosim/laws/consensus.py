@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,6 +18,7 @@ from kpcosim.plants.graphs import incidence, unreached
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import dot
 from kpcosim.plants.ports import Converters, Port
+from kpcosim.quantities import unit
 from kpcosim.signals import Matrix, Vector
 
 
@@ -144,8 +145,8 @@ class ConsensusTable(ControllerTable):
     links: EdgeList | None = None
     M: Gain
     K: Gain
-    resistance: NotNegativeValues | None = None
-    tracking_time: Positive | None = None
+    resistance: Annotated[NotNegativeValues, unit("Ohm")] | None = None
+    tracking_time: Annotated[Positive, unit("s")] | None = None
 
     def references(self, port: Port) -> dict[str, Vector]:
         if isinstance(port, Converters) and self.input_reference is not None:

@@ -21,6 +21,7 @@ from kpcosim.keys import Names, Positive, Table, dotted, whole
 from kpcosim.numerics.isolation import isolated
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.protocols import Plant
+from kpcosim.quantities import unit
 from kpcosim.signals import Vector
 from kpcosim.toolchain.backends import Backend, BuiltFmu, build_model
 from kpcosim.toolchain.source import ModelicaSource
@@ -40,7 +41,7 @@ class FmuTable(Table):
     libraries: list[str] | None = None
     backend: Backend = "auto"
     interface: Literal["auto", "cs", "me"] = "auto"
-    timeout: Positive = 30.0
+    timeout: Annotated[Positive, unit("s")] = 30.0
     signals: dict[str, Names] | None = None
     parameters: Annotated[dict[str, Any], BeforeValidator(dotted)] | None = None
 

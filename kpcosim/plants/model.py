@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 
 from kpcosim.errors import KeyProblem
@@ -12,6 +13,7 @@ from kpcosim.plants.ports import Port
 from kpcosim.plants.verification import verify
 from kpcosim.signals import Layout, Vector
 from kpcosim.toolchain.backends import BuiltFmu
+from kpcosim.units import SIGNAL_UNITS
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,20 @@ class PlantModel:
     def fmu(self) -> FmuPlant:
         assert self.loaded is not None, "this needs an experiment that is opened with its FMU"
         return self.loaded
+
+    @property
+    def signal_units(self) -> dict[str, str]:
+        """Those that are known, besides `SIGNAL_UNITS`. Such a signal is in its FMU's own unit."""
+        units = {}
+        if self.loaded and self.foreign:
+            binding = self.loaded.binding
+            channels = iter((*binding.input_channels, *binding.output_channels))
+            for name, size in (*binding.inputs.sizes.items(), *binding.outputs.sizes.items()):
+                declared = {channel.variable.unit for channel in islice(channels, size)}
+                if name not in SIGNAL_UNITS and len(declared) == 1:
+                    units[name] = declared.pop()
+        units["input_reference"] = units["u"] = self.port.input_unit or units.get("u")
+        return {name: unit for name, unit in units.items() if unit}
 
     def require(self, names: Iterable[str], sizes: Layout | None = None, advice: str = "") -> None:
         """Outputs that a law measures. By default each has a value for each input."""

@@ -34,6 +34,8 @@ def _assemble(scenario: Scenario) -> Experiment:
     tables = scenario.located()
     _check_samples(tables)
     plant, first_inputs = plant_model(tables, scenario.built)
+    if scenario.needs_units:
+        tables = scenario.located(plant.signal_units)
     first_references = tables.controller.references(plant.port)
     references = Layout(dict.fromkeys(first_references, plant.port.size))
     drivable = plant.inputs.without("u") + references

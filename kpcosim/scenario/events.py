@@ -8,7 +8,7 @@ import numpy as np
 
 from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.keys import vector
-from kpcosim.scenario.profiles import LEAST, read_profile
+from kpcosim.scenario.profiles.tracks import LEAST, read_profile
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Channel, Timeline, Track
@@ -50,15 +50,15 @@ def _profile_tracks(tables: ScenarioFile, drivable: Layout) -> dict[Channel, Tra
     tracks: dict[Channel, Track] = {}
     stop = tables.simulation.stop_time
     for number, table in enumerate(tables.profiles or [], 1):
-        key, path = f"profiles[{number}]", Path(table.file)
+        key, path = f"profiles[{number}]", None if table.file is None else Path(table.file)
         for (name, i), track in read_profile(key, table, path, drivable).items():
             if (name, i) in tracks:
                 raise KeyProblem(key, f"an earlier profile drives {name}[{i + 1}]. Keep one.")
             if track.times[0] > stop:
                 raise KeyProblem(
                     key,
-                    f"{path} begins at {track.times[0]:.10g} s, after the stop time of {stop:g} s, "
-                    "and would do nothing. Count its time from the start of the run.",
+                    f"{path or 'it'} begins at {track.times[0]:.10g} s, after the stop time of "
+                    f"{stop:g} s, and would do nothing. To play it, write start_time = 0.",
                 )
             # A discrete map finishes the period that the run stops in.
             tracks[name, i] = track.between(0.0, stop + tables.sampling.period)

@@ -1,6 +1,7 @@
 """From a file, a shipped name or a mapping to a scenario whose keys and values are checked."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ from kpcosim import limits
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.keys import blaming, shown
 from kpcosim.protocols import Controller
+from kpcosim.quantities import SignalUnits
 from kpcosim.resources import SCENARIOS
 from kpcosim.scenario import messages
 from kpcosim.scenario.overrides import Document, apply, plain
@@ -26,6 +28,9 @@ if TYPE_CHECKING:
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
 _MOST_PROBLEMS = 8
+_UNQUOTED_UNIT = re.compile(
+    r'^[^#"\n]{0,99}=[ \[]*[-+]?[\d.]+ ?(?![eE][-+\d])[^\W\d_]', re.MULTILINE
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,9 @@ class Scenario:
     folder: Path
     document: Document
     tables: ScenarioFile
+    needs_units: bool
+    """Whether a value has a unit that only the plant can judge. `located` then has its number."""
+
     moved: Mapping[str, Path] = field(default_factory=dict)
     """Where the files that it names are, if they were sent here from another machine."""
 
@@ -63,14 +71,14 @@ class Scenario:
         """As they are written, without the folders of libraries."""
         return [holder[key] for holder, key in file_keys(self.document) if isinstance(key, str)]
 
-    def located(self) -> ScenarioFile:
-        """The tables with paths that hold in any folder."""
-        if not any(file_keys(self.document)):
+    def located(self, units: Mapping[str, str] | None = None) -> ScenarioFile:
+        """The tables with paths that hold in any folder, checked against the plant's `units`."""
+        if not any(file_keys(self.document)) and not self.needs_units:
             return self.tables
         document = plain(self.document)
         for holder, key in file_keys(document):
             holder[key] = str(self.path(holder[key]))
-        return ScenarioFile.model_validate(document)
+        return _tables(self.origin, document, SignalUnits(units))
 
     def changed(self, overrides: Mapping[str, Any]) -> "Scenario":
         changed = _checked(self.name, self.origin, self.folder, self.document, overrides)
@@ -93,12 +101,19 @@ def read_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
     if isinstance(source, Mapping):
         return _checked("scenario", "scenario", Path.cwd(), source, overrides or {})
     path = _find(os.fspath(source))
-    try:
-        document = tomllib.loads(read_text(path, limits.FILE_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = " Write a path with / or in 'single quotes'." if "'\\'" in str(error) else ""
-        raise InputError(f"{path}: is not valid TOML: {error}.{hint}") from error
+    document = _parsed(path)
     return _checked(path.stem, str(path), path.absolute().parent, document, overrides or {})
+
+
+def _parsed(path: Path) -> Document:
+    text = read_text(path, limits.FILE_BYTES)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = " Write a path with / or in 'single quotes'." if "'\\'" in str(error) else ""
+        if _UNQUOTED_UNIT.search(text):
+            hint += ' Write a number with a unit in quotes, as "1.12 mH".'
+        raise InputError(f"{path}: is not valid TOML: {error}.{hint}") from error
 
 
 def _find(source: str) -> Path:
@@ -118,17 +133,21 @@ def _find(source: str) -> Path:
 def _checked(
     name: str, origin: str, folder: Path, content: Mapping[str, Any], overrides: Mapping[str, Any]
 ) -> Scenario:
-    document = plain(content)
     with blaming(origin):
+        document = plain(content)
         for key, value in overrides.items():
             apply(document, key, value)
         _check_format(document.get("format", FORMAT))
+    tables = _tables(origin, document, units := SignalUnits())
+    return Scenario(name, origin, folder, document, tables, units.needed)
+
+
+def _tables(origin: str, document: Document, units: SignalUnits) -> ScenarioFile:
     try:
-        tables = ScenarioFile.model_validate(document)
+        return ScenarioFile.model_validate(document, context=units)
     except ValidationError as error:
         lines = [f"{origin}: {problem}" for problem in messages.problems(error, document)]
         raise InputError("\n".join(lines[:_MOST_PROBLEMS])) from None
-    return Scenario(name, origin, folder, document, tables)
 
 
 def _check_format(version: Any) -> None:

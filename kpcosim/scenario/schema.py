@@ -1,15 +1,21 @@
 """The tables and keys of a scenario file. `docs/scenarios.md` says what each one means."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ConfigDict, Field, SerializeAsAny
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializeAsAny,
+    ValidationInfo,
+    model_validator,
+)
 
 from kpcosim import limits
 from kpcosim.keys import (
     EdgeList,
     Gain,
     Interval,
-    Names,
     NotNegative,
     NotNegativeValues,
     Positive,
@@ -24,6 +30,8 @@ from kpcosim.laws.kinds import KINDS
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.converters import ConverterName
 from kpcosim.plants.fmu import PlantTable
+from kpcosim.quantities import BY_SIGNAL, by_signal, unit, unit_of
+from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.simulation.experiment import SimulationTable
 
 FORMAT = 1
@@ -33,8 +41,19 @@ class _Kind(Table, extra="ignore"):
     kind: Annotated[str, one_of(*KINDS)]
 
 
-def _of_its_kind(table: Any) -> Any:
-    return KINDS[_Kind.model_validate(table).kind].model_validate(table)
+def _of_its_kind(table: Any, info: ValidationInfo) -> Any:
+    return KINDS[_Kind.model_validate(table).kind].model_validate(table, context=info.context)
+
+
+def _period(period: Any, info: ValidationInfo) -> Any:
+    if "frequency" not in info.data:  # it is wrong, and has its own message
+        return period or 1.0
+    frequency = info.data["frequency"]
+    if period is None and frequency is None:
+        raise ValueError("is missing. Add 'period = ...' or 'frequency = ...' to [sampling].")
+    if period is not None and frequency is not None:
+        raise ValueError("cannot stand beside sampling.frequency. Keep one of the two.")
+    return 1 / frequency if frequency else period
 
 
 def _switch(value: Any) -> Any:
@@ -44,16 +63,16 @@ def _switch(value: Any) -> Any:
 class GridTable(Table):
     converter: ConverterName
     nodes: Annotated[int, whole(1, limits.NODES)]
-    inductance: PositiveValues
-    capacitance: PositiveValues
-    resistance: NotNegativeValues | None = None
-    source_voltage: PositiveValues | None = None
-    load_conductance: NotNegativeValues | None = None
-    load_current: Values | None = None
-    load_power: Values | None = None
+    inductance: Annotated[PositiveValues, unit("H")]
+    capacitance: Annotated[PositiveValues, unit("F")]
+    resistance: Annotated[NotNegativeValues, unit("Ohm")] | None = None
+    source_voltage: Annotated[PositiveValues, unit("V")] | None = None
+    load_conductance: Annotated[NotNegativeValues, unit("S")] | None = None
+    load_current: Annotated[Values, unit("A")] | None = None
+    load_power: Annotated[Values, unit("W")] | None = None
     lines: EdgeList = Field(default_factory=list)
-    line_resistance: PositiveValues | None = None
-    line_inductance: PositiveValues | None = None
+    line_resistance: Annotated[PositiveValues, unit("Ohm")] | None = None
+    line_inductance: Annotated[PositiveValues, unit("H")] | None = None
 
 
 class PortHamiltonianTable(Table):
@@ -74,21 +93,24 @@ class SensorTable(Table):
 
 
 class ActuatorTable(Table):
-    resolution: PositiveValues | None = None
-    limits: Interval | None = None
+    resolution: Annotated[PositiveValues, unit_of("u")] | None = None
+    limits: Annotated[Interval, unit_of("u")] | None = None
 
 
 class PwmTable(Table):
-    supply_voltage: PositiveValues | None = None
+    supply_voltage: Annotated[PositiveValues, unit("V")] | None = None
     carrier_periods: Annotated[int, whole(1, limits.CARRIER_PERIODS)] = 1
 
 
 class SamplingTable(Table):
-    period: Positive
+    frequency: Annotated[Positive, unit("Hz")] | None = Field(default=None, exclude=True)
+    period: Annotated[
+        Positive, unit("s"), BeforeValidator(_period), Field(default=None, validate_default=True)
+    ]
     delay_periods: Annotated[float, between(0, limits.DELAY_PERIODS)] = 0.0
-    loss_probability: Annotated[float, between(0, 1)] = 0.0
+    loss_probability: Annotated[float, between(0, 1), unit("1")] = 0.0
     seed: Annotated[int, whole(0, 2**63 - 1)] = 0
-    sensors: dict[str, SensorTable] | None = None
+    sensors: Annotated[dict[str, SensorTable], BY_SIGNAL] | None = None
     actuator: ActuatorTable | None = None
     pwm: Annotated[PwmTable | None, BeforeValidator(_switch)] = None
 
@@ -99,16 +121,12 @@ class EventTable(Table):
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Values]
 
-    time: NotNegative
+    time: Annotated[NotNegative, unit("s")]
 
-
-class ProfileTable(Table):
-    file: str
-    interpolation: Literal["hold", "linear"] = "hold"
-    time_column: str | None = None
-    columns: dict[str, Names] | None = None
-    delimiter: Literal[",", ";", "\t", "|", " "] | None = None
-    decimal: Literal[".", ","] | None = None
+    @model_validator(mode="before")
+    @classmethod
+    def _in_units(cls, table: Any, info: ValidationInfo) -> Any:
+        return by_signal(table, info, besides=tuple(cls.model_fields))
 
 
 class ScenarioFile(Table):

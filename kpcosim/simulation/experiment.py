@@ -15,6 +15,7 @@ from kpcosim.numerics.compiler import require_compiler
 from kpcosim.numerics.solvers import sources as solver_sources
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import Rule
+from kpcosim.quantities import BY_SIGNAL, unit
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.hardware import Hardware
 from kpcosim.signals import Layout, Limits, Vector
@@ -23,13 +24,13 @@ from kpcosim.simulation.timeline import Timeline
 
 
 class SimulationTable(Table):
-    stop_time: Positive
-    record_interval: Positive | None = None
-    record_detail: NotNegative = 0.0
+    stop_time: Annotated[Positive, unit("s")]
+    record_interval: Annotated[Positive, unit("s")] | None = None
+    record_detail: Annotated[NotNegative, unit("s")] = 0.0
     tolerance: Annotated[float, between(1e-12, 1e-3)] = 1e-8
     surrogate: Rule = "midpoint"
     engine: Literal["auto", "compiled", "python"] = "auto"
-    bounds: dict[str, Interval] | None = None
+    bounds: Annotated[dict[str, Interval], BY_SIGNAL] | None = None
 
 
 @dataclass(frozen=True)

@@ -89,13 +89,12 @@ def test_a_library_that_stays_loaded_begins_afresh_in_each_job(tmp_path):
 
 
 def test_a_job_sees_the_users_code_folder_and_environment_as_they_are_now(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
     for gain in ("1", "22"):
-        (tmp_path / "edited_law.py").write_text(f"def gain():\n    return {gain}\n")
-        monkeypatch.delitem(sys.modules, "edited_law", raising=False)
-        importlib.invalidate_caches()
-        law = importlib.import_module("edited_law")
         (tmp_path / gain).mkdir()
+        (tmp_path / gain / "edited_law.py").write_text(f"def gain():\n    return {gain}\n")
+        monkeypatch.setattr(sys, "path", [str(tmp_path / gain), *sys.path])
+        monkeypatch.delitem(sys.modules, "edited_law", raising=False)
+        law = importlib.import_module("edited_law")
         monkeypatch.chdir(tmp_path / gain)
         monkeypatch.setenv("GAIN", gain)
         seen = isolated(lambda law=law: (law.gain(), Path.cwd().name, os.environ["GAIN"]), 60)

@@ -28,7 +28,7 @@ CASES = [
     ("boost", "events[1].load_conductance", -0.1, "0 or more"),
     ("boost", "events[1].time", -1, "0 or more"),
     ("boost", "sampling.period", 0, "above 0"),
-    ("boost", "sampling.period", "100us", "no quotes and no unit"),
+    ("boost", "sampling.period", "100uF", "'uF' is of another kind"),
     ("boost", "sampling.period", True, "a number"),
     ("boost", "grid.nodes", 2.5, "whole number"),
     ("boost", "grid.converter", "cuk", "'boost' or 'buck'"),

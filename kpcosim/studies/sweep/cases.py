@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from numbers import Integral
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.scenario.overrides import key_parts
 from kpcosim.scenario.reading import Scenario
+from kpcosim.studies.sweep.stated import FREQUENCY, PERIOD, in_numbers
 from kpcosim.studies.sweep.tolerances import Drawn, nominal_value
 from kpcosim.studies.sweep.values import MOST_CASES, Tolerance, parse_values
 
@@ -25,6 +27,9 @@ class Cases:
     drawn: tuple[Drawn, ...]
     draws: int
     """1 if nothing is drawn."""
+
+    frequencies: list[float]
+    """Those that were given in place of the listed periods, if any."""
 
     def __len__(self) -> int:
         return self.draws * math.prod(map(len, self.listed.values()))
@@ -50,8 +55,18 @@ def cases_of(scenario: Scenario, vary: Mapping[str, Any], draws: int, seed: int)
             "{'sampling.period': [1e-4, 2e-4]}."
         )
     draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
-    parsed = {key: parse_values(key, given) for key, given in vary.items()}
+    parsed = {
+        key: parse_values(key, given, partial(in_numbers, scenario, key))
+        for key, given in vary.items()
+    }
     _check_overlaps(parsed)
+    # A list of frequencies is one of periods, and so gets their orders and their margin.
+    frequencies = given if isinstance(given := parsed.get(FREQUENCY), list) else []
+    if frequencies:
+        periods = [scenario.changed({FREQUENCY: f}).tables.sampling.period for f in frequencies]
+        parsed = dict(
+            (PERIOD, periods) if item[0] == FREQUENCY else item for item in parsed.items()
+        )
     listed = {key: values for key, values in parsed.items() if isinstance(values, list)}
     drawn = tuple(
         Drawn(key, values.share, nominal_value(scenario, key), seed)
@@ -69,7 +84,7 @@ def cases_of(scenario: Scenario, vary: Mapping[str, Any], draws: int, seed: int)
             f"The sweep draws {values:,} values, over the limit of {MOST_VARIED_VALUES:,}. Use "
             "fewer draws."
         )
-    return Cases(tuple(parsed), listed, drawn, draws if drawn else 1)
+    return Cases(tuple(parsed), listed, drawn, draws if drawn else 1, frequencies)
 
 
 def whole_number(name: str, value: object, least: int) -> int:
@@ -83,5 +98,5 @@ def _check_overlaps(parsed: Mapping[str, object]) -> None:
     for earlier, later in combinations(parsed, 2):
         first, second = key_parts(earlier), key_parts(later)
         shared = min(len(first), len(second))
-        if first[:shared] == second[:shared]:
+        if first[:shared] == second[:shared] or {earlier, later} == {PERIOD, FREQUENCY}:
             raise KeyProblem(later, f"sets a value that {earlier} sets too. Vary one of the two.")

@@ -25,7 +25,7 @@ from kpcosim.report.charts import (
 )
 from kpcosim.report.content import duration
 from kpcosim.signals import Matrix, Vector
-from kpcosim.studies.sweep.periods import PERIOD
+from kpcosim.studies.sweep.stated import PERIOD
 from kpcosim.studies.sweep.summary import PeriodCurve
 from kpcosim.studies.sweep.view import Measure, SweepView, curve_label, is_number, value_label
 

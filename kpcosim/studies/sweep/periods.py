@@ -13,9 +13,8 @@ from kpcosim.studies.sweep.jobs import Job, Row
 from kpcosim.studies.sweep.journal import MARGIN
 from kpcosim.studies.sweep.orders import fitted_order
 from kpcosim.studies.sweep.planning import Plan
+from kpcosim.studies.sweep.stated import PERIOD
 from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve
-
-PERIOD = "sampling.period"
 
 _MOST_CURVES = 8
 

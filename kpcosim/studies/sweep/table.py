@@ -9,6 +9,7 @@ import numpy as np
 from kpcosim.studies.run.comparison import RUNS
 from kpcosim.studies.sweep.cases import Cases
 from kpcosim.studies.sweep.jobs import Row
+from kpcosim.studies.sweep.stated import FREQUENCY, PERIOD
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -26,6 +27,8 @@ def table(cases: Cases, rows: Mapping[int, Row]) -> "DataFrame":
     for key, values in cases.listed.items():
         cells = _cells(values)
         columns[key] = [cells[cases.places(case)[key]] for case in numbers]
+    if cases.frequencies:
+        columns[FREQUENCY] = [cases.frequencies[cases.places(case)[PERIOD]] for case in numbers]
     for drawn in cases.drawn:
         draws = np.array([np.ravel(drawn.value(draw)) for draw in range(cases.draws)])
         columns |= zip(drawn.columns, draws[(columns["case"] - 1) % cases.draws].T, strict=True)

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.errors import InputError, KeyProblem
-from kpcosim.fmi.variables import Catalogue
+from kpcosim.errors import KeyProblem
 from kpcosim.keys import shown
-from kpcosim.scenario.assembly import assemble
-from kpcosim.scenario.overrides import get, key_parts
+from kpcosim.scenario.overrides import key_parts
 from kpcosim.scenario.reading import Scenario
 from kpcosim.signals import Matrix
+from kpcosim.studies.sweep.stated import FREQUENCY, parameter_elements, stated_value
 
 _COUNTS = {"nodes", "lines", "links", "substeps", "seed", "bits", "carrier_periods", "format"}
 
@@ -45,9 +44,15 @@ class Drawn:
 def nominal_value(scenario: Scenario, key: str) -> Matrix:
     """What the scenario gives a key. One value of `[grid]` stands for each node or line."""
     parts, grid = key_parts(key), scenario.tables.grid
-    value = get(scenario.tables.model_dump(mode="json"), key)
+    value = 1 / scenario.tables.sampling.period if key == FREQUENCY else stated_value(scenario, key)
     if parts[:2] == ["plant", "parameters"]:
-        value = _parameter(scenario, key, str(parts[2]), value)
+        elements, shape = parameter_elements(scenario, key)
+        if not all(element.variable.is_real for element in elements):
+            raise KeyProblem(
+                key, "is no real number, and cannot have a tolerance. List its values."
+            )
+        own = [element.variable.start_values()[element.at] for element in elements]
+        value = np.resize(np.array(own) if value is None else value, shape).tolist()
     if value is None:
         scenario.changed({key: 1.0})  # which says so if the key is misspelt
         raise KeyProblem(key, "has no value in the scenario to draw about. Give it one.")
@@ -63,19 +68,3 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
     if not nominal.any():
         raise KeyProblem(key, "is 0, which no tolerance changes. Give it a value, or a range.")
     return nominal.astype(float)
-
-
-def _parameter(scenario: Scenario, key: str, name: str, stated: Any) -> Any:
-    """With a value for each element: the scenario's, or else the FMU's own."""
-    file = assemble(scenario).plant.loaded
-    if file is None:
-        raise KeyProblem(key, "needs plant.fmu or plant.modelica. Add one.")
-    try:
-        elements, shape = Catalogue(file.description.variables).find(name)
-    except InputError as error:
-        raise KeyProblem(key, str(error)) from None
-    if not all(element.variable.is_real for element in elements):
-        raise KeyProblem(key, "is no real number, and cannot have a tolerance. List its values.")
-    if stated is None:
-        stated = [element.variable.start_values()[element.at] for element in elements]
-    return np.resize(stated, shape).tolist()

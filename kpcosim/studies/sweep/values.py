@@ -4,14 +4,14 @@ import contextlib
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 from kpcosim.errors import KeyProblem
 from kpcosim.keys import shown
-from kpcosim.scenario.overrides import parse_value, plain
+from kpcosim.scenario.overrides import check_units_shared, parse_value, plain, split_list
 
 MOST_CASES = 100_000
 
@@ -21,7 +21,6 @@ _FORMS = (
 )
 _NAMED = re.compile(r"(lin|log|tol)\s*:(.*)", re.IGNORECASE | re.DOTALL)
 _LIKE_A_RANGE = re.compile(r"[\w.+-]*(\s*:\s*[\d.eE+%-]+)+")
-_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,12 @@ class Tolerance:
     """Each value is drawn evenly from within this share of its nominal value."""
 
 
-def parse_values(key: str, given: object) -> list[Any] | Tolerance:
-    """From the text after `KEY=`, or from a sequence."""
+def parse_values(
+    key: str, given: object, numbers: Callable[[Any], Any] = lambda value: value
+) -> list[Any] | Tolerance:
+    """From the text after `KEY=`, or from a sequence. `numbers` reads a value that has units."""
     if isinstance(given, str):
-        values = _from_text(key, given.strip())
+        values = _from_text(key, given.strip(), numbers)
     elif isinstance(given, bytes | Mapping | Set) or not _is_iterable(given):
         raise KeyProblem(key, f"is to vary over {shown(given)}. Give a list of values, or a text.")
     else:
@@ -44,7 +45,9 @@ def parse_values(key: str, given: object) -> list[Any] | Tolerance:
     if not values:
         raise KeyProblem(key, f"has no values to take. {_FORMS}")
     _check_count(key, len(values))
-    return list(json.loads(json.dumps(values, default=str)))  # a date, say, becomes text
+    return list(
+        map(numbers, json.loads(json.dumps(values, default=str)))
+    )  # a date, say, becomes text
 
 
 def _is_iterable(value: Any) -> bool:
@@ -54,39 +57,26 @@ def _is_iterable(value: Any) -> bool:
     return False
 
 
-def _from_text(key: str, text: str) -> list[Any] | Tolerance:
+def _from_text(key: str, text: str, numbers: Callable[[Any], Any]) -> list[Any] | Tolerance:
     if named := _NAMED.fullmatch(text):
         form, rest = named[1].lower(), named[2].strip()
-        return _tolerance(key, rest) if form == "tol" else _range(key, form, rest)
-    items = _items(key, text) if text else []
+        return _tolerance(key, rest) if form == "tol" else _range(key, form, rest, numbers)
+    items = split_list(text) if text else []
+    if items is None:
+        raise KeyProblem(key, f"the brackets in '{text}' do not match. Write, say, [1,2],[3,4].")
     for item in items:
         if not item:
             raise KeyProblem(key, f"'{text}' has an empty entry. Remove the spare comma.")
         if _LIKE_A_RANGE.fullmatch(item):
             raise KeyProblem(key, f"'{text}' is no list and no range. {_FORMS}")
-    values = [parse_value(item) for item in items]
+    values = check_units_shared([parse_value(item) for item in items])
     # One value is no sweep, so brackets around the whole are those of the list of values.
     return values[0] if len(values) == 1 and isinstance(values[0], list) else values
 
 
-def _items(key: str, text: str) -> list[str]:
-    """Split at the commas that are outside brackets and quotes."""
-    items, depth = [""], 0
-    for token in _TOKEN.findall(text):
-        depth += (token in ("[", "{")) - (token in ("]", "}"))
-        if depth < 0:
-            break
-        if token == "," and not depth:
-            items.append("")
-        else:
-            items[-1] += token
-    if depth:
-        raise KeyProblem(key, f"the brackets in '{text}' do not match. Write, say, [1,2],[3,4].")
-    return [item.strip() for item in items]
-
-
-def _range(key: str, form: str, text: str) -> list[Any]:
-    parts = [parse_value(part.strip()) for part in text.split(":")]
+def _range(key: str, form: str, text: str, numbers: Callable[[Any], Any]) -> list[Any]:
+    parts = [parse_value(part) for part in text.split(":")]
+    parts[:2] = map(numbers, check_units_shared(parts[:2]))
     if len(parts) != 3 or not all(type(p) in (int, float) and abs(p) <= 1e100 for p in parts):
         raise KeyProblem(
             key,

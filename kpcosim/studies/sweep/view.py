@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kpcosim.report.content import duration
 from kpcosim.report.result import Tables
 from kpcosim.signals import Vector
-from kpcosim.studies.sweep.periods import PERIOD
+from kpcosim.studies.sweep.stated import PERIOD
 from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import as_text
 

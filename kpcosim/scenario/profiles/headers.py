@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
 
-from kpcosim.units import parse_unit
+from kpcosim.quantities import split_quantity
+from kpcosim.units import Unit, parse_unit
 
 # For each SI unit of a profile, the usual ones. A header may have these in another case.
 USUAL = {
@@ -16,31 +17,46 @@ USUAL = {
     "S": ("S", "uS", "μS", "mS", "kS", "MS"),
     "s": ("s", "ns", "us", "μs", "ms", "min", "h"),
 }
-_WORDS = {
-    "A": "amps?|amperes?",
-    "V": "volts?",
-    "W": "watts?",
-    "S": "siemens",
-    "us": "microseconds",
-    "ms": "msec|millis|milliseconds",
-    "s": "secs?|seconds?",
-    "min": "minutes",
-    "h": "hours",
-}
 _LONGEST = 200  # the patterns below take quadratic time
 _BRACKETED = re.compile(r"(.+?)\s*[(（\[]\s*(?!\d+\s*[)）\]])([^()\[\]]*?)\s*[)）\]]")
+_SPICE = re.compile(r"(I[bcdegsx]?|V)\(([^()]+)\)", re.IGNORECASE)
 _APPENDED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/,]+)([^\W\d_]+)")
+
+
+def header_unit(text: str, base: str = "") -> Unit | None:
+    """A header's unit, of any kind. Where its case is in doubt, it is taken to be like `base`."""
+    text = unicodedata.normalize("NFKC", text)
+    for usual in (USUAL.get(base, ()), *USUAL.values()):
+        alike = [name for name in usual if name.casefold() == text.casefold()]
+        if len(alike) > 1:  # m or M: the prefix keeps its case, though many write mw for megawatts
+            return None if text == "mw" else parse_unit(text[0] + alike[0][1:])
+        if alike:
+            return parse_unit(alike[0])
+    return parse_unit(text)
 
 
 def scale(unit: str, base: str) -> Fraction | None:
     """A unit as a multiple of an SI unit. None if it is no such thing, or is in doubt, as `mw`."""
-    text = unicodedata.normalize("NFKC", unit) or base
-    text = next((s for s, word in _WORDS.items() if re.fullmatch(word, text, re.IGNORECASE)), text)
-    alike = [name for name in USUAL.get(base, ()) if name.casefold() == text.casefold()]
-    if len(alike) > 1:  # m or M: the prefix keeps its case, though many write mw for megawatts
-        alike = [name for name in alike if name[0] == text[0] and text != "mw"]
-    found, wanted = parse_unit(alike[0] if alike else text), parse_unit(base)
+    found, wanted = header_unit(unit or base, base), parse_unit(base)
     return found.ratio if found and wanted and found.dimension == wanted.dimension else None
+
+
+def probe_factor(probe: float | str, unit: str, base: str | None) -> Fraction | None:
+    """What turns a column in `unit` into a signal in `base`. None if the units do not fit.
+
+    A probe is marked either way round, as `10 A/V` or `100 mV/A`, and gives volts unless told.
+    """
+    column = header_unit(unit or "V", "V")
+    if column is None or not isinstance(probe, str):
+        return column and column.ratio * Fraction(repr(probe))
+    number, name = split_quantity(probe) or (Fraction(0), "")
+    ratio, wanted = parse_unit(name), parse_unit(base or "")
+    for power in (1, -1) if ratio and wanted and number else ():
+        assert ratio and wanted
+        powers = zip(column.dimension, ratio.dimension, strict=True)
+        if tuple(mine + power * its for mine, its in powers) == wanted.dimension:
+            return column.ratio * (number * ratio.ratio) ** power
+    return None
 
 
 def is_scaled(unit: str) -> bool:
@@ -52,6 +68,10 @@ def split_unit(header: str) -> tuple[str, str]:
     """`P (kW)`, `P [kW]`, `P / kW`, `P in kW` and `P_kW` are all `P` and `kW`."""
     if len(header) > _LONGEST:
         return header, ""
+    if match := _SPICE.fullmatch(header):  # I(Rload) is the current of a part, in A
+        base = "V" if match[1].upper() == "V" else "A"
+        if not scale(match[2], base):
+            return header, base
     if match := _BRACKETED.fullmatch(header):
         return match[1], "" if match[2] == "-" else match[2]
     match = _APPENDED.fullmatch(header)

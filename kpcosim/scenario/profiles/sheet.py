@@ -3,12 +3,12 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, repeat
 
 from kpcosim.errors import InputError
 from kpcosim.keys import shown
-from kpcosim.scenario.profiles_headers import scale, split_unit
+from kpcosim.scenario.profiles.headers import header_unit, split_unit
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES = 1000  # how far down the header may be
@@ -40,8 +40,22 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Page:
+    """A file, or one of its sheets or tables, as lines of text."""
+
     lines: Sequence[str]
+    delimiter: str | None = None
+    aligned: bool = False
+    """True if no cell can be in the wrong column, so that a row may have any width."""
+
+    time_step: float | None = None
+    start_time: float = 0.0
+    """As an oscilloscope states them above its samples."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    page: Page
     delimiter: str
     header_line: int
     headers: list[str]
@@ -55,8 +69,8 @@ class Sheet:
         lines: list[int] = []
         parts: list[list[str]] = [[] for _ in wanted]
         width = len(self.headers)
-        for start in range(self.body_start, len(self.lines), _BATCH):
-            batch = self.lines[start : start + _BATCH]
+        for start in range(self.body_start, len(self.page.lines), _BATCH):
+            batch = self.page.lines[start : start + _BATCH]
             if self._is_plain(batch):
                 lines += range(start + 1, start + 1 + len(batch))
                 cells = self.delimiter.join(batch).split(self.delimiter)
@@ -76,7 +90,7 @@ class Sheet:
     def _is_plain(self, batch: Sequence[str]) -> bool:
         """True for whole rows with no quotes, which need only be split: three times as fast."""
         text = "\n" + "\n".join(batch)
-        if self.delimiter == " " or '"' in text or re.search(r"\n\D", text):
+        if self.delimiter == " " or '"' in text or re.search(r"\n(?!\d)", text):
             return False
         return set(map(str.count, batch, repeat(self.delimiter))) == {len(self.headers) - 1}
 
@@ -84,13 +98,16 @@ class Sheet:
         self, batch: Sequence[str], start: int, last_is_read: bool
     ) -> Iterator[tuple[int, list[str]]]:
         width = len(self.headers)
-        header = _cells(self.lines[self.header_line - 1], self.delimiter)
+        headed = self.header_line <= self.body_start
+        header = _cells(self.page.lines[self.header_line - 1], self.delimiter) if headed else []
         # A decimal comma could push a value into an unread, empty last column unnoticed.
         any_padding = last_is_read or self.delimiter != ","
         for line, row in _rows(batch, self.delimiter, start):
             if row == header:  # a logger that was started again
                 continue
-            if len(row) != width:
+            if self.page.aligned:
+                row += [""] * (width - len(row))
+            elif len(row) != width:
                 padded = len(row) > width and not "".join(row[width:]).strip()
                 if not (padded and (any_padding or len(row) == len(header))):
                     raise LineProblem(line, self._wrong_width(len(row)))
@@ -105,46 +122,64 @@ class Sheet:
         return f"has {cells} cell{'s' * (cells != 1)}, and the header has {width}. {remedy}"
 
 
-def find_sheet(text: str, delimiter: str | None, is_time: Callable[[str], bool]) -> Sheet | None:
-    """The header is the first line that names the time, with a number under that name."""
-    lines = text.split("\n")
-    declared = _DECLARATION.fullmatch(next((line for line in lines if line.strip()), ""))
-    delimiter = delimiter or (declared[1] if declared else None)
+def find_sheet(page: Page, is_key: Callable[[str], bool], least: int) -> Sheet | None:
+    """The header is the first line with `least` names, a key among them, and a number under it."""
     fallback = None
-    for number, line in enumerate(lines[:_HEAD_LINES], 1):
-        for candidate in [delimiter] if delimiter else _DELIMITERS:
-            headers = _headers(line, candidate)
-            time = next((i for i, header in enumerate(headers) if is_time(header)), None)
-            if time is None or len(headers) < 2:
+    for number, line in enumerate(page.lines[:_HEAD_LINES], 1):
+        for delimiter in _delimiters(page):
+            headers = _headers(line, delimiter)
+            key = next((i for i, header in enumerate(headers) if is_key(header)), None)
+            if key is None or len(headers) < least:
                 continue
-            sheet, numeric = _sheet(lines, candidate, number, headers, time)
+            sheet, numeric = _under_header(Sheet(page, delimiter, number, headers, number), key)
             if numeric:
                 _check_nothing_above(sheet)
                 return sheet
-            if fallback is None or (number > fallback.header_line and candidate != " "):
+            if fallback is None or (number > fallback.header_line and delimiter != " "):
                 fallback = sheet
             break  # split at its spaces, this header might seem to fit the rows
     return fallback
 
 
-def _sheet(
-    lines: Sequence[str], delimiter: str, number: int, headers: list[str], time: int
-) -> tuple[Sheet, bool]:
-    """The sheet under this header, and whether its first time looks like one."""
-    start, numeric, units = number, False, [""] * len(headers)
+def bare_sheet(page: Page) -> Sheet | None:
+    """Of a page that begins with numbers. Its columns go by their places."""
+    for number, line in enumerate(page.lines, 1):
+        if not line.strip(" \t,") or _COMMENT.match(line):
+            continue
+        # A comma last: between spaces or semicolons it is a decimal mark.
+        for delimiter in sorted(_delimiters(page), key=lambda mark: mark == ","):
+            cells = _headers(line, delimiter)
+            whole = all(NUMERIC.match(cell) and not re.search(r"[\t;|]|,$", cell) for cell in cells)
+            if whole and (len(cells) > 1 or delimiter in (",", page.delimiter)):
+                headers = [f"column {i + 1}" for i in range(len(cells))]
+                return Sheet(page, delimiter, number, headers, number - 1)
+        break
+    return None
+
+
+def _delimiters(page: Page) -> Sequence[str]:
+    declared = _DECLARATION.fullmatch(next((line for line in page.lines if line.strip()), ""))
+    return page.delimiter or (declared[1] if declared else _DELIMITERS)
+
+
+def _under_header(sheet: Sheet, key: int) -> tuple[Sheet, bool]:
+    """The sheet with its row of units, if it has one, and whether a number is under the key."""
+    start, numeric, width = sheet.header_line, False, len(sheet.headers)
+    units = [""] * width
+    below = _rows(islice(sheet.page.lines, start, None), sheet.delimiter, start)
     try:
-        for line, row in islice(_rows(islice(lines, number, None), delimiter, number), 2):
-            cells = [cell.strip() for cell in row] + [""] * len(headers)
-            numeric = bool(NUMERIC.match(cells[time]))
-            words = [cell.strip("[]()-") for cell in cells[: len(headers)]]
-            of_units = scale(words[time], "s") and not any(map(NUMERIC.match, cells))
-            if start > number or not of_units:
+        for line, row in islice(below, 2):
+            cells = [cell.strip() for cell in row] + [""] * width
+            numeric = bool(NUMERIC.match(cells[key]))
+            words = [cell.strip("[]()-") for cell in cells[:width]]
+            of_units = not words[key] or header_unit(words[key])
+            if start > sheet.header_line or not of_units or any(map(NUMERIC.match, cells)):
                 break
             start, units = line, words
     except LineProblem:
         pass  # it comes up again if this is the header
-    headers = [_with_unit(*pair, start) for pair in zip(headers, units, strict=True)]
-    return Sheet(lines, delimiter, number, headers, start), numeric
+    headers = [_with_unit(*pair, start) for pair in zip(sheet.headers, units, strict=True)]
+    return replace(sheet, headers=headers, body_start=start), numeric
 
 
 def _with_unit(header: str, unit: str, line: int) -> str:
@@ -155,7 +190,7 @@ def _with_unit(header: str, unit: str, line: int) -> str:
 
 
 def _check_nothing_above(sheet: Sheet) -> None:
-    for number, line in enumerate(sheet.lines[: sheet.header_line - 1], 1):
+    for number, line in enumerate(sheet.page.lines[: sheet.header_line - 1], 1):
         cells = [] if _COMMENT.match(line) else _headers(line, sheet.delimiter)
         if len(cells) == len(sheet.headers) and all(map(NUMERIC.match, cells)):
             raise LineProblem(

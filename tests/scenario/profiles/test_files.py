@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from kpcosim.errors import InputError
-from kpcosim.scenario.profiles import read_profile
-from kpcosim.scenario.schema import ProfileTable
+from kpcosim.scenario.profiles.table import ProfileTable
+from kpcosim.scenario.profiles.tracks import read_profile
 from kpcosim.signals import Layout
 
 DRIVABLE = Layout({"load_current": 2, "load_power": 2, "load_conductance": 2, "wind": 1})
@@ -88,6 +88,21 @@ SAME = {
     "header again": CLEAN.replace("\n1,", f"\n{HEADER}1,"),
     "dates": HEADER
     + with_times("2024-01-31 23:59:59.5", "2024-01-31T23:59:59.75", "2024-02-01 00:00:00.5"),
+    "date and time apart": "Date,"
+    + HEADER
+    + with_times("2024-01-31,23:59:59.5", "2024-01-31,23:59:59.75", "2024-02-01,0:00:00.5"),
+    "one date in doubt, and times": "Date,"
+    + HEADER
+    + with_times("1/2/24,9:59:59.5", "1/2/24,9:59:59.75", "1/2/24,10:00:00.5"),
+    "a date beside seconds": "Date,"
+    + HEADER
+    + with_times("2024-01-31,0", "2024-01-31,0.25", "2024-01-31,1"),
+    "German dates": HEADER
+    + with_times("31.01.2024 23:59:59.5", "31.01.2024 23:59:59.75", "01.02.2024 00:00:00.5"),
+    "American dates": HEADER
+    + with_times("1/31/2024 11:59:59.5 PM", "1/31/2024 11:59:59.75 PM", "2/1/2024 12:00:00.5 AM"),
+    "mega and upper case": "TIME (MS),load_current[1] (MA),load_power[2] (KW)\n"
+    "0,12.5e-6,1\n250,-3.75e-6,2.5005\n1000,18.75e-6,12\n",
     "clock times": HEADER + with_times("9:59:59.5", "09:59:59.750", "10:00:00.5"),
 }
 
@@ -121,6 +136,7 @@ BROKEN = {
     "point in doubt": ("time;load_power\n0;1.500\n", r"line 2: .*'1.500'.*decimal = \"\.\""),
     "two marks": ("time;load_power\n0,5;1\n1;1.500\n", r"line 3: .*decimal mark is a comma"),
     "date in doubt": (P + "01/02/2024 10:00,1\n", r"line 2: .*more than one way"),
+    "days since 1900": (P + "45322.95,1\n45322.96,2\n", r"line 2: .*a spreadsheet's date"),
     "minutes or hours": (P + "10:00,1\n", r"line 2: .*more than one way"),
     "past midnight": (P + "23:59:59,1\n00:00:01,2\n", r"line 3: .*backwards"),
     "two values at once": (P + "0,1\n1,2\n1,3\n", r"line 4: .*line 3 sets another value"),
@@ -138,7 +154,11 @@ BROKEN = {
     "no header": ("\n0,1\n1,2\n", r"line 2: .*no header"),
     "no rows": (P, r"line 1: no row of values"),
     "empty": ("", r"line 1: the file is empty"),
-    "workbook": (b"PK\x03\x04\x14\x00\x06\x00\x08\x08!\x10\xb5U0#", r"not a text file"),
+    "workbook": (
+        b"PK\x03\x04\x14\x00\x06\x00\x08\x08!\x10\xb5U0#",
+        r"cannot be read as a workbook",
+    ),
+    "picture": (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", r"not a text file"),
 }
 
 

@@ -1,13 +1,12 @@
-"""Cells as numbers, with the decimal mark that the file shows, and as times."""
+"""Cells as numbers, with the decimal mark that the file shows."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
 
 import numpy as np
 
-from kpcosim.scenario.profiles_sheet import Cells
+from kpcosim.scenario.profiles.sheet import Cells
 from kpcosim.signals import Vector
 
 _LARGEST = 1e100  # as in a scenario file
@@ -15,8 +14,6 @@ _OTHER = {".": ",", ",": "."}
 _NAMES = {".": "point", ",": "comma"}
 _TYPESET = {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\t": " "}
 _FOREIGN = re.compile(r"[^-+0-9.eE \n]")
-_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
-_CLOCK = re.compile(r"\s*(\d+):([0-5]\d):([0-5]\d)(?:[.,](\d+))?\s*")
 
 
 @dataclass(frozen=True)
@@ -85,45 +82,6 @@ def notation(columns: Sequence[Cells], delimiter: str, stated: str | None) -> No
         f"in which the {_NAMES[mark]} may be a decimal mark or may separate thousands. Write "
         f'decimal = "{mark}" for the first, or decimal = "{_OTHER[mark]}" for the second.',
     )
-
-
-def stamped_times(cells: Cells) -> Vector | None:
-    """Seconds since the first row, if the column holds ISO 8601 dates or `hh:mm:ss`."""
-    first = cells.text[:100].partition("\n")[0]
-    if _DATE.match(first):
-        return _dates(cells)
-    if _CLOCK.fullmatch(first):
-        return _clock_times(cells)
-    if re.search(r"\d[:/]\d|\d\.\d\d?\.\d", first):
-        raise cells.problem(
-            0, "which can be read in more than one way. Write seconds, or 2024-01-31 12:00:00.5."
-        )
-    return None
-
-
-def _dates(cells: Cells) -> Vector:
-    words = cells.text.split("\n")
-    times = np.empty(len(words))
-    origin = None
-    for row, word in enumerate(words):
-        try:
-            stamp = datetime.fromisoformat(word.strip())
-            origin = origin or stamp
-            times[row] = (stamp - origin).total_seconds()
-        except (ValueError, TypeError):  # the second for a time zone in some rows only
-            cause = "which is no date like the first row's. Write it as 2024-01-31 12:00:00.5."
-            raise cells.problem(row, cause) from None
-    return times
-
-
-def _clock_times(cells: Cells) -> Vector:
-    nanoseconds = []
-    for row, word in enumerate(cells.text.split("\n")):
-        if (clock := _CLOCK.fullmatch(word[:100])) is None:
-            raise cells.problem(row, "which is no time like the first row's. Write hh:mm:ss.")
-        seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
-        nanoseconds.append(seconds * 10**9 + int((clock[4] or "").ljust(9, "0")[:9]))
-    return np.array([(time - nanoseconds[0]) / 10**9 for time in nanoseconds])
 
 
 def _typed(text: str) -> str:

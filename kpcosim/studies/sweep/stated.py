@@ -1,0 +1,52 @@
+"""The number that a scenario gives a key, in whatever unit it was typed."""
+
+from typing import Any
+
+from kpcosim.errors import InputError, KeyProblem
+from kpcosim.fmi.variables import Catalogue, Element
+from kpcosim.keys import blaming
+from kpcosim.plants.model import PlantModel
+from kpcosim.quantities import split_quantity
+from kpcosim.scenario.overrides import get, key_parts
+from kpcosim.scenario.plant import plant_model
+from kpcosim.scenario.reading import Scenario
+
+PERIOD, FREQUENCY = "sampling.period", "sampling.frequency"
+
+
+def in_numbers(scenario: Scenario, key: str, value: Any) -> Any:
+    """A value for a key, without its units. Raises InputError for a unit of the wrong kind."""
+    if not _has_unit(value):
+        return value
+    number = stated_value(scenario.changed({key: value}), key)
+    return value if number is None else number
+
+
+def stated_value(scenario: Scenario, key: str) -> Any:
+    if key == FREQUENCY:
+        return scenario.tables.sampling.frequency
+    tables = scenario.tables
+    if scenario.needs_units:
+        tables = scenario.located(_plant(scenario).signal_units)
+    return get(tables.model_dump(mode="json"), key)
+
+
+def parameter_elements(scenario: Scenario, key: str) -> tuple[list[Element], tuple[int, ...]]:
+    """What a key of `[plant.parameters]` sets in the FMU, and its shape."""
+    if (fmu := _plant(scenario).loaded) is None:
+        raise KeyProblem(key, "needs plant.fmu or plant.modelica. Add one.")
+    try:
+        return Catalogue(fmu.description.variables).find(str(key_parts(key)[2]))
+    except InputError as error:
+        raise KeyProblem(key, str(error)) from None
+
+
+def _plant(scenario: Scenario) -> PlantModel:
+    with blaming(scenario.origin):
+        return plant_model(scenario.located(), scenario.built)[0]
+
+
+def _has_unit(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_has_unit, value))
+    return isinstance(value, str) and split_quantity(value) is not None

@@ -1,0 +1,48 @@
+"""A user's script as Windows and macOS run it: with a worker in place of each fork."""
+
+import os
+import subprocess
+import sys
+
+from tests.fmi.faulty import faulty_fmu
+from tests.studies.sweep.support import filter_scenario
+
+SCRIPT = """
+import sys, threading
+import kpcosim
+from kpcosim.numerics import isolation
+
+isolation.CAN_FORK = False
+started = []
+sys.addaudithook(lambda event, what: event == "subprocess.Popen" and started.append(str(what[1])))
+
+class Ramp:
+    def init(self, samples):
+        return 0.0
+
+    def step(self, memory, samples):
+        return memory + STEP, [memory]
+
+for STEP in (0.25, 0.5):
+    result = kpcosim.run({scenario}, controller=Ramp())
+    print(result.status, result.sampled["u[1]"][8])
+print(sum("numerics.serving" in command for command in started))
+
+locked = Ramp()
+locked.lock = threading.Lock()
+try:
+    kpcosim.run({scenario}, controller=locked)
+except kpcosim.InputError as error:
+    print("cannot be pickled" in str(error))
+"""
+
+
+def test_a_scripts_own_controller_around_a_foreign_fmu(tmp_path):
+    """One worker serves all jobs, sees the script's globals as they change, and leaves nothing."""
+    (temporary := tmp_path / "temporary").mkdir()
+    script = tmp_path / "script.py"
+    script.write_text(SCRIPT.format(scenario=filter_scenario(faulty_fmu(tmp_path))), "utf-8")
+    environment = os.environ | dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(temporary))
+    printed = subprocess.check_output([sys.executable, script], env=environment, text=True)
+    assert printed.splitlines() == ["completed 2.0", "completed 4.0", "1", "True"]
+    assert not list(temporary.iterdir())
