@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import kpcosim
 from kpcosim.errors import InputError
-from kpcosim.numerics import isolation
+from kpcosim.numerics import isolation, processes
 from tests.fmi import faulty, third_party
 from tests.fmi.faulty import faulty_fmu
 from tests.fmi.loops import STABILIZING, LinearLoop, columns, run, scenario
@@ -103,7 +103,7 @@ def test_the_command_saves_what_there_is_after_a_crash(tmp_path):
 
 @pytest.mark.parametrize("fault", ["crash_at_end", "hang_at_end"])
 def test_a_fault_after_the_last_step_costs_nothing(tmp_path, fault, monkeypatch):
-    monkeypatch.setattr(isolation, "_GRACE_SECONDS", 0.05)
+    monkeypatch.setattr(processes, "_GRACE_SECONDS", 0.05)
     result = kpcosim.run(scenario(faulty_fmu(tmp_path, fault)), runs="sampled")
     check_rows(result.sampled, 101)
 
