@@ -9,9 +9,9 @@ import numpy as np
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.settings import Setting, flattened, read_settings
-from kpcosim.fmi.units import scale_of
 from kpcosim.fmi.variables import TEXT_TYPES, Catalogue, Element, Key, Variable
 from kpcosim.signals import Layout, Vector
+from kpcosim.units import declared_unit
 
 _INPUTS = ("u", "load_conductance", "load_current", "load_power")
 _OUTPUTS = ("y", "I", "V", "I_line")
@@ -182,7 +182,7 @@ def _claim(driven: dict[tuple[Key, int], str], elements: list[Element], signal: 
 
 
 def _channel(element: Element, signal: str, unit: str | None, warnings: list[str]) -> Channel:
-    variable, wanted = element.variable, scale_of(unit or "")
+    variable, wanted = element.variable, declared_unit(unit or "")
     if wanted is None or variable.unit is None:
         return Channel(*element, 1.0, 0.0)
     if variable.scale is None:

@@ -14,6 +14,7 @@ from fmpy import calloc, fmi1, fmi2, fmi3, free
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.description import Description, Interface
+from kpcosim.numerics import releases
 
 _LOG_LINES, _LOG_WIDTH = 6, 400
 
@@ -75,6 +76,7 @@ _CLASSES = {
 def load(description: Description, folder: Path, interface: Interface) -> Any:
     """FMPy's object for an unpacked FMU, not yet instantiated."""
     identifier = description.capabilities[interface].identifier
+    releases.expect_unloaded(folder / description.binary(interface))
     with _loading:
         here = Path.cwd()
         try:

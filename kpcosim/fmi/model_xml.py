@@ -6,8 +6,8 @@ import zipfile
 from collections.abc import Mapping
 from typing import Any
 
-from kpcosim.fmi.units import BASE_UNITS, Scale, scale_of
 from kpcosim.fmi.variables import TEXT_TYPES, Variable, parse_value
+from kpcosim.units import BASE_UNITS, Unit, declared_unit
 
 DESCRIPTION, BUILD_DESCRIPTION = "modelDescription.xml", "sources/buildDescription.xml"
 
@@ -71,16 +71,14 @@ def _mended(xml: bytes) -> bytes:
 def read_variables(model: Any) -> tuple[Variable, ...]:
     """In the order of `model.modelVariables`."""
     defined = {
-        unit.name: Scale(
-            tuple(getattr(base, name) for name in BASE_UNITS), base.factor, base.offset
-        )
+        unit.name: Unit(tuple(getattr(base, name) for name in BASE_UNITS), base.factor, base.offset)
         for unit in model.unitDefinitions
         if (base := unit.baseUnit)
     }
     return tuple(_variable(variable, defined) for variable in model.modelVariables)
 
 
-def _variable(source: Any, defined: Mapping[str, Scale]) -> Variable:
+def _variable(source: Any, defined: Mapping[str, Unit]) -> Variable:
     declared = source.declaredType
 
     def inherited(attribute: str) -> Any:
@@ -107,7 +105,7 @@ def _variable(source: Any, defined: Mapping[str, Scale]) -> Variable:
         reference=source.valueReference,
         initial=source.initial,
         nominal=number("nominal"),
-        scale=scale_of(unit, defined.get(unit)) if unit else None,
+        scale=declared_unit(unit, defined.get(unit)) if unit else None,
         sized_by=tuple(dimension.valueReference for dimension in source.dimensions),
         items=tuple((item.name, int(item.value)) for item in declared.items) if declared else (),
     )

@@ -2,12 +2,14 @@
 
 import ctypes
 from ctypes import c_char_p, c_double, c_int, c_size_t, c_void_p
+from functools import cache
 from pathlib import Path
 
 from kpcosim.numerics.abi import FailureStruct, fields
 from kpcosim.numerics.compiler import load_library, read_sources
 
 
+@cache
 def library() -> ctypes.CDLL:
     """All of this package's C, compiled."""
     return load_library(read_sources(*Path(__file__).parent.glob("*.[ch]")))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kpcosim.errors import InputError, suggestion
-from kpcosim.fmi.units import Scale
+from kpcosim.units import Unit
 
 Value = float | int | bool | str
 Key = tuple[str, int]
@@ -39,7 +39,7 @@ class Variable:
     reference: int = field(repr=False)
     initial: str | None = field(repr=False)
     nominal: float | None = field(repr=False)
-    scale: Scale | None = field(repr=False)
+    scale: Unit | None = field(repr=False)
     sized_by: tuple[int | None, ...] = field(repr=False)
     """For each dimension, the value reference of the variable that sets it, if one does."""
 

@@ -1,6 +1,7 @@
 """The C files of this package."""
 
 import ctypes
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ def solver_sources() -> dict[str, str]:
     return read_sources(*(_FOLDER / name for name in _SOLVER.split()))
 
 
+@cache
 def library() -> ctypes.CDLL:
     """All of this package's C, compiled."""
     return load_library(read_sources(*_FOLDER.glob("*.[ch]")))

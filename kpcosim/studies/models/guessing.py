@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from kpcosim.errors import InputError
 from kpcosim.fmi.description import Description
-from kpcosim.fmi.units import scale_of
 from kpcosim.fmi.variables import Catalogue, Element
+from kpcosim.units import declared_unit
 
 _CONTROL = re.compile(r"duty|pwm|cmd|command|control|ctrl|^(u|d)(?![a-z])", re.IGNORECASE)
 _LOAD = re.compile(r"load|drain|sink|demand", re.IGNORECASE)
@@ -97,7 +97,7 @@ def _kind(element: Element) -> str | None:
     """The SI unit of an electrical quantity: the declared one, else the one that the name hints."""
     scale = element.variable.scale
     for unit, pattern in _BY_NAME.items():
-        wanted = scale_of(unit)
+        wanted = declared_unit(unit)
         if (
             scale.dimension == wanted.dimension
             if scale and wanted
