@@ -42,6 +42,10 @@ class FailureKind(Enum):
     SINGULAR = "the implicit step's matrix is singular. Try another period."
     WRONG_STEP = "a map was asked for a step of {value:.9g} s, which is not its period."
     EVENT_LOOP = "the plant's events and the controller keep setting each other off."
+    ALGEBRAIC_LOOP = (
+        "an output follows u at once and the controller follows that output, and no value of u "
+        "suits both. Lower the proportional gain, or filter the output."
+    )
     # From here on, only Python knows them.
     STEP_DISCARDED = "{detail} returned Discard. It cannot finish that step."
     COLLAPSE = "{signal} collapsed to zero under its power load."

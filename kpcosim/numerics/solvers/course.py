@@ -131,10 +131,12 @@ class Course:
             raise SimulationError(Failure(FailureKind.NOT_FINITE, wrong, float(rates[wrong])))
         return rates
 
-    def crossed(self, elapsed: float, x: Vector) -> NDArray[np.bool_]:
-        """Which indicators are on another side there than at `now`."""
+    def indicators(self, elapsed: float, x: Vector) -> Vector:
         t = self.at(elapsed)
-        z = self.system.indicators(t, x, self.v)
+        return np.array(self.system.indicators(t, x, self.v))
+
+    def crossed(self, z: Vector) -> NDArray[np.bool_]:
+        """Which indicators are on another side in `z` than at `now`."""
         return np.not_equal(z > 0, self.z > 0)
 
     def complete_step(self) -> bool:

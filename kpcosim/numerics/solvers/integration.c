@@ -3,7 +3,7 @@
 #include <math.h>
 #include <string.h>
 
-#include "course.h"
+#include "pulses.h"
 #include "solver.h"
 
 #define RAPID_GAP 1e-9 /* relative to the time */
@@ -18,6 +18,8 @@ typedef struct {
     const double *nominals;
     double elapsed;          /* since the call's start */
     double *left, *trial;    /* states that bracket a state event, with x */
+    double *rates_left, *rates_right;
+    kp_scan scan;
     double *z_right, *z_trial;
     double *crossed_at, *streak; /* for each indicator */
     double last_crossing, burst_start;
@@ -106,12 +108,29 @@ static int handle_event(integration *p) {
     return kp_course_update(c, c->v);
 }
 
-/* Two crossings in one step hide each other, and the error control cannot see them. So a step is
- * no longer than the time since the last crossing, once that is a fair share of the call. */
+/* An indicator that has just crossed may soon come back, as a bouncing ball's does. So a step is no
+ * longer than the time since the last crossing, once that is a fair share of the call. */
 static double reach(const integration *p) {
     const kp_course *c = &p->course;
     const double since = c->start + p->elapsed - p->last_crossing;
     return fmax(resolution(c), fmax(since, fmin(16 * since, 1e-3 * c->step)));
+}
+
+/* Takes the step from (`from`, left) again, only up to a crossing that it has passed over. */
+static int shorten_to_crossing(integration *p, double from) {
+    kp_course *c = &p->course;
+    const kp_path path = {from, p->elapsed, p->left, c->x, p->rates_left, p->rates_right, p->z_right};
+    double found;
+    if (kp_course_derivatives(c, c->start + from, p->left, p->rates_left) ||
+        kp_course_derivatives(c, c->start + p->elapsed, c->x, p->rates_right) ||
+        kp_scan_path(&p->scan, c, &path, &found))
+        return 1;
+    if (found == p->elapsed) return 0;
+    copy(c->x, p->left, c->system->states);
+    kp_solver_restart(p->solver);
+    for (p->elapsed = from; p->elapsed < found;)
+        if (step_towards(p, &p->elapsed, found, c->x)) return 1;
+    return kp_course_indicators(c, p->elapsed, c->x, p->z_right);
 }
 
 /* One accepted step towards `stop`, cut short at a state event. */
@@ -121,7 +140,7 @@ static int accepted_step(integration *p, double stop, int *event) {
     if (!c->system->indicator_count) return step_towards(p, &p->elapsed, stop, c->x);
     copy(p->left, c->x, c->system->states);
     if (step_towards(p, &p->elapsed, fmin(stop, from + reach(p)), c->x) ||
-        kp_course_indicators(c, p->elapsed, c->x, p->z_right))
+        kp_course_indicators(c, p->elapsed, c->x, p->z_right) || shorten_to_crossing(p, from))
         return 1;
     *event = kp_course_crossed(c, p->z_right) >= 0;
     if (*event) return locate(p, from) || note_crossings(p);
@@ -151,7 +170,8 @@ static int advance(void *self, double time, double step, const double *inputs,
 }
 
 KP_EXPORT size_t kp_integration_bytes(const kp_system *system, const int *plan) {
-    const int values = system->inputs + 2 * system->states + 5 * system->indicator_count;
+    const int values =
+        system->inputs + 4 * system->states + 5 * system->indicator_count + kp_scan_values(system);
     return sizeof(integration) + (size_t)values * sizeof(double) + kp_solver_bytes(plan);
 }
 
@@ -168,6 +188,9 @@ KP_EXPORT int kp_integration_open(void *memory, kp_system *system, double *x, do
     p->nominals = nominals;
     p->left = kp_take(&block, n);
     p->trial = kp_take(&block, n);
+    p->rates_left = kp_take(&block, n);
+    p->rates_right = kp_take(&block, n);
+    kp_scan_open(&p->scan, system, &block);
     p->z_right = kp_take(&block, count);
     p->z_trial = kp_take(&block, count);
     p->crossed_at = kp_take(&block, count);

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.failures import Failure, FailureKind
 from kpcosim.numerics.solvers.course import Course, native_course
+from kpcosim.numerics.solvers.pulses import Scan
 from kpcosim.protocols import Plant, System
 from kpcosim.signals import Vector
 
@@ -47,6 +48,7 @@ class _Integration(Course):
         self._solver = (
             Lsoda(self.derivatives, pattern, tolerance, system.nominals) if len(self.x) else None
         )
+        self._scan = Scan(self)
         self._elapsed = 0.0  # since the call's start
         self._crossed_at = np.zeros(system.indicator_count)
         self._streak = np.zeros(system.indicator_count, dtype=int)
@@ -73,10 +75,13 @@ class _Integration(Course):
             return False
         start = self._elapsed
         self._step_towards(min(stop, start + self._reach()))
-        if not self.crossed(self._elapsed, self.x).any():
+        state_at = self._solver.interpolant() if self._solver else lambda _: self.x
+        if (found := self._scan.first_crossing(start, self._elapsed, state_at)) is None:
+            self.z = self._scan.last
             return False
-        self._locate(start, self._solver.interpolant() if self._solver else lambda _: self.x)
-        self._note_crossings(self.crossed(self._elapsed, self.x))
+        self._elapsed, self.x = found, state_at(found)
+        self._locate(start, state_at)
+        self._note_crossings(self.crossed(self.indicators(self._elapsed, self.x)))
         return True
 
     def _step_towards(self, stop: float) -> None:
@@ -89,7 +94,7 @@ class _Integration(Course):
         return 8 * _EPSILON * (self.start + self.step)
 
     def _reach(self) -> float:
-        """Two crossings in one step hide each other, and the error control cannot see them.
+        """An indicator that has just crossed may soon come back, as a bouncing ball's does.
 
         So a step is no longer than the time since the last crossing, once that is a fair share of
         the call.
@@ -102,7 +107,7 @@ class _Integration(Course):
         while self._elapsed - start > self._resolution():
             middle = (start + self._elapsed) / 2
             x = state_at(middle)
-            if self.crossed(middle, x).any():
+            if self.crossed(self.indicators(middle, x)).any():
                 self._elapsed, self.x = middle, x
             else:
                 start = middle

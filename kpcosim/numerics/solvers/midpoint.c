@@ -1,6 +1,8 @@
 /* Implicit one-step maps as plants. midpoint.py is the same in Python. */
-#include "course.h"
+#include <string.h>
+
 #include "newton.h"
+#include "pulses.h"
 
 /* A discrete model's own map. */
 
@@ -59,7 +61,8 @@ KP_EXPORT void kp_map_open(void *memory, const kp_kernel *kernels, int inputs, d
 typedef struct {
     kp_course course;
     kp_newton newton;
-    double *middle, *z;
+    kp_scan scan;
+    double *x0, *middle, *z;
 } rule;
 
 static int rule_slope(void *self, const double *x0, const double *x1, double *g) {
@@ -81,17 +84,24 @@ static int rule_advance(void *self, double time, double step, const double *inpu
     int changed, asked = 0;
     if (kp_course_begin(c, time, step, inputs, slopes, &changed)) return kp_course_failed(c);
     if (kp_course_interrupted(c)) return refuse_event(c);
+    memcpy(p->x0, c->x, (size_t)system->states * sizeof *c->x);
     if (kp_newton_step(&p->newton, c->x, step)) return kp_course_failed(c);
+    if (system->indicator_count) {
+        const kp_path path = {0, step, p->x0, c->x, NULL, NULL, p->z};
+        double found;
+        if (kp_course_indicators(c, step, c->x, p->z) || kp_scan_path(&p->scan, c, &path, &found))
+            return kp_course_failed(c);
+        if (found < step || kp_course_crossed(c, p->z) >= 0) return refuse_event(c);
+        memcpy(c->z, p->z, (size_t)system->indicator_count * sizeof *c->z);
+    }
     c->now = kp_course_at(c, step);
-    if (system->indicator_count && kp_course_indicators(c, step, c->x, p->z))
-        return kp_course_failed(c);
-    if (kp_course_crossed(c, p->z) >= 0) return refuse_event(c);
     if (system->complete_step(system->self, c->now, c->x, c->v, &asked)) return kp_course_failed(c);
     return asked && refuse_event(c);
 }
 
 KP_EXPORT size_t kp_midpoint_bytes(const kp_system *system, const int *plan) {
-    const int values = system->inputs + system->states + 2 * system->indicator_count;
+    const int values =
+        system->inputs + 2 * system->states + 2 * system->indicator_count + kp_scan_values(system);
     return sizeof(rule) + ((size_t)values + kp_newton_values(plan)) * sizeof(double);
 }
 
@@ -103,6 +113,8 @@ KP_EXPORT int kp_midpoint_open(void *memory, kp_system *system, double *x, doubl
     double *block = (double *)(p + 1);
     if (kp_course_open(&p->course, system, x, v, slopes, &block)) return 1;
     p->course.plant.advance = rule_advance;
+    kp_scan_open(&p->scan, system, &block);
+    p->x0 = kp_take(&block, system->states);
     p->middle = kp_take(&block, system->states);
     p->z = kp_take(&block, system->indicator_count);
     kp_newton_open(&p->newton, rule_slope, p, system->failure, plan, nominals, period, &block);

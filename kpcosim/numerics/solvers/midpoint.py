@@ -15,6 +15,7 @@ from kpcosim.numerics.abi import KernelStruct, NativePlant, PlantStruct
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.solvers.course import Course, native_course, with_signal
 from kpcosim.numerics.solvers.newton import Newton
+from kpcosim.numerics.solvers.pulses import Scan
 from kpcosim.numerics.solvers.sources import allocate, library
 from kpcosim.numerics.solvers.sparsity import plan
 from kpcosim.protocols import Plant, System
@@ -118,17 +119,25 @@ class _Rule(Course):
 
     def __init__(self, system: System, period: float) -> None:
         super().__init__(system)
+        self._scan = Scan(self)
         self._newton = Newton(self._slope, system.patterns()[0], system.nominals, period)
 
     def cross(self, changed: bool) -> None:
         if not self.interrupted():
-            self.x = self._newton.step(self.x, self.step)
-            self.now = self.at(self.step)
-            crossed = self.system.indicator_count and self.crossed(self.step, self.x).any()
-            if not crossed and not self.complete_step():
-                return
+            x = self._newton.step(self.x, self.step)
+            if not self._crosses(self.x, x):
+                self.x, self.now = x, self.at(self.step)
+                if not self.complete_step():
+                    return
         self.now = self.start
         raise SimulationError(Failure(FailureKind.EVENT_IN_STEP))
+
+    def _crosses(self, x0: Vector, x1: Vector) -> bool:
+        if not self.system.indicator_count:
+            return False
+        found = self._scan.first_crossing(0.0, self.step, lambda s: x0 + s / self.step * (x1 - x0))
+        self.z = self._scan.last
+        return found is not None
 
     def _slope(self, x0: Vector, x1: Vector) -> Vector:
         return self.derivatives(self.step / 2, (x0 + x1) / 2)

@@ -1,8 +1,10 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 from kpcosim.errors import SimulationError
+from kpcosim.failures import FailureKind
 from kpcosim.numerics.solvers.closed_loop import ClosedLoop, ContinuousLaw
 from kpcosim.numerics.solvers.integration import integrated
 from kpcosim.signals import Layout
@@ -125,3 +127,68 @@ def test_the_law_starts_after_the_first_event_and_feels_later_ones(compiled):
 def test_plant_and_law_that_never_settle(compiled):
     with pytest.raises(SimulationError, match="setting each other off"):
         after_one_second(washout(react=lambda t, x, v: (x - 1, np.inf)), compiled)
+
+
+def direct(gain, **kernels):
+    """ẋ = u - x and y = x + gain u, under a law with one state and one reference."""
+    system = scripted(
+        [0],
+        lambda t, x, v: v - x,
+        observe=lambda t, x, v: x + gain * v,
+        output_rates=lambda t, x, v, dx, dv: dx,
+    )
+    law = ContinuousLaw(
+        Layout({"x": 1}),
+        Layout({"r": 1}),
+        start=kernel(lambda m, r: 0 * m, 1, 1),
+        output=kernel(kernels["output"], 1, 1, 1),
+        rates=kernel(kernels["rates"], 1, 1, 1, 1),
+        project=kernel(lambda c: c, 1),
+        nominals=np.ones(1),
+    )
+    return ClosedLoop(system, law, np.zeros(1))
+
+
+@both_faces
+def test_a_law_on_the_rate_of_an_output_that_follows_u(compiled):
+    """u̇ = r - u - ẏ, so 6 u̇ = r - 2 u + x."""
+    loop = direct(5, output=lambda c, m, r: c, rates=lambda c, m, dm, r: r - c - dm)
+    x, u, _ = expm(np.array([[-1, 1, 0], [1 / 6, -2 / 6, 1 / 6], [0, 0, 0]]))[:, 2]
+    np.testing.assert_allclose(after_one_second(loop, compiled, 1.0), [x + 5 * u, u], rtol=1e-7)
+
+
+@both_faces
+def test_a_proportional_term_on_an_output_that_follows_u(compiled):
+    """u = c + 4 (r - y) and ċ = r - y. So 21 u = c + 4 (r - x)."""
+    loop = direct(5, output=lambda c, m, r: c + 4 * (r - m), rates=lambda c, m, dm, r: r - m)
+    u = np.array([-4, 1, 4]) / 21
+    y = [1, 0, 0] + 5 * u
+    end = expm(np.array([u - [1, 0, 0], [0, 0, 1] - y, np.zeros(3)]))[:, 2]
+    np.testing.assert_allclose(after_one_second(loop, compiled, 1.0), [y @ end, u @ end], rtol=1e-8)
+
+
+@both_faces
+def test_an_algebraic_loop_leaves_its_limit(compiled):
+    """u = 4 (1 - y) is 0.18 until x = 0.055, and (4 - 4 x)/21 from then on."""
+    loop = direct(
+        5, output=lambda c, m, r: ca.fmin(4 * (r - m), 0.18), rates=lambda c, m, dm, r: 0 * c
+    )
+    left = 1 + np.log(1 - 0.055 / 0.18)
+    x = 0.16 + (0.055 - 0.16) * np.exp(-25 / 21 * left)
+    assert after_one_second(loop, compiled, 1.0)[1] == pytest.approx((4 - 4 * x) / 21, rel=1e-7)
+
+
+@both_faces
+def test_a_jump_through_both_loops(compiled):
+    """u = c + r and ċ = -ẏ keep u + y - r at 0, so u = (r - x)/6."""
+    loop = direct(5, output=lambda c, m, r: c + r, rates=lambda c, m, dm, r: -dm)
+    x = (1 - np.exp(-7 / 6)) / 7
+    assert after_one_second(loop, compiled, 1.0)[1] == pytest.approx((1 - x) / 6, rel=1e-8)
+
+
+@both_faces
+def test_an_algebraic_loop_with_no_solution(compiled):
+    loop = direct(1, output=lambda c, m, r: r + m**2, rates=lambda c, m, dm, r: 0 * c)
+    with pytest.raises(SimulationError) as caught:
+        after_one_second(loop, compiled, 1.0)
+    assert caught.value.failure.kind is FailureKind.ALGEBRAIC_LOOP

@@ -1,0 +1,31 @@
+/* Finds where an event indicator first crosses zero within a step. pulses.py is the same in Python,
+ * and says how. */
+#ifndef KP_PULSES_H
+#define KP_PULSES_H
+
+#include "course.h"
+
+/* A step of a course, in time since the call's start. Without rates the path is straight. */
+typedef struct {
+    double from, to;
+    const double *x0, *x1, *rates0, *rates1;
+    const double *z1; /* the indicators at its end */
+} kp_path;
+
+typedef struct {
+    double *x, *left, *middle, *right;
+    double *speeds, *sizes; /* of each indicator, lately and ever */
+    double reach, phase;
+} kp_scan;
+
+/* How many values kp_scan_open takes from `block`. */
+static inline int kp_scan_values(const kp_system *system) {
+    return system->states + 5 * system->indicator_count;
+}
+
+void kp_scan_open(kp_scan *scan, const kp_system *system, double **block);
+
+/* Sets `found` to a time just after the path's first crossing, or to its end if it has none. */
+int kp_scan_path(kp_scan *scan, kp_course *c, const kp_path *path, double *found);
+
+#endif
