@@ -18,6 +18,7 @@ void kp_scan_open(kp_scan *s, const kp_system *system, double **block) {
     s->middle = kp_take(block, system->indicator_count);
     s->right = kp_take(block, system->indicator_count);
     s->speeds = kp_take(block, system->indicator_count);
+    s->slopes = kp_take(block, system->indicator_count);
     s->sizes = kp_take(block, system->indicator_count);
 }
 
@@ -46,6 +47,8 @@ static int may_hide_pulse(const kp_scan *s, const kp_course *c, double first, do
         const double depth = DEPTH * fmax(s->sizes[i], b) + NOISE;
         const double off = fabs(b - (a * second + z * first) / (first + second));
         if (off > fmax(BEND * fmin(fmin(a, b), z), STRAIGHT * fabs(z - a)) + depth) return 1;
+        const double surprise = fabs(b - a - side * s->slopes[i] * first);
+        if (surprise > fmax(fmin(fmin(a, b), z), BEND * fabs(z - a)) + depth) return 1;
         if (fastest * first - a - b > depth) return 1;
         if ((s->right[i] > 0) != (c->z[i] > 0)) continue;
         if (fastest * second - b - z > depth || (a - b) / first * second - b > depth) return 1;
@@ -72,6 +75,10 @@ int kp_scan_path(kp_scan *s, kp_course *c, const kp_path *path, double *found) {
             continue;
         }
         *found = early ? at + first : end;
+        for (int i = 0; i < count; i++) {
+            const int ends = early || (s->right[i] > 0) != (c->z[i] > 0);
+            s->slopes[i] = ends ? NAN : (s->right[i] - s->middle[i]) / second;
+        }
         if (early) return 0;
         s->reach = fmax(s->reach, 2 * h);
         for (int i = 0; i < count; i++) {

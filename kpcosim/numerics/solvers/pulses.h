@@ -15,12 +15,13 @@ typedef struct {
 typedef struct {
     double *x, *left, *middle, *right;
     double *speeds, *sizes; /* of each indicator, lately and ever */
+    double *slopes;         /* over the end of the last stretch; NaN after a crossing */
     double reach, phase;
 } kp_scan;
 
 /* How many values kp_scan_open takes from `block`. */
 static inline int kp_scan_values(const kp_system *system) {
-    return system->states + 5 * system->indicator_count;
+    return system->states + 6 * system->indicator_count;
 }
 
 void kp_scan_open(kp_scan *scan, const kp_system *system, double **block);

@@ -26,7 +26,8 @@ _GOLDEN = 0.6180339887498949  # moves the point inside a stretch, so that no car
 class Scan:
     def __init__(self, course: Course) -> None:
         self._course = course
-        self._speeds, self._sizes = np.zeros((2, course.system.indicator_count))
+        # The slopes are those over the end of the last stretch, and NaN after a crossing.
+        self._speeds, self._sizes, self._slopes = np.zeros((3, course.system.indicator_count))
         self._reach = self._phase = 0.0
         self.last = course.z
         """The indicators at the end of a step that had no crossing."""
@@ -45,6 +46,7 @@ class Scan:
             middle = course.indicators(start + first, state_at(start + first))
             if course.crossed(middle).any():
                 if h <= 2 * shortest:
+                    self._slopes[:] = np.nan
                     return start + first
                 self._reach = first
                 continue
@@ -60,6 +62,7 @@ class Scan:
             pace = float((speeds / (_TRAVEL * self._sizes + _NOISE)).max())
             self._reach = min(max(self._reach, 2 * h), 1 / pace if pace else np.inf)
             self._speeds = _MEMORY * speeds
+            self._slopes = np.where(course.crossed(right), np.nan, (right - middle) / (h - first))
             if course.crossed(right).any():
                 return end
             start, left = end, right
@@ -70,11 +73,14 @@ class Scan:
         self, points: tuple[Vector, Vector, Vector], speeds: Vector, first: float, second: float
     ) -> bool:
         """`first` and `second` are the times between the three points."""
-        a, b, c = np.where(self._course.z > 0, 1, -1) * np.array(points)
+        a, b, c, slopes = np.where(self._course.z > 0, 1, -1) * np.array([*points, self._slopes])
         depth = _DEPTH * np.fmax(self._sizes, b) + _NOISE
         # It may also come back faster than it goes, as a saw tooth does.
         later = np.fmax(speeds * second - b - c, (a - b) / first * second - b)
         later[self._course.crossed(points[2])] = 0
         off = abs(b - (a * second + c * first) / (first + second))
-        bent = off - np.fmax(_BEND * np.min([a, b, c], axis=0), _STRAIGHT * abs(c - a))
-        return bool((np.array([bent, speeds * first - a - b, later]) > depth).any())
+        least, rise = np.min([a, b, c], axis=0), abs(c - a)
+        bent = off - np.fmax(_BEND * least, _STRAIGHT * rise)
+        # The middle of an S lies on the chord, and only the stretch before tells.
+        surprise = abs(b - a - slopes * first) - np.fmax(least, _BEND * rise)
+        return bool((np.array([bent, surprise, speeds * first - a - b, later]) > depth).any())
