@@ -27,8 +27,15 @@ _DEFAULT_TIMEOUT = 900.0
 _WARNINGS = "warnings.json"
 _IDENTIFIER = r"""(?:[A-Za-z_][A-Za-z0-9_]*|'[^'"\\\x00-\x1f]+')"""
 _CLASS_NAME = re.compile(rf"{_IDENTIFIER}(?:\.{_IDENTIFIER})*")
-# What omc says when it, or the C tools that it calls, are at fault and not the model.
-_TOOL_FAULT = re.compile(r"error: (Error building simulator|Internal error)")
+# omc's own words. It calls a model that it cannot sort an internal error too, and adds one to
+# errors that name a line of the model.
+_BUILD_FAULT = re.compile(r"error: Error building simulator")
+_INTERNAL = re.compile(r"error: (Internal|Template) error")
+_MODEL_FAULT = re.compile(
+    r"error: .*(structurally singular|(under|over)-?determined|index Reduction Method)"
+    r"|:\d+:\d+: error: (?!Internal error|Template error)",
+    re.IGNORECASE,
+)
 _WAY_ROUND = "The embedded back end needs no omc: choose it with '--backend embedded'."
 
 
@@ -41,7 +48,7 @@ def find_omc() -> Path | None:
 
 
 def export(source: ModelicaSource) -> Path:
-    """The model's FMU in the build cache. omc's warnings are raised as warnings, each time."""
+    """The model's FMU in the build cache. What omc said on the way is raised as warnings."""
     if not _CLASS_NAME.fullmatch(source.model):
         raise InputError(
             f"{source.model!r} is no name of a Modelica class. Write it as 'Model' or "
@@ -99,7 +106,10 @@ def _resources(source: ModelicaSource) -> Iterator[str | bytes]:
 
 def _failure(model: str, stage: str, messages: Sequence[str]) -> InputError | BuildError:
     said = "\n".join(messages).strip()
-    if stage in ("load", "build") and said and not _TOOL_FAULT.search(said):
+    is_tool = _BUILD_FAULT.search(said) or (
+        _INTERNAL.search(said) and not _MODEL_FAULT.search(said)
+    )
+    if stage in ("load", "build") and "error: " in said and not is_tool:
         return InputError(f"OpenModelica cannot {stage} the model {model}:\n{said}")
     cause = {
         "start": "omc did not start as it should.",

@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 # Without these, each co-simulation step of the FMU is one explicit Euler step.
 OPTIONS = ("--fmiFlags=s:cvode", "--fmuRuntimeDepends=modelica")
 
-# How OMPython words omc's messages: errors in its exception, and warnings in its log.
+# How OMPython words omc's messages in its log: each warning alone, and after an error all of that
+# call's messages once more, with their places.
 _ERROR = re.compile(
     r"^\d+: \[\w+:(?P<level>\w+):\d+\] "
     r"\[(?P<file>.*?):\w+:(?P<line>\d+):(?P<column>\d+):\d+:\d+\] ",
@@ -29,15 +30,19 @@ _WARNING = re.compile(r"\[OMC log for .*?\]: \[\w+:warning:\d+\] (.*)", re.DOTAL
 _sessions: list[Any] = []  # a session's destructor would end omc, which then looks like a crash
 
 
-class _Warnings(logging.Handler):
+class _Messages(logging.Handler):
+    """What omc has said in answer to one call."""
+
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.messages: list[str] = []
+        self.said: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno == logging.WARNING:
-            text = record.getMessage()
-            self.messages.append(_repaired(found[1]) if (found := _WARNING.match(text)) else text)
+        text = record.getMessage()
+        if _ERROR.search(text):
+            self.said = _errors(text)
+        elif record.levelno == logging.WARNING:
+            self.said.append(_repaired(found[1]) if (found := _WARNING.match(text)) else text)
 
 
 class OmcAnswer(NamedTuple):
@@ -82,32 +87,34 @@ def _converse(omc: Path, files: Sequence[Path], model: str, fmu: Path) -> OmcAns
         *(("load", f"loadFile({quoted(file.as_posix())})") for file in files),
         ("build", export),
     ]
-    warnings = _Warnings()
-    logging.getLogger("OMPython").addHandler(warnings)
-    stage, earlier = "start", 0
+    logging.getLogger("OMPython").addHandler(log := _Messages())
+    stage, messages = "start", []
     try:
         session = OMCSessionLocal(omhome=str(omc.parents[1]))
         _sessions.append(session)
         for stage, expression in requests:
-            earlier = len(warnings.messages)  # an exception repeats the warnings of its own call
-            if session.sendExpression(expression, parsed=False).strip() in ("false", '""', ""):
-                return OmcAnswer(stage, warnings.messages)
+            # omc may log an error and then find a way round it, so its reply decides.
+            reply = session.sendExpression(expression, parsed=False, raise_on_error=False)
+            messages += log.said
+            log.said = []
+            if reply.strip() in ("false", '""', ""):
+                return OmcAnswer(stage, messages)
     except OMSessionException as error:
-        return OmcAnswer(stage, warnings.messages[:earlier] + _errors(str(error)))
+        return OmcAnswer(stage, [*messages, str(error)])
     except Exception as error:  # in a thread it would go unseen, and the parent would wait
         return OmcAnswer("start", [repr(error)])
-    return OmcAnswer("", warnings.messages)
+    return OmcAnswer("", messages)
 
 
 def _errors(text: str) -> list[str]:
-    """The messages in OMPython's exception, each as 'file:line:column: level: text'."""
+    """The messages in OMPython's list, each as 'file:line:column: level: text'."""
     heads = list(_ERROR.finditer(text))
     ends = [head.start() for head in heads[1:]] + [len(text)]
     return [
         (f"{head['file']}:{head['line']}:{head['column']}: " if head["file"] else "")
         + f"{head['level']}: {_repaired(text[head.end() : end].strip())}"
-        for head, end in zip(heads, ends, strict=False)
-    ] or [text]
+        for head, end in zip(heads, ends, strict=True)
+    ]
 
 
 def _repaired(message: str) -> str:

@@ -115,6 +115,49 @@ def test_a_model_error_is_bad_input_with_its_place_and_is_not_cached(omc, lag):
     assert openmodelica.export(lag).is_file()
 
 
+def test_a_build_that_recovers_from_an_error_is_kept_and_says_so(omc, lag):
+    said = [
+        message("warning", "The initial conditions are over specified."),
+        message("error", "Internal error IndexReduction.pantelidesIndexReduction failed!"),
+    ]
+    loading = {"messages": [message("warning", "Lag uses an old library.")]}
+    omc.follow({"loadFile": loading, "buildModelFMU": {"messages": said}})
+    with pytest.warns(UserWarning) as caught:
+        assert openmodelica.export(lag).read_bytes() == omc.fmu.read_bytes()
+    assert [str(warning.message).removeprefix("OpenModelica, on Lag: ") for warning in caught] == [
+        *["Lag uses an old library."] * 2,  # for each of the two files
+        "warning: The initial conditions are over specified.",
+        "error: Internal error IndexReduction.pantelidesIndexReduction failed!",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("said", "kind"),
+    [
+        (["Model is structurally singular, error found sorting equations"], InputError),
+        (["Too few equations, under-determined system."], InputError),
+        (
+            ["Internal error Transformation Module PFPlusExt index Reduction Method failed!"],
+            InputError,
+        ),
+        (["The language feature X is not supported.", "Lag.mo", 4], InputError),
+        (["post-optimization module tearing failed."], BuildError),
+        (["Error building simulator. Build log: Lag.c:3:1: error: no memory"], BuildError),
+    ],
+)
+def test_an_internal_error_blames_omc_only_if_nothing_blames_the_model(said, kind):
+    text, *place = said
+    first = (f"{place[0]}:{place[1]}:3: " if place else "") + f"error: {text}"
+    internal = (
+        "SimCodeMain.mo:481:7: error: Internal error SimCode: The model could not be translated"
+    )
+    assert type(openmodelica._failure("Lag", "build", [first, internal])) is kind
+
+
+SINGULAR = [
+    message("error", "Internal error pantelidesIndexReduction: System is structurally singular"),
+    message("error", "Internal error SimCode: The model could not be translated", "SimCode.mo", 9),
+]
 SYNTAX = message("error", "Missing token: SEMICOLON", "Lag.mo", 2)
 NO_CMAKE = message("error", "Error building simulator. Build log: cmake: not found")
 
@@ -126,6 +169,7 @@ NO_CMAKE = message("error", "Error building simulator. Build log: cmake: not fou
         ({"loadFile": {"reply": "false"}}, BuildError, "has failed"),
         ({"setCommandLineOptions": {"reply": "false"}}, BuildError, "1.20 or later"),
         ({"buildModelFMU": {"reply": '""', "messages": [NO_CMAKE]}}, BuildError, "cmake: not"),
+        ({"buildModelFMU": {"reply": '""', "messages": SINGULAR}}, InputError, "is structurally"),
         ({"buildModelFMU": {"reply": '"Lag.fmu"'}}, BuildError, "no whole Lag.fmu"),
         ({"buildModelFMU": {"action": "crash"}}, BuildError, "(?s)crashed.*139.*Stack overflow"),
         ({"start": "crash"}, BuildError, "(?s)crashed.*139.*Stack overflow"),
