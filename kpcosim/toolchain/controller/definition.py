@@ -24,7 +24,7 @@ _RESERVED_WORDS = """
     volatile wchar_t while xor xor_eq
     complex errno far i386 imaginary interface interrupt linux math_errhandling near noreturn
     signgam small stderr stdin stdout unix
-    first state unused
+    fault fault_count first held overflows started state unused
 """
 
 

@@ -11,7 +11,7 @@ from kpcosim.toolchain.runtime.names import c_number, guid
 
 def controller_fmu(definition: Definition, sources: Mapping[str, str]) -> bytes:
     """The archive, with its sources and a binary for this platform."""
-    starts = [*definition.signals.join(definition.start).tolist(), definition.period]
+    starts = [*definition.signals.join(definition.start).tolist(), definition.period, 0]
     description = ModelDescription(
         name=definition.name,
         identifier=definition.name,
@@ -45,4 +45,13 @@ def _variables(definition: Definition, starts: list[float]) -> list[ScalarVariab
         unit="s",
         values={"start": definition.period},
     )
-    return [*variables, period]
+    fault = ScalarVariable(
+        name=unused_name("fault", signals),
+        place=signals.size + 1,
+        causality="output",
+        variability="discrete",
+        initial="calculated",
+        type="Boolean",
+        description="the last sample was not used, and u is held",
+    )
+    return [*variables, period, fault]

@@ -1,5 +1,6 @@
 """The exported FMU under stock FMPy."""
 
+import ctypes
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
@@ -105,7 +106,7 @@ def test_description_and_sources(exported, tmp_path):
     assert float(description.defaultExperiment.stepSize) == 1e-4
     names = {v.name: v.causality for v in description.modelVariables}
     inputs = dict.fromkeys([*each("I"), *each("V"), *each("voltage_reference")], "input")
-    assert names == inputs | dict.fromkeys(each("u"), "output") | {"period": "local"}
+    assert names == inputs | dict.fromkeys([*each("u"), "fault"], "output") | {"period": "local"}
     sources = Path(fmpy.extract(exported.paths[0], tmp_path), "sources").glob("*.c")
     command = [*require_compiler(), *STRICT, "-fsyntax-only", f"-I{header_folder()}", *sources]
     subprocess.run(command, check=True)
@@ -117,26 +118,43 @@ def test_left_alone_it_holds_the_equilibrium_input(exported):
 
 
 @pytest.mark.parametrize(
-    ("voltage", "time", "step", "cause"),
+    ("time", "step", "cause"),
     [
-        (
-            380,
-            1e-4,
-            2e-4,
-            "step size is 0.0002 s, and this controller was made for a period of 0.0001",
-        ),
-        (380, 2e-4, 1e-4, "starts at 0.0002 s, and the last one ended at 0.0001 s"),
-        (np.nan, 1e-4, 1e-4, "V[1] is not finite"),
+        (1e-4, 2e-4, "step size is 0.0002 s, and this controller was made for a period of 0.0001"),
+        (1e-4, 1.00003e-4, "step size is 0.000100003 s"),
+        (2e-4, 1e-4, "starts at 0.0002 s, and the last one ended at 0.0001 s"),
     ],
 )
-def test_a_wrong_step_is_an_error_that_says_why(exported, tmp_path, voltage, time, step, cause):
+def test_a_wrong_step_is_an_error_that_says_why(exported, tmp_path, time, step, cause):
     log = []
-    with started(exported.paths[0], tmp_path, log) as (law, at):
+    with started(exported.paths[0], tmp_path, log) as (law, _):
         law.doStep(0, 1e-4)
-        law.setReal(at(["V[1]"]), [voltage])
         with pytest.raises(FMICallException):
             law.doStep(time, step)
     assert cause in log[0]
+
+
+@pytest.mark.parametrize("name", ["V[1]", "I[3]", "voltage_reference[2]"])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, 1e30])
+def test_bad_samples_are_flagged_and_leave_no_trace(exported, tmp_path, name, bad):
+    """The law clips u, which alone would hide most of these at a limit."""
+    log, good = [], {"V[1]": 379, "I[3]": 30, "voltage_reference[2]": 381}
+
+    def respond(folder, values):
+        rows = []
+        with started(exported.paths[0], tmp_path / folder, log) as (law, at):
+            law.setReal(at(good), list(good.values()))
+            for k, value in enumerate(values):
+                law.setReal(at([name]), [value])
+                law.doStep(k * 1e-4, 1e-4)
+                rows.append((law.getReal(at(each("u"))), law.getBoolean(at(["fault"]))[0]))
+        return rows
+
+    first, second = good[name], good[name] + 1
+    clean = respond("clean", [first, second, second, first])
+    hit = respond("hit", [first, second, *[bad] * 5, second, first])
+    assert hit == [*clean[:2], *[(clean[1][0], True)] * 5, *clean[2:]]
+    assert clean[1] != clean[2] and len(log) == 1 and "At t = 0.0002 s" in log[0]
 
 
 def test_state_is_saved_restored_and_reset(exported, tmp_path):
@@ -153,6 +171,8 @@ def test_state_is_saved_restored_and_reset(exported, tmp_path):
         data = law.serializeFMUstate(state)
         u = respond(1)
         assert u[0] < u[2] < u[1]
+        law.freeFMUstate(state)
+        state = ctypes.c_void_p(8)  # an importer need not clear it
         law.setFMUstate(law.deSerializeFMUstate(data, state))
         law.freeFMUstate(state)
         assert respond(1) == u

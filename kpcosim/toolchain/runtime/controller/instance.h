@@ -11,8 +11,8 @@ typedef struct {
     const double *defaults;
     double period;
     size_t state_bytes;
-    /* Reads the inputs among the values, and writes the outputs. */
-    void (*sample)(void *state, int is_first, double time, double *values);
+    /* Reads the inputs among the values, and writes the outputs. Nonzero means a fault. */
+    int (*sample)(void *state, int is_first, double time, double *values);
 } kp_model;
 
 extern const kp_model kp_this_model;
@@ -20,7 +20,7 @@ extern const kp_model kp_this_model;
 
 typedef struct {
     char guid[40];
-    int phase, started;
+    int phase, started, fault;
     double time;
     double data[]; /* the values, then the law's state */
 } kp_memory;

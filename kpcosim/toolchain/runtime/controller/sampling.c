@@ -33,13 +33,16 @@ fmi2Status kp_do_step(kp_instance *m, double t, double h) {
                    "Step by that, or export it again for another period.", h, period);
         return kp_report(m, fmi2Error);
     }
-    KP_MODEL->sample(m->values + KP_MODEL->variable_count, !m->memory->started, t, m->values);
-    m->memory->started = 1;
-    m->memory->time = t + h;
-    for (int i = 0; i < KP_MODEL->variable_count; i++)
-        if (!isfinite(m->values[i]) && kp_fail(m, "%s is not finite.", KP_MODEL->variables[i].name))
-            return kp_report(m, fmi2Error);
-    return fmi2OK;
+    kp_memory *memory = m->memory;
+    const int known = memory->fault;
+    void *state = m->values + KP_MODEL->variable_count;
+    memory->fault = KP_MODEL->sample(state, !memory->started, t, m->values);
+    memory->started = 1;
+    memory->time = t + h;
+    if (!memory->fault || known) return fmi2OK;
+    kp_fail(m, "At t = %.9g s an input or the law's result is not finite, or is absurdly large. "
+               "u is held until a sample is good.", t);
+    return kp_report(m, fmi2Warning);
 }
 
 fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference vr[], size_t n,

@@ -1,0 +1,48 @@
+"""Small controllers that are none of ours, for the exporter alone."""
+
+from types import SimpleNamespace
+
+import casadi as ca
+import numpy as np
+
+from kpcosim.numerics.kernel import Kernel
+from kpcosim.signals import Layout
+from kpcosim.toolchain.controller.definition import Definition, vector_signals
+
+
+def define(measured, references, memory, start, step, period=1e-3, real="double", labels=None):
+    """Each signal has one element, and is 1 at the start. u is 1 then too."""
+    measured, references, memory = (
+        Layout(dict.fromkeys(names, 1), names) for names in (measured, references, memory)
+    )
+
+    def column(values):
+        return ca.vertcat(ca.SX(0, 1), *values)
+
+    def stepped(*vectors):
+        kept, u = step(*vectors)
+        return [column(kept), u]
+
+    given = [measured.size, references.size]
+    controller = SimpleNamespace(
+        measured=measured,
+        references=references,
+        memory=memory,
+        size=1,
+        start=Kernel.trace(lambda *vectors: [column(start(*vectors))], given, {}),
+        step=Kernel.trace(stepped, [memory.size, *given], {}),
+    )
+    starts = dict.fromkeys(vector_signals(controller), np.ones(1))
+    return Definition("own", "Own", [], controller, period, real, starts, labels or {})
+
+
+def integrator(**options):
+    """x gains 1/y at each sample, from the reference on. u is x, up to 10."""
+    return define(
+        ["y"],
+        ["r"],
+        ["x"],
+        lambda y, r: [r[0]],
+        lambda x, y, r: ([x[0] + 1 / y[0]], ca.fmin(x[0] + 1 / y[0], 10)),
+        **options,
+    )
