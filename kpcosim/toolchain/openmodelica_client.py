@@ -5,6 +5,7 @@ a session. In a process of its own it can be ended at any moment, with all that 
 """
 
 import logging
+import os
 import re
 import subprocess
 import threading
@@ -81,8 +82,12 @@ def _converse(omc: Path, files: Sequence[Path], model: str, fmu: Path) -> OmcAns
         f'buildModelFMU({model}, version="2.0", fmuType="me_cs", '
         f"fileNamePrefix={quoted(fmu.stem)}, includeResources=true)"
     )
+    # omc does not read MODELICAPATH itself. Its own libraries stay first.
+    folders = os.environ.get("MODELICAPATH", "")
+    search = f"setModelicaPath(getModelicaPath() + {quoted(os.pathsep + folders)})"
     requests = [
         ("start", f"cd({quoted(fmu.parent.as_posix())})"),
+        *([("start", search)] if folders else []),
         *(("options", f"setCommandLineOptions({quoted(option)})") for option in OPTIONS),
         *(("load", f"loadFile({quoted(file.as_posix())})") for file in files),
         ("build", export),

@@ -20,7 +20,10 @@ def message(level, text, file="", line=0):
     return {"level": level, "text": text, "file": file, "line": line}
 
 
-def test_a_build_asks_for_both_interfaces_and_cvode_and_is_then_cached(omc, lag, empty_cache):
+def test_a_build_asks_for_both_interfaces_and_cvode_and_is_then_cached(
+    omc, lag, empty_cache, monkeypatch
+):
+    monkeypatch.setenv("MODELICAPATH", "libraries")
     built = build_model(lag, "auto")
     assert built.backend == "openmodelica"
     assert built.path.is_relative_to(empty_cache)
@@ -28,6 +31,7 @@ def test_a_build_asks_for_both_interfaces_and_cvode_and_is_then_cached(omc, lag,
     requests = omc.noted("requests")
     assert 'setCommandLineOptions("--fmiFlags=s:cvode")' in requests
     assert 'setCommandLineOptions("--fmuRuntimeDepends=modelica")' in requests
+    assert 'setModelicaPath(getModelicaPath() + ":libraries")' in requests
     assert requests[-1].startswith('buildModelFMU(Lag, version="2.0", fmuType="me_cs", ')
     assert omc.noted("loaded") == [str(MODELICA_LIBRARY / "package.mo"), str(lag.path)]
 
