@@ -36,6 +36,14 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a key, as in sampling.period=1e-3."),
 ]
+Platforms = Annotated[
+    list[str] | None,
+    Option(
+        "--platform",
+        metavar="NAME",
+        help="Add a binary to the FMU: win64, linux64, darwin64, aarch64-darwin, ... Needs Zig.",
+    ),
+]
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 
 
@@ -163,6 +171,7 @@ def export(
         Literal["c", "fmu"], Option(help="C99 sources, or an FMI 2.0 co-simulation FMU.")
     ],
     precision: Annotated[Literal["double", "single"], Option(help="Of the arithmetic.")] = "double",
+    platforms: Platforms = None,
     out: Annotated[Path | None, _out("results/NAME-export")] = None,
     set_: Set = None,
 ) -> None:
@@ -170,7 +179,13 @@ def export(
     folder, changes = out or Path("results", f"{Path(scenario).stem}-export"), _overrides(set_)
     _answer(
         lambda bar: kpcosim.export(
-            scenario, changes, to=to, precision=precision, out=folder, progress=bar
+            scenario,
+            changes,
+            to=to,
+            precision=precision,
+            platforms=platforms or (),
+            out=folder,
+            progress=bar,
         )
     )
 
@@ -185,6 +200,7 @@ def build(
         list[Path] | None, Option(metavar="DIR", help="A Modelica library that it uses.")
     ] = None,
     backend: Annotated[Backend, Option(help="What builds it.")] = "auto",
+    platforms: Platforms = None,
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write.")] = Path("fmus"),
 ) -> None:
     """Build an FMU from Modelica. With no file, the paper's two rings."""
@@ -192,7 +208,13 @@ def build(
 
     with progress_bar() as bar:
         paths = kpcosim.build(
-            file, model, libraries=library or (), backend=backend, out=out, progress=bar
+            file,
+            model,
+            libraries=library or (),
+            backend=backend,
+            platforms=platforms or (),
+            out=out,
+            progress=bar,
         )
     print(*(f"Wrote {path}" for path in paths), sep="\n")
 

@@ -57,8 +57,8 @@ def require_compiler() -> list[str]:
     )
 
 
-def run_compiler(arguments: Sequence[str | Path]) -> None:
-    command = [*require_compiler(), *map(str, arguments)]
+def run_compiler(arguments: Sequence[str | Path], compiler: Sequence[str] = ()) -> None:
+    command = [*(compiler or require_compiler()), *map(str, arguments)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except OSError as error:

@@ -43,6 +43,14 @@ class SinglePrecisionLoop(Record):
     status: Status
     message: str
     gaps: dict[str, Real]
+    tolerances: dict[str, Real] = {}  # noqa: RUF012
+    end_time: float | None = None
+
+    @property
+    def furthest_beyond(self) -> str | None:
+        """The signal whose gap is the most times its tolerance, if any is beyond that."""
+        beyond = [name for name, limit in self.tolerances.items() if not self.gaps[name] <= limit]
+        return min(beyond, key=lambda name: self.tolerances[name] / self.gaps[name], default=None)
 
 
 class ExportSummary(Summary):
@@ -70,12 +78,7 @@ class ExportResult(Result):
         summary = self.record
         yield _replay(summary)
         if loop := summary.closed_loop:
-            units = summary.units
-            rows = [[f"in {n}", quantity(gap, units.get(n, ""))] for n, gap in loop.gaps.items()]
-            notes = [f"The loop {loop.status}: {loop.message}"] * bool(loop.message)
-            yield TextTable(
-                "Largest gap with that code in the loop, to double precision", [], rows, notes
-            )
+            yield _closed_loop(loop, summary.units)
         rows = [[p.name, _PURPOSES.get(p.name) or _PURPOSES[p.suffix]] for p in self.paths]
         yield TextTable(f"Files in {self.paths[0].parent}", [], rows)
 
@@ -107,8 +110,29 @@ def _replay(summary: ExportSummary) -> TextTable:
             f"; the difference is {100 * largest / swing:.2g}% of it" if finite and swing else ""
         )
         rows.append(["swing of u", quantity(swing, unit, 3) + share])
-        verdict = "enough, within" if replay.within_tolerance else "NOT enough, beyond"
-        limit = quantity(replay.tolerance, unit, 3)
-        rows.append(["single precision", f"{verdict} the limit of {limit}"])
+        rows.append(["limit", quantity(replay.tolerance, unit, 3)])
+        rows.append(["single precision", _verdict(replay, summary.closed_loop)])
     what = "C" if summary.to == "c" else "FMU"
     return TextTable(f"Replay of the {what} in {summary.precision} precision", [], rows)
+
+
+def _verdict(replay: Replay, loop: SinglePrecisionLoop | None) -> str:
+    if not replay.within_tolerance:
+        return "NOT enough, beyond that limit"
+    if loop is None:
+        return "within that limit, but not judged in the loop, as the run did not complete"
+    if loop.status != "completed" or loop.furthest_beyond:
+        return "NOT enough: within that limit, but not in the loop"
+    return "enough, here and in the loop"
+
+
+def _closed_loop(loop: SinglePrecisionLoop, units: dict[str, str]) -> TextTable:
+    rows = []
+    for name, gap in loop.gaps.items():
+        unit, limit = units.get(name, ""), loop.tolerances.get(name)
+        allowed = "" if limit is None else f"; the limit is {quantity(limit, unit, 3)}"
+        rows.append([f"in {name}", quantity(gap, unit) + allowed])
+    notes = [f"The loop {loop.status}: {loop.message}"] * bool(loop.message)
+    span = "" if loop.end_time is None else f", over {duration(loop.end_time)}"
+    title = f"Largest gap with that code in the loop, to double precision{span}"
+    return TextTable(title, [], rows, notes)

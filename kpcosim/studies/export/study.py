@@ -1,43 +1,34 @@
 """`kpcosim.export`: the files, and how they do on the test vectors."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from kpcosim.analysis.merits import gaps
 from kpcosim.errors import InputError
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.protocols import Progress, no_progress
+from kpcosim.report.content import quantity
 from kpcosim.report.files import csv_chunks
 from kpcosim.report.result import PathLike
-from kpcosim.sampling.controller import TracedController
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, units_of
-from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay, SinglePrecisionLoop
-from kpcosim.studies.export.vectors import Vectors, record_vectors, run_every_sample
+from kpcosim.studies.export.precision import close_the_loop, swing, tolerance
+from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay
+from kpcosim.studies.export.vectors import Vectors, record_vectors
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.toolchain.controller import c_source, replays
 from kpcosim.toolchain.controller.fmu import controller_fmu
 from kpcosim.toolchain.controller.linked import linked_controller
+from kpcosim.toolchain.runtime.archive import with_platforms
+from kpcosim.toolchain.runtime.platforms import other_platforms
 
-_SHARE_OF_SWING = 0.01  # how far u may be off in single precision
-_ROUND_OFF = {"double": 1e-9, "single": 1e-6}  # of the size of u; less is never asked
 _AT_REST = 1e-6  # u moves by no more than this share of its size
 _CHART_ROWS = 2000
-
-
-@dataclass(frozen=True)
-class _Allowance:
-    swing: float
-    """The widest range that an element of u covers."""
-
-    tolerance: float
-    at_rest: bool
+_MORE_PRECISION = "Export in double precision, or sample more slowly."
 
 
 def export(
@@ -46,6 +37,7 @@ def export(
     *,
     to: str,
     precision: str = "double",
+    platforms: Iterable[str] = (),
     out: PathLike,
     progress: Progress | None = None,
 ) -> ExportResult:
@@ -56,6 +48,7 @@ def export(
         overrides: Values by key, such as `{"sampling.period": 1e-3}`.
         to: `c` for a header and a source in C99, or `fmu` for an FMI 2.0 co-simulation FMU.
         precision: `double` or `single`. A warning in the result says if single is not enough.
+        platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
         out: The folder to write, in place of any earlier result in it.
         progress: Is called with what is being done, and the fraction of it that is done.
 
@@ -63,16 +56,23 @@ def export(
     """
     if to not in ("c", "fmu"):
         raise InputError(f"to is {to!r}. Write 'c' or 'fmu'.")
-    if precision not in _ROUND_OFF:
+    if precision not in ("double", "single"):
         raise InputError(f"precision is {precision!r}. Write 'double' or 'single'.")
-    progress = progress or no_progress
+    if platforms and to == "c":
+        raise InputError("A platform is for an FMU. The C compiles anywhere, so leave it out.")
+    others, progress = other_platforms(platforms), progress or no_progress
     experiment = prepare(scenario, overrides, out, progress)
-    result = _exported(experiment, to, precision, Path(out), progress)
+    result = _exported(experiment, to, precision, others, Path(out), progress)
     return deliver(result, out, progress)
 
 
 def _exported(
-    experiment: Experiment, to: str, precision: str, out: Path, progress: Progress
+    experiment: Experiment,
+    to: str,
+    precision: str,
+    platforms: list[str],
+    out: Path,
+    progress: Progress,
 ) -> ExportResult:
     import pandas as pd
 
@@ -88,11 +88,11 @@ def _exported(
         columns = ["time", *definition.signals.columns()]
         table = pd.DataFrame(vectors.rows, columns=columns, copy=False)
         expected = vectors.rows[:, -controller.size :]
-        allowed = _allowance(expected, precision)
+        allowed = tolerance(expected, precision)
 
         sources = c_source.controller_sources(definition)
         if to == "c":
-            replay = c_source.replay_source(definition, len(expected), allowed.tolerance)
+            replay = c_source.replay_source(definition, len(expected), allowed)
             texts = {**sources, c_source.REPLAY: replay}
             files = {name: text.encode() for name, text in texts.items()}
             u = replays.replay_c(
@@ -100,13 +100,12 @@ def _exported(
             )
         else:
             archive = controller_fmu(definition, sources)
-            files = {f"{definition.name}.fmu": archive}
+            files = {f"{definition.name}.fmu": with_platforms(archive, platforms, progress)}
             u = replays.replay_fmu(definition, archive, vectors.rows)
         loop = None
         if precision == "single" and vectors.run.outcome.status == "completed":
-            loop = _closed_loop(
-                experiment, linked_controller(definition, sources), vectors, progress
-            )
+            linked = linked_controller(definition, sources)
+            loop = close_the_loop(experiment, linked, vectors, progress)
 
     differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
     summary = ExportSummary(
@@ -116,24 +115,18 @@ def _exported(
         to=to,
         precision=precision,
         identifier=definition.name,
-        replay=_replay(vectors, differences, allowed),
+        replay=_replay(vectors, differences, swing(expected), allowed),
         closed_loop=loop,
         units=units_of(experiment),
         paths=[str(out / name) for name in (*files, c_source.VECTORS)],
         scenario=experiment.scenario,
     )
-    _judge(experiment, vectors, summary, allowed)
+    _judge(experiment, vectors, summary, expected)
     worst = pd.DataFrame(_envelope(vectors, differences), columns=["time", "difference"])
     return ExportResult(summary, {Path(c_source.VECTORS).stem: table, "differences": worst}, files)
 
 
-def _allowance(u: Matrix, precision: str) -> _Allowance:
-    swing, size = float(np.ptp(u, axis=0).max()), float(abs(u).max())
-    tolerance = max(_ROUND_OFF[precision] * size, _SHARE_OF_SWING * swing * (precision == "single"))
-    return _Allowance(swing, tolerance, at_rest=swing <= _AT_REST * size)
-
-
-def _replay(vectors: Vectors, differences: Matrix, allowed: _Allowance) -> Replay:
+def _replay(vectors: Vectors, differences: Matrix, moved: float, allowed: float) -> Replay:
     row, column = np.unravel_index(np.argmax(differences), differences.shape)
     largest = float(differences[row, column])
     return Replay(
@@ -142,29 +135,13 @@ def _replay(vectors: Vectors, differences: Matrix, allowed: _Allowance) -> Repla
         largest_difference=largest,
         signal=f"u[{column + 1}]",
         time=float(vectors.run.times[row]),
-        input_swing=allowed.swing,
-        tolerance=allowed.tolerance,
-        within_tolerance=largest <= allowed.tolerance,
+        input_swing=moved,
+        tolerance=allowed,
+        within_tolerance=largest <= allowed,
     )
 
 
-def _closed_loop(
-    experiment: Experiment, linked: TracedController, vectors: Vectors, progress: Progress
-) -> SinglePrecisionLoop:
-    """What the rounding does to the plant, which a replay of recorded samples cannot show."""
-    run = run_every_sample(
-        experiment, vectors.run.times, linked, lambda done: progress("closing the loop", done)
-    )
-    return SinglePrecisionLoop(
-        status=run.outcome.status,
-        message=run.outcome.message,
-        gaps=gaps(vectors.run, run, list(experiment.plant.outputs)),
-    )
-
-
-def _judge(
-    experiment: Experiment, vectors: Vectors, summary: ExportSummary, allowed: _Allowance
-) -> None:
+def _judge(experiment: Experiment, vectors: Vectors, summary: ExportSummary, u: Matrix) -> None:
     """Set the summary's status and message, and add its warnings."""
     outcome, replay, loop = vectors.run.outcome, summary.replay, summary.closed_loop
     summary.status, warnings = outcome.status, summary.warnings
@@ -178,7 +155,7 @@ def _judge(
             f"The test vectors end at {replay.end_time:g} s, before the event at {missed[0]:g} "
             "s. Move it earlier to have it tested."
         )
-    if allowed.at_rest:
+    if replay.input_swing <= _AT_REST * abs(u).max():
         warnings.append("u hardly moves in this run, so the replay tests little. Add an event.")
 
     if summary.precision == "double" and not replay.within_tolerance:
@@ -189,8 +166,16 @@ def _judge(
         )
     elif not replay.within_tolerance:
         warnings.append(
-            f"Single precision is not enough: {off}, and u moves by {allowed.swing:.3g} in all. "
-            "Export in double precision, or sample more slowly."
+            f"Single precision is not enough: {off}, and u moves by {replay.input_swing:.3g} in "
+            f"all. {_MORE_PRECISION}"
+        )
+    elif loop and loop.status == "completed" and (name := loop.furthest_beyond):
+        gap, limit = (
+            quantity(x[name], summary.units.get(name, ""), 3) for x in (loop.gaps, loop.tolerances)
+        )
+        warnings.append(
+            f"Single precision is not enough: with that code in the loop, {name} is off by {gap}, "
+            f"and the limit is {limit}. {_MORE_PRECISION}"
         )
     if loop and loop.status != "completed":
         warnings.append(

@@ -29,16 +29,30 @@ class Vectors:
 
 def sample_times(experiment: Experiment, controller: TracedController) -> Vector:
     """The whole run if it is short, else far enough to cover its events, within a limit."""
-    clock = experiment.clock
-    width = 1 + controller.measured.size + controller.references.size + controller.size
-    whole = math.floor((clock.stop_time + clock.slack) / clock.period) + 1
+    clock, width, whole = experiment.clock, _width(controller), _sample_count(experiment)
     last_event = max(experiment.timeline.event_times, default=0.0)
     covering = math.ceil(last_event / clock.period) + _SAMPLES_AFTER_EVENT
     count = min(whole, max(_USUAL_VALUES // width, covering), _MOST_VALUES // width)
     return np.arange(max(count, 2), dtype=np.float64) * clock.period
 
 
-def run_every_sample(
+def spread_times(experiment: Experiment, controller: TracedController) -> Vector:
+    """Samples from the run's first to its last, and no more of them however long it is."""
+    whole = _sample_count(experiment)
+    count = min(whole, max(_USUAL_VALUES // _width(controller), 2))
+    return np.round(np.linspace(0, whole - 1, count)) * experiment.clock.period
+
+
+def _sample_count(experiment: Experiment) -> int:
+    clock = experiment.clock
+    return math.floor((clock.stop_time + clock.slack) / clock.period) + 1
+
+
+def _width(controller: TracedController) -> int:
+    return 1 + controller.measured.size + controller.references.size + controller.size
+
+
+def run_at(
     experiment: Experiment,
     times: Vector,
     controller: TracedController,
@@ -51,7 +65,7 @@ def run_every_sample(
 def record_vectors(
     experiment: Experiment, controller: TracedController, progress: Callable[[float], None]
 ) -> Vectors:
-    run = run_every_sample(experiment, sample_times(experiment, controller), controller, progress)
+    run = run_at(experiment, sample_times(experiment, controller), controller, progress)
     if not len(run.rows):
         raise SimulationError(f"The run gave no test vectors: {run.outcome.message}")
     # With hardware in the loop, the law sees neither the true outputs nor the applied input.

@@ -13,6 +13,8 @@ from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.scenario.shipped import shipped_scenarios
 from kpcosim.toolchain import backends
+from kpcosim.toolchain.runtime.archive import with_platforms
+from kpcosim.toolchain.runtime.platforms import other_platforms
 from kpcosim.toolchain.source import ModelicaSource, top_level_name
 
 
@@ -22,6 +24,7 @@ def build(
     *,
     libraries: Iterable[PathLike] = (),
     backend: str = "auto",
+    platforms: Iterable[str] = (),
     out: PathLike = "fmus",
     progress: Progress | None = None,
 ) -> list[Path]:
@@ -32,8 +35,12 @@ def build(
         model: The class to build. By default, the one that the file is named after.
         libraries: Modelica libraries that it uses, such as the Modelica Standard Library.
         backend: `auto`, `embedded` or `openmodelica`.
+        platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
     """
-    chosen, folder = cast(backends.Backend, backend), Path(out)
+    if platforms and backend == "openmodelica":
+        raise InputError("Only the embedded back end builds for another platform. Choose that one.")
+    others, folder, progress = other_platforms(platforms), Path(out), progress or no_progress
+    chosen = cast(backends.Backend, "embedded" if others and backend == "auto" else backend)
     roots = tuple(map(Path, [libraries] if isinstance(libraries, str | os.PathLike) else libraries))
     jobs: dict[str, Callable[[], backends.BuiltFmu]]
     if file is not None:
@@ -47,9 +54,9 @@ def build(
     check_writable(folder)
     paths: list[Path] = []
     for name, job in jobs.items():
-        (progress or no_progress)(f"building {name}", len(paths) / len(jobs))
+        progress(f"building {name}", len(paths) / len(jobs))
         paths.append(folder / f"{''.join(c if c.isalnum() else '_' for c in name)}.fmu")
-        write_whole(paths[-1], job().path.read_bytes())
+        write_whole(paths[-1], with_platforms(job().path.read_bytes(), others, progress))
     return paths
 
 

@@ -2,10 +2,9 @@
 
 import importlib.util
 import io
-import platform
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -13,7 +12,9 @@ from kpcosim.errors import BuildError
 from kpcosim.numerics import compiler
 from kpcosim.numerics.cache import cached
 from kpcosim.numerics.solvers.sources import solver_sources
+from kpcosim.protocols import Progress
 from kpcosim.toolchain.runtime.description import ModelDescription
+from kpcosim.toolchain.runtime.platforms import binary_files, cross_compile, own_platform
 
 Kind = Literal["plant", "controller"]
 Sources = Mapping[str, str]
@@ -27,18 +28,29 @@ def fmu_archive(description: ModelDescription, kind: Kind, generated: Sources) -
     """The FMU, with its sources and a binary for this machine. Equal input gives equal bytes."""
     runtime, model = runtime_sources(kind), description.identifier
     sources = _with_prefixes({**runtime, **generated}, model)
-    binary = _binary(generated, runtime)
     files = {
         "modelDescription.xml": description.xml([name for name in sources if name.endswith(".c")]),
-        **{f"binaries/{name}/{model}{compiler.LIBRARY_SUFFIX}": binary for name in _own_folders()},
+        **binary_files(model, {own_platform(): _binary(generated, runtime)}),
         **{f"sources/{name}": text.encode() for name, text in sources.items()},
     }
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        for name, data in files.items():
-            entry = zipfile.ZipInfo(name)  # dated 1980, whenever it is written
-            entry.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
-            archive.writestr(entry, data, zipfile.ZIP_DEFLATED)
-    return buffer.getvalue()
+    return _zipped(files)
+
+
+def with_platforms(fmu: bytes, platforms: Sequence[str], progress: Progress) -> bytes:
+    """An FMU from `fmu_archive`, with binaries for other platforms from its own sources."""
+    if not platforms:
+        return fmu
+    with zipfile.ZipFile(io.BytesIO(fmu)) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    sources = {Path(name).name: text for name, text in files.items() if name.startswith("sources/")}
+    own = next(name for name in files if name.startswith(f"binaries/{own_platform()}/"))
+    binaries = {own_platform(): files[own]}
+    for done, platform in enumerate(platforms):
+        progress(
+            f"compiling for {platform} (the first time can take minutes)", done / len(platforms)
+        )
+        binaries[platform] = cross_compile(sources, platform, header_folder())
+    return _zipped(files | binary_files(Path(own).stem, binaries))
 
 
 def runtime_sources(kind: Kind) -> dict[str, str]:
@@ -54,6 +66,15 @@ def header_folder() -> Path:
     return Path(package.origin).with_name("c-code")
 
 
+def _zipped(files: Mapping[str, bytes]) -> bytes:
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, data in files.items():
+            entry = zipfile.ZipInfo(name)  # dated 1980, whenever it is written
+            entry.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
+            archive.writestr(entry, data, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
 def _with_prefixes(sources: Sources, model: str) -> dict[str, str]:
     """Each global name begins with the model's, so that several FMUs link into one program."""
     shared = sorted(set(re.findall(r"\bkp_\w+", "\n".join(sources.values()), re.ASCII)))
@@ -64,14 +85,6 @@ def _with_prefixes(sources: Sources, model: str) -> dict[str, str]:
         name: first_line + text if name.endswith(".c") and "kp_" in text else text
         for name, text in sorted(sources.items())
     }
-
-
-def _own_folders() -> list[str]:
-    """`linux64` means x86-64 (FMI 2.0.5, section 2.3), but FMPy looks there on ARM too."""
-    import fmpy
-
-    is_arm = platform.machine().lower() in ("aarch64", "arm64")
-    return [fmpy.platform_tuple, fmpy.platform] if is_arm else [fmpy.platform]
 
 
 def _binary(generated: Sources, runtime: Sources) -> bytes:

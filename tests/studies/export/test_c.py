@@ -140,6 +140,20 @@ def test_single_precision_is_not_enough_for_a_small_step(tmp_path):
     assert build_replay(tmp_path)().returncode == 1
 
 
+def test_single_precision_is_judged_beyond_the_end_of_the_vectors(tmp_path, monkeypatch):
+    """At 10 µs the integrator loses its small steps, and the currents drift apart for seconds."""
+    monkeypatch.setattr(export_vectors, "_USUAL_VALUES", 17 * 2000)
+    monkeypatch.setattr(export_vectors, "_SAMPLES_AFTER_EVENT", 1000)
+    document = scenario("boost") | {"events": [{"time": 0.01, "load_current": [19, 11, 7.5, 22]}]}
+    changes = {"sampling.period": 1e-5, "simulation.stop_time": 3}
+    result = kpcosim.export(document, changes, to="c", precision="single", out=tmp_path)
+    replay, loop = result.summary["replay"], result.summary["closed_loop"]
+    assert replay["within_tolerance"] and replay["end_time"] < 0.03
+    assert loop["end_time"] == pytest.approx(3) and loop["gaps"]["I"] > 3 * loop["tolerances"]["I"]
+    assert "NOT enough" in repr(result) and "in the loop, I is off" in result.warnings[0]
+    assert repr(kpcosim.load_result(tmp_path)) == repr(result)
+
+
 def test_a_long_run_is_cut_after_its_events_or_says_what_it_misses(tmp_path, monkeypatch):
     monkeypatch.setattr(export_vectors, "_USUAL_VALUES", 17 * 10)
     monkeypatch.setattr(export_vectors, "_SAMPLES_AFTER_EVENT", 20)
