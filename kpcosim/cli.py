@@ -5,21 +5,21 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
 
 import kpcosim
 from kpcosim.errors import InputError, KpcosimError
-
-if TYPE_CHECKING:
-    from kpcosim.protocols import Progress
+from kpcosim.report.progress import progress_bar, say
 
 app = typer.Typer(
     help="See what sampling does to a controller. Start with: kpcosim run boost",
-    epilog="Exit codes: 0 done, 1 failed or diverged, 2 bad input. --debug shows tracebacks.",
+    epilog="Exit codes: 0 done, 1 failed or diverged, 2 bad input, 3 a requirement is not met. "
+    "--debug shows tracebacks.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -45,6 +45,9 @@ Platforms = Annotated[
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
+Force = Annotated[
+    bool, Option("--force", help="Replace files that are not kpcosim's own, or were edited.")
+]
 
 
 def _out(default: str) -> Any:
@@ -69,17 +72,19 @@ def _options(
 @app.command()
 def run(
     scenario: Scenario,
-    out: Annotated[Path | None, _out("results/NAME")] = None,
+    out: Annotated[Path | None, _out("results/NAME; none with --json")] = None,
     set_: Set = None,
     runs: Annotated[
         str, Option(metavar="NAMES", help="The runs to make.")
     ] = "sampled,continuous,surrogate",
     backend: Annotated[Backend | None, Option(help="The back end that builds Modelica.")] = None,
+    json: Json = False,
+    force: Force = False,
 ) -> None:
     """Run a scenario sampled, continuous and on the surrogate."""
     changes = _overrides(set_) | ({"plant.backend": backend} if backend else {})
-    folder = out or Path("results", Path(scenario).stem)
-    _answer(lambda bar: kpcosim.run(scenario, changes, runs=runs, out=folder, progress=bar), folder)
+    work = partial(kpcosim.run, scenario, changes, runs=runs)
+    _study(work, out or (None if json else _results(scenario)), force, json)
 
 
 @app.command()
@@ -91,17 +96,11 @@ def margin(
     json: Json = False,
     out: Annotated[Path | None, _out("results/NAME-margin; none with --json")] = None,
     set_: Set = None,
+    force: Force = False,
 ) -> None:
     """Find the sampling period at which the loop turns unstable."""
-    folder = out or (None if json else Path("results", f"{Path(scenario).stem}-margin"))
-    changes = _overrides(set_)
-    _answer(
-        lambda bar: kpcosim.margin(
-            scenario, changes, max_period=max_period, out=folder, progress=bar
-        ),
-        folder,
-        json,
-    )
+    work = partial(kpcosim.margin, scenario, _overrides(set_), max_period=max_period)
+    _study(work, out or (None if json else _results(scenario, "-margin")), force, json)
 
 
 @app.command()
@@ -110,11 +109,11 @@ def check(
     json: Json = False,
     out: Annotated[Path | None, _out("results/NAME-check; none with --json")] = None,
     set_: Set = None,
+    force: Force = False,
 ) -> None:
     """Check that the plant is Krasovskii passive, and what sampling does to that."""
-    folder = out or (None if json else Path("results", f"{Path(scenario).stem}-check"))
-    changes = _overrides(set_)
-    _answer(lambda bar: kpcosim.check(scenario, changes, out=folder, progress=bar), folder, json)
+    work = partial(kpcosim.check, scenario, _overrides(set_))
+    _study(work, out or (None if json else _results(scenario, "-check")), force, json)
 
 
 @app.command()
@@ -141,27 +140,24 @@ def sweep(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on instead.")
     ] = None,
+    json: Json = False,
+    force: Force = False,
 ) -> None:
     """Run a scenario over many values of its keys. Run again, it resumes."""
     from kpcosim.scenario.overrides import split_assignments
 
-    folder = out or Path("results", f"{Path(scenario).stem}-sweep")
-    varied, changes = split_assignments(vary), _overrides(set_)
-    _answer(
-        lambda bar: kpcosim.sweep(
-            scenario,
-            varied,
-            changes,
-            runs=runs,
-            draws=draws,
-            seed=seed,
-            workers=workers,
-            scheduler=scheduler,
-            out=folder,
-            progress=bar,
-        ),
-        folder,
+    work = partial(
+        kpcosim.sweep,
+        scenario,
+        split_assignments(vary),
+        _overrides(set_),
+        runs=runs,
+        draws=draws,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
     )
+    _study(work, out or _results(scenario, "-sweep"), force, json)
 
 
 @app.command()
@@ -173,21 +169,20 @@ def export(
     precision: Annotated[Literal["double", "single"], Option(help="Of the arithmetic.")] = "double",
     platforms: Platforms = None,
     out: Annotated[Path | None, _out("results/NAME-export")] = None,
+    json: Json = False,
     set_: Set = None,
+    force: Force = False,
 ) -> None:
     """Write the simulated controller as C or as an FMU."""
-    folder, changes = out or Path("results", f"{Path(scenario).stem}-export"), _overrides(set_)
-    _answer(
-        lambda bar: kpcosim.export(
-            scenario,
-            changes,
-            to=to,
-            precision=precision,
-            platforms=platforms or (),
-            out=folder,
-            progress=bar,
-        )
+    work = partial(
+        kpcosim.export,
+        scenario,
+        _overrides(set_),
+        to=to,
+        precision=precision,
+        platforms=platforms or (),
     )
+    _study(work, out or _results(scenario, "-export"), force, json)
 
 
 @app.command()
@@ -202,10 +197,9 @@ def build(
     backend: Annotated[Backend, Option(help="What builds it.")] = "auto",
     platforms: Platforms = None,
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write.")] = Path("fmus"),
+    force: Force = False,
 ) -> None:
     """Build an FMU from Modelica. With no file, the paper's two rings."""
-    from kpcosim.report.progress import progress_bar
-
     with progress_bar() as bar:
         paths = kpcosim.build(
             file,
@@ -214,15 +208,16 @@ def build(
             backend=backend,
             platforms=platforms or (),
             out=out,
+            force=force,
             progress=bar,
         )
-    print(*(f"Wrote {path}" for path in paths), sep="\n")
+    say("\n".join(f"Wrote {path}" for path in paths), answer=True)
 
 
 @app.command()
 def inspect(fmu: Annotated[Path, Argument(metavar="FMU")], json: Json = False) -> None:
     """Show what an FMU holds, and whether it can run here."""
-    _answer(lambda _: kpcosim.inspect(fmu), json=json)
+    _answer(kpcosim.inspect(fmu), None, json)
 
 
 @app.command()
@@ -233,10 +228,11 @@ def init(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="The file to write. [default: NAME.toml]")
     ] = None,
+    force: Force = False,
 ) -> None:
     """Write a scenario to start from: one for an FMU, or a copy of a shipped one."""
-    path = kpcosim.init(source, out=out)
-    print(f"Wrote {path}. Read it, then: kpcosim run {path}")
+    path = kpcosim.init(source, out=out, force=force)
+    say(f"Wrote {path}. Read it, then: kpcosim run {path}", answer=True)
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:
@@ -246,35 +242,37 @@ def _overrides(assignments: list[str] | None) -> dict[str, Any]:
     return {key: parse_value(text) for key, text in texts.items()}
 
 
-def _answer(
-    work: Callable[["Progress"], "kpcosim.Result"], folder: Path | None = None, json: bool = False
-) -> None:
-    from kpcosim.report.files import REPORT, as_json
-    from kpcosim.report.progress import progress_bar
+def _results(scenario: str, suffix: str = "") -> Path:
+    return Path("results", Path(scenario).stem + suffix)
 
+
+def _study(
+    work: Callable[..., "kpcosim.Result"], out: Path | None, force: bool, json: bool
+) -> None:
+    """The work saves its result, and only then is anything of it printed."""
     try:
         with progress_bar() as bar:
-            result = work(bar)
+            result = work(out=out, force=force, progress=bar)
     except KeyboardInterrupt as interruption:
         if not isinstance(interruption, kpcosim.Interrupted):
             raise
         result = interruption.result
-    if json:
-        print(as_json(result.summary), end="")
-    else:
-        print(result, *([f"Report: {folder / REPORT}"] if folder else []), sep="\n\n")
-    sys.stdout.flush()
+    _answer(result, out, json)
+
+
+def _answer(result: "kpcosim.Result", out: Path | None, json: bool) -> None:
+    from kpcosim.report.files import as_json
+    from kpcosim.report.ownership import REPORT
+
+    text = f"{result}\n\nReport: {out / REPORT}" if out else str(result)
+    say(as_json(result.summary).rstrip() if json else text, answer=True)
     for warning in result.warnings:
-        _say(f"warning: {warning}")
+        say(f"warning: {warning}")
     if result.status != "completed":
-        _say(f"error: {result.message}")
+        say(f"error: {result.message}")
         raise typer.Exit(1)
-
-
-def _say(message: str) -> None:
-    from kpcosim.textfiles import printable
-
-    print(printable(message), file=sys.stderr)
+    if result.requirements_met is False:
+        raise typer.Exit(3)
 
 
 def main() -> None:
@@ -291,7 +289,7 @@ def main() -> None:
         app([word for word in sys.argv[1:] if word != "--debug"], prog_name="kpcosim")
     except SystemExit as done:
         if done.code == 130:  # Typer's code for Ctrl-C
-            _say("error: Interrupted.")
+            say("error: Interrupted.")
             sys.exit(1)
         raise
     except Exception as error:
@@ -301,5 +299,5 @@ def main() -> None:
             traceback.print_exc()
         known = isinstance(error, KpcosimError | OSError)
         hint = f"{type(error).__name__}: {error}\nThis is a fault in kpcosim. --debug shows where."
-        _say(f"error: {error if known else hint}")
+        say(f"error: {error if known else hint}")
         sys.exit(2 if isinstance(error, InputError) else 1)

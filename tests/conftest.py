@@ -21,6 +21,17 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def png_drawing():
+    """PNG files are left blank, since each takes 0.2 s. This is the function that draws them."""
+    from kpcosim.report import drawing
+
+    with pytest.MonkeyPatch.context() as patch:
+        real = drawing.png
+        patch.setattr(drawing, "png", lambda chart: b"")
+        yield real
+
+
 @pytest.fixture
 def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("KPCOSIM_CACHE", str(tmp_path / "cache"))

@@ -1,4 +1,4 @@
-"""What a chart shows, as plain data. Each way of drawing it reads this one description.
+"""What a chart shows, as plain data. Bokeh in the page and Matplotlib both draw from this.
 
 A chart is a grid of panels, and a panel is two axes with marks. Give a mark all of its rows: the
 drawing thins them. All text is shown as it is. Marks with the same label share a legend entry.
@@ -39,6 +39,17 @@ class Trace(Mark):
     """Each value holds until the next."""
 
     dots: bool = False
+    run: str = ""
+    """Traces of one run share a dash, and a switch in the page."""
+
+    switch: str = ""
+    """Labels with the same switch go on and off together, as V[2] and I[2] do."""
+
+    page_only: bool = False
+    """True for what would crowd a figure that has no switches."""
+
+    spare: bool = False
+    """One of very many, which the page draws only when it is chosen from a list."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,14 +4,15 @@ import shutil
 import textwrap
 from collections.abc import Iterable
 
-from kpcosim.report.content import TextTable
+from kpcosim.report.content import Statement, TextTable
 from kpcosim.textfiles import printable
 
 
-def as_text(title: str, tables: Iterable[TextTable]) -> str:
+def as_text(title: str, answer: Iterable[Statement], tables: Iterable[TextTable]) -> str:
     width = min(max(shutil.get_terminal_size((100, 24)).columns, 60), 100)
     shown = [_table(table, width) for table in tables if not table.page_only]
-    return printable("\n\n".join([title, *shown]))
+    opening = "\n".join(textwrap.fill(s.text, width, break_long_words=False) for s in answer)
+    return printable("\n\n".join(filter(None, [title, opening, *shown])))
 
 
 def _table(table: TextTable, width: int) -> str:

@@ -3,8 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 _PREFIXES = {-12: "p", -9: "n", -6: "µ", -3: "m", 0: ""}
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A sentence or two of the answer that a report opens with."""
+
+    text: str
+    badge: str = ""
+    """A word or two for the top of the page, such as `stable`."""
+
+    tone: Literal["good", "bad", "doubtful", "plain"] = "plain"
+    """No badge is green if any statement is bad."""
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -69,26 +70,38 @@ def _plain(text: str) -> str:
 
 
 def _draw(chart: Chart, figure: "Figure") -> None:
+    from matplotlib.lines import Line2D
+
     columns = min(chart.columns, len(chart.panels))
     rows = math.ceil(len(chart.panels) / columns)
     figure.set_size_inches(_WIDTH, 0.5 + rows * chart.height)
     linked: dict[str, Axes] = {}
     entries: dict[str, Any] = {}
-    for number, panel in enumerate(chart.panels):
+    runs: dict[str, Any] = {}
+    for number, panel in enumerate(map(_printed, chart.panels)):
         axes = figure.add_subplot(rows, columns, number + 1, sharex=linked.get(panel.x.link))
         if panel.x.link:
             linked[panel.x.link] = axes
         _frame(axes, panel)
         for mark in panel.marks:
-            artist = _mark(axes, panel, mark)
-            if mark.label:
-                entries.setdefault(_plain(mark.label), artist)
+            if isinstance(mark, charts.Trace):
+                runs.setdefault(_plain(mark.run), Line2D([], [], ls=mark.dash, color=charts.BLACK))
+            entries.setdefault(_plain(mark.label), _mark(axes, panel, mark))
         below = chart.panels[number + columns :][:1]
         if not (panel.x.link and below and below[0].x.link == panel.x.link):
             axes.set_xlabel(_plain(panel.x.label))
+    entries |= runs
+    entries.pop("", None)
     if entries:
         across = max(1, 120 // (max(map(len, entries)) + 6))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=across)
+
+
+def _printed(panel: Panel) -> Panel:
+    marks = (
+        m for m in panel.marks if not (isinstance(m, charts.Trace) and (m.page_only or m.spare))
+    )
+    return replace(panel, marks=list(marks))
 
 
 def _frame(axes: "Axes", panel: Panel) -> None:

@@ -1,30 +1,28 @@
-"""A result's folder. Its files appear whole or not at all, and never beside an earlier result's."""
+"""A result's folder. Its files are replaced all together or not at all, and the user's stay."""
 
 import contextlib
-import csv
-import io
+import itertools
 import json
 import math
+import os
 import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kpcosim.errors import InputError, KpcosimError
+from kpcosim.report.ownership import SUMMARY, has_checksums, result_files, with_checksums
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-SUMMARY, REPORT = "summary.json", "report.html"
-
-_REPLACED = ".replaced.json"  # the earlier summary, while its files are being removed
 _DRAFT = ".kpcosim-draft-"
-_RUN_FILES = ("sampled.csv", "continuous.csv", "surrogate.csv")
-ATTACHMENTS = (".c", ".h", ".fmu")
-_CSV_VALUES = 1 << 18  # formatted at once
+_EARLIER = "earlier"  # in a draft, holds the files that it replaces
+_MOST_NAMED = 5
+
+
+class FileInUseError(KpcosimError):
+    """A file could not be replaced, and the folder is as it was."""
 
 
 def check_writable(folder: Path) -> None:
@@ -39,16 +37,51 @@ def check_writable(folder: Path) -> None:
         ) from error
 
 
-def save(folder: Path, summary: dict[str, Any], write: Callable[[Path], None]) -> None:
+def refuse(folder: Path, reasons: dict[str, str], force: bool) -> None:
+    """`reasons` says of each file that would be lost why it is the user's."""
+    if folders := [name for name in reasons if (folder / name).is_dir()]:
+        raise InputError(f"{folder / folders[0]} is a folder, where a file must go. Move it.")
+    if reasons and not force:
+        lines = [f"{folder / name} {reason}." for name, reason in sorted(reasons.items())]
+        more = [f"And {len(lines) - _MOST_NAMED} more."] * (len(lines) > _MOST_NAMED)
+        advice = (
+            "Nothing is replaced without --force (in Python, force=True). Or choose another --out."
+        )
+        raise InputError("\n".join([*lines[:_MOST_NAMED], *more, advice]))
+
+
+def replaceable_files(folder: Path, names: Iterable[str], force: bool) -> set[str]:
+    """The files that give way to a result with these names: the earlier result's, and any forced.
+
+    Raises InputError if the user would lose a file, or part of a result that they have edited.
+    """
+    check_writable(folder)
+    listed = result_files(folder, folder / SUMMARY)
+    own = {name for name, unchanged in listed.items() if unchanged}
+    for summary in folder.glob(f"{_DRAFT}*/**/{SUMMARY}"):  # of a process killed while it saved
+        own |= {name for name, unchanged in result_files(folder, summary).items() if unchanged}
+    taken = {name for name in (*names, SUMMARY) if os.path.lexists(folder / name)}
+    reasons = dict.fromkeys(taken - own, "is not from kpcosim's last result in this folder")
+    reasons |= dict.fromkeys(listed.keys() - own, "has been changed since kpcosim wrote it")
+    refuse(folder, reasons, force)
+    return own | taken
+
+
+def save(folder: Path, summary: dict[str, Any], write: Callable[[Path], None], force: bool) -> None:
     """`write` fills a draft folder. `summary.json` comes last, and lists the result's files."""
     check_writable(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with _patience(), tempfile.TemporaryDirectory(dir=folder, prefix=_DRAFT) as draft:
-            write(Path(draft))
-            names = sorted(path.name for path in Path(draft).iterdir())
-            Path(draft, SUMMARY).write_text(as_json(summary | {"files": names}), "utf-8")
-            _commit(Path(draft), names, folder)
+        with _patience(), _draft(folder) as draft:
+            write(draft)
+            summary = with_checksums(json.loads(as_json(summary)), draft.iterdir())
+            names = [*summary["files"], SUMMARY]
+            earlier = replaceable_files(folder, names, force)
+            (draft / SUMMARY).write_text(as_json(summary), "utf-8")
+            _exchange(draft, names, folder, earlier)
+            for left in folder.glob(f"{_DRAFT}*"):
+                if left.stat().st_mtime < draft.stat().st_mtime - 3600:
+                    shutil.rmtree(left, ignore_errors=True)
     except OSError as error:
         raise KpcosimError(f"{folder}: the results could not be saved: {error}") from error
 
@@ -56,9 +89,9 @@ def save(folder: Path, summary: dict[str, Any], write: Callable[[Path], None]) -
 def write_whole(path: Path, data: bytes) -> None:
     """One file, which a reader sees complete or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=_DRAFT) as draft:
-        Path(draft, path.name).write_bytes(data)
-        Path(draft, path.name).replace(path)
+    with _draft(path.parent) as draft:
+        (draft / path.name).write_bytes(data)
+        (draft / path.name).replace(path)
 
 
 def as_json(summary: dict[str, Any]) -> str:
@@ -74,53 +107,47 @@ def as_json(summary: dict[str, Any]) -> str:
     return json.dumps(strict(summary), indent=2) + "\n"
 
 
-def read_csv(path: Path) -> "DataFrame":
-    import pandas as pd
-
-    # From 3.1 on pandas always reads every bit, and deprecates the option that asks for it.
-    exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-    return pd.read_csv(path) if exact else pd.read_csv(path, float_precision="round_trip")
-
-
-def csv_chunks(table: "DataFrame") -> Iterator[bytes]:
-    """At full precision: each number reads back to the same bits."""
-    if any(dtype != "float64" for dtype in table.dtypes):
-        yield table.to_csv(index=False, lineterminator="\n").encode()
-        return
-    # Pydantic's JSON writer gives the same shortest digits as pandas, several times faster.
-    from pydantic_core import to_json
-
-    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(table.columns)
-    yield header.getvalue().encode()
-    values = table.to_numpy()
-    step = max(1, _CSV_VALUES // max(1, values.shape[1]))
-    for first in range(0, len(values), step):
-        text = to_json(values[first : first + step].tolist(), inf_nan_mode="constants")
-        yield text[2:-2].replace(b"],[", b"\n").replace(b"NaN", b"") + b"\n"
+@contextlib.contextmanager
+def _draft(folder: Path) -> Iterator[Path]:
+    draft = Path(tempfile.mkdtemp(dir=folder, prefix=_DRAFT))
+    try:
+        yield draft
+    finally:
+        if not (draft / _EARLIER).exists():  # else it has files that could not be moved back
+            shutil.rmtree(draft, ignore_errors=True)
 
 
-def _commit(draft: Path, names: list[str], folder: Path) -> None:
-    stale = {*_RUN_FILES, REPORT, *_listed(folder / _REPLACED), *_listed(folder / SUMMARY)}
-    (draft / _REPLACED).write_text(json.dumps({"format": 1, "files": sorted({*stale, *names})}))
-    (draft / _REPLACED).replace(folder / _REPLACED)
-    for name in (SUMMARY, *stale):
-        (folder / name).unlink(missing_ok=True)
-    for name in (*names, SUMMARY):
-        (draft / name).replace(folder / name)
-    (folder / _REPLACED).unlink(missing_ok=True)
-    for left in folder.glob(f"{_DRAFT}*"):  # by a process that was killed while it saved
-        if left != draft and left.stat().st_mtime < draft.stat().st_mtime - 3600:
-            shutil.rmtree(left, ignore_errors=True)
+def _exchange(draft: Path, names: list[str], folder: Path, earlier: set[str]) -> None:
+    """Move the earlier files out and the new ones in. If one move fails, undo all."""
+    (aside := draft / _EARLIER).mkdir()
+    places = {name: aside / name for name in sorted(earlier, key=lambda name: name != SUMMARY)}
+    if not has_checksums(folder):  # so an edit to the sources cannot be ruled out
+        sources = (name for name in earlier if name.endswith((".c", ".h")))
+        places |= {name: unused_path(folder / f"{name}.bak") for name in sources}
+    moves = [(folder / name, place) for name, place in places.items()]
+    moves += [(draft / name, folder / name) for name in names]
+    done = []
+    try:
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
+    except BaseException as error:
+        for origin, place in reversed(done):
+            place.replace(origin)
+        aside.rmdir()
+        if not isinstance(error, OSError):
+            raise
+        raise FileInUseError(
+            f"{folder / source.name} cannot be replaced ({error.strerror}). If another program has "
+            "it open, close it there. The earlier result is whole."
+        ) from error
+    shutil.rmtree(aside, ignore_errors=True)
 
 
-def _listed(path: Path) -> list[str]:
-    """The files of the result that a summary belongs to."""
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        summary = json.loads(path.read_bytes())
-        names = [name for name in summary["files"] if Path(name).name == name]
-        ours = (".csv", ".png", *ATTACHMENTS)
-        return [name for name in names if summary["format"] and name.endswith(ours)]
-    return []
+def unused_path(path: Path) -> Path:
+    """This one, or else the first of NAME-2, NAME-3, ... that is free."""
+    others = (path.with_name(f"{path.name}-{number}") for number in itertools.count(2))
+    return next(free for free in itertools.chain([path], others) if not os.path.lexists(free))
 
 
 @contextlib.contextmanager

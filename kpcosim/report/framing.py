@@ -45,6 +45,8 @@ def _has_bars(panel: Panel, which: str) -> bool:
 
 def _extent(mark: Mark, which: str) -> Iterator[ArrayLike]:
     match mark:
+        case Trace(spare=True):
+            pass
         case Trace(x, y) | Markers(x, y):
             yield x if which == "x" else [] if y is None else y
         case Band(x, low, high):

@@ -1,22 +1,41 @@
-"""The one self-contained HTML page."""
+"""The one HTML page, which needs nothing else.
+
+Its charts are drawn in the browser by BokehJS, from the installed Bokeh package. Bokeh's Python
+side is not imported: that and building its models would add seconds to every command.
+"""
 
 import base64
 import json
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
-from kpcosim.report.charts import (
-    Chart,
-)
-from kpcosim.report.content import TextTable
+import numpy as np
+
+from kpcosim.errors import KpcosimError
+from kpcosim.report.chart_data import chart_data
+from kpcosim.report.charts import Chart
+from kpcosim.report.content import Statement, TextTable
+from kpcosim.report.diagram import one_line_diagram
 from kpcosim.report.summary import Summary
 
+_TEMPLATES = Path(__file__).with_name("templates")
+_MOST_BYTES = 9_000_000
+_FEWEST_CHART_BYTES = 1_000_000
 
-def page(summary: Summary, tables: Sequence[TextTable], images: Mapping[Chart, bytes]) -> str:
+
+def page(
+    summary: Summary,
+    answer: Sequence[Statement],
+    tables: Sequence[TextTable],
+    images: Mapping[Chart, bytes | None],
+) -> str:
+    """A chart's image stands in for it on paper, and where scripts do not run."""
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
+    from pydantic_core import to_json
 
     environment = Environment(
-        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        loader=FileSystemLoader(_TEMPLATES),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -24,9 +43,42 @@ def page(summary: Summary, tables: Sequence[TextTable], images: Mapping[Chart, b
     )
     scenario = getattr(summary, "scenario", {})
     lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in scenario.items())
-    return environment.get_template("report.html").render(
+    content = environment.get_template("report.html").render(
         summary=summary,
+        answer=answer,
+        badges=_badges(summary, answer),
         tables=tables,
-        charts=[(chart, base64.b64encode(image).decode()) for chart, image in images.items()],
+        diagram=one_line_diagram(scenario),
+        charts=[(chart, png and base64.b64encode(png).decode()) for chart, png in images.items()],
         scenario="\n\n".join(lines),
     )
+    scripts = ""
+    if images:
+        scripts = "".join(f"<script>{path.read_text('utf-8')}</script>\n" for path in _scripts())
+        room = max(
+            _MOST_BYTES - len(content.encode(errors="replace")) - len(scripts), _FEWEST_CHART_BYTES
+        )
+        data = to_json(
+            chart_data(list(images), room), inf_nan_mode="null", fallback=np.generic.item
+        )
+        text = data.decode().replace("<", r"\u003c")  # so that no label can end the element
+        scripts = f'<script type="application/json" id="chart-data">{text}</script>\n{scripts}'
+    return f"{content}\n{scripts}</body>\n</html>\n"
+
+
+def _badges(summary: Summary, answer: Sequence[Statement]) -> dict[str, str]:
+    """Their tones by their texts."""
+    badges: dict[str, str] = {} if summary.status == "completed" else {summary.status: "bad"}
+    badges |= {statement.badge: statement.tone for statement in answer if statement.badge}
+    if "bad" in (*badges.values(), *(statement.tone for statement in answer)):
+        return {text: "plain" if tone == "good" else tone for text, tone in badges.items()}
+    return badges or {summary.status: "plain"}
+
+
+def _scripts() -> list[Path]:
+    package = find_spec("bokeh")
+    if package is None or package.origin is None:
+        raise KpcosimError("The report needs Bokeh. Install it with: pip install bokeh")
+    folder = Path(package.origin).parent / "server" / "static" / "js"
+    own = [_TEMPLATES / name for name in ("marks.js", "charts.js")]
+    return [folder / "bokeh.min.js", folder / "bokeh-api.min.js", *own]

@@ -1,11 +1,27 @@
-"""The progress bar, on standard error."""
+"""What the command line prints as it works: messages, and the progress bar."""
 
+import errno
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from kpcosim.textfiles import printable
+
 _REDRAW_SECONDS = 0.1
+
+
+def say(text: str, *, answer: bool = False) -> None:
+    """On standard error, unless it is the answer. A reader that leaves early stops nothing."""
+    stream = sys.stdout if answer else sys.stderr
+    try:
+        print(printable(text), file=stream, flush=True)
+    except OSError as error:
+        if answer and error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's
+            raise
+        with open(os.devnull, "w") as nowhere:  # noqa: PTH123
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 @contextmanager
@@ -17,7 +33,7 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
         def log(stage: str, fraction: float) -> None:
             if stage not in seen:
                 seen.add(stage)
-                print(f"{stage} ...", file=sys.stderr, flush=True)
+                say(f"{stage} ...")
 
         yield log
         return

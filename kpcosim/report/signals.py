@@ -1,5 +1,6 @@
 """The signals in a run's table, as marks."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +9,7 @@ from kpcosim.report.charts import (
     COLOURS,
     GREY,
     Band,
+    Dash,
     Mark,
     Trace,
 )
@@ -17,6 +19,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MOST_TRACES = len(COLOURS) - 1
+
+_DASHES: tuple[Dash, ...] = ("solid", "dotted", "dashed", "dashdot")
+_OF_NODES = ("V", "I", "u")
 
 
 def signal_columns(table: "DataFrame", name: str) -> list[str]:
@@ -42,15 +47,34 @@ def notable_elements(values: Matrix) -> list[int]:
     return sorted(list(dict.fromkeys(map(int, ranked)))[:4])
 
 
-def signal_marks(table: "DataFrame", name: str) -> list[Mark]:
-    """A trace for each notable element, on a band that spans all if there are others."""
-    times, values = signal_times(table), signal_values(table, name)
-    labels, shown = signal_columns(table, name), notable_elements(values)
-    marks: list[Mark] = [
-        Trace(times, values[:, i], steps=name == "u", label=labels[i], colour=colour)
-        for i, colour in zip(shown, COLOURS, strict=False)
-    ]
-    if len(shown) < len(labels):
-        low, high = values.min(axis=1), values.max(axis=1)
-        marks.insert(0, Band(times, low, high, label=f"all {len(labels)}", colour=GREY))
+def signal_marks(runs: Mapping[str, "DataFrame"], name: str, *, printed: int = 1) -> list[Mark]:
+    """A signal in several runs, by their labels: a colour for each element, a dash for each run.
+
+    Of many elements the first run chooses a few, and a band spans all. The page shows every run,
+    and a Matplotlib figure the first `printed`.
+    """
+    marks: list[Mark] = []
+    shown: list[int] = []
+    for number, (run, table) in enumerate(runs.items()):
+        times, values = signal_times(table), signal_values(table, name)
+        labels, shown = signal_columns(table, name), shown or notable_elements(values)
+        if not number and len(shown) < len(labels):
+            low, high = values.min(axis=1), values.max(axis=1)
+            marks.append(Band(times, low, high, label=f"all {len(labels)}", colour=GREY))
+        marks += [
+            Trace(
+                times,
+                values[:, i],
+                dash=_DASHES[number % len(_DASHES)],
+                steps=name == "u",
+                run=run,
+                switch=f"node {i + 1}" if name in _OF_NODES else "",
+                page_only=number >= printed,
+                spare=i not in shown,
+                label=label,
+                colour=COLOURS[shown.index(i) if i in shown else 4 + i % 4],
+            )
+            for i, label in enumerate(labels)
+            if i in shown or not number
+        ]
     return marks

@@ -4,7 +4,8 @@ import json
 from pathlib import Path
 
 from kpcosim.errors import InputError
-from kpcosim.report.files import ATTACHMENTS, SUMMARY, read_csv
+from kpcosim.report.csv_files import read_csv
+from kpcosim.report.ownership import SUMMARY
 from kpcosim.report.result import PathLike, Result
 from kpcosim.report.summary import RESULT_FORMAT
 from kpcosim.studies.export.result import ExportResult
@@ -14,6 +15,7 @@ from kpcosim.studies.passivity.result import CheckResult
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.sweep.result import SweepResult
 
+_MADE_AGAIN = (".csv", ".png", ".html")  # from the tables, whenever a result is saved
 _BY_COMMAND: dict[str, type[Result]] = {
     "run": RunResult,
     "margin": MarginResult,
@@ -33,12 +35,17 @@ def load_result(folder: PathLike) -> Result:
                 f"{folder}: has result format {summary['format']}, and this kpcosim reads "
                 f"{RESULT_FORMAT}. Upgrade kpcosim."
             )
+        summary.pop("checksums", None)
         kind = _BY_COMMAND[summary["command"]]
         paths = [Path(folder, Path(name).name) for name in summary.pop("files")]
         result = kind(
             kind.record_type.model_validate(summary),
-            {path.stem: read_csv(path) for path in paths if path.suffix == ".csv"},
-            {path.name: path.read_bytes() for path in paths if path.suffix in ATTACHMENTS},
+            {
+                path.stem: read_csv(path, kind.text_columns)
+                for path in paths
+                if path.suffix == ".csv"
+            },
+            {path.name: path.read_bytes() for path in paths if path.suffix not in _MADE_AGAIN},
         )
     except InputError:
         raise

@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from kpcosim.errors import InputError, KpcosimError
 from kpcosim.protocols import Controller, Progress
-from kpcosim.report.files import check_writable
+from kpcosim.report.files import FileInUseError, unused_path
 from kpcosim.report.result import PathLike, Result
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
@@ -27,24 +28,25 @@ class Interrupted(KeyboardInterrupt):
 def prepare(
     scenario: ScenarioSource,
     overrides: Mapping[str, Any] | None,
-    out: PathLike | None,
     progress: Progress,
     controller: Controller | None = None,
 ) -> Experiment:
     """Find all that is wrong with a command's input before the work begins."""
     read = replace(read_scenario(scenario, overrides), controller=controller)
-    if out is not None:
-        check_writable(Path(out))
     if read.tables.plant.modelica:
         progress("building the plant", 0.0)
     return assemble(read)
 
 
-def deliver(result: AnyResult, out: PathLike | None, progress: Progress) -> AnyResult:
+def deliver(result: AnyResult, out: PathLike | None, force: bool, progress: Progress) -> AnyResult:
     """Save a result if there is a place for it, and let no trouble in it pass in silence."""
     if out is not None:
         progress("writing the report", 0.0)
-        result.save(out)
+        try:
+            result.save(out, force=force)
+        except (InputError, FileInUseError) as error:  # it came in the way during the work
+            report = result.save(unused_path(Path(out, "new-result")))
+            raise KpcosimError(f"{error}\nThe new result is in {report.parent}.") from error
     if result.record.interrupted:
         raise Interrupted(result)
     if result.status != "completed":

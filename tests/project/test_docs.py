@@ -37,8 +37,7 @@ README_COMMANDS = re.findall(r"`kpcosim ([^`]+)` \|$", PAGES[0].read_text(encodi
 
 
 @pytest.mark.parametrize("command", [c for c in README_COMMANDS if " " in c and "my.fmu" not in c])
-def test_the_readmes_commands(shell, command, monkeypatch):
-    monkeypatch.setattr("kpcosim.report.drawing.png", lambda chart: b"")
+def test_the_readmes_commands(shell, command):
     brief = [] if command.startswith("init") else ["--set", "simulation.stop_time=1.01"]
     code, output, errors = shell(*shlex.split(command), *brief)
     assert code == 0, errors

@@ -32,6 +32,10 @@ def units_of(experiment: Experiment) -> dict[str, str]:
     return {**SIGNAL_UNITS, "voltage_reference": "V", "u": u, "w": u, "input_reference": u}
 
 
+def exported_name(experiment: Experiment) -> str:
+    return identifier(f"{experiment.name}_controller")
+
+
 def define(
     experiment: Experiment, controller: Exportable, precision: str, first: Vector
 ) -> Definition:
@@ -41,7 +45,7 @@ def define(
     settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
     signals, units = vector_signals(controller), units_of(experiment)
     return Definition(
-        name=identifier(f"{experiment.name}_controller"),
+        name=exported_name(experiment),
         title=experiment.title,
         settings=[*settings, f"sampling.period = {experiment.clock.period!r}"],
         controller=controller,

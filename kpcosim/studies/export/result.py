@@ -14,7 +14,7 @@ from kpcosim.report.charts import (
     Trace,
     with_unit,
 )
-from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.report.summary import Summary
 from kpcosim.simulation.outcome import Status
@@ -68,11 +68,24 @@ class ExportSummary(Summary):
 class ExportResult(Result):
     record_type = ExportSummary
     record: ExportSummary
+    file_patterns = "vectors.csv differences.csv differences.png"
 
     @property
     def paths(self) -> list[Path]:
         """The files that were written."""
         return [Path(path) for path in self.record.paths]
+
+    def answer(self) -> Iterator[Statement]:
+        summary, replay = self.record, self.record.replay
+        code = (
+            f"The exported {'C' if summary.to == 'c' else 'FMU'}, in {summary.precision} precision,"
+        )
+        if replay.within_tolerance:
+            yield Statement(
+                f"{code} repeats the simulated controller on {replay.samples:,} samples."
+            )
+        else:
+            yield Statement(f"{code} does not repeat the simulated controller.", "differs", "bad")
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record

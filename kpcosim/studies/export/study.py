@@ -10,12 +10,12 @@ from kpcosim.errors import InputError
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.protocols import Progress, no_progress
 from kpcosim.report.content import quantity
-from kpcosim.report.files import csv_chunks
+from kpcosim.report.csv_files import csv_chunks
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.studies.export.definition import define, units_of
+from kpcosim.studies.export.definition import define, exported_name, units_of
 from kpcosim.studies.export.precision import close_the_loop, swing, tolerance
 from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay
 from kpcosim.studies.export.vectors import Vectors, record_vectors
@@ -39,6 +39,7 @@ def export(
     precision: str = "double",
     platforms: Iterable[str] = (),
     out: PathLike,
+    force: bool = False,
     progress: Progress | None = None,
 ) -> ExportResult:
     """Write a scenario's controller as C or as an FMU, and replay the simulation through it.
@@ -50,6 +51,7 @@ def export(
         precision: `double` or `single`. A warning in the result says if single is not enough.
         platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
         out: The folder to write, in place of any earlier result in it.
+        force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
 
     A simulation that diverges or fails gives a result with that status, and a RuntimeWarning.
@@ -61,9 +63,12 @@ def export(
     if platforms and to == "c":
         raise InputError("A platform is for an FMU. The C compiles anywhere, so leave it out.")
     others, progress = other_platforms(platforms), progress or no_progress
-    experiment = prepare(scenario, overrides, out, progress)
+    experiment = prepare(scenario, overrides, progress)
+    stem = exported_name(experiment)
+    sources = [f"{stem}.fmu"] if to == "fmu" else [f"{stem}.[ch]", c_source.REPLAY]
+    ExportResult.check_folder(out, force, also=sources)
     result = _exported(experiment, to, precision, others, Path(out), progress)
-    return deliver(result, out, progress)
+    return deliver(result, out, force, progress)
 
 
 def _exported(

@@ -20,7 +20,7 @@ from kpcosim.report.charts import (
     Shade,
     Trace,
 )
-from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, Tables
 from kpcosim.studies.margin.summary import LoadSetMargin, MarginSummary, SamplingMargin
 
@@ -33,6 +33,7 @@ _MOST_PANELS = 3
 class MarginResult(Result):
     record_type = MarginSummary
     record: MarginSummary
+    file_patterns = "decay.csv trials.csv decay.png"
 
     @property
     def first_unstable_period(self) -> float | None:
@@ -43,6 +44,9 @@ class MarginResult(Result):
     def decay(self) -> "DataFrame":
         """The decay rate against the period."""
         return self.tables["decay"]
+
+    def answer(self) -> Iterator[Statement]:
+        yield margin_statement(self.record)
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
@@ -73,6 +77,34 @@ class MarginResult(Result):
                 caption += f" These are the {len(shown)} sets of loads with the least margin."
             panels = [_decay_panel(self.record, self.tables, loads) for loads in shown]
             yield Chart("decay", "Decay rate against the period", caption, panels, height=2.8)
+
+
+def margin_statement(margin: SamplingMargin) -> Statement:
+    limit, period = margin.first_unstable_period, duration(margin.period)
+    if limit == 0:
+        return Statement("The loop is unstable however fast it is sampled.", "unstable", "bad")
+    rates = [loads.decay_rate for loads in margin.load_sets]
+    if limit is not None and margin.period >= limit:
+        if None not in rates and all(rate and rate > 0 for rate in rates):
+            text = f"The loop is stable at {period}, but unstable at the shorter {duration(limit)}."
+            return Statement(text, "past the margin", "doubtful")
+        text = (
+            f"The loop is unstable at a period of {period}. It is stable below {duration(limit)}."
+        )
+        return Statement(text, "unstable", "bad")
+    if any(loads.reason for loads in margin.load_sets):
+        text = "Under some of the loads it cannot be told whether the loop is stable."
+        return Statement(text, "stability unknown", "doubtful")
+    if limit is None and margin.max_period < margin.period:
+        return Statement(
+            f"The loop is stable at all periods tried, up to {duration(margin.max_period)}."
+        )
+    reach = (
+        f"It turns unstable at {duration(limit)}, {margin.ratio:.3g} times that"
+        if limit
+        else f"No period up to {duration(margin.max_period)} makes it unstable"
+    )
+    return Statement(f"The loop is stable at a period of {period}. {reach}.", "stable", "good")
 
 
 def headline(margin: SamplingMargin) -> str:

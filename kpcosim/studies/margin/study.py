@@ -69,6 +69,7 @@ def margin(
     *,
     max_period: float | None = None,
     out: PathLike | None = None,
+    force: bool = False,
     progress: Progress | None = None,
 ) -> MarginResult:
     """Find the first sampling period at which the loop is unstable, for each set of loads.
@@ -77,7 +78,8 @@ def margin(
     constant of the continuous loop, and at least 100 periods. The rest is as in `run`.
     """
     progress = progress or no_progress
-    experiment = prepare(scenario, overrides, out, progress)
+    MarginResult.check_folder(out, force)
+    experiment = prepare(scenario, overrides, progress)
     if max_period is not None and not 0 < max_period < math.inf:
         raise InputError(f"The longest period is {max_period}. Write a positive number of seconds.")
     _check_size(experiment)
@@ -102,7 +104,7 @@ def margin(
         **dict(found),
     )
     return deliver(
-        MarginResult(summary, _tables(experiment, sets, longest, progress)), out, progress
+        MarginResult(summary, _tables(experiment, sets, longest, progress)), out, force, progress
     )
 
 

@@ -8,7 +8,8 @@ from typing import cast, get_args
 
 from kpcosim.errors import InputError, suggestion
 from kpcosim.protocols import Progress, no_progress
-from kpcosim.report.files import check_writable, write_whole
+from kpcosim.report.files import check_writable, refuse, write_whole
+from kpcosim.report.ownership import is_own_fmu, sealed_fmu
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.scenario.shipped import shipped_scenarios
@@ -26,6 +27,7 @@ def build(
     backend: str = "auto",
     platforms: Iterable[str] = (),
     out: PathLike = "fmus",
+    force: bool = False,
     progress: Progress | None = None,
 ) -> list[Path]:
     """Build an FMU from Modelica into the folder `out`, and return the files written.
@@ -36,6 +38,7 @@ def build(
         libraries: Modelica libraries that it uses, such as the Modelica Standard Library.
         backend: `auto`, `embedded` or `openmodelica`.
         platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
+        force: Also replace an FMU that kpcosim did not build, or that was changed since.
     """
     if platforms and backend == "openmodelica":
         raise InputError("Only the embedded back end builds for another platform. Choose that one.")
@@ -52,16 +55,23 @@ def build(
     else:
         jobs = {n: partial(backends.build_example, n, chosen) for n in get_args(backends.Example)}
     check_writable(folder)
-    paths: list[Path] = []
-    for name, job in jobs.items():
-        progress(f"building {name}", len(paths) / len(jobs))
-        paths.append(folder / f"{''.join(c if c.isalnum() else '_' for c in name)}.fmu")
-        write_whole(paths[-1], with_platforms(job().path.read_bytes(), others, progress))
+    paths = [folder / f"{''.join(c if c.isalnum() else '_' for c in name)}.fmu" for name in jobs]
+    _refuse_others_fmus(paths, force)
+    for done, (path, (name, job)) in enumerate(zip(paths, jobs.items(), strict=True)):
+        progress(f"building {name}", done / len(jobs))
+        archive = sealed_fmu(with_platforms(job().path.read_bytes(), others, progress))
+        _refuse_others_fmus([path], force)  # a build can take minutes
+        write_whole(path, archive)
     return paths
 
 
-def init(source: PathLike, *, out: PathLike | None = None) -> Path:
-    """Write a scenario to start from, and return its path. No file is overwritten.
+def _refuse_others_fmus(paths: list[Path], force: bool) -> None:
+    others = [path.name for path in paths if os.path.lexists(path) and not is_own_fmu(path)]
+    refuse(paths[0].parent, dict.fromkeys(others, "is not an FMU as kpcosim built it"), force)
+
+
+def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) -> Path:
+    """Write a scenario to start from, and return its path. Only `force` overwrites a file.
 
     `source` is an FMU, or the name of a shipped scenario, which is copied with the files it names.
     """
@@ -69,14 +79,20 @@ def init(source: PathLike, *, out: PathLike | None = None) -> Path:
     target = Path(f"{Path(name).stem}.toml" if out is None else out)
     if target.is_dir():
         target /= f"{Path(name).stem}.toml"
-    if os.path.lexists(target):
-        raise InputError(f"{target} exists, and is left as it is. Name another file with --out.")
+    refuse(target.parent, {target.name: "exists"} if os.path.lexists(target) else {}, force)
     check_writable(target.parent)
     if name in shipped:
-        scenario = read_scenario(shipped[name])
-        for written in scenario.named_files():
-            if not (copy := target.parent / written).exists():
-                write_whole(copy, scenario.path(written).read_bytes())
+        scenario, folder = read_scenario(shipped[name]), target.parent
+        copies = {file: scenario.path(file).read_bytes() for file in scenario.named_files()}
+        new = [
+            f
+            for f in copies
+            if not (folder / f).is_file() or (folder / f).read_bytes() != copies[f]
+        ]
+        taken = (file for file in new if os.path.lexists(folder / file))
+        refuse(folder, dict.fromkeys(taken, "is not the shipped file of that name"), force)
+        for file in new:
+            write_whole(folder / file, copies[file])
         write_whole(target, shipped[name].read_bytes())
     elif name.lower().endswith(".fmu") or Path(name).is_file():
         write_whole(target, _starter(Path(name), target).encode())

@@ -6,10 +6,9 @@ from dataclasses import replace
 from kpcosim.report.charts import (
     Chart,
 )
-from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.studies.passivity.charts import check_charts
-from kpcosim.studies.passivity.charts import run_charts as run_charts
 from kpcosim.studies.passivity.summary import (
     CheckSummary,
     LinearPassivity,
@@ -25,15 +24,32 @@ _MOST_ROWS = 8
 class CheckResult(Result):
     record_type = CheckSummary
     record: CheckSummary
+    file_patterns = """
+        dissipation-sampled.csv dissipation-surrogate.csv dissipation-exact.csv load-condition.csv
+        frequency-response.csv frequency-response.png balance.png lyapunov.png residual.png
+        load-condition.png
+    """
 
     @property
     def passive(self) -> bool | None:
         """Whether the plant is Krasovskii passive where it was checked. None if that is unknown."""
         return self.record.passive
 
+    def answer(self) -> Iterator[Statement]:
+        summary = self.record
+        if summary.passive:
+            text = f"The plant is {'strictly ' * bool(summary.strictly_passive)}Krasovskii passive."
+            yield Statement(f"{text} {summary.reason}", "passive", "good")
+        elif summary.passive is None:
+            text = "It cannot be told whether the plant is Krasovskii passive."
+            yield Statement(f"{text} {summary.reason}", "passivity unknown", "doubtful")
+        else:
+            text = "The plant is not shown to be Krasovskii passive."
+            yield Statement(f"{text} {summary.reason}", "not passive", "bad")
+
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
-        yield _verdict(summary)
+        yield _verdict(summary, notes=[])
         yield from _details(summary)
         if summary.runs:
             rows = [[name, run.method] for name, run in summary.runs.items()]
@@ -45,7 +61,7 @@ class CheckResult(Result):
 
 def run_tables(summary: PassivityInRun) -> Iterator[TextTable]:
     """Only a plant that is not passive is worth the terminal's room."""
-    verdict = _verdict(summary)
+    verdict = _verdict(summary, [summary.reason])
     if summary.runs and summary.samples_checked < summary.samples:
         note = (
             f"Only the first {duration(summary.until)} of the run were looked at. "
@@ -56,9 +72,9 @@ def run_tables(summary: PassivityInRun) -> Iterator[TextTable]:
     yield from (replace(table, page_only=True) for table in _details(summary))
 
 
-def _verdict(summary: Passivity) -> TextTable:
+def _verdict(summary: Passivity, notes: list[str]) -> TextTable:
     answer = "yes, strictly" if summary.strictly_passive else _ANSWERS[summary.passive]
-    return TextTable("Passivity", [], [["Krasovskii passive", answer]], [summary.reason])
+    return TextTable("Passivity", [], [["Krasovskii passive", answer]], notes)
 
 
 def _details(summary: Passivity) -> Iterator[TextTable]:

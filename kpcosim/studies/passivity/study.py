@@ -30,6 +30,7 @@ def check(
     overrides: Mapping[str, Any] | None = None,
     *,
     out: PathLike | None = None,
+    force: bool = False,
     progress: Progress | None = None,
 ) -> CheckResult:
     """Check that the plant is Krasovskii passive, and what sampling does to that.
@@ -38,13 +39,15 @@ def check(
         scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
         overrides: Values by key, such as `{"sampling.period": 1e-3}`.
         out: A folder to save the result in. Nothing is written without one.
+        force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
 
     A plant that is not passive is an answer, not a failure: see the result's `passive`. A run
     that diverges or fails gives a result with that status, and a RuntimeWarning.
     """
     progress = progress or no_progress
-    experiment = prepare(scenario, overrides, out, progress)
+    CheckResult.check_folder(out, force)
+    experiment = prepare(scenario, overrides, progress)
     evidence = Evidence(
         experiment, chosen_samples(experiment.clock, experiment.timeline, _columns(experiment))
     )
@@ -82,7 +85,7 @@ def check(
         scenario=experiment.scenario,
         **dict(found),
     )
-    return deliver(CheckResult(summary, evidence.tables()), out, progress)
+    return deliver(CheckResult(summary, evidence.tables()), out, force, progress)
 
 
 def _columns(experiment: Experiment) -> int:

@@ -22,7 +22,6 @@ from kpcosim.report.content import duration
 from kpcosim.report.result import Tables
 from kpcosim.report.signals import (
     MOST_TRACES,
-    notable_elements,
     signal_columns,
     signal_marks,
     signal_times,
@@ -46,26 +45,29 @@ class SignalCharts:
         self.summary, self.tables = summary, tables
         self.period: float = summary.scenario["sampling"]["period"]
         self.runs = [name for name, run in summary.runs.items() if run.rows]
-        self.time = Axis("time (s)", link="time", events=[0.0, *summary.event_times])
+        # If the first run has ended early, how it did is what matters.
+        end = tables[self.runs[0]]["time"].iloc[-1] if self.runs else 0.0
+        limits, events = (0.0, float(end)) if end else None, [0.0, *summary.event_times]
+        self.time = Axis("time (s)", limits=limits, link="time", events=events)
 
     def __iter__(self) -> Iterator[Chart]:
         if not self.runs:
             return
-        main, label = self.runs[0], self.summary.run_label(self.runs[0])
-        outputs = [name for name in self.summary.units if name != "u" and self._has(main, name)]
+        outputs = [n for n in self.summary.units if n != "u" and self._has(self.runs[0], n)]
         for name in (name for name in _TITLES if name in outputs):
-            extra = ", with their mean and the reference" if name == "V" else ""
-            caption = f"The {label} run{extra}."
-            yield Chart(_TITLES[name].lower(), _TITLES[name], caption, [self._panel(main, name)])
+            yield Chart(_TITLES[name].lower(), _TITLES[name], "", [self._panel(name)])
         if others := [name for name in outputs if name not in _TITLES][:_MOST_PANELS]:
-            panels = [self._panel(main, name) for name in others]
-            yield Chart("other-outputs", "Other outputs", f"The {label} run.", panels, height=2.2)
+            panels = [self._panel(name) for name in others]
+            yield Chart("other-outputs", "Other outputs", "", panels, height=2.2)
         pwm = self.summary.scenario["sampling"].get("pwm")
-        caption = f"The {label} run." + " Under PWM, the mean over each period." * bool(pwm)
-        yield Chart("inputs", "Inputs", caption, [self._panel(main, "u")])
+        caption = "Under PWM, the mean over each period." if pwm else ""
+        yield Chart("inputs", "Inputs", caption, [self._panel("u")])
         if "driven" in self.tables and self.summary.scenario.get("profiles"):
             names = dict.fromkeys(c.partition("[")[0] for c in self.tables["driven"].columns[1:])
-            panels = [self._panel("driven", name) for name in list(names)[:_MOST_PANELS]]
+            panels = [
+                Panel(signal_marks({"": self.tables["driven"]}, name), self.time, self._axis(name))
+                for name in list(names)[:_MOST_PANELS]
+            ]
             caption = "What profiles and events drive, the same in every run."
             yield Chart("driven", "Loads and references", caption, panels, height=2.2)
         yield from self._close_ups()
@@ -80,25 +82,22 @@ class SignalCharts:
     def _axis(self, name: str, text: str = "") -> Axis:
         return Axis(with_unit(text or name, self.summary.units.get(name)))
 
-    def _panel(self, source: str, name: str) -> Panel:
-        table = self.tables[source]
-        times, values, marks = (
-            signal_times(table),
-            signal_values(table, name),
-            signal_marks(table, name),
-        )
+    def _panel(self, name: str) -> Panel:
+        label = self.summary.run_label
+        runs = {label(run): self.tables[run] for run in self.runs if self._has(run, name)}
+        marks = signal_marks(runs, name, printed=2 if name == "u" else 1)
+        if "continuous" in self.runs:  # its u is not held
+            smooth = label("continuous")
+            marks = [
+                replace(m, steps=False) if isinstance(m, Trace) and m.run == smooth else m
+                for m in marks
+            ]
         if name == "V":
             marks += self._references()
-            if values.shape[1] > 1:
-                marks.append(
-                    Trace(times, values.mean(axis=1), "dashed", label="mean", colour=BLACK)
-                )
-        if name == "u" and "continuous" in self.runs[1:]:
-            other, label = self.tables["continuous"], self.summary.run_label("continuous")
-            marks += [
-                Trace(signal_times(other), u, "dotted", label=label, colour=BLACK)
-                for u in signal_values(other, "u").T[notable_elements(values)]
-            ]
+            table = self.tables[self.runs[0]]
+            if (V := signal_values(table, "V")).shape[1] > 1:
+                mean = Trace(table["time"], V.mean(axis=1), width=0.8, run=label(self.runs[0]))
+                marks.insert(0, replace(mean, label="mean", colour=BLACK))
         return Panel(marks, self.time, self._axis(name))
 
     def _references(self) -> list[Mark]:

@@ -7,10 +7,11 @@ from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.report.charts import (
     Chart,
 )
-from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
-from kpcosim.studies.margin.result import headline
-from kpcosim.studies.passivity.result import run_charts, run_tables
+from kpcosim.studies.margin.result import headline, margin_statement
+from kpcosim.studies.passivity.charts import run_charts
+from kpcosim.studies.passivity.result import run_tables
 from kpcosim.studies.run.charts import SignalCharts
 from kpcosim.studies.run.summary import RunFigures, RunSummary
 
@@ -23,6 +24,12 @@ class RunResult(Result):
 
     record_type = RunSummary
     record: RunSummary
+    file_patterns = """
+        sampled.csv continuous.csv surrogate.csv driven.csv driven.png voltages.png currents.png
+        outputs.png other-outputs.png inputs.png close-up-[0-9]*.png gaps.png dissipation.png
+        frequency-response.png dissipation-sampled.csv dissipation-surrogate.csv
+        frequency-response.csv
+    """
 
     @property
     def sampled(self) -> "DataFrame":
@@ -45,6 +52,15 @@ class RunResult(Result):
     def gaps(self) -> "DataFrame":
         """The largest difference from the sampled run by signal, a column for each other run."""
         return _frame(self.record.gaps)
+
+    def answer(self) -> Iterator[Statement]:
+        summary = self.record
+        if summary.margin:
+            yield margin_statement(summary.margin)
+        if ended := [(n, run) for n, run in summary.runs.items() if run.status != "completed"]:
+            ends = (f"{name} run {run.status} at {duration(run.end_time)}" for name, run in ended)
+            yield Statement(f"The {', and the '.join(ends)}.", tone="bad")
+        yield from _cost_of_sampling(summary)
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
@@ -73,6 +89,19 @@ def _frame(columns: dict[str, Any]) -> "DataFrame":
     import pandas as pd
 
     return pd.DataFrame(columns, dtype=float)
+
+
+def _cost_of_sampling(summary: RunSummary) -> Iterator[Statement]:
+    gaps = summary.gaps.get("continuous", {})
+    changes = [
+        f"{name} by {'at most ' * (not number)}{quantity(gaps[name], summary.units[name], 3)}"
+        for number, name in enumerate(name for name in ("V", "I", "y") if name in gaps)
+    ]
+    if changes and all(summary.runs[n].status == "completed" for n in ("sampled", "continuous")):
+        baseline = "an approximation of " * summary.runs["continuous"].approximate
+        yield Statement(
+            f"Compared with {baseline}continuous control, sampling changes {' and '.join(changes)}."
+        )
 
 
 def _merits(summary: RunSummary) -> TextTable:

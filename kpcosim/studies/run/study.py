@@ -32,6 +32,7 @@ def run(
     runs: str | Sequence[str] = RUNS,
     controller: Controller | None = None,
     out: PathLike | None = None,
+    force: bool = False,
     progress: Progress | None = None,
 ) -> RunResult:
     """Run a scenario sampled, continuous and on the surrogate, and compare the three.
@@ -42,6 +43,7 @@ def run(
         runs: Which of `sampled`, `continuous` and `surrogate` to make.
         controller: An object with `init` and `step`, in place of the scenario's sampled law.
         out: A folder to save the result in. Nothing is written without one.
+        force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
 
     A run that diverges or fails gives a result with that status, and a RuntimeWarning.
@@ -49,8 +51,9 @@ def run(
     names, progress = chosen_runs(runs), progress or no_progress
     if controller is not None:
         _check_controller(controller)
-    experiment = prepare(scenario, overrides, out, progress, controller)
-    return deliver(_study(experiment, names, progress), out, progress)
+    RunResult.check_folder(out, force, unused=[f"{run}.csv" for run in RUNS if run not in names])
+    experiment = prepare(scenario, overrides, progress, controller)
+    return deliver(_study(experiment, names, progress), out, force, progress)
 
 
 def _check_controller(controller: object) -> None:

@@ -26,6 +26,10 @@ _LONGEST_REASON = 400
 class SweepResult(Result):
     record_type = SweepSummary
     record: SweepSummary
+    file_patterns = """
+        sweep.csv map.png histograms.png gaps.png gaps-[0-9].png merits.png merits-[0-9].png
+    """
+    text_columns = ("reason", "warnings")
 
     @property
     def cases(self) -> "DataFrame":

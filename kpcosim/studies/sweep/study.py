@@ -8,7 +8,6 @@ from typing import Any
 
 from kpcosim.errors import InputError
 from kpcosim.protocols import Progress, no_progress
-from kpcosim.report.files import check_writable
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
 from kpcosim.studies.procedure import deliver
@@ -35,6 +34,7 @@ def sweep(
     scheduler: str | None = None,
     executor: Executor | None = None,
     out: PathLike | None = None,
+    force: bool = False,
     progress: Progress | None = None,
 ) -> SweepResult:
     """Run a scenario over many values of its keys.
@@ -51,6 +51,7 @@ def sweep(
         scheduler: The address of a Dask scheduler to run on instead.
         executor: A `concurrent.futures` executor to run on instead. It is left open.
         out: A folder for the result. Rows are saved there as they finish, and are not run again.
+        force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
 
     A case that diverges or fails is a row with its reason, and the sweep is still `completed`.
@@ -59,11 +60,10 @@ def sweep(
     read = read_scenario(scenario, overrides)
     cases = cases_of(read, vary, draws, seed)
     folder = None if out is None else Path(out)
-    if folder:
-        check_writable(folder)
+    SweepResult.check_folder(out, force)
     progress = progress or no_progress
     plan = Plan(read, cases, names, progress)
-    return deliver(conduct(plan, connect, folder, progress), out, progress)
+    return deliver(conduct(plan, connect, folder, progress), out, force, progress)
 
 
 def _dispatcher(

@@ -4,6 +4,7 @@ import numpy as np
 
 import kpcosim
 from kpcosim.studies.passivity import result as check
+from kpcosim.studies.passivity.charts import run_charts
 
 
 def _passivity(name, changes):
@@ -22,7 +23,7 @@ def test_it_is_the_check_over_a_window_and_says_so():
     verdict, *details = check.run_tables(result.record.passivity)
     assert "Only the first" in verdict.notes[-1]
     assert all(table.page_only for table in (verdict, *details))
-    assert len(list(check.run_charts(result.record.passivity, result.tables))) == 1
+    assert len(list(run_charts(result.record.passivity, result.tables))) == 1
 
 
 def test_an_event_out_of_reach_costs_nothing_but_its_equilibrium_is_tried():

@@ -61,7 +61,7 @@ def test_values_stay_text_in_the_page_and_its_figures(tmp_path):
     titles = ["<script>alert(1)</script>", r"$\nonsense{$"]
     sweep({"title": titles, "controller.K1": [1, 2], "controller.K2": [1, 2]}, out=tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "<script>" not in page
+    assert "<script>alert" not in page
     assert "&lt;script&gt;" in page
     assert len(list(tmp_path.glob("merits-*.png"))) == 3
     assert kpcosim.load_result(tmp_path).cases["title"].unique().tolist() == titles

@@ -1,0 +1,118 @@
+"""Charts as JSON for the page's script, thinned so far that they fit a number of bytes."""
+
+import base64
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpcosim.report.charts import Axis, Band, Bars, Chart, HeatMap, Mark, Markers, Panel, Trace
+from kpcosim.report.framing import coordinates, limits, numbers
+
+_MOST_POINTS, _FEWEST_POINTS = 20_000, 48  # of a trace
+# Base64 takes 4 bytes for 3. A trace with all of its rows shares its x with others.
+_BYTES_OF_X, _BYTES_OF_Y, _BYTES_OF_MARK = 8 * 4 / 3, 4 * 4 / 3, 250
+_SPARE_SHARE = 0.5
+
+
+def chart_data(charts: Sequence[Chart], size: float) -> dict[str, Any]:
+    lines = [m for c in charts for p in c.panels for m in p.marks if isinstance(m, Trace | Band)]
+    spare = [line for line in lines if _is_spare(line)]
+    spare_points = _points(spare, _SPARE_SHARE * size)
+    if _size(spare, spare_points) > _SPARE_SHARE * size:
+        spare_points = 0
+    size -= _size(spare, spare_points) if spare_points else 0
+    encoder = _Encoder(_points([line for line in lines if not _is_spare(line)], size), spare_points)
+    described = [
+        {"name": c.name, "height": c.height, "panels": [encoder.panel(p) for p in c.panels]}
+        for c in charts
+    ]
+    return {"charts": described, "arrays": list(encoder.arrays)}
+
+
+def _is_spare(mark: Mark) -> bool:
+    return isinstance(mark, Trace) and mark.spare
+
+
+def _points(lines: Sequence[Trace | Band], size: float) -> int:
+    """The most that each may keep."""
+    points = _MOST_POINTS
+    while points > _FEWEST_POINTS and _size(lines, points) > size:
+        points = points * 3 // 4
+    return points
+
+
+def _size(lines: Sequence[Trace | Band], points: int) -> float:
+    total, shared = 0.0, set()
+    for line in lines:
+        x = np.asarray(line.x)
+        rows, whole = min(len(x), points), (len(x), x[:: len(x) // 16 + 1].tobytes())
+        total += _BYTES_OF_MARK + rows * _BYTES_OF_Y * (2 if isinstance(line, Band) else 1)
+        total += rows * _BYTES_OF_X * (len(x) > points or whole not in shared)
+        shared.add(whole)
+    return total
+
+
+class _Encoder:
+    def __init__(self, points: int, spare_points: int) -> None:
+        self.points, self.spare_points = points, spare_points
+        self.arrays: dict[str, int] = {}
+
+    def panel(self, panel: Panel) -> dict[str, Any]:
+        marks = [mark for mark in panel.marks if self.spare_points or not _is_spare(mark)]
+        return {
+            "title": panel.title,
+            "square": panel.square,
+            "x": _axis(panel.x, limits(panel, "x")),
+            "y": _axis(panel.y, limits(panel, "y")),
+            "marks": [self._mark(mark, panel) for mark in marks],
+        }
+
+    def _mark(self, mark: Mark, panel: Panel) -> dict[str, Any]:
+        found = {field.name: getattr(mark, field.name) for field in dataclasses.fields(mark)}
+        match mark:
+            case Trace() | Band():
+                most = self.spare_points if _is_spare(mark) else self.points
+                x, *curves = coordinates(mark, panel, most)
+                names = ("y",) if isinstance(mark, Trace) else ("low", "high")
+                found |= {
+                    n: self._single(y, panel.y.log) for n, y in zip(names, curves, strict=True)
+                }
+                found |= {"x": self._double(x), "thinned": len(x) < np.size(mark.x)}
+            case Markers(x, y):
+                found["x"] = self._double(numbers(x, panel.x.log))
+                found["y"] = None if y is None else self._double(numbers(y, panel.y.log))
+            case Bars(edges, heights):
+                found |= {"edges": self._double(edges), "heights": self._double(heights)}
+            case HeatMap(values):
+                found["values"] = self._double(values)
+        return {"kind": type(mark).__name__} | {k: v for k, v in found.items() if v is not False}
+
+    def _double(self, values: ArrayLike) -> dict[str, Any]:
+        return {"array": self._index(np.asarray(values, dtype="<f8").tobytes())}
+
+    def _single(self, values: ArrayLike, log: bool) -> dict[str, Any]:
+        """Less an offset, so that microvolts still show on 380 V."""
+        array = np.asarray(values)
+        known = array[np.isfinite(array)]
+        if abs(known).max(initial=0) > np.finfo("f4").max / 4:
+            return self._double(array)
+        offset = 0.0 if log or not known.size else float(np.median(known))
+        return {"array": self._index((array - offset).astype("<f4").tobytes()), "offset": offset}
+
+    def _index(self, data: bytes) -> int:
+        return self.arrays.setdefault(base64.b64encode(data).decode(), len(self.arrays))
+
+
+def _axis(axis: Axis, shown: tuple[float, float]) -> dict[str, Any]:
+    return {
+        "label": axis.label,
+        "log": axis.log,
+        "limits": [float(end) for end in shown],
+        "decades": axis.decades,
+        "names": list(axis.names),
+        "durations": axis.durations,
+        "link": axis.link,
+    }

@@ -1,0 +1,155 @@
+"""Where each part of a grid's one-line diagram lies. `templates/diagram.svg` draws them."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Points = NDArray[np.complex128]
+"""x + iy, in the diagram's pixels."""
+
+_MOST_DETAILED, _MOST_NODES = 24, 1000
+_LINE_LENGTH, _CONVERTER_DISTANCE, _LOAD_DISTANCE = 150, 62, 42
+_PLAIN_WIDTH = 560  # of a grid with too many nodes for their symbols
+_LOADS = ("load_conductance", "load_current", "load_power")
+
+
+@dataclass(frozen=True)
+class DrawnNode:
+    number: int
+    converter: str
+    """Its kind, or nothing at a bus."""
+
+    at: complex
+    converter_at: complex
+    load_at: complex | None
+    switched: bool
+    """An event stops its converter."""
+
+
+@dataclass(frozen=True)
+class DrawnEdge:
+    name: str
+    start: complex
+    bend: complex
+    end: complex
+    switched: bool
+    """An event opens it."""
+
+
+@dataclass(frozen=True)
+class Diagram:
+    nodes: list[DrawnNode]
+    lines: list[DrawnEdge]
+    links: list[DrawnEdge]
+    corner: complex
+    size: complex
+    detailed: bool
+    caption: str
+
+
+def one_line_diagram(scenario: Mapping[str, Any]) -> Diagram | None:
+    """From a summary's scenario. None if it has no grid."""
+    if not (grid := scenario.get("grid")):
+        return None
+    kinds = [
+        *np.broadcast_to(grid["converter"], grid["nodes"]).tolist(),
+        *[""] * grid.get("buses", 0),
+    ]
+    lines, links = grid.get("lines", []), scenario.get("controller", {}).get("links", [])
+    caption, count = _caption(kinds, len(lines), len(links)), len(kinds)
+    if count > _MOST_NODES:
+        return Diagram([], [], [], 0, 0, False, f"{caption} That is too large to draw.")
+    detailed, at = count <= _MOST_DETAILED, _positions(count, lines)
+    at *= _LINE_LENGTH if detailed else _PLAIN_WIDTH / np.ptp(at.real)
+    events = scenario.get("events", [])
+
+    def ever(key: str, size: int, zero: bool) -> NDArray[np.bool_]:
+        values = [np.broadcast_to(table[key], size) for table in (grid, *events) if key in table]
+        return np.asarray(((np.reshape(values, (len(values), size)) == 0) == zero).any(axis=0))
+
+    loaded = np.any([ever(key, count, zero=False) for key in _LOADS], axis=0)
+    stopped = np.pad(ever("converter_on", grid["nodes"], zero=True), (0, count - grid["nodes"]))
+    nodes = []
+    for i, kind in enumerate(kinds):
+        others = [at[a + b - i - 2] for a, b in lines if i + 1 in (a, b)] if detailed else []
+        taken = [other - at[i] for other in others]
+        outward = _free_direction(taken, at[i])
+        aside = _free_direction([*taken, outward], 1j) if kind else outward
+        converter = at[i] + outward * _CONVERTER_DISTANCE * detailed
+        load = at[i] + aside * _LOAD_DISTANCE if loaded[i] else None
+        nodes.append(DrawnNode(i + 1, kind, at[i], converter, load, bool(stopped[i])))
+
+    converters = np.array([node.converter_at for node in nodes])
+    drawn_lines = _edges("line", lines, at, ever("line_closed", len(lines), zero=True), 0.0)
+    drawn_links = _edges("link", links, converters, ever("link_up", len(links), zero=True), 0.25)
+    tops = [(link.start + link.end) / 4 + link.bend / 2 for link in drawn_links]
+    ends, margin = np.array([*at, *converters, *tops]), (1 + 1j) * (50 if detailed else 40)
+    corner = complex(ends.real.min(), ends.imag.min()) - margin
+    size = complex(ends.real.max(), ends.imag.max()) + margin - corner
+    return Diagram(nodes, drawn_lines, drawn_links, corner, size, detailed, caption)
+
+
+def _caption(kinds: list[str], lines: int, links: int) -> str:
+    counts = {(f"{k} converter", f"{k} converters"): kinds.count(k) for k in kinds if k}
+    counts |= {("bus", "buses"): kinds.count(""), ("line", "lines"): lines}
+    counts[("communication link", "communication links")] = links
+    return ", ".join(f"{n:,} {words[n > 1]}" for words, n in counts.items() if n) + "."
+
+
+def _positions(count: int, lines: Sequence[Sequence[int]]) -> Points:
+    """So that two nodes lie about as far apart as the count of lines between them, widest along x.
+
+    Classical scaling gives a start, and stress majorization improves it.
+    """
+    from scipy.sparse.csgraph import shortest_path
+
+    if count < 3:
+        return np.linspace(1 - count, count - 1, count, dtype=np.complex128) / 2
+    joined = np.zeros((count, count))
+    for a, b in lines:
+        joined[a - 1, b - 1] = 1
+    hops = shortest_path(joined, directed=False, unweighted=True)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    squares = hops**2 - (hops**2).mean(axis=0)
+    sizes, directions = np.linalg.eigh(squares.mean(axis=1, keepdims=True) - squares)
+    plane = directions[:, -2:] * np.sqrt(abs(sizes[-2:]) / 2)
+    at = plane[:, 1] + 1j * plane[:, 0] + 1e-2 * np.exp(2.4j * np.arange(count))  # none coincide
+    weights = 1 / np.where(hops > 0, hops, np.inf) ** 2
+    for _ in range(200 if count <= 100 else 10):
+        apart = at[:, None] - at
+        wanted = at + hops * apart / np.maximum(abs(apart), 1e-9)
+        at = (at + (weights * wanted).sum(axis=1) / weights.sum(axis=1)) / 2
+    at -= at.mean()
+    elongation = (at**2).sum()
+    round_ = abs(elongation) < 0.1 * (abs(at) ** 2).sum()
+    # A round grid begins at the top left, and a long one lies flat with node 1 on the left.
+    at *= np.exp(-1j * (np.angle(at[0]) + 0.75 * math.pi if round_ else np.angle(elongation) / 2))
+    return np.asarray(-at if at[0].real > 0 else at)
+
+
+def _free_direction(taken: list[complex], preferred: complex) -> complex:
+    """Of eight, the one that is furthest from those taken. `preferred` decides between equals."""
+    choices = np.exp(0.25j * math.pi * np.arange(8))
+    room = abs(np.angle(choices[:, None] / np.array(taken, dtype=complex))).min(axis=1, initial=2.0)
+    return complex(choices[np.argmax(room - 0.05 * abs(np.angle(choices / (preferred or -1))))])
+
+
+def _edges(
+    kind: str, pairs: Sequence[Sequence[int]], at: Points, switched: NDArray[np.bool_], bow: float
+) -> list[DrawnEdge]:
+    """They bow outward by this share of their length, and further if they lie in parallel."""
+    edges, seen = [], Counter[frozenset[int]]()
+    for number, ((a, b), opens) in enumerate(zip(pairs, switched, strict=True), 1):
+        middle, normal = (at[a - 1] + at[b - 1]) / 2, 1j * (at[b - 1] - at[a - 1])
+        normal *= 1 if (normal * np.conj(middle - 1e-6j)).real > 0 else -1
+        bend = middle + normal * (bow + 0.3 * seen[frozenset((a, b))])
+        seen[frozenset((a, b))] += 1
+        edges.append(
+            DrawnEdge(f"{kind} {number}, from {a} to {b}", at[a - 1], bend, at[b - 1], bool(opens))
+        )
+    return edges

@@ -1,0 +1,221 @@
+// Draws the charts that report/chart_data.py describes, with their zoom and their switches.
+"use strict";
+
+const described = JSON.parse(document.getElementById("chart-data").textContent);
+const panels = described.charts.flatMap((chart) => chart.panels);
+const switchedOff = new Set(), chosenSpares = new Set(), decodedArrays = new Map();
+const touch = matchMedia("(pointer: coarse)").matches;
+
+function decoded({ array, offset }) {
+  const key = `${array} ${offset}`;
+  if (!decodedArrays.has(key)) {
+    const { buffer } = Uint8Array.from(atob(described.arrays[array]), (c) => c.charCodeAt(0));
+    const singles = () => Float64Array.from(new Float32Array(buffer), (value) => value + offset);
+    decodedArrays.set(key, offset === undefined ? new Float64Array(buffer) : singles());
+  }
+  return decodedArrays.get(key);
+}
+
+const switchOf = (mark) => mark.switch || mark.label;
+const isWanted = (mark) => !mark.spare || chosenSpares.has(switchOf(mark));
+const isOn = (mark) => isWanted(mark) && !switchedOff.has(switchOf(mark)) && !switchedOff.has(mark.run);
+
+function drawMarks(panel) {
+  for (const mark of panel.marks.filter(isWanted)) {
+    if (!mark.models) {
+      for (const [name, value] of Object.entries(mark)) {
+        if (name !== "classes" && value?.array !== undefined) mark[name] = decoded(value);
+      }
+      mark.rising = mark.x?.every((x, i) => !i || x >= mark.x[i - 1]);
+      mark.models = DRAW[mark.kind](panel.plot, mark, panel);
+    }
+    for (const model of mark.models) model.visible = isOn(mark);
+  }
+}
+
+// As an oscilloscope would: y fits what is in the window and switched on.
+function fitWindow(panel) {
+  const { x_range, y_range } = panel.plot, inSight = [];
+  for (const mark of panel.marks.filter((mark) => mark.rising && (mark.source || mark.low))) {
+    const from = Math.max(rowAt(mark.x, x_range.start) - 1, 0), to = rowAt(mark.x, x_range.end) + 1;
+    const curves = (mark.y ? [mark.y] : [mark.low, mark.high]).map((y) => y.subarray(from, to));
+    if (isOn(mark)) inSight.push(...curves);
+    // A browser works out every dash of a line, also of one that is mostly out of sight.
+    if (mark.source) mark.source.data = { x: mark.x.subarray(from, to), y: curves[0] };
+  }
+  const whole = x_range.start === panel.x.limits[0] && x_range.end === panel.x.limits[1];
+  let [low, high] = extremes(inSight).map(panel.y.log ? Math.log10 : Number);
+  if ((whole && panel.marks.every((mark) => isOn(mark) === !mark.spare)) || !(low <= high)) {
+    y_range.setv({ start: panel.y.limits[0], end: panel.y.limits[1] });
+    return;
+  }
+  low = Math.max(low, high - (panel.y.decades ?? Infinity));
+  const room = Math.max(0.06 * (high - low), panel.y.log ? 0.05 : 1e-9 * Math.abs(high)) || 1;
+  const [start, end] = [low - room, high + room].map((end) => (panel.y.log ? 10 ** end : end));
+  y_range.setv({ start, end });
+}
+
+const linkedWith = (panel) => (panel.x.link ? panels.filter((p) => p.x.link === panel.x.link) : []);
+
+function followZoom(panel) {
+  const { start, end } = panel.plot.x_range;
+  for (const other of linkedWith(panel)) other.plot?.x_range.setv({ start, end });
+  if (panel.x.link && !panel.fitting) {
+    panel.fitting = setTimeout(() => {
+      panel.fitting = null;
+      fitWindow(panel);
+    });
+  }
+}
+
+function makeAxis(axis, dimension) {
+  const made = axis.log ? new Bokeh.LogAxis() : new Bokeh.LinearAxis();
+  made.setv({ axis_line_color: "#9aa3ad", major_tick_line_color: "#9aa3ad", minor_tick_line_color: null });
+  made.ticker.desired_num_ticks = dimension === 0 && innerWidth < 640 ? 4 : 5;
+  if (axis.names.length) {
+    const step = Math.ceil(axis.names.length / 8);
+    made.ticker = new Bokeh.FixedTicker({ ticks: [...axis.names.keys()].filter((i) => i % step === 0) });
+    if (dimension === 0 && axis.names.join("").length > 26) made.major_label_orientation = 0.5;
+  }
+  // Bokeh's own overrides of labels would read $$ as a formula.
+  made.formatter = new Bokeh.BasicTickFormatter();
+  made.formatter.doFormat = (ticks) => {
+    const noise = axis.log ? 0 : 1e-9 * Math.abs(ticks.at(-1) - ticks[0]);
+    return ticks.map((tick) => axisText(axis, Math.abs(tick) < noise ? 0 : tick));
+  };
+  return [made, new Bokeh.Grid({ dimension, ticker: made.ticker, grid_line_color: "#e9ecef" })];
+}
+
+// The tooltip hangs on a clear sheet over the whole plot, so the pointer need not hit a curve.
+function addReadout(panel) {
+  const { plot } = panel, { x_range, y_range } = plot, source = new Bokeh.ColumnDataSource();
+  const cover = () => {
+    source.data = { left: [x_range.start], right: [x_range.end], bottom: [y_range.start], top: [y_range.end] };
+  };
+  for (const range of [x_range, y_range]) range.change.connect(cover);
+  cover();
+  const sheet = new Bokeh.Quad({ ...fields("left", "right", "bottom", "top"), fill_alpha: 0, line_alpha: 0 });
+  const cell = (text) => element("td", { style: "padding: 0 .4em; white-space: nowrap" }, text ?? "");
+  const tooltips = (_, { x, y }) => {
+    const rows = readout(panel, panel.marks.filter(isOn), x, y);
+    const lines = rows.map((row) => element("tr", {}, ...Array.from(row, cell)));
+    return rows.length ? element("table", { style: "font-size: 12px" }, ...lines) : null;
+  };
+  const renderers = [addGlyph(plot, source, sheet)];
+  return new Bokeh.HoverTool({ renderers, tooltips, point_policy: "follow_mouse", visible: false });
+}
+
+function makePlot(panel, height) {
+  const range = ({ limits }) => new Bokeh.Range1d({ start: limits[0], end: limits[1] });
+  const scale = ({ log }) => (log ? new Bokeh.LogScale() : new Bokeh.LinearScale());
+  const square = () => {
+    const side = Math.min(panel.box.clientWidth - 90, 380), span = ({ limits }) => limits[1] - limits[0];
+    return { frame_width: side, frame_height: Math.round((side * span(panel.y)) / span(panel.x)) };
+  };
+  if (panel.square) addEventListener("resize", () => panel.plot.setv(square()));
+  const plot = (panel.plot = new Bokeh.Plot({
+    x_range: range(panel.x),
+    y_range: range(panel.y),
+    x_scale: scale(panel.x),
+    y_scale: scale(panel.y),
+    extra_y_ranges: { edge: range({ limits: [0, 1] }) },
+    extra_y_scales: { edge: scale({}) },
+    ...(panel.square ? square() : { height, sizing_mode: "stretch_width" }),
+    min_border_left: 58,
+    min_border_right: 14,
+    outline_line_color: null,
+    toolbar_location: "above",
+    lod_threshold: null,
+    title: null,
+  }));
+  ["below", "left"].forEach((place, dimension) => {
+    const [axis, grid] = makeAxis(dimension ? panel.y : panel.x, dimension);
+    plot.add_layout(axis, place);
+    plot.add_layout(grid);
+  });
+  drawMarks(panel);
+
+  const dimensions = panel.x.link ? "width" : "both";
+  const zoom = new Bokeh.BoxZoomTool({ dimensions, match_aspect: panel.square });
+  const wheel = new Bokeh.WheelZoomTool({ dimensions, modifiers: touch ? {} : { ctrl: true } });
+  plot.add_tools(zoom, new Bokeh.PanTool({ dimensions }), wheel, new Bokeh.ResetTool(), addReadout(panel));
+  // On a touch screen a drag must scroll the page.
+  plot.toolbar.setv({ logo: null, active_drag: touch ? null : zoom, active_scroll: touch ? null : wheel });
+  plot.x_range.change.connect(() => followZoom(panel));
+  return plot;
+}
+
+function makeSwitches(chart) {
+  const marks = chart.panels.flatMap((panel) => panel.marks), buttons = new Map();
+  const add = (text, key, borderColor, dash) => {
+    if (!text || buttons.has(text)) return;
+    const borderTopStyle = { dotted: "dotted", dashed: "dashed", dashdot: "dashed" }[dash] ?? "solid";
+    const onclick = () => {
+      if (!switchedOff.delete(key)) switchedOff.add(key);
+      applySwitches();
+    };
+    const button = element("button", { onclick }, swatch({ borderColor, borderTopStyle }), text);
+    button.dataset.key = key;
+    button.setAttribute("aria-pressed", !switchedOff.has(key));
+    buttons.set(text, button);
+  };
+  for (const mark of marks.filter(isWanted)) add(mark.label, switchOf(mark), mark.colour, mark.dash);
+  for (const mark of marks) add(mark.run, mark.run, "#1c2127", mark.dash);
+  const box = chart.figure.querySelector(".switches"), focused = box.querySelector(":focus");
+  box.replaceChildren(...buttons.values());
+  buttons.get(focused?.textContent)?.focus();
+  chart.figure.querySelector(".thinned").hidden = !marks.some((mark) => mark.thinned && isWanted(mark));
+
+  const spares = marks.filter((mark) => !isWanted(mark));
+  if (spares.length) {
+    const options = spares.map((mark) => element("option", { value: switchOf(mark) }, mark.label));
+    const onchange = ({ target }) => {
+      chosenSpares.add(target.value);
+      applySwitches();
+    };
+    box.append(element("select", { onchange, ariaLabel: "Add a curve" }, element("option", {}, "add…"), ...options));
+  }
+}
+
+function applySwitches() {
+  for (const chart of described.charts.filter((chart) => chart.figure)) makeSwitches(chart);
+  for (const panel of panels.filter((panel) => panel.plot)) {
+    drawMarks(panel);
+    if (panel.x.link) fitWindow(panel);
+  }
+}
+
+async function drawChart(chart) {
+  chart.figure = document.getElementById(chart.name);
+  chart.figure.classList.add("drawn");
+  makeSwitches(chart);
+  for (const panel of chart.panels) {
+    panel.box = element("div", { className: "panel" });
+    chart.figure.querySelector(".panels").append(panel.box);
+  }
+  for (const panel of chart.panels) {
+    const heading = element("div", { className: "heading", title: panel.y.label }, panel.y.label);
+    const target = element("div", { style: "position: relative" }, heading);
+    panel.box.append(element("div", { className: "title" }, panel.title), target);
+    panel.box.append(element("div", { className: "axis" }, panel.x.label));
+    const plot = makePlot(panel, Math.round(30 + 80 * chart.height));
+    target.ondblclick = () => {
+      for (const range of [plot.x_range, plot.y_range]) range.reset();
+    };
+    await Bokeh.Plotting.show(plot, target);
+  }
+}
+
+async function drawAll() {
+  for (const panel of panels.filter((panel) => panel.x.link)) {
+    panel.x.limits = extremes(linkedWith(panel).map((other) => other.x.limits));
+  }
+  document.querySelector(".hint").hidden = false;
+  for (const chart of described.charts) {
+    await drawChart(chart);
+    await new Promise((resume) => setTimeout(resume)); // the first charts show while the rest are made
+  }
+  document.body.dataset.drawn = "all";
+}
+
+drawAll();

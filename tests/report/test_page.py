@@ -1,0 +1,183 @@
+"""The page, in headless Chromium."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from selenium import webdriver
+from selenium.webdriver import ActionChains
+from selenium.webdriver.support.select import Select
+from selenium.webdriver.support.wait import WebDriverWait
+
+from kpcosim.report.charts import Axis, Chart, Panel
+from kpcosim.report.content import Statement, TextTable
+from kpcosim.report.signals import signal_marks
+from tests.report.support import MadeUp, every_mark
+from tests.report.test_diagram import MIXED
+
+MARKUP = '</title></script><!--<img src="x" onerror="alert(1)"> $$x^2$$ {{ 1 }}'
+
+
+def made_up():
+    """V[i] = 380 + i + t, and I[i] = i, at ten nodes. The second run is 0.5 higher."""
+    times = np.arange(101) / 100
+    columns = {f"V[{i}]": 380 + i + times for i in range(1, 11)} | {"I[1]": 1.0, "I[10]": 10.0}
+    first = pd.DataFrame(columns)
+    runs = {"one": first.assign(time=times), "other": (first + 0.5).assign(time=times)}
+    time = Axis("time (s)", link="time")
+    charts = [Chart(n, n, "", [Panel(signal_marks(runs, n), time, Axis(n))]) for n in "VI"]
+    tables = [
+        TextTable(
+            "Narrow", ["", "sampled", "continuous", "surrogate"], [["error", *["-9.021e-06 V"] * 3]]
+        ),
+        TextTable("Wide", ["case", *["a long heading"] * 7], [[MARKUP, *["1.234e-05 A"] * 7]]),
+    ]
+    answer = [Statement("It is met.", "met", "good"), Statement(MARKUP, "unstable", "bad")]
+    return MadeUp(
+        title=MARKUP,
+        scenario=MIXED,
+        answer=answer,
+        text_tables=tables,
+        charts=[*charts, every_mark(MARKUP)],
+    )
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (driver := shutil.which("chromedriver")):
+        reason = "needs Chromium: apt-get install chromium chromium-driver"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    options = webdriver.ChromeOptions()
+    for flag in ("headless", "no-sandbox", "disable-dev-shm-usage", "window-size=1100,2400"):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chromium:
+        yield chromium
+
+
+def until(browser, script):
+    return WebDriverWait(browser, 60, 0.05).until(
+        lambda _: browser.execute_script(f"return {script}")
+    )
+
+
+def show(browser, path):
+    browser.get(path.as_uri())
+    until(browser, "document.body.dataset.drawn || document.querySelector('iframe')")
+
+
+def test_the_page_as_a_reader_uses_it(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("kpcosim.report.drawing.png", lambda chart: b"an image")
+    show(browser, report := made_up().save(tmp_path))
+    _it_opens_with_the_answer_and_markup_stays_text(browser)
+    _the_pointer_reads_values(browser)
+    _a_zoom_moves_the_linked_plots(browser)
+    _runs_and_nodes_are_switched(browser)
+    _it_fits_a_phone_and_prints(browser)
+
+    assert [entry for entry in browser.get_log("browser") if entry["level"] != "INFO"] == []
+    events = (json.loads(entry["message"])["message"] for entry in browser.get_log("performance"))
+    sent = (e["params"] for e in events if e["method"] == "Network.requestWillBeSent")
+    urls = {
+        request["request"]["url"] for request in sent if request["documentURL"] == report.as_uri()
+    }
+    assert {url for url in urls if not url.startswith("data:")} == {report.as_uri()}
+
+
+def _it_opens_with_the_answer_and_markup_stays_text(browser):
+    assert browser.title.startswith(MARKUP)
+    for selector in ("h1", "#answer .bad", "#marks .title", "#marks .heading", ".wide tbody th"):
+        assert browser.find_element("css selector", selector).text == MARKUP
+    assert len(browser.find_elements("css selector", ".badge")) == 2
+    assert not browser.find_elements("css selector", ".badge.good")
+    assert len(browser.find_elements("css selector", "#grid .converter")) == 3
+
+
+def _point_at(browser, panel, x, y, actions=None):
+    left, top = browser.execute_script(
+        f"""const view = Bokeh.index.get_one(panels[{panel}].plot);
+        const box = view.el.getBoundingClientRect();
+        const {{x_scale, y_scale}} = view.frame;
+        return [box.left + x_scale.compute({x}), box.top + y_scale.compute({y})];"""
+    )
+    actions = actions or ActionChains(browser, duration=20)
+    actions.w3c_actions.pointer_action.move_to_location(round(left), round(top))
+    return actions
+
+
+def _tooltip(browser, panel, word):
+    tool = f"panels[{panel}].plot.toolbar.tools.find((tool) => tool.type === 'HoverTool')"
+    tooltip = f"[...Bokeh.index.get_one({tool}).ttmodels.values()][0]"
+    cells = f"[...{tooltip}.content.querySelectorAll('td')]"
+    text = f"{cells}.map((cell) => cell.textContent).join('|')"
+    return until(browser, f"{text}.includes({json.dumps(word)}) && {text}")
+
+
+def _the_pointer_reads_values(browser):
+    _point_at(browser, 0, 0.25, 386).perform()
+    assert "time (s)|0.25||one|other|V[1]|381.25|381.75" in _tooltip(browser, 0, "V[1]")
+    _point_at(browser, 3, 0.45, 0.2).perform()
+    assert _tooltip(browser, 3, "real").endswith("real|0.5|imaginary|0.25")
+    _point_at(browser, 5, 0, 1).perform()
+    assert _tooltip(browser, 5, "map") == f"{MARKUP}|{MARKUP}|{MARKUP}|b|map|3"
+
+
+def _window(browser, panel, axis="x"):
+    return until(browser, f"((r) => [r.start, r.end])(panels[{panel}].plot.{axis}_range)")
+
+
+def _a_zoom_moves_the_linked_plots(browser):
+    unlinked = _window(browser, 2)
+    actions = _point_at(browser, 0, 0.2, 386).click_and_hold()
+    _point_at(browser, 0, 0.4, 386, _point_at(browser, 0, 0.3, 386, actions)).release().perform()
+    until(browser, "panels[1].plot.x_range.end < 1 && panels[0].plot.y_range.end < 391.8")
+    assert _window(browser, 0) == _window(browser, 1) == pytest.approx([0.2, 0.4], abs=0.01)
+    assert _window(browser, 2) == unlinked
+    _point_at(browser, 1, 0.3, 5).double_click().perform()
+    until(browser, "panels[0].plot.x_range.end === 1")
+
+
+def _runs_and_nodes_are_switched(browser):
+    def drawn(panel):
+        marks = f"panels[{panel}].marks.filter((mark) => mark.run && mark.models?.[0].visible)"
+        return until(browser, f"{marks}.map((mark) => `${{mark.label}} ${{mark.run}}`)")
+
+    for name in ("other", "V[1]"):
+        browser.find_element("xpath", f"//figure[@id='V']//button[.='{name}']").click()
+    assert drawn(1) == ["I[10] one"]
+    assert "V[7] one" not in drawn(0)
+    Select(browser.find_element("css selector", "#V select")).select_by_visible_text("V[7]")
+    assert "V[7] one" in drawn(0)
+
+
+def _it_fits_a_phone_and_prints(browser):
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    boxes = "[document.documentElement, ...document.querySelectorAll('.scroll')]"
+    until(browser, f"{boxes}.every((box) => box.scrollWidth <= box.clientWidth)")
+    until(browser, "panels.every(({ box }) => box.clientWidth > 300 && box.clientWidth < 360)")
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+    def displayed():
+        return [
+            browser.find_element("css selector", f"#V {s}").is_displayed() for s in ("img", ".live")
+        ]
+
+    assert displayed() == [False, True]
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    assert displayed() == [True, False]
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+
+
+def test_a_result_shows_itself_in_a_notebook(browser, tmp_path):
+    (path := tmp_path / "notebook.html").write_text(
+        f"<meta charset=utf-8>{made_up()._repr_html_()}", "utf-8"
+    )
+    show(browser, path)
+    assert browser.find_element("tag name", "body").text == f"It is met.\n{MARKUP}"
+    browser.switch_to.frame(0)
+    assert until(browser, "document.body?.dataset.drawn && Bokeh.documents.length") == 6
+    assert [entry for entry in browser.get_log("browser") if entry["level"] != "INFO"] == []
