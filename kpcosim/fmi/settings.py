@@ -8,6 +8,7 @@ import numpy as np
 
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.variables import Catalogue, Element, Key, Value, Variable
+from kpcosim.quantities import convert
 
 
 class Setting(NamedTuple):
@@ -109,6 +110,8 @@ def _converted(element: Element, value: Any) -> Value:
         if isinstance(value, bool) or value not in list(items.values()):
             choices = ", ".join(f'"{name}" ({number})' for name, number in items.items())
             raise InputError(f"{refusal(f'one of {choices}')}{suggestion(str(value), items)}")
+    if isinstance(value, str) and variable.is_real:
+        value = in_declared_unit(variable, value)
     if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
         raise refusal("a number")
     lowest, highest = value_range(variable)
@@ -117,6 +120,19 @@ def _converted(element: Element, value: Any) -> Value:
     if not variable.is_real and value != int(value):
         raise refusal("a whole number")
     return float(value) if variable.is_real else int(value)
+
+
+def in_declared_unit(variable: Variable, text: str) -> float:
+    """The number that a text such as "1.12 mH" is for this variable."""
+    name = f"'{variable.name}'"
+    if variable.scale is None or not 0 < abs(variable.scale.factor) < math.inf:
+        raise InputError(f"{name} takes a number, not {text!r:.60}: it declares no known unit.")
+    try:
+        return convert(text, variable.scale, variable.unit or "")
+    except ValueError as error:
+        raise InputError(
+            f"{name} takes a number in {variable.unit}, not {text!r:.60}. {error}"
+        ) from None
 
 
 def value_range(variable: Variable) -> tuple[float, float]:

@@ -1,12 +1,14 @@
 """The number that a scenario gives a key, in whatever unit it was typed."""
 
+from functools import partial
 from typing import Any
 
 from kpcosim.errors import InputError, KeyProblem
+from kpcosim.fmi.settings import in_declared_unit
 from kpcosim.fmi.variables import Catalogue, Element
 from kpcosim.keys import blaming
 from kpcosim.plants.model import PlantModel
-from kpcosim.quantities import split_quantity
+from kpcosim.quantities import map_texts, split_quantity
 from kpcosim.scenario.overrides import get, key_parts
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
@@ -28,7 +30,14 @@ def stated_value(scenario: Scenario, key: str) -> Any:
     tables = scenario.tables
     if scenario.needs_units:
         tables = scenario.located(_plant(scenario).signal_units)
-    return get(tables.model_dump(mode="json"), key)
+    value = get(tables.model_dump(mode="json"), key)
+    if key_parts(key)[:2] != ["plant", "parameters"] or not _has_unit(value):
+        return value
+    variable = parameter_elements(scenario, key)[0][0].variable
+    try:
+        return map_texts(value, partial(in_declared_unit, variable)) if variable.is_real else value
+    except ValueError as error:
+        raise KeyProblem(key, str(error)) from None
 
 
 def parameter_elements(scenario: Scenario, key: str) -> tuple[list[Element], tuple[int, ...]]:
