@@ -76,16 +76,7 @@ class ExportResult(Result):
         return [Path(path) for path in self.record.paths]
 
     def answer(self) -> Iterator[Statement]:
-        summary, replay = self.record, self.record.replay
-        code = (
-            f"The exported {'C' if summary.to == 'c' else 'FMU'}, in {summary.precision} precision,"
-        )
-        if replay.within_tolerance:
-            yield Statement(
-                f"{code} repeats the simulated controller on {replay.samples:,} samples."
-            )
-        else:
-            yield Statement(f"{code} does not repeat the simulated controller.", "differs", "bad")
+        yield _fidelity(self.record)
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
@@ -106,6 +97,24 @@ class ExportResult(Result):
             caption = "The largest difference over the elements of u, given the same samples."
             panel = Panel(marks, Axis("time (s)", link="time"), y)
             yield Chart("differences", "Exported against simulated input", caption, [panel])
+
+
+def _fidelity(summary: ExportSummary) -> Statement:
+    replay, loop = summary.replay, summary.closed_loop
+    code = f"The exported {'C' if summary.to == 'c' else 'FMU'}"
+    repeats = f"{code} repeats the simulated controller on {replay.samples:,} samples."
+    if summary.precision == "double":
+        if replay.within_tolerance:
+            return Statement(repeats)
+        return Statement(f"{code} differs from the simulated controller.", "differs", "bad")
+    if not replay.within_tolerance or (
+        loop and (loop.status != "completed" or loop.furthest_beyond)
+    ):
+        return Statement("Single precision is not enough. Export in double.", "needs double", "bad")
+    if loop is None:
+        text = f"{repeats} Whether single precision is enough in the loop could not be tried."
+        return Statement(text, tone="doubtful")
+    return Statement(f"{repeats} Single precision is enough, also in the loop.")
 
 
 def _replay(summary: ExportSummary) -> TextTable:
