@@ -5,7 +5,13 @@ import json
 from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.provenance import signal_units
-from kpcosim.toolchain.controller.definition import Definition, Exportable, Label, vector_signals
+from kpcosim.toolchain.controller.definition import (
+    TIME,
+    Definition,
+    Exportable,
+    Label,
+    vector_signals,
+)
 from kpcosim.toolchain.runtime.names import identifier
 from kpcosim.units import SIGNAL_UNITS
 
@@ -20,6 +26,9 @@ _MEANINGS = {
     "u": "plant input",
     "voltage_reference": "voltage reference V*",
     "input_reference": "input reference u*",
+    TIME: "time of this sample",
+}
+_MEMORY_MEANINGS = {
     "w": "input last computed",
     "xi": "integral of the disagreement on each link",
     "rho": "filtered output",
@@ -44,6 +53,7 @@ def define(
     settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
     settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
     signals, units = vector_signals(controller), units_of(experiment)
+    units |= {**signal_units(experiment), TIME: "s"}
     return Definition(
         name=exported_name(experiment),
         title=experiment.title,
@@ -52,14 +62,22 @@ def define(
         period=experiment.clock.period,
         real="float" if precision == "single" else "double",
         start=signals.split(first[1:]),
-        labels={name: _label(name, units) for name in (*signals, *controller.memory)},
+        labels={name: _label(name, units) for name in (*signals, TIME)},
+        memory_labels={name: _memory_label(name, controller, units) for name in controller.memory},
     )
 
 
 def _label(signal: str, units: dict[str, str]) -> Label:
-    """`V_2` is V, two periods old."""
-    base, _, age = signal.rpartition("_")
-    if age in ("1", "2") and base in _MEANINGS:
-        text, unit, name = _label(base, units)
-        return Label(f"{text}, {age} period{'s' * (age == '2')} ago", unit, f"{name}_{age}")
     return Label(_MEANINGS.get(signal, ""), units.get(signal, ""), _C_NAMES.get(signal, signal))
+
+
+def _memory_label(name: str, controller: Exportable, units: dict[str, str]) -> Label:
+    """`V_2` is V, two periods old. A memory that is only named as a signal is not that signal."""
+    signal, _, age = name.rpartition("_")
+    if age in ("1", "2") and signal in controller.measured:
+        text, unit, c_name = _label(signal, units)
+        ago = f"{age} period{'s' * (age == '2')} ago"
+        return Label(f"{text or signal}, {ago}", unit, f"{c_name}_{age}")
+    return (
+        Label(_MEMORY_MEANINGS[name], units.get(name, "")) if name in _MEMORY_MEANINGS else Label()
+    )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -92,7 +92,10 @@ class Definition:
     """Each of `signals` at time 0."""
 
     labels: Mapping[str, Label]
-    """By the name of a signal, of a part of the memory, or `u`. Any may be missing."""
+    """By the name of a signal, or `u`. Any may be missing."""
+
+    memory_labels: Mapping[str, Label] = field(default_factory=dict)
+    """Apart from those, since a part of the memory may have a signal's name."""
 
     @property
     def signals(self) -> Layout:
@@ -104,8 +107,9 @@ class Definition:
         members, taken = [], set(_RESERVED_WORDS.split())
         for vector in ("references", "measured", "memory"):
             layout: Layout = getattr(self.controller, vector)
+            labels = self.memory_labels if vector == "memory" else self.labels
             for signal in filter(layout.sizes.get, layout):
-                label = self.labels.get(signal, Label())
+                label = labels.get(signal, Label())
                 taken.add(name := unused_name(_c_name(label.c_name or signal), taken))
                 size, first = layout.sizes[signal], layout[signal].start
                 members.append(Member(signal, name, size, label, vector, first))

@@ -29,7 +29,7 @@ def awkward():
         ["I", "u"],
         lambda y, r: [y[0], 0],
         lambda m, y, r: ([y[0], m[1] + 1], y.T @ WEIGHTS + r[0] - r[2] * r[1] + m[0]),
-        labels={"bus.V": Label("voltage of */ the bus", "kV")},
+        labels={"bus.V": Label("voltage of */ the bus", "kV"), "I": Label("current", "A")},
     )
 
 
@@ -75,6 +75,11 @@ def test_the_c_the_fmu_and_the_linked_kernels_give_the_law(tmp_path, case):
     given = [np.linspace(1, 2, size) for size in traced.step.input_sizes]
     assert_allclose(linked.start(*given[1:])[0], traced.start(*given[1:])[0])
     assert_allclose(np.hstack(linked.step(*given)), np.hstack(traced.step(*given)))
+
+
+def test_a_memory_does_not_take_the_label_of_a_signal_of_its_name():
+    header = c_source.controller_sources(awkward())["own.h"]
+    assert "own_real i[1]; /* current (A) */" in header and "own_real i__[1]; /* I */" in header
 
 
 def test_the_fmu_keeps_the_names_and_the_labels(tmp_path):
