@@ -75,12 +75,12 @@ class _Encoder:
         match mark:
             case Trace() | Band():
                 most = self.spare_points if _is_spare(mark) else self.points
-                x, *curves = coordinates(mark, panel, most)
+                (x, *curves), thinned = coordinates(mark, panel, most)
                 names = ("y",) if isinstance(mark, Trace) else ("low", "high")
                 found |= {
                     n: self._single(y, panel.y.log) for n, y in zip(names, curves, strict=True)
                 }
-                found |= {"x": self._double(x), "thinned": len(x) < np.size(mark.x)}
+                found |= {"x": self._double(x), "thinned": thinned}
             case Markers(x, y):
                 found["x"] = self._double(numbers(x, panel.x.log))
                 found["y"] = None if y is None else self._double(numbers(y, panel.y.log))

@@ -134,15 +134,16 @@ def _mark(axes: "Axes", panel: Panel, mark: Mark) -> Any:
     match mark:
         case charts.Trace():
             style |= {"ls": mark.dash, "lw": mark.width, "marker": "o" * mark.dots, "ms": 2.5}
-            style["drawstyle"] = "steps-post" if mark.steps else "default"
-            return axes.plot(*coordinates(mark, panel, _POINTS), **style)[0]
+            points, thinned = coordinates(mark, panel, _POINTS)
+            style["drawstyle"] = "steps-post" if mark.steps and not thinned else "default"
+            return axes.plot(*points, **style)[0]
         case charts.Markers(x, y, shape):
             if y is None:
                 y, style["transform"] = np.full(np.size(x), 0.98), axes.get_xaxis_transform()
             style |= {"ms": 5 if np.size(x) < 60 else 3, "mfc": "w" if shape == "ring" else None}
             return axes.plot(numbers(x), numbers(y, panel.y.log), _SHAPES[shape], **style)[0]
         case charts.Band():
-            x, low, high = coordinates(mark, panel, _POINTS)
+            (x, low, high), _ = coordinates(mark, panel, _POINTS)
             return axes.fill_between(x, low, high, alpha=0.25, lw=0.5, **style)
         case charts.ReferenceLine(axis, value, dash):
             return (axes.axvline if axis == "x" else axes.axhline)(value, ls=dash, lw=1, **style)

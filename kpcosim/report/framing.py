@@ -59,15 +59,13 @@ def _extent(mark: Mark, which: str) -> Iterator[ArrayLike]:
 
 def kept_rows(
     x: Vector, curves: Sequence[Vector], most: int, events: Sequence[float] = ()
-) -> NDArray[np.intp] | slice:
+) -> NDArray[np.intp]:
     """At most about `most` rows: each curve's lowest and highest in every stretch of x.
 
     So no peak is lost or moved. Half of the stretches are even. The others follow the events, from
     single rows to ever longer ones. Where x does not rise, the stretches count rows.
     """
     rows = len(x)
-    if rows <= most:
-        return slice(None)
     count = max(most // (2 * len(curves)), 4)
     rising = x if (x[1:] >= x[:-1]).all() else np.arange(rows, dtype=float)
     firsts = np.unique(np.searchsorted(rising, events))
@@ -88,10 +86,22 @@ def kept_rows(
     return np.unique(np.concatenate(kept))
 
 
-def coordinates(mark: Trace | Band, panel: Panel, most: int) -> list[Vector]:
-    """The mark's x and its one or two curves, thinned."""
+def coordinates(mark: Trace | Band, panel: Panel, most: int) -> tuple[list[Vector], bool]:
+    """The mark's x and its one or two curves, and whether they are thinned.
+
+    A thinned trace has its steps as corners, and only between rows that follow each other. To hold
+    a value across dropped rows would look like a slower sampling.
+    """
     x = numbers(mark.x, panel.x.log)
     given = (mark.y,) if isinstance(mark, Trace) else (mark.low, mark.high)
     curves = [numbers(y, panel.y.log) for y in given]
-    rows = kept_rows(x, curves, most, panel.x.events)
-    return [values[rows] for values in (x, *curves)]
+    if len(x) <= most:
+        return [x, *curves], False
+    held = isinstance(mark, Trace) and mark.steps
+    rows = kept_rows(x, curves, most * 2 // 3 if held else most, panel.x.events)
+    x, curves = x[rows], [y[rows] for y in curves]
+    if held:
+        (y,), steps = curves, np.flatnonzero(np.diff(rows) == 1) + 1
+        x = np.insert(x, steps, np.nextafter(x[steps], -np.inf))
+        curves = [np.insert(y, steps, y[steps - 1])]
+    return [x, *curves], True

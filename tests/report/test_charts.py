@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 from kpcosim.report.charts import Axis, Chart, Panel, Trace
-from kpcosim.report.framing import kept_rows, limits
+from kpcosim.report.framing import coordinates, kept_rows, limits
 from kpcosim.report.signals import signal_marks
 from tests.report.support import MadeUp, every_mark
 
@@ -30,6 +30,16 @@ def test_thinning_keeps_each_peak_at_its_own_row(events):
     assert len(rows) < 2050
     assert {0, *peaks, len(x) - 1} <= set(rows)
     assert np.isnan(y[rows]).any()
+
+
+def test_a_thinned_input_shows_no_step_longer_than_its_period():
+    times = np.arange(100_000) / 100_000
+    trace = Trace(times, times, steps=True)
+    (x, y), thinned = coordinates(trace, Panel([trace], TIME, Axis()), 2000)
+    holds = np.diff(x)[np.diff(y) == 0]
+    assert thinned
+    assert 100 < len(holds) < len(x) <= 2000
+    assert holds == pytest.approx(1e-5)
 
 
 def test_thinning_keeps_the_detail_after_an_event():

@@ -74,7 +74,8 @@ function stroke(mark) {
 const DRAW = {
   Trace(plot, mark) {
     const style = { ...fields("x", "y"), ...stroke(mark) };
-    const glyphs = [mark.steps ? new Bokeh.Step({ ...style, mode: "after" }) : new Bokeh.Line(style)];
+    const held = mark.steps && !mark.thinned;
+    const glyphs = [held ? new Bokeh.Step({ ...style, mode: "after" }) : new Bokeh.Line(style)];
     const dots = { ...fields("x", "y"), size: 4, fill_color: mark.colour, line_color: null };
     if (mark.dots) glyphs.push(new Bokeh.Scatter(dots));
     mark.source = new Bokeh.ColumnDataSource({ data: { x: mark.x, y: mark.y } });
