@@ -84,8 +84,8 @@ def _build(description: Description, interface: Interface, folder: Path) -> None
         built = cached("source-fmu", [description.sha256, capabilities.identifier], compile_into)
     except BuildError as error:
         raise InputError(
-            f"{description.mismatch(interface)} Its sources do not build. Export it for "
-            f"{description.platform}. {error}"
+            f"{description.mismatch(interface)} Its sources do not build here. Export it for "
+            f"{description.platform}, or ask its maker to. {error}"
         ) from error
     target = folder / description.binary(interface)
     target.parent.mkdir(parents=True, exist_ok=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.description import Description
@@ -36,8 +37,8 @@ class Binding:
     inputs: Layout
     outputs: Layout
     start_inputs: Vector
-    feedthrough: bool
-    """False where the description rules out that an output responds at once to u."""
+    may_feed_through: NDArray[np.bool_]
+    """For each output, False where the description rules out that it responds at once to u."""
 
     warnings: tuple[str, ...]
     interpolates_inputs: bool
@@ -96,7 +97,7 @@ def bind(
         inputs=layout(inputs),
         outputs=layout(outputs),
         start_inputs=_start_inputs(input_channels, settings),
-        feedthrough=_may_feed_through(description, inputs.get("u", []), output_channels),
+        may_feed_through=_may_feed_through(description, inputs.get("u", []), output_channels),
         warnings=tuple(dict.fromkeys(warnings)),
         interpolates_inputs=bool(stepping and stepping.interpolates_inputs),
         stepwise=frozenset(
@@ -219,14 +220,17 @@ def _start_inputs(channels: Sequence[Channel], settings: Mapping[Key, Setting]) 
 
 def _may_feed_through(
     description: Description, u: Sequence[Channel], outputs: Sequence[Channel]
-) -> bool:
+) -> NDArray[np.bool_]:
     structure = description.structure
     states = {state.key for state, _ in structure.states}
     keys = {channel.variable.key for channel in u}
     # A list of dependencies names inputs, and never parameters.
     listed = all(channel.variable.causality == "input" for channel in u)
-    for key in {channel.variable.key for channel in outputs} - states:
+
+    def may(key: Key) -> bool:
         declared = structure.dependencies.get(key)
-        if declared is None or not listed or keys.intersection(declared):
-            return True
-    return False
+        return key not in states and (
+            declared is None or not listed or not keys.isdisjoint(declared)
+        )
+
+    return np.array([may(channel.variable.key) for channel in outputs], dtype=bool)

@@ -11,10 +11,8 @@ from kpcosim.errors import SimulationError
 from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.description import Interface
-from kpcosim.fmi.loading import Log
+from kpcosim.fmi.log import DISCARD, ERROR, WARNING, Log
 from kpcosim.fmi.sources import CallStruct, FmuStruct
-
-WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
 
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int)
 
@@ -29,7 +27,11 @@ class Component:
         self.binding, self.fmu, self._log = binding, fmu, log
         self.version = binding.description.major_version
         self.capabilities = binding.description.capabilities[interface]
-        self.struct = FmuStruct(component=fmu.component, version=self.version)
+        self.start_time = binding.description.start_time
+        """The FMU's clock at our time 0."""
+        self.struct = FmuStruct(
+            component=fmu.component, version=self.version, start_time=self.start_time
+        )
         self._names: dict[str, bytes] = {}  # keeps alive what C points to
 
     def close(self) -> int:
@@ -57,7 +59,9 @@ class Component:
 
         def checked() -> None:
             status = state.broken or call()
-            if status and status != WARNING:
+            if status == WARNING:
+                state.warned += 1
+            elif status:
                 raise self.refused(name, status)
 
         return checked
@@ -76,7 +80,7 @@ class Component:
         """With the FMU's log, and its own name for an input."""
         if failure.kind is FailureKind.NOT_WHOLE:
             failure = replace(failure, detail=self.binding.input_channels[failure.index].name)
-        return replace(failure, log=tuple(self._log.lines))
+        return replace(failure, log=self._log.lines)
 
     def _encoded(self, name: str) -> bytes:
         return self._names.setdefault(name, self.spelt(name).encode())

@@ -18,9 +18,10 @@ typedef struct {
     const double *slope_factors;
     const double *leads; /* how far into a step each input's value is taken */
     double *slopes, *values;
+    const double *first_outputs; /* read in place of the FMU's until the first step, or NULL */
     size_t slope_count;
     double time, only_step;
-    int input_count, substeps, variable_step, sloped;
+    int input_count, output_count, substeps, variable_step, sloped;
 } stepper;
 
 static int failed(stepper *s) {
@@ -30,6 +31,10 @@ static int failed(stepper *s) {
 
 static int read_outputs(void *self, double *outputs) {
     stepper *s = self;
+    if (s->first_outputs) {
+        memcpy(outputs, s->first_outputs, (size_t)s->output_count * sizeof *outputs);
+        return 0;
+    }
     return kp_fmu_read(s->fmu, outputs) && failed(s);
 }
 
@@ -40,11 +45,13 @@ static int step_fmi3(stepper *s, double step) {
     for (int returns = 0, idle = 0; returns < MOST_EARLY_RETURNS && idle < MOST_IDLE_RETURNS;
          returns++) {
         bool event = false, terminate = false, early = false;
-        double reached = s->time;
+        const double from = fmu->start_time + s->time;
+        double reached = from;
         const int refused =
             KP_CALL(fmu, s->do_step,
                     (void *, double, double, bool, bool *, bool *, bool *, double *),
-                    fmu->component, s->time, step, true, &event, &terminate, &early, &reached);
+                    fmu->component, from, step, true, &event, &terminate, &early, &reached);
+        reached = s->time + (reached - from);
         if (terminate && !fmu->broken) return kp_fmu_fail(fmu, KP_TERMINATED);
         if (refused) return 1;
         if (!early || reached >= end - slack) return 0;
@@ -73,6 +80,7 @@ static int advance(void *self, double time, double step, const double *inputs,
     kp_fmu *fmu = s->fmu;
     double h = s->substeps == 1 ? step : step / s->substeps;
     s->time = time;
+    s->first_outputs = NULL;
     if (!s->variable_step) {
         if (s->only_step == 0) s->only_step = h;
         if (fabs(h - s->only_step) > SAME_STEP * h + ROUND_OFF * time)
@@ -87,7 +95,7 @@ static int advance(void *self, double time, double step, const double *inputs,
             return failed(s);
         if (s->slope_count && (slopes || s->sloped) && set_slopes(s, slopes)) return failed(s);
         if (fmu->version == 2 ? KP_CALL(fmu, s->do_step, (void *, double, double, int),
-                                        fmu->component, s->time, h, 1)
+                                        fmu->component, fmu->start_time + s->time, h, 1)
                               : step_fmi3(s, h))
             return failed(s);
     }

@@ -12,8 +12,8 @@ import numpy as np
 from kpcosim.errors import SimulationError
 from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.binding import Binding
-from kpcosim.fmi.component import DISCARD, ERROR
 from kpcosim.fmi.instance import Instance, initialized
+from kpcosim.fmi.log import DISCARD, ERROR
 from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sources import CallStruct, FmuStruct, library
 from kpcosim.numerics.abi import NativePlant, PlantStruct, fields
@@ -31,10 +31,10 @@ class _StepperStruct(ctypes.Structure):
         (PlantStruct, "plant"),
         (ctypes.POINTER(FmuStruct), "fmu"),
         (CallStruct, "do_step set_slopes"),
-        (c_void_p, _ARRAYS),
+        (c_void_p, f"{_ARRAYS} first_outputs"),
         (c_size_t, "slope_count"),
         (c_double, "time only_step"),
-        (c_int, "input_count substeps variable_step sloped"),
+        (c_int, "input_count output_count substeps variable_step sloped"),
     )
 
 
@@ -48,20 +48,25 @@ def co_simulation(
     tolerance: float,
     substeps: int = 1,
     compiled: bool = False,
+    first_outputs: Vector | None = None,
 ) -> Iterator[Plant]:
-    """A fresh instance at time 0, which takes each step in `substeps` equal parts."""
+    """A fresh instance at time 0, which takes each step in `substeps` equal parts.
+
+    `first_outputs` stand in for those of an FMU that has none before its first step.
+    """
     with initialized(binding, folder, "cs", start_inputs, stop_time, tolerance) as instance:
-        plant = _Stepper(instance, substeps)
+        plant = _Stepper(instance, substeps, first_outputs)
         yield plant.native() if compiled else plant
 
 
 class _Stepper:
     whole_steps = False
 
-    def __init__(self, instance: Instance, substeps: int) -> None:
+    def __init__(self, instance: Instance, substeps: int, first_outputs: Vector | None) -> None:
         binding = instance.binding
         self.inputs, self.outputs = binding.inputs, binding.outputs
         self._instance, self._substeps = instance, substeps
+        self._first_outputs = None if first_outputs is None else np.array(first_outputs, float)
         self._values = np.zeros(self.inputs.size)
         self._variable_step, self._only_step = instance.capabilities.variable_step, 0.0
 
@@ -87,41 +92,45 @@ class _Stepper:
                 pointer(self._slopes),
             )
 
-        self._time, self._step, self._reached = c_double(), c_double(), c_double()
+        self._time = 0.0
+        self._clock, self._step, self._reached = c_double(), c_double(), c_double()
         self._terminate, self._early = c_bool(), c_bool()
         if instance.version == 2:
-            self._do_step = instance.bound("DoStep", self._time, self._step, c_int(1))
+            self._do_step = instance.bound("DoStep", self._clock, self._step, c_int(1))
         else:
             answers = [*map(byref, (c_bool(), self._terminate, self._early)), byref(self._reached)]
-            self._try_step = instance.bound("DoStep", self._time, self._step, c_bool(1), *answers)
+            self._try_step = instance.bound("DoStep", self._clock, self._step, c_bool(1), *answers)
             self._do_step = self._step_fmi3
 
     def read(self) -> Vector:
+        if self._first_outputs is not None:
+            return self._first_outputs
         try:
             return self._instance.read()
         except SimulationError as error:
             raise self._failure(error) from None
 
     def advance(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> None:
-        h = step / self._substeps
+        h, self._first_outputs = step / self._substeps, None
         try:
             if not self._variable_step:
-                self._time.value, self._only_step = time, self._only_step or h
+                self._time, self._only_step = time, self._only_step or h
                 if abs(h - self._only_step) > _SAME_STEP * h + _ROUND_OFF * time:
                     raise self._instance.error(FailureKind.UNEVEN)
                 h = self._only_step
             for i in range(self._substeps):
-                self._time.value, self._step.value = time + i * h, h
+                self._time, self._step.value = time + i * h, h
                 if slopes is not None:
                     self._instance.write(inputs + slopes * ((i + self._leads) * h))
                 elif i == 0:
                     self._instance.write(inputs)
                 if self._sloped or (slopes is not None and len(self._slopes)):
                     self._set_slopes(slopes)
+                self._clock.value = self._instance.start_time + self._time
                 self._do_step()
         except SimulationError as error:
             raise self._failure(error) from None
-        self._time.value = time + step
+        self._time = time + step
 
     def native(self) -> NativePlant:
         instance = self._instance
@@ -129,7 +138,9 @@ class _Stepper:
             do_step=instance.call_struct("DoStep"),
             **{name: getattr(self, f"_{name}").ctypes.data for name in _ARRAYS.split()},
             slope_count=len(self._slopes),
+            first_outputs=None if self._first_outputs is None else self._first_outputs.ctypes.data,
             input_count=self.inputs.size,
+            output_count=self.outputs.size,
             substeps=self._substeps,
             variable_step=self._variable_step,
         )
@@ -151,7 +162,7 @@ class _Stepper:
 
     def _step_fmi3(self) -> None:
         """An FMI 3 step may return early. The rest of it follows, under the same input."""
-        time, step, reached = self._time, self._step, self._reached
+        time, step, reached = self._clock, self._step, self._reached
         end, slack, idle = time.value + step.value, _SAME_STEP * step.value, 0
         for _ in range(_MOST_EARLY_RETURNS):
             self._early.value, reached.value = False, time.value
@@ -172,7 +183,7 @@ class _Stepper:
         raise self._instance.error(FailureKind.STUCK)
 
     def _failure(self, error: SimulationError) -> SimulationError:
-        return SimulationError(self._explain(replace(error.failure, time=self._time.value)))
+        return SimulationError(self._explain(replace(error.failure, time=self._time)))
 
     def _explain(self, failure: Failure) -> Failure:
         """A discarded step is never tried again. In FMI 2 it may be the FMU's way to terminate."""
@@ -199,6 +210,6 @@ class _Stepper:
         with contextlib.suppress(SimulationError):
             instance.bound("GetRealStatus", c_int(_FMI2_LAST_SUCCESSFUL_TIME), byref(reached))()
             signals = self.inputs.split(inputs) | self.outputs.split(instance.read())
-            failure = replace(failure.seen(signals), time=reached.value)
+            failure = replace(failure.seen(signals), time=reached.value - instance.start_time)
         instance.struct.broken = ERROR
         return failure

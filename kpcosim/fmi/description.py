@@ -1,8 +1,10 @@
 """What an FMU says of itself. None of its code runs here."""
 
 import hashlib
+import math
 import os
 import posixpath
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -10,9 +12,9 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from kpcosim.errors import InputError
-from kpcosim.fmi import packing
+from kpcosim.fmi import packing, platforms
 from kpcosim.fmi.model_xml import BUILD_DESCRIPTION, DESCRIPTION, read_model, read_variables
-from kpcosim.fmi.variables import Key, Variable
+from kpcosim.fmi.variables import Key, Variable, parse_value
 from kpcosim.numerics.compiler import LIBRARY_SUFFIX, find_compiler
 
 __all__ = ["Description", "Variable", "describe"]
@@ -71,12 +73,18 @@ class Description:
     platforms: tuple[str, ...]
     has_sources: bool
     warnings: tuple[str, ...]
+    start_time: float
+    default_step: float | None
+    """The step of its default experiment, which may or may not be one that it needs."""
+
     variables: tuple[Variable, ...] = field(repr=False)
     token: str = field(repr=False)
     capabilities: Mapping[Interface, Capabilities] = field(repr=False)
     structure: Structure = field(repr=False)
     log_categories: tuple[str, ...] = field(repr=False)
-    binaries: frozenset[str] = field(repr=False)
+    binaries: Mapping[str, str | None] = field(repr=False)
+    """Each library, with its processor if that is not this machine's."""
+
     refusal: str | None = field(repr=False)
     """Why it can run nowhere, if that is so."""
 
@@ -86,26 +94,42 @@ class Description:
 
     @property
     def is_ours(self) -> bool:
-        return (self.tool or "").partition(" ")[0] == "kpcosim"
+        return re.match(r"kpcosim \d", self.tool or "") is not None
 
     @property
     def platform(self) -> str:
         """This machine, as the FMU's version of FMI names it."""
-        import fmpy
-
-        return str(fmpy.platform_tuple if self.major_version == 3 else fmpy.platform)
+        return platforms.own_folders(self.major_version)[0]
 
     def binary(self, interface: Interface) -> str:
-        """Where in the archive this machine's library belongs."""
-        return f"binaries/{self.platform}/{self.capabilities[interface].identifier}{LIBRARY_SUFFIX}"
+        """Where in the archive this machine's library is, or belongs."""
+        name = self.capabilities[interface].identifier + LIBRARY_SUFFIX
+        places = [f"binaries/{each}/{name}" for each in platforms.own_folders(self.major_version)]
+        return next(filter(self._fits, places), places[0])
 
     def lacking(self) -> list[Interface]:
         """The interfaces that have no library for this machine."""
-        return [each for each in self.interfaces if self.binary(each) not in self.binaries]
+        return [each for each in self.interfaces if not self._fits(self.binary(each))]
 
     def mismatch(self, interface: Interface) -> str:
         has = f"binaries for {', '.join(self.platforms)}" if self.platforms else "no binaries"
-        return f"The FMU has {has}, and this machine needs {self.binary(interface)}."
+        misfits = (
+            f" Its {name} is for {processor} processors."
+            for name, processor in self.binaries.items()
+            if processor and name.split("/")[1] in platforms.own_folders(self.major_version)
+        )
+        needs = f"The FMU has {has}, and this machine needs {self.binary(interface)}."
+        return needs + next(misfits, "")
+
+    def remedy(self) -> str:
+        """For an FMU with no library for this machine, and no sources that build here."""
+        export = f"Export it for {self.platform} or with its C sources, or ask its maker to"
+        if systems := platforms.other_systems(self.platforms):
+            return f"{export}. As it is, it can run under kpcosim on {' or '.join(systems)}."
+        return f"{export}."
+
+    def _fits(self, library: str) -> bool:
+        return library in self.binaries and self.binaries[library] is None
 
     def obstacle(self) -> str | None:
         """Why it cannot run here, as far as can be told without loading it."""
@@ -113,7 +137,7 @@ class Description:
             return self.refusal
         cause = self.mismatch(lacking[0])
         if not all(self.capabilities[interface].sources for interface in lacking):
-            return f"{cause} It has no C sources to build from. Export it for {self.platform}."
+            return f"{cause} It has no C sources to build from here. {self.remedy()}"
         if find_compiler() is None:
             return (
                 f"{cause} Its sources could be built, but there is no C compiler. Install one "
@@ -146,6 +170,11 @@ def _describe(path: Path, sha256: str, validate: bool) -> Description:
             raise InputError(f"The description of {path} is larger than the limit of {limit} MiB.")
         files = {name: archive.read(entries[name]) for name in wanted}
         unsafe = packing.refusal(archive)
+        binaries = {}
+        for name, entry in entries.items():
+            if name.startswith("binaries/") and name.endswith(_LIBRARY_SUFFIXES):
+                with archive.open(entry) as library:
+                    binaries[name] = platforms.other_processor(library.read(platforms.HEAD_BYTES))
     try:
         model, problems = read_model(files, validate)
         variables = read_variables(model)
@@ -156,11 +185,7 @@ def _describe(path: Path, sha256: str, validate: bool) -> Description:
             f"The {DESCRIPTION} of {path} cannot be read: {error}. Export the FMU again."
         ) from error
 
-    binaries = frozenset(
-        name
-        for name in entries
-        if name.startswith("binaries/") and name.endswith(_LIBRARY_SUFFIXES)
-    )
+    start_time, step = (_experiment(model, name) for name in ("startTime", "stepSize"))
     return Description(
         path=path,
         sha256=sha256,
@@ -170,7 +195,9 @@ def _describe(path: Path, sha256: str, validate: bool) -> Description:
         interfaces=tuple(capabilities),
         platforms=tuple(sorted({name.split("/")[1] for name in binaries})),
         has_sources=any(each.sources for each in capabilities.values()),
-        warnings=tuple(_warnings(problems, variables, capabilities)),
+        warnings=tuple(_warnings(problems, variables, capabilities, start_time)),
+        start_time=start_time,
+        default_step=step if step > 0 else None,
         variables=variables,
         token=model.guid or "",
         capabilities=capabilities,
@@ -179,6 +206,12 @@ def _describe(path: Path, sha256: str, validate: bool) -> Description:
         binaries=binaries,
         refusal=unsafe or _refusal(model, variables, capabilities),
     )
+
+
+def _experiment(model: Any, attribute: str) -> float:
+    """A number of the default experiment, or 0."""
+    value = float(parse_value("Real", getattr(model.defaultExperiment, attribute, None)) or 0)
+    return value if math.isfinite(value) else 0.0
 
 
 def _capabilities(model: Any, names: set[str]) -> dict[Interface, Capabilities]:
@@ -271,6 +304,7 @@ def _warnings(
     problems: list[str],
     variables: tuple[Variable, ...],
     capabilities: Mapping[Interface, Capabilities],
+    start_time: float,
 ) -> list[str]:
     warnings = []
     if problems:
@@ -284,4 +318,9 @@ def _warnings(
         warnings.append("The FMU says that it needs its exporting tool to be installed.")
     if any(each.type == "Clock" and each.causality == "input" for each in variables):
         warnings.append("The FMU has input clocks. They never tick here.")
+    if start_time:
+        warnings.append(
+            f"The FMU declares the start time {start_time:g} s, so its own clock starts there. The "
+            "times of the scenario and of the result count from that instant."
+        )
     return warnings

@@ -30,6 +30,7 @@ typedef struct {
     const double *factors, *nominals, *input_sizes;
     double *work; /* the FMU's state, then room for a state, inputs and two sets of outputs */
     double step, time;
+    double last_event, event_time; /* by the FMU's clock: the last event, and the next in time */
     int derived_count;
     int trusted; /* whether to use `of_outputs`, or -1 before `trust` has been asked */
     int placed; /* whether the FMU is known to be at `time` and the state in `work` */
@@ -45,6 +46,13 @@ static int vector_call(model *m, const kp_call *call, double *values, int count)
                                      values, (size_t)count);
 }
 
+/* Round-off must not leave the FMU's clock short of an event. */
+static double clock_at(const model *m, double t) {
+    const double start = m->fmu->start_time;
+    const double least = t >= m->event_time - start ? m->event_time : m->last_event;
+    return start + t > least ? start + t : least;
+}
+
 static int move(model *m, double t, const double *x, const double *v) {
     kp_fmu *fmu = m->fmu;
     const size_t bytes = (size_t)m->system.states * sizeof(double);
@@ -53,7 +61,7 @@ static int move(model *m, double t, const double *x, const double *v) {
     m->placed = 0;
     if (!placed) {
         m->time = t;
-        if (KP_CALL(fmu, m->set_time, (void *, double), fmu->component, t)) return 1;
+        if (KP_CALL(fmu, m->set_time, (void *, double), fmu->component, clock_at(m, t))) return 1;
     }
     if (kp_fmu_write(fmu, v, 0)) return 1;
     if (bytes && !placed) {
@@ -132,6 +140,7 @@ static int update(void *self, double t, double *x, const double *before, const d
     if (move(m, t, x, before) || KP_CALL(fmu, m->enter_event, (void *), fmu->component) ||
         kp_fmu_write(fmu, after, 1))
         return 1;
+    m->last_event = clock_at(m, t);
     for (int i = 0; i < MOST_EVENT_ITERATIONS; i++) {
         if (iterate(m, &info)) return 1;
         if (info.terminate) return kp_fmu_fail(fmu, KP_TERMINATED);
@@ -141,7 +150,8 @@ static int update(void *self, double t, double *x, const double *before, const d
             return 1;
         for (int j = 0; j < m->system.states; j++) x[j] = m->work[j];
         m->placed = 0;
-        *next_time = info.timed && !isnan(info.time) ? info.time : INFINITY;
+        m->event_time = info.timed && !isnan(info.time) ? info.time : INFINITY;
+        *next_time = m->event_time - fmu->start_time;
         return 0;
     }
     return kp_fmu_fail(fmu, KP_RESTLESS);

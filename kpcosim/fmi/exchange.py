@@ -45,7 +45,7 @@ class _ModelStruct(ctypes.Structure):
         (DirectionalStruct, "directional"),
         (_Trust, "trust"),
         (c_void_p, "state_of derived factors nominals input_sizes work"),
-        (c_double, "step time"),
+        (c_double, "step time last_event event_time"),
         (c_int, "derived_count trusted placed"),
     )
 
@@ -75,7 +75,7 @@ class ModelExchange:
         self.explain, self.patterns = instance.explain, cache(lambda: declared_patterns(binding))
         self._x, self._dx = np.zeros((2, sum(state.size for state, _ in binding.states)))
         self._z = np.zeros(binding.indicator_count)
-        self._time, self._info = c_double(), _EventInfo()
+        self._time, self._clock, self._info = 0.0, c_double(instance.start_time), _EventInfo()
         self._wants_event, self._wants_end = c_int(), c_int()
 
         def call(field: str, name: str, *arguments: Any, needed: bool = True) -> Callable[[], None]:
@@ -88,7 +88,7 @@ class ModelExchange:
         def on(array: Vector, field: str, name: str) -> Callable[[], None]:
             return call(field, name, pointer(array), c_size_t(len(array)), needed=len(array) > 0)
 
-        self._set_time = call("set_time", "SetTime", self._time)
+        self._set_time = call("set_time", "SetTime", self._clock)
         self._set_states = on(self._x, "set_states", "SetContinuousStates")
         self._get_states = on(self._x, "get_states", "GetContinuousStates")
         rates = "GetContinuousStateDerivatives" if fmi3 else "GetDerivatives"
@@ -145,7 +145,7 @@ class ModelExchange:
     @property
     def exact_jacobians(self) -> bool:
         """Whether they come from the FMU's directional derivatives, and not from differences."""
-        return self._sensitivity.exact(self._time.value, self.start_state, self.start_inputs)
+        return self._sensitivity.exact(self._time, self.start_state, self.start_inputs)
 
     def native(self) -> SystemStruct:
         if not self._struct.fmu:
@@ -154,7 +154,10 @@ class ModelExchange:
 
     def _move(self, t: float, x: Vector, v: Vector) -> None:
         self._struct.placed = 0  # C skips setting a point that it believes the FMU to be at
-        self._time.value, self._x[:] = t, x
+        start, struct = self._instance.start_time, self._struct
+        # Round-off must not leave the FMU's clock short of an event.
+        least = struct.event_time if t >= struct.event_time - start else struct.last_event
+        self._time, self._clock.value, self._x[:] = t, max(start + t, least), x
         self._set_time()
         self._instance.write(np.asarray(v, dtype=float), stepwise=False)
         self._set_states()
@@ -169,7 +172,9 @@ class ModelExchange:
             if not info.again:
                 self._leave_event()
                 self._get_states()  # whatever it says of them: not every FMU reports a change
-                return float(info.time) if info.timed and info.time == info.time else np.inf
+                due = float(info.time) if info.timed and info.time == info.time else np.inf
+                self._struct.last_event, self._struct.event_time = self._clock.value, due
+                return due - self._instance.start_time
         raise self._instance.error(FailureKind.RESTLESS)
 
     def _nominals(self) -> Vector:

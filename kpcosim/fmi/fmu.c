@@ -12,6 +12,10 @@
     X(KP_INT64, int64_t) X(KP_UINT64, uint64_t)
 
 int kp_fmu_refused(kp_fmu *fmu, const kp_call *call, int status) {
+    if (status == KP_WARNING) {
+        fmu->warned++;
+        return 0;
+    }
     if (!fmu->broken && status != KP_DISCARD) {
         fmu->broken = status;
         fmu->broken_by = call->name;

@@ -38,11 +38,13 @@ typedef struct {
     void *component;
     kp_port *inputs, *outputs;
     const char *broken_by;
+    double start_time; /* the FMU's clock at our time 0 */
+    long long warned;  /* calls that returned Warning */
     int version, input_count, output_count;
     int broken; /* the status after which no call is allowed, or 0 */
 } kp_fmu;
 
-/* Notes the failure, and returns 1. */
+/* Counts a warning and returns 0, or notes a failure and returns 1. */
 int kp_fmu_refused(kp_fmu *fmu, const kp_call *call, int status);
 
 int kp_port_pack(kp_fmu *fmu, kp_port *port, const double *inputs);
@@ -53,7 +55,7 @@ int kp_port_differs(const kp_port *port, const double *inputs);
 static inline int kp_fmu_fail(kp_fmu *fmu, int kind) { return kp_fail(&fmu->failure, kind, 0, 0); }
 
 static inline int kp_checked(kp_fmu *fmu, const kp_call *call, int status) {
-    return (unsigned)status > KP_WARNING && kp_fmu_refused(fmu, call, status);
+    return status && kp_fmu_refused(fmu, call, status);
 }
 
 /* Calls a function whose parameter types are `types`. Nonzero if it fails. */
@@ -74,9 +76,12 @@ static inline int kp_fmu_write(kp_fmu *fmu, const double *inputs, int stepwise) 
     for (kp_port *port = fmu->inputs; port < fmu->inputs + fmu->input_count; port++) {
         if (port->stepwise && !stepwise) continue;
         if (port->first >= 0) {
-            const size_t bytes = port->size * sizeof(double);
-            if (!memcmp(port->last, inputs + port->first, bytes)) continue;
-            memcpy(port->last, inputs + port->first, bytes); /* `raw` is `last` here */
+            int changed = 0;
+            for (int i = 0; i < port->count; i++) { /* `raw` is `last` here */
+                changed |= port->last[i] != inputs[port->first + i];
+                port->last[i] = inputs[port->first + i];
+            }
+            if (!changed) continue;
         } else {
             if (!kp_port_differs(port, inputs)) continue;
             if (kp_port_pack(fmu, port, inputs)) return 1;

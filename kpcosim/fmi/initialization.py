@@ -8,15 +8,21 @@ from kpcosim.fmi.ports import accessor
 from kpcosim.fmi.settings import Setting
 from kpcosim.fmi.variables import Element, Variable
 
-_LOGGED = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
+_COMPLAINTS = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
+# The standard's other categories, and OpenModelica's for each call.
+_CHATTY = {"logAll", "logEvents", "logStatusPending", "logFmi2Call", "logFmi3Call"}
+_CHATTY |= {"logSingularLinearSystems", "logNonlinearSystems", "logDynamicStateSelection"}
 
 
 def enter_initialization(instance: Component, stop_time: float, tolerance: float) -> None:
     """Raises FMPy's FMICallException."""
     fmu, binding = instance.fmu, instance.binding
-    categories = [name for name in binding.description.log_categories if name in _LOGGED]
-    if categories and instance.has("SetDebugLogging"):
-        fmu.setDebugLogging(True, categories)
+    declared = binding.description.log_categories
+    wanted = [name for name in declared if name in _COMPLAINTS]
+    if "logStatusError" not in wanted:  # any of its own may hold its reason for failing
+        wanted = [name for name in declared if name not in _CHATTY]
+    if declared and instance.has("SetDebugLogging"):
+        fmu.setDebugLogging(True, wanted or declared)
 
     def put(*causalities: str) -> None:
         for setting in binding.settings.values():
@@ -28,12 +34,13 @@ def enter_initialization(instance: Component, stop_time: float, tolerance: float
         put("structuralParameter")
         fmu.exitConfigurationMode()
     put("parameter", "local", "output")
-    stop_time += 1e-6 * max(stop_time, 1.0)  # so that no last step rounds past it
+    start = instance.start_time
+    stop_time += start + 1e-6 * max(stop_time, 1.0)  # so that no last step rounds past it
     if instance.version == 2:
-        fmu.setupExperiment(tolerance=tolerance, startTime=0.0, stopTime=stop_time)
+        fmu.setupExperiment(tolerance=tolerance, startTime=start, stopTime=stop_time)
         fmu.enterInitializationMode()
     else:
-        fmu.enterInitializationMode(tolerance=tolerance, startTime=0.0, stopTime=stop_time)
+        fmu.enterInitializationMode(tolerance=tolerance, startTime=start, stopTime=stop_time)
     put("input")
 
 
@@ -43,7 +50,8 @@ def exit_initialization(instance: Component) -> None:
     binding = instance.binding
     driven = {channel.variable.key for channel in binding.input_channels}
     for key, setting in binding.settings.items():
-        if key not in driven and setting.values:
+        # An `approx` start is a guess, which the FMU is free to improve.
+        if key not in driven and setting.values and setting.variable.initial != "approx":
             _read_back(instance, setting)
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,10 +13,11 @@ from fmpy.fmi1 import FMICallException
 
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Binding
-from kpcosim.fmi.component import FATAL, Component
+from kpcosim.fmi.component import Component
 from kpcosim.fmi.description import Interface
 from kpcosim.fmi.initialization import enter_initialization, exit_initialization
-from kpcosim.fmi.loading import Log, load
+from kpcosim.fmi.loading import close_log, instantiate, load
+from kpcosim.fmi.log import FATAL, Log
 from kpcosim.fmi.ports import make_ports
 from kpcosim.fmi.sources import PortStruct
 from kpcosim.numerics import releases
@@ -68,19 +69,25 @@ def initialized(
     start_inputs: Vector,
     stop_time: float,
     tolerance: float,
+    look: Callable[[Instance], None] | None = None,
 ) -> Iterator[Instance]:
-    """A fresh instance that has just left initialization at time 0. It is never reset or reused."""
+    """A fresh instance that has just left initialization at time 0. It is never reset or reused.
+
+    `look` is called within initialization.
+    """
     description = binding.description
     releases.catch_up()  # some FMUs allow one instance at a time
-    fmu, log = load(description, folder, interface), Log()
+    fmu, log = load(description, folder, interface), Log(description)
     instance, running = None, False
     try:
-        log.instantiate(fmu, description.major_version)
+        instantiate(fmu, description, log)
         instance = Instance(binding, interface, fmu, log)
         with at_the_start():
             try:
                 enter_initialization(instance, stop_time, tolerance)
                 instance.write(np.asarray(start_inputs, dtype=float))
+                if look:
+                    look(instance)
                 exit_initialization(instance)
             except FMICallException as error:
                 raise instance.refused(error.function[len("fmi2") :], error.status) from None
@@ -88,12 +95,14 @@ def initialized(
         yield instance
     finally:
         status = instance.close() if instance else 0
+        log.report_warnings(instance.struct.warned if instance else 0)
         releases.release(partial(_release, fmu, log, description.major_version, status, running))
 
 
 def _release(fmu: Any, log: Log, version: int, status: int, running: bool) -> None:
     """After Fatal nothing of the FMU may run again, not even its destructors."""
-    with contextlib.closing(log):
+    with contextlib.ExitStack() as stack:
+        stack.callback(close_log, log)
         if status == FATAL:
             return
         calls = ["Terminate"] * (running and not status) + ["FreeInstance"] * bool(fmu.component)

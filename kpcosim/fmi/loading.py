@@ -1,11 +1,12 @@
-"""An FMU's library in this process, through FMPy's classes, and the FMU's log."""
+"""An FMU's library in this process, through FMPy's classes."""
 
+import _ctypes
 import contextlib
 import ctypes
-import itertools
 import os
+import sys
 import threading
-from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,9 +15,8 @@ from fmpy import calloc, fmi1, fmi2, fmi3, free
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.description import Description, Interface
+from kpcosim.fmi.log import Log
 from kpcosim.numerics import releases
-
-_LOG_LINES, _LOG_WIDTH = 6, 400
 
 _loading = threading.Lock()
 if hasattr(os, "register_at_fork"):  # no child may begin halfway through another thread's load
@@ -75,67 +75,100 @@ _CLASSES = {
 
 def load(description: Description, folder: Path, interface: Interface) -> Any:
     """FMPy's object for an unpacked FMU, not yet instantiated."""
-    identifier = description.capabilities[interface].identifier
-    releases.expect_unloaded(folder / description.binary(interface))
-    with _loading:
+    library = folder / description.binary(interface)
+    releases.expect_unloaded(library)
+    with _loading, contextlib.ExitStack() as stack:
         here = Path.cwd()
         try:
+            # The library holds on to those that it needs, so they can be let go at once.
+            stack.enter_context(_loaded(library, _bundled(library, folder)))
             return _CLASSES[description.major_version, interface](
-                guid=description.token, modelIdentifier=identifier, unzipDirectory=str(folder)
+                guid=description.token,
+                modelIdentifier=description.capabilities[interface].identifier,
+                unzipDirectory=str(folder),
+                libraryPath=str(library),
             )
         except Exception as error:
             os.chdir(here)  # FMPy goes to the library, and after a failure stays there
             reason = str(error.__context__ or error).replace(f"{folder}/", "")
+            advice = "Install what it needs, or export the FMU with its libraries included."
+            if held := [path for name, path in _bundled(library, folder).items() if name in reason]:
+                advice = (
+                    f"The FMU holds {held[0].relative_to(folder)}, but the loader does not take it "
+                    "from there. Copy it to a folder in LD_LIBRARY_PATH."
+                )
             raise InputError(
                 f"The FMU's library {description.binary(interface)} cannot be loaded. The loader "
-                f"says: {reason}. Install what it needs, or export the FMU for "
-                f"{description.platform} with its libraries included."
+                f"says: {reason}. {advice}"
             ) from error
 
 
-class Log:
-    """The last messages of one instance. Open until `close`."""
+def _bundled(library: Path, folder: Path) -> dict[str, Path]:
+    """The other libraries in the FMU, by name. One beside its own counts first."""
+    places = (folder / "resources", library.parent)
+    found = (path for place in places for path in place.rglob(f"*{library.suffix}*"))
+    return {path.name: path for path in found if path != library}
 
-    _numbers = itertools.count(1)
 
-    def __init__(self) -> None:
-        self.lines: deque[str] = deque(maxlen=_LOG_LINES)
-        self.number = next(self._numbers)
-        _open_logs[self.number] = self
+@contextlib.contextmanager
+def _loaded(library: Path, bundled: dict[str, Path]) -> Iterator[None]:
+    """Only Windows looks beside a library for those that it needs. So load them first."""
+    with contextlib.ExitStack() as stack:
+        while bundled and sys.platform != "win32":
+            try:
+                stack.callback(_ctypes.dlclose, ctypes.CDLL(str(library))._handle)
+                break
+            except OSError as error:
+                reason = str(error).replace(str(library), "")
+                if not (named := [name for name in bundled if name in reason]):
+                    break
+            needed = bundled.pop(max(named, key=len))
+            releases.expect_unloaded(needed)
+            stack.enter_context(_loaded(needed, bundled))
+            with contextlib.suppress(OSError):
+                stack.callback(_ctypes.dlclose, ctypes.CDLL(str(needed))._handle)
+        yield
 
-    def close(self) -> None:
-        _open_logs.pop(self.number, None)
 
-    def add(self, message: bytes | None) -> None:
-        line = " ".join((message or b"").decode(errors="replace").split())[:_LOG_WIDTH]
-        if line and line not in self.lines:
-            self.lines.append(line)
+def instantiate(fmu: Any, description: Description, log: Log) -> None:
+    """With logging off, an FMU need not say why it fails.
 
-    def instantiate(self, fmu: Any, version: int) -> None:
-        """Make the instance that writes to this log."""
+    With all of it on, many log each call. So one that has categories to choose from is made with
+    logging off, and again with it on if that fails.
+    """
+    _open_logs[id(log)] = log
+    for logging in (False, True) if description.log_categories else (True,):
         try:
-            self._instantiate(fmu, version)
+            if description.major_version == 3:
+                fmu.instantiate(
+                    loggingOn=logging, logMessage=lambda _, status, __, text: log.add(status, text)
+                )
+            else:
+                fmu.instantiate(loggingOn=logging, callbacks=_fmi2_callbacks(id(log)))
         except SimulationError:
             raise
-        except Exception as error:  # FMPy's plain Exception, for an instance that is NULL
-            words = "The FMU could not be instantiated."
-            failure = Failure(FailureKind.OTHER, detail=words, log=tuple(self.lines))
-            raise SimulationError(failure) from error
+        except Exception:  # FMPy's plain Exception, for an instance that is NULL
+            continue
+        return
+    words = "The FMU could not be instantiated."
+    raise SimulationError(Failure(FailureKind.OTHER, detail=words, log=log.lines))
 
-    def _instantiate(self, fmu: Any, version: int) -> None:
-        if version == 3:
-            fmu.instantiate(logMessage=lambda _, status, category, message: self.add(message))
-            return
-        callbacks = fmi2.fmi2CallbackFunctions(
-            logger=_fmi2_logger,
-            # Straight to the C library: some FMUs allocate in every step.
-            allocateMemory=ctypes.cast(calloc, fmi2.fmi2CallbackAllocateMemoryTYPE),
-            freeMemory=ctypes.cast(free, fmi2.fmi2CallbackFreeMemoryTYPE),
-            componentEnvironment=self.number,
-        )
-        if hasattr(fmi2, "addLoggerProxy"):  # fills in printf's arguments, where FMPy can
-            fmi2.addLoggerProxy(ctypes.byref(callbacks))
-        fmu.instantiate(callbacks=callbacks)
+
+def close_log(log: Log) -> None:
+    _open_logs.pop(id(log), None)
+
+
+def _fmi2_callbacks(number: int) -> Any:
+    callbacks = fmi2.fmi2CallbackFunctions(
+        logger=_fmi2_logger,
+        # Straight to the C library: some FMUs allocate in every step.
+        allocateMemory=ctypes.cast(calloc, fmi2.fmi2CallbackAllocateMemoryTYPE),
+        freeMemory=ctypes.cast(free, fmi2.fmi2CallbackFreeMemoryTYPE),
+        componentEnvironment=number,
+    )
+    if hasattr(fmi2, "addLoggerProxy"):  # fills in printf's arguments, where FMPy can
+        fmi2.addLoggerProxy(ctypes.byref(callbacks))
+    return callbacks
 
 
 _open_logs: dict[int, Log] = {}
@@ -144,7 +177,7 @@ _open_logs: dict[int, Log] = {}
 def _route(number: int | None, name: bytes, status: int, category: bytes, message: bytes) -> None:
     """FMPy's proxy serves one logger for the whole process, so this one serves everybody."""
     if log := _open_logs.get(number or 0) or next(reversed(_open_logs.values()), None):
-        log.add(message)
+        log.add(status, message)
     else:
         fmi1.printLogMessage(number, name, status, category, message)
 

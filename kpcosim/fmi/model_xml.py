@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Mapping
 from typing import Any
 
+from kpcosim.fmi.platforms import own_tuple
 from kpcosim.fmi.variables import TEXT_TYPES, Variable, parse_value
 from kpcosim.units import BASE_UNITS, Unit, declared_unit
 
@@ -39,6 +40,17 @@ def _parse(files: Mapping[str, bytes], validate: bool) -> Any:
     model = read_model_description(buffer, validate=validate)
     if model.modelExchange and _DIRECTIONAL_IN_FMI3.search(files[DESCRIPTION]):
         model.modelExchange.providesDirectionalDerivative = True
+    if BUILD_DESCRIPTION in files:  # FMPy does not read whom a build configuration is for
+        from lxml import etree
+
+        root = etree.fromstring(files[BUILD_DESCRIPTION], etree.XMLParser(resolve_entities=False))
+        written = [element.get("platform") for element in root.iterfind("BuildConfiguration")]
+        model.buildConfigurations = [
+            configuration
+            for wanted in (own_tuple(), None)
+            for configuration, platform in zip(model.buildConfigurations, written, strict=False)
+            if platform == wanted
+        ]
     return model
 
 

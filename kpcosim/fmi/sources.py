@@ -34,5 +34,7 @@ class FmuStruct(ctypes.Structure):
         (FailureStruct, "failure"),
         (c_void_p, "component inputs outputs"),
         (c_char_p, "broken_by"),
+        (c_double, "start_time"),
+        (ctypes.c_longlong, "warned"),
         (c_int, "version input_count output_count broken"),
     )

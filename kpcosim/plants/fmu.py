@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
@@ -134,6 +134,8 @@ class FmuPlant:
     start_inputs: Vector = field(default_factory=lambda: np.zeros(0))
     stop_time: float = 0.0
     tolerance: float = 0.0
+    first_look: Probe = Probe(np.zeros(0), frozenset())  # noqa: RUF009
+    """Of a user's FMU, once it is `probed`."""
 
     @classmethod
     def foreign(cls, table: PlantTable, unit: str | None, built: BuiltFmu | None) -> "FmuPlant":
@@ -169,6 +171,11 @@ class FmuPlant:
         return self.binding.description
 
     @property
+    def feedthrough(self) -> frozenset[str]:
+        """The outputs that respond at once to u."""
+        return self.first_look.feedthrough
+
+    @property
     def has_model_exchange(self) -> bool:
         return "me" in self.description.interfaces
 
@@ -184,11 +191,39 @@ class FmuPlant:
     def open_co_simulation(self, compiled: bool, substeps: int) -> AbstractContextManager[Plant]:
         """A fresh co-simulation instance."""
         start = partial(co_simulation, self.binding, self.folder, self.start_inputs)
-        return start(substeps=substeps, compiled=compiled, **self._settings)
+        first = self.first_look.outputs if self.first_look.late else None
+        return start(substeps=substeps, compiled=compiled, first_outputs=first, **self._settings)
 
-    def probe(self) -> Probe:
+    def probed(self, period: float) -> "FmuPlant":
         arguments = (self.binding, self.folder, self.interface, self.start_inputs)
-        return self.guarded(partial(probe, *arguments, **self._settings))
+        look = self.guarded(partial(probe, *arguments, period=period, **self._settings))
+        return replace(self, first_look=look)
+
+    def notes(self, period: float) -> list[str]:
+        """What the user should know of the first look."""
+        direct, late = (", ".join(sorted(s)) for s in (self.feedthrough, self.first_look.late))
+        notes = [
+            direct
+            and f"An output responds at once to u: {direct}. A sample is read before its input is "
+            "set, so it shows the input of the period before.",
+            late
+            and f"The FMU gives 0 for {late} until its first step. The first sample is therefore "
+            "taken from a trial step, since that jump would kick the controller.",
+            self.step_warning(period, "the period"),
+        ]
+        return [note for note in notes if note]
+
+    def step_warning(self, period: float, called: str) -> str | None:
+        """No refinement can tell such a run from a right one."""
+        step = self.first_look.fixed_step
+        count = period / step if step else 1.0
+        if count > 0.5 and abs(count - round(count)) < 1e-6:
+            return None
+        return (
+            f"The FMU moves in fixed steps of {step:g} s, and {called} is no multiple of that. Its "
+            "outputs may lag by up to such a step. Choose a period that is a multiple, or export "
+            "it with a shorter step."
+        )
 
     def guarded(self, job: Callable[[], T]) -> T:
         """A short job that calls the FMU, in a child process unless the FMU is our own."""

@@ -35,7 +35,6 @@ class PlantModel:
     first_outputs: Mapping[str, Vector] = field(default_factory=dict)
     """Of a user's FMU, these are known once it has been tried."""
 
-    feedthrough: frozenset[str] = frozenset()
     """The outputs that respond at once to u."""
 
     @property
@@ -91,23 +90,25 @@ class PlantModel:
         return replace(self, loaded=fmu)
 
     def tried(
-        self, folder: Path, start: Mapping[str, Vector], stop_time: float, tolerance: float
+        self,
+        folder: Path,
+        start: Mapping[str, Vector],
+        stop_time: float,
+        period: float,
+        tolerance: float,
     ) -> tuple["PlantModel", list[str]]:
         """With its FMU, unpacked in `folder`, ready to run. Also gives what a first look shows."""
         first = self.fmu.binding.inputs.join(start)
+        stop_time += (
+            period  # a discrete map on its derivatives finishes the period that a run stops in
+        )
         fmu = replace(
             self.fmu, folder=folder, start_inputs=first, stop_time=stop_time, tolerance=tolerance
         )
-        plant = replace(self, loaded=fmu)
         warnings = [*fmu.description.warnings, *fmu.binding.warnings]
         if not self.foreign:
             assert self.nominal is not None
-            return plant, warnings + verify(fmu, self.nominal)
-        outputs, direct = fmu.probe()
-        if direct:
-            warnings.append(
-                f"An output responds at once to u: {', '.join(sorted(direct))}. A sample is "
-                "read before its input is set, so it shows the input of the period before."
-            )
-        first_outputs = self.outputs.split(outputs)
-        return replace(plant, first_outputs=first_outputs, feedthrough=direct), warnings
+            return replace(self, loaded=fmu), warnings + verify(fmu, self.nominal)
+        fmu = fmu.probed(period)
+        first_outputs = self.outputs.split(fmu.first_look.outputs)
+        return replace(self, loaded=fmu, first_outputs=first_outputs), warnings + fmu.notes(period)

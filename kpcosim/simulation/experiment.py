@@ -88,9 +88,8 @@ class Experiment:
         with ExitStack() as stack:
             if plant.loaded:
                 folder = stack.enter_context(unpack(plant.fmu.description))
-                # A discrete map on the FMU's derivatives finishes the period that the run stops in.
-                stop_time = self.clock.stop_time + self.clock.period
-                plant, found = plant.tried(folder, start, stop_time, self.settings.tolerance)
+                clock, tolerance = self.clock, self.settings.tolerance
+                plant, found = plant.tried(folder, start, clock.stop_time, clock.period, tolerance)
                 warnings += [*found, *self._stepwise_ramps(plant)]
             warnings += self.hardware.blind_sensors(plant.first_outputs)
             u = self.controller.first_input({**start, **plant.first_outputs})

@@ -22,6 +22,8 @@ class Outcome:
     signal: str | None = None
     interrupted: bool = False
     failure: Failure | None = None
+    warnings: tuple[str, ...] = ()
+    """What the run's FMUs have warned of."""
 
     @classmethod
     def after(cls, failure: Failure, time: float) -> "Outcome":

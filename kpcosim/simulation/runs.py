@@ -51,7 +51,7 @@ def sampled(experiment: Experiment, substeps: int | None = None) -> Simulation:
 
 
 def continuous(experiment: Experiment) -> Simulation:
-    """The FMU under the continuous law. Needs model exchange, and no direct feedthrough."""
+    """The FMU under the continuous law. Needs model exchange."""
     plant, law = experiment.plant, experiment.controller.continuous
     fmu, native = plant.fmu, not experiment.no_compiler
     clock = Clock(experiment.clock.stop_time / _BASELINE_STOPS, experiment.clock.row_times)
@@ -61,13 +61,22 @@ def continuous(experiment: Experiment) -> Simulation:
     outputs = fmu.binding.outputs + plant.inputs.only(["u"])
     bounds = output_bounds(experiment, outputs, {**plant.first_outputs, **timeline.start})
     loop = Loop(clock, timeline, outputs, bounds, controller=None)
-    for kernel in (law.start, law.output, law.rates, law.project) if native else ():
+    direct = not fmu.feedthrough.isdisjoint(law.measured)
+    kernels = [
+        law.start,
+        law.output,
+        law.rates,
+        law.project,
+        *([law.output_rate] if direct else []),
+    ]
+    for kernel in kernels if native else ():
         kernel.native()
     references = law.references.join(timeline.at(0.0))
     tolerance = max(fmu.tolerance * _BASELINE_TOLERANCE, 1e-12)
 
     def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
-        return integrated(ClosedLoop(system, law, references), tolerance=tolerance, compiled=native)
+        closed = ClosedLoop(system, law, references, direct=direct)
+        return integrated(closed, tolerance=tolerance, compiled=native)
 
     method = "the FMU by model exchange, under the continuous law"
     compiled = why_python(experiment) is None

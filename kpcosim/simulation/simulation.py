@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from kpcosim.errors import SimulationError
+from kpcosim.fmi.log import collecting_warnings
 from kpcosim.numerics.abi import NativePlant
 from kpcosim.numerics.isolation import isolated
 from kpcosim.protocols import Plant
@@ -99,23 +100,31 @@ class Simulation:
         return run
 
     def _drive(self, recording: Recording, beat: Callable[[], object] = lambda: None) -> Outcome:
+        """In the plant's process, so that its warnings come back with the outcome."""
+        with collecting_warnings(lambda: recording.time) as warnings:
+            try:
+                self._close_loop(recording, beat)
+                outcome = Outcome("completed", self.loop.clock.stop_time)
+            except DivergenceError as error:
+                outcome = error.outcome
+            except SimulationError as error:
+                outcome = Outcome.after(error.failure, recording.time)
+        return replace(outcome, warnings=tuple(warnings))
+
+    def _close_loop(self, recording: Recording, beat: Callable[[], object]) -> None:
         loop = self.loop
         longest = max(1, _STRETCH_VALUES // (loop.sensors.draws.size if loop.sensors else 1))
         with self.open_plant() as plant, np.errstate(over="ignore", invalid="ignore"):
-            try:
-                begun = PythonLoop(loop, plant, recording)
-                begun.run(1)
-                engine: PythonLoop | CompiledLoop = begun
-                if self.compiled:
-                    assert isinstance(plant, NativePlant)
-                    engine = CompiledLoop(begun, plant)
-                samples = 1
-                while not engine.finished:
-                    started = time.perf_counter()
-                    engine.run(samples)
-                    quick = time.perf_counter() - started < _STRETCH_SECONDS
-                    samples = min(samples * 2, longest) if quick else max(samples // 2, 1)
-                    beat()
-            except DivergenceError as error:
-                return error.outcome
-        return Outcome("completed", loop.clock.stop_time)
+            begun = PythonLoop(loop, plant, recording)
+            begun.run(1)
+            engine: PythonLoop | CompiledLoop = begun
+            if self.compiled:
+                assert isinstance(plant, NativePlant)
+                engine = CompiledLoop(begun, plant)
+            samples = 1
+            while not engine.finished:
+                started = time.perf_counter()
+                engine.run(samples)
+                quick = time.perf_counter() - started < _STRETCH_SECONDS
+                samples = min(samples * 2, longest) if quick else max(samples // 2, 1)
+                beat()

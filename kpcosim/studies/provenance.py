@@ -18,7 +18,9 @@ class FmuIdentity(Record):
     backend: str | None
 
     def fingerprint(self) -> str:
-        return f"FMI {self.fmi_version}, {self.tool}, SHA-256 {self.sha256[:16]}…"
+        return (
+            f"FMI {self.fmi_version}, {self.tool or 'tool not stated'}, SHA-256 {self.sha256[:16]}…"
+        )
 
 
 class RunEnd(Record):

@@ -37,7 +37,7 @@ enum { MADE, INITIALIZING, EVENT, CONTINUOUS, STEPPING, FAILED };
 typedef struct {
     double value[SIZE], slope[SIZE], stop, event_time, step, side;
     char fault[32], *ballast;
-    int mode, stepping;
+    int mode, stepping, logging, unstepped, steps;
     void *environment;
 #if FMI == 2
     fmi2CallbackLogger log;
@@ -53,6 +53,8 @@ extern int from_another_library(void);
 static int instances_made;
 
 static STATUS complain(model *m, STATUS status, const char *format, double number) {
+    if (status >= F(Error)) m->mode = FAILED;
+    if (!m->logging) return status;
 #if FMI == 2
     m->log(m->environment, "faulty", status, "logStatusError", format, number);
 #else
@@ -60,7 +62,6 @@ static STATUS complain(model *m, STATUS status, const char *format, double numbe
     snprintf(text, sizeof text, format, number);
     m->log(m->environment, status, "logStatusError", text);
 #endif
-    if (status >= F(Error)) m->mode = FAILED;
     return status;
 }
 
@@ -74,6 +75,8 @@ static STATUS strike(model *m, double time) {
     for (volatile int hang = FAULT("hang"); hang;) continue;
     if (FAULT("discard")) return complain(m, F(Discard), "no convergence at %g", time);
     if (FAULT("error")) return complain(m, F(Error), "the fuse blew at %g", time);
+    if (FAULT("warns")) return complain(m, F(Warning), "#r2# is frozen at %g", time);
+    if (FAULT("warns_mutely")) return F(Warning);
     if (FAULT("fatal")) return complain(m, F(Fatal), "memory is corrupt at %g", time);
     return F(OK);
 }
@@ -89,11 +92,12 @@ static void evaluate(model *m) {
     v[INDICATOR] = FAULT("chatter") ? v[I] : 1;
 }
 
-static void *make(const char *token, int stepping, void *environment) {
+static void *make(const char *token, int stepping, int logging, void *environment) {
     model *m = calloc(1, sizeof *m);
     double *v = m->value;
     snprintf(m->fault, sizeof m->fault, "%s", token);
     m->stepping = stepping;
+    m->logging = logging;
     m->environment = environment;
     v[L] = v[C] = 1e-3, v[R] = 0.1, v[G] = 0.5, v[AT] = 0.005, v[CLOSED] = v[BANKS] = v[I] = 1;
     if (FAULT("remembers")) v[I] += instances_made;
@@ -120,13 +124,17 @@ static STATUS put(model *m, unsigned reference, double value) {
                  : m->mode > INITIALIZING && reference != U && reference != U_KV && reference != LOAD)
         return complain(m, F(Error), "variable %g cannot be set now", reference);
     m->value[reference] = value;
+    m->unstepped = m->mode == STEPPING;
     return F(OK);
 }
 
 #define ACCESS(get, set, type)                                                                     \
     STATUS get(void *c, const unsigned *at, size_t n, type *values COUNT) {                        \
-        evaluate(c);                                                                               \
-        for (size_t i = 0; i < n; i++) values[i] = (type)((model *)c)->value[at[i]];               \
+        model *m = c;                                                                              \
+        if (m->unstepped) abort(); /* no get after a set, with no step between */                  \
+        evaluate(m);                                                                               \
+        for (size_t i = 0; i < n; i++)                                                             \
+            values[i] = FAULT("late") && !m->steps && at[i] < L ? 0 : (type)m->value[at[i]];       \
         return F(OK);                                                                              \
     }                                                                                              \
     STATUS set(void *c, const unsigned *at, size_t n, const type *values COUNT) {                  \
@@ -146,6 +154,13 @@ void F(FreeInstance)(void *c) {
     free(m);
 }
 
+/* Its only category for complaints is one of its own. */
+STATUS F(SetDebugLogging)(void *c, flag on, size_t n, const char *const categories[]) {
+    for (size_t i = 0; i < n; i++)
+        if (!strcmp(categories[i], "trouble")) ((model *)c)->logging = on;
+    return F(OK);
+}
+
 STATUS F(Terminate)(void *c) { return strike(c, 0); }
 
 STATUS F(ExitInitializationMode)(void *c) {
@@ -161,12 +176,17 @@ STATUS F(ExitInitializationMode)(void *c) {
 static STATUS integrate(model *m, double time, double step) {
     double *v = m->value;
     const STATUS status = strike(m, time + step);
+    m->unstepped = 0;
+    m->steps++;
     if (status) return status;
     if (fabs(time - v[TIME]) > 1e-14 * time) return complain(m, F(Error), "drift of %g", time - v[TIME]);
     if (time + step > m->stop) return complain(m, F(Error), "past the stop time %g", m->stop);
     if (FAULT("one_step") && m->step && step != m->step) return complain(m, F(Error), "step %g", step);
-    const int parts = FAULT("euler") ? 1 : (int)ceil(step / 2e-7);
-    const double h = step / parts;
+    /* "ticking" moves only in whole steps of 0.2 ms. */
+    const double moved =
+        FAULT("ticking") ? 2e-4 * (floor((time + step) / 2e-4 + 1e-6) - floor(time / 2e-4 + 1e-6)) : step;
+    const int parts = FAULT("euler") ? 1 : (int)ceil(moved / 2e-7);
+    const double h = moved / parts;
     for (int k = 0; k < parts; k++) {
         evaluate(m);
         const double di = v[DER_I], dv = v[DER_V];
@@ -240,7 +260,7 @@ static STATUS iterate(model *m, flag *again, flag *timed, double *next) {
     if (m->mode != EVENT) return complain(m, F(Error), "an event in mode %g", m->mode);
     if (FAULT("chatter")) m->side = v[I] > 0 ? 1 : -1;
     if (FAULT("step_event")) v[TICKS] = m->side;
-    if (v[TICK] && !m->step) m->step = v[TICK];
+    if (v[TICK] && !m->step) m->step = v[TIME] + v[TICK];
     if (v[TICK] && v[TIME] >= m->step) v[TICKS]++, m->step += v[TICK];
     *again = FAULT("restless") && due(m, v[TIME]);
     *timed = v[TICK] > 0;
@@ -261,7 +281,7 @@ static STATUS directional(model *m, const unsigned *unknowns, size_t n, const un
 #if FMI == 2
 void *fmi2Instantiate(const char *name, fmi2Type type, const char *token, const char *resources,
                       const fmi2CallbackFunctions *callbacks, int visible, int logging) {
-    model *m = make(token, type == fmi2CoSimulation, callbacks->componentEnvironment);
+    model *m = make(token, type == fmi2CoSimulation, logging, callbacks->componentEnvironment);
     m->log = callbacks->logger;
     return unless_unlicensed(m);
 }
@@ -269,6 +289,7 @@ void *fmi2Instantiate(const char *name, fmi2Type type, const char *token, const 
 STATUS fmi2SetupExperiment(void *c, int has_tolerance, double tolerance, double start, int has_stop,
                            double stop) {
     ((model *)c)->stop = has_stop ? stop : INFINITY;
+    ((model *)c)->value[TIME] = start;
     return fmi2OK;
 }
 
@@ -306,7 +327,7 @@ STATUS fmi2GetBooleanStatus(void *c, const fmi2StatusKind kind, int *value) {
 void *fmi3InstantiateModelExchange(const char *name, const char *token, const char *resources,
                                    bool visible, bool logging, void *environment,
                                    fmi3LogMessageCallback log) {
-    model *m = make(token, 0, environment);
+    model *m = make(token, 0, logging, environment);
     m->log = log;
     return unless_unlicensed(m);
 }
@@ -315,7 +336,7 @@ void *fmi3InstantiateCoSimulation(const char *name, const char *token, const cha
                                   bool visible, bool logging, bool events, bool early,
                                   const unsigned *wanted, size_t n, void *environment,
                                   fmi3LogMessageCallback log, fmi3IntermediateUpdateCallback update) {
-    model *m = make(token, 1, environment);
+    model *m = make(token, 1, logging, environment);
     m->log = log;
     return unless_unlicensed(m);
 }
@@ -323,6 +344,7 @@ void *fmi3InstantiateCoSimulation(const char *name, const char *token, const cha
 STATUS fmi3EnterInitializationMode(void *c, bool has_tolerance, double tolerance, double start,
                                    bool has_stop, double stop) {
     ((model *)c)->stop = has_stop ? stop : INFINITY;
+    ((model *)c)->value[TIME] = start;
     return switch_mode(c, MADE, INITIALIZING);
 }
 

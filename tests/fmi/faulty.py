@@ -3,7 +3,8 @@
     path = faulty_fmu(tmp_path, "crash", version=3, interfaces=("cs",))
 
 These begin at the parameter `at` (5 ms): crash, exit, hang, discard, error, fatal, terminate, nan,
-stuck (FMI 3 co-simulation), restless (model exchange). The others are in `FAULTS`.
+warns, warns_mutely, stuck (FMI 3 co-simulation), restless (model exchange).
+The others are in `FAULTS`.
 """
 
 import zipfile
@@ -20,7 +21,7 @@ FAULTS = (
     *("none", "crash", "exit", "hang", "discard", "error", "fatal", "terminate", "nan", "stuck"),
     *("restless", "unlicensed", "error_at_start", "crash_at_start", "crash_at_end", "remembers"),
     *("talks", "euler", "early", "one_step", "chatter", "step_event", "zero_nominals"),
-    *("zero_derivatives", "hang_at_end", "heavy"),
+    *("zero_derivatives", "hang_at_end", "heavy", "warns", "warns_mutely", "late", "ticking"),
 )
 SOURCE = Path(__file__).with_suffix(".c")
 
@@ -85,7 +86,8 @@ def faulty_fmu(
     """The path of a new FMU in `folder`.
 
     `binary` is "whole", "sources" (none, but its sources), "needs_library" (one that links to a
-    library which is not there) or "absent". `edit` changes the text of the description, and
+    library which is not there), "bundled" (the same, with that library beside it) or "absent".
+    `edit` changes the text of the description, and
     `files` adds entries to the archive.
     """
     assert fault in FAULTS
@@ -104,7 +106,10 @@ def faulty_fmu(
             )
     elif binary != "absent":
         platform = fmpy.platform if version == 2 else fmpy.platform_tuple
-        library = _library(version, binary == "needs_library")
+        library = _library(version, binary in ("needs_library", "bundled"))
+        if binary == "bundled":
+            helper = library.with_name(f"libabsent{LIBRARY_SUFFIX}")
+            entries[f"binaries/{platform}/{helper.name}"] = helper.read_bytes()
         entries[f"binaries/{platform}/faulty{LIBRARY_SUFFIX}"] = library.read_bytes()
     path = Path(folder, f"{fault}-{version}-{'-'.join(interfaces)}-{binary}.fmu")
     with zipfile.ZipFile(path, "w") as archive:
@@ -184,7 +189,7 @@ def _library(version, needs_library):
         if needs_library:
             (folder / "absent.c").write_text("int from_another_library(void) { return 0; }\n")
             absent = folder / f"libabsent{LIBRARY_SUFFIX}"
-            run_compiler([*flags, folder / "absent.c", "-o", absent])
+            run_compiler([*flags, folder / "absent.c", f"-Wl,-soname,{absent.name}", "-o", absent])
             extra = ["-DNEEDS_LIBRARY", f"-L{folder}", "-labsent"]
         run_compiler([*flags, f"-DFMI={version}", SOURCE, *extra, "-o", folder / name, "-lm"])
 

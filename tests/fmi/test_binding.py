@@ -44,7 +44,7 @@ def test_u_comes_first_and_the_start_inputs_are_in_si(small):
     [("u", "y", True), ("u", "I_mA", False), ("load", "y", False), ("tunable", "I_mA", True)],
 )
 def test_feedthrough_is_what_the_description_does_not_rule_out(small, u, output, declared):
-    assert bind(small, {"u": u, "y": output}, {}, {}).feedthrough is declared
+    assert bind(small, {"u": u, "y": output}, {}, {}).may_feed_through.any() == declared
 
 
 def test_an_fmi_2_array_is_in_the_order_of_its_subscripts(tmp_path):

@@ -215,7 +215,7 @@ def test_feedthrough_warns_and_shows_the_input_of_the_period_before(tmp_path, ru
     source = scenario(path, signals={"u": "u", "y": "y", "choke": "I"}, parameters={"D": 0.1})
     result = kpcosim.run(source, runs="sampled,continuous")
     assert "responds at once to u: y." in result.warnings[0]
-    assert result.summary["runs"]["continuous"]["approximate"]
+    assert result.summary["runs"]["continuous"]["approximate"] == (interface == "cs")
     u, y, choke = (result.sampled[name].to_numpy() for name in ("u[1]", "y[1]", "choke"))
     assert_allclose(y - choke, 0.1 * np.array([3, *u[:-1]]), rtol=1e-12)
     x = linear_solution(faulty.A, faulty.B, faulty.X0, [u[0], 0], 1e-4)

@@ -38,8 +38,9 @@ def starter(description: Description, written_path: str) -> str:
         start = _start_values(description, bind(description, signals, {}, SIGNAL_UNITS))
     except InputError:  # the guess is wrong, and the first run will say how
         start = {"u": np.zeros(len(found.signals["u"]))}
+    maker = f", from {description.tool}" if description.tool else ""
     lines = [
-        _comment(f"A first scenario for {description.model_name}, from {description.tool}."),
+        _comment(f"A first scenario for {description.model_name}{maker}."),
         "# The signals are a guess from names and units, and the gains are a start. Check both.",
         _entry("format", FORMAT),
         _entry("title", description.model_name),

@@ -111,6 +111,7 @@ def _make(
         simulation,
     )
     comparison.interrupted = trajectory.outcome.interrupted
+    comparison.warnings += [f"In the {name} run: {text}" for text in trajectory.outcome.warnings]
     return trajectory
 
 
@@ -134,10 +135,9 @@ def _sampled(comparison: Comparison, experiment: Experiment, progress: Progress)
 
 def _continuous(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:
     sampled = comparison.runs["sampled"].trajectory if "sampled" in comparison.runs else None
-    feedthrough = experiment.plant.feedthrough & experiment.controller.continuous.measured.keys()
     if experiment.controller.plain is not None:
         comparison.left_out["continuous"] = "A controller written in Python has no continuous law."
-    elif experiment.plant.fmu.takes_continuous_input and not feedthrough:
+    elif experiment.plant.fmu.takes_continuous_input:
         _make(comparison, "continuous", runs.continuous(experiment), progress)
     elif sampled and sampled.outcome.status == "failed":
         comparison.left_out["continuous"] = "It would sample the FMU more finely, and that failed."
@@ -149,6 +149,7 @@ def _continuous(comparison: Comparison, experiment: Experiment, progress: Progre
     else:
         comparison.runs["continuous"] = Run(refined.run, refined.method, refined.error_estimate)
         comparison.warnings += [refined.warning] if refined.warning else []
+        comparison.warnings += [f"In the continuous run: {w}" for w in refined.run.outcome.warnings]
 
 
 def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:

@@ -54,7 +54,9 @@ def fine_baseline(
             if coarser and abs(coarser.outcome.time - outcome.time) <= _SAME_END * outcome.time:
                 return refined
         elif coarser is None or coarser.outcome.status != "completed":
-            warning = f"The approximate baseline is unchecked: at δ/{n // 2} it diverges."
+            warning: str | None = (
+                f"The approximate baseline is unchecked: at δ/{n // 2} it diverges."
+            )
             refined = replace(refined, warning=warning)
         else:
             error = gaps(run, coarser, outputs)
@@ -64,7 +66,9 @@ def fine_baseline(
                 s for s in error if error[s] > max(_BASELINE_SHARE * scale.get(s, 0), floor[s])
             ]
             if not loose:
-                return Refined(run, method, error, _internal_step_warning(experiment, n))
+                period = f"the approximate baseline's period, δ/{n},"
+                warning = experiment.plant.fmu.step_warning(clock.period / n, period)
+                return Refined(run, method, error, warning)
             warning = (
                 f"The approximate baseline has not converged: from δ/{n // 2} to δ/{n}, {loose[0]} "
                 f"still changes by {error[loose[0]]:.3g}. Gaps to it are uncertain by as much."
@@ -88,8 +92,7 @@ def check_steps(
     run, warnings = check.against(2)
     if not warnings and run is sampled and check.has_exchange:
         return check.against(None)
-    blind = None if check.has_exchange else _internal_step_warning(experiment, 1)
-    return run, [*warnings, *filter(None, [blind])]
+    return run, warnings
 
 
 @dataclass(frozen=True)
@@ -187,20 +190,6 @@ class _StepCheck:
 def _ideal(experiment: Experiment, period: float, substeps: int) -> Simulation:
     """The sampled run at another period, with no hardware."""
     return runs.sampled(replace(experiment.at_period(period), hardware=Hardware()), substeps)
-
-
-def _internal_step_warning(experiment: Experiment, division: int) -> str | None:
-    """For a run at 1/`division` of the period, which no refinement can tell from a right one."""
-    file = experiment.plant.fmu
-    step = file.description.capabilities["cs"].internal_step if file.interface == "cs" else None
-    count = experiment.clock.period / division / step if step else 1.0
-    if count > 0.5 and abs(count - round(count)) < 1e-6:
-        return None
-    period = f"the approximate baseline's period, δ/{division}," if division > 1 else "the period"
-    return (
-        f"The FMU moves in fixed steps of {step:g} s, and {period} is no multiple of that. Its "
-        "outputs may lag by up to such a step. Export it with a shorter one."
-    )
 
 
 def _smooth_outputs(experiment: Experiment) -> list[str]:

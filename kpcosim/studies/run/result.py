@@ -181,7 +181,8 @@ def _conditions(summary: RunSummary) -> TextTable:
     if hardware := _hardware(sampling):
         rows.append(["hardware", hardware])
     if fmu:
-        maker = f"built by the {fmu.backend} back end" if fmu.backend else f"from {fmu.tool}"
+        tool = fmu.tool or "a tool that it does not name"
+        maker = f"built by the {fmu.backend} back end" if fmu.backend else f"from {tool}"
         rows.append(["plant", f"{fmu.model}, {maker}, by {INTERFACE_NAMES[fmu.interface]}"])
     because = summary.python_loop_reason
     rows.append(["loop", f"Python, because {because}" if because else "compiled"])

@@ -1,0 +1,87 @@
+"""What an instance says while it runs: its last messages for a failure, and its warnings."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from kpcosim.fmi.description import Description
+
+WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
+
+_LINES, _WIDTH, _WARNINGS_SHOWN = 6, 400, 3
+_REFERENCE = re.compile(r"##|#([ribs]?)(\d+)#")
+_REFERRED_TYPES = {"r": "Real", "i": "Integer", "b": "Boolean", "s": "String"}
+
+
+@dataclass
+class WarningCollector:
+    clock: Callable[[], float]
+    warnings: list[str] = field(default_factory=list)
+    """One for each instance that has warned and has been closed."""
+
+
+_collector: ContextVar[WarningCollector | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collecting_warnings(clock: Callable[[], float]) -> Iterator[list[str]]:
+    """The warnings of all instances that are made in here. `clock` gives the run's time."""
+    token = _collector.set(collector := WarningCollector(clock))
+    try:
+        yield collector.warnings
+    finally:
+        _collector.reset(token)
+
+
+class Log:
+    """Some FMUs log every call, so a message is put in words only when it is shown."""
+
+    def __init__(self, description: Description) -> None:
+        self._description, self._collector = description, _collector.get()
+        self._chat: deque[bytes] = deque(maxlen=_LINES)
+        self._complaints: deque[bytes] = deque(maxlen=_LINES)
+        self._warnings: list[bytes] = []
+        self._warning_count, self._first_time = 0, 0.0
+
+    def add(self, status: int, message: bytes | None) -> None:
+        lines, message = self._complaints if status else self._chat, message or b""
+        if message not in lines:
+            lines.append(message)
+        if status == WARNING:
+            if not self._warning_count and self._collector:
+                self._first_time = self._collector.clock()
+            self._warning_count += 1
+            if message not in self._warnings and len(self._warnings) < _WARNINGS_SHOWN:
+                self._warnings.append(message)
+
+    @property
+    def lines(self) -> tuple[str, ...]:
+        """The last complaints. Some FMUs give their reason for failing with the status OK."""
+        return tuple(filter(None, map(self._words, self._complaints or self._chat)))
+
+    def report_warnings(self, warned_calls: int) -> None:
+        """An FMU may log a warning, return that status from a call, or do both."""
+        count = max(self._warning_count, warned_calls)
+        if not count or self._collector is None:
+            return
+        start = f"The FMU {self._description.model_name} gave {count:,} warning{'s' * (count > 1)}"
+        if self._warning_count:
+            start += f", from t = {self._first_time:.6g} s on"
+        texts = [f'"{self._words(each)}"' for each in self._warnings or self._chat]
+        said = f"It said: {'; '.join(texts[:_WARNINGS_SHOWN])}" if texts else "It gave no reason."
+        self._collector.warnings.append(f"{start}, so its results may be wrong. {said}")
+
+    def _words(self, message: bytes) -> str:
+        """With names in place of references such as #r12#."""
+
+        def name(found: re.Match[str]) -> str:
+            if found[2] is None:
+                return "#"
+            kind, reference = _REFERRED_TYPES.get(found[1]), int(found[2])
+            variables = (v for v in self._description.variables if v.reference == reference)
+            return next((v.name for v in variables if kind in (None, v.key[0])), found[0])
+
+        return _REFERENCE.sub(name, " ".join(message.decode(errors="replace").split()))[:_WIDTH]
