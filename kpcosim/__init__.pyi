@@ -2,8 +2,11 @@ from .errors import BuildError as BuildError
 from .errors import InputError as InputError
 from .errors import KpcosimError as KpcosimError
 from .errors import SimulationError as SimulationError
+from .laws.law import Law as Law
 from .protocols import Controller as Controller
 from .report.result import Result as Result
+from .studies.compare.result import CompareResult as CompareResult
+from .studies.compare.study import compare as compare
 from .studies.export.result import ExportResult as ExportResult
 from .studies.export.study import export as export
 from .studies.loading import load_result as load_result

@@ -88,6 +88,22 @@ def run(
 
 
 @app.command()
+def compare(
+    scenarios: Annotated[
+        list[str],
+        Argument(metavar="SCENARIO_OR_RESULT...", help="Files, shipped names or saved runs."),
+    ],
+    out: Annotated[Path | None, _out("results/compare; none with --json")] = None,
+    set_: Set = None,
+    json: Json = False,
+    force: Force = False,
+) -> None:
+    """Lay the sampled runs of several scenarios side by side."""
+    work = partial(kpcosim.compare, scenarios, _overrides(set_))
+    _study(work, out or (None if json else _results("compare")), force, json)
+
+
+@app.command()
 def margin(
     scenario: Scenario,
     max_period: Annotated[

@@ -8,6 +8,7 @@ import numpy as np
 from kpcosim.analysis.dissipation_samples import Indices, first_sample, steady
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.analysis.merits import mean_input
+from kpcosim.laws.law import defines
 from kpcosim.records import Record
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
@@ -103,6 +104,11 @@ class Balance:
         return {name: values[chosen] for name, values in self.columns.items()}
 
 
+def has_storage(experiment: Experiment) -> bool:
+    """Without one of the law's, the Lyapunov function is the plant's storage alone."""
+    return experiment.controller.plain is None and defines(experiment.controller.law, "storage")
+
+
 def balance(experiment: Experiment, run: Trajectory) -> Balance:
     """A run's rows must lie on samples. Each three consecutive ones are a window."""
     assert experiment.plant.nominal is not None
@@ -113,7 +119,7 @@ def balance(experiment: Experiment, run: Trajectory) -> Balance:
     rows = whole[steady(experiment.timeline, run.times[whole], 2 * clock.period, clock.slack)]
 
     law, stored = experiment.controller.law, np.zeros(len(samples))
-    if len(rows):
+    if len(rows) and has_storage(experiment):
         references = {
             n: experiment.timeline.course(n, run.times, clock.slack) for n in experiment.references
         }

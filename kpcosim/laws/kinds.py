@@ -1,9 +1,11 @@
 """The values of `controller.kind`. A new law is a file beside this one, and a line here."""
 
-from kpcosim.laws import consensus, stabilizing
+from kpcosim.laws import consensus, droop, python, stabilizing
 from kpcosim.laws.table import ControllerTable
 
 KINDS: dict[str, type[ControllerTable]] = {
     "stabilizing": stabilizing.StabilizingTable,
     "consensus": consensus.ConsensusTable,
+    "droop": droop.DroopTable,
+    "python": python.PythonTable,
 }

@@ -68,7 +68,10 @@ class Law(Parametric):
     """
 
     period: Array = 0.0
-    """The sampling period in seconds. It is 0 in the continuous run."""
+    """The sampling period in seconds."""
+
+    discrete: bool = True
+    """False in the continuous run, for a law with both forms whose `init` differs between them."""
 
     size: int = 0
     """The number of inputs that the law sets."""
@@ -172,13 +175,13 @@ def defines(law: Law, method: str) -> bool:
     return getattr(type(law), method) is not getattr(Law, method)
 
 
-def parameter_names(law: Law) -> list[str]:
+def parameter_names(law: object) -> list[str]:
     classes = [each for each in reversed(type(law).__mro__) if each not in Law.__mro__]
     names = (name for c in classes for name in (*vars(c).get("__annotations__", ()), *vars(c)))
     return [
         name
         for name in dict.fromkeys((*names, *vars(law)))
-        if not name.startswith("_") and name not in vars(Law)
+        if not name.startswith("_") and not (isinstance(law, Law) and name in vars(Law))
         if not hasattr(getattr(type(law), name, None), "__get__")
     ]
 
@@ -196,7 +199,7 @@ def prepared(
 
 def _as_arrays(parameters: Mapping[str, Any]) -> dict[str, Any]:
     def converted(value: Any) -> Any:
-        if not isinstance(value, list | np.ndarray):
+        if not isinstance(value, list | np.ndarray) or not len(value):
             return value
         try:
             array = np.array(value)

@@ -1,9 +1,10 @@
 """The keys of `[controller]` that all laws share. Each law's file adds its own."""
 
 from collections.abc import Mapping
-from typing import ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from kpcosim.errors import KeyProblem
 from kpcosim.keys import (
@@ -13,6 +14,7 @@ from kpcosim.keys import (
     Table,
     Values,
     check_definite,
+    dotted,
     matrix,
     vector,
 )
@@ -20,6 +22,8 @@ from kpcosim.laws.law import Law
 from kpcosim.plants.converters import ConverterName
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters, Port
+from kpcosim.protocols import Controller
+from kpcosim.quantities import unit, unit_of
 from kpcosim.signals import Matrix, Vector
 
 
@@ -27,18 +31,25 @@ class ControllerTable(Table):
     assumed_converter: ClassVar[str | None] = None
     """For a plant with I and V of which nothing else is known."""
 
+    knows_its_signals: ClassVar[bool] = True
+    """False for a user's controller, which may read any output of its plant."""
+
     kind: str
     realization: Literal["shifted", "predictive"] = "shifted"
     converter: ConverterName | None = None
-    voltage_reference: PositiveValues | None = None
-    input_reference: Values | None = None
-    input_limits: Interval | None = None
-    source_voltage: PositiveValues | None = None
+    voltage_reference: Annotated[PositiveValues, unit("V")] | None = None
+    input_reference: Annotated[Values, unit_of("u")] | None = None
+    input_limits: Annotated[Interval, unit_of("u")] | None = None
+    source_voltage: Annotated[PositiveValues, unit("V")] | None = None
     predictor: Literal["grid", "node"] | None = None
-    inductance_error: RelativeErrors | None = None
-    capacitance_error: RelativeErrors | None = None
+    inductance_error: Annotated[RelativeErrors, unit("1")] | None = None
+    capacitance_error: Annotated[RelativeErrors, unit("1")] | None = None
+    discretization: Literal["midpoint", "backward", "forward"] | None = None
+    parameters: Annotated[dict[str, Any], BeforeValidator(dotted)] | None = None
+    replaced_by: str | None = None
+    """The class of the controller that was passed in, in the scenario that a result keeps."""
 
-    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Law:
+    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Law | Controller:
         """`start` holds the first value of each input and reference."""
         raise NotImplementedError
 
@@ -80,3 +91,15 @@ class ControllerTable(Table):
             for name, gain in gains.items()
             if not np.allclose(gain, gain.T, rtol=1e-9, atol=0)
         ]
+
+
+class OwnControllerTable(ControllerTable):
+    """For a user's controller, which has whatever references the scenario states."""
+
+    knows_its_signals = False
+
+    def references(self, port: Port) -> dict[str, Vector]:
+        if isinstance(port, Converters):
+            return super().references(port)
+        names = ("voltage_reference", "input_reference")
+        return {n: self.vector(n, port.size) for n in names if getattr(self, n) is not None}

@@ -10,36 +10,45 @@ from typing import Any
 import numpy as np
 
 from kpcosim.numerics.traced import Traced
-from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.numerics.tracing import Array
 from kpcosim.signals import Layout
 
 
 class Nest:
     """The form of an example. Each array in it is a signal, named by the way to it."""
 
-    def __init__(self, example: Any) -> None:
+    def __init__(self, example: Any, *, reals_only: bool = False) -> None:
+        """With `reals_only`, whole numbers and truth values stay as the example has them."""
         self._example = example
         self.shapes: dict[str, tuple[int, ...]] = {
-            name: np.shape(leaf) for name, leaf in leaves(example).items()
+            name: np.shape(leaf)
+            for name, leaf in leaves(example).items()
+            if not reals_only or np.asarray(leaf).dtype.kind == "f"
         }
         self.layout = Layout({name: int(np.prod(shape)) for name, shape in self.shapes.items()})
 
-    def flatten(self, nest: Any) -> Array:
+    def flatten(self, nest: Any, *, strictly: bool = True) -> Array:
         """A single value fills its whole array. Raises ValueError for a nest of another form."""
         found = leaves(nest)
-        if found.keys() != self.shapes.keys():
-            raise ValueError(f"holds {_listed(found)}, and began with {_listed(self.shapes)}")
+        if not (
+            found.keys() == self.shapes.keys() if strictly else found.keys() >= self.shapes.keys()
+        ):
+            raise ValueError(f"the state began with {_listed(self.shapes)}, not {_listed(found)}")
         parts = [np.zeros(0)]
         for name, shape in self.shapes.items():
             leaf, has = found[name], np.shape(found[name])
             if has != shape and np.size(leaf) != 1:
-                raise ValueError(f"has the shape {has} in {name}, and began with {shape}")
+                raise ValueError(f"{name} began with the shape {shape}, not {has}")
             parts.append(np.ravel(leaf if has == shape else np.ravel(leaf)[0] + np.zeros(shape)))
         return np.concatenate(parts)
 
-    def build(self, signals: Arrays) -> Any:
-        """The nest of these flat signals."""
-        return _rebuilt(self._example, lambda name, _: signals[name].reshape(self.shapes[name]), "")
+    def unflatten(self, vector: Array) -> Any:
+        signals = self.layout.split(vector)
+
+        def filled(name: str, leaf: Array) -> Array:
+            return signals[name].reshape(self.shapes[name])[()] if name in signals else leaf
+
+        return _rebuilt(self._example, filled, "")
 
     def widened(self, later: Any) -> "Nest":
         """With each single value that has become an array in a later nest made that array."""

@@ -25,6 +25,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     """Of at most two dimensions. `value` is a CasADi column, or a matrix if there are two."""
 
     dtype = np.dtype(float)
+    written = False
 
     def __init__(self, value: Any, shape: tuple[int, ...]) -> None:
         self.value, self.shape = value, shape
@@ -95,6 +96,11 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, key: Any) -> "Traced":
+        if isinstance(key, slice) and self.ndim == 1 and key.step is None:  # a common case
+            first, end, _ = key.indices(len(self))
+            return (
+                Traced(self.value[first:end, 0], (end - first,)) if end > first else Traced.of([])
+            )
         return _rearranged(lambda places: places[_fixed(key)], self)
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -102,7 +108,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
             places[_fixed(key)] = others
             return places
 
-        self.value = _rearranged(assigned, self, value).value
+        self.value, self.written = _rearranged(assigned, self, value).value, True
 
     def __bool__(self) -> NoReturn:
         raise TracingError(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from kpcosim.numerics.kernel import Kernel, sparse
-from kpcosim.numerics.traced import Traced
+from kpcosim.numerics.traced import Traced, TracingError
 from kpcosim.signals import Layout, Vector
 
 Array = Any
@@ -44,8 +44,16 @@ class Trace(Generic[T]):
             return Traced.of(value) if issparse(value) else value
 
         self.owner: T = _mapped(owner, kept if constant else symbol)
+        self._objects = [(each, dict(vars(each))) for each in _parametric(self.owner)]
         self._numbers = np.zeros(0) if constant else coefficients(owner)
         self._packed = ca.vertcat(ca.SX(0, 1), *(ca.vec(s.nz[:]) for s in symbols if s.nnz()))
+
+    def check_unchanged(self) -> None:
+        """A kernel is pure, so what the code has written into an attribute would be lost."""
+        for each, before in self._objects:
+            for name, value in vars(each).items():
+                if value is not before.get(name) or getattr(value, "written", False):
+                    raise TracingError(f"it changes self.{name}. Keep that in the state")
 
     def kernel(self, arguments: Sequence[Array], results: Sequence[Array]) -> Kernel:
         given, found = ([Traced.of(each).column for each in side] for side in (arguments, results))
@@ -73,6 +81,14 @@ def coefficients(owner: object) -> Vector:
     found = [np.zeros(0)]
     _mapped(owner, lambda x: found.append(sparse(x).nonzeros() if np.ndim(x) == 2 else np.ravel(x)))
     return np.concatenate(found)
+
+
+def _parametric(value: Any) -> list[Parametric]:
+    if isinstance(value, Parametric):
+        return [value]
+    inner = vars(value).values() if dataclasses.is_dataclass(value) else value
+    is_holder = type(value) is tuple or dataclasses.is_dataclass(value)
+    return [found for item in inner for found in _parametric(item)] if is_holder else []
 
 
 def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:

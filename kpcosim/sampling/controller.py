@@ -7,14 +7,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kpcosim.errors import InputError
 from kpcosim.laws.law import Law, Samples, defines
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import Traced
 from kpcosim.numerics.tracing import Array, Arrays, Trace, stack, symbols
-from kpcosim.protocols import Controller
 from kpcosim.signals import TIME, Layout, Vector
 
 
@@ -47,42 +45,11 @@ class TracedController:
     step: Kernel
     """(memory, measured, references) -> (memory, u)"""
 
+    nest: Nest | None = None
+    """The form that its memory has in Python."""
 
-class PythonController:
-    """An object with `init` and `step`, whose memory may be anything."""
-
-    def __init__(self, controller: Controller, wiring: Wiring) -> None:
-        self.measured, self.references = wiring.outputs, wiring.references
-        self.size = len(wiring.start_input)
-        self._controller, self._wiring = controller, wiring
-        self._slices = list((self.measured + self.references).items())
-
-    def start(self, measured: Vector, references: Vector) -> tuple[tuple[int, Any]]:
-        """The memory is the number of the next sample, and the object's own."""
-        samples = self._samples(0, measured, references)
-        samples["u"] = self._wiring.start_input.copy()
-        return ((0, self._controller.init(samples)),)
-
-    def step(self, memory: Any, measured: Vector, references: Vector) -> tuple[Any, Vector]:
-        k, own = memory
-        answer = self._controller.step(own, self._samples(k, measured, references))
-        if not isinstance(answer, tuple) or len(answer) != 2:
-            raise InputError(f"The controller's step must return (memory, u), not {answer!r:.60}.")
-        command = np.array(answer[1], dtype=float, ndmin=1)
-        if answer[1] is None or command.shape != (self.size,):
-            names = ", ".join(Layout({"u": self.size}).columns()[:4])
-            raise InputError(
-                f"The controller's step must return {self.size} input values ({names}), "
-                f"not {answer[1]!r:.60}."
-            )
-        return (k + 1, answer[0]), command
-
-    def _samples(self, k: int, measured: Vector, references: Vector) -> Samples:
-        values, period = np.concatenate((measured, references)), self._wiring.period
-        samples = Samples(time=k * period, period=period)
-        for name, where in self._slices:
-            samples[name] = values[where]
-        return samples
+    blame: Callable[[Vector, Vector, Vector], str] | None = None
+    """The user's line at which a step has made a value that is not finite."""
 
 
 def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) -> TracedController:
@@ -93,6 +60,7 @@ def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) ->
     nest, memory, (later, u) = _settled(
         first, lambda kept: owner.step(kept, wires.samples(signals))
     )
+    tracing.check_unchanged()
     start, results = nest.flatten(first), [nest.flatten(later), _input(u, wiring)]
     measured, references = _used(wiring, [signals], [start, *results])
     seen = [stack(measured, signals), stack(references, signals)]
@@ -103,6 +71,7 @@ def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) ->
         size=len(wiring.start_input),
         start=tracing.kernel(seen, [start]),
         step=tracing.kernel([memory, *seen], results),
+        nest=nest,
     )
 
 
@@ -114,12 +83,13 @@ def trace_continuous(law: Law, wiring: Wiring, *, constant: bool = False) -> Con
     def evaluate(state: Any) -> tuple[Any, Any, Array]:
         moving = wires.samples(signals)
         moving.slopes = slopes
-        u = owner.limited(owner.output(state, wires.samples(signals)))
+        u = owner.limited(_input(owner.output(state, wires.samples(signals)), wiring))
         return owner.rates(state, moving), owner.project(state), u
 
     first = owner.init(wires.samples(signals, u=wires.start_input))
     nest, state, (moves, projected, u) = _settled(first, evaluate)
-    start, rates, u = nest.flatten(first), nest.flatten(moves), _input(u, wiring)
+    tracing.check_unchanged()
+    start, rates, u = nest.flatten(first), nest.flatten(moves), Traced.of(u)
     measured, references = _used(wiring, [signals, slopes], [start, rates, u])
     m, r = stack(measured, signals), stack(references, signals)
     nominals = np.ones(nest.layout.size)
@@ -143,11 +113,11 @@ def _settled(first: Any, evaluate: Callable[[Any], Any]) -> tuple[Nest, Array, A
     """
     nest = Nest(first)
     while True:
-        state = symbols(nest.layout)
-        answer = evaluate(nest.build(state))
+        state = Traced.of(stack(nest.layout, symbols(nest.layout)))
+        answer = evaluate(nest.unflatten(state))
         wider = nest.widened(answer[0])
         if wider.shapes == nest.shapes:
-            return nest, stack(nest.layout, state), answer
+            return nest, state, answer
         nest = wider
 
 

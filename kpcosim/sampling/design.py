@@ -1,27 +1,43 @@
 """A scenario's controller: a law, and how it is to run."""
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from kpcosim.laws.law import Law, Samples, defines, prepared
+from kpcosim.errors import InputError, KpcosimError
+from kpcosim.laws.faults import described, place
+from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
+from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.equilibrium import Dynamics, NoEquilibrium, find_equilibrium
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
+from kpcosim.numerics.traced import TracingError
 from kpcosim.numerics.tracing import Array, Arrays, coefficients, stack, trace
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.protocols import Controller
 from kpcosim.sampling.controller import (
-    PythonController,
     TracedController,
     Wiring,
     trace_continuous,
     trace_sampled,
 )
-from kpcosim.signals import Layout, Limits, Vector
+from kpcosim.sampling.python import (
+    PythonController,
+    agrees,
+    numeric_continuous,
+    origin_of_nan,
+    vectorize,
+)
+from kpcosim.signals import TIME, Layout, Limits, Vector
+
+T = TypeVar("T")
+
+_SAMPLES_TRIED = 4
 
 
 @dataclass(frozen=True)
@@ -40,46 +56,152 @@ class ControllerDesign:
     first_rest: Mapping[str, Vector] | None = None
     """The signals at which a grid starts."""
 
+    first_signals: Mapping[str, Vector] = field(default_factory=dict)
+    """Those that are known of another plant's start."""
+
     plain: Controller | None = None
     """A user's object with `init` and `step`. It runs in place of the law, which sets the start."""
+
+    own: bool = False
+    """True for a user's code, of which nothing is taken on trust."""
 
     @cached_property
     def law(self) -> Law:
         period, size = self.wiring.period, len(self.wiring.start_input)
-        law = prepared(self.written, period, self.limits, size, self.model)
-        if self.first_rest is not None:
-            law.start_at(Samples(self.first_rest))
+        try:
+            law = prepared(self.written, period, self.limits, size, self.model)
+            if self.first_rest is not None:
+                law.start_at(Samples(self.first_rest))
+        except self._faults as error:
+            raise InputError(f"{self.name} cannot be prepared: {described(error)}") from error
         return law
 
     def at_period(self, period: float) -> "ControllerDesign":
         return replace(self, wiring=replace(self.wiring, period=period))
 
-    @cached_property
+    @property
+    def name(self) -> str:
+        return type(self.plain or self.written).__name__
+
+    @property
+    def description(self) -> str | None:
+        """What a report calls a user's controller."""
+        return f"{self.name}, in Python" if self.own else None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """A user's controller's real ones, as `controller.parameters` would have them."""
+        own = self.plain or self.written
+        values = {name: getattr(own, name) for name in parameter_names(own) if self.own}
+        numbers = (float, list, np.ndarray)
+        arrays = {n: np.asarray(v) for n, v in values.items() if isinstance(v, numbers)}
+        return {n: a.tolist() for n, a in arrays.items() if a.dtype.kind == "f" and a.size}
+
+    @property
     def traced(self) -> TracedController:
-        return trace_sampled(self.realize(self.law), self.wiring)
+        """Raises InputError where there is none."""
+        if isinstance(self._traced, str):
+            advice = " Derive its class from kpcosim.Law." * (self.plain is not None)
+            raise InputError(f"This needs a law that can be traced, and {self._traced}.{advice}")
+        return self._traced
+
+    @property
+    def why_not_traced(self) -> str | None:
+        return self._traced if isinstance(self._traced, str) else None
 
     @property
     def coefficients(self) -> Vector:
-        """Those of `traced`, at less cost."""
+        """At less cost than `traced`. They fit its kernels only where the counts agree."""
         return coefficients((self.realize(self.law), self.wiring))
 
     def sampled(self, outputs: Layout) -> TracedController | PythonController:
         """For a plant with these outputs."""
-        if self.plain is None:
+        if self.why_not_traced is None:
             return self.traced
-        return PythonController(self.plain, replace(self.wiring, outputs=outputs))
+        return PythonController(self._in_python(), replace(self.wiring, outputs=outputs))
 
     @cached_property
-    def continuous(self) -> ContinuousLaw:
-        return trace_continuous(self.law, self.wiring)
+    def vectorized(self) -> TracedController | None:
+        """The sampled controller on vectors, with Jacobians. None where there is no such form."""
+        if self.why_not_traced is None:
+            return self.traced
+        return vectorize(self._in_python(), self.wiring, self._typical)
+
+    @cached_property
+    def continuous(self) -> ContinuousLaw | None:
+        """None for a controller that has only a discrete form."""
+        if self.plain or not defines(self.law, "output"):
+            return None
+        law = copy.copy(self.law)
+        vars(law)["discrete"] = False
+        if self.why_not_traced is None:
+            with suppress(*self._faults):
+                return self._tried(partial(trace_continuous, law, self.wiring))
+        try:
+            return numeric_continuous(law, self.wiring, self._typical)
+        except Exception as error:
+            raise InputError(
+                f"{self.name} fails in its continuous form: {described(error)}"
+            ) from error
 
     def first_input(self, signals: Mapping[str, Vector]) -> Vector:
         """What the law gives at the start, and so has given before it."""
         law, u = self.law, self.wiring.start_input
         if not defines(law, "output"):
             return u
-        samples = Samples(signals, time=0.0, period=law.period, u=u)
-        return np.asarray(law.limited(law.output(law.init(samples), samples)) + 0 * u)
+        samples = Samples(
+            {name: x.copy() for name, x in signals.items()}, time=0.0, period=law.period, u=u.copy()
+        )
+        # The run itself says what is wrong with a user's law.
+        with suppress(*self._faults), np.errstate(all="ignore"):
+            first = law.limited(law.output(law.init(samples), samples)) + 0 * u
+            return np.where(np.isfinite(first), first, u).reshape(u.shape)
+        return u
+
+    @property
+    def _faults(self) -> tuple[type[Exception], ...]:
+        """What to catch of the law's code: of our own, nothing."""
+        return (Exception,) if self.own else ()
+
+    def _in_python(self) -> Any:
+        """With a fresh copy of the law, which may keep something in its attributes."""
+        return self.plain or self.realize(replace(self).law)
+
+    @cached_property
+    def _typical(self) -> dict[str, Vector]:
+        """Signals on which to try a user's code."""
+        signals = self.wiring.outputs + self.wiring.references
+        known = self.first_rest or self.first_signals
+        return {n: np.array(known.get(n, np.ones(size))) for n, size in signals.sizes.items()}
+
+    @cached_property
+    def _traced(self) -> TracedController | str:
+        """Or else why there is none."""
+        if self.plain:
+            return "the controller is a Python object"
+        controller = self.realize(self.law)
+        if not self.own:
+            return trace_sampled(controller, self.wiring)
+        try:
+            traced = self._tried(partial(trace_sampled, controller, self.wiring))
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error.__cause__, TracingError) else error
+            problem = str(cause) if isinstance(cause, TracingError) else f"it raises {cause!r}"
+            where = f" at {line}" if (line := place(error)) else ""
+            return f"{self.name} cannot be traced{where}: {problem.rstrip('.')}"
+        with suppress(KpcosimError):  # on these samples the law fails, and so tells nothing
+            if not agrees(traced, self._in_python(), self.wiring, self._typical, _SAMPLES_TRIED):
+                return (
+                    f"{self.name} gives other values when it is traced. Draw no random numbers, "
+                    "keep nothing outside the state, and change no array through a slice of it"
+                )
+        return replace(traced, blame=partial(_blame, controller, self.wiring, traced))
+
+    def _tried(self, tracer: Callable[..., T]) -> T:
+        """A law that decides on a parameter's value is traced with the numbers put in."""
+        with suppress(*self._faults):
+            return tracer()
+        return tracer(constant=True)
 
     def rest(self, signals: Mapping[str, Vector]) -> dict[str, Vector]:
         """A grid's state and u where the law rests under these loads and references, limits aside.
@@ -102,13 +224,36 @@ class ControllerDesign:
 
     @cached_property
     def _rest_equations(self) -> tuple[Layout, Layout, Kernel]:
-        assert self.model is not None
-        unknowns = self.model.states + self.model.inputs.only(["u"])
-        driven = self.model.inputs.without("u") + self.wiring.references
+        model = self.model
+        assert model is not None
+        unknowns = model.states + model.inputs.only(["u"])
+        driven = model.inputs.without("u") + self.wiring.references
 
         def residual(owner: tuple[Law, NominalModel], z: Arrays, given: Arrays) -> list[Array]:
             (law, model), signals = owner, Samples({**z, **given})
             rates = stack(model.states, model.slope(z, z, signals))
             return [np.append(rates, law.rest(signals))]
 
-        return unknowns, driven, trace((self.law, self.model), residual, unknowns, driven)
+        with suppress(*self._faults):
+            return unknowns, driven, trace((self.law, model), residual, unknowns, driven)
+
+        def in_python(z: Vector, given: Vector) -> list[Array]:
+            try:
+                found = residual((self.law, model), unknowns.split(z), driven.split(given))
+                return [np.reshape(found[0], len(z))]
+            except Exception as error:
+                raise InputError(f"{self.name}.rest fails: {described(error)}") from error
+
+        return (
+            unknowns,
+            driven,
+            NumericKernel(in_python, [unknowns.size, driven.size], [unknowns.size]),
+        )
+
+
+def _blame(controller: Any, wiring: Wiring, traced: TracedController, *vectors: Vector) -> str:
+    (memory, measured, references), signals = vectors, wiring.outputs + wiring.references + TIME
+    seen = signals.split(np.ones(signals.size))
+    seen |= traced.measured.split(measured) | traced.references.split(references)
+    assert traced.nest is not None
+    return origin_of_nan(controller, traced.nest.unflatten(memory.copy()), wiring.samples(seen))

@@ -49,6 +49,8 @@ def _assemble(scenario: Scenario) -> Experiment:
 
     resolved = tables.model_dump(mode="json", exclude_none=True)
     resolved["simulation"].setdefault("record_interval", tables.sampling.period)
+    if scenario.controller is not None:
+        resolved["controller"]["replaced_by"] = design.name
     for name in LOADS if plant.grid else ():
         resolved["grid"].setdefault(name, timeline.start[name].tolist())
     experiment = Experiment(
@@ -91,7 +93,7 @@ def _started(
     elif plant.nominal:
         plant = plant.starting(plant.nominal.guess(start))
     wiring = replace(design.wiring, start_input=start["u"] if u is None else np.array(u))
-    return plant, replace(design, wiring=wiring, first_rest=first_rest)
+    return plant, replace(design, wiring=wiring, first_rest=first_rest, first_signals=start)
 
 
 def _check_samples(tables: ScenarioFile) -> None:

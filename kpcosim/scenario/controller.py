@@ -3,17 +3,20 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from kpcosim.errors import KeyProblem
+from kpcosim.laws.law import KrasovskiiLaw, Law, defines
+from kpcosim.laws.python import checked, with_parameters
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.grid import LOADS
 from kpcosim.plants.model import PlantModel
 from kpcosim.protocols import Controller
 from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.design import ControllerDesign
+from kpcosim.sampling.discretization import Direct, Discretized
 from kpcosim.sampling.realization import Predictive, Shifted
 from kpcosim.scenario.hardware import limits_of
 from kpcosim.scenario.schema import ScenarioFile
@@ -25,18 +28,56 @@ def controller_design(
     plant: PlantModel,
     references: Layout,
     start: Mapping[str, Vector],
-    given: Controller | None,
+    given: Law | Controller | None,
 ) -> ControllerDesign:
     """`start` holds the first value of each input and reference."""
     table, natural = tables.controller, plant.port.limits
-    law = table.law(plant, start)
+    if table.replaced_by and given is None:
+        raise KeyProblem(
+            "controller.replaced_by",
+            f"the controller is missing: this ran under a {table.replaced_by} from Python. "
+            "Pass that as controller= again, or remove this key to run the scenario's own law.",
+        )
+    if given is not None:
+        chosen = checked(with_parameters(given, table.parameters or {}))
+    elif table.parameters and table.knows_its_signals:
+        raise KeyProblem("controller.parameters", 'is for kind = "python" or "fmu". Remove it.')
+    else:
+        chosen = table.law(plant, start)
+    law, plain = (chosen, None) if isinstance(chosen, Law) else (Law(), chosen)
+    if plain and table.knows_its_signals:  # as released, the scenario's own law sets the start
+        law = cast(Law, table.law(plant, start))
     limits = limits_of("controller.input_limits", table.input_limits, plant.port.size) or natural
     if limits and natural and (natural.excess(limits.lower) or natural.excess(limits.upper)):
         raise KeyProblem("controller.input_limits", "a duty ratio lies in [0, 1]. Stay inside.")
-    # With "shifted" the predictor's keys may stay, so that one file serves both realizations.
-    realize = Shifted if table.realization == "shifted" else _predictive(table, plant, start)
-    wiring = Wiring(plant.outputs, references, tables.sampling.period, start["u"])
-    return ControllerDesign(law, realize, wiring, limits, plant.nominal, plain=given)
+    return ControllerDesign(
+        written=law,
+        realize=_realization(table, law, plant, start, given is not None),
+        wiring=Wiring(plant.outputs, references, tables.sampling.period, start["u"]),
+        limits=limits,
+        model=plant.nominal,
+        plain=plain,
+        own=given is not None or not table.knows_its_signals,
+    )
+
+
+def _realization(
+    table: ControllerTable, law: Law, plant: PlantModel, start: Mapping[str, Vector], given: bool
+) -> Callable[[Any], Any]:
+    """A controller that is passed in pays no heed to the keys of the one that it replaces."""
+    continuous = defines(law, "output") and not isinstance(law, KrasovskiiLaw)
+    if table.discretization and not (given or (continuous and not defines(law, "step"))):
+        raise KeyProblem(
+            "controller.discretization", "is for a law that has only a continuous form. Remove it."
+        )
+    if isinstance(law, KrasovskiiLaw):
+        # With "shifted" the predictor's keys may stay, so that one file serves both realizations.
+        return Shifted if table.realization == "shifted" else _predictive(table, plant, start)
+    if table.realization != "shifted" and not given:
+        raise KeyProblem("controller.realization", "is for the paper's two laws. Remove it.")
+    if defines(law, "step") or not continuous:
+        return Direct
+    return partial(Discretized, rule=table.discretization or "midpoint")
 
 
 def _predictive(

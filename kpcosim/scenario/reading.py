@@ -13,10 +13,12 @@ from pydantic import ValidationError
 from kpcosim import limits
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.keys import blaming, shown
+from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller
 from kpcosim.quantities import SignalUnits
 from kpcosim.resources import SCENARIOS
 from kpcosim.scenario import messages
+from kpcosim.scenario.extending import merged
 from kpcosim.scenario.overrides import Document, apply, plain
 from kpcosim.scenario.schema import FORMAT, ScenarioFile
 from kpcosim.scenario.shipped import example_fmu, shipped_scenarios
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_MOST_PROBLEMS = 8
+_MOST_PROBLEMS, _LONGEST_CHAIN = 8, 100
 _UNQUOTED_UNIT = re.compile(
     r'^[^#"\n]{0,99}=[ \[]*[-+]?[\d.]+ ?(?![eE][-+\d])[^\W\d_]', re.MULTILINE
 )
@@ -51,7 +53,7 @@ class Scenario:
     built: "BuiltFmu | None" = None
     """Its plant's FMU, if that was built elsewhere."""
 
-    controller: Controller | None = None
+    controller: Law | Controller | None = None
     """The user's own, in place of that of `[controller]`."""
 
     @property
@@ -59,13 +61,7 @@ class Scenario:
         return self.tables.title or self.name
 
     def path(self, written: str) -> Path:
-        """A path in a scenario is relative to its file, and may have been typed on Windows."""
-        if written in self.moved:
-            return self.moved[written]
-        if self.folder == SCENARIOS and (built := example_fmu(written)):
-            return built
-        path = self.folder / os.path.expanduser(written)  # noqa: PTH111 (this one never raises)
-        return path if os.path.exists(path) else self.folder / written.replace("\\", "/")  # noqa: PTH110
+        return self.moved.get(written) or _beside(self.folder, written)
 
     def named_files(self) -> list[str]:
         """As they are written, without the folders of libraries."""
@@ -97,12 +93,56 @@ def file_keys(document: Document) -> Iterator[tuple[Any, str | int]]:
                 yield from ((value, i) for i, item in enumerate(value) if isinstance(item, str))
 
 
-def read_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    if isinstance(source, Mapping):
-        return _checked("scenario", "scenario", Path.cwd(), source, overrides or {})
-    path = _find(os.fspath(source))
-    document = _parsed(path)
-    return _checked(path.stem, str(path), path.absolute().parent, document, overrides or {})
+def read_scenario(
+    source: ScenarioSource,
+    overrides: Mapping[str, Any] | None = None,
+    controller: Law | Controller | None = None,
+) -> Scenario:
+    """With a `controller` of the user's, the scenario needs to name none."""
+    overrides, content = dict(overrides or {}), source
+    name, origin, folder, chain = "scenario", "scenario", Path.cwd(), []
+    if not isinstance(content, Mapping):
+        path = _find(os.fspath(content))
+        name, origin, folder, chain = path.stem, str(path), path.absolute().parent, [path.resolve()]
+        content = _parsed(path)
+    with blaming(origin):
+        document = plain(content)
+    if "extends" in overrides:
+        document["extends"] = plain(overrides.pop("extends"))
+    document = _extended(document, origin, folder, chain)
+    if controller is not None and isinstance(table := document.setdefault("controller", {}), dict):
+        table.setdefault("kind", "python")
+    return replace(_checked(name, origin, folder, document, overrides), controller=controller)
+
+
+def _extended(document: Document, origin: str, folder: Path, chain: list[Path]) -> Document:
+    """`chain` holds the files that have led here."""
+    if (written := document.pop("extends", None)) is None:
+        return document
+    if not isinstance(written, str):
+        raise InputError(f"{origin}: extends: is {shown(written)}. Write a file or a shipped name.")
+    try:
+        path = shipped_scenarios().get(written) or _find(str(_beside(folder, written)))
+    except InputError as error:
+        raise InputError(f"{origin}: extends: {error}") from error
+    if path.resolve() in chain or len(chain) > _LONGEST_CHAIN:
+        files = " extends ".join(each.name for each in (*chain, path))
+        raise InputError(f"{origin}: extends: goes in a circle: {files}. Remove one of these.")
+    home = path.absolute().parent
+    with blaming(str(path)):
+        base = _extended(plain(_parsed(path)), str(path), home, [*chain, path.resolve()])
+        _check_format(base.get("format", FORMAT))
+    for holder, key in file_keys(base) if home != folder else ():
+        holder[key] = str(_beside(home, holder[key]))
+    return merged(base, document)
+
+
+def _beside(folder: Path, written: str) -> Path:
+    """A path in a scenario is relative to its file, and may have been typed on Windows."""
+    if folder == SCENARIOS and (built := example_fmu(written)):
+        return built
+    path = folder / os.path.expanduser(written)  # noqa: PTH111 (this one never raises)
+    return path if os.path.exists(path) else folder / written.replace("\\", "/")  # noqa: PTH110
 
 
 def _parsed(path: Path) -> Document:

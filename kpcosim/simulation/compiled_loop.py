@@ -131,4 +131,6 @@ class CompiledLoop:
         if status == _OUTPUT_ESCAPED:
             raise escaped_output(self._loop, self._struct.time, self._arrays["outputs"])
         if status == _COMMAND_ESCAPED:
-            raise escaped_command(self._struct.time, self._arrays["command"])
+            command, memory, measured = (self._arrays[n] for n in ("command", "memory", "gathered"))
+            references = self._arrays["values"][self._plant.inputs.size :]
+            raise escaped_command(self._loop, self._struct.k, command, memory, measured, references)

@@ -98,16 +98,16 @@ static void sense(kp_stretch *s, const double *draws) {
     s->lost = draws[0];
 }
 
-static int control(kp_stretch *s, double time) {
+static int control(kp_stretch *s) {
     kp_loop *l = s->loop;
     double *const out[2] = {l->scratch, l->command};
     double square = 0;
     for (long long i = 0; i < l->gather_count; i++) l->gathered[i] = s->measured[l->gather[i]];
     call(l->control, l->memory, l->gathered, l->values + l->input_count, out);
-    copy(l->memory, l->scratch, l->memory_size);
     for (long long i = 0; i < l->size; i++) square += l->command[i] * l->command[i];
-    l->time = time;
-    return isfinite(square) ? OK : COMMAND_ESCAPED;
+    if (!isfinite(square)) return COMMAND_ESCAPED;
+    copy(l->memory, l->scratch, l->memory_size);
+    return OK;
 }
 
 static double switching_time(const kp_stretch *s) {
@@ -253,7 +253,7 @@ KP_EXPORT int kp_loop_run(kp_loop *l, long long samples, const double *draws) {
         move_to(&s, time);
         if (l->control) {
             sense(&s, draws + i * l->draw_count);
-            if ((status = control(&s, time))) return status;
+            if ((status = control(&s))) return status;
             actuate(&s, time);
         }
         status = l->whole_steps ? step_over_period(&s, time) : cross_period(&s, time);

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from kpcosim.sampling.actuator import Actuator
-from kpcosim.sampling.controller import PythonController, TracedController
+from kpcosim.sampling.controller import TracedController
+from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Sensors
 from kpcosim.signals import Layout, Limits
 from kpcosim.simulation.clock import Clock

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -38,8 +38,8 @@ class Outcome:
 class DivergenceError(Exception):
     """Ends a loop from inside."""
 
-    def __init__(self, time: float, signal: str, finding: str) -> None:
-        super().__init__(f"{signal} {finding} at t = {time:.6g} s.")
+    def __init__(self, time: float, signal: str, finding: str, more: str = "") -> None:
+        super().__init__(f"{signal} {finding} at t = {time:.6g} s.{more}")
         self.outcome = Outcome("diverged", time, str(self), signal)
 
 
@@ -58,7 +58,9 @@ def escaped_output(loop: Loop, time: float, outputs: Vector) -> DivergenceError:
     return DivergenceError(time, loop.outputs.columns()[i], finding)
 
 
-def escaped_command(time: float, command: Vector) -> DivergenceError:
-    """The error for a command that is not finite."""
+def escaped_command(loop: Loop, k: int, command: Vector, *arguments: Any) -> DivergenceError:
+    """The error for a command that is not finite, from the arguments of the controller's step."""
     i = int(np.argmax(np.nan_to_num(abs(command), nan=np.inf)))
-    return DivergenceError(time, f"u[{i + 1}]", f"became {command[i]:.6g}")
+    blame = loop.controller.blame if loop.controller else None
+    where = f" It came from {blame(*arguments)}, in sample {k}." if blame else ""
+    return DivergenceError(k * loop.clock.period, f"u[{i + 1}]", f"became {command[i]:.6g}", where)

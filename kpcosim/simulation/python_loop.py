@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from kpcosim.protocols import Plant
-from kpcosim.sampling.controller import PythonController, TracedController
+from kpcosim.sampling.controller import TracedController
+from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Draws
 from kpcosim.signals import Vector
 from kpcosim.simulation.loop import Loop
@@ -57,7 +58,7 @@ class PythonLoop:
             self.drive.move_to(time)
             if self.loop.controller is not None:
                 self._sense(outputs, None if draws is None else draws[i])
-                self._control(self.loop.controller, time)
+                self._control(self.loop.controller)
                 self._actuate(time)
             if self.plant.whole_steps:
                 self._step_over_period(time, outputs)
@@ -80,13 +81,16 @@ class PythonLoop:
             (self.measured,) = self.loop.sensors.kernel(self.measured, outputs, draws)
             self.lost = draws[0]
 
-    def _control(self, controller: TracedController | PythonController, time: float) -> None:
+    def _control(self, controller: TracedController | PythonController) -> None:
         measured = self.measured[self.gather]
         if self.k == 0:
             (self.memory,) = controller.start(measured, self.references)
-        self.memory, self.command = controller.step(self.memory, measured, self.references)
+        memory, self.command = controller.step(self.memory, measured, self.references)
         if not math.isfinite(self.command.dot(self.command)):
-            raise escaped_command(time, self.command)
+            raise escaped_command(
+                self.loop, self.k, self.command, self.memory, measured, self.references
+            )
+        self.memory = memory
 
     def _actuate(self, time: float) -> None:
         """Set the input, or plan its switchings over this period, the last one first."""

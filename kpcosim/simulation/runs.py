@@ -8,6 +8,7 @@ import numpy as np
 
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.solvers.closed_loop import ClosedLoop
 from kpcosim.numerics.solvers.integration import integrated
 from kpcosim.numerics.solvers.midpoint import mapped, midpoint
@@ -27,8 +28,8 @@ _BASELINE_TOLERANCE = 0.1  # of the scenario's: no hold restarts it, so its erro
 
 def why_python(experiment: Experiment) -> str | None:
     """Why the Python loop runs, if it does."""
-    if experiment.controller.plain is not None:
-        return "the controller is a Python object"
+    if reason := experiment.controller.why_not_traced:
+        return reason
     if experiment.settings.engine == "python":
         return "simulation.engine asks for it"
     return "there is no working C compiler" if experiment.no_compiler else None
@@ -53,7 +54,8 @@ def sampled(experiment: Experiment, substeps: int | None = None) -> Simulation:
 def continuous(experiment: Experiment) -> Simulation:
     """The FMU under the continuous law. Needs model exchange."""
     plant, law = experiment.plant, experiment.controller.continuous
-    fmu, native = plant.fmu, not experiment.no_compiler
+    assert law is not None
+    fmu, native = plant.fmu, not (experiment.no_compiler or isinstance(law.rates, NumericKernel))
     clock = Clock(experiment.clock.stop_time / _BASELINE_STOPS, experiment.clock.row_times)
     # Here u is an output, and a row is read before its instant's events. The row must show the
     # input from then on, as a sampled run's does, so the references move an instant sooner.
@@ -79,7 +81,7 @@ def continuous(experiment: Experiment) -> Simulation:
         return integrated(closed, tolerance=tolerance, compiled=native)
 
     method = "the FMU by model exchange, under the continuous law"
-    compiled = why_python(experiment) is None
+    compiled = native and why_python(experiment) is None
     return Simulation(loop, partial(_solved, fmu, solver), compiled, fmu.timeout, method)
 
 

@@ -8,6 +8,7 @@ from kpcosim.report.csv_files import read_csv
 from kpcosim.report.ownership import SUMMARY
 from kpcosim.report.result import PathLike, Result
 from kpcosim.report.summary import RESULT_FORMAT
+from kpcosim.studies.compare.result import CompareResult
 from kpcosim.studies.export.result import ExportResult
 from kpcosim.studies.margin.result import MarginResult
 from kpcosim.studies.models.result import InspectResult
@@ -18,6 +19,7 @@ from kpcosim.studies.sweep.result import SweepResult
 _MADE_AGAIN = (".csv", ".png", ".html")  # from the tables, whenever a result is saved
 _BY_COMMAND: dict[str, type[Result]] = {
     "run": RunResult,
+    "compare": CompareResult,
     "margin": MarginResult,
     "check": CheckResult,
     "sweep": SweepResult,

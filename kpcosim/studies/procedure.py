@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from kpcosim.errors import InputError, KpcosimError
+from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller, Progress
 from kpcosim.report.files import FileInUseError, unused_path
 from kpcosim.report.result import PathLike, Result
@@ -29,10 +29,10 @@ def prepare(
     scenario: ScenarioSource,
     overrides: Mapping[str, Any] | None,
     progress: Progress,
-    controller: Controller | None = None,
+    controller: Law | Controller | None = None,
 ) -> Experiment:
     """Find all that is wrong with a command's input before the work begins."""
-    read = replace(read_scenario(scenario, overrides), controller=controller)
+    read = read_scenario(scenario, overrides, controller)
     if read.tables.plant.modelica:
         progress("building the plant", 0.0)
     return assemble(read)

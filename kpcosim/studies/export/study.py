@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from kpcosim.errors import InputError
+from kpcosim.laws.law import Law
 from kpcosim.numerics.compiler import require_compiler
-from kpcosim.protocols import Progress, no_progress
+from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.content import quantity
 from kpcosim.report.csv_files import csv_chunks
 from kpcosim.report.result import PathLike
@@ -38,6 +39,7 @@ def export(
     to: str,
     precision: str = "double",
     platforms: Iterable[str] = (),
+    controller: Law | Controller | None = None,
     out: PathLike,
     force: bool = False,
     progress: Progress | None = None,
@@ -50,6 +52,7 @@ def export(
         to: `c` for a header and a source in C99, or `fmu` for an FMI 2.0 co-simulation FMU.
         precision: `double` or `single`. A warning in the result says if single is not enough.
         platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
+        controller: A `Law` in place of the scenario's.
         out: The folder to write, in place of any earlier result in it.
         force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
@@ -63,7 +66,7 @@ def export(
     if platforms and to == "c":
         raise InputError("A platform is for an FMU. The C compiles anywhere, so leave it out.")
     others, progress = other_platforms(platforms), progress or no_progress
-    experiment = prepare(scenario, overrides, progress)
+    experiment = prepare(scenario, overrides, progress, controller)
     stem = exported_name(experiment)
     sources = [f"{stem}.fmu"] if to == "fmu" else [f"{stem}.[ch]", c_source.REPLAY]
     ExportResult.check_folder(out, force, also=sources)

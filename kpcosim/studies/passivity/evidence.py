@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kpcosim.analysis.dissipation_balance import balance
+from kpcosim.analysis.dissipation_balance import balance, has_storage
 from kpcosim.analysis.dissipation_samples import Indices, sample_count
 from kpcosim.analysis.dissipation_terms import Terms
+from kpcosim.laws.law import KrasovskiiLaw
 from kpcosim.report.result import Tables
 from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
@@ -44,6 +45,9 @@ class Evidence:
             return "The storage function needs a nominal model: [grid] or [port_hamiltonian]."
         if len(self.samples) < 3:
             return "The identity needs three samples, and the run has fewer."
+        controller = experiment.controller
+        if name == "exact" and (controller.plain or not isinstance(controller.law, KrasovskiiLaw)):
+            return "Only the paper's two laws have an implicit form."
         needed = Terms(experiment.plant.nominal, experiment.clock.period).signals
         if name == "sampled" and (
             missing := [s for s in needed if s not in experiment.plant.outputs]
@@ -150,6 +154,11 @@ class Evidence:
             found.append("The plant has an unstable mode that its passive output does not show.")
         if any(point.timed for point in points):
             found.append("The FMU also changes by its own clock. It is linearized as at time 0.")
+        if self.runs and not has_storage(self.experiment):
+            found.append(
+                "The law states no storage function, so the plant's own stands for the loop's "
+                "Lyapunov function, and may rise."
+            )
         return found
 
 

@@ -8,7 +8,8 @@ from kpcosim.analysis.dissipation_exact import exact_simulation, with_present_in
 from kpcosim.analysis.dissipation_samples import chosen_samples
 from kpcosim.analysis.linearization import all_loads_covered, load_times
 from kpcosim.errors import SimulationError
-from kpcosim.protocols import Progress, no_progress
+from kpcosim.laws.law import Law
+from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation import runs
@@ -29,6 +30,7 @@ def check(
     scenario: ScenarioSource,
     overrides: Mapping[str, Any] | None = None,
     *,
+    controller: Law | Controller | None = None,
     out: PathLike | None = None,
     force: bool = False,
     progress: Progress | None = None,
@@ -38,6 +40,7 @@ def check(
     Args:
         scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
         overrides: Values by key, such as `{"sampling.period": 1e-3}`.
+        controller: A `Law`, or an object with `init` and `step`, in place of the scenario's.
         out: A folder to save the result in. Nothing is written without one.
         force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
@@ -47,7 +50,7 @@ def check(
     """
     progress = progress or no_progress
     CheckResult.check_folder(out, force)
-    experiment = prepare(scenario, overrides, progress)
+    experiment = prepare(scenario, overrides, progress, controller)
     evidence = Evidence(
         experiment, chosen_samples(experiment.clock, experiment.timeline, _columns(experiment))
     )

@@ -135,8 +135,8 @@ def _sampled(comparison: Comparison, experiment: Experiment, progress: Progress)
 
 def _continuous(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:
     sampled = comparison.runs["sampled"].trajectory if "sampled" in comparison.runs else None
-    if experiment.controller.plain is not None:
-        comparison.left_out["continuous"] = "A controller written in Python has no continuous law."
+    if experiment.controller.continuous is None:
+        comparison.left_out["continuous"] = "The controller has no continuous law."
     elif experiment.plant.fmu.takes_continuous_input:
         _make(comparison, "continuous", runs.continuous(experiment), progress)
     elif sampled and sampled.outcome.status == "failed":
@@ -157,6 +157,10 @@ def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progres
         comparison.left_out["surrogate"] = (
             "There is no [grid], and a co-simulation FMU does not give its derivatives."
         )
+        return
+    model, controller = experiment.plant.nominal, experiment.controller
+    for name in controller.sampled(model.outputs).measured.keys() - model.outputs if model else ():
+        comparison.left_out["surrogate"] = f"The nominal model has no {name} for the controller."
         return
     trajectory = _make(comparison, "surrogate", runs.surrogate(experiment), progress)
     if (failure := trajectory.outcome.failure) and failure.kind is FailureKind.EVENT_IN_STEP:

@@ -105,7 +105,13 @@ def _cost_of_sampling(summary: RunSummary) -> Iterator[Statement]:
 
 
 def _merits(summary: RunSummary) -> TextTable:
-    units, runs = summary.units, summary.runs
+    rows = merit_rows(list(summary.runs.values()), summary.units)
+    notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
+    return TextTable("Figures of merit", ["", *map(summary.run_label, summary.runs)], rows, notes)
+
+
+def merit_rows(runs: list[RunFigures], units: dict[str, str]) -> list[list[str]]:
+    """A column for each run."""
     voltage = "V" if "V" in units else ""
     lines = {
         "regulation_error": ("regulation error", "V"),
@@ -113,21 +119,18 @@ def _merits(summary: RunSummary) -> TextTable:
         "sharing_error": ("sharing error", units.get("I", "")),
         "peak_deviation": ("peak deviation", voltage),
     }
-    merits = [run.merits for run in runs.values()]
+    merits = [run.merits for run in runs]
     rows = [
         [label, *(quantity(m.get(key), unit) for m in merits)]
         for key, (label, unit) in lines.items()
         if any(key in m for m in merits)
     ]
-    rows.append(["settling time", *map(_settling, runs.values())])
+    rows.append(["settling time", *map(_settling, runs)])
     rows.append(["input range", *(_input_range(m, units["u"]) for m in merits)])
-    if summary.status != "completed":
-        ends = (f"{run.status} at {duration(run.end_time)}" for run in runs.values())
+    if any(run.status != "completed" for run in runs):
+        ends = (f"{run.status} at {duration(run.end_time)}" for run in runs)
         rows.insert(0, ["status", *ends])
-    notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
-    return TextTable(
-        "Figures of merit", ["", *(summary.run_label(name) for name in runs)], rows, notes
-    )
+    return rows
 
 
 def _settling(run: RunFigures) -> str:
@@ -169,13 +172,8 @@ def _gaps(summary: RunSummary) -> TextTable:
 
 def _conditions(summary: RunSummary) -> TextTable:
     scenario, fmu = summary.scenario, summary.fmu
-    controller, sampling = scenario["controller"], scenario["sampling"]
-    law = f"{controller['kind']} law"
-    if realization := controller.get("realization"):
-        law += f", {realization}"
-    if realization == "predictive":
-        law += f" ({controller.get('predictor', 'grid')} predictor)"
-    rows = [["controller", summary.controller or law], ["period", duration(sampling["period"])]]
+    sampling = scenario["sampling"]
+    rows = [["controller", summary.controller_label], ["period", duration(sampling["period"])]]
     if summary.margin:
         rows.append(["first unstable period", headline(summary.margin)])
     if hardware := _hardware(sampling):

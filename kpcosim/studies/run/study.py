@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kpcosim.errors import InputError, SimulationError
+from kpcosim.errors import SimulationError
+from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike, Tables
 from kpcosim.scenario.reading import ScenarioSource
@@ -30,7 +31,7 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     *,
     runs: str | Sequence[str] = RUNS,
-    controller: Controller | None = None,
+    controller: Law | Controller | None = None,
     out: PathLike | None = None,
     force: bool = False,
     progress: Progress | None = None,
@@ -41,7 +42,7 @@ def run(
         scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
         overrides: Values by key, such as `{"sampling.period": 1e-3}`.
         runs: Which of `sampled`, `continuous` and `surrogate` to make.
-        controller: An object with `init` and `step`, in place of the scenario's sampled law.
+        controller: A `Law`, or an object with `init` and `step`, in place of the scenario's.
         out: A folder to save the result in. Nothing is written without one.
         force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
@@ -49,30 +50,14 @@ def run(
     A run that diverges or fails gives a result with that status, and a RuntimeWarning.
     """
     names, progress = chosen_runs(runs), progress or no_progress
-    if controller is not None:
-        _check_controller(controller)
     RunResult.check_folder(out, force, unused=[f"{run}.csv" for run in RUNS if run not in names])
     experiment = prepare(scenario, overrides, progress, controller)
-    return deliver(_study(experiment, names, progress), out, force, progress)
+    return deliver(run_study(experiment, names, progress), out, force, progress)
 
 
-def _check_controller(controller: object) -> None:
-    if isinstance(controller, type):
-        raise InputError(f"controller is the class {controller.__name__}. Pass an instance of it.")
-    for method in ("init", "step"):
-        if not callable(getattr(controller, method, None)):
-            raise InputError(
-                f"The controller has no method '{method}'. It needs init(samples), which returns "
-                "its memory, and step(memory, samples), which returns (memory, u)."
-            )
-
-
-def _study(experiment: Experiment, names: Sequence[str], progress: Progress) -> RunResult:
+def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) -> RunResult:
     """A failure or Ctrl-C is in the summary, and is not raised."""
-    comparison, controller = (
-        Comparison(experiment, warnings=list(experiment.warnings)),
-        experiment.controller.plain,
-    )
+    comparison = Comparison(experiment, warnings=list(experiment.warnings))
     with ExitStack() as stack:
         try:
             progress("building the plant", 0.0)
@@ -80,7 +65,7 @@ def _study(experiment: Experiment, names: Sequence[str], progress: Progress) -> 
                 experiment.opened(with_fmu=tuple(names) != ("surrogate",))
             )
             comparison = compare(experiment, names, progress)
-            if controller is None and not comparison.interrupted:
+            if experiment.controller.continuous and not comparison.interrupted:
                 progress("margin and dissipation", 0.0)
                 _add_extras(experiment, comparison)
         except SimulationError as error:
@@ -102,7 +87,7 @@ def _study(experiment: Experiment, names: Sequence[str], progress: Progress) -> 
         gaps=comparison.gaps(),
         margin=comparison.margin,
         passivity=comparison.passivity,
-        controller=None if controller is None else f"{type(controller).__name__}, in Python",
+        controller=experiment.controller.description,
         python_loop_reason=why_python(experiment),
         fmu=fmu_identity(experiment.plant.loaded),
         units=signal_units(experiment),

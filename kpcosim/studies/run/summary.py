@@ -33,5 +33,12 @@ class RunSummary(Summary):
     event_times: list[float]
     scenario: dict[str, Any]
 
+    @property
+    def controller_label(self) -> str:
+        table = self.scenario["controller"]
+        predicts = table.get("realization") == "predictive"
+        how = f", predictive ({table.get('predictor', 'grid')} predictor)" * predicts
+        return self.controller or f"{table['kind']} law{how}"
+
     def run_label(self, name: str) -> str:
         return f"{name} (approximate)" if self.runs[name].approximate else name

@@ -1,5 +1,6 @@
 """One job, done in this process."""
 
+import pickle
 import re
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
@@ -52,8 +53,9 @@ def invalid(error: Exception, origin: str) -> Row:
 
 def _evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progress) -> Row:
     inputs = job.inputs
+    own = pickle.loads((folder / inputs.controller).read_bytes()) if inputs.controller else None
     scenario = replace(
-        read_scenario(inputs.document, values),
+        read_scenario(inputs.document, values, own),
         moved={written: folder / path for written, path in inputs.moved.items()},
         built=BuiltFmu(folder / inputs.built, inputs.backend or "") if inputs.built else None,
     )

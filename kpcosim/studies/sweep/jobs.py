@@ -24,11 +24,14 @@ class JobInputs:
     """The path there of the FMU, if it was built from Modelica."""
 
     backend: str | None
+    controller: str | None = None
+    """The path there of the pickled controller, if one was passed in."""
+
     version: str = __version__
 
     @property
     def files(self) -> list[str]:
-        return [*self.moved.values(), *filter(None, [self.built])]
+        return [*self.moved.values(), *filter(None, [self.built, self.controller])]
 
 
 @dataclass(frozen=True, slots=True)

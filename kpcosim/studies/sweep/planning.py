@@ -8,6 +8,7 @@ from pathlib import Path
 from kpcosim.errors import BuildError, InputError, KpcosimError
 from kpcosim.keys import blaming
 from kpcosim.numerics.cache import digest
+from kpcosim.numerics.pickling import dumps
 from kpcosim.protocols import Progress
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import Scenario
@@ -37,6 +38,10 @@ class Plan:
         self._inputs: dict[str, JobInputs] = {}
         self._unbuildable: dict[str, KpcosimError] = {}
         self._attached: dict[Path, str] = {}
+
+        self._controller = None
+        if scenario.controller is not None:
+            self._controller = self._add_content(dumps(scenario.controller), "controller.pickle")
 
         last = len(cases) - 1
         spread = dict.fromkeys(i * last // (_TRIED_FIRST - 1) for i in range(_TRIED_FIRST))
@@ -100,6 +105,7 @@ class Plan:
             moved={name: self._attach(scenario.path(name)) for name in read},
             built=self._attach(file.description.path) if file and file.backend else None,
             backend=file.backend if file else None,
+            controller=self._controller,
         )
 
     def _attach(self, path: Path) -> str:
@@ -109,9 +115,12 @@ class Plan:
                 data = path.read_bytes()
             except OSError as error:
                 raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
-            self._attached[path] = f"{digest([data])[:32]}/{path.name}"
-            self.contents[self._attached[path]] = data
+            self._attached[path] = self._add_content(data, path.name)
         return self._attached[path]
+
+    def _add_content(self, data: bytes, name: str) -> str:
+        self.contents[path := f"{digest([data])[:32]}/{name}"] = data
+        return path
 
 
 def _plant_signature(scenario: Scenario) -> str:

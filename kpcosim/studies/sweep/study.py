@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from kpcosim.errors import InputError
-from kpcosim.protocols import Progress, no_progress
+from kpcosim.laws.law import Law
+from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
 from kpcosim.studies.procedure import deliver
@@ -33,6 +34,7 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     executor: Executor | None = None,
+    controller: Law | Controller | None = None,
     out: PathLike | None = None,
     force: bool = False,
     progress: Progress | None = None,
@@ -50,6 +52,7 @@ def sweep(
         workers: How many local processes to use. By default, one for each core.
         scheduler: The address of a Dask scheduler to run on instead.
         executor: A `concurrent.futures` executor to run on instead. It is left open.
+        controller: A `Law`, or an object with `init` and `step`, in place of the scenario's.
         out: A folder for the result. Rows are saved there as they finish, and are not run again.
         force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
@@ -57,7 +60,7 @@ def sweep(
     A case that diverges or fails is a row with its reason, and the sweep is still `completed`.
     """
     names, connect = chosen_runs(runs), _dispatcher(workers, scheduler, executor)
-    read = read_scenario(scenario, overrides)
+    read = read_scenario(scenario, overrides, controller)
     cases = cases_of(read, vary, draws, seed)
     folder = None if out is None else Path(out)
     SweepResult.check_folder(out, force)

@@ -8,6 +8,7 @@ import numpy as np
 
 from kpcosim.errors import KeyProblem
 from kpcosim.keys import shown
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.overrides import key_parts
 from kpcosim.scenario.reading import Scenario
 from kpcosim.signals import Matrix
@@ -53,6 +54,9 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
             )
         own = [element.variable.start_values()[element.at] for element in elements]
         value = np.resize(np.array(own) if value is None else value, shape).tolist()
+    if value is None and parts[:2] == ["controller", "parameters"]:
+        assemble(scenario.changed({key: 1.0}))  # which says so if the name is misspelt
+        value = assemble(scenario).controller.parameters.get(".".join(map(str, parts[2:])))
     if value is None:
         scenario.changed({key: 1.0})  # which says so if the key is misspelt
         raise KeyProblem(key, "has no value in the scenario to draw about. Give it one.")
@@ -60,7 +64,7 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
         nominal = np.array(value)
     except ValueError:
         nominal = np.array(None)
-    counts = parts[:2] != ["plant", "parameters"] and _COUNTS.intersection(parts)
+    counts = parts[1:2] != ["parameters"] and _COUNTS.intersection(parts)
     if nominal.dtype.kind not in "if" or counts:
         raise KeyProblem(key, f"is {shown(value)}, which cannot have a tolerance. List its values.")
     if grid and parts[0] == "grid" and len(parts) == 2 and not nominal.ndim:

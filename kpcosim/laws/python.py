@@ -1,0 +1,131 @@
+"""A user's own controller in Python: a `Law`, or any object with `init` and `step`."""
+
+import copy
+import inspect
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pydantic import create_model
+
+from kpcosim import limits
+from kpcosim.errors import InputError, KeyProblem, suggestion
+from kpcosim.laws.faults import described
+from kpcosim.laws.law import Law, defines, parameter_names
+from kpcosim.laws.table import OwnControllerTable
+from kpcosim.numerics.cache import digest
+from kpcosim.plants.model import PlantModel
+from kpcosim.protocols import Controller
+from kpcosim.signals import Vector
+from kpcosim.textfiles import read_text
+
+
+class _ClassTable(OwnControllerTable):
+    file: str | None = None
+
+    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Law | Controller:
+        name = getattr(self, "class")
+        if self.file is None:
+            raise KeyProblem("controller.file", "is missing. Write the .py file that has the law.")
+        classes = {n: c for n, c in vars(_module(Path(self.file))).items() if isinstance(c, type)}
+        if name not in classes:
+            own = [n for n, each in classes.items() if each.__module__.startswith("kpcosim_law_")]
+            hint = suggestion(name or "", own) or f" It has {', '.join(own) or 'none'}."
+            problem = "is missing." if name is None else f"{self.file} has no class '{name}'."
+            raise KeyProblem("controller.class", problem + hint)
+        try:
+            return checked(_constructed(classes[name], self.parameters or {}))
+        except InputError:
+            raise
+        except Exception as error:
+            raise KeyProblem("controller.parameters", f"{name}: {described(error)}") from error
+
+
+_KEYWORD: dict[str, Any] = {"class": (str | None, None)}  # which Python does not take as a name
+PythonTable = create_model("PythonTable", __base__=_ClassTable, **_KEYWORD)
+
+
+def checked(controller: Any) -> Law | Controller:
+    if isinstance(controller, type):
+        raise InputError(f"controller is the class {controller.__name__}. Pass an instance of it.")
+    name = type(controller).__name__
+    if isinstance(controller, Law):
+        if not (defines(controller, "output") or defines(controller, "step")):
+            raise InputError(
+                f"{name} gives no u. A continuous law needs output(state, samples), and a discrete "
+                "one step(memory, samples)."
+            )
+        for missing in (n for n in parameter_names(controller) if not hasattr(controller, n)):
+            raise KeyProblem(
+                f"controller.parameters.{missing}", f"has no default in {name}. Set it."
+            )
+        return controller
+    for method in ("init", "step"):
+        if not callable(getattr(controller, method, None)):
+            raise InputError(
+                f"The controller has no method '{method}'. It needs init(samples), which returns "
+                "its memory, and step(memory, samples), which returns (memory, u)."
+            )
+    return controller  # type: ignore[no-any-return]
+
+
+def with_parameters(controller: Any, parameters: Mapping[str, Any]) -> Any:
+    """The controller itself if there are none, and else a copy with those attributes set."""
+    if not parameters:
+        return controller
+    _check_names(type(controller), parameters, parameter_names(controller))
+    twin = copy.copy(controller)
+    vars(twin).update(_like(parameters, controller))
+    return twin
+
+
+def _constructed(kind: type, parameters: Mapping[str, Any]) -> Any:
+    """Parameters go to the class's own constructor if that names them, and else are attributes."""
+    taken = inspect.signature(kind).parameters.values()
+    named = [p.name for p in taken if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    if not issubclass(kind, Law) and any(p.kind == p.VAR_KEYWORD for p in taken):
+        return kind(**parameters)
+    _check_names(kind, parameters, [*named, *parameter_names(object.__new__(kind))])
+    controller = kind(**{name: value for name, value in parameters.items() if name in named})
+    return with_parameters(controller, {n: v for n, v in parameters.items() if n not in named})
+
+
+def _check_names(kind: type, parameters: Mapping[str, Any], known: list[str]) -> None:
+    for name in sorted(parameters.keys() - known):
+        hint = suggestion(name, known) or f" It has {', '.join(dict.fromkeys(known)) or 'none'}."
+        raise KeyProblem(
+            f"controller.parameters.{name}", f"is no parameter of {kind.__name__}.{hint}"
+        )
+
+
+def _like(parameters: Mapping[str, Any], controller: Any) -> dict[str, Any]:
+    """A whole number for a real parameter is real, and text is not."""
+    values = dict(parameters)
+    for name, value in parameters.items():
+        if isinstance(getattr(controller, name, None), float):
+            if isinstance(value, str | bool | dict):
+                raise KeyProblem(f"controller.parameters.{name}", f"is {value!r}. Write a number.")
+            values[name] = float(value) if isinstance(value, int) else value
+    return values
+
+
+def _module(path: Path) -> ModuleType:
+    """Each content of a file is run once. Modules beside it can be imported."""
+    try:
+        source = read_text(path, limits.FILE_BYTES)
+    except InputError as error:
+        raise KeyProblem("controller.file", str(error)) from error
+    name = f"kpcosim_law_{digest([str(path), source])[:16]}"
+    if name not in sys.modules:
+        if (folder := str(path.absolute().parent)) not in sys.path:
+            sys.path.append(folder)
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(source, path, "exec"), vars(module))
+        except (Exception, SystemExit) as error:
+            del sys.modules[name]
+            raise KeyProblem("controller.file", described(error)) from error
+    return sys.modules[name]

@@ -1,0 +1,46 @@
+"""A Python function in the place of a kernel, with its Jacobian by differences."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+
+from kpcosim.numerics.kernel import Kernel
+from kpcosim.signals import Vector
+
+_STEP = 1e-6  # of a value's size: small, so that a limit nearby is not felt
+
+
+class NumericKernel(Kernel):
+    def __init__(
+        self, function: Callable[..., Sequence[Any]], inputs: list[int], outputs: list[int]
+    ) -> None:
+        self._function, self.input_sizes, self.output_sizes = function, inputs, outputs
+        self.coefficients = np.zeros(0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NumericKernel, (self._function, self.input_sizes, self.output_sizes)
+
+    def __call__(self, *vectors: Vector) -> list[Vector]:
+        answers = self._function(*(np.array(vector, dtype=float) for vector in vectors))
+        return [np.array(answer, dtype=float, ndmin=1) for answer in answers]
+
+    def pattern(self, output: int, argument: int) -> csr_array:
+        return csr_array(np.ones((self.output_sizes[output], self.input_sizes[argument]), bool))
+
+    def sparse_jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> csc_array:
+        point, cuts = np.concatenate(vectors), np.cumsum(self.input_sizes)[:-1]
+        jacobian = np.zeros((sum(self.output_sizes), len(point)))
+        for j, value in enumerate(point):
+            ahead, behind = point.copy(), point.copy()
+            ahead[j], behind[j] = (
+                value + _STEP * (abs(value) + 0.1),
+                value - _STEP * (abs(value) + 0.1),
+            )
+            after, before = (np.concatenate(self(*np.split(z, cuts))) for z in (ahead, behind))
+            jacobian[:, j] = (after - before) / (ahead[j] - behind[j])
+        return csc_array(jacobian)
+
+    def native(self) -> NoReturn:
+        raise NotImplementedError("a Python function cannot be compiled")

@@ -1,0 +1,99 @@
+"""A law of the user's own form as a controller with `init` and `step`."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from kpcosim.laws.law import Law, Samples
+from kpcosim.numerics.implicit import newton
+from kpcosim.numerics.nests import Nest
+from kpcosim.numerics.traced import Traced
+from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.sampling.realization import remember
+
+_WEIGHTS = {"midpoint": 0.5, "backward": 1.0, "forward": 0.0}  # of the new sample
+_NEWTON_STEPS = 4  # where the rates are not linear in the state
+
+
+@dataclass(frozen=True)
+class Direct:
+    """A law that is discrete as it is written."""
+
+    law: Law
+
+    def init(self, samples: Samples) -> Any:
+        return self.law.init(samples)
+
+    def step(self, memory: Any, samples: Samples) -> Any:
+        answer = self.law.step(memory, samples)
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            return answer  # for the caller to refuse
+        return answer[0], _limited(self.law, answer[1])
+
+
+@dataclass(frozen=True)
+class Discretized:
+    """x_k = x_{k−1} + δ f(x, y) and u_k = g(x_k, y_k), with x_0 the law's start.
+
+    The rule says where f is taken: midway between samples k − 1 and k, at k, or at k − 1.
+    """
+
+    law: Law
+    rule: Literal["midpoint", "backward", "forward"]
+
+    def init(self, samples: Samples) -> Arrays:
+        state = self.law.init(samples)
+        watched = _Watched({name: value for name, value in samples.items() if name != "u"})
+        watched.slopes = watched
+        nest = Nest(state).widened(self.law.rates(state, watched))
+        # In Python a branch may read another signal later on.
+        kept = watched.read if isinstance(samples["time"], Traced) else watched
+        past = remember(
+            (n for n in watched if n in kept and n not in ("time", "period")), 1, samples
+        )
+        return {"state": nest.unflatten(nest.flatten(state)), **past, "started": 0.0}
+
+    def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
+        law, weight, nest = self.law, _WEIGHTS[self.rule], Nest(memory["state"])
+        last = {name: memory[f"{name}_1"] for name in samples if f"{name}_1" in memory}
+        slopes = {name: (samples[name] - value) / law.period for name, value in last.items()}
+        between = {
+            name: (1 - weight) * value + weight * samples[name] for name, value in last.items()
+        }
+        between["time"] = samples["time"] - (1 - weight) * law.period
+        before, delta = nest.flatten(memory["state"]), memory["started"] * law.period
+
+        def residual(change: Array) -> Array:
+            seen = Samples({**samples, **between})
+            seen.slopes = slopes
+            rates = law.rates(nest.unflatten(before + weight * change), seen)
+            return change - delta * nest.flatten(rates)
+
+        change = newton(residual, np.zeros_like(before), _NEWTON_STEPS)
+        state = law.project(nest.unflatten(before + change))
+        kept = {"state": state, **remember(last, 1, samples), "started": 1.0}
+        return kept, _limited(law, law.output(state, samples))
+
+
+class _Watched(Samples):
+    """Notes which signals are read, since only their past needs keeping."""
+
+    def __init__(self, samples: Arrays) -> None:
+        super().__init__(samples)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Array:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Array:
+        self.read.add(name)
+        return super().get(name, default)
+
+
+def _limited(law: Law, u: Array) -> Array:
+    """Clipping would spread one value over all inputs, and so hide a wrong shape."""
+    return (
+        law.limited(u) if u is not None and np.size(u) == law.size == len(np.atleast_1d(u)) else u
+    )

@@ -1,0 +1,241 @@
+"""A controller that is not traced: as the Python loop calls it, and as kernels for the analyses."""
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.laws.faults import answering, described, place
+from kpcosim.laws.law import Law, Samples, UnknownSignal, defines
+from kpcosim.numerics.differences import NumericKernel
+from kpcosim.numerics.kernel import Kernel
+from kpcosim.numerics.nests import Nest, leaves
+from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
+from kpcosim.sampling.controller import TracedController, Wiring
+from kpcosim.signals import TIME, Layout, Vector
+
+_TRIED = 64  # samples
+
+
+class PythonController:
+    """An object with `init` and `step`, whose memory may be anything."""
+
+    def __init__(self, controller: Any, wiring: Wiring) -> None:
+        self.measured, self.references = wiring.outputs, wiring.references
+        self.size = len(wiring.start_input)
+        self._controller, self._wiring = controller, wiring
+        self._slices = list((self.measured + self.references).items())
+
+    def start(self, measured: Vector, references: Vector) -> tuple[tuple[int, Any]]:
+        """The memory is the number of the next sample, and the object's own."""
+        samples = self._samples(0, measured, references)
+        samples["u"] = self._wiring.start_input.copy()
+        try:
+            return ((0, self._controller.init(samples)),)
+        except Exception as error:
+            raise self._fault(0, error) from error
+
+    def step(self, memory: Any, measured: Vector, references: Vector) -> tuple[Any, Vector]:
+        k, own = memory
+        try:
+            answer = self._controller.step(own, self._samples(k, measured, references))
+        except Exception as error:
+            raise self._fault(k, error) from error
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            raise self._refusal(k, f"must return (memory, u), not {answer!r:.60}")
+        try:
+            command = np.array(answer[1], dtype=float, ndmin=1)
+        except (TypeError, ValueError):
+            command = None
+        if answer[1] is None or command is None or command.shape != (self.size,):
+            names = ", ".join(Layout({"u": self.size}).columns()[:4])
+            wanted = f"{self.size} input values ({names})"
+            raise self._refusal(k, f"must return {wanted}, not {answer[1]!r:.60}")
+        return (k + 1, answer[0]), command
+
+    def blame(self, memory: Any, measured: Vector, references: Vector) -> str:
+        """The line at which the step from this memory has made a value that is not finite."""
+        k, own = memory
+        return origin_of_nan(self._controller, own, self._samples(k, measured, references))
+
+    def _samples(self, k: int, measured: Vector, references: Vector) -> Samples:
+        values, period = np.concatenate((measured, references)), self._wiring.period
+        samples = Samples(time=k * period, period=period)
+        for name, where in self._slices:
+            samples[name] = values[where]
+        return samples
+
+    def _fault(self, k: int, error: Exception) -> Exception:
+        if place(error) is None:  # found out by the code around it, as a state of a wrong shape is
+            return self._ending(
+                k, f"{answering(_written(self._controller), 'rates')}: {error}.", True
+            )
+        return self._ending(k, described(error), isinstance(error, UnknownSignal))
+
+    def _refusal(self, k: int, problem: str) -> Exception:
+        return self._ending(k, f"{_giver_of_u(self._controller)}: It {problem}.", True)
+
+    def _ending(self, k: int, cause: str, wrong: bool) -> Exception:
+        """What is wrong from the first sample on is bad input, and costs no rows."""
+        text = f"The controller failed at sample {k} (t = {k * self._wiring.period:.6g} s): {cause}"
+        return InputError(text) if wrong and not k else SimulationError(text)
+
+
+def origin_of_nan(controller: Any, memory: Any, samples: Samples) -> str:
+    try:
+        with np.errstate(invalid="raise", divide="raise", over="raise"):
+            controller.step(memory, samples)
+    except Exception as error:
+        return place(error) or _giver_of_u(controller)
+    return _giver_of_u(controller)
+
+
+def _written(controller: Any) -> Any:
+    law = getattr(controller, "law", None)
+    return law if isinstance(law, Law) else controller
+
+
+def _giver_of_u(controller: Any) -> str:
+    own = _written(controller)
+    return answering(own, "output" if isinstance(own, Law) and not defines(own, "step") else "step")
+
+
+def agrees(
+    kernels: TracedController,
+    controller: Any,
+    wiring: Wiring,
+    typical: Mapping[str, Vector],
+    count: int,
+) -> bool:
+    """Whether the kernels give what the object does, on samples that stray from typical ones."""
+    python, random = PythonController(copy.deepcopy(controller), wiring), np.random.default_rng(0)
+    memories: list[Any] = [None, None]
+    pair: list[Any] = [kernels, python]
+    with np.errstate(all="ignore"):
+        for k in range(count):
+            signals = {n: x * random.uniform(0.999, 1.001, len(x)) for n, x in typical.items()}
+            signals["time"], inputs = np.array([k * wiring.period]), []
+            for i, each in enumerate(pair):
+                given = each.measured.join(signals), each.references.join(signals)
+                memories[i], u = each.step(memories[i] if k else each.start(*given)[0], *given)
+                inputs.append(u)
+            if not np.allclose(inputs[0], inputs[1], rtol=1e-7, atol=1e-10, equal_nan=True):
+                return False
+    return True
+
+
+def vectorize(
+    controller: Any, wiring: Wiring, typical: Mapping[str, Vector]
+) -> TracedController | None:
+    """The object on vectors, or None where its step is no fixed function of a fixed nest of reals.
+
+    Whole numbers in its memory, such as a count of the samples, are held. So are its attributes.
+    """
+    own, signals = copy.deepcopy(controller), wiring.outputs + wiring.references + TIME
+
+    def samples(measured: Vector, references: Vector) -> Samples:
+        return wiring.samples(signals.split(np.concatenate([measured, references])))
+
+    def first(measured: Vector, references: Vector) -> Any:
+        return own.init(Samples(samples(measured, references), u=wiring.start_input.copy()))
+
+    def start(measured: Vector, references: Vector) -> list[Vector]:
+        memory = first(measured, references)
+        if not nest.shapes.keys() <= leaves(memory).keys():  # as where a last sample is None
+            memory = own.step(memory, samples(measured, references))[0]
+        return [nest.flatten(memory, strictly=False)]
+
+    def step(memory: Vector, measured: Vector, references: Vector) -> list[Vector]:
+        kept = copy.deepcopy(nest.unflatten(memory))
+        kept, u = copy.deepcopy(own).step(kept, samples(measured, references))
+        return [nest.flatten(kept, strictly=False), u]
+
+    measured, references = wiring.outputs, wiring.references + TIME
+    point = measured.join(typical), references.join({**typical, "time": 0.0})
+    try:
+        with np.errstate(all="ignore"):
+            example = own.step(first(*point), samples(*point))[0]
+            nest = Nest(example, reals_only=True)
+            size, given = len(wiring.start_input), [measured.size, references.size]
+            kernels = TracedController(
+                measured=measured,
+                references=references,
+                memory=nest.layout,
+                size=size,
+                start=NumericKernel(start, given, [nest.layout.size]),
+                step=NumericKernel(step, [nest.layout.size, *given], [nest.layout.size, size]),
+            )
+            own = copy.deepcopy(controller)
+            own.init(Samples(samples(*point), u=wiring.start_input.copy()))
+            return kernels if _steps_alike(kernels, own, nest, samples, point) else None
+    except Exception:  # the run itself says what is wrong with it
+        return None
+
+
+def _steps_alike(kernels: Any, own: Any, nest: Nest, samples: Any, point: Any) -> bool:
+    """From one memory on, the kernels and the object itself must give the same inputs."""
+    (vector,), random, twin = kernels.start(*point), np.random.default_rng(0), copy.deepcopy(own)
+    memory = copy.deepcopy(nest.unflatten(vector.copy()))
+    for _ in range(_TRIED):
+        measured = point[0] * random.uniform(0.999, 1.001, len(point[0]))
+        vector, u = kernels.step(vector, measured, point[1])
+        memory, wanted = twin.step(memory, samples(measured, point[1]))
+        if not np.allclose(u, wanted, rtol=1e-12, atol=1e-15):
+            return False
+    return True
+
+
+class NumericLaw(ContinuousLaw):
+    @cached_property
+    def output_rate(self) -> Kernel:
+        def rate(*vectors: Vector) -> list[Vector]:
+            return [self.output.jacobian(*vectors[:3]) @ np.concatenate(vectors[3:])]
+
+        return NumericKernel(rate, 2 * self.output.input_sizes, self.output.output_sizes)
+
+
+def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) -> ContinuousLaw:
+    """For a solver in Python."""
+    measured, references = wiring.outputs, wiring.references + TIME
+
+    def samples(m: Vector, r: Vector, slopes: Vector | None = None) -> Samples:
+        seen = wiring.samples({**measured.split(m), **references.split(r)})
+        seen.slopes = None if slopes is None else measured.split(slopes)
+        return seen
+
+    def init(m: Vector, r: Vector) -> Any:
+        return law.init(Samples(samples(m, r), u=wiring.start_input.copy()))
+
+    def kernel(function: Any, inputs: list[int], size: int) -> NumericKernel:
+        def guarded(*vectors: Vector) -> list[Vector]:
+            try:
+                return [np.reshape(function(*vectors), size)]
+            except Exception as error:
+                raise SimulationError(f"the controller failed: {described(error)}") from error
+
+        return NumericKernel(guarded, inputs, [size])
+
+    m, r = measured.join(typical), references.join({**typical, "time": 0.0})
+    with np.errstate(all="ignore"):
+        nest = Nest(init(m, r)).widened(law.rates(init(m, r), samples(m, r, 0 * m)))
+    n, flat, state = nest.layout.size, nest.flatten, nest.unflatten
+    return NumericLaw(
+        measured=measured,
+        references=references,
+        start=kernel(lambda m, r: flat(init(m, r)), [len(m), len(r)], n),
+        output=kernel(
+            lambda c, m, r: law.limited(law.output(state(c), samples(m, r))),
+            [n, len(m), len(r)],
+            law.size,
+        ),
+        rates=kernel(
+            lambda c, m, dm, r: flat(law.rates(state(c), samples(m, r, dm))),
+            [n, len(m), len(m), len(r)],
+            n,
+        ),
+        project=kernel(lambda c: flat(law.project(state(c))), [n], n),
+        nominals=np.ones(n),
+    )

@@ -1,0 +1,67 @@
+"""Where two runs differ in more than their controllers."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from kpcosim.records import Record
+from kpcosim.studies.run.summary import RunSummary
+
+_TABLES = ("grid", "port_hamiltonian", "plant", "events", "profiles", "sampling")
+_REFERENCES = ("voltage_reference", "input_reference")
+_OF_THE_TOOL = ("fmu", "modelica", "libraries", "backend", "timeout", "check_steps")
+
+
+class Difference(Record):
+    """Between one run and the first. None stands for a key that is not set."""
+
+    scenario: str
+    key: str
+    first: Any
+    value: Any
+
+    @property
+    def is_of_the_test(self) -> bool:
+        """False for the sampling, which belongs to the controller's design."""
+        return not self.key.startswith("sampling.")
+
+
+def differences(runs: Mapping[str, RunSummary]) -> list[Difference]:
+    first, *others = ((label, _conditions(run)) for label, run in runs.items())
+    return [
+        Difference(scenario=label, key=key, first=first[1].get(key), value=values.get(key))
+        for label, values in others
+        for key in first[1] | values
+        if not _alike(first[1].get(key), values.get(key))
+        if key in first[1].keys() & values.keys() or not key.startswith("controller.")
+    ]
+
+
+def _conditions(run: RunSummary) -> dict[str, Any]:
+    scenario = run.scenario
+    found = dict(_flat({name: scenario[name] for name in _TABLES if name in scenario}, ""))
+    # A file counts by what it holds, wherever it lies.
+    if run.fmu and found.keys() & {"plant.fmu", "plant.modelica"}:
+        found["plant"] = f"{run.fmu.model} (SHA-256 {run.fmu.sha256[:8]})"
+    found |= {f"controller.{n}": run.references[n] for n in _REFERENCES if n in run.references}
+    found["simulation.stop_time"] = scenario["simulation"]["stop_time"]
+    return {k: v for k, v in found.items() if k.removeprefix("plant.") not in _OF_THE_TOOL}
+
+
+def _flat(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict) and value:
+        for name, item in value.items():
+            yield from _flat(item, f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
+        for number, item in enumerate(value, 1):
+            yield from _flat(item, f"{key}[{number}]")
+    else:
+        yield key, value
+
+
+def _alike(first: Any, second: Any) -> bool:
+    """One value stands for each node."""
+    if np.isscalar(first) != np.isscalar(second) and None not in (first, second):
+        return bool(np.all(np.array(first, dtype=object) == np.array(second, dtype=object)))
+    return bool(first == second)

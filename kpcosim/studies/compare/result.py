@@ -1,0 +1,133 @@
+"""The result of `kpcosim compare`."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from kpcosim.report.charts import COLOURS, Axis, Chart, Mark, Panel, Trace, with_unit
+from kpcosim.report.content import Statement, TextTable, duration
+from kpcosim.report.result import Result
+from kpcosim.report.signals import notable_elements, signal_columns, signal_times, signal_values
+from kpcosim.report.summary import Summary
+from kpcosim.studies.compare.differences import Difference
+from kpcosim.studies.run.result import merit_rows
+from kpcosim.studies.run.summary import RunSummary
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MOST_PANELS, _MOST_SIGNALS, _MOST_LISTED = 4, 8, 12
+_TITLES = {"V": "Voltages", "I": "Currents", "u": "Inputs", "I_line": "Line currents"}
+
+
+class CompareSummary(Summary):
+    command: str = "compare"
+    differences: list[Difference]
+    compared: dict[str, RunSummary]
+
+
+class CompareResult(Result):
+    """Several sampled runs. `tables["sampled-1"]` holds the rows of the first."""
+
+    record_type = CompareSummary
+    record: CompareSummary
+    file_patterns = "compare.csv sampled-[0-9]*.csv overlay-[0-9]*.png"
+    text_columns = ("scenario", "title", "controller", "status", "stability")
+
+    @property
+    def table(self) -> "DataFrame":
+        """A row for each scenario: what `compare.csv` holds."""
+        return self.tables["compare"]
+
+    def answer(self) -> Iterator[Statement]:
+        for label, run in self.record.compared.items():
+            if run.status != "completed":
+                yield Statement(f"The run of {label} {run.status}.", tone="bad")
+        if keys := list(dict.fromkeys(d.key for d in self.record.differences if d.is_of_the_test)):
+            listed = ", ".join(keys[:3]) + f" and {len(keys) - 3} more" * (len(keys) > 3)
+            text = f"The plants or events differ, in {listed}. So more than control differs."
+            yield Statement(text, tone="doubtful")
+        else:
+            yield Statement("The plants, the references and the events are the same.")
+
+    def text_tables(self) -> Iterator[TextTable]:
+        runs = self.record.compared
+        rows = [
+            ["controller", *(run.controller_label for run in runs.values())],
+            ["period", *(duration(run.scenario["sampling"]["period"]) for run in runs.values())],
+        ]
+        if all("sampled" in run.runs for run in runs.values()):
+            units = {name: unit for run in runs.values() for name, unit in run.units.items()}
+            rows += merit_rows([run.runs["sampled"] for run in runs.values()], units)
+        yield TextTable("Sampled runs", ["", *runs], rows)
+        if found := self.record.differences:
+            header = ["", next(iter(runs)), "in", "it is"]
+            rows = [[d.key, _shown(d.first), d.scenario, _shown(d.value)] for d in found]
+            more = [f"summary.json lists {len(rows) - _MOST_LISTED} more."] * (
+                len(rows) > _MOST_LISTED
+            )
+            yield TextTable("What differs", header, rows[:_MOST_LISTED], more)
+
+    def charts(self) -> Iterator[Chart]:
+        """A panel for each node, and a colour for each scenario."""
+        runs = self.record.compared
+        rows = {n: self.tables.get(f"sampled-{i}") for i, n in enumerate(runs, 1)}
+        tables = {label: table for label, table in rows.items() if table is not None and len(table)}
+        units = {name: unit for run in runs.values() for name, unit in run.units.items()}
+        events = sorted({time for run in runs.values() for time in run.event_times})
+        time = Axis("time (s)", link="time", events=events)
+        names = [n for n in dict.fromkeys(("V", "I", "y", "u", *units)) if n in units]
+        for number, name in enumerate(names[:_MOST_SIGNALS], 1):
+            having = [table for table in tables.values() if signal_columns(table, name)]
+            if not having:
+                continue
+            labels = signal_columns(having[0], name)
+            shown = notable_elements(signal_values(having[0], name))[:_MOST_PANELS]
+            panels = [
+                Panel(_overlay(tables, name, i), time, Axis(with_unit(labels[i], units[name])))
+                for i in shown
+            ]
+            caption = "The sampled runs, laid over each other."
+            caption += f" {len(shown)} of {len(labels)} are shown." * (len(shown) < len(labels))
+            chart = Chart(f"overlay-{number}", _TITLES.get(name, name), caption, panels)
+            yield replace(chart, columns=min(len(panels), 2), height=2.8)
+
+
+def table_of(runs: Mapping[str, RunSummary]) -> "DataFrame":
+    import pandas as pd
+
+    rows = [
+        {
+            "scenario": label,
+            "title": run.title,
+            "controller": run.controller_label,
+            "period": run.scenario["sampling"]["period"],
+            "status": run.runs["sampled"].status if "sampled" in run.runs else run.status,
+            "first_unstable_period": run.margin and run.margin.first_unstable_period,
+            **(run.runs["sampled"].merits if "sampled" in run.runs else {}),
+        }
+        for label, run in runs.items()
+    ]
+    table = pd.DataFrame(rows)
+    return table.astype({name: float for name in table if table[name].isna().all()})
+
+
+def _overlay(tables: Mapping[str, "DataFrame"], name: str, element: int) -> list[Mark]:
+    return [
+        Trace(
+            signal_times(table),
+            values[:, element],
+            steps=name == "u",
+            run=label,
+            label=label,
+            colour=COLOURS[number % len(COLOURS)],
+        )
+        for number, (label, table) in enumerate(tables.items())
+        if element < (values := signal_values(table, name)).shape[1]
+    ]
+
+
+def _shown(value: Any) -> str:
+    text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 32 else f"{text[:29]}..."

@@ -1,0 +1,144 @@
+"""`kpcosim.compare`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from kpcosim.errors import InputError
+from kpcosim.laws.law import Law
+from kpcosim.protocols import Controller, Progress, no_progress
+from kpcosim.report.result import PathLike, Result
+from kpcosim.scenario.reading import ScenarioSource
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.compare.differences import differences
+from kpcosim.studies.compare.result import CompareResult, CompareSummary, table_of
+from kpcosim.studies.loading import load_result
+from kpcosim.studies.procedure import deliver, prepare
+from kpcosim.studies.run.result import RunResult
+from kpcosim.studies.run.study import run_study
+
+Own = Law | Controller | None
+
+
+def compare(
+    scenarios: Sequence[ScenarioSource | RunResult],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    controller: Own | Sequence[Own] = None,
+    out: PathLike | None = None,
+    force: bool = False,
+    progress: Progress | None = None,
+) -> CompareResult:
+    """Lay the sampled runs of several scenarios side by side.
+
+    Args:
+        scenarios: Each a file, a shipped name, a file's content as a mapping, the result of
+            `run`, or a folder in which one is saved. Results are not run again.
+        overrides: Values by key for all of the scenarios, such as `{"sampling.period": 1e-3}`.
+        controller: A `Law` or an object with `init` and `step` for all of the scenarios, or a
+            list with one for each. None keeps a scenario's own. With a list, one scenario will do.
+        out: A folder to save the result in. Nothing is written without one.
+        force: Also replace files there that kpcosim did not write, or that were edited since.
+        progress: Is called with what is being done, and the fraction of it that is done.
+
+    Returns:
+        A row for each scenario, their sampled runs, and where their plants or events differ. A run
+        that diverges or fails is a row with that status.
+
+    Raises:
+        InputError: A scenario is wrong, or a result has no sampled run. Nothing has run.
+
+    Example:
+        >>> print(kpcosim.compare(["buck", "buck-droop"]).table)
+    """
+    progress = progress or no_progress
+    CompareResult.check_folder(out, force)
+    entries = [
+        _entry(source, overrides, own, out, progress)
+        for source, own in _paired(scenarios, controller)
+    ]
+    results: dict[str, RunResult] = {}
+    for label, entry in zip(_labels(entries), entries, strict=True):
+
+        def staged(stage: str, fraction: float, label: str = label) -> None:
+            progress(f"{label}: {stage}", fraction)
+
+        interrupted = False
+        if isinstance(entry, Experiment):
+            entry = run_study(entry, ("sampled",), staged)
+            interrupted = entry.record.interrupted
+        results[label] = entry
+        if interrupted:
+            break
+
+    records = {label: result.record for label, result in results.items()}
+    found = differences(records)
+    summary = CompareSummary(
+        name="compare",
+        title=" against ".join(records),
+        status="failed" if interrupted else "completed",
+        message="Interrupted." * interrupted,
+        interrupted=interrupted,
+        warnings=[
+            f"{label}: {text}"
+            for label, record in records.items()
+            for text in filter(None, (record.message, *record.warnings))
+        ],
+        differences=found,
+        compared=records,
+    )
+    rows = {
+        f"sampled-{number}": result.tables["sampled"]
+        for number, result in enumerate(results.values(), 1)
+        if "sampled" in result.tables
+    }
+    return deliver(
+        CompareResult(summary, {"compare": table_of(records), **rows}), out, force, progress
+    )
+
+
+def _paired(scenarios: Any, controller: Any) -> list[tuple[Any, Own]]:
+    is_one = isinstance(scenarios, str | os.PathLike | Mapping | Result)
+    sources = [scenarios] if is_one else list(scenarios)
+    own = list(controller) if isinstance(controller, list | tuple) else [controller] * len(sources)
+    sources *= len(own) if len(sources) == 1 else 1
+    if len(own) != len(sources):
+        raise InputError(f"There are {len(sources)} scenarios and {len(own)} controllers.")
+    if len(sources) < 2:
+        raise InputError(
+            'compare needs a list of two scenarios or more, as ["buck", "buck-droop"].'
+        )
+    return list(zip(sources, own, strict=True))
+
+
+def _entry(
+    source: Any,
+    overrides: Mapping[str, Any] | None,
+    controller: Own,
+    out: PathLike | None,
+    progress: Progress,
+) -> Experiment | RunResult:
+    if isinstance(source, str | os.PathLike) and Path(source, "summary.json").is_file():
+        if out is not None and Path(out).resolve() == Path(source).resolve():
+            raise InputError(f"{out} holds a result that is to be compared. Choose another folder.")
+        name, source = os.fspath(source), load_result(source)
+    elif isinstance(source, Result):
+        name = source.record.name
+    else:
+        return prepare(source, overrides, progress, controller)
+    if not isinstance(source, RunResult) or "sampled" not in source.tables:
+        raise InputError(f"{name}: this result has no sampled run. Give a result of 'kpcosim run'.")
+    if overrides or controller is not None:
+        raise InputError(f"{name}: a result cannot be changed any more. Give its scenario instead.")
+    return source
+
+
+def _labels(entries: Sequence[Experiment | RunResult]) -> list[str]:
+    """Each scenario's name, with its controller's class if that was passed in, and no two alike."""
+    labels = []
+    for entry in entries:
+        named = entry.record if isinstance(entry, RunResult) else entry
+        own = named.scenario["controller"].get("replaced_by")
+        labels.append(f"{named.name} with {own}" if own else named.name)
+    return [f"{n} ({i})" if labels.count(n) > 1 else n for i, n in enumerate(labels, 1)]
