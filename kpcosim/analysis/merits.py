@@ -46,6 +46,10 @@ def merits(experiment: Experiment, run: Trajectory) -> Merits:
         final = dict.fromkeys(final)
 
     extremes = {"lowest_voltage": V.min(), "highest_voltage": V.max()} if V.size else {}
+    if "regulation_error" in final:
+        extremes["overshoot"] = max(error.max(), 0.0)
+    if run.names("I"):
+        extremes["peak_current"] = abs(run.signal("I")).max()
     extremes |= {"peak_deviation": peak, "lowest_input": u.min(), "highest_input": u.max()}
     return final | {name: float(value) for name, value in extremes.items()}
 

@@ -32,6 +32,7 @@ from kpcosim.plants.converters import ConverterName
 from kpcosim.plants.fmu import PlantTable
 from kpcosim.quantities import BY_SIGNAL, by_signal, unit, unit_of
 from kpcosim.scenario.profiles.table import ProfileTable
+from kpcosim.scenario.requirements import RequirementsTable
 from kpcosim.simulation.experiment import SimulationTable
 
 FORMAT = 1
@@ -140,3 +141,4 @@ class ScenarioFile(Table):
     simulation: SimulationTable
     events: list[EventTable] | None = None
     profiles: list[ProfileTable] | None = None
+    requirements: RequirementsTable | None = None
