@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from kpcosim.scenario.overrides import Document
+from kpcosim.scenario.overrides import Document, drop_replaced
 
 # Keys of which a variant's one takes the place of the other.
 _ALTERNATIVES = (
-    ({"period"}, {"frequency"}),
     ({"fmu"}, {"modelica", "model", "libraries"}),
     ({"bits"}, {"resolution"}),
 )
+_NAMED_BY_THE_USER = ("parameters", "signals")
 
 
 def merged(base: Document, variant: Document) -> Document:
@@ -27,13 +27,15 @@ def _differ(old: Document, new: Document, *keys: str) -> bool:
     return any(key in new and new[key] != old.get(key) for key in keys)
 
 
-def _tables(base: Document, variant: Document) -> Document:
+def _tables(base: Document, variant: Document, name: str = "") -> Document:
     result: dict[str, Any] = dict(base)
-    for pair in _ALTERNATIVES:
+    for key in variant:
+        drop_replaced(result, name, key)
+    for pair in () if name in _NAMED_BY_THE_USER else _ALTERNATIVES:
         for stated, displaced in (pair, pair[::-1]):
             if stated & variant.keys():
                 result = {key: value for key, value in result.items() if key not in displaced}
     for key, value in variant.items():
         both = isinstance(value, dict) and isinstance(result.get(key), dict)
-        result[key] = _tables(result[key], value) if both else value
+        result[key] = _tables(result[key], value, key) if both else value
     return result

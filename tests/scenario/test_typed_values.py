@@ -5,6 +5,7 @@ import pytest
 
 import kpcosim
 from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.extending import merged
 from kpcosim.scenario.overrides import parse_value
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.sweep.cases import cases_of
@@ -169,3 +170,15 @@ def test_a_file_that_is_no_scenario_exits_2(shell, tmp_path, content, complaint)
     (tmp_path / "s.toml").write_text(content)
     code, _, errors = shell("run", "s.toml")
     assert code == 2 and complaint in " ".join(errors.split())
+
+
+def test_a_variants_frequency_replaces_the_period_of_the_sampling_alone():
+    base = {"sampling": {"period": 1e-4}, "plant": {"parameters": {"period": 1, "bits": 8}}}
+    variant = {
+        "sampling": {"frequency": "20 kHz"},
+        "plant": {"parameters": {"frequency": 50, "resolution": 2}},
+    }
+    both = merged(base, variant)
+    assert both["sampling"] == {"frequency": "20 kHz"}
+    assert both["plant"]["parameters"] == {"period": 1, "bits": 8, "frequency": 50, "resolution": 2}
+    assert merged(both, base)["sampling"] == {"period": 1e-4}
