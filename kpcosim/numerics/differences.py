@@ -13,6 +13,8 @@ _STEP = 1e-6  # of a value's size: small, so that a limit nearby is not felt
 
 
 class NumericKernel(Kernel):
+    can_compile = False
+
     def __init__(
         self, function: Callable[..., Sequence[Any]], inputs: list[int], outputs: list[int]
     ) -> None:

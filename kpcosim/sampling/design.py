@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -96,6 +96,22 @@ class ControllerDesign:
         numbers = (float, list, np.ndarray)
         arrays = {n: np.asarray(v) for n, v in values.items() if isinstance(v, numbers)}
         return {n: a.tolist() for n, a in arrays.items() if a.dtype.kind == "f" and a.size}
+
+    @property
+    def timeout(self) -> float | None:
+        """For foreign code, which runs in a child process: how long one step may take."""
+        return None
+
+    @property
+    def can_be_refined(self) -> bool:
+        """Whether ever faster sampling leads to a continuous law."""
+        return self.continuous is not None
+
+    def opened(
+        self, signals: Mapping[str, Vector], stop_time: float, tolerance: float, native: bool
+    ) -> AbstractContextManager["ControllerDesign"]:
+        """Ready to run, from these first signals."""
+        return nullcontext(self)
 
     @property
     def traced(self) -> TracedController:

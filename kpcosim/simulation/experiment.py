@@ -92,10 +92,15 @@ class Experiment:
                 plant, found = plant.tried(folder, start, clock.stop_time, clock.period, tolerance)
                 warnings += [*found, *self._stepwise_ramps(plant)]
             warnings += self.hardware.blind_sensors(plant.first_outputs)
-            u = self.controller.first_input({**start, **plant.first_outputs})
+            first, native = {**start, **plant.first_outputs}, not no_compiler
+            controller = stack.enter_context(
+                self.controller.opened(first, self.clock.stop_time, self.settings.tolerance, native)
+            )
+            u = controller.first_input(first)
             yield replace(
                 self,
                 plant=plant,
+                controller=controller,
                 timeline=replace(self.timeline, start={**start, "u": u}),
                 warnings=tuple(warnings),
                 no_compiler=no_compiler,

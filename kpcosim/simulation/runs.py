@@ -8,7 +8,6 @@ import numpy as np
 
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.fmi.exchange import ModelExchange
-from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.solvers.closed_loop import ClosedLoop
 from kpcosim.numerics.solvers.integration import integrated
 from kpcosim.numerics.solvers.midpoint import mapped, midpoint
@@ -48,14 +47,14 @@ def sampled(experiment: Experiment, substeps: int | None = None) -> Simulation:
         open_plant = partial(_solved, fmu, solver)
     loop = _sampled_loop(experiment, fmu.binding.outputs, plant.first_outputs)
     method = f"the FMU by {INTERFACE_NAMES[fmu.interface]}, under the sampled law"
-    return Simulation(loop, open_plant, compiled, fmu.timeout, method)
+    return Simulation(loop, open_plant, compiled, _timeout(experiment, fmu), method)
 
 
 def continuous(experiment: Experiment) -> Simulation:
     """The FMU under the continuous law. Needs model exchange."""
     plant, law = experiment.plant, experiment.controller.continuous
     assert law is not None
-    fmu, native = plant.fmu, not (experiment.no_compiler or isinstance(law.rates, NumericKernel))
+    fmu, native = plant.fmu, not experiment.no_compiler and getattr(law.rates, "can_compile", True)
     clock = Clock(experiment.clock.stop_time / _BASELINE_STOPS, experiment.clock.row_times)
     # Here u is an output, and a row is read before its instant's events. The row must show the
     # input from then on, as a sampled run's does, so the references move an instant sooner.
@@ -82,7 +81,9 @@ def continuous(experiment: Experiment) -> Simulation:
 
     method = "the FMU by model exchange, under the continuous law"
     compiled = native and why_python(experiment) is None
-    return Simulation(loop, partial(_solved, fmu, solver), compiled, fmu.timeout, method)
+    return Simulation(
+        loop, partial(_solved, fmu, solver), compiled, _timeout(experiment, fmu), method
+    )
 
 
 def surrogate(experiment: Experiment) -> Simulation:
@@ -93,7 +94,7 @@ def surrogate(experiment: Experiment) -> Simulation:
         loop = _sampled_loop(experiment, plant.outputs, plant.first_outputs)
         open_plant = partial(_solved, plant.fmu, partial(midpoint, period=period, compiled=native))
         method = "the implicit midpoint rule on the FMU's derivatives, under the sampled law"
-        return Simulation(loop, open_plant, compiled, plant.fmu.timeout, method)
+        return Simulation(loop, open_plant, compiled, _timeout(experiment, plant.fmu), method)
     # It starts where a user's FMU does, as far as that one's outputs tell.
     seen = plant.nominal.complete(plant.first_outputs) if plant.foreign else {}
     state = plant.nominal.states.join({**plant.state, **seen})
@@ -102,7 +103,11 @@ def surrogate(experiment: Experiment) -> Simulation:
     inputs = model.inputs.join(experiment.timeline.start)
     method = f"{nominal.RULES[rule]} on the nominal model, under the sampled law"
     open_map = partial(mapped, model, state, inputs, period, compiled=native)
-    return Simulation(loop, open_map, compiled, None, method)
+    return Simulation(loop, open_map, compiled, experiment.controller.timeout, method)
+
+
+def _timeout(experiment: Experiment, fmu: FmuPlant) -> float | None:
+    return max(filter(None, (fmu.timeout, experiment.controller.timeout)), default=None)
 
 
 def _sampled_loop(experiment: Experiment, outputs: Layout, first: Mapping[str, Vector]) -> Loop:

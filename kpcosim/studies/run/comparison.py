@@ -135,9 +135,9 @@ def _sampled(comparison: Comparison, experiment: Experiment, progress: Progress)
 
 def _continuous(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:
     sampled = comparison.runs["sampled"].trajectory if "sampled" in comparison.runs else None
-    if experiment.controller.continuous is None:
+    if not experiment.controller.can_be_refined:
         comparison.left_out["continuous"] = "The controller has no continuous law."
-    elif experiment.plant.fmu.takes_continuous_input:
+    elif experiment.controller.continuous and experiment.plant.fmu.takes_continuous_input:
         _make(comparison, "continuous", runs.continuous(experiment), progress)
     elif sampled and sampled.outcome.status == "failed":
         comparison.left_out["continuous"] = "It would sample the FMU more finely, and that failed."
