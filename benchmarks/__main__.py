@@ -1,27 +1,39 @@
 """Prints the table of docs/performance.md. Name groups to run only those."""
 
+import argparse
+import itertools
 import os
-import sys
 import tempfile
 from pathlib import Path
 
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads, as the command does
+    from benchmarks.checkouts import against
     from benchmarks.commands import commands, sweeps
     from benchmarks.loops import loops
     from benchmarks.sizes import sizes
     from benchmarks.volumes import volumes
 
     groups = {group.__name__: group for group in (loops, commands, sizes, sweeps, volumes)}
-    if unknown := set(sys.argv[1:]) - groups.keys():
-        sys.exit(f"There is no group {unknown.pop()}. Choose from {', '.join(groups)}.")
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="GROUP", help=", ".join(groups))
+    parser.add_argument(
+        "--against", type=Path, metavar="FOLDER", help="time a sample against this other checkout"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - groups.keys():
+        parser.error(f"There is no group {unknown.pop()}. Choose from {', '.join(groups)}.")
+    if arguments.against and not (arguments.against / "kpcosim" / "__init__.py").is_file():
+        parser.error(f"{arguments.against} holds no checkout of kpcosim.")
     print("| work | measured | target | met |\n| --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory(prefix="kpcosim-benchmarks-") as scratch:
         os.environ["KPCOSIM_CACHE"] = str(Path(scratch, "cache"))
-        for name in sys.argv[1:] or groups:
-            for row in groups[name](Path(scratch)):
-                print(f"| {' | '.join(row[:3])} | {'yes' if row.met else '**no**'} |", flush=True)
+        names = arguments.names or ([] if arguments.against else groups)
+        tables = [groups[name](Path(scratch)) for name in names]
+        tables += [against(arguments.against.absolute())] if arguments.against else []
+        for row in itertools.chain(*tables):
+            print(f"| {' | '.join(row[:3])} | {'yes' if row.met else '**no**'} |", flush=True)
 
 
 main()

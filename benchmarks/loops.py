@@ -9,6 +9,7 @@ import fmpy
 
 import kpcosim
 from benchmarks import baselines
+from benchmarks.container import build_container, fmpy_container
 from benchmarks.measuring import Row, best_of, opened
 from benchmarks.ring import Array, Ring
 from kpcosim.simulation import runs
@@ -31,6 +32,7 @@ def loops(scratch: Path) -> Iterator[Row]:
             )
             newton = partial(baselines.numpy_newton, ring)
             yield compare("surrogate, NumPy Newton", surrogate, newton, 20, "surrogate")
+        yield _beside_container(ring, fmu, scratch / f"{name}-container")
 
         ring = Ring(name, _SHORT)
         changes = {"simulation.record_detail": 0, "simulation.stop_time": _SHORT}
@@ -42,6 +44,24 @@ def loops(scratch: Path) -> Iterator[Row]:
             yield _compared(
                 ring, "model exchange, FMPy's CVODE", runs.sampled(experiment), cvode, 10
             )
+
+
+def _beside_container(ring: Ring, plant: Path, folder: Path) -> Row:
+    """The container steps both FMUs side by side, which is a delay of one period."""
+    kpcosim.export(ring.name, to="fmu", out=folder / "export")
+    container = build_container(ring, plant, next(folder.glob("export/*.fmu")), folder)
+    with opened(ring.name, {"simulation.record_detail": 0, "sampling.delay_periods": 1}) as delayed:
+        simulation = runs.sampled(delayed)
+        jobs = [lambda: simulation.run().rows, partial(fmpy_container, ring, container)]
+        (ours, our_rows), (theirs, their_rows) = best_of(jobs, 15)
+    gap, each = abs(our_rows[:, 1:9] - their_rows[:, 1:9]).max(), 1e6 / ring.samples
+    return Row(
+        f"{ring.name}: a period of delay, FMPy's container",
+        f"{theirs / ours:.3g}× ({ours * each:.3g} against {theirs * each:.3g} µs a sample; "
+        f"{gap:.0e} apart)",
+        "at least 1×",
+        theirs >= ours and gap <= _ALLOWED["sampled"],
+    )
 
 
 def _compared(
