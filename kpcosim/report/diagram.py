@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Points = NDArray[np.complex128]
 """x + iy, in the diagram's pixels."""
@@ -118,7 +118,7 @@ def _positions(count: int, lines: Sequence[Sequence[int]]) -> Points:
     squares = hops**2 - (hops**2).mean(axis=0)
     sizes, directions = np.linalg.eigh(squares.mean(axis=1, keepdims=True) - squares)
     plane = directions[:, -2:] * np.sqrt(abs(sizes[-2:]) / 2)
-    at = plane[:, 1] + 1j * plane[:, 0] + 1e-2 * np.exp(2.4j * np.arange(count))  # none coincide
+    at = plane[:, 1] + 1j * plane[:, 0] + 1e-2 * _turn(2.4 * np.arange(count))  # none coincide
     weights = 1 / np.where(hops > 0, hops, np.inf) ** 2
     for _ in range(200 if count <= 100 else 10):
         apart = at[:, None] - at
@@ -128,13 +128,18 @@ def _positions(count: int, lines: Sequence[Sequence[int]]) -> Points:
     elongation = (at**2).sum()
     round_ = abs(elongation) < 0.1 * (abs(at) ** 2).sum()
     # A round grid begins at the top left, and a long one lies flat with node 1 on the left.
-    at *= np.exp(-1j * (np.angle(at[0]) + 0.75 * math.pi if round_ else np.angle(elongation) / 2))
+    at *= _turn(-np.angle(at[0]) - 0.75 * math.pi if round_ else -np.angle(elongation) / 2)
     return np.asarray(-at if at[0].real > 0 else at)
+
+
+def _turn(angle: ArrayLike) -> Points:
+    """Not by a complex `np.exp`, which needs a function that Wine's C library lacks."""
+    return np.asarray(np.cos(angle) + 1j * np.sin(angle))
 
 
 def _free_direction(taken: list[complex], preferred: complex) -> complex:
     """Of eight, the one that is furthest from those taken. `preferred` decides between equals."""
-    choices = np.exp(0.25j * math.pi * np.arange(8))
+    choices = _turn(0.25 * math.pi * np.arange(8))
     room = abs(np.angle(choices[:, None] / np.array(taken, dtype=complex))).min(axis=1, initial=2.0)
     return complex(choices[np.argmax(room - 0.05 * abs(np.angle(choices / (preferred or -1))))])
 
