@@ -1,82 +1,137 @@
-"""The first unstable period of an FMU that gives no derivatives, by bisection on simulations."""
+"""Stability by simulation, for a loop that has no linearization, or none that can be believed.
+
+A trial is two runs, of which one is stirred by a short pulse. Their difference shows what becomes
+of a disturbance, without the plant's start-up and without its ripple.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.signal import detrend
 
 from kpcosim import limits
-from kpcosim.analysis.stability_scan import boundary
+from kpcosim.analysis.stability_scan import bracket
 from kpcosim.errors import SimulationError
-from kpcosim.signals import Matrix
+from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation import runs
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.simulation.timeline import Timeline, Track
 
-_SAMPLES = 3000  # at least, in a trial
-_MOST_ROWS = 200_000
+_SAMPLES, _MOST_ROWS, _MOST_SAMPLES = 3000, 200_000, 2_000_000  # in a run
 _KICK, _KICK_SAMPLES = 0.01, 10
-_SUSTAINED = 0.95  # of the third quarter's motion, in the last
-_NOISE = 1e-4  # of the whole swing
-_STRIDE, _PRECISION, _HALVINGS = 1.3, 2e-3, 8
+_SUSTAINED, _GROWING = 0.97, 1.05  # of the third quarter's motion, in the last
+_NOISE = 1e-4  # of the whole response
+_STRIDE, _PRECISION = 1.3, 2e-3
+_LONGER = 4  # a trial that cannot tell is made again, so many times as long
+
+
+@dataclass(frozen=True)
+class Trial:
+    stable: bool
+    decay_rate: float | None = None
+    """In 1/s, where the disturbance stands clear of the noise for long enough to tell."""
+
+    escape: str = ""
+    """How the run has diverged, if it has."""
+
+    saturated: bool = False
+    """True if an input ends on its limit, where the loop is open."""
 
 
 @dataclass
 class Trials:
-    """Runs under one set of loads, each with a short pulse on the reference to stir the loop."""
+    """Under the loads and references that hold at `time`."""
 
     experiment: Experiment
     time: float
-    progress: Callable[[float], None]
-    verdicts: dict[float, bool] = field(default_factory=dict)
+    progress: Callable[[float], None] = lambda fraction: None
+    made: dict[float, Trial] = field(default_factory=dict)
+    """By period."""
 
     def first_unstable_period(self, longest: float) -> float | None:
         """The search begins at the scenario's period. 0 if no period tried is short enough."""
-        period = min(self.experiment.clock.period, longest)
-        if not self.stable(period):
-            for _ in range(_HALVINGS):
-                period /= 2
-                if self.stable(period):
-                    return boundary(self.stable, period, 2 * period, _PRECISION)
-            return 0.0
-        first = period
-        while period < longest:
-            self.progress(math.log(period / first) / math.log(longest / first))
-            ahead = min(period * _STRIDE, longest)
-            if not self.stable(ahead):
-                return boundary(self.stable, period, ahead, _PRECISION)
-            period = ahead
-        return None
+        first = min(self.experiment.clock.period, longest)
+        shortest = self._duration / _MOST_SAMPLES
+        if (
+            found := bracket(self.stable, first, longest, _STRIDE, self.progress, shortest)
+        ) is None:
+            return None
+        good, bad = found
+        while good and self._allowed(bad) > self._allowed(good) * (1 + _PRECISION):
+            middle = math.sqrt(good * bad)
+            good, bad = (middle, bad) if self.stable(middle) else (good, middle)
+            if bad < good * (1 + _PRECISION / 4):
+                break
+        return good and self._allowed(bad)
 
     def stable(self, period: float) -> bool:
-        run = self._run(period)
-        experiment = self.experiment
-        signals = np.hstack([run.signal(name) for name in experiment.plant.port.measured])
-        lasting = _lasts(signals, experiment.settings.tolerance)
-        if run.outcome.status == "failed" and not lasting:
-            raise SimulationError(f"at a period of {period:.4g} s: {run.outcome.message}")
-        self.verdicts[period] = run.outcome.status == "completed" and not lasting
-        return self.verdicts[period]
+        return self.at(period).stable
 
-    def _run(self, period: float) -> Trajectory:
+    def at(self, period: float) -> Trial:
+        """Raises SimulationError if the FMU or the controller fails."""
+        period, clock = self._allowed(period), self.experiment.clock
+        if period not in self.made:
+            samples = max(_SAMPLES, round(self._duration / period))
+            trial = self._trial(period, samples)
+            # A mode that is lightly damped looks sustained in a short run.
+            slow = abs(trial.decay_rate or math.inf) * period * samples / 4 < math.log(_GROWING)
+            if period == clock.period and slow and samples < _MOST_ROWS:
+                trial = self._trial(period, _LONGER * samples)
+            self.made[period] = trial
+        return self.made[period]
+
+    @property
+    def _duration(self) -> float:
+        """No trial is shorter, or a slow growth would pass at a short period."""
+        return min(self.experiment.clock.stop_time, _MOST_ROWS * self.experiment.clock.period)
+
+    def _allowed(self, period: float) -> float:
+        """The nearest period that the FMU can step by."""
+        step, own = self.experiment.plant.fmu.first_look.fixed_step, self.experiment.clock.period
+        if not step or math.isclose(period, own):
+            return period
+        multiple = max(round(period / step), 1) * step
+        return own if math.isclose(multiple, own) else multiple
+
+    def _trial(self, period: float, samples: int) -> Trial:
+        stirred = self._run(period, samples, _KICK)
+        outcome, tolerance = stirred.outcome, self.experiment.settings.tolerance
+        signals = self._signals(stirred)
+        noise = 100 * tolerance * (1 + abs(signals).min(axis=0, initial=math.inf))
+        if outcome.status == "completed":
+            still = self._signals(self._run(period, samples, 0.0))
+            # A controller that reads no reference is stirred by its start alone.
+            moved = len(still) == len(signals) and (signals != still).any()
+            kept = _kept_motion(signals - still if moved else signals, noise)
+            rate = -math.log(kept) / (samples / 4 * period) if kept else None
+            return Trial(kept < _SUSTAINED, rate, saturated=self._saturated(stirred))
+        if outcome.status == "failed" and _kept_motion(signals, noise) < _GROWING:
+            raise SimulationError(f"at a period of {period:.4g} s: {outcome.message}")
+        return Trial(False, escape=outcome.message)
+
+    def _signals(self, run: Trajectory) -> Matrix:
+        """Those of the loop: a meter's reading is none."""
+        names = [name for name in self.experiment.plant.port.measured if run.names(name)]
+        return np.hstack([run.signal(name) for name in (*names, "u")])
+
+    def _saturated(self, run: Trajectory) -> bool:
+        u, bounds = np.array_split(run.signal("u"), 10)[-1], self.experiment.controller.limits
+        return bounds is not None and bool(((u <= bounds.lower) | (u >= bounds.upper)).all(0).any())
+
+    def _run(self, period: float, samples: int, kick: float) -> Trajectory:
         experiment = self.experiment
-        samples = min(max(_SAMPLES, round(experiment.clock.stop_time / period)), _MOST_ROWS)
-        clock = Clock(period, np.arange(samples + 1, dtype=np.float64) * period)
-        signals = experiment.timeline.at(self.time)
-        name = next(iter(experiment.controller.sampled(experiment.plant.outputs).references))
-        pulse = np.array([0.5, 0.5 + _KICK_SAMPLES]) * period
-        # Unequal, so as to stir the modes in which nodes move against each other.
-        kicks = (
-            _KICK * np.maximum(abs(signals[name]), 0.1) * np.linspace(1, 0.3, len(signals[name]))
-        )
-        tracks = {
-            (name, i): Track.held(pulse, np.array([value + kick, value]))
-            for i, (value, kick) in enumerate(zip(signals[name], kicks, strict=True))
-        }
+        every = math.ceil(samples / _MOST_ROWS) | 1  # odd, to see a ringing from sample to sample
+        clock = Clock(period, np.arange(0, samples + 1, every, dtype=np.float64) * period)
+        signals, tracks = experiment.timeline.at(self.time), {}
+        pulse = np.array([1, 1 + _KICK_SAMPLES]) * period
+        for name in {"voltage_reference", "input_reference", "load_current"} & signals.keys():
+            # Unequal, so as to stir the modes in which nodes move against each other.
+            sizes = kick * np.maximum(abs(signals[name]), 0.1) * unequal(len(signals[name]))
+            for i, (value, size) in enumerate(zip(signals[name], sizes, strict=True)):
+                tracks[name, i] = Track(pulse, np.array([value + size, value]), np.zeros(2))
         fmu = replace(experiment.plant.fmu, stop_time=clock.stop_time + period)
         trial = replace(
             experiment.at_period(period),
@@ -86,20 +141,29 @@ class Trials:
             timeline=Timeline(signals, tracks),
         )
         # The FMU's own step stays as short as in the scenario, so that its solver is not blamed.
-        substeps = math.ceil(
-            experiment.plant.table.substeps * period / experiment.clock.period - 1e-9
-        )
+        own = fmu.first_look.fixed_step or experiment.clock.period / experiment.plant.table.substeps
+        substeps = max(math.ceil(period / own - 1e-9), 1)
         return runs.sampled(trial, min(substeps, limits.SUBSTEPS)).trial()
 
 
-def _lasts(signals: Matrix, tolerance: float) -> bool:
-    """Whether some motion fails to die away: a ringing from sample to sample, or a slow one."""
-    if len(signals) < 16:
-        return False
-    floor = _NOISE * np.ptp(signals, axis=0) + 100 * tolerance * (1 + abs(signals[-1]))
-    third, last = np.array_split(signals, 4)[2:]
-    for motion in (lambda part: np.diff(part, 2, axis=0), lambda part: detrend(part, axis=0)):
-        before, after = (motion(part).std(axis=0) for part in (third, last))
-        if ((after > _SUSTAINED * before) & (after > floor)).any():
-            return True
-    return False
+def unequal(size: int) -> Vector:
+    """Weights from 0.3 to 1, in no order."""
+    return 1 - 0.7 * (np.arange(size) * 0.618 % 1)
+
+
+def _kept_motion(signals: Matrix, noise: Vector) -> float:
+    """The share of the third quarter's motion that the last has. 0 if that is lost in the noise.
+
+    Motion is a ringing from sample to sample, or a slow one. A steady drift is none.
+    """
+    quarter = len(signals) // 4
+    if quarter < 4:
+        return 0.0
+    floor, line = _NOISE * np.ptp(signals, axis=0) + noise, np.linspace(-1, 1, quarter)[:, None]
+    parts, kept = np.stack([signals[-2 * quarter : -quarter], signals[-quarter:]]), 0.0
+    trend = line * (line * parts).sum(axis=1, keepdims=True) / (line**2).sum()
+    for motion in (np.diff(parts, 2, axis=1), parts - trend):
+        before, after = motion.std(axis=1)
+        clear = after > floor
+        kept = max(kept, float((after[clear] / np.maximum(before, floor)[clear]).max(initial=0.0)))
+    return kept

@@ -2,76 +2,175 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kpcosim.analysis.linear_loop import LinearLoop
+from kpcosim.analysis.linear_loop import ROUND_OFF, LinearLoop, Poles, logarithm
+from kpcosim.analysis.load_sets import LoadSet
+from kpcosim.analysis.state_space import Rule
+from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.sampling.design import ControllerDesign
 
-_ROUND_OFF = 1e-11  # growth in one sample that is no more than the error of an eigenvalue
 _WIDEST, _NARROWEST = 0.1, 0.004  # strides, as shares of the period
 _PHASE = 0.25  # radians by which a ringing mode may turn further in one stride
 _APPROACH = 0.7  # of its distance from the unit circle, that a pole may move in one stride
 _RINGS_FOR = 4.0  # time constants
-_PRECISION = 1e-5
-_DECADES_DOWN = 6
+_PRECISION, _ROUGH_PRECISION = 1e-5, 2e-4
+_NEAR = 1.02
+_DECADES_DOWN, _STRIDES_DOWN = 6, 5
 
 
 def first_unstable_period(
-    loop: LinearLoop, own_period: float, longest: float, progress: Callable[[float], None]
+    loads: LoadSet, longest: float, design: ControllerDesign | None = None
 ) -> float | None:
     """None if the loop is stable up to `longest`, and 0 if no period is short enough."""
+    return PeriodScan(loads, design).first_unstable_period(longest)
 
-    def stable(period: float) -> bool:
-        return _inside(loop.poles(period))
 
-    poles = loop.plant_poles
-    if loop.continuous_poles is not None:
-        poles = np.append(poles, loop.continuous_poles)
-        if (loop.continuous_decay_rate() or 0.0) < -1e-9 * abs(poles).max():
+@dataclass
+class PeriodScan:
+    loads: LoadSet
+    design: ControllerDesign | None = None
+    rule: Rule = "hold"
+    progress: Callable[[float], None] = lambda fraction: None
+    rates: dict[float, float] = field(default_factory=dict)
+    """The decay rate at each period tried."""
+
+    needs_its_period: bool = False
+    """True for a discrete law that is stable at its own period, and not at a much shorter one."""
+
+    _poles: dict[float, Poles] = field(default_factory=dict)
+
+    @cached_property
+    def own(self) -> LinearLoop:
+        """At the controller's own period."""
+        return self._ruled(self.loads.loop(self.design))
+
+    def poles(self, period: float) -> Poles:
+        if period not in self._poles:
+            try:
+                loop = self.own
+                if period != loop.period:
+                    loop = self._ruled(self.loads.at_period(period, self.design))
+                self._poles[period], self.rates[period] = loop.poles, loop.decay_rate
+            except NoEquilibrium:  # the law's gains depend on its period
+                self._poles[period] = np.array([complex(math.inf)])
+        return self._poles[period]
+
+    def stable(self, period: float) -> bool:
+        return bool((abs(self.poles(period)) < 1 + ROUND_OFF).all())
+
+    def first_unstable_period(self, longest: float) -> float | None:
+        """In strides in which no pole can leave the circle and return."""
+        own = self.own
+        poles = np.linalg.eigvals(own.point.plant.dense().A).astype(complex)
+        shortest = self._stable_start(own, poles, longest)
+        if shortest is None:
             return 0.0
-    # Sampling is no fault of modes that die out between samples, however fast they are.
-    lively = abs(poles[abs(poles.imag) > abs(poles.real) / 2]).max(initial=1 / own_period)
-    shortest = min(own_period, longest, 1 / lively) / 10 / (1 + loop.delay)
-    for _ in range(_DECADES_DOWN):
-        if stable(shortest):
-            break
-        shortest /= 10
-    else:
-        return 0.0
+        period, sampled, safe = shortest, self.poles(shortest), _NARROWEST
+        # Sampled this fast, the loop's poles are those of continuous time.
+        poles = np.append(poles, logarithm(sampled[abs(sampled) > 0.5]) / (period * len(own.steps)))
+        while period < longest:
+            self.progress(math.log(period / shortest) / math.log(longest / shortest))
+            ringing = abs(poles.imag[-poles.real * period < _RINGS_FOR]).max(initial=1e-300)
+            turning = _PHASE / ringing / period / (1 + own.delay)
+            stride = float(np.clip(min(turning, safe), _NARROWEST, _WIDEST))
+            end = own.period if period < own.period else longest
+            ahead = min(period * (1 + stride), end, longest)
+            if not self.stable(ahead):
+                return self._edge(period, ahead, _PRECISION)
+            before, sampled = sampled, self.poles(ahead)
+            period, safe = ahead, (ahead / period - 1) * _further_strides(before, sampled)
+        return None
 
-    period, sampled, safe = shortest, loop.poles(shortest), _NARROWEST
-    while period < longest:
-        progress(math.log(period / shortest) / math.log(longest / shortest))
-        ringing = abs(poles.imag[-poles.real * period < _RINGS_FOR]).max(initial=1e-300)
-        turning = _PHASE / ringing / period / (1 + loop.delay)
-        stride = np.clip(min(turning, safe), _NARROWEST, _WIDEST)
-        ahead = min(period * (1 + stride), own_period if period < own_period else longest, longest)
-        before, sampled = sampled, loop.poles(ahead)
-        if not _inside(sampled):
-            return boundary(stable, period, ahead, _PRECISION)
-        period, safe = ahead, (ahead / period - 1) * _further_strides(before, sampled)
-    return None
+    def nearest_unstable_period(
+        self, longest: float, stride: float, expected: float | None = None
+    ) -> float | None:
+        """In a few even strides from the loop's own period, or from just below one `expected`."""
+        if expected and expected > self.own.period and self.stable(self.own.period):
+            near = expected / _NEAR, min(expected * _NEAR, longest)
+            if self.stable(near[0]) and not self.stable(near[1]):
+                return self._edge(near[0], near[1], _ROUGH_PRECISION)
+        found = bracket(self.stable, min(self.own.period, longest), longest, stride, self.progress)
+        if found is None:
+            return None
+        return found[0] and self._edge(found[0], found[1], _ROUGH_PRECISION)
+
+    def _edge(self, good: float, bad: float, precision: float) -> float:
+        """Brent's method on the poles that leave. The slowest mode would hide their approach."""
+        from scipy.optimize import brentq
+
+        leaving = complex(math.inf)
+
+        def growth(period: float) -> float:
+            nonlocal leaving
+            poles = self.poles(period)
+            if not self.stable(period):
+                leaving = poles[abs(poles).argmax()]
+            elif np.isfinite(leaving):
+                poles = poles[abs(poles - leaving) <= 0.8 * abs(leaving - 1)]
+            return math.log(np.clip(abs(poles).max(initial=0.0), 0.1, 10) / (1 + ROUND_OFF))
+
+        growth(bad)
+        return float(brentq(growth, good, bad, xtol=precision * good))
+
+    def _ruled(self, loop: LinearLoop) -> LinearLoop:
+        return loop if self.rule == loop.rule else replace(loop, rule=self.rule)
+
+    def _stable_start(self, own: LinearLoop, poles: Poles, longest: float) -> float | None:
+        """A period below which nothing changes any more. None if the loop is unstable there."""
+        # Sampling is no fault of modes that die out between samples, however fast they are.
+        lively = abs(poles[abs(poles.imag) > abs(poles.real) / 2]).max(initial=1 / own.period)
+        period = float(min(own.period, longest, 1 / lively) / 10 / (1 + own.delay))
+        before = math.nan
+        for _ in range(_DECADES_DOWN):
+            if self.stable(period):
+                return period
+            if own.stable and (self.design or self.loads.experiment.controller).continuous is None:
+                self.needs_its_period = True
+                return min(own.period, longest)
+            # What grows at the same rate at a tenth of the period does so in continuous time.
+            rate = self.rates.get(period, math.nan)
+            if math.isclose(rate, before, rel_tol=0.05) or abs(rate) * period < 1e-9:
+                return None
+            period, before = period / 10, rate
+        return None
 
 
-def _inside(poles: NDArray[np.complex128]) -> bool:
-    return bool((abs(poles) < 1 + _ROUND_OFF).all())
-
-
-def _further_strides(before: NDArray[np.complex128], now: NDArray[np.complex128]) -> float:
+def _further_strides(before: Poles, now: Poles) -> float:
     """How many more strides like the last the poles can go, at their pace, and stay inside.
 
     The slowest mode alone does not tell: a lightly damped one can leave the circle and return,
     within a few percent of the period, as it passes half the sampling frequency.
     """
     moved = abs(now[:, None] - before).min(axis=1, initial=np.inf)
-    room = _APPROACH * (1 + _ROUND_OFF - abs(now))
+    room = _APPROACH * (1 + ROUND_OFF - abs(now))
     return float((room / np.maximum(moved, 1e-300)).min(initial=4.0))
 
 
-def boundary(stable: Callable[[float], bool], good: float, bad: float, precision: float) -> float:
-    """Bisection between a stable period and an unstable one."""
-    while bad > good * (1 + precision):
-        middle = math.sqrt(good * bad)
-        good, bad = (middle, bad) if stable(middle) else (good, middle)
-    return float(bad)
+def bracket(
+    stable: Callable[[float], bool],
+    period: float,
+    longest: float,
+    stride: float,
+    progress: Callable[[float], None],
+    shortest: float = 0.0,
+) -> tuple[float, float] | None:
+    """A stable period and an unstable one above it. The first is 0 if none is short enough."""
+    if not stable(period):
+        for _ in range(_STRIDES_DOWN):
+            if stable(period / 3):
+                return period / 3, period
+            if (period := period / 3) < 3 * shortest:
+                break
+        return 0.0, period
+    first = period
+    while period < longest:
+        progress(math.log(period / first) / math.log(longest / first))
+        ahead = min(period * stride, longest)
+        if not stable(ahead):
+            return period, ahead
+        period = ahead
+    return None

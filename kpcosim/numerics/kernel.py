@@ -42,6 +42,8 @@ class Kernel:
     circuit value compiles nothing. One kernel serves one thread: calls share their buffers.
     """
 
+    _twin_of: "Kernel | None" = None
+
     def __init__(self, function: ca.Function, coefficients: Vector) -> None:
         self.function = function
         self.coefficients = coefficients
@@ -66,6 +68,12 @@ class Kernel:
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self.function, self.coefficients)
 
+    def with_coefficients(self, coefficients: Vector) -> "Kernel":
+        """The same function of other numbers. It is differentiated once for both."""
+        twin = Kernel(self.function, coefficients)
+        twin._twin_of = self._twin_of or self
+        return twin
+
     def __call__(self, *vectors: Vector) -> list[Vector]:
         """The outputs as new arrays, from CasADi's interpreter."""
         inputs, outputs, evaluate, _ = self._buffers
@@ -89,7 +97,7 @@ class Kernel:
         return self.sparse_jacobian(*vectors, coefficients=coefficients).toarray()
 
     def sparse_jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> csc_array:
-        entries, pattern = self._jacobian
+        entries, pattern = (self._twin_of or self)._jacobian
         entries.coefficients[:] = self.coefficients if coefficients is None else coefficients
         shape = (sum(self.output_sizes), sum(self.input_sizes))
         parts: Any = (entries(*vectors)[0], *pattern)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from kpcosim.analysis.stability import Stability
 from kpcosim.records import Real, Record
 from kpcosim.report.charts import (
     BLACK,
@@ -18,6 +19,7 @@ from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.report.summary import Summary
 from kpcosim.simulation.outcome import Status
+from kpcosim.studies.margin.result import verdict_statement
 
 _PURPOSES = {
     "replay.c": "feeds the vectors to the controller; its first lines say how to build it",
@@ -55,6 +57,7 @@ class SinglePrecisionLoop(Record):
 
 class ExportSummary(Summary):
     command: str = "export"
+    stability: Stability | None = None
     to: str
     precision: str
     identifier: str
@@ -76,6 +79,8 @@ class ExportResult(Result):
         return [Path(path) for path in self.record.paths]
 
     def answer(self) -> Iterator[Statement]:
+        if stability := self.record.stability:
+            yield verdict_statement(stability, self.record.scenario["sampling"]["period"])
         yield _fidelity(self.record)
 
     def text_tables(self) -> Iterator[TextTable]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.analysis.stability import Assessment
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Law
 from kpcosim.numerics.compiler import require_compiler
@@ -114,12 +115,15 @@ def _exported(
         if precision == "single" and vectors.run.outcome.status == "completed":
             linked = linked_controller(definition, sources)
             loop = close_the_loop(experiment, linked, vectors, progress)
+        progress("stability", 0.0)
+        stability = Assessment(experiment).stability
 
     differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
     summary = ExportSummary(
         name=experiment.name,
         title=experiment.title,
         warnings=list(experiment.warnings),
+        stability=stability,
         to=to,
         precision=precision,
         identifier=definition.name,
@@ -163,6 +167,8 @@ def _judge(experiment: Experiment, vectors: Vectors, summary: ExportSummary, u: 
             f"The test vectors end at {replay.end_time:g} s, before the event at {missed[0]:g} "
             "s. Move it earlier to have it tested."
         )
+    if summary.stability and summary.stability.verdict == "unstable":
+        warnings.append("The loop is unstable at this period. Do not put this code on hardware.")
     if replay.input_swing <= _AT_REST * abs(u).max():
         warnings.append("u hardly moves in this run, so the replay tests little. Add an event.")
 

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from kpcosim.analysis.stability import Stability
 from kpcosim.report.charts import (
     BLACK,
     BLUE,
@@ -22,6 +23,7 @@ from kpcosim.report.charts import (
 )
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, Tables
+from kpcosim.studies.margin.loop_report import loop_charts, loop_tables
 from kpcosim.studies.margin.summary import LoadSetMargin, MarginSummary, SamplingMargin
 
 if TYPE_CHECKING:
@@ -33,7 +35,9 @@ _MOST_PANELS = 3
 class MarginResult(Result):
     record_type = MarginSummary
     record: MarginSummary
-    file_patterns = "decay.csv trials.csv decay.png"
+    file_patterns = """
+        decay.csv trials.csv loop-margins.csv bode.csv poles.csv decay.png bode.png poles.png
+    """
 
     @property
     def first_unstable_period(self) -> float | None:
@@ -46,7 +50,11 @@ class MarginResult(Result):
         return self.tables["decay"]
 
     def answer(self) -> Iterator[Statement]:
-        yield margin_statement(self.record)
+        summary = self.record
+        if summary.stability:
+            yield verdict_statement(summary.stability, summary.period)
+        if statement := margin_statement(summary, summary.stability):
+            yield statement
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
@@ -54,6 +62,7 @@ class MarginResult(Result):
         if summary.delay_periods:
             rows.append(["delay", f"{summary.delay_periods:g} δ, at every δ"])
         yield TextTable("Sampling margin", [], rows)
+        yield from loop_tables(summary)
 
         header = [
             "Loads from",
@@ -77,34 +86,37 @@ class MarginResult(Result):
                 caption += f" These are the {len(shown)} sets of loads with the least margin."
             panels = [_decay_panel(self.record, self.tables, loads) for loads in shown]
             yield Chart("decay", "Decay rate against the period", caption, panels, height=2.8)
+        yield from loop_charts(self.record, self.tables)
 
 
-def margin_statement(margin: SamplingMargin) -> Statement:
-    limit, period = margin.first_unstable_period, duration(margin.period)
-    if limit == 0:
-        return Statement("The loop is unstable however fast it is sampled.", "unstable", "bad")
-    rates = [loads.decay_rate for loads in margin.load_sets]
-    if limit is not None and margin.period >= limit:
-        if None not in rates and all(rate and rate > 0 for rate in rates):
-            text = f"The loop is stable at {period}, but unstable at the shorter {duration(limit)}."
-            return Statement(text, "past the margin", "doubtful")
-        text = (
-            f"The loop is unstable at a period of {period}. It is stable below {duration(limit)}."
-        )
-        return Statement(text, "unstable", "bad")
-    if any(loads.reason for loads in margin.load_sets):
-        text = "Under some of the loads it cannot be told whether the loop is stable."
+def verdict_statement(stability: Stability, period: float) -> Statement:
+    """What every answer about a loop opens with."""
+    at = f"at a period of {duration(period)}. {stability.reason}"
+    if stability.verdict == "unknown":
+        text = f"It cannot be told whether the loop is stable {at}"
         return Statement(text, "stability unknown", "doubtful")
-    if limit is None and margin.max_period < margin.period:
+    tone: Any = "good" if stability.verdict == "stable" else "bad"
+    return Statement(f"The loop is {stability.verdict} {at}", stability.verdict, tone)
+
+
+def margin_statement(margin: SamplingMargin, stability: Stability | None) -> Statement | None:
+    """What follows the verdict. A result of an earlier version has none."""
+    limit = margin.first_unstable_period
+    if limit is None:
+        if any(loads.reason for loads in margin.load_sets):
+            return None
+        return Statement(f"No period up to {duration(margin.max_period)} makes it unstable.")
+    if limit > margin.period:
         return Statement(
-            f"The loop is stable at all periods tried, up to {duration(margin.max_period)}."
+            f"It turns unstable at {duration(limit)}, {margin.ratio:.3g} times the period."
         )
-    reach = (
-        f"It turns unstable at {duration(limit)}, {margin.ratio:.3g} times that"
-        if limit
-        else f"No period up to {duration(margin.max_period)} makes it unstable"
-    )
-    return Statement(f"The loop is stable at a period of {period}. {reach}.", "stable", "good")
+    text = f"It is stable below {duration(limit)}." if limit else "No short period makes it stable."
+    if stability is None:
+        return Statement(text, "past the margin", "bad")
+    if stability.verdict != "stable":
+        return Statement(text)
+    shorter = f"the shorter {duration(limit)}" if limit else "much shorter periods"
+    return Statement(f"But it is unstable at {shorter}.", "past the margin", "doubtful")
 
 
 def headline(margin: SamplingMargin) -> str:
@@ -139,7 +151,7 @@ def _row(loads: LoadSetMargin, summary: SamplingMargin) -> list[str]:
 def _notes(summary: SamplingMargin) -> Iterator[str]:
     if summary.method == "simulation":
         yield (
-            "The FMU gives no derivatives, so this comes from bisection on simulations, in strides "
+            "This comes from bisection on simulations, in strides "
             "of 30% from the scenario's period. A narrow unstable window can be missed."
         )
     elif summary.method:
@@ -161,9 +173,9 @@ def _decay_panel(summary: MarginSummary, tables: Tables, loads: LoadSetMargin) -
         ("surrogate", "surrogate", 2.5, ORANGE),
         ("sampled", "true plant", 1.5, BLUE),
     ):
-        if decay[name].notna().any():
+        if len(known := decay[decay[name].notna()]):
             marks.append(
-                Trace(decay["period"], decay[name], width=width, label=label, colour=colour)
+                Trace(known["period"], known[name], width=width, label=label, colour=colour)
             )
     if (continuous := loads.continuous_decay_rate) is not None:
         marks.append(ReferenceLine("y", continuous, "dotted", label="continuous", colour=BLACK))

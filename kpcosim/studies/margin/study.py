@@ -1,66 +1,39 @@
-"""`kpcosim.margin`: how slowly a scenario's loop may be sampled."""
+"""`kpcosim.margin`: how slowly a scenario's loop may be sampled, and its loop margins."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kpcosim.analysis import linearization
-from kpcosim.analysis.linear_loop import LinearLaw, LinearLoop
-from kpcosim.analysis.stability_scan import first_unstable_period
-from kpcosim.errors import InputError, SimulationError
-from kpcosim.numerics.equilibrium import NoEquilibrium
-from kpcosim.protocols import Progress, no_progress
+from kpcosim.analysis.load_sets import load_sets
+from kpcosim.analysis.load_times import MOST_LOAD_SETS, load_set_count
+from kpcosim.analysis.stability import Assessment
+from kpcosim.errors import InputError
+from kpcosim.laws.law import Law
+from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike, Tables
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.margin.frequency import frequency_margins
 from kpcosim.studies.margin.result import MarginResult
-from kpcosim.studies.margin.summary import (
-    LoadSetMargin,
-    MarginSummary,
-    SamplingMargin,
-    SurrogateMargin,
+from kpcosim.studies.margin.search import (
+    FINE_STATES,
+    Search,
+    margin_warnings,
+    reach,
+    sampling_margin,
+    searches,
+    stride,
+    surrogates,
 )
+from kpcosim.studies.margin.summary import MarginSummary
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity
 
 MOST_STATES = 4000
-_QUICK_STATES, _QUICK_SETS = 100, 6
-_QUICK_REACH = 100  # periods
-_NEAR = 0.5  # of the first unstable period
 _CURVE_POINTS = 80
-
-
-@dataclass
-class _LoadSet:
-    time: float
-    loops: dict[str, LinearLoop] = field(default_factory=dict)
-    """Around the true plant, as `sampled`, and around the `surrogate`."""
-
-    limits: dict[str, float | None] = field(default_factory=dict)
-    trials: dict[float, bool] = field(default_factory=dict)
-    reason: str | None = None
-    """Why the true plant has no answer."""
-
-    def summary(self, period: float) -> LoadSetMargin:
-        true, surrogate = self.loops.get("sampled"), None
-        if "surrogate" in self.loops:
-            surrogate = SurrogateMargin(
-                first_unstable_period=self.limits.get("surrogate"),
-                decay_rate=self.loops["surrogate"].decay_rate(period),
-            )
-        return LoadSetMargin(
-            time=self.time,
-            first_unstable_period=self.limits.get("sampled"),
-            decay_rate=true.decay_rate(period) if true else None,
-            continuous_decay_rate=true.continuous_decay_rate() if true else None,
-            neutral_modes=true.neutral_modes if true else None,
-            surrogate=surrogate,
-            reason=self.reason,
-        )
 
 
 def margin(
@@ -68,206 +41,125 @@ def margin(
     overrides: Mapping[str, Any] | None = None,
     *,
     max_period: float | None = None,
+    controller: Law | Controller | None = None,
     out: PathLike | None = None,
     force: bool = False,
     progress: Progress | None = None,
 ) -> MarginResult:
-    """Find the first sampling period at which the loop is unstable, for each set of loads.
+    """Find the first unstable sampling period, and the phase, gain and disk margins.
 
     `max_period` is the longest period to try, in seconds. By default it is the slowest time
     constant of the continuous loop, and at least 100 periods. The rest is as in `run`.
     """
     progress = progress or no_progress
     MarginResult.check_folder(out, force)
-    experiment = prepare(scenario, overrides, progress)
+    experiment = prepare(scenario, overrides, progress, controller)
     if max_period is not None and not 0 < max_period < math.inf:
         raise InputError(f"The longest period is {max_period}. Write a positive number of seconds.")
     _check_size(experiment)
     progress("building the plant", 0.0)
     with experiment.opened() as experiment:
-        sets = _linearized(experiment, progress, with_surrogate=True)
-        longest = max_period or _reach(experiment, sets)
-        for number, loads in enumerate(sets, 1):
-            stage = f"scanning, loads {number} of {len(sets)}"
-            _scan(experiment, loads, longest, partial(progress, stage))
+        result = _study(experiment, max_period, progress)
+    return deliver(result, out, force, progress)
 
-    found = _summary(experiment, sets, longest)
-    troubles = [f"Under the loads from {s.time:g} s on, {s.reason}." for s in sets if s.reason]
+
+def _study(experiment: Experiment, max_period: float | None, progress: Progress) -> MarginResult:
+    progress("linearizing", 0.0)
+    assessment = Assessment(experiment, MOST_LOAD_SETS)
+    found = searches(assessment)
+    longest, times = max_period or reach(experiment, found), [search.time for search in found]
+    nominal = load_sets(experiment, times, nominal=True) if experiment.plant.nominal else []
+    for plant, each in (("", found), ("surrogate, ", list(surrogates(experiment, found, nominal)))):
+        expected = None
+        for number, search in enumerate(each, 1):
+            stage = f"scanning, {plant}loads {number} of {len(each)}"
+            search.run(longest, partial(progress, stage), expected)
+            expected = search.limit
+
+    sampling = sampling_margin(experiment, found, longest)
+    margins, tables = frequency_margins(found, sampling, progress)
+    troubles = [f"Under the loads from {s.time:g} s on, {s.reason}." for s in found if s.reason]
     summary = MarginSummary(
         name=experiment.name,
         title=experiment.title,
         status="failed" if troubles else "completed",
         message="\n".join(troubles),
-        warnings=[*experiment.warnings, *_caveats(experiment, sets), *margin_warnings(found)],
+        warnings=[*experiment.warnings, *_caveats(assessment, found), *margin_warnings(sampling)],
         fmu=fmu_identity(experiment.plant.fmu),
         scenario=experiment.scenario,
-        **dict(found),
+        stability=assessment.stability,
+        **dict(sampling),
+        **dict(margins),
     )
-    return deliver(
-        MarginResult(summary, _tables(experiment, sets, longest, progress)), out, force, progress
-    )
-
-
-def quick_margin(experiment: Experiment) -> SamplingMargin | None:
-    """The true plant's margin, within 100 periods of the scenario's. None unless that is cheap."""
-    if not (experiment.plant.loaded and experiment.plant.fmu.has_model_exchange):
-        return None
-    if (
-        _order(experiment) > _QUICK_STATES
-        or len(linearization.load_times(experiment)) > _QUICK_SETS
-    ):
-        return None
-    sets = _linearized(experiment, no_progress, with_surrogate=False)
-    loops = [loads.loops.get("sampled") for loads in sets]
-    if not all(loop and loop.order <= _QUICK_STATES and not loop.point.timed for loop in loops):
-        return None
-    longest = max(_QUICK_REACH * experiment.clock.period, min(_reach(experiment, sets), 0.03))
-    for loads in sets:
-        _scan(experiment, loads, longest, lambda fraction: None)
-    return _summary(experiment, sets, longest)
-
-
-def margin_warnings(margin: SamplingMargin) -> list[str]:
-    limit, period = margin.first_unstable_period, margin.period
-    if limit is None or period < _NEAR * limit:
-        return []
-    if limit == 0:
-        return ["The loop is unstable near its equilibrium however fast it is sampled."]
-    where = "past" if period >= limit else "near"
-    return [
-        f"The period of {period:.4g} s is {where} the first unstable period, {limit:.4g} s. "
-        "'kpcosim margin' shows the decay rate against the period."
-    ]
-
-
-def _order(experiment: Experiment) -> int:
-    """About how many states the closed loop has, as far as the scenario tells."""
-    delay = math.ceil(experiment.hardware.delay) * experiment.plant.inputs.sizes["u"]
-    return experiment.plant.outputs.size + experiment.controller.traced.memory.size + delay
+    return MarginResult(summary, _tables(experiment, found, longest, progress) | tables)
 
 
 def _check_size(experiment: Experiment) -> None:
-    if (order := _order(experiment)) > MOST_STATES:
+    """By about how many states the closed loop has, as far as the scenario tells."""
+    controller = experiment.controller.vectorized
+    delay = math.ceil(experiment.hardware.delay) * experiment.plant.inputs.sizes["u"]
+    order = experiment.plant.outputs.size + (controller.memory.size if controller else 0) + delay
+    if order > MOST_STATES:
         raise InputError(
             f"{experiment.origin}: the closed loop has about {order:,} states, over the "
             f"margin's limit of {MOST_STATES:,}. Sweep sampling.period instead."
         )
 
 
-def _linearized(
-    experiment: Experiment, progress: Progress, *, with_surrogate: bool
-) -> list[_LoadSet]:
-    delay = experiment.hardware.delay
-    sets = [_LoadSet(time) for time in linearization.load_times(experiment)]
-    progress("linearizing", 0.0)
-    law = LinearLaw(experiment.controller)
-    for done, loads in enumerate(sets):
-        progress("linearizing", done / len(sets))
-        if experiment.plant.fmu.has_model_exchange:
-            try:
-                point = linearization.operating_point(experiment, loads.time)
-            except SimulationError as error:
-                loads.reason = str(error).rstrip(".")
-                continue
-            loads.loops["sampled"] = LinearLoop(point, law, "hold", delay)
-        if with_surrogate and experiment.plant.nominal:
-            try:
-                point = linearization.nominal_point(experiment, loads.time)
-            except NoEquilibrium:
-                continue
-            loads.loops["surrogate"] = LinearLoop(point, law, experiment.settings.surrogate, delay)
-        elif with_surrogate and experiment.plant.fmu.has_model_exchange:
-            loads.loops["surrogate"] = LinearLoop(point, law, "midpoint", delay)
-    return sets
-
-
-def _reach(experiment: Experiment, sets: list[_LoadSet]) -> float:
-    """The continuous loop's slowest time constant: no one samples more slowly than that."""
-    period = experiment.clock.period
-    rates = [s.loops["sampled"].continuous_decay_rate() for s in sets if "sampled" in s.loops]
-    slowest = max((1 / rate for rate in rates if rate and rate > 0), default=0.0)
-    return float(f"{np.clip(slowest, _QUICK_REACH * period, 1e6 * period):.2g}")
-
-
-def _scan(
-    experiment: Experiment, loads: _LoadSet, longest: float, progress: Callable[[float], None]
-) -> None:
-    for name, loop in loads.loops.items():
-        loads.limits[name] = first_unstable_period(loop, experiment.clock.period, longest, progress)
-    if not experiment.plant.fmu.has_model_exchange:
-        from kpcosim.analysis.simulated_margin import Trials
-
-        trials = Trials(experiment, loads.time, progress, loads.trials)
-        try:
-            loads.limits["sampled"] = trials.first_unstable_period(longest)
-        except SimulationError as error:
-            loads.reason = f"the FMU failed {error}".rstrip(".")
-
-
-def _least(sets: list[_LoadSet], name: str) -> float | None:
-    return min((limit for s in sets if (limit := s.limits.get(name)) is not None), default=None)
-
-
-def _summary(experiment: Experiment, sets: list[_LoadSet], longest: float) -> SamplingMargin:
-    period, sampling, least = experiment.clock.period, experiment.hardware, _least(sets, "sampled")
-    methods = (s.loops["sampled"].point.method for s in sets if "sampled" in s.loops)
-    actuator = sampling.actuator
-    left_out = {
-        "sensor offset, noise, resolution and range": sampling.chains,
-        "lost samples": sampling.loss_probability,
-        "input resolution": actuator and actuator.resolution is not None,
-        "input limits": experiment.controller.limits or (actuator and actuator.limits),
-        "PWM ripple": actuator and actuator.modulator,
-    }
-    return SamplingMargin(
-        first_unstable_period=least,
-        period=period,
-        ratio=None if least is None else least / period,
-        max_period=longest,
-        surrogate_first_unstable_period=_least(sets, "surrogate"),
-        method=next(methods, "simulation" if any(s.trials for s in sets) else None),
-        delay_periods=sampling.delay,
-        effects_left_out=[effect for effect, present in left_out.items() if present],
-        load_sets=[loads.summary(period) for loads in sets],
-    )
-
-
-def _caveats(experiment: Experiment, sets: list[_LoadSet]) -> Iterator[str]:
-    if not linearization.all_loads_covered(experiment):
+def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
+    scans = [search.scan for search in found if search.scan]
+    if (count := load_set_count(assessment.experiment)) > len(found):
         yield (
-            f"The loads take more than {linearization.MOST_LOAD_SETS} values. The margin is found "
-            "at the start, at the end, and where a signal is at its lowest or highest."
+            f"The loads take {count:,} values. The margin is found under {len(found)}: at the "
+            "start, at the end, where a signal is at its lowest or highest, and far from those."
         )
-    if any(loop.point.timed for s in sets for loop in s.loops.values()):
+    if any(scan.own.point.timed for scan in scans):
         yield (
             "The FMU changes by its own clock, and the margin is that of the FMU as it is at time "
             "0. Drive its loads by events to get a margin for each."
         )
+    if any(scan.needs_its_period for scan in scans):
+        yield (
+            "The loop is unstable at a much shorter period than its own, as is usual where a "
+            "law's gains are per sample. Only longer periods were scanned."
+        )
+    if (order := max((scan.own.order for scan in scans), default=0)) > FINE_STATES:
+        yield (
+            f"The loop has {order:,} states, so periods were tried a factor of {stride(order):g} "
+            "apart, from the scenario's on. An unstable band between two of them is missed."
+        )
 
 
 def _tables(
-    experiment: Experiment, sets: list[_LoadSet], longest: float, progress: Progress
+    experiment: Experiment, found: Sequence[Search], longest: float, progress: Progress
 ) -> Tables:
     import pandas as pd
 
-    limits = [limit for s in sets for limit in s.limits.values() if limit]
+    every = [each for search in found for each in (search, search.surrogate) if each]
+    limits = [search.limit for search in every if search.limit]
     period, least = experiment.clock.period, min(limits, default=longest)
-    complete = all(limit is not None for s in sets for limit in s.limits.values())
+    complete = all(search.limit is not None for search in every if not search.reason)
     highest = min(longest, max(2 * max(limits, default=longest), period)) if complete else longest
     grid = np.geomspace(min(period, least / 10), highest, _CURVE_POINTS)
     rows = []
-    for done, loads in enumerate(sets):
+    for done, search in enumerate(found):
+        pair = {"sampled": search, "surrogate": search.surrogate}
+        scans = {name: each.scan for name, each in pair.items() if each and each.scan}
         # Near a limit the curve falls steeply, so it gets points of its own there.
-        near = [limit * np.linspace(0.9, 1.1, 21) for limit in loads.limits.values() if limit]
-        for delta in np.unique(np.concatenate([grid, *near])).tolist() if loads.loops else ():
-            progress("drawing the decay rate", done / len(sets))
-            rates = {name: loop.decay_rate(delta) for name, loop in loads.loops.items()}
-            rows.append({"load_time": loads.time, "period": delta, **rates})
-    tables = {
-        "decay": pd.DataFrame(
-            rows, columns=["load_time", "period", "sampled", "surrogate"], dtype=float
-        )
-    }
-    if tried := [(s.time, *trial) for s in sets for trial in sorted(s.trials.items())]:
+        near = [s.limit * np.linspace(0.9, 1.1, 21) for s in pair.values() if s and s.limit]
+        periods = np.unique(np.concatenate([grid, *near])).tolist() if scans else []
+        if any(scan.own.order > FINE_STATES for scan in scans.values()):
+            periods = sorted({delta for scan in scans.values() for delta in scan.rates})
+        else:
+            for delta, scan in ((delta, scan) for delta in periods for scan in scans.values()):
+                progress("drawing the decay rate", done / len(found))
+                scan.poles(delta)
+        for delta in periods:
+            rates = {name: scan.rates.get(delta) for name, scan in scans.items()}
+            rows.append({"load_time": search.time, "period": delta, **rates})
+    columns = ["load_time", "period", "sampled", "surrogate"]
+    tables = {"decay": pd.DataFrame(rows, columns=columns, dtype=float)}
+    made = [(s.time, sorted(s.trials.made.items())) for s in found if s.trials]
+    if tried := [(time, delta, trial.stable) for time, each in made for delta, trial in each]:
         tables["trials"] = pd.DataFrame(tried, columns=["load_time", "period", "stable"])
     return tables

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from kpcosim.analysis.stability import Stability
 from kpcosim.records import Record
 from kpcosim.report.summary import Summary
 from kpcosim.studies.provenance import FmuIdentity
@@ -10,6 +11,25 @@ from kpcosim.studies.provenance import FmuIdentity
 class SurrogateMargin(Record):
     first_unstable_period: float | None
     decay_rate: float | None
+
+
+class LoopFigures(Record):
+    """The worst over the inputs. None where there is no limit, and 0 for an unstable loop."""
+
+    phase_margin: float | None = None
+    gain_margin: float | None = None
+    disk_margin: float | None = None
+    crossover_frequency: float | None = None
+    gain_reduction_margin: float | None = None
+
+
+class TightestLoop(LoopFigures):
+    """The worst over the sets of loads too, and the loop that has the least disk margin."""
+
+    tightest_time: float | None = None
+    tightest_input: int | None = None
+    loop_margins_left_out: str | None = None
+    """Why there are none."""
 
 
 class LoadSetMargin(Record):
@@ -21,6 +41,8 @@ class LoadSetMargin(Record):
     surrogate: SurrogateMargin | None
     reason: str | None
     """Why the true plant has no answer."""
+
+    loop_margins: LoopFigures | None = None
 
 
 class SamplingMargin(Record):
@@ -38,7 +60,8 @@ class SamplingMargin(Record):
     load_sets: list[LoadSetMargin]
 
 
-class MarginSummary(SamplingMargin, Summary):
+class MarginSummary(TightestLoop, SamplingMargin, Summary):
     command: str = "margin"
+    stability: Stability | None = None
     fmu: FmuIdentity | None
     scenario: dict[str, Any]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kpcosim.analysis.dissipation_samples import first_change, sample_count
-from kpcosim.analysis.linearization import load_times
+from kpcosim.analysis.load_times import load_times
 from kpcosim.protocols import no_progress
 from kpcosim.report.result import Tables
 from kpcosim.simulation.experiment import Experiment

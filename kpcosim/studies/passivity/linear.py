@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kpcosim.analysis.linearization import OperatingPoint, operating_point
+from kpcosim.analysis.linearization import OperatingPoint
+from kpcosim.analysis.load_sets import load_sets
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.ports import Port
@@ -36,15 +37,16 @@ def linear_passivity(
 ) -> tuple[LinearPassivity, dict[str, Vector]]:
     """The summary, and the frequency responses as columns."""
     port, points, rows = experiment.plant.port, [], []
-    for done, time in enumerate(times):
+    for done, loads in enumerate(load_sets(experiment, times)):
+        time = loads.time
 
         def advance(fraction: float, done: int = done) -> None:
             progress("linearizing the plant", (done + fraction) / len(times))
 
         advance(0.0)
         try:
-            point = operating_point(experiment, time)
-            if len(point.A) > most_states:
+            point = loads.loop().point
+            if point.plant.order > most_states:
                 raise NoEquilibrium("it has too many states to try here; run 'kpcosim check'")
         except SimulationError as error:
             points.append(PointPassivity(time=time, passive=None, reason=str(error).rstrip(".")))
@@ -102,5 +104,6 @@ def _passive_port(point: OperatingPoint, port: Port) -> LinearPlant:
         rest = point.outputs.split(point.y[:, None])
         return np.asarray(port.z(rest, point.outputs.split(matrix)))
 
-    accuracy = _DIFFERENCE_ACCURACY if point.method == "finite differences" else _EXACT_ACCURACY
-    return LinearPlant(point.A, point.B, rows(point.C), rows(point.D), accuracy).balanced()
+    A, B, C, D = point.plant.dense().matrices
+    accuracy = _EXACT_ACCURACY if point.exact else _DIFFERENCE_ACCURACY
+    return LinearPlant(A, B, rows(C), rows(D), accuracy).balanced()

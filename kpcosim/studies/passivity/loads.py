@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from kpcosim.analysis.dissipation_samples import spread
-from kpcosim.analysis.linearization import load_times
+from kpcosim.analysis.load_times import load_times
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.numerics.tracing import Array
 from kpcosim.plants.grid import net_conductance

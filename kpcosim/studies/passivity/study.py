@@ -6,7 +6,7 @@ from typing import Any
 
 from kpcosim.analysis.dissipation_exact import exact_simulation, with_present_input
 from kpcosim.analysis.dissipation_samples import chosen_samples
-from kpcosim.analysis.linearization import all_loads_covered, load_times
+from kpcosim.analysis.load_times import MOST_LOAD_SETS, load_set_count, load_times
 from kpcosim.errors import SimulationError
 from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller, Progress, no_progress
@@ -106,7 +106,7 @@ def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -
     if not experiment.plant.foreign and experiment.plant.outputs.size > _MOST_OWN_STATES:
         return []
     evidence.add_linearization(*linear_passivity(experiment, load_times(experiment), progress))
-    if experiment.plant.foreign and not all_loads_covered(experiment):
+    if experiment.plant.foreign and load_set_count(experiment) > MOST_LOAD_SETS:
         return ["The loads take many values. The plant is linearized only at their extremes."]
     return []
 

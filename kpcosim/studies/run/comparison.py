@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from kpcosim.analysis.merits import gaps, inside_event_steps, merits
+from kpcosim.analysis.stability import Assessment, Stability, unknown
 from kpcosim.errors import InputError, suggestion
 from kpcosim.failures import FailureKind
 from kpcosim.protocols import Progress
@@ -38,12 +39,21 @@ class Comparison:
     """What went wrong outside any run."""
 
     interrupted: bool = False
+    assessment: Assessment | None = None
+    """Its `sets` have the linear loops."""
+
+    stability: Stability = field(default_factory=lambda: unknown("The command ended before it."))
     margin: SamplingMargin | None = None
     passivity: PassivityInRun | None = None
     passivity_tables: Tables = field(default_factory=dict)
 
     def figures(self) -> dict[str, RunFigures]:
-        return {name: self._describe(run) for name, run in self.runs.items()}
+        figures = {name: self._describe(run) for name, run in self.runs.items()}
+        if self.assessment and self.stability.verdict == "unstable":
+            for name, each in figures.items():  # a calm end only shows that nothing stirred it
+                if name != "continuous" or self.assessment.unstable_in_continuous_time:
+                    each.merits["settling_time"] = None
+        return figures
 
     def _describe(self, run: Run) -> RunFigures:
         trajectory, outcome = run.trajectory, run.trajectory.outcome
@@ -81,7 +91,7 @@ def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def compare(experiment: Experiment, names: Sequence[str], progress: Progress) -> Comparison:
-    """Make the named runs. Ctrl-C ends them, and is recorded instead of raised."""
+    """Make the named runs, and find the verdict. Ctrl-C is recorded instead of raised."""
     comparison = Comparison(experiment, warnings=list(experiment.warnings))
     makers = {"sampled": _sampled, "continuous": _continuous, "surrogate": _surrogate}
     for name in names:
@@ -99,7 +109,22 @@ def compare(experiment: Experiment, names: Sequence[str], progress: Progress) ->
         raise InputError(
             " ".join(f"No {n} run can be made. {why}" for n, why in comparison.left_out.items())
         )
+    try:
+        if not comparison.interrupted:
+            progress("stability", 0.0)
+            _assess(comparison)
+    except KeyboardInterrupt:
+        comparison.interrupted, comparison.failure = True, "Interrupted."
     return comparison
+
+
+def _assess(comparison: Comparison) -> None:
+    outcomes = [run.trajectory.outcome for run in comparison.runs.values()]
+    if comparison.experiment.plant.foreign and all(each.status == "failed" for each in outcomes):
+        comparison.stability = unknown("The plant fails in every run.")
+    else:
+        comparison.assessment = Assessment(comparison.experiment)
+        comparison.stability = comparison.assessment.stability
 
 
 def _make(

@@ -9,7 +9,7 @@ from kpcosim.report.charts import (
 )
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
-from kpcosim.studies.margin.result import headline, margin_statement
+from kpcosim.studies.margin.result import headline, margin_statement, verdict_statement
 from kpcosim.studies.passivity.charts import run_charts
 from kpcosim.studies.passivity.result import run_tables
 from kpcosim.studies.run.charts import SignalCharts
@@ -55,8 +55,10 @@ class RunResult(Result):
 
     def answer(self) -> Iterator[Statement]:
         summary = self.record
-        if summary.margin:
-            yield margin_statement(summary.margin)
+        if summary.stability:
+            yield verdict_statement(summary.stability, summary.scenario["sampling"]["period"])
+        if statement := summary.margin and margin_statement(summary.margin, summary.stability):
+            yield statement
         if ended := [(n, run) for n, run in summary.runs.items() if run.status != "completed"]:
             ends = (f"{name} run {run.status} at {duration(run.end_time)}" for name, run in ended)
             yield Statement(f"The {', and the '.join(ends)}.", tone="bad")
@@ -176,6 +178,8 @@ def _conditions(summary: RunSummary) -> TextTable:
     rows = [["controller", summary.controller_label], ["period", duration(sampling["period"])]]
     if summary.margin:
         rows.append(["first unstable period", headline(summary.margin)])
+    elif summary.stability:
+        rows.append(["first unstable period", "not sought here: 'kpcosim margin' finds it"])
     if hardware := _hardware(sampling):
         rows.append(["hardware", hardware])
     if fmu:

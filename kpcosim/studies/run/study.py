@@ -14,7 +14,7 @@ from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.runs import why_python
-from kpcosim.studies.margin.study import margin_warnings, quick_margin
+from kpcosim.studies.margin.search import margin_warnings, quick_margin
 from kpcosim.studies.passivity import in_run as dissipation
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity, overall_status, signal_units
@@ -65,7 +65,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
                 experiment.opened(with_fmu=tuple(names) != ("surrogate",))
             )
             comparison = compare(experiment, names, progress)
-            if experiment.controller.continuous and not comparison.interrupted:
+            if not comparison.interrupted:
                 progress("margin and dissipation", 0.0)
                 _add_extras(experiment, comparison)
         except SimulationError as error:
@@ -82,6 +82,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
         message=message,
         warnings=list(dict.fromkeys(comparison.warnings)),
         interrupted=comparison.interrupted,
+        stability=comparison.stability,
         runs=runs,
         left_out=comparison.left_out,
         gaps=comparison.gaps(),
@@ -105,7 +106,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
 def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
     """The runs are made by now, and no fault of the FMU in these may cost them."""
     ends = {name: run.trajectory.outcome.status for name, run in comparison.runs.items()}
-    if "failed" in ends.values():
+    if "failed" in ends.values() or comparison.assessment is None:
         return
     simulations = {
         name: simulation
@@ -113,11 +114,12 @@ def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
         if ends.get(name) == "completed"
     }
     try:
-        comparison.margin = margin = quick_margin(experiment)
+        comparison.margin = margin = quick_margin(comparison.assessment)
         comparison.warnings += margin_warnings(margin) if margin else []
-        comparison.passivity, comparison.passivity_tables = dissipation.for_run(
-            experiment, simulations
-        )
+        if experiment.controller.continuous:
+            comparison.passivity, comparison.passivity_tables = dissipation.for_run(
+                experiment, simulations
+            )
     except SimulationError as error:
         comparison.warnings.append(f"The margin or the dissipation is left out: {error}")
 

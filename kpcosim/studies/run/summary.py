@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from kpcosim.analysis.stability import Stability
 from kpcosim.records import Real
 from kpcosim.report.summary import Summary
 from kpcosim.studies.margin.summary import SamplingMargin
@@ -20,6 +21,7 @@ class RunFigures(RunEnd):
 
 class RunSummary(Summary):
     command: str = "run"
+    stability: Stability | None = None
     runs: dict[str, RunFigures]
     left_out: dict[str, str]
     gaps: dict[str, dict[str, Real]]

@@ -55,6 +55,7 @@ def conduct(
         failure += " Run the same sweep again to resume." if journal else ""
     described = [periods.describe(curve, plan, rows) for curve in curves]
     counts = Counter(row.status for row in done.values())
+    verdicts = Counter(row.figures.get("stability", "unknown") for row in done.values())
     cases, experiment = plan.cases, plan.first
     assert experiment is not None
     summary = SweepSummary(
@@ -66,6 +67,7 @@ def conduct(
         warnings=list(_warnings(done, described, others)),
         cases=len(cases),
         counts={status: counts[status] for status in ("completed", "diverged", "failed")},
+        stability_counts={name: verdicts[name] for name in ("stable", "unstable", "unknown")},
         resumed=resumed,
         curves=described,
         runs=list(plan.runs),

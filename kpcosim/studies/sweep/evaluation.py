@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kpcosim.analysis.merits import mean_input
+from kpcosim.analysis.stability import Assessment
 from kpcosim.errors import BuildError, InputError, SimulationError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
@@ -16,6 +17,7 @@ from kpcosim.protocols import Progress
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.margin.search import quick_margin
 from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
 from kpcosim.studies.sweep.jobs import Job, Row
@@ -76,16 +78,15 @@ def _kept_unpacked(description: Description) -> AbstractContextManager[Path]:
 
 
 def _margin(experiment: Experiment) -> Row:
-    from kpcosim.studies.margin.study import quick_margin
-
-    found = quick_margin(experiment)
+    found = quick_margin(Assessment(experiment))
     wanted = ("first_unstable_period", "max_period")
     return Row("completed", figures={name: getattr(found, name, None) for name in wanted})
 
 
 def _row(comparison: Comparison) -> Row:
     runs = comparison.figures()
-    figures: dict[str, Any] = {}
+    verdict = comparison.stability
+    figures: dict[str, Any] = {"stability": verdict.verdict, "decay_rate": verdict.decay_rate}
     for name, run in runs.items():
         figures[f"{name}.status"] = run.status
         if run.approximate:
@@ -98,6 +99,8 @@ def _row(comparison: Comparison) -> Row:
     left_out = [f"No {name} run. {reason}" for name, reason in comparison.left_out.items()]
     status, message = overall_status(runs, comparison.failure)
     warnings = [*dict.fromkeys(comparison.warnings), *left_out]
+    if verdict.verdict == "unknown":
+        warnings.append(f"Its stability is unknown. {verdict.reason}")
     return Row(status, " ".join(message.split()), figures, _noise(comparison), warnings)
 
 

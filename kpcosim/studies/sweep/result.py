@@ -8,7 +8,7 @@ import numpy as np
 from kpcosim.report.charts import (
     Chart,
 )
-from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.studies.sweep.charts import sweep_charts
 from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, SweepSummary
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 6
 _MOST_TROUBLES = 5
+_MOST_NAMED = 12
 _MOST_ROWS = 100
 _LONGEST_REASON = 400
 
@@ -36,6 +37,10 @@ class SweepResult(Result):
         """A row for each case: what `sweep.csv` holds."""
         return self.tables["sweep"]
 
+    def answer(self) -> Iterator[Statement]:
+        if self.record.stability_counts and len(self.cases):
+            yield _verdicts(self.record.stability_counts, self.cases)
+
     def text_tables(self) -> Iterator[TextTable]:
         view = SweepView(self.record, self.tables)
         yield _overview(view)
@@ -52,6 +57,18 @@ class SweepResult(Result):
 
     def charts(self) -> list[Chart]:
         return sweep_charts(SweepView(self.record, self.tables))
+
+
+def _verdicts(counts: dict[str, int], table: "DataFrame") -> Statement:
+    total, untold = len(table), counts["unknown"]
+    doubt = f"In {untold:,} of {total:,} cases it cannot be told whether the loop is stable."
+    if unstable := table["case"][table["stability"] == "unstable"].tolist():
+        named = ", ".join(map(str, unstable[:_MOST_NAMED])) + ", …" * (len(unstable) > _MOST_NAMED)
+        text = f"The loop is unstable in {len(unstable):,} of {total:,} cases: {named}."
+        return Statement(text + f" {doubt}" * bool(untold), f"{len(unstable):,} unstable", "bad")
+    if untold:
+        return Statement(doubt, "stability unknown", "doubtful")
+    return Statement(f"The loop is stable in each of the {total:,} cases.", "stable", "good")
 
 
 def _overview(view: SweepView) -> TextTable:
@@ -139,17 +156,18 @@ def _reason(view: SweepView, row: int) -> str:
 
 
 def _cases(view: SweepView) -> TextTable:
-    measures = view.main_measures()
+    measures, verdict = view.main_measures(), ["stability"] * ("stability" in view.table)
     rows = [
         [
             str(view.numbers[row]),
             *(value_label(key, view.lists[key][view.places[key][row]]) for key in view.varied),
             view.status[row],
+            *(view.table[name].iloc[row] for name in verdict),
             *(quantity(None if np.isnan(m.values[row]) else m.values[row]) for m in measures),
         ]
         for row in range(min(len(view.table), _MOST_ROWS))
     ]
-    header = ["case", *view.varied, "status", *(measure.title for measure in measures)]
+    header = ["case", *view.varied, "status", *verdict, *(measure.title for measure in measures)]
     shown = f"The first {_MOST_ROWS} cases. " * (len(view.table) > _MOST_ROWS)
     notes = [
         f"{shown}sweep.csv has every case, with all its values and figures. The scenario below is "

@@ -37,6 +37,9 @@ class SweepSummary(Summary):
     command: str = "sweep"
     cases: int
     counts: dict[str, int]
+    stability_counts: dict[str, int] | None = None
+    """How many cases are stable, unstable and unknown."""
+
     resumed: int
     curves: list[PeriodCurve]
     runs: list[str]

@@ -35,7 +35,14 @@ def table(cases: Cases, rows: Mapping[int, Row]) -> "DataFrame":
     columns["status"] = [row.status for row in ordered]
     columns["reason"] = [row.reason for row in ordered]
     names = dict.fromkeys(name for row in ordered for name in row.figures)
-    for name in sorted(names, key=lambda name: _GROUPS.index(name.partition(".")[0])):
+    columns["stability"] = [row.figures.get("stability", "unknown") for row in ordered]
+    columns["decay_rate"] = np.array(
+        [row.figures.get("decay_rate") for row in ordered], dtype=float
+    )
+    for name in sorted(
+        (n for n in names if n not in columns),
+        key=lambda name: _GROUPS.index(name.partition(".")[0]),
+    ):
         figures = [row.figures.get(name) for row in ordered]
         if name.endswith(".approximate") and not name.startswith("gap."):
             columns[name] = list(map(bool, figures))

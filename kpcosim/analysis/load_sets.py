@@ -1,0 +1,223 @@
+"""The linear loops of an opened experiment: under each set of loads, and for any controller."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from kpcosim.analysis.linear_loop import LinearLoop
+from kpcosim.analysis.linearization import OperatingPoint, fmu_point, operating_point
+from kpcosim.analysis.load_times import load_times
+from kpcosim.analysis.open_loops import NominalDynamics
+from kpcosim.analysis.rest import Cycle, Rest
+from kpcosim.analysis.state_space import LinearSystem, reaching_output
+from kpcosim.errors import SimulationError
+from kpcosim.laws.faults import described, place
+from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.numerics.forms import same_form
+from kpcosim.numerics.matrices import SMALL
+from kpcosim.plants.nominal import surrogate
+from kpcosim.sampling.controller import TracedController
+from kpcosim.sampling.design import ControllerDesign
+from kpcosim.signals import Limits, Vector
+from kpcosim.simulation.experiment import Experiment
+
+_FAR = 1e30
+
+
+class Saturated(NoEquilibrium):
+    """It lies beyond the limits of the input."""
+
+
+class NoDerivatives(NoEquilibrium):
+    """The plant or the controller can only be simulated."""
+
+
+def load_sets(
+    experiment: Experiment, times: Sequence[float] | None = None, *, nominal: bool = False
+) -> list["LoadSet"]:
+    """At `times`, or else at `load_times`. With `nominal` the plant is the nominal model."""
+    source, sets = _Source(experiment, nominal), list[LoadSet]()
+    for time in load_times(experiment) if times is None else times:
+        sets.append(LoadSet(source, time, sets[-1] if sets else None))
+    return sets
+
+
+class LoadSet:
+    """One set of loads and references. Nothing is computed until it is asked for, or twice."""
+
+    def __init__(self, source: "_Source", time: float, earlier: "LoadSet | None") -> None:
+        self.experiment, self.time = source.experiment, time
+        # A law that reads the time is taken as it is at the end, when its start-up is over.
+        self.signals = self.experiment.timeline.at(time)
+        self.signals["time"] = np.array([self.experiment.clock.stop_time])
+        self._source, self._earlier = source, earlier
+        self._point: OperatingPoint | None = None
+        self._on_limit = False
+
+    def loop(self, design: ControllerDesign | None = None) -> LinearLoop:
+        """Under the scenario's controller, or the same with other gains or at another period.
+
+        Raises NoEquilibrium, or SimulationError if the FMU fails.
+        """
+        if design is not None and design is not self.experiment.controller:
+            with suppress(SimulationError):
+                self.loop()  # so that no answer depends on which was asked for first
+            return self._loop(design)
+        if isinstance(self._own, SimulationError):
+            raise self._own
+        return self._own
+
+    def at_period(self, period: float, design: ControllerDesign | None = None) -> LinearLoop:
+        return self.loop((design or self.experiment.controller).at_period(period))
+
+    @property
+    def has_loop(self) -> bool:
+        return isinstance(self._own, LinearLoop)
+
+    @property
+    def trouble(self) -> SimulationError | None:
+        """Why the scenario's controller has no loop here."""
+        return self._own if isinstance(self._own, SimulationError) else None
+
+    @property
+    def free_design(self) -> ControllerDesign:
+        """The scenario's controller, without its limits if it rests just on one."""
+        return (
+            _unlimited(self.experiment.controller) if self._on_limit else self.experiment.controller
+        )
+
+    @cached_property
+    def _own(self) -> LinearLoop | SimulationError:
+        try:
+            return self._loop(self.experiment.controller)
+        except SimulationError as error:
+            return error
+        except Exception as error:
+            if not (self.experiment.controller.own and place(error)):
+                raise
+            return NoDerivatives(f"the controller fails when it is linearized: {described(error)}")
+
+    def _loop(self, design: ControllerDesign) -> LinearLoop:
+        cycle, point = self.cycle(_unlimited(design) if self._on_limit else design), self._point
+        held = None
+        if point and len(point.rest.memory) == cycle.controller.memory.size:
+            held = cycle.holding(point.rest.memory, _measured(point, cycle), point.rest.u)
+        if point is None or held is None:
+            point, cycle = self._seek(design)
+            steps = cycle.linearized(point.rest.memory, _measured(point, cycle))
+        else:
+            steps = held[1]
+        return self._closed(point, cycle, steps)
+
+    def _closed(self, point: OperatingPoint, cycle: Cycle, steps: list[LinearSystem]) -> LinearLoop:
+        live = reaching_output(steps)
+        steps = [step.with_states(live) for step in steps]
+        if not all(step.finite for step in steps):
+            raise NoEquilibrium("the controller has no finite derivatives at the equilibrium")
+        measured, delay = cycle.controller.measured, self.experiment.hardware.delay
+        exact = point.exact and cycle.exact
+        return LinearLoop(point, steps, measured, cycle.period, delay, exact=exact)
+
+    def _seek(self, design: ControllerDesign) -> tuple[OperatingPoint, Cycle]:
+        """Without the law's limits, if they are in the way, to tell what input it would need."""
+        cycle, near, limits = self.cycle(design), self._near(), design.limits
+        try:
+            point, trouble = self._source.point(cycle, near), None
+        except NoEquilibrium as error:
+            if limits is None or isinstance(error, NoDerivatives):
+                raise
+            point, trouble = None, error
+        on_limit = point is None or _touches(limits, point.rest.u)
+        if point is None or on_limit:
+            cycle = self.cycle(_unlimited(design))
+            try:
+                point = self._source.point(cycle, near)
+            except NoEquilibrium:
+                raise trouble or Saturated("the input saturates") from None
+        for found in self.experiment.beyond_limits(point.rest.u).values():
+            raise Saturated(f"the input saturates: the equilibrium needs {found}")
+        if self._point is None:
+            self._point, self._on_limit = point, on_limit
+        return point, cycle
+
+    def _near(self) -> Rest | None:
+        """The last equilibrium before this one, as the run goes."""
+        loads: LoadSet | None = self
+        while loads is not None and loads._point is None:
+            loads = loads._earlier
+        return loads._point.rest if loads and loads._point else None
+
+    def cycle(self, design: ControllerDesign) -> Cycle:
+        controller, exact = self._source.controller(design)
+        length = int(getattr(design.law, "cycle", 1))
+        return Cycle(controller, self.signals, design.wiring.period, length, exact)
+
+
+class _Source:
+    """What all sets of loads share: the plant's equations, and the controller's trace."""
+
+    def __init__(self, experiment: Experiment, nominal: bool) -> None:
+        plant = experiment.plant
+        # Our own FMU has been held against the nominal model, whose Jacobians are sparse.
+        ours = not plant.foreign and plant.outputs.size > SMALL
+        self.experiment, self._nominal = experiment, nominal or ours or plant.loaded is None
+        self._last: tuple[ControllerDesign, TracedController, bool] | None = None
+
+    def point(self, cycle: Cycle, near: Rest | None) -> OperatingPoint:
+        experiment = self.experiment
+        if self._nominal:
+            return operating_point(experiment, self._model, cycle, near)
+        if not experiment.plant.fmu.has_model_exchange:
+            raise NoDerivatives("a co-simulation FMU does not give its derivatives")
+        return experiment.plant.fmu.guarded(partial(fmu_point, experiment, cycle, near))
+
+    def controller(self, design: ControllerDesign) -> tuple[TracedController, bool]:
+        """On vectors, and whether its Jacobians are exact."""
+        if self._last is None or self._last[0] is not design:
+            if retuned := self._retuned(design):
+                self._last = design, retuned, True
+            elif design.vectorized is None:
+                raise NoDerivatives("the controller does not give its derivatives")
+            else:
+                self._last = design, design.vectorized, design.why_not_traced is None
+        return self._last[1:]
+
+    def _retuned(self, design: ControllerDesign) -> TracedController | None:
+        """The scenario's own trace with this design's numbers, if they are all that differs."""
+        own = self.experiment.controller
+        if design is own or design.plain or own.why_not_traced:
+            return None
+        traced, numbers = own.traced, design.coefficients
+        if len(numbers) != len(traced.step.coefficients) or not same_form(
+            design.realize(design.law), own.realize(own.law)
+        ):
+            return None
+        start, step = (kernel.with_coefficients(numbers) for kernel in (traced.start, traced.step))
+        return replace(traced, start=start, step=step)
+
+    @cached_property
+    def _model(self) -> NominalDynamics:
+        plant = self.experiment.plant
+        assert plant.nominal is not None
+        state = plant.nominal.states.join(plant.state)
+        return NominalDynamics(surrogate(plant.nominal, np.ones(len(state))), state)
+
+
+def _measured(point: OperatingPoint, cycle: Cycle) -> Vector:
+    return point.y[point.outputs.indices(cycle.controller.measured)]
+
+
+def _unlimited(design: ControllerDesign) -> ControllerDesign:
+    """With limits all the same, so that its trace stays as it is."""
+    far = np.full(len(design.wiring.start_input), _FAR)
+    return replace(design, limits=design.limits and Limits(-far, far))
+
+
+def _touches(limits: Limits | None, u: Vector) -> bool:
+    near = 1e-9 * (1 + abs(u))
+    return limits is not None and bool(
+        ((u - limits.lower < near) | (limits.upper - u < near)).any()
+    )

@@ -1,0 +1,106 @@
+"""The loop margins in the report of `kpcosim margin`: their table, the Bode plot and the poles."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from kpcosim.report.charts import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    Axis,
+    Chart,
+    Mark,
+    Markers,
+    Panel,
+    ReferenceLine,
+    Trace,
+)
+from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.result import Tables
+from kpcosim.studies.margin.summary import MarginSummary
+
+_ON_CIRCLE = 1 + 1e-11
+
+
+def loop_tables(summary: MarginSummary) -> Iterator[TextTable]:
+    if summary.loop_margins_left_out:
+        yield TextTable("Loop margins", [], [["left out", summary.loop_margins_left_out]])
+    elif summary.disk_margin == 0:
+        yield TextTable("Loop margins", [], [["none", "the loop is unstable"]])
+    elif summary.tightest_input is not None:
+        phase, gain = summary.phase_margin, summary.gain_margin
+        rows = [
+            ["phase margin", f"{phase:.3g}°" if phase else "no limit: the loop gain is never 1"],
+            ["crossover frequency", quantity(summary.crossover_frequency, "Hz")],
+            ["gain margin", _factor(gain) if gain else "no limit"],
+            ["disk margin", quantity(summary.disk_margin, digits=3)],
+        ]
+        if summary.gain_reduction_margin:
+            rows.insert(3, ["gain may fall to", _factor(summary.gain_reduction_margin)])
+        note = "Each is the worst over the sets of loads, and over the inputs opened one at a time."
+        yield TextTable("Loop margins", [], rows, [note])
+
+
+def _factor(gain: float) -> str:
+    return f"{gain:.4g} times ({20 * math.log10(gain):.3g} dB)"
+
+
+def loop_charts(summary: MarginSummary, tables: Tables) -> Iterator[Chart]:
+    if "bode" not in tables or not len(bode := tables["bode"]):
+        return
+    loads = f"under the loads from {duration(summary.tightest_time)} on"
+    gains: list[Mark] = [ReferenceLine("y", 0.0, "dotted", colour=GREY)]
+    phases: list[Mark] = [ReferenceLine("y", -180.0, "dotted", colour=GREY)]
+    for name, colour in (("continuous", BLACK), ("sampled", BLUE)):
+        if f"{name}_gain" in bode:
+            decibels = 20 * np.log10(bode[f"{name}_gain"].clip(lower=1e-10))
+            for marks, y in ((gains, decibels), (phases, bode[f"{name}_phase"])):
+                dashed = name == "continuous"
+                marks.append(
+                    Trace(
+                        bode["frequency"],
+                        y,
+                        "dashed" if dashed else "solid",
+                        label=name,
+                        colour=colour,
+                    )
+                )
+    margins = tables["loop-margins"]
+    own = (margins["load_time"] == summary.tightest_time) & (
+        margins["input"] == summary.tightest_input
+    )
+    for crossover in margins["crossover_frequency"][own].dropna():
+        for marks in (gains, phases):
+            marks.append(ReferenceLine("x", crossover, label="crossover", colour=GREEN))
+    frequency = Axis("frequency (Hz)", log=True, link="bode")
+    yield Chart(
+        "bode",
+        "Bode plot of the loop",
+        f"Opened at u[{summary.tightest_input}] with any other inputs closed, {loads}. That loop "
+        "has the least disk margin. The plot ends at half the sampling frequency.",
+        [Panel(gains, frequency, Axis("gain (dB)")), Panel(phases, frequency, Axis("phase (°)"))],
+        height=2.6,
+    )
+
+    poles, turn = tables["poles"], np.linspace(0, math.tau, 721)
+    outside = np.hypot(poles["real"], poles["imaginary"]) >= _ON_CIRCLE
+    marks = [Trace(np.cos(turn), np.sin(turn), width=0.8, colour=GREY)]
+    for label, each, colour in (
+        ("stable", poles[~outside], BLUE),
+        ("unstable", poles[outside], RED),
+    ):
+        if len(each):
+            marks.append(
+                Markers(each["real"], each["imaginary"], "cross", label=label, colour=colour)
+            )
+    yield Chart(
+        "poles",
+        "Poles of the sampled loop",
+        f"At the scenario's period, {loads}. A pole outside the unit circle is unstable.",
+        [Panel(marks, Axis("real part"), Axis("imaginary part"), square=True)],
+        height=4.5,
+    )

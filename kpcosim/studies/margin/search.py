@@ -1,0 +1,201 @@
+"""The first unstable period under each set of loads, for `margin` and in short for a run."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import zip_longest
+
+import numpy as np
+
+from kpcosim.analysis.continuous_loop import continuous_decay_rate, continuous_loop
+from kpcosim.analysis.load_sets import LoadSet
+from kpcosim.analysis.simulated_margin import Trials
+from kpcosim.analysis.stability import Assessment
+from kpcosim.analysis.stability_scan import PeriodScan
+from kpcosim.analysis.state_space import LinearSystem
+from kpcosim.errors import SimulationError
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.margin.summary import LoadSetMargin, SamplingMargin, SurrogateMargin
+
+FINE_STATES = 250
+"""A larger loop is scanned in a few wide strides."""
+
+_QUICK_STATES, _QUICK_SETS = 100, 6  # that a run scans as `margin` does
+_RUN_STATES = 600  # beyond which a run scans nothing
+_REACH = 100  # periods
+_NEAR = 0.5  # of the first unstable period
+
+
+@dataclass(eq=False)
+class Search:
+    """Under one set of loads: by `scan` or by `trials`, or else there is a `reason`."""
+
+    time: float
+    scan: PeriodScan | None = None
+    trials: Trials | None = None
+    reason: str | None = None
+    limit: float | None = None
+    decay_rate: float | None = None
+    surrogate: "Search | None" = None
+
+    @cached_property
+    def continuous(self) -> LinearSystem | None:
+        """The closed loop under the continuous law."""
+        return continuous_loop(self.scan.loads) if self.scan else None
+
+    @cached_property
+    def continuous_decay_rate(self) -> float | None:
+        return continuous_decay_rate(self.scan.loads, self.continuous) if self.scan else None
+
+    def run(
+        self,
+        longest: float,
+        progress: Callable[[float], None] = lambda fraction: None,
+        expected: float | None = None,
+        fine: int = FINE_STATES,
+    ) -> None:
+        try:
+            if scan := self.scan:
+                scan.progress, self.decay_rate = progress, scan.own.decay_rate
+                if (order := scan.own.order) <= fine:
+                    self.limit = scan.first_unstable_period(longest)
+                else:
+                    self.limit = scan.nearest_unstable_period(longest, stride(order), expected)
+            elif trials := self.trials:
+                trials.progress = progress
+                self.limit = trials.first_unstable_period(longest)
+        except SimulationError as error:
+            self.reason = f"the FMU failed {error}".rstrip(".")
+
+    def summary(self) -> LoadSetMargin:
+        twin = None
+        if other := self.surrogate:
+            twin = SurrogateMargin(first_unstable_period=other.limit, decay_rate=other.decay_rate)
+        return LoadSetMargin(
+            time=self.time,
+            first_unstable_period=self.limit,
+            decay_rate=self.decay_rate,
+            continuous_decay_rate=self.continuous_decay_rate,
+            neutral_modes=self.scan.own.neutral_modes if self.scan else None,
+            surrogate=twin,
+            reason=self.reason,
+        )
+
+
+def stride(order: int) -> float:
+    """The factor between the periods that are tried on a large loop."""
+    return 1.25 if order <= _RUN_STATES else 2.5
+
+
+def searches(assessment: Assessment) -> list[Search]:
+    """One for each set of loads that the verdict has looked at."""
+    sets, found = {loads.time: loads for loads in assessment.sets}, []
+    for finding in assessment.findings:
+        search = Search(finding.time, decay_rate=finding.decay_rate)
+        if finding.simulated and finding.verdict != "unknown":
+            search.trials = assessment.trials[finding.time]
+        elif not finding.simulated and sets[finding.time].has_loop:
+            search.scan = PeriodScan(sets[finding.time])
+        else:
+            search.reason = finding.reason
+        found.append(search)
+    return found
+
+
+def reach(experiment: Experiment, found: Sequence[Search]) -> float:
+    """The continuous loop's slowest time constant: no one samples more slowly than that."""
+    period = experiment.clock.period
+    rates = [search.continuous_decay_rate or search.decay_rate for search in found if search.scan]
+    slowest = max((1 / rate for rate in rates if rate and rate > 0), default=0.0)
+    return float(f"{np.clip(slowest, _REACH * period, 1e6 * period):.2g}")
+
+
+def quick_margin(assessment: Assessment) -> SamplingMargin | None:
+    """The true plant's margin, within 100 periods of the scenario's. None unless that is cheap.
+
+    Of many sets of loads it lists only those that it has had to scan to find the least.
+    """
+    experiment, every = assessment.experiment, searches(assessment)
+    loops = [search.scan.own for search in every if search.scan]
+    if not (experiment.plant.loaded and loops) or assessment.trials:
+        return None
+    order, unstable = max(loop.order for loop in loops), not all(loop.stable for loop in loops)
+    if order > (_RUN_STATES if unstable else _QUICK_STATES) or any(s.point.timed for s in loops):
+        return None
+    found = every
+    if len(every) > _QUICK_SETS:
+        found = [min((s for s in every if s.scan), key=lambda s: s.decay_rate or 0.0)]
+    longest = max(_REACH * experiment.clock.period, min(reach(experiment, found), 0.03))
+    for search in found:
+        search.run(longest, fine=_QUICK_STATES)
+        if found is not every:
+            found += _less_stable(every, found, min(_limits(found), default=longest))
+    unanswered = [search for search in every if search.reason and search not in found]
+    listed = sorted(found + unanswered[:1], key=lambda search: search.time)
+    return sampling_margin(experiment, listed, longest)
+
+
+def _less_stable(every: Sequence[Search], done: Sequence[Search], period: float) -> list[Search]:
+    """The one that grows fastest just below a period, if any grows."""
+    scans = [(s, s.scan) for s in every if period and s.scan and s not in done]
+    radii = [abs(scan.poles(period * (1 - 1e-4))).max(initial=0.0) for _, scan in scans]
+    return [scans[int(np.argmax(radii))][0]] if max(radii, default=0.0) > 1 else []
+
+
+def surrogates(
+    experiment: Experiment, found: Sequence[Search], nominal: Sequence[LoadSet]
+) -> Iterator[Search]:
+    """Gives each search its twin on the nominal model, or else on the FMU's derivatives."""
+    for search, loads in zip_longest(found, nominal):
+        if loads and loads.has_loop and search.reason is None:
+            scan = PeriodScan(loads, rule=experiment.settings.surrogate)
+        elif search.scan and not nominal:
+            scan = PeriodScan(search.scan.loads, rule="midpoint")
+        else:
+            continue
+        search.surrogate = Search(search.time, scan)
+        yield search.surrogate
+
+
+def sampling_margin(
+    experiment: Experiment, found: Sequence[Search], longest: float
+) -> SamplingMargin:
+    period, sampling = experiment.clock.period, experiment.hardware
+    least, actuator = min(_limits(found), default=None), sampling.actuator
+    methods = [search.scan.own.point.method for search in found if search.scan]
+    left_out = {
+        "sensor offset, noise, resolution and range": sampling.chains,
+        "lost samples": sampling.loss_probability,
+        "input resolution": actuator and actuator.resolution is not None,
+        "input limits": experiment.controller.limits or (actuator and actuator.limits),
+        "PWM ripple": actuator and actuator.modulator,
+    }
+    others = [search.surrogate for search in found if search.surrogate]
+    return SamplingMargin(
+        first_unstable_period=least,
+        period=period,
+        ratio=None if least is None else least / period,
+        max_period=longest,
+        surrogate_first_unstable_period=min(_limits(others), default=None),
+        method="simulation" if any(s.trials for s in found) else next(iter(methods), None),
+        delay_periods=sampling.delay,
+        effects_left_out=[effect for effect, present in left_out.items() if present],
+        load_sets=[search.summary() for search in found],
+    )
+
+
+def _limits(found: Sequence[Search]) -> list[float]:
+    return [search.limit for search in found if search.limit is not None]
+
+
+def margin_warnings(margin: SamplingMargin) -> list[str]:
+    limit, period = margin.first_unstable_period, margin.period
+    if limit is None or period < _NEAR * limit:
+        return []
+    if limit == 0:
+        return ["The loop is unstable near its equilibrium however fast it is sampled."]
+    where = "past" if period >= limit else "near"
+    return [
+        f"The period of {period:.4g} s is {where} the first unstable period, {limit:.4g} s. "
+        "'kpcosim margin' shows the decay rate against the period."
+    ]
