@@ -90,7 +90,7 @@ def _draw(chart: Chart, figure: "Figure") -> None:
         below = chart.panels[number + columns :][:1]
         if not (panel.x.link and below and below[0].x.link == panel.x.link):
             axes.set_xlabel(_plain(panel.x.label))
-    entries |= runs
+    entries |= {run: line for run, line in runs.items() if run not in entries}
     entries.pop("", None)
     if entries:
         across = max(1, 120 // (max(map(len, entries)) + 6))
