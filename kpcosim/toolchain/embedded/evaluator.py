@@ -1,9 +1,9 @@
-"""Expressions and functions of a flat model, turned into arrays of CasADi scalars."""
+"""Expressions and calls of a flat model, turned into arrays of CasADi scalars."""
 
 import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -41,22 +41,11 @@ class Variables(Protocol):
     def derivative(self, expression: Scalar) -> Scalar: ...
 
 
-class Check(NamedTuple):
-    """An assert. Its message is texts, and the values to print between them."""
-
-    holds: Scalar
-    message: list[Scalar]
-    warning: bool
-    place: Place
-    instance: str = ""
-
-
 class Evaluator:
     def __init__(self, model: FlatModel, variables: Variables, ops: scalars.Operations) -> None:
         self.model = model
         self.variables = variables
         self.ops = ops
-        self.checks: list[Check] = []
         self._functions = ops.functions()
         self._depth = 0
 
@@ -143,7 +132,7 @@ class Evaluator:
                 outer = scalars.both(outer, scalars.negate(condition))
 
     def _if(self, node: Node, scope: Scope) -> Array:
-        return _merge([(c, self._evaluate(item, scope)) for c, item in self.branches(node, scope)])
+        return merge([(c, self._evaluate(item, scope)) for c, item in self.branches(node, scope)])
 
     def _operator(self, node: Node, scope: Scope) -> Array:
         name = node.value
@@ -224,61 +213,12 @@ class Evaluator:
         sizes = self._subscripts(slot.shape, scope)
         return arrays.fill(box(_UNSET), *(box(0) if size is None else size for size in sizes))
 
-    def _block(self, node: Node, scope: Scope) -> None:
-        self._all(node.args, scope)
-
-    def _assign(self, node: Node, scope: Scope) -> None:
-        target, value = node.args[0], self._evaluate(node.args[1], scope)
-        base = target.args[0] if target.kind == "index" else target
-        if base.kind != "name" or base.value not in scope:
-            raise Uncovered("an assignment to a record's member")
-        if target is not base:
-            changed = scope[base.value].copy()
-            chosen = arrays.positions(changed.shape, self._subscripts(target.args[1:], scope))
-            changed.reshape(-1)[chosen.ravel()] = value.reshape(chosen.shape).ravel()
-            value = changed
-        scope[base.value] = value
-
-    def _for(self, node: Node, scope: Scope) -> None:
-        for inner in self.iterations(node, scope):
-            self._evaluate(node.args[1], inner)
-            scope.update({name: inner[name] for name in scope if name != node.value})
-
-    def _branch(self, node: Node, scope: Scope) -> None:
-        outcomes = []
-        for condition, block in self.branches(node, scope):
-            outcomes.append((condition, dict(scope)))
-            self._evaluate(block, outcomes[-1][1])
-        scope.update({key: _merge([(c, names[key]) for c, names in outcomes]) for key in scope})
-
-    def _assert(self, node: Node, scope: Scope) -> None:
-        condition, message, level = node.args
-        with self.ops.setting("watching", False):
-            holds = scalar(self._evaluate(condition, scope))
-            holds = scalars.either(scalars.negate(self.ops.guard), holds)
-            if symbolic(holds) or not holds:
-                chosen = scalar(self._evaluate(level, scope))
-                warning = arrays.whole_number(chosen) != self.model.enumerators[_ERROR]
-                self.checks.append(
-                    Check(holds, self._words(message, scope), warning, self.ops.place)
-                )
-
-    def _words(self, node: Node, scope: Scope) -> list[Scalar]:
-        if node.kind == "operator" and node.value == "Add":
-            return [word for part in node.args for word in self._words(part, scope)]
-        if any(part.kind in ("call", "if") for part in node.walk()):
-            return ["..."]
-        return [scalar(self._evaluate(node.args[0] if node.kind == "text" else node, scope))]
-
-
-_ERROR = "AssertionLevel.error"
-
 
 def _boxed(item: Array | Scalar) -> Array:
     return item if isinstance(item, np.ndarray) else box(item)
 
 
-def _merge(outcomes: Sequence[tuple[Scalar, Array]]) -> Array:
+def merge(outcomes: Sequence[tuple[Scalar, Array]]) -> Array:
     result = outcomes[-1][1]
     for condition, value in reversed(outcomes[:-1]):
         result = each(functools.partial(scalars.choose, condition), *arrays.alike(value, result))

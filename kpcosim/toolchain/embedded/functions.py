@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from kpcosim.toolchain.embedded.algorithms import Check
 from kpcosim.toolchain.embedded.arrays import Scalar
-from kpcosim.toolchain.embedded.evaluator import Check
 from kpcosim.toolchain.embedded.layout import Layout, as_symbolic, loop_unknowns, timed_symbols
 from kpcosim.toolchain.embedded.scalars import Switch
 from kpcosim.toolchain.embedded.sorting import column, resolve, substitute

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import arrays, sorting
+from kpcosim.toolchain.embedded.algorithms import Check
 from kpcosim.toolchain.embedded.arrays import Array, Scalar, box, symbolic
-from kpcosim.toolchain.embedded.evaluator import Check
 from kpcosim.toolchain.embedded.sorting import Residual, Solution
 from kpcosim.toolchain.embedded.syntax import Equation, FlatModel, Place, refusal
 from kpcosim.toolchain.embedded.variables import Variable, Variables, fitted

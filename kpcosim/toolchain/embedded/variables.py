@@ -9,8 +9,8 @@ import numpy as np
 
 from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import arrays
+from kpcosim.toolchain.embedded.algorithms import Interpreter
 from kpcosim.toolchain.embedded.arrays import Array, Scalar, box, symbolic
-from kpcosim.toolchain.embedded.evaluator import Evaluator
 from kpcosim.toolchain.embedded.scalars import Operations
 from kpcosim.toolchain.embedded.sorting import resolve, substitute
 from kpcosim.toolchain.embedded.syntax import Declaration, FlatModel, Node, Uncovered, refusal
@@ -43,7 +43,7 @@ class Variables:
         self.model = model
         self.time = ca.SX.sym("time")
         self.ops = Operations({hash(self.time)}, model.place)
-        self.evaluator = Evaluator(model, self, self.ops)
+        self.evaluator = Interpreter(model, self, self.ops)
         self.scalars: dict[str, list[Variable]] = {}
         self.by_symbol: dict[int, Variable] = {}
         self.calculated: list[tuple[ca.SX, ca.SX]] = []  # each from those before it
