@@ -1,12 +1,12 @@
 """A flat Modelica model in our own terms, and the error that refuses one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from kpcosim.errors import InputError
 
-BaseType = Literal["Real", "Integer", "Boolean", "String"]  # an enumeration is an Integer
+BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enumeration: Integer
 OPENMODELICA_HINT = "To export it, install OpenModelica and pass --backend openmodelica."
 
 
@@ -28,22 +28,36 @@ class Uncovered(Exception):
 
 
 class Node(NamedTuple):
-    """An expression or a function's statement.
+    """An expression, a statement or an equation.
 
     | kind | value | args |
     | literal, name | the value, the name | |
-    | operator, builtin, call | its name | operands |
-    | if, branch (a statement) | | condition, value, ..., else-value |
+    | operator, builtin | its name | operands |
+    | call | the function's key | one for each input, of kind default where none is given |
+    | result | which output, from 0 | call |
+    | if | | condition, value, ..., else-value |
     | array | "Array", "Horizontal" or "Vertical" | elements |
     | range | | start, step, stop |
-    | each, for (a statement) | the iterator | range, body |
+    | each | the iterator | range, body |
     | index | | base, subscripts (of kind colon too) |
-    | field | its name | base |
     | text | | what is turned into a string |
-    | tuple, block (statements) | | members |
-    | assign | | target, value |
-    | assert | | condition, message, level |
+    | tuple | | targets of a call's results, of kind skip where one is left out |
     | uncovered | the construct | |
+
+    An equation is the operator Sub of its two sides. These are equations and statements alike, as
+    is a builtin or a call that stands alone:
+
+    | block | | members |
+    | branch | | condition, block, ..., else-block |
+    | when | | condition, block, and a pair for each elsewhen |
+    | assert | | condition, message, level (1 warns, and 2 is an error) |
+
+    And these are statements alone:
+
+    | assign | | target, value |
+    | for | the iterator | range, block |
+    | while | | condition, block |
+    | break, return | | |
     """
 
     kind: str
@@ -64,7 +78,7 @@ class Declaration:
     name: str
     path: tuple[tuple[str, tuple[int, ...]], ...]  # (identifier, subscripts) from the top down
     type: BaseType
-    variability: Literal["constant", "parameter", "varying"]
+    variability: Literal["constant", "parameter", "discrete", "varying"]  # as it is declared
     port: Literal["input", "output", ""]  # of the whole model
     shape: tuple[int, ...]
     flow: bool
@@ -79,14 +93,16 @@ class Declaration:
     unit: str
     description: str
     place: Place
+    state_select: int = 3  # from 1, never, to 5, always
 
 
 class Equation(NamedTuple):
-    """0 = residual, with `iterators` standing for their values."""
+    """An equation, or the block of an algorithm section."""
 
     residual: Node
     place: Place
     iterators: tuple[tuple[str, int], ...] = ()
+    instance: str = ""  # the component that it belongs to
 
 
 class Assertion(NamedTuple):
@@ -102,6 +118,15 @@ class Slot(NamedTuple):
     name: str
     shape: tuple[Node, ...]
     default: Node | None
+    type: BaseType = "Real"
+
+
+class External(NamedTuple):
+    language: str
+    name: str
+    args: tuple[Node, ...]
+    output: Node | None
+    place: Place
 
 
 class Function(NamedTuple):
@@ -109,6 +134,9 @@ class Function(NamedTuple):
     outputs: tuple[Slot, ...]
     locals: tuple[Slot, ...]
     body: Node
+    name: str = ""
+    external: External | None = None
+    pure: bool = True
 
 
 @dataclass(frozen=True)
@@ -124,3 +152,5 @@ class FlatModel:
     enumerators: dict[str, int]
     joints: list[Equation]  # those of the equations by which connects make potentials equal
     shaping: set[str]  # parameters on which the set of equations depends
+    algorithms: list[Equation] = field(default_factory=list)
+    initial_algorithms: list[Equation] = field(default_factory=list)

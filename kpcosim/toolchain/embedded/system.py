@@ -90,7 +90,7 @@ def _scalar_residuals(variables: Variables, values: Array, place: Place) -> Iter
 
 
 def equation_residuals(variables: Variables, equations: Iterable[Equation]) -> Iterator[Residual]:
-    for residual, place, iterators in equations:
+    for residual, place, iterators, _ in equations:
         scope = {name: box(value) for name, value in iterators}
         values = variables.evaluator.value(residual, place, scope)
         yield from _scalar_residuals(variables, values, place)
