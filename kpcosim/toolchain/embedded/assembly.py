@@ -4,7 +4,7 @@ from pathlib import Path
 
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.toolchain.embedded.description import describe
-from kpcosim.toolchain.embedded.front_end import flatten
+from kpcosim.toolchain.embedded.frontend.flattening import flatten
 from kpcosim.toolchain.embedded.layout import Layout
 from kpcosim.toolchain.embedded.model_sources import model_sources
 from kpcosim.toolchain.embedded.system import build_system

@@ -1,0 +1,76 @@
+"""A variable with its attributes, as the flat model declares it."""
+
+from typing import Literal
+
+from kpcosim.errors import suggestion
+from kpcosim.toolchain.embedded.arrays import Scalar
+from kpcosim.toolchain.embedded.frontend import components, values
+from kpcosim.toolchain.embedded.frontend.context import Flattening
+from kpcosim.toolchain.embedded.frontend.instances import Component
+from kpcosim.toolchain.embedded.frontend.tree import mistake
+from kpcosim.toolchain.embedded.syntax import Declaration, Node
+
+
+def declaration(work: Flattening, component: Component) -> Declaration:
+    work.variables[component.name] = component
+    kind, given = values.type_of(component), _modified_attributes(component)
+
+    def attribute(name: str) -> Node | None:
+        value = components.attribute(work, component, name) if name in given else None
+        return value.node if value else None
+
+    def known(name: str) -> tuple[Scalar, ...]:
+        node, what = attribute(name), f"'{name}' of '{component.name}'"
+        return tuple(components.required(work, node, component.place, what).flat) if node else ()
+
+    binding, start = components.binding(work, component), attribute("start")
+    if isinstance(kind, tuple) and not components.is_parameter(component):
+        start = start or attribute("min") or values.literal(1).node
+    units = set(known("unit"))
+    descriptions = (
+        *(layer.modification.description for layer in component.layers),
+        *(element.description for element, _ in component.declarations),
+    )
+    return Declaration(
+        name=component.name,
+        path=((component.name, ()),),
+        type=values.base_type(kind),
+        variability="parameter" if component.type.is_object else component.variability,
+        port=_port(component),
+        shape=components.shape(work, component),
+        flow="flow" in component.prefixes,
+        locked=not component.prefixes.isdisjoint(("final", "protected")),
+        evaluate="evaluate" in component.prefixes,
+        fixed=tuple(map(bool, known("fixed"))) or None,
+        binding=binding.node if binding else None,
+        start=start,
+        min=attribute("min"),
+        max=attribute("max"),
+        nominal=attribute("nominal"),
+        unit=units.pop() if len(units) == 1 else "",
+        description=next(filter(None, descriptions), ""),
+        place=component.place,
+        state_select=int(max(known("stateSelect"), default=3)),
+    )
+
+
+def _modified_attributes(component: Component) -> set[str]:
+    names = set()
+    for layer in (*component.layers, *component.type.attributes):
+        for name, (argument, *_) in layer.modification.arguments.items():
+            if name not in components.ATTRIBUTES or argument.arguments or argument.element:
+                text = f"the variable '{component.name}' has no attribute '{name}' of this form."
+                raise mistake(argument.place, text + suggestion(name, components.ATTRIBUTES))
+            names.add(name)
+    return names
+
+
+def _port(component: Component) -> Literal["input", "output", ""]:
+    """Of the whole model: a public variable of it, or of one of its connectors or records."""
+    outermost = component
+    while outermost.owner.component:
+        outermost = outermost.owner.component
+    is_own = outermost is component or outermost.type.kind == "connector" or outermost.causality
+    if not is_own or "protected" in component.prefixes or not component.causality:
+        return ""
+    return "input" if component.causality == "input" else "output"

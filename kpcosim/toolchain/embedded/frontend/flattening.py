@@ -1,0 +1,151 @@
+"""A model's classes, as one list of variables and one of equations."""
+
+from collections.abc import Iterator
+
+from kpcosim.errors import InputError
+from kpcosim.toolchain.embedded.frontend import components, equations, statements
+from kpcosim.toolchain.embedded.frontend.builtin_functions import PREDEFINED_ENUMERATIONS
+from kpcosim.toolchain.embedded.frontend.connections import Connections
+from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
+from kpcosim.toolchain.embedded.frontend.declarations import declaration
+from kpcosim.toolchain.embedded.frontend.expressions import translate
+from kpcosim.toolchain.embedded.frontend.files import Files
+from kpcosim.toolchain.embedded.frontend.instances import (
+    Class,
+    Component,
+    Instance,
+    Top,
+    find_class,
+)
+from kpcosim.toolchain.embedded.frontend.tree import Definition, Section, mistake
+from kpcosim.toolchain.embedded.syntax import (
+    OPENMODELICA_HINT,
+    Assertion,
+    Equation,
+    FlatModel,
+    Node,
+    Place,
+    refusal,
+)
+from kpcosim.toolchain.source import ModelicaSource
+
+_LANGUAGE = Place("Modelica's predefined types", 0)
+
+
+def flatten(source: ModelicaSource) -> FlatModel:
+    """Whatever goes wrong is an InputError, so that the user is told of the other back end."""
+    whole = Place(str(source.path), 0)
+    try:
+        return _Flattener(_model_class(source, whole), source.model).finished()
+    except InputError:
+        raise
+    except RecursionError:
+        raise refusal("classes or values that depend on each other this deeply", whole) from None
+    except Exception as error:
+        what = f"{type(error).__name__}: {error}"
+        raise InputError(f"{whole}: the front end failed ({what}). {OPENMODELICA_HINT}") from error
+
+
+def _predefined() -> Iterator[Definition]:
+    for name in ("Real", "Integer", "Boolean", "String"):
+        yield Definition(name, "predefined", _LANGUAGE)
+    for name, literals in PREDEFINED_ENUMERATIONS.items():
+        yield Definition(name, "type", _LANGUAGE, literals=literals)
+
+
+def _model_class(source: ModelicaSource, whole: Place) -> Class:
+    files = Files([*source.roots(), *source.installed()])
+    path, within = tuple(source.model.split(".")), files.read(files.roots[0]).within
+    if within and path[: len(within)] == within:  # one file of a package, by itself
+        path = path[len(within) :]
+    found = find_class(Top(files, _predefined()), path, whole)
+    if found.view.kind not in ("model", "block", "class") or "partial" in found.view.prefixes:
+        what = f"'{source.model}', which is partial or is no model or block"
+        raise refusal(what, found.definition.place)
+    return found
+
+
+class _Flattener:
+    def __init__(self, source: Class, name: str) -> None:
+        self.root = Instance(source, "", "model", None).expand(())
+        description = next(
+            filter(None, (x.definition.description for x in self.root.scopes[:1])), ""
+        )
+        place = source.definition.place
+        self.model = FlatModel(
+            name, description, place, {}, [], [], [], {}, {"AssertionLevel.error": 2}, [], set()
+        )
+        self.work = Flattening(self.model, translate)
+        self.instances: list[Instance] = []
+        self.variables: list[Component] = []
+
+    def finished(self) -> FlatModel:
+        work, model = self.work, self.model
+        self._gather(self.root)
+        connections = Connections(work)
+        for section, context in self._sections():
+            for node, inside in equations.connects(section.block, context):
+                if section.initial or section.algorithm:
+                    raise mistake(inside.place, "a connect belongs in an equation section.")
+                connections.connect(node, inside)
+        work.connects = connections.counts
+        for component in self.variables:
+            model.declarations[component.name] = declaration(work, component)
+        for section, context in self._sections():
+            owner = context.scope.instance.name
+            if section.algorithm:
+                block = statements.block(section.block, context)
+                found = model.initial_algorithms if section.initial else model.algorithms
+                found.append(Equation(block, block.place or context.place, instance=owner))
+            else:
+                for node in equations.equations(section.block, context):
+                    self._add(node, context.place, owner, section.initial)
+        for node in connections.equations(x for x in self.variables if "flow" in x.prefixes):
+            self._add(node, model.place, "", initial=False)
+        return model
+
+    def _gather(self, instance: Instance) -> None:
+        self.instances.append(instance)
+        done = 0
+        while pending := instance.components()[done:]:  # a missing inner is added meanwhile
+            done += len(pending)
+            for component in pending:
+                self._take(component)
+
+    def _take(self, component: Component) -> None:
+        if not components.is_present(self.work, component):
+            return
+        if component.resolved is not component and "inner" not in component.prefixes:
+            return
+        name, place, kind = component.name, component.place, component.type
+        if "stream" in component.prefixes:
+            raise refusal(f"stream variables ('{name}')", place)
+        if "expandable" in kind.prefixes:
+            raise refusal(f"expandable connectors ('{name}')", place)
+        if kind.scopes and "equalityConstraint" in kind.names:
+            raise refusal(f"overconstrained connectors ('{name}')", place)
+        if component.is_variable:
+            self.variables.append(component)
+            return
+        if kind.kind in ("package", "function", "operator"):
+            raise mistake(place, f"'{name}' cannot be a component: its class is a {kind.kind}.")
+        for instance in components.instances(self.work, component):
+            if "partial" in instance.prefixes:
+                text = f"the class of '{name}' is partial. Redeclare it with a complete one."
+                raise mistake(place, text)
+            self._gather(instance)
+
+    def _sections(self) -> Iterator[tuple[Section, Context]]:
+        for instance in self.instances:
+            # A class that is inherited twice gives its equations once.
+            for definition, scope in {x.definition: x for x in reversed(instance.scopes)}.items():
+                context = Context(self.work, scope, definition.place)
+                yield from ((section, context) for section in definition.sections)
+
+    def _add(self, node: Node, place: Place, owner: str, initial: bool) -> None:
+        place = node.place or place
+        if node.kind == "assert":
+            self.model.assertions.append(Assertion(node, owner, place, initial))
+        elif node.kind != "block" or node.args:
+            found = self.model.initial_equations if initial else self.model.equations
+            found.append(Equation(node, place, instance=owner))

@@ -1,0 +1,104 @@
+"""The modifications that reach an element, as a list from the outermost in.
+
+They are never merged: the first that gives a value wins, and each keeps the scope of its names.
+"""
+
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+from kpcosim.toolchain.embedded.frontend.tree import Modification, mistake
+from kpcosim.toolchain.embedded.syntax import Node
+
+S = TypeVar("S")  # a scope
+
+
+class Pick(NamedTuple):
+    """Of the values that a modifier gives an array of components, the one for this component."""
+
+    position: int  # from 0
+    size: int
+    each: bool = False
+
+
+class Layer(NamedTuple, Generic[S]):
+    modification: Modification
+    scope: S
+    picks: tuple[Pick, ...] = ()
+    fresh: int = 0  # how many of the last picks belong to the array that an `each` here would mean
+    implied: bool = False  # by the value of a whole record
+
+    def picking(self, index: Sequence[int], shape: Sequence[int]) -> "Layer[S]":
+        picks = (*self.picks, *map(Pick, index, shape))
+        return Layer(self.modification, self.scope, picks, self.fresh + len(index), self.implied)
+
+
+def acts(modification: Modification) -> bool:
+    return bool(modification.binding or modification.arguments or modification.element)
+
+
+def on_member(layers: Sequence[Layer[S]], name: str, of_record: bool = False) -> list[Layer[S]]:
+    """What the layers say of one member. A record's value gives each of its members one."""
+    found = []
+    for modification, scope, picks, fresh, _ in layers:
+        if of_record and modification.binding:
+            binding = Node("field", name, (modification.binding,))
+            found.append(
+                Layer(Modification(modification.place, {}, binding), scope, picks, 0, True)
+            )
+        for argument in modification.arguments.get(name, ()):
+            marked = picks
+            if argument.each and fresh:
+                marked = (*picks[:-fresh], *(pick._replace(each=True) for pick in picks[-fresh:]))
+            found.append(Layer(argument, scope, marked))
+    return found
+
+
+def settled(layers: Sequence[Layer[S]], name: str) -> list[Layer[S]]:
+    """The modifications in force, where declarations are among the layers (MLS 7.3.2).
+
+    A declaration that is replaced loses its own modifiers, unless it is the original and has no
+    constraining clause. The modifiers of every constraining clause stay.
+    """
+    found: list[Layer[S]] = []
+    replaced, modified = False, None
+    for layer in layers:
+        modification, element = layer.modification, layer.modification.element
+        if modified and (modification.final or (element and "final" in element.prefixes)):
+            text = f"'{name}' is final at {modification.place}, and cannot be modified."
+            raise mistake(modified, text)
+        if acts(modification) and not layer.implied:
+            modified = modified or modification.place
+        if element is None:
+            found.append(layer)
+            continue
+        if not replaced or (layer is layers[-1] and not element.constraint):
+            found.append(Layer(element.modification, layer.scope, layer.picks))
+        if element.constraint:
+            found.append(Layer(element.constraint, layer.scope, layer.picks))
+        replaced = True
+    return found
+
+
+def splits(picks: Sequence[Pick]) -> list[list[Pick]]:
+    """The picks that may apply to a value, of which its number of dimensions chooses.
+
+    Tools differ on whether an inner `each` holds for the arrays further out too, and most let it
+    be left out. No two of these readings fit one value.
+    """
+    last = max((i for i, pick in enumerate(picks) if pick.each), default=-1)
+    return [[pick for pick in picks if not pick.each], list(picks[last + 1 :]), []]
+
+
+def signature(layers: Sequence[Layer[S]], path: str = "") -> dict[str, object]:
+    """What the layers set, as it is written, for telling whether two declarations are the same."""
+    found: dict[str, object] = {}
+    for layer in reversed(layers):
+        modification = layer.modification
+        if modification.binding:
+            found[path] = [(x.kind, x.value, len(x.args)) for x in modification.binding.walk()]
+        if element := modification.element:
+            found[path + ":"] = element.type[-1:]
+            found |= signature([layer._replace(modification=element.modification)], path)
+        for name in modification.arguments:
+            found |= signature(on_member([layer], name), f"{path}.{name}")
+    return found
