@@ -11,7 +11,7 @@ import numpy.typing as npt
 
 from kpcosim.toolchain.embedded.syntax import Uncovered
 
-Scalar = Any  # bool, int, float, str or SX
+Scalar = Any  # bool, int, float, SX, a string or an external object
 Array = npt.NDArray[np.object_]  # a scalar value has no axes
 
 
@@ -22,6 +22,11 @@ def pack(elements: Iterable[Scalar], shape: Sequence[int]) -> Array:
 
 def box(element: Scalar) -> Array:
     return pack([element], ())
+
+
+def boxed(item: Array | Scalar) -> Array:
+    """A row or an element, as iterating over an array gives them."""
+    return item if isinstance(item, np.ndarray) else box(item)
 
 
 def symbolic(element: Scalar) -> bool:
@@ -113,6 +118,13 @@ def positions(shape: Sequence[int], subscripts: Sequence[Array | None]) -> npt.N
 def select(value: Array, subscripts: Sequence[Array | None]) -> Array:
     chosen = positions(value.shape, subscripts)
     return pack(value.reshape(-1)[chosen.ravel()], chosen.shape)
+
+
+def replaced(value: Array, subscripts: Sequence[Array | None], part: Array) -> Array:
+    chosen, changed = positions(value.shape, subscripts), value.copy()
+    _one_shape({chosen.shape, part.shape})
+    changed.reshape(-1)[chosen.ravel()] = part.ravel()
+    return changed
 
 
 def stack(elements: Sequence[Array]) -> Array:

@@ -3,7 +3,6 @@
 import math
 
 from kpcosim.toolchain.embedded.arrays import symbolic
-from kpcosim.toolchain.embedded.functions import margin_count
 from kpcosim.toolchain.embedded.layout import Entry, Layout
 from kpcosim.toolchain.embedded.variables import Variable
 from kpcosim.toolchain.runtime.description import ModelDescription, ScalarVariable
@@ -36,7 +35,7 @@ def describe(layout: Layout, identifier: str, guid: str) -> ModelDescription:
         variables=variables,
         interfaces=_INTERFACES,
         experiment={"tolerance": _TOLERANCE},
-        event_indicators=margin_count(layout),
+        event_indicators=len(layout.switches.margins),
     )
 
 
@@ -73,7 +72,11 @@ def _kind(layout: Layout, variable: Variable) -> tuple[str, str, str | None, flo
     """Causality, variability, initial and start."""
     declaration = variable.declaration
     causality = "output" if declaration.port == "output" else "local"
-    changing = "continuous" if declaration.type == "Real" else "discrete"
+    at_events = (
+        variable.role == "unknown"
+        and hash(variable.value) not in layout.system.variables.ops.varying
+    )
+    changing = "continuous" if declaration.type == "Real" and not at_events else "discrete"
     match variable.role:
         case "input":
             return "input", changing, None, variable.default

@@ -1,17 +1,22 @@
-"""Expressions and calls of a flat model, turned into arrays of CasADi scalars."""
+"""Expressions of a flat model, turned into arrays of numbers or of CasADi scalars."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from contextlib import contextmanager
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from kpcosim.toolchain.embedded import arrays, scalars
 from kpcosim.toolchain.embedded.arrays import Array, Scalar, box, each, scalar, symbolic
-from kpcosim.toolchain.embedded.syntax import FlatModel, Node, Place, Slot, Uncovered, refusal
+from kpcosim.toolchain.embedded.scalars import Words
+from kpcosim.toolchain.embedded.syntax import FlatModel, Node, Place, Uncovered, refusal
 
-Scope = dict[str, Array]  # iterators, or a function's variables
+Scope = dict[str, Array]  # iterators, and the variables that statements assign to
+Effect = Literal["error", "warning", "terminate"]
+Moment = Literal["always", "initial", "event"]
 
 _RELATIONS = ("Lt", "Le", "Gt", "Ge", "Eq", "Neq")
 _ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
@@ -28,31 +33,42 @@ _ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "DivElem": scalars.divide,
     "ExpElem": scalars.power,
 }
-_DEEPEST_CALL = 30
-_UNSET = float("nan")
 
 
-class Variables(Protocol):
+class Values(Protocol):
     def value(self, name: str) -> Array:
-        """A variable's elements, or the components of that name."""
+        """A variable's elements."""
 
-    def member(self, component: Scalar, name: str) -> Array: ...
 
-    def derivative(self, expression: Scalar) -> Scalar: ...
+class Check(NamedTuple):
+    """An assert or a terminate. Its message is texts, and the values to print between them."""
+
+    holds: Scalar
+    message: list[Scalar]
+    effect: Effect
+    moment: Moment
+    place: Place
+    instance: str = ""
 
 
 class Evaluator:
-    def __init__(self, model: FlatModel, variables: Variables, ops: scalars.Operations) -> None:
+    def __init__(self, model: FlatModel, variables: Values, ops: scalars.Operations) -> None:
         self.model = model
-        self.variables = variables
+        self.values = variables
         self.ops = ops
+        self.checks: list[Check] = []
         self._functions = ops.functions()
-        self._depth = 0
 
     def value(self, node: Node, place: Place, scope: Scope | None = None) -> Array:
+        with self.at(place):
+            return self._evaluate(node, {} if scope is None else scope)
+
+    @contextmanager
+    def at(self, place: Place) -> Iterator[None]:
+        """What cannot be evaluated meanwhile is refused with this place."""
         before, self.ops.place = self.ops.place, place
         try:
-            return self._evaluate(node, scope or {})
+            yield
         except Uncovered as error:
             raise refusal(str(error), place) from None
         except (TypeError, ValueError, IndexError, ZeroDivisionError, NotImplementedError) as error:
@@ -62,10 +78,20 @@ class Evaluator:
         finally:
             self.ops.place = before
 
+    def require(self, holds: Scalar, message: Scalar, effect: Effect = "error") -> None:
+        """Wherever the equations reach this point."""
+        ops = self.ops
+        holds = scalars.either(scalars.negate(ops.guard), holds)
+        if symbolic(holds) or not holds:
+            moment: Moment = "event" if ops.in_when else "always"
+            self.checks.append(Check(holds, Words(message).parts, effect, moment, ops.place))
+
     def _evaluate(self, node: Node, scope: Scope) -> Array:
         if node.place and node.place != self.ops.place:
             return self.value(node, node.place, scope)
-        result: Array | None = getattr(self, "_" + node.kind)(node, scope)
+        if (method := getattr(self, "_" + node.kind, None)) is None:
+            raise Uncovered(f"'{node.kind}' in this place")
+        result: Array | None = method(node, scope)
         return box(None) if result is None else result
 
     def _all(self, nodes: Sequence[Node], scope: Scope) -> list[Array]:
@@ -74,31 +100,46 @@ class Evaluator:
     def _uncovered(self, node: Node, scope: Scope) -> Array:
         raise Uncovered(node.value)
 
-    def _tuple(self, node: Node, scope: Scope) -> Array:
-        raise Uncovered("a list of results anywhere but on the left of an equation")
-
     def _text(self, node: Node, scope: Scope) -> Array:
-        return box("")  # strings reach no equation, and a message reads its own values
+        value, length, left, digits = parts = [scalar(x) for x in self._all(node.args, scope)]
+        if any(symbolic(part) or isinstance(part, Words) for part in parts):
+            return box(Words(value))
+        if node.value != "String":
+            value = f"{value:.{int(digits)}g}" if node.value == "Real" else str(int(value))
+        return box(value.ljust(int(length)) if left else value.rjust(int(length)))
 
     def _literal(self, node: Node, scope: Scope) -> Array:
         return box(node.value)
 
     def _name(self, node: Node, scope: Scope) -> Array:
-        return scope[node.value] if node.value in scope else self.variables.value(node.value)
-
-    def _field(self, node: Node, scope: Scope) -> Array:
-        owners = self._evaluate(node.args[0], scope)
-        members = arrays.stack([self.variables.member(owner, node.value) for owner in owners.flat])
-        return members.reshape(owners.shape + members.shape[1:])
+        return scope[node.value] if node.value in scope else self.values.value(node.value)
 
     def _subscripts(self, nodes: Sequence[Node], scope: Scope) -> list[Array | None]:
         return [None if node.kind == "colon" else self._evaluate(node, scope) for node in nodes]
 
+    def _moving(
+        self, shape: Sequence[int], subscripts: Sequence[Array | None]
+    ) -> dict[int, Scalar]:
+        """By their axes, the scalar subscripts that only the run knows."""
+        moving = {}
+        for axis, subscript in enumerate(subscripts):
+            if subscript is not None and not subscript.ndim and symbolic(at := subscript.item()):
+                moving[axis], size = at, shape[axis]
+                inside = scalars.both(at >= 1, at <= size)
+                self.require(inside, Words("the subscript ", at, f" lies outside 1:{size}"))
+        return moving
+
     def _index(self, node: Node, scope: Scope) -> Array:
-        base, subscripts = node.args[0], node.args[1:]
-        if base.kind == "field" and self._evaluate(base.args[0], scope).ndim:
-            raise Uncovered("a subscript on a member of an array of components")
-        return arrays.select(self._evaluate(base, scope), self._subscripts(subscripts, scope))
+        value = self._evaluate(node.args[0], scope)
+        subscripts = self._subscripts(node.args[1:], scope)
+        moving = self._moving(value.shape, subscripts)
+        fixed = [None if axis in moving else item for axis, item in enumerate(subscripts)]
+        value = arrays.select(value, fixed)
+        for axis, subscript in reversed(moving.items()):
+            rows = np.moveaxis(value, sum(x is None or x.ndim for x in fixed[:axis]), -1)
+            chosen = (self.ops.element(row, subscript) for row in rows.reshape(-1, rows.shape[-1]))
+            value = arrays.pack(chosen, rows.shape[:-1])
+        return value
 
     def _array(self, node: Node, scope: Scope) -> Array:
         elements = self._all(node.args, scope)
@@ -107,14 +148,14 @@ class Evaluator:
         return arrays.concatenate(("Vertical", "Horizontal").index(node.value), elements, 2)
 
     def _range(self, node: Node, scope: Scope) -> Array:
-        return arrays.span(*map(scalar, self._all(node.args, scope)))
-
-    def iterations(self, node: Node, scope: Scope) -> Iterator[Scope]:
-        for element in self._evaluate(node.args[0], scope).flat:
-            yield scope | {node.value: box(element)}
+        ends = [scalar(end) for end in self._all(node.args, scope)]
+        for end in ends:
+            self.ops.fix(end)
+        return arrays.span(ends[0], ends[1], ends[2])
 
     def _each(self, node: Node, scope: Scope) -> Array:
-        inner = self.iterations(node, scope)
+        elements = self._evaluate(node.args[0], scope)
+        inner = (scope | {node.value: arrays.boxed(element)} for element in elements)
         return arrays.stack([self._evaluate(node.args[1], names) for names in inner])
 
     def branches(self, node: Node, scope: Scope) -> Iterator[tuple[Scalar, Node]]:
@@ -139,11 +180,17 @@ class Evaluator:
         if name in _RELATIONS:
             with self.ops.setting("in_relation", True):
                 return box(self.ops.compare(name, *map(scalar, self._all(node.args, scope))))
-        if name == "Sub" and node.args[0].kind == "tuple" and node.args[1].kind == "call":
-            pairs = zip(node.args[0].args, self._results(node.args[1], scope), strict=False)
-            sides = [arrays.alike(self._evaluate(left, scope), right) for left, right in pairs]
-            return np.concatenate([each(operator.sub, *pair).ravel() for pair in sides])
-        operands = self._all(node.args, scope)
+        operands = [self._evaluate(node.args[0], scope)]
+        # As in `i <= n and x[i] > 0`, the second operand may have no value.
+        if name in ("And", "Or") and not operands[0].ndim:
+            first = operands[0].item()
+            if not symbolic(first) and bool(first) == (name == "Or"):
+                return operands[0]
+            if not self.ops.watching:
+                reached = first if name == "And" else scalars.negate(first)
+                with self.ops.setting("guard", scalars.both(self.ops.guard, reached)):
+                    return each(_ELEMENTWISE[name], *operands, self._evaluate(node.args[1], scope))
+        operands += self._all(node.args[1:], scope)
         if name in ("Add", "Sub"):
             return each(_ELEMENTWISE[name + "Elem"], *arrays.alike(*operands))
         if name == "Mul":
@@ -163,63 +210,23 @@ class Evaluator:
                 return self._evaluate(node.args[0], scope)
         if name in ("smooth", "homotopy"):
             return self._evaluate(node.args[name == "smooth"], scope)
-        if name == "der":
-            return each(self.variables.derivative, self._evaluate(node.args[0], scope))
         if name in arrays.FUNCTIONS:
             return arrays.FUNCTIONS[name](*self._all(node.args, scope))
         if name not in self._functions:
             raise Uncovered(f"'{name}'")
         operands = self._all(node.args, scope)
         if name in ("min", "max") and len(operands) == 1:
+            if not operands[0].size:
+                return box(math.inf if name == "min" else -math.inf)
             return box(functools.reduce(self._functions[name], operands[0].flat))
         return each(self._functions[name], *operands)
 
-    def _call(self, node: Node, scope: Scope) -> Array:
-        return self._results(node, scope)[0]
-
-    def _results(self, node: Node, scope: Scope) -> list[Array]:
-        if node.value not in self.model.functions:
-            raise Uncovered(f"'{node.value}'")
-        function = self.model.functions[node.value]
-        if function.body.kind == "uncovered":
-            raise Uncovered(function.body.value)
-        if self._depth == _DEEPEST_CALL:
-            raise Uncovered(f"recursion without a fixed depth ('{node.value}')")
-        arguments = self._all(node.args, scope)
-        pairs = list(zip(function.inputs[: len(arguments)], arguments, strict=True))
-        mapped = {slot.name: value for slot, value in pairs if value.ndim > len(slot.shape)}
-        given = {slot.name: value for slot, value in pairs}
-        if not mapped:
-            return self._inline(node, given)
-        rows = zip(*mapped.values(), strict=True)  # a function of scalars, called on arrays
-        names = tuple(Node("name", name) for name in given)
-        calls = (given | dict(zip(mapped, map(_boxed, row), strict=True)) for row in rows)
-        return [arrays.stack([self._call(node._replace(args=names), call) for call in calls])]
-
-    def _inline(self, node: Node, scope: Scope) -> list[Array]:
-        function = self.model.functions[node.value]
-        self._depth += 1
-        with self.ops.setting("events", False):
-            for slot in (*function.inputs, *function.outputs, *function.locals):
-                if slot.name not in scope:
-                    scope[slot.name] = self._fresh(slot, scope)
-            self._evaluate(function.body, scope)
-        self._depth -= 1
-        return [scope[slot.name] for slot in function.outputs]
-
-    def _fresh(self, slot: Slot, scope: Scope) -> Array:
-        if slot.default:
-            return self._evaluate(slot.default, scope)
-        sizes = self._subscripts(slot.shape, scope)
-        return arrays.fill(box(_UNSET), *(box(0) if size is None else size for size in sizes))
-
-
-def _boxed(item: Array | Scalar) -> Array:
-    return item if isinstance(item, np.ndarray) else box(item)
-
 
 def merge(outcomes: Sequence[tuple[Scalar, Array]]) -> Array:
+    """The value of the first outcome whose condition holds, or else of the last."""
     result = outcomes[-1][1]
     for condition, value in reversed(outcomes[:-1]):
-        result = each(functools.partial(scalars.choose, condition), *arrays.alike(value, result))
+        if value is not result:
+            choice = functools.partial(scalars.choose, condition)
+            result = each(choice, *arrays.alike(value, result))
     return result

@@ -1,17 +1,20 @@
 """Modelica to an FMI 2.0 FMU in the build cache."""
 
+import json
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 
 from kpcosim import __version__
-from kpcosim.numerics.cache import cached
+from kpcosim.numerics.cache import cached, digest
+from kpcosim.toolchain.embedded.table_files import TableFiles
 from kpcosim.toolchain.runtime.names import guid, identifier
 from kpcosim.toolchain.source import ModelicaSource
 
 _PACKAGE = Path(__file__).parents[2]
+_TABLES = "tables.json"
 _OWN_CODE = (
-    "toolchain/embedded/*.py",
+    "toolchain/embedded/**/*.py",
     "toolchain/runtime/*.py",
     "toolchain/runtime/common/*.[ch]",
     "toolchain/runtime/plant/*.[ch]",
@@ -24,21 +27,34 @@ _OWN_CODE = (
 
 
 def export(source: ModelicaSource) -> Path:
-    """The FMU of a model. One that is in the cache needs neither Rumoca, CasADi nor a compiler."""
+    """The FMU of a model. One that is in the cache needs neither CasADi nor a compiler."""
     content = [*source.content(), *_exporter()]
     name = identifier(source.model.rpartition(".")[2])
+
+    files = TableFiles(source.path if source.path.is_dir() else source.path.parent)
+
+    def tables(names: list[str]) -> str:
+        """What the tables' files hold now. A `modelica://` name has become a path in the model."""
+        found = [path.read_bytes() if path.is_file() else b"" for path in map(files.find, names)]
+        return digest([*map(str, source.roots()), *found]) if names else ""
 
     def build(folder: Path) -> None:
         from kpcosim.toolchain.embedded.assembly import assemble
 
-        assemble(source, name, guid(content), folder / f"{name}.fmu")
+        assemble(source, name, guid(content), folder / f"{name}.fmu", files)
+        (folder / _TABLES).write_text(json.dumps([files.names, tables(files.names)]), "utf-8")
 
-    return cached("fmu", content, build) / f"{name}.fmu"
+    while True:  # only a build shows which files the model reads
+        folder = cached("fmu", content, build)
+        names, read = json.loads((folder / _TABLES).read_text("utf-8"))
+        if (present := tables(names)) == read:
+            return folder / f"{name}.fmu"
+        content.append(present)
 
 
 def _exporter() -> Iterator[str | bytes]:
     from kpcosim.numerics.solvers.sources import solver_sources
 
-    yield from (__version__, version("rumoca"), version("casadi"), *solver_sources().values())
+    yield from (__version__, version("casadi"), *solver_sources().values())
     for pattern in _OWN_CODE:
         yield from (file.read_bytes() for file in sorted(_PACKAGE.glob(pattern)))

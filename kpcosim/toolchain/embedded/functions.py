@@ -1,37 +1,28 @@
-"""The functions that `runtime/model.h` asks for, as CasADi functions."""
+"""The functions that `runtime/plant/model.h` asks for, as CasADi functions."""
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import casadi as ca
 
-from kpcosim.toolchain.embedded.algorithms import Check
-from kpcosim.toolchain.embedded.arrays import Scalar
-from kpcosim.toolchain.embedded.layout import Layout, as_symbolic, loop_unknowns, timed_symbols
-from kpcosim.toolchain.embedded.scalars import Switch
+from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
+from kpcosim.toolchain.embedded.layout import Layout, loop_unknowns
+from kpcosim.toolchain.embedded.scalars import as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import column, resolve, substitute
-
-_HYSTERESIS = 1e-14  # of an event indicator, relative to its terms
-_TINY = 1e-100
-
-
-class _Margin(NamedTuple):
-    value: ca.SX
-    size: ca.SX
-    indicator: ca.SX
+from kpcosim.toolchain.embedded.syntax import refusal
 
 
 def model_functions(layout: Layout) -> dict[str, ca.Function]:
     system = layout.system
-    running = _Arguments(layout.stored)
+    running, checks = _Arguments(layout.stored), system.checks
     rates, outputs, others = layout.computed.values()
-    checks = all_checks(layout)
     verdicts = system.running.express([check.holds for check in checks])
     numbers = [as_symbolic(x) for check in checks for x in check.message if not isinstance(x, str)]
-    binding = [v for v, c in zip(verdicts, system.checks, strict=False) if not c.warning]
-    margins = [margin for switch in layout.switches for margin in _margins(switch)]
-    modes = [ca.if_else(switch.guard, switch.value, switch.mode) for switch in layout.switches]
+    binding = [
+        verdict
+        for verdict, check in zip(verdicts, checks, strict=True)
+        if (check.effect, check.moment) == ("error", "always")
+    ]
     calculated = system.variables.calculated
     functions = {
         "calculate": running.function(
@@ -42,38 +33,21 @@ def model_functions(layout: Layout) -> dict[str, ca.Function]:
         "output": running.function(outputs),
         "local": running.function(others),
         "tangent": running.tangent(column([*rates, *outputs])),
-        "switches": running.function(modes, *([m[i] for m in margins] for i in range(3))),
         "verify": running.function(verdicts, system.running.express(numbers)),
     }
     for i, loop in enumerate(system.running.loops):
         functions[f"loop_{i}"] = running.loop(loop.residuals, loop.unknowns)
         functions[f"loop_{i}_tangent"] = running.tangent(loop.residuals)
-    return functions | _start_functions(layout)
-
-
-def all_checks(layout: Layout) -> list[Check]:
-    return [*layout.system.checks, *layout.system.initial_checks]
-
-
-def margin_count(layout: Layout) -> int:
-    return sum(2 if switch.counts else 1 for switch in layout.switches)
-
-
-def is_wavy(layout: Layout) -> bool:
-    """Whether some switch depends on the time in another way than linearly."""
-    time, timed = layout.system.variables.time, timed_symbols(layout.system)
-    levels = column([switch.level for switch in layout.switches])
-    if not (timed - {hash(time)}).isdisjoint(map(hash, ca.symvar(levels))):
-        return True
-    return bool(ca.depends_on(ca.jacobian(levels, time), time))
+    return functions | _event_functions(layout, running) | _start_functions(layout)
 
 
 def start_is_plain(layout: Layout) -> bool:
     """Whether the start of the states and free parameters is the same for any inputs and states."""
     stored, starting = layout.stored, layout.system.starting
-    given = column([*stored["states"], *stored["time"], *stored["inputs"]])
-    used = set(map(hash, ca.symvar(column(starting.values))))
-    return not starting.loops and used.isdisjoint(map(hash, ca.symvar(given)))
+    sought = set(map(hash, [*stored["states"], *stored["free"]]))
+    solved = zip(starting.symbols, starting.values, strict=True)
+    used = symbols(column([value for symbol, value in solved if hash(symbol) in sought]))
+    return not starting.loops and used <= layout.system.variables.steady
 
 
 class _Arguments:
@@ -89,9 +63,9 @@ class _Arguments:
         firsts = itertools.accumulate(map(len, stored.values()), initial=0)
         self.moving = [
             place
-            for (name, symbols), first in zip(stored.items(), firsts, strict=False)
-            if name in ("states", "time", "inputs", "unknowns")
-            for place in range(first, first + len(symbols))
+            for (name, held), first in zip(stored.items(), firsts, strict=False)
+            if name in ("states", "time", "inputs", "delayed", "unknowns")
+            for place in range(first, first + len(held))
         ]
 
     def function(self, *results: Sequence[Scalar]) -> ca.Function:
@@ -108,31 +82,67 @@ class _Arguments:
         return ca.Function("f", [self.states, self.values, self.changes], [column([change])])
 
 
+def _event_functions(layout: Layout, running: _Arguments) -> dict[str, ca.Function]:
+    system, switches, functions = layout.system, layout.switches, {}
+    express = system.running.express
+    if switches.all:
+        margins = ([margin[i] for margin in switches.margins] for i in range(3))
+        functions["switches"] = running.function(switches.modes(), *margins)
+    if switches.timed:
+        functions["schedule"] = running.function([switches.next_time()])
+    if system.discrete:
+        functions["update"] = running.function(layout.next_values)
+    if system.previous:
+        states = {hash(state): state for state in layout.stored["states"]}
+        for state, active, value, _ in system.reinits:
+            states[hash(state)] = ca.if_else(active, value, states[hash(state)])
+        remembered = [symbol for symbol, _ in system.previous]
+        functions["remember"] = running.function(express(remembered), express([*states.values()]))
+    if system.delays:
+        hidden = symbols(column([*layout.stored["unknowns"], *layout.stored["delayed"]]))
+        lags = []
+        for delay in system.delays:
+            lag, longest = express([delay.lag, delay.longest])
+            if not hidden.isdisjoint(symbols(lag)):
+                raise refusal("'delay' by a time from an algebraic loop or a delay", delay.place)
+            lags += [lag, longest, float(symbols(lag) <= system.variables.steady)]
+        functions["lags"] = running.function(lags)
+        functions["sources"] = running.function(layout.delay_sources)
+        functions["sources_tangent"] = running.tangent(column(layout.delay_sources))
+    return functions
+
+
 def _start_functions(layout: Layout) -> dict[str, ca.Function]:
     system, stored = layout.system, layout.stored
     starting, variables = system.starting, system.variables
     sought = loop_unknowns(starting)
     solved = set(map(hash, [*sought, *starting.symbols]))
     known = {
-        name: [ca.SX.sym("unused") if hash(symbol) in solved else symbol for symbol in symbols]
-        for name, symbols in stored.items()
+        name: [ca.SX.sym("unused") if hash(symbol) in solved else symbol for symbol in held]
+        for name, held in stored.items()
     }
     arguments = _Arguments(known | {"start_unknowns": sought})
 
-    def guesses(symbols: list[ca.SX]) -> list[ca.SX]:
-        starts = [as_symbolic(variables.start(symbol, 0.0)) for symbol in symbols]
-        free = stored["free"]  # which are not known yet
-        starts = substitute(starts, free, [as_symbolic(variables.start(x, 0.0)) for x in free])
-        return substitute(starts, free, [0.0] * len(free))
+    def guesses(values: Sequence[Scalar]) -> list[ca.SX]:
+        """With start values for all that is not known yet."""
+        for _ in range(2):  # a start value may be a free parameter
+            given = variables.steady - set(map(hash, stored["free"])) | {hash(variables.time)}
+            given |= set(map(hash, [*stored["inputs"], *stored["flags"]]))
+            open_ = [x for x in ca.symvar(column(values)) if hash(x) not in given]
+            values = substitute(values, open_, [variables.start(x, 0.0) for x in open_])
+        return substitute(values, stored["free"], [0.0] * len(stored["free"]))
 
-    unknowns = [
-        symbol if hash(symbol) in solved else guess
-        for symbol, guess in zip(stored["unknowns"], guesses(stored["unknowns"]), strict=True)
+    # A Boolean's start value says in which mode to try first, as in `off = s < 0`.
+    flags = {hash(x.right): variables.start(x.left) for x in system.discrete if symbolic(x.right)}
+    raw = {hash(switch.mode): switch for switch in variables.ops.switches}
+    modes = [
+        raw[key].outcome(raw[key].level) if flags.get(key) is None else flags[key]
+        for key in map(hash, stored["modes"])
     ]
-    results = map(starting.express, (stored["states"], stored["free"], unknowns))
+    results = ("states", "free", "discrete", "previous", "delayed", "unknowns")
     return {
-        "guess": arguments.function(guesses(sought)),
-        "start": arguments.function(*results),
+        "guess": arguments.function(guesses([*stored["unknowns"], *sought]), guesses(modes)),
+        "start": arguments.function(*(starting.express(stored[name]) for name in results)),
         **{
             f"start_loop_{i}": arguments.loop(loop.residuals, loop.unknowns)
             for i, loop in enumerate(starting.loops)
@@ -145,14 +155,3 @@ def _nominals(layout: Layout) -> list[ca.SX]:
     given = (system.variables.attribute(state, "nominal") for state in system.states)
     sizes = (ca.fabs(as_symbolic(1 if nominal is None else nominal)) for nominal in given)
     return [ca.if_else(size > 0, size, 1) for size in sizes]
-
-
-def _margins(switch: Switch) -> list[_Margin]:
-    """What stays positive while the switch's mode holds."""
-    level, mode = switch.level, switch.mode
-    assert mode is not None
-    sign = 1 if switch.counts else 2 * mode - 1
-    margins = [level - mode, mode + 1 - level] if switch.counts else [sign * level]
-    size = ca.if_else(switch.guard, switch.scale, 1)
-    guarded = (ca.if_else(switch.guard, margin, 1) for margin in margins)
-    return [_Margin(x, size, sign * (x + _HYSTERESIS * size + _TINY)) for x in guarded]

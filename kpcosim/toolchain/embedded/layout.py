@@ -8,9 +8,9 @@ from typing import NamedTuple
 import casadi as ca
 from scipy.sparse import csr_array
 
-from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
-from kpcosim.toolchain.embedded.scalars import Switch
+from kpcosim.toolchain.embedded.scalars import as_symbolic
 from kpcosim.toolchain.embedded.sorting import Solution, column, elements, incidence
+from kpcosim.toolchain.embedded.switches import Switches
 from kpcosim.toolchain.embedded.system import System
 from kpcosim.toolchain.embedded.variables import Variable
 
@@ -38,7 +38,7 @@ class Entry:
 
 
 class Layout:
-    """The spans are those of `runtime/model.h`."""
+    """The spans are those of `runtime/plant/model.h`."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -47,7 +47,9 @@ class Layout:
             [item for item in system.scalars if item.role == role]
             for role in ("input", "parameter", "free")
         )
-        self.switches = _watched(system)
+        self.switches = Switches(system)
+        self.next_values = system.running.express([item.right for item in system.discrete])
+        self.delay_sources = system.running.express([delay.source for delay in system.delays])
         self.stored: dict[str, list[ca.SX]] = {
             "states": [item.value for item in system.states],
             "time": [variables.time],
@@ -55,7 +57,11 @@ class Layout:
             "parameters": [item.value for item in self.parameters],
             "calculated": [symbol for symbol, _ in variables.calculated],
             "free": [item.value for item in free],
-            "modes": [switch.mode for switch in self.switches],
+            "flags": list(variables.flags),
+            "modes": [switch.mode for switch in self.switches.all],
+            "discrete": [item.left for item in system.discrete],
+            "previous": [before for _, before in system.previous],
+            "delayed": [delay.symbol for delay in system.delays],
             "unknowns": loop_unknowns(system.running),
             "start_unknowns": [ca.SX.sym("guess") for _ in loop_unknowns(system.starting)],
         }
@@ -89,17 +95,20 @@ class Layout:
         return computed
 
     def dependencies(self, expressions: Sequence[ca.SX]) -> csr_array:
-        """On the states and then the inputs, also by way of loops and modes."""
+        """On the states and then the inputs, also by way of loops and events."""
         return csr_array(incidence(expressions, self._sources()) @ self._through)
 
     def _sources(self) -> list[ca.SX]:
-        names = ("states", "inputs", "modes", "unknowns")
+        names = ("states", "inputs", "modes", "discrete", "previous", "delayed", "unknowns")
         return [symbol for name in names for symbol in self.stored[name]]
 
     def _hidden_dependencies(self) -> csr_array:
         sources = self._sources()
         knowns = sources[: len(self.system.states) + len(self.inputs)]
-        causes = [*knowns, *(column([s.level, s.guard]) for s in self.switches)]
+        causes = [*knowns, *(column([s.level, s.guard]) for s in self.switches.all)]
+        causes += self.next_values
+        causes += self.system.running.express([symbol for symbol, _ in self.system.previous])
+        causes += self.system.running.express([delay.lag for delay in self.system.delays])
         for loop in self.system.running.loops:
             causes += [loop.residuals] * loop.unknowns.numel()
         direct = incidence(causes, sources)
@@ -112,41 +121,8 @@ def loop_unknowns(solution: Solution) -> list[ca.SX]:
     return [symbol for loop in solution.loops for symbol in elements(loop.unknowns)]
 
 
-def as_symbolic(value: Scalar) -> ca.SX:
-    return value if symbolic(value) else ca.SX(float(value))
-
-
-def timed_symbols(system: System) -> set[int]:
-    """The hashes of the time and of the loops' unknowns that it drives."""
-    timed = {hash(system.variables.time)}
-    for loop in system.running.loops:
-        if not timed.isdisjoint(map(hash, ca.symvar(loop.residuals))):
-            timed.update(map(hash, elements(loop.unknowns)))
-    return timed
-
-
-def _watched(system: System) -> list[Switch]:
-    """The switches that make events, each with a mode.
-
-    Error control copes with a kink that the states run into, but a solver at rest would step over a
-    whole pulse in time.
-    """
-    switches, timed = system.variables.ops.switches, timed_symbols(system)
-    parts = [as_symbolic(x) for s in switches for x in (s.level, s.scale, s.value, s.guard)]
-    solved = iter(system.running.express(parts))
-    watched = []
-    for switch in switches:
-        level, scale, value, guard = itertools.islice(solved, 4)
-        if switch.decisive or not timed.isdisjoint(map(hash, ca.symvar(level))):
-            mode = ca.SX.sym("mode") if switch.mode is None else switch.mode
-            watched.append(
-                switch._replace(level=level, scale=scale, value=value, guard=guard, mode=mode)
-            )
-    return watched
-
-
 def _entries(system: System) -> list[Entry]:
-    scalars = [item for item in system.scalars if item.declaration.type != "String"]
+    scalars = [item for item in system.scalars if item.declaration.type not in ("String", "Object")]
     entries = [Entry(item.name, item, as_symbolic(item.value)) for item in scalars]
     for state, rate in zip(system.states, system.rates, strict=True):
         entries.append(Entry(f"der({state.name})", state, rate, is_rate=True))

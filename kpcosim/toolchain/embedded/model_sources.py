@@ -7,7 +7,7 @@ from pathlib import PurePath
 from kpcosim.numerics.codegen import CFunction, generate
 from kpcosim.numerics.solvers.sparsity import plan
 from kpcosim.textfiles import printable
-from kpcosim.toolchain.embedded import functions
+from kpcosim.toolchain.embedded import functions, lookup
 from kpcosim.toolchain.embedded.layout import Layout
 from kpcosim.toolchain.embedded.sorting import Loop
 from kpcosim.toolchain.embedded.syntax import Place
@@ -34,7 +34,7 @@ _UNOPTIMIZED = """\
 #pragma GCC optimize("O0")
 #endif
 """
-_SELDOM = ("calculate", "guess", "start", "nominals", "local", "verify")
+_SELDOM = ("calculate", "guess", "start", "nominals", "local", "verify", "remember")
 _LONGEST_MESSAGE = 1500
 _NUMBER = "\x01"
 
@@ -54,7 +54,8 @@ def model_sources(layout: Layout, description: ModelDescription) -> dict[str, st
     }
     if sum(map(len, files.values())) < 200_000:  # starting the compiler costs the most
         files = {"model.c": _definitions(code, code) + tables}
-    return {name: _HEAD + text for name, text in files.items()}
+    head = _HEAD + (lookup.C_DEFINITIONS if layout.system.variables.ops.constants.values else "")
+    return {name: head + text for name, text in files.items()}
 
 
 def _definitions(code: dict[str, CFunction], names: Iterable[str]) -> str:
@@ -67,7 +68,8 @@ def _definitions(code: dict[str, CFunction], names: Iterable[str]) -> str:
 
 
 def _tables(layout: Layout, description: ModelDescription, code: dict[str, CFunction]) -> str:
-    system, checks = layout.system, functions.all_checks(layout)
+    system, checks, switches = layout.system, layout.system.checks, layout.switches
+    variables = system.variables
     running, starting = system.running.loops, system.starting.loops
     pattern = layout.dependencies(layout.computed["rates"])[:, : len(system.states)]
     tables: dict[tuple[str, str], Iterable[str]] = {
@@ -79,7 +81,12 @@ def _tables(layout: Layout, description: ModelDescription, code: dict[str, CFunc
             "start_loop", starting, layout.spans["start_unknowns"].first
         ),
         ("kp_check", "checks"): _checks(layout),
-        ("char *const", "mode_places"): (c_string(_where(s.place)) for s in layout.switches),
+        ("char *const", "mode_places"): (c_string(_where(s.place)) for s in switches.all),
+        ("char *const", "discrete_names"): (
+            c_string(f"{printable(str(item.left))[:_LONGEST_MESSAGE]} at {_where(item.place)}")
+            for item in system.discrete
+        ),
+        ("double", "constants"): map(c_number, variables.ops.constants.values),
         ("int", "plan"): map(str, plan(pattern).tolist()),
     }
     fields: dict[str, str | int] = {
@@ -95,9 +102,25 @@ def _tables(layout: Layout, description: ModelDescription, code: dict[str, CFunc
         "largest_loop": max((loop.unknowns.numel() for loop in [*running, *starting]), default=0),
         "check_count": len(checks),
         "number_count": sum(not isinstance(x, str) for check in checks for x in check.message),
-        "has_warnings": int(any(check.warning for check in checks)),
-        "margin_count": functions.margin_count(layout),
-        "wavy": int(functions.is_wavy(layout)),
+        "has_notices": int(any(x.effect != "error" and x.moment == "always" for x in checks)),
+        "has_event_checks": int(any(check.moment == "event" for check in checks)),
+        "iterates": int(not all(loop.linear for loop in running)),
+        "constant_count": len(variables.ops.constants.values),
+        "has_homotopy": int("homotopy" in system.operators),
+        "has_terminal": int("terminal" in system.operators),
+        "has_events": int(
+            bool(
+                switches.all
+                or system.discrete
+                or system.previous
+                or system.delays
+                or system.operators & {"initial", "terminal"}
+            )
+        ),
+        "watched_count": len(switches.watched),
+        "margin_count": len(switches.margins),
+        "discrete_previous": sum(hash(x) not in variables.ops.varying for x, _ in system.previous),
+        "wavy": int(switches.are_wavy(layout.delay_sources)),
     }
     text = "\n" + "".join(f"kp_function kp_model_{name};\n" for name in code)
     for (kind, name), rows in tables.items():
@@ -131,11 +154,17 @@ def _loops(name: str, loops: list[Loop], first: int) -> Iterator[str]:
 
 def _checks(layout: Layout) -> Iterator[str]:
     first = 0
-    for i, check in enumerate(functions.all_checks(layout)):
+    for check in layout.system.checks:
         words = [printable(x) if isinstance(x, str) else _NUMBER for x in check.message]
         owner = f" in {printable(check.instance)}" if check.instance else ""
-        text = f"{_where(check.place)}{owner} failed: {''.join(words)}"
+        where = f"{_where(check.place)}{owner}"
+        text = (
+            f"{where} ended the run"
+            if check.effect == "terminate"
+            else f"the assert at {where} failed"
+        )
+        text += f": {''.join(words)}"
         text = text.encode()[:_LONGEST_MESSAGE].decode(errors="ignore")
-        initial = i >= len(layout.system.checks)
-        yield f"{{{c_string(text)}, {first}, {check.warning:d}, {initial:d}}}"
+        kind = f"KP_CHECK_{check.effect.upper()}, KP_CHECK_{check.moment.upper()}"
+        yield f"{{{c_string(text)}, {first}, {kind}}}"
         first += sum(not isinstance(x, str) for x in check.message)

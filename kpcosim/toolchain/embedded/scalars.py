@@ -1,7 +1,9 @@
 """Modelica's scalar operations, and the switches that its discontinuous ones leave behind."""
 
+import bisect
+import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,34 +11,59 @@ from typing import NamedTuple
 import casadi as ca
 
 from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
-from kpcosim.toolchain.embedded.syntax import Place
+from kpcosim.toolchain.embedded.lookup import Constants
+from kpcosim.toolchain.embedded.syntax import Place, Uncovered
 
 _SMOOTH = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
+_FAR = 1e300
+_LONGEST_CHOICE = 12  # of parameters that stay settable under a subscript that moves
 
 
 class Switch(NamedTuple):
-    """A point at which an equation changes its form: where `level` passes zero, above which
-    `value` is true, or, if `counts`, a whole number.
+    """Where an equation changes its form: where `outcome` of the `level` changes.
 
-    With a `mode`, the equations use that symbol in place of `value`, and it changes at events only.
-    Without one, the solver just must not step over the change.
+    The equations use the `mode` in place of that outcome, and it changes at events only. If they
+    must make no event, they ignore the mode, and the solver just must not step over the change.
     """
 
     level: ca.SX
     scale: ca.SX  # of the round-off in level
-    value: ca.SX
-    counts: bool
-    mode: ca.SX | None
+    outcome: Callable[[ca.SX], ca.SX]
+    bounds: Callable[[ca.SX], tuple[ca.SX, ca.SX]] | None  # of a mode's levels; None for a relation
+    closed: bool  # a level on a bound has the outcome of those above it
+    mode: ca.SX
     guard: Scalar  # whether the equations reach it
     decisive: bool  # it makes events on states too, and not only on time
     place: Place
+
+
+class Words:
+    """A string with values in it that only the run knows."""
+
+    def __init__(self, *parts: Scalar) -> None:
+        self.parts = [x for part in parts for x in (part.parts if type(part) is Words else [part])]
+
+    def __add__(self, other: Scalar) -> "Words":
+        return Words(self, other)
+
+    def __radd__(self, other: Scalar) -> "Words":
+        return Words(other, self)
+
+
+def symbols(value: Scalar) -> set[int]:
+    """The hashes of the symbols that a value holds."""
+    return set(map(hash, ca.symvar(value))) if symbolic(value) else set()
+
+
+def as_symbolic(value: Scalar) -> ca.SX:
+    return value if symbolic(value) else ca.SX(float(value))
 
 
 def numeric(function: Callable[..., Scalar]) -> Callable[..., Scalar]:
     """A CasADi function that gives a float for floats, and NaN where C would."""
 
     def apply(*operands: Scalar) -> Scalar:
-        result = function(*(a if symbolic(a) else ca.SX(float(a)) for a in operands))
+        result = function(*map(as_symbolic, operands))
         return float(result) if result.is_constant() else result
 
     return apply
@@ -63,21 +90,27 @@ def either(a: Scalar, b: Scalar) -> Scalar:
 def choose(condition: Scalar, a: Scalar, b: Scalar) -> Scalar:
     if not symbolic(condition):
         return a if condition else b
-    return a if a is b else ca.if_else(condition, a, b)
+    if a is b or (not symbolic(a) and not symbolic(b) and a == b):
+        return a
+    return Words("...") if isinstance(a, str | Words) else ca.if_else(condition, a, b)
 
 
 @dataclass
 class Operations:
     """Builds scalar expressions, and notes where they are not smooth."""
 
-    varying: set[int]  # hashes of the symbols that change during a run
+    varying: set[int]  # hashes of the symbols that may change between events
     place: Place  # of what is being evaluated
+    # Asks for a value that follows from parameters alone to be made a number.
+    fix: Callable[[Scalar], None] = lambda value: None
+    constants: Constants = field(default_factory=Constants)
     switches: list[Switch] = field(default_factory=list)
     rough: set[int] = field(default_factory=set)  # symbols under a jump that derivatives miss
     guard: Scalar = True
     events: bool = True  # False inside noEvent and functions
     watching: bool = True  # False where a jump cannot trouble the solver
     in_relation: bool = False
+    in_when: bool = False
 
     @contextmanager
     def setting(self, name: str, value: Scalar) -> Iterator[None]:
@@ -106,18 +139,50 @@ class Operations:
         }
 
     def compare(self, name: str, a: Scalar, b: Scalar) -> Scalar:
+        if isinstance(a, Words) or isinstance(b, Words):
+            raise Uncovered("a comparison of strings that change during the run")
         value = getattr(operator, "ne" if name == "Neq" else name.lower())(a, b)
         if not symbolic(value):
             return value
         if name in ("Eq", "Neq"):  # Modelica has these for discrete values only
-            self.rough.update(map(hash, ca.symvar(value)))
-            return value
-        level = a - b if name in ("Gt", "Ge") else b - a
-        return self.jump(level, ca.fabs(a) + ca.fabs(b), value, counts=False)
+            return self.direct(value)
+        level, closed = a - b if name in ("Gt", "Ge") else b - a, name in ("Ge", "Le")
+        outcome = (lambda x: x >= 0) if closed else (lambda x: x > 0)
+        return self._jump(level, ca.fabs(a) + ca.fabs(b), outcome, None, closed)
 
     def floor(self, a: Scalar) -> Scalar:
-        value = numeric(ca.floor)(a)
-        return self.jump(a, ca.fabs(a), value, counts=True) if symbolic(value) else value
+        if not symbolic(a):
+            return math.floor(a) if math.isfinite(a) else a
+        return self._jump(a, ca.fabs(a), ca.floor, lambda mode: (mode, mode + 1), closed=True)
+
+    def rank(self, edges: Sequence[float], a: Scalar) -> Scalar:
+        """How many of the ascending edges are at most a."""
+        if not symbolic(a):
+            return bisect.bisect_right(edges, a)
+        constants = self.constants
+        place = constants.place([-_FAR, *edges, _FAR])
+
+        def outcome(level: ca.SX) -> ca.SX:
+            return constants.rank(place, level) - 1
+
+        def bounds(mode: ca.SX) -> tuple[ca.SX, ca.SX]:
+            return constants.element(place, mode + 1), constants.element(place, mode + 2)
+
+        return self._jump(a, ca.fabs(a), outcome, bounds, closed=True)
+
+    def element(self, elements: Sequence[Scalar], subscript: Scalar) -> Scalar:
+        """By a subscript, from 1, that may be a symbol."""
+        if not symbolic(subscript):
+            return elements[int(subscript) - 1]
+        self.direct(subscript)
+        if all(isinstance(item, int | float) for item in elements):
+            return self.constants.element(self.constants.place(elements), subscript)
+        if len(elements) > _LONGEST_CHOICE and all(map(symbolic, elements)):
+            self.fix(ca.vertcat(*elements))
+        result = elements[-1]
+        for number, item in enumerate(elements[:-1], 1):
+            result = choose(subscript == number, item, result)
+        return result
 
     def quotient(self, a: Scalar, b: Scalar) -> Scalar:
         ratio = divide(a, b)
@@ -135,30 +200,33 @@ class Operations:
         self.kink(a, b)
         return numeric(function)(a, b)
 
-    def jump(self, level: ca.SX, scale: ca.SX, value: ca.SX, counts: bool) -> ca.SX:
-        watched = self.is_watched(level)
-        mode = ca.SX.sym("mode") if watched and self.events else None
-        if watched:
+    def _jump(
+        self,
+        level: ca.SX,
+        scale: ca.SX,
+        outcome: Callable[[ca.SX], ca.SX],
+        bounds: Callable[[ca.SX], tuple[ca.SX, ca.SX]] | None,
+        closed: bool,
+    ) -> ca.SX:
+        if self.is_watched(level):
+            mode, guard = ca.SX.sym("mode"), self.guard
             self.switches.append(
-                Switch(level, scale, value, counts, mode, self.guard, self.events, self.place)
+                Switch(level, scale, outcome, bounds, closed, mode, guard, self.events, self.place)
             )
-        if mode is None:
-            self.rough.update(map(hash, ca.symvar(level)))
-            return value
-        self.varying.add(hash(mode))
-        return mode
+            if self.events:
+                return mode
+        return self.direct(outcome(level))
+
+    def direct(self, value: Scalar) -> Scalar:
+        """A value that jumps with no event."""
+        self.rough |= symbols(value)
+        return value
 
     def kink(self, a: Scalar, b: Scalar) -> None:
         # Under a relation, as in abs(x - 1) < 1e-6, a kink hides two crossings from a long step.
         if self.is_watched(level := a - b):
-            scale, decisive = ca.fabs(a) + ca.fabs(b), self.events and self.in_relation
-            self.switches.append(
-                Switch(level, scale, level > 0, False, None, self.guard, decisive, self.place)
-            )
+            with self.setting("events", self.events and self.in_relation):
+                self._jump(level, ca.fabs(a) + ca.fabs(b), lambda x: x > 0, None, closed=False)
 
     def is_watched(self, level: Scalar) -> bool:
-        return (
-            self.watching
-            and symbolic(level)
-            and not self.varying.isdisjoint(map(hash, ca.symvar(level)))
-        )
+        return self.watching and not self.varying.isdisjoint(symbols(level))

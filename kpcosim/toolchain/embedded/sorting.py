@@ -1,12 +1,13 @@
 """From equations in any order to assignments, and to loops for what no assignment can solve."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+import numpy.typing as npt
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
@@ -68,16 +69,25 @@ def incidence(expressions: Sequence[ca.SX], symbols: Sequence[ca.SX]) -> csr_arr
     """Which of the symbols each expression holds."""
     index = {hash(symbol): i for i, symbol in enumerate(symbols)}
     rows = [[index[h] for h in map(hash, ca.symvar(item)) if h in index] for item in expressions]
+    return pattern_of(rows, len(symbols))
+
+
+def pattern_of(rows: Sequence[Collection[int]], width: int) -> csr_array:
     starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
-    columns = np.array([i for row in rows for i in row], np.int32)
-    return csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), len(symbols)))
+    columns = np.array([i for row in rows for i in sorted(row)], np.int32)
+    return csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), width))
+
+
+def partners(pattern: csr_array) -> npt.NDArray[np.int32]:
+    """Each equation's unknown, or -1, when as many as can be are paired."""
+    return maximum_bipartite_matching(pattern, perm_type="column")
 
 
 def unmatched(pattern: csr_array) -> tuple[list[int], list[int]]:
-    """The equations and the unknowns that are left over when as many as can be are paired."""
-    partners = maximum_bipartite_matching(pattern, perm_type="column")
-    spare = np.setdiff1d(np.arange(pattern.shape[1]), partners)
-    return np.flatnonzero(partners < 0).tolist(), spare.tolist()
+    """The equations and the unknowns that are left over."""
+    taken = partners(pattern)
+    spare = np.setdiff1d(np.arange(pattern.shape[1]), taken)
+    return np.flatnonzero(taken < 0).tolist(), spare.tolist()
 
 
 def solve(
@@ -88,7 +98,7 @@ def solve(
 ) -> Solution:
     """`pattern` is the incidence, in which every equation must have an unknown of its own."""
     solution = Solution()
-    for rows, columns in _blocks(pattern):
+    for rows, columns in blocks(pattern):
         block = [residuals[i] for i in rows]
         if len(block) > 1:
             _tear(block, [unknowns[j] for j in columns], has_guess, solution)
@@ -103,7 +113,7 @@ def solve(
     return solution
 
 
-def _blocks(pattern: csr_array) -> Iterator[tuple[list[int], list[int]]]:
+def blocks(pattern: csr_array) -> Iterator[tuple[list[int], list[int]]]:
     if not pattern.shape[0]:
         return
     rows, columns = pattern.nonzero()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from kpcosim.errors import InputError
+from kpcosim.toolchain.embedded.table_files import TableFiles
 
 BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enumeration: Integer
 OPENMODELICA_HINT = "To export it, install OpenModelica and pass --backend openmodelica."
@@ -40,8 +41,8 @@ class Node(NamedTuple):
     | range | | start, step, stop |
     | each | the iterator | range, body |
     | index | | base, subscripts (of kind colon too) |
-    | text | | what is turned into a string |
-    | tuple | | targets of a call's results, of kind skip where one is left out |
+    | text | its type | value, least length, whether on the left, significant digits |
+    | tuple | | targets (of kind skip where one is left out), or their values |
     | uncovered | the construct | |
 
     An equation is the operator Sub of its two sides. These are equations and statements alike, as
@@ -76,12 +77,10 @@ class Node(NamedTuple):
 @dataclass(frozen=True)
 class Declaration:
     name: str
-    path: tuple[tuple[str, tuple[int, ...]], ...]  # (identifier, subscripts) from the top down
     type: BaseType
     variability: Literal["constant", "parameter", "discrete", "varying"]  # as it is declared
     port: Literal["input", "output", ""]  # of the whole model
     shape: tuple[int, ...]
-    flow: bool
     locked: bool  # final or protected
     evaluate: bool
     fixed: tuple[bool, ...] | None
@@ -99,17 +98,9 @@ class Declaration:
 class Equation(NamedTuple):
     """An equation, or the block of an algorithm section."""
 
-    residual: Node
+    body: Node
     place: Place
-    iterators: tuple[tuple[str, int], ...] = ()
     instance: str = ""  # the component that it belongs to
-
-
-class Assertion(NamedTuple):
-    statement: Node
-    instance: str
-    place: Place
-    initial: bool
 
 
 class Slot(NamedTuple):
@@ -137,6 +128,7 @@ class Function(NamedTuple):
     name: str = ""
     external: External | None = None
     pure: bool = True
+    order: tuple[str, ...] = ()  # of the slots, each after those that its default or size reads
 
 
 @dataclass(frozen=True)
@@ -147,10 +139,8 @@ class FlatModel:
     declarations: dict[str, Declaration]
     equations: list[Equation]
     initial_equations: list[Equation]
-    assertions: list[Assertion]
     functions: dict[str, Function]
-    enumerators: dict[str, int]
-    joints: list[Equation]  # those of the equations by which connects make potentials equal
     shaping: set[str]  # parameters on which the set of equations depends
     algorithms: list[Equation] = field(default_factory=list)
     initial_algorithms: list[Equation] = field(default_factory=list)
+    files: TableFiles = field(default_factory=TableFiles)

@@ -1,8 +1,8 @@
 """The scalars of a flat model: which are symbols, which are numbers, and which follow others."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,12 +11,29 @@ from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import arrays
 from kpcosim.toolchain.embedded.algorithms import Interpreter
 from kpcosim.toolchain.embedded.arrays import Array, Scalar, box, symbolic
-from kpcosim.toolchain.embedded.scalars import Operations
+from kpcosim.toolchain.embedded.scalars import Operations, symbols
 from kpcosim.toolchain.embedded.sorting import resolve, substitute
 from kpcosim.toolchain.embedded.syntax import Declaration, FlatModel, Node, Uncovered, refusal
 
 Role = Literal["constant", "parameter", "calculated", "free", "input", "unknown"]
-Component = dict[str, Any]  # a member's name -> its Declaration, or {subscripts: Component}
+
+
+class Flags(NamedTuple):
+    """What the runtime tells the equations, in the order of `runtime/plant/model.h`."""
+
+    initial: ca.SX
+    terminal: ca.SX
+    after: ca.SX  # the present instant has passed, so that `time > t` holds as `time >= t` does
+    homotopy: ca.SX  # from 0, for the simplified equations, to 1
+    slack: ca.SX  # by which a margin may be negative
+    zero: ca.SX
+
+
+class Shaping(Exception):
+    """The equations depend on the values of these parameters, so the build must start again."""
+
+    def __init__(self, names: set[str]) -> None:
+        self.names = names
 
 
 @dataclass(eq=False)
@@ -42,13 +59,14 @@ class Variables:
     def __init__(self, model: FlatModel) -> None:
         self.model = model
         self.time = ca.SX.sym("time")
-        self.ops = Operations({hash(self.time)}, model.place)
-        self.evaluator = Interpreter(model, self, self.ops)
+        self.ops = Operations({hash(self.time)}, model.place, self._fix)
+        self.flags = Flags._make([*map(ca.SX.sym, Flags._fields[:-1]), self.ops.constants.zero])
+        self.evaluator = Interpreter(model, self, self.ops)  # of bindings and attributes
         self.scalars: dict[str, list[Variable]] = {}
         self.by_symbol: dict[int, Variable] = {}
+        self.steady: set[int] = set()  # hashes of the parameters' symbols
         self.calculated: list[tuple[ca.SX, ca.SX]] = []  # each from those before it
-        self.derivatives: dict[int, ca.SX] = {}  # by the state's hash
-        self.top = _component_tree(model.declarations.values())
+        self.derivatives: dict[int, ca.SX] = {}  # by the hash of what they are of
         self._frozen = self._structural()
         self._values: dict[str, Array] = {"time": box(self.time)}
         self._attributes: dict[tuple[str, str], Array] = {}
@@ -61,39 +79,45 @@ class Variables:
 
     def value(self, name: str) -> Array:
         if name not in self._values:
-            if name in self.model.declarations:
-                self._declare(self.model.declarations[name])
-            elif name in self.model.enumerators:
-                return box(self.model.enumerators[name])
-            else:
-                return self.member(self.top, name)
+            if name not in self.model.declarations:
+                raise Uncovered(f"this use of the name '{name}'")
+            self._declare(self.model.declarations[name])
         return self._values[name]
-
-    def member(self, component: Scalar, name: str) -> Array:
-        if not isinstance(component, dict) or name not in component:
-            raise Uncovered(f"this use of the name '{name}'")
-        found = component[name]
-        return self.value(found.name) if isinstance(found, Declaration) else instances(found)
 
     def derivative(self, expression: Scalar) -> Scalar:
         total = 0
         for symbol in ca.symvar(expression) if symbolic(expression) else ():
             if hash(symbol) in self.ops.varying:
-                total += ca.jacobian(expression, symbol) * self._rate(symbol)
-        return total
+                rate = self.rate(symbol)
+                total += (
+                    rate if expression.is_symbolic() else ca.jacobian(expression, symbol) * rate
+                )
+        return ca.densify(total) if symbolic(total) else total
 
-    def _rate(self, symbol: ca.SX) -> Scalar:
+    def rate(self, symbol: ca.SX) -> Scalar:
         if hash(symbol) == hash(self.time):
             return 1
-        variable = self.by_symbol.get(hash(symbol))
-        if variable is None or variable.declaration.type != "Real":
-            raise Uncovered("'der' of a derivative, or of something that jumps")
-        if variable.role == "input":
-            raise Uncovered(f"'der' of the input '{variable.name}'")
         if hash(symbol) not in self.derivatives:
-            self.derivatives[hash(symbol)] = ca.SX.sym(f"der({variable.name})")
-            self.ops.varying.add(hash(self.derivatives[hash(symbol)]))
+            variable = self.by_symbol.get(hash(symbol))
+            if variable is None or variable.role == "input":
+                what = f"an input ('{variable.name}')" if variable else "a 'delay'"
+                raise Uncovered(f"'der' of {what}")
+            bare = replace(
+                variable.declaration, port="", fixed=None, start=None, unit="", state_select=3
+            )
+            bare = replace(bare, min=None, max=None, nominal=None)
+            rate = Variable(f"der({variable.name})", bare, 0, "unknown", None)
+            self._make_symbol(rate, "unknown")
+            self.derivatives[hash(symbol)] = rate.value
         return self.derivatives[hash(symbol)]
+
+    def type_of(self, symbol: int) -> str:
+        return self.by_symbol[symbol].declaration.type if symbol in self.by_symbol else ""
+
+    def _fix(self, value: Scalar) -> None:
+        if (used := symbols(value)) and used <= self.steady:
+            if names := {self.by_symbol[symbol].declaration.name for symbol in used} - self._frozen:
+                raise Shaping(names)
 
     def attribute(self, variable: Variable, name: str) -> Scalar:
         """Its start, min, max or nominal, or None."""
@@ -101,7 +125,7 @@ class Variables:
         if (node := getattr(declaration, name)) is None:
             return None
         if (declaration.name, name) not in self._attributes:
-            self._attributes[declaration.name, name] = self._before_the_run(declaration, node)
+            self._attributes[declaration.name, name] = self.before_the_run(declaration, node)
         return self._attributes[declaration.name, name].flat[variable.position]
 
     def start(self, symbol: ca.SX, default: float | None = None) -> Scalar:
@@ -109,22 +133,24 @@ class Variables:
         start = variable and self.attribute(variable, "start")
         return default if start is None else start
 
-    def by_default(self, values: list[Scalar]) -> list[float]:
-        """With the parameters as the model gives them."""
-        known = [item for item in self.by_symbol.values() if item.role in ("parameter", "free")]
-        symbols = [*(item.value for item in known), *(symbol for symbol, _ in self.calculated)]
-        numbers = [*(item.default for item in known), *(value for _, value in self.calculated)]
-        if any(map(symbolic, values)):
-            values = substitute(values, symbols, resolve(symbols, numbers))
-        return [float(value) for value in values]
+    def has_start(self, symbol: ca.SX) -> bool:
+        return self.start(symbol) is not None
 
-    def _before_the_run(self, declaration: Declaration, node: Node) -> Array:
+    def by_default(self, values: list[Scalar]) -> list[float]:
+        """With the parameters as the model gives them. NaN for what only the run knows."""
+        if any(map(symbolic, values)):
+            known = [item for item in self.by_symbol.values() if item.role == "parameter"]
+            given = [*(item.value for item in known), *(symbol for symbol, _ in self.calculated)]
+            numbers = [*(item.default for item in known), *(value for _, value in self.calculated)]
+            values = substitute(values, given, resolve(given, numbers))
+        return [np.nan if symbols(value) else float(value) for value in values]
+
+    def before_the_run(self, declaration: Declaration, node: Node) -> Array:
         """A binding or an attribute, whatever equation happens to ask for it."""
         ops = self.ops
         with ops.setting("guard", True), ops.setting("watching", False):
             value = self.evaluator.value(node, declaration.place)
-        symbols = (hash(s) for item in value.flat if symbolic(item) for s in ca.symvar(item))
-        if not ops.varying.isdisjoint(symbols):
+        if any(symbols(item) - self.steady - {hash(self.flags.zero)} for item in value.flat):
             what = f"a value or attribute of '{declaration.name}' that changes during the run"
             raise refusal(what, declaration.place)
         return fitted(value, declaration)
@@ -138,27 +164,29 @@ class Variables:
             Variable(element_name(name, index), declaration, position, "unknown", None)
             for position, index in enumerate(np.ndindex(declaration.shape))
         ]
-        if declaration.variability != "varying":
+        if is_parameter(declaration):
             self._bind(declaration, variables)
-        elif declaration.type == "String":
-            raise refusal(f"String variables ('{name}')", declaration.place)
+        elif declaration.type not in ("Real", "Integer", "Boolean"):
+            raise refusal(f"String variables that are no parameters ('{name}')", declaration.place)
         else:
-            is_input = declaration.port == "input" and declaration.binding is None
             for variable in variables:
-                self._make_symbol(variable, "input" if is_input else "unknown")
-                self.ops.varying.add(hash(variable.value))
+                self._make_symbol(variable, "input" if declaration.port == "input" else "unknown")
         self.scalars[name] = variables
         self._values[name] = arrays.pack((item.value for item in variables), declaration.shape)
 
     def _make_symbol(self, variable: Variable, role: Role) -> None:
         variable.role, variable.value = role, ca.SX.sym(variable.name)
         self.by_symbol[hash(variable.value)] = variable
+        if role not in ("input", "unknown"):
+            self.steady.add(hash(variable.value))
+        elif variable.declaration.type == "Real":
+            self.ops.varying.add(hash(variable.value))
 
     def _bind(self, declaration: Declaration, variables: list[Variable]) -> None:
         name, place = declaration.name, declaration.place
         frozen = name in self._frozen
         if declaration.fixed and not any(declaration.fixed) and not declaration.binding:
-            if frozen:
+            if name in self.model.shaping or declaration.type == "String":
                 raise refusal(f"fixed = false on the structural parameter '{name}'", place)
             for variable in variables:
                 self._make_symbol(variable, "free")
@@ -167,13 +195,11 @@ class Variables:
             return
         if (node := declaration.binding or declaration.start) is None:
             raise InputError(f"{place}: the parameter '{name}' has no value. Give it one.")
-        values: Iterable[Scalar] = self._before_the_run(declaration, node).flat
+        values: Iterable[Scalar] = self.before_the_run(declaration, node).flat
         for variable, value in zip(variables, values, strict=True):
             if symbolic(value) and value.is_constant():
                 value = float(value)
             if symbolic(value):
-                if frozen:
-                    raise refusal(f"this way to give the structural '{name}' its value", place)
                 self._calculate(variable, value)
             elif frozen or declaration.locked:
                 variable.role, variable.value = "constant", value
@@ -183,8 +209,8 @@ class Variables:
 
     def _calculate(self, variable: Variable, value: ca.SX) -> None:
         variable.role, variable.value = "calculated", value
-        sources = (self.by_symbol[hash(symbol)] for symbol in ca.symvar(value))
-        if not value.is_symbolic() and all(source.role != "free" for source in sources):
+        sources = (self.by_symbol.get(symbol) for symbol in symbols(value))
+        if not value.is_symbolic() and not any(x and x.role == "free" for x in sources):
             self._make_symbol(variable, "calculated")
             self.calculated.append((variable.value, value))
 
@@ -200,7 +226,7 @@ class Variables:
         frozen = set()
         while pending:
             item = declarations[pending.pop()]
-            if item.variability != "varying" and item.name not in frozen:
+            if is_parameter(item) and item.name not in frozen:
                 frozen.add(item.name)
                 if node := item.binding or item.start:
                     pending += self.uses(node)
@@ -210,12 +236,13 @@ class Variables:
         """The declarations whose values an expression may read."""
         if node.kind == "name" and node.value in self.model.declarations:
             yield node.value
-        elif node.kind == "field":
-            declarations = self.model.declarations.values()
-            yield from (item.name for item in declarations if item.path[-1][0] == node.value)
         sizes_only = node.kind == "builtin" and node.value in ("size", "ndims")
         for argument in node.args[sizes_only:]:
             yield from self.uses(argument)
+
+
+def is_parameter(declaration: Declaration) -> bool:
+    return declaration.variability in ("constant", "parameter")
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:
@@ -229,20 +256,3 @@ def fitted(value: Array, declaration: Declaration) -> Array:
         sizes = f"size {list(value.shape)} for '{declaration.name}' of size {list(shape)}"
         raise refusal(f"a value of {sizes}", declaration.place)
     return np.broadcast_to(value, shape) if value.size else value.reshape(shape)
-
-
-def instances(components: dict[tuple[int, ...], Component]) -> Array:
-    shape = max(components)
-    if len(components) != np.prod(shape):
-        raise Uncovered("an array of components of which some have no variables")
-    return arrays.pack((components[index] for index in sorted(components)), shape)
-
-
-def _component_tree(declarations: Iterable[Declaration]) -> Component:
-    top: Component = {}
-    for declaration in declarations:
-        component = top
-        for name, subscripts in declaration.path[:-1]:
-            component = component.setdefault(name, {}).setdefault(subscripts, {})
-        component[declaration.path[-1][0]] = declaration
-    return top

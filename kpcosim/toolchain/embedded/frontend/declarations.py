@@ -33,12 +33,10 @@ def declaration(work: Flattening, component: Component) -> Declaration:
     )
     return Declaration(
         name=component.name,
-        path=((component.name, ()),),
         type=values.base_type(kind),
         variability="parameter" if component.type.is_object else component.variability,
         port=_port(component),
         shape=components.shape(work, component),
-        flow="flow" in component.prefixes,
         locked=not component.prefixes.isdisjoint(("final", "protected")),
         evaluate="evaluate" in component.prefixes,
         fixed=tuple(map(bool, known("fixed"))) or None,

@@ -20,7 +20,6 @@ from kpcosim.toolchain.embedded.frontend.instances import (
 from kpcosim.toolchain.embedded.frontend.tree import Definition, Section, mistake
 from kpcosim.toolchain.embedded.syntax import (
     OPENMODELICA_HINT,
-    Assertion,
     Equation,
     FlatModel,
     Node,
@@ -73,7 +72,7 @@ class _Flattener:
         )
         place = source.definition.place
         self.model = FlatModel(
-            name, description, place, {}, [], [], [], {}, {"AssertionLevel.error": 2}, [], set()
+            name, description, place, {}, [], [], {}, set()
         )
         self.work = Flattening(self.model, translate)
         self.instances: list[Instance] = []
@@ -144,8 +143,6 @@ class _Flattener:
 
     def _add(self, node: Node, place: Place, owner: str, initial: bool) -> None:
         place = node.place or place
-        if node.kind == "assert":
-            self.model.assertions.append(Assertion(node, owner, place, initial))
-        elif node.kind != "block" or node.args:
+        if node.kind != "block" or node.args:
             found = self.model.initial_equations if initial else self.model.equations
             found.append(Equation(node, place, instance=owner))

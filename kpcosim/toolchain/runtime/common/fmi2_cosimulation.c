@@ -44,7 +44,7 @@ fmi2Status fmi2GetIntegerStatus(fmi2Component c, const fmi2StatusKind kind, fmi2
 
 fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value) {
     if (!c || kind != fmi2Terminated) return fmi2Discard;
-    *value = fmi2False;
+    *value = ((kp_instance *)c)->memory->stopped;
     return fmi2OK;
 }
 

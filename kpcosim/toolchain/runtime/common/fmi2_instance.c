@@ -1,5 +1,7 @@
 /* FMI 2.0: an instance's life, and its saved states. */
 #include <math.h>
+#include <stddef.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -49,6 +51,7 @@ void fmi2FreeInstance(fmi2Component c) {
     kp_instance *m = c;
     if (!m) return;
     free(m->memory);
+    free(m->history);
     free(m->work);
     free(m->name);
     free(m);
@@ -96,22 +99,34 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
 fmi2Status fmi2Terminate(fmi2Component c) {
     kp_instance *m = c;
     if (kp_out_of_turn(m, KP_RUNNING, __func__)) return fmi2Error;
+    const fmi2Status status = kp_end(m);
     m->memory->phase = KP_TERMINATED;
-    return fmi2OK;
+    return status;
 }
 
-static fmi2Status save(kp_instance *m, const void *bytes, fmi2FMUstate *state) {
-    if (!*state && !(*state = malloc(m->memory_bytes))) {
+/* A saved state is the memory, and then the history. */
+static size_t saved_size(const kp_instance *m, const void *bytes) {
+    size_t history;
+    memcpy(&history, (const char *)bytes + offsetof(kp_memory, history_bytes), sizeof history);
+    return m->memory_bytes + history;
+}
+
+static fmi2Status save(kp_instance *m, const void *memory, const void *history, fmi2FMUstate *state) {
+    const size_t size = saved_size(m, memory);
+    char *bytes = *state && saved_size(m, *state) == size ? *state : realloc(*state, size);
+    if (!bytes) {
         kp_fail(m, "There is not enough memory for a saved state.");
         return kp_report(m, fmi2Error);
     }
-    memcpy(*state, bytes, m->memory_bytes);
+    *state = memcpy(bytes, memory, m->memory_bytes);
+    if (size > m->memory_bytes) memcpy(bytes + m->memory_bytes, history, size - m->memory_bytes);
     return fmi2OK;
 }
 
 /* Reports it, if the bytes are not a state of this model. */
 static int is_foreign(kp_instance *m, const void *bytes, size_t size) {
-    if (bytes && size >= m->memory_bytes && !memcmp(bytes, m->memory->guid, sizeof m->memory->guid))
+    if (bytes && size >= m->memory_bytes && !memcmp(bytes, m->memory->guid, sizeof m->memory->guid) &&
+        size >= saved_size(m, bytes))
         return 0;
     kp_fail(m, "This is no saved state of this FMU, or its buffer is too short.");
     kp_report(m, fmi2Error);
@@ -120,13 +135,16 @@ static int is_foreign(kp_instance *m, const void *bytes, size_t size) {
 
 fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *state) {
     kp_instance *m = c;
-    return m && state ? save(m, m->memory, state) : fmi2Error;
+    return m && state ? save(m, m->memory, m->history, state) : fmi2Error;
 }
 
 fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate state) {
     kp_instance *m = c;
-    if (!m || is_foreign(m, state, m->memory_bytes)) return fmi2Error;
+    if (!m || is_foreign(m, state, SIZE_MAX)) return fmi2Error;
+    const size_t history = saved_size(m, state) - m->memory_bytes;
+    if (kp_reserve_history(m, history)) return kp_report(m, fmi2Error);
     memcpy(m->memory, state, m->memory_bytes);
+    if (history) memcpy(m->history, (char *)state + m->memory_bytes, history);
     return fmi2OK;
 }
 
@@ -140,15 +158,15 @@ fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state) {
 
 fmi2Status fmi2SerializedFMUstateSize(fmi2Component c, fmi2FMUstate state, size_t *size) {
     kp_instance *m = c;
-    if (!m || is_foreign(m, state, m->memory_bytes)) return fmi2Error;
-    *size = m->memory_bytes;
+    if (!m || is_foreign(m, state, SIZE_MAX)) return fmi2Error;
+    *size = saved_size(m, state);
     return fmi2OK;
 }
 
 fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[], size_t size) {
     kp_instance *m = c;
     if (!m || is_foreign(m, state, size)) return fmi2Error;
-    memcpy(bytes, state, m->memory_bytes);
+    memcpy(bytes, state, saved_size(m, state));
     return fmi2OK;
 }
 
@@ -157,5 +175,5 @@ fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte bytes[], size
     kp_instance *m = c;
     if (!m || !state || is_foreign(m, bytes, size)) return fmi2Error;
     *state = NULL; /* importers need not clear it */
-    return save(m, bytes, state);
+    return save(m, bytes, bytes + m->memory_bytes, state);
 }

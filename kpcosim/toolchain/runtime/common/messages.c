@@ -1,6 +1,7 @@
 /* Failures and misuse, on their way to the importer's logger. */
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "instance.h"
 
@@ -35,6 +36,15 @@ int kp_out_of_turn(kp_instance *m, int phases, const char *function) {
     kp_fail(m, "%s cannot be called in the instance's present state.", function);
     kp_report(m, fmi2Error);
     return 1;
+}
+
+int kp_reserve_history(kp_instance *m, size_t bytes) {
+    if (bytes <= m->history_room) return 0;
+    void *larger = realloc(m->history, 2 * bytes);
+    if (!larger) return kp_fail(m, "There is not enough memory for the history of the delays.");
+    m->history = larger;
+    m->history_room = 2 * bytes;
+    return 0;
 }
 
 fmi2Status kp_unsupported(kp_instance *m, const char *function) {

@@ -3,9 +3,9 @@
  * A kind, the plant or the controller, has its own instance.h. That defines
  *   KP_MODEL, with `guid`, `variables`, `variable_count` and `exchanges` (it has model exchange);
  *   kp_memory, the head of a flat block that holds all that an instance remembers, with `guid`
- *     first, and `phase`;
+ *     first, `phase`, `stopped` (the model has ended the run) and `history_bytes`;
  *   kp_instance, with `memory`, `memory_bytes`, `values`, `work`, `message`, `failed_at`, `type`,
- *     `callbacks` and `name`.
+ *     `callbacks`, `name`, and `history` and `history_room`: what it remembers of varying size.
  *
  * Each function that returns an int gives 0, or else nonzero with the reason in `message`.
  */
@@ -48,6 +48,8 @@ fmi2Status kp_report(kp_instance *m, fmi2Status status);
 fmi2Status kp_unsupported(kp_instance *m, const char *function);
 /* Reports it, if the instance is in none of the phases. */
 int kp_out_of_turn(kp_instance *m, int phases, const char *function);
+/* Makes room for a history of this size. */
+int kp_reserve_history(kp_instance *m, size_t bytes);
 
 /* fmi2_values.c. NULL, with the reason in `message`, if there is none. */
 const kp_variable *kp_find(kp_instance *m, fmi2ValueReference reference, int type);
@@ -64,8 +66,9 @@ int kp_allocate(kp_instance *m);
 void kp_set_defaults(kp_instance *m);
 /* The start time has been set. A tolerance of 0 asks for the default. */
 void kp_set_up(kp_instance *m, double tolerance);
-/* Ends the initialization. These two report for themselves. */
+/* Ends the initialization. These three report for themselves. */
 fmi2Status kp_begin(kp_instance *m);
 fmi2Status kp_do_step(kp_instance *m, double t, double h);
+fmi2Status kp_end(kp_instance *m);
 
 #endif

@@ -20,14 +20,16 @@ extern const kp_model kp_this_model;
 
 typedef struct {
     char guid[40];
-    int phase, started, fault;
+    size_t history_bytes;
+    int phase, started, fault, stopped;
     double time;
     double data[]; /* the values, then the law's state */
 } kp_memory;
 
 struct kp_instance {
     kp_memory *memory;
-    size_t memory_bytes;
+    size_t memory_bytes, history_room;
+    void *history;
     double *values, *work;
     double failed_at;
     char message[KP_MESSAGE_SIZE];

@@ -24,6 +24,8 @@ fmi2Status kp_begin(kp_instance *m) {
     return fmi2OK;
 }
 
+fmi2Status kp_end(kp_instance *m) { return kp_begin(m); }
+
 fmi2Status kp_do_step(kp_instance *m, double t, double h) {
     const double period = KP_MODEL->period;
     /* A master's step is often the difference of two rounded times. */

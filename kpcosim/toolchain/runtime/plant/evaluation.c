@@ -1,6 +1,4 @@
-/* The model's equations in their order: parameters, start, modes, loops, asserts, and the rest. */
-#include <math.h>
-#include <stdio.h>
+/* The model's equations at one instant: its loops, the modes that agree with them, and its rates. */
 #include <string.h>
 
 #include "instance.h"
@@ -9,159 +7,154 @@
  * network of ideal diodes and resistors. */
 #define ROUNDS_AT_ONCE 20
 #define ROUNDS_A_MODE 20
+#define CIRCLING 2
 
-static int solve_unknowns(kp_instance *m, const double *x) {
+/* The modes and the discrete values. */
+static size_t settled_bytes(void) {
+    return (size_t)(KP_MODEL->modes.size + KP_MODEL->discrete.size) * sizeof(double);
+}
+
+int kp_solve(kp_instance *m, const double *x) {
+    if (KP_MODEL->delayed.size && !kp_flags(m)[KP_INITIAL]) kp_look_back(m, x);
     return KP_MODEL->loop_count && kp_solve_loops(m, KP_MODEL->loops, KP_MODEL->loop_count, x);
 }
 
-static void read_switches(kp_instance *m, const double *x) {
+void kp_accept(kp_instance *m) {
+    const int count = KP_MODEL->unknowns.size + KP_MODEL->start_unknowns.size;
+    for (int i = 0; i < count; i++)
+        if (isfinite(kp_at(m, KP_MODEL->unknowns)[i])) m->guesses[i] = kp_at(m, KP_MODEL->unknowns)[i];
+}
+
+int kp_changed_mode(kp_instance *m, const double *x, int count) {
     const double *const in[] = {x, m->values};
     double *const out[] = {m->new_modes, m->margins, m->margin_sizes, m->indicators};
-    KP_MODEL->switches(in, out, m->work);
+    const double *modes = kp_at(m, KP_MODEL->modes);
+    int first = -1;
+    if (count) KP_MODEL->switches(in, out, m->work);
+    for (int i = count - 1; i >= 0; i--) {
+        if (!isfinite(m->new_modes[i])) m->new_modes[i] = modes[i];
+        if (m->new_modes[i] != modes[i]) first = i;
+    }
+    return first;
 }
 
-int kp_watch(kp_instance *m, const double *x) {
-    const int failed = solve_unknowns(m, x);
-    read_switches(m, x);
-    return failed && kp_changed_mode(m) < 0;
+int kp_watch(kp_instance *m, const double *x, int *changed) {
+    const int failed = kp_solve(m, x);
+    *changed = kp_changed_mode(m, x, KP_MODEL->watched_count);
+    return failed && *changed < 0;
 }
 
-static int differs(const kp_instance *m, int i) {
-    return isfinite(m->new_modes[i]) && m->new_modes[i] != kp_at(m, KP_MODEL->modes)[i];
-}
-
-int kp_changed_mode(const kp_instance *m) {
-    for (int i = 0; i < KP_MODEL->modes.size; i++)
-        if (differs(m, i)) return i;
-    return -1;
+/* Gives the discrete variables their next values, and returns the first that has changed, or -1. */
+static int update(kp_instance *m, const double *x) {
+    if (!KP_MODEL->discrete.size || kp_flags(m)[KP_INITIAL]) return -1;
+    kp_call(m, KP_MODEL->update, x, m->results, NULL);
+    return kp_take_over(kp_at(m, KP_MODEL->discrete), m->results, KP_MODEL->discrete.size);
 }
 
 static int solve_start(kp_instance *m, const double *x) {
-    const int n = KP_MODEL->states.size;
-    kp_call(m, KP_MODEL->guess, x, kp_at(m, KP_MODEL->start_unknowns), NULL);
-    const int failed = kp_solve_loops(m, KP_MODEL->start_loops, KP_MODEL->start_loop_count, x);
+    const kp_model *model = KP_MODEL;
+    const kp_span spans[] = {model->states,   model->free,    model->discrete,
+                             model->previous, model->delayed, model->unknowns};
+    enum { SPANS = sizeof spans / sizeof *spans };
+    const int failed = kp_solve_loops(m, model->start_loops, model->start_loop_count, x);
     const double *const in[] = {x, m->values};
-    double *const out[] = {m->points, kp_at(m, KP_MODEL->free), kp_at(m, KP_MODEL->unknowns)};
-    KP_MODEL->start(in, out, m->work);
-    memcpy(m->values, m->points, (size_t)n * sizeof *x);
-    return failed || solve_unknowns(m, x);
+    double *out[SPANS];
+    for (int i = 0; i < SPANS; i++) out[i] = m->results + spans[i].first;
+    memcpy(kp_at(m, model->unknowns), m->guesses, (size_t)model->unknowns.size * sizeof *x);
+    model->start(in, out, m->work);
+    for (int i = 0; i < SPANS; i++) kp_take_over(kp_at(m, spans[i]), out[i], spans[i].size);
+    if (!failed) kp_take_over(m->guesses, kp_at(m, model->unknowns), model->unknowns.size);
+    return failed || kp_solve(m, x);
 }
 
 /* Equations that have no solution under wrong modes may yet show the right ones. */
-static int settle(kp_instance *m, const double *x, int (*solve)(kp_instance *, const double *)) {
+static int iterate(kp_instance *m, const double *x) {
     const int count = KP_MODEL->modes.size;
-    double *modes = kp_at(m, KP_MODEL->modes);
-    for (int round = 0;; round++) {
-        const int failed = solve(m, x);
-        read_switches(m, x);
-        const int first = kp_changed_mode(m);
-        if (first < 0) return failed;
-        if (round > ROUNDS_AT_ONCE + ROUNDS_A_MODE * count)
-            return kp_fail(m, "At t = %.9g s neither outcome of the condition at %s is consistent.",
-                           *kp_at(m, KP_MODEL->time), KP_MODEL->mode_places[first]);
-        for (int i = first; i < (round < ROUNDS_AT_ONCE ? count : first + 1); i++)
-            if (differs(m, i)) modes[i] = m->new_modes[i];
+    const int rounds = ROUNDS_AT_ONCE + ROUNDS_A_MODE * count + 2 * KP_MODEL->discrete.size;
+    for (int round = 0, changes = 0;; round++) {
+        const int failed = kp_flags(m)[KP_INITIAL] ? solve_start(m, x) : kp_solve(m, x);
+        const int variable = failed ? -1 : update(m, x);
+        const int mode = variable < 0 ? kp_changed_mode(m, x, count) : -1;
+        if (variable < 0 && mode < 0) return failed;
+        if (round > rounds) {
+            kp_fail(m, "At t = %.9g s no value of %s%s is consistent.", *kp_time(m),
+                    mode < 0 ? "" : "the condition at ",
+                    mode < 0 ? KP_MODEL->discrete_names[variable] : KP_MODEL->mode_places[mode]);
+            return CIRCLING;
+        }
+        if (mode < 0) continue;
+        const int taken = changes++ < ROUNDS_AT_ONCE ? count - mode : 1;
+        kp_take_over(kp_at(m, KP_MODEL->modes) + mode, m->new_modes + mode, taken);
+        update(m, x);
     }
 }
 
-int kp_settle(kp_instance *m, const double *x) { return settle(m, x, solve_unknowns); }
+/* At a diode's knee, round-off can speak against both modes, so they are given some slack. And
+ * positive feedback leads away from the modes that hold, so each other mode is tried as a start. */
+int kp_settle(kp_instance *m, const double *x) {
+    static const double SLACKS[] = {0, 1e-11, 1e-8};
+    const int slacks = sizeof SLACKS / sizeof *SLACKS;
+    double *modes = kp_at(m, KP_MODEL->modes);
+    int outcome = CIRCLING;
+    memcpy(m->kept_modes, modes, settled_bytes());
+    for (int attempt = 0; outcome && attempt < slacks + KP_MODEL->watched_count; attempt++) {
+        if (attempt) memcpy(modes, m->kept_modes, settled_bytes());
+        kp_flags(m)[KP_SLACK] = SLACKS[attempt < slacks ? attempt : 0];
+        if (attempt >= slacks) modes[attempt - slacks] = !modes[attempt - slacks];
+        if (attempt >= slacks) update(m, x);
+        outcome = iterate(m, x);
+    }
+    if (!outcome) kp_accept(m);
+    return outcome;
+}
+
+/* From the simplified equations to the actual ones, each solution being the next guess. */
+static void follow_homotopy(kp_instance *m) {
+    double *share = kp_flags(m) + KP_HOMOTOPY, reached = 0, stride = 0.125;
+    *share = 0;
+    if (kp_settle(m, m->values)) return;
+    while (reached + stride < 1 && stride > 1e-3) {
+        *share = reached + stride;
+        if (kp_settle(m, m->values))
+            stride /= 2;
+        else
+            reached = *share;
+    }
+}
 
 int kp_initialize(kp_instance *m) {
+    double *modes = kp_at(m, KP_MODEL->modes);
+    kp_flags(m)[KP_INITIAL] = kp_flags(m)[KP_HOMOTOPY] = 1;
     kp_call(m, KP_MODEL->calculate, m->values, kp_at(m, KP_MODEL->calculated), NULL);
-    memset(kp_at(m, KP_MODEL->modes), 0, (size_t)KP_MODEL->modes.size * sizeof(double));
-    return settle(m, m->values, solve_start);
+    kp_call(m, KP_MODEL->guess, m->values, m->guesses, m->new_modes);
+    for (int i = 0; i < KP_MODEL->modes.size; i++)
+        modes[i] = isfinite(m->new_modes[i]) ? m->new_modes[i] : 0;
+    if (KP_MODEL->has_homotopy) follow_homotopy(m);
+    kp_flags(m)[KP_HOMOTOPY] = 1;
+    return kp_settle(m, m->values);
 }
 
 int kp_require_finite(kp_instance *m, const double *rates) {
     for (int i = 0; i < KP_MODEL->states.size; i++)
         if (!isfinite(rates[i]))
-            return kp_fail(m, "At t = %.9g s the derivative of %s is not finite.",
-                           *kp_at(m, KP_MODEL->time),
+            return kp_fail(m, "At t = %.9g s the derivative of %s is not finite.", *kp_time(m),
                            KP_MODEL->variables[KP_MODEL->state_references[i]].name);
-    return 0;
-}
-
-static int describe(kp_instance *m, const kp_check *check) {
-    const double *number = m->verdicts + KP_MODEL->check_count + check->first_number;
-    kp_fail(m, "At t = %.9g s the assert at ", *kp_at(m, KP_MODEL->time));
-    size_t used = strlen(m->message);
-    for (const char *c = check->message; *c && used + 32 < sizeof m->message; c++) {
-        if (*c == '\001')
-            used += (size_t)snprintf(m->message + used, 32, "%g", *number++);
-        else
-            m->message[used++] = *c;
-    }
-    m->message[used] = 0;
-    return 1;
-}
-
-static void verify(kp_instance *m, const double *x) {
-    kp_call(m, KP_MODEL->verify, x, m->verdicts, m->verdicts + KP_MODEL->check_count);
-}
-
-int kp_failed_check(kp_instance *m, const double *x, int initial) {
-    verify(m, x);
-    for (int i = 0; i < KP_MODEL->check_count; i++) {
-        const kp_check *check = &KP_MODEL->checks[i];
-        if (!m->verdicts[i] && !check->warning && (initial || !check->initial))
-            return describe(m, check);
-    }
     return 0;
 }
 
 static int rates_in_these_modes(kp_instance *m, const double *x, double *rates) {
     double holds;
-    if (solve_unknowns(m, x)) return 1;
+    if (kp_solve(m, x)) return 1;
     kp_call(m, KP_MODEL->dynamics, x, rates, &holds);
-    return !holds && kp_failed_check(m, x, 0);
+    return !holds && kp_review(m, x, KP_CHECK_ALWAYS, 0);
 }
 
 int kp_rates(kp_instance *m, const double *x, double *rates) {
-    const size_t bytes = (size_t)KP_MODEL->modes.size * sizeof(double);
-    if (!bytes) return rates_in_these_modes(m, x, rates);
+    if (!KP_MODEL->watched_count || kp_flags(m)[KP_INITIAL]) return rates_in_these_modes(m, x, rates);
     if (!rates_in_these_modes(m, x, rates) && !kp_require_finite(m, rates)) return 0;
     /* A branch may be undefined past its condition, where a solver must go to find the event. */
-    memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), bytes);
-    const int failed = kp_settle(m, x) || rates_in_these_modes(m, x, rates);
-    memcpy(kp_at(m, KP_MODEL->modes), m->kept_modes, bytes);
+    memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), settled_bytes());
+    const int failed = iterate(m, x) || rates_in_these_modes(m, x, rates);
+    memcpy(kp_at(m, KP_MODEL->modes), m->kept_modes, settled_bytes());
     return failed;
-}
-
-int kp_refresh(kp_instance *m, int wanted) {
-    kp_memory *memory = m->memory;
-    const double *x = m->values;
-    if (memory->fresh & wanted) return 0;
-    if (!(memory->fresh & KP_UNKNOWNS)) {
-        /* In model exchange the importer says when the modes may change. */
-        const int failed = memory->phase & KP_STARTING   ? kp_initialize(m)
-                           : m->type == fmi2CoSimulation ? kp_settle(m, x)
-                           : wanted == KP_RATES          ? 0
-                                                         : solve_unknowns(m, x);
-        if (failed) return 1;
-        if (wanted != KP_RATES || m->type == fmi2CoSimulation) memory->fresh |= KP_UNKNOWNS;
-    }
-    if (wanted == KP_OUTPUTS) kp_call(m, KP_MODEL->output, x, kp_at(m, KP_MODEL->outputs), NULL);
-    if (wanted == KP_LOCALS) kp_call(m, KP_MODEL->local, x, kp_at(m, KP_MODEL->locals), NULL);
-    if (wanted == KP_RATES) {
-        double *rates = kp_at(m, KP_MODEL->rates);
-        if (KP_MODEL->modes.size) memory->fresh &= ~KP_UNKNOWNS;
-        if (kp_rates(m, x, rates) || kp_require_finite(m, rates)) return 1;
-    }
-    memory->fresh |= wanted;
-    return 0;
-}
-
-/* Each warning is given once. */
-fmi2Status kp_report_warnings(kp_instance *m, int initial) {
-    fmi2Status status = fmi2OK;
-    if (!KP_MODEL->has_warnings || kp_refresh(m, KP_UNKNOWNS)) return status;
-    verify(m, m->values);
-    for (int i = 0; i < KP_MODEL->check_count; i++) {
-        const kp_check *check = &KP_MODEL->checks[i];
-        if (m->verdicts[i] || !check->warning || m->warned[i] || (check->initial && !initial))
-            continue;
-        m->warned[i] = describe(m, check);
-        status = kp_report(m, fmi2Warning);
-    }
-    return status;
 }

@@ -4,6 +4,7 @@
 
 #include "instance.h"
 
+#define NEVER 1e59 /* the standard library's infinity is 1e60 */
 #define READABLE (KP_INITIALIZING | KP_EXCHANGING | KP_TERMINATED)
 
 static int is_misused(kp_instance *m, int phases, const char *function, size_t n, int expected) {
@@ -22,19 +23,32 @@ static fmi2Status report_point(kp_instance *m) {
 fmi2Status fmi2EnterEventMode(fmi2Component c) {
     kp_instance *m = c;
     if (kp_out_of_turn(m, KP_EXCHANGING, __func__)) return fmi2Error;
+    const int failed = m->memory->phase == KP_CONTINUOUS && kp_arrive(m);
     m->memory->phase = KP_EVENT;
-    return fmi2OK;
+    return kp_status(m, failed);
+}
+
+/* Time events keep the importer's steps short enough for the history of the delays. */
+static void limit_step(kp_instance *m, double error) {
+    kp_memory *memory = m->memory;
+    const double longest = kp_shortest_lag(m), factor = error > 1 ? 0.5 : error < 0.05 ? 2 : 1;
+    memory->reach = fmin(longest, fmax(factor * memory->reach, 1e-6 * fmin(longest, 1)));
+    memory->next_time = fmin(memory->next_time, *kp_time(m) + memory->reach);
 }
 
 fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
     kp_instance *m = c;
     if (kp_out_of_turn(m, KP_EVENT, __func__)) return fmi2Error;
+    const double error = KP_MODEL->delayed.size ? kp_history_error(m) : 0;
     memset(info, 0, sizeof *info);
-    if (KP_MODEL->modes.size) {
-        m->memory->fresh = 0;
-        if (kp_settle(m, m->values)) return kp_report(m, fmi2Error);
-    }
-    return kp_refresh(m, KP_RATES) ? kp_report(m, fmi2Error) : fmi2OK;
+    m->reinitialized = 0;
+    if ((KP_MODEL->has_events && kp_event(m)) || kp_refresh(m, KP_RATES)) return kp_status(m, 1);
+    if (KP_MODEL->delayed.size) limit_step(m, error);
+    info->terminateSimulation = m->memory->stopped;
+    info->valuesOfContinuousStatesChanged = m->reinitialized;
+    info->nextEventTimeDefined = m->memory->next_time < NEVER;
+    info->nextEventTime = info->nextEventTimeDefined ? m->memory->next_time : 0;
+    return kp_status(m, 0);
 }
 
 fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) {
@@ -49,20 +63,22 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback,
     kp_instance *m = c;
     (void)no_rollback;
     if (kp_out_of_turn(m, KP_CONTINUOUS, __func__)) return fmi2Error;
-    *event = *terminate = fmi2False;
-    if (KP_MODEL->modes.size) {
-        if (kp_watch(m, m->values)) return kp_report(m, fmi2Error);
-        *event = kp_changed_mode(m) >= 0;
-    }
-    if (!*event && kp_refresh(m, KP_RATES)) return kp_report(m, fmi2Error);
-    return kp_report_warnings(m, 0);
+    int changed = -1;
+    if (KP_MODEL->watched_count && kp_watch(m, m->values, &changed)) return kp_status(m, 1);
+    /* An importer may have stepped over a time event. */
+    *event = changed >= 0 || *kp_time(m) > m->memory->next_time;
+    int failed = kp_arrive(m) || (!*event && kp_refresh(m, KP_RATES));
+    if (!failed && !*event && KP_MODEL->has_notices)
+        failed = kp_refresh(m, KP_UNKNOWNS) || kp_review(m, m->values, KP_CHECK_ALWAYS, 1);
+    *terminate = m->memory->stopped;
+    return kp_status(m, failed);
 }
 
 fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time) {
     kp_instance *m = c;
     if (kp_out_of_turn(m, KP_EXCHANGING, __func__)) return fmi2Error;
-    if (*kp_at(m, KP_MODEL->time) != time) m->memory->fresh = 0;
-    *kp_at(m, KP_MODEL->time) = time;
+    if (*kp_time(m) != time) m->memory->fresh = 0;
+    *kp_time(m) = time;
     return fmi2OK;
 }
 
@@ -88,7 +104,9 @@ fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real indicators[], size_t
     kp_instance *m = c;
     if (is_misused(m, READABLE, __func__, n, KP_MODEL->margin_count)) return fmi2Error;
     if (!n) return fmi2OK;
-    if ((m->memory->phase == KP_INITIALIZING && kp_refresh(m, KP_UNKNOWNS)) || kp_watch(m, m->values))
+    int changed;
+    if ((m->memory->phase == KP_INITIALIZING && kp_refresh(m, KP_UNKNOWNS)) ||
+        kp_watch(m, m->values, &changed))
         return report_point(m);
     memcpy(indicators, m->indicators, n * sizeof *indicators);
     return fmi2OK;

@@ -15,11 +15,14 @@ enum { KP_UNKNOWNS = 1, KP_RATES = 2, KP_OUTPUTS = 4, KP_LOCALS = 8 };
 
 typedef struct {
     char guid[40];
+    size_t history_bytes;
     double tolerance;
+    double next_time;  /* of a time event */
     double reach;      /* the longest stretch over which the margins are trusted */
     double last_event; /* its time */
     int chatter;       /* events in a row with next to no time between them */
-    int phase, fresh;
+    int phase, fresh, stopped;
+    int previewed;    /* the values are those after an event that is yet to be taken */
     int jumped;       /* an input has changed since the last step */
     int interpolated; /* an input has a derivative */
     double data[];
@@ -28,14 +31,24 @@ typedef struct {
 struct kp_instance {
     kp_memory *memory;
     size_t memory_bytes;
-    double *values, *input_rates, *warned; /* in `memory`, as is the solver */
+    void *history;
+    size_t history_room;
+
+    /* In `memory`. */
+    double *values;
+    double *guesses;  /* the loops' unknowns at the last point that was accepted */
+    double *breaks;   /* of each delay's history: the one last passed, and the next */
+    double *snapshot; /* of the three above, before a preview */
+    double *input_rates, *notified, *lags;
     kp_solver *solver;
 
     /* Scratch, each part for one user. */
-    double *work, *newton, *changes, *verdicts, *step_inputs, *kept_modes, *points;
+    double *work, *newton, *changes, *results, *verdicts, *step_inputs, *kept_modes, *points;
     double *new_modes, *margins, *margin_sizes, *indicators;
 
-    double step_start;
+    double origin;  /* of the solver's time: the step's start, or its latest time event */
+    double elapsed; /* from the step's start to the origin */
+    int warned, reinitialized;
     double failed_at; /* the time of the evaluation that `message` is about */
     char message[KP_MESSAGE_SIZE];
     fmi2Type type;
@@ -52,6 +65,23 @@ static inline void kp_call(kp_instance *m, kp_function *function, const double *
     function(in, out, m->work);
 }
 
+static inline double *kp_time(const kp_instance *m) { return kp_at(m, KP_MODEL->time); }
+
+static inline double *kp_flags(const kp_instance *m) { return kp_at(m, KP_MODEL->flags); }
+
+/* Whether an event leaves a trace. */
+static inline int kp_has_memory(void) { return KP_MODEL->previous.size || KP_MODEL->delayed.size; }
+
+/* Copies, and returns the first position at which that changed a value, or -1. */
+static inline int kp_take_over(double *to, const double *from, int count) {
+    int first = -1;
+    for (int i = count - 1; i >= 0; i--) {
+        if (to[i] != from[i] && !(isnan(to[i]) && isnan(from[i]))) first = i;
+        to[i] = from[i];
+    }
+    return first;
+}
+
 /* An argument x is the states, which need not be those among the values. */
 
 /* loops.c */
@@ -60,31 +90,62 @@ int kp_solve_loops(kp_instance *m, const kp_loop *loops, int count, const double
 /* Completes `changes` with those of the loops' unknowns. */
 int kp_differentiate_loops(kp_instance *m);
 
+/* checks.c */
+/* Fails if an assert of these moments does. With `notify` it also gives each warning, once, and
+ * notes a `terminate`. */
+int kp_review(kp_instance *m, const double *x, int moments, int notify);
+/* What an FMI function returns. */
+fmi2Status kp_status(kp_instance *m, int failed);
+
+/* history.c */
+void kp_look_back(kp_instance *m, const double *x);
+/* Adds a row with the present values and these rates of the states, if it says anything new. */
+int kp_add_row(kp_instance *m, const double *rates, int after_event);
+/* Between the last three rows, over the error allowed. */
+double kp_history_error(const kp_instance *m);
+double kp_shortest_lag(const kp_instance *m);
+double kp_next_break(const kp_instance *m);
+void kp_pass_breaks(kp_instance *m);
+
 /* evaluation.c */
 int kp_initialize(kp_instance *m);
+/* The delays and the loops, in the modes in use. */
+int kp_solve(kp_instance *m, const double *x);
+/* The loops' present solution is the one to go on from. A trial of a solver never is. */
+void kp_accept(kp_instance *m);
 int kp_rates(kp_instance *m, const double *x, double *rates);
 int kp_require_finite(kp_instance *m, const double *rates);
-/* Fills new_modes, margins, margin_sizes and indicators. */
-int kp_watch(kp_instance *m, const double *x);
-/* The first of new_modes that differs from the mode in use, or -1. */
-int kp_changed_mode(const kp_instance *m);
+/* Fills new_modes, margins, margin_sizes and indicators. Of the first `count` modes, gives the first
+ * that no longer holds, or -1. */
+int kp_changed_mode(kp_instance *m, const double *x, int count);
+/* The same for the watched modes, after solving. */
+int kp_watch(kp_instance *m, const double *x, int *changed);
+/* Finds modes and discrete values that agree with the equations and with `previous`. */
 int kp_settle(kp_instance *m, const double *x);
+
+/* events.c */
+int kp_record(kp_instance *m, int after_event);
+/* The solution has reached the present point, where an event may follow. */
+int kp_arrive(kp_instance *m);
+/* Sets `previous`, and carries out `reinit`. Returns whether another pass must follow. */
+int kp_end_pass(kp_instance *m);
+int kp_event(kp_instance *m);
+int kp_event_is_pending(const kp_instance *m);
+/* Undoes a preview. */
+void kp_take_back(kp_instance *m);
 /* Brings the values up to date as far as `wanted`, which is one of the bits. */
 int kp_refresh(kp_instance *m, int wanted);
-int kp_failed_check(kp_instance *m, const double *x, int initial);
-fmi2Status kp_report_warnings(kp_instance *m, int initial);
 
 /* stepping.c */
 size_t kp_points_size(void);
 int kp_advance(kp_instance *m, double t, double h);
 
-static inline double *kp_time(const kp_instance *m) { return kp_at(m, KP_MODEL->time); }
-
 static inline int kp_fetch(kp_instance *m, int place) {
     const kp_model *model = KP_MODEL;
     const int stored = m->memory->phase & KP_STARTING
                            ? place >= model->time.first && place < model->calculated.first
-                           : place < model->modes.first;
+                           : place < model->flags.first &&
+                                 (place >= model->time.first || !model->previous.size);
     return !stored && kp_refresh(m, place >= model->locals.first    ? KP_LOCALS
                                     : place >= model->outputs.first ? KP_OUTPUTS
                                     : place >= model->rates.first   ? KP_RATES

@@ -10,19 +10,19 @@
 
 typedef struct {
     int n;
-    double *z, *residuals, *jacobian, *lu, *bounds, *pivots, *step, *base, *guess;
+    double *z, *residuals, *jacobian, *lu, *bounds, *pivots, *step, *base;
 } newton;
 
 size_t kp_newton_size(void) {
     const size_t n = (size_t)KP_MODEL->largest_loop;
-    return 3 * n * n + 5 * n;
+    return 3 * n * n + 4 * n;
 }
 
 static newton open_loop(kp_instance *m, const kp_loop *loop) {
     const int n = loop->unknowns.size;
-    double *v = m->newton, *matrices = v + 5 * n;
+    double *v = m->newton, *matrices = v + 4 * n;
     return (newton){n,     kp_at(m, loop->unknowns), v,         matrices, matrices + n * n,
-                    matrices + 2 * n * n, v + n,     v + 2 * n, v + 3 * n, v + 4 * n};
+                    matrices + 2 * n * n, v + n,     v + 2 * n, v + 3 * n};
 }
 
 static void copy(const newton *s, double *to, const double *from) {
@@ -124,20 +124,20 @@ static int iterate(kp_instance *m, const kp_loop *loop, const newton *s, const d
 static int solve_nonlinear(kp_instance *m, const kp_loop *loop, const newton *s, const double *x) {
     /* A guess of zero often lies where the Jacobian is singular or the equations are undefined. */
     static const double NUDGES[] = {0, 1e-3, -1e-3, 1, -1};
-    copy(s, s->guess, s->z);
+    const double *guess = m->guesses + (loop->unknowns.first - KP_MODEL->unknowns.first);
     for (size_t attempt = 0; attempt < sizeof NUDGES / sizeof *NUDGES; attempt++) {
-        for (int i = 0; i < s->n; i++) s->z[i] = s->guess[i] + NUDGES[attempt] * (1 + 0.1 * i);
+        for (int i = 0; i < s->n; i++) s->z[i] = guess[i] + NUDGES[attempt] * (1 + 0.1 * i);
         if (!iterate(m, loop, s, x)) return 0;
     }
-    copy(s, s->z, s->guess);
+    copy(s, s->z, guess);
     return kp_fail(m,
                    "At t = %.9g s no solution was found for the nonlinear equations at %s. If they "
                    "have one, give their unknowns start values near it.",
-                   *kp_at(m, KP_MODEL->time), loop->place);
+                   *kp_time(m), loop->place);
 }
 
 static int singular(kp_instance *m, const kp_loop *loop) {
-    return kp_fail(m, "At t = %.9g s the equations at %s are singular.", *kp_at(m, KP_MODEL->time),
+    return kp_fail(m, "At t = %.9g s the equations at %s are singular.", *kp_time(m),
                    loop->place);
 }
 

@@ -21,10 +21,16 @@ typedef struct {
     const char *place;
 } kp_loop;
 
+enum { KP_CHECK_ERROR, KP_CHECK_WARNING, KP_CHECK_TERMINATE };
+enum { KP_CHECK_ALWAYS = 1, KP_CHECK_INITIAL = 2, KP_CHECK_EVENT = 4 };
+
 typedef struct {
     const char *message; /* each \001 stands for a number */
-    int first_number, warning, initial;
+    int first_number, effect, moment;
 } kp_check;
+
+/* Among the flags. `Flags` in variables.py says what they mean. */
+enum { KP_INITIAL, KP_TERMINAL, KP_AFTER, KP_HOMOTOPY, KP_SLACK };
 
 typedef struct {
     const char *guid;
@@ -32,38 +38,69 @@ typedef struct {
     int variable_count, exchanges;
 
     /* The values, in this order. Those up to the parameters have defaults. */
-    kp_span states, time, inputs, parameters, calculated, free, modes, unknowns, start_unknowns,
-        rates, outputs, locals;
+    kp_span states, time, inputs, parameters, calculated, free, flags, modes, discrete, previous,
+        delayed, unknowns, start_unknowns, rates, outputs, locals;
     const double *defaults;
     const int *state_references;
 
     kp_function *calculate; /* the calculated parameters */
-    kp_function *guess;     /* start_unknowns */
-    kp_function *start;     /* the states; the free parameters; guesses of the unknowns */
+    kp_function *guess;     /* unknowns and start_unknowns; modes */
+    kp_function *start;     /* states; free; discrete; previous; delayed; unknowns */
     kp_function *nominals;  /* of the states */
     kp_function *dynamics;  /* the rates; whether every assert holds */
     kp_function *output, *local;
     kp_function *tangent;  /* the changes of the rates and of the outputs, in one */
-    kp_function *switches; /* the modes that hold; margins; their sizes; event indicators */
     kp_function *verify;   /* whether each check holds; the numbers in the messages */
+    /* The rest are NULL where the model has no use for them. */
+    kp_function *switches; /* the modes that hold; margins; their sizes; event indicators */
+    kp_function *schedule; /* the time at which the next timed mode changes */
+    kp_function *update;   /* the discrete variables' next values */
+    kp_function *remember; /* the next `previous`; the states after any `reinit` */
+    kp_function *lags;     /* for each delay its time, its longest, and whether it is fixed */
+    kp_function *sources, *sources_tangent; /* of the delays */
     int work_size;
     int start_is_plain; /* no state or parameter starts at a value that depends on an input */
 
     const kp_loop *loops, *start_loops;
     int loop_count, start_loop_count, largest_loop;
+    int iterates; /* a loop is nonlinear */
+    int has_homotopy;
 
     const kp_check *checks;
-    int check_count, number_count, has_warnings;
+    int check_count, number_count, has_event_checks;
+    int has_notices; /* a warning or a `terminate` outside any `when` */
 
-    /* A mode is the outcome of a relation or a rounding, and changes at events only. It holds while
-     * its margins, one or two, are positive. */
-    const char *const *mode_places;
-    int margin_count;
-    int wavy; /* time can drive a margin to and fro */
+    /* A mode is the outcome of a relation or a rounding, and changes at events only. The first are
+     * watched: each holds while its margins, one or two, are positive. The others are timed. */
+    const char *const *mode_places, *const *discrete_names;
+    int has_events, has_terminal, watched_count, margin_count;
+    int discrete_previous; /* how many of `previous`, the first, are of discrete variables */
+    int wavy;              /* time can drive a margin, or what is delayed, to and fro */
 
+    const double *constants; /* arrays, each after its length */
+    int constant_count;
     const int *plan;
 } kp_model;
 
 extern const kp_model kp_this_model;
+
+/* A subscript may be out of range in a branch that is not taken. */
+static inline double kp_constant(double place) {
+    return place >= 0 && place < kp_this_model.constant_count ? kp_this_model.constants[(int)place] : 0;
+}
+
+/* How many elements of the ascending array at this place are at most the value. */
+static inline double kp_rank(double value, double place) {
+    const double *array = kp_this_model.constants + (int)place;
+    int low = 0, high = (int)*array;
+    while (low < high) {
+        const int middle = (low + high) / 2;
+        if (array[1 + middle] <= value)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
 
 #endif

@@ -8,12 +8,20 @@
 
 static size_t value_count(void) { return (size_t)(KP_MODEL->locals.first + KP_MODEL->locals.size); }
 
-/* Hands out one block to the parts, and returns it. */
-static double *share_out(size_t count, double **const parts[], const size_t sizes[]) {
-    size_t total = 1;
-    for (size_t i = 0; i < count; i++) total += sizes[i];
-    double *block = calloc(total, sizeof *block), *next = block;
-    for (size_t i = 0; block && i < count; next += sizes[i++]) *parts[i] = next;
+typedef struct {
+    double **start;
+    size_t size;
+} part;
+
+static size_t total(const part *parts, size_t count) {
+    size_t sum = 0;
+    for (size_t i = 0; i < count; i++) sum += parts[i].size;
+    return sum;
+}
+
+/* Returns what is left of the block. */
+static double *share_out(double *block, const part *parts, size_t count) {
+    for (size_t i = 0; i < count; block += parts[i++].size) *parts[i].start = block;
     return block;
 }
 
@@ -21,21 +29,36 @@ int kp_allocate(kp_instance *m) {
     const kp_model *model = KP_MODEL;
     const size_t inputs = (size_t)model->inputs.size, checks = (size_t)model->check_count;
     const size_t modes = (size_t)model->modes.size, margins = (size_t)model->margin_count;
-    const size_t remembered = value_count() + KP_INPUT_ORDERS * inputs + checks;
-    m->memory_bytes = sizeof(kp_memory) + remembered * sizeof(double) + kp_solver_bytes(model->plan);
-    if (!(m->memory = malloc(m->memory_bytes))) return 1;
-    m->values = m->memory->data;
-    m->input_rates = m->values + value_count();
-    m->warned = m->input_rates + KP_INPUT_ORDERS * inputs;
-    m->solver = (kp_solver *)(m->warned + checks);
-
-    double **const parts[] = {&m->work,        &m->newton,       &m->changes,   &m->verdicts,
-                              &m->step_inputs, &m->kept_modes,   &m->points,    &m->new_modes,
-                              &m->margins,     &m->margin_sizes, &m->indicators};
-    const size_t sizes[] = {(size_t)model->work_size, kp_newton_size(), value_count(),
-                            checks + (size_t)model->number_count, inputs, modes, kp_points_size(),
-                            modes, margins, margins, margins};
-    return !share_out(sizeof sizes / sizeof *sizes, parts, sizes);
+    const size_t unknowns = (size_t)(model->unknowns.size + model->start_unknowns.size);
+    const size_t values = value_count(), delays = (size_t)model->delayed.size;
+    const part remembered[] = {{&m->values, values},
+                               {&m->guesses, unknowns},
+                               {&m->breaks, 2 * delays},
+                               {&m->snapshot, kp_has_memory() ? values + unknowns + 2 * delays : 0},
+                               {&m->input_rates, KP_INPUT_ORDERS * inputs},
+                               {&m->notified, checks},
+                               {&m->lags, 3 * delays}};
+    const part scratch[] = {{&m->work, (size_t)model->work_size},
+                            {&m->newton, kp_newton_size()},
+                            {&m->changes, values},
+                            {&m->results, values},
+                            {&m->verdicts, checks + (size_t)model->number_count},
+                            {&m->step_inputs, inputs},
+                            {&m->kept_modes, modes + (size_t)model->discrete.size},
+                            {&m->points, kp_points_size()},
+                            {&m->new_modes, modes},
+                            {&m->margins, margins},
+                            {&m->margin_sizes, margins},
+                            {&m->indicators, margins}};
+    const size_t kept = sizeof remembered / sizeof(part), others = sizeof scratch / sizeof(part);
+    m->memory_bytes = sizeof(kp_memory) + total(remembered, kept) * sizeof(double) +
+                      kp_solver_bytes(model->plan);
+    m->memory = malloc(m->memory_bytes);
+    m->work = calloc(total(scratch, others), sizeof(double));
+    if (!m->memory || !m->work) return 1;
+    m->solver = (kp_solver *)share_out(m->memory->data, remembered, kept);
+    share_out(m->work, scratch, others);
+    return 0;
 }
 
 void kp_set_defaults(kp_instance *m) {
@@ -49,14 +72,32 @@ void kp_set_up(kp_instance *m, double tolerance) {
 }
 
 fmi2Status kp_begin(kp_instance *m) {
-    if (kp_refresh(m, KP_UNKNOWNS) || kp_failed_check(m, m->values, 1) || kp_refresh(m, KP_RATES))
-        return kp_report(m, fmi2Error);
+    const int moments = KP_CHECK_ALWAYS | KP_CHECK_INITIAL | KP_CHECK_EVENT;
+    if (kp_refresh(m, KP_UNKNOWNS) || kp_review(m, m->values, moments, 1) ||
+        kp_refresh(m, KP_RATES) || kp_record(m, 0))
+        return kp_status(m, 1);
     kp_call(m, KP_MODEL->nominals, m->values, m->points, NULL);
     kp_solver_init(m->solver, KP_MODEL->plan, m->memory->tolerance, m->points);
-    return kp_report_warnings(m, 1);
+    kp_end_pass(m);
+    kp_flags(m)[KP_INITIAL] = 0;
+    m->memory->fresh = 0;
+    m->memory->next_time = KP_MODEL->has_events ? *kp_time(m) : INFINITY;
+    return kp_status(m, 0);
 }
 
 fmi2Status kp_do_step(kp_instance *m, double t, double h) {
-    if (kp_advance(m, t, h)) return kp_report(m, fmi2Error);
-    return KP_MODEL->has_warnings ? kp_report_warnings(m, 0) : fmi2OK;
+    int failed = !m->memory->stopped && kp_advance(m, t, h);
+    if (!failed && KP_MODEL->has_notices)
+        failed = kp_solve(m, m->values) || kp_review(m, m->values, KP_CHECK_ALWAYS, 1);
+    const fmi2Status status = kp_status(m, failed);
+    return !failed && m->memory->stopped ? fmi2Discard : status;
+}
+
+fmi2Status kp_end(kp_instance *m) {
+    if (!KP_MODEL->has_terminal) return fmi2OK;
+    kp_take_back(m);
+    kp_flags(m)[KP_TERMINAL] = 1;
+    const int failed = (m->memory->phase == KP_CONTINUOUS && kp_arrive(m)) || kp_event(m);
+    m->memory->jumped = 0;
+    return kp_status(m, failed || kp_refresh(m, KP_RATES));
 }

@@ -10,17 +10,21 @@
 #define FIRST_REACH 1e-12
 #define CHATTER_GAP 1e-9
 #define CHATTER_EVENTS 1000
+/* Of a step: a time event that is this near to its end is at its end. */
+#define NEAR_END 1e-10
 
-/* A point of the solution under the modes in use. Its time counts from the step's start. */
+/* A point of the solution under the modes in use. Its time counts from the origin. */
 typedef struct {
     double s;
-    int changed; /* a mode no longer holds */
-    double *x, *margins;
+    int changed; /* the first mode that no longer holds, or -1 */
+    double *x, *guesses, *margins;
 } point;
 
 enum { POINTS = 3 };
 
-static size_t point_size(void) { return (size_t)(KP_MODEL->states.size + KP_MODEL->margin_count); }
+static size_t point_size(void) {
+    return (size_t)(KP_MODEL->states.size + KP_MODEL->unknowns.size + KP_MODEL->margin_count);
+}
 
 size_t kp_points_size(void) { return POINTS * point_size(); }
 
@@ -33,13 +37,13 @@ static double extrapolate(const kp_instance *m, int i, int order, double s) {
 }
 
 static void move_to(kp_instance *m, double s) {
-    *kp_at(m, KP_MODEL->time) = m->step_start + s;
+    *kp_time(m) = m->origin + s;
     if (m->memory->interpolated)
         for (int i = 0; i < KP_MODEL->inputs.size; i++)
-            kp_at(m, KP_MODEL->inputs)[i] = extrapolate(m, i, 0, s);
+            kp_at(m, KP_MODEL->inputs)[i] = extrapolate(m, i, 0, m->elapsed + s);
 }
 
-/* The solver's time counts from the step's start too, so it resolves a fast transient however late
+/* The solver's time counts from the origin too, so it resolves a fast transient however late
  * in a run that comes. */
 static int rhs(void *model, double s, const double *x, double *rates) {
     move_to(model, s);
@@ -47,7 +51,7 @@ static int rhs(void *model, double s, const double *x, double *rates) {
 }
 
 static int explain(kp_instance *m, double s) {
-    const double t = m->step_start + s;
+    const double t = m->origin + s;
     double *rates = kp_at(m, KP_MODEL->rates);
     if (m->failed_at >= t || rhs(m, s, m->values, rates) || kp_require_finite(m, rates)) return 1;
     int fastest = 0;
@@ -68,6 +72,10 @@ static int step(kp_instance *m, double *s, double end) {
     double taken;
     if (kp_solver_step(m->solver, &ode, *s, limit, m->values, &taken)) return explain(m, *s);
     *s = taken == limit ? end : *s + taken;
+    if (KP_MODEL->iterates) {
+        move_to(m, *s);
+        if (!kp_solve(m, m->values)) kp_accept(m);
+    }
     return 0;
 }
 
@@ -79,16 +87,17 @@ static int integrate(kp_instance *m, double *s, double end) {
 
 static int note(kp_instance *m, double s, point *p) {
     move_to(m, s);
-    if (kp_watch(m, m->values)) return 1;
+    if (kp_watch(m, m->values, &p->changed)) return 1;
     p->s = s;
-    p->changed = kp_changed_mode(m) >= 0;
     memcpy(p->x, m->values, (size_t)KP_MODEL->states.size * sizeof *p->x);
+    memcpy(p->guesses, m->guesses, (size_t)KP_MODEL->unknowns.size * sizeof *p->x);
     memcpy(p->margins, m->margins, (size_t)KP_MODEL->margin_count * sizeof *p->margins);
-    return 0;
+    return p->changed < 0 && kp_record(m, 0);
 }
 
 static void return_to(kp_instance *m, const point *p, double *s) {
     memcpy(m->values, p->x, (size_t)KP_MODEL->states.size * sizeof *p->x);
+    memcpy(m->guesses, p->guesses, (size_t)KP_MODEL->unknowns.size * sizeof *p->x);
     kp_solver_restart(m->solver);
     *s = p->s;
 }
@@ -100,14 +109,15 @@ static void exchange(point *a, point *b) {
 }
 
 static double resolution(const kp_instance *m, double s) {
-    return 4 * DBL_EPSILON * (fabs(m->step_start) + s) + 1e-30;
+    return 4 * DBL_EPSILON * (fabs(m->origin) + s) + 1e-30;
 }
 
 /* The factor by which the next stretch may be longer than that from a to c, or 0 if a margin bends
- * so much that it might have dipped below zero unseen. */
+ * so much that it might have dipped below zero unseen, or a delay's history is too coarse. */
 static double trust(const kp_instance *m, const point *a, const point *b, const point *c) {
     const double share = (b->s - a->s) / (c->s - a->s);
-    double growth = 1000;
+    double growth = KP_MODEL->delayed.size ? 2 : 1000;
+    if (KP_MODEL->delayed.size && c->changed < 0 && kp_history_error(m) > 1) return 0;
     for (int i = 0; i < KP_MODEL->margin_count; i++) {
         const double first = a->margins[i], last = c->margins[i], rise = last - first;
         const double off = fabs(b->margins[i] - first - share * rise);
@@ -132,38 +142,60 @@ static int locate(kp_instance *m, point *a, point *b, point *trial, double *s) {
         return_to(m, a, s);
         const double goal = a->s + fmax(least, fmin(share * width, width - least));
         if (integrate(m, s, goal) || note(m, *s, trial)) return 1;
-        exchange(trial->changed ? b : a, trial);
+        exchange(trial->changed >= 0 ? b : a, trial);
     }
 }
 
-static int take_event(kp_instance *m, point *p, double *s) {
+static int take_event(kp_instance *m) {
+    kp_solver_restart(m->solver);
+    if (KP_MODEL->wavy) m->memory->reach = 0;
+    return kp_event(m);
+}
+
+/* Counts the events in a row that are less than `gap` apart. */
+static int chatters(kp_instance *m, double gap) {
     kp_memory *memory = m->memory;
-    const double t = m->step_start + p->s;
+    memory->chatter = *kp_time(m) - memory->last_event < gap ? memory->chatter + 1 : 0;
+    memory->last_event = *kp_time(m);
+    return memory->chatter > CHATTER_EVENTS;
+}
+
+static int take_state_event(kp_instance *m, const point *p, double *s) {
     return_to(m, p, s);
-    if (note(m, *s, p)) return 1;
-    const int mode = kp_changed_mode(m);
-    memory->chatter = t - memory->last_event < CHATTER_GAP ? memory->chatter + 1 : 0;
-    memory->last_event = t;
-    if (memory->chatter > CHATTER_EVENTS && mode >= 0)
+    move_to(m, *s);
+    if (chatters(m, CHATTER_GAP))
         return kp_fail(m,
                        "At t = %.9g s the condition at %s chatters: each outcome leads straight to "
                        "the other. Replace the jump by a steep slope.",
-                       t, KP_MODEL->mode_places[mode]);
-    if (KP_MODEL->wavy) memory->reach = 0;
-    return kp_settle(m, m->values) || note(m, *s, p);
+                       *kp_time(m), KP_MODEL->mode_places[p->changed]);
+    return kp_arrive(m) || take_event(m);
 }
 
-static int integrate_with_events(kp_instance *m, double *s, double end) {
+static int take_time_event(kp_instance *m, double *s) {
+    m->elapsed += *s;
+    m->origin = m->memory->next_time;
+    move_to(m, *s = 0);
+    if (chatters(m, 4 * resolution(m, 0)))
+        return kp_fail(m, "At t = %.9g s time events follow each other without end.", m->origin);
+    return kp_arrive(m) || take_event(m);
+}
+
+/* Up to `end`, or through the first state event before it. `taken` says which. */
+static int integrate_and_watch(kp_instance *m, double *s, double end, int *taken) {
     kp_memory *memory = m->memory;
+    const int cautious = KP_MODEL->wavy || KP_MODEL->delayed.size;
     point points[POINTS], *a = points, *b = points + 1, *c = points + 2;
     for (int i = 0; i < POINTS; i++) {
         points[i].x = m->points + (size_t)i * point_size();
-        points[i].margins = points[i].x + KP_MODEL->states.size;
+        points[i].guesses = points[i].x + KP_MODEL->states.size;
+        points[i].margins = points[i].guesses + KP_MODEL->unknowns.size;
     }
-    if (note(m, 0, a) || (a->changed && take_event(m, a, s))) return 1;
+    if (note(m, *s, a)) return 1;
+    if ((*taken = a->changed >= 0)) return take_state_event(m, a, s);
     while (*s < end) {
         const double shortest = 64 * resolution(m, *s);
-        if (memory->reach == 0) memory->reach = KP_MODEL->wavy ? FIRST_REACH : INFINITY;
+        if (memory->reach == 0) memory->reach = cautious ? FIRST_REACH : INFINITY;
+        if (KP_MODEL->delayed.size) memory->reach = fmin(memory->reach, kp_shortest_lag(m));
         const double goal = fmin(end, *s + fmax(memory->reach, shortest));
         if (step(m, s, *s + FIRST_SHARE * (goal - *s)) || note(m, *s, b)) return 1;
         if (step(m, s, goal) || note(m, *s, c)) return 1;
@@ -174,36 +206,66 @@ static int integrate_with_events(kp_instance *m, double *s, double end) {
             continue;
         }
         memory->reach = fmax(memory->reach, width * fmax(growth, 2));
-        if (!b->changed && c->changed) {
+        if (b->changed < 0 && c->changed >= 0) {
             exchange(a, b);
             exchange(b, c);
         }
-        if (b->changed && (locate(m, a, b, c, s) || take_event(m, b, s))) return 1;
-        exchange(a, *s == b->s ? b : c);
+        if ((*taken = b->changed >= 0)) return locate(m, a, b, c, s) || take_state_event(m, b, s);
+        exchange(a, c);
+    }
+    return 0;
+}
+
+/* A time event at the step's end is left for the next step, which starts at exactly its time. */
+static int integrate_with_events(kp_instance *m, double *s, double h) {
+    kp_memory *memory = m->memory;
+    const double near = NEAR_END * h + 4 * resolution(m, h);
+    const int pending = kp_event_is_pending(m);
+    kp_take_back(m);
+    if (*kp_time(m) == memory->next_time) {
+        m->elapsed = memory->next_time - m->origin;
+        m->origin = memory->next_time;
+    }
+    move_to(m, 0);
+    if (pending && take_event(m)) return 1;
+    while (!memory->stopped) {
+        const double ahead = memory->next_time - m->origin, end = h - m->elapsed;
+        const int interrupted = ahead < end - near;
+        int taken = 0;
+        if (KP_MODEL->watched_count || KP_MODEL->delayed.size
+                ? integrate_and_watch(m, s, interrupted ? ahead : end, &taken)
+                : integrate(m, s, interrupted ? ahead : end))
+            return 1;
+        if (taken) continue;
+        if (interrupted) {
+            if (take_time_event(m, s)) return 1;
+            continue;
+        }
+        move_to(m, *s);
+        if (ahead <= end + near) *kp_time(m) = memory->next_time;
+        return kp_arrive(m);
     }
     return 0;
 }
 
 int kp_advance(kp_instance *m, double t, double h) {
     kp_memory *memory = m->memory;
-    const int inputs = KP_MODEL->inputs.size;
+    const int inputs = KP_MODEL->inputs.size, has_events = KP_MODEL->has_events;
     double s = 0;
-    m->step_start = t;
+    m->origin = t;
+    m->elapsed = 0;
     m->failed_at = -INFINITY;
     if (memory->interpolated)
         memcpy(m->step_inputs, kp_at(m, KP_MODEL->inputs), (size_t)inputs * sizeof(double));
-    if (memory->jumped) {
-        kp_solver_restart(m->solver);
-        if (KP_MODEL->wavy) memory->reach = 0;
-    }
+    if (memory->jumped) kp_solver_restart(m->solver);
+    const int failed = has_events ? integrate_with_events(m, &s, h) : integrate(m, &s, h);
     memory->jumped = memory->fresh = 0;
-    int failed = KP_MODEL->modes.size ? integrate_with_events(m, &s, h) : integrate(m, &s, h);
-    move_to(m, s);
+    if (failed || !has_events) move_to(m, s);
     for (int i = 0; memory->interpolated && i < inputs; i++)
         for (int order = 1; order < KP_INPUT_ORDERS; order++)
-            m->input_rates[KP_INPUT_ORDERS * i + order - 1] = extrapolate(m, i, order, s);
+            m->input_rates[KP_INPUT_ORDERS * i + order - 1] = extrapolate(m, i, order, m->elapsed + s);
+    if (failed) return 1;
     /* The solver has seen the asserts hold at the end, unless an event came last or it had no work. */
-    if (!failed && (KP_MODEL->modes.size || !KP_MODEL->states.size))
-        failed = kp_refresh(m, KP_RATES);
-    return failed;
+    if (!KP_MODEL->check_count || (!has_events && KP_MODEL->states.size)) return 0;
+    return kp_rates(m, m->values, kp_at(m, KP_MODEL->rates));
 }

@@ -1,0 +1,193 @@
+"""The standard library's tables in one dimension and in time, as polynomial pieces."""
+
+import sys
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+
+import numpy as np
+import numpy.typing as npt
+
+from kpcosim.errors import InputError
+from kpcosim.toolchain.embedded.arrays import Array, Scalar, whole_number
+from kpcosim.toolchain.embedded.evaluator import Evaluator
+from kpcosim.toolchain.embedded.scalars import Operations, Words, both, choose
+
+Floats = npt.NDArray[np.float64]
+Smoothness = IntEnum("Smoothness", "LINEAR AKIMA CONSTANT FRITSCH_BUTLAND STEFFEN MODIFIED_AKIMA")
+Extrapolation = IntEnum("Extrapolation", "HOLD LAST_TWO_POINTS PERIODIC NONE")
+
+
+class Table:
+    """Piece 0 lies before the first row, and piece k begins at row k."""
+
+    def __init__(
+        self, rows: Floats, columns: list[int], smoothness: int, extrapolation: int
+    ) -> None:
+        self.x = rows[:, 0]
+        self.edges: list[float] = self.x.tolist()
+        self.jumps = smoothness == Smoothness.CONSTANT
+        self.extrapolation = extrapolation if len(rows) > 1 else Extrapolation.HOLD
+        self.pieces = [self._pieces(rows[:, column - 1], smoothness) for column in columns]
+        self.start = self.shift = 0.0  # of a table in time
+
+    def _pieces(self, y: Floats, smoothness: int) -> Floats:
+        """A row for each power of the distance from the piece's own row."""
+        pieces = np.zeros((4, len(y) + 1))
+        pieces[0] = [y[0], *y]
+        widths = np.diff(self.x)
+        secants = np.divide(np.diff(y), widths, out=np.zeros(len(widths)), where=widths > 0)
+        slopes = secants
+        if smoothness not in (Smoothness.LINEAR, Smoothness.CONSTANT) and len(y) > 2:
+            slopes = _spline_slopes(widths, secants, smoothness)
+            pieces[2, 1:-1] = (3 * secants - 2 * slopes[:-1] - slopes[1:]) / widths
+            pieces[3, 1:-1] = (slopes[:-1] + slopes[1:] - 2 * secants) / widths**2
+        if not self.jumps:
+            pieces[1, 1:-1] = slopes[: len(widths)]
+        if self.extrapolation == Extrapolation.LAST_TWO_POINTS:
+            pieces[1, [0, -1]] = slopes[[0, -1]]
+        return pieces
+
+    def laps(self, ops: Operations, u: Scalar) -> Scalar:
+        """How far a periodic table has moved on."""
+        if self.extrapolation != Extrapolation.PERIODIC:
+            return 0
+        first, period = self.edges[0], self.edges[-1] - self.edges[0]
+        return ops.floor((u - first) / period) * period
+
+    def value(self, evaluator: Evaluator, column: Scalar, u: Scalar, laps: Scalar) -> Scalar:
+        ops, first, last = evaluator.ops, self.edges[0], self.edges[-1]
+        if self.extrapolation == Extrapolation.NONE:
+            slack = 1e-13 * max(abs(first), abs(last))
+            inside = ops.direct(both(u >= first - slack, u <= last + slack))
+            where = (
+                f" lies outside the table, from {first:g} to {last:g}, which does not extrapolate"
+            )
+            evaluator.require(inside, Words(u, where))
+        u = u - laps
+        if self.extrapolation == Extrapolation.PERIODIC:  # round-off must not lead out of it
+            piece = ops.rank(self.edges[1:-1], u) + 2
+        else:
+            piece = ops.rank(self.edges, u) + 1
+        distance = u - ops.element([first, *self.edges], piece)
+        result: Scalar = 0
+        for row in self.pieces[whole_number(column) - 1][::-1]:
+            result = result * distance + (ops.element(row.tolist(), piece) if row.any() else 0)
+        return result
+
+
+def _spline_slopes(widths: Floats, secants: Floats, smoothness: int) -> Floats:
+    """At each row, by the papers of Akima (1970), Fritsch and Butland (1984), Steffen (1990)."""
+    if smoothness in (Smoothness.AKIMA, Smoothness.MODIFIED_AKIMA):
+        from scipy.interpolate import Akima1DInterpolator
+
+        x, y = np.cumsum([0, *widths]), np.cumsum([0, *(secants * widths)])
+        method = "akima" if smoothness == Smoothness.AKIMA else "makima"
+        return np.asarray(Akima1DInterpolator(x, y, method=method)(x, 1))
+    a, b, before, after = secants[:-1], secants[1:], widths[:-1], widths[1:]
+    monotone = a * b > 0
+    if smoothness == Smoothness.STEFFEN:
+        parabola = (a * after + b * before) / (before + after)
+        inner = np.sign(a) * np.minimum(2 * np.minimum(abs(a), abs(b)), abs(parabola))
+    else:
+        weights = (before + 2 * after) * b + (after + 2 * before) * a
+        inner = 3 * (before + after) * a * b / np.where(monotone, weights, 1)
+    return np.array([secants[0], *np.where(monotone, inner, 0), secants[-1]])
+
+
+def _table(
+    evaluator: Evaluator,
+    file: str,
+    name: str,
+    matrix: Array,
+    columns: Array,
+    smoothness: int,
+    extrapolation: int,
+    in_time: bool,
+    layout: Sequence[Scalar],
+) -> Table:
+    place = evaluator.ops.place
+    if name == file == "NoName":
+        rows = matrix.astype(float)
+    else:
+        delimiter, header = layout or (",", 0)  # of a CSV file, from version 4.1 of the library
+        try:
+            rows = evaluator.model.files.read(file, name, delimiter, header)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from error
+    chosen = [whole_number(column) for column in columns]
+    if not rows.size or not np.isfinite(rows).all():
+        raise InputError(f"{place}: the table is empty, or holds a value that is not finite.")
+    if not all(1 <= column <= rows.shape[1] for column in chosen):
+        raise InputError(
+            f"{place}: the table has {rows.shape[1]} columns, and not all of {chosen}."
+        )
+    widths = np.diff(rows[:, 0])
+    may_jump = in_time and smoothness in (Smoothness.LINEAR, Smoothness.CONSTANT)
+    if (wrong := widths < 0 if may_jump else widths <= 0).any():
+        raise InputError(
+            f"{place}: the table's first column must increase, and at row "
+            f"{wrong.argmax() + 2} it does not."
+        )
+    if extrapolation == Extrapolation.PERIODIC and len(rows) > 1 and not widths.any():
+        raise InputError(f"{place}: a periodic table must span some time.")
+    return Table(rows, chosen, smoothness, extrapolation)
+
+
+def _open(evaluator: Evaluator, *arguments: Scalar) -> Table:
+    file, name, matrix, _, _, columns, _, smoothness, extrapolation, _, *layout = arguments
+    return _table(evaluator, file, name, matrix, columns, smoothness, extrapolation, False, layout)
+
+
+def _open_in_time(evaluator: Evaluator, *arguments: Scalar) -> Table:
+    file, name, matrix, _, _, start, columns, _, smoothness, extrapolation, shift = arguments[:11]
+    table = _table(
+        evaluator, file, name, matrix, columns, smoothness, extrapolation, True, arguments[13:]
+    )
+    table.start, table.shift = start, shift
+    return table
+
+
+def _value(evaluator: Evaluator, table: Table, column: Scalar, u: Scalar) -> Scalar:
+    ops = evaluator.ops
+    with ops.setting("events", False):
+        laps = choose(ops.compare("Eq", u, table.edges[-1]), 0, table.laps(ops, u))
+    with ops.setting("events", ops.events and table.jumps):
+        return table.value(evaluator, column, u, laps)
+
+
+def _value_in_time(
+    evaluator: Evaluator, table: Table, column: Scalar, t: Scalar, *_: Scalar
+) -> Scalar:
+    """Each row is an event, whatever `timeEvents` says, so the library's own events go unused."""
+    ops = evaluator.ops
+    started = ops.compare("Ge", t, table.start)
+    with ops.setting("guard", both(ops.guard, started)):
+        t = t - table.shift
+        return choose(started, table.value(evaluator, column, t, table.laps(ops, t)), 0)
+
+
+def _next_event(evaluator: Evaluator, table: Table, t: Scalar) -> Scalar:
+    ops = evaluator.ops
+    later = t + 1e-14 * (ops.absolute(t) + abs(table.shift))  # t may be just short of its event
+    offset = table.shift + table.laps(ops, later - table.shift)
+    edges = [*table.edges, sys.float_info.max]
+    row = ops.element(edges, ops.rank(table.edges, later - offset) + 1)
+    return choose(ops.compare("Lt", later, table.start), table.start, row + offset)
+
+
+FUNCTIONS: dict[str, Callable[..., Scalar]] = {
+    f"ModelicaStandardTables_{name}": function
+    for name, function in {
+        "CombiTable1D_init2": _open,
+        "CombiTable1D_init3": _open,
+        "CombiTable1D_getValue": _value,
+        "CombiTable1D_minimumAbscissa": lambda _, table: table.edges[0],
+        "CombiTable1D_maximumAbscissa": lambda _, table: table.edges[-1],
+        "CombiTimeTable_init2": _open_in_time,
+        "CombiTimeTable_init3": _open_in_time,
+        "CombiTimeTable_getValue": _value_in_time,
+        "CombiTimeTable_nextTimeEvent": _next_event,
+        "CombiTimeTable_minimumTime": lambda _, table: table.edges[0],
+        "CombiTimeTable_maximumTime": lambda _, table: table.edges[-1],
+    }.items()
+}

@@ -1,0 +1,40 @@
+/* The model's `assert` and `terminate`. */
+#include <stdio.h>
+#include <string.h>
+
+#include "instance.h"
+
+static int describe(kp_instance *m, const kp_check *check) {
+    const double *number = m->verdicts + KP_MODEL->check_count + check->first_number;
+    kp_fail(m, "At t = %.9g s ", *kp_time(m));
+    size_t used = strlen(m->message);
+    for (const char *c = check->message; *c && used + 32 < sizeof m->message; c++) {
+        if (*c == '\001')
+            used += (size_t)snprintf(m->message + used, 32, "%g", *number++);
+        else
+            m->message[used++] = *c;
+    }
+    m->message[used] = 0;
+    return 1;
+}
+
+int kp_review(kp_instance *m, const double *x, int moments, int notify) {
+    kp_call(m, KP_MODEL->verify, x, m->verdicts, m->verdicts + KP_MODEL->check_count);
+    for (int i = 0; i < KP_MODEL->check_count; i++) {
+        const kp_check *check = &KP_MODEL->checks[i];
+        if (m->verdicts[i] || !(check->moment & moments)) continue;
+        if (check->effect == KP_CHECK_ERROR) return describe(m, check);
+        if (!notify || m->notified[i]) continue;
+        m->notified[i] = describe(m, check);
+        m->memory->stopped |= check->effect == KP_CHECK_TERMINATE;
+        m->warned |= check->effect == KP_CHECK_WARNING;
+        kp_report(m, fmi2Warning);
+    }
+    return 0;
+}
+
+fmi2Status kp_status(kp_instance *m, int failed) {
+    const int warned = m->warned;
+    m->warned = 0;
+    return failed ? kp_report(m, fmi2Error) : warned ? fmi2Warning : fmi2OK;
+}
