@@ -16,7 +16,6 @@ CLOCKED = """Clock previous hold subSample superSample shiftSample backSample no
 UNCOVERED = {
     **{name: f"clocks ('{name}')" for name in CLOCKED.split()},
     **{name: f"stream variables ('{name}')" for name in ("inStream", "actualStream")},
-    **dict.fromkeys(("Connections", "rooted"), "overconstrained connectors"),
     "spatialDistribution": "'spatialDistribution'",
 }
 

@@ -78,7 +78,7 @@ def _argument(node: Node, context: Context) -> Argument:
 def apply(target: Passed, given: Arguments, context: Context) -> Value:
     function, view = target.function, target.function.view
     if view.is_object:
-        return apply(Passed(_class(view, "constructor", context), {}), given, context)
+        return apply(Passed(member_class(view, "constructor", context), {}), given, context)
     if view.kind == "function":
         if any(scope.definition.name == "loadResource" for scope in view.scopes):
             services = context.scope.top.find("ModelicaServices") and _LOAD_RESOURCE.split(".")
@@ -95,7 +95,7 @@ def apply(target: Passed, given: Arguments, context: Context) -> Value:
     raise mistake(context.place, f"'{function.name}' is a {view.kind}, and cannot be called.")
 
 
-def _class(view: Instance, name: str, context: Context) -> Class:
+def member_class(view: Instance, name: str, context: Context) -> Class:
     member = view.declared(name, context.place)
     if not isinstance(member, Class):
         raise mistake(context.place, f"'{member.name}' must be a function.")
@@ -225,7 +225,7 @@ def overloaded(
     fitting = {}
     for owner in owners:
         if f"'{symbol}'" in owner.names:
-            operator = _class(owner, f"'{symbol}'", context).view
+            operator = member_class(owner, f"'{symbol}'", context).view
             is_function = operator.kind == "function"
             members = [operator.source] if is_function else map(operator.member, operator.names)
             for function in (x for x in members if isinstance(x, Class)):

@@ -3,6 +3,7 @@
 A parameter that is read for one of these shapes the equations, so the FMU does not offer it.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import casadi as ca
@@ -59,7 +60,8 @@ def is_steady(work: Flattening, node: Node) -> bool:
         elif kind == "builtin" and name in _OF_THE_RUN:
             return False
         elif kind == "name" and name not in iterators:
-            if name not in work.variables or not is_parameter(work.variables[name]):
+            component = work.variables.get(name)
+            if component is None or not is_parameter(component):
                 return False
     return True
 
@@ -166,7 +168,7 @@ def dimension(work: Flattening, component: Component, axis: int) -> Node:
         return node
     kind = index_type(node, scope)
     if kind != "Integer":
-        return literal(2 if kind == "Boolean" else len(kind)).node  # type: ignore[arg-type]
+        return literal(len(kind) if isinstance(kind, tuple) else 2).node
     given = Context(work, scope, component.place).value(node)
     return values.require(given, "Integer", 0, component.place, "a size").node
 
@@ -198,9 +200,13 @@ def shape(work: Flattening, component: Component) -> tuple[int, ...]:
     return sizes
 
 
+def indices(work: Flattening, component: Component) -> Iterator[tuple[int, ...]]:
+    return itertools.product(*map(range, shape(work, component)))
+
+
 def instances(work: Flattening, component: Component) -> Iterator[Instance]:
     sizes = shape(work, component)
-    return (component.instance(index, sizes) for index in np.ndindex(sizes))
+    return (component.instance(index, sizes) for index in indices(work, component))
 
 
 def is_present(work: Flattening, component: Component) -> bool:

@@ -1,7 +1,6 @@
 """Where an expression stands, and what the whole model has gathered so far."""
 
 import itertools
-from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,7 +18,8 @@ class Flattening:
         self.model = model  # which is filled as the work goes on
         self.translate = translate
         self.variables: dict[str, Component] = {}  # by the flat names that expressions have used
-        self.connects: Counter[str] | None = None  # for `cardinality`, once all are known
+        # The answers to `cardinality`, `isRoot` and `rooted`, once all connects are known.
+        self.wiring: dict[tuple[str, str], int] | None = None
         self.callees: dict[object, Any] = {}  # the functions so far, as functions.py keeps them
         self.passed: dict[Component, Any] = {}  # what each input that is a function was given
         self.serial = itertools.count(1)

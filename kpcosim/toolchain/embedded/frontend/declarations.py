@@ -65,9 +65,7 @@ def _modified_attributes(component: Component) -> set[str]:
 
 def _port(component: Component) -> Literal["input", "output", ""]:
     """Of the whole model: a public variable of it, or of one of its connectors or records."""
-    outermost = component
-    while outermost.owner.component:
-        outermost = outermost.owner.component
+    *_, outermost = component.lineage()
     is_own = outermost is component or outermost.type.kind == "connector" or outermost.causality
     if not is_own or "protected" in component.prefixes or not component.causality:
         return ""

@@ -1,19 +1,21 @@
 """Equation sections, with their loops written out and their fixed branches chosen."""
 
+import itertools
 from collections.abc import Callable, Iterator
 
 from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded.frontend import components, references, statements, values
+from kpcosim.toolchain.embedded.frontend.connection_graph import is_graph_statement
 from kpcosim.toolchain.embedded.frontend.context import Context, T
 from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.syntax import Node, refusal
 
 
 def connects(block: Node, context: Context) -> Iterator[tuple[Node, Context]]:
-    """Each `connect` that is in force, with its iterators."""
+    """Each `connect` and `Connections.…` statement that is in force, with its iterators."""
     for node in filter(_has_connect, block.args):
         here = context.at(node)
-        if node.kind == "connect":
+        if _is_wiring(node):
             yield node, here
         elif node.kind == "for":
             yield from _rounds(node, here, connects)
@@ -24,14 +26,18 @@ def connects(block: Node, context: Context) -> Iterator[tuple[Node, Context]]:
             yield from connects(chosen, here)
 
 
+def _is_wiring(node: Node) -> bool:
+    return node.kind == "connect" or is_graph_statement(node)
+
+
 def _has_connect(node: Node) -> bool:
     nested = (part for part in node.args if part.kind == "block")
-    return node.kind == "connect" or any(_has_connect(x) for part in nested for x in part.args)
+    return _is_wiring(node) or any(_has_connect(x) for part in nested for x in part.args)
 
 
 def equations(block: Node, context: Context) -> Iterator[Node]:
     """All but the connects."""
-    for node in block.args:
+    for node in itertools.filterfalse(_is_wiring, block.args):
         here = context.at(node)
         match node.kind:
             case "equal":
@@ -44,8 +50,6 @@ def equations(block: Node, context: Context) -> Iterator[Node]:
                 yield statements.guarded(node, here, _block)
             case "branch":
                 yield from _branches(node, here)
-            case "connect":
-                pass
             case _:
                 found = "':='" if node.kind == "assign" else f"'{node.kind}'"
                 raise mistake(here.place, f"{found} belongs in an algorithm, and not in equations.")

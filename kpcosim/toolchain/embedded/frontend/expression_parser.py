@@ -263,6 +263,5 @@ class ExpressionParser(Tokens):
         self.expect("loop")
         body = self.block()
         for iterator in reversed(iterators):
-            loop = iterator._replace(args=(*iterator.args, body))
-            body = Node("block", None, (loop,))
-        return loop
+            body = Node("block", None, (iterator._replace(args=(*iterator.args, body)),))
+        return body.args[0]

@@ -80,13 +80,13 @@ def _result_rank(name: str, operands: Sequence[Value]) -> int | None:
 
 
 def _of_records(name: str, operands: Sequence[Value], context: Context) -> Value | None:
-    """MLS 14.4: as they are, or with one made a record by its constructor, or element by element."""
+    """As they are, or with one made a record by a constructor, or element by element (MLS 14.4)."""
     symbol = SYMBOLS[name].removeprefix(".")
     owners = [x.type for x in operands if isinstance(x.type, Instance)]
     is_array = any(operand.rank for operand in operands)
-    if not (is_array and name.endswith("Elem")):
-        if found := calls.overloaded(symbol, owners, (operands, {}), context):
-            return found
+    as_a_whole = [] if is_array and name.endswith("Elem") else owners
+    if found := calls.overloaded(symbol, as_a_whole, (operands, {}), context):
+        return found
     if not is_array:
         for i, owner in itertools.product(range(len(operands)), owners):
             made = calls.overloaded("constructor", [owner], ([operands[i]], {}), context)
@@ -193,12 +193,10 @@ def _apply(node: Node, context: Context) -> Value:
     target = calls.called(function, context)
     if target and target.function.definition.kind != "predefined":
         return calls.apply(target, calls.arguments(nodes, context), context)
-    if name == "Connections" and references.first_member(function, context) is None:
-        return connectors.graph_query(function.args[-1].value, nodes, context)
     if name in builtin_functions.UNCOVERED:
         raise refusal(builtin_functions.UNCOVERED[name], context.place)
-    if name == "cardinality" and len(nodes) == 1:
-        return connectors.cardinality(nodes[0], context)
+    if name in ("Connections", "cardinality", "rooted"):
+        return connectors.query(function.args[-1].value, nodes, context)
     if name not in builtin_functions.NAMES or len(function.args) > 1:
         if references.first_member(function, context) is None:
             raise unknown_name(context.scope, name, context.place)
@@ -209,9 +207,9 @@ def _apply(node: Node, context: Context) -> Value:
         return _reduction(name, nodes[0], context)
     given = [context.value(x) for x in nodes if x.kind != "named"]
     named = {x.value: context.value(x.args[0]) for x in nodes if x.kind == "named"}
-    if name == "String" and given and isinstance(given[0].type, Instance):
-        if found := calls.overloaded(name, [given[0].type], (given, named), context):
-            return found
+    records = [x.type for x in given[:1] if name == "String" and isinstance(x.type, Instance)]
+    if found := calls.overloaded(name, records, (given, named), context):
+        return found
     return builtin_functions.apply(name, given, named, context)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from kpcosim.errors import InputError
-from kpcosim.toolchain.embedded.frontend import components, equations, statements
+from kpcosim.toolchain.embedded.frontend import components, connectors, equations, statements
 from kpcosim.toolchain.embedded.frontend.builtin_functions import PREDEFINED_ENUMERATIONS
 from kpcosim.toolchain.embedded.frontend.connections import Connections
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
@@ -67,9 +67,7 @@ def _model_class(source: ModelicaSource, whole: Place) -> Class:
 class _Flattener:
     def __init__(self, source: Class, name: str) -> None:
         self.root = Instance(source, "", "model", None).expand(())
-        description = next(
-            filter(None, (x.definition.description for x in self.root.scopes[:1])), ""
-        )
+        description = source.definition.description
         place = source.definition.place
         self.model = FlatModel(
             name, description, place, {}, [], [], {}, set()
@@ -77,6 +75,7 @@ class _Flattener:
         self.work = Flattening(self.model, translate)
         self.instances: list[Instance] = []
         self.variables: list[Component] = []
+        self.bus_variables: list[Component] = []  # which are present only if they are used
 
     def finished(self) -> FlatModel:
         work, model = self.work, self.model
@@ -86,22 +85,28 @@ class _Flattener:
             for node, inside in equations.connects(section.block, context):
                 if section.initial or section.algorithm:
                     raise mistake(inside.place, "a connect belongs in an equation section.")
-                connections.connect(node, inside)
-        work.connects = connections.counts
-        for component in self.variables:
-            model.declarations[component.name] = declaration(work, component)
+                (connections.connect if node.kind == "connect" else connections.graph.state)(
+                    node, inside
+                )
+        connections.close()
+        self._declare(self.variables)
         for section, context in self._sections():
             owner = context.scope.instance.name
             if section.algorithm:
-                block = statements.block(section.block, context)
+                block = statements.algorithm(section.block, context)
                 found = model.initial_algorithms if section.initial else model.algorithms
                 found.append(Equation(block, block.place or context.place, instance=owner))
             else:
+                statements.check_nesting(section.block)
                 for node in equations.equations(section.block, context):
                     self._add(node, context.place, owner, section.initial)
+        self._declare(connections.on_buses(self.bus_variables))
         for node in connections.equations(x for x in self.variables if "flow" in x.prefixes):
             self._add(node, model.place, "", initial=False)
         return model
+
+    def _declare(self, variables: list[Component]) -> None:
+        self.model.declarations.update((x.name, declaration(self.work, x)) for x in variables)
 
     def _gather(self, instance: Instance) -> None:
         self.instances.append(instance)
@@ -119,12 +124,11 @@ class _Flattener:
         name, place, kind = component.name, component.place, component.type
         if "stream" in component.prefixes:
             raise refusal(f"stream variables ('{name}')", place)
-        if "expandable" in kind.prefixes:
-            raise refusal(f"expandable connectors ('{name}')", place)
-        if kind.scopes and "equalityConstraint" in kind.names:
-            raise refusal(f"overconstrained connectors ('{name}')", place)
+        on_bus = connectors.in_bus(component) and not components.is_parameter(component)
+        if on_bus and connectors.has_open_size(component):
+            return
         if component.is_variable:
-            self.variables.append(component)
+            (self.bus_variables if on_bus else self.variables).append(component)
             return
         if kind.kind in ("package", "function", "operator"):
             raise mistake(place, f"'{name}' cannot be a component: its class is a {kind.kind}.")

@@ -75,7 +75,7 @@ def _function(work: Flattening, instance: Instance, found: Callee, extra: list[S
         raise mistake(place, f"the function '{instance.name}' has more than one body.")
     body, external = Node("block"), None
     for section, scope in sections[:1]:
-        body = statements.block(section.block, Context(work, scope, place))
+        body = statements.algorithm(section.block, Context(work, scope, place))
     for clause, scope in externals[:1]:
         external = _external(work, clause, scope, found)
         if external.language == "builtin" or (external.name in _IN_C and external.output):

@@ -3,7 +3,8 @@
 All is worked out when it is first asked for, and nothing here evaluates an expression.
 """
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -28,9 +29,10 @@ Primitive = str | tuple[str, ...]  # a predefined type's name, or an enumeration
 # Where an instance's variables are: in the flat model, in a function's call, or nowhere, so that
 # their values stand for them, as for the constants of a package.
 Storage = Literal["model", "function", "none"]
+Variability = Literal["constant", "parameter", "discrete", "varying"]
 
 _DEEPEST = 64
-_VARIABILITIES = ("constant", "parameter", "discrete")
+_VARIABILITIES: tuple[Variability, ...] = ("constant", "parameter", "discrete")
 _HANDED_DOWN = frozenset({*_VARIABILITIES, "final", "protected", "flow", "stream", "evaluate"})
 _PREFIX_GROUPS = (_VARIABILITIES, ("input", "output"), ("flow", "stream"), ("inner", "outer"))
 
@@ -182,6 +184,7 @@ class Instance:
         self.parent = parent
         self.component = component
         self.kind = source.definition.kind
+        self.index: tuple[int, ...] = ()  # in its component's array
         self.depth: int = component.owner.depth + 1 if component else 0
         self.scopes: list[Scope] = []  # its own first, and then one for each base class
         self.primitive: Primitive | None = None
@@ -206,6 +209,11 @@ class Instance:
     ) -> "Instance":
         """`index` is its place in the dimensions that its type has."""
         self._inherit(self.source, layers, index, shape, protected=False, path=())
+        if self.primitive is not None and (
+            self.components() or any(x.definition.sections for x in self.scopes)
+        ):
+            text = f"'{self.source.name}' extends a simple type, and so can have no components."
+            raise mistake(self.source.definition.place, text)
         return self
 
     def _inherit(
@@ -218,8 +226,10 @@ class Instance:
         path: tuple[Definition, ...],
     ) -> Scope:
         definition = source.definition
-        if definition.uncovered:
-            raise refusal(definition.uncovered, definition.place)
+        if definition.fault:
+            raise definition.fault
+        if definition.sections and self.kind in ("record", "connector", "package", "type"):
+            raise mistake(definition.place, f"a {self.kind} cannot have equations or algorithms.")
         if path.count(definition) > 1:
             raise mistake(definition.place, f"'{definition.name}' extends itself.")
         scope = Scope(self, source)
@@ -329,16 +339,16 @@ class Instance:
             if layer.modification.element
         ]
         (element, scope), (original, _) = declarations[0], declarations[-1]
-        for (new, _), (old, _) in zip(declarations, declarations[1:], strict=False):
+        for (new, _), (old, _) in itertools.pairwise(declarations):
             _check_replacement(new, old)
         if element.definition is None:
             return Component(self, name, declarations, layers, protected)
         replaced = None
         if element.definition.inherited and len(declarations) > 1:
             cut = next(i for i, x in enumerate(layers) if x.modification.element) + 1
-            replaced = self._make(name, layers[cut:], protected)
-            assert isinstance(replaced, Class)
-            layers = layers[:cut]
+            previous = self._make(name, layers[cut:], protected)
+            assert isinstance(previous, Class)
+            replaced, layers = previous, layers[:cut]
         made = Class(element.definition, scope, modifiers.settled(layers, name), replaced)
         if "outer" in original.prefixes and self.storage == "model":
             inner = self.inner(name)
@@ -413,7 +423,9 @@ class Component:
             self.prefixes.add("final")
         if owner.component:
             self.prefixes |= owner.component.prefixes & _HANDED_DOWN
-        self.variability = next(filter(self.prefixes.__contains__, _VARIABILITIES), "varying")
+        self.variability: Variability = next(
+            (x for x in _VARIABILITIES if x in self.prefixes), "varying"
+        )
         self.storage = owner.storage
         if owner.storage == "function" and self.variability == "constant" and not owner.component:
             self.storage = "none"
@@ -437,6 +449,13 @@ class Component:
         above = self.owner.component
         return (above and above.causality) or min(given, default="")
 
+    def lineage(self) -> Iterator["Component"]:
+        """It and the components that hold it, from the innermost out."""
+        component: Component | None = self
+        while component:
+            yield component
+            component = component.owner.component
+
     @property
     def is_variable(self) -> bool:
         return self.type.primitive is not None or self.type.is_object
@@ -444,7 +463,7 @@ class Component:
     @cached_property
     def resolved(self) -> "Component":
         """The inner one, if it is outer. A missing inner is added to the whole model (MLS 5.4)."""
-        if "outer" not in self.prefixes or self.storage != "model":
+        if "outer" not in self.prefixes:
             return self
         if (
             any(modifiers.acts(x.modification) for x in self.layers)
@@ -454,7 +473,9 @@ class Component:
         inner = self.owner.inner(self.identifier)
         if isinstance(inner, Class):
             raise mistake(self.place, f"the inner '{self.identifier}' is no component.")
-        if inner is None and self.owner.parent is None and "inner" in self.prefixes:
+        if inner is None and (
+            self.storage != "model" or (not self.owner.parent and "inner" in self.prefixes)
+        ):
             return self
         root = self.owner
         while root.parent:
@@ -476,6 +497,7 @@ class Component:
             own = len(self.dimensions) - len(self.type.dimensions)
             layers = [x.picking(index[:own], shape[:own]) for x in self.layers]
             made = Instance(self.type.source, name, self.storage, self.owner, self)
+            made.index = index
             self._instances[index] = made.expand(layers, index[own:], shape[own:])
         return self._instances[index]
 

@@ -95,10 +95,18 @@ def signature(layers: Sequence[Layer[S]], path: str = "") -> dict[str, object]:
     for layer in reversed(layers):
         modification = layer.modification
         if modification.binding:
-            found[path] = [(x.kind, x.value, len(x.args)) for x in modification.binding.walk()]
+            found[path] = _written(modification.binding)
         if element := modification.element:
-            found[path + ":"] = element.type[-1:]
+            found[path + ":"] = (
+                element.definition.text if element.definition else element.type[-1],
+                element.prefixes - {"evaluate"},
+                [_written(node) for node in (*element.dimensions, element.condition) if node],
+            )
             found |= signature([layer._replace(modification=element.modification)], path)
         for name in modification.arguments:
             found |= signature(on_member([layer], name), f"{path}.{name}")
     return found
+
+
+def _written(node: Node) -> list[object]:
+    return [(part.kind, part.value, len(part.args)) for part in node.walk()]

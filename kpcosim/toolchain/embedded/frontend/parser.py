@@ -15,7 +15,7 @@ from kpcosim.toolchain.embedded.frontend.tree import (
     Section,
     mistake,
 )
-from kpcosim.toolchain.embedded.syntax import Node, Place
+from kpcosim.toolchain.embedded.syntax import Node, Place, refusal
 
 _KINDS = ("class", "model", "record", "block", "connector", "type", "package", "function")
 _CLASS_PREFIXES = ("encapsulated", "partial", "expandable", "pure", "impure", "operator")
@@ -67,7 +67,7 @@ class _Parser(ExpressionParser):
         return tuple(parts)
 
     def _class(self, outer: frozenset[str]) -> Element:
-        place, prefixes = self.place, self._prefixes(_CLASS_PREFIXES)
+        place, first, prefixes = self.place, self.position, self._prefixes(_CLASS_PREFIXES)
         if self.word not in _KINDS and "operator" not in prefixes:
             raise self.unexpected("a class, such as 'model' or 'package'")
         kind = self.take() if self.word in _KINDS else "operator"
@@ -86,6 +86,7 @@ class _Parser(ExpressionParser):
             self._composition(definition)
             self.expect("end")
             self.expect(definition.name)
+        definition.text = self.hash_since(first)
         return Element(definition.name, place, outer, modification, definition)
 
     def _short_class(self, definition: Definition) -> Modification:
@@ -95,10 +96,12 @@ class _Parser(ExpressionParser):
             is_open = self.accept(":") or self.word == ")"
             literals = () if is_open else self.listed(self._enumeration_literal)
             definition.literals = tuple(literal.value for literal in literals)
+            if len(set(definition.literals)) < len(literals):
+                definition.fault = mistake(definition.place, "an enumeration has a literal twice.")
             self.expect(")")
         elif self.accept("der"):
             self.bracketed()
-            definition.uncovered = "a function that is defined as a partial derivative"
+            definition.fault = refusal("a function that is a partial derivative", definition.place)
         else:
             definition.short = True
             definition.prefixes |= self._prefixes(_TYPE_PREFIXES)
@@ -168,21 +171,25 @@ class _Parser(ExpressionParser):
         return ExternalClause(language, name, arguments, output, place)
 
     def _import(self, definition: Definition) -> None:
+        place, names = self.place, {}
         if self.following == "=":
             alias = self.identifier()
             self.take()
-            definition.imports[alias] = self._name()
+            names[alias] = self._name()
         else:
             name = self._name()
             if self.word not in (".", ".*"):
-                definition.imports[name[-1]] = name
+                names[name[-1]] = name
             elif self.take() == ".*" or self.accept("*"):
                 definition.wildcards.append(name)
             else:
                 self.expect("{")
                 for member in self.listed(lambda: Node("part", self.identifier())):
-                    definition.imports[member.value] = (*name, member.value)
+                    names[member.value] = (*name, member.value)
                 self.expect("}")
+        for alias, name in names.items():
+            if definition.imports.setdefault(alias, name) != name:
+                definition.fault = mistake(place, f"two imports bring the name '{alias}'.")
         self.description()
         self.annotation()
 

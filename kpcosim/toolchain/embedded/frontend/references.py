@@ -134,9 +134,7 @@ def slot_name(component: Component) -> str:
 
 def _constant(component: Component, context: Context) -> Value:
     """Its value stands for it."""
-    outermost = component
-    while outermost.owner.component:
-        outermost = outermost.owner.component
+    *_, outermost = component.lineage()
     is_built = outermost.owner.name == ""  # by a record's constructor
     if component.variability != "constant" and not is_built:
         raise mistake(context.place, f"'{component.name}' is no constant, and is in no component.")
@@ -292,8 +290,9 @@ def _axis(node: Node, depth: int, axis: int, context: Context) -> Value:
     before = context.value(node._replace(args=parts[:-1])).rank if depth else 0
     member, kind = first_member(node, context), values.literal(0).type
     for part in parts[1:]:
-        owner = member.type if isinstance(member, Component) else member and member.view
-        member = owner and owner.declared(part.value, context.place)
+        if member:
+            owner = member.type if isinstance(member, Component) else member.view
+            member = owner.declared(part.value, context.place)
     if isinstance(member, Component) and axis < len(member.dimensions):
         dimension, scope = member.dimensions[axis]
         kind = components.index_type(dimension, scope)

@@ -31,7 +31,7 @@ class Tokens:
 
     def __init__(self, text: str, file: str) -> None:
         pairs = _TOKEN.findall(text)
-        self._words = [word for _, word in pairs] + ["", ""]
+        self._words: list[str] = [word for _, word in pairs] + ["", ""]
         previous = ["", *self._words]
         breaks = (
             gap.count("\n") + word.count("\n")
@@ -39,23 +39,26 @@ class Tokens:
         )
         self._lines = list(itertools.accumulate(breaks, initial=1))[1:]
         self._file = file
-        self._position = 0
+        self.position = 0
         self.word: str = self._words[0]
 
     @property
     def place(self) -> Place:
-        return Place(self._file, self._lines[min(self._position, len(self._lines) - 1)])
+        return Place(self._file, self._lines[min(self.position, len(self._lines) - 1)])
 
     @property
     def following(self) -> str:
-        return self._words[self._position + 1]
+        return self._words[self.position + 1]
+
+    def hash_since(self, position: int) -> int:
+        return hash(tuple(self._words[position : self.position]))
 
     def take(self) -> str:
         taken = self.word
         if not taken:
             raise self.unexpected("more")
-        self._position += 1
-        self.word = self._words[self._position]
+        self.position += 1
+        self.word = self._words[self.position]
         return taken
 
     def accept(self, word: str) -> bool:
@@ -83,13 +86,13 @@ class Tokens:
 
     def bracketed(self) -> list[str]:
         """The words up to the bracket that closes the next one."""
-        place, first, depth = self.place, self._position, 1
+        place, first, depth = self.place, self.position, 1
         self.expect("(")
         for position in range(first + 1, len(self._words)):
             word = self._words[position]
             depth += (word == "(") - (word == ")")
             if not depth:
-                self._position = position
+                self.position = position
                 self.take()
                 return self._words[first + 1 : position]
         raise mistake(place, "this is no valid Modelica: this '(' is never closed.")

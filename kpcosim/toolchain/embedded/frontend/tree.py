@@ -69,7 +69,8 @@ class Definition:
     wildcards: list[Name] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
     external: ExternalClause | None = None
-    uncovered: str = ""  # a construct that is refused if the class is used
+    fault: InputError | None = None  # raised if the class is used, and not for its neighbours
+    text: int = 0  # a hash of its words
 
 
 @dataclass(eq=False)
