@@ -1,12 +1,12 @@
-"""Circuits whose connects Rumoca alone gets wrong, against the exponential of their Laplacian."""
+"""Circuits with computed connects, against the Laplacian of the graph that was meant."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.linalg import expm
 
 from kpcosim.errors import InputError
-from tests.toolchain.embedded.driving import build, model, opened
+from tests.toolchain.embedded.driving import model
+from tests.toolchain.embedded.frontend.solving import flat, solved
 from tests.toolchain.embedded.parts import PARTS
 
 START, R = np.array([1.0, 2, 4, 8]), np.array([1.0, 2, 3, 5])
@@ -88,40 +88,27 @@ NEXT = """function next input Integer k; output Integer j;
 algorithm j := if k == 4 then 1 else k + 1; end next;"""
 
 
-def spread(edges):
+def check(found, edges, stem=""):
     D = np.zeros((4, len(edges)))
     for k, (a, b) in enumerate(edges):
         D[:, k] = np.eye(4)[b - 1] - np.eye(4)[a - 1]
-    return expm(-D / R @ D.T) @ START
-
-
-def voltages(path, stem=""):
-    with opened(path) as fmu:
-        fmu.start().step(1.0)
-        return [fmu[f"{stem}node[{i}].v"] for i in range(1, 5)]
+    rates = [found[f"der({stem}node[{i}].v)"] for i in range(1, 5)]
+    assert_allclose(rates, -D / R @ D.T @ START, atol=1e-12)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_circuit_is_the_one_that_was_written(tmp_path, case):
     declarations, equations, edges = CASES[case]
-    text = model(f"{HEAD} {declarations}\nequation {equations}", PARTS + NEXT)
-    assert_allclose(voltages(build(tmp_path, text)), spread(edges), rtol=1e-6)
+    check(solved(tmp_path, f"{HEAD} {declarations}\nequation {equations}", PARTS + NEXT), edges)
 
 
-RING_CLASS = f"""model Ring {HEAD} parameter Integer to[4] = {{2, 3, 4, 1}};
-equation {far("to[k]")} end Ring;"""
-
-
-def test_inherited_and_repeated_classes(tmp_path):
-    text = model("Other a[2];", "model Other extends Ring(to = {2, 3, 4, 2}); end Other;")
-    path = build(tmp_path, text + RING_CLASS + PARTS)
-    assert_allclose(voltages(path, "a[2]."), spread(OTHER), rtol=1e-6)
-
-
-def test_instances_with_different_tables_are_refused(tmp_path):
-    text = model("Ring a, b(to = {2, 3, 4, 2});", RING_CLASS + PARTS)
-    with pytest.raises(InputError, match=r"M\.mo:5: .* this connect.*OpenModelica"):
-        build(tmp_path, text)
+def test_instances_with_different_tables(tmp_path):
+    classes = f"""model Ring {HEAD} parameter Integer to[4] = {{2, 3, 4, 1}};
+        equation {far("to[k]")} end Ring;
+        model Other extends Ring(to = {{2, 3, 4, 2}}); end Other;"""
+    found = solved(tmp_path, "Ring a; Other b[2];", classes + PARTS)
+    check(found, RING, "a.")
+    check(found, OTHER, "b[2].")
 
 
 def test_instances_of_different_sizes(tmp_path):
@@ -130,16 +117,12 @@ def test_instances_of_different_sizes(tmp_path):
         equation for k in 1:n - 1 loop
           connect(r[k].p, node[k].p); connect(r[k].n, node[k + 1].p); end for; end Ladder;{PARTS}"""
     both = "Ladder a(n = 2, v0 = {0, 1}, R = {1}), b(n = 4, v0 = {1, 2, 4, 8}, R = {1, 2, 3});"
-    path = build(tmp_path, model(both, ladder))
-    assert_allclose(voltages(path, "b."), spread([*RING[:3], (1, 1)]), rtol=1e-6)
+    check(solved(tmp_path, both, ladder), [*RING[:3], (1, 1)], "b.")
 
 
-def test_a_parameter_that_chooses_a_connect_cannot_be_set(tmp_path):
+def test_a_parameter_that_chooses_a_connect_shapes_the_equations(tmp_path):
     declarations, equations, _ = CASES["a Real condition"]
-    with opened(
-        build(tmp_path, model(f"{HEAD} {declarations} equation {equations}", PARTS))
-    ) as fmu:
-        assert fmu.variables["a"].variability == "constant"
+    assert "a" in flat(tmp_path, model(f"{HEAD} {declarations} equation {equations}", PARTS)).shaping
 
 
 @pytest.mark.parametrize(
@@ -149,13 +132,13 @@ def test_a_parameter_that_chooses_a_connect_cannot_be_set(tmp_path):
 )
 def test_wires_that_would_move_are_refused(tmp_path, equations):
     with pytest.raises(InputError, match="not known before the run"):
-        build(tmp_path, model(f"{HEAD}\nequation {equations}", PARTS))
+        flat(tmp_path, model(f"{HEAD}\nequation {equations}", PARTS))
 
 
 def test_a_subscript_outside_its_array(tmp_path):
     text = model(f"{HEAD}\nequation {far('mod(k, n)')}", PARTS)
     with pytest.raises(InputError, match=r"M\.mo:3: .*subscript 0, which lies outside 1:4"):
-        build(tmp_path, text)
+        flat(tmp_path, text)
 
 
 def test_pins_of_a_subcircuit_and_of_a_plug(tmp_path):
@@ -166,21 +149,59 @@ def test_pins_of_a_subcircuit_and_of_a_plug(tmp_path):
     body = """Node node[4](v0 = {1, 2, 4, 8}); Crossed c;
         equation for k in 1:2 loop
           connect(node[k].p, c.a.pin[k]); connect(node[k + 2].p, c.b.pin[k]); end for;"""
-    path = build(tmp_path, model(body, parts + PARTS))
-    assert_allclose(voltages(path), spread([(1, 4), (2, 3), (1, 1), (1, 1)]), rtol=1e-6)
+    check(solved(tmp_path, body, parts + PARTS), [(1, 4), (2, 3), (1, 1), (1, 1)])
 
 
-@pytest.mark.parametrize(("present", "wanted"), [("true", np.exp(-1)), ("false", 1)])
+@pytest.mark.parametrize(("present", "wanted"), [("true", -1), ("false", 0)])
 def test_a_conditional_component(tmp_path, present, wanted):
     body = f"""parameter Boolean on = {present}; Node node(v0 = 1); Load load if on;
         equation connect(node.p, load.p);"""
-    with opened(build(tmp_path, model(body, PARTS))) as fmu:
-        assert fmu.start().step(1.0)["node.v"] == pytest.approx(wanted)
+    assert solved(tmp_path, body, PARTS)["der(node.v)"] == pytest.approx(wanted)
 
 
 def test_signals(tmp_path):
     body = """parameter Integer from[3] = {3, 1, 2}; Gain g[3](k = {2, 3, 5}), h[3]; Out y[3];
         equation for k in 1:3 loop
           g[k].u = time; connect(g[from[k]].y, h[k].u); connect(h[k].y, y[k]); end for;"""
-    with opened(build(tmp_path, model(body, PARTS))) as fmu:
-        assert_allclose(fmu.start().step(1.0)["y"], [5, 2, 3])
+    assert_allclose(solved(tmp_path, body, PARTS)["y"], [5, 2, 3])
+
+
+def test_a_common_ground_by_inner_and_outer(tmp_path):
+    body = """model Shunt outer Pin earth; Pin p; Resistor r(R = 2);
+          equation connect(p, r.p); connect(r.n, earth); end Shunt;
+        inner Pin earth; Ground g; Feed f(V = 6); Shunt s[2];
+        equation connect(earth, g.p); connect(f.p, s[1].p); connect(f.p, s[2].p);"""
+    assert solved(tmp_path, body, PARTS)["g.p.i"] == pytest.approx(6)
+
+
+def test_cardinality(tmp_path):
+    body = """model Default In u; equation if cardinality(u) == 0 then u = 7; end if; end Default;
+        Default open, fed; Gain g(u = 3); equation connect(g.y, fed.u);"""
+    found = solved(tmp_path, body, PARTS)
+    assert (found["open.u"], found["fed.u"]) == (7, 3)
+
+
+def test_a_bus_carries_declared_and_undeclared_signals(tmp_path):
+    classes = """expandable connector Bus Real v, spare; end Bus;
+        model Sender Bus bus; Gain g[3](k = {2, 3, 5}, each u = time);
+        equation connect(g[1].y, bus.v); connect(g[2:3].y, bus.cell.i); end Sender;
+        model Receiver Bus bus; Gain g; Real v = bus.v;
+        equation connect(bus.cell.i[2], g.u); end Receiver;"""
+    found = solved(tmp_path, "Sender s; Receiver r; equation connect(s.bus, r.bus);", classes + PARTS)
+    assert (found["r.v"], found["r.g.y"]) == (2, 5)
+    assert "r.bus.spare" not in found
+
+
+def test_a_reference_angle_around_a_loop(tmp_path):
+    classes = """record Angle Real gamma; function equalityConstraint input Angle a, b;
+          output Real residue[0]; end equalityConstraint; end Angle;
+        connector Port Real v; flow Real i; Angle angle; end Port;
+        model Line Port p, n; equation Connections.branch(p.angle, n.angle);
+          p.angle = n.angle; p.i + n.i = 0; p.i = p.v - n.v; end Line;
+        model Supply Port p; parameter Integer rank; equation p.v = rank;
+          Connections.potentialRoot(p.angle, rank);
+          if Connections.isRoot(p.angle) then p.angle.gamma = 10*rank; end if; end Supply;"""
+    body = """Supply a(rank = 3), b(rank = 2); Line one, two;
+        equation connect(a.p, one.p); connect(a.p, two.p); connect(one.n, b.p); connect(two.n, b.p);"""
+    found = solved(tmp_path, body, classes)
+    assert (found["a.p.angle.gamma"], found["b.p.i"]) == pytest.approx((20, 2))
