@@ -25,7 +25,7 @@ from kpcosim.toolchain.embedded.syntax import Node, refusal
 Argument = Value | Passed
 Arguments = tuple[Sequence[Argument], Mapping[str, Argument]]  # by position, and by name
 
-_LOAD_RESOURCE = "ModelicaServices.ExternalReferences.loadResource"
+_LOAD_RESOURCE = ("ModelicaServices", "ExternalReferences", "loadResource")
 
 
 def called(node: Node, context: Context) -> Passed | None:
@@ -80,11 +80,8 @@ def apply(target: Passed, given: Arguments, context: Context) -> Value:
     if view.is_object:
         return apply(Passed(member_class(view, "constructor", context), {}), given, context)
     if view.kind == "function":
-        if any(scope.definition.name == "loadResource" for scope in view.scopes):
-            services = context.scope.top.find("ModelicaServices") and _LOAD_RESOURCE.split(".")
-            known = services and find_class(context.scope.top, tuple(services), context.place)
-            if known and any(scope.definition is known.definition for scope in view.scopes):
-                return _resource([*given[0], *given[1].values()][0], context)
+        if _loads_resource(view, context):
+            return _resource(_matched(view, given, context)["uri"], context)
         return _call(function, _matched(view, given, context, target.given), context)
     if isinstance(view.primitive, tuple) and len(given[0]) == 1 and not given[1]:
         number = _plain(given[0][0], context)
@@ -248,6 +245,16 @@ def _exactly(view: Instance, given: Arguments, context: Context) -> dict[str, Ar
         if not values.fits(value.type, values.type_of(inputs[name])):
             return None
     return None if any(x not in matched and not inputs[x].is_variable for x in inputs) else matched
+
+
+def _loads_resource(function: Instance, context: Context) -> bool:
+    """Whether it is the one function that the standard library leaves for each tool to write."""
+    top, bases = context.scope.top, [scope.definition for scope in function.scopes]
+    if not any(base.name == _LOAD_RESOURCE[-1] for base in bases) or not top.find(
+        _LOAD_RESOURCE[0]
+    ):
+        return False
+    return find_class(top, _LOAD_RESOURCE, context.place).definition in bases
 
 
 def _resource(argument: Argument, context: Context) -> Value:

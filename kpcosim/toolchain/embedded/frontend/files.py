@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from kpcosim.textfiles import read_text
-from kpcosim.toolchain.embedded.frontend.parser import StoredFile, parse
+from kpcosim.toolchain.embedded.frontend.parser import KINDS, StoredFile, parse
 from kpcosim.toolchain.embedded.frontend.tree import Element, Name, mistake
 from kpcosim.toolchain.embedded.syntax import Place
 from kpcosim.toolchain.source import PACKAGE_FILE, members, top_level_name
@@ -32,7 +32,7 @@ class Files:
     def _candidates(self, name: str) -> Iterator[Path]:
         yield self.roots[0]
         yield from (root for root in self.roots if top_level_name(root) == name)
-        ending = re.compile(rf"\bend\s+{re.escape(name)}\s*;|\b{re.escape(name)}\s*=")
+        ending = re.compile(rf"(?:end|{'|'.join(KINDS)})\s+{re.escape(name)}\s*[;=]")
         yield from (root for root in self.roots if ending.search(self._text(root)))
 
     def member(self, path: Path) -> Element:

@@ -101,7 +101,8 @@ class _Flattener:
                 for node in equations.equations(section.block, context):
                     self._add(node, context.place, owner, section.initial)
         self._declare(connections.on_buses(self.bus_variables))
-        for node in connections.equations(x for x in self.variables if "flow" in x.prefixes):
+        flows = (x for x in self.variables if "flow" in x.prefixes and connectors.is_connector(x))
+        for node in connections.equations(flows):
             self._add(node, model.place, "", initial=False)
         return model
 

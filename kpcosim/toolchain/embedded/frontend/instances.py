@@ -3,7 +3,6 @@
 All is worked out when it is first asked for, and nothing here evaluates an expression.
 """
 
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -34,7 +33,6 @@ Variability = Literal["constant", "parameter", "discrete", "varying"]
 _DEEPEST = 64
 _VARIABILITIES: tuple[Variability, ...] = ("constant", "parameter", "discrete")
 _HANDED_DOWN = frozenset({*_VARIABILITIES, "final", "protected", "flow", "stream", "evaluate"})
-_PREFIX_GROUPS = (_VARIABILITIES, ("input", "output"), ("flow", "stream"), ("inner", "outer"))
 
 
 class Scope:
@@ -82,16 +80,18 @@ class Top:
 
     def find(self, name: str) -> "Class | None":
         if name not in self._found:
-            self._found[name] = None
-            if stored := self.files.top_level(name):
-                within, element = stored
-                assert element.definition
-                enclosing: Scope | Top = self
-                if within and self.find(within[0]):
-                    enclosing = find_class(self, within, element.place).view.scopes[0]
-                layers = [Layer(element.modification, _scope_of(enclosing))]
-                self._found[name] = Class(element.definition, enclosing, layers)
+            stored = self.files.top_level(name)
+            self._found[name] = stored and self._placed(*stored)
         return self._found[name]
+
+    def _placed(self, within: Name, element: Element) -> "Class":
+        assert element.definition
+        enclosing: Scope | Top = self
+        if within and within[0] != element.name and self.find(within[0]):
+            enclosing = find_class(self, within, element.place).view.scopes[0]
+        return Class(
+            element.definition, enclosing, [Layer(element.modification, _scope_of(enclosing))]
+        )
 
     def imported(self, path: Name, place: Place) -> "Member":
         return find_member(self, path[1:] if not path[0] else path, place)
@@ -158,7 +158,11 @@ class Class:
         """The class by itself. Its own bases may be looked up through it while it is expanded."""
         if self._view is None:
             self._view = Instance(self, self.name, "none", self.owner)
-            self._view.expand(())
+            try:
+                self._view.expand(())
+            except BaseException:
+                self._view = None  # or a second use would go on with half of it
+                raise
         return self._view
 
 
@@ -270,11 +274,13 @@ class Instance:
                 hidden = protected or item.protected
                 base = self._base(item, source, scope)
                 inherited = self._inherit(base, passed, index, shape, hidden, (*path, definition))
-                self._check_names(passed[-1:], inherited.names, base.definition.name)
+                if self.primitive is None:  # whose attributes are checked where they are used
+                    modifiers.check_names(passed[-1:], inherited.names, base.definition.name)
                 names |= inherited.names
         scope.names = names | scope.names
-        self._check_names(inward[len(layers) :], names, f"the base of {definition.name}")
-        self._check_names(source.layers if path else layers, scope.names, definition.name)
+        if self.primitive is None:
+            modifiers.check_names(inward[len(layers) :], names, f"the base of {definition.name}")
+            modifiers.check_names(source.layers if path else layers, scope.names, definition.name)
         return scope
 
     def _base(self, clause: Extends, source: Class, scope: Scope) -> Class:
@@ -286,15 +292,6 @@ class Instance:
         if source.replaced is None:
             raise mistake(place, f"no class '{source.definition.name}' is inherited, to extend.")
         return source.replaced
-
-    def _check_names(self, layers: Layers, names: dict[str, None], owner: str) -> None:
-        for layer in layers if self.primitive is None else ():
-            for name, (argument, *_) in layer.modification.arguments.items():
-                if name == "break":
-                    raise refusal("'break' in an extends clause", argument.place)
-                if name not in names:
-                    text = f"'{name}' is modified, but {owner} has no such element."
-                    raise mistake(argument.place, text + suggestion(name, names))
 
     def _declare(self, name: str, declared: _Declared) -> None:
         """An element that is inherited twice is one, if both are the same (MLS 7.1)."""
@@ -333,16 +330,10 @@ class Instance:
         return [item for item in map(self.member, names) if isinstance(item, Component)]
 
     def _make(self, name: str, layers: Layers, protected: bool) -> "Member":
-        declarations = [
-            (layer.modification.element, layer.scope)
-            for layer in layers
-            if layer.modification.element
-        ]
+        declarations = modifiers.declarations(layers)
         (element, scope), (original, _) = declarations[0], declarations[-1]
-        for (new, _), (old, _) in itertools.pairwise(declarations):
-            _check_replacement(new, old)
         if element.definition is None:
-            return Component(self, name, declarations, layers, protected)
+            return Component(self, name, layers, protected)
         replaced = None
         if element.definition.inherited and len(declarations) > 1:
             cut = next(i for i, x in enumerate(layers) if x.modification.element) + 1
@@ -371,27 +362,18 @@ class Instance:
             instance = instance.parent
         return None
 
-    def add(self, element: Element, scope: Scope) -> "Component":
-        """A component that nobody declared here: a missing inner, or a signal of a bus."""
-        if element.name in self._declared:
-            raise mistake(element.place, f"the outer '{element.name}' has no inner declaration.")
-        self._declared[element.name] = _Declared(element, scope, (), protected=False)
-        self.names[element.name] = None
-        added = self.member(element.name)
-        assert isinstance(added, Component)
-        return added
-
-
-def _check_replacement(new: Element, old: Element) -> None:
-    if (new.definition is None) != (old.definition is None):
-        raise mistake(
-            new.place, f"a class and a component cannot replace each other ('{new.name}')."
+    def add_inner(self, outer: "Component") -> "Component":
+        """For an outer that has none, as MLS 5.4 asks of the whole model."""
+        name, place, like = outer.identifier, outer.place, outer.element
+        if name in self._declared:
+            raise mistake(place, f"the outer '{name}' has no inner declaration.")
+        prefixes = like.prefixes - {"outer"} | {"inner"}
+        element = Element(
+            name, place, prefixes, Modification(place, {}), None, like.type, like.dimensions
         )
-    if new.definition and old.definition:
-        if old.definition.dimensions and not new.definition.dimensions:
-            raise refusal(f"a redeclaration without the dimensions of '{new.name}'", new.place)
-    elif "replaceable" not in old.prefixes and new.type[-1] != old.type[-1]:
-        raise mistake(new.place, f"'{new.name}' is not replaceable at {old.place}.")
+        self._declared[name] = _Declared(element, outer.scope, (), protected=False)
+        self.names[name] = None
+        return self.components()[-1]
 
 
 class Component:
@@ -401,26 +383,17 @@ class Component:
         self,
         owner: Instance,
         identifier: str,
-        declarations: Sequence[tuple[Element, Scope]],  # the one in force first, the original last
         layers: Layers,
         protected: bool,
     ) -> None:
         self.owner = owner
         self.identifier = identifier
         self.name = owner.named(identifier)
-        self.declarations = declarations
-        self.element, self.scope = declarations[0]
+        self.declarations = modifiers.declarations(layers)
+        self.element, self.scope = self.declarations[0]
         self.place = self.element.place
         self.layers = modifiers.settled(layers, identifier)
-        self.prefixes = set(self.element.prefixes)
-        for replaced, _ in declarations[1:]:
-            for group in _PREFIX_GROUPS:
-                if self.prefixes.isdisjoint(group):
-                    self.prefixes |= replaced.prefixes.intersection(group)
-        if protected or "protected" in declarations[-1][0].prefixes:
-            self.prefixes.add("protected")
-        if any(layer.modification.final for layer in layers):
-            self.prefixes.add("final")
+        self.prefixes = modifiers.prefixes(layers) | ({"protected"} if protected else set())
         if owner.component:
             self.prefixes |= owner.component.prefixes & _HANDED_DOWN
         self.variability: Variability = next(
@@ -462,33 +435,19 @@ class Component:
 
     @cached_property
     def resolved(self) -> "Component":
-        """The inner one, if it is outer. A missing inner is added to the whole model (MLS 5.4)."""
+        """The inner one, if it is outer."""
         if "outer" not in self.prefixes:
             return self
-        if (
-            any(modifiers.acts(x.modification) for x in self.layers)
-            and "inner" not in self.prefixes
-        ):
+        is_both = "inner" in self.prefixes
+        if not is_both and any(modifiers.acts(layer.modification) for layer in self.layers):
             raise mistake(self.place, f"the outer '{self.name}' cannot be modified.")
         inner = self.owner.inner(self.identifier)
         if isinstance(inner, Class):
             raise mistake(self.place, f"the inner '{self.identifier}' is no component.")
-        if inner is None and (
-            self.storage != "model" or (not self.owner.parent and "inner" in self.prefixes)
-        ):
-            return self
-        root = self.owner
-        while root.parent:
-            root = root.parent
-        if inner is None:
-            prefixes = self.element.prefixes - {"outer"} | {"inner"}
-            nothing = Modification(self.place, {})
-            element = Element(
-                self.identifier, self.place, prefixes, nothing, None, self.element.type
-            )
-            element.dimensions = self.element.dimensions
-            inner = root.add(element, self.scope)
-        return inner
+        if inner or self.storage != "model" or (is_both and not self.owner.parent):
+            return inner or self
+        *_, outermost = self.lineage()
+        return outermost.owner.add_inner(self)
 
     def instance(self, index: tuple[int, ...] = (), shape: tuple[int, ...] = ()) -> Instance:
         """One element, counted from 0."""

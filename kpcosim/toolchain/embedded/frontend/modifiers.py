@@ -3,13 +3,22 @@
 They are never merged: the first that gives a value wins, and each keeps the scope of its names.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
-from kpcosim.toolchain.embedded.frontend.tree import Modification, mistake
-from kpcosim.toolchain.embedded.syntax import Node
+from kpcosim.errors import suggestion
+from kpcosim.toolchain.embedded.frontend.tree import Element, Modification, mistake
+from kpcosim.toolchain.embedded.syntax import Node, refusal
 
 S = TypeVar("S")  # a scope
+
+_PREFIX_GROUPS = (
+    {"constant", "parameter", "discrete"},
+    {"input", "output"},
+    {"flow", "stream"},
+    {"inner", "outer"},
+)
 
 
 class Pick(NamedTuple):
@@ -53,21 +62,64 @@ def on_member(layers: Sequence[Layer[S]], name: str, of_record: bool = False) ->
     return found
 
 
+def check_names(layers: Sequence[Layer[S]], names: Collection[str], owner: str) -> None:
+    for layer in layers:
+        for name, (argument, *_) in layer.modification.arguments.items():
+            if name == "break":
+                raise refusal("'break' in an extends clause", argument.place)
+            if name not in names:
+                text = f"'{name}' is modified, but {owner} has no such element."
+                raise mistake(argument.place, text + suggestion(name, names))
+
+
+def declarations(layers: Sequence[Layer[S]]) -> list[tuple[Element, S]]:
+    """The one in force first, and the original last."""
+    found = [(x.modification.element, x.scope) for x in layers if x.modification.element]
+    for (new, _), (old, _) in itertools.pairwise(found):
+        if (new.definition is None) != (old.definition is None):
+            raise mistake(new.place, "a class and a component cannot replace each other.")
+        if new.definition and old.definition:
+            if old.definition.dimensions and not new.definition.dimensions:
+                raise refusal(f"a redeclaration without the dimensions of '{new.name}'", new.place)
+        elif "replaceable" not in old.prefixes and new.type[-1] != old.type[-1]:
+            raise mistake(new.place, f"'{new.name}' is not replaceable at {old.place}.")
+    return found
+
+
+def prefixes(layers: Sequence[Layer[S]]) -> set[str]:
+    """A component's. A redeclaration keeps those of a kind that it does not give (MLS 7.3)."""
+    found: set[str] = set()
+    for modification, *_ in layers:
+        given = modification.element.prefixes if modification.element else frozenset()
+        found |= given & {"final", "protected", "evaluate"}
+        found |= {"final"} if modification.final else set()
+        for group in _PREFIX_GROUPS if given else ():
+            if found.isdisjoint(group):
+                found |= given & group
+    return found
+
+
 def settled(layers: Sequence[Layer[S]], name: str) -> list[Layer[S]]:
     """The modifications in force, where declarations are among the layers (MLS 7.3.2).
 
     A declaration that is replaced loses its own modifiers, unless it is the original and has no
     constraining clause. The modifiers of every constraining clause stay.
     """
+    valued = [layer for layer in layers if layer.modification.binding]
+    if whole := next((x for x in valued if x.implied and not valued[0].implied), None):
+        text = f"'{name}' cannot be modified: its record has a value at {whole.modification.place}."
+        raise mistake(valued[0].modification.place, f"{text} Give the whole record a new one.")
     found: list[Layer[S]] = []
-    replaced, modified = False, None
+    replaced, outermost = False, None
     for layer in layers:
         modification, element = layer.modification, layer.modification.element
-        if modified and (modification.final or (element and "final" in element.prefixes)):
+        is_final = modification.final or (element and "final" in element.prefixes)
+        # To say the same again is no change, and libraries do so when they redeclare.
+        if outermost and is_final and signature([outermost]) != signature([layer]):
             text = f"'{name}' is final at {modification.place}, and cannot be modified."
-            raise mistake(modified, text)
-        if acts(modification) and not layer.implied:
-            modified = modified or modification.place
+            raise mistake(outermost.modification.place, text)
+        if not outermost and acts(modification) and not layer.implied:
+            outermost = layer
         if element is None:
             found.append(layer)
             continue

@@ -17,7 +17,7 @@ from kpcosim.toolchain.embedded.frontend.tree import (
 )
 from kpcosim.toolchain.embedded.syntax import Node, Place, refusal
 
-_KINDS = ("class", "model", "record", "block", "connector", "type", "package", "function")
+KINDS = ("class", "model", "record", "block", "connector", "type", "package", "function")
 _CLASS_PREFIXES = ("encapsulated", "partial", "expandable", "pure", "impure", "operator")
 _ELEMENT_PREFIXES = ("redeclare", "each", "final", "inner", "outer", "replaceable")
 _TYPE_PREFIXES = ("flow", "stream", "discrete", "parameter", "constant", "input", "output")
@@ -68,9 +68,9 @@ class _Parser(ExpressionParser):
 
     def _class(self, outer: frozenset[str]) -> Element:
         place, first, prefixes = self.place, self.position, self._prefixes(_CLASS_PREFIXES)
-        if self.word not in _KINDS and "operator" not in prefixes:
+        if self.word not in KINDS and "operator" not in prefixes:
             raise self.unexpected("a class, such as 'model' or 'package'")
-        kind = self.take() if self.word in _KINDS else "operator"
+        kind = self.take() if self.word in KINDS else "operator"
         inherits = self.accept("extends")
         definition = Definition(self.identifier(), kind, place, prefixes)
         modification = Modification(place, {})
@@ -194,7 +194,7 @@ class _Parser(ExpressionParser):
         self.annotation()
 
     def _elements(self, prefixes: frozenset[str], single: bool = False) -> list[Element]:
-        if self.word in _KINDS or self.word in _CLASS_PREFIXES:
+        if self.word in KINDS or self.word in _CLASS_PREFIXES:
             elements = [self._class(prefixes)]
         else:
             prefixes |= self._prefixes(_TYPE_PREFIXES)

@@ -46,11 +46,16 @@ class Instant:
         """Each variable and `der(state)`, by Newton's method. There must be just one solution."""
         varying = [x for x in self.model.declarations.values() if x.variability == "varying"]
         equations = [equation.residual for equation in self.model.equations]
-        equations += [Node("operator", "Sub", (Node("name", x.name), x.binding)) for x in varying if x.binding]
+        equations += [
+            Node("operator", "Sub", (Node("name", x.name), x.binding)) for x in varying if x.binding
+        ]
         residuals = [x for equation in equations for x in self.evaluate(equation).flat]
         named = {item.name: self.value(item.name) for item in varying}
         for item in varying:
-            if not item.shape and (rate := self.rates.get(hash(named[item.name].item()))) is not None:
+            if (
+                not item.shape
+                and (rate := self.rates.get(hash(named[item.name].item()))) is not None
+            ):
                 named[f"der({item.name})"] = arrays.box(rate)
                 residuals.append(named[item.name].item() - self.evaluate(item.start).item())
         unknowns = ca.vertcat(*(x for value in named.values() for x in value.flat))
@@ -61,7 +66,9 @@ class Instant:
             slope, error = (part.full() for part in newton(x))
             x -= np.linalg.solve(slope, error).ravel()
         parts = np.split(x, np.cumsum([value.size for value in named.values()]))
-        return {name: part.reshape(named[name].shape) for name, part in zip(named, parts, strict=False)}
+        return {
+            name: part.reshape(named[name].shape) for name, part in zip(named, parts, strict=False)
+        }
 
 
 def solved(folder, body, classes="", settings=None):

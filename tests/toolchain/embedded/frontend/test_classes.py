@@ -120,7 +120,8 @@ CASES = {
     ),
     "a missing inner": ("Probe p; Real y = p.y;", 1),
     "each within each": (
-        "Rows r[2](each c(each a = {7, 8, 9}, d = {1, 2})); Real y[2] = r[2].c[2].a[2:3]*r[2].c[2].d;",
+        "Rows r[2](each c(each a = {7, 8, 9}, d = {1, 2}));"
+        " Real y[2] = r[2].c[2].a[2:3]*r[2].c[2].d;",
         [16, 18],
     ),
     "an inner each alone": (
@@ -138,7 +139,10 @@ CASES = {
         [0, 100],
     ),
     "no components": ("Load l[0]; Real y = time + sum(l.i);", 1),
-    "a loop over a list": ("Real y[3]; equation for i in {3, 1, 2} loop y[i] = i^2; end for;", [1, 4, 9]),
+    "a loop over a list": (
+        "Real y[3]; equation for i in {3, 1, 2} loop y[i] = i^2; end for;",
+        [1, 4, 9],
+    ),
     "a loop without a range": ("Real y[2]; equation for i loop y[i] = 2*i; end for;", [2, 4]),
     "an enumeration as a dimension": (
         "Real v[Phase], y = v[Phase.c]; equation for p in Phase loop v[p] = 2*Integer(p); end for;",

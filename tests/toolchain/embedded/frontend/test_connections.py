@@ -122,7 +122,9 @@ def test_instances_of_different_sizes(tmp_path):
 
 def test_a_parameter_that_chooses_a_connect_shapes_the_equations(tmp_path):
     declarations, equations, _ = CASES["a Real condition"]
-    assert "a" in flat(tmp_path, model(f"{HEAD} {declarations} equation {equations}", PARTS)).shaping
+    assert (
+        "a" in flat(tmp_path, model(f"{HEAD} {declarations} equation {equations}", PARTS)).shaping
+    )
 
 
 @pytest.mark.parametrize(
@@ -187,7 +189,9 @@ def test_a_bus_carries_declared_and_undeclared_signals(tmp_path):
         equation connect(g[1].y, bus.v); connect(g[2:3].y, bus.cell.i); end Sender;
         model Receiver Bus bus; Gain g; Real v = bus.v;
         equation connect(bus.cell.i[2], g.u); end Receiver;"""
-    found = solved(tmp_path, "Sender s; Receiver r; equation connect(s.bus, r.bus);", classes + PARTS)
+    found = solved(
+        tmp_path, "Sender s; Receiver r; equation connect(s.bus, r.bus);", classes + PARTS
+    )
     assert (found["r.v"], found["r.g.y"]) == (2, 5)
     assert "r.bus.spare" not in found
 
@@ -202,6 +206,7 @@ def test_a_reference_angle_around_a_loop(tmp_path):
           Connections.potentialRoot(p.angle, rank);
           if Connections.isRoot(p.angle) then p.angle.gamma = 10*rank; end if; end Supply;"""
     body = """Supply a(rank = 3), b(rank = 2); Line one, two;
-        equation connect(a.p, one.p); connect(a.p, two.p); connect(one.n, b.p); connect(two.n, b.p);"""
+        equation connect(a.p, one.p); connect(a.p, two.p);
+          connect(one.n, b.p); connect(two.n, b.p);"""
     found = solved(tmp_path, body, classes)
     assert (found["a.p.angle.gamma"], found["b.p.i"]) == pytest.approx((20, 2))

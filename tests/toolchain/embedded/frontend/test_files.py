@@ -96,7 +96,9 @@ def library(folder, k):
 
 
 def test_libraries_are_found_with_no_flag(tmp_path, home, monkeypatch):
-    write(home, library("Lib 3.2.3+maint.om", 3) | library("Lib 4.0.0", 4) | library("Lib 10.0", 10))
+    write(
+        home, library("Lib 3.2.3+maint.om", 3) | library("Lib 4.0.0", 4) | library("Lib 10.0", 10)
+    )
     write(home, {"Base 1.0.mo": "package Base constant Real one = 1; end Base;"})
     uses = 'Real y = Lib.k; annotation (uses(Lib(version = "{}")));'
     assert solved(tmp_path, "Real y = Lib.k;")["y"] == 10

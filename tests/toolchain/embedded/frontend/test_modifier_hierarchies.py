@@ -88,8 +88,9 @@ class Hierarchy:
         small = [other for other in self.kinds if len(other.paths()) < 14]
         for letter in "ab"[: draw.randint(1, 2) if number else 0]:
             size = draw.choice((0, 0, 2, 3))
+            dimension = f"[{size}]" if size else ""
             part = kind.parts[f"{letter}{number}"] = self.use(draw.choice(small), own, size)
-            line = f"replaceable {part.kind.name} {letter}{number}{f'[{size}]' * bool(size)}{part.text}"
+            line = f"replaceable {part.kind.name} {letter}{number}{dimension}{part.text}"
             if not size and self.chance(0.4):
                 part.constraint, words = self.settings(part.kind, own, 0)
                 line += f" constrainedby {part.kind.name}({', '.join(words)})"
@@ -103,8 +104,9 @@ class Hierarchy:
         redeclared, words = {}, []
         for name, part in kind.all_parts().items():
             if may_redeclare and not size and not part.size and self.chance(0.3):
-                heirs = [other for other in self.kinds if any(x is part.kind for x in other.chain())]
-                heirs = [x for x in heirs if int(x.name[1:]) < int(kind.name[1:]) or not x.all_parts()]
+                heirs = [
+                    other for other in self.kinds if any(x is part.kind for x in other.chain())
+                ]
                 heir = self.random.choice([x for x in heirs if x is part.kind or not x.parts])
                 new = redeclared[name] = self.use(part.kind, own, may_redeclare=False)
                 new.kind = heir
