@@ -123,6 +123,8 @@ class _Flattener:
         if component.resolved is not component and "inner" not in component.prefixes:
             return
         name, place, kind = component.name, component.place, component.type
+        if name == "time":
+            raise refusal("a component of the whole model that is named 'time'", place)
         if "stream" in component.prefixes:
             raise refusal(f"stream variables ('{name}')", place)
         on_bus = connectors.in_bus(component) and not components.is_parameter(component)

@@ -94,6 +94,17 @@ CASES = {
         " U u(redeclare package G = Gains(k = 3)), v; Real y[2] = {u.z, v.z};",
         [18, 2],
     ),
+    "a function that is redeclared in a package": (
+        "package B replaceable function f input Real u; output Real y = u; end f;"
+        " model U Real z = f(time); end U; end B; package D extends B;"
+        " redeclare function extends f algorithm y := 10*u; end f; end D; D.U u; Real y = u.z;",
+        10,
+    ),
+    "a class that is passed down": (
+        "model W replaceable model P = Load; Slot s(redeclare model Part = P); end W;"
+        " W w(redeclare model P = Heater(T = 3)); Real y = w.s.part.T;",
+        3,
+    ),
     "a modified package": (
         "package Q = Gains(k = 3); package R extends Gains(k = 5); end R;"
         " Real y[3] = {Q.twice, R.scale(time), Gains.twice};",
@@ -173,6 +184,12 @@ CASES = {
     "a choice of records": (
         "Pair p = if time > 2 then Pair(1, 2) else Pair(3, 4); Real y = p.b;",
         4,
+    ),
+    "arrays of records in a function": (
+        "function twice input Pair p[:]; output Pair q[size(p, 1)]; algorithm"
+        " for i in 1:size(p, 1) loop q[i] := Pair(2*p[i].a, p[i].b); end for; end twice;"
+        " Pair q[2] = twice({Pair(1, 2), Pair(3*time, 4)}); Real y[2] = q.a + q.b;",
+        [4, 10],
     ),
     "a skipped output": ("Real y; equation (, y) = both(time);", 2),
     "an operator of a record": ("Dual z = 2*Dual(3, 1)*Dual(time, 5); Real y = z.im;", 32),

@@ -45,6 +45,7 @@ UNCOVERED = {
     "Load l if false;\nReal y = l.R;": "'l', whose condition is false",
     "Integer n = 2;\nReal x[n];": "a size of 'x' that is not known before the run",
     "\nLoad l if time > 1;": "condition that is not known before the run",
+    "\nconstant Real time = 3;": "named 'time'",
     "extends Load(\nbreak p);": "'break' in an extends clause",
 }
 
