@@ -12,7 +12,7 @@ import numpy as np
 from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import arrays
 from kpcosim.toolchain.embedded.algorithms import Interpreter
-from kpcosim.toolchain.embedded.arrays import Array, Scalar
+from kpcosim.toolchain.embedded.arrays import Array
 from kpcosim.toolchain.embedded.frontend import modifiers, values
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
 from kpcosim.toolchain.embedded.frontend.instances import Class, Component, Instance, Layers, Scope
@@ -84,7 +84,7 @@ class _Parameters:
         interpreter = Interpreter(self.work.model, self, Operations(set(), place))
         result = interpreter.value(node, place)
         for check in interpreter.checks:
-            if not check.warning and not arrays.symbolic(check.holds):
+            if check.effect == "error" and not arrays.symbolic(check.holds):
                 raise mistake(check.place, f"an assert fails: {''.join(map(str, check.message))}")
         return result
 
@@ -104,9 +104,6 @@ class _Parameters:
             return np.broadcast_to(symbol, shape(work, component) if component else ())
         self.read |= read
         return result
-
-    def derivative(self, expression: Scalar) -> Scalar:
-        return expression
 
 
 def _number(work: Flattening, component: Component) -> tuple[Array, set[str]]:

@@ -69,9 +69,7 @@ class _Flattener:
         self.root = Instance(source, "", "model", None).expand(())
         description = source.definition.description
         place = source.definition.place
-        self.model = FlatModel(
-            name, description, place, {}, [], [], {}, set()
-        )
+        self.model = FlatModel(name, description, place, {}, [], [], {}, set())
         self.work = Flattening(self.model, translate)
         self.instances: list[Instance] = []
         self.variables: list[Component] = []

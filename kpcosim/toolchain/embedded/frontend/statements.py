@@ -86,7 +86,7 @@ def _loop(node: Node, context: Context) -> Node:
     given, body = references.iterator_range(node, context), node.args[1]
     stays = context.in_function or any(part.kind == "break" for part in body.walk())
     elements = None if stays else references.elements(given, context)
-    if elements is None:
+    if not elements:  # one that never runs still says which variables the section determines
         name, positions, inside = references.symbolic_iterator(node, given, context)
         return Node("for", name, (positions, _block(body, inside)), node.place)
     rounds = tuple(_block(body, context.iterating(node.value, item)) for item in elements)

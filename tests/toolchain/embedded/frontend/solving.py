@@ -3,11 +3,9 @@
 import casadi as ca
 import numpy as np
 
-from kpcosim.toolchain.embedded import arrays
-from kpcosim.toolchain.embedded.algorithms import Interpreter
+from kpcosim.toolchain.embedded.equations import EquationReader
 from kpcosim.toolchain.embedded.frontend.flattening import flatten
-from kpcosim.toolchain.embedded.scalars import Operations
-from kpcosim.toolchain.embedded.syntax import Node
+from kpcosim.toolchain.embedded.variables import Variables
 from kpcosim.toolchain.source import ModelicaSource
 
 
@@ -16,60 +14,46 @@ def flat(folder, text, model="M"):
     return flatten(ModelicaSource(folder / "M.mo", model))
 
 
-class Instant:
-    """At time 1, with each state at its start value, and the parameters in `settings` changed."""
+def values(model, settings=None):
+    """Each variable and `der(state)` at time 1, with the states at their start values.
 
-    def __init__(self, model, settings=None):
-        self.model = model
-        self.values = {"time": arrays.box(1.0)}
-        self.values |= {name: arrays.box(value) for name, value in (settings or {}).items()}
-        self.rates = {}
-        self.interpreter = Interpreter(model, self, Operations(set(), model.place))
-
-    def evaluate(self, node):
-        return self.interpreter.value(node, self.model.place)
-
-    def value(self, name):
-        if name not in self.values:
-            item = self.model.declarations[name]
-            if item.variability in ("constant", "parameter"):
-                self.values[name] = self.evaluate(item.binding)
-            else:
-                symbols = (ca.SX.sym(name) for _ in np.ndindex(item.shape))
-                self.values[name] = arrays.pack(symbols, item.shape)
-        return self.values[name]
-
-    def derivative(self, symbol):
-        return self.rates.setdefault(hash(symbol), ca.SX.sym("rate"))
-
-    def solve(self):
-        """Each variable and `der(state)`, by Newton's method. There must be just one solution."""
-        varying = [x for x in self.model.declarations.values() if x.variability == "varying"]
-        equations = [equation.residual for equation in self.model.equations]
-        equations += [
-            Node("operator", "Sub", (Node("name", x.name), x.binding)) for x in varying if x.binding
-        ]
-        residuals = [x for equation in equations for x in self.evaluate(equation).flat]
-        named = {item.name: self.value(item.name) for item in varying}
-        for item in varying:
-            if (
-                not item.shape
-                and (rate := self.rates.get(hash(named[item.name].item()))) is not None
-            ):
-                named[f"der({item.name})"] = arrays.box(rate)
-                residuals.append(named[item.name].item() - self.evaluate(item.start).item())
-        unknowns = ca.vertcat(*(x for value in named.values() for x in value.flat))
-        errors = ca.vertcat(*residuals)
-        newton = ca.Function("newton", [unknowns], [ca.jacobian(errors, unknowns), errors])
-        x = np.ones(unknowns.numel())
-        for _ in range(8):
-            slope, error = (part.full() for part in newton(x))
-            x -= np.linalg.solve(slope, error).ravel()
-        parts = np.split(x, np.cumsum([value.size for value in named.values()]))
-        return {
-            name: part.reshape(named[name].shape) for name, part in zip(named, parts, strict=False)
-        }
+    `settings` change parameters that the FMU would offer.
+    """
+    variables = Variables(model)
+    scalars = {item.name: item for item in variables.all()}
+    reader = EquationReader(variables)
+    with variables.ops.setting("events", False):
+        equations = [*reader.bindings(), *reader.read(model.equations, model.algorithms)]
+    errors = [item.left - item.right for item in equations] + [variables.time - 1]
+    errors += [symbol - value for symbol, value in variables.calculated]
+    unknowns = [variables.time, *(symbol for symbol, _ in variables.calculated)]
+    named = {name: variables.value(name) for name in model.declarations}
+    for name, value in (settings or {}).items():
+        assert scalars[name].role == "parameter"
+        scalars[name].default = value
+    for item in scalars.values():
+        if item.role in ("parameter", "unknown"):
+            unknowns.append(item.value)
+        if item.role == "parameter":
+            errors.append(item.value - item.default)
+        elif item.role == "unknown" and hash(item.value) in variables.derivatives:
+            unknowns.append(variables.derivatives[hash(item.value)])
+            errors.append(item.value - variables.start(item.value, 0.0))
+            named[f"der({item.name})"] = np.fromiter(unknowns[-1:], object).reshape(())
+    wanted = [ca.SX(ca.vertcat(*value.flat)) for value in named.values()]
+    found = _where_zero(ca.vertcat(*errors), ca.vertcat(*unknowns), wanted)
+    return {name: x.full().reshape(named[name].shape) for name, x in zip(named, found, strict=True)}
 
 
-def solved(folder, body, classes="", settings=None):
-    return Instant(flat(folder, f"model M\n{body}\nend M;\n{classes}"), settings).solve()
+def _where_zero(errors, unknowns, wanted):
+    """By Newton's method, which fails unless there are as many equations as unknowns."""
+    newton = ca.Function("newton", [unknowns], [ca.jacobian(errors, unknowns), errors])
+    x = np.ones(unknowns.numel())
+    for _ in range(8):
+        slope, error = (part.full() for part in newton(x))
+        x -= np.linalg.solve(slope, error).ravel()
+    return ca.Function("wanted", [unknowns], wanted).call([x])
+
+
+def solved(folder, body, classes=""):
+    return values(flat(folder, f"model M\n{body}\nend M;\n{classes}"))

@@ -3,7 +3,8 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.toolchain.embedded.frontend.solving import Instant, flat, solved
+from kpcosim.toolchain.embedded.system import build_system
+from tests.toolchain.embedded.frontend.solving import flat, solved, values
 
 CLASSES = """
 model Load parameter Real R = 1; Real i = 100/R; end Load;
@@ -234,8 +235,7 @@ SHAPING = {
 @pytest.mark.parametrize("case", SETTABLE)
 def test_a_parameter_acts_when_it_is_set(tmp_path, case):
     model = flat(tmp_path, f"model M parameter Real k = 2; {SETTABLE[case]} end M; {CLASSES}")
-    assert "k" not in model.shaping
-    assert Instant(model, {"k": 5.0}).solve()["y"] == pytest.approx(5)
+    assert values(model, {"k": 5.0})["y"] == pytest.approx(5)
 
 
 @pytest.mark.parametrize("case", SHAPING)
@@ -262,8 +262,5 @@ def test_no_call_or_assert_is_dropped(tmp_path):
         function check input Real x; algorithm assert(x < 0, "positive"); end check;
         model A equation for i in 1:2 loop if i > 1 then assert(time < i, "late"); end if; end for;
         end A; A a; equation check(time); end M;"""
-    model = flat(tmp_path, text)
-    instant = Instant(model)
-    instant.evaluate(*(equation.residual for equation in model.equations))
-    assert [check.message for check in instant.interpreter.checks] == [["positive"]]
-    assert [assertion.instance for assertion in model.assertions] == ["a"]
+    checks = build_system(flat(tmp_path, text)).checks
+    assert {(x.instance, *x.message) for x in checks} == {("", "positive"), ("a", "late")}

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import pytest
 
 from tests.toolchain.embedded.driving import build, opened
-from tests.toolchain.embedded.frontend.solving import Instant, flat
+from tests.toolchain.embedded.frontend.solving import flat, values
 
 
 @dataclass
@@ -196,7 +196,7 @@ def expected(hierarchy, settings):
         base, offset = found[name]
         return settings.get(name, offset + (value(base) if base else 0))
 
-    return {name: value(name) for name in found}
+    return {name.removesuffix(".start"): value(name) for name in found}
 
 
 def top_parameter(hierarchy):
@@ -209,12 +209,7 @@ def test_every_parameter_and_start_in_the_flat_model(tmp_path, first):
         hierarchy = Hierarchy(seed)
         model = flat(tmp_path, hierarchy.text, hierarchy.name)
         settings = top_parameter(hierarchy) if seed % 2 else {}
-        instant, found = Instant(model, settings), {}
-        for name, item in model.declarations.items():
-            if item.start:
-                found[f"{name}.start"] = instant.evaluate(item.start).item()
-            else:
-                found[name] = instant.value(name).item()
+        found = {name: x for name, x in values(model, settings).items() if "der(" not in name}
         assert found == pytest.approx(expected(hierarchy, settings)), f"{seed}:\n{hierarchy.text}"
         assert not model.shaping
 
@@ -226,4 +221,4 @@ def test_every_parameter_and_start_in_the_fmu(tmp_path, seed):
     wanted = expected(hierarchy, settings)
     with opened(build(tmp_path, hierarchy.text, hierarchy.name)) as fmu:
         fmu.start(settings)
-        assert {name: fmu[name.removesuffix(".start")] for name in wanted} == pytest.approx(wanted)
+        assert {name: fmu[name] for name in wanted} == pytest.approx(wanted)
