@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
+from kpcosim.toolchain.embedded.arrays import Scalar
 from kpcosim.toolchain.embedded.layout import Layout, loop_unknowns
 from kpcosim.toolchain.embedded.scalars import as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import column, resolve, substitute
@@ -132,13 +132,7 @@ def _start_functions(layout: Layout) -> dict[str, ca.Function]:
             values = substitute(values, open_, [variables.start(x, 0.0) for x in open_])
         return substitute(values, stored["free"], [0.0] * len(stored["free"]))
 
-    # A Boolean's start value says in which mode to try first, as in `off = s < 0`.
-    flags = {hash(x.right): variables.start(x.left) for x in system.discrete if symbolic(x.right)}
-    raw = {hash(switch.mode): switch for switch in variables.ops.switches}
-    modes = [
-        raw[key].outcome(raw[key].level) if flags.get(key) is None else flags[key]
-        for key in map(hash, stored["modes"])
-    ]
+    modes = [system.first_modes[hash(mode)] for mode in stored["modes"]]
     results = ("states", "free", "discrete", "previous", "delayed", "unknowns")
     return {
         "guess": arguments.function(guesses([*stored["unknowns"], *sought]), guesses(modes)),

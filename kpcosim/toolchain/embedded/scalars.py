@@ -1,9 +1,10 @@
 """Modelica's scalar operations, and the switches that its discontinuous ones leave behind."""
 
 import bisect
+import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -18,6 +19,9 @@ _SMOOTH = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
 _FAR = 1e300
 _LONGEST_CHOICE = 12  # of parameters that stay settable under a subscript that moves
 
+Outcome = Callable[[ca.SX], ca.SX]
+Bounds = Callable[[ca.SX], tuple[ca.SX, ca.SX]]
+
 
 class Switch(NamedTuple):
     """Where an equation changes its form: where `outcome` of the `level` changes.
@@ -28,13 +32,14 @@ class Switch(NamedTuple):
 
     level: ca.SX
     scale: ca.SX  # of the round-off in level
-    outcome: Callable[[ca.SX], ca.SX]
-    bounds: Callable[[ca.SX], tuple[ca.SX, ca.SX]] | None  # of a mode's levels; None for a relation
+    outcome: Outcome
+    bounds: Bounds | None  # of a mode's levels; None for a relation
     closed: bool  # a level on a bound has the outcome of those above it
     mode: ca.SX
     guard: Scalar  # whether the equations reach it
     decisive: bool  # it makes events on states too, and not only on time
     place: Place
+    number: int  # which is the same in each build of a model
 
 
 class Words:
@@ -103,6 +108,7 @@ class Operations:
     place: Place  # of what is being evaluated
     # Asks for a value that follows from parameters alone to be made a number.
     fix: Callable[[Scalar], None] = lambda value: None
+    held: Collection[int] = ()  # the numbers of switches that get a mode though they ask for none
     constants: Constants = field(default_factory=Constants)
     switches: list[Switch] = field(default_factory=list)
     rough: set[int] = field(default_factory=set)  # symbols under a jump that derivatives miss
@@ -111,6 +117,7 @@ class Operations:
     watching: bool = True  # False where a jump cannot trouble the solver
     in_relation: bool = False
     in_when: bool = False
+    _numbers: Iterator[int] = field(default_factory=itertools.count)
 
     @contextmanager
     def setting(self, name: str, value: Scalar) -> Iterator[None]:
@@ -125,8 +132,8 @@ class Operations:
         return {name: numeric(getattr(ca, name)) for name in _SMOOTH.split()} | {
             "abs": self.absolute,
             "sign": self.sign,
-            "min": lambda a, b: self.extreme(ca.fmin, a, b),
-            "max": lambda a, b: self.extreme(ca.fmax, a, b),
+            "min": self.smaller,
+            "max": self.larger,
             "floor": self.floor,
             "integer": self.floor,
             "ceil": lambda a: -self.floor(-a),
@@ -134,7 +141,7 @@ class Operations:
             "mod": lambda a, b: a - self.floor(divide(a, b)) * b,
             "rem": lambda a, b: a - self.quotient(a, b) * b,
             "semiLinear": lambda x, up, down: (
-                up * self.extreme(ca.fmax, x, 0) + down * self.extreme(ca.fmin, x, 0)
+                up * self.larger(x, 0) + down * self.smaller(x, 0)
             ),
         }
 
@@ -193,28 +200,28 @@ class Operations:
             return self.compare("Gt", a, 0) - self.compare("Lt", a, 0)
 
     def absolute(self, a: Scalar) -> Scalar:
-        self.kink(a, 0)
-        return numeric(ca.fabs)(a)
+        above = self._kink(a, 0)
+        return numeric(ca.fabs)(a) if above is None else choose(above, a, -a)
 
-    def extreme(self, function: Callable[..., Scalar], a: Scalar, b: Scalar) -> Scalar:
-        self.kink(a, b)
-        return numeric(function)(a, b)
+    def larger(self, a: Scalar, b: Scalar) -> Scalar:
+        above = self._kink(a, b)
+        return numeric(ca.fmax)(a, b) if above is None else choose(above, a, b)
+
+    def smaller(self, a: Scalar, b: Scalar) -> Scalar:
+        above = self._kink(a, b)
+        return numeric(ca.fmin)(a, b) if above is None else choose(above, b, a)
 
     def _jump(
         self,
         level: ca.SX,
         scale: ca.SX,
-        outcome: Callable[[ca.SX], ca.SX],
-        bounds: Callable[[ca.SX], tuple[ca.SX, ca.SX]] | None,
+        outcome: Outcome,
+        bounds: Bounds | None,
         closed: bool,
     ) -> ca.SX:
-        if self.is_watched(level):
-            mode, guard = ca.SX.sym("mode"), self.guard
-            self.switches.append(
-                Switch(level, scale, outcome, bounds, closed, mode, guard, self.events, self.place)
-            )
-            if self.events:
-                return mode
+        switch = self._watch(level, scale, outcome, bounds, closed, self.events)
+        if switch and (self.events or switch.number in self.held):
+            return switch.mode
         return self.direct(outcome(level))
 
     def direct(self, value: Scalar) -> Scalar:
@@ -222,11 +229,29 @@ class Operations:
         self.rough |= symbols(value)
         return value
 
-    def kink(self, a: Scalar, b: Scalar) -> None:
+    def _kink(self, a: Scalar, b: Scalar) -> ca.SX | None:
+        """The mode of a > b, if the equations are to use it."""
+        if not symbolic(level := a - b):
+            return None
         # Under a relation, as in abs(x - 1) < 1e-6, a kink hides two crossings from a long step.
-        if self.is_watched(level := a - b):
-            with self.setting("events", self.events and self.in_relation):
-                self._jump(level, ca.fabs(a) + ca.fabs(b), lambda x: x > 0, None, closed=False)
+        scale, decisive = ca.fabs(a) + ca.fabs(b), self.events and self.in_relation
+        switch = self._watch(level, scale, lambda x: x > 0, None, False, decisive)
+        return switch.mode if switch and switch.number in self.held else None
 
-    def is_watched(self, level: Scalar) -> bool:
-        return self.watching and not self.varying.isdisjoint(symbols(level))
+    def _watch(
+        self,
+        level: ca.SX,
+        scale: ca.SX,
+        outcome: Outcome,
+        bounds: Bounds | None,
+        closed: bool,
+        decisive: bool,
+    ) -> Switch | None:
+        number = next(self._numbers)
+        if not self.watching or self.varying.isdisjoint(symbols(level)):
+            return None
+        mode, decisive = ca.SX.sym("mode"), decisive or number in self.held
+        self.switches.append(
+            Switch(level, scale, outcome, bounds, closed, mode, self.guard, decisive, self.place, number)
+        )
+        return self.switches[-1]

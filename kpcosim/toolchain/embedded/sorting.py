@@ -11,6 +11,7 @@ import numpy.typing as npt
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from kpcosim.toolchain.embedded.scalars import symbols
 from kpcosim.toolchain.embedded.syntax import Place, refusal
 
 _ZERO = ca.SX(0)
@@ -41,6 +42,14 @@ class Solution:
 
     def express(self, expressions: Sequence[ca.SX]) -> list[ca.SX]:
         return substitute(expressions, self.symbols, self.values)
+
+    def sources(self, expression: ca.SX) -> set[int]:
+        """The hashes of what an expression in solved form depends on, also by way of loops."""
+        found = symbols(expression)
+        for loop in reversed(self.loops):
+            if not found.isdisjoint(symbols(loop.unknowns)):
+                found |= symbols(loop.residuals)
+        return found
 
 
 def column(elements: Sequence[ca.SX | float]) -> ca.SX:
@@ -110,6 +119,20 @@ def solve(
         loop._replace(residuals=column([next(flat) for _ in range(loop.unknowns.numel())]))
         for loop in solution.loops
     ]
+    return solution
+
+
+def propagate(residuals: Sequence[Residual], unknowns: Sequence[ca.SX], vague: set[int]) -> Solution:
+    """The unknowns that follow one by one, from equations that hold nothing `vague`."""
+    solution, open_ = Solution(), {hash(symbol): symbol for symbol in unknowns}
+    waiting = [(x, held) for x in residuals if vague.isdisjoint(held := symbols(x.value))]
+    while ready := [x for x, held in waiting if len(held.intersection(open_)) == 1]:
+        waiting = [(x, held) for x, held in waiting if len(held.intersection(open_)) > 1]
+        for residual in ready:
+            for key in symbols(residual.value).intersection(open_):
+                if (slope := _slope(residual, open_[key])) is not None and not slope.is_zero():
+                    _assign(residual, open_.pop(key), slope, solution)
+    solution.values = resolve(solution.symbols, solution.values)
     return solution
 
 

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 
 from kpcosim.toolchain.embedded import discrete, sorting
+from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
 from kpcosim.toolchain.embedded.equations import Delay, EquationReader, Reinit, Sides
 from kpcosim.toolchain.embedded.evaluator import Check
 from kpcosim.toolchain.embedded.index import reduce_index
 from kpcosim.toolchain.embedded.initialization import Running, initialize
-from kpcosim.toolchain.embedded.scalars import as_symbolic, symbols
+from kpcosim.toolchain.embedded.scalars import Switch, as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import Residual, Solution
 from kpcosim.toolchain.embedded.syntax import FlatModel, refusal
 from kpcosim.toolchain.embedded.variables import Shaping, Variable, Variables
+from kpcosim.toolchain.embedded.zeros import without_idle_rates
 
 
 @dataclass
@@ -32,31 +35,102 @@ class System:
     operators: set[str]  # the built-in ones in use
     starts: dict[Variable, float]  # of the states that start at a plain number
     starting: Solution
+    first_modes: dict[int, Scalar]
+
+
+class _Draft(NamedTuple):
+    reader: EquationReader
+    running: Running
+    checks: list[Check]
+    initial: list[Sides]
 
 
 def build_system(model: FlatModel) -> System:
     while True:
         try:
-            return _build(model)
+            return _finished(_with_linear_loops(model))
         except Shaping as found:
             model = replace(model, shaping=model.shaping | found.names)
 
 
-def _build(model: FlatModel) -> System:
-    variables = Variables(model)
+def _with_linear_loops(model: FlatModel) -> _Draft:
+    """Gives events to the limiters of a loop that is linear but for them.
+
+    Newton's method is slow on such a loop. And where positive feedback makes its solution jump, as
+    in a Schmitt trigger, no solver gets across without an event.
+    """
+    plain = _draft(model, set())
+    loops = [loop.unknowns for loop in plain.running.solution.loops if not loop.linear]
+    if not (unknowns := symbols(sorting.column(loops))):
+        return plain
+    switches = plain.reader.ops.switches
+    levels = plain.running.solution.express([switch.level for switch in switches])
+    held = {s.number for s, x in zip(switches, levels, strict=True) if unknowns & symbols(x)}
+    if not held:
+        return plain
+    draft = _draft(model, held)
+    nonlinear = [loop.residuals for loop in draft.running.solution.loops if not loop.linear]
+    others = symbols(sorting.column(nonlinear))
+    useful = held & {s.number for s in _fed_back(draft) if hash(s.mode) not in others}
+    return draft if useful == held else _draft(model, useful) if useful else plain
+
+
+def _fed_back(draft: _Draft) -> list[Switch]:
+    """The switches whose levels depend on their own modes."""
+    switches, solution = draft.reader.ops.switches, draft.running.solution
+    levels = solution.express([switch.level for switch in switches])
+    return [s for s, x in zip(switches, levels, strict=True) if hash(s.mode) in solution.sources(x)]
+
+
+def _first_modes(draft: _Draft) -> dict[int, Scalar]:
+    """By their hashes, the modes that the start values suggest. Several may be consistent."""
+    running, variables = draft.running, draft.reader.variables
+    switches, implied = variables.ops.switches, Solution()
+    if _fed_back(draft):
+        vague = {hash(x) for x in (*(s.mode for s in switches), *(x.left for x in running.discrete))}
+        unknowns = [symbol for symbol in running.unknowns if not variables.has_start(symbol)]
+        implied = sorting.propagate(running.residuals, unknowns, vague)
+    levels = implied.express([switch.level for switch in switches])
+    modes = {hash(s.mode): s.outcome(x) for s, x in zip(switches, levels, strict=True)}
+    for item in running.discrete:  # as in `off = s < 0`
+        if symbolic(item.right) and hash(item.right) in modes:
+            modes[hash(item.right)] = variables.start(item.left, modes[hash(item.right)])
+    return modes
+
+
+def _draft(model: FlatModel, held: set[int]) -> _Draft:
+    variables = Variables(model, held)
     scalars = variables.all()
     _set_input_defaults(variables, [item for item in scalars if item.role == "input"])
     reader = EquationReader(variables)
     equations = [*reader.bindings(), *reader.read(model.equations, model.algorithms)]
-    checks, reader.checks = reader.checks, []
-    rates, delays = dict(variables.derivatives), len(reader.delays)
+    checks, reader.checks, delays = reader.checks, [], len(reader.delays)
     with variables.ops.setting("watching", False):
         initial = reader.read(model.initial_equations, model.initial_algorithms)
     if len(reader.delays) > delays:
         raise refusal("'delay' in an initial section", reader.delays[-1].place)
-    late = {key: variables.derivatives.pop(key) for key in set(variables.derivatives) - set(rates)}
-    running = _running(reader, scalars, equations)
-    initial = _with_late_rates(variables, initial, late)
+    equations = without_idle_rates(variables, equations)
+    _forget_unused_rates(reader, [*equations, *initial], checks)
+    return _Draft(reader, _running(reader, scalars, equations), checks, initial)
+
+
+def _forget_unused_rates(reader: EquationReader, equations: list[Sides], checks: list[Check]) -> None:
+    values = [
+        *(side for item in (*equations, *reader.hidden) for side in item[:2]),
+        *(part for check in (*checks, *reader.checks) for part in (check.holds, *check.message)),
+        *(part for switch in reader.ops.switches for part in (switch.level, switch.guard)),
+        *(part for item in (*reader.reinits, *reader.delays) for part in item[1:3]),
+    ]
+    used, rates = symbols(sorting.column([*filter(symbolic, values)])), reader.variables.derivatives
+    for key, rate in reversed(list(rates.items())):
+        if hash(rate) not in used and hash(rate) not in rates:
+            del rates[key]
+
+
+def _finished(draft: _Draft) -> System:
+    reader, running, checks, initial = draft
+    variables = reader.variables
+    scalars = variables.all()
     start = initialize(reader, running, initial)
 
     def moment(check: Check) -> Check:
@@ -85,6 +159,7 @@ def _build(model: FlatModel) -> System:
         operators=reader.operators,
         starts=start.numbers,
         starting=start.solution,
+        first_modes=_first_modes(draft),
     )
 
 
@@ -116,8 +191,8 @@ def _running(reader: EquationReader, scalars: list[Variable], equations: list[Si
     for reinit in reader.reinits:
         if hash(reinit.state) not in chosen:
             raise refusal(f"'reinit' of '{reinit.state}', which is no state", reinit.place)
-    symbols = [*bases, *variables.derivatives.values()]
-    states = [variables.by_symbol[hash(x)] for x in symbols if hash(x) in chosen]
+    everything = [*bases, *variables.derivatives.values()]
+    states = [variables.by_symbol[hash(x)] for x in everything if hash(x) in chosen]
     unknowns = [x for x in (*variables.derivatives.values(), *bases) if hash(x) not in chosen]
     pattern = sorting.incidence([residual.value for residual in residuals], unknowns)
     if spare := sorting.unmatched(pattern)[0]:
@@ -137,23 +212,6 @@ def _require_balance(
     names = ", ".join(f"'{unknowns[j]}'" for j in columns[:3])
     count = f"{len(residuals) + discrete} equations for {len(unknowns) + discrete} unknowns"
     raise refusal(f"a model with {count}", place, names and f"None is left for {names}.")
-
-
-def _with_late_rates(
-    variables: Variables, initial: list[Sides], late: dict[int, ca.SX]
-) -> list[Sides]:
-    """A derivative that the initial equations alone ask for, the index reduction may have given."""
-    for key, rate in late.items():
-        if key not in variables.derivatives:
-            variable = variables.by_symbol[key]
-            what = f"der({variable.name}) in an initial equation or assert only"
-            raise refusal(what, variable.declaration.place)
-        initial = [
-            item._replace(left=left, right=right)
-            for item in initial
-            for left, right in [sorting.substitute(item[:2], [rate], [variables.derivatives[key]])]
-        ]
-    return initial
 
 
 def _rate_states(scalars: Sequence[Variable], states: Sequence[Variable]) -> list[Variable]:

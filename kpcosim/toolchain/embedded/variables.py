@@ -1,6 +1,6 @@
 """The scalars of a flat model: which are symbols, which are numbers, and which follow others."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -56,10 +56,10 @@ class Variable:
 class Variables:
     """Evaluates each declaration when it is first used, so that bindings come out in order."""
 
-    def __init__(self, model: FlatModel) -> None:
+    def __init__(self, model: FlatModel, held: Collection[int] = ()) -> None:
         self.model = model
         self.time = ca.SX.sym("time")
-        self.ops = Operations({hash(self.time)}, model.place, self._fix)
+        self.ops = Operations({hash(self.time)}, model.place, self._fix, held)
         self.flags = Flags._make([*map(ca.SX.sym, Flags._fields[:-1]), self.ops.constants.zero])
         self.evaluator = Interpreter(model, self, self.ops)  # of bindings and attributes
         self.scalars: dict[str, list[Variable]] = {}
@@ -115,9 +115,10 @@ class Variables:
         return self.by_symbol[symbol].declaration.type if symbol in self.by_symbol else ""
 
     def _fix(self, value: Scalar) -> None:
-        if (used := symbols(value)) and used <= self.steady:
-            if names := {self.by_symbol[symbol].declaration.name for symbol in used} - self._frozen:
-                raise Shaping(names)
+        if not (used := symbols(value)) <= self.steady:
+            return
+        if names := {self.by_symbol[symbol].declaration.name for symbol in used} - self._frozen:
+            raise Shaping(names)
 
     def attribute(self, variable: Variable, name: str) -> Scalar:
         """Its start, min, max or nominal, or None."""
@@ -128,7 +129,7 @@ class Variables:
             self._attributes[declaration.name, name] = self.before_the_run(declaration, node)
         return self._attributes[declaration.name, name].flat[variable.position]
 
-    def start(self, symbol: ca.SX, default: float | None = None) -> Scalar:
+    def start(self, symbol: ca.SX, default: Scalar = None) -> Scalar:
         variable = self.by_symbol.get(hash(symbol))
         start = variable and self.attribute(variable, "start")
         return default if start is None else start

@@ -7,7 +7,8 @@
  * network of ideal diodes and resistors. */
 #define ROUNDS_AT_ONCE 20
 #define ROUNDS_A_MODE 20
-#define CIRCLING 2
+#define NARROW_SLACK 1e-11
+#define WIDE_SLACK 1e-8
 
 /* The modes and the discrete values. */
 static size_t settled_bytes(void) {
@@ -76,12 +77,10 @@ static int iterate(kp_instance *m, const double *x) {
         const int variable = failed ? -1 : update(m, x);
         const int mode = variable < 0 ? kp_changed_mode(m, x, count) : -1;
         if (variable < 0 && mode < 0) return failed;
-        if (round > rounds) {
-            kp_fail(m, "At t = %.9g s no value of %s%s is consistent.", *kp_time(m),
-                    mode < 0 ? "" : "the condition at ",
-                    mode < 0 ? KP_MODEL->discrete_names[variable] : KP_MODEL->mode_places[mode]);
-            return CIRCLING;
-        }
+        if (round > rounds)
+            return kp_fail(m, "At t = %.9g s no value of %s%s is consistent.", *kp_time(m),
+                           mode < 0 ? "" : "the condition at ",
+                           mode < 0 ? KP_MODEL->discrete_names[variable] : KP_MODEL->mode_places[mode]);
         if (mode < 0) continue;
         const int taken = changes++ < ROUNDS_AT_ONCE ? count - mode : 1;
         kp_take_over(kp_at(m, KP_MODEL->modes) + mode, m->new_modes + mode, taken);
@@ -92,16 +91,18 @@ static int iterate(kp_instance *m, const double *x) {
 /* At a diode's knee, round-off can speak against both modes, so they are given some slack. And
  * positive feedback leads away from the modes that hold, so each other mode is tried as a start. */
 int kp_settle(kp_instance *m, const double *x) {
-    static const double SLACKS[] = {0, 1e-11, 1e-8};
-    const int slacks = sizeof SLACKS / sizeof *SLACKS;
+    const int flips = KP_MODEL->watched_count;
     double *modes = kp_at(m, KP_MODEL->modes);
-    int outcome = CIRCLING;
+    int outcome = 1;
     memcpy(m->kept_modes, modes, settled_bytes());
-    for (int attempt = 0; outcome && attempt < slacks + KP_MODEL->watched_count; attempt++) {
+    for (int attempt = 0; outcome && attempt < (flips ? flips + 3 : 1); attempt++) {
+        const int flipped = attempt - 2;
+        kp_flags(m)[KP_SLACK] = attempt == 1 ? NARROW_SLACK : flipped == flips ? WIDE_SLACK : 0;
         if (attempt) memcpy(modes, m->kept_modes, settled_bytes());
-        kp_flags(m)[KP_SLACK] = SLACKS[attempt < slacks ? attempt : 0];
-        if (attempt >= slacks) modes[attempt - slacks] = !modes[attempt - slacks];
-        if (attempt >= slacks) update(m, x);
+        if (flipped >= 0 && flipped < flips) {
+            modes[flipped] = !modes[flipped];
+            update(m, x);
+        }
         outcome = iterate(m, x);
     }
     if (!outcome) kp_accept(m);
