@@ -5,6 +5,7 @@ Where only the run knows a condition, each branch is carried out, and the outcom
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import arrays, externals, scalars
@@ -22,6 +23,12 @@ _UNSET = float("nan")
 # In a scope, whether statements are being passed over, and whether up to the function's end.
 _LEFT, _RETURNED = "(left)", "(returned)"
 _NO, _YES = box(False), box(True)
+
+
+class _Round(NamedTuple):
+    condition: Scalar
+    element: Scalar  # of a `for`
+    most: int = _ROUNDS
 
 
 class Interpreter(Evaluator):
@@ -113,15 +120,15 @@ class Interpreter(Evaluator):
 
     def _for(self, node: Node, scope: Scope) -> None:
         name, (span, body), hidden = node.value, node.args, scope.get(node.value)
-        rounds: Iterable[tuple[Scalar, Scalar]]
+        rounds: Iterable[_Round]
         ends = [scalar(end) for end in self._all(span.args, scope)] if span.kind == "range" else []
         if any(map(symbolic, ends)):
             start, step, stop = ends
             steps = (start + step * i for i in itertools.count())
-            rounds = self._counted((self.ops.direct((stop - x) * step >= 0), x) for x in steps)
+            rounds = self._counted(_Round(self.ops.direct((stop - x) * step >= 0), x) for x in steps)
         else:
-            rounds = ((True, element) for element in self._evaluate(span, scope))
-        for condition, element in rounds:
+            rounds = (_Round(True, element) for element in self._evaluate(span, scope))
+        for condition, element, _ in rounds:
             scope[name] = arrays.boxed(element)
             self._provided(condition, scope, self._perform(body))
             if scope[_LEFT].item() is True:
@@ -130,26 +137,28 @@ class Interpreter(Evaluator):
         scope |= {_LEFT: scope[_RETURNED]} | ({} if hidden is None else {name: hidden})
 
     def _while(self, node: Node, scope: Scope) -> None:
-        def tests() -> Iterator[tuple[Scalar, None]]:
+        def tests() -> Iterator[_Round]:
             while symbolic(going := scalars.negate(scope[_LEFT].item())) or going:
+                self.searched = 0
                 with self.ops.setting("guard", scalars.both(self.ops.guard, going)):
                     holds = scalar(self._evaluate(node.args[0], scope))
-                yield scalars.both(going, holds), None
+                # A search along an array is at its end after so many rounds.
+                yield _Round(scalars.both(going, holds), None, min(self.searched or _ROUNDS, _ROUNDS))
 
         with self.ops.setting("watching", False):
-            for condition, _ in self._counted(tests()):
+            for condition, *_ in self._counted(tests()):
                 self._provided(condition, scope, self._perform(node.args[1]))
         scope[_LEFT] = scope[_RETURNED]
 
-    def _counted(self, rounds: Iterable[tuple[Scalar, Scalar]]) -> Iterator[tuple[Scalar, Scalar]]:
+    def _counted(self, rounds: Iterable[_Round]) -> Iterator[_Round]:
         """A loop's rounds, up to one whose condition is false. The run reports a lack of them."""
         open_rounds, outermost = 0, not self._open_rounds
-        for count, (condition, element) in enumerate(rounds):
+        for count, (condition, element, most) in enumerate(rounds):
             if symbolic(condition):
                 if not open_rounds:
                     self.ops.fix(condition)
-                if open_rounds == _ROUNDS:
-                    message = f"the loop needs more than {_ROUNDS} rounds"
+                if open_rounds >= most:
+                    message = f"the loop needs more than {most} rounds"
                     self.require(scalars.negate(condition), message)
                     break
                 open_rounds += 1
@@ -160,7 +169,7 @@ class Interpreter(Evaluator):
                 raise Uncovered(
                     "a 'while' loop without end, or inside another that a variable ends"
                 )
-            yield condition, element
+            yield _Round(condition, element)
         if outermost:
             self._open_rounds = 0
 

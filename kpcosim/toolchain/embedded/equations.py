@@ -164,14 +164,24 @@ class EquationReader(Interpreter):
         parts = []
         for test, block in zip(node.args[::2], node.args[1::2], strict=True):
             rising: Scalar = False
-            at_start: Scalar = False
             for value in self._evaluate(test, scope).flat:
                 condition = self._hide("the condition of a 'when'", value)
                 rising = either(rising, both(condition, negate(self.pre(condition))))
-                if hash(self.flags.initial) in symbols(value):
-                    at_start = either(at_start, ca.substitute(value, self.flags.initial, 1))
+            at_start = self._enabled_at_start(test, scope)
             parts += [Node("literal", ca.if_else(self.flags.initial, at_start, rising)), block]
         return Node("branch", None, (*parts, Node("block")))
+
+    def _enabled_at_start(self, test: Node, scope: Scope) -> Scalar:
+        """Only by `initial()` itself: alone, in a vector, or joined by `or` and `and`."""
+        if test[:2] == ("builtin", "initial"):
+            return True
+        if test.kind != "array" and test[:2] not in (("operator", "Or"), ("operator", "And")):
+            return False
+        parts = (self._enabled_at_start(part, scope) for part in test.args)
+        enabled = functools.reduce(either, parts, False)
+        if test.value == "And" and enabled is not False:
+            return both(enabled, scalar(self._evaluate(test, scope)))
+        return enabled
 
     def _hide(self, name: str, value: Scalar) -> ca.SX:
         self.hidden.append(Sides(ca.SX.sym(name), value, self.ops.place, at_events=True))

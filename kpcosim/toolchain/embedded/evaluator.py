@@ -57,6 +57,7 @@ class Evaluator:
         self.values = variables
         self.ops = ops
         self.checks: list[Check] = []
+        self.searched = 0  # the longest axis so far with a subscript that moves
         self._functions = ops.functions()
 
     def value(self, node: Node, place: Place, scope: Scope | None = None) -> Array:
@@ -125,6 +126,7 @@ class Evaluator:
         for axis, subscript in enumerate(subscripts):
             if subscript is not None and not subscript.ndim and symbolic(at := subscript.item()):
                 moving[axis], size = at, shape[axis]
+                self.searched = max(self.searched, size)
                 inside = scalars.both(at >= 1, at <= size)
                 self.require(inside, Words("the subscript ", at, f" lies outside 1:{size}"))
         return moving

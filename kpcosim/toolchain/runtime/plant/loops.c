@@ -10,19 +10,19 @@
 
 typedef struct {
     int n;
-    double *z, *residuals, *jacobian, *lu, *bounds, *pivots, *step, *base;
+    double *z, *residuals, *step, *base, *pivots, *is_factored, *jacobian, *factored, *lu, *bounds;
 } newton;
 
 size_t kp_newton_size(void) {
-    const size_t n = (size_t)KP_MODEL->largest_loop;
-    return 3 * n * n + 4 * n;
+    const size_t unknowns = (size_t)(KP_MODEL->unknowns.size + KP_MODEL->start_unknowns.size);
+    return unknowns * (5 + 4 * (size_t)KP_MODEL->largest_loop);
 }
 
 static newton open_loop(kp_instance *m, const kp_loop *loop) {
-    const int n = loop->unknowns.size;
-    double *v = m->newton, *matrices = v + 4 * n;
-    return (newton){n,     kp_at(m, loop->unknowns), v,         matrices, matrices + n * n,
-                    matrices + 2 * n * n, v + n,     v + 2 * n, v + 3 * n};
+    const int n = loop->unknowns.size, before = loop->unknowns.first - KP_MODEL->unknowns.first;
+    double *v = m->newton + (size_t)before * (5 + 4 * (size_t)KP_MODEL->largest_loop), *a = v + 5 * n;
+    return (newton){n, kp_at(m, loop->unknowns), v, v + n, v + 2 * n, v + 3 * n, v + 4 * n,
+                    a, a + n * n, a + 2 * n * n, a + 3 * n * n};
 }
 
 static void copy(const newton *s, double *to, const double *from) {
@@ -39,7 +39,12 @@ static void swap(double *a, double *b) {
  * zero, which tells a singular matrix from one that is only badly scaled. */
 static int factor(const newton *s) {
     const int n = s->n;
+    const size_t bytes = (size_t)(n * n) * sizeof(double);
     double *a = s->lu, *bounds = s->bounds;
+    /* That of a network of resistors and switches changes at events only. */
+    if (*s->is_factored && !memcmp(s->factored, s->jacobian, bytes)) return 0;
+    memcpy(s->factored, s->jacobian, bytes);
+    *s->is_factored = 0;
     for (int i = 0; i < n * n; i++) {
         bounds[i] = fabs(a[i] = s->jacobian[i]);
         if (!isfinite(a[i])) return 1;
@@ -65,6 +70,7 @@ static int factor(const newton *s) {
             }
         }
     }
+    *s->is_factored = 1;
     return 0;
 }
 

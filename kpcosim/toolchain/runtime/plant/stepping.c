@@ -190,8 +190,8 @@ static int integrate_and_watch(kp_instance *m, double *s, double end, int *taken
         points[i].guesses = points[i].x + KP_MODEL->states.size;
         points[i].margins = points[i].guesses + KP_MODEL->unknowns.size;
     }
+    /* The modes have been settled here, so only round-off could speak against them. */
     if (note(m, *s, a)) return 1;
-    if ((*taken = a->changed >= 0)) return take_state_event(m, a, s);
     while (*s < end) {
         const double shortest = 64 * resolution(m, *s);
         if (memory->reach == 0) memory->reach = cautious ? FIRST_REACH : INFINITY;
