@@ -17,3 +17,8 @@ model Node Pin p; parameter Real v0 = 0; Real v(start = v0, fixed = true);
 equation v = p.v; der(v) = p.i; end Node;
 block Gain parameter Real k = 1; In u; Out y; equation y = k*u; end Gain;
 """
+SWITCHES = """
+model Wave extends TwoPin; equation v = sin(15*time); end Wave;
+model Diode extends TwoPin; Real s; Boolean off(start = true);
+equation off = s < 0; v = if off then s else 0; i = if off then 0 else s; end Diode;
+"""

@@ -68,45 +68,87 @@ static int solve_start(kp_instance *m, const double *x) {
     return failed || kp_solve(m, x);
 }
 
-/* Equations that have no solution under wrong modes may yet show the right ones. */
-static int iterate(kp_instance *m, const double *x) {
+/* FNV-1a, by which an iteration knows where it has been. */
+static unsigned long long fingerprint(const kp_instance *m) {
+    const unsigned char *bytes = (const unsigned char *)kp_at(m, KP_MODEL->modes);
+    unsigned long long hash = 0xcbf29ce484222325;
+    for (size_t i = 0; i < settled_bytes(); i++) hash = (hash ^ bytes[i]) * 0x100000001b3;
+    return hash;
+}
+
+/* Changes up to `most` modes in each round. If that goes in circles, `stuck` is the first mode that
+ * takes part. Equations that have no solution under wrong modes may yet show the right ones. */
+static int iterate_by(kp_instance *m, const double *x, int most, int rounds, int *stuck) {
     const int count = KP_MODEL->modes.size;
-    const int rounds = ROUNDS_AT_ONCE + ROUNDS_A_MODE * count + 2 * KP_MODEL->discrete.size;
-    for (int round = 0, changes = 0;; round++) {
+    unsigned long long mark = 0;
+    for (int round = 0, first = count;; round++) {
         const int failed = kp_flags(m)[KP_INITIAL] ? solve_start(m, x) : kp_solve(m, x);
         const int variable = failed ? -1 : update(m, x);
         const int mode = variable < 0 ? kp_changed_mode(m, x, count) : -1;
         if (variable < 0 && mode < 0) return failed;
-        if (round > rounds)
+        if (mode >= 0) {
+            const int taken = count - mode < most ? count - mode : most;
+            kp_take_over(kp_at(m, KP_MODEL->modes) + mode, m->new_modes + mode, taken);
+            update(m, x);
+            if (mode < first) first = mode;
+        }
+        if (round < 4) continue; /* most events are over by then */
+        if (fingerprint(m) == mark || round > rounds + 2 * KP_MODEL->discrete.size) {
+            *stuck = first;
             return kp_fail(m, "At t = %.9g s no value of %s%s is consistent.", *kp_time(m),
                            mode < 0 ? "" : "the condition at ",
                            mode < 0 ? KP_MODEL->discrete_names[variable] : KP_MODEL->mode_places[mode]);
-        if (mode < 0) continue;
-        const int taken = changes++ < ROUNDS_AT_ONCE ? count - mode : 1;
-        kp_take_over(kp_at(m, KP_MODEL->modes) + mode, m->new_modes + mode, taken);
-        update(m, x);
+        }
+        if (!(round & (round - 1))) mark = fingerprint(m), first = count;
     }
 }
 
-/* At a diode's knee, round-off can speak against both modes, so they are given some slack. And
- * positive feedback leads away from the modes that hold, so each other mode is tried as a start. */
-int kp_settle(kp_instance *m, const double *x) {
-    const int flips = KP_MODEL->watched_count;
+static int iterate(kp_instance *m, const double *x, int *stuck) {
+    const int count = KP_MODEL->modes.size;
+    *stuck = -1;
+    const int failed = iterate_by(m, x, count, ROUNDS_AT_ONCE, stuck);
+    if (*stuck < 0) return failed;
+    *stuck = -1;
+    return iterate_by(m, x, 1, ROUNDS_AT_ONCE + ROUNDS_A_MODE * count, stuck);
+}
+
+/* Goes back to the kept modes, with one of them the other way unless `flipped` is -1. */
+static int try_again(kp_instance *m, const double *x, double slack, int flipped, int *stuck) {
     double *modes = kp_at(m, KP_MODEL->modes);
-    int outcome = 1;
-    memcpy(m->kept_modes, modes, settled_bytes());
-    for (int attempt = 0; outcome && attempt < (flips ? flips + 3 : 1); attempt++) {
-        const int flipped = attempt - 2;
-        kp_flags(m)[KP_SLACK] = attempt == 1 ? NARROW_SLACK : flipped == flips ? WIDE_SLACK : 0;
-        if (attempt) memcpy(modes, m->kept_modes, settled_bytes());
-        if (flipped >= 0 && flipped < flips) {
-            modes[flipped] = !modes[flipped];
-            update(m, x);
-        }
-        outcome = iterate(m, x);
+    memcpy(modes, m->kept_modes, settled_bytes());
+    kp_flags(m)[KP_SLACK] = slack;
+    if (flipped >= 0) {
+        modes[flipped] = !modes[flipped];
+        update(m, x);
     }
-    if (!outcome) kp_accept(m);
-    return outcome;
+    return iterate(m, x, stuck);
+}
+
+/* Positive feedback leads away from the modes that hold, so each mode is tried the other way. What
+ * lets more of them settle is kept. */
+static int search(kp_instance *m, const double *x, int stuck) {
+    for (int i = 0, later; i < KP_MODEL->watched_count; i++) {
+        if (!try_again(m, x, 0, i, &later)) return 0;
+        if (later > stuck) {
+            memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), settled_bytes());
+            stuck = later;
+            i = -1;
+        }
+    }
+    return 1;
+}
+
+/* At a diode's knee, round-off can speak against both modes. They are then given some slack. */
+int kp_settle(kp_instance *m, const double *x) {
+    int stuck;
+    memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), settled_bytes());
+    kp_flags(m)[KP_SLACK] = 0;
+    if (iterate(m, x, &stuck) &&
+        (!KP_MODEL->watched_count || (try_again(m, x, NARROW_SLACK, -1, &stuck) &&
+                                      search(m, x, stuck) && try_again(m, x, WIDE_SLACK, -1, &stuck))))
+        return 1;
+    kp_accept(m);
+    return 0;
 }
 
 /* From the simplified equations to the actual ones, each solution being the next guess. */
@@ -155,7 +197,8 @@ int kp_rates(kp_instance *m, const double *x, double *rates) {
     if (!rates_in_these_modes(m, x, rates) && !kp_require_finite(m, rates)) return 0;
     /* A branch may be undefined past its condition, where a solver must go to find the event. */
     memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), settled_bytes());
-    const int failed = iterate(m, x) || rates_in_these_modes(m, x, rates);
+    int stuck;
+    const int failed = iterate(m, x, &stuck) || rates_in_these_modes(m, x, rates);
     memcpy(kp_at(m, KP_MODEL->modes), m->kept_modes, settled_bytes());
     return failed;
 }
