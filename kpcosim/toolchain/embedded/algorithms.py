@@ -15,7 +15,7 @@ from kpcosim.toolchain.embedded.scalars import Words
 from kpcosim.toolchain.embedded.syntax import Function, Node, Slot, Uncovered
 
 _ROUNDS = 100  # of a loop whose end only the run knows
-_MOST_OPEN_ROUNDS = 3000  # of such loops, one inside another
+_MOST_OPEN_ROUNDS = 2000  # of all such loops in one equation or algorithm
 _MOST_ROUNDS = 200_000  # of a loop on numbers
 _DEEPEST_CALL = 40
 _WARNING = 1
@@ -33,7 +33,7 @@ class _Round(NamedTuple):
 
 class Interpreter(Evaluator):
     _depth = 0
-    _open_rounds = 0
+    open_rounds = 0  # in the present equation or algorithm
 
     def run(self, block: Node, scope: Scope) -> None:
         scope |= {_LEFT: _NO, _RETURNED: _NO}
@@ -125,7 +125,9 @@ class Interpreter(Evaluator):
         if any(map(symbolic, ends)):
             start, step, stop = ends
             steps = (start + step * i for i in itertools.count())
-            rounds = self._counted(_Round(self.ops.direct((stop - x) * step >= 0), x) for x in steps)
+            rounds = self._counted(
+                _Round(self.ops.direct((stop - x) * step >= 0), x) for x in steps
+            )
         else:
             rounds = (_Round(True, element) for element in self._evaluate(span, scope))
         for condition, element, _ in rounds:
@@ -143,7 +145,9 @@ class Interpreter(Evaluator):
                 with self.ops.setting("guard", scalars.both(self.ops.guard, going)):
                     holds = scalar(self._evaluate(node.args[0], scope))
                 # A search along an array is at its end after so many rounds.
-                yield _Round(scalars.both(going, holds), None, min(self.searched or _ROUNDS, _ROUNDS))
+                yield _Round(
+                    scalars.both(going, holds), None, min(self.searched or _ROUNDS, _ROUNDS)
+                )
 
         with self.ops.setting("watching", False):
             for condition, *_ in self._counted(tests()):
@@ -152,7 +156,7 @@ class Interpreter(Evaluator):
 
     def _counted(self, rounds: Iterable[_Round]) -> Iterator[_Round]:
         """A loop's rounds, up to one whose condition is false. The run reports a lack of them."""
-        open_rounds, outermost = 0, not self._open_rounds
+        open_rounds = 0
         for count, (condition, element, most) in enumerate(rounds):
             if symbolic(condition):
                 if not open_rounds:
@@ -162,16 +166,14 @@ class Interpreter(Evaluator):
                     self.require(scalars.negate(condition), message)
                     break
                 open_rounds += 1
-                self._open_rounds += 1
+                self.open_rounds += 1
             elif not condition:
                 break
-            if count > _MOST_ROUNDS or self._open_rounds > _MOST_OPEN_ROUNDS:
+            if count > _MOST_ROUNDS or self.open_rounds > _MOST_OPEN_ROUNDS:
                 raise Uncovered(
                     "a 'while' loop without end, or inside another that a variable ends"
                 )
             yield _Round(condition, element)
-        if outermost:
-            self._open_rounds = 0
 
     def pairs(self, left: Node, right: Node, scope: Scope) -> list[tuple[Node, Array]]:
         """Each target of an assignment or an equation, with its value."""

@@ -83,7 +83,7 @@ class EquationReader(Interpreter):
         return found
 
     def _finished(self, equations: list[Sides]) -> list[Sides]:
-        rough, self.ops.rough = frozenset(self.ops.rough), set()
+        rough, self.ops.rough, self.open_rounds = frozenset(self.ops.rough), set(), 0
         return [item._replace(rough=rough) for item in equations] if rough else equations
 
     def _equate(self, left: Array, right: Array) -> list[Sides]:

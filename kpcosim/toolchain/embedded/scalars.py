@@ -140,9 +140,7 @@ class Operations:
             "div": self.quotient,
             "mod": lambda a, b: a - self.floor(divide(a, b)) * b,
             "rem": lambda a, b: a - self.quotient(a, b) * b,
-            "semiLinear": lambda x, up, down: (
-                up * self.larger(x, 0) + down * self.smaller(x, 0)
-            ),
+            "semiLinear": lambda x, up, down: up * self.larger(x, 0) + down * self.smaller(x, 0),
         }
 
     def compare(self, name: str, a: Scalar, b: Scalar) -> Scalar:
@@ -252,6 +250,17 @@ class Operations:
             return None
         mode, decisive = ca.SX.sym("mode"), decisive or number in self.held
         self.switches.append(
-            Switch(level, scale, outcome, bounds, closed, mode, self.guard, decisive, self.place, number)
+            Switch(
+                level,
+                scale,
+                outcome,
+                bounds,
+                closed,
+                mode,
+                self.guard,
+                decisive,
+                self.place,
+                number,
+            )
         )
         return self.switches[-1]

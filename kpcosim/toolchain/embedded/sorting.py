@@ -122,7 +122,9 @@ def solve(
     return solution
 
 
-def propagate(residuals: Sequence[Residual], unknowns: Sequence[ca.SX], vague: set[int]) -> Solution:
+def propagate(
+    residuals: Sequence[Residual], unknowns: Sequence[ca.SX], vague: set[int]
+) -> Solution:
     """The unknowns that follow one by one, from equations that hold nothing `vague`."""
     solution, open_ = Solution(), {hash(symbol): symbol for symbol in unknowns}
     waiting = [(x, held) for x in residuals if vague.isdisjoint(held := symbols(x.value))]

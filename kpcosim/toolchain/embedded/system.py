@@ -87,7 +87,9 @@ def _first_modes(draft: _Draft) -> dict[int, Scalar]:
     running, variables = draft.running, draft.reader.variables
     switches, implied = variables.ops.switches, Solution()
     if _fed_back(draft):
-        vague = {hash(x) for x in (*(s.mode for s in switches), *(x.left for x in running.discrete))}
+        vague = {
+            hash(x) for x in (*(s.mode for s in switches), *(x.left for x in running.discrete))
+        }
         unknowns = [symbol for symbol in running.unknowns if not variables.has_start(symbol)]
         implied = sorting.propagate(running.residuals, unknowns, vague)
     levels = implied.express([switch.level for switch in switches])
@@ -114,7 +116,9 @@ def _draft(model: FlatModel, held: set[int]) -> _Draft:
     return _Draft(reader, _running(reader, scalars, equations), checks, initial)
 
 
-def _forget_unused_rates(reader: EquationReader, equations: list[Sides], checks: list[Check]) -> None:
+def _forget_unused_rates(
+    reader: EquationReader, equations: list[Sides], checks: list[Check]
+) -> None:
     values = [
         *(side for item in (*equations, *reader.hidden) for side in item[:2]),
         *(part for check in (*checks, *reader.checks) for part in (check.holds, *check.message)),
