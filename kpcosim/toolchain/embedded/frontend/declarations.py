@@ -26,6 +26,11 @@ def declaration(work: Flattening, component: Component) -> Declaration:
     binding, start = components.binding(work, component), attribute("start")
     if isinstance(kind, tuple) and not components.is_parameter(component):
         start = start or attribute("min") or values.literal(1).node
+    variability = component.variability
+    # The flat model has strings and external objects as parameters only.
+    is_text = kind == "String" and binding and components.is_steady(work, binding.node)
+    if variability != "constant" and (is_text or component.type.is_object):
+        variability = "parameter"
     units = set(known("unit"))
     descriptions = (
         *(layer.modification.description for layer in component.layers),
@@ -34,7 +39,7 @@ def declaration(work: Flattening, component: Component) -> Declaration:
     return Declaration(
         name=component.name,
         type=values.base_type(kind),
-        variability="parameter" if component.type.is_object else component.variability,
+        variability=variability,
         port=_port(component),
         shape=components.shape(work, component),
         locked=not component.prefixes.isdisjoint(("final", "protected")),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from kpcosim.errors import InputError
-from kpcosim.toolchain.embedded.frontend import components, connectors, equations, statements
+from kpcosim.toolchain.embedded.frontend import components, connectors, equations, statements, values
 from kpcosim.toolchain.embedded.frontend.builtin_functions import PREDEFINED_ENUMERATIONS
 from kpcosim.toolchain.embedded.frontend.connections import Connections
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
@@ -118,8 +118,10 @@ class _Flattener:
     def _take(self, component: Component) -> None:
         if not components.is_present(self.work, component):
             return
-        if component.resolved is not component and "inner" not in component.prefixes:
-            return
+        if component.resolved is not component:
+            self._check_outer(component, component.resolved)
+            if "inner" not in component.prefixes:
+                return
         name, place, kind = component.name, component.place, component.type
         if name == "time":
             raise refusal("a component of the whole model that is named 'time'", place)
@@ -138,6 +140,17 @@ class _Flattener:
                 text = f"the class of '{name}' is partial. Redeclare it with a complete one."
                 raise mistake(place, text)
             self._gather(instance)
+
+    def _check_outer(self, outer: Component, inner: Component) -> None:
+        fitting = len(outer.dimensions) == len(inner.dimensions)
+        fitting &= values.fits(values.type_of(inner), values.type_of(outer))
+        if "added" in inner.prefixes:
+            fitting &= inner.type.source.definition is outer.type.source.definition
+        if fitting and not connectors.has_open_size(outer):
+            fitting = components.shape(self.work, outer) == components.shape(self.work, inner)
+        if not fitting:
+            text = f"the outer '{outer.name}' does not fit the inner one at {inner.place}."
+            raise mistake(outer.place, text)
 
     def _sections(self) -> Iterator[tuple[Section, Context]]:
         for instance in self.instances:

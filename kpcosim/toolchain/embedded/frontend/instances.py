@@ -367,7 +367,7 @@ class Instance:
         name, place, like = outer.identifier, outer.place, outer.element
         if name in self._declared:
             raise mistake(place, f"the outer '{name}' has no inner declaration.")
-        prefixes = like.prefixes - {"outer"} | {"inner"}
+        prefixes = like.prefixes - {"outer"} | {"inner", "added"}
         element = Element(
             name, place, prefixes, Modification(place, {}), None, like.type, like.dimensions
         )

@@ -22,6 +22,7 @@ MISTAKES = {
     "Load l[2](\nR = 2*ones(3));": "3 values for 2 components",
     "model A Load l; end A; A a(\nredeclare Feed l);": "'l' is not replaceable",
     "record R Real a; end R; model A R r = R(1); end A; A a(\nr.a = 2);": "its record has a value",
+    "inner Real x[3]; A a;\nmodel A outer Real x[2]; end A;": "does not fit the inner one",
     "\nTwoPin t;": "the class of 't' is partial",
     "Real x = 2; extends A;\nmodel A Real x = 1; end A;": "the two differ",
     "\nmodel A A a; end A; A a;": "'A' contains itself",
