@@ -1,9 +1,16 @@
 """A model's classes, as one list of variables and one of equations."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 from kpcosim.errors import InputError
-from kpcosim.toolchain.embedded.frontend import components, connectors, equations, statements, values
+from kpcosim.toolchain.embedded.frontend import (
+    components,
+    connectors,
+    equations,
+    statements,
+    values,
+)
 from kpcosim.toolchain.embedded.frontend.builtin_functions import PREDEFINED_ENUMERATIONS
 from kpcosim.toolchain.embedded.frontend.connections import Connections
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
@@ -26,7 +33,7 @@ from kpcosim.toolchain.embedded.syntax import (
     Place,
     refusal,
 )
-from kpcosim.toolchain.source import ModelicaSource
+from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource
 
 _LANGUAGE = Place("Modelica's predefined types", 0)
 
@@ -54,10 +61,15 @@ def _predefined() -> Iterator[Definition]:
 
 def _model_class(source: ModelicaSource, whole: Place) -> Class:
     files = Files([*source.roots(), *source.installed()])
-    path, within = tuple(source.model.split(".")), files.read(files.roots[0]).within
-    if within and path[: len(within)] == within:  # one file of a package, by itself
-        path = path[len(within) :]
-    found = find_class(Top(files, _predefined()), path, whole)
+    top, path = Top(files, _predefined()), tuple(source.model.split("."))
+    # The class of a file may be named with or without the package that the file is within.
+    given = Path(source.path).resolve()
+    if given.is_file() and given.name != PACKAGE_FILE and (within := files.read(given).within):
+        if given == files.roots[0]:
+            path = path[len(within) :] if path[: len(within)] == within else path
+        elif path[0] in files.read(given).classes:
+            path = within + path
+    found = find_class(top, path, whole)
     if found.view.kind not in ("model", "block", "class") or "partial" in found.view.prefixes:
         what = f"'{source.model}', which is partial or is no model or block"
         raise refusal(what, found.definition.place)

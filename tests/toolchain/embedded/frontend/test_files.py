@@ -9,9 +9,10 @@ import pytest
 
 import kpcosim
 from kpcosim.errors import InputError
+from kpcosim.toolchain.embedded.frontend.flattening import flatten
 from kpcosim.toolchain.source import ModelicaSource
 from tests.toolchain.embedded.driving import build, model, opened
-from tests.toolchain.embedded.frontend.solving import flat, solved
+from tests.toolchain.embedded.frontend.solving import flat, solved, values
 
 RAMP = 'parameter Real k = {} "Gain in Ω·µ";\nReal y; equation der(y) = k;'
 
@@ -107,6 +108,15 @@ def test_libraries_are_found_with_no_flag(tmp_path, home, monkeypatch):
     write(tmp_path, library("mine/Lib", 7))
     monkeypatch.setenv("MODELICAPATH", f"{tmp_path / 'missing'}{os.pathsep}{tmp_path / 'mine'}")
     assert solved(tmp_path, "Real y = Lib.k;")["y"] == 7
+
+
+@pytest.mark.parametrize("name", ["Ramp", "Plant.Ramp"])
+@pytest.mark.parametrize("folder", ["Plant", "elsewhere"])
+def test_a_file_within_a_package(tmp_path, folder, name):
+    files = {"Plant/package.mo": "package Plant constant Real k = 3; end Plant;"}
+    write(tmp_path, files | {f"{folder}/Ramp.mo": "within Plant; model Ramp Real y = k; end Ramp;"})
+    source = ModelicaSource(tmp_path / folder / "Ramp.mo", name, (tmp_path / "Plant",))
+    assert values(flatten(source))["y"] == 3
 
 
 def test_only_the_files_that_are_used_are_read(tmp_path, home):
