@@ -31,6 +31,10 @@ def declaration(work: Flattening, component: Component) -> Declaration:
     is_text = kind == "String" and binding and components.is_steady(work, binding.node)
     if variability != "constant" and (is_text or component.type.is_object):
         variability = "parameter"
+    # An input's fixed value is its default. One that follows a variable makes it no input.
+    is_driven = (
+        component.causality == "input" and binding and not components.is_steady(work, binding.node)
+    )
     units = set(known("unit"))
     descriptions = (
         *(layer.modification.description for layer in component.layers),
@@ -40,7 +44,7 @@ def declaration(work: Flattening, component: Component) -> Declaration:
         name=component.name,
         type=values.base_type(kind),
         variability=variability,
-        port=_port(component),
+        port="" if is_driven else _port(component),
         shape=components.shape(work, component),
         locked=not component.prefixes.isdisjoint(("final", "protected")),
         evaluate="evaluate" in component.prefixes,

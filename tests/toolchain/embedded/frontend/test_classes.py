@@ -248,7 +248,8 @@ def test_ports_attributes_and_locks(tmp_path):
     text = """model M
         type Volt = Real(unit = "V", min = 0); connector In = input Volt;
         connector Plug input Real u; output Real y; end Plug; block B In u; end B;
-        In u[2] "The feed"; Plug plug; B b; final parameter Cell c; Load l(final R = 2), m;
+        In u[2] "The feed"; Plug plug; B b; In driven = time;
+        final parameter Cell c; Load l(final R = 2), m;
         protected output Real hidden; end M;"""
     declared = flat(tmp_path, text + CLASSES).declarations
     ports = {name: item.port for name, item in declared.items() if item.port}
