@@ -58,7 +58,7 @@ def eliminate(rows: dict[int, Row], i: int, j: int) -> Iterator[tuple[int, float
 
 
 def dependent(matrix: Sequence[Row]) -> tuple[Row, dict[int, int]] | None:
-    """Weights with which some rows add up to zero, and each row's pivot. Rows with NaN are left out."""
+    """Weights with which some rows without NaN add up to zero, and each row's pivot."""
     rows = {i: dict(row) for i, row in enumerate(matrix) if not any(map(math.isnan, row.values()))}
     weights = {i: {i: 1.0} for i in rows}
     pivots: dict[int, int] = {}

@@ -300,7 +300,7 @@ def _targets(node: Node) -> dict[str, None]:
 
 
 def _joined(outcomes: Sequence[tuple[Scalar, list[Sides]]]) -> list[Sides]:
-    """The equations of an `if` as those of each branch, paired by their left sides if they can be."""
+    """An `if` of equations, which are paired by their left sides where they can be."""
     joined = outcomes[-1][1]
     for condition, equations in reversed(outcomes[:-1]):
         if len(equations) != len(joined):

@@ -139,7 +139,9 @@ class Evaluator:
         value = arrays.select(value, fixed)
         for axis, subscript in reversed(moving.items()):
             rows = np.moveaxis(value, sum(x is None or x.ndim for x in fixed[:axis]), -1)
-            chosen = (self.ops.element(row, subscript) for row in rows.reshape(-1, rows.shape[-1]))
+            chosen = (
+                self.ops.element([*row], subscript) for row in rows.reshape(-1, rows.shape[-1])
+            )
             value = arrays.pack(chosen, rows.shape[:-1])
         return value
 

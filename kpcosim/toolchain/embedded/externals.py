@@ -26,8 +26,8 @@ def call(name: str, arguments: Sequence[Array], evaluator: Evaluator) -> Scalar:
     operands = [argument if argument.ndim else argument.item() for argument in arguments]
     if name in _STRINGS:
         return _STRINGS[name](*operands)
-    if name in tables.FUNCTIONS:
-        return tables.FUNCTIONS[name](evaluator, *operands)
+    if function := tables.FUNCTIONS.get(name.removeprefix("ModelicaStandardTables_")):
+        return function(evaluator, *operands)
     if name == "ModelicaError":
         evaluator.require(False, operands[0])
     elif name == "ModelicaInternal_print" and operands[1] == "":

@@ -46,7 +46,9 @@ class Words:
     """A string with values in it that only the run knows."""
 
     def __init__(self, *parts: Scalar) -> None:
-        self.parts = [x for part in parts for x in (part.parts if type(part) is Words else [part])]
+        self.parts: list[Scalar] = []
+        for part in parts:
+            self.parts += part.parts if isinstance(part, Words) else [part]
 
     def __add__(self, other: Scalar) -> "Words":
         return Words(self, other)

@@ -87,7 +87,7 @@ def pattern_of(rows: Sequence[Collection[int]], width: int) -> csr_array:
     return csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), width))
 
 
-def partners(pattern: csr_array) -> npt.NDArray[np.int32]:
+def partners(pattern: csr_array) -> npt.NDArray[np.signedinteger]:
     """Each equation's unknown, or -1, when as many as can be are paired."""
     return maximum_bipartite_matching(pattern, perm_type="column")
 

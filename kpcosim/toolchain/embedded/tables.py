@@ -81,8 +81,8 @@ def _spline_slopes(widths: Floats, secants: Floats, smoothness: int) -> Floats:
         from scipy.interpolate import Akima1DInterpolator
 
         x, y = np.cumsum([0, *widths]), np.cumsum([0, *(secants * widths)])
-        method = "akima" if smoothness == Smoothness.AKIMA else "makima"
-        return np.asarray(Akima1DInterpolator(x, y, method=method)(x, 1))
+        is_plain = smoothness == Smoothness.AKIMA
+        return np.asarray(Akima1DInterpolator(x, y, method="akima" if is_plain else "makima")(x, 1))
     a, b, before, after = secants[:-1], secants[1:], widths[:-1], widths[1:]
     monotone = a * b > 0
     if smoothness == Smoothness.STEFFEN:
@@ -176,18 +176,15 @@ def _next_event(evaluator: Evaluator, table: Table, t: Scalar) -> Scalar:
 
 
 FUNCTIONS: dict[str, Callable[..., Scalar]] = {
-    f"ModelicaStandardTables_{name}": function
-    for name, function in {
-        "CombiTable1D_init2": _open,
-        "CombiTable1D_init3": _open,
-        "CombiTable1D_getValue": _value,
-        "CombiTable1D_minimumAbscissa": lambda _, table: table.edges[0],
-        "CombiTable1D_maximumAbscissa": lambda _, table: table.edges[-1],
-        "CombiTimeTable_init2": _open_in_time,
-        "CombiTimeTable_init3": _open_in_time,
-        "CombiTimeTable_getValue": _value_in_time,
-        "CombiTimeTable_nextTimeEvent": _next_event,
-        "CombiTimeTable_minimumTime": lambda _, table: table.edges[0],
-        "CombiTimeTable_maximumTime": lambda _, table: table.edges[-1],
-    }.items()
+    "CombiTable1D_init2": _open,
+    "CombiTable1D_init3": _open,
+    "CombiTable1D_getValue": _value,
+    "CombiTable1D_minimumAbscissa": lambda _, table: table.edges[0],
+    "CombiTable1D_maximumAbscissa": lambda _, table: table.edges[-1],
+    "CombiTimeTable_init2": _open_in_time,
+    "CombiTimeTable_init3": _open_in_time,
+    "CombiTimeTable_getValue": _value_in_time,
+    "CombiTimeTable_nextTimeEvent": _next_event,
+    "CombiTimeTable_minimumTime": lambda _, table: table.edges[0],
+    "CombiTimeTable_maximumTime": lambda _, table: table.edges[-1],
 }

@@ -20,17 +20,20 @@ EVENTFUL = """
   parameter Real period = 0.03; Real sum(start = 0), held, duty(start = 0), blip(start = 0);
   Integer samples(start = 0), late(start = 0), laps; discrete Real lapStart;
   // Chains of events at one instant.
-  Integer first(start = 0), changes(start = 0), edges(start = 0), atStart(start = 0), after(start = 0);
+  Integer first(start = 0), changes(start = 0),
+    edges(start = 0), atStart(start = 0), after(start = 0);
   Boolean a, b, c; Integer chain(start = 0);
   // A half-wave rectifier with no resistance at all.
   Wave wave; Diode diode; Resistor leak(R = 2); Ground g;
   Real charge(start = 0, fixed = true);
   // A comparator with positive feedback, from each of its two states.
-  Real up(start = 1), down(start = -1), ramp(start = 0, fixed = true), fall(start = 0, fixed = true);
-  Real chosen;
+  Real up(start = 1), down(start = -1), ramp(start = 0, fixed = true);
+  Real fall(start = 0, fixed = true), chosen;
   // Delays of a state, of a wave, of a jump, by a time that varies, and in a feedback loop.
-  Real decay(start = 1, fixed = true), pastDecay = delay(decay, 0.25), pastWave = delay(sin(40*time), 0.1);
-  Real lateStep(start = 0, fixed = true), moving = delay(decay, 0.1 + time/4, 1), echo(start = 1, fixed = true);
+  Real decay(start = 1, fixed = true), pastDecay = delay(decay, 0.25);
+  Real pastWave = delay(sin(40*time), 0.1);
+  Real lateStep(start = 0, fixed = true), moving = delay(decay, 0.1 + time/4, 1);
+  Real echo(start = 1, fixed = true);
 initial algorithm
   laps := integer(time/0.07); lapStart := laps*0.07;
 equation
