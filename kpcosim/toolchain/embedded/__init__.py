@@ -1,1 +1,1 @@
-"""The embedded back end: Rumoca flattens, CasADi sorts, and a small C runtime makes the FMU."""
+"""The embedded back end: the front end flattens, CasADi sorts, and a C runtime makes the FMU."""
