@@ -40,8 +40,8 @@ def called(node: Node, context: Context) -> Passed | None:
         if isinstance(member, Component) and (member.dimensions or member.is_variable):
             return None
         owner = member.view if isinstance(member, Class) else member.instance()
-        if owner.primitive is not None:
-            return None
+        if owner.primitive is not None and part.value not in owner.names:
+            return None  # an enumeration's literal
         member = owner.declared(part.value, context.place)
     if isinstance(member, Class):
         return Passed(member.resolved, {})

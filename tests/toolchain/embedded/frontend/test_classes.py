@@ -119,6 +119,10 @@ CASES = {
         "function max input Real a, b; output Real c = a + b; end max; Real y = max(time, 2);",
         3,
     ),
+    "a function in a type": (
+        "type T extends Real; function f output Real y = 4; end f; end T; Real y = T.f();",
+        4,
+    ),
     "a component named as a built-in": ("Load max; Real y = max(max.i, 2);", 100),
     "the nearest inner": (
         "model Zone inner Air air(T = 2); Probe p; end Zone; inner Air air(T = 5); Probe p;"
