@@ -119,7 +119,7 @@ def test_a_cached_build_imports_no_modelica_tool():
     build_grid("boost", 1, [])
     code = (
         "import sys; from kpcosim.toolchain.backends import build_grid; build_grid('boost', 1, []);"
-        "print(*{'rumoca', 'OMPython'} & set(sys.modules))"
+        "print(*{'kpcosim.toolchain.embedded.frontend', 'OMPython'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 

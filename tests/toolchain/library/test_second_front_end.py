@@ -1,4 +1,4 @@
-"""pymoca, which shares nothing with Rumoca, flattens the library to the paper's equations.
+"""pymoca, which shares nothing with our front end, flattens the library to the paper's equations.
 
 Its own numerical back end cannot read signal connectors or component arrays, so the flat
 equations are evaluated here. It also drops the subscript in a modifier such as `L = inductance[1]`

@@ -207,7 +207,7 @@ from kpcosim.toolchain.backends import build_model
 from kpcosim.toolchain.source import ModelicaSource
 signal.signal(signal.SIGINT, signal.default_int_handler)
 build_model(ModelicaSource(pathlib.Path(sys.argv[1]), "Lag"), "openmodelica")
-assert not {"OMPython", "rumoca", "casadi"} & set(sys.modules)
+assert not {"OMPython", "casadi"} & set(sys.modules)
 """
 
 
