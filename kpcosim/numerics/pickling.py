@@ -5,10 +5,13 @@ modules either. A worker that is used again would also keep a module's old text 
 """
 
 import io
+import pickle
 import site
 import sys
 import sysconfig
 import threading
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -23,17 +26,49 @@ _registry = threading.Lock()  # cloudpickle has one list of such modules for the
 
 def dumps(value: object) -> bytes:
     """A pickle in which only installed packages are named, and all other code is included."""
+    try:
+        return _with_symbols(_by_value, value)
+    except Exception:  # a module of the user's holds a lock, say, so it has to be imported there
+        return _with_symbols(cloudpickle.dumps, value)
+
+
+def _with_symbols(dump: Callable[[object], bytes], value: object) -> bytes:
+    """CasADi's symbols need its context at both ends. Only a value with some gets that import."""
+    try:
+        return dump(value)
+    except Exception:
+        if (casadi := sys.modules.get("casadi")) is None:
+            raise
+    with casadi.global_pickle_context():
+        return pickle.dumps(_InCasadiContext(dump(value)))
+
+
+@dataclass
+class _InCasadiContext:
+    """Unpickles as the value in `data`."""
+
+    data: bytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load_in_context, (self.data,)
+
+
+def _load_in_context(data: bytes) -> Any:
+    import casadi
+
+    with casadi.global_unpickle_context():
+        return pickle.loads(data)
+
+
+def _by_value(value: object) -> bytes:
     with _registry, io.BytesIO() as file:
         before = cloudpickle.list_registry_pickle_by_value()
         try:
             _ByValue(file).dump(value)
             return file.getvalue()
-        except Exception:
-            pass  # such a module holds a lock or an open file, so it has to be imported there
         finally:
             for name in cloudpickle.list_registry_pickle_by_value() - before:
                 cloudpickle.unregister_pickle_by_value(sys.modules[name])
-        return bytes(cloudpickle.dumps(value))
 
 
 class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]

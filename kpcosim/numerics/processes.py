@@ -17,7 +17,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, Self, TypeVar
+from typing import IO, Any, Self, TypeVar, cast
 
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.numerics import pickling, serving
@@ -71,7 +71,7 @@ class _Child:
         self._process.kill()
         self._process.wait()
 
-    def _answer(self, timeout: float, heartbeat: Heartbeat) -> Any:
+    def _answer(self, timeout: float, heartbeat: Heartbeat) -> bytes:
         try:
             message = self._receive(_START_SECONDS, heartbeat)
         except ChildDiedError as death:
@@ -84,10 +84,7 @@ class _Child:
             self._receive(_GRACE_SECONDS, lambda: None)
         except (ChildDiedError, ChildStalledError):  # which costs nothing, as the answer is in
             self.stop()
-        succeeded, value = pickle.loads(message)
-        if not succeeded:
-            raise value
-        return value
+        return bytes(message)
 
     def _receive(self, timeout: float, heartbeat: Heartbeat) -> Any:
         # Counting polls, not the clock, so that a suspended machine is not taken for a hang.
@@ -157,8 +154,14 @@ def call_in_fork(job: Callable[[], T], timeout: float, heartbeat: Heartbeat) -> 
             os._exit(0)
     os.close(writing)
     with _Child(_Pid(pid), os.fdopen(reading, "rb")) as child:
-        answer: T = child._answer(timeout, heartbeat)
-    return answer
+        return cast(T, _returned(child._answer(timeout, heartbeat)))
+
+
+def _returned(answer: bytes) -> object:
+    succeeded, value = pickle.loads(answer)
+    if not succeeded:
+        raise value
+    return value
 
 
 class Worker(_Child):
@@ -189,7 +192,7 @@ class Worker(_Child):
         super().__init__(process, process.stdout)
 
     def call(self, job: Callable[[], T], timeout: float, heartbeat: Heartbeat = lambda: None) -> T:
-        """`job()` in the worker. What it raises is raised here, and ends the worker.
+        """`job()` in the worker. What it raises is raised here.
 
         Raises ChildDiedError, or ChildStalledError after `timeout` seconds in which the job has
         not called `serving.beat`, and `heartbeat`, which is polled here, has given one answer.
@@ -206,11 +209,11 @@ class Worker(_Child):
             with contextlib.suppress(OSError, ValueError):  # its end is noticed below
                 self._orders.write(pickle.dumps(order))
                 self._orders.flush()
-            answer: T = self._answer(timeout, heartbeat)
+            answer = self._answer(timeout, heartbeat)
         except BaseException:
             self.stop()
             raise
-        return answer
+        return cast(T, _returned(answer))
 
     def stop(self) -> None:
         """End it and all that it has started, and remove its folder. Any thread may call this."""

@@ -63,8 +63,11 @@ def test_ctrl_c_leaves_no_child():
         os.kill(int(shared.array[0]), 0)
 
 
-def test_a_worker_is_used_again_until_a_job_fails(way):
-    first, second = isolated(os.getpid, 60), isolated(os.getpid, 60)
+def test_a_worker_is_used_again_until_it_dies_or_stalls(way):
+    first = isolated(os.getpid, 60)
+    with pytest.raises(ZeroDivisionError):
+        isolated(lambda: 1 / 0, 60)
+    second = isolated(os.getpid, 60)
     assert (first == second) == (way == "worker")
     with pytest.raises(SimulationError, match=r"crashed its process \(exit code 3\)"):
         isolated(lambda: os._exit(3), 60)

@@ -1,9 +1,11 @@
-"""A user's script as Windows and macOS run it: with a worker in place of each fork."""
+"""Studies as Windows and macOS run them: with a worker in place of each fork."""
 
 import os
 import subprocess
 import sys
 
+import kpcosim
+from kpcosim.numerics import isolation
 from tests.fmi.faulty import faulty_fmu
 from tests.studies.sweep.support import filter_scenario
 
@@ -46,3 +48,18 @@ def test_a_scripts_own_controller_around_a_foreign_fmu(tmp_path):
     printed = subprocess.check_output([sys.executable, script], env=environment, text=True)
     assert printed.splitlines() == ["completed 2.0", "completed 4.0", "1", "True"]
     assert not list(temporary.iterdir())
+
+
+def test_studies_of_a_foreign_fmu_find_what_they_find_in_a_fork(tmp_path, monkeypatch):
+    """All that their jobs hold must be picklable, which a fork would never show."""
+    scenario, studies = filter_scenario(faulty_fmu(tmp_path)), (kpcosim.run, kpcosim.margin)
+    forked = [study(scenario) for study in studies]
+    monkeypatch.setattr(isolation, "CAN_FORK", False)
+    try:
+        spawned = [study(scenario) for study in studies]
+    finally:
+        isolation.workers.stop_idle()
+    for result, expected in zip(spawned, forked, strict=True):
+        assert result.status == "completed"
+        assert result.tables.keys() == expected.tables.keys()
+        assert all(table.equals(expected.tables[name]) for name, table in result.tables.items())
