@@ -125,8 +125,7 @@ def _loaded(library: Path, bundled: dict[str, Path]) -> Iterator[None]:
             needed = bundled.pop(max(named, key=len))
             releases.expect_unloaded(needed)
             stack.enter_context(_loaded(needed, bundled))
-            with contextlib.suppress(OSError):
-                stack.callback(_ctypes.dlclose, ctypes.CDLL(str(needed))._handle)
+            stack.callback(_ctypes.dlclose, ctypes.CDLL(str(needed))._handle)
         yield
 
 

@@ -9,6 +9,7 @@ from kpcosim.numerics.solvers.sparsity import plan
 from kpcosim.textfiles import printable
 from kpcosim.toolchain.embedded import functions, lookup
 from kpcosim.toolchain.embedded.layout import Layout
+from kpcosim.toolchain.embedded.series import series_source
 from kpcosim.toolchain.embedded.sorting import Loop
 from kpcosim.toolchain.embedded.syntax import Place
 from kpcosim.toolchain.runtime.description import ModelDescription
@@ -40,20 +41,21 @@ _NUMBER = "\x01"
 
 
 def model_sources(layout: Layout, description: ModelDescription) -> dict[str, str]:
-    code = {
-        name: generate(f, name + "_of") for name, f in functions.model_functions(layout).items()
-    }
+    model = functions.model_functions(layout)
+    code = {name: generate(f, name + "_of") for name, f in model.items()}
+    series = series_source(layout, model["dynamics"])
     seldom = [name for name in code if name.startswith(_SELDOM)]
     tangents = [name for name in code if name.endswith("tangent")]
     often = [name for name in code if name not in {*seldom, *tangents}]
-    tables = _tables(layout, description, code)
+    tables = _tables(layout, description, code, has_series=bool(series))
     files = {
         "model_equations.c": _definitions(code, often),
         "model_tangents.c": _definitions(code, tangents),
         "model_start.c": _UNOPTIMIZED + _definitions(code, seldom) + tables,
+        **({"model_series.c": series} if series else {}),
     }
     if sum(map(len, files.values())) < 200_000:  # starting the compiler costs the most
-        files = {"model.c": _definitions(code, code) + tables}
+        files = {"model.c": _definitions(code, code) + tables + series}
     head = _HEAD + (lookup.C_DEFINITIONS if layout.system.variables.ops.constants.values else "")
     return {name: head + text for name, text in files.items()}
 
@@ -67,7 +69,9 @@ def _definitions(code: dict[str, CFunction], names: Iterable[str]) -> str:
     )
 
 
-def _tables(layout: Layout, description: ModelDescription, code: dict[str, CFunction]) -> str:
+def _tables(
+    layout: Layout, description: ModelDescription, code: dict[str, CFunction], *, has_series: bool
+) -> str:
     system, checks, switches = layout.system, layout.system.checks, layout.switches
     variables = system.variables
     running, starting = system.running.loops, system.starting.loops
@@ -123,6 +127,9 @@ def _tables(layout: Layout, description: ModelDescription, code: dict[str, CFunc
         "wavy": int(switches.are_wavy(layout.delay_sources)),
     }
     text = "\n" + "".join(f"kp_function kp_model_{name};\n" for name in code)
+    if has_series:
+        text += "extern const kp_series_method kp_model_series;\n"
+        fields["series"] = "&kp_model_series"
     for (kind, name), rows in tables.items():
         if body := ",\n".join(rows):  # C has no empty arrays
             if kind in ("int", "double"):

@@ -14,6 +14,11 @@
 enum { KP_UNKNOWNS = 1, KP_RATES = 2, KP_OUTPUTS = 4, KP_LOCALS = 8 };
 
 typedef struct {
+    double longest;  /* the longest step to try, or 0 for any */
+    int pause, wait; /* steps that are left to the solver after a failure: all, and those to come */
+} kp_series;
+
+typedef struct {
     char guid[40];
     size_t history_bytes;
     double tolerance;
@@ -25,6 +30,7 @@ typedef struct {
     int previewed;    /* the values are those after an event that is yet to be taken */
     int jumped;       /* an input has changed since the last step */
     int interpolated; /* an input has a derivative */
+    kp_series series;
     double data[];
 } kp_memory;
 
@@ -44,7 +50,7 @@ struct kp_instance {
 
     /* Scratch, each part for one user. */
     double *work, *newton, *changes, *results, *verdicts, *step_inputs, *kept_modes, *points;
-    double *new_modes, *margins, *margin_sizes, *indicators;
+    double *new_modes, *margins, *margin_sizes, *indicators, *series_work;
 
     double origin;  /* of the solver's time: the step's start, or its latest time event */
     double elapsed; /* from the step's start to the origin */
@@ -135,6 +141,10 @@ int kp_event_is_pending(const kp_instance *m);
 void kp_take_back(kp_instance *m);
 /* Brings the values up to date as far as `wanted`, which is one of the bits. */
 int kp_refresh(kp_instance *m, int wanted);
+
+/* series.c */
+/* Takes the states through as much of a step with no events as it can, and returns how much. */
+double kp_series_advance(kp_instance *m, double h);
 
 /* stepping.c */
 size_t kp_points_size(void);

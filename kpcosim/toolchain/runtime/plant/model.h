@@ -32,6 +32,15 @@ typedef struct {
 /* Among the flags. `Flags` in variables.py says what they mean. */
 enum { KP_INITIAL, KP_TERMINAL, KP_AFTER, KP_HOMOTOPY, KP_SLACK };
 
+typedef enum { KP_SERIES_TAKEN, KP_SERIES_TOO_LONG, KP_SERIES_NOT_LINEAR } kp_series_verdict;
+
+/* See series_step.h. `work` starts zeroed. */
+typedef struct {
+    kp_series_verdict (*step)(double *values, const double *nominals, double tolerance, double h,
+                              void *work);
+    size_t work_size;
+} kp_series_method;
+
 typedef struct {
     const char *guid;
     const kp_variable *variables; /* by value reference */
@@ -80,6 +89,7 @@ typedef struct {
     const double *constants; /* arrays, each after its length */
     int constant_count;
     const int *plan;
+    const kp_series_method *series; /* NULL where the model does not suit it */
 } kp_model;
 
 extern const kp_model kp_this_model;

@@ -49,7 +49,8 @@ int kp_allocate(kp_instance *m) {
                             {&m->new_modes, modes},
                             {&m->margins, margins},
                             {&m->margin_sizes, margins},
-                            {&m->indicators, margins}};
+                            {&m->indicators, margins},
+                            {&m->series_work, model->series ? model->series->work_size : 0}};
     const size_t kept = sizeof remembered / sizeof(part), others = sizeof scratch / sizeof(part);
     m->memory_bytes = sizeof(kp_memory) + total(remembered, kept) * sizeof(double) +
                       kp_solver_bytes(model->plan);

@@ -258,6 +258,7 @@ int kp_advance(kp_instance *m, double t, double h) {
     if (memory->interpolated)
         memcpy(m->step_inputs, kp_at(m, KP_MODEL->inputs), (size_t)inputs * sizeof(double));
     if (memory->jumped) kp_solver_restart(m->solver);
+    if (KP_MODEL->series && !has_events && !memory->interpolated) s = kp_series_advance(m, h);
     const int failed = has_events ? integrate_with_events(m, &s, h) : integrate(m, &s, h);
     memory->jumped = memory->fresh = 0;
     if (failed || !has_events) move_to(m, s);
