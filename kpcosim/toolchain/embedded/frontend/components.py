@@ -262,13 +262,18 @@ def _given(
         return None
     place = layer.modification.place
     whole = _translated(work, layer, node)
-    for rank in ranks:
-        for picks in modifiers.splits(layer.picks) if layer.picks else [[]]:
-            if whole.rank == rank + len(picks):
-                chosen = _picked(work, whole, picks, place, what)
-                return values.require(chosen, wanted, None, place, what)
-    unsplit = sum(not pick.each for pick in layer.picks)
-    return values.require(whole, wanted, ranks[0] + unsplit, place, what)
+    readings = [
+        picks
+        for rank in ranks
+        for picks in modifiers.splits(layer.picks)
+        if whole.rank == rank + len(picks)
+    ]
+    needed = ranks[0] + sum(not pick.each for pick in layer.picks)
+    is_standard = any(whole.rank == ranks[0] + len(x) for x in modifiers.splits(layer.picks)[:2])
+    if not readings or (not is_standard and any(picks != readings[0] for picks in readings)):
+        return values.require(whole, wanted, needed, place, what)
+    chosen = _picked(work, whole, readings[0], place, what)
+    return values.require(chosen, wanted, None, place, what)
 
 
 def _translated(work: Flattening, layer: Layer[Scope], node: Node) -> Value:

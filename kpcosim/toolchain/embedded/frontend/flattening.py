@@ -79,8 +79,7 @@ def _model_class(source: ModelicaSource, whole: Place) -> Class:
 class _Flattener:
     def __init__(self, source: Class, name: str) -> None:
         self.root = Instance(source, "", "model", None).expand(())
-        description = source.definition.description
-        place = source.definition.place
+        description, place = source.definition.description, source.definition.place
         self.model = FlatModel(name, description, place, {}, [], [], {}, set())
         self.work = Flattening(self.model, translate)
         self.instances: list[Instance] = []
@@ -95,9 +94,10 @@ class _Flattener:
             for node, inside in equations.connects(section.block, context):
                 if section.initial or section.algorithm:
                     raise mistake(inside.place, "a connect belongs in an equation section.")
-                (connections.connect if node.kind == "connect" else connections.graph.state)(
-                    node, inside
-                )
+                if node.kind == "connect":
+                    connections.connect(node, inside)
+                else:
+                    connections.graph.state(node, inside)
         connections.close()
         self._declare(self.variables)
         for section, context in self._sections():

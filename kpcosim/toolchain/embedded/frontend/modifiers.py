@@ -134,8 +134,8 @@ def settled(layers: Sequence[Layer[S]], name: str) -> list[Layer[S]]:
 def splits(picks: Sequence[Pick]) -> list[list[Pick]]:
     """The picks that may apply to a value, of which its number of dimensions chooses.
 
-    Tools differ on whether an inner `each` holds for the arrays further out too, and most let it
-    be left out. No two of these readings fit one value.
+    Tools differ on whether an inner `each` holds for the arrays further out too, which gives the
+    first two readings. The last is for an `each` that was left out, as most tools allow.
     """
     last = max((i for i, pick in enumerate(picks) if pick.each), default=-1)
     return [[pick for pick in picks if not pick.each], list(picks[last + 1 :]), []]

@@ -148,6 +148,7 @@ CASES = {
         "parameter Real r[2] = {1, 2}; Load l[2](R = 10*r); Real y[2] = l.i;",
         [10, 5],
     ),
+    "an each that is left out": ("Load l[2](R = 4); Real y[2] = l.i;", [25, 25]),
     "an array class": ("model Two = Load[2](R = {4, 5}); Two t[3]; Real y[2] = t[3].i;", [25, 20]),
     "a subscript on a member of an array": ("Rows r; Real y[2] = r.c.a[3] .* r.c.d;", [12, 15]),
     "a component in a branch that is not taken": (

@@ -23,6 +23,7 @@ MISTAKES = {
     "model A Load l; end A; A a(\nredeclare Feed l);": "'l' is not replaceable",
     "record R Real a; end R; model A R r = R(1); end A; A a(\nr.a = 2);": "its record has a value",
     "inner Real x[3]; A a;\nmodel A outer Real x[2]; end A;": "does not fit the inner one",
+    "model A Real x[2]; end A; A a[2](\nx.start = {1, 2});": r"must be Real\[:, :\]",
     "\nTwoPin t;": "the class of 't' is partial",
     "Real x = 2; extends A;\nmodel A Real x = 1; end A;": "the two differ",
     "\nmodel A A a; end A; A a;": "'A' contains itself",
