@@ -74,12 +74,25 @@ def whole(lowest: int, highest: int) -> BeforeValidator:
 
 
 def one_of(*choices: str) -> BeforeValidator:
+    return BeforeValidator(_choice(choices))
+
+
+def one_or_list_of(*choices: str) -> BeforeValidator:
+    return BeforeValidator(_one_or_list(_choice(choices)))
+
+
+def switch_values(value: Any) -> Any:
+    """With 1 and 0 for true and false."""
+    return _one_or_list(lambda item: int(item) if isinstance(item, bool) else item)(value)
+
+
+def _choice(choices: tuple[str, ...]) -> Callable[[Any], Any]:
     def check(value: Any) -> Any:
         if not isinstance(value, str) or value not in choices:
             raise ValueError(f"is {shown(value)}. Write {' or '.join(map(repr, choices))}.")
         return value
 
-    return BeforeValidator(check)
+    return check
 
 
 def between(lowest: float, highest: float) -> BeforeValidator:
@@ -149,6 +162,11 @@ PositiveValues = Annotated[OneOrList, BeforeValidator(_one_or_list(_positive))]
 NotNegativeValues = Annotated[OneOrList, BeforeValidator(_one_or_list(_not_negative))]
 RelativeErrors = Annotated[
     OneOrList, BeforeValidator(_one_or_list(_number("above -1", lambda x: x > -1)))
+]
+Switches = Annotated[
+    OneOrList,
+    BeforeValidator(_one_or_list(_number("that is 0 or 1", lambda x: x in (0, 1)))),
+    BeforeValidator(switch_values),
 ]
 Gain = Annotated[OneOrList | list[list[float]], BeforeValidator(_gain)]
 EdgeList = Annotated[list[tuple[int, int]], BeforeValidator(_edges)]

@@ -14,6 +14,7 @@ SIGNAL_UNITS = {
     "load_conductance": "S",
     "load_current": "A",
     "load_power": "W",
+    "source_voltage": "V",
     "voltage_reference": "V",
 }
 BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")

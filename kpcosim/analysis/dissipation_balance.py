@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpcosim.analysis.dissipation_samples import Indices, first_sample, steady
+from kpcosim.analysis.dissipation_samples import Indices, breaking, first_sample, steady
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.analysis.merits import mean_input
 from kpcosim.laws.law import defines
+from kpcosim.plants.grid import LOADS
 from kpcosim.records import Record
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
@@ -117,21 +118,22 @@ def balance(experiment: Experiment, run: Trajectory) -> Balance:
     samples = first_sample(clock, run.times)
     whole = np.flatnonzero(samples[2:] - samples[:-2] == 2)
     rows = whole[steady(experiment.timeline, run.times[whole], 2 * clock.period, clock.slack)]
+    grid, timeline = experiment.plant.grid, experiment.timeline
+    if grid and grid.switches:
+        rows = rows[~breaking(timeline, run.times[rows], grid.breaker_time, clock)]
+        sources = {n: timeline.course(n, run.times, clock.slack).T for n in grid.switches}
+        if "source_voltage" in timeline.moved:
+            u = grid.acting_input({**sources, "u": u.T}).T
 
     law, stored = experiment.controller.law, np.zeros(len(samples))
     if len(rows) and has_storage(experiment):
-        references = {
-            n: experiment.timeline.course(n, run.times, clock.slack) for n in experiment.references
-        }
-        stored = law.storage({**signals, **references, "u": u, "time": run.times})
+        names = experiment.controller.wiring.references
+        references = {n: timeline.course(n, run.times, clock.slack) for n in names}
+        stored = law.storage({**signals, **references, "u": mean_input(run), "time": run.times})
 
     def evaluate(k: Indices) -> Matrix:
         a, b, c = ({name: x[k + age] for name, x in signals.items()} for age in range(3))
-        names = {"load_conductance", "load_power"}
-        driven = {
-            name: experiment.timeline.course(name, run.times[k], clock.slack)
-            for name in names & experiment.timeline.start.keys()
-        }
+        driven = {n: timeline.course(n, run.times[k], clock.slack) for n in LOADS if grid}
         S, rate, W = (
             terms.storage(a, b),
             terms.storage_rate(a, b, c),

@@ -10,9 +10,11 @@ from functools import partial
 import numpy as np
 
 from kpcosim.laws.law import KrasovskiiLaw, Samples
+from kpcosim.laws.links import InstantExchange, LinkedLaw
 from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.solvers.midpoint import DiscreteModel, mapped
 from kpcosim.numerics.tracing import Arrays
+from kpcosim.plants.grid import Grid
 from kpcosim.plants.nominal import RULES, NominalModel, Rule, surrogate
 from kpcosim.sampling.realization import recall, remember
 from kpcosim.signals import Layout, Vector
@@ -50,15 +52,18 @@ class ExactLoop:
 
 
 def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
-    """The map, and its first state. The paper's laws have no limits."""
-    plant, law = experiment.plant.nominal, replace(experiment.controller, limits=None).law
+    """The map, and its first state. The paper's laws have no limits, and instant links."""
+    plant, design = experiment.plant.nominal, replace(experiment.controller, limits=None)
+    if isinstance(design.written, LinkedLaw):
+        design = replace(design, written=design.written.over(InstantExchange()))
+    law, plant = design.law, plant.unlimited() if isinstance(plant, Grid) else plant
     assert plant is not None and isinstance(law, KrasovskiiLaw)
     state = {name: experiment.plant.state[name] for name in plant.states}
     samples = Samples({**experiment.timeline.start, **plant.observe(state)})
     memory = law.first_memory(samples)
     first = state | remember(law.measured, 1, samples) | memory | {"u": law.output(memory, samples)}
     states, u = Nest(first).layout, plant.inputs.only(["u"])
-    inputs = plant.inputs.without("u") + experiment.references
+    inputs = plant.inputs.without("u") + design.wiring.references
     loop = ExactLoop(plant, law, experiment.settings.surrogate, states, inputs, plant.outputs + u)
     start = states.join(first)
     return surrogate(loop, np.maximum(abs(start), 1.0)), start

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from kpcosim.plants.grid import BREAKERS
 from kpcosim.signals import Vector
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.timeline import Timeline, Track
@@ -13,6 +14,7 @@ Indices = NDArray[np.int64]
 
 _MOST_VALUES = 5_000_000
 _MOST_ROWS = 250_000
+_DIED_AWAY = 1e-13
 _SHORT = 4  # samples in a stretch away from any event: two windows
 _LEAST_AFTER_A_START = 64
 
@@ -58,6 +60,21 @@ def steady(timeline: Timeline, starts: Vector, span: float, slack: float) -> NDA
         calm &= passed == np.searchsorted(track.times[changes], starts + span - slack)
         calm &= np.append(0.0, track.slopes[changes])[passed] == 0
     return calm
+
+
+def breaking(
+    timeline: Timeline, starts: Vector, breaker_time: float, clock: Clock
+) -> NDArray[np.bool_]:
+    """Whether a breaker that has opened still carries current, for which there is no term."""
+    steps = clock.period / breaker_time
+    factor = max(math.exp(-steps), abs(2 - steps) / (2 + steps))  # in a period, true or midpoint
+    span = clock.period * math.ceil(math.log(_DIED_AWAY) / math.log(factor))
+    found = np.zeros(len(starts), dtype=bool)
+    for (name, i), track in timeline.tracks.items():
+        opens = _changes(track, timeline.start[name][i]) & (track.values == 0)
+        for time in track.times[opens] if name in BREAKERS else ():
+            found |= (starts > time - clock.slack) & (starts < time + span)
+    return found
 
 
 def first_change(timeline: Timeline) -> float:

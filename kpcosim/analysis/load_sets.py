@@ -137,7 +137,7 @@ class LoadSet:
                 point = self._source.point(cycle, near)
             except NoEquilibrium:
                 raise trouble or Saturated("the input saturates") from None
-        for found in self.experiment.beyond_limits(point.rest.u).values():
+        for found in self.experiment.beyond_limits(point.rest.u, self.signals).values():
             raise Saturated(f"the input saturates: the equilibrium needs {found}")
         if self._point is None:
             self._point, self._on_limit = point, on_limit

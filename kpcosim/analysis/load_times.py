@@ -37,6 +37,8 @@ def _distinct(experiment: Experiment) -> tuple[Vector, Matrix]:
     ramps_at_end = any(t.slopes[t.times < stop][-1:].any() for t in tracks.values())
     changes = (t.times[t.times < stop] for t in tracks.values())
     times = np.unique(np.concatenate([[0.0], [stop] * ramps_at_end, *changes]).clip(0))
+    if experiment.plant.starts_from_zero:
+        times = np.array([t for t in times if not experiment.is_starting_up(t)] or [stop])
     columns = [track.at(times, timeline.start[name][i]) for (name, i), track in tracks.items()]
     values = np.column_stack([0 * times, *columns])
     firsts = np.sort(np.unique(values, axis=0, return_index=True)[1])

@@ -1,6 +1,6 @@
 """The weighted consensus law, and the implicit midpoint rule on it:
 
-ξ̇ = −Eᵀ M y,   ρ̇ = y − ρ,   u = Mᵀ E ξ − K (y − ρ) + feed-forward
+ξ̇ = −Eᵀ M y,   τ ρ̇ = y − ρ,   u = Mᵀ E ξ − K (y − ρ) + feed-forward
 """
 
 from collections.abc import Mapping
@@ -11,27 +11,32 @@ from scipy.sparse import csr_array
 
 from kpcosim.errors import KeyProblem
 from kpcosim.keys import EdgeList, Gain, NotNegativeValues, Positive, check_edges
-from kpcosim.laws.law import KrasovskiiLaw, Samples
+from kpcosim.laws.law import ENABLED, KrasovskiiLaw, Samples
+from kpcosim.laws.links import LINK_UP, LinkedLaw
 from kpcosim.laws.table import ControllerTable
 from kpcosim.numerics.tracing import Array, Arrays
-from kpcosim.plants.graphs import incidence, unreached
+from kpcosim.plants.graphs import components, incidence, unreached
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import dot
 from kpcosim.plants.ports import Converters, Port
 from kpcosim.quantities import unit
 from kpcosim.signals import Matrix, Vector
 
+_FORGETTING = 1e-6  # s: the time constant with which the continuous law clears a link that is down
 
-class Consensus(KrasovskiiLaw):
+
+class Consensus(KrasovskiiLaw, LinkedLaw):
     """The feed-forward is the reference plus R y: V* + R I for buck converters.
 
-    With input limits, what they cut off u is fed back into ξ, so that ξ does not wind up.
+    With input limits, what they cut off u is fed back into ξ, so that ξ does not wind up. Both
+    ends of a link add the same numbers to their copies of its ξ, which keeps the mean voltage.
     """
 
     E: csr_array
     M: Matrix
     K: Matrix
     R: Vector
+    washout_time: float
     tracking_time: float
     y: str
     reference: str
@@ -40,10 +45,12 @@ class Consensus(KrasovskiiLaw):
     def prepare(self, grid: Any) -> None:
         nodes, links = self.E.shape
         self.measured, self.idle_modes = (self.y,), links - nodes + 1  # one for each cycle
-        self.shares = np.linalg.solve(self.M, np.ones(nodes))
-        # The fastest mode of the unwinding has this time constant, but is no faster than a sample.
+        self.M_inverse = np.linalg.inv(self.M)
+        # The fastest mode of the unwinding has this time constant, but is no faster than a link.
         fastest = np.linalg.norm(self.M.T @ self.E, 2) ** 2 if self.limits and links else 1.0
-        self.tracking_gain = 1 / (max(self.tracking_time, self.period) * fastest)
+        self.tracking_gain = 1 / (
+            max(self.tracking_time, self.period * self.exchange.latency) * fastest
+        )
 
     def init(self, samples: Samples) -> Arrays:
         return {"xi": self.xi_start, "rho": samples[self.y]}
@@ -53,60 +60,82 @@ class Consensus(KrasovskiiLaw):
 
     def rates(self, state: Arrays, samples: Samples) -> Arrays:
         y, u = samples[self.y], self.output(state, samples)
-        return {"xi": self._xi_rate(y, u - self.limited(u)), "rho": y - state["rho"]}
+        xi_rate = -self.differences(self._sent(y, u - self.limited(u)))
+        if (live := self.live(samples)) is not None:
+            xi_rate = live * xi_rate - (1 - live) * state["xi"] / _FORGETTING
+        return {"xi": xi_rate, "rho": (y - state["rho"]) / self.washout_time}
 
     def first_memory(self, samples: Samples) -> dict[str, Array]:
-        return {**self.init(samples), **({"excess": np.zeros(self.size)} if self.limits else {})}
+        excess = {"excess": np.zeros(self.size)} if self.limits else {}
+        return {**self.init(samples), **excess, **self.exchange.first_memory(self)}
 
     def update(
         self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
     ) -> tuple[dict[str, Array], Array]:
-        delta, rho = self.period, memory["rho"]
+        delta, step, rho = self.period, self.period / self.washout_time, memory["rho"]
         y_a, y_b, y_c = a[self.y], b[self.y], c[self.y]
         y_mean = (y_a + 2 * y_b + y_c) / 4
+        carried, d = self.exchange.carry(
+            self, memory, self._sent(y_mean, memory.get("excess")), now
+        )
         state = {
-            "xi": memory["xi"] + delta * self._xi_rate(y_mean, memory.get("excess")),
-            # ((1 − δ/2) ρ + δ ȳ) / (1 + δ/2), as a change to ρ so that round-off leaves ρ = ȳ be.
-            "rho": rho + delta / (1 + delta / 2) * (y_mean - rho),
+            "xi": self.while_up(memory["xi"] - delta * d, now),
+            # The paper's rule with δ/τ for δ, as a change to ρ so that round-off leaves ρ = ȳ be.
+            "rho": rho + step / (1 + step / 2) * (y_mean - rho),
         }
         wanted = self._unlimited(state, (y_b + y_c) / 2, now)
         u = self.limited(wanted)
-        return state | ({"excess": wanted - u} if self.limits else {}), u
+        return state | ({"excess": wanted - u} if self.limits else {}) | carried, u
 
-    def _xi_rate(self, y: Array, excess: Array) -> Array:
+    def _sent(self, y: Array, excess: Array) -> Array:
         if self.limits:
             y = y + self.tracking_gain * excess
-        return -self.E.T @ (self.M @ y)
+        return self.M @ y
 
     def _unlimited(self, state: Arrays, y: Array, now: Arrays) -> Array:
-        coupling = self.M.T @ (self.E @ state["xi"])
+        coupling = self.M.T @ (self.E @ self.while_up(state["xi"], now))
         return coupling - self.K @ (y - state["rho"]) + self._feed_forward(now)
 
     def _feed_forward(self, samples: Arrays) -> Array:
         return samples[self.reference] + self.R * samples[self.y]
 
     def rest(self, samples: Samples) -> Array:
-        """M y is equal at all nodes, and u less the feed-forward is Mᵀ E ξ for some ξ."""
-        coupling = samples["u"] - self._feed_forward(samples)
-        return np.append(np.diff(self.M @ samples[self.y]), self.shares @ coupling)
+        """Among linked nodes M y is equal, and u less the feed-forward is Mᵀ E ξ for some ξ."""
+        coupling = self.M_inverse.T @ (samples["u"] - self._feed_forward(samples))
+        shared, parts = self.M @ samples[self.y], []
+        for group in self._groups(samples):
+            parts += [np.diff(shared[group]), np.ravel(coupling[group].sum())]
+        return np.concatenate(parts)
+
+    def _groups(self, signals: Arrays) -> list[Array]:
+        """The nodes, from 0, of each set that live links join."""
+        labels = components(self.size, self.links, self.while_up(np.ones(len(self.links)), signals))
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     def start_at(self, rest: Samples) -> None:
         if len(self.xi_start):
             coupling = rest["u"] - self._feed_forward(rest)
-            self.xi_start = np.linalg.lstsq(self.M.T @ self.E, coupling)[0]
+            spread = self.while_up(self.M.T @ self.E, rest)
+            self.xi_start = np.linalg.lstsq(spread, coupling)[0]
 
     def errors(self, samples: Samples) -> dict[str, float]:
-        y, shares = samples[self.y], self.shares / abs(self.shares).sum()
-        errors = {"sharing_error": abs(y - shares * (np.sign(shares) @ y)).max()}
-        if "voltage_reference" in samples and len(samples.get("V", ())) == self.size:
-            mean = abs(shares @ (samples["V"] - samples["voltage_reference"]))
-            errors = {"regulation_error": mean, **errors}
-        return {name: float(value) for name, value in errors.items()}
+        """The worst over the sets of linked converters that run."""
+        sharing, regulation, runs = [0.0], [0.0], samples.get(ENABLED, np.ones(self.size))
+        regulates = "voltage_reference" in samples and len(samples.get("V", ())) >= self.size
+        for group in (group for group in self._groups(samples) if runs[group[0]]):
+            y, shares = samples[self.y][group], self.M_inverse[np.ix_(group, group)].sum(axis=1)
+            shares = shares / abs(shares).sum()
+            sharing.append(abs(y - shares * (np.sign(shares) @ y)).max())
+            if regulates:
+                error = samples["V"][group] - samples["voltage_reference"][group]
+                regulation.append(abs(shares @ error))
+        errors = {"regulation_error": float(np.max(regulation))} if regulates else {}
+        return errors | {"sharing_error": float(np.max(sharing))}
 
     def storage(self, run: Arrays) -> Vector:
-        """S_y = ½ (|Eᵀ M y|² + |y − ρ|²_K), with y the mean of a sample and the next.
+        """S_y = ½ (|Eᵀ M y|² + |y − ρ|²_K / τ), with y the mean of a sample and the next.
 
-        No run records ρ, so Δρ = σy − σρ is solved again here, as one bidiagonal system. Where
+        No run records ρ, so τ Δρ = σy − σρ is solved again here, as one bidiagonal system. Where
         samples were not recorded, the same rule takes one longer step.
         """
         from scipy.linalg import solve_banded
@@ -114,12 +143,13 @@ class Consensus(KrasovskiiLaw):
         samples, stored = run[self.y], np.zeros(len(run["time"]))
         pairs = np.flatnonzero(np.diff(run["time"]) < 1.5 * self.period)
         y, times = (samples[pairs] + samples[pairs + 1]) / 2, run["time"][pairs]
-        gain = 1 / (1 + np.diff(times, prepend=times[0] - self.period) / 2)
+        gain = 1 / (1 + np.diff(times, prepend=times[0] - self.period) / (2 * self.washout_time))
         bands = np.stack([np.ones(len(y)), np.roll(1 - 2 * gain, -1)])
         rises = gain[:, None] * np.diff(y, axis=0, prepend=samples[:1])
         lead = solve_banded((1, 0), bands, rises, overwrite_b=True, check_finite=False)
-        spread = (y @ self.M.T) @ self.E
-        stored[pairs] = (dot(spread, spread) + dot(lead @ self.K, lead)) / 2
+        switches = {name: run[name][pairs] for name in (LINK_UP, ENABLED) if name in run}
+        spread = self.while_up(self.differences(y @ self.M.T), switches)
+        stored[pairs] = (dot(spread, spread) + dot(lead @ self.K, lead) / self.washout_time) / 2
         return stored
 
     def nominals(self, u: Vector) -> Arrays:
@@ -134,7 +164,7 @@ class Consensus(KrasovskiiLaw):
             [
                 [step, -B, np.zeros((n, m))],
                 [feedback @ C, one / delta, -self.K / delta],
-                [-C / 4, np.zeros((m, m)), one / delta + one / 2],
+                [-C / 4, np.zeros((m, m)), one * (self.washout_time / delta + 1 / 2)],
             ]
         )
 
@@ -146,6 +176,7 @@ class ConsensusTable(ControllerTable):
     M: Gain
     K: Gain
     resistance: Annotated[NotNegativeValues, unit("Ohm")] | None = None
+    washout_time: Annotated[Positive, unit("s")] | None = None
     tracking_time: Annotated[Positive, unit("s")] | None = None
 
     def references(self, port: Port) -> dict[str, Vector]:
@@ -156,14 +187,24 @@ class ConsensusTable(ControllerTable):
             )
         return super().references(port)
 
+    def link_count(self) -> int:
+        return len(self.links or ())
+
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Consensus:
         port, size, links = plant.port, plant.port.size, self.links or []
         if not port.is_linear:
             raise KeyProblem(
                 "controller.kind",
-                'the consensus law needs buck converters, or a plant with y. Write "stabilizing".',
+                "the consensus law needs buck converters at all nodes, or a plant with y. Write "
+                '"stabilizing" or "droop", which take any kind of converter.',
             )
         plant.require(port.measured)
+        buses = range(size + 1, size + 1 + (plant.grid.buses if plant.grid else 0))
+        for pair in (pair for pair in links if pair[0] in buses or pair[1] in buses):
+            raise KeyProblem(
+                "controller.links",
+                f"{list(pair)} names a bus, which has no controller. Write nodes from 1 to {size}.",
+            )
         check_edges("controller.links", links, size)
         if apart := unreached(size, links):
             raise KeyProblem(
@@ -175,10 +216,12 @@ class ConsensusTable(ControllerTable):
         if np.ndim(self.M) == 2 and np.linalg.matrix_rank(M) < size:
             raise KeyProblem("controller.M", "is singular. Write an invertible matrix of weights.")
         return Consensus(
+            links=tuple(links),
             E=incidence(size, links),
             M=M,
             K=self.gain("K", size, strictly=False),
             R=self.vector("resistance", size, port.resistance.tolist()),
+            washout_time=self.washout_time or 1.0,
             tracking_time=self.tracking_time or 0.01,
             y=port.y,
             reference=port.reference,

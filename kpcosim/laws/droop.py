@@ -8,7 +8,7 @@ u is the input that puts the voltage v across the coil.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -34,6 +34,9 @@ class Droop(Law):
     current_limit: Vector | None
     converters: Converters
     v_start: Vector
+
+    def prepare(self, grid: Any) -> None:
+        self.islands = getattr(grid, "islands", None)
 
     def init(self, samples: Samples) -> Arrays:
         x = {"x_v": samples["I"], "x_i": self.v_start}
@@ -70,7 +73,7 @@ class Droop(Law):
         return {"x_v": x_v, "x_i": x_i, "e_v": e_v, "e_i": e_i}, u
 
     def _voltage_error(self, samples: Arrays) -> Array:
-        return samples["voltage_reference"] - self.droop * samples["I"] - samples["V"]
+        return samples["voltage_reference"] - self.droop * samples["I"] - samples["V"][: self.size]
 
     def _current_reference(self, e_v: Array, x_v: Array) -> tuple[Array, Array]:
         """I*, and what its limit has cut off."""
@@ -93,11 +96,16 @@ class Droop(Law):
         self.v_start = self.converters.coil_voltage(rest["u"], rest["V"])
 
     def errors(self, samples: Samples) -> dict[str, float]:
-        """Each converter's share of the current is in inverse proportion to its droop."""
+        """Each converter's share of its island's current is in inverse proportion to its droop."""
         if self.size < 2 or not self.droop.all():
             return {}
-        I, shares = samples["I"], 1 / self.droop
-        return {"sharing_error": float(abs(I - I.sum() * shares / shares.sum()).max())}
+        I, shares = samples["I"], samples["converter_on"] / self.droop
+        islands = np.zeros(self.size, int) if self.islands is None else self.islands(samples)
+        islands = islands[: self.size]
+        total, whole = (np.bincount(islands, each)[islands] for each in (I, shares))
+        running = shares > 0
+        errors = I[running] - (total * shares)[running] / whole[running]
+        return {"sharing_error": float(abs(errors).max(initial=0))}
 
 
 class DroopTable(ControllerTable):

@@ -14,10 +14,22 @@ if TYPE_CHECKING:
     from kpcosim.plants.nominal import NominalModel
 
 
+ENABLED = "enabled"
+"""`converter_on` among a controller's references, since the plant's input has that name."""
+
+
 class Samples(dict[str, Array]):
     """The plant's outputs and the references by name, with `time` and `period` in seconds."""
 
     slopes: Arrays | None = None
+    asked_converter_on = False
+
+    def get(self, name: str, default: Any = None) -> Array:
+        return self[name] if name == "converter_on" and name in self else super().get(name, default)
+
+    def __contains__(self, name: object) -> bool:
+        has = super().__contains__
+        return has(name) or (name == "converter_on" and (has(ENABLED) or has("I")))
 
     def rate(self, name: str) -> Array:
         """An output's derivative. Sampled, it is the change since the last sample over δ."""
@@ -26,6 +38,9 @@ class Samples(dict[str, Array]):
         return self.slopes[name]
 
     def __missing__(self, name: str) -> Array:
+        if name in self:  # converter_on
+            self.asked_converter_on = True
+            return self[ENABLED] if ENABLED in self else np.ones(len(self["I"]))
         hint = suggestion(str(name), self) or f" There are {', '.join(self)}."
         raise UnknownSignal(name, f"there is no signal {name!r}.{hint}")
 
@@ -43,7 +58,12 @@ class Law(Parametric):
     and `step`. A law may define both forms. All other methods are optional.
 
     `samples` maps the name of each output and reference to an array with a value for each node,
-    and holds `time` and `period` in seconds. A state is an array, or any nest of arrays.
+    and holds `time` and `period` in seconds. `V` goes on with the buses, if a grid has any, so the
+    converters' own voltages are `samples["V"][: self.size]`. A state is an array, or any nest of
+    arrays.
+
+    `samples["converter_on"]` is 0 for a converter that is stopped, and else 1. Unless a law reads
+    it, a stopped converter's entries of the state stand still, so that they do not wind up.
 
     Args:
         **parameters: Values in place of the defaults. A list becomes an array.
@@ -78,6 +98,9 @@ class Law(Parametric):
 
     limits: Limits | None = None
     """The lowest and highest u, as `limits.lower` and `limits.upper`. u is always kept inside."""
+
+    holds_when_stopped: bool = True
+    """False for a law whose state may go on while its converter is stopped."""
 
     def __init__(self, **parameters: Any) -> None:
         known = parameter_names(self)
@@ -124,7 +147,7 @@ class Law(Parametric):
         A `[grid]` starts at that point. Without this method it starts with V = V*.
         """
         if "voltage_reference" in samples:
-            return samples["V"] - samples["voltage_reference"]
+            return samples["V"][: self.size] - samples["voltage_reference"]
         return samples["u"] - samples["input_reference"]
 
     def rest_input(self, references: Arrays) -> Vector | None:
@@ -151,6 +174,7 @@ class KrasovskiiLaw(Law):
     """A law of the paper. Its discrete form needs the next sample, and so a realization."""
 
     measured: tuple[str, ...]
+    holds_when_stopped = False  # with no current, their states come to rest by themselves
     idle_modes = 0
     """How many modes of its state never reach u."""
 

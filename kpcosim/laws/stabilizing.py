@@ -27,11 +27,13 @@ class SetPoint:
     converters: Converters
     grid: Grid | None = None
     first_loads: tuple[Vector, ...] = ()
+    """LOADS, and `line_closed` if the grid has breakers."""
 
     def __call__(self, V_star: Array) -> Array:
         if self.grid is None:
             return self.converters.input_for(0 * V_star, V_star)
-        return self.grid.at_voltage(V_star, dict(zip(LOADS, self.first_loads, strict=True)))["u"]
+        signals = dict(zip((*LOADS, "line_closed"), self.first_loads, strict=False))
+        return self.grid.at_voltage(V_star, signals)["u"]
 
 
 class Stabilizing(KrasovskiiLaw):
@@ -142,13 +144,15 @@ class StabilizingTable(ControllerTable):
                 )
             return None
         if self.source_voltage is not None:
-            return SetPoint(replace(port, source_voltage=self.vector("source_voltage", port.size)))
-        if grid is None:
+            port = replace(port, source_voltage=self.vector("source_voltage", port.size))
+            grid = grid and replace(grid, converters=port)
+        elif grid is None:
             raise KeyProblem(
                 "controller.input_reference",
                 "is missing, and there is no [grid] to find it from. Write the input u*, or for "
                 "boost converters source_voltage.",
             )
-        if not grid.resistance.any():
+        if grid is None or not grid.resistance.any():
             return SetPoint(port)
-        return SetPoint(port, grid, tuple(start[name] for name in LOADS))
+        names = (name for name in (*LOADS, "line_closed") if name in grid.inputs)
+        return SetPoint(port, grid, tuple(start[name] for name in names))

@@ -69,6 +69,10 @@ class ControllerTable(Table):
             )
         return {n: self.vector(n, port.size, v) for n, v in stated.items() if v is not None}
 
+    def link_count(self) -> int:
+        """How many communication links its law has."""
+        return 0
+
     def warnings(self, size: int) -> list[str]:
         """What is allowed, but likely not meant."""
         return []

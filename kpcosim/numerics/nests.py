@@ -66,6 +66,11 @@ def leaves(nest: Any) -> dict[str, Array]:
     return found
 
 
+def mapped(nest: Any, change: Callable[[str, Array], Array]) -> Any:
+    """The nest with each array changed. `change` also gets its name."""
+    return _rebuilt(nest, change, "")
+
+
 def _listed(names: Mapping[str, Any]) -> str:
     return ", ".join(names) or "nothing"
 

@@ -1,25 +1,38 @@
 """The kinds of converter, averaged over a switching period. A new one is a class and its entry.
 
-I is the coil's current, V the node's voltage, and Vs the source's.
+I is the coil's current, R its resistance, V the node's voltage, and Vs the source's.
 """
 
 import math
 from abc import ABC, abstractmethod
 from typing import Annotated, ClassVar
 
+import numpy as np
+
 from kpcosim.keys import one_of
 from kpcosim.numerics.tracing import Array
 
+_LEAST_VOLTAGE = 1e-6  # V: what a law divides by in place of a node's 0 V
+
 
 class Converter(ABC):
+    """Its Modelica parts are `<Name>Converter` and `Switched<Name>Converter`."""
+
     name: ClassVar[str]
     input_unit: ClassVar[str]
-    limits: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
-    parameters: ClassVar[tuple[str, ...]]
-    """The keys of `[grid]` that it has besides its inductance and capacitance."""
+    needs_source: ClassVar[bool]
+    """Whether its equations hold Vs. If not, Vs is NaN unless the scenario states it."""
 
     measured: ClassVar[tuple[str, ...]]
     passive_output: ClassVar[str]
+
+    @abstractmethod
+    def limits(self, Vs: float) -> tuple[float, float]:
+        """What u cannot leave."""
+
+    def acting(self, u: Array, Vs: Array) -> Array:
+        """As much of u as a source of this voltage lets act."""
+        return u
 
     @abstractmethod
     def coil_voltage(self, u: Array, V: Array, Vs: Array) -> Array:
@@ -34,16 +47,16 @@ class Converter(ABC):
         """The u that puts this voltage across the coil."""
 
     @abstractmethod
-    def current_for(self, supplied: Array, V: Array, Vs: Array) -> Array:
-        """The I that supplies this current at rest."""
+    def current_for(self, supplied: Array, V: Array, Vs: Array, R: Array) -> Array:
+        """The I that supplies this current at rest. NaN if there is none."""
 
     @abstractmethod
     def z(self, I: Array, V: Array, dI: Array, dV: Array) -> Array:
         """The Krasovskii-passive output."""
 
+    @abstractmethod
     def out_of_reach(self, V: float, Vs: float) -> str | None:
         """Why it cannot hold this voltage, if it cannot."""
-        return None
 
 
 class Boost(Converter):
@@ -51,10 +64,12 @@ class Boost(Converter):
 
     name = "boost"
     input_unit = "1"
-    limits = (0.0, 1.0)
-    parameters = ("source_voltage",)
+    needs_source = True
     measured = ("I", "V")
     passive_output = "V* I − I* V"
+
+    def limits(self, Vs: float) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def coil_voltage(self, u: Array, V: Array, Vs: Array) -> Array:
         return Vs - (1 - u) * V
@@ -63,10 +78,13 @@ class Boost(Converter):
         return (1 - u) * I
 
     def input_for(self, coil_voltage: Array, V: Array, Vs: Array) -> Array:
-        return 1 - (Vs - coil_voltage) / V
+        return 1 - (Vs - coil_voltage) / np.clip(V, _LEAST_VOLTAGE, None)
 
-    def current_for(self, supplied: Array, V: Array, Vs: Array) -> Array:
-        return supplied * V / Vs
+    def current_for(self, supplied: Array, V: Array, Vs: Array, R: Array) -> Array:
+        """The smaller root of Vs I − R I² = the power, in the form that holds for R = 0."""
+        power = supplied * V
+        with np.errstate(invalid="ignore"):
+            return 2 * power / (Vs + np.sqrt(Vs * Vs - 4 * R * power))
 
     def z(self, I: Array, V: Array, dI: Array, dV: Array) -> Array:
         return dI * V - I * dV
@@ -84,9 +102,15 @@ class Buck(Converter):
 
     name = "buck"
     input_unit = "V"
-    parameters = ("resistance",)
+    needs_source = False
     measured = ("I",)
     passive_output = "I"
+
+    def limits(self, Vs: float) -> tuple[float, float]:
+        return (-math.inf, math.inf) if math.isnan(Vs) else (0.0, Vs)
+
+    def acting(self, u: Array, Vs: Array) -> Array:
+        return np.clip(u, 0, Vs)
 
     def coil_voltage(self, u: Array, V: Array, Vs: Array) -> Array:
         return u - V
@@ -97,11 +121,18 @@ class Buck(Converter):
     def input_for(self, coil_voltage: Array, V: Array, Vs: Array) -> Array:
         return V + coil_voltage
 
-    def current_for(self, supplied: Array, V: Array, Vs: Array) -> Array:
+    def current_for(self, supplied: Array, V: Array, Vs: Array, R: Array) -> Array:
         return supplied
 
     def z(self, I: Array, V: Array, dI: Array, dV: Array) -> Array:
         return dI
+
+    def out_of_reach(self, V: float, Vs: float) -> str | None:
+        reason = (
+            f"above its source of {Vs:g} V, and a buck converter only steps down. Write at most "
+            f"{Vs:g}"
+        )
+        return reason if Vs < V else None
 
 
 CONVERTERS: dict[str, Converter] = {kind.name: kind for kind in (Boost(), Buck())}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 Edges = Sequence[tuple[int, int]]
@@ -15,10 +16,22 @@ def incidence(nodes: int, edges: Edges) -> csr_array:
     return csr_array((np.tile([-1.0, 1.0], len(edges)), (rows, columns)), shape=(nodes, len(edges)))
 
 
-def unreached(nodes: int, edges: Edges) -> list[int]:
-    """The nodes that no path joins to node 1."""
+def components(
+    nodes: int, edges: Edges, kept: Sequence[float] | NDArray[np.float64] = ()
+) -> NDArray[np.intp]:
+    """A label for each node, from 0, which is the same for nodes that a path joins.
+
+    With `kept`, only the edges for which it is not 0 count.
+    """
     from scipy.sparse.csgraph import connected_components
 
+    if len(kept):
+        edges = [edge for edge, keep in zip(edges, kept, strict=True) if keep]
     joins = abs(incidence(nodes, edges))
-    _, labels = connected_components(joins @ joins.T, directed=False)
+    return np.asarray(connected_components(joins @ joins.T, directed=False)[1], dtype=np.intp)
+
+
+def unreached(nodes: int, edges: Edges) -> list[int]:
+    """The nodes that no path joins to node 1."""
+    labels = components(nodes, edges)
     return [int(i) + 1 for i in np.flatnonzero(labels != labels[0])]

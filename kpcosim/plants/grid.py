@@ -1,38 +1,65 @@
-"""A DC microgrid of converters, with ZIP loads and RL lines."""
+"""A DC microgrid of converters and buses, with ZIP loads and RL lines.
+
+The converters' nodes come first, then the buses. V and the loads have an entry for both.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from kpcosim.numerics.implicit import newton
 from kpcosim.numerics.tracing import Array, Arrays
-from kpcosim.plants.graphs import incidence
+from kpcosim.plants.graphs import components, incidence
 from kpcosim.plants.nominal import NominalModel, dot
 from kpcosim.plants.ports import Converters
 from kpcosim.signals import Layout, Vector
-from kpcosim.toolchain.backends import Backend, BuiltFmu, build_grid
+from kpcosim.toolchain.backends import Backend, BuiltFmu, build_grid, build_switched_grid
 
 LOADS = ("load_conductance", "load_current", "load_power")
+BREAKERS = ("line_closed", "converter_on")
+
+_BUS_STEPS = 4  # of Newton's method, which settle a drop of a fifth to the last digits
+_BUS_LEAK = 1e-12  # S: gives a voltage to a bus with no line and no load
 
 
 @dataclass(frozen=True)
 class Grid(NominalModel):
-    """Circuit values in SI units, one for each node or line. Nodes count from 1."""
+    """Circuit values in SI units, one for each converter, bus or line. Nodes count from 1.
+
+    The paper's grids have no `switches` and no `minimum_load_voltage`, and a leaner FMU.
+    """
 
     converters: Converters
     inductance: Vector
     capacitance: Vector
+    bus_capacitance: Vector
     lines: tuple[tuple[int, int], ...]
     incidence: csr_array
-    """D: a row for each node, with −1 where a line begins and +1 where it ends."""
+    """D: a row for each node and bus, with −1 where a line begins and +1 where it ends."""
 
     line_resistance: Vector
     line_inductance: Vector
+    switches: tuple[str, ...] = ()
+    """Those of `source_voltage` and BREAKERS that are inputs."""
+
+    source_limits: bool = True
+    """Whether a source that is an input limits the u that acts."""
+
+    breaker_time: float = 1e-4
+    minimum_load_voltage: Vector | None = None
+    """Below it, a current or power load acts as the resistor that it is at that voltage."""
 
     @property
     def nodes(self) -> int:
+        """Those with a converter."""
         return self.converters.size
+
+    @property
+    def buses(self) -> int:
+        return len(self.bus_capacitance)
 
     @property
     def resistance(self) -> Vector:
@@ -49,11 +76,14 @@ class Grid(NominalModel):
     @property
     def states(self) -> Layout:
         lines = {"I_line": len(self.lines)} if self.lines else {}
-        return Layout({"I": self.nodes, "V": self.nodes, **lines})
+        return Layout({"I": self.nodes, "V": self.nodes + self.buses, **lines})
 
     @property
     def inputs(self) -> Layout:
-        return Layout(dict.fromkeys(("u", *LOADS), self.nodes))
+        switches = {n: len(self.lines) if n == "line_closed" else self.nodes for n in self.switches}
+        return Layout(
+            {"u": self.nodes, **dict.fromkeys(LOADS, self.nodes + self.buses), **switches}
+        )
 
     @property
     def outputs(self) -> Layout:
@@ -62,71 +92,173 @@ class Grid(NominalModel):
     def slope(self, before: Arrays, after: Arrays, inputs: Arrays) -> Arrays:
         mean = {name: (before[name] + after[name]) / 2 for name in self.states}
         I, V, It = mean["I"], mean["V"], mean.get("I_line", np.zeros(0))
-        u, G, Il, P = (inputs[name] for name in ("u", *LOADS))
-        L, C, R, D = self.inductance, self.capacitance, self.resistance, self.incidence
+        u, converters, D = self.acting_input(inputs), self._fed(inputs), self.incidence
+        supplied = np.append(converters.supplied(u, I), np.zeros(self.buses))
         # The mean of P/V at both ends, not P over the mean: only that form keeps the passivity.
-        power_load = np.where(P == 0, 0, (P / before["V"] + P / after["V"]) / 2)
+        (Il_0, Ip_0), (Il_1, Ip_1) = (self._stiff_loads(x["V"], inputs) for x in (before, after))
+        Il = Il_0 if self.minimum_load_voltage is None else (Il_0 + Il_1) / 2
+        net = supplied - inputs["load_conductance"] * V - Il - (Ip_0 + Ip_1) / 2 + D @ It
+        dI = (converters.coil_voltage(u, V) - self.resistance * I) / self.inductance
+        dIt = (-D.T @ V - self.line_resistance * It) / self.line_inductance
         return {
-            "I": (self.converters.coil_voltage(u, V) - R * I) / L,
-            "V": (self.converters.supplied(u, I) - G * V - Il - power_load + D @ It) / C,
-            "I_line": (-D.T @ V - self.line_resistance * It) / self.line_inductance,
+            "I": self._behind_breaker(dI, I, inputs, "converter_on"),
+            "V": net / self._node_capacitance,
+            "I_line": self._behind_breaker(dIt, It, inputs, "line_closed"),
         }
+
+    def acting_input(self, inputs: Arrays) -> Array:
+        limited = self.source_limits and "source_voltage" in self.switches
+        return self._fed(inputs).acting(inputs["u"]) if limited else inputs["u"]
 
     def observe(self, state: Arrays) -> Arrays:
         return state
 
-    def at_voltage(self, V: Array, loads: Arrays) -> dict[str, Array]:
-        """The state and the input with which the grid rests at these voltages."""
-        G, Il, P = (loads[name] for name in LOADS)
-        It = self._line_currents(V)
-        I = self.converters.current_for(G * V + Il + P / V - self.incidence @ It, V)
+    def at_voltage(self, V: Array, signals: Arrays) -> dict[str, Array]:
+        """The state and the input with which the grid rests at these voltages.
+
+        If V holds the converters' nodes alone, the buses' follow from them.
+        """
+        if len(V) < self.nodes + self.buses:
+            V = self._with_buses(V, signals)
+        I = self.converters.current_for(self._drawn(V, signals)[: self.nodes], V)
         u = self.converters.input_for(self.resistance * I, V)
-        return {"I": I, "V": V, "I_line": It, "u": u}
+        return {"I": I, "V": V, "I_line": self._line_currents(V, signals), "u": u}
 
     def guess(self, signals: Mapping[str, Vector]) -> dict[str, Vector]:
         V = signals.get("voltage_reference")
         if V is None:  # where the given input leaves no voltage across the coils
             u, zero = signals["input_reference"], np.zeros(self.nodes)
-            at_0, at_1 = (self.converters.coil_voltage(u, zero + V) for V in (0, 1))
+            at_0, at_1 = (self._fed(signals).coil_voltage(u, zero + V) for V in (0, 1))
             V = at_0 / (at_0 - at_1)
-        return self.at_voltage(V, signals)
+        V = np.append(V, np.full(self.buses, V.mean()))
+        lossless = replace(self._fed(signals), coil_resistance=np.zeros(self.nodes))
+        rest = replace(self, converters=lossless).at_voltage(V, signals)  # which always exists
+        I, supplied = rest["I"] * signals.get("converter_on", 1), self.supplied_nodes(signals)
+        u = lossless.input_for(self.resistance * I, V)
+        V = V * supplied
+        return {"I": I, "V": V, "I_line": self._line_currents(V, signals), "u": u}
+
+    def islands(self, signals: Mapping[str, Vector]) -> NDArray[np.intp]:
+        """A label for each node and bus, which is the same for those that closed lines join."""
+        return components(self.nodes + self.buses, self.lines, signals.get("line_closed", ()))
+
+    def supplied_nodes(self, signals: Mapping[str, Vector]) -> NDArray[np.bool_]:
+        """For each node and bus, whether its island has a converter that runs."""
+        islands = self.islands(signals)
+        running = np.broadcast_to(signals.get("converter_on", 1) != 0, self.nodes)
+        return np.isin(islands, islands[: self.nodes][running])
 
     def complete(self, outputs: Mapping[str, Vector]) -> dict[str, Vector]:
-        lines = {"I_line": self._line_currents(outputs["V"])} if "V" in outputs else {}
+        lines = {"I_line": self._line_currents(outputs["V"], {})} if "V" in outputs else {}
         return {**lines, **outputs}
 
-    def without_lines(self) -> "Grid":
-        none, D = np.zeros(0), incidence(self.nodes, ())
-        return replace(self, lines=(), incidence=D, line_resistance=none, line_inductance=none)
+    def unlimited(self) -> "Grid":
+        """With sources that let any u act."""
+        return replace(self, source_limits=False)
+
+    def converters_alone(self) -> "Grid":
+        """With no lines, buses or breakers."""
+        none, least = np.zeros(0), self.minimum_load_voltage
+        return replace(
+            self,
+            bus_capacitance=none,
+            lines=(),
+            incidence=incidence(self.nodes, ()),
+            line_resistance=none,
+            line_inductance=none,
+            switches=(),
+            minimum_load_voltage=None if least is None else least[: self.nodes],
+        )
 
     def product(self, left: Arrays, right: Arrays) -> Array:
-        weights = {"I": self.inductance, "V": self.capacitance, "I_line": self.line_inductance}
+        C = self._node_capacitance
+        weights = {"I": self.inductance, "V": C, "I_line": self.line_inductance}
         return sum(dot(left[name] * weights[name], right[name]) for name in self.states)
 
     def dissipation(self, slope: Arrays, first: Arrays, last: Arrays, inputs: Arrays) -> Array:
-        loads = net_conductance(inputs, first["V"] * last["V"])
+        loads = self.net_conductance(inputs, first["V"], last["V"])
         weights = {"I": self.resistance, "V": loads, "I_line": self.line_resistance}
         return sum(dot(slope[name] * weights[name], slope[name]) for name in self.states)
+
+    def net_conductance(self, loads: Arrays, first: Array, last: Array) -> Array:
+        """The slope of the loads' current between two voltages: G − P/V² where they are equal.
+
+        Where it is negative, a load feeds a disturbance instead of damping it.
+        """
+        G, P, least = loads["load_conductance"], loads["load_power"], self.minimum_load_voltage
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if least is None:
+                return G - np.where(P == 0, 0.0, P / (first * last))
+            low, high = np.minimum(first, last), np.maximum(first, last)
+            below = np.where(high <= least, 1.0, np.clip((least - low) / (high - low), 0, 1))
+            below = np.where(low >= least, 0.0, below)  # the share of the span
+        above = -P / (np.maximum(low, least) * np.maximum(high, least))
+        return G + below * (loads["load_current"] + P / least) / least + (1 - below) * above
 
     @property
     def is_damped(self) -> bool:
         return bool((self.resistance > 0).all())
 
     def build(self, backend: Backend) -> BuiltFmu:
-        return build_grid(self.converters.name, self.nodes, self.lines, backend)
+        if not self.switches:
+            return build_grid(self.converters.name, self.nodes, self.lines, backend)
+        kinds, sourced = [kind.name for kind in self.converters.kinds], self.converters.has_source
+        return build_switched_grid(kinds, self.buses, self.lines, sourced, backend)
 
     @property
     def fmu_parameters(self) -> dict[str, Vector]:
-        own = (name for kind in set(self.converters.kinds) for name in kind.parameters)
-        names = ("inductance", "capacitance", *own, "line_resistance", "line_inductance")
-        return {name: getattr(self, name) for name in names}
+        names = ["inductance", "capacitance", "resistance", "line_resistance", "line_inductance"]
+        if self.switches:
+            names += ["bus_capacitance", "minimum_load_voltage", "breaker_time"]
+        elif self.converters.has_source:
+            names += ["source_voltage"]
+        return {name: np.asarray(getattr(self, name)) for name in names}
 
-    def _line_currents(self, V: Array) -> Array:
-        return -(self.incidence.T @ V) / self.line_resistance + 0.0
+    @property
+    def _node_capacitance(self) -> Array:
+        return np.append(self.capacitance, self.bus_capacitance)
 
+    def _fed(self, inputs: Arrays) -> Converters:
+        if "source_voltage" in self.switches:
+            return replace(self.converters, source_voltage=inputs["source_voltage"])
+        return self.converters
 
-def net_conductance(loads: Arrays, V_squared: Array) -> Array:
-    """G − P/V². Where it is negative, a load feeds a disturbance instead of damping it."""
-    P = loads["load_power"]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return loads["load_conductance"] - np.where(P == 0, 0.0, P / V_squared)
+    def _behind_breaker(self, rate: Array, current: Array, inputs: Arrays, name: str) -> Array:
+        """A share between 0 and 1 is that of a step in which the breaker moves."""
+        if name not in self.switches:
+            return rate
+        return inputs[name] * rate - (1 - inputs[name]) * current / self.breaker_time
+
+    def _stiff_loads(self, V: Array, loads: Arrays) -> tuple[Array, Array]:
+        """What the current loads and the power loads draw."""
+        Il, P, least = loads["load_current"], loads["load_power"], self.minimum_load_voltage
+        if least is None:
+            return Il, np.where(P == 0, 0, P / V)
+        level = np.clip(V, least, None)
+        return Il * (V / level), P / level * (V / level)
+
+    def _drawn(self, V: Array, signals: Arrays) -> Array:
+        """What the loads and the lines take from each node at rest."""
+        Il, Ip = self._stiff_loads(V, signals)
+        lines = self.incidence @ self._line_currents(V, signals)
+        return signals["load_conductance"] * V + Il + Ip - lines
+
+    def _with_buses(self, V: Array, signals: Arrays) -> Array:
+        def surplus(buses: Array) -> Array:
+            return self._drawn(np.append(V, buses), signals)[self.nodes :] + _BUS_LEAK * buses
+
+        # A neighbour's voltage as the first guess keeps each bus free of far nodes' references.
+        return np.append(V, newton(surplus, V[self._nearest_converters()], _BUS_STEPS))
+
+    def _nearest_converters(self) -> NDArray[np.intp]:
+        """For each bus, counted from 0."""
+        from scipy.sparse.csgraph import dijkstra
+
+        joins = abs(incidence(self.nodes + self.buses, self.lines))
+        *_, nearest = dijkstra(
+            joins @ joins.T, indices=np.arange(self.nodes), min_only=True, return_predecessors=True
+        )
+        return np.maximum(nearest[self.nodes :], 0)
+
+    def _line_currents(self, V: Array, signals: Arrays) -> Array:
+        return -(self.incidence.T @ V) / self.line_resistance * signals.get("line_closed", 1) + 0.0

@@ -32,6 +32,9 @@ class PlantModel:
     state: Mapping[str, Vector] = field(default_factory=dict)
     """Where the nominal model starts."""
 
+    starts_from_zero: bool = False
+    """True for a grid that does not start at rest."""
+
     first_outputs: Mapping[str, Vector] = field(default_factory=dict)
     """Of a user's FMU, these are known once it has been tried."""
 
@@ -66,8 +69,9 @@ class PlantModel:
 
     def require(self, names: Iterable[str], sizes: Layout | None = None, advice: str = "") -> None:
         """Outputs that a law measures. By default each has a value for each input."""
+        known = {**(self.grid.outputs.sizes if self.grid else {}), **(sizes.sizes if sizes else {})}
         for name in names:
-            key, size = f"plant.signals.{name}", sizes.sizes[name] if sizes else self.port.size
+            key, size = f"plant.signals.{name}", known.get(name, self.port.size)
             if name not in self.outputs:
                 raise KeyProblem(
                     key, f"is missing, and the controller measures it. Map it{advice}."

@@ -1,7 +1,7 @@
 """Where a law meets a plant: what its input is, and which output is passive with that input."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -15,15 +15,16 @@ from kpcosim.signals import Limits, Vector
 class Port:
     """Of a plant that is no converter, and has an output y for each input."""
 
-    y: ClassVar[str] = "y"
-    """The output that flows: the one that a consensus law shares."""
-
-    watched: ClassVar[tuple[str, ...]] = ("y",)
-    """The outputs that must settle, the regulated one first."""
-
     reference: ClassVar[str] = "input_reference"
 
     size: int
+    y: str = field(default="y", kw_only=True)
+    """The output that flows: the one that a consensus law shares."""
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        """The outputs that must settle, the regulated one first."""
+        return (self.y,)
 
     @property
     def measured(self) -> tuple[str, ...]:
@@ -60,17 +61,23 @@ class Port:
 
 @dataclass(frozen=True)
 class Converters(Port):
-    """A converter at each input. Each method asks each node's own kind."""
+    """A converter at each input. Each method asks each node's own kind.
 
-    y = "I"
-    watched = ("V", "I")
+    A V that is passed may go on with the voltages of buses.
+    """
+
     reference = "voltage_reference"
 
+    y: str = field(default="I", kw_only=True)
     kinds: tuple[Converter, ...]
     source_voltage: Vector
     """NaN where it is not known."""
 
     coil_resistance: Vector
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return ("V", "I")
 
     @property
     def measured(self) -> tuple[str, ...]:
@@ -87,12 +94,18 @@ class Converters(Port):
 
     @property
     def limits(self) -> Limits | None:
-        lower, upper = np.transpose([kind.limits for kind in self.kinds])
+        lower, upper = np.transpose(
+            [kind.limits(Vs) for kind, Vs in zip(self.kinds, self.source_voltage, strict=True)]
+        )
         return Limits(lower, upper) if np.isfinite(upper).any() else None
 
     @property
     def resistance(self) -> Vector:
         return self.coil_resistance
+
+    @property
+    def has_source(self) -> bool:
+        return not np.isnan(self.source_voltage).any()
 
     @property
     def name(self) -> str:
@@ -102,6 +115,16 @@ class Converters(Port):
         if self.is_linear:
             return slopes["I"]
         return self._each(lambda kind: kind.z, samples["I"], samples["V"], slopes["I"], slopes["V"])
+
+    def out_of_reach(self, V: Vector) -> tuple[int, str] | None:
+        """The first converter, from 0, that cannot hold its voltage, and why not."""
+        for i, (kind, Vs) in enumerate(zip(self.kinds, self.source_voltage, strict=True)):
+            if reason := kind.out_of_reach(V[i], Vs):
+                return i, reason
+        return None
+
+    def acting(self, u: Array) -> Array:
+        return self._each(lambda kind: kind.acting, u, self.source_voltage)
 
     def coil_voltage(self, u: Array, V: Array) -> Array:
         return self._each(lambda kind: kind.coil_voltage, u, V, self.source_voltage)
@@ -113,12 +136,13 @@ class Converters(Port):
         return self._each(lambda kind: kind.input_for, coil_voltage, V, self.source_voltage)
 
     def current_for(self, supplied: Array, V: Array) -> Array:
-        return self._each(lambda kind: kind.current_for, supplied, V, self.source_voltage)
+        Vs, R = self.source_voltage, self.coil_resistance
+        return self._each(lambda kind: kind.current_for, supplied, V, Vs, R)
 
     def _each(self, method: Callable[[Converter], Callable[..., Array]], *arrays: Array) -> Array:
         kinds = list(dict.fromkeys(self.kinds))
         if len(kinds) == 1:
-            return method(kinds[0])(*arrays)
+            return method(kinds[0])(*(a if len(a) == self.size else a[: self.size] for a in arrays))
         groups = [np.flatnonzero([own is kind for own in self.kinds]) for kind in kinds]
         parts = [method(k)(*(a[i] for a in arrays)) for k, i in zip(kinds, groups, strict=True)]
         return np.concatenate(parts)[np.argsort(np.concatenate(groups))]

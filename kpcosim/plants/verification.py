@@ -6,6 +6,7 @@ import numpy as np
 
 from kpcosim.errors import BuildError
 from kpcosim.plants.fmu import FmuPlant
+from kpcosim.plants.grid import BREAKERS
 from kpcosim.plants.nominal import NominalModel, surrogate
 from kpcosim.toolchain.library import library_is_edited
 
@@ -40,6 +41,9 @@ def first_difference(fmu: FmuPlant, model: NominalModel) -> str | None:
         for _ in range(_POINTS):
             x = x0 * rng.uniform(1.0, 1.2, len(x0)) + rng.uniform(0.5, 1.0, len(x0))
             v = v0 * rng.uniform(0.8, 0.9, len(v0)) + rng.uniform(0.01, 0.09, len(v0))
+            moved = system.inputs.split(v)
+            for name in moved.keys() & BREAKERS:  # part open, so that both laws of a breaker count
+                moved[name][:] = rng.uniform(0.5, 0.9, len(moved[name]))
             dx = system.derivatives(0.0, x, v).copy()
             found = system.output_rates(0.0, x, v, dx, None)[present]
             state = system.observe(0.0, x, v)[present]

@@ -13,6 +13,7 @@ from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import Traced
 from kpcosim.numerics.tracing import Array, Arrays, Trace, stack, symbols
+from kpcosim.sampling.stopping import held_rates, held_step
 from kpcosim.signals import TIME, Layout, Vector
 
 
@@ -58,7 +59,7 @@ def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) ->
     signals = symbols(wiring.outputs + wiring.references + TIME)
     first = owner.init(wires.samples(signals, u=wires.start_input))
     nest, memory, (later, u) = _settled(
-        first, lambda kept: owner.step(kept, wires.samples(signals))
+        first, lambda kept: held_step(owner, kept, wires.samples(signals))
     )
     tracing.check_unchanged()
     start, results = nest.flatten(first), [nest.flatten(later), _input(u, wiring)]
@@ -84,7 +85,7 @@ def trace_continuous(law: Law, wiring: Wiring, *, constant: bool = False) -> Con
         moving = wires.samples(signals)
         moving.slopes = slopes
         u = owner.limited(_input(owner.output(state, wires.samples(signals)), wiring))
-        return owner.rates(state, moving), owner.project(state), u
+        return held_rates(owner, state, moving), owner.project(state), u
 
     first = owner.init(wires.samples(signals, u=wires.start_input))
     nest, state, (moves, projected, u) = _settled(first, evaluate)

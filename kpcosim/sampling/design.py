@@ -12,12 +12,10 @@ import numpy as np
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.faults import described, place
 from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
-from kpcosim.numerics.differences import NumericKernel
-from kpcosim.numerics.equilibrium import Dynamics, NoEquilibrium, find_equilibrium
-from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import TracingError
-from kpcosim.numerics.tracing import Array, Arrays, coefficients, stack, trace
+from kpcosim.numerics.tracing import coefficients
+from kpcosim.plants.grid import Grid
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.protocols import Controller
 from kpcosim.sampling.controller import (
@@ -26,6 +24,7 @@ from kpcosim.sampling.controller import (
     trace_continuous,
     trace_sampled,
 )
+from kpcosim.sampling.links import Links
 from kpcosim.sampling.python import (
     PythonController,
     agrees,
@@ -33,6 +32,7 @@ from kpcosim.sampling.python import (
     origin_of_nan,
     vectorize,
 )
+from kpcosim.sampling.rest import GridRest
 from kpcosim.signals import TIME, Layout, Limits, Vector
 
 T = TypeVar("T")
@@ -64,6 +64,9 @@ class ControllerDesign:
 
     own: bool = False
     """True for a user's code, of which nothing is taken on trust."""
+
+    links: Links | None = None
+    """The law knows their rate and delay. Their losses are drawn in `sampled` alone."""
 
     @cached_property
     def law(self) -> Law:
@@ -132,6 +135,8 @@ class ControllerDesign:
 
     def sampled(self, outputs: Layout) -> TracedController | PythonController:
         """For a plant with these outputs."""
+        if self.links and self.links.loss_probability:
+            return trace_sampled(self.links.around(self.realize(self.law)), self.wiring)
         if self.why_not_traced is None:
             return self.traced
         return PythonController(self._in_python(), replace(self.wiring, outputs=outputs))
@@ -224,47 +229,12 @@ class ControllerDesign:
 
         Raises NoEquilibrium.
         """
-        assert self.model is not None
-        unknowns, driven, residual = self._rest_equations
-        given, guess = driven.join(signals), unknowns.join(self.model.guess(signals))
-        system = Dynamics(
-            rates=lambda z: residual(z, given)[0],
-            jacobian=lambda z: residual.sparse_jacobian(z, given)[:, : len(z)],
-            mass=np.zeros(len(guess)),
-            nominals=np.ones(len(guess)),
-        )
-        rest = unknowns.split(find_equilibrium(system, guess))
-        if not (rest["V"] > 0).all():
-            raise NoEquilibrium("the grid has no equilibrium at positive voltages")
-        return rest
+        return self._grid_rest(signals)
 
     @cached_property
-    def _rest_equations(self) -> tuple[Layout, Layout, Kernel]:
-        model = self.model
-        assert model is not None
-        unknowns = model.states + model.inputs.only(["u"])
-        driven = model.inputs.without("u") + self.wiring.references
-
-        def residual(owner: tuple[Law, NominalModel], z: Arrays, given: Arrays) -> list[Array]:
-            (law, model), signals = owner, Samples({**z, **given})
-            rates = stack(model.states, model.slope(z, z, signals))
-            return [np.append(rates, law.rest(signals))]
-
-        with suppress(*self._faults):
-            return unknowns, driven, trace((self.law, model), residual, unknowns, driven)
-
-        def in_python(z: Vector, given: Vector) -> list[Array]:
-            try:
-                found = residual((self.law, model), unknowns.split(z), driven.split(given))
-                return [np.reshape(found[0], len(z))]
-            except Exception as error:
-                raise InputError(f"{self.name}.rest fails: {described(error)}") from error
-
-        return (
-            unknowns,
-            driven,
-            NumericKernel(in_python, [unknowns.size, driven.size], [unknowns.size]),
-        )
+    def _grid_rest(self) -> GridRest:
+        assert isinstance(self.model, Grid)
+        return GridRest(self.law, self.model, self.wiring.references, self._faults)
 
 
 def _blame(controller: Any, wiring: Wiring, traced: TracedController, *vectors: Vector) -> str:

@@ -68,6 +68,7 @@ class Discretized:
             seen = Samples({**samples, **between})
             seen.slopes = slopes
             rates = law.rates(nest.unflatten(before + weight * change), seen)
+            samples.asked_converter_on |= seen.asked_converter_on
             return change - delta * nest.flatten(rates)
 
         change = newton(residual, np.zeros_like(before), _NEWTON_STEPS)

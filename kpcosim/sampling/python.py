@@ -15,6 +15,7 @@ from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.nests import Nest, leaves
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.sampling.controller import TracedController, Wiring
+from kpcosim.sampling.stopping import held_rates, held_step
 from kpcosim.signals import TIME, Layout, Vector
 
 _TRIED = 64  # samples
@@ -41,7 +42,7 @@ class PythonController:
     def step(self, memory: Any, measured: Vector, references: Vector) -> tuple[Any, Vector]:
         k, own = memory
         try:
-            answer = self._controller.step(own, self._samples(k, measured, references))
+            answer = held_step(self._controller, own, self._samples(k, measured, references))
         except Exception as error:
             raise self._fault(k, error) from error
         if not isinstance(answer, tuple) or len(answer) != 2:
@@ -150,7 +151,7 @@ def vectorize(
 
     def step(memory: Vector, measured: Vector, references: Vector) -> list[Vector]:
         kept = copy.deepcopy(nest.unflatten(memory))
-        kept, u = copy.deepcopy(own).step(kept, samples(measured, references))
+        kept, u = held_step(copy.deepcopy(own), kept, samples(measured, references))
         return [nest.flatten(kept, strictly=False), u]
 
     measured, references = wiring.outputs, wiring.references + TIME
@@ -182,7 +183,7 @@ def _steps_alike(kernels: Any, own: Any, nest: Nest, samples: Any, point: Any) -
     for _ in range(_TRIED):
         measured = point[0] * random.uniform(0.999, 1.001, len(point[0]))
         vector, u = kernels.step(vector, measured, point[1])
-        memory, wanted = twin.step(memory, samples(measured, point[1]))
+        memory, wanted = held_step(twin, memory, samples(measured, point[1]))
         if not np.allclose(u, wanted, rtol=1e-12, atol=1e-15):
             return False
     return True
@@ -232,7 +233,7 @@ def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) 
             law.size,
         ),
         rates=kernel(
-            lambda c, m, dm, r: flat(law.rates(state(c), samples(m, r, dm))),
+            lambda c, m, dm, r: flat(held_rates(law, state(c), samples(m, r, dm))),
             [n, len(m), len(m), len(r)],
             n,
         ),

@@ -61,14 +61,16 @@ class Predictive:
     disturbance: Vector
 
     def init(self, samples: Samples) -> Arrays:
-        seen = Samples({**samples, **self.model.observe(samples)})
+        state = self._state(samples)
+        seen = Samples({**samples, **self.model.observe(state)})
         kept = self.law.first_memory(seen)
         u = self.law.limited(self.law.output(kept, seen))
-        return {**kept, **remember(self.model.states, 1, samples), "u_1": u}
+        return {**kept, **remember(state, 1, state), "u_1": u}
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
         delta, states = self.law.period, self.model.states
-        x_past, x = stack(states, recall(states, 1, memory)), stack(states, samples)
+        state = self._state(samples)
+        x_past, x = stack(states, recall(states, 1, memory)), stack(states, state)
         a, b = self._outputs(x_past), self._outputs(x)
         bias = (x - x_past) / delta - self._slope(x_past, x, memory["u_1"])
 
@@ -88,7 +90,11 @@ class Predictive:
         unlimited.limits = None
         further = _FURTHER_STEPS_WITH_LIMITS if self.law.limits else _FURTHER_STEPS
         kept, u = respond(self.law, solve(self.law, solve(unlimited, x, 1), further))
-        return {**kept, **remember(states, 1, samples), "u_1": u}, u
+        return {**kept, **remember(states, 1, state), "u_1": u}, u
+
+    def _state(self, samples: Arrays) -> Arrays:
+        """A model of the converters alone has no entries of V for the buses."""
+        return {name: samples[name][:size] for name, size in self.model.states.sizes.items()}
 
     def _outputs(self, x: Array) -> Arrays:
         return self.model.observe(self.model.states.split(x))

@@ -8,13 +8,16 @@ import numpy as np
 from kpcosim import limits
 from kpcosim.errors import KeyProblem
 from kpcosim.keys import blaming
+from kpcosim.laws.links import LINK_UP
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.grid import LOADS
 from kpcosim.plants.model import PlantModel
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.scenario import events, feasibility
 from kpcosim.scenario.controller import controller_design
+from kpcosim.scenario.grid import fitted
 from kpcosim.scenario.hardware import check_output, hardware_of, limits_of
+from kpcosim.scenario.links import first_link_signals, told_switches
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import ScenarioFile
@@ -38,13 +41,18 @@ def _assemble(scenario: Scenario) -> Experiment:
         tables = scenario.located(plant.signal_units)
     first_references = tables.controller.references(plant.port)
     references = Layout(dict.fromkeys(first_references, plant.port.size))
+    links = first_link_signals(tables)
     drivable = plant.inputs.without("u") + references
-    timeline = events.timeline(tables, first_inputs | first_references, drivable)
+    if LINK_UP in links and LINK_UP not in drivable:
+        drivable += Layout({LINK_UP: len(links[LINK_UP])})
+    timeline = events.timeline(tables, links | first_inputs | first_references, drivable)
+    plant = fitted(plant, tables, timeline)
+    references += told_switches(tables, plant, timeline)
     hardware = hardware_of(tables.sampling, plant)
 
     design = controller_design(tables, plant, references, timeline.start, scenario.controller)
     feasibility.check_references(design, plant, timeline, tables)
-    plant, design = _started(plant, design, timeline.start)
+    plant, design = _started(tables, plant, design, timeline.start)
     timeline = replace(timeline, start={**timeline.start, "u": design.wiring.start_input})
 
     resolved = tables.model_dump(mode="json", exclude_none=True)
@@ -72,11 +80,14 @@ def _assemble(scenario: Scenario) -> Experiment:
 
 
 def _started(
-    plant: PlantModel, design: ControllerDesign, start: Mapping[str, Vector]
+    tables: ScenarioFile, plant: PlantModel, design: ControllerDesign, start: Mapping[str, Vector]
 ) -> tuple[PlantModel, ControllerDesign]:
-    """A grid starts at rest. Another plant starts as it says, under the law's u* if it has one."""
+    """A grid starts at rest or from zero. Another plant starts as it says, under any law's u*."""
     u, first_rest = design.law.rest_input(start), None
-    if plant.grid:
+    if plant.grid and plant.starts_from_zero:
+        states = plant.grid.states
+        plant, u = plant.starting(states.split(np.zeros(states.size))), np.zeros(plant.port.size)
+    elif plant.grid:
         try:
             rest = design.rest(start)
         except NoEquilibrium:
@@ -86,7 +97,7 @@ def _started(
                 "the grid has no equilibrium at positive voltages under these loads. Write smaller "
                 "loads, or check that lines of low enough resistance join the nodes.",
             ) from None
-        feasibility.check_within_limits(design, rest["u"], "the first loads need")
+        feasibility.check_within_limits(design, tables, rest["u"], "the first loads need")
         plant = plant.starting(rest)
         if not plant.foreign:
             u, first_rest = rest["u"], {**start, **rest}

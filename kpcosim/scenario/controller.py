@@ -19,6 +19,7 @@ from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.discretization import Direct, Discretized
 from kpcosim.sampling.realization import Predictive, Shifted
 from kpcosim.scenario.hardware import limits_of
+from kpcosim.scenario.links import with_links
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.signals import Layout, Vector
 
@@ -47,15 +48,22 @@ def controller_design(
     law, plain = (chosen, None) if isinstance(chosen, Law) else (Law(), chosen)
     if plain and table.knows_its_signals:  # as released, the scenario's own law sets the start
         law = cast(Law, table.law(plant, start))
+    law, links = with_links(tables, law, given is not None)
     limits = limits_of("controller.input_limits", table.input_limits, plant.port.size) or natural
     if limits and natural and (natural.excess(limits.lower) or natural.excess(limits.upper)):
-        raise KeyProblem("controller.input_limits", "a duty ratio lies in [0, 1]. Stay inside.")
+        i = natural.first_outside(limits.lower)
+        i = natural.first_outside(limits.upper) or 0 if i is None else i
+        raise KeyProblem(
+            "controller.input_limits",
+            f"u[{i + 1}] lies in {natural.of(i)}, as a duty ratio or by its source. Stay inside.",
+        )
     return ControllerDesign(
         written=law,
         realize=_realization(table, law, plant, start, given is not None),
         wiring=Wiring(plant.outputs, references, tables.sampling.period, start["u"]),
         limits=limits,
         model=plant.nominal,
+        links=None if plain else links,
         plain=plain,
         own=given is not None or not table.knows_its_signals,
     )
@@ -92,11 +100,12 @@ def _predictive(
     if grid:
         model = grid = replace(
             grid,
+            switches=(),  # it knows the first loads, with every breaker closed
             inductance=grid.inductance * (1 + table.vector("inductance_error", grid.nodes)),
             capacitance=grid.capacitance * (1 + table.vector("capacitance_error", grid.nodes)),
         )
         if table.predictor == "node":
-            model, start = grid.without_lines(), dict.fromkeys(LOADS, np.zeros(grid.nodes))
+            model, start = grid.converters_alone(), dict.fromkeys(LOADS, np.zeros(grid.nodes))
     elif table.predictor == "node" or table.inductance_error or table.capacitance_error:
         raise KeyProblem(
             "controller.predictor",
@@ -104,5 +113,5 @@ def _predictive(
         )
     for name in model.states:
         advice = ', or write controller.predictor = "node"' * (name == "I_line")
-        plant.require([name], model.states, advice)
+        plant.require([name], None if grid else model.states, advice)
     return partial(Predictive, model=model, disturbance=model.inputs.without("u").join(start))

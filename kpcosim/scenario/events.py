@@ -8,14 +8,26 @@ import numpy as np
 
 from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.keys import vector
+from kpcosim.laws.law import ENABLED
+from kpcosim.laws.links import LINK_UP
+from kpcosim.scenario.grid import entry_of
 from kpcosim.scenario.profiles.tracks import LEAST, read_profile
-from kpcosim.scenario.schema import ScenarioFile
+from kpcosim.scenario.schema import SWITCHES, ScenarioFile
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Channel, Timeline, Track
 
+_NEEDS = {
+    "source_voltage": "grid.source_voltage, the voltage before the event",
+    "line_closed": "grid.lines",
+    LINK_UP: 'a law with links, as kind = "consensus" with controller.links',
+}
+
 
 def timeline(tables: ScenarioFile, start: Mapping[str, Vector], drivable: Layout) -> Timeline:
-    """A profile that covers time 0 replaces its channels' values in `start`."""
+    """A profile that covers time 0 replaces its channels' values in `start`.
+
+    Where there is `converter_on`, the controller's copy of it is added.
+    """
     tracks = _profile_tracks(tables, drivable)
     first = {name: values.copy() for name, values in start.items()}
     for (name, i), track in tracks.items():
@@ -35,13 +47,20 @@ def timeline(tables: ScenarioFile, start: Mapping[str, Vector], drivable: Layout
                 raise KeyProblem(key, f"another event sets it at {event.time:g} s. Merge the two.")
             if any(signal == name for signal, _ in tracks):
                 raise KeyProblem(key, "a profile drives it too. Put the step into the profile.")
-            steps[name][event.time] = vector(key, value, drivable.sizes[name])
+            steps[name][event.time] = vector(
+                key, value, drivable.sizes[name], entry_of(name, tables)
+            )
             _check_physical(key, name, steps[name][event.time])
+            if name in SWITCHES:
+                _check_switch(key, steps[name][event.time], name)
     for name, by_time in steps.items():
         times = sorted(by_time)
         for i, values in enumerate(np.array([by_time[time] for time in times]).T):
             tracks[name, i] = Track.held(np.array(times), values)
 
+    if "converter_on" in first:
+        first[ENABLED] = first["converter_on"]
+        tracks |= {(ENABLED, i): track for (n, i), track in tracks.items() if n == "converter_on"}
     stop = tables.simulation.stop_time
     return Timeline(first, tracks, tuple(sorted({e.time for e in events if e.time < stop})))
 
@@ -54,6 +73,8 @@ def _profile_tracks(tables: ScenarioFile, drivable: Layout) -> dict[Channel, Tra
         for (name, i), track in read_profile(key, table, path, drivable).items():
             if (name, i) in tracks:
                 raise KeyProblem(key, f"an earlier profile drives {name}[{i + 1}]. Keep one.")
+            if name in SWITCHES:
+                _check_switch(key, np.append(track.values, 0.5 * track.slopes.any()), name)
             if track.times[0] > stop:
                 raise KeyProblem(
                     key,
@@ -67,11 +88,21 @@ def _profile_tracks(tables: ScenarioFile, drivable: Layout) -> dict[Channel, Tra
 
 def _check_drivable(key: str, name: str, drivable: Layout, tables: ScenarioFile) -> None:
     if name not in drivable:
+        if name in _NEEDS and tables.grid and not tables.plant.foreign:
+            raise KeyProblem(key, f"needs {_NEEDS[name]}. Add that, or remove this.")
         mapped = " Map an FMU's input in [plant.signals] to drive it." * tables.plant.foreign
         raise KeyProblem(
             key,
             f"is an unknown key.{suggestion(name, [*drivable, 'time'])} An event can set "
             f"{', '.join(drivable)}.{mapped}",
+        )
+
+
+def _check_switch(key: str, values: Vector, name: str) -> None:
+    if not np.isin(values, (0, 1)).all():
+        raise KeyProblem(
+            key,
+            f"sets {name} to a value besides 0 and 1. Write those, or false and true, as steps.",
         )
 
 

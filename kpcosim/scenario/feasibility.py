@@ -1,6 +1,7 @@
 """Whether the controller can do what the scenario asks of it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,15 +13,18 @@ from kpcosim.sampling.design import ControllerDesign
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.supply import lost_supply
 from kpcosim.simulation.timeline import Timeline
 
-_MOST_EVENTS_TRIED = 50
+_MOST_EVENTS_TRIED, _MOST_LOSSES_TOLD = 50, 10
 
 
 def check_references(
     design: ControllerDesign, plant: PlantModel, timeline: Timeline, tables: ScenarioFile
 ) -> None:
-    port, start, u_star = plant.port, timeline.start, design.law.rest_input(timeline.start)
+    port, start = plant.port, timeline.start
+    working = timeline.at(tables.simulation.stop_time) if plant.starts_from_zero else start
+    u_star = design.law.rest_input(working)
     if u_star is not None and "input_reference" in start:
         if "voltage_reference" in timeline.moved and "input_reference" not in timeline.moved:
             raise KeyProblem(
@@ -32,25 +36,52 @@ def check_references(
             raise KeyProblem(
                 "controller.input_reference",
                 "is no duty ratio. Write a value from 0 to below 1 for a boost converter; for a "
-                'buck converter add converter = "buck".',
+                'buck converter add converter = "buck", and stay below its source.',
             )
     elif isinstance(port, Converters) and "voltage_reference" in start:
-        sources = tables.controller.vector(
-            "source_voltage", port.size, port.source_voltage.tolist()
-        )
-        for values in (start["voltage_reference"], *timeline.extremes("voltage_reference")):
-            for i, (kind, V, source) in enumerate(zip(port.kinds, values, sources, strict=True)):
-                if reason := kind.out_of_reach(V, source):
-                    first = start["voltage_reference"][i] == V
-                    key = "controller.voltage_reference" if first else _reference_key(tables, V)
-                    raise KeyProblem(key, f"is {V:g} V at node {i + 1}, {reason}.")
+        _check_reach(port, plant.starts_from_zero, timeline, tables)
     if u_star is not None:
-        check_within_limits(design, u_star, "the reference needs")
+        for i in np.flatnonzero(np.isnan(u_star)) if plant.grid else ():
+            raise KeyProblem(
+                "controller.voltage_reference",
+                f"needs more power at node {i + 1} than its source gives through the coil's "
+                "resistance. Write smaller loads, or a smaller grid.resistance.",
+            )
+        check_within_limits(design, tables, u_star, "the reference needs")
 
 
-def check_within_limits(design: ControllerDesign, u: Vector, who_needs: str) -> None:
-    if design.limits and (found := design.limits.excess(u)):
+def _check_reach(
+    port: Converters, from_zero: bool, timeline: Timeline, tables: ScenarioFile
+) -> None:
+    sources = tables.controller.vector("source_voltage", port.size, port.source_voltage.tolist())
+    first, extremes = timeline.start["voltage_reference"], timeline.extremes("voltage_reference")
+    last = timeline.course("voltage_reference", tables.simulation.stop_time)[0]
+    for V in (extremes[1], last) if from_zero else (first, *extremes):
+        found = replace(port, source_voltage=sources).out_of_reach(V)
+        if not from_zero and (V <= 0).any():
+            found = (
+                int(V.argmin()),
+                'which is not physical. Write values above 0, or grid.start = "zero"',
+            )
+        if found:
+            i, reason = found
+            stated = first[i] == V[i] and V[i] > 0
+            key = "controller.voltage_reference" if stated else _reference_key(tables, V[i])
+            raise KeyProblem(key, f"is {V[i]:g} V at node {i + 1}, {reason}.")
+
+
+def check_within_limits(
+    design: ControllerDesign, tables: ScenarioFile, u: Vector, who_needs: str
+) -> None:
+    if not (design.limits and (found := design.limits.excess(u))):
+        return
+    if tables.controller.input_limits or tables.controller.voltage_reference is None:
         raise KeyProblem("controller.input_limits", f"{who_needs} {found}. Widen them.")
+    raise KeyProblem(
+        "controller.voltage_reference",
+        f"{who_needs} {found}, so the converter cannot reach it from its source. Write a reference "
+        "further from grid.source_voltage, or smaller loads.",
+    )
 
 
 def warnings(tables: ScenarioFile, experiment: Experiment) -> Iterator[str]:
@@ -66,14 +97,30 @@ def warnings(tables: ScenarioFile, experiment: Experiment) -> Iterator[str]:
             "controller.converter to confirm or change that."
         )
     yield from tables.controller.warnings(plant.port.size)
-    passed: set[str] = set()
-    for time in (0.0, *timeline.event_times[:_MOST_EVENTS_TRIED]) if plant.grid else ():
+    yield from map(str, lost_supply(experiment)[:_MOST_LOSSES_TOLD])
+    modulated = experiment.hardware.actuator and experiment.hardware.actuator.modulator
+    in_volts = plant.grid and any(kind.input_unit == "V" for kind in plant.grid.converters.kinds)
+    if modulated and in_volts and "source_voltage" in timeline.moved:
+        yield (
+            "Under PWM, a u in volts is divided by the first source_voltage. A source that falls "
+            "lowers the pulses, and one that rises does not raise them."
+        )
+    if plant.grid:
+        yield from _unreachable_rests(experiment)
+
+
+def _unreachable_rests(experiment: Experiment) -> Iterator[str]:
+    timeline, passed = experiment.timeline, set()
+    for time in (0.0, *timeline.event_times[:_MOST_EVENTS_TRIED]):
+        if experiment.is_starting_up(time):
+            continue
+        signals = timeline.at(time)
         try:
-            u = experiment.controller.rest(timeline.at(time))["u"]
+            u = experiment.controller.rest(signals)["u"]
         except NoEquilibrium:
             yield f"The grid has no equilibrium under the loads from {time:g} s on."
             continue
-        for key, found in experiment.beyond_limits(u).items():
+        for key, found in experiment.beyond_limits(u, signals).items():
             if key not in passed:
                 passed.add(key)
                 yield f"{key}: from {time:g} s on the equilibrium needs {found}."

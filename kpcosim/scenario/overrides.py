@@ -170,7 +170,11 @@ def _slot(holder: Any, part: str | int, key: str) -> Any:
 def _spread(document: Document, key: str, name: str, value: float | str) -> list[float | str]:
     """One value as a list for every node or line, so that one entry of it can be set."""
     lines, nodes = get(document, "grid.lines"), get(document, "grid.nodes")
-    size = len(lines) if name.startswith("line_") and isinstance(lines, list) else nodes
+    buses, links = get(document, "grid.buses") or 0, get(document, "controller.links")
+    edges = lines if name.startswith("line_") else links if name == "link_up" else None
+    size = len(edges) if isinstance(edges, list) else buses if name.startswith("bus_") else nodes
+    if "load_" in name and isinstance(nodes, int) and isinstance(buses, int):
+        size = nodes + buses
     whole_key = re.sub(r"(\[\d+\]|\.\d+)$", "", key)
     unset_load = key.startswith("grid.load_")
     if not isinstance(size, int) or size > 1_000_000 or not (value or unset_load):

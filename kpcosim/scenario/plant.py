@@ -1,19 +1,21 @@
 """The plant of `[grid]`, `[port_hamiltonian]` and `[plant]`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kpcosim import limits
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import check_definite, check_edges, matrix, vector
+from kpcosim.keys import check_definite, matrix, vector
 from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.plants.fmu import FmuPlant
-from kpcosim.plants.graphs import incidence
-from kpcosim.plants.grid import LOADS, Grid
+from kpcosim.plants.grid import BREAKERS, LOADS, Grid
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.plants.port_hamiltonian import PortHamiltonian
 from kpcosim.plants.ports import Converters, Port
-from kpcosim.scenario.schema import GridTable, PortHamiltonianTable, ScenarioFile
+from kpcosim.scenario.grid import first_inputs, switched_grid
+from kpcosim.scenario.schema import PortHamiltonianTable, ScenarioFile
 from kpcosim.signals import Layout, Vector
 from kpcosim.toolchain.backends import BuiltFmu
 
@@ -21,14 +23,17 @@ from kpcosim.toolchain.backends import BuiltFmu
 def plant_model(
     tables: ScenarioFile, built: BuiltFmu | None
 ) -> tuple[PlantModel, dict[str, Vector]]:
-    """With the first value of each input."""
+    """With the first value of each input. A grid has all its switches, until it is `fitted`."""
     table = tables.plant
     table.check()
     model, stated = _nominal(tables)
     stated_kind = tables.controller.converter
-    if model and stated_kind and not (tables.grid and tables.grid.converter == stated_kind):
+    kinds = {kind.name for kind in model.converters.kinds} if isinstance(model, Grid) else set()
+    if model and stated_kind and kinds != {stated_kind}:
         raise KeyProblem("controller.converter", "contradicts the nominal model. Remove it.")
     start = model.inputs.split(np.zeros(model.inputs.size)) if model else {}
+    if isinstance(model, Grid):
+        start |= {name: np.ones(len(start[name])) for name in BREAKERS if name in start}
     if model and not table.foreign:
         plant = PlantModel(table, model.port, model.inputs, model.outputs, model, None, built)
         return plant, start | stated
@@ -37,9 +42,21 @@ def plant_model(
     unit = model.port.input_unit if model else kind.input_unit if kind else None
     fmu = FmuPlant.foreign(table, unit, built)
     inputs, outputs = fmu.binding.inputs, fmu.binding.outputs
+    if isinstance(model, Grid):
+        if any(inputs.sizes.get(n, len(start[n])) != len(start[n]) for n in model.switches) or (
+            outputs.keys() & model.switches
+        ):  # the FMU means something else by that name
+            start = {name: x for name, x in start.items() if name not in model.switches}
+            stated = {name: x for name, x in stated.items() if name not in model.switches}
+            model = replace(model, switches=())
+        if "source_voltage" in inputs:  # the FMU's own start value holds
+            stated.pop("source_voltage", None)
     _check_signals(inputs, outputs, model)
     size = inputs.sizes["u"]
-    port = model.port if model else Port(size)
+    if not outputs:
+        raise KeyProblem("plant.signals", "maps no output to control. Map y, or I and V.")
+    watched = next(name for name in ("y", "V", *outputs) if name in outputs)
+    port = model.port if model else Port(size, y=watched)
     if kind:
         sources = tables.controller.vector("source_voltage", size, np.nan)
         port = Converters(size, (kind,) * size, sources, np.zeros(size))
@@ -50,7 +67,7 @@ def plant_model(
 def _assumed_converter(tables: ScenarioFile) -> Converter | None:
     """Of a plant with no nominal model. None is a plant with `y`."""
     table, signals = tables.controller, tables.plant.signals or {}
-    if table.converter or "y" in signals:
+    if table.converter or "y" in signals or not table.knows_its_signals:
         return CONVERTERS.get(table.converter or "")
     if "I" not in signals:
         raise KeyProblem("plant.signals", "maps no output to control. Map y, or I and V.")
@@ -81,8 +98,7 @@ def _nominal(tables: ScenarioFile) -> tuple[NominalModel | None, dict[str, Vecto
     if grid and linear:
         raise KeyProblem("port_hamiltonian", "cannot stand beside [grid]. Keep one of the two.")
     if grid:
-        loads = {name: value for name in LOADS if (value := getattr(grid, name)) is not None}
-        return _grid(grid), {n: vector(f"grid.{n}", v, grid.nodes) for n, v in loads.items()}
+        return switched_grid(tables), first_inputs(tables)
     if linear:
         model, d = _port_hamiltonian(linear), linear.d
         size = len(model.J)
@@ -94,42 +110,6 @@ def _nominal(tables: ScenarioFile) -> tuple[NominalModel | None, dict[str, Vecto
             "fmu or modelica.",
         )
     return None, {}
-
-
-def _grid(table: GridTable) -> Grid:
-    check_edges("grid.lines", table.lines, table.nodes)
-    kind = CONVERTERS[table.converter]
-    if ("source_voltage" in kind.parameters) != (table.source_voltage is not None):
-        unused = (
-            f"a {kind.name} converter has no source. For PWM, write sampling.pwm.supply_voltage."
-        )
-        missing = f"is missing. A {kind.name} converter needs it, in V."
-        raise KeyProblem("grid.source_voltage", unused if table.source_voltage else missing)
-    if "resistance" not in kind.parameters and np.any(table.resistance or 0):
-        raise KeyProblem(
-            "grid.resistance", f"the paper's {kind.name} converter has none. Remove it."
-        )
-
-    def per_node(name: str, default: float = 0.0) -> Vector:
-        value = getattr(table, name)
-        return vector(f"grid.{name}", default if value is None else value, table.nodes)
-
-    def per_line(name: str) -> Vector:
-        value = getattr(table, name)
-        if value is None and table.lines:
-            raise KeyProblem(f"grid.{name}", "is missing. Write one value, or one for each line.")
-        return vector(f"grid.{name}", [] if value is None else value, len(table.lines), "line")
-
-    sources, resistance = per_node("source_voltage", np.nan), per_node("resistance")
-    return Grid(
-        converters=Converters(table.nodes, (kind,) * table.nodes, sources, resistance),
-        inductance=per_node("inductance"),
-        capacitance=per_node("capacitance"),
-        lines=tuple(table.lines),
-        incidence=incidence(table.nodes, table.lines),
-        line_resistance=per_line("line_resistance"),
-        line_inductance=per_line("line_inductance"),
-    )
 
 
 def _port_hamiltonian(table: PortHamiltonianTable) -> PortHamiltonian:

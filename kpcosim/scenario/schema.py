@@ -20,22 +20,29 @@ from kpcosim.keys import (
     NotNegativeValues,
     Positive,
     PositiveValues,
+    Switches,
     Table,
     Values,
     between,
     one_of,
+    one_or_list_of,
+    switch_values,
     whole,
 )
 from kpcosim.laws.kinds import KINDS
+from kpcosim.laws.links import LINK_UP
 from kpcosim.laws.table import ControllerTable
-from kpcosim.plants.converters import ConverterName
+from kpcosim.plants.converters import CONVERTERS
 from kpcosim.plants.fmu import PlantTable
+from kpcosim.plants.grid import BREAKERS
 from kpcosim.quantities import BY_SIGNAL, by_signal, unit, unit_of
 from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.scenario.requirements import RequirementsTable
 from kpcosim.simulation.experiment import SimulationTable
 
 FORMAT = 1
+SWITCHES = (*BREAKERS, LINK_UP)
+"""The signals that are 0 or 1."""
 
 
 class _Kind(Table, extra="ignore"):
@@ -62,18 +69,31 @@ def _switch(value: Any) -> Any:
 
 
 class GridTable(Table):
-    converter: ConverterName
+    converter: Annotated[str | list[str], one_or_list_of(*CONVERTERS)]
     nodes: Annotated[int, whole(1, limits.NODES)]
+    buses: Annotated[int, whole(0, limits.NODES)] | None = None
     inductance: Annotated[PositiveValues, unit("H")]
     capacitance: Annotated[PositiveValues, unit("F")]
+    bus_capacitance: Annotated[PositiveValues, unit("F")] | None = None
     resistance: Annotated[NotNegativeValues, unit("Ohm")] | None = None
     source_voltage: Annotated[PositiveValues, unit("V")] | None = None
     load_conductance: Annotated[NotNegativeValues, unit("S")] | None = None
     load_current: Annotated[Values, unit("A")] | None = None
     load_power: Annotated[Values, unit("W")] | None = None
+    minimum_load_voltage: Annotated[PositiveValues, unit("V")] | None = None
     lines: EdgeList = Field(default_factory=list)
     line_resistance: Annotated[PositiveValues, unit("Ohm")] | None = None
     line_inductance: Annotated[PositiveValues, unit("H")] | None = None
+    line_closed: Switches | None = None
+    converter_on: Switches | None = None
+    breaker_time: Annotated[Positive, unit("s")] | None = None
+    start: Annotated[str, one_of("rest", "zero")] | None = None
+
+    def entries(self, key: str) -> int:
+        """How many values a list under this key has."""
+        if key.startswith(("line_", "bus_")):
+            return len(self.lines) if key.startswith("line_") else self.buses or 0
+        return self.nodes + (self.buses or 0) * ("load_" in key)
 
 
 class PortHamiltonianTable(Table):
@@ -103,6 +123,12 @@ class PwmTable(Table):
     carrier_periods: Annotated[int, whole(1, limits.CARRIER_PERIODS)] = 1
 
 
+class LinksTable(Table):
+    every: Annotated[int, whole(1, limits.LINK_PERIODS)] = 1
+    delay_periods: Annotated[int, whole(0, limits.LINK_PERIODS)] = 0
+    loss_probability: Annotated[float, between(0, 1), unit("1")] = 0.0
+
+
 class SamplingTable(Table):
     frequency: Annotated[Positive, unit("Hz")] | None = Field(default=None, exclude=True)
     period: Annotated[
@@ -114,6 +140,7 @@ class SamplingTable(Table):
     sensors: Annotated[dict[str, SensorTable], BY_SIGNAL] | None = None
     actuator: ActuatorTable | None = None
     pwm: Annotated[PwmTable | None, BeforeValidator(_switch)] = None
+    links: LinksTable | None = None
 
 
 class EventTable(Table):
@@ -127,6 +154,8 @@ class EventTable(Table):
     @model_validator(mode="before")
     @classmethod
     def _in_units(cls, table: Any, info: ValidationInfo) -> Any:
+        if isinstance(table, dict):
+            table = table | {name: switch_values(table[name]) for name in SWITCHES if name in table}
         return by_signal(table, info, besides=tuple(cls.model_fields))
 
 

@@ -6,11 +6,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
+
 from kpcosim.errors import BuildError
 from kpcosim.fmi import sources as fmi_sources
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
 from kpcosim.keys import Interval, NotNegative, Positive, Table, between, blaming
+from kpcosim.laws.law import ENABLED
+from kpcosim.laws.links import LINK_LOST, LINK_UP
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.numerics.solvers import sources as solver_sources
 from kpcosim.plants.model import PlantModel
@@ -62,14 +66,30 @@ class Experiment:
 
     @property
     def references(self) -> Layout:
-        return self.controller.wiring.references
+        """V* and u*, without the switches that a controller is told of."""
+        return self.controller.wiring.references.without(ENABLED, LINK_UP, LINK_LOST)
+
+    def is_starting_up(self, time: float) -> bool:
+        """Whether the reference of a grid that starts from 0 V is still too low to work at."""
+        grid = self.plant.grid
+        if not (grid and self.plant.starts_from_zero and "voltage_reference" in self.references):
+            return False
+        (V,) = self.timeline.course("voltage_reference", time)
+        below_loads = V.min() <= np.asarray(grid.minimum_load_voltage).max()
+        return bool(below_loads or grid.converters.out_of_reach(V))
 
     def at_period(self, period: float) -> "Experiment":
         clock = replace(self.clock, period=period)
         return replace(self, clock=clock, controller=self.controller.at_period(period))
 
-    def beyond_limits(self, u: Vector) -> dict[str, str]:
-        """The keys whose limits an input passes, and how."""
+    def beyond_limits(
+        self, u: Vector, signals: Mapping[str, Vector] | None = None
+    ) -> dict[str, str]:
+        """The keys whose limits an input passes, and how. A stopped converter's passes none."""
+        u, grid = np.where((signals or {}).get(ENABLED, 1), u, np.nan), self.plant.grid
+        if grid and signals and "source_voltage" in self.timeline.moved:
+            for i in np.flatnonzero(abs(grid.acting_input({**signals, "u": u}) - u) > 0):
+                return {"source_voltage": f"u[{i + 1}] = {u[i]:.6g}, which its source cannot give"}
         ranges = {"controller.input_limits": self.controller.limits, **self.hardware.ranges()}
         found = {key: limits.excess(u) for key, limits in ranges.items() if limits}
         return {key: how for key, how in found.items() if how}

@@ -1,6 +1,6 @@
 """The course of everything that the scenario drives: loads, other inputs and references."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -78,6 +78,11 @@ class Timeline:
     @property
     def ramps(self) -> set[str]:
         return {name for (name, _), track in self.tracks.items() if track.slopes.any()}
+
+    def change_times(self, names: Collection[str]) -> list[float]:
+        """0, and each later time at which one of these signals has a point."""
+        times = (track.times for (name, _), track in self.tracks.items() if name in names)
+        return [float(time) for time in np.unique(np.concatenate([[0.0], *times]).clip(0))]
 
     def extremes(self, name: str) -> tuple[Vector, Vector]:
         """The lowest and the highest value of each element of a signal."""

@@ -41,6 +41,18 @@ def build_grid(
     return _build_ours(_stored(generated_models.GRID_MODEL, text), backend)
 
 
+def build_switched_grid(
+    converters: Sequence[str],
+    buses: int,
+    lines: Sequence[tuple[int, int]],
+    sourced: bool,
+    backend: Backend = "auto",
+) -> BuiltFmu:
+    """A grid with a kind for each node, buses, breakers, and with `sourced` moving sources."""
+    text = generated_models.switched_grid_text(converters, buses, lines, sourced)
+    return _build_ours(_stored(generated_models.GRID_MODEL, text), backend)
+
+
 def build_port_hamiltonian(states: int, ports: int, backend: Backend = "auto") -> BuiltFmu:
     """A linear port-Hamiltonian plant of this size. Its matrices are parameters."""
     text = generated_models.port_hamiltonian_text(states, ports)

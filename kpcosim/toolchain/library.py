@@ -4,7 +4,7 @@ from kpcosim.numerics.cache import digest
 from kpcosim.resources import MODELICA_LIBRARY
 
 # A test keeps this in step with the library.
-SHIPPED_FINGERPRINT = "d2bbbe52201cdc96"
+SHIPPED_FINGERPRINT = "141203c64f9e1749"
 
 
 def fingerprint() -> str:

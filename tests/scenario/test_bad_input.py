@@ -45,7 +45,7 @@ CASES = [
     ("buck", "controller.links", [[1, 2], [2, 3], [3, 7]], "does not exist"),
     ("buck", "controller.M", [[1.0] * 4] * 4, "singular"),
     ("buck", "grid.load_power", [0, 0, 0, 1e8], "no equilibrium"),
-    ("buck", "grid.source_voltage", 600.0, "no source"),
+    ("buck", "grid.buses", 1.5, "whole number"),
     ("boost", "grid.nodes", 10**6, "limit of 2,000"),
     ("boost", "sampling.period", 1e-12, "limit of 1,000,000,000"),
     ("boost", "simulation.record_interval", 1e-8, "limit of 100,000,000"),

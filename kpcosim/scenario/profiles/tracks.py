@@ -40,7 +40,9 @@ from kpcosim.simulation.timeline import Channel, Track
 from kpcosim.units import SIGNAL_UNITS
 
 # The least value of a signal, and how to say so.
-LEAST = {"load_conductance": (0.0, "0 or more"), "voltage_reference": (1e-100, "above 0")}
+LEAST = dict.fromkeys(
+    ("load_conductance", "source_voltage", "voltage_reference"), (0.0, "0 or more")
+)
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,7 @@ def _samples(experiment: Experiment, simulations: Mapping[str, Simulation]) -> i
     affordable = _MOST_VALUES // max(columns, 16) // (_SLOWER if slow else 1)
     change = first_change(experiment.timeline)
     resting = experiment.plant.grid and not experiment.plant.foreign and experiment.hardware.ideal
+    resting = resting and not experiment.plant.starts_from_zero
     still = round(change / clock.period) if resting and change < clock.stop_time else 0
     wanted = min(still + _WATCHED, sample_count(clock))
     if min(wanted, still + _WATCHED // 10) <= affordable:

@@ -8,10 +8,11 @@ from kpcosim.analysis.dissipation_samples import spread
 from kpcosim.analysis.load_times import load_times
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.numerics.tracing import Array
-from kpcosim.plants.grid import net_conductance
+from kpcosim.plants.grid import LOADS
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation.supply import supply_at
 from kpcosim.studies.passivity.summary import (
     LeastConductance,
     LoadCondition,
@@ -19,6 +20,7 @@ from kpcosim.studies.passivity.summary import (
 )
 
 _MOST_FAILURES = 100
+_TINY = np.finfo(float).tiny
 _TABLE_ROWS, _TABLE_NODES = 1500, 7
 
 
@@ -61,8 +63,12 @@ def load_condition(
 
 
 def _margins(experiment: Experiment, times: Vector, V: Matrix) -> Array:
-    names, slack = ("load_conductance", "load_power"), experiment.clock.slack
-    return net_conductance({n: experiment.timeline.course(n, times, slack) for n in names}, V**2)
+    """A node without a supply has no condition to meet."""
+    grid, slack = experiment.plant.grid, experiment.clock.slack
+    assert grid is not None
+    loads = {name: experiment.timeline.course(name, times, slack) for name in LOADS}
+    margins = grid.net_conductance(loads, V, V)
+    return np.where(supply_at(experiment, times)[0], margins, np.maximum(margins.max(), _TINY))
 
 
 def _failures(times: Vector, margin: Vector, node: int) -> list[LoadFailure]:

@@ -11,6 +11,7 @@ from kpcosim.numerics.cache import digest
 from kpcosim.numerics.pickling import dumps
 from kpcosim.protocols import Progress
 from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.grid import grid_structure
 from kpcosim.scenario.reading import Scenario
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.provenance import FmuIdentity, fmu_identity
@@ -130,7 +131,7 @@ def _plant_signature(scenario: Scenario) -> str:
     parts: list[object] = [plant.fmu, plant.modelica, plant.model, plant.libraries, plant.backend]
     parts.append(plant.interface)
     if grid and not plant.foreign:
-        parts += [grid.converter, grid.nodes, grid.lines]
+        parts += grid_structure(tables)
     if linear and not plant.foreign:
         with suppress(TypeError, IndexError):  # no matrix, which `assemble` will say
             parts += [len(linear.B), len(linear.B[0])]  # type: ignore[arg-type, index]

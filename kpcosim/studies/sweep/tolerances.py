@@ -14,7 +14,22 @@ from kpcosim.scenario.reading import Scenario
 from kpcosim.signals import Matrix
 from kpcosim.studies.sweep.stated import FREQUENCY, parameter_elements, stated_value
 
-_COUNTS = {"nodes", "lines", "links", "substeps", "seed", "bits", "carrier_periods", "format"}
+_SINGLE = "grid.breaker_time"
+_COUNTS = {
+    "nodes",
+    "buses",
+    "every",
+    "line_closed",
+    "converter_on",
+    "link_up",
+    "lines",
+    "links",
+    "substeps",
+    "seed",
+    "bits",
+    "carrier_periods",
+    "format",
+}
 
 
 @dataclass(frozen=True)
@@ -67,8 +82,8 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
     counts = parts[1:2] != ["parameters"] and _COUNTS.intersection(parts)
     if nominal.dtype.kind not in "if" or counts:
         raise KeyProblem(key, f"is {shown(value)}, which cannot have a tolerance. List its values.")
-    if grid and parts[0] == "grid" and len(parts) == 2 and not nominal.ndim:
-        nominal = np.full(len(grid.lines) if key.startswith("grid.line_") else grid.nodes, value)
+    if grid and parts[0] == "grid" and len(parts) == 2 and not nominal.ndim and key != _SINGLE:
+        nominal = np.full(grid.entries(str(parts[1])), value)
     if not nominal.any():
         raise KeyProblem(key, "is 0, which no tolerance changes. Give it a value, or a range.")
     return nominal.astype(float)

@@ -102,8 +102,12 @@ def grid_rates(flat, values):
         sized_like = "I_line_start" if name.startswith(("line", "I_line")) else "I_start"
         if name in given:
             known[name] = given[name]
-        elif "constant" in symbol.prefixes:
+        elif "constant" in symbol.prefixes or isinstance(symbol.value, int):
             known[name] = evaluate(symbol.value, {})
+        elif "parameter" in symbol.prefixes and name.endswith(("resistance", "converter.R")):
+            known[name] = given.get(
+                "resistance", 0 * given["I_start"]
+            )  # the paper's boost has none
         elif "parameter" in symbol.prefixes:
             known[name] = share(symbol.value.name, name)
         elif isinstance(symbol.start, ast.Symbol):  # a state

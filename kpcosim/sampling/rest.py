@@ -1,0 +1,91 @@
+"""Where a grid rests under a law, whichever of its lines, converters and links are in service."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kpcosim.errors import InputError
+from kpcosim.laws.faults import described
+from kpcosim.laws.law import ENABLED, Law, Samples
+from kpcosim.laws.links import LINK_UP
+from kpcosim.numerics.differences import NumericKernel
+from kpcosim.numerics.equilibrium import Dynamics, NoEquilibrium, find_equilibrium
+from kpcosim.numerics.kernel import Kernel
+from kpcosim.numerics.tracing import Array, Arrays, stack, trace
+from kpcosim.plants.grid import BREAKERS, Grid
+from kpcosim.signals import Layout, Vector
+
+_TOPOLOGY = (*BREAKERS, ENABLED, LINK_UP)
+
+
+@dataclass(frozen=True)
+class GridRest:
+    """The equations are traced once for each topology, whose signals a law gets as numbers."""
+
+    law: Law
+    grid: Grid
+    references: Layout
+    faults: tuple[type[Exception], ...]
+    """What to catch of the law's code."""
+
+    _residuals: dict[bytes, Kernel] = field(default_factory=dict)
+
+    def __call__(self, signals: Mapping[str, Vector]) -> dict[str, Vector]:
+        """The state and u, limits aside. Raises NoEquilibrium."""
+        topology = {name: signals[name] for name in _TOPOLOGY if name in signals}
+        if (key := np.concatenate([[0.0], *topology.values()]).tobytes()) not in self._residuals:
+            self._residuals[key] = self._residual(topology)
+        residual, unknowns = self._residuals[key], self._unknowns
+        given, guess = self._driven.join(signals), unknowns.join(self.grid.guess(signals))
+        system = Dynamics(
+            rates=lambda z: residual(z, given)[0],
+            jacobian=lambda z: residual.sparse_jacobian(z, given)[:, : len(z)],
+            mass=np.zeros(len(guess)),
+            nominals=np.ones(len(guess)),
+        )
+        rest = unknowns.split(find_equilibrium(system, guess))
+        # Below its least voltage a load is a resistor, and a rest there is no working point.
+        least = 0.0 if self.grid.minimum_load_voltage is None else self.grid.minimum_load_voltage
+        powered = (signals["load_power"] > 0) | (signals["load_current"] > 0)
+        if not (rest["V"] > least * powered)[self.grid.supplied_nodes(signals)].all():
+            raise NoEquilibrium("the grid has no equilibrium at positive voltages")
+        return rest
+
+    @property
+    def _unknowns(self) -> Layout:
+        return self.grid.states + self.grid.inputs.only(["u"])
+
+    @property
+    def _driven(self) -> Layout:
+        return (self.grid.inputs + self.references).without("u", *_TOPOLOGY)
+
+    def _residual(self, topology: Mapping[str, Vector]) -> Kernel:
+        unknowns, driven = self._unknowns, self._driven
+        supplied = self.grid.supplied_nodes(topology)
+        free = topology.get("converter_on", np.ones(self.grid.nodes)) != 0
+        free = free | (not self.law.holds_when_stopped)
+
+        def residual(owner: tuple[Law, Grid], z: Arrays, given: Arrays) -> list[Array]:
+            (law, grid), signals = owner, Samples({**z, **given, **topology})
+            # A source that is too low is for the caller to find, by the limits of u.
+            rates = dict(grid.unlimited().slope(z, z, signals))
+            rates["V"] = np.where(supplied, rates["V"], z["V"])
+            # A controller that stands still may have any u, and none of them acts.
+            idle = z["u"] - grid.converters.input_for(0 * z["u"], np.ones(grid.nodes) * levels)
+            return [np.append(stack(grid.states, rates), np.where(free, law.rest(signals), idle))]
+
+        levels = np.nan_to_num(self.grid.source_voltage)
+        with suppress(*self.faults):
+            return trace((self.law, self.grid), residual, unknowns, driven)
+
+        def in_python(z: Vector, given: Vector) -> list[Array]:
+            try:
+                found = residual((self.law, self.grid), unknowns.split(z), driven.split(given))
+                return [np.reshape(found[0], len(z))]
+            except Exception as error:
+                name = type(self.law).__name__
+                raise InputError(f"{name}.rest fails: {described(error)}") from error
+
+        return NumericKernel(in_python, [unknowns.size, driven.size], [unknowns.size])
