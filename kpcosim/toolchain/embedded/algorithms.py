@@ -79,7 +79,7 @@ class Interpreter(Evaluator):
                 return [scope[slot.name] for slot in function.outputs]
         external = function.external
         result = externals.call(external.name, self._all(external.args, scope), self)
-        return [box(result)] if function.outputs else []
+        return [arrays.boxed(result)] if function.outputs else []
 
     def _fresh(self, slot: Slot, scope: Scope) -> Array:
         if slot.default:

@@ -1,16 +1,18 @@
-"""The standard library's tables in one dimension and in time, as polynomial pieces."""
+"""The standard library's tables, as polynomial pieces."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
 from kpcosim.errors import InputError
-from kpcosim.toolchain.embedded.arrays import Array, Scalar, whole_number
+from kpcosim.toolchain.embedded.arrays import Array, Scalar, pack, whole_number
 from kpcosim.toolchain.embedded.evaluator import Evaluator
 from kpcosim.toolchain.embedded.scalars import Operations, Words, both, choose
+from kpcosim.toolchain.embedded.syntax import Uncovered
 
 Floats = npt.NDArray[np.float64]
 Smoothness = IntEnum("Smoothness", "LINEAR AKIMA CONSTANT FRITSCH_BUTLAND STEFFEN MODIFIED_AKIMA")
@@ -94,57 +96,94 @@ def _spline_slopes(widths: Floats, secants: Floats, smoothness: int) -> Floats:
     return np.array([secants[0], *np.where(monotone, inner, 0), secants[-1]])
 
 
-def _table(
-    evaluator: Evaluator,
-    file: str,
-    name: str,
-    matrix: Array,
-    columns: Array,
-    smoothness: int,
-    extrapolation: int,
-    in_time: bool,
-    layout: Sequence[Scalar],
-) -> Table:
+def _matrix(
+    evaluator: Evaluator, file: str, name: str, given: Array, layout: Sequence[Scalar]
+) -> Floats:
     place = evaluator.ops.place
-    if name == file == "NoName":
-        rows = matrix.astype(float)
-    else:
-        delimiter, header = layout or (",", 0)  # of a CSV file, from version 4.1 of the library
-        try:
+    delimiter, header = layout or (",", 0)  # of a CSV file, from version 4.1 of the library
+    try:
+        if name == file == "NoName":
+            rows: Floats = given.astype(float)
+        else:
             rows = evaluator.model.files.read(file, name, delimiter, header)
-        except InputError as error:
-            raise InputError(f"{place}: {error}") from error
-    chosen = [whole_number(column) for column in columns]
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
     if not rows.size or not np.isfinite(rows).all():
         raise InputError(f"{place}: the table is empty, or holds a value that is not finite.")
+    return rows
+
+
+def _table(
+    evaluator: Evaluator,
+    rows: Floats,
+    columns: Iterable[Scalar],
+    smoothness: int,
+    extrapolation: int,
+    may_jump: bool = False,
+) -> Table:
+    place, chosen = evaluator.ops.place, [whole_number(column) for column in columns]
     if not all(1 <= column <= rows.shape[1] for column in chosen):
-        raise InputError(
-            f"{place}: the table has {rows.shape[1]} columns, and not all of {chosen}."
-        )
+        raise InputError(f"{place}: the table has {rows.shape[1]} columns, not all of {chosen}.")
     widths = np.diff(rows[:, 0])
-    may_jump = in_time and smoothness in (Smoothness.LINEAR, Smoothness.CONSTANT)
     if (wrong := widths < 0 if may_jump else widths <= 0).any():
-        raise InputError(
-            f"{place}: the table's first column must increase, and at row "
-            f"{wrong.argmax() + 2} it does not."
-        )
+        before, after = rows[wrong.argmax() :][:2, 0]
+        text = f"the table's points must increase, and {after:g} follows {before:g}."
+        raise InputError(f"{place}: {text}")
     if extrapolation == Extrapolation.PERIODIC and len(rows) > 1 and not widths.any():
         raise InputError(f"{place}: a periodic table must span some time.")
     return Table(rows, chosen, smoothness, extrapolation)
 
 
 def _open(evaluator: Evaluator, *arguments: Scalar) -> Table:
-    file, name, matrix, _, _, columns, _, smoothness, extrapolation, _, *layout = arguments
-    return _table(evaluator, file, name, matrix, columns, smoothness, extrapolation, False, layout)
+    file, name, given, _, _, columns, _, smoothness, extrapolation, _, *layout = arguments
+    rows = _matrix(evaluator, file, name, given, layout)
+    return _table(evaluator, rows, columns, smoothness, extrapolation)
 
 
 def _open_in_time(evaluator: Evaluator, *arguments: Scalar) -> Table:
-    file, name, matrix, _, _, start, columns, _, smoothness, extrapolation, shift = arguments[:11]
-    table = _table(
-        evaluator, file, name, matrix, columns, smoothness, extrapolation, True, arguments[13:]
-    )
+    file, name, given, _, _, start, columns, _, smoothness, extrapolation, shift = arguments[:11]
+    rows = _matrix(evaluator, file, name, given, arguments[13:])
+    may_jump = smoothness in (Smoothness.LINEAR, Smoothness.CONSTANT)
+    table = _table(evaluator, rows, columns, smoothness, extrapolation, may_jump)
     table.start, table.shift = start, shift
     return table
+
+
+class _Map(NamedTuple):
+    """A table in two dimensions. Each axis gives a position, which counts rows or columns from 0."""
+
+    axes: list[Table]
+    values: Floats
+
+
+def _open_map(evaluator: Evaluator, *arguments: Scalar) -> _Map:
+    file, name, given, _, _, smoothness, extrapolation, _, *layout = arguments
+    if smoothness != Smoothness.LINEAR:
+        raise Uncovered("tables in two dimensions with another smoothness than LinearSegments")
+    rows = _matrix(evaluator, file, name, given, layout)
+    if min(rows.shape) < 2:
+        raise InputError(f"{evaluator.ops.place}: the table has its two axes, and no values.")
+    positions = (np.column_stack([x, range(len(x))]) for x in (rows[1:, 0], rows[0, 1:]))
+    axes = [_table(evaluator, axis, [2], smoothness, extrapolation) for axis in positions]
+    return _Map(axes, np.pad(rows[1:, 1:], (0, 1), "edge"))
+
+
+def _map_value(evaluator: Evaluator, table: _Map, u1: Scalar, u2: Scalar) -> Scalar:
+    ops, cells, shares = evaluator.ops, [], []
+    for axis, u in zip(table.axes, (u1, u2), strict=True):
+        position = _value(evaluator, axis, 1, u)
+        with ops.setting("watching", False):
+            cells.append(ops.rank(range(1, len(axis.edges) - 1), position))
+        shares.append((1 - (position - cells[-1]), position - cells[-1]))
+    values, width = table.values.ravel().tolist(), table.values.shape[1]
+    return sum(
+        shares[0][i] * shares[1][j] * ops.element(values, (cells[0] + i) * width + cells[1] + j + 1)
+        for i, j in np.ndindex(2, 2)
+    )
+
+
+def _map_ends(end: int) -> Callable[..., Array]:
+    return lambda _, table, out: pack((axis.edges[end] for axis in table.axes), (2,))
 
 
 def _value(evaluator: Evaluator, table: Table, column: Scalar, u: Scalar) -> Scalar:
@@ -181,6 +220,11 @@ FUNCTIONS: dict[str, Callable[..., Scalar]] = {
     "CombiTable1D_getValue": _value,
     "CombiTable1D_minimumAbscissa": lambda _, table: table.edges[0],
     "CombiTable1D_maximumAbscissa": lambda _, table: table.edges[-1],
+    "CombiTable2D_init2": _open_map,
+    "CombiTable2D_init3": _open_map,
+    "CombiTable2D_getValue": _map_value,
+    "CombiTable2D_minimumAbscissa": _map_ends(0),
+    "CombiTable2D_maximumAbscissa": _map_ends(-1),
     "CombiTimeTable_init2": _open_in_time,
     "CombiTimeTable_init3": _open_in_time,
     "CombiTimeTable_getValue": _value_in_time,
