@@ -19,6 +19,7 @@ block Gain parameter Real k = 1; In u; Out y; equation y = k*u; end Gain;
 """
 SWITCHES = """
 model Wave extends TwoPin; equation v = sin(15*time); end Wave;
+model Switch extends TwoPin; Boolean on; equation 0 = if on then v else i; end Switch;
 model Diode extends TwoPin; Real s; Boolean off(start = true);
 equation off = s < 0; v = if off then s else 0; i = if off then 0 else s; end Diode;
 """

@@ -26,6 +26,9 @@ EVENTFUL = """
   // A half-wave rectifier with no resistance at all.
   Wave wave; Diode diode; Resistor leak(R = 2); Ground g;
   Real charge(start = 0, fixed = true);
+  // A chopper whose switch closes on a diode that conducts.
+  Source supply(V = 3); Switch chop(on = mod(time, 0.15) < 0.05); Diode wheel; Ground k;
+  Inductor coil(i(start = 1, fixed = true));
   // A comparator with positive feedback, from each of its two states.
   Real up(start = 1), down(start = -1), ramp(start = 0, fixed = true);
   Real fall(start = 0, fixed = true), chosen;
@@ -57,6 +60,8 @@ equation
   when {a, b, c} then chain = 10*pre(chain) + (if c then 3 elseif b then 2 else 1); end when;
   connect(wave.p, diode.p); connect(diode.n, leak.p); connect(leak.n, g.p); connect(wave.n, g.p);
   der(charge) = diode.i;
+  connect(supply.p, chop.p); connect(chop.n, wheel.n); connect(chop.n, coil.p);
+  connect(supply.n, k.p); connect(wheel.p, k.p); connect(coil.n, k.p);
   up = max(-1, min(1, 1000*(0.5*up - ramp))); der(ramp) = 10*up;
   down = noEvent(if 1000*(0.5*down - fall) > 1 then 1 elseif 1000*(0.5*down - fall) < -1 then -1
     else 1000*(0.5*down - fall)); der(fall) = 10*down;
@@ -83,6 +88,7 @@ AT_ONE = {
     "after": 1,
     "chain": 123,
     "charge": (4 + 1 - cos(15)) / 15 / 2,
+    "coil.i": 1 + 3 * 7 * 0.05,
     "ramp": 0.02,
     "fall": -0.02,
     "chosen": -1,

@@ -15,6 +15,10 @@ static size_t settled_bytes(void) {
     return (size_t)(KP_MODEL->modes.size + KP_MODEL->discrete.size) * sizeof(double);
 }
 
+static void keep_modes(kp_instance *m) {
+    memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), settled_bytes());
+}
+
 int kp_solve(kp_instance *m, const double *x) {
     if (KP_MODEL->delayed.size && !kp_flags(m)[KP_INITIAL]) kp_look_back(m, x);
     return KP_MODEL->loop_count && kp_solve_loops(m, KP_MODEL->loops, KP_MODEL->loop_count, x);
@@ -124,13 +128,14 @@ static int try_again(kp_instance *m, const double *x, double slack, int flipped,
     return iterate(m, x, stuck);
 }
 
-/* Positive feedback leads away from the modes that hold, so each mode is tried the other way. What
- * lets more of them settle is kept. */
+/* Positive feedback leads away from the modes that hold, and a short circuit shows no way at all.
+ * So each mode is tried the other way, and what lets more of them settle is kept. */
 static int search(kp_instance *m, const double *x, int stuck) {
+    keep_modes(m);
     for (int i = 0, later; i < KP_MODEL->watched_count; i++) {
         if (!try_again(m, x, 0, i, &later)) return 0;
         if (later > stuck) {
-            memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), settled_bytes());
+            keep_modes(m);
             stuck = later;
             i = -1;
         }
@@ -141,7 +146,7 @@ static int search(kp_instance *m, const double *x, int stuck) {
 /* At a diode's knee, round-off can speak against both modes. They are then given some slack. */
 int kp_settle(kp_instance *m, const double *x) {
     int stuck;
-    memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), settled_bytes());
+    keep_modes(m);
     kp_flags(m)[KP_SLACK] = 0;
     if (iterate(m, x, &stuck) &&
         (!KP_MODEL->watched_count || (try_again(m, x, NARROW_SLACK, -1, &stuck) &&
@@ -196,7 +201,7 @@ int kp_rates(kp_instance *m, const double *x, double *rates) {
     if (!KP_MODEL->watched_count || kp_flags(m)[KP_INITIAL]) return rates_in_these_modes(m, x, rates);
     if (!rates_in_these_modes(m, x, rates) && !kp_require_finite(m, rates)) return 0;
     /* A branch may be undefined past its condition, where a solver must go to find the event. */
-    memcpy(m->kept_modes, kp_at(m, KP_MODEL->modes), settled_bytes());
+    keep_modes(m);
     int stuck;
     const int failed = iterate(m, x, &stuck) || rates_in_these_modes(m, x, rates);
     memcpy(kp_at(m, KP_MODEL->modes), m->kept_modes, settled_bytes());
