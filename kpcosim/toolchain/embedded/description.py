@@ -3,8 +3,8 @@
 import math
 
 from kpcosim.toolchain.embedded.arrays import symbolic
-from kpcosim.toolchain.embedded.layout import Entry, Layout
-from kpcosim.toolchain.embedded.variables import Variable
+from kpcosim.toolchain.embedded.layout import Entry, InstanceLayout
+from kpcosim.toolchain.embedded.variables import FlatVariable
 from kpcosim.toolchain.runtime.description import ModelDescription, ScalarVariable
 
 _TOLERANCE = 1e-8
@@ -18,7 +18,7 @@ _INTERFACES = {
 }
 
 
-def describe(layout: Layout, identifier: str, guid: str) -> ModelDescription:
+def describe(layout: InstanceLayout, identifier: str, guid: str) -> ModelDescription:
     model, entries = layout.system.variables.model, layout.entries
     states = dict(zip(layout.system.states, layout.state_references, strict=True))
     variables = [_variable(layout, entry, states) for entry in entries]
@@ -39,7 +39,9 @@ def describe(layout: Layout, identifier: str, guid: str) -> ModelDescription:
     )
 
 
-def _variable(layout: Layout, entry: Entry, states: dict[Variable, int]) -> ScalarVariable:
+def _variable(
+    layout: InstanceLayout, entry: Entry, states: dict[FlatVariable, int]
+) -> ScalarVariable:
     name, place, variable, unit = entry.name, entry.place, entry.variable, _unit(entry)
     if variable is None:
         return ScalarVariable(name, place, "independent", "continuous", unit=unit)
@@ -68,7 +70,9 @@ def _unit(entry: Entry) -> str:
     return f"{above}/({below.strip('()')}.s)" if below else f"{unit}/s"
 
 
-def _kind(layout: Layout, variable: Variable) -> tuple[str, str, str | None, float | None]:
+def _kind(
+    layout: InstanceLayout, variable: FlatVariable
+) -> tuple[str, str, str | None, float | None]:
     """Causality, variability, initial and start."""
     declaration = variable.declaration
     causality = "output" if declaration.port == "output" else "local"

@@ -25,7 +25,7 @@ from kpcosim.toolchain.embedded.scalars import (
     symbols,
 )
 from kpcosim.toolchain.embedded.syntax import Equation, Node, Place, Uncovered, refusal
-from kpcosim.toolchain.embedded.variables import Variable, Variables, fitted, is_parameter
+from kpcosim.toolchain.embedded.variables import FlatVariable, Variables, fitted, is_parameter
 
 _ROUND_OFF = 16 * sys.float_info.epsilon
 
@@ -131,7 +131,7 @@ class EquationReader(Interpreter):
         """An equation for each variable that it assigns to, and for all of such an array."""
         in_when = {name for node in block.walk() if node.kind == "when" for name in _targets(node)}
 
-        def first_value(variable: Variable) -> Scalar:
+        def first_value(variable: FlatVariable) -> Scalar:
             declaration = variable.declaration
             if variable.role not in ("unknown", "free"):
                 raise Uncovered(f"an assignment to '{variable.name}', which has a value already")

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import casadi as ca
 
 from kpcosim.toolchain.embedded.arrays import Scalar
-from kpcosim.toolchain.embedded.layout import Layout, loop_unknowns
+from kpcosim.toolchain.embedded.layout import InstanceLayout, loop_unknowns
 from kpcosim.toolchain.embedded.scalars import as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import column, resolve, substitute
 from kpcosim.toolchain.embedded.syntax import refusal
 
 
-def model_functions(layout: Layout) -> dict[str, ca.Function]:
+def model_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
     system = layout.system
     running, checks = _Arguments(layout.stored), system.checks
     rates, outputs, others = layout.computed.values()
@@ -41,7 +41,7 @@ def model_functions(layout: Layout) -> dict[str, ca.Function]:
     return functions | _event_functions(layout, running) | _start_functions(layout)
 
 
-def start_is_plain(layout: Layout) -> bool:
+def start_is_plain(layout: InstanceLayout) -> bool:
     """Whether the start of the states and free parameters is the same for any inputs and states."""
     stored, starting = layout.stored, layout.system.starting
     sought = set(map(hash, [*stored["states"], *stored["free"]]))
@@ -82,7 +82,7 @@ class _Arguments:
         return ca.Function("f", [self.states, self.values, self.changes], [column([change])])
 
 
-def _event_functions(layout: Layout, running: _Arguments) -> dict[str, ca.Function]:
+def _event_functions(layout: InstanceLayout, running: _Arguments) -> dict[str, ca.Function]:
     system, switches, functions = layout.system, layout.switches, {}
     express = system.running.express
     if switches.all:
@@ -112,7 +112,7 @@ def _event_functions(layout: Layout, running: _Arguments) -> dict[str, ca.Functi
     return functions
 
 
-def _start_functions(layout: Layout) -> dict[str, ca.Function]:
+def _start_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
     system, stored = layout.system, layout.stored
     starting, variables = system.starting, system.variables
     sought = loop_unknowns(starting)
@@ -144,7 +144,7 @@ def _start_functions(layout: Layout) -> dict[str, ca.Function]:
     }
 
 
-def _nominals(layout: Layout) -> list[ca.SX]:
+def _nominals(layout: InstanceLayout) -> list[ca.SX]:
     system = layout.system
     given = (system.variables.attribute(state, "nominal") for state in system.states)
     sizes = (ca.fabs(as_symbolic(1 if nominal is None else nominal)) for nominal in given)

@@ -6,10 +6,12 @@ and Söderlind keep the ties themselves in force, so that nothing drifts.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import casadi as ca
 
 from kpcosim.toolchain.embedded import elimination, sorting
+from kpcosim.toolchain.embedded.arrays import symbolic
 from kpcosim.toolchain.embedded.scalars import as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import Residual, column
 from kpcosim.toolchain.embedded.syntax import Uncovered, refusal
@@ -21,6 +23,19 @@ _DEFAULT = 3  # of stateSelect
 Chain = list[Residual]  # an equation and its derivatives
 
 
+class _Wish(NamedTuple):
+    """What speaks for a variable as a state, the weightiest first."""
+
+    has_reinit: bool
+    preference: int
+    is_allowed: bool
+    has_derivative: bool
+    select: int
+    is_fixed: bool
+    has_start: bool
+    has_own_start: bool  # a library's default is 0
+
+
 def reduce_index(
     variables: Variables, residuals: list[Residual], unknowns: Sequence[ca.SX], kept: set[int]
 ) -> tuple[list[Residual], set[int]]:
@@ -29,7 +44,6 @@ def reduce_index(
     `unknowns` are the continuous variables, and those in `kept` must stay states.
     """
     declared = set(variables.derivatives)
-    given = {key: variables.derivatives[key] for key in declared}
     for _ in range(len(residuals) + 1):
         system = _Differentiated(variables, residuals, unknowns)
         if not (tie := system.hidden_tie()):
@@ -39,7 +53,7 @@ def reduce_index(
         used = set().union(*(symbols(item.value) for item in residuals))
         for key, rate in reversed(list(variables.derivatives.items())):
             if (
-                key not in given
+                key not in declared
                 and hash(rate) not in used
                 and hash(rate) not in variables.derivatives
             ):
@@ -47,18 +61,18 @@ def reduce_index(
     else:
         raise refusal("a singular model", variables.model.place)
 
-    def wish(key: int) -> tuple[int, ...]:
-        """To be a state."""
+    def wish(key: int) -> _Wish:
         item = variables.by_symbol[key]
-        select, has_start = item.declaration.state_select, item.declaration.start is not None
-        return (
-            key in kept,
-            max(select, _DEFAULT),
-            select > 1,
-            key in declared,
-            select,
-            item.fixed,
-            has_start,
+        select, start = item.declaration.state_select, variables.start(item.value)
+        return _Wish(
+            has_reinit=key in kept,
+            preference=max(select, _DEFAULT),
+            is_allowed=select > 1,
+            has_derivative=key in declared,
+            select=select,
+            is_fixed=item.fixed,
+            has_start=start is not None,
+            has_own_start=symbolic(start) or bool(start),
         )
 
     states = set(variables.derivatives) - system.dummies(wish)
@@ -180,7 +194,7 @@ class _Differentiated:
             raise refusal(what, place, "Is the circuit's ground missing?")
         return least, Residual(value, place, rough)
 
-    def dummies(self, wish: Callable[[int], tuple[int, ...]]) -> set[int]:
+    def dummies(self, wish: Callable[[int], _Wish]) -> set[int]:
         """The variables whose derivatives become unknowns like any other."""
         variables = self.variables
         parents = {hash(rate): key for key, rate in variables.derivatives.items()}

@@ -16,7 +16,7 @@ from kpcosim.toolchain.embedded.evaluator import Check
 from kpcosim.toolchain.embedded.scalars import Words, as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import Residual, Solution
 from kpcosim.toolchain.embedded.syntax import refusal
-from kpcosim.toolchain.embedded.variables import Variable, Variables
+from kpcosim.toolchain.embedded.variables import FlatVariable, Variables
 
 _CONFLICT = "an initial condition on what others have already fixed"
 # The matching takes what is cheap first.
@@ -24,7 +24,7 @@ _UNKNOWN, _WITHOUT_START, _WITH_START, _LEFT_OVER = 1, 2, 3, 8
 
 
 class Start(NamedTuple):
-    numbers: dict[Variable, float]  # of the states that start at a plain number
+    numbers: dict[FlatVariable, float]  # of the states that start at a plain number
     solution: Solution  # the other states, the free parameters, the discrete values and `pre`
     checks: list[Check]  # of the initial conditions that were not needed
 
@@ -32,7 +32,7 @@ class Start(NamedTuple):
 class Running(NamedTuple):
     """The equations that hold at all times."""
 
-    states: list[Variable]
+    states: list[FlatVariable]
     unknowns: list[ca.SX]
     residuals: list[Residual]
     discrete: list[Sides]
@@ -57,7 +57,8 @@ def initialize(reader: EquationReader, running: Running, initial: list[Sides]) -
         sought += [item.left for item in given[len(running.discrete) :]]
         loose = [start for start in starts if not start.fixed]
         equations, spare, taken = _choose(reader, running, given, conditions, sought, loose)
-        starts = [start for start in starts if hash(start.symbol) not in set(map(hash, taken))]
+        solved = set(map(hash, taken))
+        starts = [_hinted(reader, x, spare) for x in starts if hash(x.symbol) not in solved]
         sought += taken
     numbers, states = {}, set(running.states)
     for symbol, value, _ in starts:
@@ -98,6 +99,15 @@ def _default_starts(reader: EquationReader, running: Running) -> list[_Default]:
             fixed = key in variables.by_symbol and variables.by_symbol[key].fixed
             defaults.append(_Default(before, variables.start(symbol), fixed))
     return defaults
+
+
+def _hinted(reader: EquationReader, start: _Default, spare: Sequence[Sides]) -> _Default:
+    """For a latch, `on = true` as an initial equation cannot be solved for `pre(on)`, but tried."""
+    for item in () if start.fixed else spare:
+        pair = reader.previous.get(hash(item.left)) if symbolic(item.left) else None
+        if pair and hash(pair[1]) == hash(start.symbol):
+            return start._replace(value=item.right)
+    return start
 
 
 def _fixed_starts(variables: Variables, running: Running) -> list[Sides]:
@@ -149,7 +159,7 @@ def _choose(
     weights = np.array(costs)[pattern.indices]
     weighted = csr_array((weights, pattern.indices, pattern.indptr), pattern.shape)
     partners = min_weight_full_bipartite_matching(weighted)[1].tolist() if sides else []
-    for j in sorted(set(range(len(sought))) - set(partners))[::-1]:
+    if (j := max(set(range(len(sought))) - set(partners), default=None)) is not None:
         variable = variables.by_symbol.get(hash(sought[j]))
         place = variable.declaration.place if variable else variables.model.place
         raise InputError(f"{place}: no initial equation determines '{sought[j]}'. Add one.")
@@ -165,7 +175,7 @@ def _choose(
 
 
 def _check(
-    variables: Variables, spare: Sides, numbers: dict[Variable, float], solution: Solution
+    variables: Variables, spare: Sides, numbers: dict[FlatVariable, float], solution: Solution
 ) -> Check:
     """Two capacitors in parallel may both be fixed, if at one voltage."""
     left, right = as_symbolic(spare.left), as_symbolic(spare.right)

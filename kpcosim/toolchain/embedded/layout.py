@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 from kpcosim.toolchain.embedded.scalars import as_symbolic
 from kpcosim.toolchain.embedded.sorting import Solution, column, elements, incidence
 from kpcosim.toolchain.embedded.switches import Switches
-from kpcosim.toolchain.embedded.system import System
-from kpcosim.toolchain.embedded.variables import Variable
+from kpcosim.toolchain.embedded.system import HybridSystem
+from kpcosim.toolchain.embedded.variables import FlatVariable
 
 
 class Span(NamedTuple):
@@ -25,7 +25,7 @@ class Entry:
     """A variable of the FMU. Its value reference is its position in the list."""
 
     name: str
-    variable: Variable | None  # None for the time
+    variable: FlatVariable | None  # None for the time
     value: ca.SX  # in terms of the values that an instance stores
     is_rate: bool = False
     place: int = 0
@@ -37,10 +37,10 @@ class Entry:
         )
 
 
-class Layout:
+class InstanceLayout:
     """The spans are those of `runtime/plant/model.h`."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: HybridSystem) -> None:
         self.system = system
         variables = system.variables
         self.inputs, self.parameters, free = (
@@ -76,6 +76,11 @@ class Layout:
         self.state_references = [references[state] for state in system.states]
         self.input_references = [references[item] for item in self.inputs]
         self._through = self._hidden_dependencies()
+
+    @property
+    def has_events(self) -> bool:
+        held = any(self.stored[name] for name in ("modes", "discrete", "previous", "delayed"))
+        return held or not self.system.operators.isdisjoint(("initial", "terminal"))
 
     def _place_entries(self) -> dict[str, list[ca.SX]]:
         """Variables with one expression share a place, so that most need no computing."""
@@ -121,7 +126,7 @@ def loop_unknowns(solution: Solution) -> list[ca.SX]:
     return [symbol for loop in solution.loops for symbol in elements(loop.unknowns)]
 
 
-def _entries(system: System) -> list[Entry]:
+def _entries(system: HybridSystem) -> list[Entry]:
     scalars = [item for item in system.scalars if item.declaration.type not in ("String", "Object")]
     entries = [Entry(item.name, item, as_symbolic(item.value)) for item in scalars]
     for state, rate in zip(system.states, system.rates, strict=True):

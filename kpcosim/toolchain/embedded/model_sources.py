@@ -8,9 +8,9 @@ from kpcosim.numerics.codegen import CFunction, generate
 from kpcosim.numerics.solvers.sparsity import plan
 from kpcosim.textfiles import printable
 from kpcosim.toolchain.embedded import functions, lookup
-from kpcosim.toolchain.embedded.layout import Layout
+from kpcosim.toolchain.embedded.layout import InstanceLayout
 from kpcosim.toolchain.embedded.series import series_source
-from kpcosim.toolchain.embedded.sorting import Loop
+from kpcosim.toolchain.embedded.sorting import AlgebraicLoop
 from kpcosim.toolchain.embedded.syntax import Place
 from kpcosim.toolchain.runtime.description import ModelDescription
 from kpcosim.toolchain.runtime.names import c_number, c_string
@@ -40,7 +40,7 @@ _LONGEST_MESSAGE = 1500
 _NUMBER = "\x01"
 
 
-def model_sources(layout: Layout, description: ModelDescription) -> dict[str, str]:
+def model_sources(layout: InstanceLayout, description: ModelDescription) -> dict[str, str]:
     model = functions.model_functions(layout)
     code = {name: generate(f, name + "_of") for name, f in model.items()}
     series = series_source(layout, model["dynamics"])
@@ -70,7 +70,11 @@ def _definitions(code: dict[str, CFunction], names: Iterable[str]) -> str:
 
 
 def _tables(
-    layout: Layout, description: ModelDescription, code: dict[str, CFunction], *, has_series: bool
+    layout: InstanceLayout,
+    description: ModelDescription,
+    code: dict[str, CFunction],
+    *,
+    has_series: bool,
 ) -> str:
     system, checks, switches = layout.system, layout.system.checks, layout.switches
     variables = system.variables
@@ -112,15 +116,7 @@ def _tables(
         "constant_count": len(variables.ops.constants.values),
         "has_homotopy": int("homotopy" in system.operators),
         "has_terminal": int("terminal" in system.operators),
-        "has_events": int(
-            bool(
-                switches.all
-                or system.discrete
-                or system.previous
-                or system.delays
-                or system.operators & {"initial", "terminal"}
-            )
-        ),
+        "has_events": int(layout.has_events),
         "watched_count": len(switches.watched),
         "margin_count": len(switches.margins),
         "discrete_previous": sum(hash(x) not in variables.ops.varying for x, _ in system.previous),
@@ -145,12 +141,12 @@ def _where(place: Place) -> str:
     return printable(str(place._replace(file=PurePath(place.file).name)))
 
 
-def _defaults(layout: Layout) -> list[float]:
+def _defaults(layout: InstanceLayout) -> list[float]:
     starts = [layout.system.starts.get(state, 0.0) for state in layout.system.states]
     return [*starts, 0.0, *(item.default for item in [*layout.inputs, *layout.parameters])]
 
 
-def _loops(name: str, loops: list[Loop], first: int) -> Iterator[str]:
+def _loops(name: str, loops: list[AlgebraicLoop], first: int) -> Iterator[str]:
     for i, loop in enumerate(loops):
         size, function = loop.unknowns.numel(), f"kp_model_{name}_{i}"
         tangent = f"{function}_tangent" if name == "loop" else "0"
@@ -159,7 +155,7 @@ def _loops(name: str, loops: list[Loop], first: int) -> Iterator[str]:
         first += size
 
 
-def _checks(layout: Layout) -> Iterator[str]:
+def _checks(layout: InstanceLayout) -> Iterator[str]:
     first = 0
     for check in layout.system.checks:
         words = [printable(x) if isinstance(x, str) else _NUMBER for x in check.message]

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from kpcosim.numerics.codegen import generate
-from kpcosim.toolchain.embedded.layout import Layout
+from kpcosim.toolchain.embedded.layout import InstanceLayout
 
 _HELD = ("inputs", "parameters", "calculated", "free")  # the values that a step leaves as they are
 _MOST_CHANGE = 0.01  # of a state in which the model is not linear, within one step
@@ -22,7 +22,7 @@ _COMPARISONS = {ca.OP_LT, ca.OP_LE}
 _KINKED = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS}
 
 
-def series_source(layout: Layout, dynamics: ca.Function) -> str:
+def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
     """Empty, unless the rates and asserts follow from the states by plain arithmetic.
 
     `dynamics` is (states, values) -> (rates, whether the asserts hold).

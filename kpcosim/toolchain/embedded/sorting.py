@@ -23,7 +23,7 @@ class Residual(NamedTuple):
     rough: frozenset[int] = frozenset()  # symbols that it depends on through a jump
 
 
-class Loop(NamedTuple):
+class AlgebraicLoop(NamedTuple):
     """Unknowns that the runtime iterates on, until the residuals are zero."""
 
     unknowns: ca.SX
@@ -38,7 +38,7 @@ class Solution:
 
     symbols: list[ca.SX] = field(default_factory=list)
     values: list[ca.SX] = field(default_factory=list)
-    loops: list[Loop] = field(default_factory=list)
+    loops: list[AlgebraicLoop] = field(default_factory=list)
 
     def express(self, expressions: Sequence[ca.SX]) -> list[ca.SX]:
         return substitute(expressions, self.symbols, self.values)
@@ -165,7 +165,7 @@ def _assign(residual: Residual, unknown: ca.SX, slope: ca.SX, solution: Solution
 def _isolate(residual: Residual, unknown: ca.SX, solution: Solution) -> None:
     slope = _slope(residual, unknown)
     if slope is None:
-        solution.loops.append(Loop(unknown, residual.value, False, residual.place))
+        solution.loops.append(AlgebraicLoop(unknown, residual.value, False, residual.place))
     elif slope.is_zero():
         raise refusal(f"an equation from which '{unknown}' cancels", residual.place)
     else:
@@ -224,7 +224,7 @@ def _tear(
         _isolate(Residual(rest[0], place), unknowns[torn[0]], solution)
     elif torn:
         solution.loops.append(
-            Loop(column([unknowns[j] for j in torn]), column(rest), linear, place)
+            AlgebraicLoop(column([unknowns[j] for j in torn]), column(rest), linear, place)
         )
     solution.symbols += inner.symbols
     solution.values += inner.values

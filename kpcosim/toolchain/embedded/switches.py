@@ -9,7 +9,7 @@ import casadi as ca
 
 from kpcosim.toolchain.embedded.scalars import Switch, as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import column, elements, substitute
-from kpcosim.toolchain.embedded.system import System
+from kpcosim.toolchain.embedded.system import HybridSystem
 
 _HYSTERESIS = 1e-14  # of an event indicator, relative to its terms
 _ROUND_OFF = 16 * sys.float_info.epsilon  # within which two instants are one
@@ -32,7 +32,7 @@ class Switches:
     whole pulse in time. So of those that ask for no event, the ones that time drives get one.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: HybridSystem) -> None:
         variables, loops = system.variables, system.running.loops
         self._time, self._flags = variables.time, variables.flags
         self._driven = {hash(self._time), *(hash(delay.symbol) for delay in system.delays)}

@@ -16,15 +16,15 @@ from kpcosim.toolchain.embedded.initialization import Running, initialize
 from kpcosim.toolchain.embedded.scalars import Switch, as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import Residual, Solution
 from kpcosim.toolchain.embedded.syntax import FlatModel, refusal
-from kpcosim.toolchain.embedded.variables import Shaping, Variable, Variables
+from kpcosim.toolchain.embedded.variables import FlatVariable, Shaping, Variables
 from kpcosim.toolchain.embedded.zeros import without_idle_rates
 
 
 @dataclass
-class System:
+class HybridSystem:
     variables: Variables
-    scalars: list[Variable]
-    states: list[Variable]
+    scalars: list[FlatVariable]
+    states: list[FlatVariable]
     rates: list[ca.SX]  # the symbols of the states' derivatives
     running: Solution
     discrete: list[Sides]  # each variable that changes at events only, and its next value
@@ -33,7 +33,7 @@ class System:
     delays: list[Delay]
     checks: list[Check]
     operators: set[str]  # the built-in ones in use
-    starts: dict[Variable, float]  # of the states that start at a plain number
+    starts: dict[FlatVariable, float]  # of the states that start at a plain number
     starting: Solution
     first_modes: dict[int, Scalar]
 
@@ -45,7 +45,7 @@ class _Draft(NamedTuple):
     initial: list[Sides]
 
 
-def build_system(model: FlatModel) -> System:
+def build_system(model: FlatModel) -> HybridSystem:
     while True:
         try:
             return _finished(_with_linear_loops(model))
@@ -131,7 +131,7 @@ def _forget_unused_rates(
             del rates[key]
 
 
-def _finished(draft: _Draft) -> System:
+def _finished(draft: _Draft) -> HybridSystem:
     reader, running, checks, initial = draft
     variables = reader.variables
     scalars = variables.all()
@@ -144,7 +144,7 @@ def _finished(draft: _Draft) -> System:
 
     at_start = [*variables.evaluator.checks, *reader.checks, *start.checks]
     continuous = variables.ops.varying
-    return System(
+    return HybridSystem(
         variables=variables,
         scalars=scalars + _rate_states(scalars, running.states),
         states=running.states,
@@ -167,7 +167,7 @@ def _finished(draft: _Draft) -> System:
     )
 
 
-def _set_input_defaults(variables: Variables, inputs: Sequence[Variable]) -> None:
+def _set_input_defaults(variables: Variables, inputs: Sequence[FlatVariable]) -> None:
     """An input's binding is its value until it is set."""
     values = [
         variables.before_the_run(item.declaration, binding).flat[item.position]
@@ -182,7 +182,9 @@ def _set_input_defaults(variables: Variables, inputs: Sequence[Variable]) -> Non
         item.default = default
 
 
-def _running(reader: EquationReader, scalars: list[Variable], equations: list[Sides]) -> Running:
+def _running(
+    reader: EquationReader, scalars: list[FlatVariable], equations: list[Sides]
+) -> Running:
     variables = reader.variables
     at_events, equations = discrete.separate(reader, equations)
     residuals = [Residual(as_symbolic(x.left - x.right), x.place, x.rough) for x in equations]
@@ -218,7 +220,9 @@ def _require_balance(
     raise refusal(f"a model with {count}", place, names and f"None is left for {names}.")
 
 
-def _rate_states(scalars: Sequence[Variable], states: Sequence[Variable]) -> list[Variable]:
+def _rate_states(
+    scalars: Sequence[FlatVariable], states: Sequence[FlatVariable]
+) -> list[FlatVariable]:
     """The derivatives that are states themselves. Their own names are taken."""
     declared = set(scalars)
     found = [state for state in states if state not in declared]

@@ -19,7 +19,7 @@ Smoothness = IntEnum("Smoothness", "LINEAR AKIMA CONSTANT FRITSCH_BUTLAND STEFFE
 Extrapolation = IntEnum("Extrapolation", "HOLD LAST_TWO_POINTS PERIODIC NONE")
 
 
-class Table:
+class PiecewiseTable:
     """Piece 0 lies before the first row, and piece k begins at row k."""
 
     def __init__(
@@ -120,7 +120,7 @@ def _table(
     smoothness: int,
     extrapolation: int,
     may_jump: bool = False,
-) -> Table:
+) -> PiecewiseTable:
     place, chosen = evaluator.ops.place, [whole_number(column) for column in columns]
     if not all(1 <= column <= rows.shape[1] for column in chosen):
         raise InputError(f"{place}: the table has {rows.shape[1]} columns, not all of {chosen}.")
@@ -131,16 +131,16 @@ def _table(
         raise InputError(f"{place}: {text}")
     if extrapolation == Extrapolation.PERIODIC and len(rows) > 1 and not widths.any():
         raise InputError(f"{place}: a periodic table must span some time.")
-    return Table(rows, chosen, smoothness, extrapolation)
+    return PiecewiseTable(rows, chosen, smoothness, extrapolation)
 
 
-def _open(evaluator: Evaluator, *arguments: Scalar) -> Table:
+def _open(evaluator: Evaluator, *arguments: Scalar) -> PiecewiseTable:
     file, name, given, _, _, columns, _, smoothness, extrapolation, _, *layout = arguments
     rows = _matrix(evaluator, file, name, given, layout)
     return _table(evaluator, rows, columns, smoothness, extrapolation)
 
 
-def _open_in_time(evaluator: Evaluator, *arguments: Scalar) -> Table:
+def _open_in_time(evaluator: Evaluator, *arguments: Scalar) -> PiecewiseTable:
     file, name, given, _, _, start, columns, _, smoothness, extrapolation, shift = arguments[:11]
     rows = _matrix(evaluator, file, name, given, arguments[13:])
     may_jump = smoothness in (Smoothness.LINEAR, Smoothness.CONSTANT)
@@ -150,9 +150,9 @@ def _open_in_time(evaluator: Evaluator, *arguments: Scalar) -> Table:
 
 
 class _Map(NamedTuple):
-    """A table in two dimensions. Each axis gives a position, which counts rows or columns from 0."""
+    """A table in two dimensions. Each axis gives a position, in rows or columns from 0."""
 
-    axes: list[Table]
+    axes: list[PiecewiseTable]
     values: Floats
 
 
@@ -186,7 +186,7 @@ def _map_ends(end: int) -> Callable[..., Array]:
     return lambda _, table, out: pack((axis.edges[end] for axis in table.axes), (2,))
 
 
-def _value(evaluator: Evaluator, table: Table, column: Scalar, u: Scalar) -> Scalar:
+def _value(evaluator: Evaluator, table: PiecewiseTable, column: Scalar, u: Scalar) -> Scalar:
     ops = evaluator.ops
     with ops.setting("events", False):
         laps = choose(ops.compare("Eq", u, table.edges[-1]), 0, table.laps(ops, u))
@@ -195,7 +195,7 @@ def _value(evaluator: Evaluator, table: Table, column: Scalar, u: Scalar) -> Sca
 
 
 def _value_in_time(
-    evaluator: Evaluator, table: Table, column: Scalar, t: Scalar, *_: Scalar
+    evaluator: Evaluator, table: PiecewiseTable, column: Scalar, t: Scalar, *_: Scalar
 ) -> Scalar:
     """Each row is an event, whatever `timeEvents` says, so the library's own events go unused."""
     ops = evaluator.ops
@@ -205,7 +205,7 @@ def _value_in_time(
         return choose(started, table.value(evaluator, column, t, table.laps(ops, t)), 0)
 
 
-def _next_event(evaluator: Evaluator, table: Table, t: Scalar) -> Scalar:
+def _next_event(evaluator: Evaluator, table: PiecewiseTable, t: Scalar) -> Scalar:
     ops = evaluator.ops
     later = t + 1e-14 * (ops.absolute(t) + abs(table.shift))  # t may be just short of its event
     offset = table.shift + table.laps(ops, later - table.shift)

@@ -37,7 +37,7 @@ class Shaping(Exception):
 
 
 @dataclass(eq=False)
-class Variable:
+class FlatVariable:
     """One scalar. A free parameter is one that the initial equations determine."""
 
     name: str
@@ -62,8 +62,8 @@ class Variables:
         self.ops = Operations({hash(self.time)}, model.place, self._fix, held)
         self.flags = Flags._make([*map(ca.SX.sym, Flags._fields[:-1]), self.ops.constants.zero])
         self.evaluator = Interpreter(model, self, self.ops)  # of bindings and attributes
-        self.scalars: dict[str, list[Variable]] = {}
-        self.by_symbol: dict[int, Variable] = {}
+        self.scalars: dict[str, list[FlatVariable]] = {}
+        self.by_symbol: dict[int, FlatVariable] = {}
         self.steady: set[int] = set()  # hashes of the parameters' symbols
         self.calculated: list[tuple[ca.SX, ca.SX]] = []  # each from those before it
         self.derivatives: dict[int, ca.SX] = {}  # by the hash of what they are of
@@ -72,7 +72,7 @@ class Variables:
         self._attributes: dict[tuple[str, str], Array] = {}
         self._pending: set[str] = set()
 
-    def all(self) -> list[Variable]:
+    def all(self) -> list[FlatVariable]:
         for name in self.model.declarations:
             self.value(name)
         return [item for name in self.model.declarations for item in self.scalars[name]]
@@ -106,7 +106,7 @@ class Variables:
                 variable.declaration, port="", fixed=None, start=None, unit="", state_select=3
             )
             bare = replace(bare, min=None, max=None, nominal=None)
-            rate = Variable(f"der({variable.name})", bare, 0, "unknown", None)
+            rate = FlatVariable(f"der({variable.name})", bare, 0, "unknown", None)
             self._make_symbol(rate, "unknown")
             self.derivatives[hash(symbol)] = rate.value
         return self.derivatives[hash(symbol)]
@@ -120,7 +120,7 @@ class Variables:
         if names := {self.by_symbol[symbol].declaration.name for symbol in used} - self._frozen:
             raise Shaping(names)
 
-    def attribute(self, variable: Variable, name: str) -> Scalar:
+    def attribute(self, variable: FlatVariable, name: str) -> Scalar:
         """Its start, min, max or nominal, or None."""
         declaration = variable.declaration
         if (node := getattr(declaration, name)) is None:
@@ -162,7 +162,7 @@ class Variables:
             raise InputError(f"{declaration.place}: the value of '{name}' depends on itself.")
         self._pending.add(name)
         variables = [
-            Variable(element_name(name, index), declaration, position, "unknown", None)
+            FlatVariable(element_name(name, index), declaration, position, "unknown", None)
             for position, index in enumerate(np.ndindex(declaration.shape))
         ]
         if is_parameter(declaration):
@@ -175,7 +175,7 @@ class Variables:
         self.scalars[name] = variables
         self._values[name] = arrays.pack((item.value for item in variables), declaration.shape)
 
-    def _make_symbol(self, variable: Variable, role: Role) -> None:
+    def _make_symbol(self, variable: FlatVariable, role: Role) -> None:
         variable.role, variable.value = role, ca.SX.sym(variable.name)
         self.by_symbol[hash(variable.value)] = variable
         if role not in ("input", "unknown"):
@@ -183,7 +183,7 @@ class Variables:
         elif variable.declaration.type == "Real":
             self.ops.varying.add(hash(variable.value))
 
-    def _bind(self, declaration: Declaration, variables: list[Variable]) -> None:
+    def _bind(self, declaration: Declaration, variables: list[FlatVariable]) -> None:
         name, place = declaration.name, declaration.place
         frozen = name in self._frozen
         if declaration.fixed and not any(declaration.fixed) and not declaration.binding:
@@ -208,7 +208,7 @@ class Variables:
                 self._make_symbol(variable, "parameter")
                 variable.default = float(value)
 
-    def _calculate(self, variable: Variable, value: ca.SX) -> None:
+    def _calculate(self, variable: FlatVariable, value: ca.SX) -> None:
         variable.role, variable.value = "calculated", value
         sources = (self.by_symbol.get(symbol) for symbol in symbols(value))
         if not value.is_symbolic() and not any(x and x.role == "free" for x in sources):

@@ -146,6 +146,16 @@ BUILT = {
         "equation on = time > 2 or pre(on);",
         1,
     ),
+    "an initial equation on a latch": (
+        "Boolean on; Real y = if on then 1 else 0; initial equation on = true;"
+        "equation on = time > 2 or pre(on);",
+        1,
+    ),
+    "a start value that is not zero chooses the state": (
+        "Real y(start = 0), x(start = 5), z(start = 0); equation x = y; y = z;"
+        "der(x) + der(y) + der(z) = 3;",
+        6,
+    ),
     "initial() in an equation": (
         "Real y; initial equation y = der(y); equation der(y) = if initial() then 1 else 2;",
         3,

@@ -49,7 +49,7 @@ CASES = {  # each with y at time 1, and its integral where that is of interest
         2.25,
         None,
     ),
-    # In the middle of a piece of length 1, the slopes at its ends add an eighth of their difference.
+    # Halfway along a piece of length 1, its end slopes add an eighth of their difference.
     "Steffen": (f"Curve c(u = 1.5, smooth = {STEFFEN})", 2.5 + 1.5 / 8, None),
     "Fritsch and Butland": (f"Curve c(u = 1.5, smooth = {FRITSCH_BUTLAND})", 2.5 + 4 / 3 / 8, None),
     "a spike in time": (f"Course c(rows = {SPIKE})", 0, 1),
