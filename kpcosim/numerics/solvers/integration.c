@@ -119,7 +119,8 @@ static double reach(const integration *p) {
 /* Takes the step from (`from`, left) again, only up to a crossing that it has passed over. */
 static int shorten_to_crossing(integration *p, double from) {
     kp_course *c = &p->course;
-    const kp_path path = {from, p->elapsed, p->left, c->x, p->rates_left, p->rates_right, p->z_right};
+    const kp_path path = {from,          p->elapsed,     p->left,   c->x,
+                          p->rates_left, p->rates_right, p->z_right};
     double found;
     if (kp_course_derivatives(c, c->start + from, p->left, p->rates_left) ||
         kp_course_derivatives(c, c->start + p->elapsed, c->x, p->rates_right) ||

@@ -1,6 +1,6 @@
 """The C that `runtime/plant/series_step.h` asks for, of a model that is nearly linear."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import casadi as ca
 import numpy as np
@@ -8,12 +8,14 @@ import numpy as np
 from kpcosim.numerics.codegen import generate
 from kpcosim.toolchain.embedded.layout import InstanceLayout
 
-_HELD = ("inputs", "parameters", "calculated", "free")  # the values that a step leaves as they are
+_FIXED = ("parameters", "calculated", "free")  # the values that stay as they are after the start
 _MOST_CHANGE = 0.01  # of a state in which the model is not linear, within one step
 # What the linear model leaves out has one sign step after step, so it must be far below the error
 # that a step is allowed.
 _DEFECT_SHARE = 0.01
 _KINK_MARGIN = 2.0
+_STALE_SHARE = 0.03  # of that error, for a tail that was made with an earlier Jacobian
+_MOST_STATES_WITH_TAIL = 24  # its cost grows with their square
 
 # An exponential or a table can hide a narrow feature between two points. These cannot.
 _SMOOTH = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_MUL, ca.OP_DIV}
@@ -31,17 +33,21 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
     if not x.numel() or layout.system.running.loops or layout.switches.all:
         return ""
     results = ca.vertcat(*dynamics.call([x, values], True))
-    held = {first + i for first, size in map(layout.spans.__getitem__, _HELD) for i in range(size)}
-    model = _Rewritten(x)
-    if not held.issuperset(_used(results, values)) or not model.take(results, values):
+    spans = (layout.spans[name] for name in ("inputs", *_FIXED))
+    inputs, *others = (range(first, first + size) for first, size in spans)
+    if not set(inputs).union(*others).issuperset(_used(results, values)):
         return ""
-    results = model.of(results)
+    varying = ca.vertcat(x, _column([values[i] for i in inputs]))
+    model = _Rewritten(x, varying)
+    if not model.take(results, values):
+        return ""
+    results, inverses = model.of(results), _column(list(model.inverses.values()))
     rates, holds = results[:-1], results[-1]
-    jacobian = ca.jacobian(rates, x)
-    slopes, step = ca.SX.sym("slope", jacobian.nnz()), ca.SX.sym("step")
+    jacobian = _Jacobian(rates, x, varying)
+    slopes, step = jacobian.symbols, ca.SX.sym("step")
     term, reach, allowed = (ca.SX.sym(name, x.numel()) for name in ("term", "reach", "allowed"))
 
-    defects, curved = _defects(jacobian, slopes, x, reach)
+    defects, curved = jacobian.defects(reach)
     kinks = _column(list(model.kinks.values()))
     gradients = ca.jacobian(kinks, x)
     curved |= set(_used(_column(gradients.nonzeros()), x))
@@ -54,21 +60,31 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
             *(3 * _DEFECT_SHARE * allowed[i] - step * defect for i, defect in defects.items()),
         ]
     )
-    point = [x, values, _column(list(model.inverses.values()))]
+    inverted = 1 / _column(model.divisors)
+    constants = ca.substitute(jacobian.values[jacobian.varying :, 0], inverses, inverted)
     functions = {
-        "divisors": ([x, values], [_column(model.divisors)]),
-        "linearize": (point, [rates, _column(jacobian.nonzeros())]),
-        "next_term": ([slopes, term, step], [step * _product(jacobian, slopes, term)]),
-        "margins": ([*point, slopes, reach, allowed, step], [margins]),
+        "prepare": ([x, values], [inverted, constants]),
+        "linearize": ([x, values, inverses], [rates, jacobian.values[: jacobian.varying, 0]]),
+        "next_term": ([slopes, term, step], [step * jacobian.product(term)]),
+        "margins": ([x, values, inverses, slopes, reach, allowed, step], [margins]),
     }
+    stale: list[ca.SX] = []
+    if has_tail := x.numel() <= _MOST_STATES_WITH_TAIL:
+        earlier, tail = ca.SX.sym("earlier", jacobian.varying), ca.SX.sym("tail", x.numel())
+        errors = jacobian.changes(earlier, ca.fabs(term) + ca.fabs(tail))
+        stale = [3 * _STALE_SHARE * allowed[i] - step * error for i, error in errors.items()]
+        functions["tail_margins"] = ([slopes, earlier, term, tail, allowed, step], [_column(stale)])
     code = [
         generate(ca.Function("f", arguments, outputs, {"cse": True}), f"series_{name}")
         for name, (arguments, outputs) in functions.items()
     ]
     watched = _used(margins, reach)
-    sizes = {
+    macros = {
+        "HAS_TAIL": int(has_tail),
         "STATES": x.numel(),
-        "SLOPES": jacobian.nnz(),
+        "SLOPES": slopes.numel(),
+        "VARYING": jacobian.varying,
+        "TAIL_MARGINS": len(stale),
         "DIVISORS": len(model.divisors),
         "MARGINS": margins.numel(),
         "WATCHED": len(watched),
@@ -77,7 +93,7 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
     return "\n".join(
         [
             *(f"\n{each.source}" for each in code),
-            *(f"#define SERIES_{name} {size}" for name, size in sizes.items()),
+            *(f"#define SERIES_{name} {size}" for name, size in macros.items()),
             f"static const int series_watched[] = {{{', '.join(map(str, [*watched, -1]))}}};",
             '#include "series_step.h"\n',
             "const kp_series_method kp_model_series = {series_step, SERIES_BLOCK_SIZE};\n",
@@ -88,8 +104,9 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
 class _Rewritten:
     """The model with a product in place of each division by a constant, and its kinks."""
 
-    def __init__(self, x: ca.SX) -> None:
-        self._x = x
+    def __init__(self, x: ca.SX, varying: ca.SX) -> None:
+        """`varying` holds the states and the inputs."""
+        self._x, self._varying = x, {hash(each) for each in varying.nonzeros()}
         self._nodes: dict[int, ca.SX] = {}
         self.divisors: list[ca.SX] = []
         self.inverses: dict[int, ca.SX] = {}
@@ -101,8 +118,8 @@ class _Rewritten:
 
     def take(self, results: ca.SX, values: ca.SX) -> bool:
         """False at an operation of which it is not known where it is smooth."""
-        dependent = {hash(state) for state in self._x.nonzeros()}
-        moving = set(dependent)  # of those, the ones that do not just jump
+        dependent = set(self._varying)
+        moving = {hash(state) for state in self._x.nonzeros()}  # within a step, and not by jumps
         for node in ca.Function("f", [self._x, values], [results]).instructions_sx().nonzeros():
             given = [node.dep(i) for i in range(node.n_dep())]
             keys, operation = [hash(each) for each in given], node.op()
@@ -139,32 +156,47 @@ class _Rewritten:
         return self.inverses[hash(divisor)]
 
 
-def _defects(
-    jacobian: ca.SX, slopes: ca.SX, x: ca.SX, reach: ca.SX
-) -> tuple[dict[int, ca.SX], set[int]]:
-    """What the linear model leaves out of each rate at x + reach, and the states that cause it."""
-    entries = _column(jacobian.nonzeros())
-    varying, curved = map(set, ca.jacobian_sparsity(entries, x).get_triplet())
-    far = ca.substitute(entries, x, x + reach)
-    rows, columns = jacobian.sparsity().get_triplet()
-    defects: dict[int, ca.SX] = {}
-    for k in sorted(varying):
-        defect = ca.fabs((far[k] - slopes[k]) * reach[columns[k]]) / 2
-        defects[rows[k]] = defects.get(rows[k], 0) + defect
-    return defects, curved
+class _Jacobian:
+    """Its nonzero entries, those first that vary with a state or an input."""
 
+    def __init__(self, rates: ca.SX, x: ca.SX, varying: ca.SX) -> None:
+        matrix, self._x = ca.jacobian(rates, x), x
+        values, (rows, columns) = matrix.nonzeros(), matrix.sparsity().get_triplet()
+        symbols = {hash(each) for each in varying.nonzeros()}
+        varies = [not symbols.isdisjoint(map(hash, ca.symvar(value))) for value in values]
+        order = sorted(range(len(values)), key=lambda k: not varies[k])
+        self.varying = sum(varies)
+        self.values = _column([values[k] for k in order])
+        self.symbols = ca.SX.sym("slope", len(order))
+        self._places = [(rows[k], columns[k]) for k in order]
 
-def _product(jacobian: ca.SX, slopes: ca.SX, vector: ca.SX) -> ca.SX:
-    """Entries of a row that differ at most in sign, as Kirchhoff's laws give, share one product."""
-    rows: list[dict[int, tuple[ca.SX, ca.SX, bool]]] = [{} for _ in range(vector.numel())]
-    nodes = ca.cse(_column(jacobian.nonzeros())).elements()
-    for k, (i, j) in enumerate(zip(*jacobian.sparsity().get_triplet(), strict=True)):
-        negated = nodes[k].is_op(ca.OP_NEG)
-        key = hash(nodes[k].dep(0) if negated else nodes[k])
-        factor, total, first_negated = rows[i].get(key, (slopes[k], 0, negated))
-        total = total + vector[j] if negated == first_negated else total - vector[j]
-        rows[i][key] = factor, total, first_negated
-    return _column([sum(factor * total for factor, total, _ in row.values()) for row in rows])
+    def product(self, vector: ca.SX) -> ca.SX:
+        """Entries of a row that differ at most in sign, as in Kirchhoff's laws, share a factor."""
+        rows: list[dict[int, tuple[ca.SX, ca.SX, bool]]] = [{} for _ in range(vector.numel())]
+        nodes = ca.cse(self.values).elements()
+        for k, node in enumerate(nodes):
+            (i, j), negated = self._places[k], node.is_op(ca.OP_NEG)
+            key = hash(node.dep(0) if negated else node)
+            factor, total, first_negated = rows[i].get(key, (self.symbols[k], 0, negated))
+            total = total + vector[j] if negated == first_negated else total - vector[j]
+            rows[i][key] = factor, total, first_negated
+        return _column([sum(factor * total for factor, total, _ in row.values()) for row in rows])
+
+    def changes(
+        self, others: ca.SX, sizes: ca.SX, only: Iterable[int] | None = None
+    ) -> dict[int, ca.SX]:
+        """For each row, a bound on what other values of the varying entries change in a product."""
+        rows: dict[int, ca.SX] = {}
+        for k in range(self.varying) if only is None else only:
+            i, j = self._places[k]
+            rows[i] = rows.get(i, 0) + ca.fabs(others[k] - self.symbols[k]) * sizes[j]
+        return rows
+
+    def defects(self, reach: ca.SX) -> tuple[dict[int, ca.SX], set[int]]:
+        """What the linear model leaves out of each rate at x + reach, and the states behind it."""
+        bent, curved = map(set, ca.jacobian_sparsity(self.values, self._x).get_triplet())
+        far = ca.substitute(self.values, self._x, self._x + reach)
+        return self.changes(far, ca.fabs(reach) / 2, sorted(bent)), curved
 
 
 def _used(expressions: ca.SX, symbols: ca.SX) -> list[int]:

@@ -12,12 +12,12 @@ from tests.toolchain.embedded.driving import build, model, opened
 # An LC filter with a fast line, a power load, a clamp and a trip. Each can be switched off.
 FILTER = """
   parameter Real L = 1e-3, C = 1e-3, R = 0.05, Lt = 2e-6, clamp = 1e3, trip = 1e3;
-  input Real u(start = 100), P(start = 0);
+  input Real u(start = 100), P(start = 0), d(start = 1);
   Real I(start = 0, fixed = true), V(start = 100, fixed = true), J(start = 0, fixed = true);
   Real W(start = 100, fixed = true);
 equation
-  L*der(I) = u - V;
-  C*der(V) = I - J - P/V - 5*noEvent(max(0, V - clamp));
+  L*der(I) = u - d*V;
+  C*der(V) = d*I - J - P/V - 5*noEvent(max(0, V - clamp));
   Lt*der(J) = V - W - R*J;
   C*der(W) = J;
   assert(noEvent(V < trip), "tripped");
@@ -26,10 +26,12 @@ START = np.array([0.0, 100, 0, 100])
 NEAR_PEAK = 100.19716  # under u = 100.1, V is above this from 4.36 to 4.48 ms
 
 
-def rates(t, x, u, P=0.0, clamp=1e3):
+def rates(t, x, u, P=0.0, clamp=1e3, d=1.0):
     I, V, J, W = x
     drawn = P / V + 5 * max(0, V - clamp)
-    return np.array([(u - V) / 1e-3, (I - J - drawn) / 1e-3, (V - W - 0.05 * J) / 2e-6, J / 1e-3])
+    return np.array(
+        [(u - d * V) / 1e-3, (d * I - J - drawn) / 1e-3, (V - W - 0.05 * J) / 2e-6, J / 1e-3]
+    )
 
 
 @pytest.fixture(scope="module")
@@ -46,21 +48,38 @@ def state(plant):
     return np.array([plant[name] for name in ("I", "V", "J", "W")])
 
 
+def held(x, h, u, d=1.0):
+    """The state after a step, with no power load and no clamp."""
+    linear, ones = np.zeros((5, 5)), np.ones(4)
+    columns = [rates(0, ones + e[:4], e[4], d=d) - rates(0, ones, 0, d=d) for e in np.eye(5)]
+    linear[:4] = np.transpose(columns)
+    return (expm(linear * h) @ [*x, u])[:4]
+
+
 @pytest.mark.parametrize("longest", [1e-6, 1e-4, 4e-4, 1e-2])
 def test_steps_of_any_length_under_a_switched_input(fmu, longest):
     assert has_series(fmu)
-    linear = np.zeros((5, 5))
-    linear[:4] = np.transpose(
-        [rates(0, e[:4] + 1, e[4]) - rates(0, np.ones(4), 0) for e in np.eye(5)]
-    )
     x = START
     with opened(fmu) as plant:
         plant.start()
         for k, h in enumerate(longest * np.random.default_rng(0).random(100) ** 2):
             plant.set({"u": 95.0 + 10 * (k % 2)})
             plant.step(h)
-            x = (expm(linear * h) @ [*x, 95.0 + 10 * (k % 2)])[:4]
+            x = held(x, h, 95.0 + 10 * (k % 2))
         np.testing.assert_allclose(state(plant), x, atol=2e-5)
+
+
+@pytest.mark.parametrize("drift", [0, 1e-7, 1e-4])
+def test_equal_steps_under_a_jacobian_that_drifts_and_jumps(fmu, drift):
+    x = START
+    with opened(fmu) as plant:
+        plant.start({"u": 101.0})
+        for k in range(300):
+            d = 1 + drift * k - 0.1 * (k > 150)
+            plant.set({"d": d})
+            plant.step(1e-4)
+            x = held(x, 1e-4, 101.0, d)
+        np.testing.assert_allclose(state(plant), x, atol=2e-6)
 
 
 @pytest.mark.parametrize(

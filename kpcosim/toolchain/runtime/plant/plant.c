@@ -37,7 +37,8 @@ int kp_allocate(kp_instance *m) {
                                {&m->snapshot, kp_has_memory() ? values + unknowns + 2 * delays : 0},
                                {&m->input_rates, KP_INPUT_ORDERS * inputs},
                                {&m->notified, checks},
-                               {&m->lags, 3 * delays}};
+                               {&m->lags, 3 * delays},
+                               {&m->series_work, model->series ? model->series->work_size : 0}};
     const part scratch[] = {{&m->work, (size_t)model->work_size},
                             {&m->newton, kp_newton_size()},
                             {&m->changes, values},
@@ -49,8 +50,7 @@ int kp_allocate(kp_instance *m) {
                             {&m->new_modes, modes},
                             {&m->margins, margins},
                             {&m->margin_sizes, margins},
-                            {&m->indicators, margins},
-                            {&m->series_work, model->series ? model->series->work_size : 0}};
+                            {&m->indicators, margins}};
     const size_t kept = sizeof remembered / sizeof(part), others = sizeof scratch / sizeof(part);
     m->memory_bytes = sizeof(kp_memory) + total(remembered, kept) * sizeof(double) +
                       kp_solver_bytes(model->plan);

@@ -13,30 +13,30 @@
  */
 #include <string.h>
 
+#if SERIES_HAS_TAIL
+#include "series_tail.h"
+#endif
+
 #define SERIES_MOST_TERMS 27 /* beyond these, the round-off of the largest would count */
 
 typedef struct {
-    double slopes[SERIES_SLOPES + 1], margins[SERIES_MARGINS];
-    double allowed[SERIES_STATES], change[SERIES_STATES];
+    double change[SERIES_STATES], tail[SERIES_STATES], margins[SERIES_MARGINS];
     double reach[SERIES_STATES]; /* of the watched states only */
 } series_scratch;
 
+/* What follows from the parameters alone is prepared once: the inverses of divisors, and the slopes
+ * after the varying ones. */
 typedef struct {
-    /* A division costs as much as the rest of a converter's equation, so the inverses are kept. */
-    double divisors[SERIES_DIVISORS + 1], inverted[SERIES_DIVISORS + 1];
-    double inverses[SERIES_DIVISORS + 1], has_inverses;
-    double terms[2][SERIES_STATES], work[SERIES_WORK];
+    double inverses[SERIES_DIVISORS + 1], slopes[SERIES_SLOPES + 1];
+    double allowed[SERIES_STATES], terms[2][SERIES_STATES], work[SERIES_WORK];
     series_scratch scratch;
+#if SERIES_HAS_TAIL
+    series_tail tail;
+#endif
+    int prepared;
 } series_block;
 
-#define SERIES_BLOCK_SIZE (sizeof(series_block) / sizeof(double))
-
-static inline void series_invert(series_block *b, const double *const *point) {
-    series_divisors(point, (double *const[]){b->divisors}, b->work);
-    if (b->has_inverses && !memcmp(b->divisors, b->inverted, sizeof b->inverted)) return;
-    for (int i = 0; i < SERIES_DIVISORS; i++) b->inverses[i] = 1 / (b->inverted[i] = b->divisors[i]);
-    b->has_inverses = 1;
-}
+#define SERIES_BLOCK_SIZE (sizeof(series_block) / sizeof(double) + 1)
 
 /* An oscillation may pass through zero in one term, but not in two. */
 static inline int series_is_large(double term, double before, double allowed) {
@@ -51,12 +51,15 @@ static kp_series_verdict series_step(double *restrict x, const double *restrict 
 #else
     series_scratch *const s = &b->scratch;
 #endif
-    const double *const point[] = {x, x, b->inverses, s->slopes, s->reach, s->allowed, &h};
+    const double *const point[] = {x, x, b->inverses, b->slopes, s->reach, b->allowed, &h};
     const int *const watched = series_watched;
     double *term = b->terms[0], *before = b->terms[1];
 
-    series_invert(b, point);
-    series_linearize(point, (double *const[]){s->change, s->slopes}, b->work);
+    if (!b->prepared)
+        series_prepare(point, (double *const[]){b->inverses, b->slopes + SERIES_VARYING}, b->work);
+    b->prepared = 1;
+    series_linearize(point, (double *const[]){s->change, b->slopes}, b->work);
+    for (int i = 0; i < SERIES_STATES; i++) b->allowed[i] = tolerance * (nominals[i] + fabs(x[i]));
     for (int i = 0; i < SERIES_STATES; i++) term[i] = s->change[i] *= h;
     for (int w = 0; w < SERIES_WATCHED; w++) s->reach[watched[w]] = fabs(term[watched[w]]);
 
@@ -64,18 +67,27 @@ static kp_series_verdict series_step(double *restrict x, const double *restrict 
         double *const next = before, scale = h / order;
         if (order > SERIES_MOST_TERMS) return KP_SERIES_TOO_LONG;
         before = term, term = next;
-        series_next_term((const double *const[]){s->slopes, before, &scale}, &next, b->work);
+        series_next_term((const double *const[]){b->slopes, before, &scale}, &next, b->work);
         for (int i = 0; i < SERIES_STATES; i++) s->change[i] += term[i];
         for (int w = 0; w < SERIES_WATCHED; w++) s->reach[watched[w]] += fabs(term[watched[w]]);
+#if SERIES_HAS_TAIL
+        if (order == 2 && h == b->tail.step && b->tail.tries &&
+            tail_sum(&b->tail, b->slopes, term, b->allowed, h, s->tail, b->work)) {
+            for (int i = 0; i < SERIES_STATES; i++) s->change[i] += s->tail[i];
+            for (int w = 0; w < SERIES_WATCHED; w++)
+                s->reach[watched[w]] += fabs(s->tail[watched[w]]);
+            break;
+        }
+#endif
 
         /* A state whose terms were large is likely to be so again, so it is asked first. */
-        const double allowed = tolerance * (nominals[large] + fabs(x[large]));
-        if (series_is_large(term[large], before[large], allowed)) continue;
-        large = -1;
-        for (int i = 0; i < SERIES_STATES; i++) {
-            s->allowed[i] = tolerance * (nominals[i] + fabs(x[i]));
-            if (series_is_large(term[i], before[i], s->allowed[i])) large = i;
-        }
+        if (series_is_large(term[large], before[large], b->allowed[large])) continue;
+        large = SERIES_STATES - 1;
+        while (large >= 0 && !series_is_large(term[large], before[large], b->allowed[large]))
+            large--;
+#if SERIES_HAS_TAIL
+        if (large < 0) tail_consider(&b->tail, b->slopes, b->allowed, tolerance, h, b->work);
+#endif
     }
     for (int w = 0; w < SERIES_WATCHED; w++)
         s->reach[watched[w]] = copysign(s->reach[watched[w]], s->change[watched[w]]);
