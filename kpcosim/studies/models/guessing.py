@@ -24,7 +24,6 @@ _LOADS = {"load_conductance": "S", "load_current": "A", "load_power": "W"}
 
 @dataclass(frozen=True)
 class Guess:
-    converter: str | None
     signals: dict[str, list[Element]]
     spare: list[Element]
     """The inputs and outputs that got no signal."""
@@ -56,10 +55,9 @@ def guess(description: Description) -> Guess:
         )
     unloaded = [element for element in inputs if not _LOAD.search(element.name)] or inputs
     controls = [element for element in unloaded if _CONTROL.search(element.name)] or unloaded
-    converter, signals = None, None
+    signals = None
     for u in (controls, *_families(controls)):
         if signals := _converter_signals(u, inputs, outputs, states):
-            converter = "buck" if _kind(u[0]) == "V" else "boost"
             break
     if not signals:
         u = next((f for f in _families(controls) if _stem(f[0]) == "u"), controls)
@@ -67,7 +65,7 @@ def guess(description: Description) -> Guess:
         y = next((f for f in _families(measured) if _stem(f[0]) == "y"), measured)
         signals = {"u": u[: len(y)], "y": y[: len(u)]}
     used = {element.name for elements in signals.values() for element in elements}
-    return Guess(converter, signals, [e for e in inputs + outputs if e.name not in used])
+    return Guess(signals, [e for e in inputs + outputs if e.name not in used])
 
 
 def _converter_signals(

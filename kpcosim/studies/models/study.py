@@ -1,6 +1,7 @@
 """`kpcosim.build` and `kpcosim.init`."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -71,9 +72,26 @@ def _refuse_others_fmus(paths: list[Path], force: bool) -> None:
 
 
 def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) -> Path:
-    """Write a scenario to start from, and return its path. Only `force` overwrites a file.
+    """Write a scenario to start from.
 
-    `source` is an FMU, or the name of a shipped scenario, which is copied with the files it names.
+    For a plant of your own, it finds the operating point and the time scale from the plant's
+    response to steps, chooses a law, a period and gains, and tries them.
+
+    Args:
+        source: An FMU, a Modelica file, or the name of a shipped scenario, which is copied with
+            the files that it names.
+        out: The file to write, or its folder. By default NAME.toml.
+        force: Replace a file that is there.
+
+    Returns:
+        The path of the scenario. If no gains were found that work, its first lines say so, and
+        so does a RuntimeWarning.
+
+    Raises:
+        InputError: The source is none of these, or has no input or output, or the file exists.
+
+    Example:
+        >>> kpcosim.run(kpcosim.init("my.fmu"))
     """
     name, shipped = os.fspath(source), shipped_scenarios()
     target = Path(f"{Path(name).stem}.toml" if out is None else out)
@@ -95,7 +113,12 @@ def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) 
             write_whole(folder / file, copies[file])
         write_whole(target, shipped[name].read_bytes())
     elif name.lower().endswith(".fmu") or Path(name).is_file():
-        write_whole(target, _starter(Path(name), target).encode())
+        text, problem = _starter(Path(name), target)
+        write_whole(target, text.encode())
+        if problem:
+            warnings.warn(
+                f"{target} may not work as it is. {problem}", RuntimeWarning, stacklevel=2
+            )
     else:
         raise InputError(
             f"{name} is neither an FMU nor a shipped scenario.{suggestion(name, shipped)} "
@@ -104,15 +127,19 @@ def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) 
     return target
 
 
-def _starter(fmu: Path, target: Path) -> str:
+def _starter(file: Path, target: Path) -> tuple[str, str | None]:
     from kpcosim.fmi.description import describe
     from kpcosim.studies.models.starter import starter
 
+    key, model, fmu = "fmu", {}, file
+    if file.suffix == ".mo":
+        key, model = "modelica", {"model": top_level_name(file.resolve())}
+        fmu = backends.build_model(ModelicaSource(file, model["model"])).path
     description = describe(fmu, validate=False)
     if description.refusal:
-        raise InputError(f"{fmu}: {description.refusal}")
+        raise InputError(f"{file}: {description.refusal}")
     try:
-        written = Path(os.path.relpath(fmu.resolve(), target.parent.resolve()))
+        written = Path(os.path.relpath(file.resolve(), target.parent.resolve()))
     except ValueError:  # on another drive
-        written = fmu.resolve()
-    return starter(description, written.as_posix())
+        written = file.resolve()
+    return starter(description, {key: str(file), **model}, {key: written.as_posix(), **model})

@@ -1,0 +1,200 @@
+"""A first law, period and gains for an unknown plant, tried before they are handed out."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kpcosim.errors import KpcosimError
+from kpcosim.protocols import no_progress
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
+from kpcosim.signals import Vector
+from kpcosim.studies.models.identification import StepTest, converter_of, rise, step_tests
+from kpcosim.studies.run.study import run_study
+
+_SAMPLES_TO_RISE = 10
+_MOST_SAMPLES, _ROWS = 100_000, 3000
+_TRIES = ((1.0, 1.0), (0.3, 0.5), (0.03, 0.5), (0.003, 0.5), (4.0, 0.2), (16.0, 0.05))
+"""Factors on the gain and on the period. Stronger gains come last, for an unstable plant."""
+
+
+@dataclass
+class FirstDesign:
+    scenario: dict[str, Any]
+    findings: list[str] = field(default_factory=list)
+    problem: str | None = None
+    """Why it is not known to work."""
+
+
+@dataclass(frozen=True)
+class _Response:
+    """Of the passive output to all inputs at once."""
+
+    gain: float
+    rise_time: float
+    span: float
+
+
+def first_design(
+    plant: dict[str, Any], start: Mapping[str, Vector], duty: bool, fixed_step: float | None
+) -> FirstDesign:
+    """`start` has the FMU's own inputs. `duty` says that u looks like a duty ratio."""
+    signals, u = plant["signals"], start["u"]
+    watched = [name for name in ("y", "I", "V") if name in signals]
+    if not u.any() and "V" in signals:  # a converter does not work there
+        u = u + (0.4 if duty else 1.0)
+    step = np.full(len(u), 0.04 * min(1 - u.mean(), 1) if duty else 0.02 * abs(u).mean() or 1.0)
+    try:
+        tests = step_tests(plant, watched, u, step, fixed_step)
+    except KpcosimError as error:
+        return _untried(plant, u, f"The plant could not be run: {error}")
+    tests = [test for test in tests if any(test.change(name).any() for name in watched)]
+    if not tests:
+        return _untried(
+            plant, u, "The plant fails under a constant input, or does not respond to u."
+        )
+
+    settled = tests[-1].settled(watched)
+    # A plant that runs away is best seen before it has gone far.
+    test = tests[-1] if settled else tests[max(len(tests) - 2, 0)]
+    converter = converter_of(test) if settled and "V" in signals else None
+    findings = [_rest(test, watched) if settled else "It does not come to rest under a constant u."]
+    if converter is None and "y" not in signals:
+        y = max(watched, key=lambda name: _response(test, test.change(name)).gain > 0)
+        signals = {
+            "u": signals["u"],
+            "y": signals[y],
+            **{n: v for n, v in signals.items() if n != y},
+        }
+        plant, changes = {**plant, "signals": signals}, test.change(y)
+        findings.append(
+            f"It responds as neither a boost converter nor one whose u is a voltage, so {y} is y."
+        )
+    elif converter == "boost":
+        changes = test.level("V", 0) * test.change("I") - test.level("I", 0) * test.change("V")
+    else:
+        changes = test.change("I" if converter else "y")
+    findings += [f"It responds as a {converter} converter."] * bool(converter)
+    response = _response(test, changes)
+    if response.gain < 0:
+        findings.append(
+            "y first falls as u rises, so this law can only be weak. Map an output that rises, or "
+            "write a law of your own."
+        )
+
+    designs = []
+    for strength, pace in _TRIES:
+        strength *= 0.1 if response.gain < 0 else 1.0
+        scenario = {"plant": plant, **_tables(test, converter, response, strength, pace, start)}
+        designs.append(FirstDesign(scenario, findings, _objection(scenario)))
+        if designs[-1].problem is None:
+            return designs[-1]
+    designs[0].problem = f"No gains that were tried work. Under these, {designs[0].problem}"
+    return designs[0]
+
+
+def _response(test: StepTest, changes: Any) -> _Response:
+    strongest = changes[:, abs(changes).max(axis=0).argmax()]
+    return _Response(*rise(test.times, strongest), test.span)
+
+
+def _rest(test: StepTest, signals: list[str]) -> str:
+    levels = ", ".join(f"{name} = {test.level(name, 0).mean():.4g}" for name in signals)
+    return f"Under u = {test.u.mean():.4g} it rests at {levels}{' on average' * (len(test.u) > 1)}."
+
+
+def _tables(
+    test: StepTest,
+    converter: str | None,
+    response: _Response,
+    strength: float,
+    pace: float,
+    start: Mapping[str, Vector],
+) -> dict[str, Any]:
+    """The loop gain is about 1 at the peak of the response, as good damping needs."""
+    period = _round_down(pace * response.rise_time / _SAMPLES_TO_RISE)
+    if test.fixed_step:
+        period = float(f"{max(round(period / test.fixed_step), 1) * test.fixed_step:.12g}")
+    damping, washout = strength / abs(response.gain), 8 * response.rise_time
+    controller: dict[str, Any] = {"kind": "stabilizing"}
+    moved = {"input_reference": test.u + test.step}
+    if converter == "buck":
+        V, I, size = test.level("V", 0), test.level("I", 0), len(test.u)
+        with np.errstate(all="ignore"):
+            resistance = np.nan_to_num((test.u - V) / I, posinf=0.0).clip(0)
+        controller = {
+            "kind": "consensus",
+            "converter": converter,
+            "voltage_reference": _rounded(V.mean(), 4),
+            "links": [[i, i + 1] for i in range(1, size)],
+            "M": _rounded(math.sqrt(damping / washout / 4)),
+            "K": _rounded(damping),
+            "washout_time": _rounded(washout),
+            "resistance": np.round(resistance, 3 - math.floor(math.log10(resistance.max() or 1))),
+        }
+        moved = {"voltage_reference": 1.02 * controller["voltage_reference"]}
+    else:
+        controller |= {"converter": converter} if converter else {}
+        controller["input_reference"] = test.u
+        controller |= {"K1": _rounded(1 / damping), "K2": _rounded(1 / damping / washout)}
+    loads = (name for name in ("load_current", "load_power", "load_conductance") if name in start)
+    moved = next(({name: 1.2 * start[name]} for name in loads if start[name].any()), moved)
+    wait = _round_down(min(max(response.span, 50 * washout), _MOST_SAMPLES * period / 2))
+    wait = float(f"{math.ceil(wait / period - 1e-9) * period:.12g}")
+    return {
+        "controller": controller,
+        "sampling": {"period": period},
+        "simulation": {
+            "stop_time": 2 * wait,
+            "record_interval": float(f"{max(int(2 * wait / _ROWS / period), 1) * period:.12g}"),
+            "record_detail": float(f"{500 * period:.12g}"),
+        },
+        "events": [{"time": wait, **moved}],
+    }
+
+
+def _objection(scenario: Mapping[str, Any]) -> str | None:
+    try:
+        run = run_study(assemble(read_scenario(scenario)), ("sampled",), no_progress).record
+    except KpcosimError as error:
+        return str(error)
+    if run.interrupted:
+        raise KeyboardInterrupt
+    if run.status != "completed":
+        return run.message[0].lower() + run.message[1:]
+    verdict = run.stability.verdict if run.stability else "unknown"
+    if verdict == "unstable":
+        return "the loop is unstable."
+    settles = run.runs["sampled"].merits["settling_time"] is not None
+    return None if verdict == "stable" or settles else "the run does not settle."
+
+
+def _untried(plant: dict[str, Any], u: Vector, problem: str) -> FirstDesign:
+    signals = plant["signals"]
+    if "y" not in signals:
+        signals = {
+            "u": signals["u"],
+            "y": signals["I"],
+            **{n: v for n, v in signals.items() if n != "I"},
+        }
+    scenario = {
+        "plant": {**plant, "signals": signals},
+        "controller": {"kind": "stabilizing", "input_reference": u, "K1": 1.0, "K2": 1.0},
+        "sampling": {"period": 0.01},
+        "simulation": {"stop_time": 20.0},
+        "events": [{"time": 1.0, "input_reference": u + np.maximum(0.1 * abs(u), 0.1)}],
+    }
+    return FirstDesign(scenario, problem=f"{problem} The period and the gains are placeholders.")
+
+
+def _rounded(value: float, digits: int = 2) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def _round_down(value: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = math.floor(math.log10(value * (1 + 1e-9)))
+    return max(x for m in (1, 2, 5) if (x := float(f"{m}e{power}")) <= value * (1 + 1e-9))
