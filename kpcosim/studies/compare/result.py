@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from kpcosim.report.charts import COLOURS, Axis, Chart, Mark, Panel, Trace, with_unit
-from kpcosim.report.content import Statement, TextTable, duration
+from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.report.signals import notable_elements, signal_columns, signal_times, signal_values
 from kpcosim.report.summary import Summary
 from kpcosim.studies.compare.differences import Difference
+from kpcosim.studies.margin.result import verdict_statement
 from kpcosim.studies.run.result import merit_rows
 from kpcosim.studies.run.summary import RunSummary
 
@@ -42,6 +43,11 @@ class CompareResult(Result):
 
     def answer(self) -> Iterator[Statement]:
         for label, run in self.record.compared.items():
+            if run.stability:
+                found = verdict_statement(run.stability, run.scenario["sampling"]["period"])
+                badge = f"{label}: {found.badge}"
+                text = f"{label}: {found.text}" if found.tone != "good" else f"{label} is stable."
+                yield Statement(text, badge, found.tone)
             if run.status != "completed":
                 yield Statement(f"The run of {label} {run.status}.", tone="bad")
         if keys := list(dict.fromkeys(d.key for d in self.record.differences if d.is_of_the_test)):
@@ -53,9 +59,19 @@ class CompareResult(Result):
 
     def text_tables(self) -> Iterator[TextTable]:
         runs = self.record.compared
+        each = runs.values()
         rows = [
             ["controller", *(run.controller_label for run in runs.values())],
             ["period", *(duration(run.scenario["sampling"]["period"]) for run in runs.values())],
+            ["stability", *(run.stability.verdict if run.stability else "–" for run in each)],
+            [
+                "decay rate",
+                *(
+                    quantity(run.stability.decay_rate if run.stability else None, "1/s")
+                    for run in each
+                ),
+            ],
+            ["first unstable period", *(duration(_limit(run)) for run in each)],
         ]
         if all("sampled" in run.runs for run in runs.values()):
             units = {name: unit for run in runs.values() for name, unit in run.units.items()}
@@ -104,13 +120,19 @@ def table_of(runs: Mapping[str, RunSummary]) -> "DataFrame":
             "controller": run.controller_label,
             "period": run.scenario["sampling"]["period"],
             "status": run.runs["sampled"].status if "sampled" in run.runs else run.status,
-            "first_unstable_period": run.margin and run.margin.first_unstable_period,
+            "stability": run.stability.verdict if run.stability else "unknown",
+            "decay_rate": run.stability.decay_rate if run.stability else None,
+            "first_unstable_period": _limit(run),
             **(run.runs["sampled"].merits if "sampled" in run.runs else {}),
         }
         for label, run in runs.items()
     ]
     table = pd.DataFrame(rows)
     return table.astype({name: float for name in table if table[name].isna().all()})
+
+
+def _limit(run: RunSummary) -> float | None:
+    return run.margin.first_unstable_period if run.margin else None
 
 
 def _overlay(tables: Mapping[str, "DataFrame"], name: str, element: int) -> list[Mark]:
