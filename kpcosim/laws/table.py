@@ -18,11 +18,9 @@ from kpcosim.keys import (
     matrix,
     vector,
 )
-from kpcosim.laws.law import Law
 from kpcosim.plants.converters import ConverterName
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters, Port
-from kpcosim.protocols import Controller
 from kpcosim.quantities import unit, unit_of
 from kpcosim.signals import Matrix, Vector
 
@@ -49,8 +47,8 @@ class ControllerTable(Table):
     replaced_by: str | None = None
     """The class of the controller that was passed in, in the scenario that a result keeps."""
 
-    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Law | Controller:
-        """`start` holds the first value of each input and reference."""
+    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Any:
+        """A `Law`, a plain controller or an FMU. `start` has each first input and reference."""
         raise NotImplementedError
 
     def references(self, port: Port) -> dict[str, Vector]:

@@ -37,6 +37,11 @@ def expect_unloaded(library: Path) -> None:
         _libraries.add(library)
 
 
+def keep_loaded() -> None:
+    """For a worker that serves the libraries which it has loaded, and no others."""
+    _libraries.clear()
+
+
 def all_unloaded() -> bool:
     """False after a fatal error, or for a library that pins itself, as C++ may do.
 

@@ -12,7 +12,7 @@ from kpcosim.numerics.traced import Traced
 from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.sampling.realization import remember
 
-_WEIGHTS = {"midpoint": 0.5, "backward": 1.0, "forward": 0.0}  # of the new sample
+WEIGHTS = {"midpoint": 0.5, "backward": 1.0, "forward": 0.0}  # of the new sample
 _NEWTON_STEPS = 4  # where the rates are not linear in the state
 
 
@@ -55,7 +55,7 @@ class Discretized:
         return {"state": nest.unflatten(nest.flatten(state)), **past, "started": 0.0}
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
-        law, weight, nest = self.law, _WEIGHTS[self.rule], Nest(memory["state"])
+        law, weight, nest = self.law, WEIGHTS[self.rule], Nest(memory["state"])
         last = {name: memory[f"{name}_1"] for name in samples if f"{name}_1" in memory}
         slopes = {name: (samples[name] - value) / law.period for name, value in last.items()}
         between = {

@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from kpcosim.errors import KeyProblem
+from kpcosim.laws.fmu import ControllerFmu
 from kpcosim.laws.law import KrasovskiiLaw, Law, defines
 from kpcosim.laws.python import checked, with_parameters
 from kpcosim.laws.table import ControllerTable
@@ -16,7 +17,8 @@ from kpcosim.plants.model import PlantModel
 from kpcosim.protocols import Controller
 from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.design import ControllerDesign
-from kpcosim.sampling.discretization import Direct, Discretized
+from kpcosim.sampling.discretization import WEIGHTS, Direct, Discretized
+from kpcosim.sampling.fmu_design import FmuDesign
 from kpcosim.sampling.realization import Predictive, Shifted
 from kpcosim.scenario.hardware import limits_of
 from kpcosim.scenario.links import with_links
@@ -57,10 +59,24 @@ def controller_design(
             "controller.input_limits",
             f"u[{i + 1}] lies in {natural.of(i)}, as a duty ratio or by its source. Stay inside.",
         )
+    wiring = Wiring(plant.outputs, references, tables.sampling.period, start["u"])
+    if isinstance(chosen, ControllerFmu):
+        _realization(table.model_copy(update={"discretization": None}), law, plant, start, False)
+        rule = table.discretization or "midpoint"
+        return FmuDesign(
+            law,
+            Direct,
+            wiring,
+            limits,
+            plant.nominal,
+            own=True,
+            plain=chosen,
+            weight=WEIGHTS[rule],
+        )
     return ControllerDesign(
         written=law,
         realize=_realization(table, law, plant, start, given is not None),
-        wiring=Wiring(plant.outputs, references, tables.sampling.period, start["u"]),
+        wiring=wiring,
         limits=limits,
         model=plant.nominal,
         links=None if plain else links,

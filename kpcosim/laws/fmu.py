@@ -1,0 +1,90 @@
+"""A user's controller as an FMU, or as Modelica: its keys, and its signals bound."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from kpcosim.errors import InputError, KeyProblem, suggestion
+from kpcosim.fmi.binding import bind
+from kpcosim.fmi.description import Description
+from kpcosim.fmi.variables import Catalogue
+from kpcosim.laws.table import OwnControllerTable
+from kpcosim.plants.fmu import FmuPlant, FmuTable
+from kpcosim.plants.model import PlantModel
+from kpcosim.signals import Layout, Vector
+from kpcosim.units import SIGNAL_UNITS
+
+# To the binding the controller is a plant, whose signals go by these names: its inputs are the
+# real plant's outputs.
+_READ, _COMMAND = "{} sample", "u command"
+
+
+@dataclass(frozen=True)
+class ControllerFmu:
+    """Its inputs are the measured signals and then the references, and its output is u."""
+
+    fmu: FmuPlant
+    measured: Layout
+    references: Layout
+
+    @property
+    def has_discrete_state(self) -> bool:
+        """As far as its description tells."""
+        variables = self.fmu.description.variables
+        own = (v for v in variables if v.causality in ("local", "output"))
+        return bool(self.fmu.binding.stepwise) or any(v.variability == "discrete" for v in own)
+
+
+class ControllerFmuTable(OwnControllerTable, FmuTable):
+    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> ControllerFmu:
+        self.check_source("controller")
+        if self.fmu is None and self.modelica is None:
+            raise KeyProblem("controller.fmu", "is missing. Write the FMU, or modelica and model.")
+        description, backend = self.load("controller")
+        references = Layout({name: len(x) for name, x in self.references(plant.port).items()})
+        readable = plant.outputs + references
+        signals = self.signals or _of_the_same_name(description, [*readable, "u"])
+        for name in signals.keys() - {*readable, "u"}:
+            hint = suggestion(name, readable) or f" It can read {', '.join(readable)}."
+            raise KeyProblem(f"controller.signals.{name}", f"is no signal of this loop.{hint}")
+        if "u" not in signals:
+            raise KeyProblem(
+                "controller.signals.u", "is missing. Write the FMU's outputs that set the plant."
+            )
+        read = readable.only(name for name in readable if name in signals)
+        bound = {_READ.format(name): name for name in read} | {_COMMAND: "u"}
+        units = SIGNAL_UNITS | dict.fromkeys(("u", "input_reference"), plant.port.input_unit or "")
+        try:
+            binding = bind(
+                description,
+                {alias: signals[name] for alias, name in bound.items()},
+                self.parameters or {},
+                {alias: units[name] for alias, name in bound.items() if units.get(name)},
+            )
+        except KeyProblem as error:
+            _, table, name = error.key.split(".", 2)
+            raise KeyProblem(
+                f"controller.{table}.{bound.get(name, name)}", error.problem
+            ) from error
+        for alias, name in bound.items():
+            side, kind = (binding.outputs, "outputs") if name == "u" else (binding.inputs, "inputs")
+            size = plant.port.size if name == "u" else read.sizes[name]
+            if side.sizes.get(alias) != size:
+                raise KeyProblem(
+                    f"controller.signals.{name}", f"must name {size} {kind} of the FMU."
+                )
+        interface = self.choose("controller", description, "me")
+        fmu = FmuPlant(binding, interface, backend, self.timeout)
+        return ControllerFmu(fmu, read.without(*references), read.without(*plant.outputs))
+
+
+def _of_the_same_name(description: Description, names: list[str]) -> dict[str, str]:
+    """With no `[controller.signals]`, the FMU's variables that are named as our signals."""
+    catalogue, found = Catalogue(description.variables), {}
+    for name in names:
+        try:
+            elements, _ = catalogue.find(name)
+        except InputError:
+            continue
+        if (elements[0].variable.causality == "input") != (name == "u"):
+            found[name] = name
+    return found

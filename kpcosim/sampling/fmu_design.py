@@ -1,0 +1,156 @@
+"""A controller FMU as a scenario's controller."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kpcosim.errors import InputError
+from kpcosim.fmi.archive import unpacked
+from kpcosim.fmi.binding import start_values
+from kpcosim.laws.fmu import ControllerFmu
+from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
+from kpcosim.numerics.tracing import Array, Arrays, stack, trace
+from kpcosim.sampling.controller import TracedController
+from kpcosim.sampling.design import ControllerDesign
+from kpcosim.sampling.fmu_instance import AnalysisProcess, ControllerInstance, FmuKernel
+from kpcosim.sampling.python import NumericLaw
+from kpcosim.signals import TIME, Layout, Limits, Vector
+
+_MOST_TRIAL_SAMPLES = 1e6
+
+
+@dataclass(frozen=True, kw_only=True)
+class FmuDesign(ControllerDesign):
+    """By model exchange the FMU is a continuous law, unless it has a discrete state or a clock.
+
+    Else it is stepped from sample to sample. Its `written` law is the bare one, for the start.
+    """
+
+    plain: ControllerFmu  # type: ignore[assignment]
+    weight: float
+    native: bool = False
+    process: AnalysisProcess = field(default_factory=AnalysisProcess)
+    start_state: Vector | None = None
+    """Once it is opened, of an FMU that is a continuous law."""
+
+    first_command: Vector | None = None
+
+    @property
+    def name(self) -> str:
+        return self.plain.fmu.description.model_name
+
+    @property
+    def description(self) -> str:
+        return f"{self.name}, a {'stepped' if self.start_state is None else 'discretized'} FMU"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        binding = self.plain.fmu.binding
+        real = (
+            v for v in binding.description.variables if v.causality == "parameter" and v.is_real
+        )
+        values = {v: np.array(start_values(v, binding.settings), dtype=float) for v in real}
+        return {v.name: value.reshape(v.shape).tolist() for v, value in values.items()}
+
+    @property
+    def timeout(self) -> float | None:
+        return self.plain.fmu.timeout
+
+    @property
+    def can_be_refined(self) -> bool:
+        return self.plain.fmu.interface == "me"
+
+    @property
+    def why_not_traced(self) -> None:
+        return None
+
+    @property
+    def traced(self) -> TracedController:
+        raise InputError("This needs a law that can be traced, and the controller is an FMU.")
+
+    @contextmanager
+    def opened(
+        self, signals: Mapping[str, Vector], stop_time: float, tolerance: float, native: bool
+    ) -> Iterator["FmuDesign"]:
+        own, ahead = self.plain, stop_time + self.wiring.period
+        first = (own.measured + own.references).join(signals)
+        with unpacked(own.fmu.description) as folder, closing(AnalysisProcess()) as process:
+            fmu = replace(
+                own.fmu, folder=folder, start_inputs=first, stop_time=ahead, tolerance=tolerance
+            )
+            design = replace(self, plain=replace(own, fmu=fmu), native=native, process=process)
+            if fmu.interface == "me":
+                x, u, has_clock = fmu.guarded(design._instance().first_look)
+                state = None if has_clock or own.has_discrete_state else x
+                design = replace(design, start_state=state, first_command=u)
+            yield design
+
+    def first_input(self, signals: Mapping[str, Vector]) -> Vector:
+        return self.wiring.start_input if self.first_command is None else self.first_command
+
+    def sampled(self, outputs: Layout) -> TracedController:
+        measured, references = self.plain.measured, self.plain.references
+        if self.start_state is None:
+            method, memory, first = "tick", Layout({"k": 1}), np.zeros(1)
+        else:
+            method, references, first = "step", references + TIME, self.start_state
+            inputs = measured.size + references.size - 1
+            memory = Layout({"state": len(first), "inputs_1": inputs, "started": 1})
+
+        def start(first: Array, m: Arrays, r: Arrays) -> list[Array]:
+            seen = [stack(measured, m), stack(self.plain.references, r), np.zeros(1)]
+            return [np.concatenate([first, *seen]) if method == "step" else first]
+
+        instance, size = self._instance(), len(self.wiring.start_input)
+        sizes = [memory.size, measured.size, references.size]
+        return TracedController(
+            measured=measured,
+            references=references,
+            memory=memory,
+            size=size,
+            start=trace(first, start, measured, references),
+            step=FmuKernel(instance, method, sizes, [memory.size, size]),
+            blame=instance.blame,
+        )
+
+    @cached_property
+    def vectorized(self) -> TracedController | None:
+        return None if self.start_state is None else self.sampled(self.wiring.outputs)
+
+    @cached_property
+    def continuous(self) -> ContinuousLaw | None:
+        if self.start_state is None:
+            return None
+        measured, references = self.plain.measured, self.plain.references + TIME
+        instance, state = self._instance(), Layout({"x": len(self.start_state)})
+        n, m, r = state.size, measured.size, references.size
+        return NumericLaw(
+            measured=measured,
+            references=references,
+            start=trace(self.start_state, lambda x, m, r: [x], measured, references),
+            output=FmuKernel(instance, "output", [n, m, r], [len(self.wiring.start_input)]),
+            rates=FmuKernel(instance, "rates", [n, m, m, r], [n]),
+            project=trace(None, lambda _, c: [c["x"]], state),
+            nominals=np.ones(n),
+        )
+
+    def _instance(self) -> ControllerInstance:
+        free, period = np.full(len(self.wiring.start_input), np.inf), self.wiring.period
+        limits = self.limits or Limits(-free, free)
+        limits = Limits(np.ascontiguousarray(limits.lower), np.ascontiguousarray(limits.upper))
+        # A trial of the margin may run for longer than the scenario.
+        fmu = self.plain.fmu
+        fmu = replace(fmu, stop_time=max(fmu.stop_time, _MOST_TRIAL_SAMPLES * period))
+        return ControllerInstance(
+            fmu,
+            self.plain.measured.size,
+            limits,
+            period,
+            self.weight,
+            self.native,
+            self.process,
+        )
