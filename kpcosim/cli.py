@@ -239,15 +239,19 @@ def inspect(fmu: Annotated[Path, Argument(metavar="FMU")], json: Json = False) -
 @app.command()
 def init(
     source: Annotated[
-        str, Argument(metavar="FMU|SHIPPED_SCENARIO", help="An FMU, or a name such as buck.")
+        str, Argument(metavar="FMU|FILE.mo|NAME", help="A plant, or a name such as buck.")
     ],
     out: Annotated[
         Path | None, Option(metavar="FILE", help="The file to write. [default: NAME.toml]")
     ] = None,
     force: Force = False,
 ) -> None:
-    """Write a scenario to start from: one for an FMU, or a copy of a shipped one."""
-    path = kpcosim.init(source, out=out, force=force)
+    """Write a scenario to start from: one for your plant, or a copy of a shipped one."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", category=RuntimeWarning, module="kpcosim.cli")
+        path = kpcosim.init(source, out=out, force=force)
+    for warning in caught:
+        say(f"warning: {warning.message}")
     say(f"Wrote {path}. Read it, then: kpcosim run {path}", answer=True)
 
 

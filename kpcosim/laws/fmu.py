@@ -7,6 +7,7 @@ from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.variables import Catalogue
+from kpcosim.laws.law import ENABLED
 from kpcosim.laws.table import OwnControllerTable
 from kpcosim.plants.fmu import FmuPlant, FmuTable
 from kpcosim.plants.model import PlantModel
@@ -41,6 +42,8 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
             raise KeyProblem("controller.fmu", "is missing. Write the FMU, or modelica and model.")
         description, backend = self.load("controller")
         references = Layout({name: len(x) for name, x in self.references(plant.port).items()})
+        if "converter_on" in plant.inputs and len(start[ENABLED]) == plant.port.size:
+            references += Layout({ENABLED: plant.port.size})
         readable = plant.outputs + references
         signals = self.signals or _of_the_same_name(description, [*readable, "u"])
         for name in signals.keys() - {*readable, "u"}:

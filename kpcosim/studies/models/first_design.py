@@ -44,7 +44,7 @@ def first_design(
     """`start` has the FMU's own inputs. `duty` says that u looks like a duty ratio."""
     signals, u = plant["signals"], start["u"]
     watched = [name for name in ("y", "I", "V") if name in signals]
-    if not u.any() and "V" in signals:  # a converter does not work there
+    if not u.any() and (duty or "V" in signals):  # a converter does not work there
         u = u + (0.4 if duty else 1.0)
     step = np.full(len(u), 0.04 * min(1 - u.mean(), 1) if duty else 0.02 * abs(u).mean() or 1.0)
     try:
@@ -89,6 +89,8 @@ def first_design(
     for strength, pace in _TRIES:
         strength *= 0.1 if response.gain < 0 else 1.0
         scenario = {"plant": plant, **_tables(test, converter, response, strength, pace, start)}
+        if duty and converter is None:
+            scenario["controller"]["input_limits"] = [0.0, 1.0]
         designs.append(FirstDesign(scenario, findings, _objection(scenario)))
         if designs[-1].problem is None:
             return designs[-1]

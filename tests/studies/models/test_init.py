@@ -1,0 +1,45 @@
+"""`init` finds the kind of a plant, its operating point and its time scale, and tries its gains."""
+
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import kpcosim
+
+CONVERTER = """
+model Plant
+  input Real duty;
+  output Real vOut(start = 0, fixed = true), iL(start = 0, fixed = true);
+equation
+  2e-5*der(iL) = {};
+  2e-4*der(vOut) = {} - vOut/4;
+end Plant;
+"""
+
+
+@pytest.mark.parametrize(
+    ("coil", "supplied", "converter", "V"),
+    [
+        ("12 - (1 - duty)*vOut", "(1 - duty)*iL", "boost", 12 / (1 - 0.424)),
+        ("24*duty - vOut", "iL", None, 24 * 0.424),
+    ],
+)
+def test_a_small_converter_gets_its_own_kind_and_gains(tmp_path, coil, supplied, converter, V):
+    (tmp_path / "Plant.mo").write_text(CONVERTER.format(coil, supplied))
+    path = kpcosim.init(tmp_path / "Plant.mo", out=tmp_path)
+    assert tomllib.loads(path.read_text())["controller"].get("converter") == converter
+    result = kpcosim.run(path, runs="sampled")
+    assert result.summary["stability"]["verdict"] == "stable"
+    assert result.summary["stability"]["decay_rate"] > 1 / (2 * 4 * 2e-4)  # the open loop's
+    assert result.sampled["V[1]"].iloc[-1] == pytest.approx(V, rel=1e-4)
+
+
+def test_a_plant_that_no_gains_can_hold_is_said_to_be_so(shell):
+    Path("Plant.mo").write_text(
+        "model Plant input Real u; output Real y(start = 0.1, fixed = true);\n"
+        "equation der(y) = 3*y + u; end Plant;"
+    )
+    code, _, errors = shell("init", "Plant.mo")
+    assert (code, "may not work as it is" in errors) == (0, True)
+    assert "WARNING: No gains that were tried work" in Path("Plant.toml").read_text()
