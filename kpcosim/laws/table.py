@@ -71,6 +71,10 @@ class ControllerTable(Table):
         """How many communication links its law has."""
         return 0
 
+    def gains(self) -> dict[str, Any]:
+        """The keys that `tune` may move, with their values."""
+        return {}
+
     def warnings(self, size: int) -> list[str]:
         """What is allowed, but likely not meant."""
         return []
