@@ -116,6 +116,11 @@ class DroopTable(ControllerTable):
     current_ki: Annotated[NotNegativeValues, unit("V/(A.s)")]
     current_limit: Annotated[PositiveValues, unit("A")] | None = None
 
+    def gains(self) -> dict[str, Any]:
+        """The droop itself is a choice of how to share, and no gain."""
+        names = ("voltage_kp", "voltage_ki", "current_kp", "current_ki")
+        return {name: getattr(self, name) for name in names}
+
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Droop:
         port, size = plant.port, plant.port.size
         if not isinstance(port, Converters):

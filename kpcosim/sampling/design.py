@@ -79,6 +79,9 @@ class ControllerDesign:
             raise InputError(f"{self.name} cannot be prepared: {described(error)}") from error
         return law
 
+    def with_gains_of(self, other: "ControllerDesign") -> "ControllerDesign":
+        return replace(self, written=other.written, plain=other.plain)
+
     def at_period(self, period: float) -> "ControllerDesign":
         return replace(self, wiring=replace(self.wiring, period=period))
 

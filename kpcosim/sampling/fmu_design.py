@@ -89,6 +89,11 @@ class FmuDesign(ControllerDesign):
                 design = replace(design, start_state=state, first_command=u)
             yield design
 
+    def with_gains_of(self, other: ControllerDesign) -> "FmuDesign":
+        assert isinstance(other, FmuDesign)
+        fmu = replace(self.plain.fmu, binding=other.plain.fmu.binding)
+        return replace(self, plain=replace(self.plain, fmu=fmu))
+
     def first_input(self, signals: Mapping[str, Vector]) -> Vector:
         return self.wiring.start_input if self.first_command is None else self.first_command
 

@@ -47,6 +47,7 @@ class AnalysisProcess:
 
     def __init__(self) -> None:
         self._worker: Worker | None = None
+        self._binding: object = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return AnalysisProcess, ()
@@ -54,8 +55,10 @@ class AnalysisProcess:
     def call(self, fmu: FmuPlant, job: Callable[[FmuPlant, ModelExchange], Any]) -> Any:
         try:
             if self._worker is None or self._worker.stopped:
-                self._worker = Worker()
+                self._worker, self._binding = Worker(), None
+            if self._binding is not fmu.binding:  # which holds its parameters
                 self._worker.call(partial(_open_for_analysis, fmu), fmu.timeout or math.inf)
+                self._binding = fmu.binding
             return self._worker.call(partial(_analyse, job), fmu.timeout or math.inf)
         except (ChildDiedError, ChildStalledError) as error:
             raise SimulationError(f"The controller's FMU crashed or hung ({error}).") from None
@@ -69,6 +72,8 @@ _analysed: list[Any] = []
 
 
 def _open_for_analysis(fmu: FmuPlant) -> None:
+    for earlier in _analysed[:1]:
+        earlier.close()
     _analysed[:] = (stack := ExitStack()), fmu, stack.enter_context(fmu.open_system())
     releases.keep_loaded()
 

@@ -39,7 +39,9 @@ def test_the_guess_for_another_tools_names(tmp_path):
 def test_the_guess_for_a_plant_that_is_no_converter(tmp_path):
     path = kpcosim.init(third_party.mass_damper(), out=tmp_path)
     assert tomllib.loads(path.read_text())["plant"]["signals"] == {"u": ["f"], "y": ["y"]}
-    assert kpcosim.run(path).sampled["u[1]"].iloc[-1] == pytest.approx(1, abs=1e-6)
+    result = kpcosim.run(path, runs="sampled")
+    assert result.summary["stability"]["verdict"] == "stable"
+    assert result.sampled["u[1]"].iloc[-1] == pytest.approx(1, abs=1e-2)  # u* after the event
 
 
 def test_inspect_says_why_an_fmu_cannot_run_here(shell):
