@@ -52,8 +52,8 @@ struct kp_instance {
     double *work, *newton, *changes, *results, *verdicts, *step_inputs, *kept_modes, *points;
     double *new_modes, *margins, *margin_sizes, *indicators, *series_work;
 
-    double origin;  /* of the solver's time: the step's start, or its latest time event */
-    double elapsed; /* from the step's start to the origin */
+    double step_start;
+    double origin; /* of the solver's time: the step's start, or its latest time event */
     int warned, reinitialized;
     double failed_at; /* the time of the evaluation that `message` is about */
     char message[KP_MESSAGE_SIZE];

@@ -40,7 +40,7 @@ static void move_to(kp_instance *m, double s) {
     *kp_time(m) = m->origin + s;
     if (m->memory->interpolated)
         for (int i = 0; i < KP_MODEL->inputs.size; i++)
-            kp_at(m, KP_MODEL->inputs)[i] = extrapolate(m, i, 0, m->elapsed + s);
+            kp_at(m, KP_MODEL->inputs)[i] = extrapolate(m, i, 0, m->origin - m->step_start + s);
 }
 
 /* The solver's time counts from the origin too, so it resolves a fast transient however late
@@ -172,7 +172,6 @@ static int take_state_event(kp_instance *m, const point *p, double *s) {
 }
 
 static int take_time_event(kp_instance *m, double *s) {
-    m->elapsed += *s;
     m->origin = m->memory->next_time;
     move_to(m, *s = 0);
     if (chatters(m, 4 * resolution(m, 0)))
@@ -222,14 +221,11 @@ static int integrate_with_events(kp_instance *m, double *s, double h) {
     const double near = NEAR_END * h + 4 * resolution(m, h);
     const int pending = kp_event_is_pending(m);
     kp_take_back(m);
-    if (*kp_time(m) == memory->next_time) {
-        m->elapsed = memory->next_time - m->origin;
-        m->origin = memory->next_time;
-    }
+    if (*kp_time(m) == memory->next_time) m->origin = memory->next_time;
     move_to(m, 0);
     if (pending && take_event(m)) return 1;
     while (!memory->stopped) {
-        const double ahead = memory->next_time - m->origin, end = h - m->elapsed;
+        const double ahead = memory->next_time - m->origin, end = h - (m->origin - m->step_start);
         const int interrupted = ahead < end - near;
         int taken = 0;
         if (KP_MODEL->watched_count || KP_MODEL->delayed.size
@@ -252,8 +248,7 @@ int kp_advance(kp_instance *m, double t, double h) {
     kp_memory *memory = m->memory;
     const int inputs = KP_MODEL->inputs.size, has_events = KP_MODEL->has_events;
     double s = 0;
-    m->origin = t;
-    m->elapsed = 0;
+    m->origin = m->step_start = t;
     m->failed_at = -INFINITY;
     if (memory->interpolated)
         memcpy(m->step_inputs, kp_at(m, KP_MODEL->inputs), (size_t)inputs * sizeof(double));
@@ -264,7 +259,8 @@ int kp_advance(kp_instance *m, double t, double h) {
     if (failed || !has_events) move_to(m, s);
     for (int i = 0; memory->interpolated && i < inputs; i++)
         for (int order = 1; order < KP_INPUT_ORDERS; order++)
-            m->input_rates[KP_INPUT_ORDERS * i + order - 1] = extrapolate(m, i, order, m->elapsed + s);
+            m->input_rates[KP_INPUT_ORDERS * i + order - 1] =
+                extrapolate(m, i, order, m->origin - m->step_start + s);
     if (failed) return 1;
     /* The solver has seen the asserts hold at the end, unless an event came last or it had no work. */
     if (!KP_MODEL->check_count || (!has_events && KP_MODEL->states.size)) return 0;
