@@ -7,6 +7,7 @@
  * network of ideal diodes and resistors. */
 #define ROUNDS_AT_ONCE 20
 #define ROUNDS_A_MODE 20
+#define NOISE_SLACK 1e-13
 #define NARROW_SLACK 1e-11
 #define WIDE_SLACK 1e-8
 
@@ -147,7 +148,7 @@ static int search(kp_instance *m, const double *x, int stuck) {
 int kp_settle(kp_instance *m, const double *x) {
     int stuck;
     keep_modes(m);
-    kp_flags(m)[KP_SLACK] = 0;
+    kp_flags(m)[KP_SLACK] = m->memory->chatter > KP_NOISE_EVENTS ? NOISE_SLACK : 0;
     if (iterate(m, x, &stuck) &&
         (!KP_MODEL->watched_count || (try_again(m, x, NARROW_SLACK, -1, &stuck) &&
                                       search(m, x, stuck) && try_again(m, x, WIDE_SLACK, -1, &stuck))))

@@ -5,6 +5,9 @@
 #include "instance.h"
 
 #define MAX_PASSES 1000
+#define CHATTER_EVENTS 1000
+#define CHATTER_GAP 1e-9
+#define SLACK_CHATTER_GAP 1e-6 /* a slack spaces the events out */
 
 static size_t snapshot_bytes(const kp_instance *m) {
     return (size_t)(m->snapshot - m->values) * sizeof(double);
@@ -73,6 +76,16 @@ static int require_finite_values(kp_instance *m) {
             return kp_fail(m, "At t = %.9g s %s is not a number.", *kp_time(m),
                            KP_MODEL->discrete_names[i]);
     return 0;
+}
+
+int kp_chatters(kp_instance *m, int is_timed) {
+    kp_memory *memory = m->memory;
+    const double gap = is_timed                            ? 16 * DBL_EPSILON * fabs(*kp_time(m))
+                       : memory->chatter > KP_NOISE_EVENTS ? SLACK_CHATTER_GAP
+                                                           : CHATTER_GAP;
+    memory->chatter = *kp_time(m) - memory->last_event <= gap ? memory->chatter + 1 : 0;
+    memory->last_event = *kp_time(m);
+    return memory->chatter > CHATTER_EVENTS;
 }
 
 int kp_event(kp_instance *m) {

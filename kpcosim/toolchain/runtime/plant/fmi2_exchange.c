@@ -23,9 +23,10 @@ static fmi2Status report_point(kp_instance *m) {
 fmi2Status fmi2EnterEventMode(fmi2Component c) {
     kp_instance *m = c;
     if (kp_out_of_turn(m, KP_EXCHANGING, __func__)) return fmi2Error;
-    const int failed = m->memory->phase == KP_CONTINUOUS && kp_arrive(m);
+    if (m->memory->phase == KP_EVENT) return fmi2OK;
     m->memory->phase = KP_EVENT;
-    return kp_status(m, failed);
+    kp_chatters(m, *kp_time(m) >= m->memory->next_time); /* to give up is the importer's choice */
+    return kp_status(m, kp_arrive(m));
 }
 
 /* Time events keep the importer's steps short enough for the history of the delays. */

@@ -9,6 +9,8 @@
 
 #define KP_MODEL (&kp_this_model)
 #define KP_INPUT_ORDERS 3
+/* After so many events in a row, a margin may be nothing but round-off, and gets a slack. */
+#define KP_NOISE_EVENTS 4
 
 /* What is up to date, as bits. */
 enum { KP_UNKNOWNS = 1, KP_RATES = 2, KP_OUTPUTS = 4, KP_LOCALS = 8 };
@@ -135,6 +137,8 @@ int kp_record(kp_instance *m, int after_event);
 int kp_arrive(kp_instance *m);
 /* Sets `previous`, and carries out `reinit`. Returns whether another pass must follow. */
 int kp_end_pass(kp_instance *m);
+/* Counts the events in a row with next to no time between them. Returns whether they are too many. */
+int kp_chatters(kp_instance *m, int is_timed);
 int kp_event(kp_instance *m);
 int kp_event_is_pending(const kp_instance *m);
 /* Undoes a preview. */

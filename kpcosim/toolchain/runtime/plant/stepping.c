@@ -8,8 +8,6 @@
 /* Three points at uneven distances, so that no regular wave looks like a straight line. */
 #define FIRST_SHARE 0.381966
 #define FIRST_REACH 1e-12
-#define CHATTER_GAP 1e-9
-#define CHATTER_EVENTS 1000
 /* Of a step: a time event that is this near to its end is at its end. */
 #define NEAR_END 1e-10
 
@@ -152,18 +150,10 @@ static int take_event(kp_instance *m) {
     return kp_event(m);
 }
 
-/* Counts the events in a row that are less than `gap` apart. */
-static int chatters(kp_instance *m, double gap) {
-    kp_memory *memory = m->memory;
-    memory->chatter = *kp_time(m) - memory->last_event < gap ? memory->chatter + 1 : 0;
-    memory->last_event = *kp_time(m);
-    return memory->chatter > CHATTER_EVENTS;
-}
-
 static int take_state_event(kp_instance *m, const point *p, double *s) {
     return_to(m, p, s);
     move_to(m, *s);
-    if (chatters(m, CHATTER_GAP))
+    if (kp_chatters(m, 0))
         return kp_fail(m,
                        "At t = %.9g s the condition at %s chatters: each outcome leads straight to "
                        "the other. Replace the jump by a steep slope.",
@@ -174,7 +164,7 @@ static int take_state_event(kp_instance *m, const point *p, double *s) {
 static int take_time_event(kp_instance *m, double *s) {
     m->origin = m->memory->next_time;
     move_to(m, *s = 0);
-    if (chatters(m, 4 * resolution(m, 0)))
+    if (kp_chatters(m, 1))
         return kp_fail(m, "At t = %.9g s time events follow each other without end.", m->origin);
     return kp_arrive(m) || take_event(m);
 }
