@@ -43,21 +43,14 @@ def reduce_index(
 
     `unknowns` are the continuous variables, and those in `kept` must stay states.
     """
-    declared = set(variables.derivatives)
+    declared, rates = set(variables.derivatives), set(map(hash, variables.derivatives.values()))
     for _ in range(len(residuals) + 1):
         system = _Differentiated(variables, residuals, unknowns)
         if not (tie := system.hidden_tie()):
             break
         residuals = [tie[1] if i == tie[0] else item for i, item in enumerate(residuals)]
         # The new equation may hold derivatives, and the rest of them are to be found anew.
-        used = set().union(*(symbols(item.value) for item in residuals))
-        for key, rate in reversed(list(variables.derivatives.items())):
-            if (
-                key not in declared
-                and hash(rate) not in used
-                and hash(rate) not in variables.derivatives
-            ):
-                del variables.derivatives[key]
+        variables.keep_rates(symbols(column([item.value for item in residuals])) | rates)
     else:
         raise refusal("a singular model", variables.model.place)
 

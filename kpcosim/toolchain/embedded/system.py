@@ -1,7 +1,7 @@
 """A flat model as an explicit ODE with events, and the equations that start it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ from kpcosim.toolchain.embedded.sorting import Residual, Solution
 from kpcosim.toolchain.embedded.syntax import FlatModel, refusal
 from kpcosim.toolchain.embedded.variables import FlatVariable, Shaping, Variables
 from kpcosim.toolchain.embedded.zeros import without_idle_rates
+
+_JUMP = 1e-5  # relative
 
 
 @dataclass
@@ -113,7 +115,28 @@ def _draft(model: FlatModel, held: set[int]) -> _Draft:
         raise refusal("'delay' in an initial section", reader.delays[-1].place)
     equations = without_idle_rates(variables, equations)
     _forget_unused_rates(reader, [*equations, *initial], checks)
-    return _Draft(reader, _running(reader, scalars, equations), checks, initial)
+    stores = [
+        item
+        for item in scalars
+        if symbolic(item.value) and hash(item.value) in variables.derivatives
+    ]
+    running = _running(reader, scalars, equations)
+    return _Draft(reader, running, [*checks, *_impulse_warnings(reader, running, stores)], initial)
+
+
+def _impulse_warnings(
+    reader: EquationReader, running: Running, stores: Sequence[FlatVariable]
+) -> Iterator[Check]:
+    """Where a source steps across two capacitors in series, both should jump. One is a state."""
+    states = {hash(state.value) for state in running.states}
+    tied = [item for item in stores if hash(item.value) not in states]
+    for item, value in zip(tied, running.solution.express([x.value for x in tied]), strict=True):
+        sources = running.solution.sources(value)
+        if sources & states and sources - reader.ops.varying - reader.variables.steady:
+            now, before = item.value, reader.pre(item.value)
+            holds = ca.fabs(now - before) <= _JUMP * (ca.fabs(now) + ca.fabs(before) + _JUMP)
+            text = f"'{item.name}' jumps, and the impulse that this needs is left out of the states"
+            yield Check(holds, [text], "warning", "event", item.declaration.place)
 
 
 def _forget_unused_rates(
@@ -125,10 +148,7 @@ def _forget_unused_rates(
         *(part for switch in reader.ops.switches for part in (switch.level, switch.guard)),
         *(part for item in (*reader.reinits, *reader.delays) for part in item[1:3]),
     ]
-    used, rates = symbols(sorting.column([*filter(symbolic, values)])), reader.variables.derivatives
-    for key, rate in reversed(list(rates.items())):
-        if hash(rate) not in used and hash(rate) not in rates:
-            del rates[key]
+    reader.variables.keep_rates(symbols(sorting.column([*filter(symbolic, values)])))
 
 
 def _finished(draft: _Draft) -> HybridSystem:
@@ -137,11 +157,10 @@ def _finished(draft: _Draft) -> HybridSystem:
     scalars = variables.all()
     start = initialize(reader, running, initial)
 
-    def moment(check: Check) -> Check:
-        return (
-            check._replace(moment="initial") if symbols(check.holds) <= variables.steady else check
-        )
-
+    checks = [
+        x._replace(moment="initial") if symbols(x.holds) <= variables.steady else x for x in checks
+    ]
+    next_values = zip(running.discrete, discrete.next_values(running.discrete), strict=True)
     at_start = [*variables.evaluator.checks, *reader.checks, *start.checks]
     continuous = variables.ops.varying
     return HybridSystem(
@@ -150,16 +169,11 @@ def _finished(draft: _Draft) -> HybridSystem:
         states=running.states,
         rates=[variables.derivatives[hash(state.value)] for state in running.states],
         running=running.solution,
-        discrete=[
-            item._replace(right=value)
-            for item, value in zip(
-                running.discrete, discrete.next_values(running.discrete), strict=True
-            )
-        ],
+        discrete=[item._replace(right=value) for item, value in next_values],
         previous=sorted(reader.previous.values(), key=lambda pair: hash(pair[0]) in continuous),
         reinits=reader.reinits,
         delays=reader.delays,
-        checks=[*map(moment, checks), *(check._replace(moment="initial") for check in at_start)],
+        checks=[*checks, *(check._replace(moment="initial") for check in at_start)],
         operators=reader.operators,
         starts=start.numbers,
         starting=start.solution,

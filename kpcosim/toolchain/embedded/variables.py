@@ -111,6 +111,12 @@ class Variables:
             self.derivatives[hash(symbol)] = rate.value
         return self.derivatives[hash(symbol)]
 
+    def keep_rates(self, used: set[int]) -> None:
+        """Forgets the derivatives that are not among these symbols, nor lead to one that is."""
+        for key, rate in reversed(list(self.derivatives.items())):
+            if hash(rate) not in used and hash(rate) not in self.derivatives:
+                del self.derivatives[key]
+
     def type_of(self, symbol: int) -> str:
         return self.by_symbol[symbol].declaration.type if symbol in self.by_symbol else ""
 

@@ -154,6 +154,7 @@ DRIVEN = """
   input Real u; input Boolean button; input Real gain = 2; input Integer fault(start = 0);
   output Real sampled(start = 0), late = delay(u, 0.25); output Integer presses(start = 0);
   Real x(start = 0, fixed = true), area(start = 0, fixed = true), slide(start = 1, fixed = true);
+  Real upper(start = 0, fixed = true), lower;
   Boolean flip; discrete Real total(start = 0);
 equation
   when sample(0, 0.1) then sampled = gain*u; total = pre(total) + u; end when;
@@ -164,6 +165,7 @@ equation
   when terminal() then assert(fault <> 2, "at the end"); end when;
   flip = fault == 3 and time > 0.2 and not pre(flip);
   der(slide) = if fault <> 4 then 0 elseif slide > 0.8 then -1 else 1;
+  upper + lower = if fault == 5 and time > 0.1 then 1 else 0; der(upper) = der(lower);
 """
 
 
@@ -206,10 +208,17 @@ def test_terminate_ends_the_run(driven, interface):
 
 @pytest.mark.parametrize(
     ("fault", "message"),
-    [(1, "in a when"), (2, "at the end"), (3, "keep changing"), (4, "M.mo:15 chatters")],
+    [(1, "in a when"), (2, "at the end"), (3, "keep changing"), (4, "M.mo:16 chatters")],
 )
 def test_what_goes_wrong_at_an_event_is_an_error(driven, fault, message):
     with opened(driven) as fmu:
         with pytest.raises(FMICallException):
             fmu.start({"fault": fault}).step(0.5).fmu.terminate()
         assert message in fmu.log[-1]
+
+
+@pytest.mark.parametrize("fault", [0, 5])
+def test_a_jump_that_needs_an_impulse_is_remarked(driven, fault):
+    with opened(driven) as fmu:
+        fmu.start({"fault": fault}).step(0.5)
+        assert any("'lower' jumps" in text for text in fmu.log) == (fault == 5)
