@@ -9,6 +9,8 @@ from .studies.compare.result import CompareResult as CompareResult
 from .studies.compare.study import compare as compare
 from .studies.export.result import ExportResult as ExportResult
 from .studies.export.study import export as export
+from .studies.linearize.study import Linearization as Linearization
+from .studies.linearize.study import linearize as linearize
 from .studies.loading import load_result as load_result
 from .studies.margin.result import MarginResult as MarginResult
 from .studies.margin.study import margin as margin

@@ -52,7 +52,7 @@ def plant_doubt(loads: LoadSet) -> str | None:
     plant, point = loads.experiment.plant, loads.loop().point
     if not (plant.foreign and plant.loaded):
         return None
-    step = _STEP * np.maximum(abs(point.rest.u), 0.1) * unequal(len(point.rest.u))
+    step = small_step(point.rest.u) * unequal(len(point.rest.u))
     times, wanted = _linear_response(loads, step)
     try:
         found = step_response(loads, step, times)
@@ -70,6 +70,10 @@ def plant_doubt(loads: LoadSet) -> str | None:
             f"not by {wanted[row, column]:.3g}. It may hold a delay or a switch"
         )
     return None
+
+
+def small_step(u: Vector) -> Vector:
+    return _STEP * np.maximum(abs(u), 0.1)
 
 
 def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
@@ -106,7 +110,7 @@ def _linear_response(loads: LoadSet, step: Vector) -> tuple[Vector, Matrix]:
     """At times that lie ever farther apart."""
     plant, end = loads.loop().point.plant.dense(), horizon(loads)
     stride = min(loads.experiment.clock.period, end / 100) / _OCTAVE
-    held = sampled(replace(plant, D=0 * plant.D), stride, 0.0, "hold")
+    held = sampled(replace(plant, D=0 * plant.D), stride, 0.0, "hold").dense()
     Phi, gain, x, times, rows = held.A, held.B @ step, np.zeros(plant.order), [0.0], []
     while times[-1] + stride <= end:
         x = Phi @ x + gain

@@ -1,7 +1,6 @@
 """The linear loops of an opened experiment: under each set of loads, and for any controller."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -15,6 +14,7 @@ from kpcosim.analysis.rest import Cycle, Rest
 from kpcosim.analysis.state_space import LinearSystem, reaching_output
 from kpcosim.errors import SimulationError
 from kpcosim.laws.faults import described, place
+from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.numerics.forms import same_form
 from kpcosim.numerics.matrices import SMALL
@@ -63,8 +63,7 @@ class LoadSet:
         Raises NoEquilibrium, or SimulationError if the FMU fails.
         """
         if design is not None and design is not self.experiment.controller:
-            with suppress(SimulationError):
-                self.loop()  # so that no answer depends on which was asked for first
+            self.find()  # so that no answer depends on which was asked for first
             return self._loop(design)
         if isinstance(self._own, SimulationError):
             raise self._own
@@ -77,9 +76,8 @@ class LoadSet:
     def has_loop(self) -> bool:
         return isinstance(self._own, LinearLoop)
 
-    @property
-    def trouble(self) -> SimulationError | None:
-        """Why the scenario's controller has no loop here."""
+    def find(self) -> SimulationError | None:
+        """Seek the loop of the scenario's controller. Returns why there is none, if so."""
         return self._own if isinstance(self._own, SimulationError) else None
 
     @property
@@ -119,7 +117,7 @@ class LoadSet:
             raise NoEquilibrium("the controller has no finite derivatives at the equilibrium")
         measured, delay = cycle.controller.measured, self.experiment.hardware.delay
         exact = point.exact and cycle.exact
-        return LinearLoop(point, steps, measured, cycle.period, delay, exact=exact)
+        return LinearLoop(point, steps, live, measured, cycle.period, delay, exact=exact)
 
     def _seek(self, design: ControllerDesign) -> tuple[OperatingPoint, Cycle]:
         """Without the law's limits, if they are in the way, to tell what input it would need."""
@@ -182,13 +180,13 @@ class _Source:
             elif design.vectorized is None:
                 raise NoDerivatives("the controller does not give its derivatives")
             else:
-                self._last = design, design.vectorized, design.why_not_traced is None
+                self._last = design, design.vectorized, _is_exact(design.vectorized)
         return self._last[1:]
 
     def _retuned(self, design: ControllerDesign) -> TracedController | None:
         """The scenario's own trace with this design's numbers, if they are all that differs."""
         own = self.experiment.controller
-        if design is own or design.plain or own.why_not_traced:
+        if design is own or design.plain or own.why_not_traced or not _is_exact(own.traced):
             return None
         traced, numbers = own.traced, design.coefficients
         if len(numbers) != len(traced.step.coefficients) or not same_form(
@@ -204,6 +202,10 @@ class _Source:
         assert plant.nominal is not None
         state = plant.nominal.states.join(plant.state)
         return NominalDynamics(surrogate(plant.nominal, np.ones(len(state))), state)
+
+
+def _is_exact(controller: TracedController) -> bool:
+    return not isinstance(controller.step, NumericKernel)
 
 
 def _measured(point: OperatingPoint, cycle: Cycle) -> Vector:

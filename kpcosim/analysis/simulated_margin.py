@@ -17,13 +17,15 @@ from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation import runs
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.simulation.timeline import Timeline, Track
 
 _SAMPLES, _MOST_ROWS, _MOST_SAMPLES = 3000, 200_000, 2_000_000  # in a run
 _KICK, _KICK_SAMPLES = 0.01, 10
 _SUSTAINED, _GROWING = 0.97, 1.05  # of the third quarter's motion, in the last
 _NOISE = 1e-4  # of the whole response
+_SWING, _LOCKED = 0.01, 0.8  # of a signal, and of the motion before: the least in a limit cycle
+_RIPPLES = 5  # times the ripple under a fixed u
 _STRIDE, _PRECISION = 1.3, 2e-3
 _LONGER = 4  # a trial that cannot tell is made again, so many times as long
 
@@ -34,9 +36,7 @@ class Trial:
     decay_rate: float | None = None
     """In 1/s, where the disturbance stands clear of the noise for long enough to tell."""
 
-    escape: str = ""
-    """How the run has diverged, if it has."""
-
+    diverged: bool = False
     saturated: bool = False
     """True if an input ends on its limit, where the loop is open."""
 
@@ -97,31 +97,51 @@ class Trials:
         return own if math.isclose(multiple, own) else multiple
 
     def _trial(self, period: float, samples: int) -> Trial:
-        stirred = self._run(period, samples, _KICK)
+        stirred = self._simulation(period, samples, _KICK).trial()
         outcome, tolerance = stirred.outcome, self.experiment.settings.tolerance
         signals = self._signals(stirred)
         noise = 100 * tolerance * (1 + abs(signals).min(axis=0, initial=math.inf))
-        if outcome.status == "completed":
-            still = self._signals(self._run(period, samples, 0.0))
-            # A controller that reads no reference is stirred by its start alone.
-            moved = len(still) == len(signals) and (signals != still).any()
-            kept = _kept_motion(signals - still if moved else signals, noise)
-            rate = -math.log(kept) / (samples / 4 * period) if kept else None
-            return Trial(kept < _SUSTAINED, rate, saturated=self._saturated(stirred))
-        if outcome.status == "failed" and _kept_motion(signals, noise) < _GROWING:
-            raise SimulationError(f"at a period of {period:.4g} s: {outcome.message}")
-        return Trial(False, escape=outcome.message)
+        if outcome.status != "completed":
+            if outcome.status == "failed" and _kept_motion(signals, noise) < _GROWING:
+                raise SimulationError(f"at a period of {period:.4g} s: {outcome.message}")
+            return Trial(False, diverged=True)
+        calm = self._simulation(period, samples, 0.0)
+        still = self._signals(calm.trial())
+        # A controller that reads no reference is stirred by its start alone.
+        moved = len(still) == len(signals) and (signals != still).any()
+        kept = _kept_motion(signals - still if moved else signals, noise)
+        if kept < _SUSTAINED and self._locked(calm, stirred):
+            return Trial(False)
+        rate = -math.log(kept) / (samples / 4 * period) if kept else None
+        return Trial(kept < _SUSTAINED, rate, saturated=self._saturated(stirred))
 
-    def _signals(self, run: Trajectory) -> Matrix:
+    def _locked(self, simulation: Simulation, run: Trajectory) -> bool:
+        """Both runs can end in the very same limit cycle. It is no ripple if a fixed u ends it."""
+        signals = self._signals(run, with_input=False)
+        last = np.array_split(signals, 4)[-1]
+        if _kept_motion(signals, _SWING * abs(last).max(axis=0, initial=0.0)) < _LOCKED:
+            return False
+        loop, u = simulation.loop, np.array_split(run.signal("u"), 4)[-1].mean(axis=0)
+        timeline = Timeline({**loop.timeline.start, "u": u})
+        held = replace(loop, timeline=timeline, controller=None, actuator=None)
+        ripple = replace(simulation, loop=held).trial()
+        if ripple.outcome.status != "completed":
+            return True
+        own = np.array_split(self._signals(ripple, with_input=False), 4)[-1]
+        least = _RIPPLES * own.std(axis=0) + _SWING * abs(last).max(axis=0)
+        return bool((last.std(axis=0) > least).any())
+
+    def _signals(self, run: Trajectory, *, with_input: bool = True) -> Matrix:
         """Those of the loop: a meter's reading is none."""
-        names = [name for name in self.experiment.plant.port.measured if run.names(name)]
-        return np.hstack([run.signal(name) for name in (*names, "u")])
+        plant = self.experiment.plant
+        names = [name for name in plant.port.measured if name in plant.outputs] or [*plant.outputs]
+        return np.hstack([run.signal(name) for name in names + ["u"] * with_input])
 
     def _saturated(self, run: Trajectory) -> bool:
         u, bounds = np.array_split(run.signal("u"), 10)[-1], self.experiment.controller.limits
         return bounds is not None and bool(((u <= bounds.lower) | (u >= bounds.upper)).all(0).any())
 
-    def _run(self, period: float, samples: int, kick: float) -> Trajectory:
+    def _simulation(self, period: float, samples: int, kick: float) -> Simulation:
         experiment = self.experiment
         every = math.ceil(samples / _MOST_ROWS) | 1  # odd, to see a ringing from sample to sample
         clock = Clock(period, np.arange(0, samples + 1, every, dtype=np.float64) * period)
@@ -143,7 +163,7 @@ class Trials:
         # The FMU's own step stays as short as in the scenario, so that its solver is not blamed.
         own = fmu.first_look.fixed_step or experiment.clock.period / experiment.plant.table.substeps
         substeps = max(math.ceil(period / own - 1e-9), 1)
-        return runs.sampled(trial, min(substeps, limits.SUBSTEPS)).trial()
+        return runs.sampled(trial, min(substeps, limits.SUBSTEPS))
 
 
 def unequal(size: int) -> Vector:

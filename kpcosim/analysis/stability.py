@@ -56,7 +56,7 @@ class Assessment:
     @cached_property
     def doubt(self) -> str | None:
         """Why no linear loop of it is to be believed."""
-        troubles = [loads.trouble for loads in self.sets]
+        troubles = [loads.find() for loads in self.sets]
         if isinstance(troubles[0], NoDerivatives):
             return str(troubles[0])
         return reason_to_doubt(self.sets)
@@ -71,13 +71,13 @@ class Assessment:
             times = load_times(experiment, _SIMULATED_SETS)
         else:  # another's model may rest, or repeat itself, where its derivatives find no rest
             unsure = experiment.plant.foreign or experiment.controller.own
-            times = [s.time for s in self.sets if unsure and isinstance(s.trouble, NoEquilibrium)]
+            times = [s.time for s in self.sets if unsure and isinstance(s.find(), NoEquilibrium)]
         return {time: Trials(experiment, time) for time in times[:_SIMULATED_SETS]}
 
     @cached_property
     def findings(self) -> list[Finding]:
         found = {} if self.doubt and self.trials else {s.time: linear_finding(s) for s in self.sets}
-        troubles = {loads.time: loads.trouble for loads in self.sets}
+        troubles = {loads.time: loads.find() for loads in self.sets}
         for time, trials in self.trials.items():
             simulated = _simulated_finding(trials)
             if self.doubt or simulated.verdict == "stable":
@@ -134,11 +134,11 @@ def _simulated_finding(trials: Trials) -> Finding:
         trial = trials.at(trials.experiment.clock.period)
     except SimulationError as error:
         return finding("unknown", reason=f"a simulation failed {error}".rstrip("."))
-    if trial.escape:
+    if trial.diverged:
         return finding("unstable", reason="a simulation from its start diverges")
     if not trial.stable:
-        rate = min(trial.decay_rate or 0.0, 0.0)
-        return finding("unstable", rate, "a disturbance does not die away in a simulation")
+        rate = trial.decay_rate and min(trial.decay_rate, 0.0)
+        return finding("unstable", rate, "a simulation keeps swinging")
     if trial.saturated:
         return finding("unknown", reason="the input saturates in a simulation")
     return finding("stable", trial.decay_rate, "a disturbance dies away in a simulation")

@@ -17,8 +17,8 @@ _WIDEST, _NARROWEST = 0.1, 0.004  # strides, as shares of the period
 _PHASE = 0.25  # radians by which a ringing mode may turn further in one stride
 _APPROACH = 0.7  # of its distance from the unit circle, that a pole may move in one stride
 _RINGS_FOR = 4.0  # time constants
-_PRECISION, _ROUGH_PRECISION = 1e-5, 2e-4
-_NEAR = 1.02
+_PRECISION = 1e-5
+_NEAR = 1.01
 _DECADES_DOWN, _STRIDES_DOWN = 6, 5
 
 
@@ -51,9 +51,11 @@ class PeriodScan:
     def poles(self, period: float) -> Poles:
         if period not in self._poles:
             try:
-                loop = self.own
-                if period != loop.period:
+                loop = own = self.own
+                if period != own.period:
                     loop = self._ruled(self.loads.at_period(period, self.design))
+                    if loop.point is own.point and loop.order == own.order:
+                        loop = replace(loop, known_neutral=own.neutral_modes)
                 self._poles[period], self.rates[period] = loop.poles, loop.decay_rate
             except NoEquilibrium:  # the law's gains depend on its period
                 self._poles[period] = np.array([complex(math.inf)])
@@ -88,33 +90,33 @@ class PeriodScan:
     def nearest_unstable_period(
         self, longest: float, stride: float, expected: float | None = None
     ) -> float | None:
-        """In a few even strides from the loop's own period, or from just below one `expected`."""
-        if expected and expected > self.own.period and self.stable(self.own.period):
-            near = expected / _NEAR, min(expected * _NEAR, longest)
-            if self.stable(near[0]) and not self.stable(near[1]):
-                return self._edge(near[0], near[1], _ROUGH_PRECISION)
-        found = bracket(self.stable, min(self.own.period, longest), longest, stride, self.progress)
-        if found is None:
+        """In a few even strides from the loop's own period, or from a limit that is `expected`."""
+        first, found = min(self.own.period, longest), None
+        if expected and first < expected < longest / _NEAR and self.own.stable:
+            first = expected * _NEAR
+            found = bracket(self.stable, expected / _NEAR, first, _NEAR**2, self.progress)
+        if (found := found or bracket(self.stable, first, longest, stride, self.progress)) is None:
             return None
-        return found[0] and self._edge(found[0], found[1], _ROUGH_PRECISION)
+        return found[0] and self._edge(found[0], found[1], _NEAR**2 - 1 + 1e-9)
 
-    def _edge(self, good: float, bad: float, precision: float) -> float:
-        """Brent's method on the poles that leave. The slowest mode would hide their approach."""
-        from scipy.optimize import brentq
-
-        leaving = complex(math.inf)
-
-        def growth(period: float) -> float:
-            nonlocal leaving
-            poles = self.poles(period)
-            if not self.stable(period):
-                leaving = poles[abs(poles).argmax()]
-            elif np.isfinite(leaving):
-                poles = poles[abs(poles - leaving) <= 0.8 * abs(leaving - 1)]
-            return math.log(np.clip(abs(poles).max(initial=0.0), 0.1, 10) / (1 + ROUND_OFF))
-
-        growth(bad)
-        return float(brentq(growth, good, bad, xtol=precision * good))
+    def _edge(self, good: float, bad: float, width: float) -> float:
+        """Between two periods this near, the growth of the poles that leave is taken as linear."""
+        stalled = False
+        while True:
+            outside, inside = self.poles(bad), self.poles(good)
+            leaving = outside[abs(outside).argmax()]
+            # The slowest mode would hide their approach.
+            inside = inside[abs(inside - leaving) <= 0.8 * abs(leaving - 1)]
+            radii = np.clip([abs(inside).max(initial=0.0), abs(leaving)], 0.1, 10)
+            share = (1 + ROUND_OFF - radii[0]) / (radii[1] - radii[0]) if radii[0] < radii[1] else 1
+            guess, before = float(good + share * (bad - good)), bad - good
+            if bad <= good * (1 + width):
+                return guess
+            # A little past the guess, so that the far end comes in.
+            tried = guess * (1 + width / 3) ** (1 if share < 0.5 else -1)
+            tried = math.sqrt(good * bad) if stalled else tried
+            good, bad = (tried, bad) if self.stable(tried) else (good, tried)
+            stalled = not stalled and bad - good > before / 2
 
     def _ruled(self, loop: LinearLoop) -> LinearLoop:
         return loop if self.rule == loop.rule else replace(loop, rule=self.rule)

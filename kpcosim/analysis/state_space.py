@@ -2,15 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from scipy.linalg import expm, matrix_balance
+from scipy import sparse
 
-from kpcosim.numerics.matrices import AnyMatrix, Mask, compact, dense, upstream
-from kpcosim.signals import Matrix
+from kpcosim.numerics.matrices import (
+    AnyMatrix,
+    Mask,
+    blocks,
+    compact,
+    dense,
+    exponential,
+    stacked,
+    thinned,
+    upstream,
+)
 
 Rule = Literal["hold", "midpoint", "euler"]
+
+_DENSE_STATES = 250
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,17 @@ def chained(steps: Sequence[LinearSystem]) -> LinearSystem:
     return whole
 
 
+def lifted(steps: Sequence[LinearSystem]) -> LinearSystem:
+    """Several steps as one, with the inputs and the outputs of all."""
+    n, size = steps[0].B.shape
+    x, *inputs = np.vsplit(np.eye(n + size * len(steps)), n + size * np.arange(len(steps)))
+    outputs = []
+    for step, u in zip(steps, inputs, strict=True):
+        outputs.append(step.C @ x + step.D @ u)
+        x = step.A @ x + step.B @ u
+    return LinearSystem.split(np.vstack([x, *outputs]), n, size * len(steps)).dense()
+
+
 def reaching_output(steps: Sequence[LinearSystem]) -> Mask:
     """The states that act on the output, at once or by way of others."""
     links: AnyMatrix = sum((abs(step.A) for step in steps[1:]), abs(steps[0].A))
@@ -69,23 +91,28 @@ def reaching_output(steps: Sequence[LinearSystem]) -> Mask:
 
 def sampled(plant: LinearSystem, period: float, delay: float, rule: Rule) -> LinearSystem:
     """A command takes effect `delay` periods after its sample. Those under way are states."""
-    A, B, C, D = plant.dense().matrices
-    (n, size), whole, fraction = B.shape, int(delay), delay % 1
-    kept = whole + bool(fraction or D.any())
+    large = plant.order > _DENSE_STATES
+    form: Any = sparse.csr_array if large else dense
+    A, B, C, D = map(form, plant.matrices)
+    (n, size), whole, fraction, direct = B.shape, int(delay), delay % 1, abs(D).sum() > 0
+    kept = whole + bool(fraction or direct)
     order = n + kept * size
-    x, *past, command = np.vsplit(np.eye(order + size), n + size * np.arange(kept + 1))
-    by_age = [command, *past]
+    identity = sparse.eye_array(order + size, format="csr") if large else np.eye(order + size)
+    x, past = identity[:n], [identity[i : i + size] for i in range(n, order, size)]
+    by_age = [identity[order:], *past]
     Phi, newer, older = _plant_step(A, B, period, fraction, rule)
-    later = Phi @ x + newer @ by_age[whole] + (older @ by_age[whole + 1] if fraction else 0)
-    # A sample shows the input that the last period ended with.
-    y = C @ x + (D @ past[whole] if D.any() else 0)
-    step = np.vstack([later, *by_age[:kept]])
+    later, y = Phi @ x + newer @ by_age[whole], C @ x
+    if fraction:
+        later = later + older @ by_age[whole + 1]
+    if direct:  # a sample shows the input that the last period ended with
+        y = y + D @ past[whole]
+    step = stacked([later, *by_age[:kept]])
     return LinearSystem(step[:, :order], step[:, order:], y[:, :order], y[:, order:])
 
 
 def _plant_step(
-    A: Matrix, B: Matrix, period: float, fraction: float, rule: Rule
-) -> tuple[Matrix, Matrix, Matrix]:
+    A: AnyMatrix, B: AnyMatrix, period: float, fraction: float, rule: Rule
+) -> tuple[AnyMatrix, AnyMatrix, AnyMatrix]:
     """Φ, and Γ of the command that arrives at `fraction` and of the one before it."""
     if rule == "hold":
         Phi, newer = _held(A, B, (1 - fraction) * period)
@@ -93,17 +120,17 @@ def _plant_step(
             return Phi, newer, newer
         first, older = _held(A, B, fraction * period)
         return Phi @ first, newer, Phi @ older
-    identity = np.eye(len(A))
-    implicit = identity - (period / 2 if rule == "midpoint" else 0) * A
-    change, Gamma = np.hsplit(np.linalg.solve(implicit, period * np.hstack([A, B])), [len(A)])
-    return identity + change, (1 - fraction) * Gamma, fraction * Gamma
+    n = A.shape[0]
+    implicit = np.eye(n) - (period / 2 if rule == "midpoint" else 0) * dense(A)
+    step = np.linalg.solve(implicit, period * np.hstack([dense(A), dense(B)])) + np.eye(
+        n, n + B.shape[1]
+    )
+    step = step if isinstance(A, np.ndarray) else thinned(step)
+    return step[:, :n], (1 - fraction) * step[:, n:], fraction * step[:, n:]
 
 
-def _held(A: Matrix, B: Matrix, time: float) -> tuple[Matrix, Matrix]:
+def _held(A: AnyMatrix, B: AnyMatrix, time: float) -> tuple[AnyMatrix, AnyMatrix]:
     n, size = B.shape
-    whole = np.zeros((n + size, n + size))
-    whole[:n] = np.hstack([A, B]) * time
-    # States in volts, amperes and whatever else an FMU uses differ by orders of magnitude.
-    balanced, (scale, _) = matrix_balance(whole, permute=False, separate=True)
-    step = scale[:, None] * expm(balanced) / scale
+    whole = blocks([[A * time, B * time], [None, None]], [n, size])
+    step = exponential(dense(whole) if isinstance(A, np.ndarray) else whole)
     return step[:n, :n], step[:n, n:]

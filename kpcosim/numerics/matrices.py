@@ -1,12 +1,13 @@
 """Matrices that are dense where they are small and sparse where they are large."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import expm, lapack, matrix_balance
 from scipy.sparse.linalg import splu
 
 from kpcosim.signals import Matrix, Vector
@@ -16,6 +17,9 @@ Mask = NDArray[np.bool_]
 
 SMALL = 150
 """Up to this many rows and columns, the bookkeeping of a sparse matrix costs more than it saves."""
+
+_NEGLIGIBLE = 1e-17
+_DENSE_SPEED = 12  # a product of matrices with one entry in so many is faster dense
 
 
 def dense(matrix: AnyMatrix) -> Matrix:
@@ -51,6 +55,39 @@ def blocks(rows: Sequence[Sequence[AnyMatrix]], sizes: Sequence[int]) -> AnyMatr
     return whole
 
 
+def stacked(rows: Sequence[AnyMatrix]) -> AnyMatrix:
+    if all(isinstance(row, np.ndarray) for row in rows):
+        return np.vstack(rows)
+    return sparse.vstack([sparse.csr_array(row) for row in rows], format="csr")
+
+
+def exponential(matrix: AnyMatrix) -> AnyMatrix:
+    """Of a sparse matrix it is sparse, since what is far below the round-off is dropped."""
+    if isinstance(matrix, np.ndarray):
+        # States in volts, amperes and whatever else an FMU uses differ by orders of magnitude.
+        balanced, (scale, _) = matrix_balance(matrix, permute=False, separate=True)
+        return scale[:, None] * expm(balanced) / scale
+    halvings = max(math.ceil(math.log2(4 * abs(matrix).sum(axis=1).max() + 1e-300)), 0)
+    change = term = small = matrix / 2.0**halvings
+    for k in range(2, 13):
+        term = thinned(term @ small / k)
+        change = change + term
+    size = matrix.shape[0]
+    for _ in range(halvings):
+        if change.nnz * _DENSE_SPEED > size**2:
+            change = dense(change)
+        change = thinned(2 * change + change @ change)
+    return change + sparse.eye_array(size, format="csr")
+
+
+def thinned(matrix: AnyMatrix) -> AnyMatrix:
+    if isinstance(matrix, np.ndarray):
+        return sparse.csr_array(np.where(abs(matrix) < _NEGLIGIBLE, 0.0, matrix))
+    matrix.data[abs(matrix.data) < _NEGLIGIBLE] = 0.0
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def solver(matrix: AnyMatrix) -> Callable[[Any], Any]:
     """Factorizes once. What it gives for a singular matrix is not finite."""
     if isinstance(matrix, np.ndarray):
@@ -78,8 +115,12 @@ def nullity(matrix: AnyMatrix, most: int, accuracy: float) -> int:
         matrix = left[:, None] * matrix * right
     # One step of inverse iteration leaves nothing but the null space, and what is nearest to it.
     solve = solver(matrix + diagonal(1e-14 * rng.uniform(1, 2, size)))
-    basis = solve(rng.standard_normal((size, min(most + 4, size))))
-    if not np.isfinite(basis).all():
-        return 0
-    images = np.linalg.svd(matrix @ np.linalg.qr(basis)[0], compute_uv=False)
-    return min(int((images < accuracy).sum()), most)
+    tried = min(most, 32)
+    while True:
+        basis = solve(rng.standard_normal((size, min(tried + 4, size))))
+        if not np.isfinite(basis).all():
+            return 0
+        images = np.linalg.svd(matrix @ np.linalg.qr(basis)[0], compute_uv=False)
+        if (found := int((images < accuracy).sum())) <= tried or tried >= most:
+            return min(found, most)
+        tried *= 4

@@ -28,6 +28,7 @@ def frequency_margins(
     import pandas as pd
 
     margins: list[tuple[Search, int, LoopMargins]] = []
+    sensitivities: dict[Search, InputSensitivity | None] = {}
     if any(search.trials for search in found):
         return TightestLoop(loop_margins_left_out="They need a linear model of the loop."), {}
     for done, (search, entry) in enumerate(zip(found, sampling.load_sets, strict=True)):
@@ -37,7 +38,8 @@ def frequency_margins(
         loop = search.scan.own
         if (len(loop.steps) * loop.order) ** 2 * len(loop.point.rest.u) > _MOST_WORK:
             return TightestLoop(loop_margins_left_out="The loop is too large for them."), {}
-        each = input_margins(loop)
+        sensitivities[search] = InputSensitivity(loop) if loop.stable else None
+        each = input_margins(loop, sensitivities[search])
         entry.loop_margins = LoopFigures(**_finite(worst(each)))
         margins += [(search, i, one) for i, one in enumerate(each)]
     if not margins:
@@ -47,7 +49,7 @@ def frequency_margins(
     rows = [{"load_time": s.time, "input": i + 1, **_finite(one)} for s, i, one in margins]
     tables: dict[str, Any] = {
         "loop-margins": rows,
-        "bode": _bode(search, index),
+        "bode": _bode(search, index, sensitivities[search]),
         "poles": _poles(search),
     }
     overall = _finite(worst([one for _, _, one in margins]))
@@ -61,11 +63,11 @@ def _finite(margins: LoopMargins) -> dict[str, Any]:
 
 def _poles(search: Search) -> dict[str, Vector]:
     assert search.scan is not None
-    poles = search.scan.own.poles
+    poles = search.scan.own.all_poles[search.scan.own.neutral_modes :]
     return {"real": poles.real, "imaginary": poles.imag}
 
 
-def _bode(search: Search, index: int) -> dict[str, Vector]:
+def _bode(search: Search, index: int, known: InputSensitivity | None) -> dict[str, Vector]:
     """L of one input. Its gain is a factor, and its phase in degrees."""
     assert search.scan is not None
     loop = search.scan.own
@@ -75,7 +77,7 @@ def _bode(search: Search, index: int) -> dict[str, Vector]:
     lowest = float(np.clip(_BELOW_SLOWEST * slowest, 1e-9, 1e-2))
     ringing = np.angle(loop.poles[(abs(loop.poles) > 0.9) & (loop.poles.imag > 0)])[:_POINTS]
     angles = np.union1d(np.geomspace(lowest, 0.999 * math.pi, _POINTS), ringing[ringing > lowest])
-    responses = {"sampled": _sampled(loop, angles, index)}
+    responses = {"sampled": known(angles)[:, index] if known else _unstable(loop, angles, index)}
     if search.continuous is not None:
         responses["continuous"] = _response(search.continuous, 1j * angles / loop.period, index)
     columns = {"frequency": angles / math.tau / loop.period}
@@ -87,12 +89,10 @@ def _bode(search: Search, index: int) -> dict[str, Vector]:
     return columns
 
 
-def _sampled(loop: LinearLoop, angles: Vector, index: int) -> Any:
-    if len(loop.steps) == 1:
-        return _response(loop.closed[0], on_circle(angles), index)
-    if not loop.stable:  # its response to a pulse has no sum
+def _unstable(loop: LinearLoop, angles: Vector, index: int) -> Any:
+    if len(loop.steps) > 1:
         return np.full(len(angles), np.nan)
-    return InputSensitivity(loop)(angles)[:, index]
+    return _response(loop.closed[0], on_circle(angles), index)
 
 
 def _response(closed: LinearSystem, points: Any, index: int) -> Any:

@@ -1,5 +1,6 @@
 """The first unstable period under each set of loads, for `margin` and in short for a run."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,6 +37,9 @@ class Search:
     reason: str | None = None
     limit: float | None = None
     decay_rate: float | None = None
+    expected: float | None = None
+    """Where a scan of a large loop begins."""
+
     surrogate: "Search | None" = None
 
     @cached_property
@@ -145,15 +149,21 @@ def _less_stable(every: Sequence[Search], done: Sequence[Search], period: float)
 def surrogates(
     experiment: Experiment, found: Sequence[Search], nominal: Sequence[LoadSet]
 ) -> Iterator[Search]:
-    """Gives each search its twin on the nominal model, or else on the FMU's derivatives."""
+    """Gives each search its twin on the nominal model, or else on the FMU's derivatives.
+
+    Of a large loop only the tightest gets one.
+    """
+    tightest = min(found, key=lambda search: search.limit or math.inf)
     for search, loads in zip_longest(found, nominal):
+        if search.scan and search.scan.own.large and search is not tightest:
+            continue
         if loads and loads.has_loop and search.reason is None:
             scan = PeriodScan(loads, rule=experiment.settings.surrogate)
         elif search.scan and not nominal:
             scan = PeriodScan(search.scan.loads, rule="midpoint")
         else:
             continue
-        search.surrogate = Search(search.time, scan)
+        search.surrogate = Search(search.time, scan, expected=search.limit)
         yield search.surrogate
 
 

@@ -69,12 +69,8 @@ def _study(experiment: Experiment, max_period: float | None, progress: Progress)
     found = searches(assessment)
     longest, times = max_period or reach(experiment, found), [search.time for search in found]
     nominal = load_sets(experiment, times, nominal=True) if experiment.plant.nominal else []
-    for plant, each in (("", found), ("surrogate, ", list(surrogates(experiment, found, nominal)))):
-        expected = None
-        for number, search in enumerate(each, 1):
-            stage = f"scanning, {plant}loads {number} of {len(each)}"
-            search.run(longest, partial(progress, stage), expected)
-            expected = search.limit
+    _scan(found, "scanning", longest, progress)
+    _scan(list(surrogates(experiment, found, nominal)), "scanning the surrogate", longest, progress)
 
     sampling = sampling_margin(experiment, found, longest)
     margins, tables = frequency_margins(found, sampling, progress)
@@ -92,6 +88,14 @@ def _study(experiment: Experiment, max_period: float | None, progress: Progress)
         **dict(margins),
     )
     return MarginResult(summary, _tables(experiment, found, longest, progress) | tables)
+
+
+def _scan(found: Sequence[Search], stage: str, longest: float, progress: Progress) -> None:
+    expected = None
+    for number, search in enumerate(found, 1):
+        told = partial(progress, f"{stage}, loads {number} of {len(found)}")
+        search.run(longest, told, search.expected or expected)
+        expected = search.limit
 
 
 def _check_size(experiment: Experiment) -> None:
@@ -126,7 +130,8 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
     if (order := max((scan.own.order for scan in scans), default=0)) > FINE_STATES:
         yield (
             f"The loop has {order:,} states, so periods were tried a factor of {stride(order):g} "
-            "apart, from the scenario's on. An unstable band between two of them is missed."
+            "apart: from the scenario's on, and in later scans from the limit found before. An "
+            "unstable band between two of them is missed."
         )
 
 

@@ -110,17 +110,20 @@ class Evidence:
             return None, "The plant was not linearized."
         passive, points = self.linearization.passive, self.linearization.points
         port = f"from u to {self.linearization.output}"
+        simulated = [point for point in points if point.method == "simulation"]
+        subject = "simulated response" if simulated else "linearization"
         if passive:
+            how = f": {simulated[0].reason}" if simulated else ""
             return (
                 True,
-                f"Its linearization is passive {port}. That holds near the equilibrium only.",
+                f"Its {subject} is passive {port}{how}. That holds near the equilibrium only.",
             )
         point = next(point for point in points if point.passive is passive)
         alike = all(other.reason == point.reason for other in points)
         loads = "" if alike else f" under the loads at {point.time:g} s"
         if passive is None:
             return None, f"It cannot be linearized{loads}: {point.reason}."
-        return False, f"Its linearization{loads} is not passive {port}: {point.reason}."
+        return False, f"Its {subject}{loads} is not passive {port}: {point.reason}."
 
     def _of_model(self) -> tuple[bool | None, str]:
         condition, linear = (

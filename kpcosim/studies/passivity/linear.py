@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kpcosim.analysis.confirmation import plant_doubt
 from kpcosim.analysis.linearization import OperatingPoint
 from kpcosim.analysis.load_sets import load_sets
 from kpcosim.errors import SimulationError
@@ -19,6 +20,7 @@ from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.passivity.frequency import LinearPlant, Response, response
 from kpcosim.studies.passivity.frequency_poles import has_active_marginal_pole, unstable_poles
+from kpcosim.studies.passivity.simulated import simulated_passivity
 from kpcosim.studies.passivity.summary import (
     LinearPassivity,
     PointPassivity,
@@ -48,6 +50,12 @@ def linear_passivity(
             point = loads.loop().point
             if point.plant.order > most_states:
                 raise NoEquilibrium("it has too many states to try here; run 'kpcosim check'")
+            if doubt := plant_doubt(loads):
+                judged, simulated = simulated_passivity(loads, doubt)
+                judged.time, judged.method = time, "simulation"
+                points.append(judged)
+                rows += [(time, *each) for each in simulated]
+                continue
         except SimulationError as error:
             points.append(PointPassivity(time=time, passive=None, reason=str(error).rstrip(".")))
             continue

@@ -159,7 +159,10 @@ def _linearization(linear: LinearPassivity) -> TextTable:
     shown = sorted(points, key=lambda point: point.passive is True)[:_MOST_ROWS]
     words = {True: "passive", False: "not passive: ", None: "unknown: "}
     rows = [
-        [f"loads at {duration(p.time)}", words[p.passive] + p.reason]
+        [
+            f"loads at {duration(p.time)}",
+            words[p.passive] + ": " * bool(p.passive and p.reason) + p.reason,
+        ]
         for p in sorted(shown, key=lambda point: point.time)
     ]
     notes = [f"The summary has all {len(points)} sets of loads."] * (len(points) > len(shown))

@@ -1,0 +1,1 @@
+"""`kpcosim.linearize`: a loop as python-control systems."""

@@ -1,0 +1,198 @@
+"""`kpcosim.linearize`: the parts of a scenario's loop near an equilibrium, for python-control."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kpcosim.analysis.confirmation import reason_to_doubt
+from kpcosim.analysis.continuous_loop import continuous_law
+from kpcosim.analysis.load_sets import LoadSet, NoDerivatives, load_sets
+from kpcosim.analysis.load_times import load_times
+from kpcosim.analysis.state_space import LinearSystem, lifted
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.laws.law import Law
+from kpcosim.protocols import Controller, no_progress
+from kpcosim.scenario.reading import ScenarioSource
+from kpcosim.signals import Layout, Vector
+from kpcosim.studies.procedure import prepare
+
+if TYPE_CHECKING:
+    from control import StateSpace
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """Each signal is a deviation from `operating_point`, and has the name of its CSV column.
+
+    Where links exchange every n samples, one step of each sampled system spans n periods, and has
+    its signals once for each of them: `u[1]@0`, `u[1]@1`, and so on.
+    """
+
+    plant: "StateSpace"
+    """In continuous time, from `u` to the outputs."""
+
+    sampled_plant: "StateSpace"
+    """With the hold and the computation delay, from the controller's `u` to the samples."""
+
+    controller: "StateSpace"
+    """From the samples that it measures to `u`, with the signs as in the law."""
+
+    continuous_controller: "StateSpace | None"
+    """The continuous law, if there is one."""
+
+    closed_loop: "StateSpace"
+    """From `d`, which is added to the controller's output, to the sum `u`: the sensitivity."""
+
+    operating_point: dict[str, Vector]
+    """The outputs and `u` at the equilibrium, with the loads and references."""
+
+    load_times: list[float]
+    """When each of the scenario's sets of loads begins, in seconds."""
+
+    def loop(self, input: int | str = 1) -> "StateSpace":
+        """L(z): the sampled loop opened at one input, with the others closed.
+
+        Args:
+            input: Its number, from 1, or its name such as `"u[2]"`.
+
+        Returns:
+            A system to be closed by negative feedback, as `control.margin` expects.
+
+        Raises:
+            InputError: The plant has no such input.
+        """
+        name, closed = f"u[{input}]" if isinstance(input, Integral) else input, self.closed_loop
+        opened = [i for i, each in enumerate(closed.output_labels) if each.split("@")[0] == name]
+        if not opened:
+            count = self.plant.ninputs
+            raise InputError(f"There is no input {input!r}. Write a number from 1 to {count}.")
+        # L = 1/S − 1
+        inverse = np.linalg.inv(closed.D[np.ix_(opened, opened)])
+        B, C = closed.B[:, opened] @ inverse, closed.C[opened]
+        L = LinearSystem(closed.A - B @ C, B, -inverse @ C, inverse - np.eye(len(opened)))
+        inputs = [closed.output_labels[i] for i in opened]
+        outputs = [each.replace("u", "u_return", 1) for each in inputs]
+        return _system("loop", L, closed.dt, inputs, outputs, closed.state_labels)
+
+
+def linearize(
+    scenario: ScenarioSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    time: float = 0.0,
+    controller: Law | Controller | None = None,
+) -> Linearization:
+    """Linearize a scenario's loop at its equilibrium, as python-control systems.
+
+    Args:
+        scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
+        overrides: Values by key, such as `{"sampling.period": 1e-3}`.
+        time: The loads and references are those that hold from this time on, in seconds.
+        controller: A `Law`, or an object with `init` and `step`, in place of the scenario's.
+
+    Returns:
+        The plant, the sampled plant, the controller, and the loop opened at any input.
+
+    Raises:
+        InputError: The scenario is wrong, or its loop has no linear model that holds.
+        SimulationError: There is no equilibrium under these loads, or the FMU fails.
+
+    Example:
+        >>> linear = kpcosim.linearize("buck", time=1.0)
+        >>> control.bode_plot(linear.loop("u[1]"))
+        >>> control.step_response(linear.plant["V[1]", "u[1]"])
+    """
+    if not (isinstance(time, Real) and 0 <= time < math.inf):
+        raise InputError(f"time is {time!r}. Write a number of seconds, from 0 on.")
+    with prepare(scenario, overrides, no_progress, controller).opened() as experiment:
+        times = load_times(experiment)
+        *earlier, loads = load_sets(experiment, [t for t in times if t < time] + [float(time)])
+        for each in earlier:  # by way of these, as the run goes
+            each.find()
+        trouble = loads.find()
+        if doubt := trouble if isinstance(trouble, NoDerivatives) else reason_to_doubt([loads]):
+            raise InputError(
+                f"{experiment.origin}: the loop has no linear model, because {doubt}. "
+                "'kpcosim margin' finds its margin by simulation."
+            )
+        if trouble:
+            raise SimulationError(f"Under the loads from {time:g} s on, {trouble}.")
+        return _linearization(loads, times)
+
+
+def _linearization(loads: LoadSet, times: list[float]) -> Linearization:
+    loop = loads.loop()
+    point, count, shown = loop.point, len(loop.steps), ~loop.point.drifting
+    u = Layout({"u": len(point.rest.u)}).columns()
+    y = [name for name, kept in zip(point.outputs.columns(), shown, strict=True) if kept]
+    plant = point.plant.dense().with_outputs(shown)
+    held = point.sampled(loop.period, loop.delay, loop.rule).dense().with_outputs(shown)
+    x = _state_names(plant, y)
+    waiting = [
+        f"u_{age + 1}{name[1:]}" for age in range((held.order - len(x)) // len(u)) for name in u
+    ]
+    kept = loads.cycle(loads.free_design).controller.memory.columns()
+    memory = [f"memory_{name}" for name, live in zip(kept, loop.live, strict=True) if live]
+    read = shown[point.outputs.indices(loop.measured)]
+    m = [name for name, seen in zip(loop.measured.columns(), read, strict=True) if seen]
+    steps = [replace(s, B=s.B[:, read], D=s.D[:, read]) for s in (s.dense() for s in loop.steps)]
+
+    def sampled(
+        name: str,
+        steps: list[LinearSystem],
+        inputs: list[str],
+        outputs: list[str],
+        states: list[str],
+    ) -> "StateSpace":
+        if count > 1:
+            inputs, outputs = (
+                [f"{n}@{k}" for k in range(count) for n in s] for s in (inputs, outputs)
+            )
+        return _system(name, lifted(steps), loop.span, inputs, outputs, states)
+
+    law, d = continuous_law(loads), [name.replace("u", "d") for name in u]
+    signals = {name: value for name, value in loads.signals.items() if name != "time"}
+    return Linearization(
+        plant=_system("plant", plant, 0.0, u, y, x),
+        sampled_plant=sampled("sampled_plant", [held] * count, u, y, x + waiting),
+        controller=sampled("controller", steps, m, u, memory),
+        continuous_controller=law
+        and _system("continuous_controller", law[0], 0.0, law[1].columns(), u),
+        closed_loop=sampled("closed_loop", loop.closed, d, u, x + waiting + memory),
+        operating_point={**signals, **point.outputs.split(point.y), "u": point.rest.u},
+        load_times=times,
+    )
+
+
+def _state_names(plant: LinearSystem, outputs: Sequence[str]) -> list[str]:
+    """A state that is an output has its name."""
+    names = [f"x_{i + 1}" for i in range(plant.order)]
+    for name, row, direct in zip(outputs, plant.C, plant.D, strict=True):
+        if np.count_nonzero(row) == 1 and row.sum() == 1 and not direct.any():
+            names[row.argmax()] = name
+    return names
+
+
+def _system(
+    name: str,
+    system: LinearSystem,
+    period: float,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    states: Sequence[str] | None = None,
+) -> "StateSpace":
+    import control
+
+    def labels(names: Sequence[str]) -> list[str]:
+        """To python-control a dot parts a system's name from a signal's."""
+        return [each.replace(".", "_") for each in names]
+
+    A, B, C, D = system.matrices
+    named = {"states": labels(states)} if states else {}
+    return control.ss(
+        A, B, C, D, period, name=name, inputs=labels(inputs), outputs=labels(outputs), **named
+    )
