@@ -48,6 +48,12 @@ class Trials:
     experiment: Experiment
     time: float
     progress: Callable[[float], None] = lambda fraction: None
+    late: bool = False
+    """True to let the scenario's time pass first, for an FMU that changes by its own clock."""
+
+    warnings: tuple[str, ...] = ()
+    """Of the FMU, at the scenario's period."""
+
     made: dict[float, Trial] = field(default_factory=dict)
     """By period."""
 
@@ -99,6 +105,8 @@ class Trials:
     def _trial(self, period: float, samples: int) -> Trial:
         stirred = self._simulation(period, samples, _KICK).trial()
         outcome, tolerance = stirred.outcome, self.experiment.settings.tolerance
+        if period == self.experiment.clock.period:
+            self.warnings = outcome.warnings
         signals = self._signals(stirred)
         noise = 100 * tolerance * (1 + abs(signals).min(axis=0, initial=math.inf))
         if outcome.status != "completed":
@@ -135,18 +143,21 @@ class Trials:
         """Those of the loop: a meter's reading is none."""
         plant = self.experiment.plant
         names = [name for name in plant.port.measured if name in plant.outputs] or [*plant.outputs]
-        return np.hstack([run.signal(name) for name in names + ["u"] * with_input])
+        return np.hstack([run.signal(name) for name in names + ["u"] * with_input])[self.late :]
 
     def _saturated(self, run: Trajectory) -> bool:
-        u, bounds = np.array_split(run.signal("u"), 10)[-1], self.experiment.controller.limits
-        return bounds is not None and bool(((u <= bounds.lower) | (u >= bounds.upper)).all(0).any())
+        u, signals = np.array_split(run.signal("u"), 10)[-1], self.experiment.timeline.at(self.time)
+        nudge = 1e-9 * (1 + abs(u[-1]))
+        ends = (u.min(axis=0) + nudge, u.max(axis=0) - nudge)
+        return any(self.experiment.beyond_limits(end, signals) for end in ends)
 
     def _simulation(self, period: float, samples: int, kick: float) -> Simulation:
         experiment = self.experiment
         every = math.ceil(samples / _MOST_ROWS) | 1  # odd, to see a ringing from sample to sample
-        clock = Clock(period, np.arange(0, samples + 1, every, dtype=np.float64) * period)
+        first = round(experiment.clock.stop_time / period) * self.late
+        clock = Clock(period, np.union1d(0.0, first + np.arange(0, samples + 1, every)) * period)
         signals, tracks = experiment.timeline.at(self.time), {}
-        pulse = np.array([1, 1 + _KICK_SAMPLES]) * period
+        pulse = (first + np.array([1, 1 + _KICK_SAMPLES])) * period
         for name in {"voltage_reference", "input_reference", "load_current"} & signals.keys():
             # Unequal, so as to stir the modes in which nodes move against each other.
             sizes = kick * np.maximum(abs(signals[name]), 0.1) * unequal(len(signals[name]))

@@ -72,21 +72,31 @@ class Assessment:
         else:  # another's model may rest, or repeat itself, where its derivatives find no rest
             unsure = experiment.plant.foreign or experiment.controller.own
             times = [s.time for s in self.sets if unsure and isinstance(s.find(), NoEquilibrium)]
-        return {time: Trials(experiment, time) for time in times[:_SIMULATED_SETS]}
+        trials = {time: Trials(experiment, time) for time in times[:_SIMULATED_SETS]}
+        if self._timed and (last := self.sets[-1]).has_loop and last.loop().stable:
+            late = Trials(experiment, last.time, late=True)
+            if _simulated_finding(late).verdict == "unstable":
+                trials[last.time] = late
+        return trials
 
     @cached_property
     def findings(self) -> list[Finding]:
-        found = {} if self.doubt and self.trials else {s.time: linear_finding(s) for s in self.sets}
+        if self.doubt and not self.trials:
+            return [Finding(0.0, "unknown", reason=f"{self.doubt}, and no FMU is simulated")]
+        found = {} if self.doubt else {loads.time: linear_finding(loads) for loads in self.sets}
         troubles = {loads.time: loads.find() for loads in self.sets}
         for time, trials in self.trials.items():
             simulated = _simulated_finding(trials)
-            if self.doubt or simulated.verdict == "stable":
+            if self.doubt or trials.late or simulated.verdict == "stable":
                 found[time] = simulated
             elif simulated.verdict == "unstable" and not isinstance(troubles[time], Saturated):
-                found[time] = replace(
-                    simulated, reason=f"{found[time].reason}, and {simulated.reason}"
-                )
+                reason = f"{found[time].reason}, and {simulated.reason}"
+                found[time] = replace(simulated, reason=reason)
         return list(found.values())
+
+    @property
+    def _timed(self) -> bool:
+        return not self.doubt and any(s.loop().point.timed for s in self.sets if s.has_loop)
 
     @cached_property
     def unstable_in_continuous_time(self) -> bool:
@@ -101,6 +111,11 @@ class Assessment:
             return unknown(f"The analysis failed: {error}")
         if self.doubt and self.trials:
             found.reason += f" This goes by simulation, because {self.doubt}."
+        elif self._timed:
+            found.reason += (
+                " The FMU changes by its own clock. It is linearized as it starts, and simulated "
+                "as it ends."
+            )
         return found
 
 

@@ -42,6 +42,15 @@ package Hidden
     der(angle) = y;
     der(y) = (0.6*i - 0.1*y)/0.65 + 1e-15*y*sin(1e3*angle);
   end Motor;
+
+  model Ageing "It loses its damping at 1 s"
+    input Real u;
+    output Real y(start = 0, fixed = true);
+    Real x(start = 0, fixed = true);
+  equation
+    der(x) = y;
+    der(y) = 100*(u - x) - (if time < 1 then 5 else -5)*y;
+  end Ageing;
 end Hidden;
 """
 
@@ -82,6 +91,12 @@ def test_a_hidden_delay_is_unstable_and_not_passive(scenario):
     assert summary["linearization"]["points"][0]["method"] == "simulation"
     with pytest.raises(kpcosim.InputError, match="no linear model"):
         kpcosim.linearize(late)
+
+
+def test_a_plant_that_turns_unstable_by_its_own_clock(scenario):
+    ageing = scenario("Ageing", 100.0, 100.0, 0.0, 1e-3, 1.02)
+    assert kpcosim.linearize(ageing).closed_loop.poles().real.max() < 1
+    assert assessed(ageing).verdict == "unstable"
 
 
 def test_a_shaft_runs_free(scenario):

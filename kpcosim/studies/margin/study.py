@@ -117,6 +117,8 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
             f"The loads take {count:,} values. The margin is found under {len(found)}: at the "
             "start, at the end, where a signal is at its lowest or highest, and far from those."
         )
+    said = (warning for search in found if search.trials for warning in search.trials.warnings)
+    yield from (f"In a simulation: {warning}" for warning in dict.fromkeys(said))
     if any(scan.own.point.timed for scan in scans):
         yield (
             "The FMU changes by its own clock, and the margin is that of the FMU as it is at time "
