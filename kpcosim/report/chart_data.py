@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpcosim.report.charts import Axis, Band, Bars, Chart, HeatMap, Mark, Markers, Panel, Trace
-from kpcosim.report.framing import coordinates, limits, numbers
+from kpcosim.report.framing import coordinates, limits, numbers, points_for_a_row
 
 _MOST_POINTS, _FEWEST_POINTS = 20_000, 48  # of a trace
 # Base64 takes 4 bytes for 3. A trace with all of its rows shares its x with others.
@@ -48,9 +48,10 @@ def _size(lines: Sequence[Trace | Band], points: int) -> float:
     total, shared = 0.0, set()
     for line in lines:
         x = np.asarray(line.x)
-        rows, whole = min(len(x), points), (len(x), x[:: len(x) // 16 + 1].tobytes())
+        needed = len(x) * points_for_a_row(line)
+        rows, whole = min(needed, points), (needed, x[:: len(x) // 16 + 1].tobytes())
         total += _BYTES_OF_MARK + rows * _BYTES_OF_Y * (2 if isinstance(line, Band) else 1)
-        total += rows * _BYTES_OF_X * (len(x) > points or whole not in shared)
+        total += rows * _BYTES_OF_X * (needed > points or whole not in shared)
         shared.add(whole)
     return total
 

@@ -36,7 +36,9 @@ class Trace(Mark):
     dash: Dash = "solid"
     width: float = 1.2
     steps: bool = False
-    """Each value holds until the next."""
+    """Each value holds until the next, if that comes within `period`."""
+
+    period: float = np.inf
 
     dots: bool = False
     run: str = ""

@@ -134,8 +134,7 @@ def _mark(axes: "Axes", panel: Panel, mark: Mark) -> Any:
     match mark:
         case charts.Trace():
             style |= {"ls": mark.dash, "lw": mark.width, "marker": "o" * mark.dots, "ms": 2.5}
-            points, thinned = coordinates(mark, panel, _POINTS)
-            style["drawstyle"] = "steps-post" if mark.steps and not thinned else "default"
+            points, _ = coordinates(mark, panel, _POINTS)
             return axes.plot(*points, **style)[0]
         case charts.Markers(x, y, shape):
             if y is None:

@@ -89,19 +89,22 @@ def kept_rows(
 def coordinates(mark: Trace | Band, panel: Panel, most: int) -> tuple[list[Vector], bool]:
     """The mark's x and its one or two curves, and whether they are thinned.
 
-    A thinned trace has its steps as corners, and only between rows that follow each other. To hold
-    a value across dropped rows would look like a slower sampling.
+    Steps become corners, but only between rows with no sample missing between them. To hold a
+    value across those would look like a slower sampling.
     """
     x = numbers(mark.x, panel.x.log)
     given = (mark.y,) if isinstance(mark, Trace) else (mark.low, mark.high)
-    curves = [numbers(y, panel.y.log) for y in given]
-    if len(x) <= most:
-        return [x, *curves], False
-    held = isinstance(mark, Trace) and mark.steps
-    rows = kept_rows(x, curves, most * 2 // 3 if held else most, panel.x.events)
-    x, curves = x[rows], [y[rows] for y in curves]
-    if held:
-        (y,), steps = curves, np.flatnonzero(np.diff(rows) == 1) + 1
+    curves, rows = [numbers(y, panel.y.log) for y in given], np.arange(len(x))
+    most //= points_for_a_row(mark)
+    if thinned := len(x) > most:
+        rows = kept_rows(x, curves, most, panel.x.events)
+        x, curves = x[rows], [y[rows] for y in curves]
+    if isinstance(mark, Trace) and mark.steps:
+        steps = np.flatnonzero((np.diff(rows) == 1) & (np.diff(x) <= 1.001 * mark.period)) + 1
         x = np.insert(x, steps, np.nextafter(x[steps], -np.inf))
-        curves = [np.insert(y, steps, y[steps - 1])]
-    return [x, *curves], True
+        curves = [np.insert(y, steps, y[steps - 1]) for y in curves]
+    return [x, *curves], thinned
+
+
+def points_for_a_row(mark: Trace | Band) -> int:
+    return 2 if isinstance(mark, Trace) and mark.steps else 1

@@ -47,11 +47,13 @@ def notable_elements(values: Matrix) -> list[int]:
     return sorted(list(dict.fromkeys(map(int, ranked)))[:4])
 
 
-def signal_marks(runs: Mapping[str, "DataFrame"], name: str, *, printed: int = 1) -> list[Mark]:
+def signal_marks(
+    runs: Mapping[str, "DataFrame"], name: str, *, printed: int = 1, period: float = np.inf
+) -> list[Mark]:
     """A signal in several runs, by their labels: a colour for each element, a dash for each run.
 
     Of many elements the first run chooses a few, and a band spans all. The page shows every run,
-    and a Matplotlib figure the first `printed`.
+    and a Matplotlib figure the first `printed`. u is held for `period`.
     """
     marks: list[Mark] = []
     shown: list[int] = []
@@ -61,18 +63,23 @@ def signal_marks(runs: Mapping[str, "DataFrame"], name: str, *, printed: int = 1
         if not number and len(shown) < len(labels):
             low, high = values.min(axis=1), values.max(axis=1)
             marks.append(Band(times, low, high, label=f"all {len(labels)}", colour=GREY))
+        # A node keeps its colour in every panel, while there are enough colours.
+        numbers = [int(label.partition("[")[2][:-1] or 1) for label in labels]
+        places = [shown.index(i) if i in shown else 4 + i % 4 for i in range(len(labels))]
+        places = [n - 1 for n in numbers] if max(numbers, default=0) <= MOST_TRACES else places
         marks += [
             Trace(
                 times,
                 values[:, i],
                 dash=_DASHES[number % len(_DASHES)],
                 steps=name == "u",
+                period=period,
                 run=run,
-                switch=f"node {i + 1}" if name in _OF_NODES else "",
+                switch=f"node {numbers[i]}" if name in _OF_NODES else "",
                 page_only=number >= printed,
                 spare=i not in shown,
                 label=label,
-                colour=COLOURS[shown.index(i) if i in shown else 4 + i % 4],
+                colour=COLOURS[places[i]],
             )
             for i, label in enumerate(labels)
             if i in shown or not number

@@ -42,6 +42,12 @@ def test_a_thinned_input_shows_no_step_longer_than_its_period():
     assert holds == pytest.approx(1e-5)
 
 
+def test_an_input_is_held_only_where_no_sample_is_missing():
+    trace = Trace([0, 1, 2, 12], [5, 6, 7, 8], steps=True, period=1)
+    (x, y), _ = coordinates(trace, Panel([trace], TIME, Axis()), 2000)
+    assert (x, y.tolist()) == (pytest.approx([0, 1, 1, 2, 2, 12]), [5, 5, 6, 6, 7, 8])
+
+
 def test_thinning_keeps_the_detail_after_an_event():
     x = np.arange(1_000_000) * 1e-5
     y = np.where(x < 3, 0, np.exp(-abs(x - 3) * 500) * np.sin((x - 3) * 1e4))

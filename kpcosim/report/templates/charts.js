@@ -68,10 +68,22 @@ function followZoom(panel) {
   }
 }
 
+// Between one and two decades Bokeh's ticks are even, and so crowd at the far end.
+function roundTicks(ticker) {
+  const usual = ticker.get_ticks_no_defaults.bind(ticker);
+  ticker.get_ticks_no_defaults = (low, high, ...rest) => {
+    if (high < 5 * low || high > 100 * low) return usual(low, high, ...rest);
+    const decade = 10 ** Math.floor(Math.log10(low));
+    const ticks = [1, 2, 5, 10, 20, 50, 100, 200, 500].map((factor) => factor * decade);
+    return { major: ticks.filter((tick) => low <= tick && tick <= high), minor: [] };
+  };
+}
+
 function makeAxis(axis, dimension) {
   const made = axis.log ? new Bokeh.LogAxis() : new Bokeh.LinearAxis();
   made.setv({ axis_line_color: "#9aa3ad", major_tick_line_color: "#9aa3ad", minor_tick_line_color: null });
   made.ticker.desired_num_ticks = dimension === 0 && innerWidth < 640 ? 4 : 5;
+  if (axis.log) roundTicks(made.ticker);
   if (axis.names.length) {
     const step = Math.ceil(axis.names.length / 8);
     made.ticker = new Bokeh.FixedTicker({ ticks: [...axis.names.keys()].filter((i) => i % step === 0) });
@@ -190,7 +202,7 @@ async function drawChart(chart) {
   chart.figure.classList.add("drawn");
   makeSwitches(chart);
   for (const panel of chart.panels) {
-    panel.box = element("div", { className: "panel" });
+    panel.box = element("div", { className: panel.square ? "panel square" : "panel" });
     chart.figure.querySelector(".panels").append(panel.box);
   }
   for (const panel of chart.panels) {

@@ -74,8 +74,7 @@ function stroke(mark) {
 const DRAW = {
   Trace(plot, mark) {
     const style = { ...fields("x", "y"), ...stroke(mark) };
-    const held = mark.steps && !mark.thinned;
-    const glyphs = [held ? new Bokeh.Step({ ...style, mode: "after" }) : new Bokeh.Line(style)];
+    const glyphs = [new Bokeh.Line(style)];
     const dots = { ...fields("x", "y"), size: 4, fill_color: mark.colour, line_color: null };
     if (mark.dots) glyphs.push(new Bokeh.Scatter(dots));
     mark.source = new Bokeh.ColumnDataSource({ data: { x: mark.x, y: mark.y } });
@@ -167,8 +166,10 @@ function readout(panel, marks, x, y) {
 // A row for each label and a column for each run. ≈ marks a value from a row nearby.
 function valuesAt(panel, traces, pointer) {
   const nearest = ({ x }, at) => {
-    const row = Math.min(rowAt(x, at), x.length - 1);
-    return row && at - x[row - 1] < x[row] - at ? row - 1 : row;
+    const after = Math.min(rowAt(x, at), x.length - 1);
+    const row = after && at - x[after - 1] < x[after] - at ? after - 1 : after;
+    const corner = x[row + 1] - x[row] <= 1e-15 * Math.abs(x[row]) + Number.MIN_VALUE; // of a step
+    return corner ? row + 1 : row;
   };
   const candidates = traces.map((trace) => trace.x[nearest(trace, pointer)]);
   const at = candidates.reduce((a, b) => (Math.abs(b - pointer) < Math.abs(a - pointer) ? b : a));

@@ -1,6 +1,6 @@
 """The charts of a run's signals: the paper's, a close-up after each event, and the gaps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -58,10 +58,11 @@ class SignalCharts:
             yield Chart(_TITLES[name].lower(), _TITLES[name], "", [self._panel(name)])
         if others := [name for name in outputs if name not in _TITLES][:_MOST_PANELS]:
             panels = [self._panel(name) for name in others]
-            yield Chart("other-outputs", "Other outputs", "", panels, height=2.2)
+            title = "Line currents" if others == ["I_line"] else "Other outputs"
+            yield Chart("other-outputs", title, "", panels, height=2.2)
         pwm = self.summary.scenario["sampling"].get("pwm")
         caption = "Under PWM, the mean over each period." if pwm else ""
-        yield Chart("inputs", "Inputs", caption, [self._panel("u")])
+        yield Chart("inputs", "Inputs", caption, self._input_panels())
         if "driven" in self.tables and self.summary.scenario.get("profiles"):
             names = dict.fromkeys(c.partition("[")[0] for c in self.tables["driven"].columns[1:])
             panels = [
@@ -82,10 +83,28 @@ class SignalCharts:
     def _axis(self, name: str, text: str = "") -> Axis:
         return Axis(with_unit(text or name, self.summary.units.get(name)))
 
-    def _panel(self, name: str) -> Panel:
+    def _input_panels(self) -> list[Panel]:
+        """One for each kind of converter, since a duty ratio and a voltage share no axis."""
+        kinds = np.atleast_1d(self.summary.scenario.get("grid", {}).get("converter", ""))
+        if len(set(kinds)) == 1:
+            return [self._panel("u")]
+        panels = []
+        for kind in dict.fromkeys(kinds):
+            others = [
+                f"{u}[{i + 1}]" for i in np.flatnonzero(kinds != kind) for u in ("u", "u_mean")
+            ]
+            panels.append(replace(self._panel("u", others), title=f"{kind} converters"))
+        return panels
+
+    def _panel(self, name: str, left_out: Sequence[str] = ()) -> Panel:
         label = self.summary.run_label
         runs = {label(run): self.tables[run] for run in self.runs if self._has(run, name)}
-        marks = signal_marks(runs, name, printed=2 if name == "u" else 1)
+        if left_out:
+            runs = {
+                run: table.drop(columns=list(left_out), errors="ignore")
+                for run, table in runs.items()
+            }
+        marks = signal_marks(runs, name, printed=2 if name == "u" else 1, period=self.period)
         if "continuous" in self.runs:  # its u is not held
             smooth = label("continuous")
             marks = [
@@ -117,16 +136,19 @@ class SignalCharts:
         watched = next(name for name in ("V", "y", "I", "u") if self._has(self.runs[0], name))
         for number, time in enumerate((events or [0.0])[: _MOST_CLOSE_UPS * (len(times) > 1)], 1):
             soon = times[(times >= time) & (times <= time + 10 * self.period)]
-            caption = "The response, and then its first samples with the steps of the hold."
+            spans, caption = (
+                [wide, near],
+                "The response, and then its first samples with the hold's steps.",
+            )
             if len(soon) < 3 or np.diff(soon).max() > 1.001 * self.period:
-                caption += " Not every sample was recorded here: set simulation.record_detail."
+                spans = [max(wide, _CLOSE_UP_SAMPLES * float(np.diff(times).max()))]
+                caption = "To see each sample here, set simulation.record_detail."
             if number == _MOST_CLOSE_UPS < len(events):
                 caption += f" The {len(events) - number} later events have no close-up."
-            early = signal_values(table[(times >= time) & (times <= time + wide)], "u")
-            node = int(np.ptp(early, axis=0).argmax()) if len(early) else 0
-            panels = [
-                self._close_up(n, node, time, s) for n in (watched, "u") for s in (wide, near)
-            ]
+            early = signal_values(table[(times >= time) & (times <= time + spans[0])], "u")
+            size = np.maximum(abs(early).max(axis=0, initial=0), 1)  # a duty ratio beside a voltage
+            node = int((np.ptp(early, axis=0) / size).argmax()) if len(early) else 0
+            panels = [self._close_up(n, node, time, span) for n in (watched, "u") for span in spans]
             title = f"After the event at {duration(time)}" if events else "After the start"
             yield Chart(f"close-up-{number}", title, caption, panels, columns=2, height=2.5)
 
@@ -143,6 +165,7 @@ class SignalCharts:
                     y=signal_values(self.tables[run][rows], name)[:, element],
                     label=self.summary.run_label(run),
                     steps=name == "u" and run != "continuous",
+                    period=self.period,
                     dots=name != "u" and run == "sampled" and len(times[rows]) < 100,
                 )
                 marks.append(trace)
