@@ -1,24 +1,21 @@
-"""Figures of merit and gaps, over the recorded rows. `docs/results.md` defines each."""
-
-from collections.abc import Mapping
+"""Figures of merit, from a run's envelope and its last row. `docs/results.md` defines each."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from kpcosim.analysis.settling import settling_time, unrest
 from kpcosim.laws.law import Samples
-from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.detection import reference_turns
+from kpcosim.simulation.envelope import DEVIATION, Envelope
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.peak_detector import Peaks
 from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation.supply import Flags, supply_at
 
 Merits = dict[str, float | None]
-Rows = NDArray[np.bool_]
 
-_BAND = 0.02
-_QUIET = 1e-7  # a deviation this small, relative to the signal, is the solver's
-# The share of the time that must lie inside the band, at the end, for a run to count as settled.
-# Measured from its own last value, a run that is still drifting would else pass for settled.
-_CALM_ABOUT_EQUILIBRIUM, _CALM_ABOUT_LAST_VALUE = 0.05, 0.25
+_STEP = 0.05  # of V*, or of y's largest deviation: a start further off than this is a step
+_REVERSED = 1e-4  # of the peak current
 
 
 def mean_input(run: Trajectory) -> Matrix:
@@ -28,90 +25,102 @@ def mean_input(run: Trajectory) -> Matrix:
 
 def merits(experiment: Experiment, run: Trajectory) -> Merits:
     """What needs the end of the run is None if the run did not get there."""
-    if not len(run.rows):
+    if not len(run.rows) or run.peaks is None or not run.peaks.envelope.bins:
         return {}
-    times, u, V, port = run.times, mean_input(run), run.signal("V"), experiment.plant.port
-    outputs = {name: run.signal(name) for name in experiment.plant.outputs if run.names(name)}
-    final: Merits = {}
-    if V.shape[1] == u.shape[1] and "voltage_reference" in experiment.references:
-        error = V - experiment.timeline.course("voltage_reference", times, experiment.clock.slack)
-        final["regulation_error"] = float(abs(error[-1]).max())
-    else:
-        watched = next(run.signal(name) for name in port.watched if run.names(name))
-        error = watched - watched[-1]
-    last = {name: values[-1] for name, values in (outputs | {"u": u}).items()}
-    final |= experiment.controller.law.errors(Samples(experiment.timeline.at(times[-1]) | last))
-    final["settling_time"], peak = _settling_time(experiment, run), abs(error).max()
+    envelope, final = run.peaks.envelope, _final_errors(experiment, run)
+    final["settling_time"] = None if unrest(experiment, run) else settling_time(experiment, run)
     if run.outcome.status != "completed":
         final = dict.fromkeys(final)
 
-    extremes = {"lowest_voltage": V.min(), "highest_voltage": V.max()} if V.size else {}
-    if "regulation_error" in final:
-        extremes["overshoot"] = max(error.max(), 0.0)
-    if run.names("I"):
-        extremes["peak_current"] = abs(run.signal("I")).max()
-    extremes |= {"peak_deviation": peak, "lowest_input": u.min(), "highest_input": u.max()}
-    return final | {name: float(value) for name, value in extremes.items()}
+    supplied, running = supply_at(experiment, envelope.starts)
+    found: dict[str, float] = {}
+    if "V" in envelope.signals:
+        found["lowest_voltage"], found["highest_voltage"] = _range(envelope, "V", supplied)
+    if DEVIATION in envelope.signals:
+        low, high = _range(envelope, DEVIATION, running)
+        found["peak_deviation"] = max(-low, high, 0.0)
+        found["overshoot"] = _overshoot(experiment, envelope, running)
+    else:
+        found |= _about_last_value(experiment, run, envelope)
+    if "I" in envelope.signals:
+        found["peak_current"] = max(map(abs, _range(envelope, "I")))
+    found["lowest_input"], found["highest_input"] = _range(envelope, "u", running)
+    return final | {name: float(x) if np.isfinite(x) else None for name, x in found.items()}
 
 
-def gaps(
-    first: Trajectory, second: Trajectory, signals: list[str], skipped: Rows | None = None
+def reversed_current(experiment: Experiment, run: Trajectory) -> tuple[str, bool] | None:
+    """A remark on a grid's current that goes below zero, and whether only its ripple does."""
+    if not experiment.plant.grid or experiment.plant.foreign or not run.peaks:
+        return None
+    envelope, samples = run.peaks.envelope, run.peaks.at_samples
+    if run.outcome.status != "completed" or "I" not in envelope.signals:
+        return None
+    lowest = envelope.lowest("I")
+    floor, node = -_REVERSED * max(map(abs, _range(envelope, "I"))), lowest.min(axis=0).argmin()
+    if lowest.min() >= min(floor, -1e-6):
+        return None
+    remark = (
+        f"I[{node + 1}] reverses, down to {lowest.min():.3g} A. The model's converters conduct "
+        "both ways. One with a diode would conduct discontinuously there, and its V would rise "
+        "above this run's."
+    )
+    return remark, samples is not None and bool(samples.last("I")[node] > 0)
+
+
+def too_coarse(peaks: Peaks) -> bool:
+    """Whether a signal bends so much from sample to sample that 1% of it may lie between."""
+    watched, groups = peaks.detection.watched, peaks.detection.groups
+    table = peaks.envelope.table[: peaks.envelope.bins][:, :, watched]
+    ranges = np.zeros(len(watched))
+    np.fmax.at(ranges, groups, np.ptp(table, axis=(0, 1)) + 1e-5 * abs(table).max(axis=(0, 1)))
+    return bool((peaks.bends / 8 > 0.01 * ranges[groups] + 1e-12).any())
+
+
+def _range(envelope: Envelope, signal: str, counted: Flags | bool = True) -> tuple[float, float]:
+    return (
+        float(np.fmin.reduce(envelope.lowest(signal), None, initial=np.inf, where=counted)),
+        float(np.fmax.reduce(envelope.highest(signal), None, initial=-np.inf, where=counted)),
+    )
+
+
+def _final_errors(experiment: Experiment, run: Trajectory) -> Merits:
+    assert run.peaks is not None
+    last = {name: run.signal(name)[-1] for name in experiment.plant.outputs if run.names(name)}
+    samples = Samples(experiment.timeline.at(run.times[-1]) | last, u=mean_input(run)[-1])
+    errors: Merits = {}
+    if DEVIATION in run.peaks.envelope.signals:
+        V_star, (running,) = samples["voltage_reference"], supply_at(experiment, run.times[-1:])[1]
+        off = abs(last["V"][: len(V_star)] - V_star)
+        errors["regulation_error"] = float(off.max(initial=0.0, where=running))
+    return errors | experiment.controller.law.errors(samples)
+
+
+def _overshoot(experiment: Experiment, envelope: Envelope, running: Flags) -> float:
+    lowest, highest = envelope.lowest(DEVIATION), envelope.highest(DEVIATION)
+    timeline, upwards = experiment.timeline, np.ones(lowest.shape, dtype=bool)
+    starts = envelope.starts + experiment.clock.slack
+    for node, V_star in enumerate(timeline.start["voltage_reference"]):
+        times, directions = reference_turns(timeline, node)
+        upwards[:, node] = np.append(1, directions)[np.searchsorted(times, starts, "right")] > 0
+        if highest[0, node] > _STEP * abs(V_star) and not (len(times) and times[0] == 0):
+            # A plant that starts above its reference comes down to it.
+            upwards[starts < min(timeline.event_times, default=np.inf), node] = False
+    beyond = np.where(upwards, highest, -lowest)
+    return float(np.fmax.reduce(beyond, None, initial=0.0, where=running))
+
+
+def _about_last_value(
+    experiment: Experiment, run: Trajectory, envelope: Envelope
 ) -> dict[str, float]:
-    """The largest difference in each signal that both runs have, over the rows that both have."""
-    rows, found = min(len(first.rows), len(second.rows)), {}
-    for name in signals if rows else ():
-        a, b = (mean_input(run) if name == "u" else run.signal(name) for run in (first, second))
-        if a.size and a.shape[1] == b.shape[1]:
-            gap = abs(a[:rows] - b[:rows]).max(axis=1)
-            found[name] = float((gap if skipped is None else gap[~skipped[:rows]]).max())
+    """With no V*, the value at the end stands in for the reference."""
+    assert run.peaks is not None
+    name = next(name for name in experiment.plant.port.watched if name in envelope.signals)
+    last: Vector = run.signal(name)[-1]
+    above, below = envelope.highest(name) - last, last - envelope.lowest(name)
+    found = {"peak_deviation": float(np.nanmax([above, below])), "overshoot": np.nan}
+    since = int(np.searchsorted(envelope.starts, run.peaks.detection.last_change))
+    if run.outcome.status == "completed" and since < envelope.bins:
+        above, below = above[since:], below[since:]
+        falls = above[0] > _STEP * np.maximum(above, below).max(axis=0)
+        found["overshoot"] = float(np.where(falls, below, above).max(initial=0.0))
     return found
-
-
-def inside_event_steps(experiment: Experiment) -> Rows:
-    """The rows between two samples that have an event between them.
-
-    The surrogate spreads that event over its whole step, so its rows there mean nothing.
-    """
-    clock = experiment.clock
-
-    def steps(times: Vector) -> Vector:
-        between = abs(times - np.round(times / clock.period) * clock.period) > clock.slack
-        return np.where(between, np.floor(times / clock.period), np.nan)
-
-    return np.isin(steps(clock.row_times), steps(np.array(experiment.timeline.event_times)))
-
-
-def _settling_time(experiment: Experiment, run: Trajectory) -> float | None:
-    """From the last change of a load or reference until the outputs stay near their end."""
-    end = run.times[-1]
-    changes = [t.times[t.times < end].max(initial=0.0) for t in experiment.timeline.tracks.values()]
-    since = float(max(changes, default=0.0))
-    after = run.times >= since - experiment.clock.slack
-    times = run.times[after]
-    target = _equilibrium(experiment, since)
-
-    settled = since
-    for name in experiment.plant.port.watched:
-        values = run.signal(name)[after]
-        if not values.size:
-            continue
-        deviation = abs(values - (target[name] if target else values[-1])).max(axis=1)
-        band = max(_BAND * deviation.max(), _QUIET * abs(values).max(), 1e-12)
-        if (outside := np.flatnonzero(deviation > band)).size:
-            settled = max(settled, times[min(outside[-1] + 1, len(times) - 1)])
-    calm = _CALM_ABOUT_EQUILIBRIUM if target else _CALM_ABOUT_LAST_VALUE
-    return round(float(settled - since), 12) if end - settled >= calm * (end - since) else None
-
-
-def _equilibrium(experiment: Experiment, time: float) -> Mapping[str, Vector] | None:
-    """Where the run is bound, if the nominal model can tell."""
-    if (
-        experiment.plant.foreign
-        or not (experiment.hardware.ideal and experiment.plant.grid)
-        or experiment.controller.plain
-    ):
-        return None
-    try:
-        return experiment.controller.rest(experiment.timeline.at(time))
-    except NoEquilibrium:
-        return None

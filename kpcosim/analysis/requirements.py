@@ -2,9 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
-from kpcosim.analysis.merits import merits
+from kpcosim.analysis.loop_margins import LoopMargins, loop_margins
+from kpcosim.analysis.merits import Merits, merits, too_coarse
+from kpcosim.analysis.settling import unrest
+from kpcosim.analysis.stability import Assessment, Stability, stability, unknown
+from kpcosim.analysis.stability_scan import PeriodScan
+from kpcosim.errors import SimulationError
 from kpcosim.records import Real, Record
+from kpcosim.sampling.design import ControllerDesign
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 
@@ -17,6 +25,9 @@ OF_THE_RUN = (
     "sharing_error",
 )
 """Each is at most its limit. The others belong to the linear loop, and are at least theirs."""
+
+_REACH = 100.0  # periods, up to which an unstable one is sought
+_FINE_STATES, _STRIDE = 250, 1.25  # a larger loop is tried at periods this factor apart
 
 
 class Requirement(Record):
@@ -49,34 +60,130 @@ def stated_limits(experiment: Experiment) -> dict[str, float]:
 
 
 def judge(
-    experiment: Experiment, run: Trajectory | None, limits: Mapping[str, float] | None = None
+    experiment: Experiment,
+    run: Trajectory | None,
+    limits: Mapping[str, float] | None = None,
+    *,
+    assessment: Assessment | None = None,
+    design: ControllerDesign | None = None,
 ) -> list[Requirement]:
     """The scenario's requirements, or `limits`, for an opened experiment and its sampled run.
 
-    Only what they ask for is computed. `run` may be None if none of `OF_THE_RUN` is asked.
+    Only what they ask for is computed. `run` may be None if none of `OF_THE_RUN` is asked. An
+    `assessment` that is passed in keeps its linear loops for the next call. With a `design`, the
+    loop is judged under that controller in place of the assessment's own.
     """
     limits = stated_limits(experiment) if limits is None else limits
-    figures = merits(experiment, run) if run and limits.keys() & set(OF_THE_RUN) else {}
+    figures = _Figures(experiment, run, assessment, design)
+    judged = []
+    for name, limit in limits.items():
+        try:
+            value, note = (
+                figures.of_run(name) if name in OF_THE_RUN else figures.of_loop(name, limit)
+            )
+        except (_NoValueError, SimulationError) as error:
+            value, note = None, str(error)
+        met = value is not None and (value <= limit if name in OF_THE_RUN else value >= limit)
+        judged.append(Requirement(name=name, limit=limit, value=value, met=met, note=note))
+    return judged
+
+
+def unjudged(experiment: Experiment, reason: str) -> list[Requirement]:
+    """For a command that has ended before it could judge them."""
     return [
-        _judged(name, limit, *_of_the_run(name, run, figures))
-        if name in OF_THE_RUN
-        else _judged(name, limit, None, "The loop has not been linearized.")
-        for name, limit in limits.items()
+        Requirement(name=name, limit=limit, value=None, met=False, note=reason)
+        for name, limit in stated_limits(experiment).items()
     ]
 
 
-def _judged(name: str, limit: float, value: float | None, note: str) -> Requirement:
-    met = value is not None and (value <= limit if name in OF_THE_RUN else value >= limit)
-    return Requirement(name=name, limit=limit, value=value, met=met, note=note)
+class _NoValueError(Exception):
+    """Says why."""
 
 
-def _of_the_run(
-    name: str, run: Trajectory | None, figures: Mapping[str, float | None]
-) -> tuple[float | None, str]:
-    if run is None:
-        return None, "There is no sampled run."
-    if run.outcome.status != "completed":
-        return None, f"The sampled run {run.outcome.status}."
-    if name not in figures:
-        return None, "This plant and controller have no such figure."
-    return figures[name], "The run has not settled." * (figures[name] is None)
+@dataclass
+class _Figures:
+    """Each method gives a value and a note."""
+
+    experiment: Experiment
+    run: Trajectory | None
+    given: Assessment | None
+    design: ControllerDesign | None
+
+    def of_run(self, name: str) -> tuple[float, str]:
+        if self.run is None or self.run.peaks is None:
+            raise _NoValueError("There is no sampled run.")
+        if self.run.outcome.status != "completed":
+            raise _NoValueError(f"The sampled run {self.run.outcome.status}.")
+        if name not in self._merits:
+            raise _NoValueError("This plant and controller have no such figure.")
+        if name == "settling_time" and self._stability.verdict == "unstable":
+            raise _NoValueError("The loop is unstable.")
+        if (value := self._merits[name]) is None:
+            raise _NoValueError(
+                f"The run {unrest(self.experiment, self.run) or 'has not settled'}."
+            )
+        if name.endswith("_error") or self.run.peaks.detection.may_split:
+            return value, ""
+        if too_coarse(self.run.peaks):
+            raise _NoValueError(f"The FMU's steps are too long to tell. At them it is {value:.4g}.")
+        return value, "It is taken at the FMU's steps alone."
+
+    def of_loop(self, name: str, limit: float) -> tuple[float, str]:
+        verdict = self._stability
+        if verdict.verdict == "unknown":
+            raise _NoValueError(f"The loop's stability is unknown. {verdict.reason}")
+        if name == "period_ratio":
+            return self._period_ratio(max(_REACH, 2 * limit))
+        if name == "decay_rate":
+            if verdict.decay_rate is None:
+                raise _NoValueError(f"The loop has no decay rate. {verdict.reason}")
+            return verdict.decay_rate, ""
+        if verdict.verdict == "unstable":
+            return 0.0, "The loop is unstable."
+        return getattr(self._margins, name), ""
+
+    @cached_property
+    def _merits(self) -> Merits:
+        return merits(self.experiment, self.run) if self.run else {}
+
+    @cached_property
+    def _assessment(self) -> Assessment:
+        return self.given or Assessment(self.experiment)
+
+    @cached_property
+    def _stability(self) -> Stability:
+        if self.design is None:
+            return self._assessment.stability
+        if doubt := self._assessment.doubt:
+            return unknown(f"Other gains need a linear model, and {doubt}.")
+        return stability(self._assessment.sets, self.design)
+
+    @cached_property
+    def _margins(self) -> LoopMargins:
+        if doubt := self._assessment.doubt:
+            raise _NoValueError(f"It needs a linear model of the loop, and {doubt}.")
+        return loop_margins(loads.loop(self.design) for loads in self._assessment.sets)
+
+    def _period_ratio(self, reach: float) -> tuple[float, str]:
+        assessment, period = (
+            self._assessment,
+            (self.design or self.experiment.controller).wiring.period,
+        )
+        trials = {} if self.design else assessment.trials
+        least = longest = reach * period
+        for each in trials.values():
+            least = _lesser(least, least and each.first_unstable_period(least))
+        for loads in assessment.sets if not assessment.doubt else ():
+            if least and loads.time not in trials:
+                scan = PeriodScan(loads, self.design)
+                if scan.own.order <= _FINE_STATES:
+                    least = _lesser(least, scan.first_unstable_period(least))
+                else:
+                    least = _lesser(least, scan.nearest_unstable_period(least, _STRIDE))
+        if least < longest:
+            return least / period, ""
+        return reach, "It is at least this: no longer period was tried."
+
+
+def _lesser(period: float, other: float | None) -> float:
+    return period if other is None else min(period, other)

@@ -48,9 +48,9 @@ class Consensus(KrasovskiiLaw, LinkedLaw):
         self.M_inverse = np.linalg.inv(self.M)
         # The fastest mode of the unwinding has this time constant, but is no faster than a link.
         fastest = np.linalg.norm(self.M.T @ self.E, 2) ** 2 if self.limits and links else 1.0
-        self.tracking_gain = 1 / (
-            max(self.tracking_time, self.period * self.exchange.latency) * fastest
-        )
+        exchange_time = self.period * self.exchange.latency
+        self.tracking_gain = 1 / (max(self.tracking_time, exchange_time) * fastest)
+        self.continuous_gain = 1 / (self.tracking_time * fastest)
 
     def init(self, samples: Samples) -> Arrays:
         return {"xi": self.xi_start, "rho": samples[self.y]}
@@ -89,7 +89,7 @@ class Consensus(KrasovskiiLaw, LinkedLaw):
 
     def _sent(self, y: Array, excess: Array) -> Array:
         if self.limits:
-            y = y + self.tracking_gain * excess
+            y = y + (self.tracking_gain if self.discrete else self.continuous_gain) * excess
         return self.M @ y
 
     def _unlimited(self, state: Arrays, y: Array, now: Arrays) -> Array:
@@ -178,6 +178,9 @@ class ConsensusTable(ControllerTable):
     resistance: Annotated[NotNegativeValues, unit("Ohm")] | None = None
     washout_time: Annotated[Positive, unit("s")] | None = None
     tracking_time: Annotated[Positive, unit("s")] | None = None
+
+    def gains(self) -> dict[str, Any]:
+        return {"M": self.M, "K": self.K, "washout_time": self.washout_time or 1.0}
 
     def references(self, port: Port) -> dict[str, Vector]:
         if isinstance(port, Converters) and self.input_reference is not None:

@@ -17,7 +17,7 @@ from kpcosim.plants.nominal import dot
 from kpcosim.plants.ports import Converters, Port
 from kpcosim.signals import Matrix, Vector
 
-_BRAKING = 1e-3  # periods: the time constant with which the continuous law stops at a limit
+_BRAKING = 1e-5  # of the limits' size: the distance in which the continuous law stops at one
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,9 @@ class Stabilizing(KrasovskiiLaw):
         self.K1_inverse = np.linalg.inv(self.K1)
         self.midpoint_inverse = np.linalg.inv(2 * self.K1 + self.period * self.K2)
         self.measured = self.port.measured
+        if self.limits is not None:
+            sizes = abs(np.nan_to_num([self.limits.lower, self.limits.upper], posinf=0, neginf=0))
+            self.braking = _BRAKING * np.maximum(sizes.max(axis=0), 1.0)
 
     def rest_input(self, references: Arrays) -> Array:
         if self.set_point is None:
@@ -65,8 +68,9 @@ class Stabilizing(KrasovskiiLaw):
         rate = -self.K1_inverse @ (self.K2 @ (w - u_star) + z)
         if self.limits is not None:
             # A rate that jumps to zero at the limit would stall an implicit solver.
-            time = _BRAKING * self.period
-            rate = np.clip(rate, (self.limits.lower - w) / time, (self.limits.upper - w) / time)
+            up = np.minimum((self.limits.upper - w) / self.braking, 1.0)
+            down = np.minimum((w - self.limits.lower) / self.braking, 1.0)
+            rate = up * np.maximum(rate, 0.0) + down * np.minimum(rate, 0.0)
         return {"w": rate}
 
     def update(
@@ -116,6 +120,9 @@ class StabilizingTable(ControllerTable):
 
     K1: Gain
     K2: Gain
+
+    def gains(self) -> dict[str, Any]:
+        return {"K1": self.K1, "K2": self.K2}
 
     def references(self, port: Port) -> dict[str, Vector]:
         references = super().references(port)

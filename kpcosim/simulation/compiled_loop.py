@@ -3,16 +3,13 @@
 import ctypes
 import math
 from ctypes import c_double, c_longlong, c_void_p
-from functools import cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from kpcosim.numerics.abi import NativePlant
-from kpcosim.numerics.compiler import load_library, read_sources
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.sampling.controller import TracedController
+from kpcosim.simulation.compiled_detector import CompiledDetector, loop_library
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_command, escaped_output
 from kpcosim.simulation.python_loop import PythonLoop
@@ -26,9 +23,9 @@ _COUNTS = (
     *("memory_size", "gather_count", "line_size", "switching_count", "draw_count"),
 )
 _POINTERS = (
-    *("plant", "sense", "control", "actuate"),
+    *("plant", "sense", "control", "actuate", "detector"),
     *("row_times", "lower", "upper", "change_times", "change_values", "change_slopes"),
-    *("change_channels", "gather", "table", "marks"),
+    *("change_channels", "change_kinds", "gather", "table", "marks"),
     *("values", "slopes", "anchor_values", "anchor_times"),
     *("outputs", "later_outputs", "measured", "gathered", "memory", "command", "line"),
     *("fractions", "levels", "mean", "mean_inputs", "scratch", "order"),
@@ -45,16 +42,9 @@ class _LoopStruct(ctypes.Structure):
 
 def compile_loop(loop: Loop) -> None:
     """Build all that the compiled loop needs. Raises BuildError where that cannot be done."""
-    _stretch_function()
+    loop_library()
     for kernel in _kernels(loop).values():
         kernel.native()
-
-
-@cache
-def _stretch_function() -> Any:
-    function = load_library(read_sources(Path(__file__).with_name("loop.c"))).kp_loop_run
-    function.argtypes = (c_void_p, c_longlong, c_void_p)
-    return function
 
 
 def _kernels(loop: Loop) -> dict[str, Kernel]:
@@ -72,13 +62,14 @@ class CompiledLoop:
     def __init__(self, begun: PythonLoop, plant: NativePlant) -> None:
         loop, drive = begun.loop, begun.drive
         self._loop, self._plant, self._draws = loop, plant, begun.draws
+        self._detector = detector = begun.detector
         kernels = _kernels(loop)
         outputs = loop.outputs.size
         memory = np.zeros(0) if begun.memory is None else begun.memory
         switchings = kernels["actuate"].output_sizes[1] if loop.actuator else 0
         work_sizes = {
             **{"outputs": outputs, "later_outputs": outputs, "gathered": len(begun.gather)},
-            **{"command": loop.size, "mean": loop.size, "mean_inputs": plant.inputs.size},
+            **{"command": loop.size, "mean_inputs": plant.inputs.size},
             **{"fractions": switchings, "levels": switchings},
             "scratch": max(outputs, len(memory), len(begun.line)),
         }
@@ -93,6 +84,8 @@ class CompiledLoop:
             "lower": np.array(loop.bounds.lower, dtype=float),
             "upper": np.array(loop.bounds.upper, dtype=float),
             "memory": memory,
+            "mean": begun.mean.copy(),
+            "change_kinds": begun.change_kinds,
             "gather": begun.gather.astype(np.intc),
             "order": np.arange(switchings, dtype=np.intc),
         }
@@ -114,6 +107,7 @@ class CompiledLoop:
             switching_count=switchings,
             draw_count=loop.sensors.draws.size if loop.sensors else 0,
             plant=ctypes.addressof(plant.struct),
+            detector=detector.address if isinstance(detector, CompiledDetector) else None,
             **{name: ctypes.addressof(kernel.native()) for name, kernel in kernels.items()},
             **{name: array.ctypes.data for name, array in self._arrays.items()},
         )
@@ -125,7 +119,9 @@ class CompiledLoop:
     def run(self, samples: int) -> None:
         """Go on for so many samples, or to the end."""
         draws = self._draws.take(samples) if self._draws else np.zeros(1)
-        status = _stretch_function()(ctypes.addressof(self._struct), samples, draws.ctypes.data)
+        status = loop_library().kp_loop_run(
+            ctypes.addressof(self._struct), samples, draws.ctypes.data
+        )
         if status == _PLANT_FAILED:
             raise self._plant.failure()
         if status == _OUTPUT_ESCAPED:

@@ -4,9 +4,11 @@
 #include <string.h>
 
 #include "kp_native.h"
+#include "peak_detector.h"
 
 enum { OK, PLANT_FAILED, OUTPUT_ESCAPED, COMMAND_ESCAPED };
 enum { ROWS_DONE, TIME };
+enum { KINK = 1, JUMP };
 
 /* compiled_loop.py mirrors this struct. */
 typedef struct {
@@ -16,8 +18,9 @@ typedef struct {
     long long memory_size, gather_count, line_size, switching_count, draw_count;
     kp_plant *plant;
     const kp_kernel *sense, *control, *actuate; /* NULL where the loop has none */
+    kp_detector *detector;                      /* likewise */
     const double *row_times, *lower, *upper, *change_times, *change_values, *change_slopes;
-    const int *change_channels, *gather;
+    const int *change_channels, *change_kinds, *gather;
     double *table;
     volatile double *marks;
     double *values, *slopes, *anchor_values, *anchor_times;
@@ -29,7 +32,7 @@ typedef struct {
 /* What lasts no longer than a call. */
 typedef struct {
     kp_loop *loop;
-    const double *measured;
+    const double *measured, *mean;
     double lost;
     long long switching; /* the next one in `order` */
     int ramping, inputs_ramping;
@@ -63,13 +66,19 @@ static void find_ramps(kp_stretch *s) {
 static void move_to(kp_stretch *s, double time) {
     kp_loop *l = s->loop;
     if (l->change_times[l->cursor] <= time + l->slack) {
+        int kind = 0;
+        if (l->detector) kp_detector_see(l->detector, time, l->outputs, s->mean);
         for (; l->change_times[l->cursor] <= time + l->slack; l->cursor++) {
             const int channel = l->change_channels[l->cursor];
             l->values[channel] = l->anchor_values[channel] = l->change_values[l->cursor];
             l->slopes[channel] = l->change_slopes[l->cursor];
             l->anchor_times[channel] = l->change_times[l->cursor];
+            if (l->change_kinds[l->cursor] > kind) kind = l->change_kinds[l->cursor];
         }
         find_ramps(s);
+        if (l->detector && kind) {
+            kp_detector_change(l->detector, time, l->outputs, s->mean, kind == JUMP);
+        }
     }
     for (long long i = 0; s->ramping && i < l->channel_count; i++) {
         if (l->slopes[i] != 0) {
@@ -78,7 +87,8 @@ static void move_to(kp_stretch *s, double time) {
     }
 }
 
-static int read_outputs(kp_loop *l, double time, double *outputs) {
+static int read_outputs(const kp_stretch *s, double time, double *outputs) {
+    kp_loop *l = s->loop;
     int inside = 1;
     if (l->plant->read(l->plant->self, outputs)) return PLANT_FAILED;
     for (long long i = 0; i < l->output_count; i++) {
@@ -86,6 +96,7 @@ static int read_outputs(kp_loop *l, double time, double *outputs) {
     }
     if (inside) return OK;
     if (outputs != l->outputs) copy(l->outputs, outputs, l->output_count);
+    if (l->detector) kp_detector_see(l->detector, time, outputs, s->mean);
     l->time = time;
     return OUTPUT_ESCAPED;
 }
@@ -154,12 +165,13 @@ static void actuate(kp_stretch *s, double time) {
     switch_inputs(s, time);
 }
 
-static double next_stop(const kp_stretch *s, double end) {
+static int looking(const kp_loop *l) { return l->detector && l->detector->looking; }
+
+static double next_stop(const kp_stretch *s, double time, double end) {
     const kp_loop *l = s->loop;
-    const double change = l->change_times[l->cursor], switching = switching_time(s);
-    double stop = l->row_times[l->row];
-    if (change < stop) stop = change;
-    if (switching < stop) stop = switching;
+    double stop = lesser(lesser(l->change_times[l->cursor], switching_time(s)), end);
+    if (looking(l)) stop = kp_detector_plan(l->detector, time, stop);
+    stop = lesser(stop, l->row_times[l->row]);
     return stop < end - l->slack ? stop : end;
 }
 
@@ -184,18 +196,22 @@ static int cross_period(kp_stretch *s, double start) {
     const double end = (double)(l->k + 1) * l->period;
     for (double time = start;;) {
         if (l->row_times[l->row] <= time + l->slack) {
-            const int status = time == start ? OK : read_outputs(l, time, l->outputs);
-            if (status) return status;
             record(s, l->outputs);
             l->marks[ROWS_DONE] = (double)l->row;
             if (finished(l)) return OK;
         }
-        const double stop = next_stop(s, end);
+        const double stop = next_stop(s, time, end);
         const double step = time == start && stop == end ? l->period : stop - time;
         const double *slopes = s->inputs_ramping ? l->slopes : NULL;
         if (l->plant->advance(l->plant->self, time, step, l->values, slopes)) return PLANT_FAILED;
         if (stop == end) return OK;
         l->marks[TIME] = time = stop;
+        if (lesser(l->row_times[l->row], l->change_times[l->cursor]) <= time + l->slack ||
+            looking(l)) {
+            const int status = read_outputs(s, time, l->outputs);
+            if (status) return status;
+            if (l->detector) kp_detector_see(l->detector, time, l->outputs, s->mean);
+        }
         move_to(s, time);
         switch_inputs(s, time);
     }
@@ -211,7 +227,7 @@ static int step_over_period(kp_stretch *s, double start) {
             record(s, l->outputs);
             if (time == start) l->marks[ROWS_DONE] = (double)(first_row = l->row);
         }
-        const double stop = next_stop(s, end);
+        const double stop = next_stop(s, time, end);
         const double step = time == start && stop == end ? l->period : stop - time;
         const double weight = step / l->period;
         for (long long i = 0; i < l->input_count; i++) {
@@ -229,7 +245,7 @@ static int step_over_period(kp_stretch *s, double start) {
     }
     if (l->row == first_row) return OK;
 
-    const int status = read_outputs(l, end, l->later_outputs);
+    const int status = read_outputs(s, end, l->later_outputs);
     if (status) return status;
     for (long long row = first_row; row < l->row; row++) {
         double *cells = l->table + row * l->column_count;
@@ -243,19 +259,21 @@ static int step_over_period(kp_stretch *s, double start) {
 }
 
 KP_EXPORT int kp_loop_run(kp_loop *l, long long samples, const double *draws) {
-    kp_stretch s = {l, l->sense ? l->measured : l->outputs, 0, l->switching_count, 0, 0};
+    const double *mean = l->actuate ? l->mean : l->values;
+    kp_stretch s = {l, l->sense ? l->measured : l->outputs, mean, 0, l->switching_count, 0, 0};
     find_ramps(&s);
     for (long long i = 0; i < samples && !finished(l); i++, l->k++) {
         const double time = (double)l->k * l->period;
         int status;
         l->marks[TIME] = time;
-        if ((status = read_outputs(l, time, l->outputs))) return status;
+        if ((status = read_outputs(&s, time, l->outputs))) return status;
         move_to(&s, time);
         if (l->control) {
             sense(&s, draws + i * l->draw_count);
             if ((status = control(&s))) return status;
             actuate(&s, time);
         }
+        if (l->detector) kp_detector_sample(l->detector, time, l->outputs, mean);
         status = l->whole_steps ? step_over_period(&s, time) : cross_period(&s, time);
         if (status) return status;
     }

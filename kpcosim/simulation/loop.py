@@ -6,8 +6,9 @@ from kpcosim.sampling.actuator import Actuator
 from kpcosim.sampling.controller import TracedController
 from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Sensors
-from kpcosim.signals import Layout, Limits
+from kpcosim.signals import Layout, Limits, Vector
 from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.peak_detector import Detection
 from kpcosim.simulation.timeline import Timeline
 
 
@@ -26,6 +27,14 @@ class Loop:
     controller: TracedController | PythonController | None
     sensors: Sensors | None = None
     actuator: Actuator | None = None
+    first_references: Vector | None = None
+    """With which the controller's memory starts. By default, those of its first step."""
+
+    detection: Detection | None = None
+    """Without one, a run gives its rows alone."""
+
+    stated_bounds: frozenset[str] = frozenset()
+    """The outputs whose bounds are the user's. To pass one of those is no collapse."""
 
     @property
     def references(self) -> Layout:

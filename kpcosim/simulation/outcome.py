@@ -47,15 +47,16 @@ def escaped_output(loop: Loop, time: float, outputs: Vector) -> DivergenceError:
     """The error for outputs of which at least one is out of bounds."""
     beyond = np.maximum(loop.bounds.lower - outputs, outputs - loop.bounds.upper)
     i = int(np.argmax(np.nan_to_num(beyond, nan=np.inf)))
-    value = outputs[i]
+    value, column = outputs[i], loop.outputs.columns()[i]
     if not math.isfinite(value):
         finding = f"became {value}"
     elif value > loop.bounds.upper[i]:
         finding = f"rose to {value:.6g}, above its bound of {loop.bounds.upper[i]:.6g},"
     else:
-        verb = "collapsed" if loop.bounds.lower[i] > 0 else "fell"
+        stated = column.partition("[")[0] in loop.stated_bounds
+        verb = "collapsed" if loop.bounds.lower[i] > 0 and not stated else "fell"
         finding = f"{verb} to {value:.6g}, below its bound of {loop.bounds.lower[i]:.6g},"
-    return DivergenceError(time, loop.outputs.columns()[i], finding)
+    return DivergenceError(time, column, finding)
 
 
 def escaped_command(loop: Loop, k: int, command: Vector, *arguments: Any) -> DivergenceError:

@@ -10,14 +10,17 @@ from kpcosim.sampling.controller import TracedController
 from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Draws
 from kpcosim.signals import Vector
+from kpcosim.simulation.compiled_detector import CompiledDetector
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_command, escaped_output
+from kpcosim.simulation.peak_detector import JUMP, PeakDetector, noticed_changes
 from kpcosim.simulation.recording import ROWS_DONE, TIME, Recording
 from kpcosim.simulation.timeline import Drive
 
 
 class PythonLoop:
-    def __init__(self, loop: Loop, plant: Plant, recording: Recording) -> None:
+    def __init__(self, loop: Loop, plant: Plant, recording: Recording, native: bool) -> None:
+        """`native` chooses the peak detector in C."""
         self.loop, self.plant = loop, plant
         self.period, self.slack = loop.clock.period, loop.clock.slack
         self.table, self.marks = recording.table, recording.marks
@@ -25,7 +28,8 @@ class PythonLoop:
         self.k = self.row = 0
         self.next_row_time = 0.0
 
-        self.drive = Drive(loop.timeline, plant.inputs + loop.references, self.slack)
+        channels = plant.inputs + loop.references
+        self.drive = Drive(loop.timeline, channels, self.slack)
         self.inputs = self.drive.values[: plant.inputs.size]
         self.slopes = self.drive.slopes[: plant.inputs.size]
         self.references = self.drive.values[plant.inputs.size :]
@@ -43,6 +47,14 @@ class PythonLoop:
         self.switchings: list[tuple[float, int, float]] = []
         self.gather = loop.outputs.indices(loop.controller.measured if loop.controller else ())
 
+        noticed = channels.indices(channels.keys() & {*plant.inputs, "voltage_reference"})
+        self.change_kinds = noticed_changes(self.drive, noticed)
+        self.detector: PeakDetector | CompiledDetector | None = None
+        if recording.peaks:
+            detector = CompiledDetector if native else PeakDetector
+            reference = channels.get("voltage_reference", slice(0))
+            self.detector = detector(recording.peaks, loop.clock, self.drive, reference)
+
     @property
     def finished(self) -> bool:
         return self.next_row_time == math.inf
@@ -55,11 +67,13 @@ class PythonLoop:
                 return
             time = self.marks[TIME] = self.k * self.period  # never a running sum
             outputs = self._read(time)  # before this instant's events, which it must not show
-            self.drive.move_to(time)
+            self._move_to(time, outputs)
             if self.loop.controller is not None:
                 self._sense(outputs, None if draws is None else draws[i])
                 self._control(self.loop.controller)
                 self._actuate(time)
+            if self.detector:
+                self.detector.sample(time, outputs, self.mean)
             if self.plant.whole_steps:
                 self._step_over_period(time, outputs)
             else:
@@ -71,8 +85,20 @@ class PythonLoop:
         # As bytes, a few flags compare several times faster than by `all`.
         above, below = outputs >= self.lower, outputs <= self.upper
         if not above.tobytes() == below.tobytes() == self.all_inside:
+            if self.detector:
+                self.detector.see(time, outputs, self.mean)
             raise escaped_output(self.loop, time, outputs)
         return outputs
+
+    def _move_to(self, time: float, outputs: Vector) -> None:
+        """The detector sees the outputs before and after a change."""
+        drive, first = self.drive, self.drive.cursor
+        if self.detector and drive.next_time <= time + self.slack:
+            self.detector.see(time, outputs, self.mean)
+        drive.move_to(time)
+        kind = drive.cursor > first and self.change_kinds[first : drive.cursor].max()
+        if self.detector and kind:
+            self.detector.change(time, outputs, self.mean, bool(kind == JUMP))
 
     def _sense(self, outputs: Vector, draws: Vector | None) -> None:
         if self.loop.sensors is None or draws is None:
@@ -84,7 +110,8 @@ class PythonLoop:
     def _control(self, controller: TracedController | PythonController) -> None:
         measured = self.measured[self.gather]
         if self.k == 0:
-            (self.memory,) = controller.start(measured, self.references)
+            first = self.loop.first_references
+            (self.memory,) = controller.start(measured, self.references if first is None else first)
         memory, self.command = controller.step(self.memory, measured, self.references)
         if not math.isfinite(self.command.dot(self.command)):
             raise escaped_command(
@@ -95,7 +122,7 @@ class PythonLoop:
     def _actuate(self, time: float) -> None:
         """Set the input, or plan its switchings over this period, the last one first."""
         if self.actuate is None:
-            self.u[:] = self.command
+            self.u[:] = self.mean = self.command
             return
         self.line, fractions, levels, self.mean = self.actuate(self.line, self.command)
         times = time + fractions * self.period
@@ -108,11 +135,12 @@ class PythonLoop:
             _, channel, level = self.switchings.pop()
             self.u[channel] = level
 
-    def _next_stop(self, end: float) -> float:
-        """The next row, change or switching before `end`, else `end`."""
-        stop = min(self.next_row_time, self.drive.next_time)
-        if self.switchings:
-            stop = min(stop, self.switchings[-1][0])
+    def _next_stop(self, time: float, end: float) -> float:
+        """The next change, switching, look or row before `end`, else `end`."""
+        stop = min(self.drive.next_time, self.switchings[-1][0] if self.switchings else end, end)
+        if self.detector and self.detector.looking:
+            stop = self.detector.plan(time, stop)
+        stop = min(stop, self.next_row_time)
         return stop if stop < end - self.slack else end
 
     def _cross_period(self, start: float, outputs: Vector) -> None:
@@ -120,18 +148,23 @@ class PythonLoop:
         time, end = start, (self.k + 1) * self.period
         while True:
             if self.next_row_time <= time + self.slack:
-                self._record(outputs if time == start else self._read(time))
+                self._record(outputs)
                 self.marks[ROWS_DONE] = self.row
                 if self.finished:
                     return
-            stop = self._next_stop(end)
+            stop = self._next_stop(time, end)
             step = self.period if time == start and stop == end else stop - time
             ramping = self.drive.ramping and self.slopes.any()
             self.plant.advance(time, step, self.inputs, self.slopes if ramping else None)
             if stop == end:
                 return
             time = self.marks[TIME] = stop
-            self.drive.move_to(time)
+            due = min(self.next_row_time, self.drive.next_time) <= time + self.slack
+            if due or (self.detector and self.detector.looking):
+                outputs = self._read(time)
+                if self.detector:
+                    self.detector.see(time, outputs, self.mean)
+            self._move_to(time, outputs)
             self._switch(time)
 
     def _step_over_period(self, start: float, outputs: Vector) -> None:
@@ -143,12 +176,12 @@ class PythonLoop:
                 self._record(outputs)
                 if time == start:
                     first_row = self.marks[ROWS_DONE] = self.row
-            stop = self._next_stop(end)
+            stop = self._next_stop(time, end)
             step = self.period if time == start and stop == end else stop - time
             mean += step / self.period * (self.inputs + self.slopes * (step / 2))
             time = stop
             if time < end:
-                self.drive.move_to(time)
+                self._move_to(time, outputs)
                 self._switch(time)
         if self.finished and self.row == first_row:
             return

@@ -1,9 +1,10 @@
-"""A run's rows, in memory that outlives a child process that crashes."""
+"""A run's rows and peaks, in memory that outlives a child process that crashes."""
 
 from collections.abc import Sequence
 
 from kpcosim.numerics.isolation import SharedArray
 from kpcosim.signals import Matrix
+from kpcosim.simulation.peak_detector import Detection, Peaks
 
 ROWS_DONE, TIME = 0, 1
 
@@ -11,8 +12,9 @@ ROWS_DONE, TIME = 0, 1
 class Recording:
     """`marks` holds the number of finished rows and the time that the run has reached."""
 
-    def __init__(self, rows: int, columns: Sequence[str]) -> None:
+    def __init__(self, rows: int, columns: Sequence[str], detection: Detection | None) -> None:
         self.columns = list(columns)
+        self.peaks = Peaks.empty(detection) if detection else None
         self._table = SharedArray((rows, len(columns)))
         self._marks = SharedArray((2,))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from kpcosim.protocols import Plant
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.bounds import output_bounds
 from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.detection import detection
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.simulation import OpenPlant, Simulation
@@ -34,8 +36,14 @@ def why_python(experiment: Experiment) -> str | None:
     return "there is no working C compiler" if experiment.no_compiler else None
 
 
-def sampled(experiment: Experiment, substeps: int | None = None) -> Simulation:
-    """The FMU under the sampled controller."""
+def sampled(
+    experiment: Experiment, substeps: int | None = None, *, split: bool = False
+) -> Simulation:
+    """The FMU under the sampled controller.
+
+    The result of another tool's solver can depend on its steps. So they are split to look between
+    the samples only on request.
+    """
     plant, native = experiment.plant, not experiment.no_compiler
     fmu, compiled = plant.fmu, why_python(experiment) is None
     open_plant: OpenPlant
@@ -45,9 +53,10 @@ def sampled(experiment: Experiment, substeps: int | None = None) -> Simulation:
     else:
         solver = partial(integrated, tolerance=fmu.tolerance, compiled=native)
         open_plant = partial(_solved, fmu, solver)
-    loop = _sampled_loop(experiment, fmu.binding.outputs, plant.first_outputs)
+    may_split = split or fmu.interface == "me" or fmu.backend == "embedded"
+    loop = _sampled_loop(experiment, fmu.binding.outputs, plant.first_outputs, may_split)
     method = f"the FMU by {INTERFACE_NAMES[fmu.interface]}, under the sampled law"
-    return Simulation(loop, open_plant, compiled, _timeout(experiment, fmu), method)
+    return _simulation(experiment, loop, open_plant, compiled, fmu, method)
 
 
 def continuous(experiment: Experiment) -> Simulation:
@@ -61,7 +70,15 @@ def continuous(experiment: Experiment) -> Simulation:
     timeline = experiment.timeline.earlier(law.references, 4 * clock.slack)
     outputs = fmu.binding.outputs + plant.inputs.only(["u"])
     bounds = output_bounds(experiment, outputs, {**plant.first_outputs, **timeline.start})
-    loop = Loop(clock, timeline, outputs, bounds, controller=None)
+    loop = Loop(
+        clock=clock,
+        timeline=timeline,
+        outputs=outputs,
+        bounds=bounds,
+        controller=None,
+        detection=detection(experiment, outputs),
+        stated_bounds=frozenset(experiment.bounds),
+    )
     direct = not fmu.feedthrough.isdisjoint(law.measured)
     kernels = [
         law.start,
@@ -72,7 +89,7 @@ def continuous(experiment: Experiment) -> Simulation:
     ]
     for kernel in kernels if native else ():
         kernel.native()
-    references = law.references.join(timeline.at(0.0))
+    references = law.references.join(_first_references(experiment))
     tolerance = max(fmu.tolerance * _BASELINE_TOLERANCE, 1e-12)
 
     def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
@@ -81,9 +98,7 @@ def continuous(experiment: Experiment) -> Simulation:
 
     method = "the FMU by model exchange, under the continuous law"
     compiled = native and why_python(experiment) is None
-    return Simulation(
-        loop, partial(_solved, fmu, solver), compiled, _timeout(experiment, fmu), method
-    )
+    return _simulation(experiment, loop, partial(_solved, fmu, solver), compiled, fmu, method)
 
 
 def surrogate(experiment: Experiment) -> Simulation:
@@ -94,7 +109,7 @@ def surrogate(experiment: Experiment) -> Simulation:
         loop = _sampled_loop(experiment, plant.outputs, plant.first_outputs)
         open_plant = partial(_solved, plant.fmu, partial(midpoint, period=period, compiled=native))
         method = "the implicit midpoint rule on the FMU's derivatives, under the sampled law"
-        return Simulation(loop, open_plant, compiled, _timeout(experiment, plant.fmu), method)
+        return _simulation(experiment, loop, open_plant, compiled, plant.fmu, method)
     # It starts where a user's FMU does, as far as that one's outputs tell.
     seen = plant.nominal.complete(plant.first_outputs) if plant.foreign else {}
     state = plant.nominal.states.join({**plant.state, **seen})
@@ -103,22 +118,46 @@ def surrogate(experiment: Experiment) -> Simulation:
     inputs = model.inputs.join(experiment.timeline.start)
     method = f"{nominal.RULES[rule]} on the nominal model, under the sampled law"
     open_map = partial(mapped, model, state, inputs, period, compiled=native)
-    return Simulation(loop, open_map, compiled, experiment.controller.timeout, method)
+    return _simulation(experiment, loop, open_map, compiled, None, method)
 
 
-def _timeout(experiment: Experiment, fmu: FmuPlant) -> float | None:
-    return max(filter(None, (fmu.timeout, experiment.controller.timeout)), default=None)
+def _first_references(experiment: Experiment) -> dict[str, Vector]:
+    """A law starts where the plant does: an event at time 0 is a step for both."""
+    timeline = experiment.timeline
+    rested = (
+        () if experiment.plant.starts_from_zero else timeline.start.keys() & experiment.references
+    )
+    return timeline.at(0.0) | {name: timeline.start[name] for name in rested}
 
 
-def _sampled_loop(experiment: Experiment, outputs: Layout, first: Mapping[str, Vector]) -> Loop:
+def _simulation(
+    experiment: Experiment,
+    loop: Loop,
+    open_plant: OpenPlant,
+    compiled: bool,
+    fmu: FmuPlant | None,
+    method: str,
+) -> Simulation:
+    timeouts = (fmu.timeout if fmu else None, experiment.controller.timeout)
+    timeout = max(filter(None, timeouts), default=None)
+    return Simulation(loop, open_plant, compiled, timeout, method, not experiment.no_compiler)
+
+
+def _sampled_loop(
+    experiment: Experiment, outputs: Layout, first: Mapping[str, Vector], may_split: bool = False
+) -> Loop:
+    controller = experiment.controller.sampled(outputs)
     return Loop(
         clock=experiment.clock,
         timeline=experiment.timeline,
         outputs=outputs,
         bounds=output_bounds(experiment, outputs, first),
-        controller=experiment.controller.sampled(outputs),
+        controller=controller,
         sensors=experiment.hardware.sensors(outputs),
         actuator=experiment.hardware.actuator,
+        first_references=controller.references.join(_first_references(experiment)),
+        detection=replace(detection(experiment, outputs), may_split=may_split),
+        stated_bounds=frozenset(experiment.bounds),
     )
 
 

@@ -14,9 +14,11 @@ from kpcosim.numerics.abi import NativePlant
 from kpcosim.numerics.isolation import isolated
 from kpcosim.protocols import Plant
 from kpcosim.signals import Matrix, Vector
+from kpcosim.simulation.compiled_detector import loop_library
 from kpcosim.simulation.compiled_loop import CompiledLoop, compile_loop
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import DivergenceError, Outcome
+from kpcosim.simulation.peak_detector import Peaks
 from kpcosim.simulation.python_loop import PythonLoop
 from kpcosim.simulation.recording import Recording
 
@@ -34,6 +36,8 @@ class Trajectory:
     rows: Matrix
     outcome: Outcome
     compiled: bool
+    peaks: Peaks | None = None
+    """What lies between the rows."""
 
     @property
     def times(self) -> Vector:
@@ -63,6 +67,8 @@ class Simulation:
     """With one, the plant lives in a child process, which may take that long for one step."""
 
     method: str = ""
+    has_compiler: bool = False
+    """Then the Python loop, too, has its peak detector in C."""
 
     def recording(self, row_times: Vector) -> "Simulation":
         """The same run with other rows. It ends with the last of them."""
@@ -72,7 +78,7 @@ class Simulation:
     def run(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
         """A fault of the plant, or Ctrl-C, is in the outcome, and keeps the rows so far."""
         loop = self.loop
-        recording = Recording(len(loop.clock.row_times), loop.columns)
+        recording = Recording(len(loop.clock.row_times), loop.columns, loop.detection)
 
         def heartbeat() -> float:
             progress(recording.time / loop.clock.stop_time)
@@ -81,6 +87,8 @@ class Simulation:
         try:
             if self.compiled:
                 compile_loop(loop)  # here, where no time limit runs
+            elif self.has_compiler:
+                loop_library()
             job = partial(self._drive, recording)
             timeout = self.timeout
             outcome = job(heartbeat) if timeout is None else isolated(job, timeout, heartbeat)
@@ -90,7 +98,9 @@ class Simulation:
             outcome = Outcome("failed", recording.time, "Interrupted.", interrupted=True)
         if outcome.status == "completed":
             progress(1.0)
-        return Trajectory(recording.columns, recording.rows, outcome, self.compiled)
+        return Trajectory(
+            recording.columns, recording.rows, outcome, self.compiled, recording.peaks
+        )
 
     def trial(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
         """A run whose rows are no result of their own, so that Ctrl-C is raised."""
@@ -115,7 +125,7 @@ class Simulation:
         loop = self.loop
         longest = max(1, _STRETCH_VALUES // (loop.sensors.draws.size if loop.sensors else 1))
         with self.open_plant() as plant, np.errstate(over="ignore", invalid="ignore"):
-            begun = PythonLoop(loop, plant, recording)
+            begun = PythonLoop(loop, plant, recording, self.compiled or self.has_compiler)
             begun.run(1)
             engine: PythonLoop | CompiledLoop = begun
             if self.compiled:

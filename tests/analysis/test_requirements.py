@@ -1,5 +1,10 @@
+import json
+import re
+import shlex
+
 import pytest
 
+import kpcosim
 from kpcosim import InputError
 from kpcosim.analysis.requirements import all_met, judge, stated_limits
 from kpcosim.scenario.assembly import assemble
@@ -54,3 +59,43 @@ def test_what_cannot_be_evaluated_is_not_met():
     diverging = {**SHORT, "simulation.bounds.V": [379.9, 380.1]}
     (peak,) = judged(diverging, peak_deviation=1e9).values()
     assert (peak.value, peak.met, peak.note) == (None, False, "The sampled run diverged.")
+
+
+def test_the_figures_of_the_loop_are_those_of_margin():
+    margin = kpcosim.margin("boost").summary
+    found = judged(period_ratio=60, phase_margin=1, gain_margin=1, disk_margin=0, decay_rate=0)
+    assert found["period_ratio"].value == pytest.approx(56.15, abs=0.02)
+    assert [name for name, each in found.items() if not each.met] == ["period_ratio"]
+    for name in ("phase_margin", "gain_margin", "disk_margin"):
+        assert found[name].value == pytest.approx(margin[name])
+
+
+def test_an_unstable_loop_meets_no_requirement_of_the_loop_however_calm_its_run():
+    calm = {"events": [], "sampling.period": 6e-3, "simulation.stop_time": 0.1}
+    found = judged(calm, settling_time=1, decay_rate=0, period_ratio=1, phase_margin=1)
+    assert not any(each.met for each in found.values())
+
+
+@pytest.mark.usefixtures("runs_only")
+@pytest.mark.parametrize("command", [["run", "--runs", "sampled"], ["export", "--to", "c"]])
+@pytest.mark.parametrize(("limit", "code"), [("3.1 V", 0), ("3 V", 3)])
+def test_a_command_shows_each_and_exits_3_if_one_is_not_met(shell, command, limit, code):
+    sets = ["--set", f"requirements.peak_deviation={limit}", "--set", "simulation.stop_time=1.05"]
+    exited, output, _ = shell(command[0], "boost", *command[1:], *sets, "--out", "saved")
+    assert exited == code
+    assert re.search(rf"peak_deviation +at most {limit} +3.03 V +{'NOT ' * bool(code)}met", output)
+    assert kpcosim.load_result("saved").requirements_met is (code == 0)
+
+
+@pytest.mark.usefixtures("runs_only")
+def test_a_sweep_gives_the_share_that_pass_and_a_command_for_the_worst(shell):
+    vary = {"grid.capacitance": "tol:20%", "sampling.period": [1e-4, -1.0]}
+    limits = {**SHORT, "requirements.peak_deviation": "3.03 V"}
+    result = kpcosim.sweep("boost", vary, limits, runs="sampled", draws=6, workers=1)
+    peaks, tally = result.cases["sampled.peak_deviation"], result.summary["requirements"]
+    assert list(result.cases["requirements_met"]) == list(peaks <= 3.03)
+    assert 0 < tally["share"] == (peaks <= 3.03).sum() / 12 < 0.5
+    command = str(result).splitlines()[-1]
+    code, output, _ = shell(*shlex.split(command)[1:], "--runs", "sampled", "--json")
+    assert code == 3
+    assert json.loads(output)["requirements"][0]["value"] == peaks.max()

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from kpcosim.analysis.merits import gaps
+from kpcosim.analysis.gaps import row_gaps
 from kpcosim.protocols import Progress
 from kpcosim.sampling.controller import TracedController
 from kpcosim.signals import Matrix
@@ -37,7 +37,7 @@ def close_the_loop(
     if times[-1] > double.times[-1]:
         double = run_at(experiment, times, traced, partial(progress, "the whole run, in double"))
     single = run_at(experiment, double.times, linked, partial(progress, "the whole run, in single"))
-    found = gaps(double, single, list(experiment.plant.outputs))
+    found = row_gaps(double, single, list(experiment.plant.outputs))
     # The test vectors have every sample, and so the peaks that fall between the spread rows.
     own = {
         name: max(tolerance(run.signal(name), "single") for run in (vectors.run, double))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from kpcosim.analysis.requirements import Requirement, all_met
 from kpcosim.analysis.stability import Stability
 from kpcosim.records import Real, Record
 from kpcosim.report.charts import (
@@ -20,6 +21,7 @@ from kpcosim.report.result import Result
 from kpcosim.report.summary import Summary
 from kpcosim.simulation.outcome import Status
 from kpcosim.studies.margin.result import verdict_statement
+from kpcosim.studies.requirements import requirement_statements, requirement_tables
 
 _PURPOSES = {
     "replay.c": "feeds the vectors to the controller; its first lines say how to build it",
@@ -58,6 +60,7 @@ class SinglePrecisionLoop(Record):
 class ExportSummary(Summary):
     command: str = "export"
     stability: Stability | None = None
+    requirements: list[Requirement] = []  # noqa: RUF012
     to: str
     precision: str
     identifier: str
@@ -78,13 +81,19 @@ class ExportResult(Result):
         """The files that were written."""
         return [Path(path) for path in self.record.paths]
 
+    @property
+    def requirements_met(self) -> bool | None:
+        return all_met(self.record.requirements)
+
     def answer(self) -> Iterator[Statement]:
         if stability := self.record.stability:
             yield verdict_statement(stability, self.record.scenario["sampling"]["period"])
+        yield from requirement_statements(self.record.requirements)
         yield _fidelity(self.record)
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
+        yield from requirement_tables(summary.requirements, summary.units)
         yield _replay(summary)
         if loop := summary.closed_loop:
             yield _closed_loop(loop, summary.units)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.analysis.stability import Assessment
+from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
+from kpcosim.analysis.stability import Assessment, Stability
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Law
 from kpcosim.numerics.compiler import require_compiler
@@ -22,6 +23,7 @@ from kpcosim.studies.export.precision import close_the_loop, swing, tolerance
 from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay
 from kpcosim.studies.export.vectors import Vectors, record_vectors
 from kpcosim.studies.procedure import deliver, prepare
+from kpcosim.studies.run.comparison import compare
 from kpcosim.toolchain.controller import c_source, replays
 from kpcosim.toolchain.controller.fmu import controller_fmu
 from kpcosim.toolchain.controller.linked import linked_controller
@@ -115,8 +117,7 @@ def _exported(
         if precision == "single" and vectors.run.outcome.status == "completed":
             linked = linked_controller(definition, sources)
             loop = close_the_loop(experiment, linked, vectors, progress)
-        progress("stability", 0.0)
-        stability = Assessment(experiment).stability
+        stability, requirements = _assessed(experiment, progress)
 
     differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
     summary = ExportSummary(
@@ -124,6 +125,7 @@ def _exported(
         title=experiment.title,
         warnings=list(experiment.warnings),
         stability=stability,
+        requirements=requirements,
         to=to,
         precision=precision,
         identifier=definition.name,
@@ -136,6 +138,18 @@ def _exported(
     _judge(experiment, vectors, summary, expected)
     worst = pd.DataFrame(_envelope(vectors, differences), columns=["time", "difference"])
     return ExportResult(summary, {Path(c_source.VECTORS).stem: table, "differences": worst}, files)
+
+
+def _assessed(experiment: Experiment, progress: Progress) -> tuple[Stability, list[Requirement]]:
+    """The test vectors may end early, so a requirement on the run needs a run of its own."""
+    if stated_limits(experiment).keys().isdisjoint(OF_THE_RUN):
+        progress("stability", 0.0)
+        assessment = Assessment(experiment)
+        return assessment.stability, judge(experiment, None, assessment=assessment)
+    comparison = compare(experiment, ["sampled"], progress)
+    if comparison.interrupted:
+        raise KeyboardInterrupt
+    return comparison.stability, comparison.requirements
 
 
 def _replay(vectors: Vectors, differences: Matrix, moved: float, allowed: float) -> Replay:

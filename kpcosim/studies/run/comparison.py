@@ -2,8 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
-from kpcosim.analysis.merits import gaps, inside_event_steps, merits
+from kpcosim.analysis.gaps import GapSearch
+from kpcosim.analysis.merits import merits, reversed_current, too_coarse
+from kpcosim.analysis.requirements import Requirement, judge, unjudged
+from kpcosim.analysis.settling import unrest
 from kpcosim.analysis.stability import Assessment, Stability, unknown
 from kpcosim.errors import InputError, suggestion
 from kpcosim.failures import FailureKind
@@ -14,7 +18,7 @@ from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.studies.margin.summary import SamplingMargin
 from kpcosim.studies.passivity.summary import PassivityInRun
-from kpcosim.studies.run.refinement import check_steps, fine_baseline
+from kpcosim.studies.run.refinement import check_steps, fine_baseline, with_peaks
 from kpcosim.studies.run.summary import RunFigures
 
 RUNS: tuple[str, ...] = ("sampled", "continuous", "surrogate")
@@ -23,16 +27,18 @@ RUNS: tuple[str, ...] = ("sampled", "continuous", "surrogate")
 @dataclass(frozen=True)
 class Run:
     trajectory: Trajectory
+    simulation: Simulation
     method: str
     error_estimate: dict[str, float] | None = None
     """Only a run that approximates its name has one."""
+
+    notes: tuple[str, ...] = ()
 
 
 @dataclass
 class Comparison:
     experiment: Experiment
     runs: dict[str, Run] = field(default_factory=dict)
-    simulations: dict[str, Simulation] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     failure: str | None = None
@@ -46,6 +52,14 @@ class Comparison:
     margin: SamplingMargin | None = None
     passivity: PassivityInRun | None = None
     passivity_tables: Tables = field(default_factory=dict)
+    gap_searches: dict[str, GapSearch] = field(default_factory=dict)
+    judged: list[Requirement] | None = None
+
+    @property
+    def requirements(self) -> list[Requirement]:
+        if self.judged is None:
+            return unjudged(self.experiment, "The command ended before it.")
+        return self.judged
 
     def figures(self) -> dict[str, RunFigures]:
         figures = {name: self._describe(run) for name, run in self.runs.items()}
@@ -68,15 +82,23 @@ class Comparison:
             engine="compiled" if trajectory.compiled else "python",
             rows=len(trajectory.rows),
             merits=merits(self.experiment, trajectory),
+            unrest=unrest(self.experiment, trajectory),
+            notes=list(run.notes),
         )
 
     def gaps(self) -> dict[str, dict[str, float]]:
-        if "sampled" not in self.runs:
-            return {}
-        sampled, signals = self.runs["sampled"].trajectory, [*self.experiment.plant.outputs, "u"]
-        others = {name: run.trajectory for name, run in self.runs.items() if name != "sampled"}
-        skipped = {"surrogate": inside_event_steps(self.experiment)}
-        return {n: gaps(sampled, run, signals, skipped.get(n)) for n, run in others.items()}
+        return {name: search.found for name, search in self.gap_searches.items()}
+
+    def gap_notes(self) -> list[str]:
+        notes = []
+        for name, search in self.gap_searches.items():
+            if search.found and search.only_samples:
+                notes.append(f"The gap to the {name} run is taken at the samples.")
+            if search.found and not search.complete:
+                notes.append(
+                    f"The gap to the {name} run may be larger: not all of it was searched."
+                )
+        return notes
 
 
 def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:
@@ -109,10 +131,14 @@ def compare(experiment: Experiment, names: Sequence[str], progress: Progress) ->
         raise InputError(
             " ".join(f"No {n} run can be made. {why}" for n, why in comparison.left_out.items())
         )
+    _begin_gaps(comparison)
+    _remark(comparison)
     try:
         if not comparison.interrupted:
             progress("stability", 0.0)
             _assess(comparison)
+            for name, search in comparison.gap_searches.items():
+                search.search(partial(progress, f"the gap to the {name} run"))
     except KeyboardInterrupt:
         comparison.interrupted, comparison.failure = True, "Interrupted."
     return comparison
@@ -125,16 +151,51 @@ def _assess(comparison: Comparison) -> None:
     else:
         comparison.assessment = Assessment(comparison.experiment)
         comparison.stability = comparison.assessment.stability
+        sampled = comparison.runs.get("sampled")
+        run = sampled.trajectory if sampled else None
+        comparison.judged = judge(comparison.experiment, run, assessment=comparison.assessment)
+
+
+def _begin_gaps(comparison: Comparison) -> None:
+    if (sampled := comparison.runs.get("sampled")) is None:
+        return
+    peaks = sampled.trajectory.peaks
+    for name, other in comparison.runs.items():
+        if other is not sampled:
+            comparison.gap_searches[name] = GapSearch(
+                comparison.experiment,
+                runs=(sampled.trajectory, other.trajectory),
+                simulations=(sampled.simulation, other.simulation),
+                only_samples=name == "surrogate" or not (peaks and peaks.detection.may_split),
+            )
+
+
+def _remark(comparison: Comparison) -> None:
+    """On the first run, which is the sampled one unless that was left out."""
+    for name, run in list(comparison.runs.items())[:1]:
+        notes, trajectory = [], run.trajectory
+        if found := unrest(comparison.experiment, trajectory):
+            comparison.warnings.append(f"The {name} run {found}. It has no settling time.")
+        if reversal := reversed_current(comparison.experiment, trajectory):
+            notes.append(reversal[0])
+            comparison.warnings += [reversal[0]] * reversal[1]
+        peaks, completed = trajectory.peaks, trajectory.outcome.status == "completed"
+        if name == "sampled" and completed and peaks and not peaks.detection.may_split:
+            notes.append(
+                "The FMU's steps could not be split, so the figures are taken at its steps alone."
+            )
+            if too_coarse(peaks):
+                comparison.warnings.append(
+                    f"{notes[-1]} The signals move fast for those, so the true peaks may be higher."
+                )
+        comparison.runs[name] = replace(run, notes=tuple(notes))
 
 
 def _make(
     comparison: Comparison, name: str, simulation: Simulation, progress: Progress
 ) -> Trajectory:
     trajectory = simulation.run(lambda fraction: progress(name, fraction))
-    comparison.runs[name], comparison.simulations[name] = (
-        Run(trajectory, simulation.method),
-        simulation,
-    )
+    comparison.runs[name] = Run(trajectory, simulation, simulation.method)
     comparison.interrupted = trajectory.outcome.interrupted
     comparison.warnings += [f"In the {name} run: {text}" for text in trajectory.outcome.warnings]
     return trajectory
@@ -154,6 +215,8 @@ def _sampled(comparison: Comparison, experiment: Experiment, progress: Progress)
         )
     if experiment.plant.table.check_steps and trajectory.outcome.status != "failed":
         checked, warnings = check_steps(experiment, trajectory, progress)
+        if checked.outcome.status == "completed":
+            checked = with_peaks(experiment, checked, progress)
         comparison.runs["sampled"] = replace(comparison.runs["sampled"], trajectory=checked)
         comparison.warnings += warnings
 
@@ -172,7 +235,9 @@ def _continuous(comparison: Comparison, experiment: Experiment, progress: Progre
         reason = refined.run.outcome.message
         comparison.left_out["continuous"] = f"The FMU failed under a finer sampling: {reason}"
     else:
-        comparison.runs["continuous"] = Run(refined.run, refined.method, refined.error_estimate)
+        comparison.runs["continuous"] = Run(
+            refined.run, refined.simulation, refined.method, refined.error_estimate
+        )
         comparison.warnings += [refined.warning] if refined.warning else []
         comparison.warnings += [f"In the continuous run: {w}" for w in refined.run.outcome.warnings]
 

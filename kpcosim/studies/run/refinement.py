@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from kpcosim import limits
-from kpcosim.analysis.merits import gaps
+from kpcosim.analysis.gaps import row_gaps
 from kpcosim.protocols import Progress
 from kpcosim.sampling.hardware import Hardware
 from kpcosim.simulation import runs
@@ -18,6 +18,7 @@ from kpcosim.simulation.simulation import Simulation, Trajectory
 _DIVISIONS = (16, 32, 64, 128, 256)
 _BASELINE_SHARE = 0.1  # of the gap to the sampled run, that the baseline's own error may be
 _NOTICEABLE, _DECISIVE = 1e-3, 0.25  # of a signal's swing, that a better solver changes
+_SAME_RUN = 0.005  # of a signal's swing
 _MOST_HALVINGS = 6
 _SAME_END = 0.1  # two runs that diverge within this share of each other's time do so alike
 
@@ -25,6 +26,7 @@ _SAME_END = 0.1  # two runs that diverge within this share of each other's time 
 @dataclass(frozen=True)
 class Refined:
     run: Trajectory
+    simulation: Simulation
     method: str
     error_estimate: dict[str, float]
     warning: str | None = None
@@ -47,7 +49,7 @@ def fine_baseline(
         simulation = _ideal(experiment, clock.period / n, substeps)
         run = simulation.trial(partial(progress, f"continuous, as δ/{n}"))
         method = f"approximate: the FMU under the sampled law at δ/{n}, not continuous control"
-        outcome, refined = run.outcome, Refined(run, method, {})
+        outcome, refined = run.outcome, Refined(run, simulation, method, {})
         if outcome.status == "failed":
             return refined
         if outcome.status == "diverged":  # perhaps by this sampling, which a finer one would cure
@@ -59,8 +61,8 @@ def fine_baseline(
             )
             refined = replace(refined, warning=warning)
         else:
-            error = gaps(run, coarser, outputs)
-            scale = gaps(run, sampled, outputs) if sampled else {}
+            error = row_gaps(run, coarser, outputs)
+            scale = row_gaps(run, sampled, outputs) if sampled else {}
             floor = {name: 1e-4 * swing for name, swing in _swings(run, outputs).items()}
             loose = [
                 s for s in error if error[s] > max(_BASELINE_SHARE * scale.get(s, 0), floor[s])
@@ -68,12 +70,12 @@ def fine_baseline(
             if not loose:
                 period = f"the approximate baseline's period, δ/{n},"
                 warning = experiment.plant.fmu.step_warning(clock.period / n, period)
-                return Refined(run, method, error, warning)
+                return Refined(run, simulation, method, error, warning)
             warning = (
                 f"The approximate baseline has not converged: from δ/{n // 2} to δ/{n}, {loose[0]} "
                 f"still changes by {error[loose[0]]:.3g}. Gaps to it are uncertain by as much."
             )
-            refined = Refined(run, method, error, warning)
+            refined = Refined(run, simulation, method, error, warning)
         coarser = run
     return refined
 
@@ -93,6 +95,20 @@ def check_steps(
     if not warnings and run is sampled and check.has_exchange:
         return check.against(None)
     return run, warnings
+
+
+def with_peaks(experiment: Experiment, sampled: Trajectory, progress: Progress) -> Trajectory:
+    """With the peaks of a run whose steps are split, if the FMU takes that and stays the same."""
+    fmu = experiment.plant.fmu
+    own = fmu.description.capabilities["cs"]
+    if not own.variable_step or own.internal_step or fmu.first_look.fixed_step:
+        return sampled
+    stage = partial(progress, "looking between the samples")
+    split = runs.sampled(experiment, split=True).trial(stage)
+    if split.outcome.status != "completed":
+        return sampled
+    same = _largest_change(sampled, split, _smooth_outputs(experiment))[2] <= _SAME_RUN
+    return replace(sampled, peaks=split.peaks) if same else sampled
 
 
 @dataclass(frozen=True)
@@ -207,7 +223,7 @@ def _largest_change(
     run: Trajectory, better: Trajectory, signals: list[str]
 ) -> tuple[str, float, float]:
     """The signal that differs most for its swing, by how much, and that as a share of the swing."""
-    change, swings = gaps(run, better, signals), _swings(better, signals)
+    change, swings = row_gaps(run, better, signals), _swings(better, signals)
     name = max(change, key=lambda signal: change[signal] / swings[signal])
     return name, change[name], change[name] / swings[name]
 

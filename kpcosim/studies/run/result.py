@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from kpcosim.analysis.requirements import all_met
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.report.charts import (
     Chart,
@@ -12,6 +13,7 @@ from kpcosim.report.result import Result
 from kpcosim.studies.margin.result import headline, margin_statement, verdict_statement
 from kpcosim.studies.passivity.charts import run_charts
 from kpcosim.studies.passivity.result import run_tables
+from kpcosim.studies.requirements import requirement_statements, requirement_tables
 from kpcosim.studies.run.charts import SignalCharts
 from kpcosim.studies.run.summary import RunFigures, RunSummary
 
@@ -53,10 +55,19 @@ class RunResult(Result):
         """The largest difference from the sampled run by signal, a column for each other run."""
         return _frame(self.record.gaps)
 
+    @property
+    def requirements_met(self) -> bool | None:
+        return all_met(self.record.requirements)
+
     def answer(self) -> Iterator[Statement]:
         summary = self.record
         if summary.stability:
             yield verdict_statement(summary.stability, summary.scenario["sampling"]["period"])
+        for name, run in list(summary.runs.items())[:1]:
+            if run.unrest:
+                badge = "swings" if run.unrest.kind == "swing" else "on a limit"
+                yield Statement(f"The {name} run {run.unrest}.", badge, "bad")
+        yield from requirement_statements(summary.requirements)
         if statement := summary.margin and margin_statement(summary.margin, summary.stability):
             yield statement
         if ended := [(n, run) for n, run in summary.runs.items() if run.status != "completed"]:
@@ -66,6 +77,7 @@ class RunResult(Result):
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
+        yield from requirement_tables(summary.requirements, summary.units)
         if summary.runs:
             yield _merits(summary)
         if any(summary.gaps.values()):
@@ -109,6 +121,7 @@ def _cost_of_sampling(summary: RunSummary) -> Iterator[Statement]:
 def _merits(summary: RunSummary) -> TextTable:
     rows = merit_rows(list(summary.runs.values()), summary.units)
     notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
+    notes += [note for run in summary.runs.values() for note in run.notes]
     return TextTable("Figures of merit", ["", *map(summary.run_label, summary.runs)], rows, notes)
 
 
@@ -120,6 +133,8 @@ def merit_rows(runs: list[RunFigures], units: dict[str, str]) -> list[list[str]]
         "input_error": ("distance of u from u*", units["u"]),
         "sharing_error": ("sharing error", units.get("I", "")),
         "peak_deviation": ("peak deviation", voltage),
+        "overshoot": ("overshoot", voltage),
+        "peak_current": ("peak current", "A"),
     }
     merits = [run.merits for run in runs]
     rows = [
@@ -137,11 +152,13 @@ def merit_rows(runs: list[RunFigures], units: dict[str, str]) -> list[list[str]]
 
 def _settling(run: RunFigures) -> str:
     time = run.merits.get("settling_time")
+    if run.unrest:
+        return "keeps swinging" if run.unrest.kind == "swing" else "on a limit"
     return "not settled" if time is None and run.status == "completed" else duration(time)
 
 
 def _input_range(merits: dict[str, float | None], unit: str) -> str:
-    if not merits:
+    if merits.get("lowest_input") is None:
         return quantity(None)
     return f"{merits['lowest_input']:.5g} to {quantity(merits['highest_input'], unit, 5)}"
 
@@ -153,13 +170,9 @@ def _gaps(summary: RunSummary) -> TextTable:
         for name, unit in units.items()
         if any(name in gap for gap in gaps.values())
     ]
-    notes = []
+    notes = list(summary.gap_notes)
     if summary.status != "completed":
         notes.append("Each gap is taken up to where the first of its two runs ended.")
-    scenario = summary.scenario
-    ratio = scenario["simulation"]["record_interval"] / scenario["sampling"]["period"]
-    if "surrogate" in gaps and ratio < 1 - 1e-9:
-        notes.append("Between samples the surrogate is a straight line, and the gap includes that.")
     for name, run in summary.runs.items():
         errors = [
             f"{quantity(e, units[s], 2)} in {s}" for s, e in (run.error_estimate or {}).items()
@@ -211,8 +224,8 @@ def _methods(summary: RunSummary) -> TextTable:
     if fmu := summary.fmu:
         rows.append(["FMU", fmu.fingerprint()])
     notes = [
-        "Figures of merit and gaps are taken over the recorded rows. The errors are those of the "
-        "last row. The settling time runs from the last change of a load or reference until the "
+        "Peaks and gaps include what lies between the rows. The errors are those at the end of the "
+        "run. The settling time runs from the last change of a load or reference until the "
         "outputs stay within 2% of their largest deviation."
     ]
     return TextTable("How each run was made", [], rows, notes, page_only=True)

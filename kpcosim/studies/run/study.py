@@ -83,9 +83,11 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
         warnings=list(dict.fromkeys(comparison.warnings)),
         interrupted=comparison.interrupted,
         stability=comparison.stability,
+        requirements=comparison.requirements,
         runs=runs,
         left_out=comparison.left_out,
         gaps=comparison.gaps(),
+        gap_notes=comparison.gap_notes(),
         margin=comparison.margin,
         passivity=comparison.passivity,
         controller=experiment.controller.description,
@@ -109,9 +111,9 @@ def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
     if "failed" in ends.values() or comparison.assessment is None:
         return
     simulations = {
-        name: simulation
-        for name, simulation in comparison.simulations.items()
-        if ends.get(name) == "completed"
+        name: run.simulation
+        for name, run in comparison.runs.items()
+        if ends[name] == "completed" and run.error_estimate is None
     }
     try:
         comparison.margin = margin = quick_margin(comparison.assessment)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from kpcosim.analysis.requirements import Requirement
+from kpcosim.analysis.settling import Unrest
 from kpcosim.analysis.stability import Stability
 from kpcosim.records import Real
 from kpcosim.report.summary import Summary
@@ -17,14 +19,19 @@ class RunFigures(RunEnd):
     engine: str
     rows: int
     merits: dict[str, float | None]
+    unrest: Unrest | None = None
+    notes: list[str] = []  # noqa: RUF012
+    """What limits the meaning of its figures."""
 
 
 class RunSummary(Summary):
     command: str = "run"
     stability: Stability | None = None
+    requirements: list[Requirement] = []  # noqa: RUF012
     runs: dict[str, RunFigures]
     left_out: dict[str, str]
     gaps: dict[str, dict[str, Real]]
+    gap_notes: list[str] = []  # noqa: RUF012
     margin: SamplingMargin | None
     passivity: PassivityInRun | None
     controller: str | None

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 
+from kpcosim.analysis.requirements import stated_limits
 from kpcosim.errors import KpcosimError
 from kpcosim.protocols import Progress
 from kpcosim.studies.provenance import signal_units
@@ -13,6 +14,7 @@ from kpcosim.studies.sweep.dispatch import Dispatcher
 from kpcosim.studies.sweep.jobs import Row
 from kpcosim.studies.sweep.journal import JOURNAL, Journal
 from kpcosim.studies.sweep.planning import Plan
+from kpcosim.studies.sweep.requirements import Call, tally
 from kpcosim.studies.sweep.result import SweepResult
 from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import table
@@ -22,6 +24,7 @@ _MOST_WARNINGS = 5
 
 def conduct(
     plan: Plan,
+    call: Call,
     connect: Callable[[], Dispatcher],
     folder: Path | None,
     progress: Progress,
@@ -58,6 +61,7 @@ def conduct(
     verdicts = Counter(row.figures.get("stability", "unknown") for row in done.values())
     cases, experiment = plan.cases, plan.first
     assert experiment is not None
+    has_requirements = bool(stated_limits(experiment))
     summary = SweepSummary(
         name=plan.scenario.name,
         title=plan.scenario.title,
@@ -68,6 +72,7 @@ def conduct(
         cases=len(cases),
         counts={status: counts[status] for status in ("completed", "diverged", "failed")},
         stability_counts={name: verdicts[name] for name in ("stable", "unstable", "unknown")},
+        requirements=tally(cases, done, call) if has_requirements else None,
         resumed=resumed,
         curves=described,
         runs=list(plan.runs),
@@ -79,7 +84,7 @@ def conduct(
         fmus=plan.fmus,
         scenario=experiment.scenario,
     )
-    return SweepResult(summary, {"sweep": table(cases, done)})
+    return SweepResult(summary, {"sweep": table(cases, done, has_requirements)})
 
 
 def _warnings(rows: Mapping[int, Row], curves: list[PeriodCurve], others: int) -> Iterator[str]:

@@ -21,6 +21,7 @@ from kpcosim.studies.margin.search import quick_margin
 from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
 from kpcosim.studies.sweep.jobs import Job, Row
+from kpcosim.studies.sweep.requirements import JUDGED
 from kpcosim.toolchain.backends import BuiltFmu
 
 _folders: dict[str, Path] = {}
@@ -87,6 +88,8 @@ def _row(comparison: Comparison) -> Row:
     runs = comparison.figures()
     verdict = comparison.stability
     figures: dict[str, Any] = {"stability": verdict.verdict, "decay_rate": verdict.decay_rate}
+    if requirements := comparison.requirements:
+        figures[JUDGED] = [each.model_dump() for each in requirements]
     for name, run in runs.items():
         figures[f"{name}.status"] = run.status
         if run.approximate:
@@ -99,6 +102,11 @@ def _row(comparison: Comparison) -> Row:
     left_out = [f"No {name} run. {reason}" for name, reason in comparison.left_out.items()]
     status, message = overall_status(runs, comparison.failure)
     warnings = [*dict.fromkeys(comparison.warnings), *left_out]
+    warnings += [
+        f"The gap to the {name} run may be larger: not all of it was searched."
+        for name, search in comparison.gap_searches.items()
+        if status == "completed" and not search.complete
+    ]
     if verdict.verdict == "unknown":
         warnings.append(f"Its stability is unknown. {verdict.reason}")
     return Row(status, " ".join(message.split()), figures, _noise(comparison), warnings)

@@ -1,5 +1,6 @@
 """The result of `kpcosim sweep`."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -10,9 +11,11 @@ from kpcosim.report.charts import (
 )
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
+from kpcosim.studies.requirements import requirement_tables
 from kpcosim.studies.sweep.charts import sweep_charts
-from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, SweepSummary
+from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, RequirementTally, SweepSummary
 from kpcosim.studies.sweep.view import SweepView, curve_label, value_label
+from kpcosim.textfiles import printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,7 +33,7 @@ class SweepResult(Result):
     file_patterns = """
         sweep.csv map.png histograms.png gaps.png gaps-[0-9].png merits.png merits-[0-9].png
     """
-    text_columns = ("reason", "warnings")
+    text_columns = ("reason", "warnings", "requirements_missed")
 
     @property
     def cases(self) -> "DataFrame":
@@ -40,10 +43,22 @@ class SweepResult(Result):
     def answer(self) -> Iterator[Statement]:
         if self.record.stability_counts and len(self.cases):
             yield _verdicts(self.record.stability_counts, self.cases)
+        if self.record.requirements:
+            yield _passes(self.record.requirements, len(self.cases))
+
+    def __repr__(self) -> str:
+        """The command comes last and in one line, to be copied."""
+        worst = self.record.requirements and self.record.requirements.worst
+        repeat = f"\n\nTo repeat the worst case:\n{printable(worst.command)}" if worst else ""
+        return super().__repr__() + repeat
 
     def text_tables(self) -> Iterator[TextTable]:
         view = SweepView(self.record, self.tables)
         yield _overview(view)
+        if worst := self.record.requirements and self.record.requirements.worst:
+            title = f"The worst case, {worst.case}"
+            yield from requirement_tables(worst.requirements, self.record.units, title)
+            yield TextTable("To repeat the worst case", [], [[worst.command]], page_only=True)
         if view.merits():
             yield _ranges(view)
         if view.curves:
@@ -69,6 +84,16 @@ def _verdicts(counts: dict[str, int], table: "DataFrame") -> Statement:
     if untold:
         return Statement(doubt, "stability unknown", "doubtful")
     return Statement(f"The loop is stable in each of the {total:,} cases.", "stable", "good")
+
+
+def _passes(tally: RequirementTally, total: int) -> Statement:
+    if tally.passed == total:
+        text = f"Each of the {total:,} cases meets the requirements (100%)."
+        return Statement(text, "requirements met", "good")
+    share = f"{math.floor(1000 * tally.share + 1e-9) / 10:g}%"  # so that no miss rounds to 100%
+    missed = ", ".join(f"{name} in {count:,}" for name, count in tally.missed.items() if count)
+    text = f"{tally.passed:,} of {total:,} cases meet the requirements ({share})."
+    return Statement(text + f" Not met: {missed}." * bool(missed), f"{share} pass", "bad")
 
 
 def _overview(view: SweepView) -> TextTable:

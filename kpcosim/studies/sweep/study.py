@@ -18,6 +18,7 @@ from kpcosim.studies.sweep.cluster import ClusterDispatcher
 from kpcosim.studies.sweep.conducting import conduct
 from kpcosim.studies.sweep.dispatch import Dispatcher, LocalDispatcher
 from kpcosim.studies.sweep.planning import Plan
+from kpcosim.studies.sweep.requirements import Call
 from kpcosim.studies.sweep.result import SweepResult
 
 _MOST_WORKERS = 1024
@@ -66,7 +67,8 @@ def sweep(
     SweepResult.check_folder(out, force)
     progress = progress or no_progress
     plan = Plan(read, cases, names, progress)
-    return deliver(conduct(plan, connect, folder, progress), out, force, progress)
+    call = Call(scenario, overrides or {}, has_controller=controller is not None)
+    return deliver(conduct(plan, call, connect, folder, progress), out, force, progress)
 
 
 def _dispatcher(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from kpcosim.analysis.requirements import Requirement
 from kpcosim.records import Record
 from kpcosim.report.summary import Summary
 from kpcosim.studies.provenance import FmuIdentity
@@ -33,6 +34,24 @@ class PeriodCurve(Record):
     """By run and signal."""
 
 
+class WorstCase(Record):
+    case: int
+    requirements: list[Requirement]
+    command: str
+    """What repeats it."""
+
+
+class RequirementTally(Record):
+    passed: int
+    share: float
+    """Of the cases that are done."""
+
+    missed: dict[str, int]
+    """For each requirement, how many of the cases that ran do not meet it."""
+
+    worst: WorstCase | None
+
+
 class SweepSummary(Summary):
     command: str = "sweep"
     cases: int
@@ -40,6 +59,7 @@ class SweepSummary(Summary):
     stability_counts: dict[str, int] | None = None
     """How many cases are stable, unstable and unknown."""
 
+    requirements: RequirementTally | None = None
     resumed: int
     curves: list[PeriodCurve]
     runs: list[str]

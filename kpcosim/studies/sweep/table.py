@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kpcosim.analysis.requirements import OF_THE_RUN
 from kpcosim.studies.run.comparison import RUNS
 from kpcosim.studies.sweep.cases import Cases
 from kpcosim.studies.sweep.jobs import Row
+from kpcosim.studies.sweep.requirements import JUDGED, passes
 from kpcosim.studies.sweep.stated import FREQUENCY, PERIOD
 
 if TYPE_CHECKING:
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
 _GROUPS = [*RUNS, "gap"]
 
 
-def table(cases: Cases, rows: Mapping[int, Row]) -> "DataFrame":
+def table(cases: Cases, rows: Mapping[int, Row], has_requirements: bool) -> "DataFrame":
     """The same whichever way the rows came in."""
     import pandas as pd
 
@@ -39,8 +41,10 @@ def table(cases: Cases, rows: Mapping[int, Row]) -> "DataFrame":
     columns["decay_rate"] = np.array(
         [row.figures.get("decay_rate") for row in ordered], dtype=float
     )
+    if has_requirements:
+        columns |= _requirement_columns(ordered)
     for name in sorted(
-        (n for n in names if n not in columns),
+        (n for n in names if n not in columns and n != JUDGED),
         key=lambda name: _GROUPS.index(name.partition(".")[0]),
     ):
         figures = [row.figures.get(name) for row in ordered]
@@ -52,6 +56,19 @@ def table(cases: Cases, rows: Mapping[int, Row]) -> "DataFrame":
             columns[name] = np.array(figures, dtype=float)
     columns["warnings"] = [" ".join(row.warnings) for row in ordered]
     return pd.DataFrame(columns)
+
+
+def _requirement_columns(rows: list[Row]) -> dict[str, Any]:
+    """With the figures of the loop that were asked for. Those of the run have columns anyway."""
+    judged = [{each["name"]: each for each in row.figures.get(JUDGED, ())} for row in rows]
+    columns: dict[str, Any] = {
+        "requirements_met": np.array(list(map(passes, rows)), dtype=bool),
+        "requirements_missed": [" ".join(n for n in case if not case[n]["met"]) for case in judged],
+    }
+    for name in dict.fromkeys(name for case in judged for name in case):
+        if name not in (*OF_THE_RUN, "decay_rate"):
+            columns[name] = np.array([case.get(name, {}).get("value") for case in judged], float)
+    return columns
 
 
 def as_text(value: Any) -> str:

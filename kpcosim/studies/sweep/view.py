@@ -18,6 +18,8 @@ _MERITS = {
     "sharing_error": "sharing error",
     "input_error": "distance of u from u*",
     "peak_deviation": "peak deviation",
+    "overshoot": "overshoot",
+    "peak_current": "peak current",
     "settling_time": "settling time",
 }
 _LONGEST_LABEL = 24
@@ -63,6 +65,7 @@ class SweepView:
         unit_of = {
             "sharing_error": units.get("I", ""),
             "input_error": units["u"],
+            "peak_current": "A",
             "settling_time": "s",
         }
         found = []

@@ -1,0 +1,114 @@
+"""The peak detector in C, for both loops. In NumPy it would take longer than the Python loop."""
+
+import ctypes
+import math
+from ctypes import c_double, c_int, c_longlong, c_void_p
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kpcosim.numerics.abi import fields
+from kpcosim.numerics.compiler import load_library, read_sources
+from kpcosim.signals import Vector
+from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.envelope import DEVIATION
+from kpcosim.simulation.peak_detector import Peaks
+from kpcosim.simulation.timeline import Drive
+
+_OF_WATCHED = "now shared y slope sampled moved lowest highest bottom top fall rise tolerance kept"
+
+
+class _DetectorStruct(ctypes.Structure):
+    _fields_ = fields(
+        (c_double, "period slack stop_time last_change still_until"),
+        (c_double, "opening longest reach next_look span_end last_jump span_start time step kick"),
+        (c_int, "looking again bent looks points may_split every_period pwm"),
+        (c_int, "output_count size regulated first_voltage column_count count"),
+        (c_longlong, "samples"),
+        (c_void_p, "edges anchor_values anchor_times slopes watched groups sources"),
+        (c_void_p, f"table tip sample_table sample_tip tallies values sampled_u {_OF_WATCHED}"),
+    )
+
+
+@cache
+def loop_library() -> ctypes.CDLL:
+    """The compiled loop, with its detector. Raises BuildError if it cannot be built."""
+    here = Path(__file__).parent
+    library = load_library(read_sources(here / "loop.c", here / "peak_detector.h"))
+    point = (c_void_p, c_double, c_void_p, c_void_p)
+    library.kp_detector_see.argtypes = library.kp_detector_sample.argtypes = point
+    library.kp_detector_change.argtypes = (*point, c_int)
+    library.kp_detector_plan.argtypes = (c_void_p, c_double, c_double)
+    library.kp_detector_plan.restype = c_double
+    library.kp_loop_run.argtypes = (c_void_p, c_longlong, c_void_p)
+    return library
+
+
+class CompiledDetector:
+    """Has the methods of `PeakDetector`. The compiled loop takes its `address`."""
+
+    def __init__(self, peaks: Peaks, clock: Clock, drive: Drive, reference: slice) -> None:
+        detection, signals = peaks.detection, peaks.detection.signals
+        regulated, count = signals.sizes.get(DEVIATION, 0), len(detection.watched)
+        size = 0 if detection.every_period else signals.sizes["u"]
+        self._outputs, self._u = np.zeros(signals.size - size - regulated), np.zeros(size)
+        self._arrays: dict[str, NDArray[Any]] = {
+            **{name: np.zeros(count) for name in _OF_WATCHED.split()},
+            "edges": detection.edges,
+            "anchor_values": drive.anchor_values[reference],
+            "anchor_times": drive.anchor_times[reference],
+            "slopes": drive.slopes[reference],
+            "watched": detection.watched,
+            "groups": detection.groups,
+            "sources": detection.sources,
+            "table": peaks.envelope.table,
+            "tip": peaks.envelope.tip,
+            "tallies": peaks.tallies,
+            "values": np.zeros(signals.size),
+            "sampled_u": np.zeros(size),
+        }
+        if peaks.at_samples:
+            self._arrays["sample_table"] = peaks.at_samples.table
+            self._arrays["sample_tip"] = peaks.at_samples.tip
+        self._struct = _DetectorStruct(
+            period=clock.period,
+            slack=clock.slack,
+            stop_time=clock.stop_time,
+            last_change=detection.last_change,
+            may_split=detection.may_split,
+            every_period=detection.every_period,
+            pwm=detection.pwm,
+            output_count=len(self._outputs),
+            size=size,
+            regulated=regulated,
+            first_voltage=signals["V"].start if regulated else 0,
+            column_count=signals.size,
+            count=count,
+            **dict.fromkeys(("opening", "longest", "reach"), clock.period),
+            **dict.fromkeys(("next_look", "span_end", "last_jump"), -math.inf),
+            **{name: array.ctypes.data for name, array in self._arrays.items()},
+        )
+        self.address, self._library = ctypes.addressof(self._struct), loop_library()
+        self._outputs_at, self._u_at = self._outputs.ctypes.data, self._u.ctypes.data
+
+    @property
+    def looking(self) -> bool:
+        return bool(self._struct.looking)
+
+    def see(self, time: float, outputs: Vector, u: Vector) -> None:
+        self._outputs[:], self._u[:] = outputs, u
+        self._library.kp_detector_see(self.address, time, self._outputs_at, self._u_at)
+
+    def change(self, time: float, outputs: Vector, u: Vector, jumped: bool) -> None:
+        self._outputs[:], self._u[:] = outputs, u
+        self._library.kp_detector_change(self.address, time, self._outputs_at, self._u_at, jumped)
+
+    def sample(self, time: float, outputs: Vector, u: Vector) -> None:
+        self._outputs[:], self._u[:] = outputs, u
+        self._library.kp_detector_sample(self.address, time, self._outputs_at, self._u_at)
+
+    def plan(self, time: float, corner: float) -> float:
+        return float(self._library.kp_detector_plan(self.address, time, corner))

@@ -1,0 +1,97 @@
+"""The lowest and highest value of each signal in each stretch of a run, in a fixed memory."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kpcosim.numerics.isolation import SharedArray
+from kpcosim.signals import Layout, Matrix, Vector
+
+DEVIATION = "V - voltage_reference"
+"""A signal of the envelope, beside the outputs and u, where there is a V*."""
+
+_EVEN_BINS = 200
+_GROWTH = 1.008  # of the time since the last change, in one bin: a settling time errs by half
+_SHORTEST = 1e-6  # of the time from the last change to the end
+
+
+def bin_edges(stop_time: float, last_change: float, cuts: Iterable[float]) -> Vector:
+    """From 0 to infinity. They depend on no period, so all runs of an experiment share them."""
+    count = math.ceil(-math.log(_SHORTEST) / math.log(_GROWTH))
+    settling = last_change + (stop_time - last_change) * _GROWTH ** -np.arange(1.0, count)
+    even = np.arange(_EVEN_BINS) * (stop_time / _EVEN_BINS)
+    edges = np.unique(np.concatenate([even, settling, [last_change], list(cuts)]))
+    return np.append(edges[edges <= stop_time], np.inf)
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """Of the straight lines through the points that it was given.
+
+    Bin i is the time from `edges[i]` to the next edge. A jump at an edge belongs to the later bin.
+    """
+
+    signals: Layout
+    edges: Vector
+    _table: SharedArray
+    _tip: SharedArray
+
+    @classmethod
+    def empty(cls, signals: Layout, edges: Vector) -> "Envelope":
+        table = SharedArray((len(edges) - 1, 2, signals.size))
+        return cls(signals, edges, table, SharedArray((2 + signals.size,)))
+
+    @property
+    def table(self) -> Matrix:
+        """By bin, lowest or highest, and column."""
+        return self._table.array
+
+    @property
+    def tip(self) -> Vector:
+        """The number of bins begun, then the time and the values of the last point."""
+        return self._tip.array
+
+    @property
+    def bins(self) -> int:
+        return int(self.tip[0])
+
+    @cached_property
+    def starts(self) -> Vector:
+        return self.edges[: self.bins]
+
+    @cached_property
+    def ends(self) -> Vector:
+        return np.minimum(self.edges[1 : self.bins + 1], self.tip[1:2])
+
+    def lowest(self, signal: str) -> Matrix:
+        """A row for each bin."""
+        return self.table[: self.bins, 0, self.signals[signal]]
+
+    def highest(self, signal: str) -> Matrix:
+        return self.table[: self.bins, 1, self.signals[signal]]
+
+    def last(self, signal: str) -> Vector:
+        return self.tip[2:][self.signals[signal]]
+
+    def add(self, time: float, values: Vector, until: float, *, jump: bool) -> None:
+        """Take a point, after beginning each bin that starts before `until`."""
+        table, tip = self.table, self.tip
+        bins, before, last = int(tip[0]), tip[1], tip[2:]
+        while not bins or self.edges[bins] < until:
+            crossing = values
+            if bins and not jump:
+                share = max(0.0, (self.edges[bins] - before) / (time - before))
+                crossing = last + share * (values - last)
+                _widen(table[bins - 1], crossing)
+            table[bins] = crossing
+            bins += 1
+        _widen(table[bins - 1], values)
+        tip[0], tip[1], last[:] = bins, time, values
+
+
+def _widen(bounds: Matrix, values: Vector) -> None:
+    np.fmin(bounds[0], values, out=bounds[0])
+    np.fmax(bounds[1], values, out=bounds[1])
