@@ -12,7 +12,7 @@ import numpy as np
 from kpcosim.errors import SimulationError
 from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.binding import Binding
-from kpcosim.fmi.instance import Instance, initialized
+from kpcosim.fmi.instance import FmuInstance, initialized
 from kpcosim.fmi.log import DISCARD, ERROR
 from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sources import CallStruct, FmuStruct, library
@@ -62,7 +62,7 @@ def co_simulation(
 class _Stepper:
     whole_steps = False
 
-    def __init__(self, instance: Instance, substeps: int, first_outputs: Vector | None) -> None:
+    def __init__(self, instance: FmuInstance, substeps: int, first_outputs: Vector | None) -> None:
         binding = instance.binding
         self.inputs, self.outputs = binding.inputs, binding.outputs
         self._instance, self._substeps = instance, substeps

@@ -7,7 +7,7 @@ from ctypes import c_size_t, c_void_p
 import numpy as np
 
 from kpcosim.fmi.binding import Channel
-from kpcosim.fmi.instance import Instance
+from kpcosim.fmi.instance import FmuInstance
 from kpcosim.fmi.ports import Packing, pointer
 from kpcosim.fmi.sources import CallStruct
 from kpcosim.numerics.abi import fields
@@ -24,7 +24,7 @@ class DirectionalStruct(ctypes.Structure):
     )
 
 
-def offered(instance: Instance, channels: Sequence[Channel]) -> bool:
+def offered(instance: FmuInstance, channels: Sequence[Channel]) -> bool:
     """The standard gives derivatives only of the outputs and rates that the description lists."""
     listed = instance.binding.description.structure.dependencies
     return (
@@ -37,7 +37,7 @@ def offered(instance: Instance, channels: Sequence[Channel]) -> bool:
 class Directional:
     """How some channels move at the FMU's present point, as states and continuous inputs move."""
 
-    def __init__(self, instance: Instance, channels: Sequence[Channel]) -> None:
+    def __init__(self, instance: FmuInstance, channels: Sequence[Channel]) -> None:
         binding, inputs = instance.binding, instance.binding.input_channels
         moving = [channel.variable for channel in inputs if channel.variable.is_continuous]
         knowns = Packing([*(state for state, _ in binding.states), *moving])

@@ -14,7 +14,7 @@ from kpcosim.errors import SimulationError
 from kpcosim.failures import FailureKind
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.directional import DirectionalStruct
-from kpcosim.fmi.instance import Instance, at_the_start, initialized
+from kpcosim.fmi.instance import FmuInstance, at_the_start, initialized
 from kpcosim.fmi.patterns import declared_patterns
 from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sensitivity import Sensitivity
@@ -67,7 +67,7 @@ class ModelExchange:
     The instance is in continuous-time mode, but for the inside of `update`.
     """
 
-    def __init__(self, instance: Instance, start_inputs: Vector) -> None:
+    def __init__(self, instance: FmuInstance, start_inputs: Vector) -> None:
         binding, fmi3 = instance.binding, instance.version == 3
         self._instance, self._struct = instance, _ModelStruct()
         self.inputs, self.outputs = binding.inputs, binding.outputs

@@ -3,7 +3,7 @@
 from typing import Any
 
 from kpcosim.errors import KeyProblem
-from kpcosim.fmi.component import Component
+from kpcosim.fmi.calls import FmuCalls
 from kpcosim.fmi.ports import accessor
 from kpcosim.fmi.settings import Setting
 from kpcosim.fmi.variables import Element, Variable
@@ -14,7 +14,7 @@ _CHATTY = {"logAll", "logEvents", "logStatusPending", "logFmi2Call", "logFmi3Cal
 _CHATTY |= {"logSingularLinearSystems", "logNonlinearSystems", "logDynamicStateSelection"}
 
 
-def enter_initialization(instance: Component, stop_time: float, tolerance: float) -> None:
+def enter_initialization(instance: FmuCalls, stop_time: float, tolerance: float) -> None:
     """Raises FMPy's FMICallException."""
     fmu, binding = instance.fmu, instance.binding
     declared = binding.description.log_categories
@@ -44,7 +44,7 @@ def enter_initialization(instance: Component, stop_time: float, tolerance: float
     put("input")
 
 
-def exit_initialization(instance: Component) -> None:
+def exit_initialization(instance: FmuCalls) -> None:
     """Raises FMPy's FMICallException, and KeyProblem for a setting that did not take."""
     instance.fmu.exitInitializationMode()
     binding = instance.binding
@@ -55,7 +55,7 @@ def exit_initialization(instance: Component) -> None:
             _read_back(instance, setting)
 
 
-def _set(instance: Component, variable: Variable, values: list[Any]) -> None:
+def _set(instance: FmuCalls, variable: Variable, values: list[Any]) -> None:
     if variable.type == "Binary":
         values = [bytes.fromhex(value) for value in values]
     getattr(instance.fmu, f"set{accessor(variable, instance.version)}")(
@@ -63,7 +63,7 @@ def _set(instance: Component, variable: Variable, values: list[Any]) -> None:
     )
 
 
-def _read_back(instance: Component, setting: Setting) -> None:
+def _read_back(instance: FmuCalls, setting: Setting) -> None:
     """A set call that succeeds proves nothing: an FMU may calculate the value over again."""
     variable = setting.variable
     if len(set(variable.shape)) > 1 and any(variable.sized_by):

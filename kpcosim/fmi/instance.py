@@ -13,7 +13,7 @@ from fmpy.fmi1 import FMICallException
 
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Binding
-from kpcosim.fmi.component import Component
+from kpcosim.fmi.calls import FmuCalls
 from kpcosim.fmi.description import Interface
 from kpcosim.fmi.initialization import enter_initialization, exit_initialization
 from kpcosim.fmi.loading import close_log, instantiate, load
@@ -24,7 +24,7 @@ from kpcosim.numerics import releases
 from kpcosim.signals import Vector
 
 
-class Instance(Component):
+class FmuInstance(FmuCalls):
     def __init__(self, binding: Binding, interface: Interface, fmu: Any, log: Log) -> None:
         super().__init__(binding, interface, fmu, log)
         self.input_ports, self.output_ports = make_ports(self)
@@ -69,8 +69,8 @@ def initialized(
     start_inputs: Vector,
     stop_time: float,
     tolerance: float,
-    look: Callable[[Instance], None] | None = None,
-) -> Iterator[Instance]:
+    look: Callable[[FmuInstance], None] | None = None,
+) -> Iterator[FmuInstance]:
     """A fresh instance that has just left initialization at time 0. It is never reset or reused.
 
     `look` is called within initialization.
@@ -81,7 +81,7 @@ def initialized(
     instance, running = None, False
     try:
         instantiate(fmu, description, log)
-        instance = Instance(binding, interface, fmu, log)
+        instance = FmuInstance(binding, interface, fmu, log)
         with at_the_start():
             try:
                 enter_initialization(instance, stop_time, tolerance)

@@ -9,7 +9,7 @@ import numpy as np
 from kpcosim.errors import SimulationError
 from kpcosim.failures import FailureKind
 from kpcosim.fmi.binding import Channel, start_values
-from kpcosim.fmi.component import Component
+from kpcosim.fmi.calls import FmuCalls
 from kpcosim.fmi.sources import PortStruct
 from kpcosim.fmi.variables import Key, Variable
 from kpcosim.signals import Vector
@@ -53,10 +53,10 @@ class Packing:
         return -1 if start is None else start + channel.at
 
 
-class Port:
+class FmuPort:
     """Some channels of one type. `places` are their positions among the inputs or outputs."""
 
-    def __init__(self, instance: Component, verb: str, channels: dict[int, Channel]) -> None:
+    def __init__(self, instance: FmuCalls, verb: str, channels: dict[int, Channel]) -> None:
         packing = Packing([channel.variable for channel in channels.values()])
         kind = accessor(packing.variables[0], instance.version)
         dtype = np.dtype(_STORED_AS[instance.version].get(kind, kind.lower()))
@@ -144,7 +144,7 @@ class Port:
         return whole
 
 
-def make_ports(instance: Component) -> tuple[list[Port], list[Port]]:
+def make_ports(instance: FmuCalls) -> tuple[list[FmuPort], list[FmuPort]]:
     """Those of the inputs and those of the outputs.
 
     `u` has a port of its own, since the other inputs seldom change and are then not set again.
@@ -161,6 +161,6 @@ def make_ports(instance: Component) -> tuple[list[Port], list[Port]]:
     for place, channel in enumerate(binding.output_channels):
         outputs[channel.variable.key[0]][place] = channel
     return (
-        [Port(instance, "Set", channels) for channels in inputs.values()],
-        [Port(instance, "Get", channels) for channels in outputs.values()],
+        [FmuPort(instance, "Set", channels) for channels in inputs.values()],
+        [FmuPort(instance, "Get", channels) for channels in outputs.values()],
     )

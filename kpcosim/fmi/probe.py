@@ -14,7 +14,7 @@ from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import Interface
 from kpcosim.fmi.exchange import model_exchange
-from kpcosim.fmi.instance import Instance, at_the_start, initialized
+from kpcosim.fmi.instance import FmuInstance, at_the_start, initialized
 from kpcosim.signals import Matrix, Vector
 
 _NUDGE = 1e-3  # of a value's size
@@ -102,7 +102,7 @@ class _Trials:
         """Later on, a get may not follow a set with no step between (FMI 2.0.5, section 4.2.4)."""
         responds = np.zeros(self.binding.outputs.size, dtype=bool)
 
-        def look(instance: Instance) -> None:
+        def look(instance: FmuInstance) -> None:
             def read(inputs: Vector) -> Vector:
                 instance.write(inputs)
                 return instance.read().copy()
@@ -139,8 +139,8 @@ class _Trials:
         return np.zeros(len(first))
 
     def _instance(
-        self, look: Callable[[Instance], None] | None = None
-    ) -> contextlib.AbstractContextManager[Instance]:
+        self, look: Callable[[FmuInstance], None] | None = None
+    ) -> contextlib.AbstractContextManager[FmuInstance]:
         return initialized(
             self.binding, self.folder, "cs", self.inputs, self.stop_time, self.tolerance, look
         )

@@ -8,7 +8,7 @@ import numpy as np
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Channel
 from kpcosim.fmi.directional import Directional, offered
-from kpcosim.fmi.instance import Instance
+from kpcosim.fmi.instance import FmuInstance
 from kpcosim.fmi.ports import Packing
 from kpcosim.protocols import System
 from kpcosim.signals import Matrix, Vector
@@ -23,7 +23,7 @@ Values = Callable[[float, Vector, Vector], Vector]
 
 class Sensitivity:
     def __init__(
-        self, system: System, instance: Instance, move: Callable[[float, Vector, Vector], None]
+        self, system: System, instance: FmuInstance, move: Callable[[float, Vector, Vector], None]
     ) -> None:
         """`move` takes the FMU to a time, a state and inputs, and evaluates nothing."""
         binding, x = instance.binding, system.start_state

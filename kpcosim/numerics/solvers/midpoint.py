@@ -51,7 +51,7 @@ def mapped(
     _check_period(period)
     x = np.array(start_state, dtype=float).reshape(len(model.nominals))
     v = np.array(start_inputs, dtype=float).reshape(model.inputs.size)
-    yield _native_map(model, x, v, period) if compiled else _Map(model, x, v, period)
+    yield _native_map(model, x, v, period) if compiled else _MapPlant(model, x, v, period)
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def _explain(model: DiscreteModel, failure: Failure) -> Failure:
     return with_signal(failure, model.observe.pattern(0, 0), model.outputs)
 
 
-class _Map:
+class _MapPlant:
     whole_steps = True
 
     def __init__(self, model: DiscreteModel, x: Vector, v: Vector, period: float) -> None:

@@ -17,7 +17,7 @@ from kpcosim.fmi.sources import CallStruct, FmuStruct
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int)
 
 
-class Component:
+class FmuCalls:
     """`fmu` is FMPy's object, for all that happens once. `bound` gives the calls of each step.
 
     A function's `name` is without "fmi2" or "fmi3".
