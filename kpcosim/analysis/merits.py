@@ -39,7 +39,7 @@ def merits(experiment: Experiment, run: Trajectory) -> Merits:
     if DEVIATION in envelope.signals:
         low, high = _range(envelope, DEVIATION, running)
         found["peak_deviation"] = max(-low, high, 0.0)
-        found["overshoot"] = _overshoot(experiment, envelope, running)
+        found["overshoot"] = _overshoot(experiment, envelope, running, run.signal("V")[0])
     else:
         found |= _about_last_value(experiment, run, envelope)
     if "I" in envelope.signals:
@@ -95,14 +95,14 @@ def _final_errors(experiment: Experiment, run: Trajectory) -> Merits:
     return errors | experiment.controller.law.errors(samples)
 
 
-def _overshoot(experiment: Experiment, envelope: Envelope, running: Flags) -> float:
+def _overshoot(experiment: Experiment, envelope: Envelope, running: Flags, first: Vector) -> float:
     lowest, highest = envelope.lowest(DEVIATION), envelope.highest(DEVIATION)
     timeline, upwards = experiment.timeline, np.ones(lowest.shape, dtype=bool)
     starts = envelope.starts + experiment.clock.slack
     for node, V_star in enumerate(timeline.start["voltage_reference"]):
         times, directions = reference_turns(timeline, node)
         upwards[:, node] = np.append(1, directions)[np.searchsorted(times, starts, "right")] > 0
-        if highest[0, node] > _STEP * abs(V_star) and not (len(times) and times[0] == 0):
+        if first[node] > (1 + _STEP) * V_star and 0 not in timeline.event_times:
             # A plant that starts above its reference comes down to it.
             upwards[starts < min(timeline.event_times, default=np.inf), node] = False
     beyond = np.where(upwards, highest, -lowest)

@@ -89,16 +89,17 @@ class Comparison:
     def gaps(self) -> dict[str, dict[str, float]]:
         return {name: search.found for name, search in self.gap_searches.items()}
 
+    def gap_doubts(self) -> list[str]:
+        return [
+            f"The gap to the {name} run may be larger: not all of it was searched."
+            for name, search in self.gap_searches.items()
+            if search.found and not search.complete
+        ]
+
     def gap_notes(self) -> list[str]:
-        notes = []
-        for name, search in self.gap_searches.items():
-            if search.found and search.only_samples:
-                notes.append(f"The gap to the {name} run is taken at the samples.")
-            if search.found and not search.complete:
-                notes.append(
-                    f"The gap to the {name} run may be larger: not all of it was searched."
-                )
-        return notes
+        sampled = (n for n, each in self.gap_searches.items() if each.found and each.only_samples)
+        notes = [f"The gap to the {name} run is taken at the samples." for name in sampled]
+        return notes + self.gap_doubts()
 
 
 def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:

@@ -102,11 +102,7 @@ def _row(comparison: Comparison) -> Row:
     left_out = [f"No {name} run. {reason}" for name, reason in comparison.left_out.items()]
     status, message = overall_status(runs, comparison.failure)
     warnings = [*dict.fromkeys(comparison.warnings), *left_out]
-    warnings += [
-        f"The gap to the {name} run may be larger: not all of it was searched."
-        for name, search in comparison.gap_searches.items()
-        if status == "completed" and not search.complete
-    ]
+    warnings += comparison.gap_doubts() if status == "completed" else []
     if verdict.verdict == "unknown":
         warnings.append(f"Its stability is unknown. {verdict.reason}")
     return Row(status, " ".join(message.split()), figures, _noise(comparison), warnings)
