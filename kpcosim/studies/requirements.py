@@ -46,6 +46,8 @@ def shown_value(requirement: Requirement, units: Mapping[str, str]) -> str:
 def _with_unit(name: str, value: float, units: Mapping[str, str], digits: int) -> str:
     if name == "settling_time":
         return duration(value)
+    if name == "gain_margin" and value > 0:
+        return f"{value:.4g} ({20 * math.log10(value):.{digits - 1}g} dB)"
     regulated = dict.fromkeys(("peak_deviation", "overshoot", "regulation_error"), units.get("V"))
     own = {"peak_current": "A", "sharing_error": units.get("I"), "decay_rate": "1/s"}
     return quantity(value, (regulated | own | {"phase_margin": "deg"}).get(name) or "", digits)

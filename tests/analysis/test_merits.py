@@ -255,3 +255,8 @@ def test_a_foreign_fmu_is_looked_into_or_else_the_result_says_so(tmp_path, monke
     result = kpcosim.run(scenario, whole, runs="sampled")
     assert any("true peaks may be higher" in warning for warning in result.warnings)
     assert result.requirements_met is False
+
+
+def test_exported_code_repeats_a_run_with_an_event_at_time_0(tmp_path):
+    result = kpcosim.export("boost", stepped(0.0, 390.0, 0.01), to="c", out=tmp_path)
+    assert result.summary["replay"]["within_tolerance"]

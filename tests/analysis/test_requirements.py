@@ -6,10 +6,11 @@ import pytest
 
 import kpcosim
 from kpcosim import InputError
-from kpcosim.analysis.requirements import all_met, judge, stated_limits
+from kpcosim.analysis.requirements import Requirement, all_met, judge, stated_limits
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.simulation import runs
+from kpcosim.studies.requirements import shown_limit, shown_value
 
 SHORT = {"simulation.stop_time": 1.05}
 
@@ -95,7 +96,14 @@ def test_a_sweep_gives_the_share_that_pass_and_a_command_for_the_worst(shell):
     peaks, tally = result.cases["sampled.peak_deviation"], result.summary["requirements"]
     assert list(result.cases["requirements_met"]) == list(peaks <= 3.03)
     assert 0 < tally["share"] == (peaks <= 3.03).sum() / 12 < 0.5
+    assert result.requirements_met is False
     command = str(result).splitlines()[-1]
     code, output, _ = shell(*shlex.split(command)[1:], "--runs", "sampled", "--json")
     assert code == 3
     assert json.loads(output)["requirements"][0]["value"] == peaks.max()
+
+
+def test_a_gain_margin_is_also_shown_in_decibels():
+    margin = Requirement(name="gain_margin", limit=10**0.3, value=10, met=True)
+    assert shown_limit(margin, {}) == "at least 1.995 (6 dB)"
+    assert shown_value(margin, {}) == "10 (20 dB)"

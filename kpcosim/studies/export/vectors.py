@@ -59,7 +59,9 @@ def run_at(
     progress: Callable[[float], None],
 ) -> Trajectory:
     simulation = runs.sampled(experiment).recording(times)
-    return replace(simulation, loop=replace(simulation.loop, controller=controller)).trial(progress)
+    # The exported code starts from its first sample, and knows of no reference before that.
+    loop = replace(simulation.loop, controller=controller, first_references=None)
+    return replace(simulation, loop=loop).trial(progress)
 
 
 def record_vectors(

@@ -40,6 +40,12 @@ class SweepResult(Result):
         """A row for each case: what `sweep.csv` holds."""
         return self.tables["sweep"]
 
+    @property
+    def requirements_met(self) -> bool | None:
+        """Whether every case meets them."""
+        tally = self.record.requirements
+        return None if tally is None else tally.passed == self.record.cases
+
     def answer(self) -> Iterator[Statement]:
         if self.record.stability_counts and len(self.cases):
             yield _verdicts(self.record.stability_counts, self.cases)
