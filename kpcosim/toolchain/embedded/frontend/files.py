@@ -6,7 +6,7 @@ from pathlib import Path
 
 from kpcosim.textfiles import read_text
 from kpcosim.toolchain.embedded.frontend.parser import KINDS, StoredFile, parse
-from kpcosim.toolchain.embedded.frontend.tree import Element, Name, mistake
+from kpcosim.toolchain.embedded.frontend.tree import ClassElement, Name, mistake
 from kpcosim.toolchain.embedded.syntax import Place
 from kpcosim.toolchain.source import PACKAGE_FILE, members, top_level_name
 
@@ -21,7 +21,7 @@ class Files:
         self._texts: dict[Path, str] = {}
         self._parsed: dict[Path, StoredFile] = {}
 
-    def top_level(self, name: str) -> tuple[Name, Element] | None:
+    def top_level(self, name: str) -> tuple[Name, ClassElement] | None:
         """A class, with the package that its file says it is within."""
         for root in self._candidates(name):
             stored = self.read(root)
@@ -35,7 +35,7 @@ class Files:
         ending = re.compile(rf"(?:end|{'|'.join(KINDS)})\s+{re.escape(name)}\s*[;=]")
         yield from (root for root in self.roots if ending.search(self._text(root)))
 
-    def member(self, path: Path) -> Element:
+    def member(self, path: Path) -> ClassElement:
         """The class of a file or folder in a package's folder."""
         name, classes = top_level_name(path), self.read(path).classes
         if name not in classes:

@@ -24,7 +24,7 @@ from kpcosim.toolchain.embedded.frontend.instances import (
     Top,
     find_class,
 )
-from kpcosim.toolchain.embedded.frontend.tree import Definition, Section, mistake
+from kpcosim.toolchain.embedded.frontend.tree import ClassDefinition, Section, mistake
 from kpcosim.toolchain.embedded.syntax import (
     OPENMODELICA_HINT,
     Equation,
@@ -52,11 +52,11 @@ def flatten(source: ModelicaSource) -> FlatModel:
         raise InputError(f"{whole}: the front end failed ({what}). {OPENMODELICA_HINT}") from error
 
 
-def _predefined() -> Iterator[Definition]:
+def _predefined() -> Iterator[ClassDefinition]:
     for name in ("Real", "Integer", "Boolean", "String"):
-        yield Definition(name, "predefined", _LANGUAGE)
+        yield ClassDefinition(name, "predefined", _LANGUAGE)
     for name, literals in PREDEFINED_ENUMERATIONS.items():
-        yield Definition(name, "type", _LANGUAGE, literals=literals)
+        yield ClassDefinition(name, "type", _LANGUAGE, literals=literals)
 
 
 def _model_class(source: ModelicaSource, whole: Place) -> Class:

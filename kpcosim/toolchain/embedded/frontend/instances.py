@@ -13,8 +13,8 @@ from kpcosim.toolchain.embedded.frontend import modifiers
 from kpcosim.toolchain.embedded.frontend.files import Files
 from kpcosim.toolchain.embedded.frontend.modifiers import Layer
 from kpcosim.toolchain.embedded.frontend.tree import (
-    Definition,
-    Element,
+    ClassDefinition,
+    ClassElement,
     Extends,
     Modification,
     Name,
@@ -72,7 +72,7 @@ class Scope:
 class Top:
     """The scope around all classes."""
 
-    def __init__(self, files: Files, predefined: Iterable[Definition]) -> None:
+    def __init__(self, files: Files, predefined: Iterable[ClassDefinition]) -> None:
         self.files = files
         self.top = self
         self.predefined = {item.name: Class(item, self) for item in predefined}
@@ -84,7 +84,7 @@ class Top:
             self._found[name] = stored and self._placed(*stored)
         return self._found[name]
 
-    def _placed(self, within: Name, element: Element) -> "Class":
+    def _placed(self, within: Name, element: ClassElement) -> "Class":
         assert element.definition
         enclosing: Scope | Top = self
         if within and within[0] != element.name and self.find(within[0]):
@@ -104,7 +104,7 @@ def _scope_of(enclosing: "Scope | Top") -> Scope:
     """The names in a top-level short class are looked up from a class that has none."""
     if isinstance(enclosing, Scope):
         return enclosing
-    return Class(Definition("", "package", Place("", 0)), enclosing).view.scopes[0]
+    return Class(ClassDefinition("", "package", Place("", 0)), enclosing).view.scopes[0]
 
 
 def unknown_name(scope: Scope | Top, name: str, place: Place) -> InputError:
@@ -138,7 +138,7 @@ class Class:
 
     def __init__(
         self,
-        definition: Definition,
+        definition: ClassDefinition,
         enclosing: Scope | Top,
         layers: Layers = (),
         replaced: "Class | None" = None,  # what `model extends A` extends
@@ -167,7 +167,7 @@ class Class:
 
 
 class _Declared(NamedTuple):
-    element: Element | Path
+    element: ClassElement | Path
     scope: Scope
     layers: Layers  # of the class that has it
     protected: bool
@@ -227,7 +227,7 @@ class Instance:
         index: Sequence[int],
         shape: Sequence[int],
         protected: bool,
-        path: tuple[Definition, ...],
+        path: tuple[ClassDefinition, ...],
     ) -> Scope:
         definition = source.definition
         if definition.fault:
@@ -251,9 +251,9 @@ class Instance:
             self.dimensions += [(dimension, outside) for dimension in definition.dimensions]
             layers = [layer.picking(index[:count], shape[:count]) for layer in layers]
             index, shape = index[count:], shape[count:]
-        own: dict[str, Element | Path] = {
+        own: dict[str, ClassElement | Path] = {
             **definition.stored,
-            **{item.name: item for item in definition.elements if isinstance(item, Element)},
+            **{item.name: item for item in definition.elements if isinstance(item, ClassElement)},
         }
         for name, element in own.items():
             self._declare(name, _Declared(element, scope, layers, protected))
@@ -265,7 +265,7 @@ class Instance:
         names: dict[str, None] = {}
         bases = [Extends((), definition.inherited)] if definition.inherited else []
         for item in (*bases, *definition.elements):
-            if isinstance(item, Element):
+            if isinstance(item, ClassElement):
                 names[item.name] = None
             elif item.base == ("ExternalObject",):
                 self.is_object = True
@@ -326,7 +326,7 @@ class Instance:
     def components(self) -> list["Component"]:
         """In the order of their declarations. No class is loaded for this."""
         elements = ((name, self._declared[name].element) for name in self.names)
-        names = [name for name, x in elements if isinstance(x, Element) and not x.definition]
+        names = [name for name, x in elements if isinstance(x, ClassElement) and not x.definition]
         return [item for item in map(self.member, names) if isinstance(item, Component)]
 
     def _make(self, name: str, layers: Layers, protected: bool) -> "Member":
@@ -352,7 +352,7 @@ class Instance:
         instance = self.parent
         while instance:
             declared = instance._declared.get(name)
-            if declared and isinstance(declared.element, Element):
+            if declared and isinstance(declared.element, ClassElement):
                 member = instance.member(name)
                 given = (
                     member.prefixes if isinstance(member, Component) else declared.element.prefixes
@@ -368,7 +368,7 @@ class Instance:
         if name in self._declared:
             raise mistake(place, f"the outer '{name}' has no inner declaration.")
         prefixes = like.prefixes - {"outer"} | {"inner", "added"}
-        element = Element(
+        element = ClassElement(
             name, place, prefixes, Modification(place, {}), None, like.type, like.dimensions
         )
         self._declared[name] = _Declared(element, outer.scope, (), protected=False)

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from kpcosim.errors import suggestion
-from kpcosim.toolchain.embedded.frontend.tree import Element, Modification, mistake
+from kpcosim.toolchain.embedded.frontend.tree import ClassElement, Modification, mistake
 from kpcosim.toolchain.embedded.syntax import Node, refusal
 
 S = TypeVar("S")  # a scope
@@ -72,7 +72,7 @@ def check_names(layers: Sequence[Layer[S]], names: Collection[str], owner: str) 
                 raise mistake(argument.place, text + suggestion(name, names))
 
 
-def declarations(layers: Sequence[Layer[S]]) -> list[tuple[Element, S]]:
+def declarations(layers: Sequence[Layer[S]]) -> list[tuple[ClassElement, S]]:
     """The one in force first, and the original last."""
     found = [(x.modification.element, x.scope) for x in layers if x.modification.element]
     for (new, _), (old, _) in itertools.pairwise(found):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from kpcosim.toolchain.embedded.frontend.expression_parser import ExpressionParser
 from kpcosim.toolchain.embedded.frontend.tree import (
-    Definition,
-    Element,
+    ClassDefinition,
+    ClassElement,
     Extends,
     ExternalClause,
     Modification,
@@ -26,7 +26,7 @@ _NONE: frozenset[str] = frozenset()
 
 class StoredFile(NamedTuple):
     within: Name
-    classes: dict[str, Element]
+    classes: dict[str, ClassElement]
 
 
 def parse(text: str, file: str) -> StoredFile:
@@ -43,7 +43,7 @@ class _Parser(ExpressionParser):
         if self.accept("within"):
             within = () if self.word == ";" else self._name()
             self.expect(";")
-        classes: dict[str, Element] = {}
+        classes: dict[str, ClassElement] = {}
         while self.word:
             element = self._class(self._prefixes(("final",)))
             self.expect(";")
@@ -66,13 +66,13 @@ class _Parser(ExpressionParser):
             parts.append(self.identifier())
         return tuple(parts)
 
-    def _class(self, outer: frozenset[str]) -> Element:
+    def _class(self, outer: frozenset[str]) -> ClassElement:
         place, first, prefixes = self.place, self.position, self._prefixes(_CLASS_PREFIXES)
         if self.word not in KINDS and "operator" not in prefixes:
             raise self.unexpected("a class, such as 'model' or 'package'")
         kind = self.take() if self.word in KINDS else "operator"
         inherits = self.accept("extends")
-        definition = Definition(self.identifier(), kind, place, prefixes)
+        definition = ClassDefinition(self.identifier(), kind, place, prefixes)
         modification = Modification(place, {})
         if inherits:
             definition.inherited = self._class_modification()
@@ -87,9 +87,9 @@ class _Parser(ExpressionParser):
             self.expect("end")
             self.expect(definition.name)
         definition.text = self.hash_since(first)
-        return Element(definition.name, place, outer, modification, definition)
+        return ClassElement(definition.name, place, outer, modification, definition)
 
-    def _short_class(self, definition: Definition) -> Modification:
+    def _short_class(self, definition: ClassDefinition) -> Modification:
         nothing = Modification(self.place, {})
         if self.accept("enumeration"):
             self.expect("(")
@@ -116,7 +116,7 @@ class _Parser(ExpressionParser):
         self.annotation()
         return literal
 
-    def _composition(self, definition: Definition) -> None:
+    def _composition(self, definition: ClassDefinition) -> None:
         visibility, names = _NONE, set()
         while self.word != "end":
             if self.word in ("public", "protected"):
@@ -149,7 +149,7 @@ class _Parser(ExpressionParser):
                         definition.elements.append(element)
             self.expect(";")
 
-    def _more_of_section(self, definition: Definition) -> None:
+    def _more_of_section(self, definition: ClassDefinition) -> None:
         """Older tools saved a class's annotation in the middle of its equations."""
         self.expect(";")
         if definition.sections and (more := self.block()).args:
@@ -170,7 +170,7 @@ class _Parser(ExpressionParser):
         self.annotation()
         return ExternalClause(language, name, arguments, output, place)
 
-    def _import(self, definition: Definition) -> None:
+    def _import(self, definition: ClassDefinition) -> None:
         place, names = self.place, {}
         if self.following == "=":
             alias = self.identifier()
@@ -193,7 +193,7 @@ class _Parser(ExpressionParser):
         self.description()
         self.annotation()
 
-    def _elements(self, prefixes: frozenset[str], single: bool = False) -> list[Element]:
+    def _elements(self, prefixes: frozenset[str], single: bool = False) -> list[ClassElement]:
         if self.word in KINDS or self.word in _CLASS_PREFIXES:
             elements = [self._class(prefixes)]
         else:
@@ -214,7 +214,7 @@ class _Parser(ExpressionParser):
 
     def _component(
         self, prefixes: frozenset[str], type_name: Name, type_dimensions: tuple[Node, ...]
-    ) -> Element:
+    ) -> ClassElement:
         place, name = self.place, self.identifier()
         dimensions = self.subscripts() + type_dimensions
         modification = self._modification()
@@ -222,7 +222,7 @@ class _Parser(ExpressionParser):
         description, notes = self.description(), self.annotation()
         if "Evaluate" in notes and "Evaluate=true" in "".join(notes):
             prefixes |= {"evaluate"}
-        return Element(
+        return ClassElement(
             name,
             place,
             prefixes,
@@ -278,7 +278,7 @@ class _Parser(ExpressionParser):
         return first, argument._replace(each="each" in prefixes)
 
 
-def _redeclaration(element: Element) -> Modification:
+def _redeclaration(element: ClassElement) -> Modification:
     return Modification(element.place, {}, element=element, each="each" in element.prefixes)
 
 

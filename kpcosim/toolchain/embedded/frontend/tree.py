@@ -21,7 +21,7 @@ class Modification(NamedTuple):
     place: Place
     arguments: dict[str, list["Modification"]]
     binding: Node | None = None
-    element: "Element | None" = None  # a declaration, or a redeclaration
+    element: "ClassElement | None" = None  # a declaration, or a redeclaration
     each: bool = False
     final: bool = False
     description: str = ""
@@ -48,9 +48,9 @@ class Section(NamedTuple):
 
 
 @dataclass(eq=False)
-class Definition:
+class ClassDefinition:
     """A class. A short one, `model A = B[2](k = 1)`, has one `Extends`, without the modification:
-    that is its `Element`'s, as a component's is.
+    that is its `ClassElement`'s, as a component's is.
     """
 
     name: str
@@ -62,7 +62,7 @@ class Definition:
     dimensions: tuple[Node, ...] = ()
     literals: tuple[str, ...] | None = None  # of an enumeration
     inherited: Modification | None = None  # of `model extends A(...)`
-    elements: list["Element | Extends"] = field(default_factory=list)
+    elements: list["ClassElement | Extends"] = field(default_factory=list)
     redeclared: dict[str, list[Modification]] = field(default_factory=dict)
     stored: dict[str, Path] = field(default_factory=dict)  # the classes in a package's folder
     imports: dict[str, Name] = field(default_factory=dict)
@@ -74,14 +74,14 @@ class Definition:
 
 
 @dataclass(eq=False)
-class Element:
+class ClassElement:
     """A component, or a class with its `definition`."""
 
     name: str
     place: Place
     prefixes: frozenset[str]  # final, inner, protected, flow, parameter, ..., and evaluate
     modification: Modification
-    definition: Definition | None = None
+    definition: ClassDefinition | None = None
     type: Name = ()
     dimensions: tuple[Node, ...] = ()
     condition: Node | None = None
