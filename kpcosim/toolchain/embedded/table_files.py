@@ -12,7 +12,7 @@ from kpcosim.textfiles import read_text
 
 _LARGEST_FILE = 64 << 20
 _HEADER = re.compile(
-    r"^\s*(?:double|float)\s+([^\s(]+)\s*\(\s*(\d+)\s*,\s*(\d+)\s*\)", re.MULTILINE
+    r"^\s*(?:double|float)\s+([^\s(]+)\s*\(\s*(\d+)[\s,]+(\d+)\s*\)", re.MULTILINE
 )
 _SEPARATORS = re.compile(r"[\s,;]+")
 

@@ -59,7 +59,7 @@ CASES = {  # each with y at time 1, and its integral where that is of interest
     "a text file": ('Curve c(file = "load.txt")', 7, 5),
     "a MATLAB file": ('Course c(file = "load.mat")', 4, 2),
 }
-TEXT = "#1\ndouble other(1,2)\n0 0\ndouble load(3,2) # amperes\n0, 3; 2 {}\n\n# peak\n3\t0\n"
+TEXT = "#1\ndouble other(1,2)\n0 0\ndouble load (3 2) # amperes\n0, 3; 2 {}\n\n# peak\n3\t0\n"
 
 
 @pytest.fixture(scope="module")
