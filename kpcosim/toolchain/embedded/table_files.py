@@ -11,9 +11,7 @@ from kpcosim.errors import InputError
 from kpcosim.textfiles import read_text
 
 _LARGEST_FILE = 64 << 20
-_HEADER = re.compile(
-    r"^\s*(?:double|float)\s+([^\s(]+)\s*\(\s*(\d+)[\s,]+(\d+)\s*\)", re.MULTILINE
-)
+_HEADER = re.compile(r"^\s*(?:double|float)\s+([^\s(]+)\s*\(\s*(\d+)[\s,]+(\d+)\s*\)", re.MULTILINE)
 _SEPARATORS = re.compile(r"[\s,;]+")
 
 
