@@ -253,7 +253,7 @@ def test_a_foreign_fmu_is_looked_into_or_else_the_result_says_so(tmp_path, monke
 
     whole = {"plant.check_steps": False, "requirements.peak_current": 1e3}
     result = kpcosim.run(scenario, whole, runs="sampled")
-    assert any("true peaks may be higher" in warning for warning in result.warnings)
+    assert "peaks may be far higher" in result.summary["runs"]["sampled"]["notes"][0]
     assert result.requirements_met is False
 
 

@@ -186,9 +186,7 @@ def _remark(comparison: Comparison) -> None:
                 "The FMU's steps could not be split, so the figures are taken at its steps alone."
             )
             if too_coarse(peaks):
-                comparison.warnings.append(
-                    f"{notes[-1]} The signals move fast for those, so the true peaks may be higher."
-                )
+                notes[-1] += " Those are too long to tell them to 1%: the peaks may be far higher."
         comparison.runs[name] = replace(run, notes=tuple(notes))
 
 
