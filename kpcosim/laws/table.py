@@ -40,6 +40,7 @@ class ControllerTable(Table):
     input_limits: Annotated[Interval, unit_of("u")] | None = None
     source_voltage: Annotated[PositiveValues, unit("V")] | None = None
     predictor: Literal["grid", "node"] | None = None
+    compensate_delay: bool | None = None
     inductance_error: Annotated[RelativeErrors, unit("1")] | None = None
     capacitance_error: Annotated[RelativeErrors, unit("1")] | None = None
     discretization: Literal["midpoint", "backward", "forward"] | None = None
@@ -74,6 +75,12 @@ class ControllerTable(Table):
     def gains(self) -> dict[str, Any]:
         """The keys that `tune` may move, with their values."""
         return {}
+
+    def idle_keys(self) -> list[str]:
+        """Warnings of keys that promise something, and do nothing here."""
+        idle = self.compensate_delay and self.realization == "shifted"
+        advice = 'controller.compensate_delay does nothing without realization = "predictive".'
+        return [advice] if idle else []
 
     def warnings(self, size: int) -> list[str]:
         """What is allowed, but likely not meant."""

@@ -54,25 +54,33 @@ class Predictive:
 
     The prediction is the model's midpoint step under u_k and `disturbance` (its inputs after u),
     plus the bias that the last step showed, which cancels constant errors in that disturbance.
+
+    Past a delay of d = `whole_delay + fraction` periods, u_k acts from k + d on. The model is first
+    stepped that far under the inputs that are under way, and the law takes k + d − 1, k + d and
+    k + d + 1.
     """
 
     law: KrasovskiiLaw
     model: NominalModel
     disturbance: Vector
+    whole_delay: int = 0
+    fraction: float | None = None
 
     def init(self, samples: Samples) -> Arrays:
         state = self._state(samples)
         seen = Samples({**samples, **self.model.observe(state)})
         kept = self.law.first_memory(seen)
         u = self.law.limited(self.law.output(kept, seen))
-        return {**kept, **remember(state, 1, state), "u_1": u}
+        return {**kept, **remember(state, 1, state), **dict.fromkeys(self._commands, u)}
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
         delta, states = self.law.period, self.model.states
         state = self._state(samples)
         x_past, x = stack(states, recall(states, 1, memory)), stack(states, state)
+        sent = [memory[name] for name in self._commands]
+        bias = (x - x_past) / delta - self._slope(x_past, x, self._acted(sent))
+        x_past, x = self._past_delay(x_past, x, sent, bias)
         a, b = self._outputs(x_past), self._outputs(x)
-        bias = (x - x_past) / delta - self._slope(x_past, x, memory["u_1"])
 
         def respond(law: KrasovskiiLaw, x_next: Array) -> tuple[Arrays, Array]:
             c = self._outputs(x_next)
@@ -90,7 +98,37 @@ class Predictive:
         unlimited.limits = None
         further = _FURTHER_STEPS_WITH_LIMITS if self.law.limits else _FURTHER_STEPS
         kept, u = respond(self.law, solve(self.law, solve(unlimited, x, 1), further))
-        return {**kept, **remember(states, 1, state), "u_1": u}, u
+        commands = dict(zip(self._commands, [u, *sent], strict=False))
+        return {**kept, **remember(states, 1, state), **commands}, u
+
+    @property
+    def _commands(self) -> list[str]:
+        """Newest first, back to the one that acted at the last sample."""
+        oldest = 1 + self.whole_delay + (self.fraction is not None)
+        return [f"u_{age}" for age in range(1, oldest + 1)]
+
+    def _acted(self, sent: list[Array]) -> Array:
+        """The mean input since the last sample."""
+        newer = sent[self.whole_delay]
+        return newer if self.fraction is None else newer + self.fraction * (sent[-1] - newer)
+
+    def _past_delay(
+        self, x_past: Array, x: Array, sent: list[Array], bias: Array
+    ) -> tuple[Array, Array]:
+        """The state when u_{k−1} arrives at the plant, and when u_k does."""
+
+        def advanced(start: Array, u: Array, span: Array) -> Array:
+            def residual(end: Array) -> Array:
+                return end - start - span * (self._slope(start, end, u) + bias)
+
+            return newton(residual, start, 1 + _FURTHER_STEPS)
+
+        if self.fraction is not None:
+            span = self.fraction * self.law.period
+            x_past, x = advanced(x_past, sent[-1], span), advanced(x, sent[-2], span)
+        for u in reversed(sent[: self.whole_delay]):
+            x_past, x = x, advanced(x, u, self.law.period)
+        return x_past, x
 
     def _state(self, samples: Arrays) -> Arrays:
         """A model of the converters alone has no entries of V for the buses."""

@@ -74,9 +74,10 @@ def _assemble(scenario: Scenario) -> Experiment:
         origin=scenario.origin,
         scenario=resolved,
     )
-    reachable = replace(design, limits=hardware.reachable(design.limits))
-    warnings = tuple(feasibility.warnings(tables, experiment))
-    return replace(experiment, controller=reachable, warnings=warnings)
+    if hardware.ranges():
+        design = replace(design, limits=hardware.reachable(design.limits))
+    warnings = (*feasibility.warnings(tables, experiment), *tables.controller.idle_keys())
+    return replace(experiment, controller=design, warnings=warnings)
 
 
 def _started(

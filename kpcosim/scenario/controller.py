@@ -25,6 +25,8 @@ from kpcosim.scenario.links import with_links
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.signals import Layout, Vector
 
+_LONGEST_PREDICTED = 10  # periods of delay; the controller's code grows with each
+
 
 def controller_design(
     tables: ScenarioFile,
@@ -48,9 +50,9 @@ def controller_design(
     else:
         chosen = table.law(plant, start)
     law, plain = (chosen, None) if isinstance(chosen, Law) else (Law(), chosen)
+    law, links = with_links(tables, law, given is not None)
     if plain and table.knows_its_signals:  # as released, the scenario's own law sets the start
         law = cast(Law, table.law(plant, start))
-    law, links = with_links(tables, law, given is not None)
     limits = limits_of("controller.input_limits", table.input_limits, plant.port.size) or natural
     if limits and natural and (natural.excess(limits.lower) or natural.excess(limits.upper)):
         i = natural.first_outside(limits.lower)
@@ -60,8 +62,10 @@ def controller_design(
             f"u[{i + 1}] lies in {natural.of(i)}, as a duty ratio or by its source. Stay inside.",
         )
     wiring = Wiring(plant.outputs, references, tables.sampling.period, start["u"])
+    delay = tables.sampling.delay_periods
     if isinstance(chosen, ControllerFmu):
-        _realization(table.model_copy(update={"discretization": None}), law, plant, start, False)
+        keys = table.model_copy(update={"discretization": None})
+        _realization(keys, law, plant, start, delay, given=False)
         rule = table.discretization or "midpoint"
         return FmuDesign(
             law,
@@ -75,18 +79,24 @@ def controller_design(
         )
     return ControllerDesign(
         written=law,
-        realize=_realization(table, law, plant, start, given is not None),
+        realize=_realization(table, law, plant, start, delay, given=given is not None),
         wiring=wiring,
         limits=limits,
         model=plant.nominal,
-        links=None if plain else links,
+        links=links,
         plain=plain,
         own=given is not None or not table.knows_its_signals,
     )
 
 
 def _realization(
-    table: ControllerTable, law: Law, plant: PlantModel, start: Mapping[str, Vector], given: bool
+    table: ControllerTable,
+    law: Law,
+    plant: PlantModel,
+    start: Mapping[str, Vector],
+    delay: float,
+    *,
+    given: bool,
 ) -> Callable[[Any], Any]:
     """A controller that is passed in pays no heed to the keys of the one that it replaces."""
     continuous = defines(law, "output") and not isinstance(law, KrasovskiiLaw)
@@ -96,17 +106,31 @@ def _realization(
         )
     if isinstance(law, KrasovskiiLaw):
         # With "shifted" the predictor's keys may stay, so that one file serves both realizations.
-        return Shifted if table.realization == "shifted" else _predictive(table, plant, start)
-    if table.realization != "shifted" and not given:
-        raise KeyProblem("controller.realization", "is for the paper's two laws. Remove it.")
+        if table.realization == "shifted":
+            return Shifted
+        return _past(delay if table.compensate_delay else 0.0, _predictive(table, plant, start))
+    if (table.realization != "shifted" or table.compensate_delay) and not given:
+        key = "compensate_delay" if table.realization == "shifted" else "realization"
+        raise KeyProblem(f"controller.{key}", "is for the paper's two laws. Remove it.")
     if defines(law, "step") or not continuous:
         return Direct
     return partial(Discretized, rule=table.discretization or "midpoint")
 
 
+def _past(delay: float, predictive: Callable[..., Predictive]) -> Callable[[Any], Predictive]:
+    if delay > _LONGEST_PREDICTED:
+        raise KeyProblem(
+            "controller.compensate_delay",
+            f"steps the model once for each period of delay, up to {_LONGEST_PREDICTED}, and "
+            f"sampling.delay_periods is {delay:g}. Remove it, or write a longer period.",
+        )
+    whole, fraction = divmod(float(delay), 1.0)
+    return partial(predictive, whole_delay=int(whole), fraction=fraction or None)
+
+
 def _predictive(
     table: ControllerTable, plant: PlantModel, start: Mapping[str, Vector]
-) -> Callable[[Any], Predictive]:
+) -> Callable[..., Predictive]:
     model, grid = plant.nominal, plant.grid
     if model is None:
         raise KeyProblem(
