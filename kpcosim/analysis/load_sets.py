@@ -16,9 +16,10 @@ from kpcosim.errors import SimulationError
 from kpcosim.laws.faults import described, place
 from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.equilibrium import NoEquilibrium
-from kpcosim.numerics.forms import same_form
+from kpcosim.numerics.forms import same_form, with_coefficients
 from kpcosim.numerics.matrices import SMALL
 from kpcosim.plants.nominal import surrogate
+from kpcosim.plants.verification import is_nominal
 from kpcosim.sampling.controller import TracedController
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.signals import Limits, Vector
@@ -159,9 +160,11 @@ class _Source:
 
     def __init__(self, experiment: Experiment, nominal: bool) -> None:
         plant = experiment.plant
-        # Our own FMU has been held against the nominal model, whose Jacobians are sparse.
-        ours = not plant.foreign and plant.outputs.size > SMALL
-        self.experiment, self._nominal = experiment, nominal or ours or plant.loaded is None
+        # Our own FMU has been compared with the nominal model, which is cheaper and sparse.
+        ours = not plant.foreign and (
+            plant.loaded is None or plant.outputs.size > SMALL or is_nominal(plant.fmu)
+        )
+        self.experiment, self._nominal = experiment, nominal or ours
         self._last: tuple[ControllerDesign, TracedController, bool] | None = None
 
     def point(self, cycle: Cycle, near: Rest | None) -> OperatingPoint:
@@ -193,8 +196,7 @@ class _Source:
             design.realize(design.law), own.realize(own.law)
         ):
             return None
-        start, step = (kernel.with_coefficients(numbers) for kernel in (traced.start, traced.step))
-        return replace(traced, start=start, step=step)
+        return with_coefficients(traced, numbers)
 
     @cached_property
     def _model(self) -> NominalDynamics:

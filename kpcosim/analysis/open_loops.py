@@ -84,9 +84,9 @@ class NominalDynamics:
         return self._model.slope(x, x, self._with(u))[0], self._model.observe(x)[0]
 
     def linearized(self, x: Vector, u: Vector) -> LinearSystem:
-        slope, n = compact(self._model.slope.sparse_jacobian(x, x, self._with(u))), len(x)
+        slope, n = self._model.slope.compact_jacobian(x, x, self._with(u)), len(x)
         A, B = slope[:, :n] + slope[:, n : 2 * n], slope[:, 2 * n :][:, self._model.inputs["u"]]
-        C = compact(self._model.observe.sparse_jacobian(x))
+        C = self._model.observe.compact_jacobian(x)
         return LinearSystem(compact(A), compact(B), C, 0 * (C @ B))
 
     def changes_before(self, stop: float) -> bool:

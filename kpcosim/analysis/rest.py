@@ -69,7 +69,7 @@ class Cycle:
         for k in range(self.length):
             if k:
                 memory = step(memory, measured, self._references(k - 1))[0]
-            slopes = step.sparse_jacobian(memory, measured, self._references(k))
+            slopes = step.compact_jacobian(memory, measured, self._references(k))
             yield LinearSystem.split(slopes, len(memory), len(measured))
 
     def _references(self, k: int) -> Vector:

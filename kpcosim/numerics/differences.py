@@ -1,12 +1,13 @@
 """A Python function in the place of a kernel, with its Jacobian by differences."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array
 
-from kpcosim.numerics.kernel import Kernel
+from kpcosim.numerics.abi import KernelStruct
+from kpcosim.numerics.kernel import Entries, Kernel
 from kpcosim.signals import Vector
 
 _STEP = 1e-6  # of a value's size: small, so that a limit nearby is not felt
@@ -31,7 +32,7 @@ class NumericKernel(Kernel):
     def pattern(self, output: int, argument: int) -> csr_array:
         return csr_array(np.ones((self.output_sizes[output], self.input_sizes[argument]), bool))
 
-    def sparse_jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> csc_array:
+    def _slopes(self, vectors: Sequence[Vector], coefficients: Vector | None) -> Entries:
         point, cuts = np.concatenate(vectors), np.cumsum(self.input_sizes)[:-1]
         jacobian = np.zeros((sum(self.output_sizes), len(point)))
         for j, value in enumerate(point):
@@ -42,7 +43,8 @@ class NumericKernel(Kernel):
             )
             after, before = (np.concatenate(self(*np.split(z, cuts))) for z in (ahead, behind))
             jacobian[:, j] = (after - before) / (ahead[j] - behind[j])
-        return csc_array(jacobian)
+        rows, columns = np.nonzero(jacobian)
+        return jacobian[rows, columns], (rows, columns)
 
-    def native(self) -> NoReturn:
+    def native(self) -> KernelStruct:
         raise NotImplementedError("a Python function cannot be compiled")

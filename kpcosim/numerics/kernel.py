@@ -13,7 +13,12 @@ from scipy.sparse import csc_array, csr_array
 from kpcosim.numerics.abi import KernelStruct
 from kpcosim.numerics.codegen import generate
 from kpcosim.numerics.compiler import load_library
+from kpcosim.numerics.matrices import SMALL, AnyMatrix
 from kpcosim.signals import Matrix, Vector
+
+Places = tuple[NDArray[np.intp], NDArray[np.intp]]
+Entries = tuple[Vector, Places]
+"""A matrix's values, with their rows and columns."""
 
 _ENTRY = """
 KP_EXPORT void kp_evaluate(const double *const *in, double *const *out, double *work) {
@@ -69,8 +74,10 @@ class Kernel:
         return Kernel, (self.function, self.coefficients)
 
     def with_coefficients(self, coefficients: Vector) -> "Kernel":
-        """The same function of other numbers. It is differentiated once for both."""
-        twin = Kernel(self.function, coefficients)
+        """The same function of other numbers. It is differentiated and compiled once for both."""
+        twin = object.__new__(Kernel)
+        twin.function, twin.coefficients = self.function, coefficients
+        twin.input_sizes, twin.output_sizes = self.input_sizes, self.output_sizes
         twin._twin_of = self._twin_of or self
         return twin
 
@@ -94,27 +101,43 @@ class Kernel:
 
     def jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> Matrix:
         """All outputs by all arguments, each stacked, under these or the kernel's own numbers."""
-        return self.sparse_jacobian(*vectors, coefficients=coefficients).toarray()
+        values, places = self._slopes(vectors, coefficients)
+        whole = np.zeros(self._jacobian_shape)
+        whole[places] = values
+        return whole
 
     def sparse_jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> csc_array:
-        entries, pattern = (self._twin_of or self)._jacobian
+        return csc_array(self._slopes(vectors, coefficients), shape=self._jacobian_shape)
+
+    def compact_jacobian(self, *vectors: Vector) -> AnyMatrix:
+        """Dense where it is small."""
+        small = max(self._jacobian_shape) <= SMALL
+        return self.jacobian(*vectors) if small else csr_array(self.sparse_jacobian(*vectors))
+
+    @property
+    def _jacobian_shape(self) -> tuple[int, int]:
+        return sum(self.output_sizes), sum(self.input_sizes)
+
+    def _slopes(self, vectors: Sequence[Vector], coefficients: Vector | None) -> Entries:
+        entries, places = self._jacobian
         entries.coefficients[:] = self.coefficients if coefficients is None else coefficients
-        shape = (sum(self.output_sizes), sum(self.input_sizes))
-        parts: Any = (entries(*vectors)[0], *pattern)
-        return csc_array(parts, shape=shape)
+        return entries(*vectors)[0], places
 
     def native(self) -> KernelStruct:
         """The compiled kernel, valid while this object lives."""
         return self._compiled[0]
 
     @cached_property
-    def _jacobian(self) -> tuple["Kernel", tuple[NDArray[np.intp], ...]]:
+    def _jacobian(self) -> tuple["Kernel", Places]:
+        if self._twin_of:  # with buffers of its own, since the twin may be in another thread
+            shared, pattern = self._twin_of._jacobian
+            return shared.with_coefficients(self.coefficients.copy()), pattern
         arguments = self.function.sx_in()
         outputs = ca.vertcat(*self.function.call(arguments))
         derivative = ca.jacobian(outputs, ca.vertcat(*arguments[:-1]))
         entries = Kernel(ca.Function("jacobian", arguments, [derivative]), self.coefficients.copy())
-        starts, rows = derivative.sparsity().get_ccs()
-        return entries, (np.array(rows, dtype=np.intp), np.array(starts, dtype=np.intp))
+        rows, columns = derivative.sparsity().get_triplet()
+        return entries, (np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp))
 
     @cached_property
     def _buffers(self) -> tuple[list[Vector], list[Vector], Callable[[], None], Any]:
@@ -129,8 +152,13 @@ class Kernel:
 
     @cached_property
     def _compiled(self) -> tuple[KernelStruct, Vector]:
+        entry, work_size = (self._twin_of or self)._entry
+        work = np.zeros(work_size)
+        return KernelStruct(entry, self.coefficients.ctypes.data, work.ctypes.data), work
+
+    @cached_property
+    def _entry(self) -> tuple[ctypes.c_void_p, int]:
         code = generate(self.function, "kernel")
         source = f'#include <math.h>\n#include "kp_native.h"\n\n{code.source}{_ENTRY}'
         entry = ctypes.cast(load_library({"kernel.c": source}).kp_evaluate, ctypes.c_void_p)
-        work = np.zeros(code.work_size)
-        return KernelStruct(entry, self.coefficients.ctypes.data, work.ctypes.data), work
+        return entry, code.work_size

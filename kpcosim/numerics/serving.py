@@ -6,6 +6,7 @@ bytes, and None once it has freed what the job had loaded. If it cannot, it ends
 
 import contextlib
 import faulthandler
+import gc
 import os
 import pickle
 import shutil
@@ -104,6 +105,9 @@ def serve() -> NoReturn:
                 os._exit(0)
             os.chdir(Path(folder).anchor)  # Windows cannot remove a process's current folder
             _reply(None)
+            if not gc.get_freeze_count():  # what the first job has imported need not be searched
+                gc.collect()
+                gc.freeze()
     _leave(folder)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from kpcosim.numerics.kernel import Kernel, sparse
+from kpcosim.numerics.matrices import dense
 from kpcosim.numerics.traced import Traced, TracingError
 from kpcosim.signals import Layout, Vector
 
@@ -20,12 +21,14 @@ Arrays = Mapping[str, Array]
 
 T = TypeVar("T")
 
+_INERT = frozenset({int, str, bool, type(None)})
+
 
 class Parametric:
     """Marks a class that is no dataclass, and whose attributes are coefficients all the same."""
 
 
-class Trace(Generic[T]):
+class Tracer(Generic[T]):
     """`owner` with a symbol for each real number in it, and in the dataclasses inside it.
 
     With `constant` the numbers stay, and become part of the kernels' code.
@@ -62,7 +65,7 @@ class Trace(Generic[T]):
 
 def trace(owner: T, definition: Callable[..., Sequence[Array]], *arguments: Layout) -> Kernel:
     """Trace `definition(owner, *signals)`, each of `signals` a mapping in its argument's layout."""
-    tracing, signals = Trace(owner), [symbols(layout) for layout in arguments]
+    tracing, signals = Tracer(owner), [symbols(layout) for layout in arguments]
     vectors = [stack(layout, each) for layout, each in zip(arguments, signals, strict=True)]
     return tracing.kernel(vectors, definition(tracing.owner, *signals))
 
@@ -79,8 +82,19 @@ def stack(layout: Layout, signals: Arrays) -> Array:
 def coefficients(owner: object) -> Vector:
     """The numbers of an owner's kernels."""
     found = [np.zeros(0)]
-    _mapped(owner, lambda x: found.append(sparse(x).nonzeros() if np.ndim(x) == 2 else np.ravel(x)))
+
+    def note(value: Any) -> None:
+        by_columns = dense(value).T if getattr(value, "ndim", 0) == 2 else None
+        found.append(np.ravel(value) if by_columns is None else by_columns[by_columns != 0])
+
+    _mapped(owner, note)
     return np.concatenate(found)
+
+
+def snapshot(owner: T) -> T:
+    """A copy that keeps its attributes, whatever is set on the owner or its parts later."""
+    twin: T = _mapped(owner, copy.copy)
+    return twin
 
 
 def _parametric(value: Any) -> list[Parametric]:
@@ -92,6 +106,8 @@ def _parametric(value: Any) -> list[Parametric]:
 
 
 def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    if type(value) in _INERT:
+        return value
     is_real = isinstance(value, np.ndarray) and value.dtype == float and value.ndim <= 2
     if is_real or isinstance(value, float) or issparse(value):
         return change(value)

@@ -1,6 +1,7 @@
 """Graphs of power lines and of communication links. Nodes count from 1."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,10 +24,15 @@ def components(
 
     With `kept`, only the edges for which it is not 0 count.
     """
-    from scipy.sparse.csgraph import connected_components
-
     if len(kept):
         edges = [edge for edge, keep in zip(edges, kept, strict=True) if keep]
+    return _components(nodes, tuple((first, second) for first, second in edges)).copy()
+
+
+@lru_cache(maxsize=64)
+def _components(nodes: int, edges: Edges) -> NDArray[np.intp]:
+    from scipy.sparse.csgraph import connected_components
+
     joins = abs(incidence(nodes, edges))
     return np.asarray(connected_components(joins @ joins.T, directed=False)[1], dtype=np.intp)
 

@@ -5,6 +5,7 @@ The converters' nodes come first, then the buses. V and the loads have an entry 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,12 +74,12 @@ class Grid(NominalModel):
     def port(self) -> Converters:
         return self.converters
 
-    @property
+    @cached_property
     def states(self) -> Layout:
         lines = {"I_line": len(self.lines)} if self.lines else {}
         return Layout({"I": self.nodes, "V": self.nodes + self.buses, **lines})
 
-    @property
+    @cached_property
     def inputs(self) -> Layout:
         switches = {n: len(self.lines) if n == "line_closed" else self.nodes for n in self.switches}
         return Layout(
@@ -145,8 +146,8 @@ class Grid(NominalModel):
     def supplied_nodes(self, signals: Mapping[str, Vector]) -> NDArray[np.bool_]:
         """For each node and bus, whether its island has a converter that runs."""
         islands = self.islands(signals)
-        running = np.broadcast_to(signals.get("converter_on", 1) != 0, self.nodes)
-        return np.isin(islands, islands[: self.nodes][running])
+        running = np.ones(self.nodes) * signals.get("converter_on", 1) != 0
+        return np.bincount(islands[: self.nodes][running], minlength=len(islands))[islands] > 0
 
     def complete(self, outputs: Mapping[str, Vector]) -> dict[str, Vector]:
         lines = {"I_line": self._line_currents(outputs["V"], {})} if "V" in outputs else {}
@@ -261,4 +262,5 @@ class Grid(NominalModel):
         return np.maximum(nearest[self.nodes :], 0)
 
     def _line_currents(self, V: Array, signals: Arrays) -> Array:
-        return -(self.incidence.T @ V) / self.line_resistance * signals.get("line_closed", 1) + 0.0
+        first, second = np.array(self.lines, dtype=np.intp).reshape(-1, 2).T - 1
+        return (V[first] - V[second]) / self.line_resistance * signals.get("line_closed", 1) + 0.0

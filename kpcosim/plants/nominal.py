@@ -6,6 +6,8 @@ from typing import Literal, Protocol
 
 import numpy as np
 
+from kpcosim.numerics.forms import traced_once
+from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.solvers.midpoint import DiscreteModel
 from kpcosim.numerics.tracing import Array, Arrays, stack, trace
 from kpcosim.plants.ports import Port
@@ -81,12 +83,13 @@ def surrogate(equations: Equations, nominals: Vector, rule: Rule = "midpoint") -
         return [stack(outputs, model.observe(state))]
 
     states, inputs, outputs = equations.states, equations.inputs, equations.outputs
+
+    def tracer() -> tuple[Kernel, Kernel]:
+        return trace(equations, slope, states, states, inputs), trace(equations, observe, states)
+
+    kernels = traced_once((surrogate, rule), equations, tracer)
     return DiscreteModel(
-        inputs=inputs,
-        outputs=outputs,
-        slope=trace(equations, slope, states, states, inputs),
-        observe=trace(equations, observe, states),
-        nominals=nominals,
+        inputs=inputs, outputs=outputs, slope=kernels[0], observe=kernels[1], nominals=nominals
     )
 
 

@@ -13,11 +13,17 @@ from kpcosim.toolchain.library import library_is_edited
 _POINTS = 3
 _TOLERANCE = 1e-6
 
+_proven: set[str] = set()
+
 
 def verify(fmu: FmuPlant, model: NominalModel) -> list[str]:
     """A difference is a warning where the user has edited the library, and else an error."""
+    if is_nominal(fmu):
+        return []
     difference = fmu.guarded(partial(first_difference, fmu, model))
     if difference is None:
+        if fmu.backend == "embedded" and not library_is_edited():
+            _proven.add(fmu.description.sha256)
         return []
     if library_is_edited():
         return [
@@ -29,6 +35,14 @@ def verify(fmu: FmuPlant, model: NominalModel) -> list[str]:
         f"The {fmu.backend} back end built an FMU whose derivatives are not those of the "
         f"scenario's model: {difference}. It is not used. Try the other back end (plant.backend)."
     )
+
+
+def is_nominal(fmu: FmuPlant) -> bool:
+    """Whether this file has passed, and so has the nominal model's equations for any values.
+
+    That holds for our back end on the shipped library. Another may have frozen a parameter.
+    """
+    return fmu.description.sha256 in _proven
 
 
 def first_difference(fmu: FmuPlant, model: NominalModel) -> str | None:

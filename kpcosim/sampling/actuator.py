@@ -1,10 +1,11 @@
 """From the controller's command to the plant's input: resolution, limits, delay, hold or PWM."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from kpcosim.numerics.forms import traced_once
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.tracing import Array, Arrays, stack, trace
 from kpcosim.sampling.sensors import quantized
@@ -84,4 +85,5 @@ class Actuator:
             mean = sum(v * (end - t) for t, end, v in zip(times, ends, levels, strict=True))
             return [stack(self.line, line), np.concatenate(times), np.concatenate(levels), mean]
 
-        return trace(self, definition, self.line, Layout({"u": self.size}))
+        tracer = partial(trace, self, definition, self.line, Layout({"u": self.size}))
+        return traced_once(Actuator, self, tracer)

@@ -1,18 +1,20 @@
 """A controller as the loops call it: from vectors to vectors, traced or in Python."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from kpcosim.laws.law import Law, Samples, defines
+from kpcosim.numerics.forms import traced_once
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import Traced
-from kpcosim.numerics.tracing import Array, Arrays, Trace, stack, symbols
+from kpcosim.numerics.tracing import Array, Arrays, Tracer, stack, symbols
 from kpcosim.sampling.stopping import held_rates, held_step
 from kpcosim.signals import TIME, Layout, Vector
 
@@ -54,7 +56,20 @@ class TracedController:
 
 
 def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) -> TracedController:
-    tracing = Trace((controller, wiring), constant=constant)
+    tracer = partial(_sampled, controller, wiring, constant)
+    return tracer() if constant else traced_once(_sampled, (controller, wiring), tracer)
+
+
+def trace_continuous(law: Law, wiring: Wiring, *, constant: bool = False) -> ContinuousLaw:
+    tracer = partial(_continuous, law, wiring, constant)
+    traced, nest = tracer() if constant else traced_once(_continuous, (law, wiring), tracer)
+    if defines(law, "nominals"):
+        return replace(traced, nominals=nest.flatten(law.nominals(wiring.start_input)))
+    return traced
+
+
+def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedController:
+    tracing = Tracer((controller, wiring), constant=constant)
     owner, wires = tracing.owner
     signals = symbols(wiring.outputs + wiring.references + TIME)
     first = owner.init(wires.samples(signals, u=wires.start_input))
@@ -76,8 +91,8 @@ def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) ->
     )
 
 
-def trace_continuous(law: Law, wiring: Wiring, *, constant: bool = False) -> ContinuousLaw:
-    tracing = Trace((law, wiring), constant=constant)
+def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw, Nest]:
+    tracing = Tracer((law, wiring), constant=constant)
     owner, wires = tracing.owner
     signals, slopes = symbols(wiring.outputs + wiring.references + TIME), symbols(wiring.outputs)
 
@@ -93,18 +108,16 @@ def trace_continuous(law: Law, wiring: Wiring, *, constant: bool = False) -> Con
     start, rates, u = nest.flatten(first), nest.flatten(moves), Traced.of(u)
     measured, references = _used(wiring, [signals, slopes], [start, rates, u])
     m, r = stack(measured, signals), stack(references, signals)
-    nominals = np.ones(nest.layout.size)
-    if defines(law, "nominals"):
-        nominals = nest.flatten(law.nominals(wiring.start_input))
-    return ContinuousLaw(
+    traced = ContinuousLaw(
         measured=measured,
         references=references,
         start=tracing.kernel([m, r], [start]),
         output=tracing.kernel([state, m, r], [u]),
         rates=tracing.kernel([state, m, stack(measured, slopes), r], [rates]),
         project=tracing.kernel([state], [nest.flatten(projected)]),
-        nominals=nominals,
+        nominals=np.ones(nest.layout.size),
     )
+    return traced, nest
 
 
 def _settled(first: Any, evaluate: Callable[[Any], Any]) -> tuple[Nest, Array, Any]:

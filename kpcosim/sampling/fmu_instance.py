@@ -7,7 +7,7 @@ import ctypes
 import math
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from ctypes import c_double, c_int, c_void_p
 from dataclasses import dataclass, field, replace
@@ -221,10 +221,10 @@ class FmuKernel(NumericKernel):
         except SimulationError as error:
             _fail(error)
 
-    def sparse_jacobian(self, *vectors: Vector, coefficients: Vector | None = None) -> Any:
-        return self._contained(NumericKernel.sparse_jacobian, vectors)
+    def _slopes(self, vectors: Sequence[Vector], coefficients: Vector | None) -> Any:
+        return self._contained(partial(NumericKernel._slopes, coefficients=None), (vectors,))
 
-    def _contained(self, method: Callable[..., Any], vectors: tuple[Vector, ...]) -> Any:
+    def _contained(self, method: Callable[..., Any], vectors: tuple[Any, ...]) -> Any:
         own = self._instance
         if os.getpid() != own.owner:
             return method(self, *vectors)

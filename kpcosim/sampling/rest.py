@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from kpcosim.laws.law import ENABLED, Law, Samples
 from kpcosim.laws.links import LINK_UP
 from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.equilibrium import Dynamics, NoEquilibrium, find_equilibrium
+from kpcosim.numerics.forms import traced_once
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.tracing import Array, Arrays, stack, trace
 from kpcosim.plants.grid import BREAKERS, Grid
@@ -31,33 +33,41 @@ class GridRest:
     """What to catch of the law's code."""
 
     _residuals: dict[bytes, Kernel] = field(default_factory=dict)
+    _found: dict[bytes, Vector] = field(default_factory=dict)
 
     def __call__(self, signals: Mapping[str, Vector]) -> dict[str, Vector]:
         """The state and u, limits aside. Raises NoEquilibrium."""
         topology = {name: signals[name] for name in _TOPOLOGY if name in signals}
         if (key := np.concatenate([[0.0], *topology.values()]).tobytes()) not in self._residuals:
             self._residuals[key] = self._residual(topology)
-        residual, unknowns = self._residuals[key], self._unknowns
-        given, guess = self._driven.join(signals), unknowns.join(self.grid.guess(signals))
+        given = self._driven.join(signals)
+        if (asked := key + given.tobytes()) not in self._found:
+            self._found[asked] = self._solved(self._residuals[key], given, signals)
+        return self._unknowns.split(self._found[asked].copy())
+
+    def _solved(self, residual: Kernel, given: Vector, signals: Mapping[str, Vector]) -> Vector:
+        guess = self._unknowns.join(self.grid.guess(signals))
         system = Dynamics(
             rates=lambda z: residual(z, given)[0],
-            jacobian=lambda z: residual.sparse_jacobian(z, given)[:, : len(z)],
+            jacobian=lambda z: residual.compact_jacobian(z, given)[:, : len(z)],
             mass=np.zeros(len(guess)),
             nominals=np.ones(len(guess)),
         )
-        rest = unknowns.split(find_equilibrium(system, guess))
+        rest = find_equilibrium(system, guess)
         # Below its least voltage a load is a resistor, and a rest there is no working point.
         least = 0.0 if self.grid.minimum_load_voltage is None else self.grid.minimum_load_voltage
         powered = (signals["load_power"] > 0) | (signals["load_current"] > 0)
-        if not (rest["V"] > least * powered)[self.grid.supplied_nodes(signals)].all():
+        if not (rest[self._unknowns["V"]] > least * powered)[
+            self.grid.supplied_nodes(signals)
+        ].all():
             raise NoEquilibrium("the grid has no equilibrium at positive voltages")
         return rest
 
-    @property
+    @cached_property
     def _unknowns(self) -> Layout:
         return self.grid.states + self.grid.inputs.only(["u"])
 
-    @property
+    @cached_property
     def _driven(self) -> Layout:
         return (self.grid.inputs + self.references).without("u", *_TOPOLOGY)
 
@@ -67,8 +77,8 @@ class GridRest:
         free = topology.get("converter_on", np.ones(self.grid.nodes)) != 0
         free = free | (not self.law.holds_when_stopped)
 
-        def residual(owner: tuple[Law, Grid], z: Arrays, given: Arrays) -> list[Array]:
-            (law, grid), signals = owner, Samples({**z, **given, **topology})
+        def residual(owner: tuple[Law, Grid, Vector], z: Arrays, given: Arrays) -> list[Array]:
+            (law, grid, levels), signals = owner, Samples({**z, **given, **topology})
             # A source that is too low is for the caller to find, by the limits of u.
             rates = dict(grid.unlimited().slope(z, z, signals))
             rates["V"] = np.where(supplied, rates["V"], z["V"])
@@ -76,13 +86,15 @@ class GridRest:
             idle = z["u"] - grid.converters.input_for(0 * z["u"], np.ones(grid.nodes) * levels)
             return [np.append(stack(grid.states, rates), np.where(free, law.rest(signals), idle))]
 
-        levels = np.nan_to_num(self.grid.source_voltage)
+        owner = self.law, self.grid, np.nan_to_num(self.grid.source_voltage)
+        switches = tuple((name, signal.tobytes()) for name, signal in topology.items())
+        purpose = GridRest, switches, tuple(driven.sizes.items())
         with suppress(*self.faults):
-            return trace((self.law, self.grid), residual, unknowns, driven)
+            return traced_once(purpose, owner, partial(trace, owner, residual, unknowns, driven))
 
         def in_python(z: Vector, given: Vector) -> list[Array]:
             try:
-                found = residual((self.law, self.grid), unknowns.split(z), driven.split(given))
+                found = residual(owner, unknowns.split(z), driven.split(given))
                 return [np.reshape(found[0], len(z))]
             except Exception as error:
                 name = type(self.law).__name__
