@@ -11,15 +11,17 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads, as the command does
     from benchmarks.checkouts import against
     from benchmarks.commands import commands, sweeps
+    from benchmarks.controllers import controllers
     from benchmarks.loops import loops
     from benchmarks.sizes import sizes
     from benchmarks.volumes import volumes
 
-    groups = {group.__name__: group for group in (loops, commands, sizes, sweeps, volumes)}
+    every = (loops, controllers, commands, sizes, sweeps, volumes)
+    groups = {group.__name__: group for group in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="GROUP", help=", ".join(groups))
     parser.add_argument(
-        "--against", type=Path, metavar="FOLDER", help="time a sample against this other checkout"
+        "--against", type=Path, metavar="FOLDER", help="time against this other checkout"
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - groups.keys():

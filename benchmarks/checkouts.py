@@ -1,4 +1,4 @@
-"""The time of a sample against another checkout of kpcosim, such as the last release."""
+"""The time of a sample, and of a sweep's case, against another checkout, such as a release."""
 
 import json
 import os
@@ -23,9 +23,15 @@ _ROWS = (("a sample", _PLAIN, 40, 2), ("a sample with PWM", _PWM, 12, 4))
 
 
 def against(other: Path) -> Iterator[Row]:
+    yield from _samples(other)
+    yield _case(other)
+
+
+def _samples(other: Path) -> Iterator[Row]:
     for work, changes, turns, least in _ROWS:
         with ExitStack() as stack:
-            timers = [stack.enter_context(_timer(root, changes)) for root in (ROOT, other)]
+            started = (_timer(root, "timer.py", json.dumps(changes)) for root in (ROOT, other))
+            timers = [stack.enter_context(timer) for timer in started]
             rows = [np.array(_ask(timer)) for timer in timers]
             times = np.array([[_ask(timer) for timer in timers] for _ in range(turns)])
         (ours, theirs), gap = times.min(axis=0), abs(rows[0] - rows[1]).max()
@@ -39,9 +45,25 @@ def against(other: Path) -> Iterator[Row]:
         )
 
 
-def _timer(root: Path, changes: dict[str, Any]) -> "subprocess.Popen[str]":
+def _case(other: Path, turns: int = 5) -> Row:
+    with _timer(ROOT, "case_timer.py") as one, _timer(other, "case_timer.py") as another:
+        answers = np.array([[_ask(one), _ask(another)] for _ in range(turns)])
+    times, peaks = answers[:, :, 0], answers[0, :, 1:]
+    (ours, theirs), median = times.min(axis=0), statistics.median(times[:, 1] / times[:, 0])
+    # A peak between the rows is higher than one at the rows.
+    excess = peaks[0] - peaks[1]
+    return Row(
+        "boost: a case of a tolerance sweep, the other checkout",
+        f"{theirs / ours:.3g}× ({ours * 1e3:.3g} against {theirs * 1e3:.3g} ms; median of the "
+        f"turns {median:.3g}×; peaks {abs(excess).max():.0e} apart)",
+        "at least 3×",
+        theirs / ours >= 3 and excess.min() >= -_ALLOWED and excess.max() <= 0.01 * peaks.min(),
+    )
+
+
+def _timer(root: Path, script: str, *arguments: str) -> "subprocess.Popen[str]":
     return subprocess.Popen(
-        [sys.executable, "-P", Path(__file__).with_name("timer.py"), "boost", json.dumps(changes)],
+        [sys.executable, "-P", Path(__file__).with_name(script), "boost", *arguments],
         env=os.environ | {"PYTHONPATH": str(root)},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

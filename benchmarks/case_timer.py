@@ -1,0 +1,39 @@
+"""Runs a tolerance sweep once for each line of input, by the public API, so any checkout serves.
+
+Each answer is the processor time of a case, in this process and its worker together, and then the
+cases' peak deviations. The first cases pay for the worker's start, and are not counted.
+"""
+
+import json
+import sys
+import time
+
+import psutil
+
+import kpcosim
+
+_TOLERANCES = {"grid.inductance": "tol:10%", "grid.capacitance": "tol:20%"}
+_CASES, _WARM_UP = 45, 5
+
+
+def main(scenario: str) -> None:
+    marks: dict[int, float] = {}
+
+    def mark(stage: str, fraction: float) -> None:
+        if stage == "running the cases" and round(fraction * _CASES) >= _WARM_UP:
+            workers = (child.cpu_times() for child in psutil.Process().children(recursive=True))
+            used = time.process_time() + sum(each.user + each.system for each in workers)
+            marks.setdefault(round(fraction * _CASES), used)
+
+    for _ in sys.stdin:
+        marks.clear()
+        result = kpcosim.sweep(
+            scenario, _TOLERANCES, runs="sampled", draws=_CASES, workers=1, progress=mark
+        )
+        first, last = min(marks), max(marks)
+        each = (marks[last] - marks[first]) / (last - first)
+        print(json.dumps([each, *result.cases["sampled.peak_deviation"]]), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

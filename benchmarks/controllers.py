@@ -1,0 +1,77 @@
+"""The time of a sample under a user's controller, against the same law built in."""
+
+import resource
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import kpcosim
+from benchmarks.measuring import Row, opened
+from benchmarks.ring import Ring
+from kpcosim.simulation import runs
+from kpcosim.simulation.simulation import Simulation
+
+_TURNS, _ALLOWED = 15, 2e-4
+_PLAIN = {"simulation.record_detail": 0}
+
+
+class OwnStabilizing(kpcosim.Law):
+    """The shifted stabilizing law of `boost`, as a user would write it."""
+
+    K1, K2, source_voltage = 1e6, 4e7, 280.0
+
+    def rest_input(self, references: Any) -> Any:
+        return 1 - self.source_voltage / references["voltage_reference"]
+
+    def init(self, samples: Any) -> Any:
+        now = samples["I"], samples["V"]
+        return self.rest_input(samples), now, now
+
+    def step(self, memory: Any, samples: Any) -> tuple[Any, Any]:
+        w, (I_a, V_a), (I_b, V_b) = memory
+        I_c, V_c, delta = samples["I"], samples["V"], self.period
+        z = ((I_c - I_a) * (V_a + V_b) - (I_a + I_b) * (V_c - V_a)) / (4 * delta)
+        pull = self.K2 * (w - self.rest_input(samples)) + z
+        w = self.limited(w - 2 * delta * pull / (2 * self.K1 + delta * self.K2))
+        return (w, (I_b, V_b), (I_c, V_c)), w
+
+
+def controllers(scratch: Path) -> Iterator[Row]:
+    ring = Ring("boost")
+    kpcosim.export("boost", to="fmu", out=scratch / "controller")
+    fmu = next((scratch / "controller").glob("*.fmu"))
+    table = {"kind": "fmu", "fmu": fmu, "voltage_reference": 380.0}
+    ways = (
+        opened("boost", _PLAIN),
+        opened("boost", _PLAIN, OwnStabilizing()),
+        opened("boost", _PLAIN | {"controller": table}),
+    )
+    with ExitStack() as stack:
+        simulations = [runs.sampled(stack.enter_context(way)) for way in ways]
+        errors = [ring.error(each.run().rows, "sampled") for each in simulations]
+        times = np.min([[_seconds(each) for each in simulations] for _ in range(_TURNS)], axis=0)
+    each = 1e6 * times / ring.samples
+    for i, work, most in ((1, "a user's traced law", 1.2), (2, "our controller FMU", 2)):
+        yield Row(
+            f"boost: {work}, over the built-in law",
+            f"{each[i] / each[0]:.3g}× ({each[i]:.3g} against {each[0]:.3g} µs a sample; "
+            f"errors {errors[i]:.0e} and {errors[0]:.0e})",
+            f"at most {most:g}×",
+            each[i] <= most * each[0] and errors[i] <= _ALLOWED,
+        )
+
+
+def _seconds(simulation: Simulation) -> float:
+    """Of processor time, with that of the child process in which a controller FMU runs."""
+
+    def used() -> float:
+        children = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return time.process_time() + children.ru_utime + children.ru_stime
+
+    before = used()
+    simulation.run()
+    return used() - before
