@@ -184,6 +184,9 @@ def export(
     ],
     precision: Annotated[Literal["double", "single"], Option(help="Of the arithmetic.")] = "double",
     platforms: Platforms = None,
+    per_node: Annotated[
+        bool, Option("--per-node", help="C for each converter apart, with messages between them.")
+    ] = False,
     out: Annotated[Path | None, _out("results/NAME-export")] = None,
     json: Json = False,
     set_: Set = None,
@@ -196,6 +199,7 @@ def export(
         _overrides(set_),
         to=to,
         precision=precision,
+        per_node=per_node,
         platforms=platforms or (),
     )
     _study(work, out or _results(scenario, "-export"), force, json)

@@ -88,6 +88,28 @@ class SlowExchange:
         return kept, np.where(due, shifted[-1], held)
 
 
+@dataclass(frozen=True)
+class WiredExchange:
+    """For firmware, whose own code takes SENT from the memory and puts each difference in HELD.
+
+    OWED is what a link was to act on at samples that the law could not use.
+    """
+
+    SENT, HELD, OWED = "link_sent", "link_held", "link_owed"
+
+    latency: float
+
+    def first_memory(self, law: "LinkedLaw") -> dict[str, Array]:
+        none = np.zeros(len(law.links))
+        return {self.SENT: np.zeros(law.size), self.HELD: none, self.OWED: none}
+
+    def carry(
+        self, law: "LinkedLaw", memory: Arrays, sent: Array, now: Arrays
+    ) -> tuple[dict[str, Array], Array]:
+        held, none = memory[self.HELD], np.zeros(len(law.links))
+        return {self.SENT: sent, self.HELD: held, self.OWED: none}, held + memory[self.OWED]
+
+
 class LinkedLaw(Law):
     """A law whose nodes each send one value to their neighbours."""
 

@@ -99,14 +99,22 @@ def warnings(tables: ScenarioFile, experiment: Experiment) -> Iterator[str]:
     yield from tables.controller.warnings(plant.port.size)
     yield from map(str, lost_supply(experiment)[:_MOST_LOSSES_TOLD])
     modulated = experiment.hardware.actuator and experiment.hardware.actuator.modulator
-    in_volts = plant.grid and any(kind.input_unit == "V" for kind in plant.grid.converters.kinds)
-    if modulated and in_volts and "source_voltage" in timeline.moved:
+    if modulated and _source_of_volts_moves(plant, timeline):
         yield (
             "Under PWM, a u in volts is divided by the first source_voltage. A source that falls "
             "lowers the pulses, and one that rises does not raise them."
         )
     if plant.grid:
         yield from _unreachable_rests(experiment)
+
+
+def _source_of_volts_moves(plant: PlantModel, timeline: Timeline) -> bool:
+    """Whether that of a converter whose u is a voltage does."""
+    if not (plant.grid and "source_voltage" in plant.grid.switches):
+        return False
+    lowest, highest = timeline.extremes("source_voltage")
+    kinds = plant.grid.converters.kinds
+    return any(kinds[i].input_unit == "V" for i in np.flatnonzero(lowest != highest))
 
 
 def _unreachable_rests(experiment: Experiment) -> Iterator[str]:

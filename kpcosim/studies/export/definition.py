@@ -1,7 +1,10 @@
 """A scenario's controller, with the names and words that it is exported under."""
 
 import json
+from collections.abc import Mapping
 
+from kpcosim.laws.law import ENABLED
+from kpcosim.laws.links import LINK_LOST, LINK_UP, WiredExchange
 from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.provenance import signal_units
@@ -26,6 +29,9 @@ _MEANINGS = {
     "u": "plant input",
     "voltage_reference": "voltage reference V*",
     "input_reference": "input reference u*",
+    ENABLED: "1 while the converter runs, 0 while it is stopped",
+    LINK_UP: "1 while the link is up, else 0",
+    LINK_LOST: "1 if the link's exchange at this sample fails, else 0",
     TIME: "time of this sample",
 }
 _MEMORY_MEANINGS = {
@@ -33,6 +39,10 @@ _MEMORY_MEANINGS = {
     "xi": "integral of the disagreement on each link",
     "rho": "filtered output",
     "excess": "what the limits cut off the last input",
+    "link_phase": "samples since the last exchange",
+    WiredExchange.SENT: "the value that the last samples gave to send",
+    WiredExchange.HELD: "for each link, the difference of the last exchange",
+    WiredExchange.OWED: "for each link, what faults have kept from its integral",
 }
 
 
@@ -46,9 +56,9 @@ def exported_name(experiment: Experiment) -> str:
 
 
 def define(
-    experiment: Experiment, controller: Exportable, precision: str, first: Vector
+    experiment: Experiment, controller: Exportable, precision: str, start: Mapping[str, Vector]
 ) -> Definition:
-    """`first` is the first test vector."""
+    """`start` holds the signals of the first test vector."""
     stated = experiment.scenario["controller"]
     settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
     settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
@@ -61,7 +71,7 @@ def define(
         controller=controller,
         period=experiment.clock.period,
         real="float" if precision == "single" else "double",
-        start=signals.split(first[1:]),
+        start=start,
         labels={name: _label(name, units) for name in (*signals, TIME)},
         memory_labels={name: _memory_label(name, controller, units) for name in controller.memory},
     )

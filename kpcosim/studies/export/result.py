@@ -26,9 +26,15 @@ from kpcosim.studies.requirements import requirement_statements, requirement_tab
 _PURPOSES = {
     "replay.c": "feeds the vectors to the controller; its first lines say how to build it",
     "vectors.csv": "what the simulated controller measured and commanded at each sample",
+    "_message.h": "the message between the nodes, and the order of the calls",
     ".h": "the state, init and step",
     ".c": "the law, in C99",
     ".fmu": "FMI 2.0 co-simulation: set sample k, step by the period, read u",
+}
+_NODE_PURPOSES = {
+    "replay.c": "wires the modules together, and feeds them the vectors; it says how to build it",
+    ".h": "one node's state and functions",
+    ".c": "one node's law, in C99",
 }
 
 
@@ -63,6 +69,7 @@ class ExportSummary(Summary):
     requirements: list[Requirement] = []  # noqa: RUF012
     to: str
     precision: str
+    per_node: bool = False
     identifier: str
     replay: Replay
     closed_loop: SinglePrecisionLoop | None
@@ -97,7 +104,10 @@ class ExportResult(Result):
         yield _replay(summary)
         if loop := summary.closed_loop:
             yield _closed_loop(loop, summary.units)
-        rows = [[p.name, _PURPOSES.get(p.name) or _PURPOSES[p.suffix]] for p in self.paths]
+        purposes = _PURPOSES | (_NODE_PURPOSES if summary.per_node else {})
+        rows = [
+            [p.name, next(v for k, v in purposes.items() if p.name.endswith(k))] for p in self.paths
+        ]
         yield TextTable(f"Files in {self.paths[0].parent}", [], rows)
 
     def charts(self) -> Iterator[Chart]:
@@ -116,6 +126,8 @@ class ExportResult(Result):
 def _fidelity(summary: ExportSummary) -> Statement:
     replay, loop = summary.replay, summary.closed_loop
     code = f"The exported {'C' if summary.to == 'c' else 'FMU'}"
+    if summary.per_node:
+        code += ", with its nodes wired together,"
     repeats = f"{code} repeats the simulated controller on {replay.samples:,} samples."
     if summary.precision == "double":
         if replay.within_tolerance:

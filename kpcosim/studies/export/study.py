@@ -1,6 +1,7 @@
 """`kpcosim.export`: the files, and how they do on the test vectors."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,14 @@ from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, exported_name, units_of
+from kpcosim.studies.export.nodes import Decentralized
 from kpcosim.studies.export.precision import close_the_loop, swing, tolerance
 from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay
-from kpcosim.studies.export.vectors import Vectors, record_vectors
+from kpcosim.studies.export.vectors import Vectors, record_vectors, with_listed_losses
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.run.comparison import compare
 from kpcosim.toolchain.controller import c_source, replays
+from kpcosim.toolchain.controller.definition import vector_signals
 from kpcosim.toolchain.controller.fmu import controller_fmu
 from kpcosim.toolchain.controller.linked import linked_controller
 from kpcosim.toolchain.runtime.archive import with_platforms
@@ -42,6 +45,7 @@ def export(
     to: str,
     precision: str = "double",
     platforms: Iterable[str] = (),
+    per_node: bool = False,
     controller: Law | Controller | None = None,
     out: PathLike,
     force: bool = False,
@@ -55,6 +59,8 @@ def export(
         to: `c` for a header and a source in C99, or `fmu` for an FMI 2.0 co-simulation FMU.
         precision: `double` or `single`. A warning in the result says if single is not enough.
         platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
+        per_node: Write C for each converter apart, which needs only its own samples and its
+            neighbours' messages. A controller that is not decentralized is refused.
         controller: A `Law` in place of the scenario's.
         out: The folder to write, in place of any earlier result in it.
         force: Also replace files there that kpcosim did not write, or that were edited since.
@@ -68,12 +74,16 @@ def export(
         raise InputError(f"precision is {precision!r}. Write 'double' or 'single'.")
     if platforms and to == "c":
         raise InputError("A platform is for an FMU. The C compiles anywhere, so leave it out.")
+    if per_node and to != "c":
+        raise InputError("A module for each node is written as C. Write to = 'c', as in --to c.")
     others, progress = other_platforms(platforms), progress or no_progress
     experiment = prepare(scenario, overrides, progress, controller)
     stem = exported_name(experiment)
     sources = [f"{stem}.fmu"] if to == "fmu" else [f"{stem}.[ch]", c_source.REPLAY]
+    if per_node:
+        sources = [f"{stem}_node*.[ch]", f"{stem}_message.h", c_source.REPLAY]
     ExportResult.check_folder(out, force, also=sources)
-    result = _exported(experiment, to, precision, others, Path(out), progress)
+    result = _exported(experiment, to, precision, others, per_node, Path(out), progress)
     return deliver(result, out, force, progress)
 
 
@@ -82,6 +92,7 @@ def _exported(
     to: str,
     precision: str,
     platforms: list[str],
+    per_node: bool,
     out: Path,
     progress: Progress,
 ) -> ExportResult:
@@ -89,34 +100,39 @@ def _exported(
 
     require_compiler()
     controller = experiment.controller.traced
+    nodes = Decentralized(experiment) if per_node else None
+    signals = nodes.signals if nodes else vector_signals(controller)
     progress("building the plant", 0.0)
     with experiment.opened() as experiment:
-        vectors = record_vectors(
-            experiment, controller, lambda done: progress("test vectors", done)
-        )
+        told = with_listed_losses(experiment, controller)
+        vectors = record_vectors(told, controller, signals, partial(progress, "test vectors"))
         progress("replaying", 0.0)
-        definition = define(experiment, controller, precision, vectors.rows[0])
-        columns = ["time", *definition.signals.columns()]
-        table = pd.DataFrame(vectors.rows, columns=columns, copy=False)
+        if nodes:
+            nodes.cut_stopped_links(vectors.rows)
+        start = {**told.timeline.at(0.0), **signals.split(vectors.rows[0, 1:])}
+        definition = define(experiment, controller, precision, start)
+        table = pd.DataFrame(vectors.rows, columns=["time", *signals.columns()], copy=False)
         expected = vectors.rows[:, -controller.size :]
         allowed = tolerance(expected, precision)
 
         sources = c_source.controller_sources(definition)
         if to == "c":
-            replay = c_source.replay_source(definition, len(expected), allowed)
-            texts = {**sources, c_source.REPLAY: replay}
+            if nodes:
+                texts = nodes.network(precision, start).sources(len(expected), allowed)
+            else:
+                replay = c_source.replay_source(definition, len(expected), allowed)
+                texts = {**sources, c_source.REPLAY: replay}
             files = {name: text.encode() for name, text in texts.items()}
-            u = replays.replay_c(
-                definition, {**files, c_source.VECTORS: b"".join(csv_chunks(table))}
-            )
+            u = replays.replay_c({**files, c_source.VECTORS: b"".join(csv_chunks(table))})
         else:
             archive = controller_fmu(definition, sources)
             files = {f"{definition.name}.fmu": with_platforms(archive, platforms, progress)}
             u = replays.replay_fmu(definition, archive, vectors.rows)
         loop = None
         if precision == "single" and vectors.run.outcome.status == "completed":
+            # Modules for each node do the arithmetic of this code too, operation for operation.
             linked = linked_controller(definition, sources)
-            loop = close_the_loop(experiment, linked, vectors, progress)
+            loop = close_the_loop(told, linked, vectors, progress)
         stability, requirements = _assessed(experiment, progress)
 
     differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
@@ -128,6 +144,7 @@ def _exported(
         requirements=requirements,
         to=to,
         precision=precision,
+        per_node=per_node,
         identifier=definition.name,
         replay=_replay(vectors, differences, swing(expected), allowed),
         closed_loop=loop,

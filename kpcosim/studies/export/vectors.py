@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpcosim.errors import SimulationError
+from kpcosim.laws.links import LINK_LOST
 from kpcosim.sampling.controller import TracedController
-from kpcosim.signals import Matrix, Vector
+from kpcosim.signals import Layout, Matrix, Vector
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
-from kpcosim.toolchain.controller.definition import TIME
+from kpcosim.simulation.timeline import Track
 
 # A law has memory, so its vectors run from the first sample without a gap. A long run is cut.
 _USUAL_VALUES = 2_000_000
@@ -64,20 +65,39 @@ def run_at(
     return replace(simulation, loop=loop).trial(progress)
 
 
+def with_listed_losses(experiment: Experiment, controller: TracedController) -> Experiment:
+    """With the links' losses in its timeline, where exported code can be told of them.
+
+    They are those that a run draws. After the last test vector there are none.
+    """
+    links, timeline = experiment.controller.links, experiment.timeline
+    if not (links and links.loss_probability):
+        return experiment
+    samples = np.arange(0, len(sample_times(experiment, controller)), links.every)
+    times = np.append(samples, samples[-1] + links.every) * experiment.clock.period
+    tracks = {
+        (LINK_LOST, link): Track.held(times, np.append(lost, 0.0))
+        for link, lost in enumerate(links.lost(samples).T)
+    }
+    return replace(experiment, timeline=replace(timeline, tracks={**timeline.tracks, **tracks}))
+
+
 def record_vectors(
-    experiment: Experiment, controller: TracedController, progress: Callable[[float], None]
+    experiment: Experiment,
+    controller: TracedController,
+    signals: Layout,
+    progress: Callable[[float], None],
 ) -> Vectors:
+    """`signals` are those to record after the time, with `u` last."""
     run = run_at(experiment, sample_times(experiment, controller), controller, progress)
     if not len(run.rows):
         raise SimulationError(f"The run gave no test vectors: {run.outcome.message}")
+
     # With hardware in the loop, the law sees neither the true outputs nor the applied input.
-    seen = [
-        run.signal(f"{name}_measured" if "lost" in run.columns else name)
-        for name in controller.measured
-    ]
-    references = [name for name in controller.references if name != TIME]
-    seen += [
-        experiment.timeline.course(name, run.times, experiment.clock.slack) for name in references
-    ]
+    def seen(name: str) -> Matrix:
+        if name in experiment.plant.outputs:
+            return run.signal(f"{name}_measured" if "lost" in run.columns else name)
+        return experiment.timeline.course(name, run.times, experiment.clock.slack)
+
     command = run.signal("u_command" if experiment.hardware.actuator else "u")
-    return Vectors(run, np.column_stack([run.times, *seen, command]))
+    return Vectors(run, np.column_stack([run.times, *map(seen, signals.without("u")), command]))

@@ -13,6 +13,8 @@ from kpcosim.signals import Layout, Vector
 TIME = "time"
 """The reference of this name is the time of the sample."""
 
+_SPARE_EXCHANGES = 4  # for a bus that is slower than the simulated one
+
 # Keywords of C and C++, the lower-case macros of common headers, and our own names.
 _RESERVED_WORDS = """
     alignas alignof and and_eq asm auto bitand bitor bool break case catch char class compl concept
@@ -24,7 +26,7 @@ _RESERVED_WORDS = """
     volatile wchar_t while xor xor_eq
     complex errno far i386 imaginary interface interrupt linux math_errhandling near noreturn
     signgam small stderr stdin stdout unix
-    fault fault_count first held overflows started state unused
+    fault fault_count first held overflows sent started state unused
 """
 
 
@@ -77,6 +79,34 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Bus:
+    """What the modules of a law with links share. `every` and `delay` are in periods."""
+
+    message: str
+    """The C name of the message's struct, and of its header."""
+
+    links: Sequence[tuple[int, int]]
+    every: int
+    delay: int
+
+    @property
+    def kept(self) -> int:
+        """How many of its own messages a node keeps, to pair them with its neighbours'."""
+        return self.delay // self.every + _SPARE_EXCHANGES
+
+
+@dataclass(frozen=True)
+class Node:
+    """The place of a module in its grid. Nodes count from 1."""
+
+    number: int
+    bus: Bus | None
+    neighbours: Sequence[int]
+    signs: Sequence[int]
+    """For each neighbour: 1 if their link begins at this node, else −1."""
+
+
+@dataclass(frozen=True)
 class Definition:
     name: str
     """A C identifier. It names the files, and begins each name in them."""
@@ -96,6 +126,9 @@ class Definition:
 
     memory_labels: Mapping[str, Label] = field(default_factory=dict)
     """Apart from those, since a part of the memory may have a signal's name."""
+
+    node: Node | None = None
+    """None for one controller of all nodes."""
 
     @property
     def signals(self) -> Layout:

@@ -11,17 +11,17 @@ import numpy as np
 from kpcosim.errors import BuildError
 from kpcosim.numerics.compiler import FLAGS, run_compiler
 from kpcosim.signals import Matrix
-from kpcosim.toolchain.controller.c_source import REPLAY, VECTORS
+from kpcosim.toolchain.controller.c_source import VECTORS
 from kpcosim.toolchain.controller.definition import Definition
 
 
-def replay_c(definition: Definition, files: Mapping[str, bytes]) -> Matrix:
+def replay_c(files: Mapping[str, bytes]) -> Matrix:
     """Build and run the replay program as its user would. Returns u, a row for each vector."""
     with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
         for name, content in files.items():
             Path(scratch, name).write_bytes(content)
         program = Path(scratch, "replay.exe" if sys.platform == "win32" else "replay")
-        sources = [Path(scratch, name) for name in (REPLAY, f"{definition.name}.c")]
+        sources = [Path(scratch, name) for name in files if name.endswith(".c")]
         # Optimizing changes no result, and on a large grid takes longer than the replay.
         run_compiler([*FLAGS, "-O0", *sources, "-o", program, "-lm"])
         try:
