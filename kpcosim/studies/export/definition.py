@@ -62,6 +62,8 @@ def define(
     stated = experiment.scenario["controller"]
     settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
     settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
+    if stated.get("compensate_delay"):
+        settings.append(f"sampling.delay_periods = {experiment.hardware.delay:g}")
     signals, units = vector_signals(controller), units_of(experiment)
     units |= {**signal_units(experiment), TIME: "s"}
     return Definition(

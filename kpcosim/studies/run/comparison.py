@@ -15,6 +15,7 @@ from kpcosim.protocols import Progress
 from kpcosim.report.result import Tables
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.late_collapse import with_late_collapse
 from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.studies.margin.summary import SamplingMargin
 from kpcosim.studies.passivity.summary import PassivityInRun
@@ -194,6 +195,7 @@ def _make(
     comparison: Comparison, name: str, simulation: Simulation, progress: Progress
 ) -> Trajectory:
     trajectory = simulation.run(lambda fraction: progress(name, fraction))
+    trajectory = with_late_collapse(comparison.experiment, trajectory)
     comparison.runs[name] = Run(trajectory, simulation, simulation.method)
     comparison.interrupted = trajectory.outcome.interrupted
     comparison.warnings += [f"In the {name} run: {text}" for text in trajectory.outcome.warnings]

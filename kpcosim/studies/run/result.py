@@ -67,6 +67,8 @@ class RunResult(Result):
             if run.unrest:
                 badge = "swings" if run.unrest.kind == "swing" else "on a limit"
                 yield Statement(f"The {name} run {run.unrest}.", badge, "bad")
+        for lost in summary.lost_supply[:1]:
+            yield Statement(str(lost), "supply lost", "doubtful")
         yield from requirement_statements(summary.requirements)
         if statement := summary.margin and margin_statement(summary.margin, summary.stability):
             yield statement
@@ -195,6 +197,9 @@ def _conditions(summary: RunSummary) -> TextTable:
         rows.append(["first unstable period", "not sought here: 'kpcosim margin' finds it"])
     if hardware := _hardware(sampling):
         rows.append(["hardware", hardware])
+    if links := sampling.get("links"):
+        timing = f"an exchange every {links['every']} δ, {links['delay_periods']} δ late"
+        rows.append(["links", f"{timing}; {100 * links['loss_probability']:g}% are lost"])
     if fmu:
         tool = fmu.tool or "a tool that it does not name"
         maker = f"built by the {fmu.backend} back end" if fmu.backend else f"from {tool}"

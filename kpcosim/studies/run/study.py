@@ -14,6 +14,7 @@ from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.runs import why_python
+from kpcosim.simulation.supply import lost_supply
 from kpcosim.studies.margin.search import margin_warnings, quick_margin
 from kpcosim.studies.passivity import in_run as dissipation
 from kpcosim.studies.procedure import deliver, prepare
@@ -98,6 +99,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
             name: experiment.timeline.start[name].tolist() for name in experiment.references
         },
         event_times=list(experiment.timeline.event_times),
+        lost_supply=lost_supply(experiment),
         scenario=experiment.scenario,
     )
     trajectories = {name: run.trajectory for name, run in comparison.runs.items()}

@@ -7,6 +7,7 @@ from kpcosim.analysis.settling import Unrest
 from kpcosim.analysis.stability import Stability
 from kpcosim.records import Real
 from kpcosim.report.summary import Summary
+from kpcosim.simulation.supply import LostSupply
 from kpcosim.studies.margin.summary import SamplingMargin
 from kpcosim.studies.passivity.summary import PassivityInRun
 from kpcosim.studies.provenance import FmuIdentity, RunEnd
@@ -40,6 +41,7 @@ class RunSummary(Summary):
     units: dict[str, str]
     references: dict[str, list[float]]
     event_times: list[float]
+    lost_supply: list[LostSupply] = []  # noqa: RUF012
     scenario: dict[str, Any]
 
     @property

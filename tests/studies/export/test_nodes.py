@@ -74,7 +74,7 @@ def lossy(tmp_path_factory):
 def test_the_replay_has_the_losses_of_a_run(lossy, runs_only):
     (result, folder), run = lossy, kpcosim.run("plug-and-play", FAULTS, runs="sampled")
     vectors, u = result.tables["vectors"], [f"u[{i}]" for i in range(1, 5)]
-    assert_allclose(vectors[u], run.sampled[u], rtol=1e-12)
+    assert_allclose(vectors[u], run.sampled[u], rtol=1e-9)  # the plant solver's own error
     assert vectors.filter(like="link_lost")[::3].mean(axis=None) == pytest.approx(0.3, abs=0.06)
     replay = build_replay(folder)
     assert replay().returncode == 0

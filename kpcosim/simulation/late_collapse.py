@@ -1,0 +1,41 @@
+"""A collapse at a node that has come up from 0 V, which the loop's bounds cannot watch."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.outcome import DivergenceError
+from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation.supply import supply, supply_at
+
+_LASTING = 0.05  # of the run: a dip that is shorter may be a transient
+
+
+def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
+    """The run up to such a collapse, if there is one.
+
+    A node that comes up from 0 V has no floor, and may ring through any voltage on its way. It has
+    collapsed if it has been up, and then stays below its loads' least voltage until the run ends.
+    """
+    grid, times, V = experiment.plant.grid, run.times, run.signal("V")
+    if not grid or grid.minimum_load_voltage is None or run.outcome.status != "completed":
+        return run
+    stages, stop = supply(experiment), experiment.clock.stop_time
+    unwatched = ~np.all([stage.supplied for stage in stages], axis=0)
+    unwatched |= experiment.plant.starts_from_zero
+    if not (V.size and unwatched.any()) or experiment.is_starting_up(stop):
+        return run
+    supplied = supply_at(experiment, times)[0]
+    low, falls = supplied & (grid.minimum_load_voltage > V), []
+    for node in np.flatnonzero(unwatched & low[-1] & ~low.all(axis=0)):
+        last_up = np.flatnonzero(~low[:, node])[-1]
+        if supplied[last_up, node] and times[last_up + 1] <= (1 - _LASTING) * stop:
+            falls.append((int(last_up) + 1, int(node)))
+    if not falls:
+        return run
+    row, node = min(falls)
+    least = grid.minimum_load_voltage[node]
+    finding = f"collapsed for good, below the {least:g} V of grid.minimum_load_voltage,"
+    outcome = DivergenceError(float(times[row]), f"V[{node + 1}]", finding).outcome
+    return replace(run, rows=run.rows[: row + 1], outcome=outcome)
