@@ -25,5 +25,7 @@ from .studies.run.result import RunResult as RunResult
 from .studies.run.study import run as run
 from .studies.sweep.result import SweepResult as SweepResult
 from .studies.sweep.study import sweep as sweep
+from .studies.tune.result import TuneResult as TuneResult
+from .studies.tune.study import tune as tune
 
 __version__: str

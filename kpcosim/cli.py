@@ -177,6 +177,42 @@ def sweep(
 
 
 @app.command()
+def tune(
+    scenario: Scenario,
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUES", help="Cases in which the gains must hold too, as in sweep."),
+    ] = None,
+    slowest: Annotated[
+        bool, Option("--slowest", help="Find the longest period that meets the requirements.")
+    ] = False,
+    gain: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A gain to tune. [default: all]")
+    ] = None,
+    draws: Annotated[int, Option(metavar="N", help="Cases to draw for the tolerances.")] = 100,
+    seed: Annotated[int, Option(metavar="N", help="The seed of the draws and the search.")] = 0,
+    out: Annotated[Path | None, _out("results/NAME-tune; none with --json")] = None,
+    set_: Set = None,
+    json: Json = False,
+    force: Force = False,
+) -> None:
+    """Find gains that meet the requirements, or else the fastest decay."""
+    from kpcosim.scenario.overrides import split_assignments
+
+    work = partial(
+        kpcosim.tune,
+        scenario,
+        _overrides(set_),
+        vary=split_assignments(vary or ()),
+        slowest=slowest,
+        gains=gain or (),
+        draws=draws,
+        seed=seed,
+    )
+    _study(work, out or (None if json else _results(scenario, "-tune")), force, json)
+
+
+@app.command()
 def export(
     scenario: Scenario,
     to: Annotated[

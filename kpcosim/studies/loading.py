@@ -15,11 +15,13 @@ from kpcosim.studies.models.result import InspectResult
 from kpcosim.studies.passivity.result import CheckResult
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.sweep.result import SweepResult
+from kpcosim.studies.tune.result import TuneResult
 
 _MADE_AGAIN = (".csv", ".png", ".html")  # from the tables, whenever a result is saved
 _BY_COMMAND: dict[str, type[Result]] = {
     "run": RunResult,
     "compare": CompareResult,
+    "tune": TuneResult,
     "margin": MarginResult,
     "check": CheckResult,
     "sweep": SweepResult,
@@ -29,7 +31,20 @@ _BY_COMMAND: dict[str, type[Result]] = {
 
 
 def load_result(folder: PathLike) -> Result:
-    """The result that `save` or a command has written to a folder."""
+    """The result that `save` or a command has written to a folder. No code of it is run.
+
+    Args:
+        folder: The folder that holds `summary.json`.
+
+    Returns:
+        A result of the class that the command's function returns.
+
+    Raises:
+        InputError: The folder holds no whole result, or one from a newer format.
+
+    Example:
+        >>> kpcosim.load_result("results/boost").plot()
+    """
     try:
         summary = json.loads(Path(folder, SUMMARY).read_bytes())
         if summary["format"] != RESULT_FORMAT:

@@ -3,16 +3,18 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
+from kpcosim.analysis.requirements import all_met
 from kpcosim.report.charts import COLOURS, Axis, Chart, Mark, Panel, Trace, with_unit
 from kpcosim.report.content import Statement, TextTable, duration, quantity
-from kpcosim.report.result import Result
+from kpcosim.report.result import Result, Tables
 from kpcosim.report.signals import notable_elements, signal_columns, signal_times, signal_values
 from kpcosim.report.summary import Summary
 from kpcosim.studies.compare.differences import Difference
 from kpcosim.studies.margin.result import verdict_statement
-from kpcosim.studies.run.result import merit_rows
+from kpcosim.studies.requirements import requirement_statements, requirement_tables
+from kpcosim.studies.run.result import RunResult, merit_rows
 from kpcosim.studies.run.summary import RunSummary
 
 if TYPE_CHECKING:
@@ -33,13 +35,17 @@ class CompareResult(Result):
 
     record_type = CompareSummary
     record: CompareSummary
-    file_patterns = "compare.csv sampled-[0-9]*.csv overlay-[0-9]*.png"
+    file_patterns: ClassVar[str] = "compare.csv sampled-[0-9]*.csv overlay-[0-9]*.png"
     text_columns = ("scenario", "title", "controller", "status", "stability")
 
     @property
     def table(self) -> "DataFrame":
         """A row for each scenario: what `compare.csv` holds."""
         return self.tables["compare"]
+
+    @property
+    def requirements_met(self) -> bool | None:
+        return all_met(each for run in self.record.compared.values() for each in run.requirements)
 
     def answer(self) -> Iterator[Statement]:
         for label, run in self.record.compared.items():
@@ -48,6 +54,8 @@ class CompareResult(Result):
                 badge = f"{label}: {found.badge}"
                 text = f"{label}: {found.text}" if found.tone != "good" else f"{label} is stable."
                 yield Statement(text, badge, found.tone)
+            for found in requirement_statements(run.requirements):
+                yield Statement(f"{label}: {found.text}", f"{label}: {found.badge}", found.tone)
             if run.status != "completed":
                 yield Statement(f"The run of {label} {run.status}.", tone="bad")
         if keys := list(dict.fromkeys(d.key for d in self.record.differences if d.is_of_the_test)):
@@ -77,6 +85,8 @@ class CompareResult(Result):
             units = {name: unit for run in runs.values() for name, unit in run.units.items()}
             rows += merit_rows([run.runs["sampled"] for run in runs.values()], units)
         yield TextTable("Sampled runs", ["", *runs], rows)
+        for label, run in runs.items():
+            yield from requirement_tables(run.requirements, run.units, f"Requirements, {label}")
         if found := self.record.differences:
             header = ["", next(iter(runs)), "in", "it is"]
             rows = [[d.key, _shown(d.first), d.scenario, _shown(d.value)] for d in found]
@@ -110,7 +120,15 @@ class CompareResult(Result):
             yield replace(chart, columns=min(len(panels), 2), height=2.8)
 
 
-def table_of(runs: Mapping[str, RunSummary]) -> "DataFrame":
+def tables_of(results: Mapping[str, RunResult]) -> Tables:
+    tables = {"compare": _table({label: result.record for label, result in results.items()})}
+    for number, result in enumerate(results.values(), 1):
+        if "sampled" in result.tables:
+            tables[f"sampled-{number}"] = result.tables["sampled"]
+    return tables if results else {}
+
+
+def _table(runs: Mapping[str, RunSummary]) -> "DataFrame":
     import pandas as pd
 
     rows = [
@@ -123,6 +141,7 @@ def table_of(runs: Mapping[str, RunSummary]) -> "DataFrame":
             "stability": run.stability.verdict if run.stability else "unknown",
             "decay_rate": run.stability.decay_rate if run.stability else None,
             "first_unstable_period": _limit(run),
+            **({"requirements_met": all_met(run.requirements)} if run.requirements else {}),
             **(run.runs["sampled"].merits if "sampled" in run.runs else {}),
         }
         for label, run in runs.items()

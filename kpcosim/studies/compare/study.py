@@ -12,7 +12,7 @@ from kpcosim.report.result import PathLike, Result
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.compare.differences import differences
-from kpcosim.studies.compare.result import CompareResult, CompareSummary, table_of
+from kpcosim.studies.compare.result import CompareResult, CompareSummary, tables_of
 from kpcosim.studies.loading import load_result
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.run.result import RunResult
@@ -88,14 +88,7 @@ def compare(
         differences=found,
         compared=records,
     )
-    rows = {
-        f"sampled-{number}": result.tables["sampled"]
-        for number, result in enumerate(results.values(), 1)
-        if "sampled" in result.tables
-    }
-    return deliver(
-        CompareResult(summary, {"compare": table_of(records), **rows}), out, force, progress
-    )
+    return deliver(CompareResult(summary, tables_of(results)), out, force, progress)
 
 
 def _paired(scenarios: Any, controller: Any) -> list[tuple[Any, Own]]:

@@ -1,0 +1,1 @@
+"""`kpcosim tune`: gains that meet the requirements."""

@@ -1,0 +1,90 @@
+"""The result of `kpcosim tune`."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from kpcosim.records import Record
+from kpcosim.report.content import Statement, TextTable, duration
+from kpcosim.studies.compare.result import CompareResult, CompareSummary
+from kpcosim.studies.margin.result import verdict_statement
+
+TUNED = "tuned.toml"
+
+
+class TunedGain(Record):
+    before: Any
+    after: Any
+
+
+class TuneSummary(CompareSummary):
+    command: str = "tune"
+    found: bool
+    """Whether the gains do all that was asked, in every case and in the full run."""
+
+    obstacles: list[str]
+    gains: dict[str, TunedGain]
+    period: float
+    slowest: bool
+    seed: int
+    trials: int
+    cases: int
+    worst_case: dict[str, Any]
+
+
+class TuneResult(CompareResult):
+    """A comparison of the runs `before` and `after`, with the gains that made the difference."""
+
+    record_type = TuneSummary
+    record: TuneSummary
+    file_patterns = f"{CompareResult.file_patterns} {TUNED}"
+
+    @property
+    def gains(self) -> dict[str, Any]:
+        """By key, ready to be passed as `overrides`. After `slowest`, with `sampling.period`."""
+        period = {"sampling.period": self.record.period} if self.record.slowest else {}
+        return {key: gain.after for key, gain in self.record.gains.items()} | period
+
+    @property
+    def requirements_met(self) -> bool:
+        return self.record.found
+
+    def answer(self) -> Iterator[Statement]:
+        summary, after = self.record, self.record.compared.get("after")
+        cases = f" in all {summary.cases} cases" * (summary.cases > 1)
+        if summary.interrupted:
+            yield Statement(f"{TUNED} has the best gains so far, unconfirmed.", tone="doubtful")
+        elif not summary.found:
+            missed = ", ".join(summary.obstacles)
+            text = f"No gains were found that do all of it{cases}. In the way: {missed}."
+            yield Statement(f"{text} {TUNED} has the nearest.", "not tuned", "bad")
+        elif after and after.requirements:
+            yield Statement(f"The gains in {TUNED} meet the requirements{cases}.", "tuned", "good")
+        else:
+            text = f"{TUNED} has the fastest decay found that is stable at twice the period{cases}."
+            yield Statement(text, "tuned", "good")
+        if summary.slowest and summary.found:
+            yield Statement(
+                f"The longest period at which they were met is {duration(summary.period)}."
+            )
+        if after and after.stability:
+            yield verdict_statement(after.stability, summary.period)
+
+    def text_tables(self) -> Iterator[TextTable]:
+        summary = self.record
+        rows = [
+            [key, _shown(gain.before), _shown(gain.after)] for key, gain in summary.gains.items()
+        ]
+        notes = [f"{summary.trials:,} sets of gains were tried, from seed {summary.seed}."]
+        if summary.worst_case:
+            values = (f"{key} = {_shown(value)}" for key, value in summary.worst_case.items())
+            notes.append(f"The worst case has {', '.join(values)}.")
+        yield TextTable("Gains", ["", "before", "after"], rows, notes)
+        yield from super().text_tables() if summary.compared else ()
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        text = f"[{', '.join(map(_shown, value))}]"
+        return text if len(text) <= 36 else f"{text[:32]}...]"
+    return f"{value:.4g}" if isinstance(value, float) else json.dumps(value)

@@ -1,0 +1,114 @@
+"""How good a set of gains is, in one case of the scenario."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
+from kpcosim.analysis.stability import Assessment
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.sampling.design import ControllerDesign
+from kpcosim.scenario.controller import controller_design
+from kpcosim.scenario.reading import Scenario
+from kpcosim.simulation import runs
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.tune.gains import PARAMETERS
+
+_ROOM = 0.005  # of its limit, by which a requirement is kept
+_RINGING = 0.3  # of a limit: so that no gains come nearest by ringing through the whole run
+_AT_TWICE = 50  # the decay at twice the period counts until it is this much slower
+BEST, FRAGILE, MISSES_IN_RUN, MISSES, UNSTABLE, NO_LOOP = range(6)
+
+
+class Score(NamedTuple):
+    """Less is better. FRAGILE meets the requirements, and is unstable at twice the period."""
+
+    rank: int
+    value: float
+    missed: tuple[str, ...] = ()
+
+    @property
+    def cost(self) -> float:
+        """One number in the same order."""
+        return self.rank + math.atan(math.asinh(self.value)) / 4
+
+
+class Trial:
+    def __init__(self, scenario: Scenario, experiment: Experiment) -> None:
+        """The experiment must be opened."""
+        self.experiment, self._given = experiment, scenario.controller
+        self._tables = scenario.located(experiment.plant.signal_units)
+        self._assessment, limits = Assessment(experiment), stated_limits(experiment)
+        self._of_run = {name: limit for name, limit in limits.items() if name in OF_THE_RUN}
+        self._of_loop = {name: limit for name, limit in limits.items() if name not in OF_THE_RUN}
+        self.simulated = self._assessment.doubt is not None
+        """True where the loop has no linear model that can be believed."""
+
+        self._neutral: dict[float, int] = {}
+
+    def score(self, gains: Mapping[str, Any], *, with_run: bool) -> Score:
+        """What is cheap comes first, and ends the trial if it fails."""
+        try:
+            design = self._design(gains)
+            experiment = replace(self.experiment, controller=design)
+            own = Assessment(experiment) if self.simulated else None
+            if (rate := self._decay(design, own)) <= 0:
+                return Score(UNSTABLE, -rate, ("stability",))
+            how: dict[str, Any] = {"assessment": own or self._assessment}
+            how["design"] = None if own else design
+            if score := _missed(MISSES, judge(experiment, None, self._of_loop, **how)):
+                return score
+            if with_run:
+                run = runs.sampled(experiment).trial()
+                if run.outcome.status != "completed":
+                    left = 1 - run.outcome.time / experiment.clock.stop_time
+                    return Score(MISSES_IN_RUN, 1e3 * (1 + left), ("a run that completes",))
+                if score := _missed(MISSES_IN_RUN, judge(experiment, run, self._of_run, **how)):
+                    decays = rate * experiment.clock.stop_time
+                    return score._replace(value=score.value + _RINGING / (1 + decays / 5))
+            slower = experiment.at_period(2 * experiment.clock.period)
+            twice = self._decay(slower.controller, own and Assessment(slower))
+        except (SimulationError, InputError, ArithmeticError, ValueError):
+            return Score(NO_LOOP, 0.0, ("an equilibrium",))
+        if twice <= 0:
+            return Score(FRAGILE, -twice, ("stability at twice the period",))
+        return Score(BEST, -min(rate, _AT_TWICE * twice))
+
+    def _decay(self, design: ControllerDesign, simulated: Assessment | None) -> float:
+        if simulated:
+            found = simulated.stability
+            unknown = 1e-9 if found.verdict == "stable" else -1e9
+            return (found.decay_rate or unknown) if found.verdict != "unknown" else unknown
+        least = math.inf
+        for loads in self._assessment.sets:
+            loop = loads.loop(design)
+            # A gain next to nothing freezes a mode, which would then pass for a neutral one.
+            fewest = min(self._neutral.get(loads.time, loop.neutral_modes), loop.neutral_modes)
+            self._neutral[loads.time] = fewest
+            least = min(least, loop.decay_rate if loop.neutral_modes == fewest else 0.0)
+            if least <= 0:
+                break
+        return least
+
+    def _design(self, gains: Mapping[str, Any]) -> ControllerDesign:
+        table, experiment = self._tables.controller, self.experiment
+        own = {
+            key.removeprefix(PARAMETERS): v
+            for key, v in gains.items()
+            if key.startswith(PARAMETERS)
+        }
+        keys = {key.removeprefix("controller."): value for key, value in gains.items()}
+        table = table.model_copy(
+            update={"parameters": (table.parameters or {}) | own} if own else keys
+        )
+        tables = self._tables.model_copy(update={"controller": table})
+        references, start = experiment.controller.wiring.references, experiment.timeline.start
+        other = controller_design(tables, experiment.plant, references, start, self._given)
+        return experiment.controller.with_gains_of(other)
+
+
+def _missed(rank: int, requirements: list[Requirement]) -> Score | None:
+    """A figure that cannot be had counts as missed by far."""
+    short = {r.name: min(r.shortfall + _ROOM, 100) for r in requirements if r.shortfall > -_ROOM}
+    return Score(rank, sum(short.values()), tuple(short)) if short else None

@@ -1,0 +1,151 @@
+"""Gains that hold in all cases, at one period or at the longest that will do."""
+
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kpcosim.protocols import Progress
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import Scenario
+from kpcosim.signals import Vector
+from kpcosim.studies.tune.gains import Gains
+from kpcosim.studies.tune.search import Search
+from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Score, Trial
+
+_MOST_ROUNDS = 8  # in each, the worst case joins those that are searched on
+_WORSE = 0.03  # of the decay rate, by which a case must be worse to join them
+_WITH_RUNS, _SIMULATED = 0.4, 0.12  # efforts
+_PERIOD_STEP, _MOST_HALVINGS, _LEAST_SAMPLES = 1.03, 6, 10
+
+
+@dataclass(frozen=True)
+class Candidate:
+    decades: Vector
+    period: float
+    score: Score
+    """In its worst case."""
+
+    worst_case: Mapping[str, Any] = field(default_factory=dict)
+    checked: bool = False
+    """Whether it has been run in every case."""
+
+    @property
+    def meets(self) -> bool:
+        return self.checked and self.score.rank <= FRAGILE
+
+
+@dataclass
+class Tuner:
+    """`best` holds what has been found so far, also after Ctrl-C."""
+
+    scenario: Scenario
+    gains: Gains
+    cases: list[dict[str, Any]]
+    """The overrides of each. The first has none."""
+
+    seed: int
+    progress: Progress
+    best: Candidate | None = None
+    trials: int = 0
+    simulated: bool = False
+    unbounded: bool = False
+    """True if no period was too long."""
+
+    def at_own_period(self) -> None:
+        self.best = self._tuned(self.scenario.tables.sampling.period, None)
+
+    def slowest(self) -> None:
+        """By doubling and bisection. Each search starts from the gains of the one before."""
+        self.at_own_period()
+        good = bad = self.best
+        assert good and bad
+        for _ in range(_MOST_HALVINGS):
+            if good.meets:
+                break
+            bad, good = good, self._tuned(good.period / 2, None)
+        if not good.meets:
+            return
+        self.best, longest = good, self.scenario.tables.simulation.stop_time / _LEAST_SAMPLES
+        failing = math.inf if bad is good else bad.period
+        while failing > _PERIOD_STEP * self.best.period:
+            if self.best.period >= longest:
+                self.unbounded = True
+                return
+            middle = math.sqrt(self.best.period * failing)
+            period = min(float(f"{min(2 * self.best.period, middle):.3g}"), longest)
+            if (found := self._tuned(period, self.best.decades)).meets:
+                self.best = found
+            else:
+                failing = period
+
+    def _tuned(self, period: float, start: Vector | None) -> Candidate:
+        """With a `start` it looks only near that, and is content with any gains that will do."""
+        with ExitStack() as stack:
+            working = [self._trial(stack, self.cases[0], period)]
+            self.simulated = working[0].simulated
+            point, content = start, start is not None
+            for _ in range(_MOST_ROUNDS):
+                point, score = self._searched(working, period, point, content)
+                found = self._checked(Candidate(point, period, score), working[0])
+                noticeable = found.score.value > score.value + _WORSE * abs(score.value)
+                is_worse = found.score.rank > score.rank or (noticeable and not content)
+                if score.rank > FRAGILE or not is_worse or (content and found.meets):
+                    break
+                working.append(self._trial(stack, found.worst_case, period))
+        return found
+
+    def _searched(
+        self, trials: list[Trial], period: float, start: Vector | None, content: bool
+    ) -> tuple[Vector, Score]:
+        """On the linear loops, and then with runs if those show something that they do not."""
+
+        def score(with_run: bool, decades: Vector) -> Score:
+            self.trials += 1
+            gains, worst = self.gains.at(decades), Score(0, -math.inf)
+            for trial in reversed(trials):  # the latest to join is the likeliest to fail
+                worst = max(worst, trial.score(gains, with_run=with_run))
+                if worst.rank > MISSES_IN_RUN:
+                    break
+            if self.best is None or (not self.best.checked and worst < self.best.score):
+                self.best = Candidate(decades, period, worst)
+            return worst
+
+        size, stage = len(self.gains.written), f"searching at {period:.3g} s"
+        effort = _SIMULATED if self.simulated else 1.0
+        search = Search(
+            partial(score, False), size, self.seed, effort, False, partial(self.progress, stage)
+        )
+        if start is None:
+            search.widely()
+        else:
+            search.near([start])
+        point = search.simplified()
+        if (found := score(True, point)).rank != MISSES_IN_RUN:
+            return point, found
+        starts = [point, *search.ranked(4)[1:], np.zeros(size) if start is None else start]
+        progress = partial(self.progress, f"{stage}, with runs")
+        search = Search(
+            partial(score, True), size, self.seed, effort * _WITH_RUNS, content, progress
+        )
+        search.near(sorted(starts, key=search.score)[:2])
+        point = search.simplified()
+        return point, score(True, point)
+
+    def _checked(self, candidate: Candidate, nominal: Trial) -> Candidate:
+        gains, scores = self.gains.at(candidate.decades), []
+        for number, case in enumerate(self.cases):
+            self.progress("checking the cases", number / len(self.cases))
+            with ExitStack() as stack:
+                trial = self._trial(stack, case, candidate.period) if case else nominal
+                scores.append(trial.score(gains, with_run=True))
+        worst = max(range(len(scores)), key=scores.__getitem__)
+        return replace(candidate, score=scores[worst], worst_case=self.cases[worst], checked=True)
+
+    def _trial(self, stack: ExitStack, case: Mapping[str, Any], period: float) -> Trial:
+        scenario = self.scenario.changed({"sampling.period": period, **case})
+        return Trial(scenario, stack.enter_context(assemble(scenario).opened()))

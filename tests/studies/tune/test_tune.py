@@ -1,0 +1,90 @@
+import math
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import kpcosim
+
+LAG = {
+    "port_hamiltonian": {"J": 0.0, "R": 2.0, "H": 1.0, "B": [[1.0]]},  # ẏ = −2 y + u
+    "controller": {"input_reference": 0.0},
+    "sampling": {"period": 0.01, "delay_periods": 1},
+    "simulation": {"stop_time": 2.0},
+    "events": [{"time": 0.1, "d": 1.0}],
+}
+
+
+class Proportional(kpcosim.Law):
+    k = 1e4  # unstable
+    most = 1e3
+
+    def output(self, state, samples):
+        return (-self.k * samples["y"]).clip(-self.most, self.most)
+
+
+def fastest(period):
+    """The poles are the roots of z (z − a) + k b, and are least where they meet."""
+    a = math.exp(-2 * period)
+    return a * a / 4 / ((1 - a) / 2), -math.log(a / 2) / period
+
+
+def test_it_finds_the_closed_form_and_leaves_alone_what_does_not_matter():
+    result = kpcosim.tune(LAG, controller=Proportional())
+    k, rate = fastest(0.01)
+    assert result.gains["controller.parameters.k"] == pytest.approx(k, rel=0.01)
+    assert result.gains["controller.parameters.most"] == 1e3
+    before, after = result.summary["compared"].values()
+    assert before["stability"]["verdict"] == "unstable"
+    assert after["stability"]["decay_rate"] == pytest.approx(rate, rel=0.01)
+
+
+def test_the_slowest_period_holds_in_the_worst_case():
+    changes, vary = {"requirements.decay_rate": 20.0}, {"port_hamiltonian.R": [2.0, 3.0]}
+    result = kpcosim.tune(
+        LAG, changes, vary=vary, slowest=True, gains=["k"], controller=Proportional(k=1.0)
+    )
+    # With one gain the rate is R/2 + ln 2/δ at best, where R is least.
+    assert 0.88 < result.gains["sampling.period"] / (math.log(2) / 19) <= 1
+    for R in vary["port_hamiltonian.R"]:
+        case = changes | result.gains | {"port_hamiltonian.R": R}
+        assert kpcosim.run(LAG, case, controller=Proportional(), runs="sampled").requirements_met
+
+
+def test_ctrl_c_keeps_the_best_so_far(tmp_path):
+    def impatient(stage, fraction):
+        if stage.startswith("searching") and fraction > 0.15:
+            raise KeyboardInterrupt
+
+    with pytest.raises(kpcosim.Interrupted):
+        kpcosim.tune(LAG, gains=["k"], controller=Proportional(), out=tmp_path, progress=impatient)
+    kept = tomllib.loads((tmp_path / "tuned.toml").read_text())["controller"]["parameters"]
+    assert 0 < kept["k"] < 100
+
+
+def test_the_command_keeps_comments_and_says_what_is_in_the_way(shell):
+    Path("mine.toml").write_text(
+        '# My board\nextends = "tune-boost"\n[controller]\nK1 = 1e6  # a guess\n'
+        "[simulation]\nstop_time = 0.012\n[requirements]\ndecay_rate = 1425.0\n"
+    )
+    code, output, _ = shell("tune", "mine.toml", "--set", "requirements.peak_deviation=1e-3")
+    assert (code, "In the way: peak_deviation." in " ".join(output.split())) == (3, True)
+    text = Path("results/mine-tune/tuned.toml").read_text()
+    assert ("# My board" in text, "# a guess" in text, "extends" in text) == (True, True, False)
+    again = kpcosim.run("results/mine-tune/tuned.toml", runs="sampled")
+    # 90% of the 1,584 1/s that an independent global search found.
+    assert [each["met"] for each in again.summary["requirements"]] == [False, True]
+    assert kpcosim.load_result("results/mine-tune").requirements_met is False
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"slowest": True}, "requirements: is missing"),
+        ({"gains": ["k1"]}, "Did you mean 'K1'"),
+        ({"vary": {"controller.K2": [1.0, 2.0]}}, "cannot be varied too"),
+    ],
+)
+def test_bad_input(options, cause):
+    with pytest.raises(kpcosim.InputError, match=cause):
+        kpcosim.tune("tune-boost", **options)
