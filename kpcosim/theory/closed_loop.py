@@ -27,8 +27,23 @@ _WORTH_COMPILING = 3000  # samples
 def exact_run(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> "DataFrame":
     """Every sample of the run, with the dissipation identity's terms and the Lyapunov function.
 
-    Row k has those of samples k, k + 1 and k + 2, or NaN if a load or reference moves among them.
-    The law has no input limits and no hardware. A run that cannot go on raises SimulationError.
+    The law has no input limits and no hardware.
+
+    Args:
+        scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
+        overrides: Values by key, such as `{"sampling.period": 1e-3}`.
+
+    Returns:
+        A row for each sample, in SI units. Row k has the terms of samples k, k + 1 and k + 2, or
+        NaN if a load or reference moves among them.
+
+    Raises:
+        InputError: The scenario has no nominal model, another law, or too many samples.
+        SimulationError: The run cannot go on.
+
+    Example:
+        >>> len(theory.exact_run("port-hamiltonian", {"simulation.stop_time": 0.1})) > 1
+        True
     """
     import pandas as pd
 
@@ -58,6 +73,20 @@ def exact_poles(
 
     The loop is exponentially stable there if all are inside the unit circle. Modes of ξ that
     circle in the link graph, and never reach u, are left out.
+
+    Args:
+        scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
+        overrides: Values by key, such as `{"sampling.period": 1e-3}`.
+
+    Returns:
+        The poles in the z-plane.
+
+    Raises:
+        InputError: The scenario has no nominal model, or another law than the paper's.
+
+    Example:
+        >>> bool(abs(theory.exact_poles("boost")[0]) < 1)
+        True
     """
     experiment, _ = nominal_experiment(scenario, overrides)
     idle = paper_law(experiment).idle_modes
@@ -79,6 +108,21 @@ def well_posedness_matrix(
     It multiplies the unknowns of a step, (x_{k+2}, u_{k+1}) or (x_{k+2}, u_{k+1}, ρ_{k+1}), so the
     loop is well posed if it is invertible. In A_c the block −K/δ has the sign that the law gives
     it, not the paper's.
+
+    Args:
+        scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
+        overrides: Values by key, such as `{"sampling.period": 1e-3}`.
+
+    Returns:
+        The square matrix.
+
+    Raises:
+        InputError: The scenario has no `[port_hamiltonian]`, or another law than the paper's.
+
+    Example:
+        >>> matrix = theory.well_posedness_matrix("port-hamiltonian")
+        >>> bool(np.linalg.matrix_rank(matrix) == len(matrix))
+        True
     """
     experiment, plant = nominal_experiment(scenario, overrides)
     if not isinstance(plant, PortHamiltonian):

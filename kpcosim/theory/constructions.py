@@ -15,7 +15,25 @@ _STEP = 1e-4  # of a central difference, relative to the input
 def krasovskii_from_incremental(
     system: DiscreteMap, storage: Callable[[Vector, Vector], float]
 ) -> Callable[[Vector, Vector], float]:
-    """S_K(x, u) = S_I(x, step(x, u)) / δ², a Krasovskii storage function for z = Δy."""
+    """S_K(x, u) = S_I(x, step(x, u)) / δ², a Krasovskii storage function for z = Δy.
+
+    Args:
+        system: An incrementally passive map.
+        storage: Its incremental storage function S_I(x, x′).
+
+    Returns:
+        The function S_K(x, u).
+
+    Raises:
+        InputError: When that function is called, if a value is not finite or has a wrong size.
+
+    Example:
+        >>> lag = theory.DiscreteMap(
+        ...     step=lambda x, u: (x + 2 * u) / 3, output=lambda x, u: (2 * x + u) / 3, period=1.0
+        ... )
+        >>> theory.krasovskii_from_incremental(lag, lambda a, b: (a - b) ** 2 / 2)(0.0, 3.0)
+        2.0
+    """
 
     def krasovskii(x: Vector, u: Vector) -> float:
         x, u = as_vector("x", x), as_vector("u", u)
@@ -31,6 +49,25 @@ def shifted_from_krasovskii(
 
     The output is δ times the mean, along the line from u* to u, of the gradient of
     S_K(step(x, ·), u*). It is found numerically.
+
+    Args:
+        system: A Krasovskii-passive map.
+        storage: Its Krasovskii storage function S_K(x, u).
+        u_star: The input at the equilibrium.
+
+    Returns:
+        The map with the new output, and the function S_S(x).
+
+    Raises:
+        InputError: A value is not finite, or has a wrong size.
+
+    Example:
+        >>> lag = theory.DiscreteMap(
+        ...     step=lambda x, u: (x + 2 * u) / 3, output=lambda x, u: (2 * x + u) / 3, period=1.0
+        ... )
+        >>> _, shifted = theory.shifted_from_krasovskii(lag, lambda x, u: (u - x) ** 2 / 4.5, 1.0)
+        >>> shifted(4.0)
+        2.0
     """
     rest, delta = as_vector("u_star", u_star), system.period
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)

@@ -54,6 +54,21 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
 
     The rule is the implicit midpoint rule, or forward Euler where `simulation.surrogate` is
     `"euler"`. The output is y or I, taken where the rule takes its right-hand side.
+
+    Args:
+        scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
+        overrides: Values by key, such as `{"sampling.period": 1e-3}`.
+
+    Returns:
+        The map, with its storage function and its start. States and inputs are in SI units.
+
+    Raises:
+        InputError: The scenario is wrong, or has no `[grid]` or `[port_hamiltonian]`.
+
+    Example:
+        >>> plant = theory.surrogate("buck")
+        >>> np.allclose(plant.step(plant.start_state, plant.start_input), plant.start_state)
+        True
     """
     experiment, plant = nominal_experiment(scenario, overrides)
     period, rule = experiment.clock.period, experiment.settings.surrogate
@@ -66,7 +81,9 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
     inputs, outputs = plant.inputs.join(experiment.timeline.start), plant.outputs
     newton = Newton(
         lambda before, after: model.slope(before, after, inputs)[0],
-        *(model.slope.pattern(0, 1), model.nominals, period),
+        model.slope.pattern(0, 1),
+        model.nominals,
+        period,
     )
 
     @lru_cache(maxsize=8)  # output and storage ask for the step that was just made

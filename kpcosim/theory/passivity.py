@@ -1,8 +1,4 @@
-"""The three kinds of passivity of a discrete map, each checked against a storage function.
-
-`states` and `inputs` bound the search. `samples` random points are drawn with `seed`, and the worst
-is improved on. An excess counts if it is above `tolerance` times the size of the terms.
-"""
+"""The three kinds of passivity of a discrete map, each checked against a storage function."""
 
 from collections.abc import Callable
 
@@ -25,7 +21,31 @@ def check_incremental(
     seed: int = 0,
     tolerance: float = 1e-9,
 ) -> Verdict:
-    """ΔS(x, x′) ≤ (u − u′)ᵀ(y − y′), with S ≥ 0 and S(x, x) = 0."""
+    """ΔS(x, x′) ≤ (u − u′)ᵀ(y − y′), with S ≥ 0 and S(x, x) = 0.
+
+    Args:
+        system: The map.
+        storage: The storage function S(x, x′).
+        states: The lowest and the highest x that are tried.
+        inputs: The lowest and the highest u that are tried.
+        samples: How many random points are tried. The worst is then improved on.
+        seed: Of those points.
+        tolerance: An excess counts if it is above this share of the size of the terms.
+
+    Returns:
+        The verdict, with a counterexample if one was found.
+
+    Raises:
+        InputError: An argument is wrong, or a function returns a wrong size or no finite number.
+
+    Example:
+        >>> lag = theory.DiscreteMap(
+        ...     step=lambda x, u: (x + 2 * u) / 3, output=lambda x, u: (2 * x + u) / 3, period=1.0
+        ... )
+        >>> box = {"states": (-1, 1), "inputs": (-1, 1)}
+        >>> theory.check_incremental(lag, lambda a, b: (a - b) ** 2 / 2, **box).passive
+        True
+    """
 
     def step(x: Vector, u: Vector, x_other: Vector, u_other: Vector) -> Step:
         after = stored(storage, next_state(system, x, u), next_state(system, x_other, u_other))
@@ -49,7 +69,32 @@ def check_krasovskii(
     seed: int = 0,
     tolerance: float = 1e-9,
 ) -> Verdict:
-    """ΔS(x, u) ≤ Δuᵀz, with S ≥ 0, and S(x*, u*) = 0 if an `equilibrium` (x*, u*) is given."""
+    """ΔS(x, u) ≤ Δuᵀz, with S ≥ 0, and S(x*, u*) = 0 if an `equilibrium` (x*, u*) is given.
+
+    Args:
+        system: The map.
+        storage: The storage function S(x, u).
+        equilibrium: The pair (x*, u*).
+        states: The lowest and the highest x that are tried.
+        inputs: The lowest and the highest u that are tried.
+        samples: How many random points are tried. The worst is then improved on.
+        seed: Of those points.
+        tolerance: An excess counts if it is above this share of the size of the terms.
+
+    Returns:
+        The verdict, with a counterexample if one was found.
+
+    Raises:
+        InputError: An argument is wrong, or a function returns a wrong size or no finite number.
+
+    Example:
+        >>> lag = theory.DiscreteMap(
+        ...     step=lambda x, u: (x + 2 * u) / 3, output=lambda x, u: (2 * x + u) / 3, period=1.0
+        ... )
+        >>> box = {"states": (-1, 1), "inputs": (-1, 1)}
+        >>> theory.check_krasovskii(lag, lambda x, u: (u - x) ** 2 / 4.5, **box).passive
+        True
+    """
 
     def step(x: Vector, u: Vector, u_next: Vector) -> Step:
         x_next = next_state(system, x, u)
@@ -78,7 +123,32 @@ def check_shifted(
     seed: int = 0,
     tolerance: float = 1e-9,
 ) -> Verdict:
-    """ΔS(x) ≤ (u − u*)ᵀ(y − y*), with S ≥ 0 and S(x*) = 0 at the `equilibrium` (x*, u*)."""
+    """ΔS(x) ≤ (u − u*)ᵀ(y − y*), with S ≥ 0 and S(x*) = 0 at the `equilibrium` (x*, u*).
+
+    Args:
+        system: The map.
+        storage: The storage function S(x).
+        equilibrium: The pair (x*, u*).
+        states: The lowest and the highest x that are tried.
+        inputs: The lowest and the highest u that are tried.
+        samples: How many random points are tried. The worst is then improved on.
+        seed: Of those points.
+        tolerance: An excess counts if it is above this share of the size of the terms.
+
+    Returns:
+        The verdict, with a counterexample if one was found.
+
+    Raises:
+        InputError: An argument is wrong, or a function returns a wrong size or no finite number.
+
+    Example:
+        >>> lag = theory.DiscreteMap(
+        ...     step=lambda x, u: (x + 2 * u) / 3, output=lambda x, u: (2 * x + u) / 3, period=1.0
+        ... )
+        >>> box = {"states": (-1, 1), "inputs": (-1, 1)}
+        >>> theory.check_shifted(lag, lambda x: x**2 / 2, equilibrium=(0, 0), **box).passive
+        True
+    """
     X, U = box("states", states), box("inputs", inputs)
     x_star, u_star = _rest(system, equilibrium, X, U)
     y_star = output_of(system, x_star, u_star)

@@ -101,7 +101,8 @@ def search(inequality: Inequality, samples: int, seed: int, tolerance: float) ->
             return -excess / (size + floor) / spread
 
         minimize(
-            *(descent, starts[scores.argmax()]),
+            descent,
+            starts[scores.argmax()],
             method="L-BFGS-B",
             bounds=[(0, 1)] * layout.size,
             options={"maxfun": 2 * samples, "eps": 1e-6, "ftol": 1e-14, "gtol": 1e-10},

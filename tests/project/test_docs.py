@@ -1,20 +1,27 @@
 """What the README and the manual show must run, and what they link to must exist."""
 
+import doctest
+import inspect
 import re
+import runpy
 import shlex
+import sys
 import tomllib
+from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib import pyplot
 from pydantic import BaseModel
 
 import kpcosim
+from kpcosim import theory
 from kpcosim.scenario import schema
 from kpcosim.scenario.shipped import shipped_scenarios
 from tests.paths import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
@@ -22,7 +29,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, flags=re.M | re.S)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python-api.md", "docs/margin.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python-api.md", "docs/controllers.md"])
 def test_the_python_snippets(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
@@ -36,12 +43,62 @@ def test_the_python_snippets(page, tmp_path, monkeypatch, capsys):
 README_COMMANDS = re.findall(r"`kpcosim ([^`]+)` \|$", PAGES[0].read_text(encoding="utf-8"), re.M)
 
 
-@pytest.mark.parametrize("command", [c for c in README_COMMANDS if " " in c and "my.fmu" not in c])
+@pytest.mark.parametrize("command", [c for c in README_COMMANDS if " " in c and " my." not in c])
 def test_the_readmes_commands(shell, command):
     brief = [] if command.startswith("init") else ["--set", "simulation.stop_time=1.01"]
     code, output, errors = shell(*shlex.split(command), *brief)
     assert code == 0, errors
     assert output
+
+
+def test_the_tutorial(shell):
+    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    said = ""
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, flags=re.M | re.S):
+        if language == "toml":
+            with Path("supply.toml").open("a", encoding="utf-8") as file:
+                file.write(block)
+        elif language == "sh":
+            code, said, errors = shell(*shlex.split(block, comments=True)[1:])
+            assert code == (3 if "# exits 3" in block else 0), errors
+        else:  # lines of the output
+            for line in block.splitlines():
+                assert " ".join(line.split()) in " ".join(said.split())
+    assert "Single precision is enough" in said
+    assert list(Path("firmware").glob("*_controller.c"))
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_the_examples(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    matplotlib.use("agg")
+    runpy.run_path(str(script), run_name="__main__")
+    pyplot.close("all")
+    assert any(tmp_path.iterdir())
+    for saved in tmp_path.glob("results/*"):
+        result = kpcosim.load_result(saved)
+        assert result.status == "completed"
+        assert result.requirements_met is not False
+    assert f"`{script.name}`" in (ROOT / "docs/index.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("package", [kpcosim, theory], ids=["kpcosim", "theory"])
+def test_each_public_name_has_its_reference(package):
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in package.__all__:
+        assert f"::: {package.__name__}.{name}\n" in page
+        if inspect.isfunction(function := getattr(package, name)):
+            parameters = [f"\n        {p}: " for p in inspect.signature(function).parameters]
+            parts = [*parameters, "Returns:", "Raises:", "Example:"]
+            assert not [part for part in parts if part not in function.__doc__], name
+
+
+@pytest.mark.parametrize("name", theory.__all__)
+def test_the_theorys_examples(name):
+    names = {"theory": theory, "np": np}
+    for example in doctest.DocTestFinder().find(getattr(theory, name), globs=names):
+        assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_ci_calls_the_readmes_test_command():

@@ -49,7 +49,7 @@ class StepTest:
 
     @property
     def times(self) -> Vector:
-        return self.run.times[self._after] - self.span
+        return np.asarray(self.run.times[self._after] - self.span)
 
     def settled(self, signals: list[str]) -> bool:
         for signal in signals:

@@ -15,7 +15,20 @@ _LOAD_SECONDS = 30.0
 
 
 def inspect(fmu: PathLike) -> InspectResult:
-    """What an FMU holds, and whether it can run here. It is loaded, in a child process."""
+    """What an FMU holds, and whether it can run here. It is loaded, in a child process.
+
+    Args:
+        fmu: The path of the FMU.
+
+    Returns:
+        Its `variables`, and whether it is `runnable`.
+
+    Raises:
+        InputError: The file is no FMU that can be read.
+
+    Example:
+        >>> kpcosim.inspect("my.fmu").variables
+    """
     import pandas as pd
 
     description = describe(Path(fmu))

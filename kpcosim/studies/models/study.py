@@ -31,7 +31,7 @@ def build(
     force: bool = False,
     progress: Progress | None = None,
 ) -> list[Path]:
-    """Build an FMU from Modelica into the folder `out`, and return the files written.
+    """Build an FMU from Modelica.
 
     Args:
         file: A .mo file or a package folder. With none, the paper's two rings are built.
@@ -39,7 +39,19 @@ def build(
         libraries: Modelica libraries that it uses, such as the Modelica Standard Library.
         backend: `auto`, `embedded` or `openmodelica`.
         platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
+        out: The folder to write to.
         force: Also replace an FMU that kpcosim did not build, or that was changed since.
+        progress: Is called with what is being done, and the fraction of it that is done.
+
+    Returns:
+        The paths of the FMUs.
+
+    Raises:
+        InputError: The model is wrong or cannot be built by this back end, or a file is in the way.
+        BuildError: The compiler or the back end is missing, or has failed.
+
+    Example:
+        >>> (fmu,) = kpcosim.build("examples/Supply.mo", "Supply.Circuit")
     """
     if platforms and backend == "openmodelica":
         raise InputError("Only the embedded back end builds for another platform. Choose that one.")
