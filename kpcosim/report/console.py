@@ -1,5 +1,6 @@
 """A result as text for a terminal."""
 
+import re
 import shutil
 import textwrap
 from collections.abc import Iterable
@@ -11,8 +12,15 @@ from kpcosim.textfiles import printable
 def as_text(title: str, answer: Iterable[Statement], tables: Iterable[TextTable]) -> str:
     width = min(max(shutil.get_terminal_size((100, 24)).columns, 60), 100)
     shown = [_table(table, width) for table in tables if not table.page_only]
-    opening = "\n".join(textwrap.fill(s.text, width, break_long_words=False) for s in answer)
+    opening = "\n".join(line for statement in answer for line in _wrapped(statement.text, width))
     return printable("\n\n".join(filter(None, [title, opening, *shown])))
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    """No line ends between a number and its unit."""
+    joined = re.sub(r"(?<=\d) (?=([pnµmk]?(s|V|A|S|W|Hz)|1/s|dB)\b)", "\N{NO-BREAK SPACE}", text)
+    lines = textwrap.wrap(joined, width, break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\N{NO-BREAK SPACE}", " ") for line in lines]
 
 
 def _table(table: TextTable, width: int) -> str:
@@ -27,8 +35,8 @@ def _table(table: TextTable, width: int) -> str:
     sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         start = "".join(cell.ljust(size + 3) for cell, size in zip(row[:-1], sizes, strict=False))
-        last = textwrap.wrap(row[-1], max(width - len(start), 30), break_long_words=False)
+        last = _wrapped(row[-1], max(width - len(start), 30))
         lines.append((start + f"\n{' ' * len(start)}".join(last)).rstrip())
     for note in table.notes:
-        lines += [f"  {line}" for line in textwrap.wrap(note, width - 2, break_long_words=False)]
+        lines += [f"  {line}" for line in _wrapped(note, width - 2)]
     return "\n".join(lines)
