@@ -40,7 +40,7 @@ def load_sets(
     experiment: Experiment, times: Sequence[float] | None = None, *, nominal: bool = False
 ) -> list["LoadSet"]:
     """At `times`, or else at `load_times`. With `nominal` the plant is the nominal model."""
-    source, sets = _Source(experiment, nominal), list[LoadSet]()
+    source, sets = _SharedEquations(experiment, nominal), list[LoadSet]()
     for time in load_times(experiment) if times is None else times:
         sets.append(LoadSet(source, time, sets[-1] if sets else None))
     return sets
@@ -49,7 +49,7 @@ def load_sets(
 class LoadSet:
     """One set of loads and references. Nothing is computed until it is asked for, or twice."""
 
-    def __init__(self, source: "_Source", time: float, earlier: "LoadSet | None") -> None:
+    def __init__(self, source: "_SharedEquations", time: float, earlier: "LoadSet | None") -> None:
         self.experiment, self.time = source.experiment, time
         # A law that reads the time is taken as it is at the end, when its start-up is over.
         self.signals = self.experiment.timeline.at(time)
@@ -155,7 +155,7 @@ class LoadSet:
         return Cycle(controller, self.signals, design.wiring.period, length, exact)
 
 
-class _Source:
+class _SharedEquations:
     """What all sets of loads share: the plant's equations, and the controller's trace."""
 
     def __init__(self, experiment: Experiment, nominal: bool) -> None:

@@ -63,6 +63,11 @@ class RunResult(Result):
         summary = self.record
         if summary.stability:
             yield verdict_statement(summary.stability, summary.scenario["sampling"]["period"])
+        if statement := summary.margin and margin_statement(summary.margin, summary.stability):
+            yield statement
+        ended = [(name, run) for name, run in summary.runs.items() if run.status != "completed"]
+        for name, run in ended[:1]:
+            yield Statement(f"The {name} run {run.status} at {duration(run.end_time)}.", tone="bad")
         for name, run in list(summary.runs.items())[:1]:
             if run.unrest:
                 badge = "swings" if run.unrest.kind == "swing" else "on a limit"
@@ -70,11 +75,6 @@ class RunResult(Result):
         for lost in summary.lost_supply[:1]:
             yield Statement(str(lost), "supply lost", "doubtful")
         yield from requirement_statements(summary.requirements)
-        if statement := summary.margin and margin_statement(summary.margin, summary.stability):
-            yield statement
-        if ended := [(n, run) for n, run in summary.runs.items() if run.status != "completed"]:
-            ends = (f"{name} run {run.status} at {duration(run.end_time)}" for name, run in ended)
-            yield Statement(f"The {', and the '.join(ends)}.", tone="bad")
         yield from _cost_of_sampling(summary)
 
     def text_tables(self) -> Iterator[TextTable]:
