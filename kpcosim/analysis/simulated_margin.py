@@ -20,13 +20,14 @@ from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.simulation.timeline import Timeline, Track
 
-_SAMPLES, _MOST_ROWS, _MOST_SAMPLES = 3000, 200_000, 2_000_000  # in a run
+_SAMPLES, _MOST_ROWS, _MOST_SAMPLES = 750, 200_000, 2_000_000  # in a run
 _KICK, _KICK_SAMPLES = 0.01, 10
 _SUSTAINED, _GROWING = 0.97, 1.05  # of the third quarter's motion, in the last
 _NOISE = 1e-4  # of the whole response
 _SWING, _LOCKED = 0.01, 0.8  # of a signal, and of the motion before: the least in a limit cycle
 _RIPPLES = 5  # times the ripple under a fixed u
 _STRIDE, _PRECISION = 1.3, 2e-3
+_CLEAR = 0.2  # the logarithm of a change over a quarter of a trial that leaves no doubt
 _LONGER = 4  # a trial that cannot tell is made again, so many times as long
 
 
@@ -83,9 +84,12 @@ class Trials:
             samples = max(_SAMPLES, round(self._duration / period))
             trial = self._trial(period, samples)
             # A mode that is lightly damped looks sustained in a short run.
-            slow = abs(trial.decay_rate or math.inf) * period * samples / 4 < math.log(_GROWING)
-            if period == clock.period and slow and samples < _MOST_ROWS:
-                trial = self._trial(period, _LONGER * samples)
+            most = _LONGER * (_LONGER * samples if period == clock.period else _SAMPLES)
+            while samples < min(most, _MOST_ROWS) and (
+                abs(trial.decay_rate or math.inf) * period * samples / 4 < _CLEAR
+            ):
+                samples *= _LONGER
+                trial = self._trial(period, samples)
             self.made[period] = trial
         return self.made[period]
 
@@ -118,7 +122,7 @@ class Trials:
         # A controller that reads no reference is stirred by its start alone.
         moved = len(still) == len(signals) and (signals != still).any()
         kept = _kept_motion(signals - still if moved else signals, noise)
-        if kept < _SUSTAINED and self._locked(calm, stirred):
+        if kept < 1 and self._locked(calm, stirred):
             return Trial(False)
         rate = -math.log(kept) / (samples / 4 * period) if kept else None
         return Trial(kept < _SUSTAINED, rate, saturated=self._saturated(stirred))

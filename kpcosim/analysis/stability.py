@@ -151,9 +151,10 @@ def _simulated_finding(trials: Trials) -> Finding:
         return finding("unknown", reason=f"a simulation failed {error}".rstrip("."))
     if trial.diverged:
         return finding("unstable", reason="a simulation from its start diverges")
+    if not trial.stable and (trial.decay_rate or 0.0) > 0:
+        return finding("unknown", reason="a disturbance hardly dies away in a simulation")
     if not trial.stable:
-        rate = trial.decay_rate and min(trial.decay_rate, 0.0)
-        return finding("unstable", rate, "a simulation keeps swinging")
+        return finding("unstable", trial.decay_rate, "a simulation keeps swinging")
     if trial.saturated:
         return finding("unknown", reason="the input saturates in a simulation")
     return finding("stable", trial.decay_rate, "a disturbance dies away in a simulation")
