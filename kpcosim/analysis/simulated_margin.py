@@ -178,7 +178,8 @@ class Trials:
         # The FMU's own step stays as short as in the scenario, so that its solver is not blamed.
         own = fmu.first_look.fixed_step or experiment.clock.period / experiment.plant.table.substeps
         substeps = max(math.ceil(period / own - 1e-9), 1)
-        return runs.sampled(trial, min(substeps, limits.SUBSTEPS))
+        simulation = runs.sampled(trial, min(substeps, limits.SUBSTEPS))
+        return replace(simulation, loop=replace(simulation.loop, detection=None))
 
 
 def unequal(size: int) -> Vector:

@@ -171,20 +171,17 @@ def concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stability
     worst = (unstable or untold or stable)[0]
 
     def told(finding: Finding) -> str:
-        if count == 1:
+        if count == 1 or finding.verdict == "stable":
             return f"{finding.reason[:1].upper()}{finding.reason[1:]}."
         return f"Under the loads from {finding.time:g} s on, {finding.reason}."
 
     sentences = [told(worst)]
     if len(unstable) > 1:
-        times = ", ".join(f"{time:g}" for time in sorted(f.time for f in unstable)[:_MOST_NAMED])
-        more = ", …" * (len(unstable) > _MOST_NAMED)
-        sentences.append(
-            f"It is unstable under {len(unstable)} sets of loads, from {times}{more} s."
-        )
+        some = "every set" if len(unstable) == count else f"{len(unstable)} of the {count:,} sets"
+        sentences.append(f"It is unstable under {some} of loads.")
     sentences += [told(finding) for finding in untold[:_MOST_NAMED] if finding is not worst]
     if stable and worst.verdict != "stable":
-        sentences.append(f"It is stable under {len(stable)} of the {count} sets of loads.")
+        sentences.append(f"It is stable under {len(stable)} of the {count:,} sets of loads.")
     if len(findings) < count:
         sentences.append(
             f"Of the {count:,} sets of loads, the {len(findings)} most different were examined."

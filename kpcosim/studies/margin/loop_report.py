@@ -19,28 +19,46 @@ from kpcosim.report.charts import (
     ReferenceLine,
     Trace,
 )
-from kpcosim.report.content import TextTable, duration, quantity
+from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Tables
 from kpcosim.studies.margin.summary import MarginSummary
 
 _ON_CIRCLE = 1 + 1e-11
 
 
-def loop_tables(summary: MarginSummary) -> Iterator[TextTable]:
+def loop_statement(summary: MarginSummary) -> Iterator[Statement]:
+    if summary.disk_margin:
+        phase, gain = summary.phase_margin, summary.gain_margin
+        yield Statement(
+            f"Its phase margin is {f'{phase:.3g}°' if phase else 'without limit'}, and its gain "
+            f"margin {_factor(gain) if gain else 'without limit'}."
+        )
+
+
+def loop_tables(summary: MarginSummary, tables: Tables) -> Iterator[TextTable]:
     if summary.loop_margins_left_out:
         yield TextTable("Loop margins", [], [["left out", summary.loop_margins_left_out]])
     elif summary.disk_margin == 0:
         yield TextTable("Loop margins", [], [["none", "the loop is unstable"]])
     elif summary.tightest_input is not None:
         phase, gain = summary.phase_margin, summary.gain_margin
+        each = tables["loop-margins"]
+
+        def row(name: str, text: str, key: str = "") -> list[str]:
+            """With the input that has the value."""
+            key = key or name.replace(" ", "_")
+            inputs = each["input"][np.isclose(each[key], getattr(summary, key) or math.nan, 1e-9, 0)]
+            shown = len(inputs) and each["input"].max() > 1
+            return [name, text + (f", at u[{inputs.iloc[0]:g}]" if shown else "")]
+
         rows = [
-            ["phase margin", f"{phase:.3g}°" if phase else "no limit: the loop gain is never 1"],
-            ["crossover frequency", quantity(summary.crossover_frequency, "Hz")],
-            ["gain margin", _factor(gain) if gain else "no limit"],
-            ["disk margin", quantity(summary.disk_margin, digits=3)],
+            row("phase margin", f"{phase:.3g}°" if phase else "no limit: the loop gain is never 1"),
+            row("crossover frequency", quantity(summary.crossover_frequency, "Hz")),
+            row("gain margin", _factor(gain) if gain else "no limit"),
+            row("disk margin", quantity(summary.disk_margin, digits=3)),
         ]
-        if summary.gain_reduction_margin:
-            rows.insert(3, ["gain may fall to", _factor(summary.gain_reduction_margin)])
+        if fall := summary.gain_reduction_margin:
+            rows.insert(3, row("gain may fall to", _factor(fall), "gain_reduction_margin"))
         note = "Each is the worst over the sets of loads, and over the inputs opened one at a time."
         yield TextTable("Loop margins", [], rows, [note])
 

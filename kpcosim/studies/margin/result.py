@@ -23,7 +23,7 @@ from kpcosim.report.charts import (
 )
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, Tables
-from kpcosim.studies.margin.loop_report import loop_charts, loop_tables
+from kpcosim.studies.margin.loop_report import loop_charts, loop_statement, loop_tables
 from kpcosim.studies.margin.summary import LoadSetMargin, MarginSummary, SamplingMargin
 
 if TYPE_CHECKING:
@@ -55,6 +55,7 @@ class MarginResult(Result):
             yield verdict_statement(summary.stability, summary.period)
         if statement := margin_statement(summary, summary.stability):
             yield statement
+        yield from loop_statement(summary)
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
@@ -62,7 +63,7 @@ class MarginResult(Result):
         if summary.delay_periods:
             rows.append(["delay", f"{summary.delay_periods:g} δ, at every δ"])
         yield TextTable("Sampling margin", [], rows)
-        yield from loop_tables(summary)
+        yield from loop_tables(summary, self.tables)
 
         header = [
             "Loads from",
@@ -110,7 +111,7 @@ def margin_statement(margin: SamplingMargin, stability: Stability | None) -> Sta
         return Statement(
             f"It turns unstable at {duration(limit)}, {margin.ratio:.3g} times the period."
         )
-    text = f"It is stable below {duration(limit)}." if limit else "No short period makes it stable."
+    text = f"It is stable below {duration(limit)}." if limit else "Faster sampling does not make it stable."
     if stability is None:
         return Statement(text, "past the margin", "bad")
     if stability.verdict != "stable":
