@@ -37,7 +37,7 @@ class Trial:
     decay_rate: float | None = None
     """In 1/s, where the disturbance stands clear of the noise for long enough to tell."""
 
-    diverged: bool = False
+    diverged_at: float = math.inf
     saturated: bool = False
     """True if an input ends on its limit, where the loop is open."""
 
@@ -116,7 +116,7 @@ class Trials:
         if outcome.status != "completed":
             if outcome.status == "failed" and _kept_motion(signals, noise) < _GROWING:
                 raise SimulationError(f"at a period of {period:.4g} s: {outcome.message}")
-            return Trial(False, diverged=True)
+            return Trial(False, diverged_at=outcome.time)
         calm = self._simulation(period, samples, 0.0)
         still = self._signals(calm.trial())
         # A controller that reads no reference is stirred by its start alone.

@@ -73,10 +73,8 @@ class Assessment:
             unsure = experiment.plant.foreign or experiment.controller.own
             times = [s.time for s in self.sets if unsure and isinstance(s.find(), NoEquilibrium)]
         trials = {time: Trials(experiment, time) for time in times[:_SIMULATED_SETS]}
-        if self._timed and (last := self.sets[-1]).has_loop and last.loop().stable:
-            late = Trials(experiment, last.time, late=True)
-            if _simulated_finding(late).verdict == "unstable":
-                trials[last.time] = late
+        if self._late and self._late[1].verdict == "unstable":
+            trials[self._late[1].time] = self._late[0]
         return trials
 
     @cached_property
@@ -94,9 +92,14 @@ class Assessment:
                 found[time] = replace(simulated, reason=reason)
         return list(found.values())
 
-    @property
-    def _timed(self) -> bool:
-        return not self.doubt and any(s.loop().point.timed for s in self.sets if s.has_loop)
+    @cached_property
+    def _late(self) -> tuple[Trials, Finding] | None:
+        """Of an FMU that changes by its own clock, and is stable as it starts: how it ends."""
+        last = self.sets[-1]
+        if self.doubt or not (last.has_loop and last.loop().point.timed and last.loop().stable):
+            return None
+        trials = Trials(self.experiment, last.time, late=True)
+        return trials, _simulated_finding(trials)
 
     @cached_property
     def unstable_in_continuous_time(self) -> bool:
@@ -111,11 +114,13 @@ class Assessment:
             return unknown(f"The analysis failed: {error}")
         if self.doubt and self.trials:
             found.reason += f" This goes by simulation, because {self.doubt}."
-        elif self._timed:
-            found.reason += (
-                " The FMU changes by its own clock. It is linearized as it starts, and simulated "
-                "as it ends."
-            )
+        elif self._late:
+            end = self._late[1]
+            found.reason += " The FMU changes by its own clock, and is linearized as it starts."
+            if end.verdict != "unstable":
+                found.reason += f" As it ends, {end.reason}."
+            if end.verdict == "unknown" and found.verdict == "stable":
+                found.verdict = "unknown"
         return found
 
 
@@ -149,7 +154,9 @@ def _simulated_finding(trials: Trials) -> Finding:
         trial = trials.at(trials.experiment.clock.period)
     except SimulationError as error:
         return finding("unknown", reason=f"a simulation failed {error}".rstrip("."))
-    if trial.diverged:
+    if trials.late and trial.diverged_at <= trials.experiment.clock.stop_time:
+        return finding("unknown", reason="it cannot be simulated, since the run diverges before")
+    if trial.diverged_at < math.inf:
         return finding("unstable", reason="a simulation from its start diverges")
     if not trial.stable and (trial.decay_rate or 0.0) > 0:
         return finding("unknown", reason="a disturbance hardly dies away in a simulation")

@@ -70,7 +70,7 @@ class Stabilizing(KrasovskiiLaw):
             # A rate that jumps to zero at the limit would stall an implicit solver.
             up = np.minimum((self.limits.upper - w) / self.braking, 1.0)
             down = np.minimum((w - self.limits.lower) / self.braking, 1.0)
-            rate = up * np.maximum(rate, 0.0) + down * np.minimum(rate, 0.0)
+            rate = np.where(rate > 0, up, down) * rate
         return {"w": rate}
 
     def update(

@@ -47,7 +47,9 @@ def loop_tables(summary: MarginSummary, tables: Tables) -> Iterator[TextTable]:
         def row(name: str, text: str, key: str = "") -> list[str]:
             """With the input that has the value."""
             key = key or name.replace(" ", "_")
-            inputs = each["input"][np.isclose(each[key], getattr(summary, key) or math.nan, 1e-9, 0)]
+            inputs = each["input"][
+                np.isclose(each[key], getattr(summary, key) or math.nan, 1e-9, 0)
+            ]
             shown = len(inputs) and each["input"].max() > 1
             return [name, text + (f", at u[{inputs.iloc[0]:g}]" if shown else "")]
 

@@ -111,7 +111,11 @@ def margin_statement(margin: SamplingMargin, stability: Stability | None) -> Sta
         return Statement(
             f"It turns unstable at {duration(limit)}, {margin.ratio:.3g} times the period."
         )
-    text = f"It is stable below {duration(limit)}." if limit else "Faster sampling does not make it stable."
+    text = (
+        f"It is stable below {duration(limit)}."
+        if limit
+        else "Faster sampling does not make it stable."
+    )
     if stability is None:
         return Statement(text, "past the margin", "bad")
     if stability.verdict != "stable":

@@ -173,9 +173,11 @@ def sampling_margin(
     period, sampling = experiment.clock.period, experiment.hardware
     least, actuator = min(_limits(found), default=None), sampling.actuator
     methods = [search.scan.own.point.method for search in found if search.scan]
+    links = experiment.controller.links
     left_out = {
         "sensor offset, noise, resolution and range": sampling.chains,
         "lost samples": sampling.loss_probability,
+        "lost exchanges on the links": links and links.loss_probability,
         "input resolution": actuator and actuator.resolution is not None,
         "input limits": experiment.controller.limits or (actuator and actuator.limits),
         "PWM ripple": actuator and actuator.modulator,

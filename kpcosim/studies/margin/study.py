@@ -33,7 +33,7 @@ from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity
 
 MOST_STATES = 4000
-_CURVE_POINTS = 80
+_CURVE_POINTS, _NEAR_POINTS = 60, 11
 
 
 def margin(
@@ -153,7 +153,9 @@ def _tables(
         pair = {"sampled": search, "surrogate": search.surrogate}
         scans = {name: each.scan for name, each in pair.items() if each and each.scan}
         # Near a limit the curve falls steeply, so it gets points of its own there.
-        near = [s.limit * np.linspace(0.9, 1.1, 21) for s in pair.values() if s and s.limit]
+        near = [
+            s.limit * np.linspace(0.9, 1.1, _NEAR_POINTS) for s in pair.values() if s and s.limit
+        ]
         periods = np.unique(np.concatenate([grid, *near])).tolist() if scans else []
         if any(scan.own.order > FINE_STATES for scan in scans.values()):
             periods = sorted({delta for scan in scans.values() for delta in scan.rates})
