@@ -181,7 +181,7 @@ class GapSearch:
         """Into which a period is cut."""
         peaks, actuator = self.runs[0].peaks, self.experiment.hardware.actuator
         modulator = actuator and actuator.modulator
-        ripple = min(128 * modulator.carrier_periods + 1, 4099) if modulator else 16
+        ripple = min(256 * modulator.carrier_periods + 1, 4099) if modulator else 16
         return max(ripple, min(peaks.most_looks if peaks else 0, 1024))
 
     def _between(self, samples: Indices) -> Vector:
