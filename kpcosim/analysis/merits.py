@@ -10,7 +10,7 @@ from kpcosim.simulation.envelope import DEVIATION, Envelope
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.peak_detector import Peaks
 from kpcosim.simulation.simulation import Trajectory
-from kpcosim.simulation.supply import Flags, supply_at
+from kpcosim.simulation.supply import Flags
 
 Merits = dict[str, float | None]
 
@@ -32,7 +32,8 @@ def merits(experiment: Experiment, run: Trajectory) -> Merits:
     if run.outcome.status != "completed":
         final = dict.fromkeys(final)
 
-    supplied, running = supply_at(experiment, envelope.starts)
+    detection = run.peaks.detection
+    supplied, running = detection.supplied[: envelope.bins], detection.running[: envelope.bins]
     found: dict[str, float] = {}
     if "V" in envelope.signals:
         found["lowest_voltage"], found["highest_voltage"] = _range(envelope, "V", supplied)
@@ -89,7 +90,7 @@ def _final_errors(experiment: Experiment, run: Trajectory) -> Merits:
     samples = Samples(experiment.timeline.at(run.times[-1]) | last, u=mean_input(run)[-1])
     errors: Merits = {}
     if DEVIATION in run.peaks.envelope.signals:
-        V_star, (running,) = samples["voltage_reference"], supply_at(experiment, run.times[-1:])[1]
+        V_star, running = samples["voltage_reference"], run.peaks.detection.running[-1]
         off = abs(last["V"][: len(V_star)] - V_star)
         errors["regulation_error"] = float(off.max(initial=0.0, where=running))
     return errors | experiment.controller.law.errors(samples)

@@ -13,7 +13,6 @@ from kpcosim.simulation.envelope import Envelope
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.peak_detector import Peaks
 from kpcosim.simulation.simulation import Trajectory
-from kpcosim.simulation.supply import supply
 
 _BAND = 0.02
 _QUIET = 1e-7  # a deviation this small, relative to the signal, is the solver's
@@ -50,9 +49,7 @@ def settling_time(experiment: Experiment, run: Trajectory) -> float | None:
     target, settled = _equilibrium(experiment, since), since
     for name in experiment.plant.port.watched:
         if name in run.peaks.envelope.signals:
-            envelope = _without_ripple(run.peaks, name)
-            goal = target[name] if target else envelope.last(name)
-            settled = max(settled, _enters_band(experiment, envelope, name, goal, since))
+            settled = max(settled, _enters_band(run.peaks, name, target[name] if target else None))
     calm = _CALM_ABOUT_EQUILIBRIUM if target else _CALM_ABOUT_LAST_VALUE
     return float(f"{settled - since:.6g}") if end - settled >= calm * (end - since) else None
 
@@ -64,10 +61,10 @@ def unrest(experiment: Experiment, run: Trajectory) -> Unrest | None:
     return _swing(experiment, run.peaks) or _on_limit(experiment, run.peaks)
 
 
-def _enters_band(
-    experiment: Experiment, envelope: Envelope, name: str, goal: Vector, since: float
-) -> float:
-    first, counted = np.searchsorted(envelope.starts, since), _counted(experiment, envelope, name)
+def _enters_band(peaks: Peaks, name: str, equilibrium: Vector | None) -> float:
+    envelope, since = _without_ripple(peaks, name), peaks.detection.last_change
+    goal = envelope.last(name) if equilibrium is None else equilibrium
+    first, counted = np.searchsorted(envelope.starts, since), _counted(peaks, name)
     lowest, highest = envelope.lowest(name)[first:], envelope.highest(name)[first:]
     deviation = np.maximum(highest - goal, goal - lowest).T[counted].max(axis=0, initial=0.0)
     size = abs(goal[counted]).max(initial=0.0) + deviation.max(initial=0.0)
@@ -77,11 +74,11 @@ def _enters_band(
     return float(envelope.starts[first + outside[-1]] + envelope.ends[first + outside[-1]]) / 2
 
 
-def _counted(experiment: Experiment, envelope: Envelope, name: str) -> NDArray[np.intp]:
+def _counted(peaks: Peaks, name: str) -> NDArray[np.intp]:
     """The elements that count at the end: no voltage of an island without supply does."""
     if name == "V":
-        return np.flatnonzero(supply(experiment)[-1].supplied)
-    return np.arange(envelope.signals.sizes[name])
+        return np.flatnonzero(peaks.detection.supplied[-1])
+    return np.arange(peaks.envelope.signals.sizes[name])
 
 
 def _without_ripple(peaks: Peaks, name: str) -> Envelope:
@@ -123,7 +120,7 @@ def _swing(experiment: Experiment, peaks: Peaks) -> Unrest | None:
     )
     again = np.minimum(high, before[1]) - np.maximum(low, before[0])
     swings = np.where(again > np.maximum(_UNDAMPED * np.ptp(before, axis=0), least), high - low, 0)
-    counted = _counted(experiment, envelope, name)
+    counted = _counted(peaks, name)
     if not swings[counted].any():
         return None
     i = int(counted[swings[counted].argmax()])
@@ -142,7 +139,7 @@ def _on_limit(experiment: Experiment, peaks: Peaks) -> Unrest | None:
     if actuator and actuator.resolution is not None:
         near += actuator.resolution
     for limit in (limits.lower, limits.upper):
-        sits = (abs(span - limit) <= near).all(axis=0) & supply(experiment)[-1].running
+        sits = (abs(span - limit) <= near).all(axis=0) & peaks.detection.running[-1]
         for i in np.flatnonzero(sits):
             return Unrest(kind="limit", signal=f"u[{i + 1}]", lowest=limit[i], highest=limit[i])
     return None

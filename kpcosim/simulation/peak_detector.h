@@ -167,6 +167,7 @@ static void end_looking(kp_detector *d) {
 static int may_show_more(kp_detector *d, double time) {
     const int settling = time >= d->last_change && !d->pwm;
     const double of_stride = settling && d->bent, of_bend = settling ? 0.125 : 0;
+    const double past_kink = time - d->last_jump > d->period + d->slack;
     double *const restrict bends = d->tallies + 1, *const restrict excess = d->shared;
     double *const restrict sampled = d->sampled, *const restrict last_moved = d->moved;
     const int count = d->count;
@@ -178,7 +179,7 @@ static int may_show_more(kp_detector *d, double time) {
         const double near = greater(y + d->rise[i] - d->highest[i], d->lowest[i] - y + d->fall[i]);
         const double curve = greater(of_stride * stride, of_bend * bend);
         excess[i] = greater(stride + near, curve) - d->tolerance[i];
-        bends[i] = greater(bends[i], bend);
+        bends[i] = greater(bends[i], past_kink * bend);
         sampled[i] = y;
         last_moved[i] = moved;
     }

@@ -36,6 +36,12 @@ class Detection:
     """The outputs, then u unless it is one of them, then any `DEVIATION`."""
 
     edges: Vector
+    supplied: NDArray[np.bool_]
+    """For each bin, whether each entry of V has a supply."""
+
+    running: NDArray[np.bool_]
+    """For each bin, whether each input's converter runs."""
+
     watched: NDArray[np.intc]
     """The columns whose curvature sets the steps."""
 
@@ -255,7 +261,8 @@ class PeakDetector:
         moved = y - self.sampled
         bend = abs(moved - self.moved)
         stride, self.sampled, self.moved = abs(moved) + bend, y, moved
-        np.fmax(self.peaks.bends, bend, out=self.peaks.bends)
+        if time - self.last_jump > self.period + self.slack:  # else it is the jump's own kink
+            np.fmax(self.peaks.bends, bend, out=self.peaks.bends)
         self.lowest, self.highest = np.fmin(self.lowest, y), np.fmax(self.highest, y)
         beyond = stride + np.fmax(y + self.rise - self.highest, self.lowest - y + self.fall)
         if time >= self.detection.last_change:
