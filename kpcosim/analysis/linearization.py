@@ -116,6 +116,12 @@ def _linearized(
         raise NoEquilibrium(
             f"the only equilibrium found has {outputs.columns()[i]} = {y[i]:.6g}, out of bounds"
         )
+    grid = experiment.plant.grid
+    if grid and grid.switches and not experiment.plant.foreign:
+        for i in grid.undervoltages(cycle.signals, y[outputs["V"]]):
+            raise NoEquilibrium(
+                f"the only equilibrium found has V[{i + 1}] below grid.minimum_load_voltage"
+            )
     linear = plant.linearized(rest.x, rest.u)
     if not linear.finite:
         raise NoEquilibrium("the plant has no finite derivatives at its equilibrium")

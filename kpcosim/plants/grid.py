@@ -149,6 +149,15 @@ class Grid(NominalModel):
         running = np.ones(self.nodes) * signals.get("converter_on", 1) != 0
         return np.bincount(islands[: self.nodes][running], minlength=len(islands))[islands] > 0
 
+    def undervoltages(self, signals: Mapping[str, Vector], V: Vector) -> NDArray[np.intp]:
+        """The supplied nodes, from 0, whose loads do not get what they ask for at these voltages.
+
+        Such a load acts as a resistor, and a rest there is no working point.
+        """
+        least = 0.0 if self.minimum_load_voltage is None else self.minimum_load_voltage
+        stiff = (signals["load_power"] > 0) | (signals["load_current"] > 0)
+        return np.flatnonzero(~(least * stiff < V) & self.supplied_nodes(signals))
+
     def complete(self, outputs: Mapping[str, Vector]) -> dict[str, Vector]:
         lines = {"I_line": self._line_currents(outputs["V"], {})} if "V" in outputs else {}
         return {**lines, **outputs}

@@ -54,12 +54,7 @@ class GridRest:
             nominals=np.ones(len(guess)),
         )
         rest = find_equilibrium(system, guess)
-        # Below its least voltage a load is a resistor, and a rest there is no working point.
-        least = 0.0 if self.grid.minimum_load_voltage is None else self.grid.minimum_load_voltage
-        powered = (signals["load_power"] > 0) | (signals["load_current"] > 0)
-        if not (rest[self._unknowns["V"]] > least * powered)[
-            self.grid.supplied_nodes(signals)
-        ].all():
+        if len(self.grid.undervoltages(signals, rest[self._unknowns["V"]])):
             raise NoEquilibrium("the grid has no equilibrium at positive voltages")
         return rest
 

@@ -13,7 +13,7 @@ _LASTING = 0.05  # of the run: a dip that is shorter may be a transient
 
 
 def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
-    """The run up to such a collapse, if there is one.
+    """The run up to such a collapse, if there is one. A node that is not up gets a warning.
 
     A node that comes up from 0 V has no floor, and may ring through any voltage on its way. It has
     collapsed if it has been up, and then stays below its loads' least voltage until the run ends.
@@ -28,14 +28,24 @@ def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
         return run
     supplied = supply_at(experiment, times)[0]
     low, falls = supplied & (grid.minimum_load_voltage > V), []
-    for node in np.flatnonzero(unwatched & low[-1] & ~low.all(axis=0)):
+    unserved = [i for i in grid.undervoltages(experiment.timeline.at(stop), V[-1]) if unwatched[i]]
+    for node in (i for i in unserved if low[-1, i] and not low[:, i].all()):
         last_up = np.flatnonzero(~low[:, node])[-1]
         if supplied[last_up, node] and times[last_up + 1] <= (1 - _LASTING) * stop:
             falls.append((int(last_up) + 1, int(node)))
     if not falls:
-        return run
+        return _with_warning(run, int(unserved[0])) if unserved else run
     row, node = min(falls)
     least = grid.minimum_load_voltage[node]
     finding = f"collapsed for good, below the {least:g} V of grid.minimum_load_voltage,"
     outcome = DivergenceError(float(times[row]), f"V[{node + 1}]", finding).outcome
     return replace(run, rows=run.rows[: row + 1], outcome=outcome)
+
+
+def _with_warning(run: Trajectory, node: int) -> Trajectory:
+    last = run.signal("V")[-1, node]
+    warning = (
+        f"V[{node + 1}] ends at {last:.6g} V, below grid.minimum_load_voltage, "
+        "so its load is not served. Write a later stop time, or see whether a limit holds it there."
+    )
+    return replace(run, outcome=replace(run.outcome, warnings=(*run.outcome.warnings, warning)))

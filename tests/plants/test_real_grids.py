@@ -170,12 +170,20 @@ def test_a_start_from_zero_ends_at_the_rest_of_the_circuit():
         assert result.tables[run]["V[3]"].iloc[-1] == pytest.approx(V, abs=1e-4)
 
 
-def test_a_collapse_after_a_start_from_zero_is_a_divergence(runs_only):
-    overload = {"events": [{"time": 0.1, "load_power": [0.0, 0.0, 30000.0]}]}
+def test_a_collapse_after_a_start_from_zero_is_a_divergence():
+    overload = {"events": [{"time": 0.1, "load_power": [0.0, 0.0, 4000.0]}]}
     with pytest.warns(RuntimeWarning, match="collapsed"):
         result = kpcosim.run("soft-start", overload, runs="sampled")
     assert result.status == "diverged"
-    assert 0.1 < result.summary["runs"]["sampled"]["end_time"] < 0.102
+    assert 0.1 < result.summary["runs"]["sampled"]["end_time"] < 0.103
+    assert result.summary["stability"]["verdict"] != "stable"
+
+
+def test_a_start_that_a_current_limit_holds_down_is_pointed_out(runs_only):
+    result = kpcosim.run("soft-start", {"controller.current_limit": 10.0}, runs="sampled")
+    # 20 A into 0.1 S and the resistor that draws 600 W at 30 V
+    assert result.sampled["V[3]"].iloc[-1] == pytest.approx(20 / (0.1 + 600 / 30**2), rel=1e-3)
+    assert "below grid.minimum_load_voltage" in result.warnings[0]
 
 
 class Integral(kpcosim.Law):
