@@ -44,8 +44,8 @@ def test_the_slowest_period_holds_in_the_worst_case():
     result = kpcosim.tune(
         LAG, changes, vary=vary, slowest=True, gains=["k"], controller=Proportional(k=1.0)
     )
-    # With one gain the rate is R/2 + ln 2/δ at best, where R is least.
-    assert 0.88 < result.gains["sampling.period"] / (math.log(2) / 19) <= 1
+    # With one gain the rate is R + ln 2/δ at best, where R is least.
+    assert 0.94 < result.gains["sampling.period"] / (math.log(2) / 18) <= 1
     for R in vary["port_hamiltonian.R"]:
         case = changes | result.gains | {"port_hamiltonian.R": R}
         assert kpcosim.run(LAG, case, controller=Proportional(), runs="sampled").requirements_met
