@@ -111,7 +111,9 @@ class CompareResult(Result):
             labels = signal_columns(having[0], name)
             shown = notable_elements(signal_values(having[0], name))[:_MOST_PANELS]
             panels = [
-                Panel(_overlay(tables, name, i), time, Axis(with_unit(labels[i], units[name])))
+                Panel(
+                    _overlay(tables, runs, name, i), time, Axis(with_unit(labels[i], units[name]))
+                )
                 for i in shown
             ]
             caption = "The sampled runs, laid over each other."
@@ -154,12 +156,15 @@ def _limit(run: RunSummary) -> float | None:
     return run.margin.first_unstable_period if run.margin else None
 
 
-def _overlay(tables: Mapping[str, "DataFrame"], name: str, element: int) -> list[Mark]:
+def _overlay(
+    tables: Mapping[str, "DataFrame"], runs: Mapping[str, RunSummary], name: str, element: int
+) -> list[Mark]:
     return [
         Trace(
             signal_times(table),
             values[:, element],
             steps=name == "u",
+            period=runs[label].scenario["sampling"]["period"],
             run=label,
             label=label,
             colour=COLOURS[number % len(COLOURS)],
