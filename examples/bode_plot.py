@@ -9,6 +9,5 @@ import kpcosim
 
 linear = kpcosim.linearize(Path(__file__).with_name("battery-grid.toml"))
 loop = linear.loop("u[1]")  # opened at the battery's converter
-print(loop)
 control.bode_plot(loop, Hz=True, dB=True)
 pyplot.savefig("loop.png")

@@ -18,6 +18,7 @@ _SPREAD_POINTS = 64  # for each gain
 _STARTS = 3
 _STEPS = 45  # of one climb, for each gain
 _PROGRESS = 0.01  # of the score, that a climb must gain to be followed by another
+_WORTH = 0.15  # decades: the least way back for which that much of the score is given up
 _SIZES = (1.0, 0.3, 0.5, 0.1, 0.2, 0.05)  # decades: of the first simplex of each climb
 
 
@@ -26,7 +27,7 @@ class _GoodEnough(Exception):
 
 
 @dataclass
-class Search:
+class GainSearch:
     score: Callable[[Vector], Score]
     size: int
     seed: int
@@ -81,13 +82,17 @@ class Search:
                     break
 
     def simplified(self) -> Vector:
-        """The best point, with each gain that does not matter back at its written value."""
+        """The best point, with each gain as near to its written value as costs next to nothing."""
         point, score = self.best
         for i in np.flatnonzero(point):
-            other = np.where(np.arange(self.size) == i, 0.0, point)
-            found = self.score(other)
-            if found.rank == score.rank and found.value <= score.value + 1e-3 * abs(score.value):
-                point = other
+            shares = [0.0, *(s for s in (0.25, 0.5, 0.75) if (1 - s) * abs(point[i]) > _WORTH)]
+            for share in shares:
+                other = np.where(np.arange(self.size) == i, share * point, point)
+                found = self.score(other)
+                loss = found.value - score.value
+                if found.rank == score.rank and loss <= _PROGRESS * abs(score.value):
+                    point = other
+                    break
         return point
 
     def _climb(self, start: Vector, size: float) -> None:

@@ -34,7 +34,7 @@ class Score(NamedTuple):
         return self.rank + math.atan(math.asinh(self.value)) / 4
 
 
-class Trial:
+class Assessor:
     def __init__(self, scenario: Scenario, experiment: Experiment) -> None:
         """The experiment must be opened."""
         self.experiment, self._given = experiment, scenario.controller

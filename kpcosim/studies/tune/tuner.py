@@ -14,8 +14,8 @@ from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import Scenario
 from kpcosim.signals import Vector
 from kpcosim.studies.tune.gains import Gains
-from kpcosim.studies.tune.search import Search
-from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Score, Trial
+from kpcosim.studies.tune.search import GainSearch
+from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Score, Assessor
 
 _MOST_ROUNDS = 8  # in each, the worst case joins those that are searched on
 _WORSE = 0.03  # of the decay rate, by which a case must be worse to join them
@@ -100,7 +100,7 @@ class Tuner:
         return found
 
     def _searched(
-        self, trials: list[Trial], period: float, start: Vector | None, content: bool
+        self, trials: list[Assessor], period: float, start: Vector | None, content: bool
     ) -> tuple[Vector, Score]:
         """On the linear loops, and then with runs if those show something that they do not."""
 
@@ -117,7 +117,7 @@ class Tuner:
 
         size, stage = len(self.gains.written), f"searching at {period:.3g} s"
         effort = _SIMULATED if self.simulated else 1.0
-        search = Search(
+        search = GainSearch(
             partial(score, False), size, self.seed, effort, False, partial(self.progress, stage)
         )
         if start is None:
@@ -129,14 +129,14 @@ class Tuner:
             return point, found
         starts = [point, *search.ranked(4)[1:], np.zeros(size) if start is None else start]
         progress = partial(self.progress, f"{stage}, with runs")
-        search = Search(
+        search = GainSearch(
             partial(score, True), size, self.seed, effort * _WITH_RUNS, content, progress
         )
         search.near(sorted(starts, key=search.score)[:2])
         point = search.simplified()
         return point, score(True, point)
 
-    def _checked(self, candidate: Candidate, nominal: Trial) -> Candidate:
+    def _checked(self, candidate: Candidate, nominal: Assessor) -> Candidate:
         gains, scores = self.gains.at(candidate.decades), []
         for number, case in enumerate(self.cases):
             self.progress("checking the cases", number / len(self.cases))
@@ -146,6 +146,6 @@ class Tuner:
         worst = max(range(len(scores)), key=scores.__getitem__)
         return replace(candidate, score=scores[worst], worst_case=self.cases[worst], checked=True)
 
-    def _trial(self, stack: ExitStack, case: Mapping[str, Any], period: float) -> Trial:
+    def _trial(self, stack: ExitStack, case: Mapping[str, Any], period: float) -> Assessor:
         scenario = self.scenario.changed({"sampling.period": period, **case})
-        return Trial(scenario, stack.enter_context(assemble(scenario).opened()))
+        return Assessor(scenario, stack.enter_context(assemble(scenario).opened()))
