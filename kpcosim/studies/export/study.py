@@ -66,7 +66,17 @@ def export(
         force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
 
-    A simulation that diverges or fails gives a result with that status, and a RuntimeWarning.
+    Returns:
+        The `paths` of the files, and how the replay went. A simulation that diverges or fails
+        gives a result with that status, and a RuntimeWarning.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or a file of yours is in the way.
+        BuildError: A compiler or a Modelica back end is missing, or has failed.
+        Interrupted: On Ctrl-C. Its `result` has the work so far.
+
+    Example:
+        >>> kpcosim.export("boost", to="c", precision="single", out="firmware").paths
     """
     if to not in ("c", "fmu"):
         raise InputError(f"to is {to!r}. Write 'c' or 'fmu'.")

@@ -45,8 +45,18 @@ def check(
         force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
 
-    A plant that is not passive is an answer, not a failure: see the result's `passive`. A run
-    that diverges or fails gives a result with that status, and a RuntimeWarning.
+    Returns:
+        The answer in `passive`, and the dissipation along the runs. A run that diverges or fails
+        gives a result with that status, and a RuntimeWarning.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or a file of yours is in the way.
+        BuildError: A compiler or a Modelica back end is missing, or has failed.
+        Interrupted: On Ctrl-C. Its `result` has the work so far.
+
+    Example:
+        >>> kpcosim.check("buck").passive
+        True
     """
     progress = progress or no_progress
     CheckResult.check_folder(out, force)

@@ -48,7 +48,17 @@ def run(
         force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
 
-    A run that diverges or fails gives a result with that status, and a RuntimeWarning.
+    Returns:
+        The rows of each run in SI units, their figures of merit, and the verdict. A run that
+        diverges or fails gives a result with that status, and a RuntimeWarning.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or a file of yours is in the way.
+        BuildError: A compiler or a Modelica back end is missing, or has failed.
+        Interrupted: On Ctrl-C. Its `result` has the work so far.
+
+    Example:
+        >>> kpcosim.run("buck", {"sampling.frequency": "5 kHz"}).merits
     """
     names, progress = chosen_runs(runs), progress or no_progress
     RunResult.check_folder(out, force, unused=[f"{run}.csv" for run in RUNS if run not in names])

@@ -58,7 +58,17 @@ def sweep(
         force: Also replace files there that kpcosim did not write, or that were edited since.
         progress: Is called with what is being done, and the fraction of it that is done.
 
-    A case that diverges or fails is a row with its reason, and the sweep is still `completed`.
+    Returns:
+        A row for each case in `cases`. A case that diverges or fails is a row with its reason,
+        and the sweep is still `completed`.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or a file of yours is in the way.
+        BuildError: A compiler or a Modelica back end is missing, or has failed.
+        Interrupted: On Ctrl-C. Its `result` has the work so far.
+
+    Example:
+        >>> kpcosim.sweep("buck", {"sampling.period": "log:50us:500us:4"}).cases
     """
     names, connect = chosen_runs(runs), _dispatcher(workers, scheduler, executor)
     read = read_scenario(scenario, overrides, controller)

@@ -15,7 +15,7 @@ from kpcosim.scenario.reading import Scenario
 from kpcosim.signals import Vector
 from kpcosim.studies.tune.gains import Gains
 from kpcosim.studies.tune.search import GainSearch
-from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Score, Assessor
+from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Assessor, Score
 
 _MOST_ROUNDS = 8  # in each, the worst case joins those that are searched on
 _WORSE = 0.03  # of the decay rate, by which a case must be worse to join them
