@@ -77,6 +77,8 @@ def save(folder: Path, summary: dict[str, Any], write: Callable[[Path], None], f
             summary = with_checksums(json.loads(as_json(summary)), draft.iterdir())
             names = [*summary["files"], SUMMARY]
             earlier = replaceable_files(folder, names, force)
+            # A scenario in the earlier result may be the very one that was run.
+            earlier -= {name for name in earlier if name.endswith(".toml") and name not in names}
             (draft / SUMMARY).write_text(as_json(summary), "utf-8")
             _exchange(draft, names, folder, earlier)
             for left in folder.glob(f"{_DRAFT}*"):

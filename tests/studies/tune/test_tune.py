@@ -71,10 +71,11 @@ def test_the_command_keeps_comments_and_says_what_is_in_the_way(shell):
     assert (code, "In the way: peak_deviation." in " ".join(output.split())) == (3, True)
     text = Path("results/mine-tune/tuned.toml").read_text()
     assert ("# My board" in text, "# a guess" in text, "extends" in text) == (True, True, False)
-    again = kpcosim.run("results/mine-tune/tuned.toml", runs="sampled")
+    assert kpcosim.load_result("results/mine-tune").requirements_met is False
+    again = kpcosim.run("results/mine-tune/tuned.toml", runs="sampled", out="results/mine-tune")
     # 90% of the 1,584 1/s that an independent global search found.
     assert [each["met"] for each in again.summary["requirements"]] == [False, True]
-    assert kpcosim.load_result("results/mine-tune").requirements_met is False
+    assert Path("results/mine-tune/tuned.toml").read_text() == text
 
 
 @pytest.mark.parametrize(
