@@ -15,7 +15,7 @@
 #define AFTER_FREQUENT_JUMP (1. / 64)
 #define FREQUENT 16
 #define SHORTEST 1e-6
-#define AMONG_CORNERS (1. / 128)
+#define AMONG_CORNERS (1. / 256)
 
 /* compiled_detector.py mirrors this struct. */
 typedef struct {

@@ -25,7 +25,7 @@ _STILL, _STILL_INPUT = 0.25, 1e-6  # of the tolerance, and of the size of u
 _PROBE_EVERY = 61  # samples; a prime, so that it keeps step with no cycle of the controller
 _FIRST_SHARE = 0.381966  # uneven, so that no regular wave looks like a straight line
 _AFTER_JUMP, _AFTER_FREQUENT_JUMP, _FREQUENT = 1 / 4096, 1 / 64, 16  # periods
-_SHORTEST, _AMONG_CORNERS = 1e-6, 1 / 128  # periods
+_SHORTEST, _AMONG_CORNERS = 1e-6, 1 / 256  # periods
 
 
 @dataclass(frozen=True)
