@@ -22,7 +22,7 @@ Verdict = Literal["stable", "unstable", "unknown"]
 
 _MOST_NAMED = 3
 _MOST_SETS, _LEAST_SETS, _SIMULATED_SETS = 500, 4, 6
-_WORK = 3e7  # sets of loads times the square of the plant's outputs
+_WORK = 1e6  # sets of loads times the square of the plant's outputs
 
 
 class Stability(Record):
@@ -49,7 +49,7 @@ class Assessment:
     """An opened experiment's stability: by its linear loops where they hold, else by simulation."""
 
     def __init__(self, experiment: Experiment, most_sets: int | None = None) -> None:
-        affordable = int(_WORK / (30 * experiment.plant.outputs.size**2))
+        affordable = int(_WORK / experiment.plant.outputs.size**2)
         most = most_sets or min(max(affordable, _LEAST_SETS), _MOST_SETS)
         self.experiment, self.sets = experiment, load_sets(experiment, load_times(experiment, most))
 

@@ -127,5 +127,5 @@ def test_a_counter_that_gates_u_is_not_linearized_away():
 
 def test_a_slow_mode_is_not_taken_for_a_neutral_one():
     """With weak links the sharing decays as M², however slow that is."""
-    rates = [assessed("buck", {"controller.M": M}).decay_rate for M in (5e-2, 5e-3)]
-    assert rates[0] / rates[1] == pytest.approx(100, rel=0.01)
+    rates = [assessed("buck", {"controller.M": M}).decay_rate for M in (1e-3, 5e-4)]
+    assert rates[0] / rates[1] == pytest.approx(4, rel=0.01)

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import kpcosim
+from kpcosim.analysis.load_sets import load_sets
+from kpcosim.analysis.loop_margins import input_margins
 from kpcosim.simulation import runs
 from tests.analysis.grids import opened
 
@@ -98,3 +100,13 @@ def test_a_simulation_loses_stability_at_the_gain_margin():
         return ringing[-50:].max() / ringing[200:250].max()
 
     assert growth(0.995 * table["gain_margin"][0]) < 1 < growth(1.005 * table["gain_margin"][0])
+
+
+def test_slow_links_give_a_loop_over_all_their_phases():
+    changes = {"sampling.links.every": 5, "sampling.links.delay_periods": 2, "events": None}
+    loop = kpcosim.linearize("buck", changes).loop(2)
+    assert (loop.dt, loop.input_labels[-1]) == (pytest.approx(5e-4), "u[2]@4")
+    with opened("buck", changes) as experiment:
+        gain = input_margins(load_sets(experiment)[0].loop())[1].gain_margin
+    radii = [abs(control.feedback(f * gain * loop, np.eye(5)).poles()).max() for f in (0.98, 1.02)]
+    assert radii[0] < 1 < radii[1]
