@@ -53,12 +53,15 @@ def controllers(scratch: Path) -> Iterator[Row]:
     with ExitStack() as stack:
         simulations = [runs.sampled(stack.enter_context(way)) for way in ways]
         errors = [ring.error(each.run().rows, "sampled") for each in simulations]
+        simulations += [each.recording(np.array([0.0, ring.period])) for each in simulations]
         times = np.min([[_seconds(each) for each in simulations] for _ in range(_TURNS)], axis=0)
-    each = 1e6 * times / ring.samples
+    whole, starting = times.reshape(2, -1)
+    each = 1e6 * (whole - starting) / ring.samples
     for i, work, most in ((1, "a user's traced law", 1.2), (2, "our controller FMU", 2)):
         yield Row(
             f"boost: {work}, over the built-in law",
             f"{each[i] / each[0]:.3g}× ({each[i]:.3g} against {each[0]:.3g} µs a sample; "
+            f"{whole[i] / whole[0]:.3g}× with the start; "
             f"errors {errors[i]:.0e} and {errors[0]:.0e})",
             f"at most {most:g}×",
             each[i] <= most * each[0] and errors[i] <= _ALLOWED,

@@ -41,5 +41,6 @@ def _distinct(experiment: Experiment) -> tuple[Vector, Matrix]:
         times = np.array([t for t in times if not experiment.is_starting_up(t)] or [stop])
     columns = [track.at(times, timeline.start[name][i]) for (name, i), track in tracks.items()]
     values = np.column_stack([0 * times, *columns])
-    firsts = np.sort(np.unique(values, axis=0, return_index=True)[1])
+    order = np.lexsort(values.T)  # stable, so the first of equal rows comes first
+    firsts = np.sort(order[np.append(True, np.diff(values[order], axis=0).any(axis=1))])
     return times[firsts], values[firsts]

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,6 +127,7 @@ class Catalogue:
         )
 
 
+@lru_cache(maxsize=4096)
 def _split(name: str) -> tuple[str, tuple[int, ...]] | None:
     found = _SUBSCRIPTED.fullmatch(name) if name.endswith("]") else None
     return (found[1], tuple(map(int, found[2].split(",")))) if found else None

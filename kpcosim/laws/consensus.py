@@ -14,6 +14,7 @@ from kpcosim.keys import EdgeList, Gain, NotNegativeValues, Positive, check_edge
 from kpcosim.laws.law import ENABLED, KrasovskiiLaw, Samples
 from kpcosim.laws.links import LINK_UP, LinkedLaw
 from kpcosim.laws.table import ControllerTable
+from kpcosim.numerics.matrices import dense
 from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.graphs import components, incidence, unreached
 from kpcosim.plants.model import PlantModel
@@ -115,7 +116,7 @@ class Consensus(KrasovskiiLaw, LinkedLaw):
     def start_at(self, rest: Samples) -> None:
         if len(self.xi_start):
             coupling = rest["u"] - self._feed_forward(rest)
-            spread = self.while_up(self.M.T @ self.E, rest)
+            spread = self.while_up(self.M.T @ dense(self.E), rest)
             self.xi_start = np.linalg.lstsq(spread, coupling)[0]
 
     def errors(self, samples: Samples) -> dict[str, float]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.linalg import expm, lapack, matrix_balance
+from scipy.linalg import expm, lapack
 from scipy.sparse.linalg import splu
 
 from kpcosim.signals import Matrix, Vector
@@ -65,7 +65,7 @@ def exponential(matrix: AnyMatrix) -> AnyMatrix:
     """Of a sparse matrix it is sparse, since what is far below the round-off is dropped."""
     if isinstance(matrix, np.ndarray):
         # States in volts, amperes and whatever else an FMU uses differ by orders of magnitude.
-        balanced, (scale, _) = matrix_balance(matrix, permute=False, separate=True)
+        balanced, _, _, scale, _ = lapack.dgebal(np.asarray_chkfinite(matrix), scale=1, permute=0)
         return scale[:, None] * expm(balanced) / scale
     halvings = max(math.ceil(math.log2(4 * abs(matrix).sum(axis=1).max() + 1e-300)), 0)
     change = term = small = matrix / 2.0**halvings

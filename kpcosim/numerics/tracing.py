@@ -84,10 +84,16 @@ def coefficients(owner: object) -> Vector:
     found = [np.zeros(0)]
 
     def note(value: Any) -> None:
-        by_columns = dense(value).T if getattr(value, "ndim", 0) == 2 else None
-        found.append(np.ravel(value) if by_columns is None else by_columns[by_columns != 0])
+        if not _is_real(value):
+            for part in value if type(value) is tuple else _attributes(value).values():
+                if type(part) not in _INERT:
+                    note(part)
+        elif getattr(value, "ndim", 0) == 2:
+            found.append((by_columns := dense(value).T)[by_columns != 0])
+        else:
+            found.append(np.asarray(value).ravel())
 
-    _mapped(owner, note)
+    note(owner)
     return np.concatenate(found)
 
 
@@ -105,19 +111,27 @@ def _parametric(value: Any) -> list[Parametric]:
     return [found for item in inner for found in _parametric(item)] if is_holder else []
 
 
+def _is_real(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return bool(value.dtype == float and value.ndim <= 2)
+    return isinstance(value, float) or issparse(value)
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """Those of an object in which coefficients are sought."""
+    if isinstance(value, Parametric):
+        return vars(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {}
+
+
 def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
-    if type(value) in _INERT:
-        return value
-    is_real = isinstance(value, np.ndarray) and value.dtype == float and value.ndim <= 2
-    if is_real or isinstance(value, float) or issparse(value):
+    if _is_real(value):
         return change(value)
     if type(value) is tuple:
         return tuple(_mapped(item, change) for item in value)
-    if isinstance(value, Parametric):
-        attributes = vars(value)
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        attributes = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    else:
+    if not ((attributes := _attributes(value)) or isinstance(value, Parametric)):
         return value
     twin = copy.copy(value)
     twin.__dict__.clear()  # of cached properties too

@@ -12,6 +12,7 @@ import numpy as np
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.faults import described, place
 from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
+from kpcosim.numerics.matrices import SMALL
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import TracingError
 from kpcosim.numerics.tracing import coefficients
@@ -37,7 +38,7 @@ from kpcosim.signals import TIME, Layout, Limits, Vector
 
 T = TypeVar("T")
 
-_SAMPLES_TRIED = 4
+_SAMPLES_TRIED, _PERIODS_KEPT = 4, 500
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,17 @@ class ControllerDesign:
         return replace(self, written=other.written, plain=other.plain)
 
     def at_period(self, period: float) -> "ControllerDesign":
-        return replace(self, wiring=replace(self.wiring, period=period))
+        """A small one of ours is kept, since each set of loads asks for the same periods."""
+        kept = self._at_periods
+        if (found := kept.get(period)) is None:
+            found = replace(self, wiring=replace(self.wiring, period=period))
+            if not self.own and self.wiring.outputs.size <= SMALL and len(kept) < _PERIODS_KEPT:
+                kept[period] = found
+        return found
+
+    @cached_property
+    def _at_periods(self) -> dict[float, "ControllerDesign"]:
+        return {}
 
     @property
     def name(self) -> str:
@@ -131,7 +142,7 @@ class ControllerDesign:
     def why_not_traced(self) -> str | None:
         return self._traced if isinstance(self._traced, str) else None
 
-    @property
+    @cached_property
     def coefficients(self) -> Vector:
         """At less cost than `traced`. They fit its kernels only where the counts agree."""
         return coefficients((self.realize(self.law), self.wiring))

@@ -45,6 +45,9 @@ class LostSupply(Record):
 def supply(experiment: Experiment) -> list[Supply]:
     """The first is at time 0, and the only one for a plant without breakers."""
     plant, timeline, stop = experiment.plant, experiment.timeline, experiment.clock.stop_time
+    if timeline.start.keys().isdisjoint(BREAKERS) and not (plant.grid and plant.grid.buses):
+        sizes = plant.outputs.sizes.get("V", 0), plant.port.size
+        return [Supply(0.0, np.ones(sizes[0], dtype=bool), np.ones(sizes[1], dtype=bool))]
     found: list[Supply] = []
     for time in timeline.change_times(BREAKERS):
         signals = {n: timeline.course(n, time)[0] for n in BREAKERS if n in timeline.start}

@@ -62,14 +62,18 @@ class Timeline:
         instants = np.atleast_1d(np.asarray(times, dtype=float))
         if name in TIME:
             return instants[:, None]
-        values = np.tile(self.start[name], (len(instants), 1))
+        values = self.start[name][None].repeat(len(instants), axis=0)
         for i, start in enumerate(self.start[name]):
             if track := self.tracks.get((name, i)):
                 values[:, i] = track.at(instants, start, slack)
         return values
 
     def at(self, time: float) -> dict[str, Vector]:
-        return {name: self.course(name, time)[0] for name in (*self.start, *TIME)}
+        signals = {name: start.copy() for name, start in self.start.items()}
+        for (name, i), track in self.tracks.items():
+            if name in signals and (k := track.times.searchsorted(time, side="right") - 1) >= 0:
+                signals[name][i] = track.values[k] + track.slopes[k] * (time - track.times[k])
+        return signals | {"time": np.array([float(time)])}
 
     @property
     def moved(self) -> set[str]:
