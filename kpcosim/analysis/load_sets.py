@@ -26,6 +26,7 @@ from kpcosim.signals import Limits, Vector
 from kpcosim.simulation.experiment import Experiment
 
 _FAR = 1e30
+_KEPT_ORDER, _KEPT_LOOPS = 60, 200  # the scans of the plant and of the surrogate share periods
 
 
 class Saturated(NoEquilibrium):
@@ -57,6 +58,7 @@ class LoadSet:
         self._source, self._earlier = source, earlier
         self._point: OperatingPoint | None = None
         self._on_limit = False
+        self._at_periods: dict[float, LinearLoop] = {}
 
     def loop(self, design: ControllerDesign | None = None) -> LinearLoop:
         """Under the scenario's controller, or the same with other gains or at another period.
@@ -71,7 +73,17 @@ class LoadSet:
         return self._own
 
     def at_period(self, period: float, design: ControllerDesign | None = None) -> LinearLoop:
-        return self.loop((design or self.experiment.controller).at_period(period))
+        kept = self._at_periods if design is None else {}
+        if (loop := kept.get(period)) is None:
+            loop = self.loop((design or self.experiment.controller).at_period(period))
+            if loop.order <= _KEPT_ORDER and len(kept) < _KEPT_LOOPS:
+                kept[period] = loop
+        return loop
+
+    @property
+    def is_nominal(self) -> bool:
+        """Whether its plant is the nominal model."""
+        return self._source.nominal
 
     @property
     def has_loop(self) -> bool:
@@ -164,12 +176,12 @@ class _SharedEquations:
         ours = not plant.foreign and (
             plant.loaded is None or plant.outputs.size > SMALL or is_nominal(plant.fmu)
         )
-        self.experiment, self._nominal = experiment, nominal or ours
+        self.experiment, self.nominal = experiment, nominal or ours
         self._last: tuple[ControllerDesign, TracedController, bool] | None = None
 
     def point(self, cycle: Cycle, near: Rest | None) -> OperatingPoint:
         experiment = self.experiment
-        if self._nominal:
+        if self.nominal:
             return operating_point(experiment, self._model, cycle, near)
         if not experiment.plant.fmu.has_model_exchange:
             raise NoDerivatives("a co-simulation FMU does not give its derivatives")

@@ -96,7 +96,9 @@ def _span(envelope: Envelope, name: str, since: float, start: float, end: float)
     times = since + np.array([start, end]) * (envelope.ends[-1] - since)
     first, last = np.searchsorted(envelope.starts, times, side="right")
     bins = slice(max(first - 1, 0), last)
-    return np.array([envelope.lowest(name)[bins].min(0), envelope.highest(name)[bins].max(0)])
+    # NumPy reduces a long, narrow table many times faster along its last axis.
+    lowest, highest = envelope.lowest(name)[bins].T.copy(), envelope.highest(name)[bins].T.copy()
+    return np.array([lowest.min(axis=1), highest.max(axis=1)])
 
 
 def _swing(experiment: Experiment, peaks: Peaks) -> Unrest | None:
