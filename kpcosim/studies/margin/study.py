@@ -68,7 +68,9 @@ def _study(experiment: Experiment, max_period: float | None, progress: Progress)
     assessment = Assessment(experiment, MOST_LOAD_SETS)
     found = searches(assessment)
     longest, times = max_period or reach(experiment, found), [search.time for search in found]
-    nominal = load_sets(experiment, times, nominal=True) if experiment.plant.nominal else []
+    nominal = assessment.sets  # so that both scans share the work on the controller
+    if not nominal[0].is_nominal or times != [loads.time for loads in nominal]:
+        nominal = load_sets(experiment, times, nominal=True) if experiment.plant.nominal else []
     _scan(found, "scanning", longest, progress)
     _scan(list(surrogates(experiment, found, nominal)), "scanning the surrogate", longest, progress)
 
