@@ -13,10 +13,11 @@ def main() -> None:
     from benchmarks.commands import commands, sweeps
     from benchmarks.controllers import controllers
     from benchmarks.loops import loops
+    from benchmarks.microgrids import microgrids
     from benchmarks.sizes import sizes
     from benchmarks.volumes import volumes
 
-    every = (loops, controllers, commands, sizes, sweeps, volumes)
+    every = (loops, controllers, commands, sizes, microgrids, sweeps, volumes)
     groups = {group.__name__: group for group in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="GROUP", help=", ".join(groups))

@@ -28,13 +28,14 @@ def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
         return run
     supplied = supply_at(experiment, times)[0]
     low, falls = supplied & (grid.minimum_load_voltage > V), []
-    unserved = [i for i in grid.undervoltages(experiment.timeline.at(stop), V[-1]) if unwatched[i]]
+    too_low = grid.undervoltages(experiment.timeline.at(stop), V[-1])
+    unserved = [int(i) for i in too_low if unwatched[i]]
     for node in (i for i in unserved if low[-1, i] and not low[:, i].all()):
         last_up = np.flatnonzero(~low[:, node])[-1]
         if supplied[last_up, node] and times[last_up + 1] <= (1 - _LASTING) * stop:
-            falls.append((int(last_up) + 1, int(node)))
+            falls.append((int(last_up) + 1, node))
     if not falls:
-        return _with_warning(run, int(unserved[0])) if unserved else run
+        return _with_warning(run, unserved[0]) if unserved else run
     row, node = min(falls)
     least = grid.minimum_load_voltage[node]
     finding = f"collapsed for good, below the {least:g} V of grid.minimum_load_voltage,"
