@@ -240,7 +240,8 @@ def _solve(matrix: Any, right: Any) -> Traced:
 
 
 def _larger(a: Any, b: Any) -> Any:
-    return ca.if_else(a >= b, a, ca.if_else(a < b, b, a + b))  # a NaN comes through, as in NumPy
+    """A NaN comes through, as in NumPy. At a tie the slope is the mean of both sides'."""
+    return ca.if_else(a > b, a, ca.if_else(a < b, b, (a + b) / 2))
 
 
 _SAME = "sqrt exp log log10 log1p expm1 sin cos tan sinh cosh tanh floor ceil sign hypot copysign"

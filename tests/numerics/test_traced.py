@@ -1,9 +1,10 @@
 """Traced code gives what NumPy gives."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
-from kpcosim.numerics.traced import Traced
+from kpcosim.numerics.traced import _ELEMENTWISE, Traced
 from kpcosim.numerics.tracing import trace
 from kpcosim.signals import Layout
 
@@ -50,3 +51,9 @@ def test_a_limit_hides_no_nan():
         return [np.concatenate([np.clip(x, 0, 1), np.maximum(0, x), np.minimum(x, 1)])]
 
     assert np.isnan(trace(None, limits, Layout({"x": 1}))(np.array([np.nan]))[0]).all()
+
+
+def test_two_halves_of_a_signal_have_its_slope_at_zero():
+    x = ca.SX.sym("x")
+    whole = _ELEMENTWISE["maximum"](x, 0) + _ELEMENTWISE["minimum"](0, x)
+    assert float(ca.evalf(ca.substitute(ca.jacobian(whole, x), x, 0))) == 1
