@@ -95,9 +95,9 @@ class NativePlant:
         return self._y
 
     def advance(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> None:
-        self._v[:] = inputs
+        self._v[...] = inputs
         if slopes is not None:
-            self._dv[:] = slopes
+            self._dv[...] = slopes
         slopes_at = None if slopes is None else self._dv_at
         if self._advance(self._self, time, step, self._v_at, slopes_at):
             raise self.failure()

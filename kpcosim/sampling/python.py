@@ -9,7 +9,7 @@ import numpy as np
 
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.faults import answering, described, place
-from kpcosim.laws.law import Law, Samples, UnknownSignal, defines
+from kpcosim.laws.law import ENABLED, Law, Samples, UnknownSignal, defines
 from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.nests import Nest, leaves
@@ -28,7 +28,9 @@ class PythonController:
         self.measured, self.references = wiring.outputs, wiring.references
         self.size = len(wiring.start_input)
         self._controller, self._wiring = controller, wiring
-        self._slices = list((self.measured + self.references).items())
+        self._of_measured = list(self.measured.items())
+        self._of_references = list(self.references.items())
+        self._may_stop = ENABLED in self.measured + self.references
 
     def start(self, measured: Vector, references: Vector) -> tuple[tuple[int, Any]]:
         """The memory is the number of the next sample, and the object's own."""
@@ -41,14 +43,18 @@ class PythonController:
 
     def step(self, memory: Any, measured: Vector, references: Vector) -> tuple[Any, Vector]:
         k, own = memory
+        samples = self._samples(k, measured, references)
         try:
-            answer = held_step(self._controller, own, self._samples(k, measured, references))
+            if self._may_stop:
+                answer = held_step(self._controller, own, samples)
+            else:
+                answer = self._controller.step(own, samples)
         except Exception as error:
             raise self._fault(k, error) from error
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise self._refusal(k, f"must return (memory, u), not {answer!r:.60}")
         try:
-            command = np.array(answer[1], dtype=float, ndmin=1)
+            command = np.array(answer[1], float, ndmin=1)
         except (TypeError, ValueError):
             command = None
         if answer[1] is None or command is None or command.shape != (self.size,):
@@ -63,10 +69,13 @@ class PythonController:
         return origin_of_nan(self._controller, own, self._samples(k, measured, references))
 
     def _samples(self, k: int, measured: Vector, references: Vector) -> Samples:
-        values, period = np.concatenate((measured, references)), self._wiring.period
+        """Of copies, which the object may keep or change."""
+        measured, references, period = measured.copy(), references.copy(), self._wiring.period
         samples = Samples(time=k * period, period=period)
-        for name, where in self._slices:
-            samples[name] = values[where]
+        for name, where in self._of_measured:
+            samples[name] = measured[where]
+        for name, where in self._of_references:
+            samples[name] = references[where]
         return samples
 
     def _fault(self, k: int, error: Exception) -> Exception:

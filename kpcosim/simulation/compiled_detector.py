@@ -99,15 +99,15 @@ class CompiledDetector:
         return bool(self._struct.looking)
 
     def see(self, time: float, outputs: Vector, u: Vector) -> None:
-        self._outputs[:], self._u[:] = outputs, u
+        self._outputs[...], self._u[...] = outputs, u
         self._library.kp_detector_see(self.address, time, self._outputs_at, self._u_at)
 
     def change(self, time: float, outputs: Vector, u: Vector, jumped: bool) -> None:
-        self._outputs[:], self._u[:] = outputs, u
+        self._outputs[...], self._u[...] = outputs, u
         self._library.kp_detector_change(self.address, time, self._outputs_at, self._u_at, jumped)
 
     def sample(self, time: float, outputs: Vector, u: Vector) -> None:
-        self._outputs[:], self._u[:] = outputs, u
+        self._outputs[...], self._u[...] = outputs, u
         self._library.kp_detector_sample(self.address, time, self._outputs_at, self._u_at)
 
     def plan(self, time: float, corner: float) -> float:

@@ -35,8 +35,12 @@ class PythonLoop:
         self.references = self.drive.values[plant.inputs.size :]
         self.u = self.inputs[: loop.size]
 
-        self.lower, self.upper = loop.bounds.lower, loop.bounds.upper
-        self.all_inside = np.ones(loop.outputs.size, bool).tobytes()
+        # With the outputs laid between their bounds, one comparison checks both sides.
+        count = loop.outputs.size
+        chain = np.concatenate([loop.bounds.lower, np.zeros(count), loop.bounds.upper])
+        self.lesser, self.greater = chain[: 2 * count], chain[count:]
+        self.between = chain[count : 2 * count]
+        self.all_inside = np.ones(2 * count, bool).tobytes()
         self.memory: Any = None
         self.measured = np.zeros(loop.outputs.size)
         self.command = self.mean = self.u.copy()
@@ -62,15 +66,17 @@ class PythonLoop:
     def run(self, samples: int) -> None:
         """Go on for so many samples, or to the end."""
         draws = self.draws.take(samples) if self.draws else None
+        drive, controller = self.drive, self.loop.controller
         for i in range(samples):
             if self.next_row_time == math.inf:
                 return
             time = self.marks[TIME] = self.k * self.period  # never a running sum
             outputs = self._read(time)  # before this instant's events, which it must not show
-            self._move_to(time, outputs)
-            if self.loop.controller is not None:
-                self._sense(outputs, None if draws is None else draws[i])
-                self._control(self.loop.controller)
+            if drive.ramping or drive.next_time <= time + self.slack:
+                self._move_to(time, outputs)
+            if controller is not None:
+                self.measured = outputs if draws is None else self._sensed(outputs, draws[i])
+                self._control(controller)
                 self._actuate(time)
             if self.detector:
                 self.detector.sample(time, outputs, self.mean)
@@ -81,10 +87,9 @@ class PythonLoop:
             self.k += 1
 
     def _read(self, time: float) -> Vector:
-        outputs = self.plant.read().copy()
+        outputs = self.between[...] = self.plant.read().copy()
         # As bytes, a few flags compare several times faster than by `all`.
-        above, below = outputs >= self.lower, outputs <= self.upper
-        if not above.tobytes() == below.tobytes() == self.all_inside:
+        if (self.lesser <= self.greater).tobytes() != self.all_inside:
             if self.detector:
                 self.detector.see(time, outputs, self.mean)
             raise escaped_output(self.loop, time, outputs)
@@ -100,12 +105,10 @@ class PythonLoop:
         if self.detector and kind:
             self.detector.change(time, outputs, self.mean, bool(kind == JUMP))
 
-    def _sense(self, outputs: Vector, draws: Vector | None) -> None:
-        if self.loop.sensors is None or draws is None:
-            self.measured = outputs
-        else:
-            (self.measured,) = self.loop.sensors.kernel(self.measured, outputs, draws)
-            self.lost = draws[0]
+    def _sensed(self, outputs: Vector, draws: Vector) -> Vector:
+        assert self.loop.sensors
+        self.lost = draws[0]
+        return self.loop.sensors.kernel(self.measured, outputs, draws)[0]
 
     def _control(self, controller: TracedController | PythonController) -> None:
         measured = self.measured[self.gather]
@@ -122,7 +125,7 @@ class PythonLoop:
     def _actuate(self, time: float) -> None:
         """Set the input, or plan its switchings over this period, the last one first."""
         if self.actuate is None:
-            self.u[:] = self.mean = self.command
+            self.u[...] = self.mean = self.command
             return
         self.line, fractions, levels, self.mean = self.actuate(self.line, self.command)
         times = time + fractions * self.period
@@ -137,10 +140,13 @@ class PythonLoop:
 
     def _next_stop(self, time: float, end: float) -> float:
         """The next change, switching, look or row before `end`, else `end`."""
-        stop = min(self.drive.next_time, self.switchings[-1][0] if self.switchings else end, end)
+        stop = self.drive.next_time if self.drive.next_time < end else end  # faster than `min`
+        if self.switchings:
+            stop = min(stop, self.switchings[-1][0])
         if self.detector and self.detector.looking:
             stop = self.detector.plan(time, stop)
-        stop = min(stop, self.next_row_time)
+        if self.next_row_time < stop:
+            stop = self.next_row_time
         return stop if stop < end - self.slack else end
 
     def _cross_period(self, start: float, outputs: Vector) -> None:
