@@ -45,5 +45,5 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     for name in known:
         by_lower.setdefault(name.lower(), []).append(name)
     close = difflib.get_close_matches(word.lower(), by_lower, n=3)
-    nearest = [f"'{name}'" for match in close for name in by_lower[match]]
+    nearest = [f"'{name}'" for match in close for name in by_lower[match] if name != word]
     return f" Did you mean {' or '.join(nearest)}?" if nearest else ""
