@@ -31,7 +31,7 @@ class Controller(Protocol):
 
 
 class Plant(Protocol):
-    """Anything that the master can step from time 0: an FMU, a solver on one, a surrogate."""
+    """Anything that the loop can step from time 0: an FMU, a solver on one, a surrogate."""
 
     inputs: Layout
     outputs: Layout

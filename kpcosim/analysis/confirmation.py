@@ -1,4 +1,4 @@
-"""A linearization is held against a simulation before it is believed.
+"""A linearization is compared with a simulation before it is believed.
 
 An FMU can hold a delay or a switch that its derivatives do not show, and a user's controller a
 counter that changes what it does.

@@ -45,7 +45,7 @@ class Binding:
     """Whether co-simulation follows a ramp within a step."""
 
     stepwise: frozenset[str]
-    """The inputs that the FMU lets jump, but not glide: discrete ones and tunable parameters."""
+    """The inputs that the FMU lets jump, but not ramp: discrete ones and tunable parameters."""
 
     input_channels: tuple[Channel, ...] = field(repr=False)
     output_channels: tuple[Channel, ...] = field(repr=False)

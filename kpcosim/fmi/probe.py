@@ -48,7 +48,7 @@ def probe(
     period: float | None = None,
 ) -> Probe:
     """Uses instances of its own. Raises SimulationError if the FMU does not start."""
-    trials = _Trials(binding, folder, np.array(start_inputs, dtype=float), stop_time, tolerance)
+    trials = _Prober(binding, folder, np.array(start_inputs, dtype=float), stop_time, tolerance)
     responds = None
     if "me" in binding.description.interfaces:  # the better test, since it can move the state
         with contextlib.suppress(*((SimulationError,) if interface == "cs" else ())):
@@ -70,7 +70,7 @@ def probe(
 
 
 @dataclass(frozen=True)
-class _Trials:
+class _Prober:
     binding: Binding
     folder: Path
     inputs: Vector

@@ -68,9 +68,13 @@ class CompiledLoop:
         memory = np.zeros(0) if begun.memory is None else begun.memory
         switchings = kernels["actuate"].output_sizes[1] if loop.actuator else 0
         work_sizes = {
-            **{"outputs": outputs, "later_outputs": outputs, "gathered": len(begun.gather)},
-            **{"command": loop.size, "mean_inputs": plant.inputs.size},
-            **{"fractions": switchings, "levels": switchings},
+            "outputs": outputs,
+            "later_outputs": outputs,
+            "gathered": len(begun.gather),
+            "command": loop.size,
+            "mean_inputs": plant.inputs.size,
+            "fractions": switchings,
+            "levels": switchings,
             "scratch": max(outputs, len(memory), len(begun.line)),
         }
         of_drive = (

@@ -43,8 +43,12 @@ def test_the_openmodelica_fmu_under_both_laws(controller):
     """2 kg on a spring and a damper, let go 0.5 m from rest. Its speed is the passive output."""
     signals = {"u": "f", "y": "mass.v", "position": "y"}
     source = scenario(
-        *(third_party.mass_damper(), controller),
-        **{"period": 1e-3, "stop_time": 0.2, "signals": signals, "parameters": {"mass.m": 2}},
+        third_party.mass_damper(),
+        controller,
+        period=1e-3,
+        stop_time=0.2,
+        signals=signals,
+        parameters={"mass.m": 2},
     )
     result = kpcosim.run(source)
     assert result.summary["fmu"]["interface"] == "me"
@@ -65,8 +69,11 @@ def test_the_fmi_3_state_space_under_both_laws(controller):
     A = [[-1, 2, 0, 0], [-2, -1, 1, 0], [0, -1, -3, 4], [0, 0, -4, -0.5]]
     B = np.array([[1, 0, 0], [0, 2, 0], [0, 0.5, 1], [1, 0, 1]])
     source = scenario(
-        *(third_party.reference("StateSpace", 3), controller),
-        **{"period": 0.05, "stop_time": 4, "signals": {"u": "u", "y": "y"}},
+        third_party.reference("StateSpace", 3),
+        controller,
+        period=0.05,
+        stop_time=4,
+        signals={"u": "u", "y": "y"},
         parameters={"n": 4, "A": A, "B": B.tolist(), "C": B.T.tolist(), "D": 0},
     )
     check_all_three(kpcosim.run(source), LinearLoop(A, B, B.T, np.zeros(4), controller), 0.05, 1e-6)

@@ -1,6 +1,10 @@
 """Imports go one way, as the table of docs/architecture.md says."""
 
+import ast
 import re
+from graphlib import TopologicalSorter
+
+import pytest
 
 from tests.paths import ROOT
 
@@ -15,3 +19,25 @@ def test_a_package_imports_only_from_later_rows():
         for file in ROOT.glob(f"kpcosim/{package}/**/*.py"):
             used = re.findall(r"(?:from|import) kpcosim\.(\w+)", file.read_text(encoding="utf-8"))
             assert not set(used) & set(order[:rank]), file
+
+
+@pytest.fixture(scope="module")
+def modules():
+    """The syntax nodes of each, by its name."""
+    nodes = {}
+    for file in ROOT.glob("kpcosim/**/*.py"):
+        name = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        nodes[name] = list(ast.walk(ast.parse(file.read_bytes())))
+    return nodes
+
+
+def test_no_imports_go_in_a_circle(modules):
+    graph = TopologicalSorter()
+    for name, nodes in modules.items():
+        for node in nodes:
+            if isinstance(node, ast.Import):
+                graph.add(name, *(alias.name for alias in node.names))
+            elif isinstance(node, ast.ImportFrom):
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph.add(name, *(each if each in modules else node.module for each in inner))
+    assert set(graph.static_order()) >= {"kpcosim.cli", "kpcosim.errors"}  # or CycleError

@@ -46,7 +46,7 @@ LEAST = dict.fromkeys(
 
 
 @dataclass(frozen=True)
-class _Source:
+class _FileColumn:
     """A column of the file. `unit` is empty if the scenario's name for it includes the unit."""
 
     index: int
@@ -159,7 +159,7 @@ def _no_header(table: ProfileTable, page: Page) -> LineProblem:
     )
 
 
-def _time_sources(table: ProfileTable, sheet: Sheet, stepped: bool) -> list[_Source]:
+def _time_sources(table: ProfileTable, sheet: Sheet, stepped: bool) -> list[_FileColumn]:
     """The column of the time, after that of the date if there are both. Empty if rows count."""
     if table.time_column is not None:
         return [_source(column, sheet) for column in _listed(table.time_column)]
@@ -174,21 +174,21 @@ def _listed(columns: Column | Sequence[Column]) -> list[Column]:
     return [columns] if isinstance(columns, str | int) else list(columns)
 
 
-def _sources(name: str, headers: list[str]) -> list[_Source]:
+def _sources(name: str, headers: list[str]) -> list[_FileColumn]:
     """The columns that go by a name, with or without their unit."""
     parts = [split_unit(header) for header in headers]
     whole = matching(name, headers)
     bare = [] if whole else matching(name, (bare for bare, _ in parts))
     return [
-        _Source(i, unit)
+        _FileColumn(i, unit)
         for i, (header, (without, unit)) in enumerate(zip(headers, parts, strict=True))
         if header in whole or without in bare
     ]
 
 
-def _source(name: Column, sheet: Sheet) -> _Source:
+def _source(name: Column, sheet: Sheet) -> _FileColumn:
     if isinstance(name, int) and name <= len(sheet.headers):
-        return _Source(name - 1, split_unit(sheet.headers[name - 1])[1])
+        return _FileColumn(name - 1, split_unit(sheet.headers[name - 1])[1])
     name = f"column {name}" if isinstance(name, int) else name
     found = _sources(name, sheet.headers)
     if not found:
@@ -219,9 +219,11 @@ def _choices(name: str, drivable: Layout) -> str:
     return f"{suggestion(name, drivable.columns())} A profile can drive {', '.join(spans)}."
 
 
-def _named_by_the_file(sheet: Sheet, clock: list[int], drivable: Layout) -> dict[Channel, _Source]:
+def _named_by_the_file(
+    sheet: Sheet, clock: list[int], drivable: Layout
+) -> dict[Channel, _FileColumn]:
     known = _channels(drivable)
-    sources: dict[Channel, _Source] = {}
+    sources: dict[Channel, _FileColumn] = {}
     for index, header in enumerate(sheet.headers):
         bare, unit = (header, "") if matching(header, known) else split_unit(header)
         names = matching(bare, known)
@@ -240,7 +242,7 @@ def _named_by_the_file(sheet: Sheet, clock: list[int], drivable: Layout) -> dict
                     f"columns {sources[name, i].index + 1} and {index + 1} both drive "
                     f"{name}[{i + 1}]. Keep one.",
                 )
-            sources[name, i] = _Source(index, unit)
+            sources[name, i] = _FileColumn(index, unit)
     if not sources:
         raise LineProblem(sheet.header_line, f"names no signal.{_choices('', drivable)}")
     return sources
@@ -257,11 +259,11 @@ def _holds_no_values(sheet: Sheet, index: int) -> bool:
 
 def _named_by_the_table(
     key: str, columns: Mapping[str, Column | list[Column]], sheet: Sheet, drivable: Layout
-) -> dict[Channel, _Source]:
+) -> dict[Channel, _FileColumn]:
     if not columns:
         raise KeyProblem(key, 'is empty. Write signals and headers, as in { load_power = "P" }.')
     known = _channels(drivable)
-    sources: dict[Channel, _Source] = {}
+    sources: dict[Channel, _FileColumn] = {}
     for signal, headers in columns.items():
         if signal not in known:
             raise KeyProblem(f"{key}.{signal}", f"is an unknown key.{_choices(signal, drivable)}")
@@ -278,14 +280,14 @@ def _named_by_the_table(
                 raise KeyProblem(f"{key}.{signal}", f"drives {name}[{i + 1}] again. Keep one.")
             source = _source(header, sheet)
             as_written = name not in SIGNAL_UNITS and split_unit(str(header))[1]
-            sources[name, i] = _Source(source.index, "") if as_written else source
+            sources[name, i] = _FileColumn(source.index, "") if as_written else source
     return sources
 
 
 def _scales(
     key: str,
     given: float | str | Mapping[str, float | str] | None,
-    sources: Mapping[Channel, _Source],
+    sources: Mapping[Channel, _FileColumn],
     drivable: Layout,
 ) -> dict[Channel, float | str]:
     if not isinstance(given, Mapping):
@@ -300,7 +302,7 @@ def _scales(
 
 def _in_si(
     sheet: Sheet,
-    source: _Source,
+    source: _FileColumn,
     values: Vector,
     base: str | None,
     probe: float | str | None = None,

@@ -10,7 +10,7 @@ from kpcosim.sampling.controller import TracedController
 from kpcosim.signals import Layout, Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, exported_name
-from kpcosim.toolchain.controller.definition import TIME, Bus, Label, Node, vector_signals
+from kpcosim.toolchain.controller.definition import TIME, Bus, Label, NodePlace, vector_signals
 from kpcosim.toolchain.controller.network import Module, Network
 from kpcosim.toolchain.controller.parts import Dependencies, Elements
 
@@ -62,10 +62,10 @@ class Decentralized:
     def _links(self, i: int) -> list[int]:
         return [e for e, ends in enumerate(self.bus.links if self.bus else ()) if i + 1 in ends]
 
-    def _node(self, i: int) -> Node:
+    def _node(self, i: int) -> NodePlace:
         ends = [self.bus.links[e] for e in self._links(i)] if self.bus else []
         neighbours = [sum(pair) - (i + 1) for pair in ends]
-        return Node(i + 1, self.bus, neighbours, [1 if a == i + 1 else -1 for a, _ in ends])
+        return NodePlace(i + 1, self.bus, neighbours, [1 if a == i + 1 else -1 for a, _ in ends])
 
     def _needs_of(self, i: int) -> Mapping[str, Elements]:
         links = self._links(i)

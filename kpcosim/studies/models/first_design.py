@@ -30,7 +30,7 @@ class FirstDesign:
 
 
 @dataclass(frozen=True)
-class _Response:
+class _StepResponse:
     """Of the passive output to all inputs at once."""
 
     gain: float
@@ -98,9 +98,9 @@ def first_design(
     return designs[0]
 
 
-def _response(test: StepTest, changes: Any) -> _Response:
+def _response(test: StepTest, changes: Any) -> _StepResponse:
     strongest = changes[:, abs(changes).max(axis=0).argmax()]
-    return _Response(*rise(test.times, strongest), test.span)
+    return _StepResponse(*rise(test.times, strongest), test.span)
 
 
 def _rest(test: StepTest, signals: list[str]) -> str:
@@ -111,7 +111,7 @@ def _rest(test: StepTest, signals: list[str]) -> str:
 def _tables(
     test: StepTest,
     converter: str | None,
-    response: _Response,
+    response: _StepResponse,
     strength: float,
     pace: float,
     start: Mapping[str, Vector],

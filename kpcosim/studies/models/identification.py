@@ -22,7 +22,7 @@ _PATIENCE = 2.0  # seconds of one trial, after which none ten times as long is b
 _DRIFT, _RIPPLE = 0.002, 0.2  # of the response, that a settled signal may have
 
 
-class _OpenLoop(Law):
+class _GivenInput(Law):
     def step(self, memory: Any, samples: Samples) -> tuple[Any, Array]:
         return memory, samples["input_reference"]
 
@@ -103,7 +103,7 @@ def _stepped(
         "simulation": {"stop_time": 3 * span, "tolerance": 1e-6},
         "events": [{"time": n * span, "input_reference": u + n * step} for n in (1, 2)],
     }
-    with assemble(read_scenario(scenario, None, _OpenLoop())).opened() as experiment:
+    with assemble(read_scenario(scenario, None, _GivenInput())).opened() as experiment:
         # A response may rise within the first sample, and still ring for long.
         rows = experiment.clock.row_times
         early = span + period * np.geomspace(1e-3, 0.9, 40)

@@ -96,7 +96,7 @@ class Bus:
 
 
 @dataclass(frozen=True)
-class Node:
+class NodePlace:
     """The place of a module in its grid. Nodes count from 1."""
 
     number: int
@@ -127,7 +127,7 @@ class Definition:
     memory_labels: Mapping[str, Label] = field(default_factory=dict)
     """Apart from those, since a part of the memory may have a signal's name."""
 
-    node: Node | None = None
+    node: NodePlace | None = None
     """None for one controller of all nodes."""
 
     @property

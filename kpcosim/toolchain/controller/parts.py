@@ -19,7 +19,7 @@ _VECTORS = ("memory", "measured", "references")
 
 
 @dataclass(frozen=True)
-class Part:
+class LocalController:
     """A controller of one input, whose signals hold some of the whole one's elements."""
 
     measured: Layout
@@ -66,7 +66,7 @@ class Dependencies:
         """By vector, what one step computes this element from."""
         return self._named(_row(self._of_later, self._layouts["memory"][name].start + i))
 
-    def part(self, i: int, needs: Mapping[str, Elements]) -> Part:
+    def part(self, i: int, needs: Mapping[str, Elements]) -> LocalController:
         """`needs` holds at least what `of_input` gives."""
         places = {
             vector: [layout[name].start + at for name, each in needs[vector].items() for at in each]
@@ -75,7 +75,7 @@ class Dependencies:
         memory, *given = (_picked(self._symbols[v], places[v]) for v in _VECTORS)
         first, later = (_picked(each, places["memory"]) for each in (self._first, self._later))
         layouts = {v: Layout({name: len(each) for name, each in needs[v].items()}) for v in places}
-        return Part(
+        return LocalController(
             start=_kernel(given, [first]),
             step=_kernel([memory, *given], [later, self._u[i]]),
             size=1,

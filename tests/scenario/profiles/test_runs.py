@@ -59,7 +59,8 @@ def test_sampled_runs(with_profile, interpolation, converter, name, interface, s
     table = on_both_loops(document, name, plant__interface=interface)
     start = table[STATES].to_numpy()[0]
     states, commands, _ = solve(
-        *(document, start),
+        document,
+        start,
         load=load,
         reference=lambda time: course(REFERENCES, interpolation, time),
         surrogate=name == "surrogate",
@@ -85,7 +86,11 @@ def test_continuous_run(with_profile, interpolation):
 
     columns = [*STATES, *(f"u[{i + 1}]" for i in range(N))]
     expected = solve_ivp(
-        *(rates, (0, STOP), table[columns].to_numpy()[0], "LSODA", table["time"]),
+        rates,
+        (0, STOP),
+        table[columns].to_numpy()[0],
+        "LSODA",
+        table["time"],
         rtol=1e-11,
         atol=1e-11,
         max_step=2e-5,

@@ -62,9 +62,13 @@ def test_a_fixed_internal_step_is_found_out_by_model_exchange():
     """This FMU takes Euler steps of 1 ms however it is called, so halving changes nothing."""
     parameters = {"m": 1, "n": 1, "r": 1, "A": -200, "B": 200, "D": 0}
     source = scenario(
-        *(third_party.reference("StateSpace", 3), GENTLE),
-        **{"period": 4e-3, "stop_time": 0.1, "signals": {"u": "u", "y": "y"}},
-        **{"parameters": parameters, "interface": "cs"},
+        third_party.reference("StateSpace", 3),
+        GENTLE,
+        period=4e-3,
+        stop_time=0.1,
+        signals={"u": "u", "y": "y"},
+        parameters=parameters,
+        interface="cs",
     )
     (warning,) = kpcosim.run(source, runs="sampled").warnings
     assert "by model exchange changes y by 0.119" in warning  # 3 (exp(-0.8) - 0.8^4)
