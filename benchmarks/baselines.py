@@ -63,8 +63,16 @@ def fmpy_cvode(ring: Ring, folder: Path) -> Array:
         fmu.newDiscreteStates()
         fmu.enterContinuousTimeMode()
         solver = CVodeSolver(
-            *(12, 0, fmu.getContinuousStates, fmu.setContinuousStates, fmu.getDerivatives, None),
-            *(fmu.getNominalsOfContinuousStates, fmu.setTime, SimpleNamespace(), 0.0),
+            12,
+            0,
+            fmu.getContinuousStates,
+            fmu.setContinuousStates,
+            fmu.getDerivatives,
+            None,
+            fmu.getNominalsOfContinuousStates,
+            fmu.setTime,
+            SimpleNamespace(),
+            0.0,
             relativeTolerance=TOLERANCE,
         )
 
@@ -95,9 +103,17 @@ def bare_c(ring: Ring, folder: Path) -> Array:
         ]
         numbers, rows = np.concatenate(values), np.empty((ring.samples // ring.stride + 1, 17))
         failed = library.bare_loop(
-            *(ctypes.c_void_p(fmu.component), fmu.dll.fmi2GetReal, fmu.dll.fmi2SetReal),
-            *(fmu.dll.fmi2DoStep, known.ctypes, int(ring.boost), ring.samples, ring.stride),
-            *(ring.event_sample, numbers.ctypes, rows.ctypes),
+            ctypes.c_void_p(fmu.component),
+            fmu.dll.fmi2GetReal,
+            fmu.dll.fmi2SetReal,
+            fmu.dll.fmi2DoStep,
+            known.ctypes,
+            int(ring.boost),
+            ring.samples,
+            ring.stride,
+            ring.event_sample,
+            numbers.ctypes,
+            rows.ctypes,
         )
         if failed:
             raise RuntimeError("the FMU failed in the bare loop")

@@ -12,13 +12,12 @@ import numpy as np
 from kpcosim.toolchain.embedded import arrays, scalars
 from kpcosim.toolchain.embedded.arrays import Array, Scalar, box, each, scalar, symbolic
 from kpcosim.toolchain.embedded.scalars import Words
-from kpcosim.toolchain.embedded.syntax import FlatModel, Node, Place, Uncovered, refusal
+from kpcosim.toolchain.embedded.syntax import RELATIONS, FlatModel, Node, Place, Uncovered, refusal
 
 Scope = dict[str, Array]  # iterators, and the variables that statements assign to
 Effect = Literal["error", "warning", "terminate"]
 Moment = Literal["always", "initial", "event"]
 
-_RELATIONS = ("Lt", "Le", "Gt", "Ge", "Eq", "Neq")
 _ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "Minus": operator.neg,
     "DotMinus": operator.neg,
@@ -181,7 +180,7 @@ class Evaluator:
 
     def _operator(self, node: Node, scope: Scope) -> Array:
         name = node.value
-        if name in _RELATIONS:
+        if name in RELATIONS:
             with self.ops.setting("in_relation", True):
                 return box(self.ops.compare(name, *map(scalar, self._all(node.args, scope))))
         operands = [self._evaluate(node.args[0], scope)]

@@ -13,9 +13,8 @@ import casadi as ca
 
 from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
 from kpcosim.toolchain.embedded.lookup import Constants
-from kpcosim.toolchain.embedded.syntax import Place, Uncovered
+from kpcosim.toolchain.embedded.syntax import ELEMENTARY, Place, Uncovered
 
-_SMOOTH = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
 _FAR = 1e300
 _LONGEST_CHOICE = 12  # of parameters that stay settable under a subscript that moves
 
@@ -131,7 +130,7 @@ class Operations:
             setattr(self, name, before)
 
     def functions(self) -> dict[str, Callable[..., Scalar]]:
-        return {name: numeric(getattr(ca, name)) for name in _SMOOTH.split()} | {
+        return {name: numeric(getattr(ca, name)) for name in ELEMENTARY.split()} | {
             "abs": self.absolute,
             "sign": self.sign,
             "min": self.smaller,

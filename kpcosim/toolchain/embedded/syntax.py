@@ -9,6 +9,8 @@ from kpcosim.toolchain.embedded.table_files import TableFiles
 
 BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enumeration: Integer
 OPENMODELICA_HINT = "To export it, install OpenModelica and pass --backend openmodelica."
+RELATIONS = ("Lt", "Le", "Gt", "Ge", "Eq", "Neq")
+ELEMENTARY = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
 
 
 class Place(NamedTuple):

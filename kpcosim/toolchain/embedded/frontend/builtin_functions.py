@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 from kpcosim.toolchain.embedded.frontend import components, references, values
 from kpcosim.toolchain.embedded.frontend.context import Context
-from kpcosim.toolchain.embedded.frontend.functions import ELEMENTARY
 from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import Type, Value, builtin, literal
-from kpcosim.toolchain.embedded.syntax import Node, refusal
+from kpcosim.toolchain.embedded.syntax import ELEMENTARY, Node, refusal
 
 ASSERTION_LEVEL = ("warning", "error")
 CLOCKED = """Clock previous hold subSample superSample shiftSample backSample noClock interval

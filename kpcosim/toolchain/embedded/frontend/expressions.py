@@ -18,9 +18,8 @@ from kpcosim.toolchain.embedded.frontend.references import Absent
 from kpcosim.toolchain.embedded.frontend.statements import condition
 from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import NUMBERS, Type, Value, builtin, literal
-from kpcosim.toolchain.embedded.syntax import Node, refusal
+from kpcosim.toolchain.embedded.syntax import RELATIONS, Node, refusal
 
-_RELATIONS = ("Lt", "Le", "Gt", "Ge", "Eq", "Neq")
 _REDUCTIONS = ("sum", "product", "min", "max", "array")
 
 
@@ -59,7 +58,7 @@ def _result_type(name: str, operands: Sequence[Value]) -> Type | None:
     numeric = types.issubset(NUMBERS)
     if name in ("And", "Or", "Not"):
         return "Boolean" if types == {"Boolean"} else None
-    if name in _RELATIONS:
+    if name in RELATIONS:
         return "Boolean" if numeric or len(types) == 1 else None
     if not numeric:
         return "String" if types == {"String"} and name.startswith("Add") else None
@@ -68,7 +67,7 @@ def _result_type(name: str, operands: Sequence[Value]) -> Type | None:
 
 def _result_rank(name: str, operands: Sequence[Value]) -> int | None:
     left, right = operands[0].rank, operands[-1].rank
-    if name in _RELATIONS:
+    if name in RELATIONS:
         return None if left or right else 0
     if name == "Mul" and left and right:
         return left + right - 2 if max(left, right) <= 2 else None

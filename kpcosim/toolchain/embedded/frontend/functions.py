@@ -10,9 +10,16 @@ from kpcosim.toolchain.embedded.frontend.instances import Class, Component, Inst
 from kpcosim.toolchain.embedded.frontend.references import slot_name
 from kpcosim.toolchain.embedded.frontend.tree import ExternalClause, mistake
 from kpcosim.toolchain.embedded.frontend.values import COLON, Value, builtin
-from kpcosim.toolchain.embedded.syntax import External, Function, Node, Place, Slot, refusal
+from kpcosim.toolchain.embedded.syntax import (
+    ELEMENTARY,
+    External,
+    Function,
+    Node,
+    Place,
+    Slot,
+    refusal,
+)
 
-ELEMENTARY = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
 _IN_C = frozenset({*ELEMENTARY.split(), "floor", "ceil"})
 
 
