@@ -1,7 +1,8 @@
-"""Imports go one way, as the table of docs/architecture.md says."""
+"""Imports go one way, as the table of docs/architecture.md says, and a name means one class."""
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
@@ -41,3 +42,10 @@ def test_no_imports_go_in_a_circle(modules):
                 inner = (f"{node.module}.{alias.name}" for alias in node.names)
                 graph.add(name, *(each if each in modules else node.module for each in inner))
     assert set(graph.static_order()) >= {"kpcosim.cli", "kpcosim.errors"}  # or CycleError
+
+
+def test_no_class_name_is_used_twice(modules):
+    every = (node for nodes in modules.values() for node in nodes)
+    names = Counter(node.name.lstrip("_") for node in every if isinstance(node, ast.ClassDef))
+    assert names["Law"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
