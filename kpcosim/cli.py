@@ -281,6 +281,9 @@ def init(
     source: Annotated[
         str, Argument(metavar="FMU|FILE.mo|NAME", help="A plant, or a name such as buck.")
     ],
+    model: Annotated[
+        str | None, Option(metavar="NAME", help="The plant's class in a Modelica package.")
+    ] = None,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="The file to write. [default: NAME.toml]")
     ] = None,
@@ -289,7 +292,7 @@ def init(
     """Write a scenario to start from: one for your plant, or a copy of a shipped one."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", category=RuntimeWarning, module="kpcosim.cli")
-        path = kpcosim.init(source, out=out, force=force)
+        path = kpcosim.init(source, model=model, out=out, force=force)
     for warning in caught:
         say(f"warning: {warning.message}")
     say(f"Wrote {path}. Read it, then: kpcosim run {path}", answer=True)

@@ -17,7 +17,7 @@ from kpcosim.scenario.shipped import shipped_scenarios
 from kpcosim.toolchain import backends
 from kpcosim.toolchain.runtime.archive import with_platforms
 from kpcosim.toolchain.runtime.platforms import other_platforms
-from kpcosim.toolchain.source import ModelicaSource, top_level_name
+from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource, top_level_name
 
 
 def build(
@@ -83,7 +83,9 @@ def _refuse_others_fmus(paths: list[Path], force: bool) -> None:
     refuse(paths[0].parent, dict.fromkeys(others, "is not an FMU as kpcosim built it"), force)
 
 
-def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) -> Path:
+def init(
+    source: PathLike, *, model: str | None = None, out: PathLike | None = None, force: bool = False
+) -> Path:
     """Write a scenario to start from.
 
     For a plant of your own, it finds the operating point and the time scale from the plant's
@@ -91,7 +93,8 @@ def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) 
 
     Args:
         source: An FMU, a Modelica file, or the name of a shipped scenario, which is copied with
-            the files that it names.
+            the files that it names. A Modelica package may be a folder.
+        model: The Modelica class of the plant. By default, the one that the file is named after.
         out: The file to write, or its folder. By default NAME.toml.
         force: Replace a file that is there.
 
@@ -106,6 +109,9 @@ def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) 
         >>> kpcosim.run(kpcosim.init("my.fmu"))
     """
     name, shipped = os.fspath(source), shipped_scenarios()
+    is_modelica = name.endswith(".mo") or (Path(name) / PACKAGE_FILE).is_file()
+    if model is not None and not is_modelica:
+        raise InputError(f"A model is named, but {name} is no .mo file or package folder.")
     target = Path(f"{Path(name).stem}.toml" if out is None else out)
     if target.is_dir():
         target /= f"{Path(name).stem}.toml"
@@ -124,8 +130,9 @@ def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) 
         for file in new:
             write_whole(folder / file, copies[file])
         write_whole(target, shipped[name].read_bytes())
-    elif name.lower().endswith(".fmu") or Path(name).is_file():
-        text, problem = _starter(Path(name), target)
+    elif is_modelica or name.lower().endswith(".fmu") or Path(name).is_file():
+        model = (model or top_level_name(Path(name).resolve())) if is_modelica else None
+        text, problem = _starter(Path(name), model, target)
         write_whole(target, text.encode())
         if problem:
             warnings.warn(
@@ -139,14 +146,14 @@ def init(source: PathLike, *, out: PathLike | None = None, force: bool = False) 
     return target
 
 
-def _starter(file: Path, target: Path) -> tuple[str, str | None]:
+def _starter(file: Path, model: str | None, target: Path) -> tuple[str, str | None]:
     from kpcosim.fmi.description import describe
     from kpcosim.studies.models.starter import starter
 
-    key, model, fmu = "fmu", {}, file
-    if file.suffix == ".mo":
-        key, model = "modelica", {"model": top_level_name(file.resolve())}
-        fmu = backends.build_model(ModelicaSource(file, model["model"])).path
+    key, named, fmu = "fmu", {}, file
+    if model:
+        key, named = "modelica", {"model": model}
+        fmu = backends.build_model(ModelicaSource(file, model)).path
     description = describe(fmu, validate=False)
     if description.refusal:
         raise InputError(f"{file}: {description.refusal}")
@@ -154,4 +161,4 @@ def _starter(file: Path, target: Path) -> tuple[str, str | None]:
         written = Path(os.path.relpath(file.resolve(), target.parent.resolve()))
     except ValueError:  # on another drive
         written = file.resolve()
-    return starter(description, {key: str(file), **model}, {key: written.as_posix(), **model})
+    return starter(description, {key: str(file), **named}, {key: written.as_posix(), **named})

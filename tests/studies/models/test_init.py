@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import kpcosim
+from kpcosim.studies.models import first_design
 
 CONVERTER = """
 model Plant
@@ -43,3 +44,15 @@ def test_a_plant_that_no_gains_can_hold_is_said_to_be_so(shell):
     code, _, errors = shell("init", "Plant.mo")
     assert (code, "may not work as it is" in errors) == (0, True)
     assert "WARNING: No gains that were tried work" in Path("Plant.toml").read_text()
+
+
+def test_the_plant_in_a_package_is_named(shell, monkeypatch):
+    plant = CONVERTER.format("24*duty - vOut", "iL")
+    Path("Parts.mo").write_text(f"package Parts {plant} end Parts;")
+    code, _, errors = shell("init", "Parts.mo")
+    assert (code, "is a package" in errors, "It holds Plant." in errors) == (2, True, True)
+    assert shell("init", "buck", "--model", "Plant")[0] == 2
+    # The search for gains is tested above.
+    monkeypatch.setattr(first_design, "step_tests", lambda *_: [])
+    assert shell("init", "Parts.mo", "--model", "Parts.Plant")[0] == 0
+    assert tomllib.loads(Path("Parts.toml").read_text())["plant"]["model"] == "Parts.Plant"

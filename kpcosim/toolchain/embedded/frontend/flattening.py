@@ -70,6 +70,14 @@ def _model_class(source: ModelicaSource, whole: Place) -> Class:
         elif path[0] in files.read(given).classes:
             path = within + path
     found = find_class(top, path, whole)
+    if found.view.kind == "package":
+        inside = (getattr(element, "definition", None) for element in found.definition.elements)
+        names = [each.name for each in inside if each] + list(found.definition.stored)
+        raise InputError(
+            f"{found.definition.place}: '{source.model}' is a package. Name a model in it, with "
+            f"--model or the key model, as in {source.model}.NAME. "
+            f"It holds {', '.join(names) or 'nothing'}."
+        )
     if found.view.kind not in ("model", "block", "class") or "partial" in found.view.prefixes:
         what = f"'{source.model}', which is partial or is no model or block"
         raise refusal(what, found.definition.place)
