@@ -16,7 +16,8 @@ from kpcosim.sampling.design import ControllerDesign
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 
-OF_THE_RUN = (
+AT_MOST = (
+    "highest_voltage",
     "peak_deviation",
     "overshoot",
     "peak_current",
@@ -24,7 +25,10 @@ OF_THE_RUN = (
     "regulation_error",
     "sharing_error",
 )
-"""Each is at most its limit. The others belong to the linear loop, and are at least theirs."""
+"""Each is at most its limit. The others are at least theirs."""
+
+OF_THE_RUN = (*AT_MOST, "lowest_voltage")
+"""The others belong to the linear loop."""
 
 _REACH = 100.0  # periods, up to which an unstable one is sought
 _FINE_STATES, _STRIDE = 250, 1.25  # a larger loop is tried at periods this factor apart
@@ -45,7 +49,7 @@ class Requirement(Record):
         """By what share of its limit it is missed: negative with room to spare, inf if no value."""
         if self.value is None or not math.isfinite(self.value):
             return -math.inf if self.met else math.inf
-        beyond = self.value - self.limit if self.name in OF_THE_RUN else self.limit - self.value
+        beyond = self.value - self.limit if self.name in AT_MOST else self.limit - self.value
         return beyond / (self.limit or 1.0)
 
 
@@ -83,7 +87,7 @@ def judge(
             )
         except (_NoValueError, SimulationError) as error:
             value, note = None, str(error)
-        met = value is not None and (value <= limit if name in OF_THE_RUN else value >= limit)
+        met = value is not None and (value <= limit if name in AT_MOST else value >= limit)
         judged.append(Requirement(name=name, limit=limit, value=value, met=met, note=note))
     return judged
 

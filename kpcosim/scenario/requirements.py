@@ -31,6 +31,8 @@ _Regulated = Annotated[NotNegative, _unit_of_first("y", "V")]
 class RequirementsTable(Table):
     peak_deviation: _Regulated | None = None
     overshoot: _Regulated | None = None
+    lowest_voltage: Annotated[NotNegative, unit("V")] | None = None
+    highest_voltage: Annotated[NotNegative, unit("V")] | None = None
     peak_current: Annotated[NotNegative, unit("A")] | None = None
     settling_time: Annotated[NotNegative, unit("s")] | None = None
     regulation_error: _Regulated | None = None

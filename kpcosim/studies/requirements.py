@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from kpcosim.analysis.requirements import OF_THE_RUN, Requirement
+from kpcosim.analysis.requirements import AT_MOST, Requirement
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 
 
@@ -31,7 +31,7 @@ def requirement_tables(
 
 
 def shown_limit(requirement: Requirement, units: Mapping[str, str]) -> str:
-    side = "at most" if requirement.name in OF_THE_RUN else "at least"
+    side = "at most" if requirement.name in AT_MOST else "at least"
     return f"{side} {_with_unit(requirement.name, requirement.limit, units, 6)}"
 
 
@@ -48,6 +48,8 @@ def _with_unit(name: str, value: float, units: Mapping[str, str], digits: int) -
         return duration(value)
     if name == "gain_margin" and value > 0:
         return f"{value:.4g} ({20 * math.log10(value):.{digits - 1}g} dB)"
+    if name in ("lowest_voltage", "highest_voltage"):
+        return quantity(value, "V", max(digits, 5))
     regulated = dict.fromkeys(("peak_deviation", "overshoot", "regulation_error"), units.get("V"))
     own = {"peak_current": "A", "sharing_error": units.get("I"), "decay_rate": "1/s"}
     return quantity(value, (regulated | own | {"phase_margin": "deg"}).get(name) or "", digits)

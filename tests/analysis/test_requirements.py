@@ -107,3 +107,22 @@ def test_a_gain_margin_is_also_shown_in_decibels():
     margin = Requirement(name="gain_margin", limit=10**0.3, value=10, met=True)
     assert shown_limit(margin, {}) == "at least 1.995 (6 dB)"
     assert shown_value(margin, {}) == "10 (20 dB)"
+
+
+def test_the_voltage_limits_cover_the_buses():
+    scenario = {
+        "grid": {"converter": "buck", "nodes": 1, "buses": 1, "inductance": 1e-3}
+        | {"capacitance": 1e-3, "bus_capacitance": 1e-3, "load_current": [0, 10]}
+        | {"lines": [[1, 2]], "line_resistance": 0.2, "line_inductance": 1e-5},
+        "controller": {"kind": "droop", "voltage_reference": 48, "droop": 0.1}
+        | {"voltage_kp": 1, "voltage_ki": 50, "current_kp": 2, "current_ki": 100},
+        "sampling": {"period": 1e-4},
+        "simulation": {"stop_time": 0.002},
+        "requirements": {"lowest_voltage": "46 V", "highest_voltage": "48 V"},
+    }
+    with assemble(read_scenario(scenario)).opened() as experiment:
+        lowest, highest = judge(experiment, runs.sampled(experiment).run())
+    assert (lowest.value, lowest.met) == (pytest.approx(48 - 10 * (0.1 + 0.2)), False)
+    assert (highest.value, highest.met) == (pytest.approx(48 - 10 * 0.1), True)
+    assert lowest.shortfall > 0 > highest.shortfall
+    assert shown_limit(lowest, {}) == "at least 46 V"

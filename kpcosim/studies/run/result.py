@@ -145,7 +145,10 @@ def merit_rows(runs: list[RunFigures], units: dict[str, str]) -> list[list[str]]
         if any(key in m for m in merits)
     ]
     rows.append(["settling time", *map(_settling, runs)])
-    rows.append(["input range", *(_input_range(m, units["u"]) for m in merits)])
+    # The figures against V* leave out the buses, where the voltage is often lowest.
+    if any("lowest_voltage" in m for m in merits):
+        rows.append(["voltage range", *(_range(m, "voltage", "V") for m in merits)])
+    rows.append(["input range", *(_range(m, "input", units["u"]) for m in merits)])
     if any(run.status != "completed" for run in runs):
         ends = (f"{run.status} at {duration(run.end_time)}" for run in runs)
         rows.insert(0, ["status", *ends])
@@ -159,10 +162,10 @@ def _settling(run: RunFigures) -> str:
     return "not settled" if time is None and run.status == "completed" else duration(time)
 
 
-def _input_range(merits: dict[str, float | None], unit: str) -> str:
-    if merits.get("lowest_input") is None:
+def _range(merits: dict[str, float | None], name: str, unit: str) -> str:
+    if (lowest := merits.get(f"lowest_{name}")) is None:
         return quantity(None)
-    return f"{merits['lowest_input']:.5g} to {quantity(merits['highest_input'], unit, 5)}"
+    return f"{lowest:.5g} to {quantity(merits[f'highest_{name}'], unit, 5)}"
 
 
 def _gaps(summary: RunSummary) -> TextTable:

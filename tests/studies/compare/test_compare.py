@@ -23,6 +23,7 @@ def test_scenarios_and_saved_results_give_the_rows_of_their_own_runs(shell, tmp_
     keys = {difference["key"] for difference in result.summary["differences"]}
     assert keys == {"grid.line_resistance", "events[1].load_power"}
     assert "The plants or events differ" in output
+    assert "voltage range" in output
     first, *_ = result.charts()
     assert [mark.label for mark in first.panels[0].marks] == ["buck", "heavy"]
 
