@@ -12,8 +12,10 @@ from kpcosim.protocols import no_progress
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.signals import Vector
+from kpcosim.studies.margin.search import margin_warnings
 from kpcosim.studies.models.identification import StepTest, converter_of, rise, step_tests
 from kpcosim.studies.run.study import run_study
+from kpcosim.studies.run.summary import RunSummary
 
 _SAMPLES_TO_RISE = 10
 _MOST_SAMPLES, _ROWS = 100_000, 3000
@@ -27,6 +29,9 @@ class FirstDesign:
     findings: list[str] = field(default_factory=list)
     problem: str | None = None
     """Why it is not known to work."""
+
+    near_limit: bool = False
+    """Whether `run` would warn that the period is near the first unstable one."""
 
 
 @dataclass(frozen=True)
@@ -91,9 +96,11 @@ def first_design(
         scenario = {"plant": plant, **_tables(test, converter, response, strength, pace, start)}
         if duty and converter is None:
             scenario["controller"]["input_limits"] = [0.0, 1.0]
-        designs.append(FirstDesign(scenario, findings, _objection(scenario)))
-        if designs[-1].problem is None:
+        designs.append(_tried(scenario, findings))
+        if designs[-1].problem is None and not designs[-1].near_limit:
             return designs[-1]
+    if working := [design for design in designs if design.problem is None]:
+        return working[0]
     designs[0].problem = f"No gains that were tried work. Under these, {designs[0].problem}"
     return designs[0]
 
@@ -158,13 +165,18 @@ def _tables(
     }
 
 
-def _objection(scenario: Mapping[str, Any]) -> str | None:
+def _tried(scenario: dict[str, Any], findings: list[str]) -> FirstDesign:
     try:
         run = run_study(assemble(read_scenario(scenario)), ("sampled",), no_progress).record
     except KpcosimError as error:
-        return str(error)
+        return FirstDesign(scenario, findings, str(error))
     if run.interrupted:
         raise KeyboardInterrupt
+    near_limit = bool(run.margin and margin_warnings(run.margin))
+    return FirstDesign(scenario, findings, _objection(run), near_limit)
+
+
+def _objection(run: RunSummary) -> str | None:
     if run.status != "completed":
         return run.message[0].lower() + run.message[1:]
     verdict = run.stability.verdict if run.stability else "unknown"

@@ -3,7 +3,9 @@
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.signal import cont2discrete
 
 import kpcosim
 from kpcosim.studies.models import first_design
@@ -56,3 +58,17 @@ def test_the_plant_in_a_package_is_named(shell, monkeypatch):
     monkeypatch.setattr(first_design, "step_tests", lambda *_: [])
     assert shell("init", "Parts.mo", "--model", "Parts.Plant")[0] == 0
     assert tomllib.loads(Path("Parts.toml").read_text())["plant"]["model"] == "Parts.Plant"
+
+
+def test_a_resonant_plant_gets_gains_that_hold_at_twice_the_period(tmp_path):
+    (tmp_path / "Plant.mo").write_text(
+        "model Plant input Real u; output Real y(start = 0, fixed = true); Real v;\n"
+        "equation der(y) = v; der(v) = u - 10*v - 1e4*y; end Plant;"
+    )
+    written = tomllib.loads(kpcosim.init(tmp_path / "Plant.mo", out=tmp_path).read_text())
+    law, delta = written["controller"], 2 * written["sampling"]["period"]
+    (above,), below, _ = cont2discrete(([1], [1, 10, 1e4]), delta)
+    gain = 2 * delta / (2 * law["K1"] + delta * law["K2"])
+    loop = np.convolve(below, [1, gain * law["K2"] - 1, 0])
+    loop += np.convolve(above, [1, 0, -1]) * gain / (2 * delta)
+    assert abs(np.roots(loop)).max() < 1
