@@ -58,7 +58,9 @@ def _samples(experiment: Experiment, simulations: Mapping[str, Simulation]) -> i
     change = first_change(experiment.timeline)
     resting = experiment.plant.grid and not experiment.plant.foreign and experiment.hardware.ideal
     resting = resting and not experiment.plant.starts_from_zero
-    still = round(change / clock.period) if resting and change < clock.stop_time else 0
+    still = round(change / clock.period) if change < clock.stop_time else 0
+    if not resting and still + _WATCHED // 10 > affordable:
+        still = 0  # the event is out of reach, but the start has motion too
     wanted = min(still + _WATCHED, sample_count(clock))
     if min(wanted, still + _WATCHED // 10) <= affordable:
         return min(wanted, affordable)

@@ -35,3 +35,8 @@ def test_an_event_out_of_reach_costs_nothing_but_its_equilibrium_is_tried():
     )
     assert loaded["passive"] is False
     assert "G − P/V²" in repr(result)
+
+
+def test_with_hardware_the_window_reaches_past_the_event():
+    passivity, _ = _passivity("boost-hardware", {"simulation.stop_time": 1.05})
+    assert passivity["until"] > 1.02
