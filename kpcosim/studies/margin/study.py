@@ -48,8 +48,27 @@ def margin(
 ) -> MarginResult:
     """Find the first unstable sampling period, and the phase, gain and disk margins.
 
-    `max_period` is the longest period to try, in seconds. By default it is the slowest time
-    constant of the continuous loop, and at least 100 periods. The rest is as in `run`.
+    Args:
+        scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
+        overrides: Values by key, such as `{"sampling.delay_periods": 1}`.
+        max_period: The longest period to try, in seconds. By default it is the slowest time
+            constant of the continuous loop, and at least 100 periods.
+        controller: A `Law`, or an object with `init` and `step`, in place of the scenario's.
+        out: A folder to save the result in. Nothing is written without one.
+        force: Also replace files there that kpcosim did not write, or that were edited since.
+        progress: Is called with what is being done, and the fraction of it that is done.
+
+    Returns:
+        The `first_unstable_period` in seconds, and the loop margins in the `summary`. If a set of
+        loads has no answer, the status is `failed`, and there is a RuntimeWarning.
+
+    Raises:
+        InputError: The scenario or an argument is wrong, or the loop has too many states.
+        BuildError: A compiler or a Modelica back end is missing, or has failed.
+        Interrupted: On Ctrl-C. Its `result` has the work so far.
+
+    Example:
+        >>> kpcosim.margin("buck", {"sampling.delay_periods": 1}).summary["phase_margin"]
     """
     progress = progress or no_progress
     MarginResult.check_folder(out, force)
