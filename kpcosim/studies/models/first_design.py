@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kpcosim.errors import KpcosimError
+from kpcosim.plants.converters import CONVERTERS
 from kpcosim.protocols import no_progress
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
@@ -78,10 +79,11 @@ def first_design(
         findings.append(
             f"It responds as neither a boost converter nor one whose u is a voltage, so {y} is y."
         )
-    elif converter == "boost":
-        changes = test.level("V", 0) * test.change("I") - test.level("I", 0) * test.change("V")
+    elif converter:
+        I, V = test.level("I", 0), test.level("V", 0)
+        changes = CONVERTERS[converter].z(I, V, test.change("I"), test.change("V"))
     else:
-        changes = test.change("I" if converter else "y")
+        changes = test.change("y")
     findings += [f"It responds as a {converter} converter."] * bool(converter)
     response = _response(test, changes)
     if response.gain < 0:
@@ -130,7 +132,7 @@ def _tables(
     damping, washout = strength / abs(response.gain), 8 * response.rise_time
     controller: dict[str, Any] = {"kind": "stabilizing"}
     moved = {"input_reference": test.u + test.step}
-    if converter == "buck":
+    if converter and CONVERTERS[converter].input_unit == "V":  # as the consensus law needs
         V, I, size = test.level("V", 0), test.level("I", 0), len(test.u)
         with np.errstate(all="ignore"):
             resistance = np.nan_to_num((test.u - V) / I, posinf=0.0).clip(0)
