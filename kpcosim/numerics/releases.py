@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 _waiting: list[Callable[[], None]] | None = None
+_of_job: list[Callable[[], None]] = []
 _libraries: set[Path] = set()
 
 
@@ -29,6 +30,18 @@ def release(action: Callable[[], None]) -> None:
 def catch_up() -> None:
     while _waiting:
         _waiting.pop(0)()
+
+
+def at_end_of_job(close: Callable[[], None]) -> None:
+    """For what is opened at its first use, so that no `with` block closes it."""
+    if _waiting is not None:
+        _of_job.append(close)
+
+
+def end_job() -> None:
+    while _of_job:
+        _of_job.pop()()
+    catch_up()
 
 
 def expect_unloaded(library: Path) -> None:

@@ -101,6 +101,7 @@ def serve() -> NoReturn:
     with contextlib.suppress(EOFError, pickle.UnpicklingError):
         while True:
             answer(partial(_load, *pickle.load(orders)))
+            releases.end_job()
             if not releases.all_unloaded():
                 os._exit(0)
             os.chdir(Path(folder).anchor)  # Windows cannot remove a process's current folder

@@ -171,6 +171,7 @@ class ControllerInstance:
     @cached_property
     def _stack(self) -> ExitStack:
         weakref.finalize(self, (stack := ExitStack()).close)
+        releases.at_end_of_job(stack.close)  # or the worker could take no other job
         return stack
 
     @cached_property

@@ -6,6 +6,9 @@ import sys
 
 import kpcosim
 from kpcosim.numerics import isolation
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
+from kpcosim.simulation import runs
 from tests.fmi.faulty import faulty_fmu
 from tests.studies.sweep.support import filter_scenario
 
@@ -63,3 +66,17 @@ def test_studies_of_a_foreign_fmu_find_what_they_find_in_a_fork(tmp_path, monkey
         assert result.status == "completed"
         assert result.tables.keys() == expected.tables.keys()
         assert all(table.equals(expected.tables[name]) for name, table in result.tables.items())
+
+
+def test_one_worker_serves_all_runs_of_a_controller_fmu(monkeypatch):
+    monkeypatch.setattr(isolation, "CAN_FORK", False)
+    scenario = read_scenario("buck-modelica", {"simulation.stop_time": 0.01, "events[1].time": 0})
+    try:
+        worker = isolation.isolated(os.getpid, 60)
+        with assemble(scenario).opened() as experiment:
+            first, second = (runs.sampled(experiment).run() for _ in range(2))
+        assert isolation.isolated(os.getpid, 60) == worker
+    finally:
+        isolation.workers.stop_idle()
+    assert first.outcome.status == "completed"
+    assert (first.rows == second.rows).all()
