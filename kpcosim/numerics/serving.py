@@ -98,6 +98,7 @@ def serve() -> NoReturn:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     begin(os.dup(1))
     threading.Thread(target=_watch, args=(owner, folder), daemon=True).start()
+    frozen = False  # gc.get_freeze_count() would walk all frozen objects, after each job
     with contextlib.suppress(EOFError, pickle.UnpicklingError):
         while True:
             answer(partial(_load, *pickle.load(orders)))
@@ -106,9 +107,10 @@ def serve() -> NoReturn:
                 os._exit(0)
             os.chdir(Path(folder).anchor)  # Windows cannot remove a process's current folder
             _reply(None)
-            if not gc.get_freeze_count():  # what the first job has imported need not be searched
+            if not frozen:  # what the first job has imported need not be searched
                 gc.collect()
                 gc.freeze()
+                frozen = True
     _leave(folder)
 
 
