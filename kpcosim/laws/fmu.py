@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from pydantic import PrivateAttr
+
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
@@ -17,6 +19,7 @@ from kpcosim.units import SIGNAL_UNITS
 # To the binding the controller is a plant, whose signals go by these names: its inputs are the
 # real plant's outputs.
 _READ, _COMMAND = "{} sample", "u command"
+_SOURCE_KEYS = {"fmu", "modelica", "model", "libraries", "backend"}
 
 
 @dataclass(frozen=True)
@@ -36,11 +39,17 @@ class ControllerFmu:
 
 
 class ControllerFmuTable(OwnControllerTable, FmuTable):
+    # Copies with other parameters share this. Tuning makes hundreds, and a look into the build
+    # cache reads all files of the model's libraries.
+    _loaded: dict[str, tuple[Description, str | None]] = PrivateAttr(default_factory=dict)
+
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> ControllerFmu:
         self.check_source("controller")
         if self.fmu is None and self.modelica is None:
             raise KeyProblem("controller.fmu", "is missing. Write the FMU, or modelica and model.")
-        description, backend = self.load("controller")
+        if (source := self.model_dump_json(include=_SOURCE_KEYS)) not in self._loaded:
+            self._loaded[source] = self.load("controller")
+        description, backend = self._loaded[source]
         references = Layout({name: len(x) for name, x in self.references(plant.port).items()})
         if "converter_on" in plant.inputs and len(start[ENABLED]) == plant.port.size:
             references += Layout({ENABLED: plant.port.size})

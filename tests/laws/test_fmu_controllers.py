@@ -1,10 +1,15 @@
 """A controller as an FMU or as Modelica."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import kpcosim
+from kpcosim.plants.fmu import FmuTable
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
 from tests.paths import REFERENCE
 from tests.simulation.agreement import assert_agrees
 
@@ -107,3 +112,13 @@ def test_our_exported_controller_gives_the_reference_trajectory(tmp_path):
     result = kpcosim.run("boost", {"controller": table}, runs=["sampled", "continuous"])
     assert_agrees(result.sampled, pd.read_csv(REFERENCE / "boost-sampled.csv"), "boost", "sampled")
     assert "no continuous law" in result.summary["left_out"]["continuous"]
+
+
+def test_other_parameters_do_not_look_for_the_model_again(monkeypatch):
+    scenario = read_scenario("buck-modelica")
+    experiment, table = assemble(scenario), scenario.located().controller
+    table.law(experiment.plant, experiment.timeline.start)
+    monkeypatch.setattr(FmuTable, "load", lambda *_: pytest.fail("loaded again"))
+    other = table.model_copy(update={"parameters": {"ki": 7.0}})
+    law = other.law(experiment.plant, experiment.timeline.start)
+    assert replace(experiment.controller, plain=law).parameters["ki"] == 7.0
