@@ -31,6 +31,7 @@ _ALLOWED, _NEGLIGIBLE = 0.1, 0.002  # of the response so far, and of its peak
 _OCTAVE = 6  # times at which the responses are compared, as the time doubles
 _MOST_PERIODS, _MOST_RADIANS, _MOST_GROWTH = 20_000, 100, 2
 _SAMPLES_WATCHED = 256
+_FEW_WATCHED = (1, 7, 61, 255)  # of an FMU: its calls are dear, and it has no hidden counter
 
 
 def reason_to_doubt(sets: Sequence[LoadSet]) -> str | None:
@@ -150,7 +151,8 @@ def _controller_varies(loads: LoadSet) -> bool:
 
     first, at_end = response(memory, 0), memory + counting * clock.stop_time / clock.period
     others = [response(at_end, 0)]
-    for k in range(1, _SAMPLES_WATCHED):
+    is_remote = loads.experiment.controller.timeout is not None and not counting.any()
+    for k in _FEW_WATCHED if is_remote else range(1, _SAMPLES_WATCHED):
         memory = np.where(live, memory, cycle.advance(memory, measured)[0])
         others.append(response(memory, k))
     noise = 1e-13 * (1 + abs(np.append(memory[live], point.rest.u)))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from kpcosim.errors import SimulationError
 from kpcosim.numerics.abi import KernelStruct
 from kpcosim.numerics.kernel import Entries, Kernel
 from kpcosim.signals import Vector
@@ -42,6 +43,8 @@ class NumericKernel(Kernel):
                 value - _STEP * (abs(value) + 0.1),
             )
             after, before = (np.concatenate(self(*np.split(z, cuts))) for z in (ahead, behind))
+            if not len(after) == len(before) == len(jacobian):
+                raise SimulationError("the controller's answer changes its size")
             jacobian[:, j] = (after - before) / (ahead[j] - behind[j])
         rows, columns = np.nonzero(jacobian)
         return jacobian[rows, columns], (rows, columns)

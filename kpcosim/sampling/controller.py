@@ -99,11 +99,12 @@ def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw
     def evaluate(state: Any) -> tuple[Any, Any, Array]:
         moving = wires.samples(signals)
         moving.slopes = slopes
-        u = owner.limited(_input(owner.output(state, wires.samples(signals)), wiring))
+        u = owner.output(state, wires.samples(signals))
         return held_rates(owner, state, moving), owner.project(state), u
 
     first = owner.init(wires.samples(signals, u=wires.start_input))
     nest, state, (moves, projected, u) = _settled(first, evaluate)
+    u = owner.limited(_input(u, wiring))  # only now has a state of one number its full size
     tracing.check_unchanged()
     start, rates, u = nest.flatten(first), nest.flatten(moves), Traced.of(u)
     measured, references = _used(wiring, [signals, slopes], [start, rates, u])

@@ -61,7 +61,7 @@ def test_a_law_in_modelica_runs_as_the_same_law_in_python(limited, rule):
     python = kpcosim.run("buck", SHORT | changes, controller=Limited())
     assert (0.3 * (380 - python.sampled.filter(like="V[")) > 0.5).any(axis=None)
     for name, run in fmu.summary["runs"].items():
-        assert run["engine"] == "compiled"
+        assert run["engine"] == python.summary["runs"][name]["engine"] == "compiled"
         pd.testing.assert_frame_equal(fmu.tables[name], python.tables[name], rtol=1e-7, atol=1e-4)
 
 

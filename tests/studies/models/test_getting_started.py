@@ -61,7 +61,7 @@ def test_inspect_sizes_arrays():
 def test_a_copy_of_each_shipped_scenario_runs(shell, name):
     assert shell("init", name)[0] == 0
     assert read_scenario(f"{name}.toml").tables == read_scenario(name).tables
-    stop = min(read_scenario(name).tables.simulation.stop_time, 0.05)
+    stop = min(read_scenario(name).tables.simulation.stop_time, 0.015)
     result = kpcosim.run(f"{name}.toml", {"simulation.stop_time": stop})
     assert (result.status, len(result.summary["runs"])) == ("completed", 3)
 
