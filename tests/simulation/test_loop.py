@@ -49,6 +49,7 @@ class PaperLaw:
         return (kept, b, c), u
 
 
+@pytest.mark.usefixtures("runs_only")
 @pytest.mark.parametrize("converter", ["boost", "buck"])
 def test_a_python_controller_runs_in_the_same_loop(converter):
     own, built_in = (
