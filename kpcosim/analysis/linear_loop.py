@@ -157,7 +157,7 @@ class LinearLoop:
 
     @property
     def _neutral(self) -> float:
-        return self._error * (1e3 if self.exact else 10)
+        return 1e3 * self._error  # a step adds little to a large memory, and that costs digits
 
     @property
     def radius(self) -> float:

@@ -74,11 +74,14 @@ def test_both_loops_give_the_same(limited):
     pd.testing.assert_frame_equal(*tables, rtol=1e-9, atol=1e-8)
 
 
-def test_its_verdict_is_that_of_the_same_law_in_python():
-    slow = SHORT | {"sampling.period": 3.3e-3}  # just past the first unstable period
+@pytest.mark.usefixtures("runs_only")
+@pytest.mark.parametrize(("period", "verdict"), [(1e-4, "stable"), (3.3e-3, "unstable")])
+def test_its_verdict_is_that_of_the_same_law_in_python(period, verdict):
+    """Its four integrators of one error leave three neutral modes. The limit is 3.22 ms."""
+    slow = SHORT | {"sampling.period": period}
     names = ("buck-modelica", "buck-python")
     fmu, python = (kpcosim.run(n, slow, runs="sampled").summary["stability"] for n in names)
-    assert fmu["verdict"] == python["verdict"] == "unstable"
+    assert fmu["verdict"] == python["verdict"] == verdict
     assert fmu["decay_rate"] == pytest.approx(python["decay_rate"], rel=1e-5)
 
 
