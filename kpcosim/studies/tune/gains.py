@@ -40,7 +40,8 @@ def gains_of(scenario: Scenario, experiment: Experiment, chosen: Sequence[str]) 
     )
     if design.own:
         known = {PARAMETERS + name: value for name, value in design.parameters.items()}
-        usual = [key for key, value in known.items() if np.any(value)]
+        # In Modelica's libraries, a name such as y_start is a first value, and no gain.
+        usual = [key for key, v in known.items() if np.any(v) and not key.endswith("_start")]
     else:
         known = {f"controller.{name}": value for name, value in table.gains().items()}
         usual = list(known)

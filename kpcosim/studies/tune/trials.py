@@ -15,10 +15,10 @@ from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.tune.gains import PARAMETERS
 
-_ROOM = 0.005  # of its limit, by which a requirement is kept
-_RINGING = 0.3  # of a limit: so that no gains come nearest by ringing through the whole run
 _AT_TWICE = 50  # the decay at twice the period counts until it is this much slower
 BEST, FRAGILE, MISSES_IN_RUN, MISSES, UNSTABLE, NO_LOOP = range(6)
+# The share of its limit by which a requirement is kept. That of a run may be a whole bus voltage.
+_ROOM = {MISSES: 0.005, MISSES_IN_RUN: 1e-5}
 
 
 class Score(NamedTuple):
@@ -65,8 +65,9 @@ class Assessor:
                     left = 1 - run.outcome.time / experiment.clock.stop_time
                     return Score(MISSES_IN_RUN, 1e3 * (1 + left), ("a run that completes",))
                 if score := _missed(MISSES_IN_RUN, judge(experiment, run, self._of_run, **how)):
-                    decays = rate * experiment.clock.stop_time
-                    return score._replace(value=score.value + _RINGING / (1 + decays / 5))
+                    # So that no gains come nearest by ringing through the whole run.
+                    ringing = 1 / (1 + rate * experiment.clock.stop_time / 5)
+                    return score._replace(value=score.value * (1 + ringing))
             slower = experiment.at_period(2 * experiment.clock.period)
             twice = self._decay(slower.controller, own and Assessment(slower))
         except (SimulationError, InputError, ArithmeticError, ValueError):
@@ -110,5 +111,6 @@ class Assessor:
 
 def _missed(rank: int, requirements: list[Requirement]) -> Score | None:
     """A figure that cannot be had counts as missed by far."""
-    short = {r.name: min(r.shortfall + _ROOM, 100) for r in requirements if r.shortfall > -_ROOM}
+    room = _ROOM[rank]
+    short = {r.name: min(r.shortfall + room, 100) for r in requirements if r.shortfall > -room}
     return Score(rank, sum(short.values()), tuple(short)) if short else None

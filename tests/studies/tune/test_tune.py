@@ -89,3 +89,18 @@ def test_the_command_keeps_comments_and_says_what_is_in_the_way(shell):
 def test_bad_input(options, cause):
     with pytest.raises(kpcosim.InputError, match=cause):
         kpcosim.tune("tune-boost", **options)
+
+
+def test_a_limit_close_to_the_bus_voltage_can_be_met():
+    scenario = {
+        "grid": {"converter": "buck", "nodes": 1, "inductance": 1e-3, "capacitance": 5e-3},
+        "controller": {"kind": "droop", "voltage_reference": 380.0, "droop": 0.0}
+        | {"voltage_kp": 0.5, "voltage_ki": 50.0, "current_kp": 3.0, "current_ki": 0.0},
+        "sampling": {"period": 1e-4},
+        "simulation": {"stop_time": 0.1},
+        "events": [{"time": 0.01, "load_current": 2.0}],
+        "requirements": {"lowest_voltage": 379.5},
+    }
+    result = kpcosim.tune(scenario, gains=["voltage_kp"])
+    before, after = (run["requirements"][0] for run in result.summary["compared"].values())
+    assert (before["met"], after["met"], result.requirements_met) == (False, True, True)
