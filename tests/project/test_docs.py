@@ -64,7 +64,7 @@ def test_the_tutorial(shell):
         else:  # lines of the output
             for line in block.splitlines():
                 assert " ".join(line.split()) in " ".join(said.split())
-    assert "Single precision is enough" in said
+    assert "Single precision is enough" in " ".join(said.split())
     assert list(Path("firmware").glob("*_controller.c"))
 
 
