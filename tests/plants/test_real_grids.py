@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import kpcosim
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
+from tests.laws.integral import Integral
 from tests.paths import REFERENCE, ROOT
 from tests.plants.microgrid import Microgrid
 from tests.simulation.agreement import assert_agrees, shipped
@@ -184,17 +185,6 @@ def test_a_start_that_a_current_limit_holds_down_is_pointed_out(runs_only):
     # 20 A into 0.1 S and the resistor that draws 600 W at 30 V
     assert result.sampled["V[3]"].iloc[-1] == pytest.approx(20 / (0.1 + 600 / 30**2), rel=1e-3)
     assert "below grid.minimum_load_voltage" in result.warnings[0]
-
-
-class Integral(kpcosim.Law):
-    def init(self, samples):
-        return samples["u"] + samples["I"]
-
-    def rates(self, x, samples):
-        return 20 * (samples["voltage_reference"] - samples["V"])
-
-    def output(self, x, samples):
-        return x - samples["I"]
 
 
 class Resets(Integral):

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kpcosim
+from tests.laws.integral import Integral
 from tests.studies.export.test_c import build, build_replay
 
 SHORT = {"simulation.stop_time": 0.03, "events[1].time": 0.01}
@@ -26,18 +27,7 @@ FAULTS = {
 }
 
 
-class VoltagePI(kpcosim.Law):
-    def init(self, samples):
-        return samples["u"] + samples["I"]
-
-    def rates(self, x, samples):
-        return 20 * (samples["voltage_reference"] - samples["V"])
-
-    def output(self, x, samples):
-        return x - samples["I"]
-
-
-class WatchesItsNeighbour(VoltagePI):
+class WatchesItsNeighbour(Integral):
     def rates(self, x, samples):
         return np.where(np.roll(samples["V"], 1) > 300, super().rates(x, samples), 0.0)
 
@@ -47,7 +37,7 @@ CASES = {
     "stabilizing, node predictor": ("boost", SHORT | NODE_PREDICTOR, None),
     "consensus, instant links": ("buck", SHORT, None),
     "consensus, node predictor": ("plug-and-play", FAULTS | NODE_PREDICTOR, None),
-    "a user's law": ("plug-and-play", FAULTS, VoltagePI()),
+    "a user's law": ("plug-and-play", FAULTS, Integral()),
 }
 
 
