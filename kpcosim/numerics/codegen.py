@@ -1,17 +1,28 @@
-"""CasADi's C for a function, cut into pieces that a compiler gets through in linear time."""
+"""CasADi's C for a function, in blocks that a compiler gets through in linear time."""
 
 import re
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import casadi as ca
 
+from kpcosim.numerics.blocks import Block, Element, Statement, blocks, imports
+
 Real = Literal["double", "float"]
 
-_PIECE = 250  # statements in one C function; optimizing costs more than linear time above this
+QUICK_MATH = """\
+#include <math.h>
+
+/* A call of the library costs more than the rest of a converter's equations. */
+#undef fmax
+#undef fmin
+#define fmax(a, b) ((a) < (b) || (b) != (b) ? (b) : (a))
+#define fmin(a, b) ((a) > (b) || (b) != (b) ? (b) : (a))
+"""
+
 _REGISTER = re.compile(r"\ba\d+\b")
-_VALUE = re.compile(r"\bv(\d+)\b")
 _CALL = re.compile(r"\b([a-z_][a-z_0-9]*)\(")
 _NUMBER = re.compile(r"-?(\d+\.\d*(e[-+]?\d+)?|\d+e[-+]?\d+)")
 _LOAD = re.compile(r"arg\[(\d+)\]\? arg\[\d+\]\[(\d+)\] : 0")
@@ -40,40 +51,65 @@ class CFunction:
 def generate(function: ca.Function, name: str, real: Real = "double") -> CFunction:
     """C for an SX function."""
     statements = list(_single_assignments(function, real))
-    pieces = [statements[i : i + _PIECE] for i in range(0, len(statements), _PIECE)] or [[]]
-    imports = [
-        sorted({int(n) for _, text in piece for n in _VALUE.findall(text) if int(n) < p * _PIECE})
-        for p, piece in enumerate(pieces)
-    ]
-    slots = {n: slot for slot, n in enumerate(sorted(set().union(*imports)))}
+    found = blocks(statements)
+    rounds = [numbers for block in found for numbers in block]
+    passed = set().union(*(imports(statements, numbers) for numbers in rounds))
+    in_order = (n for numbers in rounds for n in numbers if n in passed)
+    slots = {n: Element("work", slot) for slot, n in enumerate(in_order)}
 
     def define(title: str, body: list[str], attribute: str = "") -> str:
         head = f"{name}{title}(const {real} *const *in, {real} *const *out, {real} *work)"
         lines = ["(void)in; (void)out; (void)work;", *body]
         return f"static {attribute}void {head} {{\n    " + "\n    ".join(lines) + "\n}\n"
 
-    def body(p: int) -> list[str]:
-        lines = [f"const {real} v{n} = work[{slots[n]}];" for n in imports[p]]
-        stores = []
-        for n, (target, text) in enumerate(pieces[p], p * _PIECE):
-            if target:
-                stores.append(f"{target} = {text};")
-            else:
-                lines.append(f"const {real} v{n} = {text};")
-                if n in slots:
-                    stores.append(f"work[{slots[n]}] = v{n};")
-        return lines + stores  # stores last, so that none makes the compiler load an input again
-
-    if len(pieces) == 1:
-        return CFunction(define("", body(0)), 1)
+    bodies = [_body(statements, block, slots, real) for block in found]
+    if len(bodies) == 1:
+        return CFunction(define("", bodies[0]), 1)
     apart = f"{name.upper()}_APART"
     parts = [
         f"#ifdef __GNUC__\n#define {apart} __attribute__((noinline))\n"
         f"#else\n#define {apart}\n#endif\n",
-        *(define(f"_{p}", body(p), apart + " ") for p in range(len(pieces))),
-        define("", [f"{name}_{p}(in, out, work);" for p in range(len(pieces))]),
+        *(define(f"_{p}", body, apart + " ") for p, body in enumerate(bodies)),
+        define("", [f"{name}_{p}(in, out, work);" for p in range(len(bodies))]),
     ]
     return CFunction("\n".join(parts), max(len(slots), 1))
+
+
+def _body(
+    statements: Sequence[Statement], block: Block, slots: Mapping[int, Element], real: Real
+) -> list[str]:
+    tables: dict[tuple[int, ...], str] = {}
+
+    def element(each: Sequence[int | Element]) -> str:
+        """What is these elements or values in turn."""
+        arrays, places = zip(*(slots[x] if isinstance(x, int) else x for x in each), strict=True)
+        first, stride = places[0], places[:2][-1] - places[0]
+        if any(place != first + stride * i for i, place in enumerate(places)):
+            offsets = tuple(place - first for place in places)
+            return f"{arrays[0]}[{first}+{tables.setdefault(offsets, f'at{len(tables)}')}[i]]"
+        return f"{arrays[0]}[{first}{f'{stride:+}*i' if stride else ''}]"
+
+    own, lines, stores = set(block[0]), [], []
+    for numbers in zip(*block, strict=True):
+        n, each = numbers[0], [statements[n] for n in numbers]
+        operands = zip(*(statement.operands for statement in each), strict=True)
+        text = each[0].text.format(*(f"v{x[0]}" if x[0] in own else element(x) for x in operands))
+        if each[0].target:
+            stores.append(f"{element([s.target for s in each if s.target])} = {text};")
+        else:
+            lines.append(f"const {real} v{n} = {text};")
+            if n in slots:
+                stores.append(f"{element(numbers)} = v{n};")
+    lines += stores  # last, so that none makes the compiler load an input again
+    if len(block) == 1:
+        return lines
+    listed = (f"static const int {at}[] = {{{str(xs)[1:-1]}}};" for xs, at in tables.items())
+    return [
+        *(line for table in listed for line in textwrap.wrap(table, 96)),
+        f"for (int i = 0; i < {len(block)}; i++) {{",
+        *(f"    {line}" for line in lines),
+        "}",
+    ]
 
 
 def _casadi_statements(function: ca.Function) -> list[str]:
@@ -84,14 +120,20 @@ def _casadi_statements(function: ca.Function) -> list[str]:
     return [line.strip() for line in lines if not line.lstrip().startswith("casadi_real ")]
 
 
-def _single_assignments(function: ca.Function, real: Real) -> Iterator[tuple[str, str]]:
-    """(output or "", expression), in which `vN` is the value of the Nth statement."""
+def _single_assignments(function: ca.Function, real: Real) -> Iterator[Statement]:
     suffix = "f" if real == "float" else ""
-    held: dict[str, str] = {}
+    held: dict[str, str | int | Element] = {}
+    """What each of CasADi's registers holds. Text is a constant."""
+
+    def statement(text: str, target: Element | None = None) -> Statement:
+        used = [held[register] for register in _REGISTER.findall(text)]
+        text = _REGISTER.sub("{}", text).format(*(x if isinstance(x, str) else "{}" for x in used))
+        return Statement(text, tuple(x for x in used if not isinstance(x, str)), target)
+
     count = 0
     for line in _casadi_statements(function):
         if store := _STORE.fullmatch(line):
-            yield f"out[{store[1]}][{store[2]}]", held[store[3]]
+            yield statement(store[3], Element(f"out[{store[1]}]", int(store[2])))
             count += 1
             continue
         assignment = _ASSIGN.fullmatch(line)
@@ -99,7 +141,7 @@ def _single_assignments(function: ca.Function, real: Real) -> Iterator[tuple[str
             raise NotImplementedError(f"CasADi {ca.__version__} wrote unexpected C: {line}")
         register, text = assignment.groups()
         if load := _LOAD.fullmatch(text):
-            held[register] = f"in[{load[1]}][{load[2]}]"
+            held[register] = Element(f"in[{load[1]}]", int(load[2]))
         elif _NUMBER.fullmatch(text):
             literal = f"{float(text)!r}{suffix}"
             held[register] = f"({literal})" if text[0] == "-" else literal
@@ -108,7 +150,6 @@ def _single_assignments(function: ca.Function, real: Real) -> Iterator[tuple[str
         else:
             for pattern, replacement in _INLINE.items():
                 text = pattern.sub(replacement, text)
-            text = _CALL.sub(lambda call: f"{call[1].removeprefix('casadi_')}{suffix}(", text)
-            yield "", _REGISTER.sub(lambda found: held[found[0]], text)
-            held[register] = f"v{count}"
+            yield statement(_CALL.sub(lambda f: f"{f[1].removeprefix('casadi_')}{suffix}(", text))
+            held[register] = count
             count += 1

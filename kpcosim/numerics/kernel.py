@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
 from kpcosim.numerics.abi import KernelStruct
-from kpcosim.numerics.codegen import generate
+from kpcosim.numerics.codegen import QUICK_MATH, generate
 from kpcosim.numerics.compiler import load_library
 from kpcosim.numerics.matrices import SMALL, AnyMatrix
 from kpcosim.signals import Matrix, Vector
@@ -159,6 +159,6 @@ class Kernel:
     @cached_property
     def _entry(self) -> tuple[ctypes.c_void_p, int]:
         code = generate(self.function, "kernel")
-        source = f'#include <math.h>\n#include "kp_native.h"\n\n{code.source}{_ENTRY}'
+        source = f'{QUICK_MATH}\n#include "kp_native.h"\n\n{code.source}{_ENTRY}'
         entry = ctypes.cast(load_library({"kernel.c": source}).kp_evaluate, ctypes.c_void_p)
         return entry, code.work_size

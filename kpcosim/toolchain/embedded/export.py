@@ -19,6 +19,7 @@ _OWN_CODE = (
     "toolchain/runtime/common/*.[ch]",
     "toolchain/runtime/plant/*.[ch]",
     "units.py",
+    "numerics/blocks.py",
     "numerics/codegen.py",
     "numerics/compiler.py",
     "numerics/solvers/sparsity.py",

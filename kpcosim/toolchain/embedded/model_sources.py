@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 
-from kpcosim.numerics.codegen import CFunction, generate
+from kpcosim.numerics.codegen import QUICK_MATH, CFunction, generate
 from kpcosim.numerics.solvers.sparsity import plan
 from kpcosim.textfiles import printable
 from kpcosim.toolchain.embedded import functions, lookup
@@ -15,18 +15,7 @@ from kpcosim.toolchain.embedded.syntax import Place
 from kpcosim.toolchain.runtime.description import ModelDescription
 from kpcosim.toolchain.runtime.names import c_number, c_string
 
-_HEAD = """\
-/* Generated from the Modelica model. */
-#include <math.h>
-
-#include "instance.h"
-
-/* A call of the library costs more than the rest of a converter's equations. */
-#undef fmax
-#undef fmin
-#define fmax(a, b) ((a) < (b) || (b) != (b) ? (b) : (a))
-#define fmin(a, b) ((a) > (b) || (b) != (b) ? (b) : (a))
-"""
+_HEAD = f'/* Generated from the Modelica model. */\n{QUICK_MATH}\n#include "instance.h"\n'
 _UNOPTIMIZED = """\
 /* These run seldom, and optimizing them would take most of the build. */
 #if defined __clang__

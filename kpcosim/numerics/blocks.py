@@ -1,0 +1,116 @@
+"""Cuts straight-line code into blocks, of which those that repeat become loops.
+
+A large grid's code is the same few sums for each node and line. Written out, they outgrow the
+processor's caches, and a sample's time grows faster than the grid.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+_PIECE = 250  # statements in one C function; optimizing costs more than linear time above this
+_LEAST_FOR_LOOPS = 600  # statements; fewer stay in the fastest cache, and pass values in registers
+_LEAST_ROUNDS = 8
+_LARGEST_TREE = 100  # a larger one is most likely a sum over all nodes, whose terms repeat
+
+
+class Element(NamedTuple):
+    array: str
+    place: int
+
+
+class Statement(NamedTuple):
+    text: str
+    """C with `{}` for each operand."""
+
+    operands: tuple[int | Element, ...]
+    """An earlier statement's value, by that one's number, or an element of an argument."""
+
+    target: Element | None = None
+
+
+Round = list[int]
+"""Statements by number, in the order in which they run."""
+
+Block = list[Round]
+"""Rounds that differ only in the elements that they read and write, and need none of each other."""
+
+
+def blocks(statements: Sequence[Statement]) -> list[Block]:
+    """In the order in which they run."""
+    if len(statements) < _LEAST_FOR_LOOPS:
+        return list(_pieces(list(range(len(statements))))) or [[[]]]
+    trees = _trees(statements)
+    depths: dict[int, int] = {}
+    alike: dict[Hashable, Block] = defaultdict(list)
+    for root, tree in trees.items():
+        depths[root] = 1 + max((depths[n] for n in imports(statements, tree)), default=0)
+        alike[depths[root], _shape(statements, tree)].append(tree)
+
+    loops: dict[int, list[Block]] = defaultdict(list)
+    stages: dict[int, int] = {}
+    for block in alike.values():
+        if len(block) >= _LEAST_ROUNDS:
+            loops[depths[block[0][-1]]].append(block)
+            stages |= {tree[-1]: depths[tree[-1]] for tree in block}
+    # The others keep their order, in which few values are alive at once, as far as loops let them.
+    others: dict[int, Round] = defaultdict(list)
+    for root, tree in trees.items():
+        if root not in stages:
+            stages[root] = max((stages[n] for n in imports(statements, tree)), default=0)
+            others[stages[root]] += tree
+    return [
+        block
+        for stage in sorted({*loops, *others})
+        for block in (*loops[stage], *_pieces(sorted(others[stage])))
+    ]
+
+
+def imports(statements: Sequence[Statement], numbers: Round) -> set[int]:
+    """The values that these statements take from others."""
+    used = {x for n in numbers for x in statements[n].operands if isinstance(x, int)}
+    return used.difference(numbers)
+
+
+def _pieces(numbers: Round) -> Iterator[Block]:
+    return ([numbers[i : i + _PIECE]] for i in range(0, len(numbers), _PIECE))
+
+
+def _trees(statements: Sequence[Statement]) -> dict[int, Round]:
+    """By its last statement, each run of statements of which others use only that one's value."""
+    sizes: list[int] = []
+    operands = [{x for x in each.operands if isinstance(x, int)} for each in statements]
+    uses = Counter(n for used in operands for n in used)
+    for used in operands:
+        sizes.append(1 + sum(sizes[n] for n in used if uses[n] == 1))
+
+    roots: dict[int, int] = {}
+    members = Counter[int]()
+    for n in reversed(range(len(statements))):
+        root = roots.setdefault(n, n)
+        members[root] += 1
+        full = sizes[n] > _LARGEST_TREE or members[root] > _PIECE
+        for x in operands[n]:
+            roots[x] = x if full or roots.get(x, root) != root else root
+
+    def ordered(n: int, root: int, tree: dict[int, None]) -> dict[int, None]:
+        """Operands first, so that trees of one shape have one order."""
+        for x in statements[n].operands:
+            if isinstance(x, int) and roots[x] == root and x not in tree:
+                ordered(x, root, tree)
+        tree[n] = None
+        return tree
+
+    return {n: list(ordered(n, n, {})) for n in range(len(statements)) if roots[n] == n}
+
+
+def _shape(statements: Sequence[Statement], tree: Round) -> Hashable:
+    own = {n: i for i, n in enumerate(tree)}
+    return tuple(
+        (
+            text,
+            target and target.array,
+            *(own.get(x) if isinstance(x, int) else x.array for x in xs),
+        )
+        for text, xs, target in (statements[n] for n in tree)
+    )
