@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from kpcosim.analysis.inputs import input_kinds
 from kpcosim.analysis.merits import mean_input
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
@@ -44,21 +45,22 @@ class GapSearch:
     """True if one of the two has no values between the samples."""
 
     found: dict[str, float] = field(default_factory=dict)
-    """By signal. Until `search` is done, it is that of the rows."""
+    """By signal, and by each of `input_kinds`. Until `search` is done, it is that of the rows."""
 
     complete: bool = False
     """False if a larger gap may lie where the search has not been."""
 
     def __post_init__(self) -> None:
         clock, self._signals = self.experiment.clock, [*self.experiment.plant.outputs, "u"]
+        self._kinds = input_kinds(self.experiment)
         times = min((run.times for run in self.runs), key=len)
         self._row_samples = np.round(times / clock.period).astype(np.intp)
         self._row_samples[abs(times - self._row_samples * clock.period) > clock.slack] = -1
         # Between its samples, the rows of a discrete map lie on a straight line.
         is_map = self.runs[1].peaks and not self.runs[1].peaks.detection.may_split
         counted = self._row_samples >= 0 if is_map and self.only_samples else slice(None)
-        self._row_gaps = _differences(self.runs[0], self.runs[1], self._signals)
-        self._note({name: gap[counted] for name, gap in self._row_gaps.items()})
+        gaps = _differences(self.runs[0], self.runs[1], self._signals)
+        self._note({name: gap[counted] for name, gap in gaps.items()})
         self._end = min(self._reached(run) for run in self.runs) if self.found else 0.0
 
     def search(self, progress: Callable[[float], None]) -> None:
@@ -91,11 +93,18 @@ class GapSearch:
         return max(run.times[-1], run.outcome.time - early * self.experiment.clock.period)
 
     def _note(self, gaps: dict[str, Matrix]) -> None:
+        if "u" in gaps:
+            gaps = gaps | {name: gaps["u"][:, kind.elements] for name, kind in self._kinds.items()}
         for name, gap in gaps.items():
             self.found[name] = max(self.found.get(name, 0.0), float(gap.max(initial=0.0)))
 
+    def _part(self, name: str) -> tuple[str, list[int] | slice]:
+        """The signal of a gap, and its elements that count."""
+        return ("u", self._kinds[name].elements) if name in self._kinds else (name, slice(None))
+
     def _enough(self, name: str) -> float:
-        size = abs(_values(self.runs[0], name)[[0, -1]]).max()
+        signal, elements = self._part(name)
+        size = abs(_values(self.runs[0], signal)[[0, -1]][:, elements]).max()
         return float((1 + _ACCURACY) * self.found[name] + _NOISE * size + 1e-300)
 
     def _bins(self) -> tuple[Indices, Indices, dict[str, Vector]]:
@@ -109,19 +118,16 @@ class GapSearch:
         events = np.searchsorted(a.starts, self.experiment.timeline.event_times, side="right")
         uneventful, bounds = ~np.isin(np.arange(count), [events - 1, events]), {}
         for name in self.found:
-            low_a, high_a, low_b, high_b = (
-                side(name)[:count].T for side in (a.lowest, a.highest, b.lowest, b.highest)
-            )
+            signal, elements = self._part(name)
+            sides = (a.lowest, a.highest, b.lowest, b.highest)
+            low_a, high_a, low_b, high_b = (side(signal)[:count, elements].T for side in sides)
             # A bin that moves may bulge between its points, by less than it moves.
             bound = np.maximum(high_a - low_b, high_b - low_a) + (high_a - low_a)
             steady = _steady(low_a, high_a) & _steady(low_b, high_b) & uneventful
             at_edges = np.maximum(abs(high_a - high_b), abs(low_a - low_b))
             lag = (high_b - low_b) / np.maximum(counts - 2, 1)  # what a held u may fall behind
-            bound = np.where(
-                steady,
-                np.minimum(bound, 2 * at_edges + lag * (name == "u" and not self.only_samples)),
-                bound,
-            )
+            lag *= signal == "u" and not self.only_samples
+            bound = np.where(steady, np.minimum(bound, 2 * at_edges + lag), bound)
             bounds[name] = np.nan_to_num(bound.max(axis=0), nan=np.inf)
             if own.detection.pwm and not self.only_samples:  # the ripple shows in few bins
                 bounds[name] += bounds[name].max()
@@ -160,16 +166,16 @@ class GapSearch:
         chosen = [np.linspace(0, len(pair[0].rows) - 1, _SPREAD).astype(np.intp)]
         follows = (np.diff(samples[: len(pair[0].rows)]) == 1)[:, None]
         pushes = np.diff(_values(pair[1], "u"), axis=0) * follows
-        for name in self.found:
-            other = _values(pair[1], name)
-            gap, moves = _values(pair[0], name) - other, np.diff(other, axis=0) * follows
+        for name, elements in map(self._part, self.found):
+            own, other = (_values(run, name)[:, elements] for run in pair)
+            gap, moves, push_of = own - other, np.diff(other, axis=0) * follows, pushes[:, elements]
             # A held u falls behind by all that the other moves. An output bulges by its bend.
             more = -moves if name == "u" else np.diff(moves, axis=0, prepend=0) / 8
             score = np.maximum(abs(gap[:-1] + more), abs(gap[1:]) * (name != "u"))
             chosen.append(np.argsort(score.max(axis=1))[-_BEST:])
             for i in np.argsort(score.max(axis=0))[-_BEST:]:
                 # It also bulges by some multiple of how far u falls behind.
-                mean, push = gap[:-1, i] + gap[1:, i], pushes[:, min(i, pushes.shape[1] - 1)]
+                mean, push = gap[:-1, i] + gap[1:, i], push_of[:, min(i, push_of.shape[1] - 1)]
                 push = push * abs(mean).max() / max(abs(push).max(), 1e-300)
                 mixes = [abs(mean + weight * push).argmax() for weight in _WEIGHTS]
                 chosen.append(np.array([score[:, i].argmax(), *mixes]))

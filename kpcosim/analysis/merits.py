@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kpcosim.analysis.inputs import input_kinds
 from kpcosim.analysis.settling import settling_time, unrest
 from kpcosim.laws.law import Samples
 from kpcosim.signals import Matrix, Vector
@@ -46,6 +47,10 @@ def merits(experiment: Experiment, run: Trajectory) -> Merits:
     if "I" in envelope.signals:
         found["peak_current"] = max(map(abs, _range(envelope, "I")))
     found["lowest_input"], found["highest_input"] = _range(envelope, "u", running)
+    for kind in input_kinds(experiment).values():
+        own = np.isin(np.arange(running.shape[1]), kind.elements)
+        low, high = _range(envelope, "u", running & own)
+        found |= {f"lowest_input[{kind.converter}]": low, f"highest_input[{kind.converter}]": high}
     return final | {name: float(x) if np.isfinite(x) else None for name, x in found.items()}
 
 
@@ -93,7 +98,12 @@ def _final_errors(experiment: Experiment, run: Trajectory) -> Merits:
         V_star, running = samples["voltage_reference"], run.peaks.detection.running[-1]
         off = abs(last["V"][: len(V_star)] - V_star)
         errors["regulation_error"] = float(off.max(initial=0.0, where=running))
-    return errors | experiment.controller.law.errors(samples)
+    errors |= experiment.controller.law.errors(samples)
+    if "input_error" in errors and "input_reference" in samples:
+        off = abs(samples["u"] - samples["input_reference"])
+        for kind in input_kinds(experiment).values():
+            errors[f"input_error[{kind.converter}]"] = float(off[kind.elements].max())
+    return errors
 
 
 def _overshoot(experiment: Experiment, envelope: Envelope, running: Flags, first: Vector) -> float:

@@ -2,12 +2,15 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    from kpcosim.scenario.schema import ScenarioFile
 
 Points = NDArray[np.complex128]
 """x + iy, in the diagram's pixels."""
@@ -52,28 +55,25 @@ class Diagram:
     caption: str
 
 
-def one_line_diagram(scenario: Mapping[str, Any]) -> Diagram | None:
-    """From a summary's scenario. None if it has no grid."""
-    if not (grid := scenario.get("grid")):
+def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
+    """None if it has no grid."""
+    if (grid := scenario.grid) is None:
         return None
-    kinds = [
-        *np.broadcast_to(grid["converter"], grid["nodes"]).tolist(),
-        *[""] * grid.get("buses", 0),
-    ]
-    lines, links = grid.get("lines", []), scenario.get("controller", {}).get("links", [])
+    kinds = np.broadcast_to(grid.converter, grid.nodes).tolist() + [""] * (grid.buses or 0)
+    lines, links = grid.lines, getattr(scenario.controller, "links", None) or []
     caption, count = _caption(kinds, len(lines), len(links)), len(kinds)
     if count > _MOST_NODES:
         return Diagram([], [], [], 0, 0, False, f"{caption} That is too large to draw.")
     detailed, at = count <= _MOST_DETAILED, _positions(count, lines)
     at *= _LINE_LENGTH if detailed else _PLAIN_WIDTH / np.ptp(at.real)
-    events = scenario.get("events", [])
 
     def ever(key: str, size: int, zero: bool) -> NDArray[np.bool_]:
-        values = [np.broadcast_to(table[key], size) for table in (grid, *events) if key in table]
+        given = (getattr(table, key, None) for table in (grid, *(scenario.events or ())))
+        values = [np.broadcast_to(value, size) for value in given if value is not None]
         return np.asarray(((np.reshape(values, (len(values), size)) == 0) == zero).any(axis=0))
 
     loaded = np.any([ever(key, count, zero=False) for key in _LOADS], axis=0)
-    stopped = np.pad(ever("converter_on", grid["nodes"], zero=True), (0, count - grid["nodes"]))
+    stopped = np.pad(ever("converter_on", grid.nodes, zero=True), (0, count - grid.nodes))
     nodes = []
     for i, kind in enumerate(kinds):
         others = [at[a + b - i - 2] for a, b in lines if i + 1 in (a, b)] if detailed else []

@@ -9,6 +9,7 @@ import json
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable
 from kpcosim.report.diagram import one_line_diagram
 from kpcosim.report.summary import Summary
+
+if TYPE_CHECKING:
+    from kpcosim.scenario.schema import ScenarioFile
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _MOST_BYTES = 9_000_000
@@ -41,14 +45,15 @@ def page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    scenario = getattr(summary, "scenario", {})
-    lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in scenario.items())
+    scenario: ScenarioFile | None = getattr(summary, "scenario", None)
+    stated = summary.model_dump(include={"scenario"}).get("scenario", {})
+    lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in stated.items())
     content = environment.get_template("report.html").render(
         summary=summary,
         answer=answer,
         badges=_badges(summary, answer),
         tables=tables,
-        diagram=one_line_diagram(scenario),
+        diagram=scenario and one_line_diagram(scenario),
         charts=[(chart, png and base64.b64encode(png).decode()) for chart, png in images.items()],
         scenario="\n\n".join(lines),
     )

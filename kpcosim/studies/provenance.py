@@ -1,12 +1,26 @@
 """What a summary says of where its numbers came from."""
 
 from collections.abc import Mapping
+from typing import Annotated
 
+from pydantic import PlainSerializer
+
+from kpcosim.analysis.inputs import input_kinds
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.records import Record
+from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import Status
 from kpcosim.units import SIGNAL_UNITS
+
+StatedScenario = Annotated[
+    ScenarioFile, PlainSerializer(lambda tables: tables.model_dump(mode="json", exclude_none=True))
+]
+"""With its overrides and defaults. As JSON it has only the keys that a scenario file could have."""
+
+
+def stated_scenario(experiment: Experiment) -> ScenarioFile:
+    return ScenarioFile.model_validate(experiment.scenario)
 
 
 class FmuIdentity(Record):
@@ -43,7 +57,9 @@ def overall_status(runs: Mapping[str, RunEnd], failure: str | None) -> tuple[Sta
 
 def signal_units(experiment: Experiment) -> dict[str, str]:
     units = {name: SIGNAL_UNITS.get(name, "") for name in experiment.plant.outputs}
-    return units | {"u": (experiment.plant.port.input_unit or "").strip("1")}
+    inputs = {"u": experiment.plant.port.input_unit or ""}
+    inputs |= {name: kind.unit for name, kind in input_kinds(experiment).items()}
+    return units | {name: unit.strip("1") for name, unit in inputs.items()}
 
 
 def fmu_identity(file: FmuPlant | None) -> FmuIdentity | None:

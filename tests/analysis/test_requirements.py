@@ -10,7 +10,7 @@ from kpcosim.analysis.requirements import Requirement, all_met, judge, stated_li
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.simulation import runs
-from kpcosim.studies.requirements import shown_limit, shown_value
+from kpcosim.studies.wording import shown_limit, shown_value
 
 SHORT = {"simulation.stop_time": 1.05}
 

@@ -7,10 +7,11 @@ from kpcosim.report import charts
 from kpcosim.report.charts import Axis, Chart, Panel
 from kpcosim.report.result import Result
 from kpcosim.report.summary import Summary
+from kpcosim.studies.provenance import StatedScenario
 
 
-class MadeUpSummary(Summary):
-    scenario: dict
+class GridSummary(Summary):
+    scenario: StatedScenario
 
 
 class MadeUp(Result):
@@ -18,9 +19,8 @@ class MadeUp(Result):
 
     def __init__(self, value=1.0, *, title="A title", scenario=None, attachments=None, **parts):
         """`parts` are the lists that `answer`, `text_tables` and `charts` give."""
-        summary = MadeUpSummary(
-            command="run", name="made-up", title=title, warnings=[], scenario=scenario or {}
-        )
+        keys = {"command": "run", "name": "made-up", "title": title, "warnings": []}
+        summary = GridSummary(scenario=scenario, **keys) if scenario else Summary(**keys)
         super().__init__(summary, {"rows": pd.DataFrame({"time": [value]})}, attachments)
         for name, part in parts.items():
             setattr(self, name, part.copy)

@@ -4,21 +4,33 @@ import numpy as np
 import pytest
 
 from kpcosim.report.diagram import one_line_diagram
+from kpcosim.scenario.schema import ScenarioFile
 
-MIXED = {
-    "grid": {
+
+def scenario(grid, links=(), events=None):
+    return ScenarioFile(
+        grid={"inductance": 1e-3, "capacitance": 1e-3} | grid,
+        controller={"kind": "consensus", "M": 1.0, "K": 1.0, "links": list(links)},
+        sampling={"period": 1e-3},
+        simulation={"stop_time": 3.0},
+        events=events,
+    )
+
+
+MIXED = scenario(
+    grid={
         "converter": ["boost", "buck", "buck"],
         "nodes": 3,
         "buses": 2,
         "load_conductance": [0, 0.01, 0, 0.04, 0],
         "lines": [[1, 4], [2, 4], [3, 5], [4, 5], [1, 5]],
     },
-    "controller": {"links": [[1, 2], [2, 3]]},
-    "events": [
+    links=[[1, 2], [2, 3]],
+    events=[
         {"time": 1, "line_closed": [1, 1, 1, 1, 0], "link_up": [False, True]},
         {"time": 2, "line_closed": 1, "converter_on": [1, 0, 1], "load_power": [0, 0, 0, 0, 9.0]},
     ],
-}
+)
 SHAPES = {
     "one": (1, []),
     "parallel lines": (2, [[1, 2], [2, 1]]),
@@ -49,7 +61,7 @@ def test_each_part_of_a_mixed_grid_is_drawn_as_what_it_is():
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_symbol_hides_another_or_leaves_the_picture(shape):
     nodes, lines = SHAPES[shape]
-    diagram = one_line_diagram({"grid": {"converter": "buck", "nodes": nodes, "lines": lines}})
+    diagram = one_line_diagram(scenario({"converter": "buck", "nodes": nodes, "lines": lines}))
     places = np.array([place for node in diagram.nodes for place in (node.at, node.converter_at)])
     for a, b in itertools.combinations(places, 2):
         assert abs((a - b).real) > 45 or abs((a - b).imag) > 30

@@ -8,7 +8,7 @@ import numpy as np
 from kpcosim.records import Record
 from kpcosim.studies.run.summary import RunSummary
 
-_TABLES = ("grid", "port_hamiltonian", "plant", "events", "profiles", "sampling")
+_TABLES = {"grid", "port_hamiltonian", "plant", "events", "profiles", "sampling"}
 _REFERENCES = ("voltage_reference", "input_reference")
 _OF_THE_TOOL = ("fmu", "modelica", "libraries", "backend", "timeout", "check_steps")
 
@@ -28,24 +28,24 @@ class Difference(Record):
 
 
 def differences(runs: Mapping[str, RunSummary]) -> list[Difference]:
-    first, *others = ((label, _conditions(run)) for label, run in runs.items())
+    (_, first), *others = ((label, _conditions(run)) for label, run in runs.items())
     return [
-        Difference(scenario=label, key=key, first=first[1].get(key), value=values.get(key))
+        Difference(scenario=label, key=key, first=first.get(key), value=values.get(key))
         for label, values in others
-        for key in first[1] | values
-        if not _alike(first[1].get(key), values.get(key))
-        if key in first[1].keys() & values.keys() or not key.startswith("controller.")
+        for key in first | values
+        if not _alike(first.get(key), values.get(key))
+        if (key in first and key in values) or not key.startswith("controller.")
     ]
 
 
 def _conditions(run: RunSummary) -> dict[str, Any]:
-    scenario = run.scenario
-    found = dict(_flat({name: scenario[name] for name in _TABLES if name in scenario}, ""))
+    tables = run.scenario.model_dump(mode="json", include=_TABLES, exclude_none=True)
+    found = dict(_flat(tables, ""))
     # A file counts by what it holds, wherever it lies.
     if run.fmu and found.keys() & {"plant.fmu", "plant.modelica"}:
         found["plant"] = f"{run.fmu.model} (SHA-256 {run.fmu.sha256[:8]})"
     found |= {f"controller.{n}": run.references[n] for n in _REFERENCES if n in run.references}
-    found["simulation.stop_time"] = scenario["simulation"]["stop_time"]
+    found["simulation.stop_time"] = run.scenario.simulation.stop_time
     return {k: v for k, v in found.items() if k.removeprefix("plant.") not in _OF_THE_TOOL}
 
 

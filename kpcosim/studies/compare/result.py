@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from kpcosim.analysis.requirements import all_met
@@ -12,10 +11,9 @@ from kpcosim.report.result import Result, Tables
 from kpcosim.report.signals import notable_elements, signal_columns, signal_times, signal_values
 from kpcosim.report.summary import Summary
 from kpcosim.studies.compare.differences import Difference
-from kpcosim.studies.margin.result import verdict_statement
-from kpcosim.studies.requirements import requirement_statements, requirement_tables
 from kpcosim.studies.run.result import RunResult, merit_rows
 from kpcosim.studies.run.summary import RunSummary
+from kpcosim.studies.wording import requirement_statements, requirement_tables, verdict_statement
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -50,7 +48,7 @@ class CompareResult(Result):
     def answer(self) -> Iterator[Statement]:
         for label, run in self.record.compared.items():
             if run.stability:
-                found = verdict_statement(run.stability, run.scenario["sampling"]["period"])
+                found = verdict_statement(run.stability, run.period)
                 badge = f"{label}: {found.badge}"
                 text = f"{label}: {found.text}" if found.tone != "good" else f"{label} is stable."
                 yield Statement(text, badge, found.tone)
@@ -67,33 +65,19 @@ class CompareResult(Result):
 
     def text_tables(self) -> Iterator[TextTable]:
         runs = self.record.compared
-        each = runs.values()
-        rows = [
-            ["controller", *(run.controller_label for run in runs.values())],
-            ["period", *(duration(run.scenario["sampling"]["period"]) for run in runs.values())],
-            ["stability", *(run.stability.verdict if run.stability else "–" for run in each)],
-            [
-                "decay rate",
-                *(
-                    quantity(run.stability.decay_rate if run.stability else None, "1/s")
-                    for run in each
-                ),
-            ],
-            ["first unstable period", *(duration(_limit(run)) for run in each)],
-        ]
+        columns = [_column(run) for run in runs.values()]
+        rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
         if all("sampled" in run.runs for run in runs.values()):
-            units = {name: unit for run in runs.values() for name, unit in run.units.items()}
-            rows += merit_rows([run.runs["sampled"] for run in runs.values()], units)
+            rows += merit_rows([(run.runs["sampled"], run.units) for run in runs.values()])
         yield TextTable("Sampled runs", ["", *runs], rows)
         for label, run in runs.items():
             yield from requirement_tables(run.requirements, run.units, f"Requirements, {label}")
         if found := self.record.differences:
             header = ["", next(iter(runs)), "in", "it is"]
             rows = [[d.key, _shown(d.first), d.scenario, _shown(d.value)] for d in found]
-            more = [f"summary.json lists {len(rows) - _MOST_LISTED} more."] * (
-                len(rows) > _MOST_LISTED
-            )
-            yield TextTable("What differs", header, rows[:_MOST_LISTED], more)
+            more = len(rows) - _MOST_LISTED
+            notes = [f"summary.json lists {more} more."] if more > 0 else []
+            yield TextTable("What differs", header, rows[:_MOST_LISTED], notes)
 
     def charts(self) -> Iterator[Chart]:
         """A panel for each node, and a colour for each scenario."""
@@ -105,21 +89,31 @@ class CompareResult(Result):
         time = Axis("time (s)", link="time", events=events)
         names = [n for n in dict.fromkeys(("V", "I", "y", "u", *units)) if n in units]
         for number, name in enumerate(names[:_MOST_SIGNALS], 1):
-            having = [table for table in tables.values() if signal_columns(table, name)]
+            having = [label for label, table in tables.items() if signal_columns(table, name)]
             if not having:
                 continue
-            labels = signal_columns(having[0], name)
-            shown = notable_elements(signal_values(having[0], name))[:_MOST_PANELS]
-            panels = [
-                Panel(
-                    _overlay(tables, runs, name, i), time, Axis(with_unit(labels[i], units[name]))
-                )
-                for i in shown
-            ]
+            labels = signal_columns(tables[having[0]], name)
+            shown = notable_elements(signal_values(tables[having[0]], name))[:_MOST_PANELS]
+            panels = []
+            for i in shown:
+                own = dict.fromkeys(runs[label].unit_of(name, i) for label in having)
+                unit = " or ".join(each or "ratio" for each in own) if any(own) else ""
+                y = Axis(with_unit(labels[i], unit))
+                panels.append(Panel(_overlay(tables, runs, name, i), time, y))
             caption = "The sampled runs, laid over each other."
             caption += f" {len(shown)} of {len(labels)} are shown." * (len(shown) < len(labels))
-            chart = Chart(f"overlay-{number}", _TITLES.get(name, name), caption, panels)
-            yield replace(chart, columns=min(len(panels), 2), height=2.8)
+            title, columns = _TITLES.get(name, name), min(len(panels), 2)
+            yield Chart(f"overlay-{number}", title, caption, panels, columns, height=2.8)
+
+
+def _column(run: RunSummary) -> dict[str, str]:
+    return {
+        "controller": run.controller_label,
+        "period": duration(run.period),
+        "stability": run.stability.verdict if run.stability else "–",
+        "decay rate": quantity(run.stability.decay_rate if run.stability else None, "1/s"),
+        "first unstable period": duration(_limit(run)),
+    }
 
 
 def tables_of(results: Mapping[str, RunResult]) -> Tables:
@@ -138,7 +132,7 @@ def _table(runs: Mapping[str, RunSummary]) -> "DataFrame":
             "scenario": label,
             "title": run.title,
             "controller": run.controller_label,
-            "period": run.scenario["sampling"]["period"],
+            "period": run.period,
             "status": run.runs["sampled"].status if "sampled" in run.runs else run.status,
             "stability": run.stability.verdict if run.stability else "unknown",
             "decay_rate": run.stability.decay_rate if run.stability else None,
@@ -164,7 +158,7 @@ def _overlay(
             signal_times(table),
             values[:, element],
             steps=name == "u",
-            period=runs[label].scenario["sampling"]["period"],
+            period=runs[label].period,
             run=label,
             label=label,
             colour=COLOURS[number % len(COLOURS)],

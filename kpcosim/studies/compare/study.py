@@ -15,6 +15,7 @@ from kpcosim.studies.compare.differences import differences
 from kpcosim.studies.compare.result import CompareResult, CompareSummary, tables_of
 from kpcosim.studies.loading import load_result
 from kpcosim.studies.procedure import deliver, prepare
+from kpcosim.studies.provenance import stated_scenario
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.run.study import run_study
 
@@ -131,7 +132,10 @@ def _labels(entries: Sequence[Experiment | RunResult]) -> list[str]:
     """Each scenario's name, with its controller's class if that was passed in, and no two alike."""
     labels = []
     for entry in entries:
-        named = entry.record if isinstance(entry, RunResult) else entry
-        own = named.scenario["controller"].get("replaced_by")
-        labels.append(f"{named.name} with {own}" if own else named.name)
+        if isinstance(entry, RunResult):
+            name, scenario = entry.record.name, entry.record.scenario
+        else:
+            name, scenario = entry.name, stated_scenario(entry)
+        own = scenario.controller.replaced_by
+        labels.append(f"{name} with {own}" if own else name)
     return [f"{n} ({i})" if labels.count(n) > 1 else n for i, n in enumerate(labels, 1)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from kpcosim.analysis.requirements import Requirement, all_met
 from kpcosim.analysis.stability import Stability
@@ -20,8 +19,8 @@ from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.report.summary import Summary
 from kpcosim.simulation.outcome import Status
-from kpcosim.studies.margin.result import verdict_statement
-from kpcosim.studies.requirements import requirement_statements, requirement_tables
+from kpcosim.studies.provenance import StatedScenario
+from kpcosim.studies.wording import requirement_statements, requirement_tables, verdict_statement
 
 _PURPOSES = {
     "replay.c": "feeds the vectors to the controller; its first lines say how to build it",
@@ -75,7 +74,7 @@ class ExportSummary(Summary):
     closed_loop: SinglePrecisionLoop | None
     units: dict[str, str]
     paths: list[str]
-    scenario: dict[str, Any]
+    scenario: StatedScenario
 
 
 class ExportResult(Result):
@@ -94,7 +93,7 @@ class ExportResult(Result):
 
     def answer(self) -> Iterator[Statement]:
         if stability := self.record.stability:
-            yield verdict_statement(stability, self.record.scenario["sampling"]["period"])
+            yield verdict_statement(stability, self.record.scenario.sampling.period)
         yield from requirement_statements(self.record.requirements)
         yield _fidelity(self.record)
 
@@ -150,7 +149,7 @@ def _replay(summary: ExportSummary) -> TextTable:
     difference = quantity(largest, unit, 3) if finite else "not finite"
     if largest != 0:
         difference += f", in {replay.signal} at {duration(replay.time)}"
-    stop = summary.scenario["simulation"]["stop_time"]
+    stop = summary.scenario.simulation.stop_time
     span = f"{duration(replay.end_time)} of the run's {duration(stop)}"
     rows = [["samples", f"{replay.samples:,}, over {span}"], ["largest difference", difference]]
     if summary.precision == "single":

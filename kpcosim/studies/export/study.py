@@ -25,6 +25,7 @@ from kpcosim.studies.export.precision import close_the_loop, swing, tolerance
 from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay
 from kpcosim.studies.export.vectors import Vectors, record_vectors, with_listed_losses
 from kpcosim.studies.procedure import deliver, prepare
+from kpcosim.studies.provenance import stated_scenario
 from kpcosim.studies.run.comparison import compare
 from kpcosim.toolchain.controller import c_source, replays
 from kpcosim.toolchain.controller.definition import vector_signals
@@ -160,7 +161,7 @@ def _exported(
         closed_loop=loop,
         units=units_of(experiment),
         paths=[str(out / name) for name in (*files, c_source.VECTORS)],
-        scenario=experiment.scenario,
+        scenario=stated_scenario(experiment),
     )
     _judge(experiment, vectors, summary, expected)
     worst = pd.DataFrame(_envelope(vectors, differences), columns=["time", "difference"])
@@ -198,6 +199,7 @@ def _judge(experiment: Experiment, vectors: Vectors, summary: ExportSummary, u: 
     """Set the summary's status and message, and add its warnings."""
     outcome, replay, loop = vectors.run.outcome, summary.replay, summary.closed_loop
     summary.status, warnings = outcome.status, summary.warnings
+    warnings += [f"In the sampled run: {text}" for text in outcome.warnings]
     off = f"{replay.signal} is off by {replay.largest_difference:.3g} at {replay.time:g} s"
     if outcome.status != "completed":
         summary.message = (

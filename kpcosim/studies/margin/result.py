@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from kpcosim.analysis.stability import Stability
 from kpcosim.report.charts import (
@@ -25,6 +25,7 @@ from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, Tables
 from kpcosim.studies.margin.loop_report import loop_charts, loop_statement, loop_tables
 from kpcosim.studies.margin.summary import LoadSetMargin, MarginSummary, SamplingMargin
+from kpcosim.studies.wording import verdict_statement
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -88,16 +89,6 @@ class MarginResult(Result):
             panels = [_decay_panel(self.record, self.tables, loads) for loads in shown]
             yield Chart("decay", "Decay rate against the period", caption, panels, height=2.8)
         yield from loop_charts(self.record, self.tables)
-
-
-def verdict_statement(stability: Stability, period: float) -> Statement:
-    """What every answer about a loop opens with."""
-    at = f"at a period of {duration(period)}. {stability.reason}"
-    if stability.verdict == "unknown":
-        text = f"It cannot be told whether the loop is stable {at}"
-        return Statement(text, "stability unknown", "doubtful")
-    tone: Any = "good" if stability.verdict == "stable" else "bad"
-    return Statement(f"The loop is {stability.verdict} {at}", stability.verdict, tone)
 
 
 def margin_statement(margin: SamplingMargin, stability: Stability | None) -> Statement | None:

@@ -30,7 +30,7 @@ from kpcosim.studies.margin.search import (
 )
 from kpcosim.studies.margin.summary import MarginSummary
 from kpcosim.studies.procedure import deliver, prepare
-from kpcosim.studies.provenance import fmu_identity
+from kpcosim.studies.provenance import fmu_identity, stated_scenario
 
 MOST_STATES = 4000
 _CURVE_POINTS, _NEAR_POINTS = 60, 11
@@ -103,7 +103,7 @@ def _study(experiment: Experiment, max_period: float | None, progress: Progress)
         message="\n".join(troubles),
         warnings=[*experiment.warnings, *_caveats(assessment, found), *margin_warnings(sampling)],
         fmu=fmu_identity(experiment.plant.fmu),
-        scenario=experiment.scenario,
+        scenario=stated_scenario(experiment),
         stability=assessment.stability,
         **dict(sampling),
         **dict(margins),

@@ -1,11 +1,9 @@
 """The `summary.json` of `kpcosim margin`. `docs/results.md` explains each key."""
 
-from typing import Any
-
 from kpcosim.analysis.stability import Stability
 from kpcosim.records import Record
 from kpcosim.report.summary import Summary
-from kpcosim.studies.provenance import FmuIdentity
+from kpcosim.studies.provenance import FmuIdentity, StatedScenario
 
 
 class SurrogateMargin(Record):
@@ -64,4 +62,4 @@ class MarginSummary(TightestLoop, SamplingMargin, Summary):
     command: str = "margin"
     stability: Stability | None = None
     fmu: FmuIdentity | None
-    scenario: dict[str, Any]
+    scenario: StatedScenario

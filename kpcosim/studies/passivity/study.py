@@ -1,6 +1,6 @@
 """`kpcosim.check`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from kpcosim.studies.passivity.summary import (
     CheckSummary,
 )
 from kpcosim.studies.procedure import deliver, prepare
-from kpcosim.studies.provenance import fmu_identity, overall_status
+from kpcosim.studies.provenance import fmu_identity, overall_status, stated_scenario
 
 _MOST_OWN_STATES = 60  # beyond these, the nominal model's storage function is proof enough
 
@@ -75,7 +75,7 @@ def check(
         with experiment.opened() as experiment:
             warnings, file = list(experiment.warnings), experiment.plant.fmu
             warnings += _linearize(evidence, experiment, progress)
-            _run(evidence, experiment, progress)
+            warnings += _run(evidence, experiment, progress)
     except SimulationError as error:
         failure = f"The FMU failed before its first step: {error}"
     except KeyboardInterrupt:
@@ -95,7 +95,7 @@ def check(
         interrupted=interrupted,
         fmu=fmu_identity(file),
         event_times=list(experiment.timeline.event_times),
-        scenario=experiment.scenario,
+        scenario=stated_scenario(experiment),
         **dict(found),
     )
     return deliver(CheckResult(summary, evidence.tables()), out, force, progress)
@@ -121,7 +121,8 @@ def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -
     return []
 
 
-def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> None:
+def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iterator[str]:
+    """Gives the FMUs' warnings as it goes."""
     exact = partial(exact_simulation, compiled=not runs.why_python(experiment))
     for name, make in {
         "sampled": runs.sampled,
@@ -135,6 +136,7 @@ def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> None
         simulation = make(experiment).recording(evidence.row_times)  # type: ignore[operator]
         run = simulation.run(partial(progress, name))
         evidence.add_run(name, with_present_input(run) if make is exact else run, simulation.method)
+        yield from (f"In the {name} run: {text}" for text in run.outcome.warnings)
         if run.outcome.interrupted:
             raise KeyboardInterrupt
         del run  # before the next one is recorded

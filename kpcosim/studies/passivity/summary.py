@@ -1,13 +1,11 @@
 """The `summary.json` of `kpcosim check`. `docs/results.md` explains each key."""
 
-from typing import Any
-
 from pydantic import Field
 
 from kpcosim.analysis.dissipation_balance import BalanceFigures
 from kpcosim.records import Real, Record
 from kpcosim.report.summary import Summary
-from kpcosim.studies.provenance import FmuIdentity, RunEnd
+from kpcosim.studies.provenance import FmuIdentity, RunEnd, StatedScenario
 
 
 class BalancedRun(BalanceFigures, RunEnd):
@@ -85,4 +83,4 @@ class CheckSummary(Passivity, Summary):
     command: str = "check"
     fmu: FmuIdentity | None
     event_times: list[float]
-    scenario: dict[str, Any]
+    scenario: StatedScenario

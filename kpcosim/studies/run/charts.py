@@ -42,8 +42,7 @@ _CLOSE_UP_SAMPLES = 40
 
 class SignalCharts:
     def __init__(self, summary: RunSummary, tables: Tables) -> None:
-        self.summary, self.tables = summary, tables
-        self.period: float = summary.scenario["sampling"]["period"]
+        self.summary, self.tables, self.period = summary, tables, summary.period
         self.runs = [name for name, run in summary.runs.items() if run.rows]
         # If the first run has ended early, how it did is what matters.
         end = tables[self.runs[0]]["time"].iloc[-1] if self.runs else 0.0
@@ -60,10 +59,10 @@ class SignalCharts:
             panels = [self._panel(name) for name in others]
             title = "Line currents" if others == ["I_line"] else "Other outputs"
             yield Chart("other-outputs", title, "", panels, height=2.2)
-        pwm = self.summary.scenario["sampling"].get("pwm")
-        caption = "Under PWM, the mean over each period." if pwm else ""
+        scenario = self.summary.scenario
+        caption = "Under PWM, the mean over each period." if scenario.sampling.pwm else ""
         yield Chart("inputs", "Inputs", caption, self._input_panels())
-        if "driven" in self.tables and self.summary.scenario.get("profiles"):
+        if "driven" in self.tables and scenario.profiles:
             names = dict.fromkeys(c.partition("[")[0] for c in self.tables["driven"].columns[1:])
             panels = [
                 Panel(signal_marks({"": self.tables["driven"]}, name), self.time, self._axis(name))
@@ -72,7 +71,10 @@ class SignalCharts:
             caption = "What profiles and events drive, the same in every run."
             yield Chart("driven", "Loads and references", caption, panels, height=2.2)
         yield from self._close_ups()
-        compared = (n for n in (*_TITLES, "u") if any(n in g for g in self.summary.gaps.values()))
+        inputs = self.summary.input_kinds or ["u"]
+        compared = (
+            n for n in (*_TITLES, *inputs) if any(n in g for g in self.summary.gaps.values())
+        )
         if panels := [self._gap(name) for name in compared]:
             caption = "The largest difference from the sampled run among the nodes, at each row."
             yield Chart("gaps", "Gaps over time", caption, panels, height=1.7)
@@ -85,16 +87,13 @@ class SignalCharts:
 
     def _input_panels(self) -> list[Panel]:
         """One for each kind of converter, since a duty ratio and a voltage share no axis."""
-        kinds = np.atleast_1d(self.summary.scenario.get("grid", {}).get("converter", ""))
-        if len(set(kinds)) == 1:
-            return [self._panel("u")]
-        panels = []
-        for kind in dict.fromkeys(kinds):
-            others = [
-                f"{u}[{i + 1}]" for i in np.flatnonzero(kinds != kind) for u in ("u", "u_mean")
-            ]
-            panels.append(replace(self._panel("u", others), title=f"{kind} converters"))
-        return panels
+        kinds, panels = self.summary.input_kinds, []
+        for name, kind in kinds.items():
+            others = [i + 1 for other in kinds.values() if other != kind for i in other.elements]
+            panel = self._panel("u", [f"{u}[{n}]" for n in others for u in ("u", "u_mean")])
+            title = f"{kind.converter} converters"
+            panels.append(replace(panel, y=self._axis(name, "u"), title=title))
+        return panels or [self._panel("u")]
 
     def _panel(self, name: str, left_out: Sequence[str] = ()) -> Panel:
         label = self.summary.run_label
@@ -131,7 +130,7 @@ class SignalCharts:
     def _close_ups(self) -> Iterator[Chart]:
         table = self.tables[self.runs[0]]
         times, near = signal_times(table), _CLOSE_UP_SAMPLES * self.period
-        wide = max(self.summary.scenario["simulation"]["record_detail"], 5 * near)
+        wide = max(self.summary.scenario.simulation.record_detail, 5 * near)
         events = [t for t in self.summary.event_times if t < times[-1]]
         watched = next(name for name in ("V", "y", "I", "u") if self._has(self.runs[0], name))
         for number, time in enumerate((events or [0.0])[: _MOST_CLOSE_UPS * (len(times) > 1)], 1):
@@ -170,19 +169,19 @@ class SignalCharts:
                 )
                 marks.append(trace)
         x = Axis(f"time from {duration(event)}", durations=True, link=f"{event}+{span}", events=[0])
-        return Panel(marks, x, self._axis(name, columns[element]))
+        y = Axis(with_unit(columns[element], self.summary.unit_of(name, element)))
+        return Panel(marks, x, y)
 
     def _gap(self, name: str) -> Panel:
-        own, marks = signal_values(self.tables["sampled"], name), []
+        kind = self.summary.input_kinds.get(name)
+        signal, elements = ("u", kind.elements) if kind else (name, slice(None))
+        own, marks = signal_values(self.tables["sampled"], signal), []
         for run in (run for run, gaps in self.summary.gaps.items() if name in gaps):
-            other = signal_values(self.tables[run], name)[: len(own)]
-            gap = abs(own[: len(other)] - other).max(axis=1)
-            label, times = (
-                f"sampled − {self.summary.run_label(run)}",
-                signal_times(self.tables[run]),
-            )
+            other = signal_values(self.tables[run], signal)[: len(own)]
+            gap = abs(own[: len(other)] - other)[:, elements].max(axis=1)
+            times = signal_times(self.tables[run])[: len(gap)]
+            label = f"sampled − {self.summary.run_label(run)}"
             colour = RED if run == "continuous" else GREEN
-            marks.append(Trace(times[: len(gap)], gap, width=0.8, label=label, colour=colour))
-        return Panel(
-            marks, self.time, replace(self._axis(name, f"gap in {name}"), log=True, decades=6)
-        )
+            marks.append(Trace(times, gap, width=0.8, label=label, colour=colour))
+        y = replace(self._axis(name, f"gap in {name}"), log=True, decades=6)
+        return Panel(marks, self.time, y)

@@ -1,6 +1,6 @@
 """The result of `kpcosim run`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from kpcosim.analysis.requirements import all_met
@@ -10,15 +10,25 @@ from kpcosim.report.charts import (
 )
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
-from kpcosim.studies.margin.result import headline, margin_statement, verdict_statement
+from kpcosim.scenario.schema import SamplingTable
+from kpcosim.studies.margin.result import headline, margin_statement
 from kpcosim.studies.passivity.charts import run_charts
 from kpcosim.studies.passivity.result import run_tables
-from kpcosim.studies.requirements import requirement_statements, requirement_tables
 from kpcosim.studies.run.charts import SignalCharts
 from kpcosim.studies.run.summary import RunFigures, RunSummary
+from kpcosim.studies.wording import (
+    MERITS,
+    by_kind,
+    requirement_statements,
+    requirement_tables,
+    unit_of,
+    verdict_statement,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_Cell = Callable[[RunFigures, str, str], str]
 
 
 class RunResult(Result):
@@ -62,7 +72,7 @@ class RunResult(Result):
     def answer(self) -> Iterator[Statement]:
         summary = self.record
         if summary.stability:
-            yield verdict_statement(summary.stability, summary.scenario["sampling"]["period"])
+            yield verdict_statement(summary.stability, summary.period)
         if statement := summary.margin and margin_statement(summary.margin, summary.stability):
             yield statement
         ended = [(name, run) for name, run in summary.runs.items() if run.status != "completed"]
@@ -121,34 +131,30 @@ def _cost_of_sampling(summary: RunSummary) -> Iterator[Statement]:
 
 
 def _merits(summary: RunSummary) -> TextTable:
-    rows = merit_rows(list(summary.runs.values()), summary.units)
+    rows = merit_rows([(run, summary.units) for run in summary.runs.values()])
     notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
     notes += [note for run in summary.runs.values() for note in run.notes]
     return TextTable("Figures of merit", ["", *map(summary.run_label, summary.runs)], rows, notes)
 
 
-def merit_rows(runs: list[RunFigures], units: dict[str, str]) -> list[list[str]]:
-    """A column for each run."""
-    voltage = "V" if "V" in units else ""
-    lines = {
-        "regulation_error": ("regulation error", "V"),
-        "input_error": ("distance of u from u*", units["u"]),
-        "sharing_error": ("sharing error", units.get("I", "")),
-        "peak_deviation": ("peak deviation", voltage),
-        "overshoot": ("overshoot", voltage),
-        "peak_current": ("peak current", "A"),
-    }
-    merits = [run.merits for run in runs]
-    rows = [
-        [label, *(quantity(m.get(key), unit) for m in merits)]
-        for key, (label, unit) in lines.items()
-        if any(key in m for m in merits)
-    ]
+def merit_rows(columns: list[tuple[RunFigures, dict[str, str]]]) -> list[list[str]]:
+    """A column for each run, which comes with the units of its signals."""
+    runs = [run for run, _ in columns]
+
+    def lines(name: str, label: str, cell: _Cell) -> Iterator[list[str]]:
+        keys = {key: end for run in runs for key, end in by_kind(name, run.merits).items()}
+        for key, end in keys.items():
+            cells = (
+                cell(run, key, unit_of(key, units)) if key in by_kind(name, run.merits) else "–"
+                for run, units in columns
+            )
+            yield [label + end, *cells]
+
+    rows = [row for name, label in MERITS.items() for row in lines(name, label, _figure)]
     rows.append(["settling time", *map(_settling, runs)])
     # The figures against V* leave out the buses, where the voltage is often lowest.
-    if any("lowest_voltage" in m for m in merits):
-        rows.append(["voltage range", *(_range(m, "voltage", "V") for m in merits)])
-    rows.append(["input range", *(_range(m, "input", units["u"]) for m in merits)])
+    rows += lines("lowest_voltage", "voltage range", _range)
+    rows += lines("lowest_input", "input range", _range)
     if any(run.status != "completed" for run in runs):
         ends = (f"{run.status} at {duration(run.end_time)}" for run in runs)
         rows.insert(0, ["status", *ends])
@@ -162,18 +168,24 @@ def _settling(run: RunFigures) -> str:
     return "not settled" if time is None and run.status == "completed" else duration(time)
 
 
-def _range(merits: dict[str, float | None], name: str, unit: str) -> str:
-    if (lowest := merits.get(f"lowest_{name}")) is None:
+def _figure(run: RunFigures, key: str, unit: str) -> str:
+    return quantity(run.merits[key], unit)
+
+
+def _range(run: RunFigures, key: str, unit: str) -> str:
+    if (lowest := run.merits[key]) is None:
         return quantity(None)
-    return f"{lowest:.5g} to {quantity(merits[f'highest_{name}'], unit, 5)}"
+    return f"{lowest:.5g} to {quantity(run.merits[key.replace('lowest', 'highest')], unit, 5)}"
 
 
 def _gaps(summary: RunSummary) -> TextTable:
     gaps, units = summary.gaps, summary.units
+    known = dict.fromkeys(key for gap in gaps.values() for key in gap)
     rows = [
-        [f"in {name}", *(quantity(gap.get(name), unit) for gap in gaps.values())]
-        for name, unit in units.items()
-        if any(name in gap for gap in gaps.values())
+        [f"in {name}{end}", *(quantity(gap.get(key), units[key]) for gap in gaps.values())]
+        for name in units
+        if name not in summary.input_kinds
+        for key, end in by_kind(name, known).items()
     ]
     notes = list(summary.gap_notes)
     if summary.status != "completed":
@@ -191,18 +203,17 @@ def _gaps(summary: RunSummary) -> TextTable:
 
 
 def _conditions(summary: RunSummary) -> TextTable:
-    scenario, fmu = summary.scenario, summary.fmu
-    sampling = scenario["sampling"]
-    rows = [["controller", summary.controller_label], ["period", duration(sampling["period"])]]
+    sampling, fmu = summary.scenario.sampling, summary.fmu
+    rows = [["controller", summary.controller_label], ["period", duration(sampling.period)]]
     if summary.margin:
         rows.append(["first unstable period", headline(summary.margin)])
     elif summary.stability:
         rows.append(["first unstable period", "not sought here: 'kpcosim margin' finds it"])
     if hardware := _hardware(sampling):
         rows.append(["hardware", hardware])
-    if links := sampling.get("links"):
-        timing = f"an exchange every {links['every']} δ, {links['delay_periods']} δ late"
-        rows.append(["links", f"{timing}; {100 * links['loss_probability']:g}% are lost"])
+    if links := sampling.links:
+        timing = f"an exchange every {links.every} δ, {links.delay_periods} δ late"
+        rows.append(["links", f"{timing}; {100 * links.loss_probability:g}% are lost"])
     if fmu:
         tool = fmu.tool or "a tool that it does not name"
         maker = f"built by the {fmu.backend} back end" if fmu.backend else f"from {tool}"
@@ -212,14 +223,14 @@ def _conditions(summary: RunSummary) -> TextTable:
     return TextTable("Conditions", [], rows)
 
 
-def _hardware(sampling: dict[str, Any]) -> str:
+def _hardware(sampling: SamplingTable) -> str:
     parts = {
-        f"a delay of {sampling['delay_periods']:g} δ": sampling["delay_periods"],
-        f"sensors on {', '.join(sampling.get('sensors', ()))}": sampling.get("sensors"),
-        f"{100 * sampling['loss_probability']:g}% of samples lost": sampling["loss_probability"],
-        "input resolution": sampling.get("actuator", {}).get("resolution"),
-        "input limits": sampling.get("actuator", {}).get("limits"),
-        "PWM": sampling.get("pwm"),
+        f"a delay of {sampling.delay_periods:g} δ": sampling.delay_periods,
+        f"sensors on {', '.join(sampling.sensors or ())}": sampling.sensors,
+        f"{100 * sampling.loss_probability:g}% of samples lost": sampling.loss_probability,
+        "input resolution": sampling.actuator and sampling.actuator.resolution,
+        "input limits": sampling.actuator and sampling.actuator.limits,
+        "PWM": sampling.pwm,
     }
     return "; ".join(text for text, present in parts.items() if present)
 

@@ -18,7 +18,7 @@ from kpcosim.simulation.supply import lost_supply
 from kpcosim.studies.margin.search import margin_warnings, quick_margin
 from kpcosim.studies.passivity import in_run as dissipation
 from kpcosim.studies.procedure import deliver, prepare
-from kpcosim.studies.provenance import fmu_identity, overall_status, signal_units
+from kpcosim.studies.provenance import fmu_identity, overall_status, signal_units, stated_scenario
 from kpcosim.studies.run.comparison import RUNS, Comparison, chosen_runs, compare
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.run.summary import RunSummary
@@ -110,11 +110,11 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
         },
         event_times=list(experiment.timeline.event_times),
         lost_supply=lost_supply(experiment),
-        scenario=experiment.scenario,
+        scenario=stated_scenario(experiment),
     )
     trajectories = {name: run.trajectory for name, run in comparison.runs.items()}
     rows = {name: _frame(run.rows, run.columns) for name, run in trajectories.items()}
-    return RunResult(summary, rows | _driven(experiment) | comparison.passivity_tables)
+    return RunResult(summary, rows | _driven(experiment, summary) | comparison.passivity_tables)
 
 
 def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
@@ -138,10 +138,10 @@ def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
         comparison.warnings.append(f"The margin or the dissipation is left out: {error}")
 
 
-def _driven(experiment: Experiment) -> Tables:
+def _driven(experiment: Experiment, summary: RunSummary) -> Tables:
     """What profiles drive, and references that move, at the times of the rows."""
     moved = experiment.timeline.moved
-    if not (experiment.scenario.get("profiles") or moved & experiment.references.keys()):
+    if not (summary.scenario.profiles or moved & experiment.references.keys()):
         return {}
     layout = experiment.plant.inputs + experiment.references
     layout, times = (

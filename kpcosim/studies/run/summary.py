@@ -1,7 +1,6 @@
 """The `summary.json` of `kpcosim run`. `docs/results.md` explains each key."""
 
-from typing import Any
-
+from kpcosim.analysis.inputs import InputKind, kinds_of
 from kpcosim.analysis.requirements import Requirement
 from kpcosim.analysis.settling import Unrest
 from kpcosim.analysis.stability import Stability
@@ -10,7 +9,7 @@ from kpcosim.report.summary import Summary
 from kpcosim.simulation.supply import LostSupply
 from kpcosim.studies.margin.summary import SamplingMargin
 from kpcosim.studies.passivity.summary import PassivityInRun
-from kpcosim.studies.provenance import FmuIdentity, RunEnd
+from kpcosim.studies.provenance import FmuIdentity, RunEnd, StatedScenario
 
 
 class RunFigures(RunEnd):
@@ -42,14 +41,30 @@ class RunSummary(Summary):
     references: dict[str, list[float]]
     event_times: list[float]
     lost_supply: list[LostSupply] = []  # noqa: RUF012
-    scenario: dict[str, Any]
+    scenario: StatedScenario
+
+    @property
+    def period(self) -> float:
+        return self.scenario.sampling.period
 
     @property
     def controller_label(self) -> str:
-        table = self.scenario["controller"]
-        predicts = table.get("realization") == "predictive"
-        how = f", predictive ({table.get('predictor', 'grid')} predictor)" * predicts
-        return self.controller or f"{table['kind']} law{how}"
+        table = self.scenario.controller
+        predicts = table.realization == "predictive"
+        how = f", predictive ({table.predictor or 'grid'} predictor)" * predicts
+        return self.controller or f"{table.kind} law{how}"
+
+    @property
+    def input_kinds(self) -> dict[str, InputKind]:
+        """Empty unless u has more than one unit."""
+        grid = self.scenario.grid
+        return kinds_of(grid.converter) if grid else {}
+
+    def unit_of(self, signal: str, element: int) -> str:
+        """The element counts from 0."""
+        kinds = self.input_kinds if signal == "u" else {}
+        own = (name for name, kind in kinds.items() if element in kind.elements)
+        return self.units.get(next(own, signal), "")
 
     def run_label(self, name: str) -> str:
         return f"{name} (approximate)" if self.runs[name].approximate else name

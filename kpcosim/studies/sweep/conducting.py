@@ -8,7 +8,7 @@ from pathlib import Path
 from kpcosim.analysis.requirements import stated_limits
 from kpcosim.errors import KpcosimError
 from kpcosim.protocols import Progress
-from kpcosim.studies.provenance import signal_units
+from kpcosim.studies.provenance import signal_units, stated_scenario
 from kpcosim.studies.sweep import periods
 from kpcosim.studies.sweep.dispatch import Dispatcher
 from kpcosim.studies.sweep.jobs import Row
@@ -82,7 +82,7 @@ def conduct(
         seed=cases.drawn[0].seed if cases.drawn else None,
         units=signal_units(experiment),
         fmus=plan.fmus,
-        scenario=experiment.scenario,
+        scenario=stated_scenario(experiment),
     )
     return SweepResult(summary, {"sweep": table(cases, done, has_requirements)})
 

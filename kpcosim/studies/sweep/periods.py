@@ -56,7 +56,9 @@ def describe(curve: Curve, plan: Plan, rows: Mapping[str, Row]) -> PeriodCurve:
         if column.startswith("gap."):
             _, run, signal = column.split(".", 2)
             gaps = np.array([row.figures.get(column) for row in done.values()], dtype=float)
-            noise = np.array([row.noise.get(signal, 0.0) for row in done.values()])
+            noise = np.array(
+                [row.noise.get(signal.partition("[")[0], 0.0) for row in done.values()]
+            )
             orders[run][signal] = fitted_order(periods, gaps, noise, margin)
     return PeriodCurve(
         values={key: value for key, value in values.items() if key != PERIOD},

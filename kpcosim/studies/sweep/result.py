@@ -11,10 +11,10 @@ from kpcosim.report.charts import (
 )
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
-from kpcosim.studies.requirements import requirement_tables
 from kpcosim.studies.sweep.charts import sweep_charts
 from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, RequirementTally, SweepSummary
 from kpcosim.studies.sweep.view import SweepView, curve_label, value_label
+from kpcosim.studies.wording import requirement_tables
 from kpcosim.textfiles import printable
 
 if TYPE_CHECKING:

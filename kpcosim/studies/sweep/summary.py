@@ -5,7 +5,7 @@ from typing import Any
 from kpcosim.analysis.requirements import Requirement
 from kpcosim.records import Record
 from kpcosim.report.summary import Summary
-from kpcosim.studies.provenance import FmuIdentity
+from kpcosim.studies.provenance import FmuIdentity, StatedScenario
 
 
 class OrderFit(Record):
@@ -69,4 +69,4 @@ class SweepSummary(Summary):
     seed: int | None
     units: dict[str, str]
     fmus: list[FmuIdentity]
-    scenario: dict[str, Any]
+    scenario: StatedScenario

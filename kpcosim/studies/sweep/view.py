@@ -12,16 +12,8 @@ from kpcosim.signals import Vector
 from kpcosim.studies.sweep.stated import PERIOD
 from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import as_text
+from kpcosim.studies.wording import MERITS, by_kind, unit_of
 
-_MERITS = {
-    "regulation_error": "regulation error",
-    "sharing_error": "sharing error",
-    "input_error": "distance of u from u*",
-    "peak_deviation": "peak deviation",
-    "overshoot": "overshoot",
-    "peak_current": "peak current",
-    "settling_time": "settling time",
-}
 _LONGEST_LABEL = 24
 
 
@@ -29,7 +21,6 @@ _LONGEST_LABEL = 24
 class Measure:
     """A figure of merit or a gap."""
 
-    column: str
     label: str
     unit: str
     values: Vector
@@ -61,32 +52,22 @@ class SweepView:
 
     def merits(self) -> list[Measure]:
         """Those of the first run, which is the sampled one unless that was left out."""
-        units = self.summary.units
-        unit_of = {
-            "sharing_error": units.get("I", ""),
-            "input_error": units["u"],
-            "peak_current": "A",
-            "settling_time": "s",
-        }
         found = []
         for run in self.runs[:1]:
             completed = self.table[f"{run}.status"].to_numpy() == "completed"
-            for name, label in _MERITS.items():
-                if (column := f"{run}.{name}") in self.table:
+            for name, label in (MERITS | {"settling_time": "settling time"}).items():
+                for column, end in by_kind(f"{run}.{name}", self.table.columns).items():
                     values = np.where(completed, self.table[column].to_numpy(dtype=float), np.nan)
-                    unit = unit_of.get(name, units.get("V", ""))
-                    found.append(Measure(column, label, unit, values))
+                    unit = unit_of(column.partition(".")[2], self.summary.units)
+                    found.append(Measure(label + end, unit, values))
         return [measure for measure in found if np.isfinite(measure.values).any()]
 
     def gap(self, run: str, signal: str) -> Measure | None:
         if (column := f"gap.{run}.{signal}") not in self.table:
             return None
-        values, unit = (
-            self.table[column].to_numpy(dtype=float),
-            self.summary.units.get(signal, ""),
-        )
+        values, unit = self.table[column].to_numpy(dtype=float), self.summary.units.get(signal, "")
         label = f"gap in {signal} to {self.run_label(run)}"
-        return Measure(column, label, unit, values) if np.isfinite(values).any() else None
+        return Measure(label, unit, values) if np.isfinite(values).any() else None
 
     def gaps(self) -> list[Measure]:
         return [m for run in self.runs for s in self.signals if (m := self.gap(run, s))]

@@ -7,7 +7,7 @@ from typing import Any
 from kpcosim.records import Record
 from kpcosim.report.content import Statement, TextTable, duration
 from kpcosim.studies.compare.result import CompareResult, CompareSummary
-from kpcosim.studies.margin.result import verdict_statement
+from kpcosim.studies.wording import verdict_statement
 
 TUNED = "tuned.toml"
 
