@@ -151,7 +151,7 @@ def _controller_varies(loads: LoadSet) -> bool:
 
     first, at_end = response(memory, 0), memory + counting * clock.stop_time / clock.period
     others = [response(at_end, 0)]
-    is_remote = loads.experiment.controller.timeout is not None and not counting.any()
+    is_remote = loads.experiment.controller.calls_are_dear and not counting.any()
     for k in _FEW_WATCHED if is_remote else range(1, _SAMPLES_WATCHED):
         memory = np.where(live, memory, cycle.advance(memory, measured)[0])
         others.append(response(memory, k))

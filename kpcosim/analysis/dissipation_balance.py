@@ -8,7 +8,6 @@ import numpy as np
 from kpcosim.analysis.dissipation_samples import Indices, breaking, first_sample, steady
 from kpcosim.analysis.dissipation_terms import Terms
 from kpcosim.analysis.merits import mean_input
-from kpcosim.laws.law import defines
 from kpcosim.plants.grid import LOADS
 from kpcosim.records import Record
 from kpcosim.signals import Matrix, Vector
@@ -107,7 +106,7 @@ class Balance:
 
 def has_storage(experiment: Experiment) -> bool:
     """Without one of the law's, the Lyapunov function is the plant's storage alone."""
-    return experiment.controller.plain is None and defines(experiment.controller.law, "storage")
+    return experiment.controller.defines("storage")
 
 
 def balance(experiment: Experiment, run: Trajectory) -> Balance:

@@ -9,19 +9,20 @@ from functools import partial
 
 import numpy as np
 
-from kpcosim.laws.law import KrasovskiiLaw, Samples
-from kpcosim.laws.links import InstantExchange, LinkedLaw
+from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.links import Exchange
 from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.solvers.midpoint import DiscreteModel, mapped
-from kpcosim.numerics.tracing import Arrays
-from kpcosim.plants.grid import Grid
+from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.nominal import RULES, NominalModel, Rule, surrogate
-from kpcosim.sampling.realization import recall, remember
+from kpcosim.sampling.realization import first_memory, implicit_step, recall, remember
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.bounds import output_bounds
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.simulation import Simulation, Trajectory
+
+_OWN = "law "  # before the names in the law's memory, which may be those of the plant's states
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,19 @@ class ExactLoop:
     """Plant and law as one implicit map. At sample k its state's `u` is u_{k−1}."""
 
     plant: NominalModel
-    law: KrasovskiiLaw
+    law: Law
     rule: Rule
     states: Layout
     inputs: Layout
     outputs: Layout
 
     def slope(self, before: Arrays, after: Arrays, inputs: Arrays) -> Arrays:
-        measured = self.law.measured
+        measured = self.law.implicit_signals
         a, b, c = recall(measured, 1, before), self.observe(before), self.observe(after)
-        now = {name: (b[name] + c[name]) / 2 for name in measured}
-        memory, u = self.law.update(before, a, b, c, {**inputs, **now})
-        kept = {**memory, **remember(measured, 1, b), "u": u}
+        now = {**inputs, **{name: (b[name] + c[name]) / 2 for name in b}, "period": self.law.period}
+        memory = {name.removeprefix(_OWN): x for name, x in before.items() if name.startswith(_OWN)}
+        memory, u = implicit_step(self.law, memory, a, b, c, now)
+        kept = {**_marked(memory), **remember(measured, 1, b), "u": u}
         end = after if self.rule == "midpoint" else before
         return {
             **{name: (value - before[name]) / self.law.period for name, value in kept.items()},
@@ -51,17 +53,24 @@ class ExactLoop:
         return {**self.plant.observe(state), "u": state["u"]}
 
 
+def _marked(memory: Arrays) -> dict[str, Array]:
+    return {_OWN + name: value for name, value in memory.items()}
+
+
 def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
     """The map, and its first state. The paper's laws have no limits, and instant links."""
-    plant, design = experiment.plant.nominal, replace(experiment.controller, limits=None)
-    if isinstance(design.written, LinkedLaw):
-        design = replace(design, written=design.written.over(InstantExchange()))
-    law, plant = design.law, plant.unlimited() if isinstance(plant, Grid) else plant
-    assert plant is not None and isinstance(law, KrasovskiiLaw)
+    plant, design = experiment.plant.nominal, experiment.controller
+    assert plant is not None
+    design = replace(design, limits=None, exchange=Exchange(design.exchange.links))
+    law, plant = design.law, plant.unlimited()
     state = {name: experiment.plant.state[name] for name in plant.states}
-    samples = Samples({**experiment.timeline.start, **plant.observe(state)})
-    memory = law.first_memory(samples)
-    first = state | remember(law.measured, 1, samples) | memory | {"u": law.output(memory, samples)}
+    samples = Samples({**experiment.timeline.start, **plant.observe(state)}, period=law.period)
+    memory = first_memory(law, samples)
+    # One number in the first memory may stand for an array, which a step shows.
+    nest = Nest(memory).widened(implicit_step(law, memory, samples, samples, samples, samples)[0])
+    memory = nest.unflatten(nest.flatten(memory))
+    first = state | remember(law.implicit_signals, 1, samples) | _marked(memory)
+    first["u"] = law.output(memory, samples)
     states, u = Nest(first).layout, plant.inputs.only(["u"])
     inputs = plant.inputs.without("u") + design.wiring.references
     loop = ExactLoop(plant, law, experiment.settings.surrogate, states, inputs, plant.outputs + u)

@@ -163,8 +163,7 @@ class LoadSet:
 
     def cycle(self, design: ControllerDesign) -> Cycle:
         controller, exact = self._source.controller(design)
-        length = int(getattr(design.law, "cycle", 1))
-        return Cycle(controller, self.signals, design.wiring.period, length, exact)
+        return Cycle(controller, self.signals, design.wiring.period, design.cycle, exact)
 
 
 class _SharedEquations:
@@ -201,7 +200,12 @@ class _SharedEquations:
     def _retuned(self, design: ControllerDesign) -> TracedController | None:
         """The scenario's own trace with this design's numbers, if they are all that differs."""
         own = self.experiment.controller
-        if design is own or design.plain or own.why_not_traced or not _is_exact(own.traced):
+        if (
+            design is own
+            or not design.runs_its_law
+            or own.why_not_traced
+            or not _is_exact(own.traced)
+        ):
             return None
         traced, numbers = own.traced, design.coefficients
         if len(numbers) != len(traced.step.coefficients) or not same_form(

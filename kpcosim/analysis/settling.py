@@ -152,7 +152,7 @@ def _equilibrium(experiment: Experiment, time: float) -> Mapping[str, Vector] | 
     if (
         experiment.plant.foreign
         or not (experiment.hardware.ideal and experiment.plant.grid)
-        or experiment.controller.plain
+        or not experiment.controller.runs_its_law
     ):
         return None
     try:

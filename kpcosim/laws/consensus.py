@@ -11,12 +11,12 @@ from scipy.sparse import csr_array
 
 from kpcosim.errors import KeyProblem
 from kpcosim.keys import EdgeList, Gain, NotNegativeValues, Positive, check_edges
-from kpcosim.laws.law import ENABLED, KrasovskiiLaw, Samples
-from kpcosim.laws.links import LINK_UP, LinkedLaw
+from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.links import ENABLED, LINK_UP
 from kpcosim.laws.table import ControllerTable
 from kpcosim.numerics.matrices import dense
 from kpcosim.numerics.tracing import Array, Arrays
-from kpcosim.plants.graphs import components, incidence, unreached
+from kpcosim.plants.graphs import Edges, components, incidence, unreached
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import dot
 from kpcosim.plants.ports import Converters, Port
@@ -26,13 +26,14 @@ from kpcosim.signals import Matrix, Vector
 _FORGETTING = 1e-6  # s: the time constant with which the continuous law clears a link that is down
 
 
-class Consensus(KrasovskiiLaw, LinkedLaw):
+class Consensus(Law):
     """The feed-forward is the reference plus R y: V* + R I for buck converters.
 
     With input limits, what they cut off u is fed back into ξ, so that ξ does not wind up. Both
     ends of a link add the same numbers to their copies of its ξ, which keeps the mean voltage.
     """
 
+    links: Edges
     E: csr_array
     M: Matrix
     K: Matrix
@@ -43,44 +44,48 @@ class Consensus(KrasovskiiLaw, LinkedLaw):
     reference: str
     xi_start: Vector
 
+    limits_itself = True
+    holds_when_stopped = False  # its links count as down, which clears their ξ
+
+    def linked_nodes(self) -> Edges:
+        return self.links
+
     def prepare(self, grid: Any) -> None:
         nodes, links = self.E.shape
-        self.measured, self.idle_modes = (self.y,), links - nodes + 1  # one for each cycle
+        self.implicit_signals, self.idle_modes = (self.y,), links - nodes + 1  # one for each cycle
         self.M_inverse = np.linalg.inv(self.M)
         # The fastest mode of the unwinding has this time constant, but is no faster than a link.
         fastest = np.linalg.norm(self.M.T @ self.E, 2) ** 2 if self.limits and links else 1.0
-        exchange_time = self.period * self.exchange.latency
+        exchange_time = self.period * self.link_exchange.latency
         self.tracking_gain = 1 / (max(self.tracking_time, exchange_time) * fastest)
         self.continuous_gain = 1 / (self.tracking_time * fastest)
 
     def init(self, samples: Samples) -> Arrays:
-        return {"xi": self.xi_start, "rho": samples[self.y]}
+        state = {"xi": self.xi_start, "rho": samples[self.y]}
+        if not self.discrete:
+            return state
+        excess = {"excess": np.zeros(self.size)} if self.limits else {}
+        return state | excess | self.link_exchange.first_memory(self.size)
 
     def output(self, state: Arrays, samples: Arrays) -> Array:
         return self._unlimited(state, samples[self.y], samples)
 
     def rates(self, state: Arrays, samples: Samples) -> Arrays:
         y, u = samples[self.y], self.output(state, samples)
-        xi_rate = -self.differences(self._sent(y, u - self.limited(u)))
-        if (live := self.live(samples)) is not None:
+        xi_rate = -self.link_exchange.differences(self._sent(y, u - self.limited(u)))
+        if (live := self.link_exchange.live(samples)) is not None:
             xi_rate = live * xi_rate - (1 - live) * state["xi"] / _FORGETTING
         return {"xi": xi_rate, "rho": (y - state["rho"]) / self.washout_time}
 
-    def first_memory(self, samples: Samples) -> dict[str, Array]:
-        excess = {"excess": np.zeros(self.size)} if self.limits else {}
-        return {**self.init(samples), **excess, **self.exchange.first_memory(self)}
-
-    def update(
+    def implicit_step(
         self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
     ) -> tuple[dict[str, Array], Array]:
         delta, step, rho = self.period, self.period / self.washout_time, memory["rho"]
         y_a, y_b, y_c = a[self.y], b[self.y], c[self.y]
         y_mean = (y_a + 2 * y_b + y_c) / 4
-        carried, d = self.exchange.carry(
-            self, memory, self._sent(y_mean, memory.get("excess")), now
-        )
+        carried, d = self.link_exchange.carry(memory, self._sent(y_mean, memory.get("excess")), now)
         state = {
-            "xi": self.while_up(memory["xi"] - delta * d, now),
+            "xi": self.link_exchange.while_up(memory["xi"] - delta * d, now),
             # The paper's rule with δ/τ for δ, as a change to ρ so that round-off leaves ρ = ȳ be.
             "rho": rho + step / (1 + step / 2) * (y_mean - rho),
         }
@@ -94,7 +99,7 @@ class Consensus(KrasovskiiLaw, LinkedLaw):
         return self.M @ y
 
     def _unlimited(self, state: Arrays, y: Array, now: Arrays) -> Array:
-        coupling = self.M.T @ (self.E @ self.while_up(state["xi"], now))
+        coupling = self.M.T @ (self.E @ self.link_exchange.while_up(state["xi"], now))
         return coupling - self.K @ (y - state["rho"]) + self._feed_forward(now)
 
     def _feed_forward(self, samples: Arrays) -> Array:
@@ -110,13 +115,15 @@ class Consensus(KrasovskiiLaw, LinkedLaw):
 
     def _groups(self, signals: Arrays) -> list[Array]:
         """The nodes, from 0, of each set that live links join."""
-        labels = components(self.size, self.links, self.while_up(np.ones(len(self.links)), signals))
+        labels = components(
+            self.size, self.links, self.link_exchange.while_up(np.ones(len(self.links)), signals)
+        )
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     def start_at(self, rest: Samples) -> None:
         if len(self.xi_start):
             coupling = rest["u"] - self._feed_forward(rest)
-            spread = self.while_up(self.M.T @ dense(self.E), rest)
+            spread = self.link_exchange.while_up(self.M.T @ dense(self.E), rest)
             self.xi_start = np.linalg.lstsq(spread, coupling)[0]
 
     def errors(self, samples: Samples) -> dict[str, float]:
@@ -149,7 +156,7 @@ class Consensus(KrasovskiiLaw, LinkedLaw):
         rises = gain[:, None] * np.diff(y, axis=0, prepend=samples[:1])
         lead = solve_banded((1, 0), bands, rises, overwrite_b=True, check_finite=False)
         switches = {name: run[name][pairs] for name in (LINK_UP, ENABLED) if name in run}
-        spread = self.while_up(self.differences(y @ self.M.T), switches)
+        spread = self.link_exchange.while_up(self.link_exchange.differences(y @ self.M.T), switches)
         stored[pairs] = (dot(spread, spread) + dot(lead @ self.K, lead) / self.washout_time) / 2
         return stored
 

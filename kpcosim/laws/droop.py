@@ -35,6 +35,8 @@ class Droop(Law):
     converters: Converters
     v_start: Vector
 
+    limits_itself = True
+
     def prepare(self, grid: Any) -> None:
         self.islands = getattr(grid, "islands", None)
 

@@ -2,20 +2,15 @@
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kpcosim.errors import InputError, suggestion
+from kpcosim.laws.links import ENABLED, Exchange
 from kpcosim.numerics.tracing import Array, Arrays, Parametric
+from kpcosim.plants.graphs import Edges
 from kpcosim.signals import Limits, Vector, limited
-
-if TYPE_CHECKING:
-    from kpcosim.plants.nominal import NominalModel
-
-
-ENABLED = "enabled"
-"""`converter_on` among a controller's references, since the plant's input has that name."""
 
 
 class Samples(dict[str, Array]):
@@ -55,7 +50,8 @@ class Law(Parametric):
 
     The class's own attributes are the law's parameters, with their defaults. A continuous law
     ẋ = f(x, y), u = g(x, y) defines `init`, `rates` and `output`. A discrete law defines `init`
-    and `step`. A law may define both forms. All other methods are optional.
+    and `step`. A law may define both forms. All other methods are optional, and a study that
+    needs one that is not there says so.
 
     `samples` maps the name of each output and reference to an array with a value for each node,
     and holds `time` and `period` in seconds. `V` goes on with the buses, if a grid has any, so the
@@ -99,8 +95,20 @@ class Law(Parametric):
     limits: Limits | None = None
     """The lowest and highest u, as `limits.lower` and `limits.upper`. u is always kept inside."""
 
+    limits_itself: bool = False
+    """True for a law whose step keeps u inside `limits`, which spares doing that twice."""
+
     holds_when_stopped: bool = True
     """False for a law whose state may go on while its converter is stopped."""
+
+    link_exchange: Exchange = Exchange()
+    """Carries one value from each node over the links of `linked_nodes`."""
+
+    implicit_signals: tuple[str, ...] = ()
+    """The outputs of which `implicit_step` takes three samples."""
+
+    idle_modes: int = 0
+    """How many modes of the state of `implicit_step` never reach u."""
 
     def __init__(self, **parameters: Any) -> None:
         known = parameter_names(self)
@@ -132,6 +140,20 @@ class Law(Parametric):
     def step(self, memory: Any, samples: Samples) -> tuple[Any, Array]:
         """The discrete law: the new memory, and the u to hold until the next sample."""
         raise NotImplementedError
+
+    def implicit_step(
+        self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Samples
+    ) -> tuple[dict[str, Array], Array]:
+        """In place of `step`: the new memory and u, from three consecutive samples, oldest first.
+
+        The last of them is yet to come, so `controller.realization` says how to do without it.
+        `now` holds the references, and what a feed-forward takes as the present.
+        """
+        raise NotImplementedError
+
+    def linked_nodes(self) -> Edges:
+        """The pairs of nodes, from 1, that a communication link joins. This is not traced."""
+        return ()
 
     def limited(self, u: Array) -> Array:
         """u within `limits`. What this cuts off serves to keep an integrator from winding up."""
@@ -169,34 +191,14 @@ class Law(Parametric):
         """The size of the state, in its form, by which a solver judges its errors."""
         raise NotImplementedError
 
-
-class KrasovskiiLaw(Law):
-    """A law of the paper. Its discrete form needs the next sample, and so a realization."""
-
-    measured: tuple[str, ...]
-    holds_when_stopped = False  # with no current, their states come to rest by themselves
-    idle_modes = 0
-    """How many modes of its state never reach u."""
-
-    def first_memory(self, samples: Samples) -> dict[str, Array]:
-        return dict(self.init(samples))
-
-    def update(
-        self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
-    ) -> tuple[dict[str, Array], Array]:
-        """The discrete law on three consecutive samples, oldest first: new memory, and u.
-
-        `now` holds the references, and what the feed-forward takes as the present.
-        """
-        raise NotImplementedError
-
     def well_posedness(self, step: Array, B: Array, C: Array) -> Array:
-        """The matrix of one step's unknowns, around a linear plant whose own block is `step`."""
+        """The matrix of an implicit step's unknowns, around a plant whose own block is `step`."""
         raise NotImplementedError
 
 
-def defines(law: Law, method: str) -> bool:
-    return getattr(type(law), method) is not getattr(Law, method)
+def defines(law: object, method: str) -> bool:
+    """Whether a law has this optional method. A plain controller has none that counts."""
+    return isinstance(law, Law) and getattr(type(law), method) is not getattr(Law, method)
 
 
 def parameter_names(law: object) -> list[str]:
@@ -210,13 +212,11 @@ def parameter_names(law: object) -> list[str]:
     ]
 
 
-def prepared(
-    law: Law, period: float, limits: Limits | None, size: int, model: "NominalModel | None"
-) -> Law:
-    """A copy that is ready to run, with each parameter an attribute of its own."""
+def prepared(law: Law, model: object, **told: Any) -> Law:
+    """A copy that is ready to run, with each parameter and all that it is `told` an attribute."""
     twin = copy.copy(law)
     own = {name: getattr(law, name) for name in parameter_names(law) if hasattr(law, name)}
-    vars(twin).update(_as_arrays(own), period=float(period), limits=limits, size=size)
+    vars(twin).update(_as_arrays(own), **told)
     twin.prepare(model)
     return twin
 

@@ -1,128 +1,37 @@
 """The exchange between the two ends of each communication link, as a law's memory holds it."""
 
-import copy
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
-from kpcosim.laws.law import ENABLED, Law
 from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.graphs import Edges
+
+ENABLED = "enabled"
+"""`converter_on` among a controller's references, since the plant's input has that name."""
 
 LINK_UP, LINK_LOST = "link_up", "link_lost"
 """Signals with a 0 or 1 for each link. The second says that this sample's exchange fails."""
 
 
-class Exchange(Protocol):
+@dataclass(frozen=True)
+class Exchange:
+    """Each node sends one value to its neighbours. This is the paper's: at each sample, at once."""
+
+    links: Edges = ()
+
     @property
     def latency(self) -> Array:
         """The most periods that pass until a change is acted on, if nothing is lost."""
+        return 1
 
-    def first_memory(self, law: "LinkedLaw") -> dict[str, Array]: ...
-
-    def carry(
-        self, law: "LinkedLaw", memory: Arrays, sent: Array, now: Arrays
-    ) -> tuple[dict[str, Array], Array]:
-        """From each node's value to the new memory, and the difference that each link acts on."""
-
-
-@dataclass(frozen=True)
-class InstantExchange:
-    """The paper's: at every sample, with no delay."""
-
-    latency = 1
-
-    def first_memory(self, law: "LinkedLaw") -> dict[str, Array]:
+    def first_memory(self, nodes: int) -> dict[str, Array]:
         return {}
 
-    def carry(
-        self, law: "LinkedLaw", memory: Arrays, sent: Array, now: Arrays
-    ) -> tuple[dict[str, Array], Array]:
-        return {}, law.differences(sent)
-
-
-@dataclass(frozen=True)
-class SlowExchange:
-    """At each `every`th sample, and in effect `whole * every + rest` samples later.
-
-    The memory holds the last few exchanges, the newest as `link_0`. Since an exchange is held
-    until the next one takes effect, to lose one is to repeat the one before it.
-    """
-
-    every: float
-    whole: int
-    rest: float | None
-
-    @classmethod
-    def of(cls, every: int, delay: int) -> "SlowExchange":
-        return cls(float(every), delay // every, float(delay % every) or None)
-
-    @property
-    def latency(self) -> Array:
-        return (self.whole + 1) * self.every + (0 if self.rest is None else self.rest)
-
-    @property
-    def oldest(self) -> int:
-        """The age of the exchange that is in effect at a sample with a new one."""
-        return self.whole + (self.rest is not None)
-
-    def first_memory(self, law: "LinkedLaw") -> dict[str, Array]:
-        queue = {f"link_{age}": np.zeros(len(law.links)) for age in range(self.oldest + 1)}
-        return {**queue, "link_phase": np.zeros(1)}
-
-    def carry(
-        self, law: "LinkedLaw", memory: Arrays, sent: Array, now: Arrays
-    ) -> tuple[dict[str, Array], Array]:
-        phase, queue = memory["link_phase"], [memory[f"link_{a}"] for a in range(self.oldest + 1)]
-        due, newest = phase < 0.5, np.where(now[LINK_LOST], queue[0], law.differences(sent))
-        shifted = [newest, *queue[:-1]]
-        held = queue[self.whole]
-        if self.rest is not None:
-            held = np.where(phase < self.rest - 0.5, queue[-1], held)
-        kept = {
-            f"link_{age}": law.while_up(np.where(due, new, old), now)
-            for age, (new, old) in enumerate(zip(shifted, queue, strict=True))
-        }
-        kept["link_phase"] = np.where(phase + 1.5 > self.every, 0.0, phase + 1)
-        return kept, np.where(due, shifted[-1], held)
-
-
-@dataclass(frozen=True)
-class WiredExchange:
-    """For firmware, whose own code takes SENT from the memory and puts each difference in HELD.
-
-    OWED is what a link was to act on at samples that the law could not use.
-    """
-
-    SENT, HELD, OWED = "link_sent", "link_held", "link_owed"
-
-    latency: float
-
-    def first_memory(self, law: "LinkedLaw") -> dict[str, Array]:
-        none = np.zeros(len(law.links))
-        return {self.SENT: np.zeros(law.size), self.HELD: none, self.OWED: none}
-
-    def carry(
-        self, law: "LinkedLaw", memory: Arrays, sent: Array, now: Arrays
-    ) -> tuple[dict[str, Array], Array]:
-        held, none = memory[self.HELD], np.zeros(len(law.links))
-        return {self.SENT: sent, self.HELD: held, self.OWED: none}, held + memory[self.OWED]
-
-
-class LinkedLaw(Law):
-    """A law whose nodes each send one value to their neighbours."""
-
-    links: Edges
-    exchange: Exchange = InstantExchange()
-    cycle: int = 1
-    """The number of samples after which its step repeats itself."""
-
-    def over(self, exchange: Exchange, cycle: int = 1) -> Self:
-        """The same law with another exchange."""
-        twin = copy.copy(self)
-        twin.exchange, twin.cycle = exchange, cycle
-        return twin
+    def carry(self, memory: Arrays, sent: Array, now: Arrays) -> tuple[dict[str, Array], Array]:
+        """From each node's value to the new memory, and the difference that each link acts on."""
+        return {}, self.differences(sent)
 
     def differences(self, sent: Array) -> Array:
         """Eᵀ sent: for each link, its second node's value less its first's."""
@@ -147,3 +56,74 @@ class LinkedLaw(Law):
 
     def _ends(self) -> Array:
         return np.array(self.links, dtype=int).reshape(-1, 2).T - 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlowExchange(Exchange):
+    """At each `every`th sample, and in effect `whole * every + rest` samples later.
+
+    The memory holds the last few exchanges, the newest as `link_0`. Since an exchange is held
+    until the next one takes effect, to lose one is to repeat the one before it.
+    """
+
+    every: float
+    whole: int
+    rest: float | None
+
+    @classmethod
+    def of(cls, links: Edges, every: int, delay: int) -> Self:
+        return cls(
+            links, every=float(every), whole=delay // every, rest=float(delay % every) or None
+        )
+
+    @property
+    def latency(self) -> Array:
+        return (self.whole + 1) * self.every + (0 if self.rest is None else self.rest)
+
+    @property
+    def oldest(self) -> int:
+        """The age of the exchange that is in effect at a sample with a new one."""
+        return self.whole + (self.rest is not None)
+
+    def first_memory(self, nodes: int) -> dict[str, Array]:
+        queue = {f"link_{age}": np.zeros(len(self.links)) for age in range(self.oldest + 1)}
+        return {**queue, "link_phase": np.zeros(1)}
+
+    def carry(self, memory: Arrays, sent: Array, now: Arrays) -> tuple[dict[str, Array], Array]:
+        phase, queue = memory["link_phase"], [memory[f"link_{a}"] for a in range(self.oldest + 1)]
+        due, newest = phase < 0.5, np.where(now[LINK_LOST], queue[0], self.differences(sent))
+        shifted = [newest, *queue[:-1]]
+        held = queue[self.whole]
+        if self.rest is not None:
+            held = np.where(phase < self.rest - 0.5, queue[-1], held)
+        kept = {
+            f"link_{age}": self.while_up(np.where(due, new, old), now)
+            for age, (new, old) in enumerate(zip(shifted, queue, strict=True))
+        }
+        kept["link_phase"] = np.where(phase + 1.5 > self.every, 0.0, phase + 1)
+        return kept, np.where(due, shifted[-1], held)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WiredExchange(Exchange):
+    """For firmware, whose own code takes SENT from the memory and puts each difference in HELD.
+
+    OWED is what a link was to act on at samples that the law could not use.
+    """
+
+    SENT, HELD, OWED = "link_sent", "link_held", "link_owed"
+
+    simulated: Exchange
+    """The one that it stands for."""
+
+    @property
+    def latency(self) -> Array:
+        return self.simulated.latency
+
+    def first_memory(self, nodes: int) -> dict[str, Array]:
+        none = np.zeros(len(self.links))
+        return {self.SENT: np.zeros(nodes), self.HELD: none, self.OWED: none}
+
+    def carry(self, memory: Arrays, sent: Array, now: Arrays) -> tuple[dict[str, Array], Array]:
+        held, none = memory[self.HELD], np.zeros(len(self.links))
+        return {self.SENT: sent, self.HELD: held, self.OWED: none}, held + memory[self.OWED]

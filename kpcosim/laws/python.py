@@ -4,6 +4,7 @@ import copy
 import inspect
 import sys
 from collections.abc import Mapping
+from operator import index
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,6 +17,7 @@ from kpcosim.laws.faults import described
 from kpcosim.laws.law import Law, defines, parameter_names
 from kpcosim.laws.table import OwnControllerTable
 from kpcosim.numerics.cache import digest
+from kpcosim.plants.graphs import Edges
 from kpcosim.plants.model import PlantModel
 from kpcosim.protocols import Controller
 from kpcosim.signals import Vector
@@ -26,6 +28,14 @@ class _ClassTable(OwnControllerTable):
     file: str | None = None
 
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Law | Controller:
+        return self._instance(self._class())
+
+    def link_count(self) -> int:
+        kind = self._class()
+        is_linked = getattr(kind, "linked_nodes", Law.linked_nodes) is not Law.linked_nodes
+        return len(links_of(self._instance(kind))) if is_linked else 0
+
+    def _class(self) -> type:
         name = getattr(self, "class")
         if self.file is None:
             raise KeyProblem("controller.file", "is missing. Write the .py file that has the law.")
@@ -35,12 +45,16 @@ class _ClassTable(OwnControllerTable):
             hint = suggestion(name or "", own) or f" It has {', '.join(own) or 'none'}."
             problem = "is missing." if name is None else f"{self.file} has no class '{name}'."
             raise KeyProblem("controller.class", problem + hint)
+        return classes[name]
+
+    def _instance(self, kind: type) -> Law | Controller:
         try:
-            return checked(_constructed(classes[name], self.parameters or {}))
+            return checked(_constructed(kind, self.parameters or {}))
         except InputError:
             raise
         except Exception as error:
-            raise KeyProblem("controller.parameters", f"{name}: {described(error)}") from error
+            problem = f"{kind.__name__}: {described(error)}"
+            raise KeyProblem("controller.parameters", problem) from error
 
 
 _KEYWORD: dict[str, Any] = {"class": (str | None, None)}  # which Python does not take as a name
@@ -57,6 +71,13 @@ def checked(controller: Any) -> Law | Controller:
                 f"{name} gives no u. A continuous law needs output(state, samples), and a discrete "
                 "one step(memory, samples)."
             )
+        if defines(controller, "implicit_step") and (
+            defines(controller, "step") or not defines(controller, "rates")
+        ):
+            raise InputError(
+                f"{name}.implicit_step is the discrete form of a continuous law. Write rates and "
+                "output beside it, and no step."
+            )
         for missing in (n for n in parameter_names(controller) if not hasattr(controller, n)):
             raise KeyProblem(
                 f"controller.parameters.{missing}", f"has no default in {name}. Set it."
@@ -69,6 +90,19 @@ def checked(controller: Any) -> Law | Controller:
                 "its memory, and step(memory, samples), which returns (memory, u)."
             )
     return controller  # type: ignore[no-any-return]
+
+
+def links_of(controller: Law | Controller) -> Edges:
+    """Its `linked_nodes`, as pairs of whole numbers."""
+    if not isinstance(controller, Law):
+        return ()
+    try:
+        return tuple((index(first), index(second)) for first, second in controller.linked_nodes())
+    except Exception as error:
+        raise InputError(
+            f"{type(controller).__name__}.linked_nodes must give pairs of node numbers, as in "
+            f"[(1, 2), (2, 3)]: {described(error)}"
+        ) from error
 
 
 def with_parameters(controller: Any, parameters: Mapping[str, Any]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from kpcosim.errors import KeyProblem
 from kpcosim.keys import Gain
-from kpcosim.laws.law import KrasovskiiLaw, Samples
+from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.table import ControllerTable
 from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.grid import LOADS, Grid
@@ -36,17 +36,20 @@ class SetPoint:
         return self.grid.at_voltage(V_star, signals)["u"]
 
 
-class Stabilizing(KrasovskiiLaw):
+class Stabilizing(Law):
     K1: Matrix
     K2: Matrix
     port: Port
     set_point: SetPoint | None
     """None where `input_reference` gives u*."""
 
+    limits_itself = True
+    holds_when_stopped = False  # with no current, its state comes to rest by itself
+
     def prepare(self, grid: Any) -> None:
         self.K1_inverse = np.linalg.inv(self.K1)
         self.midpoint_inverse = np.linalg.inv(2 * self.K1 + self.period * self.K2)
-        self.measured = self.port.measured
+        self.implicit_signals = self.port.measured
         if self.limits is not None:
             sizes = abs(np.nan_to_num([self.limits.lower, self.limits.upper], posinf=0, neginf=0))
             self.braking = _BRAKING * np.maximum(sizes.max(axis=0), 1.0)
@@ -64,7 +67,7 @@ class Stabilizing(KrasovskiiLaw):
 
     def rates(self, state: Arrays, samples: Samples) -> Arrays:
         w, u_star = state["w"], self.rest_input(samples)
-        z = self.port.z(samples, {name: samples.rate(name) for name in self.measured})
+        z = self.port.z(samples, {name: samples.rate(name) for name in self.implicit_signals})
         rate = -self.K1_inverse @ (self.K2 @ (w - u_star) + z)
         if self.limits is not None:
             # A rate that jumps to zero at the limit would stall an implicit solver.
@@ -73,13 +76,13 @@ class Stabilizing(KrasovskiiLaw):
             rate = np.where(rate > 0, up, down) * rate
         return {"w": rate}
 
-    def update(
+    def implicit_step(
         self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
     ) -> tuple[dict[str, Array], Array]:
         delta, w, u_star = self.period, memory["w"], self.rest_input(now)
         z = self.port.z(
-            samples={name: (a[name] + b[name]) / 2 for name in self.measured},
-            slopes={name: (c[name] - a[name]) / (2 * delta) for name in self.measured},
+            samples={name: (a[name] + b[name]) / 2 for name in self.implicit_signals},
+            slopes={name: (c[name] - a[name]) / (2 * delta) for name in self.implicit_signals},
         )
         # The paper's (2 K1 + δ K2)⁻¹ ((2 K1 − δ K2) w − 2δ z + 2δ K2 u*), as a change to w:
         # in that form round-off does not move the rest point, which counts in single precision.

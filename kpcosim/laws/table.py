@@ -49,8 +49,12 @@ class ControllerTable(Table):
     """The class of the controller that was passed in, in the scenario that a result keeps."""
 
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Any:
-        """A `Law`, a plain controller or an FMU. `start` has each first input and reference."""
+        """A `Law` or a plain controller. `start` has each first input and reference."""
         raise NotImplementedError
+
+    def completed(self, design: Any, plant: PlantModel, start: Mapping[str, Vector]) -> Any:
+        """The design of its `law`, or that of what is to run in the law's place."""
+        return design
 
     def references(self, port: Port) -> dict[str, Vector]:
         """The first value of each reference that the scenario has."""

@@ -6,6 +6,7 @@ The converters' nodes come first, then the buses. V and the loads have an entry 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -162,8 +163,7 @@ class Grid(NominalModel):
         lines = {"I_line": self._line_currents(outputs["V"], {})} if "V" in outputs else {}
         return {**lines, **outputs}
 
-    def unlimited(self) -> "Grid":
-        """With sources that let any u act."""
+    def unlimited(self) -> Self:
         return replace(self, source_limits=False)
 
     def converters_alone(self) -> "Grid":

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Literal, Protocol
+from typing import Literal, Protocol, Self
 
 import numpy as np
 
@@ -50,6 +50,10 @@ class NominalModel(Equations, ABC):
     def complete(self, outputs: Mapping[str, Vector]) -> dict[str, Vector]:
         """As much of the state as these outputs of another model of the plant tell."""
         return dict(outputs)
+
+    def unlimited(self) -> Self:
+        """With nothing that limits the u that acts."""
+        return self
 
     @abstractmethod
     def product(self, left: Arrays, right: Arrays) -> Array:

@@ -15,7 +15,7 @@ from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import Traced
 from kpcosim.numerics.tracing import Array, Arrays, Tracer, stack, symbols
-from kpcosim.sampling.stopping import held_rates, held_step
+from kpcosim.sampling.stopping import held_rates
 from kpcosim.signals import TIME, Layout, Vector
 
 
@@ -74,7 +74,7 @@ def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedControlle
     signals = symbols(wiring.outputs + wiring.references + TIME)
     first = owner.init(wires.samples(signals, u=wires.start_input))
     nest, memory, (later, u) = _settled(
-        first, lambda kept: held_step(owner, kept, wires.samples(signals))
+        first, lambda kept: owner.step(kept, wires.samples(signals))
     )
     tracing.check_unchanged()
     start, results = nest.flatten(first), [nest.flatten(later), _input(u, wiring)]

@@ -12,6 +12,7 @@ import numpy as np
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.faults import described, place
 from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
+from kpcosim.laws.links import Exchange
 from kpcosim.numerics.matrices import SMALL
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import TracingError
@@ -25,6 +26,7 @@ from kpcosim.sampling.controller import (
     trace_continuous,
     trace_sampled,
 )
+from kpcosim.sampling.discretization import Plain
 from kpcosim.sampling.links import Links
 from kpcosim.sampling.python import (
     PythonController,
@@ -66,14 +68,21 @@ class ControllerDesign:
     own: bool = False
     """True for a user's code, of which nothing is taken on trust."""
 
+    exchange: Exchange = field(default_factory=Exchange)
     links: Links | None = None
-    """The law knows their rate and delay. Their losses are drawn in `sampled` alone."""
+    """The exchange knows their rate and delay. Their losses are drawn in `sampled` alone."""
 
     @cached_property
     def law(self) -> Law:
-        period, size = self.wiring.period, len(self.wiring.start_input)
         try:
-            law = prepared(self.written, period, self.limits, size, self.model)
+            law = prepared(
+                self.written,
+                self.model,
+                period=float(self.wiring.period),
+                limits=self.limits,
+                size=len(self.wiring.start_input),
+                link_exchange=self.exchange,
+            )
             if self.first_rest is not None:
                 law.start_at(Samples(self.first_rest))
         except self._faults as error:
@@ -115,6 +124,43 @@ class ControllerDesign:
         return {n: a.tolist() for n, a in arrays.items() if a.dtype.kind == "f" and a.size}
 
     @property
+    def runs_its_law(self) -> bool:
+        """False where the law only sets the start."""
+        return self.plain is None
+
+    def defines(self, method: str) -> bool:
+        """Whether what runs is a law with this optional method."""
+        return self.runs_its_law and defines(self.written, method)
+
+    @property
+    def is_discretized(self) -> bool:
+        """Whether `controller.discretization` has a say."""
+        return self.defines("output") and not any(map(self.defines, ("step", "implicit_step")))
+
+    @property
+    def cycle(self) -> int:
+        """The number of samples after which its step repeats itself."""
+        return self.links.every if self.links else 1
+
+    @property
+    def calls_are_dear(self) -> bool:
+        """Whether an analysis must ask another process for each step."""
+        return False
+
+    @property
+    def why_no_implicit_loop(self) -> str | None:
+        """Why its implicit step cannot be solved for together with a nominal model's, if so."""
+        if not self.defines("implicit_step"):
+            return "The law has no implicit_step, as the paper's two laws have."
+        if not self.own:
+            return None
+        if self.why_not_traced:
+            return f"The implicit loop needs a law that can be traced, and {self.why_not_traced}."
+        if "time" in self.traced.references or not len(self.traced.step.coefficients):
+            return "The implicit loop needs a law that reads no time, and has no if on a parameter."
+        return None
+
+    @property
     def timeout(self) -> float | None:
         """For foreign code, which runs in a child process: how long one step may take."""
         return None
@@ -150,7 +196,8 @@ class ControllerDesign:
     def sampled(self, outputs: Layout) -> TracedController | PythonController:
         """For a plant with these outputs."""
         if self.links and self.links.loss_probability:
-            return trace_sampled(self.links.around(self.realize(self.law)), self.wiring)
+            lossy = partial(self.links.around, self.realize)
+            return replace(self, realize=lossy, links=None).sampled(outputs)
         if self.why_not_traced is None:
             return self.traced
         return PythonController(self._in_python(), replace(self.wiring, outputs=outputs))
@@ -165,7 +212,7 @@ class ControllerDesign:
     @cached_property
     def continuous(self) -> ContinuousLaw | None:
         """None for a controller that has only a discrete form."""
-        if self.plain or not defines(self.law, "output"):
+        if not self.defines("output"):
             return None
         law = copy.copy(self.law)
         vars(law)["discrete"] = False
@@ -200,7 +247,7 @@ class ControllerDesign:
 
     def _in_python(self) -> Any:
         """With a fresh copy of the law, which may keep something in its attributes."""
-        return self.plain or self.realize(replace(self).law)
+        return Plain(self.plain) if self.plain else self.realize(replace(self).law)
 
     @cached_property
     def _typical(self) -> dict[str, Vector]:

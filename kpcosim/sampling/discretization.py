@@ -1,6 +1,7 @@
 """A law of the user's own form as a controller with `init` and `step`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,26 +11,31 @@ from kpcosim.numerics.implicit import newton
 from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.traced import Traced
 from kpcosim.numerics.tracing import Array, Arrays
-from kpcosim.sampling.realization import remember
+from kpcosim.sampling.realization import remember, within_limits
+from kpcosim.sampling.stopping import held_step
 
 WEIGHTS = {"midpoint": 0.5, "backward": 1.0, "forward": 0.0}  # of the new sample
 _NEWTON_STEPS = 4  # where the rates are not linear in the state
 
 
 @dataclass(frozen=True)
-class Direct:
-    """A law that is discrete as it is written."""
+class Plain:
+    """A user's object with `init` and `step`. Its u is not limited."""
 
-    law: Law
+    law: Any
 
     def init(self, samples: Samples) -> Any:
         return self.law.init(samples)
 
     def step(self, memory: Any, samples: Samples) -> Any:
-        answer = self.law.step(memory, samples)
-        if not isinstance(answer, tuple) or len(answer) != 2:
-            return answer  # for the caller to refuse
-        return answer[0], _limited(self.law, answer[1])
+        return held_step(self.law, self.law.step, memory, samples)
+
+
+class Direct(Plain):
+    """A law that is discrete as it is written."""
+
+    def step(self, memory: Any, samples: Samples) -> Any:
+        return within_limits(self.law, super().step(memory, samples))
 
 
 @dataclass(frozen=True)
@@ -55,14 +61,22 @@ class Discretized:
         return {"state": nest.unflatten(nest.flatten(state)), **past, "started": 0.0}
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
-        law, weight, nest = self.law, WEIGHTS[self.rule], Nest(memory["state"])
+        """The last sample is renewed while a converter is stopped, lest its return be a jump."""
         last = {name: memory[f"{name}_1"] for name in samples if f"{name}_1" in memory}
+        advance = partial(self._advance, last, memory["started"] * self.law.period)
+        state, u = within_limits(self.law, held_step(self.law, advance, memory["state"], samples))
+        return {"state": state, **remember(last, 1, samples), "started": 1.0}, u
+
+    def _advance(
+        self, last: Arrays, delta: Array, state: Any, samples: Samples
+    ) -> tuple[Any, Array]:
+        law, weight, nest = self.law, WEIGHTS[self.rule], Nest(state)
         slopes = {name: (samples[name] - value) / law.period for name, value in last.items()}
         between = {
             name: (1 - weight) * value + weight * samples[name] for name, value in last.items()
         }
         between["time"] = samples["time"] - (1 - weight) * law.period
-        before, delta = nest.flatten(memory["state"]), memory["started"] * law.period
+        before = nest.flatten(state)
 
         def residual(change: Array) -> Array:
             seen = Samples({**samples, **between})
@@ -73,8 +87,7 @@ class Discretized:
 
         change = newton(residual, np.zeros_like(before), _NEWTON_STEPS)
         state = law.project(nest.unflatten(before + change))
-        kept = {"state": state, **remember(last, 1, samples), "started": 1.0}
-        return kept, _limited(law, law.output(state, samples))
+        return state, law.output(state, samples)
 
 
 class _Watched(Samples):
@@ -91,10 +104,3 @@ class _Watched(Samples):
     def get(self, name: str, default: Any = None) -> Array:
         self.read.add(name)
         return super().get(name, default)
-
-
-def _limited(law: Law, u: Array) -> Array:
-    """Clipping would spread one value over all inputs, and so hide a wrong shape."""
-    return (
-        law.limited(u) if u is not None and np.size(u) == law.size == len(np.atleast_1d(u)) else u
-    )

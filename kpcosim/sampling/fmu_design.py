@@ -11,9 +11,9 @@ import numpy as np
 from kpcosim.errors import InputError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import start_values
-from kpcosim.laws.fmu import ControllerFmu
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.tracing import Array, Arrays, stack, trace
+from kpcosim.plants.fmu import FmuPlant
 from kpcosim.sampling.controller import TracedController
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.fmu_instance import AnalysisProcess, ControllerInstance, FmuKernel
@@ -30,7 +30,11 @@ class FmuDesign(ControllerDesign):
     Else it is stepped from sample to sample. Its `written` law is the bare one, for the start.
     """
 
-    plain: ControllerFmu  # type: ignore[assignment]
+    fmu: FmuPlant
+    """Its inputs are the `measured` signals and then the `references`, and its output is u."""
+
+    measured: Layout
+    references: Layout
     weight: float
     native: bool = False
     process: AnalysisProcess = field(default_factory=AnalysisProcess)
@@ -41,7 +45,7 @@ class FmuDesign(ControllerDesign):
 
     @property
     def name(self) -> str:
-        return self.plain.fmu.description.model_name
+        return self.fmu.description.model_name
 
     @property
     def description(self) -> str:
@@ -49,7 +53,7 @@ class FmuDesign(ControllerDesign):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        binding = self.plain.fmu.binding
+        binding = self.fmu.binding
         real = (
             v for v in binding.description.variables if v.causality == "parameter" and v.is_real
         )
@@ -57,12 +61,24 @@ class FmuDesign(ControllerDesign):
         return {v.name: value.reshape(v.shape).tolist() for v, value in values.items()}
 
     @property
+    def runs_its_law(self) -> bool:
+        return False
+
+    @property
+    def is_discretized(self) -> bool:
+        return True
+
+    @property
+    def calls_are_dear(self) -> bool:
+        return True
+
+    @property
     def timeout(self) -> float | None:
-        return self.plain.fmu.timeout
+        return self.fmu.timeout
 
     @property
     def can_be_refined(self) -> bool:
-        return self.plain.fmu.interface == "me"
+        return self.fmu.interface == "me"
 
     @property
     def why_not_traced(self) -> None:
@@ -76,29 +92,30 @@ class FmuDesign(ControllerDesign):
     def opened(
         self, signals: Mapping[str, Vector], stop_time: float, tolerance: float, native: bool
     ) -> Iterator["FmuDesign"]:
-        own, ahead = self.plain, stop_time + self.wiring.period
-        first = (own.measured + own.references).join(signals)
-        with unpacked(own.fmu.description) as folder, closing(AnalysisProcess()) as process:
+        first, ahead = (
+            (self.measured + self.references).join(signals),
+            stop_time + self.wiring.period,
+        )
+        with unpacked(self.fmu.description) as folder, closing(AnalysisProcess()) as process:
             fmu = replace(
-                own.fmu, folder=folder, start_inputs=first, stop_time=ahead, tolerance=tolerance
+                self.fmu, folder=folder, start_inputs=first, stop_time=ahead, tolerance=tolerance
             )
-            design = replace(self, plain=replace(own, fmu=fmu), native=native, process=process)
+            design = replace(self, fmu=fmu, native=native, process=process)
             if fmu.interface == "me":
                 x, u, has_clock = fmu.guarded(design._instance().first_look)
-                state = None if has_clock or own.has_discrete_state else x
+                state = None if has_clock or self._has_discrete_state else x
                 design = replace(design, start_state=state, first_command=u)
             yield design
 
     def with_gains_of(self, other: ControllerDesign) -> "FmuDesign":
         assert isinstance(other, FmuDesign)
-        fmu = replace(self.plain.fmu, binding=other.plain.fmu.binding)
-        return replace(self, plain=replace(self.plain, fmu=fmu))
+        return replace(self, fmu=replace(self.fmu, binding=other.fmu.binding))
 
     def first_input(self, signals: Mapping[str, Vector]) -> Vector:
         return self.wiring.start_input if self.first_command is None else self.first_command
 
     def sampled(self, outputs: Layout) -> TracedController:
-        measured, references = self.plain.measured, self.plain.references
+        measured, references = self.measured, self.references
         if self.start_state is None:
             method, memory, first = "tick", Layout({"k": 1}), np.zeros(1)
         else:
@@ -107,7 +124,7 @@ class FmuDesign(ControllerDesign):
             memory = Layout({"state": len(first), "inputs_1": inputs, "started": 1})
 
         def start(first: Array, m: Arrays, r: Arrays) -> list[Array]:
-            seen = [stack(measured, m), stack(self.plain.references, r), np.zeros(1)]
+            seen = [stack(measured, m), stack(self.references, r), np.zeros(1)]
             return [np.concatenate([first, *seen]) if method == "step" else first]
 
         instance, size = self._instance(), len(self.wiring.start_input)
@@ -130,7 +147,7 @@ class FmuDesign(ControllerDesign):
     def continuous(self) -> ContinuousLaw | None:
         if self.start_state is None:
             return None
-        measured, references = self.plain.measured, self.plain.references + TIME
+        measured, references = self.measured, self.references + TIME
         instance, state = self._instance(), Layout({"x": len(self.start_state)})
         n, m, r = state.size, measured.size, references.size
         return NumericLaw(
@@ -143,16 +160,21 @@ class FmuDesign(ControllerDesign):
             nominals=np.ones(n),
         )
 
+    @property
+    def _has_discrete_state(self) -> bool:
+        """As far as its description tells."""
+        own = (v for v in self.fmu.description.variables if v.causality in ("local", "output"))
+        return bool(self.fmu.binding.stepwise) or any(v.variability == "discrete" for v in own)
+
     def _instance(self) -> ControllerInstance:
         free, period = np.full(len(self.wiring.start_input), np.inf), self.wiring.period
         limits = self.limits or Limits(-free, free)
         limits = Limits(np.ascontiguousarray(limits.lower), np.ascontiguousarray(limits.upper))
         # A trial of the margin may run for longer than the scenario.
-        fmu = self.plain.fmu
-        fmu = replace(fmu, stop_time=max(fmu.stop_time, _MOST_TRIAL_SAMPLES * period))
+        fmu = replace(self.fmu, stop_time=max(self.fmu.stop_time, _MOST_TRIAL_SAMPLES * period))
         return ControllerInstance(
             fmu,
-            self.plain.measured.size,
+            self.measured.size,
             limits,
             period,
             self.weight,

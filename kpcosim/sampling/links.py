@@ -1,13 +1,14 @@
 """The field bus of `[sampling.links]`: its rate, its delay, and the exchanges that it loses."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.laws.law import Samples
+from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.links import LINK_LOST
 from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.signals import Vector
@@ -39,8 +40,8 @@ class Links:
             power, left = power * power % _MODULUS, left // 2
         return np.outer(factors, self.first_draws) % _MODULUS < self.loss_probability * _MODULUS
 
-    def around(self, controller: Any) -> "Lossy":
-        return Lossy(controller, self.first_draws.astype(float), self.loss_probability * _MODULUS)
+    def around(self, realize: Callable[[Law], Any], law: Law) -> "Lossy":
+        return Lossy(realize(law), self.first_draws.astype(float), self.loss_probability * _MODULUS)
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.faults import answering, described, place
-from kpcosim.laws.law import ENABLED, Law, Samples, UnknownSignal, defines
+from kpcosim.laws.law import Law, Samples, UnknownSignal, defines
 from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.nests import Nest, leaves
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.sampling.controller import TracedController, Wiring
-from kpcosim.sampling.stopping import held_rates, held_step
+from kpcosim.sampling.stopping import held_rates, is_pair
 from kpcosim.signals import TIME, Layout, Vector
 
 _TRIED = 64  # samples
@@ -30,7 +30,6 @@ class PythonController:
         self._controller, self._wiring = controller, wiring
         self._of_measured = list(self.measured.items())
         self._of_references = list(self.references.items())
-        self._may_stop = ENABLED in self.measured + self.references
 
     def start(self, measured: Vector, references: Vector) -> tuple[tuple[int, Any]]:
         """The memory is the number of the next sample, and the object's own."""
@@ -45,13 +44,10 @@ class PythonController:
         k, own = memory
         samples = self._samples(k, measured, references)
         try:
-            if self._may_stop:
-                answer = held_step(self._controller, own, samples)
-            else:
-                answer = self._controller.step(own, samples)
+            answer = self._controller.step(own, samples)
         except Exception as error:
             raise self._fault(k, error) from error
-        if not isinstance(answer, tuple) or len(answer) != 2:
+        if not is_pair(answer):
             raise self._refusal(k, f"must return (memory, u), not {answer!r:.60}")
         try:
             command = np.array(answer[1], float, ndmin=1)
@@ -80,13 +76,11 @@ class PythonController:
 
     def _fault(self, k: int, error: Exception) -> Exception:
         if place(error) is None:  # found out by the code around it, as a state of a wrong shape is
-            return self._ending(
-                k, f"{answering(_written(self._controller), 'rates')}: {error}.", True
-            )
+            return self._ending(k, f"{_answering(self._controller, 'rates')}: {error}.", True)
         return self._ending(k, described(error), isinstance(error, UnknownSignal))
 
     def _refusal(self, k: int, problem: str) -> Exception:
-        return self._ending(k, f"{_giver_of_u(self._controller)}: It {problem}.", True)
+        return self._ending(k, f"{_answering(self._controller, 'output')}: It {problem}.", True)
 
     def _ending(self, k: int, cause: str, wrong: bool) -> Exception:
         """What is wrong from the first sample on is bad input, and costs no rows."""
@@ -99,18 +93,18 @@ def origin_of_nan(controller: Any, memory: Any, samples: Samples) -> str:
         with np.errstate(invalid="raise", divide="raise", over="raise"):
             controller.step(memory, samples)
     except Exception as error:
-        return place(error) or _giver_of_u(controller)
-    return _giver_of_u(controller)
+        return place(error) or _answering(controller, "output")
+    return _answering(controller, "output")
 
 
-def _written(controller: Any) -> Any:
-    law = getattr(controller, "law", None)
-    return law if isinstance(law, Law) else controller
-
-
-def _giver_of_u(controller: Any) -> str:
-    own = _written(controller)
-    return answering(own, "output" if isinstance(own, Law) and not defines(own, "step") else "step")
+def _answering(controller: Any, continuous: str) -> str:
+    """The line at which the user's step returns, or else this method of a continuous law."""
+    law = controller.law
+    if defines(law, "implicit_step"):
+        return answering(law, "implicit_step")
+    return answering(
+        law, continuous if defines(law, "output") and not defines(law, "step") else "step"
+    )
 
 
 def agrees(
@@ -160,7 +154,7 @@ def vectorize(
 
     def step(memory: Vector, measured: Vector, references: Vector) -> list[Vector]:
         kept = copy.deepcopy(nest.unflatten(memory))
-        kept, u = held_step(copy.deepcopy(own), kept, samples(measured, references))
+        kept, u = copy.deepcopy(own).step(kept, samples(measured, references))
         return [nest.flatten(kept, strictly=False), u]
 
     measured, references = wiring.outputs, wiring.references + TIME
@@ -192,7 +186,7 @@ def _steps_alike(kernels: Any, own: Any, nest: Nest, samples: Any, point: Any) -
     for _ in range(_TRIED):
         measured = point[0] * random.uniform(0.999, 1.001, len(point[0]))
         vector, u = kernels.step(vector, measured, point[1])
-        memory, wanted = held_step(twin, memory, samples(measured, point[1]))
+        memory, wanted = twin.step(memory, samples(measured, point[1]))
         if not np.allclose(u, wanted, rtol=1e-12, atol=1e-15):
             return False
     return True

@@ -1,4 +1,4 @@
-"""The paper's laws need the next sample. A realization is one way to do without it.
+"""A law's implicit step needs the next sample. A realization is one way to do without it.
 
 Each is a controller with `init` and `step`, as a user's own is.
 """
@@ -6,13 +6,16 @@ Each is a controller with `init` and `step`, as a user's own is.
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from kpcosim.laws.law import KrasovskiiLaw, Samples
+from kpcosim.laws.law import Law, Samples
 from kpcosim.numerics.implicit import newton
+from kpcosim.numerics.nests import leaves
 from kpcosim.numerics.tracing import Array, Arrays, stack
 from kpcosim.plants.nominal import NominalModel
+from kpcosim.sampling.stopping import held_step, is_pair
 from kpcosim.signals import Vector
 
 # The equations are nearly linear, and the first step is nearly exact; input limits take further
@@ -29,22 +32,51 @@ def recall(names: Iterable[str], age: int, memory: Arrays) -> dict[str, Array]:
     return {name: memory[f"{name}_{age}"] for name in names}
 
 
+def within_limits(law: Law, answer: Any) -> Any:
+    """Clipping would spread one value over all inputs, and so hide a wrong shape."""
+    if law.limits_itself or not is_pair(answer) or answer[1] is None:
+        return answer
+    memory, u = answer
+    return memory, law.limited(u) if np.size(u) == law.size == len(np.atleast_1d(u)) else u
+
+
+def implicit_step(
+    law: Law, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
+) -> tuple[dict[str, Array], Array]:
+    """The law's own, within its limits, and held for converters that are stopped."""
+
+    def step(kept: Arrays, samples: Samples) -> Any:
+        return law.implicit_step(kept, a, b, c, samples)
+
+    answer = within_limits(law, held_step(law, step, memory, Samples(now)))
+    if not (is_pair(answer) and isinstance(answer[0], dict) and np.shape(answer[1]) == (law.size,)):
+        raise ValueError(f"It must return a dictionary and {law.size} input values")
+    return answer[0], answer[1]
+
+
+def first_memory(law: Law, samples: Samples) -> dict[str, Array]:
+    memory = law.init(samples)
+    if not isinstance(memory, dict) or leaves(memory).keys() != memory.keys():
+        raise ValueError("Its memory must be a dictionary of arrays, and init gives none")
+    return memory
+
+
 @dataclass(frozen=True)
 class Shifted:
     """The paper's realization: the law on samples k − 2, k − 1 and k gives u_k."""
 
-    law: KrasovskiiLaw
+    law: Law
 
     def init(self, samples: Samples) -> Arrays:
-        return self._keep(self.law.first_memory(samples), samples, samples)
+        return self._keep(first_memory(self.law, samples), samples, samples)
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
-        a, b = (recall(self.law.measured, age, memory) for age in (2, 1))
-        kept, u = self.law.update(memory, a, b, samples, samples)
+        a, b = (recall(self.law.implicit_signals, age, memory) for age in (2, 1))
+        kept, u = implicit_step(self.law, memory, a, b, samples, samples)
         return self._keep(kept, b, samples), u
 
     def _keep(self, kept: Arrays, older: Arrays, newer: Arrays) -> Arrays:
-        names = self.law.measured
+        names = self.law.implicit_signals
         return {**kept, **remember(names, 1, newer), **remember(names, 2, older)}
 
 
@@ -60,7 +92,7 @@ class Predictive:
     k + d + 1.
     """
 
-    law: KrasovskiiLaw
+    law: Law
     model: NominalModel
     disturbance: Vector
     whole_delay: int = 0
@@ -69,7 +101,7 @@ class Predictive:
     def init(self, samples: Samples) -> Arrays:
         state = self._state(samples)
         seen = Samples({**samples, **self.model.observe(state)})
-        kept = self.law.first_memory(seen)
+        kept = first_memory(self.law, seen)
         u = self.law.limited(self.law.output(kept, seen))
         return {**kept, **remember(state, 1, state), **dict.fromkeys(self._commands, u)}
 
@@ -82,11 +114,12 @@ class Predictive:
         x_past, x = self._past_delay(x_past, x, sent, bias)
         a, b = self._outputs(x_past), self._outputs(x)
 
-        def respond(law: KrasovskiiLaw, x_next: Array) -> tuple[Arrays, Array]:
+        def respond(law: Law, x_next: Array) -> tuple[Arrays, Array]:
             c = self._outputs(x_next)
-            return law.update(memory, a, b, c, {**samples, **{n: (b[n] + c[n]) / 2 for n in b}})
+            now = {**samples, **{name: (b[name] + c[name]) / 2 for name in b}}
+            return implicit_step(law, memory, a, b, c, now)
 
-        def solve(law: KrasovskiiLaw, guess: Array, steps: int) -> Array:
+        def solve(law: Law, guess: Array, steps: int) -> Array:
             def residual(x_next: Array) -> Array:
                 return (x_next - x) / delta - self._slope(x, x_next, respond(law, x_next)[1]) - bias
 

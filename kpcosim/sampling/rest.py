@@ -9,8 +9,8 @@ import numpy as np
 
 from kpcosim.errors import InputError
 from kpcosim.laws.faults import described
-from kpcosim.laws.law import ENABLED, Law, Samples
-from kpcosim.laws.links import LINK_UP
+from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.links import ENABLED, LINK_UP
 from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.equilibrium import Dynamics, NoEquilibrium, find_equilibrium
 from kpcosim.numerics.forms import traced_once

@@ -1,29 +1,36 @@
 """While a converter is stopped, its part of a controller's state stands still, lest it wind up.
 
-Its part is its entry in each array that has one for each converter. A controller that reads
-`converter_on` sees to this itself, and is left alone.
+Its part is its entry in each array that has one for each converter, unless that array's name begins
+with `link_`. A controller that reads `converter_on` sees to this itself, and is left alone.
 """
 
 import copy
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from kpcosim.laws.law import ENABLED, Law, Samples
+from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.links import ENABLED
 from kpcosim.numerics.nests import leaves, mapped
 from kpcosim.numerics.tracing import Array, Arrays
 
 
-def held_step(controller: Any, memory: Any, samples: Samples) -> Any:
-    """What the controller's `step` returns."""
-    if not _may_hold(getattr(controller, "law", controller), samples):
-        return controller.step(memory, samples)
+def held_step(law: Any, step: Callable[[Any, Samples], Any], memory: Any, samples: Samples) -> Any:
+    """What a step of this law, or plain controller, returns."""
+    if not _may_hold(law, samples):
+        return step(memory, samples)
     before = {name: copy.copy(leaf) for name, leaf in leaves(memory).items()}
-    answer = controller.step(memory, samples)
-    if samples.asked_converter_on or not isinstance(answer, tuple) or len(answer) != 2:
+    answer = step(memory, samples)
+    if samples.asked_converter_on or not is_pair(answer):
         return answer
     return _held(answer[0], before, samples[ENABLED]), answer[1]
+
+
+def is_pair(answer: Any) -> bool:
+    """Whether a step has given a memory and u. Any other answer is passed on, to be refused."""
+    return isinstance(answer, tuple) and len(answer) == 2
 
 
 def held_rates(law: Law, state: Any, samples: Samples) -> Any:
@@ -34,15 +41,18 @@ def held_rates(law: Law, state: Any, samples: Samples) -> Any:
 
 
 def _may_hold(law: Any, samples: Samples) -> bool:
-    if ENABLED not in samples or not getattr(law, "holds_when_stopped", True):
+    enabled = dict.get(samples, ENABLED)  # at a tenth of the cost of `Samples.get`
+    if enabled is None or not getattr(law, "holds_when_stopped", True):
         return False
-    return not (isinstance(samples[ENABLED], np.ndarray) and (samples[ENABLED] > 0.5).all())
+    return not (isinstance(enabled, np.ndarray) and (enabled > 0.5).all())
 
 
 def _held(nest: Any, before: Arrays, enabled: Array) -> Any:
     def choose(name: str, new: Array) -> Array:
         shape, size = np.shape(new), len(enabled)
-        if name not in before or np.shape(before[name]) not in (shape, (), (1,)):
+        if name.startswith("link_") or name not in before:  # a ring has as many links as nodes
+            return new
+        if np.shape(before[name]) not in (shape, (), (1,)):
             return new
         if not shape:
             if size > 1 or isinstance(new, Integral | np.bool_):  # no converter's own, or a count

@@ -17,7 +17,7 @@ from kpcosim.scenario import events, feasibility
 from kpcosim.scenario.controller import controller_design
 from kpcosim.scenario.grid import fitted
 from kpcosim.scenario.hardware import check_output, hardware_of, limits_of
-from kpcosim.scenario.links import first_link_signals, told_switches
+from kpcosim.scenario.links import check_carried, first_link_signals, told_switches
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import ScenarioFile
@@ -41,7 +41,7 @@ def _assemble(scenario: Scenario) -> Experiment:
         tables = scenario.located(plant.signal_units)
     first_references = tables.controller.references(plant.port)
     references = Layout(dict.fromkeys(first_references, plant.port.size))
-    links = first_link_signals(tables)
+    links = first_link_signals(tables, scenario.controller)
     drivable = plant.inputs.without("u") + references
     if LINK_UP in links and LINK_UP not in drivable:
         drivable += Layout({LINK_UP: len(links[LINK_UP])})
@@ -76,6 +76,7 @@ def _assemble(scenario: Scenario) -> Experiment:
     )
     if hardware.ranges():
         design = replace(design, limits=hardware.reachable(design.limits))
+    check_carried(design)
     warnings = (*feasibility.warnings(tables, experiment), *tables.controller.idle_keys())
     return replace(experiment, controller=design, warnings=warnings)
 

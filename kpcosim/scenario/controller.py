@@ -8,8 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from kpcosim.errors import KeyProblem
-from kpcosim.laws.fmu import ControllerFmu
-from kpcosim.laws.law import KrasovskiiLaw, Law, defines
+from kpcosim.laws.law import Law, defines
 from kpcosim.laws.python import checked, with_parameters
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.grid import LOADS
@@ -17,8 +16,7 @@ from kpcosim.plants.model import PlantModel
 from kpcosim.protocols import Controller
 from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.design import ControllerDesign
-from kpcosim.sampling.discretization import WEIGHTS, Direct, Discretized
-from kpcosim.sampling.fmu_design import FmuDesign
+from kpcosim.sampling.discretization import Direct, Discretized
 from kpcosim.sampling.realization import Predictive, Shifted
 from kpcosim.scenario.hardware import limits_of
 from kpcosim.scenario.links import with_links
@@ -50,7 +48,6 @@ def controller_design(
     else:
         chosen = table.law(plant, start)
     law, plain = (chosen, None) if isinstance(chosen, Law) else (Law(), chosen)
-    law, links = with_links(tables, law, given is not None)
     if plain and table.knows_its_signals:  # as released, the scenario's own law sets the start
         law = cast(Law, table.law(plant, start))
     limits = limits_of("controller.input_limits", table.input_limits, plant.port.size) or natural
@@ -61,58 +58,45 @@ def controller_design(
             "controller.input_limits",
             f"u[{i + 1}] lies in {natural.of(i)}, as a duty ratio or by its source. Stay inside.",
         )
-    wiring = Wiring(plant.outputs, references, tables.sampling.period, start["u"])
-    delay = tables.sampling.delay_periods
-    if isinstance(chosen, ControllerFmu):
-        keys = table.model_copy(update={"discretization": None})
-        _realization(keys, law, plant, start, delay, given=False)
-        rule = table.discretization or "midpoint"
-        return FmuDesign(
-            law,
-            Direct,
-            wiring,
-            limits,
-            plant.nominal,
-            own=True,
-            plain=chosen,
-            weight=WEIGHTS[rule],
-        )
-    return ControllerDesign(
+    replaced = given is not None
+    design = ControllerDesign(
         written=law,
-        realize=_realization(table, law, plant, start, delay, given=given is not None),
-        wiring=wiring,
+        realize=_realization(tables, law, plant, start, replaced),
+        wiring=Wiring(plant.outputs, references, tables.sampling.period, start["u"]),
         limits=limits,
         model=plant.nominal,
-        links=links,
         plain=plain,
-        own=given is not None or not table.knows_its_signals,
+        own=replaced or not table.knows_its_signals,
     )
+    design = with_links(tables, design, replaced)
+    if not replaced:
+        design = table.completed(design, plant, start)
+        if table.discretization and not design.is_discretized:
+            raise KeyProblem(
+                "controller.discretization",
+                "is for a law that has only a continuous form. Remove it.",
+            )
+    return design
 
 
 def _realization(
-    table: ControllerTable,
-    law: Law,
-    plant: PlantModel,
-    start: Mapping[str, Vector],
-    delay: float,
-    *,
-    given: bool,
+    tables: ScenarioFile, law: Law, plant: PlantModel, start: Mapping[str, Vector], replaced: bool
 ) -> Callable[[Any], Any]:
-    """A controller that is passed in pays no heed to the keys of the one that it replaces."""
-    continuous = defines(law, "output") and not isinstance(law, KrasovskiiLaw)
-    if table.discretization and not (given or (continuous and not defines(law, "step"))):
-        raise KeyProblem(
-            "controller.discretization", "is for a law that has only a continuous form. Remove it."
-        )
-    if isinstance(law, KrasovskiiLaw):
+    """A controller that has `replaced` the scenario's pays no heed to keys that it cannot use."""
+    table = tables.controller
+    if defines(law, "implicit_step"):
         # With "shifted" the predictor's keys may stay, so that one file serves both realizations.
         if table.realization == "shifted":
             return Shifted
-        return _past(delay if table.compensate_delay else 0.0, _predictive(table, plant, start))
-    if (table.realization != "shifted" or table.compensate_delay) and not given:
+        delay = tables.sampling.delay_periods if table.compensate_delay else 0.0
+        return _past(delay, _predictive(table, plant, start))
+    if (table.realization != "shifted" or table.compensate_delay) and not replaced:
         key = "compensate_delay" if table.realization == "shifted" else "realization"
-        raise KeyProblem(f"controller.{key}", "is for the paper's two laws. Remove it.")
-    if defines(law, "step") or not continuous:
+        raise KeyProblem(
+            f"controller.{key}",
+            "is for the paper's two laws, and others with implicit_step. Remove it.",
+        )
+    if defines(law, "step") or not defines(law, "output"):
         return Direct
     return partial(Discretized, rule=table.discretization or "midpoint")
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.keys import vector
-from kpcosim.laws.law import ENABLED
-from kpcosim.laws.links import LINK_UP
+from kpcosim.laws.links import ENABLED, LINK_UP
 from kpcosim.scenario.grid import entry_of
 from kpcosim.scenario.profiles.tracks import LEAST, read_profile
 from kpcosim.scenario.schema import SWITCHES, ScenarioFile

@@ -1,20 +1,32 @@
 """`[sampling.links]`, and the switches that a controller is told of."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kpcosim import limits
 from kpcosim.errors import KeyProblem
-from kpcosim.laws.law import ENABLED, Law
-from kpcosim.laws.links import LINK_LOST, LINK_UP, LinkedLaw, SlowExchange
+from kpcosim.keys import check_edges
+from kpcosim.laws.law import Law
+from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, Exchange, SlowExchange
+from kpcosim.laws.python import checked, links_of, with_parameters
 from kpcosim.plants.model import PlantModel
+from kpcosim.protocols import Controller
+from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.links import Links
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Timeline
 
 
-def first_link_signals(tables: ScenarioFile) -> dict[str, Vector]:
-    count = tables.controller.link_count()
+def first_link_signals(tables: ScenarioFile, given: Law | Controller | None) -> dict[str, Vector]:
+    """Those of a controller that is `given`, or else of the scenario's, which its events name."""
+    table = tables.controller
+    if given is None:
+        count = table.link_count()
+    else:
+        own = links_of(checked(with_parameters(given, table.parameters or {})))
+        count = len(own) or (table.link_count() if table.knows_its_signals else 0)
     return {LINK_UP: np.ones(count), LINK_LOST: np.zeros(count)} if count else {}
 
 
@@ -35,12 +47,13 @@ def told_switches(tables: ScenarioFile, plant: PlantModel, timeline: Timeline) -
     )
 
 
-def with_links(tables: ScenarioFile, law: Law, replaced: bool) -> tuple[Law, Links | None]:
+def with_links(tables: ScenarioFile, design: ControllerDesign, replaced: bool) -> ControllerDesign:
     """A controller that has `replaced` the scenario's own pays no heed to that one's links."""
-    table = tables.sampling.links
-    if table is None or (replaced and not isinstance(law, LinkedLaw)):
-        return law, None
-    if not (isinstance(law, LinkedLaw) and law.links):
+    table, pairs = tables.sampling.links, links_of(design.written)
+    check_edges(f"{design.name}.linked_nodes", list(pairs), len(design.wiring.start_input))
+    if table is None or (replaced and not (pairs and design.runs_its_law)):
+        return replace(design, exchange=Exchange(pairs))
+    if not pairs:
         raise KeyProblem(
             "sampling.links",
             'is for a law with links, as kind = "consensus" with controller.links. This controller '
@@ -53,5 +66,21 @@ def with_links(tables: ScenarioFile, law: Law, replaced: bool) -> tuple[Law, Lin
             "delay, or a larger sampling.links.every.",
         )
     every, delay = table.every, table.delay_periods
-    links = Links(len(law.links), every, delay, table.loss_probability, tables.sampling.seed)
-    return law.over(SlowExchange.of(every, delay), every), links
+    return replace(
+        design,
+        exchange=SlowExchange.of(pairs, every, delay),
+        links=Links(len(pairs), every, delay, table.loss_probability, tables.sampling.seed),
+    )
+
+
+def check_carried(design: ControllerDesign) -> None:
+    """A user's law may state links, and still read its neighbours' samples directly."""
+    if not (design.links and design.own):
+        return
+    traced = design.why_not_traced is None
+    if design.is_discretized or (traced and LINK_LOST not in design.traced.references):
+        raise KeyProblem(
+            "sampling.links",
+            f"would do nothing, since {design.name} has no step that calls "
+            "self.link_exchange.carry. Write one, or remove the table.",
+        )

@@ -8,7 +8,7 @@ from pydantic_core import ErrorDetails
 
 from kpcosim.errors import suggestion
 from kpcosim.keys import Table, shown
-from kpcosim.laws.kinds import KINDS
+from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.schema import ScenarioFile
 
 _WANTED = {

@@ -29,13 +29,13 @@ from kpcosim.keys import (
     switch_values,
     whole,
 )
-from kpcosim.laws.kinds import KINDS
 from kpcosim.laws.links import LINK_UP
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.converters import CONVERTERS
 from kpcosim.plants.fmu import PlantTable
 from kpcosim.plants.grid import BREAKERS
 from kpcosim.quantities import BY_SIGNAL, by_signal, unit, unit_of
+from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.scenario.requirements import RequirementsTable
 from kpcosim.simulation.experiment import SimulationTable

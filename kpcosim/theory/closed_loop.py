@@ -11,12 +11,13 @@ from kpcosim.analysis.dissipation_balance import COLUMNS, balance
 from kpcosim.analysis.dissipation_exact import exact_model, exact_simulation, with_present_input
 from kpcosim.analysis.dissipation_samples import sample_count
 from kpcosim.errors import BuildError, InputError, SimulationError
+from kpcosim.laws.law import defines
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.plants.port_hamiltonian import PortHamiltonian
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.theory.nominal import nominal_experiment, paper_law
+from kpcosim.theory.nominal import implicit_law, nominal_experiment
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,7 +39,7 @@ def exact_run(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
         NaN if a load or reference moves among them.
 
     Raises:
-        InputError: The scenario has no nominal model, another law, or too many samples.
+        InputError: The scenario has no nominal model, no implicit law, or too many samples.
         SimulationError: The run cannot go on.
 
     Example:
@@ -48,7 +49,7 @@ def exact_run(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
     import pandas as pd
 
     experiment, model = nominal_experiment(scenario, overrides)
-    paper_law(experiment)
+    implicit_law(experiment)
     count = sample_count(experiment.clock)
     width = model.outputs.size + experiment.plant.inputs.sizes["u"] + len(COLUMNS) + 1
     if count * width > limits.RECORDED_VALUES:
@@ -82,14 +83,14 @@ def exact_poles(
         The poles in the z-plane.
 
     Raises:
-        InputError: The scenario has no nominal model, or another law than the paper's.
+        InputError: The scenario has no nominal model, or a law with no implicit step.
 
     Example:
         >>> bool(abs(theory.exact_poles("boost")[0]) < 1)
         True
     """
     experiment, _ = nominal_experiment(scenario, overrides)
-    idle = paper_law(experiment).idle_modes
+    idle = implicit_law(experiment).idle_modes
     model, start = exact_model(experiment)
     inputs, size = model.inputs.join(experiment.timeline.start), len(start)
     jacobian = model.slope.jacobian(start, start, inputs)
@@ -117,7 +118,7 @@ def well_posedness_matrix(
         The square matrix.
 
     Raises:
-        InputError: The scenario has no `[port_hamiltonian]`, or another law than the paper's.
+        InputError: The scenario has no `[port_hamiltonian]`, or a law with no implicit step.
 
     Example:
         >>> matrix = theory.well_posedness_matrix("port-hamiltonian")
@@ -130,9 +131,12 @@ def well_posedness_matrix(
             f"{experiment.origin}: A_s and A_c are defined for a linear plant. Write a "
             "scenario with [port_hamiltonian]."
         )
+    law = implicit_law(experiment)
+    if not defines(law, "well_posedness"):
+        raise InputError(f"{experiment.origin}: its law has no method well_posedness.")
     J, R, H, B = plant.J, plant.R, plant.H, plant.B
     step = np.eye(len(J)) / experiment.clock.period - (J - R) @ H / 2
-    return np.asarray(paper_law(experiment).well_posedness(step, B, B.T @ H))
+    return np.asarray(law.well_posedness(step, B, B.T @ H))
 
 
 def _compiled(experiment: Experiment, samples: int) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from kpcosim.errors import InputError
-from kpcosim.laws.law import KrasovskiiLaw
+from kpcosim.laws.law import Law
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
@@ -25,11 +25,10 @@ def nominal_experiment(
     return experiment, experiment.plant.nominal
 
 
-def paper_law(experiment: Experiment) -> KrasovskiiLaw:
-    law = experiment.controller.law
-    if not isinstance(law, KrasovskiiLaw):
+def implicit_law(experiment: Experiment) -> Law:
+    if reason := experiment.controller.why_no_implicit_loop:
         raise InputError(
-            f"{experiment.origin}: controller.kind: the theorems are about the paper's two laws. "
-            'Write "stabilizing" or "consensus".'
+            f"{experiment.origin}: controller.kind: the theorems are about an implicit law, such "
+            f'as "stabilizing" or "consensus". {reason}'
         )
-    return law
+    return experiment.controller.law

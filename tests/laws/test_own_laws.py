@@ -163,6 +163,52 @@ def test_a_fault_names_file_line_and_sample_and_keeps_the_rows(fault, engine, li
     assert len(result.sampled) == 50
 
 
+class Misshapen(kpcosim.Law):
+    wrong = ""
+
+    def init(self, samples):
+        return {"x": samples["u"]}
+
+    def rates(self, state, samples):
+        return {"x": np.zeros(3 if self.wrong == "rates" else 4)}  # the rates
+
+    def output(self, state, samples):
+        return state["x"][: 3 if self.wrong == "output" else 4]  # the output
+
+
+class MisshapenStep(Misshapen):
+    def step(self, memory, samples):
+        return memory, memory["x"][0]  # the step
+
+
+class MisshapenImplicit(Misshapen):
+    def implicit_step(self, memory, a, b, c, now):
+        return memory, np.zeros((4, 1))  # the implicit step
+
+
+class MisshapenObject:
+    def init(self, samples):
+        return None
+
+    def step(self, memory, samples):
+        return samples["V"]  # the bare u
+
+
+@pytest.mark.parametrize(
+    ("law", "line"),
+    [
+        (Misshapen(wrong="rates"), "# the rates"),
+        (Misshapen(wrong="output"), "# the output"),
+        (MisshapenStep(), "# the step"),
+        (MisshapenImplicit(), "# the implicit step"),
+        (MisshapenObject(), "# the bare u"),
+    ],
+)
+def test_a_wrong_shape_at_the_first_sample_is_bad_input_with_its_line(law, line):
+    with pytest.raises(kpcosim.InputError, match=f"sample 0 .*{re.escape(line_of(line))}: "):
+        kpcosim.run("buck", SHORT, controller=law)
+
+
 def test_a_misspelt_signal_or_parameter_is_bad_input():
     misspelt = type("Mine", (LeadLag,), {"error": lambda self, samples: samples["v"]})
     with pytest.raises(kpcosim.InputError, match=r"test_own_laws.py:\d+.*Did you mean 'V'"):

@@ -7,6 +7,8 @@ from graphlib import TopologicalSorter
 
 import pytest
 
+from kpcosim.plants.converters import CONVERTERS
+from kpcosim.scenario.kinds import KINDS
 from tests.paths import ROOT
 
 
@@ -49,3 +51,29 @@ def test_no_class_name_is_used_twice(modules):
     names = Counter(node.name.lstrip("_") for node in every if isinstance(node, ast.ClassDef))
     assert names["Law"] == 1
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_nothing_outside_a_law_or_converter_asks_which_one_it_has(modules):
+    """Neither by its class nor by its name."""
+    every = [node for nodes in modules.values() for node in nodes]
+    classes = [node for node in every if isinstance(node, ast.ClassDef)]
+    kinds = {"Law", "Converter", "ControllerTable", "ControllerDesign"}
+    general = {*kinds, "OwnControllerTable"}
+    for node in classes * 3:  # down to great-grandchildren
+        if kinds & {ast.unparse(base) for base in node.bases}:
+            kinds.add(node.name)
+    assert kinds >= {"Consensus", "DroopTable", "Boost", "FmuDesign"}
+    known = {*KINDS, *CONVERTERS} - {"python", "fmu"}  # those two also name other things
+    for module, nodes in modules.items():
+        own = {node.name for node in nodes if isinstance(node, ast.ClassDef)}
+        for node in nodes:
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in (
+                "isinstance",
+                "issubclass",
+            ):
+                asked = set(re.findall(r"\w+", ast.unparse(node.args[1])))
+                assert not asked & (kinds - general - own), (module, node.lineno)
+            elif isinstance(node, ast.Compare | ast.Dict) and module != "kpcosim.scenario.kinds":
+                parts = node.keys if isinstance(node, ast.Dict) else ast.walk(node)
+                words = {part.value for part in parts if isinstance(part, ast.Constant)}
+                assert not words & known, (module, node.lineno)

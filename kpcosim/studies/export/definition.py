@@ -3,8 +3,7 @@
 import json
 from collections.abc import Mapping
 
-from kpcosim.laws.law import ENABLED
-from kpcosim.laws.links import LINK_LOST, LINK_UP, WiredExchange
+from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
 from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.provenance import signal_units

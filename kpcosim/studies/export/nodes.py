@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from kpcosim.errors import InputError
-from kpcosim.laws.law import ENABLED
-from kpcosim.laws.links import LINK_LOST, LINK_UP, LinkedLaw, WiredExchange
+from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
 from kpcosim.sampling.controller import TracedController
 from kpcosim.signals import Layout, Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
@@ -35,11 +34,11 @@ class Decentralized:
 
     def cut_stopped_links(self, rows: Matrix) -> None:
         """In test vectors: a module is told that a link is down if either converter is stopped."""
-        law, timeline = self._experiment.controller.written, self._experiment.timeline
-        if self.bus and isinstance(law, LinkedLaw):
+        exchange, timeline = self._experiment.controller.exchange, self._experiment.timeline
+        if self.bus:
             names = (name for name in (LINK_UP, ENABLED) if name in timeline.start)
             told = {n: timeline.course(n, rows[:, 0], self._experiment.clock.slack) for n in names}
-            rows[:, 1:][:, self.signals[LINK_UP]] = law.live(told)
+            rows[:, 1:][:, self.signals[LINK_UP]] = exchange.live(told)
 
     def network(self, precision: str, start: Mapping[str, Vector]) -> Network:
         """`start` holds the signals of the first test vector."""
@@ -133,23 +132,30 @@ class Decentralized:
 
 
 def _bus(experiment: Experiment) -> Bus | None:
-    law, links = experiment.controller.written, experiment.controller.links
-    if not (isinstance(law, LinkedLaw) and law.links):
+    pairs, links = experiment.controller.exchange.links, experiment.controller.links
+    if not pairs:
         return None
-    if len({frozenset(pair) for pair in law.links}) < len(law.links):
+    if len({frozenset(pair) for pair in pairs}) < len(pairs):
         raise InputError(
             f"{experiment.origin}: controller.links: joins two nodes twice, and a message names "
             "its sender alone. Keep one link between two nodes."
         )
     every, delay = (links.every, links.delay) if links else (1, 0)
-    return Bus(f"{exported_name(experiment)}_message", law.links, every, delay)
+    return Bus(f"{exported_name(experiment)}_message", pairs, every, delay)
 
 
 def _wired(experiment: Experiment) -> TracedController:
     """The controller with its exchange left to the modules, which know only `link_up`."""
     design = experiment.controller
-    law = design.written
-    assert isinstance(law, LinkedLaw)
-    told = experiment.references + Layout({LINK_UP: len(law.links)})
-    wired = law.over(WiredExchange(float(law.exchange.latency)))
-    return replace(design, written=wired, wiring=replace(design.wiring, references=told)).traced
+    pairs = design.exchange.links
+    wiring = replace(
+        design.wiring, references=experiment.references + Layout({LINK_UP: len(pairs)})
+    )
+    exchange = WiredExchange(pairs, simulated=design.exchange)
+    traced = replace(design, exchange=exchange, wiring=wiring).traced
+    if WiredExchange.SENT not in traced.memory:
+        raise InputError(
+            f"{experiment.origin}: {design.name} has links, and its memory has no place for their "
+            "messages. Make it a dictionary with the entries of self.link_exchange.first_memory."
+        )
+    return traced

@@ -7,7 +7,6 @@ import numpy as np
 from kpcosim.analysis.dissipation_balance import balance, has_storage
 from kpcosim.analysis.dissipation_samples import Indices, sample_count
 from kpcosim.analysis.dissipation_terms import Terms
-from kpcosim.laws.law import KrasovskiiLaw
 from kpcosim.report.result import Tables
 from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
@@ -45,9 +44,8 @@ class Evidence:
             return "The storage function needs a nominal model: [grid] or [port_hamiltonian]."
         if len(self.samples) < 3:
             return "The identity needs three samples, and the run has fewer."
-        controller = experiment.controller
-        if name == "exact" and (controller.plain or not isinstance(controller.law, KrasovskiiLaw)):
-            return "Only the paper's two laws have an implicit form."
+        if name == "exact" and (reason := experiment.controller.why_no_implicit_loop):
+            return reason
         needed = Terms(experiment.plant.nominal, experiment.clock.period).signals
         if name == "sampled" and (
             missing := [s for s in needed if s not in experiment.plant.outputs]

@@ -1,7 +1,7 @@
 """A user's controller as an FMU, or as Modelica: its keys, and its signals bound."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import fields
 
 from pydantic import PrivateAttr
 
@@ -9,10 +9,14 @@ from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.variables import Catalogue
-from kpcosim.laws.law import ENABLED
+from kpcosim.laws.law import Law
+from kpcosim.laws.links import ENABLED
 from kpcosim.laws.table import OwnControllerTable
 from kpcosim.plants.fmu import FmuPlant, FmuTable
 from kpcosim.plants.model import PlantModel
+from kpcosim.sampling.design import ControllerDesign
+from kpcosim.sampling.discretization import WEIGHTS
+from kpcosim.sampling.fmu_design import FmuDesign
 from kpcosim.signals import Layout, Vector
 from kpcosim.units import SIGNAL_UNITS
 
@@ -22,28 +26,18 @@ _READ, _COMMAND = "{} sample", "u command"
 _SOURCE_KEYS = {"fmu", "modelica", "model", "libraries", "backend"}
 
 
-@dataclass(frozen=True)
-class ControllerFmu:
-    """Its inputs are the measured signals and then the references, and its output is u."""
-
-    fmu: FmuPlant
-    measured: Layout
-    references: Layout
-
-    @property
-    def has_discrete_state(self) -> bool:
-        """As far as its description tells."""
-        variables = self.fmu.description.variables
-        own = (v for v in variables if v.causality in ("local", "output"))
-        return bool(self.fmu.binding.stepwise) or any(v.variability == "discrete" for v in own)
-
-
 class ControllerFmuTable(OwnControllerTable, FmuTable):
     # Copies with other parameters share this. Tuning makes hundreds, and a look into the build
     # cache reads all files of the model's libraries.
     _loaded: dict[str, tuple[Description, str | None]] = PrivateAttr(default_factory=dict)
 
-    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> ControllerFmu:
+    def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Law:
+        """The bare one, for the start."""
+        return Law()
+
+    def completed(
+        self, design: ControllerDesign, plant: PlantModel, start: Mapping[str, Vector]
+    ) -> FmuDesign:
         self.check_source("controller")
         if self.fmu is None and self.modelica is None:
             raise KeyProblem("controller.fmu", "is missing. Write the FMU, or modelica and model.")
@@ -85,8 +79,13 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
                     f"controller.signals.{name}", f"must name {size} {kind} of the FMU."
                 )
         interface = self.choose("controller", description, "me")
-        fmu = FmuPlant(binding, interface, backend, self.timeout)
-        return ControllerFmu(fmu, read.without(*references), read.without(*plant.outputs))
+        return FmuDesign(
+            fmu=FmuPlant(binding, interface, backend, self.timeout),
+            measured=read.without(*references),
+            references=read.without(*plant.outputs),
+            weight=WEIGHTS[self.discretization or "midpoint"],
+            **{field.name: getattr(design, field.name) for field in fields(design)},
+        )
 
 
 def _of_the_same_name(description: Description, names: list[str]) -> dict[str, str]:
