@@ -26,6 +26,12 @@ class Converter(ABC):
     measured: ClassVar[tuple[str, ...]]
     passive_output: ClassVar[str]
 
+    modelica_input: ClassVar[str]
+    """What follows the name in the declaration of an array of its inputs."""
+
+    modelica_resistance: ClassVar[float] = 0.0
+    """In an FMU whose parameters are not set."""
+
     @abstractmethod
     def limits(self, Vs: float) -> tuple[float, float]:
         """What u cannot leave."""
@@ -67,6 +73,10 @@ class Boost(Converter):
     needs_source = True
     measured = ("I", "V")
     passive_output = "V* I − I* V"
+    modelica_input = (
+        '(each unit = "1", each min = 0, each max = 1, each start = 0)\n'
+        '    "Duty ratio of each converter"'
+    )
 
     def limits(self, Vs: float) -> tuple[float, float]:
         return 0.0, 1.0
@@ -105,6 +115,10 @@ class Buck(Converter):
     needs_source = False
     measured = ("I",)
     passive_output = "I"
+    modelica_input = (
+        '(each unit = "V", each start = 380.0) "Mean switched voltage of each converter"'
+    )
+    modelica_resistance = 0.1
 
     def limits(self, Vs: float) -> tuple[float, float]:
         return (-math.inf, math.inf) if math.isnan(Vs) else (0.0, Vs)

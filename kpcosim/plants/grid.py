@@ -14,11 +14,12 @@ from scipy.sparse import csr_array
 
 from kpcosim.numerics.implicit import newton
 from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.plants.generated_models import GRID_MODEL, build_grid, switched_grid_text
 from kpcosim.plants.graphs import components, incidence
 from kpcosim.plants.nominal import NominalModel, dot
 from kpcosim.plants.ports import Converters
 from kpcosim.signals import Layout, Vector
-from kpcosim.toolchain.backends import Backend, BuiltFmu, build_grid, build_switched_grid
+from kpcosim.toolchain.backends import Backend, BuiltFmu, build_text
 
 LOADS = ("load_conductance", "load_current", "load_power")
 BREAKERS = ("line_closed", "converter_on")
@@ -213,7 +214,9 @@ class Grid(NominalModel):
         if not self.switches:
             return build_grid(self.converters.name, self.nodes, self.lines, backend)
         kinds, sourced = [kind.name for kind in self.converters.kinds], self.converters.has_source
-        return build_switched_grid(kinds, self.buses, self.lines, sourced, backend)
+        return build_text(
+            GRID_MODEL, switched_grid_text(kinds, self.buses, self.lines, sourced), backend
+        )
 
     @property
     def fmu_parameters(self) -> dict[str, Vector]:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from kpcosim.keys import is_definite
 from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.plants.generated_models import build_port_hamiltonian
 from kpcosim.plants.nominal import NominalModel, dot
 from kpcosim.plants.ports import Port
 from kpcosim.signals import Layout, Matrix, Vector
-from kpcosim.toolchain.backends import Backend, BuiltFmu, build_port_hamiltonian
+from kpcosim.toolchain.backends import Backend, BuiltFmu
 
 
 @dataclass(frozen=True)

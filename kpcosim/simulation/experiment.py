@@ -13,8 +13,7 @@ from kpcosim.fmi import sources as fmi_sources
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
 from kpcosim.keys import Interval, NotNegative, Positive, Table, between, blaming
-from kpcosim.laws.law import ENABLED
-from kpcosim.laws.links import LINK_LOST, LINK_UP
+from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.numerics.solvers import sources as solver_sources
 from kpcosim.plants.model import PlantModel

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 from kpcosim.errors import InputError, suggestion
 from kpcosim.numerics.cache import cached
 from kpcosim.resources import MODELICA_LIBRARY
-from kpcosim.toolchain import generated_models, openmodelica
+from kpcosim.toolchain import openmodelica
 from kpcosim.toolchain.source import ModelicaSource
 
 Backend = Literal["auto", "openmodelica", "embedded"]
@@ -33,30 +33,14 @@ def build_model(source: ModelicaSource, backend: Backend = "auto") -> BuiltFmu:
     return BuiltFmu(export(source), "embedded")
 
 
-def build_grid(
-    converter: str, nodes: int, lines: Sequence[tuple[int, int]], backend: Backend = "auto"
-) -> BuiltFmu:
-    """A grid of this graph, whose nodes count from 1. Its circuit values are parameters."""
-    text = generated_models.grid_text(converter, nodes, lines)
-    return _build_ours(_stored(generated_models.GRID_MODEL, text), backend)
+def build_text(model: str, text: str, backend: Backend = "auto") -> BuiltFmu:
+    """A model that we have wired from the library's parts."""
+    name = f"{model}.mo"
 
+    def write(folder: Path) -> None:
+        (folder / name).write_text(text, encoding="utf-8")
 
-def build_switched_grid(
-    converters: Sequence[str],
-    buses: int,
-    lines: Sequence[tuple[int, int]],
-    sourced: bool,
-    backend: Backend = "auto",
-) -> BuiltFmu:
-    """A grid with a kind for each node, buses, breakers, and with `sourced` moving sources."""
-    text = generated_models.switched_grid_text(converters, buses, lines, sourced)
-    return _build_ours(_stored(generated_models.GRID_MODEL, text), backend)
-
-
-def build_port_hamiltonian(states: int, ports: int, backend: Backend = "auto") -> BuiltFmu:
-    """A linear port-Hamiltonian plant of this size. Its matrices are parameters."""
-    text = generated_models.port_hamiltonian_text(states, ports)
-    return _build_ours(_stored(generated_models.PORT_HAMILTONIAN_MODEL, text), backend)
+    return _build_ours(ModelicaSource(cached("modelica", [text], write) / name, model), backend)
 
 
 def build_example(name: Example, backend: Backend = "auto") -> BuiltFmu:
@@ -68,15 +52,6 @@ def build_example(name: Example, backend: Backend = "auto") -> BuiltFmu:
 def _build_ours(source: ModelicaSource, backend: Backend) -> BuiltFmu:
     """For our own library the embedded back end is the tested one, so `auto` keeps to it."""
     return build_model(source, "embedded" if backend == "auto" else backend)
-
-
-def _stored(model: str, text: str) -> ModelicaSource:
-    name = f"{model}.mo"
-
-    def write(folder: Path) -> None:
-        (folder / name).write_text(text, encoding="utf-8")
-
-    return ModelicaSource(cached("modelica", [text], write) / name, model)
 
 
 def _check_choice(kind: str, chosen: str, choices: Sequence[str]) -> None:

@@ -1,7 +1,5 @@
 """A controller as an FMU or as Modelica."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,8 +118,8 @@ def test_our_exported_controller_gives_the_reference_trajectory(tmp_path):
 def test_other_parameters_do_not_look_for_the_model_again(monkeypatch):
     scenario = read_scenario("buck-modelica")
     experiment, table = assemble(scenario), scenario.located().controller
-    table.law(experiment.plant, experiment.timeline.start)
+    loop = assemble(read_scenario("buck")).controller, experiment.plant, experiment.timeline.start
+    table.completed(*loop)
     monkeypatch.setattr(FmuTable, "load", lambda *_: pytest.fail("loaded again"))
     other = table.model_copy(update={"parameters": {"ki": 7.0}})
-    law = other.law(experiment.plant, experiment.timeline.start)
-    assert replace(experiment.controller, plain=law).parameters["ki"] == 7.0
+    assert other.completed(*loop).parameters["ki"] == 7.0

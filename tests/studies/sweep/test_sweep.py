@@ -11,11 +11,11 @@ import pytest
 
 import kpcosim
 from kpcosim.numerics import processes
+from kpcosim.plants import generated_models
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.run.comparison import RUNS
 from kpcosim.studies.sweep import planning
 from kpcosim.studies.sweep.cases import cases_of
-from kpcosim.toolchain import backends
 from tests.studies.sweep.support import SHORT
 
 PERIODS = [2e-5, 5e-5, 1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 1e-2]
@@ -127,7 +127,7 @@ def test_a_script_needs_no_main_guard_and_leaves_no_files(script):
 
 
 def test_each_distinct_fmu_is_built_once(monkeypatch):
-    built, build = [], backends.build_grid
+    built, build = [], generated_models.build_grid
     monkeypatch.setattr(
         "kpcosim.plants.grid.build_grid", lambda *a: built.append(a[2]) or build(*a)
     )

@@ -7,7 +7,7 @@ from fmpy.validation import validate_fmu
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from kpcosim.toolchain.backends import build_grid
+from kpcosim.plants.generated_models import build_grid
 from tests.toolchain.embedded.driving import Instance, build, model, opened
 
 LOOPED = """input Real u(start = 1); parameter Real k = 2; parameter Real twice = 2*k;

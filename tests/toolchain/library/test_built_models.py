@@ -12,9 +12,10 @@ from fmpy.validation import validate_fmu
 from numpy.testing import assert_allclose
 
 from kpcosim.errors import InputError
+from kpcosim.plants.generated_models import build_grid, build_port_hamiltonian
 from kpcosim.resources import MODELICA_LIBRARY
 from kpcosim.toolchain import source
-from kpcosim.toolchain.backends import build_example, build_grid, build_port_hamiltonian
+from kpcosim.toolchain.backends import build_example
 from tests.toolchain.library import fmu_probe, theory
 from tests.toolchain.library.fmu_probe import scalars, table
 
@@ -118,7 +119,8 @@ def test_editing_the_library_changes_the_fmu(tmp_path, monkeypatch):
 def test_a_cached_build_imports_no_modelica_tool():
     build_grid("boost", 1, [])
     code = (
-        "import sys; from kpcosim.toolchain.backends import build_grid; build_grid('boost', 1, []);"
+        "import sys; from kpcosim.plants.generated_models import build_grid;"
+        "build_grid('boost', 1, []);"
         "print(*{'kpcosim.toolchain.embedded.frontend', 'OMPython'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_allclose
 from pymoca import ast, parser, tree
 
+from kpcosim.plants import generated_models
 from kpcosim.resources import MODELICA_LIBRARY
-from kpcosim.toolchain import generated_models
 from tests.toolchain.library import theory
 
 OPERATORS = {

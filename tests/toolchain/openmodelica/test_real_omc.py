@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kpcosim.errors import InputError
+from kpcosim.plants.generated_models import build_grid, build_port_hamiltonian
 from kpcosim.toolchain import backends, openmodelica
 from tests.toolchain.library import fmu_probe, theory
 
@@ -22,12 +23,12 @@ def test_an_example_has_the_papers_equations(converter):
 @pytest.mark.parametrize("grid", theory.GRIDS, ids=["one node", "tangle"])
 def test_a_generated_grid_has_the_papers_equations(grid):
     converter, _, lines = grid
-    built = backends.build_grid(*grid, "openmodelica")
+    built = build_grid(*grid, "openmodelica")
     fmu_probe.check_grid(built.path, converter, lines, theory.random_grid(*grid))
 
 
 def test_a_port_hamiltonian_plant_has_the_papers_equations():
-    built = backends.build_port_hamiltonian(3, 2, "openmodelica")
+    built = build_port_hamiltonian(3, 2, "openmodelica")
     fmu_probe.check_port_hamiltonian(built.path, 3, 2)
 
 

@@ -9,9 +9,10 @@ from dataclasses import replace
 import pytest
 
 from kpcosim.errors import BuildError, InputError
+from kpcosim.plants.generated_models import build_grid
 from kpcosim.resources import MODELICA_LIBRARY
 from kpcosim.toolchain import openmodelica
-from kpcosim.toolchain.backends import build_grid, build_model
+from kpcosim.toolchain.backends import build_model
 from kpcosim.toolchain.source import ModelicaSource
 from tests.toolchain.library import fmu_probe, theory
 

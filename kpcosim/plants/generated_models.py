@@ -1,31 +1,27 @@
-"""Modelica text for a grid or a port-Hamiltonian plant of any size, wired from the library.
+"""The FMU of a grid or a port-Hamiltonian plant of any size, wired from the library.
 
-The text holds structure only. Every value is a parameter or an input, so one FMU serves them all.
+Its text holds structure only. Every value is a parameter or an input, so one FMU serves them all.
 """
 
 from collections.abc import Sequence
 
+from kpcosim.plants.converters import CONVERTERS
+from kpcosim.toolchain.backends import Backend, BuiltFmu, build_text
+
 GRID_MODEL = "Grid"
 PORT_HAMILTONIAN_MODEL = "PortHamiltonianPlant"
 
-# The paper's grids. Any other is of the switched parts, which need no entry here.
-_PLAIN_CONVERTERS = {
-    "boost": """\
+# The paper's grids, with one kind of converter and no breakers.
+_FIXED_SOURCES = """\
   parameter Microgrid.SI.Voltage source_voltage[{n}] = fill(380.0, {n})
     "Source voltage of each converter";
-  parameter Microgrid.SI.Resistance resistance[{n}] = fill(0.0, {n}) "Resistance of each converter";
-  input Real u[{n}](each unit = "1", each min = 0, each max = 1, each start = 0)
-    "Duty ratio of each converter";
-  Microgrid.Components.BoostConverter converter[{n}](L = inductance, C = capacitance,
-    R = resistance, V_s = source_voltage, I_start = I_start, V_start = V_start);
-""",
-    "buck": """\
-  parameter Microgrid.SI.Resistance resistance[{n}] = fill(0.1, {n}) "Resistance of each converter";
-  input Real u[{n}](each unit = "V", each start = 380.0) "Mean switched voltage of each converter";
-  Microgrid.Components.BuckConverter converter[{n}](L = inductance, C = capacitance,
-    R = resistance, I_start = I_start, V_start = V_start);
-""",
-}
+"""
+_PLAIN_CONVERTERS = """\
+  parameter Microgrid.SI.Resistance resistance[{n}] = fill({R}, {n}) "Resistance of each converter";
+  input Real u[{n}]{u};
+  Microgrid.Components.{kind}Converter converter[{n}](L = inductance, C = capacitance,
+    R = resistance, {more}I_start = I_start, V_start = V_start);
+"""
 
 _NODES = """\
   parameter Microgrid.SI.Inductance inductance[{n}] = fill(0.001, {n})
@@ -81,9 +77,29 @@ _BUS = "  Microgrid.Components.Bus node{i}(C = bus_capacitance[{k}], V_start = V
 _BREAKERS = '  input Real line_closed[{m}](each start = 1) "1 while a line is closed, else 0";\n'
 
 
+def build_grid(
+    converter: str, nodes: int, lines: Sequence[tuple[int, int]], backend: Backend = "auto"
+) -> BuiltFmu:
+    return build_text(GRID_MODEL, grid_text(converter, nodes, lines), backend)
+
+
+def build_port_hamiltonian(states: int, ports: int, backend: Backend = "auto") -> BuiltFmu:
+    return build_text(PORT_HAMILTONIAN_MODEL, port_hamiltonian_text(states, ports), backend)
+
+
 def grid_text(converter: str, nodes: int, lines: Sequence[tuple[int, int]]) -> str:
     """The model `GRID_MODEL`. Nodes count from 1; a line's current leaves its first node."""
-    declarations = (_NODES + _PLAIN_CONVERTERS[converter] + _LOADS).format(n=nodes, v=nodes)
+    kind = CONVERTERS[converter]
+    declarations = (
+        _NODES + _FIXED_SOURCES * kind.needs_source + _PLAIN_CONVERTERS + _LOADS
+    ).format(
+        n=nodes,
+        v=nodes,
+        kind=kind.name.title(),
+        R=kind.modelica_resistance,
+        u=kind.modelica_input,
+        more="V_s = source_voltage, " * kind.needs_source,
+    )
     declarations += f"  Microgrid.Components.ZIPLoad load[{nodes}];\n"
     signals = ("converter[i].u = u[i]", *_LOAD_INPUTS, "I[i] = converter[i].I")
     equations = _for_each(nodes, *signals, "V[i] = converter[i].V")
