@@ -70,7 +70,7 @@ class Interpreter(Evaluator):
             calls = (scope | dict(zip(mapped, row, strict=True)) for row in rows)
             return [arrays.stack([self._apply(function, call)[0] for call in calls])]
         slots = {x.name: x for x in (*function.inputs, *function.outputs, *function.locals)}
-        with self.ops.setting("events", False):
+        with self.ops.setting(events=False):
             for name in function.order:
                 if name not in scope:
                     scope[name] = self._fresh(slots[name], scope)
@@ -92,7 +92,7 @@ class Interpreter(Evaluator):
         condition = scalars.both(scalars.negate(scope.get(_LEFT, _NO).item()), condition)
         if symbolic(condition):
             inner = scope | {_LEFT: _NO, _RETURNED: _NO}
-            with self.ops.setting("guard", scalars.both(self.ops.guard, condition)):
+            with self.ops.setting(guard=scalars.both(self.ops.guard, condition)):
                 action(inner)
             scope |= {key: merge([(condition, inner[key]), (True, scope[key])]) for key in scope}
         elif condition:
@@ -142,14 +142,14 @@ class Interpreter(Evaluator):
         def tests() -> Iterator[_Round]:
             while symbolic(going := scalars.negate(scope[_LEFT].item())) or going:
                 self.searched = 0
-                with self.ops.setting("guard", scalars.both(self.ops.guard, going)):
+                with self.ops.setting(guard=scalars.both(self.ops.guard, going)):
                     holds = scalar(self._evaluate(node.args[0], scope))
                 # A search along an array is at its end after so many rounds.
                 yield _Round(
                     scalars.both(going, holds), None, min(self.searched or _ROUNDS, _ROUNDS)
                 )
 
-        with self.ops.setting("watching", False):
+        with self.ops.setting(watching=False):
             for condition, *_ in self._counted(tests()):
                 self._provided(condition, scope, self._perform(node.args[1]))
         scope[_LEFT] = scope[_RETURNED]
@@ -212,7 +212,7 @@ class Interpreter(Evaluator):
 
     def _assert(self, node: Node, scope: Scope) -> None:
         condition, message, level = node.args
-        with self.ops.setting("watching", False):
+        with self.ops.setting(watching=False):
             holds = scalar(self._evaluate(condition, scope))
             if symbolic(holds) or not holds:
                 warns = arrays.size(self._evaluate(level, scope)) == _WARNING
@@ -220,10 +220,10 @@ class Interpreter(Evaluator):
 
     def message(self, node: Node, scope: Scope) -> Scalar:
         """What cannot be worked out is left out, and does not keep a model from being built."""
-        if node.kind == "operator" and node.value == "Add":
+        if node.kind == "operator" and node.value == "+":
             return Words(*(self.message(part, scope) for part in node.args))
         try:
-            with self.ops.setting("guard", False), self.ops.setting("watching", False):
+            with self.ops.setting(guard=False, watching=False):
                 return scalar(self.value(node, self.ops.place, scope))
         except InputError:
             return "..."

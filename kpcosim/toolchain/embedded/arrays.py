@@ -77,7 +77,7 @@ def total(elements: Iterable[Scalar]) -> Scalar:
 def multiply(a: Array, b: Array) -> Array:
     if not a.ndim or not b.ndim:
         return each(operator.mul, a, b)
-    if max(a.ndim, b.ndim) > 2 or a.shape[-1] != b.shape[0]:
+    if a.shape[-1] != b.shape[0]:
         raise Uncovered(f"a product of the sizes {list(a.shape)} and {list(b.shape)}")
     rows, columns = np.atleast_2d(a), np.atleast_2d(b.T)
     products = (total(map(operator.mul, row, column)) for row in rows for column in columns)
@@ -90,7 +90,7 @@ def diagonal(elements: Sequence[Scalar] | Array) -> Array:
 
 
 def matrix_power(a: Array, exponent: Array) -> Array:
-    if a.ndim != 2 or size(exponent) < 0:
+    if size(exponent) < 0:
         raise Uncovered("'^' on anything but scalars, or a square matrix and a whole number")
     return functools.reduce(multiply, [a] * size(exponent), diagonal([1] * len(a)))
 
@@ -102,10 +102,6 @@ def positions(shape: Sequence[int], subscripts: Sequence[Array | None]) -> npt.N
     chosen, kept = np.zeros((), np.intp), []
     for axis, length in enumerate(shape):
         subscript = subscripts[axis] if axis < len(subscripts) else None
-        if subscript is not None and (
-            subscript.ndim > 1 or any(isinstance(item, bool) for item in subscript.flat)
-        ):
-            raise Uncovered("a matrix or a Boolean as a subscript")
         taken = range(1, length + 1) if subscript is None else [*map(whole_number, subscript.flat)]
         for index in taken:
             if not 1 <= index <= length:
@@ -143,7 +139,7 @@ def fill(value: Array, *sizes: Array) -> Array:
 
 
 def span(start: Scalar, step: Scalar, stop: Scalar) -> Array:
-    if any(symbolic(end) or isinstance(end, bool) for end in (start, step, stop)) or not step:
+    if any(map(symbolic, (start, step, stop))) or not step:
         raise Uncovered("a range that is not made of fixed numbers")
     count = max(int((stop - start) / step + 1 + 1e-12), 0)
     return pack((start + step * i for i in range(count)), (count,))
@@ -163,23 +159,15 @@ def _symmetric(a: Array) -> Array:
     return pack((a[min(i, j), max(i, j)] for i, j in np.ndindex(a.shape)), a.shape)
 
 
-def _size(value: Array, axis: Array | None = None) -> Array:
-    sizes = pack(value.shape, (value.ndim,))
-    return sizes if axis is None else select(sizes, [axis])
-
-
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     "sum": lambda a: box(total(a.flat)),
     "product": lambda a: box(functools.reduce(operator.mul, a.flat, 1)),
-    "ndims": lambda a: box(a.ndim),
-    "size": _size,
+    "size": lambda a, axis: select(pack(a.shape, (a.ndim,)), [axis]),
     "scalar": lambda a: a.reshape(()),
     "vector": lambda a: a.reshape(-1),
     "matrix": lambda a: a.reshape((*a.shape, 1, 1)[:2]),
     "identity": lambda n: diagonal([1] * size(n)),
     "diagonal": diagonal,
-    "zeros": lambda *sizes: fill(box(0), *sizes),
-    "ones": lambda *sizes: fill(box(1), *sizes),
     "fill": fill,
     "linspace": _linspace,
     "transpose": lambda a: a.swapaxes(0, 1),

@@ -69,7 +69,7 @@ class EquationReader(Interpreter):
         for item in self.model.declarations.values():
             if item.binding and not is_parameter(item) and item.port != "input":
                 value = fitted(self.value(item.binding, item.place), item)
-                with self.ops.setting("place", item.place):
+                with self.ops.setting(place=item.place):
                     yield from self._finished(self._equate(self.values.value(item.name), value))
 
     def read(self, equations: Iterable[Equation], algorithms: Iterable[Equation]) -> list[Sides]:
@@ -98,7 +98,7 @@ class EquationReader(Interpreter):
             match node.kind:
                 case "block":
                     return [item for member in node.args for item in self._equations(member)]
-                case "operator":
+                case "equal":
                     pairs = self.pairs(node.args[0], node.args[1], {})
                     return [x for a, b in pairs for x in self._equate(self._evaluate(a, {}), b)]
                 case "branch":
@@ -110,7 +110,7 @@ class EquationReader(Interpreter):
 
     def _when_equations(self, node: Node) -> list[Sides]:
         choice = self._as_branch(node, {})
-        with self.ops.setting("watching", False), self.ops.setting("in_when", True):
+        with self.ops.setting(watching=False, in_when=True):
             outcomes = [(c, self._equations(block)) for c, block in self.branches(choice, {})]
         targets = [item.left for item in outcomes[0][1]]
         for _, equations in outcomes[:-1]:
@@ -155,7 +155,7 @@ class EquationReader(Interpreter):
 
     def _when(self, node: Node, scope: Scope) -> None:
         choice = self._as_branch(node, scope)
-        with self.ops.setting("watching", False), self.ops.setting("in_when", True):
+        with self.ops.setting(watching=False, in_when=True):
             self._branch(choice, scope)
 
     def _as_branch(self, node: Node, scope: Scope) -> Node:
@@ -175,11 +175,11 @@ class EquationReader(Interpreter):
         """Only by `initial()` itself: alone, in a vector, or joined by `or` and `and`."""
         if test[:2] == ("builtin", "initial"):
             return True
-        if test.kind != "array" and test[:2] not in (("operator", "Or"), ("operator", "And")):
+        if test.kind != "array" and test[:2] not in (("operator", "or"), ("operator", "and")):
             return False
         parts = (self._enabled_at_start(part, scope) for part in test.args)
         enabled = functools.reduce(either, parts, False)
-        if test.value == "And" and enabled is not False:
+        if test.value == "and" and enabled is not False:
             return both(enabled, scalar(self._evaluate(test, scope)))
         return enabled
 
@@ -245,7 +245,7 @@ class EquationReader(Interpreter):
         now = self._evaluate(node.args[0], scope)
         if node.value == "edge":
             return each(lambda a, b: both(a, negate(b)), now, before)
-        return each(functools.partial(self.ops.compare, "Neq"), now, before)
+        return each(functools.partial(self.ops.compare, "<>"), now, before)
 
     def _sample(self, start: Scalar, interval: Scalar) -> Scalar:
         """True when the number of the last instant has just risen."""
@@ -254,9 +254,9 @@ class EquationReader(Interpreter):
             raise Uncovered("'sample' with a start or an interval that is no parameter")
         self.require(interval > 0, "the interval of 'sample' must be positive")
         periods = divide(time - start, interval)
-        with ops.setting("watching", True), ops.setting("events", True), ops.setting("guard", True):
-            started = ops.compare("Ge", time, start)
-            with ops.setting("guard", started):
+        with ops.setting(watching=True, events=True, guard=True):
+            started = ops.compare(">=", time, start)
+            with ops.setting(guard=started):
                 number = choose(started, ops.floor(periods), -1)
         slack = _ROUND_OFF * (ca.fabs(periods) + ca.fabs(time / interval))
         missed = ca.fmax(ca.ceil(periods - slack) - 1, -1)
@@ -273,7 +273,7 @@ class EquationReader(Interpreter):
         if longest is None and not is_steady:
             raise Uncovered("'delay' by a time that varies, with no longest time")
         longest = lag if longest is None else longest
-        with self.ops.setting("guard", True), self.ops.setting("in_when", False):
+        with self.ops.setting(guard=True, in_when=False):
             holds = both(lag > 0 if is_steady else lag >= 0, lag <= longest)
             self.require(holds, "the time of 'delay' must be positive, and at most its longest")
         symbol = ca.SX.sym("delay")

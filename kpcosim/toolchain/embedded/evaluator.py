@@ -18,19 +18,15 @@ Scope = dict[str, Array]  # iterators, and the variables that statements assign 
 Effect = Literal["error", "warning", "terminate"]
 Moment = Literal["always", "initial", "event"]
 
-_ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
-    "Minus": operator.neg,
-    "DotMinus": operator.neg,
-    "Plus": lambda a: a,
-    "DotPlus": lambda a: a,
-    "Not": scalars.negate,
-    "And": scalars.both,
-    "Or": scalars.either,
-    "AddElem": operator.add,
-    "SubElem": operator.sub,
-    "MulElem": operator.mul,
-    "DivElem": scalars.divide,
-    "ExpElem": scalars.power,
+_UNARY: dict[str, Callable[..., Scalar]] = {"-": operator.neg, "not": scalars.negate}
+_BINARY: dict[str, Callable[..., Scalar]] = {
+    "and": scalars.both,
+    "or": scalars.either,
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": scalars.divide,
+    "^": scalars.power,
 }
 
 
@@ -166,10 +162,10 @@ class Evaluator:
         outer = self.ops.guard
         tests = (*node.args[:-1:2], Node("literal", True))
         for test, branch in zip(tests, (*node.args[1::2], node.args[-1]), strict=True):
-            with self.ops.setting("guard", outer):
+            with self.ops.setting(guard=outer):
                 condition = scalar(self._evaluate(test, scope))
             if symbolic(condition) or condition:
-                with self.ops.setting("guard", scalars.both(outer, condition)):
+                with self.ops.setting(guard=scalars.both(outer, condition)):
                     yield condition, branch
                 if not symbolic(condition):
                     return
@@ -181,38 +177,34 @@ class Evaluator:
     def _operator(self, node: Node, scope: Scope) -> Array:
         name = node.value
         if name in RELATIONS:
-            with self.ops.setting("in_relation", True):
+            with self.ops.setting(in_relation=True):
                 return box(self.ops.compare(name, *map(scalar, self._all(node.args, scope))))
-        operands = [self._evaluate(node.args[0], scope)]
+        left = self._evaluate(node.args[0], scope)
+        if len(node.args) == 1:
+            return each(_UNARY[name], left)
+        guard = self.ops.guard
         # As in `i <= n and x[i] > 0`, the second operand may have no value.
-        if name in ("And", "Or") and not operands[0].ndim:
-            first = operands[0].item()
-            if not symbolic(first) and bool(first) == (name == "Or"):
-                return operands[0]
+        if name in ("and", "or") and not left.ndim:
+            reached = left.item() if name == "and" else scalars.negate(left.item())
+            if not symbolic(reached) and not reached:
+                return left
             if not self.ops.watching:
-                reached = first if name == "And" else scalars.negate(first)
-                with self.ops.setting("guard", scalars.both(self.ops.guard, reached)):
-                    return each(_ELEMENTWISE[name], *operands, self._evaluate(node.args[1], scope))
-        operands += self._all(node.args[1:], scope)
-        if name in ("Add", "Sub"):
-            return each(_ELEMENTWISE[name + "Elem"], *arrays.alike(*operands))
-        if name == "Mul":
-            return arrays.multiply(*operands)
-        if name == "Exp" and operands[0].ndim:
-            return arrays.matrix_power(*operands)
-        if name in ("Div", "Exp"):
-            return each(_ELEMENTWISE[name + "Elem"], operands[0], box(scalar(operands[1])))
-        if name not in _ELEMENTWISE:
-            raise Uncovered(f"the operator {name}")
-        return each(_ELEMENTWISE[name], *operands)
+                guard = scalars.both(guard, reached)
+        with self.ops.setting(guard=guard):
+            right = self._evaluate(node.args[1], scope)
+        if name == "*":
+            return arrays.multiply(left, right)
+        if name == "^" and left.ndim:
+            return arrays.matrix_power(left, right)
+        return each(_BINARY[name.removeprefix(".")], left, right)
 
     def _builtin(self, node: Node, scope: Scope) -> Array:
         name = node.value
         if name == "noEvent":
-            with self.ops.setting("events", False):
+            with self.ops.setting(events=False):
                 return self._evaluate(node.args[0], scope)
-        if name in ("smooth", "homotopy"):
-            return self._evaluate(node.args[name == "smooth"], scope)
+        if name == "homotopy":
+            return self._evaluate(node.args[0], scope)
         if name in arrays.FUNCTIONS:
             return arrays.FUNCTIONS[name](*self._all(node.args, scope))
         if name not in self._functions:

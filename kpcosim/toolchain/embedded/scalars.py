@@ -17,6 +17,8 @@ from kpcosim.toolchain.embedded.syntax import ELEMENTARY, Place, Uncovered
 
 _FAR = 1e300
 _LONGEST_CHOICE = 12  # of parameters that stay settable under a subscript that moves
+_RELATIONS = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
+_RELATIONS |= {">": operator.gt, ">=": operator.ge, "<>": operator.ne}
 
 Outcome = Callable[[ca.SX], ca.SX]
 Bounds = Callable[[ca.SX], tuple[ca.SX, ca.SX]]
@@ -121,13 +123,13 @@ class Operations:
     _numbers: Iterator[int] = field(default_factory=itertools.count)
 
     @contextmanager
-    def setting(self, name: str, value: Scalar) -> Iterator[None]:
-        before = getattr(self, name)
-        setattr(self, name, value)
+    def setting(self, **values: Scalar) -> Iterator[None]:
+        before = {name: getattr(self, name) for name in values}
+        vars(self).update(values)
         try:
             yield
         finally:
-            setattr(self, name, before)
+            vars(self).update(before)
 
     def functions(self) -> dict[str, Callable[..., Scalar]]:
         return {name: numeric(getattr(ca, name)) for name in ELEMENTARY.split()} | {
@@ -147,12 +149,12 @@ class Operations:
     def compare(self, name: str, a: Scalar, b: Scalar) -> Scalar:
         if isinstance(a, Words) or isinstance(b, Words):
             raise Uncovered("a comparison of strings that change during the run")
-        value = getattr(operator, "ne" if name == "Neq" else name.lower())(a, b)
+        value = _RELATIONS[name](a, b)
         if not symbolic(value):
             return value
-        if name in ("Eq", "Neq"):  # Modelica has these for discrete values only
+        if name in ("==", "<>"):  # Modelica has these for discrete values only
             return self.direct(value)
-        level, closed = a - b if name in ("Gt", "Ge") else b - a, name in ("Ge", "Le")
+        level, closed = a - b if name in (">", ">=") else b - a, name in (">=", "<=")
         outcome = (lambda x: x >= 0) if closed else (lambda x: x > 0)
         return self._jump(level, ca.fabs(a) + ca.fabs(b), outcome, None, closed)
 
@@ -192,11 +194,11 @@ class Operations:
 
     def quotient(self, a: Scalar, b: Scalar) -> Scalar:
         ratio = divide(a, b)
-        return choose(self.compare("Lt", ratio, 0), -self.floor(-ratio), self.floor(ratio))
+        return choose(self.compare("<", ratio, 0), -self.floor(-ratio), self.floor(ratio))
 
     def sign(self, a: Scalar) -> Scalar:
-        with self.setting("events", False):
-            return self.compare("Gt", a, 0) - self.compare("Lt", a, 0)
+        with self.setting(events=False):
+            return self.compare(">", a, 0) - self.compare("<", a, 0)
 
     def absolute(self, a: Scalar) -> Scalar:
         above = self._kink(a, 0)
@@ -211,17 +213,10 @@ class Operations:
         return numeric(ca.fmin)(a, b) if above is None else choose(above, b, a)
 
     def _jump(
-        self,
-        level: ca.SX,
-        scale: ca.SX,
-        outcome: Outcome,
-        bounds: Bounds | None,
-        closed: bool,
+        self, level: ca.SX, scale: ca.SX, outcome: Outcome, bounds: Bounds | None, closed: bool
     ) -> ca.SX:
         switch = self._watch(level, scale, outcome, bounds, closed, self.events)
-        if switch and (self.events or switch.number in self.held):
-            return switch.mode
-        return self.direct(outcome(level))
+        return switch.mode if switch and switch.decisive else self.direct(outcome(level))
 
     def direct(self, value: Scalar) -> Scalar:
         """A value that jumps with no event."""

@@ -9,7 +9,7 @@ from kpcosim.toolchain.embedded.table_files import TableFiles
 
 BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enumeration: Integer
 OPENMODELICA_HINT = "To export it, install OpenModelica and pass --backend openmodelica."
-RELATIONS = ("Lt", "Le", "Gt", "Ge", "Eq", "Neq")
+RELATIONS = ("<", "<=", ">", ">=", "==", "<>")
 ELEMENTARY = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
 
 
@@ -19,6 +19,11 @@ class Place(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.file}:{self.line}" if self.line else self.file
+
+
+def mistake(place: Place, text: str) -> InputError:
+    """For what is wrong in any tool, as opposed to what this one does not cover."""
+    return InputError(f"{place}: {text}")
 
 
 def refusal(construct: str, place: Place, remedy: str = "") -> InputError:
@@ -35,7 +40,7 @@ class Node(NamedTuple):
 
     | kind | value | args |
     | literal, name | the value, the name | |
-    | operator, builtin | its name | operands |
+    | operator, builtin | as Modelica writes it | operands |
     | call | the function's key | one for each input, of kind default where none is given |
     | result | which output, from 0 | call |
     | if | | condition, value, ..., else-value |
@@ -47,7 +52,7 @@ class Node(NamedTuple):
     | tuple | | targets (of kind skip where one is left out), or their values |
     | uncovered | the construct | |
 
-    An equation is the operator Sub of its two sides. These are equations and statements alike, as
+    An equation is of kind equal, with its two sides. These are equations and statements alike, as
     is a builtin or a call that stands alone:
 
     | block | | members |

@@ -109,7 +109,7 @@ def _draft(model: FlatModel, held: set[int]) -> _Draft:
     reader = EquationReader(variables)
     equations = [*reader.bindings(), *reader.read(model.equations, model.algorithms)]
     checks, reader.checks, delays = reader.checks, [], len(reader.delays)
-    with variables.ops.setting("watching", False):
+    with variables.ops.setting(watching=False):
         initial = reader.read(model.initial_equations, model.initial_algorithms)
     if len(reader.delays) > delays:
         raise refusal("'delay' in an initial section", reader.delays[-1].place)

@@ -172,7 +172,7 @@ def _map_value(evaluator: Evaluator, table: _Map, u1: Scalar, u2: Scalar) -> Sca
     ops, cells, shares = evaluator.ops, [], []
     for axis, u in zip(table.axes, (u1, u2), strict=True):
         position = _value(evaluator, axis, 1, u)
-        with ops.setting("watching", False):
+        with ops.setting(watching=False):
             cells.append(ops.rank(range(1, len(axis.edges) - 1), position))
         shares.append((1 - (position - cells[-1]), position - cells[-1]))
     values, width = table.values.ravel().tolist(), table.values.shape[1]
@@ -188,9 +188,9 @@ def _map_ends(end: int) -> Callable[..., Array]:
 
 def _value(evaluator: Evaluator, table: PiecewiseTable, column: Scalar, u: Scalar) -> Scalar:
     ops = evaluator.ops
-    with ops.setting("events", False):
-        laps = choose(ops.compare("Eq", u, table.edges[-1]), 0, table.laps(ops, u))
-    with ops.setting("events", ops.events and table.jumps):
+    with ops.setting(events=False):
+        laps = choose(ops.compare("==", u, table.edges[-1]), 0, table.laps(ops, u))
+    with ops.setting(events=ops.events and table.jumps):
         return table.value(evaluator, column, u, laps)
 
 
@@ -199,8 +199,8 @@ def _value_in_time(
 ) -> Scalar:
     """Each row is an event, whatever `timeEvents` says, so the library's own events go unused."""
     ops = evaluator.ops
-    started = ops.compare("Ge", t, table.start)
-    with ops.setting("guard", both(ops.guard, started)):
+    started = ops.compare(">=", t, table.start)
+    with ops.setting(guard=both(ops.guard, started)):
         t = t - table.shift
         return choose(started, table.value(evaluator, column, t, table.laps(ops, t)), 0)
 
@@ -211,7 +211,7 @@ def _next_event(evaluator: Evaluator, table: PiecewiseTable, t: Scalar) -> Scala
     offset = table.shift + table.laps(ops, later - table.shift)
     edges = [*table.edges, sys.float_info.max]
     row = ops.element(edges, ops.rank(table.edges, later - offset) + 1)
-    return choose(ops.compare("Lt", later, table.start), table.start, row + offset)
+    return choose(ops.compare("<", later, table.start), table.start, row + offset)
 
 
 FUNCTIONS: dict[str, Callable[..., Scalar]] = {

@@ -155,7 +155,7 @@ class Variables:
     def before_the_run(self, declaration: Declaration, node: Node) -> Array:
         """A binding or an attribute, whatever equation happens to ask for it."""
         ops = self.ops
-        with ops.setting("guard", True), ops.setting("watching", False):
+        with ops.setting(guard=True, watching=False):
             value = self.evaluator.value(node, declaration.place)
         if any(symbols(item) - self.steady - {hash(self.flags.zero)} for item in value.flat):
             what = f"a value or attribute of '{declaration.name}' that changes during the run"
@@ -243,7 +243,7 @@ class Variables:
         """The declarations whose values an expression may read."""
         if node.kind == "name" and node.value in self.model.declarations:
             yield node.value
-        sizes_only = node.kind == "builtin" and node.value in ("size", "ndims")
+        sizes_only = node[:2] == ("builtin", "size")
         for argument in node.args[sizes_only:]:
             yield from self.uses(argument)
 

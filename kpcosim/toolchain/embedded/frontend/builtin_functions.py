@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 from kpcosim.toolchain.embedded.frontend import components, references, values
 from kpcosim.toolchain.embedded.frontend.context import Context
-from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import Type, Value, builtin, literal
-from kpcosim.toolchain.embedded.syntax import ELEMENTARY, Node, refusal
+from kpcosim.toolchain.embedded.syntax import ELEMENTARY, Node, mistake, refusal
 
 ASSERTION_LEVEL = ("warning", "error")
 CLOCKED = """Clock previous hold subSample superSample shiftSample backSample noClock interval
@@ -155,9 +154,6 @@ def _other(name: str, operands: Sequence[Value], context: Context) -> Value:
         case "terminate", [message]:
             values.require(message, "String", 0, place, "the message")
             return Value(_node(name, context, message.node), "nothing")
-        case "smooth", [order, value]:
-            build = functools.partial(_node, name, context, order.node)
-            return values.combined(build, [value], value.type, value.rank)
         case "size", [array]:
             sizes = [references.size(array, axis, context) for axis in range(array.rank)]
             return (
@@ -185,7 +181,7 @@ def _other(name: str, operands: Sequence[Value], context: Context) -> Value:
             )
         case "Integer", [value] if isinstance(value.type, tuple):
             return value._replace(type="Integer")
-        case "pure", [value]:
+        case "pure" | "smooth", [*_, value]:
             return value
         case "getInstanceName", []:
             model, inside = context.work.model.name.rpartition(".")[2], context.scope.instance
@@ -205,7 +201,7 @@ def _text(matched: dict[str, Value], context: Context) -> Value:
         )
     elif isinstance(kind, tuple):
         tests = (
-            Node("operator", "Eq", (value.node, literal(i + 1).node)) for i in range(len(kind))
+            Node("operator", "==", (value.node, literal(i + 1).node)) for i in range(len(kind))
         )
         parts = [
             x for test, word in zip(tests, kind, strict=True) for x in (test, literal(word).node)

@@ -10,8 +10,7 @@ from kpcosim.toolchain.embedded.frontend import components, connectors
 from kpcosim.toolchain.embedded.frontend.connectors import Part, Steps
 from kpcosim.toolchain.embedded.frontend.context import Flattening
 from kpcosim.toolchain.embedded.frontend.instances import Component
-from kpcosim.toolchain.embedded.frontend.tree import mistake
-from kpcosim.toolchain.embedded.syntax import Place, refusal
+from kpcosim.toolchain.embedded.syntax import Place, mistake, refusal
 
 Attached = tuple[Part, Place]
 

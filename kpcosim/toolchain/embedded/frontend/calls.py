@@ -18,9 +18,9 @@ from kpcosim.toolchain.embedded.frontend.instances import (
     find_class,
 )
 from kpcosim.toolchain.embedded.frontend.modifiers import Layer
-from kpcosim.toolchain.embedded.frontend.tree import Modification, mistake
+from kpcosim.toolchain.embedded.frontend.tree import Modification
 from kpcosim.toolchain.embedded.frontend.values import Value, literal
-from kpcosim.toolchain.embedded.syntax import Node, refusal
+from kpcosim.toolchain.embedded.syntax import Node, mistake, refusal
 
 Argument = Value | Passed
 Arguments = tuple[Sequence[Argument], Mapping[str, Argument]]  # by position, and by name

@@ -17,10 +17,9 @@ from kpcosim.toolchain.embedded.frontend import modifiers, values
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
 from kpcosim.toolchain.embedded.frontend.instances import Class, Component, Instance, Layers, Scope
 from kpcosim.toolchain.embedded.frontend.modifiers import Layer
-from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import Type, Value, literal
 from kpcosim.toolchain.embedded.scalars import Operations
-from kpcosim.toolchain.embedded.syntax import Node, Place, refusal
+from kpcosim.toolchain.embedded.syntax import Node, Place, mistake, refusal
 
 _OF_THE_RUN = frozenset({"der", "pre", "edge", "change", "initial", "terminal", "sample", "delay"})
 _SAME_SIZE = frozenset({"der", "pre", "edge", "change", "delay", "noEvent", "homotopy"})

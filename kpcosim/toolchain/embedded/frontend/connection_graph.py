@@ -12,8 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from kpcosim.toolchain.embedded.frontend import components, connectors, values
 from kpcosim.toolchain.embedded.frontend.connectors import Part
 from kpcosim.toolchain.embedded.frontend.context import Context
-from kpcosim.toolchain.embedded.frontend.tree import mistake
-from kpcosim.toolchain.embedded.syntax import Node, Place
+from kpcosim.toolchain.embedded.syntax import Node, Place, mistake
 
 Edge = tuple[Part, Part, Place]
 _DEFINITE = -1  # a root's priority, before that of any potential root

@@ -14,9 +14,8 @@ from kpcosim.toolchain.embedded.frontend.connectors import Part, Parts
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
 from kpcosim.toolchain.embedded.frontend.functions import Passed
 from kpcosim.toolchain.embedded.frontend.instances import Component
-from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import builtin, literal
-from kpcosim.toolchain.embedded.syntax import Node, Place, refusal
+from kpcosim.toolchain.embedded.syntax import Node, Place, mistake, refusal
 
 End = tuple[Part, bool]  # a variable, and whether it is a flow into the class that connects it
 _POTENTIALS = (False, False)
@@ -87,7 +86,7 @@ class Connections:
             given = [one.value(self.work), other.value(self.work)]
             residue = calls.apply(Passed(function, {}), (given, {}), context).node
             zeros = builtin("fill", literal(0).node, builtin("size", residue, literal(1).node))
-            self._others.append(Node("operator", "Sub", (residue, zeros), place))
+            self._others.append(Node("equal", None, (residue, zeros), place))
         self.work.wiring = {**self._counts, **self.graph.answers}
 
     def on_buses(self, declared: Sequence[Component]) -> list[Component]:
@@ -110,11 +109,11 @@ class Connections:
             for node, end in zip(nodes[1:], ends[1:], strict=True):
                 if components.is_parameter(component):
                     text = f"the connected '{ends[0][0].name}' and '{end[0].name}' differ"
-                    holds = Node("operator", "Eq", (nodes[0], node))
+                    holds = Node("operator", "==", (nodes[0], node))
                     arguments = holds, literal(text).node, literal(2).node
                     yield Node("assert", None, arguments, self._places[end])
                 else:
-                    yield Node("operator", "Sub", (nodes[0], node), self._places[end])
+                    yield Node("equal", None, (nodes[0], node), self._places[end])
         for component in flows:
             for part in connectors.parts(self.work, component):
                 if (part, False) not in self._sets:
@@ -128,7 +127,7 @@ class Connections:
             if "operator" in record.prefixes and values.member_names(record) != ["re", "im"]:
                 raise refusal("a flow of an operator record other than Complex", place)
         terms = (
-            Node("operator", "Minus", (node,)) if own else node
+            Node("operator", "-", (node,)) if own else node
             for node, (_, own) in zip(nodes, ends, strict=True)
         )
         return _zero(builtin("sum", Node("array", "Array", tuple(terms))), place)
@@ -148,7 +147,7 @@ def _widened(side: Parts, other: Parts) -> Parts:
 
 
 def _zero(node: Node, place: Place) -> Node:
-    return Node("operator", "Sub", (node, literal(0).node), place)
+    return Node("equal", None, (node, literal(0).node), place)
 
 
 def _kind(part: Part) -> tuple[object, ...]:

@@ -10,9 +10,8 @@ from kpcosim.toolchain.embedded import arrays
 from kpcosim.toolchain.embedded.frontend import components, references, values
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
 from kpcosim.toolchain.embedded.frontend.instances import Component, Instance, unknown_name
-from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import Value, literal
-from kpcosim.toolchain.embedded.syntax import Node, refusal
+from kpcosim.toolchain.embedded.syntax import Node, mistake, refusal
 
 Steps = tuple[str | int, ...]  # into a connector: its members' names, and positions from 0
 Parts = npt.NDArray[Any]  # of `Part`s, with None for each whose condition is false

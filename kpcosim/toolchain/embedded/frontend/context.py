@@ -5,9 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from kpcosim.toolchain.embedded.frontend.instances import Component, Scope
-from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import Value
-from kpcosim.toolchain.embedded.syntax import FlatModel, Node, Place
+from kpcosim.toolchain.embedded.syntax import FlatModel, Node, Place, mistake
 
 T = TypeVar("T")
 _PENDING = object()

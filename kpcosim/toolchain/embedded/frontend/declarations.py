@@ -7,8 +7,7 @@ from kpcosim.toolchain.embedded.arrays import Scalar
 from kpcosim.toolchain.embedded.frontend import components, values
 from kpcosim.toolchain.embedded.frontend.context import Flattening
 from kpcosim.toolchain.embedded.frontend.instances import Component
-from kpcosim.toolchain.embedded.frontend.tree import mistake
-from kpcosim.toolchain.embedded.syntax import Declaration, Node
+from kpcosim.toolchain.embedded.syntax import Declaration, Node, mistake
 
 
 def declaration(work: Flattening, component: Component) -> Declaration:

@@ -7,8 +7,7 @@ from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded.frontend import components, references, statements, values
 from kpcosim.toolchain.embedded.frontend.connection_graph import is_graph_statement
 from kpcosim.toolchain.embedded.frontend.context import Context, T
-from kpcosim.toolchain.embedded.frontend.tree import mistake
-from kpcosim.toolchain.embedded.syntax import Node, refusal
+from kpcosim.toolchain.embedded.syntax import Node, mistake, refusal
 
 
 def connects(block: Node, context: Context) -> Iterator[tuple[Node, Context]]:
@@ -72,7 +71,7 @@ def _rounds(
 def _equalities(node: Node, context: Context) -> Iterator[Node]:
     if node.args[0].kind == "tuple":
         sides = statements.results(node.args[0], node.args[1], context, assigning=False)
-        yield Node("operator", "Sub", sides, context.place)
+        yield Node("equal", None, sides, context.place)
         return
     left, right = (context.value(side) for side in node.args)
     layout = values.common_type([left, right], context.place, "the two sides")
@@ -80,7 +79,7 @@ def _equalities(node: Node, context: Context) -> Iterator[Node]:
         raise mistake(context.place, "a function without outputs has no value.")
     for one, other in zip(values.leaves(left, layout), values.leaves(right, layout), strict=True):
         values.common_type([one, other], context.place, "the two sides")
-        yield Node("operator", "Sub", (one.node, other.node), context.place)
+        yield Node("equal", None, (one.node, other.node), context.place)
 
 
 def _chosen(node: Node, context: Context) -> Node:
@@ -129,7 +128,7 @@ def _settable(node: Node, context: Context) -> Node | None:
 
 def _tied(equation: Node, context: Context) -> tuple[Node, set[str]] | None:
     """The left side of an equation that gives it a value, and the variables on its right."""
-    if equation[:2] != ("operator", "Sub"):
+    if equation.kind != "equal":
         return None
     left, right = equation.args
     base = left.args[0] if left[:2] == ("builtin", "der") else left

@@ -12,23 +12,16 @@ They are nodes of the flat model's kinds, but for these:
 | each, for | the iterator | range (of kind implicit where there is none), body |
 | range | | start, stop, or start, step, stop |
 | field | a member's name | the record |
-| equal, connect | | the two sides |
+| connect | | the two sides |
 """
 
 from collections.abc import Callable
 
 from kpcosim.toolchain.embedded.frontend.tokens import Tokens
-from kpcosim.toolchain.embedded.syntax import Node
+from kpcosim.toolchain.embedded.syntax import RELATIONS, Node
 
-_RELATIONS = {"<": "Lt", "<=": "Le", ">": "Gt", ">=": "Ge", "==": "Eq", "<>": "Neq"}
-_SUMS = {"+": "Add", "-": "Sub", ".+": "AddElem", ".-": "SubElem"}
-_PRODUCTS = {"*": "Mul", "/": "Div", ".*": "MulElem", "./": "DivElem"}
-_POWERS = {"^": "Exp", ".^": "ExpElem"}
-SYMBOLS = {
-    name: symbol
-    for table in (_RELATIONS, _SUMS, _PRODUCTS, _POWERS)
-    for symbol, name in table.items()
-} | {"Minus": "-", "Not": "not", "And": "and", "Or": "or"}
+_SUMS = ("+", "-", ".+", ".-")
+_PRODUCTS = ("*", "/", ".*", "./")
 _BLOCK_ENDS = frozenset(
     {"", "end", "else", "elseif", "elsewhen", "equation", "algorithm"}
     | {"public", "protected", "external", "annotation"}
@@ -52,21 +45,21 @@ class ExpressionParser(Tokens):
             parts.append(self._disjunction())
         return parts[0] if len(parts) == 1 else Node("range", None, tuple(parts))
 
-    def _chain(self, operand: Callable[[], Node], operators: dict[str, str]) -> Node:
+    def _chain(self, operand: Callable[[], Node], operators: tuple[str, ...]) -> Node:
         node = operand()
         while self.word in operators:
-            node = Node("operator", operators[self.take()], (node, operand()))
+            node = Node("operator", self.take(), (node, operand()))
         return node
 
     def _disjunction(self) -> Node:
-        return self._chain(lambda: self._chain(self._negation, {"and": "And"}), {"or": "Or"})
+        return self._chain(lambda: self._chain(self._negation, ("and",)), ("or",))
 
     def _negation(self) -> Node:
         if self.accept("not"):
-            return Node("operator", "Not", (self._negation(),))
+            return Node("operator", "not", (self._negation(),))
         node = self._sum()
-        if self.word in _RELATIONS:
-            return Node("operator", _RELATIONS[self.take()], (node, self._sum()))
+        if self.word in RELATIONS:
+            return Node("operator", self.take(), (node, self._sum()))
         return node
 
     def _sum(self) -> Node:
@@ -76,21 +69,21 @@ class ExpressionParser(Tokens):
                 groups.append(node)
                 node, length = self._signed_term(), 1
             else:
-                name, length = _SUMS[self.take()], length + 1
+                name, length = self.take(), length + 1
                 node = Node("operator", name, (node, self._chain(self._power, _PRODUCTS)))
         for group in reversed(groups):
-            node = Node("operator", "Add", (group, node))
+            node = Node("operator", "+", (group, node))
         return node
 
     def _signed_term(self) -> Node:
         negative = self.word in _SUMS and self.take().endswith("-")
         term = self._chain(self._power, _PRODUCTS)
-        return Node("operator", "Minus", (term,)) if negative else term
+        return Node("operator", "-", (term,)) if negative else term
 
     def _power(self) -> Node:
         node = self._primary()
-        if self.word in _POWERS:
-            return Node("operator", _POWERS[self.take()], (node, self._primary()))
+        if self.word in ("^", ".^"):
+            return Node("operator", self.take(), (node, self._primary()))
         return node
 
     def _primary(self) -> Node:

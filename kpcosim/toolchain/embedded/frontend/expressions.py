@@ -12,13 +12,11 @@ from kpcosim.toolchain.embedded.frontend import (
     values,
 )
 from kpcosim.toolchain.embedded.frontend.context import Context
-from kpcosim.toolchain.embedded.frontend.expression_parser import SYMBOLS
 from kpcosim.toolchain.embedded.frontend.instances import Instance, unknown_name
 from kpcosim.toolchain.embedded.frontend.references import Absent
 from kpcosim.toolchain.embedded.frontend.statements import condition
-from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import NUMBERS, Type, Value, builtin, literal
-from kpcosim.toolchain.embedded.syntax import RELATIONS, Node, refusal
+from kpcosim.toolchain.embedded.syntax import RELATIONS, Node, mistake, refusal
 
 _REDUCTIONS = ("sum", "product", "min", "max", "array")
 
@@ -49,41 +47,41 @@ def _operation(name: str, operands: Sequence[Value], context: Context) -> Value:
         found = None if kind is None or rank is None else Value(node, kind, rank)
     if found is None:
         types = " and ".join(values.describe(x.type, x.rank) for x in operands)
-        raise mistake(context.place, f"'{SYMBOLS[name]}' does not take {types}.")
+        raise mistake(context.place, f"'{name}' does not take {types}.")
     return found
 
 
 def _result_type(name: str, operands: Sequence[Value]) -> Type | None:
     types = {operand.type for operand in operands}
     numeric = types.issubset(NUMBERS)
-    if name in ("And", "Or", "Not"):
+    if name in ("and", "or", "not"):
         return "Boolean" if types == {"Boolean"} else None
     if name in RELATIONS:
         return "Boolean" if numeric or len(types) == 1 else None
     if not numeric:
-        return "String" if types == {"String"} and name.startswith("Add") else None
-    return "Real" if "Real" in types or name.startswith(("Div", "Exp")) else "Integer"
+        return "String" if types == {"String"} and name.endswith("+") else None
+    return "Real" if "Real" in types or name.endswith(("/", "^")) else "Integer"
 
 
 def _result_rank(name: str, operands: Sequence[Value]) -> int | None:
     left, right = operands[0].rank, operands[-1].rank
     if name in RELATIONS:
         return None if left or right else 0
-    if name == "Mul" and left and right:
+    if name == "*" and left and right:
         return left + right - 2 if max(left, right) <= 2 else None
-    if name in ("Div", "Exp"):
-        return None if right or (name == "Exp" and left not in (0, 2)) else left
-    if name == "Mul" or name.endswith("Elem"):
+    if name in ("/", "^"):
+        return None if right or (name == "^" and left not in (0, 2)) else left
+    if name == "*" or name.startswith("."):
         return max(left, right) if left == right or not (left and right) else None
     return left if left == right else None
 
 
 def _of_records(name: str, operands: Sequence[Value], context: Context) -> Value | None:
     """As they are, or with one made a record by a constructor, or element by element (MLS 14.4)."""
-    symbol = SYMBOLS[name].removeprefix(".")
+    symbol = name.removeprefix(".")
     owners = [x.type for x in operands if isinstance(x.type, Instance)]
     is_array = any(operand.rank for operand in operands)
-    as_a_whole = [] if is_array and name.endswith("Elem") else owners
+    as_a_whole = [] if is_array and name.startswith(".") else owners
     if found := calls.overloaded(symbol, as_a_whole, (operands, {}), context):
         return found
     if not is_array:
@@ -93,7 +91,7 @@ def _of_records(name: str, operands: Sequence[Value], context: Context) -> Value
             if made and (found := calls.overloaded(symbol, [owner], (changed, {}), context)):
                 return found
         return None
-    if name in ("Mul", "Exp") and (name == "Exp" or all(operand.rank for operand in operands)):
+    if name == "^" or (name == "*" and all(operand.rank for operand in operands)):
         raise refusal("a product or power of arrays of records", context.place)
     if _result_rank(name, operands) is None:
         return None
@@ -179,11 +177,11 @@ def _reduction(name: str, node: Node, context: Context) -> Value:
         return builtin_functions.apply(name, [terms], {}, context)
     elements = references.elements(terms, context) if name == "sum" else None
     if elements:
-        return functools.reduce(lambda a, b: _operation("Add", [a, b], context), elements)
+        return functools.reduce(lambda a, b: _operation("+", [a, b], context), elements)
     if name != "sum" or terms.rank != 2 or terms.member:
         raise refusal(f"this '{name}' of arrays or records", context.place)
     ones = builtin("fill", literal(1).node, references.size(terms, 0, context).node)
-    return Value(Node("operator", "Mul", (ones, terms.node)), terms.type, 1)
+    return Value(Node("operator", "*", (ones, terms.node)), terms.type, 1)
 
 
 def _apply(node: Node, context: Context) -> Value:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from kpcosim.textfiles import read_text
 from kpcosim.toolchain.embedded.frontend.parser import KINDS, StoredFile, parse
-from kpcosim.toolchain.embedded.frontend.tree import ClassElement, Name, mistake
-from kpcosim.toolchain.embedded.syntax import Place
+from kpcosim.toolchain.embedded.frontend.tree import ClassElement, Name
+from kpcosim.toolchain.embedded.syntax import Place, mistake
 from kpcosim.toolchain.source import PACKAGE_FILE, members, top_level_name
 
 _LARGEST_FILE = 64 << 20

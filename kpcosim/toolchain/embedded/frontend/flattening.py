@@ -24,13 +24,14 @@ from kpcosim.toolchain.embedded.frontend.instances import (
     Top,
     find_class,
 )
-from kpcosim.toolchain.embedded.frontend.tree import ClassDefinition, Section, mistake
+from kpcosim.toolchain.embedded.frontend.tree import ClassDefinition, Section
 from kpcosim.toolchain.embedded.syntax import (
     OPENMODELICA_HINT,
     Equation,
     FlatModel,
     Node,
     Place,
+    mistake,
     refusal,
 )
 from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource

@@ -8,7 +8,7 @@ from kpcosim.toolchain.embedded.frontend import components, statements, values
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
 from kpcosim.toolchain.embedded.frontend.instances import Class, Component, Instance, Scope
 from kpcosim.toolchain.embedded.frontend.references import slot_name
-from kpcosim.toolchain.embedded.frontend.tree import ExternalClause, mistake
+from kpcosim.toolchain.embedded.frontend.tree import ExternalClause
 from kpcosim.toolchain.embedded.frontend.values import COLON, Value, builtin
 from kpcosim.toolchain.embedded.syntax import (
     ELEMENTARY,
@@ -17,6 +17,7 @@ from kpcosim.toolchain.embedded.syntax import (
     Node,
     Place,
     Slot,
+    mistake,
     refusal,
 )
 

@@ -18,9 +18,8 @@ from kpcosim.toolchain.embedded.frontend.tree import (
     Extends,
     Modification,
     Name,
-    mistake,
 )
-from kpcosim.toolchain.embedded.syntax import Node, Place, refusal
+from kpcosim.toolchain.embedded.syntax import Node, Place, mistake, refusal
 from kpcosim.toolchain.source import missing_library
 
 Layers = Sequence[Layer["Scope"]]

@@ -8,8 +8,8 @@ from collections.abc import Collection, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from kpcosim.errors import suggestion
-from kpcosim.toolchain.embedded.frontend.tree import ClassElement, Modification, mistake
-from kpcosim.toolchain.embedded.syntax import Node, refusal
+from kpcosim.toolchain.embedded.frontend.tree import ClassElement, Modification
+from kpcosim.toolchain.embedded.syntax import Node, mistake, refusal
 
 S = TypeVar("S")  # a scope
 

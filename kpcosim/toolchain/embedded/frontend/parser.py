@@ -13,9 +13,8 @@ from kpcosim.toolchain.embedded.frontend.tree import (
     Modification,
     Name,
     Section,
-    mistake,
 )
-from kpcosim.toolchain.embedded.syntax import Node, Place, refusal
+from kpcosim.toolchain.embedded.syntax import Node, Place, mistake, refusal
 
 KINDS = ("class", "model", "record", "block", "connector", "type", "package", "function")
 _CLASS_PREFIXES = ("encapsulated", "partial", "expandable", "pure", "impure", "operator")

@@ -17,9 +17,8 @@ from kpcosim.toolchain.embedded.frontend.instances import (
     Member,
     unknown_name,
 )
-from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import COLON, Type, Value, builtin, literal
-from kpcosim.toolchain.embedded.syntax import Node, Place, Uncovered, refusal
+from kpcosim.toolchain.embedded.syntax import Node, Place, Uncovered, mistake, refusal
 
 _ALL = Value(COLON, "Integer", 1)
 _ONE, _ZERO = literal(1).node, literal(0).node

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator
 from kpcosim.toolchain.embedded.frontend import references, values
 from kpcosim.toolchain.embedded.frontend.context import Context
 from kpcosim.toolchain.embedded.frontend.references import Absent
-from kpcosim.toolchain.embedded.frontend.tree import mistake
 from kpcosim.toolchain.embedded.frontend.values import Value
-from kpcosim.toolchain.embedded.syntax import Node, refusal
+from kpcosim.toolchain.embedded.syntax import Node, mistake, refusal
 
 _SKIP = Node("skip")
 

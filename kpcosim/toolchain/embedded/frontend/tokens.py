@@ -4,8 +4,7 @@ import itertools
 import re
 
 from kpcosim.errors import InputError
-from kpcosim.toolchain.embedded.frontend.tree import mistake
-from kpcosim.toolchain.embedded.syntax import Place
+from kpcosim.toolchain.embedded.syntax import Place, mistake
 
 _TOKEN = re.compile(
     r"""((?:\s++|//[^\n]*+|/\*.*?\*/)*+)

@@ -10,11 +10,6 @@ from kpcosim.toolchain.embedded.syntax import Node, Place
 Name = tuple[str, ...]  # a class's dotted name. A leading dot is an empty first part
 
 
-def mistake(place: Place, text: str) -> InputError:
-    """For what is wrong in any tool, as opposed to what this one does not cover."""
-    return InputError(f"{place}: {text}")
-
-
 class Modification(NamedTuple):
     """`a.b = 1` is read as `a(b = 1)`, so one name may have several arguments."""
 

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from kpcosim.toolchain.embedded.frontend.instances import Component, Instance, Primitive
-from kpcosim.toolchain.embedded.frontend.tree import mistake
-from kpcosim.toolchain.embedded.syntax import BaseType, Node, Place
+from kpcosim.toolchain.embedded.syntax import BaseType, Node, Place, mistake
 
 Type = Primitive | Instance  # an instance is a record's or an external object's class
 

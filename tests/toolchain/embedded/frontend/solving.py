@@ -22,7 +22,7 @@ def values(model, settings=None):
     variables = Variables(model)
     scalars = {item.name: item for item in variables.all()}
     reader = EquationReader(variables)
-    with variables.ops.setting("events", False):
+    with variables.ops.setting(events=False):
         equations = [*reader.bindings(), *reader.read(model.equations, model.algorithms)]
     errors = [item.left - item.right for item in equations] + [variables.time - 1]
     errors += [symbol - value for symbol, value in variables.calculated]
