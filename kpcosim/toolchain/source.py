@@ -34,6 +34,10 @@ class ModelicaSource:
     model: str
     libraries: tuple[Path, ...] = ()
 
+    @property
+    def folder(self) -> Path:
+        return self.path if self.path.is_dir() else self.path.parent
+
     def roots(self) -> list[Path]:
         """The top-level .mo files and package folders to load, the model's own first.
 

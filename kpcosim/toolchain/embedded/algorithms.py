@@ -69,16 +69,15 @@ class Interpreter(Evaluator):
             rows = zip(*(map(arrays.boxed, scope[name]) for name in mapped), strict=True)
             calls = (scope | dict(zip(mapped, row, strict=True)) for row in rows)
             return [arrays.stack([self._apply(function, call)[0] for call in calls])]
-        slots = {x.name: x for x in (*function.inputs, *function.outputs, *function.locals)}
+        body = function.body
         with self.ops.setting(events=False):
-            for name in function.order:
-                if name not in scope:
-                    scope[name] = self._fresh(slots[name], scope)
-            if function.external is None:
-                self.run(function.body, scope)
+            for slot in function.slots:
+                if slot.name not in scope:
+                    scope[slot.name] = self._fresh(slot, scope)
+            if body.kind != "external":
+                self.run(body, scope)
                 return [scope[slot.name] for slot in function.outputs]
-        external = function.external
-        result = externals.call(external.name, self._all(external.args, scope), self)
+        result = externals.call(body.value, self._all(body.args, scope), self)
         return [arrays.boxed(result)] if function.outputs else []
 
     def _fresh(self, slot: Slot, scope: Scope) -> Array:

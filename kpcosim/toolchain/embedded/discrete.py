@@ -9,12 +9,11 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import sorting
 from kpcosim.toolchain.embedded.arrays import symbolic
 from kpcosim.toolchain.embedded.equations import EquationReader, Sides
 from kpcosim.toolchain.embedded.scalars import symbols
-from kpcosim.toolchain.embedded.syntax import refusal
+from kpcosim.toolchain.embedded.syntax import mistake, refusal
 
 
 def separate(reader: EquationReader, equations: Sequence[Sides]) -> tuple[list[Sides], list[Sides]]:
@@ -25,7 +24,7 @@ def separate(reader: EquationReader, equations: Sequence[Sides]) -> tuple[list[S
     given: set[int] = set()
     for item in forced:
         if hash(item.left) in given:
-            raise InputError(f"{item.place}: two 'when' clauses give '{item.left}' a value.")
+            raise mistake(item.place, f"two 'when' clauses give '{item.left}' a value.")
         given.add(hash(item.left))
     remembered = {key: hash(before) for key, (_, before) in reader.previous.items()}
     candidates = {

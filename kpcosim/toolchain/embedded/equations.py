@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import arrays
 from kpcosim.toolchain.embedded.algorithms import Interpreter
 from kpcosim.toolchain.embedded.arrays import Array, Scalar, box, each, scalar, symbolic
@@ -24,8 +23,8 @@ from kpcosim.toolchain.embedded.scalars import (
     negate,
     symbols,
 )
-from kpcosim.toolchain.embedded.syntax import Equation, Node, Place, Uncovered, refusal
-from kpcosim.toolchain.embedded.variables import FlatVariable, Variables, fitted, is_parameter
+from kpcosim.toolchain.embedded.syntax import Equation, Node, Place, Uncovered, mistake, refusal
+from kpcosim.toolchain.embedded.variables import FlatVariable, Variables, fitted
 
 _ROUND_OFF = 16 * sys.float_info.epsilon
 
@@ -67,19 +66,18 @@ class EquationReader(Interpreter):
 
     def bindings(self) -> Iterator[Sides]:
         for item in self.model.declarations.values():
-            if item.binding and not is_parameter(item) and item.port != "input":
+            if item.binding and not item.is_parameter and item.port != "input":
                 value = fitted(self.value(item.binding, item.place), item)
                 with self.ops.setting(place=item.place):
                     yield from self._finished(self._equate(self.values.value(item.name), value))
 
-    def read(self, equations: Iterable[Equation], algorithms: Iterable[Equation]) -> list[Sides]:
+    def read(self, equations: Iterable[Equation]) -> list[Sides]:
         found: list[Sides] = []
-        for read, sections in ((self._equations, equations), (self._algorithm, algorithms)):
-            for body, place, instance in sections:
-                before = len(self.checks)
-                with self.at(place):
-                    found += self._finished(read(body))
-                self.checks[before:] = [x._replace(instance=instance) for x in self.checks[before:]]
+        for body, instance in equations:
+            before = len(self.checks)
+            with self.at(body.place or self.model.place):
+                found += self._finished(self._equations(body))
+            self.checks[before:] = [x._replace(instance=instance) for x in self.checks[before:]]
         return found
 
     def _finished(self, equations: list[Sides]) -> list[Sides]:
@@ -101,6 +99,8 @@ class EquationReader(Interpreter):
                 case "equal":
                     pairs = self.pairs(node.args[0], node.args[1], {})
                     return [x for a, b in pairs for x in self._equate(self._evaluate(a, {}), b)]
+                case "algorithm":
+                    return self._algorithm(node._replace(kind="block"))
                 case "branch":
                     return _joined([(c, self._equations(x)) for c, x in self.branches(node, {})])
                 case "when":
@@ -116,9 +116,10 @@ class EquationReader(Interpreter):
         for _, equations in outcomes[:-1]:
             given = [item.left for item in equations]
             if not all(map(self._unknown, given)) or {*map(hash, given)} != {*map(hash, targets)}:
-                raise InputError(
-                    f"{self.ops.place}: each equation in a 'when' must have a variable alone on "
-                    "its left, and each branch must give values to the same variables."
+                raise mistake(
+                    self.ops.place,
+                    "each equation in a 'when' must have a variable alone on its left, and each "
+                    "branch must give values to the same variables.",
                 )
         outcomes[-1] = True, [Sides(x, self.pre(x), self.ops.place) for x in targets]
         return [item._replace(at_events=True) for item in _joined(outcomes)]

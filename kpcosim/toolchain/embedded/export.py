@@ -31,8 +31,7 @@ def export(source: ModelicaSource) -> Path:
     """The FMU of a model. One that is in the cache needs neither CasADi nor a compiler."""
     content = [*source.content(), *_exporter()]
     name = identifier(source.model.rpartition(".")[2])
-
-    files = TableFiles(source.path if source.path.is_dir() else source.path.parent)
+    files = TableFiles(source.folder)
 
     def tables(names: list[str]) -> str:
         """What the tables' files hold now. A `modelica://` name has become a path in the model."""
@@ -42,8 +41,8 @@ def export(source: ModelicaSource) -> Path:
     def build(folder: Path) -> None:
         from kpcosim.toolchain.embedded.assembly import assemble
 
-        assemble(source, name, guid(content), folder / f"{name}.fmu", files)
-        (folder / _TABLES).write_text(json.dumps([files.names, tables(files.names)]), "utf-8")
+        names = assemble(source, name, guid(content), folder / f"{name}.fmu")
+        (folder / _TABLES).write_text(json.dumps([names, tables(names)]), "utf-8")
 
     while True:  # only a build shows which files the model reads
         folder = cached("fmu", content, build)

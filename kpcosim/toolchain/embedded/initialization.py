@@ -8,14 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import sorting
 from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
 from kpcosim.toolchain.embedded.equations import EquationReader, Sides
 from kpcosim.toolchain.embedded.evaluator import Check
 from kpcosim.toolchain.embedded.scalars import Words, as_symbolic, symbols
 from kpcosim.toolchain.embedded.sorting import Residual, Solution
-from kpcosim.toolchain.embedded.syntax import refusal
+from kpcosim.toolchain.embedded.syntax import mistake, refusal
 from kpcosim.toolchain.embedded.variables import FlatVariable, Variables
 
 _CONFLICT = "an initial condition on what others have already fixed"
@@ -162,7 +161,7 @@ def _choose(
     if (j := max(set(range(len(sought))) - set(partners), default=None)) is not None:
         variable = variables.by_symbol.get(hash(sought[j]))
         place = variable.declaration.place if variable else variables.model.place
-        raise InputError(f"{place}: no initial equation determines '{sought[j]}'. Add one.")
+        raise mistake(place, f"no initial equation determines '{sought[j]}'. Add one.")
     return (
         [item for item, j in zip(residuals, partners, strict=True) if j < len(columns)],
         [item for item, j in zip(sides, partners, strict=True) if j >= len(columns)],

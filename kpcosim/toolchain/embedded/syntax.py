@@ -1,6 +1,6 @@
 """A flat Modelica model in our own terms, and the error that refuses one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -8,6 +8,7 @@ from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded.table_files import TableFiles
 
 BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enumeration: Integer
+Variability = Literal["constant", "parameter", "discrete", "varying"]
 OPENMODELICA_HINT = "To export it, install OpenModelica and pass --backend openmodelica."
 RELATIONS = ("<", "<=", ">", ">=", "==", "<>")
 ELEMENTARY = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
@@ -52,8 +53,8 @@ class Node(NamedTuple):
     | tuple | | targets (of kind skip where one is left out), or their values |
     | uncovered | the construct | |
 
-    An equation is of kind equal, with its two sides. These are equations and statements alike, as
-    is a builtin or a call that stands alone:
+    An equation is of kind equal, with its two sides, or of kind algorithm, with statements. These
+    are equations and statements alike, as is a builtin or a call that stands alone:
 
     | block | | members |
     | branch | | condition, block, ..., else-block |
@@ -66,6 +67,7 @@ class Node(NamedTuple):
     | for | the iterator | range, block |
     | while | | condition, block |
     | break, return | | |
+    | external | the C function | its arguments. It is all of a function's body |
     """
 
     kind: str
@@ -85,28 +87,26 @@ class Node(NamedTuple):
 class Declaration:
     name: str
     type: BaseType
-    variability: Literal["constant", "parameter", "discrete", "varying"]  # as it is declared
+    variability: Variability  # as it is declared
     port: Literal["input", "output", ""]  # of the whole model
     shape: tuple[int, ...]
     locked: bool  # final or protected
     evaluate: bool
     fixed: tuple[bool, ...] | None
     binding: Node | None
-    start: Node | None
-    min: Node | None
-    max: Node | None
-    nominal: Node | None
+    attributes: dict[str, Node]  # any of start, min, max and nominal
     unit: str
     description: str
     place: Place
-    state_select: int = 3  # from 1, never, to 5, always
+    state_select: int  # from 1, never, to 5, always
+
+    @property
+    def is_parameter(self) -> bool:
+        return self.variability in ("constant", "parameter")
 
 
 class Equation(NamedTuple):
-    """An equation, or the block of an algorithm section."""
-
-    body: Node
-    place: Place
+    body: Node  # with a place
     instance: str = ""  # the component that it belongs to
 
 
@@ -116,26 +116,14 @@ class Slot(NamedTuple):
     name: str
     shape: tuple[Node, ...]
     default: Node | None
-    type: BaseType = "Real"
-
-
-class External(NamedTuple):
-    language: str
-    name: str
-    args: tuple[Node, ...]
-    output: Node | None
-    place: Place
+    type: BaseType
 
 
 class Function(NamedTuple):
     inputs: tuple[Slot, ...]
     outputs: tuple[Slot, ...]
-    locals: tuple[Slot, ...]
+    slots: tuple[Slot, ...]  # all of them, each after those that its default or size reads
     body: Node
-    name: str = ""
-    external: External | None = None
-    pure: bool = True
-    order: tuple[str, ...] = ()  # of the slots, each after those that its default or size reads
 
 
 @dataclass(frozen=True)
@@ -143,11 +131,14 @@ class FlatModel:
     name: str
     description: str
     place: Place
-    declarations: dict[str, Declaration]
-    equations: list[Equation]
-    initial_equations: list[Equation]
-    functions: dict[str, Function]
-    shaping: set[str]  # parameters on which the set of equations depends
-    algorithms: list[Equation] = field(default_factory=list)
-    initial_algorithms: list[Equation] = field(default_factory=list)
-    files: TableFiles = field(default_factory=TableFiles)
+    files: TableFiles
+    declarations: dict[str, Declaration] = field(default_factory=dict)
+    equations: list[Equation] = field(default_factory=list)
+    initial_equations: list[Equation] = field(default_factory=list)
+    functions: dict[str, Function] = field(default_factory=dict)
+    shaping: set[str] = field(default_factory=set)  # parameters that decide the set of equations
+
+
+def element_name(name: str, index: Sequence[int]) -> str:
+    """The index counts from 0."""
+    return f"{name}[{','.join(str(i + 1) for i in index)}]" if index else name

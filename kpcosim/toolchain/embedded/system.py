@@ -107,10 +107,10 @@ def _draft(model: FlatModel, held: set[int]) -> _Draft:
     scalars = variables.all()
     _set_input_defaults(variables, [item for item in scalars if item.role == "input"])
     reader = EquationReader(variables)
-    equations = [*reader.bindings(), *reader.read(model.equations, model.algorithms)]
+    equations = [*reader.bindings(), *reader.read(model.equations)]
     checks, reader.checks, delays = reader.checks, [], len(reader.delays)
     with variables.ops.setting(watching=False):
-        initial = reader.read(model.initial_equations, model.initial_algorithms)
+        initial = reader.read(model.initial_equations)
     if len(reader.delays) > delays:
         raise refusal("'delay' in an initial section", reader.delays[-1].place)
     equations = without_idle_rates(variables, equations)

@@ -17,7 +17,7 @@ _SEPARATORS = re.compile(r"[\s,;]+")
 
 @dataclass
 class TableFiles:
-    folder: Path = Path()  # of the model
+    folder: Path  # of the model
     names: list[str] = field(default_factory=list)  # of the files read, as the model gives them
 
     def find(self, name: str) -> Path:

@@ -12,7 +12,7 @@ from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded.arrays import Array, Scalar, pack, whole_number
 from kpcosim.toolchain.embedded.evaluator import Evaluator
 from kpcosim.toolchain.embedded.scalars import Operations, Words, both, choose
-from kpcosim.toolchain.embedded.syntax import Uncovered
+from kpcosim.toolchain.embedded.syntax import Uncovered, mistake
 
 Floats = npt.NDArray[np.float64]
 Smoothness = IntEnum("Smoothness", "LINEAR AKIMA CONSTANT FRITSCH_BUTLAND STEFFEN MODIFIED_AKIMA")
@@ -107,9 +107,9 @@ def _matrix(
         else:
             rows = evaluator.model.files.read(file, name, delimiter, header)
     except InputError as error:
-        raise InputError(f"{place}: {error}") from error
+        raise mistake(place, str(error)) from error
     if not rows.size or not np.isfinite(rows).all():
-        raise InputError(f"{place}: the table is empty, or holds a value that is not finite.")
+        raise mistake(place, "the table is empty, or holds a value that is not finite.")
     return rows
 
 
@@ -123,14 +123,14 @@ def _table(
 ) -> PiecewiseTable:
     place, chosen = evaluator.ops.place, [whole_number(column) for column in columns]
     if not all(1 <= column <= rows.shape[1] for column in chosen):
-        raise InputError(f"{place}: the table has {rows.shape[1]} columns, not all of {chosen}.")
+        raise mistake(place, f"the table has {rows.shape[1]} columns, not all of {chosen}.")
     widths = np.diff(rows[:, 0])
     if (wrong := widths < 0 if may_jump else widths <= 0).any():
         before, after = rows[wrong.argmax() :][:2, 0]
         text = f"the table's points must increase, and {after:g} follows {before:g}."
-        raise InputError(f"{place}: {text}")
+        raise mistake(place, text)
     if extrapolation == Extrapolation.PERIODIC and len(rows) > 1 and not widths.any():
-        raise InputError(f"{place}: a periodic table must span some time.")
+        raise mistake(place, "a periodic table must span some time.")
     return PiecewiseTable(rows, chosen, smoothness, extrapolation)
 
 
@@ -162,7 +162,7 @@ def _open_map(evaluator: Evaluator, *arguments: Scalar) -> _Map:
         raise Uncovered("tables in two dimensions with another smoothness than LinearSegments")
     rows = _matrix(evaluator, file, name, given, layout)
     if min(rows.shape) < 2:
-        raise InputError(f"{evaluator.ops.place}: the table has its two axes, and no values.")
+        raise mistake(evaluator.ops.place, "the table has its two axes, and no values.")
     positions = (np.column_stack([x, range(len(x))]) for x in (rows[1:, 0], rows[0, 1:]))
     axes = [_table(evaluator, axis, [2], smoothness, extrapolation) for axis in positions]
     return _Map(axes, np.pad(rows[1:, 1:], (0, 1), "edge"))

@@ -7,13 +7,20 @@ from typing import Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
-from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded import arrays
 from kpcosim.toolchain.embedded.algorithms import Interpreter
 from kpcosim.toolchain.embedded.arrays import Array, Scalar, box, symbolic
 from kpcosim.toolchain.embedded.scalars import Operations, symbols
 from kpcosim.toolchain.embedded.sorting import resolve, substitute
-from kpcosim.toolchain.embedded.syntax import Declaration, FlatModel, Node, Uncovered, refusal
+from kpcosim.toolchain.embedded.syntax import (
+    Declaration,
+    FlatModel,
+    Node,
+    Uncovered,
+    element_name,
+    mistake,
+    refusal,
+)
 
 Role = Literal["constant", "parameter", "calculated", "free", "input", "unknown"]
 
@@ -103,9 +110,8 @@ class Variables:
                 what = f"an input ('{variable.name}')" if variable else "a 'delay'"
                 raise Uncovered(f"'der' of {what}")
             bare = replace(
-                variable.declaration, port="", fixed=None, start=None, unit="", state_select=3
+                variable.declaration, port="", fixed=None, attributes={}, unit="", state_select=3
             )
-            bare = replace(bare, min=None, max=None, nominal=None)
             rate = FlatVariable(f"der({variable.name})", bare, 0, "unknown", None)
             self._make_symbol(rate, "unknown")
             self.derivatives[hash(symbol)] = rate.value
@@ -129,7 +135,7 @@ class Variables:
     def attribute(self, variable: FlatVariable, name: str) -> Scalar:
         """Its start, min, max or nominal, or None."""
         declaration = variable.declaration
-        if (node := getattr(declaration, name)) is None:
+        if (node := declaration.attributes.get(name)) is None:
             return None
         if (declaration.name, name) not in self._attributes:
             self._attributes[declaration.name, name] = self.before_the_run(declaration, node)
@@ -165,13 +171,13 @@ class Variables:
     def _declare(self, declaration: Declaration) -> None:
         name = declaration.name
         if name in self._pending:
-            raise InputError(f"{declaration.place}: the value of '{name}' depends on itself.")
+            raise mistake(declaration.place, f"the value of '{name}' depends on itself.")
         self._pending.add(name)
         variables = [
             FlatVariable(element_name(name, index), declaration, position, "unknown", None)
             for position, index in enumerate(np.ndindex(declaration.shape))
         ]
-        if is_parameter(declaration):
+        if declaration.is_parameter:
             self._bind(declaration, variables)
         elif declaration.type not in ("Real", "Integer", "Boolean"):
             raise refusal(f"String variables that are no parameters ('{name}')", declaration.place)
@@ -200,8 +206,8 @@ class Variables:
             return
         if not variables:
             return
-        if (node := declaration.binding or declaration.start) is None:
-            raise InputError(f"{place}: the parameter '{name}' has no value. Give it one.")
+        if (node := declaration.binding or declaration.attributes.get("start")) is None:
+            raise mistake(place, f"the parameter '{name}' has no value. Give it one.")
         values: Iterable[Scalar] = self.before_the_run(declaration, node).flat
         for variable, value in zip(variables, values, strict=True):
             if symbolic(value) and value.is_constant():
@@ -233,9 +239,9 @@ class Variables:
         frozen = set()
         while pending:
             item = declarations[pending.pop()]
-            if is_parameter(item) and item.name not in frozen:
+            if item.is_parameter and item.name not in frozen:
                 frozen.add(item.name)
-                if node := item.binding or item.start:
+                if node := item.binding or item.attributes.get("start"):
                     pending += self.uses(node)
         return frozen
 
@@ -246,14 +252,6 @@ class Variables:
         sizes_only = node[:2] == ("builtin", "size")
         for argument in node.args[sizes_only:]:
             yield from self.uses(argument)
-
-
-def is_parameter(declaration: Declaration) -> bool:
-    return declaration.variability in ("constant", "parameter")
-
-
-def element_name(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}[{','.join(str(i + 1) for i in index)}]" if index else name
 
 
 def fitted(value: Array, declaration: Declaration) -> Array:

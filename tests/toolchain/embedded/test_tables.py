@@ -7,6 +7,7 @@ from scipy.io import savemat
 
 from kpcosim.errors import InputError
 from tests.toolchain.embedded.driving import build, model, opened
+from tests.toolchain.embedded.frontend.solving import flat
 
 LINEAR, AKIMA, CONSTANT, FRITSCH_BUTLAND, STEFFEN = 1, 2, 3, 4, 5
 HOLD, SLOPE, PERIODIC, NOTHING = 1, 2, 3, 4
@@ -103,6 +104,15 @@ def test_a_changed_file_is_read_again(tmp_path):
         (tmp_path / "load.txt").write_text(TEXT.format(peak))
         with opened(build(tmp_path, model('Curve c(file = "load.txt", u = 2);', BLOCKS))) as fmu:
             assert fmu.start()["c.y"] == peak
+
+
+def test_a_size_that_a_table_gives_comes_from_the_file_beside_the_model(tmp_path, monkeypatch):
+    (tmp_path / "load.txt").write_text(TEXT.format(4))
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "elsewhere" / "load.txt").write_text(TEXT.format(2))
+    monkeypatch.chdir(tmp_path / "elsewhere")
+    body = 'Curve c(file = "load.txt"); Real x[integer(Curve.at(c.h, 2, 0))];'
+    assert flat(tmp_path, model(body, BLOCKS)).declarations["x"].shape == (4,)
 
 
 @pytest.mark.parametrize(

@@ -60,13 +60,9 @@ def is_steady(work: Flattening, node: Node) -> bool:
             return False
         elif kind == "name" and name not in iterators:
             component = work.variables.get(name)
-            if component is None or not is_parameter(component):
+            if component is None or not component.is_parameter:
                 return False
     return True
-
-
-def is_parameter(component: Component) -> bool:
-    return component.variability in ("constant", "parameter")
 
 
 class _Parameters:
@@ -106,7 +102,7 @@ class _Parameters:
 
 
 def _number(work: Flattening, component: Component) -> tuple[Array, set[str]]:
-    if not is_parameter(component):
+    if not component.is_parameter:
         raise _NotKnown
     reader, place = _Parameters(work), component.place
     fixed = attribute(work, component, "fixed")

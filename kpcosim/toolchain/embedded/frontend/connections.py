@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from kpcosim.toolchain.embedded import arrays
-from kpcosim.toolchain.embedded.frontend import calls, components, connectors, values
+from kpcosim.toolchain.embedded.frontend import calls, connectors, values
 from kpcosim.toolchain.embedded.frontend.buses import Buses
 from kpcosim.toolchain.embedded.frontend.connection_graph import ConnectionGraph
 from kpcosim.toolchain.embedded.frontend.connectors import Part, Parts
@@ -107,7 +107,7 @@ class Connections:
                 yield self._balance(ends, nodes)
                 continue
             for node, end in zip(nodes[1:], ends[1:], strict=True):
-                if components.is_parameter(component):
+                if component.is_parameter:
                     text = f"the connected '{ends[0][0].name}' and '{end[0].name}' differ"
                     holds = Node("operator", "==", (nodes[0], node))
                     arguments = holds, literal(text).node, literal(2).node
@@ -155,5 +155,5 @@ def _kind(part: Part) -> tuple[object, ...]:
     return (
         component.type.primitive,
         "flow" in component.prefixes,
-        components.is_parameter(component),
+        component.is_parameter,
     )

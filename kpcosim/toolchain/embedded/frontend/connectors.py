@@ -11,7 +11,7 @@ from kpcosim.toolchain.embedded.frontend import components, references, values
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
 from kpcosim.toolchain.embedded.frontend.instances import Component, Instance, unknown_name
 from kpcosim.toolchain.embedded.frontend.values import Value, literal
-from kpcosim.toolchain.embedded.syntax import Node, mistake, refusal
+from kpcosim.toolchain.embedded.syntax import Node, element_name, mistake, refusal
 
 Steps = tuple[str | int, ...]  # into a connector: its members' names, and positions from 0
 Parts = npt.NDArray[Any]  # of `Part`s, with None for each whose condition is false
@@ -26,8 +26,7 @@ class Part(NamedTuple):
 
     @property
     def name(self) -> str:
-        subscripts = ",".join(str(i + 1) for i in self.position)
-        return self.component.name + (f"[{subscripts}]" if subscripts else "")
+        return element_name(self.component.name, self.position)
 
     def instance(self, work: Flattening) -> Instance:
         return self.component.instance(self.position, components.shape(work, self.component))

@@ -9,6 +9,8 @@ from kpcosim.toolchain.embedded.frontend.context import Flattening
 from kpcosim.toolchain.embedded.frontend.instances import Component
 from kpcosim.toolchain.embedded.syntax import Declaration, Node, mistake
 
+_KEPT = ("start", "min", "max", "nominal")
+
 
 def declaration(work: Flattening, component: Component) -> Declaration:
     work.variables[component.name] = component
@@ -22,9 +24,10 @@ def declaration(work: Flattening, component: Component) -> Declaration:
         node, what = attribute(name), f"'{name}' of '{component.name}'"
         return tuple(components.required(work, node, component.place, what).flat) if node else ()
 
-    binding, start = components.binding(work, component), attribute("start")
-    if isinstance(kind, tuple) and not components.is_parameter(component):
-        start = start or attribute("min") or values.literal(1).node
+    binding = components.binding(work, component)
+    attributes = {name: node for name in _KEPT if (node := attribute(name))}
+    if isinstance(kind, tuple) and not component.is_parameter:
+        attributes.setdefault("start", attributes.get("min", values.literal(1).node))
     variability = component.variability
     # The flat model has strings and external objects as parameters only.
     is_text = kind == "String" and binding and components.is_steady(work, binding.node)
@@ -49,10 +52,7 @@ def declaration(work: Flattening, component: Component) -> Declaration:
         evaluate="evaluate" in component.prefixes,
         fixed=tuple(map(bool, known("fixed"))) or None,
         binding=binding.node if binding else None,
-        start=start,
-        min=attribute("min"),
-        max=attribute("max"),
-        nominal=attribute("nominal"),
+        attributes=attributes,
         unit=units.pop() if len(units) == 1 else "",
         description=next(filter(None, descriptions), ""),
         place=component.place,

@@ -1,12 +1,13 @@
 """Equation sections, with their loops written out and their fixed branches chosen."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from kpcosim.errors import InputError
 from kpcosim.toolchain.embedded.frontend import components, references, statements, values
 from kpcosim.toolchain.embedded.frontend.connection_graph import is_graph_statement
 from kpcosim.toolchain.embedded.frontend.context import Context, T
+from kpcosim.toolchain.embedded.frontend.tree import Section
 from kpcosim.toolchain.embedded.syntax import Node, mistake, refusal
 
 
@@ -32,6 +33,13 @@ def _is_wiring(node: Node) -> bool:
 def _has_connect(node: Node) -> bool:
     nested = (part for part in node.args if part.kind == "block")
     return _is_wiring(node) or any(_has_connect(x) for part in nested for x in part.args)
+
+
+def of_section(section: Section, context: Context) -> Iterable[Node]:
+    statements.check_nesting(section.block)
+    if section.algorithm:
+        return [statements.block(section.block, context)._replace(kind="algorithm")]
+    return equations(section.block, context)
 
 
 def equations(block: Node, context: Context) -> Iterator[Node]:
@@ -138,5 +146,5 @@ def _tied(equation: Node, context: Context) -> tuple[Node, set[str]] | None:
     ):
         return None
     names = {x.value for x in right.walk() if x.kind == "name" and x.value in variables}
-    varying = {name for name in names if not components.is_parameter(variables[name])}
+    varying = {name for name in names if not variables[name].is_parameter}
     return left._replace(place=None), varying

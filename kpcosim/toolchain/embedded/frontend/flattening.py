@@ -4,13 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kpcosim.errors import InputError
-from kpcosim.toolchain.embedded.frontend import (
-    components,
-    connectors,
-    equations,
-    statements,
-    values,
-)
+from kpcosim.toolchain.embedded.frontend import components, connectors, equations, values
 from kpcosim.toolchain.embedded.frontend.builtin_functions import PREDEFINED_ENUMERATIONS
 from kpcosim.toolchain.embedded.frontend.connections import Connections
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
@@ -29,11 +23,11 @@ from kpcosim.toolchain.embedded.syntax import (
     OPENMODELICA_HINT,
     Equation,
     FlatModel,
-    Node,
     Place,
     mistake,
     refusal,
 )
+from kpcosim.toolchain.embedded.table_files import TableFiles
 from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource
 
 _LANGUAGE = Place("Modelica's predefined types", 0)
@@ -43,7 +37,7 @@ def flatten(source: ModelicaSource) -> FlatModel:
     """Whatever goes wrong is an InputError, so that the user is told of the other back end."""
     whole = Place(str(source.path), 0)
     try:
-        return _Flattener(_model_class(source, whole), source.model).finished()
+        return _Flattener(_model_class(source, whole), source).finished()
     except InputError:
         raise
     except RecursionError:
@@ -86,10 +80,10 @@ def _model_class(source: ModelicaSource, whole: Place) -> Class:
 
 
 class _Flattener:
-    def __init__(self, source: Class, name: str) -> None:
-        self.root = Instance(source, "", "model", None).expand(())
-        description, place = source.definition.description, source.definition.place
-        self.model = FlatModel(name, description, place, {}, [], [], {}, set())
+    def __init__(self, root: Class, source: ModelicaSource) -> None:
+        self.root = Instance(root, "", "model", None).expand(())
+        description, place = root.definition.description, root.definition.place
+        self.model = FlatModel(source.model, description, place, TableFiles(source.folder))
         self.work = Flattening(self.model, translate)
         self.instances: list[Instance] = []
         self.variables: list[Component] = []
@@ -110,19 +104,12 @@ class _Flattener:
         connections.close()
         self._declare(self.variables)
         for section, context in self._sections():
+            found = model.initial_equations if section.initial else model.equations
             owner = context.scope.instance.name
-            if section.algorithm:
-                block = statements.algorithm(section.block, context)
-                found = model.initial_algorithms if section.initial else model.algorithms
-                found.append(Equation(block, block.place or context.place, instance=owner))
-            else:
-                statements.check_nesting(section.block)
-                for node in equations.equations(section.block, context):
-                    self._add(node, context.place, owner, section.initial)
+            found += (Equation(node, owner) for node in equations.of_section(section, context))
         self._declare(connections.on_buses(self.bus_variables))
         flows = (x for x in self.variables if "flow" in x.prefixes and connectors.is_connector(x))
-        for node in connections.equations(flows):
-            self._add(node, model.place, "", initial=False)
+        model.equations.extend(map(Equation, connections.equations(flows)))
         return model
 
     def _declare(self, variables: list[Component]) -> None:
@@ -148,7 +135,7 @@ class _Flattener:
             raise refusal("a component of the whole model that is named 'time'", place)
         if "stream" in component.prefixes:
             raise refusal(f"stream variables ('{name}')", place)
-        on_bus = connectors.in_bus(component) and not components.is_parameter(component)
+        on_bus = connectors.in_bus(component) and not component.is_parameter
         if on_bus and connectors.has_open_size(component):
             return
         if component.is_variable:
@@ -179,9 +166,3 @@ class _Flattener:
             for definition, scope in {x.definition: x for x in reversed(instance.scopes)}.items():
                 context = Context(self.work, scope, definition.place)
                 yield from ((section, context) for section in definition.sections)
-
-    def _add(self, node: Node, place: Place, owner: str, initial: bool) -> None:
-        place = node.place or place
-        if node.kind != "block" or node.args:
-            found = self.model.initial_equations if initial else self.model.equations
-            found.append(Equation(node, place, instance=owner))

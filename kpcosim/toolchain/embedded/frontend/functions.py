@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 from kpcosim.toolchain.embedded.frontend import components, statements, values
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
-from kpcosim.toolchain.embedded.frontend.instances import Class, Component, Instance, Scope
+from kpcosim.toolchain.embedded.frontend.instances import Class, Component, Instance
 from kpcosim.toolchain.embedded.frontend.references import slot_name
 from kpcosim.toolchain.embedded.frontend.tree import ExternalClause
 from kpcosim.toolchain.embedded.frontend.values import COLON, Value, builtin
 from kpcosim.toolchain.embedded.syntax import (
     ELEMENTARY,
-    External,
     Function,
     Node,
     Place,
@@ -60,9 +59,9 @@ def callee(work: Flattening, function: Class, passed: Mapping[str, Passed], plac
         for name, value in item.given.items():
             if value.member:
                 raise refusal("a record as an argument of a function that is passed on", place)
-            slot = Slot(f"{slot_name(component)}.{name}", (COLON,) * value.rank, None)
-            extra.append(slot._replace(type=values.base_type(value.type)))
-            inside[name] = Value(Node("name", slot.name), value.type, value.rank)
+            slot = f"{slot_name(component)}.{name}"
+            extra.append(Slot(slot, (COLON,) * value.rank, None, values.base_type(value.type)))
+            inside[name] = Value(Node("name", slot), value.type, value.rank)
         work.passed[component] = Passed(item.function, inside)
     work.callees[function, variant] = found  # before its body, which may call it
     try:
@@ -81,15 +80,12 @@ def _function(work: Flattening, instance: Instance, found: Callee, extra: list[S
         raise mistake(place, f"the function '{instance.name}' cannot have equations.")
     if len({scope.definition for _, scope in externals}) + len({id(x) for x, _ in sections}) > 1:
         raise mistake(place, f"the function '{instance.name}' has more than one body.")
-    body, external = Node("block"), None
+    body = Node("block")
     for section, scope in sections[:1]:
-        body = statements.algorithm(section.block, Context(work, scope, place))
+        statements.check_nesting(section.block, in_function=True)
+        body = statements.block(section.block, Context(work, scope, place))
     for clause, scope in externals[:1]:
-        external = _external(work, clause, scope, found)
-        if external.language == "builtin" or (external.name in _IN_C and external.output):
-            assert external.output
-            value = builtin(external.name, *external.args)
-            body, external = Node("assign", None, (external.output, value), clause.place), None
+        body = _external(clause, Context(work, scope, clause.place), found)
     others = [
         item
         for item in instance.components()
@@ -100,9 +96,7 @@ def _function(work: Flattening, instance: Instance, found: Callee, extra: list[S
         for group in (found.inputs, found.outputs, others)
     )
     inputs += tuple(extra)
-    order = _order((*inputs, *outputs, *others_), place)
-    pure = "impure" not in instance.prefixes
-    return Function(inputs, outputs, others_, body, instance.name, external, pure, order)
+    return Function(inputs, outputs, _ordered((*inputs, *outputs, *others_), place), body)
 
 
 def _slots(work: Flattening, component: Component, outer: tuple[Node, ...] = ()) -> Iterator[Slot]:
@@ -122,41 +116,35 @@ def _slots(work: Flattening, component: Component, outer: tuple[Node, ...] = ())
     yield Slot(slot_name(component), outer + own, default, kind)
 
 
-def _order(slots: tuple[Slot, ...], place: Place) -> tuple[str, ...]:
+def _ordered(slots: tuple[Slot, ...], place: Place) -> tuple[Slot, ...]:
     """Each after those that its default and its sizes use."""
-    names = {slot.name for slot in slots}
-    uses = {
-        slot.name: {
-            part.value
-            for node in ((slot.default,) if slot.default else slot.shape)
-            for part in node.walk()
-            if part.kind == "name" and part.value in names - {slot.name}
-        }
-        for slot in slots
-    }
+    by_name = {slot.name: slot for slot in slots}
+    sorter = graphlib.TopologicalSorter[str]()
+    for slot in slots:
+        nodes = (slot.default,) if slot.default else slot.shape
+        used = {part.value for node in nodes for part in node.walk() if part.kind == "name"}
+        sorter.add(slot.name, *sorted(used.intersection(by_name) - {slot.name}))
     try:
-        return tuple(
-            graphlib.TopologicalSorter({k: sorted(v) for k, v in uses.items()}).static_order()
-        )
+        return tuple(by_name[name] for name in sorter.static_order())
     except graphlib.CycleError:
         raise refusal("a function whose variables' defaults depend on each other", place) from None
 
 
-def _external(work: Flattening, clause: ExternalClause, scope: Scope, found: Callee) -> External:
-    context = Context(work, scope, clause.place)
+def _external(clause: ExternalClause, context: Context, found: Callee) -> Node:
     name, arguments, output = clause.name, clause.arguments, clause.output
     if not name:
         if len(found.outputs) > 1:
             raise refusal("an external function with several outputs and no call", clause.place)
-        name, arguments = scope.definition.name, tuple(map(_reference, found.inputs))
+        name, arguments = context.scope.definition.name, tuple(map(_reference, found.inputs))
         output = _reference(found.outputs[0]) if found.outputs else None
     given = [context.value(node) for node in arguments]
     nodes = tuple(leaf.node for value in given for leaf in values.leaves(value, value.type))
-    if clause.language == "builtin" and not output:
+    target = output and context.value(output).node
+    if target and (clause.language == "builtin" or name in _IN_C):
+        return Node("assign", None, (target, builtin(name, *nodes)), clause.place)
+    if clause.language == "builtin":
         raise refusal(f"the built-in function '{name}'", clause.place)
-    return External(
-        clause.language, name, nodes, output and context.value(output).node, clause.place
-    )
+    return Node("external", name, nodes)
 
 
 def _reference(component: Component) -> Node:

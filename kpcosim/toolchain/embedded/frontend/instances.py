@@ -19,7 +19,14 @@ from kpcosim.toolchain.embedded.frontend.tree import (
     Modification,
     Name,
 )
-from kpcosim.toolchain.embedded.syntax import Node, Place, mistake, refusal
+from kpcosim.toolchain.embedded.syntax import (
+    Node,
+    Place,
+    Variability,
+    element_name,
+    mistake,
+    refusal,
+)
 from kpcosim.toolchain.source import missing_library
 
 Layers = Sequence[Layer["Scope"]]
@@ -27,7 +34,6 @@ Primitive = str | tuple[str, ...]  # a predefined type's name, or an enumeration
 # Where an instance's variables are: in the flat model, in a function's call, or nowhere, so that
 # their values stand for them, as for the constants of a package.
 Storage = Literal["model", "function", "none"]
-Variability = Literal["constant", "parameter", "discrete", "varying"]
 
 _DEEPEST = 64
 _VARIABILITIES: tuple[Variability, ...] = ("constant", "parameter", "discrete")
@@ -398,6 +404,7 @@ class Component:
         self.variability: Variability = next(
             (x for x in _VARIABILITIES if x in self.prefixes), "varying"
         )
+        self.is_parameter = self.variability in ("constant", "parameter")
         self.storage = owner.storage
         if owner.storage == "function" and self.variability == "constant" and not owner.component:
             self.storage = "none"
@@ -451,7 +458,7 @@ class Component:
     def instance(self, index: tuple[int, ...] = (), shape: tuple[int, ...] = ()) -> Instance:
         """One element, counted from 0."""
         if index not in self._instances:
-            name = self.name + (f"[{','.join(str(i + 1) for i in index)}]" if index else "")
+            name = element_name(self.name, index)
             own = len(self.dimensions) - len(self.type.dimensions)
             layers = [x.picking(index[:own], shape[:own]) for x in self.layers]
             made = Instance(self.type.source, name, self.storage, self.owner, self)

@@ -11,11 +11,6 @@ from kpcosim.toolchain.embedded.syntax import Node, mistake, refusal
 _SKIP = Node("skip")
 
 
-def algorithm(node: Node, context: Context) -> Node:
-    check_nesting(node, in_function=context.in_function)
-    return _block(node, context)
-
-
 def check_nesting(node: Node, within: tuple[str, ...] = (), in_function: bool = False) -> None:
     for member in node.args:
         assert member.place
@@ -27,7 +22,7 @@ def check_nesting(node: Node, within: tuple[str, ...] = (), in_function: bool = 
             check_nesting(part, (*within, member.kind), in_function)
 
 
-def _block(node: Node, context: Context) -> Node:
+def block(node: Node, context: Context) -> Node:
     members = tuple(_statement(member, context.at(member)) for member in node.args)
     return Node("block", None, members, node.place)
 
@@ -39,10 +34,10 @@ def _statement(node: Node, context: Context) -> Node:
         case "apply":
             return bare_call(node, context)
         case "branch" | "when":
-            return guarded(node, context, _block)
+            return guarded(node, context, block)
         case "while":
             return node._replace(
-                args=(condition(node.args[0], context), _block(node.args[1], context))
+                args=(condition(node.args[0], context), block(node.args[1], context))
             )
         case "for":
             return _loop(node, context)
@@ -87,8 +82,8 @@ def _loop(node: Node, context: Context) -> Node:
     elements = None if stays else references.elements(given, context)
     if not elements:  # one that never runs still says which variables the section determines
         name, positions, inside = references.symbolic_iterator(node, given, context)
-        return Node("for", name, (positions, _block(body, inside)), node.place)
-    rounds = tuple(_block(body, context.iterating(node.value, item)) for item in elements)
+        return Node("for", name, (positions, block(body, inside)), node.place)
+    rounds = tuple(block(body, context.iterating(node.value, item)) for item in elements)
     return Node("block", None, rounds, node.place)
 
 
