@@ -46,8 +46,11 @@ _MEMORY_MEANINGS = {
 
 
 def units_of(experiment: Experiment) -> dict[str, str]:
-    u = signal_units(experiment)["u"]
-    return {**SIGNAL_UNITS, "voltage_reference": "V", "u": u, "w": u, "input_reference": u}
+    inputs = {
+        name: unit for name, unit in signal_units(experiment).items() if name.split("[")[0] == "u"
+    }
+    like_u = dict.fromkeys(("w", "input_reference"), inputs["u"])
+    return {**SIGNAL_UNITS, "voltage_reference": "V", **inputs, **like_u}
 
 
 def exported_name(experiment: Experiment) -> str:

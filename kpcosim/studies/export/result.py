@@ -42,6 +42,9 @@ class Replay(Record):
     end_time: float
     largest_difference: Real
     signal: str
+    unit: str | None = None
+    """Of that signal. An earlier result has only that of u."""
+
     time: float
     input_swing: Real
     tolerance: Real
@@ -75,6 +78,10 @@ class ExportSummary(Summary):
     units: dict[str, str]
     paths: list[str]
     scenario: StatedScenario
+
+    @property
+    def unit_of_replay(self) -> str:
+        return self.replay.unit or self.units["u"]
 
 
 class ExportResult(Result):
@@ -116,8 +123,10 @@ class ExportResult(Result):
                 Trace(table["time"], table["difference"], label="difference"),
                 ReferenceLine("y", limit, label="limit", colour=BLACK),
             ]
-            y = Axis(with_unit("difference in u", self.record.units["u"]))
-            caption = "The largest difference over the elements of u, given the same samples."
+            y = Axis(with_unit("difference in u", self.record.unit_of_replay))
+            caption = (
+                "The largest difference over the elements of u of one unit, given the same samples."
+            )
             panel = Panel(marks, Axis("time (s)", link="time"), y)
             yield Chart("differences", "Exported against simulated input", caption, [panel])
 
@@ -143,7 +152,7 @@ def _fidelity(summary: ExportSummary) -> Statement:
 
 
 def _replay(summary: ExportSummary) -> TextTable:
-    replay, unit = summary.replay, summary.units["u"]
+    replay, unit = summary.replay, summary.unit_of_replay
     largest, swing = replay.largest_difference, replay.input_swing
     finite = largest < float("inf")
     difference = quantity(largest, unit, 3) if finite else "not finite"

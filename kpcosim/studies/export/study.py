@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.analysis.inputs import input_kinds
 from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
 from kpcosim.analysis.stability import Assessment, Stability
 from kpcosim.errors import InputError
@@ -17,7 +18,7 @@ from kpcosim.report.content import quantity
 from kpcosim.report.csv_files import csv_chunks
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.signals import Matrix
+from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, exported_name, units_of
 from kpcosim.studies.export.nodes import Decentralized
@@ -124,7 +125,10 @@ def _exported(
         definition = define(experiment, controller, precision, start)
         table = pd.DataFrame(vectors.rows, columns=["time", *signals.columns()], copy=False)
         expected = vectors.rows[:, -controller.size :]
-        allowed = tolerance(expected, precision)
+        kinds = _kinds_of_input(experiment)
+        allowed = np.empty(controller.size)
+        for elements in kinds.values():
+            allowed[elements] = tolerance(expected[:, elements], precision)
 
         sources = c_source.controller_sources(definition)
         if to == "c":
@@ -147,6 +151,10 @@ def _exported(
         stability, requirements = _assessed(experiment, progress)
 
     differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
+    # The summary is of the kind of input that comes nearest to its tolerance.
+    shares = differences.max(axis=0) / np.maximum(allowed, np.finfo(float).tiny)
+    kind, elements = max(kinds.items(), key=lambda item: shares[item[1]].max())
+    units = units_of(experiment)
     summary = ExportSummary(
         name=experiment.name,
         title=experiment.title,
@@ -157,14 +165,16 @@ def _exported(
         precision=precision,
         per_node=per_node,
         identifier=definition.name,
-        replay=_replay(vectors, differences, swing(expected), allowed),
+        replay=_replay(vectors, differences, allowed, elements, units[kind]),
         closed_loop=loop,
-        units=units_of(experiment),
+        units=units,
         paths=[str(out / name) for name in (*files, c_source.VECTORS)],
         scenario=stated_scenario(experiment),
     )
-    _judge(experiment, vectors, summary, expected)
-    worst = pd.DataFrame(_envelope(vectors, differences), columns=["time", "difference"])
+    _judge(experiment, vectors, summary, [expected[:, each] for each in kinds.values()])
+    worst = pd.DataFrame(
+        _envelope(vectors, differences[:, elements]), columns=["time", "difference"]
+    )
     return ExportResult(summary, {Path(c_source.VECTORS).stem: table, "differences": worst}, files)
 
 
@@ -180,22 +190,34 @@ def _assessed(experiment: Experiment, progress: Progress) -> tuple[Stability, li
     return comparison.stability, comparison.requirements
 
 
-def _replay(vectors: Vectors, differences: Matrix, moved: float, allowed: float) -> Replay:
-    row, column = np.unravel_index(np.argmax(differences), differences.shape)
-    largest = float(differences[row, column])
+def _kinds_of_input(experiment: Experiment) -> dict[str, list[int]]:
+    """The elements of u that share a unit, and so a tolerance."""
+    kinds = {name: kind.elements for name, kind in input_kinds(experiment).items()}
+    return kinds or {"u": list(range(experiment.plant.port.size))}
+
+
+def _replay(
+    vectors: Vectors, differences: Matrix, allowed: Vector, elements: list[int], unit: str
+) -> Replay:
+    """Of these elements of u."""
+    row, place = divmod(int(differences[:, elements].argmax()), len(elements))
+    column, u = elements[place], vectors.rows[:, -len(allowed) :]
     return Replay(
         samples=len(differences),
         end_time=float(vectors.run.times[-1]),
-        largest_difference=largest,
+        largest_difference=differences[row, column],
         signal=f"u[{column + 1}]",
+        unit=unit,
         time=float(vectors.run.times[row]),
-        input_swing=moved,
-        tolerance=allowed,
-        within_tolerance=largest <= allowed,
+        input_swing=swing(u[:, elements]),
+        tolerance=allowed[column],
+        within_tolerance=bool(differences[row, column] <= allowed[column]),
     )
 
 
-def _judge(experiment: Experiment, vectors: Vectors, summary: ExportSummary, u: Matrix) -> None:
+def _judge(
+    experiment: Experiment, vectors: Vectors, summary: ExportSummary, inputs: list[Matrix]
+) -> None:
     """Set the summary's status and message, and add its warnings."""
     outcome, replay, loop = vectors.run.outcome, summary.replay, summary.closed_loop
     summary.status, warnings = outcome.status, summary.warnings
@@ -212,7 +234,7 @@ def _judge(experiment: Experiment, vectors: Vectors, summary: ExportSummary, u: 
         )
     if summary.stability and summary.stability.verdict == "unstable":
         warnings.append("The loop is unstable at this period. Do not put this code on hardware.")
-    if replay.input_swing <= _AT_REST * abs(u).max():
+    if all(swing(u) <= _AT_REST * abs(u).max() for u in inputs):
         warnings.append("u hardly moves in this run, so the replay tests little. Add an event.")
 
     if summary.precision == "double" and not replay.within_tolerance:

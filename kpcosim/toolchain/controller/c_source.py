@@ -12,6 +12,7 @@ import numpy as np
 from kpcosim import __version__
 from kpcosim.numerics.codegen import CFunction, Real, generate
 from kpcosim.numerics.kernel import Kernel
+from kpcosim.signals import Vector
 from kpcosim.toolchain.controller.definition import TIME, Definition
 from kpcosim.toolchain.runtime.names import c_number
 
@@ -32,8 +33,18 @@ def controller_sources(definition: Definition) -> dict[str, str]:
     }
 
 
-def replay_source(definition: Definition, samples: int, tolerance: float) -> str:
-    return render(REPLAY, definition, sample_count=samples, tolerance=tolerance, vectors=VECTORS)
+def replay_source(
+    definition: Definition,
+    samples: int,
+    tolerance: float | Vector,
+    template: str = REPLAY,
+    **values: Any,
+) -> str:
+    """`tolerance` is one for all inputs, or one for each."""
+    each = map(c_number, np.full(definition.controller.size, tolerance).tolist())
+    return render(
+        template, definition, sample_count=samples, tolerances=each, vectors=VECTORS, **values
+    )
 
 
 def render(template: str, definition: Definition, **values: Any) -> str:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from kpcosim.signals import Layout
-from kpcosim.toolchain.controller.c_source import REPLAY, VECTORS, controller_sources, render
+from kpcosim.signals import Layout, Vector
+from kpcosim.toolchain.controller.c_source import REPLAY, controller_sources, render, replay_source
 from kpcosim.toolchain.controller.definition import Bus, Definition
 from kpcosim.toolchain.controller.parts import Elements
 
@@ -26,20 +26,14 @@ class Network:
     bus: Bus | None
     """None for a law that sends nothing."""
 
-    def sources(self, samples: int, tolerance: float) -> Mapping[str, str]:
+    def sources(self, samples: int, tolerance: Vector) -> Mapping[str, str]:
         """Each file's text, the replay's too."""
         texts = {}
         if self.bus:
             texts[f"{self.bus.message}.h"] = render("message.h", self.whole, bus=self.bus)
         for module in self.modules:
             texts |= controller_sources(module.definition)
-        texts[REPLAY] = render(
-            "network_replay.c",
-            self.whole,
-            network=self,
-            bus=self.bus,
-            sample_count=samples,
-            tolerance=tolerance,
-            vectors=VECTORS,
+        texts[REPLAY] = replay_source(
+            self.whole, samples, tolerance, "network_replay.c", network=self, bus=self.bus
         )
         return texts

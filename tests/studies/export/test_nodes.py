@@ -55,6 +55,21 @@ def test_the_wired_modules_repeat_the_simulation(tmp_path, case):
         assert set(re.findall(r"\[(\d+)\];", samples)) == {"1"}
 
 
+def test_a_duty_ratio_is_not_judged_by_the_swing_of_the_volts_beside_it(tmp_path):
+    changes = {"simulation.stop_time": 0.03}
+    result = export("mixed", changes, tmp_path, precision="single")
+    vectors, replay = result.tables["vectors"], build_replay(tmp_path)
+    limits = {name: 0.01 * np.ptp(vectors[name]) for name in ("u[1]", "u[2]", "u[3]")}
+    assert 2 * limits["u[1]"] < limits["u[2]"] / 10
+    worst = result.summary["replay"]
+    of_duty = worst["signal"] == "u[1]"
+    assert worst["tolerance"] == pytest.approx(limits["u[1]"] if of_duty else max(limits.values()))
+    assert replay().returncode == 0
+    vectors.loc[100, "u[1]"] += 2 * limits["u[1]"]
+    vectors.to_csv(tmp_path / "other.csv", index=False)
+    assert replay("other.csv").returncode == 1
+
+
 @pytest.fixture(scope="module")
 def lossy(tmp_path_factory):
     folder = tmp_path_factory.mktemp("nodes")
