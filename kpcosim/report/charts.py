@@ -15,9 +15,10 @@ from kpcosim.signals import Matrix
 
 # Okabe and Ito's palette, which the colour-blind can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#000000")
-BLUE, RED, GREEN, PURPLE, ORANGE, SKY, GREY, BLACK = COLOURS
+BLUE, RED, GREEN, PURPLE, ORANGE, _, GREY, BLACK = COLOURS
 
 Dash = Literal["solid", "dashed", "dotted", "dashdot"]
+Shape = Literal["dot", "ring", "cross", "plus"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Markers(Mark):
     y: ArrayLike | None
     """None puts them along the top edge."""
 
-    shape: Literal["dot", "ring", "cross", "plus"] = "dot"
+    shape: Shape = "dot"
 
 
 @dataclass(frozen=True, eq=False)

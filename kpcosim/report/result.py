@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from kpcosim.report import drawing, files
-from kpcosim.report.charts import (
-    Chart,
-)
+from kpcosim.report.charts import Chart
 from kpcosim.report.console import as_text
 from kpcosim.report.content import Statement, TextTable
 from kpcosim.report.csv_files import csv_chunks
@@ -23,6 +21,13 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 Tables = dict[str, "DataFrame"]
+
+
+def frame(data: Any, columns: Any = None, dtype: type | None = None) -> "DataFrame":
+    """pandas is slow to import, and a sweep's workers never need it."""
+    import pandas as pd
+
+    return pd.DataFrame(data, columns=columns, dtype=dtype, copy=False)
 
 
 class Result:

@@ -5,14 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kpcosim.report.charts import (
-    COLOURS,
-    GREY,
-    Band,
-    Dash,
-    Mark,
-    Trace,
-)
+from kpcosim.report.charts import COLOURS, GREY, Band, Dash, Mark, Trace
 from kpcosim.signals import Matrix, Vector
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from kpcosim.report.summary import RESULT_FORMAT
 from kpcosim.studies.compare.result import CompareResult
 from kpcosim.studies.export.result import ExportResult
 from kpcosim.studies.margin.result import MarginResult
-from kpcosim.studies.models.result import InspectResult
+from kpcosim.studies.models.inspection import InspectResult
 from kpcosim.studies.passivity.result import CheckResult
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.sweep.result import SweepResult

@@ -17,6 +17,7 @@ MERITS = {
 }
 
 _UNITS = {"peak_current": "A", "settling_time": "s", "decay_rate": "1/s", "phase_margin": "deg"}
+_UNITS |= {"lowest_voltage": "V", "highest_voltage": "V"}
 _IN_UNIT_OF = {
     "regulation_error": "V",
     "input_error": "u",
@@ -24,8 +25,6 @@ _IN_UNIT_OF = {
     "peak_deviation": "V",
     "overshoot": "V",
     "lowest_input": "u",
-    "lowest_voltage": "V",
-    "highest_voltage": "V",
 }
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from kpcosim.analysis.requirements import all_met
 from kpcosim.report.charts import COLOURS, Axis, Chart, Mark, Panel, Trace, with_unit
 from kpcosim.report.content import Statement, TextTable, duration, quantity
-from kpcosim.report.result import Result, Tables
+from kpcosim.report.result import Result, Tables, frame
 from kpcosim.report.signals import notable_elements, signal_columns, signal_times, signal_values
 from kpcosim.report.summary import Summary
 from kpcosim.studies.compare.differences import Difference
@@ -125,8 +125,6 @@ def tables_of(results: Mapping[str, RunResult]) -> Tables:
 
 
 def _table(runs: Mapping[str, RunSummary]) -> "DataFrame":
-    import pandas as pd
-
     rows = [
         {
             "scenario": label,
@@ -142,7 +140,7 @@ def _table(runs: Mapping[str, RunSummary]) -> "DataFrame":
         }
         for label, run in runs.items()
     ]
-    table = pd.DataFrame(rows)
+    table = frame(rows)
     return table.astype({name: float for name in table if table[name].isna().all()})
 
 

@@ -11,7 +11,7 @@ from kpcosim.analysis.linear_loop import LinearLoop, logarithm, on_circle
 from kpcosim.analysis.loop_margins import InputSensitivity, LoopMargins, input_margins, worst
 from kpcosim.analysis.state_space import LinearSystem
 from kpcosim.protocols import Progress
-from kpcosim.report.result import Tables
+from kpcosim.report.result import Tables, frame
 from kpcosim.signals import Vector
 from kpcosim.studies.margin.search import Search
 from kpcosim.studies.margin.summary import LoopFigures, SamplingMargin, TightestLoop
@@ -25,8 +25,6 @@ def frequency_margins(
     found: Sequence[Search], sampling: SamplingMargin, progress: Progress
 ) -> tuple[TightestLoop, Tables]:
     """Also enters each set's own margins in `sampling`."""
-    import pandas as pd
-
     margins: list[tuple[Search, int, LoopMargins]] = []
     sensitivities: dict[Search, InputSensitivity | None] = {}
     if any(search.trials for search in found):
@@ -54,7 +52,7 @@ def frequency_margins(
     }
     overall = _finite(worst([one for _, _, one in margins]))
     summary = TightestLoop(tightest_time=search.time, tightest_input=index + 1, **overall)
-    return summary, {name: pd.DataFrame(table, dtype=float) for name, table in tables.items()}
+    return summary, {name: frame(table, dtype=float) for name, table in tables.items()}
 
 
 def _finite(margins: LoopMargins) -> dict[str, Any]:

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from kpcosim.analysis.linear_loop import ROUND_OFF
 from kpcosim.report.charts import (
     BLACK,
     BLUE,
@@ -23,7 +25,10 @@ from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Tables
 from kpcosim.studies.margin.summary import MarginSummary
 
-_ON_CIRCLE = 1 + 1e-11
+_STYLES = {
+    "continuous": Trace([], [], "dashed", label="continuous", colour=BLACK),
+    "sampled": Trace([], [], label="sampled"),
+}
 
 
 def loop_statement(summary: MarginSummary) -> Iterator[Statement]:
@@ -75,25 +80,14 @@ def loop_charts(summary: MarginSummary, tables: Tables) -> Iterator[Chart]:
     loads = f"under the loads from {duration(summary.tightest_time)} on"
     gains: list[Mark] = [ReferenceLine("y", 0.0, "dotted", colour=GREY)]
     phases: list[Mark] = [ReferenceLine("y", -180.0, "dotted", colour=GREY)]
-    for name, colour in (("continuous", BLACK), ("sampled", BLUE)):
+    for name, style in _STYLES.items():
         if f"{name}_gain" in bode:
             decibels = 20 * np.log10(bode[f"{name}_gain"].clip(lower=1e-10))
-            for marks, y in ((gains, decibels), (phases, bode[f"{name}_phase"])):
-                dashed = name == "continuous"
-                marks.append(
-                    Trace(
-                        bode["frequency"],
-                        y,
-                        "dashed" if dashed else "solid",
-                        label=name,
-                        colour=colour,
-                    )
-                )
+            gains.append(replace(style, x=bode["frequency"], y=decibels))
+            phases.append(replace(style, x=bode["frequency"], y=bode[f"{name}_phase"]))
     margins = tables["loop-margins"]
-    own = (margins["load_time"] == summary.tightest_time) & (
-        margins["input"] == summary.tightest_input
-    )
-    for crossover in margins["crossover_frequency"][own].dropna():
+    own = margins[["load_time", "input"]] == [summary.tightest_time, summary.tightest_input]
+    for crossover in margins["crossover_frequency"][own.all(axis=1)].dropna():
         for marks in (gains, phases):
             marks.append(ReferenceLine("x", crossover, label="crossover", colour=GREEN))
     frequency = Axis("frequency (Hz)", log=True, link="bode")
@@ -107,16 +101,12 @@ def loop_charts(summary: MarginSummary, tables: Tables) -> Iterator[Chart]:
     )
 
     poles, turn = tables["poles"], np.linspace(0, math.tau, 721)
-    outside = np.hypot(poles["real"], poles["imaginary"]) >= _ON_CIRCLE
+    outside = np.hypot(poles["real"], poles["imaginary"]) >= 1 + ROUND_OFF
     marks = [Trace(np.cos(turn), np.sin(turn), width=0.8, colour=GREY)]
-    for label, each, colour in (
-        ("stable", poles[~outside], BLUE),
-        ("unstable", poles[outside], RED),
-    ):
-        if len(each):
-            marks.append(
-                Markers(each["real"], each["imaginary"], "cross", label=label, colour=colour)
-            )
+    for label, chosen, colour in (("stable", ~outside, BLUE), ("unstable", outside, RED)):
+        if chosen.any():
+            x, y = poles["real"][chosen], poles["imaginary"][chosen]
+            marks.append(Markers(x, y, "cross", label=label, colour=colour))
     yield Chart(
         "poles",
         "Poles of the sampled loop",

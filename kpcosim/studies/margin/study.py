@@ -13,7 +13,7 @@ from kpcosim.analysis.stability import Assessment
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller, Progress, no_progress
-from kpcosim.report.result import PathLike, Tables
+from kpcosim.report.result import PathLike, Tables, frame
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.margin.frequency import frequency_margins
@@ -161,8 +161,6 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
 def _tables(
     experiment: Experiment, found: Sequence[Search], longest: float, progress: Progress
 ) -> Tables:
-    import pandas as pd
-
     every = [each for search in found for each in (search, search.surrogate) if each]
     limits = [search.limit for search in every if search.limit]
     period, least = experiment.clock.period, min(limits, default=longest)
@@ -188,8 +186,8 @@ def _tables(
             rates = {name: scan.rates.get(delta) for name, scan in scans.items()}
             rows.append({"load_time": search.time, "period": delta, **rates})
     columns = ["load_time", "period", "sampled", "surrogate"]
-    tables = {"decay": pd.DataFrame(rows, columns=columns, dtype=float)}
+    tables = {"decay": frame(rows, columns=columns, dtype=float)}
     made = [(s.time, sorted(s.trials.made.items())) for s in found if s.trials]
     if tried := [(time, delta, trial.stable) for time, each in made for delta, trial in each]:
-        tables["trials"] = pd.DataFrame(tried, columns=["load_time", "period", "stable"])
+        tables["trials"] = frame(tried, columns=["load_time", "period", "stable"])
     return tables

@@ -70,12 +70,7 @@ def first_design(
     findings = [_rest(test, watched) if settled else "It does not come to rest under a constant u."]
     if converter is None and "y" not in signals:
         y = max(watched, key=lambda name: _response(test, test.change(name)).gain > 0)
-        signals = {
-            "u": signals["u"],
-            "y": signals[y],
-            **{n: v for n, v in signals.items() if n != y},
-        }
-        plant, changes = {**plant, "signals": signals}, test.change(y)
+        plant, changes = _with_y(plant, y), test.change(y)
         findings.append(
             f"It responds as neither a boost converter nor one whose u is a voltage, so {y} is y."
         )
@@ -188,16 +183,15 @@ def _objection(run: RunSummary) -> str | None:
     return None if verdict == "stable" or settles else "the run does not settle."
 
 
+def _with_y(plant: dict[str, Any], name: str) -> dict[str, Any]:
+    """With that signal as y, next after u."""
+    signals = dict(plant["signals"])
+    return {**plant, "signals": {"u": signals.pop("u"), "y": signals.pop(name), **signals}}
+
+
 def _untried(plant: dict[str, Any], u: Vector, problem: str) -> FirstDesign:
-    signals = plant["signals"]
-    if "y" not in signals:
-        signals = {
-            "u": signals["u"],
-            "y": signals["I"],
-            **{n: v for n, v in signals.items() if n != "I"},
-        }
     scenario = {
-        "plant": {**plant, "signals": signals},
+        "plant": plant if "y" in plant["signals"] else _with_y(plant, "I"),
         "controller": {"kind": "stabilizing", "input_reference": u, "K1": 1.0, "K2": 1.0},
         "sampling": {"period": 0.01},
         "simulation": {"stop_time": 20.0},

@@ -1,17 +1,118 @@
-"""`kpcosim.inspect`."""
+"""`kpcosim.inspect`, and its result."""
 
+import itertools
+import re
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from kpcosim.errors import KpcosimError
 from kpcosim.fmi.archive import unpacked
-from kpcosim.fmi.description import Description, describe
+from kpcosim.fmi.description import INTERFACE_NAMES, Description, describe
 from kpcosim.fmi.loading import load
 from kpcosim.numerics.isolation import isolated
-from kpcosim.report.result import PathLike
-from kpcosim.studies.models.result import InspectResult, InspectSummary, ListedVariable
+from kpcosim.records import Record
+from kpcosim.report.content import TextTable
+from kpcosim.report.result import PathLike, Result, frame
+from kpcosim.report.summary import Summary
 
 _LOAD_SECONDS = 30.0
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+_MOST_ROWS, _MOST_VALUES = 60, 4
+_SUBSCRIPTS = re.compile(r"\[[\d, ]+\]$")
+
+
+class ListedVariable(Record):
+    name: str
+    causality: str
+    variability: str
+    type: str
+    unit: str | None
+    min: float | None
+    max: float | None
+    description: str | None
+    shape: list[int]
+    start: Any
+
+
+class InspectSummary(Summary):
+    command: str = "inspect"
+    runnable: bool
+    obstacle: str | None
+    sha256: str
+    tool: str | None
+    fmi_version: str
+    interfaces: list[str]
+    platforms: list[str]
+    has_sources: bool
+    states: int
+    inputs: list[ListedVariable]
+    outputs: list[ListedVariable]
+    parameters: list[ListedVariable]
+
+
+class InspectResult(Result):
+    record_type = InspectSummary
+    record: InspectSummary
+
+    @property
+    def variables(self) -> "DataFrame":
+        return self.tables["variables"]
+
+    @property
+    def runnable(self) -> bool:
+        """Whether the FMU can run on this machine."""
+        return self.record.runnable
+
+    def text_tables(self) -> Iterator[TextTable]:
+        summary = self.record
+        platforms = [*summary.platforms, *["C sources"] * summary.has_sources]
+        rows = [
+            ["tool", summary.tool or "not stated"],
+            ["FMI version", summary.fmi_version],
+            ["interfaces", ", ".join(INTERFACE_NAMES[i] for i in summary.interfaces) or "none"],
+            ["platforms", ", ".join(platforms) or "none"],
+            ["states", str(summary.states)],
+            ["runs here", "yes" if summary.runnable else f"no. {summary.obstacle}"],
+        ]
+        yield TextTable("FMU", [], rows)
+        for kind in ("inputs", "outputs", "parameters"):
+            families = itertools.groupby(getattr(summary, kind), _family)
+            rows = [_row(list(family)) for _, family in families]
+            notes = [] if rows else ["none"]
+            if len(rows) > _MOST_ROWS:
+                notes = [f"{len(rows) - _MOST_ROWS} more: --json lists them all."]
+            header = ["", "type", "unit", "start", "description"] if rows else []
+            yield TextTable(kind.capitalize(), header, rows[:_MOST_ROWS], notes)
+
+
+def _family(variable: ListedVariable) -> tuple[str | None, ...]:
+    """FMI 2 lists an array element by element, and a reader wants one row of it."""
+    return _SUBSCRIPTS.sub("[]", variable.name), variable.type, variable.unit
+
+
+def _row(family: list[ListedVariable]) -> list[str]:
+    first, name = family[0], family[0].name
+    if len(family) > 1:
+        name += f"…{family[-1].name[name.rindex('[') :]}"
+    elif first.shape:
+        name += f" ({'×'.join(map(str, first.shape))})"
+    starts = [
+        _value(value)
+        for variable in family
+        for value in (variable.start if variable.shape else [variable.start]) or ()
+    ]
+    starts = starts[:1] if len(set(starts)) == 1 else starts
+    start = ", ".join(starts[:_MOST_VALUES]) + ", …" * (len(starts) > _MOST_VALUES)
+    return [name, first.type, first.unit or "", start[:40], first.description or ""]
+
+
+def _value(value: Any) -> str:
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def inspect(fmu: PathLike) -> InspectResult:
@@ -29,8 +130,6 @@ def inspect(fmu: PathLike) -> InspectResult:
     Example:
         >>> kpcosim.inspect("my.fmu").variables
     """
-    import pandas as pd
-
     description = describe(Path(fmu))
     obstacle = description.obstacle() or _load_failure(description)
     variables = [
@@ -53,7 +152,7 @@ def inspect(fmu: PathLike) -> InspectResult:
         outputs=[v for v in variables if v.causality == "output"],
         parameters=[v for v in variables if v.causality in ("parameter", "structuralParameter")],
     )
-    table = pd.DataFrame([dict(v) for v in variables], columns=list(ListedVariable.model_fields))
+    table = frame([dict(v) for v in variables], columns=list(ListedVariable.model_fields))
     return InspectResult(summary, {"variables": table})
 
 

@@ -1,33 +1,32 @@
-"""At which frequencies a linear plant G(s) = C (sI − A)⁻¹ B + D is not passive.
+"""Where a linear plant G(s) = C (sI − A)⁻¹ B + D is not passive.
 
-Those are where G(jω) + G(jω)ᴴ has a negative eigenvalue. Frequencies here are in rad/s.
+That is where G(jω) + G(jω)ᴴ has a negative eigenvalue, and at some poles. Frequencies are in rad/s.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.linalg import block_diag, eig, eigvals, matrix_balance
 
-from kpcosim.signals import Matrix, Vector
-
-Poles = NDArray[np.complex128]
+from kpcosim.analysis.dissipation_samples import stretches
+from kpcosim.analysis.linear_loop import Poles
+from kpcosim.analysis.state_space import LinearSystem
+from kpcosim.signals import Vector
 
 _MOST_EXACT = 300  # states and inputs together, up to which crossings come from eigenvalues
 _GRID, _COARSE_GRID = 240, 60
 _BEYOND = 100.0  # how far the grid reaches past the slowest and the fastest mode
+_EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
-class LinearPlant:
-    A: Matrix
-    B: Matrix
-    C: Matrix
-    D: Matrix
+class LinearPlant(LinearSystem):
     accuracy: float
-    """The relative error that an entry of these may have."""
+    """The relative error that an entry of its matrices may have."""
 
     @cached_property
     def poles(self) -> Poles:
@@ -35,8 +34,6 @@ class LinearPlant:
 
     def balanced(self) -> "LinearPlant":
         """The same plant in states of like size."""
-        from scipy.linalg import matrix_balance
-
         if not len(self.A):
             return self
         B, C = abs(self.B).max(axis=1)[:, None], abs(self.C).max(axis=0)[None]
@@ -101,9 +98,7 @@ def _between_crossings(plant: LinearPlant, grid: Vector) -> Vector:
 
 def _spectral_zeros(plant: LinearPlant) -> Poles:
     """The zeros of G(s) + G(−s)ᵀ. Those on the imaginary axis are the crossings."""
-    from scipy.linalg import block_diag, eigvals
-
-    A, B, C, D = plant.A, plant.B, plant.C, plant.D
+    A, B, C, D = plant.matrices
     none = np.zeros_like(A)
     pencil = np.block([[A, none, B], [none, -A.T, -C.T], [C, B.T, D + D.T]])
     with np.errstate(all="ignore"):
@@ -112,7 +107,7 @@ def _spectral_zeros(plant: LinearPlant) -> Poles:
 
 
 def _probe(plant: LinearPlant, frequency: float) -> FrequencyPoint:
-    A, B, C, D = plant.A, plant.B, plant.C, plant.D
+    A, B, C, D = plant.matrices
     try:
         resolvent = np.linalg.inv(1j * frequency * np.eye(len(A)) - A)
     except np.linalg.LinAlgError:  # exactly on a pole
@@ -149,7 +144,39 @@ def _bands(plant: LinearPlant, probes: list[FrequencyPoint]) -> list[tuple[float
             crossing(decided[first - 1], decided[first]) if first else 0.0,
             crossing(decided[after - 1], decided[after]) if after < len(decided) else math.inf,
         )
-        for first, after in np.flatnonzero(np.diff(fails, prepend=False, append=False)).reshape(
-            -1, 2
-        )
+        for first, after in stretches(fails)
     ]
+
+
+def unstable_poles(plant: LinearPlant) -> tuple[Poles, Poles]:
+    """The poles right of the imaginary axis: those that the output shows, and those it hides."""
+    A = plant.A
+    if not len(A):
+        return plant.poles, plant.poles
+    spectrum: Any = eig(A, left=True, right=True)
+    poles, left, right = spectrum
+    size = np.linalg.norm(A, 1)
+    reach = plant.accuracy * (abs(left) * (abs(A) @ abs(right))).sum(axis=0) + 8 * _EPSILON * size
+    alignment = np.maximum(abs((left.conj() * right).sum(axis=0)), 1e-100)
+    # The first-order bound is infinite at a repeated pole, which an error moves by its square root.
+    repeated = np.sqrt(plant.accuracy) * abs(poles) + np.sqrt(8 * _EPSILON) * size
+    unstable = poles.real > np.minimum(reach / alignment, repeated)
+    cancelled = 100 * plant.accuracy * (abs(plant.C) @ abs(right))
+    noise = 1e4 * _EPSILON * abs(plant.C).max(axis=1, keepdims=True)
+    shown = (abs(plant.C @ right) > cancelled + noise).any(axis=0)
+    return poles[unstable & shown], poles[unstable & ~shown]
+
+
+def has_active_marginal_pole(plant: LinearPlant, response: Response) -> bool:
+    """Whether a pole on the axis is repeated, or has a residue that is not positive semidefinite.
+
+    A passive plant stays stable under every feedback u = −k y with k > 0. For a plant that passes
+    the other two tests the converse holds at any one k, so no residue need be computed. Several k
+    are tried only so that one of them moves the pole by more than its error.
+    """
+    gains = [probe.gain for probe in response.probes if probe.gain > 0]
+    for gain in np.percentile(gains, (10, 50, 90)) if gains else ():
+        feedback = np.linalg.solve(gain * np.eye(len(plant.D)) + plant.D, plant.C)
+        if unstable_poles(replace(plant, A=plant.A - plant.B @ feedback))[0].size:
+            return True
+    return False

@@ -13,9 +13,7 @@ from kpcosim.simulation.simulation import Simulation
 from kpcosim.studies.passivity import loads as passivity_loads
 from kpcosim.studies.passivity.evidence import Evidence
 from kpcosim.studies.passivity.linear import linear_passivity
-from kpcosim.studies.passivity.summary import (
-    PassivityInRun,
-)
+from kpcosim.studies.passivity.summary import PassivityInRun
 
 _WATCHED = 2000  # samples after the plant begins to move
 _MOST_VALUES = 600_000  # recorded, by the compiled loop around our own FMU
@@ -50,9 +48,7 @@ def for_run(
 def _samples(experiment: Experiment, simulations: Mapping[str, Simulation]) -> int:
     """From time 0 until some way past the first motion, if that is within reach."""
     clock = experiment.clock
-    slow = experiment.plant.foreign or not all(
-        simulation.compiled for simulation in simulations.values()
-    )
+    slow = experiment.plant.foreign or not all(each.compiled for each in simulations.values())
     columns = max((len(simulation.loop.columns) for simulation in simulations.values()), default=1)
     affordable = _MOST_VALUES // max(columns, 16) // (_SLOWER if slow else 1)
     change = first_change(experiment.timeline)

@@ -5,30 +5,37 @@ is whether that matrix is positive real.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kpcosim.analysis.confirmation import plant_doubt
+from kpcosim.analysis.confirmation import horizon, plant_doubt, small_step, step_response
+from kpcosim.analysis.dissipation_samples import stretches
 from kpcosim.analysis.linearization import OperatingPoint
-from kpcosim.analysis.load_sets import load_sets
+from kpcosim.analysis.load_sets import LoadSet, load_sets
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.ports import Port
 from kpcosim.protocols import Progress
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.studies.passivity.frequency import LinearPlant, Response, response
-from kpcosim.studies.passivity.frequency_poles import has_active_marginal_pole, unstable_poles
-from kpcosim.studies.passivity.simulated import simulated_passivity
-from kpcosim.studies.passivity.summary import (
-    LinearPassivity,
-    PointPassivity,
+from kpcosim.studies.passivity.frequency import (
+    LinearPlant,
+    Response,
+    has_active_marginal_pole,
+    response,
+    unstable_poles,
 )
+from kpcosim.studies.passivity.summary import LinearPassivity, PointPassivity
 
 _EXACT_ACCURACY, _DIFFERENCE_ACCURACY = 1e-11, 1e-6
 _MOST_LISTED = 20
 _COLUMNS = ("time", "frequency", "gain", "real_part")
+_MOST_INPUTS, _LEAST_ROWS = 16, 1000
+_NOISE = 0.03  # of the largest gain, or of the largest response
+
+_Rows = list[tuple[float, float, float]]
+"""The frequency in Hz, the gain and the least real part at each point of a response."""
 
 
 def linear_passivity(
@@ -38,41 +45,44 @@ def linear_passivity(
     most_states: float = math.inf,
 ) -> tuple[LinearPassivity, dict[str, Vector]]:
     """The summary, and the frequency responses as columns."""
-    port, points, rows = experiment.plant.port, [], []
+    points, rows = [], []
     for done, loads in enumerate(load_sets(experiment, times)):
-        time = loads.time
 
         def advance(fraction: float, done: int = done) -> None:
             progress("linearizing the plant", (done + fraction) / len(times))
 
         advance(0.0)
         try:
-            point = loads.loop().point
-            if point.plant.order > most_states:
-                raise NoEquilibrium("it has too many states to try here; run 'kpcosim check'")
-            if doubt := plant_doubt(loads):
-                judged, simulated = simulated_passivity(loads, doubt)
-                judged.time, judged.method = time, "simulation"
-                points.append(judged)
-                rows += [(time, *each) for each in simulated]
-                continue
+            judged, found = _under(loads, advance, most_states)
         except SimulationError as error:
-            points.append(PointPassivity(time=time, passive=None, reason=str(error).rstrip(".")))
-            continue
-        plant = _passive_port(point, port)
-        found = response(plant, advance)
-        judged = judge(plant, found)
-        judged.time, judged.method, judged.timed = time, point.method, point.timed
+            judged, found = PointPassivity(passive=None, reason=str(error).rstrip(".")), []
+        judged.time = loads.time
         points.append(judged)
-        rows += [(time, p.frequency / math.tau, p.gain, p.real_part) for p in found.probes]
+        rows += [(loads.time, *row) for row in found]
 
     verdicts = {point.passive for point in points}
     summary = LinearPassivity(
         passive=False if False in verdicts else None if None in verdicts else True,
-        output=port.passive_output,
+        output=experiment.plant.port.passive_output,
         points=points,
     )
     return summary, dict(zip(_COLUMNS, np.array(rows).T, strict=True)) if rows else {}
+
+
+def _under(
+    loads: LoadSet, progress: Callable[[float], None], most_states: float
+) -> tuple[PointPassivity, _Rows]:
+    point = loads.loop().point
+    if point.plant.order > most_states:
+        raise NoEquilibrium("it has too many states to try here; run 'kpcosim check'")
+    if doubt := plant_doubt(loads):
+        judged, rows = _simulated(loads, doubt)
+        judged.method = "simulation"
+        return judged, rows
+    plant = _passive_port(point, loads.experiment.plant.port)
+    judged = judge(plant, found := response(plant, progress))
+    judged.method, judged.timed = point.method, point.timed
+    return judged, [(p.frequency / math.tau, p.gain, p.real_part) for p in found.probes]
 
 
 def judge(plant: LinearPlant, found: Response) -> PointPassivity:
@@ -115,3 +125,44 @@ def _passive_port(point: OperatingPoint, port: Port) -> LinearPlant:
     A, B, C, D = point.plant.dense().matrices
     accuracy = _EXACT_ACCURACY if point.exact else _DIFFERENCE_ACCURACY
     return LinearPlant(A, B, rows(C), rows(D), accuracy).balanced()
+
+
+def _simulated(loads: LoadSet, doubt: str) -> tuple[PointPassivity, _Rows]:
+    """From step responses, where the FMU's derivatives do not tell them."""
+    point, experiment = loads.loop().point, loads.experiment
+    steps, end = small_step(point.rest.u), horizon(loads)
+    if len(steps) > _MOST_INPUTS:
+        reason = f"{doubt}, and it has too many inputs to simulate a step of each"
+        return PointPassivity(passive=None, reason=reason), []
+    times = np.linspace(0, end, max(round(end / experiment.clock.period), _LEAST_ROWS) + 1)
+    rest, columns = point.outputs.split(point.y[:, None]), []
+    for step in np.diag(steps):
+        outputs = point.outputs.split(step_response(loads, step, times[1:]).T / step.sum())
+        columns.append(experiment.plant.port.z(rest, outputs))
+    responses = np.transpose(columns)  # by time, output and input
+    last, size = np.array_split(responses, 10)[-2:], abs(responses).max()
+    if not size or abs(last[1].mean(axis=0) - last[0].mean(axis=0)).max() > _NOISE * size / 10:
+        reason = f"{doubt}, and its simulated response to a step does not come to rest"
+        return PointPassivity(passive=None, reason=reason), []
+
+    # The taper keeps ripple at the end of the record from spreading over all frequencies.
+    taper = np.sin(np.pi / 2 * np.minimum(5 * (1 - times[1:] / end), 1)) ** 2
+    pulses = np.diff(responses, axis=0, prepend=0.0) * taper[:, None, None]
+    frequencies = np.fft.rfftfreq(2 * len(pulses), times[1])[1 : len(pulses) // 5]
+    G = np.fft.rfft(pulses, 2 * len(pulses), axis=0)[1 : len(pulses) // 5]
+    lag = math.pi * frequencies * times[1]  # each difference stands for the middle of its interval
+    G *= (np.cos(lag) - 1j * np.sin(lag))[:, None, None]
+    gains = np.linalg.norm(G, 2, axis=(1, 2))
+    real = np.linalg.eigvalsh((G + G.conj().swapaxes(1, 2)) / 2)[:, 0]
+    first, after = stretches(real < -_NOISE * gains.max()).T
+    bands = np.column_stack([frequencies[first], frequencies[after - 1]])
+    if len(bands):
+        found = f"a negative real part from {bands[0, 0]:.3g} to {bands[0, 1]:.3g} Hz"
+    else:
+        found = f"no negative real part up to {frequencies[-1]:.3g} Hz"
+    reason = f"its response has {found}. This goes by simulation, because {doubt}"
+    judged = PointPassivity(
+        passive=not len(bands), reason=reason, bands=bands[:_MOST_LISTED].tolist()
+    )
+    shown = np.unique(np.geomspace(1, len(real), 400).astype(int)) - 1
+    return judged, list(zip(frequencies[shown], gains[shown], real[shown], strict=True))

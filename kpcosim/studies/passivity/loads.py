@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from kpcosim.analysis.dissipation_samples import spread
+from kpcosim.analysis.dissipation_samples import spread, stretches
 from kpcosim.analysis.load_times import load_times
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.numerics.tracing import Array
@@ -13,11 +13,7 @@ from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.simulation.supply import supply_at
-from kpcosim.studies.passivity.summary import (
-    LeastConductance,
-    LoadCondition,
-    LoadFailure,
-)
+from kpcosim.studies.passivity.summary import LeastConductance, LoadCondition, LoadFailure
 
 _MOST_FAILURES = 100
 _TINY = np.finfo(float).tiny
@@ -73,7 +69,6 @@ def _margins(experiment: Experiment, times: Vector, V: Matrix) -> Array:
 
 def _failures(times: Vector, margin: Vector, node: int) -> list[LoadFailure]:
     """The first stretches of rows over which the condition fails at one node."""
-    edges = np.flatnonzero(np.diff(margin <= 0, prepend=False, append=False)).reshape(-1, 2)
     return [
         LoadFailure(
             node=node + 1,
@@ -81,7 +76,7 @@ def _failures(times: Vector, margin: Vector, node: int) -> list[LoadFailure]:
             end=float(times[after - 1]),
             least=float(margin[first:after].min()),
         )
-        for first, after in edges[:_MOST_FAILURES]
+        for first, after in stretches(margin <= 0)[:_MOST_FAILURES]
     ]
 
 

@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from kpcosim.report.charts import (
-    Chart,
-)
+from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.studies.passivity.charts import check_charts
@@ -78,9 +76,8 @@ def _verdict(summary: Passivity, notes: list[str]) -> TextTable:
 
 
 def _details(summary: Passivity) -> Iterator[TextTable]:
-    if any(
-        not isinstance(summary, PassivityInRun) or not run.at_rest for run in summary.runs.values()
-    ):
+    is_whole = not isinstance(summary, PassivityInRun)
+    if any(is_whole or not run.at_rest for run in summary.runs.values()):
         yield _identity(summary)
     if summary.load_condition:
         yield _load_condition(summary.load_condition)
@@ -102,10 +99,8 @@ def _identity(summary: Passivity) -> TextTable:
         [label, *(quantity(getattr(r, key), "", 3) for r in runs)] for key, label in lines.items()
     ]
     rows.append(["windows", *(f"{run.windows:,}" for run in runs)])
-    for key, label in (
-        ("violations", "ΔS above the supply"),
-        ("lyapunov_rises", "Lyapunov rising"),
-    ):
+    counted = {"violations": "ΔS above the supply", "lyapunov_rises": "Lyapunov rising"}
+    for key, label in counted.items():
         counts = (f"{getattr(run, key):,}" if run.windows else "–" for run in runs)
         rows.append([f"windows with {label}", *counts])
     rises = (quantity(run.relative_lyapunov_rise, "", 3) for run in runs)

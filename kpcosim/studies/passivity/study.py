@@ -17,9 +17,7 @@ from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.passivity.evidence import Evidence
 from kpcosim.studies.passivity.linear import linear_passivity
 from kpcosim.studies.passivity.result import CheckResult
-from kpcosim.studies.passivity.summary import (
-    CheckSummary,
-)
+from kpcosim.studies.passivity.summary import CheckSummary
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity, overall_status, stated_scenario
 
@@ -64,16 +62,11 @@ def check(
     evidence = Evidence(
         experiment, chosen_samples(experiment.clock, experiment.timeline, _columns(experiment))
     )
-    warnings, file, failure, interrupted = (
-        list(experiment.warnings),
-        experiment.plant.loaded,
-        "",
-        False,
-    )
+    warnings, failure, interrupted = list(experiment.warnings), "", False
     try:
         progress("building the plant", 0.0)
         with experiment.opened() as experiment:
-            warnings, file = list(experiment.warnings), experiment.plant.fmu
+            warnings = list(experiment.warnings)
             warnings += _linearize(evidence, experiment, progress)
             warnings += _run(evidence, experiment, progress)
     except SimulationError as error:
@@ -93,7 +86,7 @@ def check(
         status=status,
         message=message,
         interrupted=interrupted,
-        fmu=fmu_identity(file),
+        fmu=fmu_identity(experiment.plant.loaded),
         event_times=list(experiment.timeline.event_times),
         scenario=stated_scenario(experiment),
         **dict(found),
@@ -103,13 +96,9 @@ def check(
 
 def _columns(experiment: Experiment) -> int:
     """At least as many as any of the runs records in a row."""
-    outputs = max(
-        experiment.plant.outputs.size,
-        experiment.plant.nominal.outputs.size if experiment.plant.nominal else 0,
-    )
-    return (outputs + experiment.plant.inputs.sizes["u"]) * (
-        1 if experiment.hardware.ideal else 3
-    ) + 1
+    plant = experiment.plant
+    outputs = max(plant.outputs.size, plant.nominal.outputs.size if plant.nominal else 0)
+    return 1 + (outputs + plant.inputs.sizes["u"]) * (1 if experiment.hardware.ideal else 3)
 
 
 def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -> list[str]:
@@ -124,11 +113,8 @@ def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -
 def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iterator[str]:
     """Gives the FMUs' warnings as it goes."""
     exact = partial(exact_simulation, compiled=not runs.why_python(experiment))
-    for name, make in {
-        "sampled": runs.sampled,
-        "surrogate": runs.surrogate,
-        "exact": exact,
-    }.items():
+    makers = {"sampled": runs.sampled, "surrogate": runs.surrogate, "exact": exact}
+    for name, make in makers.items():
         if reason := evidence.why_no_balance(name):
             evidence.left_out[name] = reason
             continue

@@ -1,15 +1,13 @@
 """The result of `kpcosim run`."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from kpcosim.analysis.requirements import all_met
 from kpcosim.fmi.description import INTERFACE_NAMES
-from kpcosim.report.charts import (
-    Chart,
-)
+from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
-from kpcosim.report.result import Result
+from kpcosim.report.result import Result, frame
 from kpcosim.scenario.schema import SamplingTable
 from kpcosim.studies.margin.result import headline, margin_statement
 from kpcosim.studies.passivity.charts import run_charts
@@ -58,12 +56,12 @@ class RunResult(Result):
     @property
     def merits(self) -> "DataFrame":
         """The figures of merit, a column for each run."""
-        return _frame({name: run.merits for name, run in self.record.runs.items()})
+        return frame({name: run.merits for name, run in self.record.runs.items()}, dtype=float)
 
     @property
     def gaps(self) -> "DataFrame":
         """The largest difference from the sampled run by signal, a column for each other run."""
-        return _frame(self.record.gaps)
+        return frame(self.record.gaps, dtype=float)
 
     @property
     def requirements_met(self) -> bool | None:
@@ -109,12 +107,6 @@ class RunResult(Result):
             reason = self.record.left_out.get(name, "It was not asked for.")
             raise AttributeError(f"This result has no '{name}' table. {reason}")
         return self.tables[name]
-
-
-def _frame(columns: dict[str, Any]) -> "DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(columns, dtype=float)
 
 
 def _cost_of_sampling(summary: RunSummary) -> Iterator[Statement]:

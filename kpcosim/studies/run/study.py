@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kpcosim.errors import SimulationError
 from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller, Progress, no_progress
-from kpcosim.report.result import PathLike, Tables
+from kpcosim.report.result import PathLike, Tables, frame
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.runs import why_python
 from kpcosim.simulation.supply import lost_supply
@@ -22,9 +21,6 @@ from kpcosim.studies.provenance import fmu_identity, overall_status, signal_unit
 from kpcosim.studies.run.comparison import RUNS, Comparison, chosen_runs, compare
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.run.summary import RunSummary
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 def run(
@@ -112,8 +108,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
         lost_supply=lost_supply(experiment),
         scenario=stated_scenario(experiment),
     )
-    trajectories = {name: run.trajectory for name, run in comparison.runs.items()}
-    rows = {name: _frame(run.rows, run.columns) for name, run in trajectories.items()}
+    rows = {n: frame(r.trajectory.rows, r.trajectory.columns) for n, r in comparison.runs.items()}
     return RunResult(summary, rows | _driven(experiment, summary) | comparison.passivity_tables)
 
 
@@ -144,15 +139,6 @@ def _driven(experiment: Experiment, summary: RunSummary) -> Tables:
     if not (summary.scenario.profiles or moved & experiment.references.keys()):
         return {}
     layout = experiment.plant.inputs + experiment.references
-    layout, times = (
-        layout.only(name for name in layout if name in moved),
-        experiment.clock.row_times,
-    )
+    layout, times = layout.only(n for n in layout if n in moved), experiment.clock.row_times
     courses = [experiment.timeline.course(name, times, experiment.clock.slack) for name in layout]
-    return {"driven": _frame(np.column_stack([times, *courses]), ["time", *layout.columns()])}
-
-
-def _frame(rows: Matrix, columns: list[str]) -> "DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(rows, columns=columns, copy=False)
+    return {"driven": frame(np.column_stack([times, *courses]), ["time", *layout.columns()])}

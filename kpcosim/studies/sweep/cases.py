@@ -11,9 +11,8 @@ from typing import Any
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.scenario.overrides import key_parts
 from kpcosim.scenario.reading import Scenario
-from kpcosim.studies.sweep.stated import FREQUENCY, PERIOD, in_numbers
-from kpcosim.studies.sweep.tolerances import Drawn, nominal_value
-from kpcosim.studies.sweep.values import MOST_CASES, Tolerance, parse_values
+from kpcosim.studies.sweep.tolerances import Drawn, in_numbers, nominal_value
+from kpcosim.studies.sweep.values import FREQUENCY, MOST_CASES, PERIOD, Tolerance, parse_values
 
 MOST_VARIED_VALUES = 10_000_000
 

@@ -20,16 +20,18 @@ from kpcosim.report.charts import (
     Markers,
     Panel,
     ReferenceLine,
+    Shape,
     Trace,
     with_unit,
 )
 from kpcosim.report.content import duration
 from kpcosim.signals import Matrix, Vector
-from kpcosim.studies.sweep.stated import PERIOD
 from kpcosim.studies.sweep.summary import PeriodCurve
+from kpcosim.studies.sweep.values import PERIOD
 from kpcosim.studies.sweep.view import Measure, SweepView, curve_label, is_number, value_label
 
 _STATUS_COLOURS = {"completed": "#bfe3d0", "diverged": RED, "failed": "#444444"}
+_STATUS_SHAPES: dict[str, Shape] = {"diverged": "cross", "failed": "plus"}
 _MOST_KEYS = 6
 _LOG_RATIO = 20  # of the greatest value to the least, beyond which an axis is logarithmic
 _MARGIN_IN_SIGHT = 100  # times the longest period
@@ -76,15 +78,9 @@ def _case_charts(view: SweepView) -> Iterator[Chart]:
 
 def _troubles(x: Vector, status: Any) -> Iterator[Markers]:
     """Along the top edge, the cases that did not complete."""
-    for name in ("diverged", "failed"):
+    for name, shape in _STATUS_SHAPES.items():
         if len(at := np.unique(x[status == name])):
-            yield Markers(
-                at,
-                None,
-                "plus" if name == "failed" else "cross",
-                label=name,
-                colour=_STATUS_COLOURS[name],
-            )
+            yield Markers(at, None, shape, label=name, colour=_STATUS_COLOURS[name])
 
 
 def _wants_log(values: Vector | Matrix) -> bool:

@@ -5,11 +5,11 @@ import math
 import os
 import shlex
 import subprocess
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from kpcosim.analysis.requirements import Requirement
+from kpcosim.analysis.requirements import Requirement, all_met
 from kpcosim.scenario.overrides import plain
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.studies.sweep.cases import Cases
@@ -19,53 +19,44 @@ from kpcosim.studies.sweep.summary import RequirementTally, WorstCase
 JUDGED = "requirements"
 """The key of a row's figures under which its requirements lie."""
 
+Command = Callable[[Mapping[str, Any]], str]
+"""From a case's values to what repeats it."""
 
-@dataclass(frozen=True)
-class Call:
-    """How the user has named what all cases share."""
 
-    scenario: ScenarioSource
-    overrides: Mapping[str, Any]
-    has_controller: bool
-
-    def repeating(self, values: Mapping[str, Any]) -> str:
-        """A shell command, or a line of Python for what no shell can pass."""
-        given = {k: v for k, v in self.overrides.items() if k not in values} | dict(values)
-        given = {key: plain(value) for key, value in given.items()}
-        name = None if isinstance(self.scenario, Mapping) else os.fspath(self.scenario)
-        if name is None or self.has_controller or None in given.values():
-            source = "scenario" if name is None else repr(name)
-            return (
-                f"kpcosim.run({source}, {given!r}{', controller=controller' * self.has_controller})"
-            )
-        sets = [word for key, value in given.items() for word in ("--set", f"{key}={_toml(value)}")]
-        join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-        return join(["kpcosim", "run", name, *sets])
+def repeating(
+    scenario: ScenarioSource,
+    overrides: Mapping[str, Any],
+    has_controller: bool,
+    values: Mapping[str, Any],
+) -> str:
+    """A shell command, or a line of Python for what no shell can pass."""
+    given = {k: v for k, v in overrides.items() if k not in values} | dict(values)
+    given = {key: plain(value) for key, value in given.items()}
+    name = None if isinstance(scenario, Mapping) else os.fspath(scenario)
+    if name is None or has_controller or None in given.values():
+        source = "scenario" if name is None else repr(name)
+        return f"kpcosim.run({source}, {given!r}{', controller=controller' * has_controller})"
+    sets = [word for key, value in given.items() for word in ("--set", f"{key}={_toml(value)}")]
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join(["kpcosim", "run", name, *sets])
 
 
 def judged(row: Row) -> list[Requirement]:
-    """None for a case that is invalid, or that failed before its run."""
+    """Empty for a case that is invalid, or that failed before its run."""
     return [Requirement(**each) for each in row.figures.get(JUDGED, ())]
 
 
-def passes(row: Row) -> bool:
-    return JUDGED in row.figures and all(each["met"] for each in row.figures[JUDGED])
-
-
-def tally(cases: Cases, rows: Mapping[int, Row], call: Call) -> RequirementTally | None:
+def tally(cases: Cases, rows: Mapping[int, Row], command: Command) -> RequirementTally | None:
     if not rows:
         return None
-    missed: dict[str, int] = {}
-    for each in (each for row in rows.values() for each in row.figures.get(JUDGED, ())):
-        missed[each["name"]] = missed.get(each["name"], 0) + (not each["met"])
-    worst = None
-    if missed:
-        case = max(
-            (case for case in rows if JUDGED in rows[case].figures), key=lambda c: _badness(rows[c])
-        )
-        command = call.repeating(cases.values(case))
-        worst = WorstCase(case=case + 1, requirements=judged(rows[case]), command=command)
-    passed = sum(map(passes, rows.values()))
+    missed, passed, worst = Counter[str](), 0, None
+    for requirements in map(judged, rows.values()):
+        missed.update({each.name: int(not each.met) for each in requirements})
+        passed += bool(all_met(requirements))
+    if ran := [case for case, row in rows.items() if JUDGED in row.figures]:
+        case = max(ran, key=lambda case: _badness(rows[case]))
+        found = judged(rows[case])
+        worst = WorstCase(case=case + 1, requirements=found, command=command(cases.values(case)))
     return RequirementTally(passed=passed, share=passed / len(rows), missed=missed, worst=worst)
 
 

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kpcosim.report.charts import (
-    Chart,
-)
+from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
 from kpcosim.studies.sweep.charts import sweep_charts
@@ -168,15 +167,11 @@ def _troubles(view: SweepView) -> TextTable:
     alike: dict[str, list[int]] = {}
     for row in np.flatnonzero(view.status != "completed").tolist():
         alike.setdefault(_reason(view, row), []).append(row)
-    rows: list[list[str]] = []
-    more = 0
-    for reason, (first, *others) in alike.items():
-        if len(rows) < _MOST_TROUBLES:
-            rows.append(
-                [view.case_label(first) + f" and {len(others):,} more" * bool(others), reason]
-            )
-        else:
-            more += 1 + len(others)
+    rows = [
+        [view.case_label(first) + f" and {len(others):,} more" * bool(others), reason]
+        for reason, (first, *others) in islice(alike.items(), _MOST_TROUBLES)
+    ]
+    more = sum(map(len, islice(alike.values(), _MOST_TROUBLES, None)))
     notes = [f"And {more:,} more. The column 'reason' of sweep.csv has each."] if more else []
     return TextTable("Cases that did not complete", [], rows, notes)
 

@@ -1,27 +1,36 @@
-"""`kpcosim.sweep`."""
+"""`kpcosim.sweep`: from its arguments to a plan, and from that to its result."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kpcosim.errors import InputError
+from kpcosim.analysis.requirements import stated_limits
+from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
 from kpcosim.studies.procedure import deliver
+from kpcosim.studies.provenance import signal_units, stated_scenario
 from kpcosim.studies.run.comparison import RUNS, chosen_runs
+from kpcosim.studies.sweep import periods
 from kpcosim.studies.sweep.cases import cases_of, whole_number
 from kpcosim.studies.sweep.cluster import ClusterDispatcher
-from kpcosim.studies.sweep.conducting import conduct
 from kpcosim.studies.sweep.dispatch import Dispatcher, LocalDispatcher
+from kpcosim.studies.sweep.jobs import Row
+from kpcosim.studies.sweep.journal import JOURNAL, Journal
 from kpcosim.studies.sweep.planning import Plan
-from kpcosim.studies.sweep.requirements import Call
+from kpcosim.studies.sweep.requirements import Command, repeating, tally
 from kpcosim.studies.sweep.result import SweepResult
+from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
+from kpcosim.studies.sweep.table import table
 
 _MOST_WORKERS = 1024
+_MOST_WARNINGS = 5
 
 
 def sweep(
@@ -73,12 +82,12 @@ def sweep(
     names, connect = chosen_runs(runs), _dispatcher(workers, scheduler, executor)
     read = read_scenario(scenario, overrides, controller)
     cases = cases_of(read, vary, draws, seed)
-    folder = None if out is None else Path(out)
     SweepResult.check_folder(out, force)
     progress = progress or no_progress
     plan = Plan(read, cases, names, progress)
-    call = Call(scenario, overrides or {}, has_controller=controller is not None)
-    return deliver(conduct(plan, call, connect, folder, progress), out, force, progress)
+    command = partial(repeating, scenario, overrides or {}, controller is not None)
+    journal = None if out is None else Journal(Path(out))
+    return deliver(_conduct(plan, command, connect, journal, progress), out, force, progress)
 
 
 def _dispatcher(
@@ -96,3 +105,87 @@ def _dispatcher(
     if workers is not None and whole_number("workers", workers, 1) > _MOST_WORKERS:
         raise InputError(f"workers is {workers}, over the limit of {_MOST_WORKERS}. Write fewer.")
     return partial(LocalDispatcher, workers)
+
+
+def _conduct(
+    plan: Plan,
+    command: Command,
+    connect: Callable[[], Dispatcher],
+    journal: Journal | None,
+    progress: Progress,
+) -> SweepResult:
+    """Run what the journal lacks. Ctrl-C or a breakdown is in the summary, not raised."""
+    curves = periods.curves(plan)
+    jobs = {job.identity: job for job in (*plan.jobs.values(), *(c.margin for c in curves))}
+    rows, others = journal.read(jobs) if journal else ({}, 0)
+    resumed = sum(job.identity in rows for job in plan.jobs.values())
+    missing = [job for job in jobs.values() if job.identity not in rows]
+    failure, interrupted = None, False
+
+    try:
+        if missing:
+            with closing(connect()) as dispatcher:
+                try:
+                    for job, row in dispatcher.rows(plan, missing, progress):
+                        rows[job.identity] = row.compact()
+                        if journal and row.final:
+                            journal.append(job.identity, plan.cases.values(job.case), row)
+                except KpcosimError as error:
+                    failure = str(error)
+    except KeyboardInterrupt:
+        failure, interrupted = "Interrupted.", True
+
+    done = {case: rows[job.identity] for case, job in plan.jobs.items() if job.identity in rows}
+    done = dict(sorted((done | plan.refused).items()))
+    if failure:
+        failure += f" {len(done):,} of {len(plan.cases):,} cases are done."
+        failure += " Run the same sweep again to resume." if journal else ""
+    described = [periods.describe(curve, plan, rows) for curve in curves]
+    counts = Counter(row.status for row in done.values())
+    verdicts = Counter(row.figures.get("stability", "unknown") for row in done.values())
+    cases, experiment = plan.cases, plan.first
+    assert experiment is not None
+    has_requirements = bool(stated_limits(experiment))
+    summary = SweepSummary(
+        name=plan.scenario.name,
+        title=plan.scenario.title,
+        status="failed" if failure else "completed",
+        message=failure or "",
+        interrupted=interrupted,
+        warnings=list(_warnings(done, described, others)),
+        cases=len(cases),
+        counts={status: counts[status] for status in ("completed", "diverged", "failed")},
+        stability_counts={name: verdicts[name] for name in ("stable", "unstable", "unknown")},
+        requirements=tally(cases, done, command) if has_requirements else None,
+        resumed=resumed,
+        curves=described,
+        runs=list(plan.runs),
+        lists=cases.listed,
+        tolerances={drawn.key: drawn.share for drawn in cases.drawn},
+        draws=cases.draws if cases.drawn else None,
+        seed=cases.drawn[0].seed if cases.drawn else None,
+        units=signal_units(experiment),
+        fmus=plan.fmus,
+        scenario=stated_scenario(experiment),
+    )
+    return SweepResult(summary, {"sweep": table(cases, done, has_requirements)})
+
+
+def _warnings(rows: Mapping[int, Row], curves: list[PeriodCurve], others: int) -> Iterator[str]:
+    if rows and not any(row.status == "completed" for row in rows.values()):
+        yield "No case has completed. The column 'reason' says why."
+    if unstable := sorted(case for curve in curves for case in curve.completed_past_margin):
+        yield (
+            f"In {len(unstable):,} of {len(rows):,} cases, such as case {unstable[0]}, the sampled "
+            "run completed past the first unstable period. That does not show it to be stable."
+        )
+    counts = Counter(warning for row in rows.values() for warning in row.warnings)
+    for warning, count in counts.most_common(_MOST_WARNINGS):
+        yield f"In {count:,} of {len(rows):,} cases: {warning}"
+    if len(counts) > _MOST_WARNINGS:
+        yield f"The column 'warnings' has {len(counts) - _MOST_WARNINGS:,} more."
+    if others:
+        yield (
+            f"{JOURNAL} also holds {others:,} row{'s' * (others > 1)} of other values, or of "
+            "another scenario, FMU, profile or version. None of those is in this result."
+        )

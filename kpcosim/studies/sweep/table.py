@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kpcosim.analysis.requirements import OF_THE_RUN
+from kpcosim.analysis.requirements import OF_THE_RUN, all_met
+from kpcosim.report.result import frame
 from kpcosim.studies.run.comparison import RUNS
 from kpcosim.studies.sweep.cases import Cases
 from kpcosim.studies.sweep.jobs import Row
-from kpcosim.studies.sweep.requirements import JUDGED, passes
-from kpcosim.studies.sweep.stated import FREQUENCY, PERIOD
+from kpcosim.studies.sweep.requirements import JUDGED, judged
+from kpcosim.studies.sweep.values import FREQUENCY, PERIOD
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,8 +22,6 @@ _GROUPS = [*RUNS, "gap"]
 
 def table(cases: Cases, rows: Mapping[int, Row], has_requirements: bool) -> "DataFrame":
     """The same whichever way the rows came in."""
-    import pandas as pd
-
     numbers = sorted(rows)
     ordered = [rows[case] for case in numbers]
     columns: dict[str, Any] = {"case": np.array(numbers, dtype=int) + 1}
@@ -38,15 +37,11 @@ def table(cases: Cases, rows: Mapping[int, Row], has_requirements: bool) -> "Dat
     columns["reason"] = [row.reason for row in ordered]
     names = dict.fromkeys(name for row in ordered for name in row.figures)
     columns["stability"] = [row.figures.get("stability", "unknown") for row in ordered]
-    columns["decay_rate"] = np.array(
-        [row.figures.get("decay_rate") for row in ordered], dtype=float
-    )
+    columns["decay_rate"] = np.array([row.figures.get("decay_rate") for row in ordered], float)
     if has_requirements:
         columns |= _requirement_columns(ordered)
-    for name in sorted(
-        (n for n in names if n not in columns and n != JUDGED),
-        key=lambda name: _GROUPS.index(name.partition(".")[0]),
-    ):
+    others = (name for name in names if name not in columns and name != JUDGED)
+    for name in sorted(others, key=lambda name: _GROUPS.index(name.partition(".")[0])):
         figures = [row.figures.get(name) for row in ordered]
         if name.endswith(".approximate") and not name.startswith("gap."):
             columns[name] = list(map(bool, figures))
@@ -55,19 +50,20 @@ def table(cases: Cases, rows: Mapping[int, Row], has_requirements: bool) -> "Dat
         else:
             columns[name] = np.array(figures, dtype=float)
     columns["warnings"] = [" ".join(row.warnings) for row in ordered]
-    return pd.DataFrame(columns)
+    return frame(columns)
 
 
 def _requirement_columns(rows: list[Row]) -> dict[str, Any]:
     """With the figures of the loop that were asked for. Those of the run have columns anyway."""
-    judged = [{each["name"]: each for each in row.figures.get(JUDGED, ())} for row in rows]
-    columns: dict[str, Any] = {
-        "requirements_met": np.array(list(map(passes, rows)), dtype=bool),
-        "requirements_missed": [" ".join(n for n in case if not case[n]["met"]) for case in judged],
-    }
-    for name in dict.fromkeys(name for case in judged for name in case):
+    met, missed, values = [], [], []
+    for requirements in map(judged, rows):
+        met.append(bool(all_met(requirements)))
+        missed.append(" ".join(each.name for each in requirements if not each.met))
+        values.append({each.name: each.value for each in requirements})
+    columns = {"requirements_met": np.array(met, dtype=bool), "requirements_missed": missed}
+    for name in dict.fromkeys(name for case in values for name in case):
         if name not in (*OF_THE_RUN, "decay_rate"):
-            columns[name] = np.array([case.get(name, {}).get("value") for case in judged], float)
+            columns[name] = np.array([case.get(name) for case in values], dtype=float)
     return columns
 
 

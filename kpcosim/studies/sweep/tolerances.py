@@ -1,35 +1,29 @@
-"""Seeded random values about a key's nominal value."""
+"""A key's nominal value, in whatever unit it was typed, and seeded random values about it."""
 
 import random
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kpcosim.errors import KeyProblem
-from kpcosim.keys import shown
+from kpcosim.errors import InputError, KeyProblem
+from kpcosim.fmi.settings import in_declared_unit
+from kpcosim.fmi.variables import Catalogue, Element
+from kpcosim.keys import blaming, shown
+from kpcosim.plants.model import PlantModel
+from kpcosim.quantities import map_texts, split_quantity
 from kpcosim.scenario.assembly import assemble
-from kpcosim.scenario.overrides import key_parts
+from kpcosim.scenario.overrides import get, key_parts
+from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
+from kpcosim.scenario.schema import SWITCHES
 from kpcosim.signals import Matrix
-from kpcosim.studies.sweep.stated import FREQUENCY, parameter_elements, stated_value
+from kpcosim.studies.sweep.values import FREQUENCY
 
 _SINGLE = "grid.breaker_time"
-_COUNTS = {
-    "nodes",
-    "buses",
-    "every",
-    "line_closed",
-    "converter_on",
-    "link_up",
-    "lines",
-    "links",
-    "substeps",
-    "seed",
-    "bits",
-    "carrier_periods",
-    "format",
-}
+_COUNTS = {"format", "nodes", "buses", "lines", "links", *SWITCHES}
+_COUNTS |= {"every", "substeps", "seed", "bits", "carrier_periods"}
 
 
 @dataclass(frozen=True)
@@ -60,9 +54,11 @@ class Drawn:
 def nominal_value(scenario: Scenario, key: str) -> Matrix:
     """What the scenario gives a key. One value of `[grid]` stands for each node or line."""
     parts, grid = key_parts(key), scenario.tables.grid
-    value = 1 / scenario.tables.sampling.period if key == FREQUENCY else stated_value(scenario, key)
+    value = (
+        1 / scenario.tables.sampling.period if key == FREQUENCY else _stated_value(scenario, key)
+    )
     if parts[:2] == ["plant", "parameters"]:
-        elements, shape = parameter_elements(scenario, key)
+        elements, shape = _parameter_elements(scenario, key)
         if not all(element.variable.is_real for element in elements):
             raise KeyProblem(
                 key, "is no real number, and cannot have a tolerance. List its values."
@@ -87,3 +83,48 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
     if not nominal.any():
         raise KeyProblem(key, "is 0, which no tolerance changes. Give it a value, or a range.")
     return nominal.astype(float)
+
+
+def in_numbers(scenario: Scenario, key: str, value: Any) -> Any:
+    """A value for a key, without its units. Raises InputError for a unit of the wrong kind."""
+    if not _has_unit(value):
+        return value
+    number = _stated_value(scenario.changed({key: value}), key)
+    return value if number is None else number
+
+
+def _stated_value(scenario: Scenario, key: str) -> Any:
+    if key == FREQUENCY:
+        return scenario.tables.sampling.frequency
+    tables = scenario.tables
+    if scenario.needs_units:
+        tables = scenario.located(_plant(scenario).signal_units)
+    value = get(tables.model_dump(mode="json"), key)
+    if key_parts(key)[:2] != ["plant", "parameters"] or not _has_unit(value):
+        return value
+    variable = _parameter_elements(scenario, key)[0][0].variable
+    try:
+        return map_texts(value, partial(in_declared_unit, variable)) if variable.is_real else value
+    except ValueError as error:
+        raise KeyProblem(key, str(error)) from None
+
+
+def _parameter_elements(scenario: Scenario, key: str) -> tuple[list[Element], tuple[int, ...]]:
+    """What a key of `[plant.parameters]` sets in the FMU, and its shape."""
+    if (fmu := _plant(scenario).loaded) is None:
+        raise KeyProblem(key, "needs plant.fmu or plant.modelica. Add one.")
+    try:
+        return Catalogue(fmu.description.variables).find(str(key_parts(key)[2]))
+    except InputError as error:
+        raise KeyProblem(key, str(error)) from None
+
+
+def _plant(scenario: Scenario) -> PlantModel:
+    with blaming(scenario.origin):
+        return plant_model(scenario.located(), scenario.built)[0]
+
+
+def _has_unit(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_has_unit, value))
+    return isinstance(value, str) and split_quantity(value) is not None

@@ -14,6 +14,7 @@ from kpcosim.keys import shown
 from kpcosim.scenario.overrides import check_units_shared, parse_value, plain, split_list
 
 MOST_CASES = 100_000
+PERIOD, FREQUENCY = "sampling.period", "sampling.frequency"
 
 _FORMS = (
     "Write a list 1e-4,2e-4, a range lin:FROM:TO:COUNT or log:FROM:TO:COUNT, or a tolerance "
@@ -45,9 +46,8 @@ def parse_values(
     if not values:
         raise KeyProblem(key, f"has no values to take. {_FORMS}")
     _check_count(key, len(values))
-    return list(
-        map(numbers, json.loads(json.dumps(values, default=str)))
-    )  # a date, say, becomes text
+    as_json = json.loads(json.dumps(values, default=str))  # a date, say, becomes text
+    return list(map(numbers, as_json))
 
 
 def _is_iterable(value: Any) -> bool:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from kpcosim.report.content import duration
 from kpcosim.report.result import Tables
 from kpcosim.signals import Vector
-from kpcosim.studies.sweep.stated import PERIOD
 from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import as_text
+from kpcosim.studies.sweep.values import PERIOD
 from kpcosim.studies.wording import MERITS, by_kind, unit_of
 
 _LONGEST_LABEL = 24

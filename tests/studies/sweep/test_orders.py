@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from kpcosim.studies.sweep.orders import fitted_order
+from kpcosim.studies.sweep.periods import fitted_order
 
 PERIODS = np.geomspace(1e-6, 1e-2, 17)
 QUIET = np.zeros(17)
