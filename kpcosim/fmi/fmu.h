@@ -76,12 +76,10 @@ static inline int kp_fmu_write(kp_fmu *fmu, const double *inputs, int stepwise) 
     for (kp_port *port = fmu->inputs; port < fmu->inputs + fmu->input_count; port++) {
         if (port->stepwise && !stepwise) continue;
         if (port->first >= 0) {
-            int changed = 0;
-            for (int i = 0; i < port->count; i++) { /* `raw` is `last` here */
-                changed |= port->last[i] != inputs[port->first + i];
-                port->last[i] = inputs[port->first + i];
-            }
-            if (!changed) continue;
+            const double *values = inputs + port->first;
+            const size_t bytes = (size_t)port->count * sizeof *values;
+            if (*values == *port->last && !memcmp(values, port->last, bytes)) continue;
+            memcpy(port->last, values, bytes); /* `raw` is `last` here */
         } else {
             if (!kp_port_differs(port, inputs)) continue;
             if (kp_port_pack(fmu, port, inputs)) return 1;

@@ -14,19 +14,19 @@ _LEAST_ROUNDS = 8
 _LARGEST_TREE = 100  # a larger one is most likely a sum over all nodes, whose terms repeat
 
 
-class Element(NamedTuple):
+class ArrayElement(NamedTuple):
     array: str
     place: int
 
 
-class Statement(NamedTuple):
+class CStatement(NamedTuple):
     text: str
     """C with `{}` for each operand."""
 
-    operands: tuple[int | Element, ...]
+    operands: tuple[int | ArrayElement, ...]
     """An earlier statement's value, by that one's number, or an element of an argument."""
 
-    target: Element | None = None
+    target: ArrayElement | None = None
 
 
 Round = list[int]
@@ -36,10 +36,10 @@ Block = list[Round]
 """Rounds that differ only in the elements that they read and write, and need none of each other."""
 
 
-def blocks(statements: Sequence[Statement]) -> list[Block]:
+def blocks(statements: Sequence[CStatement]) -> list[Block]:
     """In the order in which they run."""
     if len(statements) < _LEAST_FOR_LOOPS:
-        return list(_pieces(list(range(len(statements))))) or [[[]]]
+        return [[list(range(len(statements)))]]
     trees = _trees(statements)
     depths: dict[int, int] = {}
     alike: dict[Hashable, Block] = defaultdict(list)
@@ -66,7 +66,7 @@ def blocks(statements: Sequence[Statement]) -> list[Block]:
     ]
 
 
-def imports(statements: Sequence[Statement], numbers: Round) -> set[int]:
+def imports(statements: Sequence[CStatement], numbers: Round) -> set[int]:
     """The values that these statements take from others."""
     used = {x for n in numbers for x in statements[n].operands if isinstance(x, int)}
     return used.difference(numbers)
@@ -76,7 +76,7 @@ def _pieces(numbers: Round) -> Iterator[Block]:
     return ([numbers[i : i + _PIECE]] for i in range(0, len(numbers), _PIECE))
 
 
-def _trees(statements: Sequence[Statement]) -> dict[int, Round]:
+def _trees(statements: Sequence[CStatement]) -> dict[int, Round]:
     """By its last statement, each run of statements of which others use only that one's value."""
     sizes: list[int] = []
     operands = [{x for x in each.operands if isinstance(x, int)} for each in statements]
@@ -104,7 +104,7 @@ def _trees(statements: Sequence[Statement]) -> dict[int, Round]:
     return {n: list(ordered(n, n, {})) for n in range(len(statements)) if roots[n] == n}
 
 
-def _shape(statements: Sequence[Statement], tree: Round) -> Hashable:
+def _shape(statements: Sequence[CStatement], tree: Round) -> Hashable:
     own = {n: i for i, n in enumerate(tree)}
     return tuple(
         (

@@ -8,7 +8,7 @@ from typing import Literal
 
 import casadi as ca
 
-from kpcosim.numerics.blocks import Block, Element, Statement, blocks, imports
+from kpcosim.numerics.blocks import ArrayElement, Block, CStatement, blocks, imports
 
 Real = Literal["double", "float"]
 
@@ -55,7 +55,7 @@ def generate(function: ca.Function, name: str, real: Real = "double") -> CFuncti
     rounds = [numbers for block in found for numbers in block]
     passed = set().union(*(imports(statements, numbers) for numbers in rounds))
     in_order = (n for numbers in rounds for n in numbers if n in passed)
-    slots = {n: Element("work", slot) for slot, n in enumerate(in_order)}
+    slots = {n: ArrayElement("work", slot) for slot, n in enumerate(in_order)}
 
     def define(title: str, body: list[str], attribute: str = "") -> str:
         head = f"{name}{title}(const {real} *const *in, {real} *const *out, {real} *work)"
@@ -76,11 +76,11 @@ def generate(function: ca.Function, name: str, real: Real = "double") -> CFuncti
 
 
 def _body(
-    statements: Sequence[Statement], block: Block, slots: Mapping[int, Element], real: Real
+    statements: Sequence[CStatement], block: Block, slots: Mapping[int, ArrayElement], real: Real
 ) -> list[str]:
     tables: dict[tuple[int, ...], str] = {}
 
-    def element(each: Sequence[int | Element]) -> str:
+    def element(each: Sequence[int | ArrayElement]) -> str:
         """What is these elements or values in turn."""
         arrays, places = zip(*(slots[x] if isinstance(x, int) else x for x in each), strict=True)
         first, stride = places[0], places[:2][-1] - places[0]
@@ -120,20 +120,20 @@ def _casadi_statements(function: ca.Function) -> list[str]:
     return [line.strip() for line in lines if not line.lstrip().startswith("casadi_real ")]
 
 
-def _single_assignments(function: ca.Function, real: Real) -> Iterator[Statement]:
+def _single_assignments(function: ca.Function, real: Real) -> Iterator[CStatement]:
     suffix = "f" if real == "float" else ""
-    held: dict[str, str | int | Element] = {}
+    held: dict[str, str | int | ArrayElement] = {}
     """What each of CasADi's registers holds. Text is a constant."""
 
-    def statement(text: str, target: Element | None = None) -> Statement:
+    def statement(text: str, target: ArrayElement | None = None) -> CStatement:
         used = [held[register] for register in _REGISTER.findall(text)]
         text = _REGISTER.sub("{}", text).format(*(x if isinstance(x, str) else "{}" for x in used))
-        return Statement(text, tuple(x for x in used if not isinstance(x, str)), target)
+        return CStatement(text, tuple(x for x in used if not isinstance(x, str)), target)
 
     count = 0
     for line in _casadi_statements(function):
         if store := _STORE.fullmatch(line):
-            yield statement(store[3], Element(f"out[{store[1]}]", int(store[2])))
+            yield statement(store[3], ArrayElement(f"out[{store[1]}]", int(store[2])))
             count += 1
             continue
         assignment = _ASSIGN.fullmatch(line)
@@ -141,7 +141,7 @@ def _single_assignments(function: ca.Function, real: Real) -> Iterator[Statement
             raise NotImplementedError(f"CasADi {ca.__version__} wrote unexpected C: {line}")
         register, text = assignment.groups()
         if load := _LOAD.fullmatch(text):
-            held[register] = Element(f"in[{load[1]}]", int(load[2]))
+            held[register] = ArrayElement(f"in[{load[1]}]", int(load[2]))
         elif _NUMBER.fullmatch(text):
             literal = f"{float(text)!r}{suffix}"
             held[register] = f"({literal})" if text[0] == "-" else literal

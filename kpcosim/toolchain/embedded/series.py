@@ -51,15 +51,16 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
     kinks = _column(list(model.kinks.values()))
     gradients = ca.jacobian(kinks, x)
     curved |= set(_used(_column(gradients.nonzeros()), x))
-    margins = _column(
+    smooth = _distinct(
         [
             holds - 1,
             ca.densify(ca.fabs(kinks) - _KINK_MARGIN * (ca.fabs(gradients) @ ca.fabs(reach))),
             *(_MOST_CHANGE * ca.fabs(x[j]) - ca.fabs(reach[j]) for j in sorted(curved)),
-            # A defect grows with the square of the time, so a third of its last value adds up.
-            *(3 * _DEFECT_SHARE * allowed[i] - step * defect for i, defect in defects.items()),
         ]
     )
+    # A defect grows with the square of the time, so a third of its last value adds up.
+    linear = (3 * _DEFECT_SHARE * allowed[i] - step * defect for i, defect in defects.items())
+    margins = _column([smooth, *linear])
     inverted = 1 / _column(model.divisors)
     constants = ca.substitute(jacobian.values[jacobian.varying :, 0], inverses, inverted)
     functions = {
@@ -69,11 +70,24 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
         "margins": ([x, values, inverses, slopes, reach, allowed, step], [margins]),
     }
     stale: list[ca.SX] = []
+    landed: list[ca.SX] = []
     if has_tail := x.numel() <= _MOST_STATES_WITH_TAIL:
         earlier, tail = ca.SX.sym("earlier", jacobian.varying), ca.SX.sym("tail", x.numel())
         errors = jacobian.changes(earlier, ca.fabs(term) + ca.fabs(tail))
         stale = [3 * _STALE_SHARE * allowed[i] - step * error for i, error in errors.items()]
         functions["tail_margins"] = ([slopes, earlier, term, tail, allowed, step], [_column(stale)])
+
+        first, change, nominals = (ca.SX.sym(n, x.numel()) for n in ("first", "change", "nominal"))
+        tolerance, end = ca.SX.sym("tolerance"), x + change
+        missed = step / 2 * (ca.substitute(rates, x, end) - first - jacobian.product(change))
+        far = ca.fabs(step * first) + ca.fabs(change - step * first)
+        landed = ca.substitute(smooth, reach, far).elements()
+        for i in errors:  # the other rates are linear
+            share = _STALE_SHARE * tolerance
+            landed.append(share * (nominals[i] + ca.fabs(x[i])) - ca.fabs(missed[i]))
+            end[i] += missed[i]
+        leap = [x, values, inverses, slopes, first, change, nominals, tolerance, step]
+        functions |= {"rates": (leap[:3], [rates]), "landing": (leap, [end, _column(landed)])}
     code = [
         generate(ca.Function("f", arguments, outputs, {"cse": True}), f"series_{name}")
         for name, (arguments, outputs) in functions.items()
@@ -85,6 +99,7 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
         "SLOPES": slopes.numel(),
         "VARYING": jacobian.varying,
         "TAIL_MARGINS": len(stale),
+        "LEAP_MARGINS": len(landed),
         "DIVISORS": len(model.divisors),
         "MARGINS": margins.numel(),
         "WATCHED": len(watched),
@@ -203,6 +218,10 @@ def _used(expressions: ca.SX, symbols: ca.SX) -> list[int]:
     """The positions of the symbols that appear, also in a mere condition."""
     appearing = {hash(each) for each in ca.symvar(expressions)}
     return np.flatnonzero([hash(each) in appearing for each in symbols.nonzeros()]).tolist()
+
+
+def _distinct(items: Sequence[ca.SX]) -> ca.SX:
+    return _column(list({hash(x): x for x in ca.cse(_column(items)).elements()}.values()))
 
 
 def _column(items: Sequence[ca.SX | float]) -> ca.SX:

@@ -82,6 +82,20 @@ def test_equal_steps_under_a_jacobian_that_drifts_and_jumps(fmu, drift):
         np.testing.assert_allclose(state(plant), x, atol=2e-6)
 
 
+def test_a_mode_that_turns_once_in_each_step_and_is_then_detuned(tmp_path):
+    body = """
+      input Real w(start = 1);
+      Real x(start = 1, fixed = true), y(start = 0, fixed = true);
+    equation
+      der(x) = w*y;
+      der(y) = -w*x;
+    """
+    with opened(build(tmp_path, model(body))) as plant:
+        plant.start(tolerance=1e-4).step(2 * np.pi, 400).set({"w": 1.001})
+        plant.step(2 * np.pi, 100)
+        assert plant["x"] == pytest.approx(np.cos(0.2 * np.pi), abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "case", [{"u": 100.1, "P": 50.0}, {"u": 120.0, "P": 2000.0}, {"u": 100.1, "clamp": NEAR_PEAK}]
 )
@@ -92,6 +106,14 @@ def test_a_curve_or_a_kink_is_not_cut(fmu, case):
     options = {"method": "LSODA", "rtol": 1e-12, "atol": 1e-11, "max_step": 1e-5}
     exact = solve_ivp(rates, (0, 7.2e-3), START, args=arguments, **options).y[:, -1]
     np.testing.assert_allclose(found, exact, atol=5e-6)
+
+
+def test_an_assert_that_fails_only_within_one_of_many_equal_steps(fmu):
+    with opened(fmu) as plant:
+        plant.start({"trip": 100.19723}).step(0.994e-4, 200).set({"u": 100.1})
+        with pytest.raises(Exception, match="fmi2DoStep"):
+            plant.step(0.994e-4, 50)  # V is 100.19721 and 100.19718 at the nearest two ends
+        assert "tripped" in plant.log[-1]
 
 
 def test_an_assert_that_fails_only_within_a_step(fmu):

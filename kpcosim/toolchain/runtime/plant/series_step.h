@@ -13,6 +13,21 @@
  */
 #include <string.h>
 
+#if defined __GNUC__ && __GNUC__ >= 8
+#define SERIES_APART __attribute__((noinline))
+#define SERIES_UNROLLED _Pragma("GCC unroll 24")
+#else
+#define SERIES_APART
+#define SERIES_UNROLLED
+#endif
+
+static inline int series_hold(const double *margins, int count) {
+    SERIES_UNROLLED
+    for (int i = 0; i < count; i++)
+        if (!(margins[i] >= 0)) return 0;
+    return 1;
+}
+
 #if SERIES_HAS_TAIL
 #include "series_tail.h"
 #endif
@@ -43,9 +58,8 @@ static inline int series_is_large(double term, double before, double allowed) {
     return !(fabs(term) + 0.25 * fabs(before) <= allowed);
 }
 
-static kp_series_verdict series_step(double *restrict x, const double *restrict nominals,
-                                     double tolerance, double h, void *restrict memory) {
-    series_block *b = memory;
+SERIES_APART static kp_series_verdict series_sum(double *restrict x, const double *restrict nominals,
+                                                 double tolerance, double h, series_block *b) {
 #if SERIES_STATES <= 64 /* so that much of it can stay in registers */
     series_scratch local, *const s = &local;
 #else
@@ -85,15 +99,25 @@ static kp_series_verdict series_step(double *restrict x, const double *restrict 
         large = SERIES_STATES - 1;
         while (large >= 0 && !series_is_large(term[large], before[large], b->allowed[large]))
             large--;
-#if SERIES_HAS_TAIL
-        if (large < 0) tail_consider(&b->tail, b->slopes, b->allowed, tolerance, h, b->work);
-#endif
     }
+#if SERIES_HAS_TAIL
+    tail_consider(&b->tail, b->slopes, b->allowed, tolerance, h, b->work);
+#endif
     for (int w = 0; w < SERIES_WATCHED; w++)
         s->reach[watched[w]] = copysign(s->reach[watched[w]], s->change[watched[w]]);
     series_margins(point, (double *const[]){s->margins}, b->work);
-    for (int i = 0; i < SERIES_MARGINS; i++)
-        if (!(s->margins[i] >= 0)) return KP_SERIES_NOT_LINEAR;
+    if (!series_hold(s->margins, SERIES_MARGINS)) return KP_SERIES_NOT_LINEAR;
     for (int i = 0; i < SERIES_STATES; i++) x[i] += s->change[i];
     return KP_SERIES_TAKEN;
+}
+
+static kp_series_verdict series_step(double *restrict x, const double *restrict nominals,
+                                     double tolerance, double h, void *restrict memory) {
+    series_block *b = memory;
+#if SERIES_HAS_TAIL
+    if (h == b->tail.step && b->tail.leaps &&
+        tail_leap(&b->tail, x, b->inverses, nominals, tolerance, b->work))
+        return KP_SERIES_TAKEN;
+#endif
+    return series_sum(x, nominals, tolerance, h, b);
 }

@@ -1,71 +1,121 @@
-/* The terms of series_step.h after the second, all at once, for a small model whose steps repeat.
+/* Two short cuts through the terms of series_step.h, for a small model whose steps repeat.
  *
- * They are a matrix times the second term. That matrix is kept from an earlier step of the same
- * length. It serves while the Jacobian's change since then, acting on the terms, is within the
- * tolerance. Else the terms are summed one by one, and after a while the matrix is made again.
+ * Both use a matrix that is kept from an earlier step of the same length. A leap takes the whole
+ * step as that matrix times the rates, and the rates at its end show what it has missed. If that is
+ * too much, the second term is made with the present Jacobian, and a matrix gives all later ones.
+ * If that fails too, the terms are summed one by one. After a while the matrices are made again.
  */
 #define TAIL_MOST_TERMS 40
 #define TAIL_TRIES 8
 #define TAIL_LEAST_WAIT 32
+#define TAIL_WAIT_TO_LEAP 512 /* making the matrices costs as much as some sixty leaps save */
 #define TAIL_LONGEST_WAIT 4096
 
+typedef double series_matrix[SERIES_STATES][SERIES_STATES]; /* by columns */
+
 typedef struct {
-    double columns[SERIES_STATES][SERIES_STATES], slopes[SERIES_VARYING + 1];
+    series_matrix of_rates, of_second;
+    double slopes[SERIES_SLOPES + 1];
     double step, last_step;
-    int tries;            /* that may yet fail in a row */
-    int waited, patience; /* in steps, before the matrix is made again */
+    int leaps, tries;     /* that may yet fail in a row */
+    int waited, patience; /* in steps, before the matrices are made again */
 } series_tail;
 
+/* Apart from its caller, a compiler makes vector code of it. */
+SERIES_APART static void tail_product(const double *restrict matrix, const double *restrict vector,
+                                      double *restrict product) {
+    for (int i = 0; i < SERIES_STATES; i++) {
+        double sum = matrix[i] * vector[0];
+        SERIES_UNROLLED
+        for (int j = 1; j < SERIES_STATES; j++) sum += matrix[SERIES_STATES * j + i] * vector[j];
+        product[i] = sum;
+    }
+}
+
 /* Whether its own series ends, for a second term as large as the states. */
-static int tail_make(series_tail *t, const double *slopes, const double *allowed, double tolerance,
-                     double *work) {
+static int tail_make(series_tail *t, const double *allowed, double tolerance, double *work) {
     for (int j = 0; j < SERIES_STATES; j++) {
         double terms[2][SERIES_STATES] = {{0}};
-        memset(t->columns[j], 0, sizeof t->columns[j]);
+        memset(t->of_second[j], 0, sizeof t->of_second[j]);
         terms[0][j] = 1;
         for (int order = 3, small = 0; small < 2; order++) {
             const double scale = t->step / order;
             double *const term = terms[order % 2];
             if (order > TAIL_MOST_TERMS) return 0;
-            const double *const in[] = {slopes, terms[1 - order % 2], &scale};
+            const double *const in[] = {t->slopes, terms[1 - order % 2], &scale};
             series_next_term(in, &term, work);
             small++;
             for (int i = 0; i < SERIES_STATES; i++) {
-                t->columns[j][i] += term[i];
+                t->of_second[j][i] += term[i];
                 if (!(fabs(term[i]) * allowed[j] <= 0.01 * tolerance * allowed[i])) small = 0;
             }
         }
     }
+    for (int j = 0; j < SERIES_STATES; j++) {
+        double first[SERIES_STATES] = {0}, second[SERIES_STATES], scale = t->step / 2;
+        first[j] = t->step;
+        series_next_term((const double *const[]){t->slopes, first, &scale},
+                         (double *const[]){second}, work);
+        tail_product(*t->of_second, second, t->of_rates[j]);
+        for (int i = 0; i < SERIES_STATES; i++) t->of_rates[j][i] += first[i] + second[i];
+    }
     return 1;
 }
 
-/* After a step whose terms were summed one by one. */
+/* Whether no pole is much over 5/step. A mode that turns once in a step would end where it began,
+ * and the rates there would show nothing of what a leap has missed. */
+static int tail_may_leap(const series_tail *t, const double *allowed, double *work) {
+    double powers[2][SERIES_STATES], scale = t->step / 5;
+    for (int i = 0; i < SERIES_STATES; i++) powers[0][i] = allowed[i] * (1 + i * 37 % 101 / 50.0);
+    for (int k = 0; k < 100; k++)
+        series_next_term((const double *const[]){t->slopes, powers[k % 2], &scale},
+                         (double *const[]){powers[1 - k % 2]}, work);
+    for (int i = 0; i < SERIES_STATES; i++)
+        if (!(fabs(powers[0][i]) <= 1e3 * allowed[i])) return 0;
+    return 1;
+}
+
+/* After a step that was no leap. */
 static inline void tail_consider(series_tail *t, const double *slopes, const double *allowed,
                                  double tolerance, double h, double *work) {
-    const int repeated = h == t->last_step;
+    const int repeated = h == t->last_step, kept = h == t->step;
     t->last_step = h;
-    if (!repeated || (t->tries && h == t->step)) return;
-    if (++t->waited < TAIL_LEAST_WAIT + t->patience) return;
-    for (int k = 0; k < SERIES_VARYING; k++) t->slopes[k] = slopes[k];
+    if (!repeated || (kept && t->leaps)) return;
+    if (++t->waited < (kept && t->tries ? TAIL_WAIT_TO_LEAP : TAIL_LEAST_WAIT) + t->patience) return;
+    for (int k = 0; k < SERIES_SLOPES; k++) t->slopes[k] = slopes[k];
     t->step = h;
-    t->tries = tail_make(t, slopes, allowed, tolerance, work) ? TAIL_TRIES : 0;
+    t->tries = tail_make(t, allowed, tolerance, work) ? TAIL_TRIES : 0;
+    t->leaps = tail_may_leap(t, allowed, work) ? t->tries : 0;
     t->waited = 0;
     if (t->patience < TAIL_LONGEST_WAIT) t->patience = 2 * t->patience + TAIL_LEAST_WAIT;
+}
+
+static inline int tail_served(series_tail *t, int *tries, int good) {
+    *tries = good ? TAIL_TRIES : *tries - 1;
+    t->patience -= good && t->patience > 0;
+    return good;
+}
+
+/* Whether it has taken the step. */
+static inline int tail_leap(series_tail *restrict t, double *restrict x, const double *inverses,
+                            const double *nominals, double tolerance, double *work) {
+    double rates[SERIES_STATES], change[SERIES_STATES], end[SERIES_STATES];
+    double margins[SERIES_LEAP_MARGINS];
+    const double *const in[] = {x, x, inverses, t->slopes, rates, change, nominals, &tolerance, &t->step};
+    series_rates(in, (double *const[]){rates}, work);
+    tail_product(*t->of_rates, rates, change);
+    series_landing(in, (double *const[]){end, margins}, work);
+    if (!tail_served(t, &t->leaps, series_hold(margins, SERIES_LEAP_MARGINS))) return 0;
+    for (int i = 0; i < SERIES_STATES; i++) x[i] = end[i];
+    return 1;
 }
 
 /* Whether `sum` is good. */
 static inline int tail_sum(series_tail *restrict t, const double *slopes, const double *second,
                            const double *allowed, double h, double *restrict sum, double *work) {
     double margins[SERIES_TAIL_MARGINS + 1];
-    for (int i = 0; i < SERIES_STATES; i++) sum[i] = t->columns[0][i] * second[0];
-    for (int j = 1; j < SERIES_STATES; j++)
-        for (int i = 0; i < SERIES_STATES; i++) sum[i] += t->columns[j][i] * second[j];
+    tail_product(*t->of_second, second, sum);
     series_tail_margins((const double *const[]){slopes, t->slopes, second, sum, allowed, &h},
                         (double *const[]){margins}, work);
-    t->tries--;
-    for (int i = 0; i < SERIES_TAIL_MARGINS; i++)
-        if (!(margins[i] >= 0)) return 0;
-    t->tries = TAIL_TRIES;
-    t->patience -= t->patience > 0;
-    return 1;
+    return tail_served(t, &t->tries, series_hold(margins, SERIES_TAIL_MARGINS));
 }
