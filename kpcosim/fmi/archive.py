@@ -12,6 +12,7 @@ from pathlib import Path
 from kpcosim.errors import BuildError, InputError
 from kpcosim.fmi import packing
 from kpcosim.fmi.description import Description, Interface, file_hash
+from kpcosim.fmi.sources import header_folder
 from kpcosim.numerics.cache import cached
 from kpcosim.numerics.compiler import LIBRARY_SUFFIX, run_compiler
 
@@ -38,14 +39,11 @@ def unpacked(description: Description) -> Iterator[Path]:
 
 def _extract(archive: zipfile.ZipFile, folder: Path) -> None:
     for entry in archive.infolist():
-        name = packing.entry_name(entry)
+        name = entry.filename = packing.entry_name(entry)
         if not name or name.endswith("/"):
             continue
-        target = folder / name
         try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with archive.open(entry) as source, target.open("wb") as copy:
-                shutil.copyfileobj(source, copy)
+            target = Path(archive.extract(entry, folder))
             if entry.external_attr >> 16 & 0o100:  # some FMUs start programs of their own
                 target.chmod(0o700)
         except OSError as error:
@@ -56,10 +54,8 @@ def _extract(archive: zipfile.ZipFile, folder: Path) -> None:
 
 
 def _build(description: Description, interface: Interface, folder: Path) -> None:
-    import fmpy
-
     sources, capabilities = folder / "sources", description.capabilities[interface]
-    headers = [sources, sources / "include", Path(fmpy.__file__).with_name("c-code")]
+    headers = [sources, sources / "include", header_folder()]
     name = "library" + LIBRARY_SUFFIX
 
     def compile_into(entry: Path) -> None:

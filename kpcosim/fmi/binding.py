@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.description import Description
-from kpcosim.fmi.settings import Setting, flattened, read_settings
+from kpcosim.fmi.settings import Setting, read_settings
 from kpcosim.fmi.variables import TEXT_TYPES, Catalogue, Element, Key, Variable
 from kpcosim.signals import Layout, Vector
 from kpcosim.units import declared_unit
@@ -26,10 +25,6 @@ class Channel(NamedTuple):
     factor: float
     offset: float
 
-    @property
-    def name(self) -> str:
-        return Element(self.variable, self.at).name
-
 
 @dataclass(frozen=True)
 class Binding:
@@ -37,9 +32,6 @@ class Binding:
     inputs: Layout
     outputs: Layout
     start_inputs: Vector
-    may_feed_through: NDArray[np.bool_]
-    """For each output, False where the description rules out that it responds at once to u."""
-
     warnings: tuple[str, ...]
     interpolates_inputs: bool
     """Whether co-simulation follows a ramp within a step."""
@@ -63,7 +55,6 @@ def bind(
     units: Mapping[str, str],
 ) -> Binding:
     """`units` holds the SI unit of each signal that has one. Raises KeyProblem."""
-    parameters = dict(flattened(parameters))
     sizes = _structural_sizes(description, parameters)
     catalogue = Catalogue(variable.resized(sizes) for variable in description.variables)
     settings = read_settings(catalogue, parameters)
@@ -97,7 +88,6 @@ def bind(
         inputs=layout(inputs),
         outputs=layout(outputs),
         start_inputs=_start_inputs(input_channels, settings),
-        may_feed_through=_may_feed_through(description, inputs.get("u", []), output_channels),
         warnings=tuple(dict.fromkeys(warnings)),
         interpolates_inputs=bool(stepping and stepping.interpolates_inputs),
         stepwise=frozenset(
@@ -216,21 +206,3 @@ def _start_inputs(channels: Sequence[Channel], settings: Mapping[Key, Setting]) 
     return np.array(
         [c.factor * float(starts[c.variable.key][c.at]) + c.offset for c in channels], dtype=float
     )
-
-
-def _may_feed_through(
-    description: Description, u: Sequence[Channel], outputs: Sequence[Channel]
-) -> NDArray[np.bool_]:
-    structure = description.structure
-    states = {state.key for state, _ in structure.states}
-    keys = {channel.variable.key for channel in u}
-    # A list of dependencies names inputs, and never parameters.
-    listed = all(channel.variable.causality == "input" for channel in u)
-
-    def may(key: Key) -> bool:
-        declared = structure.dependencies.get(key)
-        return key not in states and (
-            declared is None or not listed or not keys.isdisjoint(declared)
-        )
-
-    return np.array([may(channel.variable.key) for channel in outputs], dtype=bool)

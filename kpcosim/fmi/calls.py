@@ -13,6 +13,7 @@ from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.description import Interface
 from kpcosim.fmi.log import DISCARD, ERROR, WARNING, Log
 from kpcosim.fmi.sources import CallStruct, FmuStruct
+from kpcosim.fmi.variables import Element
 
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int)
 
@@ -79,7 +80,8 @@ class FmuCalls:
     def explain(self, failure: Failure) -> Failure:
         """With the FMU's log, and its own name for an input."""
         if failure.kind is FailureKind.NOT_WHOLE:
-            failure = replace(failure, detail=self.binding.input_channels[failure.index].name)
+            channel = self.binding.input_channels[failure.index]
+            failure = replace(failure, detail=Element(channel.variable, channel.at).name)
         return replace(failure, log=self._log.lines)
 
     def _encoded(self, name: str) -> bytes:

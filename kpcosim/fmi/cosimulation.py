@@ -5,14 +5,12 @@ import ctypes
 from collections.abc import Iterator
 from ctypes import byref, c_bool, c_double, c_int, c_size_t, c_void_p
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from kpcosim.errors import SimulationError
 from kpcosim.failures import Failure, FailureKind
-from kpcosim.fmi.binding import Binding
-from kpcosim.fmi.instance import FmuInstance, initialized
+from kpcosim.fmi.instance import FmuInstance, InstanceSetup, initialized
 from kpcosim.fmi.log import DISCARD, ERROR
 from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sources import CallStruct, FmuStruct, library
@@ -40,12 +38,7 @@ class _StepperStruct(ctypes.Structure):
 
 @contextlib.contextmanager
 def co_simulation(
-    binding: Binding,
-    folder: Path,
-    start_inputs: Vector,
-    *,
-    stop_time: float,
-    tolerance: float,
+    setup: InstanceSetup,
     substeps: int = 1,
     compiled: bool = False,
     first_outputs: Vector | None = None,
@@ -54,7 +47,7 @@ def co_simulation(
 
     `first_outputs` stand in for those of an FMU that has none before its first step.
     """
-    with initialized(binding, folder, "cs", start_inputs, stop_time, tolerance) as instance:
+    with initialized(setup, "cs") as instance:
         plant = _Stepper(instance, substeps, first_outputs)
         yield plant.native() if compiled else plant
 

@@ -17,8 +17,6 @@ from kpcosim.fmi.model_xml import BUILD_DESCRIPTION, DESCRIPTION, read_model, re
 from kpcosim.fmi.variables import Key, Variable, parse_value
 from kpcosim.numerics.compiler import LIBRARY_SUFFIX, find_compiler
 
-__all__ = ["Description", "Variable", "describe"]
-
 Interface = Literal["cs", "me"]
 INTERFACE_NAMES = {"cs": "co-simulation", "me": "model exchange"}
 

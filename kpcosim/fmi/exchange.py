@@ -5,16 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_double, c_int, c_size_t, c_void_p
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kpcosim.errors import SimulationError
 from kpcosim.failures import FailureKind
-from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.directional import DirectionalStruct
-from kpcosim.fmi.instance import FmuInstance, at_the_start, initialized
+from kpcosim.fmi.instance import FmuInstance, InstanceSetup, at_the_start, initialized
 from kpcosim.fmi.patterns import declared_patterns
 from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sensitivity import Sensitivity
@@ -51,13 +49,11 @@ class _ModelStruct(ctypes.Structure):
 
 
 @contextmanager
-def model_exchange(
-    binding: Binding, folder: Path, start_inputs: Vector, *, stop_time: float, tolerance: float
-) -> Iterator["ModelExchange"]:
+def model_exchange(setup: InstanceSetup) -> Iterator["ModelExchange"]:
     """A fresh instance at time 0, with the events of that instant handled."""
-    with initialized(binding, folder, "me", start_inputs, stop_time, tolerance) as instance:
+    with initialized(setup, "me") as instance:
         with at_the_start():
-            system = ModelExchange(instance, start_inputs)
+            system = ModelExchange(instance, setup.inputs)
         yield system
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from fmpy.fmi1 import FMICallException
@@ -22,6 +22,16 @@ from kpcosim.fmi.ports import make_ports
 from kpcosim.fmi.sources import PortStruct
 from kpcosim.numerics import releases
 from kpcosim.signals import Vector
+
+
+class InstanceSetup(NamedTuple):
+    """All that a fresh instance of an unpacked FMU starts from."""
+
+    binding: Binding
+    folder: Path
+    inputs: Vector
+    stop_time: float
+    tolerance: float
 
 
 class FmuInstance(FmuCalls):
@@ -63,29 +73,23 @@ def at_the_start() -> Iterator[None]:
 
 @contextlib.contextmanager
 def initialized(
-    binding: Binding,
-    folder: Path,
-    interface: Interface,
-    start_inputs: Vector,
-    stop_time: float,
-    tolerance: float,
-    look: Callable[[FmuInstance], None] | None = None,
+    setup: InstanceSetup, interface: Interface, look: Callable[[FmuInstance], None] | None = None
 ) -> Iterator[FmuInstance]:
     """A fresh instance that has just left initialization at time 0. It is never reset or reused.
 
     `look` is called within initialization.
     """
-    description = binding.description
+    description = setup.binding.description
     releases.catch_up()  # some FMUs allow one instance at a time
-    fmu, log = load(description, folder, interface), Log(description)
+    fmu, log = load(description, setup.folder, interface), Log(description)
     instance, running = None, False
     try:
         instantiate(fmu, description, log)
-        instance = FmuInstance(binding, interface, fmu, log)
+        instance = FmuInstance(setup.binding, interface, fmu, log)
         with at_the_start():
             try:
-                enter_initialization(instance, stop_time, tolerance)
-                instance.write(np.asarray(start_inputs, dtype=float))
+                enter_initialization(instance, setup.stop_time, setup.tolerance)
+                instance.write(np.asarray(setup.inputs, dtype=float))
                 if look:
                     look(instance)
                 exit_initialization(instance)

@@ -1,7 +1,7 @@
 """The values of `[plant.parameters]`, checked against the variables that they set."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,15 +19,6 @@ class Setting(NamedTuple):
     values: tuple[Value, ...]
     given: frozenset[int]
     """The elements that the scenario gives. The others keep their start values."""
-
-
-def flattened(parameters: Mapping[str, Any], stem: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads an unquoted `L1.L` as a table."""
-    for name, value in parameters.items():
-        if isinstance(value, Mapping):
-            yield from flattened(value, f"{stem}{name}.")
-        else:
-            yield stem + name, value
 
 
 def read_settings(catalogue: Catalogue, parameters: Mapping[str, Any]) -> dict[Key, Setting]:

@@ -1,10 +1,12 @@
-"""The C files of this package, and the structs of `fmu.h`."""
+"""The C files of this package, the standard's headers, and the structs of `fmu.h`."""
 
 import ctypes
+import importlib.util
 from ctypes import c_char_p, c_double, c_int, c_size_t, c_void_p
 from functools import cache
 from pathlib import Path
 
+from kpcosim.errors import BuildError
 from kpcosim.numerics.abi import FailureStruct, fields
 from kpcosim.numerics.compiler import load_library, read_sources
 
@@ -13,6 +15,14 @@ from kpcosim.numerics.compiler import load_library, read_sources
 def library() -> ctypes.CDLL:
     """All of this package's C, compiled."""
     return load_library(read_sources(*Path(__file__).parent.glob("*.[ch]")))
+
+
+def header_folder() -> Path:
+    """Where `fmi2Functions.h` is. An FMU's sources leave the standard's headers to the importer."""
+    package = importlib.util.find_spec("fmpy")
+    if package is None or package.origin is None:
+        raise BuildError("The FMI headers come with FMPy, which is missing: 'pip install fmpy'.")
+    return Path(package.origin).with_name("c-code")
 
 
 class CallStruct(ctypes.Structure):

@@ -16,6 +16,7 @@ from kpcosim.fmi.binding import Binding, bind
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, describe
 from kpcosim.fmi.exchange import ModelExchange, model_exchange
+from kpcosim.fmi.instance import InstanceSetup
 from kpcosim.fmi.probe import Probe, probe
 from kpcosim.keys import Names, Positive, Table, dotted, whole
 from kpcosim.numerics.isolation import isolated
@@ -186,17 +187,15 @@ class FmuPlant:
 
     def open_system(self) -> AbstractContextManager[ModelExchange]:
         """A fresh model-exchange instance."""
-        return model_exchange(self.binding, self.folder, self.start_inputs, **self._settings)
+        return model_exchange(self._setup)
 
     def open_co_simulation(self, compiled: bool, substeps: int) -> AbstractContextManager[Plant]:
         """A fresh co-simulation instance."""
-        start = partial(co_simulation, self.binding, self.folder, self.start_inputs)
         first = self.first_look.outputs if self.first_look.late else None
-        return start(substeps=substeps, compiled=compiled, first_outputs=first, **self._settings)
+        return co_simulation(self._setup, substeps, compiled, first)
 
     def probed(self, period: float) -> "FmuPlant":
-        arguments = (self.binding, self.folder, self.interface, self.start_inputs)
-        look = self.guarded(partial(probe, *arguments, period=period, **self._settings))
+        look = self.guarded(partial(probe, self._setup, self.interface, period))
         return replace(self, first_look=look)
 
     def notes(self, period: float) -> list[str]:
@@ -230,8 +229,10 @@ class FmuPlant:
         return job() if self.timeout is None else isolated(job, self.timeout)
 
     @property
-    def _settings(self) -> dict[str, Any]:
-        return {"stop_time": self.stop_time, "tolerance": self.tolerance}
+    def _setup(self) -> InstanceSetup:
+        return InstanceSetup(
+            self.binding, self.folder, self.start_inputs, self.stop_time, self.tolerance
+        )
 
 
 def _interface(table: PlantTable, description: Description, backend: str | None) -> Interface:

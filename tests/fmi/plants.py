@@ -11,6 +11,7 @@ from kpcosim.fmi.binding import bind
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import describe
 from kpcosim.fmi.exchange import model_exchange
+from kpcosim.fmi.instance import InstanceSetup
 from kpcosim.numerics.solvers.integration import integrated
 
 UNITS = {"I": "A", "V": "V", "u": "V"}
@@ -21,14 +22,15 @@ faces = pytest.mark.parametrize("compiled", [False, True], ids=["python", "c"])
 
 
 @contextmanager
-def open_system(path, signals, parameters=None, *, units=None):
+def _setup(path, signals, parameters, units):
     binding = bind(describe(path), signals, parameters or {}, units or {})
-    with (
-        unpacked(binding.description) as folder,
-        model_exchange(
-            binding, folder, binding.start_inputs, stop_time=20, tolerance=1e-9
-        ) as model,
-    ):
+    with unpacked(binding.description) as folder:
+        yield InstanceSetup(binding, folder, binding.start_inputs, stop_time=20, tolerance=1e-9)
+
+
+@contextmanager
+def open_system(path, signals, parameters=None, *, units=None):
+    with _setup(path, signals, parameters, units) as setup, model_exchange(setup) as model:
         yield model
 
 
@@ -41,11 +43,9 @@ def open_plant(path, interface, compiled, signals, parameters=None, *, units=Non
         ):
             yield plant
         return
-    binding = bind(describe(path), signals, parameters or {}, units or {})
-    options = {"stop_time": 20, "tolerance": 1e-9, "substeps": substeps, "compiled": compiled}
     with (
-        unpacked(binding.description) as folder,
-        co_simulation(binding, folder, binding.start_inputs, **options) as plant,
+        _setup(path, signals, parameters, units) as setup,
+        co_simulation(setup, substeps, compiled) as plant,
     ):
         yield plant
 

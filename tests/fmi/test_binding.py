@@ -7,6 +7,7 @@ import pytest
 from kpcosim.errors import InputError
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import describe
+from kpcosim.fmi.probe import may_feed_through
 from tests.fmi import third_party
 from tests.fmi.faulty import faulty_fmu
 
@@ -44,7 +45,7 @@ def test_u_comes_first_and_the_start_inputs_are_in_si(small):
     [("u", "y", True), ("u", "I_mA", False), ("load", "y", False), ("tunable", "I_mA", True)],
 )
 def test_feedthrough_is_what_the_description_does_not_rule_out(small, u, output, declared):
-    assert bind(small, {"u": u, "y": output}, {}, {}).may_feed_through.any() == declared
+    assert may_feed_through(bind(small, {"u": u, "y": output}, {}, {})).any() == declared
 
 
 def test_an_fmi_2_array_is_in_the_order_of_its_subscripts(tmp_path):

@@ -13,14 +13,13 @@ from kpcosim.fmi.binding import bind
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import describe
 from kpcosim.fmi.exchange import model_exchange
+from kpcosim.fmi.instance import InstanceSetup
 from kpcosim.numerics.isolation import isolated
 from tests.fmi import third_party
 from tests.fmi.faulty import faulty_fmu
 from tests.fmi.plants import versions
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-
-OPTIONS = {"stop_time": 1, "tolerance": 1e-6}
 
 
 def growth(path, u, use, count):
@@ -36,7 +35,7 @@ def growth(path, u, use, count):
     def job():
         gc.freeze()  # what earlier tests have left is then neither searched nor freed
         for i in range(count):
-            use(binding, folder)
+            use(InstanceSetup(binding, folder, np.ones(1), stop_time=1, tolerance=1e-6))
             if i == count // 10:
                 before = held()
         return *(held() - before), Path("/proc/self/maps").read_text().count(str(folder))
@@ -45,8 +44,8 @@ def growth(path, u, use, count):
         return isolated(job, 600)
 
 
-def step(binding, folder):
-    with co_simulation(binding, folder, np.ones(1), **OPTIONS) as plant:
+def step(setup):
+    with co_simulation(setup) as plant:
         plant.advance(0, 1e-5, np.ones(1), None)
 
 
@@ -60,11 +59,8 @@ def test_2000_instances_of_the_openmodelica_fmu():
 
 @versions
 def test_an_instance_is_freed_after_a_failure_too(tmp_path, version):
-    def fail(binding, folder):
-        with (
-            pytest.raises(RuntimeError, match="mine"),
-            model_exchange(binding, folder, np.ones(1), **OPTIONS) as system,
-        ):
+    def fail(setup):
+        with pytest.raises(RuntimeError, match="mine"), model_exchange(setup) as system:
             system.native()
             raise RuntimeError("mine")
 

@@ -1,6 +1,5 @@
 """An FMU from its description and its generated C: the runtime, the binary, and the zip file."""
 
-import importlib.util
 import io
 import re
 import zipfile
@@ -8,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
-from kpcosim.errors import BuildError
+from kpcosim.fmi.sources import header_folder
 from kpcosim.numerics import compiler
 from kpcosim.numerics.cache import cached
 from kpcosim.numerics.solvers.sources import solver_sources
@@ -56,14 +55,6 @@ def with_platforms(fmu: bytes, platforms: Sequence[str], progress: Progress) -> 
 def runtime_sources(kind: Kind) -> dict[str, str]:
     files = compiler.read_sources(*_FOLDER.glob("common/*.[ch]"), *_FOLDER.glob(f"{kind}/*.[ch]"))
     return files | solver_sources() if kind == "plant" else files
-
-
-def header_folder() -> Path:
-    """Where `fmi2Functions.h` is. An FMU's sources leave the standard's headers to the importer."""
-    package = importlib.util.find_spec("fmpy")
-    if package is None or package.origin is None:
-        raise BuildError("The FMI headers come with FMPy, which is missing: 'pip install fmpy'.")
-    return Path(package.origin).with_name("c-code")
 
 
 def _zipped(files: Mapping[str, bytes]) -> bytes:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kpcosim.errors import BuildError, InputError, suggestion
+from kpcosim.fmi.platforms import own_folders
 from kpcosim.numerics import compiler
 
 
@@ -35,9 +36,7 @@ _PAGE_BITS = 14  # each part of a universal binary begins on a page of 16 KiB
 
 
 def own_platform() -> str:
-    import fmpy
-
-    return str(fmpy.platform_tuple if fmpy.architecture == "aarch64" else fmpy.platform)
+    return own_folders(2)[0]
 
 
 def other_platforms(names: str | Iterable[str]) -> list[str]:

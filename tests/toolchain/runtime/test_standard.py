@@ -8,10 +8,10 @@ import pytest
 from fmpy.fmi1 import FMICallException
 from numpy.testing import assert_allclose
 
+from kpcosim.fmi.sources import header_folder
 from kpcosim.numerics.compiler import require_compiler
 from kpcosim.toolchain.controller.c_source import controller_sources
 from kpcosim.toolchain.controller.fmu import controller_fmu
-from kpcosim.toolchain.runtime.archive import header_folder
 from tests.toolchain.controller.laws import integrator
 from tests.toolchain.embedded.driving import build, opened
 
