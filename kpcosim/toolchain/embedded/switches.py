@@ -8,12 +8,13 @@ from typing import NamedTuple
 import casadi as ca
 
 from kpcosim.toolchain.embedded.scalars import Switch, as_symbolic, symbols
-from kpcosim.toolchain.embedded.sorting import column, elements, substitute
+from kpcosim.toolchain.embedded.sorting import column, substitute
 from kpcosim.toolchain.embedded.system import HybridSystem
 
 _HYSTERESIS = 1e-14  # of an event indicator, relative to its terms
 _ROUND_OFF = 16 * sys.float_info.epsilon  # within which two instants are one
 _TINY = 1e-100
+_WAVES = {ca.OP_SIN, ca.OP_COS}
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN)
 
 
@@ -34,7 +35,7 @@ class Switches:
 
     def __init__(self, system: HybridSystem) -> None:
         variables, loops = system.variables, system.running.loops
-        self._time, self._flags = variables.time, variables.flags
+        self._time, self._flags, self._running = variables.time, variables.flags, system.running
         self._driven = {hash(self._time), *(hash(delay.symbol) for delay in system.delays)}
         for loop in loops:
             if not self._driven.isdisjoint(symbols(loop.residuals)):
@@ -62,11 +63,17 @@ class Switches:
         return _degree_in(value, self._time) if hash(self._time) in held else 0
 
     def are_wavy(self, others: Sequence[ca.SX]) -> bool:
-        """Whether time can drive a margin, or one of the other values, to and fro."""
+        """Whether time or an angle can drive a margin, or one of the other values, to and fro."""
         values = column([*(switch.level for switch in self.watched), *others])
-        if not (self._driven - {hash(self._time)}).isdisjoint(symbols(values)):
+        sources = self._running.sources(values)
+        if not (self._driven - {hash(self._time)}).isdisjoint(sources):
             return True
-        return bool(ca.depends_on(ca.jacobian(values, self._time), self._time))
+        loops = (x.residuals for x in self._running.loops if sources & symbols(x.unknowns))
+        function = _function(column([values, *loops]))
+        operations = map(function.instruction_id, range(function.n_instructions()))
+        return not _WAVES.isdisjoint(operations) or bool(
+            ca.depends_on(ca.jacobian(values, self._time), self._time)
+        )
 
     def modes(self) -> list[ca.SX]:
         """Those that hold. One that the equations do not reach stays as it is."""
@@ -121,10 +128,15 @@ def _gaps(switch: Switch) -> list[ca.SX]:
     return [switch.level - low, high - switch.level]
 
 
+def _function(values: ca.SX, *first: ca.SX) -> ca.Function:
+    """To read the operations from. The symbols that are not `first` are one more input."""
+    others = [x for x in ca.symvar(values) if hash(x) not in map(hash, first)]
+    return ca.Function("f", [*first, column(others)], [values])
+
+
 def _degree_in(value: ca.SX, symbol: ca.SX) -> int:
     """By its operations, since the derivative of a jump would pass for zero."""
-    others = [x for x in ca.symvar(value) if hash(x) != hash(symbol)]
-    function = ca.Function("f", [symbol, column(others)], elements(value))
+    function = _function(value, symbol)
     degrees: dict[int, int] = {}
     for k in range(function.n_instructions()):
         operation, inputs = function.instruction_id(k), function.instruction_input(k)

@@ -121,8 +121,10 @@ static double trust(const kp_instance *m, const point *a, const point *b, const 
         const double off = fabs(b->margins[i] - first - share * rise);
         const double bend = off / (share * (1 - share));
         if (!(off > 1e-13 * m->margin_sizes[i])) continue;
-        if (fabs(rise) <= 4 * bend && fmin(first, last) <= bend && off > 1e-4 * m->memory->tolerance)
-            return 0;
+        const int may_dip = fabs(rise) <= 4 * bend && fmin(first, last) <= bend;
+        /* Three points miss the bend of an S, as from a wave's trough to just past its crest. */
+        const int nears_zero = last > 0 && last < -rise;
+        if ((may_dip || nears_zero) && off > 1e-4 * m->memory->tolerance) return 0;
         growth = 2;
     }
     return growth;
