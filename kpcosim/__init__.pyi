@@ -14,8 +14,8 @@ from .studies.linearize.study import linearize as linearize
 from .studies.loading import load_result as load_result
 from .studies.margin.result import MarginResult as MarginResult
 from .studies.margin.study import margin as margin
-from .studies.models.inspection import inspect as inspect
 from .studies.models.inspection import InspectResult as InspectResult
+from .studies.models.inspection import inspect as inspect
 from .studies.models.study import build as build
 from .studies.models.study import init as init
 from .studies.passivity.result import CheckResult as CheckResult

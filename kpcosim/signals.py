@@ -1,6 +1,6 @@
 """Named signals, packed side by side into one vector."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, KeysView, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +52,12 @@ class Layout(Mapping[str, slice]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._slices)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._slices
+
+    def keys(self) -> KeysView[str]:
+        return self._slices.keys()
+
     def __len__(self) -> int:
         return len(self._slices)
 
@@ -74,7 +80,7 @@ class Layout(Mapping[str, slice]):
     def indices(self, names: Iterable[str]) -> NDArray[np.intp]:
         """The positions of some signals' elements, in the order given."""
         positions = range(self.size)
-        return np.array([i for name in names for i in positions[self[name]]], dtype=np.intp)
+        return np.array([i for name in names for i in positions[self._slices[name]]], dtype=np.intp)
 
     def columns(self, *names: str) -> list[str]:
         """Column names such as `V[1]`, of the named signals or of all."""
@@ -95,7 +101,7 @@ class Layout(Mapping[str, slice]):
         """One vector from values by name. A single value fills its whole signal."""
         vector = np.empty(self.size)
         for name, where in self._slices.items():
-            vector[where] = np.ravel(np.asarray(values[name]))
+            vector[where] = np.asarray(values[name]).ravel()
         return vector
 
 

@@ -56,7 +56,8 @@ def bind(
 ) -> Binding:
     """`units` holds the SI unit of each signal that has one. Raises KeyProblem."""
     sizes = _structural_sizes(description, parameters)
-    catalogue = Catalogue(variable.resized(sizes) for variable in description.variables)
+    resized = (variable.resized(sizes) for variable in description.variables)
+    catalogue = Catalogue(resized) if sizes else description.catalogue
     settings = read_settings(catalogue, parameters)
 
     inputs: dict[str, list[Channel]] = {}

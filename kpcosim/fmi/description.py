@@ -7,14 +7,14 @@ import posixpath
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from kpcosim.errors import InputError
 from kpcosim.fmi import packing, platforms
 from kpcosim.fmi.model_xml import BUILD_DESCRIPTION, DESCRIPTION, read_model, read_variables
-from kpcosim.fmi.variables import Key, Variable, parse_value
+from kpcosim.fmi.variables import Catalogue, Key, Variable, parse_value
 from kpcosim.numerics.compiler import LIBRARY_SUFFIX, find_compiler
 
 Interface = Literal["cs", "me"]
@@ -86,6 +86,10 @@ class Description:
     refusal: str | None = field(repr=False)
     """Why it can run nowhere, if that is so."""
 
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        return Catalogue(self.variables)
+
     @property
     def major_version(self) -> int:
         return int(self.fmi_version[0])
@@ -147,8 +151,8 @@ class Description:
 def describe(path: str | os.PathLike[str], *, validate: bool = True) -> Description:
     """Raises InputError for a file that is no FMU. What fails validation becomes a warning."""
     path = Path(path).absolute()
-    with packing.open_archive(path):
-        return _describe(path, file_hash(path), validate)
+    packing.require_readable(path)
+    return _describe(path, file_hash(path), validate)
 
 
 def file_hash(path: Path) -> str:

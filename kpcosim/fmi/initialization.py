@@ -1,5 +1,6 @@
 """Taking a new instance to time 0, with the scenario's parameters and start inputs."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from kpcosim.errors import KeyProblem
@@ -25,9 +26,11 @@ def enter_initialization(instance: FmuCalls, stop_time: float, tolerance: float)
         fmu.setDebugLogging(True, wanted or declared)
 
     def put(*causalities: str) -> None:
-        for setting in binding.settings.values():
-            if setting.variable.causality in causalities and setting.values:
-                _set(instance, setting.variable, list(setting.values))
+        chosen = (s for s in binding.settings.values() if s.variable.causality in causalities)
+        for kind, settings in _by_type(instance, chosen).items():
+            values: list[Any] = [value for each in settings for value in each.values]
+            values = list(map(bytes.fromhex, values)) if kind == "Binary" else values
+            getattr(fmu, f"set{kind}")([each.variable.reference for each in settings], values)
 
     if any(each.variable.causality == "structuralParameter" for each in binding.settings.values()):
         fmu.enterConfigurationMode()
@@ -49,27 +52,35 @@ def exit_initialization(instance: FmuCalls) -> None:
     instance.fmu.exitInitializationMode()
     binding = instance.binding
     driven = {channel.variable.key for channel in binding.input_channels}
-    for key, setting in binding.settings.items():
-        # An `approx` start is a guess, which the FMU is free to improve.
-        if key not in driven and setting.values and setting.variable.initial != "approx":
-            _read_back(instance, setting)
+    kept = (s for key, s in binding.settings.items() if key not in driven and _stays(s.variable))
+    for kind, settings in _by_type(instance, kept).items():
+        count = [sum(len(each.values) for each in settings)] * (instance.version == 3)
+        get = getattr(instance.fmu, f"get{kind}")
+        found = iter(get([each.variable.reference for each in settings], *count))
+        for setting in settings:
+            _check_taken(setting, [next(found) for _ in setting.values])
 
 
-def _set(instance: FmuCalls, variable: Variable, values: list[Any]) -> None:
-    if variable.type == "Binary":
-        values = [bytes.fromhex(value) for value in values]
-    getattr(instance.fmu, f"set{accessor(variable, instance.version)}")(
-        [variable.reference], values
-    )
+def _by_type(instance: FmuCalls, settings: Iterable[Setting]) -> dict[str, list[Setting]]:
+    groups: dict[str, list[Setting]] = {}
+    for setting in settings:
+        if setting.values:
+            groups.setdefault(accessor(setting.variable, instance.version), []).append(setting)
+    return groups
 
 
-def _read_back(instance: FmuCalls, setting: Setting) -> None:
+def _stays(variable: Variable) -> bool:
+    """An `approx` start is a guess, which the FMU is free to improve.
+
+    The Reference FMUs use a matrix of unequal, variable sizes rightly, and give it back scrambled.
+    """
+    scrambled = len(set(variable.shape)) > 1 and any(variable.sized_by)
+    return variable.initial != "approx" and not scrambled
+
+
+def _check_taken(setting: Setting, found: list[Any]) -> None:
     """A set call that succeeds proves nothing: an FMU may calculate the value over again."""
     variable = setting.variable
-    if len(set(variable.shape)) > 1 and any(variable.sized_by):
-        return  # the Reference FMUs use such a matrix rightly, and give it back scrambled
-    get = getattr(instance.fmu, f"get{accessor(variable, instance.version)}")
-    found = get([variable.reference], *([variable.size] if instance.version == 3 else []))
     for at in sorted(setting.given):
         wanted, value = setting.values[at], found[at]
         if isinstance(wanted, str):

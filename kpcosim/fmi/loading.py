@@ -2,6 +2,7 @@
 
 import _ctypes
 import contextlib
+import copy
 import ctypes
 import os
 import sys
@@ -33,8 +34,8 @@ class _Exports:
 
     def __getattr__(self, name: str) -> Any:
         for spelling in (name, self._prefix + name):
-            with contextlib.suppress(AttributeError):
-                return getattr(self._library, spelling)
+            if function := getattr(self._library, spelling, None):
+                return function
 
         def missing(*arguments: object) -> None:
             raise SimulationError(f"The FMU's library has no function {name}. Export it again.")
@@ -73,10 +74,34 @@ _CLASSES = {
 }
 
 
+_kept: dict[Path, dict[Interface, Any]] = {}
+
+
+@contextlib.contextmanager
+def kept_loaded(folder: Path) -> Iterator[None]:
+    """In here the instances of an unpacked FMU share one load of its library."""
+    _kept[folder] = {}
+    try:
+        yield
+    finally:
+        for fmu in _kept.pop(folder).values():
+            fmu.freeLibrary()
+
+
 def load(description: Description, folder: Path, interface: Interface) -> Any:
     """FMPy's object for an unpacked FMU, not yet instantiated."""
+    if (kept := _kept.get(folder)) is None:
+        releases.expect_unloaded(folder / description.binary(interface))
+        return _load(description, folder, interface)
+    if interface not in kept:
+        kept[interface] = _load(description, folder, interface)
+    borrowed = copy.copy(kept[interface])
+    borrowed.freeLibrary = lambda: None
+    return borrowed
+
+
+def _load(description: Description, folder: Path, interface: Interface) -> Any:
     library = folder / description.binary(interface)
-    releases.expect_unloaded(library)
     with _loading, contextlib.ExitStack() as stack:
         here = Path.cwd()
         try:

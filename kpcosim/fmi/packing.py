@@ -13,9 +13,7 @@ MOST_FILES = 100_000
 MOST_DESCRIPTION_BYTES = 256 << 20
 
 
-@contextmanager
-def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
-    """Whatever is wrong with the file, now or while it is read, becomes an InputError."""
+def require_readable(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the .fmu file.")
     try:
@@ -23,6 +21,12 @@ def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
             pass
     except OSError as error:
         raise InputError(f"The FMU {path} cannot be read: {error.strerror}.") from error
+
+
+@contextmanager
+def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
+    """Whatever is wrong with the file, now or while it is read, becomes an InputError."""
+    require_readable(path)
     try:
         with zipfile.ZipFile(path) as archive:
             yield archive

@@ -1,6 +1,7 @@
 """The values of `[plant.parameters]`, checked against the variables that they set."""
 
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ import numpy as np
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.variables import Catalogue, Element, Key, Value, Variable
 from kpcosim.quantities import convert
+
+_LARGEST_FLOAT32 = float(np.finfo("float32").max)
 
 
 class Setting(NamedTuple):
@@ -131,7 +134,7 @@ def value_range(variable: Variable) -> tuple[float, float]:
     lowest: float
     highest: float
     if variable.is_real:
-        highest = float(np.finfo("float32" if variable.type == "Float32" else "float64").max)
+        highest = _LARGEST_FLOAT32 if variable.type == "Float32" else sys.float_info.max
         lowest = -highest
     elif variable.type == "Boolean":
         lowest, highest = 0, 1

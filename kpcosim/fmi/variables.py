@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,15 +65,16 @@ class Variable:
 
     def start_values(self) -> list[Value]:
         """One value for each element. Zero where the description gives none."""
-        given = self.start if isinstance(self.start, tuple) else (self.start,)
         blank: Value = "" if self.type in TEXT_TYPES else 0
-        values = [blank if value is None else value for value in given]
+        if not isinstance(self.start, tuple):
+            return [blank if self.start is None else self.start] * self.size
+        values = [blank if value is None else value for value in self.start]
         padded = values * self.size if len(values) == 1 else values + [blank] * self.size
         return padded[: self.size]
 
     def resized(self, sizes: Mapping[int, int]) -> "Variable":
         """The variable once its structural parameters, by value reference, have these values."""
-        if not any(source in sizes for source in self.sized_by):
+        if not sizes or not any(source in sizes for source in self.sized_by):
             return self
         pairs = zip(self.sized_by, self.shape, strict=True)
         return replace(self, shape=tuple(n if by is None else sizes.get(by, n) for by, n in pairs))
@@ -99,6 +99,7 @@ class Catalogue:
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self._variables = {variable.name: variable for variable in variables}
+        self._found: dict[str, tuple[list[Element], tuple[int, ...]]] = {}
         self._families: dict[str, dict[tuple[int, ...], Variable]] = {}
         for name, variable in self._variables.items():
             if (parts := _split(name)) and not variable.shape:
@@ -106,6 +107,11 @@ class Catalogue:
 
     def find(self, name: str) -> tuple[list[Element], tuple[int, ...]]:
         """The elements of a name, row by row, and their shape."""
+        if name not in self._found:
+            self._found[name] = self._search(name)
+        return self._found[name]
+
+    def _search(self, name: str) -> tuple[list[Element], tuple[int, ...]]:
         if variable := self._variables.get(name):
             return [Element(variable, i) for i in range(variable.size)], variable.shape
         if family := self._families.get(name):
@@ -127,7 +133,6 @@ class Catalogue:
         )
 
 
-@lru_cache(maxsize=4096)
 def _split(name: str) -> tuple[str, tuple[int, ...]] | None:
     found = _SUBSCRIPTED.fullmatch(name) if name.endswith("]") else None
     return (found[1], tuple(map(int, found[2].split(",")))) if found else None

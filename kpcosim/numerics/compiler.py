@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 from kpcosim.errors import BuildError
@@ -30,12 +31,17 @@ def find_compiler() -> list[str] | None:
     if chosen := os.environ.get("CC", "").strip():
         command = [chosen] if shutil.which(chosen) else shlex.split(chosen, posix=os.name != "nt")
         return _for_any_cpu(command) if shutil.which(command[0]) else None
-    for name in ("cc", "gcc", "clang"):
-        if shutil.which(name):
-            return [name]
+    if found := _on_path(os.environ.get("PATH")):
+        return [found]
+    _on_path.cache_clear()  # one may be installed while this process runs
     if importlib.util.find_spec("ziglang"):
         return _for_any_cpu([sys.executable, "-m", "ziglang", "cc"])
     return None
+
+
+@cache
+def _on_path(path: str | None) -> str | None:
+    return next((name for name in ("cc", "gcc", "clang") if shutil.which(name, path=path)), None)
 
 
 def _for_any_cpu(command: list[str]) -> list[str]:

@@ -2,21 +2,20 @@
 
 import dataclasses
 from collections import deque
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy.sparse import issparse
 
 from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.matrices import dense
-from kpcosim.numerics.tracing import Parametric, coefficients, snapshot
+from kpcosim.numerics.tracing import form_and_coefficients
 from kpcosim.signals import Vector
 
 T = TypeVar("T")
 
 _PLAIN = (type(None), bool, int, float, str, slice, np.generic, np.ndarray)
-_traces: deque[tuple[Hashable, Any, Any]] = deque(maxlen=32)
+_traces: deque[tuple[object, Any]] = deque(maxlen=32)
 
 
 def traced_once(purpose: Hashable, owner: object, tracer: Callable[[], T]) -> T:
@@ -26,14 +25,18 @@ def traced_once(purpose: Hashable, owner: object, tracer: Callable[[], T]) -> T:
     apart all else that the tracer reads. A user's code is traced each time, since it may read
     anything.
     """
-    for known, earlier, found in reversed(tuple(_traces)):
-        if known == purpose and same_form(earlier, owner):
-            return with_coefficients(cast(T, found), coefficients(owner))
+    try:
+        form, numbers = form_and_coefficients(owner)
+        for known, found in reversed(tuple(_traces)):
+            if known == (purpose, form):
+                return with_coefficients(cast(T, found), numbers)
+    except (ValueError, RecursionError):  # of what a user's law holds
+        return tracer()
     made = tracer()
     if not _is_ours(owner):
         return made
-    _traces.append((purpose, snapshot(owner), made))
-    return with_coefficients(made, coefficients(owner))
+    _traces.append(((purpose, form), made))
+    return with_coefficients(made, numbers)
 
 
 def with_coefficients(traced: T, numbers: Vector) -> T:
@@ -60,33 +63,9 @@ def _is_ours(value: Any) -> bool:
     return ours and _is_ours(getattr(value, "__dict__", None))
 
 
-def same_form(one: Any, other: Any, *, traced: bool = True) -> bool:
-    """In doubt it is False. What a list or a mapping holds is not `traced`, and must be equal."""
-    if one is other:
-        return True
-    if isinstance(one, float) and isinstance(other, float):
-        return traced or one == other
-    if type(one) is not type(other):
+def same_form(one: Any, other: Any) -> bool:
+    """In doubt it is False."""
+    try:
+        return form_and_coefficients(one)[0] == form_and_coefficients(other)[0]
+    except Exception:  # a user's object may compare in any way
         return False
-    if issparse(one) or isinstance(one, np.ndarray):
-        one, other = dense(one), dense(other)
-        if not (traced and one.dtype == other.dtype == float and one.ndim <= 2):
-            return np.array_equal(one, other)
-        return np.array_equal(one != 0, other != 0) if one.ndim == 2 else one.shape == other.shape
-    if isinstance(one, tuple | list):
-        traced = traced and type(one) is tuple
-        pairs = zip(one, other, strict=False)
-        return len(one) == len(other) and all(same_form(a, b, traced=traced) for a, b in pairs)
-    if isinstance(one, Mapping):
-        traced, names = False, list(one)
-        if names != list(other):
-            return False
-    elif isinstance(one, Parametric):
-        one, other, names = vars(one), vars(other), list(vars(one))
-        if names != list(other):
-            return False
-    elif dataclasses.is_dataclass(one):
-        one, other, names = vars(one), vars(other), [f.name for f in dataclasses.fields(one)]
-    else:
-        return (one == other) is True
-    return all(same_form(one[name], other[name], traced=traced) for name in names)

@@ -60,6 +60,17 @@ class SharedArray:
         return SharedArray, (self.array.shape, self._name)
 
 
+class PrivateArray:
+    """In its place where there is no child. Shared pages are slow to come by."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.array = np.zeros(shape)
+
+
+Memory = SharedArray | PrivateArray
+Allocator = Callable[[tuple[int, ...]], Memory]
+
+
 def isolated(job: Callable[[], T], timeout: float, heartbeat: Heartbeat = lambda: None) -> T:
     """`job()` in a child process. What it raises is raised here.
 

@@ -1,7 +1,8 @@
 """One traced definition, to call from Python, to differentiate and to compile."""
 
 import ctypes
-from collections.abc import Callable, Mapping, Sequence
+import threading
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -36,15 +37,30 @@ def sparse(matrix: Any) -> ca.DM:
     return ca.DM(pattern, dense[rows, columns].tolist()) if len(rows) else ca.DM(pattern)
 
 
-def nonzeros(coefficients: Mapping[str, ca.DM]) -> Vector:
-    return np.array([x for value in coefficients.values() for x in value.nonzeros()], dtype=float)
+class _Interpreter(threading.local):
+    """Calls a function on arrays. Each thread has buffers of its own."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._buffer, self._evaluate = function.buffer()
+        for i, array in enumerate(self._inputs):
+            self._buffer.set_arg(i, array.data)
+        for i, array in enumerate(self._outputs):
+            self._buffer.set_res(i, array.data)
+
+    def __call__(self, *vectors: Vector) -> list[Vector]:
+        for buffer, vector in zip(self._inputs, vectors, strict=True):
+            buffer[:] = vector
+        self._evaluate()
+        return [output.copy() for output in self._outputs]
 
 
 class Kernel:
     """A pure function of vectors.
 
     Its numbers are the function's last input and not part of its code, so that another gain or
-    circuit value compiles nothing. One kernel serves one thread: calls share their buffers.
+    circuit value compiles nothing. Its compiled form serves one thread.
     """
 
     _twin_of: "Kernel | None" = None
@@ -54,21 +70,6 @@ class Kernel:
         self.coefficients = coefficients
         self.input_sizes: list[int] = [function.nnz_in(i) for i in range(function.n_in() - 1)]
         self.output_sizes: list[int] = [function.nnz_out(i) for i in range(function.n_out())]
-
-    @classmethod
-    def trace(
-        cls,
-        definition: Callable[..., Sequence[Any]],
-        sizes: Sequence[int],
-        coefficients: Mapping[str, Any],
-    ) -> "Kernel":
-        """Trace `definition(*vectors, **coefficients)`, which returns a sequence of columns."""
-        values = {name: ca.DM(value) for name, value in coefficients.items()}
-        symbols = {name: ca.SX.sym(name, value.sparsity()) for name, value in values.items()}
-        vectors = [ca.SX.sym(f"in{i}", size) for i, size in enumerate(sizes)]
-        outputs = [ca.densify(ca.vec(ca.SX(out))) for out in definition(*vectors, **symbols)]
-        packed = ca.vertcat(ca.SX(0, 1), *(ca.vec(s.nz[:]) for s in symbols.values() if s.nnz()))
-        return cls(ca.Function("kernel", [*vectors, packed], outputs), nonzeros(values))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Kernel, (self.function, self.coefficients)
@@ -83,11 +84,7 @@ class Kernel:
 
     def __call__(self, *vectors: Vector) -> list[Vector]:
         """The outputs as new arrays, from CasADi's interpreter."""
-        inputs, outputs, evaluate, _ = self._buffers
-        for buffer, vector in zip(inputs, vectors, strict=True):
-            buffer[:] = vector
-        evaluate()
-        return [output.copy() for output in outputs]
+        return (self._twin_of or self)._interpreter(*vectors, self.coefficients)
 
     def symbolic(self, *vectors: Any) -> list[Any]:
         """The outputs as CasADi expressions of the given ones, with the numbers put in."""
@@ -119,36 +116,26 @@ class Kernel:
         return sum(self.output_sizes), sum(self.input_sizes)
 
     def _slopes(self, vectors: Sequence[Vector], coefficients: Vector | None) -> Entries:
-        entries, places = self._jacobian
-        entries.coefficients[:] = self.coefficients if coefficients is None else coefficients
-        return entries(*vectors)[0], places
+        entries, places = (self._twin_of or self)._jacobian
+        numbers = self.coefficients if coefficients is None else coefficients
+        return entries(*vectors, numbers)[0], places
 
     def native(self) -> KernelStruct:
         """The compiled kernel, valid while this object lives."""
         return self._compiled[0]
 
     @cached_property
-    def _jacobian(self) -> tuple["Kernel", Places]:
-        if self._twin_of:  # with buffers of its own, since the twin may be in another thread
-            shared, pattern = self._twin_of._jacobian
-            return shared.with_coefficients(self.coefficients.copy()), pattern
+    def _interpreter(self) -> _Interpreter:
+        return _Interpreter(self.function)
+
+    @cached_property
+    def _jacobian(self) -> tuple[_Interpreter, Places]:
         arguments = self.function.sx_in()
         outputs = ca.vertcat(*self.function.call(arguments))
         derivative = ca.jacobian(outputs, ca.vertcat(*arguments[:-1]))
-        entries = Kernel(ca.Function("jacobian", arguments, [derivative]), self.coefficients.copy())
+        entries = _Interpreter(ca.Function("jacobian", arguments, [derivative]))
         rows, columns = derivative.sparsity().get_triplet()
         return entries, (np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp))
-
-    @cached_property
-    def _buffers(self) -> tuple[list[Vector], list[Vector], Callable[[], None], Any]:
-        inputs = [np.zeros(size) for size in self.input_sizes]
-        outputs = [np.zeros(size) for size in self.output_sizes]
-        buffer, evaluate = self.function.buffer()
-        for i, array in enumerate([*inputs, self.coefficients]):
-            buffer.set_arg(i, array.data)
-        for i, array in enumerate(outputs):
-            buffer.set_res(i, array.data)
-        return inputs, outputs, evaluate, buffer
 
     @cached_property
     def _compiled(self) -> tuple[KernelStruct, Vector]:

@@ -3,11 +3,12 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import issparse
+from scipy.sparse import issparse, sparray, spmatrix
 
 from kpcosim.numerics.kernel import Kernel, sparse
 from kpcosim.numerics.matrices import dense
@@ -21,7 +22,7 @@ Arrays = Mapping[str, Array]
 
 T = TypeVar("T")
 
-_INERT = frozenset({int, str, bool, type(None)})
+_INERT = frozenset({int, str, bool, slice, type(None)})
 
 
 class Parametric:
@@ -81,26 +82,41 @@ def stack(layout: Layout, signals: Arrays) -> Array:
 
 def coefficients(owner: object) -> Vector:
     """The numbers of an owner's kernels."""
-    found = [np.zeros(0)]
-
-    def note(value: Any) -> None:
-        if not _is_real(value):
-            for part in value if type(value) is tuple else _attributes(value).values():
-                if type(part) not in _INERT:
-                    note(part)
-        elif getattr(value, "ndim", 0) == 2:
-            found.append((by_columns := dense(value).T)[by_columns != 0])
-        else:
-            found.append(np.asarray(value).ravel())
-
-    note(owner)
-    return np.concatenate(found)
+    return form_and_coefficients(owner)[1]
 
 
-def snapshot(owner: T) -> T:
-    """A copy that keeps its attributes, whatever is set on the owner or its parts later."""
-    twin: T = _mapped(owner, copy.copy)
-    return twin
+def form_and_coefficients(owner: object) -> tuple[object, Vector]:
+    """Owners whose forms are equal differ in their coefficients alone."""
+    numbers: list[Any] = [np.zeros(0)]
+    return _form(owner, numbers), np.concatenate(numbers)
+
+
+def _form(value: Any, numbers: list[Any] | None) -> object:
+    """What a list or a mapping holds is no coefficient, so there `numbers` is None."""
+    kind = type(value)
+    if kind in _INERT:
+        return kind, value
+    if isinstance(value, float):
+        if numbers is None:
+            return value
+        numbers.append((value,))
+        return float
+    if isinstance(value, np.ndarray | sparray | spmatrix):
+        array = dense(value)
+        if numbers is None or not _is_real(value):
+            return kind, array.dtype, array.shape, array.tobytes()
+        pattern = array.T != 0 if array.ndim == 2 else None
+        numbers.append(array.ravel() if pattern is None else array.T[pattern])
+        return kind, array.shape, None if pattern is None else pattern.tobytes()
+    if kind is tuple:
+        return [_form(item, numbers) for item in value]
+    if (parts := _attributes(value)) or isinstance(value, Parametric):
+        return kind, [(name, _form(part, numbers)) for name, part in parts.items()]
+    if isinstance(value, tuple | list):
+        return kind, [_form(item, None) for item in value]
+    if isinstance(value, Mapping):
+        return kind, [(name, _form(part, None)) for name, part in value.items()]
+    return kind, value
 
 
 def _parametric(value: Any) -> list[Parametric]:
@@ -121,9 +137,14 @@ def _attributes(value: Any) -> dict[str, Any]:
     """Those of an object in which coefficients are sought."""
     if isinstance(value, Parametric):
         return vars(value)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {}
+    return {name: getattr(value, name) for name in _fields(value.__class__)}
+
+
+@lru_cache(maxsize=256)
+def _fields(kind: type) -> list[str]:
+    return (
+        [each.name for each in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
 
 
 def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,11 +17,11 @@ class Clock:
     period: float
     row_times: Vector
 
-    @property
+    @cached_property
     def stop_time(self) -> float:
         return float(self.row_times[-1])
 
-    @property
+    @cached_property
     def slack(self) -> float:
         """Two times that differ by less are the same instant."""
         return slack(self.period, self.stop_time)

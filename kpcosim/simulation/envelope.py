@@ -7,13 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from kpcosim.numerics.isolation import SharedArray
+from kpcosim.numerics.isolation import Allocator, Memory
 from kpcosim.signals import Layout, Matrix, Vector
 
 DEVIATION = "V - voltage_reference"
 """A signal of the envelope, beside the outputs and u, where there is a V*."""
 
 _EVEN_BINS = 200
+_NARROW = 100  # columns
 _GROWTH = 1.008  # of the time since the last change, in one bin: a settling time errs by half
 _SHORTEST = 1e-6  # of the time from the last change to the end
 
@@ -36,13 +37,13 @@ class Envelope:
 
     signals: Layout
     edges: Vector
-    _table: SharedArray
-    _tip: SharedArray
+    _table: Memory
+    _tip: Memory
 
     @classmethod
-    def empty(cls, signals: Layout, edges: Vector) -> "Envelope":
-        table = SharedArray((len(edges) - 1, 2, signals.size))
-        return cls(signals, edges, table, SharedArray((2 + signals.size,)))
+    def empty(cls, signals: Layout, edges: Vector, zeros: Allocator) -> "Envelope":
+        table = zeros((len(edges) - 1, 2, signals.size))
+        return cls(signals, edges, table, zeros((2 + signals.size,)))
 
     @property
     def table(self) -> Matrix:
@@ -68,10 +69,16 @@ class Envelope:
 
     def lowest(self, signal: str) -> Matrix:
         """A row for each bin."""
-        return self.table[: self.bins, 0, self.signals[signal]]
+        return self._finished[:, 0, self.signals[signal]]
 
     def highest(self, signal: str) -> Matrix:
-        return self.table[: self.bins, 1, self.signals[signal]]
+        return self._finished[:, 1, self.signals[signal]]
+
+    @cached_property
+    def _finished(self) -> Matrix:
+        """NumPy reduces a long, narrow table many times faster if it is stored by columns."""
+        table = self.table[: self.bins]
+        return np.asfortranarray(table) if self.signals.size <= _NARROW else table
 
     def last(self, signal: str) -> Vector:
         return self.tip[2:][self.signals[signal]]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.numerics.isolation import SharedArray
+from kpcosim.numerics.isolation import Allocator, Memory
 from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.envelope import DEVIATION, Envelope
@@ -70,14 +70,14 @@ class Peaks:
     detection: Detection
     envelope: Envelope
     at_samples: Envelope | None
-    _tallies: SharedArray
+    _tallies: Memory
 
     @classmethod
-    def empty(cls, detection: Detection) -> "Peaks":
+    def empty(cls, detection: Detection, zeros: Allocator) -> "Peaks":
         signals, edges = detection.signals, detection.edges
-        at_samples = Envelope.empty(signals, edges) if detection.may_ripple else None
-        tallies = SharedArray((1 + len(detection.watched),))
-        return cls(detection, Envelope.empty(signals, edges), at_samples, tallies)
+        at_samples = Envelope.empty(signals, edges, zeros) if detection.may_ripple else None
+        tallies = zeros((1 + len(detection.watched),))
+        return cls(detection, Envelope.empty(signals, edges, zeros), at_samples, tallies)
 
     @property
     def tallies(self) -> Vector:
@@ -98,7 +98,7 @@ class Peaks:
 def noticed_changes(drive: Drive, channels: NDArray[np.intp]) -> NDArray[np.intc]:
     """For each change of a drive: `JUMP`, `KINK`, or 0 if it is of none of these channels."""
     kinds = np.zeros(len(drive.change_times), dtype=np.intc)
-    for channel in np.intersect1d(channels, drive.change_channels):
+    for channel in set(channels.tolist()).intersection(drive.change_channels.tolist()):
         own = np.flatnonzero(drive.change_channels == channel)
         times, values = drive.change_times[own], drive.change_values[own]
         reached = values[:-1] + drive.change_slopes[own[:-1]] * np.diff(times)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from kpcosim.numerics.isolation import SharedArray
+from kpcosim.numerics.isolation import Allocator
 from kpcosim.signals import Matrix
 from kpcosim.simulation.peak_detector import Detection, Peaks
 
@@ -12,11 +12,13 @@ ROWS_DONE, TIME = 0, 1
 class Recording:
     """`marks` holds the number of finished rows and the time that the run has reached."""
 
-    def __init__(self, rows: int, columns: Sequence[str], detection: Detection | None) -> None:
+    def __init__(
+        self, rows: int, columns: Sequence[str], detection: Detection | None, zeros: Allocator
+    ) -> None:
         self.columns = list(columns)
-        self.peaks = Peaks.empty(detection) if detection else None
-        self._table = SharedArray((rows, len(columns)))
-        self._marks = SharedArray((2,))
+        self.peaks = Peaks.empty(detection, zeros) if detection else None
+        self._table = zeros((rows, len(columns)))
+        self._marks = zeros((2,))
 
     @property
     def table(self) -> Matrix:

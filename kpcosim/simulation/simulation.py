@@ -11,7 +11,7 @@ import numpy as np
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.log import collecting_warnings
 from kpcosim.numerics.abi import NativePlant
-from kpcosim.numerics.isolation import isolated
+from kpcosim.numerics.isolation import PrivateArray, SharedArray, isolated
 from kpcosim.protocols import Plant
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.compiled_detector import loop_library
@@ -78,7 +78,8 @@ class Simulation:
     def run(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
         """A fault of the plant, or Ctrl-C, is in the outcome, and keeps the rows so far."""
         loop = self.loop
-        recording = Recording(len(loop.clock.row_times), loop.columns, loop.detection)
+        zeros = PrivateArray if self.timeout is None else SharedArray
+        recording = Recording(len(loop.clock.row_times), loop.columns, loop.detection, zeros)
 
         def heartbeat() -> float:
             progress(recording.time / loop.clock.stop_time)

@@ -45,7 +45,7 @@ class LostSupply(Record):
 def supply(experiment: Experiment) -> list[Supply]:
     """The first is at time 0, and the only one for a plant without breakers."""
     plant, timeline, stop = experiment.plant, experiment.timeline, experiment.clock.stop_time
-    if timeline.start.keys().isdisjoint(BREAKERS) and not (plant.grid and plant.grid.buses):
+    if plant.inputs.keys().isdisjoint(BREAKERS) and not (plant.grid and plant.grid.switches):
         sizes = plant.outputs.sizes.get("V", 0), plant.port.size
         return [Supply(0.0, np.ones(sizes[0], dtype=bool), np.ones(sizes[1], dtype=bool))]
     found: list[Supply] = []
@@ -66,9 +66,11 @@ def supply_at(experiment: Experiment, times: Vector) -> tuple[Flags, Flags]:
     stages = supply(experiment)
     starts = [stage.time for stage in stages]
     index = np.searchsorted(starts, times + experiment.clock.slack, side="right") - 1
-    return np.array([s.supplied for s in stages])[index], np.array([s.running for s in stages])[
-        index
-    ]
+    supplied, running = (
+        np.array([s.supplied for s in stages]),
+        np.array([s.running for s in stages]),
+    )
+    return supplied[index], running[index]
 
 
 def lost_supply(experiment: Experiment) -> list[LostSupply]:

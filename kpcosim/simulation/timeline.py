@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from kpcosim.signals import TIME, Layout, Matrix, Vector
 
@@ -22,7 +22,7 @@ class Track:
 
     @classmethod
     def held(cls, times: Vector, values: Vector) -> "Track":
-        moves = np.diff(values, prepend=np.nan) != 0
+        moves = _changes(values)
         return cls(times[moves], values[moves], np.zeros(np.count_nonzero(moves)))
 
     @classmethod
@@ -31,7 +31,7 @@ class Track:
         rises, runs = np.diff(values, append=values[-1]), np.diff(times, append=np.inf)
         slopes = np.divide(rises, runs, out=np.zeros(len(times)), where=runs > 0)
         # A point on a level stretch changes nothing, and would only stop the solver.
-        moves = (np.diff(values, prepend=np.nan) != 0) | (slopes != 0)
+        moves = _changes(values) | (slopes != 0)
         moves[1:] |= slopes[:-1] != 0
         return cls(times[moves], values[moves], slopes[moves])
 
@@ -47,6 +47,12 @@ class Track:
         index = np.searchsorted(self.times, times + slack, side="right") - 1
         course = self.values[index] + self.slopes[index] * (times - self.times[index])
         return np.where(index < 0, before, course)
+
+
+def _changes(values: Vector) -> NDArray[np.bool_]:
+    changes = np.ones(len(values), dtype=bool)
+    changes[1:] = values[1:] != values[:-1]
+    return changes
 
 
 @dataclass(frozen=True)
@@ -90,12 +96,12 @@ class Timeline:
 
     def extremes(self, name: str) -> tuple[Vector, Vector]:
         """The lowest and the highest value of each element of a signal."""
-        tracks = (self.tracks.get((name, i)) for i in range(len(self.start[name])))
-        values = [
-            np.append(t.values if t else [], x)
-            for t, x in zip(tracks, self.start[name], strict=True)
-        ]
-        return np.array([each.min() for each in values]), np.array([each.max() for each in values])
+        lowest, highest = self.start[name].copy(), self.start[name].copy()
+        for (signal, i), track in self.tracks.items():
+            if signal == name:
+                lowest[i] = track.values.min(initial=lowest[i])
+                highest[i] = track.values.max(initial=highest[i])
+        return lowest, highest
 
     def earlier(self, names: Layout, lead: float) -> "Timeline":
         """The same, with the named signals moving `lead` seconds sooner."""

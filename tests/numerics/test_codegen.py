@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from kpcosim.numerics.codegen import generate
-from kpcosim.numerics.kernel import Kernel
+from tests.numerics.kernels import kernel_of
 
 
 def compiled(kernel, *vectors):
@@ -38,13 +38,13 @@ def network(nodes, seed=0):
         ]
         return ca.vertcat(*rates), ca.vertcat(*flows[::-1], mean, 1.0), y[::-1]
 
-    return Kernel.trace(definition, [nodes, nodes], {"gain": random.uniform(1, 2, nodes)})
+    return kernel_of(definition, [nodes] * 3)
 
 
 @pytest.mark.parametrize("nodes", [3, 45, 150])
 def test_the_c_gives_the_interpreters_digits(nodes):
     kernel = network(nodes, seed=nodes)
-    vectors = np.random.default_rng(1).normal(size=(2, nodes))
+    vectors = np.random.default_rng(1).normal(size=(3, nodes))
     for ours, interpreted in zip(compiled(kernel, *vectors), kernel(*vectors), strict=True):
         np.testing.assert_array_equal(ours, interpreted)
 
@@ -54,7 +54,7 @@ def test_what_repeats_for_each_node_is_written_once():
         flows = gain * (x - ca.vertcat(x[1:], x[0]))
         return [ca.sin(x) + flows - ca.vertcat(flows[-1], flows[:-1])]
 
-    kernels = (Kernel.trace(ring, [nodes], {"gain": np.ones(nodes)}) for nodes in (200, 2000))
+    kernels = (kernel_of(ring, [nodes, nodes]) for nodes in (200, 2000))
     small, large = (generate(kernel.function, "f").source for kernel in kernels)
     assert large.count("sin(") == small.count("sin(") < 5
 
@@ -65,5 +65,5 @@ def test_a_long_chain_is_no_loop():
             x = x - 0.001 * x * x
         return [x]
 
-    kernel, start = Kernel.trace(chain, [1], {}), np.array([1.0])
+    kernel, start = kernel_of(chain, [1]), np.array([1.0])
     assert compiled(kernel, start)[0] == pytest.approx(1 / (1 + 0.6), rel=1e-3)

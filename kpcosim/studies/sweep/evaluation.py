@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from kpcosim.analysis.stability import Assessment
 from kpcosim.errors import BuildError, InputError, SimulationError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
+from kpcosim.fmi.loading import kept_loaded
 from kpcosim.protocols import Progress
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
@@ -63,18 +65,24 @@ def _evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progr
         built=BuiltFmu(folder / inputs.built, inputs.backend or "") if inputs.built else None,
     )
     with_fmu = inputs.runs != ("surrogate",)
-    with assemble(scenario).opened(with_fmu=with_fmu, unpack=_kept_unpacked) as experiment:
+    unpack = partial(_kept_unpacked, own=inputs.backend == "embedded")
+    with assemble(scenario).opened(with_fmu=with_fmu, unpack=unpack) as experiment:
         return (
             _margin(experiment) if job.margin else _row(compare(experiment, inputs.runs, progress))
         )
 
 
-def _kept_unpacked(description: Description) -> AbstractContextManager[Path]:
-    """Unpacking can take longer than a case, so an FMU's folder stays until another FMU comes."""
+def _kept_unpacked(description: Description, own: bool) -> AbstractContextManager[Path]:
+    """Unpacking can take longer than a case, so an FMU's folder stays until another FMU comes.
+
+    So does the library of our `own` back end, which has no global variables.
+    """
     if description.sha256 not in _folders:
         _folders.clear()
         _unpacking.close()
-        _folders[description.sha256] = _unpacking.enter_context(unpacked(description))
+        folder = _folders[description.sha256] = _unpacking.enter_context(unpacked(description))
+        if own:
+            _unpacking.enter_context(kept_loaded(folder))
     return nullcontext(_folders[description.sha256])
 
 
@@ -110,7 +118,7 @@ def _row(comparison: Comparison) -> Row:
 
 def _noise(comparison: Comparison) -> dict[str, float]:
     experiment, sampled = comparison.experiment, comparison.runs.get("sampled")
-    if sampled is None:
+    if sampled is None or not comparison.gap_searches:
         return {}
     signals = {name: sampled.trajectory.signal(name) for name in experiment.plant.outputs}
     signals["u"] = mean_input(sampled.trajectory)

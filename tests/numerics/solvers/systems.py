@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.abi import FailureStruct, KernelStruct, SystemStruct
 from kpcosim.numerics.compiler import load_library
-from kpcosim.numerics.kernel import Kernel
 from kpcosim.signals import Layout
+from tests.numerics.kernels import kernel_of
 
 both_faces = pytest.mark.parametrize("compiled", [True, False], ids=["c", "python"])
 
@@ -150,7 +150,7 @@ class Traced(Scripted):
         self.inputs, self.outputs = inputs, outputs
         self.start_state, self.start_inputs = start_state, start_inputs
         self.nominals = np.ones(outputs.size)
-        self.kernel = Kernel.trace(lambda x, v: [f(x, v)], [outputs.size, inputs.size], {})
+        self.kernel = kernel_of(lambda x, v: [f(x, v)], [outputs.size, inputs.size])
         self.model = _Model(states=outputs.size)
 
     @property
@@ -179,4 +179,4 @@ class Traced(Scripted):
 
 
 def kernel(definition, *sizes):
-    return Kernel.trace(lambda *vectors: [ca.vertcat(definition(*vectors))], sizes, {})
+    return kernel_of(lambda *vectors: [ca.vertcat(definition(*vectors))], sizes)

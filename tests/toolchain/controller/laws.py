@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import casadi as ca
 import numpy as np
 
-from kpcosim.numerics.kernel import Kernel
 from kpcosim.signals import Layout
 from kpcosim.toolchain.controller.definition import Definition, vector_signals
+from tests.numerics.kernels import kernel_of
 
 
 def define(measured, references, memory, start, step, period=1e-3, real="double", labels=None):
@@ -29,8 +29,8 @@ def define(measured, references, memory, start, step, period=1e-3, real="double"
         references=references,
         memory=memory,
         size=1,
-        start=Kernel.trace(lambda *vectors: [column(start(*vectors))], given, {}),
-        step=Kernel.trace(stepped, [memory.size, *given], {}),
+        start=kernel_of(lambda *vectors: [column(start(*vectors))], given),
+        step=kernel_of(stepped, [memory.size, *given]),
     )
     starts = dict.fromkeys(vector_signals(controller), np.ones(1))
     return Definition("own", "Own", [], controller, period, real, starts, labels or {})
