@@ -30,7 +30,7 @@ class Switches:
     """The switches that make events, in terms of the values that an instance stores.
 
     Error control copes with a kink that the states run into, but a solver at rest would step over a
-    whole pulse in time. So of those that ask for no event, the ones that time drives get one.
+    whole pulse. So of those that ask for no event, the ones that time or an angle drives get one.
     """
 
     def __init__(self, system: HybridSystem) -> None:
@@ -43,12 +43,14 @@ class Switches:
         self._moving = variables.ops.varying - {hash(self._time)}
         found = variables.ops.switches
         parts = [as_symbolic(x) for s in found for x in (s.level, s.scale, s.guard)]
-        solved = iter(system.running.express(parts))
+        parts = system.running.express(parts)
+        solved, has_waves = iter(parts), self._is_waved(column(parts))
         self.watched: list[Switch] = []
         self.timed: list[Switch] = []  # whose level is a straight line in time between events
         for switch in found:
             level, scale, guard = itertools.islice(solved, 3)
-            if switch.decisive or not self._driven.isdisjoint(symbols(level)):
+            is_driven = not self._driven.isdisjoint(symbols(level))
+            if switch.decisive or is_driven or (has_waves and self._is_waved(level)):
                 is_timed = self._degree(level) <= 1 and self._degree(guard) == 0
                 kind = self.timed if is_timed else self.watched
                 kind.append(switch._replace(level=level, scale=scale, guard=guard))
@@ -65,15 +67,17 @@ class Switches:
     def are_wavy(self, others: Sequence[ca.SX]) -> bool:
         """Whether time or an angle can drive a margin, or one of the other values, to and fro."""
         values = column([*(switch.level for switch in self.watched), *others])
-        sources = self._running.sources(values)
-        if not (self._driven - {hash(self._time)}).isdisjoint(sources):
+        if not (self._driven - {hash(self._time)}).isdisjoint(symbols(values)):
             return True
+        is_curved = ca.depends_on(ca.jacobian(values, self._time), self._time)
+        return is_curved or self._is_waved(values)
+
+    def _is_waved(self, values: ca.SX) -> bool:
+        """Whether a sine or a cosine enters them, also by way of loops."""
+        sources = self._running.sources(values)
         loops = (x.residuals for x in self._running.loops if sources & symbols(x.unknowns))
         function = _function(column([values, *loops]))
-        operations = map(function.instruction_id, range(function.n_instructions()))
-        return not _WAVES.isdisjoint(operations) or bool(
-            ca.depends_on(ca.jacobian(values, self._time), self._time)
-        )
+        return not _WAVES.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
 
     def modes(self) -> list[ca.SX]:
         """Those that hold. One that the equations do not reach stays as it is."""

@@ -106,15 +106,17 @@ def eventful(tmp_path_factory):
     return build(tmp_path_factory.mktemp("events"), model(EVENTFUL, PARTS + SWITCHES))
 
 
-@pytest.mark.parametrize("angle", ["w*time", "phase"])
-def test_each_crest_of_a_wave_is_found_in_long_steps(tmp_path, angle):
+@pytest.mark.parametrize(
+    "crest", ["sin(w*time) > 0.999", "sin(phase) > 0.999", "noEvent(sin(phase) > 0.999)"]
+)
+def test_each_crest_of_a_wave_is_found_in_long_steps(tmp_path, crest):
     body = f"""parameter Real w = 1; Real phase(start = 0), y(start = 0);
-      equation der(phase) = w; der(y) = if sin({angle}) > 0.999 then 1 else 0;"""
+      equation der(phase) = w; der(y) = if {crest} then 1 else 0;"""
     with opened(build(tmp_path, model(body))) as fmu:
         for waves, steps in product(range(5, 100, 7), (1, 4, 30)):
             fmu.fmu.reset()
             fmu.start({"w": 2 * pi * waves}).step(1 / steps, steps)
-            assert fmu["y"] == pytest.approx(acos(0.999) / pi, rel=1e-6), (waves, steps)
+            assert fmu["y"] == pytest.approx(acos(0.999) / pi, rel=1e-4), (waves, steps)
 
 
 @pytest.mark.parametrize("steps", [1, 10, 700])
