@@ -179,6 +179,7 @@ class Consensus(Law):
 
 class ConsensusTable(ControllerTable):
     assumed_converter = "buck"
+    symmetric_gains = ("K",)
 
     links: EdgeList | None = None
     M: Gain
@@ -238,6 +239,3 @@ class ConsensusTable(ControllerTable):
             reference=port.reference,
             xi_start=np.zeros(len(links)),
         )
-
-    def warnings(self, size: int) -> list[str]:
-        return self.asymmetric(size, "K")

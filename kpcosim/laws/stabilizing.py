@@ -120,6 +120,7 @@ class Stabilizing(Law):
 
 class StabilizingTable(ControllerTable):
     assumed_converter = "boost"
+    symmetric_gains = ("K1", "K2")
 
     K1: Gain
     K2: Gain
@@ -140,9 +141,6 @@ class StabilizingTable(ControllerTable):
         plant.require(port.measured)
         K1, K2 = (self.gain(name, port.size, strictly=True) for name in ("K1", "K2"))
         return Stabilizing(K1=K1, K2=K2, port=port, set_point=self._set_point(plant, start))
-
-    def warnings(self, size: int) -> list[str]:
-        return self.asymmetric(size, "K1", "K2")
 
     def _set_point(self, plant: PlantModel, start: Mapping[str, Vector]) -> SetPoint | None:
         port, grid = plant.port, plant.grid

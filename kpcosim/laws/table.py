@@ -1,6 +1,6 @@
 """The keys of `[controller]` that all laws share. Each law's file adds its own."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -32,6 +32,9 @@ class ControllerTable(Table):
     knows_its_signals: ClassVar[bool] = True
     """False for a user's controller, which may read any output of its plant."""
 
+    symmetric_gains: ClassVar[tuple[str, ...]] = ()
+    """The matrices that the theory takes to be symmetric."""
+
     kind: str
     realization: Literal["shifted", "predictive"] = "shifted"
     converter: ConverterName | None = None
@@ -60,6 +63,11 @@ class ControllerTable(Table):
         """The first value of each reference that the scenario has."""
         stated = {name: getattr(self, name) for name in ("voltage_reference", "input_reference")}
         if not isinstance(port, Converters):
+            if self.voltage_reference is not None and port.y != "y":
+                raise KeyProblem(
+                    "controller.converter",
+                    'is missing. Write "boost" or "buck", or for a mix of them add a [grid].',
+                )
             if self.voltage_reference is not None:
                 raise KeyProblem(
                     "controller.voltage_reference",
@@ -80,15 +88,14 @@ class ControllerTable(Table):
         """The keys that `tune` may move, with their values."""
         return {}
 
-    def idle_keys(self) -> list[str]:
-        """Warnings of keys that promise something, and do nothing here."""
-        idle = self.compensate_delay and self.realization == "shifted"
-        advice = 'controller.compensate_delay does nothing without realization = "predictive".'
-        return [advice] if idle else []
-
-    def warnings(self, size: int) -> list[str]:
+    def warnings(self, size: int) -> Iterator[str]:
         """What is allowed, but likely not meant."""
-        return []
+        for name in self.symmetric_gains:
+            gain = self.gain(name, size)
+            if not np.allclose(gain, gain.T, rtol=1e-9, atol=0):
+                yield f"controller.{name} is not symmetric, so the paper's theorems do not cover it."
+        if self.compensate_delay and self.realization == "shifted":
+            yield 'controller.compensate_delay does nothing without realization = "predictive".'
 
     def vector(self, name: str, size: int, default: float | list[float] = 0.0) -> Vector:
         value = getattr(self, name)
@@ -100,14 +107,6 @@ class ControllerTable(Table):
         if strictly is not None:
             check_definite(f"controller.{name}", gain, strictly=strictly)
         return gain
-
-    def asymmetric(self, size: int, *names: str) -> list[str]:
-        gains = {name: self.gain(name, size) for name in names}
-        return [
-            f"controller.{name} is not symmetric, so the paper's theorems do not cover it."
-            for name, gain in gains.items()
-            if not np.allclose(gain, gain.T, rtol=1e-9, atol=0)
-        ]
 
 
 class OwnControllerTable(ControllerTable):

@@ -38,8 +38,6 @@ class PlantModel:
     first_outputs: Mapping[str, Vector] = field(default_factory=dict)
     """Of a user's FMU, these are known once it has been tried."""
 
-    """The outputs that respond at once to u."""
-
     @property
     def foreign(self) -> bool:
         return self.table.foreign
@@ -103,9 +101,8 @@ class PlantModel:
     ) -> tuple["PlantModel", list[str]]:
         """With its FMU, unpacked in `folder`, ready to run. Also gives what a first look shows."""
         first = self.fmu.binding.inputs.join(start)
-        stop_time += (
-            period  # a discrete map on its derivatives finishes the period that a run stops in
-        )
+        # A discrete map on its derivatives finishes the period that a run stops in.
+        stop_time += period
         fmu = replace(
             self.fmu, folder=folder, start_inputs=first, stop_time=stop_time, tolerance=tolerance
         )

@@ -1,8 +1,8 @@
 """A scenario's controller: a law, and how it is to run."""
 
 import copy
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kpcosim.errors import InputError, KpcosimError
-from kpcosim.laws.faults import described, place
+from kpcosim.laws.faults import answering, described, place
 from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
 from kpcosim.laws.links import Exchange
 from kpcosim.numerics.matrices import SMALL
@@ -36,7 +36,7 @@ from kpcosim.sampling.python import (
     vectorize,
 )
 from kpcosim.sampling.rest import GridRest
-from kpcosim.signals import TIME, Layout, Limits, Vector
+from kpcosim.signals import TIME, Layout, Limits, Matrix, Vector
 
 T = TypeVar("T")
 
@@ -67,6 +67,9 @@ class ControllerDesign:
 
     own: bool = False
     """True for a user's code, of which nothing is taken on trust."""
+
+    compensated_delay: float = 0.0
+    """The periods after its sample from which the realization expects its u to act."""
 
     exchange: Exchange = field(default_factory=Exchange)
     links: Links | None = None
@@ -239,6 +242,32 @@ class ControllerDesign:
             first = law.limited(law.output(law.init(samples), samples)) + 0 * u
             return np.where(np.isfinite(first), first, u).reshape(u.shape)
         return u
+
+    def rest_input(self, references: Mapping[str, Vector]) -> Vector | None:
+        """u*, for a law that holds one whatever the plant does."""
+        with self._answering("rest_input"):
+            u = self.law.rest_input(references)
+            return None if u is None else np.full(self.law.size, u, dtype=float)
+
+    def errors(self, samples: Samples) -> dict[str, float]:
+        """The law's own figures of merit."""
+        with self._answering("errors"):
+            return {str(name): float(value) for name, value in self.law.errors(samples).items()}
+
+    def storage(self, run: Mapping[str, Matrix]) -> Vector:
+        """The law's part of a Lyapunov function, at each row."""
+        with self._answering("storage"):
+            return np.reshape(self.law.storage(run), len(run["time"])).astype(float)
+
+    @contextmanager
+    def _answering(self, method: str) -> Iterator[None]:
+        """Raises InputError, with the line, where a user's method fails or gives a wrong shape."""
+        law = self.law
+        try:
+            yield
+        except self._faults as error:
+            cause = described(error) if place(error) else f"{answering(law, method)}: {error}."
+            raise InputError(f"{self.name}.{method} fails: {cause}") from error
 
     @property
     def _faults(self) -> tuple[type[Exception], ...]:

@@ -55,6 +55,8 @@ def implicit_step(
 
 
 def first_memory(law: Law, samples: Samples) -> dict[str, Array]:
+    if not law.implicit_signals:
+        raise ValueError('It needs the outputs that it reads, as in implicit_signals = ("I", "V")')
     memory = law.init(samples)
     if not isinstance(memory, dict) or leaves(memory).keys() != memory.keys():
         raise ValueError("Its memory must be a dictionary of arrays, and init gives none")

@@ -77,7 +77,7 @@ def _assemble(scenario: Scenario) -> Experiment:
     if hardware.ranges():
         design = replace(design, limits=hardware.reachable(design.limits))
     check_carried(design)
-    warnings = (*feasibility.warnings(tables, experiment), *tables.controller.idle_keys())
+    warnings = tuple(feasibility.warnings(tables, experiment))
     return replace(experiment, controller=design, warnings=warnings)
 
 
@@ -85,7 +85,7 @@ def _started(
     tables: ScenarioFile, plant: PlantModel, design: ControllerDesign, start: Mapping[str, Vector]
 ) -> tuple[PlantModel, ControllerDesign]:
     """A grid starts at rest or from zero. Another plant starts as it says, under any law's u*."""
-    u, first_rest = design.law.rest_input(start), None
+    u, first_rest = design.rest_input(start), None
     if plant.grid and plant.starts_from_zero:
         states = plant.grid.states
         plant, u = plant.starting(states.split(np.zeros(states.size))), np.zeros(plant.port.size)

@@ -59,9 +59,12 @@ def controller_design(
             f"u[{i + 1}] lies in {natural.of(i)}, as a duty ratio or by its source. Stay inside.",
         )
     replaced = given is not None
+    predicts = table.realization == "predictive" and defines(law, "implicit_step")
+    delay = tables.sampling.delay_periods if predicts and table.compensate_delay else 0.0
     design = ControllerDesign(
         written=law,
-        realize=_realization(tables, law, plant, start, replaced),
+        realize=_predictive(table, plant, start, delay) if predicts else _realization(table, law, replaced),
+        compensated_delay=delay,
         wiring=Wiring(plant.outputs, references, tables.sampling.period, start["u"]),
         limits=limits,
         model=plant.nominal,
@@ -79,17 +82,10 @@ def controller_design(
     return design
 
 
-def _realization(
-    tables: ScenarioFile, law: Law, plant: PlantModel, start: Mapping[str, Vector], replaced: bool
-) -> Callable[[Any], Any]:
+def _realization(table: ControllerTable, law: Law, replaced: bool) -> Callable[[Any], Any]:
     """A controller that has `replaced` the scenario's pays no heed to keys that it cannot use."""
-    table = tables.controller
     if defines(law, "implicit_step"):
-        # With "shifted" the predictor's keys may stay, so that one file serves both realizations.
-        if table.realization == "shifted":
-            return Shifted
-        delay = tables.sampling.delay_periods if table.compensate_delay else 0.0
-        return _past(delay, _predictive(table, plant, start))
+        return Shifted  # the predictor's keys may stay, so that one file serves both realizations
     if (table.realization != "shifted" or table.compensate_delay) and not replaced:
         key = "compensate_delay" if table.realization == "shifted" else "realization"
         raise KeyProblem(
@@ -101,20 +97,15 @@ def _realization(
     return partial(Discretized, rule=table.discretization or "midpoint")
 
 
-def _past(delay: float, predictive: Callable[..., Predictive]) -> Callable[[Any], Predictive]:
+def _predictive(
+    table: ControllerTable, plant: PlantModel, start: Mapping[str, Vector], delay: float
+) -> Callable[[Any], Predictive]:
     if delay > _LONGEST_PREDICTED:
         raise KeyProblem(
             "controller.compensate_delay",
             f"steps the model once for each period of delay, up to {_LONGEST_PREDICTED}, and "
             f"sampling.delay_periods is {delay:g}. Remove it, or write a longer period.",
         )
-    whole, fraction = divmod(float(delay), 1.0)
-    return partial(predictive, whole_delay=int(whole), fraction=fraction or None)
-
-
-def _predictive(
-    table: ControllerTable, plant: PlantModel, start: Mapping[str, Vector]
-) -> Callable[..., Predictive]:
     model, grid = plant.nominal, plant.grid
     if model is None:
         raise KeyProblem(
@@ -138,4 +129,11 @@ def _predictive(
     for name in model.states:
         advice = ', or write controller.predictor = "node"' * (name == "I_line")
         plant.require([name], None if grid else model.states, advice)
-    return partial(Predictive, model=model, disturbance=model.inputs.without("u").join(start))
+    whole, fraction = divmod(float(delay), 1.0)
+    return partial(
+        Predictive,
+        model=model,
+        disturbance=model.inputs.without("u").join(start),
+        whole_delay=int(whole),
+        fraction=fraction or None,
+    )

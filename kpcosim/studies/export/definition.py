@@ -64,8 +64,8 @@ def define(
     stated = experiment.scenario["controller"]
     settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
     settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
-    if stated.get("compensate_delay"):
-        settings.append(f"sampling.delay_periods = {experiment.hardware.delay:g}")
+    if delay := experiment.controller.compensated_delay:
+        settings.append(f"sampling.delay_periods = {delay:g}")
     signals, units = vector_signals(controller), units_of(experiment)
     units |= {**signal_units(experiment), TIME: "s"}
     return Definition(
@@ -76,6 +76,7 @@ def define(
         period=experiment.clock.period,
         real="float" if precision == "single" else "double",
         start=start,
+        delay=delay,
         labels={name: _label(name, units) for name in (*signals, TIME)},
         memory_labels={name: _memory_label(name, controller, units) for name in controller.memory},
     )
@@ -88,9 +89,9 @@ def _label(signal: str, units: dict[str, str]) -> Label:
 def _memory_label(name: str, controller: Exportable, units: dict[str, str]) -> Label:
     """`V_2` is V, two periods old. A memory that is only named as a signal is not that signal."""
     signal, _, age = name.rpartition("_")
-    if age in ("1", "2") and signal in controller.measured:
+    if age.isdecimal() and signal in (*controller.measured, "u"):
         text, unit, c_name = _label(signal, units)
-        ago = f"{age} period{'s' * (age == '2')} ago"
+        ago = f"{age} period{'s' * (age != '1')} ago"
         return Label(f"{text or signal}, {ago}", unit, f"{c_name}_{age}")
     return (
         Label(_MEMORY_MEANINGS[name], units.get(name, "")) if name in _MEMORY_MEANINGS else Label()

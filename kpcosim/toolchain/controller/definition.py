@@ -127,6 +127,9 @@ class Definition:
     memory_labels: Mapping[str, Label] = field(default_factory=dict)
     """Apart from those, since a part of the memory may have a signal's name."""
 
+    delay: float = 0.0
+    """The periods after its sample at which the law expects its u to be applied."""
+
     node: NodePlace | None = None
     """None for one controller of all nodes."""
 
