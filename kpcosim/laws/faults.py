@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.errors import InputError
+
 _LIBRARIES = (str(Path(__file__).parents[1]), str(Path(np.__file__).parent))
 
 
@@ -31,3 +33,9 @@ def answering(controller: Any, method: str) -> str:
     steps = (step for step in dis.get_instructions(code) if step.opname.startswith("RETURN"))
     lines = {step.positions.lineno for step in steps if step.positions}
     return f"{code.co_filename}:{lines.pop() if len(lines) == 1 else code.co_firstlineno}"
+
+
+def failure(law: Any, method: str, error: Exception) -> InputError:
+    """Of an optional method, which has raised this error or given what our code has choked on."""
+    cause = described(error) if place(error) else f"{answering(law, method)}: {error}."
+    return InputError(f"{type(law).__name__}.{method} fails: {cause}")

@@ -33,7 +33,7 @@ class SetPoint:
         if self.grid is None:
             return self.converters.input_for(0 * V_star, V_star)
         signals = dict(zip((*LOADS, "line_closed"), self.first_loads, strict=False))
-        return self.grid.at_voltage(V_star, signals)["u"]
+        return self.grid.input_at(V_star, signals)
 
 
 class Stabilizing(Law):

@@ -88,11 +88,11 @@ class ControllerTable(Table):
         """The keys that `tune` may move, with their values."""
         return {}
 
-    def warnings(self, size: int) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         """What is allowed, but likely not meant."""
         for name in self.symmetric_gains:
-            gain = self.gain(name, size)
-            if not np.allclose(gain, gain.T, rtol=1e-9, atol=0):
+            gain = np.array(getattr(self, name))
+            if gain.ndim == 2 and not np.allclose(gain, gain.T, rtol=1e-9, atol=0):
                 yield f"controller.{name} is not symmetric, so the paper's theorems do not cover it."
         if self.compensate_delay and self.realization == "shifted":
             yield 'controller.compensate_delay does nothing without realization = "predictive".'

@@ -11,10 +11,18 @@ Edges = Sequence[tuple[int, int]]
 
 
 def incidence(nodes: int, edges: Edges) -> csr_array:
-    """-1 at each edge's first node and +1 at its second."""
+    """-1 at each edge's first node and +1 at its second. It is shared, and so read-only."""
+    return _incidence(nodes, tuple((first, second) for first, second in edges))
+
+
+@lru_cache(maxsize=64)
+def _incidence(nodes: int, edges: Edges) -> csr_array:
     rows = np.array(edges, dtype=int).reshape(-1) - 1
     columns = np.repeat(np.arange(len(edges)), 2)
-    return csr_array((np.tile([-1.0, 1.0], len(edges)), (rows, columns)), shape=(nodes, len(edges)))
+    signs = np.tile([-1.0, 1.0], len(edges))
+    matrix = csr_array((signs, (rows, columns)), shape=(nodes, len(edges)))
+    matrix.data.flags.writeable = False
+    return matrix
 
 
 def components(

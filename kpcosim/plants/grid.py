@@ -116,16 +116,11 @@ class Grid(NominalModel):
     def observe(self, state: Arrays) -> Arrays:
         return state
 
-    def at_voltage(self, V: Array, signals: Arrays) -> dict[str, Array]:
-        """The state and the input with which the grid rests at these voltages.
-
-        If V holds the converters' nodes alone, the buses' follow from them.
-        """
-        if len(V) < self.nodes + self.buses:
-            V = self._with_buses(V, signals)
+    def input_at(self, V: Array, signals: Arrays) -> Array:
+        """The u with which the converters' nodes rest at these voltages."""
+        V = self._with_buses(V, signals) if self.buses else V
         I = self.converters.current_for(self._drawn(V, signals)[: self.nodes], V)
-        u = self.converters.input_for(self.resistance * I, V)
-        return {"I": I, "V": V, "I_line": self._line_currents(V, signals), "u": u}
+        return self.converters.input_for(self.resistance * I, V)
 
     def guess(self, signals: Mapping[str, Vector]) -> dict[str, Vector]:
         V = signals.get("voltage_reference")
@@ -134,11 +129,12 @@ class Grid(NominalModel):
             at_0, at_1 = (self._fed(signals).coil_voltage(u, zero + V) for V in (0, 1))
             V = at_0 / (at_0 - at_1)
         V = np.append(V, np.full(self.buses, V.mean()))
+        # Without the coils' losses there is always a current that feeds the loads.
         lossless = replace(self._fed(signals), coil_resistance=np.zeros(self.nodes))
-        rest = replace(self, converters=lossless).at_voltage(V, signals)  # which always exists
-        I, supplied = rest["I"] * signals.get("converter_on", 1), self.supplied_nodes(signals)
+        I = lossless.current_for(self._drawn(V, signals)[: self.nodes], V)
+        I = I * signals.get("converter_on", 1)
         u = lossless.input_for(self.resistance * I, V)
-        V = V * supplied
+        V = V * self.supplied_nodes(signals)
         return {"I": I, "V": V, "I_line": self._line_currents(V, signals), "u": u}
 
     def islands(self, signals: Mapping[str, Vector]) -> NDArray[np.intp]:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kpcosim.errors import InputError, KpcosimError
-from kpcosim.laws.faults import answering, described, place
+from kpcosim.laws.faults import described, failure, place
 from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
 from kpcosim.laws.links import Exchange
 from kpcosim.numerics.matrices import SMALL
@@ -91,6 +91,17 @@ class ControllerDesign:
         except self._faults as error:
             raise InputError(f"{self.name} cannot be prepared: {described(error)}") from error
         return law
+
+    def started(
+        self, u: Vector, signals: Mapping[str, Vector], rest: Mapping[str, Vector] | None
+    ) -> "ControllerDesign":
+        """Told how its plant starts. What does not depend on that is kept, for a sweep's speed."""
+        wiring = replace(self.wiring, start_input=u)
+        twin = replace(self, wiring=wiring, first_signals=signals, first_rest=rest)
+        kept = ["_grid_rest"] if defines(self.written, "start_at") else ["_grid_rest", "law"]
+        if not self.own:
+            vars(twin).update({name: x for name, x in vars(self).items() if name in kept})
+        return twin
 
     def with_gains_of(self, other: "ControllerDesign") -> "ControllerDesign":
         return replace(self, written=other.written, plain=other.plain)
@@ -266,8 +277,7 @@ class ControllerDesign:
         try:
             yield
         except self._faults as error:
-            cause = described(error) if place(error) else f"{answering(law, method)}: {error}."
-            raise InputError(f"{self.name}.{method} fails: {cause}") from error
+            raise failure(law, method, error) from error
 
     @property
     def _faults(self) -> tuple[type[Exception], ...]:

@@ -7,8 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from kpcosim.errors import InputError
-from kpcosim.laws.faults import described
+from kpcosim.laws.faults import failure
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.links import ENABLED, LINK_UP
 from kpcosim.numerics.differences import NumericKernel
@@ -79,7 +78,8 @@ class GridRest:
             rates["V"] = np.where(supplied, rates["V"], z["V"])
             # A controller that stands still may have any u, and none of them acts.
             idle = z["u"] - grid.converters.input_for(0 * z["u"], np.ones(grid.nodes) * levels)
-            return [np.append(stack(grid.states, rates), np.where(free, law.rest(signals), idle))]
+            resting = np.where(free, np.reshape(law.rest(signals), grid.nodes), idle)
+            return [np.append(stack(grid.states, rates), resting)]
 
         owner = self.law, self.grid, np.nan_to_num(self.grid.source_voltage)
         switches = tuple((name, signal.tobytes()) for name, signal in topology.items())
@@ -92,7 +92,6 @@ class GridRest:
                 found = residual(owner, unknowns.split(z), driven.split(given))
                 return [np.reshape(found[0], len(z))]
             except Exception as error:
-                name = type(self.law).__name__
-                raise InputError(f"{name}.rest fails: {described(error)}") from error
+                raise failure(self.law, "rest", error) from error
 
         return NumericKernel(in_python, [unknowns.size, driven.size], [unknowns.size])

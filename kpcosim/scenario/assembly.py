@@ -105,8 +105,7 @@ def _started(
             u, first_rest = rest["u"], {**start, **rest}
     elif plant.nominal:
         plant = plant.starting(plant.nominal.guess(start))
-    wiring = replace(design.wiring, start_input=start["u"] if u is None else np.array(u))
-    return plant, replace(design, wiring=wiring, first_rest=first_rest, first_signals=start)
+    return plant, design.started(start["u"] if u is None else np.array(u), start, first_rest)
 
 
 def _check_samples(tables: ScenarioFile) -> None:

@@ -63,7 +63,9 @@ def controller_design(
     delay = tables.sampling.delay_periods if predicts and table.compensate_delay else 0.0
     design = ControllerDesign(
         written=law,
-        realize=_predictive(table, plant, start, delay) if predicts else _realization(table, law, replaced),
+        realize=_predictive(table, plant, start, delay)
+        if predicts
+        else _realization(table, law, replaced),
         compensated_delay=delay,
         wiring=Wiring(plant.outputs, references, tables.sampling.period, start["u"]),
         limits=limits,

@@ -24,7 +24,7 @@ def check_references(
 ) -> None:
     port, start = plant.port, timeline.start
     working = timeline.at(tables.simulation.stop_time) if plant.starts_from_zero else start
-    u_star = design.law.rest_input(working)
+    u_star = design.rest_input(working)
     if u_star is not None and "input_reference" in start:
         if "voltage_reference" in timeline.moved and "input_reference" not in timeline.moved:
             raise KeyProblem(
@@ -96,7 +96,7 @@ def warnings(tables: ScenarioFile, experiment: Experiment) -> Iterator[str]:
             f"With I and V and no [grid], the law for {plant.port.name} converters is used. Set "
             "controller.converter to confirm or change that."
         )
-    yield from tables.controller.warnings(plant.port.size)
+    yield from tables.controller.warnings()
     yield from map(str, lost_supply(experiment)[:_MOST_LOSSES_TOLD])
     modulated = experiment.hardware.actuator and experiment.hardware.actuator.modulator
     if modulated and _source_of_volts_moves(plant, timeline):
