@@ -124,11 +124,11 @@ def balance(experiment: Experiment, run: Trajectory) -> Balance:
         if "source_voltage" in timeline.moved:
             u = grid.acting_input({**sources, "u": u.T}).T
 
-    law, stored = experiment.controller.law, np.zeros(len(samples))
+    design, stored = experiment.controller, np.zeros(len(samples))
     if len(rows) and has_storage(experiment):
-        names = experiment.controller.wiring.references
+        names = design.wiring.references
         references = {n: timeline.course(n, run.times, clock.slack) for n in names}
-        stored = law.storage({**signals, **references, "u": mean_input(run), "time": run.times})
+        stored = design.storage({**signals, **references, "u": mean_input(run), "time": run.times})
 
     def evaluate(k: Indices) -> Matrix:
         a, b, c = ({name: x[k + age] for name, x in signals.items()} for age in range(3))

@@ -1,9 +1,12 @@
 """Figures of merit, from a run's envelope and its last row. `docs/results.md` defines each."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from kpcosim.analysis.inputs import input_kinds
 from kpcosim.analysis.settling import settling_time, unrest
+from kpcosim.errors import InputError
 from kpcosim.laws.law import Samples
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.detection import reference_turns
@@ -89,16 +92,31 @@ def _range(envelope: Envelope, signal: str, counted: Flags | bool = True) -> tup
     )
 
 
+def merit_notes(experiment: Experiment, run: Trajectory) -> list[str]:
+    """Why the figures of a user's law are missing, if they are."""
+    try:
+        if experiment.controller.own and len(run.rows):
+            experiment.controller.errors(_last_samples(experiment, run))
+    except InputError as error:
+        return [f"{error} Its figures are left out."]
+    return []
+
+
+def _last_samples(experiment: Experiment, run: Trajectory) -> Samples:
+    last = {name: run.signal(name)[-1] for name in experiment.plant.outputs if run.names(name)}
+    return Samples(experiment.timeline.at(run.times[-1]) | last, u=mean_input(run)[-1])
+
+
 def _final_errors(experiment: Experiment, run: Trajectory) -> Merits:
     assert run.peaks is not None
-    last = {name: run.signal(name)[-1] for name in experiment.plant.outputs if run.names(name)}
-    samples = Samples(experiment.timeline.at(run.times[-1]) | last, u=mean_input(run)[-1])
+    samples = _last_samples(experiment, run)
     errors: Merits = {}
     if DEVIATION in run.peaks.envelope.signals:
         V_star, running = samples["voltage_reference"], run.peaks.detection.running[-1]
-        off = abs(last["V"][: len(V_star)] - V_star)
+        off = abs(samples["V"][: len(V_star)] - V_star)
         errors["regulation_error"] = float(off.max(initial=0.0, where=running))
-    errors |= experiment.controller.law.errors(samples)
+    with suppress(InputError):  # which `merit_notes` tells
+        errors |= experiment.controller.errors(samples)
     if "input_error" in errors and "input_reference" in samples:
         off = abs(samples["u"] - samples["input_reference"])
         for kind in input_kinds(experiment).values():

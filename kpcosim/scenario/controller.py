@@ -61,11 +61,13 @@ def controller_design(
     replaced = given is not None
     predicts = table.realization == "predictive" and defines(law, "implicit_step")
     delay = tables.sampling.delay_periods if predicts and table.compensate_delay else 0.0
+    if predicts:
+        realize: Callable[[Any], Any] = _predictive(table, plant, start, delay)
+    else:
+        realize = _realization(table, law, replaced)
     design = ControllerDesign(
         written=law,
-        realize=_predictive(table, plant, start, delay)
-        if predicts
-        else _realization(table, law, replaced),
+        realize=realize,
         compensated_delay=delay,
         wiring=Wiring(plant.outputs, references, tables.sampling.period, start["u"]),
         limits=limits,

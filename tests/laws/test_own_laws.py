@@ -209,6 +209,32 @@ def test_a_wrong_shape_at_the_first_sample_is_bad_input_with_its_line(law, line)
         kpcosim.run("buck", SHORT, controller=law)
 
 
+def fails(self, *arguments):
+    return {}["gain"]  # in an optional method
+
+
+def gives_three(self, *arguments):
+    return np.zeros(3)  # a wrong answer
+
+
+@pytest.mark.parametrize("method", ["rest", "rest_input", "storage", "errors"])
+@pytest.mark.parametrize(
+    ("body", "line"), [(fails, "# in an optional method"), (gives_three, "# a wrong answer")]
+)
+def test_a_fault_in_an_optional_method_names_its_line(method, body, line):
+    law, said = (
+        type("Mine", (LeadLag,), {method: body})(),
+        f"Mine.{method} fails: {line_of(line)}: ",
+    )
+    if method == "errors":
+        result = kpcosim.run("buck", SHORT, controller=law, runs="surrogate")
+        assert result.status == "completed"
+        assert said in result.summary["runs"]["surrogate"]["notes"][0]
+    else:
+        with pytest.raises(kpcosim.InputError, match=re.escape(said)):
+            kpcosim.check("buck", SHORT, controller=law)
+
+
 def test_a_misspelt_signal_or_parameter_is_bad_input():
     misspelt = type("Mine", (LeadLag,), {"error": lambda self, samples: samples["v"]})
     with pytest.raises(kpcosim.InputError, match=r"test_own_laws.py:\d+.*Did you mean 'V'"):

@@ -80,7 +80,10 @@ def test_the_exported_code_replays_the_run(tmp_path):
     short = {"simulation.stop_time": 0.1, "events[1].time": 0.02, "sampling.period": 4e-3}
     result = kpcosim.export("single-boost", short | compensated(1.5), to="c", out=tmp_path)
     assert result.summary["status"] == "completed"
-    assert "u_3" in next(tmp_path.glob("*controller.h")).read_text()
+    header = next(tmp_path.glob("*controller.h")).read_text()
+    assert "u_3[1]; /* plant input, 3 periods ago */" in header
+    assert "_DELAY 1.5 " in header
+    assert "from that sample until the next" not in header
 
 
 @pytest.mark.parametrize(

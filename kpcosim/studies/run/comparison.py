@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from kpcosim.analysis.gaps import GapSearch
-from kpcosim.analysis.merits import merits, reversed_current, too_coarse
+from kpcosim.analysis.merits import merit_notes, merits, reversed_current, too_coarse
 from kpcosim.analysis.requirements import Requirement, judge, unjudged
 from kpcosim.analysis.settling import unrest
 from kpcosim.analysis.stability import Assessment, Stability, unknown
@@ -84,7 +84,7 @@ class Comparison:
             rows=len(trajectory.rows),
             merits=merits(self.experiment, trajectory),
             unrest=unrest(self.experiment, trajectory),
-            notes=list(run.notes),
+            notes=[*run.notes, *merit_notes(self.experiment, trajectory)],
         )
 
     def gaps(self) -> dict[str, dict[str, float]]:
