@@ -93,7 +93,9 @@ class ControllerTable(Table):
         for name in self.symmetric_gains:
             gain = np.array(getattr(self, name))
             if gain.ndim == 2 and not np.allclose(gain, gain.T, rtol=1e-9, atol=0):
-                yield f"controller.{name} is not symmetric, so the paper's theorems do not cover it."
+                yield (
+                    f"controller.{name} is not symmetric, so the paper's theorems do not cover it."
+                )
         if self.compensate_delay and self.realization == "shifted":
             yield 'controller.compensate_delay does nothing without realization = "predictive".'
 

@@ -10,7 +10,7 @@ from kpcosim.signals import Layout, Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, exported_name
 from kpcosim.toolchain.controller.definition import TIME, Bus, Label, NodePlace, vector_signals
-from kpcosim.toolchain.controller.network import Module, Network
+from kpcosim.toolchain.controller.network import Module, network_sources
 from kpcosim.toolchain.controller.parts import Dependencies, Elements
 
 _MOST_NAMED = 4
@@ -40,9 +40,12 @@ class Decentralized:
             told = {n: timeline.course(n, rows[:, 0], self._experiment.clock.slack) for n in names}
             rows[:, 1:][:, self.signals[LINK_UP]] = exchange.live(told)
 
-    def network(self, precision: str, start: Mapping[str, Vector]) -> Network:
+    def sources(
+        self, precision: str, start: Mapping[str, Vector], samples: int, tolerance: Vector
+    ) -> dict[str, str]:
         """`start` holds the signals of the first test vector."""
-        whole, modules = define(self._experiment, self.controller, precision, start), []
+        whole = replace(define(self._experiment, self.controller, precision, start), bus=self.bus)
+        modules = []
         for i, needs in enumerate(self._needs):
             given = {**needs["measured"], **needs["references"]}
             elements = {**given, "u": [i]}
@@ -56,7 +59,7 @@ class Decentralized:
                 node=self._node(i),
             )
             modules.append(Module(definition, given))
-        return Network(whole, modules, self.signals, self.bus)
+        return network_sources(whole, modules, self.signals, samples, tolerance)
 
     def _links(self, i: int) -> list[int]:
         return [e for e, ends in enumerate(self.bus.links if self.bus else ()) if i + 1 in ends]
@@ -64,7 +67,7 @@ class Decentralized:
     def _node(self, i: int) -> NodePlace:
         ends = [self.bus.links[e] for e in self._links(i)] if self.bus else []
         neighbours = [sum(pair) - (i + 1) for pair in ends]
-        return NodePlace(i + 1, self.bus, neighbours, [1 if a == i + 1 else -1 for a, _ in ends])
+        return NodePlace(i + 1, neighbours, [1 if a == i + 1 else -1 for a, _ in ends])
 
     def _needs_of(self, i: int) -> Mapping[str, Elements]:
         links = self._links(i)

@@ -64,6 +64,10 @@ class SinglePrecisionLoop(Record):
         beyond = [name for name, limit in self.tolerances.items() if not self.gaps[name] <= limit]
         return min(beyond, key=lambda name: self.tolerances[name] / self.gaps[name], default=None)
 
+    @property
+    def is_enough(self) -> bool:
+        return self.status == "completed" and not self.furthest_beyond
+
 
 class ExportSummary(Summary):
     command: str = "export"
@@ -141,9 +145,7 @@ def _fidelity(summary: ExportSummary) -> Statement:
         if replay.within_tolerance:
             return Statement(repeats)
         return Statement(f"{code} differs from the simulated controller.", "differs", "bad")
-    if not replay.within_tolerance or (
-        loop and (loop.status != "completed" or loop.furthest_beyond)
-    ):
+    if not replay.within_tolerance or (loop and not loop.is_enough):
         return Statement("Single precision is not enough. Export in double.", "needs double", "bad")
     if loop is None:
         text = f"{repeats} Whether single precision is enough in the loop could not be tried."
@@ -177,7 +179,7 @@ def _verdict(replay: Replay, loop: SinglePrecisionLoop | None) -> str:
         return "NOT enough, beyond that limit"
     if loop is None:
         return "within that limit, but not judged in the loop, as the run did not complete"
-    if loop.status != "completed" or loop.furthest_beyond:
+    if not loop.is_enough:
         return "NOT enough: within that limit, but not in the loop"
     return "enough, here and in the loop"
 

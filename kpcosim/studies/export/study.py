@@ -133,7 +133,7 @@ def _exported(
         sources = c_source.controller_sources(definition)
         if to == "c":
             if nodes:
-                texts = nodes.network(precision, start).sources(len(expected), allowed)
+                texts = nodes.sources(precision, start, len(expected), allowed)
             else:
                 replay = c_source.replay_source(definition, len(expected), allowed)
                 texts = {**sources, c_source.REPLAY: replay}

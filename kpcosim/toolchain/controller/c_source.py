@@ -55,7 +55,7 @@ def render(template: str, definition: Definition, **values: Any) -> str:
     )
     return _template(template).render(
         definition=definition,
-        node_bus=definition.node.bus if definition.node else None,
+        bus=definition.bus,
         name=definition.name,
         NAME=definition.name.upper(),
         version=__version__,

@@ -100,7 +100,6 @@ class NodePlace:
     """The place of a module in its grid. Nodes count from 1."""
 
     number: int
-    bus: Bus | None
     neighbours: Sequence[int]
     signs: Sequence[int]
     """For each neighbour: 1 if their link begins at this node, else −1."""
@@ -129,6 +128,9 @@ class Definition:
 
     delay: float = 0.0
     """The periods after its sample at which the law expects its u to be applied."""
+
+    bus: Bus | None = None
+    """For modules that send messages."""
 
     node: NodePlace | None = None
     """None for one controller of all nodes."""
