@@ -38,17 +38,9 @@ static fmi2Status report_get(kp_instance *m, fmi2ValueReference reference, int t
 }
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n, fmi2Real out[]) {
-    kp_instance *m = c;
-    size_t i = 0;
-    if (!m) return fmi2Error;
-    /* Most calls ask for states alone, and those are quick while nothing else is called. */
-    for (const int ready = kp_ready(m); i < n && vr[i] < (unsigned)KP_MODEL->variable_count; i++) {
-        const kp_variable *variable = KP_MODEL->variables + vr[i];
-        if (variable->type > KP_REAL || variable->place >= ready) break;
-        out[i] = m->values[variable->place];
-    }
-    for (; i < n; i++)
-        if (get(m, vr[i], KP_REAL, &out[i])) return report_get(m, vr[i], KP_REAL);
+    if (!c) return fmi2Error;
+    for (size_t i = 0; i < n; i++)
+        if (get(c, vr[i], KP_REAL, &out[i])) return report_get(c, vr[i], KP_REAL);
     return fmi2OK;
 }
 

@@ -54,10 +54,8 @@ int kp_reserve_history(kp_instance *m, size_t bytes);
 /* fmi2_values.c. NULL, with the reason in `message`, if there is none. */
 const kp_variable *kp_find(kp_instance *m, fmi2ValueReference reference, int type);
 
-/* What a kind defines. These four are in its instance.h, since each step calls them often. */
+/* What a kind defines. These three are in its instance.h, since each step calls them often. */
 static inline double *kp_time(const kp_instance *m);
-/* The values before this place are up to date. */
-static inline int kp_ready(const kp_instance *m);
 /* Brings the value at this place up to date. */
 static inline int kp_fetch(kp_instance *m, int place);
 static inline int kp_store(kp_instance *m, const kp_variable *variable, double value);

@@ -40,11 +40,6 @@ struct kp_instance {
 
 static inline double *kp_time(const kp_instance *m) { return &m->memory->time; }
 
-static inline int kp_ready(const kp_instance *m) {
-    (void)m;
-    return KP_MODEL->variable_count;
-}
-
 /* An output changes in a step, and never at once when an input is set. */
 static inline int kp_fetch(kp_instance *m, int place) {
     (void)m, (void)place;

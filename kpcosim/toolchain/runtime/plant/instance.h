@@ -154,10 +154,6 @@ double kp_series_advance(kp_instance *m, double h);
 size_t kp_points_size(void);
 int kp_advance(kp_instance *m, double t, double h);
 
-static inline int kp_ready(const kp_instance *m) {
-    return m->memory->phase & KP_STARTING || KP_MODEL->previous.size ? 0 : KP_MODEL->flags.first;
-}
-
 static inline int kp_fetch(kp_instance *m, int place) {
     const kp_model *model = KP_MODEL;
     const int stored = m->memory->phase & KP_STARTING
