@@ -28,7 +28,10 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
             columns[: port.size] = signals.indices([DEVIATION])
             # The fall of an island to 0 V must not coarsen the looks at the other nodes.
             apart = ~np.all([stage.supplied for stage in stages], axis=0)
-        groups += (len(watched) + np.where(apart, apart.argmax(), apart.argmin())).tolist()
+        elif name == "u" and experiment.plant.grid:  # nor must volts those at a duty ratio
+            apart = np.array([kind.input_unit for kind in experiment.plant.grid.converters.kinds])
+        labels = apart.tolist()
+        groups += [len(watched) + labels.index(label) for label in labels]
         watched += columns.tolist()
 
     since = last_change(experiment)

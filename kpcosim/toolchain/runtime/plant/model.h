@@ -84,7 +84,7 @@ typedef struct {
     const char *const *mode_places, *const *discrete_names;
     int has_events, has_terminal, watched_count, margin_count;
     int discrete_previous; /* how many of `previous`, the first, are of discrete variables */
-    int wavy;              /* time can drive a margin, or what is delayed, to and fro */
+    int wavy;              /* time or an angle can drive a margin, or what is delayed, to and fro */
 
     const double *constants; /* arrays, each after its length */
     int constant_count;
