@@ -115,8 +115,9 @@ def test_each_crest_of_a_wave_is_found_in_long_steps(tmp_path, crest):
     with opened(build(tmp_path, model(body))) as fmu:
         for waves, steps in product(range(5, 100, 7), (1, 4, 30)):
             fmu.fmu.reset()
-            fmu.start({"w": 2 * pi * waves}).step(1 / steps, steps)
-            assert fmu["y"] == pytest.approx(acos(0.999) / pi, rel=1e-4), (waves, steps)
+            # Without an event, each jump costs about one tolerance.
+            fmu.start({"w": 2 * pi * waves}, tolerance=1e-12).step(1 / steps, steps)
+            assert fmu["y"] == pytest.approx(acos(0.999) / pi, rel=1e-6), (waves, steps)
 
 
 @pytest.mark.parametrize("steps", [1, 10, 700])
