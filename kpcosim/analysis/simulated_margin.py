@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kpcosim import limits
+from kpcosim.analysis.fitted_modes import slowest_decay
 from kpcosim.analysis.stability_scan import bracket
 from kpcosim.errors import SimulationError
 from kpcosim.signals import Matrix, Vector
@@ -36,6 +37,9 @@ class Trial:
     stable: bool
     decay_rate: float | None = None
     """In 1/s, where the disturbance stands clear of the noise for long enough to tell."""
+
+    undecided: bool = False
+    """True if a longer trial might tell otherwise."""
 
     diverged_at: float = math.inf
     saturated: bool = False
@@ -85,9 +89,7 @@ class Trials:
             trial = self._trial(period, samples)
             # A mode that is lightly damped looks sustained in a short run.
             most = _LONGER * (_LONGER * samples if period == clock.period else _SAMPLES)
-            while samples < min(most, _MOST_ROWS) and (
-                abs(trial.decay_rate or math.inf) * period * samples / 4 < _CLEAR
-            ):
+            while samples < min(most, _MOST_ROWS) and trial.undecided:
                 samples *= _LONGER
                 trial = self._trial(period, samples)
             self.made[period] = trial
@@ -124,8 +126,19 @@ class Trials:
         kept = _kept_motion(signals - still if moved else signals, noise)
         if kept < 1 and self._locked(calm, stirred):
             return Trial(False)
-        rate = -math.log(kept) / (samples / 4 * period) if kept else None
-        return Trial(kept < _SUSTAINED, rate, saturated=self._saturated(stirred))
+        rates = [-math.log(kept) / (samples / 4 * period)] if kept else []
+        if kept < _SUSTAINED:
+            spacing = stirred.times[-1] - stirred.times[-2]
+            pulse = math.ceil((_KICK_SAMPLES + 2) * period / spacing)
+            # The start stirs modes that the pulse does not, but another's FMU may move by itself.
+            responses = [signals - still] if moved else []
+            responses += [] if moved and self.experiment.plant.foreign else [signals]
+            decays = (slowest_decay(response[pulse:] / noise) for response in responses)
+            rates += [decay / spacing for decay in decays if decay is not None]
+        rate, saturated = min(rates, default=None), self._saturated(stirred)
+        creeps = kept < _SUSTAINED and (rate or 0.0) < 0
+        undecided = creeps or (kept > 0 and abs(math.log(kept)) < _CLEAR)
+        return Trial(kept < _SUSTAINED, rate, undecided, saturated=saturated)
 
     def _locked(self, simulation: Simulation, run: Trajectory) -> bool:
         """Both runs can end in the very same limit cycle. It is no ripple if a fixed u ends it."""
