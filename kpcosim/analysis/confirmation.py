@@ -93,6 +93,7 @@ def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
         tracks = {("u", i): Track.held(np.array([lead]), u[i : i + 1]) for i in range(len(u))}
         loop = Loop(clock, Timeline(signals, tracks), outputs, Limits(-far, far), controller=None)
         run = Simulation(loop, open_plant, native, fmu.timeout).trial()
+        loads.warnings += run.outcome.warnings
         if run.outcome.status != "completed":
             raise SimulationError(run.outcome.message.rstrip("."))
         rows.append(run.rows[1:, 1 : 1 + outputs.size])
@@ -133,10 +134,12 @@ def _resting(fmu: FmuPlant, signals: dict[str, Vector], x: Vector, native: bool)
 
 def _controller_varies(loads: LoadSet) -> bool:
     """Whether its response at rest changes as a counter or the time goes on."""
-    cycle, point = loads.cycle(loads.free_design), loads.loop().point
+    cycle, point = loads.cycle(), loads.loop().point
     clock, memory = loads.experiment.clock, point.rest.memory
-    measured = point.y[point.outputs.indices(cycle.controller.measured)]
+    measured = point.measured(cycle)
     live = reaching_output(cycle.linearized(memory, measured))
+    # Memory that never reaches u is not at rest yet, and its first move is no counting.
+    memory = np.where(live, memory, cycle.advance(memory, measured)[0])
     counting = np.where(live, 0.0, cycle.advance(memory, measured)[0] - memory)
     if not counting.any() and "time" not in cycle.controller.references:
         return False

@@ -16,6 +16,7 @@ from kpcosim.analysis.merits import mean_input
 from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation, Trajectory
+from kpcosim.simulation.supply import Flags, supply_at
 
 Indices = NDArray[np.intp]
 
@@ -51,15 +52,14 @@ class GapSearch:
     """False if a larger gap may lie where the search has not been."""
 
     def __post_init__(self) -> None:
-        clock, self._signals = self.experiment.clock, [*self.experiment.plant.outputs, "u"]
-        self._kinds = input_kinds(self.experiment)
+        clock, self._kinds = self.experiment.clock, input_kinds(self.experiment)
         times = min((run.times for run in self.runs), key=len)
         self._row_samples = np.round(times / clock.period).astype(np.intp)
         self._row_samples[abs(times - self._row_samples * clock.period) > clock.slack] = -1
         # Between its samples, the rows of a discrete map lie on a straight line.
         is_map = self.runs[1].peaks and not self.runs[1].peaks.detection.may_split
         counted = self._row_samples >= 0 if is_map and self.only_samples else slice(None)
-        gaps = _differences(self.runs[0], self.runs[1], self._signals)
+        gaps = self._gaps(self.runs[0], self.runs[1])
         self._note({name: gap[counted] for name, gap in gaps.items()})
         self._end = min(self._reached(run) for run in self.runs) if self.found else 0.0
 
@@ -91,6 +91,16 @@ class GapSearch:
         """A run that ends early may do so a little sooner with other rows."""
         early = run.outcome.status != "completed"
         return max(run.times[-1], run.outcome.time - early * self.experiment.clock.period)
+
+    def _gaps(self, first: Trajectory, second: Trajectory) -> dict[str, Matrix]:
+        gaps = _differences(first, second, [*self.experiment.plant.outputs, "u"])
+        if "u" in gaps:
+            gaps["u"] *= self._acts(first.times[: len(gaps["u"])])
+        return gaps
+
+    def _acts(self, times: Vector) -> Flags:
+        """For each input. That of a stopped converter does not, and so has no gap."""
+        return supply_at(self.experiment, times)[1]
 
     def _note(self, gaps: dict[str, Matrix]) -> None:
         if "u" in gaps:
@@ -128,6 +138,8 @@ class GapSearch:
             lag = (high_b - low_b) / np.maximum(counts - 2, 1)  # what a held u may fall behind
             lag *= signal == "u" and not self.only_samples
             bound = np.where(steady, np.minimum(bound, 2 * at_edges + lag), bound)
+            if signal == "u":
+                bound *= own.detection.running[:count, elements].T
             bounds[name] = np.nan_to_num(bound.max(axis=0), nan=np.inf)
             if own.detection.pwm and not self.only_samples:  # the ripple shows in few bins
                 bounds[name] += bounds[name].max()
@@ -156,7 +168,7 @@ class GapSearch:
             return None
         rows = slice(first, min(len(a.rows), len(b.rows), first + len(times)))
         a, b = (Trajectory(r.columns, r.rows[rows], r.outcome, r.compiled) for r in (a, b))
-        self._note(_differences(a, b, self._signals))
+        self._note(self._gaps(a, b))
         return a, b
 
     def _promising(self, samples: Indices, pair: tuple[Trajectory, Trajectory]) -> Indices:
@@ -172,6 +184,8 @@ class GapSearch:
             # A held u falls behind by all that the other moves. An output bulges by its bend.
             more = -moves if name == "u" else np.diff(moves, axis=0, prepend=0) / 8
             score = np.maximum(abs(gap[:-1] + more), abs(gap[1:]) * (name != "u"))
+            if name == "u":
+                score *= self._acts(pair[0].times[:-1])[:, elements]
             chosen.append(np.argsort(score.max(axis=1))[-_BEST:])
             for i in np.argsort(score.max(axis=0))[-_BEST:]:
                 # It also bulges by some multiple of how far u falls behind.

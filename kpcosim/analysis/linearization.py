@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,6 +12,7 @@ from kpcosim.analysis.open_loops import FmuDynamics, NominalDynamics
 from kpcosim.analysis.rest import Cycle, Rest, coupled_states, find_rest, read_outputs
 from kpcosim.analysis.state_space import LinearSystem, Rule, chained, reaching_output, sampled
 from kpcosim.errors import SimulationError
+from kpcosim.fmi.log import collecting_warnings
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.numerics.matrices import Mask, upstream
 from kpcosim.signals import Layout, Vector
@@ -39,7 +40,13 @@ class OperatingPoint:
     timed: bool = False
     """True if the plant also changes by its own clock, which is taken to stand at 0."""
 
+    warnings: tuple[str, ...] = ()
+    """Of the FMU, on the way here."""
+
     _sampled: dict[tuple[float, float, Rule], LinearSystem] = field(default_factory=dict)
+
+    def measured(self, cycle: Cycle) -> Vector:
+        return self.y[self.outputs.indices(cycle.controller.measured)]
 
     def sampled(self, period: float, delay: float, rule: Rule) -> LinearSystem:
         """From the controller's command to the samples. The last few are kept."""
@@ -52,8 +59,9 @@ class OperatingPoint:
 
 
 def fmu_point(experiment: Experiment, cycle: Cycle, near: Rest | None) -> OperatingPoint:
-    with experiment.plant.fmu.open_system() as system:
-        return operating_point(experiment, FmuDynamics(system), cycle, near)
+    with collecting_warnings(lambda: 0.0) as said, experiment.plant.fmu.open_system() as system:
+        point = operating_point(experiment, FmuDynamics(system), cycle, near)
+    return replace(point, warnings=tuple(said))
 
 
 def operating_point(

@@ -1,7 +1,7 @@
 """The linear loops of an opened experiment: under each set of loads, and for any controller."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from kpcosim.analysis.linearization import OperatingPoint, fmu_point, operating_
 from kpcosim.analysis.load_times import load_times
 from kpcosim.analysis.open_loops import NominalDynamics
 from kpcosim.analysis.rest import Cycle, Rest
-from kpcosim.analysis.state_space import LinearSystem, reaching_output
+from kpcosim.analysis.state_space import reaching_output
 from kpcosim.errors import SimulationError
 from kpcosim.laws.faults import described, place
 from kpcosim.numerics.differences import NumericKernel
@@ -43,41 +43,48 @@ def load_sets(
     """At `times`, or else at `load_times`. With `nominal` the plant is the nominal model."""
     source, sets = _SharedEquations(experiment, nominal), list[LoadSet]()
     for time in load_times(experiment) if times is None else times:
-        sets.append(LoadSet(source, time, sets[-1] if sets else None))
+        # A law that reads the time is taken as it is at the end, when its start-up is over.
+        signals = experiment.timeline.at(time) | {"time": np.array([experiment.clock.stop_time])}
+        sets.append(LoadSet(experiment, time, signals, source, sets[-1] if sets else None))
     return sets
 
 
+def fmu_warnings(sets: Sequence["LoadSet"]) -> list[str]:
+    """The first alone, since an FMU would say much the same under each set of loads."""
+    return [f"Near an equilibrium: {text}" for loads in sets for text in loads.warnings][:1]
+
+
+@dataclass(eq=False)
 class LoadSet:
     """One set of loads and references. Nothing is computed until it is asked for, or twice."""
 
-    def __init__(self, source: "_SharedEquations", time: float, earlier: "LoadSet | None") -> None:
-        self.experiment, self.time = source.experiment, time
-        # A law that reads the time is taken as it is at the end, when its start-up is over.
-        self.signals = self.experiment.timeline.at(time)
-        self.signals["time"] = np.array([self.experiment.clock.stop_time])
-        self._source, self._earlier = source, earlier
-        self._point: OperatingPoint | None = None
-        self._on_limit = False
-        self._at_periods: dict[float, LinearLoop] = {}
+    experiment: Experiment
+    time: float
+    signals: dict[str, Vector]
+    _source: "_SharedEquations"
+    _earlier: "LoadSet | None"
+    _point: OperatingPoint | None = None
+    _on_limit: bool = False
+    _at_periods: dict[float, LinearLoop] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    """What the FMU has warned of so far."""
 
-    def loop(self, design: ControllerDesign | None = None) -> LinearLoop:
-        """Under the scenario's controller, or the same with other gains or at another period.
+    def loop(self) -> LinearLoop:
+        """Raises NoEquilibrium, or SimulationError if the FMU fails."""
+        if isinstance(self._found, SimulationError):
+            raise self._found
+        return self._found
 
-        Raises NoEquilibrium, or SimulationError if the FMU fails.
-        """
-        if design is not None and design is not self.experiment.controller:
-            self.find()  # so that no answer depends on which was asked for first
-            return self._loop(design)
-        if isinstance(self._own, SimulationError):
-            raise self._own
-        return self._own
+    def under(self, variant: Experiment) -> "LoadSet":
+        """With other gains or another period. The plant stays as it is if it can still rest."""
+        self.find()  # so that no answer depends on which was asked for first
+        return replace(self, experiment=variant, _at_periods={}, warnings=[])
 
-    def at_period(self, period: float, design: ControllerDesign | None = None) -> LinearLoop:
-        kept = self._at_periods if design is None else {}
-        if (loop := kept.get(period)) is None:
-            loop = self.loop((design or self.experiment.controller).at_period(period))
-            if loop.order <= _KEPT_ORDER and len(kept) < _KEPT_LOOPS:
-                kept[period] = loop
+    def at_period(self, period: float) -> LinearLoop:
+        if (loop := self._at_periods.get(period)) is None:
+            loop = self.under(self.experiment.at_period(period)).loop()
+            if loop.order <= _KEPT_ORDER and len(self._at_periods) < _KEPT_LOOPS:
+                self._at_periods[period] = loop
         return loop
 
     @property
@@ -87,23 +94,25 @@ class LoadSet:
 
     @property
     def has_loop(self) -> bool:
-        return isinstance(self._own, LinearLoop)
+        return isinstance(self._found, LinearLoop)
 
     def find(self) -> SimulationError | None:
-        """Seek the loop of the scenario's controller. Returns why there is none, if so."""
-        return self._own if isinstance(self._own, SimulationError) else None
+        """Seek the loop. Returns why there is none, if so."""
+        return self._found if isinstance(self._found, SimulationError) else None
 
     @property
     def free_design(self) -> ControllerDesign:
-        """The scenario's controller, without its limits if it rests just on one."""
-        return (
-            _unlimited(self.experiment.controller) if self._on_limit else self.experiment.controller
-        )
+        """The controller, without its limits if it rests just on one."""
+        design = self.experiment.controller
+        return _unlimited(design) if self._on_limit else design
+
+    def cycle(self) -> Cycle:
+        return self._cycle(self.free_design)
 
     @cached_property
-    def _own(self) -> LinearLoop | SimulationError:
+    def _found(self) -> LinearLoop | SimulationError:
         try:
-            return self._loop(self.experiment.controller)
+            return self._loop()
         except SimulationError as error:
             return error
         except Exception as error:
@@ -111,19 +120,13 @@ class LoadSet:
                 raise
             return NoDerivatives(f"the controller fails when it is linearized: {described(error)}")
 
-    def _loop(self, design: ControllerDesign) -> LinearLoop:
-        cycle, point = self.cycle(_unlimited(design) if self._on_limit else design), self._point
-        held = None
+    def _loop(self) -> LinearLoop:
+        cycle, point, steps = self.cycle(), self._point, None
         if point and len(point.rest.memory) == cycle.controller.memory.size:
-            held = cycle.holding(point.rest.memory, _measured(point, cycle), point.rest.u)
-        if point is None or held is None:
-            point, cycle = self._seek(design)
-            steps = cycle.linearized(point.rest.memory, _measured(point, cycle))
-        else:
-            steps = held[1]
-        return self._closed(point, cycle, steps)
-
-    def _closed(self, point: OperatingPoint, cycle: Cycle, steps: list[LinearSystem]) -> LinearLoop:
+            steps = cycle.holding(point.rest.memory, point.measured(cycle), point.rest.u)
+        if point is None or steps is None:
+            point, cycle = self._seek()
+            steps = cycle.linearized(point.rest.memory, point.measured(cycle))
         live = reaching_output(steps)
         steps = [step.with_states(live) for step in steps]
         if not all(step.finite for step in steps):
@@ -132,26 +135,27 @@ class LoadSet:
         exact = point.exact and cycle.exact
         return LinearLoop(point, steps, live, measured, cycle.period, delay, exact=exact)
 
-    def _seek(self, design: ControllerDesign) -> tuple[OperatingPoint, Cycle]:
+    def _seek(self) -> tuple[OperatingPoint, Cycle]:
         """Without the law's limits, if they are in the way, to tell what input it would need."""
-        cycle, near, limits = self.cycle(design), self._near(), design.limits
+        design, near = self.experiment.controller, self._near()
+        cycle = self._cycle(design)
         try:
             point, trouble = self._source.point(cycle, near), None
         except NoEquilibrium as error:
-            if limits is None or isinstance(error, NoDerivatives):
+            if design.limits is None or isinstance(error, NoDerivatives):
                 raise
             point, trouble = None, error
-        on_limit = point is None or _touches(limits, point.rest.u)
+        on_limit = point is None or _touches(design.limits, point.rest.u)
         if point is None or on_limit:
-            cycle = self.cycle(_unlimited(design))
+            cycle = self._cycle(_unlimited(design))
             try:
                 point = self._source.point(cycle, near)
             except NoEquilibrium:
                 raise trouble or Saturated("the input saturates") from None
+        self.warnings += point.warnings
         for found in self.experiment.beyond_limits(point.rest.u, self.signals).values():
             raise Saturated(f"the input saturates: the equilibrium needs {found}")
-        if self._point is None:
-            self._point, self._on_limit = point, on_limit
+        self._point, self._on_limit = point, on_limit
         return point, cycle
 
     def _near(self) -> Rest | None:
@@ -161,7 +165,7 @@ class LoadSet:
             loads = loads._earlier
         return loads._point.rest if loads and loads._point else None
 
-    def cycle(self, design: ControllerDesign) -> Cycle:
+    def _cycle(self, design: ControllerDesign) -> Cycle:
         controller, exact = self._source.controller(design)
         return Cycle(controller, self.signals, design.wiring.period, design.cycle, exact)
 
@@ -200,12 +204,8 @@ class _SharedEquations:
     def _retuned(self, design: ControllerDesign) -> TracedController | None:
         """The scenario's own trace with this design's numbers, if they are all that differs."""
         own = self.experiment.controller
-        if (
-            design is own
-            or not design.runs_its_law
-            or own.why_not_traced
-            or not _is_exact(own.traced)
-        ):
+        is_traced = design.runs_its_law and not own.why_not_traced
+        if design is own or not (is_traced and _is_exact(own.traced)):
             return None
         traced, numbers = own.traced, design.coefficients
         if len(numbers) != len(traced.step.coefficients) or not same_form(
@@ -224,10 +224,6 @@ class _SharedEquations:
 
 def _is_exact(controller: TracedController) -> bool:
     return not isinstance(controller.step, NumericKernel)
-
-
-def _measured(point: OperatingPoint, cycle: Cycle) -> Vector:
-    return point.y[point.outputs.indices(cycle.controller.measured)]
 
 
 def _unlimited(design: ControllerDesign) -> ControllerDesign:

@@ -8,11 +8,10 @@ from functools import cached_property
 from kpcosim.analysis.loop_margins import LoopMargins, loop_margins
 from kpcosim.analysis.merits import Merits, merits, too_coarse
 from kpcosim.analysis.settling import unrest
-from kpcosim.analysis.stability import Assessment, Stability, stability, unknown
+from kpcosim.analysis.stability import Assessment
 from kpcosim.analysis.stability_scan import PeriodScan
 from kpcosim.errors import SimulationError
 from kpcosim.records import Real, Record
-from kpcosim.sampling.design import ControllerDesign
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 
@@ -31,7 +30,6 @@ OF_THE_RUN = (*AT_MOST, "lowest_voltage")
 """The others belong to the linear loop."""
 
 _REACH = 100.0  # periods, up to which an unstable one is sought
-_FINE_STATES, _STRIDE = 250, 1.25  # a larger loop is tried at periods this factor apart
 
 
 class Requirement(Record):
@@ -69,22 +67,19 @@ def judge(
     limits: Mapping[str, float] | None = None,
     *,
     assessment: Assessment | None = None,
-    design: ControllerDesign | None = None,
 ) -> list[Requirement]:
     """The scenario's requirements, or `limits`, for an opened experiment and its sampled run.
 
     Only what they ask for is computed. `run` may be None if none of `OF_THE_RUN` is asked. An
-    `assessment` that is passed in keeps its linear loops for the next call. With a `design`, the
-    loop is judged under that controller in place of the assessment's own.
+    `assessment` that is passed in keeps its linear loops for the next call.
     """
     limits = stated_limits(experiment) if limits is None else limits
-    figures = _Figures(experiment, run, assessment, design)
+    figures = _Figures(experiment, run, assessment)
     judged = []
     for name, limit in limits.items():
         try:
-            value, note = (
-                figures.of_run(name) if name in OF_THE_RUN else figures.of_loop(name, limit)
-            )
+            of_run = name in OF_THE_RUN
+            value, note = figures.of_run(name) if of_run else figures.of_loop(name, limit)
         except (_NoValueError, SimulationError) as error:
             value, note = None, str(error)
         met = value is not None and (value <= limit if name in AT_MOST else value >= limit)
@@ -111,7 +106,6 @@ class _Figures:
     experiment: Experiment
     run: Trajectory | None
     given: Assessment | None
-    design: ControllerDesign | None
 
     def of_run(self, name: str) -> tuple[float, str]:
         if self.run is None or self.run.peaks is None:
@@ -120,7 +114,7 @@ class _Figures:
             raise _NoValueError(f"The sampled run {self.run.outcome.status}.")
         if name not in self._merits:
             raise _NoValueError("This plant and controller have no such figure.")
-        if name == "settling_time" and self._stability.verdict == "unstable":
+        if name == "settling_time" and self._assessment.stability.verdict == "unstable":
             raise _NoValueError("The loop is unstable.")
         if (value := self._merits[name]) is None:
             raise _NoValueError(
@@ -133,7 +127,7 @@ class _Figures:
         return value, "It is taken at the FMU's steps alone."
 
     def of_loop(self, name: str, limit: float) -> tuple[float, str]:
-        verdict = self._stability
+        verdict = self._assessment.stability
         if verdict.verdict == "unknown":
             raise _NoValueError(f"The loop's stability is unknown. {verdict.reason}")
         if name == "period_ratio":
@@ -155,39 +149,20 @@ class _Figures:
         return self.given or Assessment(self.experiment)
 
     @cached_property
-    def _stability(self) -> Stability:
-        if self.design is None:
-            return self._assessment.stability
-        if doubt := self._assessment.doubt:
-            return unknown(f"Other gains need a linear model, and {doubt}.")
-        return stability(self._assessment.sets, self.design)
-
-    @cached_property
     def _margins(self) -> LoopMargins:
         if doubt := self._assessment.doubt:
             raise _NoValueError(f"It needs a linear model of the loop, and {doubt}.")
-        return loop_margins(loads.loop(self.design) for loads in self._assessment.sets)
+        return loop_margins(loads.loop() for loads in self._assessment.sets)
 
     def _period_ratio(self, reach: float) -> tuple[float, str]:
-        assessment, period = (
-            self._assessment,
-            (self.design or self.experiment.controller).wiring.period,
-        )
-        trials = {} if self.design else assessment.trials
+        assessment, period = self._assessment, self.experiment.clock.period
+        linear = () if assessment.doubt else assessment.sets
+        searches = [trials.first_unstable_period for trials in assessment.trials.values()]
+        searches += [PeriodScan(s).limit for s in linear if s.time not in assessment.trials]
         least = longest = reach * period
-        for each in trials.values():
-            least = _lesser(least, least and each.first_unstable_period(least))
-        for loads in assessment.sets if not assessment.doubt else ():
-            if least and loads.time not in trials:
-                scan = PeriodScan(loads, self.design)
-                if scan.own.order <= _FINE_STATES:
-                    least = _lesser(least, scan.first_unstable_period(least))
-                else:
-                    least = _lesser(least, scan.nearest_unstable_period(least, _STRIDE))
+        for search in searches:
+            if least and (found := search(least)) is not None:
+                least = min(least, found)
         if least < longest:
             return least / period, ""
         return reach, "It is at least this: no longer period was tried."
-
-
-def _lesser(period: float, other: float | None) -> float:
-    return period if other is None else min(period, other)

@@ -1,6 +1,6 @@
 """Where a plant rests under a sampled controller: its rates vanish, and the memory repeats."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -62,24 +62,20 @@ class Cycle:
 
     def linearized(self, memory: Vector, measured: Vector) -> list[LinearSystem]:
         """Each of its steps, from the measured signals to u."""
-        return list(self._steps(memory, measured))
-
-    def _steps(self, memory: Vector, measured: Vector) -> Iterator[LinearSystem]:
-        step = self.controller.step
+        step, steps = self.controller.step, []
         for k in range(self.length):
             if k:
                 memory = step(memory, measured, self._references(k - 1))[0]
             slopes = step.compact_jacobian(memory, measured, self._references(k))
-            yield LinearSystem.split(slopes, len(memory), len(measured))
+            steps.append(LinearSystem.split(slopes, len(memory), len(measured)))
+        return steps
 
     def _references(self, k: int) -> Vector:
         signals = {**self.signals, "time": self.signals["time"] + k * self.period}
         return self.controller.references.join(signals)
 
-    def holding(
-        self, memory: Vector, measured: Vector, u: Vector
-    ) -> tuple[Vector, list[LinearSystem]] | None:
-        """A memory with which it rests at this point of the plant, and its steps there."""
+    def holding(self, memory: Vector, measured: Vector, u: Vector) -> list[LinearSystem] | None:
+        """Its steps, with a memory near this one at which it rests at this point of the plant."""
         for _ in range(4):
             steps = self.linearized(memory, measured)
             live = reaching_output(steps)
@@ -96,7 +92,7 @@ class Cycle:
                 abs(whole.C) @ own + abs(whole.D) @ seen + abs(u),
             )
             if (abs(errors) <= _AT_REST * terms).all():
-                return memory, steps
+                return steps
             if not isinstance(moves, np.ndarray):
                 break
             slopes = np.vstack([moves, whole.dense().C])

@@ -15,7 +15,6 @@ from kpcosim.analysis.simulated_margin import Trials
 from kpcosim.errors import KpcosimError, SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.records import Record
-from kpcosim.sampling.design import ControllerDesign
 from kpcosim.simulation.experiment import Experiment
 
 Verdict = Literal["stable", "unstable", "unknown"]
@@ -48,10 +47,21 @@ class Finding:
 class Assessment:
     """An opened experiment's stability: by its linear loops where they hold, else by simulation."""
 
-    def __init__(self, experiment: Experiment, most_sets: int | None = None) -> None:
+    def __init__(
+        self, experiment: Experiment, most_sets: int | None = None, sets: Sequence[LoadSet] = ()
+    ) -> None:
         affordable = int(_WORK / experiment.plant.outputs.size**2)
         most = most_sets or min(max(affordable, _LEAST_SETS), _MOST_SETS)
-        self.experiment, self.sets = experiment, load_sets(experiment, load_times(experiment, most))
+        self.experiment = experiment
+        self.sets = sets or load_sets(experiment, load_times(experiment, most))
+
+    def under(self, variant: Experiment) -> "Assessment":
+        """With other gains or another period, by the linear loops alone if they are believed."""
+        other = Assessment(variant, sets=[loads.under(variant) for loads in self.sets])
+        other.doubt = self.doubt
+        if not self.doubt:
+            other.trials, other._late = {}, None
+        return other
 
     @cached_property
     def doubt(self) -> str | None:
@@ -81,13 +91,13 @@ class Assessment:
     def findings(self) -> list[Finding]:
         if self.doubt and not self.trials:
             return [Finding(0.0, "unknown", reason=f"{self.doubt}, and no FMU is simulated")]
-        found = {} if self.doubt else {loads.time: linear_finding(loads) for loads in self.sets}
-        troubles = {loads.time: loads.find() for loads in self.sets}
+        found = {} if self.doubt else {loads.time: _linear_finding(loads) for loads in self.sets}
+        sets = {loads.time: loads for loads in self.sets}
         for time, trials in self.trials.items():
             simulated = _simulated_finding(trials)
             if self.doubt or trials.late or simulated.verdict == "stable":
                 found[time] = simulated
-            elif simulated.verdict == "unstable" and not isinstance(troubles[time], Saturated):
+            elif simulated.verdict == "unstable" and not isinstance(sets[time].find(), Saturated):
                 reason = f"{found[time].reason}, and {simulated.reason}"
                 found[time] = replace(simulated, reason=reason)
         return list(found.values())
@@ -109,7 +119,7 @@ class Assessment:
     @cached_property
     def stability(self) -> Stability:
         try:
-            found = concluded(self.sets, self.findings)
+            found = _concluded(self.sets, self.findings)
         except KpcosimError as error:
             return unknown(f"The analysis failed: {error}")
         if self.doubt and self.trials:
@@ -128,14 +138,9 @@ def unknown(reason: str) -> Stability:
     return Stability(verdict="unknown", reason=reason, decay_rate=None)
 
 
-def stability(sets: Sequence[LoadSet], design: ControllerDesign | None = None) -> Stability:
-    """By the linear loops alone, under the scenario's controller or another."""
-    return concluded(sets, [linear_finding(loads, design) for loads in sets])
-
-
-def linear_finding(loads: LoadSet, design: ControllerDesign | None = None) -> Finding:
+def _linear_finding(loads: LoadSet) -> Finding:
     try:
-        loop = loads.loop(design)
+        loop = loads.loop()
     except SimulationError as error:
         return Finding(loads.time, "unknown", reason=str(error).rstrip("."))
     rate = loop.decay_rate
@@ -162,12 +167,14 @@ def _simulated_finding(trials: Trials) -> Finding:
         return finding("unknown", reason="a disturbance hardly dies away in a simulation")
     if not trial.stable:
         return finding("unstable", trial.decay_rate, "a simulation keeps swinging")
+    if (trial.decay_rate or 0.0) < 0:
+        return finding("unknown", reason="a disturbance drifts ever further in a simulation")
     if trial.saturated:
         return finding("unknown", reason="the input saturates in a simulation")
     return finding("stable", trial.decay_rate, "a disturbance dies away in a simulation")
 
 
-def concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stability:
+def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stability:
     """One set of loads without an answer hides no other."""
     count = load_set_count(sets[0].experiment)
     by_verdict = {

@@ -11,9 +11,14 @@ from kpcosim.analysis.linear_loop import ROUND_OFF, LinearLoop, Poles, logarithm
 from kpcosim.analysis.load_sets import LoadSet
 from kpcosim.analysis.state_space import Rule
 from kpcosim.numerics.equilibrium import NoEquilibrium
-from kpcosim.sampling.design import ControllerDesign
 
-_WIDEST, _NARROWEST = 0.1, 0.004  # strides, as shares of the period
+FINE_STATES, STRIDE = 250, 1.25
+"""A larger loop is tried only at periods this factor apart."""
+
+# A stride is a whole number of notches of 0.4%, counted from the loop's own period. So the scans
+# of all sets of loads and of the surrogate meet at the same periods, and share the work there.
+_WIDEST = 24
+_NOTCH = 1.1 ** (1 / _WIDEST)
 _PHASE = 0.25  # radians by which a ringing mode may turn further in one stride
 _APPROACH = 0.7  # of its distance from the unit circle, that a pole may move in one stride
 _RINGS_FOR = 4.0  # time constants
@@ -22,17 +27,21 @@ _NEAR = 1.01
 _DECADES_DOWN, _STRIDES_DOWN = 6, 5
 
 
-def first_unstable_period(
-    loads: LoadSet, longest: float, design: ControllerDesign | None = None
-) -> float | None:
-    """None if the loop is stable up to `longest`, and 0 if no period is short enough."""
-    return PeriodScan(loads, design).first_unstable_period(longest)
+def spaced_periods(own: float, shortest: float, longest: float, count: int) -> list[float]:
+    """About so many, or fewer. A scan from the period `own` has tried those that it has passed."""
+    first, last = _notch_below(shortest / own), _notch_below(longest / own)
+    stride = _WIDEST * max(round((last - first) / _WIDEST / count), 1)
+    return [*(own * _NOTCH**notch for notch in range(first, last, stride)), longest]
+
+
+def _notch_below(ratio: float) -> int:
+    """The last at which a widest stride ends."""
+    return _WIDEST * math.floor(math.log(ratio, _NOTCH) / _WIDEST + 1e-9)
 
 
 @dataclass
 class PeriodScan:
     loads: LoadSet
-    design: ControllerDesign | None = None
     rule: Rule = "hold"
     progress: Callable[[float], None] = lambda fraction: None
     rates: dict[float, float] = field(default_factory=dict)
@@ -46,14 +55,14 @@ class PeriodScan:
     @cached_property
     def own(self) -> LinearLoop:
         """At the controller's own period."""
-        return self._ruled(self.loads.loop(self.design))
+        return self._ruled(self.loads.loop())
 
     def poles(self, period: float) -> Poles:
         if period not in self._poles:
             try:
                 loop = own = self.own
                 if period != own.period:
-                    loop = self._ruled(self.loads.at_period(period, self.design))
+                    loop = self._ruled(self.loads.at_period(period))
                     if loop.point is own.point and loop.order == own.order:
                         loop = replace(loop, known_neutral=own.neutral_modes)
                 self._poles[period], self.rates[period] = loop.poles, loop.decay_rate
@@ -64,31 +73,44 @@ class PeriodScan:
     def stable(self, period: float) -> bool:
         return bool((abs(self.poles(period)) < 1 + ROUND_OFF).all())
 
-    def first_unstable_period(self, longest: float) -> float | None:
+    def limit(
+        self,
+        longest: float,
+        stride: float = STRIDE,
+        expected: float | None = None,
+        fine: int = FINE_STATES,
+    ) -> float | None:
+        """None if the loop is stable up to `longest`, and 0 if no period is short enough."""
+        if self.own.order <= fine:
+            return self._first_unstable_period(longest)
+        return self._nearest_unstable_period(longest, stride, expected)
+
+    def _first_unstable_period(self, longest: float) -> float | None:
         """In strides in which no pole can leave the circle and return."""
         own = self.own
         poles = np.linalg.eigvals(own.point.plant.dense().A).astype(complex)
         shortest = self._stable_start(own, poles, longest)
         if shortest is None:
             return 0.0
-        period, sampled, safe = shortest, self.poles(shortest), _NARROWEST
+        period, sampled, safe = shortest, self.poles(shortest), 0.0
+        notch = _notch_below(period / own.period)
         # Sampled this fast, the loop's poles are those of continuous time.
         poles = np.append(poles, logarithm(sampled[abs(sampled) > 0.5]) / (period * len(own.steps)))
         while period < longest:
             self.progress(math.log(period / shortest) / math.log(longest / shortest))
             ringing = abs(poles.imag[-poles.real * period < _RINGS_FOR]).max(initial=1e-300)
             turning = _PHASE / ringing / period / (1 + own.delay)
-            stride = float(np.clip(min(turning, safe), _NARROWEST, _WIDEST))
-            end = own.period if period < own.period else longest
-            ahead = min(period * (1 + stride), end, longest)
+            allowed = math.log1p(min(turning, safe)) / math.log(_NOTCH)
+            notch += int(np.clip(allowed, 1, _WIDEST - notch % _WIDEST))
+            ahead = min(own.period * _NOTCH**notch, longest)
             if not self.stable(ahead):
                 return self._edge(period, ahead, _PRECISION)
             before, sampled = sampled, self.poles(ahead)
             period, safe = ahead, (ahead / period - 1) * _further_strides(before, sampled)
         return None
 
-    def nearest_unstable_period(
-        self, longest: float, stride: float, expected: float | None = None
+    def _nearest_unstable_period(
+        self, longest: float, stride: float, expected: float | None
     ) -> float | None:
         """In a few even strides from the loop's own period, or from a limit that is `expected`."""
         first, found = min(self.own.period, longest), None
@@ -125,19 +147,19 @@ class PeriodScan:
         """A period below which nothing changes any more. None if the loop is unstable there."""
         # Sampling is no fault of modes that die out between samples, however fast they are.
         lively = abs(poles[abs(poles.imag) > abs(poles.real) / 2]).max(initial=1 / own.period)
-        period = float(min(own.period, longest, 1 / lively) / 10 / (1 + own.delay))
-        before = math.nan
+        wanted, before = min(own.period, longest, 1 / lively) / 10 / (1 + own.delay), math.nan
         for _ in range(_DECADES_DOWN):
+            period = float(own.period * _NOTCH ** _notch_below(wanted / own.period))
             if self.stable(period):
                 return period
-            if own.stable and (self.design or self.loads.experiment.controller).continuous is None:
+            if own.stable and self.loads.experiment.controller.continuous is None:
                 self.needs_its_period = True
                 return min(own.period, longest)
             # What grows at the same rate at a tenth of the period does so in continuous time.
             rate = self.rates.get(period, math.nan)
             if math.isclose(rate, before, rel_tol=0.05) or abs(rate) * period < 1e-9:
                 return None
-            period, before = period / 10, rate
+            wanted, before = wanted / 10, rate
         return None
 
 

@@ -14,7 +14,7 @@ def answers(scenario, periods):
         return (
             rates,
             loads.loop().neutral_modes,
-            PeriodScan(loads).nearest_unstable_period(0.1, 2.5),
+            PeriodScan(loads).limit(0.1, 2.5, fine=0),
         )
 
 

@@ -135,7 +135,7 @@ def _linearization(loads: LoadSet, times: list[float]) -> Linearization:
     waiting = [
         f"u_{age + 1}{name[1:]}" for age in range((held.order - len(x)) // len(u)) for name in u
     ]
-    kept = loads.cycle(loads.free_design).controller.memory.columns()
+    kept = loads.cycle().controller.memory.columns()
     memory = [f"memory_{name}" for name, live in zip(kept, loop.live, strict=True) if live]
     read = shown[point.outputs.indices(loop.measured)]
     m = [name for name, seen in zip(loop.measured.columns(), read, strict=True) if seen]

@@ -12,14 +12,11 @@ from kpcosim.analysis.continuous_loop import continuous_decay_rate, continuous_l
 from kpcosim.analysis.load_sets import LoadSet
 from kpcosim.analysis.simulated_margin import Trials
 from kpcosim.analysis.stability import Assessment
-from kpcosim.analysis.stability_scan import PeriodScan
+from kpcosim.analysis.stability_scan import FINE_STATES, STRIDE, PeriodScan
 from kpcosim.analysis.state_space import LinearSystem
 from kpcosim.errors import SimulationError
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.margin.summary import LoadSetMargin, SamplingMargin, SurrogateMargin
-
-FINE_STATES = 250
-"""A larger loop is scanned in a few wide strides."""
 
 _QUICK_STATES, _QUICK_SETS = 100, 6  # that a run scans as `margin` does
 _RUN_STATES = 600  # beyond which a run scans nothing
@@ -61,10 +58,7 @@ class Search:
         try:
             if scan := self.scan:
                 scan.progress, self.decay_rate = progress, scan.own.decay_rate
-                if (order := scan.own.order) <= fine:
-                    self.limit = scan.first_unstable_period(longest)
-                else:
-                    self.limit = scan.nearest_unstable_period(longest, stride(order), expected)
+                self.limit = scan.limit(longest, stride(scan.own.order), expected, fine)
             elif trials := self.trials:
                 trials.progress = progress
                 self.limit = trials.first_unstable_period(longest)
@@ -88,7 +82,7 @@ class Search:
 
 def stride(order: int) -> float:
     """The factor between the periods that are tried on a large loop."""
-    return 1.25 if order <= _RUN_STATES else 2.5
+    return STRIDE if order <= _RUN_STATES else 2.5
 
 
 def searches(assessment: Assessment) -> list[Search]:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.analysis.load_sets import load_sets
+from kpcosim.analysis.load_sets import fmu_warnings, load_sets
 from kpcosim.analysis.load_times import MOST_LOAD_SETS, load_set_count
 from kpcosim.analysis.stability import Assessment
+from kpcosim.analysis.stability_scan import FINE_STATES, spaced_periods
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller, Progress, no_progress
@@ -19,7 +20,6 @@ from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.margin.frequency import frequency_margins
 from kpcosim.studies.margin.result import MarginResult
 from kpcosim.studies.margin.search import (
-    FINE_STATES,
     Search,
     margin_warnings,
     reach,
@@ -138,6 +138,7 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
             f"The loads take {count:,} values. The margin is found under {len(found)}: at the "
             "start, at the end, where a signal is at its lowest or highest, and far from those."
         )
+    yield from fmu_warnings(assessment.sets)
     said = (warning for search in found if search.trials for warning in search.trials.warnings)
     yield from (f"In a simulation: {warning}" for warning in dict.fromkeys(said))
     if any(scan.own.point.timed for scan in scans):
@@ -166,7 +167,7 @@ def _tables(
     period, least = experiment.clock.period, min(limits, default=longest)
     complete = all(search.limit is not None for search in every if not search.reason)
     highest = min(longest, max(2 * max(limits, default=longest), period)) if complete else longest
-    grid = np.geomspace(min(period, least / 10), highest, _CURVE_POINTS)
+    grid = spaced_periods(period, min(period, least / 10), highest, _CURVE_POINTS)
     rows = []
     for done, search in enumerate(found):
         pair = {"sampled": search, "surrogate": search.surrogate}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kpcosim.analysis.dissipation_samples import first_change, sample_count
-from kpcosim.analysis.load_times import load_times
+from kpcosim.analysis.load_sets import load_sets
 from kpcosim.protocols import no_progress
 from kpcosim.report.result import Tables
 from kpcosim.simulation.experiment import Experiment
@@ -27,11 +27,9 @@ def for_run(
     """The simulations are run again over their first samples. None where nothing cheap applies."""
     evidence = Evidence(experiment, np.arange(_samples(experiment, simulations)))
     if experiment.plant.foreign and experiment.plant.fmu.has_model_exchange:
-        times = load_times(experiment)
-        if len(times) <= _MOST_LOAD_SETS:
-            evidence.add_linearization(
-                *linear_passivity(experiment, times, no_progress, _MOST_STATES)
-            )
+        sets = load_sets(experiment)
+        if len(sets) <= _MOST_LOAD_SETS:
+            evidence.add_linearization(*linear_passivity(sets, no_progress, _MOST_STATES))
     for name in (name for name in ("sampled", "surrogate") if name in simulations):
         if reason := evidence.why_no_balance(name):
             evidence.left_out[name] = reason

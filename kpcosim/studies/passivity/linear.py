@@ -12,13 +12,12 @@ import numpy as np
 from kpcosim.analysis.confirmation import horizon, plant_doubt, small_step, step_response
 from kpcosim.analysis.dissipation_samples import stretches
 from kpcosim.analysis.linearization import OperatingPoint
-from kpcosim.analysis.load_sets import LoadSet, load_sets
+from kpcosim.analysis.load_sets import LoadSet
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.ports import Port
 from kpcosim.protocols import Progress
 from kpcosim.signals import Matrix, Vector
-from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.passivity.frequency import (
     LinearPlant,
     Response,
@@ -39,17 +38,14 @@ _Rows = list[tuple[float, float, float]]
 
 
 def linear_passivity(
-    experiment: Experiment,
-    times: Sequence[float],
-    progress: Progress,
-    most_states: float = math.inf,
+    sets: Sequence[LoadSet], progress: Progress, most_states: float = math.inf
 ) -> tuple[LinearPassivity, dict[str, Vector]]:
     """The summary, and the frequency responses as columns."""
     points, rows = [], []
-    for done, loads in enumerate(load_sets(experiment, times)):
+    for done, loads in enumerate(sets):
 
         def advance(fraction: float, done: int = done) -> None:
-            progress("linearizing the plant", (done + fraction) / len(times))
+            progress("linearizing the plant", (done + fraction) / len(sets))
 
         advance(0.0)
         try:
@@ -63,7 +59,7 @@ def linear_passivity(
     verdicts = {point.passive for point in points}
     summary = LinearPassivity(
         passive=False if False in verdicts else None if None in verdicts else True,
-        output=experiment.plant.port.passive_output,
+        output=sets[0].experiment.plant.port.passive_output,
         points=points,
     )
     return summary, dict(zip(_COLUMNS, np.array(rows).T, strict=True)) if rows else {}

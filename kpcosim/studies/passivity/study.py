@@ -6,7 +6,8 @@ from typing import Any
 
 from kpcosim.analysis.dissipation_exact import exact_simulation, with_present_input
 from kpcosim.analysis.dissipation_samples import chosen_samples
-from kpcosim.analysis.load_times import MOST_LOAD_SETS, load_set_count, load_times
+from kpcosim.analysis.load_sets import fmu_warnings, load_sets
+from kpcosim.analysis.load_times import MOST_LOAD_SETS, load_set_count
 from kpcosim.errors import SimulationError
 from kpcosim.laws.law import Law
 from kpcosim.protocols import Controller, Progress, no_progress
@@ -101,17 +102,17 @@ def _columns(experiment: Experiment) -> int:
     return 1 + (outputs + plant.inputs.sizes["u"]) * (1 if experiment.hardware.ideal else 3)
 
 
-def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -> list[str]:
-    if not experiment.plant.foreign and experiment.plant.outputs.size > _MOST_OWN_STATES:
-        return []
-    evidence.add_linearization(*linear_passivity(experiment, load_times(experiment), progress))
+def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iterator[str]:
+    """Gives its warnings as it goes, as `_run` does."""
+    if experiment.plant.foreign or experiment.plant.outputs.size <= _MOST_OWN_STATES:
+        sets = load_sets(experiment)
+        evidence.add_linearization(*linear_passivity(sets, progress))
+        yield from fmu_warnings(sets)
     if experiment.plant.foreign and load_set_count(experiment) > MOST_LOAD_SETS:
-        return ["The loads take many values. The plant is linearized only at their extremes."]
-    return []
+        yield "The loads take many values. The plant is linearized only at their extremes."
 
 
 def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iterator[str]:
-    """Gives the FMUs' warnings as it goes."""
     exact = partial(exact_simulation, compiled=not runs.why_python(experiment))
     makers = {"sampled": runs.sampled, "surrogate": runs.surrogate, "exact": exact}
     for name, make in makers.items():

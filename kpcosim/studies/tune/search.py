@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kpcosim.signals import Vector
-from kpcosim.studies.tune.trials import FRAGILE, Score
+from kpcosim.studies.tune.trials import FRAGILE, UNSTABLE, Score
 
 _REACH, _FARTHEST = 7.0, 12.0  # decades: of the spread, and of any point
 _SPREAD_POINTS = 64  # for each gain
@@ -54,16 +54,27 @@ class GainSearch:
         return chosen
 
     def widely(self) -> None:
-        from scipy.stats import qmc
-
-        count = round(self.effort * _SPREAD_POINTS * self.size)
-        spread = 2 * qmc.Halton(self.size, seed=self.seed).random(count) - 1
-        # Half of them near the written gains, which may be almost right.
-        spread *= np.where(np.arange(count) % 2, _REACH, _REACH / 3)[:, None]
         with suppress(_GoodEnough):
-            for point in (np.zeros(self.size), *spread):
+            for point in self._spread():
                 self._cost(point)
-            self.near(self.ranked(_STARTS if self.effort >= 1 else 1))
+            # Later points may have shown that the best has a frozen mode.
+            while (found := self.score(point := self.best[0])) != self.best[1]:
+                self.tried[tuple(point.tolist())] = found
+            self.near(self.ranked(_STARTS))
+
+    def cautiously(self) -> None:
+        """From the stable gains that are nearest to the written ones.
+
+        A simulation does not show a mode that a tiny gain has frozen, so such gains would look
+        best of all. A climb does not get there, since it first meets the mode as a slow one.
+        """
+        together = np.outer(np.arange(-_REACH, _REACH), np.ones(self.size))
+        with suppress(_GoodEnough):
+            for point in sorted([*self._spread(), *together], key=lambda p: abs(p).max()):
+                self._cost(point)
+                if self.best[1].rank < UNSTABLE:
+                    break
+            self.near(self.ranked(1))
 
     def near(self, starts: list[Vector]) -> None:
         with suppress(_GoodEnough):
@@ -94,6 +105,15 @@ class GainSearch:
                     point = other
                     break
         return point
+
+    def _spread(self) -> list[Vector]:
+        from scipy.stats import qmc
+
+        count = round(self.effort * _SPREAD_POINTS * self.size)
+        spread = 2 * qmc.Halton(self.size, seed=self.seed).random(count) - 1
+        # Half of them near the written gains, which may be almost right.
+        spread *= np.where(np.arange(count) % 2, _REACH, _REACH / 3)[:, None]
+        return [np.zeros(self.size), *spread]
 
     def _climb(self, start: Vector, size: float) -> None:
         from scipy.optimize import minimize

@@ -19,7 +19,7 @@ from kpcosim.studies.sweep.cases import cases_of, whole_number
 from kpcosim.studies.tune.gains import Gains, gains_of
 from kpcosim.studies.tune.result import TUNED, TunedGain, TuneResult, TuneSummary
 from kpcosim.studies.tune.trials import BEST, FRAGILE
-from kpcosim.studies.tune.tuner import Candidate, Tuner
+from kpcosim.studies.tune.tuner import Tuner
 from kpcosim.studies.tune.writing import scenario_text
 
 _MOST_CASES = 2000
@@ -83,7 +83,7 @@ def tune(
     tuner, runs, interrupted = Tuner(read, chosen, cases, seed, progress), {}, False
     try:
         tuner.slowest() if slowest else tuner.at_own_period()
-        for label, each in (("before", read), ("after", _tuned(tuner))):
+        for label, each in (("before", read), ("after", tuner.tuned_scenario())):
             runs[label] = run_study(assemble(each), ("sampled",), progress)
             interrupted |= runs[label].record.interrupted
     except KeyboardInterrupt:
@@ -105,32 +105,18 @@ def _cases(
             raise InputError(f"{key} is what tune is to find, so it cannot be varied too.")
     if len(cases) > _MOST_CASES:
         raise InputError(f"There are {len(cases):,} cases, over the limit of {_MOST_CASES:,}.")
-    values = [cases.values(case) for case in range(len(cases))]
-    for each in values:
-        scenario.changed(each)  # which refuses a wrong one now, and not after the search
-    return [{}, *values]
-
-
-def _tuned(tuner: Tuner) -> Scenario:
-    best = _best(tuner)
-    changes = tuner.gains.at(best.decades)
-    changes = {
-        key: v for (key, v), moved in zip(changes.items(), best.decades, strict=True) if moved
-    }
-    if best.period != tuner.scenario.tables.sampling.period:
-        changes["sampling.period"] = best.period
-    return tuner.scenario.changed(changes)
-
-
-def _best(tuner: Tuner) -> Candidate:
-    assert tuner.best is not None
-    return tuner.best
+    # A wrong case is refused now, and not after the search. One that repeats another is left out.
+    distinct: dict[str, dict[str, Any]] = {}
+    for values in ({}, *map(cases.values, range(len(cases)))):
+        distinct.setdefault(scenario.changed(values).tables.model_dump_json(), values)
+    return list(distinct.values())
 
 
 def _result(
     tuner: Tuner, runs: dict[str, RunResult], slowest: bool, interrupted: bool
 ) -> TuneResult:
-    best, scenario, after = _best(tuner), tuner.scenario, runs.get("after")
+    best, scenario, after = tuner.best, tuner.scenario, runs.get("after")
+    assert best is not None
     asked = bool(scenario.tables.requirements and scenario.tables.requirements.model_fields_set)
     obstacles = [] if best.score.rank <= (FRAGILE if asked else BEST) else list(best.score.missed)
     warnings = list(after.warnings) if after else []
@@ -161,9 +147,10 @@ def _result(
         period=best.period,
         slowest=slowest,
         seed=tuner.seed,
-        trials=tuner.trials,
+        trials=len(tuner.tried),
         cases=len(tuner.cases),
-        worst_case=dict(best.worst_case),
+        worst_case=tuner.cases[best.worst_case],
     )
     own = None if scenario.controller is None else type(scenario.controller).__name__
-    return TuneResult(summary, tables_of(runs), {TUNED: scenario_text(_tuned(tuner), own).encode()})
+    text = scenario_text(tuner.tuned_scenario(), own)
+    return TuneResult(summary, tables_of(runs), {TUNED: text.encode()})

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from kpcosim.analysis.load_sets import LoadSet
 from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
 from kpcosim.analysis.stability import Assessment
 from kpcosim.errors import InputError, SimulationError
@@ -16,6 +17,7 @@ from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.tune.gains import PARAMETERS
 
 _AT_TWICE = 50  # the decay at twice the period counts until it is this much slower
+_WILD, _DECAYING = 1e3, 1 - 1e-9  # the largest size of a pole
 BEST, FRAGILE, MISSES_IN_RUN, MISSES, UNSTABLE, NO_LOOP = range(6)
 # The share of its limit by which a requirement is kept. That of a run may be a whole bus voltage.
 _ROOM = {MISSES: 0.005, MISSES_IN_RUN: 1e-5}
@@ -46,51 +48,65 @@ class Assessor:
         """True where the loop has no linear model that can be believed."""
 
         self._neutral: dict[float, int] = {}
+        self._scores: dict[tuple[str, bool], Score] = {}
 
     def score(self, gains: Mapping[str, Any], *, with_run: bool) -> Score:
+        """No gains are judged twice."""
+        if (key := (repr(gains), with_run)) not in self._scores:
+            try:
+                self._scores[key] = self._score(gains, with_run)
+            except (SimulationError, InputError, ArithmeticError, ValueError):
+                self._scores[key] = Score(NO_LOOP, 0.0, ("an equilibrium",))
+        return self._scores[key]
+
+    def _score(self, gains: Mapping[str, Any], with_run: bool) -> Score:
         """What is cheap comes first, and ends the trial if it fails."""
-        try:
-            design = self._design(gains)
-            experiment = replace(self.experiment, controller=design)
-            own = Assessment(experiment) if self.simulated else None
-            if (rate := self._decay(design, own)) <= 0:
-                return Score(UNSTABLE, -rate, ("stability",))
-            how: dict[str, Any] = {"assessment": own or self._assessment}
-            how["design"] = None if own else design
-            if score := _missed(MISSES, judge(experiment, None, self._of_loop, **how)):
-                return score
-            if with_run:
-                run = runs.sampled(experiment).trial()
-                if run.outcome.status != "completed":
-                    left = 1 - run.outcome.time / experiment.clock.stop_time
-                    return Score(MISSES_IN_RUN, 1e3 * (1 + left), ("a run that completes",))
-                if score := _missed(MISSES_IN_RUN, judge(experiment, run, self._of_run, **how)):
-                    # So that no gains come nearest by ringing through the whole run.
-                    ringing = 1 / (1 + rate * experiment.clock.stop_time / 5)
-                    return score._replace(value=score.value * (1 + ringing))
-            slower = experiment.at_period(2 * experiment.clock.period)
-            twice = self._decay(slower.controller, own and Assessment(slower))
-        except (SimulationError, InputError, ArithmeticError, ValueError):
-            return Score(NO_LOOP, 0.0, ("an equilibrium",))
+        experiment = replace(self.experiment, controller=self._design(gains))
+        assessment = self._assessment.under(experiment)
+        if (rate := self._decay(assessment)) <= 0:
+            return Score(UNSTABLE, -rate, ("stability",))
+        if score := _missed(MISSES, judge(experiment, None, self._of_loop, assessment=assessment)):
+            return score
+        if with_run:
+            run = runs.sampled(experiment).trial()
+            if run.outcome.status != "completed":
+                left = 1 - run.outcome.time / experiment.clock.stop_time
+                return Score(MISSES_IN_RUN, 1e3 * (1 + left), ("a run that completes",))
+            judged = judge(experiment, run, self._of_run, assessment=assessment)
+            if score := _missed(MISSES_IN_RUN, judged):
+                # So that no gains come nearest by ringing through the whole run.
+                ringing = 1 / (1 + rate * experiment.clock.stop_time / 5)
+                return score._replace(value=score.value * (1 + ringing))
+        twice = self._decay(assessment.under(experiment.at_period(2 * experiment.clock.period)))
         if twice <= 0:
             return Score(FRAGILE, -twice, ("stability at twice the period",))
         return Score(BEST, -min(rate, _AT_TWICE * twice))
 
-    def _decay(self, design: ControllerDesign, simulated: Assessment | None) -> float:
-        if simulated:
-            found = simulated.stability
+    def _decay(self, assessment: Assessment) -> float:
+        if self.simulated:
+            found = assessment.stability
             unknown = 1e-9 if found.verdict == "stable" else -1e9
             return (found.decay_rate or unknown) if found.verdict != "unknown" else unknown
         least = math.inf
-        for loads in self._assessment.sets:
-            loop = loads.loop(design)
-            # A gain next to nothing freezes a mode, which would then pass for a neutral one.
-            fewest = min(self._neutral.get(loads.time, loop.neutral_modes), loop.neutral_modes)
-            self._neutral[loads.time] = fewest
-            least = min(least, loop.decay_rate if loop.neutral_modes == fewest else 0.0)
+        for loads in assessment.sets:
+            least = min(least, 0.0 if self._is_frozen(loads) else loads.loop().decay_rate)
             if least <= 0:
                 break
         return least
+
+    def _is_frozen(self, loads: LoadSet) -> bool:
+        """A gain next to nothing freezes a mode, which would then pass for a neutral one.
+
+        The poles of a wild loop are too inexact to count those, so it sets no standard.
+        """
+        loop = loads.loop()
+        if loop.radius > _WILD:
+            return False
+        fewest = self._neutral.setdefault(loads.time, loop.neutral_modes)
+        if loop.neutral_modes < fewest and loop.radius < _DECAYING:
+            self._neutral[loads.time] = loop.neutral_modes
+            self._scores.clear()
+        return loop.neutral_modes > fewest
 
     def _design(self, gains: Mapping[str, Any]) -> ControllerDesign:
         table, experiment = self._tables.controller, self.experiment

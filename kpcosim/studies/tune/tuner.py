@@ -1,9 +1,8 @@
 """Gains that hold in all cases, at one period or at the longest that will do."""
 
 import math
-from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -30,7 +29,7 @@ class Candidate:
     score: Score
     """In its worst case."""
 
-    worst_case: Mapping[str, Any] = field(default_factory=dict)
+    worst_case: int = 0
     checked: bool = False
     """Whether it has been run in every case."""
 
@@ -51,10 +50,20 @@ class Tuner:
     seed: int
     progress: Progress
     best: Candidate | None = None
-    trials: int = 0
+    tried: set[tuple[float, str]] = field(default_factory=set)
+    """Each period and set of gains."""
+
     simulated: bool = False
     unbounded: bool = False
     """True if no period was too long."""
+
+    def tuned_scenario(self) -> Scenario:
+        assert self.best is not None
+        values = zip(self.gains.at(self.best.decades).items(), self.best.decades, strict=True)
+        changes = {key: value for (key, value), moved in values if moved}
+        if self.best.period != self.scenario.tables.sampling.period:
+            changes["sampling.period"] = self.best.period
+        return self.scenario.changed(changes)
 
     def at_own_period(self) -> None:
         self.best = self._tuned(self.scenario.tables.sampling.period, None)
@@ -86,17 +95,17 @@ class Tuner:
     def _tuned(self, period: float, start: Vector | None) -> Candidate:
         """With a `start` it looks only near that, and is content with any gains that will do."""
         with ExitStack() as stack:
-            working = [self._trial(stack, self.cases[0], period)]
+            working = {0: self._assessor(stack, 0, period)}
             self.simulated = working[0].simulated
             point, content = start, start is not None
             for _ in range(_MOST_ROUNDS):
-                point, score = self._searched(working, period, point, content)
-                found = self._checked(Candidate(point, period, score), working[0])
+                point, score = self._searched(list(working.values()), period, point, content)
+                found = self._checked(point, period, working)
                 noticeable = found.score.value > score.value + _WORSE * abs(score.value)
                 is_worse = found.score.rank > score.rank or (noticeable and not content)
                 if score.rank > FRAGILE or not is_worse or (content and found.meets):
                     break
-                working.append(self._trial(stack, found.worst_case, period))
+                working[found.worst_case] = self._assessor(stack, found.worst_case, period)
         return found
 
     def _searched(
@@ -105,8 +114,8 @@ class Tuner:
         """On the linear loops, and then with runs if those show something that they do not."""
 
         def score(with_run: bool, decades: Vector) -> Score:
-            self.trials += 1
             gains, worst = self.gains.at(decades), Score(0, -math.inf)
+            self.tried.add((period, repr(gains)))
             for trial in reversed(trials):  # the latest to join is the likeliest to fail
                 worst = max(worst, trial.score(gains, with_run=with_run))
                 if worst.rank > MISSES_IN_RUN:
@@ -120,10 +129,12 @@ class Tuner:
         search = GainSearch(
             partial(score, False), size, self.seed, effort, False, partial(self.progress, stage)
         )
-        if start is None:
-            search.widely()
-        else:
+        if start is not None:
             search.near([start])
+        elif self.simulated:
+            search.cautiously()
+        else:
+            search.widely()
         point = search.simplified()
         if (found := score(True, point)).rank != MISSES_IN_RUN:
             return point, found
@@ -136,16 +147,15 @@ class Tuner:
         point = search.simplified()
         return point, score(True, point)
 
-    def _checked(self, candidate: Candidate, nominal: Assessor) -> Candidate:
-        gains, scores = self.gains.at(candidate.decades), []
-        for number, case in enumerate(self.cases):
-            self.progress("checking the cases", number / len(self.cases))
+    def _checked(self, decades: Vector, period: float, working: dict[int, Assessor]) -> Candidate:
+        gains, scores = self.gains.at(decades), []
+        for case in range(len(self.cases)):
+            self.progress("checking the cases", case / len(self.cases))
             with ExitStack() as stack:
-                trial = self._trial(stack, case, candidate.period) if case else nominal
-                scores.append(trial.score(gains, with_run=True))
-        worst = max(range(len(scores)), key=scores.__getitem__)
-        return replace(candidate, score=scores[worst], worst_case=self.cases[worst], checked=True)
+                assessor = working.get(case) or self._assessor(stack, case, period)
+                scores.append(assessor.score(gains, with_run=True))
+        return Candidate(decades, period, max(scores), scores.index(max(scores)), checked=True)
 
-    def _trial(self, stack: ExitStack, case: Mapping[str, Any], period: float) -> Assessor:
-        scenario = self.scenario.changed({"sampling.period": period, **case})
+    def _assessor(self, stack: ExitStack, case: int, period: float) -> Assessor:
+        scenario = self.scenario.changed({"sampling.period": period, **self.cases[case]})
         return Assessor(scenario, stack.enter_context(assemble(scenario).opened()))

@@ -55,3 +55,11 @@ def test_compared_scenarios_keep_their_own_units():
     assert shown["input range"][0].isdigit()
     assert shown["input range"][1:] == ["V", "–"]
     assert shown["input range, buck converters"] == ["–", "–", "V"]
+
+
+def test_a_stopped_converter_has_no_gap():
+    stop = {"time": 0.002, "converter_on": [1, 1, 0], "line_closed": [1, 0]}
+    result = kpcosim.run(GRID | {"events": [stop]}, {"simulation.record_interval": PERIOD / 50})
+    apart = abs(result.sampled - result.continuous)
+    assert apart["u[3]"].max() > 2 * apart["u[1]"].max()
+    assert result.gaps["continuous"]["u[buck]"] == pytest.approx(apart["u[1]"].max(), rel=0.03)

@@ -44,6 +44,7 @@ def test_the_slowest_period_holds_in_the_worst_case():
     result = kpcosim.tune(
         LAG, changes, vary=vary, slowest=True, gains=["k"], controller=Proportional(k=1.0)
     )
+    assert result.summary["cases"] == 2  # R = 2 is the scenario as it is written
     # With one gain the rate is R + ln 2/δ at best, where R is least.
     assert 0.94 < result.gains["sampling.period"] / (math.log(2) / 18) <= 1
     for R in vary["port_hamiltonian.R"]:
@@ -104,3 +105,19 @@ def test_a_limit_close_to_the_bus_voltage_can_be_met():
     result = kpcosim.tune(scenario, gains=["voltage_kp"])
     before, after = (run["requirements"][0] for run in result.summary["compared"].values())
     assert (before["met"], after["met"], result.requirements_met) == (False, True, True)
+
+
+def test_wild_gains_do_not_make_a_cycle_of_slow_links_pass_for_unstable():
+    scenario = {
+        "grid": {"converter": "buck", "nodes": 3, "inductance": 3e-3, "capacitance": 1e-3}
+        | {"resistance": 0.1, "load_conductance": 0.02, "lines": [[1, 2], [2, 3]]}
+        | {"line_resistance": 0.2, "line_inductance": 5e-5},
+        "controller": {"kind": "consensus", "voltage_reference": 700.0, "M": 1.0, "K": 0.2}
+        | {"links": [[1, 2], [2, 3], [1, 3]], "washout_time": 0.05},
+        "sampling": {"period": 1.25e-4, "links": {"every": 4, "delay_periods": 2}},
+        "simulation": {"stop_time": 0.01},
+    }
+    result = kpcosim.tune(scenario, gains=["M"])
+    before, after = (run["stability"]["decay_rate"] for run in result.summary["compared"].values())
+    assert result.requirements_met
+    assert after > 2 * before

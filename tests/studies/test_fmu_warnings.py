@@ -1,0 +1,16 @@
+"""What an FMU warns of reaches the user from every command that calls it."""
+
+import pytest
+
+import kpcosim
+from tests.fmi.faulty import faulty_fmu
+from tests.fmi.loops import scenario
+
+
+@pytest.mark.parametrize("command", ["margin", "check", "export"])
+@pytest.mark.parametrize("fault", ["warns", "none"])
+def test_a_plants_warning_is_shown(tmp_path, command, fault):
+    source = scenario(faulty_fmu(tmp_path, fault))
+    options = {"margin": {"max_period": 1e-4}, "export": {"to": "c", "out": tmp_path / "c"}}
+    result = getattr(kpcosim, command)(source, **options.get(command, {}))
+    assert any("V is frozen" in text for text in result.warnings) == (fault == "warns")
