@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from kpcosim.laws.law import Law, Samples, defines
+from kpcosim.numerics.controller import TracedController as TracedController
 from kpcosim.numerics.forms import traced_once
-from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import Traced
@@ -32,27 +32,6 @@ class Wiring:
         """Copies, since a controller may keep or change what it is given."""
         samples = Samples({name: value.copy() for name, value in {**signals, **more}.items()})
         return Samples(samples, time=samples["time"][0], period=self.period)
-
-
-@dataclass(frozen=True)
-class TracedController:
-    """Its kernels serve both loops, the margin and the export."""
-
-    measured: Layout
-    references: Layout
-    memory: Layout
-    size: int
-    start: Kernel
-    """(measured, references) -> (memory,)"""
-
-    step: Kernel
-    """(memory, measured, references) -> (memory, u)"""
-
-    nest: Nest | None = None
-    """The form that its memory has in Python."""
-
-    blame: Callable[[Vector, Vector, Vector], str] | None = None
-    """The user's line at which a step has made a value that is not finite."""
 
 
 def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) -> TracedController:

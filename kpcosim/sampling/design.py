@@ -13,6 +13,7 @@ from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.faults import described, failure, place
 from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
 from kpcosim.laws.links import Exchange
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.matrices import SMALL
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.traced import TracingError
@@ -20,12 +21,7 @@ from kpcosim.numerics.tracing import coefficients
 from kpcosim.plants.grid import Grid
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.protocols import Controller
-from kpcosim.sampling.controller import (
-    TracedController,
-    Wiring,
-    trace_continuous,
-    trace_sampled,
-)
+from kpcosim.sampling.controller import Wiring, trace_continuous, trace_sampled
 from kpcosim.sampling.discretization import Plain
 from kpcosim.sampling.links import Links
 from kpcosim.sampling.python import (

@@ -11,10 +11,10 @@ import numpy as np
 from kpcosim.errors import InputError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import start_values
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.tracing import Array, Arrays, stack, trace
 from kpcosim.plants.fmu import FmuPlant
-from kpcosim.sampling.controller import TracedController
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.fmu_instance import AnalysisProcess, ControllerInstance, FmuKernel
 from kpcosim.sampling.python import NumericLaw

@@ -10,11 +10,12 @@ import numpy as np
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.faults import answering, described, place
 from kpcosim.laws.law import Law, Samples, UnknownSignal, defines
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.numerics.nests import Nest, leaves
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
-from kpcosim.sampling.controller import TracedController, Wiring
+from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.stopping import held_rates, is_pair
 from kpcosim.signals import TIME, Layout, Vector
 

@@ -7,8 +7,8 @@ from ctypes import c_double, c_longlong, c_void_p
 import numpy as np
 
 from kpcosim.numerics.abi import NativePlant
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.kernel import Kernel
-from kpcosim.sampling.controller import TracedController
 from kpcosim.simulation.compiled_detector import CompiledDetector, loop_library
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_command, escaped_output

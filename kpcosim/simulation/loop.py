@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from kpcosim.numerics.controller import TracedController
 from kpcosim.sampling.actuator import Actuator
-from kpcosim.sampling.controller import TracedController
 from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Sensors
 from kpcosim.signals import Layout, Limits, Vector

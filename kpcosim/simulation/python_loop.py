@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.numerics.controller import TracedController
 from kpcosim.protocols import Plant
-from kpcosim.sampling.controller import TracedController
 from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Draws
 from kpcosim.signals import Vector

@@ -4,13 +4,13 @@ import json
 from collections.abc import Mapping
 
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
+from kpcosim.numerics.controller import TracedController
 from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.provenance import signal_units
 from kpcosim.toolchain.controller.definition import (
     TIME,
     Definition,
-    Exportable,
     Label,
     vector_signals,
 )
@@ -58,7 +58,10 @@ def exported_name(experiment: Experiment) -> str:
 
 
 def define(
-    experiment: Experiment, controller: Exportable, precision: str, start: Mapping[str, Vector]
+    experiment: Experiment,
+    controller: TracedController,
+    precision: str,
+    start: Mapping[str, Vector],
 ) -> Definition:
     """`start` holds the signals of the first test vector."""
     stated = experiment.scenario["controller"]
@@ -86,7 +89,7 @@ def _label(signal: str, units: dict[str, str]) -> Label:
     return Label(_MEANINGS.get(signal, ""), units.get(signal, ""), _C_NAMES.get(signal, signal))
 
 
-def _memory_label(name: str, controller: Exportable, units: dict[str, str]) -> Label:
+def _memory_label(name: str, controller: TracedController, units: dict[str, str]) -> Label:
     """`V_2` is V, two periods old. A memory that is only named as a signal is not that signal."""
     signal, _, age = name.rpartition("_")
     if age.isdecimal() and signal in (*controller.measured, "u"):

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from kpcosim.errors import InputError
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
-from kpcosim.sampling.controller import TracedController
+from kpcosim.numerics.controller import TracedController
 from kpcosim.signals import Layout, Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, exported_name

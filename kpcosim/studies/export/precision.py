@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from kpcosim.analysis.gaps import row_gaps
+from kpcosim.numerics.controller import TracedController
 from kpcosim.protocols import Progress
-from kpcosim.sampling.controller import TracedController
 from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.result import SinglePrecisionLoop

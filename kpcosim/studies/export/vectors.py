@@ -8,7 +8,7 @@ import numpy as np
 
 from kpcosim.errors import SimulationError
 from kpcosim.laws.links import LINK_LOST
-from kpcosim.sampling.controller import TracedController
+from kpcosim.numerics.controller import TracedController
 from kpcosim.signals import Layout, Matrix, Vector
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment

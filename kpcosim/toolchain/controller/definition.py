@@ -4,10 +4,10 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from kpcosim.numerics.codegen import Real
-from kpcosim.numerics.kernel import Kernel
+from kpcosim.numerics.controller import TracedController
 from kpcosim.signals import Layout, Vector
 
 TIME = "time"
@@ -28,31 +28,6 @@ _RESERVED_WORDS = """
     signgam small stderr stdin stdout unix
     fault fault_count first held overflows sent started state unused
 """
-
-
-class Exportable(Protocol):
-    """A controller as two pure functions."""
-
-    @property
-    def measured(self) -> Layout: ...
-
-    @property
-    def references(self) -> Layout: ...
-
-    @property
-    def memory(self) -> Layout: ...
-
-    @property
-    def size(self) -> int:
-        """The length of u."""
-
-    @property
-    def start(self) -> Kernel:
-        """(measured, references) -> (memory,)"""
-
-    @property
-    def step(self) -> Kernel:
-        """(memory, measured, references) -> (memory, u)"""
 
 
 class Label(NamedTuple):
@@ -114,7 +89,7 @@ class Definition:
     settings: Sequence[str]
     """The scenario's lines that say which controller this is."""
 
-    controller: Exportable
+    controller: TracedController
     period: float
     real: Real
     start: Mapping[str, Vector]
@@ -154,7 +129,7 @@ class Definition:
         return members
 
 
-def vector_signals(controller: Exportable) -> Layout:
+def vector_signals(controller: TracedController) -> Layout:
     """Those of a test vector, after its time: what goes in, then what comes out."""
     signals = controller.measured + controller.references + Layout({"u": controller.size})
     return signals.only(name for name, size in signals.sizes.items() if size and name != TIME)

@@ -1,30 +1,31 @@
 """The exported C in the place of the simulated controller, for either loop."""
 
-import copy
 import ctypes
 from collections.abc import Mapping
 from ctypes import c_void_p
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kpcosim.numerics.abi import KernelStruct
 from kpcosim.numerics.compiler import load_library
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.signals import Vector
 from kpcosim.toolchain.controller.c_source import render
 from kpcosim.toolchain.controller.definition import Definition
 
 
-def linked_controller(definition: Definition, sources: Mapping[str, str]) -> Any:
-    """A copy of the definition's controller, whose kernels call the C."""
+def linked_controller(definition: Definition, sources: Mapping[str, str]) -> TracedController:
+    """The definition's controller, whose kernels call the C."""
     files = {**sources, "linked.c": render("linked.c", definition)}
-    linked = copy.copy(definition.controller)
-    vars(linked).update(
-        start=_LinkedKernel(linked.start, files, "kp_start"),
-        step=_LinkedKernel(linked.step, files, "kp_step"),
+    traced = definition.controller
+    return replace(
+        traced,
+        start=_LinkedKernel(traced.start, files, "kp_start"),
+        step=_LinkedKernel(traced.step, files, "kp_step"),
     )
-    return linked
 
 
 class _LinkedKernel(Kernel):

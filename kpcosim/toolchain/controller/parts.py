@@ -1,16 +1,15 @@
 """A controller cut into the parts that give one input each, by what its kernels depend on."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array
 
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.kernel import Kernel
 from kpcosim.signals import Layout
-from kpcosim.toolchain.controller.definition import Exportable
 
 Elements = Mapping[str, list[int]]
 """Of each signal, counted from 0."""
@@ -18,22 +17,10 @@ Elements = Mapping[str, list[int]]
 _VECTORS = ("memory", "measured", "references")
 
 
-@dataclass(frozen=True)
-class LocalController:
-    """A controller of one input, whose signals hold some of the whole one's elements."""
-
-    measured: Layout
-    references: Layout
-    memory: Layout
-    start: Kernel
-    step: Kernel
-    size: int
-
-
 class Dependencies:
     """What each result of a controller is computed from. A decision on a value counts too."""
 
-    def __init__(self, whole: Exportable) -> None:
+    def __init__(self, whole: TracedController) -> None:
         self._layouts: dict[str, Layout] = {vector: getattr(whole, vector) for vector in _VECTORS}
         self._symbols = {v: ca.SX.sym(v, layout.size) for v, layout in self._layouts.items()}
         memory, *given = self._symbols.values()
@@ -66,7 +53,7 @@ class Dependencies:
         """By vector, what one step computes this element from."""
         return self._named(_row(self._of_later, self._layouts["memory"][name].start + i))
 
-    def part(self, i: int, needs: Mapping[str, Elements]) -> LocalController:
+    def part(self, i: int, needs: Mapping[str, Elements]) -> TracedController:
         """`needs` holds at least what `of_input` gives."""
         places = {
             vector: [layout[name].start + at for name, each in needs[vector].items() for at in each]
@@ -75,11 +62,13 @@ class Dependencies:
         memory, *given = (_picked(self._symbols[v], places[v]) for v in _VECTORS)
         first, later = (_picked(each, places["memory"]) for each in (self._first, self._later))
         layouts = {v: Layout({name: len(each) for name, each in needs[v].items()}) for v in places}
-        return LocalController(
+        return TracedController(
             start=_kernel(given, [first]),
             step=_kernel([memory, *given], [later, self._u[i]]),
             size=1,
-            **layouts,
+            measured=layouts["measured"],
+            references=layouts["references"],
+            memory=layouts["memory"],
         )
 
     def _pattern(self, results: Any) -> csr_array:

@@ -1,10 +1,9 @@
 """Small controllers that are none of ours, for the exporter alone."""
 
-from types import SimpleNamespace
-
 import casadi as ca
 import numpy as np
 
+from kpcosim.numerics.controller import TracedController
 from kpcosim.signals import Layout
 from kpcosim.toolchain.controller.definition import Definition, vector_signals
 from tests.numerics.kernels import kernel_of
@@ -24,7 +23,7 @@ def define(measured, references, memory, start, step, period=1e-3, real="double"
         return [column(kept), u]
 
     given = [measured.size, references.size]
-    controller = SimpleNamespace(
+    controller = TracedController(
         measured=measured,
         references=references,
         memory=memory,
