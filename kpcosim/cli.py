@@ -27,6 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
+_ALL_RUNS = "sampled,continuous,surrogate"
 
 Backend = Literal["auto", "openmodelica", "embedded"]
 Scenario = Annotated[
@@ -44,6 +45,8 @@ Platforms = Annotated[
         help="Add a binary to the FMU: win64, linux64, darwin64, aarch64-darwin, ... Needs Zig.",
     ),
 ]
+Runs = Annotated[str, Option(metavar="NAMES", help="The runs to make.")]
+Draws = Annotated[int, Option(metavar="N", help="Cases to draw for the tolerances.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
 Force = Annotated[
     bool, Option("--force", help="Replace files that are not kpcosim's own, or were edited.")
@@ -74,9 +77,7 @@ def run(
     scenario: Scenario,
     out: Annotated[Path | None, _out("results/NAME; none with --json")] = None,
     set_: Set = None,
-    runs: Annotated[
-        str, Option(metavar="NAMES", help="The runs to make.")
-    ] = "sampled,continuous,surrogate",
+    runs: Runs = _ALL_RUNS,
     backend: Annotated[Backend | None, Option(help="The back end that builds Modelica.")] = None,
     json: Json = False,
     force: Force = False,
@@ -145,10 +146,8 @@ def sweep(
     ],
     out: Annotated[Path | None, _out("results/NAME-sweep")] = None,
     set_: Set = None,
-    runs: Annotated[
-        str, Option(metavar="NAMES", help="The runs to make in each case.")
-    ] = "sampled,continuous,surrogate",
-    draws: Annotated[int, Option(metavar="N", help="Cases to draw for the tolerances.")] = 100,
+    runs: Runs = _ALL_RUNS,
+    draws: Draws = 100,
     seed: Annotated[int, Option(metavar="N", help="The seed of those draws.")] = 0,
     workers: Annotated[
         int | None, Option(metavar="N", help="Local processes. [default: one a core]")
@@ -189,7 +188,7 @@ def tune(
     gain: Annotated[
         list[str] | None, Option(metavar="NAME", help="A gain to tune. [default: all]")
     ] = None,
-    draws: Annotated[int, Option(metavar="N", help="Cases to draw for the tolerances.")] = 100,
+    draws: Draws = 100,
     seed: Annotated[int, Option(metavar="N", help="The seed of the draws and the search.")] = 0,
     out: Annotated[Path | None, _out("results/NAME-tune; none with --json")] = None,
     set_: Set = None,

@@ -108,12 +108,5 @@ class _Encoder:
 
 
 def _axis(axis: Axis, shown: tuple[float, float]) -> dict[str, Any]:
-    return {
-        "label": axis.label,
-        "log": axis.log,
-        "limits": [float(end) for end in shown],
-        "decades": axis.decades,
-        "names": list(axis.names),
-        "durations": axis.durations,
-        "link": axis.link,
-    }
+    drawn = {name: value for name, value in vars(axis).items() if name != "events"}
+    return drawn | {"limits": [float(end) for end in shown], "names": list(axis.names)}

@@ -69,7 +69,8 @@ def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
 
     def ever(key: str, size: int, zero: bool) -> NDArray[np.bool_]:
         given = (getattr(table, key, None) for table in (grid, *(scenario.events or ())))
-        values = [np.broadcast_to(value, size) for value in given if value is not None]
+        # The links of a user's law are not in the scenario, though events may cut them.
+        values = [np.broadcast_to(value, size) for value in given if value is not None and size]
         return np.asarray(((np.reshape(values, (len(values), size)) == 0) == zero).any(axis=0))
 
     loaded = np.any([ever(key, count, zero=False) for key in _LOADS], axis=0)

@@ -58,6 +58,11 @@ def test_each_part_of_a_mixed_grid_is_drawn_as_what_it_is():
     )
 
 
+def test_links_that_only_a_users_law_knows_are_not_drawn():
+    cut = [{"time": 1, "link_up": [1, 0]}]
+    assert one_line_diagram(scenario({"converter": "buck", "nodes": 3}, events=cut)).links == []
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_symbol_hides_another_or_leaves_the_picture(shape):
     nodes, lines = SHAPES[shape]

@@ -65,7 +65,6 @@ def margin(
     Raises:
         InputError: The scenario or an argument is wrong, or the loop has too many states.
         BuildError: A compiler or a Modelica back end is missing, or has failed.
-        Interrupted: On Ctrl-C. Its `result` has the work so far.
 
     Example:
         >>> kpcosim.margin("buck", {"sampling.delay_periods": 1}).summary["phase_margin"]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from kpcosim.errors import InputError
 from kpcosim.fmi.description import Description
-from kpcosim.fmi.variables import Catalogue, Element
+from kpcosim.fmi.variables import Element
 from kpcosim.units import declared_unit
 
 _CONTROL = re.compile(r"duty|pwm|cmd|command|control|ctrl|^(u|d)(?![a-z])", re.IGNORECASE)
@@ -30,7 +30,7 @@ class Guess:
 
     def written(self, description: Description) -> dict[str, str | list[str]]:
         """As `[plant.signals]` has them: an array by its name, else a list of names."""
-        catalogue, written = Catalogue(description.variables), dict[str, str | list[str]]()
+        catalogue, written = description.catalogue, dict[str, str | list[str]]()
         for signal, elements in self.signals.items():
             stem, bracket, _ = elements[0].name.rpartition("[")
             whole = (

@@ -1,17 +1,21 @@
 """What runs and linearizations have shown of a plant's passivity, and the verdict from that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from kpcosim.analysis.dissipation_balance import balance, has_storage
+from kpcosim.analysis.dissipation_exact import with_present_input
 from kpcosim.analysis.dissipation_samples import Indices, sample_count
 from kpcosim.analysis.dissipation_terms import Terms
-from kpcosim.report.result import Tables
+from kpcosim.protocols import Progress, no_progress
+from kpcosim.report.result import Tables, frame
 from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.simulation import Trajectory
-from kpcosim.studies.passivity import loads as passivity_loads
+from kpcosim.simulation.simulation import Simulation, Trajectory
+from kpcosim.studies.passivity.loads import applies, load_condition
 from kpcosim.studies.passivity.summary import (
     BalancedRun,
     LeastConductance,
@@ -37,8 +41,25 @@ class Evidence:
     def row_times(self) -> Vector:
         return self.samples.astype(np.float64) * self.experiment.clock.period
 
-    def why_no_balance(self, name: str) -> str | None:
-        """Why a run would show nothing, if so."""
+    def add_run(
+        self, name: str, simulation: Callable[[], Simulation], progress: Progress = no_progress
+    ) -> tuple[str, ...]:
+        """Make it, unless it would show nothing. Returns its FMUs' warnings.
+
+        On Ctrl-C the rows so far count, and KeyboardInterrupt is raised.
+        """
+        if reason := self._why_no_balance(name):
+            self.left_out[name] = reason
+            return ()
+        progress(name, 0.0)
+        made = simulation().recording(self.row_times)
+        run = made.run(partial(progress, name))
+        self._note(name, with_present_input(run) if name == "exact" else run, made.method)
+        if run.outcome.interrupted:
+            raise KeyboardInterrupt
+        return run.outcome.warnings
+
+    def _why_no_balance(self, name: str) -> str | None:
         experiment = self.experiment
         if experiment.plant.nominal is None:
             return "The storage function needs a nominal model: [grid] or [port_hamiltonian]."
@@ -47,13 +68,12 @@ class Evidence:
         if name == "exact" and (reason := experiment.controller.why_no_implicit_loop):
             return reason
         needed = Terms(experiment.plant.nominal, experiment.clock.period).signals
-        if name == "sampled" and (
-            missing := [s for s in needed if s not in experiment.plant.outputs]
-        ):
+        missing = [signal for signal in needed if signal not in experiment.plant.outputs]
+        if name == "sampled" and missing:
             return f"The storage function needs {missing[0]}. Map it in [plant.signals]."
         return None
 
-    def add_run(self, name: str, run: Trajectory, method: str) -> None:
+    def _note(self, name: str, run: Trajectory, method: str) -> None:
         """The first run that is added also serves the load condition."""
         found, outcome = balance(self.experiment, run), run.outcome
         self.runs[name] = BalancedRun(
@@ -65,14 +85,8 @@ class Evidence:
         )
         if len(found.columns["time"]):
             self.columns[f"dissipation-{name}"] = found.thinned(self.experiment)
-        if (
-            self.load_condition is None
-            and len(run.rows)
-            and passivity_loads.applies(self.experiment)
-        ):
-            self.load_condition, columns = passivity_loads.load_condition(
-                self.experiment, name, run
-            )
+        if self.load_condition is None and len(run.rows) and applies(self.experiment):
+            self.load_condition, columns = load_condition(self.experiment, name, run)
             self.columns["load-condition"] = columns
 
     def add_linearization(self, summary: LinearPassivity, columns: dict[str, Vector]) -> None:
@@ -81,19 +95,16 @@ class Evidence:
             self.columns["frequency-response"] = columns
 
     def tables(self) -> Tables:
-        import pandas as pd
-
-        return {name: pd.DataFrame(columns) for name, columns in self.columns.items()}
+        return {name: frame(columns) for name, columns in self.columns.items()}
 
     def summary(self) -> Passivity:
-        passive, reason = (
-            self._of_linearization() if self.experiment.plant.foreign else self._of_model()
-        )
+        foreign = self.experiment.plant.foreign
+        passive, reason = self._of_linearization() if foreign else self._of_model()
         return Passivity(
             passive=passive,
-            strictly_passive=None if self.experiment.plant.foreign else passive and self._strict(),
+            strictly_passive=None if foreign else passive and self._strict(),
             reason=reason,
-            basis="linearization" if self.experiment.plant.foreign else "storage function",
+            basis="linearization" if foreign else "storage function",
             warnings=self._warnings(),
             samples=sample_count(self.experiment.clock),
             samples_checked=len(self.samples) if self.runs else 0,
@@ -112,10 +123,8 @@ class Evidence:
         subject = "simulated response" if simulated else "linearization"
         if passive:
             how = f": {simulated[0].reason}" if simulated else ""
-            return (
-                True,
-                f"Its {subject} is passive {port}{how}. That holds near the equilibrium only.",
-            )
+            found = f"Its {subject} is passive {port}{how}."
+            return True, f"{found} That holds near the equilibrium only."
         point = next(point for point in points if point.passive is passive)
         alike = all(other.reason == point.reason for other in points)
         loads = "" if alike else f" under the loads at {point.time:g} s"
@@ -124,15 +133,13 @@ class Evidence:
         return False, f"Its {subject}{loads} is not passive {port}: {point.reason}."
 
     def _of_model(self) -> tuple[bool | None, str]:
-        condition, linear = (
-            self.load_condition,
-            self.linearization.passive if self.linearization else None,
-        )
+        condition = self.load_condition
+        linear = self.linearization.passive if self.linearization else None
         if condition and _least(condition).least < 0:
             return False, _failure(condition, linear)
         if linear is False:
             return self._of_linearization()
-        if not passivity_loads.applies(self.experiment):
+        if not applies(self.experiment):
             return True, "Its dissipation W is never negative, whatever the state and the input."
         if condition is None:
             return None, "No run got far enough to try G − P/V² > 0."
@@ -144,9 +151,7 @@ class Evidence:
     def _strict(self) -> bool:
         """The paper's sense: z = Δy, and W = 0 only where Δσx = 0."""
         model, condition = self.experiment.plant.nominal, self.load_condition
-        loads_damp = bool(condition and condition.holds) or not passivity_loads.applies(
-            self.experiment
-        )
+        loads_damp = bool(condition and condition.holds) or not applies(self.experiment)
         return bool(model and model.port.is_linear and model.is_damped and loads_damp)
 
     def _warnings(self) -> list[str]:

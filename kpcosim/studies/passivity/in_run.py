@@ -1,6 +1,7 @@
 """The part of `kpcosim check` that is cheap enough for every report of `kpcosim run`."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -31,11 +32,7 @@ def for_run(
         if len(sets) <= _MOST_LOAD_SETS:
             evidence.add_linearization(*linear_passivity(sets, no_progress, _MOST_STATES))
     for name in (name for name in ("sampled", "surrogate") if name in simulations):
-        if reason := evidence.why_no_balance(name):
-            evidence.left_out[name] = reason
-            continue
-        run = simulations[name].recording(evidence.row_times).trial()
-        evidence.add_run(name, run, simulations[name].method)
+        evidence.add_run(name, partial(simulations.__getitem__, name))
     if not evidence.columns:
         return None, {}
     evidence.columns.pop("load-condition", None)  # no figure of this report draws it

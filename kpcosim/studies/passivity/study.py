@@ -1,10 +1,10 @@
 """`kpcosim.check`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from kpcosim.analysis.dissipation_exact import exact_simulation, with_present_input
+from kpcosim.analysis.dissipation_exact import exact_simulation
 from kpcosim.analysis.dissipation_samples import chosen_samples
 from kpcosim.analysis.load_sets import fmu_warnings, load_sets
 from kpcosim.analysis.load_times import MOST_LOAD_SETS, load_set_count
@@ -15,6 +15,7 @@ from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.simulation import Simulation
 from kpcosim.studies.passivity.evidence import Evidence
 from kpcosim.studies.passivity.linear import linear_passivity
 from kpcosim.studies.passivity.result import CheckResult
@@ -114,16 +115,8 @@ def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -
 
 def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iterator[str]:
     exact = partial(exact_simulation, compiled=not runs.why_python(experiment))
+    makers: dict[str, Callable[[Experiment], Simulation]]
     makers = {"sampled": runs.sampled, "surrogate": runs.surrogate, "exact": exact}
     for name, make in makers.items():
-        if reason := evidence.why_no_balance(name):
-            evidence.left_out[name] = reason
-            continue
-        progress(name, 0.0)
-        simulation = make(experiment).recording(evidence.row_times)  # type: ignore[operator]
-        run = simulation.run(partial(progress, name))
-        evidence.add_run(name, with_present_input(run) if make is exact else run, simulation.method)
-        yield from (f"In the {name} run: {text}" for text in run.outcome.warnings)
-        if run.outcome.interrupted:
-            raise KeyboardInterrupt
-        del run  # before the next one is recorded
+        said = evidence.add_run(name, partial(make, experiment), progress)
+        yield from (f"In the {name} run: {text}" for text in said)

@@ -125,7 +125,7 @@ def _cost_of_sampling(summary: RunSummary) -> Iterator[Statement]:
 def _merits(summary: RunSummary) -> TextTable:
     rows = merit_rows([(run, summary.units) for run in summary.runs.values()])
     notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
-    notes += [note for run in summary.runs.values() for note in run.notes]
+    notes += dict.fromkeys(note for run in summary.runs.values() for note in run.notes)
     return TextTable("Figures of merit", ["", *map(summary.run_label, summary.runs)], rows, notes)
 
 

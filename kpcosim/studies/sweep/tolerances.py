@@ -9,7 +9,7 @@ import numpy as np
 
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.settings import in_declared_unit
-from kpcosim.fmi.variables import Catalogue, Element
+from kpcosim.fmi.variables import Element
 from kpcosim.keys import blaming, shown
 from kpcosim.plants.model import PlantModel
 from kpcosim.quantities import map_texts, split_quantity
@@ -114,7 +114,7 @@ def _parameter_elements(scenario: Scenario, key: str) -> tuple[list[Element], tu
     if (fmu := _plant(scenario).loaded) is None:
         raise KeyProblem(key, "needs plant.fmu or plant.modelica. Add one.")
     try:
-        return Catalogue(fmu.description.variables).find(str(key_parts(key)[2]))
+        return fmu.description.catalogue.find(str(key_parts(key)[2]))
     except InputError as error:
         raise KeyProblem(key, str(error)) from None
 
