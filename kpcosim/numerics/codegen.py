@@ -28,6 +28,7 @@ _NUMBER = re.compile(r"-?(\d+\.\d*(e[-+]?\d+)?|\d+e[-+]?\d+)")
 _LOAD = re.compile(r"arg\[(\d+)\]\? arg\[\d+\]\[(\d+)\] : 0")
 _STORE = re.compile(r"if \(res\[(\d+)\]!=0\) res\[\d+\]\[(\d+)\]=(a\d+);")
 _ASSIGN = re.compile(r"(a\d+)=(.*);")
+_BRANCH = re.compile(r"\(\{\}\?(.+):0\)")
 _SPECIAL = {"casadi_inf": "INFINITY", "-casadi_inf": "(-INFINITY)", "casadi_nan": "NAN"}
 _INLINE = {
     re.compile(r"casadi_sq\((\w+)\)"): r"(\1*\1)",
@@ -50,7 +51,7 @@ class CFunction:
 
 def generate(function: ca.Function, name: str, real: Real = "double") -> CFunction:
     """C for an SX function."""
-    statements = list(_single_assignments(function, real))
+    statements = _needed(_with_choices(list(_single_assignments(function, real))))
     found = blocks(statements)
     rounds = [numbers for block in found for numbers in block]
     passed = set().union(*(imports(statements, numbers) for numbers in rounds))
@@ -109,6 +110,36 @@ def _body(
         f"for (int i = 0; i < {len(block)}; i++) {{",
         *(f"    {line}" for line in lines),
         "}",
+    ]
+
+
+def _with_choices(statements: list[CStatement]) -> list[CStatement]:
+    """CasADi writes `c ? a : b` as `(c ? a : 0) + (!c ? b : 0)`, and no compiler undoes that."""
+    branches: dict[int | ArrayElement, tuple[int | ArrayElement, CStatement]] = {}
+    """Each `c ? a : 0`, as its c and its a."""
+
+    for n, (text, operands, _) in enumerate(statements):
+        if found := _BRANCH.fullmatch(text):
+            branches[n] = operands[0], CStatement(found[1], operands[1:])
+        elif text == "({}+{})" and all(x in branches for x in operands):
+            (c, a), (other, b) = (branches[x] for x in operands)
+            if isinstance(other, int) and statements[other] == CStatement("(!{})", (c,)):
+                statements[n] = CStatement(
+                    f"({{}}?{a.text}:{b.text})", (c, *a.operands, *b.operands)
+                )
+    return statements
+
+
+def _needed(statements: list[CStatement]) -> list[CStatement]:
+    """Those on which an output depends, numbered anew."""
+    needed = {n for n, statement in enumerate(statements) if statement.target}
+    for n in reversed(range(len(statements))):
+        if n in needed:
+            needed.update(x for x in statements[n].operands if isinstance(x, int))
+    numbers: dict[int | ArrayElement, int] = {n: i for i, n in enumerate(sorted(needed))}
+    return [
+        CStatement(text, tuple(numbers.get(x, x) for x in operands), target)
+        for text, operands, target in map(statements.__getitem__, sorted(needed))
     ]
 
 

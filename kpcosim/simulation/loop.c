@@ -87,7 +87,7 @@ static void move_to(kp_stretch *s, double time) {
     }
 }
 
-static int read_outputs(const kp_stretch *s, double time, double *outputs) {
+static inline int read_outputs(const kp_stretch *s, double time, double *outputs) {
     kp_loop *l = s->loop;
     int inside = 1;
     if (l->plant->read(l->plant->self, outputs)) return PLANT_FAILED;
@@ -167,7 +167,7 @@ static void actuate(kp_stretch *s, double time) {
 
 static int looking(const kp_loop *l) { return l->detector && l->detector->looking; }
 
-static double next_stop(const kp_stretch *s, double time, double end) {
+static inline double next_stop(const kp_stretch *s, double time, double end) {
     const kp_loop *l = s->loop;
     double stop = lesser(lesser(l->change_times[l->cursor], switching_time(s)), end);
     if (looking(l)) stop = kp_detector_plan(l->detector, time, stop);
@@ -267,7 +267,7 @@ KP_EXPORT int kp_loop_run(kp_loop *l, long long samples, const double *draws) {
         int status;
         l->marks[TIME] = time;
         if ((status = read_outputs(&s, time, l->outputs))) return status;
-        move_to(&s, time);
+        if (s.ramping || l->change_times[l->cursor] <= time + l->slack) move_to(&s, time);
         if (l->control) {
             sense(&s, draws + i * l->draw_count);
             if ((status = control(&s))) return status;

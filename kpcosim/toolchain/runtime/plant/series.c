@@ -23,7 +23,6 @@ double kp_series_advance(kp_instance *m, double h) {
         if (verdict == KP_SERIES_TOO_LONG) series->longest = 0.9 * step;
         else s = --pieces ? s + step : h;
     }
-    if (s > 0) kp_solver_restart(m->solver);
     /* A model that does not suit is asked less and less often. */
     if (s == h) series->pause = 0;
     else if (series->pause < LONGEST_PAUSE) series->pause = 2 * series->pause + 1;

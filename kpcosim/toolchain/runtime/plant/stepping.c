@@ -236,16 +236,13 @@ static int integrate_with_events(kp_instance *m, double *s, double h) {
     return 0;
 }
 
-int kp_advance(kp_instance *m, double t, double h) {
+/* The rest of the step, from s on. */
+static int advance_by_solver(kp_instance *m, double s, double h) {
     kp_memory *memory = m->memory;
     const int inputs = KP_MODEL->inputs.size, has_events = KP_MODEL->has_events;
-    double s = 0;
-    m->origin = m->step_start = t;
-    m->failed_at = -INFINITY;
     if (memory->interpolated)
         memcpy(m->step_inputs, kp_at(m, KP_MODEL->inputs), (size_t)inputs * sizeof(double));
     if (memory->jumped) kp_solver_restart(m->solver);
-    if (KP_MODEL->series && !has_events && !memory->interpolated) s = kp_series_advance(m, h);
     const int failed = has_events ? integrate_with_events(m, &s, h) : integrate(m, &s, h);
     memory->jumped = memory->fresh = 0;
     if (failed || !has_events) move_to(m, s);
@@ -257,4 +254,17 @@ int kp_advance(kp_instance *m, double t, double h) {
     /* The solver has seen the asserts hold at the end, unless an event came last or it had no work. */
     if (!KP_MODEL->check_count || (!has_events && KP_MODEL->states.size)) return 0;
     return kp_rates(m, m->values, kp_at(m, KP_MODEL->rates));
+}
+
+int kp_advance(kp_instance *m, double t, double h) {
+    kp_memory *memory = m->memory;
+    const int may_sum = KP_MODEL->series && !KP_MODEL->has_events && !memory->interpolated;
+    const double s = may_sum ? kp_series_advance(m, h) : 0;
+    m->origin = m->step_start = t;
+    m->failed_at = -INFINITY;
+    memory->jumped |= s > 0;
+    if (s == 0 || s < h) return advance_by_solver(m, s, h);
+    memory->fresh = 0;
+    *kp_time(m) = t + h;
+    return 0;
 }
