@@ -27,6 +27,7 @@ Heartbeat = Callable[[], object]
 
 # FMUs leak, and some end their process after about a thousand instances. A job makes a few.
 JOBS_PER_WORKER = 200
+_LONGER_FOR_OURS = 25  # since a new worker takes as long to start as some fifty cases of a sweep
 
 _START_SECONDS = 300.0  # for Python to start and to import, which is not the job's time
 _GRACE_SECONDS = 1.0  # for a child that has answered, to free its FMU
@@ -237,47 +238,44 @@ class Worker(_Child):
 
 
 def _import_path() -> list[str]:
-    return [str(Path(folder).absolute()) for folder in sys.path]
+    return list(map(os.path.abspath, sys.path))
 
 
 class Pool:
-    """As many workers as are used at once. One that is idle for `linger` seconds is stopped."""
+    """As many workers as are used at once. Once none has been for `linger` seconds, they stop."""
 
     def __init__(self, linger: float, quiet: bool = False) -> None:
         self._linger, self._quiet, self._closed = linger, quiet, False
-        self._lock = threading.Lock()
-        self._idle: dict[Worker, threading.Timer] = {}
+        self._lock = threading.RLock()
+        self._idle: list[Worker] = []
         self._busy: set[Worker] = set()
+        self._loans = 0
+        self._timer: threading.Timer | None = None
 
     @contextlib.contextmanager
-    def worker(self, fresh: bool = False) -> Iterator[Worker]:
-        """The loan of a worker. Stop it if it should not be used again."""
+    def worker(self, fresh: bool = False, foreign: bool = True) -> Iterator[Worker]:
+        """The loan of a worker, for `foreign` code or ours. Stop it if it is of no further use."""
         with self._lock:
             if self._closed:
                 raise KpcosimError("The workers have been stopped.")
-            if self._idle and not fresh:
-                worker, timer = self._idle.popitem()
-                timer.cancel()
-            else:
-                worker = Worker(self._quiet)
+            worker = self._idle.pop() if self._idle and not fresh else Worker(self._quiet)
             self._busy.add(worker)
         try:
             yield worker
         finally:
-            if worker.jobs >= JOBS_PER_WORKER:
+            if worker.jobs >= JOBS_PER_WORKER * (1 if foreign else _LONGER_FOR_OURS):
                 worker.stop()
             with self._lock:
                 self._busy.remove(worker)
-                if not worker.stopped:
-                    timer = self._idle[worker] = threading.Timer(
-                        self._linger, self._retire, [worker]
-                    )
-                    timer.daemon = True
-                    timer.start()
+                self._idle += [worker] * (not worker.stopped)
+                self._loans += 1
+                if self._timer is None:
+                    self._watch(None)
 
     def stop_idle(self) -> None:
-        for worker in list(self._idle):
-            self._retire(worker)
+        with self._lock:
+            while self._idle:
+                self._idle.pop().stop()
 
     def close(self) -> None:
         """Stop the workers, busy or not, and start no more."""
@@ -285,10 +283,14 @@ class Pool:
             self._closed = True
             for worker in self._busy:
                 worker.stop()
-        self.stop_idle()
+            self.stop_idle()
 
-    def _retire(self, worker: Worker) -> None:
+    def _watch(self, loans_before: int | None) -> None:
         with self._lock:
-            if timer := self._idle.pop(worker, None):
-                timer.cancel()
-                worker.stop()
+            self._timer = None
+            if loans_before == self._loans:
+                self.stop_idle()
+            elif self._idle or self._busy:
+                self._timer = threading.Timer(self._linger, self._watch, [self._loans])
+                self._timer.daemon = True
+                self._timer.start()

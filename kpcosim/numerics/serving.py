@@ -120,9 +120,9 @@ def _load(
     """The job, in its owner's surroundings as they are now."""
     os.chdir(directory)
     sys.path[:] = path
-    for name in os.environ.keys() - environment.keys():
-        del os.environ[name]
-    os.environ.update(environment)
+    if os.environ != environment:
+        os.environ.clear()
+        os.environ.update(environment)
     try:
         loaded: Callable[[], object] = pickle.loads(job)
     except Exception as error:

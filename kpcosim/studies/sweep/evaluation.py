@@ -45,7 +45,7 @@ def evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progre
 
     def portable(text: str) -> str:
         """The same on any worker."""
-        return re.sub(re.escape(str(folder)) + r"[\\/][\w-]+[\\/]?", "", text)
+        return text and re.sub(re.escape(str(folder)) + r"[\\/][\w-]+[\\/]?", "", text)
 
     return replace(row, reason=portable(row.reason), warnings=list(map(portable, row.warnings)))
 

@@ -32,9 +32,10 @@ def run_job(sweep: str, job: Job, values: Mapping[str, Any], contents: Contents)
             "same version on every machine."
         )
     limit = job.timeout + GRACE_SECONDS
+    foreign = job.inputs.backend != "embedded" or job.inputs.files != [job.inputs.built]
     # A worker's death is laid to the case only if a fresh worker dies of it too.
     for fresh in (False, True):
-        with _pool(sweep).worker(fresh) as worker:
+        with _pool(sweep).worker(fresh, foreign) as worker:
             if not _deliver(job.inputs.files, contents, worker.folder):
                 return None
             try:

@@ -104,7 +104,8 @@ def test_two_recycled_workers_give_the_rows_of_one(one_worker, scratch, monkeypa
             workers.append(self)
 
     monkeypatch.setattr(processes, "Worker", Counted)
-    monkeypatch.setattr(processes, "JOBS_PER_WORKER", 3)
+    monkeypatch.setattr(processes, "JOBS_PER_WORKER", 1)
+    monkeypatch.setattr(processes, "_LONGER_FOR_OURS", 3)
     with ThreadPoolExecutor(2) as threads:
         pd.testing.assert_frame_equal(
             drawn_sweep(executor=threads).cases, one_worker, check_exact=True
