@@ -20,6 +20,7 @@ from kpcosim.simulation.bounds import output_bounds
 from kpcosim.simulation.experiment import Experiment
 
 _KEPT_PERIODS = 4
+_ROUND_OFF = 1e-15
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,22 @@ def operating_point(
         except NoEquilibrium as error:
             trouble = trouble or error
     raise trouble or NoEquilibrium("the closed loop has no equilibrium that could be found")
+
+
+def stated_point(
+    experiment: Experiment, plant: NominalDynamics, cycle: Cycle
+) -> OperatingPoint | None:
+    """Where the law says that the grid rests, if the controller stays as it starts there."""
+    assert experiment.plant.grid is not None
+    with suppress(NoEquilibrium):
+        stated = experiment.controller.rest(cycle.signals)
+        measured, u = cycle.controller.measured.join(stated), stated["u"]
+        x = plant.load(cycle.signals, experiment.plant.grid.states.join(stated), u)
+        memory = cycle.start(measured)
+        before, after = np.append(memory, u), np.append(*cycle.advance(memory, measured))
+        if (abs(after - before) <= _ROUND_OFF * abs(before)).all():
+            return _linearized(experiment, plant, cycle, Rest(x, memory, u))
+    return None
 
 
 def _attempts(

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from kpcosim.analysis.linear_loop import LinearLoop
-from kpcosim.analysis.linearization import OperatingPoint, fmu_point, operating_point
+from kpcosim.analysis.linearization import OperatingPoint, fmu_point, operating_point, stated_point
 from kpcosim.analysis.load_times import load_times
 from kpcosim.analysis.open_loops import NominalDynamics
 from kpcosim.analysis.rest import Cycle, Rest
@@ -140,7 +140,8 @@ class LoadSet:
         design, near = self.experiment.controller, self._near()
         cycle = self._cycle(design)
         try:
-            point, trouble = self._source.point(cycle, near), None
+            point = self._source.stated_point(cycle, self.time) or self._source.point(cycle, near)
+            trouble = None
         except NoEquilibrium as error:
             if design.limits is None or isinstance(error, NoDerivatives):
                 raise
@@ -181,6 +182,13 @@ class _SharedEquations:
         )
         self.experiment, self.nominal = experiment, nominal or ours
         self._last: tuple[ControllerDesign, TracedController, bool] | None = None
+
+    def stated_point(self, cycle: Cycle, time: float) -> OperatingPoint | None:
+        """The rests at the start and after each event are known since the scenario was read."""
+        experiment, design = self.experiment, self.experiment.controller
+        ours = self.nominal and experiment.plant.grid and design.runs_its_law and not design.own
+        known = ours and time in (0.0, *experiment.timeline.event_times)
+        return stated_point(experiment, self._model, cycle) if known else None
 
     def point(self, cycle: Cycle, near: Rest | None) -> OperatingPoint:
         experiment = self.experiment

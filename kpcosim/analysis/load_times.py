@@ -32,15 +32,9 @@ def load_set_count(experiment: Experiment) -> int:
 
 def _distinct(experiment: Experiment) -> tuple[Vector, Matrix]:
     """The times, and a row of the signals that move for each."""
-    timeline, stop = experiment.timeline, experiment.clock.stop_time
-    tracks = timeline.tracks
-    ramps_at_end = any(t.slopes[t.times < stop][-1:].any() for t in tracks.values())
-    changes = (t.times[t.times < stop] for t in tracks.values())
-    times = np.unique(np.concatenate([[0.0], [stop] * ramps_at_end, *changes]).clip(0))
-    if experiment.plant.starts_from_zero:
-        times = np.array([t for t in times if not experiment.is_starting_up(t)] or [stop])
-    columns = [track.at(times, timeline.start[name][i]) for (name, i), track in tracks.items()]
-    values = np.column_stack([0 * times, *columns])
-    order = np.lexsort(values.T)  # stable, so the first of equal rows comes first
-    firsts = np.sort(order[np.append(True, np.diff(values[order], axis=0).any(axis=1))])
-    return times[firsts], values[firsts]
+    stop = experiment.clock.stop_time
+    times, values = experiment.timeline.distinct(stop)
+    if not experiment.plant.starts_from_zero:
+        return times, values
+    working = np.array([not experiment.is_starting_up(time) for time in times])
+    return (times[working], values[working]) if working.any() else (np.array([stop]), values[-1:])

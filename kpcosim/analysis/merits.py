@@ -27,12 +27,16 @@ def mean_input(run: Trajectory) -> Matrix:
     return run.signal("u_mean" if run.names("u_mean") else "u")
 
 
-def merits(experiment: Experiment, run: Trajectory) -> Merits:
-    """What needs the end of the run is None if the run did not get there."""
+def merits(experiment: Experiment, run: Trajectory, at_rest: bool | None = None) -> Merits:
+    """What needs the end of the run is None if the run did not get there.
+
+    `at_rest` says that the run has no `unrest`, if that is known.
+    """
     if not len(run.rows) or run.peaks is None or not run.peaks.envelope.bins:
         return {}
     envelope, final = run.peaks.envelope, _final_errors(experiment, run)
-    final["settling_time"] = None if unrest(experiment, run) else settling_time(experiment, run)
+    at_rest = not unrest(experiment, run) if at_rest is None else at_rest
+    final["settling_time"] = settling_time(experiment, run) if at_rest else None
     if run.outcome.status != "completed":
         final = dict.fromkeys(final)
 

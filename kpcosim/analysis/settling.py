@@ -93,12 +93,10 @@ def _without_ripple(peaks: Peaks, name: str) -> Envelope:
 
 def _span(envelope: Envelope, name: str, since: float, start: float, end: float) -> Matrix:
     """The lowest and highest values, between two shares of the time since the last change."""
-    times = since + np.array([start, end]) * (envelope.ends[-1] - since)
-    first, last = np.searchsorted(envelope.starts, times, side="right")
+    length = envelope.ends[-1] - since
+    first, last = (envelope.starts.searchsorted(since + s * length, "right") for s in (start, end))
     bins = slice(max(first - 1, 0), last)
-    # NumPy reduces a long, narrow table many times faster along its last axis.
-    lowest, highest = envelope.lowest(name)[bins].T.copy(), envelope.highest(name)[bins].T.copy()
-    return np.array([lowest.min(axis=1), highest.max(axis=1)])
+    return np.array([envelope.lowest(name)[bins].min(0), envelope.highest(name)[bins].max(0)])
 
 
 def _swing(experiment: Experiment, peaks: Peaks) -> Unrest | None:
@@ -137,7 +135,7 @@ def _on_limit(experiment: Experiment, peaks: Peaks) -> Unrest | None:
     # Under a profile that moves to the end, there is no time since the last change.
     since = min(peaks.detection.last_change, 0.9 * experiment.clock.stop_time)
     span = _span(peaks.envelope, "u", since, 1 - _ON_LIMIT, 1)
-    near = _AT_LIMIT * abs(_span(peaks.envelope, "u", 0.0, 0, 1)).max()
+    near = _AT_LIMIT * abs(_span(peaks.envelope, "u", 0.0, 0, 1)).max(axis=0)
     if actuator and actuator.resolution is not None:
         near += actuator.resolution
     for limit in (limits.lower, limits.upper):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -156,7 +156,7 @@ class FmuPlant:
     ) -> "FmuPlant":
         """That of a nominal model, set to its values and to start from `state`."""
         built = built or model.build(table.backend)
-        description = describe(built.path, validate=False)
+        description = _built_description(built.path, built.path.stat().st_mtime_ns)
         values = model.fmu_parameters | {f"{name}_start": state[name] for name in model.states}
         signals = {name: name for name in model.inputs + model.outputs}
         parameters = {name: value.tolist() for name, value in values.items() if value.size}
@@ -233,6 +233,12 @@ class FmuPlant:
         return InstanceSetup(
             self.binding, self.folder, self.start_inputs, self.stop_time, self.tolerance
         )
+
+
+@lru_cache(maxsize=8)
+def _built_description(path: Path, written: int) -> Description:
+    """A built FMU lies in a folder that is named by its content, and needs no hash of its own."""
+    return describe(path, validate=False)
 
 
 def _interface(table: PlantTable, description: Description, backend: str | None) -> Interface:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -102,6 +103,24 @@ class Timeline:
                 lowest[i] = track.values.min(initial=lowest[i])
                 highest[i] = track.values.max(initial=highest[i])
         return lowest, highest
+
+    def distinct(self, stop: float) -> tuple[Vector, Matrix]:
+        """The times before `stop` at which the tracks have new values, and a row of those."""
+        if stop not in self._distinct:
+            tracks = self.tracks.values()
+            ramps_at_end = any(t.slopes[t.times < stop][-1:].any() for t in tracks)
+            changes = (t.times[t.times < stop] for t in tracks)
+            times = np.unique(np.concatenate([[0.0], [stop] * ramps_at_end, *changes]).clip(0))
+            columns = [track.at(times, self.start[n][i]) for (n, i), track in self.tracks.items()]
+            values = np.column_stack([0 * times, *columns])
+            order = np.lexsort(values.T)  # stable, so the first of equal rows comes first
+            kept = np.sort(order[np.append(True, np.diff(values[order], axis=0).any(axis=1))])
+            self._distinct[stop] = times[kept], values[kept]
+        return self._distinct[stop]
+
+    @cached_property
+    def _distinct(self) -> dict[float, tuple[Vector, Matrix]]:
+        return {}
 
     def earlier(self, names: Layout, lead: float) -> "Timeline":
         """The same, with the named signals moving `lead` seconds sooner."""

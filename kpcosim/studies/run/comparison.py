@@ -7,7 +7,7 @@ from functools import partial
 from kpcosim.analysis.gaps import GapSearch
 from kpcosim.analysis.merits import merit_notes, merits, reversed_current, too_coarse
 from kpcosim.analysis.requirements import Requirement, judge, unjudged
-from kpcosim.analysis.settling import unrest
+from kpcosim.analysis.settling import Unrest, unrest
 from kpcosim.analysis.stability import Assessment, Stability, unknown
 from kpcosim.errors import InputError, suggestion
 from kpcosim.failures import FailureKind
@@ -34,6 +34,7 @@ class Run:
     """Only a run that approximates its name has one."""
 
     notes: tuple[str, ...] = ()
+    unrest: Unrest | None = None
 
 
 @dataclass
@@ -82,8 +83,8 @@ class Comparison:
             error_estimate=run.error_estimate,
             engine="compiled" if trajectory.compiled else "python",
             rows=len(trajectory.rows),
-            merits=merits(self.experiment, trajectory),
-            unrest=unrest(self.experiment, trajectory),
+            merits=merits(self.experiment, trajectory, at_rest=run.unrest is None),
+            unrest=run.unrest,
             notes=[*run.notes, *merit_notes(self.experiment, trajectory)],
         )
 
@@ -173,11 +174,13 @@ def _begin_gaps(comparison: Comparison) -> None:
 
 
 def _remark(comparison: Comparison) -> None:
-    """On the first run, which is the sampled one unless that was left out."""
+    """The remarks are on the first run, which is the sampled one unless that was left out."""
+    for name, run in comparison.runs.items():
+        comparison.runs[name] = replace(run, unrest=unrest(comparison.experiment, run.trajectory))
     for name, run in list(comparison.runs.items())[:1]:
         notes, trajectory = [], run.trajectory
-        if found := unrest(comparison.experiment, trajectory):
-            comparison.warnings.append(f"The {name} run {found}. It has no settling time.")
+        if run.unrest:
+            comparison.warnings.append(f"The {name} run {run.unrest}. It has no settling time.")
         if reversal := reversed_current(comparison.experiment, trajectory):
             notes.append(reversal[0])
             comparison.warnings += [reversal[0]] * reversal[1]
