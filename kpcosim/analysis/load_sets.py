@@ -14,13 +14,13 @@ from kpcosim.analysis.rest import Cycle, Rest
 from kpcosim.analysis.state_space import reaching_output
 from kpcosim.errors import SimulationError
 from kpcosim.laws.faults import described, place
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.numerics.forms import same_form, with_coefficients
 from kpcosim.numerics.matrices import SMALL
 from kpcosim.plants.nominal import surrogate
 from kpcosim.plants.verification import is_nominal
-from kpcosim.sampling.controller import TracedController
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.signals import Limits, Vector
 from kpcosim.simulation.experiment import Experiment

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from kpcosim.analysis.state_space import LinearSystem, chained, reaching_output
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.equilibrium import Dynamics, find_equilibrium
 from kpcosim.numerics.matrices import AnyMatrix, Mask, blocks, diagonal
-from kpcosim.sampling.controller import TracedController
 from kpcosim.signals import Layout, Vector
 
 _NO_COUPLING = 1e-8  # of the terms of a rate: less is the noise of an FMU's solver

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from kpcosim.laws.law import Law, Samples, defines
-from kpcosim.numerics.controller import TracedController as TracedController
+from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.forms import traced_once
 from kpcosim.numerics.nests import Nest
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
