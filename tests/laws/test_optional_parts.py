@@ -6,11 +6,13 @@ import pytest
 
 import kpcosim
 from kpcosim import theory
+from kpcosim.laws.law import Samples
+from kpcosim.sampling.stopping import held_step
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 
-SHORT = {"simulation.stop_time": 0.06, "events[1].time": 0.01, "events[2].time": 0.04}
-LOSSY = SHORT | {"sampling.links.loss_probability": 0.3}
+SHORT = {"simulation.stop_time": 0.015, "events[1].time": 0.001, "events[2].time": 0.008}
+LOSSY = SHORT | {"sampling.links": {"every": 2, "delay_periods": 1, "loss_probability": 0.3}}
 R = np.array([0.2, 0.3, 0.5, 0.1])
 
 
@@ -117,6 +119,17 @@ def test_a_part_that_is_wrong_is_refused(parts, cause):
         assemble(
             read_scenario("plug-and-play", {"events": None}, type("Mine", (Consensus,), parts)())
         )
+
+
+def test_a_ring_of_links_is_not_held_as_its_nodes_are():
+    samples = Samples(enabled=np.array([1.0, 0.0]))
+    memory, _ = held_step(
+        kpcosim.Law(),
+        lambda memory, _: ({name: x + 1 for name, x in memory.items()}, 0),
+        {"x": np.zeros(2), "link_x": np.zeros(2)},
+        samples,
+    )
+    assert (list(memory["x"]), list(memory["link_x"])) == ([1, 0], [1, 1])
 
 
 class RateIntegrator(kpcosim.Law):
