@@ -17,7 +17,8 @@ from kpcosim.errors import BuildError, InputError
 from kpcosim.numerics.cache import cached
 from kpcosim.numerics.processes import ChildDiedError, ChildStalledError, Worker
 from kpcosim.toolchain import openmodelica_client as client
-from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource, read
+from kpcosim.toolchain.runtime.names import identifier
+from kpcosim.toolchain.source import ModelicaSource, read, top_file
 
 T = TypeVar("T")
 
@@ -56,9 +57,9 @@ def export(source: ModelicaSource) -> Path:
         )
     content = [*source.content(), *_resources(source), Path(client.__file__).read_bytes()]
     omc = _require_omc()
-    name = _file_name(source.model)
+    name = identifier(source.model.rpartition(".")[2])  # omc puts it into C and shell commands
     # Libraries come first, or omc would look among its own for what the model uses.
-    files = [root / PACKAGE_FILE if root.is_dir() else root for root in reversed(source.roots())]
+    files = [top_file(root) for root in reversed(source.roots())]
 
     def build(entry: Path) -> None:
         fmu = worker.folder / f"{name}.fmu"
@@ -89,16 +90,10 @@ def _require_omc() -> Path:
     )
 
 
-def _file_name(model: str) -> str:
-    """omc puts this name into C identifiers and shell commands."""
-    name = re.sub(r"[^A-Za-z0-9]+", "_", model.rpartition(".")[2]).strip("_")
-    return name if name[:1].isalpha() else f"Model{name}"
-
-
 def _resources(source: ModelicaSource) -> Iterator[str | bytes]:
     """External C code and tables go into the FMU too, so they belong in its cache key."""
     for root in source.roots():
-        folder = (root if root.is_dir() else root.parent) / "Resources"
+        folder = top_file(root).parent / "Resources"
         for file in sorted(folder.rglob("*")):
             if file.is_file():
                 yield from (file.relative_to(folder).as_posix(), read(file))

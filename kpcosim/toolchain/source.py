@@ -34,10 +34,6 @@ class ModelicaSource:
     model: str
     libraries: tuple[Path, ...] = ()
 
-    @property
-    def folder(self) -> Path:
-        return self.path if self.path.is_dir() else self.path.parent
-
     def roots(self) -> list[Path]:
         """The top-level .mo files and package folders to load, the model's own first.
 
@@ -145,6 +141,11 @@ def top_level_name(root: Path) -> str:
     return root.name.removesuffix(".mo").split(" ")[0]
 
 
+def top_file(root: Path) -> Path:
+    """That of a package folder, or the file itself."""
+    return root / PACKAGE_FILE if root.is_dir() else root
+
+
 def read(file: Path | str) -> bytes:
     try:
         return Path(file).read_bytes()
@@ -175,7 +176,7 @@ def _stands_alone(path: Path) -> bool:
     """A file or folder that lies in a package's folder, yet declares no `within` clause."""
     if path.name == PACKAGE_FILE:
         return False
-    return b"within" not in read(path / PACKAGE_FILE if path.is_dir() else path).replace(b"\0", b"")
+    return b"within" not in read(top_file(path)).replace(b"\0", b"")
 
 
 def _is_package(path: Path) -> bool:

@@ -24,18 +24,13 @@ def factors(expressions: Sequence[ca.SX], unknowns: Sequence[ca.SX], steady: set
     for i, j, entry, number in zip(
         *jacobian.sparsity().get_triplet(), entries, numbers, strict=True
     ):
-        if not entry.is_constant() and not (
-            symbols(entry) <= steady and _is_generic(entry, number)
-        ):
+        # A zero at one point, as of `if R > 1 then R else 0`, may not be one at others.
+        is_generic = math.isfinite(number) and number != 0
+        if not (entry.is_constant() or (is_generic and symbols(entry) <= steady)):
             rows[i][j] = math.nan
         elif number:
             rows[i][j] = number
     return rows
-
-
-def _is_generic(entry: ca.SX, number: float) -> bool:
-    """A zero at one point, as of `if R > 1 then R else 0`, may not be one at others."""
-    return math.isfinite(number) and (number != 0 or entry.is_constant())
 
 
 def subtract(row: Row, share: float, other: Row) -> None:

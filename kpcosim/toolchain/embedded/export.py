@@ -9,7 +9,7 @@ from kpcosim import __version__
 from kpcosim.numerics.cache import cached, digest
 from kpcosim.toolchain.embedded.table_files import TableFiles
 from kpcosim.toolchain.runtime.names import guid, identifier
-from kpcosim.toolchain.source import ModelicaSource
+from kpcosim.toolchain.source import ModelicaSource, top_file
 
 _PACKAGE = Path(__file__).parents[2]
 _TABLES = "tables.json"
@@ -31,7 +31,7 @@ def export(source: ModelicaSource) -> Path:
     """The FMU of a model. One that is in the cache needs neither CasADi nor a compiler."""
     content = [*source.content(), *_exporter()]
     name = identifier(source.model.rpartition(".")[2])
-    files = TableFiles(source.folder)
+    files = TableFiles(top_file(source.path).parent)
 
     def tables(names: list[str]) -> str:
         """What the tables' files hold now. A `modelica://` name has become a path in the model."""

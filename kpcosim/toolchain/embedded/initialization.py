@@ -137,7 +137,7 @@ def _choose(
     )
     # An Integer or a Boolean is given only by an equation that has it alone on one side.
     whole = {hash(item.left) for item in reader.hidden}
-    whole |= {key for key in variables.by_symbol if variables.type_of(key) != "Real"}
+    whole |= {key for key, item in variables.by_symbol.items() if item.declaration.type != "Real"}
     whole -= variables.ops.varying
     whole |= {hash(before) for key, (_, before) in reader.previous.items() if key in whole}
     columns = {hash(x): j for j, x in enumerate([*sought, *(start.symbol for start in loose)])}

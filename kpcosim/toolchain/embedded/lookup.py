@@ -29,10 +29,8 @@ class Constants:
             self.values += [len(key), *key]
         return self._places[key]
 
-    def element(self, place: int, subscript: ca.SX | float) -> ca.SX:
+    def element(self, place: int, subscript: ca.SX) -> ca.SX:
         """The subscript counts from 1. With `floor` the derivative is zero."""
-        if not isinstance(subscript, ca.SX):
-            return self.values[place + int(subscript)]
         return ca.fmod(ca.floor(subscript + place), self.zero)
 
     def rank(self, place: int, value: ca.SX) -> ca.SX:

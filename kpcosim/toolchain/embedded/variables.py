@@ -123,9 +123,6 @@ class Variables:
             if hash(rate) not in used and hash(rate) not in self.derivatives:
                 del self.derivatives[key]
 
-    def type_of(self, symbol: int) -> str:
-        return self.by_symbol[symbol].declaration.type if symbol in self.by_symbol else ""
-
     def _fix(self, value: Scalar) -> None:
         if not (used := symbols(value)) <= self.steady:
             return
@@ -198,18 +195,19 @@ class Variables:
     def _bind(self, declaration: Declaration, variables: list[FlatVariable]) -> None:
         name, place = declaration.name, declaration.place
         frozen = name in self._frozen
-        if declaration.fixed and not any(declaration.fixed) and not declaration.binding:
+        is_open = declaration.fixed is not None and not declaration.binding
+        for variable in (item for item in variables if is_open and not item.fixed):
             if name in self.model.shaping or declaration.type == "String":
                 raise refusal(f"fixed = false on the structural parameter '{name}'", place)
-            for variable in variables:
-                self._make_symbol(variable, "free")
-            return
-        if not variables:
+            self._make_symbol(variable, "free")
+        if all(item.role == "free" for item in variables):
             return
         if (node := declaration.binding or declaration.attributes.get("start")) is None:
             raise mistake(place, f"the parameter '{name}' has no value. Give it one.")
         values: Iterable[Scalar] = self.before_the_run(declaration, node).flat
         for variable, value in zip(variables, values, strict=True):
+            if variable.role == "free":
+                continue
             if symbolic(value) and value.is_constant():
                 value = float(value)
             if symbolic(value):

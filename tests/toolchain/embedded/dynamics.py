@@ -83,6 +83,11 @@ BUILT = {
         1e-4 * cos(1),
     ),
     "a derivative of a product": ("Real y(start = 1); equation der(y*y) = 6;", sqrt(7)),
+    "one free element of a parameter": (
+        "parameter Real a[2](fixed = {true, false}, start = {1, 2}); Real y = sum(a);"
+        "initial equation a[2] = 5;",
+        6,
+    ),
     "a derivative of a function": ("Real x = 2*time, y = der(sine(x)*time);", 2 * cos(2) + sin(2)),
     "a second derivative": ("Real y(start = 1); equation der(der(y)) = -y;", cos(1)),
     "a capacitance of zero": (

@@ -15,7 +15,13 @@ from kpcosim.toolchain.embedded.algorithms import Interpreter
 from kpcosim.toolchain.embedded.arrays import Array
 from kpcosim.toolchain.embedded.frontend import modifiers, values
 from kpcosim.toolchain.embedded.frontend.context import Context, Flattening
-from kpcosim.toolchain.embedded.frontend.instances import Class, Component, Instance, Layers, Scope
+from kpcosim.toolchain.embedded.frontend.instances import (
+    Component,
+    Instance,
+    Layers,
+    Scope,
+    find_class,
+)
 from kpcosim.toolchain.embedded.frontend.modifiers import Layer
 from kpcosim.toolchain.embedded.frontend.values import Type, Value, literal
 from kpcosim.toolchain.embedded.scalars import Operations
@@ -143,13 +149,11 @@ def index_type(dimension: Node, scope: Scope) -> Type:
     """Boolean or an enumeration, if that type is the dimension, and otherwise Integer."""
     if dimension.kind != "reference" or any(part.args for part in dimension.args):
         return "Integer"
-    first, *rest = (part.value for part in dimension.args)
-    found = (scope.top if dimension.value else scope).find(first)
-    for name in rest:
-        if not isinstance(found, Class) or name not in found.resolved.view.names:
-            return "Integer"
-        found = found.resolved.view.member(name)
-    primitive = found.resolved.view.primitive if isinstance(found, Class) else None
+    path = ("",) * dimension.value + tuple(part.value for part in dimension.args)
+    try:
+        primitive = find_class(scope, path, scope.definition.place).view.primitive
+    except InputError:  # it is a value, or is reported when it is read as one
+        return "Integer"
     return primitive if primitive == "Boolean" or isinstance(primitive, tuple) else "Integer"
 
 

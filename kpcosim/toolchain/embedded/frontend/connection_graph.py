@@ -7,8 +7,6 @@ equations.
 from collections import defaultdict
 from collections.abc import Iterator
 
-from scipy.cluster.hierarchy import DisjointSet
-
 from kpcosim.toolchain.embedded.frontend import components, connectors, values
 from kpcosim.toolchain.embedded.frontend.connectors import Part
 from kpcosim.toolchain.embedded.frontend.context import Context
@@ -54,6 +52,10 @@ class ConnectionGraph:
         """Each connect that says something new, and whether it is in the spanning trees."""
         edges = [*self._branches, *self.connects]
         nodes = [*(end for edge in edges for end in edge[:2]), *(root for _, root in self._roots)]
+        if not nodes:
+            return
+        from scipy.cluster.hierarchy import DisjointSet
+
         islands, trees, wires = (DisjointSet([None, *nodes]) for _ in range(3))
         for one, other, _ in edges:
             islands.merge(one, other)

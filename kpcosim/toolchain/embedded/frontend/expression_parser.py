@@ -194,6 +194,12 @@ class ExpressionParser(Tokens):
             text += self.string()
         return text
 
+    def comment(self) -> str:
+        """The description. An annotation may follow it."""
+        text = self.description()
+        self.annotation()
+        return text
+
     def annotation(self) -> list[str]:
         return self.bracketed() if self.accept("annotation") else []
 
@@ -202,8 +208,7 @@ class ExpressionParser(Tokens):
         place, members = self.place, []
         while self.word not in _BLOCK_ENDS and not self.at_initial_section():
             members.append(self._statement())
-            self.description()
-            self.annotation()
+            self.comment()
             self.expect(";")
         return Node("block", None, tuple(members), place)
 

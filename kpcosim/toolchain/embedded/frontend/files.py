@@ -8,7 +8,7 @@ from kpcosim.textfiles import read_text
 from kpcosim.toolchain.embedded.frontend.parser import KINDS, StoredFile, parse
 from kpcosim.toolchain.embedded.frontend.tree import ClassElement, Name
 from kpcosim.toolchain.embedded.syntax import Place, mistake
-from kpcosim.toolchain.source import PACKAGE_FILE, members, top_level_name
+from kpcosim.toolchain.source import PACKAGE_FILE, members, top_file, top_level_name
 
 _LARGEST_FILE = 64 << 20
 
@@ -44,7 +44,7 @@ class Files:
 
     def read(self, path: Path) -> StoredFile:
         if path not in self._parsed:
-            stored = self._parsed[path] = parse(self._text(path), str(_file(path)))
+            stored = self._parsed[path] = parse(self._text(path), str(top_file(path)))
             for element in stored.classes.values() if path.is_dir() else ():
                 assert element.definition
                 element.definition.stored = {
@@ -56,9 +56,5 @@ class Files:
 
     def _text(self, path: Path) -> str:
         if path not in self._texts:
-            self._texts[path] = read_text(_file(path), _LARGEST_FILE)
+            self._texts[path] = read_text(top_file(path), _LARGEST_FILE)
         return self._texts[path]
-
-
-def _file(path: Path) -> Path:
-    return path / PACKAGE_FILE if path.is_dir() else path

@@ -28,7 +28,7 @@ from kpcosim.toolchain.embedded.syntax import (
     refusal,
 )
 from kpcosim.toolchain.embedded.table_files import TableFiles
-from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource
+from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource, top_file
 
 _LANGUAGE = Place("Modelica's predefined types", 0)
 
@@ -83,7 +83,8 @@ class _Flattener:
     def __init__(self, root: Class, source: ModelicaSource) -> None:
         self.root = Instance(root, "", "model", None).expand(())
         description, place = root.definition.description, root.definition.place
-        self.model = FlatModel(source.model, description, place, TableFiles(source.folder))
+        files = TableFiles(top_file(source.path).parent)
+        self.model = FlatModel(source.model, description, place, files)
         self.work = Flattening(self.model, translate)
         self.instances: list[Instance] = []
         self.variables: list[Component] = []

@@ -78,8 +78,7 @@ class _Parser(ExpressionParser):
             outer |= {"redeclare"}
         if not inherits and self.accept("="):
             modification = self._short_class(definition)
-            definition.description = self.description()
-            self.annotation()
+            definition.description = self.comment()
         else:
             definition.description = self.description()
             self._composition(definition)
@@ -111,8 +110,7 @@ class _Parser(ExpressionParser):
 
     def _enumeration_literal(self) -> Node:
         literal = Node("literal", self.identifier())
-        self.description()
-        self.annotation()
+        self.comment()
         return literal
 
     def _composition(self, definition: ClassDefinition) -> None:
@@ -189,8 +187,7 @@ class _Parser(ExpressionParser):
         for alias, name in names.items():
             if definition.imports.setdefault(alias, name) != name:
                 definition.fault = mistake(place, f"two imports bring the name '{alias}'.")
-        self.description()
-        self.annotation()
+        self.comment()
 
     def _elements(self, prefixes: frozenset[str], single: bool = False) -> list[ClassElement]:
         if self.word in KINDS or self.word in _CLASS_PREFIXES:
@@ -204,8 +201,7 @@ class _Parser(ExpressionParser):
         if not self.accept("constrainedby"):
             return elements
         self._name()
-        constraint, description = self._class_modification(), self.description()
-        self.annotation()
+        constraint, description = self._class_modification(), self.comment()
         return [
             dataclasses.replace(x, constraint=constraint, description=x.description or description)
             for x in elements

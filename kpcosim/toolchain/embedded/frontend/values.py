@@ -1,7 +1,7 @@
 """An expression whose names are resolved, with its type and its number of dimensions."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from kpcosim.toolchain.embedded.frontend.instances import Component, Instance, Primitive
 from kpcosim.toolchain.embedded.syntax import BaseType, Node, Place, mistake
@@ -10,12 +10,7 @@ Type = Primitive | Instance  # an instance is a record's or an external object's
 
 NUMBERS = ("Integer", "Real")
 COLON = Node("colon")
-_BASE_TYPES: dict[Type, BaseType] = {
-    "Real": "Real",
-    "Integer": "Integer",
-    "Boolean": "Boolean",
-    "String": "String",
-}
+_BASE_TYPES: dict[Type, BaseType] = {name: name for name in get_args(BaseType)}
 
 
 class Value(NamedTuple):
