@@ -173,6 +173,8 @@ def _spread(document: Document, key: str, name: str, value: float | str) -> list
     buses, links = get(document, "grid.buses") or 0, get(document, "controller.links")
     edges = lines if name.startswith("line_") else links if name == "link_up" else None
     size = len(edges) if isinstance(edges, list) else buses if name.startswith("bus_") else nodes
+    if name == "link_up" and links is None:  # those of a user's law, which are not known here
+        size = None
     if "load_" in name and isinstance(nodes, int) and isinstance(buses, int):
         size = nodes + buses
     whole_key = re.sub(r"(\[\d+\]|\.\d+)$", "", key)

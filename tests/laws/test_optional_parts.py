@@ -121,6 +121,11 @@ def test_a_part_that_is_wrong_is_refused(parts, cause):
         )
 
 
+def test_one_entry_of_link_up_cannot_be_set_before_the_law_has_told_its_links():
+    with pytest.raises(kpcosim.InputError, match="is not a list in this scenario"):
+        read_scenario(in_a_file(), {"events[2].link_up[2]": 0})
+
+
 def test_a_ring_of_links_is_not_held_as_its_nodes_are():
     samples = Samples(enabled=np.array([1.0, 0.0]))
     memory, _ = held_step(
