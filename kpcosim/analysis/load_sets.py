@@ -64,6 +64,9 @@ class LoadSet:
     _source: "_SharedEquations"
     _earlier: "LoadSet | None"
     _point: OperatingPoint | None = None
+    _memory: Vector = field(default_factory=lambda: np.zeros(0))
+    """With which this controller rests at that point."""
+
     _on_limit: bool = False
     _at_periods: dict[float, LinearLoop] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -121,12 +124,13 @@ class LoadSet:
             return NoDerivatives(f"the controller fails when it is linearized: {described(error)}")
 
     def _loop(self) -> LinearLoop:
-        cycle, point, steps = self.cycle(), self._point, None
-        if point and len(point.rest.memory) == cycle.controller.memory.size:
-            steps = cycle.holding(point.rest.memory, point.measured(cycle), point.rest.u)
-        if point is None or steps is None:
+        cycle, point, held = self.cycle(), self._point, None
+        if point and len(self._memory) == cycle.controller.memory.size:
+            held = cycle.holding(self._memory, point.measured(cycle), point.rest.u)
+        if point is None or held is None:
             point, cycle = self._seek()
-            steps = cycle.linearized(point.rest.memory, point.measured(cycle))
+            held = point.rest.memory, cycle.linearized(point.rest.memory, point.measured(cycle))
+        self._memory, steps = held
         live = reaching_output(steps)
         steps = [step.with_states(live) for step in steps]
         if not all(step.finite for step in steps):

@@ -74,8 +74,10 @@ class Cycle:
         signals = {**self.signals, "time": self.signals["time"] + k * self.period}
         return self.controller.references.join(signals)
 
-    def holding(self, memory: Vector, measured: Vector, u: Vector) -> list[LinearSystem] | None:
-        """Its steps, with a memory near this one at which it rests at this point of the plant."""
+    def holding(
+        self, memory: Vector, measured: Vector, u: Vector
+    ) -> tuple[Vector, list[LinearSystem]] | None:
+        """A memory with which it rests at this point of the plant, and its steps there."""
         for _ in range(4):
             steps = self.linearized(memory, measured)
             live = reaching_output(steps)
@@ -92,7 +94,7 @@ class Cycle:
                 abs(whole.C) @ own + abs(whole.D) @ seen + abs(u),
             )
             if (abs(errors) <= _AT_REST * terms).all():
-                return steps
+                return memory, steps
             if not isinstance(moves, np.ndarray):
                 break
             slopes = np.vstack([moves, whole.dense().C])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from kpcosim.errors import InputError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import start_values
 from kpcosim.numerics.controller import TracedController
+from kpcosim.numerics.forms import traced_once
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.numerics.tracing import Array, Arrays, stack, trace
 from kpcosim.plants.fmu import FmuPlant
@@ -92,10 +93,8 @@ class FmuDesign(ControllerDesign):
     def opened(
         self, signals: Mapping[str, Vector], stop_time: float, tolerance: float, native: bool
     ) -> Iterator["FmuDesign"]:
-        first, ahead = (
-            (self.measured + self.references).join(signals),
-            stop_time + self.wiring.period,
-        )
+        first = (self.measured + self.references).join(signals)
+        ahead = stop_time + self.wiring.period
         with unpacked(self.fmu.description) as folder, closing(AnalysisProcess()) as process:
             fmu = replace(
                 self.fmu, folder=folder, start_inputs=first, stop_time=ahead, tolerance=tolerance
@@ -129,12 +128,13 @@ class FmuDesign(ControllerDesign):
 
         instance, size = self._instance(), len(self.wiring.start_input)
         sizes = [memory.size, measured.size, references.size]
+        purpose = (method, repr(measured), repr(references))
         return TracedController(
             measured=measured,
             references=references,
             memory=memory,
             size=size,
-            start=trace(first, start, measured, references),
+            start=traced_once(purpose, first, partial(trace, first, start, measured, references)),
             step=FmuKernel(instance, method, sizes, [memory.size, size]),
             blame=instance.blame,
         )

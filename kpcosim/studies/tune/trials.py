@@ -10,6 +10,7 @@ from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated
 from kpcosim.analysis.stability import Assessment
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.sampling.design import ControllerDesign
+from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.controller import controller_design
 from kpcosim.scenario.reading import Scenario
 from kpcosim.simulation import runs
@@ -39,7 +40,7 @@ class Score(NamedTuple):
 class Assessor:
     def __init__(self, scenario: Scenario, experiment: Experiment) -> None:
         """The experiment must be opened."""
-        self.experiment, self._given = experiment, scenario.controller
+        self.experiment, self._scenario = experiment, scenario
         self._tables = scenario.located(experiment.plant.signal_units)
         self._assessment, limits = Assessment(experiment), stated_limits(experiment)
         self._of_run = {name: limit for name, limit in limits.items() if name in OF_THE_RUN}
@@ -68,7 +69,9 @@ class Assessor:
         if score := _missed(MISSES, judge(experiment, None, self._of_loop, assessment=assessment)):
             return score
         if with_run:
-            run = runs.sampled(experiment).trial()
+            # Assembled anew, since where the plant and the law start may depend on the gains.
+            with assemble(self._scenario.changed(gains)).opened() as experiment:
+                run = runs.sampled(experiment).trial()
             if run.outcome.status != "completed":
                 left = 1 - run.outcome.time / experiment.clock.stop_time
                 return Score(MISSES_IN_RUN, 1e3 * (1 + left), ("a run that completes",))
@@ -77,7 +80,8 @@ class Assessor:
                 # So that no gains come nearest by ringing through the whole run.
                 ringing = 1 / (1 + rate * experiment.clock.stop_time / 5)
                 return score._replace(value=score.value * (1 + ringing))
-        twice = self._decay(assessment.under(experiment.at_period(2 * experiment.clock.period)))
+        slower = assessment.experiment.at_period(2 * experiment.clock.period)
+        twice = self._decay(assessment.under(slower))
         if twice <= 0:
             return Score(FRAGILE, -twice, ("stability at twice the period",))
         return Score(BEST, -min(rate, _AT_TWICE * twice))
@@ -121,7 +125,8 @@ class Assessor:
         )
         tables = self._tables.model_copy(update={"controller": table})
         references, start = experiment.controller.wiring.references, experiment.timeline.start
-        other = controller_design(tables, experiment.plant, references, start, self._given)
+        given = self._scenario.controller
+        other = controller_design(tables, experiment.plant, references, start, given)
         return experiment.controller.with_gains_of(other)
 
 

@@ -1,3 +1,4 @@
+import itertools
 import math
 import tomllib
 from pathlib import Path
@@ -5,6 +6,9 @@ from pathlib import Path
 import pytest
 
 import kpcosim
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
+from kpcosim.studies.tune.trials import BEST, UNSTABLE, Assessor
 
 LAG = {
     "port_hamiltonian": {"J": 0.0, "R": 2.0, "H": 1.0, "B": [[1.0]]},  # ẏ = −2 y + u
@@ -114,10 +118,39 @@ def test_wild_gains_do_not_make_a_cycle_of_slow_links_pass_for_unstable():
         | {"line_resistance": 0.2, "line_inductance": 5e-5},
         "controller": {"kind": "consensus", "voltage_reference": 700.0, "M": 1.0, "K": 0.2}
         | {"links": [[1, 2], [2, 3], [1, 3]], "washout_time": 0.05},
-        "sampling": {"period": 1.25e-4, "links": {"every": 4, "delay_periods": 2}},
+        "sampling": {"period": 1.25e-4, "links": {"every": 8, "delay_periods": 10}},
         "simulation": {"stop_time": 0.01},
     }
-    result = kpcosim.tune(scenario, gains=["M"])
-    before, after = (run["stability"]["decay_rate"] for run in result.summary["compared"].values())
+    read = read_scenario(scenario)
+    with assemble(read).opened() as experiment:
+        assessor = Assessor(read, experiment)
+        for M, K in itertools.product((1e-7, 1.0, 1e7), repeat=2):
+            assessor.score({"controller.M": M, "controller.K": K}, with_run=False)
+        assert assessor.score({}, with_run=False).rank == BEST
+        frozen = assessor.score({"controller.washout_time": 1e13}, with_run=False)
+    assert frozen.rank == UNSTABLE
+
+
+class VirtualResistor(kpcosim.Law):
+    r = 5.0
+
+    def output(self, state, samples):
+        return samples["voltage_reference"] - self.r * samples["I"]
+
+    def rest(self, samples):
+        return samples["u"] - self.output(None, samples)
+
+
+def test_each_trial_starts_at_the_rest_of_its_own_gains():
+    """From the 32 V at which the written gain rests, any that holds 45 V would draw an inrush."""
+    scenario = {
+        "grid": {"converter": "buck", "nodes": 1, "inductance": 1e-4, "capacitance": 1e-3}
+        | {"load_conductance": 0.1},
+        "controller": {"voltage_reference": 48.0},
+        "sampling": {"period": 1e-5},
+        "simulation": {"stop_time": 0.002},
+        "requirements": {"lowest_voltage": 45.0, "peak_current": 5.0},
+    }
+    result = kpcosim.tune(scenario, controller=VirtualResistor())
     assert result.requirements_met
-    assert after > 2 * before
+    assert result.gains["controller.parameters.r"] <= 10 * (48 / 45 - 1)
