@@ -60,7 +60,9 @@ def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
     if (grid := scenario.grid) is None:
         return None
     kinds = np.broadcast_to(grid.converter, grid.nodes).tolist() + [""] * (grid.buses or 0)
-    lines, links = grid.lines, getattr(scenario.controller, "links", None) or []
+    # The links of a user's law are not in the scenario, though events may cut them.
+    lines, controller = grid.lines, scenario.controller
+    links = [] if controller.replaced_by else getattr(controller, "links", None) or []
     caption, count = _caption(kinds, len(lines), len(links)), len(kinds)
     if count > _MOST_NODES:
         return Diagram([], [], [], 0, 0, False, f"{caption} That is too large to draw.")
@@ -69,7 +71,6 @@ def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
 
     def ever(key: str, size: int, zero: bool) -> NDArray[np.bool_]:
         given = (getattr(table, key, None) for table in (grid, *(scenario.events or ())))
-        # The links of a user's law are not in the scenario, though events may cut them.
         values = [np.broadcast_to(value, size) for value in given if value is not None and size]
         return np.asarray(((np.reshape(values, (len(values), size)) == 0) == zero).any(axis=0))
 

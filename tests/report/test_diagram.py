@@ -61,6 +61,9 @@ def test_each_part_of_a_mixed_grid_is_drawn_as_what_it_is():
 def test_links_that_only_a_users_law_knows_are_not_drawn():
     cut = [{"time": 1, "link_up": [1, 0]}]
     assert one_line_diagram(scenario({"converter": "buck", "nodes": 3}, events=cut)).links == []
+    other = scenario({"converter": "buck", "nodes": 3}, [[1, 2], [2, 3], [1, 3]], cut)
+    replaced = other.controller.model_copy(update={"replaced_by": "Mine"})
+    assert one_line_diagram(other.model_copy(update={"controller": replaced})).links == []
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -1,7 +1,8 @@
 """The three runs of a scenario, made and laid side by side."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 
 from kpcosim.analysis.gaps import GapSearch
@@ -24,16 +25,18 @@ from kpcosim.studies.run.summary import RunFigures
 
 RUNS: tuple[str, ...] = ("sampled", "continuous", "surrogate")
 
+_Maker = Callable[["Comparison", Experiment, Progress], str | None]
+"""Adds a run, or says why there is none."""
 
-@dataclass(frozen=True)
+
+@dataclass
 class Run:
     trajectory: Trajectory
     simulation: Simulation
-    method: str
     error_estimate: dict[str, float] | None = None
     """Only a run that approximates its name has one."""
 
-    notes: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
     unrest: Unrest | None = None
 
 
@@ -57,6 +60,13 @@ class Comparison:
     gap_searches: dict[str, GapSearch] = field(default_factory=dict)
     judged: list[Requirement] | None = None
 
+    @contextmanager
+    def noting_ctrl_c(self) -> Iterator[None]:
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted, self.failure = True, "Interrupted."
+
     @property
     def requirements(self) -> list[Requirement]:
         if self.judged is None:
@@ -78,7 +88,7 @@ class Comparison:
             message=outcome.message,
             end_time=outcome.time,
             signal=outcome.signal,
-            method=run.method,
+            method=run.simulation.method,
             approximate=run.error_estimate is not None,
             error_estimate=run.error_estimate,
             engine="compiled" if trajectory.compiled else "python",
@@ -118,32 +128,30 @@ def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:
 def compare(experiment: Experiment, names: Sequence[str], progress: Progress) -> Comparison:
     """Make the named runs, and find the verdict. Ctrl-C is recorded instead of raised."""
     comparison = Comparison(experiment, warnings=list(experiment.warnings))
+    makers: dict[str, _Maker]
     makers = {"sampled": _sampled, "continuous": _continuous, "surrogate": _surrogate}
     for name in names:
         if comparison.interrupted:
             comparison.left_out[name] = "The command was interrupted before it."
             continue
-        try:
+        with comparison.noting_ctrl_c():
             progress(name, 0.0)
-            makers[name](comparison, experiment, progress)
-        except KeyboardInterrupt:
-            comparison.interrupted, comparison.failure = True, "Interrupted."
-            if name not in comparison.runs:
-                comparison.left_out[name] = "The command was interrupted."
+            if reason := makers[name](comparison, experiment, progress):
+                comparison.left_out[name] = reason
+        if comparison.interrupted and name not in comparison.runs:
+            comparison.left_out[name] = "The command was interrupted."
     if not comparison.runs and not comparison.interrupted:
         raise InputError(
             " ".join(f"No {n} run can be made. {why}" for n, why in comparison.left_out.items())
         )
     _begin_gaps(comparison)
     _remark(comparison)
-    try:
+    with comparison.noting_ctrl_c():
         if not comparison.interrupted:
             progress("stability", 0.0)
             _assess(comparison)
             for name, search in comparison.gap_searches.items():
                 search.search(partial(progress, f"the gap to the {name} run"))
-    except KeyboardInterrupt:
-        comparison.interrupted, comparison.failure = True, "Interrupted."
     return comparison
 
 
@@ -175,10 +183,10 @@ def _begin_gaps(comparison: Comparison) -> None:
 
 def _remark(comparison: Comparison) -> None:
     """The remarks are on the first run, which is the sampled one unless that was left out."""
-    for name, run in comparison.runs.items():
-        comparison.runs[name] = replace(run, unrest=unrest(comparison.experiment, run.trajectory))
+    for run in comparison.runs.values():
+        run.unrest = unrest(comparison.experiment, run.trajectory)
     for name, run in list(comparison.runs.items())[:1]:
-        notes, trajectory = [], run.trajectory
+        notes, trajectory = run.notes, run.trajectory
         if run.unrest:
             comparison.warnings.append(f"The {name} run {run.unrest}. It has no settling time.")
         if reversal := reversed_current(comparison.experiment, trajectory):
@@ -191,7 +199,6 @@ def _remark(comparison: Comparison) -> None:
             )
             if too_coarse(peaks):
                 notes[-1] += " Those are too long to tell them to 1%: the peaks may be far higher."
-        comparison.runs[name] = replace(run, notes=tuple(notes))
 
 
 def _make(
@@ -199,7 +206,7 @@ def _make(
 ) -> Trajectory:
     trajectory = simulation.run(lambda fraction: progress(name, fraction))
     trajectory = with_late_collapse(comparison.experiment, trajectory)
-    comparison.runs[name] = Run(trajectory, simulation, simulation.method)
+    comparison.runs[name] = Run(trajectory, simulation)
     comparison.interrupted = trajectory.outcome.interrupted
     comparison.warnings += [f"In the {name} run: {text}" for text in trajectory.outcome.warnings]
     return trajectory
@@ -210,10 +217,8 @@ def _sampled(comparison: Comparison, experiment: Experiment, progress: Progress)
     file = experiment.plant.fmu
     if file.interface != "cs" or file.backend == "embedded":
         return
-    if (
-        not file.binding.interpolates_inputs
-        and experiment.timeline.ramps & experiment.plant.inputs.keys()
-    ):
+    ramps = experiment.timeline.ramps & experiment.plant.inputs.keys()
+    if ramps and not file.binding.interpolates_inputs:
         comparison.warnings.append(
             "The FMU cannot interpolate its inputs, so it is given a profile's mean over each step."
         )
@@ -221,42 +226,37 @@ def _sampled(comparison: Comparison, experiment: Experiment, progress: Progress)
         checked, warnings = check_steps(experiment, trajectory, progress)
         if checked.outcome.status == "completed":
             checked = with_peaks(experiment, checked, progress)
-        comparison.runs["sampled"] = replace(comparison.runs["sampled"], trajectory=checked)
+        comparison.runs["sampled"].trajectory = checked
         comparison.warnings += warnings
 
 
-def _continuous(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:
+def _continuous(comparison: Comparison, experiment: Experiment, progress: Progress) -> str | None:
     sampled = comparison.runs["sampled"].trajectory if "sampled" in comparison.runs else None
     if not experiment.controller.can_be_refined:
-        comparison.left_out["continuous"] = "The controller has no continuous law."
-    elif experiment.controller.continuous and experiment.plant.fmu.takes_continuous_input:
+        return "The controller has no continuous law."
+    if experiment.controller.continuous and experiment.plant.fmu.takes_continuous_input:
         _make(comparison, "continuous", runs.continuous(experiment), progress)
-    elif sampled and sampled.outcome.status == "failed":
-        comparison.left_out["continuous"] = "It would sample the FMU more finely, and that failed."
-    elif (refined := fine_baseline(experiment, sampled, progress)) is None:
-        comparison.left_out["continuous"] = "A finer sampling would pass the limit on samples."
-    elif refined.run.outcome.status == "failed":
-        reason = refined.run.outcome.message
-        comparison.left_out["continuous"] = f"The FMU failed under a finer sampling: {reason}"
-    else:
-        comparison.runs["continuous"] = Run(
-            refined.run, refined.simulation, refined.method, refined.error_estimate
-        )
-        comparison.warnings += [refined.warning] if refined.warning else []
-        comparison.warnings += [f"In the continuous run: {w}" for w in refined.run.outcome.warnings]
+        return None
+    if sampled and sampled.outcome.status == "failed":
+        return "It would sample the FMU more finely, and that failed."
+    if (refined := fine_baseline(experiment, sampled, progress)) is None:
+        return "A finer sampling would pass the limit on samples."
+    if refined.run.outcome.status == "failed":
+        return f"The FMU failed under a finer sampling: {refined.run.outcome.message}"
+    comparison.runs["continuous"] = Run(refined.run, refined.simulation, refined.error_estimate)
+    comparison.warnings += [refined.warning] if refined.warning else []
+    comparison.warnings += [f"In the continuous run: {w}" for w in refined.run.outcome.warnings]
+    return None
 
 
-def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progress) -> None:
-    if experiment.plant.nominal is None and not experiment.plant.fmu.has_model_exchange:
-        comparison.left_out["surrogate"] = (
-            "There is no [grid], and a co-simulation FMU does not give its derivatives."
-        )
-        return
+def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progress) -> str | None:
     model, controller = experiment.plant.nominal, experiment.controller
+    if model is None and not experiment.plant.fmu.has_model_exchange:
+        return "There is no [grid], and a co-simulation FMU does not give its derivatives."
     for name in controller.sampled(model.outputs).measured.keys() - model.outputs if model else ():
-        comparison.left_out["surrogate"] = f"The nominal model has no {name} for the controller."
-        return
-    trajectory = _make(comparison, "surrogate", runs.surrogate(experiment), progress)
-    if (failure := trajectory.outcome.failure) and failure.kind is FailureKind.EVENT_IN_STEP:
+        return f"The nominal model has no {name} for the controller."
+    outcome = _make(comparison, "surrogate", runs.surrogate(experiment), progress).outcome
+    if outcome.failure and outcome.failure.kind is FailureKind.EVENT_IN_STEP:
         del comparison.runs["surrogate"]
-        comparison.left_out["surrogate"] = trajectory.outcome.message
+        return outcome.message
+    return None

@@ -27,7 +27,6 @@ _SAME_END = 0.1  # two runs that diverge within this share of each other's time 
 class Refined:
     run: Trajectory
     simulation: Simulation
-    method: str
     error_estimate: dict[str, float]
     warning: str | None = None
 
@@ -46,20 +45,18 @@ def fine_baseline(
     substeps = math.ceil(experiment.plant.table.substeps / _DIVISIONS[0])
     coarser, refined = None, None
     for n in divisions if len(divisions) > 1 else ():
-        simulation = _ideal(experiment, clock.period / n, substeps)
-        run = simulation.trial(partial(progress, f"continuous, as δ/{n}"))
         method = f"approximate: the FMU under the sampled law at δ/{n}, not continuous control"
-        outcome, refined = run.outcome, Refined(run, simulation, method, {})
+        simulation = replace(_ideal(experiment, clock.period / n, substeps), method=method)
+        run = simulation.trial(partial(progress, f"continuous, as δ/{n}"))
+        outcome, refined = run.outcome, Refined(run, simulation, {})
         if outcome.status == "failed":
             return refined
         if outcome.status == "diverged":  # perhaps by this sampling, which a finer one would cure
             if coarser and abs(coarser.outcome.time - outcome.time) <= _SAME_END * outcome.time:
                 return refined
         elif coarser is None or coarser.outcome.status != "completed":
-            warning: str | None = (
-                f"The approximate baseline is unchecked: at δ/{n // 2} it diverges."
-            )
-            refined = replace(refined, warning=warning)
+            unchecked = f"The approximate baseline is unchecked: at δ/{n // 2} it diverges."
+            refined = replace(refined, warning=unchecked)
         else:
             error = row_gaps(run, coarser, outputs)
             scale = row_gaps(run, sampled, outputs) if sampled else {}
@@ -70,12 +67,12 @@ def fine_baseline(
             if not loose:
                 period = f"the approximate baseline's period, δ/{n},"
                 warning = experiment.plant.fmu.step_warning(clock.period / n, period)
-                return Refined(run, simulation, method, error, warning)
+                return Refined(run, simulation, error, warning)
             warning = (
                 f"The approximate baseline has not converged: from δ/{n // 2} to δ/{n}, {loose[0]} "
                 f"still changes by {error[loose[0]]:.3g}. Gaps to it are uncertain by as much."
             )
-            refined = Refined(run, simulation, method, error, warning)
+            refined = Refined(run, simulation, error, warning)
         coarser = run
     return refined
 

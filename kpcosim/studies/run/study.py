@@ -1,7 +1,6 @@
 """`kpcosim.run`: the three runs, with the margin and the dissipation beside them."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -65,20 +64,17 @@ def run(
 def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) -> RunResult:
     """A failure or Ctrl-C is in the summary, and is not raised."""
     comparison = Comparison(experiment, warnings=list(experiment.warnings))
-    with ExitStack() as stack:
-        try:
-            progress("building the plant", 0.0)
-            experiment = stack.enter_context(
-                experiment.opened(with_fmu=tuple(names) != ("surrogate",))
-            )
+    try:
+        progress("building the plant", 0.0)
+        with experiment.opened(with_fmu=tuple(names) != ("surrogate",)) as experiment:
             comparison = compare(experiment, names, progress)
             if not comparison.interrupted:
                 progress("margin and dissipation", 0.0)
                 _add_extras(experiment, comparison)
-        except SimulationError as error:
-            comparison.failure = f"The FMU failed before its first step: {error}"
-        except KeyboardInterrupt:
-            comparison.interrupted, comparison.failure = True, "Interrupted."
+    except SimulationError as error:
+        comparison.failure = f"The FMU failed before its first step: {error}"
+    except KeyboardInterrupt:
+        comparison.interrupted, comparison.failure = True, "Interrupted."
 
     runs = comparison.figures()
     status, message = overall_status(runs, comparison.failure)
