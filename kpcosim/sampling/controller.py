@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -33,6 +33,17 @@ class Wiring:
         samples = Samples({name: value.copy() for name, value in {**signals, **more}.items()})
         return Samples(samples, time=samples["time"][0], period=self.period)
 
+    def first_samples(self, signals: Arrays) -> Samples:
+        return self.samples(signals, u=self.start_input)
+
+    @cached_property
+    def timed(self) -> Layout:
+        """The references, and then the time."""
+        return self.references + TIME
+
+    def split(self, measured: Vector, timed: Vector) -> Arrays:
+        return self.outputs.split(measured) | self.timed.split(timed)
+
 
 def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) -> TracedController:
     tracer = partial(_sampled, controller, wiring, constant)
@@ -50,8 +61,8 @@ def trace_continuous(law: Law, wiring: Wiring, *, constant: bool = False) -> Con
 def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedController:
     tracing = Tracer((controller, wiring), constant=constant)
     owner, wires = tracing.owner
-    signals = symbols(wiring.outputs + wiring.references + TIME)
-    first = owner.init(wires.samples(signals, u=wires.start_input))
+    signals = symbols(wiring.outputs + wiring.timed)
+    first = owner.init(wires.first_samples(signals))
     nest, memory, (later, u) = _settled(
         first, lambda kept: owner.step(kept, wires.samples(signals))
     )
@@ -73,7 +84,7 @@ def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedControlle
 def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw, Nest]:
     tracing = Tracer((law, wiring), constant=constant)
     owner, wires = tracing.owner
-    signals, slopes = symbols(wiring.outputs + wiring.references + TIME), symbols(wiring.outputs)
+    signals, slopes = symbols(wiring.outputs + wiring.timed), symbols(wiring.outputs)
 
     def evaluate(state: Any) -> tuple[Any, Any, Array]:
         moving = wires.samples(signals)
@@ -81,7 +92,7 @@ def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw
         u = owner.output(state, wires.samples(signals))
         return held_rates(owner, state, moving), owner.project(state), u
 
-    first = owner.init(wires.samples(signals, u=wires.start_input))
+    first = owner.init(wires.first_samples(signals))
     nest, state, (moves, projected, u) = _settled(first, evaluate)
     u = owner.limited(_input(u, wiring))  # only now has a state of one number its full size
     tracing.check_unchanged()
@@ -127,6 +138,6 @@ def _used(wiring: Wiring, given: Iterable[Arrays], results: list[Array]) -> tupl
     used = {n for each in given for n, x in each.items() if ca.depends_on(found, x.value)}
     measured, references = (
         layout.only(name for name in layout if name in used)
-        for layout in (wiring.outputs, wiring.references + TIME)
+        for layout in (wiring.outputs, wiring.timed)
     )
     return measured, references

@@ -32,7 +32,7 @@ from kpcosim.sampling.python import (
     vectorize,
 )
 from kpcosim.sampling.rest import GridRest
-from kpcosim.signals import TIME, Layout, Limits, Matrix, Vector
+from kpcosim.signals import Layout, Limits, Matrix, Vector
 
 T = TypeVar("T")
 
@@ -334,7 +334,7 @@ class ControllerDesign:
 
 
 def _blame(controller: Any, wiring: Wiring, traced: TracedController, *vectors: Vector) -> str:
-    (memory, measured, references), signals = vectors, wiring.outputs + wiring.references + TIME
+    (memory, measured, references), signals = vectors, wiring.outputs + wiring.timed
     seen = signals.split(np.ones(signals.size))
     seen |= traced.measured.split(measured) | traced.references.split(references)
     assert traced.nest is not None

@@ -17,7 +17,7 @@ from kpcosim.numerics.nests import Nest, leaves
 from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.stopping import held_rates, is_pair
-from kpcosim.signals import TIME, Layout, Vector
+from kpcosim.signals import Layout, Vector
 
 _TRIED = 64  # samples
 
@@ -103,9 +103,8 @@ def _answering(controller: Any, continuous: str) -> str:
     law = controller.law
     if defines(law, "implicit_step"):
         return answering(law, "implicit_step")
-    return answering(
-        law, continuous if defines(law, "output") and not defines(law, "step") else "step"
-    )
+    is_continuous = defines(law, "output") and not defines(law, "step")
+    return answering(law, continuous if is_continuous else "step")
 
 
 def agrees(
@@ -139,58 +138,50 @@ def vectorize(
 
     Whole numbers in its memory, such as a count of the samples, are held. So are its attributes.
     """
-    own, signals = copy.deepcopy(controller), wiring.outputs + wiring.references + TIME
+    own, measured, references = copy.deepcopy(controller), wiring.outputs, wiring.timed
 
-    def samples(measured: Vector, references: Vector) -> Samples:
-        return wiring.samples(signals.split(np.concatenate([measured, references])))
+    def samples(m: Vector, r: Vector) -> Samples:
+        return wiring.samples(wiring.split(m, r))
 
-    def first(measured: Vector, references: Vector) -> Any:
-        return own.init(Samples(samples(measured, references), u=wiring.start_input.copy()))
+    def first(m: Vector, r: Vector) -> Any:
+        return own.init(wiring.first_samples(wiring.split(m, r)))
 
-    def start(measured: Vector, references: Vector) -> list[Vector]:
-        memory = first(measured, references)
+    def start(m: Vector, r: Vector) -> list[Vector]:
+        memory = first(m, r)
         if not nest.shapes.keys() <= leaves(memory).keys():  # as where a last sample is None
-            memory = own.step(memory, samples(measured, references))[0]
+            memory = own.step(memory, samples(m, r))[0]
         return [nest.flatten(memory, strictly=False)]
 
-    def step(memory: Vector, measured: Vector, references: Vector) -> list[Vector]:
-        kept = copy.deepcopy(nest.unflatten(memory))
-        kept, u = copy.deepcopy(own).step(kept, samples(measured, references))
+    def step(memory: Vector, m: Vector, r: Vector) -> list[Vector]:
+        kept, u = copy.deepcopy(own).step(copy.deepcopy(nest.unflatten(memory)), samples(m, r))
         return [nest.flatten(kept, strictly=False), u]
 
-    measured, references = wiring.outputs, wiring.references + TIME
-    point = measured.join(typical), references.join({**typical, "time": 0.0})
+    m, r = measured.join(typical), references.join({**typical, "time": 0.0})
+    size = len(wiring.start_input)
     try:
         with np.errstate(all="ignore"):
-            example = own.step(first(*point), samples(*point))[0]
-            nest = Nest(example, reals_only=True)
-            size, given = len(wiring.start_input), [measured.size, references.size]
-            kernels = TracedController(
-                measured=measured,
-                references=references,
-                memory=nest.layout,
-                size=size,
-                start=NumericKernel(start, given, [nest.layout.size]),
-                step=NumericKernel(step, [nest.layout.size, *given], [nest.layout.size, size]),
-            )
+            nest = Nest(own.step(first(m, r), samples(m, r))[0], reals_only=True)
             own = copy.deepcopy(controller)
-            own.init(Samples(samples(*point), u=wiring.start_input.copy()))
-            return kernels if _steps_alike(kernels, own, nest, samples, point) else None
+            (vector,), random = start(m, r), np.random.default_rng(0)
+            # From that memory on, `step` and the object itself must give the same inputs.
+            twin, memory = copy.deepcopy(own), copy.deepcopy(nest.unflatten(vector.copy()))
+            for _ in range(_TRIED):
+                near = m * random.uniform(0.999, 1.001, len(m))
+                vector, u = step(vector, near, r)
+                memory, wanted = twin.step(memory, samples(near, r))
+                if np.size(u) != size or not np.allclose(u, wanted, rtol=1e-12, atol=1e-15):
+                    return None
     except Exception:  # the run itself says what is wrong with it
         return None
-
-
-def _steps_alike(kernels: Any, own: Any, nest: Nest, samples: Any, point: Any) -> bool:
-    """From one memory on, the kernels and the object itself must give the same inputs."""
-    (vector,), random, twin = kernels.start(*point), np.random.default_rng(0), copy.deepcopy(own)
-    memory = copy.deepcopy(nest.unflatten(vector.copy()))
-    for _ in range(_TRIED):
-        measured = point[0] * random.uniform(0.999, 1.001, len(point[0]))
-        vector, u = kernels.step(vector, measured, point[1])
-        memory, wanted = twin.step(memory, samples(measured, point[1]))
-        if not np.allclose(u, wanted, rtol=1e-12, atol=1e-15):
-            return False
-    return True
+    kept = nest.layout.size
+    return TracedController(
+        measured=measured,
+        references=references,
+        memory=nest.layout,
+        size=size,
+        start=NumericKernel(start, [len(m), len(r)], [kept]),
+        step=NumericKernel(step, [kept, len(m), len(r)], [kept, size]),
+    )
 
 
 class NumericLaw(ContinuousLaw):
@@ -204,15 +195,15 @@ class NumericLaw(ContinuousLaw):
 
 def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) -> ContinuousLaw:
     """For a solver in Python."""
-    measured, references = wiring.outputs, wiring.references + TIME
+    measured, references = wiring.outputs, wiring.timed
 
     def samples(m: Vector, r: Vector, slopes: Vector | None = None) -> Samples:
-        seen = wiring.samples({**measured.split(m), **references.split(r)})
+        seen = wiring.samples(wiring.split(m, r))
         seen.slopes = None if slopes is None else measured.split(slopes)
         return seen
 
     def init(m: Vector, r: Vector) -> Any:
-        return law.init(Samples(samples(m, r), u=wiring.start_input.copy()))
+        return law.init(wiring.first_samples(wiring.split(m, r)))
 
     def kernel(function: Any, inputs: list[int], size: int) -> NumericKernel:
         def guarded(*vectors: Vector) -> list[Vector]:

@@ -9,8 +9,15 @@ from kpcosim.numerics.controller import TracedController
 from kpcosim.signals import Layout, Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, exported_name
-from kpcosim.toolchain.controller.definition import TIME, Bus, Label, NodePlace, vector_signals
-from kpcosim.toolchain.controller.network import Module, network_sources
+from kpcosim.toolchain.controller import c_source
+from kpcosim.toolchain.controller.definition import (
+    TIME,
+    Bus,
+    Label,
+    Module,
+    NodePlace,
+    vector_signals,
+)
 from kpcosim.toolchain.controller.parts import Dependencies, Elements
 
 _MOST_NAMED = 4
@@ -43,8 +50,9 @@ class Decentralized:
     def sources(
         self, precision: str, start: Mapping[str, Vector], samples: int, tolerance: Vector
     ) -> dict[str, str]:
-        """`start` holds the signals of the first test vector."""
+        """Each file's text. `start` holds the signals of the first test vector."""
         whole = replace(define(self._experiment, self.controller, precision, start), bus=self.bus)
+        texts = {f"{self.bus.message}.h": c_source.render("message.h", whole)} if self.bus else {}
         modules = []
         for i, needs in enumerate(self._needs):
             given = {**needs["measured"], **needs["references"]}
@@ -59,7 +67,9 @@ class Decentralized:
                 node=self._node(i),
             )
             modules.append(Module(definition, given))
-        return network_sources(whole, modules, self.signals, samples, tolerance)
+            texts |= c_source.controller_sources(definition)
+        replay = c_source.replay_source(whole, samples, tolerance, modules, self.signals)
+        return {**texts, c_source.REPLAY: replay}
 
     def _links(self, i: int) -> list[int]:
         return [e for e, ends in enumerate(self.bus.links if self.bus else ()) if i + 1 in ends]

@@ -1,6 +1,7 @@
 """The header, the source and the replay program, from the kernels that the simulation calls."""
 
 import re
+from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,8 @@ import numpy as np
 from kpcosim import __version__
 from kpcosim.numerics.codegen import CFunction, Real, generate
 from kpcosim.numerics.kernel import Kernel
-from kpcosim.signals import Vector
-from kpcosim.toolchain.controller.definition import TIME, Definition
+from kpcosim.signals import Layout, Vector
+from kpcosim.toolchain.controller.definition import TIME, Definition, Module
 from kpcosim.toolchain.runtime.names import c_number
 
 REPLAY, VECTORS = "replay.c", "vectors.csv"
@@ -34,16 +35,24 @@ def controller_sources(definition: Definition) -> dict[str, str]:
 
 
 def replay_source(
-    definition: Definition,
+    whole: Definition,
     samples: int,
     tolerance: float | Vector,
-    template: str = REPLAY,
-    **values: Any,
+    modules: Sequence[Module] = (),
+    signals: Layout | None = None,
 ) -> str:
-    """`tolerance` is one for all inputs, or one for each."""
-    each = map(c_number, np.full(definition.controller.size, tolerance).tolist())
+    """For the whole controller, or for its `modules` on test vectors of these `signals`.
+
+    `tolerance` is one for all inputs, or one for each.
+    """
     return render(
-        template, definition, sample_count=samples, tolerances=each, vectors=VECTORS, **values
+        REPLAY,
+        whole,
+        modules=modules or [Module(whole, {})],
+        signals=signals or whole.signals,
+        sample_count=samples,
+        tolerances=map(c_number, np.full(whole.controller.size, tolerance).tolist()),
+        vectors=VECTORS,
     )
 
 

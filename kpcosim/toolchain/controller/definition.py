@@ -129,6 +129,12 @@ class Definition:
         return members
 
 
+class Module(NamedTuple):
+    definition: Definition
+    elements: Mapping[str, Sequence[int]]
+    """Which of the test vectors' elements it reads, of each signal that it does not read whole."""
+
+
 def vector_signals(controller: TracedController) -> Layout:
     """Those of a test vector, after its time: what goes in, then what comes out."""
     signals = controller.measured + controller.references + Layout({"u": controller.size})
