@@ -37,7 +37,7 @@ def sparse(matrix: Any) -> ca.DM:
     return ca.DM(pattern, dense[rows, columns].tolist()) if len(rows) else ca.DM(pattern)
 
 
-class _Interpreter(threading.local):
+class _Caller(threading.local):
     """Calls a function on arrays. Each thread has buffers of its own."""
 
     def __init__(self, function: ca.Function) -> None:
@@ -84,7 +84,7 @@ class Kernel:
 
     def __call__(self, *vectors: Vector) -> list[Vector]:
         """The outputs as new arrays, from CasADi's interpreter."""
-        return (self._twin_of or self)._interpreter(*vectors, self.coefficients)
+        return (self._twin_of or self)._caller(*vectors, self.coefficients)
 
     def symbolic(self, *vectors: Any) -> list[Any]:
         """The outputs as CasADi expressions of the given ones, with the numbers put in."""
@@ -125,15 +125,15 @@ class Kernel:
         return self._compiled[0]
 
     @cached_property
-    def _interpreter(self) -> _Interpreter:
-        return _Interpreter(self.function)
+    def _caller(self) -> _Caller:
+        return _Caller(self.function)
 
     @cached_property
-    def _jacobian(self) -> tuple[_Interpreter, Places]:
+    def _jacobian(self) -> tuple[_Caller, Places]:
         arguments = self.function.sx_in()
         outputs = ca.vertcat(*self.function.call(arguments))
         derivative = ca.jacobian(outputs, ca.vertcat(*arguments[:-1]))
-        entries = _Interpreter(ca.Function("jacobian", arguments, [derivative]))
+        entries = _Caller(ca.Function("jacobian", arguments, [derivative]))
         rows, columns = derivative.sparsity().get_triplet()
         return entries, (np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp))
 
