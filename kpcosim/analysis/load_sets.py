@@ -171,7 +171,8 @@ class LoadSet:
         return loads._point.rest if loads and loads._point else None
 
     def _cycle(self, design: ControllerDesign) -> Cycle:
-        controller, exact = self._source.controller(design)
+        controller = self._source.controller(design)
+        exact = _is_exact(controller)
         return Cycle(controller, self.signals, design.wiring.period, design.cycle, exact)
 
 
@@ -185,7 +186,7 @@ class _SharedEquations:
             plant.loaded is None or plant.outputs.size > SMALL or is_nominal(plant.fmu)
         )
         self.experiment, self.nominal = experiment, nominal or ours
-        self._last: tuple[ControllerDesign, TracedController, bool] | None = None
+        self._last: tuple[ControllerDesign, TracedController] | None = None
 
     def stated_point(self, cycle: Cycle, time: float) -> OperatingPoint | None:
         """The rests at the start and after each event are known since the scenario was read."""
@@ -202,16 +203,13 @@ class _SharedEquations:
             raise NoDerivatives("a co-simulation FMU does not give its derivatives")
         return experiment.plant.fmu.guarded(partial(fmu_point, experiment, cycle, near))
 
-    def controller(self, design: ControllerDesign) -> tuple[TracedController, bool]:
-        """On vectors, and whether its Jacobians are exact."""
+    def controller(self, design: ControllerDesign) -> TracedController:
+        """On vectors."""
         if self._last is None or self._last[0] is not design:
-            if retuned := self._retuned(design):
-                self._last = design, retuned, True
-            elif design.vectorized is None:
+            if (found := self._retuned(design) or design.vectorized) is None:
                 raise NoDerivatives("the controller does not give its derivatives")
-            else:
-                self._last = design, design.vectorized, _is_exact(design.vectorized)
-        return self._last[1:]
+            self._last = design, found
+        return self._last[1]
 
     def _retuned(self, design: ControllerDesign) -> TracedController | None:
         """The scenario's own trace with this design's numbers, if they are all that differs."""

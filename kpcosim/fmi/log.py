@@ -3,7 +3,7 @@
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
@@ -22,6 +22,8 @@ class WarningCollector:
     warnings: list[str] = field(default_factory=list)
     """One for each instance that has warned and has been closed."""
 
+    closing: ExitStack = field(default_factory=ExitStack)
+
 
 _collector: ContextVar[WarningCollector | None] = ContextVar("collector", default=None)
 
@@ -31,9 +33,16 @@ def collecting_warnings(clock: Callable[[], float]) -> Iterator[list[str]]:
     """The warnings of all instances that are made in here. `clock` gives the run's time."""
     token = _collector.set(collector := WarningCollector(clock))
     try:
-        yield collector.warnings
+        with collector.closing:
+            yield collector.warnings
     finally:
         _collector.reset(token)
+
+
+def close_with_collector(close: Callable[[], None]) -> None:
+    """For an instance that is opened at its first use, and would else warn too late."""
+    if collector := _collector.get():
+        collector.closing.callback(close)
 
 
 class Log:

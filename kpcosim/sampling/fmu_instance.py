@@ -19,6 +19,7 @@ import numpy as np
 
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.fmi.log import close_with_collector
 from kpcosim.numerics import releases
 from kpcosim.numerics.abi import KernelStruct, NativePlant, fields
 from kpcosim.numerics.compiler import load_library, read_sources
@@ -172,6 +173,7 @@ class ControllerInstance:
     def _stack(self) -> ExitStack:
         weakref.finalize(self, (stack := ExitStack()).close)
         releases.at_end_of_job(stack.close)  # or the worker could take no other job
+        close_with_collector(stack.close)
         return stack
 
     @cached_property
