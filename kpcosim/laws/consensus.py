@@ -3,8 +3,9 @@
 ξ̇ = −Eᵀ M y,   τ ρ̇ = y − ρ,   u = Mᵀ E ξ − K (y − ρ) + feed-forward
 """
 
+import math
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,7 +14,7 @@ from kpcosim.errors import KeyProblem
 from kpcosim.keys import EdgeList, Gain, NotNegativeValues, Positive, check_edges
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.links import ENABLED, LINK_UP
-from kpcosim.laws.table import ControllerTable
+from kpcosim.laws.table import ControllerTable, IdentifiedPlant, rounded
 from kpcosim.numerics.matrices import dense
 from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.graphs import Edges, components, incidence, unreached
@@ -180,6 +181,11 @@ class Consensus(Law):
 class ConsensusTable(ControllerTable):
     assumed_converter = "buck"
     symmetric_gains = ("K",)
+    key_notes: ClassVar = {
+        "links": "who talks to whom",
+        "M": "the weights of the currents",
+        "resistance": "ohm; the filters', for the feed-forward",
+    }
 
     links: EdgeList | None = None
     M: Gain
@@ -187,6 +193,21 @@ class ConsensusTable(ControllerTable):
     resistance: Annotated[NotNegativeValues, unit("Ohm")] | None = None
     washout_time: Annotated[Positive, unit("s")] | None = None
     tracking_time: Annotated[Positive, unit("s")] | None = None
+
+    @classmethod
+    def first_keys(cls, plant: IdentifiedPlant) -> dict[str, Any] | None:
+        if plant.converter is None or plant.converter.input_unit != "V":
+            return None
+        with np.errstate(all="ignore"):
+            R = np.nan_to_num((plant.u - plant.rest["V"]) / plant.rest["I"], posinf=0.0).clip(0)
+        return {
+            "voltage_reference": rounded(plant.rest["V"].mean(), 4),
+            "links": [[i, i + 1] for i in range(1, len(plant.u))],
+            "M": rounded(math.sqrt(plant.damping / plant.washout_time / 4)),
+            "K": rounded(plant.damping),
+            "washout_time": rounded(plant.washout_time),
+            "resistance": np.round(R, 3 - math.floor(math.log10(R.max() or 1))),
+        }
 
     def gains(self) -> dict[str, Any]:
         return {"M": self.M, "K": self.K, "washout_time": self.washout_time or 1.0}

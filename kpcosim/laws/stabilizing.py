@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from kpcosim.errors import KeyProblem
 from kpcosim.keys import Gain
 from kpcosim.laws.law import Law, Samples
-from kpcosim.laws.table import ControllerTable
+from kpcosim.laws.table import ControllerTable, IdentifiedPlant, rounded
 from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.grid import LOADS, Grid
 from kpcosim.plants.model import PlantModel
@@ -121,9 +121,22 @@ class Stabilizing(Law):
 class StabilizingTable(ControllerTable):
     assumed_converter = "boost"
     symmetric_gains = ("K1", "K2")
+    key_notes: ClassVar = {
+        "K1": "K1 du/dt = -K2 (u - u*) - z",
+        "K2": "'kpcosim tune' finds better gains",
+    }
 
     K1: Gain
     K2: Gain
+
+    @classmethod
+    def first_keys(cls, plant: IdentifiedPlant) -> dict[str, Any]:
+        K1 = 1 / plant.damping
+        return {
+            "input_reference": plant.u,
+            "K1": rounded(K1),
+            "K2": rounded(K1 / plant.washout_time),
+        }
 
     def gains(self) -> dict[str, Any]:
         return {"K1": self.K1, "K2": self.K2}

@@ -1,6 +1,7 @@
 """The keys of `[controller]` that all laws share. Each law's file adds its own."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -18,11 +19,31 @@ from kpcosim.keys import (
     matrix,
     vector,
 )
-from kpcosim.plants.converters import ConverterName
+from kpcosim.plants.converters import Converter, ConverterName
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters, Port
 from kpcosim.quantities import unit, unit_of
 from kpcosim.signals import Matrix, Vector
+
+
+@dataclass(frozen=True)
+class IdentifiedPlant:
+    """What steps of u have shown of an unknown plant, and the gains that it asks for."""
+
+    u: Vector
+    damping: float = 1.0
+    """The gain to put from the passive output to u."""
+
+    washout_time: float = 1.0
+    """After which that gain may fade, in seconds."""
+
+    converter: Converter | None = None
+    rest: Mapping[str, Vector] = field(default_factory=dict)
+    """The I and V of converters under u."""
+
+
+def rounded(value: float, digits: int = 2) -> float:
+    return float(f"{value:.{digits}g}")
 
 
 class ControllerTable(Table):
@@ -34,6 +55,9 @@ class ControllerTable(Table):
 
     symmetric_gains: ClassVar[tuple[str, ...]] = ()
     """The matrices that the theory takes to be symmetric."""
+
+    key_notes: ClassVar[Mapping[str, str]] = {}
+    """The comments that `init` writes beside the law's own keys."""
 
     kind: str
     realization: Literal["shifted", "predictive"] = "shifted"
@@ -50,6 +74,11 @@ class ControllerTable(Table):
     parameters: Annotated[dict[str, Any], BeforeValidator(dotted)] | None = None
     replaced_by: str | None = None
     """The class of the controller that was passed in, in the scenario that a result keeps."""
+
+    @classmethod
+    def first_keys(cls, plant: IdentifiedPlant) -> dict[str, Any] | None:
+        """A reference and gains for `init` to try. None if the law offers none for this plant."""
+        return None
 
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Any:
         """A `Law` or a plain controller. `start` has each first input and reference."""

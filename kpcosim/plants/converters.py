@@ -5,6 +5,7 @@ I is the coil's current, R its resistance, V the node's voltage, and Vs the sour
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -64,6 +65,10 @@ class Converter(ABC):
     def out_of_reach(self, V: float, Vs: float) -> str | None:
         """Why it cannot hold this voltage, if it cannot."""
 
+    def resembles(self, u: float, step: float, V: Sequence[float]) -> bool:
+        """Whether an unknown plant is of this kind. It rests at V under u, and after two steps."""
+        return False
+
 
 class Boost(Converter):
     """u is the duty ratio."""
@@ -106,6 +111,11 @@ class Boost(Converter):
         )
         return reason if Vs > V else None
 
+    def resembles(self, u: float, step: float, V: Sequence[float]) -> bool:
+        """V = Vs/(1 − u)"""
+        slope, bend = (V[1] - V[0]) / step, (V[2] - V[1]) / (V[1] - V[0]) - 1
+        return 0 <= u < 1 and 0.5 < slope * (1 - u) / V[1] < 1.2 and bend > 0.5 * step / (1 - u)
+
 
 class Buck(Converter):
     """u is the voltage before the filter."""
@@ -147,6 +157,10 @@ class Buck(Converter):
             f"{Vs:g}"
         )
         return reason if Vs < V else None
+
+    def resembles(self, u: float, step: float, V: Sequence[float]) -> bool:
+        """V = u, less what the coil takes."""
+        return 0.6 < (V[1] - V[0]) / step < 1.2 and 0.6 * u < V[0] < 1.05 * u
 
 
 CONVERTERS: dict[str, Converter] = {kind.name: kind for kind in (Boost(), Buck())}

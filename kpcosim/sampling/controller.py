@@ -1,14 +1,14 @@
 """A controller as the loops call it: from vectors to vectors, traced or in Python."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from kpcosim.laws.law import Law, Samples, defines
+from kpcosim.laws.law import Law, Samples
 from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.forms import traced_once
 from kpcosim.numerics.nests import Nest
@@ -50,12 +50,12 @@ def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) ->
     return tracer() if constant else traced_once(_sampled, (controller, wiring), tracer)
 
 
-def trace_continuous(law: Law, wiring: Wiring, *, constant: bool = False) -> ContinuousLaw:
+def trace_continuous(
+    law: Law, wiring: Wiring, *, constant: bool = False
+) -> tuple[ContinuousLaw, Nest]:
+    """With the form of its state."""
     tracer = partial(_continuous, law, wiring, constant)
-    traced, nest = tracer() if constant else traced_once(_continuous, (law, wiring), tracer)
-    if defines(law, "nominals"):
-        return replace(traced, nominals=nest.flatten(law.nominals(wiring.start_input)))
-    return traced
+    return tracer() if constant else traced_once(_continuous, (law, wiring), tracer)
 
 
 def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedController:

@@ -226,9 +226,16 @@ class ControllerDesign:
             return None
         law = copy.copy(self.law)
         vars(law)["discrete"] = False
+        found = None
         if self.why_not_traced is None:
             with suppress(*self._faults):
-                return self._tried(partial(trace_continuous, law, self.wiring))
+                found = self._tried(partial(trace_continuous, law, self.wiring))
+        if found and not self.defines("nominals"):
+            return found[0]
+        if found:
+            with self._answering("nominals"):
+                nominals = found[1].flatten(law.nominals(self.wiring.start_input))
+                return replace(found[0], nominals=nominals)
         try:
             return numeric_continuous(law, self.wiring, self._typical)
         except Exception as error:

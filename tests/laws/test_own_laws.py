@@ -217,7 +217,7 @@ def gives_three(self, *arguments):
     return np.zeros(3)  # a wrong answer
 
 
-@pytest.mark.parametrize("method", ["rest", "rest_input", "storage", "errors"])
+@pytest.mark.parametrize("method", ["rest", "rest_input", "storage", "errors", "nominals"])
 @pytest.mark.parametrize(
     ("body", "line"), [(fails, "# in an optional method"), (gives_three, "# a wrong answer")]
 )
@@ -232,7 +232,8 @@ def test_a_fault_in_an_optional_method_names_its_line(method, body, line):
         assert said in result.summary["runs"]["surrogate"]["notes"][0]
     else:
         with pytest.raises(kpcosim.InputError, match=re.escape(said)):
-            kpcosim.check("buck", SHORT, controller=law)
+            study = kpcosim.run if method == "nominals" else kpcosim.check
+            study("buck", SHORT, controller=law)
 
 
 def test_a_misspelt_signal_or_parameter_is_bad_input():

@@ -11,6 +11,8 @@ from kpcosim.plants.converters import CONVERTERS
 from kpcosim.scenario.kinds import KINDS
 from tests.paths import ROOT
 
+NAMING_THEM = ("kpcosim.laws.", "kpcosim.plants.converters", "kpcosim.scenario.kinds")
+
 
 def test_a_package_imports_only_from_later_rows():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
@@ -77,3 +79,5 @@ def test_nothing_outside_a_law_or_converter_asks_which_one_it_has(modules):
                 parts = node.keys if isinstance(node, ast.Dict) else ast.walk(node)
                 words = {part.value for part in parts if isinstance(part, ast.Constant)}
                 assert not words & known, (module, node.lineno)
+            elif isinstance(node, ast.Constant) and not module.startswith(NAMING_THEM):
+                assert node.value not in known, (module, node.lineno)

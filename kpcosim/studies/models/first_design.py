@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from kpcosim.errors import KpcosimError
-from kpcosim.plants.converters import CONVERTERS
+from kpcosim.laws.table import IdentifiedPlant
+from kpcosim.plants.converters import Converter
 from kpcosim.protocols import no_progress
 from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.signals import Vector
 from kpcosim.studies.margin.search import margin_warnings
@@ -75,11 +77,11 @@ def first_design(
             f"It responds as neither a boost converter nor one whose u is a voltage, so {y} is y."
         )
     elif converter:
+        findings.append(f"It responds as a {converter.name} converter.")
         I, V = test.level("I", 0), test.level("V", 0)
-        changes = CONVERTERS[converter].z(I, V, test.change("I"), test.change("V"))
+        changes = converter.z(I, V, test.change("I"), test.change("V"))
     else:
         changes = test.change("y")
-    findings += [f"It responds as a {converter} converter."] * bool(converter)
     response = _response(test, changes)
     if response.gain < 0:
         findings.append(
@@ -114,7 +116,7 @@ def _rest(test: StepTest, signals: list[str]) -> str:
 
 def _tables(
     test: StepTest,
-    converter: str | None,
+    converter: Converter | None,
     response: _StepResponse,
     strength: float,
     pace: float,
@@ -125,27 +127,11 @@ def _tables(
     if test.fixed_step:
         period = float(f"{max(round(period / test.fixed_step), 1) * test.fixed_step:.12g}")
     damping, washout = strength / abs(response.gain), 8 * response.rise_time
-    controller: dict[str, Any] = {"kind": "stabilizing"}
+    rest = {name: test.level(name, 0) for name in ("I", "V") if converter}
+    controller = _controller(IdentifiedPlant(test.u, damping, washout, converter, rest))
     moved = {"input_reference": test.u + test.step}
-    if converter and CONVERTERS[converter].input_unit == "V":  # as the consensus law needs
-        V, I, size = test.level("V", 0), test.level("I", 0), len(test.u)
-        with np.errstate(all="ignore"):
-            resistance = np.nan_to_num((test.u - V) / I, posinf=0.0).clip(0)
-        controller = {
-            "kind": "consensus",
-            "converter": converter,
-            "voltage_reference": _rounded(V.mean(), 4),
-            "links": [[i, i + 1] for i in range(1, size)],
-            "M": _rounded(math.sqrt(damping / washout / 4)),
-            "K": _rounded(damping),
-            "washout_time": _rounded(washout),
-            "resistance": np.round(resistance, 3 - math.floor(math.log10(resistance.max() or 1))),
-        }
+    if "voltage_reference" in controller:
         moved = {"voltage_reference": 1.02 * controller["voltage_reference"]}
-    else:
-        controller |= {"converter": converter} if converter else {}
-        controller["input_reference"] = test.u
-        controller |= {"K1": _rounded(1 / damping), "K2": _rounded(1 / damping / washout)}
     loads = (name for name in ("load_current", "load_power", "load_conductance") if name in start)
     moved = next(({name: 1.2 * start[name]} for name in loads if start[name].any()), moved)
     wait = _round_down(min(max(response.span, 50 * washout), _MOST_SAMPLES * period / 2))
@@ -160,6 +146,13 @@ def _tables(
         },
         "events": [{"time": wait, **moved}],
     }
+
+
+def _controller(plant: IdentifiedPlant) -> dict[str, Any]:
+    """The last law that offers first gains. The first offers them for any plant."""
+    offers = {kind: keys for kind, table in KINDS.items() if (keys := table.first_keys(plant))}
+    kind, keys = offers.popitem()
+    return {"kind": kind} | ({"converter": plant.converter.name} if plant.converter else {}) | keys
 
 
 def _tried(scenario: dict[str, Any], findings: list[str]) -> FirstDesign:
@@ -192,16 +185,12 @@ def _with_y(plant: dict[str, Any], name: str) -> dict[str, Any]:
 def _untried(plant: dict[str, Any], u: Vector, problem: str) -> FirstDesign:
     scenario = {
         "plant": plant if "y" in plant["signals"] else _with_y(plant, "I"),
-        "controller": {"kind": "stabilizing", "input_reference": u, "K1": 1.0, "K2": 1.0},
+        "controller": _controller(IdentifiedPlant(u)),
         "sampling": {"period": 0.01},
         "simulation": {"stop_time": 20.0},
         "events": [{"time": 1.0, "input_reference": u + np.maximum(0.1 * abs(u), 0.1)}],
     }
     return FirstDesign(scenario, problem=f"{problem} The period and the gains are placeholders.")
-
-
-def _rounded(value: float, digits: int = 2) -> float:
-    return float(f"{value:.{digits}g}")
 
 
 def _round_down(value: float) -> float:

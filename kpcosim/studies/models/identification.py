@@ -10,6 +10,7 @@ import numpy as np
 
 from kpcosim.laws.law import Law, Samples
 from kpcosim.numerics.tracing import Array
+from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.signals import Matrix, Vector
@@ -117,13 +118,10 @@ def rise(times: Vector, response: Vector) -> tuple[float, float]:
     return peak * np.sign(response[moving]), float(times[np.argmax(abs(response) >= 0.63 * peak)])
 
 
-def converter_of(test: StepTest) -> str | None:
-    """By the voltage at rest: V_s/(1 − u) for a boost converter, and u for a buck converter."""
-    first, second, third = (float(test.level("V", phase).mean()) for phase in range(3))
-    u, step = float(test.u.mean()), float(test.step.mean())
-    if first <= 0 or second == first:
+def converter_of(test: StepTest) -> Converter | None:
+    """By the voltage at rest."""
+    V = [float(test.level("V", phase).mean()) for phase in range(3)]
+    if V[0] <= 0 or V[1] == V[0]:
         return None
-    slope, bend = (second - first) / step, (third - second) / (second - first) - 1
-    if 0 <= u < 1 and 0.5 < slope * (1 - u) / second < 1.2 and bend > 0.5 * step / (1 - u):
-        return "boost"
-    return "buck" if 0.6 < slope < 1.2 and 0.6 * u < first < 1.05 * u else None
+    u, step = float(test.u.mean()), float(test.step.mean())
+    return next((kind for kind in CONVERTERS.values() if kind.resembles(u, step, V)), None)

@@ -14,6 +14,7 @@ from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
 from kpcosim.plants.fmu import FmuPlant
+from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.schema import FORMAT
 from kpcosim.signals import Vector
 from kpcosim.studies.models.first_design import first_design
@@ -33,11 +34,6 @@ _NOTES = {
     "kind": "the manual lists the others",
     "input_reference": "u*, the input to come to rest at",
     "voltage_reference": "V",
-    "K1": "K1 du/dt = -K2 (u - u*) - z",
-    "K2": "'kpcosim tune' finds better gains",
-    "links": "who talks to whom",
-    "M": "the weights of the currents",
-    "resistance": "ohm; the filters', for the feed-forward",
     "period": "s; 'kpcosim margin' finds its limit",
     "stop_time": "s",
     "record_detail": "s of every sample after each event",
@@ -79,8 +75,9 @@ def starter(
         "\n[plant.parameters]  # in the FMU's units; 'kpcosim inspect' lists them all",
         *_parameters(description),
     ]
+    notes = {**_NOTES, **KINDS[tables["controller"]["kind"]].key_notes}
     for name in ("controller", "sampling", "simulation"):
-        lines += [f"\n[{name}]", *_entries(tables[name])]
+        lines += [f"\n[{name}]", *_entries(tables[name], notes=notes)]
     lines += ["\n[[events]]  # a step, to have something to see", *_entries(tables["events"][0])]
     return "\n".join(lines) + "\n", design.problem
 
@@ -102,8 +99,10 @@ def _first_look(
     return start, step
 
 
-def _entries(table: Mapping[str, Any], note: str = "") -> list[str]:
-    return [_entry(key, value, _NOTES.get(key, note)) for key, value in table.items()]
+def _entries(
+    table: Mapping[str, Any], note: str = "", notes: Mapping[str, str] = _NOTES
+) -> list[str]:
+    return [_entry(key, value, notes.get(key, note)) for key, value in table.items()]
 
 
 def _spare(found: Guess) -> Iterator[str]:
