@@ -129,7 +129,7 @@ def _start_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
             given = variables.steady - set(map(hash, stored["free"])) | {hash(variables.time)}
             given |= set(map(hash, [*stored["inputs"], *stored["flags"]]))
             open_ = [x for x in ca.symvar(column(values)) if hash(x) not in given]
-            values = substitute(values, open_, [variables.start(x, 0.0) for x in open_])
+            values = substitute(values, open_, [variables.guess(x) for x in open_])
         return substitute(values, stored["free"], [0.0] * len(stored["free"]))
 
     modes = [system.first_modes[hash(mode)] for mode in stored["modes"]]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from kpcosim.toolchain.embedded import sorting
+from kpcosim.toolchain.embedded import aliases, sorting
 from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
 from kpcosim.toolchain.embedded.equations import EquationReader, Sides
 from kpcosim.toolchain.embedded.evaluator import Check
@@ -68,8 +68,7 @@ def initialize(reader: EquationReader, running: Running, initial: list[Sides]) -
             place = variable.declaration.place if variable else variables.model.place
             equations.append(Residual(symbol - value, place))
             sought.append(symbol)
-    pattern = sorting.incidence([equation.value for equation in equations], sought)
-    solution = sorting.solve(equations, sought, pattern, variables.has_start)
+    solution = aliases.solve(variables, equations, sought)
     return Start(numbers, solution, [_check(variables, x, numbers, solution) for x in spare])
 
 
@@ -85,13 +84,10 @@ def _default_starts(reader: EquationReader, running: Running) -> list[_Default]:
     """A state without a start value takes that of a variable which equals it."""
     variables = reader.variables
     starts = {state: variables.start(state.value) for state in running.states}
-    for symbol, value in zip(running.solution.symbols, running.solution.values, strict=True):
-        if (start := variables.start(symbol)) is not None:
-            for sign in (1, -1):
-                other = sign * value
-                state = variables.by_symbol.get(hash(other)) if other.is_symbolic() else None
-                if state in starts and starts[state] is None and not state.fixed:
-                    starts[state] = sign * start
+    for value, start in aliases.offered_starts(variables, running.solution):
+        state = variables.by_symbol.get(hash(value)) if value.is_symbolic() else None
+        if state in starts and starts[state] is None and not state.fixed:
+            starts[state] = start
     defaults = [_Default(state.value, start, state.fixed) for state, start in starts.items()]
     for key, (symbol, before) in reader.previous.items():
         if key not in variables.ops.varying:

@@ -100,12 +100,11 @@ def unmatched(pattern: csr_array) -> tuple[list[int], list[int]]:
 
 
 def solve(
-    residuals: Sequence[Residual],
-    unknowns: Sequence[ca.SX],
-    pattern: csr_array,
-    has_guess: Callable[[ca.SX], bool],
+    residuals: Sequence[Residual], unknowns: Sequence[ca.SX], has_guess: Callable[[ca.SX], bool]
 ) -> Solution:
-    """`pattern` is the incidence, in which every equation must have an unknown of its own."""
+    pattern = incidence([residual.value for residual in residuals], unknowns)
+    if spare := unmatched(pattern)[0]:
+        raise refusal("a singular model", residuals[spare[0]].place)
     solution = Solution()
     for rows, columns in blocks(pattern):
         block = [residuals[i] for i in rows]

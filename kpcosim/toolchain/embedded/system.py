@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from kpcosim.toolchain.embedded import discrete, sorting
+from kpcosim.toolchain.embedded import aliases, discrete, sorting
 from kpcosim.toolchain.embedded.arrays import Scalar, symbolic
 from kpcosim.toolchain.embedded.equations import Delay, EquationReader, Reinit, Sides
 from kpcosim.toolchain.embedded.evaluator import Check
@@ -92,7 +92,7 @@ def _first_modes(draft: _Draft) -> dict[int, Scalar]:
         vague = {
             hash(x) for x in (*(s.mode for s in switches), *(x.left for x in running.discrete))
         }
-        unknowns = [symbol for symbol in running.unknowns if not variables.has_start(symbol)]
+        unknowns = [symbol for symbol in running.unknowns if variables.start(symbol) is None]
         implied = sorting.propagate(running.residuals, unknowns, vague)
     levels = implied.express([switch.level for switch in switches])
     modes = {hash(s.mode): s.outcome(x) for s, x in zip(switches, levels, strict=True)}
@@ -214,10 +214,7 @@ def _running(
     everything = [*bases, *variables.derivatives.values()]
     states = [variables.by_symbol[hash(x)] for x in everything if hash(x) in chosen]
     unknowns = [x for x in (*variables.derivatives.values(), *bases) if hash(x) not in chosen]
-    pattern = sorting.incidence([residual.value for residual in residuals], unknowns)
-    if spare := sorting.unmatched(pattern)[0]:
-        raise refusal("a singular model", residuals[spare[0]].place)
-    solution = sorting.solve(residuals, unknowns, pattern, variables.has_start)
+    solution = aliases.solve(variables, residuals, unknowns)
     return Running(states, unknowns, residuals, at_events, solution)
 
 

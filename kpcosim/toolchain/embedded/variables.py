@@ -74,6 +74,7 @@ class Variables:
         self.steady: set[int] = set()  # hashes of the parameters' symbols
         self.calculated: list[tuple[ca.SX, ca.SX]] = []  # each from those before it
         self.derivatives: dict[int, ca.SX] = {}  # by the hash of what they are of
+        self.guesses: dict[int, Scalar] = {}  # the start values that symbols take from an alias
         self._frozen = self._structural()
         self._values: dict[str, Array] = {"time": box(self.time)}
         self._attributes: dict[tuple[str, str], Array] = {}
@@ -143,8 +144,12 @@ class Variables:
         start = variable and self.attribute(variable, "start")
         return default if start is None else start
 
-    def has_start(self, symbol: ca.SX) -> bool:
-        return self.start(symbol) is not None
+    def guess(self, symbol: ca.SX) -> Scalar:
+        """From which a loop is solved."""
+        return self.start(symbol, self.guesses.get(hash(symbol), 0.0))
+
+    def has_guess(self, symbol: ca.SX) -> bool:
+        return hash(symbol) in self.guesses or self.start(symbol) is not None
 
     def by_default(self, values: list[Scalar]) -> list[float]:
         """With the parameters as the model gives them. NaN for what only the run knows."""

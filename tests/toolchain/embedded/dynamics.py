@@ -88,6 +88,18 @@ BUILT = {
         "initial equation a[2] = 5;",
         6,
     ),
+    "a root picked by an alias": (
+        "Real z(start = 1), y; equation z = -y; y^2 = 1 + time;",
+        -sqrt(2),
+    ),
+    "a load's lower voltage, picked by an alias outside its loop": (
+        "Real shown(start = 0.5) = y, y, i; equation y*i = 3; y = 4 - i;",
+        1,
+    ),
+    "a rest picked by an alias": (
+        "Real shown(start = -3) = y, y; equation der(y) = y^2 - 4; initial equation der(y) = 0;",
+        -2,
+    ),
     "a derivative of a function": ("Real x = 2*time, y = der(sine(x)*time);", 2 * cos(2) + sin(2)),
     "a second derivative": ("Real y(start = 1); equation der(der(y)) = -y;", cos(1)),
     "a capacitance of zero": (
