@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
-from kpcosim.analysis.open_loops import FmuDynamics, NominalDynamics
+from kpcosim.analysis.open_loops import FmuDynamics, NominalDynamics, OpenLoop
 from kpcosim.analysis.rest import Cycle, Rest, coupled_states, find_rest, read_outputs
 from kpcosim.analysis.state_space import LinearSystem, Rule, chained, reaching_output, sampled
 from kpcosim.errors import SimulationError
@@ -66,7 +66,7 @@ def fmu_point(experiment: Experiment, cycle: Cycle, near: Rest | None) -> Operat
 
 
 def operating_point(
-    experiment: Experiment, plant: FmuDynamics | NominalDynamics, cycle: Cycle, near: Rest | None
+    experiment: Experiment, plant: OpenLoop, cycle: Cycle, near: Rest | None
 ) -> OperatingPoint:
     """Under the cycle's signals, from `near` or from the start of the run. Raises NoEquilibrium."""
     trouble = None
@@ -100,7 +100,7 @@ def stated_point(
 
 
 def _attempts(
-    experiment: Experiment, plant: FmuDynamics | NominalDynamics, cycle: Cycle, near: Rest | None
+    experiment: Experiment, plant: OpenLoop, cycle: Cycle, near: Rest | None
 ) -> Iterator[tuple[Rest, bool]]:
     """Where to start, and whether to follow the loop's own motion from there."""
     measured = plant.outputs.indices(cycle.controller.measured)
@@ -131,7 +131,7 @@ def _attempts(
 
 
 def _linearized(
-    experiment: Experiment, plant: FmuDynamics | NominalDynamics, cycle: Cycle, rest: Rest
+    experiment: Experiment, plant: OpenLoop, cycle: Cycle, rest: Rest
 ) -> OperatingPoint:
     outputs, y = plant.outputs, plant.evaluate(rest.x, rest.u)[1]
     bounds = output_bounds(

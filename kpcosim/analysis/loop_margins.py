@@ -6,14 +6,13 @@ where S is. S has the closed loop's poles, so they tell where the frequencies mu
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lstsq, matrix_balance
 
 from kpcosim.analysis.linear_loop import LinearLoop, logarithm, on_circle
-from kpcosim.records import Record
 from kpcosim.signals import Vector
 
 Complex = NDArray[np.complex128]
@@ -25,7 +24,7 @@ _REFINEMENTS = 4
 _NO_LIMIT = 1e6  # a larger gain margin is the round-off of a zero of L
 
 
-class LoopMargins(Record):
+class LoopMargins(NamedTuple):
     """Infinite where there is no limit, and 0 for a loop that is unstable."""
 
     phase_margin: float
@@ -38,8 +37,11 @@ class LoopMargins(Record):
     crossover_frequency: float | None
     """In Hz: where the phase margin is taken."""
 
-    gain_reduction_margin: float = 0.0
+    gain_reduction_margin: float
     """The factor to which the gain may fall."""
+
+
+_UNSTABLE = LoopMargins(0.0, 0.0, 0.0, crossover_frequency=None, gain_reduction_margin=1.0)
 
 
 def loop_margins(loops: Iterable[LinearLoop]) -> LoopMargins:
@@ -64,14 +66,7 @@ def input_margins(
     """For each input of the plant."""
     size = len(loop.point.rest.u)
     if not loop.stable:
-        none = LoopMargins(
-            phase_margin=0,
-            gain_margin=0,
-            disk_margin=0,
-            crossover_frequency=None,
-            gain_reduction_margin=1,
-        )
-        return [none] * size
+        return [_UNSTABLE] * size
     S = sensitivity or InputSensitivity(loop)
     angles, inputs = S.angles(), np.arange(size)
     values = S(angles)
@@ -84,20 +79,17 @@ def input_margins(
     peaks, margins = _peaks(S, angles, np.abs(values - 0.5)), []
     for i in inputs:
         own, factors = np.flatnonzero(at == i), gains[where == i]
-        least = own[phases[own].argmin()] if len(own) else None
         rise = factors[(factors > 1) & (factors < _NO_LIMIT)]
         fall = factors[(factors < 1) & (factors > 1 / _NO_LIMIT)]
-        margins.append(
-            LoopMargins(
-                phase_margin=math.inf if least is None else phases[least],
-                gain_margin=rise.min(initial=math.inf),
-                disk_margin=1 / peaks[i],
-                crossover_frequency=None
-                if least is None
-                else crossovers[least] / math.tau / loop.period,
-                gain_reduction_margin=fall.max(initial=0.0),
+        phase, frequency = math.inf, None
+        if len(own):
+            least = own[phases[own].argmin()]
+            phase, frequency = (
+                float(phases[least]),
+                float(crossovers[least] / math.tau / loop.period),
             )
-        )
+        most, fewest = float(rise.min(initial=math.inf)), float(fall.max(initial=0.0))
+        margins.append(LoopMargins(phase, most, float(1 / peaks[i]), frequency, fewest))
     return margins
 
 

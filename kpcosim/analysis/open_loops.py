@@ -1,4 +1,7 @@
-"""An FMU and a nominal model as the finder of equilibria sees them: at fixed loads, and time 0."""
+"""An FMU and a nominal model as the finder of equilibria sees them: at fixed loads, and time 0.
+
+Both are ẋ = f(x, u) and y = h(x, u), and `evaluate` gives f and h.
+"""
 
 from collections.abc import Mapping
 
@@ -25,9 +28,10 @@ class FmuDynamics:
         return self._update(x, self.system.inputs.join({**signals, "u": u}))
 
     def accept(self, x: Vector, u: Vector) -> Vector:
-        self.system.derivatives(0.0, x, self._with(u))
-        self.system.complete_step(0.0, x, self._with(u))
+        """Let any switches follow the plant to this point. Returns the state after that."""
         self._v = self._with(u)
+        self.system.derivatives(0.0, x, self._v)
+        self.system.complete_step(0.0, x, self._v)
         return self._update(x, self._v)
 
     def evaluate(self, x: Vector, u: Vector) -> tuple[Vector, Vector]:
@@ -94,3 +98,6 @@ class NominalDynamics:
 
     def _with(self, u: Vector) -> Vector:
         return self._model.inputs.join({**self._signals, "u": u})
+
+
+OpenLoop = FmuDynamics | NominalDynamics

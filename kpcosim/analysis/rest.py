@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
+from kpcosim.analysis.open_loops import OpenLoop
 from kpcosim.analysis.state_space import LinearSystem, chained, reaching_output
 from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.equilibrium import Dynamics, find_equilibrium
@@ -15,21 +15,6 @@ from kpcosim.signals import Layout, Vector
 _NO_COUPLING = 1e-8  # of the terms of a rate: less is the noise of an FMU's solver
 _AT_REST = 1e-9  # of the terms of a controller's step
 _FLOOR = 1e-3  # the size of a signal that rests at zero
-
-
-class OpenLoop(Protocol):
-    """ẋ = f(x, u) and y = h(x, u), with the other inputs fixed."""
-
-    outputs: Layout
-    nominals: Vector
-
-    def evaluate(self, x: Vector, u: Vector) -> tuple[Vector, Vector]:
-        """f and h."""
-
-    def linearized(self, x: Vector, u: Vector) -> LinearSystem: ...
-
-    def accept(self, x: Vector, u: Vector) -> Vector:
-        """Let any switches follow the plant to this point. Returns the state after that."""
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def frequency_margins(
 
 
 def _finite(margins: LoopMargins) -> dict[str, Any]:
-    return {name: None if value == math.inf else value for name, value in margins}
+    return {name: None if value == math.inf else value for name, value in margins._asdict().items()}
 
 
 def _poles(search: Search) -> dict[str, Vector]:

@@ -52,13 +52,12 @@ class Search:
         self,
         longest: float,
         progress: Callable[[float], None] = lambda fraction: None,
-        expected: float | None = None,
         fine: int = FINE_STATES,
     ) -> None:
         try:
             if scan := self.scan:
                 scan.progress, self.decay_rate = progress, scan.own.decay_rate
-                self.limit = scan.limit(longest, stride(scan.own.order), expected, fine)
+                self.limit = scan.limit(longest, stride(scan.own.order), self.expected, fine)
             elif trials := self.trials:
                 trials.progress = progress
                 self.limit = trials.first_unstable_period(longest)

@@ -113,8 +113,8 @@ def _study(experiment: Experiment, max_period: float | None, progress: Progress)
 def _scan(found: Sequence[Search], stage: str, longest: float, progress: Progress) -> None:
     expected = None
     for number, search in enumerate(found, 1):
-        told = partial(progress, f"{stage}, loads {number} of {len(found)}")
-        search.run(longest, told, search.expected or expected)
+        search.expected = search.expected or expected
+        search.run(longest, partial(progress, f"{stage}, loads {number} of {len(found)}"))
         expected = search.limit
 
 
