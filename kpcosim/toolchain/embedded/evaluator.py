@@ -182,16 +182,15 @@ class Evaluator:
         left = self._evaluate(node.args[0], scope)
         if len(node.args) == 1:
             return each(_UNARY[name], left)
-        guard = self.ops.guard
         # As in `i <= n and x[i] > 0`, the second operand may have no value.
         if name in ("and", "or") and not left.ndim:
             reached = left.item() if name == "and" else scalars.negate(left.item())
             if not symbolic(reached) and not reached:
                 return left
             if not self.ops.watching:
-                guard = scalars.both(guard, reached)
-        with self.ops.setting(guard=guard):
-            right = self._evaluate(node.args[1], scope)
+                with self.ops.setting(guard=scalars.both(self.ops.guard, reached)):
+                    return each(_BINARY[name], left, self._evaluate(node.args[1], scope))
+        right = self._evaluate(node.args[1], scope)
         if name == "*":
             return arrays.multiply(left, right)
         if name == "^" and left.ndim:
