@@ -11,7 +11,7 @@ from kpcosim.analysis.linearization import OperatingPoint, fmu_point, operating_
 from kpcosim.analysis.load_times import load_times
 from kpcosim.analysis.open_loops import NominalDynamics
 from kpcosim.analysis.rest import Cycle, Rest
-from kpcosim.analysis.state_space import reaching_output
+from kpcosim.analysis.state_space import LinearSystem, reaching_output
 from kpcosim.errors import SimulationError
 from kpcosim.laws.faults import described, place
 from kpcosim.numerics.controller import TracedController
@@ -126,7 +126,7 @@ class LoadSet:
     def _loop(self) -> LinearLoop:
         cycle, point, held = self.cycle(), self._point, None
         if point and len(self._memory) == cycle.controller.memory.size:
-            held = cycle.holding(self._memory, point.measured(cycle), point.rest.u)
+            held = self._held(cycle, point)
         if point is None or held is None:
             point, cycle = self._seek()
             held = point.rest.memory, cycle.linearized(point.rest.memory, point.measured(cycle))
@@ -138,6 +138,17 @@ class LoadSet:
         measured, delay = cycle.controller.measured, self.experiment.hardware.delay
         exact = point.exact and cycle.exact
         return LinearLoop(point, steps, live, measured, cycle.period, delay, exact=exact)
+
+    def _held(
+        self, cycle: Cycle, point: OperatingPoint
+    ) -> tuple[Vector, list[LinearSystem]] | None:
+        """As `Cycle.holding`. Far from its rest u is clipped, so the way there ignores limits."""
+        design, measured, u = self.experiment.controller, point.measured(cycle), point.rest.u
+        held = cycle.holding(self._memory, measured, u)
+        if held or self._on_limit or design.limits is None:
+            return held
+        free = self._cycle(_unlimited(design)).holding(self._memory, measured, u)
+        return free and cycle.holding(free[0], measured, u)
 
     def _seek(self) -> tuple[OperatingPoint, Cycle]:
         """Without the law's limits, if they are in the way, to tell what input it would need."""

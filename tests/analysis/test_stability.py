@@ -1,10 +1,12 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import kpcosim
-from tests.analysis.grids import assessed, ring
+from kpcosim.analysis.load_sets import load_sets
+from tests.analysis.grids import assessed, opened, ring
 
 SHORT = {"simulation.stop_time": 1.05}
 
@@ -129,3 +131,15 @@ def test_a_slow_mode_is_not_taken_for_a_neutral_one():
     """With weak links the sharing decays as M², however slow that is."""
     rates = [assessed("buck", {"controller.M": M}).decay_rate for M in (1e-3, 5e-4)]
     assert rates[0] / rates[1] == pytest.approx(4, rel=0.01)
+
+
+def test_other_gains_keep_the_plants_point_though_their_first_u_is_clipped():
+    """To seek it anew takes an FMU thousands of calls."""
+    limited = {"controller.input_limits": [0.0, 600.0]}
+    strong = limited | {"controller.parameters.resistance": 500.0}
+    with opened("buck-python", limited) as written, opened("buck-python", strong) as other:
+        loads = load_sets(written)[0]
+        design = written.controller.with_gains_of(other.controller)
+        loop = loads.under(replace(written, controller=design)).loop()
+        assert loop.point is loads.loop().point
+        assert loop.decay_rate == pytest.approx(load_sets(other)[0].loop().decay_rate, rel=1e-6)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -69,8 +70,7 @@ class Assessor:
         if score := _missed(MISSES, judge(experiment, None, self._of_loop, assessment=assessment)):
             return score
         if with_run:
-            # Assembled anew, since where the plant and the law start may depend on the gains.
-            with assemble(self._scenario.changed(gains)).opened() as experiment:
+            with self._anew(gains) as experiment:
                 run = runs.sampled(experiment).trial()
             if run.outcome.status != "completed":
                 left = 1 - run.outcome.time / experiment.clock.stop_time
@@ -85,6 +85,11 @@ class Assessor:
         if twice <= 0:
             return Score(FRAGILE, -twice, ("stability at twice the period",))
         return Score(BEST, -min(rate, _AT_TWICE * twice))
+
+    def _anew(self, gains: Mapping[str, Any]) -> AbstractContextManager[Experiment]:
+        """Where the plant and the law start may depend on the gains. The plant's FMU does not."""
+        unpacked = nullcontext(self.experiment.plant.fmu.folder)
+        return assemble(self._scenario.changed(gains)).opened(unpack=lambda _: unpacked)
 
     def _decay(self, assessment: Assessment) -> float:
         if self.simulated:

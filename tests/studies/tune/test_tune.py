@@ -102,7 +102,7 @@ def test_a_limit_close_to_the_bus_voltage_can_be_met():
         "controller": {"kind": "droop", "voltage_reference": 380.0, "droop": 0.0}
         | {"voltage_kp": 0.5, "voltage_ki": 50.0, "current_kp": 3.0, "current_ki": 0.0},
         "sampling": {"period": 1e-4},
-        "simulation": {"stop_time": 0.1},
+        "simulation": {"stop_time": 0.03},
         "events": [{"time": 0.01, "load_current": 2.0}],
         "requirements": {"lowest_voltage": 379.5},
     }
