@@ -1,5 +1,7 @@
 """The distinct sets of loads and references in a scenario, each by the time at which it begins."""
 
+from functools import reduce
+
 import numpy as np
 
 from kpcosim.signals import Matrix, Vector
@@ -14,15 +16,20 @@ def load_times(experiment: Experiment, most: int = MOST_LOAD_SETS) -> list[float
     times, values = _distinct(experiment)
     if len(times) <= most:
         return list(times.tolist())
-    spans = np.ptp(values, axis=0)
-    scaled = values / np.where(spans > 0, spans, 1.0)
-    courses = np.column_stack([scaled.sum(axis=1), scaled])
-    extremes = np.column_stack([courses.argmax(axis=0), courses.argmin(axis=0)]).ravel()
+    rows = values.T.copy()  # NumPy reduces a long, narrow table many times faster this way round
+    spans = np.ptp(rows, axis=1)
+    scaled = rows[spans > 0] / spans[spans > 0, None]
+    courses = np.vstack([scaled.sum(axis=0), scaled])
+    extremes = np.column_stack([courses.argmax(axis=1), courses.argmin(axis=1)]).ravel()
     chosen = list(dict.fromkeys([0, len(times) - 1, *extremes.tolist()]))[:most]
-    distance = np.min([abs(scaled - scaled[i]).max(axis=1) for i in chosen], axis=0)
+
+    def away_from(i: int) -> Vector:
+        return np.asarray(abs(scaled - scaled[:, i, None]).max(axis=0))
+
+    distance = reduce(np.minimum, map(away_from, chosen))
     for _ in range(min(most // _SPREAD, most - len(chosen))):
         chosen.append(int(distance.argmax()))
-        distance = np.minimum(distance, abs(scaled - scaled[chosen[-1]]).max(axis=1))
+        distance = np.minimum(distance, away_from(chosen[-1]))
     return list(times[sorted(set(chosen))].tolist())
 
 
