@@ -29,6 +29,11 @@ class Limits:
         return "" if i is None else f"u[{i + 1}] = {u[i]:.6g}, which is outside {self.of(i)}"
 
 
+def stretches(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """A row for each run of True: its first place, and the place after its last."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 def limited(value: Any, limits: Limits | None) -> Any:
     return value if limits is None else np.clip(value, limits.lower, limits.upper)
 

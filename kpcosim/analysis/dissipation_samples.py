@@ -51,11 +51,6 @@ def spread(items: Indices, most: int) -> Indices:
     return items[np.linspace(0, len(items) - 1, min(max(most, 1), len(items))).astype(np.int64)]
 
 
-def stretches(flags: NDArray[np.bool_]) -> Indices:
-    """A row for each run of True: its first place, and the place after its last."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
 def steady(timeline: Timeline, starts: Vector, span: float, slack: float) -> NDArray[np.bool_]:
     """Whether every load and reference is constant for `span` seconds from each start."""
     calm = np.ones(len(starts), dtype=bool)

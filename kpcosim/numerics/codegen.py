@@ -115,9 +115,8 @@ def _body(
 
 def _with_choices(statements: list[CStatement]) -> list[CStatement]:
     """CasADi writes `c ? a : b` as `(c ? a : 0) + (!c ? b : 0)`, and no compiler undoes that."""
+    # Each `c ? a : 0`, as its c and its a.
     branches: dict[int | ArrayElement, tuple[int | ArrayElement, CStatement]] = {}
-    """Each `c ? a : 0`, as its c and its a."""
-
     for n, (text, operands, _) in enumerate(statements):
         if found := _BRANCH.fullmatch(text):
             branches[n] = operands[0], CStatement(found[1], operands[1:])

@@ -267,7 +267,8 @@ class Pool:
                 worker.stop()
             with self._lock:
                 self._busy.remove(worker)
-                self._idle += [worker] * (not worker.stopped)
+                if not worker.stopped:
+                    self._idle.append(worker)
                 self._loans += 1
                 if self._timer is None:
                     self._watch(None)

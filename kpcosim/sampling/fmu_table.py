@@ -8,7 +8,6 @@ from pydantic import PrivateAttr
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
-from kpcosim.fmi.variables import Catalogue
 from kpcosim.laws.law import Law
 from kpcosim.laws.links import ENABLED
 from kpcosim.laws.table import OwnControllerTable
@@ -90,7 +89,7 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
 
 def _of_the_same_name(description: Description, names: list[str]) -> dict[str, str]:
     """With no `[controller.signals]`, the FMU's variables that are named as our signals."""
-    catalogue, found = Catalogue(description.variables), {}
+    catalogue, found = description.catalogue, {}
     for name in names:
         try:
             elements, _ = catalogue.find(name)

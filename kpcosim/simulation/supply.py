@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from kpcosim.plants.grid import BREAKERS
 from kpcosim.records import Record
-from kpcosim.signals import Vector
+from kpcosim.signals import Vector, stretches
 from kpcosim.simulation.experiment import Experiment
 
 Flags = NDArray[np.bool_]
@@ -80,8 +80,7 @@ def lost_supply(experiment: Experiment) -> list[LostSupply]:
     times: list[float | None] = [*(stage.time for stage in stages), None]
     dead = ~np.array([stage.supplied for stage in stages])
     for node in np.flatnonzero(dead.any(axis=0)):
-        edges = np.flatnonzero(np.diff(dead[:, node], prepend=False, append=False))
-        for first, after in edges.reshape(-1, 2).tolist():
+        for first, after in stretches(dead[:, node]).tolist():
             spans.setdefault((first, after), []).append(int(node) + 1)
     return [
         LostSupply(nodes=nodes, start=stages[first].time, end=times[after])

@@ -10,14 +10,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from kpcosim.analysis.confirmation import horizon, plant_doubt, small_step, step_response
-from kpcosim.analysis.dissipation_samples import stretches
 from kpcosim.analysis.linearization import OperatingPoint
 from kpcosim.analysis.load_sets import LoadSet
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.ports import Port
 from kpcosim.protocols import Progress
-from kpcosim.signals import Matrix, Vector
+from kpcosim.signals import Matrix, Vector, stretches
 from kpcosim.studies.passivity.frequency import (
     LinearPlant,
     Response,

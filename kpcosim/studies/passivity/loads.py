@@ -4,12 +4,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from kpcosim.analysis.dissipation_samples import spread, stretches
+from kpcosim.analysis.dissipation_samples import spread
 from kpcosim.analysis.load_times import load_times
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.numerics.tracing import Array
 from kpcosim.plants.grid import LOADS
-from kpcosim.signals import Matrix, Vector
+from kpcosim.signals import Matrix, Vector, stretches
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.simulation.supply import supply_at
