@@ -28,7 +28,7 @@ void kp_solver_init(kp_solver *solver, const int *plan, double tolerance, const 
     for (int i = 0; i < solver->n; i++) kp_vector(solver, KP_NOMINALS)[i] = nominals[i];
 }
 
-const double *kp_solver_nominals(kp_solver *solver) { return kp_vector(solver, KP_NOMINALS); }
+const double *kp_solver_nominals(kp_solver *solver) { return solver->data; }
 
 void kp_solver_restart(kp_solver *solver) {
     solver->has_slope = solver->fresh = 0;

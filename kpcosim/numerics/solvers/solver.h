@@ -13,6 +13,7 @@ size_t kp_solver_bytes(const int *plan);
 /* The error allowed in state i is tolerance * (nominals[i] + |x[i]|). */
 void kp_solver_init(kp_solver *solver, const int *plan, double tolerance, const double *nominals);
 
+/* Their place is known before kp_solver_init. */
 const double *kp_solver_nominals(kp_solver *solver);
 
 /* The state or the model has jumped. The step size and the Jacobian stay as guesses. */

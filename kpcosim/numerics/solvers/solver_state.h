@@ -8,7 +8,7 @@
 
 /* The vectors in `data`, in this order. The Jacobian and its two factorizations follow them. */
 enum {
-    KP_NOMINALS,
+    KP_NOMINALS,                 /* first, for kp_solver_nominals */
     KP_WEIGHTS,                  /* 1 / the error allowed */
     KP_SLOPE,                    /* f at the step's start */
     KP_END,                      /* the state after the step that was last tried */

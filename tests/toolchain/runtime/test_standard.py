@@ -41,6 +41,27 @@ def test_a_state_can_be_set_as_a_real_in_model_exchange_only(lag):
         fmu.start().set({"x": 0.25})
 
 
+def test_a_request_for_values_is_answered_afresh_whatever_was_asked_before(tmp_path):
+    text = """model M parameter Real x0 = 1; input Real u(start = 2); output Real y = 3*x;
+        Real x(start = x0, fixed = true); equation der(x) = u; end M;"""
+    requests = [["x", "u"], ["u", "x"], ["u"], ["u", "y", "x"], ["u", "x"] * 20, ["x"]]
+
+    def check(x):
+        for names in requests[::-1] + requests:
+            wanted = [{"u": 2, "x": x, "y": 3 * x}[name] for name in names]
+            assert fmu.fmu.getReal(fmu.references(names)) == pytest.approx(wanted)
+
+    with opened(build(tmp_path, text)) as fmu:
+        fmu.start().step(1.0)
+        check(3)
+        fmu.fmu.reset()
+        fmu.set({"x0": 5})
+        fmu.fmu.enterInitializationMode()
+        check(5)  # which is now worked out, and no longer stored
+        with pytest.raises(FMICallException):
+            fmu.fmu.getReal([*fmu.references(["u"]), 1000])
+
+
 def test_casadi_imports_a_plant(lag, tmp_path):
     dae = ca.DaeBuilder("Slow", str(fmpy.extract(lag, tmp_path)))
     rates = dae.create("rates", ["x", "u"], ["ode"])

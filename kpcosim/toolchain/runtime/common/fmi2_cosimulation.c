@@ -12,7 +12,7 @@ fmi2Status fmi2GetRealOutputDerivatives(fmi2Component c, const fmi2ValueReferenc
 fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t, fmi2Real h, fmi2Boolean no_rollback) {
     kp_instance *m = c;
     (void)no_rollback;
-    if (kp_out_of_turn(m, KP_STEPPING, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_STEPPING, __func__)) return fmi2Error;
     const double now = *kp_time(m), off = fabs(t - now) - 1e-6 * h - 1e-9 * fabs(now);
     if (!(h >= 0 && isfinite(h)))
         kp_fail(m, "A step must go forward, and not by %g s.", h);

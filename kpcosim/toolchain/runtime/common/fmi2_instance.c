@@ -36,7 +36,9 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     if (type != fmi2CoSimulation && !KP_MODEL->exchanges)
         return refuse(callbacks, name, "This FMU is for co-simulation only.");
     kp_instance *m = calloc(1, sizeof *m);
-    if (!m || kp_allocate(m) || !(m->name = malloc(strlen(name) + 1))) {
+    const size_t request = sizeof(kp_request) + (size_t)KP_MODEL->variable_count * sizeof(kp_located);
+    if (!m || kp_allocate(m) || !(m->name = malloc(strlen(name) + 1)) ||
+        !(m->request = calloc(1, request))) {
         fmi2FreeInstance(m);
         return refuse(callbacks, name, "There is not enough memory for an instance.");
     }
@@ -54,6 +56,7 @@ void fmi2FreeInstance(fmi2Component c) {
     free(m->history);
     free(m->work);
     free(m->name);
+    free(m->request);
     free(m);
 }
 
@@ -71,7 +74,7 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
                                fmi2Real start, fmi2Boolean has_stop, fmi2Real stop) {
     kp_instance *m = c;
     (void)has_stop, (void)stop;
-    if (kp_out_of_turn(m, KP_INSTANTIATED, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_INSTANTIATED, __func__)) return fmi2Error;
     if (!isfinite(start) || (has_tolerance && !(tolerance > 0 && tolerance < 1))) {
         kp_fail(m, "The start time must be finite, and the tolerance between 0 and 1.");
         return kp_report(m, fmi2Error);
@@ -83,14 +86,14 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
 
 fmi2Status fmi2EnterInitializationMode(fmi2Component c) {
     kp_instance *m = c;
-    if (kp_out_of_turn(m, KP_INSTANTIATED, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_INSTANTIATED, __func__)) return fmi2Error;
     m->memory->phase = KP_INITIALIZING;
     return fmi2OK;
 }
 
 fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
     kp_instance *m = c;
-    if (kp_out_of_turn(m, KP_INITIALIZING, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_INITIALIZING, __func__)) return fmi2Error;
     const fmi2Status status = kp_begin(m);
     if (status != fmi2Error) m->memory->phase = m->type == fmi2CoSimulation ? KP_STEPPING : KP_EVENT;
     return status;
@@ -98,7 +101,7 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
 
 fmi2Status fmi2Terminate(fmi2Component c) {
     kp_instance *m = c;
-    if (kp_out_of_turn(m, KP_RUNNING, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_RUNNING, __func__)) return fmi2Error;
     const fmi2Status status = kp_end(m);
     m->memory->phase = KP_TERMINATED;
     return status;

@@ -10,9 +10,14 @@ const kp_variable *kp_find(kp_instance *m, fmi2ValueReference reference, int typ
     return NULL;
 }
 
-static inline int get(kp_instance *m, fmi2ValueReference reference, int type, double *value) {
+static inline int is_in(kp_span span, int place) {
+    return (unsigned)(place - span.first) < (unsigned)span.size;
+}
+
+static int get(kp_instance *m, fmi2ValueReference reference, int type, double *value) {
     const kp_variable *variable = kp_find(m, reference, type);
-    if (!variable || kp_fetch(m, variable->place)) return 1;
+    if (!variable) return 1;
+    if (!is_in(kp_stored(m), variable->place) && kp_fetch(m, variable->place)) return 1;
     *value = m->values[variable->place];
     return 0;
 }
@@ -37,11 +42,29 @@ static fmi2Status report_get(kp_instance *m, fmi2ValueReference reference, int t
     return kp_report(m, trial ? fmi2Discard : fmi2Error);
 }
 
-fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n, fmi2Real out[]) {
-    if (!c) return fmi2Error;
-    for (size_t i = 0; i < n; i++)
-        if (get(c, vr[i], KP_REAL, &out[i])) return report_get(c, vr[i], KP_REAL);
+KP_APART static fmi2Status get_reals(kp_instance *m, const fmi2ValueReference vr[], size_t n,
+                                     fmi2Real out[]) {
+    kp_request *last = m->request;
+    last->phase = m->memory->phase;
+    last->count = 0;
+    for (size_t i = 0; i < n; i++) {
+        if (get(m, vr[i], KP_REAL, &out[i])) return report_get(m, vr[i], KP_REAL);
+        const int place = KP_MODEL->variables[vr[i]].place;
+        if (last->count == i && i < (size_t)KP_MODEL->variable_count && is_in(kp_stored(m), place))
+            last->stored[last->count++] = (kp_located){vr[i], place};
+    }
     return fmi2OK;
+}
+
+fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n, fmi2Real out[]) {
+    kp_instance *m = c;
+    size_t i = 0;
+    if (!m) return fmi2Error;
+    const kp_request *last = m->request;
+    if (n <= last->count && last->phase == m->memory->phase)
+        for (; i < n && vr[i] == last->stored[i].reference; i++)
+            out[i] = m->values[last->stored[i].place];
+    return i == n ? fmi2OK : get_reals(m, vr, n, out);
 }
 
 static fmi2Status get_whole(kp_instance *m, const fmi2ValueReference vr[], size_t n, int type,

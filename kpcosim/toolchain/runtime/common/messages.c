@@ -30,9 +30,7 @@ fmi2Status kp_report(kp_instance *m, fmi2Status status) {
     return status;
 }
 
-int kp_out_of_turn(kp_instance *m, int phases, const char *function) {
-    if (!m) return 1;
-    if (m->memory->phase & phases) return 0;
+int kp_wrong_phase(kp_instance *m, const char *function) {
     kp_fail(m, "%s cannot be called in the instance's present state.", function);
     kp_report(m, fmi2Error);
     return 1;

@@ -5,7 +5,8 @@
  *   kp_memory, the head of a flat block that holds all that an instance remembers, with `guid`
  *     first, `phase`, `stopped` (the model has ended the run) and `history_bytes`;
  *   kp_instance, with `memory`, `memory_bytes`, `values`, `work`, `message`, `failed_at`, `type`,
- *     `callbacks`, `name`, and `history` and `history_room`: what it remembers of varying size.
+ *     `callbacks`, `name`, `request`, and `history` and `history_room`: what it remembers of
+ *     varying size.
  *
  * Each function that returns an int gives 0, or else nonzero with the reason in `message`.
  */
@@ -13,6 +14,13 @@
 #define KP_RUNTIME_H
 
 #include "fmi2Functions.h"
+
+/* For a rare path, so that its caller stays small. */
+#ifdef __GNUC__
+#define KP_APART __attribute__((noinline))
+#else
+#define KP_APART
+#endif
 
 #define KP_MESSAGE_SIZE 2000
 /* Some masters count time in whole nanoseconds. */
@@ -40,23 +48,44 @@ typedef struct {
     const char *name;
 } kp_variable;
 
+/* A stretch of the instance's values. */
+typedef struct {
+    int first, size;
+} kp_span;
+
+typedef struct {
+    fmi2ValueReference reference;
+    int place;
+} kp_located;
+
+/* The stored values with which the last fmi2GetReal began. A master asks for them in each step. */
+typedef struct {
+    size_t count;
+    int phase;
+    kp_located stored[]; /* at most one for each variable */
+} kp_request;
+
 typedef struct kp_instance kp_instance;
 
 /* messages.c */
 int kp_fail(kp_instance *m, const char *format, ...);
 fmi2Status kp_report(kp_instance *m, fmi2Status status);
 fmi2Status kp_unsupported(kp_instance *m, const char *function);
-/* Reports it, if the instance is in none of the phases. */
-int kp_out_of_turn(kp_instance *m, int phases, const char *function);
+/* Reports that the instance's phase does not allow the function. */
+int kp_wrong_phase(kp_instance *m, const char *function);
+#define KP_OUT_OF_TURN(m, phases, function)                                                        \
+    (!(m) || (!(((kp_instance *)(m))->memory->phase & (phases)) && kp_wrong_phase(m, function)))
 /* Makes room for a history of this size. */
 int kp_reserve_history(kp_instance *m, size_t bytes);
 
 /* fmi2_values.c. NULL, with the reason in `message`, if there is none. */
 const kp_variable *kp_find(kp_instance *m, fmi2ValueReference reference, int type);
 
-/* What a kind defines. These three are in its instance.h, since each step calls them often. */
+/* What a kind defines. These four are in its instance.h, since each step calls them often. */
 static inline double *kp_time(const kp_instance *m);
-/* Brings the value at this place up to date. */
+/* The values that are always up to date. */
+static inline kp_span kp_stored(const kp_instance *m);
+/* Brings the value at any other place up to date. */
 static inline int kp_fetch(kp_instance *m, int place);
 static inline int kp_store(kp_instance *m, const kp_variable *variable, double value);
 

@@ -36,11 +36,17 @@ struct kp_instance {
     fmi2Type type;
     fmi2CallbackFunctions callbacks;
     char *name;
+    kp_request *request;
 };
 
 static inline double *kp_time(const kp_instance *m) { return &m->memory->time; }
 
 /* An output changes in a step, and never at once when an input is set. */
+static inline kp_span kp_stored(const kp_instance *m) {
+    (void)m;
+    return (kp_span){0, KP_MODEL->variable_count};
+}
+
 static inline int kp_fetch(kp_instance *m, int place) {
     (void)m, (void)place;
     return 0;

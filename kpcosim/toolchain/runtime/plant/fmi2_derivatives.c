@@ -24,7 +24,7 @@ static int set_input_derivative(kp_instance *m, fmi2ValueReference reference, in
 fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference vr[], size_t n,
                                        const fmi2Integer orders[], const fmi2Real values[]) {
     kp_instance *m = c;
-    if (kp_out_of_turn(m, KP_STARTING | KP_STEPPING, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_STARTING | KP_STEPPING, __func__)) return fmi2Error;
     int failed = 0;
     for (size_t i = 0; i < n && !failed; i++)
         failed = set_input_derivative(m, vr[i], orders[i], values[i]);
@@ -53,7 +53,7 @@ fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReferenc
                                         size_t knowns, const fmi2Real seeds[], fmi2Real out[]) {
     kp_instance *m = c;
     const int phases = KP_RUNNING | KP_TERMINATED | (KP_MODEL->start_is_plain ? KP_INITIALIZING : 0);
-    if (kp_out_of_turn(m, phases, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, phases, __func__)) return fmi2Error;
     if (kp_refresh(m, KP_UNKNOWNS) || seed(m, known, knowns, seeds) || kp_differentiate_loops(m))
         return kp_report(m, fmi2Error);
     kp_call(m, KP_MODEL->tangent, m->values, m->changes + KP_MODEL->rates.first, NULL);

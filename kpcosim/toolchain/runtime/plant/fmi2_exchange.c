@@ -8,7 +8,7 @@
 #define READABLE (KP_INITIALIZING | KP_EXCHANGING | KP_TERMINATED)
 
 static int is_misused(kp_instance *m, int phases, const char *function, size_t n, int expected) {
-    if (kp_out_of_turn(m, m && m->type == fmi2ModelExchange ? phases : 0, function)) return 1;
+    if (KP_OUT_OF_TURN(m, m && m->type == fmi2ModelExchange ? phases : 0, function)) return 1;
     if (n == (size_t)expected) return 0;
     kp_fail(m, "%s takes %d values, not %lu.", function, expected, (unsigned long)n);
     kp_report(m, fmi2Error);
@@ -22,7 +22,7 @@ static fmi2Status report_point(kp_instance *m) {
 
 fmi2Status fmi2EnterEventMode(fmi2Component c) {
     kp_instance *m = c;
-    if (kp_out_of_turn(m, KP_EXCHANGING, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_EXCHANGING, __func__)) return fmi2Error;
     if (m->memory->phase == KP_EVENT) return fmi2OK;
     m->memory->phase = KP_EVENT;
     kp_chatters(m, *kp_time(m) >= m->memory->next_time); /* to give up is the importer's choice */
@@ -39,7 +39,7 @@ static void limit_step(kp_instance *m, double error) {
 
 fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
     kp_instance *m = c;
-    if (kp_out_of_turn(m, KP_EVENT, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_EVENT, __func__)) return fmi2Error;
     const double error = KP_MODEL->delayed.size ? kp_history_error(m) : 0;
     memset(info, 0, sizeof *info);
     m->reinitialized = 0;
@@ -54,7 +54,7 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
 
 fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) {
     kp_instance *m = c;
-    if (kp_out_of_turn(m, KP_EVENT, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_EVENT, __func__)) return fmi2Error;
     m->memory->phase = KP_CONTINUOUS;
     return fmi2OK;
 }
@@ -63,7 +63,7 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback,
                                        fmi2Boolean *terminate) {
     kp_instance *m = c;
     (void)no_rollback;
-    if (kp_out_of_turn(m, KP_CONTINUOUS, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_CONTINUOUS, __func__)) return fmi2Error;
     int changed = -1;
     if (KP_MODEL->watched_count && kp_watch(m, m->values, &changed)) return kp_status(m, 1);
     /* An importer may have stepped over a time event. */
@@ -77,7 +77,7 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback,
 
 fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time) {
     kp_instance *m = c;
-    if (kp_out_of_turn(m, KP_EXCHANGING, __func__)) return fmi2Error;
+    if (KP_OUT_OF_TURN(m, KP_EXCHANGING, __func__)) return fmi2Error;
     if (*kp_time(m) != time) m->memory->fresh = 0;
     *kp_time(m) = time;
     return fmi2OK;

@@ -49,6 +49,7 @@ struct kp_instance {
     double *snapshot; /* of the three above, before a preview */
     double *input_rates, *notified, *lags;
     kp_solver *solver;
+    const double *nominals; /* the solver's */
 
     /* Scratch, each part for one user. */
     double *work, *newton, *changes, *results, *verdicts, *step_inputs, *kept_modes, *points;
@@ -62,6 +63,7 @@ struct kp_instance {
     fmi2Type type;
     fmi2CallbackFunctions callbacks;
     char *name;
+    kp_request *request;
 };
 
 static inline double *kp_at(const kp_instance *m, kp_span span) { return m->values + span.first; }
@@ -146,24 +148,24 @@ void kp_take_back(kp_instance *m);
 /* Brings the values up to date as far as `wanted`, which is one of the bits. */
 int kp_refresh(kp_instance *m, int wanted);
 
-/* series.c */
-/* Takes the states through as much of a step with no events as it can, and returns how much. */
-double kp_series_advance(kp_instance *m, double h);
-
 /* stepping.c */
 size_t kp_points_size(void);
-int kp_advance(kp_instance *m, double t, double h);
+/* The rest of a step of this length, from s on. */
+int kp_advance(kp_instance *m, double s, double h);
+
+static inline kp_span kp_stored(const kp_instance *m) {
+    const kp_model *model = KP_MODEL;
+    const int starting = m->memory->phase & KP_STARTING;
+    const int first = starting || model->previous.size ? model->time.first : 0;
+    return (kp_span){first, (starting ? model->calculated : model->flags).first - first};
+}
 
 static inline int kp_fetch(kp_instance *m, int place) {
     const kp_model *model = KP_MODEL;
-    const int stored = m->memory->phase & KP_STARTING
-                           ? place >= model->time.first && place < model->calculated.first
-                           : place < model->flags.first &&
-                                 (place >= model->time.first || !model->previous.size);
-    return !stored && kp_refresh(m, place >= model->locals.first    ? KP_LOCALS
-                                    : place >= model->outputs.first ? KP_OUTPUTS
-                                    : place >= model->rates.first   ? KP_RATES
-                                                                    : KP_UNKNOWNS);
+    return kp_refresh(m, place >= model->locals.first    ? KP_LOCALS
+                         : place >= model->outputs.first ? KP_OUTPUTS
+                         : place >= model->rates.first   ? KP_RATES
+                                                         : KP_UNKNOWNS);
 }
 
 static inline int kp_store(kp_instance *m, const kp_variable *variable, double value) {

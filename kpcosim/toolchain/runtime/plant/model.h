@@ -7,11 +7,6 @@
 /* in[0] is the states, and in[1] the instance's values. A tangent has their changes in in[2]. */
 typedef void kp_function(const double *const *in, double *const *out, double *work);
 
-/* A stretch of the instance's values. */
-typedef struct {
-    int first, size;
-} kp_span;
-
 /* Equations that have to be solved together. */
 typedef struct {
     kp_function *residuals; /* the residuals; their Jacobian, row by row */

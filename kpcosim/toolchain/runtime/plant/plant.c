@@ -1,4 +1,4 @@
-/* The plant as a kind of FMU: its memory, its start and its step. */
+/* The plant as a kind of FMU: its memory, its start and its end. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -58,6 +58,7 @@ int kp_allocate(kp_instance *m) {
     m->work = calloc(total(scratch, others), sizeof(double));
     if (!m->memory || !m->work) return 1;
     m->solver = (kp_solver *)share_out(m->memory->data, remembered, kept);
+    m->nominals = kp_solver_nominals(m->solver);
     share_out(m->work, scratch, others);
     return 0;
 }
@@ -84,14 +85,6 @@ fmi2Status kp_begin(kp_instance *m) {
     m->memory->fresh = 0;
     m->memory->next_time = KP_MODEL->has_events ? *kp_time(m) : INFINITY;
     return kp_status(m, 0);
-}
-
-fmi2Status kp_do_step(kp_instance *m, double t, double h) {
-    int failed = !m->memory->stopped && kp_advance(m, t, h);
-    if (!failed && KP_MODEL->has_notices)
-        failed = kp_solve(m, m->values) || kp_review(m, m->values, KP_CHECK_ALWAYS, 1);
-    const fmi2Status status = kp_status(m, failed);
-    return !failed && m->memory->stopped ? fmi2Discard : status;
 }
 
 fmi2Status kp_end(kp_instance *m) {

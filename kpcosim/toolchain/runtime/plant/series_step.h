@@ -14,10 +14,8 @@
 #include <string.h>
 
 #if defined __GNUC__ && __GNUC__ >= 8
-#define SERIES_APART __attribute__((noinline))
 #define SERIES_UNROLLED _Pragma("GCC unroll 24")
 #else
-#define SERIES_APART
 #define SERIES_UNROLLED
 #endif
 
@@ -58,7 +56,7 @@ static inline int series_is_large(double term, double before, double allowed) {
     return !(fabs(term) + 0.25 * fabs(before) <= allowed);
 }
 
-SERIES_APART static kp_series_verdict series_sum(double *restrict x, const double *restrict nominals,
+KP_APART static kp_series_verdict series_sum(double *restrict x, const double *restrict nominals,
                                                  double tolerance, double h, series_block *b) {
 #if SERIES_STATES <= 64 /* so that much of it can stay in registers */
     series_scratch local, *const s = &local;

@@ -21,9 +21,8 @@ typedef struct {
     int waited, patience; /* in steps, before the matrices are made again */
 } series_tail;
 
-/* Apart from its caller, a compiler makes vector code of it. */
-SERIES_APART static void tail_product(const double *restrict matrix, const double *restrict vector,
-                                      double *restrict product) {
+static inline void tail_multiply(const double *restrict matrix, const double *restrict vector,
+                                 double *restrict product) {
     for (int i = 0; i < SERIES_STATES; i++) {
         double sum = matrix[i] * vector[0];
         SERIES_UNROLLED
@@ -31,6 +30,20 @@ SERIES_APART static void tail_product(const double *restrict matrix, const doubl
         product[i] = sum;
     }
 }
+
+/* Apart from its caller, a compiler makes vector code of it. AVX gives the same digits sooner. */
+#define TAIL_PRODUCT(name)                                                                         \
+    KP_APART static void name(const double *restrict m, const double *restrict v,                  \
+                              double *restrict p) {                                                \
+        tail_multiply(m, v, p);                                                                    \
+    }
+#if defined __linux__ && defined __x86_64__ && __GNUC__ >= 8 && !defined __clang__
+TAIL_PRODUCT(tail_product_sse)
+__attribute__((target("avx2"))) TAIL_PRODUCT(tail_product_avx)
+#define tail_product (__builtin_cpu_supports("avx2") ? tail_product_avx : tail_product_sse)
+#else
+TAIL_PRODUCT(tail_product)
+#endif
 
 /* Whether its own series ends, for a second term as large as the states. */
 static int tail_make(series_tail *t, const double *allowed, double tolerance, double *work) {

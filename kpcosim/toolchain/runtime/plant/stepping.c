@@ -1,4 +1,4 @@
-/* A step of co-simulation: integration, and the events on the way. */
+/* A step of co-simulation by the solver: integration, and the events on the way. */
 #include <float.h>
 #include <math.h>
 #include <string.h>
@@ -236,8 +236,7 @@ static int integrate_with_events(kp_instance *m, double *s, double h) {
     return 0;
 }
 
-/* The rest of the step, from s on. */
-static int advance_by_solver(kp_instance *m, double s, double h) {
+int kp_advance(kp_instance *m, double s, double h) {
     kp_memory *memory = m->memory;
     const int inputs = KP_MODEL->inputs.size, has_events = KP_MODEL->has_events;
     if (memory->interpolated)
@@ -254,17 +253,4 @@ static int advance_by_solver(kp_instance *m, double s, double h) {
     /* The solver has seen the asserts hold at the end, unless an event came last or it had no work. */
     if (!KP_MODEL->check_count || (!has_events && KP_MODEL->states.size)) return 0;
     return kp_rates(m, m->values, kp_at(m, KP_MODEL->rates));
-}
-
-int kp_advance(kp_instance *m, double t, double h) {
-    kp_memory *memory = m->memory;
-    const int may_sum = KP_MODEL->series && !KP_MODEL->has_events && !memory->interpolated;
-    const double s = may_sum ? kp_series_advance(m, h) : 0;
-    m->origin = m->step_start = t;
-    m->failed_at = -INFINITY;
-    memory->jumped |= s > 0;
-    if (s == 0 || s < h) return advance_by_solver(m, s, h);
-    memory->fresh = 0;
-    *kp_time(m) = t + h;
-    return 0;
 }
