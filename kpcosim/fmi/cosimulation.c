@@ -39,7 +39,7 @@ static int read_outputs(void *self, double *outputs) {
 }
 
 /* An FMI 3 step may return early. The rest of it follows, under the same input. */
-static int step_fmi3(stepper *s, double step) {
+KP_APART static int step_fmi3(stepper *s, double step) {
     kp_fmu *fmu = s->fmu;
     const double end = s->time + step, slack = SAME_STEP * step;
     for (int returns = 0, idle = 0; returns < MOST_EARLY_RETURNS && idle < MOST_IDLE_RETURNS;
@@ -74,13 +74,17 @@ static int set_slopes(stepper *s, const double *slopes) {
                    s->slope_references, s->slope_count, s->orders, s->slopes);
 }
 
-static int advance(void *self, double time, double step, const double *inputs,
-                   const double *slopes) {
-    stepper *s = self;
+static inline int do_step(stepper *s, double h) {
     kp_fmu *fmu = s->fmu;
-    double h = s->substeps == 1 ? step : step / s->substeps;
-    s->time = time;
-    s->first_outputs = NULL;
+    if (fmu->version != 2) return step_fmi3(s, h);
+    return KP_CALL(fmu, s->do_step, (void *, double, double, int), fmu->component,
+                   fmu->start_time + s->time, h, 1);
+}
+
+KP_APART static int advance_in_parts(stepper *s, double time, double step, const double *inputs,
+                                     const double *slopes) {
+    kp_fmu *fmu = s->fmu;
+    double h = step / s->substeps;
     if (!s->variable_step) {
         if (s->only_step == 0) s->only_step = h;
         if (fabs(h - s->only_step) > SAME_STEP * h + ROUND_OFF * time)
@@ -94,10 +98,20 @@ static int advance(void *self, double time, double step, const double *inputs,
         if ((slopes || i == 0) && kp_fmu_write(fmu, slopes ? s->values : inputs, 1))
             return failed(s);
         if (s->slope_count && (slopes || s->sloped) && set_slopes(s, slopes)) return failed(s);
-        if (fmu->version == 2 ? KP_CALL(fmu, s->do_step, (void *, double, double, int),
-                                        fmu->component, fmu->start_time + s->time, h, 1)
-                              : step_fmi3(s, h))
-            return failed(s);
+        if (do_step(s, h)) return failed(s);
+    }
+    return 0;
+}
+
+static int advance(void *self, double time, double step, const double *inputs,
+                   const double *slopes) {
+    stepper *s = self;
+    s->time = time;
+    s->first_outputs = NULL;
+    if (slopes || s->sloped || s->substeps > 1 || !s->variable_step) {
+        if (advance_in_parts(s, time, step, inputs, slopes)) return 1;
+    } else if (kp_fmu_write(s->fmu, inputs, 1) || do_step(s, step)) {
+        return failed(s);
     }
     s->time = time + step;
     return 0;

@@ -73,7 +73,7 @@ static inline int kp_port_call(kp_fmu *fmu, const kp_port *port, void *values) {
 
 /* Sets the inputs that have changed. Without `stepwise`, only the continuous ones. */
 static inline int kp_fmu_write(kp_fmu *fmu, const double *inputs, int stepwise) {
-    for (kp_port *port = fmu->inputs; port < fmu->inputs + fmu->input_count; port++) {
+    for (kp_port *port = fmu->inputs, *end = port + fmu->input_count; port < end; port++) {
         if (port->stepwise && !stepwise) continue;
         if (port->first >= 0) {
             const double *values = inputs + port->first;
@@ -93,7 +93,7 @@ static inline int kp_fmu_write(kp_fmu *fmu, const double *inputs, int stepwise) 
 }
 
 static inline int kp_fmu_read(kp_fmu *fmu, double *outputs) {
-    for (kp_port *port = fmu->outputs; port < fmu->outputs + fmu->output_count; port++) {
+    for (kp_port *port = fmu->outputs, *end = port + fmu->output_count; port < end; port++) {
         if (kp_port_call(fmu, port, port->first < 0 ? port->raw : outputs + port->first)) return 1;
         if (port->first < 0) kp_port_unpack(port, outputs);
     }

@@ -8,6 +8,9 @@
 #define KP_EXPORT __attribute__((visibility("default")))
 #endif
 
+/* For a rare path, so that its caller stays small. */
+#define KP_APART __attribute__((noinline))
+
 /* The kinds of failures.py, which has their words. 0 is none. */
 enum {
     KP_OTHER = 1, KP_REFUSED, KP_TERMINATED, KP_STUCK, KP_RESTLESS, KP_UNEVEN, KP_NOT_WHOLE,

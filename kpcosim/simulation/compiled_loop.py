@@ -20,15 +20,15 @@ _TIMES = ("period", "slack", "time")
 _COUNTS = (
     *("k", "row", "cursor"),
     *("input_count", "channel_count", "output_count", "size", "column_count", "whole_steps"),
-    *("memory_size", "gather_count", "line_size", "switching_count", "draw_count"),
+    *("gather_count", "line_size", "switching_count", "draw_count"),
 )
 _POINTERS = (
     *("plant", "sense", "control", "actuate", "detector"),
     *("row_times", "lower", "upper", "change_times", "change_values", "change_slopes"),
     *("change_channels", "change_kinds", "gather", "table", "marks"),
     *("values", "slopes", "anchor_values", "anchor_times"),
-    *("outputs", "later_outputs", "measured", "gathered", "memory", "command", "line"),
-    *("fractions", "levels", "mean", "mean_inputs", "scratch", "order"),
+    *("outputs", "later_outputs", "measured", "gathered", "memory", "next_memory", "command"),
+    *("line", "fractions", "levels", "mean", "mean_inputs", "scratch", "order"),
 )
 
 
@@ -68,15 +68,16 @@ class CompiledLoop:
         memory = np.zeros(0) if begun.memory is None else begun.memory
         switchings = kernels["actuate"].output_sizes[1] if loop.actuator else 0
         work_sizes = {
-            "outputs": outputs,
             "later_outputs": outputs,
-            "gathered": len(begun.gather),
-            "command": loop.size,
+            "next_memory": len(memory),
             "mean_inputs": plant.inputs.size,
             "fractions": switchings,
             "levels": switchings,
-            "scratch": max(outputs, len(memory), len(begun.line)),
+            "scratch": max(outputs, len(begun.line)),
         }
+        read, gather = np.zeros(outputs), begun.gather.tolist()
+        measured, first = begun.measured if loop.sensors else read, gather[0] if gather else 0
+        in_place = gather == list(range(first, first + len(gather)))
         of_drive = (
             *("change_times", "change_values", "change_slopes", "change_channels"),
             *("values", "slopes", "anchor_values", "anchor_times"),
@@ -84,7 +85,11 @@ class CompiledLoop:
         self._arrays = {
             **{name: np.zeros(size) for name, size in work_sizes.items()},
             **{name: getattr(drive, name) for name in of_drive},
-            **{n: getattr(begun, n) for n in ("row_times", "table", "marks", "measured", "line")},
+            **{n: getattr(begun, n) for n in ("row_times", "table", "marks", "line")},
+            "outputs": read,
+            "measured": measured,
+            "gathered": measured[first:][: len(gather)] if in_place else np.zeros(len(gather)),
+            "command": np.zeros(loop.size) if loop.actuator else begun.u,
             "lower": np.array(loop.bounds.lower, dtype=float),
             "upper": np.array(loop.bounds.upper, dtype=float),
             "memory": memory,
@@ -105,8 +110,7 @@ class CompiledLoop:
             size=loop.size,
             column_count=begun.table.shape[1],
             whole_steps=plant.whole_steps,
-            memory_size=len(memory),
-            gather_count=len(begun.gather),
+            gather_count=0 if in_place else len(gather),
             line_size=len(begun.line),
             switching_count=switchings,
             draw_count=loop.sensors.draws.size if loop.sensors else 0,
@@ -131,6 +135,10 @@ class CompiledLoop:
         if status == _OUTPUT_ESCAPED:
             raise escaped_output(self._loop, self._struct.time, self._arrays["outputs"])
         if status == _COMMAND_ESCAPED:
-            command, memory, measured = (self._arrays[n] for n in ("command", "memory", "gathered"))
+            memories = (
+                self._arrays[name] for name in ("memory", "next_memory")
+            )  # which take turns
+            memory = next(each for each in memories if each.ctypes.data == self._struct.memory)
+            command, measured = self._arrays["command"], self._arrays["gathered"]
             references = self._arrays["values"][self._plant.inputs.size :]
             raise escaped_command(self._loop, self._struct.k, command, memory, measured, references)

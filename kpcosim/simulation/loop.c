@@ -15,7 +15,7 @@ typedef struct {
     double period, slack, time;
     long long k, row, cursor;
     long long input_count, channel_count, output_count, size, column_count, whole_steps;
-    long long memory_size, gather_count, line_size, switching_count, draw_count;
+    long long gather_count, line_size, switching_count, draw_count;
     kp_plant *plant;
     const kp_kernel *sense, *control, *actuate; /* NULL where the loop has none */
     kp_detector *detector;                      /* likewise */
@@ -24,7 +24,8 @@ typedef struct {
     double *table;
     volatile double *marks;
     double *values, *slopes, *anchor_values, *anchor_times;
-    double *outputs, *later_outputs, *measured, *gathered, *memory, *command, *line;
+    /* Nothing is copied that can stay: `gathered` may lie in `measured`, and `command` in `values`. */
+    double *outputs, *later_outputs, *measured, *gathered, *memory, *next_memory, *command, *line;
     double *fractions, *levels, *mean, *mean_inputs, *scratch;
     int *order;
 } kp_loop;
@@ -32,7 +33,7 @@ typedef struct {
 /* What lasts no longer than a call. */
 typedef struct {
     kp_loop *loop;
-    const double *measured, *mean;
+    const double *mean;
     double lost;
     long long switching; /* the next one in `order` */
     int ramping, inputs_ramping;
@@ -89,12 +90,10 @@ static void move_to(kp_stretch *s, double time) {
 
 static inline int read_outputs(const kp_stretch *s, double time, double *outputs) {
     kp_loop *l = s->loop;
-    int inside = 1;
+    long long i = 0;
     if (l->plant->read(l->plant->self, outputs)) return PLANT_FAILED;
-    for (long long i = 0; i < l->output_count; i++) {
-        inside &= (outputs[i] >= l->lower[i]) & (outputs[i] <= l->upper[i]);
-    }
-    if (inside) return OK;
+    while (i < l->output_count && outputs[i] >= l->lower[i] && outputs[i] <= l->upper[i]) i++;
+    if (i == l->output_count) return OK;
     if (outputs != l->outputs) copy(l->outputs, outputs, l->output_count);
     if (l->detector) kp_detector_see(l->detector, time, outputs, s->mean);
     l->time = time;
@@ -111,13 +110,14 @@ static void sense(kp_stretch *s, const double *draws) {
 
 static int control(kp_stretch *s) {
     kp_loop *l = s->loop;
-    double *const out[2] = {l->scratch, l->command};
+    double *const out[2] = {l->next_memory, l->command};
     double square = 0;
-    for (long long i = 0; i < l->gather_count; i++) l->gathered[i] = s->measured[l->gather[i]];
+    for (long long i = 0; i < l->gather_count; i++) l->gathered[i] = l->measured[l->gather[i]];
     call(l->control, l->memory, l->gathered, l->values + l->input_count, out);
     for (long long i = 0; i < l->size; i++) square += l->command[i] * l->command[i];
     if (!isfinite(square)) return COMMAND_ESCAPED;
-    copy(l->memory, l->scratch, l->memory_size);
+    l->next_memory = l->memory;
+    l->memory = out[0];
     return OK;
 }
 
@@ -154,10 +154,6 @@ static void sort_switchings(kp_loop *l) {
 static void actuate(kp_stretch *s, double time) {
     kp_loop *l = s->loop;
     double *const out[4] = {l->scratch, l->fractions, l->levels, l->mean};
-    if (!l->actuate) {
-        copy(l->values, l->command, l->size);
-        return;
-    }
     call(l->actuate, l->line, l->command, NULL, out);
     copy(l->line, l->scratch, l->line_size);
     sort_switchings(l);
@@ -191,7 +187,7 @@ static void record(kp_stretch *s, const double *outputs) {
 
 static int finished(const kp_loop *l) { return isinf(l->row_times[l->row]); }
 
-static int cross_period(kp_stretch *s, double start) {
+KP_APART static int cross_period(kp_stretch *s, double start) {
     kp_loop *l = s->loop;
     const double end = (double)(l->k + 1) * l->period;
     for (double time = start;;) {
@@ -217,7 +213,7 @@ static int cross_period(kp_stretch *s, double start) {
     }
 }
 
-static int step_over_period(kp_stretch *s, double start) {
+KP_APART static int step_over_period(kp_stretch *s, double start) {
     kp_loop *l = s->loop;
     const double end = (double)(l->k + 1) * l->period;
     long long first_row = l->row;
@@ -258,9 +254,21 @@ static int step_over_period(kp_stretch *s, double start) {
     return OK;
 }
 
+/* Most periods are. Either way across them comes down to `hold`. */
+static int is_uneventful(const kp_stretch *s) {
+    const kp_loop *l = s->loop;
+    const double next = lesser(l->row_times[l->row], l->change_times[l->cursor]);
+    return next >= (double)(l->k + 1) * l->period - l->slack && !s->inputs_ramping &&
+           s->switching >= l->switching_count && !looking(l);
+}
+
+static int hold(kp_loop *l, double start) {
+    return l->plant->advance(l->plant->self, start, l->period, l->values, NULL) ? PLANT_FAILED : OK;
+}
+
 KP_EXPORT int kp_loop_run(kp_loop *l, long long samples, const double *draws) {
     const double *mean = l->actuate ? l->mean : l->values;
-    kp_stretch s = {l, l->sense ? l->measured : l->outputs, mean, 0, l->switching_count, 0, 0};
+    kp_stretch s = {l, mean, 0, l->switching_count, 0, 0};
     find_ramps(&s);
     for (long long i = 0; i < samples && !finished(l); i++, l->k++) {
         const double time = (double)l->k * l->period;
@@ -271,10 +279,11 @@ KP_EXPORT int kp_loop_run(kp_loop *l, long long samples, const double *draws) {
         if (l->control) {
             sense(&s, draws + i * l->draw_count);
             if ((status = control(&s))) return status;
-            actuate(&s, time);
+            if (l->actuate) actuate(&s, time);
         }
-        if (l->detector) kp_detector_sample(l->detector, time, l->outputs, mean);
-        status = l->whole_steps ? step_over_period(&s, time) : cross_period(&s, time);
+        if (l->detector) sample(l->detector, time, l->outputs, mean);
+        if (is_uneventful(&s)) status = hold(l, time);
+        else status = l->whole_steps ? step_over_period(&s, time) : cross_period(&s, time);
         if (status) return status;
     }
     return OK;

@@ -220,13 +220,8 @@ KP_EXPORT void kp_detector_change(kp_detector *d, double time, const double *out
     d->again = 1;
 }
 
-KP_EXPORT void kp_detector_sample(kp_detector *d, double time, const double *outputs,
-                                  const double *u) {
-    const int probe = d->samples % PROBE_EVERY == 0 || d->every_period;
-    if (!probe && !d->looking && is_still(d, time, outputs, u)) {
-        d->samples++;
-        return;
-    }
+KP_APART static void examine(kp_detector *d, double time, const double *outputs, const double *u,
+                             int probe) {
     if (!d->samples) {
         kp_detector_change(d, time, outputs, u, 1);
         assign(d->sampled_u, u, d->size);
@@ -246,7 +241,17 @@ KP_EXPORT void kp_detector_sample(kp_detector *d, double time, const double *out
     d->still_until = lesser(d->edges[(ptrdiff_t)d->tip[0]], d->stop_time - 2 * d->period);
     for (int i = 0; i < d->count; i++) d->kept[i] = outputs[d->sources[i]];
     d->again = 0;
+}
+
+static inline void sample(kp_detector *d, double time, const double *outputs, const double *u) {
+    const int probe = d->samples % PROBE_EVERY == 0 || d->every_period;
+    if (probe || d->looking || !is_still(d, time, outputs, u)) examine(d, time, outputs, u, probe);
     d->samples++;
+}
+
+KP_EXPORT void kp_detector_sample(kp_detector *d, double time, const double *outputs,
+                                  const double *u) {
+    sample(d, time, outputs, u);
 }
 
 KP_EXPORT double kp_detector_plan(kp_detector *d, double time, double corner) {
