@@ -125,7 +125,12 @@ def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in RUNS if name in asked)
 
 
-def compare(experiment: Experiment, names: Sequence[str], progress: Progress) -> Comparison:
+def compare(
+    experiment: Experiment,
+    names: Sequence[str],
+    progress: Progress,
+    assessment: Assessment | None = None,
+) -> Comparison:
     """Make the named runs, and find the verdict. Ctrl-C is recorded instead of raised."""
     comparison = Comparison(experiment, warnings=list(experiment.warnings))
     makers: dict[str, _Maker]
@@ -149,22 +154,22 @@ def compare(experiment: Experiment, names: Sequence[str], progress: Progress) ->
     with comparison.noting_ctrl_c():
         if not comparison.interrupted:
             progress("stability", 0.0)
-            _assess(comparison)
+            _assess(comparison, assessment or Assessment(experiment))
             for name, search in comparison.gap_searches.items():
                 search.search(partial(progress, f"the gap to the {name} run"))
     return comparison
 
 
-def _assess(comparison: Comparison) -> None:
+def _assess(comparison: Comparison, assessment: Assessment) -> None:
     outcomes = [run.trajectory.outcome for run in comparison.runs.values()]
     if comparison.experiment.plant.foreign and all(each.status == "failed" for each in outcomes):
         comparison.stability = unknown("The plant fails in every run.")
     else:
-        comparison.assessment = Assessment(comparison.experiment)
-        comparison.stability = comparison.assessment.stability
+        comparison.assessment = assessment
+        comparison.stability = assessment.stability
         sampled = comparison.runs.get("sampled")
         run = sampled.trajectory if sampled else None
-        comparison.judged = judge(comparison.experiment, run, assessment=comparison.assessment)
+        comparison.judged = judge(comparison.experiment, run, assessment=assessment)
 
 
 def _begin_gaps(comparison: Comparison) -> None:

@@ -4,13 +4,12 @@ import contextlib
 import logging
 import time
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.studies.sweep import workers
 from kpcosim.studies.sweep.dispatch import Dispatcher
-from kpcosim.studies.sweep.jobs import Contents, Job
+from kpcosim.studies.sweep.jobs import Batch, Contents
 
 CONNECT_SECONDS = 10.0
 # A batch system may take a while to start a cluster's workers, or to replace them.
@@ -26,9 +25,9 @@ class ClusterDispatcher(Dispatcher):
         self._shipped: dict[str, Any] = {}
         self._threads, self._counted, self._manned = 0, -float("inf"), time.monotonic()
 
-    def submit(self, job: Job, values: Mapping[str, Any], contents: Contents, again: bool) -> Any:
+    def submit(self, batch: Batch, contents: Contents, again: bool) -> Any:
         files = {path: self._ship(path, data) for path, data in contents.items()}
-        return self._client.submit(workers.run_job, self.sweep, job, values, files, pure=False)
+        return self._client.submit(workers.run_batch, self.sweep, batch, files, pure=False)
 
     def capacity(self) -> int:
         now = time.monotonic()

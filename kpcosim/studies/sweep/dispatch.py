@@ -4,15 +4,14 @@ import os
 import queue
 import uuid
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
 
 from kpcosim.errors import KpcosimError
 from kpcosim.protocols import Progress
 from kpcosim.studies.sweep import workers
-from kpcosim.studies.sweep.jobs import Contents, Job, Row
+from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Contents, Job, Reply, Row
 from kpcosim.studies.sweep.planning import Plan
 
 _POLL_SECONDS = 0.2
@@ -31,13 +30,14 @@ class Dispatcher:
         """Each job with its row, as they finish. Raises KpcosimError if the workers break down."""
         # The longest first, so that no worker is left alone with one at the end.
         waiting = deque(sorted(jobs, key=lambda job: (job.margin, -job.samples)))
-        running: dict[Future[Row | None], Job] = {}
-        finished: queue.SimpleQueue[Future[Row | None]] = queue.SimpleQueue()
+        running: dict[Future[Reply], list[Job]] = {}
+        finished: queue.SimpleQueue[Future[Reply]] = queue.SimpleQueue()
+        done, size = 0, 1
 
-        def start(job: Job, again: bool = False) -> None:
-            contents = {file: plan.contents[file] for file in job.inputs.files}
-            future = self.submit(job, plan.cases.values(job.case), contents, again)
-            running[future] = job
+        def start(some: list[Job], again: bool = False) -> None:
+            contents = {file: plan.contents[file] for file in some[0].inputs.files}
+            batch = [(job, plan.cases.values(job.case)) for job in some]
+            running[future := self.submit(batch, contents, again)] = some
             future.add_done_callback(lambda _: finished.put(future))
 
         try:
@@ -45,31 +45,32 @@ class Dispatcher:
                 with _breakdowns():
                     capacity = self.capacity()
                     while waiting and len(running) < 2 * capacity + 2:
-                        start(waiting.popleft())
+                        start(_taken(waiting, min(size, len(waiting) // max(2 * capacity, 1))))
                 stage = "running the cases" if capacity else "waiting for a worker"
-                progress(stage, 1 - (len(waiting) + len(running)) / len(jobs))
+                progress(stage, done / len(jobs))
                 try:
                     future = finished.get(timeout=_POLL_SECONDS)
                 except queue.Empty:
                     continue
                 with _breakdowns():
-                    row, job = future.result(), running.pop(future)
-                    if row is None:
-                        start(job, again=True)
+                    reply, some = future.result(), running.pop(future)
+                    if not (count := len(reply.rows)):
+                        start(some, again=True)
                         continue
-                yield job, row
+                waiting.extendleft(reversed(some[count:]))
+                # A journey to a worker takes a tenth of a short case's time, so those go together.
+                size = int(count * BATCH_SECONDS / reply.seconds) if reply.seconds else 1
+                done += count
+                yield from zip(some, reply.rows, strict=False)
         finally:
             for future in running:
                 future.cancel()
 
-    def submit(
-        self, job: Job, values: Mapping[str, Any], contents: Contents, again: bool
-    ) -> Future[Row | None]:
-        """`again` is for a job that came back because its files were not there."""
+    def submit(self, batch: Batch, contents: Contents, again: bool) -> Future[Reply]:
+        """`again` is for a batch that came back because its files were not there."""
         # Files go only where they are missed, since they may be large and the executor far away.
         eager = again or isinstance(self.executor, ThreadPoolExecutor)
-        sent = contents if eager else {}
-        return self.executor.submit(workers.run_job, self.sweep, job, values, sent)
+        return self.executor.submit(workers.run_batch, self.sweep, batch, contents if eager else {})
 
     def capacity(self) -> int:
         """How many jobs can be worked on at once, as things stand."""
@@ -89,6 +90,15 @@ class LocalDispatcher(Dispatcher):
     def close(self) -> None:
         super().close()
         self.executor.shutdown()
+
+
+def _taken(waiting: deque[Job], most: int) -> list[Job]:
+    """The next jobs that can go together. Foreign code goes alone, and is unloaded after each."""
+    some = [waiting.popleft()]
+    inputs = some[0].inputs
+    while waiting and len(some) < most and waiting[0].inputs is inputs and not inputs.foreign:
+        some.append(waiting.popleft())
+    return some
 
 
 @contextmanager

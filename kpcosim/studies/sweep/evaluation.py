@@ -1,8 +1,8 @@
-"""One job, done in this process."""
+"""Jobs, done in this process."""
 
 import pickle
 import re
-from collections.abc import Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -18,22 +18,35 @@ from kpcosim.fmi.loading import kept_loaded
 from kpcosim.protocols import Progress
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
-from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.margin.search import quick_margin
 from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
-from kpcosim.studies.sweep.jobs import Job, Row
+from kpcosim.studies.sweep.jobs import Batch, Job, Row
 from kpcosim.studies.sweep.requirements import JUDGED
 from kpcosim.toolchain.backends import BuiltFmu
+
+_PAUSES = 4
 
 _folders: dict[str, Path] = {}
 _unpacking = ExitStack()
 
 
-def evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progress) -> Row:
-    """Whatever goes wrong is a row. The job's files lie in `folder`, as the temporary files do."""
+def evaluate(batch: Batch, folder: Path, progress: Progress) -> Iterator[Row]:
+    """Whatever goes wrong is a row. The jobs' files lie in `folder`, as the temporary files do.
+
+    The cases take each step before their runs together, since code that has just run is quicker.
+    """
+    cases = [_guarded(_steps(job, values, folder, progress), folder) for job, values in batch]
+    rows: list[Row | None] = [None] * len(cases)
+    for _ in range(_PAUSES):
+        rows = [row or next(case) for row, case in zip(rows, cases, strict=True)]
+    for row, case in zip(rows, cases, strict=True):
+        yield row or next(filter(None, case))
+
+
+def _guarded(steps: Generator[None, None, Row], folder: Path) -> Iterator[Row | None]:
     try:
-        row = _evaluate(job, values, folder, progress)
+        row = yield from steps
     except InputError as error:
         row = invalid(error, "scenario")
     except SimulationError as error:
@@ -47,7 +60,7 @@ def evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progre
         """The same on any worker."""
         return text and re.sub(re.escape(str(folder)) + r"[\\/][\w-]+[\\/]?", "", text)
 
-    return replace(row, reason=portable(row.reason), warnings=list(map(portable, row.warnings)))
+    yield replace(row, reason=portable(row.reason), warnings=list(map(portable, row.warnings)))
 
 
 def invalid(error: Exception, origin: str) -> Row:
@@ -56,7 +69,9 @@ def invalid(error: Exception, origin: str) -> Row:
     return Row("failed", f"Invalid: {' '.join(problems)}")
 
 
-def _evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progress) -> Row:
+def _steps(
+    job: Job, values: Mapping[str, Any], folder: Path, progress: Progress
+) -> Generator[None, None, Row]:
     inputs = job.inputs
     own = pickle.loads((folder / inputs.controller).read_bytes()) if inputs.controller else None
     scenario = replace(
@@ -64,12 +79,19 @@ def _evaluate(job: Job, values: Mapping[str, Any], folder: Path, progress: Progr
         moved={written: folder / path for written, path in inputs.moved.items()},
         built=BuiltFmu(folder / inputs.built, inputs.backend or "") if inputs.built else None,
     )
-    with_fmu = inputs.runs != ("surrogate",)
+    yield
+    assembled, with_fmu = assemble(scenario), inputs.runs != ("surrogate",)
+    yield
     unpack = partial(_kept_unpacked, own=inputs.backend == "embedded")
-    with assemble(scenario).opened(with_fmu=with_fmu, unpack=unpack) as experiment:
-        return (
-            _margin(experiment) if job.margin else _row(compare(experiment, inputs.runs, progress))
-        )
+    with assembled.opened(with_fmu=with_fmu, unpack=unpack) as experiment:
+        yield
+        assessment = Assessment(experiment)
+        if not (inputs.foreign or job.margin):  # a verdict by simulation waits for the runs
+            _ = assessment.stability
+        yield
+        if job.margin:
+            return _margin(assessment)
+        return _row(compare(experiment, inputs.runs, progress, assessment))
 
 
 def _kept_unpacked(description: Description, own: bool) -> AbstractContextManager[Path]:
@@ -86,8 +108,8 @@ def _kept_unpacked(description: Description, own: bool) -> AbstractContextManage
     return nullcontext(_folders[description.sha256])
 
 
-def _margin(experiment: Experiment) -> Row:
-    found = quick_margin(Assessment(experiment))
+def _margin(assessment: Assessment) -> Row:
+    found = quick_margin(assessment)
     wanted = ("first_unstable_period", "max_period")
     return Row("completed", figures={name: getattr(found, name, None) for name in wanted})
 

@@ -1,7 +1,7 @@
 """What travels to a worker, and what comes back. Plain data, which imports nothing heavy."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -33,6 +33,11 @@ class JobInputs:
     def files(self) -> list[str]:
         return [*self.moved.values(), *filter(None, [self.built, self.controller])]
 
+    @property
+    def foreign(self) -> bool:
+        """Whether a case may run other code than ours."""
+        return self.backend != "embedded" or self.files != [self.built]
+
 
 @dataclass(frozen=True, slots=True)
 class Job:
@@ -47,6 +52,13 @@ class Job:
     samples: float
     margin: bool = False
     """True to find the case's margin in place of making its runs."""
+
+
+Batch = Sequence[tuple[Job, Mapping[str, Any]]]
+"""Jobs of the same inputs, each with its values, that travel together."""
+
+BATCH_SECONDS = 0.25
+"""What a batch should take. After twice that its other jobs go back, so Ctrl-C loses little."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,3 +83,11 @@ class Row:
         )
         warnings = [sys.intern(str(warning)) for warning in self.warnings]
         return replace(self, figures=figures, noise=noise, warnings=warnings)
+
+
+@dataclass(frozen=True)
+class Reply:
+    rows: list[Row]
+    """Of a batch's first jobs. None at all asks for it again, with its files."""
+
+    seconds: float = 0.0

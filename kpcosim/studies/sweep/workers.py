@@ -4,16 +4,15 @@ So a thread pool runs cases side by side, no case can bring an executor down, an
 gives the same rows.
 """
 
-from collections.abc import Mapping
+import time
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from kpcosim import __version__
 from kpcosim.errors import KpcosimError
 from kpcosim.numerics.processes import ChildDiedError, ChildStalledError, Pool
 from kpcosim.numerics.serving import beat
-from kpcosim.studies.sweep.jobs import Contents, Job, Row
+from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Contents, Reply, Row
 
 # On top of plant.timeout, for compiling, which gives no sign of progress.
 GRACE_SECONDS = 300.0
@@ -24,22 +23,21 @@ _LINGER_SECONDS = 5.0
 _pools: dict[str, Pool] = {}
 
 
-def run_job(sweep: str, job: Job, values: Mapping[str, Any], contents: Contents) -> Row | None:
-    """Work on a job of the sweep with that name. None asks for it again, with its files."""
-    if job.inputs.version != __version__:
+def run_batch(sweep: str, batch: Batch, contents: Contents) -> Reply:
+    """Work on jobs of the sweep with that name."""
+    inputs, limit = batch[0][0].inputs, max(job.timeout for job, _ in batch) + GRACE_SECONDS
+    if inputs.version != __version__:
         raise KpcosimError(
-            f"A worker has kpcosim {__version__}, and the sweep {job.inputs.version}. Install the "
+            f"A worker has kpcosim {__version__}, and the sweep {inputs.version}. Install the "
             "same version on every machine."
         )
-    limit = job.timeout + GRACE_SECONDS
-    foreign = job.inputs.backend != "embedded" or job.inputs.files != [job.inputs.built]
-    # A worker's death is laid to the case only if a fresh worker dies of it too.
-    for fresh in (False, True):
-        with _pool(sweep).worker(fresh, foreign) as worker:
-            if not _deliver(job.inputs.files, contents, worker.folder):
-                return None
+    # A worker's death is laid to a case only if a fresh worker dies of that case alone too.
+    for fresh, jobs in ((False, batch), (True, batch[:1])):
+        with _pool(sweep).worker(fresh, inputs.foreign) as worker:
+            if not _deliver(inputs.files, contents, worker.folder):
+                return Reply([])
             try:
-                row = worker.call(partial(_evaluate, job, values, worker.folder), limit)
+                reply = worker.call(partial(_evaluate, jobs, worker.folder), limit)
             except ChildDiedError as death:
                 reason = f"The case crashed its process ({death})."
                 # SIGKILL comes from outside, as when the machine runs out of memory.
@@ -47,11 +45,15 @@ def run_job(sweep: str, job: Job, values: Mapping[str, Any], contents: Contents)
                 continue
             except ChildStalledError:
                 reason = f"The case made no progress for {limit:g} s and was stopped."
-                return Row("failed", f"{reason} If it is only slow, raise plant.timeout.")
-            if not row.final:
+                row = Row("failed", f"{reason} If it is only slow, raise plant.timeout.")
+                if len(jobs) > 1:
+                    continue
+                break
+            worker.jobs += len(reply.rows) - 1
+            if not reply.rows[-1].final:
                 worker.stop()
-            return row
-    return row
+            return reply
+    return Reply([row])
 
 
 def finish(sweep: str) -> None:
@@ -74,8 +76,13 @@ def _deliver(files: list[str], contents: Contents, folder: Path) -> bool:
     return True
 
 
-def _evaluate(job: Job, values: Mapping[str, Any], folder: Path) -> Row:
+def _evaluate(batch: Batch, folder: Path) -> Reply:
     """In the worker, which alone needs the heavy imports."""
     from kpcosim.studies.sweep.evaluation import evaluate
 
-    return evaluate(job, values, folder, beat)
+    rows, started = [], time.monotonic()
+    for row in evaluate(batch, folder, beat):
+        rows.append(row)
+        if (seconds := time.monotonic() - started) > 2 * BATCH_SECONDS or not row.final:
+            break
+    return Reply(rows, seconds)

@@ -46,7 +46,7 @@ def test_a_worker_that_dies_or_stalls(tmp_path, scratch, monkeypatch):
 
     class Struck(processes.Worker):
         def call(self, job, timeout):
-            if due := blows[job.args[1]["plant.parameters.R"]]:
+            if due := blows[job.args[0][0][1]["plant.parameters.R"]]:
                 blow = due.pop()
                 return super().call(lambda: signal.raise_signal(blow), 0.5)
             return super().call(job, timeout)

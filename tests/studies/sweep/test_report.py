@@ -7,19 +7,20 @@ import pytest
 from matplotlib import pyplot
 
 import kpcosim
-from kpcosim.studies.sweep.jobs import Row
+from kpcosim.studies.sweep.jobs import Reply, Row
 
 
 class MadeUp(Executor):
     """The peak deviation is K1 + 10 K2, and a run fails below 0 and diverges above 100."""
 
-    def submit(self, function, sweep, job, values, files):
+    def submit(self, function, sweep, batch, files):
+        ((_, values),) = batch
         values = {"controller.K1": 1.0, "controller.K2": 1.0} | values
         peak = values["controller.K1"] + 10 * values["controller.K2"]
         status = "failed" if peak < 0 else "completed" if peak <= 100 else "diverged"
         figures = {"status": status, "peak_deviation": peak, "settling_time": None}
-        future = Future()
-        future.set_result(Row(status, "", {f"surrogate.{k}": v for k, v in figures.items()}))
+        row, future = Row(status, "", {f"surrogate.{k}": v for k, v in figures.items()}), Future()
+        future.set_result(Reply([row]))
         return future
 
 
