@@ -18,11 +18,14 @@ _CASES, _WARM_UP = 45, 5
 
 def main(scenario: str) -> None:
     marks: dict[int, float] = {}
+    workers: list[psutil.Process] = []
 
     def mark(stage: str, fraction: float) -> None:
         if stage == "running the cases" and round(fraction * _CASES) >= _WARM_UP:
-            workers = (child.cpu_times() for child in psutil.Process().children(recursive=True))
-            used = time.process_time() + sum(each.user + each.system for each in workers)
+            if not marks:  # once, or a sweep that reports less often would seem quicker
+                workers[:] = psutil.Process().children(recursive=True)
+            times = (worker.cpu_times() for worker in workers)
+            used = time.process_time() + sum(each.user + each.system for each in times)
             marks.setdefault(round(fraction * _CASES), used)
 
     for _ in sys.stdin:
