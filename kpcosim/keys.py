@@ -221,8 +221,10 @@ def check_edges(key: str, edges: list[tuple[int, int]], nodes: int) -> None:
 
 def is_definite(gain: Matrix, *, strictly: bool) -> bool:
     """Whether the symmetric part is positive definite, or semidefinite."""
+    diagonal = gain.diagonal()
+    if np.count_nonzero(gain) == np.count_nonzero(diagonal > 0):
+        return bool(diagonal.all()) or not strictly
     symmetric = (gain + gain.T) / 2
-    diagonal = np.diag(symmetric)
     # Scaled to a unit diagonal, so that gains of very different sizes are not taken for singular.
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     least = np.linalg.eigvalsh(scale[:, None] * symmetric * scale)[0]

@@ -34,6 +34,12 @@ def stretches(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
+def read_only(values: Vector) -> Vector:
+    """For an array that is cached, and so shared."""
+    values.flags.writeable = False
+    return values
+
+
 def limited(value: Any, limits: Limits | None) -> Any:
     return value if limits is None else np.clip(value, limits.lower, limits.upper)
 

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,12 +54,18 @@ class FmuInstance(FmuCalls):
     def native(self) -> Any:
         """A pointer to the `kp_fmu`."""
         self._tables = [
-            (PortStruct * len(ports))(*(port.struct() for port in ports))
+            _table_of(len(ports))(*(port.struct() for port in ports))
             for ports in (self.input_ports, self.output_ports)
         ]
         self.struct.inputs, self.struct.outputs = map(ctypes.addressof, self._tables)
         self.struct.input_count, self.struct.output_count = map(len, self._tables)
         return ctypes.pointer(self.struct)
+
+
+@cache
+def _table_of(ports: int) -> Any:
+    """ctypes forgets an array type, and is slow to make it again."""
+    return PortStruct * ports
 
 
 @contextlib.contextmanager

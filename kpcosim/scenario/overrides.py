@@ -87,6 +87,8 @@ def plain(value: Any, within: tuple[str, ...] = ()) -> Any:
     if len(within) > _DEEPEST:
         problem = f"has tables or lists nested more than {_DEEPEST} deep. No key is written so."
         raise KeyProblem(within[0][:50], problem)
+    if type(value) in (float, int, str):
+        return value
     if isinstance(value, Mapping):
         given = {str(key): item for key, item in value.items() if item is not None}
         return {key: plain(item, (*within, key)) for key, item in given.items()}

@@ -1,13 +1,12 @@
 """When a run samples, and when it records."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from kpcosim.signals import Vector
+from kpcosim.signals import Vector, read_only
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,9 @@ def slack(period: float, stop_time: float) -> float:
     return max(1e-9 * min(period, stop_time), 16 * math.ulp(stop_time))
 
 
+@lru_cache(maxsize=1)
 def row_times(
-    period: float, stop_time: float, interval: float, detail: float, events: Sequence[float]
+    period: float, stop_time: float, interval: float, detail: float, events: tuple[float, ...]
 ) -> Vector:
     """Each `interval`, the end, and every sample for `detail` seconds from each event."""
     close = slack(period, stop_time)
@@ -44,4 +44,4 @@ def row_times(
     times = times[(np.diff(times, prepend=-np.inf) > close) & (times < stop_time - close)]
     # 1001 * 0.001 is 1.0010000000000001. Rounding moves it by far less than the slack.
     digits = math.ceil(-math.log10(close / 4))
-    return np.append(np.round(times, digits), stop_time)
+    return read_only(np.append(np.round(times, digits), stop_time))

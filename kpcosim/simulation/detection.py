@@ -39,13 +39,13 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
     for node in range(signals.sizes.get(DEVIATION, 0)):
         cuts += reference_turns(experiment.timeline, node)[0].tolist()
     pwm = bool(experiment.hardware.actuator and experiment.hardware.actuator.modulator)
-    edges = bin_edges(stop, since, cuts)
+    edges = bin_edges(stop, since, tuple(cuts))
     stage_of_bin = np.searchsorted([stage.time for stage in stages], edges[:-1], side="right") - 1
     return Detection(
         signals=signals,
         edges=edges,
-        supplied=np.array([stage.supplied for stage in stages])[stage_of_bin],
-        running=np.array([stage.running for stage in stages])[stage_of_bin],
+        supplied=np.array([stage.supplied for stage in stages]).take(stage_of_bin, axis=0),
+        running=np.array([stage.running for stage in stages]).take(stage_of_bin, axis=0),
         watched=np.array(watched, dtype=np.intc),
         groups=np.array(groups, dtype=np.intc),
         sources=np.array(sources, dtype=np.intc),

@@ -1,14 +1,13 @@
 """The lowest and highest value of each signal in each stretch of a run, in a fixed memory."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from kpcosim.numerics.isolation import Allocator, Memory
-from kpcosim.signals import Layout, Matrix, Vector
+from kpcosim.signals import Layout, Matrix, Vector, read_only
 
 DEVIATION = "V - voltage_reference"
 """A signal of the envelope, beside the outputs and u, where there is a V*."""
@@ -19,13 +18,14 @@ _GROWTH = 1.008  # of the time since the last change, in one bin: a settling tim
 _SHORTEST = 1e-6  # of the time from the last change to the end
 
 
-def bin_edges(stop_time: float, last_change: float, cuts: Iterable[float]) -> Vector:
+@lru_cache(maxsize=1)
+def bin_edges(stop_time: float, last_change: float, cuts: tuple[float, ...]) -> Vector:
     """From 0 to infinity. They depend on no period, so all runs of an experiment share them."""
     count = math.ceil(-math.log(_SHORTEST) / math.log(_GROWTH))
     settling = last_change + (stop_time - last_change) * _GROWTH ** -np.arange(1.0, count)
     even = np.arange(_EVEN_BINS) * (stop_time / _EVEN_BINS)
-    edges = np.unique(np.concatenate([even, settling, [last_change], list(cuts)]))
-    return np.append(edges[edges <= stop_time], np.inf)
+    edges = np.unique(np.concatenate([even, settling, [last_change], cuts]))
+    return read_only(np.append(edges[edges <= stop_time], np.inf))
 
 
 @dataclass(frozen=True)
