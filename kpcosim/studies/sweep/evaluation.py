@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import time
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
@@ -21,27 +22,29 @@ from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.margin.search import quick_margin
 from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
-from kpcosim.studies.sweep.jobs import Batch, Job, Row
+from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Job, Row
 from kpcosim.studies.sweep.requirements import JUDGED
 from kpcosim.toolchain.backends import BuiltFmu
-
-_PAUSES = 4
 
 _folders: dict[str, Path] = {}
 _unpacking = ExitStack()
 
 
-def evaluate(batch: Batch, folder: Path, progress: Progress) -> Iterator[Row]:
-    """Whatever goes wrong is a row. The jobs' files lie in `folder`, as the temporary files do.
+def evaluate(batch: Batch, folder: Path, progress: Progress) -> list[Row]:
+    """The rows of as many jobs as there is time for. Whatever goes wrong is a row.
 
-    The cases take each step before their runs together, since code that has just run is quicker.
+    The cases take each step together, since code that has just run is quicker. Their files lie in
+    `folder`, as the temporary files do.
     """
     cases = [_guarded(_steps(job, values, folder, progress), folder) for job, values in batch]
     rows: list[Row | None] = [None] * len(cases)
-    for _ in range(_PAUSES):
-        rows = [row or next(case) for row, case in zip(rows, cases, strict=True)]
-    for row, case in zip(rows, cases, strict=True):
-        yield row or next(filter(None, case))
+    while not all(rows):
+        started = time.monotonic()
+        for i, row in enumerate(rows):
+            rows[i] = row = row or next(cases[i])
+            if time.monotonic() - started > 2 * BATCH_SECONDS or (row and not row.final):
+                del rows[i + 1 :]
+    return list(filter(None, rows))
 
 
 def _guarded(steps: Generator[None, None, Row], folder: Path) -> Iterator[Row | None]:

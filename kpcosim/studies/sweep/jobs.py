@@ -58,7 +58,7 @@ Batch = Sequence[tuple[Job, Mapping[str, Any]]]
 """Jobs of the same inputs, each with its values, that travel together."""
 
 BATCH_SECONDS = 0.25
-"""What a batch should take. After twice that its other jobs go back, so Ctrl-C loses little."""
+"""What a batch should take. If a step takes twice that, the jobs after it go back."""
 
 
 @dataclass(frozen=True, slots=True)

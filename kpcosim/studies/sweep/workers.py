@@ -12,7 +12,7 @@ from kpcosim import __version__
 from kpcosim.errors import KpcosimError
 from kpcosim.numerics.processes import ChildDiedError, ChildStalledError, Pool
 from kpcosim.numerics.serving import beat
-from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Contents, Reply, Row
+from kpcosim.studies.sweep.jobs import Batch, Contents, Reply, Row
 
 # On top of plant.timeout, for compiling, which gives no sign of progress.
 GRACE_SECONDS = 300.0
@@ -80,9 +80,5 @@ def _evaluate(batch: Batch, folder: Path) -> Reply:
     """In the worker, which alone needs the heavy imports."""
     from kpcosim.studies.sweep.evaluation import evaluate
 
-    rows, started = [], time.monotonic()
-    for row in evaluate(batch, folder, beat):
-        rows.append(row)
-        if (seconds := time.monotonic() - started) > 2 * BATCH_SECONDS or not row.final:
-            break
-    return Reply(rows, seconds)
+    started = time.monotonic()
+    return Reply(evaluate(batch, folder, beat), time.monotonic() - started)

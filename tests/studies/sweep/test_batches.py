@@ -68,14 +68,14 @@ def test_the_rows_are_those_of_each_case_alone(tmp_path, monkeypatch):
     )
     workers._deliver(batch[0][0].inputs.files, plan.contents, tmp_path)
     monkeypatch.setattr(evaluation, "_folders", {})
+    monkeypatch.setattr(evaluation, "BATCH_SECONDS", 1e9)
     with evaluation._unpacking:
         alone = [
             row for each in batch for row in evaluation.evaluate([each], tmp_path, no_progress)
         ]
-        assert list(evaluation.evaluate(batch, tmp_path, no_progress)) == alone
-        monkeypatch.setattr(workers, "beat", no_progress)
-        monkeypatch.setattr(workers, "BATCH_SECONDS", -1.0)
-        assert workers._evaluate(batch, tmp_path).rows == alone[:1]
+        assert evaluation.evaluate(batch, tmp_path, no_progress) == alone
+        monkeypatch.setattr(evaluation, "BATCH_SECONDS", -1.0)
+        assert evaluation.evaluate(batch, tmp_path, no_progress) == alone[:1]
     assert [row.reason.startswith("Invalid") for row in alone] == [False, True, False, True, False]
     assert [row.figures.get("stability") for row in alone[::2]] == ["stable", "unstable", "stable"]
 
