@@ -135,7 +135,8 @@ class _Figures:
         if name == "decay_rate":
             if verdict.decay_rate is None:
                 raise _NoValueError(f"The loop has no decay rate. {verdict.reason}")
-            return verdict.decay_rate, ""
+            fitted = "It is fitted to a simulation, which can miss a mode that is hardly stirred."
+            return verdict.decay_rate, fitted if verdict.method == "simulation" else ""
         if verdict.verdict == "unstable":
             return 0.0, "The loop is unstable."
         return getattr(self._margins, name), ""

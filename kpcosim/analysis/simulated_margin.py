@@ -1,7 +1,7 @@
 """Stability by simulation, for a loop that has no linearization, or none that can be believed.
 
 A trial is two runs, of which one is stirred by a short pulse. Their difference shows what becomes
-of a disturbance, without the plant's start-up and without its ripple.
+of a disturbance, without the plant's start-up and without its ripple. A third run is for `creep`.
 """
 
 import math
@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kpcosim import limits
+from kpcosim.analysis.creep import creep
 from kpcosim.analysis.fitted_modes import slowest_decay
 from kpcosim.analysis.stability_scan import bracket
 from kpcosim.errors import SimulationError
@@ -29,6 +30,7 @@ _SWING, _LOCKED = 0.01, 0.8  # of a signal, and of the motion before: the least 
 _RIPPLES = 5  # times the ripple under a fixed u
 _STRIDE, _PRECISION = 1.3, 2e-3
 _CLEAR = 0.2  # the logarithm of a change over a quarter of a trial that leaves no doubt
+_SLOWER = 0.95  # a step moves the rest, so it tells the same mode less well than a pulse
 _LONGER = 4  # a trial that cannot tell is made again, so many times as long
 
 
@@ -44,6 +46,12 @@ class Trial:
     diverged_at: float = math.inf
     saturated: bool = False
     """True if an input ends on its limit, where the loop is open."""
+
+    creeps: bool = False
+    """True if it ends too far from its rest to tell what it does there."""
+
+    stepped: bool = True
+    """False if the run with a lasting step broke off, so that no creep was sought."""
 
 
 @dataclass
@@ -136,9 +144,28 @@ class Trials:
             decays = (slowest_decay(response[pulse:] / noise) for response in responses)
             rates += [decay / spacing for decay in decays if decay is not None]
         rate, saturated = min(rates, default=None), self._saturated(stirred)
-        creeps = kept < _SUSTAINED and (rate or 0.0) < 0
-        undecided = creeps or (kept > 0 and abs(math.log(kept)) < _CLEAR)
-        return Trial(kept < _SUSTAINED, rate, undecided, saturated=saturated)
+        drifts = kept < _SUSTAINED and (rate or 0.0) < 0
+        undecided = drifts or (kept > 0 and abs(math.log(kept)) < _CLEAR)
+        trial = Trial(kept < _SUSTAINED, rate, undecided, saturated=saturated)
+        if trial.stable and period == self.experiment.clock.period:
+            return self._with_creep(trial, samples, signals, still, noise)
+        return trial
+
+    def _with_creep(
+        self, trial: Trial, samples: int, stirred: Matrix, still: Matrix, noise: Vector
+    ) -> Trial:
+        period, inputs = self.experiment.clock.period, self.experiment.plant.port.size
+        run = self._simulation(period, samples, _KICK, lasting=True).trial()
+        if run.outcome.status != "completed" or len(stepped := self._signals(run)) > len(still):
+            return replace(trial, stepped=False)
+        u = np.hstack([stirred[:, -inputs:], still[:, -inputs:]])
+        found, rate = creep((stepped - still) / noise, u), trial.decay_rate
+        if found.decay is None:
+            rate = None if found.far else rate
+        elif (slow := found.decay / (samples * period)) < _SLOWER * (rate or math.inf):
+            rate = slow
+        undecided = trial.undecided or found.far or found.hidden
+        return replace(trial, decay_rate=rate, undecided=undecided, creeps=found.far)
 
     def _locked(self, simulation: Simulation, run: Trajectory) -> bool:
         """Both runs can end in the very same limit cycle. It is no ripple if a fixed u ends it."""
@@ -168,18 +195,21 @@ class Trials:
         ends = (u.min(axis=0) + nudge, u.max(axis=0) - nudge)
         return any(self.experiment.beyond_limits(end, signals) for end in ends)
 
-    def _simulation(self, period: float, samples: int, kick: float) -> Simulation:
+    def _simulation(
+        self, period: float, samples: int, kick: float, *, lasting: bool = False
+    ) -> Simulation:
         experiment = self.experiment
         every = math.ceil(samples / _MOST_ROWS) | 1  # odd, to see a ringing from sample to sample
         first = round(experiment.clock.stop_time / period) * self.late
         clock = Clock(period, np.union1d(0.0, first + np.arange(0, samples + 1, every)) * period)
         signals, tracks = experiment.timeline.at(self.time), {}
         pulse = (first + np.array([1, 1 + _KICK_SAMPLES])) * period
-        for name in {"voltage_reference", "input_reference", "load_current"} & signals.keys():
+        names = {"voltage_reference", "input_reference"} | (set() if lasting else {"load_current"})
+        for name in names & signals.keys():
             # Unequal, so as to stir the modes in which nodes move against each other.
             sizes = kick * np.maximum(abs(signals[name]), 0.1) * unequal(len(signals[name]))
             for i, (value, size) in enumerate(zip(signals[name], sizes, strict=True)):
-                tracks[name, i] = Track(pulse, np.array([value + size, value]), np.zeros(2))
+                tracks[name, i] = Track(pulse, value + size * np.array([1, lasting]), np.zeros(2))
         fmu = replace(experiment.plant.fmu, stop_time=clock.stop_time + period)
         trial = replace(
             experiment.at_period(period),

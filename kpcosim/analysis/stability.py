@@ -171,7 +171,13 @@ def _simulated_finding(trials: Trials) -> Finding:
         return finding("unknown", reason="a disturbance drifts ever further in a simulation")
     if trial.saturated:
         return finding("unknown", reason="the input saturates in a simulation")
-    return finding("stable", trial.decay_rate, "a disturbance dies away in a simulation")
+    if trial.creeps:
+        reason = "a simulation still creeps towards its rest, and would need a later stop time"
+        return finding("unknown", trial.decay_rate, reason)
+    reason = "a disturbance dies away in a simulation"
+    if not trial.stepped:
+        reason += ", but a run with a step of 1% broke off, so a slow mode may have been missed"
+    return finding("stable", trial.decay_rate, reason)
 
 
 def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stability:
