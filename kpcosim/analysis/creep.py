@@ -42,7 +42,7 @@ def creep(response: Matrix, u: Matrix) -> Creep:
     # The fit is the finer of the two, but may have found another mode.
     decay = (slowest_decay(response) or 0.0) * len(response)
     if not (0 if marked else _OWN) < decay < 1.3 * rough + 0.5:
-        return Creep(far=marked, hidden=hidden)
+        return Creep(far=marked, hidden=hidden or abs(rough) > _OWN)
     to_go = abs(_late_moves(u)[-1]) * math.exp(-decay / _PARTS) / -math.expm1(-decay / _PARTS)
     return Creep(decay, far=marked and bool((to_go > _FAR * abs(u).max(axis=0)).any()))
 

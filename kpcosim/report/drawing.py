@@ -120,6 +120,8 @@ def _frame(axes: "Axes", panel: Panel) -> None:
             labels = [_plain(axis.names[place]) for place in places]
             slanted = which == "x" and sum(map(len, labels)) > 26
             drawn.set_ticks(places, labels, rotation=30 * slanted)
+        elif panel.square or axis.durations:  # whose labels are wide for their room
+            drawn.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         if axis.durations:
             drawn.set_major_formatter(lambda value, _: duration(value))
         axes.set(**{f"{which}lim": (low, high)})
