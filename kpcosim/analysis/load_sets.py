@@ -12,8 +12,8 @@ from kpcosim.analysis.load_times import load_times
 from kpcosim.analysis.open_loops import NominalDynamics
 from kpcosim.analysis.rest import Cycle, Rest
 from kpcosim.analysis.state_space import LinearSystem, reaching_output
-from kpcosim.errors import SimulationError
-from kpcosim.laws.faults import described, place
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.laws.faults import described
 from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.equilibrium import NoEquilibrium
@@ -119,9 +119,10 @@ class LoadSet:
         except SimulationError as error:
             return error
         except Exception as error:
-            if not (self.experiment.controller.own and place(error)):
+            if not self.experiment.controller.own:
                 raise
-            return NoDerivatives(f"the controller fails when it is linearized: {described(error)}")
+            cause = error if isinstance(error, InputError) else described(error)
+            return NoDerivatives(f"the controller fails when it is linearized: {cause}")
 
     def _loop(self) -> LinearLoop:
         cycle, point, held = self.cycle(), self._point, None

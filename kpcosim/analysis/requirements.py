@@ -9,7 +9,7 @@ from kpcosim.analysis.loop_margins import LoopMargins, loop_margins
 from kpcosim.analysis.merits import Merits, merits, too_coarse
 from kpcosim.analysis.settling import unrest
 from kpcosim.analysis.stability import Assessment
-from kpcosim.analysis.stability_scan import PeriodScan
+from kpcosim.analysis.stability_scan import PeriodScan, ScanEnded
 from kpcosim.errors import SimulationError
 from kpcosim.records import Real, Record
 from kpcosim.simulation.experiment import Experiment
@@ -160,10 +160,13 @@ class _Figures:
         linear = () if assessment.doubt else assessment.sets
         searches = [trials.first_unstable_period for trials in assessment.trials.values()]
         searches += [PeriodScan(s).limit for s in linear if s.time not in assessment.trials]
-        least = longest = reach * period
+        least, note = reach * period, "It is at least this: no longer period was tried."
         for search in searches:
-            if least and (found := search(least)) is not None:
-                least = min(least, found)
-        if least < longest:
-            return least / period, ""
-        return reach, "It is at least this: no longer period was tried."
+            try:
+                if least and (found := search(least)) is not None and found < least:
+                    least, note = found, ""
+            except ScanEnded as error:
+                if not error.reached:
+                    raise
+                least, note = error.reached, f"It is at least this: {error}"
+        return least / period, note

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from kpcosim.analysis.linear_loop import ROUND_OFF, LinearLoop, Poles, logarithm
-from kpcosim.analysis.load_sets import LoadSet
+from kpcosim.analysis.load_sets import LoadSet, NoDerivatives
 from kpcosim.analysis.state_space import Rule
+from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 
 FINE_STATES, STRIDE = 250, 1.25
@@ -39,6 +40,15 @@ def _notch_below(ratio: float) -> int:
     return _WIDEST * math.floor(math.log(ratio, _NOTCH) / _WIDEST + 1e-9)
 
 
+class ScanEnded(SimulationError):
+    """At a period at which the controller fails. That is no instability."""
+
+    def __init__(self, reached: float, period: float, failure: NoDerivatives) -> None:
+        super().__init__(f"the scan ends at a period of {period:.4g} s, where {failure}")
+        self.reached = reached
+        """The loop is stable up to this period."""
+
+
 @dataclass
 class PeriodScan:
     loads: LoadSet
@@ -48,9 +58,10 @@ class PeriodScan:
     """The decay rate at each period tried."""
 
     needs_its_period: bool = False
-    """True for a discrete law that is stable at its own period, and not at a much shorter one."""
+    """True for a law that is stable at its own period, and not at a much shorter one, or fails."""
 
     _poles: dict[float, Poles] = field(default_factory=dict)
+    _failures: dict[float, NoDerivatives] = field(default_factory=dict)
 
     @cached_property
     def own(self) -> LinearLoop:
@@ -66,7 +77,9 @@ class PeriodScan:
                     if loop.point is own.point and loop.order == own.order:
                         loop = replace(loop, known_neutral=own.neutral_modes)
                 self._poles[period], self.rates[period] = loop.poles, loop.decay_rate
-            except NoEquilibrium:  # the law's gains depend on its period
+            except NoEquilibrium as error:  # the law's gains depend on its period
+                if isinstance(error, NoDerivatives):
+                    self._failures[period] = error
                 self._poles[period] = np.array([complex(math.inf)])
         return self._poles[period]
 
@@ -80,10 +93,18 @@ class PeriodScan:
         expected: float | None = None,
         fine: int = FINE_STATES,
     ) -> float | None:
-        """None if the loop is stable up to `longest`, and 0 if no period is short enough."""
+        """None if the loop is stable up to `longest`, and 0 if no period is short enough.
+
+        Raises ScanEnded.
+        """
         if self.own.order <= fine:
-            return self._first_unstable_period(longest)
-        return self._nearest_unstable_period(longest, stride, expected)
+            found = self._first_unstable_period(longest)
+        else:
+            found = self._nearest_unstable_period(longest, stride, expected)
+        for period, failure in sorted(self._failures.items()):
+            if found is not None and (found == 0 or found / _NEAR <= period <= found * _NEAR**3):
+                raise ScanEnded(found, period, failure)
+        return found
 
     def _first_unstable_period(self, longest: float) -> float | None:
         """In strides in which no pole can leave the circle and return."""
@@ -152,7 +173,8 @@ class PeriodScan:
             period = float(own.period * _NOTCH ** _notch_below(wanted / own.period))
             if self.stable(period):
                 return period
-            if own.stable and self.loads.experiment.controller.continuous is None:
+            per_sample = self.loads.experiment.controller.continuous is None
+            if own.stable and (per_sample or period in self._failures):
                 self.needs_its_period = True
                 return min(own.period, longest)
             # What grows at the same rate at a tenth of the period does so in continuous time.

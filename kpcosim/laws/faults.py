@@ -1,6 +1,7 @@
 """Where in a user's own code something has gone wrong."""
 
 import dis
+import functools
 import traceback
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from kpcosim.errors import InputError
 
-_LIBRARIES = (str(Path(__file__).parents[1]), str(Path(np.__file__).parent))
+_LIBRARIES = (str(Path(__file__).parents[1]), str(Path(np.__file__).parent), functools.__file__)
 
 
 def place(error: BaseException) -> str | None:

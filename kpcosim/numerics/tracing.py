@@ -91,8 +91,11 @@ def form_and_coefficients(owner: object) -> tuple[object, Vector]:
     return _form(owner, numbers), np.concatenate(numbers)
 
 
-def _form(value: Any, numbers: list[Any] | None) -> object:
-    """What a list or a mapping holds is no coefficient, so there `numbers` is None."""
+def _form(value: Any, numbers: list[Any] | None, within: tuple[int, ...] = ()) -> object:
+    """What a list or a mapping holds is no coefficient, so there `numbers` is None.
+
+    `within` are those on the way here, to which a part may lead back.
+    """
     kind = type(value)
     if kind in _INERT:
         return kind, value
@@ -109,13 +112,16 @@ def _form(value: Any, numbers: list[Any] | None) -> object:
         numbers.append(array.ravel() if pattern is None else array.T[pattern])
         return kind, array.shape, None if pattern is None else pattern.tobytes()
     if kind is tuple:
-        return [_form(item, numbers) for item in value]
+        return [_form(item, numbers, within) for item in value]
     if (parts := _attributes(value)) or isinstance(value, Parametric):
-        return kind, [(name, _form(part, numbers)) for name, part in parts.items()]
+        return kind, [(name, _form(part, numbers, within)) for name, part in parts.items()]
+    if id(value) in within:
+        return kind, within.index(id(value))
+    within += (id(value),)
     if isinstance(value, tuple | list):
-        return kind, [_form(item, None) for item in value]
+        return kind, [_form(item, None, within) for item in value]
     if isinstance(value, Mapping):
-        return kind, [(name, _form(part, None)) for name, part in value.items()]
+        return kind, [(name, _form(part, None, within)) for name, part in value.items()]
     return kind, value
 
 

@@ -12,7 +12,7 @@ from kpcosim.analysis.continuous_loop import continuous_decay_rate, continuous_l
 from kpcosim.analysis.load_sets import LoadSet
 from kpcosim.analysis.simulated_margin import Trials
 from kpcosim.analysis.stability import Assessment
-from kpcosim.analysis.stability_scan import FINE_STATES, STRIDE, PeriodScan
+from kpcosim.analysis.stability_scan import FINE_STATES, STRIDE, PeriodScan, ScanEnded
 from kpcosim.analysis.state_space import LinearSystem
 from kpcosim.errors import SimulationError
 from kpcosim.simulation.experiment import Experiment
@@ -61,12 +61,14 @@ class Search:
             elif trials := self.trials:
                 trials.progress = progress
                 self.limit = trials.first_unstable_period(longest)
+        except ScanEnded as error:
+            self.reason = str(error).rstrip(".")
         except SimulationError as error:
             self.reason = f"the FMU failed {error}".rstrip(".")
 
     def summary(self) -> LoadSetMargin:
         twin = None
-        if other := self.surrogate:
+        if (other := self.surrogate) and not other.reason:
             twin = SurrogateMargin(first_unstable_period=other.limit, decay_rate=other.decay_rate)
         return LoadSetMargin(
             time=self.time,

@@ -147,8 +147,8 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
         )
     if any(scan.needs_its_period for scan in scans):
         yield (
-            "The loop is unstable at a much shorter period than its own, as is usual where a "
-            "law's gains are per sample. Only longer periods were scanned."
+            "At a much shorter period than its own the loop is unstable or the law fails, as is "
+            "usual where its gains are per sample. Only longer periods were scanned."
         )
     if (order := max((scan.own.order for scan in scans), default=0)) > FINE_STATES:
         yield (

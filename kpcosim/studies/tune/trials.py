@@ -81,7 +81,11 @@ class Assessor:
                 ringing = 1 / (1 + rate * experiment.clock.stop_time / 5)
                 return score._replace(value=score.value * (1 + ringing))
         slower = assessment.experiment.at_period(2 * experiment.clock.period)
-        twice = self._decay(assessment.under(slower))
+        try:
+            twice = self._decay(assessment.under(slower))
+        except (SimulationError, InputError) as error:  # which is still better than unstable
+            obstacle = f"stability at twice the period, where {error}".rstrip(".")
+            return Score(FRAGILE, 1e30 / (1 + rate), (obstacle,))
         if twice <= 0:
             return Score(FRAGILE, -twice, ("stability at twice the period",))
         return Score(BEST, -min(rate, _AT_TWICE * twice))
