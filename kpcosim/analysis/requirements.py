@@ -7,12 +7,13 @@ from functools import cached_property
 
 from kpcosim.analysis.loop_margins import LoopMargins, loop_margins
 from kpcosim.analysis.merits import Merits, merits, too_coarse
-from kpcosim.analysis.settling import unrest
+from kpcosim.analysis.settling import rest_is_known, unrest
 from kpcosim.analysis.stability import Assessment
 from kpcosim.analysis.stability_scan import PeriodScan, ScanEnded
 from kpcosim.errors import SimulationError
 from kpcosim.records import Real, Record
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.peak_detector import Peaks
 from kpcosim.simulation.simulation import Trajectory
 
 AT_MOST = (
@@ -120,11 +121,22 @@ class _Figures:
             raise _NoValueError(
                 f"The run {unrest(self.experiment, self.run) or 'has not settled'}."
             )
+        note = self._slow_tail(self.run.peaks) if name == "settling_time" else ""
         if name.endswith("_error") or self.run.peaks.detection.may_split:
-            return value, ""
+            return value, note
         if too_coarse(self.run.peaks):
             raise _NoValueError(f"The FMU's steps are too long to tell. At them it is {value:.4g}.")
-        return value, "It is taken at the FMU's steps alone."
+        return value, f"It is taken at the FMU's steps alone. {note}".strip()
+
+    def _slow_tail(self, peaks: Peaks) -> str:
+        rate = self._assessment.stability.decay_rate
+        watched = self.experiment.clock.stop_time - peaks.detection.last_change
+        if rest_is_known(self.experiment) or not rate or rate * watched > 1:
+            return ""
+        return (
+            f"The run is too short to show the slowest mode, whose time constant is {1 / rate:.3g} "
+            "s. A longer one may settle far later."
+        )
 
     def of_loop(self, name: str, limit: float) -> tuple[float, str]:
         verdict = self._assessment.stability

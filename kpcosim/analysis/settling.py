@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from kpcosim.analysis.heading import heading
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.records import Record
 from kpcosim.signals import Matrix, Vector
@@ -19,6 +20,7 @@ _QUIET = 1e-7  # a deviation this small, relative to the signal, is the solver's
 # The share of the time that must lie inside the band, at the end, for a run to count as settled.
 # Measured from its own last value, a run that is still drifting would else pass for settled.
 _CALM_ABOUT_EQUILIBRIUM, _CALM_ABOUT_LAST_VALUE = 0.05, 0.25
+_ADRIFT = 0.05  # of the band, in the last quarter
 _UNDAMPED = 0.9  # of the swing in the third quarter, that the last quarter must span again
 _SWING, _SWING_AMID_NOISE = 1e-4, 0.02  # of the signal's size
 _ON_LIMIT, _AT_LIMIT = 0.1, 1e-6  # of the time since the last change; of the limit's size
@@ -63,12 +65,18 @@ def unrest(experiment: Experiment, run: Trajectory) -> Unrest | None:
 
 def _enters_band(peaks: Peaks, name: str, equilibrium: Vector | None) -> float:
     envelope, since = _without_ripple(peaks, name), peaks.detection.last_change
-    goal = envelope.last(name) if equilibrium is None else equilibrium
+    goal, adrift = (
+        (equilibrium, 0 * equilibrium)
+        if equilibrium is not None
+        else heading(envelope, name, since)
+    )
     first, counted = np.searchsorted(envelope.starts, since), _counted(peaks, name)
     lowest, highest = envelope.lowest(name)[first:], envelope.highest(name)[first:]
     deviation = np.maximum(highest - goal, goal - lowest).T[counted].max(axis=0, initial=0.0)
     size = abs(goal[counted]).max(initial=0.0) + deviation.max(initial=0.0)
     band = max(_BAND * deviation.max(initial=0.0), _QUIET * size, 1e-12)
+    if (adrift[counted] > max(_ADRIFT * band, _QUIET * size)).any():
+        return np.inf
     if not len(outside := np.flatnonzero(deviation > band)):
         return since if len(deviation) else np.inf
     return float(envelope.starts[first + outside[-1]] + envelope.ends[first + outside[-1]]) / 2
@@ -145,13 +153,14 @@ def _on_limit(experiment: Experiment, peaks: Peaks) -> Unrest | None:
     return None
 
 
+def rest_is_known(experiment: Experiment) -> bool:
+    """Whether the nominal model can tell where a run is bound."""
+    ours = experiment.plant.grid is not None and not experiment.plant.foreign
+    return ours and experiment.hardware.keeps_the_rest and experiment.controller.runs_its_law
+
+
 def _equilibrium(experiment: Experiment, time: float) -> Mapping[str, Vector] | None:
-    """Where the run is bound, if the nominal model can tell."""
-    if (
-        experiment.plant.foreign
-        or not (experiment.hardware.ideal and experiment.plant.grid)
-        or not experiment.controller.runs_its_law
-    ):
+    if not rest_is_known(experiment):
         return None
     try:
         return experiment.controller.rest(experiment.timeline.at(time))

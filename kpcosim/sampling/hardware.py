@@ -25,6 +25,13 @@ class Hardware:
         return not (self.chains or self.loss_probability or self.actuator)
 
     @property
+    def keeps_the_rest(self) -> bool:
+        """Whether the loop rests where it would without it: true of a delay and of limits."""
+        own = self.actuator
+        shapes = own is not None and (own.resolution is not None or own.modulator is not None)
+        return not (self.chains or self.loss_probability or shapes)
+
+    @property
     def delay(self) -> float:
         """In periods."""
         return self.actuator.whole_delay + (self.actuator.fraction or 0.0) if self.actuator else 0.0
