@@ -172,7 +172,7 @@ def _simulated_finding(trials: Trials) -> Finding:
     if trial.saturated:
         return finding("unknown", reason="the input saturates in a simulation")
     if trial.creeps:
-        reason = "a simulation still creeps towards its rest, and would need a later stop time"
+        reason = "a simulation still creeps at its end, so the stop time is too short to tell"
         return finding("unknown", trial.decay_rate, reason)
     reason = "a disturbance dies away in a simulation"
     if not trial.stepped:

@@ -32,8 +32,10 @@ def test_a_run_that_has_only_begun_to_recover_has_not_settled(hardware):
 @pytest.mark.parametrize("hardware", [{}, OFFSET])
 def test_the_time_is_that_of_the_whole_tail(hardware):
     """V returns at about ki / kp. The run ends with 0.5% of the dip left, a quarter of the band."""
-    found = settling(hardware | {"controller.voltage_ki": 20.0, "simulation.stop_time": 0.535})
-    assert found["value"] == pytest.approx(math.log(50) / 10, rel=0.01)
+    changes = hardware | {"controller.voltage_ki": 20.0}
+    found, whole = (settling(changes | {"simulation.stop_time": end}) for end in (0.535, 3.0))
+    assert whole["value"] == pytest.approx(math.log(50) / 10, rel=0.01)
+    assert found["value"] == pytest.approx(whole["value"], rel=0.008)  # each is right to 0.4%
     assert found["note"] == ""
 
 
