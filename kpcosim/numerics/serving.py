@@ -24,7 +24,6 @@ from kpcosim.errors import KpcosimError
 from kpcosim.numerics import pickling, releases
 
 _BEAT_SECONDS = 0.2
-_YOUNG_OBJECTS = 20_000  # so that a short job ends before its objects are searched for cycles
 _CLEAN_UP = """
 import os, shutil, signal, sys
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -108,10 +107,9 @@ def serve() -> NoReturn:
                 os._exit(0)
             os.chdir(Path(folder).anchor)  # Windows cannot remove a process's current folder
             _reply(None)
-            gc.collect(1 if frozen else 2)
             if not frozen:  # what the first job has imported need not be searched
+                gc.collect()
                 gc.freeze()
-                gc.set_threshold(_YOUNG_OBJECTS)
                 frozen = True
     _leave(folder)
 

@@ -4,6 +4,7 @@ So a thread pool runs cases side by side, no case can bring an executor down, an
 gives the same rows.
 """
 
+import gc
 import time
 from functools import partial
 from pathlib import Path
@@ -81,4 +82,9 @@ def _evaluate(batch: Batch, folder: Path) -> Reply:
     from kpcosim.studies.sweep.evaluation import evaluate
 
     started = time.monotonic()
-    return Reply(evaluate(batch, folder, beat), time.monotonic() - started)
+    if len(batch) > 1:  # a search for cycles would walk its waiting cases again and again
+        gc.disable()
+    try:
+        return Reply(evaluate(batch, folder, beat), time.monotonic() - started)
+    finally:
+        gc.enable()
