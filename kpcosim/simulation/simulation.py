@@ -20,7 +20,7 @@ from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import DivergenceError, Outcome
 from kpcosim.simulation.peak_detector import Peaks
 from kpcosim.simulation.python_loop import PythonLoop
-from kpcosim.simulation.recording import Recording
+from kpcosim.simulation.recording import TIME, Recording
 
 OpenPlant = Callable[[], AbstractContextManager[Plant]]
 
@@ -112,7 +112,8 @@ class Simulation:
 
     def _drive(self, recording: Recording, beat: Callable[[], object] = lambda: None) -> Outcome:
         """In the plant's process, so that its warnings come back with the outcome."""
-        with collecting_warnings(lambda: recording.time) as warnings:
+        marks = recording.marks  # alone, or the FMU's log would keep the rows until it is collected
+        with collecting_warnings(lambda: float(marks[TIME])) as warnings:
             try:
                 self._close_loop(recording, beat)
                 outcome = Outcome("completed", self.loop.clock.stop_time)
