@@ -7,7 +7,7 @@ from functools import cached_property
 
 from kpcosim.analysis.loop_margins import LoopMargins, loop_margins
 from kpcosim.analysis.merits import Merits, merits, too_coarse
-from kpcosim.analysis.settling import rest_is_known, unrest
+from kpcosim.analysis.settling import ends_far_from, rest_is_known, unrest
 from kpcosim.analysis.stability import Assessment
 from kpcosim.analysis.stability_scan import PeriodScan, ScanEnded
 from kpcosim.errors import SimulationError
@@ -133,10 +133,14 @@ class _Figures:
         watched = self.experiment.clock.stop_time - peaks.detection.last_change
         if rest_is_known(self.experiment) or not rate or rate * watched > 1:
             return ""
-        return (
-            f"The run is too short to show the slowest mode, whose time constant is {1 / rate:.3g} "
-            "s. A longer one may settle far later."
-        )
+        short = f"too short to show the slowest mode, whose time constant is {1 / rate:.3g} s"
+        linear = () if self._assessment.doubt else self._assessment.sets
+        points = [loads.loop().point for loads in linear if loads.has_loop]
+        if points and all(
+            ends_far_from(self.experiment, peaks, p.outputs.split(p.y)) for p in points
+        ):
+            raise _NoValueError(f"The run ends far from its equilibrium, and is {short}.")
+        return f"The run is {short}. A longer one may settle far later."
 
     def of_loop(self, name: str, limit: float) -> tuple[float, str]:
         verdict = self._assessment.stability

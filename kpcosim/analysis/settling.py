@@ -20,6 +20,7 @@ _QUIET = 1e-7  # a deviation this small, relative to the signal, is the solver's
 # The share of the time that must lie inside the band, at the end, for a run to count as settled.
 # Measured from its own last value, a run that is still drifting would else pass for settled.
 _CALM_ABOUT_EQUILIBRIUM, _CALM_ABOUT_LAST_VALUE = 0.05, 0.25
+_FAR = 0.25  # of the range since the last change
 _ADRIFT = 0.05  # of the band, in the last quarter
 _UNDAMPED = 0.9  # of the swing in the third quarter, that the last quarter must span again
 _SWING, _SWING_AMID_NOISE = 1e-4, 0.02  # of the signal's size
@@ -61,6 +62,15 @@ def unrest(experiment: Experiment, run: Trajectory) -> Unrest | None:
     if run.peaks is None or run.outcome.status != "completed":
         return None
     return _swing(experiment, run.peaks) or _on_limit(experiment, run.peaks)
+
+
+def ends_far_from(experiment: Experiment, peaks: Peaks, rest: Mapping[str, Vector]) -> bool:
+    """By more than the faults of its hardware are likely to explain."""
+    envelope = peaks.envelope
+    name = next(name for name in experiment.plant.port.watched if name in envelope.signals)
+    span = np.ptp(_span(envelope, name, peaks.detection.last_change, 0, 1), axis=0).max()
+    off = abs(envelope.last(name) - rest[name])[_counted(peaks, name)].max(initial=0.0)
+    return bool(off > _FAR * span + _QUIET * abs(rest[name]).max())
 
 
 def _enters_band(peaks: Peaks, name: str, equilibrium: Vector | None) -> float:

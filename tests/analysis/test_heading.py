@@ -39,6 +39,20 @@ def test_the_time_is_that_of_the_whole_tail(hardware):
     assert found["note"] == ""
 
 
-def test_a_tail_too_slow_to_see_is_remarked_on():
-    found = settling(ADC | {"controller.voltage_ki": 0.01})
+def test_a_mode_too_slow_to_see_is_remarked_on():
+    found = settling(OFFSET | {"controller.voltage_ki": 0.01})
+    assert (found["met"], found["value"]) == (False, None)
+    assert "ends far from its equilibrium" in found["note"]
     assert "whose time constant is 200 s" in found["note"]
+
+    # With no load, the integrator has next to nothing to do.
+    found = settling(OFFSET | {"events": [{"time": 0.002, "voltage_reference": 50}]})
+    assert found["met"]
+    assert "A longer one may settle far later" in found["note"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_slow_waves_of_noise_are_no_drift(seed):
+    changes = {"simulation.stop_time": 4.0, "sampling.seed": seed}
+    found = kpcosim.run("boost-hardware", changes, runs="sampled").merits["sampled"]
+    assert found["settling_time"] == pytest.approx(0.934, rel=0.03)  # that of `boost`

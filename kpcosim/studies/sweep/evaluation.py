@@ -113,8 +113,10 @@ def _kept_unpacked(description: Description, own: bool) -> AbstractContextManage
 
 def _margin(assessment: Assessment) -> Row:
     found = quick_margin(assessment)
-    wanted = ("first_unstable_period", "max_period")
-    return Row("completed", figures={name: getattr(found, name, None) for name in wanted})
+    limit = found.first_unstable_period if found else None
+    searched = found and (limit is not None or not any(each.reason for each in found.load_sets))
+    reach = found.max_period if found and searched else None
+    return Row("completed", figures={"first_unstable_period": limit, "max_period": reach})
 
 
 def _row(comparison: Comparison) -> Row:

@@ -60,3 +60,10 @@ def test_tune_names_a_law_that_fails_at_twice_the_period():
     result = kpcosim.tune(SCENARIO, overrides={"sampling.period": 6e-5}, controller=Choosy())
     assert "twice the period, where the controller fails" in str(result).replace("\n", " ")
     assert "The loop is stable" in str(result)
+
+
+def test_a_sweep_claims_no_stable_range_for_such_a_law():
+    periods = {"sampling.period": [2e-5, 4e-5]}
+    result = kpcosim.sweep(SCENARIO, periods, runs="sampled", workers=1, controller=Choosy())
+    (curve,) = result.summary["curves"]
+    assert (curve["first_unstable_period"], curve["max_period"]) == (None, None)
