@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from kpcosim.analysis.inputs import input_kinds
-from kpcosim.analysis.settling import settling_time, unrest
+from kpcosim.analysis.settling import main_signal, settling_time, unrest
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Samples
 from kpcosim.signals import Matrix, Vector
@@ -147,7 +147,7 @@ def _about_last_value(
 ) -> dict[str, float]:
     """With no V*, the value at the end stands in for the reference."""
     assert run.peaks is not None
-    name = next(name for name in experiment.plant.port.watched if name in envelope.signals)
+    name = main_signal(experiment, envelope)
     last: Vector = run.signal(name)[-1]
     above, below = envelope.highest(name) - last, last - envelope.lowest(name)
     found = {"peak_deviation": float(np.nanmax([above, below])), "overshoot": np.nan}

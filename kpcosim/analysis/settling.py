@@ -64,10 +64,14 @@ def unrest(experiment: Experiment, run: Trajectory) -> Unrest | None:
     return _swing(experiment, run.peaks) or _on_limit(experiment, run.peaks)
 
 
+def main_signal(experiment: Experiment, envelope: Envelope) -> str:
+    """The first of the watched signals that a run has."""
+    return next(name for name in experiment.plant.port.watched if name in envelope.signals)
+
+
 def ends_far_from(experiment: Experiment, peaks: Peaks, rest: Mapping[str, Vector]) -> bool:
     """By more than the faults of its hardware are likely to explain."""
-    envelope = peaks.envelope
-    name = next(name for name in experiment.plant.port.watched if name in envelope.signals)
+    envelope, name = peaks.envelope, main_signal(experiment, peaks.envelope)
     span = np.ptp(_span(envelope, name, peaks.detection.last_change, 0, 1), axis=0).max()
     off = abs(envelope.last(name) - rest[name])[_counted(peaks, name)].max(initial=0.0)
     return bool(off > _FAR * span + _QUIET * abs(rest[name]).max())
@@ -120,7 +124,7 @@ def _span(envelope: Envelope, name: str, since: float, start: float, end: float)
 def _swing(experiment: Experiment, peaks: Peaks) -> Unrest | None:
     since, hardware = peaks.detection.last_change, experiment.hardware
     sampling = 0.0 if peaks.detection.every_period else experiment.clock.period
-    name = next(name for name in experiment.plant.port.watched if name in peaks.envelope.signals)
+    name = main_signal(experiment, peaks.envelope)
     if experiment.clock.stop_time - since <= _LEAST_SAMPLES * sampling:
         return None
     envelope = _without_ripple(peaks, name)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from kpcosim.signals import read_only
+
 Edges = Sequence[tuple[int, int]]
 
 
@@ -21,7 +23,7 @@ def _incidence(nodes: int, edges: Edges) -> csr_array:
     columns = np.repeat(np.arange(len(edges)), 2)
     signs = np.tile([-1.0, 1.0], len(edges))
     matrix = csr_array((signs, (rows, columns)), shape=(nodes, len(edges)))
-    matrix.data.flags.writeable = False
+    read_only(matrix.data)
     return matrix
 
 

@@ -113,9 +113,11 @@ def _kept_unpacked(description: Description, own: bool) -> AbstractContextManage
 
 def _margin(assessment: Assessment) -> Row:
     found = quick_margin(assessment)
-    limit = found.first_unstable_period if found else None
-    searched = found and (limit is not None or not any(each.reason for each in found.load_sets))
-    reach = found.max_period if found and searched else None
+    limit = reach = None
+    if found:
+        limit = found.first_unstable_period
+        if limit is not None or not any(each.reason for each in found.load_sets):
+            reach = found.max_period
     return Row("completed", figures={"first_unstable_period": limit, "max_period": reach})
 
 

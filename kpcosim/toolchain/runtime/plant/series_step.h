@@ -57,7 +57,7 @@ static inline int series_is_large(double term, double before, double allowed) {
 }
 
 KP_APART static kp_series_verdict series_sum(double *restrict x, const double *restrict nominals,
-                                                 double tolerance, double h, series_block *b) {
+                                             double tolerance, double h, series_block *b) {
 #if SERIES_STATES <= 64 /* so that much of it can stay in registers */
     series_scratch local, *const s = &local;
 #else
