@@ -12,7 +12,7 @@ import numpy as np
 from fmpy.sundials import CVodeSolver
 
 from benchmarks.ring import Array, Ring, incidence
-from kpcosim.numerics.compiler import load_library, read_sources
+from kpcosim.host.compiler import load_library, read_sources
 
 TOLERANCE = 1e-8
 

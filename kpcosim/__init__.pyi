@@ -1,9 +1,9 @@
+from .base.protocols import Controller as Controller
 from .errors import BuildError as BuildError
 from .errors import InputError as InputError
 from .errors import KpcosimError as KpcosimError
 from .errors import SimulationError as SimulationError
 from .laws.law import Law as Law
-from .protocols import Controller as Controller
 from .report.result import Result as Result
 from .studies.compare.result import CompareResult as CompareResult
 from .studies.compare.study import compare as compare

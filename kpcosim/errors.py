@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
-from kpcosim.failures import Failure, FailureKind
+from kpcosim.base.failures import Failure, FailureKind
 
 
 class KpcosimError(Exception):

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from kpcosim.analysis.loop_margins import LoopMargins, loop_margins
-from kpcosim.analysis.merits import Merits, merits, too_coarse
-from kpcosim.analysis.settling import ends_far_from, rest_is_known, unrest
-from kpcosim.analysis.stability import Assessment
-from kpcosim.analysis.stability_scan import PeriodScan, ScanEnded
+from kpcosim.analysis.figures.merits import Merits, merits, too_coarse
+from kpcosim.analysis.figures.settling import ends_far_from, rest_is_known, unrest
+from kpcosim.analysis.linear.loop_margins import LoopMargins, loop_margins
+from kpcosim.analysis.verdict.stability import Assessment
+from kpcosim.analysis.verdict.stability_scan import PeriodScan, ScanEnded
+from kpcosim.base.records import Real, Record
 from kpcosim.errors import SimulationError
-from kpcosim.records import Real, Record
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.peak_detector import Peaks
 from kpcosim.simulation.simulation import Trajectory

@@ -13,8 +13,8 @@ from kpcosim.errors import BuildError, InputError
 from kpcosim.fmi import packing
 from kpcosim.fmi.description import Description, Interface, file_hash
 from kpcosim.fmi.sources import header_folder
-from kpcosim.numerics.cache import cached
-from kpcosim.numerics.compiler import LIBRARY_SUFFIX, run_compiler
+from kpcosim.host.cache import cached
+from kpcosim.host.compiler import LIBRARY_SUFFIX, run_compiler
 
 # Not our own flags: these sources may need GNU C, and may leave their functions unmarked.
 _FLAGS = ("-O2", "-w", *(() if LIBRARY_SUFFIX == ".dll" else ("-fPIC",)))

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.units import declared_unit
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.settings import Setting, read_settings
 from kpcosim.fmi.variables import TEXT_TYPES, Catalogue, Element, Key, Variable
-from kpcosim.signals import Layout, Vector
-from kpcosim.units import declared_unit
 
 _INPUTS = ("u", "load_conductance", "load_current", "load_power")
 _OUTPUTS = ("y", "I", "V", "I_line")

@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from kpcosim.base.failures import Failure, FailureKind
 from kpcosim.errors import SimulationError
-from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.description import Interface
 from kpcosim.fmi.log import DISCARD, ERROR, WARNING, Log

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from kpcosim.base.failures import Failure, FailureKind
+from kpcosim.base.protocols import Plant
+from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
-from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.instance import FmuInstance, InstanceSetup, initialized
 from kpcosim.fmi.log import DISCARD, ERROR
 from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sources import CallStruct, FmuStruct, library
-from kpcosim.numerics.abi import NativePlant, PlantStruct, fields
-from kpcosim.protocols import Plant
-from kpcosim.signals import Vector
+from kpcosim.host.abi import NativePlant, PlantStruct, fields
 
 _SAME_STEP, _ROUND_OFF = 1e-9, 1e-14
 _MOST_EARLY_RETURNS, _MOST_IDLE_RETURNS = 100_000, 100

@@ -15,7 +15,7 @@ from kpcosim.errors import InputError
 from kpcosim.fmi import packing, platforms
 from kpcosim.fmi.model_xml import BUILD_DESCRIPTION, DESCRIPTION, read_model, read_variables
 from kpcosim.fmi.variables import Catalogue, Key, Variable, parse_value
-from kpcosim.numerics.compiler import LIBRARY_SUFFIX, find_compiler
+from kpcosim.host.compiler import LIBRARY_SUFFIX, find_compiler
 
 Interface = Literal["cs", "me"]
 INTERFACE_NAMES = {"cs": "co-simulation", "me": "model exchange"}

@@ -6,12 +6,12 @@ from ctypes import c_size_t, c_void_p
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
 from kpcosim.fmi.binding import Channel
 from kpcosim.fmi.instance import FmuInstance
 from kpcosim.fmi.ports import Packing, pointer
 from kpcosim.fmi.sources import CallStruct
-from kpcosim.numerics.abi import fields
-from kpcosim.signals import Vector
+from kpcosim.host.abi import fields
 
 _FUNCTION = "GetDirectionalDerivative"
 

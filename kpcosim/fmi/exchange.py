@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.failures import FailureKind
+from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
-from kpcosim.failures import FailureKind
 from kpcosim.fmi.directional import DirectionalStruct
 from kpcosim.fmi.instance import FmuInstance, InstanceSetup, at_the_start, initialized
 from kpcosim.fmi.patterns import declared_patterns
 from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sensitivity import Sensitivity
 from kpcosim.fmi.sources import CallStruct, FmuStruct, library
-from kpcosim.numerics.abi import SystemStruct, fields
-from kpcosim.signals import Vector
+from kpcosim.host.abi import SystemStruct, fields
 
 _MOST_EVENT_ITERATIONS = 1000
 _SANE_NOMINALS = (1e-15, 1e15)

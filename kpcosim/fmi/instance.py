@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from fmpy.fmi1 import FMICallException
 
+from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.calls import FmuCalls
@@ -20,8 +21,7 @@ from kpcosim.fmi.loading import close_log, instantiate, load
 from kpcosim.fmi.log import FATAL, Log
 from kpcosim.fmi.ports import make_ports
 from kpcosim.fmi.sources import PortStruct
-from kpcosim.numerics import releases
-from kpcosim.signals import Vector
+from kpcosim.host import releases
 
 
 class InstanceSetup(NamedTuple):

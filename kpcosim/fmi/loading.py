@@ -13,11 +13,11 @@ from typing import Any, ClassVar
 
 from fmpy import calloc, fmi1, fmi2, fmi3, free
 
+from kpcosim.base.failures import Failure, FailureKind
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.failures import Failure, FailureKind
 from kpcosim.fmi.description import Description, Interface
 from kpcosim.fmi.log import Log
-from kpcosim.numerics import releases
+from kpcosim.host import releases
 
 _loading = threading.Lock()
 if hasattr(os, "register_at_fork"):  # no child may begin halfway through another thread's load

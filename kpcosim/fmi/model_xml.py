@@ -6,9 +6,9 @@ import zipfile
 from collections.abc import Mapping
 from typing import Any
 
+from kpcosim.base.units import BASE_UNITS, Unit, declared_unit
 from kpcosim.fmi.platforms import own_tuple
 from kpcosim.fmi.variables import TEXT_TYPES, Variable, parse_value
-from kpcosim.units import BASE_UNITS, Unit, declared_unit
 
 DESCRIPTION, BUILD_DESCRIPTION = "modelDescription.xml", "sources/buildDescription.xml"
 

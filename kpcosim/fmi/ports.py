@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.failures import FailureKind
+from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
-from kpcosim.failures import FailureKind
 from kpcosim.fmi.binding import Channel, start_values
 from kpcosim.fmi.calls import FmuCalls
 from kpcosim.fmi.sources import PortStruct
 from kpcosim.fmi.variables import Key, Variable
-from kpcosim.signals import Vector
 
 # In the order of `kp_type`.
 _TYPES = "float64 float32 int8 uint8 int16 uint16 int32 uint32 int64 uint64"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.cosimulation import co_simulation
@@ -14,7 +15,6 @@ from kpcosim.fmi.description import Interface
 from kpcosim.fmi.exchange import model_exchange
 from kpcosim.fmi.instance import FmuInstance, InstanceSetup, at_the_start, initialized
 from kpcosim.fmi.variables import Key
-from kpcosim.signals import Matrix, Vector
 
 _NUDGE = 1e-3  # of a value's size
 _NOISE = 1e-11  # of an output's, as an algebraic loop that is solved again may leave

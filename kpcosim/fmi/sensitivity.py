@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from kpcosim.base.protocols import System
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Channel
 from kpcosim.fmi.directional import Directional, offered
 from kpcosim.fmi.instance import FmuInstance
 from kpcosim.fmi.ports import Packing
-from kpcosim.protocols import System
-from kpcosim.signals import Matrix, Vector
 
 # Relative to each value's size. The cube root of the round-off suits a central difference.
 _STEPS = {"Float32": 5e-3, None: 6e-6}

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kpcosim.base.quantities import convert
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.variables import Catalogue, Element, Key, Value, Variable
-from kpcosim.quantities import convert
 
 _LARGEST_FLOAT32 = float(np.finfo("float32").max)
 

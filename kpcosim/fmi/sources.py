@@ -7,8 +7,8 @@ from functools import cache
 from pathlib import Path
 
 from kpcosim.errors import BuildError
-from kpcosim.numerics.abi import FailureStruct, fields
-from kpcosim.numerics.compiler import load_library, read_sources
+from kpcosim.host.abi import FailureStruct, fields
+from kpcosim.host.compiler import load_library, read_sources
 
 
 @cache

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kpcosim.base.units import Unit
 from kpcosim.errors import InputError, suggestion
-from kpcosim.units import Unit
 
 Value = float | int | bool | str
 Key = tuple[str, int]

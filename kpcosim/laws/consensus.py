@@ -10,19 +10,19 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from scipy.sparse import csr_array
 
+from kpcosim.base.keys import EdgeList, Gain, NotNegativeValues, Positive, check_edges
+from kpcosim.base.quantities import unit
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import EdgeList, Gain, NotNegativeValues, Positive, check_edges
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.links import ENABLED, LINK_UP
 from kpcosim.laws.table import ControllerTable, IdentifiedPlant, rounded
 from kpcosim.numerics.matrices import dense
-from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.graphs import Edges, components, incidence, unreached
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import dot
 from kpcosim.plants.ports import Converters, Port
-from kpcosim.quantities import unit
-from kpcosim.signals import Matrix, Vector
+from kpcosim.tracing.methods import Array, Arrays
 
 _FORGETTING = 1e-6  # s: the time constant with which the continuous law clears a link that is down
 

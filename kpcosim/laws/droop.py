@@ -12,15 +12,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from kpcosim.base.keys import NotNegativeValues, PositiveValues
+from kpcosim.base.quantities import unit
+from kpcosim.base.signals import Vector
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import NotNegativeValues, PositiveValues
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.table import ControllerTable
-from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters
-from kpcosim.quantities import unit
-from kpcosim.signals import Vector
+from kpcosim.tracing.methods import Array, Arrays
 
 
 class Droop(Law):

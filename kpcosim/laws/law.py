@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.signals import Limits, Vector, limited
 from kpcosim.errors import InputError, suggestion
 from kpcosim.laws.links import ENABLED, Exchange
-from kpcosim.numerics.tracing import Array, Arrays, Parametric
 from kpcosim.plants.graphs import Edges
-from kpcosim.signals import Limits, Vector, limited
+from kpcosim.tracing.methods import Array, Arrays, Parametric
 
 
 class Samples(dict[str, Array]):

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.graphs import Edges
+from kpcosim.tracing.methods import Array, Arrays
 
 ENABLED = "enabled"
 """`converter_on` among a controller's references, since the plant's input has that name."""

@@ -11,17 +11,17 @@ from typing import Any
 
 from pydantic import create_model
 
-from kpcosim import limits
+from kpcosim.base import limits
+from kpcosim.base.protocols import Controller
+from kpcosim.base.signals import Vector
+from kpcosim.base.textfiles import read_text
 from kpcosim.errors import InputError, KeyProblem, suggestion
+from kpcosim.host.cache import digest
 from kpcosim.laws.faults import described
 from kpcosim.laws.law import Law, defines, parameter_names
 from kpcosim.laws.table import OwnControllerTable
-from kpcosim.numerics.cache import digest
 from kpcosim.plants.graphs import Edges
 from kpcosim.plants.model import PlantModel
-from kpcosim.protocols import Controller
-from kpcosim.signals import Vector
-from kpcosim.textfiles import read_text
 
 
 class _ClassTable(OwnControllerTable):

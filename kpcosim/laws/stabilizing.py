@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from kpcosim.base.keys import Gain
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import Gain
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.table import ControllerTable, IdentifiedPlant, rounded
-from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.plants.grid import LOADS, Grid
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import dot
 from kpcosim.plants.ports import Converters, Port
-from kpcosim.signals import Matrix, Vector
+from kpcosim.tracing.methods import Array, Arrays
 
 _BRAKING = 1e-5  # of the limits' size: the distance in which the continuous law stops at one
 

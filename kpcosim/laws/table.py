@@ -7,8 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import BeforeValidator
 
-from kpcosim.errors import KeyProblem
-from kpcosim.keys import (
+from kpcosim.base.keys import (
     Interval,
     PositiveValues,
     RelativeErrors,
@@ -19,11 +18,12 @@ from kpcosim.keys import (
     matrix,
     vector,
 )
+from kpcosim.base.quantities import unit, unit_of
+from kpcosim.base.signals import Matrix, Vector
+from kpcosim.errors import KeyProblem
 from kpcosim.plants.converters import Converter, ConverterName
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters, Port
-from kpcosim.quantities import unit, unit_of
-from kpcosim.signals import Matrix, Vector
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Solvers, tracing, the C compiler, the build cache and child processes."""
+"""Numerical methods on matrices and vectors: eigenvalues and equilibria."""

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.matrices import AnyMatrix, compact, diagonal, solver
-from kpcosim.signals import Vector
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1e-2, 1e10, 1e-9  # in the system's time scale
 _LEAST_SHARE = 1e-9  # of a Newton step

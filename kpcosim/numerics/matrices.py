@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import expm, lapack
 from scipy.sparse.linalg import splu
 
-from kpcosim.signals import Matrix, Vector
+from kpcosim.base.signals import Matrix, Vector
 
 AnyMatrix = Any
 Mask = NDArray[np.bool_]

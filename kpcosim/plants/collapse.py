@@ -6,7 +6,7 @@ passed: the load's assert fails, or the surrogate's step has no solution.
 
 from dataclasses import replace
 
-from kpcosim.failures import Failure, FailureKind
+from kpcosim.base.failures import Failure, FailureKind
 
 _NO_VOLTAGE = 0.02  # V: twice that at which the library's load stops
 # V²/P, in Ω. Under a large power, a solver's clock runs out of digits before the load stops.

@@ -10,8 +10,8 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 
-from kpcosim.keys import one_of
-from kpcosim.numerics.tracing import Array
+from kpcosim.base.keys import one_of
+from kpcosim.tracing.methods import Array
 
 _LEAST_VOLTAGE = 1e-6  # V: what a law divides by in place of a node's 0 V
 

@@ -10,7 +10,14 @@ from typing import Annotated, Any, Literal, TypeVar
 import numpy as np
 from pydantic import BeforeValidator
 
-from kpcosim import limits
+from kpcosim.backends.choice import Backend, BuiltFmu, build_model
+from kpcosim.backends.source import ModelicaSource
+from kpcosim.base import limits
+from kpcosim.base.keys import Names, Positive, Table, dotted, whole
+from kpcosim.base.protocols import Plant
+from kpcosim.base.quantities import unit
+from kpcosim.base.signals import Vector
+from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import Binding, bind
 from kpcosim.fmi.cosimulation import co_simulation
@@ -18,15 +25,8 @@ from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, des
 from kpcosim.fmi.exchange import ModelExchange, model_exchange
 from kpcosim.fmi.instance import InstanceSetup
 from kpcosim.fmi.probe import Probe, probe
-from kpcosim.keys import Names, Positive, Table, dotted, whole
-from kpcosim.numerics.isolation import isolated
+from kpcosim.host.isolation import isolated
 from kpcosim.plants.nominal import NominalModel
-from kpcosim.protocols import Plant
-from kpcosim.quantities import unit
-from kpcosim.signals import Vector
-from kpcosim.toolchain.backends import Backend, BuiltFmu, build_model
-from kpcosim.toolchain.source import ModelicaSource
-from kpcosim.units import SIGNAL_UNITS
 
 T = TypeVar("T")
 

@@ -5,8 +5,8 @@ Its text holds structure only. Every value is a parameter or an input, so one FM
 
 from collections.abc import Sequence
 
+from kpcosim.backends.choice import Backend, BuiltFmu, build_text
 from kpcosim.plants.converters import CONVERTERS
-from kpcosim.toolchain.backends import Backend, BuiltFmu, build_text
 
 GRID_MODEL = "Grid"
 PORT_HAMILTONIAN_MODEL = "PortHamiltonianPlant"

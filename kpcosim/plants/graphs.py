@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from kpcosim.signals import read_only
+from kpcosim.base.signals import read_only
 
 Edges = Sequence[tuple[int, int]]
 

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from kpcosim.numerics.implicit import newton
-from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.backends.choice import Backend, BuiltFmu, build_text
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.plants.generated_models import GRID_MODEL, build_grid, switched_grid_text
 from kpcosim.plants.graphs import components, incidence
 from kpcosim.plants.nominal import NominalModel, dot
 from kpcosim.plants.ports import Converters
-from kpcosim.signals import Layout, Vector
-from kpcosim.toolchain.backends import Backend, BuiltFmu, build_text
+from kpcosim.tracing.implicit import newton
+from kpcosim.tracing.methods import Array, Arrays
 
 LOADS = ("load_conductance", "load_current", "load_power")
 BREAKERS = ("line_closed", "converter_on")

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
+from kpcosim.backends.choice import BuiltFmu
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import KeyProblem
 from kpcosim.plants.fmu import FmuPlant, PlantTable
 from kpcosim.plants.grid import Grid
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.plants.ports import Port
 from kpcosim.plants.verification import verify
-from kpcosim.signals import Layout, Vector
-from kpcosim.toolchain.backends import BuiltFmu
-from kpcosim.units import SIGNAL_UNITS
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from typing import Literal, Protocol, Self
 
 import numpy as np
 
-from kpcosim.numerics.forms import traced_once
-from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.solvers.midpoint import DiscreteModel
-from kpcosim.numerics.tracing import Array, Arrays, stack, trace
+from kpcosim.backends.choice import Backend, BuiltFmu
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.plants.ports import Port
-from kpcosim.signals import Layout, Vector
-from kpcosim.toolchain.backends import Backend, BuiltFmu
+from kpcosim.solvers.midpoint import DiscreteModel
+from kpcosim.tracing.forms import traced_once
+from kpcosim.tracing.kernel import Kernel
+from kpcosim.tracing.methods import Array, Arrays, stack, trace
 
 Rule = Literal["midpoint", "euler"]
 RULES = {"midpoint": "the implicit midpoint rule", "euler": "forward Euler"}

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from kpcosim.keys import is_definite
-from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.backends.choice import Backend, BuiltFmu
+from kpcosim.base.keys import is_definite
+from kpcosim.base.signals import Layout, Matrix, Vector
 from kpcosim.plants.generated_models import build_port_hamiltonian
 from kpcosim.plants.nominal import NominalModel, dot
 from kpcosim.plants.ports import Port
-from kpcosim.signals import Layout, Matrix, Vector
-from kpcosim.toolchain.backends import Backend, BuiltFmu
+from kpcosim.tracing.methods import Array, Arrays
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.base.signals import Limits, Vector
 from kpcosim.plants.converters import Converter
-from kpcosim.signals import Limits, Vector
+from kpcosim.tracing.methods import Array, Arrays
 
 
 @dataclass(frozen=True)

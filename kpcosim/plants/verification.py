@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from kpcosim.backends.library import library_is_edited
 from kpcosim.errors import BuildError
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.plants.grid import BREAKERS
 from kpcosim.plants.nominal import NominalModel, surrogate
-from kpcosim.toolchain.library import library_is_edited
 
 _POINTS = 3
 _TOLERANCE = 1e-6

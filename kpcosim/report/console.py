@@ -5,8 +5,8 @@ import shutil
 import textwrap
 from collections.abc import Iterable
 
+from kpcosim.base.textfiles import printable
 from kpcosim.report.content import Statement, TextTable
-from kpcosim.textfiles import printable
 
 
 def as_text(title: str, answer: Iterable[Statement], tables: Iterable[TextTable]) -> str:

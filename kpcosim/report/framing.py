@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from kpcosim.base.signals import Vector
 from kpcosim.report.charts import Band, Bars, Mark, Markers, Panel, ReferenceLine, Trace
-from kpcosim.signals import Vector
 
 _LARGEST = 1e100  # a run that diverges may pass this, and an axis cannot
 _FLAT = 1e-5  # of a signal's size; less is not magnified, or round-off would fill the panel

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from kpcosim.textfiles import printable
+from kpcosim.base.textfiles import printable
 
 _REDRAW_SECONDS = 0.1
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.report.charts import COLOURS, GREY, Band, Dash, Mark, Trace
-from kpcosim.signals import Matrix, Vector
 
 if TYPE_CHECKING:
     from pandas import DataFrame

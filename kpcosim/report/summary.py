@@ -1,7 +1,7 @@
 """The keys that every `summary.json` begins with."""
 
 from kpcosim import __version__
-from kpcosim.records import Record
+from kpcosim.base.records import Record
 from kpcosim.simulation.outcome import Status
 
 RESULT_FORMAT = 1

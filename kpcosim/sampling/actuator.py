@@ -5,11 +5,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from kpcosim.numerics.forms import traced_once
-from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.tracing import Array, Arrays, stack, trace
+from kpcosim.base.signals import Layout, Limits, limited
 from kpcosim.sampling.sensors import quantized
-from kpcosim.signals import Layout, Limits, limited
+from kpcosim.tracing.forms import traced_once
+from kpcosim.tracing.kernel import Kernel
+from kpcosim.tracing.methods import Array, Arrays, stack, trace
 
 Switching = tuple[Array, Array]
 """For each input, a time as a fraction of the period, and the level from then on."""

@@ -8,15 +8,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from kpcosim.base.signals import TIME, Layout, Vector
 from kpcosim.laws.law import Law, Samples
-from kpcosim.numerics.controller import TracedController
-from kpcosim.numerics.forms import traced_once
-from kpcosim.numerics.nests import Nest
-from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
-from kpcosim.numerics.traced import Traced
-from kpcosim.numerics.tracing import Array, Arrays, Tracer, stack, symbols
 from kpcosim.sampling.stopping import held_rates
-from kpcosim.signals import TIME, Layout, Vector
+from kpcosim.solvers.closed_loop import ContinuousLaw
+from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.forms import traced_once
+from kpcosim.tracing.methods import Array, Arrays, Tracer, stack, symbols
+from kpcosim.tracing.nests import Nest
+from kpcosim.tracing.traced import Traced
 
 
 @dataclass(frozen=True)

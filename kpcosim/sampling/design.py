@@ -9,18 +9,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kpcosim.base.protocols import Controller
+from kpcosim.base.signals import Layout, Limits, Matrix, Vector
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.faults import described, failure, place
 from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
 from kpcosim.laws.links import Exchange
-from kpcosim.numerics.controller import TracedController
 from kpcosim.numerics.matrices import SMALL
-from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
-from kpcosim.numerics.traced import TracingError
-from kpcosim.numerics.tracing import coefficients
 from kpcosim.plants.grid import Grid
 from kpcosim.plants.nominal import NominalModel
-from kpcosim.protocols import Controller
 from kpcosim.sampling.controller import Wiring, trace_continuous, trace_sampled
 from kpcosim.sampling.discretization import Plain
 from kpcosim.sampling.links import Links
@@ -32,7 +29,10 @@ from kpcosim.sampling.python import (
     vectorize,
 )
 from kpcosim.sampling.rest import GridRest
-from kpcosim.signals import Layout, Limits, Matrix, Vector
+from kpcosim.solvers.closed_loop import ContinuousLaw
+from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.methods import coefficients
+from kpcosim.tracing.traced import TracingError
 
 T = TypeVar("T")
 

@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from kpcosim.laws.law import Law, Samples
-from kpcosim.numerics.implicit import newton
-from kpcosim.numerics.nests import Nest
-from kpcosim.numerics.traced import Traced
-from kpcosim.numerics.tracing import Array, Arrays
 from kpcosim.sampling.realization import remember, within_limits
 from kpcosim.sampling.stopping import held_step
+from kpcosim.tracing.implicit import newton
+from kpcosim.tracing.methods import Array, Arrays
+from kpcosim.tracing.nests import Nest
+from kpcosim.tracing.traced import Traced
 
 WEIGHTS = {"midpoint": 0.5, "backward": 1.0, "forward": 0.0}  # of the new sample
 _NEWTON_STEPS = 4  # where the rates are not linear in the state

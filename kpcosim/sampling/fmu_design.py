@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.signals import TIME, Layout, Limits, Vector
 from kpcosim.errors import InputError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import start_values
-from kpcosim.numerics.controller import TracedController
-from kpcosim.numerics.forms import traced_once
-from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
-from kpcosim.numerics.tracing import Array, Arrays, stack, trace
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.fmu_instance import AnalysisProcess, ControllerInstance, FmuKernel
 from kpcosim.sampling.python import NumericLaw
-from kpcosim.signals import TIME, Layout, Limits, Vector
+from kpcosim.solvers.closed_loop import ContinuousLaw
+from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.forms import traced_once
+from kpcosim.tracing.methods import Array, Arrays, stack, trace
 
 _MOST_TRIAL_SAMPLES = 1e6
 

@@ -17,19 +17,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from kpcosim.base.protocols import Plant
+from kpcosim.base.signals import Limits, Vector, limited
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.exchange import ModelExchange
 from kpcosim.fmi.log import close_with_collector
-from kpcosim.numerics import releases
-from kpcosim.numerics.abi import KernelStruct, NativePlant, fields
-from kpcosim.numerics.compiler import load_library, read_sources
-from kpcosim.numerics.differences import NumericKernel
-from kpcosim.numerics.implicit import newton
-from kpcosim.numerics.processes import ChildDiedError, ChildStalledError, Worker
-from kpcosim.numerics.solvers.integration import integrated
+from kpcosim.host import releases
+from kpcosim.host.abi import KernelStruct, NativePlant, fields
+from kpcosim.host.compiler import load_library, read_sources
+from kpcosim.host.processes import ChildDiedError, ChildStalledError, Worker
 from kpcosim.plants.fmu import FmuPlant
-from kpcosim.protocols import Plant
-from kpcosim.signals import Limits, Vector, limited
+from kpcosim.solvers.integration import integrated
+from kpcosim.tracing.differences import NumericKernel
+from kpcosim.tracing.implicit import newton
 
 _NEWTON_STEPS = 12
 _Evaluate = ctypes.CFUNCTYPE(None, c_void_p, c_void_p, c_void_p)

@@ -5,6 +5,8 @@ from dataclasses import fields
 
 from pydantic import PrivateAttr
 
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
@@ -16,8 +18,6 @@ from kpcosim.plants.model import PlantModel
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.discretization import WEIGHTS
 from kpcosim.sampling.fmu_design import FmuDesign
-from kpcosim.signals import Layout, Vector
-from kpcosim.units import SIGNAL_UNITS
 
 # To the binding the controller is a plant, whose signals go by these names: its inputs are the
 # real plant's outputs.

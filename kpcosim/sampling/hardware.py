@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.sampling.actuator import Actuator
 from kpcosim.sampling.sensors import Sensor, Sensors
-from kpcosim.signals import Layout, Limits, Vector
 
 
 @dataclass(frozen=True)

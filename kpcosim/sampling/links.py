@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kpcosim.base.signals import Vector
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.links import LINK_LOST
-from kpcosim.numerics.tracing import Array, Arrays
-from kpcosim.signals import Vector
+from kpcosim.tracing.methods import Array, Arrays
 
 # Park and Miller's generator. Its products are exact in double precision, so a kernel can run it.
 _MULTIPLIER, _MODULUS = 48271, 2**31 - 1

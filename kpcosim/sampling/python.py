@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.faults import answering, described, place
 from kpcosim.laws.law import Law, Samples, UnknownSignal, defines
-from kpcosim.numerics.controller import TracedController
-from kpcosim.numerics.differences import NumericKernel
-from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.nests import Nest, leaves
-from kpcosim.numerics.solvers.closed_loop import ContinuousLaw
 from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.stopping import held_rates, is_pair
-from kpcosim.signals import Layout, Vector
+from kpcosim.solvers.closed_loop import ContinuousLaw
+from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.differences import NumericKernel
+from kpcosim.tracing.kernel import Kernel
+from kpcosim.tracing.nests import Nest, leaves
 
 _TRIED = 64  # samples
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
 from kpcosim.laws.law import Law, Samples
-from kpcosim.numerics.implicit import newton
-from kpcosim.numerics.nests import leaves
-from kpcosim.numerics.tracing import Array, Arrays, stack
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.sampling.stopping import held_step, is_pair
-from kpcosim.signals import Vector
+from kpcosim.tracing.implicit import newton
+from kpcosim.tracing.methods import Array, Arrays, stack
+from kpcosim.tracing.nests import leaves
 
 # The equations are nearly linear, and the first step is nearly exact; input limits take further
 # steps to settle which of them hold.

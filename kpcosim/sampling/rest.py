@@ -7,16 +7,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.laws.faults import failure
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.links import ENABLED, LINK_UP
-from kpcosim.numerics.differences import NumericKernel
 from kpcosim.numerics.equilibrium import Dynamics, NoEquilibrium, find_equilibrium
-from kpcosim.numerics.forms import traced_once
-from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.tracing import Array, Arrays, stack, trace
 from kpcosim.plants.grid import BREAKERS, Grid
-from kpcosim.signals import Layout, Vector
+from kpcosim.tracing.differences import NumericKernel
+from kpcosim.tracing.forms import traced_once
+from kpcosim.tracing.kernel import Kernel
+from kpcosim.tracing.methods import Array, Arrays, stack, trace
 
 _TOPOLOGY = (*BREAKERS, ENABLED, LINK_UP)
 

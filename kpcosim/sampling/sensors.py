@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kpcosim.numerics.kernel import Kernel
-from kpcosim.numerics.tracing import Array, Arrays, stack, trace
-from kpcosim.signals import Layout, Limits, Matrix, limited
+from kpcosim.base.signals import Layout, Limits, Matrix, limited
+from kpcosim.tracing.kernel import Kernel
+from kpcosim.tracing.methods import Array, Arrays, stack, trace
 
 
 def quantized(value: Array, resolution: Array, origin: Array = 0) -> Array:

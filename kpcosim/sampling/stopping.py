@@ -13,8 +13,8 @@ import numpy as np
 
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.links import ENABLED
-from kpcosim.numerics.nests import leaves, mapped
-from kpcosim.numerics.tracing import Array, Arrays
+from kpcosim.tracing.methods import Array, Arrays
+from kpcosim.tracing.nests import leaves, mapped
 
 
 def held_step(law: Any, step: Callable[[Any, Samples], Any], memory: Any, samples: Samples) -> Any:

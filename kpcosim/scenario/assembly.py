@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpcosim import limits
+from kpcosim.base import limits
+from kpcosim.base.keys import blaming
+from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import blaming
 from kpcosim.laws.links import LINK_UP
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.grid import LOADS
@@ -21,7 +22,6 @@ from kpcosim.scenario.links import check_carried, first_link_signals, told_switc
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import ScenarioFile
-from kpcosim.signals import Layout, Limits, Vector
 from kpcosim.simulation.clock import Clock, row_times
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.timeline import Timeline

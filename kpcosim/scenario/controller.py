@@ -7,13 +7,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from kpcosim.base.protocols import Controller
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.law import Law, defines
 from kpcosim.laws.python import checked, with_parameters
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.grid import LOADS
 from kpcosim.plants.model import PlantModel
-from kpcosim.protocols import Controller
 from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.discretization import Direct, Discretized
@@ -21,7 +22,6 @@ from kpcosim.sampling.realization import Predictive, Shifted
 from kpcosim.scenario.hardware import limits_of
 from kpcosim.scenario.links import with_links
 from kpcosim.scenario.schema import ScenarioFile
-from kpcosim.signals import Layout, Vector
 
 _LONGEST_PREDICTED = 10  # periods of delay; the controller's code grows with each
 

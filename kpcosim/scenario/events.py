@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from kpcosim.base.keys import vector
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import KeyProblem, suggestion
-from kpcosim.keys import vector
 from kpcosim.laws.links import ENABLED, LINK_UP
 from kpcosim.scenario.grid import entry_of
 from kpcosim.scenario.profiles.tracks import LEAST, read_profile
 from kpcosim.scenario.schema import SWITCHES, ScenarioFile
-from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Channel, Timeline, Track
 
 _NEEDS = {

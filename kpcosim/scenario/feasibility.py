@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.scenario.schema import ScenarioFile
-from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.supply import lost_supply
 from kpcosim.simulation.timeline import Timeline

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from kpcosim.base.keys import check_edges, vector
+from kpcosim.base.signals import Vector
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import check_edges, vector
 from kpcosim.laws.links import LINK_UP
 from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.plants.graphs import incidence
@@ -14,7 +15,6 @@ from kpcosim.plants.grid import BREAKERS, LOADS, Grid
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters
 from kpcosim.scenario.schema import GridTable, ScenarioFile
-from kpcosim.signals import Vector
 from kpcosim.simulation.timeline import Timeline
 
 # The default of minimum_load_voltage, as a share of the reference. The first is where a run counts

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from kpcosim.base.keys import OneOrList, interval, vector
+from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import KeyProblem, suggestion
-from kpcosim.keys import OneOrList, interval, vector
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Port
 from kpcosim.sampling.actuator import Actuator, Modulator
 from kpcosim.sampling.hardware import Hardware
 from kpcosim.sampling.sensors import Sensor
 from kpcosim.scenario.schema import ActuatorTable, PwmTable, SamplingTable, SensorTable
-from kpcosim.signals import Layout, Limits, Vector
 
 
 def hardware_of(table: SamplingTable, plant: PlantModel) -> Hardware:

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpcosim import limits
+from kpcosim.base import limits
+from kpcosim.base.keys import check_edges
+from kpcosim.base.protocols import Controller
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import check_edges
 from kpcosim.laws.law import Law
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, Exchange, SlowExchange
 from kpcosim.laws.python import checked, links_of, with_parameters
 from kpcosim.plants.model import PlantModel
-from kpcosim.protocols import Controller
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.links import Links
 from kpcosim.scenario.schema import ScenarioFile
-from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Timeline
 
 

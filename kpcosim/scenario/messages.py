@@ -6,8 +6,8 @@ from typing import Any, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from kpcosim.base.keys import Table, shown
 from kpcosim.errors import suggestion
-from kpcosim.keys import Table, shown
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.schema import ScenarioFile
 

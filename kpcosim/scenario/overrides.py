@@ -9,11 +9,11 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
+from kpcosim.base.keys import shown
+from kpcosim.base.quantities import split_quantity
+from kpcosim.base.units import parse_unit
 from kpcosim.errors import InputError, KeyProblem
-from kpcosim.keys import shown
-from kpcosim.quantities import split_quantity
 from kpcosim.scenario.profiles.table import frame_as_profile
-from kpcosim.units import parse_unit
 
 Document = dict[str, Any]
 

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpcosim import limits
+from kpcosim.backends.choice import BuiltFmu
+from kpcosim.base import limits
+from kpcosim.base.keys import check_definite, matrix, vector
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import check_definite, matrix, vector
 from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.plants.grid import BREAKERS, LOADS, Grid
@@ -16,8 +18,6 @@ from kpcosim.plants.port_hamiltonian import PortHamiltonian
 from kpcosim.plants.ports import Converters, Port
 from kpcosim.scenario.grid import first_inputs, switched_grid
 from kpcosim.scenario.schema import PortHamiltonianTable, ScenarioFile
-from kpcosim.signals import Layout, Vector
-from kpcosim.toolchain.backends import BuiltFmu
 
 
 def plant_model(

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from kpcosim import limits
+from kpcosim.base import limits
+from kpcosim.base.keys import blaming, shown
+from kpcosim.base.protocols import Controller
+from kpcosim.base.quantities import SignalUnits
+from kpcosim.base.resources import SCENARIOS
+from kpcosim.base.textfiles import read_text
 from kpcosim.errors import InputError, KeyProblem, suggestion
-from kpcosim.keys import blaming, shown
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller
-from kpcosim.quantities import SignalUnits
-from kpcosim.resources import SCENARIOS
 from kpcosim.scenario import messages
 from kpcosim.scenario.extending import merged
 from kpcosim.scenario.overrides import Document, apply, plain
 from kpcosim.scenario.schema import FORMAT, ScenarioFile
 from kpcosim.scenario.shipped import example_fmu, shipped_scenarios
-from kpcosim.textfiles import read_text
 
 if TYPE_CHECKING:
-    from kpcosim.toolchain.backends import BuiltFmu
+    from kpcosim.backends.choice import BuiltFmu
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 

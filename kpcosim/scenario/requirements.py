@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ValidationInfo
 
-from kpcosim.keys import NotNegative, Table, between
-from kpcosim.quantities import SignalUnits, split_quantity, unit, unit_of
+from kpcosim.base.keys import NotNegative, Table, between
+from kpcosim.base.quantities import SignalUnits, split_quantity, unit, unit_of
 
 
 def _unit_of_first(*signals: str) -> BeforeValidator:

@@ -11,8 +11,8 @@ from pydantic import (
     model_validator,
 )
 
-from kpcosim import limits
-from kpcosim.keys import (
+from kpcosim.base import limits
+from kpcosim.base.keys import (
     EdgeList,
     Gain,
     Interval,
@@ -29,12 +29,12 @@ from kpcosim.keys import (
     switch_values,
     whole,
 )
+from kpcosim.base.quantities import BY_SIGNAL, by_signal, unit, unit_of
 from kpcosim.laws.links import LINK_UP
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.converters import CONVERTERS
 from kpcosim.plants.fmu import PlantTable
 from kpcosim.plants.grid import BREAKERS
-from kpcosim.quantities import BY_SIGNAL, by_signal, unit, unit_of
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.scenario.requirements import RequirementsTable

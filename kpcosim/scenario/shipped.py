@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from kpcosim.resources import SCENARIOS
+from kpcosim.base.resources import SCENARIOS
 
 
 def shipped_scenarios() -> dict[str, Path]:
@@ -11,6 +11,6 @@ def shipped_scenarios() -> dict[str, Path]:
 
 def example_fmu(written: str) -> Path | None:
     """No binary is shipped, so an FMU that a shipped scenario names is built when it is needed."""
-    from kpcosim.toolchain.backends import build_example
+    from kpcosim.backends.choice import build_example
 
     return build_example("BoostRing").path if written == "fmus/BoostRing.fmu" else None

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kpcosim.signals import Layout, Limits, Vector
+from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.supply import supply
 

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from kpcosim.signals import Vector, read_only
+from kpcosim.base.signals import Vector, read_only
 
 
 @dataclass(frozen=True)

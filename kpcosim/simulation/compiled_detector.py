@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.numerics.abi import fields
-from kpcosim.numerics.compiler import load_library, read_sources
-from kpcosim.signals import Vector
+from kpcosim.base.signals import Vector
+from kpcosim.host.abi import fields
+from kpcosim.host.compiler import load_library, read_sources
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.envelope import DEVIATION
 from kpcosim.simulation.peak_detector import Peaks

@@ -6,13 +6,13 @@ from ctypes import c_double, c_longlong, c_void_p
 
 import numpy as np
 
-from kpcosim.numerics.abi import NativePlant
-from kpcosim.numerics.controller import TracedController
-from kpcosim.numerics.kernel import Kernel
+from kpcosim.host.abi import NativePlant
 from kpcosim.simulation.compiled_detector import CompiledDetector, loop_library
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_command, escaped_output
 from kpcosim.simulation.python_loop import PythonLoop
+from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.kernel import Kernel
 
 _PLANT_FAILED, _OUTPUT_ESCAPED, _COMMAND_ESCAPED = 1, 2, 3
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kpcosim.signals import Layout, Vector
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.simulation.envelope import DEVIATION, bin_edges
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.peak_detector import Detection

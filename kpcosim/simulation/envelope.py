@@ -6,8 +6,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from kpcosim.numerics.isolation import Allocator, Memory
-from kpcosim.signals import Layout, Matrix, Vector, read_only
+from kpcosim.base.signals import Layout, Matrix, Vector, read_only
+from kpcosim.host.isolation import Allocator, Memory
 
 DEVIATION = "V - voltage_reference"
 """A signal of the envelope, beside the outputs and u, where there is a V*."""

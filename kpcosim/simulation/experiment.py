@@ -8,22 +8,22 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
+from kpcosim.base.keys import Interval, NotNegative, Positive, Table, between, blaming
+from kpcosim.base.quantities import BY_SIGNAL, unit
+from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import BuildError
 from kpcosim.fmi import sources as fmi_sources
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
-from kpcosim.keys import Interval, NotNegative, Positive, Table, between, blaming
+from kpcosim.host.compiler import require_compiler
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP
-from kpcosim.numerics.compiler import require_compiler
-from kpcosim.numerics.solvers import sources as solver_sources
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import Rule
-from kpcosim.quantities import BY_SIGNAL, unit
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.hardware import Hardware
-from kpcosim.signals import Layout, Limits, Vector
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.timeline import Timeline
+from kpcosim.solvers import sources as solver_sources
 
 
 class SimulationTable(Table):

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from kpcosim.numerics.controller import TracedController
+from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.sampling.actuator import Actuator
 from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Sensors
-from kpcosim.signals import Layout, Limits, Vector
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.peak_detector import Detection
 from kpcosim.simulation.timeline import Timeline
+from kpcosim.tracing.controller import TracedController
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from kpcosim.failures import Failure
+from kpcosim.base.failures import Failure
+from kpcosim.base.signals import Vector
 from kpcosim.plants.collapse import as_collapse
-from kpcosim.signals import Vector
 from kpcosim.simulation.loop import Loop
 
 Status = Literal["completed", "diverged", "failed"]

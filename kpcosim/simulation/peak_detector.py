@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.numerics.isolation import Allocator, Memory
-from kpcosim.signals import Layout, Vector
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.host.isolation import Allocator, Memory
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.envelope import DEVIATION, Envelope
 from kpcosim.simulation.timeline import Drive

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.numerics.controller import TracedController
-from kpcosim.protocols import Plant
+from kpcosim.base.protocols import Plant
+from kpcosim.base.signals import Vector
 from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Draws
-from kpcosim.signals import Vector
 from kpcosim.simulation.compiled_detector import CompiledDetector
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_command, escaped_output
 from kpcosim.simulation.peak_detector import JUMP, PeakDetector, noticed_changes
 from kpcosim.simulation.recording import ROWS_DONE, TIME, Recording
 from kpcosim.simulation.timeline import Drive
+from kpcosim.tracing.controller import TracedController
 
 
 class PythonLoop:

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from kpcosim.numerics.isolation import Allocator
-from kpcosim.signals import Matrix
+from kpcosim.base.signals import Matrix
+from kpcosim.host.isolation import Allocator
 from kpcosim.simulation.peak_detector import Detection, Peaks
 
 ROWS_DONE, TIME = 0, 1

@@ -7,21 +7,21 @@ from functools import partial
 
 import numpy as np
 
+from kpcosim.base.protocols import Plant
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.fmi.exchange import ModelExchange
-from kpcosim.numerics.solvers.closed_loop import ClosedLoop
-from kpcosim.numerics.solvers.integration import integrated
-from kpcosim.numerics.solvers.midpoint import mapped, midpoint
 from kpcosim.plants import nominal
 from kpcosim.plants.fmu import FmuPlant
-from kpcosim.protocols import Plant
-from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.bounds import output_bounds
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.detection import detection
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.simulation import OpenPlant, Simulation
+from kpcosim.solvers.closed_loop import ClosedLoop
+from kpcosim.solvers.integration import integrated
+from kpcosim.solvers.midpoint import mapped, midpoint
 
 _BASELINE_STOPS = 1000  # where the baseline is checked for divergence, besides its rows
 _BASELINE_TOLERANCE = 0.1  # of the scenario's: no hold restarts it, so its errors add up

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from kpcosim.base.protocols import Plant
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.log import collecting_warnings
-from kpcosim.numerics.abi import NativePlant
-from kpcosim.numerics.isolation import PrivateArray, SharedArray, isolated
-from kpcosim.protocols import Plant
-from kpcosim.signals import Matrix, Vector
+from kpcosim.host.abi import NativePlant
+from kpcosim.host.isolation import PrivateArray, SharedArray, isolated
 from kpcosim.simulation.compiled_detector import loop_library
 from kpcosim.simulation.compiled_loop import CompiledLoop, compile_loop
 from kpcosim.simulation.loop import Loop

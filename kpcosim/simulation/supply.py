@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from kpcosim.base.records import Record
+from kpcosim.base.signals import Vector, stretches
 from kpcosim.plants.grid import BREAKERS
-from kpcosim.records import Record
-from kpcosim.signals import Vector, stretches
 from kpcosim.simulation.experiment import Experiment
 
 Flags = NDArray[np.bool_]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kpcosim.signals import TIME, Layout, Matrix, Vector
+from kpcosim.base.signals import TIME, Layout, Matrix, Vector
 
 Channel = tuple[str, int]
 """A signal's name, and an element of it counted from 0."""

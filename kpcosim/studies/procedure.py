@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from kpcosim.base.protocols import Controller, Progress
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller, Progress
 from kpcosim.report.files import FileInUseError, unused_path
 from kpcosim.report.result import PathLike, Result
 from kpcosim.scenario.assembly import assemble

@@ -5,13 +5,13 @@ from typing import Annotated
 
 from pydantic import PlainSerializer
 
-from kpcosim.analysis.inputs import input_kinds
+from kpcosim.analysis.figures.inputs import input_kinds
+from kpcosim.base.records import Record
+from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.plants.fmu import FmuPlant
-from kpcosim.records import Record
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import Status
-from kpcosim.units import SIGNAL_UNITS
 
 StatedScenario = Annotated[
     ScenarioFile, PlainSerializer(lambda tables: tables.model_dump(mode="json", exclude_none=True))

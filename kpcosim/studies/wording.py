@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from kpcosim.analysis.requirements import AT_MOST, Requirement
-from kpcosim.analysis.stability import Stability
+from kpcosim.analysis.verdict.stability import Stability
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 
 MERITS = {

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim import limits
-from kpcosim.analysis.dissipation_balance import COLUMNS, balance
-from kpcosim.analysis.dissipation_exact import exact_model, exact_simulation, with_present_input
-from kpcosim.analysis.dissipation_samples import sample_count
+from kpcosim.analysis.dissipation.balance import COLUMNS, balance
+from kpcosim.analysis.dissipation.exact import exact_model, exact_simulation, with_present_input
+from kpcosim.analysis.dissipation.samples import sample_count
+from kpcosim.base import limits
+from kpcosim.base.signals import Matrix
 from kpcosim.errors import BuildError, InputError, SimulationError
+from kpcosim.host.compiler import require_compiler
 from kpcosim.laws.law import defines
-from kpcosim.numerics.compiler import require_compiler
 from kpcosim.plants.port_hamiltonian import PortHamiltonian
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.theory.nominal import implicit_law, nominal_experiment
 

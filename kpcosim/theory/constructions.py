@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpcosim.signals import Vector
+from kpcosim.base.signals import Vector
 from kpcosim.theory.maps import DiscreteMap, as_vector, next_state, stored
 
 _NODES = 6  # of the Gauss-Legendre rule

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpcosim.analysis.dissipation_terms import Terms
+from kpcosim.analysis.dissipation.terms import Terms
+from kpcosim.base.signals import Vector
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.numerics.solvers.newton import Newton
 from kpcosim.plants import nominal
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.signals import Vector
+from kpcosim.solvers.newton import Newton
 from kpcosim.theory.nominal import nominal_experiment
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kpcosim.base.signals import Vector
 from kpcosim.errors import InputError
-from kpcosim.signals import Vector
 from kpcosim.theory.maps import DiscreteMap, as_vector, next_state, output_of, stored
 from kpcosim.theory.search import Box, Inequality, Step, Verdict, box, search
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import InputError
-from kpcosim.signals import Layout, Vector
 from kpcosim.theory.maps import as_vector
 
 Box = tuple[ArrayLike, ArrayLike]

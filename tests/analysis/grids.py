@@ -4,8 +4,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from kpcosim.analysis.stability import Assessment
-from kpcosim.protocols import no_progress
+from kpcosim.analysis.verdict.stability import Assessment
+from kpcosim.base.protocols import no_progress
 from kpcosim.studies.procedure import prepare
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from kpcosim.analysis.creep import Creep, creep
-from kpcosim.analysis.stability import Assessment
+from kpcosim.analysis.verdict.creep import Creep, creep
+from kpcosim.analysis.verdict.stability import Assessment
 from tests.analysis.grids import opened
 
 TIME = np.linspace(0, 1, 3000)[:, None]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from kpcosim.analysis.fitted_modes import slowest_decay
+from kpcosim.analysis.verdict.fitted_modes import slowest_decay
 from tests.analysis.grids import assessed
 from tests.fmi.faulty import faulty_fmu
 from tests.fmi.loops import STABILIZING, scenario

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from kpcosim.analysis import linear_loop, state_space
-from kpcosim.analysis.load_sets import load_sets
-from kpcosim.analysis.stability_scan import PeriodScan
+from kpcosim.analysis.linear import linear_loop, state_space
+from kpcosim.analysis.linear.load_sets import load_sets
+from kpcosim.analysis.verdict.stability_scan import PeriodScan
 from tests.analysis.grids import opened, ring
 
 

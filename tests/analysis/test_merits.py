@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import kpcosim
-from kpcosim.analysis.merits import merits
-from kpcosim.analysis.settling import unrest
-from kpcosim.analysis.stability import Assessment, unknown
+from kpcosim.analysis.figures.merits import merits
+from kpcosim.analysis.figures.settling import unrest
+from kpcosim.analysis.verdict.stability import Assessment, unknown
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.simulation import runs

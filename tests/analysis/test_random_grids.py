@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from kpcosim.analysis.load_sets import load_sets
+from kpcosim.analysis.linear.load_sets import load_sets
 from kpcosim.simulation import runs
 from tests.analysis.grids import assessed, opened, random_grid
 

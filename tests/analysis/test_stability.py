@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import kpcosim
-from kpcosim.analysis.load_sets import load_sets
+from kpcosim.analysis.linear.load_sets import load_sets
 from tests.analysis.grids import assessed, opened, ring
 
 SHORT = {"simulation.stop_time": 1.05}

@@ -14,8 +14,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import fmpy
 import numpy as np
 
-from kpcosim.numerics.cache import cached
-from kpcosim.numerics.compiler import LIBRARY_SUFFIX, run_compiler
+from kpcosim.host.cache import cached
+from kpcosim.host.compiler import LIBRARY_SUFFIX, run_compiler
 
 FAULTS = (
     *("none", "crash", "exit", "hang", "discard", "error", "fatal", "terminate", "nan", "stuck"),

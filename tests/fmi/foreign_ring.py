@@ -12,8 +12,8 @@ from pathlib import Path
 import casadi as ca
 import fmpy
 
-from kpcosim.numerics.cache import cached
-from kpcosim.numerics.compiler import LIBRARY_SUFFIX, run_compiler
+from kpcosim.host.cache import cached
+from kpcosim.host.compiler import LIBRARY_SUFFIX, run_compiler
 from tests.paths import ROOT
 
 _BOOST = ROOT / "scenarios" / "boost.toml"

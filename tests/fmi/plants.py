@@ -12,7 +12,7 @@ from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import describe
 from kpcosim.fmi.exchange import model_exchange
 from kpcosim.fmi.instance import InstanceSetup
-from kpcosim.numerics.solvers.integration import integrated
+from kpcosim.solvers.integration import integrated
 
 UNITS = {"I": "A", "V": "V", "u": "V"}
 

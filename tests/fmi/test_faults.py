@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import kpcosim
 from kpcosim.errors import InputError
-from kpcosim.numerics import isolation, processes
+from kpcosim.host import isolation, processes
 from tests.fmi import faulty, third_party
 from tests.fmi.faulty import faulty_fmu
 from tests.fmi.loops import STABILIZING, LinearLoop, columns, run, scenario

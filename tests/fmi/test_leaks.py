@@ -14,7 +14,7 @@ from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import describe
 from kpcosim.fmi.exchange import model_exchange
 from kpcosim.fmi.instance import InstanceSetup
-from kpcosim.numerics.isolation import isolated
+from kpcosim.host.isolation import isolated
 from tests.fmi import third_party
 from tests.fmi.faulty import faulty_fmu
 from tests.fmi.plants import versions

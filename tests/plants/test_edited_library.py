@@ -3,8 +3,8 @@ import shutil
 import pytest
 
 import kpcosim
-from kpcosim.resources import MODELICA_LIBRARY
-from kpcosim.toolchain import library, source
+from kpcosim.backends import library, source
+from kpcosim.base.resources import MODELICA_LIBRARY
 
 SHORT = {"simulation.stop_time": 0.02, "events[1].time": 0.0}
 

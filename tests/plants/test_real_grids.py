@@ -216,7 +216,7 @@ def test_a_stopped_converters_own_controller_does_not_wind_up(runs_only, law, se
 
 def test_other_events_compile_nothing(runs_only, monkeypatch):
     shipped_run("mixed")
-    monkeypatch.setattr("kpcosim.numerics.compiler.run_compiler", lambda *_, **__: pytest.fail())
+    monkeypatch.setattr("kpcosim.host.compiler.run_compiler", lambda *_, **__: pytest.fail())
     for events in (
         None,
         [{"time": 0.01, "converter_on": [0, 1, 1], "line_closed": [1, 0, 1, 1, 1]}],

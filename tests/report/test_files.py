@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import kpcosim
-from kpcosim.protocols import no_progress
+from kpcosim.base.protocols import no_progress
 from kpcosim.report import files
 from kpcosim.studies.procedure import deliver
 from tests.paths import ROOT

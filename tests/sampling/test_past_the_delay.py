@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kpcosim
-from kpcosim.analysis.load_sets import load_sets
+from kpcosim.analysis.linear.load_sets import load_sets
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import kpcosim
-from kpcosim.resources import SCENARIOS
+from kpcosim.base.resources import SCENARIOS
 
 NAN, INF = float("nan"), float("inf")
 CASES = [

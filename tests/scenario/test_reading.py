@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kpcosim
-from kpcosim.resources import SCENARIOS
+from kpcosim.base.resources import SCENARIOS
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 

@@ -5,7 +5,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 
-from kpcosim.resources import SCENARIOS
+from kpcosim.base.resources import SCENARIOS
 from tests.paths import REFERENCE
 
 

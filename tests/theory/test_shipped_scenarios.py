@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 
 import kpcosim
-from kpcosim.resources import SCENARIOS
+from kpcosim.base.resources import SCENARIOS
 from tests.theory import plants
 from tests.theory.plants import signal
 

@@ -10,11 +10,11 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+from kpcosim.base.keys import shown
+from kpcosim.base.textfiles import read_text
 from kpcosim.errors import InputError, suggestion
-from kpcosim.keys import shown
 from kpcosim.scenario.profiles.sheet import LineProblem, Page
 from kpcosim.scenario.profiles.table import Column, ProfileTable
-from kpcosim.textfiles import read_text
 
 FILE_BYTES = 512 << 20
 UNPACKED_BYTES = 256 << 20  # a full sheet of a million rows and five columns

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
 
-from kpcosim.quantities import split_quantity
-from kpcosim.units import Unit, parse_unit
+from kpcosim.base.quantities import split_quantity
+from kpcosim.base.units import Unit, parse_unit
 
 # For each SI unit of a profile, the usual ones. A header may have these in another case.
 USUAL = {

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
 from kpcosim.scenario.profiles.sheet import Cells
-from kpcosim.signals import Vector
 
 _LARGEST = 1e100  # as in a scenario file
 _OTHER = {".": ",", ",": "."}

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, repeat
 
+from kpcosim.base.keys import shown
 from kpcosim.errors import InputError
-from kpcosim.keys import shown
 from kpcosim.scenario.profiles.headers import header_unit, split_unit
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, model_validator
 
-from kpcosim.keys import Number, Positive, Table, shown
-from kpcosim.quantities import unit
+from kpcosim.base.keys import Number, Positive, Table, shown
+from kpcosim.base.quantities import unit
 from kpcosim.scenario.profiles.headers import matching, split_unit
 
 if TYPE_CHECKING:

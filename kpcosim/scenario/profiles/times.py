@@ -9,8 +9,8 @@ from fractions import Fraction
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
 from kpcosim.scenario.profiles.sheet import Cells, LineProblem
-from kpcosim.signals import Vector
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from kpcosim.base.keys import shown
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import InputError, KeyProblem, suggestion
-from kpcosim.keys import shown
 from kpcosim.scenario.profiles.formats import read_pages
 from kpcosim.scenario.profiles.headers import (
     USUAL,
@@ -35,9 +37,7 @@ from kpcosim.scenario.profiles.times import (
     counted_times,
     stamped_times,
 )
-from kpcosim.signals import Layout, Vector
 from kpcosim.simulation.timeline import Channel, Track
-from kpcosim.units import SIGNAL_UNITS
 
 # The least value of a signal, and how to say so.
 LEAST = dict.fromkeys(

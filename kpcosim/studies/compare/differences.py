@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.records import Record
+from kpcosim.base.records import Record
 from kpcosim.studies.run.summary import RunSummary
 
 _TABLES = {"grid", "port_hamiltonian", "plant", "events", "profiles", "sampling"}

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike, Result
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment

@@ -3,19 +3,19 @@
 import json
 from collections.abc import Mapping
 
-from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
-from kpcosim.numerics.controller import TracedController
-from kpcosim.signals import Vector
-from kpcosim.simulation.experiment import Experiment
-from kpcosim.studies.provenance import signal_units
-from kpcosim.toolchain.controller.definition import (
+from kpcosim.base.signals import Vector
+from kpcosim.base.units import SIGNAL_UNITS
+from kpcosim.exporter.definition import (
     TIME,
     Definition,
     Label,
     vector_signals,
 )
-from kpcosim.toolchain.runtime.names import identifier
-from kpcosim.units import SIGNAL_UNITS
+from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
+from kpcosim.runtime.names import identifier
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.provenance import signal_units
+from kpcosim.tracing.controller import TracedController
 
 # These are released, so they stay.
 _C_NAMES = {"I": "current", "V": "voltage", "I_line": "line_current"}

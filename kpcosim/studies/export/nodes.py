@@ -3,14 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from kpcosim.base.signals import Layout, Matrix, Vector
 from kpcosim.errors import InputError
-from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
-from kpcosim.numerics.controller import TracedController
-from kpcosim.signals import Layout, Matrix, Vector
-from kpcosim.simulation.experiment import Experiment
-from kpcosim.studies.export.definition import define, exported_name
-from kpcosim.toolchain.controller import c_source
-from kpcosim.toolchain.controller.definition import (
+from kpcosim.exporter import c_source
+from kpcosim.exporter.definition import (
     TIME,
     Bus,
     Label,
@@ -18,7 +14,11 @@ from kpcosim.toolchain.controller.definition import (
     NodePlace,
     vector_signals,
 )
-from kpcosim.toolchain.controller.parts import Dependencies, Elements
+from kpcosim.exporter.parts import Dependencies, Elements
+from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.export.definition import define, exported_name
+from kpcosim.tracing.controller import TracedController
 
 _MOST_NAMED = 4
 

@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from kpcosim.analysis.gaps import row_gaps
-from kpcosim.numerics.controller import TracedController
-from kpcosim.protocols import Progress
-from kpcosim.signals import Matrix
+from kpcosim.analysis.figures.gaps import row_gaps
+from kpcosim.base.protocols import Progress
+from kpcosim.base.signals import Matrix
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.result import SinglePrecisionLoop
 from kpcosim.studies.export.vectors import Vectors, run_at, spread_times
 from kpcosim.studies.provenance import signal_units
+from kpcosim.tracing.controller import TracedController
 
 _SHARE_OF_SWING = 0.01
 _ROUND_OFF = {"double": 1e-9, "single": 1e-6}  # of a signal's size; less is never asked

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kpcosim.analysis.requirements import Requirement, all_met
-from kpcosim.analysis.stability import Stability
-from kpcosim.records import Real, Record
+from kpcosim.analysis.verdict.stability import Stability
+from kpcosim.base.records import Real, Record
 from kpcosim.report.charts import (
     BLACK,
     Axis,

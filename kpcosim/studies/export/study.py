@@ -7,18 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.analysis.inputs import input_kinds
+from kpcosim.analysis.figures.inputs import input_kinds
 from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
-from kpcosim.analysis.stability import Assessment, Stability
+from kpcosim.analysis.verdict.stability import Assessment, Stability
+from kpcosim.base.protocols import Controller, Progress, no_progress
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import InputError
+from kpcosim.exporter import c_source, replays
+from kpcosim.exporter.definition import vector_signals
+from kpcosim.exporter.fmu import controller_fmu
+from kpcosim.exporter.linked import linked_controller
+from kpcosim.host.compiler import require_compiler
 from kpcosim.laws.law import Law
-from kpcosim.numerics.compiler import require_compiler
-from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.content import quantity
 from kpcosim.report.csv_files import csv_chunks
 from kpcosim.report.result import PathLike
+from kpcosim.runtime.archive import with_platforms
+from kpcosim.runtime.platforms import other_platforms
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.export.definition import define, exported_name, units_of
 from kpcosim.studies.export.nodes import Decentralized
@@ -28,12 +34,6 @@ from kpcosim.studies.export.vectors import Vectors, record_vectors, with_listed_
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import stated_scenario
 from kpcosim.studies.run.comparison import compare
-from kpcosim.toolchain.controller import c_source, replays
-from kpcosim.toolchain.controller.definition import vector_signals
-from kpcosim.toolchain.controller.fmu import controller_fmu
-from kpcosim.toolchain.controller.linked import linked_controller
-from kpcosim.toolchain.runtime.archive import with_platforms
-from kpcosim.toolchain.runtime.platforms import other_platforms
 
 _AT_REST = 1e-6  # u moves by no more than this share of its size
 _CHART_ROWS = 2000

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kpcosim.base.signals import Layout, Matrix, Vector
 from kpcosim.errors import SimulationError
 from kpcosim.laws.links import LINK_LOST
-from kpcosim.numerics.controller import TracedController
-from kpcosim.signals import Layout, Matrix, Vector
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.simulation.timeline import Track
+from kpcosim.tracing.controller import TracedController
 
 # A law has memory, so its vectors run from the first sample without a gap. A long run is cut.
 _USUAL_VALUES = 2_000_000

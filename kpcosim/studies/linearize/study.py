@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kpcosim.analysis.confirmation import reason_to_doubt
-from kpcosim.analysis.continuous_loop import continuous_law
-from kpcosim.analysis.load_sets import LoadSet, NoDerivatives, load_sets
-from kpcosim.analysis.load_times import load_times
-from kpcosim.analysis.state_space import LinearSystem, lifted
+from kpcosim.analysis.linear.continuous_loop import continuous_law
+from kpcosim.analysis.linear.load_sets import LoadSet, NoDerivatives, load_sets
+from kpcosim.analysis.linear.load_times import load_times
+from kpcosim.analysis.linear.state_space import LinearSystem, lifted
+from kpcosim.analysis.verdict.confirmation import reason_to_doubt
+from kpcosim.base.protocols import Controller, no_progress
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller, no_progress
 from kpcosim.scenario.reading import ScenarioSource
-from kpcosim.signals import Layout, Vector
 from kpcosim.studies.procedure import prepare
 
 if TYPE_CHECKING:

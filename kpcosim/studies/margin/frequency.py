@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import matrix_balance, rsf2csf, schur
 
-from kpcosim.analysis.linear_loop import LinearLoop, logarithm, on_circle
-from kpcosim.analysis.loop_margins import InputSensitivity, LoopMargins, input_margins, worst
-from kpcosim.analysis.state_space import LinearSystem
-from kpcosim.protocols import Progress
+from kpcosim.analysis.linear.linear_loop import LinearLoop, logarithm, on_circle
+from kpcosim.analysis.linear.loop_margins import InputSensitivity, LoopMargins, input_margins, worst
+from kpcosim.analysis.linear.state_space import LinearSystem
+from kpcosim.base.protocols import Progress
+from kpcosim.base.signals import Vector
 from kpcosim.report.result import Tables, frame
-from kpcosim.signals import Vector
 from kpcosim.studies.margin.search import Search
 from kpcosim.studies.margin.summary import LoopFigures, SamplingMargin, TightestLoop
 

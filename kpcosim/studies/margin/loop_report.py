@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpcosim.analysis.linear_loop import ROUND_OFF
+from kpcosim.analysis.linear.linear_loop import ROUND_OFF
 from kpcosim.report.charts import (
     BLACK,
     BLUE,

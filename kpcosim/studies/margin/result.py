@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from kpcosim.analysis.stability import Stability
+from kpcosim.analysis.verdict.stability import Stability
 from kpcosim.report.charts import (
     BLACK,
     BLUE,

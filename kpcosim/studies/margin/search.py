@@ -8,12 +8,12 @@ from itertools import zip_longest
 
 import numpy as np
 
-from kpcosim.analysis.continuous_loop import continuous_decay_rate, continuous_loop
-from kpcosim.analysis.load_sets import LoadSet
-from kpcosim.analysis.simulated_margin import Trials
-from kpcosim.analysis.stability import Assessment
-from kpcosim.analysis.stability_scan import FINE_STATES, STRIDE, PeriodScan, ScanEnded
-from kpcosim.analysis.state_space import LinearSystem
+from kpcosim.analysis.linear.continuous_loop import continuous_decay_rate, continuous_loop
+from kpcosim.analysis.linear.load_sets import LoadSet
+from kpcosim.analysis.linear.state_space import LinearSystem
+from kpcosim.analysis.verdict.simulated_margin import Trials
+from kpcosim.analysis.verdict.stability import Assessment
+from kpcosim.analysis.verdict.stability_scan import FINE_STATES, STRIDE, PeriodScan, ScanEnded
 from kpcosim.errors import SimulationError
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.margin.summary import LoadSetMargin, SamplingMargin, SurrogateMargin

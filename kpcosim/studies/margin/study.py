@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.analysis.load_sets import fmu_warnings, load_sets
-from kpcosim.analysis.load_times import MOST_LOAD_SETS, load_set_count
-from kpcosim.analysis.stability import Assessment
-from kpcosim.analysis.stability_scan import FINE_STATES, spaced_periods
+from kpcosim.analysis.linear.load_sets import fmu_warnings, load_sets
+from kpcosim.analysis.linear.load_times import MOST_LOAD_SETS, load_set_count
+from kpcosim.analysis.verdict.stability import Assessment
+from kpcosim.analysis.verdict.stability_scan import FINE_STATES, spaced_periods
+from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike, Tables, frame
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment

@@ -1,7 +1,7 @@
 """The `summary.json` of `kpcosim margin`. `docs/results.md` explains each key."""
 
-from kpcosim.analysis.stability import Stability
-from kpcosim.records import Record
+from kpcosim.analysis.verdict.stability import Stability
+from kpcosim.base.records import Record
 from kpcosim.report.summary import Summary
 from kpcosim.studies.provenance import FmuIdentity, StatedScenario
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.protocols import no_progress
+from kpcosim.base.signals import Vector
 from kpcosim.errors import KpcosimError
 from kpcosim.laws.table import IdentifiedPlant
 from kpcosim.plants.converters import Converter
-from kpcosim.protocols import no_progress
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.reading import read_scenario
-from kpcosim.signals import Vector
 from kpcosim.studies.margin.search import margin_warnings
 from kpcosim.studies.models.identification import StepTest, converter_of, rise, step_tests
 from kpcosim.studies.run.study import run_study

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from kpcosim.base.units import declared_unit
 from kpcosim.errors import InputError
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.variables import Element
-from kpcosim.units import declared_unit
 
 _CONTROL = re.compile(r"duty|pwm|cmd|command|control|ctrl|^(u|d)(?![a-z])", re.IGNORECASE)
 _LOAD = re.compile(r"load|drain|sink|demand", re.IGNORECASE)

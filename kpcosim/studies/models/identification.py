@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.laws.law import Law, Samples
-from kpcosim.numerics.tracing import Array
 from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
-from kpcosim.signals import Matrix, Vector
 from kpcosim.simulation import runs
 from kpcosim.simulation.simulation import Trajectory
+from kpcosim.tracing.methods import Array
 
 _SAMPLES = 1000  # under each of the three inputs
 _SPANS = 10.0 ** np.arange(-5, 6)  # seconds under each

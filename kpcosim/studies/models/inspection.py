@@ -7,12 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from kpcosim.base.records import Record
 from kpcosim.errors import KpcosimError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import INTERFACE_NAMES, Description, describe
 from kpcosim.fmi.loading import load
-from kpcosim.numerics.isolation import isolated
-from kpcosim.records import Record
+from kpcosim.host.isolation import isolated
 from kpcosim.report.content import TextTable
 from kpcosim.report.result import PathLike, Result, frame
 from kpcosim.report.summary import Summary

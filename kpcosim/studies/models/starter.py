@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
+from kpcosim.base.textfiles import printable
+from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import KpcosimError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import bind
@@ -16,11 +19,8 @@ from kpcosim.fmi.description import Description
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.schema import FORMAT
-from kpcosim.signals import Vector
 from kpcosim.studies.models.first_design import first_design
 from kpcosim.studies.models.guessing import Guess, guess
-from kpcosim.textfiles import printable
-from kpcosim.units import SIGNAL_UNITS
 
 _MOST_LISTED = 12
 _PROBE_SECONDS = 10.0

@@ -7,17 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import cast, get_args
 
+from kpcosim.backends import choice as backends
+from kpcosim.backends.source import PACKAGE_FILE, ModelicaSource, top_level_name
+from kpcosim.base.protocols import Progress, no_progress
 from kpcosim.errors import InputError, suggestion
-from kpcosim.protocols import Progress, no_progress
 from kpcosim.report.files import check_writable, refuse, write_whole
 from kpcosim.report.ownership import is_own_fmu, sealed_fmu
 from kpcosim.report.result import PathLike
+from kpcosim.runtime.archive import with_platforms
+from kpcosim.runtime.platforms import other_platforms
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.scenario.shipped import shipped_scenarios
-from kpcosim.toolchain import backends
-from kpcosim.toolchain.runtime.archive import with_platforms
-from kpcosim.toolchain.runtime.platforms import other_platforms
-from kpcosim.toolchain.source import PACKAGE_FILE, ModelicaSource, top_level_name
 
 
 def build(

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from kpcosim.analysis.dissipation_balance import balance, has_storage
-from kpcosim.analysis.dissipation_exact import with_present_input
-from kpcosim.analysis.dissipation_samples import Indices, sample_count
-from kpcosim.analysis.dissipation_terms import Terms
-from kpcosim.protocols import Progress, no_progress
+from kpcosim.analysis.dissipation.balance import balance, has_storage
+from kpcosim.analysis.dissipation.exact import with_present_input
+from kpcosim.analysis.dissipation.samples import Indices, sample_count
+from kpcosim.analysis.dissipation.terms import Terms
+from kpcosim.base.protocols import Progress, no_progress
+from kpcosim.base.signals import Vector
 from kpcosim.report.result import Tables, frame
-from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.studies.passivity.loads import applies, load_condition

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, eig, eigvals, matrix_balance
 
-from kpcosim.analysis.linear_loop import Poles
-from kpcosim.analysis.state_space import LinearSystem
-from kpcosim.signals import Vector, stretches
+from kpcosim.analysis.linear.linear_loop import Poles
+from kpcosim.analysis.linear.state_space import LinearSystem
+from kpcosim.base.signals import Vector, stretches
 
 _MOST_EXACT = 300  # states and inputs together, up to which crossings come from eigenvalues
 _GRID, _COARSE_GRID = 240, 60

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from kpcosim.analysis.dissipation_samples import first_change, sample_count
-from kpcosim.analysis.load_sets import load_sets
-from kpcosim.protocols import no_progress
+from kpcosim.analysis.dissipation.samples import first_change, sample_count
+from kpcosim.analysis.linear.load_sets import load_sets
+from kpcosim.base.protocols import no_progress
 from kpcosim.report.result import Tables
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation

@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kpcosim.analysis.confirmation import horizon, plant_doubt, small_step, step_response
-from kpcosim.analysis.linearization import OperatingPoint
-from kpcosim.analysis.load_sets import LoadSet
+from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.load_sets import LoadSet
+from kpcosim.analysis.verdict.confirmation import horizon, plant_doubt, small_step, step_response
+from kpcosim.base.protocols import Progress
+from kpcosim.base.signals import Matrix, Vector, stretches
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.ports import Port
-from kpcosim.protocols import Progress
-from kpcosim.signals import Matrix, Vector, stretches
 from kpcosim.studies.passivity.frequency import (
     LinearPlant,
     Response,

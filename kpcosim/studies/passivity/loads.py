@@ -4,16 +4,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from kpcosim.analysis.dissipation_samples import spread
-from kpcosim.analysis.load_times import load_times
+from kpcosim.analysis.dissipation.samples import spread
+from kpcosim.analysis.linear.load_times import load_times
+from kpcosim.base.signals import Matrix, Vector, stretches
 from kpcosim.numerics.equilibrium import NoEquilibrium
-from kpcosim.numerics.tracing import Array
 from kpcosim.plants.grid import LOADS
-from kpcosim.signals import Matrix, Vector, stretches
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.simulation.supply import supply_at
 from kpcosim.studies.passivity.summary import LeastConductance, LoadCondition, LoadFailure
+from kpcosim.tracing.methods import Array
 
 _MOST_FAILURES = 100
 _TINY = np.finfo(float).tiny

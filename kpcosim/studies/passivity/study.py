@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from kpcosim.analysis.dissipation_exact import exact_simulation
-from kpcosim.analysis.dissipation_samples import chosen_samples
-from kpcosim.analysis.load_sets import fmu_warnings, load_sets
-from kpcosim.analysis.load_times import MOST_LOAD_SETS, load_set_count
+from kpcosim.analysis.dissipation.exact import exact_simulation
+from kpcosim.analysis.dissipation.samples import chosen_samples
+from kpcosim.analysis.linear.load_sets import fmu_warnings, load_sets
+from kpcosim.analysis.linear.load_times import MOST_LOAD_SETS, load_set_count
+from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import SimulationError
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation import runs

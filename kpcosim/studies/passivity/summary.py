@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
-from kpcosim.analysis.dissipation_balance import BalanceFigures
-from kpcosim.records import Real, Record
+from kpcosim.analysis.dissipation.balance import BalanceFigures
+from kpcosim.base.records import Real, Record
 from kpcosim.report.summary import Summary
 from kpcosim.studies.provenance import FmuIdentity, RunEnd, StatedScenario
 

@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
-from kpcosim.analysis.gaps import GapSearch
-from kpcosim.analysis.merits import merit_notes, merits, reversed_current, too_coarse
+from kpcosim.analysis.figures.gaps import GapSearch
+from kpcosim.analysis.figures.merits import merit_notes, merits, reversed_current, too_coarse
+from kpcosim.analysis.figures.settling import Unrest, unrest
 from kpcosim.analysis.requirements import Requirement, judge, unjudged
-from kpcosim.analysis.settling import Unrest, unrest
-from kpcosim.analysis.stability import Assessment, Stability, unknown
+from kpcosim.analysis.verdict.stability import Assessment, Stability, unknown
+from kpcosim.base.failures import FailureKind
+from kpcosim.base.protocols import Progress
 from kpcosim.errors import InputError, suggestion
-from kpcosim.failures import FailureKind
-from kpcosim.protocols import Progress
 from kpcosim.report.result import Tables
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from kpcosim import limits
-from kpcosim.analysis.gaps import row_gaps
-from kpcosim.protocols import Progress
+from kpcosim.analysis.figures.gaps import row_gaps
+from kpcosim.base import limits
+from kpcosim.base.protocols import Progress
 from kpcosim.sampling.hardware import Hardware
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment

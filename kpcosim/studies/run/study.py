@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import SimulationError
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike, Tables, frame
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment

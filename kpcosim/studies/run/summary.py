@@ -1,10 +1,10 @@
 """The `summary.json` of `kpcosim run`. `docs/results.md` explains each key."""
 
-from kpcosim.analysis.inputs import InputKind, kinds_of
+from kpcosim.analysis.figures.inputs import InputKind, kinds_of
+from kpcosim.analysis.figures.settling import Unrest
 from kpcosim.analysis.requirements import Requirement
-from kpcosim.analysis.settling import Unrest
-from kpcosim.analysis.stability import Stability
-from kpcosim.records import Real
+from kpcosim.analysis.verdict.stability import Stability
+from kpcosim.base.records import Real
 from kpcosim.report.summary import Summary
 from kpcosim.simulation.supply import LostSupply
 from kpcosim.studies.margin.summary import SamplingMargin

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.report.charts import (
     BLACK,
     BLUE,
@@ -25,7 +26,6 @@ from kpcosim.report.charts import (
     with_unit,
 )
 from kpcosim.report.content import duration
-from kpcosim.signals import Matrix, Vector
 from kpcosim.studies.sweep.summary import PeriodCurve
 from kpcosim.studies.sweep.values import PERIOD
 from kpcosim.studies.sweep.view import Measure, SweepView, curve_label, is_number, value_label

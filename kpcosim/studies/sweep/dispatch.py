@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
+from kpcosim.base.protocols import Progress
 from kpcosim.errors import KpcosimError
-from kpcosim.protocols import Progress
 from kpcosim.studies.sweep import workers
 from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Contents, Job, Reply, Row
 from kpcosim.studies.sweep.planning import Plan

@@ -10,13 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kpcosim.analysis.merits import mean_input
-from kpcosim.analysis.stability import Assessment
+from kpcosim.analysis.figures.merits import mean_input
+from kpcosim.analysis.verdict.stability import Assessment
+from kpcosim.backends.choice import BuiltFmu
+from kpcosim.base.protocols import Progress
 from kpcosim.errors import BuildError, InputError, SimulationError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.loading import kept_loaded
-from kpcosim.protocols import Progress
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.margin.search import quick_margin
@@ -24,7 +25,6 @@ from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
 from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Job, Row
 from kpcosim.studies.sweep.requirements import JUDGED
-from kpcosim.toolchain.backends import BuiltFmu
 
 _folders: dict[str, Path] = {}
 _unpacking = ExitStack()

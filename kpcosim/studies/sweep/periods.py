@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
 from kpcosim.scenario.schema import ScenarioFile
-from kpcosim.signals import Vector
 from kpcosim.simulation.clock import slack
 from kpcosim.studies.sweep.jobs import Job, Row
 from kpcosim.studies.sweep.journal import MARGIN

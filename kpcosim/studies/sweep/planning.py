@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from kpcosim.base.keys import blaming
+from kpcosim.base.protocols import Progress
 from kpcosim.errors import BuildError, InputError, KpcosimError
-from kpcosim.keys import blaming
-from kpcosim.numerics.cache import digest
-from kpcosim.numerics.pickling import dumps
-from kpcosim.protocols import Progress
+from kpcosim.host.cache import digest
+from kpcosim.host.pickling import dumps
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.grid import grid_structure
 from kpcosim.scenario.reading import Scenario

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kpcosim.base.textfiles import printable
 from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
@@ -14,7 +15,6 @@ from kpcosim.studies.sweep.charts import sweep_charts
 from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, RequirementTally, SweepSummary
 from kpcosim.studies.sweep.view import SweepView, curve_label, value_label
 from kpcosim.studies.wording import requirement_tables
-from kpcosim.textfiles import printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame

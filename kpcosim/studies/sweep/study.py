@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from kpcosim.analysis.requirements import stated_limits
+from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
 from kpcosim.studies.procedure import deliver

@@ -3,7 +3,7 @@
 from typing import Any
 
 from kpcosim.analysis.requirements import Requirement
-from kpcosim.records import Record
+from kpcosim.base.records import Record
 from kpcosim.report.summary import Summary
 from kpcosim.studies.provenance import FmuIdentity, StatedScenario
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.keys import blaming, shown
+from kpcosim.base.quantities import map_texts, split_quantity
+from kpcosim.base.signals import Matrix
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.settings import in_declared_unit
 from kpcosim.fmi.variables import Element
-from kpcosim.keys import blaming, shown
 from kpcosim.plants.model import PlantModel
-from kpcosim.quantities import map_texts, split_quantity
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.overrides import get, key_parts
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import SWITCHES
-from kpcosim.signals import Matrix
 from kpcosim.studies.sweep.values import FREQUENCY
 
 _SINGLE = "grid.breaker_time"

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from kpcosim.base.keys import shown
 from kpcosim.errors import KeyProblem
-from kpcosim.keys import shown
 from kpcosim.scenario.overrides import check_units_shared, parse_value, plain, split_list
 
 MOST_CASES = 100_000

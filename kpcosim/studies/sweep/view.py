@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kpcosim.base.signals import Vector
 from kpcosim.report.content import duration
 from kpcosim.report.result import Tables
-from kpcosim.signals import Vector
 from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import as_text
 from kpcosim.studies.sweep.values import PERIOD

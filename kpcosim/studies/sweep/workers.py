@@ -11,8 +11,8 @@ from pathlib import Path
 
 from kpcosim import __version__
 from kpcosim.errors import KpcosimError
-from kpcosim.numerics.processes import ChildDiedError, ChildStalledError, Pool
-from kpcosim.numerics.serving import beat
+from kpcosim.host.processes import ChildDiedError, ChildStalledError, Pool
+from kpcosim.host.serving import beat
 from kpcosim.studies.sweep.jobs import Batch, Contents, Reply, Row
 
 # On top of plant.timeout, for compiling, which gives no sign of progress.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from kpcosim.base.signals import Vector
 from kpcosim.errors import InputError, suggestion
 from kpcosim.scenario.reading import Scenario
-from kpcosim.signals import Vector
 from kpcosim.simulation.experiment import Experiment
 
 PARAMETERS = "controller.parameters."

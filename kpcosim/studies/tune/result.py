@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from kpcosim.records import Record
+from kpcosim.base.records import Record
 from kpcosim.report.content import Statement, TextTable, duration
 from kpcosim.studies.compare.result import CompareResult, CompareSummary
 from kpcosim.studies.wording import verdict_statement

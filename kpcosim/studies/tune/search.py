@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kpcosim.signals import Vector
+from kpcosim.base.signals import Vector
 from kpcosim.studies.tune.trials import FRAGILE, UNSTABLE, Score
 
 _REACH, _FARTHEST = 7.0, 12.0  # decades: of the spread, and of any point

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from kpcosim.analysis.requirements import stated_limits
+from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Law
-from kpcosim.protocols import Controller, Progress, no_progress
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.overrides import key_parts

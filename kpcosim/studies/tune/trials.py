@@ -6,9 +6,9 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from kpcosim.analysis.load_sets import LoadSet
+from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
-from kpcosim.analysis.stability import Assessment
+from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.scenario.assembly import assemble

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.protocols import Progress
+from kpcosim.base.protocols import Progress
+from kpcosim.base.signals import Vector
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import Scenario
-from kpcosim.signals import Vector
 from kpcosim.studies.tune.gains import Gains
 from kpcosim.studies.tune.search import GainSearch
 from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Assessor, Score

@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from kpcosim import limits
+from kpcosim.base import limits
+from kpcosim.base.textfiles import read_text
 from kpcosim.errors import InputError
 from kpcosim.scenario.overrides import plain
 from kpcosim.scenario.reading import Scenario, file_keys
-from kpcosim.textfiles import read_text
 
 
 def scenario_text(scenario: Scenario, replaced_by: str | None) -> str:

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from kpcosim.base.signals import Layout
 from kpcosim.errors import InputError
 from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.scenario.profiles.tracks import read_profile
-from kpcosim.signals import Layout
 
 DRIVABLE = Layout({"load_current": 2, "load_power": 2, "load_conductance": 2, "wind": 1})
 HEADER = "time,load_current[1],load_power[2]\n"

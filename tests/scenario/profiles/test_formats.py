@@ -8,12 +8,12 @@ import pytest
 from openpyxl import Workbook
 from openpyxl.utils.datetime import MAC_EPOCH
 
+from kpcosim.base.signals import Layout
 from kpcosim.errors import InputError
 from kpcosim.scenario.overrides import plain
 from kpcosim.scenario.profiles import formats
 from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.scenario.profiles.tracks import read_profile
-from kpcosim.signals import Layout
 
 DRIVABLE = Layout({"load_current": 1, "load_power": 1})
 SECONDS, WATTS = [0, 900, 86400], [1500, 1234, 2250.5]

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kpcosim
-from kpcosim.numerics.compiler import require_compiler
+from kpcosim.host.compiler import require_compiler
 from kpcosim.studies.export import vectors as export_vectors
 from tests.sampling.exact import EVENT, STATES, scenario, signal, solve
 from tests.sampling.running import run

@@ -14,9 +14,9 @@ from fmpy.validation import validate_fmu
 from numpy.testing import assert_allclose
 
 import kpcosim
-from kpcosim.numerics.compiler import require_compiler
-from kpcosim.toolchain.backends import build_example
-from kpcosim.toolchain.runtime.archive import header_folder
+from kpcosim.backends.choice import build_example
+from kpcosim.host.compiler import require_compiler
+from kpcosim.runtime.archive import header_folder
 from tests.paths import REFERENCE
 from tests.sampling.exact import scenario
 from tests.studies.export.test_c import STRICT

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import kpcosim
-from kpcosim.analysis.load_sets import load_sets
-from kpcosim.analysis.loop_margins import input_margins
+from kpcosim.analysis.linear.load_sets import load_sets
+from kpcosim.analysis.linear.loop_margins import input_margins
 from kpcosim.simulation import runs
 from tests.analysis.grids import opened
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kpcosim
-from kpcosim.analysis import dissipation_samples
+from kpcosim.analysis.dissipation import samples as dissipation_samples
 from tests.theory.plants import delta, sigma, signal
 
 G, P = np.array([0.08, 0.04, 0.02, 0.08]), np.array([1000.0, 2500.0, 1500.0, 5000.0])

@@ -32,7 +32,7 @@ def workers_of(pid=None):
     found = []
     for child in psutil.Process(pid).children():
         try:
-            found += [child] * ("kpcosim.numerics.serving" in " ".join(child.cmdline()))
+            found += [child] * ("kpcosim.host.serving" in " ".join(child.cmdline()))
         except psutil.NoSuchProcess:
             continue
     return found

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from kpcosim.numerics import processes
-from kpcosim.protocols import no_progress
+from kpcosim.base.protocols import no_progress
+from kpcosim.host import processes
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.sweep import evaluation, workers
 from kpcosim.studies.sweep.cases import cases_of

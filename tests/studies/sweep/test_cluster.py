@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import kpcosim
-from kpcosim.numerics.cache import cache_folder
+from kpcosim.host.cache import cache_folder
 from kpcosim.studies.sweep import cluster
 from tests.studies.sweep.support import SHORT, is_gone, journal_ids, wait_until, workers_of
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import kpcosim
-from kpcosim.numerics import processes
+from kpcosim.host import processes
 from tests.fmi.faulty import faulty_fmu
 from tests.studies.sweep.support import filter_scenario, journal_ids
 

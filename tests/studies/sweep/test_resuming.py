@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import kpcosim
-from kpcosim.numerics import processes
+from kpcosim.host import processes
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.sweep import planning
 from kpcosim.studies.sweep.cases import cases_of

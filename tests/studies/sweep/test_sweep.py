@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import kpcosim
-from kpcosim.numerics import processes
+from kpcosim.host import processes
 from kpcosim.plants import generated_models
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.run.comparison import RUNS

@@ -1,0 +1,1 @@
+"""The dissipation identity of the paper, checked along a run."""

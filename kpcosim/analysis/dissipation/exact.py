@@ -1,0 +1,98 @@
+"""The loop of the paper's theorems: its implicit law on the surrogate, with no shift or prediction.
+
+u_k needs sample k + 1, and that sample needs u_k. No processor can run this, but a simulation can
+solve for both at once.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.links import Exchange
+from kpcosim.plants.nominal import RULES, NominalModel, Rule, surrogate
+from kpcosim.sampling.realization import first_memory, implicit_step, recall, remember
+from kpcosim.simulation.bounds import output_bounds
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.loop import Loop
+from kpcosim.simulation.simulation import Simulation, Trajectory
+from kpcosim.solvers.midpoint import DiscreteModel, mapped
+from kpcosim.tracing.methods import Array, Arrays
+from kpcosim.tracing.nests import Nest
+
+_OWN = "law "  # before the names in the law's memory, which may be those of the plant's states
+
+
+@dataclass(frozen=True)
+class ExactLoop:
+    """Plant and law as one implicit map. At sample k its state's `u` is u_{k−1}."""
+
+    plant: NominalModel
+    law: Law
+    rule: Rule
+    states: Layout
+    inputs: Layout
+    outputs: Layout
+
+    def slope(self, before: Arrays, after: Arrays, inputs: Arrays) -> Arrays:
+        measured = self.law.implicit_signals
+        a, b, c = recall(measured, 1, before), self.observe(before), self.observe(after)
+        now = {**inputs, **{name: (b[name] + c[name]) / 2 for name in b}, "period": self.law.period}
+        memory = {name.removeprefix(_OWN): x for name, x in before.items() if name.startswith(_OWN)}
+        memory, u = implicit_step(self.law, memory, a, b, c, now)
+        kept = {**_marked(memory), **remember(measured, 1, b), "u": u}
+        end = after if self.rule == "midpoint" else before
+        return {
+            **{name: (value - before[name]) / self.law.period for name, value in kept.items()},
+            **self.plant.slope(before, end, {**inputs, "u": after["u"]}),
+        }
+
+    def observe(self, state: Arrays) -> Arrays:
+        return {**self.plant.observe(state), "u": state["u"]}
+
+
+def _marked(memory: Arrays) -> dict[str, Array]:
+    return {_OWN + name: value for name, value in memory.items()}
+
+
+def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
+    """The map, and its first state. The paper's laws have no limits, and instant links."""
+    plant, design = experiment.plant.nominal, experiment.controller
+    assert plant is not None
+    design = replace(design, limits=None, exchange=Exchange(design.exchange.links))
+    law, plant = design.law, plant.unlimited()
+    state = {name: experiment.plant.state[name] for name in plant.states}
+    samples = Samples({**experiment.timeline.start, **plant.observe(state)}, period=law.period)
+    memory = first_memory(law, samples)
+    # One number in the first memory may stand for an array, which a step shows.
+    nest = Nest(memory).widened(implicit_step(law, memory, samples, samples, samples, samples)[0])
+    memory = nest.unflatten(nest.flatten(memory))
+    first = state | remember(law.implicit_signals, 1, samples) | _marked(memory)
+    first["u"] = law.output(memory, samples)
+    states, u = Nest(first).layout, plant.inputs.only(["u"])
+    inputs = plant.inputs.without("u") + design.wiring.references
+    loop = ExactLoop(plant, law, experiment.settings.surrogate, states, inputs, plant.outputs + u)
+    start = states.join(first)
+    return surrogate(loop, np.maximum(abs(start), 1.0)), start
+
+
+def exact_simulation(experiment: Experiment, *, compiled: bool) -> Simulation:
+    """Its rows must lie on samples, and be passed through `with_present_input`."""
+    (model, start), clock, timeline = exact_model(experiment), experiment.clock, experiment.timeline
+    bounds = output_bounds(experiment, model.outputs, model.outputs.split(*model.observe(start)))
+    inputs, rule = model.inputs.join(timeline.start), RULES[experiment.settings.surrogate]
+    return Simulation(
+        Loop(clock, timeline, model.outputs, bounds, controller=None),
+        partial(mapped, model, start, inputs, clock.period, compiled=compiled),
+        compiled,
+        method=f"{rule} under the paper's implicit law, with no limits and no hardware",
+    )
+
+
+def with_present_input(run: Trajectory) -> Trajectory:
+    """As in any run a row then has u_k, except at the end of a stretch of rows."""
+    u = run.signal("u")
+    u[:-1] = u[1:]
+    return run

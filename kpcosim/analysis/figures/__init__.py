@@ -1,0 +1,1 @@
+"""Figures of merit of a run, and the gaps between two runs."""

@@ -1,0 +1,1 @@
+"""The loop near an equilibrium: its linear model, poles and margins."""

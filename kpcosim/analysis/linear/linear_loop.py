@@ -1,0 +1,174 @@
+"""The sampled loop near an equilibrium: its poles, and how fast it decays."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.rest import rest_jacobian
+from kpcosim.analysis.linear.state_space import LinearSystem, Rule, chained
+from kpcosim.base.signals import Layout, Matrix
+from kpcosim.numerics.dominant import dominant_eigenvalues
+from kpcosim.numerics.matrices import AnyMatrix, Mask, blocks, diagonal, nullity, thinned
+
+Poles = NDArray[np.complex128]
+
+ROUND_OFF = 1e-11
+"""Growth in one sample that is no more than the error of an eigenvalue."""
+
+LARGE = 700
+"""With more states, all poles take seconds to find."""
+
+_MOST_DENSE = 2500
+_EXACT, _BY_DIFFERENCES = 1e-14, 1e-9  # the relative error of a derivative
+
+
+def on_circle(angles: NDArray[np.float64]) -> Poles:
+    """Not every C library has the complex functions that NumPy would call for this and the next."""
+    return np.asarray(np.cos(angles) + 1j * np.sin(angles))
+
+
+def logarithm(poles: Poles) -> Poles:
+    return np.asarray(np.log(abs(poles)) + 1j * np.angle(poles))
+
+
+def _finite(find: Callable[[], Any]) -> Poles:
+    """One pole at infinity where the step overflows, or has no solution."""
+    with np.errstate(all="ignore"):
+        try:
+            return np.asarray(find(), dtype=complex)
+        except (np.linalg.LinAlgError, ValueError):
+            return np.array([complex(math.inf)])
+
+
+@dataclass(frozen=True)
+class LinearLoop:
+    point: OperatingPoint
+    steps: list[LinearSystem]
+    """The controller, from `measured` to u, at each sample until it repeats. Most have one."""
+
+    live: Mask
+    """The part of the controller's memory that reaches u, and so is in `steps`."""
+
+    measured: Layout
+    period: float
+    delay: float
+    """In periods."""
+
+    rule: Rule = "hold"
+    exact: bool = True
+    known_neutral: int | None = None
+    """`neutral_modes`, if that is known from another period."""
+
+    @cached_property
+    def plant(self) -> LinearSystem:
+        """Sampled, with its delay, from the command to `measured`."""
+        whole = self.point.sampled(self.period, self.delay, self.rule)
+        return whole.with_outputs(self.point.outputs.indices(self.measured))
+
+    @property
+    def order(self) -> int:
+        waiting = len(self.point.rest.u) * math.ceil(self.delay)
+        return self.point.plant.order + self.steps[0].order + waiting
+
+    @property
+    def span(self) -> float:
+        """The time after which the loop repeats, to which its poles refer."""
+        return len(self.steps) * self.period
+
+    @cached_property
+    def closed(self) -> list[LinearSystem]:
+        """At each sample, from an addition to the command to the command with that addition."""
+        plant, size = self.plant.dense(), len(self.point.rest.u)
+
+        def close(law: LinearSystem) -> LinearSystem:
+            command = np.hstack([law.D @ plant.C, law.C])
+            B = np.vstack([plant.B, np.zeros((law.order, size))])
+            A, n = B @ command, plant.order
+            A[:n, :n] += plant.A
+            A[n:, :n], A[n:, n:] = law.B @ plant.C, law.A
+            return LinearSystem(A, B, command, np.eye(size))
+
+        return [close(step.dense()) for step in self.steps]
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """Over one `span`, of the plant's state, the commands under way and the memory."""
+        return np.asarray(reduce(lambda so_far, A: A @ so_far, (step.A for step in self.closed)))
+
+    @cached_property
+    def all_poles(self) -> Poles:
+        """The nearest to 1 come first."""
+        poles = _finite(lambda: np.linalg.eigvals(self.matrix))
+        return poles[np.argsort(abs(poles - 1))]
+
+    @cached_property
+    def neutral_modes(self) -> int:
+        """Modes that lead to a neighbouring equilibrium. They are no instability.
+
+        A pole near 1 may be a slow mode too, so the rank of the equations of rest decides.
+        """
+        if self.known_neutral is not None:
+            return self.known_neutral
+        error = self._error
+        near = self.order if self.large else int((abs(self.all_poles - 1) < math.sqrt(error)).sum())
+        if not near:
+            return 0
+        law = chained(self.steps)
+        own = law.A.diagonal()
+        change = law.A - diagonal(np.where(abs(own - 1) < 10 * error, own, 1.0))
+        plant = self.point.plant.with_outputs(self.point.outputs.indices(self.measured))
+        equations = rest_jacobian(plant, replace(law, A=change), self.span)
+        return nullity(equations, near, self._neutral)
+
+    @cached_property
+    def poles(self) -> Poles:
+        """Without the neutral ones. Of a `large` loop, only the slowest and the least damped."""
+        # At a long period each node feels many others, and the matrix is no longer sparse.
+        if not self.large or (
+            self.order < _MOST_DENSE and self.sparse_matrix.nnz > self.order**2 / 12
+        ):
+            return self.all_poles[self.neutral_modes :]
+        return _finite(lambda: dominant_eigenvalues(self.sparse_matrix, self._neutral))
+
+    @cached_property
+    def sparse_matrix(self) -> AnyMatrix:
+        plant, sizes = self.plant, [self.plant.order, self.steps[0].order]
+        A, B, C = (csr_array(each) for each in (plant.A, plant.B, plant.C))
+        steps = (
+            blocks([[A + B @ (law.D @ C), B @ law.C], [law.B @ C, law.A]], sizes)
+            for law in self.steps
+        )
+        return reduce(lambda so_far, step: thinned(step @ so_far), steps)
+
+    @property
+    def large(self) -> bool:
+        return self.order > LARGE
+
+    @property
+    def _error(self) -> float:
+        return _EXACT if self.exact else _BY_DIFFERENCES
+
+    @property
+    def _neutral(self) -> float:
+        return 1e3 * self._error  # a step adds little to a large memory, and that costs digits
+
+    @property
+    def radius(self) -> float:
+        return float(abs(self.poles).max(initial=1e-300))
+
+    @property
+    def decay_rate(self) -> float:
+        """Of the slowest mode, in 1/s. It is negative where the loop is unstable."""
+        return -math.log(min(self.radius, 1e300)) / self.span
+
+    @property
+    def stable(self) -> bool:
+        """True if nothing grows."""
+        return self.radius < 1 + ROUND_OFF

@@ -1,0 +1,266 @@
+"""The linear loops of an opened experiment: under each set of loads, and for any controller."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from kpcosim.analysis.linear.linear_loop import LinearLoop
+from kpcosim.analysis.linear.linearization import (
+    OperatingPoint,
+    fmu_point,
+    operating_point,
+    stated_point,
+)
+from kpcosim.analysis.linear.load_times import load_times
+from kpcosim.analysis.linear.open_loops import NominalDynamics
+from kpcosim.analysis.linear.rest import Cycle, Rest
+from kpcosim.analysis.linear.state_space import LinearSystem, reaching_output
+from kpcosim.base.signals import Limits, Vector
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.laws.faults import described
+from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.numerics.matrices import SMALL
+from kpcosim.plants.nominal import surrogate
+from kpcosim.plants.verification import is_nominal
+from kpcosim.sampling.design import ControllerDesign
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.differences import NumericKernel
+from kpcosim.tracing.forms import same_form, with_coefficients
+
+_FAR = 1e30
+_KEPT_ORDER, _KEPT_LOOPS = 60, 200  # the scans of the plant and of the surrogate share periods
+
+
+class Saturated(NoEquilibrium):
+    """It lies beyond the limits of the input."""
+
+
+class NoDerivatives(NoEquilibrium):
+    """The plant or the controller can only be simulated."""
+
+
+def load_sets(
+    experiment: Experiment, times: Sequence[float] | None = None, *, nominal: bool = False
+) -> list["LoadSet"]:
+    """At `times`, or else at `load_times`. With `nominal` the plant is the nominal model."""
+    source, sets = _SharedEquations(experiment, nominal), list[LoadSet]()
+    for time in load_times(experiment) if times is None else times:
+        # A law that reads the time is taken as it is at the end, when its start-up is over.
+        signals = experiment.timeline.at(time) | {"time": np.array([experiment.clock.stop_time])}
+        sets.append(LoadSet(experiment, time, signals, source, sets[-1] if sets else None))
+    return sets
+
+
+def fmu_warnings(sets: Sequence["LoadSet"]) -> list[str]:
+    """The first alone, since an FMU would say much the same under each set of loads."""
+    return [f"Near an equilibrium: {text}" for loads in sets for text in loads.warnings][:1]
+
+
+@dataclass(eq=False)
+class LoadSet:
+    """One set of loads and references. Nothing is computed until it is asked for, or twice."""
+
+    experiment: Experiment
+    time: float
+    signals: dict[str, Vector]
+    _source: "_SharedEquations"
+    _earlier: "LoadSet | None"
+    _point: OperatingPoint | None = None
+    _memory: Vector = field(default_factory=lambda: np.zeros(0))
+    """With which this controller rests at that point."""
+
+    _on_limit: bool = False
+    _at_periods: dict[float, LinearLoop] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    """What the FMU has warned of so far."""
+
+    def loop(self) -> LinearLoop:
+        """Raises NoEquilibrium, or SimulationError if the FMU fails."""
+        if isinstance(self._found, SimulationError):
+            raise self._found
+        return self._found
+
+    def under(self, variant: Experiment) -> "LoadSet":
+        """With other gains or another period. The plant stays as it is if it can still rest."""
+        self.find()  # so that no answer depends on which was asked for first
+        return replace(self, experiment=variant, _at_periods={}, warnings=[])
+
+    def at_period(self, period: float) -> LinearLoop:
+        if (loop := self._at_periods.get(period)) is None:
+            loop = self.under(self.experiment.at_period(period)).loop()
+            if loop.order <= _KEPT_ORDER and len(self._at_periods) < _KEPT_LOOPS:
+                self._at_periods[period] = loop
+        return loop
+
+    @property
+    def is_nominal(self) -> bool:
+        """Whether its plant is the nominal model."""
+        return self._source.nominal
+
+    @property
+    def has_loop(self) -> bool:
+        return isinstance(self._found, LinearLoop)
+
+    def find(self) -> SimulationError | None:
+        """Seek the loop. Returns why there is none, if so."""
+        return self._found if isinstance(self._found, SimulationError) else None
+
+    @property
+    def free_design(self) -> ControllerDesign:
+        """The controller, without its limits if it rests just on one."""
+        design = self.experiment.controller
+        return _unlimited(design) if self._on_limit else design
+
+    def cycle(self) -> Cycle:
+        return self._cycle(self.free_design)
+
+    @cached_property
+    def _found(self) -> LinearLoop | SimulationError:
+        try:
+            return self._loop()
+        except SimulationError as error:
+            return error
+        except Exception as error:
+            if not self.experiment.controller.own:
+                raise
+            cause = error if isinstance(error, InputError) else described(error)
+            return NoDerivatives(f"the controller fails when it is linearized: {cause}")
+
+    def _loop(self) -> LinearLoop:
+        cycle, point, held = self.cycle(), self._point, None
+        if point and len(self._memory) == cycle.controller.memory.size:
+            held = self._held(cycle, point)
+        if point is None or held is None:
+            point, cycle = self._seek()
+            held = point.rest.memory, cycle.linearized(point.rest.memory, point.measured(cycle))
+        self._memory, steps = held
+        live = reaching_output(steps)
+        steps = [step.with_states(live) for step in steps]
+        if not all(step.finite for step in steps):
+            raise NoEquilibrium("the controller has no finite derivatives at the equilibrium")
+        measured, delay = cycle.controller.measured, self.experiment.hardware.delay
+        exact = point.exact and cycle.exact
+        return LinearLoop(point, steps, live, measured, cycle.period, delay, exact=exact)
+
+    def _held(
+        self, cycle: Cycle, point: OperatingPoint
+    ) -> tuple[Vector, list[LinearSystem]] | None:
+        """As `Cycle.holding`. Far from its rest u is clipped, so the way there ignores limits."""
+        design, measured, u = self.experiment.controller, point.measured(cycle), point.rest.u
+        held = cycle.holding(self._memory, measured, u)
+        if held or self._on_limit or design.limits is None:
+            return held
+        free = self._cycle(_unlimited(design)).holding(self._memory, measured, u)
+        return free and cycle.holding(free[0], measured, u)
+
+    def _seek(self) -> tuple[OperatingPoint, Cycle]:
+        """Without the law's limits, if they are in the way, to tell what input it would need."""
+        design, near = self.experiment.controller, self._near()
+        cycle = self._cycle(design)
+        try:
+            point = self._source.stated_point(cycle, self.time) or self._source.point(cycle, near)
+            trouble = None
+        except NoEquilibrium as error:
+            if design.limits is None or isinstance(error, NoDerivatives):
+                raise
+            point, trouble = None, error
+        on_limit = point is None or _touches(design.limits, point.rest.u)
+        if point is None or on_limit:
+            cycle = self._cycle(_unlimited(design))
+            try:
+                point = self._source.point(cycle, near)
+            except NoEquilibrium:
+                raise trouble or Saturated("the input saturates") from None
+        self.warnings += point.warnings
+        for found in self.experiment.beyond_limits(point.rest.u, self.signals).values():
+            raise Saturated(f"the input saturates: the equilibrium needs {found}")
+        self._point, self._on_limit = point, on_limit
+        return point, cycle
+
+    def _near(self) -> Rest | None:
+        """The last equilibrium before this one, as the run goes."""
+        loads: LoadSet | None = self
+        while loads is not None and loads._point is None:
+            loads = loads._earlier
+        return loads._point.rest if loads and loads._point else None
+
+    def _cycle(self, design: ControllerDesign) -> Cycle:
+        controller = self._source.controller(design)
+        exact = _is_exact(controller)
+        return Cycle(controller, self.signals, design.wiring.period, design.cycle, exact)
+
+
+class _SharedEquations:
+    """What all sets of loads share: the plant's equations, and the controller's trace."""
+
+    def __init__(self, experiment: Experiment, nominal: bool) -> None:
+        plant = experiment.plant
+        # Our own FMU has been compared with the nominal model, which is cheaper and sparse.
+        ours = not plant.foreign and (
+            plant.loaded is None or plant.outputs.size > SMALL or is_nominal(plant.fmu)
+        )
+        self.experiment, self.nominal = experiment, nominal or ours
+        self._last: tuple[ControllerDesign, TracedController] | None = None
+
+    def stated_point(self, cycle: Cycle, time: float) -> OperatingPoint | None:
+        """The rests at the start and after each event are known since the scenario was read."""
+        experiment, design = self.experiment, self.experiment.controller
+        ours = self.nominal and experiment.plant.grid and design.runs_its_law and not design.own
+        known = ours and time in (0.0, *experiment.timeline.event_times)
+        return stated_point(experiment, self._model, cycle) if known else None
+
+    def point(self, cycle: Cycle, near: Rest | None) -> OperatingPoint:
+        experiment = self.experiment
+        if self.nominal:
+            return operating_point(experiment, self._model, cycle, near)
+        if not experiment.plant.fmu.has_model_exchange:
+            raise NoDerivatives("a co-simulation FMU does not give its derivatives")
+        return experiment.plant.fmu.guarded(partial(fmu_point, experiment, cycle, near))
+
+    def controller(self, design: ControllerDesign) -> TracedController:
+        """On vectors."""
+        if self._last is None or self._last[0] is not design:
+            if (found := self._retuned(design) or design.vectorized) is None:
+                raise NoDerivatives("the controller does not give its derivatives")
+            self._last = design, found
+        return self._last[1]
+
+    def _retuned(self, design: ControllerDesign) -> TracedController | None:
+        """The scenario's own trace with this design's numbers, if they are all that differs."""
+        own = self.experiment.controller
+        is_traced = design.runs_its_law and not own.why_not_traced
+        if design is own or not (is_traced and _is_exact(own.traced)):
+            return None
+        traced, numbers = own.traced, design.coefficients
+        if len(numbers) != len(traced.step.coefficients) or not same_form(
+            design.realize(design.law), own.realize(own.law)
+        ):
+            return None
+        return with_coefficients(traced, numbers)
+
+    @cached_property
+    def _model(self) -> NominalDynamics:
+        plant = self.experiment.plant
+        assert plant.nominal is not None
+        state = plant.nominal.states.join(plant.state)
+        return NominalDynamics(surrogate(plant.nominal, np.ones(len(state))), state)
+
+
+def _is_exact(controller: TracedController) -> bool:
+    return not isinstance(controller.step, NumericKernel)
+
+
+def _unlimited(design: ControllerDesign) -> ControllerDesign:
+    """With limits all the same, so that its trace stays as it is."""
+    far = np.full(len(design.wiring.start_input), _FAR)
+    return replace(design, limits=design.limits and Limits(-far, far))
+
+
+def _touches(limits: Limits | None, u: Vector) -> bool:
+    near = 1e-9 * (1 + abs(u))
+    return limits is not None and bool(
+        ((u - limits.lower < near) | (limits.upper - u < near)).any()
+    )

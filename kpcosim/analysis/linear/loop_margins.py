@@ -1,0 +1,183 @@
+"""Phase, gain and disk margins of the sampled loop, opened at one input with the others closed.
+
+All follow from the sensitivity S = 1/(1 + L) at that input: |L| = 1 where Re S = ½, and L is real
+where S is. S has the closed loop's poles, so they tell where the frequencies must lie close.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lstsq, matrix_balance
+
+from kpcosim.analysis.linear.linear_loop import LinearLoop, logarithm, on_circle
+from kpcosim.base.signals import Vector
+
+Complex = NDArray[np.complex128]
+
+_FAST, _SPANS = 0.25, 24  # a mode within this radius is gone after so many steps
+_PER_DECADE, _EVEN_POINTS = 20, 100
+_AROUND_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # in widths of its resonance
+_REFINEMENTS = 4
+_NO_LIMIT = 1e6  # a larger gain margin is the round-off of a zero of L
+
+
+class LoopMargins(NamedTuple):
+    """Infinite where there is no limit, and 0 for a loop that is unstable."""
+
+    phase_margin: float
+    """In degrees."""
+
+    gain_margin: float
+    """The factor by which the gain may rise."""
+
+    disk_margin: float
+    crossover_frequency: float | None
+    """In Hz: where the phase margin is taken."""
+
+    gain_reduction_margin: float
+    """The factor to which the gain may fall."""
+
+
+_UNSTABLE = LoopMargins(0.0, 0.0, 0.0, crossover_frequency=None, gain_reduction_margin=1.0)
+
+
+def loop_margins(loops: Iterable[LinearLoop]) -> LoopMargins:
+    """The worst over these loops and all their inputs."""
+    return worst([each for loop in loops for each in input_margins(loop)])
+
+
+def worst(margins: list[LoopMargins]) -> LoopMargins:
+    tightest = min(margins, key=lambda each: each.phase_margin)
+    return LoopMargins(
+        phase_margin=tightest.phase_margin,
+        gain_margin=min(each.gain_margin for each in margins),
+        disk_margin=min(each.disk_margin for each in margins),
+        crossover_frequency=tightest.crossover_frequency,
+        gain_reduction_margin=max(each.gain_reduction_margin for each in margins),
+    )
+
+
+def input_margins(
+    loop: LinearLoop, sensitivity: "InputSensitivity | None" = None
+) -> list[LoopMargins]:
+    """For each input of the plant."""
+    size = len(loop.point.rest.u)
+    if not loop.stable:
+        return [_UNSTABLE] * size
+    S = sensitivity or InputSensitivity(loop)
+    angles, inputs = S.angles(), np.arange(size)
+    values = S(angles)
+    crossovers, at, unit = _zeros(S, angles, values, lambda s: s.real - 0.5)
+    phases = 180 - abs(np.angle(1 / unit - 1, deg=True))
+    _, where, real = _zeros(S, angles, values, lambda s: s.imag)
+    where, real = np.r_[where, inputs, inputs], np.r_[real, values[0], values[-1]].real
+    with np.errstate(divide="ignore"):
+        gains = real / (real - 1)
+    peaks, margins = _peaks(S, angles, np.abs(values - 0.5)), []
+    for i in inputs:
+        own, factors = np.flatnonzero(at == i), gains[where == i]
+        rise = factors[(factors > 1) & (factors < _NO_LIMIT)]
+        fall = factors[(factors < 1) & (factors > 1 / _NO_LIMIT)]
+        phase, frequency = math.inf, None
+        if len(own):
+            least = own[phases[own].argmin()]
+            phase, frequency = (
+                float(phases[least]),
+                float(crossovers[least] / math.tau / loop.period),
+            )
+        most, fewest = float(rise.min(initial=math.inf)), float(fall.max(initial=0.0))
+        margins.append(LoopMargins(phase, most, float(1 / peaks[i]), frequency, fewest))
+    return margins
+
+
+class InputSensitivity:
+    """S at each input, against the angle ωδ. Of a periodic loop it is the mean over its phases.
+
+    The first terms of its impulse response are summed, and the rest by the slower modes. Those of
+    delays lie at 0, and have too few eigenvectors.
+    """
+
+    def __init__(self, loop: LinearLoop) -> None:
+        steps, size = loop.closed, len(loop.point.rest.u)
+        count, order = len(steps), steps[0].order
+        self._count, self._head = count, (_SPANS + math.ceil(loop.delay / count)) * count
+        # The states after a pulse at each phase and input.
+        states, self._pulses = np.zeros((order, count, size)), np.zeros((self._head, size))
+        self._pulses[0] = count
+        for k in range(self._head):
+            step, begun = steps[k % count], min(k, count)
+            self._pulses[k - np.arange(begun)] += np.einsum("in,npi->pi", step.C, states[:, :begun])
+            states = (step.A @ states.reshape(order, -1)).reshape(states.shape)
+            if k < count:
+                states[:, k] = step.B
+
+        balanced, (scale, _) = matrix_balance(loop.matrix, permute=False, separate=True)
+        poles, shapes = np.linalg.eig(balanced)
+        slow = np.argsort(abs(poles - 1))
+        slow = slow[abs(poles[slow]) > _FAST]
+        shapes, later = shapes[:, slow].astype(complex), states.reshape(order, -1) / scale[:, None]
+        weights: Any = lstsq(shapes, later, lapack_driver="gelsy", check_finite=False)[0]
+        lasting = slice(loop.neutral_modes, None)
+        self.poles: Complex = poles[slow][lasting].astype(complex)
+        shapes = scale[:, None] * shapes[:, lasting]
+        weights = weights.reshape(-1, count, size)[lasting]
+        self._residues = np.zeros((2 * count - 1, len(self.poles), size), dtype=complex)
+        for phase, step in enumerate(steps):
+            seen = (step.C @ shapes).T[:, None] * weights
+            self._residues[phase : phase + count] += seen[:, ::-1].swapaxes(0, 1)
+            shapes = step.A @ shapes if phase < count - 1 else shapes
+
+    def __call__(self, angles: Vector, inputs: NDArray[np.intp] | None = None) -> Complex:
+        """A row for each angle. With `inputs`, one for each angle, it is S of those alone."""
+        count = self._count
+        modes = 1 / (1 - self.poles * on_circle(-count * angles)[:, None])
+        early = on_circle(-np.outer(angles, np.arange(self._head)))
+        lags = on_circle(-np.outer(angles, self._head + np.arange(1 - count, count)))
+        if inputs is None:
+            tail = np.einsum("al,lai->ai", lags, modes @ self._residues)
+            return np.asarray((early @ self._pulses + tail) / count)
+        tail = np.einsum("al,am,lma->a", lags, modes, self._residues[:, :, inputs])
+        return np.asarray((np.einsum("ak,ka->a", early, self._pulses[:, inputs]) + tail) / count)
+
+    def angles(self) -> Vector:
+        """From far below the slowest mode to half the sampling frequency."""
+        count, rates = self._count, logarithm(self.poles) / self._count
+        lowest = 1e-4 * max(abs(rates).min(initial=1.0), 1e-12)
+        sharp = rates[(rates.imag > 0) & (abs(rates.real) < 0.3 * rates.imag)]
+        around = (sharp.imag[:, None] + sharp.real[:, None] * _AROUND_POLE).ravel()
+        images = (np.r_[around, -around][:, None] + math.tau / count * np.arange(count)).ravel()
+        points = round(_PER_DECADE * math.log10(math.pi / lowest))
+        even = np.linspace(0, math.pi, _EVEN_POINTS + 4 * self._head // _SPANS)
+        angles = np.r_[np.geomspace(lowest, math.pi, points), even, images]
+        return np.append(np.unique(angles[(angles >= lowest) & (angles < 3.1415)]), math.pi)
+
+
+def _zeros(
+    S: InputSensitivity, angles: Vector, values: Complex, part: Callable[[Complex], Any]
+) -> tuple[Vector, NDArray[np.intp], Complex]:
+    """Each angle and input at which a part of S changes its sign, and S there."""
+    parts = part(values)
+    rows, inputs = np.nonzero(parts[:-1] * parts[1:] < 0)
+    a, b, fa, fb = angles[rows], angles[rows + 1], parts[rows, inputs], parts[rows + 1, inputs]
+    for _ in range(2 * _REFINEMENTS):  # the Illinois method
+        c = b - fb * (b - a) / np.where(fb == fa, 1.0, fb - fa)
+        found = S(c, inputs)
+        fc = part(found)
+        crossed = fc * fb < 0
+        a, fa, b, fb = np.where(crossed, b, a), np.where(crossed, fb, fa / 2), c, fc
+    return b, inputs, found
+
+
+def _peaks(S: InputSensitivity, angles: Vector, sizes: Vector) -> Vector:
+    """The largest |S − ½| of each input."""
+    tops, inputs = sizes.argmax(axis=0), np.arange(sizes.shape[1])
+    low, high = angles[(tops - 1).clip(0)], angles[(tops + 1).clip(max=len(angles) - 1)]
+    for _ in range(_REFINEMENTS):
+        tried = np.linspace(low, high, 9)
+        found = abs(S(tried.ravel(), np.tile(inputs, 9)) - 0.5).reshape(tried.shape)
+        tops = found.argmax(axis=0)
+        low, high = tried[(tops - 1).clip(0), inputs], tried[(tops + 1).clip(max=8), inputs]
+    return np.asarray(np.maximum(found.max(axis=0), sizes.max(axis=0)))

@@ -1,0 +1,103 @@
+"""An FMU and a nominal model as the finder of equilibria sees them: at fixed loads, and time 0.
+
+Both are ẋ = f(x, u) and y = h(x, u), and `evaluate` gives f and h.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from kpcosim.analysis.linear.state_space import LinearSystem
+from kpcosim.base.signals import Vector
+from kpcosim.errors import SimulationError
+from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.numerics.matrices import compact
+from kpcosim.solvers.midpoint import DiscreteModel
+
+
+class FmuDynamics:
+    def __init__(self, system: ModelExchange) -> None:
+        self.system, self.outputs, self.nominals = system, system.outputs, system.nominals
+        self.start_state, self.exact = np.array(system.start_state), system.exact_jacobians
+        self.method = "directional derivatives" if self.exact else "finite differences"
+        self._u = system.inputs["u"]
+        self._v, self._x = np.array(system.start_inputs), self.start_state
+        self._next_event = np.inf
+
+    def load(self, signals: Mapping[str, Vector], x: Vector, u: Vector) -> Vector:
+        return self._update(x, self.system.inputs.join({**signals, "u": u}))
+
+    def accept(self, x: Vector, u: Vector) -> Vector:
+        """Let any switches follow the plant to this point. Returns the state after that."""
+        self._v = self._with(u)
+        self.system.derivatives(0.0, x, self._v)
+        self.system.complete_step(0.0, x, self._v)
+        return self._update(x, self._v)
+
+    def evaluate(self, x: Vector, u: Vector) -> tuple[Vector, Vector]:
+        v = self._with(u)
+        return self.system.derivatives(0.0, x, v).copy(), self.system.observe(0.0, x, v).copy()
+
+    def linearized(self, x: Vector, u: Vector) -> LinearSystem:
+        A, B, C, D = self.system.jacobians(0.0, x, self._with(u))
+        return LinearSystem(compact(A), compact(B[:, self._u]), compact(C), compact(D[:, self._u]))
+
+    def changes_before(self, stop: float) -> bool:
+        """Whether it changes by its own clock."""
+        if self._next_event < stop:
+            return True
+        system, x, v = self.system, self._x, self._v
+
+        def seen(time: float) -> Vector:
+            sides = system.indicators(time, x, v) > 0 if system.indicator_count else x[:0] > 0
+            return np.concatenate([system.derivatives(time, x, v), sides])
+
+        try:
+            first = seen(0.0)
+            return any(not np.allclose(seen(t * stop), first, 1e-6, 1e-6) for t in (0.382, 1.0))
+        except SimulationError:
+            return True
+
+    def _update(self, x: Vector, v: Vector) -> Vector:
+        after, self._next_event = self.system.update(0.0, x, self._v, v)
+        self._x, self._v = np.array(after), v
+        return self._x
+
+    def _with(self, u: Vector) -> Vector:
+        v = self._v.copy()
+        v[self._u] = u
+        return v
+
+
+class NominalDynamics:
+    method, exact = "the nominal model's equations", True
+
+    def __init__(self, model: DiscreteModel, start_state: Vector) -> None:
+        self._model, self.start_state = model, start_state
+        self.outputs, self.nominals = model.outputs, model.nominals
+        self._signals: Mapping[str, Vector] = {}
+
+    def load(self, signals: Mapping[str, Vector], x: Vector, u: Vector) -> Vector:
+        self._signals = signals
+        return x
+
+    def accept(self, x: Vector, u: Vector) -> Vector:
+        return x
+
+    def evaluate(self, x: Vector, u: Vector) -> tuple[Vector, Vector]:
+        return self._model.slope(x, x, self._with(u))[0], self._model.observe(x)[0]
+
+    def linearized(self, x: Vector, u: Vector) -> LinearSystem:
+        slope, n = self._model.slope.compact_jacobian(x, x, self._with(u)), len(x)
+        A, B = slope[:, :n] + slope[:, n : 2 * n], slope[:, 2 * n :][:, self._model.inputs["u"]]
+        C = self._model.observe.compact_jacobian(x)
+        return LinearSystem(compact(A), compact(B), C, 0 * (C @ B))
+
+    def changes_before(self, stop: float) -> bool:
+        return False
+
+    def _with(self, u: Vector) -> Vector:
+        return self._model.inputs.join({**self._signals, "u": u})
+
+
+OpenLoop = FmuDynamics | NominalDynamics

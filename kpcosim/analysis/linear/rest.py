@@ -1,0 +1,158 @@
+"""Where a plant rests under a sampled controller: its rates vanish, and the memory repeats."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kpcosim.analysis.linear.open_loops import OpenLoop
+from kpcosim.analysis.linear.state_space import LinearSystem, chained, reaching_output
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.numerics.equilibrium import Dynamics, find_equilibrium
+from kpcosim.numerics.matrices import AnyMatrix, Mask, blocks, diagonal
+from kpcosim.tracing.controller import TracedController
+
+_NO_COUPLING = 1e-8  # of the terms of a rate: less is the noise of an FMU's solver
+_AT_REST = 1e-9  # of the terms of a controller's step
+_FLOOR = 1e-3  # the size of a signal that rests at zero
+
+
+@dataclass(frozen=True)
+class Rest:
+    x: Vector
+    memory: Vector
+    u: Vector
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A controller's steps under fixed references, over the samples after which it repeats."""
+
+    controller: TracedController
+    signals: Mapping[str, Vector]
+    period: float
+    length: int = 1
+    exact: bool = True
+    """False where the Jacobians come from differences."""
+
+    def start(self, measured: Vector) -> Vector:
+        """The memory once what is special about the first sample is over."""
+        return self.advance(self.controller.start(measured, self._references(0))[0], measured)[0]
+
+    def advance(self, memory: Vector, measured: Vector) -> tuple[Vector, Vector]:
+        """The memory after it, and the last u."""
+        for k in range(self.length):
+            memory, u = self.controller.step(memory, measured, self._references(k))
+        return memory, u
+
+    def linearized(self, memory: Vector, measured: Vector) -> list[LinearSystem]:
+        """Each of its steps, from the measured signals to u."""
+        step, steps = self.controller.step, []
+        for k in range(self.length):
+            if k:
+                memory = step(memory, measured, self._references(k - 1))[0]
+            slopes = step.compact_jacobian(memory, measured, self._references(k))
+            steps.append(LinearSystem.split(slopes, len(memory), len(measured)))
+        return steps
+
+    def _references(self, k: int) -> Vector:
+        signals = {**self.signals, "time": self.signals["time"] + k * self.period}
+        return self.controller.references.join(signals)
+
+    def holding(
+        self, memory: Vector, measured: Vector, u: Vector
+    ) -> tuple[Vector, list[LinearSystem]] | None:
+        """A memory with which it rests at this point of the plant, and its steps there."""
+        for _ in range(4):
+            steps = self.linearized(memory, measured)
+            live = reaching_output(steps)
+            whole = chained(steps).with_states(live)
+            later, command = self.advance(memory, measured)
+            errors = np.append((later - memory)[live], command - u)
+            if not np.isfinite(errors).all():
+                break
+            # A slow integrator moves little in one step, so its own value is no measure of that.
+            moves = whole.A - diagonal(np.ones(whole.order))
+            own, seen = abs(memory[live]) + _FLOOR, abs(measured) + _FLOOR
+            terms = np.append(
+                abs(moves) @ own + abs(whole.B) @ seen + 1e-6 * own,
+                abs(whole.C) @ own + abs(whole.D) @ seen + abs(u),
+            )
+            if (abs(errors) <= _AT_REST * terms).all():
+                return memory, steps
+            if not isinstance(moves, np.ndarray):
+                break
+            slopes = np.vstack([moves, whole.dense().C])
+            weights = 1 / np.where((sizes := abs(slopes).sum(axis=1)) > 0, sizes, np.inf)
+            change = np.linalg.lstsq(weights[:, None] * slopes * own, weights * errors)[0] * own
+            if (abs(errors - slopes @ change) > 1e-3 * terms).any():
+                break
+            memory = memory.copy()
+            memory[live] -= change
+        return None
+
+
+def coupled_states(plant: LinearSystem, seen: Mask, sizes: Vector, u: Vector) -> Mask:
+    """All but the states that run free, such as a meter's or a shaft's angle: those never rest."""
+    terms = abs(plant.A) * sizes
+    totals = terms.sum(axis=1) + abs(plant.B) @ (1 + abs(u))
+    links = 1.0 * (terms * (1 / np.maximum(totals, 1e-300))[:, None] > _NO_COUPLING)
+    shown, coupled = seen @ abs(plant.C) > 0, np.ones(plant.order, dtype=bool)
+    while (free := coupled & ~(shown | (coupled @ links > 0))).any():
+        coupled &= ~free
+    return coupled
+
+
+def read_outputs(outputs: Layout, measured: Layout, controller: LinearSystem) -> Mask:
+    """The plant's outputs to which a controller responds."""
+    seen = np.zeros(outputs.size, dtype=bool)
+    seen[outputs.indices(measured)] = abs(controller.B).sum(axis=0) + abs(controller.D).sum(axis=0)
+    return seen
+
+
+def rest_jacobian(plant: LinearSystem, controller: LinearSystem, span: float) -> AnyMatrix:
+    """Of the equations for x, the memory and u. `controller.A` is the memory's change in `span`."""
+    size = plant.B.shape[1]
+    return blocks(
+        [
+            [plant.A, None, plant.B],
+            [controller.B @ plant.C / span, controller.A / span, controller.B @ plant.D / span],
+            [
+                controller.D @ plant.C,
+                controller.C,
+                controller.D @ plant.D - diagonal(np.ones(size)),
+            ],
+        ],
+        [plant.order, controller.order, size],
+    )
+
+
+def find_rest(plant: OpenLoop, cycle: Cycle, start: Rest, *, follow: bool) -> Rest:
+    """States that run free, and memory that never reaches u, stay as they are."""
+    measured, span = plant.outputs.indices(cycle.controller.measured), cycle.length * cycle.period
+    n, kept = len(start.x), len(start.x) + len(start.memory)
+    moving = np.ones(kept + len(start.u))
+
+    def rates(z: Vector) -> Vector:
+        x, memory, u = z[:n], z[n:kept], z[kept:]
+        dx, y = plant.evaluate(x, u)
+        later, command = cycle.advance(memory, y[measured])
+        return np.where(moving, np.concatenate([dx, (later - memory) / span, command - u]), 0.0)
+
+    def jacobian(z: Vector) -> AnyMatrix:
+        x, memory, u = z[:n], z[n:kept], z[kept:]
+        steps = cycle.linearized(memory, plant.evaluate(x, u)[1][measured])
+        linear, whole, live = plant.linearized(x, u), chained(steps), reaching_output(steps)
+        seen = read_outputs(plant.outputs, cycle.controller.measured, whole.with_states(live))
+        moving[:n], moving[n:kept] = coupled_states(linear, seen, plant.nominals + abs(x), u), live
+        change = replace(whole, A=whole.A - diagonal(np.ones(whole.order)))
+        return moving[:, None] * rest_jacobian(linear.with_outputs(measured), change, span)
+
+    def accept(z: Vector) -> Vector:
+        return np.concatenate([plant.accept(z[:n], z[kept:]), z[n:]])
+
+    nominals = np.concatenate([plant.nominals, np.ones(len(moving) - n)])
+    mass = np.where(np.arange(len(moving)) < kept, 1.0, 0.0)
+    system = Dynamics(rates, jacobian, mass, nominals, accept, cycle.period)
+    z = find_equilibrium(system, np.r_[start.x, start.memory, start.u], follow=follow)
+    return Rest(z[:n], z[n:kept], z[kept:])

@@ -1,0 +1,1 @@
+"""Whether a loop is stable, and up to which period."""

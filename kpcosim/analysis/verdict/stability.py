@@ -1,0 +1,221 @@
+"""The verdict: whether the loop is stable at its period, under all of the scenario's loads."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Literal
+
+from kpcosim.analysis.linear.continuous_loop import continuous_decay_rate, continuous_loop
+from kpcosim.analysis.linear.linear_loop import ROUND_OFF
+from kpcosim.analysis.linear.load_sets import LoadSet, NoDerivatives, Saturated, load_sets
+from kpcosim.analysis.linear.load_times import load_set_count, load_times
+from kpcosim.analysis.verdict.confirmation import reason_to_doubt
+from kpcosim.analysis.verdict.simulated_margin import Trials
+from kpcosim.base.records import Record
+from kpcosim.errors import KpcosimError, SimulationError
+from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.simulation.experiment import Experiment
+
+Verdict = Literal["stable", "unstable", "unknown"]
+
+_MOST_NAMED = 3
+_MOST_SETS, _LEAST_SETS, _SIMULATED_SETS = 500, 4, 6
+_WORK = 1e6  # sets of loads times the square of the plant's outputs
+
+
+class Stability(Record):
+    verdict: Verdict
+    reason: str
+    decay_rate: float | None
+    """In 1/s, the least over the sets of loads that have one. It is negative where one grows."""
+
+    method: Literal["linearization", "simulation"] = "linearization"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The verdict under one set of loads."""
+
+    time: float
+    verdict: Verdict
+    decay_rate: float | None = None
+    reason: str = ""
+    simulated: bool = False
+
+
+class Assessment:
+    """An opened experiment's stability: by its linear loops where they hold, else by simulation."""
+
+    def __init__(
+        self, experiment: Experiment, most_sets: int | None = None, sets: Sequence[LoadSet] = ()
+    ) -> None:
+        affordable = int(_WORK / experiment.plant.outputs.size**2)
+        most = most_sets or min(max(affordable, _LEAST_SETS), _MOST_SETS)
+        self.experiment = experiment
+        self.sets = sets or load_sets(experiment, load_times(experiment, most))
+
+    def under(self, variant: Experiment) -> "Assessment":
+        """With other gains or another period, by the linear loops alone if they are believed."""
+        other = Assessment(variant, sets=[loads.under(variant) for loads in self.sets])
+        other.doubt = self.doubt
+        if not self.doubt:
+            other.trials, other._late = {}, None
+        return other
+
+    @cached_property
+    def doubt(self) -> str | None:
+        """Why no linear loop of it is to be believed."""
+        troubles = [loads.find() for loads in self.sets]
+        if isinstance(troubles[0], NoDerivatives):
+            return str(troubles[0])
+        return reason_to_doubt(self.sets)
+
+    @cached_property
+    def trials(self) -> dict[float, Trials]:
+        """By their time, for the sets of loads under which it is simulated."""
+        experiment = self.experiment
+        if not experiment.plant.loaded:
+            return {}
+        if self.doubt:
+            times = load_times(experiment, _SIMULATED_SETS)
+        else:  # another's model may rest, or repeat itself, where its derivatives find no rest
+            unsure = experiment.plant.foreign or experiment.controller.own
+            times = [s.time for s in self.sets if unsure and isinstance(s.find(), NoEquilibrium)]
+        trials = {time: Trials(experiment, time) for time in times[:_SIMULATED_SETS]}
+        if self._late and self._late[1].verdict == "unstable":
+            trials[self._late[1].time] = self._late[0]
+        return trials
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        if self.doubt and not self.trials:
+            return [Finding(0.0, "unknown", reason=f"{self.doubt}, and no FMU is simulated")]
+        found = {} if self.doubt else {loads.time: _linear_finding(loads) for loads in self.sets}
+        sets = {loads.time: loads for loads in self.sets}
+        for time, trials in self.trials.items():
+            simulated = _simulated_finding(trials)
+            if self.doubt or trials.late or simulated.verdict == "stable":
+                found[time] = simulated
+            elif simulated.verdict == "unstable" and not isinstance(sets[time].find(), Saturated):
+                reason = f"{found[time].reason}, and {simulated.reason}"
+                found[time] = replace(simulated, reason=reason)
+        return list(found.values())
+
+    @cached_property
+    def _late(self) -> tuple[Trials, Finding] | None:
+        """Of an FMU that changes by its own clock, and is stable as it starts: how it ends."""
+        last = self.sets[-1]
+        if self.doubt or not (last.has_loop and last.loop().point.timed and last.loop().stable):
+            return None
+        trials = Trials(self.experiment, last.time, late=True)
+        return trials, _simulated_finding(trials)
+
+    @cached_property
+    def unstable_in_continuous_time(self) -> bool:
+        rates = (continuous_decay_rate(s, continuous_loop(s)) for s in self.sets if s.has_loop)
+        return not self.doubt and any(rate is not None and rate < 0 for rate in rates)
+
+    @cached_property
+    def stability(self) -> Stability:
+        try:
+            found = _concluded(self.sets, self.findings)
+        except KpcosimError as error:
+            return unknown(f"The analysis failed: {error}")
+        if self.doubt and self.trials:
+            found.reason += f" This goes by simulation, because {self.doubt}."
+        elif self._late:
+            end = self._late[1]
+            found.reason += " The FMU changes by its own clock, and is linearized as it starts."
+            if end.verdict != "unstable":
+                found.reason += f" As it ends, {end.reason}."
+            if end.verdict == "unknown" and found.verdict == "stable":
+                found.verdict = "unknown"
+        return found
+
+
+def unknown(reason: str) -> Stability:
+    return Stability(verdict="unknown", reason=reason, decay_rate=None)
+
+
+def _linear_finding(loads: LoadSet) -> Finding:
+    try:
+        loop = loads.loop()
+    except SimulationError as error:
+        return Finding(loads.time, "unknown", reason=str(error).rstrip("."))
+    rate = loop.decay_rate
+    if abs(loop.radius - 1) <= ROUND_OFF:
+        return Finding(loads.time, "unknown", 0.0, "a mode neither grows nor decays")
+    if loop.stable:
+        return Finding(loads.time, "stable", rate, f"its slowest mode decays at {rate:.4g} 1/s")
+    factor = math.exp(-rate * loop.period)
+    reason = f"a disturbance grows at {-rate:.4g} 1/s, by a factor of {factor:.6g} in each sample"
+    return Finding(loads.time, "unstable", rate, reason)
+
+
+def _simulated_finding(trials: Trials) -> Finding:
+    finding = partial(Finding, trials.time, simulated=True)
+    try:
+        trial = trials.at(trials.experiment.clock.period)
+    except SimulationError as error:
+        return finding("unknown", reason=f"a simulation failed {error}".rstrip("."))
+    if trials.late and trial.diverged_at <= trials.experiment.clock.stop_time:
+        return finding("unknown", reason="it cannot be simulated, since the run diverges before")
+    if trial.diverged_at < math.inf:
+        return finding("unstable", reason="a simulation from its start diverges")
+    if not trial.stable and (trial.decay_rate or 0.0) > 0:
+        return finding("unknown", reason="a disturbance hardly dies away in a simulation")
+    if not trial.stable:
+        return finding("unstable", trial.decay_rate, "a simulation keeps swinging")
+    if (trial.decay_rate or 0.0) < 0:
+        return finding("unknown", reason="a disturbance drifts ever further in a simulation")
+    if trial.saturated:
+        return finding("unknown", reason="the input saturates in a simulation")
+    if trial.creeps:
+        reason = "a simulation still creeps at its end, so the stop time is too short to tell"
+        return finding("unknown", trial.decay_rate, reason)
+    reason = "a disturbance dies away in a simulation"
+    if not trial.stepped:
+        reason += ", but a run with a step of 1% broke off, so a slow mode may have been missed"
+    return finding("stable", trial.decay_rate, reason)
+
+
+def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stability:
+    """One set of loads without an answer hides no other."""
+    count = load_set_count(sets[0].experiment)
+    by_verdict = {
+        verdict: sorted((f for f in findings if f.verdict == verdict), key=_rate)
+        for verdict in ("unstable", "unknown", "stable")
+    }
+    unstable, untold, stable = by_verdict.values()
+    worst = (unstable or untold or stable)[0]
+
+    def told(finding: Finding) -> str:
+        if count == 1 or finding.verdict == "stable":
+            return f"{finding.reason[:1].upper()}{finding.reason[1:]}."
+        return f"Under the loads from {finding.time:g} s on, {finding.reason}."
+
+    sentences = [told(worst)]
+    if len(unstable) > 1:
+        some = "every set" if len(unstable) == count else f"{len(unstable)} of the {count:,} sets"
+        sentences.append(f"It is unstable under {some} of loads.")
+    sentences += [told(finding) for finding in untold[:_MOST_NAMED] if finding is not worst]
+    if stable and worst.verdict != "stable":
+        sentences.append(f"It is stable under {len(stable)} of the {count:,} sets of loads.")
+    if len(findings) < count:
+        sentences.append(
+            f"Of the {count:,} sets of loads, the {len(findings)} most different were examined."
+        )
+    rates = [f.decay_rate for f in findings if f.decay_rate is not None]
+    # The rate of another, stable set would pass for that of the loop.
+    told_rate = worst.verdict != "unstable" or worst.decay_rate is not None
+    return Stability(
+        verdict=worst.verdict,
+        reason=" ".join(sentences),
+        decay_rate=min(rates) if rates and told_rate else None,
+        method="simulation" if any(f.simulated for f in findings) else "linearization",
+    )
+
+
+def _rate(finding: Finding) -> float:
+    return math.inf if finding.decay_rate is None else finding.decay_rate

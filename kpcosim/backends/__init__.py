@@ -1,0 +1,1 @@
+"""From Modelica to an FMU, by the embedded compiler or by OpenModelica."""

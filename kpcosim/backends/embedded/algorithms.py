@@ -1,0 +1,228 @@
+"""Statements and functions, carried out on arrays of numbers or of CasADi scalars.
+
+Where only the run knows a condition, each branch is carried out, and the outcomes are merged.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from kpcosim.backends.embedded import arrays, externals, scalars
+from kpcosim.backends.embedded.arrays import Array, Scalar, box, scalar, symbolic
+from kpcosim.backends.embedded.evaluator import Evaluator, Scope, merge
+from kpcosim.backends.embedded.scalars import Words
+from kpcosim.backends.embedded.syntax import Function, Node, Slot, Uncovered
+from kpcosim.errors import InputError
+
+_ROUNDS = 100  # of a loop whose end only the run knows
+_MOST_OPEN_ROUNDS = 2000  # of all such loops in one equation or algorithm
+_MOST_ROUNDS = 200_000  # of a loop on numbers
+_DEEPEST_CALL = 40
+_WARNING = 1
+_UNSET = float("nan")
+# In a scope, whether statements are being passed over, and whether up to the function's end.
+_LEFT, _RETURNED = "(left)", "(returned)"
+_NO, _YES = box(False), box(True)
+
+
+class _Round(NamedTuple):
+    condition: Scalar
+    element: Scalar  # of a `for`
+    most: int = _ROUNDS
+
+
+class Interpreter(Evaluator):
+    _depth = 0
+    open_rounds = 0  # in the present equation or algorithm
+
+    def run(self, block: Node, scope: Scope) -> None:
+        scope |= {_LEFT: _NO, _RETURNED: _NO}
+        self._evaluate(block, scope)
+
+    def _call(self, node: Node, scope: Scope) -> Array | None:
+        return next(iter(self.results(node, scope)), None)
+
+    def _result(self, node: Node, scope: Scope) -> Array:
+        number: int = node.value
+        return self.results(node.args[0], scope)[number]
+
+    def results(self, node: Node, scope: Scope) -> list[Array]:
+        if node.kind != "call" or node.value not in self.model.functions:
+            raise Uncovered(f"'{node.value}'")
+        function = self.model.functions[node.value]
+        given = {
+            slot.name: self._evaluate(argument, scope)
+            for slot, argument in zip(function.inputs, node.args, strict=False)
+            if argument.kind != "default"
+        }
+        if self._depth == _DEEPEST_CALL:
+            raise Uncovered(f"recursion without a fixed, small depth ('{node.value}')")
+        self._depth += 1
+        try:
+            return self._apply(function, given)
+        finally:
+            self._depth -= 1
+
+    def _apply(self, function: Function, scope: Scope) -> list[Array]:
+        given = (slot for slot in function.inputs if slot.name in scope)
+        if mapped := [slot.name for slot in given if scope[slot.name].ndim > len(slot.shape)]:
+            rows = zip(*(map(arrays.boxed, scope[name]) for name in mapped), strict=True)
+            calls = (scope | dict(zip(mapped, row, strict=True)) for row in rows)
+            return [arrays.stack([self._apply(function, call)[0] for call in calls])]
+        body = function.body
+        with self.ops.setting(events=False):
+            for slot in function.slots:
+                if slot.name not in scope:
+                    scope[slot.name] = self._fresh(slot, scope)
+            if body.kind != "external":
+                self.run(body, scope)
+                return [scope[slot.name] for slot in function.outputs]
+        result = externals.call(body.value, self._all(body.args, scope), self)
+        return [arrays.boxed(result)] if function.outputs else []
+
+    def _fresh(self, slot: Slot, scope: Scope) -> Array:
+        if slot.default:
+            return self._evaluate(slot.default, scope)
+        sizes = (box(0) if size is None else size for size in self._subscripts(slot.shape, scope))
+        return arrays.fill(box("" if slot.type == "String" else _UNSET), *sizes)
+
+    def _provided(self, condition: Scalar, scope: Scope, action: Callable[[Scope], object]) -> None:
+        """Carries out the action where the condition holds and nothing has left the block."""
+        condition = scalars.both(scalars.negate(scope.get(_LEFT, _NO).item()), condition)
+        if symbolic(condition):
+            inner = scope | {_LEFT: _NO, _RETURNED: _NO}
+            with self.ops.setting(guard=scalars.both(self.ops.guard, condition)):
+                action(inner)
+            scope |= {key: merge([(condition, inner[key]), (True, scope[key])]) for key in scope}
+        elif condition:
+            action(scope)
+
+    def _perform(self, node: Node) -> Callable[[Scope], object]:
+        return lambda scope: self._evaluate(node, scope)
+
+    def _block(self, node: Node, scope: Scope) -> None:
+        for statement in node.args:
+            self._provided(True, scope, self._perform(statement))
+
+    def _branch(self, node: Node, scope: Scope) -> None:
+        outcomes = []
+        for condition, block in self.branches(node, scope):
+            outcomes.append((condition, dict(scope)))
+            self._evaluate(block, outcomes[-1][1])
+        scope |= {key: merge([(c, names[key]) for c, names in outcomes]) for key in scope}
+
+    def _break(self, node: Node, scope: Scope) -> None:
+        scope[_LEFT] = _YES
+
+    def _return(self, node: Node, scope: Scope) -> None:
+        scope[_LEFT] = scope[_RETURNED] = _YES
+
+    def _for(self, node: Node, scope: Scope) -> None:
+        name, (span, body), hidden = node.value, node.args, scope.get(node.value)
+        rounds: Iterable[_Round]
+        ends = [scalar(end) for end in self._all(span.args, scope)] if span.kind == "range" else []
+        if any(map(symbolic, ends)):
+            start, step, stop = ends
+            steps = (start + step * i for i in itertools.count())
+            rounds = self._counted(
+                _Round(self.ops.direct((stop - x) * step >= 0), x) for x in steps
+            )
+        else:
+            rounds = (_Round(True, element) for element in self._evaluate(span, scope))
+        for condition, element, _ in rounds:
+            scope[name] = arrays.boxed(element)
+            self._provided(condition, scope, self._perform(body))
+            if scope[_LEFT].item() is True:
+                break
+        scope.pop(name, None)
+        scope |= {_LEFT: scope[_RETURNED]} | ({} if hidden is None else {name: hidden})
+
+    def _while(self, node: Node, scope: Scope) -> None:
+        def tests() -> Iterator[_Round]:
+            while symbolic(going := scalars.negate(scope[_LEFT].item())) or going:
+                self.searched = 0
+                with self.ops.setting(guard=scalars.both(self.ops.guard, going)):
+                    holds = scalar(self._evaluate(node.args[0], scope))
+                # A search along an array is at its end after so many rounds.
+                yield _Round(
+                    scalars.both(going, holds), None, min(self.searched or _ROUNDS, _ROUNDS)
+                )
+
+        with self.ops.setting(watching=False):
+            for condition, *_ in self._counted(tests()):
+                self._provided(condition, scope, self._perform(node.args[1]))
+        scope[_LEFT] = scope[_RETURNED]
+
+    def _counted(self, rounds: Iterable[_Round]) -> Iterator[_Round]:
+        """A loop's rounds, up to one whose condition is false. The run reports a lack of them."""
+        open_rounds = 0
+        for count, (condition, element, most) in enumerate(rounds):
+            if symbolic(condition):
+                if not open_rounds:
+                    self.ops.fix(condition)
+                if open_rounds >= most:
+                    message = f"the loop needs more than {most} rounds"
+                    self.require(scalars.negate(condition), message)
+                    break
+                open_rounds += 1
+                self.open_rounds += 1
+            elif not condition:
+                break
+            if count > _MOST_ROUNDS or self.open_rounds > _MOST_OPEN_ROUNDS:
+                raise Uncovered(
+                    "a 'while' loop without end, or inside another that a variable ends"
+                )
+            yield _Round(condition, element)
+
+    def pairs(self, left: Node, right: Node, scope: Scope) -> list[tuple[Node, Array]]:
+        """Each target of an assignment or an equation, with its value."""
+        if left.kind != "tuple":
+            return [(left, self._evaluate(right, scope))]
+        values = (
+            self._all(right.args, scope) if right.kind == "tuple" else self.results(right, scope)
+        )
+        pairs = zip(left.args, values[: len(left.args)], strict=True)
+        return [(target, value) for target, value in pairs if target.kind != "skip"]
+
+    def _assign(self, node: Node, scope: Scope) -> None:
+        for target, value in self.pairs(node.args[0], node.args[1], scope):
+            self._store(target, value, scope)
+
+    def _store(self, target: Node, value: Array, scope: Scope) -> None:
+        if target.kind == "array":
+            for member, part in zip(target.args, value, strict=True):
+                self._store(member, arrays.boxed(part), scope)
+        elif target.kind == "index":
+            old = self._evaluate(target.args[0], scope)
+            subscripts = self._subscripts(target.args[1:], scope)
+            moving = self._moving(old.shape, subscripts)
+            outcomes = []
+            for choice in itertools.product(*(range(1, old.shape[axis] + 1) for axis in moving)):
+                chosen: Scalar = True
+                for (axis, subscript), number in zip(moving.items(), choice, strict=True):
+                    subscripts[axis] = box(number)
+                    chosen = scalars.both(chosen, self.ops.direct(subscript == number))
+                outcomes.append((chosen, arrays.replaced(old, subscripts, value)))
+            self._store(target.args[0], merge(outcomes), scope)
+        elif target.kind == "name" and target.value in scope:
+            scope[target.value] = value
+        else:
+            raise Uncovered("an assignment to this target")
+
+    def _assert(self, node: Node, scope: Scope) -> None:
+        condition, message, level = node.args
+        with self.ops.setting(watching=False):
+            holds = scalar(self._evaluate(condition, scope))
+            if symbolic(holds) or not holds:
+                warns = arrays.size(self._evaluate(level, scope)) == _WARNING
+                self.require(holds, self.message(message, scope), "warning" if warns else "error")
+
+    def message(self, node: Node, scope: Scope) -> Scalar:
+        """What cannot be worked out is left out, and does not keep a model from being built."""
+        if node.kind == "operator" and node.value == "+":
+            return Words(*(self.message(part, scope) for part in node.args))
+        try:
+            with self.ops.setting(guard=False, watching=False):
+                return scalar(self.value(node, self.ops.place, scope))
+        except InputError:
+            return "..."

@@ -1,0 +1,101 @@
+"""The variables that change at events only, and the equation that gives each its value.
+
+An instance stores them as it does the modes. So they stay out of the loops of the continuous
+equations, and an event iterates until both kinds agree.
+"""
+
+import graphlib
+from collections.abc import Sequence
+
+import casadi as ca
+
+from kpcosim.backends.embedded import sorting
+from kpcosim.backends.embedded.arrays import symbolic
+from kpcosim.backends.embedded.equations import EquationReader, Sides
+from kpcosim.backends.embedded.scalars import symbols
+from kpcosim.backends.embedded.syntax import mistake, refusal
+
+
+def separate(reader: EquationReader, equations: Sequence[Sides]) -> tuple[list[Sides], list[Sides]]:
+    """The discrete equations, each with its variable on the left, and the continuous ones."""
+    variables = reader.variables
+    forced = [item for item in equations if item.at_events] + reader.hidden
+    rest = [item for item in equations if not item.at_events]
+    given: set[int] = set()
+    for item in forced:
+        if hash(item.left) in given:
+            raise mistake(item.place, f"two 'when' clauses give '{item.left}' a value.")
+        given.add(hash(item.left))
+    remembered = {key: hash(before) for key, (_, before) in reader.previous.items()}
+    candidates = {
+        key: item.value
+        for key, item in variables.by_symbol.items()
+        if item.role == "unknown"
+        and key not in given
+        and (
+            item.declaration.type != "Real"
+            or item.declaration.variability == "discrete"
+            or remembered.get(key) in reader.must_be_discrete
+        )
+    }
+    continuous = variables.ops.varying
+    continuous -= given | set(candidates)
+    found = _match(rest, candidates, continuous)
+    for item in reader.hidden:
+        [value] = sorting.substitute([item.right], [reader.flags.initial], [0])
+        if not continuous.isdisjoint(symbols(value)):
+            raise refusal("a condition of 'when' that makes no event", item.place)
+    for key in continuous.intersection(remembered):
+        if place := reader.must_be_discrete.get(remembered[key]):
+            name = reader.previous[key][0]
+            raise refusal(f"'pre' of the continuous variable '{name}' outside a 'when'", place)
+    for key in set(variables.derivatives) - continuous:
+        variable = variables.by_symbol[key]
+        what = f"'der' of '{variable.name}', which changes at events only"
+        raise refusal(what, variable.declaration.place)
+    return [*forced, *found.values()], [item for i, item in enumerate(rest) if i not in found]
+
+
+def _match(
+    equations: Sequence[Sides], candidates: dict[int, ca.SX], continuous: set[int]
+) -> dict[int, Sides]:
+    """By their positions, the equations that have a candidate alone on one side.
+
+    A candidate that gets none, as in `b = noEvent(x > 0)`, joins the continuous variables.
+    """
+    while candidates:
+        rows = {
+            i: sides
+            for i, item in enumerate(equations)
+            if (sides := [x for x in item[:2] if symbolic(x) and hash(x) in candidates])
+            and continuous.isdisjoint(symbols(item.left) | symbols(item.right))
+        }
+        unknowns = list(candidates.values())
+        pattern = sorting.incidence([sorting.column(x) for x in rows.values()], unknowns)
+        partners = sorting.partners(pattern)
+        found = {}
+        for i, j in zip(rows, partners, strict=True):
+            if j >= 0:
+                item = equations[i]
+                is_left = symbolic(item.left) and hash(item.left) == hash(unknowns[j])
+                found[i] = item if is_left else item._replace(left=item.right, right=item.left)
+        if len(found) == len(candidates):
+            return found
+        for key in set(candidates) - {hash(item.left) for item in found.values()}:
+            del candidates[key]
+            continuous.add(key)
+    return {}
+
+
+def next_values(equations: Sequence[Sides]) -> list[ca.SX]:
+    """The right sides, with those of the other discrete variables put in."""
+    by_hash = {hash(item.left): item for item in equations}
+    needs = {key: symbols(item.right).intersection(by_hash) for key, item in by_hash.items()}
+    try:
+        order = [by_hash[key] for key in graphlib.TopologicalSorter(needs).static_order()]
+    except graphlib.CycleError as error:
+        item = by_hash[error.args[1][0]]
+        what = f"a loop among discrete variables, through '{item.left}'"
+        raise refusal(what, item.place, "Break it with 'pre'.") from None
+    values = sorting.resolve([item.left for item in order], [item.right for item in order])
+    return sorting.substitute([item.left for item in equations], [x.left for x in order], values)

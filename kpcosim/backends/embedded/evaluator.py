@@ -1,0 +1,226 @@
+"""Expressions of a flat model, turned into arrays of numbers or of CasADi scalars."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from kpcosim.backends.embedded import arrays, scalars
+from kpcosim.backends.embedded.arrays import Array, Scalar, box, each, scalar, symbolic
+from kpcosim.backends.embedded.scalars import Words
+from kpcosim.backends.embedded.syntax import RELATIONS, FlatModel, Node, Place, Uncovered, refusal
+
+Scope = dict[str, Array]  # iterators, and the variables that statements assign to
+Effect = Literal["error", "warning", "terminate"]
+Moment = Literal["always", "initial", "event"]
+
+_UNARY: dict[str, Callable[..., Scalar]] = {"-": operator.neg, "not": scalars.negate}
+_BINARY: dict[str, Callable[..., Scalar]] = {
+    "and": scalars.both,
+    "or": scalars.either,
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": scalars.divide,
+    "^": scalars.power,
+}
+
+
+class Values(Protocol):
+    def value(self, name: str) -> Array:
+        """A variable's elements."""
+
+
+class Check(NamedTuple):
+    """An assert or a terminate. Its message is texts, and the values to print between them."""
+
+    holds: Scalar
+    message: list[Scalar]
+    effect: Effect
+    moment: Moment
+    place: Place
+    instance: str = ""
+
+
+class Evaluator:
+    def __init__(self, model: FlatModel, variables: Values, ops: scalars.Operations) -> None:
+        self.model = model
+        self.values = variables
+        self.ops = ops
+        self.checks: list[Check] = []
+        self.searched = 0  # the longest axis so far with a subscript that moves
+        self._functions = ops.functions()
+
+    def value(self, node: Node, place: Place, scope: Scope | None = None) -> Array:
+        with self.at(place):
+            return self._evaluate(node, {} if scope is None else scope)
+
+    @contextmanager
+    def at(self, place: Place) -> Iterator[None]:
+        """What cannot be evaluated meanwhile is refused with this place."""
+        before, self.ops.place = self.ops.place, place
+        try:
+            yield
+        except Uncovered as error:
+            raise refusal(str(error), place) from None
+        except (TypeError, ValueError, IndexError, ZeroDivisionError, NotImplementedError) as error:
+            if type(error).__module__ != "builtins":
+                raise
+            raise refusal(f"operands of these types or sizes ({error})", place) from error
+        finally:
+            self.ops.place = before
+
+    def require(self, holds: Scalar, message: Scalar, effect: Effect = "error") -> None:
+        """Wherever the equations reach this point."""
+        ops = self.ops
+        holds = scalars.either(scalars.negate(ops.guard), holds)
+        if symbolic(holds) or not holds:
+            moment: Moment = "event" if ops.in_when else "always"
+            self.checks.append(Check(holds, Words(message).parts, effect, moment, ops.place))
+
+    def _evaluate(self, node: Node, scope: Scope) -> Array:
+        if node.place and node.place != self.ops.place:
+            return self.value(node, node.place, scope)
+        if (method := getattr(self, "_" + node.kind, None)) is None:
+            raise Uncovered(f"'{node.kind}' in this place")
+        result: Array | None = method(node, scope)
+        return box(None) if result is None else result
+
+    def _all(self, nodes: Sequence[Node], scope: Scope) -> list[Array]:
+        return [self._evaluate(node, scope) for node in nodes]
+
+    def _uncovered(self, node: Node, scope: Scope) -> Array:
+        raise Uncovered(node.value)
+
+    def _text(self, node: Node, scope: Scope) -> Array:
+        value, length, left, digits = parts = [scalar(x) for x in self._all(node.args, scope)]
+        if any(symbolic(part) or isinstance(part, Words) for part in parts):
+            return box(Words(value))
+        if node.value != "String":
+            value = f"{value:.{int(digits)}g}" if node.value == "Real" else str(int(value))
+        return box(value.ljust(int(length)) if left else value.rjust(int(length)))
+
+    def _literal(self, node: Node, scope: Scope) -> Array:
+        return box(node.value)
+
+    def _name(self, node: Node, scope: Scope) -> Array:
+        return scope[node.value] if node.value in scope else self.values.value(node.value)
+
+    def _subscripts(self, nodes: Sequence[Node], scope: Scope) -> list[Array | None]:
+        return [None if node.kind == "colon" else self._evaluate(node, scope) for node in nodes]
+
+    def _moving(
+        self, shape: Sequence[int], subscripts: Sequence[Array | None]
+    ) -> dict[int, Scalar]:
+        """By their axes, the scalar subscripts that only the run knows."""
+        moving = {}
+        for axis, subscript in enumerate(subscripts):
+            if subscript is not None and not subscript.ndim and symbolic(at := subscript.item()):
+                moving[axis], size = at, shape[axis]
+                self.searched = max(self.searched, size)
+                inside = scalars.both(at >= 1, at <= size)
+                self.require(inside, Words("the subscript ", at, f" lies outside 1:{size}"))
+        return moving
+
+    def _index(self, node: Node, scope: Scope) -> Array:
+        value = self._evaluate(node.args[0], scope)
+        subscripts = self._subscripts(node.args[1:], scope)
+        moving = self._moving(value.shape, subscripts)
+        fixed = [None if axis in moving else item for axis, item in enumerate(subscripts)]
+        value = arrays.select(value, fixed)
+        for axis, subscript in reversed(moving.items()):
+            rows = np.moveaxis(value, sum(x is None or x.ndim for x in fixed[:axis]), -1)
+            chosen = (
+                self.ops.element([*row], subscript) for row in rows.reshape(-1, rows.shape[-1])
+            )
+            value = arrays.pack(chosen, rows.shape[:-1])
+        return value
+
+    def _array(self, node: Node, scope: Scope) -> Array:
+        elements = self._all(node.args, scope)
+        if node.value == "Array":
+            return arrays.stack(elements)
+        return arrays.concatenate(("Vertical", "Horizontal").index(node.value), elements, 2)
+
+    def _range(self, node: Node, scope: Scope) -> Array:
+        ends = [scalar(end) for end in self._all(node.args, scope)]
+        for end in ends:
+            self.ops.fix(end)
+        return arrays.span(ends[0], ends[1], ends[2])
+
+    def _each(self, node: Node, scope: Scope) -> Array:
+        elements = self._evaluate(node.args[0], scope)
+        inner = (scope | {node.value: arrays.boxed(element)} for element in elements)
+        return arrays.stack([self._evaluate(node.args[1], names) for names in inner])
+
+    def branches(self, node: Node, scope: Scope) -> Iterator[tuple[Scalar, Node]]:
+        """The branches that can be reached, each under its guard. The last one's test is True."""
+        outer = self.ops.guard
+        tests = (*node.args[:-1:2], Node("literal", True))
+        for test, branch in zip(tests, (*node.args[1::2], node.args[-1]), strict=True):
+            with self.ops.setting(guard=outer):
+                condition = scalar(self._evaluate(test, scope))
+            if symbolic(condition) or condition:
+                with self.ops.setting(guard=scalars.both(outer, condition)):
+                    yield condition, branch
+                if not symbolic(condition):
+                    return
+                outer = scalars.both(outer, scalars.negate(condition))
+
+    def _if(self, node: Node, scope: Scope) -> Array:
+        return merge([(c, self._evaluate(item, scope)) for c, item in self.branches(node, scope)])
+
+    def _operator(self, node: Node, scope: Scope) -> Array:
+        name = node.value
+        if name in RELATIONS:
+            with self.ops.setting(in_relation=True):
+                return box(self.ops.compare(name, *map(scalar, self._all(node.args, scope))))
+        left = self._evaluate(node.args[0], scope)
+        if len(node.args) == 1:
+            return each(_UNARY[name], left)
+        # As in `i <= n and x[i] > 0`, the second operand may have no value.
+        if name in ("and", "or") and not left.ndim:
+            reached = left.item() if name == "and" else scalars.negate(left.item())
+            if not symbolic(reached) and not reached:
+                return left
+            if not self.ops.watching:
+                with self.ops.setting(guard=scalars.both(self.ops.guard, reached)):
+                    return each(_BINARY[name], left, self._evaluate(node.args[1], scope))
+        right = self._evaluate(node.args[1], scope)
+        if name == "*":
+            return arrays.multiply(left, right)
+        if name == "^" and left.ndim:
+            return arrays.matrix_power(left, right)
+        return each(_BINARY[name.removeprefix(".")], left, right)
+
+    def _builtin(self, node: Node, scope: Scope) -> Array:
+        name = node.value
+        if name == "noEvent":
+            with self.ops.setting(events=False):
+                return self._evaluate(node.args[0], scope)
+        if name == "homotopy":
+            return self._evaluate(node.args[0], scope)
+        if name in arrays.FUNCTIONS:
+            return arrays.FUNCTIONS[name](*self._all(node.args, scope))
+        if name not in self._functions:
+            raise Uncovered(f"'{name}'")
+        operands = self._all(node.args, scope)
+        if name in ("min", "max") and len(operands) == 1:
+            if not operands[0].size:
+                return box(math.inf if name == "min" else -math.inf)
+            return box(functools.reduce(self._functions[name], operands[0].flat))
+        return each(self._functions[name], *operands)
+
+
+def merge(outcomes: Sequence[tuple[Scalar, Array]]) -> Array:
+    """The value of the first outcome whose condition holds, or else of the last."""
+    result = outcomes[-1][1]
+    for condition, value in reversed(outcomes[:-1]):
+        if value is not result:
+            choice = functools.partial(scalars.choose, condition)
+            result = each(choice, *arrays.alike(value, result))
+    return result

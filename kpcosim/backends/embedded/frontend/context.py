@@ -1,0 +1,61 @@
+"""Where an expression stands, and what the whole model has gathered so far."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from kpcosim.backends.embedded.frontend.instances import Component, Scope
+from kpcosim.backends.embedded.frontend.values import Value
+from kpcosim.backends.embedded.syntax import FlatModel, Node, Place, mistake
+
+T = TypeVar("T")
+_PENDING = object()
+
+
+class Flattening:
+    def __init__(self, model: FlatModel, translate: Callable[[Node, "Context"], Value]) -> None:
+        self.model = model  # which is filled as the work goes on
+        self.translate = translate
+        self.variables: dict[str, Component] = {}  # by the flat names that expressions have used
+        # The answers to `cardinality`, `isRoot` and `rooted`, once all connects are known.
+        self.wiring: dict[tuple[str, str], int] | None = None
+        self.callees: dict[object, Any] = {}  # the functions so far, as functions.py keeps them
+        self.passed: dict[Component, Any] = {}  # what each input that is a function was given
+        self.serial = itertools.count(1)
+        self._known: dict[tuple[object, ...], Any] = {}
+
+    def once(self, key: tuple[object, ...], work: Callable[[], T], what: str, place: Place) -> T:
+        if key not in self._known:
+            self._known[key] = _PENDING
+            try:
+                self._known[key] = work()
+            except BaseException:
+                del self._known[key]
+                raise
+        if self._known[key] is _PENDING:
+            raise mistake(place, f"{what} depends on itself.")
+        result: T = self._known[key]
+        return result
+
+
+class Context(NamedTuple):
+    work: Flattening
+    scope: Scope
+    place: Place
+    iterators: Mapping[str, Value] = {}
+    end: Callable[[], Value] | None = None  # within a subscript
+
+    def value(self, node: Node) -> Value:
+        return self.work.translate(node, self.at(node))
+
+    def at(self, node: Node) -> "Context":
+        if node.place is None or node.place == self.place:
+            return self
+        return Context(self.work, self.scope, node.place, self.iterators, self.end)
+
+    def iterating(self, name: str, value: Value) -> "Context":
+        return self._replace(iterators={**self.iterators, name: value})
+
+    @property
+    def in_function(self) -> bool:
+        return self.scope.instance.storage == "function"

@@ -1,0 +1,169 @@
+"""A model's classes, as one list of variables and one of equations."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from kpcosim.backends.embedded.frontend import components, connectors, equations, values
+from kpcosim.backends.embedded.frontend.builtin_functions import PREDEFINED_ENUMERATIONS
+from kpcosim.backends.embedded.frontend.connections import Connections
+from kpcosim.backends.embedded.frontend.context import Context, Flattening
+from kpcosim.backends.embedded.frontend.declarations import declaration
+from kpcosim.backends.embedded.frontend.expressions import translate
+from kpcosim.backends.embedded.frontend.files import Files
+from kpcosim.backends.embedded.frontend.instances import (
+    Class,
+    Component,
+    Instance,
+    Top,
+    find_class,
+)
+from kpcosim.backends.embedded.frontend.tree import ClassDefinition, Section
+from kpcosim.backends.embedded.syntax import (
+    OPENMODELICA_HINT,
+    Equation,
+    FlatModel,
+    Place,
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.table_files import TableFiles
+from kpcosim.backends.source import PACKAGE_FILE, ModelicaSource, top_file
+from kpcosim.errors import InputError
+
+_LANGUAGE = Place("Modelica's predefined types", 0)
+
+
+def flatten(source: ModelicaSource) -> FlatModel:
+    """Whatever goes wrong is an InputError, so that the user is told of the other back end."""
+    whole = Place(str(source.path), 0)
+    try:
+        return _Flattener(_model_class(source, whole), source).finished()
+    except InputError:
+        raise
+    except RecursionError:
+        raise refusal("classes or values that depend on each other this deeply", whole) from None
+    except Exception as error:
+        what = f"{type(error).__name__}: {error}"
+        raise InputError(f"{whole}: the front end failed ({what}). {OPENMODELICA_HINT}") from error
+
+
+def _predefined() -> Iterator[ClassDefinition]:
+    for name in ("Real", "Integer", "Boolean", "String"):
+        yield ClassDefinition(name, "predefined", _LANGUAGE)
+    for name, literals in PREDEFINED_ENUMERATIONS.items():
+        yield ClassDefinition(name, "type", _LANGUAGE, literals=literals)
+
+
+def _model_class(source: ModelicaSource, whole: Place) -> Class:
+    files = Files([*source.roots(), *source.installed()])
+    top, path = Top(files, _predefined()), tuple(source.model.split("."))
+    # The class of a file may be named with or without the package that the file is within.
+    given = Path(source.path).resolve()
+    if given.is_file() and given.name != PACKAGE_FILE and (within := files.read(given).within):
+        if given == files.roots[0]:
+            path = path[len(within) :] if path[: len(within)] == within else path
+        elif path[0] in files.read(given).classes:
+            path = within + path
+    found = find_class(top, path, whole)
+    if found.view.kind == "package":
+        inside = (getattr(element, "definition", None) for element in found.definition.elements)
+        names = [each.name for each in inside if each] + list(found.definition.stored)
+        raise InputError(
+            f"{found.definition.place}: '{source.model}' is a package. Name a model in it, with "
+            f"--model or the key model, as in {source.model}.NAME. "
+            f"It holds {', '.join(names) or 'nothing'}."
+        )
+    if found.view.kind not in ("model", "block", "class") or "partial" in found.view.prefixes:
+        what = f"'{source.model}', which is partial or is no model or block"
+        raise refusal(what, found.definition.place)
+    return found
+
+
+class _Flattener:
+    def __init__(self, root: Class, source: ModelicaSource) -> None:
+        self.root = Instance(root, "", "model", None).expand(())
+        description, place = root.definition.description, root.definition.place
+        files = TableFiles(top_file(source.path).parent)
+        self.model = FlatModel(source.model, description, place, files)
+        self.work = Flattening(self.model, translate)
+        self.instances: list[Instance] = []
+        self.variables: list[Component] = []
+        self.bus_variables: list[Component] = []  # which are present only if they are used
+
+    def finished(self) -> FlatModel:
+        work, model = self.work, self.model
+        self._gather(self.root)
+        connections = Connections(work)
+        for section, context in self._sections():
+            for node, inside in equations.connects(section.block, context):
+                if section.initial or section.algorithm:
+                    raise mistake(inside.place, "a connect belongs in an equation section.")
+                if node.kind == "connect":
+                    connections.connect(node, inside)
+                else:
+                    connections.graph.state(node, inside)
+        connections.close()
+        self._declare(self.variables)
+        for section, context in self._sections():
+            found = model.initial_equations if section.initial else model.equations
+            owner = context.scope.instance.name
+            found += (Equation(node, owner) for node in equations.of_section(section, context))
+        self._declare(connections.on_buses(self.bus_variables))
+        flows = (x for x in self.variables if "flow" in x.prefixes and connectors.is_connector(x))
+        model.equations.extend(map(Equation, connections.equations(flows)))
+        return model
+
+    def _declare(self, variables: list[Component]) -> None:
+        self.model.declarations.update((x.name, declaration(self.work, x)) for x in variables)
+
+    def _gather(self, instance: Instance) -> None:
+        self.instances.append(instance)
+        done = 0
+        while pending := instance.components()[done:]:  # a missing inner is added meanwhile
+            done += len(pending)
+            for component in pending:
+                self._take(component)
+
+    def _take(self, component: Component) -> None:
+        if not components.is_present(self.work, component):
+            return
+        if component.resolved is not component:
+            self._check_outer(component, component.resolved)
+            if "inner" not in component.prefixes:
+                return
+        name, place, kind = component.name, component.place, component.type
+        if name == "time":
+            raise refusal("a component of the whole model that is named 'time'", place)
+        if "stream" in component.prefixes:
+            raise refusal(f"stream variables ('{name}')", place)
+        on_bus = connectors.in_bus(component) and not component.is_parameter
+        if on_bus and connectors.has_open_size(component):
+            return
+        if component.is_variable:
+            (self.bus_variables if on_bus else self.variables).append(component)
+            return
+        if kind.kind in ("package", "function", "operator"):
+            raise mistake(place, f"'{name}' cannot be a component: its class is a {kind.kind}.")
+        for instance in components.instances(self.work, component):
+            if "partial" in instance.prefixes:
+                text = f"the class of '{name}' is partial. Redeclare it with a complete one."
+                raise mistake(place, text)
+            self._gather(instance)
+
+    def _check_outer(self, outer: Component, inner: Component) -> None:
+        fitting = len(outer.dimensions) == len(inner.dimensions)
+        fitting &= values.fits(values.type_of(inner), values.type_of(outer))
+        if "added" in inner.prefixes:
+            fitting &= inner.type.source.definition is outer.type.source.definition
+        if fitting and not connectors.has_open_size(outer):
+            fitting = components.shape(self.work, outer) == components.shape(self.work, inner)
+        if not fitting:
+            text = f"the outer '{outer.name}' does not fit the inner one at {inner.place}."
+            raise mistake(outer.place, text)
+
+    def _sections(self) -> Iterator[tuple[Section, Context]]:
+        for instance in self.instances:
+            # A class that is inherited twice gives its equations once.
+            for definition, scope in {x.definition: x for x in reversed(instance.scopes)}.items():
+                context = Context(self.work, scope, definition.place)
+                yield from ((section, context) for section in definition.sections)

@@ -1,0 +1,233 @@
+"""Which variables are states, where the equations tie some that have derivatives to each other.
+
+Pantelides' algorithm finds the equations to differentiate, and the dummy derivatives of Mattsson
+and Söderlind keep the ties themselves in force, so that nothing drifts.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import casadi as ca
+
+from kpcosim.backends.embedded import elimination, sorting
+from kpcosim.backends.embedded.arrays import symbolic
+from kpcosim.backends.embedded.scalars import as_symbolic, symbols
+from kpcosim.backends.embedded.sorting import Residual, column
+from kpcosim.backends.embedded.syntax import Uncovered, refusal
+from kpcosim.backends.embedded.variables import Variables
+
+_HIGHEST_INDEX = 8
+_DEFAULT = 3  # of stateSelect
+
+Chain = list[Residual]  # an equation and its derivatives
+
+
+class _Wish(NamedTuple):
+    """What speaks for a variable as a state, the weightiest first."""
+
+    has_reinit: bool
+    preference: int
+    is_allowed: bool
+    has_derivative: bool
+    select: int
+    is_fixed: bool
+    has_start: bool
+    has_own_start: bool  # a library's default is 0
+
+
+def reduce_index(
+    variables: Variables, residuals: list[Residual], unknowns: Sequence[ca.SX], kept: set[int]
+) -> tuple[list[Residual], set[int]]:
+    """The equations with their derivatives, and the hashes of the states.
+
+    `unknowns` are the continuous variables, and those in `kept` must stay states.
+    """
+    declared, rates = set(variables.derivatives), set(map(hash, variables.derivatives.values()))
+    for _ in range(len(residuals) + 1):
+        system = _Differentiated(variables, residuals, unknowns)
+        if not (tie := system.hidden_tie()):
+            break
+        residuals = [tie[1] if i == tie[0] else item for i, item in enumerate(residuals)]
+        # The new equation may hold derivatives, and the rest of them are to be found anew.
+        variables.keep_rates(symbols(column([item.value for item in residuals])) | rates)
+    else:
+        raise refusal("a singular model", variables.model.place)
+
+    def wish(key: int) -> _Wish:
+        item = variables.by_symbol[key]
+        select, start = item.declaration.state_select, variables.start(item.value)
+        return _Wish(
+            has_reinit=key in kept,
+            preference=max(select, _DEFAULT),
+            is_allowed=select > 1,
+            has_derivative=key in declared,
+            select=select,
+            is_fixed=item.fixed,
+            has_start=start is not None,
+            has_own_start=symbolic(start) or bool(start),
+        )
+
+    states = set(variables.derivatives) - system.dummies(wish)
+    return [item for chain in system.chains for item in chain], states
+
+
+class _Differentiated:
+    def __init__(
+        self, variables: Variables, residuals: Sequence[Residual], unknowns: Sequence[ca.SX]
+    ) -> None:
+        self.variables = variables
+        self.chains: list[Chain] = [[item] for item in residuals]
+        self.bases = unknowns
+        self._find_highest()
+        if (sorting.partners(self.pattern) < 0).any():
+            self._require_regular()
+            self._differentiate()
+            self._find_highest()
+
+    def _orders(self, symbol: ca.SX) -> list[ca.SX]:
+        rate = self.variables.derivatives.get(hash(symbol))
+        return [symbol] if rate is None else [symbol, *self._orders(rate)]
+
+    def _find_highest(self) -> None:
+        self.highest = [self._orders(symbol)[-1] for symbol in self.bases]
+        self.pattern = sorting.incidence([chain[-1].value for chain in self.chains], self.highest)
+
+    def _require_regular(self) -> None:
+        """Each equation needs a variable of its own, in any order of derivative."""
+        pairs = [(j, x) for j, symbol in enumerate(self.bases) for x in self._orders(symbol)]
+        base = {hash(x): j for j, x in pairs}
+        rows = [{base[h] for h in symbols(x[0].value) if h in base} for x in self.chains]
+        spare, left = sorting.unmatched(sorting.pattern_of(rows, len(self.bases)))
+        if spare:
+            names = ", ".join(f"'{self.bases[j]}'" for j in left[:3])
+            why = f"This equation constrains what others have fixed, and none is left for {names}."
+            raise refusal("a singular model", self.chains[spare[0]][0].place, why)
+
+    def _differentiate(self) -> None:
+        partners = sorting.partners(self.pattern).tolist()
+        owner = {j: i for i, j in enumerate(partners) if j >= 0}
+        column_of = {hash(symbol): j for j, symbol in enumerate(self.highest)}
+        held = [symbols(chain[-1].value) for chain in self.chains]
+        for first in (i for i, j in enumerate(partners) if j < 0):
+            while True:
+                came_from, rows, free = {}, [first], None
+                for i in rows:
+                    for j in sorted(column_of[h] for h in held[i] if h in column_of):
+                        if j not in came_from:
+                            came_from[j] = i
+                            if j in owner:
+                                rows.append(owner[j])
+                            elif free is None:
+                                free = j
+                    if free is not None:
+                        break
+                if free is not None:
+                    break
+                for i in rows:
+                    self._extend(self.chains[i])
+                    held[i] = symbols(self.chains[i][-1].value)
+                for j in came_from:
+                    del column_of[hash(self.highest[j])]
+                    self.highest[j] = self.variables.rate(self.highest[j])
+                    column_of[hash(self.highest[j])] = j
+            while free >= 0:
+                i = owner[free] = came_from[free]
+                partners[i], free = free, partners[i]
+
+    def _extend(self, chain: Chain) -> None:
+        last, advice = chain[-1], "Put a resistance between the capacitor and its source."
+        if len(chain) > _HIGHEST_INDEX:
+            raise refusal("a singular model", last.place)
+        try:
+            chain.append(last._replace(value=as_symbolic(self.variables.derivative(last.value))))
+        except Uncovered as error:
+            raise refusal(f"a higher index that needs {error}", last.place, advice) from None
+
+    def hidden_tie(self) -> tuple[int, Residual] | None:
+        """An equation to replace by a sum of several, from which their unknowns cancel.
+
+        Two capacitors in parallel seem to give the potentials of their two nodes, and do not.
+        """
+        for rows, columns in sorting.blocks(self.pattern):
+            if len(rows) == 1:
+                continue
+            unknowns = [self.highest[j] for j in columns]
+            keys = set(map(hash, unknowns))
+            rows = [i for i in rows if keys.isdisjoint(self.chains[i][-1].rough)]
+            values = [self.chains[i][-1].value for i in rows]
+            matrix = elimination.factors(values, unknowns, self.variables.steady)
+            if found := elimination.dependent(matrix):
+                weights, pivots = found
+                [last] = set(weights) - set(pivots)
+                others = sorted(set(weights) - {last})
+                chosen = column([unknowns[pivots[k]] for k in others])
+                jacobian = ca.jacobian(column([values[k] for k in (*others, last)]), chosen)
+                shares: Sequence[ca.SX | float] = [weights[k] for k in others]
+                if not jacobian.is_constant():
+                    shares = sorting.elements(-ca.solve(jacobian[:-1, :].T, jacobian[-1, :].T))
+                return self._sum([rows[k] for k in (*others, last)], [*shares, 1.0])
+        return None
+
+    def _sum(self, rows: list[int], weights: Sequence[ca.SX | float]) -> tuple[int, Residual]:
+        least = min(rows, key=lambda i: len(self.chains[i]))
+        parts = [self.chains[i][-len(self.chains[least])] for i in rows]
+        terms = [weight * part.value for weight, part in zip(weights, parts, strict=True)]
+        rough = frozenset().union(*(part.rough for part in parts))
+        varying = self.variables.ops.varying - rough
+        held = [x for x in ca.symvar(column(terms)) if hash(x) in varying]
+        total: elimination.Row = {}
+        for row in elimination.factors(terms, held, self.variables.steady):
+            elimination.subtract(total, -1, row)
+        gone = [symbol for j, symbol in enumerate(held) if j not in total]
+        [value] = sorting.substitute([sum(terms)], gone, [0.0] * len(gone))
+        place = self.chains[least][0].place
+        if not any(symbol in self.variables.by_symbol for symbol in symbols(value) & varying):
+            what = f"equations that leave '{gone[0]}' open" if gone else "a singular model"
+            raise refusal(what, place, "Is the circuit's ground missing?")
+        return least, Residual(value, place, rough)
+
+    def dummies(self, wish: Callable[[int], _Wish]) -> set[int]:
+        """The variables whose derivatives become unknowns like any other."""
+        variables = self.variables
+        parents = {hash(rate): key for key, rate in variables.derivatives.items()}
+        candidates, chosen = [symbol for symbol in self.highest if hash(symbol) in parents], set()
+        for depth in range(1, max(map(len, self.chains), default=0)):
+            equations = [chain[-depth] for chain in self.chains if len(chain) > depth]
+            # The derivative of a derivative goes first, so that states are variables of the model.
+            candidates.sort(key=lambda x: (parents[hash(x)] not in parents, wish(parents[hash(x)])))
+            matrix = elimination.factors([x.value for x in equations], candidates, variables.steady)
+            ranks = [wish(parents[hash(symbol)])[:2] for symbol in candidates]
+            taken = [parents[hash(candidates[j])] for j in _pivots(matrix, ranks, equations)]
+            chosen.update(taken)
+            candidates = [variables.by_symbol[key].value for key in taken if key in parents]
+        return chosen
+
+
+def _pivots(
+    matrix: list[elimination.Row], ranks: Sequence[tuple[int, ...]], equations: Sequence[Residual]
+) -> list[int]:
+    """The first columns that make the rows regular, and that stay so throughout a run.
+
+    A factor that changes may pass through zero. It is taken only where the modeller's ranks, or
+    the equations, leave no other choice.
+    """
+    rows, taken = dict(enumerate(matrix)), []
+    while rows:
+        least = min((ranks[j] for row in rows.values() for j in row), default=None)
+        entries = [(j, i) for i, row in rows.items() for j in row if ranks[j] == least]
+        steady = [(j, -abs(rows[i][j]), i) for j, i in entries if not math.isnan(rows[i][j])]
+        if steady:
+            j, _, i = min(steady)
+        elif forced := [(j, i) for j, i in entries if sum(k == i for _, k in entries) == 1]:
+            j, i = forced[0]
+        elif not entries:
+            raise refusal("a singular model", equations[min(rows)].place)
+        else:
+            what = "a higher index whose states would have to change during the run"
+            advice = "Choose them with stateSelect = StateSelect.always."
+            raise refusal(what, equations[entries[0][1]].place, advice)
+        taken.append(j)
+        for _ in elimination.eliminate(rows, i, j):
+            pass
+    return taken

@@ -1,0 +1,144 @@
+"""A flat Modelica model in our own terms, and the error that refuses one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from kpcosim.backends.embedded.table_files import TableFiles
+from kpcosim.errors import InputError
+
+BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enumeration: Integer
+Variability = Literal["constant", "parameter", "discrete", "varying"]
+OPENMODELICA_HINT = "To export it, install OpenModelica and pass --backend openmodelica."
+RELATIONS = ("<", "<=", ">", ">=", "==", "<>")
+ELEMENTARY = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
+
+
+class Place(NamedTuple):
+    file: str
+    line: int
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}" if self.line else self.file
+
+
+def mistake(place: Place, text: str) -> InputError:
+    """For what is wrong in any tool, as opposed to what this one does not cover."""
+    return InputError(f"{place}: {text}")
+
+
+def refusal(construct: str, place: Place, remedy: str = "") -> InputError:
+    parts = (f"{place}: the embedded back end does not cover {construct}.", remedy)
+    return InputError(" ".join(filter(None, (*parts, OPENMODELICA_HINT))))
+
+
+class Uncovered(Exception):
+    """Raised with the construct's name by code that does not know its place."""
+
+
+class Node(NamedTuple):
+    """An expression, a statement or an equation.
+
+    | kind | value | args |
+    | literal, name | the value, the name | |
+    | operator, builtin | as Modelica writes it | operands |
+    | call | the function's key | one for each input, of kind default where none is given |
+    | result | which output, from 0 | call |
+    | if | | condition, value, ..., else-value |
+    | array | "Array", "Horizontal" or "Vertical" | elements |
+    | range | | start, step, stop |
+    | each | the iterator | range, body |
+    | index | | base, subscripts (of kind colon too) |
+    | text | its type | value, least length, whether on the left, significant digits |
+    | tuple | | targets (of kind skip where one is left out), or their values |
+    | uncovered | the construct | |
+
+    An equation is of kind equal, with its two sides, or of kind algorithm, with statements. These
+    are equations and statements alike, as is a builtin or a call that stands alone:
+
+    | block | | members |
+    | branch | | condition, block, ..., else-block |
+    | when | | condition, block, and a pair for each elsewhen |
+    | assert | | condition, message, level (1 warns, and 2 is an error) |
+
+    And these are statements alone:
+
+    | assign | | target, value |
+    | for | the iterator | range, block |
+    | while | | condition, block |
+    | break, return | | |
+    | external | the C function | its arguments. It is all of a function's body |
+    """
+
+    kind: str
+    value: Any = None
+    args: tuple["Node", ...] = ()
+    place: Place | None = None
+
+    def walk(self) -> Iterator["Node"]:
+        pending = [self]
+        while pending:
+            node = pending.pop()
+            yield node
+            pending += reversed(node.args)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    name: str
+    type: BaseType
+    variability: Variability  # as it is declared
+    port: Literal["input", "output", ""]  # of the whole model
+    shape: tuple[int, ...]
+    locked: bool  # final or protected
+    evaluate: bool
+    fixed: tuple[bool, ...] | None
+    binding: Node | None
+    attributes: dict[str, Node]  # any of start, min, max and nominal
+    unit: str
+    description: str
+    place: Place
+    state_select: int  # from 1, never, to 5, always
+
+    @property
+    def is_parameter(self) -> bool:
+        return self.variability in ("constant", "parameter")
+
+
+class Equation(NamedTuple):
+    body: Node  # with a place
+    instance: str = ""  # the component that it belongs to
+
+
+class Slot(NamedTuple):
+    """A function's input, output or protected variable."""
+
+    name: str
+    shape: tuple[Node, ...]
+    default: Node | None
+    type: BaseType
+
+
+class Function(NamedTuple):
+    inputs: tuple[Slot, ...]
+    outputs: tuple[Slot, ...]
+    slots: tuple[Slot, ...]  # all of them, each after those that its default or size reads
+    body: Node
+
+
+@dataclass(frozen=True)
+class FlatModel:
+    name: str
+    description: str
+    place: Place
+    files: TableFiles
+    declarations: dict[str, Declaration] = field(default_factory=dict)
+    equations: list[Equation] = field(default_factory=list)
+    initial_equations: list[Equation] = field(default_factory=list)
+    functions: dict[str, Function] = field(default_factory=dict)
+    shaping: set[str] = field(default_factory=set)  # parameters that decide the set of equations
+
+
+def element_name(name: str, index: Sequence[int]) -> str:
+    """The index counts from 0."""
+    return f"{name}[{','.join(str(i + 1) for i in index)}]" if index else name

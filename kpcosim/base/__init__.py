@@ -1,0 +1,1 @@
+"""What every part shares: signals, protocols, units, the kinds of key, and limits."""

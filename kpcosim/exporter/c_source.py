@@ -1,0 +1,127 @@
+"""The header, the source and the replay program, from the kernels that the simulation calls."""
+
+import re
+from collections.abc import Sequence
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import jinja2
+import numpy as np
+
+from kpcosim import __version__
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.exporter.definition import TIME, Definition, Module
+from kpcosim.runtime.names import c_number
+from kpcosim.tracing.codegen import CFunction, Real, generate
+from kpcosim.tracing.kernel import Kernel
+
+REPLAY, VECTORS = "replay.c", "vectors.csv"
+
+_ARGUMENT = re.compile(r"\b(in|out)\[(\d+)\]")
+_CONSTANT = re.compile(r"(?<![\w.])(\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+)f?")
+
+
+def controller_sources(definition: Definition) -> dict[str, str]:
+    """`NAME.h` and `NAME.c`."""
+    name, controller, given = definition.name, definition.controller, ["measured", "references"]
+    start = _function(definition, "start_memory", controller.start, given)
+    step = _function(definition, "apply_law", controller.step, ["memory", *given])
+    return {
+        f"{name}.h": render("controller.h", definition),
+        f"{name}.c": render("controller.c", definition, start=start, step=step),
+    }
+
+
+def replay_source(
+    whole: Definition,
+    samples: int,
+    tolerance: float | Vector,
+    modules: Sequence[Module] = (),
+    signals: Layout | None = None,
+) -> str:
+    """For the whole controller, or for its `modules` on test vectors of these `signals`.
+
+    `tolerance` is one for all inputs, or one for each.
+    """
+    return render(
+        REPLAY,
+        whole,
+        modules=modules or [Module(whole, {})],
+        signals=signals or whole.signals,
+        sample_count=samples,
+        tolerances=map(c_number, np.full(whole.controller.size, tolerance).tolist()),
+        vectors=VECTORS,
+    )
+
+
+def render(template: str, definition: Definition, **values: Any) -> str:
+    """The time comes with each sample in C, and the other references stay in the state."""
+    memory, measured, references = (
+        [member for member in definition.members if member.vector == vector]
+        for vector in ("memory", "measured", "references")
+    )
+    return _template(template).render(
+        definition=definition,
+        bus=definition.bus,
+        name=definition.name,
+        NAME=definition.name.upper(),
+        version=__version__,
+        memory=memory,
+        samples=measured + [member for member in references if member.signal == TIME],
+        references=[member for member in references if member.signal != TIME],
+        TIME=TIME,
+        literal=partial(_literal, real=definition.real),
+        **values,
+    )
+
+
+def _function(definition: Definition, name: str, kernel: Kernel, vectors: list[str]) -> CFunction:
+    """The kernel with its numbers put in, and with each member an argument that goes by name."""
+    given = [member for member in definition.members if member.vector in vectors]
+    symbols = {member: ca.SX.sym(member.name, member.size) for member in given}
+    arguments = [
+        ca.vertcat(ca.SX(0, 1), *(symbols[member] for member in given if member.vector == vector))
+        for vector in vectors
+    ]
+    memory, *u = kernel.symbolic(*arguments)
+    kept = [member for member in definition.members if member.vector == "memory"]
+    outputs = [*(memory[member.first : member.first + member.size] for member in kept), *u]
+    function = ca.Function(name, list(symbols.values()), [ca.densify(ca.SX(y)) for y in outputs])
+    code = generate(function, name, definition.real)
+    places = {
+        "in": [f"AT_{member.name.upper()}" for member in given],
+        "out": [*(f"AT_{member.name.upper()}" for member in kept), "U"],
+    }
+    source = _ARGUMENT.sub(lambda at: f"{at[1]}[{places[at[1]][int(at[2])]}]", code.source)
+    # Each constant as its type holds it: a compiler warns of one that it rounds to 0 or infinity.
+    source = _CONSTANT.sub(lambda found: _literal(float(found[1]), definition.real), source)
+    return CFunction(source, code.work_size)
+
+
+def _literal(value: float, real: Real) -> str:
+    if real == "double":
+        return c_number(value)
+    with np.errstate(over="ignore"):
+        single = float(str(np.float32(value)))
+    return c_number(single) + "f" * bool(np.isfinite(single))
+
+
+def _comment(text: str) -> str:
+    """Text that cannot end a comment, begin one, or form a trigraph."""
+    line = "".join(c if c.isprintable() else " " for c in text)
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line).rstrip("\\ ")
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["comment"] = _comment
+    return environment.get_template(f"{name}.jinja")

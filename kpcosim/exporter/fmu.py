@@ -1,0 +1,58 @@
+"""The exported C inside an FMI 2.0 co-simulation FMU."""
+
+from collections.abc import Mapping
+
+from kpcosim.exporter.c_source import render
+from kpcosim.exporter.definition import Definition, Label, unused_name
+from kpcosim.runtime.archive import fmu_archive
+from kpcosim.runtime.description import ModelDescription, ScalarVariable
+from kpcosim.runtime.names import c_number, guid
+
+
+def controller_fmu(definition: Definition, sources: Mapping[str, str]) -> bytes:
+    """The archive, with its sources and a binary for this platform."""
+    starts = [*definition.signals.join(definition.start).tolist(), definition.period, 0]
+    late = f"It predicts past a delay: apply u {definition.delay:g} periods after its sample."
+    description = ModelDescription(
+        name=definition.name,
+        identifier=definition.name,
+        guid=guid([*sources.values(), repr(starts)]),
+        description=f"{definition.title}. {late}" if definition.delay else definition.title,
+        variables=_variables(definition, starts),
+        interfaces={"CoSimulation": {"canHandleVariableCommunicationStepSize": False}},
+        experiment={"stepSize": definition.period},
+    )
+    model = render("model.c", definition, description=description, defaults=map(c_number, starts))
+    return fmu_archive(description, "controller", {**sources, "model.c": model})
+
+
+def _variables(definition: Definition, starts: list[float]) -> list[ScalarVariable]:
+    signals, variables = definition.signals, []
+    for signal, where in signals.items():
+        text, unit, _ = definition.labels.get(signal, Label())
+        for place, column in enumerate(signals.columns(signal), where.start):
+            variable = ScalarVariable(column, place, "input", description=text, unit=unit)
+            if signal == "u":
+                variable.causality, variable.variability = "output", "discrete"
+                variable.initial = "calculated"
+            else:
+                variable.values = {"start": starts[place]}
+            variables.append(variable)
+    period = ScalarVariable(
+        name=unused_name("period", signals),
+        place=signals.size,
+        variability="constant",
+        description="the only step size that the controller takes",
+        unit="s",
+        values={"start": definition.period},
+    )
+    fault = ScalarVariable(
+        name=unused_name("fault", signals),
+        place=signals.size + 1,
+        causality="output",
+        variability="discrete",
+        initial="calculated",
+        type="Boolean",
+        description="the last sample was not used, and u is held",
+    )
+    return [*variables, period, fault]

@@ -1,0 +1,95 @@
+"""A controller cut into the parts that give one input each, by what its kernels depend on."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.sparse import csr_array
+
+from kpcosim.base.signals import Layout
+from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.kernel import Kernel
+
+Elements = Mapping[str, list[int]]
+"""Of each signal, counted from 0."""
+
+_VECTORS = ("memory", "measured", "references")
+
+
+class Dependencies:
+    """What each result of a controller is computed from. A decision on a value counts too."""
+
+    def __init__(self, whole: TracedController) -> None:
+        self._layouts: dict[str, Layout] = {vector: getattr(whole, vector) for vector in _VECTORS}
+        self._symbols = {v: ca.SX.sym(v, layout.size) for v, layout in self._layouts.items()}
+        memory, *given = self._symbols.values()
+        # With the numbers put in, a gain of zero joins nothing.
+        (self._first,) = map(ca.SX, whole.start.symbolic(*given))
+        self._later, self._u = map(ca.SX, whole.step.symbolic(memory, *given))
+        self._channels = [
+            (vector, name, i)
+            for vector, layout in self._layouts.items()
+            for name, size in layout.sizes.items()
+            for i in range(size)
+        ]
+        self._of_first, self._of_later, self._of_u = map(
+            self._pattern, (self._first, self._later, self._u)
+        )
+
+    def of_input(self, i: int, kept: Iterable[tuple[str, int]] = ()) -> dict[str, Elements]:
+        """By vector, all that it takes to go on giving input i, and to keep these memories too."""
+        memory = self._layouts["memory"]
+        found = {memory[name].start + at for name, at in kept} | _row(self._of_u, i)
+        waiting = [at for at in found if at < memory.size]
+        while waiting:
+            at = waiting.pop()
+            new = (_row(self._of_first, at) | _row(self._of_later, at)) - found
+            found |= new
+            waiting += [each for each in new if each < memory.size]
+        return self._named(found)
+
+    def of_memory(self, name: str, i: int) -> dict[str, Elements]:
+        """By vector, what one step computes this element from."""
+        return self._named(_row(self._of_later, self._layouts["memory"][name].start + i))
+
+    def part(self, i: int, needs: Mapping[str, Elements]) -> TracedController:
+        """`needs` holds at least what `of_input` gives."""
+        places = {
+            vector: [layout[name].start + at for name, each in needs[vector].items() for at in each]
+            for vector, layout in self._layouts.items()
+        }
+        memory, *given = (_picked(self._symbols[v], places[v]) for v in _VECTORS)
+        first, later = (_picked(each, places["memory"]) for each in (self._first, self._later))
+        layouts = {v: Layout({name: len(each) for name, each in needs[v].items()}) for v in places}
+        return TracedController(
+            start=_kernel(given, [first]),
+            step=_kernel([memory, *given], [later, self._u[i]]),
+            size=1,
+            measured=layouts["measured"],
+            references=layouts["references"],
+            memory=layouts["memory"],
+        )
+
+    def _pattern(self, results: Any) -> csr_array:
+        everything = ca.vertcat(*self._symbols.values())
+        found = ca.jacobian_sparsity(results, everything)
+        return csr_array((np.ones(found.nnz()), found.get_triplet()), shape=found.shape)
+
+    def _named(self, places: set[int]) -> dict[str, Elements]:
+        named: dict[str, dict[str, list[int]]] = {vector: {} for vector in _VECTORS}
+        for vector, name, i in (self._channels[at] for at in sorted(places)):
+            named[vector].setdefault(name, []).append(i)
+        return dict(named)
+
+
+def _row(pattern: csr_array, row: int) -> set[int]:
+    return set(pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]].tolist())
+
+
+def _picked(column: Any, places: list[int]) -> Any:
+    return ca.densify(column[places, 0]) if places else ca.SX(0, 1)
+
+
+def _kernel(arguments: list[Any], results: list[Any]) -> Kernel:
+    return Kernel(ca.Function("kernel", [*arguments, ca.SX(0, 1)], results), np.zeros(0))

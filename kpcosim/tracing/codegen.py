@@ -1,0 +1,185 @@
+"""CasADi's C for a function, in blocks that a compiler gets through in linear time."""
+
+import re
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import casadi as ca
+
+from kpcosim.tracing.blocks import ArrayElement, Block, CStatement, blocks, imports
+
+Real = Literal["double", "float"]
+
+QUICK_MATH = """\
+#include <math.h>
+
+/* A call of the library costs more than the rest of a converter's equations. */
+#undef fmax
+#undef fmin
+#define fmax(a, b) ((a) < (b) || (b) != (b) ? (b) : (a))
+#define fmin(a, b) ((a) > (b) || (b) != (b) ? (b) : (a))
+"""
+
+_REGISTER = re.compile(r"\ba\d+\b")
+_CALL = re.compile(r"\b([a-z_][a-z_0-9]*)\(")
+_NUMBER = re.compile(r"-?(\d+\.\d*(e[-+]?\d+)?|\d+e[-+]?\d+)")
+_LOAD = re.compile(r"arg\[(\d+)\]\? arg\[\d+\]\[(\d+)\] : 0")
+_STORE = re.compile(r"if \(res\[(\d+)\]!=0\) res\[\d+\]\[(\d+)\]=(a\d+);")
+_ASSIGN = re.compile(r"(a\d+)=(.*);")
+_BRANCH = re.compile(r"\(\{\}\?(.+):0\)")
+_SPECIAL = {"casadi_inf": "INFINITY", "-casadi_inf": "(-INFINITY)", "casadi_nan": "NAN"}
+_INLINE = {
+    re.compile(r"casadi_sq\((\w+)\)"): r"(\1*\1)",
+    re.compile(r"casadi_sign\((\w+)\)"): r"(\1<0?-1:\1>0?1:\1)",
+}
+
+
+@dataclass(frozen=True)
+class CFunction:
+    """Static C99 that needs `math.h` alone, and defines
+
+    `void NAME(const real *const *in, real *const *out, real *work)`.
+
+    `in` and `out` point to the nonzeros of each argument, and must not overlap.
+    """
+
+    source: str
+    work_size: int
+
+
+def generate(function: ca.Function, name: str, real: Real = "double") -> CFunction:
+    """C for an SX function."""
+    statements = _needed(_with_choices(list(_single_assignments(function, real))))
+    found = blocks(statements)
+    rounds = [numbers for block in found for numbers in block]
+    passed = set().union(*(imports(statements, numbers) for numbers in rounds))
+    in_order = (n for numbers in rounds for n in numbers if n in passed)
+    slots = {n: ArrayElement("work", slot) for slot, n in enumerate(in_order)}
+
+    def define(title: str, body: list[str], attribute: str = "") -> str:
+        head = f"{name}{title}(const {real} *const *in, {real} *const *out, {real} *work)"
+        lines = ["(void)in; (void)out; (void)work;", *body]
+        return f"static {attribute}void {head} {{\n    " + "\n    ".join(lines) + "\n}\n"
+
+    bodies = [_body(statements, block, slots, real) for block in found]
+    if len(bodies) == 1:
+        return CFunction(define("", bodies[0]), 1)
+    apart = f"{name.upper()}_APART"
+    parts = [
+        f"#ifdef __GNUC__\n#define {apart} __attribute__((noinline))\n"
+        f"#else\n#define {apart}\n#endif\n",
+        *(define(f"_{p}", body, apart + " ") for p, body in enumerate(bodies)),
+        define("", [f"{name}_{p}(in, out, work);" for p in range(len(bodies))]),
+    ]
+    return CFunction("\n".join(parts), max(len(slots), 1))
+
+
+def _body(
+    statements: Sequence[CStatement], block: Block, slots: Mapping[int, ArrayElement], real: Real
+) -> list[str]:
+    tables: dict[tuple[int, ...], str] = {}
+
+    def element(each: Sequence[int | ArrayElement]) -> str:
+        """What is these elements or values in turn."""
+        arrays, places = zip(*(slots[x] if isinstance(x, int) else x for x in each), strict=True)
+        first, stride = places[0], places[:2][-1] - places[0]
+        if any(place != first + stride * i for i, place in enumerate(places)):
+            offsets = tuple(place - first for place in places)
+            return f"{arrays[0]}[{first}+{tables.setdefault(offsets, f'at{len(tables)}')}[i]]"
+        return f"{arrays[0]}[{first}{f'{stride:+}*i' if stride else ''}]"
+
+    own, lines, stores = set(block[0]), [], []
+    for numbers in zip(*block, strict=True):
+        n, each = numbers[0], [statements[n] for n in numbers]
+        operands = zip(*(statement.operands for statement in each), strict=True)
+        text = each[0].text.format(*(f"v{x[0]}" if x[0] in own else element(x) for x in operands))
+        if each[0].target:
+            stores.append(f"{element([s.target for s in each if s.target])} = {text};")
+        else:
+            lines.append(f"const {real} v{n} = {text};")
+            if n in slots:
+                stores.append(f"{element(numbers)} = v{n};")
+    lines += stores  # last, so that none makes the compiler load an input again
+    if len(block) == 1:
+        return lines
+    listed = (f"static const int {at}[] = {{{str(xs)[1:-1]}}};" for xs, at in tables.items())
+    return [
+        *(line for table in listed for line in textwrap.wrap(table, 96)),
+        f"for (int i = 0; i < {len(block)}; i++) {{",
+        *(f"    {line}" for line in lines),
+        "}",
+    ]
+
+
+def _with_choices(statements: list[CStatement]) -> list[CStatement]:
+    """CasADi writes `c ? a : b` as `(c ? a : 0) + (!c ? b : 0)`, and no compiler undoes that."""
+    # Each `c ? a : 0`, as its c and its a.
+    branches: dict[int | ArrayElement, tuple[int | ArrayElement, CStatement]] = {}
+    for n, (text, operands, _) in enumerate(statements):
+        if found := _BRANCH.fullmatch(text):
+            branches[n] = operands[0], CStatement(found[1], operands[1:])
+        elif text == "({}+{})" and all(x in branches for x in operands):
+            (c, a), (other, b) = (branches[x] for x in operands)
+            if isinstance(other, int) and statements[other] == CStatement("(!{})", (c,)):
+                statements[n] = CStatement(
+                    f"({{}}?{a.text}:{b.text})", (c, *a.operands, *b.operands)
+                )
+    return statements
+
+
+def _needed(statements: list[CStatement]) -> list[CStatement]:
+    """Those on which an output depends, numbered anew."""
+    needed = {n for n, statement in enumerate(statements) if statement.target}
+    for n in reversed(range(len(statements))):
+        if n in needed:
+            needed.update(x for x in statements[n].operands if isinstance(x, int))
+    numbers: dict[int | ArrayElement, int] = {n: i for i, n in enumerate(sorted(needed))}
+    return [
+        CStatement(text, tuple(numbers.get(x, x) for x in operands), target)
+        for text, operands, target in map(statements.__getitem__, sorted(needed))
+    ]
+
+
+def _casadi_statements(function: ca.Function) -> list[str]:
+    generator = ca.CodeGenerator("generated")
+    generator.add(function)
+    after_head = generator.dump().split("static int casadi_f0(", 1)[1]
+    lines = after_head.split("\n  return 0;", 1)[0].splitlines()[1:]
+    return [line.strip() for line in lines if not line.lstrip().startswith("casadi_real ")]
+
+
+def _single_assignments(function: ca.Function, real: Real) -> Iterator[CStatement]:
+    suffix = "f" if real == "float" else ""
+    held: dict[str, str | int | ArrayElement] = {}
+    """What each of CasADi's registers holds. Text is a constant."""
+
+    def statement(text: str, target: ArrayElement | None = None) -> CStatement:
+        used = [held[register] for register in _REGISTER.findall(text)]
+        text = _REGISTER.sub("{}", text).format(*(x if isinstance(x, str) else "{}" for x in used))
+        return CStatement(text, tuple(x for x in used if not isinstance(x, str)), target)
+
+    count = 0
+    for line in _casadi_statements(function):
+        if store := _STORE.fullmatch(line):
+            yield statement(store[3], ArrayElement(f"out[{store[1]}]", int(store[2])))
+            count += 1
+            continue
+        assignment = _ASSIGN.fullmatch(line)
+        if assignment is None:
+            raise NotImplementedError(f"CasADi {ca.__version__} wrote unexpected C: {line}")
+        register, text = assignment.groups()
+        if load := _LOAD.fullmatch(text):
+            held[register] = ArrayElement(f"in[{load[1]}]", int(load[2]))
+        elif _NUMBER.fullmatch(text):
+            literal = f"{float(text)!r}{suffix}"
+            held[register] = f"({literal})" if text[0] == "-" else literal
+        elif text in _SPECIAL:
+            held[register] = _SPECIAL[text]
+        else:
+            for pattern, replacement in _INLINE.items():
+                text = pattern.sub(replacement, text)
+            yield statement(_CALL.sub(lambda f: f"{f[1].removeprefix('casadi_')}{suffix}(", text))
+            held[register] = count
+            count += 1

@@ -1,0 +1,57 @@
+"""Each construct is built right, or refused with its name and line."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+from kpcosim.errors import InputError
+from tests.backends.embedded import cases, dynamics
+from tests.backends.embedded.driving import build, model, opened
+from tests.backends.embedded.refused import REFUSED
+
+BUILT = cases.BUILT | dynamics.BUILT
+CLASSES = cases.CLASSES + dynamics.CLASSES
+
+
+@pytest.fixture(scope="module")
+def at_one(tmp_path_factory):
+    """All cases as parts of one model, which saves a hundred builds."""
+    parts = (
+        f"model C{i} {body} end C{i}; C{i} c{i};" for i, (body, _) in enumerate(BUILT.values())
+    )
+    path = build(tmp_path_factory.mktemp("constructs"), model("\n".join(parts), CLASSES))
+    with opened(path) as fmu:
+        fmu.start().step(0.25, 4)
+        return {case: fmu[f"c{i}.y"] for i, case in enumerate(BUILT)}
+
+
+@pytest.mark.parametrize("case", BUILT)
+def test_built(at_one, case):
+    assert_allclose(at_one[case], BUILT[case][1], rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_refused(tmp_path, case):
+    body, construct = REFUSED[case]
+    with pytest.raises(InputError, match=rf"M\.mo:3: .*({construct}).*OpenModelica"):
+        build(tmp_path, model(body, CLASSES))
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("Real y; // z\nequation der(y) = z;", r"M\.mo:3: the name 'z' is not declared"),
+        ("\nReal y equation der(y) = 1;", r"M\.mo:3: this is no valid Modelica"),
+        ("Real y, z; equation der(y) = 1;", "1 equations for 2 unknowns. None is left for 'z'"),
+        ("Real y;\nparameter Real k; equation der(y) = k;", r"M\.mo:3: .*'k' has no value"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, body, message):
+    with pytest.raises(InputError, match=message):
+        build(tmp_path, model(body))
+
+
+def test_a_refusal_exits_2(shell, tmp_path):
+    (tmp_path / "M.mo").write_text(model(REFUSED["a pendulum"][0]))
+    code, _, errors = shell("build", tmp_path / "M.mo", "--model", "M", "--backend", "embedded")
+    assert code == 2
+    assert "M.mo:3" in errors
