@@ -31,21 +31,25 @@ def _instance(folder: Path, interface: str) -> Iterator[tuple[Any, Callable[...,
 
 
 def _loop(ring: Ring, read: Callable[[], Array], advance: Callable[[int, Array], None]) -> Array:
-    rows, x = np.empty((ring.samples // ring.stride + 1, 17)), read()
+    rows = np.empty((ring.samples // ring.stride + 1, 17))
+    x = read()
     memory = ring.init({"I": x[:4], "V": x[4:8]})
     for k in range(ring.samples + 1):
         x = read()
         memory, u = ring.step(memory, {"I": x[:4], "V": x[4:8]})
         if k % ring.stride == 0:
             row = rows[k // ring.stride]
-            row[0], row[1:13], row[13:] = k * ring.period, x, u
+            row[0] = k * ring.period
+            row[1:13] = x
+            row[13:] = u
         advance(k, u)
     return rows
 
 
 def fmpy_co_simulation(ring: Ring, folder: Path) -> Array:
     with _instance(folder, "CoSimulation") as (fmu, references):
-        outputs, inputs = references("I", "V", "I_line"), references("u")
+        outputs = references("I", "V", "I_line")
+        inputs = references("u")
 
         def advance(k: int, u: Array) -> None:
             if k == ring.event_sample:
@@ -59,7 +63,8 @@ def fmpy_co_simulation(ring: Ring, folder: Path) -> Array:
 def fmpy_cvode(ring: Ring, folder: Path) -> Array:
     """A held input jumps at each sample, so the multistep solver starts afresh there."""
     with _instance(folder, "ModelExchange") as (fmu, references):
-        outputs, inputs = references("I", "V", "I_line"), references("u")
+        outputs = references("I", "V", "I_line")
+        inputs = references("u")
         fmu.newDiscreteStates()
         fmu.enterContinuousTimeMode()
         solver = CVodeSolver(
@@ -101,7 +106,8 @@ def bare_c(ring: Ring, folder: Path) -> Array:
             law if ring.boost else [*law, ring.V_star],
             ring.R,
         ]
-        numbers, rows = np.concatenate(values), np.empty((ring.samples // ring.stride + 1, 17))
+        numbers = np.concatenate(values)
+        rows = np.empty((ring.samples // ring.stride + 1, 17))
         failed = library.bare_loop(
             ctypes.c_void_p(fmu.component),
             fmu.dll.fmi2GetReal,
@@ -122,7 +128,9 @@ def bare_c(ring: Ring, folder: Path) -> Array:
 
 def numpy_newton(ring: Ring) -> Array:
     """The midpoint surrogate, by Newton's method with the exact Jacobian."""
-    D, delta, eye = incidence(ring.grid["lines"]), ring.period, np.eye(4)
+    D = incidence(ring.grid["lines"])
+    delta = ring.period
+    eye = np.eye(4)
     names = ("inductance", "capacitance", "line_inductance")
     mass = np.concatenate([ring.value(name) for name in names]) / delta
     loads = {name: ring.value(name) for name in ("load_current", "load_power")}
@@ -133,16 +141,24 @@ def numpy_newton(ring: Ring) -> Array:
             [0 * eye, -D.T, -np.diag(ring.value("line_resistance"))],
         ]
     )
-    I, V, source = np.arange(4), np.arange(4, 8), ring.value("source_voltage")
-    state, drive, inertia = [ring.reference("surrogate")[0, 1:13]], np.zeros(12), np.diag(mass)
+    I = np.arange(4)
+    V = np.arange(4, 8)
+    source = ring.value("source_voltage")
+    state = [ring.reference("surrogate")[0, 1:13]]
+    drive = np.zeros(12)
+    inertia = np.diag(mass)
 
     def advance(k: int, u: Array) -> None:
         if k == ring.event_sample:
             loads[ring.event_load] = np.array(ring.event_values)
         if ring.boost:
-            A[I, V], A[V, I] = u - 1, 1 - u
-        x, P, constant = state[0], loads["load_power"] / 2, inertia - A / 2
-        drive[:4], drive[4:8] = source if ring.boost else u, -loads["load_current"] - P / x[4:8]
+            A[I, V] = u - 1
+            A[V, I] = 1 - u
+        x = state[0]
+        P = loads["load_power"] / 2
+        constant = inertia - A / 2
+        drive[:4] = source if ring.boost else u
+        drive[4:8] = -loads["load_current"] - P / x[4:8]
         after = x.copy()
         for _ in range(20):
             residual = mass * (after - x) - A @ ((x + after) / 2) - drive

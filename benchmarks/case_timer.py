@@ -13,7 +13,8 @@ import psutil
 import kpcosim
 
 _TOLERANCES = {"grid.inductance": "tol:10%", "grid.capacitance": "tol:20%"}
-_CASES, _WARM_UP = 45, 5
+_CASES = 45
+_WARM_UP = 5
 
 
 def main(scenario: str) -> None:
@@ -33,7 +34,8 @@ def main(scenario: str) -> None:
         result = kpcosim.sweep(
             scenario, _TOLERANCES, runs="sampled", draws=_CASES, workers=1, progress=mark
         )
-        first, last = min(marks), max(marks)
+        first = min(marks)
+        last = max(marks)
         each = (marks[last] - marks[first]) / (last - first)
         print(json.dumps([each, *result.cases["sampled.peak_deviation"]]), flush=True)
 

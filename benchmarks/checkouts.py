@@ -34,7 +34,8 @@ def _samples(other: Path) -> Iterator[Row]:
             timers = [stack.enter_context(timer) for timer in started]
             rows = [np.array(_ask(timer)) for timer in timers]
             times = np.array([[_ask(timer) for timer in timers] for _ in range(turns)])
-        (ours, theirs), gap = times.min(axis=0), abs(rows[0] - rows[1]).max()
+        (ours, theirs) = times.min(axis=0)
+        gap = abs(rows[0] - rows[1]).max()
         median = statistics.median(times[:, 1] / times[:, 0])
         yield Row(
             f"boost: {work}, the other checkout",
@@ -48,8 +49,10 @@ def _samples(other: Path) -> Iterator[Row]:
 def _case(other: Path, turns: int = 5) -> Row:
     with _timer(ROOT, "case_timer.py") as one, _timer(other, "case_timer.py") as another:
         answers = np.array([[_ask(one), _ask(another)] for _ in range(turns)])
-    times, peaks = answers[:, :, 0], answers[0, :, 1:]
-    (ours, theirs), median = times.min(axis=0), statistics.median(times[:, 1] / times[:, 0])
+    times = answers[:, :, 0]
+    peaks = answers[0, :, 1:]
+    (ours, theirs) = times.min(axis=0)
+    median = statistics.median(times[:, 1] / times[:, 0])
     # A peak between the rows is higher than one at the rows.
     excess = peaks[0] - peaks[1]
     return Row(

@@ -8,7 +8,8 @@ from benchmarks.measuring import Row, process
 
 
 def commands(scratch: Path) -> Iterator[Row]:
-    run, cache = ("run", "buck", "--out", scratch / "out"), scratch / "cold"
+    run = ("run", "buck", "--out", scratch / "out")
+    cache = scratch / "cold"
     cold = process(*run, cache=cache)[0]
     yield Row("`run buck`, cold cache", f"{cold:.1f} s", "about 20 s", cold <= 20)
     warm = min(process(*run, cache=cache)[0] for _ in range(3))
@@ -34,7 +35,8 @@ def sweeps(scratch: Path) -> Iterator[Row]:
         )[0]
 
     seconds(1, 2)  # fills the cache
-    one, two = seconds(1, 200), seconds(2, 200)
+    one = seconds(1, 200)
+    two = seconds(2, 200)
     measured = f"{one / two:.2f}× ({two:.1f} against {one:.1f} s)"
     yield Row(
         "200 cases of buck at 20 µs, two workers", measured, "at least 1.7×", one / two >= 1.7

@@ -40,7 +40,8 @@ def build_container(ring: Ring, plant_fmu: Path, controller_fmu: Path, folder: P
         shown = ModelVariable(name=inner.name, type="Real", variability="continuous")
         shown.causality = "output"
         if inner.name.startswith(ring.event_load):
-            shown.causality, shown.start = "input", inner.start
+            shown.causality = "input"
+            shown.start = inner.start
         outer[shown] = [(plant, inner)]
     description = ModelDescription(
         fmiVersion="2.0",
@@ -71,7 +72,8 @@ def fmpy_container(ring: Ring, folder: Path) -> Array:
     fmu.exitInitializationMode()
     rows = np.empty((ring.samples // ring.stride + 1, 17))
     for row, k in zip(rows, range(0, ring.samples + 1, ring.stride), strict=True):
-        row[0], row[1:] = k * ring.period, fmu.getReal(outputs)
+        row[0] = k * ring.period
+        row[1:] = fmu.getReal(outputs)
         if k == ring.event_sample:
             fmu.setReal(loads, ring.event_values)
         fmu.doStep(k * ring.period, ring.stride * ring.period)

@@ -15,14 +15,17 @@ from benchmarks.ring import Ring
 from kpcosim.simulation import runs
 from kpcosim.simulation.simulation import Simulation
 
-_TURNS, _ALLOWED = 15, 2e-4
+_TURNS = 15
+_ALLOWED = 2e-4
 _PLAIN = {"simulation.record_detail": 0}
 
 
 class OwnStabilizing(kpcosim.Law):
     """The shifted stabilizing law of `boost`, as a user would write it."""
 
-    K1, K2, source_voltage = 1e6, 4e7, 280.0
+    K1 = 1e6
+    K2 = 4e7
+    source_voltage = 280.0
 
     def rest_input(self, references: Any) -> Any:
         return 1 - self.source_voltage / references["voltage_reference"]
@@ -33,7 +36,9 @@ class OwnStabilizing(kpcosim.Law):
 
     def step(self, memory: Any, samples: Any) -> tuple[Any, Any]:
         w, (I_a, V_a), (I_b, V_b) = memory
-        I_c, V_c, delta = samples["I"], samples["V"], self.period
+        I_c = samples["I"]
+        V_c = samples["V"]
+        delta = self.period
         z = ((I_c - I_a) * (V_a + V_b) - (I_a + I_b) * (V_c - V_a)) / (4 * delta)
         pull = self.K2 * (w - self.rest_input(samples)) + z
         w = self.limited(w - 2 * delta * pull / (2 * self.K1 + delta * self.K2))

@@ -21,10 +21,12 @@ _SHORT = 2.0  # seconds of the run, where a turn would else outlast a busy spell
 
 def loops(scratch: Path) -> Iterator[Row]:
     for name, fmu in zip(("boost", "buck"), kpcosim.build(out=scratch), strict=True):
-        ring, folder = Ring(name), Path(fmpy.extract(fmu, scratch / name))
+        ring = Ring(name)
+        folder = Path(fmpy.extract(fmu, scratch / name))
         by_hand = partial(baselines.fmpy_co_simulation, ring, folder)
         with opened(name, {"simulation.record_detail": 0}) as experiment:
-            sampled, surrogate = runs.sampled(experiment), runs.surrogate(experiment)
+            sampled = runs.sampled(experiment)
+            surrogate = runs.surrogate(experiment)
             compare = partial(_compared, ring)
             yield compare("co-simulation, FMPy loop", sampled, by_hand, 20)
             yield compare(
@@ -54,7 +56,8 @@ def _beside_container(ring: Ring, plant: Path, folder: Path) -> Row:
         simulation = runs.sampled(delayed)
         jobs = [lambda: simulation.run().rows, partial(fmpy_container, ring, container)]
         (ours, our_rows), (theirs, their_rows) = best_of(jobs, 15)
-    gap, each = abs(our_rows[:, 1:9] - their_rows[:, 1:9]).max(), 1e6 / ring.samples
+    gap = abs(our_rows[:, 1:9] - their_rows[:, 1:9]).max()
+    each = 1e6 / ring.samples
     return Row(
         f"{ring.name}: a period of delay, FMPy's container",
         f"{theirs / ours:.3g}× ({ours * each:.3g} against {theirs * each:.3g} µs a sample; "
@@ -76,7 +79,8 @@ def _compared(
     # Two loops of nearly one speed need more turns to tell apart.
     (ours, our_rows), (theirs, their_rows) = best_of(jobs, 15 if least <= 1 else 3)
     errors = [ring.error(rows, run) for rows in (our_rows, their_rows)]
-    each, ratio = 1e6 / ring.samples, theirs / ours
+    each = 1e6 / ring.samples
+    ratio = theirs / ours
     return Row(
         f"{ring.name}: {work}",
         f"{ratio:.3g}× ({ours * each:.3g} against {theirs * each:.3g} µs a sample; "

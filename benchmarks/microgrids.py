@@ -13,7 +13,8 @@ from benchmarks.measuring import Row, best_of, opened
 from kpcosim.simulation import runs
 
 _SIZES = (4, 40, 400)
-_STOP_TIME, _PERIOD = 1.0, 1e-4
+_STOP_TIME = 1.0
+_PERIOD = 1e-4
 _RUNS = {"sampled": runs.sampled, "continuous": runs.continuous, "surrogate": runs.surrogate}
 
 
@@ -89,7 +90,8 @@ def _peak_megabytes(family: Callable[[int], dict[str, Any]], nodes: int) -> floa
 
 
 def _growth(work: str, each: list[float], unit: str) -> Row:
-    first, second = each[1] / each[0], each[2] / each[1]
+    first = each[1] / each[0]
+    second = each[2] / each[1]
     values = ", ".join(f"{value:.3g}" for value in each)
     measured = f"{first:.1f}× and {second:.1f}× ({values} {unit})"
     return Row(work, measured, "at most 12× each", max(first, second) <= 12)

@@ -13,7 +13,8 @@ Array = np.ndarray
 def incidence(edges: list[list[int]]) -> Array:
     matrix = np.zeros((4, len(edges)))
     for k, (first, second) in enumerate(edges):
-        matrix[first - 1, k], matrix[second - 1, k] = -1, 1
+        matrix[first - 1, k] = -1
+        matrix[second - 1, k] = 1
     return matrix
 
 
@@ -22,8 +23,10 @@ class Ring:
 
     def __init__(self, name: str, stop_time: float | None = None) -> None:
         scenario = tomllib.loads((ROOT / "scenarios" / f"{name}.toml").read_text(encoding="utf-8"))
-        self.name, self.boost = name, name == "boost"
-        self.grid, self.law = scenario["grid"], scenario["controller"]
+        self.name = name
+        self.boost = name == "boost"
+        self.grid = scenario["grid"]
+        self.law = scenario["controller"]
         self.period = scenario["sampling"]["period"]
         self.stop_time = stop_time or scenario["simulation"]["stop_time"]
         self.samples = round(self.stop_time / self.period)
@@ -33,7 +36,9 @@ class Ring:
         ((self.event_load, self.event_values),) = event.items()
         self.V_star, self.R = self.law["voltage_reference"], self.value("resistance")
         if self.boost:
-            K1, K2, delta = self.law["K1"], self.law["K2"], self.period
+            K1 = self.law["K1"]
+            K2 = self.law["K2"]
+            delta = self.period
             self.u_star = 1 - self.grid["source_voltage"] / self.V_star
             self.keep = (2 * K1 - delta * K2) / (2 * K1 + delta * K2)
             self.gain = 1 / (2 * (2 * K1 + delta * K2))
@@ -58,7 +63,8 @@ class Ring:
         return float(abs(rows[ours, 1:9] - wanted[theirs, 1:9]).max())
 
     def init(self, samples: Any) -> tuple[Array, ...]:
-        I, V = samples["I"], samples["V"]
+        I = samples["I"]
+        V = samples["V"]
         if self.boost:
             return np.full(4, self.u_star), I, V, I, V
         return np.linalg.lstsq(self.ME, V - self.V_star)[0], I, I, I
@@ -66,12 +72,14 @@ class Ring:
     def step(self, memory: tuple[Array, ...], samples: Any) -> tuple[tuple[Array, ...], Array]:
         I = samples["I"]
         if self.boost:
-            (w, Ia, Va, Ib, Vb), V = memory, samples["V"]
+            (w, Ia, Va, Ib, Vb) = memory
+            V = samples["V"]
             z = (I - Ia) * (Va + Vb) - (Ia + Ib) * (V - Va)
             w = self.u_star + self.keep * (w - self.u_star) - self.gain * z
             w = np.minimum(np.maximum(w, 0.0), 1.0)
             return (w, Ib, Vb, I, V), w
-        (xi, rho, Ia, Ib), delta = memory, self.period
+        (xi, rho, Ia, Ib) = memory
+        delta = self.period
         mean = (Ia + 2 * Ib + I) / 4
         xi = xi - delta * (mean @ self.ME)
         rho = rho + delta / (1 + delta / 2) * (mean - rho)

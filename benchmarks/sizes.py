@@ -11,7 +11,8 @@ from benchmarks.ring import ROOT
 from kpcosim.simulation import runs
 
 _SIZES = (4, 40, 400)
-_STOP_TIME, _PERIOD = 4.0, 1e-4
+_STOP_TIME = 4.0
+_PERIOD = 1e-4
 _RUNS = {
     "sampled": runs.sampled,
     "continuous": runs.continuous,
@@ -21,7 +22,9 @@ _RUNS = {
 
 def ring_file(nodes: int, folder: Path) -> Path:
     scenario = tomllib.loads((ROOT / "scenarios" / "buck.toml").read_text(encoding="utf-8"))
-    grid, law, (event,) = scenario["grid"], scenario["controller"], scenario["events"]
+    grid = scenario["grid"]
+    law = scenario["controller"]
+    (event,) = scenario["events"]
     for table in (grid, event):
         table |= {k: v * (nodes // 4) for k, v in table.items() if isinstance(v, list)}
     law["links"] = [[i, i + 1] for i in range(1, nodes)]
@@ -45,8 +48,10 @@ def ring_file(nodes: int, folder: Path) -> Path:
 def sizes(scratch: Path) -> Iterator[Row]:
     files = [ring_file(nodes, scratch) for nodes in _SIZES]
     command = ("run", files[-1], "--out", scratch / "out")
-    (cold, cold_memory), (warm, memory) = process(*command), process(*command)
-    build, memory = cold - warm, max(memory, cold_memory)
+    (cold, cold_memory) = process(*command)
+    (warm, memory) = process(*command)
+    build = cold - warm
+    memory = max(memory, cold_memory)
     measured = f"{build:.0f} s (the run takes {cold:.0f} s cold, {warm:.0f} s warm)"
     yield Row("400 nodes, all builds", measured, "under 60 s", build < 60)
     yield Row("400 nodes, peak memory", f"{memory:.0f} MB", "under 2 GB", memory < 2000)

@@ -39,7 +39,8 @@ def _many_cases(out: Path) -> Row:
         "sampling": {"period": 0.01},
         "simulation": {"stop_time": 0.1},
     }
-    peaks, us = np.zeros(4), psutil.Process()
+    peaks = np.zeros(4)
+    us = psutil.Process()
 
     def note_memory(stage: str, fraction: float) -> None:
         if stage == "running the cases":

@@ -82,7 +82,8 @@ def judge(
             of_run = name in OF_THE_RUN
             value, note = figures.of_run(name) if of_run else figures.of_loop(name, limit)
         except (_NoValueError, SimulationError) as error:
-            value, note = None, str(error)
+            value = None
+            note = str(error)
         met = value is not None and (value <= limit if name in AT_MOST else value >= limit)
         judged.append(Requirement(name=name, limit=limit, value=value, met=met, note=note))
     return judged
@@ -172,17 +173,21 @@ class _Figures:
         return loop_margins(loads.loop() for loads in self._assessment.sets)
 
     def _period_ratio(self, reach: float) -> tuple[float, str]:
-        assessment, period = self._assessment, self.experiment.clock.period
+        assessment = self._assessment
+        period = self.experiment.clock.period
         linear = () if assessment.doubt else assessment.sets
         searches = [trials.first_unstable_period for trials in assessment.trials.values()]
         searches += [PeriodScan(s).limit for s in linear if s.time not in assessment.trials]
-        least, note = reach * period, "It is at least this: no longer period was tried."
+        least = reach * period
+        note = "It is at least this: no longer period was tried."
         for search in searches:
             try:
                 if least and (found := search(least)) is not None and found < least:
-                    least, note = found, ""
+                    least = found
+                    note = ""
             except ScanEnded as error:
                 if not error.reached:
                     raise
-                least, note = error.reached, f"It is at least this: {error}"
+                least = error.reached
+                note = f"It is at least this: {error}"
         return least / period, note

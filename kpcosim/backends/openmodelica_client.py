@@ -93,7 +93,8 @@ def _converse(omc: Path, files: Sequence[Path], model: str, fmu: Path) -> OmcAns
         ("build", export),
     ]
     logging.getLogger("OMPython").addHandler(log := _Messages())
-    stage, messages = "start", []
+    stage = "start"
+    messages = []
     try:
         session = OMCSessionLocal(omhome=str(omc.parents[1]))
         _sessions.append(session)

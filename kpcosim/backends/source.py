@@ -53,7 +53,8 @@ class ModelicaSource:
         first folder that has any.
         """
         offered = _offered()
-        pending, found = self.roots(), []
+        pending = self.roots()
+        found = []
         for root in pending:
             offered.pop(top_level_name(root), None)
         while offered and pending:

@@ -56,7 +56,8 @@ def _marked_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero half of each Latin character.
-    even, odd = data[:400:2], data[1:400:2]
+    even = data[:400:2]
+    odd = data[1:400:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):

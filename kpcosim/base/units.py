@@ -147,7 +147,8 @@ def _symbol(text: str) -> str:
 
 def _quotient(text: str) -> tuple[list[int], Fraction]:
     """Raises KeyError for an unknown symbol, and for `V/A.s`, which may be read in two ways."""
-    dimension, factor = list(_PLAIN.dimension), Fraction(1)
+    dimension = list(_PLAIN.dimension)
+    factor = Fraction(1)
     for place, product in enumerate(map(str.strip, text[:100].split("/"))):
         bracketed = product.startswith("(") and product.endswith(")")
         terms = _TIMES.split(product[1:-1].strip() if bracketed else product)
@@ -156,7 +157,8 @@ def _quotient(text: str) -> tuple[list[int], Fraction]:
         for term in terms if terms != ["1"] else ():
             if not (found := _POWER.fullmatch(term)):
                 raise KeyError(text)
-            symbol, power = _symbol(found[1]), int(found[2] or 1) * (-1 if place else 1)
+            symbol = _symbol(found[1])
+            power = int(found[2] or 1) * (-1 if place else 1)
             if symbol in BASE_UNITS:
                 dimension[BASE_UNITS.index(symbol)] += power
                 continue

@@ -17,7 +17,8 @@ from kpcosim.runtime.names import c_number
 from kpcosim.tracing.codegen import CFunction, Real, generate
 from kpcosim.tracing.kernel import Kernel
 
-REPLAY, VECTORS = "replay.c", "vectors.csv"
+REPLAY = "replay.c"
+VECTORS = "vectors.csv"
 
 _ARGUMENT = re.compile(r"\b(in|out)\[(\d+)\]")
 _CONSTANT = re.compile(r"(?<![\w.])(\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+)f?")
@@ -25,7 +26,9 @@ _CONSTANT = re.compile(r"(?<![\w.])(\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+)f?")
 
 def controller_sources(definition: Definition) -> dict[str, str]:
     """`NAME.h` and `NAME.c`."""
-    name, controller, given = definition.name, definition.controller, ["measured", "references"]
+    name = definition.name
+    controller = definition.controller
+    given = ["measured", "references"]
     start = _function(definition, "start_memory", controller.start, given)
     step = _function(definition, "apply_law", controller.step, ["memory", *given])
     return {

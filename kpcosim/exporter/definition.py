@@ -117,14 +117,16 @@ class Definition:
     @cached_property
     def members(self) -> list[Member]:
         """C has no empty arrays, so a signal of no size has none."""
-        members, taken = [], set(_RESERVED_WORDS.split())
+        members = []
+        taken = set(_RESERVED_WORDS.split())
         for vector in ("references", "measured", "memory"):
             layout: Layout = getattr(self.controller, vector)
             labels = self.memory_labels if vector == "memory" else self.labels
             for signal in filter(layout.sizes.get, layout):
                 label = labels.get(signal, Label())
                 taken.add(name := unused_name(_c_name(label.c_name or signal), taken))
-                size, first = layout.sizes[signal], layout[signal].start
+                size = layout.sizes[signal]
+                first = layout[signal].start
                 members.append(Member(signal, name, size, label, vector, first))
         return members
 

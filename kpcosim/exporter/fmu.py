@@ -27,13 +27,15 @@ def controller_fmu(definition: Definition, sources: Mapping[str, str]) -> bytes:
 
 
 def _variables(definition: Definition, starts: list[float]) -> list[ScalarVariable]:
-    signals, variables = definition.signals, []
+    signals = definition.signals
+    variables = []
     for signal, where in signals.items():
         text, unit, _ = definition.labels.get(signal, Label())
         for place, column in enumerate(signals.columns(signal), where.start):
             variable = ScalarVariable(column, place, "input", description=text, unit=unit)
             if signal == "u":
-                variable.causality, variable.variability = "output", "discrete"
+                variable.causality = "output"
+                variable.variability = "discrete"
                 variable.initial = "calculated"
             else:
                 variable.values = {"start": starts[place]}

@@ -53,7 +53,8 @@ def replay_fmu(definition: Definition, archive: bytes, vectors: Matrix) -> Matri
         description = fmpy.read_model_description(path)
         known = {variable.name: variable.valueReference for variable in description.modelVariables}
         references = [known[column] for column in definition.signals.columns()]
-        inputs, outputs = references[:-size], references[-size:]
+        inputs = references[:-size]
+        outputs = references[-size:]
         fmu = fmpy.instantiate_fmu(folder, description, "CoSimulation")
         try:
             fmu.setupExperiment(startTime=0.0)

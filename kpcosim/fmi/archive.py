@@ -54,7 +54,8 @@ def _extract(archive: zipfile.ZipFile, folder: Path) -> None:
 
 
 def _build(description: Description, interface: Interface, folder: Path) -> None:
-    sources, capabilities = folder / "sources", description.capabilities[interface]
+    sources = folder / "sources"
+    capabilities = description.capabilities[interface]
     headers = [sources, sources / "include", header_folder()]
     name = "library" + LIBRARY_SUFFIX
 

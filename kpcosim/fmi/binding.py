@@ -62,7 +62,8 @@ def bind(
 
     inputs: dict[str, list[Channel]] = {}
     outputs: dict[str, list[Channel]] = {}
-    scalars, warnings = [], _unit_warnings(settings)
+    scalars = []
+    warnings = _unit_warnings(settings)
     driven: dict[tuple[Key, int], str] = {}
     for name in sorted(signals, key=lambda name: name != "u"):
         try:
@@ -82,7 +83,8 @@ def bind(
 
     input_channels = tuple(channel for each in inputs.values() for channel in each)
     output_channels = tuple(channel for each in outputs.values() for channel in each)
-    structure, stepping = description.structure, description.capabilities.get("cs")
+    structure = description.structure
+    stepping = description.capabilities.get("cs")
     indicators = sum(variable.resized(sizes).size for variable in structure.indicators)
     return Binding(
         description=description,
@@ -128,7 +130,8 @@ def _is_input(signal: str, elements: list[Element]) -> bool:
     first = elements[0].variable
     drives = signal in _INPUTS or (signal not in _OUTPUTS and _can_be_driven(first))
     for element in elements:
-        variable, name = element.variable, f"'{element.name}'"
+        variable = element.variable
+        name = f"'{element.name}'"
         if variable.type in (*TEXT_TYPES, "Clock"):
             raise InputError(f"{name} is a {variable.type}. A signal is made of numbers.")
         if variable.causality == "calculatedParameter":
@@ -174,7 +177,8 @@ def _claim(driven: dict[tuple[Key, int], str], elements: list[Element], signal: 
 
 
 def _channel(element: Element, signal: str, unit: str | None, warnings: list[str]) -> Channel:
-    variable, wanted = element.variable, declared_unit(unit or "")
+    variable = element.variable
+    wanted = declared_unit(unit or "")
     if wanted is None or variable.unit is None:
         return Channel(*element, 1.0, 0.0)
     if variable.scale is None:

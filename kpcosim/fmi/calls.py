@@ -25,7 +25,9 @@ class FmuCalls:
     """
 
     def __init__(self, binding: Binding, interface: Interface, fmu: Any, log: Log) -> None:
-        self.binding, self.fmu, self._log = binding, fmu, log
+        self.binding = binding
+        self.fmu = fmu
+        self._log = log
         self.version = binding.description.major_version
         self.capabilities = binding.description.capabilities[interface]
         self.start_time = binding.description.start_time
@@ -38,7 +40,8 @@ class FmuCalls:
     def close(self) -> int:
         """Make any later call an error, and not a crash. Returns the status that broke it, or 0."""
         status: int = self.struct.broken
-        self.struct.broken, self.struct.broken_by = ERROR, b"The closed instance"
+        self.struct.broken = ERROR
+        self.struct.broken_by = b"The closed instance"
         return status
 
     def has(self, name: str) -> bool:
@@ -55,7 +58,8 @@ class FmuCalls:
 
     def bound(self, name: str, *arguments: Any) -> Callable[[], None]:
         """A call whose arguments are ctypes objects that are made once and then only refilled."""
-        function, state = _PROTOTYPE(self.call_struct(name).function), self.struct
+        function = _PROTOTYPE(self.call_struct(name).function)
+        state = self.struct
         call = partial(function, ctypes.c_void_p(self.fmu.component), *arguments)
 
         def checked() -> None:
@@ -70,7 +74,8 @@ class FmuCalls:
     def refused(self, name: str, status: int) -> SimulationError:
         """After anything worse than Discard, the standard allows no further call."""
         if not self.struct.broken and status != DISCARD:
-            self.struct.broken, self.struct.broken_by = status, self._encoded(name)
+            self.struct.broken = status
+            self.struct.broken_by = self._encoded(name)
         culprit = self.struct.broken_by or self._encoded(name)
         return self.error(FailureKind.REFUSED, status, culprit.decode())
 

@@ -18,9 +18,12 @@ from kpcosim.fmi.ports import pointer
 from kpcosim.fmi.sources import CallStruct, FmuStruct, library
 from kpcosim.host.abi import NativePlant, PlantStruct, fields
 
-_SAME_STEP, _ROUND_OFF = 1e-9, 1e-14
-_MOST_EARLY_RETURNS, _MOST_IDLE_RETURNS = 100_000, 100
-_FMI2_LAST_SUCCESSFUL_TIME, _FMI2_TERMINATED = 2, 3
+_SAME_STEP = 1e-9
+_ROUND_OFF = 1e-14
+_MOST_EARLY_RETURNS = 100_000
+_MOST_IDLE_RETURNS = 100
+_FMI2_LAST_SUCCESSFUL_TIME = 2
+_FMI2_TERMINATED = 3
 _ARRAYS = "slope_references slope_places orders slope_factors leads slopes values"
 
 
@@ -57,11 +60,14 @@ class _Stepper:
 
     def __init__(self, instance: FmuInstance, substeps: int, first_outputs: Vector | None) -> None:
         binding = instance.binding
-        self.inputs, self.outputs = binding.inputs, binding.outputs
-        self._instance, self._substeps = instance, substeps
+        self.inputs = binding.inputs
+        self.outputs = binding.outputs
+        self._instance = instance
+        self._substeps = substeps
         self._first_outputs = None if first_outputs is None else np.array(first_outputs, float)
         self._values = np.zeros(self.inputs.size)
-        self._variable_step, self._only_step = instance.capabilities.variable_step, 0.0
+        self._variable_step = instance.capabilities.variable_step
+        self._only_step = 0.0
 
         ramped = {
             place: channel
@@ -71,7 +77,8 @@ class _Stepper:
         self._slope_places = np.array(list(ramped), dtype=np.intc)
         self._slope_references = np.array([c.variable.reference for c in ramped.values()], "u4")
         self._slope_factors = np.array([channel.factor for channel in ramped.values()])
-        self._slopes, self._orders = np.zeros(len(ramped)), np.ones(len(ramped), dtype=np.intc)
+        self._slopes = np.zeros(len(ramped))
+        self._orders = np.ones(len(ramped), dtype=np.intc)
         self._sloped = False
         # An input that the FMU does not ramp itself is held at its mean over the step.
         self._leads = np.full(self.inputs.size, 0.5)
@@ -86,8 +93,11 @@ class _Stepper:
             )
 
         self._time = 0.0
-        self._clock, self._step, self._reached = c_double(), c_double(), c_double()
-        self._terminate, self._early = c_bool(), c_bool()
+        self._clock = c_double()
+        self._step = c_double()
+        self._reached = c_double()
+        self._terminate = c_bool()
+        self._early = c_bool()
         if instance.version == 2:
             self._do_step = instance.bound("DoStep", self._clock, self._step, c_int(1))
         else:
@@ -104,15 +114,18 @@ class _Stepper:
             raise self._failure(error) from None
 
     def advance(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> None:
-        h, self._first_outputs = step / self._substeps, None
+        h = step / self._substeps
+        self._first_outputs = None
         try:
             if not self._variable_step:
-                self._time, self._only_step = time, self._only_step or h
+                self._time = time
+                self._only_step = self._only_step or h
                 if abs(h - self._only_step) > _SAME_STEP * h + _ROUND_OFF * time:
                     raise self._instance.error(FailureKind.UNEVEN)
                 h = self._only_step
             for i in range(self._substeps):
-                self._time, self._step.value = time + i * h, h
+                self._time = time + i * h
+                self._step.value = h
                 if slopes is not None:
                     self._instance.write(inputs + slopes * ((i + self._leads) * h))
                 elif i == 0:
@@ -155,10 +168,15 @@ class _Stepper:
 
     def _step_fmi3(self) -> None:
         """An FMI 3 step may return early. The rest of it follows, under the same input."""
-        time, step, reached = self._clock, self._step, self._reached
-        end, slack, idle = time.value + step.value, _SAME_STEP * step.value, 0
+        time = self._clock
+        step = self._step
+        reached = self._reached
+        end = time.value + step.value
+        slack = _SAME_STEP * step.value
+        idle = 0
         for _ in range(_MOST_EARLY_RETURNS):
-            self._early.value, reached.value = False, time.value
+            self._early.value = False
+            reached.value = time.value
             try:
                 self._try_step()
             except SimulationError:
@@ -180,7 +198,8 @@ class _Stepper:
 
     def _explain(self, failure: Failure) -> Failure:
         """A discarded step is never tried again. In FMI 2 it may be the FMU's way to terminate."""
-        instance, terminated = self._instance, c_int()
+        instance = self._instance
+        terminated = c_int()
         failure = instance.explain(failure)  # first, since an FMU may log that it cannot answer
         if failure.kind is not FailureKind.REFUSED or failure.detail != instance.spelt("DoStep"):
             return failure
@@ -196,7 +215,9 @@ class _Stepper:
 
     def _where_it_stopped(self, failure: Failure) -> Failure:
         """After an error, our own FMUs still tell the last point that their solver accepted."""
-        instance, reached, inputs = self._instance, c_double(), np.zeros(self.inputs.size)
+        instance = self._instance
+        reached = c_double()
+        inputs = np.zeros(self.inputs.size)
         for port in instance.input_ports:
             inputs[port.places] = port.last
         instance.struct.broken = 0

@@ -38,12 +38,15 @@ class Directional:
     """How some channels move at the FMU's present point, as states and continuous inputs move."""
 
     def __init__(self, instance: FmuInstance, channels: Sequence[Channel]) -> None:
-        binding, inputs = instance.binding, instance.binding.input_channels
+        binding = instance.binding
+        inputs = instance.binding.input_channels
         moving = [channel.variable for channel in inputs if channel.variable.is_continuous]
         knowns = Packing([*(state for state, _ in binding.states), *moving])
         unknowns = Packing([channel.variable for channel in channels])
-        self._knowns, self._unknowns = knowns.references, unknowns.references
-        self._seeds, self._results = np.zeros(knowns.size), np.zeros(unknowns.size)
+        self._knowns = knowns.references
+        self._unknowns = unknowns.references
+        self._seeds = np.zeros(knowns.size)
+        self._results = np.zeros(unknowns.size)
         self._input_slots = np.array([knowns.slot(channel) for channel in inputs], dtype=np.intc)
         self._input_factors = np.array([channel.factor for channel in inputs], dtype=float)
         self._slots = np.array([unknowns.slot(channel) for channel in channels], dtype=np.intc)

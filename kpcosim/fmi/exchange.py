@@ -64,15 +64,22 @@ class ModelExchange:
     """
 
     def __init__(self, instance: FmuInstance, start_inputs: Vector) -> None:
-        binding, fmi3 = instance.binding, instance.version == 3
-        self._instance, self._struct = instance, _ModelStruct()
-        self.inputs, self.outputs = binding.inputs, binding.outputs
+        binding = instance.binding
+        fmi3 = instance.version == 3
+        self._instance = instance
+        self._struct = _ModelStruct()
+        self.inputs = binding.inputs
+        self.outputs = binding.outputs
         self.indicator_count = binding.indicator_count
-        self.explain, self.patterns = instance.explain, cache(lambda: declared_patterns(binding))
+        self.explain = instance.explain
+        self.patterns = cache(lambda: declared_patterns(binding))
         self._x, self._dx = np.zeros((2, sum(state.size for state, _ in binding.states)))
         self._z = np.zeros(binding.indicator_count)
-        self._time, self._clock, self._info = 0.0, c_double(instance.start_time), _EventInfo()
-        self._wants_event, self._wants_end = c_int(), c_int()
+        self._time = 0.0
+        self._clock = c_double(instance.start_time)
+        self._info = _EventInfo()
+        self._wants_event = c_int()
+        self._wants_end = c_int()
 
         def call(field: str, name: str, *arguments: Any, needed: bool = True) -> Callable[[], None]:
             """For both faces."""
@@ -103,7 +110,8 @@ class ModelExchange:
         self._leave_event = call("leave_event", "EnterContinuousTimeMode")
 
         self._settle()  # initialization ends in event mode
-        self.start_state, self.start_inputs = self._x.copy(), np.array(start_inputs, dtype=float)
+        self.start_state = self._x.copy()
+        self.start_inputs = np.array(start_inputs, dtype=float)
         self.nominals = self._nominals()
         self._sensitivity = Sensitivity(self, instance, self._move)
         self.output_rates = self._sensitivity.output_rates
@@ -150,10 +158,13 @@ class ModelExchange:
 
     def _move(self, t: float, x: Vector, v: Vector) -> None:
         self._struct.placed = 0  # C skips setting a point that it believes the FMU to be at
-        start, struct = self._instance.start_time, self._struct
+        start = self._instance.start_time
+        struct = self._struct
         # Round-off must not leave the FMU's clock short of an event.
         least = struct.event_time if t >= struct.event_time - start else struct.last_event
-        self._time, self._clock.value, self._x[:] = t, max(start + t, least), x
+        self._time = t
+        self._clock.value = max(start + t, least)
+        self._x[:] = x
         self._set_time()
         self._instance.write(np.asarray(v, dtype=float), stepwise=False)
         self._set_states()
@@ -169,13 +180,15 @@ class ModelExchange:
                 self._leave_event()
                 self._get_states()  # whatever it says of them: not every FMU reports a change
                 due = float(info.time) if info.timed and info.time == info.time else np.inf
-                self._struct.last_event, self._struct.event_time = self._clock.value, due
+                self._struct.last_event = self._clock.value
+                self._struct.event_time = due
                 return due - self._instance.start_time
         raise self._instance.error(FailureKind.RESTLESS)
 
     def _nominals(self) -> Vector:
         """The FMU's, else the description's, else 1: some FMUs report 0."""
-        reported, name = np.zeros(len(self._x)), "GetNominalsOfContinuousStates"
+        reported = np.zeros(len(self._x))
+        name = "GetNominalsOfContinuousStates"
         if len(reported) and self._instance.has(name):
             self._instance.bound(name, pointer(reported), c_size_t(len(reported)))()
         states = self._instance.binding.states
@@ -189,8 +202,11 @@ class ModelExchange:
         return nominals
 
     def _open_native(self) -> None:
-        struct, sensitivity = self._struct, self._sensitivity
-        n, m, p = len(self._x), self.inputs.size, self.outputs.size
+        struct = self._struct
+        sensitivity = self._sensitivity
+        n = len(self._x)
+        m = self.inputs.size
+        p = self.outputs.size
 
         def trust(t: float, x: "ctypes._Pointer[c_double]", v: "ctypes._Pointer[c_double]") -> int:
             try:
@@ -200,11 +216,15 @@ class ModelExchange:
 
         self._work = np.zeros(2 * n + m + 2 * p + 1)
         struct.system = SystemStruct(None, n, m, p, self.indicator_count)
-        struct.fmu, struct.trust = self._instance.native(), _Trust(trust)
+        struct.fmu = self._instance.native()
+        struct.trust = _Trust(trust)
         for name in ("state_of", "derived", "factors", "input_sizes"):
             setattr(struct, name, getattr(sensitivity, name).ctypes.data)
-        struct.nominals, struct.work = self.nominals.ctypes.data, self._work.ctypes.data
-        struct.step, struct.derived_count = sensitivity.step, len(sensitivity.derived)
+        struct.nominals = self.nominals.ctypes.data
+        struct.work = self._work.ctypes.data
+        struct.step = sensitivity.step
+        struct.derived_count = len(sensitivity.derived)
         if sensitivity.of_outputs:
-            struct.directional, struct.trusted = sensitivity.of_outputs.struct(), -1
+            struct.directional = sensitivity.of_outputs.struct()
+            struct.trusted = -1
         library().kp_exchange_open(byref(struct))

@@ -17,7 +17,8 @@ _CHATTY |= {"logSingularLinearSystems", "logNonlinearSystems", "logDynamicStateS
 
 def enter_initialization(instance: FmuCalls, stop_time: float, tolerance: float) -> None:
     """Raises FMPy's FMICallException."""
-    fmu, binding = instance.fmu, instance.binding
+    fmu = instance.fmu
+    binding = instance.binding
     declared = binding.description.log_categories
     wanted = [name for name in declared if name in _COMPLAINTS]
     if "logStatusError" not in wanted:  # any of its own may hold its reason for failing
@@ -82,7 +83,8 @@ def _check_taken(setting: Setting, found: list[Any]) -> None:
     """A set call that succeeds proves nothing: an FMU may calculate the value over again."""
     variable = setting.variable
     for at in sorted(setting.given):
-        wanted, value = setting.values[at], found[at]
+        wanted = setting.values[at]
+        value = found[at]
         if isinstance(wanted, str):
             value = value or ""
             if isinstance(value, bytes):

@@ -87,8 +87,10 @@ def initialized(
     """
     description = setup.binding.description
     releases.catch_up()  # some FMUs allow one instance at a time
-    fmu, log = load(description, setup.folder, interface), Log(description)
-    instance, running = None, False
+    fmu = load(description, setup.folder, interface)
+    log = Log(description)
+    instance = None
+    running = False
     try:
         instantiate(fmu, description, log)
         instance = FmuInstance(setup.binding, interface, fmu, log)

@@ -30,7 +30,9 @@ class _Exports:
     """A library that may lack functions which are never called, or put a prefix on them all."""
 
     def __init__(self, library: ctypes.CDLL, prefix: str) -> None:
-        self._library, self._prefix, self._handle = library, prefix, library._handle
+        self._library = library
+        self._prefix = prefix
+        self._handle = library._handle
 
     def __getattr__(self, name: str) -> Any:
         for spelling in (name, self._prefix + name):

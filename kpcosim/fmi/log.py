@@ -9,9 +9,14 @@ from dataclasses import dataclass, field
 
 from kpcosim.fmi.description import Description
 
-WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
+WARNING = 1
+DISCARD = 2
+ERROR = 3
+FATAL = 4
 
-_LINES, _WIDTH, _WARNINGS_SHOWN = 6, 400, 3
+_LINES = 6
+_WIDTH = 400
+_WARNINGS_SHOWN = 3
 _REFERENCE = re.compile(r"##|#([ribs]?)(\d+)#")
 _REFERRED_TYPES = {"r": "Real", "i": "Integer", "b": "Boolean", "s": "String"}
 
@@ -49,14 +54,17 @@ class Log:
     """Some FMUs log every call, so a message is put in words only when it is shown."""
 
     def __init__(self, description: Description) -> None:
-        self._description, self._collector = description, _collector.get()
+        self._description = description
+        self._collector = _collector.get()
         self._chat: deque[bytes] = deque(maxlen=_LINES)
         self._complaints: deque[bytes] = deque(maxlen=_LINES)
         self._warnings: list[bytes] = []
-        self._warning_count, self._first_time = 0, 0.0
+        self._warning_count = 0
+        self._first_time = 0.0
 
     def add(self, status: int, message: bytes | None) -> None:
-        lines, message = self._complaints if status else self._chat, message or b""
+        lines = self._complaints if status else self._chat
+        message = message or b""
         if message not in lines:
             lines.append(message)
         if status == WARNING:
@@ -89,7 +97,8 @@ class Log:
         def name(found: re.Match[str]) -> str:
             if found[2] is None:
                 return "#"
-            kind, reference = _REFERRED_TYPES.get(found[1]), int(found[2])
+            kind = _REFERRED_TYPES.get(found[1])
+            reference = int(found[2])
             variables = (v for v in self._description.variables if v.reference == reference)
             return next((v.name for v in variables if kind in (None, v.key[0])), found[0])
 

@@ -10,7 +10,8 @@ from kpcosim.base.units import BASE_UNITS, Unit, declared_unit
 from kpcosim.fmi.platforms import own_tuple
 from kpcosim.fmi.variables import TEXT_TYPES, Variable, parse_value
 
-DESCRIPTION, BUILD_DESCRIPTION = "modelDescription.xml", "sources/buildDescription.xml"
+DESCRIPTION = "modelDescription.xml"
+BUILD_DESCRIPTION = "sources/buildDescription.xml"
 
 _PARAMETERS = ("parameter", "calculatedParameter", "structuralParameter")
 # FMPy knows this attribute only by its name in FMI 2, which has no "s".
@@ -70,7 +71,8 @@ def _mended(xml: bytes) -> bytes:
         if element.get("declaredType") not in types:
             del element.attrib["declaredType"]
     for element in root.iterfind("ModelVariables/*"):
-        causality, variability = element.get("causality"), element.get("variability")
+        causality = element.get("causality")
+        variability = element.get("variability")
         if causality in _PARAMETERS and variability in (None, "continuous", "discrete"):
             element.set("variability", "fixed")
         if element.get("initial") is None and causality == "output" and variability == "fixed":

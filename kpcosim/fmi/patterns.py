@@ -13,7 +13,8 @@ from kpcosim.fmi.variables import Key
 def declared_patterns(binding: Binding) -> tuple[csr_array, csr_array, csr_array, csr_array]:
     """Of ∂f/∂x, ∂f/∂v, ∂h/∂x and ∂h/∂v. What is not declared may depend on everything."""
     states = Packing([state for state, _ in binding.states])
-    count, width = states.size, states.size + binding.inputs.size
+    count = states.size
+    width = states.size + binding.inputs.size
     columns: dict[Key, list[int]] = {
         state.key: [states.starts[state.key] + i for i in range(state.size)]
         for state in states.variables

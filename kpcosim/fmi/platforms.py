@@ -1,6 +1,7 @@
 """Which of an FMU's libraries is for this machine."""
 
-_ELF, _MACH_O = b"\x7fELF", b"\xcf\xfa\xed\xfe"
+_ELF = b"\x7fELF"
+_MACH_O = b"\xcf\xfa\xed\xfe"
 _ELF_MACHINES = {3: "x86", 40: "aarch32", 62: "x86_64", 183: "aarch64"}
 _MACH_O_MACHINES = {7: "x86_64", 12: "aarch64"}
 _SYSTEMS = {"win": "Windows", "linux": "Linux", "darwin": "macOS"}

@@ -62,7 +62,8 @@ class FmuPort:
         dtype = np.dtype(_STORED_AS[instance.version].get(kind, kind.lower()))
         self._error = instance.error
         self.stepwise = not packing.variables[0].is_continuous
-        self.references, self.raw = packing.references, np.zeros(packing.size, dtype)
+        self.references = packing.references
+        self.raw = np.zeros(packing.size, dtype)
         self.places = np.array(list(channels), dtype=np.intc)
         self.slots = np.array([packing.slot(each) for each in channels.values()], dtype=np.intc)
         self.factors = np.array([channel.factor for channel in channels.values()])
@@ -72,7 +73,8 @@ class FmuPort:
             # The largest 64-bit integers round up as doubles, out of their type.
             self._range = np.iinfo(dtype).min, np.nextafter(np.iinfo(dtype).max + 1.0, 0)
 
-        in_order, first = np.arange(packing.size), int(self.places[0])
+        in_order = np.arange(packing.size)
+        first = int(self.places[0])
         self._direct = bool(
             dtype == np.float64
             and np.array_equal(self.slots, in_order)

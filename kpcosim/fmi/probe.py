@@ -38,11 +38,13 @@ class Probe(NamedTuple):
 
 def probe(setup: InstanceSetup, interface: Interface, period: float) -> Probe:
     """Uses instances of its own. Raises SimulationError if the FMU does not start."""
-    binding, responds = setup.binding, None
+    binding = setup.binding
+    responds = None
     if "me" in binding.description.interfaces:  # the better test, since it can move the state
         with contextlib.suppress(*((SimulationError,) if interface == "cs" else ())):
             outputs, responds = _by_model_exchange(setup)
-    late, step = np.zeros(binding.outputs.size, dtype=bool), None
+    late = np.zeros(binding.outputs.size, dtype=bool)
+    step = None
     if interface == "cs":
         with initialized(setup, "cs") as instance, at_the_start():
             outputs = instance.read().copy()
@@ -50,7 +52,8 @@ def probe(setup: InstanceSetup, interface: Interface, period: float) -> Probe:
         if not binding.description.is_ours:
             step = _fixed_step(setup, period or np.inf)
             found = _late_outputs(setup, outputs, step or period or _INSTANT * setup.stop_time)
-            outputs, late = outputs + found, found != 0
+            outputs = outputs + found
+            late = found != 0
 
     def names(marked: NDArray[np.bool_] | None) -> frozenset[str]:
         assert marked is not None
@@ -68,7 +71,8 @@ def _by_model_exchange(setup: InstanceSetup) -> tuple[Vector, NDArray[np.bool_]]
             return np.array(system.observe(0.0, x, inputs))
 
         x = system.start_state
-        outputs, responds = observe(setup.inputs), _responses(setup, observe)
+        outputs = observe(setup.inputs)
+        responds = _responses(setup, observe)
         # A term such as u * I vanishes where the plant starts from rest.
         x = x + _NUDGE * (system.nominals + abs(x)) * np.linspace(1, 2, len(x))
         return outputs, responds | _responses(setup, observe)
@@ -138,7 +142,8 @@ def _late_outputs(setup: InstanceSetup, first: Vector, step: float) -> Vector:
 
 def _stepped(setup: InstanceSetup, inputs: list[Vector], step: float) -> Matrix:
     """The outputs after each step, for as long as the FMU takes them."""
-    rows, setup = [], setup._replace(stop_time=max(setup.stop_time, len(inputs) * step))
+    rows = []
+    setup = setup._replace(stop_time=max(setup.stop_time, len(inputs) * step))
     with contextlib.suppress(SimulationError), co_simulation(setup) as plant:
         for k, held in enumerate(inputs):
             plant.advance(k * step, step, held, None)
@@ -148,7 +153,8 @@ def _stepped(setup: InstanceSetup, inputs: list[Vector], step: float) -> Matrix:
 
 def _nudge(setup: InstanceSetup) -> Vector:
     """Unequal, or a difference of two inputs would not move."""
-    where, nudge = setup.binding.inputs.get("u", slice(0)), np.zeros(len(setup.inputs))
+    where = setup.binding.inputs.get("u", slice(0))
+    nudge = np.zeros(len(setup.inputs))
     u = setup.inputs[where]
     nudge[where] = _NUDGE * (1 + abs(u)) * np.linspace(1, 2, len(u)) ** 0.5
     return nudge

@@ -26,10 +26,14 @@ class Sensitivity:
         self, system: System, instance: FmuInstance, move: Callable[[float, Vector, Vector], None]
     ) -> None:
         """`move` takes the FMU to a time, a state and inputs, and evaluates nothing."""
-        binding, x = instance.binding, system.start_state
-        self._system, self._instance, self._move = system, instance, move
+        binding = instance.binding
+        x = system.start_state
+        self._system = system
+        self._instance = instance
+        self._move = move
         self._nominals = system.nominals
-        inputs, outputs = binding.input_channels, binding.output_channels
+        inputs = binding.input_channels
+        outputs = binding.output_channels
         states = Packing([state for state, _ in binding.states])
         self.state_of = np.array([states.slot(channel) for channel in outputs], dtype=np.intc)
         """For each output, the state that it is, or -1."""
@@ -90,15 +94,19 @@ class Sensitivity:
 
         An input that takes whole numbers has columns of zeros.
         """
-        x, v = np.array(x, dtype=float), np.array(v, dtype=float)
-        n, width = len(x), len(x) + len(v)
+        x = np.array(x, dtype=float)
+        v = np.array(v, dtype=float)
+        n = len(x)
+        width = len(x) + len(v)
         exact = self.exact(t, x, v)
-        f, h = np.zeros((n, width)), np.zeros((len(self.state_of), width))
+        f = np.zeros((n, width))
+        h = np.zeros((len(self.state_of), width))
         self._move(t, x, v)
         for j in range(width):
             direction = np.zeros(width)
             direction[j] = 1.0
-            dx, dv = direction[:n], direction[n:]
+            dx = direction[:n]
+            dv = direction[n:]
             if j >= n and self._whole[j - n]:
                 continue
             h[:, j] = self._through_states(dx)
@@ -108,7 +116,8 @@ class Sensitivity:
             else:
                 jumps = j >= n and bool(self._stepwise[j - n])
                 both = self._difference(self._both, t, x, v, dx, dv, jumps=jumps)
-                f[:, j], h[self.derived, j] = both[:n], both[n:][self.derived]
+                f[:, j] = both[:n]
+                h[self.derived, j] = both[n:][self.derived]
                 if jumps:  # a discrete output may follow it too
                     h[:, j] = both[n:]
         self._move(t, x, v)
@@ -161,7 +170,8 @@ class Sensitivity:
     def _drift(self, t: float, x: Vector, v: Vector) -> Vector:
         """∂h/∂t, looking ahead only: an FMU may not be taken back before its last event."""
         h = (t + max(_TIME_STEP, 1e-9 * t)) - t
-        now, later = self._outputs(t, x, v), self._outputs(t + h, x, v)
+        now = self._outputs(t, x, v)
+        later = self._outputs(t + h, x, v)
         if np.array_equal(now, later):
             return np.zeros(len(now))
         return (4 * (later - now) - (self._outputs(t + 2 * h, x, v) - now)) / (2 * h)

@@ -54,7 +54,8 @@ def read_settings(catalogue: Catalogue, parameters: Mapping[str, Any]) -> dict[K
 
 def _spread(given: Any, shape: tuple[int, ...]) -> list[Any]:
     """One value stands for all. A matrix is a list of rows, or all of its elements row by row."""
-    array, size = np.array(given, dtype=object), math.prod(shape)
+    array = np.array(given, dtype=object)
+    size = math.prod(shape)
     if not array.shape:
         return [array.item()] * size
     if array.shape not in (shape, (size,)) or (array.size and np.ndim(array.flat[0])):
@@ -137,10 +138,12 @@ def value_range(variable: Variable) -> tuple[float, float]:
         highest = _LARGEST_FLOAT32 if variable.type == "Float32" else sys.float_info.max
         lowest = -highest
     elif variable.type == "Boolean":
-        lowest, highest = 0, 1
+        lowest = 0
+        highest = 1
     else:
         limits = np.iinfo({"Integer": "int32"}.get(variable.key[0], variable.type.lower()))
-        lowest, highest = limits.min, limits.max
+        lowest = limits.min
+        highest = limits.max
     return (
         lowest if variable.min is None else max(lowest, variable.min),
         highest if variable.max is None else min(highest, variable.max),

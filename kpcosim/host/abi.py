@@ -25,7 +25,8 @@ class FailureStruct(ctypes.Structure):
     _fields_ = fields((c_int, "kind index"), (c_double, "value time"), (c_char_p, "detail"))
 
     def read(self) -> Failure:
-        kind, detail = list(FailureKind)[self.kind - 1], (self.detail or b"").decode()
+        kind = list(FailureKind)[self.kind - 1]
+        detail = (self.detail or b"").decode()
         return Failure(kind, self.index, self.value, detail, self.time)
 
 
@@ -81,7 +82,9 @@ class NativePlant:
         self.whole_steps = whole_steps
         self._explain = explain
         self._owner = owner
-        self._self, self._read, self._advance = struct.self, struct.read, struct.advance
+        self._self = struct.self
+        self._read = struct.read
+        self._advance = struct.advance
         self._y, self._v, self._dv = (np.zeros(n) for n in (outputs.size, inputs.size, inputs.size))
         self._y_at, self._v_at, self._dv_at = (a.ctypes.data for a in (self._y, self._v, self._dv))
 

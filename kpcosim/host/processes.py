@@ -89,7 +89,8 @@ class _Child:
 
     def _receive(self, timeout: float, heartbeat: Heartbeat) -> Any:
         # Counting polls, not the clock, so that a suspended machine is not taken for a hang.
-        pulse, silence = heartbeat(), 0.0
+        pulse = heartbeat()
+        silence = 0.0
         while silence <= timeout:
             # The pipe need not end with the child, which may have started others.
             ended = self._process.poll() is not None
@@ -97,7 +98,8 @@ class _Child:
                 message = self._messages.get(timeout=_GRACE_SECONDS if ended else _POLL_SECONDS)
             except queue.Empty:
                 if not ended:
-                    last, pulse = pulse, heartbeat()
+                    last = pulse
+                    pulse = heartbeat()
                     silence = silence + _POLL_SECONDS if pulse == last else 0.0
                     continue
                 message = _ENDED
@@ -245,7 +247,9 @@ class Pool:
     """As many workers as are used at once. Once none has been for `linger` seconds, they stop."""
 
     def __init__(self, linger: float, quiet: bool = False) -> None:
-        self._linger, self._quiet, self._closed = linger, quiet, False
+        self._linger = linger
+        self._quiet = quiet
+        self._closed = False
         self._lock = threading.RLock()
         self._idle: list[Worker] = []
         self._busy: set[Worker] = set()

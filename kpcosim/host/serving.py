@@ -92,7 +92,8 @@ def _reply(message: bytes | None) -> None:
 
 def serve() -> NoReturn:
     """The program of a `Worker`."""
-    owner, folder = int(sys.argv[1]), sys.argv[2]
+    owner = int(sys.argv[1])
+    folder = sys.argv[2]
     # On copies of the two pipes, so that an FMU which prints or reads cannot disturb them.
     orders = os.fdopen(os.dup(0), "rb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

@@ -72,7 +72,8 @@ class Consensus(Law):
         return self._unlimited(state, samples[self.y], samples)
 
     def rates(self, state: Arrays, samples: Samples) -> Arrays:
-        y, u = samples[self.y], self.output(state, samples)
+        y = samples[self.y]
+        u = self.output(state, samples)
         xi_rate = -self.link_exchange.differences(self._sent(y, u - self.limited(u)))
         if (live := self.link_exchange.live(samples)) is not None:
             xi_rate = live * xi_rate - (1 - live) * state["xi"] / _FORGETTING
@@ -81,8 +82,12 @@ class Consensus(Law):
     def implicit_step(
         self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
     ) -> tuple[dict[str, Array], Array]:
-        delta, step, rho = self.period, self.period / self.washout_time, memory["rho"]
-        y_a, y_b, y_c = a[self.y], b[self.y], c[self.y]
+        delta = self.period
+        step = self.period / self.washout_time
+        rho = memory["rho"]
+        y_a = a[self.y]
+        y_b = b[self.y]
+        y_c = c[self.y]
         y_mean = (y_a + 2 * y_b + y_c) / 4
         carried, d = self.link_exchange.carry(memory, self._sent(y_mean, memory.get("excess")), now)
         state = {
@@ -109,7 +114,8 @@ class Consensus(Law):
     def rest(self, samples: Samples) -> Array:
         """Among linked nodes M y is equal, and u less the feed-forward is Mᵀ E ξ for some ξ."""
         coupling = self.M_inverse.T @ (samples["u"] - self._feed_forward(samples))
-        shared, parts = self.M @ samples[self.y], []
+        shared = self.M @ samples[self.y]
+        parts = []
         for group in self._groups(samples):
             parts += [np.diff(shared[group]), np.ravel(coupling[group].sum())]
         return np.concatenate(parts)
@@ -129,10 +135,13 @@ class Consensus(Law):
 
     def errors(self, samples: Samples) -> dict[str, float]:
         """The worst over the sets of linked converters that run."""
-        sharing, regulation, runs = [0.0], [0.0], samples.get(ENABLED, np.ones(self.size))
+        sharing = [0.0]
+        regulation = [0.0]
+        runs = samples.get(ENABLED, np.ones(self.size))
         regulates = "voltage_reference" in samples and len(samples.get("V", ())) >= self.size
         for group in (group for group in self._groups(samples) if runs[group[0]]):
-            y, shares = samples[self.y][group], self.M_inverse[np.ix_(group, group)].sum(axis=1)
+            y = samples[self.y][group]
+            shares = self.M_inverse[np.ix_(group, group)].sum(axis=1)
             shares = shares / abs(shares).sum()
             sharing.append(abs(y - shares * (np.sign(shares) @ y)).max())
             if regulates:
@@ -149,9 +158,11 @@ class Consensus(Law):
         """
         from scipy.linalg import solve_banded
 
-        samples, stored = run[self.y], np.zeros(len(run["time"]))
+        samples = run[self.y]
+        stored = np.zeros(len(run["time"]))
         pairs = np.flatnonzero(np.diff(run["time"]) < 1.5 * self.period)
-        y, times = (samples[pairs] + samples[pairs + 1]) / 2, run["time"][pairs]
+        y = (samples[pairs] + samples[pairs + 1]) / 2
+        times = run["time"][pairs]
         gain = 1 / (1 + np.diff(times, prepend=times[0] - self.period) / (2 * self.washout_time))
         bands = np.stack([np.ones(len(y)), np.roll(1 - 2 * gain, -1)])
         rises = gain[:, None] * np.diff(y, axis=0, prepend=samples[:1])
@@ -167,7 +178,10 @@ class Consensus(Law):
 
     def well_posedness(self, step: Array, B: Array, C: Array) -> Array:
         """The paper's A_c, whose block −K/δ has the sign that the law gives it."""
-        (n, m), delta, spread, one = B.shape, self.period, self.M.T @ self.E, np.eye(self.size)
+        (n, m) = B.shape
+        delta = self.period
+        spread = self.M.T @ self.E
+        one = np.eye(self.size)
         feedback = spread @ spread.T / 4 + (self.K - np.diag(self.R)) / (2 * delta)
         return np.block(
             [
@@ -224,7 +238,9 @@ class ConsensusTable(ControllerTable):
         return len(self.links or ())
 
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Consensus:
-        port, size, links = plant.port, plant.port.size, self.links or []
+        port = plant.port
+        size = plant.port.size
+        links = self.links or []
         if not port.is_linear:
             raise KeyProblem(
                 "controller.kind",

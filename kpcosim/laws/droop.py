@@ -62,7 +62,8 @@ class Droop(Law):
         }
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
-        delta, e_v = self.period, self._voltage_error(samples)
+        delta = self.period
+        e_v = self._voltage_error(samples)
         x_v = memory["x_v"] + delta * self.voltage_ki * (e_v + memory["e_v"]) / 2
         I_star, cut_I = self._current_reference(e_v, x_v)
         e_i = I_star - samples["I"]
@@ -71,7 +72,8 @@ class Droop(Law):
         # No more than all that was cut off is taken back in one sample.
         back_v = np.fmin(1, delta * self.voltage_ki / self.voltage_kp)
         back_i = np.fmin(1, delta * self.current_ki / self.current_kp)
-        x_v, x_i = x_v - back_v * (cut_I + cut_v / self.current_kp), x_i - back_i * cut_v
+        x_v = x_v - back_v * (cut_I + cut_v / self.current_kp)
+        x_i = x_i - back_i * cut_v
         return {"x_v": x_v, "x_i": x_i, "e_v": e_v, "e_i": e_i}, u
 
     def _voltage_error(self, samples: Arrays) -> Array:
@@ -79,13 +81,15 @@ class Droop(Law):
 
     def _current_reference(self, e_v: Array, x_v: Array) -> tuple[Array, Array]:
         """I*, and what its limit has cut off."""
-        wanted, most = self.voltage_kp * e_v + x_v, self.current_limit
+        wanted = self.voltage_kp * e_v + x_v
+        most = self.current_limit
         I_star = wanted if most is None else np.clip(wanted, -most, most)
         return I_star, wanted - I_star
 
     def _input(self, e_i: Array, x_i: Array, samples: Arrays) -> tuple[Array, Array]:
         """u, and what its limits have cut off v."""
-        V, converters = samples["V"], self.converters
+        V = samples["V"]
+        converters = self.converters
         wanted = converters.input_for(self.current_kp * e_i + x_i, V)
         u = self.limited(wanted)
         return u, converters.coil_voltage(wanted, V) - converters.coil_voltage(u, V)
@@ -101,7 +105,8 @@ class Droop(Law):
         """Each converter's share of its island's current is in inverse proportion to its droop."""
         if self.size < 2 or not self.droop.all():
             return {}
-        I, shares = samples["I"], samples["converter_on"] / self.droop
+        I = samples["I"]
+        shares = samples["converter_on"] / self.droop
         islands = np.zeros(self.size, int) if self.islands is None else self.islands(samples)
         islands = islands[: self.size]
         total, whole = (np.bincount(islands, each)[islands] for each in (I, shares))
@@ -124,7 +129,8 @@ class DroopTable(ControllerTable):
         return {name: getattr(self, name) for name in names}
 
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Droop:
-        port, size = plant.port, plant.port.size
+        port = plant.port
+        size = plant.port.size
         if not isinstance(port, Converters):
             raise KeyProblem(
                 "controller.converter",

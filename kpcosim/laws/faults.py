@@ -22,7 +22,8 @@ def place(error: BaseException) -> str | None:
 
 
 def described(error: BaseException) -> str:
-    where, text = place(error), f"{type(error).__name__}: {error}".rstrip(".: ") + "."
+    where = place(error)
+    text = f"{type(error).__name__}: {error}".rstrip(".: ") + "."
     return f"{where}: {text}" if where else text
 
 

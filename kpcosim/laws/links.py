@@ -11,7 +11,8 @@ from kpcosim.tracing.methods import Array, Arrays
 ENABLED = "enabled"
 """`converter_on` among a controller's references, since the plant's input has that name."""
 
-LINK_UP, LINK_LOST = "link_up", "link_lost"
+LINK_UP = "link_up"
+LINK_LOST = "link_lost"
 """Signals with a 0 or 1 for each link. The second says that this sample's exchange fails."""
 
 
@@ -90,8 +91,10 @@ class SlowExchange(Exchange):
         return {**queue, "link_phase": np.zeros(1)}
 
     def carry(self, memory: Arrays, sent: Array, now: Arrays) -> tuple[dict[str, Array], Array]:
-        phase, queue = memory["link_phase"], [memory[f"link_{a}"] for a in range(self.oldest + 1)]
-        due, newest = phase < 0.5, np.where(now[LINK_LOST], queue[0], self.differences(sent))
+        phase = memory["link_phase"]
+        queue = [memory[f"link_{a}"] for a in range(self.oldest + 1)]
+        due = phase < 0.5
+        newest = np.where(now[LINK_LOST], queue[0], self.differences(sent))
         shifted = [newest, *queue[:-1]]
         held = queue[self.whole]
         if self.rest is not None:
@@ -111,7 +114,9 @@ class WiredExchange(Exchange):
     OWED is what a link was to act on at samples that the law could not use.
     """
 
-    SENT, HELD, OWED = "link_sent", "link_held", "link_owed"
+    SENT = "link_sent"
+    HELD = "link_held"
+    OWED = "link_owed"
 
     simulated: Exchange
     """The one that it stands for."""
@@ -125,5 +130,6 @@ class WiredExchange(Exchange):
         return {self.SENT: np.zeros(nodes), self.HELD: none, self.OWED: none}
 
     def carry(self, memory: Arrays, sent: Array, now: Arrays) -> tuple[dict[str, Array], Array]:
-        held, none = memory[self.HELD], np.zeros(len(self.links))
+        held = memory[self.HELD]
+        none = np.zeros(len(self.links))
         return {self.SENT: sent, self.HELD: held, self.OWED: none}, held + memory[self.OWED]

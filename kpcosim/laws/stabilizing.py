@@ -66,7 +66,8 @@ class Stabilizing(Law):
         return state["w"]
 
     def rates(self, state: Arrays, samples: Samples) -> Arrays:
-        w, u_star = state["w"], self.rest_input(samples)
+        w = state["w"]
+        u_star = self.rest_input(samples)
         z = self.port.z(samples, {name: samples.rate(name) for name in self.implicit_signals})
         rate = -self.K1_inverse @ (self.K2 @ (w - u_star) + z)
         if self.limits is not None:
@@ -79,7 +80,9 @@ class Stabilizing(Law):
     def implicit_step(
         self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
     ) -> tuple[dict[str, Array], Array]:
-        delta, w, u_star = self.period, memory["w"], self.rest_input(now)
+        delta = self.period
+        w = memory["w"]
+        u_star = self.rest_input(now)
         z = self.port.z(
             samples={name: (a[name] + b[name]) / 2 for name in self.implicit_signals},
             slopes={name: (c[name] - a[name]) / (2 * delta) for name in self.implicit_signals},
@@ -156,7 +159,8 @@ class StabilizingTable(ControllerTable):
         return Stabilizing(K1=K1, K2=K2, port=port, set_point=self._set_point(plant, start))
 
     def _set_point(self, plant: PlantModel, start: Mapping[str, Vector]) -> SetPoint | None:
-        port, grid = plant.port, plant.grid
+        port = plant.port
+        grid = plant.grid
         if self.input_reference is not None or not isinstance(port, Converters):
             if self.source_voltage is not None:
                 raise KeyProblem(

@@ -18,14 +18,18 @@ Operator = Callable[[Any], Any]
 
 _NEAR_ONE = 1e-8  # the shift that finds the slowest modes
 _SPACING = 40.0  # between the time scales
-_BASIS, _MOST_SWEEPS, _PLAIN_STEPS = 24, 120, 8
+_BASIS = 24
+_MOST_SWEEPS = 120
+_PLAIN_STEPS = 8
 _DECIDED = 1e7  # by which a vector has shrunk or grown
-_CANDIDATES, _POLISHES = 2, 4
+_CANDIDATES = 2
+_POLISHES = 4
 
 
 def dominant_eigenvalues(matrix: AnyMatrix, neutral: float) -> NDArray[np.complex128]:
     """The slowest and the least damped, without those within `neutral` of 1."""
-    M, identity = sparse.csr_array(matrix), sparse.eye_array(matrix.shape[0], format="csr")
+    M = sparse.csr_array(matrix)
+    identity = sparse.eye_array(matrix.shape[0], format="csr")
     shift = max(_NEAR_ONE, 100 * neutral)
     inverse = solver(M - (1 + shift) * identity)
 
@@ -63,7 +67,8 @@ def _gaps(slowest: float) -> list[float]:
 
 def _ritz_vectors(operator: Operator, start: Any) -> list[Any]:
     """Arnoldi's method: those of the largest values first, and one of each conjugate pair."""
-    basis, H = np.zeros((_BASIS + 1, len(start))), np.zeros((_BASIS + 1, _BASIS))
+    basis = np.zeros((_BASIS + 1, len(start)))
+    H = np.zeros((_BASIS + 1, _BASIS))
     basis[0] = start / np.linalg.norm(start)
     for j in range(_BASIS):
         x = operator(basis[j])
@@ -87,7 +92,8 @@ def _polished(M: AnyMatrix, identity: AnyMatrix, shape: Any) -> list[complex]:
         solve = solver(M - near * identity)
         for _ in range(8):
             y = solve(x)
-            value, x = near + 1 / np.vdot(x, y), y / np.linalg.norm(y)
+            value = near + 1 / np.vdot(x, y)
+            x = y / np.linalg.norm(y)
         if np.linalg.norm(M @ x - value * x) < 1e-7 * abs(value - 1) + 1e-13:
             return [value, value.conjugate()]
     return []

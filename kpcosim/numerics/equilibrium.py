@@ -18,7 +18,8 @@ from kpcosim.numerics.matrices import AnyMatrix, compact, diagonal, solver
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1e-2, 1e10, 1e-9  # in the system's time scale
 _LEAST_SHARE = 1e-9  # of a Newton step
 _MOST_STEPS = 300
-_CONVERGED, _ROUND_OFF = 1e-7, 1e-15
+_CONVERGED = 1e-7
+_ROUND_OFF = 1e-15
 _NONLINEARITY = 0.2  # the share of a step that its Newton correction may be
 
 
@@ -46,13 +47,16 @@ class Dynamics:
 def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Vector:
     """By damped Newton steps, which keep to z's branch, unless it is to `follow` the system."""
     longest = _LONGEST_STEP * system.time_scale
-    step, growth, share = (_FIRST_STEP * system.time_scale if follow else longest), 100.0, 1.0
+    step = _FIRST_STEP * system.time_scale if follow else longest
+    growth = 100.0
+    share = 1.0
 
     def size(change: Vector) -> float:
         return float((abs(change) / (system.nominals + abs(z))).max())
 
     with np.errstate(all="ignore"):
-        jacobian, rates = compact(system.jacobian(z)), system.rates(z)
+        jacobian = compact(system.jacobian(z))
+        rates = system.rates(z)
         for _ in range(_MOST_STEPS):
             if (abs(rates) <= _ROUND_OFF * (abs(jacobian) @ abs(z))).all():
                 return z
@@ -74,6 +78,8 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
             z = system.accept(z + change + correction)
             if step == longest and share == 1 and size(change + correction) < _CONVERGED:
                 return z
-            step, share = min(step * growth, longest), min(share * growth, 1.0)
-            jacobian, rates = compact(system.jacobian(z)), system.rates(z)
+            step = min(step * growth, longest)
+            share = min(share * growth, 1.0)
+            jacobian = compact(system.jacobian(z))
+            rates = system.rates(z)
     raise NoEquilibrium("the closed loop comes to no equilibrium")

@@ -47,7 +47,8 @@ def blocks(rows: Sequence[Sequence[AnyMatrix]], sizes: Sequence[int]) -> AnyMatr
             ],
             format="csr",
         )
-    whole, ends = np.zeros((sum(sizes), sum(sizes))), np.cumsum(sizes).tolist()
+    whole = np.zeros((sum(sizes), sum(sizes)))
+    ends = np.cumsum(sizes).tolist()
     for row, bottom, m in zip(rows, ends, sizes, strict=True):
         for block, right, n in zip(row, ends, sizes, strict=True):
             if block is not None:
@@ -108,7 +109,8 @@ def upstream(links: AnyMatrix, ends: Mask) -> Mask:
 
 def nullity(matrix: AnyMatrix, most: int, accuracy: float) -> int:
     """How many directions, up to `most`, a square matrix takes to zero, whatever their units."""
-    size, rng = matrix.shape[0], np.random.default_rng(0)
+    size = matrix.shape[0]
+    rng = np.random.default_rng(0)
     for _ in range(8):  # Ruiz's equilibration
         rows, columns = (dense(abs(matrix).max(axis=axis)).ravel() for axis in (1, 0))
         left, right = (np.where(each > 0, each, 1.0) ** -0.5 for each in (rows, columns))

@@ -113,7 +113,8 @@ class Boost(Converter):
 
     def resembles(self, u: float, step: float, V: Sequence[float]) -> bool:
         """V = Vs/(1 − u)"""
-        slope, bend = (V[1] - V[0]) / step, (V[2] - V[1]) / (V[1] - V[0]) - 1
+        slope = (V[1] - V[0]) / step
+        bend = (V[2] - V[1]) / (V[1] - V[0]) - 1
         return 0 <= u < 1 and 0.5 < slope * (1 - u) / V[1] < 1.2 and bend > 0.5 * step / (1 - u)
 
 

@@ -63,12 +63,14 @@ class FmuTable(Table):
 
     def load(self, table: str, built: BuiltFmu | None = None) -> tuple[Description, str | None]:
         """With the back end that built it, if one did. The paths must hold in any folder."""
-        path, backend = Path(self.fmu or self.modelica or ""), None
+        path = Path(self.fmu or self.modelica or "")
+        backend = None
         try:
             if self.model is not None:
                 source = ModelicaSource(path, self.model, tuple(map(Path, self.libraries or ())))
                 built = built or build_model(source, self.backend)
-                path, backend = built.path, built.backend
+                path = built.path
+                backend = built.backend
             description = describe(path, validate=backend != "embedded")
             if obstacle := description.obstacle():
                 raise InputError(obstacle)

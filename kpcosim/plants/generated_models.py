@@ -117,9 +117,12 @@ def switched_grid_text(
 
     With `sourced`, each converter's source voltage is an input.
     """
-    n, v, m = len(converters), len(converters) + buses, len(lines)
+    n = len(converters)
+    v = len(converters) + buses
+    m = len(lines)
     parts = _NODES + _SWITCHED + _LOADS + _SOURCES * sourced + _BUSES * bool(buses)
-    declarations, equations = parts.format(n=n, v=v, b=buses), _for_each(v, *_LOAD_INPUTS)
+    declarations = parts.format(n=n, v=v, b=buses)
+    equations = _for_each(v, *_LOAD_INPUTS)
     for i, kind in enumerate(converters, 1):
         more = "" if sourced else "limited = false, "
         declarations += _SWITCHED_CONVERTER.format(kind=kind.title(), i=i, more=more)

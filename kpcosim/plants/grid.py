@@ -94,8 +94,12 @@ class Grid(NominalModel):
 
     def slope(self, before: Arrays, after: Arrays, inputs: Arrays) -> Arrays:
         mean = {name: (before[name] + after[name]) / 2 for name in self.states}
-        I, V, It = mean["I"], mean["V"], mean.get("I_line", np.zeros(0))
-        u, converters, D = self.acting_input(inputs), self._fed(inputs), self.incidence
+        I = mean["I"]
+        V = mean["V"]
+        It = mean.get("I_line", np.zeros(0))
+        u = self.acting_input(inputs)
+        converters = self._fed(inputs)
+        D = self.incidence
         supplied = np.append(converters.supplied(u, I), np.zeros(self.buses))
         # The mean of P/V at both ends, not P over the mean: only that form keeps the passivity.
         (Il_0, Ip_0), (Il_1, Ip_1) = (self._stiff_loads(x["V"], inputs) for x in (before, after))
@@ -125,7 +129,8 @@ class Grid(NominalModel):
     def guess(self, signals: Mapping[str, Vector]) -> dict[str, Vector]:
         V = signals.get("voltage_reference")
         if V is None:  # where the given input leaves no voltage across the coils
-            u, zero = signals["input_reference"], np.zeros(self.nodes)
+            u = signals["input_reference"]
+            zero = np.zeros(self.nodes)
             at_0, at_1 = (self._fed(signals).coil_voltage(u, zero + V) for V in (0, 1))
             V = at_0 / (at_0 - at_1)
         V = np.append(V, np.full(self.buses, V.mean()))
@@ -165,7 +170,8 @@ class Grid(NominalModel):
 
     def converters_alone(self) -> "Grid":
         """With no lines, buses or breakers."""
-        none, least = np.zeros(0), self.minimum_load_voltage
+        none = np.zeros(0)
+        least = self.minimum_load_voltage
         return replace(
             self,
             bus_capacitance=none,
@@ -192,11 +198,14 @@ class Grid(NominalModel):
 
         Where it is negative, a load feeds a disturbance instead of damping it.
         """
-        G, P, least = loads["load_conductance"], loads["load_power"], self.minimum_load_voltage
+        G = loads["load_conductance"]
+        P = loads["load_power"]
+        least = self.minimum_load_voltage
         with np.errstate(divide="ignore", invalid="ignore"):
             if least is None:
                 return G - np.where(P == 0, 0.0, P / (first * last))
-            low, high = np.minimum(first, last), np.maximum(first, last)
+            low = np.minimum(first, last)
+            high = np.maximum(first, last)
             below = np.where(high <= least, 1.0, np.clip((least - low) / (high - low), 0, 1))
             below = np.where(low >= least, 0.0, below)  # the share of the span
         above = -P / (np.maximum(low, least) * np.maximum(high, least))
@@ -209,7 +218,8 @@ class Grid(NominalModel):
     def build(self, backend: Backend) -> BuiltFmu:
         if not self.switches:
             return build_grid(self.converters.name, self.nodes, self.lines, backend)
-        kinds, sourced = [kind.name for kind in self.converters.kinds], self.converters.has_source
+        kinds = [kind.name for kind in self.converters.kinds]
+        sourced = self.converters.has_source
         return build_text(
             GRID_MODEL, switched_grid_text(kinds, self.buses, self.lines, sourced), backend
         )
@@ -240,7 +250,9 @@ class Grid(NominalModel):
 
     def _stiff_loads(self, V: Array, loads: Arrays) -> tuple[Array, Array]:
         """What the current loads and the power loads draw."""
-        Il, P, least = loads["load_current"], loads["load_power"], self.minimum_load_voltage
+        Il = loads["load_current"]
+        P = loads["load_power"]
+        least = self.minimum_load_voltage
         if least is None:
             return Il, np.where(P == 0, 0, P / V)
         level = np.clip(V, least, None)

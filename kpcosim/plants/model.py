@@ -69,7 +69,8 @@ class PlantModel:
         """Outputs that a law measures. By default each has a value for each input."""
         known = {**(self.grid.outputs.sizes if self.grid else {}), **(sizes.sizes if sizes else {})}
         for name in names:
-            key, size = f"plant.signals.{name}", known.get(name, self.port.size)
+            key = f"plant.signals.{name}"
+            size = known.get(name, self.port.size)
             if name not in self.outputs:
                 raise KeyProblem(
                     key, f"is missing, and the controller measures it. Map it{advice}."

@@ -86,7 +86,9 @@ def surrogate(equations: Equations, nominals: Vector, rule: Rule = "midpoint") -
     def observe(model: Equations, state: Arrays) -> list[Array]:
         return [stack(outputs, model.observe(state))]
 
-    states, inputs, outputs = equations.states, equations.inputs, equations.outputs
+    states = equations.states
+    inputs = equations.inputs
+    outputs = equations.outputs
 
     def tracer() -> tuple[Kernel, Kernel]:
         return trace(equations, slope, states, states, inputs), trace(equations, observe, states)

@@ -136,7 +136,8 @@ class Converters(Port):
         return self._each(lambda kind: kind.input_for, coil_voltage, V, self.source_voltage)
 
     def current_for(self, supplied: Array, V: Array) -> Array:
-        Vs, R = self.source_voltage, self.coil_resistance
+        Vs = self.source_voltage
+        R = self.coil_resistance
         return self._each(lambda kind: kind.current_for, supplied, V, Vs, R)
 
     def _each(self, method: Callable[[Converter], Callable[..., Array]], *arrays: Array) -> Array:

@@ -47,10 +47,12 @@ def is_nominal(fmu: FmuPlant) -> bool:
 
 def first_difference(fmu: FmuPlant, model: NominalModel) -> str | None:
     """Compares the rates at random points near the start, with every load present."""
-    states, rng = model.states, np.random.default_rng(0)
+    states = model.states
+    rng = np.random.default_rng(0)
     slope = surrogate(model, np.ones(states.size)).slope
     with fmu.open_system() as system:
-        x0, v0 = system.start_state, system.start_inputs
+        x0 = system.start_state
+        v0 = system.start_inputs
         present = system.outputs.indices(name for name in states if name in system.outputs)
         for _ in range(_POINTS):
             x = x0 * rng.uniform(1.0, 1.2, len(x0)) + rng.uniform(0.5, 1.0, len(x0))

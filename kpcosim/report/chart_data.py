@@ -13,7 +13,9 @@ from kpcosim.report.framing import coordinates, limits, numbers, points_for_a_ro
 
 _MOST_POINTS, _FEWEST_POINTS = 20_000, 48  # of a trace
 # Base64 takes 4 bytes for 3. A trace with all of its rows shares its x with others.
-_BYTES_OF_X, _BYTES_OF_Y, _BYTES_OF_MARK = 8 * 4 / 3, 4 * 4 / 3, 250
+_BYTES_OF_X = 8 * 4 / 3
+_BYTES_OF_Y = 4 * 4 / 3
+_BYTES_OF_MARK = 250
 _SPARE_SHARE = 0.5
 
 
@@ -45,11 +47,13 @@ def _points(lines: Sequence[Trace | Band], size: float) -> int:
 
 
 def _size(lines: Sequence[Trace | Band], points: int) -> float:
-    total, shared = 0.0, set()
+    total = 0.0
+    shared = set()
     for line in lines:
         x = np.asarray(line.x)
         needed = len(x) * points_for_a_row(line)
-        rows, whole = min(needed, points), (needed, x[:: len(x) // 16 + 1].tobytes())
+        rows = min(needed, points)
+        whole = (needed, x[:: len(x) // 16 + 1].tobytes())
         total += _BYTES_OF_MARK + rows * _BYTES_OF_Y * (2 if isinstance(line, Band) else 1)
         total += rows * _BYTES_OF_X * (needed > points or whole not in shared)
         shared.add(whole)
@@ -58,7 +62,8 @@ def _size(lines: Sequence[Trace | Band], points: int) -> float:
 
 class _Encoder:
     def __init__(self, points: int, spare_points: int) -> None:
-        self.points, self.spare_points = points, spare_points
+        self.points = points
+        self.spare_points = spare_points
         self.arrays: dict[str, int] = {}
 
     def panel(self, panel: Panel) -> dict[str, Any]:

@@ -25,11 +25,13 @@ def _wrapped(text: str, width: int) -> list[str]:
 
 def _table(table: TextTable, width: int) -> str:
     """The title heads the first column, unless that has a heading of its own."""
-    lines, rows = [], [list(row) for row in table.rows]
+    lines = []
+    rows = [list(row) for row in table.rows]
     if table.header and not table.header[0]:
         head = [[table.title, *table.header[1:]]]
     else:
-        lines, head = [table.title], [list(table.header)] * bool(table.header)
+        lines = [table.title]
+        head = [list(table.header)] * bool(table.header)
         head = [[f"  {row[0]}", *row[1:]] for row in head]
     rows = head + [[f"  {row[0]}", *row[1:]] for row in rows]
     sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]

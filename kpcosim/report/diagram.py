@@ -15,8 +15,11 @@ if TYPE_CHECKING:
 Points = NDArray[np.complex128]
 """x + iy, in the diagram's pixels."""
 
-_MOST_DETAILED, _MOST_NODES = 24, 1000
-_LINE_LENGTH, _CONVERTER_DISTANCE, _LOAD_DISTANCE = 150, 62, 42
+_MOST_DETAILED = 24
+_MOST_NODES = 1000
+_LINE_LENGTH = 150
+_CONVERTER_DISTANCE = 62
+_LOAD_DISTANCE = 42
 _PLAIN_WIDTH = 560  # of a grid with too many nodes for their symbols
 _LOADS = ("load_conductance", "load_current", "load_power")
 
@@ -61,12 +64,15 @@ def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
         return None
     kinds = np.broadcast_to(grid.converter, grid.nodes).tolist() + [""] * (grid.buses or 0)
     # The links of a user's law are not in the scenario, though events may cut them.
-    lines, controller = grid.lines, scenario.controller
+    lines = grid.lines
+    controller = scenario.controller
     links = [] if controller.replaced_by else getattr(controller, "links", None) or []
-    caption, count = _caption(kinds, len(lines), len(links)), len(kinds)
+    caption = _caption(kinds, len(lines), len(links))
+    count = len(kinds)
     if count > _MOST_NODES:
         return Diagram([], [], [], 0, 0, False, f"{caption} That is too large to draw.")
-    detailed, at = count <= _MOST_DETAILED, _positions(count, lines)
+    detailed = count <= _MOST_DETAILED
+    at = _positions(count, lines)
     at *= _LINE_LENGTH if detailed else _PLAIN_WIDTH / np.ptp(at.real)
 
     def ever(key: str, size: int, zero: bool) -> NDArray[np.bool_]:
@@ -90,7 +96,8 @@ def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
     drawn_lines = _edges("line", lines, at, ever("line_closed", len(lines), zero=True), 0.0)
     drawn_links = _edges("link", links, converters, ever("link_up", len(links), zero=True), 0.25)
     tops = [(link.start + link.end) / 4 + link.bend / 2 for link in drawn_links]
-    ends, margin = np.array([*at, *converters, *tops]), (1 + 1j) * (50 if detailed else 40)
+    ends = np.array([*at, *converters, *tops])
+    margin = (1 + 1j) * (50 if detailed else 40)
     corner = complex(ends.real.min(), ends.imag.min()) - margin
     size = complex(ends.real.max(), ends.imag.max()) + margin - corner
     return Diagram(nodes, drawn_lines, drawn_links, corner, size, detailed, caption)
@@ -150,9 +157,11 @@ def _edges(
     kind: str, pairs: Sequence[Sequence[int]], at: Points, switched: NDArray[np.bool_], bow: float
 ) -> list[DrawnEdge]:
     """They bow outward by this share of their length, and further if they lie in parallel."""
-    edges, seen = [], Counter[frozenset[int]]()
+    edges = []
+    seen = Counter[frozenset[int]]()
     for number, ((a, b), opens) in enumerate(zip(pairs, switched, strict=True), 1):
-        middle, normal = (at[a - 1] + at[b - 1]) / 2, 1j * (at[b - 1] - at[a - 1])
+        middle = (at[a - 1] + at[b - 1]) / 2
+        normal = 1j * (at[b - 1] - at[a - 1])
         normal *= 1 if (normal * np.conj(middle - 1e-6j)).real > 0 else -1
         bend = middle + normal * (bow + 0.3 * seen[frozenset((a, b))])
         seen[frozenset((a, b))] += 1

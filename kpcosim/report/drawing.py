@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_WIDTH, _DPI = 10.0, 120
+_WIDTH = 10.0
+_DPI = 120
 _POINTS = 4800  # of a trace: four for each column of pixels
 _SHAPES = {"dot": "o", "ring": "o", "cross": "x", "plus": "+"}
 _STYLE: dict[Any, Any] = {
@@ -140,7 +141,8 @@ def _mark(axes: "Axes", panel: Panel, mark: Mark) -> Any:
             return axes.plot(*points, **style)[0]
         case charts.Markers(x, y, shape):
             if y is None:
-                y, style["transform"] = np.full(np.size(x), 0.98), axes.get_xaxis_transform()
+                y = np.full(np.size(x), 0.98)
+                style["transform"] = axes.get_xaxis_transform()
             style |= {"ms": 5 if np.size(x) < 60 else 3, "mfc": "w" if shape == "ring" else None}
             return axes.plot(numbers(x), numbers(y, panel.y.log), _SHAPES[shape], **style)[0]
         case charts.Band():
@@ -153,7 +155,8 @@ def _mark(axes: "Axes", panel: Panel, mark: Mark) -> Any:
             span = axes.axvspan if axis == "x" else axes.axhspan
             return span(start, end, alpha=0.12, lw=0, **style)
         case charts.Bars(edges, heights):
-            left, widths = numbers(edges)[:-1], np.diff(edges)
+            left = numbers(edges)[:-1]
+            widths = np.diff(edges)
             return axes.bar(left, heights, widths, align="edge", ec="white", lw=0.5, **style)
         case charts.HeatMap():
             return _heat_map(axes, mark)

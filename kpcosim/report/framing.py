@@ -35,7 +35,8 @@ def limits(panel: Panel, which: str) -> tuple[float, float]:
         return float(low), float(high)
     least = 0.05 if axis.log else _FLAT * max(abs(low), abs(high)) or 1.0
     room = max(0.06 * (high - low), least * (high - low < least))
-    low, high = low - room * (not _has_bars(panel, which)), high + room
+    low = low - room * (not _has_bars(panel, which))
+    high = high + room
     return (10.0**low, 10.0**high) if axis.log else (float(low), float(high))
 
 
@@ -77,7 +78,8 @@ def kept_rows(
         # Of the short stretches many fall on one row. The sum makes each at least a row long.
         starts.append(first - 1 + np.arange(len(steps)) + steps.astype(np.intp))
     edges = np.unique(np.minimum(np.concatenate(starts), rows - 1))
-    lengths, kept = np.diff(edges, append=rows), [np.array([0, rows - 1])]
+    lengths = np.diff(edges, append=rows)
+    kept = [np.array([0, rows - 1])]
     for y in curves:
         for extreme in (np.fmin, np.fmax):
             found = np.flatnonzero(y == np.repeat(extreme.reduceat(y, edges), lengths))
@@ -94,11 +96,13 @@ def coordinates(mark: Trace | Band, panel: Panel, most: int) -> tuple[list[Vecto
     """
     x = numbers(mark.x, panel.x.log)
     given = (mark.y,) if isinstance(mark, Trace) else (mark.low, mark.high)
-    curves, rows = [numbers(y, panel.y.log) for y in given], np.arange(len(x))
+    curves = [numbers(y, panel.y.log) for y in given]
+    rows = np.arange(len(x))
     most //= points_for_a_row(mark)
     if thinned := len(x) > most:
         rows = kept_rows(x, curves, most, panel.x.events)
-        x, curves = x[rows], [y[rows] for y in curves]
+        x = x[rows]
+        curves = [y[rows] for y in curves]
     if isinstance(mark, Trace) and mark.steps:
         steps = np.flatnonzero((np.diff(rows) == 1) & (np.diff(x) <= 1.001 * mark.period)) + 1
         x = np.insert(x, steps, np.nextafter(x[steps], -np.inf))

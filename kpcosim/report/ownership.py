@@ -12,7 +12,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-SUMMARY, REPORT = "summary.json", "report.html"
+SUMMARY = "summary.json"
+REPORT = "report.html"
 
 _COPY_SECONDS, _COPY_BYTES_A_SECOND = 0.05, 1e7  # that copying one file may take
 _SEAL = b"kpcosim sha256 "
@@ -96,7 +97,8 @@ def _edited_without_checksums(folder: Path, paths: list[Path], summary: Any) -> 
     A copy of the folder has new dates, but these follow each other closely. An edit from before
     the copy shows only where the result holds the same fact twice.
     """
-    latest, edited = (folder / SUMMARY).stat().st_mtime, set()
+    latest = (folder / SUMMARY).stat().st_mtime
+    edited = set()
     for path in sorted(paths, key=os.path.getmtime):
         state = path.stat()
         if state.st_mtime > latest + _COPY_SECONDS + state.st_size / _COPY_BYTES_A_SECOND:

@@ -51,7 +51,9 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
         redirect_stdout=False,
         redirect_stderr=False,
     ) as bar:
-        task, shown, drawn = bar.add_task("starting"), "", 0.0
+        task = bar.add_task("starting")
+        shown = ""
+        drawn = 0.0
 
         def draw(stage: str, fraction: float) -> None:
             nonlocal shown, drawn
@@ -59,6 +61,7 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
                 bar.reset(task, total=1.0, description=stage)
             if stage != shown or time.monotonic() - drawn > _REDRAW_SECONDS:
                 bar.update(task, completed=fraction, refresh=True)
-                shown, drawn = stage, time.monotonic()
+                shown = stage
+                drawn = time.monotonic()
 
         yield draw

@@ -58,8 +58,10 @@ class Result:
         self, record: Summary, tables: Tables, attachments: dict[str, bytes] | None = None
     ) -> None:
         """`attachments` are further files by name, such as C sources and FMUs."""
-        self.record, self.summary = record, record.model_dump()
-        self.tables, self.attachments = tables, attachments or {}
+        self.record = record
+        self.summary = record.model_dump()
+        self.tables = tables
+        self.attachments = attachments or {}
 
     @property
     def status(self) -> str:

@@ -35,7 +35,8 @@ def notable_elements(values: Matrix) -> list[int]:
     """All of a few. Of many, the highest, the lowest and those that move most."""
     if values.shape[1] <= MOST_TRACES:
         return list(range(values.shape[1]))
-    lowest, highest = values.min(axis=0), values.max(axis=0)
+    lowest = values.min(axis=0)
+    highest = values.max(axis=0)
     ranked = [highest.argmax(), lowest.argmin(), *np.argsort(lowest - highest)[:4]]
     return sorted(list(dict.fromkeys(map(int, ranked)))[:4])
 
@@ -51,10 +52,13 @@ def signal_marks(
     marks: list[Mark] = []
     shown: list[int] = []
     for number, (run, table) in enumerate(runs.items()):
-        times, values = signal_times(table), signal_values(table, name)
-        labels, shown = signal_columns(table, name), shown or notable_elements(values)
+        times = signal_times(table)
+        values = signal_values(table, name)
+        labels = signal_columns(table, name)
+        shown = shown or notable_elements(values)
         if not number and len(shown) < len(labels):
-            low, high = values.min(axis=1), values.max(axis=1)
+            low = values.min(axis=1)
+            high = values.max(axis=1)
             marks.append(Band(times, low, high, label=f"all {len(labels)}", colour=GREY))
         # A node keeps its colour in every panel, while there are enough colours.
         numbers = [int(label.partition("[")[2][:-1] or 1) for label in labels]

@@ -25,7 +25,8 @@ _PREFIXES = "prefixes.h"
 
 def fmu_archive(description: ModelDescription, kind: Kind, generated: Sources) -> bytes:
     """The FMU, with its sources and a binary for this machine. Equal input gives equal bytes."""
-    runtime, model = runtime_sources(kind), description.identifier
+    runtime = runtime_sources(kind)
+    model = description.identifier
     sources = _with_prefixes({**runtime, **generated}, model)
     files = {
         "modelDescription.xml": description.xml([name for name in sources if name.endswith(".c")]),

@@ -100,7 +100,10 @@ class ModelDescription:
         return {each.derivative_of for each in self.variables}
 
     def _structure(self) -> ET.Element:
-        outputs, rates, initial, states = [], [], [], self._states()
+        outputs = []
+        rates = []
+        initial = []
+        states = self._states()
         for reference, variable in enumerate(self.variables):
             follows = " ".join(str(known + 1) for known in sorted(variable.dependencies))
             unknown = _element("Unknown", index=reference + 1, dependencies=follows)

@@ -70,7 +70,8 @@ def cross_compile(sources: Mapping[str, bytes], platform: str, headers: Path) ->
     with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
         for name, text in sources.items():
             Path(scratch, name).write_bytes(text)
-        files, library = sorted(Path(scratch).glob("*.c")), Path(scratch, f"library{suffix}")
+        files = sorted(Path(scratch).glob("*.c"))
+        library = Path(scratch, f"library{suffix}")
         flags += ["-s", "-shared", "-I", str(headers), "-o", str(library)]
         compiler.run_compiler([*flags, *files, "-lm"], [*find_zig(), "cc"])
         return library.read_bytes()
@@ -98,7 +99,8 @@ def binary_files(model: str, binaries: Mapping[str, bytes]) -> dict[str, bytes]:
 def _universal(libraries: list[bytes]) -> bytes:
     """Mach-O's fat file: a table of each part's CPU, place and size, and then the parts."""
     page = 1 << _PAGE_BITS
-    table, parts = struct.pack(">II", 0xCAFEBABE, len(libraries)), b""
+    table = struct.pack(">II", 0xCAFEBABE, len(libraries))
+    parts = b""
     for library in libraries:
         parts += bytes(-len(parts) % page)
         cpu, variant = struct.unpack_from("<II", library, 4)

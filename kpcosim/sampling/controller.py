@@ -67,7 +67,8 @@ def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedControlle
         first, lambda kept: owner.step(kept, wires.samples(signals))
     )
     tracing.check_unchanged()
-    start, results = nest.flatten(first), [nest.flatten(later), _input(u, wiring)]
+    start = nest.flatten(first)
+    results = [nest.flatten(later), _input(u, wiring)]
     measured, references = _used(wiring, [signals], [start, *results])
     seen = [stack(measured, signals), stack(references, signals)]
     return TracedController(
@@ -84,7 +85,8 @@ def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedControlle
 def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw, Nest]:
     tracing = Tracer((law, wiring), constant=constant)
     owner, wires = tracing.owner
-    signals, slopes = symbols(wiring.outputs + wiring.timed), symbols(wiring.outputs)
+    signals = symbols(wiring.outputs + wiring.timed)
+    slopes = symbols(wiring.outputs)
 
     def evaluate(state: Any) -> tuple[Any, Any, Array]:
         moving = wires.samples(signals)
@@ -96,9 +98,12 @@ def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw
     nest, state, (moves, projected, u) = _settled(first, evaluate)
     u = owner.limited(_input(u, wiring))  # only now has a state of one number its full size
     tracing.check_unchanged()
-    start, rates, u = nest.flatten(first), nest.flatten(moves), Traced.of(u)
+    start = nest.flatten(first)
+    rates = nest.flatten(moves)
+    u = Traced.of(u)
     measured, references = _used(wiring, [signals, slopes], [start, rates, u])
-    m, r = stack(measured, signals), stack(references, signals)
+    m = stack(measured, signals)
+    r = stack(references, signals)
     traced = ContinuousLaw(
         measured=measured,
         references=references,

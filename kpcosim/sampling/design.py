@@ -36,7 +36,8 @@ from kpcosim.tracing.traced import TracingError
 
 T = TypeVar("T")
 
-_SAMPLES_TRIED, _PERIODS_KEPT = 4, 500
+_SAMPLES_TRIED = 4
+_PERIODS_KEPT = 500
 
 
 @dataclass(frozen=True)
@@ -245,7 +246,8 @@ class ControllerDesign:
 
     def first_input(self, signals: Mapping[str, Vector]) -> Vector:
         """What the law gives at the start, and so has given before it."""
-        law, u = self.law, self.wiring.start_input
+        law = self.law
+        u = self.wiring.start_input
         if not defines(law, "output"):
             return u
         samples = Samples(
@@ -341,7 +343,8 @@ class ControllerDesign:
 
 
 def _blame(controller: Any, wiring: Wiring, traced: TracedController, *vectors: Vector) -> str:
-    (memory, measured, references), signals = vectors, wiring.outputs + wiring.timed
+    (memory, measured, references) = vectors
+    signals = wiring.outputs + wiring.timed
     seen = signals.split(np.ones(signals.size))
     seen |= traced.measured.split(measured) | traced.references.split(references)
     assert traced.nest is not None

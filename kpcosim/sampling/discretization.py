@@ -70,7 +70,9 @@ class Discretized:
     def _advance(
         self, last: Arrays, delta: Array, state: Any, samples: Samples
     ) -> tuple[Any, Array]:
-        law, weight, nest = self.law, WEIGHTS[self.rule], Nest(state)
+        law = self.law
+        weight = WEIGHTS[self.rule]
+        nest = Nest(state)
         slopes = {name: (samples[name] - value) / law.period for name, value in last.items()}
         between = {
             name: (1 - weight) * value + weight * samples[name] for name, value in last.items()

@@ -114,11 +114,16 @@ class FmuDesign(ControllerDesign):
         return self.wiring.start_input if self.first_command is None else self.first_command
 
     def sampled(self, outputs: Layout) -> TracedController:
-        measured, references = self.measured, self.references
+        measured = self.measured
+        references = self.references
         if self.start_state is None:
-            method, memory, first = "tick", Layout({"k": 1}), np.zeros(1)
+            method = "tick"
+            memory = Layout({"k": 1})
+            first = np.zeros(1)
         else:
-            method, references, first = "step", references + TIME, self.start_state
+            method = "step"
+            references = references + TIME
+            first = self.start_state
             inputs = measured.size + references.size - 1
             memory = Layout({"state": len(first), "inputs_1": inputs, "started": 1})
 
@@ -126,7 +131,8 @@ class FmuDesign(ControllerDesign):
             seen = [stack(measured, m), stack(self.references, r), np.zeros(1)]
             return [np.concatenate([first, *seen]) if method == "step" else first]
 
-        instance, size = self._instance(), len(self.wiring.start_input)
+        instance = self._instance()
+        size = len(self.wiring.start_input)
         sizes = [memory.size, measured.size, references.size]
         purpose = (method, repr(measured), repr(references))
         return TracedController(
@@ -147,9 +153,13 @@ class FmuDesign(ControllerDesign):
     def continuous(self) -> ContinuousLaw | None:
         if self.start_state is None:
             return None
-        measured, references = self.measured, self.references + TIME
-        instance, state = self._instance(), Layout({"x": len(self.start_state)})
-        n, m, r = state.size, measured.size, references.size
+        measured = self.measured
+        references = self.references + TIME
+        instance = self._instance()
+        state = Layout({"x": len(self.start_state)})
+        n = state.size
+        m = measured.size
+        r = references.size
         return NumericLaw(
             measured=measured,
             references=references,
@@ -167,7 +177,8 @@ class FmuDesign(ControllerDesign):
         return bool(self.fmu.binding.stepwise) or any(v.variability == "discrete" for v in own)
 
     def _instance(self) -> ControllerInstance:
-        free, period = np.full(len(self.wiring.start_input), np.inf), self.wiring.period
+        free = np.full(len(self.wiring.start_input), np.inf)
+        period = self.wiring.period
         limits = self.limits or Limits(-free, free)
         limits = Limits(np.ascontiguousarray(limits.lower), np.ascontiguousarray(limits.upper))
         # A trial of the margin may run for longer than the scenario.

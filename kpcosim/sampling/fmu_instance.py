@@ -56,7 +56,8 @@ class AnalysisProcess:
     def call(self, fmu: FmuPlant, job: Callable[[FmuPlant, ModelExchange], Any]) -> Any:
         try:
             if self._worker is None or self._worker.stopped:
-                self._worker, self._binding = Worker(), None
+                self._worker = Worker()
+                self._binding = None
             if self._binding is not fmu.binding:  # which holds its parameters
                 self._worker.call(partial(_open_for_analysis, fmu), fmu.timeout or math.inf)
                 self._binding = fmu.binding
@@ -115,7 +116,8 @@ class ControllerInstance:
 
     def step(self, memory: Vector, measured: Vector, references: Vector) -> list[Vector]:
         """As `Discretized` does it. The memory is x, the last inputs, and 0 at the start."""
-        now, weight = np.concatenate([measured, references]), self.weight
+        now = np.concatenate([measured, references])
+        weight = self.weight
         x, last = np.split(memory[:-1], [len(memory) - len(now)])
         between = weight * now + (1 - weight) * np.append(last, now[-1] - self.period)
 
@@ -162,7 +164,8 @@ class ControllerInstance:
 
     def _settled(self, x: Vector, inputs: Vector) -> tuple[float, Vector, Vector]:
         """A point, to which the FMU's switches have followed. They must have no memory."""
-        time, v = max(float(inputs[-1]), 0.0), inputs[:-1]
+        time = max(float(inputs[-1]), 0.0)
+        v = inputs[:-1]
         if self._system.indicator_count:
             after, _ = self._system.update(time, x, v, v)
             if not np.array_equal(after, x, equal_nan=True):
@@ -190,7 +193,8 @@ class ControllerInstance:
     @cached_property
     def _struct(self) -> _InstanceStruct:
         binding = self.fmu.binding
-        n, inputs = sum(state.size for state, _ in binding.states), binding.inputs.size
+        n = sum(state.size for state, _ in binding.states)
+        inputs = binding.inputs.size
         self._block = np.zeros(2 * n * n + 5 * n + inputs + 2 * binding.indicator_count + 1)
         return _InstanceStruct(
             lower=self.limits.lower.ctypes.data,
@@ -211,7 +215,9 @@ class FmuKernel(NumericKernel):
         self, instance: ControllerInstance, name: str, inputs: list[int], outputs: list[int]
     ) -> None:
         super().__init__(getattr(instance, name), inputs, outputs)
-        self._instance, self._name, self.can_compile = instance, name, instance.native
+        self._instance = instance
+        self._name = name
+        self.can_compile = instance.native
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FmuKernel, (self._instance, self._name, self.input_sizes, self.output_sizes)

@@ -21,7 +21,8 @@ from kpcosim.sampling.fmu_design import FmuDesign
 
 # To the binding the controller is a plant, whose signals go by these names: its inputs are the
 # real plant's outputs.
-_READ, _COMMAND = "{} sample", "u command"
+_READ = "{} sample"
+_COMMAND = "u command"
 _SOURCE_KEYS = {"fmu", "modelica", "model", "libraries", "backend"}
 
 
@@ -89,7 +90,8 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
 
 def _of_the_same_name(description: Description, names: list[str]) -> dict[str, str]:
     """With no `[controller.signals]`, the FMU's variables that are named as our signals."""
-    catalogue, found = description.catalogue, {}
+    catalogue = description.catalogue
+    found = {}
     for name in names:
         try:
             elements, _ = catalogue.find(name)

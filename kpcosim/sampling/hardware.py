@@ -48,7 +48,8 @@ class Hardware:
 
     def ranges(self) -> dict[str, Limits]:
         """What bounds the input on its way to the plant, by key."""
-        actuator, ranges = self.actuator, {}
+        actuator = self.actuator
+        ranges = {}
         if actuator and actuator.limits:
             ranges["sampling.actuator.limits"] = actuator.limits
         if actuator and actuator.modulator:
@@ -59,10 +60,8 @@ class Hardware:
         """A law's limits, narrowed to what the hardware can put out, lest it wind up."""
         for key, further in self.ranges().items():
             if limits is not None:
-                lower, upper = (
-                    np.fmax(limits.lower, further.lower),
-                    np.fmin(limits.upper, further.upper),
-                )
+                lower = np.fmax(limits.lower, further.lower)
+                upper = np.fmin(limits.upper, further.upper)
                 further = Limits(lower, upper)
             if (further.lower >= further.upper).any():
                 raise KeyProblem(key, "leaves no room inside the input's other limits. Widen it.")
@@ -72,7 +71,8 @@ class Hardware:
     def blind_sensors(self, first: Mapping[str, Vector]) -> Iterator[str]:
         """A warning for each sensor that is saturated from the start."""
         for chain in self.chains:
-            name, span = chain.signal, chain.range
+            name = chain.signal
+            span = chain.range
             if span and name in first and (i := span.first_outside(first[name])) is not None:
                 yield (
                     f"sampling.sensors.{name}.range: {name}[{i + 1}] starts at "

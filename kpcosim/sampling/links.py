@@ -14,7 +14,8 @@ from kpcosim.laws.links import LINK_LOST
 from kpcosim.tracing.methods import Array, Arrays
 
 # Park and Miller's generator. Its products are exact in double precision, so a kernel can run it.
-_MULTIPLIER, _MODULUS = 48271, 2**31 - 1
+_MULTIPLIER = 48271
+_MODULUS = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,13 @@ class Links:
 
     def lost(self, samples: NDArray[np.int64]) -> NDArray[np.bool_]:
         """A row for each of these samples: whether an exchange at it is lost, as in a run."""
-        factors, power, left = np.ones(len(samples), dtype=np.int64), _MULTIPLIER, samples
+        factors = np.ones(len(samples), dtype=np.int64)
+        power = _MULTIPLIER
+        left = samples
         while left.any():
             factors = np.where(left % 2, factors * power % _MODULUS, factors)
-            power, left = power * power % _MODULUS, left // 2
+            power = power * power % _MODULUS
+            left = left // 2
         return np.outer(factors, self.first_draws) % _MODULUS < self.loss_probability * _MODULUS
 
     def around(self, realize: Callable[[Law], Any], law: Law) -> "Lossy":

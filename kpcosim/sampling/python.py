@@ -26,9 +26,11 @@ class PythonController:
     """An object with `init` and `step`, whose memory may be anything."""
 
     def __init__(self, controller: Any, wiring: Wiring) -> None:
-        self.measured, self.references = wiring.outputs, wiring.references
+        self.measured = wiring.outputs
+        self.references = wiring.references
         self.size = len(wiring.start_input)
-        self._controller, self._wiring = controller, wiring
+        self._controller = controller
+        self._wiring = wiring
         self._of_measured = list(self.measured.items())
         self._of_references = list(self.references.items())
 
@@ -67,7 +69,9 @@ class PythonController:
 
     def _samples(self, k: int, measured: Vector, references: Vector) -> Samples:
         """Of copies, which the object may keep or change."""
-        measured, references, period = measured.copy(), references.copy(), self._wiring.period
+        measured = measured.copy()
+        references = references.copy()
+        period = self._wiring.period
         samples = Samples(time=k * period, period=period)
         for name, where in self._of_measured:
             samples[name] = measured[where]
@@ -115,13 +119,15 @@ def agrees(
     count: int,
 ) -> bool:
     """Whether the kernels give what the object does, on samples that stray from typical ones."""
-    python, random = PythonController(copy.deepcopy(controller), wiring), np.random.default_rng(0)
+    python = PythonController(copy.deepcopy(controller), wiring)
+    random = np.random.default_rng(0)
     memories: list[Any] = [None, None]
     pair: list[Any] = [kernels, python]
     with np.errstate(all="ignore"):
         for k in range(count):
             signals = {n: x * random.uniform(0.999, 1.001, len(x)) for n, x in typical.items()}
-            signals["time"], inputs = np.array([k * wiring.period]), []
+            signals["time"] = np.array([k * wiring.period])
+            inputs = []
             for i, each in enumerate(pair):
                 given = each.measured.join(signals), each.references.join(signals)
                 memories[i], u = each.step(memories[i] if k else each.start(*given)[0], *given)
@@ -138,7 +144,9 @@ def vectorize(
 
     Whole numbers in its memory, such as a count of the samples, are held. So are its attributes.
     """
-    own, measured, references = copy.deepcopy(controller), wiring.outputs, wiring.timed
+    own = copy.deepcopy(controller)
+    measured = wiring.outputs
+    references = wiring.timed
 
     def samples(m: Vector, r: Vector) -> Samples:
         return wiring.samples(wiring.split(m, r))
@@ -156,15 +164,18 @@ def vectorize(
         kept, u = copy.deepcopy(own).step(copy.deepcopy(nest.unflatten(memory)), samples(m, r))
         return [nest.flatten(kept, strictly=False), u]
 
-    m, r = measured.join(typical), references.join({**typical, "time": 0.0})
+    m = measured.join(typical)
+    r = references.join({**typical, "time": 0.0})
     size = len(wiring.start_input)
     try:
         with np.errstate(all="ignore"):
             nest = Nest(own.step(first(m, r), samples(m, r))[0], reals_only=True)
             own = copy.deepcopy(controller)
-            (vector,), random = start(m, r), np.random.default_rng(0)
+            (vector,) = start(m, r)
+            random = np.random.default_rng(0)
             # From that memory on, `step` and the object itself must give the same inputs.
-            twin, memory = copy.deepcopy(own), copy.deepcopy(nest.unflatten(vector.copy()))
+            twin = copy.deepcopy(own)
+            memory = copy.deepcopy(nest.unflatten(vector.copy()))
             for _ in range(_TRIED):
                 near = m * random.uniform(0.999, 1.001, len(m))
                 vector, u = step(vector, near, r)
@@ -195,7 +206,8 @@ class NumericLaw(ContinuousLaw):
 
 def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) -> ContinuousLaw:
     """For a solver in Python."""
-    measured, references = wiring.outputs, wiring.timed
+    measured = wiring.outputs
+    references = wiring.timed
 
     def samples(m: Vector, r: Vector, slopes: Vector | None = None) -> Samples:
         seen = wiring.samples(wiring.split(m, r))
@@ -214,10 +226,13 @@ def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) 
 
         return NumericKernel(guarded, inputs, [size])
 
-    m, r = measured.join(typical), references.join({**typical, "time": 0.0})
+    m = measured.join(typical)
+    r = references.join({**typical, "time": 0.0})
     with np.errstate(all="ignore"):
         nest = Nest(init(m, r)).widened(law.rates(init(m, r), samples(m, r, 0 * m)))
-    n, flat, state = nest.layout.size, nest.flatten, nest.unflatten
+    n = nest.layout.size
+    flat = nest.flatten
+    state = nest.unflatten
     return NumericLaw(
         measured=measured,
         references=references,

@@ -20,7 +20,8 @@ from kpcosim.tracing.nests import leaves
 
 # The equations are nearly linear, and the first step is nearly exact; input limits take further
 # steps to settle which of them hold.
-_FURTHER_STEPS, _FURTHER_STEPS_WITH_LIMITS = 2, 4
+_FURTHER_STEPS = 2
+_FURTHER_STEPS_WITH_LIMITS = 4
 
 
 def remember(names: Iterable[str], age: int, samples: Arrays) -> dict[str, Array]:
@@ -108,13 +109,16 @@ class Predictive:
         return {**kept, **remember(state, 1, state), **dict.fromkeys(self._commands, u)}
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
-        delta, states = self.law.period, self.model.states
+        delta = self.law.period
+        states = self.model.states
         state = self._state(samples)
-        x_past, x = stack(states, recall(states, 1, memory)), stack(states, state)
+        x_past = stack(states, recall(states, 1, memory))
+        x = stack(states, state)
         sent = [memory[name] for name in self._commands]
         bias = (x - x_past) / delta - self._slope(x_past, x, self._acted(sent))
         x_past, x = self._past_delay(x_past, x, sent, bias)
-        a, b = self._outputs(x_past), self._outputs(x)
+        a = self._outputs(x_past)
+        b = self._outputs(x)
 
         def respond(law: Law, x_next: Array) -> tuple[Arrays, Array]:
             c = self._outputs(x_next)
@@ -160,9 +164,11 @@ class Predictive:
 
         if self.fraction is not None:
             span = self.fraction * self.law.period
-            x_past, x = advanced(x_past, sent[-1], span), advanced(x, sent[-2], span)
+            x_past = advanced(x_past, sent[-1], span)
+            x = advanced(x, sent[-2], span)
         for u in reversed(sent[: self.whole_delay]):
-            x_past, x = x, advanced(x, u, self.law.period)
+            x_past = x
+            x = advanced(x, u, self.law.period)
         return x_past, x
 
     def _state(self, samples: Arrays) -> Arrays:

@@ -66,13 +66,15 @@ class GridRest:
         return (self.grid.inputs + self.references).without("u", *_TOPOLOGY)
 
     def _residual(self, topology: Mapping[str, Vector]) -> Kernel:
-        unknowns, driven = self._unknowns, self._driven
+        unknowns = self._unknowns
+        driven = self._driven
         supplied = self.grid.supplied_nodes(topology)
         free = topology.get("converter_on", np.ones(self.grid.nodes)) != 0
         free = free | (not self.law.holds_when_stopped)
 
         def residual(owner: tuple[Law, Grid, Vector], z: Arrays, given: Arrays) -> list[Array]:
-            (law, grid, levels), signals = owner, Samples({**z, **given, **topology})
+            (law, grid, levels) = owner
+            signals = Samples({**z, **given, **topology})
             # A source that is too low is for the caller to find, by the limits of u.
             rates = dict(grid.unlimited().slope(z, z, signals))
             rates["V"] = np.where(supplied, rates["V"], z["V"])

@@ -49,7 +49,8 @@ def _may_hold(law: Any, samples: Samples) -> bool:
 
 def _held(nest: Any, before: Arrays, enabled: Array) -> Any:
     def choose(name: str, new: Array) -> Array:
-        shape, size = np.shape(new), len(enabled)
+        shape = np.shape(new)
+        size = len(enabled)
         if name.startswith("link_") or name not in before:  # a ring has as many links as nodes
             return new
         if np.shape(before[name]) not in (shape, (), (1,)):

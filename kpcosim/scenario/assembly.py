@@ -85,7 +85,8 @@ def _started(
     tables: ScenarioFile, plant: PlantModel, design: ControllerDesign, start: Mapping[str, Vector]
 ) -> tuple[PlantModel, ControllerDesign]:
     """A grid starts at rest or from zero. Another plant starts as it says, under any law's u*."""
-    u, first_rest = design.rest_input(start), None
+    u = design.rest_input(start)
+    first_rest = None
     if plant.grid and plant.starts_from_zero:
         states = plant.grid.states
         plant, u = plant.starting(states.split(np.zeros(states.size))), np.zeros(plant.port.size)
@@ -102,7 +103,8 @@ def _started(
         feasibility.check_within_limits(design, tables, rest["u"], "the first loads need")
         plant = plant.starting(rest)
         if not plant.foreign:
-            u, first_rest = rest["u"], {**start, **rest}
+            u = rest["u"]
+            first_rest = {**start, **rest}
     elif plant.nominal:
         plant = plant.starting(plant.nominal.guess(start))
     return plant, design.started(start["u"] if u is None else np.array(u), start, first_rest)
@@ -119,8 +121,10 @@ def _check_samples(tables: ScenarioFile) -> None:
 
 
 def _clock(tables: ScenarioFile, timeline: Timeline, columns: int) -> Clock:
-    period, stop = tables.sampling.period, tables.simulation.stop_time
-    interval, detail = tables.simulation.record_interval or period, tables.simulation.record_detail
+    period = tables.sampling.period
+    stop = tables.simulation.stop_time
+    interval = tables.simulation.record_interval or period
+    detail = tables.simulation.record_detail
     regular = stop / interval
     close_up = sum(min(detail, stop - time) for time in timeline.event_times) / period
     if (values := (regular + close_up) * (columns + 1)) > limits.RECORDED_VALUES:

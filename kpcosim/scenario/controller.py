@@ -34,7 +34,8 @@ def controller_design(
     given: Law | Controller | None,
 ) -> ControllerDesign:
     """`start` holds the first value of each input and reference."""
-    table, natural = tables.controller, plant.port.limits
+    table = tables.controller
+    natural = plant.port.limits
     if table.replaced_by and given is None:
         raise KeyProblem(
             "controller.replaced_by",
@@ -110,7 +111,8 @@ def _predictive(
             f"steps the model once for each period of delay, up to {_LONGEST_PREDICTED}, and "
             f"sampling.delay_periods is {delay:g}. Remove it, or write a longer period.",
         )
-    model, grid = plant.nominal, plant.grid
+    model = plant.nominal
+    grid = plant.grid
     if model is None:
         raise KeyProblem(
             "controller.realization",
@@ -124,7 +126,8 @@ def _predictive(
             capacitance=grid.capacitance * (1 + table.vector("capacitance_error", grid.nodes)),
         )
         if table.predictor == "node":
-            model, start = grid.converters_alone(), dict.fromkeys(LOADS, np.zeros(grid.nodes))
+            model = grid.converters_alone()
+            start = dict.fromkeys(LOADS, np.zeros(grid.nodes))
     elif table.predictor == "node" or table.inductance_error or table.capacitance_error:
         raise KeyProblem(
             "controller.predictor",

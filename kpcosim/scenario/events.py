@@ -68,7 +68,8 @@ def _profile_tracks(tables: ScenarioFile, drivable: Layout) -> dict[Channel, Tra
     tracks: dict[Channel, Track] = {}
     stop = tables.simulation.stop_time
     for number, table in enumerate(tables.profiles or [], 1):
-        key, path = f"profiles[{number}]", None if table.file is None else Path(table.file)
+        key = f"profiles[{number}]"
+        path = None if table.file is None else Path(table.file)
         for (name, i), track in read_profile(key, table, path, drivable).items():
             if (name, i) in tracks:
                 raise KeyProblem(key, f"an earlier profile drives {name}[{i + 1}]. Keep one.")

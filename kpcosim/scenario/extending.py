@@ -15,7 +15,8 @@ _NAMED_BY_THE_USER = ("parameters", "signals")
 def merged(base: Document, variant: Document) -> Document:
     """Tables merge key by key. A list, or a controller of another kind, replaces."""
     base = {key: value for key, value in base.items() if key != "title"}
-    old, new = base.get("controller"), variant.get("controller")
+    old = base.get("controller")
+    new = variant.get("controller")
     if isinstance(old, dict) and isinstance(new, dict) and _differ(old, new, "kind"):
         del base["controller"]
     elif isinstance(old, dict) and isinstance(new, dict) and _differ(old, new, "class", "model"):

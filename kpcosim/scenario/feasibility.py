@@ -16,13 +16,15 @@ from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.supply import lost_supply
 from kpcosim.simulation.timeline import Timeline
 
-_MOST_EVENTS_TRIED, _MOST_LOSSES_TOLD = 50, 10
+_MOST_EVENTS_TRIED = 50
+_MOST_LOSSES_TOLD = 10
 
 
 def check_references(
     design: ControllerDesign, plant: PlantModel, timeline: Timeline, tables: ScenarioFile
 ) -> None:
-    port, start = plant.port, timeline.start
+    port = plant.port
+    start = timeline.start
     working = timeline.at(tables.simulation.stop_time) if plant.starts_from_zero else start
     u_star = design.rest_input(working)
     if u_star is not None and "input_reference" in start:
@@ -54,7 +56,8 @@ def _check_reach(
     port: Converters, from_zero: bool, timeline: Timeline, tables: ScenarioFile
 ) -> None:
     sources = tables.controller.vector("source_voltage", port.size, port.source_voltage.tolist())
-    first, extremes = timeline.start["voltage_reference"], timeline.extremes("voltage_reference")
+    first = timeline.start["voltage_reference"]
+    extremes = timeline.extremes("voltage_reference")
     last = timeline.course("voltage_reference", tables.simulation.stop_time)[0]
     for V in (extremes[1], last) if from_zero else (first, *extremes):
         found = replace(port, source_voltage=sources).out_of_reach(V)
@@ -86,7 +89,9 @@ def check_within_limits(
 
 def warnings(tables: ScenarioFile, experiment: Experiment) -> Iterator[str]:
     """What is allowed, but likely not meant."""
-    plant, timeline, stop = experiment.plant, experiment.timeline, tables.simulation.stop_time
+    plant = experiment.plant
+    timeline = experiment.timeline
+    stop = tables.simulation.stop_time
     if late := [event.time for event in tables.events or () if event.time > stop]:
         yield f"The event at {min(late):g} s comes after the stop time, and does nothing."
     if tables.sampling.period > stop:
@@ -118,7 +123,8 @@ def _source_of_volts_moves(plant: PlantModel, timeline: Timeline) -> bool:
 
 
 def _unreachable_rests(experiment: Experiment) -> Iterator[str]:
-    timeline, passed = experiment.timeline, set()
+    timeline = experiment.timeline
+    passed = set()
     for time in (0.0, *timeline.event_times[:_MOST_EVENTS_TRIED]):
         if experiment.is_starting_up(time):
             continue

@@ -19,7 +19,8 @@ from kpcosim.simulation.timeline import Timeline
 
 # The default of minimum_load_voltage, as a share of the reference. The first is where a run counts
 # as collapsed. The second, for a node that must come up from 0 V, at most doubles a load's current.
-_AT_COLLAPSE, _FROM_ZERO = 0.1, 0.5
+_AT_COLLAPSE = 0.1
+_FROM_ZERO = 0.5
 
 
 def entry_of(name: str, tables: ScenarioFile) -> str:
@@ -32,7 +33,8 @@ def entry_of(name: str, tables: ScenarioFile) -> str:
     if not (grid and grid.buses):
         return "node"
     if name in (*LOADS, "minimum_load_voltage"):
-        nodes, buses = f"{grid.nodes} node{'s' * (grid.nodes > 1)}", "es" * (grid.buses > 1)
+        nodes = f"{grid.nodes} node{'s' * (grid.nodes > 1)}"
+        buses = "es" * (grid.buses > 1)
         return f"of the {nodes} with a converter, and then for the {grid.buses} bus{buses}"
     return "converter"
 
@@ -40,7 +42,8 @@ def entry_of(name: str, tables: ScenarioFile) -> str:
 def switched_grid(tables: ScenarioFile) -> Grid:
     """With every switch that an event could set."""
     table = _table(tables)
-    kinds, size = _kinds(table), table.nodes + (table.buses or 0)
+    kinds = _kinds(table)
+    size = table.nodes + (table.buses or 0)
     check_edges("grid.lines", table.lines, size)
     if table.bus_capacitance is not None and not table.buses:
         raise KeyProblem("grid.bus_capacitance", "needs grid.buses. Write how many there are.")
@@ -50,7 +53,9 @@ def switched_grid(tables: ScenarioFile) -> Grid:
         )
 
     def values(name: str, default: float | None = None) -> Vector:
-        value, count, each = getattr(table, name), table.entries(name), entry_of(name, tables)
+        value = getattr(table, name)
+        count = table.entries(name)
+        each = entry_of(name, tables)
         if value is None and default is None and count:
             raise KeyProblem(
                 f"grid.{name}", f"is missing. Write one value, or one for each {each}."

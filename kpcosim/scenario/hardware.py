@@ -36,7 +36,8 @@ def check_output(key: str, name: str, outputs: Layout) -> None:
 def _actuator(table: SamplingTable, port: Port) -> Actuator | None:
     if not (table.delay_periods or table.actuator or table.pwm):
         return None
-    output, size = table.actuator or ActuatorTable(), port.size
+    output = table.actuator or ActuatorTable()
+    size = port.size
     whole = math.floor(table.delay_periods)
     fraction = table.delay_periods - whole
     return Actuator(
@@ -69,7 +70,8 @@ def _sensor(name: str, table: SensorTable, outputs: Layout) -> Sensor:
 
 
 def _modulator(table: PwmTable, port: Port) -> Modulator:
-    key, natural = "sampling.pwm.supply_voltage", port.limits
+    key = "sampling.pwm.supply_voltage"
+    natural = port.limits
     if natural and np.isfinite(natural.upper).all():
         if table.supply_voltage is not None:
             raise KeyProblem(

@@ -32,7 +32,8 @@ def first_link_signals(tables: ScenarioFile, given: Law | Controller | None) -> 
 
 def told_switches(tables: ScenarioFile, plant: PlantModel, timeline: Timeline) -> Layout:
     """None for the paper's loops, whose kernels and exported code so stay lean."""
-    slow, breakers = tables.sampling.links is not None, "converter_on" in plant.inputs
+    slow = tables.sampling.links is not None
+    breakers = "converter_on" in plant.inputs
     told = {
         ENABLED: breakers and plant.inputs.sizes["converter_on"] == plant.port.size,
         LINK_UP: LINK_UP not in plant.inputs and (slow or breakers or LINK_UP in timeline.moved),
@@ -49,7 +50,8 @@ def told_switches(tables: ScenarioFile, plant: PlantModel, timeline: Timeline) -
 
 def with_links(tables: ScenarioFile, design: ControllerDesign, replaced: bool) -> ControllerDesign:
     """A controller that has `replaced` the scenario's own pays no heed to that one's links."""
-    table, pairs = tables.sampling.links, links_of(design.written)
+    table = tables.sampling.links
+    pairs = links_of(design.written)
     check_edges(f"{design.name}.linked_nodes", list(pairs), len(design.wiring.start_input))
     if table is None or (replaced and not (pairs and design.runs_its_law)):
         return replace(design, exchange=Exchange(pairs))
@@ -65,7 +67,8 @@ def with_links(tables: ScenarioFile, design: ControllerDesign, replaced: bool) -
             f"leaves more than {limits.EXCHANGES_UNDER_WAY} exchanges under way. Write a shorter "
             "delay, or a larger sampling.links.every.",
         )
-    every, delay = table.every, table.delay_periods
+    every = table.every
+    delay = table.delay_periods
     return replace(
         design,
         exchange=SlowExchange.of(pairs, every, delay),

@@ -33,7 +33,8 @@ def _key(location: Sequence[int | str]) -> str:
 
 
 def _problem(detail: ErrorDetails, document: dict[str, Any]) -> str:
-    kind, location = detail["type"], detail["loc"]
+    kind = detail["type"]
+    location = detail["loc"]
     if kind == "value_error":
         return str(detail["ctx"]["error"])
     if kind == "extra_forbidden":
@@ -49,7 +50,8 @@ def _problem(detail: ErrorDetails, document: dict[str, Any]) -> str:
 
 
 def _unknown(location: Sequence[int | str], document: dict[str, Any]) -> str:
-    name, table = str(location[-1]), ScenarioFile
+    name = str(location[-1])
+    table = ScenarioFile
     known = list(_table_at(table, location[:-1]).model_fields)
     if tuple(location[:-1]) == ("controller",):
         known = list(KINDS[document["controller"]["kind"]].model_fields)

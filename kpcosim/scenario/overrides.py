@@ -54,7 +54,8 @@ def parse_value(text: str) -> Any:
 
 def split_list(text: str) -> list[str] | None:
     """At the commas that are outside brackets and quotes. None if the brackets do not match."""
-    items, depth = [""], 0
+    items = [""]
+    depth = 0
     for token in _TOKEN.findall(text):
         depth += (token in ("[", "{")) - (token in ("]", "}"))
         if depth < 0:
@@ -171,8 +172,10 @@ def _slot(holder: Any, part: str | int, key: str) -> Any:
 
 def _spread(document: Document, key: str, name: str, value: float | str) -> list[float | str]:
     """One value as a list for every node or line, so that one entry of it can be set."""
-    lines, nodes = get(document, "grid.lines"), get(document, "grid.nodes")
-    buses, links = get(document, "grid.buses") or 0, get(document, "controller.links")
+    lines = get(document, "grid.lines")
+    nodes = get(document, "grid.nodes")
+    buses = get(document, "grid.buses") or 0
+    links = get(document, "controller.links")
     edges = lines if name.startswith("line_") else links if name == "link_up" else None
     size = len(edges) if isinstance(edges, list) else buses if name.startswith("bus_") else nodes
     if name == "link_up" and links is None:  # those of a user's law, which are not known here

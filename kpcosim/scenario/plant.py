@@ -41,7 +41,8 @@ def plant_model(
     kind = None if model else _assumed_converter(tables)
     unit = model.port.input_unit if model else kind.input_unit if kind else None
     fmu = FmuPlant.foreign(table, unit, built)
-    inputs, outputs = fmu.binding.inputs, fmu.binding.outputs
+    inputs = fmu.binding.inputs
+    outputs = fmu.binding.outputs
     if isinstance(model, Grid):
         if any(inputs.sizes.get(n, len(start[n])) != len(start[n]) for n in model.switches) or (
             outputs.keys() & model.switches
@@ -66,7 +67,8 @@ def plant_model(
 
 def _assumed_converter(tables: ScenarioFile) -> Converter | None:
     """Of a plant with no nominal model. None is a plant with `y`."""
-    table, signals = tables.controller, tables.plant.signals or {}
+    table = tables.controller
+    signals = tables.plant.signals or {}
     if table.converter or "y" in signals or not table.knows_its_signals:
         return CONVERTERS.get(table.converter or "")
     if "I" not in signals:
@@ -94,13 +96,15 @@ def _check_signals(inputs: Layout, outputs: Layout, model: NominalModel | None) 
 
 def _nominal(tables: ScenarioFile) -> tuple[NominalModel | None, dict[str, Vector]]:
     """With the first loads, or the first disturbance, as far as the file states them."""
-    grid, linear = tables.grid, tables.port_hamiltonian
+    grid = tables.grid
+    linear = tables.port_hamiltonian
     if grid and linear:
         raise KeyProblem("port_hamiltonian", "cannot stand beside [grid]. Keep one of the two.")
     if grid:
         return switched_grid(tables), first_inputs(tables)
     if linear:
-        model, d = _port_hamiltonian(linear), linear.d
+        model = _port_hamiltonian(linear)
+        d = linear.d
         size = len(model.J)
         return model, {} if d is None else {"d": vector("port_hamiltonian.d", d, size, "state")}
     if not tables.plant.foreign:

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_MOST_PROBLEMS, _LONGEST_CHAIN = 8, 100
+_MOST_PROBLEMS = 8
+_LONGEST_CHAIN = 100
 _UNQUOTED_UNIT = re.compile(
     r'^[^#"\n]{0,99}=[ \[]*[-+]?[\d.]+ ?(?![eE][-+\d])[^\W\d_]', re.MULTILINE
 )
@@ -99,11 +100,18 @@ def read_scenario(
     controller: Law | Controller | None = None,
 ) -> Scenario:
     """With a `controller` of the user's, the scenario needs to name none."""
-    overrides, content = dict(overrides or {}), source
-    name, origin, folder, chain = "scenario", "scenario", Path.cwd(), []
+    overrides = dict(overrides or {})
+    content = source
+    name = "scenario"
+    origin = "scenario"
+    folder = Path.cwd()
+    chain = []
     if not isinstance(content, Mapping):
         path = _find(os.fspath(content))
-        name, origin, folder, chain = path.stem, str(path), path.absolute().parent, [path.resolve()]
+        name = path.stem
+        origin = str(path)
+        folder = path.absolute().parent
+        chain = [path.resolve()]
         content = _parsed(path)
     with blaming(origin):
         document = plain(content)
@@ -157,7 +165,8 @@ def _parsed(path: Path) -> Document:
 
 
 def _find(source: str) -> Path:
-    path, shipped = Path(source), shipped_scenarios()
+    path = Path(source)
+    shipped = shipped_scenarios()
     if path.suffix.lower() == ".fmu":
         raise InputError(f"{source} is an FMU. 'kpcosim init {source}' writes a scenario for it.")
     if source in shipped and not path.is_file():

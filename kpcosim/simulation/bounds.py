@@ -22,13 +22,16 @@ def output_bounds(experiment: Experiment, outputs: Layout, first: Mapping[str, V
     if has_voltage and "V" in experiment.plant.outputs:
         always_supplied &= np.all([stage.supplied for stage in supply(experiment)], axis=0)
     if has_voltage and (levels := _voltage_levels(experiment, first["V"])):
-        low, high = _COLLAPSE * min(levels), _OVERVOLTAGE * max(*levels, *first["V"])
+        low = _COLLAPSE * min(levels)
+        high = _OVERVOLTAGE * max(*levels, *first["V"])
         # A plant that starts at 0 V has not collapsed.
         started = first["V"][always_supplied].min(initial=np.inf) > 2 * low
-        lower[outputs["V"]], upper[outputs["V"]] = low if started else -high, high
+        lower[outputs["V"]] = low if started else -high
+        upper[outputs["V"]] = high
     for name in experiment.bounds.keys() & outputs.keys():
         stated = experiment.bounds[name]
-        lower[outputs[name]], upper[outputs[name]] = stated.lower, stated.upper
+        lower[outputs[name]] = stated.lower
+        upper[outputs[name]] = stated.upper
     if has_voltage:  # nor has an island that has lost its supply
         floor = -abs(upper[outputs["V"]])
         lower[outputs["V"]] = np.where(always_supplied, lower[outputs["V"]], floor)

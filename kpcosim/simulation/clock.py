@@ -38,7 +38,8 @@ def row_times(
     close = slack(period, stop_time)
     parts = [np.arange(math.ceil((stop_time - close) / interval)) * interval]
     for event in events if detail else ():
-        first, last = (event - close) / period, (min(event + detail, stop_time) + close) / period
+        first = (event - close) / period
+        last = (min(event + detail, stop_time) + close) / period
         parts.append(np.arange(math.ceil(first), math.floor(last) + 1) * period)
     times = np.sort(np.concatenate(parts))
     times = times[(np.diff(times, prepend=-np.inf) > close) & (times < stop_time - close)]

@@ -51,10 +51,13 @@ class CompiledDetector:
     """Has the methods of `PeakDetector`. The compiled loop takes its `address`."""
 
     def __init__(self, peaks: Peaks, clock: Clock, drive: Drive, reference: slice) -> None:
-        detection, signals = peaks.detection, peaks.detection.signals
-        regulated, count = signals.sizes.get(DEVIATION, 0), len(detection.watched)
+        detection = peaks.detection
+        signals = peaks.detection.signals
+        regulated = signals.sizes.get(DEVIATION, 0)
+        count = len(detection.watched)
         size = 0 if detection.every_period else signals.sizes["u"]
-        self._outputs, self._u = np.zeros(signals.size - size - regulated), np.zeros(size)
+        self._outputs = np.zeros(signals.size - size - regulated)
+        self._u = np.zeros(size)
         self._arrays: dict[str, NDArray[Any]] = {
             **{name: np.zeros(count) for name in _OF_WATCHED.split()},
             "edges": detection.edges,
@@ -91,23 +94,28 @@ class CompiledDetector:
             **dict.fromkeys(("next_look", "span_end", "last_jump"), -math.inf),
             **{name: array.ctypes.data for name, array in self._arrays.items()},
         )
-        self.address, self._library = ctypes.addressof(self._struct), loop_library()
-        self._outputs_at, self._u_at = self._outputs.ctypes.data, self._u.ctypes.data
+        self.address = ctypes.addressof(self._struct)
+        self._library = loop_library()
+        self._outputs_at = self._outputs.ctypes.data
+        self._u_at = self._u.ctypes.data
 
     @property
     def looking(self) -> bool:
         return bool(self._struct.looking)
 
     def see(self, time: float, outputs: Vector, u: Vector) -> None:
-        self._outputs[...], self._u[...] = outputs, u
+        self._outputs[...] = outputs
+        self._u[...] = u
         self._library.kp_detector_see(self.address, time, self._outputs_at, self._u_at)
 
     def change(self, time: float, outputs: Vector, u: Vector, jumped: bool) -> None:
-        self._outputs[...], self._u[...] = outputs, u
+        self._outputs[...] = outputs
+        self._u[...] = u
         self._library.kp_detector_change(self.address, time, self._outputs_at, self._u_at, jumped)
 
     def sample(self, time: float, outputs: Vector, u: Vector) -> None:
-        self._outputs[...], self._u[...] = outputs, u
+        self._outputs[...] = outputs
+        self._u[...] = u
         self._library.kp_detector_sample(self.address, time, self._outputs_at, self._u_at)
 
     def plan(self, time: float, corner: float) -> float:

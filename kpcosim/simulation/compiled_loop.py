@@ -14,7 +14,9 @@ from kpcosim.simulation.python_loop import PythonLoop
 from kpcosim.tracing.controller import TracedController
 from kpcosim.tracing.kernel import Kernel
 
-_PLANT_FAILED, _OUTPUT_ESCAPED, _COMMAND_ESCAPED = 1, 2, 3
+_PLANT_FAILED = 1
+_OUTPUT_ESCAPED = 2
+_COMMAND_ESCAPED = 3
 
 _TIMES = ("period", "slack", "time")
 _COUNTS = (
@@ -60,8 +62,11 @@ class CompiledLoop:
     """Takes over from a Python loop that has done its first sample, and so has a memory."""
 
     def __init__(self, begun: PythonLoop, plant: NativePlant) -> None:
-        loop, drive = begun.loop, begun.drive
-        self._loop, self._plant, self._draws = loop, plant, begun.draws
+        loop = begun.loop
+        drive = begun.drive
+        self._loop = loop
+        self._plant = plant
+        self._draws = begun.draws
         self._detector = detector = begun.detector
         kernels = _kernels(loop)
         outputs = loop.outputs.size
@@ -75,8 +80,10 @@ class CompiledLoop:
             "levels": switchings,
             "scratch": max(outputs, len(begun.line)),
         }
-        read, gather = np.zeros(outputs), begun.gather.tolist()
-        measured, first = begun.measured if loop.sensors else read, gather[0] if gather else 0
+        read = np.zeros(outputs)
+        gather = begun.gather.tolist()
+        measured = begun.measured if loop.sensors else read
+        first = gather[0] if gather else 0
         in_place = gather == list(range(first, first + len(gather)))
         of_drive = (
             *("change_times", "change_values", "change_slopes", "change_channels"),
@@ -139,6 +146,7 @@ class CompiledLoop:
                 self._arrays[name] for name in ("memory", "next_memory")
             )  # which take turns
             memory = next(each for each in memories if each.ctypes.data == self._struct.memory)
-            command, measured = self._arrays["command"], self._arrays["gathered"]
+            command = self._arrays["command"]
+            measured = self._arrays["gathered"]
             references = self._arrays["values"][self._plant.inputs.size :]
             raise escaped_command(self._loop, self._struct.k, command, memory, measured, references)

@@ -12,17 +12,22 @@ from kpcosim.simulation.timeline import Timeline
 
 def detection(experiment: Experiment, outputs: Layout) -> Detection:
     """For a plant with these outputs, which include u where the law is part of the plant."""
-    port, stages, stop = experiment.plant.port, supply(experiment), experiment.clock.stop_time
+    port = experiment.plant.port
+    stages = supply(experiment)
+    stop = experiment.clock.stop_time
     signals = outputs if "u" in outputs else outputs + Layout({"u": port.size})
     regulated = "voltage_reference" in experiment.references
     if regulated and outputs.sizes.get("V", 0) >= port.size:
         signals += Layout({DEVIATION: port.size})
 
-    watched, groups, sources = list[int](), list[int](), list[int]()
+    watched = list[int]()
+    groups = list[int]()
+    sources = list[int]()
     for name in dict.fromkeys((*port.watched, "I", "u", *experiment.bounds)):
         if name not in outputs:
             continue
-        columns, apart = outputs.indices([name]), np.zeros(outputs.sizes[name], dtype=bool)
+        columns = outputs.indices([name])
+        apart = np.zeros(outputs.sizes[name], dtype=bool)
         sources += columns.tolist()
         if name == "V" and DEVIATION in signals:
             columns[: port.size] = signals.indices([DEVIATION])
@@ -58,7 +63,9 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
 
 def last_change(experiment: Experiment) -> float:
     """Of a load, a reference or a switch. It is the stop time if one still ramps then."""
-    stop, slack, last = experiment.clock.stop_time, experiment.clock.slack, 0.0
+    stop = experiment.clock.stop_time
+    slack = experiment.clock.slack
+    last = 0.0
     for track in experiment.timeline.tracks.values():
         if count := int(np.searchsorted(track.times, stop + slack)):
             ended = not track.slopes[count - 1] and track.times[count - 1] < stop - slack

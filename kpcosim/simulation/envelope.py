@@ -85,8 +85,11 @@ class Envelope:
 
     def add(self, time: float, values: Vector, until: float, *, jump: bool) -> None:
         """Take a point, after beginning each bin that starts before `until`."""
-        table, tip = self.table, self.tip
-        bins, before, last = int(tip[0]), tip[1], tip[2:]
+        table = self.table
+        tip = self.tip
+        bins = int(tip[0])
+        before = tip[1]
+        last = tip[2:]
         while not bins or self.edges[bins] < until:
             crossing = values
             if bins and not jump:
@@ -96,7 +99,9 @@ class Envelope:
             table[bins] = crossing
             bins += 1
         _widen(table[bins - 1], values)
-        tip[0], tip[1], last[:] = bins, time, values
+        tip[0] = bins
+        tip[1] = time
+        last[:] = values
 
 
 def _widen(bounds: Matrix, values: Vector) -> None:

@@ -85,7 +85,8 @@ class Experiment:
         self, u: Vector, signals: Mapping[str, Vector] | None = None
     ) -> dict[str, str]:
         """The keys whose limits an input passes, and how. A stopped converter's passes none."""
-        u, grid = np.where((signals or {}).get(ENABLED, 1), u, np.nan), self.plant.grid
+        u = np.where((signals or {}).get(ENABLED, 1), u, np.nan)
+        grid = self.plant.grid
         if grid and signals and "source_voltage" in self.timeline.moved:
             for i in np.flatnonzero(abs(grid.acting_input({**signals, "u": u}) - u) > 0):
                 return {"source_voltage": f"u[{i + 1}] = {u[i]:.6g}, which its source cannot give"}
@@ -103,15 +104,19 @@ class Experiment:
         """Ready to run. Raises SimulationError if the FMU fails before its first step."""
         with blaming(self.origin):
             plant = self.plant.with_fmu() if with_fmu else self.plant
-        no_compiler, start, warnings = self._compile(), self.timeline.start, list(self.warnings)
+        no_compiler = self._compile()
+        start = self.timeline.start
+        warnings = list(self.warnings)
         with ExitStack() as stack:
             if plant.loaded:
                 folder = stack.enter_context(unpack(plant.fmu.description))
-                clock, tolerance = self.clock, self.settings.tolerance
+                clock = self.clock
+                tolerance = self.settings.tolerance
                 plant, found = plant.tried(folder, start, clock.stop_time, clock.period, tolerance)
                 warnings += [*found, *self._stepwise_ramps(plant)]
             warnings += self.hardware.blind_sensors(plant.first_outputs)
-            first, native = {**start, **plant.first_outputs}, not no_compiler
+            first = {**start, **plant.first_outputs}
+            native = not no_compiler
             controller = stack.enter_context(
                 self.controller.opened(first, self.clock.stop_time, self.settings.tolerance, native)
             )

@@ -18,16 +18,20 @@ def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
     A node that comes up from 0 V has no floor, and may ring through any voltage on its way. It has
     collapsed if it has been up, and then stays below its loads' least voltage until the run ends.
     """
-    grid, times, V = experiment.plant.grid, run.times, run.signal("V")
+    grid = experiment.plant.grid
+    times = run.times
+    V = run.signal("V")
     if not grid or grid.minimum_load_voltage is None or run.outcome.status != "completed":
         return run
-    stages, stop = supply(experiment), experiment.clock.stop_time
+    stages = supply(experiment)
+    stop = experiment.clock.stop_time
     unwatched = ~np.all([stage.supplied for stage in stages], axis=0)
     unwatched |= experiment.plant.starts_from_zero
     if not (V.size and unwatched.any()) or experiment.is_starting_up(stop):
         return run
     supplied = supply_at(experiment, times)[0]
-    low, falls = supplied & (grid.minimum_load_voltage > V), []
+    low = supplied & (grid.minimum_load_voltage > V)
+    falls = []
     too_low = grid.undervoltages(experiment.timeline.at(stop), V[-1])
     unserved = [int(i) for i in too_low if unwatched[i]]
     for node in (i for i in unserved if low[-1, i] and not low[:, i].all()):

@@ -47,7 +47,8 @@ def escaped_output(loop: Loop, time: float, outputs: Vector) -> DivergenceError:
     """The error for outputs of which at least one is out of bounds."""
     beyond = np.maximum(loop.bounds.lower - outputs, outputs - loop.bounds.upper)
     i = int(np.argmax(np.nan_to_num(beyond, nan=np.inf)))
-    value, column = outputs[i], loop.outputs.columns()[i]
+    value = outputs[i]
+    column = loop.outputs.columns()[i]
     if not math.isfinite(value):
         finding = f"became {value}"
     elif value > loop.bounds.upper[i]:

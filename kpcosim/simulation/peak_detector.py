@@ -17,7 +17,8 @@ from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.envelope import DEVIATION, Envelope
 from kpcosim.simulation.timeline import Drive
 
-KINK, JUMP = 1, 2
+KINK = 1
+JUMP = 2
 
 _TOLERANCE = 3e-4  # of a signal's range, that may lie between two looks: 1.5% of the settling band
 _QUIET = 1e-7  # of a signal's size: a movement this small is the solver's
@@ -74,7 +75,8 @@ class Peaks:
 
     @classmethod
     def empty(cls, detection: Detection, zeros: Allocator) -> "Peaks":
-        signals, edges = detection.signals, detection.edges
+        signals = detection.signals
+        edges = detection.edges
         at_samples = Envelope.empty(signals, edges, zeros) if detection.may_ripple else None
         tallies = zeros((1 + len(detection.watched),))
         return cls(detection, Envelope.empty(signals, edges, zeros), at_samples, tallies)
@@ -100,7 +102,8 @@ def noticed_changes(drive: Drive, channels: NDArray[np.intp]) -> NDArray[np.intc
     kinds = np.zeros(len(drive.change_times), dtype=np.intc)
     for channel in set(channels.tolist()).intersection(drive.change_channels.tolist()):
         own = np.flatnonzero(drive.change_channels == channel)
-        times, values = drive.change_times[own], drive.change_values[own]
+        times = drive.change_times[own]
+        values = drive.change_values[own]
         reached = values[:-1] + drive.change_slopes[own[:-1]] * np.diff(times)
         jumps = abs(values - np.append(drive.values[channel], reached))
         kinds[own] = np.where(jumps > 1e-9 * abs(values).max(), JUMP, KINK)
@@ -112,9 +115,13 @@ class PeakDetector:
 
     def __init__(self, peaks: Peaks, clock: Clock, drive: Drive, reference: slice) -> None:
         """`reference` is where V* lies among the drive's channels."""
-        self.peaks, self.detection = peaks, peaks.detection
-        self.drive, self.reference = drive, reference
-        self.period, self.slack, self.stop_time = clock.period, clock.slack, clock.stop_time
+        self.peaks = peaks
+        self.detection = peaks.detection
+        self.drive = drive
+        self.reference = reference
+        self.period = clock.period
+        self.slack = clock.slack
+        self.stop_time = clock.stop_time
         self.values = np.zeros(self.detection.signals.size)
         self.looking = self.again = self.bent = False
         self.samples = self.looks = self.points = 0
@@ -138,8 +145,10 @@ class PeakDetector:
         self._take(time, outputs, u, jump=True)
         y = self.values[self.detection.watched]
         if not self.samples or abs(time - self.detection.last_change) <= 8 * self.slack:
-            self.lowest, self.highest = y.copy(), y.copy()
-        self.sampled, self.moved = y, 0 * y
+            self.lowest = y.copy()
+            self.highest = y.copy()
+        self.sampled = y
+        self.moved = 0 * y
         if jumped:
             self._open_finely(time)
         self._begin_looking(y)
@@ -170,7 +179,8 @@ class PeakDetector:
             self._begin_looking(y)
         next_edge = detection.edges[self.peaks.envelope.bins]
         self.still_until = min(next_edge, self.stop_time - 2 * self.period)
-        self.again, self.kept = False, outputs[detection.sources]
+        self.again = False
+        self.kept = outputs[detection.sources]
         self.samples += 1
 
     def plan(self, time: float, corner: float) -> float:
@@ -178,7 +188,10 @@ class PeakDetector:
         if not self.detection.may_split:
             return corner
         if time >= self.span_end - self.slack:
-            self.span_start, self.span_end, self.points, self.time = time, corner, 1, time
+            self.span_start = time
+            self.span_end = corner
+            self.points = 1
+            self.time = time
             self.y = self.values[self.detection.watched]
             worthwhile = corner - time > min(self.opening, self.period) / 64
             first = min(self.opening, self.longest, _FIRST_SHARE * (corner - time))
@@ -194,7 +207,9 @@ class PeakDetector:
         return time < self.still_until and not moved.any() and not pushed.any()
 
     def _take(self, time: float, outputs: Vector, u: Vector, *, jump: bool) -> None:
-        parts, signals, drive = [outputs, u], self.detection.signals, self.drive
+        parts = [outputs, u]
+        signals = self.detection.signals
+        drive = self.drive
         if DEVIATION in signals:
             at = self.reference
             V_star = drive.anchor_values[at] + drive.slopes[at] * (time - drive.anchor_times[at])
@@ -205,8 +220,10 @@ class PeakDetector:
 
     def _follow(self, time: float) -> None:
         y = self.values[self.detection.watched]
-        self.bottom, self.top = np.fmin(self.bottom, y), np.fmax(self.top, y)
-        self.lowest, self.highest = np.fmin(self.lowest, y), np.fmax(self.highest, y)
+        self.bottom = np.fmin(self.bottom, y)
+        self.top = np.fmax(self.top, y)
+        self.lowest = np.fmin(self.lowest, y)
+        self.highest = np.fmax(self.highest, y)
         if time < self.next_look - self.slack or time <= self.time or not self.points:
             return
         step = time - self.time
@@ -218,8 +235,12 @@ class PeakDetector:
             self._adapt(math.sqrt(4 * (step + self.step) / excess), step)
         self.reach = max(min(self.reach, self.longest), (time - self.span_start) / 256)
         self.reach = max(self.reach, _SHORTEST * self.period, 16 * self.slack)
-        self.time, self.step, self.y, self.slope = time, step, y, slope
-        self.points, self.looks = self.points + 1, self.looks + 1
+        self.time = time
+        self.step = step
+        self.y = y
+        self.slope = slope
+        self.points = self.points + 1
+        self.looks = self.looks + 1
 
     def _adapt(self, allowed: float, step: float) -> None:
         """A parabola leaves its chord by the tolerance over a step of length `allowed`."""
@@ -242,28 +263,37 @@ class PeakDetector:
         """Nothing tells how fast the plant will answer a jump."""
         frequent = time - self.last_jump < _FREQUENT * self.period
         first = (_AFTER_FREQUENT_JUMP if frequent else _AFTER_JUMP) * self.period
-        self.opening, self.last_jump = min(self.opening, first), time
+        self.opening = min(self.opening, first)
+        self.last_jump = time
 
     def _begin_looking(self, y: Vector) -> None:
-        self.looking, self.bent, self.points, self.span_end = True, False, 0, -math.inf
-        self.bottom, self.top = y, y
+        self.looking = True
+        self.bent = False
+        self.points = 0
+        self.span_end = -math.inf
+        self.bottom = y
+        self.top = y
 
     def _end_looking(self, y: Vector) -> None:
         self.fall = np.fmin(self.sampled, y) - self.bottom
         self.rise = self.top - np.fmax(self.sampled, y)
         self.longest = min(1.3 * self.longest, self.period)
         self.peaks.tallies[0] = max(self.peaks.tallies[0], self.looks)
-        self.looking, self.looks = False, 0
+        self.looking = False
+        self.looks = 0
         self._set_tolerance()
 
     def _may_show_more(self, time: float, y: Vector) -> bool:
         """Whether the next period may hold a new extreme, or a curve that settling depends on."""
         moved = y - self.sampled
         bend = abs(moved - self.moved)
-        stride, self.sampled, self.moved = abs(moved) + bend, y, moved
+        stride = abs(moved) + bend
+        self.sampled = y
+        self.moved = moved
         if time - self.last_jump > self.period + self.slack:  # else it is the jump's own kink
             np.fmax(self.peaks.bends, bend, out=self.peaks.bends)
-        self.lowest, self.highest = np.fmin(self.lowest, y), np.fmax(self.highest, y)
+        self.lowest = np.fmin(self.lowest, y)
+        self.highest = np.fmax(self.highest, y)
         beyond = stride + np.fmax(y + self.rise - self.highest, self.lowest - y + self.fall)
         if time >= self.detection.last_change:
             curved = self.bent and not self.detection.pwm
@@ -272,7 +302,9 @@ class PeakDetector:
 
     def _kicked(self, u: Vector) -> bool:
         """Whether u has jumped much further than it has of late."""
-        jump, size = abs(u - self.sampled_u).max(initial=0.0), abs(u).max(initial=0.0)
+        jump = abs(u - self.sampled_u).max(initial=0.0)
+        size = abs(u).max(initial=0.0)
         kicked = jump > 4 * self.kick + _QUIET * size
-        self.sampled_u, self.kick = u.copy(), max(0.99 * self.kick, jump)
+        self.sampled_u = u.copy()
+        self.kick = max(0.99 * self.kick, jump)
         return bool(kicked)

@@ -21,9 +21,12 @@ from kpcosim.tracing.controller import TracedController
 class PythonLoop:
     def __init__(self, loop: Loop, plant: Plant, recording: Recording, native: bool) -> None:
         """`native` chooses the peak detector in C."""
-        self.loop, self.plant = loop, plant
-        self.period, self.slack = loop.clock.period, loop.clock.slack
-        self.table, self.marks = recording.table, recording.marks
+        self.loop = loop
+        self.plant = plant
+        self.period = loop.clock.period
+        self.slack = loop.clock.slack
+        self.table = recording.table
+        self.marks = recording.marks
         self.row_times = np.append(loop.clock.row_times, np.inf)
         self.k = self.row = 0
         self.next_row_time = 0.0
@@ -38,7 +41,8 @@ class PythonLoop:
         # With the outputs laid between their bounds, one comparison checks both sides.
         count = loop.outputs.size
         chain = np.concatenate([loop.bounds.lower, np.zeros(count), loop.bounds.upper])
-        self.lesser, self.greater = chain[: 2 * count], chain[count:]
+        self.lesser = chain[: 2 * count]
+        self.greater = chain[count:]
         self.between = chain[count : 2 * count]
         self.all_inside = np.ones(2 * count, bool).tobytes()
         self.memory: Any = None
@@ -66,7 +70,8 @@ class PythonLoop:
     def run(self, samples: int) -> None:
         """Go on for so many samples, or to the end."""
         draws = self.draws.take(samples) if self.draws else None
-        drive, controller = self.drive, self.loop.controller
+        drive = self.drive
+        controller = self.loop.controller
         for i in range(samples):
             if self.next_row_time == math.inf:
                 return
@@ -97,7 +102,8 @@ class PythonLoop:
 
     def _move_to(self, time: float, outputs: Vector) -> None:
         """The detector sees the outputs before and after a change."""
-        drive, first = self.drive, self.drive.cursor
+        drive = self.drive
+        first = self.drive.cursor
         if self.detector and drive.next_time <= time + self.slack:
             self.detector.see(time, outputs, self.mean)
         drive.move_to(time)
@@ -151,7 +157,8 @@ class PythonLoop:
 
     def _cross_period(self, start: float, outputs: Vector) -> None:
         """Take the plant to the next sample, with a stop wherever something happens."""
-        time, end = start, (self.k + 1) * self.period
+        time = start
+        end = (self.k + 1) * self.period
         while True:
             if self.next_row_time <= time + self.slack:
                 self._record(outputs)
@@ -175,7 +182,9 @@ class PythonLoop:
 
     def _step_over_period(self, start: float, outputs: Vector) -> None:
         """A discrete map takes its inputs' mean. Rows inside its step lie on a straight line."""
-        time, end, first_row = start, (self.k + 1) * self.period, self.row
+        time = start
+        end = (self.k + 1) * self.period
+        first_row = self.row
         mean = np.zeros(len(self.inputs))
         while time < end:
             if self.next_row_time <= time + self.slack:

@@ -6,7 +6,8 @@ from kpcosim.base.signals import Matrix
 from kpcosim.host.isolation import Allocator
 from kpcosim.simulation.peak_detector import Detection, Peaks
 
-ROWS_DONE, TIME = 0, 1
+ROWS_DONE = 0
+TIME = 1
 
 
 class Recording:

@@ -44,8 +44,10 @@ def sampled(
     The result of another tool's solver can depend on its steps. So they are split to look between
     the samples only on request.
     """
-    plant, native = experiment.plant, not experiment.no_compiler
-    fmu, compiled = plant.fmu, why_python(experiment) is None
+    plant = experiment.plant
+    native = not experiment.no_compiler
+    fmu = plant.fmu
+    compiled = why_python(experiment) is None
     open_plant: OpenPlant
     if fmu.interface == "cs":
         native = native and experiment.settings.engine != "python"
@@ -61,9 +63,11 @@ def sampled(
 
 def continuous(experiment: Experiment) -> Simulation:
     """The FMU under the continuous law. Needs model exchange."""
-    plant, law = experiment.plant, experiment.controller.continuous
+    plant = experiment.plant
+    law = experiment.controller.continuous
     assert law is not None
-    fmu, native = plant.fmu, not experiment.no_compiler and getattr(law.rates, "can_compile", True)
+    fmu = plant.fmu
+    native = not experiment.no_compiler and getattr(law.rates, "can_compile", True)
     clock = Clock(experiment.clock.stop_time / _BASELINE_STOPS, experiment.clock.row_times)
     # Here u is an output, and a row is read before its instant's events. The row must show the
     # input from then on, as a sampled run's does, so the references move an instant sooner.
@@ -103,8 +107,11 @@ def continuous(experiment: Experiment) -> Simulation:
 
 def surrogate(experiment: Experiment) -> Simulation:
     """The nominal model's surrogate, or else the midpoint rule on the FMU's own derivatives."""
-    plant, period, native = experiment.plant, experiment.clock.period, not experiment.no_compiler
-    compiled, rule = why_python(experiment) is None, experiment.settings.surrogate
+    plant = experiment.plant
+    period = experiment.clock.period
+    native = not experiment.no_compiler
+    compiled = why_python(experiment) is None
+    rule = experiment.settings.surrogate
     if plant.nominal is None:
         loop = _sampled_loop(experiment, plant.outputs, plant.first_outputs)
         open_plant = partial(_solved, plant.fmu, partial(midpoint, period=period, compiled=native))

@@ -44,7 +44,9 @@ class LostSupply(Record):
 
 def supply(experiment: Experiment) -> list[Supply]:
     """The first is at time 0, and the only one for a plant without breakers."""
-    plant, timeline, stop = experiment.plant, experiment.timeline, experiment.clock.stop_time
+    plant = experiment.plant
+    timeline = experiment.timeline
+    stop = experiment.clock.stop_time
     if plant.inputs.keys().isdisjoint(BREAKERS) and not (plant.grid and plant.grid.switches):
         sizes = plant.outputs.sizes.get("V", 0), plant.port.size
         return [Supply(0.0, np.ones(sizes[0], dtype=bool), np.ones(sizes[1], dtype=bool))]
@@ -66,10 +68,8 @@ def supply_at(experiment: Experiment, times: Vector) -> tuple[Flags, Flags]:
     stages = supply(experiment)
     starts = [stage.time for stage in stages]
     index = np.searchsorted(starts, times + experiment.clock.slack, side="right") - 1
-    supplied, running = (
-        np.array([s.supplied for s in stages]),
-        np.array([s.running for s in stages]),
-    )
+    supplied = np.array([s.supplied for s in stages])
+    running = np.array([s.running for s in stages])
     return supplied[index], running[index]
 
 

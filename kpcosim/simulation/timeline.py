@@ -29,7 +29,8 @@ class Track:
     @classmethod
     def interpolated(cls, times: Vector, values: Vector) -> "Track":
         """Straight lines through points; two at one time are a jump. The last value is held."""
-        rises, runs = np.diff(values, append=values[-1]), np.diff(times, append=np.inf)
+        rises = np.diff(values, append=values[-1])
+        runs = np.diff(times, append=np.inf)
         slopes = np.divide(rises, runs, out=np.zeros(len(times)), where=runs > 0)
         # A point on a level stretch changes nothing, and would only stop the solver.
         moves = _changes(values) | (slopes != 0)
@@ -97,7 +98,8 @@ class Timeline:
 
     def extremes(self, name: str) -> tuple[Vector, Vector]:
         """The lowest and the highest value of each element of a signal."""
-        lowest, highest = self.start[name].copy(), self.start[name].copy()
+        lowest = self.start[name].copy()
+        highest = self.start[name].copy()
         for (signal, i), track in self.tracks.items():
             if signal == name:
                 lowest[i] = track.values.min(initial=lowest[i])

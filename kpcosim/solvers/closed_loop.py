@@ -68,7 +68,8 @@ class _FixedPoint:
     """Solves u = f(u) from the last solution, as an implicit step of length 1."""
 
     def __init__(self, start: Vector) -> None:
-        self._u, self._f = start, cast(Callable[[Vector], Vector], np.copy)
+        self._u = start
+        self._f = cast(Callable[[Vector], Vector], np.copy)
 
     def solve(self, f: Callable[[Vector], Vector]) -> Vector:
         self._f = f
@@ -102,7 +103,8 @@ class ClosedLoop:
         direct: bool = False,
     ) -> None:
         """`direct` says that m is known to follow u at once, whatever the system declares."""
-        self.system, self.law = system, law
+        self.system = system
+        self.law = law
         others = system.inputs.without("u")
         self.inputs = others + law.references
         self.outputs = system.outputs + system.inputs.only(["u"])
@@ -115,8 +117,10 @@ class ClosedLoop:
         self._started = False
         # Descriptions often declare too much, so the loops are solved once m is seen to follow.
         declared = csr_array(system.patterns()[3])[self._measured][:, self._u].nnz > 0
-        self._direct, self._may_be_direct = direct, direct or declared
-        self._for_u, self._for_du = _FixedPoint(self._start_u), _FixedPoint(0 * self._start_u)
+        self._direct = direct
+        self._may_be_direct = direct or declared
+        self._for_u = _FixedPoint(self._start_u)
+        self._for_du = _FixedPoint(0 * self._start_u)
 
         self.start_state = np.concatenate([system.start_state, np.zeros(len(law.nominals))])
         self.start_inputs = np.concatenate([system.start_inputs[self._others], start_references])
@@ -129,7 +133,8 @@ class ClosedLoop:
 
     def derivatives(self, t: float, x: Vector, v: Vector) -> Vector:
         c, m, closed = self._close(t, x, v)
-        plant, r = x[: self._n], self._references(v)
+        plant = x[: self._n]
+        r = self._references(v)
         dx = np.array(self.system.derivatives(t, plant, closed))
         dm = np.zeros(len(m))
         if self._uses_rates:
@@ -150,13 +155,17 @@ class ClosedLoop:
         return self.system.complete_step(t, x[: self._n], self._close(t, x, v)[2])
 
     def update(self, t: float, x: Vector, before: Vector, after: Vector) -> tuple[Vector, float]:
-        plant, c, m, old = x[: self._n], x[self._n :], None, self._fill(before, self._start_u)
+        plant = x[: self._n]
+        c = x[self._n :]
+        m = None
+        old = self._fill(before, self._start_u)
         if self._started:
             c, m, old = self._close(t, x, before)
         new = self._fill(after, old[self._u])
         for _ in range(_MAX_ROUNDS):
             plant, next_time = self.system.update(t, plant, old, new)
-            plant, old = np.array(plant), new
+            plant = np.array(plant)
+            old = new
             if m is None:
                 m = self._measure(t, plant, after, self._start_u)
                 c = self.law.start(m, self._references(after))[0]
@@ -178,7 +187,8 @@ class ClosedLoop:
     def _fill(self, v: Vector, u: Vector | float) -> Vector:
         """The system's inputs, from the loop's and u."""
         inputs = np.empty(self.system.inputs.size)
-        inputs[self._others], inputs[self._u] = v[: len(self._others)], u
+        inputs[self._others] = v[: len(self._others)]
+        inputs[self._u] = u
         return inputs
 
     def _measure(self, t: float, plant: Vector, v: Vector, u: Vector) -> Vector:
@@ -188,12 +198,16 @@ class ClosedLoop:
         self, t: float, x: Vector, v: Vector, m_before: Vector | None = None
     ) -> tuple[Vector, Vector, Vector]:
         """c, m, and the system's inputs under the law. In an event, m jumps from `m_before`."""
-        law, plant, r = self.law, x[: self._n], self._references(v)
+        law = self.law
+        plant = x[: self._n]
+        r = self._references(v)
 
         def respond(u: Vector) -> tuple[Vector, Vector, Vector]:
-            c, m = x[self._n :], self._measure(t, plant, v, u)
+            c = x[self._n :]
+            m = self._measure(t, plant, v, u)
             if m_before is not None and self._uses_rates and (m != m_before).any():
-                mean, jump = (m + m_before) / 2, m - m_before
+                mean = (m + m_before) / 2
+                jump = m - m_before
                 impulse = law.rates(c, mean, jump, r)[0] - law.rates(c, mean, 0 * jump, r)[0]
                 c = law.project(c + impulse)[0]
             return c, m, law.output(c, m, r)[0]
@@ -218,7 +232,8 @@ class ClosedLoop:
 
     def _with_du(self, dm: Vector, gains: Matrix, c: Vector, m: Vector, r: Vector) -> Vector:
         """dm/dt, from its part at a constant u."""
-        law, dr = self.law, self._references(self.input_slopes)
+        law = self.law
+        dr = self._references(self.input_slopes)
 
         def answer(du: Vector) -> Vector:
             whole = dm + gains @ du
@@ -230,10 +245,14 @@ class ClosedLoop:
     def _patterns(self) -> tuple[csr_array, csr_array, csr_array, csr_array]:
         """Each signal below is the pattern of its Jacobian in [x; c; v]."""
         fx, fv, hx, hv = (csr_array(part).astype(bool) for part in self.system.patterns())
-        n, states, others = self._n, len(self.nominals), len(self._others)
+        n = self._n
+        states = len(self.nominals)
+        others = len(self._others)
         every = eye_array(states + self.inputs.size, dtype=bool, format="csr")
-        x, c = every[:n], every[n:states]
-        v, r = every[states : states + others], every[states + others :]
+        x = every[:n]
+        c = every[n:states]
+        v = every[states : states + others]
+        r = every[states + others :]
 
         def through(kernel: Kernel, *arguments: Any) -> Any:
             terms = [kernel.pattern(0, i) @ argument for i, argument in enumerate(arguments)]
@@ -253,12 +272,14 @@ class ClosedLoop:
 
     @cached_property
     def _compiled(self) -> tuple[SystemStruct, object]:
-        law, inner = self.law, cast(CompilableSystem, self.system).native()
+        law = self.law
+        inner = cast(CompilableSystem, self.system).native()
         solved = len(self._start_u) * self._may_be_direct
         kernels = [law.start, law.output, law.rates, law.project]
         kernels += [law.output_rate] if solved and self._uses_rates else []
         structs = (KernelStruct * 5)(*(kernel.native() for kernel in kernels))
-        measured, table = self._measured.astype(np.intc), plan(np.ones((solved, solved)))
+        measured = self._measured.astype(np.intc)
+        table = plan(np.ones((solved, solved)))
         counts = [len(law.nominals), len(measured), law.references.size]
         flags = [self._uses_rates, self._may_be_direct, self._direct]
         sizes = np.array([*counts, self._u.start, len(self._start_u), *flags], dtype=np.intc)

@@ -58,7 +58,8 @@ class Course:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.inputs, self.outputs = system.inputs, system.outputs
+        self.inputs = system.inputs
+        self.outputs = system.outputs
         self.x, self.v, self.slopes = _start_arrays(system)
         self.z = np.zeros(0)  # the indicators at `now`
         self.start = self.step = 0.0  # of the present call
@@ -93,7 +94,9 @@ class Course:
 
     def _begin(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> bool:
         """Take on a call's inputs and handle the events at its start. True if f has changed."""
-        self.start, self.step, self._held = time, step, np.array(inputs, dtype=float)
+        self.start = time
+        self.step = step
+        self._held = np.array(inputs, dtype=float)
         self._ramping = slopes is not None
         wanted = 0.0 if slopes is None else slopes
         bent = bool((self.slopes != wanted).any())
@@ -119,7 +122,8 @@ class Course:
     def update(self, after: Vector) -> None:
         """Handle an event at `now`, in which the inputs go from v to `after`."""
         x, self.next_time = self.system.update(self.now, self.x, self.v, after)
-        self.x, self.v = np.array(x), after
+        self.x = np.array(x)
+        self.v = after
         if self.system.indicator_count:
             self.z = np.array(self.system.indicators(self.now, self.x, self.v))
 
@@ -149,7 +153,9 @@ class Course:
 def native_course(system: System, method: str, setting: float, *, whole_steps: bool) -> NativePlant:
     """The plant that the C functions `kp_METHOD_bytes` and `kp_METHOD_open` make of a system."""
     compilable = cast(CompilableSystem, system)
-    struct, compiled, table = compilable.native(), library(), plan(system.patterns()[0])
+    struct = compilable.native()
+    compiled = library()
+    table = plan(system.patterns()[0])
     arrays = (*_start_arrays(system), table, np.array(system.nominals, dtype=float))
     memory = allocate(compiled[f"kp_{method}_bytes"], ctypes.byref(struct), table.ctypes)
     failed = compiled[f"kp_{method}_open"](

@@ -52,7 +52,8 @@ class _Integration(Course):
         self._elapsed = 0.0  # since the call's start
         self._crossed_at = np.zeros(system.indicator_count)
         self._streak = np.zeros(system.indicator_count, dtype=int)
-        self._burst, self._burst_start = 0, 0.0
+        self._burst = 0
+        self._burst_start = 0.0
 
     def cross(self, changed: bool) -> None:
         if changed and self._solver:
@@ -64,7 +65,8 @@ class _Integration(Course):
             event = self._elapsed < stop and self._accepted_step(stop)
             self.now = self.at(self._elapsed)
             if timed and self._elapsed == stop:
-                self.now, event = max(self.now, self.next_time), True
+                self.now = max(self.now, self.next_time)
+                event = True
             if self.complete_step() or event:
                 self._handle_event()
 
@@ -79,7 +81,8 @@ class _Integration(Course):
         if (found := self._scan.first_crossing(start, self._elapsed, state_at)) is None:
             self.z = self._scan.last
             return False
-        self._elapsed, self.x = found, state_at(found)
+        self._elapsed = found
+        self.x = state_at(found)
         self._locate(start, state_at)
         self._note_crossings(self.crossed(self.indicators(self._elapsed, self.x)))
         return True
@@ -108,7 +111,8 @@ class _Integration(Course):
             middle = (start + self._elapsed) / 2
             x = state_at(middle)
             if self.crossed(self.indicators(middle, x)).any():
-                self._elapsed, self.x = middle, x
+                self._elapsed = middle
+                self.x = x
             else:
                 start = middle
 
@@ -122,7 +126,8 @@ class _Integration(Course):
 
     def _handle_event(self) -> None:
         if self.now - self._burst_start > _BURST_SPAN * self.step:
-            self._burst, self._burst_start = 0, self.now
+            self._burst = 0
+            self._burst_start = self.now
         self._burst += 1
         if self._burst > _BURST_EVENTS + 2 * self.system.indicator_count:
             span = self.now - self._burst_start

@@ -31,7 +31,8 @@ class Lsoda:
         tolerance: float,
         nominals: Vector,
     ) -> None:
-        self._rhs, self._nominals = rhs, nominals
+        self._rhs = rhs
+        self._nominals = nominals
         stored = with_diagonal(pattern)
         self._order = reverse_cuthill_mckee(stored)
         self._rank = np.argsort(self._order)
@@ -42,7 +43,8 @@ class Lsoda:
         self._atol = self._rtol * nominals[self._order]
         self._solver: Any = None
         self._origin = 0.0  # the caller's time at the solver's 0; its own clock keeps tiny steps
-        self._steps, self._crawled = 0, 0.0
+        self._steps = 0
+        self._crawled = 0.0
 
     def restart(self) -> None:
         self._solver = None
@@ -66,7 +68,8 @@ class Lsoda:
 
     def interpolant(self) -> Callable[[float], Vector]:
         """The state within the last step, by the caller's time."""
-        dense, origin = self._solver.dense_output(), self._origin
+        dense = self._solver.dense_output()
+        origin = self._origin
         return lambda t: dense(t - origin)[self._rank]
 
     def _rates(self, own_time: float, y: Vector) -> Vector:
@@ -85,7 +88,8 @@ class Lsoda:
                 lband=self._band,
                 uband=self._band,
             )
-        solver, before = self._solver, self._solver.t
+        solver = self._solver
+        before = self._solver.t
         self._origin = t - before
         # SciPy has no public way to move the stop, and a new solver would forget its history.
         solver.t_bound = solver._lsoda_solver._integrator.rwork[0] = before + limit
@@ -98,11 +102,14 @@ class Lsoda:
         return limit if solver.status == "finished" else float(solver.t - before)
 
     def _too_slow(self, taken: float, limit: float) -> bool:
-        self._steps, self._crawled = self._steps + 1, self._crawled + taken
+        self._steps = self._steps + 1
+        self._crawled = self._crawled + taken
         if taken == limit:
-            self._steps, self._crawled = 0, 0.0
+            self._steps = 0
+            self._crawled = 0.0
         elif self._steps % _PACE_STEPS == 0:
-            crawled, self._crawled = self._crawled, 0.0
+            crawled = self._crawled
+            self._crawled = 0.0
             return self._steps * _PACE_STEPS * limit > _MAX_EFFORT * crawled
         return False
 

@@ -77,8 +77,11 @@ class _MapPlant:
     whole_steps = True
 
     def __init__(self, model: DiscreteModel, x: Vector, v: Vector, period: float) -> None:
-        self.inputs, self.outputs = model.inputs, model.outputs
-        self._x, self._v, self._model = x, v, model
+        self.inputs = model.inputs
+        self.outputs = model.outputs
+        self._x = x
+        self._v = v
+        self._model = model
         self._newton = Newton(self._slope, model.slope.pattern(0, 1), model.nominals, period)
 
     def read(self) -> Vector:
@@ -97,7 +100,8 @@ class _MapPlant:
 
 
 def _native_map(model: DiscreteModel, x: Vector, v: Vector, period: float) -> NativePlant:
-    compiled, table = library(), plan(model.slope.pattern(0, 1))
+    compiled = library()
+    table = plan(model.slope.pattern(0, 1))
     kernels = (KernelStruct * 2)(model.slope.native(), model.observe.native())
     arrays = (x, v, table, np.array(model.nominals, dtype=float))
     memory = allocate(compiled.kp_map_bytes, table.ctypes)

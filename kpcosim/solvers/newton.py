@@ -40,7 +40,9 @@ class Newton:
         nominals: Vector,
         period: float,
     ) -> None:
-        self._slope, self._nominals, self._period = slope, nominals, period
+        self._slope = slope
+        self._nominals = nominals
+        self._period = period
         stored = with_diagonal(pattern)
         self._rows, self._columns = stored.nonzero()
         self._colour = colours(stored)
@@ -69,7 +71,8 @@ class Newton:
 
     def _iterate(self, x0: Vector, x1: Vector, share: float, *, exact: bool) -> Vector:
         """From the guess x1, over a share of the period. `exact` renews the Jacobian each time."""
-        rate, before = 1 / (share * self._period), np.inf
+        rate = 1 / (share * self._period)
+        before = np.inf
         scale = self._nominals + np.abs(x1)
         for iteration in range(_MAX_ITERATIONS):
             g = np.array(self._slope(x0, x1))
@@ -98,18 +101,23 @@ class Newton:
 
     def _follow_root(self, x0: Vector) -> Vector:
         """Grow the step from nothing to the period, and stay on the root that starts at x0."""
-        reached, done, stride = x0, 0.0, 1.0
+        reached = x0
+        done = 0.0
+        stride = 1.0
         obstacle: Exception = _Diverged()
         for _ in range(_MAX_STRIDES):
             share = min(1.0, done + stride)
             try:
                 reached = self._iterate(x0, reached, share, exact=True)
             except (_Diverged, SimulationError) as error:
-                obstacle, stride = error, (share - done) / 4
+                obstacle = error
+                stride = (share - done) / 4
             else:
                 if share == 1:
                     return reached
-                obstacle, stride, done = _Diverged(), (share - done) * 2, share
+                obstacle = _Diverged()
+                stride = (share - done) * 2
+                done = share
             if stride <= _LEAST_STRIDE * (done + _LEAST_STRIDE):
                 break
         raise self._no_solution(x0, reached) if isinstance(obstacle, _Diverged) else obstacle
@@ -136,7 +144,8 @@ class Newton:
         return SimulationError(Failure(FailureKind.NO_SOLUTION, most, float(x0[most])))
 
     def _renew(self, x0: Vector, x1: Vector, g: Vector, rate: float) -> None:
-        self._factored, self._wasted = False, 0
+        self._factored = False
+        self._wasted = 0
         ahead, behind = (self._differences(x0, x1, g, sign) for sign in (1, -1))
         # A difference across a jump of g is huge and means nothing, so the gentler side wins there.
         self._jacobian = np.select(

@@ -36,10 +36,12 @@ class Scan:
         self, start: float, stop: float, state_at: Callable[[float], Vector]
     ) -> float | None:
         """A time just after it, if there is one. Times count from the call's start."""
-        course, left = self._course, self._course.z
+        course = self._course
+        left = self._course.z
         shortest = _SHORTEST * course.step
         while start < stop:
-            self._reach, self._phase = max(self._reach, shortest), (self._phase + _GOLDEN) % 1
+            self._reach = max(self._reach, shortest)
+            self._phase = (self._phase + _GOLDEN) % 1
             end = min(start + self._reach, stop)
             h = end - start
             first = (0.3 + 0.4 * self._phase) * h
@@ -65,7 +67,8 @@ class Scan:
             self._slopes = np.where(course.crossed(right), np.nan, (right - middle) / (h - first))
             if course.crossed(right).any():
                 return end
-            start, left = end, right
+            start = end
+            left = right
         self.last = left
         return None
 
@@ -79,7 +82,8 @@ class Scan:
         later = np.fmax(speeds * second - b - c, (a - b) / first * second - b)
         later[self._course.crossed(points[2])] = 0
         off = abs(b - (a * second + c * first) / (first + second))
-        least, rise = np.min([a, b, c], axis=0), abs(c - a)
+        least = np.min([a, b, c], axis=0)
+        rise = abs(c - a)
         bent = off - np.fmax(_BEND * least, _STRAIGHT * rise)
         # The middle of an S lies on the chord, and only the stretch before tells.
         surprise = abs(b - a - slopes * first) - np.fmax(least, _BEND * rise)

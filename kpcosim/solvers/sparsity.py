@@ -32,7 +32,8 @@ def plan(pattern: Any) -> NDArray[np.int32]:
     count = int(colour.max()) + 1
     rows, columns = stored.nonzero()
     by_colour = np.argsort(colour[columns], kind="stable")
-    rows, columns = rows[by_colour], columns[by_colour]
+    rows = rows[by_colour]
+    columns = columns[by_colour]
     parts = [
         np.array([n, len(keys), count, len(rows)]),
         order,
@@ -86,7 +87,8 @@ def _minimum_degree(pattern: Any) -> tuple[Indices, list[Indices]]:
             order.extend(rest.tolist())
             later.extend(rest[i + 1 :] for i in range(len(rest)))
             break
-        others, linked[pivot] = linked[pivot] ^ (1 << pivot), 0
+        others = linked[pivot] ^ (1 << pivot)
+        linked[pivot] = 0
         order.append(pivot)
         later.append(_members(others))
         for state in later[-1].tolist():

@@ -55,7 +55,8 @@ def verdict_statement(stability: Stability, period: float) -> Statement:
 
 
 def requirement_statements(requirements: Sequence[Requirement]) -> Iterator[Statement]:
-    total, missed = len(requirements), [each.name for each in requirements if not each.met]
+    total = len(requirements)
+    missed = [each.name for each in requirements if not each.met]
     if missed:
         share = f"{len(missed)} of {total} requirements" if total > 1 else "The requirement"
         text = f"{share} {'are' if len(missed) > 1 else 'is'} not met: {', '.join(missed)}."

@@ -92,7 +92,8 @@ def exact_poles(
     experiment, _ = nominal_experiment(scenario, overrides)
     idle = implicit_law(experiment).idle_modes
     model, start = exact_model(experiment)
-    inputs, size = model.inputs.join(experiment.timeline.start), len(start)
+    inputs = model.inputs.join(experiment.timeline.start)
+    size = len(start)
     jacobian = model.slope.jacobian(start, start, inputs)
     rate = np.eye(size) / experiment.clock.period
     step = np.linalg.solve(rate - jacobian[:, size : 2 * size], rate + jacobian[:, :size])
@@ -134,7 +135,10 @@ def well_posedness_matrix(
     law = implicit_law(experiment)
     if not defines(law, "well_posedness"):
         raise InputError(f"{experiment.origin}: its law has no method well_posedness.")
-    J, R, H, B = plant.J, plant.R, plant.H, plant.B
+    J = plant.J
+    R = plant.R
+    H = plant.H
+    B = plant.B
     step = np.eye(len(J)) / experiment.clock.period - (J - R) @ H / 2
     return np.asarray(law.well_posedness(step, B, B.T @ H))
 

@@ -36,7 +36,8 @@ def krasovskii_from_incremental(
     """
 
     def krasovskii(x: Vector, u: Vector) -> float:
-        x, u = as_vector("x", x), as_vector("u", u)
+        x = as_vector("x", x)
+        u = as_vector("u", u)
         return stored(storage, x, next_state(system, x, u)) / system.period**2
 
     return krasovskii
@@ -69,15 +70,18 @@ def shifted_from_krasovskii(
         >>> shifted(4.0)
         2.0
     """
-    rest, delta = as_vector("u_star", u_star), system.period
+    rest = as_vector("u_star", u_star)
+    delta = system.period
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
 
     def shifted(x: Vector) -> float:
         return delta**2 * stored(storage, as_vector("x", x), rest)
 
     def output(x: Vector, u: Vector) -> Vector:
-        x, u = as_vector("x", x), as_vector("u", u, len(rest))
-        line, steps = u - rest, _STEP * np.maximum(np.maximum(abs(u), abs(rest)), 1.0)
+        x = as_vector("x", x)
+        u = as_vector("u", u, len(rest))
+        line = u - rest
+        steps = _STEP * np.maximum(np.maximum(abs(u), abs(rest)), 1.0)
 
         def reached(v: Vector) -> float:
             return shifted(next_state(system, x, v)) / delta

@@ -71,14 +71,14 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
         True
     """
     experiment, plant = nominal_experiment(scenario, overrides)
-    period, rule = experiment.clock.period, experiment.settings.surrogate
-    start, u_start = (
-        plant.states.join(experiment.plant.state),
-        experiment.timeline.start["u"].copy(),
-    )
+    period = experiment.clock.period
+    rule = experiment.settings.surrogate
+    start = plant.states.join(experiment.plant.state)
+    u_start = experiment.timeline.start["u"].copy()
     model = nominal.surrogate(plant, np.maximum(abs(start), 1.0), rule)
     terms = Terms(plant, period)
-    inputs, outputs = plant.inputs.join(experiment.timeline.start), plant.outputs
+    inputs = plant.inputs.join(experiment.timeline.start)
+    outputs = plant.outputs
     newton = Newton(
         lambda before, after: model.slope(before, after, inputs)[0],
         model.slope.pattern(0, 1),
@@ -95,7 +95,8 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
             raise SimulationError(f"From x = {np.frombuffer(x)}, {error}") from None
 
     def step(x: Vector, u: Vector) -> Vector:
-        x, u = as_vector("x", x, len(start)), as_vector("u", u, len(u_start))
+        x = as_vector("x", x, len(start))
+        u = as_vector("u", u, len(u_start))
         return solve(x.tobytes(), u.tobytes()).copy()
 
     def signals(x: Vector) -> dict[str, Vector]:

@@ -52,7 +52,8 @@ def check_incremental(
         flow = output_of(system, x, u) - output_of(system, x_other, u_other)
         return Step(stored(storage, x, x_other), after, u - u_other, flow)
 
-    X, U = box("states", states), box("inputs", inputs)
+    X = box("states", states)
+    U = box("inputs", inputs)
     boxes = {"x": X, "u": U, "x_other": X, "u_other": U}
     inequality = Inequality(step, boxes, system.period, lambda p: stored(storage, p["x"], p["x"]))
     return search(inequality, samples, seed, tolerance)
@@ -103,10 +104,12 @@ def check_krasovskii(
         else:
             given = system.krasovskii_output(x.copy(), u.copy(), u_next.copy())
             z = as_vector("What krasovskii_output returns", given, len(u))
-        before, after = stored(storage, x, u), stored(storage, x_next, u_next)
+        before = stored(storage, x, u)
+        after = stored(storage, x_next, u_next)
         return Step(before, after, (u_next - u) / system.period, z)
 
-    X, U = box("states", states), box("inputs", inputs)
+    X = box("states", states)
+    U = box("inputs", inputs)
     zero = 0.0 if equilibrium is None else stored(storage, *_rest(system, equilibrium, X, U))
     inequality = Inequality(step, {"x": X, "u": U, "u_next": U}, system.period, lambda _: zero)
     return search(inequality, samples, seed, tolerance)
@@ -149,12 +152,14 @@ def check_shifted(
         >>> theory.check_shifted(lag, lambda x: x**2 / 2, equilibrium=(0, 0), **box).passive
         True
     """
-    X, U = box("states", states), box("inputs", inputs)
+    X = box("states", states)
+    U = box("inputs", inputs)
     x_star, u_star = _rest(system, equilibrium, X, U)
     y_star = output_of(system, x_star, u_star)
 
     def step(x: Vector, u: Vector) -> Step:
-        before, after = stored(storage, x), stored(storage, next_state(system, x, u))
+        before = stored(storage, x)
+        after = stored(storage, next_state(system, x, u))
         return Step(before, after, u - u_star, output_of(system, x, u) - y_star)
 
     zero = stored(storage, x_star)
@@ -172,7 +177,8 @@ def _rest(
         state, given_input = equilibrium
     except (TypeError, ValueError):
         raise InputError("equilibrium must be a pair (x*, u*).") from None
-    x, u = as_vector("x*", state, len(states[0])), as_vector("u*", given_input, len(inputs[0]))
+    x = as_vector("x*", state, len(states[0]))
+    u = as_vector("u*", given_input, len(inputs[0]))
     moved = abs(next_state(system, x, u) - x)
     if (moved > 1e-9 * (abs(x) + np.ptp(states, axis=0))).any():
         raise InputError(

@@ -76,7 +76,8 @@ def search(inequality: Inequality, samples: int, seed: int, tolerance: float) ->
         raise InputError(f"samples is {samples!r}. Write a whole number above 0.")
     if not 0 <= tolerance < 1:
         raise InputError(f"tolerance is {tolerance!r}. Write a number from 0 to below 1.")
-    boxes, period = inequality.boxes, inequality.period
+    boxes = inequality.boxes
+    period = inequality.period
     layout = Layout({name: len(lower) for name, (lower, _) in boxes.items()})
     lower, upper = (np.concatenate(ends) for ends in zip(*boxes.values(), strict=True))
     tried: list[tuple[dict[str, Vector], float, float, float]] = []

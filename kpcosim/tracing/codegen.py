@@ -84,13 +84,16 @@ def _body(
     def element(each: Sequence[int | ArrayElement]) -> str:
         """What is these elements or values in turn."""
         arrays, places = zip(*(slots[x] if isinstance(x, int) else x for x in each), strict=True)
-        first, stride = places[0], places[:2][-1] - places[0]
+        first = places[0]
+        stride = places[:2][-1] - places[0]
         if any(place != first + stride * i for i, place in enumerate(places)):
             offsets = tuple(place - first for place in places)
             return f"{arrays[0]}[{first}+{tables.setdefault(offsets, f'at{len(tables)}')}[i]]"
         return f"{arrays[0]}[{first}{f'{stride:+}*i' if stride else ''}]"
 
-    own, lines, stores = set(block[0]), [], []
+    own = set(block[0])
+    lines = []
+    stores = []
     for numbers in zip(*block, strict=True):
         n, each = numbers[0], [statements[n] for n in numbers]
         operands = zip(*(statement.operands for statement in each), strict=True)

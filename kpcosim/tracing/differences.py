@@ -20,7 +20,9 @@ class NumericKernel(Kernel):
     def __init__(
         self, function: Callable[..., Sequence[Any]], inputs: list[int], outputs: list[int]
     ) -> None:
-        self._function, self.input_sizes, self.output_sizes = function, inputs, outputs
+        self._function = function
+        self.input_sizes = inputs
+        self.output_sizes = outputs
         self.coefficients = np.zeros(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -34,14 +36,14 @@ class NumericKernel(Kernel):
         return csr_array(np.ones((self.output_sizes[output], self.input_sizes[argument]), bool))
 
     def _slopes(self, vectors: Sequence[Vector], coefficients: Vector | None) -> Entries:
-        point, cuts = np.concatenate(vectors), np.cumsum(self.input_sizes)[:-1]
+        point = np.concatenate(vectors)
+        cuts = np.cumsum(self.input_sizes)[:-1]
         jacobian = np.zeros((sum(self.output_sizes), len(point)))
         for j, value in enumerate(point):
-            ahead, behind = point.copy(), point.copy()
-            ahead[j], behind[j] = (
-                value + _STEP * (abs(value) + 0.1),
-                value - _STEP * (abs(value) + 0.1),
-            )
+            ahead = point.copy()
+            behind = point.copy()
+            ahead[j] = value + _STEP * (abs(value) + 0.1)
+            behind[j] = value - _STEP * (abs(value) + 0.1)
             after, before = (np.concatenate(self(*np.split(z, cuts))) for z in (ahead, behind))
             if not len(after) == len(before) == len(jacobian):
                 raise SimulationError("the controller's answer changes its size")

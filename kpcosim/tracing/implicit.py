@@ -25,7 +25,8 @@ def newton(residual: Callable[[Array], Array], guess: Array, steps: int) -> Arra
         return _by_differences(residual, guess, steps)
     x = Traced(ca.SX.sym("x", len(guess)), guess.shape)
     value = Traced.of(residual(x)).value
-    jacobian, found = ca.jacobian(value, x.value), guess.value
+    jacobian = ca.jacobian(value, x.value)
+    found = guess.value
     improved = x.value - solve(jacobian, value)
     for _ in range(steps if ca.depends_on(jacobian, x.value) else 1):
         found = ca.substitute(improved, x.value, found)
@@ -34,7 +35,8 @@ def newton(residual: Callable[[Array], Array], guess: Array, steps: int) -> Arra
 
 def _by_differences(residual: Callable[[Array], Array], x: Array, steps: int) -> Array:
     for _ in range(steps):
-        value, nudges = residual(x), 1e-7 * np.maximum(abs(x), 1.0)
+        value = residual(x)
+        nudges = 1e-7 * np.maximum(abs(x), 1.0)
         jacobian = np.array([residual(x + nudge) - value for nudge in np.diag(nudges)]).T / nudges
         x = x - (step := np.linalg.solve(jacobian, value))
         if (abs(step) <= 1e-3 * nudges).all():

@@ -77,8 +77,10 @@ class Kernel:
     def with_coefficients(self, coefficients: Vector) -> "Kernel":
         """The same function of other numbers. It is differentiated and compiled once for both."""
         twin = object.__new__(Kernel)
-        twin.function, twin.coefficients = self.function, coefficients
-        twin.input_sizes, twin.output_sizes = self.input_sizes, self.output_sizes
+        twin.function = self.function
+        twin.coefficients = coefficients
+        twin.input_sizes = self.input_sizes
+        twin.output_sizes = self.output_sizes
         twin._twin_of = self._twin_of or self
         return twin
 

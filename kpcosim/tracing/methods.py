@@ -66,7 +66,8 @@ class Tracer(Generic[T]):
 
 def trace(owner: T, definition: Callable[..., Sequence[Array]], *arguments: Layout) -> Kernel:
     """Trace `definition(owner, *signals)`, each of `signals` a mapping in its argument's layout."""
-    tracing, signals = Tracer(owner), [symbols(layout) for layout in arguments]
+    tracing = Tracer(owner)
+    signals = [symbols(layout) for layout in arguments]
     vectors = [stack(layout, each) for layout, each in zip(arguments, signals, strict=True)]
     return tracing.kernel(vectors, definition(tracing.owner, *signals))
 

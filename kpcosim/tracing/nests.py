@@ -36,7 +36,8 @@ class Nest:
             raise ValueError(f"the state began with {_listed(self.shapes)}, not {_listed(found)}")
         parts = [np.zeros(0)]
         for name, shape in self.shapes.items():
-            leaf, has = found[name], np.shape(found[name])
+            leaf = found[name]
+            has = np.shape(found[name])
             if has != shape and np.size(leaf) != 1:
                 raise ValueError(f"{name} began with the shape {shape}, not {has}")
             parts.append(np.ravel(leaf if has == shape else np.ravel(leaf)[0] + np.zeros(shape)))

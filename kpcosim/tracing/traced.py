@@ -28,7 +28,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     written = False
 
     def __init__(self, value: Any, shape: tuple[int, ...]) -> None:
-        self.value, self.shape = value, shape
+        self.value = value
+        self.shape = shape
 
     @classmethod
     def of(cls, array: Any) -> "Traced":
@@ -108,7 +109,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
             places[_fixed(key)] = others
             return places
 
-        self.value, self.written = _rearranged(assigned, self, value).value, True
+        self.value = _rearranged(assigned, self, value).value
+        self.written = True
 
     def __bool__(self) -> NoReturn:
         raise TracingError(
@@ -194,10 +196,12 @@ def _each(function: Callable[..., Any], *arrays: Any) -> Traced:
 
 
 def _product(left: Any, right: Any) -> Traced:
-    a, b = Traced.of(left), Traced.of(right)
+    a = Traced.of(left)
+    b = Traced.of(right)
     if not a.shape or not b.shape or a.shape[-1] != b.shape[0]:
         raise ValueError(f"the shapes {a.shape} and {b.shape} do not fit in a matrix product")
-    value, shape = ca.mtimes(a.value.T if a.ndim == 1 else a.value, b.value), a.shape[:-1]
+    value = ca.mtimes(a.value.T if a.ndim == 1 else a.value, b.value)
+    shape = a.shape[:-1]
     shape += b.shape[1:]
     return Traced(value if len(shape) == 2 else ca.densify(ca.vec(value)), shape)
 
@@ -213,10 +217,8 @@ def _folded(function: Callable[[Any, Any], Any], empty: float | None = None) -> 
 
 
 def _clip(value: Any, lower: Any = None, upper: Any = None, **ends: Any) -> Any:
-    lower, upper = (
-        ends.get("a_min", ends.get("min", lower)),
-        ends.get("a_max", ends.get("max", upper)),
-    )
+    lower = ends.get("a_min", ends.get("min", lower))
+    upper = ends.get("a_max", ends.get("max", upper))
     # Not fmin and fmax, which would turn a NaN into a limit and hide it.
     raised = value if lower is None else np.where(value < lower, lower, value)
     return raised if upper is None else np.where(value > upper, upper, raised)

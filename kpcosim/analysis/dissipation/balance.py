@@ -23,7 +23,10 @@ _CHUNK_VALUES = 1 << 17
 _NOTICEABLE = 1e-9  # of a term's largest value in the run
 _LAST_DIGITS = 64  # that an implicit step may leave wrong
 _AT_REST = 1e-9  # of a signal's size
-_TABLE_ROWS, _TABLE_BINS, _TABLE_STARTS, _TABLE_AFTER_A_START = 5000, 900, 5, 400
+_TABLE_ROWS = 5000
+_TABLE_BINS = 900
+_TABLE_STARTS = 5
+_TABLE_AFTER_A_START = 400
 
 
 class BalanceFigures(Record):
@@ -61,7 +64,8 @@ class Balance:
     def figures(self) -> BalanceFigures:
         if not len(self.rows):
             return BalanceFigures(windows=0, windows_left_out=self.left_out, at_rest=self.at_rest)
-        column, noise = self.columns, _LAST_DIGITS * self.round_off
+        column = self.columns
+        noise = _LAST_DIGITS * self.round_off
         peak = {name: float(abs(column[name]).max()) for name in COLUMNS}
         excess = column["storage_rate"] - column["supply"]
         rise = column["lyapunov_rate"] * self.period
@@ -112,19 +116,23 @@ def has_storage(experiment: Experiment) -> bool:
 def balance(experiment: Experiment, run: Trajectory) -> Balance:
     """A run's rows must lie on samples. Each three consecutive ones are a window."""
     assert experiment.plant.nominal is not None
-    clock, terms = experiment.clock, Terms(experiment.plant.nominal, experiment.clock.period)
-    signals, u = {name: run.signal(name) for name in terms.signals}, mean_input(run)
+    clock = experiment.clock
+    terms = Terms(experiment.plant.nominal, experiment.clock.period)
+    signals = {name: run.signal(name) for name in terms.signals}
+    u = mean_input(run)
     samples = first_sample(clock, run.times)
     whole = np.flatnonzero(samples[2:] - samples[:-2] == 2)
     rows = whole[steady(experiment.timeline, run.times[whole], 2 * clock.period, clock.slack)]
-    grid, timeline = experiment.plant.grid, experiment.timeline
+    grid = experiment.plant.grid
+    timeline = experiment.timeline
     if grid and grid.switches:
         rows = rows[~breaking(timeline, run.times[rows], grid.breaker_time, clock)]
         sources = {n: timeline.course(n, run.times, clock.slack).T for n in grid.switches}
         if "source_voltage" in timeline.moved:
             u = grid.acting_input({**sources, "u": u.T}).T
 
-    design, stored = experiment.controller, np.zeros(len(samples))
+    design = experiment.controller
+    stored = np.zeros(len(samples))
     if len(rows) and has_storage(experiment):
         names = design.wiring.references
         references = {n: timeline.course(n, run.times, clock.slack) for n in names}
@@ -133,12 +141,11 @@ def balance(experiment: Experiment, run: Trajectory) -> Balance:
     def evaluate(k: Indices) -> Matrix:
         a, b, c = ({name: x[k + age] for name, x in signals.items()} for age in range(3))
         driven = {n: timeline.course(n, run.times[k], clock.slack) for n in LOADS if grid}
-        S, rate, W = (
-            terms.storage(a, b),
-            terms.storage_rate(a, b, c),
-            terms.dissipation(a, c, driven),
-        )
-        z, round_off = terms.z(a, b, c), terms.round_off(a, b, c)
+        S = terms.storage(a, b)
+        rate = terms.storage_rate(a, b, c)
+        W = terms.dissipation(a, c, driven)
+        z = terms.z(a, b, c)
+        round_off = terms.round_off(a, b, c)
         supply = ((u[k + 1] - u[k]) * z).sum(axis=1) / clock.period
         if run.names("u_mean"):  # a switching is timed to the clock's last digit, which moves it
             jitter = 2 * np.spacing(run.times[k + 2]) / clock.period

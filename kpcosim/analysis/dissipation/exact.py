@@ -38,7 +38,9 @@ class ExactLoop:
 
     def slope(self, before: Arrays, after: Arrays, inputs: Arrays) -> Arrays:
         measured = self.law.implicit_signals
-        a, b, c = recall(measured, 1, before), self.observe(before), self.observe(after)
+        a = recall(measured, 1, before)
+        b = self.observe(before)
+        c = self.observe(after)
         now = {**inputs, **{name: (b[name] + c[name]) / 2 for name in b}, "period": self.law.period}
         memory = {name.removeprefix(_OWN): x for name, x in before.items() if name.startswith(_OWN)}
         memory, u = implicit_step(self.law, memory, a, b, c, now)
@@ -59,10 +61,12 @@ def _marked(memory: Arrays) -> dict[str, Array]:
 
 def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
     """The map, and its first state. The paper's laws have no limits, and instant links."""
-    plant, design = experiment.plant.nominal, experiment.controller
+    plant = experiment.plant.nominal
+    design = experiment.controller
     assert plant is not None
     design = replace(design, limits=None, exchange=Exchange(design.exchange.links))
-    law, plant = design.law, plant.unlimited()
+    law = design.law
+    plant = plant.unlimited()
     state = {name: experiment.plant.state[name] for name in plant.states}
     samples = Samples({**experiment.timeline.start, **plant.observe(state)}, period=law.period)
     memory = first_memory(law, samples)
@@ -71,7 +75,8 @@ def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
     memory = nest.unflatten(nest.flatten(memory))
     first = state | remember(law.implicit_signals, 1, samples) | _marked(memory)
     first["u"] = law.output(memory, samples)
-    states, u = Nest(first).layout, plant.inputs.only(["u"])
+    states = Nest(first).layout
+    u = plant.inputs.only(["u"])
     inputs = plant.inputs.without("u") + design.wiring.references
     loop = ExactLoop(plant, law, experiment.settings.surrogate, states, inputs, plant.outputs + u)
     start = states.join(first)
@@ -80,9 +85,12 @@ def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
 
 def exact_simulation(experiment: Experiment, *, compiled: bool) -> Simulation:
     """Its rows must lie on samples, and be passed through `with_present_input`."""
-    (model, start), clock, timeline = exact_model(experiment), experiment.clock, experiment.timeline
+    (model, start) = exact_model(experiment)
+    clock = experiment.clock
+    timeline = experiment.timeline
     bounds = output_bounds(experiment, model.outputs, model.outputs.split(*model.observe(start)))
-    inputs, rule = model.inputs.join(timeline.start), RULES[experiment.settings.surrogate]
+    inputs = model.inputs.join(timeline.start)
+    rule = RULES[experiment.settings.surrogate]
     return Simulation(
         Loop(clock, timeline, model.outputs, bounds, controller=None),
         partial(mapped, model, start, inputs, clock.period, compiled=compiled),

@@ -35,7 +35,8 @@ def chosen_samples(clock: Clock, timeline: Timeline, columns: int) -> Indices:
     Else half of the room goes to the time after each event, where most happens, and half to short
     stretches spread over the run.
     """
-    count, room = sample_count(clock), min(_MOST_ROWS, _MOST_VALUES // columns)
+    count = sample_count(clock)
+    room = min(_MOST_ROWS, _MOST_VALUES // columns)
     if count <= room:
         return np.arange(count)
     starts = np.unique(first_sample(clock, np.array([0.0, *_busy_times(timeline)])).clip(0))
@@ -88,7 +89,8 @@ def first_change(timeline: Timeline) -> float:
 
 def _changes(track: Track, start: float) -> NDArray[np.bool_]:
     """Which of a track's points change its course."""
-    before, slope_before = np.append(start, track.values[:-1]), np.append(0.0, track.slopes[:-1])
+    before = np.append(start, track.values[:-1])
+    slope_before = np.append(0.0, track.slopes[:-1])
     return np.asarray((track.values != before) | (track.slopes != 0) | (slope_before != 0))
 
 

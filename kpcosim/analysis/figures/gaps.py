@@ -52,7 +52,8 @@ class GapSearch:
     """False if a larger gap may lie where the search has not been."""
 
     def __post_init__(self) -> None:
-        clock, self._kinds = self.experiment.clock, input_kinds(self.experiment)
+        clock = self.experiment.clock
+        self._kinds = input_kinds(self.experiment)
         times = min((run.times for run in self.runs), key=len)
         self._row_samples = np.round(times / clock.period).astype(np.intp)
         self._row_samples[abs(times - self._row_samples * clock.period) > clock.slack] = -1
@@ -69,7 +70,8 @@ class GapSearch:
             return
         first, counts, bounds = self._bins()
         most = max(_VALUES // len(self.runs[0].columns), _LEAST_ROWS)
-        unseen, promising = counts > 0, list[Indices]()
+        unseen = counts > 0
+        promising = list[Indices]()
         for done in range(_ROUNDS + 1):
             excess = np.max([bound / self._enough(name) for name, bound in bounds.items()], axis=0)
             bins = np.flatnonzero(unseen & (excess > 1))
@@ -121,12 +123,16 @@ class GapSearch:
         """The first sample and the count of samples around each bin, and a bound on its gaps."""
         own, other = (run.peaks for run in self.runs)
         assert own is not None and other is not None
-        a, b, period = own.envelope, other.envelope, self.experiment.clock.period
-        count, last = min(a.bins, b.bins), math.floor(self._end / period + 1e-9)
+        a = own.envelope
+        b = other.envelope
+        period = self.experiment.clock.period
+        count = min(a.bins, b.bins)
+        last = math.floor(self._end / period + 1e-9)
         first = np.floor(a.starts[:count] / period).astype(np.intp)
         counts = np.minimum(np.ceil(a.ends[:count] / period), last).astype(np.intp) + 1 - first
         events = np.searchsorted(a.starts, self.experiment.timeline.event_times, side="right")
-        uneventful, bounds = ~np.isin(np.arange(count), [events - 1, events]), {}
+        uneventful = ~np.isin(np.arange(count), [events - 1, events])
+        bounds = {}
         for name in self.found:
             signal, elements = self._part(name)
             sides = (a.lowest, a.highest, b.lowest, b.highest)
@@ -180,7 +186,9 @@ class GapSearch:
         pushes = np.diff(_values(pair[1], "u"), axis=0) * follows
         for name, elements in map(self._part, self.found):
             own, other = (_values(run, name)[:, elements] for run in pair)
-            gap, moves, push_of = own - other, np.diff(other, axis=0) * follows, pushes[:, elements]
+            gap = own - other
+            moves = np.diff(other, axis=0) * follows
+            push_of = pushes[:, elements]
             # A held u falls behind by all that the other moves. An output bulges by its bend.
             more = -moves if name == "u" else np.diff(moves, axis=0, prepend=0) / 8
             score = np.maximum(abs(gap[:-1] + more), abs(gap[1:]) * (name != "u"))
@@ -189,7 +197,8 @@ class GapSearch:
             chosen.append(np.argsort(score.max(axis=1))[-_BEST:])
             for i in np.argsort(score.max(axis=0))[-_BEST:]:
                 # It also bulges by some multiple of how far u falls behind.
-                mean, push = gap[:-1, i] + gap[1:, i], push_of[:, min(i, push_of.shape[1] - 1)]
+                mean = gap[:-1, i] + gap[1:, i]
+                push = push_of[:, min(i, push_of.shape[1] - 1)]
                 push = push * abs(mean).max() / max(abs(push).max(), 1e-300)
                 mixes = [abs(mean + weight * push).argmax() for weight in _WEIGHTS]
                 chosen.append(np.array([score[:, i].argmax(), *mixes]))
@@ -199,13 +208,15 @@ class GapSearch:
 
     def _pieces(self) -> int:
         """Into which a period is cut."""
-        peaks, actuator = self.runs[0].peaks, self.experiment.hardware.actuator
+        peaks = self.runs[0].peaks
+        actuator = self.experiment.hardware.actuator
         modulator = actuator and actuator.modulator
         ripple = min(256 * modulator.carrier_periods + 1, 4099) if modulator else 16
         return max(ripple, min(peaks.most_looks if peaks else 0, 1024))
 
     def _between(self, samples: Indices) -> Vector:
-        clock, pieces = self.experiment.clock, self._pieces()
+        clock = self.experiment.clock
+        pieces = self._pieces()
         changes = np.array([0.0, *self.experiment.timeline.event_times[:_CHANGES]])
         after = np.floor(changes / clock.period + 1e-9)[:, None] + np.arange(3)
         shares = np.append(np.arange(pieces) / pieces, 0.999)
@@ -232,9 +243,11 @@ def _differences(first: Trajectory, second: Trajectory, signals: list[str]) -> d
 
 def _steady(low: Matrix, high: Matrix) -> NDArray[np.bool_]:
     """The bins that a signal crosses from edge to edge, at about the pace of those beside them."""
-    rises, falls = high[:, :-1] == low[:, 1:], low[:, :-1] == high[:, 1:]
+    rises = high[:, :-1] == low[:, 1:]
+    falls = low[:, :-1] == high[:, 1:]
     through = (rises[:, :-1] & rises[:, 1:]) | (falls[:, :-1] & falls[:, 1:])
-    moves, steady = high - low, np.zeros(low.shape, dtype=bool)
+    moves = high - low
+    steady = np.zeros(low.shape, dtype=bool)
     steady[:, 1:-1] = through & (moves[:, 1:-1] <= 2 * np.maximum(moves[:, :-2], moves[:, 2:]))
     return steady
 

@@ -23,7 +23,8 @@ def heading(envelope: Envelope, name: str, since: float) -> tuple[Vector, Vector
 
 def _by_parabola(envelope: Envelope, name: str, half: float) -> tuple[Vector, Vector]:
     """Through the last two times `half` seconds."""
-    last, end = envelope.last(name), envelope.ends[-1]
+    last = envelope.last(name)
+    end = envelope.ends[-1]
     late = envelope.starts >= end - 2 * half
     if late.sum() < _LEAST_BINS:
         return last, 0 * last

@@ -34,14 +34,16 @@ def merits(experiment: Experiment, run: Trajectory, at_rest: bool | None = None)
     """
     if not len(run.rows) or run.peaks is None or not run.peaks.envelope.bins:
         return {}
-    envelope, final = run.peaks.envelope, _final_errors(experiment, run)
+    envelope = run.peaks.envelope
+    final = _final_errors(experiment, run)
     at_rest = not unrest(experiment, run) if at_rest is None else at_rest
     final["settling_time"] = settling_time(experiment, run) if at_rest else None
     if run.outcome.status != "completed":
         final = dict.fromkeys(final)
 
     detection = run.peaks.detection
-    supplied, running = detection.supplied[: envelope.bins], detection.running[: envelope.bins]
+    supplied = detection.supplied[: envelope.bins]
+    running = detection.running[: envelope.bins]
     found: dict[str, float] = {}
     if "V" in envelope.signals:
         found["lowest_voltage"], found["highest_voltage"] = _range(envelope, "V", supplied)
@@ -65,11 +67,13 @@ def reversed_current(experiment: Experiment, run: Trajectory) -> tuple[str, bool
     """A remark on a grid's current that goes below zero, and whether only its ripple does."""
     if not experiment.plant.grid or experiment.plant.foreign or not run.peaks:
         return None
-    envelope, samples = run.peaks.envelope, run.peaks.at_samples
+    envelope = run.peaks.envelope
+    samples = run.peaks.at_samples
     if run.outcome.status != "completed" or "I" not in envelope.signals:
         return None
     lowest = envelope.lowest("I")
-    floor, node = -_REVERSED * max(map(abs, _range(envelope, "I"))), lowest.min(axis=0).argmin()
+    floor = -_REVERSED * max(map(abs, _range(envelope, "I")))
+    node = lowest.min(axis=0).argmin()
     if lowest.min() >= min(floor, -1e-6):
         return None
     remark = (
@@ -82,7 +86,8 @@ def reversed_current(experiment: Experiment, run: Trajectory) -> tuple[str, bool
 
 def too_coarse(peaks: Peaks) -> bool:
     """Whether a signal bends so much from sample to sample that 1% of it may lie between."""
-    watched, groups = peaks.detection.watched, peaks.detection.groups
+    watched = peaks.detection.watched
+    groups = peaks.detection.groups
     table = peaks.envelope.table[: peaks.envelope.bins][:, :, watched]
     ranges = np.zeros(len(watched))
     np.fmax.at(ranges, groups, np.ptp(table, axis=(0, 1)) + 1e-5 * abs(table).max(axis=(0, 1)))
@@ -116,7 +121,8 @@ def _final_errors(experiment: Experiment, run: Trajectory) -> Merits:
     samples = _last_samples(experiment, run)
     errors: Merits = {}
     if DEVIATION in run.peaks.envelope.signals:
-        V_star, running = samples["voltage_reference"], run.peaks.detection.running[-1]
+        V_star = samples["voltage_reference"]
+        running = run.peaks.detection.running[-1]
         off = abs(samples["V"][: len(V_star)] - V_star)
         errors["regulation_error"] = float(off.max(initial=0.0, where=running))
     with suppress(InputError):  # which `merit_notes` tells
@@ -129,8 +135,10 @@ def _final_errors(experiment: Experiment, run: Trajectory) -> Merits:
 
 
 def _overshoot(experiment: Experiment, envelope: Envelope, running: Flags, first: Vector) -> float:
-    lowest, highest = envelope.lowest(DEVIATION), envelope.highest(DEVIATION)
-    timeline, upwards = experiment.timeline, np.ones(lowest.shape, dtype=bool)
+    lowest = envelope.lowest(DEVIATION)
+    highest = envelope.highest(DEVIATION)
+    timeline = experiment.timeline
+    upwards = np.ones(lowest.shape, dtype=bool)
     starts = envelope.starts + experiment.clock.slack
     for node, V_star in enumerate(timeline.start["voltage_reference"]):
         times, directions = reference_turns(timeline, node)
@@ -149,11 +157,13 @@ def _about_last_value(
     assert run.peaks is not None
     name = main_signal(experiment, envelope)
     last: Vector = run.signal(name)[-1]
-    above, below = envelope.highest(name) - last, last - envelope.lowest(name)
+    above = envelope.highest(name) - last
+    below = last - envelope.lowest(name)
     found = {"peak_deviation": float(np.nanmax([above, below])), "overshoot": np.nan}
     since = int(np.searchsorted(envelope.starts, run.peaks.detection.last_change))
     if run.outcome.status == "completed" and since < envelope.bins:
-        above, below = above[since:], below[since:]
+        above = above[since:]
+        below = below[since:]
         falls = above[0] > _STEP * np.maximum(above, below).max(axis=0)
         found["overshoot"] = float(np.where(falls, below, above).max(initial=0.0))
     return found

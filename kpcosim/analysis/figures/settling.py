@@ -19,7 +19,8 @@ _BAND = 0.02
 _QUIET = 1e-7  # a deviation this small, relative to the signal, is the solver's
 # The share of the time that must lie inside the band, at the end, for a run to count as settled.
 # Measured from its own last value, a run that is still drifting would else pass for settled.
-_CALM_ABOUT_EQUILIBRIUM, _CALM_ABOUT_LAST_VALUE = 0.05, 0.25
+_CALM_ABOUT_EQUILIBRIUM = 0.05
+_CALM_ABOUT_LAST_VALUE = 0.25
 _FAR = 0.25  # of the range since the last change
 _ADRIFT = 0.05  # of the band, in the last quarter
 _UNDAMPED = 0.9  # of the swing in the third quarter, that the last quarter must span again
@@ -46,10 +47,12 @@ def settling_time(experiment: Experiment, run: Trajectory) -> float | None:
     """From the last change of a load or reference until the outputs stay near their end."""
     if run.peaks is None or run.outcome.status != "completed":
         return None
-    since, end = run.peaks.detection.last_change, run.times[-1]
+    since = run.peaks.detection.last_change
+    end = run.times[-1]
     if since >= end:
         return None
-    target, settled = _equilibrium(experiment, since), since
+    target = _equilibrium(experiment, since)
+    settled = since
     for name in experiment.plant.port.watched:
         if name in run.peaks.envelope.signals:
             settled = max(settled, _enters_band(run.peaks, name, target[name] if target else None))
@@ -71,21 +74,25 @@ def main_signal(experiment: Experiment, envelope: Envelope) -> str:
 
 def ends_far_from(experiment: Experiment, peaks: Peaks, rest: Mapping[str, Vector]) -> bool:
     """By more than the faults of its hardware are likely to explain."""
-    envelope, name = peaks.envelope, main_signal(experiment, peaks.envelope)
+    envelope = peaks.envelope
+    name = main_signal(experiment, peaks.envelope)
     span = np.ptp(_span(envelope, name, peaks.detection.last_change, 0, 1), axis=0).max()
     off = abs(envelope.last(name) - rest[name])[_counted(peaks, name)].max(initial=0.0)
     return bool(off > _FAR * span + _QUIET * abs(rest[name]).max())
 
 
 def _enters_band(peaks: Peaks, name: str, equilibrium: Vector | None) -> float:
-    envelope, since = _without_ripple(peaks, name), peaks.detection.last_change
+    envelope = _without_ripple(peaks, name)
+    since = peaks.detection.last_change
     goal, adrift = (
         (equilibrium, 0 * equilibrium)
         if equilibrium is not None
         else heading(envelope, name, since)
     )
-    first, counted = np.searchsorted(envelope.starts, since), _counted(peaks, name)
-    lowest, highest = envelope.lowest(name)[first:], envelope.highest(name)[first:]
+    first = np.searchsorted(envelope.starts, since)
+    counted = _counted(peaks, name)
+    lowest = envelope.lowest(name)[first:]
+    highest = envelope.highest(name)[first:]
     deviation = np.maximum(highest - goal, goal - lowest).T[counted].max(axis=0, initial=0.0)
     size = abs(goal[counted]).max(initial=0.0) + deviation.max(initial=0.0)
     band = max(_BAND * deviation.max(initial=0.0), _QUIET * size, 1e-12)
@@ -105,7 +112,9 @@ def _counted(peaks: Peaks, name: str) -> NDArray[np.intp]:
 
 def _without_ripple(peaks: Peaks, name: str) -> Envelope:
     """The samples, under PWM or where a switched plant's ripple alone would fill the band."""
-    whole, samples, since = peaks.envelope, peaks.at_samples, peaks.detection.last_change
+    whole = peaks.envelope
+    samples = peaks.at_samples
+    since = peaks.detection.last_change
     if samples is None:
         return whole
     late, late_samples = (np.ptp(_span(e, name, since, 0.75, 1), axis=0) for e in (whole, samples))
@@ -122,7 +131,8 @@ def _span(envelope: Envelope, name: str, since: float, start: float, end: float)
 
 
 def _swing(experiment: Experiment, peaks: Peaks) -> Unrest | None:
-    since, hardware = peaks.detection.last_change, experiment.hardware
+    since = peaks.detection.last_change
+    hardware = experiment.hardware
     sampling = 0.0 if peaks.detection.every_period else experiment.clock.period
     name = main_signal(experiment, peaks.envelope)
     if experiment.clock.stop_time - since <= _LEAST_SAMPLES * sampling:
@@ -151,7 +161,8 @@ def _swing(experiment: Experiment, peaks: Peaks) -> Unrest | None:
 
 
 def _on_limit(experiment: Experiment, peaks: Peaks) -> Unrest | None:
-    limits, actuator = experiment.controller.limits, experiment.hardware.actuator
+    limits = experiment.controller.limits
+    actuator = experiment.hardware.actuator
     if limits is None:
         return None
     # Under a profile that moves to the end, there is no time since the last change.

@@ -15,9 +15,11 @@ def continuous_law(loads: LoadSet) -> tuple[LinearSystem, Layout] | None:
     law = loads.free_design.continuous
     if law is None:
         return None
-    m, r = point.y[point.outputs.indices(law.measured)], law.references.join(loads.signals)
+    m = point.y[point.outputs.indices(law.measured)]
+    r = law.references.join(loads.signals)
     c: Vector = law.start(m, r)[0]
-    cuts, u = np.cumsum([len(c), len(m), len(m)]), point.rest.u
+    cuts = np.cumsum([len(c), len(m), len(m)])
+    u = point.rest.u
     for _ in range(_NEWTON_STEPS):
         Gc, Gm, Gslope, _ = np.hsplit(law.rates.jacobian(c, m, 0 * m, r), cuts)
         Oc, Om, _ = np.hsplit(law.output.jacobian(c, m, r), cuts[:2])
@@ -42,9 +44,11 @@ def continuous_loop(loads: LoadSet) -> LinearSystem | None:
     """As `LinearLoop.closed`. None too if the algebraic loop has no solution."""
     if (found := continuous_law(loads)) is None:
         return None
-    loop, (law, measured) = loads.loop(), found
+    loop = loads.loop()
+    (law, measured) = found
     plant = loop.point.plant.with_outputs(loop.point.outputs.indices(measured)).dense()
-    n, size = plant.order + law.order, plant.B.shape[1]
+    n = plant.order + law.order
+    size = plant.B.shape[1]
     x, c, added = np.vsplit(np.eye(n + size), [plant.order, n])
     try:
         u = np.linalg.solve(np.eye(size) - law.D @ plant.D, law.C @ c + law.D @ plant.C @ x + added)
@@ -58,7 +62,8 @@ def continuous_decay_rate(loads: LoadSet, closed: LinearSystem | None) -> float 
     """The two loops have the same equilibria, and so as many neutral modes, which are left out."""
     if closed is None:
         return None
-    loop, poles = loads.loop(), np.linalg.eigvals(closed.A)
+    loop = loads.loop()
+    poles = np.linalg.eigvals(closed.A)
     resting = min(loop.neutral_modes, int((abs(poles) * loop.period < 1e-7).sum()))
     poles = poles[np.argsort(abs(poles))][resting:]
     return float(-poles.real.max()) if len(poles) else None

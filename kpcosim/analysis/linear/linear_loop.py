@@ -85,14 +85,17 @@ class LinearLoop:
     @cached_property
     def closed(self) -> list[LinearSystem]:
         """At each sample, from an addition to the command to the command with that addition."""
-        plant, size = self.plant.dense(), len(self.point.rest.u)
+        plant = self.plant.dense()
+        size = len(self.point.rest.u)
 
         def close(law: LinearSystem) -> LinearSystem:
             command = np.hstack([law.D @ plant.C, law.C])
             B = np.vstack([plant.B, np.zeros((law.order, size))])
-            A, n = B @ command, plant.order
+            A = B @ command
+            n = plant.order
             A[:n, :n] += plant.A
-            A[n:, :n], A[n:, n:] = law.B @ plant.C, law.A
+            A[n:, :n] = law.B @ plant.C
+            A[n:, n:] = law.A
             return LinearSystem(A, B, command, np.eye(size))
 
         return [close(step.dense()) for step in self.steps]
@@ -139,7 +142,8 @@ class LinearLoop:
 
     @cached_property
     def sparse_matrix(self) -> AnyMatrix:
-        plant, sizes = self.plant, [self.plant.order, self.steps[0].order]
+        plant = self.plant
+        sizes = [self.plant.order, self.steps[0].order]
         A, B, C = (csr_array(each) for each in (plant.A, plant.B, plant.C))
         steps = (
             blocks([[A + B @ (law.D @ C), B @ law.C], [law.B @ C, law.A]], sizes)

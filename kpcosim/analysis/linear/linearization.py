@@ -57,7 +57,8 @@ class OperatingPoint:
 
     def sampled(self, period: float, delay: float, rule: Rule) -> LinearSystem:
         """From the controller's command to the samples. The last few are kept."""
-        key, kept = (period, delay, rule), self._sampled
+        key = (period, delay, rule)
+        kept = self._sampled
         if key not in kept:
             if len(kept) == _KEPT_PERIODS:
                 del kept[next(iter(kept))]
@@ -96,10 +97,12 @@ def stated_point(
     assert experiment.plant.grid is not None
     with suppress(NoEquilibrium):
         stated = experiment.controller.rest(cycle.signals)
-        measured, u = cycle.controller.measured.join(stated), stated["u"]
+        measured = cycle.controller.measured.join(stated)
+        u = stated["u"]
         x = plant.load(cycle.signals, experiment.plant.grid.states.join(stated), u)
         memory = cycle.start(measured)
-        before, after = np.append(memory, u), np.append(*cycle.advance(memory, measured))
+        before = np.append(memory, u)
+        after = np.append(*cycle.advance(memory, measured))
         if (abs(after - before) <= _ROUND_OFF * abs(before)).all():
             return _linearized(experiment, plant, cycle, Rest(x, memory, u))
     return None
@@ -139,7 +142,8 @@ def _attempts(
 def _linearized(
     experiment: Experiment, plant: OpenLoop, cycle: Cycle, rest: Rest
 ) -> OperatingPoint:
-    outputs, y = plant.outputs, plant.evaluate(rest.x, rest.u)[1]
+    outputs = plant.outputs
+    y = plant.evaluate(rest.x, rest.u)[1]
     bounds = output_bounds(
         experiment, outputs, outputs.split(y) | dict(experiment.plant.first_outputs)
     )

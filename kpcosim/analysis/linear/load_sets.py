@@ -46,7 +46,8 @@ def load_sets(
     experiment: Experiment, times: Sequence[float] | None = None, *, nominal: bool = False
 ) -> list["LoadSet"]:
     """At `times`, or else at `load_times`. With `nominal` the plant is the nominal model."""
-    source, sets = _SharedEquations(experiment, nominal), list[LoadSet]()
+    source = _SharedEquations(experiment, nominal)
+    sets = list[LoadSet]()
     for time in load_times(experiment) if times is None else times:
         # A law that reads the time is taken as it is at the end, when its start-up is over.
         signals = experiment.timeline.at(time) | {"time": np.array([experiment.clock.stop_time])}
@@ -130,7 +131,9 @@ class LoadSet:
             return NoDerivatives(f"the controller fails when it is linearized: {cause}")
 
     def _loop(self) -> LinearLoop:
-        cycle, point, held = self.cycle(), self._point, None
+        cycle = self.cycle()
+        point = self._point
+        held = None
         if point and len(self._memory) == cycle.controller.memory.size:
             held = self._held(cycle, point)
         if point is None or held is None:
@@ -141,7 +144,8 @@ class LoadSet:
         steps = [step.with_states(live) for step in steps]
         if not all(step.finite for step in steps):
             raise NoEquilibrium("the controller has no finite derivatives at the equilibrium")
-        measured, delay = cycle.controller.measured, self.experiment.hardware.delay
+        measured = cycle.controller.measured
+        delay = self.experiment.hardware.delay
         exact = point.exact and cycle.exact
         return LinearLoop(point, steps, live, measured, cycle.period, delay, exact=exact)
 
@@ -149,7 +153,9 @@ class LoadSet:
         self, cycle: Cycle, point: OperatingPoint
     ) -> tuple[Vector, list[LinearSystem]] | None:
         """As `Cycle.holding`. Far from its rest u is clipped, so the way there ignores limits."""
-        design, measured, u = self.experiment.controller, point.measured(cycle), point.rest.u
+        design = self.experiment.controller
+        measured = point.measured(cycle)
+        u = point.rest.u
         held = cycle.holding(self._memory, measured, u)
         if held or self._on_limit or design.limits is None:
             return held
@@ -158,7 +164,8 @@ class LoadSet:
 
     def _seek(self) -> tuple[OperatingPoint, Cycle]:
         """Without the law's limits, if they are in the way, to tell what input it would need."""
-        design, near = self.experiment.controller, self._near()
+        design = self.experiment.controller
+        near = self._near()
         cycle = self._cycle(design)
         try:
             point = self._source.stated_point(cycle, self.time) or self._source.point(cycle, near)
@@ -166,7 +173,8 @@ class LoadSet:
         except NoEquilibrium as error:
             if design.limits is None or isinstance(error, NoDerivatives):
                 raise
-            point, trouble = None, error
+            point = None
+            trouble = error
         on_limit = point is None or _touches(design.limits, point.rest.u)
         if point is None or on_limit:
             cycle = self._cycle(_unlimited(design))
@@ -177,7 +185,8 @@ class LoadSet:
         self.warnings += point.warnings
         for found in self.experiment.beyond_limits(point.rest.u, self.signals).values():
             raise Saturated(f"the input saturates: the equilibrium needs {found}")
-        self._point, self._on_limit = point, on_limit
+        self._point = point
+        self._on_limit = on_limit
         return point, cycle
 
     def _near(self) -> Rest | None:
@@ -202,12 +211,14 @@ class _SharedEquations:
         ours = not plant.foreign and (
             plant.loaded is None or plant.outputs.size > SMALL or is_nominal(plant.fmu)
         )
-        self.experiment, self.nominal = experiment, nominal or ours
+        self.experiment = experiment
+        self.nominal = nominal or ours
         self._last: tuple[ControllerDesign, TracedController] | None = None
 
     def stated_point(self, cycle: Cycle, time: float) -> OperatingPoint | None:
         """The rests at the start and after each event are known since the scenario was read."""
-        experiment, design = self.experiment, self.experiment.controller
+        experiment = self.experiment
+        design = self.experiment.controller
         ours = self.nominal and experiment.plant.grid and design.runs_its_law and not design.own
         known = ours and time in (0.0, *experiment.timeline.event_times)
         return stated_point(experiment, self._model, cycle) if known else None
@@ -234,7 +245,8 @@ class _SharedEquations:
         is_traced = design.runs_its_law and not own.why_not_traced
         if design is own or not (is_traced and _is_exact(own.traced)):
             return None
-        traced, numbers = own.traced, design.coefficients
+        traced = own.traced
+        numbers = design.coefficients
         if len(numbers) != len(traced.step.coefficients) or not same_form(
             design.realize(design.law), own.realize(own.law)
         ):

@@ -18,7 +18,8 @@ from kpcosim.base.signals import Vector
 Complex = NDArray[np.complex128]
 
 _FAST, _SPANS = 0.25, 24  # a mode within this radius is gone after so many steps
-_PER_DECADE, _EVEN_POINTS = 20, 100
+_PER_DECADE = 20
+_EVEN_POINTS = 100
 _AROUND_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # in widths of its resonance
 _REFINEMENTS = 4
 _NO_LIMIT = 1e6  # a larger gain margin is the round-off of a zero of L
@@ -68,27 +69,31 @@ def input_margins(
     if not loop.stable:
         return [_UNSTABLE] * size
     S = sensitivity or InputSensitivity(loop)
-    angles, inputs = S.angles(), np.arange(size)
+    angles = S.angles()
+    inputs = np.arange(size)
     values = S(angles)
     crossovers, at, unit = _zeros(S, angles, values, lambda s: s.real - 0.5)
     phases = 180 - abs(np.angle(1 / unit - 1, deg=True))
     _, where, real = _zeros(S, angles, values, lambda s: s.imag)
-    where, real = np.r_[where, inputs, inputs], np.r_[real, values[0], values[-1]].real
+    where = np.r_[where, inputs, inputs]
+    real = np.r_[real, values[0], values[-1]].real
     with np.errstate(divide="ignore"):
         gains = real / (real - 1)
-    peaks, margins = _peaks(S, angles, np.abs(values - 0.5)), []
+    peaks = _peaks(S, angles, np.abs(values - 0.5))
+    margins = []
     for i in inputs:
-        own, factors = np.flatnonzero(at == i), gains[where == i]
+        own = np.flatnonzero(at == i)
+        factors = gains[where == i]
         rise = factors[(factors > 1) & (factors < _NO_LIMIT)]
         fall = factors[(factors < 1) & (factors > 1 / _NO_LIMIT)]
-        phase, frequency = math.inf, None
+        phase = math.inf
+        frequency = None
         if len(own):
             least = own[phases[own].argmin()]
-            phase, frequency = (
-                float(phases[least]),
-                float(crossovers[least] / math.tau / loop.period),
-            )
-        most, fewest = float(rise.min(initial=math.inf)), float(fall.max(initial=0.0))
+            phase = float(phases[least])
+            frequency = float(crossovers[least] / math.tau / loop.period)
+        most = float(rise.min(initial=math.inf))
+        fewest = float(fall.max(initial=0.0))
         margins.append(LoopMargins(phase, most, float(1 / peaks[i]), frequency, fewest))
     return margins
 
@@ -101,14 +106,19 @@ class InputSensitivity:
     """
 
     def __init__(self, loop: LinearLoop) -> None:
-        steps, size = loop.closed, len(loop.point.rest.u)
-        count, order = len(steps), steps[0].order
-        self._count, self._head = count, (_SPANS + math.ceil(loop.delay / count)) * count
+        steps = loop.closed
+        size = len(loop.point.rest.u)
+        count = len(steps)
+        order = steps[0].order
+        self._count = count
+        self._head = (_SPANS + math.ceil(loop.delay / count)) * count
         # The states after a pulse at each phase and input.
-        states, self._pulses = np.zeros((order, count, size)), np.zeros((self._head, size))
+        states = np.zeros((order, count, size))
+        self._pulses = np.zeros((self._head, size))
         self._pulses[0] = count
         for k in range(self._head):
-            step, begun = steps[k % count], min(k, count)
+            step = steps[k % count]
+            begun = min(k, count)
             self._pulses[k - np.arange(begun)] += np.einsum("in,npi->pi", step.C, states[:, :begun])
             states = (step.A @ states.reshape(order, -1)).reshape(states.shape)
             if k < count:
@@ -118,7 +128,8 @@ class InputSensitivity:
         poles, shapes = np.linalg.eig(balanced)
         slow = np.argsort(abs(poles - 1))
         slow = slow[abs(poles[slow]) > _FAST]
-        shapes, later = shapes[:, slow].astype(complex), states.reshape(order, -1) / scale[:, None]
+        shapes = shapes[:, slow].astype(complex)
+        later = states.reshape(order, -1) / scale[:, None]
         weights: Any = lstsq(shapes, later, lapack_driver="gelsy", check_finite=False)[0]
         lasting = slice(loop.neutral_modes, None)
         self.poles: Complex = poles[slow][lasting].astype(complex)
@@ -144,7 +155,8 @@ class InputSensitivity:
 
     def angles(self) -> Vector:
         """From far below the slowest mode to half the sampling frequency."""
-        count, rates = self._count, logarithm(self.poles) / self._count
+        count = self._count
+        rates = logarithm(self.poles) / self._count
         lowest = 1e-4 * max(abs(rates).min(initial=1.0), 1e-12)
         sharp = rates[(rates.imag > 0) & (abs(rates.real) < 0.3 * rates.imag)]
         around = (sharp.imag[:, None] + sharp.real[:, None] * _AROUND_POLE).ravel()
@@ -161,23 +173,32 @@ def _zeros(
     """Each angle and input at which a part of S changes its sign, and S there."""
     parts = part(values)
     rows, inputs = np.nonzero(parts[:-1] * parts[1:] < 0)
-    a, b, fa, fb = angles[rows], angles[rows + 1], parts[rows, inputs], parts[rows + 1, inputs]
+    a = angles[rows]
+    b = angles[rows + 1]
+    fa = parts[rows, inputs]
+    fb = parts[rows + 1, inputs]
     for _ in range(2 * _REFINEMENTS):  # the Illinois method
         c = b - fb * (b - a) / np.where(fb == fa, 1.0, fb - fa)
         found = S(c, inputs)
         fc = part(found)
         crossed = fc * fb < 0
-        a, fa, b, fb = np.where(crossed, b, a), np.where(crossed, fb, fa / 2), c, fc
+        a = np.where(crossed, b, a)
+        fa = np.where(crossed, fb, fa / 2)
+        b = c
+        fb = fc
     return b, inputs, found
 
 
 def _peaks(S: InputSensitivity, angles: Vector, sizes: Vector) -> Vector:
     """The largest |S − ½| of each input."""
-    tops, inputs = sizes.argmax(axis=0), np.arange(sizes.shape[1])
-    low, high = angles[(tops - 1).clip(0)], angles[(tops + 1).clip(max=len(angles) - 1)]
+    tops = sizes.argmax(axis=0)
+    inputs = np.arange(sizes.shape[1])
+    low = angles[(tops - 1).clip(0)]
+    high = angles[(tops + 1).clip(max=len(angles) - 1)]
     for _ in range(_REFINEMENTS):
         tried = np.linspace(low, high, 9)
         found = abs(S(tried.ravel(), np.tile(inputs, 9)) - 0.5).reshape(tried.shape)
         tops = found.argmax(axis=0)
-        low, high = tried[(tops - 1).clip(0), inputs], tried[(tops + 1).clip(max=8), inputs]
+        low = tried[(tops - 1).clip(0), inputs]
+        high = tried[(tops + 1).clip(max=8), inputs]
     return np.asarray(np.maximum(found.max(axis=0), sizes.max(axis=0)))

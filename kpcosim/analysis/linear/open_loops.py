@@ -17,11 +17,15 @@ from kpcosim.solvers.midpoint import DiscreteModel
 
 class FmuDynamics:
     def __init__(self, system: ModelExchange) -> None:
-        self.system, self.outputs, self.nominals = system, system.outputs, system.nominals
-        self.start_state, self.exact = np.array(system.start_state), system.exact_jacobians
+        self.system = system
+        self.outputs = system.outputs
+        self.nominals = system.nominals
+        self.start_state = np.array(system.start_state)
+        self.exact = system.exact_jacobians
         self.method = "directional derivatives" if self.exact else "finite differences"
         self._u = system.inputs["u"]
-        self._v, self._x = np.array(system.start_inputs), self.start_state
+        self._v = np.array(system.start_inputs)
+        self._x = self.start_state
         self._next_event = np.inf
 
     def load(self, signals: Mapping[str, Vector], x: Vector, u: Vector) -> Vector:
@@ -46,7 +50,9 @@ class FmuDynamics:
         """Whether it changes by its own clock."""
         if self._next_event < stop:
             return True
-        system, x, v = self.system, self._x, self._v
+        system = self.system
+        x = self._x
+        v = self._v
 
         def seen(time: float) -> Vector:
             sides = system.indicators(time, x, v) > 0 if system.indicator_count else x[:0] > 0
@@ -60,7 +66,8 @@ class FmuDynamics:
 
     def _update(self, x: Vector, v: Vector) -> Vector:
         after, self._next_event = self.system.update(0.0, x, self._v, v)
-        self._x, self._v = np.array(after), v
+        self._x = np.array(after)
+        self._v = v
         return self._x
 
     def _with(self, u: Vector) -> Vector:
@@ -70,11 +77,14 @@ class FmuDynamics:
 
 
 class NominalDynamics:
-    method, exact = "the nominal model's equations", True
+    method = "the nominal model's equations"
+    exact = True
 
     def __init__(self, model: DiscreteModel, start_state: Vector) -> None:
-        self._model, self.start_state = model, start_state
-        self.outputs, self.nominals = model.outputs, model.nominals
+        self._model = model
+        self.start_state = start_state
+        self.outputs = model.outputs
+        self.nominals = model.nominals
         self._signals: Mapping[str, Vector] = {}
 
     def load(self, signals: Mapping[str, Vector], x: Vector, u: Vector) -> Vector:
@@ -88,8 +98,10 @@ class NominalDynamics:
         return self._model.slope(x, x, self._with(u))[0], self._model.observe(x)[0]
 
     def linearized(self, x: Vector, u: Vector) -> LinearSystem:
-        slope, n = self._model.slope.compact_jacobian(x, x, self._with(u)), len(x)
-        A, B = slope[:, :n] + slope[:, n : 2 * n], slope[:, 2 * n :][:, self._model.inputs["u"]]
+        slope = self._model.slope.compact_jacobian(x, x, self._with(u))
+        n = len(x)
+        A = slope[:, :n] + slope[:, n : 2 * n]
+        B = slope[:, 2 * n :][:, self._model.inputs["u"]]
         C = self._model.observe.compact_jacobian(x)
         return LinearSystem(compact(A), compact(B), C, 0 * (C @ B))
 

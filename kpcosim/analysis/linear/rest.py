@@ -47,7 +47,8 @@ class Cycle:
 
     def linearized(self, memory: Vector, measured: Vector) -> list[LinearSystem]:
         """Each of its steps, from the measured signals to u."""
-        step, steps = self.controller.step, []
+        step = self.controller.step
+        steps = []
         for k in range(self.length):
             if k:
                 memory = step(memory, measured, self._references(k - 1))[0]
@@ -73,7 +74,8 @@ class Cycle:
                 break
             # A slow integrator moves little in one step, so its own value is no measure of that.
             moves = whole.A - diagonal(np.ones(whole.order))
-            own, seen = abs(memory[live]) + _FLOOR, abs(measured) + _FLOOR
+            own = abs(memory[live]) + _FLOOR
+            seen = abs(measured) + _FLOOR
             terms = np.append(
                 abs(moves) @ own + abs(whole.B) @ seen + 1e-6 * own,
                 abs(whole.C) @ own + abs(whole.D) @ seen + abs(u),
@@ -97,7 +99,8 @@ def coupled_states(plant: LinearSystem, seen: Mask, sizes: Vector, u: Vector) ->
     terms = abs(plant.A) * sizes
     totals = terms.sum(axis=1) + abs(plant.B) @ (1 + abs(u))
     links = 1.0 * (terms * (1 / np.maximum(totals, 1e-300))[:, None] > _NO_COUPLING)
-    shown, coupled = seen @ abs(plant.C) > 0, np.ones(plant.order, dtype=bool)
+    shown = seen @ abs(plant.C) > 0
+    coupled = np.ones(plant.order, dtype=bool)
     while (free := coupled & ~(shown | (coupled @ links > 0))).any():
         coupled &= ~free
     return coupled
@@ -129,22 +132,31 @@ def rest_jacobian(plant: LinearSystem, controller: LinearSystem, span: float) ->
 
 def find_rest(plant: OpenLoop, cycle: Cycle, start: Rest, *, follow: bool) -> Rest:
     """States that run free, and memory that never reaches u, stay as they are."""
-    measured, span = plant.outputs.indices(cycle.controller.measured), cycle.length * cycle.period
-    n, kept = len(start.x), len(start.x) + len(start.memory)
+    measured = plant.outputs.indices(cycle.controller.measured)
+    span = cycle.length * cycle.period
+    n = len(start.x)
+    kept = len(start.x) + len(start.memory)
     moving = np.ones(kept + len(start.u))
 
     def rates(z: Vector) -> Vector:
-        x, memory, u = z[:n], z[n:kept], z[kept:]
+        x = z[:n]
+        memory = z[n:kept]
+        u = z[kept:]
         dx, y = plant.evaluate(x, u)
         later, command = cycle.advance(memory, y[measured])
         return np.where(moving, np.concatenate([dx, (later - memory) / span, command - u]), 0.0)
 
     def jacobian(z: Vector) -> AnyMatrix:
-        x, memory, u = z[:n], z[n:kept], z[kept:]
+        x = z[:n]
+        memory = z[n:kept]
+        u = z[kept:]
         steps = cycle.linearized(memory, plant.evaluate(x, u)[1][measured])
-        linear, whole, live = plant.linearized(x, u), chained(steps), reaching_output(steps)
+        linear = plant.linearized(x, u)
+        whole = chained(steps)
+        live = reaching_output(steps)
         seen = read_outputs(plant.outputs, cycle.controller.measured, whole.with_states(live))
-        moving[:n], moving[n:kept] = coupled_states(linear, seen, plant.nominals + abs(x), u), live
+        moving[:n] = coupled_states(linear, seen, plant.nominals + abs(x), u)
+        moving[n:kept] = live
         change = replace(whole, A=whole.A - diagonal(np.ones(whole.order)))
         return moving[:, None] * rest_jacobian(linear.with_outputs(measured), change, span)
 

@@ -36,7 +36,9 @@ class LinearSystem:
     @classmethod
     def split(cls, jacobian: AnyMatrix, states: int, inputs: int) -> "LinearSystem":
         """From the rows (state, output) and the columns (state, input, any others)."""
-        whole, n, end = compact(jacobian), states, states + inputs
+        whole = compact(jacobian)
+        n = states
+        end = states + inputs
         return cls(whole[:n, :n], whole[:n, n:end], whole[n:, :n], whole[n:, n:end])
 
     @property
@@ -67,7 +69,8 @@ def chained(steps: Sequence[LinearSystem]) -> LinearSystem:
     """Several steps as one, under one input, with the output of the last."""
     whole = steps[0]
     for step in steps[1:]:
-        A, B = whole.A, whole.B
+        A = whole.A
+        B = whole.B
         whole = LinearSystem(step.A @ A, step.A @ B + step.B, step.C @ A, step.C @ B + step.D)
     return whole
 
@@ -94,14 +97,19 @@ def sampled(plant: LinearSystem, period: float, delay: float, rule: Rule) -> Lin
     large = plant.order > _DENSE_STATES
     form: Any = sparse.csr_array if large else dense
     A, B, C, D = map(form, plant.matrices)
-    (n, size), whole, fraction, direct = B.shape, int(delay), delay % 1, abs(D).sum() > 0
+    (n, size) = B.shape
+    whole = int(delay)
+    fraction = delay % 1
+    direct = abs(D).sum() > 0
     kept = whole + bool(fraction or direct)
     order = n + kept * size
     identity = sparse.eye_array(order + size, format="csr") if large else np.eye(order + size)
-    x, past = identity[:n], [identity[i : i + size] for i in range(n, order, size)]
+    x = identity[:n]
+    past = [identity[i : i + size] for i in range(n, order, size)]
     by_age = [identity[order:], *past]
     Phi, newer, older = _plant_step(A, B, period, fraction, rule)
-    later, y = Phi @ x + newer @ by_age[whole], C @ x
+    later = Phi @ x + newer @ by_age[whole]
+    y = C @ x
     if fraction:
         later = later + older @ by_age[whole + 1]
     if direct:  # a sample shows the input that the last period ended with

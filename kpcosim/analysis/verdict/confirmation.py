@@ -29,7 +29,9 @@ _STEP = 1e-3  # of the input
 _TOLERANCE = 1e-9
 _ALLOWED, _NEGLIGIBLE = 0.1, 0.002  # of the response so far, and of its peak
 _OCTAVE = 6  # times at which the responses are compared, as the time doubles
-_MOST_PERIODS, _MOST_RADIANS, _MOST_GROWTH = 20_000, 100, 2
+_MOST_PERIODS = 20_000
+_MOST_RADIANS = 100
+_MOST_GROWTH = 2
 _SAMPLES_WATCHED = 256
 _FEW_WATCHED = (1, 7, 61, 255)  # of an FMU: its calls are dear, and it has no hidden counter
 
@@ -39,7 +41,8 @@ def reason_to_doubt(sets: Sequence[LoadSet]) -> str | None:
     linear = [loads for loads in sets if loads.has_loop]
     if not linear:
         return None
-    experiment, least = linear[0].experiment, min(linear, key=lambda s: s.loop().decay_rate)
+    experiment = linear[0].experiment
+    least = min(linear, key=lambda s: s.loop().decay_rate)
     for loads in dict.fromkeys([linear[0], linear[-1], least]):
         if experiment.controller.own and _controller_varies(loads):
             return "the controller does not do the same at every sample"
@@ -50,7 +53,8 @@ def reason_to_doubt(sets: Sequence[LoadSet]) -> str | None:
 
 def plant_doubt(loads: LoadSet) -> str | None:
     """Where another's FMU answers a small step of u otherwise than its derivatives say."""
-    plant, point = loads.experiment.plant, loads.loop().point
+    plant = loads.experiment.plant
+    point = loads.loop().point
     if not (plant.foreign and plant.loaded):
         return None
     step = small_step(point.rest.u) * unequal(len(point.rest.u))
@@ -82,13 +86,17 @@ def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
 
     It is half the difference between a step up and one down, in which ripple and drift cancel.
     """
-    experiment, rest = loads.experiment, loads.loop().point.rest
-    lead, outputs = experiment.clock.period, experiment.plant.fmu.binding.outputs
+    experiment = loads.experiment
+    rest = loads.loop().point.rest
+    lead = experiment.clock.period
+    outputs = experiment.plant.fmu.binding.outputs
     clock = Clock((lead + times[-1]) / 100, np.append(0.0, lead + times))
     fmu = replace(experiment.plant.fmu, stop_time=1.02 * clock.stop_time)
-    signals, far = {**loads.signals, "u": rest.u}, np.full(outputs.size, 1e300)
+    signals = {**loads.signals, "u": rest.u}
+    far = np.full(outputs.size, 1e300)
     native = not experiment.no_compiler
-    open_plant, rows = partial(_resting, fmu, signals, rest.x, native), []
+    open_plant = partial(_resting, fmu, signals, rest.x, native)
+    rows = []
     for u in (rest.u + step, rest.u - step):
         tracks = {("u", i): Track.held(np.array([lead]), u[i : i + 1]) for i in range(len(u))}
         loop = Loop(clock, Timeline(signals, tracks), outputs, Limits(-far, far), controller=None)
@@ -102,7 +110,8 @@ def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
 
 def horizon(loads: LoadSet) -> float:
     """For how long a small step keeps the plant linear, within the scenario's own time."""
-    clock, poles = loads.experiment.clock, np.linalg.eigvals(loads.loop().point.plant.dense().A)
+    clock = loads.experiment.clock
+    poles = np.linalg.eigvals(loads.loop().point.plant.dense().A)
     ringing = abs(poles.imag)[-poles.real * _MOST_RADIANS < 3 * abs(poles.imag)]
     fastest = max(ringing.max(initial=0) / _MOST_RADIANS, poles.real.max(initial=0) / _MOST_GROWTH)
     return float(1 / max(fastest, 1 / clock.stop_time, 1 / (_MOST_PERIODS * clock.period)))
@@ -110,10 +119,15 @@ def horizon(loads: LoadSet) -> float:
 
 def _linear_response(loads: LoadSet, step: Vector) -> tuple[Vector, Matrix]:
     """At times that lie ever farther apart."""
-    plant, end = loads.loop().point.plant.dense(), horizon(loads)
+    plant = loads.loop().point.plant.dense()
+    end = horizon(loads)
     stride = min(loads.experiment.clock.period, end / 100) / _OCTAVE
     held = sampled(replace(plant, D=0 * plant.D), stride, 0.0, "hold").dense()
-    Phi, gain, x, times, rows = held.A, held.B @ step, np.zeros(plant.order), [0.0], []
+    Phi = held.A
+    gain = held.B @ step
+    x = np.zeros(plant.order)
+    times = [0.0]
+    rows = []
     while times[-1] + stride <= end:
         x = Phi @ x + gain
         times.append(times[-1] + stride)
@@ -134,8 +148,10 @@ def _resting(fmu: FmuPlant, signals: dict[str, Vector], x: Vector, native: bool)
 
 def _controller_varies(loads: LoadSet) -> bool:
     """Whether its response at rest changes as a counter or the time goes on."""
-    cycle, point = loads.cycle(), loads.loop().point
-    clock, memory = loads.experiment.clock, point.rest.memory
+    cycle = loads.cycle()
+    point = loads.loop().point
+    clock = loads.experiment.clock
+    memory = point.rest.memory
     measured = point.measured(cycle)
     live = reaching_output(cycle.linearized(memory, measured))
     # Memory that never reaches u is not at rest yet, and its first move is no counting.
@@ -152,7 +168,8 @@ def _controller_varies(loads: LoadSet) -> bool:
         (kept, u), (moved, v) = (later.advance(memory, each) for each in (measured, nudged))
         return np.append((moved - kept)[live], v - u)
 
-    first, at_end = response(memory, 0), memory + counting * clock.stop_time / clock.period
+    first = response(memory, 0)
+    at_end = memory + counting * clock.stop_time / clock.period
     others = [response(at_end, 0)]
     is_remote = loads.experiment.controller.calls_are_dear and not counting.any()
     for k in _FEW_WATCHED if is_remote else range(1, _SAMPLES_WATCHED):

@@ -29,7 +29,8 @@ class Creep(NamedTuple):
 
 def creep(response: Matrix, u: Matrix) -> Creep:
     """From the response to a step, in units of the noise, and the inputs of runs without it."""
-    moves, rows = _late_moves(response), len(response) // _PARTS
+    moves = _late_moves(response)
+    rows = len(response) // _PARTS
     jitter = np.diff(response[-rows:], 2, axis=0).std(axis=0) / math.sqrt(rows)
     clear = abs(moves) > _FLOOR + _SURE * jitter
     shares = np.where(clear, moves, 0) / (abs(response).max(axis=0) + _FLOOR)
@@ -38,7 +39,8 @@ def creep(response: Matrix, u: Matrix) -> Creep:
     if steady.max() <= 0:
         return Creep(hidden=hidden)
     first, _, last = moves[:, steady.argmax()]
-    rough, marked = math.log(first / last) * _PARTS / 2, bool(steady.max() > _MARKED)
+    rough = math.log(first / last) * _PARTS / 2
+    marked = bool(steady.max() > _MARKED)
     # The fit is the finer of the two, but may have found another mode.
     decay = (slowest_decay(response) or 0.0) * len(response)
     if not (0 if marked else _OWN) < decay < 1.3 * rough + 0.5:

@@ -38,7 +38,8 @@ def slowest_decay(response: Matrix) -> float | None:
 
 def _modes(shapes: Matrix, sizes: Vector, floor: float) -> tuple[Vector, Vector]:
     """The decay and the size of each, from the singular vectors above a floor."""
-    shapes, sizes = shapes[:, sizes > floor], sizes[sizes > floor]
+    shapes = shapes[:, sizes > floor]
+    sizes = sizes[sizes > floor]
     poles, mixes = np.linalg.eig(np.linalg.lstsq(shapes[:-1], shapes[1:])[0])
     strengths = 1 / np.linalg.norm(mixes / sizes[:, None], axis=0)
     return -np.log(np.maximum(abs(poles), 1e-300)), strengths

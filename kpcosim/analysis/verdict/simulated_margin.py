@@ -23,12 +23,14 @@ from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.simulation.timeline import Timeline, Track
 
 _SAMPLES, _MOST_ROWS, _MOST_SAMPLES = 750, 200_000, 2_000_000  # in a run
-_KICK, _KICK_SAMPLES = 0.01, 10
+_KICK = 0.01
+_KICK_SAMPLES = 10
 _SUSTAINED, _GROWING = 0.97, 1.05  # of the third quarter's motion, in the last
 _NOISE = 1e-4  # of the whole response
 _SWING, _LOCKED = 0.01, 0.8  # of a signal, and of the motion before: the least in a limit cycle
 _RIPPLES = 5  # times the ripple under a fixed u
-_STRIDE, _PRECISION = 1.3, 2e-3
+_STRIDE = 1.3
+_PRECISION = 2e-3
 _CLEAR = 0.2  # the logarithm of a change over a quarter of a trial that leaves no doubt
 _SLOWER = 0.95  # a step moves the rest, so it tells the same mode less well than a pulse
 _LONGER = 4  # a trial that cannot tell is made again, so many times as long
@@ -91,7 +93,8 @@ class Trials:
 
     def at(self, period: float) -> Trial:
         """Raises SimulationError if the FMU or the controller fails."""
-        period, clock = self._allowed(period), self.experiment.clock
+        period = self._allowed(period)
+        clock = self.experiment.clock
         if period not in self.made:
             samples = max(_SAMPLES, round(self._duration / period))
             trial = self._trial(period, samples)
@@ -110,7 +113,8 @@ class Trials:
 
     def _allowed(self, period: float) -> float:
         """The nearest period that the FMU can step by."""
-        step, own = self.experiment.plant.fmu.first_look.fixed_step, self.experiment.clock.period
+        step = self.experiment.plant.fmu.first_look.fixed_step
+        own = self.experiment.clock.period
         if not step or math.isclose(period, own):
             return period
         multiple = max(round(period / step), 1) * step
@@ -118,7 +122,8 @@ class Trials:
 
     def _trial(self, period: float, samples: int) -> Trial:
         stirred = self._simulation(period, samples, _KICK).trial()
-        outcome, tolerance = stirred.outcome, self.experiment.settings.tolerance
+        outcome = stirred.outcome
+        tolerance = self.experiment.settings.tolerance
         if period == self.experiment.clock.period:
             self.warnings = outcome.warnings
         signals = self._signals(stirred)
@@ -143,7 +148,8 @@ class Trials:
             responses += [] if moved and self.experiment.plant.foreign else [signals]
             decays = (slowest_decay(response[pulse:] / noise) for response in responses)
             rates += [decay / spacing for decay in decays if decay is not None]
-        rate, saturated = min(rates, default=None), self._saturated(stirred)
+        rate = min(rates, default=None)
+        saturated = self._saturated(stirred)
         drifts = kept < _SUSTAINED and (rate or 0.0) < 0
         undecided = drifts or (kept > 0 and abs(math.log(kept)) < _CLEAR)
         trial = Trial(kept < _SUSTAINED, rate, undecided, saturated=saturated)
@@ -154,12 +160,14 @@ class Trials:
     def _with_creep(
         self, trial: Trial, samples: int, stirred: Matrix, still: Matrix, noise: Vector
     ) -> Trial:
-        period, inputs = self.experiment.clock.period, self.experiment.plant.port.size
+        period = self.experiment.clock.period
+        inputs = self.experiment.plant.port.size
         run = self._simulation(period, samples, _KICK, lasting=True).trial()
         if run.outcome.status != "completed" or len(stepped := self._signals(run)) > len(still):
             return replace(trial, stepped=False)
         u = np.hstack([stirred[:, -inputs:], still[:, -inputs:]])
-        found, rate = creep((stepped - still) / noise, u), trial.decay_rate
+        found = creep((stepped - still) / noise, u)
+        rate = trial.decay_rate
         if found.decay is None:
             rate = None if found.far else rate
         elif (slow := found.decay / (samples * period)) < _SLOWER * (rate or math.inf):
@@ -173,7 +181,8 @@ class Trials:
         last = np.array_split(signals, 4)[-1]
         if _kept_motion(signals, _SWING * abs(last).max(axis=0, initial=0.0)) < _LOCKED:
             return False
-        loop, u = simulation.loop, np.array_split(run.signal("u"), 4)[-1].mean(axis=0)
+        loop = simulation.loop
+        u = np.array_split(run.signal("u"), 4)[-1].mean(axis=0)
         timeline = Timeline({**loop.timeline.start, "u": u})
         held = replace(loop, timeline=timeline, controller=None, actuator=None)
         ripple = replace(simulation, loop=held).trial()
@@ -190,7 +199,8 @@ class Trials:
         return np.hstack([run.signal(name) for name in names + ["u"] * with_input])[self.late :]
 
     def _saturated(self, run: Trajectory) -> bool:
-        u, signals = np.array_split(run.signal("u"), 10)[-1], self.experiment.timeline.at(self.time)
+        u = np.array_split(run.signal("u"), 10)[-1]
+        signals = self.experiment.timeline.at(self.time)
         nudge = 1e-9 * (1 + abs(u[-1]))
         ends = (u.min(axis=0) + nudge, u.max(axis=0) - nudge)
         return any(self.experiment.beyond_limits(end, signals) for end in ends)
@@ -202,7 +212,8 @@ class Trials:
         every = math.ceil(samples / _MOST_ROWS) | 1  # odd, to see a ringing from sample to sample
         first = round(experiment.clock.stop_time / period) * self.late
         clock = Clock(period, np.union1d(0.0, first + np.arange(0, samples + 1, every)) * period)
-        signals, tracks = experiment.timeline.at(self.time), {}
+        signals = experiment.timeline.at(self.time)
+        tracks = {}
         pulse = (first + np.array([1, 1 + _KICK_SAMPLES])) * period
         names = {"voltage_reference", "input_reference"} | (set() if lasting else {"load_current"})
         for name in names & signals.keys():
@@ -238,8 +249,10 @@ def _kept_motion(signals: Matrix, noise: Vector) -> float:
     quarter = len(signals) // 4
     if quarter < 4:
         return 0.0
-    floor, line = _NOISE * np.ptp(signals, axis=0) + noise, np.linspace(-1, 1, quarter)[:, None]
-    parts, kept = np.stack([signals[-2 * quarter : -quarter], signals[-quarter:]]), 0.0
+    floor = _NOISE * np.ptp(signals, axis=0) + noise
+    line = np.linspace(-1, 1, quarter)[:, None]
+    parts = np.stack([signals[-2 * quarter : -quarter], signals[-quarter:]])
+    kept = 0.0
     trend = line * (line * parts).sum(axis=1, keepdims=True) / (line**2).sum()
     for motion in (np.diff(parts, 2, axis=1), parts - trend):
         before, after = motion.std(axis=1)

@@ -20,7 +20,9 @@ from kpcosim.simulation.experiment import Experiment
 Verdict = Literal["stable", "unstable", "unknown"]
 
 _MOST_NAMED = 3
-_MOST_SETS, _LEAST_SETS, _SIMULATED_SETS = 500, 4, 6
+_MOST_SETS = 500
+_LEAST_SETS = 4
+_SIMULATED_SETS = 6
 _WORK = 1e6  # sets of loads times the square of the plant's outputs
 
 
@@ -60,7 +62,8 @@ class Assessment:
         other = Assessment(variant, sets=[loads.under(variant) for loads in self.sets])
         other.doubt = self.doubt
         if not self.doubt:
-            other.trials, other._late = {}, None
+            other.trials = {}
+            other._late = None
         return other
 
     @cached_property

@@ -13,7 +13,8 @@ from kpcosim.analysis.linear.state_space import Rule
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 
-FINE_STATES, STRIDE = 250, 1.25
+FINE_STATES = 250
+STRIDE = 1.25
 """A larger loop is tried only at periods this factor apart."""
 
 # A stride is a whole number of notches of 0.4%, counted from the loop's own period. So the scans
@@ -25,12 +26,14 @@ _APPROACH = 0.7  # of its distance from the unit circle, that a pole may move in
 _RINGS_FOR = 4.0  # time constants
 _PRECISION = 1e-5
 _NEAR = 1.01
-_DECADES_DOWN, _STRIDES_DOWN = 6, 5
+_DECADES_DOWN = 6
+_STRIDES_DOWN = 5
 
 
 def spaced_periods(own: float, shortest: float, longest: float, count: int) -> list[float]:
     """About so many, or fewer. A scan from the period `own` has tried those that it has passed."""
-    first, last = _notch_below(shortest / own), _notch_below(longest / own)
+    first = _notch_below(shortest / own)
+    last = _notch_below(longest / own)
     stride = _WIDEST * max(round((last - first) / _WIDEST / count), 1)
     return [*(own * _NOTCH**notch for notch in range(first, last, stride)), longest]
 
@@ -76,7 +79,8 @@ class PeriodScan:
                     loop = self._ruled(self.loads.at_period(period))
                     if loop.point is own.point and loop.order == own.order:
                         loop = replace(loop, known_neutral=own.neutral_modes)
-                self._poles[period], self.rates[period] = loop.poles, loop.decay_rate
+                self._poles[period] = loop.poles
+                self.rates[period] = loop.decay_rate
             except NoEquilibrium as error:  # the law's gains depend on its period
                 if isinstance(error, NoDerivatives):
                     self._failures[period] = error
@@ -113,7 +117,9 @@ class PeriodScan:
         shortest = self._stable_start(own, poles, longest)
         if shortest is None:
             return 0.0
-        period, sampled, safe = shortest, self.poles(shortest), 0.0
+        period = shortest
+        sampled = self.poles(shortest)
+        safe = 0.0
         notch = _notch_below(period / own.period)
         # Sampled this fast, the loop's poles are those of continuous time.
         poles = np.append(poles, logarithm(sampled[abs(sampled) > 0.5]) / (period * len(own.steps)))
@@ -126,7 +132,8 @@ class PeriodScan:
             ahead = min(own.period * _NOTCH**notch, longest)
             if not self.stable(ahead):
                 return self._edge(period, ahead, _PRECISION)
-            before, sampled = sampled, self.poles(ahead)
+            before = sampled
+            sampled = self.poles(ahead)
             period, safe = ahead, (ahead / period - 1) * _further_strides(before, sampled)
         return None
 
@@ -134,7 +141,8 @@ class PeriodScan:
         self, longest: float, stride: float, expected: float | None
     ) -> float | None:
         """In a few even strides from the loop's own period, or from a limit that is `expected`."""
-        first, found = min(self.own.period, longest), None
+        first = min(self.own.period, longest)
+        found = None
         if expected and first < expected < longest / _NEAR and self.own.stable:
             first = expected * _NEAR
             found = bracket(self.stable, expected / _NEAR, first, _NEAR**2, self.progress)
@@ -146,13 +154,15 @@ class PeriodScan:
         """Between two periods this near, the growth of the poles that leave is taken as linear."""
         stalled = False
         while True:
-            outside, inside = self.poles(bad), self.poles(good)
+            outside = self.poles(bad)
+            inside = self.poles(good)
             leaving = outside[abs(outside).argmax()]
             # The slowest mode would hide their approach.
             inside = inside[abs(inside - leaving) <= 0.8 * abs(leaving - 1)]
             radii = np.clip([abs(inside).max(initial=0.0), abs(leaving)], 0.1, 10)
             share = (1 + ROUND_OFF - radii[0]) / (radii[1] - radii[0]) if radii[0] < radii[1] else 1
-            guess, before = float(good + share * (bad - good)), bad - good
+            guess = float(good + share * (bad - good))
+            before = bad - good
             if bad <= good * (1 + width):
                 return guess
             # A little past the guess, so that the far end comes in.
@@ -168,7 +178,8 @@ class PeriodScan:
         """A period below which nothing changes any more. None if the loop is unstable there."""
         # Sampling is no fault of modes that die out between samples, however fast they are.
         lively = abs(poles[abs(poles.imag) > abs(poles.real) / 2]).max(initial=1 / own.period)
-        wanted, before = min(own.period, longest, 1 / lively) / 10 / (1 + own.delay), math.nan
+        wanted = min(own.period, longest, 1 / lively) / 10 / (1 + own.delay)
+        before = math.nan
         for _ in range(_DECADES_DOWN):
             period = float(own.period * _NOTCH ** _notch_below(wanted / own.period))
             if self.stable(period):
@@ -181,7 +192,8 @@ class PeriodScan:
             rate = self.rates.get(period, math.nan)
             if math.isclose(rate, before, rel_tol=0.05) or abs(rate) * period < 1e-9:
                 return None
-            wanted, before = wanted / 10, rate
+            wanted = wanted / 10
+            before = rate
         return None
 
 

@@ -21,8 +21,10 @@ _DEEPEST_CALL = 40
 _WARNING = 1
 _UNSET = float("nan")
 # In a scope, whether statements are being passed over, and whether up to the function's end.
-_LEFT, _RETURNED = "(left)", "(returned)"
-_NO, _YES = box(False), box(True)
+_LEFT = "(left)"
+_RETURNED = "(returned)"
+_NO = box(False)
+_YES = box(True)
 
 
 class _Round(NamedTuple):
@@ -118,7 +120,9 @@ class Interpreter(Evaluator):
         scope[_LEFT] = scope[_RETURNED] = _YES
 
     def _for(self, node: Node, scope: Scope) -> None:
-        name, (span, body), hidden = node.value, node.args, scope.get(node.value)
+        name = node.value
+        (span, body) = node.args
+        hidden = scope.get(node.value)
         rounds: Iterable[_Round]
         ends = [scalar(end) for end in self._all(span.args, scope)] if span.kind == "range" else []
         if any(map(symbolic, ends)):

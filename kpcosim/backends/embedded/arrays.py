@@ -79,7 +79,8 @@ def multiply(a: Array, b: Array) -> Array:
         return each(operator.mul, a, b)
     if a.shape[-1] != b.shape[0]:
         raise Uncovered(f"a product of the sizes {list(a.shape)} and {list(b.shape)}")
-    rows, columns = np.atleast_2d(a), np.atleast_2d(b.T)
+    rows = np.atleast_2d(a)
+    columns = np.atleast_2d(b.T)
     products = (total(map(operator.mul, row, column)) for row in rows for column in columns)
     return pack(products, a.shape[:-1] + b.shape[1:])
 
@@ -99,7 +100,8 @@ def positions(shape: Sequence[int], subscripts: Sequence[Array | None]) -> npt.N
     """The flat positions that Modelica's subscripts select. None is the colon."""
     if len(subscripts) > len(shape):
         raise Uncovered("more subscripts than an array has dimensions")
-    chosen, kept = np.zeros((), np.intp), []
+    chosen = np.zeros((), np.intp)
+    kept = []
     for axis, length in enumerate(shape):
         subscript = subscripts[axis] if axis < len(subscripts) else None
         taken = range(1, length + 1) if subscript is None else [*map(whole_number, subscript.flat)]
@@ -117,7 +119,8 @@ def select(value: Array, subscripts: Sequence[Array | None]) -> Array:
 
 
 def replaced(value: Array, subscripts: Sequence[Array | None], part: Array) -> Array:
-    chosen, changed = positions(value.shape, subscripts), value.copy()
+    chosen = positions(value.shape, subscripts)
+    changed = value.copy()
     _one_shape({chosen.shape, part.shape})
     changed.reshape(-1)[chosen.ravel()] = part.ravel()
     return changed
@@ -146,7 +149,9 @@ def span(start: Scalar, step: Scalar, stop: Scalar) -> Array:
 
 
 def _linspace(start: Array, stop: Array, count: Array) -> Array:
-    a, b, n = scalar(start), scalar(stop), size(count)
+    a = scalar(start)
+    b = scalar(stop)
+    n = size(count)
     return pack((a + (b - a) * i / (n - 1) for i in range(n)), (n,))
 
 

@@ -19,7 +19,8 @@ _INTERFACES = {
 
 
 def describe(layout: InstanceLayout, identifier: str, guid: str) -> ModelDescription:
-    model, entries = layout.system.variables.model, layout.entries
+    model = layout.system.variables.model
+    entries = layout.entries
     states = dict(zip(layout.system.states, layout.state_references, strict=True))
     variables = [_variable(layout, entry, states) for entry in entries]
     knowns = [*layout.state_references, *layout.input_references]
@@ -42,7 +43,10 @@ def describe(layout: InstanceLayout, identifier: str, guid: str) -> ModelDescrip
 def _variable(
     layout: InstanceLayout, entry: Entry, states: dict[FlatVariable, int]
 ) -> ScalarVariable:
-    name, place, variable, unit = entry.name, entry.place, entry.variable, _unit(entry)
+    name = entry.name
+    place = entry.place
+    variable = entry.variable
+    unit = _unit(entry)
     if variable is None:
         return ScalarVariable(name, place, "independent", "continuous", unit=unit)
     if entry.is_rate:
@@ -55,7 +59,8 @@ def _variable(
         # A bound that follows a parameter has no fixed value to state.
         if value is not None and not symbolic(value) and math.isfinite(value):
             values[attribute] = value
-    kind, text = variable.declaration.type, variable.declaration.description
+    kind = variable.declaration.type
+    text = variable.declaration.description
     unit = unit if kind == "Real" else ""
     return ScalarVariable(name, place, causality, variability, initial, kind, text, unit, values)
 

@@ -35,7 +35,8 @@ def factors(expressions: Sequence[ca.SX], unknowns: Sequence[ca.SX], steady: set
 
 def subtract(row: Row, share: float, other: Row) -> None:
     for j, value in other.items():
-        before, change = row.get(j, 0.0), share * value
+        before = row.get(j, 0.0)
+        change = share * value
         row[j] = before - change
         if abs(row[j]) <= _CANCELLED * abs(change):
             del row[j]

@@ -81,7 +81,9 @@ class EquationReader(Interpreter):
         return found
 
     def _finished(self, equations: list[Sides]) -> list[Sides]:
-        rough, self.ops.rough, self.open_rounds = frozenset(self.ops.rough), set(), 0
+        rough = frozenset(self.ops.rough)
+        self.ops.rough = set()
+        self.open_rounds = 0
         return [item._replace(rough=rough) for item in equations] if rough else equations
 
     def _equate(self, left: Array, right: Array) -> list[Sides]:
@@ -250,7 +252,9 @@ class EquationReader(Interpreter):
 
     def _sample(self, start: Scalar, interval: Scalar) -> Scalar:
         """True when the number of the last instant has just risen."""
-        ops, time, initial = self.ops, self.variables.time, self.flags.initial
+        ops = self.ops
+        time = self.variables.time
+        initial = self.flags.initial
         if not symbols(start) | symbols(interval) <= self.variables.steady:
             raise Uncovered("'sample' with a start or an interval that is no parameter")
         self.require(interval > 0, "the interval of 'sample' must be positive")
@@ -306,7 +310,9 @@ def _joined(outcomes: Sequence[tuple[Scalar, list[Sides]]]) -> list[Sides]:
     for condition, equations in reversed(outcomes[:-1]):
         if len(equations) != len(joined):
             raise Uncovered("an 'if' whose branches have unequal numbers of equations")
-        others, paired, single = list(joined), [], []
+        others = list(joined)
+        paired = []
+        single = []
         for item in equations:
             key = hash(item.left) if symbolic(item.left) else None
             lefts = [hash(other.left) if symbolic(other.left) else 0 for other in others]

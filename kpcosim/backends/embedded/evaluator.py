@@ -62,7 +62,8 @@ class Evaluator:
     @contextmanager
     def at(self, place: Place) -> Iterator[None]:
         """What cannot be evaluated meanwhile is refused with this place."""
-        before, self.ops.place = self.ops.place, place
+        before = self.ops.place
+        self.ops.place = place
         try:
             yield
         except Uncovered as error:
@@ -120,7 +121,8 @@ class Evaluator:
         moving = {}
         for axis, subscript in enumerate(subscripts):
             if subscript is not None and not subscript.ndim and symbolic(at := subscript.item()):
-                moving[axis], size = at, shape[axis]
+                moving[axis] = at
+                size = shape[axis]
                 self.searched = max(self.searched, size)
                 inside = scalars.both(at >= 1, at <= size)
                 self.require(inside, Words("the subscript ", at, f" lies outside 1:{size}"))

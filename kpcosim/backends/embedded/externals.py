@@ -10,7 +10,8 @@ from kpcosim.backends.embedded.syntax import Uncovered
 
 def _compare(a: str, b: str, by_case: bool) -> int:
     if not by_case:
-        a, b = a.lower(), b.lower()
+        a = a.lower()
+        b = b.lower()
     return 2 + (a > b) - (a < b)  # Less, Equal or Greater
 
 

@@ -14,7 +14,8 @@ from kpcosim.backends.embedded.syntax import refusal
 
 def model_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
     system = layout.system
-    running, checks = _Arguments(layout.stored), system.checks
+    running = _Arguments(layout.stored)
+    checks = system.checks
     rates, outputs, others = layout.computed.values()
     verdicts = system.running.express([check.holds for check in checks])
     numbers = [as_symbolic(x) for check in checks for x in check.message if not isinstance(x, str)]
@@ -43,7 +44,8 @@ def model_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
 
 def start_is_plain(layout: InstanceLayout) -> bool:
     """Whether the start of the states and free parameters is the same for any inputs and states."""
-    stored, starting = layout.stored, layout.system.starting
+    stored = layout.stored
+    starting = layout.system.starting
     sought = set(map(hash, [*stored["states"], *stored["free"]]))
     solved = zip(starting.symbols, starting.values, strict=True)
     used = symbols(column([value for symbol, value in solved if hash(symbol) in sought]))
@@ -83,7 +85,9 @@ class _Arguments:
 
 
 def _event_functions(layout: InstanceLayout, running: _Arguments) -> dict[str, ca.Function]:
-    system, switches, functions = layout.system, layout.switches, {}
+    system = layout.system
+    switches = layout.switches
+    functions = {}
     express = system.running.express
     if switches.all:
         margins = ([margin[i] for margin in switches.margins] for i in range(3))
@@ -113,8 +117,10 @@ def _event_functions(layout: InstanceLayout, running: _Arguments) -> dict[str, c
 
 
 def _start_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
-    system, stored = layout.system, layout.stored
-    starting, variables = system.starting, system.variables
+    system = layout.system
+    stored = layout.stored
+    starting = system.starting
+    variables = system.variables
     sought = loop_unknowns(starting)
     solved = set(map(hash, [*sought, *starting.symbols]))
     known = {

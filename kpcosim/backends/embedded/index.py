@@ -43,7 +43,8 @@ def reduce_index(
 
     `unknowns` are the continuous variables, and those in `kept` must stay states.
     """
-    declared, rates = set(variables.derivatives), set(map(hash, variables.derivatives.values()))
+    declared = set(variables.derivatives)
+    rates = set(map(hash, variables.derivatives.values()))
     for _ in range(len(residuals) + 1):
         system = _Differentiated(variables, residuals, unknowns)
         if not (tie := system.hidden_tie()):
@@ -56,7 +57,8 @@ def reduce_index(
 
     def wish(key: int) -> _Wish:
         item = variables.by_symbol[key]
-        select, start = item.declaration.state_select, variables.start(item.value)
+        select = item.declaration.state_select
+        start = variables.start(item.value)
         return _Wish(
             has_reinit=key in kept,
             preference=max(select, _DEFAULT),
@@ -111,7 +113,9 @@ class _Differentiated:
         held = [symbols(chain[-1].value) for chain in self.chains]
         for first in (i for i, j in enumerate(partners) if j < 0):
             while True:
-                came_from, rows, free = {}, [first], None
+                came_from = {}
+                rows = [first]
+                free = None
                 for i in rows:
                     for j in sorted(column_of[h] for h in held[i] if h in column_of):
                         if j not in came_from:
@@ -136,7 +140,8 @@ class _Differentiated:
                 partners[i], free = free, partners[i]
 
     def _extend(self, chain: Chain) -> None:
-        last, advice = chain[-1], "Put a resistance between the capacitor and its source."
+        last = chain[-1]
+        advice = "Put a resistance between the capacitor and its source."
         if len(chain) > _HIGHEST_INDEX:
             raise refusal("a singular model", last.place)
         try:
@@ -191,7 +196,8 @@ class _Differentiated:
         """The variables whose derivatives become unknowns like any other."""
         variables = self.variables
         parents = {hash(rate): key for key, rate in variables.derivatives.items()}
-        candidates, chosen = [symbol for symbol in self.highest if hash(symbol) in parents], set()
+        candidates = [symbol for symbol in self.highest if hash(symbol) in parents]
+        chosen = set()
         for depth in range(1, max(map(len, self.chains), default=0)):
             equations = [chain[-depth] for chain in self.chains if len(chain) > depth]
             # The derivative of a derivative goes first, so that states are variables of the model.
@@ -212,7 +218,8 @@ def _pivots(
     A factor that changes may pass through zero. It is taken only where the modeller's ranks, or
     the equations, leave no other choice.
     """
-    rows, taken = dict(enumerate(matrix)), []
+    rows = dict(enumerate(matrix))
+    taken = []
     while rows:
         least = min((ranks[j] for row in rows.values() for j in row), default=None)
         entries = [(j, i) for i, row in rows.items() for j in row if ranks[j] == least]

@@ -19,7 +19,10 @@ from kpcosim.backends.embedded.variables import FlatVariable, Variables
 
 _CONFLICT = "an initial condition on what others have already fixed"
 # The matching takes what is cheap first.
-_UNKNOWN, _WITHOUT_START, _WITH_START, _LEFT_OVER = 1, 2, 3, 8
+_UNKNOWN = 1
+_WITHOUT_START = 2
+_WITH_START = 3
+_LEFT_OVER = 8
 
 
 class Start(NamedTuple):
@@ -59,9 +62,11 @@ def initialize(reader: EquationReader, running: Running, initial: list[Sides]) -
         solved = set(map(hash, taken))
         starts = [_hinted(reader, x, spare) for x in starts if hash(x.symbol) not in solved]
         sought += taken
-    numbers, states = {}, set(running.states)
+    numbers = {}
+    states = set(running.states)
     for symbol, value, _ in starts:
-        value, variable = 0.0 if value is None else value, variables.by_symbol.get(hash(symbol))
+        value = 0.0 if value is None else value
+        variable = variables.by_symbol.get(hash(symbol))
         if variable and variable in states and not symbolic(value):
             numbers[variable] = float(value)
         else:
@@ -137,7 +142,8 @@ def _choose(
     whole -= variables.ops.varying
     whole |= {hash(before) for key, (_, before) in reader.previous.items() if key in whole}
     columns = {hash(x): j for j, x in enumerate([*sought, *(start.symbol for start in loose)])}
-    residuals, rows = [], []
+    residuals = []
+    rows = []
     for item, left, right in zip(sides, lefts, rights, strict=True):
         held = symbols(value := left - right)
         barred = (held & whole) - {hash(left), hash(right)}
@@ -173,7 +179,8 @@ def _check(
     variables: Variables, spare: Sides, numbers: dict[FlatVariable, float], solution: Solution
 ) -> Check:
     """Two capacitors in parallel may both be fixed, if at one voltage."""
-    left, right = as_symbolic(spare.left), as_symbolic(spare.right)
+    left = as_symbolic(spare.left)
+    right = as_symbolic(spare.right)
     holds = ca.fabs(left - right) <= 1e-9 * (ca.fabs(left) + ca.fabs(right)) + 1e-12
     states: Sequence[ca.SX] = [state.value for state in numbers]
     at_start = sorting.substitute(solution.express([holds]), states, list(numbers.values()))

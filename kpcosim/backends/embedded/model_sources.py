@@ -65,9 +65,12 @@ def _tables(
     *,
     has_series: bool,
 ) -> str:
-    system, checks, switches = layout.system, layout.system.checks, layout.switches
+    system = layout.system
+    checks = layout.system.checks
+    switches = layout.switches
     variables = system.variables
-    running, starting = system.running.loops, system.starting.loops
+    running = system.running.loops
+    starting = system.starting.loops
     pattern = layout.dependencies(layout.computed["rates"])[:, : len(system.states)]
     tables: dict[tuple[str, str], Iterable[str]] = {
         ("kp_variable", "variables"): description.c_variables(),
@@ -137,7 +140,8 @@ def _defaults(layout: InstanceLayout) -> list[float]:
 
 def _loops(name: str, loops: list[AlgebraicLoop], first: int) -> Iterator[str]:
     for i, loop in enumerate(loops):
-        size, function = loop.unknowns.numel(), f"kp_model_{name}_{i}"
+        size = loop.unknowns.numel()
+        function = f"kp_model_{name}_{i}"
         tangent = f"{function}_tangent" if name == "loop" else "0"
         place = c_string(_where(loop.place))
         yield f"{{{function}, {tangent}, {{{first}, {size}}}, {loop.linear:d}, {place}}}"

@@ -154,7 +154,8 @@ class Operations:
             return value
         if name in ("==", "<>"):  # Modelica has these for discrete values only
             return self.direct(value)
-        level, closed = a - b if name in (">", ">=") else b - a, name in (">=", "<=")
+        level = a - b if name in (">", ">=") else b - a
+        closed = name in (">=", "<=")
         outcome = (lambda x: x >= 0) if closed else (lambda x: x > 0)
         return self._jump(level, ca.fabs(a) + ca.fabs(b), outcome, None, closed)
 
@@ -228,7 +229,8 @@ class Operations:
         if not symbolic(level := a - b):
             return None
         # Under a relation, as in abs(x - 1) < 1e-6, a kink hides two crossings from a long step.
-        scale, decisive = ca.fabs(a) + ca.fabs(b), self.events and self.in_relation
+        scale = ca.fabs(a) + ca.fabs(b)
+        decisive = self.events and self.in_relation
         switch = self._watch(level, scale, lambda x: x > 0, None, False, decisive)
         return switch.mode if switch and switch.number in self.held else None
 
@@ -244,7 +246,8 @@ class Operations:
         number = next(self._numbers)
         if not self.watching or self.varying.isdisjoint(symbols(level)):
             return None
-        mode, decisive = ca.SX.sym("mode"), decisive or number in self.held
+        mode = ca.SX.sym("mode")
+        decisive = decisive or number in self.held
         self.switches.append(
             Switch(
                 level,

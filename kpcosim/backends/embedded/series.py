@@ -41,10 +41,13 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
     model = _Rewritten(x, varying)
     if not model.take(results, values):
         return ""
-    results, inverses = model.of(results), _column(list(model.inverses.values()))
-    rates, holds = results[:-1], results[-1]
+    results = model.of(results)
+    inverses = _column(list(model.inverses.values()))
+    rates = results[:-1]
+    holds = results[-1]
     jacobian = _Jacobian(rates, x, varying)
-    slopes, step = jacobian.symbols, ca.SX.sym("step")
+    slopes = jacobian.symbols
+    step = ca.SX.sym("step")
     term, reach, allowed = (ca.SX.sym(name, x.numel()) for name in ("term", "reach", "allowed"))
 
     defects, curved = jacobian.defects(reach)
@@ -72,13 +75,15 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
     stale: list[ca.SX] = []
     landed: list[ca.SX] = []
     if has_tail := x.numel() <= _MOST_STATES_WITH_TAIL:
-        earlier, tail = ca.SX.sym("earlier", jacobian.varying), ca.SX.sym("tail", x.numel())
+        earlier = ca.SX.sym("earlier", jacobian.varying)
+        tail = ca.SX.sym("tail", x.numel())
         errors = jacobian.changes(earlier, ca.fabs(term) + ca.fabs(tail))
         stale = [3 * _STALE_SHARE * allowed[i] - step * error for i, error in errors.items()]
         functions["tail_margins"] = ([slopes, earlier, term, tail, allowed, step], [_column(stale)])
 
         first, change, nominals = (ca.SX.sym(n, x.numel()) for n in ("first", "change", "nominal"))
-        tolerance, end = ca.SX.sym("tolerance"), x + change
+        tolerance = ca.SX.sym("tolerance")
+        end = x + change
         missed = step / 2 * (ca.substitute(rates, x, end) - first - jacobian.product(change))
         far = ca.fabs(step * first) + ca.fabs(change - step * first)
         landed = ca.substitute(smooth, reach, far).elements()
@@ -121,7 +126,8 @@ class _Rewritten:
 
     def __init__(self, x: ca.SX, varying: ca.SX) -> None:
         """`varying` holds the states and the inputs."""
-        self._x, self._varying = x, {hash(each) for each in varying.nonzeros()}
+        self._x = x
+        self._varying = {hash(each) for each in varying.nonzeros()}
         self._nodes: dict[int, ca.SX] = {}
         self.divisors: list[ca.SX] = []
         self.inverses: dict[int, ca.SX] = {}
@@ -137,7 +143,8 @@ class _Rewritten:
         moving = {hash(state) for state in self._x.nonzeros()}  # within a step, and not by jumps
         for node in ca.Function("f", [self._x, values], [results]).instructions_sx().nonzeros():
             given = [node.dep(i) for i in range(node.n_dep())]
-            keys, operation = [hash(each) for each in given], node.op()
+            keys = [hash(each) for each in given]
+            operation = node.op()
             if dependent.isdisjoint(keys):
                 continue
             if operation == ca.OP_CALL:
@@ -175,8 +182,10 @@ class _Jacobian:
     """Its nonzero entries, those first that vary with a state or an input."""
 
     def __init__(self, rates: ca.SX, x: ca.SX, varying: ca.SX) -> None:
-        matrix, self._x = ca.jacobian(rates, x), x
-        values, (rows, columns) = matrix.nonzeros(), matrix.sparsity().get_triplet()
+        matrix = ca.jacobian(rates, x)
+        self._x = x
+        values = matrix.nonzeros()
+        (rows, columns) = matrix.sparsity().get_triplet()
         symbols = {hash(each) for each in varying.nonzeros()}
         varies = [not symbols.isdisjoint(map(hash, ca.symvar(value))) for value in values]
         order = sorted(range(len(values)), key=lambda k: not varies[k])
@@ -190,7 +199,8 @@ class _Jacobian:
         rows: list[dict[int, tuple[ca.SX, ca.SX, bool]]] = [{} for _ in range(vector.numel())]
         nodes = ca.cse(self.values).elements()
         for k, node in enumerate(nodes):
-            (i, j), negated = self._places[k], node.is_op(ca.OP_NEG)
+            (i, j) = self._places[k]
+            negated = node.is_op(ca.OP_NEG)
             key = hash(node.dep(0) if negated else node)
             factor, total, first_negated = rows[i].get(key, (self.symbols[k], 0, negated))
             total = total + vector[j] if negated == first_negated else total - vector[j]

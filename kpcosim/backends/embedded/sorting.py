@@ -125,7 +125,8 @@ def propagate(
     residuals: Sequence[Residual], unknowns: Sequence[ca.SX], vague: set[int]
 ) -> Solution:
     """The unknowns that follow one by one, from equations that hold nothing `vague`."""
-    solution, open_ = Solution(), {hash(symbol): symbol for symbol in unknowns}
+    solution = Solution()
+    open_ = {hash(symbol): symbol for symbol in unknowns}
     waiting = [(x, held) for x in residuals if vague.isdisjoint(held := symbols(x.value))]
     while ready := [x for x, held in waiting if len(held.intersection(open_)) == 1]:
         waiting = [(x, held) for x, held in waiting if len(held.intersection(open_)) > 1]
@@ -194,7 +195,9 @@ def _tear(
     waiting = {i: set(row) for i, row in enumerate(pattern)}
     # A start value picks the solution of a nonlinear loop, so it has to be iterated on.
     torn = [] if linear else [j for j, unknown in enumerate(unknowns) if has_guess(unknown)]
-    known, left_over, inner = set(torn), [], Solution()
+    known = set(torn)
+    left_over = []
+    inner = Solution()
     while waiting:
         before = len(known)
         for i, row in list(waiting.items()):

@@ -34,8 +34,11 @@ class Switches:
     """
 
     def __init__(self, system: HybridSystem) -> None:
-        variables, loops = system.variables, system.running.loops
-        self._time, self._flags, self._running = variables.time, variables.flags, system.running
+        variables = system.variables
+        loops = system.running.loops
+        self._time = variables.time
+        self._flags = variables.flags
+        self._running = system.running
         self._driven = {hash(self._time), *(hash(delay.symbol) for delay in system.delays)}
         for loop in loops:
             if not self._driven.isdisjoint(symbols(loop.residuals)):
@@ -44,7 +47,8 @@ class Switches:
         found = variables.ops.switches
         parts = [as_symbolic(x) for s in found for x in (s.level, s.scale, s.guard)]
         parts = system.running.express(parts)
-        solved, has_waves = iter(parts), self._is_waved(column(parts))
+        solved = iter(parts)
+        has_waves = self._is_waved(column(parts))
         self.watched: list[Switch] = []
         self.timed: list[Switch] = []  # whose level is a straight line in time between events
         for switch in found:
@@ -109,10 +113,8 @@ class Switches:
         earliest = ca.SX(ca.inf)
         for switch in self.timed:
             for gap in _gaps(switch):
-                slope, [at_zero] = (
-                    ca.jacobian(gap, self._time),
-                    substitute([gap], [self._time], [0]),
-                )
+                slope = ca.jacobian(gap, self._time)
+                [at_zero] = substitute([gap], [self._time], [0])
                 closing = ca.logic_and(switch.guard, slope < 0)
                 earliest = ca.fmin(earliest, ca.if_else(closing, -at_zero / slope, ca.inf))
         return earliest
@@ -143,13 +145,15 @@ def _degree_in(value: ca.SX, symbol: ca.SX) -> int:
     function = _function(value, symbol)
     degrees: dict[int, int] = {}
     for k in range(function.n_instructions()):
-        operation, inputs = function.instruction_id(k), function.instruction_input(k)
+        operation = function.instruction_id(k)
+        inputs = function.instruction_input(k)
         if operation == ca.OP_OUTPUT:
             return min(degrees[inputs[0]], 2)
         if operation in (ca.OP_INPUT, ca.OP_CONST):
             degree = int(operation == ca.OP_INPUT and inputs[0] == 0)
         else:
-            a, b = degrees[inputs[0]], degrees[inputs[-1]]
+            a = degrees[inputs[0]]
+            b = degrees[inputs[-1]]
             if operation in _SUMS or (operation == ca.OP_DIV and not b):
                 degree = max(a, b)
             elif operation == ca.OP_MUL or (operation == ca.OP_IF_ELSE_ZERO and not a):

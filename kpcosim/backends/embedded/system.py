@@ -79,15 +79,18 @@ def _with_linear_loops(model: FlatModel) -> _Draft:
 
 def _fed_back(draft: _Draft) -> list[Switch]:
     """The switches whose levels depend on their own modes."""
-    switches, solution = draft.reader.ops.switches, draft.running.solution
+    switches = draft.reader.ops.switches
+    solution = draft.running.solution
     levels = solution.express([switch.level for switch in switches])
     return [s for s, x in zip(switches, levels, strict=True) if hash(s.mode) in solution.sources(x)]
 
 
 def _first_modes(draft: _Draft) -> dict[int, Scalar]:
     """By their hashes, the modes that the start values suggest. Several may be consistent."""
-    running, variables = draft.running, draft.reader.variables
-    switches, implied = variables.ops.switches, Solution()
+    running = draft.running
+    variables = draft.reader.variables
+    switches = variables.ops.switches
+    implied = Solution()
     if _fed_back(draft):
         vague = {
             hash(x) for x in (*(s.mode for s in switches), *(x.left for x in running.discrete))
@@ -108,7 +111,9 @@ def _draft(model: FlatModel, held: set[int]) -> _Draft:
     _set_input_defaults(variables, [item for item in scalars if item.role == "input"])
     reader = EquationReader(variables)
     equations = [*reader.bindings(), *reader.read(model.equations)]
-    checks, reader.checks, delays = reader.checks, [], len(reader.delays)
+    checks = reader.checks
+    reader.checks = []
+    delays = len(reader.delays)
     with variables.ops.setting(watching=False):
         initial = reader.read(model.initial_equations)
     if len(reader.delays) > delays:
@@ -133,7 +138,8 @@ def _impulse_warnings(
     for item, value in zip(tied, running.solution.express([x.value for x in tied]), strict=True):
         sources = running.solution.sources(value)
         if sources & states and sources - reader.ops.varying - reader.variables.steady:
-            now, before = item.value, reader.pre(item.value)
+            now = item.value
+            before = reader.pre(item.value)
             holds = ca.fabs(now - before) <= _JUMP * (ca.fabs(now) + ca.fabs(before) + _JUMP)
             text = f"'{item.name}' jumps, and the impulse that this needs is left out of the states"
             yield Check(holds, [text], "warning", "event", item.declaration.place)

@@ -53,11 +53,14 @@ class PiecewiseTable:
         """How far a periodic table has moved on."""
         if self.extrapolation != Extrapolation.PERIODIC:
             return 0
-        first, period = self.edges[0], self.edges[-1] - self.edges[0]
+        first = self.edges[0]
+        period = self.edges[-1] - self.edges[0]
         return ops.floor((u - first) / period) * period
 
     def value(self, evaluator: Evaluator, column: Scalar, u: Scalar, laps: Scalar) -> Scalar:
-        ops, first, last = evaluator.ops, self.edges[0], self.edges[-1]
+        ops = evaluator.ops
+        first = self.edges[0]
+        last = self.edges[-1]
         if self.extrapolation == Extrapolation.NONE:
             slack = 1e-13 * max(abs(first), abs(last))
             inside = ops.direct(both(u >= first - slack, u <= last + slack))
@@ -82,10 +85,14 @@ def _spline_slopes(widths: Floats, secants: Floats, smoothness: int) -> Floats:
     if smoothness in (Smoothness.AKIMA, Smoothness.MODIFIED_AKIMA):
         from scipy.interpolate import Akima1DInterpolator
 
-        x, y = np.cumsum([0, *widths]), np.cumsum([0, *(secants * widths)])
+        x = np.cumsum([0, *widths])
+        y = np.cumsum([0, *(secants * widths)])
         is_plain = smoothness == Smoothness.AKIMA
         return np.asarray(Akima1DInterpolator(x, y, method="akima" if is_plain else "makima")(x, 1))
-    a, b, before, after = secants[:-1], secants[1:], widths[:-1], widths[1:]
+    a = secants[:-1]
+    b = secants[1:]
+    before = widths[:-1]
+    after = widths[1:]
     monotone = a * b > 0
     if smoothness == Smoothness.STEFFEN:
         parabola = (a * after + b * before) / (before + after)
@@ -121,7 +128,8 @@ def _table(
     extrapolation: int,
     may_jump: bool = False,
 ) -> PiecewiseTable:
-    place, chosen = evaluator.ops.place, [whole_number(column) for column in columns]
+    place = evaluator.ops.place
+    chosen = [whole_number(column) for column in columns]
     if not all(1 <= column <= rows.shape[1] for column in chosen):
         raise mistake(place, f"the table has {rows.shape[1]} columns, not all of {chosen}.")
     widths = np.diff(rows[:, 0])
@@ -145,7 +153,8 @@ def _open_in_time(evaluator: Evaluator, *arguments: Scalar) -> PiecewiseTable:
     rows = _matrix(evaluator, file, name, given, arguments[13:])
     may_jump = smoothness in (Smoothness.LINEAR, Smoothness.CONSTANT)
     table = _table(evaluator, rows, columns, smoothness, extrapolation, may_jump)
-    table.start, table.shift = start, shift
+    table.start = start
+    table.shift = shift
     return table
 
 
@@ -169,13 +178,16 @@ def _open_map(evaluator: Evaluator, *arguments: Scalar) -> _Map:
 
 
 def _map_value(evaluator: Evaluator, table: _Map, u1: Scalar, u2: Scalar) -> Scalar:
-    ops, cells, shares = evaluator.ops, [], []
+    ops = evaluator.ops
+    cells = []
+    shares = []
     for axis, u in zip(table.axes, (u1, u2), strict=True):
         position = _value(evaluator, axis, 1, u)
         with ops.setting(watching=False):
             cells.append(ops.rank(range(1, len(axis.edges) - 1), position))
         shares.append((1 - (position - cells[-1]), position - cells[-1]))
-    values, width = table.values.ravel().tolist(), table.values.shape[1]
+    values = table.values.ravel().tolist()
+    width = table.values.shape[1]
     return sum(
         shares[0][i] * shares[1][j] * ops.element(values, (cells[0] + i) * width + cells[1] + j + 1)
         for i, j in np.ndindex(2, 2)

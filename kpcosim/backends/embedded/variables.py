@@ -190,7 +190,8 @@ class Variables:
         self._values[name] = arrays.pack((item.value for item in variables), declaration.shape)
 
     def _make_symbol(self, variable: FlatVariable, role: Role) -> None:
-        variable.role, variable.value = role, ca.SX.sym(variable.name)
+        variable.role = role
+        variable.value = ca.SX.sym(variable.name)
         self.by_symbol[hash(variable.value)] = variable
         if role not in ("input", "unknown"):
             self.steady.add(hash(variable.value))
@@ -198,7 +199,8 @@ class Variables:
             self.ops.varying.add(hash(variable.value))
 
     def _bind(self, declaration: Declaration, variables: list[FlatVariable]) -> None:
-        name, place = declaration.name, declaration.place
+        name = declaration.name
+        place = declaration.place
         frozen = name in self._frozen
         is_open = declaration.fixed is not None and not declaration.binding
         for variable in (item for item in variables if is_open and not item.fixed):
@@ -218,13 +220,15 @@ class Variables:
             if symbolic(value):
                 self._calculate(variable, value)
             elif frozen or declaration.locked:
-                variable.role, variable.value = "constant", value
+                variable.role = "constant"
+                variable.value = value
             else:
                 self._make_symbol(variable, "parameter")
                 variable.default = float(value)
 
     def _calculate(self, variable: FlatVariable, value: ca.SX) -> None:
-        variable.role, variable.value = "calculated", value
+        variable.role = "calculated"
+        variable.value = value
         sources = (self.by_symbol.get(symbol) for symbol in symbols(value))
         if not value.is_symbolic() and not any(x and x.role == "free" for x in sources):
             self._make_symbol(variable, "calculated")

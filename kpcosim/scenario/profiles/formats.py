@@ -19,7 +19,8 @@ from kpcosim.scenario.profiles.table import Column, ProfileTable
 FILE_BYTES = 512 << 20
 UNPACKED_BYTES = 256 << 20  # a full sheet of a million rows and five columns
 
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _RESAVE = "Save it as .xlsx with no password, or as CSV."
 _MODELICA_TABLE = re.compile(r"\s*(?:double|float)\s+(\w+)\s*\(\s*(\d+)\s*,\s*(\d+)\s*\)\s*")
 _SCOPE_HEADER = re.compile(r"X([,;\t])(.+)\1 ?Start\1 ?Increment\1*", re.IGNORECASE)
@@ -137,7 +138,8 @@ def _rows(values: Any, formulas: Any) -> Iterator[list[Any]]:
     """A formula stands for its saved value. One that has none stays, so that it is refused."""
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # which some programs state wrongly
-    written, passed = formulas.iter_rows(values_only=True), 0
+    written = formulas.iter_rows(values_only=True)
+    passed = 0
     for number, cells in enumerate(values.iter_rows()):
         row = [cell.value for cell in cells]
         empty = [i for i, cell in enumerate(cells) if row[i] is None and hasattr(cell, "row")]

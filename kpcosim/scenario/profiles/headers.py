@@ -37,7 +37,8 @@ def header_unit(text: str, base: str = "") -> Unit | None:
 
 def scale(unit: str, base: str) -> Fraction | None:
     """A unit as a multiple of an SI unit. None if it is no such thing, or is in doubt, as `mw`."""
-    found, wanted = header_unit(unit or base, base), parse_unit(base)
+    found = header_unit(unit or base, base)
+    wanted = parse_unit(base)
     return found.ratio if found and wanted and found.dimension == wanted.dimension else None
 
 
@@ -50,7 +51,8 @@ def probe_factor(probe: float | str, unit: str, base: str | None) -> Fraction | 
     if column is None or not isinstance(probe, str):
         return column and column.ratio * Fraction(repr(probe))
     number, name = split_quantity(probe) or (Fraction(0), "")
-    ratio, wanted = parse_unit(name), parse_unit(base or "")
+    ratio = parse_unit(name)
+    wanted = parse_unit(base or "")
     for power in (1, -1) if ratio and wanted and number else ():
         assert ratio and wanted
         powers = zip(column.dimension, ratio.dimension, strict=True)

@@ -23,7 +23,8 @@ class Notation:
     """True if the other mark is known to separate thousands, and is no second decimal mark."""
 
     def numbers(self, cells: Cells) -> Vector:
-        text, other = _typed(cells.text), _OTHER[self.decimal]
+        text = _typed(cells.text)
+        other = _OTHER[self.decimal]
         if other in text or "'" in text or (" " in text and re.search(r"\d \d", text)):
             text = self._ungrouped(replace(cells, text=text))
         text = text.replace(",", ".")

@@ -164,7 +164,9 @@ def _delimiters(page: Page) -> Sequence[str]:
 
 def _under_header(sheet: Sheet, key: int) -> tuple[Sheet, bool]:
     """The sheet with its row of units, if it has one, and whether a number is under the key."""
-    start, numeric, width = sheet.header_line, False, len(sheet.headers)
+    start = sheet.header_line
+    numeric = False
+    width = len(sheet.headers)
     units = [""] * width
     below = _rows(islice(sheet.page.lines, start, None), sheet.delimiter, start)
     try:
@@ -175,7 +177,8 @@ def _under_header(sheet: Sheet, key: int) -> tuple[Sheet, bool]:
             of_units = not words[key] or header_unit(words[key])
             if start > sheet.header_line or not of_units or any(map(NUMERIC.match, cells)):
                 break
-            start, units = line, words
+            start = line
+            units = words
     except LineProblem:
         pass  # it comes up again if this is the header
     headers = [_with_unit(*pair, start) for pair in zip(sheet.headers, units, strict=True)]

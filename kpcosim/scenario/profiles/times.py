@@ -41,7 +41,8 @@ def stamped_times(columns: Sequence[Cells], stated: str | None) -> Vector | None
         return _clock_times(cells)
     if not re.search(r"\d[:/]\d|\d\.\d\d?\.\d", first):
         return None
-    formats, readings = _local_formats(first), []
+    formats = _local_formats(first)
+    readings = []
     for each in formats:
         with contextlib.suppress(*[LineProblem] * (len(formats) > 1)):
             readings.append(_by_format(cells, each))

@@ -119,7 +119,8 @@ def _tracks(key: str, table: ProfileTable, sheet: Sheet, drivable: Layout) -> di
     for (name, i), source in sources.items():
         if source.index not in numbers:
             raise KeyProblem(f"{key}.columns.{name}", "names the time column. Name another.")
-        base, probe = SIGNAL_UNITS.get(name), scales.get((name, i))
+        base = SIGNAL_UNITS.get(name)
+        probe = scales.get((name, i))
         values = _in_si(sheet, source, numbers[source.index], base, probe)
         least, physical = LEAST.get(name, (-np.inf, ""))
         for row in np.flatnonzero(values < least)[:1]:
@@ -307,7 +308,8 @@ def _in_si(
     base: str | None,
     probe: float | str | None = None,
 ) -> Vector:
-    header, unit = sheet.headers[source.index], source.unit
+    header = sheet.headers[source.index]
+    unit = source.unit
     if probe is not None:
         factor = probe_factor(probe, unit, base)
         problem = (

@@ -18,7 +18,9 @@ from kpcosim.studies.wording import requirement_statements, requirement_tables, 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_PANELS, _MOST_SIGNALS, _MOST_LISTED = 4, 8, 12
+_MOST_PANELS = 4
+_MOST_SIGNALS = 8
+_MOST_LISTED = 12
 _TITLES = {"V": "Voltages", "I": "Currents", "u": "Inputs", "I_line": "Line currents"}
 
 
@@ -102,7 +104,8 @@ class CompareResult(Result):
                 panels.append(Panel(_overlay(tables, runs, name, i), time, y))
             caption = "The sampled runs, laid over each other."
             caption += f" {len(shown)} of {len(labels)} are shown." * (len(shown) < len(labels))
-            title, columns = _TITLES.get(name, name), min(len(panels), 2)
+            title = _TITLES.get(name, name)
+            columns = min(len(panels), 2)
             yield Chart(f"overlay-{number}", title, caption, panels, columns, height=2.8)
 
 

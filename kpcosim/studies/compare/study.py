@@ -116,7 +116,8 @@ def _entry(
     if isinstance(source, str | os.PathLike) and Path(source, "summary.json").is_file():
         if out is not None and Path(out).resolve() == Path(source).resolve():
             raise InputError(f"{out} holds a result that is to be compared. Choose another folder.")
-        name, source = os.fspath(source), load_result(source)
+        name = os.fspath(source)
+        source = load_result(source)
     elif isinstance(source, Result):
         name = source.record.name
     else:
@@ -133,9 +134,11 @@ def _labels(entries: Sequence[Experiment | RunResult]) -> list[str]:
     labels = []
     for entry in entries:
         if isinstance(entry, RunResult):
-            name, scenario = entry.record.name, entry.record.scenario
+            name = entry.record.name
+            scenario = entry.record.scenario
         else:
-            name, scenario = entry.name, stated_scenario(entry)
+            name = entry.name
+            scenario = stated_scenario(entry)
         own = scenario.controller.replaced_by
         labels.append(f"{name} with {own}" if own else name)
     return [f"{n} ({i})" if labels.count(n) > 1 else n for i, n in enumerate(labels, 1)]

@@ -69,7 +69,8 @@ def define(
     settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
     if delay := experiment.controller.compensated_delay:
         settings.append(f"sampling.delay_periods = {delay:g}")
-    signals, units = vector_signals(controller), units_of(experiment)
+    signals = vector_signals(controller)
+    units = units_of(experiment)
     units |= {**signal_units(experiment), TIME: "s"}
     return Definition(
         name=exported_name(experiment),

@@ -27,7 +27,8 @@ class Decentralized:
     """Raises InputError, with the reason, for a controller that is not."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._experiment, self.bus = experiment, _bus(experiment)
+        self._experiment = experiment
+        self.bus = _bus(experiment)
         self.controller = _wired(experiment) if self.bus else experiment.controller.traced
         self._dependencies = Dependencies(self.controller)
         self._needs = [self._needs_of(i) for i in range(self.controller.size)]
@@ -41,7 +42,8 @@ class Decentralized:
 
     def cut_stopped_links(self, rows: Matrix) -> None:
         """In test vectors: a module is told that a link is down if either converter is stopped."""
-        exchange, timeline = self._experiment.controller.exchange, self._experiment.timeline
+        exchange = self._experiment.controller.exchange
+        timeline = self._experiment.timeline
         if self.bus:
             names = (name for name in (LINK_UP, ENABLED) if name in timeline.start)
             told = {n: timeline.course(n, rows[:, 0], self._experiment.clock.slack) for n in names}
@@ -111,14 +113,16 @@ class Decentralized:
 
     def _is_own(self, name: str, at: int, i: int) -> bool:
         """A node measures its own element of a signal, and the currents of its own lines."""
-        grid, size = self._experiment.plant.grid, self.controller.size
+        grid = self._experiment.plant.grid
+        size = self.controller.size
         if grid and name in ("I_line", "V"):
             return i + 1 in grid.lines[at] if name == "I_line" else at == i
         return size == 1 or (at == i and self.controller.measured.sizes[name] == size)
 
     @property
     def _advice(self) -> str:
-        stated, design = self._experiment.scenario["controller"], self._experiment.controller
+        stated = self._experiment.scenario["controller"]
+        design = self._experiment.controller
         if design.own:
             return "Let each element of u, and of the state, follow from its own node's samples."
         if stated["realization"] == "predictive" and stated.get("predictor") != "node":
@@ -145,7 +149,8 @@ class Decentralized:
 
 
 def _bus(experiment: Experiment) -> Bus | None:
-    pairs, links = experiment.controller.exchange.links, experiment.controller.links
+    pairs = experiment.controller.exchange.links
+    links = experiment.controller.links
     if not pairs:
         return None
     if len({frozenset(pair) for pair in pairs}) < len(pairs):

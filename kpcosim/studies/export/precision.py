@@ -32,7 +32,8 @@ def close_the_loop(
     experiment: Experiment, linked: TracedController, vectors: Vectors, progress: Progress
 ) -> SinglePrecisionLoop:
     """What rounding does to the plant. A replay cannot show that, and may end too soon."""
-    traced, double = experiment.controller.traced, vectors.run
+    traced = experiment.controller.traced
+    double = vectors.run
     times = spread_times(experiment, traced)
     if times[-1] > double.times[-1]:
         double = run_at(experiment, times, traced, partial(progress, "the whole run, in double"))

@@ -122,7 +122,8 @@ class ExportResult(Result):
 
     def charts(self) -> Iterator[Chart]:
         if self.record.precision == "single":
-            table, limit = self.tables["differences"], self.record.replay.tolerance
+            table = self.tables["differences"]
+            limit = self.record.replay.tolerance
             marks = [
                 Trace(table["time"], table["difference"], label="difference"),
                 ReferenceLine("y", limit, label="limit", colour=BLACK),
@@ -136,7 +137,8 @@ class ExportResult(Result):
 
 
 def _fidelity(summary: ExportSummary) -> Statement:
-    replay, loop = summary.replay, summary.closed_loop
+    replay = summary.replay
+    loop = summary.closed_loop
     code = f"The exported {'C' if summary.to == 'c' else 'FMU'}"
     if summary.per_node:
         code += ", with its nodes wired together,"
@@ -154,8 +156,10 @@ def _fidelity(summary: ExportSummary) -> Statement:
 
 
 def _replay(summary: ExportSummary) -> TextTable:
-    replay, unit = summary.replay, summary.unit_of_replay
-    largest, swing = replay.largest_difference, replay.input_swing
+    replay = summary.replay
+    unit = summary.unit_of_replay
+    largest = replay.largest_difference
+    swing = replay.input_swing
     finite = largest < float("inf")
     difference = quantity(largest, unit, 3) if finite else "not finite"
     if largest != 0:
@@ -187,7 +191,8 @@ def _verdict(replay: Replay, loop: SinglePrecisionLoop | None) -> str:
 def _closed_loop(loop: SinglePrecisionLoop, units: dict[str, str]) -> TextTable:
     rows = []
     for name, gap in loop.gaps.items():
-        unit, limit = units.get(name, ""), loop.tolerances.get(name)
+        unit = units.get(name, "")
+        limit = loop.tolerances.get(name)
         allowed = "" if limit is None else f"; the limit is {quantity(limit, unit, 3)}"
         rows.append([f"in {name}", quantity(gap, unit) + allowed])
     notes = [f"The loop {loop.status}: {loop.message}"] * bool(loop.message)

@@ -88,7 +88,8 @@ def export(
         raise InputError("A platform is for an FMU. The C compiles anywhere, so leave it out.")
     if per_node and to != "c":
         raise InputError("A module for each node is written as C. Write to = 'c', as in --to c.")
-    others, progress = other_platforms(platforms), progress or no_progress
+    others = other_platforms(platforms)
+    progress = progress or no_progress
     experiment = prepare(scenario, overrides, progress, controller)
     stem = exported_name(experiment)
     sources = [f"{stem}.fmu"] if to == "fmu" else [f"{stem}.[ch]", c_source.REPLAY]
@@ -201,7 +202,8 @@ def _replay(
 ) -> Replay:
     """Of these elements of u."""
     row, place = divmod(int(differences[:, elements].argmax()), len(elements))
-    column, u = elements[place], vectors.rows[:, -len(allowed) :]
+    column = elements[place]
+    u = vectors.rows[:, -len(allowed) :]
     return Replay(
         samples=len(differences),
         end_time=float(vectors.run.times[-1]),
@@ -219,8 +221,11 @@ def _judge(
     experiment: Experiment, vectors: Vectors, summary: ExportSummary, inputs: list[Matrix]
 ) -> None:
     """Set the summary's status and message, and add its warnings."""
-    outcome, replay, loop = vectors.run.outcome, summary.replay, summary.closed_loop
-    summary.status, warnings = outcome.status, summary.warnings
+    outcome = vectors.run.outcome
+    replay = summary.replay
+    loop = summary.closed_loop
+    summary.status = outcome.status
+    warnings = summary.warnings
     warnings += [f"In the sampled run: {text}" for text in outcome.warnings]
     off = f"{replay.signal} is off by {replay.largest_difference:.3g} at {replay.time:g} s"
     if outcome.status != "completed":

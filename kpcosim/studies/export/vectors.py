@@ -30,7 +30,9 @@ class Vectors:
 
 def sample_times(experiment: Experiment, controller: TracedController) -> Vector:
     """The whole run if it is short, else far enough to cover its events, within a limit."""
-    clock, width, whole = experiment.clock, _width(controller), _sample_count(experiment)
+    clock = experiment.clock
+    width = _width(controller)
+    whole = _sample_count(experiment)
     last_event = max(experiment.timeline.event_times, default=0.0)
     covering = math.ceil(last_event / clock.period) + _SAMPLES_AFTER_EVENT
     count = min(whole, max(_USUAL_VALUES // width, covering), _MOST_VALUES // width)
@@ -70,7 +72,8 @@ def with_listed_losses(experiment: Experiment, controller: TracedController) -> 
 
     They are those that a run draws. After the last test vector there are none.
     """
-    links, timeline = experiment.controller.links, experiment.timeline
+    links = experiment.controller.links
+    timeline = experiment.timeline
     if not (links and links.loss_probability):
         return experiment
     samples = np.arange(0, len(sample_times(experiment, controller)), links.every)

@@ -65,14 +65,16 @@ class Linearization:
         Raises:
             InputError: The plant has no such input.
         """
-        name, closed = f"u[{input}]" if isinstance(input, Integral) else input, self.closed_loop
+        name = f"u[{input}]" if isinstance(input, Integral) else input
+        closed = self.closed_loop
         opened = [i for i, each in enumerate(closed.output_labels) if each.split("@")[0] == name]
         if not opened:
             count = self.plant.ninputs
             raise InputError(f"There is no input {input!r}. Write a number from 1 to {count}.")
         # L = 1/S − 1
         inverse = np.linalg.inv(closed.D[np.ix_(opened, opened)])
-        B, C = closed.B[:, opened] @ inverse, closed.C[opened]
+        B = closed.B[:, opened] @ inverse
+        C = closed.C[opened]
         L = LinearSystem(closed.A - B @ C, B, -inverse @ C, inverse - np.eye(len(opened)))
         inputs = [closed.output_labels[i] for i in opened]
         outputs = [each.replace("u", "u_return", 1) for each in inputs]
@@ -126,7 +128,9 @@ def linearize(
 
 def _linearization(loads: LoadSet, times: list[float]) -> Linearization:
     loop = loads.loop()
-    point, count, shown = loop.point, len(loop.steps), ~loop.point.drifting
+    point = loop.point
+    count = len(loop.steps)
+    shown = ~loop.point.drifting
     u = Layout({"u": len(point.rest.u)}).columns()
     y = [name for name, kept in zip(point.outputs.columns(), shown, strict=True) if kept]
     plant = point.plant.dense().with_outputs(shown)
@@ -154,7 +158,8 @@ def _linearization(loads: LoadSet, times: list[float]) -> Linearization:
             )
         return _system(name, lifted(steps), loop.span, inputs, outputs, states)
 
-    law, d = continuous_law(loads), [name.replace("u", "d") for name in u]
+    law = continuous_law(loads)
+    d = [name.replace("u", "d") for name in u]
     signals = {name: value for name, value in loads.signals.items() if name != "time"}
     return Linearization(
         plant=_system("plant", plant, 0.0, u, y, x),

@@ -100,7 +100,8 @@ def _response(closed: LinearSystem, points: Any, index: int) -> Any:
     A, (scale, _) = matrix_balance(closed.A, permute=False, separate=True)
     real, turn = schur(A)
     T, Q = rsf2csf(real, turn)
-    b, c = Q.conj().T @ (closed.B[:, index] / scale), (closed.C[index] * scale) @ Q
+    b = Q.conj().T @ (closed.B[:, index] / scale)
+    c = (closed.C[index] * scale) @ Q
     x = np.zeros((len(T), len(points)), dtype=complex)
     for i in reversed(range(len(T))):
         x[i] = (b[i] + T[i, i + 1 :] @ x[i + 1 :]) / (points - T[i, i])

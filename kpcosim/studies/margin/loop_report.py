@@ -33,7 +33,8 @@ _STYLES = {
 
 def loop_statement(summary: MarginSummary) -> Iterator[Statement]:
     if summary.disk_margin:
-        phase, gain = summary.phase_margin, summary.gain_margin
+        phase = summary.phase_margin
+        gain = summary.gain_margin
         yield Statement(
             f"Its phase margin is {f'{phase:.3g}°' if phase else 'without limit'}, and its gain "
             f"margin {_factor(gain) if gain else 'without limit'}."
@@ -46,7 +47,8 @@ def loop_tables(summary: MarginSummary, tables: Tables) -> Iterator[TextTable]:
     elif summary.disk_margin == 0:
         yield TextTable("Loop margins", [], [["none", "the loop is unstable"]])
     elif summary.tightest_input is not None:
-        phase, gain = summary.phase_margin, summary.gain_margin
+        phase = summary.phase_margin
+        gain = summary.gain_margin
         each = tables["loop-margins"]
 
         def row(name: str, text: str, key: str = "") -> list[str]:
@@ -100,12 +102,14 @@ def loop_charts(summary: MarginSummary, tables: Tables) -> Iterator[Chart]:
         height=2.6,
     )
 
-    poles, turn = tables["poles"], np.linspace(0, math.tau, 721)
+    poles = tables["poles"]
+    turn = np.linspace(0, math.tau, 721)
     outside = np.hypot(poles["real"], poles["imaginary"]) >= 1 + ROUND_OFF
     marks = [Trace(np.cos(turn), np.sin(turn), width=0.8, colour=GREY)]
     for label, chosen, colour in (("stable", ~outside, BLUE), ("unstable", outside, RED)):
         if chosen.any():
-            x, y = poles["real"][chosen], poles["imaginary"][chosen]
+            x = poles["real"][chosen]
+            y = poles["imaginary"][chosen]
             marks.append(Markers(x, y, "cross", label=label, colour=colour))
     yield Chart(
         "poles",

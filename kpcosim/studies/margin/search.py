@@ -56,7 +56,8 @@ class Search:
     ) -> None:
         try:
             if scan := self.scan:
-                scan.progress, self.decay_rate = progress, scan.own.decay_rate
+                scan.progress = progress
+                self.decay_rate = scan.own.decay_rate
                 self.limit = scan.limit(longest, stride(scan.own.order), self.expected, fine)
             elif trials := self.trials:
                 trials.progress = progress
@@ -88,7 +89,8 @@ def stride(order: int) -> float:
 
 def searches(assessment: Assessment) -> list[Search]:
     """One for each set of loads that the verdict has looked at."""
-    sets, found = {loads.time: loads for loads in assessment.sets}, []
+    sets = {loads.time: loads for loads in assessment.sets}
+    found = []
     for finding in assessment.findings:
         search = Search(finding.time, decay_rate=finding.decay_rate)
         if finding.simulated and finding.verdict != "unknown":
@@ -114,11 +116,13 @@ def quick_margin(assessment: Assessment) -> SamplingMargin | None:
 
     Of many sets of loads it lists only those that it has had to scan to find the least.
     """
-    experiment, every = assessment.experiment, searches(assessment)
+    experiment = assessment.experiment
+    every = searches(assessment)
     loops = [search.scan.own for search in every if search.scan]
     if not (experiment.plant.loaded and loops) or assessment.trials:
         return None
-    order, unstable = max(loop.order for loop in loops), not all(loop.stable for loop in loops)
+    order = max(loop.order for loop in loops)
+    unstable = not all(loop.stable for loop in loops)
     if order > (_RUN_STATES if unstable else _QUICK_STATES) or any(s.point.timed for s in loops):
         return None
     found = every
@@ -165,8 +169,10 @@ def surrogates(
 def sampling_margin(
     experiment: Experiment, found: Sequence[Search], longest: float
 ) -> SamplingMargin:
-    period, sampling = experiment.clock.period, experiment.hardware
-    least, actuator = min(_limits(found), default=None), sampling.actuator
+    period = experiment.clock.period
+    sampling = experiment.hardware
+    least = min(_limits(found), default=None)
+    actuator = sampling.actuator
     methods = [search.scan.own.point.method for search in found if search.scan]
     links = experiment.controller.links
     left_out = {
@@ -196,7 +202,8 @@ def _limits(found: Sequence[Search]) -> list[float]:
 
 
 def margin_warnings(margin: SamplingMargin) -> list[str]:
-    limit, period = margin.first_unstable_period, margin.period
+    limit = margin.first_unstable_period
+    period = margin.period
     if limit is None or period < _NEAR * limit:
         return []
     if limit == 0:

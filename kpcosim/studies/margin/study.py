@@ -33,7 +33,8 @@ from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity, stated_scenario
 
 MOST_STATES = 4000
-_CURVE_POINTS, _NEAR_POINTS = 60, 11
+_CURVE_POINTS = 60
+_NEAR_POINTS = 11
 
 
 def margin(
@@ -85,7 +86,8 @@ def _study(experiment: Experiment, max_period: float | None, progress: Progress)
     progress("linearizing", 0.0)
     assessment = Assessment(experiment, MOST_LOAD_SETS)
     found = searches(assessment)
-    longest, times = max_period or reach(experiment, found), [search.time for search in found]
+    longest = max_period or reach(experiment, found)
+    times = [search.time for search in found]
     nominal = assessment.sets  # so that both scans share the work on the controller
     if not nominal[0].is_nominal or times != [loads.time for loads in nominal]:
         nominal = load_sets(experiment, times, nominal=True) if experiment.plant.nominal else []
@@ -163,7 +165,8 @@ def _tables(
 ) -> Tables:
     every = [each for search in found for each in (search, search.surrogate) if each]
     limits = [search.limit for search in every if search.limit]
-    period, least = experiment.clock.period, min(limits, default=longest)
+    period = experiment.clock.period
+    least = min(limits, default=longest)
     complete = all(search.limit is not None for search in every if not search.reason)
     highest = min(longest, max(2 * max(limits, default=longest), period)) if complete else longest
     grid = spaced_periods(period, min(period, least / 10), highest, _CURVE_POINTS)

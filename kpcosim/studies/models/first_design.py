@@ -21,7 +21,8 @@ from kpcosim.studies.run.study import run_study
 from kpcosim.studies.run.summary import RunSummary
 
 _SAMPLES_TO_RISE = 10
-_MOST_SAMPLES, _ROWS = 100_000, 3000
+_MOST_SAMPLES = 100_000
+_ROWS = 3000
 _TRIES = ((1.0, 1.0), (0.3, 0.5), (0.03, 0.5), (0.003, 0.5), (4.0, 0.2), (16.0, 0.05))
 """Factors on the gain and on the period. Stronger gains come last, for an unstable plant."""
 
@@ -50,7 +51,8 @@ def first_design(
     plant: dict[str, Any], start: Mapping[str, Vector], duty: bool, fixed_step: float | None
 ) -> FirstDesign:
     """`start` has the FMU's own inputs. `duty` says that u looks like a duty ratio."""
-    signals, u = plant["signals"], start["u"]
+    signals = plant["signals"]
+    u = start["u"]
     watched = [name for name in ("y", "I", "V") if name in signals]
     if not u.any() and (duty or "V" in signals):  # a converter does not work there
         u = u + (0.4 if duty else 1.0)
@@ -72,13 +74,15 @@ def first_design(
     findings = [_rest(test, watched) if settled else "It does not come to rest under a constant u."]
     if converter is None and "y" not in signals:
         y = max(watched, key=lambda name: _response(test, test.change(name)).gain > 0)
-        plant, changes = _with_y(plant, y), test.change(y)
+        plant = _with_y(plant, y)
+        changes = test.change(y)
         findings.append(
             f"It responds as neither a boost converter nor one whose u is a voltage, so {y} is y."
         )
     elif converter:
         findings.append(f"It responds as a {converter.name} converter.")
-        I, V = test.level("I", 0), test.level("V", 0)
+        I = test.level("I", 0)
+        V = test.level("V", 0)
         changes = converter.z(I, V, test.change("I"), test.change("V"))
     else:
         changes = test.change("y")
@@ -126,7 +130,8 @@ def _tables(
     period = _round_down(pace * response.rise_time / _SAMPLES_TO_RISE)
     if test.fixed_step:
         period = float(f"{max(round(period / test.fixed_step), 1) * test.fixed_step:.12g}")
-    damping, washout = strength / abs(response.gain), 8 * response.rise_time
+    damping = strength / abs(response.gain)
+    washout = 8 * response.rise_time
     rest = {name: test.level(name, 0) for name in ("I", "V") if converter}
     controller = _controller(IdentifiedPlant(test.u, damping, washout, converter, rest))
     moved = {"input_reference": test.u + test.step}

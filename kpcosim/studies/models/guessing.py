@@ -30,7 +30,8 @@ class Guess:
 
     def written(self, description: Description) -> dict[str, str | list[str]]:
         """As `[plant.signals]` has them: an array by its name, else a list of names."""
-        catalogue, written = description.catalogue, dict[str, str | list[str]]()
+        catalogue = description.catalogue
+        written = dict[str, str | list[str]]()
         for signal, elements in self.signals.items():
             stem, bracket, _ = elements[0].name.rpartition("[")
             whole = (
@@ -46,7 +47,8 @@ def guess(description: Description) -> Guess:
         elements = [Element(v, i) for v in chosen for i in range(v.size)]
         return sorted(elements, key=lambda element: not element.variable.is_continuous)
 
-    inputs, outputs = real("input"), real("output")
+    inputs = real("input")
+    outputs = real("output")
     states = [Element(x, i) for x, _ in description.structure.states for i in range(x.size)]
     if not inputs or not (outputs or states):
         raise InputError(

@@ -123,5 +123,6 @@ def converter_of(test: StepTest) -> Converter | None:
     V = [float(test.level("V", phase).mean()) for phase in range(3)]
     if V[0] <= 0 or V[1] == V[0]:
         return None
-    u, step = float(test.u.mean()), float(test.step.mean())
+    u = float(test.u.mean())
+    step = float(test.step.mean())
     return next((kind for kind in CONVERTERS.values() if kind.resembles(u, step, V)), None)

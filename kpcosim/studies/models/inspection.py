@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-_MOST_ROWS, _MOST_VALUES = 60, 4
+_MOST_ROWS = 60
+_MOST_VALUES = 4
 _SUBSCRIPTS = re.compile(r"\[[\d, ]+\]$")
 
 
@@ -96,7 +97,8 @@ def _family(variable: ListedVariable) -> tuple[str | None, ...]:
 
 
 def _row(family: list[ListedVariable]) -> list[str]:
-    first, name = family[0], family[0].name
+    first = family[0]
+    name = family[0].name
     if len(family) > 1:
         name += f"…{family[-1].name[name.rindex('[') :]}"
     elif first.shape:

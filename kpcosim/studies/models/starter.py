@@ -54,7 +54,8 @@ def starter(
     is_ratio = u.variable.unit in (None, "", "1") and ((start["u"] >= 0) & (start["u"] < 1)).all()
     named = _DUTY.search(u.name) or u.variable.max == 1 or "V" in found.signals
     design = first_design(plant, start, bool(is_ratio and named), fixed_step)
-    tables, maker = design.scenario, f", from {description.tool}" * bool(description.tool)
+    tables = design.scenario
+    maker = f", from {description.tool}" * bool(description.tool)
     trial = f"WARNING: {design.problem}" if design.problem else "The gains were tried, and work."
     opening = [
         f"A first scenario for {description.model_name}{maker}.",
@@ -86,7 +87,8 @@ def _first_look(
     description: Description, signals: Any, size: int
 ) -> tuple[dict[str, Vector], float | None]:
     """The FMU's own inputs, and the step that it keeps to, if it has one."""
-    start, step = {"u": np.zeros(size)}, None
+    start = {"u": np.zeros(size)}
+    step = None
     with suppress(KpcosimError):  # the trials will say what is wrong
         binding = bind(description, signals, {}, SIGNAL_UNITS)
         start = binding.inputs.split(binding.start_inputs)

@@ -55,7 +55,9 @@ def build(
     """
     if platforms and backend == "openmodelica":
         raise InputError("Only the embedded back end builds for another platform. Choose that one.")
-    others, folder, progress = other_platforms(platforms), Path(out), progress or no_progress
+    others = other_platforms(platforms)
+    folder = Path(out)
+    progress = progress or no_progress
     chosen = cast(backends.Backend, "embedded" if others and backend == "auto" else backend)
     roots = tuple(map(Path, [libraries] if isinstance(libraries, str | os.PathLike) else libraries))
     jobs: dict[str, Callable[[], backends.BuiltFmu]]
@@ -108,7 +110,8 @@ def init(
     Example:
         >>> kpcosim.run(kpcosim.init("my.fmu"))
     """
-    name, shipped = os.fspath(source), shipped_scenarios()
+    name = os.fspath(source)
+    shipped = shipped_scenarios()
     is_modelica = name.endswith(".mo") or (Path(name) / PACKAGE_FILE).is_file()
     if model is not None and not is_modelica:
         raise InputError(f"A model is named, but {name} is no .mo file or package folder.")
@@ -118,7 +121,8 @@ def init(
     refuse(target.parent, {target.name: "exists"} if os.path.lexists(target) else {}, force)
     check_writable(target.parent)
     if name in shipped:
-        scenario, folder = read_scenario(shipped[name]), target.parent
+        scenario = read_scenario(shipped[name])
+        folder = target.parent
         copies = {file: scenario.path(file).read_bytes() for file in scenario.named_files()}
         new = [
             f
@@ -150,9 +154,12 @@ def _starter(file: Path, model: str | None, target: Path) -> tuple[str, str | No
     from kpcosim.fmi.description import describe
     from kpcosim.studies.models.starter import starter
 
-    key, named, fmu = "fmu", {}, file
+    key = "fmu"
+    named = {}
+    fmu = file
     if model:
-        key, named = "modelica", {"model": model}
+        key = "modelica"
+        named = {"model": model}
         fmu = backends.build_model(ModelicaSource(file, model)).path
     description = describe(fmu, validate=False)
     if description.refusal:

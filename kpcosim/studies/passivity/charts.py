@@ -100,7 +100,8 @@ def _balance(run: str, table: "DataFrame") -> Chart:
     steps = np.diff(table["time"][:_CLOSE_UP])
     gaps = np.flatnonzero(steps > 3.5 * steps.min(initial=np.inf))
     table = table[: gaps[0] + 1 if gaps.size and gaps[0] > 10 else _CLOSE_UP]
-    times, x = table["time"], Axis("time (s)", link="balance")
+    times = table["time"]
+    x = Axis("time (s)", link="balance")
     rates = [
         Trace(times, table["supply"], label="supply Δuᵀz", colour=GREEN),
         Trace(times, table["dissipation"], label="dissipation W", colour=RED),
@@ -137,7 +138,8 @@ def _frequency_response(summary: Passivity, table: "DataFrame") -> Chart:
         sorted(known, key=lambda p: bool(p.passive)), COLOURS[:_MOST_RESPONSES], strict=False
     ):
         rows = table[(table["time"] == point.time) & (table["gain"] > 0)]
-        f, label = rows["frequency"], f"loads at {duration(point.time)}"
+        f = rows["frequency"]
+        label = f"loads at {duration(point.time)}"
         gains.append(Trace(f, rows["gain"], label=label, colour=colour))
         parts.append(Trace(f, rows["real_part"] / rows["gain"], label=label, colour=colour))
         parts += [Shade("x", a or 0, b or math.inf, colour=colour) for a, b in point.bands]

@@ -75,7 +75,8 @@ class Evidence:
 
     def _note(self, name: str, run: Trajectory, method: str) -> None:
         """The first run that is added also serves the load condition."""
-        found, outcome = balance(self.experiment, run), run.outcome
+        found = balance(self.experiment, run)
+        outcome = run.outcome
         self.runs[name] = BalancedRun(
             status=outcome.status,
             message=outcome.message,
@@ -117,7 +118,8 @@ class Evidence:
     def _of_linearization(self) -> tuple[bool | None, str]:
         if self.linearization is None:
             return None, "The plant was not linearized."
-        passive, points = self.linearization.passive, self.linearization.points
+        passive = self.linearization.passive
+        points = self.linearization.points
         port = f"from u to {self.linearization.output}"
         simulated = [point for point in points if point.method == "simulation"]
         subject = "simulated response" if simulated else "linearization"
@@ -150,12 +152,14 @@ class Evidence:
 
     def _strict(self) -> bool:
         """The paper's sense: z = Δy, and W = 0 only where Δσx = 0."""
-        model, condition = self.experiment.plant.nominal, self.load_condition
+        model = self.experiment.plant.nominal
+        condition = self.load_condition
         loads_damp = bool(condition and condition.holds) or not applies(self.experiment)
         return bool(model and model.port.is_linear and model.is_damped and loads_damp)
 
     def _warnings(self) -> list[str]:
-        points, found = self.linearization.points if self.linearization else [], []
+        points = self.linearization.points if self.linearization else []
+        found = []
         if any(point.hidden_unstable_poles for point in points):
             found.append("The plant has an unstable mode that its passive output does not show.")
         if any(point.timed for point in points):

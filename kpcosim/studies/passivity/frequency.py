@@ -17,7 +17,8 @@ from kpcosim.analysis.linear.state_space import LinearSystem
 from kpcosim.base.signals import Vector, stretches
 
 _MOST_EXACT = 300  # states and inputs together, up to which crossings come from eigenvalues
-_GRID, _COARSE_GRID = 240, 60
+_GRID = 240
+_COARSE_GRID = 60
 _BEYOND = 100.0  # how far the grid reaches past the slowest and the fastest mode
 _EPSILON = float(np.finfo(float).eps)
 
@@ -35,7 +36,8 @@ class LinearPlant(LinearSystem):
         """The same plant in states of like size."""
         if not len(self.A):
             return self
-        B, C = abs(self.B).max(axis=1)[:, None], abs(self.C).max(axis=0)[None]
+        B = abs(self.B).max(axis=1)[:, None]
+        C = abs(self.C).max(axis=0)[None]
         bordered = np.block([[self.A, B], [C, np.zeros((1, 1))]])
         scale = matrix_balance(bordered, permute=False, separate=True)[1][0]
         s = scale[:-1] / scale[-1]
@@ -68,14 +70,16 @@ class Response:
 
 def response(plant: LinearPlant, progress: Callable[[float], None] = lambda _: None) -> Response:
     exact = sum(plant.B.shape) <= _MOST_EXACT
-    grid, probes = _grid(plant, _GRID if exact else _COARSE_GRID), []
+    grid = _grid(plant, _GRID if exact else _COARSE_GRID)
+    probes = []
     frequencies = np.union1d(grid, _between_crossings(plant, grid) if exact else []).tolist()
     for i, frequency in enumerate(frequencies):
         probes.append(_probe(plant, frequency))
         progress((i + 1) / len(frequencies))
     bands = _bands(plant, probes)
     edges = [edge for band in bands for edge in band if 0 < edge < math.inf]
-    low, high = min([grid[0], *edges]), max([grid[-1], *edges])
+    low = min([grid[0], *edges])
+    high = max([grid[-1], *edges])
     return Response([p for p in probes if low / 2 <= p.frequency <= 2 * high], bands, exact)
 
 
@@ -111,7 +115,8 @@ def _probe(plant: LinearPlant, frequency: float) -> FrequencyPoint:
         resolvent = np.linalg.inv(1j * frequency * np.eye(len(A)) - A)
     except np.linalg.LinAlgError:  # exactly on a pole
         return _probe(plant, frequency * (1 + 1e-7))
-    right, left = resolvent @ B, C @ resolvent
+    right = resolvent @ B
+    left = C @ resolvent
     G = C @ right + D
     real_part = (G + G.conj().T) / 2
     # To first order, what an error in each entry of A, B, C and D can do to each entry of G.

@@ -19,7 +19,8 @@ from kpcosim.studies.passivity.summary import PassivityInRun
 _WATCHED = 2000  # samples after the plant begins to move
 _MOST_VALUES = 600_000  # recorded, by the compiled loop around our own FMU
 _SLOWER = 20  # how much dearer a sample is in Python, or of a foreign FMU
-_MOST_STATES, _MOST_LOAD_SETS = 40, 3
+_MOST_STATES = 40
+_MOST_LOAD_SETS = 3
 
 
 def for_run(

@@ -26,10 +26,12 @@ from kpcosim.studies.passivity.frequency import (
 )
 from kpcosim.studies.passivity.summary import LinearPassivity, PointPassivity
 
-_EXACT_ACCURACY, _DIFFERENCE_ACCURACY = 1e-11, 1e-6
+_EXACT_ACCURACY = 1e-11
+_DIFFERENCE_ACCURACY = 1e-6
 _MOST_LISTED = 20
 _COLUMNS = ("time", "frequency", "gain", "real_part")
-_MOST_INPUTS, _LEAST_ROWS = 16, 1000
+_MOST_INPUTS = 16
+_LEAST_ROWS = 1000
 _NOISE = 0.03  # of the largest gain, or of the largest response
 
 _Rows = list[tuple[float, float, float]]
@@ -40,7 +42,8 @@ def linear_passivity(
     sets: Sequence[LoadSet], progress: Progress, most_states: float = math.inf
 ) -> tuple[LinearPassivity, dict[str, Vector]]:
     """The summary, and the frequency responses as columns."""
-    points, rows = [], []
+    points = []
+    rows = []
     for done, loads in enumerate(sets):
 
         def advance(fraction: float, done: int = done) -> None:
@@ -50,7 +53,8 @@ def linear_passivity(
         try:
             judged, found = _under(loads, advance, most_states)
         except SimulationError as error:
-            judged, found = PointPassivity(passive=None, reason=str(error).rstrip(".")), []
+            judged = PointPassivity(passive=None, reason=str(error).rstrip("."))
+            found = []
         judged.time = loads.time
         points.append(judged)
         rows += [(loads.time, *row) for row in found]
@@ -76,7 +80,8 @@ def _under(
         return judged, rows
     plant = _passive_port(point, loads.experiment.plant.port)
     judged = judge(plant, found := response(plant, progress))
-    judged.method, judged.timed = point.method, point.timed
+    judged.method = point.method
+    judged.timed = point.timed
     return judged, [(p.frequency / math.tau, p.gain, p.real_part) for p in found.probes]
 
 
@@ -124,18 +129,22 @@ def _passive_port(point: OperatingPoint, port: Port) -> LinearPlant:
 
 def _simulated(loads: LoadSet, doubt: str) -> tuple[PointPassivity, _Rows]:
     """From step responses, where the FMU's derivatives do not tell them."""
-    point, experiment = loads.loop().point, loads.experiment
-    steps, end = small_step(point.rest.u), horizon(loads)
+    point = loads.loop().point
+    experiment = loads.experiment
+    steps = small_step(point.rest.u)
+    end = horizon(loads)
     if len(steps) > _MOST_INPUTS:
         reason = f"{doubt}, and it has too many inputs to simulate a step of each"
         return PointPassivity(passive=None, reason=reason), []
     times = np.linspace(0, end, max(round(end / experiment.clock.period), _LEAST_ROWS) + 1)
-    rest, columns = point.outputs.split(point.y[:, None]), []
+    rest = point.outputs.split(point.y[:, None])
+    columns = []
     for step in np.diag(steps):
         outputs = point.outputs.split(step_response(loads, step, times[1:]).T / step.sum())
         columns.append(experiment.plant.port.z(rest, outputs))
     responses = np.transpose(columns)  # by time, output and input
-    last, size = np.array_split(responses, 10)[-2:], abs(responses).max()
+    last = np.array_split(responses, 10)[-2:]
+    size = abs(responses).max()
     if not size or abs(last[1].mean(axis=0) - last[0].mean(axis=0)).max() > _NOISE * size / 10:
         reason = f"{doubt}, and its simulated response to a step does not come to rest"
         return PointPassivity(passive=None, reason=reason), []

@@ -17,7 +17,8 @@ from kpcosim.tracing.methods import Array
 
 _MOST_FAILURES = 100
 _TINY = np.finfo(float).tiny
-_TABLE_ROWS, _TABLE_NODES = 1500, 7
+_TABLE_ROWS = 1500
+_TABLE_NODES = 7
 
 
 def applies(experiment: Experiment) -> bool:
@@ -60,7 +61,8 @@ def load_condition(
 
 def _margins(experiment: Experiment, times: Vector, V: Matrix) -> Array:
     """A node without a supply has no condition to meet."""
-    grid, slack = experiment.plant.grid, experiment.clock.slack
+    grid = experiment.plant.grid
+    slack = experiment.clock.slack
     assert grid is not None
     loads = {name: experiment.timeline.course(name, times, slack) for name in LOADS}
     margins = grid.net_conductance(loads, V, V)

@@ -64,7 +64,9 @@ def check(
     evidence = Evidence(
         experiment, chosen_samples(experiment.clock, experiment.timeline, _columns(experiment))
     )
-    warnings, failure, interrupted = list(experiment.warnings), "", False
+    warnings = list(experiment.warnings)
+    failure = ""
+    interrupted = False
     try:
         progress("building the plant", 0.0)
         with experiment.opened() as experiment:
@@ -74,11 +76,13 @@ def check(
     except SimulationError as error:
         failure = f"The FMU failed before its first step: {error}"
     except KeyboardInterrupt:
-        failure, interrupted = "Interrupted.", True
+        failure = "Interrupted."
+        interrupted = True
 
     found = evidence.summary()
     if failure and found.passive:
-        found.passive, found.strictly_passive = None, None
+        found.passive = None
+        found.strictly_passive = None
         found.reason = "The check did not finish."
     found.warnings = list(dict.fromkeys([*warnings, *found.warnings]))
     status, message = overall_status(found.runs, failure)

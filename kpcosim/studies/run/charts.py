@@ -42,11 +42,14 @@ _CLOSE_UP_SAMPLES = 40
 
 class SignalCharts:
     def __init__(self, summary: RunSummary, tables: Tables) -> None:
-        self.summary, self.tables, self.period = summary, tables, summary.period
+        self.summary = summary
+        self.tables = tables
+        self.period = summary.period
         self.runs = [name for name, run in summary.runs.items() if run.rows]
         # If the first run has ended early, how it did is what matters.
         end = tables[self.runs[0]]["time"].iloc[-1] if self.runs else 0.0
-        limits, events = (0.0, float(end)) if end else None, [0.0, *summary.event_times]
+        limits = (0.0, float(end)) if end else None
+        events = [0.0, *summary.event_times]
         self.time = Axis("time (s)", limits=limits, link="time", events=events)
 
     def __iter__(self) -> Iterator[Chart]:
@@ -87,7 +90,8 @@ class SignalCharts:
 
     def _input_panels(self) -> list[Panel]:
         """One for each kind of converter, since a duty ratio and a voltage share no axis."""
-        kinds, panels = self.summary.input_kinds, []
+        kinds = self.summary.input_kinds
+        panels = []
         for name, kind in kinds.items():
             others = [i + 1 for other in kinds.values() if other != kind for i in other.elements]
             panel = self._panel("u", [f"{u}[{n}]" for n in others for u in ("u", "u_mean")])
@@ -129,16 +133,15 @@ class SignalCharts:
 
     def _close_ups(self) -> Iterator[Chart]:
         table = self.tables[self.runs[0]]
-        times, near = signal_times(table), _CLOSE_UP_SAMPLES * self.period
+        times = signal_times(table)
+        near = _CLOSE_UP_SAMPLES * self.period
         wide = max(self.summary.scenario.simulation.record_detail, 5 * near)
         events = [t for t in self.summary.event_times if t < times[-1]]
         watched = next(name for name in ("V", "y", "I", "u") if self._has(self.runs[0], name))
         for number, time in enumerate((events or [0.0])[: _MOST_CLOSE_UPS * (len(times) > 1)], 1):
             soon = times[(times >= time) & (times <= time + 10 * self.period)]
-            spans, caption = (
-                [wide, near],
-                "The response, and then its first samples with the hold's steps.",
-            )
+            spans = [wide, near]
+            caption = "The response, and then its first samples with the hold's steps."
             if len(soon) < 3 or np.diff(soon).max() > 1.001 * self.period:
                 spans = [max(wide, _CLOSE_UP_SAMPLES * float(np.diff(times).max()))]
                 caption = "To see each sample here, set simulation.record_detail."
@@ -153,7 +156,8 @@ class SignalCharts:
 
     def _close_up(self, name: str, node: int, event: float, span: float) -> Panel:
         columns = signal_columns(self.tables[self.runs[0]], name)
-        element, marks = min(node, len(columns) - 1), []
+        element = min(node, len(columns) - 1)
+        marks = []
         for run, style in _CLOSE_UP_STYLES.items():
             if run in self.runs and self._has(run, name):
                 times = signal_times(self.tables[run]) - event
@@ -175,7 +179,8 @@ class SignalCharts:
     def _gap(self, name: str) -> Panel:
         kind = self.summary.input_kinds.get(name)
         signal, elements = ("u", kind.elements) if kind else (name, slice(None))
-        own, marks = signal_values(self.tables["sampled"], signal), []
+        own = signal_values(self.tables["sampled"], signal)
+        marks = []
         for run in (run for run, gaps in self.summary.gaps.items() if name in gaps):
             other = signal_values(self.tables[run], signal)[: len(own)]
             gap = abs(own[: len(other)] - other)[:, elements].max(axis=1)

@@ -65,7 +65,8 @@ class Comparison:
         try:
             yield
         except KeyboardInterrupt:
-            self.interrupted, self.failure = True, "Interrupted."
+            self.interrupted = True
+            self.failure = "Interrupted."
 
     @property
     def requirements(self) -> list[Requirement]:
@@ -82,7 +83,8 @@ class Comparison:
         return figures
 
     def _describe(self, run: Run) -> RunFigures:
-        trajectory, outcome = run.trajectory, run.trajectory.outcome
+        trajectory = run.trajectory
+        outcome = run.trajectory.outcome
         return RunFigures(
             status=outcome.status,
             message=outcome.message,
@@ -191,13 +193,15 @@ def _remark(comparison: Comparison) -> None:
     for run in comparison.runs.values():
         run.unrest = unrest(comparison.experiment, run.trajectory)
     for name, run in list(comparison.runs.items())[:1]:
-        notes, trajectory = run.notes, run.trajectory
+        notes = run.notes
+        trajectory = run.trajectory
         if run.unrest:
             comparison.warnings.append(f"The {name} run {run.unrest}. It has no settling time.")
         if reversal := reversed_current(comparison.experiment, trajectory):
             notes.append(reversal[0])
             comparison.warnings += [reversal[0]] * reversal[1]
-        peaks, completed = trajectory.peaks, trajectory.outcome.status == "completed"
+        peaks = trajectory.peaks
+        completed = trajectory.outcome.status == "completed"
         if name == "sampled" and completed and peaks and not peaks.detection.may_split:
             notes.append(
                 "The FMU's steps could not be split, so the figures are taken at its steps alone."
@@ -255,7 +259,8 @@ def _continuous(comparison: Comparison, experiment: Experiment, progress: Progre
 
 
 def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progress) -> str | None:
-    model, controller = experiment.plant.nominal, experiment.controller
+    model = experiment.plant.nominal
+    controller = experiment.controller
     if model is None and not experiment.plant.fmu.has_model_exchange:
         return "There is no [grid], and a co-simulation FMU does not give its derivatives."
     for name in controller.sampled(model.outputs).measured.keys() - model.outputs if model else ():

@@ -39,16 +39,19 @@ def fine_baseline(
     Sampling errs in proportion to the period, so the change from twice the period is the error
     that is left. None if the limit on samples allows no such check.
     """
-    clock, outputs = experiment.clock, _smooth_outputs(experiment)
+    clock = experiment.clock
+    outputs = _smooth_outputs(experiment)
     divisions = [n for n in _DIVISIONS if n * clock.stop_time / clock.period <= limits.SAMPLES]
     # The FMU's steps are then no longer than the sampled run's, and halve with the period.
     substeps = math.ceil(experiment.plant.table.substeps / _DIVISIONS[0])
-    coarser, refined = None, None
+    coarser = None
+    refined = None
     for n in divisions if len(divisions) > 1 else ():
         method = f"approximate: the FMU under the sampled law at δ/{n}, not continuous control"
         simulation = replace(_ideal(experiment, clock.period / n, substeps), method=method)
         run = simulation.trial(partial(progress, f"continuous, as δ/{n}"))
-        outcome, refined = run.outcome, Refined(run, simulation, {})
+        outcome = run.outcome
+        refined = Refined(run, simulation, {})
         if outcome.status == "failed":
             return refined
         if outcome.status == "diverged":  # perhaps by this sampling, which a finer one would cure
@@ -220,7 +223,8 @@ def _largest_change(
     run: Trajectory, better: Trajectory, signals: list[str]
 ) -> tuple[str, float, float]:
     """The signal that differs most for its swing, by how much, and that as a share of the swing."""
-    change, swings = row_gaps(run, better, signals), _swings(better, signals)
+    change = row_gaps(run, better, signals)
+    swings = _swings(better, signals)
     name = max(change, key=lambda signal: change[signal] / swings[signal])
     return name, change[name], change[name] / swings[name]
 

@@ -171,7 +171,8 @@ def _range(run: RunFigures, key: str, unit: str) -> str:
 
 
 def _gaps(summary: RunSummary) -> TextTable:
-    gaps, units = summary.gaps, summary.units
+    gaps = summary.gaps
+    units = summary.units
     known = dict.fromkeys(key for gap in gaps.values() for key in gap)
     rows = [
         [f"in {name}{end}", *(quantity(gap.get(key), units[key]) for gap in gaps.values())]
@@ -195,7 +196,8 @@ def _gaps(summary: RunSummary) -> TextTable:
 
 
 def _conditions(summary: RunSummary) -> TextTable:
-    sampling, fmu = summary.scenario.sampling, summary.fmu
+    sampling = summary.scenario.sampling
+    fmu = summary.fmu
     rows = [["controller", summary.controller_label], ["period", duration(sampling.period)]]
     if summary.margin:
         rows.append(["first unstable period", headline(summary.margin)])

@@ -55,7 +55,8 @@ def run(
     Example:
         >>> kpcosim.run("buck", {"sampling.frequency": "5 kHz"}).merits
     """
-    names, progress = chosen_runs(runs), progress or no_progress
+    names = chosen_runs(runs)
+    progress = progress or no_progress
     RunResult.check_folder(out, force, unused=[f"{run}.csv" for run in RUNS if run not in names])
     experiment = prepare(scenario, overrides, progress, controller)
     return deliver(run_study(experiment, names, progress), out, force, progress)
@@ -74,7 +75,8 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
     except SimulationError as error:
         comparison.failure = f"The FMU failed before its first step: {error}"
     except KeyboardInterrupt:
-        comparison.interrupted, comparison.failure = True, "Interrupted."
+        comparison.interrupted = True
+        comparison.failure = "Interrupted."
 
     runs = comparison.figures()
     status, message = overall_status(runs, comparison.failure)
@@ -135,6 +137,7 @@ def _driven(experiment: Experiment, summary: RunSummary) -> Tables:
     if not (summary.scenario.profiles or moved & experiment.references.keys()):
         return {}
     layout = experiment.plant.inputs + experiment.references
-    layout, times = layout.only(n for n in layout if n in moved), experiment.clock.row_times
+    layout = layout.only(n for n in layout if n in moved)
+    times = experiment.clock.row_times
     courses = [experiment.timeline.course(name, times, experiment.clock.slack) for name in layout]
     return {"driven": frame(np.column_stack([times, *courses]), ["time", *layout.columns()])}

@@ -35,7 +35,8 @@ class Cases:
 
     def places(self, case: int) -> dict[str, int]:
         """Which entry of each list a case takes."""
-        rest, places = case // self.draws, {}
+        rest = case // self.draws
+        places = {}
         for key, values in reversed(self.listed.items()):
             rest, places[key] = divmod(rest, len(values))
         return places
@@ -53,7 +54,8 @@ def cases_of(scenario: Scenario, vary: Mapping[str, Any], draws: int, seed: int)
             "vary must give the values of at least one key, as in "
             "{'sampling.period': [1e-4, 2e-4]}."
         )
-    draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
+    draws = whole_number("draws", draws, 1)
+    seed = whole_number("seed", seed, 0)
     parsed = {
         key: parse_values(key, given, partial(in_numbers, scenario, key))
         for key, given in vary.items()
@@ -95,7 +97,8 @@ def whole_number(name: str, value: object, least: int) -> int:
 def _check_overlaps(parsed: Mapping[str, object]) -> None:
     """Refuse keys of which one would undo the other, while the table showed both."""
     for earlier, later in combinations(parsed, 2):
-        first, second = key_parts(earlier), key_parts(later)
+        first = key_parts(earlier)
+        second = key_parts(later)
         shared = min(len(first), len(second))
         if first[:shared] == second[:shared] or {earlier, later} == {PERIOD, FREQUENCY}:
             raise KeyProblem(later, f"sets a value that {earlier} sets too. Vary one of the two.")

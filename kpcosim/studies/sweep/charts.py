@@ -47,7 +47,8 @@ _HOLLOW = (
 
 
 def sweep_charts(view: SweepView) -> list[Chart]:
-    gaps, others = list(_gap_charts(view)), list(_case_charts(view))
+    gaps = list(_gap_charts(view))
+    others = list(_case_charts(view))
     return gaps + others if len(view.varied) < 2 else others + gaps
 
 
@@ -68,7 +69,8 @@ def _case_charts(view: SweepView) -> Iterator[Chart]:
         caption = f"{of_run} A point for each case."
         yield Chart(name, f"Against {key}", caption, panels, columns=3, height=2.5)
     if view.summary.tolerances:
-        caption, panels = of_run, [_histogram(measure) for measure in measures]
+        caption = of_run
+        panels = [_histogram(measure) for measure in measures]
         if view.varied:
             caption += f" All values of {' and '.join(view.varied)} are counted together."
         yield Chart(
@@ -96,7 +98,8 @@ def _against(view: SweepView, key: str, measure: Measure) -> Panel:
     values = view.lists[key]
     numeric = all(map(is_number, values))
     positions = np.array(values if numeric else range(len(values)), dtype=float)
-    x, y = positions[view.places[key]], measure.values
+    x = positions[view.places[key]]
+    y = measure.values
     marks: list[Mark] = [Markers(x, y), *_troubles(x, view.status)]
     if numeric and len(view.varied) == 1 and not view.summary.tolerances:
         marks.append(Trace(np.sort(x), y[np.argsort(x, kind="stable")]))
@@ -129,9 +132,12 @@ def _sorted(view: SweepView, key: str) -> tuple[Axis, Any]:
 
 def _histogram(measure: Measure) -> Panel:
     values = measure.values[np.isfinite(measure.values)]
-    low, high, log = values.min(), values.max(), _wants_log(values)
+    low = values.min()
+    high = values.max()
+    log = _wants_log(values)
     if high - low <= 1e-9 * abs(high):
-        low, high = low - (0.01 * abs(low) or 0.5), high + (0.01 * abs(high) or 0.5)
+        low = low - (0.01 * abs(low) or 0.5)
+        high = high + (0.01 * abs(high) or 0.5)
     bins = int(np.clip(math.sqrt(2 * len(values)), 5, 40))
     counts, edges = np.histogram(
         values, (np.geomspace if log else np.linspace)(low, high, bins + 1)
@@ -160,10 +166,12 @@ def _gap_panel(view: SweepView, curve: PeriodCurve, signal: str) -> Panel:
     periods = np.array([view.lists[PERIOD][i] for i in view.places[PERIOD][rows]], dtype=float)
     marks: list[Mark] = []
     for run, fits in curve.orders.items():
-        gap, fit = view.gap(run, signal), fits.get(signal)
+        gap = view.gap(run, signal)
+        fit = fits.get(signal)
         if gap is None or not (gap.values[rows] > 0).any():
             continue
-        gaps, colour = gap.values[rows], BLUE if run == "continuous" else GREEN
+        gaps = gap.values[rows]
+        colour = BLUE if run == "continuous" else GREEN
         label = f"{signal} to {view.run_label(run)}" + (f": order {fit.label()}" if fit else "")
         hollow = np.isin(view.numbers[rows], curve.events_between_samples) & (run == "surrogate")
         marks.append(Markers(periods, gaps, label=label, colour=colour))

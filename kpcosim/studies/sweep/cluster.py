@@ -23,7 +23,9 @@ class ClusterDispatcher(Dispatcher):
         self._client = _connect(address)
         super().__init__(self._client)
         self._shipped: dict[str, Any] = {}
-        self._threads, self._counted, self._manned = 0, -float("inf"), time.monotonic()
+        self._threads = 0
+        self._counted = -float("inf")
+        self._manned = time.monotonic()
 
     def submit(self, batch: Batch, contents: Contents, again: bool) -> Any:
         files = {path: self._ship(path, data) for path, data in contents.items()}
@@ -32,7 +34,8 @@ class ClusterDispatcher(Dispatcher):
     def capacity(self) -> int:
         now = time.monotonic()
         if now - self._counted > _RECOUNT_SECONDS:
-            self._threads, self._counted = sum(self._client.nthreads().values()), now
+            self._threads = sum(self._client.nthreads().values())
+            self._counted = now
         if self._threads:
             self._manned = now
         elif now - self._manned > EMPTY_SECONDS:
@@ -47,7 +50,8 @@ class ClusterDispatcher(Dispatcher):
                 )
         # Without the traceback that Dask logs if it was trying to reach a lost scheduler.
         logger = logging.getLogger("distributed.client")
-        disabled, logger.disabled = logger.disabled, True
+        disabled = logger.disabled
+        logger.disabled = True
         try:
             with contextlib.suppress(Exception):
                 self._client.close(timeout=CONNECT_SECONDS)

@@ -22,7 +22,8 @@ class Dispatcher:
     """For any `concurrent.futures` executor, which it leaves open."""
 
     def __init__(self, executor: Executor) -> None:
-        self.executor, self.sweep = executor, uuid.uuid4().hex
+        self.executor = executor
+        self.sweep = uuid.uuid4().hex
 
     def rows(
         self, plan: Plan, jobs: Sequence[Job], progress: Progress
@@ -32,7 +33,8 @@ class Dispatcher:
         waiting = deque(sorted(jobs, key=lambda job: (job.margin, -job.samples)))
         running: dict[Future[Reply], list[Job]] = {}
         finished: queue.SimpleQueue[Future[Reply]] = queue.SimpleQueue()
-        done, size = 0, 1
+        done = 0
+        size = 1
 
         def start(some: list[Job], again: bool = False) -> None:
             contents = {file: plan.contents[file] for file in some[0].inputs.files}
@@ -53,7 +55,8 @@ class Dispatcher:
                 except queue.Empty:
                     continue
                 with _breakdowns():
-                    reply, some = future.result(), running.pop(future)
+                    reply = future.result()
+                    some = running.pop(future)
                     if not (count := len(reply.rows)):
                         start(some, again=True)
                         continue

@@ -83,7 +83,8 @@ def _steps(
         built=BuiltFmu(folder / inputs.built, inputs.backend or "") if inputs.built else None,
     )
     yield
-    assembled, with_fmu = assemble(scenario), inputs.runs != ("surrogate",)
+    assembled = assemble(scenario)
+    with_fmu = inputs.runs != ("surrogate",)
     yield
     unpack = partial(_kept_unpacked, own=inputs.backend == "embedded")
     with assembled.opened(with_fmu=with_fmu, unpack=unpack) as experiment:
@@ -146,7 +147,8 @@ def _row(comparison: Comparison) -> Row:
 
 
 def _noise(comparison: Comparison) -> dict[str, float]:
-    experiment, sampled = comparison.experiment, comparison.runs.get("sampled")
+    experiment = comparison.experiment
+    sampled = comparison.runs.get("sampled")
     if sampled is None or not comparison.gap_searches:
         return {}
     signals = {name: sampled.trajectory.signal(name) for name in experiment.plant.outputs}

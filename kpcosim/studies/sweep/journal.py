@@ -26,7 +26,8 @@ class Journal:
 
     def read(self, wanted: Container[str]) -> tuple[dict[str, Row], int]:
         """The wanted rows by their hashes, and how many cases it holds besides."""
-        rows, others = {}, set()
+        rows = {}
+        others = set()
         try:
             with contextlib.suppress(FileNotFoundError), self.path.open("rb") as lines:
                 for entry in filter(None, map(_entry, lines)):

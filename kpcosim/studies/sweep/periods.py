@@ -25,7 +25,8 @@ _LEAST_ORDER = 0.25
 _LARGEST_ERROR = 0.15  # of the order
 # How far a gap may lie from the line, as the logarithm of their ratio. Gaps scatter, since an event
 # falls at another place between two samples at each period.
-_ON_THE_LINE, _SCATTERED = 0.05, 0.7
+_ON_THE_LINE = 0.05
+_SCATTERED = 0.7
 _MOST_ENDS = 40
 
 
@@ -108,7 +109,8 @@ def fitted_order(
     periods, first = np.unique(periods[usable], return_index=True)
     if (count := len(periods)) < 2:
         return None
-    x, y = np.log(periods), np.log(gaps[usable][first])
+    x = np.log(periods)
+    y = np.log(gaps[usable][first])
     # Among many points, some three lie on a line by chance.
     fewest = min(count, max(3, (count + 1) // 2), 5)
     span = min(np.log(_LEAST_SPAN), x[-1] - x[0]) - 1e-9
@@ -127,7 +129,8 @@ def _line(periods: Vector, y: Vector) -> OrderFit | None:
     x = np.log(periods) - np.log(periods[0])
     order, offset = np.polyfit(x, y, 1)
     residuals = y - order * x - offset
-    squares, furthest = residuals @ residuals, abs(residuals).max()
+    squares = residuals @ residuals
+    furthest = abs(residuals).max()
     error = float(np.sqrt(squares / (len(x) - 2) / np.var(x) / len(x))) if len(x) > 2 else None
     if order < _LEAST_ORDER or furthest > _SCATTERED or (error or 0) > _LARGEST_ERROR:
         return None

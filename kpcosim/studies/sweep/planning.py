@@ -28,7 +28,9 @@ class Plan:
     def __init__(
         self, scenario: Scenario, cases: Cases, runs: Sequence[str], progress: Progress
     ) -> None:
-        self.scenario, self.cases, self.runs = scenario, cases, tuple(runs)
+        self.scenario = scenario
+        self.cases = cases
+        self.runs = tuple(runs)
         self.jobs: dict[int, Job] = {}
         self.refused: dict[int, Row] = {}
         self.contents: dict[str, bytes] = {}
@@ -127,7 +129,9 @@ class Plan:
 def _plant_signature(scenario: Scenario) -> str:
     """Cases that agree in this have the same FMU."""
     tables = scenario.tables
-    plant, grid, linear = tables.plant, tables.grid, tables.port_hamiltonian
+    plant = tables.plant
+    grid = tables.grid
+    linear = tables.port_hamiltonian
     parts: list[object] = [plant.fmu, plant.modelica, plant.model, plant.libraries, plant.backend]
     parts.append(plant.interface)
     if grid and not plant.foreign:

@@ -49,7 +49,9 @@ def judged(row: Row) -> list[Requirement]:
 def tally(cases: Cases, rows: Mapping[int, Row], command: Command) -> RequirementTally | None:
     if not rows:
         return None
-    missed, passed, worst = Counter[str](), 0, None
+    missed = Counter[str]()
+    passed = 0
+    worst = None
     for requirements in map(judged, rows.values()):
         missed.update({each.name: int(not each.met) for each in requirements})
         passed += bool(all_met(requirements))

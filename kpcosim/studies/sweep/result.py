@@ -80,7 +80,8 @@ class SweepResult(Result):
 
 
 def _verdicts(counts: dict[str, int], table: "DataFrame") -> Statement:
-    total, untold = len(table), counts["unknown"]
+    total = len(table)
+    untold = counts["unknown"]
     doubt = f"In {untold:,} of {total:,} cases it cannot be told whether the loop is stable."
     if unstable := table["case"][table["stability"] == "unstable"].tolist():
         named = ", ".join(map(str, unstable[:_MOST_NAMED])) + ", …" * (len(unstable) > _MOST_NAMED)
@@ -102,7 +103,8 @@ def _passes(tally: RequirementTally, total: int) -> Statement:
 
 
 def _overview(view: SweepView) -> TextTable:
-    summary, rows = view.summary, []
+    summary = view.summary
+    rows = []
     for key, values in view.lists.items():
         labels = [value_label(key, value) for value in values]
         many = f"{len(labels):,} values, {labels[0]} to {labels[-1]}"
@@ -135,7 +137,8 @@ def _ranges(view: SweepView) -> TextTable:
         figures = (pick(measure.values) for pick in (np.nanmin, np.nanmedian, np.nanmax))
         cells = [quantity(float(figure), measure.unit) for figure in figures]
         rows.append([measure.label, *cells, view.case_label(int(np.nanargmax(measure.values)))])
-    run, notes = view.runs[0], []
+    run = view.runs[0]
+    notes = []
     completed = view.table[view.table[f"{run}.status"] == "completed"]
     if unsettled := int(completed[f"{run}.settling_time"].isna().sum()):
         notes.append(f"{unsettled:,} of {len(completed):,} have not settled when the run ends.")
@@ -182,7 +185,8 @@ def _reason(view: SweepView, row: int) -> str:
 
 
 def _cases(view: SweepView) -> TextTable:
-    measures, verdict = view.main_measures(), ["stability"] * ("stability" in view.table)
+    measures = view.main_measures()
+    verdict = ["stability"] * ("stability" in view.table)
     rows = [
         [
             str(view.numbers[row]),

@@ -79,7 +79,8 @@ def sweep(
     Example:
         >>> kpcosim.sweep("buck", {"sampling.period": "log:50us:500us:4"}).cases
     """
-    names, connect = chosen_runs(runs), _dispatcher(workers, scheduler, executor)
+    names = chosen_runs(runs)
+    connect = _dispatcher(workers, scheduler, executor)
     read = read_scenario(scenario, overrides, controller)
     cases = cases_of(read, vary, draws, seed)
     SweepResult.check_folder(out, force)
@@ -120,7 +121,8 @@ def _conduct(
     rows, others = journal.read(jobs) if journal else ({}, 0)
     resumed = sum(job.identity in rows for job in plan.jobs.values())
     missing = [job for job in jobs.values() if job.identity not in rows]
-    failure, interrupted = None, False
+    failure = None
+    interrupted = False
 
     try:
         if missing:
@@ -133,7 +135,8 @@ def _conduct(
                 except KpcosimError as error:
                     failure = str(error)
     except KeyboardInterrupt:
-        failure, interrupted = "Interrupted.", True
+        failure = "Interrupted."
+        interrupted = True
 
     done = {case: rows[job.identity] for case, job in plan.jobs.items() if job.identity in rows}
     done = dict(sorted((done | plan.refused).items()))
@@ -143,7 +146,8 @@ def _conduct(
     described = [periods.describe(curve, plan, rows) for curve in curves]
     counts = Counter(row.status for row in done.values())
     verdicts = Counter(row.figures.get("stability", "unknown") for row in done.values())
-    cases, experiment = plan.cases, plan.first
+    cases = plan.cases
+    experiment = plan.first
     assert experiment is not None
     has_requirements = bool(stated_limits(experiment))
     summary = SweepSummary(

@@ -55,7 +55,9 @@ def table(cases: Cases, rows: Mapping[int, Row], has_requirements: bool) -> "Dat
 
 def _requirement_columns(rows: list[Row]) -> dict[str, Any]:
     """With the figures of the loop that were asked for. Those of the run have columns anyway."""
-    met, missed, values = [], [], []
+    met = []
+    missed = []
+    values = []
     for requirements in map(judged, rows):
         met.append(bool(all_met(requirements)))
         missed.append(" ".join(each.name for each in requirements if not each.met))

@@ -44,7 +44,8 @@ class Drawn:
     def value(self, draw: int) -> Any:
         """Depends on the seed, the key and the draw's number, and on nothing else in the sweep."""
         # Python promises this generator's sequence for good. NumPy does not.
-        generator, nominal = random.Random(f"{self.seed} {self.key} {draw}"), self.nominal
+        generator = random.Random(f"{self.seed} {self.key} {draw}")
+        nominal = self.nominal
         errors = np.reshape([2 * generator.random() - 1 for _ in nominal.flat], nominal.shape)
         if nominal.ndim == 2 and any(np.array_equal(nominal, s * nominal.T) for s in (1, -1)):
             errors = np.triu(errors) + np.triu(errors, 1).T  # or it would lose its symmetry
@@ -53,7 +54,8 @@ class Drawn:
 
 def nominal_value(scenario: Scenario, key: str) -> Matrix:
     """What the scenario gives a key. One value of `[grid]` stands for each node or line."""
-    parts, grid = key_parts(key), scenario.tables.grid
+    parts = key_parts(key)
+    grid = scenario.tables.grid
     value = (
         1 / scenario.tables.sampling.period if key == FREQUENCY else _stated_value(scenario, key)
     )

@@ -14,7 +14,8 @@ from kpcosim.errors import KeyProblem
 from kpcosim.scenario.overrides import check_units_shared, parse_value, plain, split_list
 
 MOST_CASES = 100_000
-PERIOD, FREQUENCY = "sampling.period", "sampling.frequency"
+PERIOD = "sampling.period"
+FREQUENCY = "sampling.frequency"
 
 _FORMS = (
     "Write a list 1e-4,2e-4, a range lin:FROM:TO:COUNT or log:FROM:TO:COUNT, or a tolerance "
@@ -59,7 +60,8 @@ def _is_iterable(value: Any) -> bool:
 
 def _from_text(key: str, text: str, numbers: Callable[[Any], Any]) -> list[Any] | Tolerance:
     if named := _NAMED.fullmatch(text):
-        form, rest = named[1].lower(), named[2].strip()
+        form = named[1].lower()
+        rest = named[2].strip()
         return _tolerance(key, rest) if form == "tol" else _range(key, form, rest, numbers)
     items = split_list(text) if text else []
     if items is None:
@@ -94,7 +96,8 @@ def _range(key: str, form: str, text: str, numbers: Callable[[Any], Any]) -> lis
 
     steps = int(count) - 1
     if form == "log":
-        low, high = math.log(abs(first)), math.log(abs(last))
+        low = math.log(abs(first))
+        high = math.log(abs(last))
         inner = [math.exp(low + (high - low) * i / steps) for i in range(1, steps)]
         inner = [math.copysign(value, first) for value in inner]
     else:

@@ -33,7 +33,8 @@ class Measure:
 
 class SweepView:
     def __init__(self, summary: SweepSummary, tables: Tables) -> None:
-        self.summary, self.table = summary, tables["sweep"]
+        self.summary = summary
+        self.table = tables["sweep"]
         self.lists: dict[str, list[Any]] = self.summary.lists
         self.numbers: NDArray[np.int64] = self.table["case"].to_numpy(dtype=int)
         self.status = self.table["status"].to_numpy(dtype=str)
@@ -65,7 +66,8 @@ class SweepView:
     def gap(self, run: str, signal: str) -> Measure | None:
         if (column := f"gap.{run}.{signal}") not in self.table:
             return None
-        values, unit = self.table[column].to_numpy(dtype=float), self.summary.units.get(signal, "")
+        values = self.table[column].to_numpy(dtype=float)
+        unit = self.summary.units.get(signal, "")
         label = f"gap in {signal} to {self.run_label(run)}"
         return Measure(label, unit, values) if np.isfinite(values).any() else None
 

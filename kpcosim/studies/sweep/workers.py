@@ -26,7 +26,8 @@ _pools: dict[str, Pool] = {}
 
 def run_batch(sweep: str, batch: Batch, contents: Contents) -> Reply:
     """Work on jobs of the sweep with that name."""
-    inputs, limit = batch[0][0].inputs, max(job.timeout for job, _ in batch) + GRACE_SECONDS
+    inputs = batch[0][0].inputs
+    limit = max(job.timeout for job, _ in batch) + GRACE_SECONDS
     if inputs.version != __version__:
         raise KpcosimError(
             f"A worker has kpcosim {__version__}, and the sweep {inputs.version}. Install the "

@@ -34,10 +34,8 @@ class Gains:
 
 def gains_of(scenario: Scenario, experiment: Experiment, chosen: Sequence[str]) -> Gains:
     """`chosen` names keys, or their last parts. With none, all that the law calls its gains."""
-    design, table = (
-        experiment.controller,
-        scenario.located(experiment.plant.signal_units).controller,
-    )
+    design = experiment.controller
+    table = scenario.located(experiment.plant.signal_units).controller
     if design.own:
         known = {PARAMETERS + name: value for name, value in design.parameters.items()}
         # In Modelica's libraries, a name such as y_start is a first value, and no gain.

@@ -50,7 +50,8 @@ class TuneResult(CompareResult):
         return self.record.found
 
     def answer(self) -> Iterator[Statement]:
-        summary, after = self.record, self.record.compared.get("after")
+        summary = self.record
+        after = self.record.compared.get("after")
         cases = f" in all {summary.cases} cases" * (summary.cases > 1)
         if summary.interrupted:
             yield Statement(f"{TUNED} has the best gains so far, unconfirmed.", tone="doubtful")

@@ -80,7 +80,9 @@ def tune(
         )
     chosen = gains_of(read, experiment, [gains] if isinstance(gains, str) else gains)
     cases = _cases(read, vary, chosen, slowest, draws, whole_number("seed", seed, 0))
-    tuner, runs, interrupted = Tuner(read, chosen, cases, seed, progress), {}, False
+    tuner = Tuner(read, chosen, cases, seed, progress)
+    runs = {}
+    interrupted = False
     try:
         tuner.slowest() if slowest else tuner.at_own_period()
         for label, each in (("before", read), ("after", tuner.tuned_scenario())):
@@ -115,7 +117,9 @@ def _cases(
 def _result(
     tuner: Tuner, runs: dict[str, RunResult], slowest: bool, interrupted: bool
 ) -> TuneResult:
-    best, scenario, after = tuner.best, tuner.scenario, runs.get("after")
+    best = tuner.best
+    scenario = tuner.scenario
+    after = runs.get("after")
     assert best is not None
     asked = bool(scenario.tables.requirements and scenario.tables.requirements.model_fields_set)
     obstacles = [] if best.score.rank <= (FRAGILE if asked else BEST) else list(best.score.missed)

@@ -41,9 +41,11 @@ class Score(NamedTuple):
 class Assessor:
     def __init__(self, scenario: Scenario, experiment: Experiment) -> None:
         """The experiment must be opened."""
-        self.experiment, self._scenario = experiment, scenario
+        self.experiment = experiment
+        self._scenario = scenario
         self._tables = scenario.located(experiment.plant.signal_units)
-        self._assessment, limits = Assessment(experiment), stated_limits(experiment)
+        self._assessment = Assessment(experiment)
+        limits = stated_limits(experiment)
         self._of_run = {name: limit for name, limit in limits.items() if name in OF_THE_RUN}
         self._of_loop = {name: limit for name, limit in limits.items() if name not in OF_THE_RUN}
         self.simulated = self._assessment.doubt is not None
@@ -122,7 +124,8 @@ class Assessor:
         return loop.neutral_modes > fewest
 
     def _design(self, gains: Mapping[str, Any]) -> ControllerDesign:
-        table, experiment = self._tables.controller, self.experiment
+        table = self._tables.controller
+        experiment = self.experiment
         own = {
             key.removeprefix(PARAMETERS): v
             for key, v in gains.items()
@@ -133,7 +136,8 @@ class Assessor:
             update={"parameters": (table.parameters or {}) | own} if own else keys
         )
         tables = self._tables.model_copy(update={"controller": table})
-        references, start = experiment.controller.wiring.references, experiment.timeline.start
+        references = experiment.controller.wiring.references
+        start = experiment.timeline.start
         given = self._scenario.controller
         other = controller_design(tables, experiment.plant, references, start, given)
         return experiment.controller.with_gains_of(other)

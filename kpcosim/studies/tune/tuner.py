@@ -19,7 +19,9 @@ from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Assessor, Score
 _MOST_ROUNDS = 8  # in each, the worst case joins those that are searched on
 _WORSE = 0.03  # of the decay rate, by which a case must be worse to join them
 _WITH_RUNS, _SIMULATED = 0.4, 0.12  # efforts
-_PERIOD_STEP, _MOST_HALVINGS, _LEAST_SAMPLES = 1.03, 6, 10
+_PERIOD_STEP = 1.03
+_MOST_HALVINGS = 6
+_LEAST_SAMPLES = 10
 
 
 @dataclass(frozen=True)
@@ -76,10 +78,12 @@ class Tuner:
         for _ in range(_MOST_HALVINGS):
             if good.meets:
                 break
-            bad, good = good, self._tuned(good.period / 2, None)
+            bad = good
+            good = self._tuned(good.period / 2, None)
         if not good.meets:
             return
-        self.best, longest = good, self.scenario.tables.simulation.stop_time / _LEAST_SAMPLES
+        self.best = good
+        longest = self.scenario.tables.simulation.stop_time / _LEAST_SAMPLES
         failing = math.inf if bad is good else bad.period
         while failing > _PERIOD_STEP * self.best.period:
             if self.best.period >= longest:
@@ -97,7 +101,8 @@ class Tuner:
         with ExitStack() as stack:
             working = {0: self._assessor(stack, 0, period)}
             self.simulated = working[0].simulated
-            point, content = start, start is not None
+            point = start
+            content = start is not None
             for _ in range(_MOST_ROUNDS):
                 point, score = self._searched(list(working.values()), period, point, content)
                 found = self._checked(point, period, working)
@@ -114,7 +119,8 @@ class Tuner:
         """On the linear loops, and then with runs if those show something that they do not."""
 
         def score(with_run: bool, decades: Vector) -> Score:
-            gains, worst = self.gains.at(decades), Score(0, -math.inf)
+            gains = self.gains.at(decades)
+            worst = Score(0, -math.inf)
             self.tried.add((period, repr(gains)))
             for trial in reversed(trials):  # the latest to join is the likeliest to fail
                 worst = max(worst, trial.score(gains, with_run=with_run))
@@ -124,7 +130,8 @@ class Tuner:
                 self.best = Candidate(decades, period, worst)
             return worst
 
-        size, stage = len(self.gains.written), f"searching at {period:.3g} s"
+        size = len(self.gains.written)
+        stage = f"searching at {period:.3g} s"
         effort = _SIMULATED if self.simulated else 1.0
         search = GainSearch(
             partial(score, False), size, self.seed, effort, False, partial(self.progress, stage)
@@ -148,7 +155,8 @@ class Tuner:
         return point, score(True, point)
 
     def _checked(self, decades: Vector, period: float, working: dict[int, Assessor]) -> Candidate:
-        gains, scores = self.gains.at(decades), []
+        gains = self.gains.at(decades)
+        scores = []
         for case in range(len(self.cases)):
             self.progress("checking the cases", case / len(self.cases))
             with ExitStack() as stack:

@@ -16,7 +16,8 @@ def scenario_text(scenario: Scenario, replaced_by: str | None) -> str:
     """Its paths hold in any folder."""
     import tomlkit
 
-    document, text = plain(scenario.document), ""
+    document = plain(scenario.document)
+    text = ""
     for holder, key in file_keys(document):
         holder[key] = scenario.path(holder[key]).absolute().as_posix()
     if replaced_by:

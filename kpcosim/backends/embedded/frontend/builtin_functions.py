@@ -94,7 +94,8 @@ def _numbers(name: str, operands: Sequence[Value], context: Context) -> None:
 
 
 def _element_wise(name: str, operands: Sequence[Value], context: Context) -> Value:
-    kind, rank = _ELEMENT_WISE[name][1], max((x.rank for x in operands), default=0)
+    kind = _ELEMENT_WISE[name][1]
+    rank = max((x.rank for x in operands), default=0)
     if name in ("der", "pre", "noEvent") and operands[0].member:
         kind = None
     elif name not in _OF_ANY_TYPE:
@@ -184,7 +185,8 @@ def _other(name: str, operands: Sequence[Value], context: Context) -> Value:
         case "pure" | "smooth", [*_, value]:
             return value
         case "getInstanceName", []:
-            model, inside = context.work.model.name.rpartition(".")[2], context.scope.instance
+            model = context.work.model.name.rpartition(".")[2]
+            inside = context.scope.instance
             if inside.storage == "model":
                 return literal(f"{model}.{inside.name}" if inside.name else model)
     raise mistake(place, f"'{name}' cannot be used in this way.")

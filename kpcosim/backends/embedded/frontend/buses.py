@@ -30,7 +30,8 @@ class _Signal:
         return signal.members.setdefault(steps[0], _Signal()).at(steps[1:]) if steps else signal
 
     def merge(self, other: "_Signal") -> None:
-        kept, other = self.at(()), other.at(())
+        kept = self.at(())
+        other = other.at(())
         if kept is not other:
             other.merged_into = kept
             kept.attached += other.attached
@@ -94,7 +95,8 @@ class Buses:
 
     def joined(self) -> Iterator[list[Attached]]:
         """The variables on each signal."""
-        pending, seen = [self._all], set()
+        pending = [self._all]
+        seen = set()
         while pending:
             signal = pending.pop().at(())
             if signal not in seen:

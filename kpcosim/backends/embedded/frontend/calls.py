@@ -50,7 +50,8 @@ def called(node: Node, context: Context) -> Passed | None:
 
 
 def arguments(nodes: Sequence[Node], context: Context) -> Arguments:
-    positional, named = [], {}
+    positional = []
+    named = {}
     for node in nodes:
         if node.kind == "named" and node.value not in named:
             named[node.value] = _argument(node.args[0], context)
@@ -63,10 +64,8 @@ def arguments(nodes: Sequence[Node], context: Context) -> Arguments:
 
 def _argument(node: Node, context: Context) -> Argument:
     if node.kind == "partial":
-        found, (positional, named) = (
-            called(node.args[0], context),
-            arguments(node.args[1:], context),
-        )
+        found = called(node.args[0], context)
+        (positional, named) = arguments(node.args[1:], context)
         given = {name: value for name, value in named.items() if isinstance(value, Value)}
         if found is None or positional or len(given) < len(named):
             raise refusal("this way to pass a function", context.place)
@@ -76,7 +75,8 @@ def _argument(node: Node, context: Context) -> Argument:
 
 
 def apply(target: Passed, given: Arguments, context: Context) -> Value:
-    function, view = target.function, target.function.view
+    function = target.function
+    view = target.function.view
     if view.is_object:
         return apply(Passed(member_class(view, "constructor", context), {}), given, context)
     if view.kind == "function":
@@ -123,7 +123,8 @@ def _matched(
     view: Instance, given: Arguments, context: Context, bound: Mapping[str, Value] = {}
 ) -> dict[str, Argument]:
     inputs = [item for item in _inputs(view) if item.identifier not in bound]
-    names, (positional, named) = [item.identifier for item in inputs], given
+    names = [item.identifier for item in inputs]
+    (positional, named) = given
     if len(positional) > len(names):
         raise mistake(context.place, f"'{view.name}' takes {len(names)} arguments at most.")
     matched = dict(zip(names, positional, strict=False))
@@ -157,7 +158,9 @@ def _call(function: Class, given: Mapping[str, Argument], context: Context) -> V
     mapped: dict[str, Value] = {}  # arrays for inputs of fewer dimensions
     surplus = set()
     for item in callee.inputs:
-        kind, rank, value = values.type_of(item), len(item.dimensions), given.get(item.identifier)
+        kind = values.type_of(item)
+        rank = len(item.dimensions)
+        value = given.get(item.identifier)
         if value is None:
             nodes += (Node("default") for _ in _variables(item))
         elif isinstance(value, Value) or item.type.kind != "function":
@@ -201,7 +204,8 @@ def _variables(component: Component) -> Iterator[Component]:
 
 
 def _output(component: Component, results: Iterator[Node], outer: int) -> Value:
-    kind, rank = values.type_of(component), outer + len(component.dimensions)
+    kind = values.type_of(component)
+    rank = outer + len(component.dimensions)
     if component.is_variable:
         return Value(next(results), kind, rank)
     members = {x.identifier: _output(x, results, rank) for x in component.type.components()}
@@ -249,7 +253,8 @@ def _exactly(view: Instance, given: Arguments, context: Context) -> dict[str, Ar
 
 def _loads_resource(function: Instance, context: Context) -> bool:
     """Whether it is the one function that the standard library leaves for each tool to write."""
-    top, bases = context.scope.top, [scope.definition for scope in function.scopes]
+    top = context.scope.top
+    bases = [scope.definition for scope in function.scopes]
     if not any(base.name == _LOAD_RESOURCE[-1] for base in bases) or not top.find(
         _LOAD_RESOURCE[0]
     ):

@@ -90,7 +90,8 @@ class _Parameters:
         return result
 
     def value(self, name: str) -> Array:
-        work, component = self.work, self.work.variables.get(name)
+        work = self.work
+        component = self.work.variables.get(name)
         try:
             if component is None or (self.sizing and component.type.primitive == "Real"):
                 raise _NotKnown
@@ -110,7 +111,8 @@ class _Parameters:
 def _number(work: Flattening, component: Component) -> tuple[Array, set[str]]:
     if not component.is_parameter:
         raise _NotKnown
-    reader, place = _Parameters(work), component.place
+    reader = _Parameters(work)
+    place = component.place
     fixed = attribute(work, component, "fixed")
     if fixed and not all(reader.evaluate(fixed.node, place).flat):
         raise _NotKnown
@@ -170,7 +172,8 @@ def dimension(work: Flattening, component: Component, axis: int) -> Node:
 
 
 def size(work: Flattening, component: Component, axis: int) -> int:
-    name, place = component.name, component.place
+    name = component.name
+    place = component.place
 
     def find() -> int:
         node = dimension(work, component, axis)
@@ -209,7 +212,8 @@ def is_present(work: Flattening, component: Component) -> bool:
     element, scope = component.declarations[-1]
     if (condition := element.condition) is None:
         return True
-    place, what = element.place, f"the condition of '{component.name}'"
+    place = element.place
+    what = f"the condition of '{component.name}'"
 
     def find() -> bool:
         given = Context(work, scope, place).value(condition)
@@ -223,7 +227,8 @@ def binding(work: Flattening, component: Component, ranks: tuple[int, ...] = ())
     """`ranks` are the numbers of dimensions that it may have, if not just the component's."""
     if not any(layer.modification.binding for layer in component.layers):
         return None
-    what, ranks = f"the value of '{component.name}'", ranks or (len(component.dimensions),)
+    what = f"the value of '{component.name}'"
+    ranks = ranks or (len(component.dimensions),)
     return work.once(
         ("binding", component),
         lambda: _given(work, component.layers, values.type_of(component), ranks, what),

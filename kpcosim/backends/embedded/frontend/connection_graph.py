@@ -29,7 +29,8 @@ class ConnectionGraph:
         self._roots: list[tuple[int, Part]] = []
 
     def state(self, node: Node, context: Context) -> None:
-        name, given = node.args[0].args[-1].value, node.args[1:]
+        name = node.args[0].args[-1].value
+        given = node.args[1:]
         count = 2 if name == "branch" else 1
         if len(given) not in (count, 1 if name == "root" else 2):
             raise mistake(context.place, f"Connections.{name} does not take these arguments.")
@@ -69,7 +70,8 @@ class ConnectionGraph:
                 raise mistake(place, f"no Connections.root or potentialRoot reaches '{one.name}'.")
         neighbours = defaultdict(list)
         for number, (one, other, place) in enumerate(edges):
-            is_branch, is_kept = number < len(self._branches), trees.merge(one, other)
+            is_branch = number < len(self._branches)
+            is_kept = trees.merge(one, other)
             if is_branch and not is_kept:
                 raise mistake(place, "this Connections.branch closes a loop, or joins two roots.")
             if is_kept:
@@ -77,7 +79,8 @@ class ConnectionGraph:
                 neighbours[other].append(one)
             if not is_branch and wires.merge(one, other):
                 yield (one, other, place), is_kept
-        depths, reached = dict.fromkeys(roots, 0), list(roots)
+        depths = dict.fromkeys(roots, 0)
+        reached = list(roots)
         for node in reached:
             further = [other for other in neighbours[node] if other not in depths]
             depths |= dict.fromkeys(further, depths[node] + 1)

@@ -78,7 +78,8 @@ def selected(node: Node, context: Context) -> Parts:
 
 
 def _selected(member: Component, path: Sequence[Node], context: Context) -> Parts:
-    work, component = context.work, member.resolved
+    work = context.work
+    component = member.resolved
     if not (components.is_present(work, member) and components.is_present(work, component)):
         return arrays.box(None)
     shape = components.shape(work, component)
@@ -110,7 +111,8 @@ def _subscripts(part: Node, shape: Sequence[int], context: Context) -> list[Part
 
 
 def _within(part: Part, path: Sequence[Node], context: Context) -> Parts:
-    name, kind = path[0].value, part.component.type
+    name = path[0].value
+    kind = part.component.type
     if "expandable" in kind.prefixes:
         member = part.instance(context.work).member(name) if name in kind.names else None
         if not isinstance(member, Component) or has_open_size(member):

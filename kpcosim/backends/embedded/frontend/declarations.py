@@ -14,14 +14,16 @@ _KEPT = ("start", "min", "max", "nominal")
 
 def declaration(work: Flattening, component: Component) -> Declaration:
     work.variables[component.name] = component
-    kind, given = values.type_of(component), _modified_attributes(component)
+    kind = values.type_of(component)
+    given = _modified_attributes(component)
 
     def attribute(name: str) -> Node | None:
         value = components.attribute(work, component, name) if name in given else None
         return value.node if value else None
 
     def known(name: str) -> tuple[Scalar, ...]:
-        node, what = attribute(name), f"'{name}' of '{component.name}'"
+        node = attribute(name)
+        what = f"'{name}' of '{component.name}'"
         return tuple(components.required(work, node, component.place, what).flat) if node else ()
 
     binding = components.binding(work, component)

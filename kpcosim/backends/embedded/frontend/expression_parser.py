@@ -63,13 +63,17 @@ class ExpressionParser(Tokens):
         return node
 
     def _sum(self) -> Node:
-        node, length, groups = self._signed_term(), 1, []
+        node = self._signed_term()
+        length = 1
+        groups = []
         while self.word in _SUMS:
             if length >= _LONGEST_CHAIN and self.word in ("+", "-"):
                 groups.append(node)
-                node, length = self._signed_term(), 1
+                node = self._signed_term()
+                length = 1
             else:
-                name, length = self.take(), length + 1
+                name = self.take()
+                length = length + 1
                 node = Node("operator", name, (node, self._chain(self._power, _PRODUCTS)))
         for group in reversed(groups):
             node = Node("operator", "+", (group, node))
@@ -145,7 +149,8 @@ class ExpressionParser(Tokens):
         return body
 
     def _iterator(self) -> Node:
-        place, name = self.place, self.identifier()
+        place = self.place
+        name = self.identifier()
         values = self.expression() if self.accept("in") else Node("implicit")
         return Node("for", name, (values,), place)
 
@@ -156,7 +161,8 @@ class ExpressionParser(Tokens):
         return tuple(members)
 
     def reference(self) -> Node:
-        place, from_top = self.place, self.accept(".")
+        place = self.place
+        from_top = self.accept(".")
         parts = self.listed(lambda: Node("part", self.identifier(), self.subscripts()), ".")
         return Node("reference", from_top, parts, place)
 
@@ -205,7 +211,8 @@ class ExpressionParser(Tokens):
 
     def block(self) -> Node:
         """Equations or statements. Which of them may stand where is checked when they are used."""
-        place, members = self.place, []
+        place = self.place
+        members = []
         while self.word not in _BLOCK_ENDS and not self.at_initial_section():
             members.append(self._statement())
             self.comment()
@@ -216,7 +223,8 @@ class ExpressionParser(Tokens):
         return self.word == "initial" and self.following in ("equation", "algorithm")
 
     def _statement(self) -> Node:
-        place, word = self.place, self.word
+        place = self.place
+        word = self.word
         if word in ("if", "when", "for", "while"):
             node = self._branches() if word in ("if", "when") else self._loop()
             self.expect("end")
@@ -240,7 +248,8 @@ class ExpressionParser(Tokens):
         return left
 
     def _branches(self) -> Node:
-        keyword, parts = self.word, list[Node]()
+        keyword = self.word
+        parts = list[Node]()
         while not parts or self.word == "else" + keyword:
             self.take()
             parts.append(self.expression())

@@ -42,7 +42,8 @@ def _operation(name: str, operands: Sequence[Value], context: Context) -> Value:
     if any(operand.member for operand in operands):
         found = _of_records(name, operands, context)
     else:
-        kind, rank = _result_type(name, operands), _result_rank(name, operands)
+        kind = _result_type(name, operands)
+        rank = _result_rank(name, operands)
         node = Node("operator", name, tuple(operand.node for operand in operands))
         found = None if kind is None or rank is None else Value(node, kind, rank)
     if found is None:
@@ -64,7 +65,8 @@ def _result_type(name: str, operands: Sequence[Value]) -> Type | None:
 
 
 def _result_rank(name: str, operands: Sequence[Value]) -> int | None:
-    left, right = operands[0].rank, operands[-1].rank
+    left = operands[0].rank
+    right = operands[-1].rank
     if name in RELATIONS:
         return None if left or right else 0
     if name == "*" and left and right:

@@ -37,7 +37,8 @@ class Files:
 
     def member(self, path: Path) -> ClassElement:
         """The class of a file or folder in a package's folder."""
-        name, classes = top_level_name(path), self.read(path).classes
+        name = top_level_name(path)
+        classes = self.read(path).classes
         if name not in classes:
             raise mistake(Place(str(path), 0), f"it must hold the class '{name}', as it is named.")
         return classes[name]

@@ -56,7 +56,8 @@ def _predefined() -> Iterator[ClassDefinition]:
 
 def _model_class(source: ModelicaSource, whole: Place) -> Class:
     files = Files([*source.roots(), *source.installed()])
-    top, path = Top(files, _predefined()), tuple(source.model.split("."))
+    top = Top(files, _predefined())
+    path = tuple(source.model.split("."))
     # The class of a file may be named with or without the package that the file is within.
     given = Path(source.path).resolve()
     if given.is_file() and given.name != PACKAGE_FILE and (within := files.read(given).within):
@@ -82,7 +83,8 @@ def _model_class(source: ModelicaSource, whole: Place) -> Class:
 class _Flattener:
     def __init__(self, root: Class, source: ModelicaSource) -> None:
         self.root = Instance(root, "", "model", None).expand(())
-        description, place = root.definition.description, root.definition.place
+        description = root.definition.description
+        place = root.definition.place
         files = TableFiles(top_file(source.path).parent)
         self.model = FlatModel(source.model, description, place, files)
         self.work = Flattening(self.model, translate)
@@ -91,7 +93,8 @@ class _Flattener:
         self.bus_variables: list[Component] = []  # which are present only if they are used
 
     def finished(self) -> FlatModel:
-        work, model = self.work, self.model
+        work = self.work
+        model = self.model
         self._gather(self.root)
         connections = Connections(work)
         for section, context in self._sections():
@@ -131,7 +134,9 @@ class _Flattener:
             self._check_outer(component, component.resolved)
             if "inner" not in component.prefixes:
                 return
-        name, place, kind = component.name, component.place, component.type
+        name = component.name
+        place = component.place
+        kind = component.type
         if name == "time":
             raise refusal("a component of the whole model that is named 'time'", place)
         if "stream" in component.prefixes:

@@ -55,7 +55,8 @@ def callee(work: Flattening, function: Class, passed: Mapping[str, Passed], plac
     found = Callee(key, ports(instance, "input"), ports(instance, "output"))
     extra = []
     for component in (x for x in found.inputs if x.identifier in passed):
-        item, inside = passed[component.identifier], {}
+        item = passed[component.identifier]
+        inside = {}
         for name, value in item.given.items():
             if value.member:
                 raise refusal("a record as an argument of a function that is passed on", place)
@@ -131,11 +132,14 @@ def _ordered(slots: tuple[Slot, ...], place: Place) -> tuple[Slot, ...]:
 
 
 def _external(clause: ExternalClause, context: Context, found: Callee) -> Node:
-    name, arguments, output = clause.name, clause.arguments, clause.output
+    name = clause.name
+    arguments = clause.arguments
+    output = clause.output
     if not name:
         if len(found.outputs) > 1:
             raise refusal("an external function with several outputs and no call", clause.place)
-        name, arguments = context.scope.definition.name, tuple(map(_reference, found.inputs))
+        name = context.scope.definition.name
+        arguments = tuple(map(_reference, found.inputs))
         output = _reference(found.outputs[0]) if found.outputs else None
     given = [context.value(node) for node in arguments]
     nodes = tuple(leaf.node for value in given for leaf in values.leaves(value, value.type))

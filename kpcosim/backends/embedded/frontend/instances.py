@@ -120,7 +120,8 @@ def unknown_name(scope: Scope | Top, name: str, place: Place) -> InputError:
 
 def find_member(scope: Scope | Top, path: Name, place: Place) -> "Member":
     if not path[0]:
-        scope, path = scope.top, path[1:]
+        scope = scope.top
+        path = path[1:]
     found = scope.find(path[0])
     if found is None:
         raise unknown_name(scope, path[0], place)
@@ -255,7 +256,8 @@ class Instance:
             outside = _scope_of(source.enclosing)
             self.dimensions += [(dimension, outside) for dimension in definition.dimensions]
             layers = [layer.picking(index[:count], shape[:count]) for layer in layers]
-            index, shape = index[count:], shape[count:]
+            index = index[count:]
+            shape = shape[count:]
         own: dict[str, ClassElement | Path] = {
             **definition.stored,
             **{item.name: item for item in definition.elements if isinstance(item, ClassElement)},
@@ -302,7 +304,8 @@ class Instance:
         """An element that is inherited twice is one, if both are the same (MLS 7.1)."""
         first = self._declared.setdefault(name, declared)
         if first is not declared:
-            one, other = self._layers(name, first), self._layers(name, declared)
+            one = self._layers(name, first)
+            other = self._layers(name, declared)
             if modifiers.signature(one) != modifiers.signature(other):
                 places = (layers[-1].modification.place for layers in (one, other))
                 text = f"'{name}' is inherited from {next(places)} too, and the two differ."
@@ -336,7 +339,8 @@ class Instance:
 
     def _make(self, name: str, layers: Layers, protected: bool) -> "Member":
         declarations = modifiers.declarations(layers)
-        (element, scope), (original, _) = declarations[0], declarations[-1]
+        (element, scope) = declarations[0]
+        (original, _) = declarations[-1]
         if element.definition is None:
             return Component(self, name, layers, protected)
         replaced = None
@@ -344,7 +348,8 @@ class Instance:
             cut = next(i for i, x in enumerate(layers) if x.modification.element) + 1
             previous = self._make(name, layers[cut:], protected)
             assert isinstance(previous, Class)
-            replaced, layers = previous, layers[:cut]
+            replaced = previous
+            layers = layers[:cut]
         made = Class(element.definition, scope, modifiers.settled(layers, name), replaced)
         if "outer" in original.prefixes and self.storage == "model":
             inner = self.inner(name)
@@ -369,7 +374,9 @@ class Instance:
 
     def add_inner(self, outer: "Component") -> "Component":
         """For an outer that has none, as MLS 5.4 asks of the whole model."""
-        name, place, like = outer.identifier, outer.place, outer.element
+        name = outer.identifier
+        place = outer.place
+        like = outer.element
         if name in self._declared:
             raise mistake(place, f"the outer '{name}' has no inner declaration.")
         prefixes = like.prefixes - {"outer"} | {"inner", "added"}

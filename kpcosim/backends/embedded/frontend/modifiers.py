@@ -110,9 +110,11 @@ def settled(layers: Sequence[Layer[S]], name: str) -> list[Layer[S]]:
         text = f"'{name}' cannot be modified: its record has a value at {whole.modification.place}."
         raise mistake(valued[0].modification.place, f"{text} Give the whole record a new one.")
     found: list[Layer[S]] = []
-    replaced, outermost = False, None
+    replaced = False
+    outermost = None
     for layer in layers:
-        modification, element = layer.modification, layer.modification.element
+        modification = layer.modification
+        element = layer.modification.element
         is_final = modification.final or (element and "final" in element.prefixes)
         # To say the same again is no change, and libraries do so when they redeclare.
         if outermost and is_final and signature([outermost]) != signature([layer]):

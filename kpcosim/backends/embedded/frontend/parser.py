@@ -66,7 +66,9 @@ class _Parser(ExpressionParser):
         return tuple(parts)
 
     def _class(self, outer: frozenset[str]) -> ClassElement:
-        place, first, prefixes = self.place, self.position, self._prefixes(_CLASS_PREFIXES)
+        place = self.place
+        first = self.position
+        prefixes = self._prefixes(_CLASS_PREFIXES)
         if self.word not in KINDS and "operator" not in prefixes:
             raise self.unexpected("a class, such as 'model' or 'package'")
         kind = self.take() if self.word in KINDS else "operator"
@@ -114,13 +116,15 @@ class _Parser(ExpressionParser):
         return literal
 
     def _composition(self, definition: ClassDefinition) -> None:
-        visibility, names = _NONE, set()
+        visibility = _NONE
+        names = set()
         while self.word != "end":
             if self.word in ("public", "protected"):
                 visibility = frozenset({self.take()}) - {"public"}
                 continue
             if self.word in ("equation", "algorithm") or self.at_initial_section():
-                initial, algorithm = self.accept("initial"), self.take() == "algorithm"
+                initial = self.accept("initial")
+                algorithm = self.take() == "algorithm"
                 definition.sections.append(Section(self.block(), algorithm, initial))
                 continue
             if self.word == "annotation":
@@ -132,7 +136,8 @@ class _Parser(ExpressionParser):
             elif self.accept("import"):
                 self._import(definition)
             elif self.accept("extends"):
-                base, modification = self._name(), self._class_modification()
+                base = self._name()
+                modification = self._class_modification()
                 definition.elements.append(Extends(base, modification, bool(visibility)))
                 self.annotation()
             else:
@@ -158,17 +163,21 @@ class _Parser(ExpressionParser):
         place = self.place
         self.expect("external")
         language = self.string() if self.at_string() else "C"
-        name, arguments, output = "", tuple[Node, ...](), None
+        name = ""
+        arguments = tuple[Node, ...]()
+        output = None
         if self.at_identifier():
             if self.following != "(":
                 output = self.reference()
                 self.expect("=")
-            name, arguments = self.identifier(), self.arguments()
+            name = self.identifier()
+            arguments = self.arguments()
         self.annotation()
         return ExternalClause(language, name, arguments, output, place)
 
     def _import(self, definition: ClassDefinition) -> None:
-        place, names = self.place, {}
+        place = self.place
+        names = {}
         if self.following == "=":
             alias = self.identifier()
             self.take()
@@ -194,14 +203,16 @@ class _Parser(ExpressionParser):
             elements = [self._class(prefixes)]
         else:
             prefixes |= self._prefixes(_TYPE_PREFIXES)
-            type_name, dimensions = self._name(), self.subscripts()
+            type_name = self._name()
+            dimensions = self.subscripts()
             elements = [self._component(prefixes, type_name, dimensions)]
             while not single and self.accept(","):
                 elements.append(self._component(prefixes, type_name, dimensions))
         if not self.accept("constrainedby"):
             return elements
         self._name()
-        constraint, description = self._class_modification(), self.comment()
+        constraint = self._class_modification()
+        description = self.comment()
         return [
             dataclasses.replace(x, constraint=constraint, description=x.description or description)
             for x in elements
@@ -210,11 +221,13 @@ class _Parser(ExpressionParser):
     def _component(
         self, prefixes: frozenset[str], type_name: Name, type_dimensions: tuple[Node, ...]
     ) -> ClassElement:
-        place, name = self.place, self.identifier()
+        place = self.place
+        name = self.identifier()
         dimensions = self.subscripts() + type_dimensions
         modification = self._modification()
         condition = self.expression() if self.accept("if") else None
-        description, notes = self.description(), self.annotation()
+        description = self.description()
+        notes = self.annotation()
         if "Evaluate" in notes and "Evaluate=true" in "".join(notes):
             prefixes |= {"evaluate"}
         return ClassElement(

@@ -21,7 +21,8 @@ from kpcosim.backends.embedded.syntax import Node, Place, Uncovered, mistake, re
 from kpcosim.errors import InputError
 
 _ALL = Value(COLON, "Integer", 1)
-_ONE, _ZERO = literal(1).node, literal(0).node
+_ONE = literal(1).node
+_ZERO = literal(0).node
 
 
 class Absent(InputError):
@@ -102,7 +103,8 @@ def record(instance: Instance, context: Context) -> Value:
 
 def _whole(component: Component, context: Context) -> Value:
     """A variable, or anything in a function. There an array of records is a record of arrays."""
-    kind, rank = values.type_of(component), len(component.dimensions)
+    kind = values.type_of(component)
+    rank = len(component.dimensions)
     if component.storage == "model":
         context.work.variables[component.name] = component
         return Value(Node("name", component.name), kind, rank)
@@ -287,7 +289,8 @@ def _axis(node: Node, depth: int, axis: int, context: Context) -> Value:
     parts = tuple(part._replace(args=()) for part in node.args[: depth + 1])
     whole = context.value(node._replace(args=parts))
     before = context.value(node._replace(args=parts[:-1])).rank if depth else 0
-    member, kind = first_member(node, context), values.literal(0).type
+    member = first_member(node, context)
+    kind = values.literal(0).type
     for part in parts[1:]:
         if member:
             owner = member.type if isinstance(member, Component) else member.view

@@ -77,7 +77,8 @@ def guarded(node: Node, context: Context, body: Callable[[Node, Context], Node])
 
 def _loop(node: Node, context: Context) -> Node:
     """In a model it is written out, so that its iterator can choose components."""
-    given, body = references.iterator_range(node, context), node.args[1]
+    given = references.iterator_range(node, context)
+    body = node.args[1]
     stays = context.in_function or any(part.kind == "break" for part in body.walk())
     elements = None if stays else references.elements(given, context)
     if not elements:  # one that never runs still says which variables the section determines

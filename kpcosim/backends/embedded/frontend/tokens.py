@@ -85,7 +85,9 @@ class Tokens:
 
     def bracketed(self) -> list[str]:
         """The words up to the bracket that closes the next one."""
-        place, first, depth = self.place, self.position, 1
+        place = self.place
+        first = self.position
+        depth = 1
         self.expect("(")
         for position in range(first + 1, len(self._words)):
             word = self._words[position]

@@ -111,7 +111,8 @@ def _index(base: Node, subscripts: Sequence[Value]) -> Node:
         kind, position, *_ = subscripts[0].node
         if kind != "literal" or not 1 <= position <= len(base.args):
             break
-        base, subscripts = base.args[position - 1], subscripts[1:]
+        base = base.args[position - 1]
+        subscripts = subscripts[1:]
     nodes = tuple(subscript.node for subscript in subscripts)
     if nodes and base.kind == "index" and base.value == "scalars":
         base, nodes = base.args[0], base.args[1:] + nodes
