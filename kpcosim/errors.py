@@ -26,6 +26,13 @@ class KeyProblem(InputError):
         return f"{self.key}: {self.problem}"
 
 
+class NotCoveredError(InputError):
+    """A model may be valid Modelica, but the embedded back end does not cover it.
+
+    OpenModelica may build it. A mistake that any tool would refuse is a plain `InputError`.
+    """
+
+
 class BuildError(KpcosimError):
     """A tool that a build needs is missing or has failed. The command line exits 1."""
 

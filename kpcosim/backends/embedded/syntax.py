@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from kpcosim.backends.embedded.table_files import TableFiles
-from kpcosim.errors import InputError
+from kpcosim.errors import InputError, NotCoveredError
 
 BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enumeration: Integer
 Variability = Literal["constant", "parameter", "discrete", "varying"]
@@ -27,9 +27,9 @@ def mistake(place: Place, text: str) -> InputError:
     return InputError(f"{place}: {text}")
 
 
-def refusal(construct: str, place: Place, remedy: str = "") -> InputError:
+def refusal(construct: str, place: Place, remedy: str = "") -> NotCoveredError:
     parts = (f"{place}: the embedded back end does not cover {construct}.", remedy)
-    return InputError(" ".join(filter(None, (*parts, OPENMODELICA_HINT))))
+    return NotCoveredError(" ".join(filter(None, (*parts, OPENMODELICA_HINT))))
 
 
 class Uncovered(Exception):

@@ -28,7 +28,7 @@ from kpcosim.backends.embedded.syntax import (
 )
 from kpcosim.backends.embedded.table_files import TableFiles
 from kpcosim.backends.source import PACKAGE_FILE, ModelicaSource, top_file
-from kpcosim.errors import InputError
+from kpcosim.errors import InputError, NotCoveredError
 
 _LANGUAGE = Place("Modelica's predefined types", 0)
 
@@ -44,7 +44,8 @@ def flatten(source: ModelicaSource) -> FlatModel:
         raise refusal("classes or values that depend on each other this deeply", whole) from None
     except Exception as error:
         what = f"{type(error).__name__}: {error}"
-        raise InputError(f"{whole}: the front end failed ({what}). {OPENMODELICA_HINT}") from error
+        text = f"{whole}: the front end failed ({what}). {OPENMODELICA_HINT}"
+        raise NotCoveredError(text) from error
 
 
 def _predefined() -> Iterator[ClassDefinition]:
