@@ -7,6 +7,7 @@ import runpy
 import shlex
 import sys
 import tomllib
+import typing
 from pathlib import Path
 
 import matplotlib
@@ -17,7 +18,8 @@ from pydantic import BaseModel
 
 import kpcosim
 from kpcosim import theory
-from kpcosim.scenario import schema
+from kpcosim.scenario.kinds import KINDS
+from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.scenario.shipped import shipped_scenarios
 from tests.paths import ROOT
 
@@ -113,12 +115,27 @@ def test_the_example_scenario():
     assert last["I[1]"] == pytest.approx(2 * last["I[2]"], rel=1e-3)
 
 
+def tables_in(annotation):
+    """The classes of the tables that a type holds, at any depth."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+        inner = [field.annotation for field in annotation.model_fields.values()]
+    else:
+        inner = typing.get_args(annotation)
+    for each in inner:
+        yield from tables_in(each)
+
+
 def test_every_key_and_name_is_in_the_manual():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    tables = [t for t in vars(schema).values() if isinstance(t, type) and issubclass(t, BaseModel)]
-    names = {*shipped_scenarios(), *kpcosim.__all__, *(k for t in tables for k in t.model_fields)}
-    quoted = " ".join(re.findall(r"`([^`\n]+)`", manual))
-    assert not {name for name in names if not re.search(rf"\b{name}\b", quoted)}
+    prose = re.sub(r"^```.*?^```", "", manual, flags=re.M | re.S)
+    tables = {table for root in (ScenarioFile, *KINDS.values()) for table in tables_in(root)}
+    keys = {field.alias or key for table in tables for key, field in table.model_fields.items()}
+    assert keys >= {"carrier_periods", "current_kp", "time_format", "substeps"}
+    # As `key`, `table.key = 1`, `[table.key]` or `name(...)`, and not as a word of a formula.
+    quoted = (re.match(r"\[*([\w.-]*)", text)[1] for text in re.findall(r"`([^`\n]+)`", prose))
+    named = {name for dotted in quoted for name in dotted.split(".")}
+    assert not {*shipped_scenarios(), *kpcosim.__all__, *keys} - named
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
