@@ -21,6 +21,24 @@ def pytest_configure(config):
         config.add_cleanup(cache.cleanup)
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("openmodelica"):
+            item.fixturenames.insert(0, "omc")  # before any fixture that would build with it
+
+
+@pytest.fixture(scope="session")
+def omc():
+    """The path of OpenModelica's compiler. Each test with the marker `openmodelica` gets it."""
+    from kpcosim.backends.openmodelica import find_omc
+
+    if found := find_omc():
+        return found
+    if os.environ.get("KPCOSIM_TESTS_NEED_OMC"):
+        pytest.fail("KPCOSIM_TESTS_NEED_OMC is set, and omc is not installed")
+    pytest.skip("omc is not installed")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def png_drawing():
     """PNG files are left blank, since each takes 0.2 s. This is the function that draws them."""

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 from kpcosim.backends import openmodelica
 from kpcosim.backends.source import ModelicaSource
 from kpcosim.base.resources import MODELICA_LIBRARY
-from kpcosim.errors import InputError, suggestion
+from kpcosim.errors import BuildError, InputError, NotCoveredError, suggestion
 from kpcosim.host.cache import cached
 
 Backend = Literal["auto", "openmodelica", "embedded"]
@@ -24,13 +24,18 @@ class BuiltFmu:
 
 
 def build_model(source: ModelicaSource, backend: Backend = "auto") -> BuiltFmu:
-    """A user's model. `auto` takes OpenModelica where there is an omc."""
+    """`auto` takes the embedded back end, and OpenModelica for Modelica that is beyond it."""
     _check_choice("back end", backend, get_args(Backend))
-    if backend == "openmodelica" or (backend == "auto" and openmodelica.find_omc()):
+    if backend == "openmodelica":
         return BuiltFmu(openmodelica.export(source), "openmodelica")
     from kpcosim.backends.embedded.export import export
 
-    return BuiltFmu(export(source), "embedded")
+    try:
+        return BuiltFmu(export(source), "embedded")
+    except NotCoveredError as refusal:
+        if backend == "embedded" or not openmodelica.find_omc():
+            raise
+        return _build_refused(source, refusal)
 
 
 def build_text(model: str, text: str, backend: Backend = "auto") -> BuiltFmu:
@@ -40,18 +45,26 @@ def build_text(model: str, text: str, backend: Backend = "auto") -> BuiltFmu:
     def write(folder: Path) -> None:
         (folder / name).write_text(text, encoding="utf-8")
 
-    return _build_ours(ModelicaSource(cached("modelica", [text], write) / name, model), backend)
+    folder = cached("modelica", [text], write)
+    return build_model(ModelicaSource(folder / name, model), backend)
 
 
 def build_example(name: Example, backend: Backend = "auto") -> BuiltFmu:
     """One of the library's two rings."""
     _check_choice("example", name, get_args(Example))
-    return _build_ours(ModelicaSource(MODELICA_LIBRARY, f"Microgrid.Examples.{name}"), backend)
+    return build_model(ModelicaSource(MODELICA_LIBRARY, f"Microgrid.Examples.{name}"), backend)
 
 
-def _build_ours(source: ModelicaSource, backend: Backend) -> BuiltFmu:
-    """For our own library the embedded back end is the tested one, so `auto` keeps to it."""
-    return build_model(source, "embedded" if backend == "auto" else backend)
+def _build_refused(source: ModelicaSource, refusal: NotCoveredError) -> BuiltFmu:
+    """The user has not asked for OpenModelica, so an error says why it was tried."""
+    from kpcosim.backends.embedded.syntax import OPENMODELICA_HINT
+
+    try:
+        return build_model(source, "openmodelica")
+    except (InputError, BuildError) as error:
+        reason = str(refusal).replace(OPENMODELICA_HINT, "").strip()
+        failure = str(error).replace(openmodelica.EMBEDDED_HINT, "").strip()
+        raise type(error)(f"{reason} So OpenModelica was tried.\n{failure}") from error
 
 
 def _check_choice(kind: str, chosen: str, choices: Sequence[str]) -> None:

@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from kpcosim.backends import openmodelica_client as client
+from kpcosim.backends import openmodelica_requests as requests
+from kpcosim.backends.openmodelica_requests import Answer, Request
 from kpcosim.backends.source import ModelicaSource, read, top_file
 from kpcosim.errors import BuildError, InputError
 from kpcosim.host.cache import cached
@@ -37,7 +39,7 @@ _MODEL_FAULT = re.compile(
     r"|:\d+:\d+: error: (?!Internal error|Template error)",
     re.IGNORECASE,
 )
-_WAY_ROUND = "The embedded back end needs no omc: choose it with '--backend embedded'."
+EMBEDDED_HINT = "The embedded back end needs no omc: choose it with '--backend embedded'."
 
 
 def find_omc() -> Path | None:
@@ -55,29 +57,50 @@ def export(source: ModelicaSource) -> Path:
             f"{source.model!r} is no name of a Modelica class. Write it as 'Model' or "
             "'Package.Model'."
         )
-    content = [*source.content(), *_resources(source), Path(client.__file__).read_bytes()]
-    omc = _require_omc()
     name = identifier(source.model.rpartition(".")[2])  # omc puts it into C and shell commands
-    # Libraries come first, or omc would look among its own for what the model uses.
-    files = [top_file(root) for root in reversed(source.roots())]
+    building = requests.building(source.model, name)
+    content = [*source.content(), *_resources(source), *requests.OPTIONS, repr(building)]
+    omc = _require_omc()
 
     def build(entry: Path) -> None:
+        answer = _send(worker, omc, source, building)
+        if answer.refused:
+            raise _failure(source.model, answer)
         fmu = worker.folder / f"{name}.fmu"
-        failed, messages = _ask(worker, partial(client.build, omc, files, source.model, fmu))
-        if failed:
-            raise _failure(source.model, failed, messages)
-        _require_fmu(fmu, messages)
+        _require_fmu(fmu, answer.messages)
         shutil.move(fmu, entry)
-        (entry / _WARNINGS).write_text(json.dumps(messages), encoding="utf-8")
+        (entry / _WARNINGS).write_text(json.dumps(answer.messages), encoding="utf-8")
 
     with Worker(quiet=True) as worker:
-        version, said = _ask(worker, partial(client.version, omc))
-        if not version:
-            raise BuildError(f"'{omc} --version' gave no answer. {_WAY_ROUND}\n{said}".rstrip())
+        version = _call(worker, partial(client.version, omc))
         entry = cached("openmodelica", [version, *content], build)
     for message in json.loads((entry / _WARNINGS).read_bytes()):
         warnings.warn(f"OpenModelica, on {source.model}: {message}", stacklevel=2)
     return entry / f"{name}.fmu"
+
+
+def ask(source: ModelicaSource, questions: Sequence[Request]) -> Answer:
+    """Load the source with its libraries, and send further requests. Nothing is cached."""
+    with Worker(quiet=True) as worker:
+        return _send(worker, _require_omc(), source, questions)
+
+
+def _send(
+    worker: Worker, omc: Path, source: ModelicaSource, questions: Sequence[Request]
+) -> Answer:
+    roots = [*source.roots(), *source.installed()]
+    files = [top_file(root) for root in reversed(roots)]  # a library before what uses it
+    conversation = [*requests.loading(files, worker.folder, _cores()), *questions]
+    statements = requests.statements(conversation, worker.folder)
+    _call(worker, partial(client.run, omc, statements, worker.folder))
+    return requests.read_answer(conversation, worker.folder)
+
+
+def _cores() -> int:
+    """Those that this process may use. omc by itself counts those of the whole machine."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _require_omc() -> Path:
@@ -86,7 +109,7 @@ def _require_omc() -> Path:
     raise BuildError(
         "The OpenModelica back end needs omc, and there is none. Install OpenModelica from "
         "https://openmodelica.org, then put its 'bin' folder on the PATH or set OPENMODELICAHOME "
-        f"to the folder above that. {_WAY_ROUND}"
+        f"to the folder above that. {EMBEDDED_HINT}"
     )
 
 
@@ -99,25 +122,32 @@ def _resources(source: ModelicaSource) -> Iterator[str | bytes]:
                 yield from (file.relative_to(folder).as_posix(), read(file))
 
 
-def _failure(model: str, stage: str, messages: Sequence[str]) -> InputError | BuildError:
-    said = "\n".join(messages).strip()
-    is_tool = _BUILD_FAULT.search(said) or (
-        _INTERNAL.search(said) and not _MODEL_FAULT.search(said)
-    )
-    if stage in ("load", "build") and "error: " in said and not is_tool:
-        return InputError(f"OpenModelica cannot {stage} the model {model}:\n{said}")
-    cause = {
-        "start": "omc did not start as it should.",
-        "crash": "omc has crashed.",
-        "options": "omc refused an option. OpenModelica 1.20 or later is needed.",
-    }.get(stage, "omc, or the C compiler or CMake that it calls, has failed.")
-    return BuildError(f"The model {model} was not built: {cause} {_WAY_ROUND}\n{said}".rstrip())
+def _failure(model: str, answer: Answer) -> InputError | BuildError:
+    """An InputError where the model is at fault, and a BuildError where a tool is."""
+    log = "\n".join(answer.messages)
+    if answer.refused == "find":
+        return InputError(f"There is no class {model} in the Modelica source or its libraries.")
+    if answer.refused == "set up":
+        cause = "omc refused a setting. kpcosim is tested with OpenModelica 1.26."
+    elif _blames_the_model(log):
+        return InputError(f"OpenModelica cannot {answer.refused} the model {model}:\n{log}")
+    else:
+        cause = "omc, or the C compiler or CMake that it calls, has failed."
+    return BuildError(f"The model {model} was not built: {cause} {EMBEDDED_HINT}\n{log}".rstrip())
+
+
+def _blames_the_model(log: str) -> bool:
+    if _BUILD_FAULT.search(log):
+        return False
+    if _INTERNAL.search(log):
+        return bool(_MODEL_FAULT.search(log))
+    return "error: " in log
 
 
 def _require_fmu(fmu: Path, messages: Sequence[str]) -> None:
     if not (zipfile.is_zipfile(fmu) and zipfile.Path(fmu, "modelDescription.xml").exists()):
         cause = f"omc reported a build, but left no whole {fmu.name}. Is the disk full?"
-        raise BuildError("\n".join([f"{cause} {_WAY_ROUND}", *messages]))
+        raise BuildError("\n".join([f"{cause} {EMBEDDED_HINT}", *messages]))
 
 
 def _timeout() -> float:
@@ -129,14 +159,16 @@ def _timeout() -> float:
     raise InputError(f"{TIMEOUT_VARIABLE} is {text!r}. Set it to a number of seconds above zero.")
 
 
-def _ask(worker: Worker, job: Callable[[], T]) -> T:
+def _call(worker: Worker, job: Callable[[], T]) -> T:
     timeout = _timeout()
     try:
         return worker.call(job, timeout)
     except ChildStalledError:
         raise BuildError(
             f"omc did not finish in {timeout:g} s, and was stopped. If the model needs longer, set "
-            f"{TIMEOUT_VARIABLE} to more seconds. {_WAY_ROUND}"
+            f"{TIMEOUT_VARIABLE} to more seconds. {EMBEDDED_HINT}"
         ) from None
+    except client.OmcEndedError as error:
+        raise BuildError(f"{str(error).rstrip()}\n{EMBEDDED_HINT}") from None
     except (ChildDiedError, ImportError, OSError) as error:
-        raise BuildError(f"omc cannot be started or spoken to: {error}. {_WAY_ROUND}") from error
+        raise BuildError(f"omc cannot be started or spoken to: {error}. {EMBEDDED_HINT}") from error

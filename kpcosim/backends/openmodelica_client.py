@@ -1,142 +1,118 @@
-"""What a worker process does to talk to omc through OMPython.
+"""What a worker process does to have omc run statements: through OMPython, or as a script.
 
 OMPython waits for a reply without limit, also from an omc that has died, and has no way to close
 a session. In a process of its own it can be ended at any moment, with all that it started.
 """
 
-import logging
 import os
-import re
+import shutil
 import subprocess
+import sys
 import threading
 import time
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any
 
-# Without these, each co-simulation step of the FMU is one explicit Euler step.
-OPTIONS = ("--fmiFlags=s:cvode", "--fmuRuntimeDepends=modelica")
+from kpcosim.host.cache import cache_folder
 
-# How OMPython words omc's messages in its log: each warning alone, and after an error all of that
-# call's messages once more, with their places.
-_ERROR = re.compile(
-    r"^\d+: \[\w+:(?P<level>\w+):\d+\] "
-    r"\[(?P<file>.*?):\w+:(?P<line>\d+):(?P<column>\d+):\d+:\d+\] ",
-    re.MULTILINE,
-)
-_WARNING = re.compile(r"\[OMC log for .*?\]: \[\w+:warning:\d+\] (.*)", re.DOTALL)
+_LOG_TAIL = 2000  # characters of omc's output that go into an error message
+_POLL_SECONDS = 0.02
 
 _sessions: list[Any] = []  # a session's destructor would end omc, which then looks like a crash
 
 
-class _Messages(logging.Handler):
-    """What omc has said in answer to one call."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.said: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        text = record.getMessage()
-        if _ERROR.search(text):
-            self.said = _errors(text)
-        elif record.levelno == logging.WARNING:
-            self.said.append(_repaired(found[1]) if (found := _WARNING.match(text)) else text)
+class OmcEndedError(Exception):
+    """omc did not start, or ended before it had run all statements."""
 
 
-class OmcAnswer(NamedTuple):
-    failed: str
-    """The stage that omc refused. It is empty after a build."""
-
-    messages: list[str]
-
-
-def version(omc: Path) -> tuple[str, str]:
-    """The first line of `omc --version`, and its errors."""
+def version(omc: Path) -> str:
+    """The first line of `omc --version`."""
     done = subprocess.run([omc, "--version"], capture_output=True, text=True, errors="replace")
-    return done.stdout.partition("\n")[0].strip(), done.stderr[-2000:]
+    first_line = done.stdout.partition("\n")[0].strip()
+    if done.returncode or not first_line:
+        raise OmcEndedError(f"'{omc} --version' gave no answer.\n{done.stderr[-_LOG_TAIL:]}")
+    return first_line
 
 
-def build(omc: Path, files: Sequence[Path], model: str, fmu: Path) -> OmcAnswer:
-    """`fmu` lies in this process's temporary folder, where OMPython writes omc's log."""
-    # Here, as an error in a thread would go unseen.
-    import_module("OMPython")
-    answers: SimpleQueue[OmcAnswer] = SimpleQueue()
-    for task in (
-        lambda: answers.put(_converse(omc, files, model, fmu)),
-        lambda: answers.put(_crash(fmu.parent)),
-    ):
-        threading.Thread(target=task, daemon=True).start()
-    return answers.get()
+def is_root() -> bool:
+    """omc refuses to be a server for root, because its socket has no authentication."""
+    return sys.platform != "win32" and 0 in (os.getuid(), os.geteuid())
 
 
-def _converse(omc: Path, files: Sequence[Path], model: str, fmu: Path) -> OmcAnswer:
-    from OMPython import OMCSessionLocal, OMSessionException
+def run(omc: Path, statements: Sequence[str], folder: Path) -> None:
+    """`folder` is this process's temporary folder, where OMPython writes omc's log."""
+    _set_environment(omc, folder)
+    if is_root():
+        _run_script(omc, statements, folder)
+    else:
+        _run_session(omc, statements, folder)
 
-    def quoted(text: str) -> str:
-        return f'"{OMCSessionLocal.escape_str(text)}"'
 
-    export = (
-        f'buildModelFMU({model}, version="2.0", fmuType="me_cs", '
-        f"fileNamePrefix={quoted(fmu.stem)}, includeResources=true)"
+def _set_environment(omc: Path, folder: Path) -> None:
+    os.environ["OPENMODELICAHOME"] = str(omc.parents[1])
+    # A conda installation keeps its own C compiler and CMake beside omc.
+    os.environ["PATH"] = os.pathsep.join([str(omc.parent), os.environ.get("PATH", os.defpath)])
+    # Most of a build compiles omc's runtime, which is the same for each model.
+    if shutil.which("ccache"):
+        os.environ.setdefault("CMAKE_C_COMPILER_LAUNCHER", "ccache")
+        os.environ.setdefault("CCACHE_DIR", str(cache_folder() / "ccache"))
+        os.environ["CCACHE_BASEDIR"] = str(folder)
+
+
+def _run_script(omc: Path, statements: Sequence[str], folder: Path) -> None:
+    """This opens no socket."""
+    script = folder / "requests.mos"
+    script.write_text("\n".join(statements), encoding="utf-8")
+    done = subprocess.run(
+        [omc, "--locale=C", script.name],
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
     )
-    # omc does not read MODELICAPATH itself. Its own libraries stay first.
-    folders = os.environ.get("MODELICAPATH", "")
-    search = f"setModelicaPath(getModelicaPath() + {quoted(os.pathsep + folders)})"
-    requests = [
-        ("start", f"cd({quoted(fmu.parent.as_posix())})"),
-        *([("start", search)] if folders else []),
-        *(("options", f"setCommandLineOptions({quoted(option)})") for option in OPTIONS),
-        *(("load", f"loadFile({quoted(file.as_posix())})") for file in files),
-        ("build", export),
-    ]
-    logging.getLogger("OMPython").addHandler(log := _Messages())
-    stage = "start"
-    messages = []
-    try:
-        session = OMCSessionLocal(omhome=str(omc.parents[1]))
-        _sessions.append(session)
-        for stage, expression in requests:
-            # omc may log an error and then find a way round it, so its reply decides.
-            reply = session.sendExpression(expression, parsed=False, raise_on_error=False)
-            messages += log.said
-            log.said = []
-            if reply.strip() in ("false", '""', ""):
-                return OmcAnswer(stage, messages)
-    except OMSessionException as error:
-        return OmcAnswer(stage, [*messages, str(error)])
-    except Exception as error:  # in a thread it would go unseen, and the parent would wait
-        return OmcAnswer("start", [repr(error)])
-    return OmcAnswer("", messages)
+    if done.returncode:
+        raise _crash(done.returncode, done.stdout)
 
 
-def _errors(text: str) -> list[str]:
-    """The messages in OMPython's list, each as 'file:line:column: level: text'."""
-    heads = list(_ERROR.finditer(text))
-    ends = [head.start() for head in heads[1:]] + [len(text)]
-    return [
-        (f"{head['file']}:{head['line']}:{head['column']}: " if head["file"] else "")
-        + f"{head['level']}: {_repaired(text[head.end() : end].strip())}"
-        for head, end in zip(heads, ends, strict=True)
-    ]
+def _run_session(omc: Path, statements: Sequence[str], folder: Path) -> None:
+    """One thread talks to omc and one watches it. The first to finish gives the outcome."""
+    from OMPython import OMCSessionLocal
+
+    outcomes: SimpleQueue[OmcEndedError | None] = SimpleQueue()
+
+    def talk() -> None:
+        try:
+            session = OMCSessionLocal(omhome=str(omc.parents[1]))
+            _sessions.append(session)
+            for statement in statements:
+                session.sendExpression(statement, parsed=False)
+        except Exception as error:  # in a thread it would go unseen, and the caller would wait
+            outcomes.put(OmcEndedError(f"OMPython could not talk to omc: {error}"))
+        else:
+            outcomes.put(None)
+
+    def watch() -> None:
+        outcomes.put(_wait_for_crash(folder))
+
+    for task in (talk, watch):
+        threading.Thread(target=task, daemon=True).start()
+    if error := outcomes.get():
+        raise error
 
 
-def _repaired(message: str) -> str:
-    """OMPython reads the UTF-8 bytes of a message as Latin-1."""
-    try:
-        return message.encode("latin-1").decode()
-    except UnicodeError:
-        return message
-
-
-def _crash(folder: Path) -> OmcAnswer:
-    """Waits for omc to end, which it never does unasked unless it has crashed."""
+def _wait_for_crash(folder: Path) -> OmcEndedError:
+    """As a server, omc never ends unasked unless it has crashed."""
     import psutil
 
     while not (children := psutil.Process().children()):
-        time.sleep(0.02)
+        time.sleep(_POLL_SECONDS)
     code = children[0].wait()
     logs = [log.read_text("utf-8", "replace") for log in folder.glob("openmodelica.*.log")]
-    return OmcAnswer("crash", [f"exit code {code}", *(log[-2000:] for log in logs)])
+    return _crash(code, "\n".join(logs))
+
+
+def _crash(code: int, log: str) -> OmcEndedError:
+    return OmcEndedError(f"omc has crashed, with exit code {code}.\n{log[-_LOG_TAIL:]}")

@@ -6,12 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kpcosim.backends import choice as backends
-from kpcosim.backends import openmodelica
 from kpcosim.errors import InputError
 from kpcosim.plants.generated_models import build_grid, build_port_hamiltonian
 from tests.backends.library import fmu_probe, theory
 
-pytestmark = pytest.mark.skipif(not openmodelica.find_omc(), reason="omc is not installed")
+pytestmark = pytest.mark.openmodelica
 
 
 @pytest.mark.parametrize("converter", ["boost", "buck"])
@@ -35,7 +34,7 @@ def test_a_port_hamiltonian_plant_has_the_papers_equations():
 
 @pytest.mark.parametrize("interface", ["ModelExchange", "CoSimulation"])
 def test_a_users_model_is_solved_by_more_than_one_euler_step(lag, interface):
-    fmu = str(backends.build_model(lag).path)
+    fmu = str(backends.build_model(lag, "openmodelica").path)
     result = fmpy.simulate_fmu(fmu, fmi_type=interface, stop_time=2, output_interval=0.5)
     assert_allclose(result["y"], 1 - np.exp(-result["time"]), atol=1e-3)
 
@@ -43,4 +42,4 @@ def test_a_users_model_is_solved_by_more_than_one_euler_step(lag, interface):
 def test_a_model_error_names_its_line(lag):
     lag.path.write_text(lag.path.read_text().replace("u - y", "u - missing"))
     with pytest.raises(InputError, match=r"Lag\.mo:5:.*missing"):
-        backends.build_model(lag)
+        backends.build_model(lag, "openmodelica")
