@@ -5,15 +5,20 @@ from functools import partial
 import numpy as np
 
 from kpcosim.backends.library import library_is_edited
+from kpcosim.base.protocols import System
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import BuildError
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.plants.grid import BREAKERS
 from kpcosim.plants.nominal import NominalModel, surrogate
 
-_POINTS = 3
-_TOLERANCE = 1e-6
+_POINTS = 3  # a wrong term shows at almost any point; the others guard against a coincidence
+_RELATIVE_TOLERANCE = 1e-6  # far above round-off, and far below any wrong term or parameter
+_ABSOLUTE_TOLERANCE = 1e-12  # for a signal whose rates are all zero
+# A rate whose terms nearly cancel is judged against this share of its signal's largest rate.
+_CANCELLATION = 1e-3
 
-_proven: set[str] = set()
+_proven: set[str] = set()  # the SHA-256 of each FMU for which `is_nominal` holds
 
 
 def verify(fmu: FmuPlant, model: NominalModel) -> list[str]:
@@ -51,21 +56,51 @@ def first_difference(fmu: FmuPlant, model: NominalModel) -> str | None:
     rng = np.random.default_rng(0)
     slope = surrogate(model, np.ones(states.size)).slope
     with fmu.open_system() as system:
-        x0 = system.start_state
-        v0 = system.start_inputs
-        present = system.outputs.indices(name for name in states if name in system.outputs)
+        state_outputs = system.outputs.indices(name for name in states if name in system.outputs)
         for _ in range(_POINTS):
-            x = x0 * rng.uniform(1.0, 1.2, len(x0)) + rng.uniform(0.5, 1.0, len(x0))
-            v = v0 * rng.uniform(0.8, 0.9, len(v0)) + rng.uniform(0.01, 0.09, len(v0))
-            moved = system.inputs.split(v)
-            for name in moved.keys() & BREAKERS:  # part open, so that both laws of a breaker count
-                moved[name][:] = rng.uniform(0.5, 0.9, len(moved[name]))
-            dx = system.derivatives(0.0, x, v).copy()
-            found = system.output_rates(0.0, x, v, dx, None)[present]
-            state = system.observe(0.0, x, v)[present]
-            (wanted,) = slope(state, state, model.inputs.join(system.inputs.split(v)))
-            scale = states.join({n: abs(r).max(initial=0) for n, r in states.split(wanted).items()})
-            allowed = _TOLERANCE * (abs(wanted) + 1e-3 * scale) + 1e-12
-            for i in np.flatnonzero(~(abs(found - wanted) <= allowed)):
-                return f"d{states.columns()[i]}/dt is {found[i]:.9g}, not {wanted[i]:.9g}"
+            x, v = _random_point(system, rng)
+            found = _output_rates(system, x, v)[state_outputs]
+            state = system.observe(0.0, x, v)[state_outputs]
+            inputs = model.inputs.join(system.inputs.split(v))
+            (expected,) = slope(state, state, inputs)
+            agrees = abs(found - expected) <= _allowed_error(states, expected)
+            if not agrees.all():
+                first = int(np.argmin(agrees))
+                name = states.columns()[first]
+                return f"d{name}/dt is {found[first]:.9g}, not {expected[first]:.9g}"
     return None
+
+
+def _random_point(system: System, rng: np.random.Generator) -> tuple[Vector, Vector]:
+    """States and inputs near the start. None is zero, and a duty ratio stays within 0 and 1."""
+    x = system.start_state
+    x = x * rng.uniform(1.0, 1.2, len(x)) + rng.uniform(0.5, 1.0, len(x))
+    v = system.start_inputs
+    v = v * rng.uniform(0.8, 0.9, len(v)) + rng.uniform(0.01, 0.09, len(v))
+    for name, values in system.inputs.split(v).items():
+        if name in BREAKERS:  # part open, so that both laws of a breaker count
+            values[:] = rng.uniform(0.5, 0.9, len(values))
+    return x, v
+
+
+def _output_rates(system: System, x: Vector, v: Vector) -> Vector:
+    """dy/dt = ∂h/∂x·ẋ at constant inputs, summed over groups of states of similar speed.
+
+    Where an output is a copy of a state, as in omc's FMUs, its rate comes from a difference along
+    ẋ. The fastest state sets that step, and a line's current may be a million times faster than
+    a voltage, whose change is then lost in round-off. So each decade of speed has its own step.
+    """
+    dx = system.derivatives(0.0, x, v).copy()
+    speeds = abs(dx) / (system.nominals + abs(x))  # in 1/s
+    decades = np.floor(np.log10(np.maximum(speeds, np.finfo(float).tiny)))
+    decades = np.nan_to_num(decades)  # a rate that is no number must reach the comparison
+    rates = np.zeros(system.outputs.size)
+    for decade in np.unique(decades):
+        rates += system.output_rates(0.0, x, v, np.where(decades == decade, dx, 0.0), None)
+    return rates
+
+
+def _allowed_error(states: Layout, rates: Vector) -> Vector:
+    largest = {name: abs(part).max(initial=0) for name, part in states.split(rates).items()}
+    size = abs(rates) + _CANCELLATION * states.join(largest)
+    return _RELATIVE_TOLERANCE * size + _ABSOLUTE_TOLERANCE
