@@ -63,6 +63,10 @@ class Variable:
     def is_continuous(self) -> bool:
         return self.is_real and self.variability == "continuous"
 
+    @property
+    def is_ratio(self) -> bool:
+        return self.unit == "1" or (self.unit is None and self.max == 1)
+
     def start_values(self) -> list[Value]:
         """One value for each element. Zero where the description gives none."""
         blank: Value = "" if self.type in TEXT_TYPES else 0

@@ -179,6 +179,12 @@ class FmuPlant:
         return self.first_look.feedthrough
 
     @property
+    def input_is_ratio(self) -> bool:
+        """Whether each u is declared as a duty ratio: by the unit 1, or by the maximum 1 alone."""
+        channels = self.binding.input_channels[self.binding.inputs["u"]]
+        return all(channel.variable.is_ratio for channel in channels)
+
+    @property
     def has_model_exchange(self) -> bool:
         return "me" in self.description.interfaces
 

@@ -8,7 +8,7 @@ from kpcosim.base.keys import OneOrList, interval, vector
 from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.plants.model import PlantModel
-from kpcosim.plants.ports import Port
+from kpcosim.plants.ports import Converters
 from kpcosim.sampling.actuator import Actuator, Modulator
 from kpcosim.sampling.hardware import Hardware
 from kpcosim.sampling.sensors import Sensor
@@ -17,7 +17,7 @@ from kpcosim.scenario.schema import ActuatorTable, PwmTable, SamplingTable, Sens
 
 def hardware_of(table: SamplingTable, plant: PlantModel) -> Hardware:
     chains = tuple(_sensor(n, each, plant.outputs) for n, each in (table.sensors or {}).items())
-    return Hardware(chains, table.loss_probability, table.seed, _actuator(table, plant.port))
+    return Hardware(chains, table.loss_probability, table.seed, _actuator(table, plant))
 
 
 def limits_of(key: str, value: tuple[OneOrList, OneOrList] | None, size: int) -> Limits | None:
@@ -33,11 +33,11 @@ def check_output(key: str, name: str, outputs: Layout) -> None:
         )
 
 
-def _actuator(table: SamplingTable, port: Port) -> Actuator | None:
+def _actuator(table: SamplingTable, plant: PlantModel) -> Actuator | None:
     if not (table.delay_periods or table.actuator or table.pwm):
         return None
     output = table.actuator or ActuatorTable()
-    size = port.size
+    size = plant.port.size
     whole = math.floor(table.delay_periods)
     fraction = table.delay_periods - whole
     return Actuator(
@@ -46,7 +46,7 @@ def _actuator(table: SamplingTable, port: Port) -> Actuator | None:
         fraction=fraction or None,
         resolution=_column("sampling.actuator.resolution", output.resolution, size),
         limits=limits_of("sampling.actuator.limits", output.limits, size),
-        modulator=_modulator(table.pwm, port) if table.pwm else None,
+        modulator=_modulator(table.pwm, plant) if table.pwm else None,
     )
 
 
@@ -69,8 +69,9 @@ def _sensor(name: str, table: SensorTable, outputs: Layout) -> Sensor:
     return Sensor(name, offset, _column(f"{key}.noise", table.noise, size), resolution, span)
 
 
-def _modulator(table: PwmTable, port: Port) -> Modulator:
+def _modulator(table: PwmTable, plant: PlantModel) -> Modulator:
     key = "sampling.pwm.supply_voltage"
+    port = plant.port
     natural = port.limits
     if natural and np.isfinite(natural.upper).all():
         if table.supply_voltage is not None:
@@ -78,6 +79,18 @@ def _modulator(table: PwmTable, port: Port) -> Modulator:
                 key, f"the input switches between 0 and {natural.upper[0]:g}. Remove it."
             )
         return Modulator(natural.upper, table.carrier_periods)
-    if table.supply_voltage is None:
+    if table.supply_voltage is not None:
+        high = vector(key, table.supply_voltage, port.size, "element")
+        if isinstance(port, Converters):  # in a mixed grid, a duty ratio takes no voltage
+            is_ratio = [kind.input_unit == "1" for kind in port.kinds]
+            high = np.where(is_ratio, 1.0, high)
+        return Modulator(high, table.carrier_periods)
+    if not plant.foreign:
         raise KeyProblem(key, "is missing. Write the level that the input switches to from 0.")
-    return Modulator(vector(key, table.supply_voltage, port.size, "element"), table.carrier_periods)
+    if plant.fmu.input_is_ratio:
+        return Modulator(np.ones(port.size), table.carrier_periods)
+    raise KeyProblem(
+        key,
+        "is missing, and the plant does not declare that u is a duty ratio. The PWM switches u "
+        "between 0 and this level. Write 1 if u is a duty ratio, and else the supply's voltage.",
+    )

@@ -7,6 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
+import kpcosim
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
+from tests.fmi import loops
+from tests.fmi.faulty import faulty_fmu
 from tests.fmi.foreign_ring import ring_scenario
 from tests.fmi.third_party import mass_damper
 from tests.sampling.exact import scenario
@@ -52,3 +57,24 @@ def test_all_parts_on_an_openmodelica_fmu(interface):
             x = (euler if interface == "cs" else expm(change)) @ x
     assert np.ptp(expected) > 0.5
     assert_allclose(table["y[1]"], expected, rtol=0, atol=1e-7)
+
+
+def duty_plant(folder, declared):
+    def edit(xml):
+        return xml.replace('start="0" unit="V" />', f'start="0" {declared} />', 1)
+
+    document = loops.scenario(faulty_fmu(folder, edit=edit))
+    document["controller"]["input_reference"] = 0.5
+    document["sampling"]["pwm"] = True
+    return document
+
+
+@pytest.mark.parametrize("declared", ['unit="1"', 'min="0" max="1"'])
+def test_a_pwm_on_a_declared_duty_ratio_switches_to_one(tmp_path, declared):
+    experiment = assemble(read_scenario(duty_plant(tmp_path, declared)))
+    assert experiment.hardware.actuator.modulator.high.tolist() == [1]
+
+
+def test_a_pwm_on_an_undeclared_input_says_what_to_write_for_a_duty_ratio(tmp_path):
+    with pytest.raises(kpcosim.InputError, match="Write 1 if u is a duty ratio"):
+        assemble(read_scenario(duty_plant(tmp_path, "")))
