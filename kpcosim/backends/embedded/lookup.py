@@ -34,5 +34,8 @@ class Constants:
         return ca.fmod(ca.floor(subscript + place), self.zero)
 
     def rank(self, place: int, value: ca.SX) -> ca.SX:
-        """How many elements of an ascending array are at most the value."""
-        return ca.floor(ca.remainder(value, self.zero + place))
+        """How many elements of an ascending array are at most the value.
+
+        The value may turn out to be the constant 0, and CasADi makes 0 of remainder(0, x).
+        """
+        return ca.floor(ca.remainder(value + self.zero, self.zero + place))

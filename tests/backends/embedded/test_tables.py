@@ -57,6 +57,21 @@ CASES = {  # each with y at time 1, and its integral where that is of interest
     "a late start": ("Course c(rows = [0, 1; 1, 3], start = 0.5)", 2, 0.75),
     "a sawtooth": (f"Course c(rows = [0, 0; 0.03, 3], beyond = {PERIODIC})", 1, 33 * 0.045 + 0.005),
     "a map": ("Map c(rows = [0, 1, 3, 4; 0, 0, 0, 0; 2, 2, 6, 8], w = 2 + 3*time)", 5, 2),
+    "at a constant zero": ("Curve c(rows = [0, 40; 0.5, 50; 1, 54], u = 0)", 40, 40),
+    "at a zero within": ("Curve c(rows = [-2, 0; -1, 5; 1, 7; 2, 0], u = 0*time)", 6, 6),
+    "steps at a zero": (f"Curve c(rows = [-1, 1; 0, 4; 1, 9], u = 0, smooth = {CONSTANT})", 4, 4),
+    "a spline at a zero": (f"Curve c(rows = [-1, 1; 0, 4; 1, 9], u = 0, smooth = {AKIMA})", 4, 4),
+    "periodic at a zero": (
+        f"Curve c(rows = [-1, 1; 0, 4; 1, 1], u = 0, beyond = {PERIODIC})",
+        4,
+        4,
+    ),
+    "in time at a zero": ("Course c(rows = [0, 40; 0.5, 50; 1, 54], u = 0)", 40, 40),
+    "a map at two zeros": (
+        "Map c(rows = [0, -1, 0, 1; -1, 9, 1, 9; 0, 2, 5, 3; 1, 9, 4, 9], u = 0)",
+        5,
+        5,
+    ),
     "a text file": ('Curve c(file = "load.txt")', 7, 5),
     "a MATLAB file": ('Course c(file = "load.mat")', 4, 2),
 }
