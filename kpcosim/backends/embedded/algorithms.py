@@ -4,8 +4,11 @@ Where only the run knows a condition, each branch is carried out, and the outcom
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
+
+import casadi as ca
 
 from kpcosim.backends.embedded import arrays, externals, scalars
 from kpcosim.backends.embedded.arrays import Array, Scalar, box, scalar, symbolic
@@ -42,11 +45,36 @@ class Interpreter(Evaluator):
         self._evaluate(block, scope)
 
     def _call(self, node: Node, scope: Scope) -> Array | None:
-        return next(iter(self.results(node, scope)), None)
+        results = self.results(node, scope)
+        return self._assigned(node, 0, results[0]) if results else None
 
     def _result(self, node: Node, scope: Scope) -> Array:
         number: int = node.value
-        return self.results(node.args[0], scope)[number]
+        return self._assigned(node.args[0], number, self.results(node.args[0], scope)[number])
+
+    def _assigned(self, call: Node, number: int, value: Array) -> Array:
+        """A function's output that is used. The run fails if no statement has given it a value."""
+        for element in value.flat:
+            if self._may_be_unset(element):
+                output = self.model.functions[call.value].outputs[number].name.removeprefix("$")
+                text = f"the function '{call.value}' gives no value to its output '{output}'"
+                holds = ca.fabs(element) <= math.inf if symbolic(element) else False
+                self.require(holds, text, is_assert=False)
+        return value
+
+    def _may_be_unset(self, element: Scalar) -> bool:
+        return element is _UNSET or (symbolic(element) and hash(element) in self.ops.partly_set)
+
+    def _merged(self, outcomes: Sequence[tuple[Scalar, Array]]) -> Array:
+        """A variable after its branches. Notes the elements that some branch has left unset."""
+        merged = merge(outcomes)
+        for _, value in outcomes:
+            if value is merged:
+                continue
+            for before, after in zip(value.flat, merged.flat, strict=True):
+                if symbolic(after) and self._may_be_unset(before):
+                    self.ops.partly_set[hash(after)] = after
+        return merged
 
     def results(self, node: Node, scope: Scope) -> list[Array]:
         if node.kind != "call" or node.value not in self.model.functions:
@@ -95,7 +123,8 @@ class Interpreter(Evaluator):
             inner = scope | {_LEFT: _NO, _RETURNED: _NO}
             with self.ops.setting(guard=scalars.both(self.ops.guard, condition)):
                 action(inner)
-            scope |= {key: merge([(condition, inner[key]), (True, scope[key])]) for key in scope}
+            for name in scope:
+                scope[name] = self._merged([(condition, inner[name]), (True, scope[name])])
         elif condition:
             action(scope)
 
@@ -111,7 +140,8 @@ class Interpreter(Evaluator):
         for condition, block in self.branches(node, scope):
             outcomes.append((condition, dict(scope)))
             self._evaluate(block, outcomes[-1][1])
-        scope |= {key: merge([(c, names[key]) for c, names in outcomes]) for key in scope}
+        for name in scope:
+            scope[name] = self._merged([(condition, inner[name]) for condition, inner in outcomes])
 
     def _break(self, node: Node, scope: Scope) -> None:
         scope[_LEFT] = _YES
@@ -182,11 +212,13 @@ class Interpreter(Evaluator):
         """Each target of an assignment or an equation, with its value."""
         if left.kind != "tuple":
             return [(left, self._evaluate(right, scope))]
-        values = (
-            self._all(right.args, scope) if right.kind == "tuple" else self.results(right, scope)
-        )
-        pairs = zip(left.args, values[: len(left.args)], strict=True)
-        return [(target, value) for target, value in pairs if target.kind != "skip"]
+        is_call = right.kind != "tuple"
+        values = self.results(right, scope) if is_call else self._all(right.args, scope)
+        return [
+            (target, self._assigned(right, number, values[number]) if is_call else values[number])
+            for number, target in enumerate(left.args)
+            if target.kind != "skip"
+        ]
 
     def _assign(self, node: Node, scope: Scope) -> None:
         for target, value in self.pairs(node.args[0], node.args[1], scope):

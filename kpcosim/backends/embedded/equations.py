@@ -67,7 +67,9 @@ class EquationReader(Interpreter):
     def bindings(self) -> Iterator[Sides]:
         for item in self.model.declarations.values():
             if item.binding and not item.is_parameter and item.port != "input":
+                first_check = len(self.checks)
                 value = fitted(self.value(item.binding, item.place), item)
+                self._name_in_checks(first_check, item.name)
                 with self.ops.setting(place=item.place):
                     yield from self._finished(self._equate(self.values.value(item.name), value))
 
@@ -99,8 +101,7 @@ class EquationReader(Interpreter):
                 case "block":
                     return [item for member in node.args for item in self._equations(member)]
                 case "equal":
-                    pairs = self.pairs(node.args[0], node.args[1], {})
-                    return [x for a, b in pairs for x in self._equate(self._evaluate(a, {}), b)]
+                    return self._equality(*node.args)
                 case "algorithm":
                     return self._algorithm(node._replace(kind="block"))
                 case "branch":
@@ -109,6 +110,22 @@ class EquationReader(Interpreter):
                     return self._when_equations(node)
             self._evaluate(node, {})
             return []
+
+    def _equality(self, left: Node, right: Node) -> list[Sides]:
+        first_check = len(self.checks)
+        pairs = self.pairs(left, right, {})
+        if left.kind == "name":
+            self._name_in_checks(first_check, left.value)
+        equations = []
+        for target, value in pairs:
+            equations += self._equate(self._evaluate(target, {}), value)
+        return equations
+
+    def _name_in_checks(self, first_check: int, name: str) -> None:
+        """A function's output that may be unset is told with the variable that takes it."""
+        for check in self.checks[first_check:]:
+            if not check.is_assert:
+                check.message.append(f", which '{name}' needs")
 
     def _when_equations(self, node: Node) -> list[Sides]:
         choice = self._as_branch(node, {})

@@ -44,6 +44,7 @@ class Check(NamedTuple):
     moment: Moment
     place: Place
     instance: str = ""
+    is_assert: bool = True  # the model has it. Any other is ours, and its message is a sentence
 
 
 class Evaluator:
@@ -75,13 +76,16 @@ class Evaluator:
         finally:
             self.ops.place = before
 
-    def require(self, holds: Scalar, message: Scalar, effect: Effect = "error") -> None:
+    def require(
+        self, holds: Scalar, message: Scalar, effect: Effect = "error", is_assert: bool = True
+    ) -> None:
         """Wherever the equations reach this point."""
         ops = self.ops
         holds = scalars.either(scalars.negate(ops.guard), holds)
         if symbolic(holds) or not holds:
             moment: Moment = "event" if ops.in_when else "always"
-            self.checks.append(Check(holds, Words(message).parts, effect, moment, ops.place))
+            parts = Words(message).parts
+            self.checks.append(Check(holds, parts, effect, moment, ops.place, is_assert=is_assert))
 
     def _evaluate(self, node: Node, scope: Scope) -> Array:
         if node.place and node.place != self.ops.place:

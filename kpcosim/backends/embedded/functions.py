@@ -7,6 +7,7 @@ import casadi as ca
 
 from kpcosim.backends.embedded.arrays import Scalar
 from kpcosim.backends.embedded.layout import InstanceLayout, loop_unknowns
+from kpcosim.backends.embedded.nominals import state_nominals
 from kpcosim.backends.embedded.scalars import as_symbolic, symbols
 from kpcosim.backends.embedded.sorting import column, resolve, substitute
 from kpcosim.backends.embedded.syntax import refusal
@@ -29,7 +30,7 @@ def model_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
         "calculate": running.function(
             resolve([symbol for symbol, _ in calculated], [value for _, value in calculated])
         ),
-        "nominals": running.function(_nominals(layout)),
+        "nominals": running.function(state_nominals(layout)),
         "dynamics": running.function(rates, [ca.logic_all(column([1, *binding]))]),
         "output": running.function(outputs),
         "local": running.function(others),
@@ -138,7 +139,7 @@ def _start_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
             values = substitute(values, open_, [variables.guess(x) for x in open_])
         return substitute(values, stored["free"], [0.0] * len(stored["free"]))
 
-    modes = [system.first_modes[hash(mode)] for mode in stored["modes"]]
+    modes = [system.first_modes.get(hash(mode), 0) for mode in stored["modes"]]
     results = ("states", "free", "discrete", "previous", "delayed", "unknowns")
     return {
         "guess": arguments.function(guesses([*stored["unknowns"], *sought]), guesses(modes)),
@@ -148,10 +149,3 @@ def _start_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
             for i, loop in enumerate(starting.loops)
         },
     }
-
-
-def _nominals(layout: InstanceLayout) -> list[ca.SX]:
-    system = layout.system
-    given = (system.variables.attribute(state, "nominal") for state in system.states)
-    sizes = (ca.fabs(as_symbolic(1 if nominal is None else nominal)) for nominal in given)
-    return [ca.if_else(size > 0, size, 1) for size in sizes]

@@ -154,12 +154,13 @@ def _checks(layout: InstanceLayout) -> Iterator[str]:
         words = [printable(x) if isinstance(x, str) else _NUMBER for x in check.message]
         owner = f" in {printable(check.instance)}" if check.instance else ""
         where = f"{_where(check.place)}{owner}"
-        text = (
-            f"{where} ended the run"
-            if check.effect == "terminate"
-            else f"the assert at {where} failed"
-        )
-        text += f": {''.join(words)}"
+        message = "".join(words)
+        if check.effect == "terminate":
+            text = f"{where} ended the run: {message}"
+        elif check.is_assert:
+            text = f"the assert at {where} failed: {message}"
+        else:
+            text = f"{message} ({where})."
         text = text.encode()[:_LONGEST_MESSAGE].decode(errors="ignore")
         kind = f"KP_CHECK_{check.effect.upper()}, KP_CHECK_{check.moment.upper()}"
         yield f"{{{c_string(text)}, {first}, {kind}}}"

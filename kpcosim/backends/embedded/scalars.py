@@ -4,6 +4,7 @@ import bisect
 import itertools
 import math
 import operator
+import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -81,6 +82,10 @@ divide = numeric(operator.truediv)
 power = numeric(operator.pow)
 
 
+def is_finite(a: Scalar) -> Scalar:
+    return ca.fabs(a) <= sys.float_info.max
+
+
 def negate(a: Scalar) -> Scalar:
     return ca.logic_not(a) if symbolic(a) else not a
 
@@ -115,6 +120,8 @@ class Operations:
     constants: Constants = field(default_factory=Constants)
     switches: list[Switch] = field(default_factory=list)
     rough: set[int] = field(default_factory=set)  # symbols under a jump that derivatives miss
+    # By their hashes, the values of functions' variables that only some branches have assigned.
+    partly_set: dict[int, ca.SX] = field(default_factory=dict)
     guard: Scalar = True
     events: bool = True  # False inside noEvent and functions
     watching: bool = True  # False where a jump cannot trouble the solver

@@ -13,6 +13,7 @@ from kpcosim.backends.embedded.equations import Delay, EquationReader, Reinit, S
 from kpcosim.backends.embedded.evaluator import Check
 from kpcosim.backends.embedded.index import reduce_index
 from kpcosim.backends.embedded.initialization import Running, initialize
+from kpcosim.backends.embedded.ranges import range_checks
 from kpcosim.backends.embedded.scalars import Switch, as_symbolic, symbols
 from kpcosim.backends.embedded.sorting import Residual, Solution
 from kpcosim.backends.embedded.syntax import FlatModel, refusal
@@ -169,11 +170,13 @@ def _finished(draft: _Draft) -> HybridSystem:
     next_values = zip(running.discrete, discrete.next_values(running.discrete), strict=True)
     at_start = [*variables.evaluator.checks, *reader.checks, *start.checks]
     continuous = variables.ops.varying
+    rates = [variables.derivatives[hash(state.value)] for state in running.states]
+    checks += range_checks(variables, scalars, running.solution, rates)
     return HybridSystem(
         variables=variables,
         scalars=scalars + _rate_states(scalars, running.states),
         states=running.states,
-        rates=[variables.derivatives[hash(state.value)] for state in running.states],
+        rates=rates,
         running=running.solution,
         discrete=[item._replace(right=value) for item, value in next_values],
         previous=sorted(reader.previous.values(), key=lambda pair: hash(pair[0]) in continuous),

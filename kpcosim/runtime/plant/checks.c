@@ -33,6 +33,12 @@ int kp_review(kp_instance *m, const double *x, int moments, int notify) {
     return 0;
 }
 
+int kp_not_a_number(kp_instance *m, int place) {
+    const kp_variable *variable = KP_MODEL->variables;
+    while (variable->place != place) variable++;
+    return kp_fail(m, "At t = %.9g s %s is not a number.", *kp_time(m), variable->name);
+}
+
 fmi2Status kp_status(kp_instance *m, int failed) {
     const int warned = m->warned;
     m->warned = 0;

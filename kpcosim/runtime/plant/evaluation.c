@@ -29,6 +29,7 @@ void kp_accept(kp_instance *m) {
     const int count = KP_MODEL->unknowns.size + KP_MODEL->start_unknowns.size;
     for (int i = 0; i < count; i++)
         if (isfinite(kp_at(m, KP_MODEL->unknowns)[i])) m->guesses[i] = kp_at(m, KP_MODEL->unknowns)[i];
+    kp_copy_drivers(m, m->drivers);
 }
 
 int kp_changed_mode(kp_instance *m, const double *x, int count) {
@@ -45,7 +46,7 @@ int kp_changed_mode(kp_instance *m, const double *x, int count) {
 }
 
 int kp_watch(kp_instance *m, const double *x, int *changed) {
-    const int failed = kp_solve(m, x);
+    const int failed = kp_solve_on_path(m);
     *changed = kp_changed_mode(m, x, KP_MODEL->watched_count);
     return failed && *changed < 0;
 }

@@ -29,7 +29,7 @@ int kp_record(kp_instance *m, int after_event) {
 
 int kp_arrive(kp_instance *m) {
     const int needed = KP_MODEL->discrete_previous < KP_MODEL->previous.size || KP_MODEL->iterates;
-    if (needed && !kp_solve(m, m->values)) kp_accept(m); /* a failure may be past an event */
+    if (needed && !kp_solve_on_path(m)) kp_accept(m); /* a failure may be past an event */
     keep_left_limits(m);
     return kp_record(m, 0);
 }
@@ -128,7 +128,7 @@ int kp_refresh(kp_instance *m, int wanted) {
         const int failed = memory->phase & KP_STARTING           ? kp_initialize(m)
                            : stepping && kp_event_is_pending(m) ? preview(m)
                            : !stepping && wanted == KP_RATES    ? 0
-                                                                : kp_solve(m, x);
+                                                                : kp_solve_on_path(m);
         if (failed) return 1;
         if (wanted != KP_RATES || stepping) memory->fresh |= KP_UNKNOWNS;
     }
@@ -136,7 +136,7 @@ int kp_refresh(kp_instance *m, int wanted) {
     if (wanted == KP_LOCALS) kp_call(m, KP_MODEL->local, x, kp_at(m, KP_MODEL->locals), NULL);
     if (wanted == KP_RATES) {
         double *rates = kp_at(m, KP_MODEL->rates);
-        if (KP_MODEL->watched_count) memory->fresh &= ~KP_UNKNOWNS;
+        if (KP_MODEL->watched_count || KP_MODEL->iterates) memory->fresh &= ~KP_UNKNOWNS;
         if (kp_rates(m, x, rates) || kp_require_finite(m, rates)) return 1;
     }
     memory->fresh |= wanted;

@@ -125,7 +125,11 @@ fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Real nominals[
     kp_instance *m = c;
     if (is_misused(m, READABLE | KP_INSTANTIATED, __func__, n, KP_MODEL->states.size))
         return fmi2Error;
-    if (m->memory->phase & KP_STARTING && kp_refresh(m, KP_UNKNOWNS)) return report_point(m);
+    if (!(m->memory->phase & KP_STARTING)) { /* those of the start hold for the whole run */
+        if (n) memcpy(nominals, m->nominals, n * sizeof *nominals);
+        return fmi2OK;
+    }
+    if (kp_refresh(m, KP_UNKNOWNS)) return report_point(m);
     kp_call(m, KP_MODEL->nominals, m->values, nominals, NULL);
     return fmi2OK;
 }

@@ -45,15 +45,16 @@ struct kp_instance {
     /* In `memory`. */
     double *values;
     double *guesses;  /* the loops' unknowns at the last point that was accepted */
+    double *drivers;  /* of the loops at that point. They lie right after the guesses */
     double *breaks;   /* of each delay's history: the one last passed, and the next */
-    double *snapshot; /* of the three above, before a preview */
+    double *snapshot; /* of the four above, before a preview */
     double *input_rates, *notified, *lags;
     kp_solver *solver;
     const double *nominals; /* the solver's */
 
     /* Scratch, each part for one user. */
     double *work, *newton, *changes, *results, *verdicts, *step_inputs, *kept_modes, *points;
-    double *new_modes, *margins, *margin_sizes, *indicators, *series_work;
+    double *new_modes, *margins, *margin_sizes, *indicators, *series_work, *path;
 
     double step_start;
     double origin; /* of the solver's time: the step's start, or its latest time event */
@@ -100,7 +101,16 @@ int kp_solve_loops(kp_instance *m, const kp_loop *loops, int count, const double
 /* Completes `changes` with those of the loops' unknowns. */
 int kp_differentiate_loops(kp_instance *m);
 
+/* continuation.c */
+int kp_driver_count(void);
+size_t kp_path_size(void);
+void kp_copy_drivers(const kp_instance *m, double *drivers);
+/* As kp_solve at the present values, with each loop on the root of the last accepted point. */
+int kp_solve_on_path(kp_instance *m);
+
 /* checks.c */
+/* Fails with the name of the variable at this place. */
+int kp_not_a_number(kp_instance *m, int place);
 /* Fails if an assert of these moments does. With `notify` it also gives each warning, once, and
  * notes a `terminate`. */
 int kp_review(kp_instance *m, const double *x, int moments, int notify);
@@ -162,10 +172,14 @@ static inline kp_span kp_stored(const kp_instance *m) {
 
 static inline int kp_fetch(kp_instance *m, int place) {
     const kp_model *model = KP_MODEL;
-    return kp_refresh(m, place >= model->locals.first    ? KP_LOCALS
-                         : place >= model->outputs.first ? KP_OUTPUTS
-                         : place >= model->rates.first   ? KP_RATES
-                                                         : KP_UNKNOWNS);
+    const int wanted = place >= model->locals.first    ? KP_LOCALS
+                       : place >= model->outputs.first ? KP_OUTPUTS
+                       : place >= model->rates.first   ? KP_RATES
+                                                       : KP_UNKNOWNS;
+    if (kp_refresh(m, wanted)) return 1;
+    /* Before the start, the inputs may not have their values yet. */
+    if (!isnan(m->values[place]) || m->memory->phase & KP_STARTING) return 0;
+    return kp_not_a_number(m, place);
 }
 
 static inline int kp_store(kp_instance *m, const kp_variable *variable, double value) {

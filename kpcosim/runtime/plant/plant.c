@@ -31,16 +31,20 @@ int kp_allocate(kp_instance *m) {
     const size_t modes = (size_t)model->modes.size, margins = (size_t)model->margin_count;
     const size_t unknowns = (size_t)(model->unknowns.size + model->start_unknowns.size);
     const size_t values = value_count(), delays = (size_t)model->delayed.size;
+    const size_t drivers = (size_t)kp_driver_count();
+    const size_t previewed = values + unknowns + drivers + 2 * delays;
     const part remembered[] = {{&m->values, values},
                                {&m->guesses, unknowns},
+                               {&m->drivers, drivers},
                                {&m->breaks, 2 * delays},
-                               {&m->snapshot, kp_has_memory() ? values + unknowns + 2 * delays : 0},
+                               {&m->snapshot, kp_has_memory() ? previewed : 0},
                                {&m->input_rates, KP_INPUT_ORDERS * inputs},
                                {&m->notified, checks},
                                {&m->lags, 3 * delays},
                                {&m->series_work, model->series ? model->series->work_size : 0}};
     const part scratch[] = {{&m->work, (size_t)model->work_size},
                             {&m->newton, kp_newton_size()},
+                            {&m->path, kp_path_size()},
                             {&m->changes, values},
                             {&m->results, values},
                             {&m->verdicts, checks + (size_t)model->number_count},

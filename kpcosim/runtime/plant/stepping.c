@@ -20,8 +20,13 @@ typedef struct {
 
 enum { POINTS = 3 };
 
+/* The guesses, and the drivers that they belong to. */
+static size_t accepted_size(void) {
+    return (size_t)(KP_MODEL->unknowns.size + KP_MODEL->start_unknowns.size + kp_driver_count());
+}
+
 static size_t point_size(void) {
-    return (size_t)(KP_MODEL->states.size + KP_MODEL->unknowns.size + KP_MODEL->margin_count);
+    return (size_t)(KP_MODEL->states.size + KP_MODEL->margin_count) + accepted_size();
 }
 
 size_t kp_points_size(void) { return POINTS * point_size(); }
@@ -72,7 +77,7 @@ static int step(kp_instance *m, double *s, double end) {
     *s = taken == limit ? end : *s + taken;
     if (KP_MODEL->iterates) {
         move_to(m, *s);
-        if (!kp_solve(m, m->values)) kp_accept(m);
+        if (!kp_solve_on_path(m)) kp_accept(m);
     }
     return 0;
 }
@@ -88,14 +93,14 @@ static int note(kp_instance *m, double s, point *p) {
     if (kp_watch(m, m->values, &p->changed)) return 1;
     p->s = s;
     memcpy(p->x, m->values, (size_t)KP_MODEL->states.size * sizeof *p->x);
-    memcpy(p->guesses, m->guesses, (size_t)KP_MODEL->unknowns.size * sizeof *p->x);
+    memcpy(p->guesses, m->guesses, accepted_size() * sizeof *p->x);
     memcpy(p->margins, m->margins, (size_t)KP_MODEL->margin_count * sizeof *p->margins);
     return p->changed < 0 && kp_record(m, 0);
 }
 
 static void return_to(kp_instance *m, const point *p, double *s) {
     memcpy(m->values, p->x, (size_t)KP_MODEL->states.size * sizeof *p->x);
-    memcpy(m->guesses, p->guesses, (size_t)KP_MODEL->unknowns.size * sizeof *p->x);
+    memcpy(m->guesses, p->guesses, accepted_size() * sizeof *p->x);
     kp_solver_restart(m->solver);
     *s = p->s;
 }
@@ -179,7 +184,7 @@ static int integrate_and_watch(kp_instance *m, double *s, double end, int *taken
     for (int i = 0; i < POINTS; i++) {
         points[i].x = m->points + (size_t)i * point_size();
         points[i].guesses = points[i].x + KP_MODEL->states.size;
-        points[i].margins = points[i].guesses + KP_MODEL->unknowns.size;
+        points[i].margins = points[i].guesses + accepted_size();
     }
     /* The modes have been settled here, so only round-off could speak against them. */
     if (note(m, *s, a)) return 1;
