@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from kpcosim.analysis.figures.merits import Merits, merits, too_coarse
+from kpcosim.analysis.figures.caveats import too_coarse
+from kpcosim.analysis.figures.merits import FIGURES, Measurement, measure
 from kpcosim.analysis.figures.settling import ends_far_from, rest_is_known, unrest
 from kpcosim.analysis.linear.loop_margins import LoopMargins, loop_margins
 from kpcosim.analysis.verdict.stability import Assessment
@@ -15,22 +16,15 @@ from kpcosim.errors import SimulationError
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.peak_detector import Peaks
 from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation.supply import ALLOW_KEY, lost_loads
 
-AT_MOST = (
-    "highest_voltage",
-    "peak_deviation",
-    "overshoot",
-    "peak_current",
-    "settling_time",
-    "regulation_error",
-    "sharing_error",
-)
+OF_THE_RUN = tuple(FIGURES)
+"""The other requirements belong to the linear loop."""
+
+AT_MOST = tuple(name for name, figure in FIGURES.items() if not figure.larger_is_better)
 """Each is at most its limit. The others are at least theirs."""
 
-OF_THE_RUN = (*AT_MOST, "lowest_voltage")
-"""The others belong to the linear loop."""
-
-_REACH = 100.0  # periods, up to which an unstable one is sought
+_LONGEST_RATIO = 100.0  # periods, up to which an unstable one is sought unless more are asked for
 
 
 class Requirement(Record):
@@ -59,7 +53,8 @@ def all_met(requirements: Iterable[Requirement]) -> bool | None:
 
 
 def stated_limits(experiment: Experiment) -> dict[str, float]:
-    return dict(experiment.scenario.get("requirements", {}))
+    stated = experiment.scenario.get("requirements", {})
+    return {name: limit for name, limit in stated.items() if name != ALLOW_KEY}
 
 
 def judge(
@@ -79,12 +74,14 @@ def judge(
     judged = []
     for name, limit in limits.items():
         try:
-            of_run = name in OF_THE_RUN
-            value, note = figures.of_run(name) if of_run else figures.of_loop(name, limit)
+            if name in OF_THE_RUN:
+                value, note = figures.of_run(name)
+            else:
+                value, note = figures.of_loop(name, limit)
         except (_NoValueError, SimulationError) as error:
             value = None
             note = str(error)
-        met = value is not None and (value <= limit if name in AT_MOST else value >= limit)
+        met = value is not None and _is_within(name, value, limit)
         judged.append(Requirement(name=name, limit=limit, value=value, met=met, note=note))
     return judged
 
@@ -97,6 +94,10 @@ def unjudged(experiment: Experiment, reason: str) -> list[Requirement]:
     ]
 
 
+def _is_within(name: str, value: float, limit: float) -> bool:
+    return value <= limit if name in AT_MOST else value >= limit
+
+
 class _NoValueError(Exception):
     """Says why."""
 
@@ -107,39 +108,53 @@ class _Figures:
 
     experiment: Experiment
     run: Trajectory | None
-    given: Assessment | None
+    given_assessment: Assessment | None
 
     def of_run(self, name: str) -> tuple[float, str]:
-        if self.run is None or self.run.peaks is None:
+        run = self.run
+        if run is None or run.peaks is None:
             raise _NoValueError("There is no sampled run.")
-        if self.run.outcome.status != "completed":
-            raise _NoValueError(f"The sampled run {self.run.outcome.status}.")
-        if name not in self._merits:
+        if run.outcome.status != "completed":
+            raise _NoValueError(f"The sampled run {run.outcome.status}.")
+        if name not in self._measured.values:
             raise _NoValueError("This plant and controller have no such figure.")
+        figure = FIGURES[name]
+        if figure.of_voltage and self._lost_load:
+            raise _NoValueError(self._lost_load)
         if name == "settling_time" and self._assessment.stability.verdict == "unstable":
             raise _NoValueError("The loop is unstable.")
-        if (value := self._merits[name]) is None:
-            raise _NoValueError(
-                f"The run {unrest(self.experiment, self.run) or 'has not settled'}."
-            )
-        note = self._slow_tail(self.run.peaks) if name == "settling_time" else ""
-        if name.endswith("_error") or self.run.peaks.detection.may_split:
-            return value, note
-        if too_coarse(self.run.peaks):
-            raise _NoValueError(f"The FMU's steps are too long to tell. At them it is {value:.4g}.")
-        return value, f"It is taken at the FMU's steps alone. {note}".strip()
+        value = self._measured.values[name]
+        if value is None and name == "settling_time":
+            raise _NoValueError(f"The run {unrest(self.experiment, run) or 'has not settled'}.")
+        if value is None:
+            raise _NoValueError("It has no value in this run, which may end too soon.")
+
+        notes = []
+        if meaning := self._measured.meanings.get(name):
+            notes.append(meaning.note)
+        is_final_value = figure.at_end and name != "settling_time"
+        if not (is_final_value or run.peaks.detection.may_split):
+            if too_coarse(run.peaks):
+                raise _NoValueError(
+                    f"The FMU's steps are too long to tell. At them it is {value:.4g}."
+                )
+            notes.append("It is taken at the FMU's steps alone.")
+        if name == "settling_time":
+            notes.append(self._slow_tail(run.peaks))
+        return value, " ".join(notes).strip()
 
     def _slow_tail(self, peaks: Peaks) -> str:
-        rate = self._assessment.stability.decay_rate
-        watched = self.experiment.clock.stop_time - peaks.detection.last_change
-        if rest_is_known(self.experiment) or not rate or rate * watched > 1:
+        """A note on a run that is shorter than the time constant of the slowest mode."""
+        assessment = self._assessment
+        rate = assessment.stability.decay_rate
+        duration = self.experiment.clock.stop_time - peaks.detection.last_change
+        if rest_is_known(self.experiment) or not rate or rate * duration > 1:
             return ""
         short = f"too short to show the slowest mode, whose time constant is {1 / rate:.3g} s"
-        linear = () if self._assessment.doubt else self._assessment.sets
-        points = [loads.loop().point for loads in linear if loads.has_loop]
-        if points and all(
-            ends_far_from(self.experiment, peaks, p.outputs.split(p.y)) for p in points
-        ):
+        load_sets = () if assessment.doubt else assessment.sets
+        points = [loads.loop().point for loads in load_sets if loads.has_loop]
+        rests = [point.outputs.split(point.y) for point in points]
+        if rests and all(ends_far_from(self.experiment, peaks, rest) for rest in rests):
             raise _NoValueError(f"The run ends far from its equilibrium, and is {short}.")
         return f"The run is {short}. A longer one may settle far later."
 
@@ -148,46 +163,60 @@ class _Figures:
         if verdict.verdict == "unknown":
             raise _NoValueError(f"The loop's stability is unknown. {verdict.reason}")
         if name == "period_ratio":
-            return self._period_ratio(max(_REACH, 2 * limit))
+            return self._period_ratio(max(_LONGEST_RATIO, 2 * limit))
         if name == "decay_rate":
             if verdict.decay_rate is None:
                 raise _NoValueError(f"The loop has no decay rate. {verdict.reason}")
-            fitted = "It is fitted to a simulation, which can miss a mode that is hardly stirred."
+            fitted = "It is fitted to a simulation, which can miss a mode that is hardly excited."
             return verdict.decay_rate, fitted if verdict.method == "simulation" else ""
         if verdict.verdict == "unstable":
             return 0.0, "The loop is unstable."
         return getattr(self._margins, name), ""
 
     @cached_property
-    def _merits(self) -> Merits:
-        return merits(self.experiment, self.run) if self.run else {}
+    def _measured(self) -> Measurement:
+        return measure(self.experiment, self.run) if self.run else Measurement()
+
+    @cached_property
+    def _lost_load(self) -> str | None:
+        """The note for a loss of supply that the scenario does not allow."""
+        lost = [each for each in lost_loads(self.experiment) if not each.allowed]
+        if not lost:
+            return None
+        nodes = sorted({node for each in lost for node in each.nodes})
+        return f"{lost[0]} If that is intended, write requirements.{ALLOW_KEY} = {nodes}."
 
     @cached_property
     def _assessment(self) -> Assessment:
-        return self.given or Assessment(self.experiment)
+        return self.given_assessment or Assessment(self.experiment)
 
     @cached_property
     def _margins(self) -> LoopMargins:
-        if doubt := self._assessment.doubt:
-            raise _NoValueError(f"It needs a linear model of the loop, and {doubt}.")
+        if reason := self._assessment.doubt:
+            raise _NoValueError(f"It needs a linear model of the loop, and {reason}.")
         return loop_margins(loads.loop() for loads in self._assessment.sets)
 
-    def _period_ratio(self, reach: float) -> tuple[float, str]:
+    def _period_ratio(self, longest_ratio: float) -> tuple[float, str]:
+        """The least over the sets of loads. Each search ends at the least that is found so far."""
         assessment = self._assessment
         period = self.experiment.clock.period
-        linear = () if assessment.doubt else assessment.sets
+        load_sets = () if assessment.doubt else assessment.sets
         searches = [trials.first_unstable_period for trials in assessment.trials.values()]
-        searches += [PeriodScan(s).limit for s in linear if s.time not in assessment.trials]
-        least = reach * period
+        searches += [PeriodScan(s).limit for s in load_sets if s.time not in assessment.trials]
+        least = longest_ratio * period
         note = "It is at least this: no longer period was tried."
         for search in searches:
+            if not least:
+                break
             try:
-                if least and (found := search(least)) is not None and found < least:
-                    least = found
-                    note = ""
+                found = search(least)
             except ScanEnded as error:
                 if not error.reached:
                     raise
                 least = error.reached
                 note = f"It is at least this: {error}"
+                continue
+            if found is not None and found < least:
+                least = found
+                note = ""
         return least / period, note

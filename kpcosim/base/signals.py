@@ -1,7 +1,8 @@
-"""Named signals, packed side by side into one vector."""
+"""Named signals, their roles, and how they are packed side by side into one vector."""
 
-from collections.abc import Iterable, Iterator, KeysView, Mapping
+from collections.abc import Collection, Iterable, Iterator, KeysView, Mapping
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,55 @@ from numpy.typing import ArrayLike, NDArray
 
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+
+class Role(Enum):
+    """What a signal is for. Figures of merit, bounds and plots ask for this, and not for a name."""
+
+    VOLTAGE = "voltage"
+    """Of the nodes and buses."""
+
+    CURRENT = "current"
+    """In the converters' inductors."""
+
+    INPUT = "input"
+    REFERENCE = "reference"
+    LOAD = "load"
+    OTHER = "other"
+
+
+_ROLES = {
+    "V": Role.VOLTAGE,
+    "I": Role.CURRENT,
+    "u": Role.INPUT,
+    "voltage_reference": Role.REFERENCE,
+    "input_reference": Role.REFERENCE,
+    "load_conductance": Role.LOAD,
+    "load_current": Role.LOAD,
+    "load_power": Role.LOAD,
+}
+
+
+def role_of(signal: str) -> Role:
+    return _ROLES.get(signal, Role.OTHER)
+
+
+def signals_with(role: Role, signals: Iterable[str]) -> list[str]:
+    """Those of `signals` that have the role, in their order."""
+    return [name for name in signals if role_of(name) is role]
+
+
+def signal_with(role: Role, signals: Iterable[str]) -> str | None:
+    """The first of `signals` that has the role."""
+    return next(iter(signals_with(role, signals)), None)
+
+
+def main_outputs(signals: Collection[str]) -> list[str]:
+    """Those that a report is about: the voltages, the currents, and the `y` of another plant."""
+    names = [*signals_with(Role.VOLTAGE, signals), *signals_with(Role.CURRENT, signals)]
+    return [*names, "y"] if "y" in signals else names
 
 
 @dataclass(frozen=True)
@@ -29,7 +79,7 @@ class Limits:
         return "" if i is None else f"u[{i + 1}] = {u[i]:.6g}, which is outside {self.of(i)}"
 
 
-def stretches(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
+def stretches(flags: Flags) -> Indices:
     """A row for each run of True: its first place, and the place after its last."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
@@ -80,6 +130,11 @@ class Layout(Mapping[str, slice]):
             raise ValueError(f"both layouts hold {sorted(shared)}")
         return Layout(self.sizes | other.sizes, self.scalars | other.scalars)
 
+    def size_with(self, role: Role) -> int:
+        """The number of elements of the signal with this role, or 0 if there is none."""
+        name = signal_with(role, self)
+        return 0 if name is None else self.sizes[name]
+
     def only(self, names: Iterable[str]) -> "Layout":
         """The layout of some signals, in the order given."""
         sizes = {name: self.sizes[name] for name in names}
@@ -88,7 +143,7 @@ class Layout(Mapping[str, slice]):
     def without(self, *names: str) -> "Layout":
         return self.only(name for name in self if name not in names)
 
-    def indices(self, names: Iterable[str]) -> NDArray[np.intp]:
+    def indices(self, names: Iterable[str]) -> Indices:
         """The positions of some signals' elements, in the order given."""
         positions = range(self.size)
         return np.array([i for name in names for i in positions[self._slices[name]]], dtype=np.intp)

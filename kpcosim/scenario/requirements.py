@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ValidationInfo
 
-from kpcosim.base.keys import NotNegative, Table, between
+from kpcosim.base.keys import NotNegative, Table, between, shown
 from kpcosim.base.quantities import SignalUnits, split_quantity, unit, unit_of
 
 
@@ -25,6 +25,13 @@ def _from_decibels(value: Any) -> Any:
     return 10 ** (float(min(max(number, -1000), 1000)) / 20) if written == "dB" else value
 
 
+def _flag_or_nodes(value: Any) -> Any:
+    is_nodes = isinstance(value, list) and all(type(node) is int for node in value)
+    if not (isinstance(value, bool) or is_nodes):
+        raise ValueError(f"is {shown(value)}. Write true, or a list of nodes such as [4, 5].")
+    return value
+
+
 _Regulated = Annotated[NotNegative, _unit_of_first("y", "V")]
 
 
@@ -42,3 +49,4 @@ class RequirementsTable(Table):
     phase_margin: Annotated[float, between(0, 180), unit("deg")] | None = None
     gain_margin: Annotated[float, between(1, 1e6), BeforeValidator(_from_decibels)] | None = None
     disk_margin: Annotated[float, between(0, 2), unit("1")] | None = None
+    allow_lost_supply: Annotated[bool | list[int], BeforeValidator(_flag_or_nodes)] | None = None

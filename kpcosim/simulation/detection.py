@@ -2,50 +2,52 @@
 
 import numpy as np
 
-from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.signals import Layout, Role, Vector, role_of, signals_with
 from kpcosim.simulation.envelope import DEVIATION, bin_edges
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.peak_detector import Detection
-from kpcosim.simulation.supply import supply
-from kpcosim.simulation.timeline import Timeline
+from kpcosim.simulation.regulation import REFERENCE, Regulation, regulation
+from kpcosim.simulation.supply import Supply, supply
+
+# The bins that follow a moving reference may hold this many values of each kind: 32 MB in all.
+_REFERENCE_VALUES = 1 << 21
+_LEAST_REFERENCE_BINS = 4100  # enough for a ramp up and down, in a plant of any size
 
 
 def detection(experiment: Experiment, outputs: Layout) -> Detection:
     """For a plant with these outputs, which include u where the law is part of the plant."""
-    port = experiment.plant.port
+    is_continuous = "u" in outputs
+    signals = outputs if is_continuous else outputs + Layout({"u": experiment.plant.port.size})
     stages = supply(experiment)
-    stop = experiment.clock.stop_time
-    signals = outputs if "u" in outputs else outputs + Layout({"u": port.size})
-    regulated = "voltage_reference" in experiment.references
-    if regulated and outputs.sizes.get("V", 0) >= port.size:
-        signals += Layout({DEVIATION: port.size})
+    stage_times = [stage.time for stage in stages]
+
+    cuts = list(stage_times)
+    regulated = regulation(experiment, outputs)
+    if regulated and regulated.tracks:
+        for element in regulated.tracks:
+            cuts += regulated.turns(element)[0].tolist()
+        if _loop_gives_deviation(experiment, outputs, regulated):
+            signals += Layout({DEVIATION: len(regulated.elements)})
+        elif (steps := reference_cuts(experiment, regulated)) is not None:
+            cuts += steps.tolist()
+    since = last_change(experiment)
+    edges = bin_edges(experiment.clock.stop_time, since, tuple(cuts))
+    stage_of_bin = np.searchsorted(stage_times, edges[:-1], side="right") - 1
 
     watched = list[int]()
     groups = list[int]()
     sources = list[int]()
-    for name in dict.fromkeys((*port.watched, "I", "u", *experiment.bounds)):
-        if name not in outputs:
-            continue
+    for name in _watched_signals(experiment, outputs, regulated):
         columns = outputs.indices([name])
-        apart = np.zeros(outputs.sizes[name], dtype=bool)
         sources += columns.tolist()
-        if name == "V" and DEVIATION in signals:
-            columns[: port.size] = signals.indices([DEVIATION])
-            # The fall of an island to 0 V must not coarsen the looks at the other nodes.
-            apart = ~np.all([stage.supplied for stage in stages], axis=0)
-        elif name == "u" and experiment.plant.grid:  # nor must volts those at a duty ratio
-            apart = np.array([kind.input_unit for kind in experiment.plant.grid.converters.kinds])
-        labels = apart.tolist()
+        if regulated and name == regulated.signal and DEVIATION in signals:
+            columns[regulated.elements] = signals.indices([DEVIATION])
+        labels = _range_labels(experiment, name, len(columns), stages)
         groups += [len(watched) + labels.index(label) for label in labels]
         watched += columns.tolist()
 
-    since = last_change(experiment)
-    cuts = [stage.time for stage in stages]
-    for node in range(signals.sizes.get(DEVIATION, 0)):
-        cuts += reference_turns(experiment.timeline, node)[0].tolist()
-    pwm = bool(experiment.hardware.actuator and experiment.hardware.actuator.modulator)
-    edges = bin_edges(stop, since, tuple(cuts))
-    stage_of_bin = np.searchsorted([stage.time for stage in stages], edges[:-1], side="right") - 1
+    actuator = experiment.hardware.actuator
+    has_pwm = bool(actuator and actuator.modulator)
     return Detection(
         signals=signals,
         edges=edges,
@@ -55,10 +57,17 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
         groups=np.array(groups, dtype=np.intc),
         sources=np.array(sources, dtype=np.intc),
         last_change=since,
-        every_period="u" in outputs,
-        pwm=pwm and "u" not in outputs,
-        may_ripple=(pwm or experiment.plant.foreign) and "u" not in outputs,
+        every_period=is_continuous,
+        pwm=has_pwm and not is_continuous,
+        may_ripple=(has_pwm or experiment.plant.foreign) and not is_continuous,
     )
+
+
+def reference_cuts(experiment: Experiment, regulated: Regulation) -> Vector | None:
+    """The edges that bins need to follow a moving reference. None if they would be too many."""
+    plant = experiment.plant
+    most = max(_REFERENCE_VALUES // (plant.outputs.size + plant.port.size), _LEAST_REFERENCE_BINS)
+    return regulated.cuts(experiment.clock.stop_time, most)
 
 
 def last_change(experiment: Experiment) -> float:
@@ -67,30 +76,51 @@ def last_change(experiment: Experiment) -> float:
     slack = experiment.clock.slack
     last = 0.0
     for track in experiment.timeline.tracks.values():
-        if count := int(np.searchsorted(track.times, stop + slack)):
-            ended = not track.slopes[count - 1] and track.times[count - 1] < stop - slack
-            last = max(last, float(track.times[count - 1]) if ended else stop)
+        point = int(np.searchsorted(track.times, stop + slack)) - 1
+        if point < 0:
+            continue
+        has_ended = not track.slopes[point] and track.times[point] < stop - slack
+        last = max(last, float(track.times[point]) if has_ended else stop)
     return last
 
 
-def reference_turns(timeline: Timeline, node: int) -> tuple[Vector, Vector]:
-    """The times from which a node's V may overshoot downwards (-1) or upwards (1), and which.
+def _loop_gives_deviation(experiment: Experiment, outputs: Layout, regulated: Regulation) -> bool:
+    """Whether the detector can subtract the reference itself, which needs no further bins.
 
-    It is downwards from a fall of V* until V* rises or the next event comes.
+    The loop plays only the references that its law reads, and pairs them with the first voltages.
     """
-    track = timeline.tracks.get(("voltage_reference", node))
-    if track is None:
-        return np.zeros(0), np.zeros(0)
-    before = track.values[:-1] + track.slopes[:-1] * np.diff(track.times)
-    jumps = track.values - np.append(timeline.start["voltage_reference"][node], before)
-    jumps[abs(jumps) <= 1e-9 * abs(track.values)] = 0.0
-    moves = np.sign(np.where(jumps, jumps, track.slopes))
-    events = np.array(timeline.event_times)
-    # An event in the middle of a falling ramp changes nothing.
-    index = np.searchsorted(track.times, events, side="right") - 1
-    events = events[(index < 0) | (track.slopes[index] >= 0)]
-    # Of two at one time, the first in this list counts.
-    times, first = np.unique(np.append(track.times[moves != 0], events), return_index=True)
-    directions = np.append(moves[moves != 0], np.ones(len(events)))[first]
-    turns = np.diff(directions, prepend=1.0) != 0
-    return times[turns].clip(0), directions[turns]
+    if role_of(regulated.signal) is not Role.VOLTAGE:
+        return False
+    if outputs.sizes[regulated.signal] < len(regulated.elements):
+        return False
+    design = experiment.controller
+    law = design.continuous if "u" in outputs else design.sampled(outputs)
+    return law is not None and REFERENCE in law.references
+
+
+def _watched_signals(
+    experiment: Experiment, outputs: Layout, regulated: Regulation | None
+) -> list[str]:
+    """The outputs of which a figure or a bound needs the peaks."""
+    names = list(experiment.plant.port.watched)
+    if regulated:
+        names.append(regulated.signal)
+    for role in (Role.VOLTAGE, Role.CURRENT, Role.INPUT):
+        names += signals_with(role, outputs)
+    names += experiment.bounds
+    return [name for name in dict.fromkeys(names) if name in outputs]
+
+
+def _range_labels(
+    experiment: Experiment, signal: str, size: int, stages: list[Supply]
+) -> list[object]:
+    """The elements with the same label share one range, by which the detector sets its steps."""
+    grid = experiment.plant.grid
+    role = role_of(signal)
+    if grid and role is Role.VOLTAGE and len(stages[0].supplied):
+        # The fall of an island to 0 V must not coarsen the looks at the other nodes.
+        return list(np.all([stage.supplied for stage in stages], axis=0))
+    if grid and role is Role.INPUT:
+        # Nor must an input in volts coarsen those at a duty ratio.
+        return [kind.input_unit for kind in grid.converters.kinds]
+    return [None] * size

@@ -1,37 +1,34 @@
 """How every report words a verdict, a figure of merit and a requirement."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
+from kpcosim.analysis.figures.merits import FIGURES, REPORTED
+from kpcosim.analysis.figures.settling import Unrest
 from kpcosim.analysis.requirements import AT_MOST, Requirement
 from kpcosim.analysis.verdict.stability import Stability
+from kpcosim.base.signals import signal_with
 from kpcosim.report.content import Statement, TextTable, duration, quantity
+from kpcosim.simulation.supply import LostLoad
 
-MERITS = {
-    "regulation_error": "regulation error",
-    "input_error": "distance of u from u*",
-    "sharing_error": "sharing error",
-    "peak_deviation": "peak deviation",
-    "overshoot": "overshoot",
-    "peak_current": "peak current",
-}
+MERITS = {figure.name: figure.label for figure in REPORTED if not figure.in_range}
+"""The labels of the figures that have a row of their own."""
 
-_UNITS = {"peak_current": "A", "settling_time": "s", "decay_rate": "1/s", "phase_margin": "deg"}
-_UNITS |= {"lowest_voltage": "V", "highest_voltage": "V"}
-_IN_UNIT_OF = {
-    "regulation_error": "V",
-    "input_error": "u",
-    "sharing_error": "I",
-    "peak_deviation": "V",
-    "overshoot": "V",
-    "lowest_input": "u",
-}
+_LOOP_UNITS = {"decay_rate": "1/s", "phase_margin": "deg"}
+_SEVERITY = ("bad", "doubtful", "good", "plain")
+_MOST_LOSSES = 3  # in an answer; the summary has all
 
 
 def unit_of(figure: str, units: Mapping[str, str]) -> str:
     """`units` are those of the signals. `input_error[buck]` has that of `u[buck]`."""
     name, bracket, kind = figure.partition("[")
-    return _UNITS.get(name) or units.get(_IN_UNIT_OF.get(name, "") + bracket + kind, "")
+    if name not in FIGURES:
+        return _LOOP_UNITS.get(name, "")
+    unit = FIGURES[name].unit
+    if isinstance(unit, str):
+        return unit
+    signal = signal_with(unit, units)
+    return units.get(signal + bracket + kind, "") if signal else ""
 
 
 def by_kind(name: str, known: Collection[str]) -> dict[str, str]:
@@ -44,36 +41,80 @@ def by_kind(name: str, known: Collection[str]) -> dict[str, str]:
     return {key: f", {kind} converters" for key, kind in kinds.items()} or whole
 
 
-def verdict_statement(stability: Stability, period: float) -> Statement:
-    """What every answer about a loop opens with."""
+def worst_first(topics: Iterable[Iterable[Statement]]) -> list[Statement]:
+    """The topics with bad news, then those with doubts, then the rest, each kind in its order.
+
+    The statements of one topic stay together, since a later one may refer to an earlier one.
+    """
+    groups = [group for group in map(list, topics) if group]
+    groups.sort(key=lambda group: min(_SEVERITY.index(each.tone) for each in group))
+    return [statement for group in groups for statement in group]
+
+
+def lost_load_statements(
+    losses: Sequence[LostLoad], until: float | None = None
+) -> Iterator[list[Statement]]:
+    """A topic for the losses that are not allowed, and one for the others.
+
+    A run that has ended at `until` has not seen the later ones.
+    """
+    for allowed in (False, True):
+        seen = [x for x in losses if x.allowed == allowed and (until is None or x.start <= until)]
+        texts = [str(loss) for loss in seen[:_MOST_LOSSES]]
+        if len(seen) > _MOST_LOSSES:
+            texts.append(f"summary.json lists {len(seen) - _MOST_LOSSES} more under lost_loads.")
+        if texts and allowed:
+            yield [Statement(" ".join(texts), "load shed")]
+        elif texts:
+            yield [Statement(" ".join(texts), "load lost", "bad")]
+
+
+def unrest_statement(run_name: str, unrest: Unrest) -> Statement:
+    """`run_name` is such as `The sampled run`."""
+    badge = "swings" if unrest.kind == "swing" else "on a limit"
+    return Statement(f"{run_name} {unrest}.", badge, "bad")
+
+
+def verdict_statement(stability: Stability, period: float, *, upset: bool = False) -> Statement:
+    """`upset` is for a loop whose run has diverged or has not come to rest."""
     at = f"at a period of {duration(period)}. {stability.reason}"
     if stability.verdict == "unknown":
         text = f"It cannot be told whether the loop is stable {at}"
         return Statement(text, "stability unknown", "doubtful")
-    text = f"The loop is {stability.verdict} {at}"
-    return Statement(text, stability.verdict, "good" if stability.verdict == "stable" else "bad")
+    if stability.verdict == "unstable":
+        return Statement(f"The loop is unstable {at}", "unstable", "bad")
+    if upset:
+        text = f"The loop is stable for small disturbances {at}"
+        return Statement(text, "stable near its equilibrium")
+    return Statement(f"The loop is stable {at}", "stable", "good")
 
 
 def requirement_statements(requirements: Sequence[Requirement]) -> Iterator[Statement]:
     total = len(requirements)
     missed = [each.name for each in requirements if not each.met]
-    if missed:
-        share = f"{len(missed)} of {total} requirements" if total > 1 else "The requirement"
-        text = f"{share} {'are' if len(missed) > 1 else 'is'} not met: {', '.join(missed)}."
-        yield Statement(text, "requirements not met", "bad")
-    elif total:
+    if not total:
+        return
+    if not missed:
         text = f"All {total} requirements are met." if total > 1 else "The requirement is met."
         yield Statement(text, "requirements met", "good")
+        return
+    subject = f"{len(missed)} of {total} requirements" if total > 1 else "The requirement"
+    verb = "are" if len(missed) > 1 else "is"
+    text = f"{subject} {verb} not met: {', '.join(missed)}."
+    yield Statement(text, "requirements not met", "bad")
 
 
 def requirement_tables(
     requirements: Sequence[Requirement], units: Mapping[str, str], title: str = "Requirements"
 ) -> Iterator[TextTable]:
-    rows = [
-        [r.name, shown_limit(r, units), shown_value(r, units), "met" if r.met else "NOT met"]
-        for r in requirements
-    ]
-    notes = [f"{each.name}: {each.note}" for each in requirements if each.note]
+    rows = []
+    names_by_note: dict[str, list[str]] = {}
+    for each in requirements:
+        result = "met" if each.met else "NOT met"
+        rows.append([each.name, shown_limit(each, units), shown_value(each, units), result])
+        if each.note:
+            names_by_note.setdefault(each.note, []).append(each.name)
+    notes = [f"{', '.join(names)}: {note}" for note, names in names_by_note.items()]
     if rows:
         yield TextTable(title, ["", "limit", "value", "result"], rows, notes)
 
@@ -96,5 +137,6 @@ def _with_unit(name: str, value: float, units: Mapping[str, str], digits: int) -
         return duration(value)
     if name == "gain_margin" and value > 0:
         return f"{value:.4g} ({20 * math.log10(value):.{digits - 1}g} dB)"
-    is_level = name in ("lowest_voltage", "highest_voltage")
-    return quantity(value, unit_of(name, units), max(digits, 5) if is_level else digits)
+    if name in FIGURES and FIGURES[name].in_range:  # a level, whose changes are in its last digits
+        digits = max(digits, 5)
+    return quantity(value, unit_of(name, units), digits)

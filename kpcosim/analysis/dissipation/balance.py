@@ -7,7 +7,7 @@ import numpy as np
 
 from kpcosim.analysis.dissipation.samples import Indices, breaking, first_sample, steady
 from kpcosim.analysis.dissipation.terms import Terms
-from kpcosim.analysis.figures.merits import mean_input
+from kpcosim.analysis.figures.inputs import mean_input
 from kpcosim.base.records import Record
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.plants.grid import LOADS

@@ -11,12 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.analysis.figures.inputs import input_kinds
-from kpcosim.analysis.figures.merits import mean_input
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.analysis.figures.inputs import input_kinds, mean_input
+from kpcosim.base.signals import Flags, Matrix, Vector
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation, Trajectory
-from kpcosim.simulation.supply import Flags, supply_at
+from kpcosim.simulation.supply import supply_at
 
 Indices = NDArray[np.intp]
 

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from kpcosim.base.signals import Matrix
 from kpcosim.plants.converters import CONVERTERS
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.simulation import Trajectory
 
 
 class InputKind(NamedTuple):
@@ -15,6 +17,11 @@ class InputKind(NamedTuple):
     elements: list[int]
 
 
+def mean_input(run: Trajectory) -> Matrix:
+    """The input as the plant feels it: under PWM, its mean over each period."""
+    return run.signal("u_mean" if run.names("u_mean") else "u")
+
+
 def input_kinds(experiment: Experiment) -> dict[str, InputKind]:
     """By a name such as `u[boost]`. Empty unless u has more than one unit."""
     grid = experiment.plant.grid
@@ -23,8 +30,10 @@ def input_kinds(experiment: Experiment) -> dict[str, InputKind]:
 
 def kinds_of(converters: str | Sequence[str]) -> dict[str, InputKind]:
     """As `input_kinds`, from the value of `grid.converter`."""
+    if isinstance(converters, str):
+        return {}
     kinds: dict[str, InputKind] = {}
-    for i, name in enumerate(() if isinstance(converters, str) else converters):
+    for i, name in enumerate(converters):
         empty = InputKind(name, CONVERTERS[name].input_unit, [])
         kinds.setdefault(f"u[{name}]", empty).elements.append(i)
     return kinds if len({kind.unit for kind in kinds.values()}) > 1 else {}

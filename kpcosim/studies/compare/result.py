@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from kpcosim.analysis.figures.merits import Merits
 from kpcosim.analysis.requirements import all_met
 from kpcosim.report.charts import COLOURS, Axis, Chart, Mark, Panel, Trace, with_unit
 from kpcosim.report.content import Statement, TextTable, duration, quantity
@@ -11,9 +12,16 @@ from kpcosim.report.result import Result, Tables, frame
 from kpcosim.report.signals import notable_elements, signal_columns, signal_times, signal_values
 from kpcosim.report.summary import Summary
 from kpcosim.studies.compare.differences import Difference
-from kpcosim.studies.run.result import RunResult, merit_rows
+from kpcosim.studies.compare.ranking import ranking_statements
+from kpcosim.studies.run.merit_rows import by_meaning, merit_rows
+from kpcosim.studies.run.result import RunResult, loss_topics, run_troubles
 from kpcosim.studies.run.summary import RunSummary
-from kpcosim.studies.wording import requirement_statements, requirement_tables, verdict_statement
+from kpcosim.studies.wording import (
+    requirement_statements,
+    requirement_tables,
+    verdict_statement,
+    worst_first,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,6 +29,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 4
 _MOST_SIGNALS = 8
 _MOST_LISTED = 12
+_MOST_NAMED = 3
 _TITLES = {"V": "Voltages", "I": "Currents", "u": "Inputs", "I_line": "Line currents"}
 
 
@@ -48,29 +57,24 @@ class CompareResult(Result):
         return all_met(each for run in self.record.compared.values() for each in run.requirements)
 
     def answer(self) -> Iterator[Statement]:
-        for label, run in self.record.compared.items():
-            if run.stability:
-                found = verdict_statement(run.stability, run.period)
-                badge = f"{label}: {found.badge}"
-                text = f"{label}: {found.text}" if found.tone != "good" else f"{label} is stable."
-                yield Statement(text, badge, found.tone)
-            for found in requirement_statements(run.requirements):
-                yield Statement(f"{label}: {found.text}", f"{label}: {found.badge}", found.tone)
-            if run.status != "completed":
-                yield Statement(f"The run of {label} {run.status}.", tone="bad")
-        if keys := list(dict.fromkeys(d.key for d in self.record.differences if d.is_of_the_test)):
-            listed = ", ".join(keys[:3]) + f" and {len(keys) - 3} more" * (len(keys) > 3)
-            text = f"The plants or events differ, in {listed}. So more than control differs."
-            yield Statement(text, tone="doubtful")
-        else:
-            yield Statement("The plants, the references and the events are the same.")
+        runs = self.record.compared
+        losses = [_about(label, topic) for label, run in runs.items() for topic in loss_topics(run)]
+        others = [_about(label, topic) for label, run in runs.items() for topic in _topics(run)]
+        stable = [
+            Statement(f"{label} is stable.", f"{label}: stable", "good")
+            for label, run in runs.items()
+            if _is_plainly_stable(run)
+        ]
+        yield from worst_first([*losses, *others, stable])
+        yield from ranking_statements(runs)
+        yield _fairness(self.record.differences)
 
     def text_tables(self) -> Iterator[TextTable]:
         runs = self.record.compared
         columns = [_column(run) for run in runs.values()]
         rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
         if all("sampled" in run.runs for run in runs.values()):
-            rows += merit_rows([(run.runs["sampled"], run.units) for run in runs.values()])
+            rows += merit_rows([(run, run.runs["sampled"]) for run in runs.values()])
         yield TextTable("Sampled runs", ["", *runs], rows)
         for label, run in runs.items():
             yield from requirement_tables(run.requirements, run.units, f"Requirements, {label}")
@@ -109,6 +113,36 @@ class CompareResult(Result):
             yield Chart(f"overlay-{number}", title, caption, panels, columns, height=2.8)
 
 
+def _is_plainly_stable(run: RunSummary) -> bool:
+    return run.stability is not None and run.stability.verdict == "stable" and not run.upset
+
+
+def _topics(run: RunSummary) -> Iterator[list[Statement]]:
+    yield list(run_troubles(run))
+    if run.stability and not _is_plainly_stable(run):
+        yield [verdict_statement(run.stability, run.period, upset=run.upset)]
+    yield list(requirement_statements(run.requirements))
+
+
+def _about(label: str, statements: list[Statement]) -> list[Statement]:
+    """Each with the name of its scenario in front."""
+    return [
+        Statement(f"{label}: {each.text}", each.badge and f"{label}: {each.badge}", each.tone)
+        for each in statements
+    ]
+
+
+def _fairness(differences: list[Difference]) -> Statement:
+    keys = list(dict.fromkeys(each.key for each in differences if each.is_of_the_test))
+    if not keys:
+        return Statement("The plants, the references and the events are the same.")
+    listed = ", ".join(keys[:_MOST_NAMED])
+    if len(keys) > _MOST_NAMED:
+        listed += f" and {len(keys) - _MOST_NAMED} more"
+    text = f"The plants or events differ, in {listed}. So more than control differs."
+    return Statement(text, tone="doubtful")
+
+
 def _column(run: RunSummary) -> dict[str, str]:
     return {
         "controller": run.controller_label,
@@ -128,8 +162,10 @@ def tables_of(results: Mapping[str, RunResult]) -> Tables:
 
 
 def _table(runs: Mapping[str, RunSummary]) -> "DataFrame":
-    rows = [
-        {
+    figures = _figure_columns(runs)
+    rows = []
+    for label, run in runs.items():
+        row: dict[str, Any] = {
             "scenario": label,
             "title": run.title,
             "controller": run.controller_label,
@@ -138,13 +174,34 @@ def _table(runs: Mapping[str, RunSummary]) -> "DataFrame":
             "stability": run.stability.verdict if run.stability else "unknown",
             "decay_rate": run.stability.decay_rate if run.stability else None,
             "first_unstable_period": _limit(run),
-            **({"requirements_met": all_met(run.requirements)} if run.requirements else {}),
-            **(run.runs["sampled"].merits if "sampled" in run.runs else {}),
         }
-        for label, run in runs.items()
-    ]
+        if run.requirements:
+            row["requirements_met"] = all_met(run.requirements)
+        rows.append(row | figures.get(label, {}))
     table = frame(rows)
     return table.astype({name: float for name in table if table[name].isna().all()})
+
+
+def _figure_columns(runs: Mapping[str, RunSummary]) -> dict[str, Merits]:
+    """By scenario. Where a figure's meaning differs among them, each meaning has its own column."""
+    sampled = {label: run for label, run in runs.items() if "sampled" in run.runs}
+    split = [by_meaning(run, run.runs["sampled"]) for run in sampled.values()]
+    meanings: dict[str, set[str]] = {}
+    for run in sampled.values():
+        qualifiers = run.meanings_of(run.runs["sampled"])
+        for key in run.runs["sampled"].merits:
+            meanings.setdefault(key, set()).add(qualifiers.get(key, ""))
+
+    columns = {}
+    for (label, run), figures in zip(sampled.items(), split, strict=True):
+        values = {}
+        for (key, qualifier), value in figures.items():
+            if len(meanings[key]) == 1:
+                values[key] = run.runs["sampled"].merits[key]
+            else:
+                values[f"{key} ({qualifier})" if qualifier else key] = value
+        columns[label] = values
+    return columns
 
 
 def _limit(run: RunSummary) -> float | None:

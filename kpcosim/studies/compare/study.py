@@ -21,6 +21,8 @@ from kpcosim.studies.run.study import run_study
 
 Own = Law | Controller | None
 
+_DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".mat", ".json", ".html", ".png")
+
 
 def compare(
     scenarios: Sequence[ScenarioSource | RunResult],
@@ -113,7 +115,10 @@ def _entry(
     out: PathLike | None,
     progress: Progress,
 ) -> Experiment | RunResult:
-    if isinstance(source, str | os.PathLike) and Path(source, "summary.json").is_file():
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path:
+        _refuse_data_file(Path(source))
+    if is_path and Path(source, "summary.json").is_file():
         if out is not None and Path(out).resolve() == Path(source).resolve():
             raise InputError(f"{out} holds a result that is to be compared. Choose another folder.")
         name = os.fspath(source)
@@ -127,6 +132,21 @@ def _entry(
     if overrides or controller is not None:
         raise InputError(f"{name}: a result cannot be changed any more. Give its scenario instead.")
     return source
+
+
+def _refuse_data_file(path: Path) -> None:
+    """A table of rows, or one file of a result, would be read as a scenario with a wrong line."""
+    if path.suffix.lower() not in _DATA_SUFFIXES or path.is_dir():
+        return
+    if (path.parent / "summary.json").is_file():
+        raise InputError(
+            f"{path} is one file of a saved result. Give that result's folder: {path.parent}"
+        )
+    raise InputError(
+        f"{path} is a data file, and compare takes scenarios and the folders of saved runs. It "
+        "does not read measurements. To lay them over a run, plot them with the run's sampled.csv. "
+        "To drive a load with them, name the file under [[profiles]] in a scenario."
+    )
 
 
 def _labels(entries: Sequence[Experiment | RunResult]) -> list[str]:

@@ -24,8 +24,13 @@ from kpcosim.report.charts import (
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, Tables
 from kpcosim.studies.margin.loop_report import loop_charts, loop_statement, loop_tables
-from kpcosim.studies.margin.summary import LoadSetMargin, MarginSummary, SamplingMargin
-from kpcosim.studies.wording import verdict_statement
+from kpcosim.studies.margin.summary import LoadSetMargin, MarginSummary, SamplingMargin, ScenarioRun
+from kpcosim.studies.wording import (
+    lost_load_statements,
+    unrest_statement,
+    verdict_statement,
+    worst_first,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -52,11 +57,23 @@ class MarginResult(Result):
 
     def answer(self) -> Iterator[Statement]:
         summary = self.record
+        run = summary.run
+        margins = []
         if summary.stability:
-            yield verdict_statement(summary.stability, summary.period)
+            upset = run is not None and run.upset
+            margins.append(verdict_statement(summary.stability, summary.period, upset=upset))
         if statement := margin_statement(summary, summary.stability):
-            yield statement
-        yield from loop_statement(summary)
+            margins.append(statement)
+        margins += loop_statement(summary)
+        if run is None:
+            yield from margins
+            return
+        topics = [*lost_load_statements(run.lost_loads, run.end_time)]
+        if summary.stability and summary.stability.verdict == "unstable":
+            topics += [margins, _run_statements(run)]  # the cause before its effect
+        else:
+            topics += [_run_statements(run), margins]
+        yield from worst_first(topics)
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
@@ -89,6 +106,20 @@ class MarginResult(Result):
             panels = [_decay_panel(self.record, self.tables, loads) for loads in shown]
             yield Chart("decay", "Decay rate against the period", caption, panels, height=2.8)
         yield from loop_charts(self.record, self.tables)
+
+
+def _run_statements(run: ScenarioRun) -> list[Statement]:
+    """Nothing, if the scenario's own run ends well."""
+    subject = "The scenario's own run"
+    if run.status is None:
+        text = f"{subject} was not made, so it may not survive its events. {run.message}"
+        return [Statement(f"{text} 'kpcosim run' makes it.", "run not made")]
+    if run.status == "diverged":
+        text = f"{subject} diverged, and does not survive its events: {run.message}"
+        return [Statement(text, "run diverged", "bad")]
+    if run.status == "failed":
+        return [Statement(f"{subject} failed: {run.message}", "run failed", "bad")]
+    return [unrest_statement(subject, run.unrest)] if run.unrest else []
 
 
 def margin_statement(margin: SamplingMargin, stability: Stability | None) -> Statement | None:

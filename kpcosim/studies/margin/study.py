@@ -29,6 +29,7 @@ from kpcosim.studies.margin.search import (
     surrogates,
 )
 from kpcosim.studies.margin.summary import MarginSummary
+from kpcosim.studies.margin.survival import scenario_run
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity, stated_scenario
 
@@ -106,6 +107,7 @@ def _study(experiment: Experiment, max_period: float | None, progress: Progress)
         fmu=fmu_identity(experiment.plant.fmu),
         scenario=stated_scenario(experiment),
         stability=assessment.stability,
+        run=scenario_run(experiment, progress),
         **dict(sampling),
         **dict(margins),
     )

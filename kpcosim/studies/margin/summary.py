@@ -1,8 +1,11 @@
 """The `summary.json` of `kpcosim margin`. `docs/results.md` explains each key."""
 
+from kpcosim.analysis.figures.settling import Unrest
 from kpcosim.analysis.verdict.stability import Stability
 from kpcosim.base.records import Record
 from kpcosim.report.summary import Summary
+from kpcosim.simulation.outcome import Status
+from kpcosim.simulation.supply import LostLoad
 from kpcosim.studies.provenance import FmuIdentity, StatedScenario
 
 
@@ -58,8 +61,26 @@ class SamplingMargin(Record):
     load_sets: list[LoadSetMargin]
 
 
+class ScenarioRun(Record):
+    """How the scenario's own sampled run ends."""
+
+    status: Status | None
+    """None if it was too long to be made."""
+
+    message: str
+    end_time: float | None = None
+    unrest: Unrest | None = None
+    lost_loads: list[LostLoad]
+
+    @property
+    def upset(self) -> bool:
+        """Whether it diverges or keeps swinging."""
+        return self.status == "diverged" or bool(self.unrest and self.unrest.kind == "swing")
+
+
 class MarginSummary(TightestLoop, SamplingMargin, Summary):
     command: str = "margin"
     stability: Stability | None = None
+    run: ScenarioRun | None = None
     fmu: FmuIdentity | None
     scenario: StatedScenario

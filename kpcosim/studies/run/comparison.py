@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
+from kpcosim.analysis.figures.caveats import reversed_current, too_coarse
 from kpcosim.analysis.figures.gaps import GapSearch
-from kpcosim.analysis.figures.merits import merit_notes, merits, reversed_current, too_coarse
+from kpcosim.analysis.figures.merits import measure
 from kpcosim.analysis.figures.settling import Unrest, unrest
 from kpcosim.analysis.requirements import Requirement, judge, unjudged
 from kpcosim.analysis.verdict.stability import Assessment, Stability, unknown
@@ -85,6 +86,7 @@ class Comparison:
     def _describe(self, run: Run) -> RunFigures:
         trajectory = run.trajectory
         outcome = run.trajectory.outcome
+        measured = measure(self.experiment, trajectory, at_rest=run.unrest is None)
         return RunFigures(
             status=outcome.status,
             message=outcome.message,
@@ -95,9 +97,10 @@ class Comparison:
             error_estimate=run.error_estimate,
             engine="compiled" if trajectory.compiled else "python",
             rows=len(trajectory.rows),
-            merits=merits(self.experiment, trajectory, at_rest=run.unrest is None),
+            merits=measured.values,
+            meanings=measured.qualifiers,
             unrest=run.unrest,
-            notes=[*run.notes, *merit_notes(self.experiment, trajectory)],
+            notes=[*run.notes, *measured.notes],
         )
 
     def gaps(self) -> dict[str, dict[str, float]]:

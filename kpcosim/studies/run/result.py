@@ -1,9 +1,10 @@
 """The result of `kpcosim run`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from kpcosim.analysis.requirements import all_met
+from kpcosim.base.signals import main_outputs
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
@@ -13,20 +14,20 @@ from kpcosim.studies.margin.result import headline, margin_statement
 from kpcosim.studies.passivity.charts import run_charts
 from kpcosim.studies.passivity.result import run_tables
 from kpcosim.studies.run.charts import SignalCharts
-from kpcosim.studies.run.summary import RunFigures, RunSummary
+from kpcosim.studies.run.merit_rows import merit_rows
+from kpcosim.studies.run.summary import RunSummary
 from kpcosim.studies.wording import (
-    MERITS,
     by_kind,
+    lost_load_statements,
     requirement_statements,
     requirement_tables,
-    unit_of,
+    unrest_statement,
     verdict_statement,
+    worst_first,
 )
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-_Cell = Callable[[RunFigures, str, str], str]
 
 
 class RunResult(Result):
@@ -69,20 +70,15 @@ class RunResult(Result):
 
     def answer(self) -> Iterator[Statement]:
         summary = self.record
-        if summary.stability:
-            yield verdict_statement(summary.stability, summary.period)
-        if statement := summary.margin and margin_statement(summary.margin, summary.stability):
-            yield statement
-        ended = [(name, run) for name, run in summary.runs.items() if run.status != "completed"]
-        for name, run in ended[:1]:
-            yield Statement(f"The {name} run {run.status} at {duration(run.end_time)}.", tone="bad")
-        for name, run in list(summary.runs.items())[:1]:
-            if run.unrest:
-                badge = "swings" if run.unrest.kind == "swing" else "on a limit"
-                yield Statement(f"The {name} run {run.unrest}.", badge, "bad")
-        for lost in summary.lost_supply[:1]:
-            yield Statement(str(lost), "supply lost", "doubtful")
-        yield from requirement_statements(summary.requirements)
+        troubles = list(run_troubles(summary))
+        topics = [*loss_topics(summary)]
+        verdict = _verdict(summary)
+        if summary.stability and summary.stability.verdict == "unstable":
+            topics += [verdict, troubles]  # the cause before its effect
+        else:
+            topics += [troubles, verdict]
+        topics.append(list(requirement_statements(summary.requirements)))
+        yield from worst_first(topics)
         yield from _cost_of_sampling(summary)
 
     def text_tables(self) -> Iterator[TextTable]:
@@ -109,88 +105,83 @@ class RunResult(Result):
         return self.tables[name]
 
 
+def loss_topics(summary: RunSummary) -> Iterator[list[Statement]]:
+    """The loads that lose their supply within the runs, or else the first island that does."""
+    until = max((run.end_time for run in summary.runs.values()), default=None)
+    yield from lost_load_statements(summary.lost_loads, until)
+    if summary.lost_supply and not summary.lost_loads:
+        yield [Statement(str(summary.lost_supply[0]), "supply lost", "doubtful")]
+
+
+def run_troubles(summary: RunSummary) -> Iterator[Statement]:
+    """The first run that ends early, and how the first run ends if it does not come to rest."""
+    for name, run in summary.runs.items():
+        if run.status != "completed":
+            text = f"The {name} run {run.status} at {duration(run.end_time)}."
+            if run.status == "diverged":
+                text += f" {run.message}"
+            yield Statement(text, tone="bad")
+            break
+    if summary.runs:
+        name, run = next(iter(summary.runs.items()))
+        if run.unrest:
+            yield unrest_statement(f"The {name} run", run.unrest)
+
+
+def _verdict(summary: RunSummary) -> list[Statement]:
+    """With the period at which it changes."""
+    statements = []
+    if summary.stability:
+        statements.append(verdict_statement(summary.stability, summary.period, upset=summary.upset))
+    if summary.margin and (margin := margin_statement(summary.margin, summary.stability)):
+        statements.append(margin)
+    return statements
+
+
 def _cost_of_sampling(summary: RunSummary) -> Iterator[Statement]:
     gaps = summary.gaps.get("continuous", {})
-    changes = [
-        f"{name} by {'at most ' * (not number)}{quantity(gaps[name], summary.units[name], 3)}"
-        for number, name in enumerate(name for name in ("V", "I", "y") if name in gaps)
-    ]
-    if changes and all(summary.runs[n].status == "completed" for n in ("sampled", "continuous")):
-        baseline = "an approximation of " * summary.runs["continuous"].approximate
-        yield Statement(
-            f"Compared with {baseline}continuous control, sampling changes {' and '.join(changes)}."
-        )
+    names = main_outputs(gaps)
+    if not names or any(summary.runs[n].status != "completed" for n in ("sampled", "continuous")):
+        return
+    changes: list[str] = []
+    for name in names:
+        by = "by" if changes else "by at most"
+        changes.append(f"{name} {by} {quantity(gaps[name], summary.units[name], 3)}")
+    baseline = "continuous control"
+    if summary.runs["continuous"].approximate:
+        baseline = f"an approximation of {baseline}"
+    yield Statement(f"Compared with {baseline}, sampling changes {' and '.join(changes)}.")
 
 
 def _merits(summary: RunSummary) -> TextTable:
-    rows = merit_rows([(run, summary.units) for run in summary.runs.values()])
+    rows = merit_rows([(summary, run) for run in summary.runs.values()])
     notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
     notes += dict.fromkeys(note for run in summary.runs.values() for note in run.notes)
     return TextTable("Figures of merit", ["", *map(summary.run_label, summary.runs)], rows, notes)
-
-
-def merit_rows(columns: list[tuple[RunFigures, dict[str, str]]]) -> list[list[str]]:
-    """A column for each run, which comes with the units of its signals."""
-    runs = [run for run, _ in columns]
-
-    def lines(name: str, label: str, cell: _Cell) -> Iterator[list[str]]:
-        keys = {key: end for run in runs for key, end in by_kind(name, run.merits).items()}
-        for key, end in keys.items():
-            cells = (
-                cell(run, key, unit_of(key, units)) if key in by_kind(name, run.merits) else "–"
-                for run, units in columns
-            )
-            yield [label + end, *cells]
-
-    rows = [row for name, label in MERITS.items() for row in lines(name, label, _figure)]
-    rows.append(["settling time", *map(_settling, runs)])
-    # The figures against V* leave out the buses, where the voltage is often lowest.
-    rows += lines("lowest_voltage", "voltage range", _range)
-    rows += lines("lowest_input", "input range", _range)
-    if any(run.status != "completed" for run in runs):
-        ends = (f"{run.status} at {duration(run.end_time)}" for run in runs)
-        rows.insert(0, ["status", *ends])
-    return rows
-
-
-def _settling(run: RunFigures) -> str:
-    time = run.merits.get("settling_time")
-    if run.unrest:
-        return "keeps swinging" if run.unrest.kind == "swing" else "on a limit"
-    return "not settled" if time is None and run.status == "completed" else duration(time)
-
-
-def _figure(run: RunFigures, key: str, unit: str) -> str:
-    return quantity(run.merits[key], unit)
-
-
-def _range(run: RunFigures, key: str, unit: str) -> str:
-    if (lowest := run.merits[key]) is None:
-        return quantity(None)
-    return f"{lowest:.5g} to {quantity(run.merits[key.replace('lowest', 'highest')], unit, 5)}"
 
 
 def _gaps(summary: RunSummary) -> TextTable:
     gaps = summary.gaps
     units = summary.units
     known = dict.fromkeys(key for gap in gaps.values() for key in gap)
-    rows = [
-        [f"in {name}{end}", *(quantity(gap.get(key), units[key]) for gap in gaps.values())]
-        for name in units
-        if name not in summary.input_kinds
-        for key, end in by_kind(name, known).items()
-    ]
+    rows = []
+    for name in units:
+        if name in summary.input_kinds:
+            continue
+        for key, ending in by_kind(name, known).items():
+            cells = [quantity(gap.get(key), units[key]) for gap in gaps.values()]
+            rows.append([f"in {name}{ending}", *cells])
+
     notes = list(summary.gap_notes)
     if summary.status != "completed":
         notes.append("Each gap is taken up to where the first of its two runs ended.")
     for name, run in summary.runs.items():
-        errors = [
-            f"{quantity(e, units[s], 2)} in {s}" for s, e in (run.error_estimate or {}).items()
-        ]
-        if errors:
-            notes.append(
-                f"The {name} run is {run.method}. Its own error: about {', '.join(errors)}."
+        if run.error_estimate:
+            errors = ", ".join(
+                f"{quantity(error, units[signal], 2)} in {signal}"
+                for signal, error in run.error_estimate.items()
             )
+            notes.append(f"The {name} run is {run.method}. Its own error: about {errors}.")
     header = ["", *(f"to {summary.run_label(name)}" for name in gaps)]
     return TextTable("Largest gap, sampled", header, rows, notes)
 

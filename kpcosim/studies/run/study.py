@@ -12,7 +12,7 @@ from kpcosim.report.result import PathLike, Tables, frame
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.runs import why_python
-from kpcosim.simulation.supply import lost_supply
+from kpcosim.simulation.supply import lost_loads, lost_supply
 from kpcosim.studies.margin.search import margin_warnings, quick_margin
 from kpcosim.studies.passivity import in_run as dissipation
 from kpcosim.studies.procedure import deliver, prepare
@@ -104,6 +104,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
         },
         event_times=list(experiment.timeline.event_times),
         lost_supply=lost_supply(experiment),
+        lost_loads=lost_loads(experiment),
         scenario=stated_scenario(experiment),
     )
     rows = {n: frame(r.trajectory.rows, r.trajectory.columns) for n, r in comparison.runs.items()}
