@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from kpcosim.backends import openmodelica
+from kpcosim.backends.openmodelica_failures import EMBEDDED_HINT
 from kpcosim.backends.source import ModelicaSource
 from kpcosim.base.resources import MODELICA_LIBRARY
 from kpcosim.errors import BuildError, InputError, NotCoveredError, suggestion
@@ -63,7 +64,7 @@ def _build_refused(source: ModelicaSource, refusal: NotCoveredError) -> BuiltFmu
         return build_model(source, "openmodelica")
     except (InputError, BuildError) as error:
         reason = str(refusal).replace(OPENMODELICA_HINT, "").strip()
-        failure = str(error).replace(openmodelica.EMBEDDED_HINT, "").strip()
+        failure = str(error).replace(EMBEDDED_HINT, "").strip()
         raise type(error)(f"{reason} So OpenModelica was tried.\n{failure}") from error
 
 

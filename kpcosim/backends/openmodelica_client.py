@@ -24,7 +24,7 @@ _sessions: list[Any] = []  # a session's destructor would end omc, which then lo
 
 
 class OmcEndedError(Exception):
-    """omc did not start, or ended before it had run all statements."""
+    """omc did not start, or ended early. The arguments are the cause and the end of omc's log."""
 
 
 def version(omc: Path) -> str:
@@ -32,7 +32,7 @@ def version(omc: Path) -> str:
     done = subprocess.run([omc, "--version"], capture_output=True, text=True, errors="replace")
     first_line = done.stdout.partition("\n")[0].strip()
     if done.returncode or not first_line:
-        raise OmcEndedError(f"'{omc} --version' gave no answer.\n{done.stderr[-_LOG_TAIL:]}")
+        raise OmcEndedError(f"'{omc} --version' gave no answer.", done.stderr[-_LOG_TAIL:])
     return first_line
 
 
@@ -90,7 +90,7 @@ def _run_session(omc: Path, statements: Sequence[str], folder: Path) -> None:
             for statement in statements:
                 session.sendExpression(statement, parsed=False)
         except Exception as error:  # in a thread it would go unseen, and the caller would wait
-            outcomes.put(OmcEndedError(f"OMPython could not talk to omc: {error}"))
+            outcomes.put(OmcEndedError("OMPython could not talk to omc.", str(error)))
         else:
             outcomes.put(None)
 
@@ -115,4 +115,4 @@ def _wait_for_crash(folder: Path) -> OmcEndedError:
 
 
 def _crash(code: int, log: str) -> OmcEndedError:
-    return OmcEndedError(f"omc has crashed, with exit code {code}.\n{log[-_LOG_TAIL:]}")
+    return OmcEndedError(f"omc has crashed, with exit code {code}.", log[-_LOG_TAIL:])
