@@ -15,6 +15,7 @@ from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.calls import FmuCalls
+from kpcosim.fmi.console import without_solver_notes
 from kpcosim.fmi.description import Interface
 from kpcosim.fmi.initialization import enter_initialization, exit_initialization
 from kpcosim.fmi.loading import close_log, instantiate, load
@@ -92,7 +93,8 @@ def initialized(
     instance = None
     running = False
     try:
-        instantiate(fmu, description, log)
+        with without_solver_notes(description, interface):
+            instantiate(fmu, description, log)
         instance = FmuInstance(setup.binding, interface, fmu, log)
         with at_the_start():
             try:
