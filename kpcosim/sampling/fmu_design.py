@@ -50,7 +50,9 @@ class FmuDesign(ControllerDesign):
 
     @property
     def description(self) -> str:
-        return f"{self.name}, a {'stepped' if self.start_state is None else 'discretized'} FMU"
+        kind = "stepped" if self.start_state is None else "discretized"
+        maker = f" built by the {self.fmu.backend} back end" if self.fmu.backend else ""
+        return f"{self.name}, a {kind} FMU{maker}"
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -41,9 +41,7 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
         self.check_source("controller")
         if self.fmu is None and self.modelica is None:
             raise KeyProblem("controller.fmu", "is missing. Write the FMU, or modelica and model.")
-        if (source := self.model_dump_json(include=_SOURCE_KEYS)) not in self._loaded:
-            self._loaded[source] = self.load("controller")
-        description, backend = self._loaded[source]
+        description, backend = self._load_once(plant)
         references = Layout({name: len(x) for name, x in self.references(plant.port).items()})
         if "converter_on" in plant.inputs and len(start[ENABLED]) == plant.port.size:
             references += Layout({ENABLED: plant.port.size})
@@ -86,6 +84,16 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
             weight=WEIGHTS[self.discretization or "midpoint"],
             **{field.name: getattr(design, field.name) for field in fields(design)},
         )
+
+    def _load_once(self, plant: PlantModel) -> tuple[Description, str | None]:
+        """Where OpenModelica is chosen for the plant, `auto` takes it for the controller too."""
+        table = self
+        if self.backend == "auto" and plant.table.backend == "openmodelica":
+            table = self.model_copy(update={"backend": "openmodelica"})
+        source = table.model_dump_json(include=_SOURCE_KEYS)
+        if source not in self._loaded:
+            self._loaded[source] = table.load("controller")
+        return self._loaded[source]
 
 
 def _of_the_same_name(description: Description, names: list[str]) -> dict[str, str]:
