@@ -65,11 +65,16 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
     """Options before the command."""
+    from kpcosim.host import cache, scratch
+
+    cache.remove_abandoned_drafts()
+    context.with_resource(scratch.confined())
 
 
 @app.command()

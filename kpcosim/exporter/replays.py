@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -13,11 +12,12 @@ from kpcosim.errors import BuildError
 from kpcosim.exporter.c_source import VECTORS
 from kpcosim.exporter.definition import Definition
 from kpcosim.host.compiler import FLAGS, run_compiler
+from kpcosim.host.scratch import Scratch
 
 
 def replay_c(files: Mapping[str, bytes]) -> Matrix:
     """Build and run the replay program as its user would. Returns u, a row for each vector."""
-    with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
+    with Scratch() as scratch:
         for name, content in files.items():
             Path(scratch, name).write_bytes(content)
         program = Path(scratch, "replay.exe" if sys.platform == "win32" else "replay")
@@ -46,7 +46,7 @@ def replay_fmu(definition: Definition, archive: bytes, vectors: Matrix) -> Matri
 
     size = definition.controller.size
     u = np.full((len(vectors), size), np.nan)
-    with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
+    with Scratch() as scratch:
         path = Path(scratch, "controller.fmu")
         path.write_bytes(archive)
         folder = fmpy.extract(path, Path(scratch, "unpacked"))

@@ -1,5 +1,6 @@
 """A build cache keyed by content. An entry appears whole, and is built once however many ask."""
 
+import contextlib
 import hashlib
 import os
 import platform
@@ -33,6 +34,7 @@ def cached(kind: str, content: Iterable[str | bytes], build: Callable[[Path], No
     entry = cache_folder() / kind / digest([sys.platform, platform.machine(), *content])[:32]
     if _is_whole(entry):
         return entry
+    remove_abandoned_drafts()
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
         lock = FileLock(entry.with_suffix(".lock")).acquire()
@@ -45,6 +47,13 @@ def cached(kind: str, content: Iterable[str | bytes], build: Callable[[Path], No
         if not _is_whole(entry):
             _fill(entry, build)
     return entry
+
+
+def remove_abandoned_drafts() -> None:
+    """Those of builds that were killed. A live build holds its entry's lock."""
+    for draft in list(cache_folder().glob("*/*.draft")):
+        with contextlib.suppress(OSError), FileLock(draft.with_suffix(".lock"), timeout=0):
+            shutil.rmtree(draft)
 
 
 def _fill(entry: Path, build: Callable[[Path], None]) -> None:

@@ -7,7 +7,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -15,6 +14,7 @@ from pathlib import Path
 
 from kpcosim.errors import BuildError
 from kpcosim.host.cache import cached, digest
+from kpcosim.host.scratch import TEMPORARY_VARIABLES, Scratch
 
 LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
@@ -66,7 +66,11 @@ def require_compiler() -> list[str]:
 def run_compiler(arguments: Sequence[str | Path], compiler: Sequence[str] = ()) -> None:
     command = [*(compiler or require_compiler()), *map(str, arguments)]
     try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        with Scratch() as folder:  # for the compiler's own temporary files
+            environment = os.environ | dict.fromkeys(TEMPORARY_VARIABLES, str(folder))
+            done = subprocess.run(
+                command, capture_output=True, text=True, errors="replace", env=environment
+            )
     except OSError as error:
         raise BuildError(f"The C compiler '{command[0]}' cannot be started: {error}") from error
     if done.returncode:
@@ -89,8 +93,8 @@ def compile_objects(files: Mapping[str, str], folder: Path, *flags: str) -> None
 
 def build_library(files: Mapping[str, str], *flags: str, objects: Sequence[Path] = ()) -> bytes:
     """A shared library of C sources and headers, by file name, and of objects that exist."""
-    with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
-        compile_objects(files, folder := Path(scratch), *flags)
+    with Scratch() as folder:
+        compile_objects(files, folder, *flags)
         library = folder / f"library{LIBRARY_SUFFIX}"
         run_compiler(["-shared", *sorted(folder.glob("*.o")), *objects, "-o", library, "-lm"])
         return library.read_bytes()

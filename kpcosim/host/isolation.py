@@ -7,7 +7,6 @@ import atexit
 import math
 import mmap
 import sys
-import tempfile
 import uuid
 import weakref
 from collections.abc import Callable
@@ -24,6 +23,7 @@ from kpcosim.host.processes import (
     Pool,
     call_in_fork,
 )
+from kpcosim.host.scratch import Scratch
 
 T = TypeVar("T")
 
@@ -47,9 +47,10 @@ class SharedArray:
             memory = mmap.mmap(-1, size, tagname=name)
         else:
             if name is None:
-                name = str(Path(tempfile.gettempdir(), f"kpcosim-{uuid.uuid4().hex}"))
-                Path(name).touch(mode=0o600, exist_ok=False)
-                weakref.finalize(self, Path(name).unlink, missing_ok=True)
+                scratch = Scratch()
+                name = str(scratch.path / "array")
+                Path(name).touch()
+                weakref.finalize(self, scratch.remove)
             with Path(name).open("r+b") as file:
                 file.truncate(size)
                 memory = mmap.mmap(file.fileno(), size)

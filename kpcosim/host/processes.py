@@ -8,11 +8,9 @@ import ctypes
 import os
 import pickle
 import queue
-import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,6 +19,7 @@ from typing import IO, Any, Self, TypeVar, cast
 
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.host import pickling, serving
+from kpcosim.host.scratch import TEMPORARY_VARIABLES, Scratch
 
 T = TypeVar("T")
 Heartbeat = Callable[[], object]
@@ -175,7 +174,8 @@ class Worker(_Child):
         self.stopped = False
         self._stopping = threading.Lock()
         # All its temporary files lie in here, so that they can be removed however it ends.
-        self.folder = Path(tempfile.mkdtemp(prefix="kpcosim-")).resolve()
+        self._scratch = Scratch()
+        self.folder = self._scratch.path
         try:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _PROGRAM, str(os.getpid()), self.folder],
@@ -188,7 +188,7 @@ class Worker(_Child):
                 creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
         except BaseException:
-            shutil.rmtree(self.folder, ignore_errors=True)
+            self._scratch.remove()
             raise
         assert process.stdin and process.stdout
         self._orders = process.stdin
@@ -232,10 +232,10 @@ class Worker(_Child):
             super().stop()
             with contextlib.suppress(OSError):
                 self._orders.close()
-            shutil.rmtree(self.folder, ignore_errors=True)
+            self._scratch.remove()
 
     def _environment(self) -> dict[str, str]:
-        temporary = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self.folder))
+        temporary = dict.fromkeys(TEMPORARY_VARIABLES, str(self.folder))
         return os.environ | dict.fromkeys(_THREADS, "1") | temporary
 
 

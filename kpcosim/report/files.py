@@ -5,20 +5,29 @@ import itertools
 import json
 import math
 import os
+import random
 import shutil
 import signal
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from kpcosim.errors import InputError, KpcosimError
+from kpcosim.host.scratch import Scratch, abandoned, is_abandoned, remove_folder
 from kpcosim.report.ownership import SUMMARY, has_checksums, result_files, with_checksums
 
 _DRAFT = ".kpcosim-draft-"
 _EARLIER = "earlier"  # in a draft, holds the files that it replaces
+_FILES = "new"  # in a draft, holds the new files
+_TURN = "has-the-turn"  # in a draft, while its command reads or replaces the folder's files
 _MOST_NAMED = 5
+
+# Replacing takes milliseconds, and the checksums of a very large result some seconds.
+_LONGEST_WAIT_SECONDS = 60.0
+_LONGEST_PAUSE_SECONDS = 0.05
 
 
 class FileInUseError(KpcosimError):
@@ -43,23 +52,34 @@ def refuse(folder: Path, reasons: dict[str, str], force: bool) -> None:
         raise InputError(f"{folder / folders[0]} is a folder, where a file must go. Move it.")
     if reasons and not force:
         lines = [f"{folder / name} {reason}." for name, reason in sorted(reasons.items())]
-        more = [f"And {len(lines) - _MOST_NAMED} more."] * (len(lines) > _MOST_NAMED)
+        if len(lines) > _MOST_NAMED:
+            lines[_MOST_NAMED:] = [f"And {len(lines) - _MOST_NAMED} more."]
         advice = (
             "Nothing is replaced without --force (in Python, force=True). Or choose another --out."
         )
-        raise InputError("\n".join([*lines[:_MOST_NAMED], *more, advice]))
+        raise InputError("\n".join([*lines, advice]))
 
 
-def replaceable_files(folder: Path, names: Iterable[str], force: bool) -> set[str]:
+def check_replaceable(folder: Path, patterns: Iterable[str], force: bool) -> None:
+    """Raise what `save` would raise for a result whose files match these patterns."""
+    check_writable(folder)
+    if folder.is_dir():
+        with _draft(folder) as draft, _turn(draft):
+            names = [path.name for pattern in patterns for path in folder.glob(pattern)]
+            _replaceable_files(folder, names, force)
+
+
+def _replaceable_files(folder: Path, names: Iterable[str], force: bool) -> set[str]:
     """The files that give way to a result with these names: the earlier result's, and any forced.
 
     Raises InputError if the user would lose a file, or part of a result that they have edited.
     """
-    check_writable(folder)
     listed = result_files(folder, folder / SUMMARY)
     own = {name for name, unchanged in listed.items() if unchanged}
-    for summary in folder.glob(f"{_DRAFT}*/**/{SUMMARY}"):  # of a process killed while it saved
-        own |= {name for name, unchanged in result_files(folder, summary).items() if unchanged}
+    for draft in list(folder.glob(f"{_DRAFT}*")):  # perhaps of a process killed while it saved
+        for part in (_FILES, _EARLIER):
+            found = result_files(folder, draft / part / SUMMARY)
+            own |= {name for name, unchanged in found.items() if unchanged}
     taken = {name for name in (*names, SUMMARY) if os.path.lexists(folder / name)}
     reasons = dict.fromkeys(taken - own, "is not from kpcosim's last result in this folder")
     reasons |= dict.fromkeys(listed.keys() - own, "has been changed since kpcosim wrote it")
@@ -73,17 +93,18 @@ def save(folder: Path, summary: dict[str, Any], write: Callable[[Path], None], f
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with _patience(), _draft(folder) as draft:
-            write(draft)
-            summary = with_checksums(json.loads(as_json(summary)), draft.iterdir())
+            new = draft / _FILES
+            write(new)
+            summary = with_checksums(json.loads(as_json(summary)), new.iterdir())
+            (new / SUMMARY).write_text(as_json(summary), "utf-8")
             names = [*summary["files"], SUMMARY]
-            earlier = replaceable_files(folder, names, force)
-            # A scenario in the earlier result may be the very one that was run.
-            earlier -= {name for name in earlier if name.endswith(".toml") and name not in names}
-            (draft / SUMMARY).write_text(as_json(summary), "utf-8")
-            _exchange(draft, names, folder, earlier)
-            for left in folder.glob(f"{_DRAFT}*"):
-                if left.stat().st_mtime < draft.stat().st_mtime - 3600:
-                    shutil.rmtree(left, ignore_errors=True)
+            with _turn(draft):
+                earlier = _replaceable_files(folder, names, force)
+                # A scenario in the earlier result may be the very one that was run.
+                scenarios = {name for name in earlier if name.endswith(".toml")}
+                _exchange(draft, names, folder, earlier - scenarios.difference(names))
+                for left in abandoned(folder, _DRAFT):
+                    remove_folder(left)
     except OSError as error:
         raise KpcosimError(f"{folder}: the results could not be saved: {error}") from error
 
@@ -92,8 +113,12 @@ def write_whole(path: Path, data: bytes) -> None:
     """One file, which a reader sees complete or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with _draft(path.parent) as draft:
-        (draft / path.name).write_bytes(data)
-        (draft / path.name).replace(path)
+        new = draft / _FILES / path.name
+        new.write_bytes(data)
+        new.replace(path)
+    for left in abandoned(path.parent, _DRAFT):
+        if not (left / _EARLIER).exists():  # else it tells the next `save` which files are ours
+            remove_folder(left)
 
 
 def as_json(summary: dict[str, Any]) -> str:
@@ -111,23 +136,54 @@ def as_json(summary: dict[str, Any]) -> str:
 
 @contextlib.contextmanager
 def _draft(folder: Path) -> Iterator[Path]:
-    draft = Path(tempfile.mkdtemp(dir=folder, prefix=_DRAFT))
+    scratch = Scratch(folder, _DRAFT)
     try:
-        yield draft
+        (scratch.path / _FILES).mkdir()
+        yield scratch.path
     finally:
-        if not (draft / _EARLIER).exists():  # else it has files that could not be moved back
-            shutil.rmtree(draft, ignore_errors=True)
+        if (scratch.path / _EARLIER).exists():  # it has files that could not be moved back
+            scratch.abandon()
+        else:
+            scratch.remove()
+
+
+@contextlib.contextmanager
+def _turn(draft: Path) -> Iterator[None]:
+    """Wait until no other live command works on the files of the draft's folder.
+
+    Each claims the turn and then looks for other claims, so no two can both see none. A lock file
+    would do too, but could never be removed safely from the user's folder.
+    """
+    folder = draft.parent
+    claim = draft / _TURN
+    deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
+    while True:
+        claim.touch()
+        rivals = (other for other in folder.glob(f"{_DRAFT}*") if other != draft)
+        if all(not os.path.lexists(other / _TURN) or is_abandoned(other) for other in rivals):
+            break
+        claim.unlink()
+        if time.monotonic() > deadline:
+            raise FileInUseError(
+                f"Another command is saving into {folder}. Let it end, or choose another --out."
+            )
+        time.sleep(random.SystemRandom().uniform(0, _LONGEST_PAUSE_SECONDS))
+    try:
+        yield
+    finally:
+        claim.unlink(missing_ok=True)
 
 
 def _exchange(draft: Path, names: list[str], folder: Path, earlier: set[str]) -> None:
     """Move the earlier files out and the new ones in. If one move fails, undo all."""
-    (aside := draft / _EARLIER).mkdir()
+    aside = draft / _EARLIER
+    aside.mkdir()
     places = {name: aside / name for name in sorted(earlier, key=lambda name: name != SUMMARY)}
     if not has_checksums(folder):  # so an edit to the sources cannot be ruled out
         sources = (name for name in earlier if name.endswith((".c", ".h")))
         places |= {name: unused_path(folder / f"{name}.bak") for name in sources}
     moves = [(folder / name, place) for name, place in places.items()]
-    moves += [(draft / name, folder / name) for name in names]
+    moves += [(draft / _FILES / name, folder / name) for name in names]
     done = []
     try:
         for source, target in moves:

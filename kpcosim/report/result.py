@@ -133,8 +133,7 @@ class Result:
         """
         if out is not None:
             patterns = [p for p in (*cls.file_patterns.split(), *also, REPORT) if p not in unused]
-            names = [path.name for pattern in patterns for path in Path(out).glob(pattern)]
-            files.replaceable_files(Path(out), names, force)
+            files.check_replaceable(Path(out), patterns, force)
 
     def __repr__(self) -> str:
         return as_text(self.record.title, self.answer(), self.text_tables())

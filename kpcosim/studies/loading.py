@@ -46,7 +46,8 @@ def load_result(folder: PathLike) -> Result:
         >>> kpcosim.load_result("results/boost").plot()
     """
     try:
-        summary = json.loads(Path(folder, SUMMARY).read_bytes())
+        text = Path(folder, SUMMARY).read_bytes()
+        summary = json.loads(text)
         if summary["format"] != RESULT_FORMAT:
             raise InputError(
                 f"{folder}: has result format {summary['format']}, and this kpcosim reads "
@@ -64,6 +65,8 @@ def load_result(folder: PathLike) -> Result:
             },
             {path.name: path.read_bytes() for path in paths if path.suffix not in _MADE_AGAIN},
         )
+        if Path(folder, SUMMARY).read_bytes() != text:
+            raise InputError(f"{folder}: another command has just saved there. Load it again.")
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
