@@ -23,6 +23,7 @@ from kpcosim.host.processes import (
     Pool,
     call_in_fork,
 )
+from kpcosim.host.reads import note_unseen
 from kpcosim.host.scratch import Scratch
 
 T = TypeVar("T")
@@ -81,6 +82,7 @@ def isolated(job: Callable[[], T], timeout: float, heartbeat: Heartbeat = lambda
     try:
         if CAN_FORK:
             return call_in_fork(job, timeout, heartbeat)
+        note_unseen("runs in a further process")
         with workers.worker() as worker:
             return worker.call(job, timeout, heartbeat)
     except ChildDiedError as death:

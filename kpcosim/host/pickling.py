@@ -6,20 +6,16 @@ modules either. A worker that is used again would also keep a module's old text 
 
 import io
 import pickle
-import site
 import sys
-import sysconfig
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
-import kpcosim
+from kpcosim.host.installed import is_users_module
 
 _registry = threading.Lock()  # cloudpickle has one list of such modules for the whole process
 
@@ -73,20 +69,11 @@ def _by_value(value: object) -> bytes:
 
 class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
-        module = (
-            sys.modules.get(value.__module__) if isinstance(value, type | FunctionType) else value
-        )
-        if isinstance(module, ModuleType) and _is_users(getattr(module, "__file__", None)):
+        module = value
+        if isinstance(value, type | FunctionType):
+            module = sys.modules.get(value.__module__)
+        # One that is not in `sys.modules` is pickled by value anyway.
+        is_imported = isinstance(module, ModuleType) and module.__name__ in sys.modules
+        if is_imported and is_users_module(module):
             cloudpickle.register_pickle_by_value(module)
         return super().reducer_override(value)
-
-
-@cache
-def _is_users(file: str | None) -> bool:
-    if file is None or not file.endswith(".py"):
-        return False
-    installed = [sysconfig.get_path("stdlib"), *site.getsitepackages(), *kpcosim.__path__]
-    path = Path(file).resolve()
-    return "site-packages" not in path.parts and not any(
-        path.is_relative_to(Path(folder).resolve()) for folder in installed
-    )

@@ -9,7 +9,6 @@ import faulthandler
 import gc
 import os
 import pickle
-import shutil
 import signal
 import sys
 import threading
@@ -21,7 +20,8 @@ from pathlib import Path
 from typing import BinaryIO, NoReturn
 
 from kpcosim.errors import KpcosimError
-from kpcosim.host import pickling, releases
+from kpcosim.host import pickling, projects, releases
+from kpcosim.host.scratch import remove_folder
 
 _BEAT_SECONDS = 0.2
 _CLEAN_UP = """
@@ -104,7 +104,8 @@ def serve() -> NoReturn:
         while True:
             answer(partial(_load, *pickle.load(orders)))
             releases.end_job()
-            if not releases.all_unloaded():
+            # The next job would get a module's old text, or another project's module.
+            if not releases.all_unloaded() or projects.unmanaged_modules():
                 os._exit(0)
             os.chdir(Path(folder).anchor)  # Windows cannot remove a process's current folder
             _reply(None)
@@ -151,5 +152,5 @@ def _leave(folder: str) -> NoReturn:
         # A new program in this process, so that the job in hand can write no more files.
         os.execv(sys.executable, [sys.executable, "-I", "-S", "-c", _CLEAN_UP, folder])
     end_descendants(os.getpid())
-    shutil.rmtree(folder, ignore_errors=True)
+    remove_folder(Path(folder))
     os._exit(1)

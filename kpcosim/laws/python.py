@@ -2,21 +2,20 @@
 
 import copy
 import inspect
-import sys
 from collections.abc import Mapping
 from operator import index
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pydantic import create_model
+from pydantic import PrivateAttr, create_model
 
 from kpcosim.base import limits
 from kpcosim.base.protocols import Controller
 from kpcosim.base.signals import Vector
 from kpcosim.base.textfiles import read_text
 from kpcosim.errors import InputError, KeyProblem, suggestion
-from kpcosim.host.cache import digest
+from kpcosim.host import projects
 from kpcosim.laws.faults import described
 from kpcosim.laws.law import Law, defines, parameter_names
 from kpcosim.laws.table import OwnControllerTable
@@ -26,6 +25,10 @@ from kpcosim.plants.model import PlantModel
 
 class _ClassTable(OwnControllerTable):
     file: str | None = None
+
+    # The file is run once for each reading of a scenario, so no run begins with another's globals.
+    # Copies with other parameters share this, and tuning makes hundreds.
+    _modules: dict[str, ModuleType] = PrivateAttr(default_factory=dict)
 
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Law | Controller:
         return self._instance(self._class())
@@ -39,10 +42,13 @@ class _ClassTable(OwnControllerTable):
         name = getattr(self, "class")
         if self.file is None:
             raise KeyProblem("controller.file", "is missing. Write the .py file that has the law.")
-        classes = {n: c for n, c in vars(_module(Path(self.file))).items() if isinstance(c, type)}
+        if self.file not in self._modules:
+            self._modules[self.file] = _module(Path(self.file))
+        module = self._modules[self.file]
+        classes = {key: value for key, value in vars(module).items() if isinstance(value, type)}
         if name not in classes:
-            own = [n for n, each in classes.items() if each.__module__.startswith("kpcosim_law_")]
-            hint = suggestion(name or "", own) or f" It has {', '.join(own) or 'none'}."
+            defined = [key for key, each in classes.items() if each.__module__ == module.__name__]
+            hint = suggestion(name or "", defined) or f" It has {', '.join(defined) or 'none'}."
             problem = "is missing." if name is None else f"{self.file} has no class '{name}'."
             raise KeyProblem("controller.class", problem + hint)
         return classes[name]
@@ -146,20 +152,11 @@ def _like(parameters: Mapping[str, Any], controller: Any) -> dict[str, Any]:
 
 
 def _module(path: Path) -> ModuleType:
-    """Each content of a file is run once. Modules beside it can be imported."""
     try:
         source = read_text(path, limits.FILE_BYTES)
     except InputError as error:
         raise KeyProblem("controller.file", str(error)) from error
-    name = f"kpcosim_law_{digest([str(path), source])[:16]}"
-    if name not in sys.modules:
-        if (folder := str(path.absolute().parent)) not in sys.path:
-            sys.path.append(folder)
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(source, path, "exec"), vars(module))
-        except (Exception, SystemExit) as error:
-            del sys.modules[name]
-            raise KeyProblem("controller.file", described(error)) from error
-    return sys.modules[name]
+    try:
+        return projects.load(path, source)
+    except (Exception, SystemExit) as error:
+        raise KeyProblem("controller.file", described(error)) from error

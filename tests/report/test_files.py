@@ -5,7 +5,9 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -13,6 +15,7 @@ import pytest
 import kpcosim
 from kpcosim.base.protocols import no_progress
 from kpcosim.report import files
+from kpcosim.report.ownership import result_files
 from kpcosim.studies.procedure import deliver
 from tests.paths import ROOT
 from tests.report.support import MadeUp, contents
@@ -203,3 +206,16 @@ def test_init_replaces_neither_the_scenario_nor_a_file_that_it_names(shell, tmp_
     assert shell("init", "boost-profile", "--force")[0] == 0
     assert shell("init", "boost-profile")[0] == 2
     assert shell("init", "boost-profile", "--out", "second.toml")[0] == 0
+
+
+def test_two_that_save_at_once_leave_one_whole_result(tmp_path, monkeypatch):
+    """Each move is slow, so that they would overlap if they did not take turns."""
+    replace = Path.replace
+    monkeypatch.setattr(Path, "replace", lambda *paths: time.sleep(0.005) or replace(*paths))
+    results = [MadeUp(k, attachments={f"only-{k}.c": b"", "law.c": b"%d" % k}) for k in range(4)]
+    with ThreadPoolExecutor(len(results)) as threads:
+        list(threads.map(lambda result: result.save(tmp_path), results))
+    found = contents(tmp_path)
+    last = int(found["law.c"])
+    assert found.keys() == {"rows.csv", "report.html", "summary.json", "law.c", f"only-{last}.c"}
+    assert all(result_files(tmp_path, tmp_path / "summary.json").values())

@@ -7,12 +7,15 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 
 from kpcosim.base.protocols import Progress
 from kpcosim.errors import KpcosimError
+from kpcosim.host.surroundings import name_in
 from kpcosim.studies.sweep import workers
 from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Contents, Job, Reply, Row
 from kpcosim.studies.sweep.planning import Plan
+from kpcosim.studies.sweep.snapshot import Snapshot
 
 _POLL_SECONDS = 0.2
 _UNKNOWN_CAPACITY = 256
@@ -32,14 +35,17 @@ class Dispatcher:
         # The longest first, so that no worker is left alone with one at the end.
         waiting = deque(sorted(jobs, key=lambda job: (job.margin, -job.samples)))
         running: dict[Future[Reply], list[Job]] = {}
+        snapshot = plan.snapshot
         finished: queue.SimpleQueue[Future[Reply]] = queue.SimpleQueue()
         done = 0
         size = 1
 
         def start(some: list[Job], again: bool = False) -> None:
-            contents = {file: plan.contents[file] for file in some[0].inputs.files}
+            some = [_with_sent(job, snapshot) for job in some]
+            contents = {file: snapshot.contents[file] for file in some[0].inputs.files}
             batch = [(job, plan.cases.values(job.case)) for job in some]
-            running[future := self.submit(batch, contents, again)] = some
+            future = self.submit(batch, contents, again)
+            running[future] = some
             future.add_done_callback(lambda _: finished.put(future))
 
         try:
@@ -63,8 +69,12 @@ class Dispatcher:
                 waiting.extendleft(reversed(some[count:]))
                 # A journey to a worker takes a tenth of a short case's time, so those go together.
                 size = int(count * BATCH_SECONDS / reply.seconds) if reply.seconds else 1
-                done += count
-                yield from zip(some, reply.rows, strict=False)
+                for job, row in zip(some, reply.rows, strict=False):
+                    if checked := _checked(job, row, snapshot):
+                        done += 1
+                        yield job, checked
+                    else:
+                        waiting.appendleft(job)
         finally:
             for future in running:
                 future.cancel()
@@ -93,6 +103,28 @@ class LocalDispatcher(Dispatcher):
     def close(self) -> None:
         super().close()
         self.executor.shutdown()
+
+
+def _with_sent(job: Job, snapshot: Snapshot) -> Job:
+    if job.inputs.surroundings is None:
+        return job
+    surroundings = replace(job.inputs.surroundings, sent=snapshot.sent)
+    return replace(job, inputs=replace(job.inputs, surroundings=surroundings))
+
+
+def _checked(job: Job, row: Row, snapshot: Snapshot) -> Row | None:
+    """None for a case that must be run again, with the files that it has missed."""
+    differences = snapshot.differences(row.reads)
+    if not differences or job.inputs.surroundings is None:
+        return row
+    if any(key not in job.inputs.surroundings.sent for key in differences):
+        snapshot.send(row.reads)
+        return None
+    return Row(
+        "failed",
+        f"The worker saw {name_in(differences[0])} otherwise than the sweep did: it has changed "
+        "since, or that machine lacks it. Name it by a relative path, and the sweep sends a copy.",
+    )
 
 
 def _taken(waiting: deque[Job], most: int) -> list[Job]:

@@ -1,6 +1,5 @@
 """Jobs, done in this process."""
 
-import pickle
 import re
 import time
 from collections.abc import Generator, Iterator, Mapping
@@ -12,19 +11,21 @@ from typing import Any
 
 from kpcosim.analysis.figures.merits import mean_input
 from kpcosim.analysis.verdict.stability import Assessment
-from kpcosim.backends.choice import BuiltFmu
 from kpcosim.base.protocols import Progress
 from kpcosim.errors import BuildError, InputError, SimulationError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.loading import kept_loaded
+from kpcosim.host import reads
+from kpcosim.host.surroundings import Mirror
 from kpcosim.scenario.assembly import assemble
-from kpcosim.scenario.reading import read_scenario
+from kpcosim.scenario.reading import Scenario
 from kpcosim.studies.margin.search import quick_margin
 from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
-from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Job, Row
+from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Job, Row, Surroundings
 from kpcosim.studies.sweep.requirements import JUDGED
+from kpcosim.studies.sweep.unpacking import entered, fmu_texts, scenario_of
 
 _folders: dict[str, Path] = {}
 _unpacking = ExitStack()
@@ -36,18 +37,42 @@ def evaluate(batch: Batch, folder: Path, progress: Progress) -> list[Row]:
     The cases take each step together, since code that has just run is quicker. Their files lie in
     `folder`, as the temporary files do.
     """
-    cases = [_guarded(_steps(job, values, folder, progress), folder) for job, values in batch]
+    job, values = batch[0]
+    if job.inputs.surroundings:
+        return [_watched(job, values, job.inputs.surroundings, folder, progress)]
+    cases = [_guarded(_steps(*each, folder, Mirror(), progress), folder) for each in batch]
     rows: list[Row | None] = [None] * len(cases)
     while not all(rows):
         started = time.monotonic()
         for i, row in enumerate(rows):
-            rows[i] = row = row or next(cases[i])
-            if time.monotonic() - started > 2 * BATCH_SECONDS or (row and not row.final):
+            row = row or next(cases[i])
+            rows[i] = row
+            if time.monotonic() - started > 2 * BATCH_SECONDS or (row and row.spoils_worker):
                 del rows[i + 1 :]
     return list(filter(None, rows))
 
 
-def _guarded(steps: Generator[None, None, Row], folder: Path) -> Iterator[Row | None]:
+def _watched(
+    job: Job,
+    values: Mapping[str, Any],
+    surroundings: Surroundings,
+    folder: Path,
+    progress: Progress,
+) -> Row:
+    """The row of a case whose code may read files, with those that it has read."""
+    with entered(surroundings, folder) as mirror:
+        with reads.watching(mirror) as seen:
+            for source in surroundings.sources.values():
+                if not source.endswith(".py"):
+                    reads.note_unseen(f"is built from {Path(source).name}")
+            steps = _guarded(_steps(job, values, folder, mirror, progress), folder, mirror)
+            row = next(filter(None, steps))
+        return replace(row, reads=seen.fingerprints, unseen=seen.incomplete)
+
+
+def _guarded(
+    steps: Generator[None, None, Row], folder: Path, mirror: Mirror | None = None
+) -> Iterator[Row | None]:
     try:
         row = yield from steps
     except InputError as error:
@@ -55,12 +80,14 @@ def _guarded(steps: Generator[None, None, Row], folder: Path) -> Iterator[Row | 
     except SimulationError as error:
         row = Row("failed", f"The FMU failed before its first step: {error}")
     except (BuildError, OSError) as error:
-        row = Row("failed", str(error), final=False)
+        row = Row("failed", str(error), spoils_worker=True)
     except Exception as error:
-        row = Row("failed", f"{type(error).__name__}: {error}", final=False)
+        row = Row("failed", f"{type(error).__name__}: {error}", spoils_worker=True)
 
     def portable(text: str) -> str:
         """The same on any worker."""
+        if mirror:
+            text = mirror.with_originals(text)
         return text and re.sub(re.escape(str(folder)) + r"[\\/][\w-]+[\\/]?", "", text)
 
     yield replace(row, reason=portable(row.reason), warnings=list(map(portable, row.warnings)))
@@ -73,16 +100,19 @@ def invalid(error: Exception, origin: str) -> Row:
 
 
 def _steps(
-    job: Job, values: Mapping[str, Any], folder: Path, progress: Progress
+    job: Job, values: Mapping[str, Any], folder: Path, mirror: Mirror, progress: Progress
+) -> Generator[None, None, Row]:
+    scenario = scenario_of(job.inputs, values, folder, mirror)
+    yield
+    surroundings = job.inputs.surroundings
+    with reads.perhaps_read(fmu_texts(scenario, surroundings) if surroundings else []):
+        return (yield from _simulation_steps(job, scenario, progress))
+
+
+def _simulation_steps(
+    job: Job, scenario: Scenario, progress: Progress
 ) -> Generator[None, None, Row]:
     inputs = job.inputs
-    own = pickle.loads((folder / inputs.controller).read_bytes()) if inputs.controller else None
-    scenario = replace(
-        read_scenario(inputs.document, values, own),
-        moved={written: folder / path for written, path in inputs.moved.items()},
-        built=BuiltFmu(folder / inputs.built, inputs.backend or "") if inputs.built else None,
-    )
-    yield
     assembled = assemble(scenario)
     with_fmu = inputs.runs != ("surrogate",)
     yield

@@ -5,38 +5,72 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from kpcosim import __version__
-
 Contents = Mapping[str, bytes]
 """Files that a worker cannot be assumed to see, each by the path `HASH/NAME` that it gets there."""
+
+TablePath = tuple[str | int, ...]
+"""Where a table is in a scenario, as in ("profiles", 0)."""
+
+
+def state_file(fingerprint: str) -> str:
+    """The path in the `Contents` of a state of `host.surroundings`."""
+    return f"{fingerprint}/state"
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """For cases whose code may read any file: where the sweep's own process stands."""
+
+    directory: str
+    import_path: list[str]
+    sources: dict[str, str]
+    """For each source file that the scenario names, its full path."""
+
+    fingerprints: list[str]
+    """Of those sources."""
+
+    texts: dict[TablePath, list[str]]
+    """For each FMU that has string parameters, their start values."""
+
+    sent: dict[str, str] = field(default_factory=dict)
+    """`Snapshot.sent` at the time that a batch leaves."""
 
 
 @dataclass(frozen=True)
 class JobInputs:
-    """What the cases with one FMU and one set of files share."""
+    """What the cases with one FMU and one set of files share. Paths are those in the `Contents`."""
 
     document: dict[str, Any]
     runs: tuple[str, ...]
-    moved: dict[str, str]
-    """For each file that the scenario names, its path in the `Contents`."""
-
-    built: str | None
-    """The path there of the FMU, if it was built from Modelica."""
-
-    backend: str | None
+    version: str
     controller: str | None = None
-    """The path there of the pickled controller, if one was passed in."""
+    """The pickled controller, if one was passed in."""
 
-    version: str = __version__
+    moved: dict[str, str] = field(default_factory=dict)
+    """Each FMU and profile, by its name in the scenario."""
+
+    built: str | None = None
+    """The plant's FMU, if it was built from Modelica."""
+
+    backend: str | None = None
+    prebuilt: dict[TablePath, str] = field(default_factory=dict)
+    """The FMU of each other table that names Modelica."""
+
+    surroundings: Surroundings | None = None
 
     @property
     def files(self) -> list[str]:
-        return [*self.moved.values(), *filter(None, [self.built, self.controller])]
+        files = [*self.moved.values(), *self.prebuilt.values()]
+        files += filter(None, [self.built, self.controller])
+        if self.surroundings:
+            files += map(state_file, set(self.surroundings.sent.values()))
+        return files
 
     @property
     def foreign(self) -> bool:
         """Whether a case may run other code than ours."""
-        return self.backend != "embedded" or self.files != [self.built]
+        is_ours = self.backend == "embedded" and self.files == [self.built]
+        return not is_ours or self.surroundings is not None
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +78,7 @@ class Job:
     """A case's work. Its values travel beside it, as they would be most of a large sweep's size."""
 
     identity: str
-    """A hash of all that decides its row."""
+    """A hash of all that is known to decide its row before it runs."""
 
     case: int
     inputs: JobInputs
@@ -72,8 +106,14 @@ class Row:
     """For each signal, the size of a gap that the solvers alone could make."""
 
     warnings: list[str] = field(default_factory=list)
-    final: bool = True
-    """False for a failure that lies with the machine, so that a later sweep tries again."""
+    spoils_worker: bool = False
+    """True for a failure that may lie with the worker, which then takes no other case."""
+
+    reads: dict[str, str] = field(default_factory=dict)
+    """The fingerprint of each thing that the user's code has read, by its key."""
+
+    unseen: str = ""
+    """What that code does by which it may have read more. Such a row is never used again."""
 
     def compact(self) -> "Row":
         """With its names and warnings shared among all rows. They are most of its size."""
@@ -82,7 +122,7 @@ class Row:
             for named in (self.figures, self.noise)
         )
         warnings = [sys.intern(str(warning)) for warning in self.warnings]
-        return replace(self, figures=figures, noise=noise, warnings=warnings)
+        return replace(self, figures=figures, noise=noise, warnings=warnings, reads={})
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,15 @@
 """From cases to jobs: each case is checked and named by a hash, and each FMU is built once."""
 
 import json
+import pickle
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 
 from kpcosim.base.keys import blaming
 from kpcosim.base.protocols import Progress
 from kpcosim.errors import BuildError, InputError, KpcosimError
 from kpcosim.host.cache import digest
+from kpcosim.host.installed import kpcosim_version, package_versions
 from kpcosim.host.pickling import dumps
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.grid import grid_structure
@@ -18,6 +19,8 @@ from kpcosim.studies.provenance import FmuIdentity, fmu_identity
 from kpcosim.studies.sweep.cases import Cases
 from kpcosim.studies.sweep.evaluation import invalid
 from kpcosim.studies.sweep.jobs import Job, JobInputs, Row
+from kpcosim.studies.sweep.packing import MODELICA_KEYS, pack, tables_with_files
+from kpcosim.studies.sweep.snapshot import Snapshot
 
 _TRIED_FIRST = 32
 
@@ -33,18 +36,19 @@ class Plan:
         self.runs = tuple(runs)
         self.jobs: dict[int, Job] = {}
         self.refused: dict[int, Row] = {}
-        self.contents: dict[str, bytes] = {}
+        self.snapshot = Snapshot()
         self.fmus: list[FmuIdentity] = []
         self.first: Experiment | None = None  # of one valid case
         self._progress = progress
         self._first_error: KpcosimError | None = None
         self._inputs: dict[str, JobInputs] = {}
         self._unbuildable: dict[str, KpcosimError] = {}
-        self._attached: dict[Path, str] = {}
+        self._packages = digest(package_versions())
 
-        self._controller = None
+        controller = None
         if scenario.controller is not None:
-            self._controller = self._add_content(dumps(scenario.controller), "controller.pickle")
+            controller = self.snapshot.add(_pickled(scenario.controller), "controller.pickle")
+        self._common = JobInputs(scenario.document, self.runs, kpcosim_version(), controller)
 
         last = len(cases) - 1
         spread = dict.fromkeys(i * last // (_TRIED_FIRST - 1) for i in range(_TRIED_FIRST))
@@ -71,7 +75,7 @@ class Plan:
             return
         tables = scenario.tables
         stated = json.dumps(tables.model_dump(mode="json", exclude={"title"}), sort_keys=True)
-        identity = digest([inputs.version, *inputs.runs, stated, *inputs.files])[:32]
+        identity = digest([stated, self._packages, *_identifying(inputs)])[:32]
         samples = tables.simulation.stop_time / tables.sampling.period
         self.jobs[case] = Job(identity, case, inputs, tables.plant.timeout, samples)
 
@@ -79,7 +83,7 @@ class Plan:
         plant = _plant_signature(scenario)
         if plant in self._unbuildable:
             raise self._unbuildable[plant].with_traceback(None)
-        signature = repr((plant, scenario.named_files()))
+        signature = repr((plant, _files_signature(scenario)))
         if signature not in self._inputs:
             try:
                 self._inputs[signature] = self._new_inputs(scenario)
@@ -100,30 +104,34 @@ class Plan:
         self.first = self.first or experiment
         if (identity := fmu_identity(file)) and identity not in self.fmus:
             self.fmus.append(identity)
-        # The plant's Modelica is read by the build alone.
-        read = [name for name in scenario.named_files() if name != scenario.tables.plant.modelica]
-        return JobInputs(
-            document=self.scenario.document,
-            runs=self.runs,
-            moved={name: self._attach(scenario.path(name)) for name in read},
-            built=self._attach(file.description.path) if file and file.backend else None,
-            backend=file.backend if file else None,
-            controller=self._controller,
-        )
+        return pack(scenario, file, self._common, self.snapshot)
 
-    def _attach(self, path: Path) -> str:
-        """Read once, so that a file which changes during the sweep does not change the sweep."""
-        if path not in self._attached:
-            try:
-                data = path.read_bytes()
-            except OSError as error:
-                raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
-            self._attached[path] = self._add_content(data, path.name)
-        return self._attached[path]
 
-    def _add_content(self, data: bytes, name: str) -> str:
-        self.contents[path := f"{digest([data])[:32]}/{name}"] = data
-        return path
+def _pickled(controller: object) -> bytes:
+    try:
+        return dumps(controller)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The controller must go to the workers, and cannot be pickled: {error}. Open files, "
+            "locks and libraries in its init method, not in its constructor."
+        ) from error
+
+
+def _identifying(inputs: JobInputs) -> list[str]:
+    """What decides a row, besides its tables and what the user's code reads as it runs."""
+    parts = [inputs.version, *inputs.runs, *inputs.files]
+    if surroundings := inputs.surroundings:
+        parts += [surroundings.directory, *surroundings.import_path]
+        parts += [*surroundings.sources.values(), *surroundings.fingerprints]
+    return parts
+
+
+def _files_signature(scenario: Scenario) -> list[object]:
+    """Cases that agree in this have the same files, and build the same from them."""
+    return [
+        (place, files, [table.get(key) for key in MODELICA_KEYS])
+        for place, table, files in tables_with_files(scenario)
+    ]
 
 
 def _plant_signature(scenario: Scenario) -> str:

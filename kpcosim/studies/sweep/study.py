@@ -14,6 +14,7 @@ from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.law import Law
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
+from kpcosim.simulation.outcome import Status
 from kpcosim.studies.procedure import deliver
 from kpcosim.studies.provenance import signal_units, stated_scenario
 from kpcosim.studies.run.comparison import RUNS, chosen_runs
@@ -69,7 +70,7 @@ def sweep(
 
     Returns:
         A row for each case in `cases`. A case that diverges or fails is a row with its reason,
-        and the sweep is still `completed`.
+        and the sweep is still `completed` if any case is.
 
     Raises:
         InputError: The scenario or an argument is wrong, or a file of yours is in the way.
@@ -118,7 +119,7 @@ def _conduct(
     """Run what the journal lacks. Ctrl-C or a breakdown is in the summary, not raised."""
     curves = periods.curves(plan)
     jobs = {job.identity: job for job in (*plan.jobs.values(), *(c.margin for c in curves))}
-    rows, others = journal.read(jobs) if journal else ({}, 0)
+    rows, others = journal.read(jobs, plan.snapshot.differences) if journal else ({}, 0)
     resumed = sum(job.identity in rows for job in plan.jobs.values())
     missing = [job for job in jobs.values() if job.identity not in rows]
     failure = None
@@ -130,7 +131,7 @@ def _conduct(
                 try:
                     for job, row in dispatcher.rows(plan, missing, progress):
                         rows[job.identity] = row.compact()
-                        if journal and row.final:
+                        if journal:
                             journal.append(job.identity, plan.cases.values(job.case), row)
                 except KpcosimError as error:
                     failure = str(error)
@@ -146,6 +147,7 @@ def _conduct(
     described = [periods.describe(curve, plan, rows) for curve in curves]
     counts = Counter(row.status for row in done.values())
     verdicts = Counter(row.figures.get("stability", "unknown") for row in done.values())
+    status, message = ("failed", failure) if failure else _outcome(done)
     cases = plan.cases
     experiment = plan.first
     assert experiment is not None
@@ -153,10 +155,10 @@ def _conduct(
     summary = SweepSummary(
         name=plan.scenario.name,
         title=plan.scenario.title,
-        status="failed" if failure else "completed",
-        message=failure or "",
+        status=status,
+        message=message,
         interrupted=interrupted,
-        warnings=list(_warnings(done, described, others)),
+        warnings=[*_warnings(done, described), *(_of_journal(done, others) if journal else ())],
         cases=len(cases),
         counts={status: counts[status] for status in ("completed", "diverged", "failed")},
         stability_counts={name: verdicts[name] for name in ("stable", "unstable", "unknown")},
@@ -175,9 +177,17 @@ def _conduct(
     return SweepResult(summary, {"sweep": table(cases, done, has_requirements)})
 
 
-def _warnings(rows: Mapping[int, Row], curves: list[PeriodCurve], others: int) -> Iterator[str]:
-    if rows and not any(row.status == "completed" for row in rows.values()):
-        yield "No case has completed. The column 'reason' says why."
+def _outcome(rows: Mapping[int, Row]) -> tuple[Status, str]:
+    """That of a sweep whose cases have all been tried."""
+    statuses = {row.status for row in rows.values()}
+    if "completed" in statuses:
+        return "completed", ""
+    status: Status = "failed" if "failed" in statuses else "diverged"
+    case = next(case for case, row in rows.items() if row.status == status)
+    return status, f"No case has completed. Case {case + 1}: {rows[case].reason}"
+
+
+def _warnings(rows: Mapping[int, Row], curves: list[PeriodCurve]) -> Iterator[str]:
     if unstable := sorted(case for curve in curves for case in curve.completed_past_margin):
         yield (
             f"In {len(unstable):,} of {len(rows):,} cases, such as case {unstable[0]}, the sampled "
@@ -188,8 +198,17 @@ def _warnings(rows: Mapping[int, Row], curves: list[PeriodCurve], others: int) -
         yield f"In {count:,} of {len(rows):,} cases: {warning}"
     if len(counts) > _MOST_WARNINGS:
         yield f"The column 'warnings' has {len(counts) - _MOST_WARNINGS:,} more."
-    if others:
+
+
+def _of_journal(rows: Mapping[int, Row], others: int) -> Iterator[str]:
+    if unseen := [row.unseen for row in rows.values() if row.unseen]:
         yield (
-            f"{JOURNAL} also holds {others:,} row{'s' * (others > 1)} of other values, or of "
-            "another scenario, FMU, profile or version. None of those is in this result."
+            f"{len(unseen):,} of {len(rows):,} cases are not kept for resuming. Their code "
+            f"{unseen[0]}, so it cannot be known what they depend on."
+        )
+    if others:
+        counted = "1 row" if others == 1 else f"{others:,} rows"
+        yield (
+            f"{JOURNAL} also holds {counted} of other values, or of another scenario, file or "
+            "version. None of those is in this result."
         )

@@ -9,8 +9,8 @@ import time
 from functools import partial
 from pathlib import Path
 
-from kpcosim import __version__
 from kpcosim.errors import KpcosimError
+from kpcosim.host.installed import kpcosim_version
 from kpcosim.host.processes import ChildDiedError, ChildStalledError, Pool
 from kpcosim.host.serving import beat
 from kpcosim.studies.sweep.jobs import Batch, Contents, Reply, Row
@@ -28,10 +28,10 @@ def run_batch(sweep: str, batch: Batch, contents: Contents) -> Reply:
     """Work on jobs of the sweep with that name."""
     inputs = batch[0][0].inputs
     limit = max(job.timeout for job, _ in batch) + GRACE_SECONDS
-    if inputs.version != __version__:
+    if inputs.version != kpcosim_version():
         raise KpcosimError(
-            f"A worker has kpcosim {__version__}, and the sweep {inputs.version}. Install the "
-            "same version on every machine."
+            f"A worker has kpcosim {kpcosim_version()}, and the sweep {inputs.version}. Install "
+            "the same version on every machine."
         )
     # A worker's death is laid to a case only if a fresh worker dies of that case alone too.
     for fresh, jobs in ((False, batch), (True, batch[:1])):
@@ -41,9 +41,7 @@ def run_batch(sweep: str, batch: Batch, contents: Contents) -> Reply:
             try:
                 reply = worker.call(partial(_evaluate, jobs, worker.folder), limit)
             except ChildDiedError as death:
-                reason = f"The case crashed its process ({death})."
-                # SIGKILL comes from outside, as when the machine runs out of memory.
-                row = Row("failed", reason, final=death.code != -9)
+                row = Row("failed", f"The case crashed its process ({death}).")
                 continue
             except ChildStalledError:
                 reason = f"The case made no progress for {limit:g} s and was stopped."
@@ -52,7 +50,7 @@ def run_batch(sweep: str, batch: Batch, contents: Contents) -> Reply:
                     continue
                 break
             worker.jobs += len(reply.rows) - 1
-            if not reply.rows[-1].final:
+            if reply.rows[-1].spoils_worker:
                 worker.stop()
             return reply
     return Reply([row])

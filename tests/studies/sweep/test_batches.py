@@ -66,7 +66,7 @@ def test_the_rows_are_those_of_each_case_alone(tmp_path, monkeypatch):
     plan, batch = planned(
         [380, 200, 850, 2000, 400], "boost", overrides, "controller.voltage_reference"
     )
-    workers._deliver(batch[0][0].inputs.files, plan.contents, tmp_path)
+    workers._deliver(batch[0][0].inputs.files, plan.snapshot.contents, tmp_path)
     monkeypatch.setattr(evaluation, "_folders", {})
     monkeypatch.setattr(evaluation, "BATCH_SECONDS", 1e9)
     with evaluation._unpacking:
@@ -99,7 +99,9 @@ def test_a_fault_is_laid_to_its_own_case(tmp_path, monkeypatch, fault):
 
     monkeypatch.setattr(processes, "Worker", Fragile)
     plan, batch = planned([1, 2, 3, 4])
-    replies = [workers.run_batch(tmp_path.name, batch[i:], plan.contents) for i in range(3)]
+    replies = [
+        workers.run_batch(tmp_path.name, batch[i:], plan.snapshot.contents) for i in range(3)
+    ]
     workers.finish(tmp_path.name)
     statuses = [[row.status for row in reply.rows] for reply in replies]
     assert statuses == [["completed"], ["failed"], ["completed"] * 2]

@@ -14,6 +14,7 @@ import pytest
 import kpcosim
 from kpcosim.host.cache import cache_folder
 from kpcosim.studies.sweep import cluster
+from tests.studies.sweep.projects import KINDS, peak_of_run, peak_of_sweep, project
 from tests.studies.sweep.support import SHORT, is_gone, journal_ids, wait_until, workers_of
 
 SCHEDULER = """
@@ -65,6 +66,7 @@ def machines(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_shares_no_disk_and_loses_a_worker(machines, tmp_path):
     address, ((doomed, its_home), (survivor, home)) = machines
     profile, out = tmp_path / "load.csv", tmp_path / "out"
@@ -96,6 +98,19 @@ def test_a_cluster_that_shares_no_disk_and_loses_a_worker(machines, tmp_path):
     assert not psutil.Process(survivor.pid).children()
     wait_until(lambda: all(map(is_gone, orphans)))
     assert not list(tmp_path.glob("*/tmp/kpcosim*"))
+
+
+@pytest.mark.slow
+def test_a_worker_gets_the_modules_and_data_of_a_law(machines, tmp_path):
+    """The law's file is spoilt once it is read, so that no worker can use the files in place."""
+    file = project(tmp_path / "project", KINDS["a package with data"])
+    expected = peak_of_run(file)
+
+    def progress(stage, fraction):
+        if stage != "building the plant":
+            file.with_name("law.py").write_text("1 / 0")
+
+    assert peak_of_sweep(file, scheduler=machines[0], progress=progress)[0] == expected
 
 
 def test_a_scheduler_that_does_not_answer(monkeypatch):

@@ -13,7 +13,7 @@ def test_a_line_torn_at_any_byte_costs_that_line_alone(tmp_path):
     for end in range(first, len(whole) - 1):
         journal.path.write_bytes(whole[:end])
         journal.append("three", {}, ROW)
-        assert journal.read({"one", "two", "three"}) == ({"one": ROW, "three": ROW}, 0)
+        assert journal.read({"one", "two", "three"}, list) == ({"one": ROW, "three": ROW}, 0)
 
 
 def test_foreign_lines_are_kept_and_not_taken(tmp_path):
@@ -21,5 +21,5 @@ def test_foreign_lines_are_kept_and_not_taken(tmp_path):
     junk = b'\xff\x00\n[1]\n3\n{"id": "one"}\n'
     journal.path.write_bytes(junk)
     journal.append("other", {}, ROW)
-    assert journal.read({"one"}) == ({}, 1)
+    assert journal.read({"one"}, list) == ({}, 1)
     assert journal.path.read_bytes().startswith(junk)

@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-from functools import partial
 
 import pandas as pd
 import pytest
@@ -60,7 +59,7 @@ def test_killed_then_interrupted_then_finished(tmp_path, scratch):
                 family = [worker, *worker.children()]
             finally:
                 os.killpg(process.pid, blow)
-        wait_until(lambda: all(map(is_gone, family)) and not list(scratch.iterdir()))
+        wait_until(lambda: all(map(is_gone, family)))
         return process.returncode
 
     assert stopped("1,2,3,0.005,4", 3, signal.SIGKILL) == -signal.SIGKILL
@@ -69,6 +68,7 @@ def test_killed_then_interrupted_then_finished(tmp_path, scratch):
     os.truncate(out / JOURNAL, (out / JOURNAL).stat().st_size - 20)
 
     assert stopped("1,2,3,4,0.005", 4, signal.SIGINT) == 1
+    assert not list(scratch.iterdir())  # nor what the killed command had left
     interrupted = kpcosim.load_result(out)
     assert interrupted.message.startswith("Interrupted. 4 of 5 cases are done.")
     assert interrupted.summary["resumed"] == 2
@@ -116,6 +116,6 @@ def test_all_that_decides_a_row_is_in_its_hash(tmp_path, monkeypatch):
     seen.append(identity())
     faulty_fmu(tmp_path, files={"resources/note": "another export"})
     seen.append(identity())
-    monkeypatch.setattr(planning, "JobInputs", partial(planning.JobInputs, version="0"))
+    monkeypatch.setattr(planning, "kpcosim_version", lambda: "0")
     seen.append(identity())
     assert len(set(seen)) == len(seen)
