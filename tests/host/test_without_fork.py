@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 import kpcosim
 from kpcosim.host import isolation
 from kpcosim.scenario.assembly import assemble
@@ -42,6 +44,7 @@ except kpcosim.InputError as error:
 """
 
 
+@pytest.mark.slow
 def test_a_scripts_own_controller_around_a_foreign_fmu(tmp_path):
     """One worker serves all jobs, sees the script's globals as they change, and leaves nothing."""
     (temporary := tmp_path / "temporary").mkdir()

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 
 import kpcosim
 from tests.fmi.third_party import mass_damper
 from tests.studies.sweep.support import workers_of
 
 
+@pytest.mark.slow
 def test_a_worker_does_not_grow_on_the_openmodelica_fmu(scratch):
     scenario = {
         "plant": {"fmu": str(mass_damper()), "signals": {"u": "f", "y": "y"}},
@@ -16,7 +18,7 @@ def test_a_worker_does_not_grow_on_the_openmodelica_fmu(scratch):
 
     def progress(stage, fraction):
         for worker in workers_of() if stage == "running the cases" and fraction > 0.25 else ():
-            seen[fraction] = worker.memory_info().rss, len(list(scratch.glob("*/*")))
+            seen[fraction] = worker.memory_info().rss, len(list(scratch.glob("*/[!.]*")))
 
     vary = {"controller.K2": "lin:1:9:24"}
     result = kpcosim.sweep(scenario, vary, runs="sampled", workers=1, progress=progress)

@@ -42,6 +42,7 @@ stop_time = 0.01
 KEY = "plant.parameters.at"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
 def test_killed_then_interrupted_then_finished(tmp_path, scratch):
     """The FMU hangs from the time `at`, so each command is stopped at a known case."""
