@@ -12,6 +12,7 @@ from kpcosim.simulation.supply import Supply, supply
 # The bins that follow a moving reference may hold this many values of each kind: 32 MB in all.
 _REFERENCE_VALUES = 1 << 21
 _LEAST_REFERENCE_BINS = 4100  # enough for a ramp up and down, in a plant of any size
+_INSTANT = 32  # times the clock's slack: the detector takes times within 8 of them as one
 
 
 def detection(experiment: Experiment, outputs: Layout) -> Detection:
@@ -21,7 +22,7 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
     stages = supply(experiment)
     stage_times = [stage.time for stage in stages]
 
-    cuts = list(stage_times)
+    cuts = [*stage_times, first_instant(experiment)]
     regulated = regulation(experiment, outputs)
     if regulated and regulated.tracks:
         for element in regulated.tracks:
@@ -61,6 +62,16 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
         pwm=has_pwm and not is_continuous,
         may_ripple=(has_pwm or experiment.plant.foreign) and not is_continuous,
     )
+
+
+def first_instant(experiment: Experiment) -> float:
+    """The end of a first bin that holds time 0 alone, or 0 if none is needed.
+
+    At a change at time 0 the detector sees the u from before the first sample, which never acts.
+    """
+    slack = experiment.clock.slack
+    changes_at_start = any(track.times[0] <= slack for track in experiment.timeline.tracks.values())
+    return _INSTANT * slack if changes_at_start else 0.0
 
 
 def reference_cuts(experiment: Experiment, regulated: Regulation) -> Vector | None:

@@ -9,7 +9,7 @@ from kpcosim.analysis.figures.inputs import mean_input
 from kpcosim.base.signals import Flags, Matrix, Role, Vector, signal_with
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Samples
-from kpcosim.simulation.detection import reference_cuts
+from kpcosim.simulation.detection import first_instant, reference_cuts
 from kpcosim.simulation.envelope import DEVIATION, Envelope
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.peak_detector import Peaks
@@ -71,7 +71,9 @@ class RunResponse:
         if role is Role.VOLTAGE:
             counted = self.peaks.detection.supplied[: self.envelope.bins]
         elif role is Role.INPUT:
-            counted = self.peaks.detection.running[: self.envelope.bins]
+            counted = self.peaks.detection.running[: self.envelope.bins].copy()
+            if first_instant(self.experiment) and self.envelope.bins > 1:
+                counted[0] = False
         return Extremes(self.envelope.lowest(name), self.envelope.highest(name), counted)
 
     @cached_property

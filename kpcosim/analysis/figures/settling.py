@@ -8,7 +8,7 @@ import numpy as np
 
 from kpcosim.analysis.figures.trend import Trend, trend
 from kpcosim.base.records import Record
-from kpcosim.base.signals import Indices, Matrix, Role, Vector, role_of
+from kpcosim.base.signals import Indices, Matrix, Role, Vector, role_of, signals_with
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.simulation.envelope import Envelope
 from kpcosim.simulation.experiment import Experiment
@@ -65,7 +65,7 @@ def settling_time(experiment: Experiment, run: Trajectory) -> float | None:
     duration = run.times[-1] - since
     if duration <= 0:
         return None
-    names = [name for name in experiment.plant.port.watched if name in peaks.envelope.signals]
+    names = _settling_signals(experiment, peaks.envelope)
     envelopes = {name: _without_ripple(peaks, name) for name in names}
 
     def time_about(rests: Mapping[str, Trend], hold: float) -> float | None:
@@ -117,6 +117,14 @@ def rest_is_known(experiment: Experiment) -> bool:
     Under a user's law it cannot: one with no `rest` method is only assumed to reach its reference.
     """
     return _has_nominal_rest(experiment) and not experiment.controller.own
+
+
+def _settling_signals(experiment: Experiment, envelope: Envelope) -> list[str]:
+    """The watched outputs. With a voltage, the current too, whatever the law knows of the plant."""
+    names = [name for name in experiment.plant.port.watched if name in envelope.signals]
+    if signals_with(Role.VOLTAGE, names):
+        names += signals_with(Role.CURRENT, envelope.signals)
+    return list(dict.fromkeys(names))
 
 
 def _has_nominal_rest(experiment: Experiment) -> bool:

@@ -46,3 +46,36 @@ def test_what_cannot_be_compared_is_refused(tmp_path):
         kpcosim.compare([tmp_path, "buck"], SHORT)
     with pytest.raises(kpcosim.InputError, match="another folder"):
         kpcosim.compare([tmp_path, "buck"], out=tmp_path)
+
+
+def test_a_column_has_one_meaning_and_the_answer_says_which_is_better():
+    result = kpcosim.compare(["buck", "buck-droop"], SHORT)
+    table = result.table.set_index("scenario")
+    errors = [result.tables[f"sampled-{n}"].filter(like="V[").iloc[-1] - 380 for n in (1, 2)]
+    assert list(table["regulation_error"]) == pytest.approx([abs(e).max() for e in errors])
+    mean = table["regulation_error (weighted mean)"]
+    assert mean["buck"] == pytest.approx(abs(errors[0].mean()))
+    assert pd.isna(mean["buck-droop"])
+
+    said = {s.text.split()[0]: s.text for s in result.answer() if " is better in " in s.text}
+    assert "peak deviation" in said[table["peak_deviation"].idxmin()]
+    assert "decay rate" in said[table["decay_rate"].idxmax()]
+    assert "peak deviation" not in said[table["peak_deviation"].idxmax()]
+
+
+def test_equal_runs_have_no_winner_and_keep_their_own_meaning():
+    run = kpcosim.run("buck", SHORT, runs="sampled")
+    result = kpcosim.compare([run, run])
+    assert "No scenario is ahead" in str(result)
+    assert result.table["regulation_error"][0] == run.merits["sampled"]["regulation_error"]
+
+
+def test_a_data_file_is_refused_as_what_it_is(tmp_path):
+    (tmp_path / "scope.CSV").write_text("time,V\n0,380\n")
+    with pytest.raises(kpcosim.InputError, match=r"is a data file.*scenarios and the folders"):
+        kpcosim.compare(["buck", tmp_path / "scope.CSV"])
+    kpcosim.run("buck", SHORT, runs="sampled", out=tmp_path / "saved")
+    with pytest.raises(kpcosim.InputError, match="Give that result's folder") as refusal:
+        kpcosim.compare(["buck", tmp_path / "saved" / "sampled.csv"])
+    folder = str(refusal.value).split("folder: ")[1]
+    assert len(kpcosim.compare([folder, folder]).table) == 2
