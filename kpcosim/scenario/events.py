@@ -32,9 +32,23 @@ def timeline(tables: ScenarioFile, start: Mapping[str, Vector], drivable: Layout
     for (name, i), track in tracks.items():
         first[name][i] = track.at(np.zeros(1), first[name][i])[0]
 
-    events = tables.events or []
+    tracks |= _event_tracks(tables, drivable, profiled={name for name, _ in tracks})
+
+    if "converter_on" in first:
+        first[ENABLED] = first["converter_on"]
+        for (name, i), track in list(tracks.items()):
+            if name == "converter_on":
+                tracks[ENABLED, i] = track
+    stop = tables.simulation.stop_time
+    event_times = {event.time for event in tables.events or [] if event.time < stop}
+    return Timeline(first, tracks, tuple(sorted(event_times)))
+
+
+def _event_tracks(
+    tables: ScenarioFile, drivable: Layout, profiled: set[str]
+) -> dict[Channel, Track]:
     steps: dict[str, dict[float, Vector]] = defaultdict(dict)
-    for number, event in enumerate(events, 1):
+    for number, event in enumerate(tables.events or [], 1):
         if not event.model_extra:
             raise KeyProblem(
                 f"events[{number}]", f"sets nothing. Add one of {', '.join(drivable)}."
@@ -44,24 +58,21 @@ def timeline(tables: ScenarioFile, start: Mapping[str, Vector], drivable: Layout
             _check_drivable(key, name, drivable, tables)
             if event.time in steps[name]:
                 raise KeyProblem(key, f"another event sets it at {event.time:g} s. Merge the two.")
-            if any(signal == name for signal, _ in tracks):
+            if name in profiled:
                 raise KeyProblem(key, "a profile drives it too. Put the step into the profile.")
-            steps[name][event.time] = vector(
-                key, value, drivable.sizes[name], entry_of(name, tables)
-            )
-            _check_physical(key, name, steps[name][event.time])
+            values = vector(key, value, drivable.sizes[name], entry_of(name, tables))
+            _check_physical(key, name, values)
             if name in SWITCHES:
-                _check_switch(key, steps[name][event.time], name)
+                _check_switch(key, values, name)
+            steps[name][event.time] = values
+
+    tracks = {}
     for name, by_time in steps.items():
         times = sorted(by_time)
-        for i, values in enumerate(np.array([by_time[time] for time in times]).T):
-            tracks[name, i] = Track.held(np.array(times), values)
-
-    if "converter_on" in first:
-        first[ENABLED] = first["converter_on"]
-        tracks |= {(ENABLED, i): track for (n, i), track in tracks.items() if n == "converter_on"}
-    stop = tables.simulation.stop_time
-    return Timeline(first, tracks, tuple(sorted({e.time for e in events if e.time < stop})))
+        courses = np.array([by_time[time] for time in times]).T
+        for i, course in enumerate(courses):
+            tracks[name, i] = Track.held(np.array(times), course)
+    return tracks
 
 
 def _profile_tracks(tables: ScenarioFile, drivable: Layout) -> dict[Channel, Track]:
@@ -74,32 +85,37 @@ def _profile_tracks(tables: ScenarioFile, drivable: Layout) -> dict[Channel, Tra
             if (name, i) in tracks:
                 raise KeyProblem(key, f"an earlier profile drives {name}[{i + 1}]. Keep one.")
             if name in SWITCHES:
-                _check_switch(key, np.append(track.values, 0.5 * track.slopes.any()), name)
+                _check_switch(key, track.values, name, has_ramps=bool(track.slopes.any()))
             if track.times[0] > stop:
-                raise KeyProblem(
-                    key,
-                    f"{path or 'it'} begins at {track.times[0]:.10g} s, after the stop time of "
-                    f"{stop:g} s, and would do nothing. To play it, write start_time = 0.",
-                )
+                raise KeyProblem(key, _begins_too_late(str(path or "it"), track, stop))
             # A discrete map finishes the period that the run stops in.
             tracks[name, i] = track.between(0.0, stop + tables.sampling.period)
     return tracks
+
+
+def _begins_too_late(name: str, track: Track, stop: float) -> str:
+    first = track.times[0]
+    return (
+        f"{name} begins at {first:.10g} s, after the stop time of {stop:g} s, and would do "
+        f"nothing. As it is read, its course ends {track.times[-1] - first:g} s later. If that is "
+        "right, write start_time = 0 to play it. If its times are not in seconds, also state "
+        'their unit, as in time_unit = "ms".'
+    )
 
 
 def _check_drivable(key: str, name: str, drivable: Layout, tables: ScenarioFile) -> None:
     if name not in drivable:
         if name in _NEEDS and tables.grid and not tables.plant.foreign:
             raise KeyProblem(key, f"needs {_NEEDS[name]}. Add that, or remove this.")
-        mapped = " Map an FMU's input in [plant.signals] to drive it." * tables.plant.foreign
-        raise KeyProblem(
-            key,
-            f"is an unknown key.{suggestion(name, [*drivable, 'time'])} An event can set "
-            f"{', '.join(drivable)}.{mapped}",
-        )
+        hint = suggestion(name, [*drivable, "time"])
+        problem = f"is an unknown key.{hint} An event can set {', '.join(drivable)}."
+        if tables.plant.foreign:
+            problem += " Map an FMU's input in [plant.signals] to drive it."
+        raise KeyProblem(key, problem)
 
 
-def _check_switch(key: str, values: Vector, name: str) -> None:
-    if not np.isin(values, (0, 1)).all():
+def _check_switch(key: str, values: Vector, name: str, has_ramps: bool = False) -> None:
+    if has_ramps or not np.isin(values, (0, 1)).all():
         raise KeyProblem(
             key,
             f"sets {name} to a value besides 0 and 1. Write those, or false and true, as steps.",

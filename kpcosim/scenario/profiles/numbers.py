@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -14,6 +15,9 @@ _OTHER = {".": ",", ",": "."}
 _NAMES = {".": "point", ",": "comma"}
 _TYPESET = {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\t": " "}
 _FOREIGN = re.compile(r"[^-+0-9.eE \n]")
+_SPACED_SIGN = re.compile(r"^ *([-+]) +(?=\d)", re.MULTILINE)  # in a field of a fixed width
+_OUT_OF_RANGE = (9.9e37, 9.91e37)  # what SCPI has for infinity, and for not a number
+_NO_NUMBER = "which is no number. Write digits alone, in the one unit that the header names."
 
 
 @dataclass(frozen=True)
@@ -23,28 +27,36 @@ class Notation:
     """True if the other mark is known to separate thousands, and is no second decimal mark."""
 
     def numbers(self, cells: Cells) -> Vector:
-        text = _typed(cells.text)
-        other = _OTHER[self.decimal]
-        if other in text or "'" in text or (" " in text and re.search(r"\d \d", text)):
-            text = self._ungrouped(replace(cells, text=text))
-        text = text.replace(",", ".")
-        cause = "which is no number. Write digits alone, and the unit in the header."
-        if found := _FOREIGN.search(text):
-            raise cells.problem(text.count("\n", 0, found.start()), cause)
-        words = text.split("\n")
+        words = self.words(cells)
         try:
             values = np.fromiter(map(float, words), float, len(words))
         except ValueError:
             row = next(row for row, word in enumerate(words) if not _is_number(word))
-            raise cells.problem(row, cause) from None
-        for row in np.flatnonzero(abs(values) > _LARGEST)[:1]:
-            raise cells.problem(int(row), f"which is too large. Write at most {_LARGEST:g}.")
+            raise cells.problem(row, _NO_NUMBER) from None
+        cells.refuse(abs(values) > _LARGEST, f"which is too large. Write at most {_LARGEST:g}.")
+        cells.refuse(
+            np.isin(abs(values), _OUT_OF_RANGE),
+            "by which an instrument says that it has no reading. Write a value in its place.",
+        )
         return values
+
+    def words(self, cells: Cells) -> list[str]:
+        """The cells as Python writes numbers."""
+        text = _typed(cells.text)
+        text = _SPACED_SIGN.sub(r"\1", text) if "+ " in text or "- " in text else text
+        other = _OTHER[self.decimal]
+        if other in text or "'" in text or (" " in text and re.search(r"\d \d", text)):
+            text = self._ungrouped(replace(cells, text=text))
+        text = text.replace(",", ".")
+        if found := _FOREIGN.search(text):
+            raise cells.problem(text.count("\n", 0, found.start()), _NO_NUMBER)
+        return text.split("\n")
 
     def _ungrouped(self, cells: Cells) -> str:
         other = _OTHER[self.decimal]
+        separators = f" '{other}" if self.certain else " '"
         grouped = re.compile(
-            rf"^ *[-+]?[1-9]\d{{0,2}}([ '{other * self.certain}])\d{{3}}(\1\d{{3}})*"
+            rf"^ *[-+]?[1-9]\d{{0,2}}([{separators}])\d{{3}}(\1\d{{3}})*"
             rf"([{self.decimal}]\d*)? *$",
             re.MULTILINE,
         )
@@ -83,6 +95,11 @@ def notation(columns: Sequence[Cells], delimiter: str, stated: str | None) -> No
         f"in which the {_NAMES[mark]} may be a decimal mark or may separate thousands. Write "
         f'decimal = "{mark}" for the first, or decimal = "{_OTHER[mark]}" for the second.',
     )
+
+
+def scaled(values: Vector, factor: Fraction) -> Vector:
+    """Dividing by 1000 gives the number that the decimal digits name; times 1e-3 may not."""
+    return values * float(factor.numerator) / float(factor.denominator)
 
 
 def _typed(text: str) -> str:

@@ -1,21 +1,25 @@
-"""The header and the cells of a delimited text file, each with its line."""
+"""The cells of a delimited text file, each with its line."""
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice, repeat
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+
+import numpy as np
+from numpy.typing import NDArray
 
 from kpcosim.base.keys import shown
 from kpcosim.errors import InputError
-from kpcosim.scenario.profiles.headers import header_unit, split_unit
+from kpcosim.scenario.profiles.dates import begins_with_a_date
+from kpcosim.scenario.profiles.headers import names_remarks
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_HEAD_LINES = 1000  # how far down the header may be
+HEAD_LINES = 1000  # how far down the header may be
+COMMENT = re.compile(r"\s*#(?!N/?[AV]|\S*[!?]|#+\s*$|\d)")  # but not #N/A, #REF! or ####
+
 _BATCH = 1 << 10  # rows whose cells are separate objects at one time
-_DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-NUMERIC = re.compile(r"[-+−]?[.,]?\d")
-_COMMENT = re.compile(r"\s*#(?!N/?[AV]|\S*[!?]|#+\s*$|\d)")  # but not #N/A, #REF! or ####
+_NUMERIC = re.compile(r"\s*[-+−]? *[.,]?\d")
+_WITH_DECIMAL_POINT = re.compile(r"\s*[-+−]?\d*\.\d+([eE][-+]?\d+)?\s*")
 
 
 class LineProblem(InputError):
@@ -33,10 +37,22 @@ class Cells:
     text: str
     lines: Sequence[int]
 
+    @property
+    def first(self) -> str:
+        return self.text[:100].partition("\n")[0].strip()
+
+    def cell(self, row: int) -> str:
+        return self.text.split("\n", row + 1)[row].strip()
+
     def problem(self, row: int, cause: str) -> LineProblem:
-        cell = self.text.split("\n", row + 1)[row].strip()
+        cell = self.cell(row)
         finding = f"holds {shown(cell)}, {cause}" if cell else "is empty. Write a value in it."
         return LineProblem(self.lines[row], f"the cell under '{self.header}' {finding}")
+
+    def refuse(self, is_wrong: NDArray[np.bool_], cause: str) -> None:
+        """Raises for the first row that is wrong, if there is one."""
+        if is_wrong.any():
+            raise self.problem(int(is_wrong.argmax()), cause)
 
 
 @dataclass(frozen=True)
@@ -75,11 +91,12 @@ class Sheet:
                 lines += range(start + 1, start + 1 + len(batch))
                 cells = self.delimiter.join(batch).split(self.delimiter)
             else:
-                rows = dict(self._value_rows(batch, start, last_is_read=width - 1 in wanted))
+                rows = dict(self._value_rows(batch, start, wanted))
                 lines += rows
                 cells = [cell for row in rows.values() for cell in row[:width]]
-            for texts, column in zip(parts, wanted, strict=True):
-                texts += ["\n".join(cells[column::width])] if cells else []
+            if cells:
+                for texts, column in zip(parts, wanted, strict=True):
+                    texts.append("\n".join(cells[column::width]))
         if not lines:
             raise LineProblem(self.header_line, "no row of values follows the header. Add one.")
         return [
@@ -90,147 +107,113 @@ class Sheet:
     def _is_plain(self, batch: Sequence[str]) -> bool:
         """True for whole rows with no quotes, which need only be split: three times as fast."""
         text = "\n" + "\n".join(batch)
-        if self.delimiter == " " or '"' in text or re.search(r"\n(?!\d)", text):
+        if self.delimiter == " " or '"' in text or re.search(r"\n(?!-?\d)", text):
             return False
         return set(map(str.count, batch, repeat(self.delimiter))) == {len(self.headers) - 1}
 
     def _value_rows(
-        self, batch: Sequence[str], start: int, last_is_read: bool
+        self, batch: Sequence[str], start: int, wanted: Sequence[int]
     ) -> Iterator[tuple[int, list[str]]]:
         width = len(self.headers)
-        headed = self.header_line <= self.body_start
-        header = _cells(self.page.lines[self.header_line - 1], self.delimiter) if headed else []
-        # A decimal comma could push a value into an unread, empty last column unnoticed.
-        any_padding = last_is_read or self.delimiter != ","
-        for line, row in _rows(batch, self.delimiter, start):
-            if row == header:  # a logger that was started again
+        head = self.page.lines[self.header_line - 1 : self.body_start]
+        head_rows = [split_line(line, self.delimiter) for line in head]
+        check_comments(batch, self.delimiter, start, wanted)
+        for line, row in filled_rows(batch, self.delimiter, start):
+            if row in head_rows:  # a logger that was started again
                 continue
-            if self.page.aligned:
+            if len(row) < width and self._may_end_after(len(row)):
                 row += [""] * (width - len(row))
-            elif len(row) != width:
-                padded = len(row) > width and not "".join(row[width:]).strip()
-                if not (padded and (any_padding or len(row) == len(header))):
-                    raise LineProblem(line, self._wrong_width(len(row)))
+            is_as_the_header = bool(head_rows) and len(row) == len(head_rows[0])
+            if len(row) < width or not self._is_unshifted(row, wanted, is_as_the_header):
+                raise LineProblem(line, self._wrong_width(len(row)))
             yield line, row
+
+    def _may_end_after(self, cells: int) -> bool:
+        """A logger writes its last columns of remarks only where it has a remark."""
+        rest = self.headers[cells:]
+        return self.page.aligned or not rest[0] or all(map(names_remarks, rest))
+
+    def _is_unshifted(self, row: list[str], wanted: Sequence[int], is_as_the_header: bool) -> bool:
+        """Whether any cells past the header's are only padding, or notes after an empty cell."""
+        width = len(self.headers)
+        if len(row) == width or self.page.aligned:
+            return True
+        if row[width].strip() or (len(row) > width + 1 and is_value(row[width + 1])):
+            return False
+        # A decimal comma could push a value into an unread, empty last column unnoticed.
+        if self.delimiter != "," or width - 1 in wanted or is_as_the_header:
+            return True
+        return bool(self.page.time_step) or any(map(_WITH_DECIMAL_POINT.fullmatch, row))
 
     def _wrong_width(self, cells: int) -> str:
         width = len(self.headers)
-        remedy = "A cell is missing, or the line is no row of values. Complete it or remove it."
-        if cells > width:
+        counted = "1 cell" if cells == 1 else f"{cells} cells"
+        if cells < width:
+            remedy = "A cell is missing, or the line is no row of values. Complete it or remove it."
+        else:
             remedy = "Name every column, and remove stray cells."
-            remedy += " With decimal commas, separate the cells by ';'." * (self.delimiter == ",")
-        return f"has {cells} cell{'s' * (cells != 1)}, and the header has {width}. {remedy}"
+            if self.delimiter == ",":
+                remedy += " With decimal commas, separate the cells by ';'."
+        return f"has {counted}, and the header has {width}. {remedy}"
 
 
-def find_sheet(page: Page, is_key: Callable[[str], bool], least: int) -> Sheet | None:
-    """The header is the first line with `least` names, a key among them, and a number under it."""
-    fallback = None
-    for number, line in enumerate(page.lines[:_HEAD_LINES], 1):
-        for delimiter in _delimiters(page):
-            headers = _headers(line, delimiter)
-            key = next((i for i, header in enumerate(headers) if is_key(header)), None)
-            if key is None or len(headers) < least:
-                continue
-            sheet, numeric = _under_header(Sheet(page, delimiter, number, headers, number), key)
-            if numeric:
-                _check_nothing_above(sheet)
-                return sheet
-            if fallback is None or (number > fallback.header_line and delimiter != " "):
-                fallback = sheet
-            break  # split at its spaces, this header might seem to fit the rows
-    return fallback
+def joined(columns: Sequence[Cells]) -> Cells:
+    """Columns that are read as one, such as a date and a time."""
+    if len(columns) == 1:
+        return columns[0]
+    rows = zip(*(cells.text.split("\n") for cells in columns), strict=True)
+    header = "' and '".join(cells.header for cells in columns)
+    return Cells(header, "\n".join(map(" ".join, rows)), columns[0].lines)
 
 
-def bare_sheet(page: Page) -> Sheet | None:
-    """Of a page that begins with numbers. Its columns go by their places."""
-    for number, line in enumerate(page.lines, 1):
-        if not line.strip(" \t,") or _COMMENT.match(line):
-            continue
-        # A comma last: between spaces or semicolons it is a decimal mark.
-        for delimiter in sorted(_delimiters(page), key=lambda mark: mark == ","):
-            cells = _headers(line, delimiter)
-            whole = all(NUMERIC.match(cell) and not re.search(r"[\t;|]|,$", cell) for cell in cells)
-            if whole and (len(cells) > 1 or delimiter in (",", page.delimiter)):
-                headers = [f"column {i + 1}" for i in range(len(cells))]
-                return Sheet(page, delimiter, number, headers, number - 1)
-        break
-    return None
+def is_value(cell: str) -> bool:
+    """Whether a cell begins as a number or a time does, and not as a name."""
+    return bool(_NUMERIC.match(cell)) or begins_with_a_date(cell.strip())
 
 
-def _delimiters(page: Page) -> Sequence[str]:
-    declared = _DECLARATION.fullmatch(next((line for line in page.lines if line.strip()), ""))
-    return page.delimiter or (declared[1] if declared else _DELIMITERS)
-
-
-def _under_header(sheet: Sheet, key: int) -> tuple[Sheet, bool]:
-    """The sheet with its row of units, if it has one, and whether a number is under the key."""
-    start = sheet.header_line
-    numeric = False
-    width = len(sheet.headers)
-    units = [""] * width
-    below = _rows(islice(sheet.page.lines, start, None), sheet.delimiter, start)
-    try:
-        for line, row in islice(below, 2):
-            cells = [cell.strip() for cell in row] + [""] * width
-            numeric = bool(NUMERIC.match(cells[key]))
-            words = [cell.strip("[]()-") for cell in cells[:width]]
-            of_units = not words[key] or header_unit(words[key])
-            if start > sheet.header_line or not of_units or any(map(NUMERIC.match, cells)):
-                break
-            start = line
-            units = words
-    except LineProblem:
-        pass  # it comes up again if this is the header
-    headers = [_with_unit(*pair, start) for pair in zip(sheet.headers, units, strict=True)]
-    return replace(sheet, headers=headers, body_start=start), numeric
-
-
-def _with_unit(header: str, unit: str, line: int) -> str:
-    stated = split_unit(header)[1]
-    if unit and stated and unit != stated:
-        raise LineProblem(line, f"gives '{header}' another unit, '{unit}'. Keep one of the two.")
-    return f"{header} ({unit})" if unit and not stated else header
-
-
-def _check_nothing_above(sheet: Sheet) -> None:
-    for number, line in enumerate(sheet.page.lines[: sheet.header_line - 1], 1):
-        cells = [] if _COMMENT.match(line) else _headers(line, sheet.delimiter)
-        if len(cells) == len(sheet.headers) and all(map(NUMERIC.match, cells)):
-            raise LineProblem(
-                number,
-                f"holds values above the header of line {sheet.header_line}. Move the header up.",
-            )
-
-
-def _headers(line: str, delimiter: str) -> list[str]:
-    """NumPy and Octave write their header as a comment."""
-    cells = _cells(re.sub(r"^\s*[#%]\s*(?=[\w\"])", "", line), delimiter)
-    headers = [cell.replace("\ufeff", "").replace("\u200b", "").strip() for cell in cells]
-    while headers and not headers[-1]:
-        headers.pop()
-    return headers
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:  # a cell longer than any name
         return []
 
 
-def _rows(lines: Iterable[str], delimiter: str, start: int) -> Iterator[tuple[int, list[str]]]:
+def check_comments(lines: Sequence[str], delimiter: str, start: int, read: Sequence[int]) -> None:
+    """A remark in the first column may begin with #, as a comment does."""
+    if 0 in read or delimiter == " ":
+        return
+    for number, line in enumerate(lines, start + 1):
+        if not COMMENT.match(line.lstrip('"')):
+            continue
+        row = split_line(line, delimiter)
+        is_row = len(row) > max(read) and all(is_value(row[i]) for i in read)
+        if is_row and not is_value(row[0].lstrip("# ")):
+            cause = "may be a comment or a row of values. Remove its #, or the whole line."
+            raise LineProblem(number, cause)
+
+
+def filled_rows(
+    lines: Iterable[str], delimiter: str, start: int
+) -> Iterator[tuple[int, list[str]]]:
     """Rows and their line numbers, which follow `start`, without comments and empty rows."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    uncommented = (
+        "" if line[:1] == "#" and _is_comment(line, delimiter) else line for line in lines
+    )
+    reader = csv.reader(uncommented, delimiter=delimiter, skipinitialspace=True)
     line = start + 1
     try:
         for row in reader:
             if start + reader.line_num != line:
                 raise csv.Error  # a stray quote would swallow the rows up to the next one
             first = row[0] if row else ""
-            if first[:1].isdigit() or ("".join(row).strip() and not _COMMENT.match(first)):
+            if first[:1].isdigit() or ("".join(row).strip() and not COMMENT.match(first)):
                 yield line, row
             line += 1
     except csv.Error:
         raise LineProblem(
             line, "has a quote that it does not close, or a cell far too long. Mend or remove it."
         ) from None
+
+
+def _is_comment(line: str, delimiter: str) -> bool:
+    return bool(COMMENT.match(line.partition(delimiter)[0]))

@@ -1,18 +1,20 @@
 """The keys of a `[[profiles]]` table, and a pandas table as one of them."""
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import BeforeValidator, model_validator
 
 from kpcosim.base.keys import Number, Positive, Table, shown
 from kpcosim.base.quantities import unit
+from kpcosim.errors import suggestion
 from kpcosim.scenario.profiles.headers import matching, split_unit
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 TIME_NAMES = ("time", "t", "timestamp", "datetime")
-DATE_NAMES = ("date",)
+DATE_NAMES = ("date", "datum")
 
 Column = str | int
 """A header, or a place counted from 1."""
@@ -25,15 +27,33 @@ def _column(value: Any) -> Any:
 
 
 def _columns(value: Any) -> Any:
-    return list(map(_column, value)) if value and isinstance(value, list) else _column(value)
+    if value and isinstance(value, list):
+        return [_column(each) for each in value]
+    return _column(value)
 
 
 def _scale(value: Any) -> Any:
-    for each in value.values() if isinstance(value, dict) else [value]:
-        if not isinstance(each, str) and not (
-            type(each) in (int, float) and 1e-30 < abs(each) < 1e30
-        ):
+    scales = value.values() if isinstance(value, dict) else [value]
+    for each in scales:
+        is_factor = type(each) in (int, float) and 1e-30 < abs(each) < 1e30
+        if not is_factor and not isinstance(each, str):
             raise ValueError(f'holds {shown(each)}. Write a factor, such as 10 or "100 mV/A".')
+    return value
+
+
+def _time_unit(value: Any) -> Any:
+    """A unit alone is one of it."""
+    return f"1 {value}" if isinstance(value, str) and value[:1].isalpha() else value
+
+
+def _time_zone(value: Any) -> Any:
+    try:
+        ZoneInfo(value)
+    except (ZoneInfoNotFoundError, ValueError, TypeError, OSError):
+        hint = suggestion(str(value), available_timezones())
+        raise ValueError(
+            f'is {shown(value)}. Write a zone such as "Europe/Berlin".{hint}'
+        ) from None
     return value
 
 
@@ -49,6 +69,8 @@ class ProfileTable(Table):
     interpolation: Literal["hold", "linear"] = "hold"
     time_column: Columns | None = None
     time_format: str | None = None
+    time_zone: Annotated[str, BeforeValidator(_time_zone)] | None = None
+    time_unit: Annotated[Positive, unit("s"), BeforeValidator(_time_unit)] | None = None
     time_step: Annotated[Positive, unit("s")] | None = None
     start_time: Annotated[Number, unit("s")] | None = None
     time_scale: Positive | None = None
@@ -86,4 +108,7 @@ def frame_as_profile(given: "DataFrame") -> dict[str, str]:
         if dtype.kind in "bm":
             numbers = column.dt.total_seconds() if dtype.kind == "m" else column.astype(float)
             frame.isetitem(place, numbers.to_numpy())
-    return {"table": frame.to_csv(index=False, na_rep="nan", lineterminator="\n")}
+    text = frame.to_csv(index=False, na_rep="nan", lineterminator="\n")
+    if text[:1].isdigit():  # columns with no names go by numbers, which are no row of values
+        text = f"# {text}"
+    return {"table": text}

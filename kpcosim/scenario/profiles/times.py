@@ -1,143 +1,199 @@
-"""A profile's time, where it is no plain number: dates, times of day, and counted samples."""
+"""A profile's time in seconds: from numbers in a unit or from counted samples, and in order."""
 
-import contextlib
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from datetime import datetime
+from collections.abc import Sequence
+from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
 
 from kpcosim.base.signals import Vector
+from kpcosim.scenario.profiles.headers import USUAL, scale, split_unit
+from kpcosim.scenario.profiles.numbers import Notation, scaled
 from kpcosim.scenario.profiles.sheet import Cells, LineProblem
+from kpcosim.scenario.profiles.stamps import is_stamp, stamped_times
+from kpcosim.scenario.profiles.table import ProfileTable
+from kpcosim.scenario.profiles.zones import DAY, HOUR, ZONE_ADVICE
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d")
-_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
-_TIME_OF_DAY = re.compile(r"[ T]\d\d?:\d\d.*")
-_LOCAL = re.compile(r"(\d{1,4})([./])\d\d?\2\d{1,4}(?: +\d\d?:\d\d(:\d\d)?(\.\d+)?( [AP]M)?)?")
-_DAYS = (36_526, 55_000)  # the years 2000 to 2050
-_ADVICE = 'Write seconds, or 2024-01-31 12:00:00.5, or state a time_format such as "{}".'
+_SPREADSHEET_DAYS = (36_526, 55_000)  # the years 2000 to 2050
+_UNIX_SECONDS = (9e8, 4.3e9)  # the years 1998 to 2106
+_UNIX_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # with their counts in a second
+_NO_UNITS = re.compile(r"|utc|gmt|unix|epoch|posix|unix ?time|local", re.IGNORECASE)
+_UNIT_WORDS = {
+    "ns": "ns|nanos|nanoseconds?",
+    "us": "us|usecs?|micros|microseconds?",
+    "ms": "ms|msecs?|millis|milliseconds?",
+    "min": "mins?|minutes?",
+    "h": "hrs?|hours?",
+    "d": "days",
+}
+_FEWEST_NEWEST_FIRST = 3  # two rows in falling order may be a clock that was put back
 
 
-def stamped_times(columns: Sequence[Cells], stated: str | None) -> Vector | None:
-    """Seconds since the first row, or None for plain numbers. Two columns are a date and a time."""
-    cells = columns[-1]
-    if (
-        len(columns) > 1
-        and ":" in _first(cells)
-        and not re.search(r"\d([-/.])\d+\1", _first(cells))
-    ):
-        dates = [_TIME_OF_DAY.sub("", date.strip()) for date in columns[0].text.split("\n")]
-        if stated or len(set(dates)) > 1 or not _CLOCK.fullmatch(_first(cells)):
-            pairs = zip(dates, cells.text.split("\n"), strict=True)
-            cells = replace(cells, text="\n".join(f"{date} {time.strip()}" for date, time in pairs))
-    first = _first(cells)
-    if stated:
-        return _by_format(cells, stated)
-    if _ISO.match(first):
-        return _dates(cells, _iso, "which is no date like the first row's.")
-    if _CLOCK.fullmatch(first):
-        return _clock_times(cells)
-    if not re.search(r"\d[:/]\d|\d\.\d\d?\.\d", first):
+def times_as_stamped(columns: Sequence[Cells], table: ProfileTable) -> Vector | None:
+    """As `stamped_times`, also where a stamp's milliseconds are in a column of their own."""
+    *stamps, last = columns
+    if not stamps or not is_millisecond_column(last.header) or ":" not in stamps[-1].first:
+        return stamped_times(columns, table)
+    times = stamped_times(stamps, table)
+    if times is None:
         return None
-    formats = _local_formats(first)
-    readings = []
-    for each in formats:
-        with contextlib.suppress(*[LineProblem] * (len(formats) > 1)):
-            readings.append(_by_format(cells, each))
-    if len(readings) != 1:
-        advice = _ADVICE.format(formats[0] if formats else "%H:%M")
-        doubt = (
-            "can be read in more than one way"
-            if readings or " " not in first
-            else "is no time that is known here"
+    milliseconds = Notation(".", certain=False).numbers(last)
+    last.refuse((milliseconds < 0) | (milliseconds >= 1000), "which is no part of a second.")
+    ticks = np.round(1e3 * times, 6) + milliseconds
+    return np.asarray((ticks - ticks.min()) / 1e3)
+
+
+def is_millisecond_column(header: str) -> bool:
+    return bool(re.fullmatch(_UNIT_WORDS["ms"], split_unit(header)[0], re.IGNORECASE))
+
+
+def numbered_times(columns: Sequence[Cells], written: Notation, table: ProfileTable) -> Vector:
+    """From plain numbers. Unix time counts from its earliest row, as dates do."""
+    cells = columns[-1]
+    numbers = written.numbers(cells)
+    unit = _stated_unit(cells, table) or _apparent_unit(cells, numbers, table)
+    is_moved = table.start_time is not None and numbers[0] > _UNIX_SECONDS[0]
+    if is_moved or _is_unix_time(numbers[0] * unit):
+        # A float has too few digits for the nanoseconds since 1970.
+        exact = [Decimal(word) for word in written.words(cells)]
+        earliest = min(exact)
+        numbers = np.array([float(number - earliest) for number in exact])
+    times = scaled(numbers, unit)
+
+    begins_again_each_day = (np.diff(times) < 0).any() and times.max() <= DAY
+    if len(columns) > 1 and begins_again_each_day and (unit != 1 or _stated_unit(cells, table)):
+        midnights = stamped_times(columns[:1], table)
+        if midnights is not None and not (midnights % DAY).any():
+            times += midnights
+            return np.asarray(times - times.min())
+    return times
+
+
+def _is_unix_time(seconds: float) -> bool:
+    return _UNIX_SECONDS[0] < seconds < _UNIX_SECONDS[1]
+
+
+def _stated_unit(cells: Cells, table: ProfileTable) -> Fraction | None:
+    """In seconds: from `time_unit`, or from the header."""
+    name = split_unit(cells.header)[1]
+    of_header = None if _NO_UNITS.fullmatch(name) else scale(name, "s")
+    if table.time_unit:
+        stated = Fraction(repr(table.time_unit))
+        if of_header and of_header != stated:
+            raise cells.problem(0, f"which is in {name} by its header. Remove time_unit.")
+        return stated
+    if of_header is None and not _NO_UNITS.fullmatch(name):
+        raise cells.problem(
+            0,
+            f"in the unit '{name}'. Write one of {', '.join(USUAL['s'])} in the header, or state "
+            'the unit, as in time_unit = "ms".',
         )
-        raise cells.problem(0, f"which {doubt}. {advice}")
-    return readings[0]
+    return of_header
+
+
+def _apparent_unit(cells: Cells, numbers: Vector, table: ProfileTable) -> Fraction:
+    """In seconds: from the size of Unix time or a name such as `millis`, and else a second."""
+    first = numbers[0]
+    for name, count in _UNIX_UNITS.items():
+        if _is_unix_time(first / count):
+            return _unit_of_unix_time(cells, name, table)
+
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", cells.header)
+    for name, spellings in _UNIT_WORDS.items():
+        # As released, a time_scale is then all that turns these numbers into seconds.
+        if words and re.fullmatch(spellings, words[-1].lower()) and table.time_scale is None:
+            return scale(name, "s") or Fraction(1)
+
+    if first > _UNIX_SECONDS[1] and table.time_scale is None:
+        raise cells.problem(
+            0,
+            'which is too large for seconds. State its unit, as in time_unit = "100 ns", and '
+            "start_time = 0.",
+        )
+    earliest, latest = _SPREADSHEET_DAYS
+    if len(numbers) > 1 and earliest < first < numbers[-1] < latest and numbers[1] - first <= 1:
+        raise cells.problem(
+            0,
+            'which may be a spreadsheet\'s date. Write time_unit = "d" if it is, or time_unit = '
+            '"s" if it is not, and start_time = 0.',
+        )
+    return Fraction(1)
+
+
+def _unit_of_unix_time(cells: Cells, name: str, table: ProfileTable) -> Fraction:
+    """A released scenario could play Unix time only with a start_time, and a time_scale as unit."""
+    unit = Fraction(1, _UNIX_UNITS[name])
+    if unit == 1 or table.start_time is None or table.time_scale is None:
+        return unit
+    if table.time_scale == float(unit):
+        return Fraction(1)
+    if table.time_scale > unit:
+        return unit
+    raise cells.problem(
+        0,
+        f'which is Unix time in {name}. Write time_unit = "{name}", and as time_scale only how '
+        "much faster or slower to play it.",
+    )
 
 
 def counted_times(cells: Cells, counts: Vector | None, step: float, start: float) -> Vector:
     """Rows that are `step` apart from `start`. `counts` are their numbers, if they have any."""
     if counts is None:
-        for row in np.flatnonzero(np.diff(cells.lines) != 1)[:1]:
-            cause = "holds no values, and each row is one time_step. Fill it or remove it."
-            raise LineProblem(cells.lines[row] + 1, cause)
+        gaps = np.diff(cells.lines) != 1
+        if gaps.any():
+            cause = "holds no values, and each row is one time_step. Write its values in it."
+            cause += " Remove it only if it stands for no sample."
+            raise LineProblem(cells.lines[gaps.argmax()] + 1, cause)
         counts = np.arange(len(cells.lines), dtype=float)
-    for row in np.flatnonzero(counts % 1)[:1]:
-        raise cells.problem(int(row), "which is no sample's number. Remove time_step.")
-    exact = Fraction(repr(step))  # so that sample 3 of 0.1 s is at 0.3 s
-    counts = counts + float(Fraction(repr(start)) / exact)
-    return counts * float(exact.numerator) / float(exact.denominator)
+    cells.refuse(counts % 1 != 0, "which is no sample's number. Remove time_step.")
+    exact_step = Fraction(repr(step))  # so that sample 3 of 0.1 s is at 0.3 s
+    return scaled(counts + float(Fraction(repr(start)) / exact_step), exact_step)
 
 
-def check_not_days(times: Vector, cells: Cells) -> None:
-    """A spreadsheet's date that has lost its format is a count of days, such as 45322.96."""
-    if len(times) > 1 and _DAYS[0] < times[0] < times[-1] < _DAYS[1] and times[1] - times[0] <= 1:
-        raise cells.problem(
-            0,
-            "which may be a spreadsheet's date. If it is, name the column 'time (d)' and write "
-            "start_time = 0. If it is not, name it 'time (s)'.",
-        )
+def is_newest_first(times: Vector, cells: Cells) -> bool:
+    """As the web pages of meters list their readings."""
+    is_dated = is_stamp(cells.first) or len(cells.first) >= len("1711848600")
+    return is_dated and len(times) >= _FEWEST_NEWEST_FIRST and bool((np.diff(times) < 0).all())
 
 
 def check_order(times: Vector, cells: Cells) -> None:
     steps = np.diff(times)
-    for row in np.flatnonzero(steps < 0)[:1]:
-        cause = f"so time goes backwards after line {cells.lines[row]}. Sort the rows by time."
-        cause += " Past midnight, add a column 'date'." * bool(_CLOCK.fullmatch(_first(cells)))
-        raise cells.problem(int(row) + 1, cause)
-    for row in np.flatnonzero((steps[1:] == 0) & (steps[:-1] == 0))[:1]:
-        cause = "the third row at that time. Two rows make a jump; for more, write more digits."
-        raise cells.problem(int(row) + 2, cause)
+    backwards = steps < 0
+    if backwards.any():
+        row = int(backwards.argmax())
+        advice = _advice_on_going_back(steps, row, cells)
+        raise cells.problem(
+            row + 1, f"so time goes backwards after line {cells.lines[row]}. {advice}"
+        )
+    is_third = np.append([False, False], (steps[1:] == 0) & (steps[:-1] == 0))
+    cells.refuse(
+        is_third,
+        "the third row at that time. Two rows make a jump; for more, save the time with more "
+        "digits. If another column has the rest of the time, list both in time_column.",
+    )
 
 
-def _first(cells: Cells) -> str:
-    return cells.text[:100].partition("\n")[0].strip()
-
-
-def _iso(word: str) -> datetime:
-    return datetime.fromisoformat(re.sub(r" (?=\d:)", " 0", word))
-
-
-def _local_formats(first: str) -> list[str]:
-    """How a spreadsheet may have written this date. With slashes the day may be first or second."""
-    if not (found := _LOCAL.fullmatch(first)):
-        return []
-    lead, mark, seconds, fraction, half = found.groups()
-    orders = ["Ymd"] if len(lead) == 4 else ["dmY"] if mark == "." else ["dmY", "mdY"]
-    clock = (" %I:%M" if half else " %H:%M") if ":" in first else ""
-    clock += ":%S" * bool(seconds) + ".%f" * bool(fraction) + " %p" * bool(half)
-    return [mark.join(f"%{field}" for field in order) + clock for order in orders]
-
-
-def _by_format(cells: Cells, form: str) -> Vector:
-    def parse(word: str) -> datetime:
-        # A spreadsheet leaves out the time of midnight.
-        return datetime.strptime(word, form if " " in word or " " not in form else form.split()[0])
-
-    return _dates(cells, parse, f'which is no time of the format "{form}".')
-
-
-def _dates(cells: Cells, parse: Callable[[str], datetime], cause: str) -> Vector:
-    words = cells.text.split("\n")
-    times = np.empty(len(words))
-    origin = None
-    for row, word in enumerate(words):
-        try:
-            stamp = parse(word.strip())
-            origin = origin or stamp
-            times[row] = (stamp - origin).total_seconds()
-        except (ValueError, TypeError, re.error):  # the second for a time zone in some rows only
-            raise cells.problem(row, f"{cause} {_ADVICE.format('%d.%m.%Y %H:%M')}") from None
-    return times
-
-
-def _clock_times(cells: Cells) -> Vector:
-    nanoseconds = []
-    for row, word in enumerate(cells.text.split("\n")):
-        if (clock := _CLOCK.fullmatch(word[:100].strip())) is None:
-            raise cells.problem(row, "which is no time like the first row's. Write hh:mm:ss.")
-        seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
-        nanoseconds.append(seconds * 10**9 + int((clock[4] or "").ljust(9, "0")[:9]))
-    return np.array([(time - nanoseconds[0]) / 10**9 for time in nanoseconds])
+def _advice_on_going_back(steps: Vector, row: int, cells: Cells) -> str:
+    """Sorting is right only for rows that are out of order, so the other causes come first."""
+    fall = -steps[row]
+    if is_stamp(cells.first) and ":" in cells.first:
+        has_date = re.search(r"\d[-./]\d+[-./]\d|[^\W\d_]{3}", cells.first)
+        if fall <= HOUR and has_date:
+            return (
+                f"The clock may have been put back. {ZONE_ADVICE.format('Europe/Berlin')}, if that "
+                "was for daylight saving time. Else correct the times; sort the rows only if each "
+                "time is right."
+            )
+        if fall <= HOUR:
+            return "If the clock was put back, correct the later times. If not, mend this one."
+        if re.search(r"(?<![\d:])12:", cells.cell(row)) and fall < 12 * HOUR:
+            return "If the clock counts to 12, add AM and PM, or write the hours up to 23."
+        if not has_date:
+            return "If the log goes on into another day, add a column 'date'."
+    if len(steps) > 1 and (steps <= 0).all():
+        return "If the newest row is the first, reverse the order of the rows."
+    return (
+        "If another recording begins there, or a counter begins again, keep one part or add the "
+        "time that has passed. Sort the rows only if each time is right."
+    )

@@ -6,12 +6,13 @@ from datetime import date, datetime, time, timedelta
 import pandas as pd
 import pytest
 from openpyxl import Workbook
+from openpyxl.chart import BarChart
 from openpyxl.utils.datetime import MAC_EPOCH
 
 from kpcosim.base.signals import Layout
 from kpcosim.errors import InputError
 from kpcosim.scenario.overrides import plain
-from kpcosim.scenario.profiles import formats
+from kpcosim.scenario.profiles import workbooks
 from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.scenario.profiles.tracks import read_profile
 
@@ -107,11 +108,34 @@ def test_a_formula_with_no_saved_value_is_no_empty_row(workbook):
         read(workbook(Load=[*day()[:2], ["=A2+1", "=B2"]]))
 
 
+def test_a_strict_workbook(workbook, tmp_path):
+    usual = b"http://schemas.openxmlformats.org/%s/2006/"
+    with (
+        zipfile.ZipFile(workbook(Load=day("Date", STAMPS))) as archive,
+        zipfile.ZipFile(tmp_path / "strict.xlsx", "w") as strict,
+    ):
+        for name in archive.namelist():
+            content = archive.read(name)
+            for part in (b"spreadsheetml", b"officeDocument"):
+                content = content.replace(usual % part, b"http://purl.oclc.org/ooxml/%s/" % part)
+            strict.writestr(name, content)
+    assert read(tmp_path / "strict.xlsx") == DAY
+
+
+def test_a_workbook_of_charts(workbook):
+    def with_a_chart(book):
+        book.create_chartsheet("Plot", 0).add_chart(BarChart())
+
+    assert read(workbook(with_a_chart, Load=day())) == DAY
+    with pytest.raises(InputError, match="has only charts"):
+        read(workbook(with_a_chart))
+
+
 def test_a_workbook_is_refused_by_its_unpacked_size(workbook, monkeypatch):
     path = workbook(Load=day())
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(2 << 20))
-    monkeypatch.setattr(formats, "UNPACKED_BYTES", 1 << 20)
+    monkeypatch.setattr(workbooks, "UNPACKED_BYTES", 1 << 20)
     with pytest.raises(InputError, match="unpacks to 2 MiB, over the limit of 1 MiB"):
         read(path)
 
