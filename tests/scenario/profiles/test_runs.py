@@ -126,7 +126,7 @@ def test_a_profile_finer_than_the_period_stays_compiled_and_exact(tmp_path):
 @pytest.mark.parametrize(
     ("content", "more", "cause"),
     [
-        ("time,load_power\n1700000000,1\n", {}, "begins at 1700000000 s, after the stop time"),
+        ("time,load_power\n170000,1\n", {}, "begins at 170000 s, after the stop time"),
         ("time,load_current[1]\n0,1\n", {}, r"events\[1\]\.load_current: a profile drives it too"),
         ("time,load_power\n0,1\n", {"twice": 1}, r"profiles\[2\]: an earlier profile drives"),
         ("time,voltage_reference\n0,380\n0.005,200\n0.005,380\n", {}, "below its source"),
