@@ -2,9 +2,7 @@
 
 import ctypes
 import inspect
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from kpcosim.base.failures import Failure, FailureKind
@@ -19,7 +17,7 @@ _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int)
 
 
 class FmuCalls:
-    """`fmu` is FMPy's object, for all that happens once. `bound` gives the calls of each step.
+    """`fmu` is FMPy's object, for all that happens once. C makes the calls of each step.
 
     A function's `name` is without "fmi2" or "fmi3".
     """
@@ -56,20 +54,14 @@ class FmuCalls:
             function()  # raises, saying so
         return CallStruct(ctypes.cast(function, ctypes.c_void_p).value, self._encoded(name))
 
-    def bound(self, name: str, *arguments: Any) -> Callable[[], None]:
-        """A call whose arguments are ctypes objects that are made once and then only refilled."""
+    def call(self, name: str, *arguments: Any) -> None:
+        """With ctypes objects for the arguments after the instance. Raises SimulationError."""
         function = _PROTOTYPE(self.call_struct(name).function)
-        state = self.struct
-        call = partial(function, ctypes.c_void_p(self.fmu.component), *arguments)
-
-        def checked() -> None:
-            status = state.broken or call()
-            if status == WARNING:
-                state.warned += 1
-            elif status:
-                raise self.refused(name, status)
-
-        return checked
+        status = self.struct.broken or function(ctypes.c_void_p(self.fmu.component), *arguments)
+        if status == WARNING:
+            self.struct.warned += 1
+        elif status:
+            raise self.refused(name, status)
 
     def refused(self, name: str, status: int) -> SimulationError:
         """After anything worse than Discard, the standard allows no further call."""
@@ -77,10 +69,8 @@ class FmuCalls:
             self.struct.broken = status
             self.struct.broken_by = self._encoded(name)
         culprit = self.struct.broken_by or self._encoded(name)
-        return self.error(FailureKind.REFUSED, status, culprit.decode())
-
-    def error(self, kind: FailureKind, index: int = 0, detail: str = "") -> SimulationError:
-        return SimulationError(self.explain(Failure(kind, index, detail=detail)))
+        failure = Failure(FailureKind.REFUSED, status, detail=culprit.decode())
+        return SimulationError(self.explain(failure))
 
     def explain(self, failure: Failure) -> Failure:
         """With the FMU's log, and its own name for an input."""

@@ -1,4 +1,4 @@
-/* A co-simulation FMU as a kp_plant: cosimulation.py in C. */
+/* A co-simulation FMU as a kp_plant. cosimulation.py opens it. */
 #include <math.h>
 #include <stdbool.h>
 

@@ -2,14 +2,15 @@
 
 import ctypes
 from collections.abc import Sequence
-from ctypes import c_size_t, c_void_p
+from ctypes import c_int, c_size_t, c_void_p
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from kpcosim.base.signals import Vector
 from kpcosim.fmi.binding import Channel
 from kpcosim.fmi.instance import FmuInstance
-from kpcosim.fmi.ports import Packing, pointer
+from kpcosim.fmi.ports import Packing
 from kpcosim.fmi.sources import CallStruct
 from kpcosim.host.abi import fields
 
@@ -21,6 +22,7 @@ class DirectionalStruct(ctypes.Structure):
         (CallStruct, "call"),
         (c_void_p, "unknowns knowns seeds results input_slots input_factors slots factors"),
         (c_size_t, "unknown_count known_count seed_count result_count"),
+        (c_int, "count"),
     )
 
 
@@ -35,46 +37,30 @@ def offered(instance: FmuInstance, channels: Sequence[Channel]) -> bool:
 
 
 class Directional:
-    """How some channels move at the FMU's present point, as states and continuous inputs move."""
+    """The call that tells how some channels move as the states and continuous inputs move."""
 
     def __init__(self, instance: FmuInstance, channels: Sequence[Channel]) -> None:
         binding = instance.binding
-        inputs = instance.binding.input_channels
+        inputs = binding.input_channels
         moving = [channel.variable for channel in inputs if channel.variable.is_continuous]
         knowns = Packing([*(state for state, _ in binding.states), *moving])
         unknowns = Packing([channel.variable for channel in channels])
-        self._knowns = knowns.references
-        self._unknowns = unknowns.references
-        self._seeds = np.zeros(knowns.size)
-        self._results = np.zeros(unknowns.size)
-        self._input_slots = np.array([knowns.slot(channel) for channel in inputs], dtype=np.intc)
-        self._input_factors = np.array([channel.factor for channel in inputs], dtype=float)
-        self._slots = np.array([unknowns.slot(channel) for channel in channels], dtype=np.intc)
-        self._factors = np.array([channel.factor for channel in channels], dtype=float)
-        self._moving = self._input_slots >= 0
-
-        def sized(array: object, count: int, always: bool = False) -> Sequence[object]:
-            return [pointer(array), c_size_t(count)][: 2 if always or instance.version == 3 else 1]
-
-        self._call_struct = instance.call_struct(_FUNCTION)
-        self._call = instance.bound(
-            _FUNCTION,
-            *sized(self._unknowns, len(self._unknowns), always=True),
-            *sized(self._knowns, len(self._knowns), always=True),
-            *sized(self._seeds, knowns.size),
-            *sized(self._results, unknowns.size),
-        )
-
-    def __call__(self, dx: Vector, dv: Vector) -> Vector:
-        self._seeds[: len(dx)] = dx
-        self._seeds[self._input_slots[self._moving]] = (dv / self._input_factors)[self._moving]
-        self._call()
-        return np.asarray(self._factors * self._results[self._slots])
-
-    def struct(self) -> DirectionalStruct:
-        arrays = [name for name, kind, *_ in DirectionalStruct._fields_ if kind is c_void_p]
-        return DirectionalStruct(
-            self._call_struct,
-            *(getattr(self, f"_{name}").ctypes.data for name in arrays),
-            *(len(each) for each in (self._unknowns, self._knowns, self._seeds, self._results)),
+        self._arrays: dict[str, NDArray[Any]] = {
+            "unknowns": unknowns.references,
+            "knowns": knowns.references,
+            "seeds": np.zeros(knowns.size),
+            "results": np.zeros(unknowns.size),
+            "input_slots": np.array([knowns.slot(channel) for channel in inputs], dtype=np.intc),
+            "input_factors": np.array([channel.factor for channel in inputs], dtype=float),
+            "slots": np.array([unknowns.slot(channel) for channel in channels], dtype=np.intc),
+            "factors": np.array([channel.factor for channel in channels], dtype=float),
+        }
+        self.struct = DirectionalStruct(
+            call=instance.call_struct(_FUNCTION),
+            **{name: array.ctypes.data for name, array in self._arrays.items()},
+            unknown_count=len(unknowns.references),
+            known_count=len(knowns.references),
+            seed_count=knowns.size,
+            result_count=unknowns.size,
+            count=len(channels),
         )

@@ -1,4 +1,4 @@
-/* The rare paths of fmu.h: failures, and values that need converting. */
+/* The rare paths of fmu.h: failures, values that need converting, and calls from Python. */
 #include "fmu.h"
 
 #include <math.h>
@@ -61,4 +61,12 @@ void kp_port_unpack(const kp_port *port, double *outputs) {
         switch (port->type) { EACH_TYPE(LOAD) }
         outputs[port->places[i]] = port->factors[i] * value + port->offsets[i];
     }
+}
+
+KP_EXPORT int kp_fmu_write_inputs(kp_fmu *fmu, const double *inputs) {
+    return kp_fmu_write(fmu, inputs, 1);
+}
+
+KP_EXPORT int kp_fmu_read_outputs(kp_fmu *fmu, double *outputs) {
+    return kp_fmu_read(fmu, outputs);
 }

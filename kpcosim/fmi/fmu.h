@@ -1,4 +1,4 @@
-/* An FMU instance that Python has made: ports.py and calls.py in C. sources.py mirrors it. */
+/* An FMU instance that Python has made, and the moving of its signals. sources.py mirrors it. */
 #ifndef KP_FMU_H
 #define KP_FMU_H
 

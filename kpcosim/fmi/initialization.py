@@ -1,65 +1,143 @@
 """Taking a new instance to time 0, with the scenario's parameters and start inputs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from kpcosim.errors import KeyProblem
 from kpcosim.fmi.calls import FmuCalls
 from kpcosim.fmi.ports import accessor
 from kpcosim.fmi.settings import Setting
-from kpcosim.fmi.variables import Element, Variable
+from kpcosim.fmi.variables import TEXT_TYPES, Element, Key, Variable
 
 _COMPLAINTS = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
 # The standard's other categories, and OpenModelica's for each call.
 _CHATTY = {"logAll", "logEvents", "logStatusPending", "logFmi2Call", "logFmi3Call"}
 _CHATTY |= {"logSingularLinearSystems", "logNonlinearSystems", "logDynamicStateSelection"}
 
+_STOP_MARGIN = 1e-6  # of the stop time, so that no last step rounds past it
+_SINGLE_PRECISION = 1e-6  # some FMUs hold a Real in 32 bits
+_DECLARED_DIGITS = 1e-5  # some descriptions give a start value to six digits
+
 
 def enter_initialization(instance: FmuCalls, stop_time: float, tolerance: float) -> None:
     """Raises FMPy's FMICallException."""
     fmu = instance.fmu
-    binding = instance.binding
-    declared = binding.description.log_categories
-    wanted = [name for name in declared if name in _COMPLAINTS]
-    if "logStatusError" not in wanted:  # any of its own may hold its reason for failing
-        wanted = [name for name in declared if name not in _CHATTY]
-    if declared and instance.has("SetDebugLogging"):
-        fmu.setDebugLogging(True, wanted or declared)
-
-    def put(*causalities: str) -> None:
-        chosen = (s for s in binding.settings.values() if s.variable.causality in causalities)
-        for kind, settings in _by_type(instance, chosen).items():
-            values: list[Any] = [value for each in settings for value in each.values]
-            values = list(map(bytes.fromhex, values)) if kind == "Binary" else values
-            getattr(fmu, f"set{kind}")([each.variable.reference for each in settings], values)
-
-    if any(each.variable.causality == "structuralParameter" for each in binding.settings.values()):
+    _choose_log_categories(instance)
+    if structural := _settings_of(instance, "structuralParameter"):
         fmu.enterConfigurationMode()
-        put("structuralParameter")
+        _set(instance, structural)
         fmu.exitConfigurationMode()
-    put("parameter", "local", "output")
+    _set(instance, _settings_of(instance, "parameter", "local", "output"))
+
     start = instance.start_time
-    stop_time += start + 1e-6 * max(stop_time, 1.0)  # so that no last step rounds past it
+    stop = None  # our own FMUs have no use for it, and a trial may go on for longer
+    if not instance.binding.description.is_ours:
+        stop = start + stop_time + _STOP_MARGIN * max(stop_time, 1.0)
     if instance.version == 2:
-        fmu.setupExperiment(tolerance=tolerance, startTime=start, stopTime=stop_time)
+        fmu.setupExperiment(tolerance=tolerance, startTime=start, stopTime=stop)
         fmu.enterInitializationMode()
     else:
-        fmu.enterInitializationMode(tolerance=tolerance, startTime=start, stopTime=stop_time)
-    put("input")
+        fmu.enterInitializationMode(tolerance=tolerance, startTime=start, stopTime=stop)
+    _set(instance, [*_idle_inputs(instance), *_settings_of(instance, "input")])
 
 
 def exit_initialization(instance: FmuCalls) -> None:
     """Raises FMPy's FMICallException, and KeyProblem for a setting that did not take."""
     instance.fmu.exitInitializationMode()
+    driven = _driven(instance)
+    settings = instance.binding.settings.items()
+    kept = [each for key, each in settings if key not in driven and _stays(each.variable)]
+    for setting, found in _read_back(instance, kept):
+        _check_taken(setting, found)
+
+
+def lost_starts(instance: FmuCalls, *, may_be_late: bool) -> list[str]:
+    """Each parameter and state that has not the start which its description declares, in words.
+
+    Call it just after initialization. Raises FMPy's FMICallException.
+    """
     binding = instance.binding
-    driven = {channel.variable.key for channel in binding.input_channels}
-    kept = (s for key, s in binding.settings.items() if key not in driven and _stays(s.variable))
-    for kind, settings in _by_type(instance, kept).items():
-        count = [sum(len(each.values) for each in settings)] * (instance.version == 3)
+    states = {state.key for state, _ in binding.states}
+    given = _driven(instance) | binding.settings.keys()
+    variables = [
+        variable
+        for variable in binding.description.variables
+        if variable.causality == "parameter" or variable.key in states
+        if variable.initial == "exact" and variable.key not in given
+        if variable.type not in TEXT_TYPES
+    ]
+    lost = []
+    for setting, found in _read_back(instance, _declared_starts(instance, "Get", variables)):
+        if setting.variable.key in states and may_be_late and not any(found):
+            continue  # some co-simulation FMUs give 0 for each state until their first step
+        for at, (declared, value) in enumerate(zip(setting.values, found, strict=True)):
+            if abs(float(value) - float(declared)) > _DECLARED_DIGITS * abs(float(declared)):
+                name = Element(setting.variable, at).name
+                lost.append(f"'{name}' is {value:.6g}, not {declared:.6g}")
+    return lost
+
+
+def _choose_log_categories(instance: FmuCalls) -> None:
+    declared = instance.binding.description.log_categories
+    wanted = [name for name in declared if name in _COMPLAINTS]
+    if "logStatusError" not in wanted:  # any of its own may hold its reason for failing
+        wanted = [name for name in declared if name not in _CHATTY]
+    if declared and instance.has("SetDebugLogging"):
+        instance.fmu.setDebugLogging(True, wanted or declared)
+
+
+def _driven(instance: FmuCalls) -> set[Key]:
+    return {channel.variable.key for channel in instance.binding.input_channels}
+
+
+def _settings_of(instance: FmuCalls, *causalities: str) -> list[Setting]:
+    settings = instance.binding.settings.values()
+    return [setting for setting in settings if setting.variable.causality in causalities]
+
+
+def _idle_inputs(instance: FmuCalls) -> list[Setting]:
+    """Those that the scenario leaves alone, at their declared starts, which a binary may lack."""
+    binding = instance.binding
+    if binding.description.is_ours:
+        return []
+    given = _driven(instance) | binding.settings.keys()
+    inputs = (each for each in binding.description.variables if each.causality == "input")
+    return _declared_starts(instance, "Set", [each for each in inputs if each.key not in given])
+
+
+def _declared_starts(instance: FmuCalls, verb: str, variables: list[Variable]) -> list[Setting]:
+    """Of those that declare one, have a fixed size, and have a function in the library."""
+    starts = {
+        variable.key: Setting(variable.name, variable, tuple(variable.start_values()), frozenset())
+        for variable in variables
+        if variable.start not in (None, "") and not any(variable.sized_by)
+        if variable.type not in ("Clock", "Binary")
+        if instance.has(verb + accessor(variable, instance.version))
+    }
+    return list(starts.values())
+
+
+def _set(instance: FmuCalls, settings: Iterable[Setting]) -> None:
+    for kind, group in _by_type(instance, settings).items():
+        values: list[Any] = [value for each in group for value in each.values]
+        if kind == "Binary":
+            values = [bytes.fromhex(value) for value in values]
+        getattr(instance.fmu, f"set{kind}")([each.variable.reference for each in group], values)
+
+
+def _read_back(
+    instance: FmuCalls, settings: Iterable[Setting]
+) -> Iterator[tuple[Setting, list[Any]]]:
+    """Each setting, with the values that its variable has in the FMU."""
+    for kind, group in _by_type(instance, settings).items():
         get = getattr(instance.fmu, f"get{kind}")
-        found = iter(get([each.variable.reference for each in settings], *count))
-        for setting in settings:
-            _check_taken(setting, [next(found) for _ in setting.values])
+        references = [each.variable.reference for each in group]
+        if instance.version == 3:
+            found = iter(get(references, sum(len(each.values) for each in group)))
+        else:
+            found = iter(get(references))
+        for setting in group:
+            yield setting, [next(found) for _ in setting.values]
 
 
 def _by_type(instance: FmuCalls, settings: Iterable[Setting]) -> dict[str, list[Setting]]:
@@ -90,7 +168,7 @@ def _check_taken(setting: Setting, found: list[Any]) -> None:
             if isinstance(value, bytes):
                 value = value.hex() if variable.type == "Binary" else value.decode(errors="replace")
         if isinstance(wanted, float):
-            same = abs(value - wanted) <= 1e-6 * abs(wanted)  # some hold a Real in 32 bits
+            same = abs(value - wanted) <= _SINGLE_PRECISION * abs(wanted)
         else:
             same = (bool(value) if variable.type == "Boolean" else value) == wanted
         if not same:

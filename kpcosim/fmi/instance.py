@@ -20,8 +20,9 @@ from kpcosim.fmi.description import Interface
 from kpcosim.fmi.initialization import enter_initialization, exit_initialization
 from kpcosim.fmi.loading import close_log, instantiate, load
 from kpcosim.fmi.log import FATAL, Log
-from kpcosim.fmi.ports import make_ports
-from kpcosim.fmi.sources import PortStruct
+from kpcosim.fmi.ports import FmuPort, make_ports
+from kpcosim.fmi.ranges import RangeLimit
+from kpcosim.fmi.sources import PortStruct, library
 from kpcosim.host import releases
 
 
@@ -33,34 +34,40 @@ class InstanceSetup(NamedTuple):
     inputs: Vector
     stop_time: float
     tolerance: float
+    enforced_limits: tuple[RangeLimit, ...] = ()
+    """Those beyond which the FMU refuses to be evaluated. `trials.py` finds this and the next."""
+
+    failing_derivatives: bool = False
 
 
 class FmuInstance(FmuCalls):
     def __init__(self, binding: Binding, interface: Interface, fmu: Any, log: Log) -> None:
         super().__init__(binding, interface, fmu, log)
-        self.input_ports, self.output_ports = make_ports(self)
-        self._outputs = np.zeros(binding.outputs.size)
+        self.input_ports, self._output_ports = make_ports(self)
+        self._input_table = _port_table(self.input_ports)
+        self._output_table = _port_table(self._output_ports)
+        self.struct.inputs = ctypes.addressof(self._input_table)
+        self.struct.outputs = ctypes.addressof(self._output_table)
+        self.struct.input_count = len(self.input_ports)
+        self.struct.output_count = len(self._output_ports)
 
-    def write(self, inputs: Vector, *, stepwise: bool = True) -> None:
-        """Set the inputs that have changed. Without `stepwise`, only the continuous ones."""
-        for port in self.input_ports:
-            if stepwise or not port.stepwise:
-                port.write(inputs)
+    def write(self, inputs: Vector) -> None:
+        """Set the inputs that have changed."""
+        values = np.array(inputs, dtype=float).reshape(self.binding.inputs.size)
+        self._check(library().kp_fmu_write_inputs(ctypes.byref(self.struct), values.ctypes))
 
     def read(self) -> Vector:
-        for port in self.output_ports:
-            port.read(self._outputs)
-        return self._outputs
+        outputs = np.zeros(self.binding.outputs.size)
+        self._check(library().kp_fmu_read_outputs(ctypes.byref(self.struct), outputs.ctypes))
+        return outputs
 
-    def native(self) -> Any:
-        """A pointer to the `kp_fmu`."""
-        self._tables = [
-            _table_of(len(ports))(*(port.struct() for port in ports))
-            for ports in (self.input_ports, self.output_ports)
-        ]
-        self.struct.inputs, self.struct.outputs = map(ctypes.addressof, self._tables)
-        self.struct.input_count, self.struct.output_count = map(len, self._tables)
-        return ctypes.pointer(self.struct)
+    def _check(self, failed: int) -> None:
+        if failed:
+            raise SimulationError(self.explain(replace(self.struct.failure.read(), time=None)))
+
+
+def _port_table(ports: list[FmuPort]) -> Any:
+    return _table_of(len(ports))(*(port.struct for port in ports))
 
 
 @cache
@@ -99,7 +106,7 @@ def initialized(
         with at_the_start():
             try:
                 enter_initialization(instance, setup.stop_time, setup.tolerance)
-                instance.write(np.asarray(setup.inputs, dtype=float))
+                instance.write(setup.inputs)
                 if look:
                     look(instance)
                 exit_initialization(instance)
@@ -119,7 +126,11 @@ def _release(fmu: Any, log: Log, version: int, status: int, running: bool) -> No
         stack.callback(close_log, log)
         if status == FATAL:
             return
-        calls = ["Terminate"] * (running and not status) + ["FreeInstance"] * bool(fmu.component)
+        calls = []
+        if running and not status:
+            calls.append("Terminate")
+        if fmu.component:
+            calls.append("FreeInstance")
         for name in calls:
             # The results are in, whatever it says now.
             with contextlib.suppress(FMICallException, SimulationError):

@@ -36,12 +36,19 @@ _collector: ContextVar[WarningCollector | None] = ContextVar("collector", defaul
 @contextmanager
 def collecting_warnings(clock: Callable[[], float]) -> Iterator[list[str]]:
     """The warnings of all instances that are made in here. `clock` gives the run's time."""
-    token = _collector.set(collector := WarningCollector(clock))
+    collector = WarningCollector(clock)
+    token = _collector.set(collector)
     try:
         with collector.closing:
             yield collector.warnings
     finally:
         _collector.reset(token)
+
+
+def warn(text: str) -> None:
+    """Adds to the warnings of the run that is under way, if one is."""
+    if collector := _collector.get():
+        collector.warnings.append(text)
 
 
 def close_with_collector(close: Callable[[], None]) -> None:
@@ -84,7 +91,8 @@ class Log:
         count = max(self._warning_count, warned_calls)
         if not count or self._collector is None:
             return
-        start = f"The FMU {self._description.model_name} gave {count:,} warning{'s' * (count > 1)}"
+        noun = "warning" if count == 1 else "warnings"
+        start = f"The FMU {self._description.model_name} gave {count:,} {noun}"
         if self._warning_count:
             start += f", from t = {self._first_time:.6g} s on"
         texts = [f'"{self._words(each)}"' for each in self._warnings or self._chat]

@@ -19,6 +19,7 @@ _DIRECTIONAL_IN_FMI3 = re.compile(
     rb"<ModelExchange\b[^>]*\bprovidesDirectionalDerivatives\s*=\s*[\"'](true|1)"
 )
 _TYPE_ATTRIBUTES = {"name", "quantity", "unit", "displayUnit", "min", "max", "nominal"}
+_TYPE_ATTRIBUTES |= {"relativeQuantity", "value"}
 
 
 def read_model(files: Mapping[str, bytes], validate: bool) -> tuple[Any, list[str]]:
@@ -41,31 +42,48 @@ def _parse(files: Mapping[str, bytes], validate: bool) -> Any:
     model = read_model_description(buffer, validate=validate)
     if model.modelExchange and _DIRECTIONAL_IN_FMI3.search(files[DESCRIPTION]):
         model.modelExchange.providesDirectionalDerivative = True
-    if BUILD_DESCRIPTION in files:  # FMPy does not read whom a build configuration is for
-        from lxml import etree
-
-        root = etree.fromstring(files[BUILD_DESCRIPTION], etree.XMLParser(resolve_entities=False))
-        written = [element.get("platform") for element in root.iterfind("BuildConfiguration")]
-        model.buildConfigurations = [
-            configuration
-            for wanted in (own_tuple(), None)
-            for configuration, platform in zip(model.buildConfigurations, written, strict=False)
-            if platform == wanted
-        ]
+    if b"relativeQuantity" in files[DESCRIPTION]:
+        _read_relative_quantities(model, _root(files[DESCRIPTION]))
+    if BUILD_DESCRIPTION in files:
+        _choose_builds(model, _root(files[BUILD_DESCRIPTION]))
     return model
+
+
+def _root(xml: bytes) -> Any:
+    from lxml import etree
+
+    return etree.fromstring(xml, etree.XMLParser(remove_comments=True, resolve_entities=False))
+
+
+def _read_relative_quantities(model: Any, root: Any) -> None:
+    """FMPy reads the attribute of a type, and misses that of a variable."""
+    variables = {variable.name: variable for variable in model.modelVariables}
+    for element in root.iterfind("ModelVariables//*[@relativeQuantity]"):
+        name = element.get("name") or element.getparent().get("name")
+        variables[name].relativeQuantity = element.get("relativeQuantity") in ("true", "1")
+
+
+def _choose_builds(model: Any, root: Any) -> None:
+    """This platform's configurations, then those for any. FMPy does not read whom one is for."""
+    written = [element.get("platform") for element in root.iterfind("BuildConfiguration")]
+    model.buildConfigurations = [
+        configuration
+        for wanted in (own_tuple(), None)
+        for configuration, platform in zip(model.buildConfigurations, written, strict=False)
+        if platform == wanted
+    ]
 
 
 def _mended(xml: bytes) -> bytes:
     """Without the slips that FMPy cannot read past and that change no number."""
     from lxml import etree
 
-    parser = etree.XMLParser(remove_comments=True, resolve_entities=False)
-    root = etree.fromstring(xml, parser)
+    root = _root(xml)
     if (root.get("fmiVersion") or "").startswith("2.0."):
         root.set("fmiVersion", "2.0")
     types = {element.get("name") for element in root.iterfind("TypeDefinitions/*")}
     for element in root.xpath("TypeDefinitions/*|TypeDefinitions/*/*[not(self::Item)]"):
-        for attribute in set(element.attrib) - _TYPE_ATTRIBUTES - {"value"}:
+        for attribute in set(element.attrib) - _TYPE_ATTRIBUTES:
             del element.attrib[attribute]
     for element in root.iterfind("ModelVariables//*[@declaredType]"):
         if element.get("declaredType") not in types:
@@ -102,6 +120,12 @@ def _variable(source: Any, defined: Mapping[str, Unit]) -> Variable:
         return parse_value("Real", inherited(attribute))
 
     unit = inherited("unit") or None
+    scale = declared_unit(unit, defined.get(unit)) if unit else None
+    is_difference = source.relativeQuantity
+    if is_difference is None:
+        is_difference = getattr(declared, "relativeQuantity", False)
+    if scale and is_difference:
+        scale = scale._replace(offset=0.0)
     start: Any = parse_value(source.type, source.start)
     if source.shape and source.start is not None and source.type not in TEXT_TYPES:
         start = tuple(parse_value(source.type, word) for word in source.start.split())
@@ -119,7 +143,8 @@ def _variable(source: Any, defined: Mapping[str, Unit]) -> Variable:
         reference=source.valueReference,
         initial=source.initial,
         nominal=number("nominal"),
-        scale=declared_unit(unit, defined.get(unit)) if unit else None,
+        scale=scale,
+        is_difference=bool(is_difference),
         sized_by=tuple(dimension.valueReference for dimension in source.dimensions),
         items=tuple((item.name, int(item.value)) for item in declared.items) if declared else (),
     )

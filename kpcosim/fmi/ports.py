@@ -1,14 +1,10 @@
-"""Moving signals in and out of an instance, one call for each type. `fmu.h` is the same in C."""
+"""How signals go in and out of an instance, with one call for each type. `fmu.h` moves them."""
 
-import ctypes
 from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
-from kpcosim.base.failures import FailureKind
-from kpcosim.base.signals import Vector
-from kpcosim.errors import SimulationError
 from kpcosim.fmi.binding import Channel, start_values
 from kpcosim.fmi.calls import FmuCalls
 from kpcosim.fmi.sources import PortStruct
@@ -20,7 +16,6 @@ _STORED_AS = {
     2: {"Real": "float64", "Integer": "int32", "Boolean": "int32"},
     3: {"Boolean": "uint8"},
 }
-_WHOLE = 1e-9
 
 
 def accessor(variable: Variable, version: int) -> str:
@@ -28,11 +23,6 @@ def accessor(variable: Variable, version: int) -> str:
     if variable.type == "Enumeration":
         return "Integer" if version == 2 else "Int64"
     return variable.type
-
-
-def pointer(array: Any) -> ctypes.c_void_p:
-    """An argument that keeps its array alive."""
-    return array.ctypes.data_as(ctypes.c_void_p)  # type: ignore[no-any-return]
 
 
 class Packing:
@@ -60,90 +50,59 @@ class FmuPort:
         packing = Packing([channel.variable for channel in channels.values()])
         kind = accessor(packing.variables[0], instance.version)
         dtype = np.dtype(_STORED_AS[instance.version].get(kind, kind.lower()))
-        self._error = instance.error
-        self.stepwise = not packing.variables[0].is_continuous
-        self.references = packing.references
-        self.raw = np.zeros(packing.size, dtype)
         self.places = np.array(list(channels), dtype=np.intc)
-        self.slots = np.array([packing.slot(each) for each in channels.values()], dtype=np.intc)
-        self.factors = np.array([channel.factor for channel in channels.values()])
-        self.offsets = np.array([channel.offset for channel in channels.values()])
-        self._range = (0.0, 1.0)
-        if dtype.kind != "f" and kind != "Boolean":
-            # The largest 64-bit integers round up as doubles, out of their type.
-            self._range = np.iinfo(dtype).min, np.nextafter(np.iinfo(dtype).max + 1.0, 0)
+        slots = np.array([packing.slot(each) for each in channels.values()], dtype=np.intc)
+        factors = np.array([channel.factor for channel in channels.values()])
+        offsets = np.array([channel.offset for channel in channels.values()])
+        raw = np.zeros(packing.size, dtype)
+        if verb == "Set":  # an array's elements that are not mapped keep their values
+            settings = instance.binding.settings
+            raw[:] = [x for each in packing.variables for x in start_values(each, settings)]
 
         in_order = np.arange(packing.size)
         first = int(self.places[0])
-        self._direct = bool(
+        needs_no_conversion = bool(
             dtype == np.float64
-            and np.array_equal(self.slots, in_order)
+            and np.array_equal(slots, in_order)
             and np.array_equal(self.places, first + in_order)
-            and (self.factors == 1).all()
-            and not self.offsets.any()
+            and (factors == 1).all()
+            and not offsets.any()
         )
-        self._where = slice(first, first + packing.size) if self._direct else self.places
-        if verb == "Set":  # an array's elements that are not mapped keep their values
-            settings = instance.binding.settings
-            self.raw[:] = [x for each in packing.variables for x in start_values(each, settings)]
-        self.last = self.raw if self._direct else np.zeros(len(channels))
-        self.forget()
-
-        counts = [ctypes.c_size_t(n) for n in (len(self.references), packing.size)]
-        arguments = [pointer(self.references), counts[0], pointer(self.raw), counts[1]]
-        self._call = instance.bound(verb + kind, *arguments[: instance.version + 1])
-        self._call_struct = instance.call_struct(verb + kind)
-
-    def forget(self) -> None:
-        """Have the next `write` set the values, whatever they are."""
+        self.last = raw if needs_no_conversion else np.zeros(len(channels))
+        """The values that were set last."""
         self.last[:] = np.nan
 
-    def differs(self, inputs: Vector) -> bool:
-        return inputs[self._where].tobytes() != self.last.tobytes()
-
-    def write(self, inputs: Vector) -> None:
-        values = inputs[self._where]
-        if values.tobytes() == self.last.tobytes():
-            return
-        if not self._direct:
-            self.raw[self.slots] = self._stored((values - self.offsets) / self.factors)
-        self.last[:] = values
-        try:
-            self._call()
-        except SimulationError:
-            self.forget()
-            raise
-
-    def read(self, outputs: Vector) -> None:
-        self._call()
-        outputs[self._where] = (
-            self.raw if self._direct else self.factors * self.raw[self.slots] + self.offsets
+        self._arrays = {
+            "references": packing.references,
+            "raw": raw,
+            "places": self.places,
+            "slots": slots,
+            "factors": factors,
+            "offsets": offsets,
+            "last": self.last,
+        }
+        lowest, highest = _whole_range(kind, dtype)
+        self.struct = PortStruct(
+            call=instance.call_struct(verb + kind),
+            **{name: array.ctypes.data for name, array in self._arrays.items()},
+            reference_count=len(packing.references),
+            size=packing.size,
+            lowest=lowest,
+            highest=highest,
+            type=_TYPES.split().index(dtype.name),
+            count=len(channels),
+            first=first if needs_no_conversion else -1,
+            stepwise=not packing.variables[0].is_continuous,
         )
 
-    def struct(self) -> PortStruct:
-        arrays = ("references", "raw", "places", "slots", "factors", "offsets", "last")
-        return PortStruct(
-            call=self._call_struct,
-            **{name: getattr(self, name).ctypes.data for name in arrays},
-            reference_count=len(self.references),
-            size=len(self.raw),
-            lowest=self._range[0],
-            highest=self._range[1],
-            type=_TYPES.split().index(self.raw.dtype.name),
-            count=len(self.places),
-            first=int(self.places[0]) if self._direct else -1,
-            stepwise=self.stepwise,
-        )
 
-    def _stored(self, values: Vector) -> Vector:
-        if self.raw.dtype.kind == "f":
-            return values
-        whole = np.rint(values)
-        lowest, highest = self._range
-        fit = (abs(values - whole) <= _WHOLE) & (lowest <= whole) & (whole <= highest)
-        if not fit.all():
-            raise self._error(FailureKind.NOT_WHOLE, int(self.places[fit.argmin()]))
-        return whole
+def _whole_range(kind: str, dtype: np.dtype[Any]) -> tuple[float, float]:
+    """The whole numbers that a type holds. For a real type it has no meaning."""
+    if dtype.kind == "f" or kind == "Boolean":
+        return 0.0, 1.0
+    limits = np.iinfo(dtype)
+    # The largest 64-bit integers round up as doubles, out of their type.
+    return limits.min, np.nextafter(limits.max + 1.0, 0)
 
 
 def make_ports(instance: FmuCalls) -> tuple[list[FmuPort], list[FmuPort]]:

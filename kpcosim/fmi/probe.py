@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from fmpy.fmi1 import FMICallException
 from numpy.typing import NDArray
 
 from kpcosim.base.signals import Matrix, Vector
@@ -13,7 +14,9 @@ from kpcosim.fmi.binding import Binding
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import Interface
 from kpcosim.fmi.exchange import model_exchange
+from kpcosim.fmi.initialization import lost_starts
 from kpcosim.fmi.instance import FmuInstance, InstanceSetup, at_the_start, initialized
+from kpcosim.fmi.ranges import input_ranges, inward, state_ranges
 from kpcosim.fmi.variables import Key
 
 _NUDGE = 1e-3  # of a value's size
@@ -36,19 +39,33 @@ class Probe(NamedTuple):
     """In co-simulation, the step that the FMU declares, unless it is seen to take shorter ones."""
 
 
+def undeclared_starts(setup: InstanceSetup, interface: Interface) -> list[str]:
+    """The parameters and states whose start is not the declared one, in words."""
+    with (
+        contextlib.suppress(SimulationError, FMICallException),
+        initialized(setup, interface) as instance,
+    ):
+        return lost_starts(instance, may_be_late=interface == "cs")
+    return []  # it does not start, and the run will say why
+
+
 def probe(setup: InstanceSetup, interface: Interface, period: float) -> Probe:
     """Uses instances of its own. Raises SimulationError if the FMU does not start."""
     binding = setup.binding
     responds = None
     if "me" in binding.description.interfaces:  # the better test, since it can move the state
-        with contextlib.suppress(*((SimulationError,) if interface == "cs" else ())):
+        try:
             outputs, responds = _by_model_exchange(setup)
+        except SimulationError:
+            if interface == "me":
+                raise
     late = np.zeros(binding.outputs.size, dtype=bool)
     step = None
     if interface == "cs":
         with initialized(setup, "cs") as instance, at_the_start():
-            outputs = instance.read().copy()
-        responds = _responses_in_initialization(setup) if responds is None else responds
+            outputs = instance.read()
+        if responds is None:
+            responds = _responses_in_initialization(setup)
         if not binding.description.is_ours:
             step = _fixed_step(setup, period or np.inf)
             found = _late_outputs(setup, outputs, step or period or _INSTANT * setup.stop_time)
@@ -74,7 +91,8 @@ def _by_model_exchange(setup: InstanceSetup) -> tuple[Vector, NDArray[np.bool_]]
         outputs = observe(setup.inputs)
         responds = _responses(setup, observe)
         # A term such as u * I vanishes where the plant starts from rest.
-        x = x + _NUDGE * (system.nominals + abs(x)) * np.linspace(1, 2, len(x))
+        nudge = _NUDGE * (system.nominals + abs(x)) * np.linspace(1, 2, len(x))
+        x = x + inward(x, nudge, state_ranges(setup.binding))
         return outputs, responds | _responses(setup, observe)
 
 
@@ -86,7 +104,7 @@ def _responses_in_initialization(setup: InstanceSetup) -> NDArray[np.bool_]:
     def look(instance: FmuInstance) -> None:
         def read(inputs: Vector) -> Vector:
             instance.write(inputs)
-            return instance.read().copy()
+            return instance.read()
 
         responds[:] = _responses(setup, read)
 
@@ -123,17 +141,23 @@ def _fixed_step(setup: InstanceSetup, period: float) -> float | None:
         return internal
     if (step := internal or description.default_step) is None:
         return None
-    shaken = [setup.inputs + k % 2 * _nudge(setup) for k in range(1, 6)]
-    rows = _stepped(setup, shaken, min(step / 3, period))
+    nudged = setup.inputs + _nudge(setup)
+    alternating = [nudged, setup.inputs, nudged, setup.inputs, nudged]
+    rows = _stepped(setup, alternating, min(step / 3, period))
     moves = np.diff(rows, axis=0).any(axis=1)
-    return None if len(rows) == len(shaken) and moves.all() else step
+    return None if len(rows) == len(alternating) and moves.all() else step
 
 
 def _late_outputs(setup: InstanceSetup, first: Vector, step: float) -> Vector:
     """Simulink's exports, among others, calculate their outputs only within a step."""
-    for length in (_INSTANT * step, step) if not first.all() else ():
+    if first.all():
+        return np.zeros(len(first))
+    for length in (_INSTANT * step, step):
         rows = _stepped(setup, [setup.inputs] * 2, length)
-        if len(rows) == 2 and (jump := rows[0] * (first == 0)).any():
+        if len(rows) < 2:
+            continue
+        jump = np.where(first == 0, rows[0], 0.0)
+        if jump.any():
             # What truly starts at 0 goes on moving, or moves further in a longer step.
             later = np.vstack([rows[1:], _stepped(setup, [setup.inputs], 2 * length)])
             return np.where((abs(later - jump) < _STEADY * abs(jump)).all(axis=0), jump, 0.0)
@@ -157,11 +181,11 @@ def _nudge(setup: InstanceSetup) -> Vector:
     nudge = np.zeros(len(setup.inputs))
     u = setup.inputs[where]
     nudge[where] = _NUDGE * (1 + abs(u)) * np.linspace(1, 2, len(u)) ** 0.5
-    return nudge
+    return inward(setup.inputs, nudge, input_ranges(setup.binding))
 
 
 def _responses(setup: InstanceSetup, outputs: Callable[[Vector], Vector]) -> NDArray[np.bool_]:
-    """Both ways, since u may start at a limit. An FMU may refuse a way, and tells no more."""
+    """Both ways, since u may start at a limit. An FMU may refuse the second way."""
     responds = np.zeros(setup.binding.outputs.size, dtype=bool)
     with contextlib.suppress(SimulationError):
         still = outputs(setup.inputs)

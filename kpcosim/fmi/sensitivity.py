@@ -1,7 +1,8 @@
-"""Rates of outputs, and Jacobians: from the FMU where it gives them, else by differences."""
+"""An FMU's Jacobians: from its directional derivatives where they hold, else by differences."""
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -12,82 +13,88 @@ from kpcosim.fmi.binding import Channel
 from kpcosim.fmi.directional import Directional, offered
 from kpcosim.fmi.instance import FmuInstance
 from kpcosim.fmi.ports import Packing
+from kpcosim.fmi.ranges import input_ranges
 
 # Relative to each value's size. The cube root of the round-off suits a central difference.
-_STEPS = {"Float32": 5e-3, None: 6e-6}
-_TIME_STEP = 1e-7
-_AGREEMENT = 1e-4
+_STEP = 6e-6
+_FLOAT32_STEP = 5e-3
+_AGREEMENT = 1e-4  # of the FMU's derivative with a difference, well above the latter's error
+_SMALL_ROW = 1e-3  # of the largest row: a smaller one is judged as if it were of this size
+_STANDSTILL = 1e-200  # a speed that is none, since dividing by it could overflow
 
 Values = Callable[[float, Vector, Vector], Vector]
 
 
+class Differentiable(System, Protocol):
+    def move(self, t: float, x: Vector, v: Vector) -> None: ...
+
+    def differentiate(self, directional: Directional, dx: Vector, dv: Vector) -> Vector: ...
+
+
 class Sensitivity:
-    def __init__(
-        self, system: System, instance: FmuInstance, move: Callable[[float, Vector, Vector], None]
-    ) -> None:
-        """`move` takes the FMU to a time, a state and inputs, and evaluates nothing."""
+    def __init__(self, system: Differentiable, instance: FmuInstance, *, may_ask: bool) -> None:
+        """Without `may_ask`, the FMU's directional derivatives are never called."""
         binding = instance.binding
-        x = system.start_state
-        self._system = system
-        self._instance = instance
-        self._move = move
-        self._nominals = system.nominals
         inputs = binding.input_channels
         outputs = binding.output_channels
+        self._system = system
+        self._instance = instance
+        self._may_ask = may_ask
+
         states = Packing([state for state, _ in binding.states])
         self.state_of = np.array([states.slot(channel) for channel in outputs], dtype=np.intc)
         """For each output, the state that it is, or -1."""
         self.factors = np.array([channel.factor for channel in outputs], dtype=float)
         # A state is known by its place in the description. Its value must bear that out.
         offsets = np.array([channel.offset for channel in outputs], dtype=float)
-        shown = np.isclose(self._through_states(x) + offsets, instance.read(), atol=0)
-        self.state_of[~shown] = -1
+        expected = self._through_states(system.start_state) + offsets
+        self.state_of[~np.isclose(expected, instance.read(), atol=0)] = -1
         continuous = np.array([channel.variable.is_continuous for channel in outputs], dtype=bool)
         self.derived = np.flatnonzero(continuous & (self.state_of < 0)).astype(np.intc)
         """The outputs that move between events, and are no states."""
+
         self.input_sizes = np.array([abs((c.variable.nominal or 1) * c.factor) for c in inputs])
         self._stepwise = np.array([not c.variable.is_continuous for c in inputs], dtype=bool)
         self._whole = np.array([not c.variable.is_real for c in inputs], dtype=bool)
-        coarse = any(channel.variable.type == "Float32" for channel in (*inputs, *outputs))
-        self.step = _STEPS["Float32" if coarse else None]
-
-        self._derived_channels = [outputs[i] for i in self.derived]
-        self._rate_channels = [
-            Channel(rate, i, 1.0, 0.0) for _, rate in binding.states for i in range(rate.size)
-        ]
+        is_coarse = any(channel.variable.type == "Float32" for channel in (*inputs, *outputs))
+        self.step = _FLOAT32_STEP if is_coarse else _STEP
         self._trusted: dict[str, bool] = {}
+
+    @property
+    def sizes(self) -> Vector:
+        """The nominal size of each state, and then of each input."""
+        return np.concatenate([self._system.nominals, self.input_sizes])
 
     @cached_property
     def of_outputs(self) -> Directional | None:
-        return self._directional(self._derived_channels)
+        outputs = self._instance.binding.output_channels
+        return self._directional([outputs[i] for i in self.derived])
 
     @cached_property
     def _of_rates(self) -> Directional | None:
-        return self._directional(self._rate_channels)
+        rates = [rate for _, rate in self._instance.binding.states]
+        return self._directional([Channel(r, i, 1.0, 0.0) for r in rates for i in range(r.size)])
+
+    def is_refused(self, t: float, x: Vector, v: Vector) -> bool:
+        """Whether the FMU fails a directional derivative that it offers. That may break it."""
+        for directional in filter(None, (self._of_rates, self.of_outputs)):
+            self._system.move(t, x, v)
+            try:
+                self._system.differentiate(directional, *self._random_direction(x, v))
+            except SimulationError:
+                return True
+        return False
 
     def exact(self, t: float, x: Vector, v: Vector) -> bool:
         """Whether all of the Jacobians come from the FMU's directional derivatives."""
-        return (
-            not (self._stepwise & ~self._whole).any()
-            and (not len(self.derived) or self.trusts_outputs(t, x, v))
-            and (not len(x) or self._trusts("rates", self._of_rates, self._rates, t, x, v))
-        )
+        if (self._stepwise & ~self._whole).any():
+            return False
+        if len(self.derived) and not self.trusts_outputs(t, x, v):
+            return False
+        return not len(x) or self._trusts("rates", self._of_rates, self._rates, t, x, v)
 
     def trusts_outputs(self, t: float, x: Vector, v: Vector) -> bool:
-        return self._trusts("outputs", self.of_outputs, self._outputs, t, x, v)
-
-    def output_rates(self, t: float, x: Vector, v: Vector, dx: Vector, dv: Vector | None) -> Vector:
-        rates = self._through_states(dx)
-        if not len(self.derived):
-            return rates
-        dv = np.zeros(len(v)) if dv is None else dv
-        if self.of_outputs and self.trusts_outputs(t, x, v):
-            self._move(t, x, v)
-            rates[self.derived] = self.of_outputs(dx, dv)
-        else:
-            rates[self.derived] = self._difference(self._outputs, t, x, v, dx, dv)
-        rates[self.derived] += self._drift(t, x, v)
-        return rates
+        return self._trusts("outputs", self.of_outputs, self._derived_outputs, t, x, v)
 
     def jacobians(self, t: float, x: Vector, v: Vector) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         """∂f/∂x, ∂f/∂v, ∂h/∂x and ∂h/∂v, whatever the description declares of their patterns.
@@ -97,40 +104,66 @@ class Sensitivity:
         x = np.array(x, dtype=float)
         v = np.array(v, dtype=float)
         n = len(x)
-        width = len(x) + len(v)
-        exact = self.exact(t, x, v)
-        f = np.zeros((n, width))
-        h = np.zeros((len(self.state_of), width))
-        self._move(t, x, v)
+        both = self._given_jacobian(t, x, v) if self.exact(t, x, v) else None
+        if both is None:
+            both = self._jacobian(x, v, lambda j, dx, dv: self._column(j, t, x, v, dx, dv))
+        self._system.move(t, x, v)
+        return both[:n, :n], both[:n, n:], both[n:, :n], both[n:, n:]
+
+    def _jacobian(
+        self, x: Vector, v: Vector, column: Callable[[int, Vector, Vector], Vector]
+    ) -> Matrix:
+        """Of the rates and then the outputs, in the states and then the inputs."""
+        n = len(x)
+        width = n + len(v)
+        jacobian = np.zeros((n + len(self.state_of), width))
         for j in range(width):
-            direction = np.zeros(width)
-            direction[j] = 1.0
-            dx = direction[:n]
-            dv = direction[n:]
             if j >= n and self._whole[j - n]:
                 continue
-            h[:, j] = self._through_states(dx)
-            if exact:
-                f[:, j] = self._of_rates(dx, dv) if self._of_rates else 0.0
-                h[self.derived, j] = self.of_outputs(dx, dv) if self.of_outputs else 0.0
-            else:
-                jumps = j >= n and bool(self._stepwise[j - n])
-                both = self._difference(self._both, t, x, v, dx, dv, jumps=jumps)
-                f[:, j] = both[:n]
-                h[self.derived, j] = both[n:][self.derived]
-                if jumps:  # a discrete output may follow it too
-                    h[:, j] = both[n:]
-        self._move(t, x, v)
-        return f[:, :n], f[:, n:], h[:, :n], h[:, n:]
+            direction = np.zeros(width)
+            direction[j] = 1.0
+            jacobian[:, j] = column(j, direction[:n], direction[n:])
+        return jacobian
+
+    def _given_jacobian(self, t: float, x: Vector, v: Vector) -> Matrix | None:
+        """None where the FMU discards a call at this point."""
+        system = self._system
+
+        def column(j: int, dx: Vector, dv: Vector) -> Vector:
+            rates = system.differentiate(self._of_rates, dx, dv) if self._of_rates else dx
+            outputs = self._through_states(dx)
+            if self.of_outputs:
+                outputs[self.derived] = system.differentiate(self.of_outputs, dx, dv)
+            return np.concatenate([rates, outputs])
+
+        system.move(t, x, v)
+        try:
+            return self._jacobian(x, v, column)
+        except SimulationError:
+            if self._instance.struct.broken:
+                raise
+            return None
+
+    def _column(self, j: int, t: float, x: Vector, v: Vector, dx: Vector, dv: Vector) -> Vector:
+        """One column, by a difference."""
+        n = len(x)
+        if j >= n and self._stepwise[j - n]:
+            return self._jump_difference(j - n, t, x, v)  # a discrete output may follow it too
+        both = self._difference(self._both, t, x, v, dx, dv)
+        outputs = self._through_states(dx)
+        outputs[self.derived] = both[n:][self.derived]
+        return np.concatenate([both[:n], outputs])
 
     def _directional(self, channels: list[Channel]) -> Directional | None:
-        instance = self._instance
-        return Directional(instance, channels) if channels and offered(instance, channels) else None
+        if self._may_ask and channels and offered(self._instance, channels):
+            return Directional(self._instance, channels)
+        return None
 
     def _through_states(self, dx: Vector) -> Vector:
+        """How the outputs that are states move with these. The others get 0."""
         return np.asarray(self.factors * np.append(dx, 0.0)[self.state_of])
 
-    def _outputs(self, t: float, x: Vector, v: Vector) -> Vector:
+    def _derived_outputs(self, t: float, x: Vector, v: Vector) -> Vector:
         return self._system.observe(t, x, v)[self.derived]
 
     def _rates(self, t: float, x: Vector, v: Vector) -> Vector:
@@ -140,41 +173,42 @@ class Sensitivity:
         return np.concatenate([self._rates(t, x, v), self._system.observe(t, x, v)])
 
     def _difference(
-        self,
-        values: Values,
-        t: float,
-        x: Vector,
-        v: Vector,
-        dx: Vector,
-        dv: Vector,
-        jumps: bool = False,
+        self, values: Values, t: float, x: Vector, v: Vector, dx: Vector, dv: Vector
     ) -> Vector:
         """Central, over a step that moves no value by more than a small share of its size."""
-        speed = max(
-            (abs(dx) / (self._nominals + abs(x))).max(initial=0.0),
-            (abs(dv) / (self.input_sizes + abs(v))).max(initial=0.0),
-        )
-        h = self.step / speed if speed > 1e-200 else 1.0
+        speeds = abs(np.concatenate([dx, dv])) / (self.sizes + abs(np.concatenate([x, v])))
+        speed = speeds.max(initial=0.0)
+        h = self.step / speed if speed > _STANDSTILL else 1.0
+        ahead = values(t, x + h * dx, v + h * dv)
+        behind = values(t, x - h * dx, v - h * dv)
+        return np.asarray((ahead - behind) / (2 * h))
 
-        def at(shift: float) -> Vector:
-            moved = v + shift * dv
-            if jumps:
-                self._system.update(t, x, moved, moved)
-            return values(t, x + shift * dx, moved)
+    def _jump_difference(self, place: int, t: float, x: Vector, v: Vector) -> Vector:
+        """In an input that changes only in events. It stays within its declared range."""
+        ranges = input_ranges(self._instance.binding)
+        h = self.step * (self.input_sizes[place] + abs(v[place]))
+        ahead = v[place] + h
+        behind = v[place] - h
+        if ahead > ranges.upper[place]:
+            ahead = v[place]
+        elif behind < ranges.lower[place]:
+            behind = v[place]
 
-        difference = (at(h) - at(-h)) / (2 * h)
-        if jumps:
-            at(0.0)
-        return difference
+        def at(value: float) -> Vector:
+            moved = v.copy()
+            moved[place] = value
+            self._system.update(t, x, moved, moved)
+            return self._both(t, x, moved)
 
-    def _drift(self, t: float, x: Vector, v: Vector) -> Vector:
-        """∂h/∂t, looking ahead only: an FMU may not be taken back before its last event."""
-        h = (t + max(_TIME_STEP, 1e-9 * t)) - t
-        now = self._outputs(t, x, v)
-        later = self._outputs(t + h, x, v)
-        if np.array_equal(now, later):
-            return np.zeros(len(now))
-        return (4 * (later - now) - (self._outputs(t + 2 * h, x, v) - now)) / (2 * h)
+        difference = (at(ahead) - at(behind)) / (ahead - behind)
+        at(v[place])
+        return np.asarray(difference)
+
+    def _random_direction(self, x: Vector, v: Vector) -> tuple[Vector, Vector]:
+        rng = np.random.default_rng(0)
+        dx = rng.uniform(0.5, 1.0, len(x)) * (self._system.nominals + abs(x))
+        dv = rng.uniform(0.5, 1.0, len(v)) * (self.input_sizes + abs(v))
+        return dx, np.where(self._stepwise, 0.0, dv)
 
     def _trusts(
         self,
@@ -186,17 +220,17 @@ class Sensitivity:
         v: Vector,
     ) -> bool:
         """Holds the FMU's derivatives against a difference, once. Some FMUs give only zeros."""
-        if directional is not None and what not in self._trusted:
-            rng = np.random.default_rng(0)
-            dx = rng.uniform(0.5, 1.0, len(x)) * (self._nominals + abs(x))
-            dv = rng.uniform(0.5, 1.0, len(v)) * (self.input_sizes + abs(v)) * ~self._stepwise
+        if directional is None:
+            return False
+        if what not in self._trusted:
+            dx, dv = self._random_direction(x, v)
             try:
                 wanted = self._difference(values, t, x, v, dx, dv)
-                scale = abs(wanted) + abs(values(t, x, v)) + 1e-3 * abs(wanted).max()
-                error = abs(directional(dx, dv) - wanted)
+                scale = abs(wanted) + abs(values(t, x, v)) + _SMALL_ROW * abs(wanted).max()
+                error = abs(self._system.differentiate(directional, dx, dv) - wanted)
                 self._trusted[what] = bool((error <= max(_AGREEMENT, self.step) * scale).all())
             except SimulationError:
                 if self._instance.struct.broken:
                     raise
                 self._trusted[what] = False
-        return self._trusted.get(what, False)
+        return self._trusted[what]

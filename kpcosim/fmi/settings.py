@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kpcosim.base.quantities import convert
+from kpcosim.base.quantities import convert, split_quantity
+from kpcosim.base.units import parse_unit
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.variables import Catalogue, Element, Key, Value, Variable
 
@@ -122,8 +123,12 @@ def in_declared_unit(variable: Variable, text: str) -> float:
     name = f"'{variable.name}'"
     if variable.scale is None or not 0 < abs(variable.scale.factor) < math.inf:
         raise InputError(f"{name} takes a number, not {text!r:.60}: it declares no known unit.")
+    wanted = variable.scale
+    quantity = split_quantity(text)
+    if variable.is_difference and quantity and (typed := parse_unit(quantity[1])):
+        wanted = wanted._replace(offset=typed.offset)  # so that the two offsets cancel
     try:
-        return convert(text, variable.scale, variable.unit or "")
+        return convert(text, wanted, variable.unit or "")
     except ValueError as error:
         raise InputError(
             f"{name} takes a number in {variable.unit}, not {text!r:.60}. {error}"

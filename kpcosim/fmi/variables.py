@@ -46,6 +46,9 @@ class Variable:
     items: tuple[tuple[str, int], ...] = field(repr=False)
     """The names and values of an enumeration."""
 
+    is_difference: bool = field(default=False, repr=False)
+    """FMI's `relativeQuantity`: a unit's offset does not count, so that 10 °C is 10 K."""
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from kpcosim.errors import BuildError
@@ -34,6 +34,10 @@ def find_compiler() -> list[str] | None:
     if found := _on_path(os.environ.get("PATH")):
         return [found]
     _on_path.cache_clear()  # one may be installed while this process runs
+    return _zig()
+
+
+def _zig() -> list[str] | None:
     if importlib.util.find_spec("ziglang"):
         return _for_any_cpu([sys.executable, "-m", "ziglang", "cc"])
     return None
@@ -80,7 +84,9 @@ def run_compiler(arguments: Sequence[str | Path], compiler: Sequence[str] = ()) 
         )
 
 
-def compile_objects(files: Mapping[str, str], folder: Path, *flags: str) -> None:
+def compile_objects(
+    files: Mapping[str, str], folder: Path, *flags: str, compiler: Sequence[str] = ()
+) -> None:
     """Write C sources and headers into a folder, and compile them there, side by side."""
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
@@ -88,16 +94,33 @@ def compile_objects(files: Mapping[str, str], folder: Path, *flags: str) -> None
     options = [*FLAGS, *_LIBRARY_FLAGS, *flags, "-c"]
     jobs = [[*options, str(file), "-o", str(file.with_suffix(".o"))] for file in longest_first]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(run_compiler, jobs))
+        list(pool.map(partial(run_compiler, compiler=compiler), jobs))
 
 
-def build_library(files: Mapping[str, str], *flags: str, objects: Sequence[Path] = ()) -> bytes:
+def build_library(
+    files: Mapping[str, str],
+    *flags: str,
+    objects: Sequence[Path] = (),
+    compiler: Sequence[str] = (),
+) -> bytes:
     """A shared library of C sources and headers, by file name, and of objects that exist."""
     with Scratch() as folder:
-        compile_objects(files, folder, *flags)
+        compile_objects(files, folder, *flags, compiler=compiler)
         library = folder / f"library{LIBRARY_SUFFIX}"
-        run_compiler(["-shared", *sorted(folder.glob("*.o")), *objects, "-o", library, "-lm"])
+        linked = [*sorted(folder.glob("*.o")), *objects]
+        run_compiler(["-shared", *linked, "-o", library, "-lm"], compiler)
         return library.read_bytes()
+
+
+def _build_somehow(files: Mapping[str, str]) -> bytes:
+    """No run can do without our own C. So Zig stands in where `CC` or `cc` does not work."""
+    try:
+        return build_library(files)
+    except BuildError:
+        zig = _zig()
+        if zig is None or zig == find_compiler():
+            raise
+        return build_library(files, compiler=zig)
 
 
 def read_sources(*paths: Path) -> dict[str, str]:
@@ -111,7 +134,7 @@ def load_library(files: Mapping[str, str]) -> ctypes.CDLL:
     name = "library" + LIBRARY_SUFFIX
 
     def build(folder: Path) -> None:
-        (folder / name).write_bytes(build_library(files))
+        (folder / name).write_bytes(_build_somehow(files))
 
     key = digest(content)
     if key not in _loaded:

@@ -18,18 +18,25 @@ from kpcosim.base.protocols import Plant
 from kpcosim.base.quantities import unit
 from kpcosim.base.signals import Vector
 from kpcosim.base.units import SIGNAL_UNITS
-from kpcosim.errors import InputError, KeyProblem, suggestion
+from kpcosim.errors import InputError, KeyProblem, SimulationError, suggestion
+from kpcosim.fmi import sources as fmi_sources
 from kpcosim.fmi.binding import Binding, bind
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, describe
 from kpcosim.fmi.exchange import ModelExchange, model_exchange
 from kpcosim.fmi.instance import InstanceSetup
-from kpcosim.fmi.probe import Probe, probe
+from kpcosim.fmi.probe import Probe, probe, undeclared_starts
+from kpcosim.fmi.ranges import RangeLimit, declared_limits
+from kpcosim.fmi.trials import enforced_limits, has_failing_derivatives, limits_at_the_start
 from kpcosim.host.isolation import isolated
+from kpcosim.host.processes import ChildStalledError
 from kpcosim.plants.nominal import NominalModel
+from kpcosim.solvers import sources as solver_sources
 
 T = TypeVar("T")
 
+_STARTS_SHOWN = 4
+_WHOLE_MULTIPLE = 1e-6  # how near a whole number a period in fixed steps must be
 _RESERVED = ("time", "lost", "u_command", "u_mean", "voltage_reference", "input_reference")
 
 
@@ -55,8 +62,8 @@ class FmuTable(Table):
             raise KeyProblem(
                 f"{table}.model", 'is missing. Write the class to run, as in "MyGrid".'
             )
-        for key in ("model", "libraries") if self.modelica is None else ():
-            if getattr(self, key) is not None:
+        for key in ("model", "libraries"):
+            if self.modelica is None and getattr(self, key) is not None:
                 raise KeyProblem(
                     f"{table}.{key}", f"needs {table}.modelica. Add that, or remove this."
                 )
@@ -103,8 +110,8 @@ class PlantTable(FmuTable):
     def check(self) -> None:
         """All that can be said of the table without its FMU."""
         self.check_source("plant")
-        for key in () if self.foreign else ("signals", "parameters"):
-            if getattr(self, key) is not None:
+        for key in ("signals", "parameters"):
+            if not self.foreign and getattr(self, key) is not None:
                 raise KeyProblem(f"plant.{key}", "needs plant.fmu or plant.modelica. Add one.")
         if self.foreign and "u" not in (self.signals or ()):
             raise KeyProblem(
@@ -140,11 +147,17 @@ class FmuPlant:
     first_look: Probe = Probe(np.zeros(0), frozenset())  # noqa: RUF009
     """Of a user's FMU, once it is `probed`."""
 
+    enforced_limits: tuple[RangeLimit, ...] = ()
+    failing_derivatives: bool = False
+    lost_starts: tuple[str, ...] = ()
+
     @classmethod
     def foreign(cls, table: PlantTable, unit: str | None, built: BuiltFmu | None) -> "FmuPlant":
         """The user's own. `unit` is that of u."""
         description, backend = table.load("plant", built)
-        units = SIGNAL_UNITS | ({"u": unit} if unit else {})
+        units = dict(SIGNAL_UNITS)
+        if unit:
+            units["u"] = unit
         binding = bind(description, table.signals or {}, table.parameters or {}, units)
         return cls(binding, _interface(table, description, backend), backend, table.timeout)
 
@@ -195,36 +208,76 @@ class FmuPlant:
 
     def open_system(self) -> AbstractContextManager[ModelExchange]:
         """A fresh model-exchange instance."""
-        return model_exchange(self._setup)
+        return model_exchange(self.setup)
 
     def open_co_simulation(self, compiled: bool, substeps: int) -> AbstractContextManager[Plant]:
-        """A fresh co-simulation instance."""
+        """A fresh co-simulation instance. Both loops get the same, whatever `compiled` says."""
         first = self.first_look.outputs if self.first_look.late else None
-        return co_simulation(self._setup, substeps, compiled, first)
+        return co_simulation(self.setup, substeps, first)
+
+    def tried(self) -> "FmuPlant":
+        """With what trials show of its description. Each may crash, and has its own process."""
+        compile_libraries()  # here, where no time limit runs
+        fmu = self
+        if self.has_model_exchange and declared_limits(self.binding):
+            on_start = limits_at_the_start(self.binding, self.start_inputs)
+            limits = fmu._trial(enforced_limits, after_crash=on_start)
+            fmu = replace(fmu, enforced_limits=limits)
+        if self.description.is_ours:
+            return fmu
+        if self.has_model_exchange and self.description.capabilities["me"].directional_derivatives:
+            fails = fmu._trial(has_failing_derivatives, after_crash=True)
+            fmu = replace(fmu, failing_derivatives=fails)
+        read_starts = partial(undeclared_starts, interface=self.interface)
+        return replace(fmu, lost_starts=tuple(fmu._trial(read_starts, after_crash=[])))
 
     def probed(self, period: float) -> "FmuPlant":
-        look = self.guarded(partial(probe, self._setup, self.interface, period))
-        return replace(self, first_look=look)
+        fmu = self.tried()
+        look = fmu.guarded(partial(probe, fmu.setup, fmu.interface, period))
+        return replace(fmu, first_look=look)
+
+    def start_notes(self) -> list[str]:
+        """What the user should know of its start values."""
+        if not self.lost_starts:
+            return []
+        shown = "; ".join(self.lost_starts[:_STARTS_SHOWN])
+        if len(self.lost_starts) > _STARTS_SHOWN:
+            shown += f"; and {len(self.lost_starts) - _STARTS_SHOWN} more"
+        return [
+            f"The FMU {self.description.model_name} does not start from the values that its "
+            f"description declares: {shown}. Those of its binary are used. To be sure of a value, "
+            "set it among the scenario's parameters."
+        ]
 
     def notes(self, period: float) -> list[str]:
-        """What the user should know of the first look."""
-        direct, late = (", ".join(sorted(s)) for s in (self.feedthrough, self.first_look.late))
-        notes = [
-            direct
-            and f"An output responds at once to u: {direct}. A sample is read before its input is "
-            "set, so it shows the input of the period before.",
-            late
-            and f"The FMU gives 0 for {late} until its first step. The first sample is therefore "
-            "taken from a trial step, since that jump would kick the controller.",
-            self.step_warning(period, "the period"),
-        ]
-        return [note for note in notes if note]
+        """What the user should know of the trials and of the first look."""
+        notes = self.start_notes()
+        if self.failing_derivatives:
+            notes.append(
+                "The FMU offers directional derivatives, and fails when it is asked for them. "
+                "Finite differences are used in their place."
+            )
+        if self.feedthrough:
+            direct = ", ".join(sorted(self.feedthrough))
+            notes.append(
+                f"An output responds at once to u: {direct}. A sample is read before its input is "
+                "set, so it shows the input of the period before."
+            )
+        if self.first_look.late:
+            late = ", ".join(sorted(self.first_look.late))
+            notes.append(
+                f"The FMU gives 0 for {late} until its first step. The first sample is therefore "
+                "taken from a trial step, since that jump would kick the controller."
+            )
+        if warning := self.step_warning(period, "the period"):
+            notes.append(warning)
+        return notes
 
     def step_warning(self, period: float, called: str) -> str | None:
         """No refinement can tell such a run from a right one."""
         step = self.first_look.fixed_step
         count = period / step if step else 1.0
-        if count > 0.5 and abs(count - round(count)) < 1e-6:
+        if count > 0.5 and abs(count - round(count)) < _WHOLE_MULTIPLE:
             return None
         return (
             f"The FMU moves in fixed steps of {step:g} s, and {called} is no multiple of that. Its "
@@ -237,10 +290,30 @@ class FmuPlant:
         return job() if self.timeout is None else isolated(job, self.timeout)
 
     @property
-    def _setup(self) -> InstanceSetup:
+    def setup(self) -> InstanceSetup:
         return InstanceSetup(
-            self.binding, self.folder, self.start_inputs, self.stop_time, self.tolerance
+            self.binding,
+            self.folder,
+            self.start_inputs,
+            self.stop_time,
+            self.tolerance,
+            self.enforced_limits,
+            self.failing_derivatives,
         )
+
+    def _trial(self, job: Callable[[InstanceSetup], T], *, after_crash: T) -> T:
+        try:
+            return self.guarded(partial(job, self.setup))
+        except SimulationError as error:
+            if isinstance(error.__context__, ChildStalledError):  # which a quicker machine may not
+                raise
+            return after_crash
+
+
+def compile_libraries() -> None:
+    """The C that every run of an FMU needs. Raises BuildError."""
+    fmi_sources.library()
+    solver_sources.library()
 
 
 @lru_cache(maxsize=8)

@@ -12,23 +12,41 @@ from kpcosim.base.signals import TIME, Layout, Limits, Vector
 from kpcosim.errors import InputError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import start_values
+from kpcosim.fmi.trials import remembers_steps
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.sampling.design import ControllerDesign
-from kpcosim.sampling.fmu_instance import AnalysisProcess, ControllerInstance, FmuKernel
-from kpcosim.sampling.python import NumericLaw
+from kpcosim.sampling.fmu_instance import (
+    AnalysisProcess,
+    ControllerInstance,
+    FmuKernel,
+    controller_library,
+    first_look,
+)
 from kpcosim.solvers.closed_loop import ContinuousLaw
 from kpcosim.tracing.controller import TracedController
 from kpcosim.tracing.forms import traced_once
+from kpcosim.tracing.kernel import Kernel
 from kpcosim.tracing.methods import Array, Arrays, stack, trace
 
 _MOST_TRIAL_SAMPLES = 1e6
 
 
+class _FmuLaw(ContinuousLaw):
+    @cached_property
+    def output_rate(self) -> Kernel:
+        """Zero: du/dt enters only the rates of the measurements, and an FMU is given none."""
+        sizes = 2 * self.output.input_sizes
+        size = self.output.output_sizes[0]
+        arguments = [Layout({"values": n}) for n in sizes]
+        return trace(None, lambda *_: [np.zeros(size)], *arguments)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FmuDesign(ControllerDesign):
-    """By model exchange the FMU is a continuous law, unless it has a discrete state or a clock.
+    """By model exchange the FMU is a continuous law, unless it has a memory beside its state.
 
-    Else it is stepped from sample to sample. Its `written` law is the bare one, for the start.
+    With a discrete state, a clock or a delay, it is stepped from sample to sample. Its `written`
+    law is the bare one, for the start.
     """
 
     fmu: FmuPlant
@@ -37,11 +55,11 @@ class FmuDesign(ControllerDesign):
     measured: Layout
     references: Layout
     weight: float
-    native: bool = False
     process: AnalysisProcess = field(default_factory=AnalysisProcess)
     start_state: Vector | None = None
     """Once it is opened, of an FMU that is a continuous law."""
 
+    nominals: Vector | None = None
     first_command: Vector | None = None
 
     @property
@@ -101,12 +119,18 @@ class FmuDesign(ControllerDesign):
             fmu = replace(
                 self.fmu, folder=folder, start_inputs=first, stop_time=ahead, tolerance=tolerance
             )
-            design = replace(self, fmu=fmu, native=native, process=process)
-            if fmu.interface == "me":
-                x, u, has_clock = fmu.guarded(design._instance().first_look)
-                state = None if has_clock or self._has_discrete_state else x
-                design = replace(design, start_state=state, first_command=u)
-            yield design
+            controller_library()  # here, where no time limit runs
+            design = replace(self, fmu=fmu.tried(), process=process)
+            yield design._looked_at() if fmu.interface == "me" else design
+
+    def _looked_at(self) -> "FmuDesign":
+        """With its first u, and with its state if it is a continuous law."""
+        fmu = self.fmu
+        look = fmu.guarded(partial(first_look, fmu, self._limits))
+        design = replace(self, first_command=look.u)
+        if look.has_clock or self._has_discrete_state or self._has_history:
+            return design
+        return replace(design, start_state=look.state, nominals=look.nominals)
 
     def with_gains_of(self, other: ControllerDesign) -> "FmuDesign":
         assert isinstance(other, FmuDesign)
@@ -130,8 +154,10 @@ class FmuDesign(ControllerDesign):
             memory = Layout({"state": len(first), "inputs_1": inputs, "started": 1})
 
         def start(first: Array, m: Arrays, r: Arrays) -> list[Array]:
+            if method == "tick":
+                return [first]
             seen = [stack(measured, m), stack(self.references, r), np.zeros(1)]
-            return [np.concatenate([first, *seen]) if method == "step" else first]
+            return [np.concatenate([first, *seen])]
 
         instance = self._instance()
         size = len(self.wiring.start_input)
@@ -153,7 +179,7 @@ class FmuDesign(ControllerDesign):
 
     @cached_property
     def continuous(self) -> ContinuousLaw | None:
-        if self.start_state is None:
+        if self.start_state is None or self.nominals is None:
             return None
         measured = self.measured
         references = self.references + TIME
@@ -162,35 +188,48 @@ class FmuDesign(ControllerDesign):
         n = state.size
         m = measured.size
         r = references.size
-        return NumericLaw(
+        return _FmuLaw(
             measured=measured,
             references=references,
             start=trace(self.start_state, lambda x, m, r: [x], measured, references),
             output=FmuKernel(instance, "output", [n, m, r], [len(self.wiring.start_input)]),
             rates=FmuKernel(instance, "rates", [n, m, m, r], [n]),
             project=trace(None, lambda _, c: [c["x"]], state),
-            nominals=np.ones(n),
+            nominals=self.nominals,
+            accept=FmuKernel(instance, "accept", [n, m, r], [len(self.wiring.start_input)]),
+            blame=instance.blame,
         )
 
     @property
     def _has_discrete_state(self) -> bool:
         """As far as its description tells."""
-        own = (v for v in self.fmu.description.variables if v.causality in ("local", "output"))
-        return bool(self.fmu.binding.stepwise) or any(v.variability == "discrete" for v in own)
+        variables = self.fmu.description.variables
+        inner = (v for v in variables if v.causality in ("local", "output"))
+        return bool(self.fmu.binding.stepwise) or any(v.variability == "discrete" for v in inner)
+
+    @property
+    def _has_history(self) -> bool:
+        """As a trial shows. A delay in one of our own FMUs has a clock."""
+        fmu = self.fmu
+        if fmu.description.is_ours or not fmu.description.capabilities["me"].needs_completed_step:
+            return False
+        return fmu.guarded(partial(remembers_steps, fmu.setup, self.wiring.period))
+
+    @property
+    def _limits(self) -> Limits:
+        free = np.full(len(self.wiring.start_input), np.inf)
+        limits = self.limits or Limits(-free, free)
+        return Limits(np.ascontiguousarray(limits.lower), np.ascontiguousarray(limits.upper))
 
     def _instance(self) -> ControllerInstance:
-        free = np.full(len(self.wiring.start_input), np.inf)
         period = self.wiring.period
-        limits = self.limits or Limits(-free, free)
-        limits = Limits(np.ascontiguousarray(limits.lower), np.ascontiguousarray(limits.upper))
         # A trial of the margin may run for longer than the scenario.
         fmu = replace(self.fmu, stop_time=max(self.fmu.stop_time, _MOST_TRIAL_SAMPLES * period))
         return ControllerInstance(
             fmu,
             self.measured.size,
-            limits,
+            self._limits,
             period,
             self.weight,
-            self.native,
             self.process,
         )

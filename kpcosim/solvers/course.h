@@ -1,8 +1,10 @@
-/* A system on its way through time: its state, inputs, clock and pending events. See course.py. */
+/* A system on its way through time: its state, inputs, clock and pending events.
+ * Both the error-controlled solver and the midpoint rule move one along. */
 #ifndef KP_COURSE_H
 #define KP_COURSE_H
 
 #include "kp_native.h"
+#include "ode.h"
 
 typedef struct {
     kp_plant plant; /* first, so that a course's address is its plant's */
@@ -41,6 +43,9 @@ int kp_course_indicators(kp_course *c, double elapsed, const double *x, double *
 
 /* A kp_rhs. */
 int kp_course_derivatives(void *course, double t, const double *x, double *dx);
+
+/* An event is due where an indicator passes between > 0 and <= 0. */
+static inline int kp_crossed(double before, double after) { return (before > 0) != (after > 0); }
 
 /* The first indicator that is on another side in `z` than at `now`, or -1. */
 int kp_course_crossed(const kp_course *c, const double *z);

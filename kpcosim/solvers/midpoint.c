@@ -1,4 +1,4 @@
-/* Implicit one-step maps as plants. midpoint.py is the same in Python. */
+/* Implicit one-step maps as plants. midpoint.py opens them. */
 #include <string.h>
 
 #include "newton.h"

@@ -1,4 +1,9 @@
-/* Solves (x1 - x0) / period = g(x0, x1) to round-off. newton.py is the same, and says how. */
+/* Solves (x1 - x0) / period = g(x0, x1) to round-off, by Newton's method.
+ *
+ * Iteration starts at x0 and must contract all the way, which only the root next to x0 allows. It
+ * ends when each equation's residual is round-off beside the terms that meet in it. The factors are
+ * kept from step to step while they converge quickly.
+ */
 #ifndef KP_NEWTON_H
 #define KP_NEWTON_H
 

@@ -16,6 +16,10 @@ typedef struct {
 /* One flat block with no pointers in it, so that a copy of its bytes is a saved state. */
 typedef struct kp_solver kp_solver;
 
+static inline void kp_copy(double *to, const double *from, int count) {
+    for (int i = 0; i < count; i++) to[i] = from[i];
+}
+
 /* The largest |x[i]| weights[i], or infinity if any is not finite. */
 static inline double kp_norm(int n, const double *x, const double *weights) {
     double largest = 0, sum = 0;

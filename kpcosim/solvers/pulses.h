@@ -1,5 +1,10 @@
-/* Finds where an event indicator first crosses zero within a step. pulses.py is the same in Python,
- * and says how. */
+/* Finds where an event indicator first crosses zero within a step.
+ *
+ * Two crossings in one step hide each other, and the error control cannot see them: a PWM carrier
+ * moves no state. So the indicators are followed along the step, in stretches of their own. A
+ * stretch is halved if an indicator bends much for its distance from zero, or if it could have gone
+ * to zero and back at the speed that it has lately shown.
+ */
 #ifndef KP_PULSES_H
 #define KP_PULSES_H
 

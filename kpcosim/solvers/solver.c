@@ -25,7 +25,11 @@ void kp_solver_init(kp_solver *solver, const int *plan, double tolerance, const 
     memset(solver, 0, kp_solver_bytes(plan));
     solver->n = kp_sparse_view(plan).n;
     solver->tolerance = fmax(tolerance, 100 * DBL_EPSILON);
-    for (int i = 0; i < solver->n; i++) kp_vector(solver, KP_NOMINALS)[i] = nominals[i];
+    kp_solver_set_nominals(solver, nominals);
+}
+
+void kp_solver_set_nominals(kp_solver *solver, const double *nominals) {
+    kp_copy(kp_vector(solver, KP_NOMINALS), nominals, solver->n);
 }
 
 const double *kp_solver_nominals(kp_solver *solver) { return solver->data; }

@@ -13,6 +13,8 @@ size_t kp_solver_bytes(const int *plan);
 /* The error allowed in state i is tolerance * (nominals[i] + |x[i]|). */
 void kp_solver_init(kp_solver *solver, const int *plan, double tolerance, const double *nominals);
 
+void kp_solver_set_nominals(kp_solver *solver, const double *nominals);
+
 /* Their place is known before kp_solver_init. */
 const double *kp_solver_nominals(kp_solver *solver);
 

@@ -18,7 +18,6 @@ UNITS = {"I": "A", "V": "V", "u": "V"}
 
 versions = pytest.mark.parametrize("version", [2, 3])
 interfaces = pytest.mark.parametrize("interface", ["cs", "me"])
-faces = pytest.mark.parametrize("compiled", [False, True], ids=["python", "c"])
 
 
 @contextmanager
@@ -35,17 +34,17 @@ def open_system(path, signals, parameters=None, *, units=None):
 
 
 @contextmanager
-def open_plant(path, interface, compiled, signals, parameters=None, *, units=None, substeps=1):
+def open_plant(path, interface, signals, parameters=None, *, units=None, substeps=1):
     if interface == "me":
         with (
             open_system(path, signals, parameters, units=units) as system,
-            integrated(system, tolerance=1e-9, compiled=compiled) as plant,
+            integrated(system, tolerance=1e-9) as plant,
         ):
             yield plant
         return
     with (
         _setup(path, signals, parameters, units) as setup,
-        co_simulation(setup, substeps, compiled) as plant,
+        co_simulation(setup, substeps) as plant,
     ):
         yield plant
 

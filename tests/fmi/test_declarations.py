@@ -14,7 +14,7 @@ from kpcosim.fmi.description import describe
 from tests.fmi import faulty
 from tests.fmi.faulty import faulty_fmu
 from tests.fmi.loops import STABILIZING, columns, run, scenario
-from tests.fmi.plants import faces, hold, interfaces, linear_solution, open_plant, versions
+from tests.fmi.plants import hold, interfaces, linear_solution, open_plant, versions
 from tests.fmi.test_faults import check_rows
 
 pytestmark = pytest.mark.usefixtures("runs_only")
@@ -56,16 +56,15 @@ def test_a_reason_in_a_category_of_its_own_is_not_lost(tmp_path, version, fault,
     assert words in result.message
 
 
-@faces
 @interfaces
 @versions
-def test_the_fmu_starts_at_its_declared_time(tmp_path, version, interface, compiled):
+def test_the_fmu_starts_at_its_declared_time(tmp_path, version, interface):
     path = faulty_fmu(
         tmp_path, version=version, edit=declaring('<DefaultExperiment startTime="3"/>')
     )
     assert "start time 3 s" in describe(path).warnings[0]
     signals = {"u": "u", "y": "y", "ticks": "ticks"}
-    with open_plant(path, interface, compiled, signals, {"ripple": 1, "tick": 3.1e-4}) as plant:
+    with open_plant(path, interface, signals, {"ripple": 1, "tick": 3.1e-4}) as plant:
         y, ticks = hold(plant, [3], 1e-3, 4)
     current = linear_solution(faulty.A, faulty.B, faulty.X0, [3, 0], 4e-3)[0]
     assert y == pytest.approx(current + np.sin(100 * 3.004), abs=1e-6)

@@ -1,14 +1,12 @@
 """Rates of outputs, Jacobians, patterns and nominals of a model-exchange FMU."""
 
-import ctypes
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from tests.fmi import third_party
 from tests.fmi.faulty import A, B, faulty_fmu
-from tests.fmi.plants import UNITS, faces, open_system, versions
+from tests.fmi.plants import UNITS, open_system, versions
 
 SIGNALS = {"u": "u_kV", "load": "load", "y": "y", "I": "I", "V": "V_kV", "n": "ticks"}
 C = np.array([[1.0, 0], [1, 0], [0, 1], [0, 0]])
@@ -31,15 +29,6 @@ def fmu(folder, fault, version, offered):
     return faulty_fmu(folder, fault, version=version, edit=str if offered else withheld)
 
 
-def native(system, name, t, *vectors):
-    """Call the C face, whose last argument is a vector of outputs."""
-    struct, result = system.native(), np.zeros(system.outputs.size)
-    pointers = [None if vector is None else vector.ctypes for vector in (*vectors, result)]
-    function = ctypes.CFUNCTYPE(ctypes.c_int)(getattr(struct, name))
-    assert function(ctypes.c_void_p(struct.self), ctypes.c_double(t), *pointers) == 0
-    return result
-
-
 @kinds
 @versions
 def test_jacobians_are_the_models(tmp_path, version, fault, offered, exact):
@@ -51,20 +40,14 @@ def test_jacobians_are_the_models(tmp_path, version, fault, offered, exact):
         assert_allclose(matrix, wanted, rtol=1e-8, atol=1e-8)
 
 
-@faces
 @kinds
 @versions
-def test_output_rates_follow_states_inputs_and_time(
-    tmp_path, version, fault, offered, exact, compiled
-):
+def test_output_rates_follow_states_inputs_and_time(tmp_path, version, fault, offered, exact):
     t, dx, dv = 0.3, np.array([2e4, -300.0]), np.array([1e3, 50.0])
     path = fmu(tmp_path, fault, version, offered)
     with open_system(path, SIGNALS, {"D": 0.25, "ripple": 2}, units=UNITS) as system:
         for slopes in (dv, None):
-            if compiled:
-                found = native(system, "output_rates", t, X, V, dx, slopes)
-            else:
-                found = system.output_rates(t, X, V, dx, slopes)
+            found = system.output_rates(t, X, V, dx, slopes)
             wanted = C @ dx + [200 * np.cos(100 * t), 0, 0, 0] + (0 if slopes is None else D @ dv)
             assert_allclose(found, wanted, rtol=1e-7)
 
@@ -102,9 +85,9 @@ def test_openmodelica_outputs_are_not_stale_after_its_derivatives():
     with open_system(third_party.mass_damper(), {"u": "f", "y": ["y", "mass.v"]}) as system:
         assert_allclose(system.jacobians(0.0, x, v)[2], -np.eye(2), atol=1e-8)
         wanted = system.observe(0.0, 2 * x, v).copy()
-        native(system, "observe", 0.0, x, v)
-        native(system, "derivatives", 0.0, 2 * x, v)
-        assert np.array_equal(native(system, "observe", 0.0, 2 * x, v), wanted)
+        system.observe(0.0, x, v)
+        system.derivatives(0.0, 2 * x, v)
+        assert np.array_equal(system.observe(0.0, 2 * x, v), wanted)
 
 
 def test_a_nonlinear_fmi_3_model_gives_its_own_jacobian():

@@ -1,11 +1,10 @@
-"""Small systems for the tests, each with a Python face and a C face."""
+"""Small systems for the tests, as the solvers in C take them."""
 
 import ctypes
 from ctypes import CFUNCTYPE, POINTER, c_double, c_int, c_void_p
 
 import casadi as ca
 import numpy as np
-import pytest
 from scipy.sparse import csr_array
 
 from kpcosim.base.signals import Layout
@@ -13,8 +12,6 @@ from kpcosim.errors import SimulationError
 from kpcosim.host.abi import FailureStruct, KernelStruct, SystemStruct
 from kpcosim.host.compiler import load_library
 from tests.tracing.kernels import kernel_of
-
-both_faces = pytest.mark.parametrize("compiled", [True, False], ids=["c", "python"])
 
 _CALLS = ("derivatives", "observe", "output_rates", "indicators", "complete_step", "update")
 _Doubles = POINTER(c_double)

@@ -5,15 +5,13 @@ from kpcosim.base.signals import Layout
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.solvers.integration import integrated
 from tests.solvers.rings import Ring
-from tests.solvers.systems import Scripted, both_faces, scripted
-
-pytestmark = both_faces
+from tests.solvers.systems import Scripted, scripted
 
 
-def run(system, compiled, step, count=1, inputs=lambda k: 0.0, tolerance=1e-9):
+def run(system, step, count=1, inputs=lambda k: 0.0, tolerance=1e-9):
     """The outputs after each step."""
     rows = []
-    with integrated(system, tolerance=tolerance, compiled=compiled) as plant:
+    with integrated(system, tolerance=tolerance) as plant:
         for k in range(count):
             plant.advance(k * step, step, np.atleast_1d(inputs(k)).astype(float), None)
             rows.append(plant.read().copy())
@@ -49,9 +47,9 @@ def ball(restitution):
     return scripted([1, 0], fall, indicator_count=1, indicators=lambda t, x, v: x[:1], react=react)
 
 
-def test_ramps_jumps_and_tiny_steps(compiled):
+def test_ramps_jumps_and_tiny_steps():
     system = scripted([0], lambda t, x, v: v - x, observe=lambda t, x, v: x + 10 * v)
-    with integrated(system, tolerance=1e-9, compiled=compiled) as plant:
+    with integrated(system, tolerance=1e-9) as plant:
         plant.advance(0, 1, np.zeros(1), np.ones(1))
         assert plant.read()[0] == pytest.approx(np.exp(-1) + 10, abs=1e-8)
         plant.advance(1, 1e-13, np.ones(1), None)
@@ -62,15 +60,15 @@ def test_ramps_jumps_and_tiny_steps(compiled):
 
 
 @pytest.mark.parametrize("n", [4, 12])
-def test_a_stiff_ring_under_a_hold_follows_the_matrix_exponential(compiled, n):
+def test_a_stiff_ring_under_a_hold_follows_the_matrix_exponential(n):
     ring = Ring("boost", n, line_scale=5e-4)
     system, exact = ring.system(), ring.x
 
     def inputs(k):
         return np.r_[ring.v[:n] + 1e-3 * k, ring.loads[1]]
 
-    rows = run(system, compiled, 1e-3, 4, inputs, 1e-8)
-    assert system.calls < (3000 if compiled else 15_000)
+    rows = run(system, 1e-3, 4, inputs, 1e-8)
+    assert system.calls < 3000
     for k, row in enumerate(rows):
         b = system.derivatives(0, 0 * exact, inputs(k))
         A = np.array([system.derivatives(0, e, inputs(k)) - b for e in np.eye(3 * n)]).T
@@ -79,90 +77,90 @@ def test_a_stiff_ring_under_a_hold_follows_the_matrix_exponential(compiled, n):
         np.testing.assert_allclose(row, exact, rtol=1e-7, atol=1e-7)
 
 
-def test_a_time_event_on_a_sample_shows_only_after_it(compiled):
+def test_a_time_event_on_a_sample_shows_only_after_it():
     system = Counter(0.1)
-    np.testing.assert_array_equal(run(system, compiled, 0.1, 100)[:, 0], np.arange(100))
+    np.testing.assert_array_equal(run(system, 0.1, 100)[:, 0], np.arange(100))
     assert len(system.events) == 100
 
 
-def test_time_events_between_samples(compiled):
+def test_time_events_between_samples():
     system = Counter(0.375)
-    np.testing.assert_array_equal(run(system, compiled, 1, 4)[:, 0], [2, 5, 7, 10])
+    np.testing.assert_array_equal(run(system, 1, 4)[:, 0], [2, 5, 7, 10])
     np.testing.assert_array_equal(system.events, 0.375 * np.arange(11))
 
 
 @pytest.mark.parametrize("count", [1, 26])  # the second puts the bounces on samples
-def test_a_bouncing_ball(compiled, count):
+def test_a_bouncing_ball(count):
     """It lands at 1, 2 and 2.5 s, and then leaves at 0.25 m/s."""
-    rows = run(ball(0.5), compiled, 2.6 / count, count)
+    rows = run(ball(0.5), 2.6 / count, count)
     np.testing.assert_allclose(rows[-1], [0.25 * 0.1 - 0.1**2, 0.25 - 2 * 0.1], atol=1e-8)
 
 
 @pytest.mark.parametrize("restitution", [0.1, 0.5, 0.8])
-def test_endless_bounces_stop_where_they_pile_up(compiled, restitution):
+def test_endless_bounces_stop_where_they_pile_up(restitution):
     with pytest.raises(SimulationError, match="chatters") as caught:
-        run(ball(restitution), compiled, 10)
+        run(ball(restitution), 10)
     time = caught.value.failure.time
     assert time == pytest.approx((1 + restitution) / (1 - restitution), abs=1e-3)
 
 
-def test_crossings_that_the_states_do_not_feel(compiled):
+def test_crossings_that_the_states_do_not_feel():
     system = scripted(
         [], lambda t, x, v: [], indicator_count=1, indicators=lambda t, x, v: np.cos([20 * t])
     )
-    run(system, compiled, 3)
+    run(system, 3)
     np.testing.assert_allclose(system.events[1:], (np.arange(19) + 0.5) * np.pi / 20, atol=1e-13)
 
 
-def test_an_input_jump_hides_no_crossing(compiled):
+def test_an_input_jump_hides_no_crossing():
     """At 1 s the threshold jumps over the state, which catches up within the next step."""
     system = scripted([0], lambda t, x, v: [1], indicator_count=1, indicators=lambda t, x, v: x - v)
-    run(system, compiled, 1, 2, lambda k: k + 0.5)
+    run(system, 1, 2, lambda k: k + 0.5)
     np.testing.assert_allclose(system.events, [0, 0, 0.5, 1, 1.5], atol=1e-12)
 
 
-def test_a_step_event_may_change_the_state(compiled):
+def test_a_step_event_may_change_the_state():
     system = scripted(
         [0],
         lambda t, x, v: [1],
         complete_step=lambda t, x, v: x[0] > 1.5,
         react=lambda t, x, v: (x - 10 * (x > 1.5), np.inf),
     )
-    np.testing.assert_allclose(run(system, compiled, 1, 3)[:, 0], [1, -8, -7])
+    np.testing.assert_allclose(run(system, 1, 3)[:, 0], [1, -8, -7])
 
 
-def test_a_time_event_that_never_passes(compiled):
+def test_a_time_event_that_never_passes():
     system = scripted([0], lambda t, x, v: [1], react=lambda t, x, v: (x, 0.5))
     with pytest.raises(SimulationError, match=r"At t = 0\.5 s, the model chatters"):
-        run(system, compiled, 1)
+        run(system, 1)
 
 
-def test_a_failure_names_its_time_and_cause(compiled):
+def test_a_failure_names_its_time_and_cause():
     def derivatives(t, x, v):
         if x[0] > 0.25:
             raise SimulationError("the fuse has blown")
         return [1]
 
     with pytest.raises(SimulationError, match=r"At t = 0\.25 s, .*the fuse has blown"):
-        run(scripted([0], derivatives), compiled, 1)
+        run(scripted([0], derivatives), 1)
     with pytest.raises(SimulationError, match=r"At t = 0\.5 s, .*state 2 is not finite"):
-        run(scripted([0, 0], lambda t, x, v: [0, np.nan if t > 0.5 else 1]), compiled, 1)
+        run(scripted([0, 0], lambda t, x, v: [0, np.nan if t > 0.5 else 1]), 1)
 
 
-def test_a_trial_point_out_of_range_is_no_failure(compiled):
+def test_a_trial_point_out_of_range_is_no_failure():
     system = scripted([1], lambda t, x, v: -x if x[0] > 0 else [np.nan])
-    assert run(system, compiled, 30, tolerance=1e-4)[0, 0] == pytest.approx(0, abs=1e-4)
+    assert run(system, 30, tolerance=1e-4)[0, 0] == pytest.approx(0, abs=1e-4)
 
 
 @pytest.mark.parametrize("step", [1e-4, 1.0])
-def test_a_collapse_ends_promptly_and_names_the_voltage(compiled, step):
+def test_a_collapse_ends_promptly_and_names_the_voltage(step):
     ring = Ring("buck")
     system = ring.system()
     with pytest.raises(SimulationError, match=r"collapses.*state 7 \(V\[3\]\)"):
-        run(system, compiled, step, 10, lambda k: np.r_[ring.v[:4], 0, 0, 5e6, 0], 1e-8)
+        run(system, step, 10, lambda k: np.r_[ring.v[:4], 0, 0, 5e6, 0], 1e-8)
     assert system.calls < 50_000
 
 
-def test_a_senseless_tolerance_is_refused(compiled):
+def test_a_senseless_tolerance_is_refused():
     with pytest.raises(InputError, match="tolerance"):
-        run(Scripted(), compiled, 1, tolerance=float("nan"))
+        run(Scripted(), 1, tolerance=float("nan"))

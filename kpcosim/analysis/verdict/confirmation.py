@@ -18,6 +18,7 @@ from kpcosim.analysis.verdict.simulated_margin import unequal
 from kpcosim.base.protocols import Plant
 from kpcosim.base.signals import Limits, Matrix, Vector
 from kpcosim.errors import SimulationError
+from kpcosim.fmi.ranges import input_ranges, with_room
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.loop import Loop
@@ -97,7 +98,8 @@ def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
     native = not experiment.no_compiler
     open_plant = partial(_resting, fmu, signals, rest.x, native)
     rows = []
-    for u in (rest.u + step, rest.u - step):
+    middle = with_room(rest.u, abs(step), input_ranges(fmu.binding), fmu.binding.inputs["u"])
+    for u in (middle + step, middle - step):
         tracks = {("u", i): Track.held(np.array([lead]), u[i : i + 1]) for i in range(len(u))}
         loop = Loop(clock, Timeline(signals, tracks), outputs, Limits(-far, far), controller=None)
         run = Simulation(loop, open_plant, native, fmu.timeout).trial()
