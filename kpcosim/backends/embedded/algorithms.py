@@ -13,14 +13,18 @@ import casadi as ca
 from kpcosim.backends.embedded import arrays, externals, scalars
 from kpcosim.backends.embedded.arrays import Array, Scalar, box, scalar, symbolic
 from kpcosim.backends.embedded.evaluator import Evaluator, Scope, merge
+from kpcosim.backends.embedded.problems import (
+    Invalid,
+    Uncovered,
+)
 from kpcosim.backends.embedded.scalars import Words
-from kpcosim.backends.embedded.syntax import Function, Node, Slot, Uncovered
+from kpcosim.backends.embedded.syntax import Function, Node, Slot
 from kpcosim.errors import InputError
 
 _ROUNDS = 100  # of a loop whose end only the run knows
 _MOST_OPEN_ROUNDS = 2000  # of all such loops in one equation or algorithm
-_MOST_ROUNDS = 200_000  # of a loop on numbers
 _DEEPEST_CALL = 40
+_COPIED = 1000  # elements in the time that it takes to compute one
 _WARNING = 1
 _UNSET = float("nan")
 # In a scope, whether statements are being passed over, and whether up to the function's end.
@@ -104,11 +108,24 @@ class Interpreter(Evaluator):
             for slot in function.slots:
                 if slot.name not in scope:
                     scope[slot.name] = self._fresh(slot, scope)
+            for slot in function.inputs:
+                self._check_size(slot, scope)
             if body.kind != "external":
                 self.run(body, scope)
                 return [scope[slot.name] for slot in function.outputs]
         result = externals.call(body.value, self._all(body.args, scope), self)
         return [arrays.boxed(result)] if function.outputs else []
+
+    def _check_size(self, slot: Slot, scope: Scope) -> None:
+        given = scope[slot.name]
+        if not given.size:  # an empty array may have lost its other axes
+            return
+        for length, declared in zip(given.shape, self._subscripts(slot.shape, scope), strict=False):
+            if declared is not None and not symbolic(declared.item()) and declared.item() != length:
+                raise Invalid(
+                    f"the argument '{slot.name.removeprefix('$')}' has the size "
+                    f"{list(given.shape)}, where the function declares {declared.item()}."
+                )
 
     def _fresh(self, slot: Slot, scope: Scope) -> Array:
         if slot.default:
@@ -190,7 +207,7 @@ class Interpreter(Evaluator):
     def _counted(self, rounds: Iterable[_Round]) -> Iterator[_Round]:
         """A loop's rounds, up to one whose condition is false. The run reports a lack of them."""
         open_rounds = 0
-        for count, (condition, element, most) in enumerate(rounds):
+        for condition, element, most in rounds:
             if symbolic(condition):
                 if not open_rounds:
                     self.ops.fix(condition)
@@ -202,10 +219,8 @@ class Interpreter(Evaluator):
                 self.open_rounds += 1
             elif not condition:
                 break
-            if count > _MOST_ROUNDS or self.open_rounds > _MOST_OPEN_ROUNDS:
-                raise Uncovered(
-                    "a 'while' loop without end, or inside another that a variable ends"
-                )
+            if self.open_rounds > _MOST_OPEN_ROUNDS:
+                raise Uncovered("a 'while' loop inside another, if variables decide their ends")
             yield _Round(condition, element)
 
     def pairs(self, left: Node, right: Node, scope: Scope) -> list[tuple[Node, Array]]:
@@ -232,6 +247,8 @@ class Interpreter(Evaluator):
             old = self._evaluate(target.args[0], scope)
             subscripts = self._subscripts(target.args[1:], scope)
             moving = self._moving(old.shape, subscripts)
+            choices = math.prod(old.shape[axis] for axis in moving)
+            self.model.budget.spend(elements=old.size * choices if moving else old.size // _COPIED)
             outcomes = []
             for choice in itertools.product(*(range(1, old.shape[axis] + 1) for axis in moving)):
                 chosen: Scalar = True

@@ -12,8 +12,15 @@ import casadi as ca
 from kpcosim.backends.embedded import sorting
 from kpcosim.backends.embedded.arrays import symbolic
 from kpcosim.backends.embedded.equations import EquationReader, Sides
+from kpcosim.backends.embedded.problems import (
+    mistake,
+)
 from kpcosim.backends.embedded.scalars import symbols
-from kpcosim.backends.embedded.syntax import mistake, refusal
+
+_NO_EVENT = (
+    "the condition of this 'when' makes no event. Write it with <, <=, > or >=, and outside "
+    "noEvent and functions."
+)
 
 
 def separate(reader: EquationReader, equations: Sequence[Sides]) -> tuple[list[Sides], list[Sides]]:
@@ -44,15 +51,15 @@ def separate(reader: EquationReader, equations: Sequence[Sides]) -> tuple[list[S
     for item in reader.hidden:
         [value] = sorting.substitute([item.right], [reader.flags.initial], [0])
         if not continuous.isdisjoint(symbols(value)):
-            raise refusal("a condition of 'when' that makes no event", item.place)
+            raise mistake(item.place, _NO_EVENT)
     for key in continuous.intersection(remembered):
         if place := reader.must_be_discrete.get(remembered[key]):
             name = reader.previous[key][0]
-            raise refusal(f"'pre' of the continuous variable '{name}' outside a 'when'", place)
+            raise mistake(place, f"'{name}' is continuous, so its 'pre' belongs in a 'when'.")
     for key in set(variables.derivatives) - continuous:
         variable = variables.by_symbol[key]
-        what = f"'der' of '{variable.name}', which changes at events only"
-        raise refusal(what, variable.declaration.place)
+        text = f"'{variable.name}' changes at events only, so it has no 'der'."
+        raise mistake(variable.declaration.place, text)
     return [*forced, *found.values()], [item for i, item in enumerate(rest) if i not in found]
 
 
@@ -95,7 +102,7 @@ def next_values(equations: Sequence[Sides]) -> list[ca.SX]:
         order = [by_hash[key] for key in graphlib.TopologicalSorter(needs).static_order()]
     except graphlib.CycleError as error:
         item = by_hash[error.args[1][0]]
-        what = f"a loop among discrete variables, through '{item.left}'"
-        raise refusal(what, item.place, "Break it with 'pre'.") from None
+        text = f"the discrete '{item.left}' depends on itself. Break the loop with 'pre'."
+        raise mistake(item.place, text) from None
     values = sorting.resolve([item.left for item in order], [item.right for item in order])
     return sorting.substitute([item.left for item in equations], [x.left for x in order], values)

@@ -14,6 +14,12 @@ from kpcosim.backends.embedded import arrays
 from kpcosim.backends.embedded.algorithms import Interpreter
 from kpcosim.backends.embedded.arrays import Array, Scalar, box, each, scalar, symbolic
 from kpcosim.backends.embedded.evaluator import Scope
+from kpcosim.backends.embedded.problems import (
+    Invalid,
+    Place,
+    mistake,
+    refusal,
+)
 from kpcosim.backends.embedded.scalars import (
     as_symbolic,
     both,
@@ -23,7 +29,7 @@ from kpcosim.backends.embedded.scalars import (
     negate,
     symbols,
 )
-from kpcosim.backends.embedded.syntax import Equation, Node, Place, Uncovered, mistake, refusal
+from kpcosim.backends.embedded.syntax import Equation, Node
 from kpcosim.backends.embedded.variables import FlatVariable, Variables, fitted
 
 _ROUND_OFF = 16 * sys.float_info.epsilon
@@ -132,9 +138,11 @@ class EquationReader(Interpreter):
         with self.ops.setting(watching=False, in_when=True):
             outcomes = [(c, self._equations(block)) for c, block in self.branches(choice, {})]
         targets = [item.left for item in outcomes[0][1]]
+        rates = set(map(hash, self.variables.derivatives.values()))
         for _, equations in outcomes[:-1]:
             given = [item.left for item in equations]
-            if not all(map(self._unknown, given)) or {*map(hash, given)} != {*map(hash, targets)}:
+            are_variables = all(self._unknown(x) and hash(x) not in rates for x in given)
+            if not are_variables or {*map(hash, given)} != {*map(hash, targets)}:
                 raise mistake(
                     self.ops.place,
                     "each equation in a 'when' must have a variable alone on its left, and each "
@@ -154,7 +162,9 @@ class EquationReader(Interpreter):
         def first_value(variable: FlatVariable) -> Scalar:
             declaration = variable.declaration
             if variable.role not in ("unknown", "free"):
-                raise Uncovered(f"an assignment to '{variable.name}', which has a value already")
+                raise Invalid(
+                    f"'{variable.name}' is a parameter or an input, and cannot be assigned."
+                )
             discrete = declaration.type != "Real" or declaration.variability == "discrete"
             if variable.role == "unknown" and (discrete or declaration.name in in_when):
                 return self.pre(variable.value)
@@ -180,7 +190,7 @@ class EquationReader(Interpreter):
 
     def _as_branch(self, node: Node, scope: Scope) -> Node:
         if not self.ops.watching:
-            raise Uncovered("a 'when' in a 'when', a 'while' or an initial section")
+            raise Invalid("'when' cannot stand in another 'when', a 'while' or an initial section.")
         parts = []
         for test, block in zip(node.args[::2], node.args[1::2], strict=True):
             rising: Scalar = False
@@ -220,7 +230,7 @@ class EquationReader(Interpreter):
             return each(self.pre, self.values.value(node.value))
         if node.kind not in ("index", "array"):
             if any(map(symbolic, (value := self._evaluate(node, scope)).flat)):
-                raise Uncovered("'pre', 'edge' or 'change' of what is no variable")
+                raise Invalid("'pre', 'edge' and 'change' take a variable, and no expression.")
             return value
         count = 1 if node.kind == "index" else len(node.args)
         inner = [Node("builtin", "(pre)", (part,)) for part in node.args[:count]]
@@ -273,7 +283,7 @@ class EquationReader(Interpreter):
         time = self.variables.time
         initial = self.flags.initial
         if not symbols(start) | symbols(interval) <= self.variables.steady:
-            raise Uncovered("'sample' with a start or an interval that is no parameter")
+            raise Invalid("the start and the interval of 'sample' must follow from parameters.")
         self.require(interval > 0, "the interval of 'sample' must be positive")
         periods = divide(time - start, interval)
         with ops.setting(watching=True, events=True, guard=True):
@@ -293,7 +303,9 @@ class EquationReader(Interpreter):
         if symbols(source) <= self.variables.steady:
             return source
         if longest is None and not is_steady:
-            raise Uncovered("'delay' by a time that varies, with no longest time")
+            raise Invalid(
+                "'delay' by a time that varies needs the longest time as a third argument."
+            )
         longest = lag if longest is None else longest
         with self.ops.setting(guard=True, in_when=False):
             holds = both(lag > 0 if is_steady else lag >= 0, lag <= longest)
@@ -306,7 +318,7 @@ class EquationReader(Interpreter):
 
     def _reinit(self, state: Scalar, value: Scalar) -> None:
         if not self.ops.in_when or not self._unknown(state):
-            raise Uncovered("'reinit' outside a 'when', or of what is no state")
+            raise Invalid("'reinit' belongs in a 'when', and takes a state.")
         self.reinits.append(Reinit(state, self.ops.guard, value, self.ops.place))
 
 
@@ -326,7 +338,10 @@ def _joined(outcomes: Sequence[tuple[Scalar, list[Sides]]]) -> list[Sides]:
     joined = outcomes[-1][1]
     for condition, equations in reversed(outcomes[:-1]):
         if len(equations) != len(joined):
-            raise Uncovered("an 'if' whose branches have unequal numbers of equations")
+            raise Invalid(
+                f"one branch of this 'if' has {len(equations)} equations, and another has "
+                f"{len(joined)}. They must have as many, since the condition can change."
+            )
         others = list(joined)
         paired = []
         single = []
@@ -340,7 +355,7 @@ def _joined(outcomes: Sequence[tuple[Scalar, list[Sides]]]) -> list[Sides]:
                 single.append(item)
         for a, b in zip(single, others, strict=True):
             if a.at_events or b.at_events:
-                raise Uncovered("a 'when' in only some branches of an 'if'")
+                raise Invalid("a 'when' cannot stand in an 'if' whose condition can change.")
             paired.append(Sides(choose(condition, a.left - a.right, b.left - b.right), 0, a.place))
         joined = paired
     return joined

@@ -11,20 +11,30 @@ import numpy as np
 
 from kpcosim.backends.embedded import arrays, scalars
 from kpcosim.backends.embedded.arrays import Array, Scalar, box, each, scalar, symbolic
+from kpcosim.backends.embedded.problems import (
+    Invalid,
+    Place,
+    Uncovered,
+    Unplaced,
+    mistake,
+    placed,
+)
 from kpcosim.backends.embedded.scalars import Words
-from kpcosim.backends.embedded.syntax import RELATIONS, FlatModel, Node, Place, Uncovered, refusal
+from kpcosim.backends.embedded.syntax import RELATIONS, FlatModel, Node
+from kpcosim.errors import KpcosimError
 
 Scope = dict[str, Array]  # iterators, and the variables that statements assign to
 Effect = Literal["error", "warning", "terminate"]
 Moment = Literal["always", "initial", "event"]
 
+_OF_EQUATIONS = ("der", "pre", "edge", "change", "sample", "delay", "reinit")
 _UNARY: dict[str, Callable[..., Scalar]] = {"-": operator.neg, "not": scalars.negate}
 _BINARY: dict[str, Callable[..., Scalar]] = {
     "and": scalars.both,
     "or": scalars.either,
-    "+": operator.add,
+    "+": arrays.plus,
     "-": operator.sub,
-    "*": operator.mul,
+    "*": arrays.times,
     "/": scalars.divide,
     "^": scalars.power,
 }
@@ -62,17 +72,17 @@ class Evaluator:
 
     @contextmanager
     def at(self, place: Place) -> Iterator[None]:
-        """What cannot be evaluated meanwhile is refused with this place."""
+        """What goes wrong meanwhile is told with this place."""
         before = self.ops.place
         self.ops.place = place
         try:
             yield
-        except Uncovered as error:
-            raise refusal(str(error), place) from None
-        except (TypeError, ValueError, IndexError, ZeroDivisionError, NotImplementedError) as error:
-            if type(error).__module__ != "builtins":
-                raise
-            raise refusal(f"operands of these types or sizes ({error})", place) from error
+        except KpcosimError:
+            raise
+        except (Unplaced, TypeError, NotImplementedError) as error:
+            raise placed(error, place) from error
+        except (ValueError, IndexError, ArithmeticError) as error:
+            raise mistake(place, f"these sizes or values do not fit ({error}).") from error
         finally:
             self.ops.place = before
 
@@ -93,18 +103,22 @@ class Evaluator:
         if (method := getattr(self, "_" + node.kind, None)) is None:
             raise Uncovered(f"'{node.kind}' in this place")
         result: Array | None = method(node, scope)
-        return box(None) if result is None else result
+        if result is None:
+            result = box(None)
+        self.model.budget.spend(elements=0 if node.kind == "name" else result.size)
+        return result
 
     def _all(self, nodes: Sequence[Node], scope: Scope) -> list[Array]:
         return [self._evaluate(node, scope) for node in nodes]
 
-    def _uncovered(self, node: Node, scope: Scope) -> Array:
-        raise Uncovered(node.value)
+    def _invalid(self, node: Node, scope: Scope) -> Array:
+        raise Invalid(node.value)
 
     def _text(self, node: Node, scope: Scope) -> Array:
         value, length, left, digits = parts = [scalar(x) for x in self._all(node.args, scope)]
         if any(symbolic(part) or isinstance(part, Words) for part in parts):
             return box(Words(value))
+        arrays.check_length(max(length, digits))
         if node.value != "String":
             value = f"{value:.{int(digits)}g}" if node.value == "Real" else str(int(value))
         return box(value.ljust(int(length)) if left else value.rjust(int(length)))
@@ -198,9 +212,13 @@ class Evaluator:
                     return each(_BINARY[name], left, self._evaluate(node.args[1], scope))
         right = self._evaluate(node.args[1], scope)
         if name == "*":
-            return arrays.multiply(left, right)
+            product = arrays.multiply(left, right)
+            self.model.budget.spend(elements=arrays.product_count(left, right))
+            return product
         if name == "^" and left.ndim:
-            return arrays.matrix_power(left, right)
+            power = arrays.matrix_power(left, right)
+            self.model.budget.spend(elements=arrays.product_count(left, left) * arrays.size(right))
+            return power
         return each(_BINARY[name.removeprefix(".")], left, right)
 
     def _builtin(self, node: Node, scope: Scope) -> Array:
@@ -211,10 +229,16 @@ class Evaluator:
         if name == "homotopy":
             return self._evaluate(node.args[0], scope)
         if name in arrays.FUNCTIONS:
-            return arrays.FUNCTIONS[name](*self._all(node.args, scope))
+            operands = self._all(node.args, scope)
+            if name != "size":
+                self.model.budget.spend(elements=operands[0].size)
+            return arrays.FUNCTIONS[name](*operands)
+        if name in _OF_EQUATIONS:
+            raise Invalid(f"'{name}' cannot stand in the value of a parameter or an attribute.")
         if name not in self._functions:
             raise Uncovered(f"'{name}'")
         operands = self._all(node.args, scope)
+        self.model.budget.spend(elements=operands[0].size)
         if name in ("min", "max") and len(operands) == 1:
             if not operands[0].size:
                 return box(math.inf if name == "min" else -math.inf)

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from kpcosim.backends.embedded import tables
 from kpcosim.backends.embedded.arrays import Array, Scalar
 from kpcosim.backends.embedded.evaluator import Evaluator
-from kpcosim.backends.embedded.syntax import Uncovered
+from kpcosim.backends.embedded.problems import (
+    Uncovered,
+)
 
 
 def _compare(a: str, b: str, by_case: bool) -> int:

@@ -8,9 +8,11 @@ import casadi as ca
 from kpcosim.backends.embedded.arrays import Scalar
 from kpcosim.backends.embedded.layout import InstanceLayout, loop_unknowns
 from kpcosim.backends.embedded.nominals import state_nominals
+from kpcosim.backends.embedded.problems import (
+    refusal,
+)
 from kpcosim.backends.embedded.scalars import as_symbolic, symbols
 from kpcosim.backends.embedded.sorting import column, resolve, substitute
-from kpcosim.backends.embedded.syntax import refusal
 
 
 def model_functions(layout: InstanceLayout) -> dict[str, ca.Function]:

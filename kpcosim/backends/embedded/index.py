@@ -12,9 +12,12 @@ import casadi as ca
 
 from kpcosim.backends.embedded import elimination, sorting
 from kpcosim.backends.embedded.arrays import symbolic
+from kpcosim.backends.embedded.problems import (
+    located,
+    refusal,
+)
 from kpcosim.backends.embedded.scalars import as_symbolic, symbols
 from kpcosim.backends.embedded.sorting import Residual, column
-from kpcosim.backends.embedded.syntax import Uncovered, refusal
 from kpcosim.backends.embedded.variables import Variables
 
 _HIGHEST_INDEX = 8
@@ -53,7 +56,7 @@ def reduce_index(
         # The new equation may hold derivatives, and the rest of them are to be found anew.
         variables.keep_rates(symbols(column([item.value for item in residuals])) | rates)
     else:
-        raise refusal("a singular model", variables.model.place)
+        raise sorting.singular(residuals[0].place)
 
     def wish(key: int) -> _Wish:
         item = variables.by_symbol[key]
@@ -103,8 +106,8 @@ class _Differentiated:
         spare, left = sorting.unmatched(sorting.pattern_of(rows, len(self.bases)))
         if spare:
             names = ", ".join(f"'{self.bases[j]}'" for j in left[:3])
-            why = f"This equation constrains what others have fixed, and none is left for {names}."
-            raise refusal("a singular model", self.chains[spare[0]][0].place, why)
+            place = self.chains[spare[0]][0].place
+            raise sorting.singular(place, f", and none is left for {names}")
 
     def _differentiate(self) -> None:
         partners = sorting.partners(self.pattern).tolist()
@@ -141,13 +144,10 @@ class _Differentiated:
 
     def _extend(self, chain: Chain) -> None:
         last = chain[-1]
-        advice = "Put a resistance between the capacitor and its source."
         if len(chain) > _HIGHEST_INDEX:
-            raise refusal("a singular model", last.place)
-        try:
+            raise refusal(f"an index above {_HIGHEST_INDEX}", last.place)
+        with located(last.place):
             chain.append(last._replace(value=as_symbolic(self.variables.derivative(last.value))))
-        except Uncovered as error:
-            raise refusal(f"a higher index that needs {error}", last.place, advice) from None
 
     def hidden_tie(self) -> tuple[int, Residual] | None:
         """An equation to replace by a sum of several, from which their unknowns cancel.
@@ -188,8 +188,7 @@ class _Differentiated:
         [value] = sorting.substitute([sum(terms)], gone, [0.0] * len(gone))
         place = self.chains[least][0].place
         if not any(symbol in self.variables.by_symbol for symbol in symbols(value) & varying):
-            what = f"equations that leave '{gone[0]}' open" if gone else "a singular model"
-            raise refusal(what, place, "Is the circuit's ground missing?")
+            raise sorting.left_open(gone[0], place) if gone else sorting.singular(place)
         return least, Residual(value, place, rough)
 
     def dummies(self, wish: Callable[[int], _Wish]) -> set[int]:
@@ -229,7 +228,7 @@ def _pivots(
         elif forced := [(j, i) for j, i in entries if sum(k == i for _, k in entries) == 1]:
             j, i = forced[0]
         elif not entries:
-            raise refusal("a singular model", equations[min(rows)].place)
+            raise sorting.singular(equations[min(rows)].place)
         else:
             what = "a higher index whose states would have to change during the run"
             advice = "Choose them with stateSelect = StateSelect.always."

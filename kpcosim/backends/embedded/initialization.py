@@ -12,12 +12,15 @@ from kpcosim.backends.embedded import aliases, sorting
 from kpcosim.backends.embedded.arrays import Scalar, symbolic
 from kpcosim.backends.embedded.equations import EquationReader, Sides
 from kpcosim.backends.embedded.evaluator import Check
+from kpcosim.backends.embedded.problems import (
+    mistake,
+    refusal,
+)
 from kpcosim.backends.embedded.scalars import Words, as_symbolic, symbols
 from kpcosim.backends.embedded.sorting import Residual, Solution
-from kpcosim.backends.embedded.syntax import mistake, refusal
 from kpcosim.backends.embedded.variables import FlatVariable, Variables
 
-_CONFLICT = "an initial condition on what others have already fixed"
+_CONFLICT = "this initial condition contradicts what others have already fixed"
 # The matching takes what is cheap first.
 _UNKNOWN = 1
 _WITHOUT_START = 2
@@ -185,6 +188,6 @@ def _check(
     states: Sequence[ca.SX] = [state.value for state in numbers]
     at_start = sorting.substitute(solution.express([holds]), states, list(numbers.values()))
     if variables.by_default(at_start) == [0]:
-        raise refusal(_CONFLICT, spare.place, "Remove it, or a 'fixed = true'.")
+        raise mistake(spare.place, f"{_CONFLICT}. Remove it, or a 'fixed = true'.")
     message = Words(f"{_CONFLICT}: ", left, " is not ", right).parts
     return Check(holds, message, "error", "initial", spare.place)

@@ -6,9 +6,11 @@ from pathlib import PurePath
 
 from kpcosim.backends.embedded import functions, lookup
 from kpcosim.backends.embedded.layout import InstanceLayout
+from kpcosim.backends.embedded.problems import (
+    Place,
+)
 from kpcosim.backends.embedded.series import series_source
 from kpcosim.backends.embedded.sorting import AlgebraicLoop
-from kpcosim.backends.embedded.syntax import Place
 from kpcosim.base.textfiles import printable
 from kpcosim.runtime.description import ModelDescription
 from kpcosim.runtime.names import c_number, c_string

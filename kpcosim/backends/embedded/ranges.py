@@ -1,5 +1,6 @@
 """Warnings for a variable that leaves its `min` or `max`, or that is no longer finite."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import casadi as ca
@@ -8,7 +9,7 @@ from kpcosim.backends.embedded import graph
 from kpcosim.backends.embedded.arrays import Scalar, symbolic
 from kpcosim.backends.embedded.evaluator import Check, Moment
 from kpcosim.backends.embedded.scalars import as_symbolic, is_finite, symbols
-from kpcosim.backends.embedded.sorting import Solution
+from kpcosim.backends.embedded.sorting import Solution, column
 from kpcosim.backends.embedded.variables import FlatVariable, Variables
 
 _NO_BOUND = 1e59  # the standard library's infinity is 1e60
@@ -29,6 +30,7 @@ def range_checks(
         *_bounds(variables, values, "min"),
         *_bounds(variables, values, "max"),
         *_finiteness(values, running.express(rates)),
+        *_finite_parameters(values),
     ]
 
 
@@ -79,6 +81,16 @@ def _finiteness(values: dict[FlatVariable, ca.SX], rates: Sequence[ca.SX]) -> It
             at_risk.discard(hash(value))
             message = [" is ", variable.value, ", which is not finite"]
             yield _warning(variable, is_finite(value), message, "always")
+
+
+def _finite_parameters(values: dict[FlatVariable, ca.SX]) -> Iterator[Check]:
+    """Only those in use. A library may divide by zero for a part that is switched off."""
+    used = symbols(column([value for item, value in values.items() if item.role == "unknown"]))
+    for variable in values:
+        is_irregular = variable.role == "parameter" and not math.isfinite(variable.default)
+        if (is_irregular or variable.role == "calculated") and hash(variable.value) in used:
+            message = [" is ", variable.value, ", which is not finite"]
+            yield _warning(variable, is_finite(variable.value), message, "initial")
 
 
 def _warning(variable: FlatVariable, holds: ca.SX, message: list[Scalar], moment: Moment) -> Check:

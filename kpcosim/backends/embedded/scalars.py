@@ -14,7 +14,11 @@ import casadi as ca
 
 from kpcosim.backends.embedded.arrays import Scalar, symbolic
 from kpcosim.backends.embedded.lookup import Constants
-from kpcosim.backends.embedded.syntax import ELEMENTARY, Place, Uncovered
+from kpcosim.backends.embedded.problems import (
+    Place,
+    Uncovered,
+)
+from kpcosim.backends.embedded.syntax import ELEMENTARY
 
 _FAR = 1e300
 _LONGEST_CHOICE = 12  # of parameters that stay settable under a subscript that moves

@@ -11,8 +11,12 @@ import numpy.typing as npt
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from kpcosim.backends.embedded.problems import (
+    Place,
+    mistake,
+)
 from kpcosim.backends.embedded.scalars import symbols
-from kpcosim.backends.embedded.syntax import Place, refusal
+from kpcosim.errors import InputError
 
 _ZERO = ca.SX(0)
 
@@ -50,6 +54,15 @@ class Solution:
             if not found.isdisjoint(symbols(loop.unknowns)):
                 found |= symbols(loop.residuals)
         return found
+
+
+def singular(place: Place, more: str = "") -> InputError:
+    text = "the model is singular: this equation constrains what others have fixed"
+    return mistake(place, f"{text}{more}.")
+
+
+def left_open(unknown: ca.SX, place: Place) -> InputError:
+    return mistake(place, f"the equations leave '{unknown}' open. Is the circuit's ground missing?")
 
 
 def column(elements: Sequence[ca.SX | float]) -> ca.SX:
@@ -104,7 +117,7 @@ def solve(
 ) -> Solution:
     pattern = incidence([residual.value for residual in residuals], unknowns)
     if spare := unmatched(pattern)[0]:
-        raise refusal("a singular model", residuals[spare[0]].place)
+        raise singular(residuals[spare[0]].place)
     solution = Solution()
     for rows, columns in blocks(pattern):
         block = [residuals[i] for i in rows]
@@ -167,7 +180,9 @@ def _isolate(residual: Residual, unknown: ca.SX, solution: Solution) -> None:
     if slope is None:
         solution.loops.append(AlgebraicLoop(unknown, residual.value, False, residual.place))
     elif slope.is_zero():
-        raise refusal(f"an equation from which '{unknown}' cancels", residual.place)
+        raise mistake(
+            residual.place, f"this equation must give '{unknown}', which cancels from it."
+        )
     else:
         _assign(residual, unknown, slope, solution)
 
@@ -221,8 +236,7 @@ def _tear(
     place = block[0].place
     if linear and len(torn) == 1:
         if ca.jacobian(rest[0], unknowns[torn[0]]).is_zero():
-            what = f"equations that leave '{unknowns[torn[0]]}' open"
-            raise refusal(what, place, "Is the circuit's ground missing?")
+            raise left_open(unknowns[torn[0]], place)
         _isolate(Residual(rest[0], place), unknowns[torn[0]], solution)
     elif torn:
         solution.loops.append(

@@ -1,39 +1,18 @@
-"""A flat Modelica model in our own terms, and the error that refuses one."""
+"""A flat Modelica model in our own terms."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from kpcosim.backends.embedded.limits import Budget
+from kpcosim.backends.embedded.problems import OPENMODELICA_HINT as OPENMODELICA_HINT
+from kpcosim.backends.embedded.problems import Place
 from kpcosim.backends.embedded.table_files import TableFiles
-from kpcosim.errors import InputError, NotCoveredError
 
 BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enumeration: Integer
 Variability = Literal["constant", "parameter", "discrete", "varying"]
-OPENMODELICA_HINT = "To export it, install OpenModelica and pass --backend openmodelica."
 RELATIONS = ("<", "<=", ">", ">=", "==", "<>")
 ELEMENTARY = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
-
-
-class Place(NamedTuple):
-    file: str
-    line: int
-
-    def __str__(self) -> str:
-        return f"{self.file}:{self.line}" if self.line else self.file
-
-
-def mistake(place: Place, text: str) -> InputError:
-    """For what is wrong in any tool, as opposed to what this one does not cover."""
-    return InputError(f"{place}: {text}")
-
-
-def refusal(construct: str, place: Place, remedy: str = "") -> NotCoveredError:
-    parts = (f"{place}: the embedded back end does not cover {construct}.", remedy)
-    return NotCoveredError(" ".join(filter(None, (*parts, OPENMODELICA_HINT))))
-
-
-class Uncovered(Exception):
-    """Raised with the construct's name by code that does not know its place."""
 
 
 class Node(NamedTuple):
@@ -51,7 +30,7 @@ class Node(NamedTuple):
     | index | | base, subscripts (of kind colon too) |
     | text | its type | value, least length, whether on the left, significant digits |
     | tuple | | targets (of kind skip where one is left out), or their values |
-    | uncovered | the construct | |
+    | invalid | what is wrong with it, if it is ever reached | |
 
     An equation is of kind equal, with its two sides, or of kind algorithm, with statements. These
     are equations and statements alike, as is a builtin or a call that stands alone:
@@ -136,6 +115,7 @@ class FlatModel:
     equations: list[Equation] = field(default_factory=list)
     initial_equations: list[Equation] = field(default_factory=list)
     functions: dict[str, Function] = field(default_factory=dict)
+    budget: Budget = field(default_factory=Budget)
     shaping: set[str] = field(default_factory=set)  # parameters that decide the set of equations
 
 

@@ -13,10 +13,14 @@ from kpcosim.backends.embedded.equations import Delay, EquationReader, Reinit, S
 from kpcosim.backends.embedded.evaluator import Check
 from kpcosim.backends.embedded.index import reduce_index
 from kpcosim.backends.embedded.initialization import Running, initialize
+from kpcosim.backends.embedded.problems import (
+    mistake,
+    refusal,
+)
 from kpcosim.backends.embedded.ranges import range_checks
 from kpcosim.backends.embedded.scalars import Switch, as_symbolic, symbols
 from kpcosim.backends.embedded.sorting import Residual, Solution
-from kpcosim.backends.embedded.syntax import FlatModel, refusal
+from kpcosim.backends.embedded.syntax import FlatModel
 from kpcosim.backends.embedded.variables import FlatVariable, Shaping, Variables
 from kpcosim.backends.embedded.zeros import without_idle_rates
 
@@ -217,13 +221,17 @@ def _running(
     residuals, chosen = reduce_index(
         variables, residuals, bases, {hash(x.state) for x in reader.reinits}
     )
-    for reinit in reader.reinits:
-        if hash(reinit.state) not in chosen:
-            raise refusal(f"'reinit' of '{reinit.state}', which is no state", reinit.place)
     everything = [*bases, *variables.derivatives.values()]
     states = [variables.by_symbol[hash(x)] for x in everything if hash(x) in chosen]
     unknowns = [x for x in (*variables.derivatives.values(), *bases) if hash(x) not in chosen]
     solution = aliases.solve(variables, residuals, unknowns)
+    for reinit in reader.reinits:
+        if hash(reinit.state) in chosen:
+            continue
+        [value] = solution.express([reinit.state])
+        if solution.sources(value) & chosen:
+            raise refusal(f"'reinit' of '{reinit.state}', which follows from a state", reinit.place)
+        raise mistake(reinit.place, f"'reinit' takes a state, and '{reinit.state}' is no state.")
     return Running(states, unknowns, residuals, at_events, solution)
 
 
@@ -234,10 +242,14 @@ def _require_balance(
         return
     unknowns = [variables.derivatives.get(hash(symbol), symbol) for symbol in bases]
     rows, columns = sorting.unmatched(sorting.incidence([x.value for x in residuals], unknowns))
-    place = residuals[rows[0]].place if rows else variables.model.place
+    count = (
+        f"the model has {len(residuals) + discrete} equations for {len(bases) + discrete} unknowns"
+    )
+    if len(residuals) > len(bases):
+        raise mistake(residuals[rows[0]].place, f"{count}. This one may be too many.")
     names = ", ".join(f"'{unknowns[j]}'" for j in columns[:3])
-    count = f"{len(residuals) + discrete} equations for {len(unknowns) + discrete} unknowns"
-    raise refusal(f"a model with {count}", place, names and f"None is left for {names}.")
+    place = variables.by_symbol[hash(bases[columns[0]])].declaration.place
+    raise mistake(place, f"{count}. None is left for {names}.")
 
 
 def _rate_states(

@@ -10,8 +10,11 @@ import numpy.typing as npt
 
 from kpcosim.backends.embedded.arrays import Array, Scalar, pack, whole_number
 from kpcosim.backends.embedded.evaluator import Evaluator
+from kpcosim.backends.embedded.problems import (
+    Uncovered,
+    mistake,
+)
 from kpcosim.backends.embedded.scalars import Operations, Words, both, choose
-from kpcosim.backends.embedded.syntax import Uncovered, mistake
 from kpcosim.errors import InputError
 
 Floats = npt.NDArray[np.float64]

@@ -7,20 +7,19 @@ from typing import Literal, NamedTuple
 import casadi as ca
 import numpy as np
 
-from kpcosim.backends.embedded import arrays
+from kpcosim.backends.embedded import arrays, limits
 from kpcosim.backends.embedded.algorithms import Interpreter
 from kpcosim.backends.embedded.arrays import Array, Scalar, box, symbolic
-from kpcosim.backends.embedded.scalars import Operations, symbols
-from kpcosim.backends.embedded.sorting import resolve, substitute
-from kpcosim.backends.embedded.syntax import (
-    Declaration,
-    FlatModel,
-    Node,
+from kpcosim.backends.embedded.problems import (
+    Invalid,
     Uncovered,
-    element_name,
+    located,
     mistake,
     refusal,
 )
+from kpcosim.backends.embedded.scalars import Operations, symbols
+from kpcosim.backends.embedded.sorting import resolve, substitute
+from kpcosim.backends.embedded.syntax import Declaration, FlatModel, Node, element_name
 
 Role = Literal["constant", "parameter", "calculated", "free", "input", "unknown"]
 
@@ -65,6 +64,7 @@ class Variables:
 
     def __init__(self, model: FlatModel, held: Collection[int] = ()) -> None:
         self.model = model
+        model.budget.spent = 0  # a build may read the equations several times
         self.time = ca.SX.sym("time")
         self.ops = Operations({hash(self.time)}, model.place, self._fix, held)
         self.flags = Flags._make([*map(ca.SX.sym, Flags._fields[:-1]), self.ops.constants.zero])
@@ -93,13 +93,17 @@ class Variables:
         return self._values[name]
 
     def derivative(self, expression: Scalar) -> Scalar:
+        """With respect to time, by the chain rule."""
+        if not symbolic(expression):
+            return 0
         total = 0
-        for symbol in ca.symvar(expression) if symbolic(expression) else ():
-            if hash(symbol) in self.ops.varying:
-                rate = self.rate(symbol)
-                total += (
-                    rate if expression.is_symbolic() else ca.jacobian(expression, symbol) * rate
-                )
+        for symbol in ca.symvar(expression):
+            if hash(symbol) not in self.ops.varying:
+                continue
+            if expression.is_symbolic():
+                return self.rate(symbol)
+            self.model.budget.spend(ca.n_nodes(expression) // 2)
+            total += ca.jacobian(expression, symbol) * self.rate(symbol)
         return ca.densify(total) if symbolic(total) else total
 
     def rate(self, symbol: ca.SX) -> Scalar:
@@ -107,9 +111,13 @@ class Variables:
             return 1
         if hash(symbol) not in self.derivatives:
             variable = self.by_symbol.get(hash(symbol))
-            if variable is None or variable.role == "input":
-                what = f"an input ('{variable.name}')" if variable else "a 'delay'"
-                raise Uncovered(f"'der' of {what}")
+            if variable is None:
+                raise Uncovered("'der' of a 'delay'")
+            if variable.role == "input":
+                raise Invalid(
+                    f"this needs the derivative of the input '{variable.name}', which an FMU is "
+                    "not given. Filter the input, or put a resistance between it and a capacitor."
+                )
             bare = replace(
                 variable.declaration, port="", fixed=None, attributes={}, unit="", state_select=3
             )
@@ -166,8 +174,13 @@ class Variables:
         with ops.setting(guard=True, watching=False):
             value = self.evaluator.value(node, declaration.place)
         if any(symbols(item) - self.steady - {hash(self.flags.zero)} for item in value.flat):
-            what = f"a value or attribute of '{declaration.name}' that changes during the run"
-            raise refusal(what, declaration.place)
+            name = declaration.name
+            text = (
+                f"a value or attribute of '{name}' must be fixed, and this one changes in the run."
+            )
+            if declaration.port == "input" and node is declaration.binding:
+                raise refusal(f"a default of the input '{name}' that changes", declaration.place)
+            raise mistake(declaration.place, text)
         return fitted(value, declaration)
 
     def _declare(self, declaration: Declaration) -> None:
@@ -219,7 +232,9 @@ class Variables:
                 value = float(value)
             if symbolic(value):
                 self._calculate(variable, value)
-            elif frozen or declaration.locked:
+                continue
+            _check_number(variable, value)
+            if frozen or declaration.locked:
                 variable.role = "constant"
                 variable.value = value
             else:
@@ -261,10 +276,18 @@ class Variables:
             yield from self.uses(argument)
 
 
+def _check_number(parameter: FlatVariable, value: Scalar) -> None:
+    declaration = parameter.declaration
+    if declaration.type == "Integer":
+        with located(declaration.place):
+            what = f"the Integer '{parameter.name}' has the magnitude {{}}"
+            limits.require_at_most(abs(value), limits.LARGEST_INTEGER, what)
+
+
 def fitted(value: Array, declaration: Declaration) -> Array:
     """The value in the declaration's size. `each` leaves it with fewer axes."""
     shape = declaration.shape
     if value.shape != shape[len(shape) - value.ndim :] and (value.size or 0 not in shape):
-        sizes = f"size {list(value.shape)} for '{declaration.name}' of size {list(shape)}"
-        raise refusal(f"a value of {sizes}", declaration.place)
+        sizes = f"the size {list(shape)}, and is given a value of size {list(value.shape)}"
+        raise mistake(declaration.place, f"'{declaration.name}' has {sizes}.")
     return np.broadcast_to(value, shape) if value.size else value.reshape(shape)

@@ -3,12 +3,14 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from kpcosim.errors import InputError
+from kpcosim.errors import InputError, NotCoveredError
 from tests.backends.embedded import cases, dynamics
 from tests.backends.embedded.driving import build, model, opened
+from tests.backends.embedded.mistakes import LATE_MISTAKES, PLAIN_MISTAKES
 from tests.backends.embedded.refused import REFUSED
 
 BUILT = cases.BUILT | dynamics.BUILT
+MISTAKES = PLAIN_MISTAKES | LATE_MISTAKES
 CLASSES = cases.CLASSES + dynamics.CLASSES
 
 
@@ -32,22 +34,22 @@ def test_built(at_one, case):
 @pytest.mark.parametrize("case", REFUSED)
 def test_refused(tmp_path, case):
     body, construct = REFUSED[case]
-    with pytest.raises(InputError, match=rf"M\.mo:3: .*({construct}).*OpenModelica"):
+    with pytest.raises(NotCoveredError, match=rf"M\.mo:3: .*({construct}).*OpenModelica"):
         build(tmp_path, model(body, CLASSES))
 
 
-@pytest.mark.parametrize(
-    ("body", "message"),
-    [
-        ("Real y; // z\nequation der(y) = z;", r"M\.mo:3: the name 'z' is not declared"),
-        ("\nReal y equation der(y) = 1;", r"M\.mo:3: this is no valid Modelica"),
-        ("Real y, z; equation der(y) = 1;", "1 equations for 2 unknowns. None is left for 'z'"),
-        ("Real y;\nparameter Real k; equation der(y) = k;", r"M\.mo:3: .*'k' has no value"),
-    ],
-)
-def test_a_mistake_is_named(tmp_path, body, message):
-    with pytest.raises(InputError, match=message):
-        build(tmp_path, model(body))
+@pytest.mark.parametrize("case", MISTAKES)
+def test_a_mistake_gets_its_line_and_no_advice(tmp_path, case):
+    body, cause = MISTAKES[case]
+    with pytest.raises(InputError, match=rf"M\.mo:3: .*({cause})") as caught:
+        build(tmp_path, model(body, CLASSES))
+    assert not isinstance(caught.value, NotCoveredError)
+    assert "OpenModelica" not in str(caught.value)
+
+
+def test_a_model_of_another_name_is_offered(tmp_path):
+    with pytest.raises(InputError, match=r"M\.mo:1: .*'Plant' is not declared. The file holds M\."):
+        build(tmp_path, model(""), "Plant")
 
 
 def test_a_refusal_exits_2(shell, tmp_path):

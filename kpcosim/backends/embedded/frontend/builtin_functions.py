@@ -6,7 +6,11 @@ from collections.abc import Sequence
 from kpcosim.backends.embedded.frontend import components, references, values
 from kpcosim.backends.embedded.frontend.context import Context
 from kpcosim.backends.embedded.frontend.values import Type, Value, builtin, literal
-from kpcosim.backends.embedded.syntax import ELEMENTARY, Node, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import ELEMENTARY, Node
 
 ASSERTION_LEVEL = ("warning", "error")
 CLOCKED = """Clock previous hold subSample superSample shiftSample backSample noClock interval
@@ -102,6 +106,9 @@ def _element_wise(name: str, operands: Sequence[Value], context: Context) -> Val
         _numbers(name, operands, context)
     elif name != "noEvent" and any(operand.member for operand in operands):
         raise refusal(f"'{name}' of a record", context.place)
+    is_whole = name == "der" and operands[0].type == "Integer"
+    if is_whole and not components.is_steady(context.work, operands[0].node):
+        raise mistake(context.place, "an Integer changes at events only, so it has no 'der'.")
     kind = kind or values.common_type(operands, context.place, f"the arguments of '{name}'", False)
     if not operands:
         return Value(_node(name, context), kind)

@@ -10,7 +10,11 @@ from kpcosim.backends.embedded.frontend import components, connectors
 from kpcosim.backends.embedded.frontend.connectors import Part, Steps
 from kpcosim.backends.embedded.frontend.context import Flattening
 from kpcosim.backends.embedded.frontend.instances import Component
-from kpcosim.backends.embedded.syntax import Place, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    Place,
+    mistake,
+    refusal,
+)
 
 Attached = tuple[Part, Place]
 

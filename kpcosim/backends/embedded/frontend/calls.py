@@ -19,7 +19,11 @@ from kpcosim.backends.embedded.frontend.instances import (
 from kpcosim.backends.embedded.frontend.modifiers import Layer
 from kpcosim.backends.embedded.frontend.tree import Modification
 from kpcosim.backends.embedded.frontend.values import Value, literal
-from kpcosim.backends.embedded.syntax import Node, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import Node
 from kpcosim.errors import InputError, suggestion
 
 Argument = Value | Passed

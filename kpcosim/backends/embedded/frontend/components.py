@@ -4,12 +4,13 @@ A parameter that is read for one of these shapes the equations, so the FMU does 
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
 
-from kpcosim.backends.embedded import arrays
+from kpcosim.backends.embedded import arrays, limits
 from kpcosim.backends.embedded.algorithms import Interpreter
 from kpcosim.backends.embedded.arrays import Array
 from kpcosim.backends.embedded.frontend import modifiers, values
@@ -23,13 +24,18 @@ from kpcosim.backends.embedded.frontend.instances import (
 )
 from kpcosim.backends.embedded.frontend.modifiers import Layer
 from kpcosim.backends.embedded.frontend.values import Type, Value, literal
+from kpcosim.backends.embedded.problems import (
+    Place,
+    located,
+    mistake,
+    refusal,
+)
 from kpcosim.backends.embedded.scalars import Operations
-from kpcosim.backends.embedded.syntax import Node, Place, mistake, refusal
+from kpcosim.backends.embedded.syntax import Node
 from kpcosim.errors import InputError
 
 _OF_THE_RUN = frozenset({"der", "pre", "edge", "change", "initial", "terminal", "sample", "delay"})
 _SAME_SIZE = frozenset({"der", "pre", "edge", "change", "delay", "noEvent", "homotopy"})
-_MOST_ELEMENTS = 10**7
 
 
 class _NotKnown(Exception):
@@ -51,9 +57,11 @@ def constant(work: Flattening, node: Node, place: Place) -> Array | None:
 
 def required(work: Flattening, node: Node, place: Place, what: str) -> Array:
     result = constant(work, node, place)
-    if result is None:
-        raise refusal(f"{what} that is not known before the run", place)
-    return result
+    if result is not None:
+        return result
+    if is_steady(work, node):
+        raise refusal(f"{what} that follows from a parameter with fixed = false", place)
+    raise mistake(place, f"{what} must be known before the run. Make it follow from parameters.")
 
 
 def is_steady(work: Flattening, node: Node) -> bool:
@@ -178,10 +186,11 @@ def size(work: Flattening, component: Component, axis: int) -> int:
     def find() -> int:
         node = dimension(work, component, axis)
         if node.kind != "colon":
-            count = int(required(work, node, place, f"a size of '{name}'").item())
-            if not 0 <= count <= _MOST_ELEMENTS:
+            count = required(work, node, place, f"a size of '{name}'").item()
+            if not count >= 0:
                 raise mistake(place, f"'{name}' cannot have the size {count}.")
-            return count
+            _check_elements(component, count)
+            return int(count)
         given = binding(work, component)
         if given is None and component.is_variable:
             given = attribute(work, component, "start")
@@ -194,9 +203,14 @@ def size(work: Flattening, component: Component, axis: int) -> int:
 
 def shape(work: Flattening, component: Component) -> tuple[int, ...]:
     sizes = tuple(size(work, component, axis) for axis in range(len(component.dimensions)))
-    if len(sizes) > 1 and np.prod(sizes, dtype=float) > _MOST_ELEMENTS:
-        raise mistake(component.place, f"'{component.name}' cannot have the size {list(sizes)}.")
+    if len(sizes) > 1:
+        _check_elements(component, math.prod(max(length, 1) for length in sizes))
     return sizes
+
+
+def _check_elements(component: Component, count: float) -> None:
+    with located(component.place):
+        limits.require_at_most(count, limits.MOST_ELEMENTS, f"'{component.name}' has {{}} elements")
 
 
 def indices(work: Flattening, component: Component) -> Iterator[tuple[int, ...]]:

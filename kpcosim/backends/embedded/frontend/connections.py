@@ -7,15 +7,20 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from kpcosim.backends.embedded import arrays
-from kpcosim.backends.embedded.frontend import calls, connectors, values
+from kpcosim.backends.embedded.frontend import calls, connectors, functions, values
 from kpcosim.backends.embedded.frontend.buses import Buses
-from kpcosim.backends.embedded.frontend.connection_graph import ConnectionGraph
+from kpcosim.backends.embedded.frontend.connection_graph import ConnectionGraph, Edge
 from kpcosim.backends.embedded.frontend.connectors import Part, Parts
 from kpcosim.backends.embedded.frontend.context import Context, Flattening
 from kpcosim.backends.embedded.frontend.functions import Passed
 from kpcosim.backends.embedded.frontend.instances import Component
 from kpcosim.backends.embedded.frontend.values import builtin, literal
-from kpcosim.backends.embedded.syntax import Node, Place, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    Place,
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import Node
 
 End = tuple[Part, bool]  # a variable, and whether it is a flow into the class that connects it
 _POTENTIALS = (False, False)
@@ -63,7 +68,7 @@ class Connections:
             raise mistake(place, f"'{one.name}' and '{other.name}' are of different kinds.")
         for steps, part in left.items():
             if through_graph and connectors.is_overdetermined(part.component):
-                self.graph.connects.append((part, right[steps], place))
+                self.graph.connects.append(Edge(part, right[steps], place))
                 continue
             sides = own if "flow" in part.component.prefixes else _POTENTIALS
             ends = (part, sides[0]), (right[steps], sides[1])
@@ -84,6 +89,8 @@ class Connections:
             context = Context(self.work, one.component.scope, place)
             function = calls.member_class(one.component.type, "equalityConstraint", context)
             given = [one.value(self.work), other.value(self.work)]
+            if functions.ports(function.view, "input")[0].dimensions:  # it takes whole arrays
+                given = [values.stacked([value], value.type) for value in given]
             residue = calls.apply(Passed(function, {}), (given, {}), context).node
             zeros = builtin("fill", literal(0).node, builtin("size", residue, literal(1).node))
             self._others.append(Node("equal", None, (residue, zeros), place))

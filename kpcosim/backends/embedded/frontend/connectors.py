@@ -11,7 +11,12 @@ from kpcosim.backends.embedded.frontend import components, references, values
 from kpcosim.backends.embedded.frontend.context import Context, Flattening
 from kpcosim.backends.embedded.frontend.instances import Component, Instance, unknown_name
 from kpcosim.backends.embedded.frontend.values import Value, literal
-from kpcosim.backends.embedded.syntax import Node, element_name, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    located,
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import Node, element_name
 
 Steps = tuple[str | int, ...]  # into a connector: its members' names, and positions from 0
 Parts = npt.NDArray[Any]  # of `Part`s, with None for each whose condition is false
@@ -133,8 +138,10 @@ def _undeclared(bus: Part, path: Sequence[Node], context: Context) -> Parts:
             raise refusal("':' or 'end' on a signal that a bus does not declare", context.place)
         for given in _subscripts(part, [0] * len(part.args), context):
             assert given is not None
-            paths = [(*steps, int(i) - 1) for steps in paths for i in given.flat]
             shape += given.shape
+            with located(context.place):
+                arrays.check_shape(shape)
+            paths = [(*steps, int(i) - 1) for steps in paths for i in given.flat]
     return arrays.pack((bus._replace(undeclared=steps) for steps in paths), shape)
 
 
@@ -152,12 +159,9 @@ def variables(
                 yield from variables(work, inner, further, whole_graph_nodes)
 
 
-def single(node: Node, context: Context, what: str) -> Part | None:
-    found = selected(node, context)
-    if found.ndim:
-        raise refusal(f"'{what}' of an array", context.place)
-    part: Part | None = found.item()
-    return part
+def graph_nodes(node: Node, context: Context) -> list[Part]:
+    """What an argument of `Connections.…` means: none, one, or each element of an array."""
+    return [part for part in selected(node, context).flat if part]
 
 
 def query(name: str, nodes: Sequence[Node], context: Context) -> Value:
@@ -165,8 +169,13 @@ def query(name: str, nodes: Sequence[Node], context: Context) -> Value:
     answers = context.work.wiring
     if answers is None or name not in ("cardinality", "isRoot", "rooted") or len(nodes) != 1:
         raise refusal(f"this use of '{name}'", context.place)
-    part = single(nodes[0], context, name)
-    if name == "rooted" and (not part or (name, part.name) not in answers):
+    if name == "cardinality" and selected(nodes[0], context).ndim:
+        raise mistake(context.place, "'cardinality' takes one connector, and no array.")
+    keys = [(name, part.name) for part in graph_nodes(nodes[0], context)]
+    if name == "rooted" and not all(key in answers for key in keys):
         raise mistake(context.place, "'rooted' needs the first end of a Connections.branch.")
-    answer = answers.get((name, part.name), 0) if part else 0
+    found = {answers.get(key, 0) for key in keys}
+    if len(found) > 1:
+        raise refusal(f"'{name}' of an array whose elements differ in it", context.place)
+    answer = found.pop() if found else 0
     return literal(answer if name == "cardinality" else bool(answer))

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 
 from kpcosim.backends.embedded.frontend.instances import Component, Scope
 from kpcosim.backends.embedded.frontend.values import Value
-from kpcosim.backends.embedded.syntax import FlatModel, Node, Place, mistake
+from kpcosim.backends.embedded.problems import (
+    Place,
+    mistake,
+    placed,
+)
+from kpcosim.backends.embedded.syntax import FlatModel, Node
+from kpcosim.errors import KpcosimError
 
 T = TypeVar("T")
 _PENDING = object()
@@ -44,17 +50,26 @@ class Context(NamedTuple):
     place: Place
     iterators: Mapping[str, Value] = {}
     end: Callable[[], Value] | None = None  # within a subscript
+    rounds: int = 1  # how often the loops around it are written out
 
     def value(self, node: Node) -> Value:
-        return self.work.translate(node, self.at(node))
+        here = self.at(node)
+        try:
+            self.work.model.budget.spend()
+            return self.work.translate(node, here)
+        except KpcosimError:
+            raise
+        except Exception as error:  # as `located` does, which would double the time here
+            raise placed(error, here.place) from error
 
     def at(self, node: Node) -> "Context":
         if node.place is None or node.place == self.place:
             return self
-        return Context(self.work, self.scope, node.place, self.iterators, self.end)
+        return Context(self.work, self.scope, node.place, self.iterators, self.end, self.rounds)
 
-    def iterating(self, name: str, value: Value) -> "Context":
-        return self._replace(iterators={**self.iterators, name: value})
+    def iterating(self, name: str, value: Value, rounds: int = 1) -> "Context":
+        """Within one of the rounds of a loop."""
+        return self._replace(iterators={**self.iterators, name: value}, rounds=self.rounds * rounds)
 
     @property
     def in_function(self) -> bool:

@@ -6,7 +6,10 @@ from kpcosim.backends.embedded.arrays import Scalar
 from kpcosim.backends.embedded.frontend import components, values
 from kpcosim.backends.embedded.frontend.context import Flattening
 from kpcosim.backends.embedded.frontend.instances import Component
-from kpcosim.backends.embedded.syntax import Declaration, Node, mistake
+from kpcosim.backends.embedded.problems import (
+    mistake,
+)
+from kpcosim.backends.embedded.syntax import Declaration, Node
 from kpcosim.errors import suggestion
 
 _KEPT = ("start", "min", "max", "nominal")

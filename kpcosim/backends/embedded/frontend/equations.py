@@ -7,7 +7,10 @@ from kpcosim.backends.embedded.frontend import components, references, statement
 from kpcosim.backends.embedded.frontend.connection_graph import is_graph_statement
 from kpcosim.backends.embedded.frontend.context import Context, T
 from kpcosim.backends.embedded.frontend.tree import Section
-from kpcosim.backends.embedded.syntax import Node, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    mistake,
+)
+from kpcosim.backends.embedded.syntax import Node
 from kpcosim.errors import InputError
 
 
@@ -22,7 +25,10 @@ def connects(block: Node, context: Context) -> Iterator[tuple[Node, Context]]:
         else:
             chosen = _chosen(node, here) if node.kind == "branch" else None
             if chosen is None or chosen.kind != "block":
-                raise refusal("a connect whose condition is not known before the run", here.place)
+                text = (
+                    "a connect cannot stand in a 'when', or in an 'if' whose condition can change."
+                )
+                raise mistake(here.place, text)
             yield from connects(chosen, here)
 
 
@@ -71,9 +77,11 @@ def _rounds(
 ) -> Iterator[T]:
     elements = references.elements(references.iterator_range(loop, context), context)
     if elements is None:
-        raise refusal("a loop of equations whose range is not known before the run", context.place)
+        raise mistake(
+            context.place, "the range of a loop of equations must be known before the run."
+        )
     for element in elements:
-        yield from body(loop.args[1], context.iterating(loop.value, element))
+        yield from body(loop.args[1], context.iterating(loop.value, element, len(elements)))
 
 
 def _equalities(node: Node, context: Context) -> Iterator[Node]:
@@ -127,7 +135,7 @@ def _settable(node: Node, context: Context) -> Node | None:
         kept = statements.guarded(node, context, _block)
     except InputError:  # perhaps in a branch that is not taken
         return None
-    if any(part.kind in ("uncovered", "when") for part in kept.walk()):
+    if any(part.kind in ("invalid", "when") for part in kept.walk()):
         return None
     blocks = [part for part in kept.args if part.kind == "block"]
     ties = [[_tied(x, context) for x in block.args if x.kind != "assert"] for block in blocks]

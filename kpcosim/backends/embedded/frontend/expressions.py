@@ -16,7 +16,11 @@ from kpcosim.backends.embedded.frontend.instances import Instance, unknown_name
 from kpcosim.backends.embedded.frontend.references import Absent
 from kpcosim.backends.embedded.frontend.statements import condition
 from kpcosim.backends.embedded.frontend.values import NUMBERS, Type, Value, builtin, literal
-from kpcosim.backends.embedded.syntax import RELATIONS, Node, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import RELATIONS, Node
 
 _REDUCTIONS = ("sum", "product", "min", "max", "array")
 
@@ -158,7 +162,9 @@ def _each(node: Node, context: Context, body: Callable[[Context], Value] | None 
     given = references.iterator_range(node, context)
     elements = None if context.in_function else references.elements(given, context)
     if elements:
-        members = [body(context.iterating(node.value, element)) for element in elements]
+        members = [
+            body(context.iterating(node.value, element, len(elements))) for element in elements
+        ]
         return values.stacked(members, values.common_type(members, context.place, "the elements"))
     name, positions, inside = references.symbolic_iterator(node, given, context)
     member = body(inside)

@@ -6,7 +6,10 @@ from pathlib import Path
 
 from kpcosim.backends.embedded.frontend.parser import KINDS, StoredFile, parse
 from kpcosim.backends.embedded.frontend.tree import ClassElement, Name
-from kpcosim.backends.embedded.syntax import Place, mistake
+from kpcosim.backends.embedded.problems import (
+    Place,
+    mistake,
+)
 from kpcosim.backends.source import PACKAGE_FILE, members, top_file, top_level_name
 from kpcosim.base.textfiles import read_text
 

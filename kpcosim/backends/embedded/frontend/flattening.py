@@ -17,35 +17,29 @@ from kpcosim.backends.embedded.frontend.instances import (
     Top,
     find_class,
 )
+from kpcosim.backends.embedded.frontend.size import check_size
 from kpcosim.backends.embedded.frontend.tree import ClassDefinition, Section
-from kpcosim.backends.embedded.syntax import (
-    OPENMODELICA_HINT,
-    Equation,
-    FlatModel,
+from kpcosim.backends.embedded.problems import (
     Place,
+    located,
     mistake,
     refusal,
 )
+from kpcosim.backends.embedded.syntax import Equation, FlatModel
 from kpcosim.backends.embedded.table_files import TableFiles
 from kpcosim.backends.source import PACKAGE_FILE, ModelicaSource, top_file
-from kpcosim.errors import InputError, NotCoveredError
+from kpcosim.errors import InputError
 
 _LANGUAGE = Place("Modelica's predefined types", 0)
 
 
 def flatten(source: ModelicaSource) -> FlatModel:
-    """Whatever goes wrong is an InputError, so that the user is told of the other back end."""
+    """Whatever goes wrong is an InputError with a place."""
     whole = Place(str(source.path), 0)
-    try:
-        return _Flattener(_model_class(source, whole), source).finished()
-    except InputError:
-        raise
-    except RecursionError:
-        raise refusal("classes or values that depend on each other this deeply", whole) from None
-    except Exception as error:
-        what = f"{type(error).__name__}: {error}"
-        text = f"{whole}: the front end failed ({what}). {OPENMODELICA_HINT}"
-        raise NotCoveredError(text) from error
+    with located(whole):
+        root = _model_class(source, whole)
+    with located(root.definition.place):
+        return _Flattener(root, source).finished()
 
 
 def _predefined() -> Iterator[ClassDefinition]:
@@ -66,6 +60,10 @@ def _model_class(source: ModelicaSource, whole: Place) -> Class:
             path = path[len(within) :] if path[: len(within)] == within else path
         elif path[0] in files.read(given).classes:
             path = within + path
+    if given.is_file() and path[0] and top.find(path[0]) is None:
+        held = ", ".join(files.read(given).classes) or "no class"
+        text = f"the name '{path[0]}' is not declared. The file holds {held}."
+        raise mistake(whole._replace(line=1), f"{text} Name one with --model or the key model.")
     found = find_class(top, path, whole)
     if found.view.kind == "package":
         inside = (getattr(element, "definition", None) for element in found.definition.elements)
@@ -76,8 +74,9 @@ def _model_class(source: ModelicaSource, whole: Place) -> Class:
             f"It holds {', '.join(names) or 'nothing'}."
         )
     if found.view.kind not in ("model", "block", "class") or "partial" in found.view.prefixes:
-        what = f"'{source.model}', which is partial or is no model or block"
-        raise refusal(what, found.definition.place)
+        kind = "partial" if "partial" in found.view.prefixes else f"a {found.view.kind}"
+        text = f"'{source.model}' is {kind}. Only a complete model or block can be built."
+        raise mistake(found.definition.place, text)
     return found
 
 
@@ -96,6 +95,7 @@ class _Flattener:
     def finished(self) -> FlatModel:
         work = self.work
         model = self.model
+        check_size(work, self.root)
         self._gather(self.root)
         connections = Connections(work)
         for section, context in self._sections():

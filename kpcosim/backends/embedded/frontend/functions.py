@@ -10,15 +10,12 @@ from kpcosim.backends.embedded.frontend.instances import Class, Component, Insta
 from kpcosim.backends.embedded.frontend.references import slot_name
 from kpcosim.backends.embedded.frontend.tree import ExternalClause
 from kpcosim.backends.embedded.frontend.values import COLON, Value, builtin
-from kpcosim.backends.embedded.syntax import (
-    ELEMENTARY,
-    Function,
-    Node,
+from kpcosim.backends.embedded.problems import (
     Place,
-    Slot,
     mistake,
     refusal,
 )
+from kpcosim.backends.embedded.syntax import ELEMENTARY, Function, Node, Slot
 
 _IN_C = frozenset({*ELEMENTARY.split(), "floor", "ceil"})
 
@@ -128,7 +125,9 @@ def _ordered(slots: tuple[Slot, ...], place: Place) -> tuple[Slot, ...]:
     try:
         return tuple(by_name[name] for name in sorter.static_order())
     except graphlib.CycleError:
-        raise refusal("a function whose variables' defaults depend on each other", place) from None
+        raise mistake(
+            place, "the defaults of this function's variables depend on each other."
+        ) from None
 
 
 def _external(clause: ExternalClause, context: Context, found: Callee) -> Node:
@@ -137,7 +136,7 @@ def _external(clause: ExternalClause, context: Context, found: Callee) -> Node:
     output = clause.output
     if not name:
         if len(found.outputs) > 1:
-            raise refusal("an external function with several outputs and no call", clause.place)
+            raise refusal("an external function with several outputs", clause.place)
         name = context.scope.definition.name
         arguments = tuple(map(_reference, found.inputs))
         output = _reference(found.outputs[0]) if found.outputs else None

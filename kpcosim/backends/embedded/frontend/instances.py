@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from kpcosim.backends.embedded import limits
 from kpcosim.backends.embedded.frontend import modifiers
 from kpcosim.backends.embedded.frontend.files import Files
 from kpcosim.backends.embedded.frontend.modifiers import Layer
@@ -18,14 +19,12 @@ from kpcosim.backends.embedded.frontend.tree import (
     Modification,
     Name,
 )
-from kpcosim.backends.embedded.syntax import (
-    Node,
+from kpcosim.backends.embedded.problems import (
     Place,
-    Variability,
-    element_name,
     mistake,
     refusal,
 )
+from kpcosim.backends.embedded.syntax import Node, Variability, element_name
 from kpcosim.backends.source import missing_library
 from kpcosim.errors import InputError, suggestion
 
@@ -244,6 +243,9 @@ class Instance:
             raise mistake(definition.place, f"'{definition.name}' extends itself.")
         scope = Scope(self, source)
         self.scopes.append(scope)
+        if len(self.scopes) > limits.MOST_BASES:
+            text = f"it has more base classes than the limit of {limits.MOST_BASES:,}."
+            raise mistake(self.source.definition.place, text)
         layers = [layer for layer in (*given, *source.layers) if modifiers.acts(layer.modification)]
         if all(outer.short for outer in path):
             self.prefixes |= definition.prefixes

@@ -8,7 +8,11 @@ from collections.abc import Collection, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from kpcosim.backends.embedded.frontend.tree import ClassElement, Modification
-from kpcosim.backends.embedded.syntax import Node, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import Node
 from kpcosim.errors import suggestion
 
 S = TypeVar("S")  # a scope

@@ -14,7 +14,12 @@ from kpcosim.backends.embedded.frontend.tree import (
     Name,
     Section,
 )
-from kpcosim.backends.embedded.syntax import Node, Place, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    Place,
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import Node
 
 KINDS = ("class", "model", "record", "block", "connector", "type", "package", "function")
 _CLASS_PREFIXES = ("encapsulated", "partial", "expandable", "pure", "impure", "operator")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kpcosim.backends.embedded import arrays
+from kpcosim.backends.embedded import arrays, limits
 from kpcosim.backends.embedded.arrays import Array
 from kpcosim.backends.embedded.frontend import components, values
 from kpcosim.backends.embedded.frontend.context import Context
@@ -17,7 +17,14 @@ from kpcosim.backends.embedded.frontend.instances import (
     unknown_name,
 )
 from kpcosim.backends.embedded.frontend.values import COLON, Type, Value, builtin, literal
-from kpcosim.backends.embedded.syntax import Node, Place, Uncovered, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    Invalid,
+    Place,
+    located,
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import Node
 from kpcosim.errors import InputError
 
 _ALL = Value(COLON, "Integer", 1)
@@ -28,9 +35,9 @@ _ZERO = literal(0).node
 class Absent(InputError):
     """A component that is not there. That is no mistake in a branch that is never taken."""
 
-    def __init__(self, construct: str, place: Place) -> None:
-        super().__init__(str(refusal(construct, place)))
-        self.node = Node("uncovered", construct, (), place)
+    def __init__(self, text: str, place: Place) -> None:
+        super().__init__(f"{place}: {text}")
+        self.node = Node("invalid", text, (), place)
 
 
 def first_member(node: Node, context: Context) -> Member | None:
@@ -55,7 +62,7 @@ def _from(member: Member, subscripts: Sequence[Node], rest: Sequence[Node], c: C
         return _in_class(member.resolved.view, subscripts, rest, c)
     component = member.resolved
     if not (components.is_present(c.work, member) and components.is_present(c.work, component)):
-        raise Absent(f"a use of '{component.name}', whose condition is false", c.place)
+        raise Absent(f"'{component.name}' is used here, but its condition is false.", c.place)
     if component.is_variable or component.storage == "function":
         return _into(_whole(component, c), subscripts, rest, c)
     if not component.dimensions and not subscripts:
@@ -142,6 +149,8 @@ def _constant(component: Component, context: Context) -> Value:
     given = components.binding(context.work, component)
     if given is None:
         raise mistake(context.place, f"'{component.name}' has no value. Give it one.")
+    # Constants that use each other twice would double the expression with each one.
+    context.work.model.budget.spend(elements=sum(1 for _ in given.node.walk()))
     return Value(given.node, values.type_of(component), given.rank)
 
 
@@ -223,7 +232,7 @@ def chosen(shape: tuple[int, ...], given: Sequence[Array | None], context: Conte
     """The indices, from 0, that known subscripts select."""
     try:
         positions = arrays.positions(shape, given)
-    except Uncovered as error:
+    except Invalid as error:
         raise Absent(str(error), context.place) from None
     indices = zip(*(x.tolist() for x in np.unravel_index(positions.ravel(), shape)), strict=True)
     return arrays.pack(indices, positions.shape)
@@ -305,11 +314,22 @@ def elements(given: Value, context: Context) -> list[Value] | None:
     """Those of an iterator's range, if their number is known before the run."""
     if given.node.kind == "range":
         known = components.constant(context.work, given.node, context.place)
-        return None if known is None else [typed_literal(x, given.type) for x in known.flat]
+        if known is None:
+            return None
+        _check_rounds(known.size, context)
+        return [typed_literal(number, given.type) for number in known.flat]
     count = size(given, 0, context).node
     if count.kind != "literal":
         return None
+    _check_rounds(count.value, context)
     return [values.subscripted(given, [literal(i + 1)]) for i in range(count.value)]
+
+
+def _check_rounds(count: int, context: Context) -> None:
+    with located(context.place):
+        what = "this loop is written out {} times"
+        limits.require_at_most(context.rounds * count, limits.MOST_ROUNDS, what)
+        context.work.model.budget.spend(count)
 
 
 def symbolic_iterator(loop: Node, given: Value, context: Context) -> tuple[str, Node, Context]:

@@ -6,7 +6,11 @@ from kpcosim.backends.embedded.frontend import references, values
 from kpcosim.backends.embedded.frontend.context import Context
 from kpcosim.backends.embedded.frontend.references import Absent
 from kpcosim.backends.embedded.frontend.values import Value
-from kpcosim.backends.embedded.syntax import Node, mistake, refusal
+from kpcosim.backends.embedded.problems import (
+    mistake,
+    refusal,
+)
+from kpcosim.backends.embedded.syntax import Node
 
 _SKIP = Node("skip")
 
@@ -84,7 +88,9 @@ def _loop(node: Node, context: Context) -> Node:
     if not elements:  # one that never runs still says which variables the section determines
         name, positions, inside = references.symbolic_iterator(node, given, context)
         return Node("for", name, (positions, block(body, inside)), node.place)
-    rounds = tuple(block(body, context.iterating(node.value, item)) for item in elements)
+    rounds = tuple(
+        block(body, context.iterating(node.value, item, len(elements))) for item in elements
+    )
     return Node("block", None, rounds, node.place)
 
 

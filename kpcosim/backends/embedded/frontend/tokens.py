@@ -1,17 +1,21 @@
 """A Modelica text as words, with their lines."""
 
-import itertools
 import re
 
-from kpcosim.backends.embedded.syntax import Place, mistake
+from kpcosim.backends.embedded.problems import (
+    Place,
+    mistake,
+)
 from kpcosim.errors import InputError
 
 _TOKEN = re.compile(
     r"""((?:\s++|//[^\n]*+|/\*.*?\*/)*+)
-    ( [A-Za-z_][A-Za-z_0-9]*+
-    | "(?:[^"\\]++|\\.)*+" | '(?:[^'\\\n]++|\\.)++'
-    | (?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?
-    | [<>=:]= | <> | \.[-+*/^] | /\* | . | \Z)""",
+    (?: ( [A-Za-z_][A-Za-z_0-9]*+
+        | "(?:[^"\\]++|\\.)*+" | '(?:[^'\\\n]++|\\.)++'
+        | (?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?
+        | [<>=:]= | <> | \.[-+*/^] | (?!/\*)[^"'] | \Z)
+      # What is never closed takes the rest, or each later opening would search all of it again.
+      | (/\*|"|') .* )""",
     re.DOTALL | re.VERBOSE,
 )
 _IDENTIFIER = re.compile(r"[A-Za-z_]|'.")
@@ -29,14 +33,15 @@ class Tokens:
     """`word` is the next one, and is empty at the end of the text."""
 
     def __init__(self, text: str, file: str) -> None:
-        pairs = _TOKEN.findall(text)
-        self._words: list[str] = [word for _, word in pairs] + ["", ""]
-        previous = ["", *self._words]
-        breaks = (
-            gap.count("\n") + word.count("\n")
-            for (gap, _), word in zip(pairs, previous, strict=False)
-        )
-        self._lines = list(itertools.accumulate(breaks, initial=1))[1:]
+        self._words: list[str] = []
+        self._lines: list[int] = []
+        line = 1
+        for gap, word, unclosed in _TOKEN.findall(text):
+            line += gap.count("\n")
+            self._words.append(word or unclosed)
+            self._lines.append(line)
+            line += word.count("\n")
+        self._words += ["", ""]  # so that there is always a following word
         self._file = file
         self.position = 0
         self.word: str = self._words[0]

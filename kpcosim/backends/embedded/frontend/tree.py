@@ -4,7 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from kpcosim.backends.embedded.syntax import Node, Place
+from kpcosim.backends.embedded.problems import (
+    Place,
+)
+from kpcosim.backends.embedded.syntax import Node
 from kpcosim.errors import InputError
 
 Name = tuple[str, ...]  # a class's dotted name. A leading dot is an empty first part

@@ -4,7 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, get_args
 
 from kpcosim.backends.embedded.frontend.instances import Component, Instance, Primitive
-from kpcosim.backends.embedded.syntax import BaseType, Node, Place, mistake
+from kpcosim.backends.embedded.problems import (
+    Place,
+    mistake,
+)
+from kpcosim.backends.embedded.syntax import BaseType, Node
 
 Type = Primitive | Instance  # an instance is a record's or an external object's class
 

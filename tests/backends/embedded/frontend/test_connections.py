@@ -133,13 +133,13 @@ def test_a_parameter_that_chooses_a_connect_shapes_the_equations(tmp_path):
     ids=["a condition on time", "a condition on a state", "a subscript on time"],
 )
 def test_wires_that_would_move_are_refused(tmp_path, equations):
-    with pytest.raises(InputError, match="not known before the run"):
+    with pytest.raises(InputError, match=r"condition can change|known before the run"):
         flat(tmp_path, model(f"{HEAD}\nequation {equations}", PARTS))
 
 
 def test_a_subscript_outside_its_array(tmp_path):
     text = model(f"{HEAD}\nequation {far('mod(k, n)')}", PARTS)
-    with pytest.raises(InputError, match=r"M\.mo:3: .*subscript 0, which lies outside 1:4"):
+    with pytest.raises(InputError, match=r"M\.mo:3: .*subscript 0 lies outside 1:4"):
         flat(tmp_path, text)
 
 
@@ -210,3 +210,27 @@ def test_a_reference_angle_around_a_loop(tmp_path):
           connect(one.n, b.p); connect(two.n, b.p);"""
     found = solved(tmp_path, body, classes)
     assert (found["a.p.angle.gamma"], found["b.p.i"]) == pytest.approx((20, 2))
+
+
+ANGLES = """
+type Angle extends Real;
+  function equalityConstraint input Angle a[:], b[:]; output Real residue[0]; algorithm
+  end equalityConstraint;
+end Angle;
+connector Terminal parameter Integer m = 0; Real v; flow Real i; Angle theta[m]; end Terminal;
+model Supply parameter Integer m; Terminal t(m = m); equation Connections.potentialRoot(t.theta);
+  if Connections.isRoot(t.theta) then t.theta = fill(7, m); end if; t.v = 6; end Supply;
+model Wire parameter Integer m; Terminal p(m = m), n(m = m);
+equation Connections.branch(p.theta, n.theta); p.theta = n.theta; p.v - n.v = 2*p.i; p.i = -n.i;
+end Wire;
+model Sink parameter Integer m; Terminal t(m = m); equation t.v = t.i; end Sink;
+"""
+
+
+@pytest.mark.parametrize("m", [0, 1, 2])
+def test_a_reference_angle_that_is_an_array(tmp_path, m):
+    body = f"""Supply s(m = {m}); Wire a(m = {m}), b(m = {m}); Sink k(m = {m}); equation
+        connect(s.t, a.p); connect(s.t, b.p); connect(a.n, k.t); connect(b.n, k.t);"""
+    found = solved(tmp_path, body, ANGLES)
+    assert found["k.t.v"] == pytest.approx(3)
+    assert list(found["k.t.theta"]) == pytest.approx([7] * m)

@@ -3,7 +3,7 @@
 import pytest
 
 from kpcosim.backends.embedded.frontend import flattening
-from kpcosim.errors import InputError
+from kpcosim.errors import InputError, NotCoveredError
 from tests.backends.embedded.driving import model
 from tests.backends.embedded.frontend.solving import flat
 from tests.backends.embedded.parts import PARTS
@@ -44,9 +44,7 @@ MISTAKES = {
 UNCOVERED = {
     "connector C Real p; flow Real m;\nstream Real h; end C; C c;": "stream variables",
     "Real y; equation\ny = previous(y);": "clocks",
-    "Load l if false;\nReal y = l.R;": "'l', whose condition is false",
-    "Integer n = 2;\nReal x[n];": "a size of 'x' that is not known before the run",
-    "\nLoad l if time > 1;": "condition that is not known before the run",
+    "parameter Integer n(fixed = false);\nReal x[n];": "a size of 'x' that follows from",
     "\nconstant Real time = 3;": "named 'time'",
     "extends Load(\nbreak p);": "'break' in an extends clause",
 }
@@ -62,7 +60,7 @@ def test_a_mistake(tmp_path, monkeypatch, body):
 
 @pytest.mark.parametrize("body", UNCOVERED)
 def test_a_construct_that_is_not_covered(tmp_path, body):
-    with pytest.raises(InputError, match=rf"M\.mo:3: .*{UNCOVERED[body]}.*OpenModelica"):
+    with pytest.raises(NotCoveredError, match=rf"M\.mo:3: .*{UNCOVERED[body]}.*OpenModelica"):
         flat(tmp_path, model(body, PARTS))
 
 
