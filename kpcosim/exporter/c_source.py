@@ -61,18 +61,16 @@ def replay_source(
 
 def render(template: str, definition: Definition, **values: Any) -> str:
     """The time comes with each sample in C, and the other references stay in the state."""
-    memory, measured, references = (
-        [member for member in definition.members if member.vector == vector]
-        for vector in ("memory", "measured", "references")
-    )
+    references = definition.members_of("references")
+    time = [member for member in references if member.signal == TIME]
     return _template(template).render(
         definition=definition,
         bus=definition.bus,
         name=definition.name,
         NAME=definition.name.upper(),
         version=__version__,
-        memory=memory,
-        samples=measured + [member for member in references if member.signal == TIME],
+        memory=definition.members_of("memory"),
+        samples=definition.members_of("measured") + time,
         references=[member for member in references if member.signal != TIME],
         TIME=TIME,
         literal=partial(_literal, real=definition.real),
@@ -84,31 +82,41 @@ def _function(definition: Definition, name: str, kernel: Kernel, vectors: list[s
     """The kernel with its numbers put in, and with each member an argument that goes by name."""
     given = [member for member in definition.members if member.vector in vectors]
     symbols = {member: ca.SX.sym(member.name, member.size) for member in given}
-    arguments = [
-        ca.vertcat(ca.SX(0, 1), *(symbols[member] for member in given if member.vector == vector))
-        for vector in vectors
-    ]
+    empty = ca.SX(0, 1)
+    arguments = []
+    for vector in vectors:
+        parts = [symbols[member] for member in definition.members_of(vector)]
+        arguments.append(ca.vertcat(empty, *parts))
     memory, *u = kernel.symbolic(*arguments)
-    kept = [member for member in definition.members if member.vector == "memory"]
-    outputs = [*(memory[member.first : member.first + member.size] for member in kept), *u]
+    kept = definition.members_of("memory")
+    new_memory = [memory[member.first : member.first + member.size] for member in kept]
+    outputs = [*new_memory, *u]
     function = ca.Function(name, list(symbols.values()), [ca.densify(ca.SX(y)) for y in outputs])
     code = generate(function, name, definition.real)
     places = {
         "in": [f"AT_{member.name.upper()}" for member in given],
         "out": [*(f"AT_{member.name.upper()}" for member in kept), "U"],
     }
-    source = _ARGUMENT.sub(lambda at: f"{at[1]}[{places[at[1]][int(at[2])]}]", code.source)
+
+    def by_name(argument: re.Match[str]) -> str:
+        array, index = argument.groups()
+        return f"{array}[{places[array][int(index)]}]"
+
+    source = _ARGUMENT.sub(by_name, code.source)
     # Each constant as its type holds it: a compiler warns of one that it rounds to 0 or infinity.
     source = _CONSTANT.sub(lambda found: _literal(float(found[1]), definition.real), source)
     return CFunction(source, code.work_size)
 
 
 def _literal(value: float, real: Real) -> str:
+    """A constant of C, with the fewest digits that give the nearest number of that type."""
     if real == "double":
         return c_number(value)
     with np.errstate(over="ignore"):
         single = float(str(np.float32(value)))
-    return c_number(single) + "f" * bool(np.isfinite(single))
+    if not np.isfinite(single):  # a macro, which takes no suffix
+        return c_number(single)
+    return f"{c_number(single)}f"
 
 
 def _comment(text: str) -> str:

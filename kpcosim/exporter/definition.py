@@ -122,13 +122,19 @@ class Definition:
         for vector in ("references", "measured", "memory"):
             layout: Layout = getattr(self.controller, vector)
             labels = self.memory_labels if vector == "memory" else self.labels
-            for signal in filter(layout.sizes.get, layout):
+            for signal, size in layout.sizes.items():
+                if size == 0:
+                    continue
                 label = labels.get(signal, Label())
-                taken.add(name := unused_name(_c_name(label.c_name or signal), taken))
-                size = layout.sizes[signal]
+                name = unused_name(_c_name(label.c_name or signal), taken)
+                taken.add(name)
                 first = layout[signal].start
                 members.append(Member(signal, name, size, label, vector, first))
         return members
+
+    def members_of(self, vector: str) -> list[Member]:
+        """Those of `memory`, `measured` or `references`."""
+        return [member for member in self.members if member.vector == vector]
 
 
 class Module(NamedTuple):

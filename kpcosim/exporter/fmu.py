@@ -11,13 +11,18 @@ from kpcosim.runtime.names import c_number, guid
 
 def controller_fmu(definition: Definition, sources: Mapping[str, str]) -> bytes:
     """The archive, with its sources and a binary for this platform."""
-    starts = [*definition.signals.join(definition.start).tolist(), definition.period, 0]
-    late = f"It predicts past a delay: apply u {definition.delay:g} periods after its sample."
+    no_fault = 0
+    starts = [*definition.signals.join(definition.start).tolist(), definition.period, no_fault]
+    text = definition.title
+    if definition.delay:
+        text += (
+            f". It predicts past a delay: apply u {definition.delay:g} periods after its sample."
+        )
     description = ModelDescription(
         name=definition.name,
         identifier=definition.name,
         guid=guid([*sources.values(), repr(starts)]),
-        description=f"{definition.title}. {late}" if definition.delay else definition.title,
+        description=text,
         variables=_variables(definition, starts),
         interfaces={"CoSimulation": {"canHandleVariableCommunicationStepSize": False}},
         experiment={"stepSize": definition.period},

@@ -25,46 +25,54 @@ class Dependencies:
         self._symbols = {v: ca.SX.sym(v, layout.size) for v, layout in self._layouts.items()}
         memory, *given = self._symbols.values()
         # With the numbers put in, a gain of zero joins nothing.
-        (self._first,) = map(ca.SX, whole.start.symbolic(*given))
-        self._later, self._u = map(ca.SX, whole.step.symbolic(memory, *given))
+        (self._first_memory,) = map(ca.SX, whole.start.symbolic(*given))
+        self._next_memory, self._u = map(ca.SX, whole.step.symbolic(memory, *given))
         self._channels = [
             (vector, name, i)
             for vector, layout in self._layouts.items()
             for name, size in layout.sizes.items()
             for i in range(size)
         ]
-        self._of_first, self._of_later, self._of_u = map(
-            self._pattern, (self._first, self._later, self._u)
-        )
+        self._first_memory_needs = self._pattern(self._first_memory)
+        self._next_memory_needs = self._pattern(self._next_memory)
+        self._u_needs = self._pattern(self._u)
 
     def of_input(self, i: int, kept: Iterable[tuple[str, int]] = ()) -> dict[str, Elements]:
-        """By vector, all that it takes to go on giving input i, and to keep these memories too."""
+        """By vector, all that it takes to go on giving input i, and to keep these memories too.
+
+        It is a search through the graph of dependencies: each element of the memory that is found
+        brings in what it is started from and stepped from.
+        """
         memory = self._layouts["memory"]
-        found = {memory[name].start + at for name, at in kept} | _row(self._of_u, i)
+        found = {memory[name].start + at for name, at in kept} | _row(self._u_needs, i)
         waiting = [at for at in found if at < memory.size]
         while waiting:
             at = waiting.pop()
-            new = (_row(self._of_first, at) | _row(self._of_later, at)) - found
+            needed = _row(self._first_memory_needs, at) | _row(self._next_memory_needs, at)
+            new = needed - found
             found |= new
             waiting += [each for each in new if each < memory.size]
         return self._named(found)
 
     def of_memory(self, name: str, i: int) -> dict[str, Elements]:
         """By vector, what one step computes this element from."""
-        return self._named(_row(self._of_later, self._layouts["memory"][name].start + i))
+        place = self._layouts["memory"][name].start + i
+        return self._named(_row(self._next_memory_needs, place))
 
     def part(self, i: int, needs: Mapping[str, Elements]) -> TracedController:
         """`needs` holds at least what `of_input` gives."""
-        places = {
-            vector: [layout[name].start + at for name, each in needs[vector].items() for at in each]
-            for vector, layout in self._layouts.items()
-        }
-        memory, *given = (_picked(self._symbols[v], places[v]) for v in _VECTORS)
-        first, later = (_picked(each, places["memory"]) for each in (self._first, self._later))
-        layouts = {v: Layout({name: len(each) for name, each in needs[v].items()}) for v in places}
+        places: dict[str, list[int]] = {}
+        layouts = {}
+        for vector, whole in self._layouts.items():
+            needed = needs[vector]
+            places[vector] = [whole[name].start + at for name in needed for at in needed[name]]
+            layouts[vector] = Layout({name: len(elements) for name, elements in needed.items()})
+        memory, *given = (_picked(self._symbols[vector], places[vector]) for vector in _VECTORS)
+        first_memory = _picked(self._first_memory, places["memory"])
+        next_memory = _picked(self._next_memory, places["memory"])
         return TracedController(
-            start=_kernel(given, [first]),
-            step=_kernel([memory, *given], [later, self._u[i]]),
+            start=_kernel(given, [first_memory]),
+            step=_kernel([memory, *given], [next_memory, self._u[i]]),
             size=1,
             measured=layouts["measured"],
             references=layouts["references"],
@@ -72,13 +80,15 @@ class Dependencies:
         )
 
     def _pattern(self, results: Any) -> csr_array:
+        """The Jacobian's sparsity: a row for each result, a column for each of `_channels`."""
         everything = ca.vertcat(*self._symbols.values())
         found = ca.jacobian_sparsity(results, everything)
         return csr_array((np.ones(found.nnz()), found.get_triplet()), shape=found.shape)
 
     def _named(self, places: set[int]) -> dict[str, Elements]:
         named: dict[str, dict[str, list[int]]] = {vector: {} for vector in _VECTORS}
-        for vector, name, i in (self._channels[at] for at in sorted(places)):
+        for place in sorted(places):
+            vector, name, i = self._channels[place]
             named[vector].setdefault(name, []).append(i)
         return dict(named)
 

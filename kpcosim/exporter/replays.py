@@ -14,6 +14,10 @@ from kpcosim.exporter.definition import Definition
 from kpcosim.host.compiler import FLAGS, run_compiler
 from kpcosim.host.scratch import Scratch
 
+# The exit codes with which the replay program has run to its end.
+_WITHIN_TOLERANCE = 0
+_BEYOND_TOLERANCE = 1
+
 
 def replay_c(files: Mapping[str, bytes]) -> Matrix:
     """Build and run the replay program as its user would. Returns u, a row for each vector."""
@@ -31,7 +35,7 @@ def replay_c(files: Mapping[str, bytes]) -> Matrix:
                 f"The replay program cannot be started ({error.strerror}). CC must compile for "
                 "this machine, and TMPDIR must be a folder from which programs may run."
             ) from error
-        if done.returncode not in (0, 1):
+        if done.returncode not in (_WITHIN_TOLERANCE, _BEYOND_TOLERANCE):
             raise BuildError(
                 f"The replay program ended with code {done.returncode}. "
                 + done.stderr.decode(errors="replace")
