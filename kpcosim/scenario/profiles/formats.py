@@ -10,12 +10,13 @@ from kpcosim.base.keys import shown
 from kpcosim.base.textfiles import read_text
 from kpcosim.errors import InputError, suggestion
 from kpcosim.scenario.profiles.instruments import instrument_page
-from kpcosim.scenario.profiles.sheet import HEAD_LINES, LineProblem, Page
+from kpcosim.scenario.profiles.sheet import HEAD_LINES, LineProblem, Page, is_value
 from kpcosim.scenario.profiles.table import Column, ProfileTable
 from kpcosim.scenario.profiles.workbooks import workbook_pages
 
 FILE_BYTES = 512 << 20
 
+_MOST_WRAPPED_LINES = 20
 _ZIP = b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _MODELICA_TABLE = re.compile(r"\s*(?:double|float)\s+(\w+)\s*\(\s*(\d+)\s*,\s*(\d+)\s*\)\s*")
@@ -35,8 +36,30 @@ def read_pages(path: Path | None, table: ProfileTable) -> dict[str, Page]:
         return {name: pages[name] for name in choose(list(pages))}
     if table.sheet is not None:
         raise InputError(f"{path or 'the table'}: is no workbook, and has no sheets. Remove sheet.")
+    if any(line.count('"') % 2 for line in lines):
+        lines = _with_wrapped_cells_joined(lines)
     page = instrument_page(lines, table.time_column) or Page(lines)
     return {"": replace(page, delimiter=page.delimiter or table.delimiter)}
+
+
+def _with_wrapped_cells_joined(lines: list[str]) -> list[str]:
+    """A quoted header or remark may go on over several lines. Empty lines keep their numbers.
+
+    Quotes around values are left to be refused: two stray ones would swallow the rows between.
+    """
+    lines = list(lines)
+    for start, line in enumerate(lines):
+        if line.count('"') % 2 == 0:
+            continue
+        for end in range(start + 2, start + _MOST_WRAPPED_LINES + 1):
+            text = "\n".join(lines[start:end])
+            if text.count('"') % 2:
+                continue
+            wrapped = [quoted for quoted in text.split('"')[1::2] if "\n" in quoted]
+            if not any(map(is_value, re.split(r"[\n,;\t|]", "\n".join(wrapped)))):
+                lines[start:end] = [text.replace("\n", " ")] + [""] * (end - start - 1)
+            break
+    return lines
 
 
 def _begins_with(path: Path, marks: tuple[bytes, ...]) -> bool:

@@ -45,6 +45,7 @@ def header_unit(text: str, base: str = "") -> Unit | None:
     return parse_unit(text)
 
 
+@lru_cache(maxsize=1 << 10)
 def scale(unit: str, base: str) -> Fraction | None:
     """A unit as a multiple of an SI unit. None if it is no such thing, or is in doubt, as `mw`."""
     found = header_unit(unit or base, base)

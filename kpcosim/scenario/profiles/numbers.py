@@ -8,14 +8,17 @@ from fractions import Fraction
 import numpy as np
 
 from kpcosim.base.signals import Vector
+from kpcosim.scenario.profiles.headers import USUAL, scale, split_unit
 from kpcosim.scenario.profiles.sheet import Cells
 
 _LARGEST = 1e100  # as in a scenario file
 _OTHER = {".": ",", ",": "."}
 _NAMES = {".": "point", ",": "comma"}
 _TYPESET = {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\t": " "}
+_TYPESET |= dict(zip("０１２３４５６７８９．，－＋", "0123456789.,-+", strict=True))
 _FOREIGN = re.compile(r"[^-+0-9.eE \n]")
 _SPACED_SIGN = re.compile(r"^ *([-+]) +(?=\d)", re.MULTILINE)  # in a field of a fixed width
+_WITH_UNIT = re.compile(r"([-+−\d.,eE ']*\d)\s*([^\W\d_]+)")
 _OUT_OF_RANGE = (9.9e37, 9.91e37)  # what SCPI has for infinity, and for not a number
 _NO_NUMBER = "which is no number. Write digits alone, in the one unit that the header names."
 
@@ -33,6 +36,8 @@ class Notation:
         except ValueError:
             row = next(row for row, word in enumerate(words) if not _is_number(word))
             raise cells.problem(row, _NO_NUMBER) from None
+        if cells.multiples is not None:
+            values = values * cells.multiples[0] / cells.multiples[1]
         cells.refuse(abs(values) > _LARGEST, f"which is too large. Write at most {_LARGEST:g}.")
         cells.refuse(
             np.isin(abs(values), _OUT_OF_RANGE),
@@ -95,6 +100,30 @@ def notation(columns: Sequence[Cells], delimiter: str, stated: str | None) -> No
         f"in which the {_NAMES[mark]} may be a decimal mark or may separate thousands. Write "
         f'decimal = "{mark}" for the first, or decimal = "{_OTHER[mark]}" for the second.',
     )
+
+
+def with_units_in_the_header(cells: Cells) -> Cells:
+    """For cells that have their unit, as `950 mV` and `1.05 V`. The header then has the SI unit."""
+    first = _WITH_UNIT.fullmatch(cells.first)
+    bases = [base for base in USUAL if first and scale(first[2], base)]
+    if not bases:
+        return cells
+    name, stated = split_unit(cells.header)
+    numbers = []
+    factors = []
+    for row, word in enumerate(cells.text.split("\n")):
+        found = _WITH_UNIT.fullmatch(word[:100].strip())
+        factor = scale(found[2], bases[0]) if found else None
+        if found is None or factor is None:
+            raise cells.problem(
+                row, f"which is no number with a unit of {bases[0]}, as the first is."
+            )
+        if stated and scale(stated, bases[0]) not in (1, factor):
+            raise cells.problem(row, "whose unit is not the header's. Keep one of the two.")
+        numbers.append(found[1])
+        factors.append((factor.numerator, factor.denominator))
+    multiples = np.array(factors, dtype=float).T
+    return Cells(f"{name} ({bases[0]})", "\n".join(numbers), cells.lines, multiples)
 
 
 def scaled(values: Vector, factor: Fraction) -> Vector:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kpcosim.base.keys import shown
+from kpcosim.base.signals import Matrix
 from kpcosim.errors import InputError
 from kpcosim.scenario.profiles.dates import begins_with_a_date
 from kpcosim.scenario.profiles.headers import names_remarks
@@ -36,6 +37,8 @@ class Cells:
     header: str
     text: str
     lines: Sequence[int]
+    multiples: Matrix | None = None
+    """Where cells had units of their own: of each, a numerator over a denominator."""
 
     @property
     def first(self) -> str:

@@ -21,7 +21,7 @@ from kpcosim.scenario.profiles.columns import (
 )
 from kpcosim.scenario.profiles.formats import read_pages
 from kpcosim.scenario.profiles.headers import USUAL, is_scaled, probe_factor, scale, split_unit
-from kpcosim.scenario.profiles.numbers import Notation, notation, scaled
+from kpcosim.scenario.profiles.numbers import Notation, notation, scaled, with_units_in_the_header
 from kpcosim.scenario.profiles.sheet import Cells, LineProblem, Sheet, joined
 from kpcosim.scenario.profiles.stamps import is_stamp
 from kpcosim.scenario.profiles.table import ProfileTable
@@ -79,7 +79,8 @@ def _tracks(key: str, table: ProfileTable, sheet: Sheet, drivable: Layout) -> di
     scales = _scales(f"{key}.scale", table.scale, sources, drivable)
     driving = sorted({source.index for source in sources.values()})
     wanted = sorted({*clock, *driving})
-    cells = dict(zip(wanted, sheet.columns(wanted), strict=True))
+    columns = map(with_units_in_the_header, sheet.columns(wanted))
+    cells = dict(zip(wanted, columns, strict=True))
     time_cells = [cells[i] for i in clock]
     for (name, _), source in sources.items():
         if source.index in clock:
@@ -111,7 +112,11 @@ def _tracks(key: str, table: ProfileTable, sheet: Sheet, drivable: Layout) -> di
     tracks = {}
     for (name, i), source in sources.items():
         column = cells[source.index]
-        factor = _factor_to_si(sheet, source, SIGNAL_UNITS.get(name), scales.get((name, i)))
+        unit = source.unit if column.multiples is None else split_unit(column.header)[1]
+        probe = scales.get((name, i))
+        factor = _factor_to_si(
+            sheet.header_line, column.header, unit, SIGNAL_UNITS.get(name), probe
+        )
         values = scaled(numbers[source.index], factor)
         least, physical = LEAST.get(name, (-np.inf, ""))
         column.refuse(values < least, f"which is not physical. Write values {physical}.")
@@ -159,11 +164,9 @@ def _scales(
 
 
 def _factor_to_si(
-    sheet: Sheet, source: FileColumn, base: str | None, probe: float | str | None
+    line: int, header: str, unit: str, base: str | None, probe: float | str | None
 ) -> Fraction:
     """`base` is the signal's unit, if that is known."""
-    header = sheet.headers[source.index]
-    unit = source.unit
     if probe is not None:
         factor = probe_factor(probe, unit, base)
         problem = (
@@ -183,7 +186,7 @@ def _factor_to_si(
             f'For a probe, write its scale, as in scale = "10 {base}/V".'
         )
     if factor is None:
-        raise LineProblem(sheet.header_line, problem)
+        raise LineProblem(line, problem)
     return factor
 
 
