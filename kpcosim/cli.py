@@ -142,13 +142,20 @@ def check(
 def sweep(
     scenario: Scenario,
     vary: Annotated[
-        list[str],
+        list[str] | None,
         Option(
             metavar="KEY=VALUES",
             help="A list 1e-4,2e-4; a range lin:FROM:TO:COUNT or log:FROM:TO:COUNT; or a random "
             "tolerance tol:10%. Several give their product.",
         ),
-    ],
+    ] = None,
+    outages: Annotated[
+        bool, Option("--outages", help="Open each line and stop each converter, in turn.")
+    ] = False,
+    outage_time: Annotated[
+        str | None,
+        Option(metavar="TIME", help="When an outage begins. [default: halfway to the first event]"),
+    ] = None,
     out: Annotated[Path | None, _out("results/NAME-sweep")] = None,
     set_: Set = None,
     runs: Runs = _ALL_RUNS,
@@ -164,13 +171,17 @@ def sweep(
     force: Force = False,
 ) -> None:
     """Run a scenario over many values of its keys. Run again, it resumes."""
-    from kpcosim.scenario.overrides import split_assignments
+    from kpcosim.scenario.overrides import parse_value, split_assignments
 
+    if not vary and not outages:
+        raise InputError("Nothing is varied. Give --vary KEY=VALUES, or --outages.")
     work = partial(
         kpcosim.sweep,
         scenario,
-        split_assignments(vary),
+        split_assignments(vary or ()),
         _overrides(set_),
+        outages=outages,
+        outage_time=None if outage_time is None else parse_value(outage_time),
         runs=runs,
         draws=draws,
         seed=seed,

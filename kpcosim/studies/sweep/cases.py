@@ -11,8 +11,10 @@ from typing import Any
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.scenario.overrides import key_parts
 from kpcosim.scenario.reading import Scenario
-from kpcosim.studies.sweep.tolerances import Drawn, in_numbers, nominal_value
-from kpcosim.studies.sweep.values import FREQUENCY, MOST_CASES, PERIOD, Tolerance, parse_values
+from kpcosim.studies.key_values import FREQUENCY, PERIOD, in_numbers
+from kpcosim.studies.sweep.outages import OUTAGE, Outages
+from kpcosim.studies.sweep.tolerances import Drawn, nominal_value
+from kpcosim.studies.sweep.values import MOST_CASES, Tolerance, parse_values
 
 MOST_VARIED_VALUES = 10_000_000
 
@@ -30,6 +32,8 @@ class Cases:
     frequencies: list[float]
     """Those that were given in place of the listed periods, if any."""
 
+    outages: Outages | None = None
+
     def __len__(self) -> int:
         return self.draws * math.prod(map(len, self.listed.values()))
 
@@ -42,14 +46,26 @@ class Cases:
         return places
 
     def values(self, case: int) -> dict[str, Any]:
-        """A case's overrides."""
+        """A case's value of each key."""
         values = {key: self.listed[key][place] for key, place in self.places(case).items()}
         values |= {drawn.key: drawn.value(case % self.draws) for drawn in self.drawn}
         return {key: values[key] for key in self.keys}
 
+    def overrides(self, case: int) -> dict[str, Any]:
+        """What makes the scenario that case."""
+        values = self.values(case)
+        return self.outages.overrides(values) if self.outages else values
 
-def cases_of(scenario: Scenario, vary: Mapping[str, Any], draws: int, seed: int) -> Cases:
-    if not isinstance(vary, Mapping) or not vary or not all(isinstance(k, str) for k in vary):
+
+def cases_of(
+    scenario: Scenario,
+    vary: Mapping[str, Any],
+    draws: int,
+    seed: int,
+    outages: Outages | None = None,
+) -> Cases:
+    has_keys = isinstance(vary, Mapping) and all(isinstance(key, str) for key in vary)
+    if not has_keys or not (vary or outages):
         raise InputError(
             "vary must give the values of at least one key, as in "
             "{'sampling.period': [1e-4, 2e-4]}."
@@ -61,31 +77,42 @@ def cases_of(scenario: Scenario, vary: Mapping[str, Any], draws: int, seed: int)
         for key, given in vary.items()
     }
     _check_overlaps(parsed)
-    # A list of frequencies is one of periods, and so gets their orders and their margin.
-    frequencies = given if isinstance(given := parsed.get(FREQUENCY), list) else []
-    if frequencies:
-        periods = [scenario.changed({FREQUENCY: f}).tables.sampling.period for f in frequencies]
-        parsed = dict(
-            (PERIOD, periods) if item[0] == FREQUENCY else item for item in parsed.items()
-        )
+    frequencies = parsed.get(FREQUENCY)
+    if isinstance(frequencies, list):
+        # A list of frequencies is one of periods, and so gets their orders and their margin.
+        parsed = {PERIOD if key == FREQUENCY else key: values for key, values in parsed.items()}
+        scenarios = (scenario.changed({FREQUENCY: frequency}) for frequency in frequencies)
+        parsed[PERIOD] = [each.tables.sampling.period for each in scenarios]
+    else:
+        frequencies = []
+    if outages:
+        parsed[OUTAGE] = outages.names
     listed = {key: values for key, values in parsed.items() if isinstance(values, list)}
     drawn = tuple(
         Drawn(key, values.share, nominal_value(scenario, key), seed)
         for key, values in parsed.items()
         if isinstance(values, Tolerance)
     )
-    factors = [*map(len, listed.values()), *([draws] if drawn else [])]
-    if (count := math.prod(factors)) > MOST_CASES:
+    factors = [len(values) for values in listed.values()]
+    if drawn:
+        factors.append(draws)
+    _check_size(factors, drawn)
+    return Cases(tuple(parsed), listed, drawn, draws if drawn else 1, frequencies, outages)
+
+
+def _check_size(factors: list[int], drawn: tuple[Drawn, ...]) -> None:
+    count = math.prod(factors)
+    if count > MOST_CASES:
         raise InputError(
             f"The sweep has {count:,} cases ({' × '.join(map(str, factors))}), over the limit of "
             f"{MOST_CASES:,}. Use fewer values or draws."
         )
-    if (values := count * sum(each.nominal.size for each in drawn)) > MOST_VARIED_VALUES:
+    values = count * sum(each.nominal.size for each in drawn)
+    if values > MOST_VARIED_VALUES:
         raise InputError(
             f"The sweep draws {values:,} values, over the limit of {MOST_VARIED_VALUES:,}. Use "
             "fewer draws."
         )
-    return Cases(tuple(parsed), listed, drawn, draws if drawn else 1, frequencies)
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Vector
 from kpcosim.report.charts import (
     BLACK,
     BLUE,
     GREEN,
     PERIOD_AXIS,
-    RED,
     Axis,
     Bars,
     Chart,
-    HeatMap,
     Mark,
     Markers,
     Panel,
@@ -26,14 +24,28 @@ from kpcosim.report.charts import (
     with_unit,
 )
 from kpcosim.report.content import duration
+from kpcosim.studies.key_values import PERIOD
+from kpcosim.studies.sweep.maps import map_charts, map_keys
 from kpcosim.studies.sweep.summary import PeriodCurve
-from kpcosim.studies.sweep.values import PERIOD
-from kpcosim.studies.sweep.view import Measure, SweepView, curve_label, is_number, value_label
+from kpcosim.studies.sweep.view import (
+    CONDITION_COLOURS,
+    Measure,
+    SweepView,
+    curve_label,
+    is_number,
+    value_label,
+    wants_log,
+)
 
-_STATUS_COLOURS = {"completed": "#bfe3d0", "diverged": RED, "failed": "#444444"}
-_STATUS_SHAPES: dict[str, Shape] = {"diverged": "cross", "failed": "plus"}
+_TROUBLE_SHAPES: dict[str, Shape] = {
+    "load lost": "ring",
+    "diverged": "cross",
+    "unstable": "cross",
+    "failed": "plus",
+}
 _MOST_KEYS = 6
-_LOG_RATIO = 20  # of the greatest value to the least, beyond which an axis is logarithmic
+_FEWEST_BINS = 5
+_MOST_BINS = 40
 _MARGIN_IN_SIGHT = 100  # times the longest period
 _CAPTION = (
     "The largest difference from the sampled run. Each line is a power law, drawn over the periods "
@@ -48,21 +60,18 @@ _HOLLOW = (
 
 def sweep_charts(view: SweepView) -> list[Chart]:
     gaps = list(_gap_charts(view))
-    others = list(_case_charts(view))
+    others = [*map_charts(view), *_case_charts(view)]
     return gaps + others if len(view.varied) < 2 else others + gaps
 
 
 def _case_charts(view: SweepView) -> Iterator[Chart]:
     measures = view.main_measures()
-    of_run = f"Of the {view.run_label(view.runs[0])} run, where it completed." if measures else ""
-    if len(view.varied) == 2 and len(view.table):
-        caption = f"{of_run} A blank cell has no value."
-        if view.summary.tolerances:
-            caption += " Each cell shows the worst of its draws."
-        yield Chart("map", "Map", caption.strip(), _maps(view, measures), columns=2)
     if not measures:
         return
-    keys = view.varied[:_MOST_KEYS] if len(view.varied) != 2 else []
+    if view.summary.outage_time is not None:
+        measures = [*view.figure("lowest_voltage"), *measures]
+    of_run = f"Of the {view.run_label(view.runs[0])} run, where it completed."
+    keys = [key for key in view.varied if key not in map_keys(view)][:_MOST_KEYS]
     for number, key in enumerate(keys, 1):
         name = "merits" if len(keys) == 1 else f"merits-{number}"
         panels = [_against(view, key, measure) for measure in measures]
@@ -78,20 +87,12 @@ def _case_charts(view: SweepView) -> Iterator[Chart]:
         )
 
 
-def _troubles(x: Vector, status: Any) -> Iterator[Markers]:
-    """Along the top edge, the cases that did not complete."""
-    for name, shape in _STATUS_SHAPES.items():
-        if len(at := np.unique(x[status == name])):
-            yield Markers(at, None, shape, label=name, colour=_STATUS_COLOURS[name])
-
-
-def _wants_log(values: Vector | Matrix) -> bool:
-    known = values[np.isfinite(values)]
-    return bool(len(known) and known.min() > 0 and known.max() > _LOG_RATIO * known.min())
-
-
-def _categories(key: str, values: list[Any]) -> Axis:
-    return Axis(key, names=[value_label(key, value) for value in values])
+def _troubles(x: Vector, conditions: Any) -> Iterator[Markers]:
+    """Along the top edge, the cases that have gone wrong."""
+    for name, shape in _TROUBLE_SHAPES.items():
+        places = np.unique(x[conditions == name])
+        if len(places):
+            yield Markers(places, None, shape, label=name, colour=CONDITION_COLOURS[name])
 
 
 def _against(view: SweepView, key: str, measure: Measure) -> Panel:
@@ -100,48 +101,27 @@ def _against(view: SweepView, key: str, measure: Measure) -> Panel:
     positions = np.array(values if numeric else range(len(values)), dtype=float)
     x = positions[view.places[key]]
     y = measure.values
-    marks: list[Mark] = [Markers(x, y), *_troubles(x, view.status)]
+    marks: list[Mark] = [Markers(x, y), *_troubles(x, view.conditions)]
     if numeric and len(view.varied) == 1 and not view.summary.tolerances:
         marks.append(Trace(np.sort(x), y[np.argsort(x, kind="stable")]))
-    axis = Axis(key, log=_wants_log(positions)) if numeric else _categories(key, values)
-    return Panel(marks, axis, Axis(log=_wants_log(y)), measure.title)
-
-
-def _maps(view: SweepView, measures: list[Measure]) -> list[Panel]:
-    (across, x), (up, y) = (_sorted(view, key) for key in view.varied)
-
-    def worst(values: Vector) -> Matrix:
-        """No value for a cell in which any draw has none."""
-        cells = np.full((len(up.names), len(across.names)), -np.inf)
-        with np.errstate(invalid="ignore"):
-            np.maximum.at(cells, (y, x), values)
-        return np.where(np.isfinite(cells), cells, np.nan)
-
-    codes = np.array([list(_STATUS_COLOURS).index(status) for status in view.status], dtype=float)
-    maps = {"status": HeatMap(worst(codes), classes=_STATUS_COLOURS)}
-    maps |= {m.title: HeatMap(worst(m.values), _wants_log(worst(m.values))) for m in measures}
-    return [Panel([cells], across, up, title) for title, cells in maps.items()]
-
-
-def _sorted(view: SweepView, key: str) -> tuple[Axis, Any]:
-    """A key's values, rising if they are numbers, and each row's place among them."""
-    values = view.lists[key]
-    order = np.argsort(values, kind="stable") if all(map(is_number, values)) else range(len(values))
-    return _categories(key, [values[i] for i in order]), np.argsort(order)[view.places[key]]
+    if numeric:
+        axis = Axis(key, log=wants_log(positions))
+    else:
+        axis = Axis(key, names=[value_label(key, value) for value in values])
+    return Panel(marks, axis, Axis(log=wants_log(y)), measure.title)
 
 
 def _histogram(measure: Measure) -> Panel:
     values = measure.values[np.isfinite(measure.values)]
     low = values.min()
     high = values.max()
-    log = _wants_log(values)
-    if high - low <= 1e-9 * abs(high):
+    log = wants_log(values)
+    if high - low <= 1e-9 * abs(high):  # all alike, so one bar in a range of 1% to each side
         low = low - (0.01 * abs(low) or 0.5)
         high = high + (0.01 * abs(high) or 0.5)
-    bins = int(np.clip(math.sqrt(2 * len(values)), 5, 40))
-    counts, edges = np.histogram(
-        values, (np.geomspace if log else np.linspace)(low, high, bins + 1)
-    )
+    bins = int(np.clip(math.sqrt(2 * len(values)), _FEWEST_BINS, _MOST_BINS))
+    spaced = np.geomspace if log else np.linspace
+    counts, edges = np.histogram(values, spaced(low, high, bins + 1))
     median = ReferenceLine("x", float(np.median(values)), label="median", colour=BLACK)
     return Panel([Bars(edges, counts), median], Axis(measure.title, log=log), Axis("cases"))
 
@@ -153,8 +133,9 @@ def _gap_charts(view: SweepView) -> Iterator[Chart]:
             continue
         name = "gaps" if len(view.curves) == 1 else f"gaps-{number}"
         title = ", ".join(filter(None, ["Gaps against the period", curve_label(curve)]))
-        unknown = curve.first_unstable_period is None and not curve.max_period
-        caption = _CAPTION + " The margin is not known here: 'kpcosim margin' finds it." * unknown
+        caption = _CAPTION
+        if curve.first_unstable_period is None and not curve.max_period:
+            caption += " The margin is not known here: 'kpcosim margin' finds it."
         if curve.events_between_samples and "surrogate" in curve.orders:
             caption += _HOLLOW
         panels = [_gap_panel(view, curve, signal) for signal in view.signals]
@@ -172,7 +153,9 @@ def _gap_panel(view: SweepView, curve: PeriodCurve, signal: str) -> Panel:
             continue
         gaps = gap.values[rows]
         colour = BLUE if run == "continuous" else GREEN
-        label = f"{signal} to {view.run_label(run)}" + (f": order {fit.label()}" if fit else "")
+        label = f"{signal} to {view.run_label(run)}"
+        if fit:
+            label += f": order {fit.label()}"
         hollow = np.isin(view.numbers[rows], curve.events_between_samples) & (run == "surrogate")
         marks.append(Markers(periods, gaps, label=label, colour=colour))
         marks.append(Markers(periods[hollow], gaps[hollow], "ring", label=label, colour=colour))
@@ -186,4 +169,4 @@ def _gap_panel(view: SweepView, curve: PeriodCurve, signal: str) -> Panel:
             ReferenceLine("x", margin, label=f"first unstable: {duration(margin)}", colour=BLACK)
         )
     y = Axis(with_unit(f"gap in {signal}", view.summary.units[signal]), log=True)
-    return Panel([*marks, *_troubles(periods, view.status[rows])], PERIOD_AXIS, y)
+    return Panel([*marks, *_troubles(periods, view.conditions[rows])], PERIOD_AXIS, y)

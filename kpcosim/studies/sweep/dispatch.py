@@ -18,7 +18,7 @@ from kpcosim.studies.sweep.planning import Plan
 from kpcosim.studies.sweep.snapshot import Snapshot
 
 _POLL_SECONDS = 0.2
-_UNKNOWN_CAPACITY = 256
+_UNKNOWN_CAPACITY = 256  # of an executor that does not tell. Too many only wait in its queue
 
 
 class Dispatcher:
@@ -38,12 +38,12 @@ class Dispatcher:
         snapshot = plan.snapshot
         finished: queue.SimpleQueue[Future[Reply]] = queue.SimpleQueue()
         done = 0
-        size = 1
+        batch_size = 1
 
         def start(some: list[Job], again: bool = False) -> None:
             some = [_with_sent(job, snapshot) for job in some]
             contents = {file: snapshot.contents[file] for file in some[0].inputs.files}
-            batch = [(job, plan.cases.values(job.case)) for job in some]
+            batch = [(job, plan.cases.overrides(job.case)) for job in some]
             future = self.submit(batch, contents, again)
             running[future] = some
             future.add_done_callback(lambda _: finished.put(future))
@@ -52,8 +52,10 @@ class Dispatcher:
             while waiting or running:
                 with _breakdowns():
                     capacity = self.capacity()
+                    # Twice the capacity, so that each worker finds its next batch waiting.
                     while waiting and len(running) < 2 * capacity + 2:
-                        start(_taken(waiting, min(size, len(waiting) // max(2 * capacity, 1))))
+                        even_share = len(waiting) // max(2 * capacity, 1)
+                        start(_taken(waiting, min(batch_size, even_share)))
                 stage = "running the cases" if capacity else "waiting for a worker"
                 progress(stage, done / len(jobs))
                 try:
@@ -63,12 +65,13 @@ class Dispatcher:
                 with _breakdowns():
                     reply = future.result()
                     some = running.pop(future)
-                    if not (count := len(reply.rows)):
+                    count = len(reply.rows)
+                    if not count:
                         start(some, again=True)
                         continue
                 waiting.extendleft(reversed(some[count:]))
                 # A journey to a worker takes a tenth of a short case's time, so those go together.
-                size = int(count * BATCH_SECONDS / reply.seconds) if reply.seconds else 1
+                batch_size = int(count * BATCH_SECONDS / reply.seconds) if reply.seconds else 1
                 for job, row in zip(some, reply.rows, strict=False):
                     if checked := _checked(job, row, snapshot):
                         done += 1

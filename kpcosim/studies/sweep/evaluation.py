@@ -20,11 +20,22 @@ from kpcosim.host import reads
 from kpcosim.host.surroundings import Mirror
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import Scenario
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.supply import lost_loads
 from kpcosim.studies.margin.search import quick_margin
 from kpcosim.studies.provenance import overall_status
 from kpcosim.studies.run.comparison import Comparison, compare
-from kpcosim.studies.sweep.jobs import BATCH_SECONDS, Batch, Job, Row, Surroundings
-from kpcosim.studies.sweep.requirements import JUDGED
+from kpcosim.studies.sweep.jobs import (
+    BATCH_SECONDS,
+    JUDGED,
+    LOST_LOAD,
+    LOST_POWER,
+    MEANINGS,
+    Batch,
+    Job,
+    Row,
+    Surroundings,
+)
 from kpcosim.studies.sweep.unpacking import entered, fmu_texts, scenario_of
 
 _folders: dict[str, Path] = {}
@@ -116,7 +127,7 @@ def _simulation_steps(
     assembled = assemble(scenario)
     with_fmu = inputs.runs != ("surrogate",)
     yield
-    unpack = partial(_kept_unpacked, own=inputs.backend == "embedded")
+    unpack = partial(_kept_unpacked, is_embedded=inputs.backend == "embedded")
     with assembled.opened(with_fmu=with_fmu, unpack=unpack) as experiment:
         yield
         assessment = Assessment(experiment)
@@ -128,28 +139,30 @@ def _simulation_steps(
         return _row(compare(experiment, inputs.runs, progress, assessment))
 
 
-def _kept_unpacked(description: Description, own: bool) -> AbstractContextManager[Path]:
+def _kept_unpacked(description: Description, is_embedded: bool) -> AbstractContextManager[Path]:
     """Unpacking can take longer than a case, so an FMU's folder stays until another FMU comes.
 
-    So does the library of our `own` back end, which has no global variables.
+    So does the library of the embedded back end, which has no global variables.
     """
     if description.sha256 not in _folders:
         _folders.clear()
         _unpacking.close()
-        folder = _folders[description.sha256] = _unpacking.enter_context(unpacked(description))
-        if own:
+        folder = _unpacking.enter_context(unpacked(description))
+        _folders[description.sha256] = folder
+        if is_embedded:
             _unpacking.enter_context(kept_loaded(folder))
     return nullcontext(_folders[description.sha256])
 
 
 def _margin(assessment: Assessment) -> Row:
     found = quick_margin(assessment)
-    limit = reach = None
+    limit = None
+    longest_tried = None
     if found:
         limit = found.first_unstable_period
         if limit is not None or not any(each.reason for each in found.load_sets):
-            reach = found.max_period
-    return Row("completed", figures={"first_unstable_period": limit, "max_period": reach})
+            longest_tried = found.max_period
+    return Row("completed", figures={"first_unstable_period": limit, "max_period": longest_tried})
 
 
 def _row(comparison: Comparison) -> Row:
@@ -158,6 +171,10 @@ def _row(comparison: Comparison) -> Row:
     figures: dict[str, Any] = {"stability": verdict.verdict, "decay_rate": verdict.decay_rate}
     if requirements := comparison.requirements:
         figures[JUDGED] = [each.model_dump() for each in requirements]
+    figures |= _losses(comparison.experiment)
+    first_run = next(iter(runs.values()), None)
+    if first_run and first_run.meanings:
+        figures[MEANINGS] = first_run.meanings
     for name, run in runs.items():
         figures[f"{name}.status"] = run.status
         if run.approximate:
@@ -170,13 +187,30 @@ def _row(comparison: Comparison) -> Row:
     left_out = [f"No {name} run. {reason}" for name, reason in comparison.left_out.items()]
     status, message = overall_status(runs, comparison.failure)
     warnings = [*dict.fromkeys(comparison.warnings), *left_out]
-    warnings += comparison.gap_doubts() if status == "completed" else []
+    if status == "completed":
+        warnings += comparison.gap_doubts()
     if verdict.verdict == "unknown":
         warnings.append(f"Its stability is unknown. {verdict.reason}")
     return Row(status, " ".join(message.split()), figures, _noise(comparison), warnings)
 
 
+def _losses(experiment: Experiment) -> dict[str, Any]:
+    """The loads that lose their supply against the scenario's will, and their power at V* in W."""
+    losses = [loss for loss in lost_loads(experiment) if not loss.allowed]
+    if not losses:
+        return {}
+    figures: dict[str, Any] = {LOST_LOAD: str(losses[0])}
+    references = experiment.timeline.start.get("voltage_reference")
+    if references is not None:
+        V = float(references.mean())
+        watts = {"load_power": 1.0, "load_current": V, "load_conductance": V**2}
+        sizes = (item for loss in losses for item in loss.loads.items())
+        figures[LOST_POWER] = sum(abs(size) * watts[name] for name, size in sizes)
+    return figures
+
+
 def _noise(comparison: Comparison) -> dict[str, float]:
+    """For each signal, the solvers' tolerance times its size."""
     experiment = comparison.experiment
     sampled = comparison.runs.get("sampled")
     if sampled is None or not comparison.gap_searches:

@@ -12,6 +12,13 @@ TablePath = tuple[str | int, ...]
 """Where a table is in a scenario, as in ("profiles", 0)."""
 
 
+# Keys of a row's figures that are no figure of a run.
+JUDGED = "requirements"
+MEANINGS = "meanings"
+LOST_LOAD = "lost_load"
+LOST_POWER = "lost_power"
+
+
 def state_file(fingerprint: str) -> str:
     """The path in the `Contents` of a state of `host.surroundings`."""
     return f"{fingerprint}/state"
@@ -117,10 +124,8 @@ class Row:
 
     def compact(self) -> "Row":
         """With its names and warnings shared among all rows. They are most of its size."""
-        figures, noise = (
-            {sys.intern(name): value for name, value in named.items()}
-            for named in (self.figures, self.noise)
-        )
+        figures = {sys.intern(name): value for name, value in self.figures.items()}
+        noise = {sys.intern(name): value for name, value in self.noise.items()}
         warnings = [sys.intern(str(warning)) for warning in self.warnings]
         return replace(self, figures=figures, noise=noise, warnings=warnings, reads={})
 

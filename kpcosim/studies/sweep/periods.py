@@ -10,24 +10,24 @@ import numpy as np
 from kpcosim.base.signals import Vector
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.clock import slack
+from kpcosim.studies.key_values import PERIOD
 from kpcosim.studies.sweep.jobs import Job, Row
 from kpcosim.studies.sweep.journal import MARGIN
 from kpcosim.studies.sweep.planning import Plan
 from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve
-from kpcosim.studies.sweep.values import PERIOD
 
 _MOST_CURVES = 8
 
-_ABOVE_NOISE = 3.0
-_BELOW_MARGIN = 0.5
+_ABOVE_NOISE = 3.0  # times the solvers' error, below which a gap is mostly that error
+_BELOW_MARGIN = 0.5  # of the first unstable period, above which a gap grows faster than any power
 _LEAST_SPAN = 3.0  # the ratio of the longest period in a fit to the shortest
-_LEAST_ORDER = 0.25
+_LEAST_ORDER = 0.25  # a flatter line is a floor that does not come from sampling
 _LARGEST_ERROR = 0.15  # of the order
 # How far a gap may lie from the line, as the logarithm of their ratio. Gaps scatter, since an event
 # falls at another place between two samples at each period.
 _ON_THE_LINE = 0.05
 _SCATTERED = 0.7
-_MOST_ENDS = 40
+_MOST_ENDS = 40  # of the stretches that are tried, whose number grows with its square
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,10 @@ def curves(plan: Plan) -> list[Curve]:
         places = plan.cases.places(case)
         period = plan.cases.listed[PERIOD][places.pop(PERIOD)]
         groups[tuple(places.values())][case] = period
+    if len(groups) > _MOST_CURVES:
+        return []
     found = []
-    for periods in groups.values() if len(groups) <= _MOST_CURVES else ():
+    for periods in groups.values():
         # The search reaches a fixed way past the case's period, so it starts from the longest.
         job = plan.jobs[max(periods, key=periods.__getitem__)]
         found.append(Curve(periods, replace(job, identity=job.identity + MARGIN, margin=True)))
@@ -57,10 +59,11 @@ def curves(plan: Plan) -> list[Curve]:
 
 def describe(curve: Curve, plan: Plan, rows: Mapping[str, Row]) -> PeriodCurve:
     values = plan.cases.values(curve.margin.case)
-    tables = plan.scenario.changed(values).tables
+    tables = plan.scenario.changed(plan.cases.overrides(curve.margin.case)).tables
     searched = rows.get(curve.margin.identity, Row("failed")).figures
     margin = searched.get("first_unstable_period")
-    done = {case: rows[i] for case in curve.periods if (i := plan.jobs[case].identity) in rows}
+    identities = {case: plan.jobs[case].identity for case in curve.periods}
+    done = {case: rows[identity] for case, identity in identities.items() if identity in rows}
     periods = np.array([curve.periods[case] for case in done], dtype=float)
     orders: dict[str, dict[str, OrderFit | None]] = defaultdict(dict)
     for column in dict.fromkeys(name for row in done.values() for name in row.figures):
@@ -107,7 +110,8 @@ def fitted_order(
     if margin is not None:
         usable &= periods <= _BELOW_MARGIN * margin
     periods, first = np.unique(periods[usable], return_index=True)
-    if (count := len(periods)) < 2:
+    count = len(periods)
+    if count < 2:
         return None
     x = np.log(periods)
     y = np.log(gaps[usable][first])
@@ -125,19 +129,25 @@ def fitted_order(
 
 
 def _line(periods: Vector, y: Vector) -> OrderFit | None:
-    """None unless the points lie on it, or scatter about it without a bend."""
+    """The least-squares line through the logarithms of the periods (in s) and of the gaps, `y`.
+
+    None unless the points lie on it, or scatter about it without a bend. A bend is a parabola that
+    fits better by an F-test at two standard errors.
+    """
     x = np.log(periods) - np.log(periods[0])
     order, offset = np.polyfit(x, y, 1)
     residuals = y - order * x - offset
     squares = residuals @ residuals
     furthest = abs(residuals).max()
-    error = float(np.sqrt(squares / (len(x) - 2) / np.var(x) / len(x))) if len(x) > 2 else None
+    error = None
+    if len(x) > 2:
+        error = float(np.sqrt(squares / (len(x) - 2) / np.var(x) / len(x)))
     if order < _LEAST_ORDER or furthest > _SCATTERED or (error or 0) > _LARGEST_ERROR:
         return None
     if furthest > _ON_THE_LINE and len(x) > 3:  # three points cannot tell the two apart
         about_a_bend = y - np.polyval(np.polyfit(x, y, 2), x)
-        left = about_a_bend @ about_a_bend
-        if (squares - left) * (len(x) - 3) > 4 * left:  # by two standard errors
+        squares_of_bend = about_a_bend @ about_a_bend
+        if (squares - squares_of_bend) * (len(x) - 3) > 4 * squares_of_bend:
             return None
     return OrderFit(
         order=order,

@@ -22,7 +22,7 @@ from kpcosim.studies.sweep.jobs import Job, JobInputs, Row
 from kpcosim.studies.sweep.packing import MODELICA_KEYS, pack, tables_with_files
 from kpcosim.studies.sweep.snapshot import Snapshot
 
-_TRIED_FIRST = 32
+_TRIED_FIRST = 32  # cases, spread over the sweep. If all have one fault, the others are not tried
 
 
 class Plan:
@@ -65,13 +65,14 @@ class Plan:
 
     def _add(self, case: int) -> None:
         try:
-            scenario = self.scenario.changed(self.cases.values(case))
+            scenario = self.scenario.changed(self.cases.overrides(case))
             inputs = self._shared_inputs(scenario)
         except (InputError, BuildError) as error:
             self._first_error = self._first_error or error
-            wrong = isinstance(error, InputError)
-            row = invalid(error, self.scenario.origin) if wrong else Row("failed", str(error))
-            self.refused[case] = row
+            if isinstance(error, InputError):
+                self.refused[case] = invalid(error, self.scenario.origin)
+            else:
+                self.refused[case] = Row("failed", str(error))
             return
         tables = scenario.tables
         stated = json.dumps(tables.model_dump(mode="json", exclude={"title"}), sort_keys=True)
@@ -97,14 +98,15 @@ class Plan:
     def _new_inputs(self, scenario: Scenario) -> JobInputs:
         self._progress("building the plant", 0.0)
         experiment = assemble(scenario)
-        with blaming(scenario.origin):
-            file = (
-                experiment.plant if self.runs == ("surrogate",) else experiment.plant.with_fmu()
-            ).loaded
+        plant = experiment.plant
+        if self.runs != ("surrogate",):
+            with blaming(scenario.origin):
+                plant = plant.with_fmu()
         self.first = self.first or experiment
-        if (identity := fmu_identity(file)) and identity not in self.fmus:
+        identity = fmu_identity(plant.loaded)
+        if identity and identity not in self.fmus:
             self.fmus.append(identity)
-        return pack(scenario, file, self._common, self.snapshot)
+        return pack(scenario, plant.loaded, self._common, self.snapshot)
 
 
 def _pickled(controller: object) -> bytes:

@@ -3,17 +3,26 @@
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kpcosim.base.textfiles import printable
 from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
+from kpcosim.studies.sweep.answer import sweep_answer
 from kpcosim.studies.sweep.charts import sweep_charts
-from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, RequirementTally, SweepSummary
-from kpcosim.studies.sweep.view import SweepView, curve_label, value_label
+from kpcosim.studies.sweep.outages import OUTAGE
+from kpcosim.studies.sweep.summary import OrderFit, PeriodCurve, SweepSummary, WorstCase
+from kpcosim.studies.sweep.view import (
+    CONDITION_COLOURS,
+    Measure,
+    SweepView,
+    curve_label,
+    value_label,
+)
 from kpcosim.studies.wording import requirement_tables
 
 if TYPE_CHECKING:
@@ -21,9 +30,11 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 6
 _MOST_TROUBLES = 5
-_MOST_NAMED = 12
+_MOST_ENTRIES = 24
+_MOST_OUTAGES = 20
 _MOST_ROWS = 100
 _LONGEST_REASON = 400
+_OUTAGE_FIGURES = ("lowest_voltage", "peak_current")
 
 
 class SweepResult(Result):
@@ -31,8 +42,9 @@ class SweepResult(Result):
     record: SweepSummary
     file_patterns = """
         sweep.csv map.png histograms.png gaps.png gaps-[0-9].png merits.png merits-[0-9].png
+        stability-map.png
     """
-    text_columns = ("reason", "warnings", "requirements_missed")
+    text_columns = ("reason", "warnings", "requirements_missed", "lost_load")
 
     @property
     def cases(self) -> "DataFrame":
@@ -41,29 +53,27 @@ class SweepResult(Result):
 
     @property
     def requirements_met(self) -> bool | None:
-        """Whether every case meets them."""
+        """Whether every case meets them. In a sweep of outages, whether every case passes."""
         tally = self.record.requirements
         return None if tally is None else tally.passed == self.record.cases
 
-    def answer(self) -> Iterator[Statement]:
-        if self.record.stability_counts and len(self.cases):
-            yield _verdicts(self.record.stability_counts, self.cases)
-        if self.record.requirements:
-            yield _passes(self.record.requirements, len(self.cases))
+    def answer(self) -> list[Statement]:
+        return sweep_answer(SweepView(self.record, self.tables))
 
     def __repr__(self) -> str:
         """The command comes last and in one line, to be copied."""
-        worst = self.record.requirements and self.record.requirements.worst
-        repeat = f"\n\nTo repeat the worst case:\n{printable(worst.command)}" if worst else ""
-        return super().__repr__() + repeat
+        text = super().__repr__()
+        if self._worst:
+            text += f"\n\nTo repeat the worst case:\n{printable(self._worst.command)}"
+        return text
 
     def text_tables(self) -> Iterator[TextTable]:
         view = SweepView(self.record, self.tables)
         yield _overview(view)
-        if worst := self.record.requirements and self.record.requirements.worst:
-            title = f"The worst case, {worst.case}"
-            yield from requirement_tables(worst.requirements, self.record.units, title)
-            yield TextTable("To repeat the worst case", [], [[worst.command]], page_only=True)
+        if OUTAGE in view.lists and len(view.table):
+            yield _outages(view)
+        if self._worst:
+            yield from _worst_case(self._worst, self.record.units)
         if view.merits():
             yield _ranges(view)
         if view.curves:
@@ -78,28 +88,61 @@ class SweepResult(Result):
     def charts(self) -> list[Chart]:
         return sweep_charts(SweepView(self.record, self.tables))
 
-
-def _verdicts(counts: dict[str, int], table: "DataFrame") -> Statement:
-    total = len(table)
-    untold = counts["unknown"]
-    doubt = f"In {untold:,} of {total:,} cases it cannot be told whether the loop is stable."
-    if unstable := table["case"][table["stability"] == "unstable"].tolist():
-        named = ", ".join(map(str, unstable[:_MOST_NAMED])) + ", …" * (len(unstable) > _MOST_NAMED)
-        text = f"The loop is unstable in {len(unstable):,} of {total:,} cases: {named}."
-        return Statement(text + f" {doubt}" * bool(untold), f"{len(unstable):,} unstable", "bad")
-    if untold:
-        return Statement(doubt, "stability unknown", "doubtful")
-    return Statement(f"The loop is stable in each of the {total:,} cases.", "stable", "good")
+    @property
+    def _worst(self) -> WorstCase | None:
+        tally = self.record.requirements
+        return tally.worst if tally else None
 
 
-def _passes(tally: RequirementTally, total: int) -> Statement:
-    if tally.passed == total:
-        text = f"Each of the {total:,} cases meets the requirements (100%)."
-        return Statement(text, "requirements met", "good")
-    share = f"{math.floor(1000 * tally.share + 1e-9) / 10:g}%"  # so that no miss rounds to 100%
-    missed = ", ".join(f"{name} in {count:,}" for name, count in tally.missed.items() if count)
-    text = f"{tally.passed:,} of {total:,} cases meet the requirements ({share})."
-    return Statement(text + f" Not met: {missed}." * bool(missed), f"{share} pass", "bad")
+def _worst_case(worst: WorstCase, units: dict[str, str]) -> Iterator[TextTable]:
+    title = f"The worst case, {worst.case}"
+    if worst.values:
+        rows = [[key, _in_full(key, value)] for key, value in worst.values.items()]
+        yield TextTable(title, [], rows)
+        title = "Its requirements"
+    yield from requirement_tables(worst.requirements, units, title)
+    yield TextTable("To repeat the worst case", [], [[worst.command]], page_only=True)
+
+
+def _in_full(key: str, value: Any) -> str:
+    if not isinstance(value, list):
+        return value if isinstance(value, str) else value_label(key, value)
+    entries = [_in_full(key, entry) for entry in value[:_MOST_ENTRIES]]
+    if len(value) > _MOST_ENTRIES:
+        entries.append("…")
+    return f"[{', '.join(entries)}]"
+
+
+def _outages(view: SweepView) -> TextTable:
+    """The worst of each outage's cases, the worst outage first."""
+    measures = [each for name in _OUTAGE_FIGURES for each in view.figure(name)]
+    ranks = np.array([list(CONDITION_COLOURS).index(name) for name in view.conditions])
+    ranked = []
+    for place in np.unique(view.places[OUTAGE]):
+        rows = np.flatnonzero(view.places[OUTAGE] == place)
+        worst = rows[ranks[rows].argmax()]
+        result = str(view.conditions[worst])
+        if result == "stable":
+            result = "passes"
+        elif result == "requirements not met":
+            result = "misses " + view.table["requirements_missed"].iloc[worst].replace(" ", ", ")
+        if len(rows) > 1:
+            result += f" ({view.table['requirements_met'].iloc[rows].sum()} of {len(rows)} pass)"
+        figures = [_worst_value(measure, rows) for measure in measures]
+        ranked.append((ranks[worst], [view.lists[OUTAGE][place], *figures, result]))
+    ranked.sort(key=lambda pair: -pair[0])
+    notes = []
+    if len(ranked) > _MOST_OUTAGES:
+        notes.append(f"The worst {_MOST_OUTAGES} of {len(ranked):,}. sweep.csv has all.")
+    header = ["", *(measure.label for measure in measures), "result"]
+    return TextTable("Outage", header, [cells for _, cells in ranked[:_MOST_OUTAGES]], notes)
+
+
+def _worst_value(measure: Measure, rows: NDArray[np.intp]) -> str:
+    """A dash if any of these rows has no value."""
+    values = measure.values[rows]
+    worst = float(values.min() if measure.larger_is_better else values.max())
+    return quantity(None if math.isnan(worst) else worst, measure.unit, digits=5)
 
 
 def _overview(view: SweepView) -> TextTable:
@@ -111,14 +154,17 @@ def _overview(view: SweepView) -> TextTable:
         rows.append([key, many if len(labels) > _MOST_VALUES else ", ".join(labels)])
     for key, share in summary.tolerances.items():
         rows.append([key, f"±{100 * share:g}%, {summary.draws:,} draws, seed {summary.seed}"])
+    if summary.outage_time is not None:
+        rows.append(["outage time", f"from {duration(summary.outage_time)} to the end"])
     counts = summary.counts | {"not run": summary.cases - len(view.table)}
     found = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
     rows.append(["cases", f"{summary.cases:,}: {found}"])
     if summary.resumed:
         rows.append(["resumed", f"{summary.resumed:,} were done before"])
     for curve in summary.curves:
-        if (margin := curve.first_unstable_period) is not None:
-            text = duration(margin) if margin else "unstable at any period"
+        margin = curve.first_unstable_period
+        if margin is not None:
+            text = duration(margin) if margin else "unstable at the shortest periods"
         elif curve.max_period:
             text = f"none up to {duration(curve.max_period)}"
         else:
@@ -170,10 +216,12 @@ def _troubles(view: SweepView) -> TextTable:
     alike: dict[str, list[int]] = {}
     for row in np.flatnonzero(view.status != "completed").tolist():
         alike.setdefault(_reason(view, row), []).append(row)
-    rows = [
-        [view.case_label(first) + f" and {len(others):,} more" * bool(others), reason]
-        for reason, (first, *others) in islice(alike.items(), _MOST_TROUBLES)
-    ]
+    rows = []
+    for reason, (first, *others) in islice(alike.items(), _MOST_TROUBLES):
+        label = view.case_label(first)
+        if others:
+            label += f" and {len(others):,} more"
+        rows.append([label, reason])
     more = sum(map(len, islice(alike.values(), _MOST_TROUBLES, None)))
     notes = [f"And {more:,} more. The column 'reason' of sweep.csv has each."] if more else []
     return TextTable("Cases that did not complete", [], rows, notes)
@@ -186,26 +234,25 @@ def _reason(view: SweepView, row: int) -> str:
 
 def _cases(view: SweepView) -> TextTable:
     measures = view.main_measures()
-    verdict = ["stability"] * ("stability" in view.table)
-    rows = [
-        [
-            str(view.numbers[row]),
-            *(value_label(key, view.lists[key][view.places[key][row]]) for key in view.varied),
-            view.status[row],
-            *(view.table[name].iloc[row] for name in verdict),
-            *(quantity(None if np.isnan(m.values[row]) else m.values[row]) for m in measures),
-        ]
-        for row in range(min(len(view.table), _MOST_ROWS))
-    ]
-    header = ["case", *view.varied, "status", *verdict, *(measure.title for measure in measures)]
-    shown = f"The first {_MOST_ROWS} cases. " * (len(view.table) > _MOST_ROWS)
-    notes = [
-        f"{shown}sweep.csv has every case, with all its values and figures. The scenario below is "
-        "that of one valid case."
-    ]
-    return TextTable("Cases", header, rows, notes, page_only=True)
+    verdicts = [name for name in ("status", "stability") if name in view.table]
+    rows = []
+    for row in range(min(len(view.table), _MOST_ROWS)):
+        cells = [str(view.numbers[row]), *view.value_labels(row)]
+        cells += [view.table[name].iloc[row] for name in verdicts]
+        figures = (measure.values[row] for measure in measures)
+        cells += [quantity(None if np.isnan(figure) else figure) for figure in figures]
+        rows.append(cells)
+    header = ["case", *view.varied, *verdicts, *(measure.title for measure in measures)]
+    note = (
+        "sweep.csv has every case, with all its values and figures. The scenario below is that of "
+        "one valid case."
+    )
+    if len(view.table) > _MOST_ROWS:
+        note = f"The first {_MOST_ROWS} cases. {note}"
+    return TextTable("Cases", header, rows, [note], page_only=True)
 
 
 def _plants(summary: SweepSummary) -> TextTable:
-    rows = [[fmu.model, fmu.fingerprint()] for fmu in {f.sha256: f for f in summary.fmus}.values()]
+    distinct = {fmu.sha256: fmu for fmu in summary.fmus}
+    rows = [[fmu.model, fmu.fingerprint()] for fmu in distinct.values()]
     return TextTable("FMUs", [], rows, page_only=True)

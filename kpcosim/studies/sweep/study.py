@@ -17,15 +17,17 @@ from kpcosim.scenario.reading import ScenarioSource, read_scenario
 from kpcosim.simulation.outcome import Status
 from kpcosim.studies.procedure import deliver
 from kpcosim.studies.provenance import signal_units, stated_scenario
+from kpcosim.studies.repeating import Command, repeating
 from kpcosim.studies.run.comparison import RUNS, chosen_runs
 from kpcosim.studies.sweep import periods
 from kpcosim.studies.sweep.cases import cases_of, whole_number
 from kpcosim.studies.sweep.cluster import ClusterDispatcher
 from kpcosim.studies.sweep.dispatch import Dispatcher, LocalDispatcher
-from kpcosim.studies.sweep.jobs import Row
+from kpcosim.studies.sweep.jobs import MEANINGS, Row
 from kpcosim.studies.sweep.journal import JOURNAL, Journal
+from kpcosim.studies.sweep.outages import outages_of
 from kpcosim.studies.sweep.planning import Plan
-from kpcosim.studies.sweep.requirements import Command, repeating, tally
+from kpcosim.studies.sweep.requirements import tally
 from kpcosim.studies.sweep.result import SweepResult
 from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import table
@@ -36,9 +38,11 @@ _MOST_WARNINGS = 5
 
 def sweep(
     scenario: ScenarioSource,
-    vary: Mapping[str, str | Iterable[Any]],
+    vary: Mapping[str, str | Iterable[Any]] | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
+    outages: bool = False,
+    outage_time: float | str | None = None,
     runs: str | Sequence[str] = RUNS,
     draws: int = 100,
     seed: int = 0,
@@ -57,6 +61,9 @@ def sweep(
         vary: For each key its values, or a text: `1e-4,2e-4`, `lin:FROM:TO:COUNT`,
             `log:FROM:TO:COUNT` or `tol:10%`. Several keys give their product.
         overrides: Values by key that hold in every case.
+        outages: Open each line and stop each converter in turn, for each of the other values. A
+            case fails if a load loses its supply, the loop is unstable or a requirement is missed.
+        outage_time: When each outage begins. By default, halfway to the first event.
         runs: Which of `sampled`, `continuous` and `surrogate` to make in each case.
         draws: How many times all the tolerances are drawn.
         seed: The seed of those draws.
@@ -83,7 +90,11 @@ def sweep(
     names = chosen_runs(runs)
     connect = _dispatcher(workers, scheduler, executor)
     read = read_scenario(scenario, overrides, controller)
-    cases = cases_of(read, vary, draws, seed)
+    if outage_time is not None and not outages:
+        raise InputError("A time of the outages needs --outages (in Python, outages=True).")
+    vary = {} if vary is None else vary
+    contingencies = outages_of(read, outage_time, vary) if outages else None
+    cases = cases_of(read, vary, draws, seed, contingencies)
     SweepResult.check_folder(out, force)
     progress = progress or no_progress
     plan = Plan(read, cases, names, progress)
@@ -96,7 +107,8 @@ def _dispatcher(
     workers: int | None, scheduler: str | None, executor: Executor | None
 ) -> Callable[[], Dispatcher]:
     places = {"workers": workers, "scheduler": scheduler, "executor": executor}
-    if len(given := [name for name, value in places.items() if value is not None]) > 1:
+    given = [name for name, value in places.items() if value is not None]
+    if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run. Give one of them.")
     if scheduler is not None:
         return partial(ClusterDispatcher, scheduler)
@@ -118,7 +130,8 @@ def _conduct(
 ) -> SweepResult:
     """Run what the journal lacks. Ctrl-C or a breakdown is in the summary, not raised."""
     curves = periods.curves(plan)
-    jobs = {job.identity: job for job in (*plan.jobs.values(), *(c.margin for c in curves))}
+    margin_jobs = [curve.margin for curve in curves]
+    jobs = {job.identity: job for job in (*plan.jobs.values(), *margin_jobs)}
     rows, others = journal.read(jobs, plan.snapshot.differences) if journal else ({}, 0)
     resumed = sum(job.identity in rows for job in plan.jobs.values())
     missing = [job for job in jobs.values() if job.identity not in rows]
@@ -141,30 +154,50 @@ def _conduct(
 
     done = {case: rows[job.identity] for case, job in plan.jobs.items() if job.identity in rows}
     done = dict(sorted((done | plan.refused).items()))
+    summary = _summary(plan, done, [periods.describe(each, plan, rows) for each in curves], command)
+    summary.resumed = resumed
+    summary.interrupted = interrupted
+    if journal:
+        summary.warnings += _journal_warnings(done, others)
     if failure:
-        failure += f" {len(done):,} of {len(plan.cases):,} cases are done."
-        failure += " Run the same sweep again to resume." if journal else ""
-    described = [periods.describe(curve, plan, rows) for curve in curves]
-    counts = Counter(row.status for row in done.values())
-    verdicts = Counter(row.figures.get("stability", "unknown") for row in done.values())
-    status, message = ("failed", failure) if failure else _outcome(done)
+        summary.status = "failed"
+        summary.message = f"{failure} {len(done):,} of {len(plan.cases):,} cases are done."
+        if journal:
+            summary.message += " Run the same sweep again to resume."
+    else:
+        summary.status, summary.message = _outcome(done)
+    return SweepResult(summary, {"sweep": table(plan.cases, done, _is_judged(plan))})
+
+
+def _is_judged(plan: Plan) -> bool:
+    assert plan.first is not None
+    return bool(stated_limits(plan.first) or plan.cases.outages)
+
+
+def _summary(
+    plan: Plan, rows: Mapping[int, Row], curves: list[PeriodCurve], command: Command
+) -> SweepSummary:
+    """What the rows say, whichever way they came."""
     cases = plan.cases
     experiment = plan.first
     assert experiment is not None
-    has_requirements = bool(stated_limits(experiment))
-    summary = SweepSummary(
+    counts = Counter(row.status for row in rows.values())
+    verdicts = Counter(row.figures.get("stability", "unknown") for row in rows.values())
+    warnings = list(_warnings(rows, curves))
+    if cases.outages:
+        warnings += cases.outages.warnings
+    return SweepSummary(
         name=plan.scenario.name,
         title=plan.scenario.title,
-        status=status,
-        message=message,
-        interrupted=interrupted,
-        warnings=[*_warnings(done, described), *(_of_journal(done, others) if journal else ())],
+        warnings=warnings,
         cases=len(cases),
         counts={status: counts[status] for status in ("completed", "diverged", "failed")},
         stability_counts={name: verdicts[name] for name in ("stable", "unstable", "unknown")},
-        requirements=tally(cases, done, command) if has_requirements else None,
-        resumed=resumed,
-        curves=described,
+        requirements=tally(cases, rows, command) if _is_judged(plan) else None,
+        outage_time=cases.outages.time if cases.outages else None,
+        meanings=_meanings(rows),
+        resumed=0,
+        curves=curves,
         runs=list(plan.runs),
         lists=cases.listed,
         tolerances={drawn.key: drawn.share for drawn in cases.drawn},
@@ -174,7 +207,16 @@ def _conduct(
         fmus=plan.fmus,
         scenario=stated_scenario(experiment),
     )
-    return SweepResult(summary, {"sweep": table(cases, done, has_requirements)})
+
+
+def _meanings(rows: Mapping[int, Row]) -> dict[str, str]:
+    stated = [row.figures.get(MEANINGS, {}) for row in rows.values() if row.status == "completed"]
+    meanings = {}
+    for figure in dict.fromkeys(name for each in stated for name in each):
+        qualifiers = {each.get(figure, "") for each in stated}
+        meaning = " or ".join(sorted(qualifiers - {""}))
+        meanings[figure] = f"in some cases {meaning}" if "" in qualifiers else meaning
+    return meanings
 
 
 def _outcome(rows: Mapping[int, Row]) -> tuple[Status, str]:
@@ -200,7 +242,7 @@ def _warnings(rows: Mapping[int, Row], curves: list[PeriodCurve]) -> Iterator[st
         yield f"The column 'warnings' has {len(counts) - _MOST_WARNINGS:,} more."
 
 
-def _of_journal(rows: Mapping[int, Row], others: int) -> Iterator[str]:
+def _journal_warnings(rows: Mapping[int, Row], others: int) -> Iterator[str]:
     if unseen := [row.unseen for row in rows.values() if row.unseen]:
         yield (
             f"{len(unseen):,} of {len(rows):,} cases are not kept for resuming. Their code "

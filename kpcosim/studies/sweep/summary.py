@@ -18,7 +18,8 @@ class OrderFit(Record):
 
     def label(self) -> str:
         error = self.standard_error or 0.0
-        return f"{self.order:.2f}" + (f" ± {error:.2f}" if error >= 0.005 else "")
+        shows_in_two_decimals = error >= 0.005
+        return f"{self.order:.2f} ± {error:.2f}" if shows_in_two_decimals else f"{self.order:.2f}"
 
 
 class PeriodCurve(Record):
@@ -40,6 +41,9 @@ class WorstCase(Record):
     command: str
     """What repeats it."""
 
+    values: dict[str, Any] = {}  # noqa: RUF012
+    """Of each key that is listed or drawn."""
+
 
 class RequirementTally(Record):
     passed: int
@@ -60,6 +64,12 @@ class SweepSummary(Summary):
     """How many cases are stable, unstable and unknown."""
 
     requirements: RequirementTally | None = None
+    outage_time: float | None = None
+    """When each outage begins, in a sweep of outages."""
+
+    meanings: dict[str, str] = {}  # noqa: RUF012
+    """What each figure of the first run is that does not have its usual meaning."""
+
     resumed: int
     curves: list[PeriodCurve]
     runs: list[str]

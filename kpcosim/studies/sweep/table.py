@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kpcosim.analysis.requirements import OF_THE_RUN, all_met
+from kpcosim.analysis.requirements import OF_THE_RUN
 from kpcosim.report.result import frame
+from kpcosim.studies.key_values import FREQUENCY, PERIOD
 from kpcosim.studies.run.comparison import RUNS
 from kpcosim.studies.sweep.cases import Cases
-from kpcosim.studies.sweep.jobs import Row
-from kpcosim.studies.sweep.requirements import JUDGED, judged
-from kpcosim.studies.sweep.values import FREQUENCY, PERIOD
+from kpcosim.studies.sweep.jobs import JUDGED, LOST_LOAD, LOST_POWER, MEANINGS, Row
+from kpcosim.studies.sweep.requirements import judged, passes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -39,8 +39,12 @@ def table(cases: Cases, rows: Mapping[int, Row], has_requirements: bool) -> "Dat
     columns["stability"] = [row.figures.get("stability", "unknown") for row in ordered]
     columns["decay_rate"] = np.array([row.figures.get("decay_rate") for row in ordered], float)
     if has_requirements:
-        columns |= _requirement_columns(ordered)
-    others = (name for name in names if name not in columns and name != JUDGED)
+        columns |= _requirement_columns(ordered, cases)
+    if cases.outages or LOST_LOAD in names:
+        columns[LOST_LOAD] = [row.figures.get(LOST_LOAD, "") for row in ordered]
+    if LOST_POWER in names:
+        columns[LOST_POWER] = np.array([row.figures.get(LOST_POWER) for row in ordered], float)
+    others = (name for name in names if name not in (*columns, JUDGED, MEANINGS))
     for name in sorted(others, key=lambda name: _GROUPS.index(name.partition(".")[0])):
         figures = [row.figures.get(name) for row in ordered]
         if name.endswith(".approximate") and not name.startswith("gap."):
@@ -53,16 +57,15 @@ def table(cases: Cases, rows: Mapping[int, Row], has_requirements: bool) -> "Dat
     return frame(columns)
 
 
-def _requirement_columns(rows: list[Row]) -> dict[str, Any]:
+def _requirement_columns(rows: list[Row], cases: Cases) -> dict[str, Any]:
     """With the figures of the loop that were asked for. Those of the run have columns anyway."""
-    met = []
     missed = []
     values = []
     for requirements in map(judged, rows):
-        met.append(bool(all_met(requirements)))
         missed.append(" ".join(each.name for each in requirements if not each.met))
         values.append({each.name: each.value for each in requirements})
-    columns = {"requirements_met": np.array(met, dtype=bool), "requirements_missed": missed}
+    met = np.array([passes(row, cases) for row in rows], dtype=bool)
+    columns = {"requirements_met": met, "requirements_missed": missed}
     for name in dict.fromkeys(name for case in values for name in case):
         if name not in (*OF_THE_RUN, "decay_rate"):
             columns[name] = np.array([case.get(name) for case in values], dtype=float)

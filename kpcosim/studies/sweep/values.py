@@ -14,8 +14,6 @@ from kpcosim.errors import KeyProblem
 from kpcosim.scenario.overrides import check_units_shared, parse_value, plain, split_list
 
 MOST_CASES = 100_000
-PERIOD = "sampling.period"
-FREQUENCY = "sampling.frequency"
 
 _FORMS = (
     "Write a list 1e-4,2e-4, a range lin:FROM:TO:COUNT or log:FROM:TO:COUNT, or a tolerance "
@@ -79,7 +77,8 @@ def _from_text(key: str, text: str, numbers: Callable[[Any], Any]) -> list[Any] 
 def _range(key: str, form: str, text: str, numbers: Callable[[Any], Any]) -> list[Any]:
     parts = [parse_value(part) for part in text.split(":")]
     parts[:2] = map(numbers, check_units_shared(parts[:2]))
-    if len(parts) != 3 or not all(type(p) in (int, float) and abs(p) <= 1e100 for p in parts):
+    are_numbers = all(type(part) in (int, float) and abs(part) <= 1e100 for part in parts)
+    if len(parts) != 3 or not are_numbers:
         raise KeyProblem(
             key,
             f"'{form}:{text}' is no range. Write {form}:FROM:TO:COUNT with three finite numbers, "
@@ -102,8 +101,8 @@ def _range(key: str, form: str, text: str, numbers: Callable[[Any], Any]) -> lis
         inner = [math.copysign(value, first) for value in inner]
     else:
         inner = [(first * (steps - i) + last * i) / steps for i in range(1, steps)]
-        noise = 1e-14 * max(abs(first), abs(last))
-        inner = [value if abs(value) > noise else 0.0 for value in inner]
+        round_off = 1e-14 * max(abs(first), abs(last))
+        inner = [value if abs(value) > round_off else 0.0 for value in inner]
     # So that the middle of log:1e-5:1e-3:3 is the 1e-4 that a user would look for.
     values = [float(first), *(float(f"{value:.13g}") for value in inner), float(last)]
     if type(first) is type(last) is int and all(value.is_integer() for value in values):

@@ -6,15 +6,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.base.signals import Vector
+from kpcosim.analysis.figures.merits import FIGURES
+from kpcosim.base.signals import Matrix, Vector
+from kpcosim.report.charts import ORANGE, PURPLE, RED
 from kpcosim.report.content import duration
 from kpcosim.report.result import Tables
+from kpcosim.studies.key_values import PERIOD
+from kpcosim.studies.sweep.jobs import LOST_LOAD
 from kpcosim.studies.sweep.summary import PeriodCurve, SweepSummary
 from kpcosim.studies.sweep.table import as_text
-from kpcosim.studies.sweep.values import PERIOD
 from kpcosim.studies.wording import MERITS, by_kind, unit_of
 
+CONDITION_COLOURS = {
+    "stable": "#bfe3d0",
+    "stability unknown": "#bbbbbb",
+    "requirements not met": ORANGE,
+    "load lost": PURPLE,
+    "diverged": "#8c2d04",
+    "unstable": RED,
+    "failed": "#444444",
+}
+"""What can become of a case, from the best to the worst. A case has the worst that holds."""
+
 _LONGEST_LABEL = 24
+_LOG_RATIO = 20  # of the greatest value to the least, beyond which an axis is logarithmic
 
 
 @dataclass(frozen=True)
@@ -26,6 +41,8 @@ class Measure:
     values: Vector
     """For each row. NaN where its run has not completed."""
 
+    larger_is_better: bool = False
+
     @property
     def title(self) -> str:
         return f"{self.label} ({self.unit})" if self.unit else self.label
@@ -35,36 +52,67 @@ class SweepView:
     def __init__(self, summary: SweepSummary, tables: Tables) -> None:
         self.summary = summary
         self.table = tables["sweep"]
-        self.lists: dict[str, list[Any]] = self.summary.lists
+        self.lists: dict[str, list[Any]] = summary.lists
         self.numbers: NDArray[np.int64] = self.table["case"].to_numpy(dtype=int)
-        self.status = self.table["status"].to_numpy(dtype=str)
-        shape = [*map(len, self.lists.values()), self.summary.draws or 1]
+        self.status = self._column("status", "")
+        self.stability = self._column("stability", "unknown")
+        self.lost_loads = self._column(LOST_LOAD, "")
+        self.conditions = self._conditions()
+        shape = [*map(len, self.lists.values()), summary.draws or 1]
         places = np.unravel_index(self.numbers - 1, shape)
         self.places = dict(zip(self.lists, places, strict=False))
         """For each listed key, which of its values each row has."""
 
         self.varied = [key for key, values in self.lists.items() if len(values) > 1]
-        self.runs = [run for run in self.summary.runs if f"{run}.status" in self.table]
-        self.signals = [s for s in ("I", "V", "y") if s in self.summary.units]
-        self.curves = [c for c in self.summary.curves if c.orders and len(c.cases) > 1]
+        self.runs = [run for run in summary.runs if f"{run}.status" in self.table]
+        self.signals = [signal for signal in ("I", "V", "y") if signal in summary.units]
+        self.curves = [curve for curve in summary.curves if curve.orders and len(curve.cases) > 1]
+
+    def _column(self, name: str, default: Any) -> NDArray[Any]:
+        """A result may lack it, as an older one does."""
+        if name not in self.table:
+            return np.full(len(self.table), default)
+        return np.array(self.table[name].tolist(), dtype=type(default))
+
+    def _conditions(self) -> NDArray[np.str_]:
+        holds = {
+            "failed": self.status == "failed",
+            "unstable": self.stability == "unstable",
+            "diverged": self.status == "diverged",
+            "load lost": self.lost_loads != "",
+            "requirements not met": ~self._column("requirements_met", True),
+            "stability unknown": self.stability != "stable",
+        }
+        return np.select(list(holds.values()), list(holds), default="stable")
 
     def run_label(self, run: str) -> str:
         return f"{run} (approximate)" if f"{run}.approximate" in self.table else run
 
-    def merits(self) -> list[Measure]:
-        """Those of the first run, which is the sampled one unless that was left out."""
+    def figure(self, name: str) -> list[Measure]:
+        """One for each kind of converter, in the first run: the sampled one, if that was made."""
+        if not self.runs:
+            return []
+        run = self.runs[0]
+        completed = self.table[f"{run}.status"].to_numpy() == "completed"
+        figure = FIGURES[name]
         found = []
-        for run in self.runs[:1]:
-            completed = self.table[f"{run}.status"].to_numpy() == "completed"
-            for name, label in (MERITS | {"settling_time": "settling time"}).items():
-                for column, end in by_kind(f"{run}.{name}", self.table.columns).items():
-                    values = np.where(completed, self.table[column].to_numpy(dtype=float), np.nan)
-                    unit = unit_of(column.partition(".")[2], self.summary.units)
-                    found.append(Measure(label + end, unit, values))
-        return [measure for measure in found if np.isfinite(measure.values).any()]
+        for column, ending in by_kind(f"{run}.{name}", self.table.columns).items():
+            key = column.partition(".")[2]
+            label = (name.replace("_", " ") if figure.in_range else figure.label) + ending
+            if meaning := self.summary.meanings.get(key):
+                label += f" ({meaning})"
+            values = np.where(completed, self.table[column].to_numpy(dtype=float), np.nan)
+            if np.isfinite(values).any():
+                unit = unit_of(key, self.summary.units)
+                found.append(Measure(label, unit, values, figure.larger_is_better))
+        return found
+
+    def merits(self) -> list[Measure]:
+        return [measure for name in MERITS for measure in self.figure(name)]
 
     def gap(self, run: str, signal: str) -> Measure | None:
-        if (column := f"gap.{run}.{signal}") not in self.table:
+        column = f"gap.{run}.{signal}"
+        if column not in self.table:
             return None
         values = self.table[column].to_numpy(dtype=float)
         unit = self.summary.units.get(signal, "")
@@ -72,25 +120,37 @@ class SweepView:
         return Measure(label, unit, values) if np.isfinite(values).any() else None
 
     def gaps(self) -> list[Measure]:
-        return [m for run in self.runs for s in self.signals if (m := self.gap(run, s))]
+        gaps = (self.gap(run, signal) for run in self.runs for signal in self.signals)
+        return list(filter(None, gaps))
 
     def main_measures(self) -> list[Measure]:
         """The figures of merit, and the gaps in the first signal."""
         gaps = (self.gap(run, signal) for run in self.runs for signal in self.signals[:1])
         return [*self.merits(), *filter(None, gaps)]
 
+    def value_labels(self, row: int) -> list[str]:
+        """Those of the varied keys."""
+        return [value_label(key, self.lists[key][self.places[key][row]]) for key in self.varied]
+
     def case_label(self, row: int) -> str:
-        values = [value_label(key, self.lists[key][self.places[key][row]]) for key in self.varied]
-        return f"case {self.numbers[row]}" + (f" ({', '.join(values)})" if values else "")
+        label = f"case {self.numbers[row]}"
+        return f"{label} ({', '.join(self.value_labels(row))})" if self.varied else label
 
 
 def is_number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) <= 1e100
 
 
+def wants_log(values: Vector | Matrix) -> bool:
+    known = values[np.isfinite(values)]
+    return bool(len(known) and known.min() > 0 and known.max() > _LOG_RATIO * known.min())
+
+
 def value_label(key: str, value: Any) -> str:
     if is_number(value):
-        return duration(value) if key == PERIOD and value > 0 else f"{value:.4g}"
+        if key == PERIOD and value > 0:
+            return duration(value)
+        return f"{float(f'{value:.4g}'):g}"  # four digits, and no exponent below a million
     text = as_text(value)
     half = _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
@@ -98,4 +158,4 @@ def value_label(key: str, value: Any) -> str:
 
 def curve_label(curve: PeriodCurve) -> str:
     """The other keys' values along a curve over δ."""
-    return ", ".join(f"{key} = {value_label(key, v)}" for key, v in curve.values.items())
+    return ", ".join(f"{key} = {value_label(key, value)}" for key, value in curve.values.items())

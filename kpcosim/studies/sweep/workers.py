@@ -68,7 +68,8 @@ def _pool(sweep: str) -> Pool:
 def _deliver(files: list[str], contents: Contents, folder: Path) -> bool:
     """False if the folder lacks a file that was not sent."""
     for file in files:
-        if not (path := folder / file).exists():
+        path = folder / file
+        if not path.exists():
             if file not in contents:
                 return False
             path.parent.mkdir(exist_ok=True)

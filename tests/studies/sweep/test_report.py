@@ -5,13 +5,18 @@ from concurrent.futures import Executor, Future
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.colors import to_rgb
 
 import kpcosim
 from kpcosim.studies.sweep.jobs import Reply, Row
+from kpcosim.studies.sweep.view import CONDITION_COLOURS
 
 
 class MadeUp(Executor):
-    """The peak deviation is K1 + 10 K2, and a run fails below 0 and diverges above 100."""
+    """The peak deviation is K1 + 10 K2, and a run fails below 0 and diverges above 100.
+
+    The loop is unstable from 22.5 to 200.
+    """
 
     def submit(self, function, sweep, batch, files):
         ((_, values),) = batch
@@ -19,7 +24,10 @@ class MadeUp(Executor):
         peak = values["controller.K1"] + 10 * values["controller.K2"]
         status = "failed" if peak < 0 else "completed" if peak <= 100 else "diverged"
         figures = {"status": status, "peak_deviation": peak, "settling_time": None}
-        row, future = Row(status, "", {f"surrogate.{k}": v for k, v in figures.items()}), Future()
+        figures = {f"surrogate.{name}": value for name, value in figures.items()}
+        if status != "failed":
+            figures["stability"] = "unstable" if 22.5 < peak < 200 else "stable"
+        row, future = Row(status, "", figures), Future()
         future.set_result(Reply([row]))
         return future
 
@@ -39,14 +47,37 @@ def test_two_keys_give_a_map_with_each_case_in_its_cell():
     result = sweep({"controller.K1": [3, 1, 2], "controller.K2": [20, 1, -1, 2]})
     status, peak = (axes for axes in result.plot()["map"].axes if axes.images)
     assert [label.get_text() for label in peak.get_yticklabels()] == ["-1", "1", "2", "20"]
-    assert status.images[0].get_array().tolist() == [[2] * 3, [0] * 3, [0] * 3, [1] * 3]
+    assert status.images[0].get_array().tolist() == [[3] * 3, [0] * 3, [0, 0, 2], [1] * 3]
     assert peak.images[0].get_array().tolist() == [
         [None] * 3,
         [11, 12, 13],
-        [21, 22, 23],
+        [21, 22, None],
         [None] * 3,
     ]
     assert "6 completed, 3 diverged, 3 failed" in repr(result)
+
+
+def test_the_boundary_parts_stable_from_unstable_cells_and_only_stable_is_green():
+    result = sweep({"controller.K1": [1, 2, 3], "controller.K2": [-1, 1, 2, 3]})
+    (chart,) = (chart for chart in result.charts() if chart.name == "stability-map")
+    cells, boundary = chart.panels[0].marks
+    names = np.array(list(cells.classes))[cells.values.astype(int)]
+    assert names.tolist() == [
+        ["failed"] * 3,
+        ["stable"] * 3,
+        ["stable", "stable", "unstable"],
+        ["unstable"] * 3,
+    ]
+    colours = {name: to_rgb(colour) for name, colour in CONDITION_COLOURS.items()}
+    assert [name for name, (r, g, b) in colours.items() if g > max(r, b)] == ["stable"]
+    edges = np.column_stack([boundary.x, boundary.y]).reshape(-1, 3, 2)[:, :2].mean(axis=1)
+    assert sorted(edges.tolist()) == [[0, 2.5], [1, 2.5], [1.5, 2], [2, 1.5]]
+
+
+def test_a_collapse_comes_before_stable():
+    first, second = sweep({"controller.K2": [1, 30]}).answer()
+    assert first.text == "A run diverges in 1 of 2 cases: 2."
+    assert "stable for small disturbances" in second.text
 
 
 def test_tolerances_give_a_histogram_of_every_draw():
