@@ -47,13 +47,20 @@ def build_text(model: str, text: str, backend: Backend = "auto") -> BuiltFmu:
         (folder / name).write_text(text, encoding="utf-8")
 
     folder = cached("modelica", [text], write)
-    return build_model(ModelicaSource(folder / name, model), backend)
+    return _build_ours(ModelicaSource(folder / name, model), backend)
 
 
 def build_example(name: Example, backend: Backend = "auto") -> BuiltFmu:
     """One of the library's two rings."""
     _check_choice("example", name, get_args(Example))
-    return build_model(ModelicaSource(MODELICA_LIBRARY, f"Microgrid.Examples.{name}"), backend)
+    return _build_ours(ModelicaSource(MODELICA_LIBRARY, f"Microgrid.Examples.{name}"), backend)
+
+
+def _build_ours(source: ModelicaSource, backend: Backend) -> BuiltFmu:
+    """omc can differentiate our library. A stiff grid's linearization needs that accuracy."""
+    if backend == "openmodelica":
+        return BuiltFmu(openmodelica.export(source, derivatives=True), "openmodelica")
+    return build_model(source, backend)
 
 
 def _build_refused(source: ModelicaSource, refusal: NotCoveredError) -> BuiltFmu:

@@ -48,26 +48,31 @@ def find_omc() -> Path | None:
     return None
 
 
-def export(source: ModelicaSource) -> Path:
-    """The model's FMU in the build cache. What omc said on the way is raised as warnings."""
+def export(source: ModelicaSource, derivatives: bool = False) -> Path:
+    """The model's FMU in the build cache. What omc said on the way is raised as warnings.
+
+    With `derivatives` the FMU gives directional derivatives. omc must then be able to
+    differentiate the whole model.
+    """
     if not _CLASS_NAME.fullmatch(source.model):
         raise InputError(
             f"{source.model!r} is no name of a Modelica class. Write it as 'Model' or "
             "'Package.Model'."
         )
     name = identifier(source.model.rpartition(".")[2])  # omc puts it into C and shell commands
-    building = requests.building(source.model, name)
-    content = [*source.content(), *source.resources(), *requests.OPTIONS, repr(building)]
+    building = requests.building(source.model, name, derivatives)
+    content = [*source.content(), *source.resources(), repr([requests.OPTIONS, building])]
     omc = _require_omc()
 
     def build(entry: Path) -> None:
-        answer = _send(worker, omc, source, building)
+        answer = _send(worker, source, building)
         if answer.refused:
             raise failure(source, answer)
         fmu = worker.folder / f"{name}.fmu"
         _require_fmu(fmu, answer.messages)
+        messages = [*answer.messages, *_clock_warnings(fmu)]
         shutil.move(fmu, entry)
-        (entry / _WARNINGS).write_text(json.dumps(answer.messages), encoding="utf-8")
+        (entry / _WARNINGS).write_text(json.dumps(messages), encoding="utf-8")
 
     with Worker(quiet=True) as worker:
         version = _call(worker, partial(client.version, omc))
@@ -80,17 +85,36 @@ def export(source: ModelicaSource) -> Path:
 def ask(source: ModelicaSource, questions: Sequence[Request]) -> Answer:
     """Load the source with its libraries, and send further requests. Nothing is cached."""
     with Worker(quiet=True) as worker:
-        return _send(worker, _require_omc(), source, questions)
+        return _send(worker, source, questions)
 
 
-def _send(
-    worker: Worker, omc: Path, source: ModelicaSource, questions: Sequence[Request]
-) -> Answer:
+def _clock_warnings(fmu: Path) -> list[str]:
+    """FMI 2 does not describe clocks, so their number is read from the FMU's C code.
+
+    omc's runtime announces a tick only once, and not at all where a `sample` event comes first
+    (OpenModelica 1.26.3). Our model exchange makes up for the former.
+    """
+    file = zipfile.Path(fmu, f"sources/{fmu.stem}.c")
+    code = file.read_bytes() if file.exists() else b""
+    if not re.search(rb"->nBaseClocks = [1-9]", code):
+        return []
+    if re.search(rb"->nSamples = [1-9]", code):
+        return [
+            "The model has both clocks and sample(start, interval). In its FMU a tick may then be "
+            "put off to the next event. Write all of them as clocks, or all as sample."
+        ]
+    return [
+        "The FMU's clocks tick on time by model exchange in kpcosim. By co-simulation, or in "
+        "another tool, they may tick late or stand still."
+    ]
+
+
+def _send(worker: Worker, source: ModelicaSource, questions: Sequence[Request]) -> Answer:
     roots = [*source.roots(), *source.installed()]
     files = [top_file(root) for root in reversed(roots)]  # a library before what uses it
     conversation = [*requests.loading(files, worker.folder, _cores()), *questions]
     statements = requests.statements(conversation, worker.folder)
-    _call(worker, partial(client.run, omc, statements, worker.folder))
+    _call(worker, partial(client.run, _require_omc(), statements, worker.folder))
     return requests.read_answer(conversation, worker.folder)
 
 

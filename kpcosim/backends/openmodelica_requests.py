@@ -53,18 +53,21 @@ def loading(files: Sequence[Path], folder: Path, jobs: int) -> list[Request]:
     return [
         Request("set up", f'cd({_quoted(folder)}) <> ""'),
         Request("set up", f"setModelicaPath({_quoted(folder)})"),
-        *(Request("set up", f"setCommandLineOptions({_quoted(option)})") for option in options),
+        *map(_option, options),
         *(Request("load", f"loadFile({_quoted(file)}, uses=false)") for file in files),
     ]
 
 
-def building(model: str, name: str) -> list[Request]:
+def building(model: str, name: str, derivatives: bool) -> list[Request]:
     """Write the class `model` to `name`.fmu, for model exchange and co-simulation of FMI 2."""
     build = (
         f'buildModelFMU({model}, version="2.0", fmuType="me_cs", '
         f"fileNamePrefix={_quoted(name)}, includeResources=true)"
     )
-    return [Request("find", f"existClass({model})"), Request("build", f'{build} <> ""')]
+    requests = [Request("find", f"existClass({model})"), Request("build", f'{build} <> ""')]
+    if derivatives:
+        return [_option("-d=-disableDirectionalDerivatives"), *requests]
+    return requests
 
 
 def statements(requests: Sequence[Request], folder: Path) -> list[str]:
@@ -93,6 +96,10 @@ def read_answer(requests: Sequence[Request], folder: Path) -> Answer:
         if reply != "true":
             return Answer(request.stage, messages)
     return Answer(None, messages)
+
+
+def _option(option: str) -> Request:
+    return Request("set up", f"setCommandLineOptions({_quoted(option)})")
 
 
 def _reply_file(folder: Path, number: int) -> Path:

@@ -79,6 +79,7 @@ typedef struct {
     double event_time; /* of the next time event, by the FMU's clock */
     int derived_count;
     int limit_count;
+    int forgets_ticks; /* see `note_event_time` */
     int trusted; /* whether to use `of_outputs`, or -1 before `trust` has been asked */
     int placed;  /* whether the FMU is known to be at `time` and `state` */
 } model;
@@ -273,6 +274,14 @@ static int read_nominals(model *m) {
     return 0;
 }
 
+/* OpenModelica's FMUs announce a clock's next tick only in the event iteration in which it has
+   ticked, and the clock stands still if that is forgotten. Their times hold until they are due. */
+static void note_event_time(model *m, const event_info *info) {
+    const double announced = info->timed && !isnan(info->time) ? info->time : INFINITY;
+    const int is_pending = m->forgets_ticks && m->event_time > m->last_event;
+    if (!is_pending || announced < m->event_time) m->event_time = announced;
+}
+
 /* Iterates an event to its end, leaves event mode, and reads the state. */
 static int finish_event(model *m, int nominals_changed) {
     kp_fmu *fmu = m->fmu;
@@ -282,8 +291,8 @@ static int finish_event(model *m, int nominals_changed) {
         if (iterate(m, &info)) return 1;
         if (info.terminate) return kp_fmu_fail(fmu, KP_TERMINATED);
         if (info.nominals_changed) nominals_changed = 1;
+        note_event_time(m, &info);
         if (info.again) continue;
-        m->event_time = info.timed && !isnan(info.time) ? info.time : INFINITY;
         if (KP_CALL(fmu, m->leave_event, (void *), fmu->component)) return 1;
         if (nominals_changed && read_nominals(m)) return 1;
         /* Whatever it says of the states: not every FMU reports a change. */
@@ -424,6 +433,7 @@ KP_EXPORT void kp_exchange_open(model *m) {
 /* Initialization ends in event mode. */
 KP_EXPORT int kp_exchange_start(model *m) {
     m->last_event = m->fmu->start_time;
+    m->event_time = INFINITY;
     return finish_event(m, 1);
 }
 

@@ -38,7 +38,7 @@ class _ModelStruct(ctypes.Structure):
         (c_void_p, "state_of derived factors input_sizes declared_nominals limits"),
         (c_void_p, "nominals state inside mirrored shifted spare outputs"),
         (c_double, "step time last_event event_time"),
-        (c_int, "derived_count limit_count trusted placed"),
+        (c_int, "derived_count limit_count forgets_ticks trusted placed"),
     )
 
 
@@ -123,6 +123,7 @@ class ModelExchange(NativeSystem):
         self._struct = _ModelStruct(
             system=SystemStruct(None, states, inputs, outputs, self.indicator_count),
             fmu=ctypes.pointer(self._instance.struct),
+            forgets_ticks="OpenModelica" in (self._instance.binding.description.tool or ""),
         )
         self._share(
             nominals=self.nominals,
