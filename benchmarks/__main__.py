@@ -32,11 +32,15 @@ def main() -> None:
     print("| work | measured | target | met |\n| --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory(prefix="kpcosim-benchmarks-") as scratch:
         os.environ["KPCOSIM_CACHE"] = str(Path(scratch, "cache"))
-        names = arguments.names or ([] if arguments.against else groups)
+        names = arguments.names
+        if not names and not arguments.against:
+            names = list(groups)
         tables = [groups[name](Path(scratch)) for name in names]
-        tables += [against(arguments.against.absolute())] if arguments.against else []
+        if arguments.against:
+            tables.append(against(arguments.against.absolute()))
         for row in itertools.chain(*tables):
-            print(f"| {' | '.join(row[:3])} | {'yes' if row.met else '**no**'} |", flush=True)
+            met = "yes" if row.met else "**no**"
+            print(f"| {row.work} | {row.measured} | {row.target} | {met} |", flush=True)
 
 
 main()

@@ -35,13 +35,19 @@ static void share(double *xi, double *rho, const double *law, double delta, cons
 KP_EXPORT int bare_loop(void *fmu, get_real get, set_real set, do_step step,
                         const unsigned *references, int boost, int samples, int stride,
                         int event_sample, double *numbers, double *rows) {
-    const double delta = numbers[0], *law = numbers + (boost ? 9 : 8);
-    double *memory = numbers + 5, x[3][12], rho[4], u[4];
+    const double delta = numbers[0];
+    const double *law = numbers + (boost ? 9 : 8);
+    double *memory = numbers + 5;
+    double x[3][12]; /* I, V and I_line at the last three samples, in a ring */
+    double rho[4];
+    double u[4];
     for (int age = 0; age < 3; age++)
         if (get(fmu, references, 12, x[age])) return 1;
     memcpy(rho, x[0], sizeof rho);
     for (int k = 0; k <= samples; k++) {
-        double *a = x[(k + 1) % 3], *b = x[(k + 2) % 3], *c = x[k % 3];
+        double *a = x[(k + 1) % 3]; /* the oldest */
+        double *b = x[(k + 2) % 3];
+        double *c = x[k % 3];
         if (get(fmu, references, 12, c)) return 1;
         if (boost)
             stabilize(memory, law, a, b, c, u);

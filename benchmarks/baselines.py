@@ -14,7 +14,7 @@ from fmpy.sundials import CVodeSolver
 from benchmarks.ring import Array, Ring, incidence
 from kpcosim.host.compiler import load_library, read_sources
 
-TOLERANCE = 1e-8
+TOLERANCE = 1e-8  # relative, and the default of simulation.tolerance
 
 
 @contextmanager
@@ -25,7 +25,11 @@ def _instance(folder: Path, interface: str) -> Iterator[tuple[Any, Callable[...,
     fmu.setupExperiment(tolerance=TOLERANCE, startTime=0.0)
     fmu.enterInitializationMode()
     fmu.exitInitializationMode()
-    yield fmu, lambda *names: [known[f"{name}[{i}]"] for name in names for i in range(1, 5)]
+
+    def references(*names: str) -> list[int]:
+        return [known[f"{name}[{i}]"] for name in names for i in range(1, 5)]
+
+    yield fmu, references
     fmu.terminate()
     fmu.freeInstance()
 
@@ -98,15 +102,11 @@ def bare_c(ring: Ring, folder: Path) -> Array:
         known = np.array(references("I", "V", "I_line", "u", ring.event_load), dtype=np.uintc)
         x = np.array(fmu.getReal(known[:12].tolist()))
         first = ring.init({"I": x[:4], "V": x[4:8]})[0]
-        law = [ring.u_star, ring.keep, ring.gain] if ring.boost else [ring.law[k] for k in "MK"]
-        values = [
-            [ring.period],
-            ring.event_values,
-            first,
-            law if ring.boost else [*law, ring.V_star],
-            ring.R,
-        ]
-        numbers = np.concatenate(values)
+        if ring.boost:
+            law = [ring.u_star, ring.keep, ring.gain]
+        else:
+            law = [ring.law["M"], ring.law["K"], ring.V_star]
+        numbers = np.concatenate([[ring.period], ring.event_values, first, law, ring.R])
         rows = np.empty((ring.samples // ring.stride + 1, 17))
         failed = library.bare_loop(
             ctypes.c_void_p(fmu.component),
@@ -127,7 +127,11 @@ def bare_c(ring: Ring, folder: Path) -> Array:
 
 
 def numpy_newton(ring: Ring) -> Array:
-    """The midpoint surrogate, by Newton's method with the exact Jacobian."""
+    """The midpoint surrogate, by Newton's method with the exact Jacobian.
+
+    It solves mass (x⁺ − x) / δ = A (x + x⁺) / 2 + drive for x = (I, V, I_line), in A and V. A power
+    load draws the mean of P / V at the two ends of the step.
+    """
     D = incidence(ring.grid["lines"])
     delta = ring.period
     eye = np.eye(4)

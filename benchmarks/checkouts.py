@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measuring import Row
+from benchmarks.measuring import ALLOWED_ERROR, Row
 from benchmarks.ring import ROOT
 
-_ALLOWED = 2e-4
 _PLAIN = {"simulation.record_detail": 0}
 _PWM = {**_PLAIN, "sampling.pwm.carrier_periods": 2, "simulation.stop_time": 2.0}
 # The work, its changes to `boost`, the turns, and the least ratio.
@@ -34,7 +33,7 @@ def _samples(other: Path) -> Iterator[Row]:
             timers = [stack.enter_context(timer) for timer in started]
             rows = [np.array(_ask(timer)) for timer in timers]
             times = np.array([[_ask(timer) for timer in timers] for _ in range(turns)])
-        (ours, theirs) = times.min(axis=0)
+        ours, theirs = times.min(axis=0)
         gap = abs(rows[0] - rows[1]).max()
         median = statistics.median(times[:, 1] / times[:, 0])
         yield Row(
@@ -42,7 +41,7 @@ def _samples(other: Path) -> Iterator[Row]:
             f"{theirs / ours:.3g}× ({ours * 1e6:.3g} against {theirs * 1e6:.3g} µs; median of the "
             f"turns {median:.3g}×; {gap:.0e} apart)",
             f"at least {least}×",
-            theirs / ours >= least and gap <= _ALLOWED,
+            theirs / ours >= least and gap <= ALLOWED_ERROR,
         )
 
 
@@ -51,16 +50,17 @@ def _case(other: Path, turns: int = 5) -> Row:
         answers = np.array([[_ask(one), _ask(another)] for _ in range(turns)])
     times = answers[:, :, 0]
     peaks = answers[0, :, 1:]
-    (ours, theirs) = times.min(axis=0)
+    ours, theirs = times.min(axis=0)
     median = statistics.median(times[:, 1] / times[:, 0])
     # A peak between the rows is higher than one at the rows.
     excess = peaks[0] - peaks[1]
+    peaks_agree = excess.min() >= -ALLOWED_ERROR and excess.max() <= 0.01 * peaks.min()
     return Row(
         "boost: a case of a tolerance sweep, the other checkout",
         f"{theirs / ours:.3g}× ({ours * 1e3:.3g} against {theirs * 1e3:.3g} ms; median of the "
         f"turns {median:.3g}×; peaks {abs(excess).max():.0e} apart)",
         "at least 3×",
-        theirs / ours >= 3 and excess.min() >= -_ALLOWED and excess.max() <= 0.01 * peaks.min(),
+        theirs / ours >= 3 and peaks_agree,
     )
 
 

@@ -10,18 +10,22 @@ from benchmarks.measuring import Row, process
 def commands(scratch: Path) -> Iterator[Row]:
     run = ("run", "buck", "--out", scratch / "out")
     cache = scratch / "cold"
-    cold = process(*run, cache=cache)[0]
+    cold = process(*run, cache=cache).seconds
     yield Row("`run buck`, cold cache", f"{cold:.1f} s", "about 20 s", cold <= 20)
-    warm = min(process(*run, cache=cache)[0] for _ in range(3))
+    warm = min(process(*run, cache=cache).seconds for _ in range(3))
     yield Row("`run buck`, warm cache", f"{warm:.1f} s", "about 5 s", warm <= 5)
-    start = min(process("--help")[0] for _ in range(5))
+    start = min(process("--help").seconds for _ in range(5))
     yield Row("`--help`", f"{start:.2f} s", "0.3 s", start <= 0.3)
     for name in ("boost", "buck"):
-        margin = min(process("margin", name, "--out", scratch / "out")[0] for _ in range(2))
+        margin = min(process("margin", name, "--out", scratch / "out").seconds for _ in range(2))
         yield Row(f"`margin {name}`", f"{margin:.1f} s", "a few seconds", margin <= 5)
 
-    rows = (*run, "--set", "simulation.record_detail=0", "--set")
-    few, many = (process(*rows, f"sampling.period={p}", cache=cache)[1] for p in (1e-5, 1e-6))
+    def megabytes(period: float) -> float:
+        changes = ("--set", "simulation.record_detail=0", "--set", f"sampling.period={period}")
+        return process(*run, *changes, cache=cache).megabytes
+
+    few = megabytes(1e-5)
+    many = megabytes(1e-6)
     measured = f"{many / few:.2f}× ({many:.0f} against {few:.0f} MB)"
     yield Row("peak memory, 8e6 against 8e5 samples", measured, "the same", many <= 1.05 * few)
 
@@ -32,7 +36,7 @@ def sweeps(scratch: Path) -> Iterator[Row]:
         varied = ("--vary", f"controller.K=lin:0.3:0.8:{cases}", "--set", "sampling.period=2e-5")
         return process(
             "sweep", "buck", *varied, "--workers", str(workers), "--out", scratch / "sweep"
-        )[0]
+        ).seconds
 
     seconds(1, 2)  # fills the cache
     one = seconds(1, 200)

@@ -16,9 +16,9 @@ _RECORDED = ("I", "V", "I_line", "u")
 
 def build_container(ring: Ring, plant_fmu: Path, controller_fmu: Path, folder: Path) -> Path:
     """Returns the folder of the unpacked container."""
-    plant, controller = (
-        Component(name, path, fmpy.read_model_description(path))
-        for name, path in (("plant", plant_fmu), ("controller", controller_fmu))
+    plant = Component("plant", plant_fmu, fmpy.read_model_description(plant_fmu))
+    controller = Component(
+        "controller", controller_fmu, fmpy.read_model_description(controller_fmu)
     )
 
     def variables(component: Component, *names: str) -> list[ModelVariable]:
@@ -53,7 +53,8 @@ def build_container(ring: Ring, plant_fmu: Path, controller_fmu: Path, folder: P
     del outer[time]
     wires = [wire(plant, controller, name) for name in ("I", "V") if variables(controller, name)]
     wires.append(wire(controller, plant, "u"))
-    (unpacked := folder / "container").mkdir(parents=True)
+    unpacked = folder / "container"
+    unpacked.mkdir(parents=True)
     configuration = Configuration(False, description, [controller, plant], wires, outer)
     create_container_fmu(configuration, unpacked, folder / "container.fmu")
     return unpacked
@@ -62,10 +63,9 @@ def build_container(ring: Ring, plant_fmu: Path, controller_fmu: Path, folder: P
 def fmpy_container(ring: Ring, folder: Path) -> Array:
     """One call for each recorded row. The container takes the samples between them."""
     description = fmpy.read_model_description(folder, validate=False)
-    outputs, loads = (
-        [each.valueReference for each in description.modelVariables if each.causality == causality]
-        for causality in ("output", "input")
-    )
+    variables = description.modelVariables
+    outputs = [each.valueReference for each in variables if each.causality == "output"]
+    loads = [each.valueReference for each in variables if each.causality == "input"]
     fmu = fmpy.instantiate_fmu(folder, description, "CoSimulation")
     fmu.setupExperiment(tolerance=1e-8, startTime=0.0)
     fmu.enterInitializationMode()

@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 
 import kpcosim
-from benchmarks.measuring import Row, opened
+from benchmarks.measuring import ALLOWED_ERROR, Row, opened
 from benchmarks.ring import Ring
 from kpcosim.simulation import runs
 from kpcosim.simulation.simulation import Simulation
 
 _TURNS = 15
-_ALLOWED = 2e-4
 _PLAIN = {"simulation.record_detail": 0}
 
 
-class OwnStabilizing(kpcosim.Law):
+class UsersStabilizing(kpcosim.Law):
     """The shifted stabilizing law of `boost`, as a user would write it."""
 
     K1 = 1e6
@@ -52,12 +51,13 @@ def controllers(scratch: Path) -> Iterator[Row]:
     table = {"kind": "fmu", "fmu": fmu, "voltage_reference": 380.0}
     ways = (
         opened("boost", _PLAIN),
-        opened("boost", _PLAIN, OwnStabilizing()),
+        opened("boost", _PLAIN, UsersStabilizing()),
         opened("boost", _PLAIN | {"controller": table}),
     )
     with ExitStack() as stack:
         simulations = [runs.sampled(stack.enter_context(way)) for way in ways]
         errors = [ring.error(each.run().rows, "sampled") for each in simulations]
+        # Each again for one period, which leaves the time that it takes to start.
         simulations += [each.recording(np.array([0.0, ring.period])) for each in simulations]
         times = np.min([[_seconds(each) for each in simulations] for _ in range(_TURNS)], axis=0)
     whole, starting = times.reshape(2, -1)
@@ -69,7 +69,7 @@ def controllers(scratch: Path) -> Iterator[Row]:
             f"{whole[i] / whole[0]:.3g}× with the start; "
             f"errors {errors[i]:.0e} and {errors[0]:.0e})",
             f"at most {most:g}×",
-            each[i] <= most * each[0] and errors[i] <= _ALLOWED,
+            each[i] <= most * each[0] and errors[i] <= ALLOWED_ERROR,
         )
 
 

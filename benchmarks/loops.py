@@ -10,12 +10,12 @@ import fmpy
 import kpcosim
 from benchmarks import baselines
 from benchmarks.container import build_container, fmpy_container
-from benchmarks.measuring import Row, best_of, opened
+from benchmarks.measuring import ALLOWED_ERROR, Row, best_of, opened
 from benchmarks.ring import Array, Ring
 from kpcosim.simulation import runs
 from kpcosim.simulation.simulation import Simulation
 
-_ALLOWED = {"sampled": 2e-4, "surrogate": 1e-6}
+_ALLOWED = {"sampled": ALLOWED_ERROR, "surrogate": 1e-6}
 _SHORT = 2.0  # seconds of the run, where a turn would else outlast a busy spell of the machine
 
 

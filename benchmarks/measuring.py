@@ -12,7 +12,13 @@ from typing import Any, NamedTuple
 
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
+from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
+
+ALLOWED_ERROR = 2e-4
+"""In A and V. Two loops are compared only at one accuracy: this far from the reference at most."""
+
+_RUNS = {"sampled": runs.sampled, "continuous": runs.continuous, "surrogate": runs.surrogate}
 
 
 class Row(NamedTuple):
@@ -22,6 +28,12 @@ class Row(NamedTuple):
     met: bool
 
 
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float
+    """At the peak."""
+
+
 def best_of(jobs: list[Callable[[], Any]], rounds: int = 3) -> list[tuple[float, Any]]:
     """Each job's least seconds, and its answer. They take turns, so a busy spell hits them all."""
     best: list[tuple[float, Any]] = [(float("inf"), None)] * len(jobs)
@@ -29,7 +41,9 @@ def best_of(jobs: list[Callable[[], Any]], rounds: int = 3) -> list[tuple[float,
         for i, job in enumerate(jobs):
             started = time.perf_counter()
             answer = job()
-            best[i] = min(best[i][0], time.perf_counter() - started), answer
+            seconds = time.perf_counter() - started
+            least, _ = best[i]
+            best[i] = (min(least, seconds), answer)
     return best
 
 
@@ -42,9 +56,11 @@ def opened(
         yield experiment
 
 
-def process(*arguments: str | Path, cache: Path | None = None) -> tuple[float, float]:
-    """The seconds and the peak megabytes of one kpcosim command, its compilers included."""
-    environment = os.environ | ({"KPCOSIM_CACHE": str(cache)} if cache else {})
+def process(*arguments: str | Path, cache: Path | None = None) -> Usage:
+    """Of one kpcosim command, its compilers included."""
+    environment = dict(os.environ)
+    if cache:
+        environment["KPCOSIM_CACHE"] = str(cache)
     started = time.perf_counter()
     child = subprocess.Popen(
         [sys.executable, "-m", "kpcosim", *arguments],
@@ -58,5 +74,24 @@ def process(*arguments: str | Path, cache: Path | None = None) -> tuple[float, f
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         raise RuntimeError(errors.decode())
-    unit = 1 if sys.platform == "darwin" else 1024
-    return time.perf_counter() - started, usage.ru_maxrss * unit / 1e6
+    bytes_in_unit = 1 if sys.platform == "darwin" else 1024
+    return Usage(time.perf_counter() - started, usage.ru_maxrss * bytes_in_unit / 1e6)
+
+
+def growth_of_runs(work: str, experiments: list[Experiment], samples: float) -> Iterator[Row]:
+    """How the time of a sample grows over three sizes, for each kind of run."""
+    for name, simulation in _RUNS.items():
+        timed = best_of([simulation(experiment).run for experiment in experiments])
+        if any(trajectory.outcome.status != "completed" for _, trajectory in timed):
+            raise RuntimeError(f"a {name} run did not complete")
+        microseconds = [1e6 * seconds / samples for seconds, _ in timed]
+        yield growth(f"{work}: {name}", microseconds, "µs a sample")
+
+
+def growth(work: str, each: list[float], unit: str) -> Row:
+    """From size to size. Ten times the nodes may cost ten times as much, and a fifth more."""
+    first = each[1] / each[0]
+    second = each[2] / each[1]
+    values = ", ".join(f"{value:.3g}" for value in each)
+    measured = f"{first:.1f}× and {second:.1f}× ({values} {unit})"
+    return Row(work, measured, "at most 12× each", max(first, second) <= 12)

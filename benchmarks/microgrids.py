@@ -9,13 +9,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measuring import Row, best_of, opened
+from benchmarks.measuring import Row, growth, growth_of_runs, opened
 from kpcosim.simulation import runs
 
 _SIZES = (4, 40, 400)
 _STOP_TIME = 1.0
 _PERIOD = 1e-4
-_RUNS = {"sampled": runs.sampled, "continuous": runs.continuous, "surrogate": runs.surrogate}
 
 
 def _microgrid(nodes: int, kinds: list[str], controller: dict[str, Any]) -> dict[str, Any]:
@@ -68,15 +67,10 @@ def microgrids(scratch: Path) -> Iterator[Row]:
     for title, family in (("boost, buck and buses", mixed), ("buses and lossy links", linked)):
         with ExitStack() as stack:
             experiments = [stack.enter_context(opened(family(nodes), {})) for nodes in _SIZES]
-            for run, simulation in _RUNS.items():
-                jobs = [simulation(experiment).run for experiment in experiments]
-                timed = best_of(jobs)
-                if any(trajectory.outcome.status != "completed" for _, trajectory in timed):
-                    raise RuntimeError(f"a {run} run did not complete")
-                each = [seconds / _STOP_TIME * _PERIOD * 1e6 for seconds, _ in timed]
-                yield _growth(f"4, 40, 400 nodes, {title}: {run}", each, "µs a sample")
+            work = f"4, 40, 400 nodes, {title}"
+            yield from growth_of_runs(work, experiments, _STOP_TIME / _PERIOD)
         memory = [_peak_megabytes(family, nodes) for nodes in _SIZES]
-        yield _growth(f"4, 40, 400 nodes, {title}: memory", memory, "MB of Python's and NumPy's")
+        yield growth(f"4, 40, 400 nodes, {title}: memory", memory, "MB of Python's and NumPy's")
 
 
 def _peak_megabytes(family: Callable[[int], dict[str, Any]], nodes: int) -> float:
@@ -87,11 +81,3 @@ def _peak_megabytes(family: Callable[[int], dict[str, Any]], nodes: int) -> floa
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
-
-
-def _growth(work: str, each: list[float], unit: str) -> Row:
-    first = each[1] / each[0]
-    second = each[2] / each[1]
-    values = ", ".join(f"{value:.3g}" for value in each)
-    measured = f"{first:.1f}× and {second:.1f}× ({values} {unit})"
-    return Row(work, measured, "at most 12× each", max(first, second) <= 12)

@@ -34,7 +34,8 @@ class Ring:
         (event,) = scenario["events"]
         self.event_sample = round(event.pop("time") / self.period)
         ((self.event_load, self.event_values),) = event.items()
-        self.V_star, self.R = self.law["voltage_reference"], self.value("resistance")
+        self.V_star = self.law["voltage_reference"]
+        self.R = self.value("resistance")
         if self.boost:
             K1 = self.law["K1"]
             K2 = self.law["K2"]
@@ -70,15 +71,16 @@ class Ring:
         return np.linalg.lstsq(self.ME, V - self.V_star)[0], I, I, I
 
     def step(self, memory: tuple[Array, ...], samples: Any) -> tuple[tuple[Array, ...], Array]:
+        """The paper's shifted laws, with the samples a, b and the present, oldest first."""
         I = samples["I"]
         if self.boost:
-            (w, Ia, Va, Ib, Vb) = memory
+            w, Ia, Va, Ib, Vb = memory
             V = samples["V"]
             z = (I - Ia) * (Va + Vb) - (Ia + Ib) * (V - Va)
             w = self.u_star + self.keep * (w - self.u_star) - self.gain * z
             w = np.minimum(np.maximum(w, 0.0), 1.0)
             return (w, Ib, Vb, I, V), w
-        (xi, rho, Ia, Ib) = memory
+        xi, rho, Ia, Ib = memory
         delta = self.period
         mean = (Ia + 2 * Ib + I) / 4
         xi = xi - delta * (mean @ self.ME)

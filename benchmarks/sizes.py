@@ -6,18 +6,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.measuring import Row, best_of, opened, process
+from benchmarks.measuring import Row, growth_of_runs, opened, process
 from benchmarks.ring import ROOT
-from kpcosim.simulation import runs
 
 _SIZES = (4, 40, 400)
 _STOP_TIME = 4.0
 _PERIOD = 1e-4
-_RUNS = {
-    "sampled": runs.sampled,
-    "continuous": runs.continuous,
-    "surrogate": runs.surrogate,
-}
 
 
 def ring_file(nodes: int, folder: Path) -> Path:
@@ -36,20 +30,20 @@ def ring_file(nodes: int, folder: Path) -> Path:
         "[simulation]": {"stop_time": _STOP_TIME, "record_interval": 1e-2},
         "[[events]]": event,
     }
-    lines = (
-        line
-        for head, table in tables.items()
-        for line in (head, *(f"{key} = {json.dumps(value)}" for key, value in table.items()))
-    )
-    (path := folder / f"ring{nodes}.toml").write_text("\n".join(lines), encoding="utf-8")
+    lines = []
+    for head, table in tables.items():
+        lines.append(head)
+        lines += [f"{key} = {json.dumps(value)}" for key, value in table.items()]
+    path = folder / f"ring{nodes}.toml"
+    path.write_text("\n".join(lines), encoding="utf-8")
     return path
 
 
 def sizes(scratch: Path) -> Iterator[Row]:
     files = [ring_file(nodes, scratch) for nodes in _SIZES]
     command = ("run", files[-1], "--out", scratch / "out")
-    (cold, cold_memory) = process(*command)
-    (warm, memory) = process(*command)
+    cold, cold_memory = process(*command)
+    warm, memory = process(*command)
     build = cold - warm
     memory = max(memory, cold_memory)
     measured = f"{build:.0f} s (the run takes {cold:.0f} s cold, {warm:.0f} s warm)"
@@ -58,13 +52,4 @@ def sizes(scratch: Path) -> Iterator[Row]:
 
     with ExitStack() as stack:
         experiments = [stack.enter_context(opened(file, {})) for file in files]
-        for run, simulation in _RUNS.items():
-            timed = best_of([simulation(experiment).run for experiment in experiments])
-            if any(trajectory.outcome.status != "completed" for _, trajectory in timed):
-                raise RuntimeError(f"a {run} run did not complete")
-            each = [seconds / _STOP_TIME * _PERIOD * 1e6 for seconds, _ in timed]
-            growth = each[1] / each[0], each[2] / each[1]
-            measured = "{:.1f}× and {:.1f}× ({:.3g}, {:.3g}, {:.3g} µs a sample)".format(
-                *growth, *each
-            )
-            yield Row(f"4, 40, 400 nodes: {run}", measured, "at most 12× each", max(growth) <= 12)
+        yield from growth_of_runs("4, 40, 400 nodes", experiments, _STOP_TIME / _PERIOD)

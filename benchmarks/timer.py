@@ -33,8 +33,8 @@ def main(scenario: str, changes: dict[str, float]) -> None:
         marks.clear()
         with contextlib.suppress(_Timed):
             kpcosim.run(scenario, changes, runs="sampled", progress=mark)
-        (first, began) = marks[0]
-        (last, ended) = marks[-1]
+        first, began = marks[0]
+        last, ended = marks[-1]
         print((ended - began) / ((last - first) * samples), flush=True)
 
 

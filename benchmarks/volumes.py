@@ -40,12 +40,12 @@ def _many_cases(out: Path) -> Row:
         "simulation": {"stop_time": 0.1},
     }
     peaks = np.zeros(4)
-    us = psutil.Process()
+    this_process = psutil.Process()
 
     def note_memory(stage: str, fraction: float) -> None:
         if stage == "running the cases":
             used = 0
-            for each in (us, *us.children()):
+            for each in (this_process, *this_process.children()):
                 with suppress(psutil.NoSuchProcess):  # a worker that is being replaced
                     used += each.memory_info().rss
             quarter = min(int(4 * fraction), 3)
