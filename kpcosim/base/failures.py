@@ -91,11 +91,15 @@ class Failure:
         return replace(self, last_values=values)
 
     def __str__(self) -> str:
-        state = f"state {self.index + 1}" + (f" ({self.signal})" if self.signal else "")
+        state = f"state {self.index + 1}"
+        if self.signal:
+            state += f" ({self.signal})"
         status = _FMI_STATUSES.get(self.index, self.index)
-        cause = self.kind.value.format(
+        text = self.kind.value.format(
             **vars(self), number=self.index + 1, state=state, status=status
         )
-        when = "" if self.time is None else f"At t = {self.time:.9g} s, "
-        lines = "".join(f"\n  {line}" for line in self.log)
-        return when + cause + (f" The FMU's log:{lines}" if lines else "")
+        if self.time is not None:
+            text = f"At t = {self.time:.9g} s, {text}"
+        if self.log:
+            text += " The FMU's log:" + "".join(f"\n  {line}" for line in self.log)
+        return text

@@ -12,6 +12,10 @@ from kpcosim.base import limits
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import InputError, KeyProblem
 
+_LONGEST_SHOWN = 50  # characters of a value in a message
+_LARGEST = 1e100  # so that the product of three values is still finite
+_ROUNDING = 1e-12  # what rounding may leave of a zero eigenvalue, at a diagonal of 1
+
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
@@ -28,15 +32,28 @@ def blaming(origin: str) -> Iterator[None]:
 
 def shown(value: object) -> str:
     """A value as a scenario file has it, cut short."""
-    text = str(value).lower() if isinstance(value, bool) else repr(value)
-    return "a table" if isinstance(value, dict) else text if len(text) <= 50 else text[:47] + "..."
+    if isinstance(value, dict):
+        return "a table"
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = repr(value)
+    if len(text) <= _LONGEST_SHOWN:
+        return text
+    return text[: _LONGEST_SHOWN - len("...")] + "..."
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """`1 value` and `2 values`."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count} {plural or noun + 's'}"
 
 
 def _number(wanted: str = "", holds: Callable[[float], bool] = lambda _: True) -> Any:
     def check(value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise ValueError(f"is {shown(value)}. Write a number, with no quotes and no unit.")
-        if abs(value) > 1e100 or math.isnan(value):
+        if abs(value) > _LARGEST or math.isnan(value):
             raise ValueError(f"is {shown(value)}. Write a finite number, at most 1e100 in size.")
         if not holds(value):
             raise ValueError(f"is {shown(value)}, which is not physical. Write a number {wanted}.")
@@ -149,7 +166,7 @@ def dotted(table: Any) -> Any:
 
 
 _any = _number()
-_positive = _number("above 0", lambda x: x >= 1e-100)
+_positive = _number("above 0", lambda x: x >= 1 / _LARGEST)
 _not_negative = _number("that is 0 or more", lambda x: x >= 0)
 
 OneOrList = float | list[float]
@@ -178,7 +195,7 @@ def vector(key: str, value: OneOrList, size: int, each: str = "node") -> Vector:
     if isinstance(value, list) and len(value) != size:
         raise KeyProblem(
             key,
-            f"has {len(value)} value{'s' * (len(value) != 1)}. Write one value, not in a list, or "
+            f"has {counted(len(value), 'value')}. Write one value, not in a list, or "
             f"a list of {size}: one for each {each}.",
         )
     return np.full(size, value, dtype=float)
@@ -207,7 +224,8 @@ def interval(key: str, value: tuple[OneOrList, OneOrList], size: int) -> tuple[V
 
 def check_edges(key: str, edges: list[tuple[int, int]], nodes: int) -> None:
     for pair in edges:
-        if missing := [node for node in pair if not 1 <= node <= nodes]:
+        missing = [node for node in pair if not 1 <= node <= nodes]
+        if missing:
             raise KeyProblem(
                 key,
                 f"{list(pair)} names node {missing[0]}, which does not exist. Write nodes from 1 "
@@ -220,15 +238,17 @@ def check_edges(key: str, edges: list[tuple[int, int]], nodes: int) -> None:
 
 
 def is_definite(gain: Matrix, *, strictly: bool) -> bool:
-    """Whether the symmetric part is positive definite, or semidefinite."""
+    """Whether the symmetric part is positive definite, or semidefinite, by its eigenvalues."""
     diagonal = gain.diagonal()
-    if np.count_nonzero(gain) == np.count_nonzero(diagonal > 0):
+    is_diagonal_and_not_negative = np.count_nonzero(gain) == np.count_nonzero(diagonal > 0)
+    if is_diagonal_and_not_negative:
         return bool(diagonal.all()) or not strictly
     symmetric = (gain + gain.T) / 2
     # Scaled to a unit diagonal, so that gains of very different sizes are not taken for singular.
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     least = np.linalg.eigvalsh(scale[:, None] * symmetric * scale)[0]
-    return bool((diagonal >= 0).all() and least > (1e-12 if strictly else -1e-12))
+    bound = _ROUNDING if strictly else -_ROUNDING
+    return bool((diagonal >= 0).all() and least > bound)
 
 
 def check_definite(key: str, gain: Matrix, *, strictly: bool) -> None:

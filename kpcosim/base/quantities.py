@@ -19,6 +19,7 @@ from kpcosim.base.keys import shown
 from kpcosim.base.units import SIGNAL_UNITS, Unit, parse_unit, symbols_of
 from kpcosim.errors import suggestion
 
+_LONGEST = 200  # characters: far above any quantity, and it keeps the exact numbers small
 _QUANTITY = re.compile(
     r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?)\s*(1/.*|[^\d.,].*|)"
 )
@@ -73,7 +74,9 @@ def map_texts(value: Any, change: Callable[[str], Any]) -> Any:
 
 def split_quantity(text: str) -> tuple[Fraction, str] | None:
     """The number and the unit's text of `1.12 mH`. None for a text of another form."""
-    found = _QUANTITY.fullmatch(text.replace("−", "-").strip()) if len(text) < 200 else None
+    if len(text) >= _LONGEST:
+        return None
+    found = _QUANTITY.fullmatch(text.replace("−", "-").strip())
     return (Fraction(found[1]), found[2]) if found else None
 
 
@@ -83,7 +86,8 @@ def convert(text: str, wanted: Unit, name: str) -> float:
     It is the very number that `1.12e-3` is. Raises ValueError with what to write.
     """
     example = '"20 %" or 0.2' if name == "1" else f'"2.5 {name}"'
-    if (quantity := split_quantity(text)) is None or not quantity[1]:
+    quantity = split_quantity(text)
+    if quantity is None or not quantity[1]:
         mark = " The decimal mark is a point." if re.search(r"\d,\d", text) else ""
         raise ValueError(
             f"Write a number with no quotes, or one with its unit, as {example}.{mark}"
@@ -103,7 +107,8 @@ def convert(text: str, wanted: Unit, name: str) -> float:
 
 def _in_unit(text: str, name: str) -> float:
     try:
-        if (wanted := parse_unit(name)) is None:
+        wanted = parse_unit(name)
+        if wanted is None:
             raise ValueError(
                 f"The unit '{name}' that it must have is not known. Write a plain number."
             )
@@ -136,8 +141,12 @@ def _map_table(table: dict[str, Any], change: Callable[[str, Any], Any]) -> dict
         try:
             changed[key] = change(key, value)
         except ValueError as error:
-            inner = error.errors()[0] if isinstance(error, ValidationError) else None
-            place, cause = (inner["loc"], inner["ctx"]) if inner else ((), {"error": error})
+            place: tuple[int | str, ...] = ()
+            cause: dict[str, Any] = {"error": error}
+            if isinstance(error, ValidationError):  # from a table within this one
+                inner = error.errors()[0]
+                place = inner["loc"]
+                cause = inner["ctx"]
             raise ValidationError.from_exception_data(
                 key, [{"type": "value_error", "loc": (key, *place), "input": value, "ctx": cause}]
             ) from None

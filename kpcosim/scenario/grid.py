@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpcosim.base.keys import check_edges, vector
+from kpcosim.base.keys import check_edges, counted, vector
 from kpcosim.base.signals import Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.links import LINK_UP
@@ -33,9 +33,9 @@ def entry_of(name: str, tables: ScenarioFile) -> str:
     if not (grid and grid.buses):
         return "node"
     if name in (*LOADS, "minimum_load_voltage"):
-        nodes = f"{grid.nodes} node{'s' * (grid.nodes > 1)}"
-        buses = "es" * (grid.buses > 1)
-        return f"of the {nodes} with a converter, and then for the {grid.buses} bus{buses}"
+        nodes = counted(grid.nodes, "node")
+        buses = counted(grid.buses, "bus", "buses")
+        return f"of the {nodes} with a converter, and then for the {buses}"
     return "converter"
 
 
@@ -47,10 +47,11 @@ def switched_grid(tables: ScenarioFile) -> Grid:
     check_edges("grid.lines", table.lines, size)
     if table.bus_capacitance is not None and not table.buses:
         raise KeyProblem("grid.bus_capacitance", "needs grid.buses. Write how many there are.")
-    for kind in (kind for kind in kinds if kind.needs_source and table.source_voltage is None):
-        raise KeyProblem(
-            "grid.source_voltage", f"is missing. A {kind.name} converter needs it, in V."
-        )
+    for kind in kinds:
+        if kind.needs_source and table.source_voltage is None:
+            raise KeyProblem(
+                "grid.source_voltage", f"is missing. A {kind.name} converter needs it, in V."
+            )
 
     def values(name: str, default: float | None = None) -> Vector:
         value = getattr(table, name)
@@ -60,7 +61,9 @@ def switched_grid(tables: ScenarioFile) -> Grid:
             raise KeyProblem(
                 f"grid.{name}", f"is missing. Write one value, or one for each {each}."
             )
-        return vector(f"grid.{name}", (default or 0.0) if value is None else value, count, each)
+        if value is None:
+            value = default or 0.0
+        return vector(f"grid.{name}", value, count, each)
 
     sources = values("source_voltage", np.nan)
     has = {"source_voltage": table.source_voltage, "line_closed": table.lines, "converter_on": True}
@@ -77,7 +80,9 @@ def switched_grid(tables: ScenarioFile) -> Grid:
         breaker_time=table.breaker_time or Grid.breaker_time,
         minimum_load_voltage=values("minimum_load_voltage", np.nan),
     )
-    for bus in np.flatnonzero(~grid.supplied_nodes({})) + 1:
+    supplied = grid.supplied_nodes({})
+    if not supplied.all():
+        bus = int(supplied.argmin()) + 1
         raise KeyProblem(
             "grid.lines",
             f"no line leads from a converter to the bus at node {bus}. Add one such as [1, {bus}].",
@@ -88,16 +93,19 @@ def switched_grid(tables: ScenarioFile) -> Grid:
 def first_inputs(tables: ScenarioFile) -> dict[str, Vector]:
     """Those that the table states."""
     table = _table(tables)
-    return {
-        name: vector(f"grid.{name}", value, table.entries(name), entry_of(name, tables))
-        for name in (*LOADS, "source_voltage", *BREAKERS)
-        if (value := getattr(table, name)) is not None
-    }
+    inputs = {}
+    for name in (*LOADS, "source_voltage", *BREAKERS):
+        value = getattr(table, name)
+        if value is not None:
+            each = entry_of(name, tables)
+            inputs[name] = vector(f"grid.{name}", value, table.entries(name), each)
+    return inputs
 
 
 def fitted(plant: PlantModel, tables: ScenarioFile, timeline: Timeline) -> PlantModel:
     """Once the events are known: a grid of the paper's kind loses its switches if none is used."""
-    if (grid := plant.grid) is None:
+    grid = plant.grid
+    if grid is None:
         return plant
     table = _table(tables)
     if table.start == "zero" and plant.foreign:
@@ -136,13 +144,14 @@ def _kinds(table: GridTable) -> tuple[Converter, ...]:
     if len(names) != table.nodes:
         raise KeyProblem(
             "grid.converter",
-            f"has {len(names)} kind{'s' * (len(names) != 1)}. Write one, not in a list, or a list "
+            f"has {counted(len(names), 'kind')}. Write one, not in a list, or a list "
             f"of {table.nodes}: one for each node with a converter, and none for a bus.",
         )
     return tuple(CONVERTERS[name] for name in names)
 
 
 def _is_the_papers(table: GridTable) -> bool:
+    """Whether the grid has one kind of converter, no bus, and no key that needs a switch."""
     kind, *others = set(_kinds(table))
     stated = (getattr(table, n) for n in (*BREAKERS, "breaker_time", "minimum_load_voltage"))
     return (
@@ -153,6 +162,7 @@ def _is_the_papers(table: GridTable) -> bool:
 
 
 def _minimum_load_voltage(grid: Grid, tables: ScenarioFile, timeline: Timeline) -> Vector:
+    """In V, for each node and bus: as it is stated, or else a share of the least reference."""
     table = _table(tables)
     if table.minimum_load_voltage is not None:
         assert grid.minimum_load_voltage is not None
@@ -164,7 +174,8 @@ def _minimum_load_voltage(grid: Grid, tables: ScenarioFile, timeline: Timeline) 
         lowest, highest = (grid.guess(signals)["V"][: grid.nodes] for signals in ends)
     from_zero = np.full(grid.nodes + grid.buses, table.start == "zero")
     for time in timeline.change_times(BREAKERS):
-        from_zero |= ~grid.supplied_nodes({n: timeline.course(n, time)[0] for n in grid.switches})
+        switches = {name: timeline.course(name, time)[0] for name in grid.switches}
+        from_zero |= ~grid.supplied_nodes(switches)
     levels = highest if table.start == "zero" else lowest
     level = min(levels[levels > 0], default=1.0)
     return np.where(from_zero, _FROM_ZERO, _AT_COLLAPSE) * float(level)

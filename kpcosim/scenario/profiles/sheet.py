@@ -9,7 +9,7 @@ from itertools import repeat
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.base.keys import shown
+from kpcosim.base.keys import counted, shown
 from kpcosim.base.signals import Matrix
 from kpcosim.errors import InputError
 from kpcosim.scenario.profiles.dates import begins_with_a_date
@@ -150,14 +150,13 @@ class Sheet:
 
     def _wrong_width(self, cells: int) -> str:
         width = len(self.headers)
-        counted = "1 cell" if cells == 1 else f"{cells} cells"
         if cells < width:
             remedy = "A cell is missing, or the line is no row of values. Complete it or remove it."
         else:
             remedy = "Name every column, and remove stray cells."
             if self.delimiter == ",":
                 remedy += " With decimal commas, separate the cells by ';'."
-        return f"has {counted}, and the header has {width}. {remedy}"
+        return f"has {counted(cells, 'cell')}, and the header has {width}. {remedy}"
 
 
 def joined(columns: Sequence[Cells]) -> Cells:
