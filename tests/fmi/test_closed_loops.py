@@ -111,6 +111,7 @@ def test_the_compiled_loop_equals_the_python_loop(tmp_path, runs_only, version, 
     assert np.ptp(compiled.sampled["u[1]"]) > 0.1
 
 
+@pytest.mark.slow
 @interfaces
 def test_no_compiler_is_needed(tmp_path, runs_only, interface, monkeypatch):
     path = faulty_fmu(tmp_path, version=3)

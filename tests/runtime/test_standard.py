@@ -4,6 +4,7 @@ import subprocess
 
 import casadi as ca
 import fmpy
+import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
 from numpy.testing import assert_allclose
@@ -122,3 +123,72 @@ def test_a_controller_and_two_plants_link_into_one_program(lag, controller, tmp_
     subprocess.run([*require_compiler(), *command], cwd=tmp_path, check=True)
     found = map(float, subprocess.check_output([tmp_path / "main"]).split())
     assert_allclose(list(found), [3 * (1 - ca.exp(-2)), 3 * (1 - ca.exp(-5)), 2], rtol=1e-6)
+
+
+def started(fmu, stop_time):
+    fmu.fmu.setupExperiment(startTime=0.0, stopTime=stop_time)
+    fmu.fmu.enterInitializationMode()
+    fmu.fmu.exitInitializationMode()
+    return fmu
+
+
+@pytest.mark.parametrize("kind", ["lag", "controller"])
+def test_no_step_goes_past_the_stop_time(request, kind):
+    period = 1 / 30e3
+    with opened(request.getfixturevalue(kind)) as fmu:
+        started(fmu, 0.1).step(period, 3000)  # a sum of steps, with its round-off
+        with pytest.raises(FMICallException):
+            fmu.step(period)
+        assert "past the stop time of 0.1 s" in fmu.log[-1]
+        fmu.fmu.reset()
+        fmu.start().step(period, 3001)
+
+
+def test_a_solver_may_try_a_point_past_the_stop_time_but_not_accept_it(lag):
+    with opened(lag, "me") as fmu:
+        model = started(fmu, 1.0).fmu
+        model.newDiscreteStates()
+        model.enterContinuousTimeMode()
+        model.setTime(1.5)
+        assert fmu.rates([0.5]).tolist() == [1]
+        with pytest.raises(FMICallException):
+            model.completedIntegratorStep()
+
+
+@pytest.mark.parametrize("stop_time", [1.0, 0.7777])
+@pytest.mark.parametrize("interface", ["ModelExchange", "CoSimulation"])
+def test_fmpy_gets_to_its_stop_time(lag, interface, stop_time):
+    rows = fmpy.simulate_fmu(lag, fmi_type=interface, stop_time=stop_time, output_interval=0.1)
+    assert rows["time"][-1] == pytest.approx(stop_time)
+    assert_allclose(rows["y"], 3 - 3 * np.exp(-2 * rows["time"]), atol=1e-3)
+
+
+def test_fmpy_steps_a_controller_to_a_stop_time_between_two_samples(controller):
+    rows = fmpy.simulate_fmu(controller, stop_time=10.5 / 30e3, output_interval=1 / 30e3)
+    assert len(rows) >= 11
+
+
+@pytest.mark.parametrize("kind", ["lag", "controller"])
+def test_log_categories_can_be_turned_off_and_on(request, kind):
+    with opened(request.getfixturevalue(kind)) as fmu:
+
+        def logs_an_error():
+            fmu.log.clear()
+            with pytest.raises(FMICallException):
+                fmu.fmu.getReal([10**6])
+            return bool(fmu.log)
+
+        assert logs_an_error()
+        for on, categories, logged in [
+            (False, [], False),
+            (True, ["logStatusWarning"], False),
+            (True, ["logStatusError"], True),
+            (False, ["logStatusWarning"], True),
+            (False, ["logStatusError"], False),
+            (True, [], True),
+        ]:
+            fmu.fmu.setDebugLogging(on, categories)
+            assert logs_an_error() is logged
+        with pytest.raises(FMICallException):
+            fmu.fmu.setDebugLogging(True, ["logNothing"])
+        assert "no log category 'logNothing'" in fmu.log[-1]

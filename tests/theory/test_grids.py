@@ -106,6 +106,7 @@ def test_the_compiled_run_is_the_python_run():
     np.testing.assert_allclose(compiled, python, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_long_run_needs_no_compiler(no_compiler, empty_cache):
     assert len(theory.exact_run("single-boost", {"simulation.stop_time": 0.31})) == 3101
 

@@ -13,14 +13,21 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t, fmi2Real h, fmi2Boolean no_ro
     kp_instance *m = c;
     (void)no_rollback;
     if (KP_OUT_OF_TURN(m, KP_STEPPING, __func__)) return fmi2Error;
-    const double now = *kp_time(m), off = fabs(t - now) - 1e-6 * h - 1e-9 * fabs(now);
-    if (!(h >= 0 && isfinite(h)))
+    if (!(h >= 0 && isfinite(h))) {
         kp_fail(m, "A step must go forward, and not by %g s.", h);
-    else if (!(off <= KP_TICK && off <= h / 100))
+        return kp_report(m, fmi2Error);
+    }
+    const double now = *kp_time(m);
+    const double gap = fabs(t - now) - KP_STEP_ROUND_OFF * h - KP_TIME_ROUND_OFF * fabs(now);
+    if (!kp_is_negligible(gap, h)) {
         kp_fail(m, "The step starts at %.15g s, and the last one ended at %.15g s.", t, now);
-    else
-        return kp_do_step(m, t, h);
-    return kp_report(m, fmi2Error);
+        return kp_report(m, fmi2Error);
+    }
+    if (t + h > m->stop_time) {
+        const double slack = KP_STEP_ROUND_OFF * h + fmin(KP_TICK, KP_MOST_TICK_SHARE * h);
+        if (kp_is_past_stop(m, t + h, slack)) return fmi2Error;
+    }
+    return kp_do_step(m, t, h);
 }
 
 fmi2Status fmi2CancelStep(fmi2Component c) { return kp_unsupported(c, __func__); }

@@ -11,11 +11,36 @@ const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
 
 const char *fmi2GetVersion(void) { return fmi2Version; }
 
-/* Only warnings and errors are logged, and those always. */
+static int category_bit(fmi2String name) {
+    for (int status = fmi2Warning; status <= fmi2Error; status++)
+        if (name && !strcmp(name, kp_log_category((fmi2Status)status))) return 1 << status;
+    return 0;
+}
+
+/* With `on`, the categories that are named are the only ones. Else those are turned off. */
 fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
                                const fmi2String categories[]) {
-    (void)on, (void)count, (void)categories;
-    return c ? fmi2OK : fmi2Error;
+    kp_instance *m = c;
+    int named = count ? 0 : KP_LOG_ALL;
+    if (!m) return fmi2Error;
+    for (size_t i = 0; i < count; i++) {
+        const fmi2String name = categories ? categories[i] : NULL;
+        if (!category_bit(name)) {
+            kp_fail(m, "This FMU has no log category '%s'.", name ? name : "");
+            return kp_report(m, fmi2Error);
+        }
+        named |= category_bit(name);
+    }
+    m->logged = on ? named : m->logged & ~named;
+    return fmi2OK;
+}
+
+/* Nonzero if there is not enough memory. */
+static int allocate(kp_instance *m, fmi2String name) {
+    const size_t located = (size_t)KP_MODEL->variable_count * sizeof(kp_located);
+    m->name = malloc(strlen(name) + 1);
+    m->request = calloc(1, sizeof(kp_request) + located);
+    return !m->name || !m->request || kp_allocate(m);
 }
 
 static fmi2Component refuse(const fmi2CallbackFunctions *callbacks, fmi2String name,
@@ -36,15 +61,15 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     if (type != fmi2CoSimulation && !KP_MODEL->exchanges)
         return refuse(callbacks, name, "This FMU is for co-simulation only.");
     kp_instance *m = calloc(1, sizeof *m);
-    const size_t request = sizeof(kp_request) + (size_t)KP_MODEL->variable_count * sizeof(kp_located);
-    if (!m || kp_allocate(m) || !(m->name = malloc(strlen(name) + 1)) ||
-        !(m->request = calloc(1, request))) {
+    if (!m || allocate(m, name)) {
         fmi2FreeInstance(m);
         return refuse(callbacks, name, "There is not enough memory for an instance.");
     }
     strcpy(m->name, name);
     m->type = type;
     m->callbacks = *callbacks;
+    /* `logging` is for debugging. The standard has each warning and error say why, all the same. */
+    m->logged = KP_LOG_ALL;
     fmi2Reset(m);
     return m;
 }
@@ -66,6 +91,7 @@ fmi2Status fmi2Reset(fmi2Component c) {
     memset(m->memory, 0, m->memory_bytes);
     strncpy(m->memory->guid, KP_MODEL->guid, sizeof m->memory->guid - 1);
     m->memory->phase = KP_INSTANTIATED;
+    m->stop_time = HUGE_VAL;
     kp_set_defaults(m);
     return fmi2OK;
 }
@@ -73,12 +99,16 @@ fmi2Status fmi2Reset(fmi2Component c) {
 fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2Real tolerance,
                                fmi2Real start, fmi2Boolean has_stop, fmi2Real stop) {
     kp_instance *m = c;
-    (void)has_stop, (void)stop;
     if (KP_OUT_OF_TURN(m, KP_INSTANTIATED, __func__)) return fmi2Error;
     if (!isfinite(start) || (has_tolerance && !(tolerance > 0 && tolerance < 1))) {
         kp_fail(m, "The start time must be finite, and the tolerance between 0 and 1.");
         return kp_report(m, fmi2Error);
     }
+    if (has_stop && !(stop >= start)) {
+        kp_fail(m, "The stop time %g s is before the start time %g s.", stop, start);
+        return kp_report(m, fmi2Error);
+    }
+    m->stop_time = has_stop ? stop : HUGE_VAL;
     *kp_time(m) = start;
     kp_set_up(m, has_tolerance ? tolerance : 0);
     return fmi2OK;
@@ -95,7 +125,8 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
     kp_instance *m = c;
     if (KP_OUT_OF_TURN(m, KP_INITIALIZING, __func__)) return fmi2Error;
     const fmi2Status status = kp_begin(m);
-    if (status != fmi2Error) m->memory->phase = m->type == fmi2CoSimulation ? KP_STEPPING : KP_EVENT;
+    if (status == fmi2Error) return status;
+    m->memory->phase = m->type == fmi2CoSimulation ? KP_STEPPING : KP_EVENT;
     return status;
 }
 
@@ -116,7 +147,8 @@ static size_t saved_size(const kp_instance *m, const void *bytes) {
 
 static fmi2Status save(kp_instance *m, const void *memory, const void *history, fmi2FMUstate *state) {
     const size_t size = saved_size(m, memory);
-    char *bytes = *state && saved_size(m, *state) == size ? *state : realloc(*state, size);
+    const int fits = *state && saved_size(m, *state) == size;
+    char *bytes = fits ? *state : realloc(*state, size);
     if (!bytes) {
         kp_fail(m, "There is not enough memory for a saved state.");
         return kp_report(m, fmi2Error);
@@ -128,9 +160,9 @@ static fmi2Status save(kp_instance *m, const void *memory, const void *history, 
 
 /* Reports it, if the bytes are not a state of this model. */
 static int is_foreign(kp_instance *m, const void *bytes, size_t size) {
-    if (bytes && size >= m->memory_bytes && !memcmp(bytes, m->memory->guid, sizeof m->memory->guid) &&
-        size >= saved_size(m, bytes))
-        return 0;
+    const int has_head = bytes && size >= m->memory_bytes;
+    const int is_ours = has_head && !memcmp(bytes, m->memory->guid, sizeof m->memory->guid);
+    if (is_ours && size >= saved_size(m, bytes)) return 0;
     kp_fail(m, "This is no saved state of this FMU, or its buffer is too short.");
     kp_report(m, fmi2Error);
     return 1;

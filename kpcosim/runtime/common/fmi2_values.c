@@ -1,5 +1,6 @@
 /* FMI 2.0: getting and setting variables. */
 #include <math.h>
+#include <stdint.h>
 
 #include "instance.h"
 
@@ -32,8 +33,8 @@ static int cannot_set(kp_instance *m, const kp_variable *variable) {
 static inline int set(kp_instance *m, fmi2ValueReference reference, int type, double value) {
     const kp_variable *variable = kp_find(m, reference, type);
     if (!variable) return 1;
-    return variable->settable & m->memory->phase ? kp_store(m, variable, value)
-                                                 : cannot_set(m, variable);
+    if (!(variable->settable & m->memory->phase)) return cannot_set(m, variable);
+    return kp_store(m, variable, value);
 }
 
 /* A trial point of the importer's solver may be at fault, and not the model. */
@@ -73,7 +74,7 @@ static fmi2Status get_whole(kp_instance *m, const fmi2ValueReference vr[], size_
     for (size_t i = 0; i < n; i++) {
         double value;
         if (get(m, vr[i], type, &value)) return report_get(m, vr[i], type);
-        if (!(fabs(value) <= 2147483647)) {
+        if (!(fabs(value) <= INT32_MAX)) {
             kp_fail(m, "%s = %g is no 32-bit integer.", KP_MODEL->variables[vr[i]].name, value);
             return kp_report(m, fmi2Error);
         }
@@ -118,7 +119,9 @@ fmi2Status fmi2SetBoolean(fmi2Component c, const fmi2ValueReference vr[], size_t
 
 static fmi2Status no_strings(kp_instance *m, size_t n) {
     if (!m) return fmi2Error;
-    return n && kp_fail(m, "This FMU has no String variables.") ? kp_report(m, fmi2Error) : fmi2OK;
+    if (!n) return fmi2OK;
+    kp_fail(m, "This FMU has no String variables.");
+    return kp_report(m, fmi2Error);
 }
 
 fmi2Status fmi2GetString(fmi2Component c, const fmi2ValueReference vr[], size_t n,

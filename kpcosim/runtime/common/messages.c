@@ -1,4 +1,5 @@
 /* Failures and misuse, on their way to the importer's logger. */
+#include <math.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -14,20 +15,33 @@ int kp_fail(kp_instance *m, const char *format, ...) {
     return 1;
 }
 
+const char *kp_log_category(fmi2Status status) {
+    if (status == fmi2Warning) return "logStatusWarning";
+    if (status == fmi2Discard) return "logStatusDiscard";
+    return "logStatusError";
+}
+
 fmi2Status kp_report(kp_instance *m, fmi2Status status) {
-    const char *category = status == fmi2Warning   ? "logStatusWarning"
-                           : status == fmi2Discard ? "logStatusDiscard"
-                                                   : "logStatusError";
+    if (!m->callbacks.logger || !(m->logged & 1 << status)) return status;
     /* The text is the logger's format, since a logger written in Python cannot read arguments. */
-    char text[2 * KP_MESSAGE_SIZE], *end = text;
+    char text[2 * KP_MESSAGE_SIZE];
+    char *end = text;
     for (const char *c = m->message; *c; c++) {
         if (*c == '%' || *c == '#') *end++ = *c;
         *end++ = *c;
     }
     *end = 0;
-    if (m->callbacks.logger)
-        m->callbacks.logger(m->callbacks.componentEnvironment, m->name, status, category, text);
+    m->callbacks.logger(m->callbacks.componentEnvironment, m->name, status, kp_log_category(status),
+                        text);
     return status;
+}
+
+int kp_is_past_stop(kp_instance *m, double time, double slack) {
+    if (time <= m->stop_time + slack + KP_TIME_ROUND_OFF * fabs(m->stop_time)) return 0;
+    kp_fail(m, "The time %.15g s is past the stop time of %.15g s that fmi2SetupExperiment gave.",
+            time, m->stop_time);
+    kp_report(m, fmi2Error);
+    return 1;
 }
 
 int kp_wrong_phase(kp_instance *m, const char *function) {

@@ -5,8 +5,8 @@
  *   kp_memory, the head of a flat block that holds all that an instance remembers, with `guid`
  *     first, `phase`, `stopped` (the model has ended the run) and `history_bytes`;
  *   kp_instance, with `memory`, `memory_bytes`, `values`, `work`, `message`, `failed_at`, `type`,
- *     `callbacks`, `name`, `request`, and `history` and `history_room`: what it remembers of
- *     varying size.
+ *     `callbacks`, `name`, `request`, `stop_time`, `logged` (the log categories that are on), and
+ *     `history` and `history_room`: what it remembers of varying size.
  *
  * Each function that returns an int gives 0, or else nonzero with the reason in `message`.
  */
@@ -25,6 +25,11 @@
 #define KP_MESSAGE_SIZE 2000
 /* Some masters count time in whole nanoseconds. */
 #define KP_TICK 1e-9
+/* A tick is forgiven only where it is at most this share of a step. */
+#define KP_MOST_TICK_SHARE 0.01
+/* Others add up their steps. That leaves this share of the time, and this share of a step. */
+#define KP_TIME_ROUND_OFF 1e-9
+#define KP_STEP_ROUND_OFF 1e-6
 
 /* The phases of the standard's state machines, as bits. */
 enum {
@@ -38,6 +43,9 @@ enum {
     KP_EXCHANGING = KP_EVENT | KP_CONTINUOUS,
     KP_RUNNING = KP_EXCHANGING | KP_STEPPING
 };
+
+/* The log categories of the description. Each has the bit of the status that it is named after. */
+enum { KP_LOG_ALL = 1 << fmi2Warning | 1 << fmi2Discard | 1 << fmi2Error };
 
 enum { KP_REAL, KP_INTEGER, KP_BOOLEAN };
 
@@ -67,6 +75,11 @@ typedef struct {
 
 typedef struct kp_instance kp_instance;
 
+/* Whether an error in a master's time, in seconds, is only its rounding to ticks. */
+static inline int kp_is_negligible(double error, double step) {
+    return error <= KP_TICK && error <= KP_MOST_TICK_SHARE * step;
+}
+
 /* messages.c */
 int kp_fail(kp_instance *m, const char *format, ...);
 fmi2Status kp_report(kp_instance *m, fmi2Status status);
@@ -75,6 +88,9 @@ fmi2Status kp_unsupported(kp_instance *m, const char *function);
 int kp_wrong_phase(kp_instance *m, const char *function);
 #define KP_OUT_OF_TURN(m, phases, function)                                                        \
     (!(m) || (!(((kp_instance *)(m))->memory->phase & (phases)) && kp_wrong_phase(m, function)))
+/* Reports it, if the importer goes past the stop time that it has given (FMI 2.0.5, 2.1.6). */
+int kp_is_past_stop(kp_instance *m, double time, double slack);
+const char *kp_log_category(fmi2Status status);
 /* Makes room for a history of this size. */
 int kp_reserve_history(kp_instance *m, size_t bytes);
 

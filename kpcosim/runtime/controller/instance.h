@@ -37,6 +37,8 @@ struct kp_instance {
     fmi2CallbackFunctions callbacks;
     char *name;
     kp_request *request;
+    double stop_time;
+    int logged;
 };
 
 static inline double *kp_time(const kp_instance *m) { return &m->memory->time; }

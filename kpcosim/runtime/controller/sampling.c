@@ -10,7 +10,8 @@ static size_t value_bytes(void) { return (size_t)KP_MODEL->variable_count * size
 
 int kp_allocate(kp_instance *m) {
     m->memory_bytes = sizeof(kp_memory) + value_bytes() + KP_MODEL->state_bytes;
-    if (!(m->memory = malloc(m->memory_bytes))) return 1;
+    m->memory = malloc(m->memory_bytes);
+    if (!m->memory) return 1;
     m->values = m->memory->data;
     return 0;
 }
@@ -29,19 +30,19 @@ fmi2Status kp_end(kp_instance *m) { return kp_begin(m); }
 fmi2Status kp_do_step(kp_instance *m, double t, double h) {
     const double period = KP_MODEL->period;
     /* A master's step is often the difference of two rounded times. */
-    const double off = fabs(h - period) - 1e-6 * period - 4 * DBL_EPSILON * fabs(t);
-    if (off > KP_TICK || off > period / 100) {
+    const double error = fabs(h - period) - KP_STEP_ROUND_OFF * period - 4 * DBL_EPSILON * fabs(t);
+    if (!kp_is_negligible(error, period)) {
         kp_fail(m, "The step size is %.9g s, and this controller was made for a period of %.9g s. "
                    "Step by that, or export it again for another period.", h, period);
         return kp_report(m, fmi2Error);
     }
     kp_memory *memory = m->memory;
-    const int known = memory->fault;
+    const int had_fault = memory->fault;
     void *state = m->values + KP_MODEL->variable_count;
     memory->fault = KP_MODEL->sample(state, !memory->started, t, m->values);
     memory->started = 1;
     memory->time = t + h;
-    if (!memory->fault || known) return fmi2OK;
+    if (!memory->fault || had_fault) return fmi2OK;
     kp_fail(m, "At t = %.9g s an input or the law's result is not finite, or is absurdly large. "
                "u is held until a sample is good.", t);
     return kp_report(m, fmi2Warning);

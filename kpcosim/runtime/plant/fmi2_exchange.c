@@ -64,6 +64,8 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback,
     kp_instance *m = c;
     (void)no_rollback;
     if (KP_OUT_OF_TURN(m, KP_CONTINUOUS, __func__)) return fmi2Error;
+    /* Not in fmi2SetTime: a solver may try a point past the end, and interpolate back. */
+    if (kp_is_past_stop(m, *kp_time(m), KP_TICK)) return fmi2Error;
     int changed = -1;
     if (KP_MODEL->watched_count && kp_watch(m, m->values, &changed)) return kp_status(m, 1);
     /* An importer may have stepped over a time event. */

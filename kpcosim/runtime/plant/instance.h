@@ -65,6 +65,8 @@ struct kp_instance {
     fmi2CallbackFunctions callbacks;
     char *name;
     kp_request *request;
+    double stop_time;
+    int logged;
 };
 
 static inline double *kp_at(const kp_instance *m, kp_span span) { return m->values + span.first; }
