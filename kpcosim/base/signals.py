@@ -29,6 +29,8 @@ class Role(Enum):
     OTHER = "other"
 
 
+_ROUND_OFF = 1e-12  # by which a value may pass a limit that it was clipped to
+
 _ROLES = {
     "V": Role.VOLTAGE,
     "I": Role.CURRENT,
@@ -43,6 +45,11 @@ _ROLES = {
 
 def role_of(signal: str) -> Role:
     return _ROLES.get(signal, Role.OTHER)
+
+
+def signal_of(column: str) -> str:
+    """`V` of `V[2]`."""
+    return column.partition("[")[0]
 
 
 def signals_with(role: Role, signals: Iterable[str]) -> list[str]:
@@ -67,7 +74,7 @@ class Limits:
     upper: Vector
 
     def first_outside(self, values: Vector) -> int | None:
-        beyond = (values < self.lower - 1e-12) | (values > self.upper + 1e-12)
+        beyond = (values < self.lower - _ROUND_OFF) | (values > self.upper + _ROUND_OFF)
         return int(beyond.argmax()) if beyond.any() else None
 
     def of(self, i: int) -> str:

@@ -105,17 +105,22 @@ class Boost(Converter):
         return dI * V - I * dV
 
     def out_of_reach(self, V: float, Vs: float) -> str | None:
-        reason = (
-            f"below its source of {Vs:g} V, and a boost converter only steps up. Write at least "
-            f"{Vs:g}"
-        )
-        return reason if Vs > V else None
+        if Vs > V:
+            return (
+                f"below its source of {Vs:g} V, and a boost converter only steps up. Write at "
+                f"least {Vs:g}"
+            )
+        return None
 
     def resembles(self, u: float, step: float, V: Sequence[float]) -> bool:
-        """V = Vs/(1 − u)"""
+        """V = Vs/(1 − u) has the slope V/(1 − u), which grows by 2 step/(1 − u) in a step."""
+        if not 0 <= u < 1:
+            return False
         slope = (V[1] - V[0]) / step
-        bend = (V[2] - V[1]) / (V[1] - V[0]) - 1
-        return 0 <= u < 1 and 0.5 < slope * (1 - u) / V[1] < 1.2 and bend > 0.5 * step / (1 - u)
+        growth = (V[2] - V[1]) / (V[1] - V[0]) - 1
+        # The coil's resistance flattens the curve, so the ranges reach further down than up.
+        has_slope = 0.5 < slope * (1 - u) / V[1] < 1.2
+        return has_slope and growth > 0.5 * step / (1 - u)
 
 
 class Buck(Converter):
@@ -153,15 +158,17 @@ class Buck(Converter):
         return dI
 
     def out_of_reach(self, V: float, Vs: float) -> str | None:
-        reason = (
-            f"above its source of {Vs:g} V, and a buck converter only steps down. Write at most "
-            f"{Vs:g}"
-        )
-        return reason if Vs < V else None
+        if Vs < V:
+            return (
+                f"above its source of {Vs:g} V, and a buck converter only steps down. Write at "
+                f"most {Vs:g}"
+            )
+        return None
 
     def resembles(self, u: float, step: float, V: Sequence[float]) -> bool:
-        """V = u, less what the coil takes."""
-        return 0.6 < (V[1] - V[0]) / step < 1.2 and 0.6 * u < V[0] < 1.05 * u
+        """V = u, less what the coil takes, which may be up to 40%."""
+        slope = (V[1] - V[0]) / step
+        return 0.6 < slope < 1.2 and 0.6 * u < V[0] < 1.05 * u
 
 
 CONVERTERS: dict[str, Converter] = {kind.name: kind for kind in (Boost(), Buck())}

@@ -90,15 +90,14 @@ def build_port_hamiltonian(states: int, ports: int, backend: Backend = "auto") -
 def grid_text(converter: str, nodes: int, lines: Sequence[tuple[int, int]]) -> str:
     """The model `GRID_MODEL`. Nodes count from 1; a line's current leaves its first node."""
     kind = CONVERTERS[converter]
-    declarations = (
-        _NODES + _FIXED_SOURCES * kind.needs_source + _PLAIN_CONVERTERS + _LOADS
-    ).format(
+    sources = _FIXED_SOURCES if kind.needs_source else ""
+    declarations = (_NODES + sources + _PLAIN_CONVERTERS + _LOADS).format(
         n=nodes,
         v=nodes,
         kind=kind.name.title(),
         R=kind.modelica_resistance,
         u=kind.modelica_input,
-        more="V_s = source_voltage, " * kind.needs_source,
+        more="V_s = source_voltage, " if kind.needs_source else "",
     )
     declarations += f"  Microgrid.Components.ZIPLoad load[{nodes}];\n"
     signals = ("converter[i].u = u[i]", *_LOAD_INPUTS, "I[i] = converter[i].I")
@@ -120,7 +119,11 @@ def switched_grid_text(
     n = len(converters)
     v = len(converters) + buses
     m = len(lines)
-    parts = _NODES + _SWITCHED + _LOADS + _SOURCES * sourced + _BUSES * bool(buses)
+    parts = _NODES + _SWITCHED + _LOADS
+    if sourced:
+        parts += _SOURCES
+    if buses:
+        parts += _BUSES
     declarations = parts.format(n=n, v=v, b=buses)
     equations = _for_each(v, *_LOAD_INPUTS)
     for i, kind in enumerate(converters, 1):

@@ -78,21 +78,27 @@ class Grid(NominalModel):
 
     @cached_property
     def states(self) -> Layout:
-        lines = {"I_line": len(self.lines)} if self.lines else {}
-        return Layout({"I": self.nodes, "V": self.nodes + self.buses, **lines})
+        sizes = {"I": self.nodes, "V": self.nodes + self.buses}
+        if self.lines:
+            sizes["I_line"] = len(self.lines)
+        return Layout(sizes)
 
     @cached_property
     def inputs(self) -> Layout:
-        switches = {n: len(self.lines) if n == "line_closed" else self.nodes for n in self.switches}
-        return Layout(
-            {"u": self.nodes, **dict.fromkeys(LOADS, self.nodes + self.buses), **switches}
-        )
+        sizes = {"u": self.nodes, **dict.fromkeys(LOADS, self.nodes + self.buses)}
+        for name in self.switches:
+            sizes[name] = len(self.lines) if name == "line_closed" else self.nodes
+        return Layout(sizes)
 
     @property
     def outputs(self) -> Layout:
         return self.states
 
     def slope(self, before: Arrays, after: Arrays, inputs: Arrays) -> Arrays:
+        """Kirchhoff's laws at the mean of both states, in A/s and V/s.
+
+        L İ = v(u, V) − R I,  C V̇ = i(u, I) − G V − I_l − P/V + D I_t,  L_t İ_t = −Dᵀ V − R_t I_t
+        """
         mean = {name: (before[name] + after[name]) / 2 for name in self.states}
         I = mean["I"]
         V = mean["V"]
@@ -102,7 +108,8 @@ class Grid(NominalModel):
         D = self.incidence
         supplied = np.append(converters.supplied(u, I), np.zeros(self.buses))
         # The mean of P/V at both ends, not P over the mean: only that form keeps the passivity.
-        (Il_0, Ip_0), (Il_1, Ip_1) = (self._stiff_loads(x["V"], inputs) for x in (before, after))
+        Il_0, Ip_0 = self._stiff_loads(before["V"], inputs)
+        Il_1, Ip_1 = self._stiff_loads(after["V"], inputs)
         Il = Il_0 if self.minimum_load_voltage is None else (Il_0 + Il_1) / 2
         net = supplied - inputs["load_conductance"] * V - Il - (Ip_0 + Ip_1) / 2 + D @ It
         dI = (converters.coil_voltage(u, V) - self.resistance * I) / self.inductance
@@ -122,7 +129,8 @@ class Grid(NominalModel):
 
     def input_at(self, V: Array, signals: Arrays) -> Array:
         """The u with which the converters' nodes rest at these voltages."""
-        V = self._with_buses(V, signals) if self.buses else V
+        if self.buses:
+            V = self._with_buses(V, signals)
         I = self.converters.current_for(self._drawn(V, signals)[: self.nodes], V)
         return self.converters.input_for(self.resistance * I, V)
 
@@ -131,7 +139,8 @@ class Grid(NominalModel):
         if V is None:  # where the given input leaves no voltage across the coils
             u = signals["input_reference"]
             zero = np.zeros(self.nodes)
-            at_0, at_1 = (self._fed(signals).coil_voltage(u, zero + V) for V in (0, 1))
+            at_0 = self._fed(signals).coil_voltage(u, zero)
+            at_1 = self._fed(signals).coil_voltage(u, zero + 1)
             V = at_0 / (at_0 - at_1)
         V = np.append(V, np.full(self.buses, V.mean()))
         # Without the coils' losses there is always a current that feeds the loads.
@@ -150,7 +159,8 @@ class Grid(NominalModel):
         """For each node and bus, whether its island has a converter that runs."""
         islands = self.islands(signals)
         running = np.ones(self.nodes) * signals.get("converter_on", 1) != 0
-        return np.bincount(islands[: self.nodes][running], minlength=len(islands))[islands] > 0
+        running_in_island = np.bincount(islands[: self.nodes][running], minlength=len(islands))
+        return running_in_island[islands] > 0
 
     def undervoltages(self, signals: Mapping[str, Vector], V: Vector) -> NDArray[np.intp]:
         """The supplied nodes, from 0, whose loads do not get what they ask for at these voltages.
@@ -159,7 +169,8 @@ class Grid(NominalModel):
         """
         least = 0.0 if self.minimum_load_voltage is None else self.minimum_load_voltage
         stiff = (signals["load_power"] > 0) | (signals["load_current"] > 0)
-        return np.flatnonzero(~(least * stiff < V) & self.supplied_nodes(signals))
+        is_served = least * stiff < V
+        return np.flatnonzero(~is_served & self.supplied_nodes(signals))
 
     def complete(self, outputs: Mapping[str, Vector]) -> dict[str, Vector]:
         lines = {"I_line": self._line_currents(outputs["V"], {})} if "V" in outputs else {}
@@ -194,7 +205,7 @@ class Grid(NominalModel):
         return sum(dot(slope[name] * weights[name], slope[name]) for name in self.states)
 
     def net_conductance(self, loads: Arrays, first: Array, last: Array) -> Array:
-        """The slope of the loads' current between two voltages: G − P/V² where they are equal.
+        """The slope of the loads' current between two voltages, in S: G − P/V² if they are equal.
 
         Where it is negative, a load feeds a disturbance instead of damping it.
         """
@@ -206,10 +217,11 @@ class Grid(NominalModel):
                 return G - np.where(P == 0, 0.0, P / (first * last))
             low = np.minimum(first, last)
             high = np.maximum(first, last)
-            below = np.where(high <= least, 1.0, np.clip((least - low) / (high - low), 0, 1))
-            below = np.where(low >= least, 0.0, below)  # the share of the span
-        above = -P / (np.maximum(low, least) * np.maximum(high, least))
-        return G + below * (loads["load_current"] + P / least) / least + (1 - below) * above
+            share_below = np.where(high <= least, 1.0, np.clip((least - low) / (high - low), 0, 1))
+            share_below = np.where(low >= least, 0.0, share_below)
+        current_at_least = loads["load_current"] + P / least
+        slope_above = -P / (np.maximum(low, least) * np.maximum(high, least))
+        return G + share_below * current_at_least / least + (1 - share_below) * slope_above
 
     @property
     def is_damped(self) -> bool:
@@ -265,6 +277,8 @@ class Grid(NominalModel):
         return signals["load_conductance"] * V + Il + Ip - lines
 
     def _with_buses(self, V: Array, signals: Arrays) -> Array:
+        """The converters' voltages, followed by those at which the buses then rest."""
+
         def surplus(buses: Array) -> Array:
             return self._drawn(np.append(V, buses), signals)[self.nodes :] + _BUS_LEAK * buses
 
@@ -283,4 +297,5 @@ class Grid(NominalModel):
 
     def _line_currents(self, V: Array, signals: Arrays) -> Array:
         first, second = np.array(self.lines, dtype=np.intp).reshape(-1, 2).T - 1
-        return (V[first] - V[second]) / self.line_resistance * signals.get("line_closed", 1) + 0.0
+        currents = (V[first] - V[second]) / self.line_resistance
+        return currents * signals.get("line_closed", 1) + 0.0  # which turns −0 into 0

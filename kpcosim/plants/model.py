@@ -67,7 +67,9 @@ class PlantModel:
 
     def require(self, names: Iterable[str], sizes: Layout | None = None, advice: str = "") -> None:
         """Outputs that a law measures. By default each has a value for each input."""
-        known = {**(self.grid.outputs.sizes if self.grid else {}), **(sizes.sizes if sizes else {})}
+        known = dict(self.grid.outputs.sizes) if self.grid else {}
+        if sizes:
+            known |= sizes.sizes
         for name in names:
             key = f"plant.signals.{name}"
             size = known.get(name, self.port.size)
@@ -75,9 +77,10 @@ class PlantModel:
                 raise KeyProblem(
                     key, f"is missing, and the controller measures it. Map it{advice}."
                 )
-            if (has := self.outputs.sizes[name]) != size:
+            count = self.outputs.sizes[name]
+            if count != size:
                 raise KeyProblem(
-                    key, f"has {has} variables. Write {size}: one for each input in u."
+                    key, f"has {count} variables. Write {size}: one for each input in u."
                 )
 
     def starting(self, state: Mapping[str, Vector]) -> "PlantModel":

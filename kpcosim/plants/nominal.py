@@ -93,9 +93,9 @@ def surrogate(equations: Equations, nominals: Vector, rule: Rule = "midpoint") -
     def tracer() -> tuple[Kernel, Kernel]:
         return trace(equations, slope, states, states, inputs), trace(equations, observe, states)
 
-    kernels = traced_once((surrogate, rule), equations, tracer)
+    slope_kernel, output_kernel = traced_once((surrogate, rule), equations, tracer)
     return DiscreteModel(
-        inputs=inputs, outputs=outputs, slope=kernels[0], observe=kernels[1], nominals=nominals
+        inputs=inputs, outputs=outputs, slope=slope_kernel, observe=output_kernel, nominals=nominals
     )
 
 

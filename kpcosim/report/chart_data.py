@@ -11,26 +11,34 @@ from numpy.typing import ArrayLike
 from kpcosim.report.charts import Axis, Band, Bars, Chart, HeatMap, Mark, Markers, Panel, Trace
 from kpcosim.report.framing import coordinates, limits, numbers, points_for_a_row
 
-_MOST_POINTS, _FEWEST_POINTS = 20_000, 48  # of a trace
+_MOST_POINTS = 20_000  # of a trace: a browser still pans with ease
+_FEWEST_POINTS = 48  # which still give its outline
 # Base64 takes 4 bytes for 3. A trace with all of its rows shares its x with others.
 _BYTES_OF_X = 8 * 4 / 3
 _BYTES_OF_Y = 4 * 4 / 3
 _BYTES_OF_MARK = 250
-_SPARE_SHARE = 0.5
+_SPARE_SHARE = 0.5  # of the bytes, for the traces that are drawn only on request
+_PROBES = 16  # values of x, by which two traces are taken to share it
 
 
 def chart_data(charts: Sequence[Chart], size: float) -> dict[str, Any]:
-    lines = [m for c in charts for p in c.panels for m in p.marks if isinstance(m, Trace | Band)]
+    """`size` is in bytes. Equal arrays are stored once, in base64."""
+    marks = [mark for chart in charts for panel in chart.panels for mark in panel.marks]
+    lines = [mark for mark in marks if isinstance(mark, Trace | Band)]
     spare = [line for line in lines if _is_spare(line)]
+    shown = [line for line in lines if not _is_spare(line)]
+
     spare_points = _points(spare, _SPARE_SHARE * size)
-    if _size(spare, spare_points) > _SPARE_SHARE * size:
+    spare_size = _size(spare, spare_points)
+    if spare_size > _SPARE_SHARE * size:
         spare_points = 0
-    size -= _size(spare, spare_points) if spare_points else 0
-    encoder = _Encoder(_points([line for line in lines if not _is_spare(line)], size), spare_points)
-    described = [
-        {"name": c.name, "height": c.height, "panels": [encoder.panel(p) for p in c.panels]}
-        for c in charts
-    ]
+        spare_size = 0.0
+    encoder = _Encoder(_points(shown, size - spare_size), spare_points)
+
+    described = []
+    for chart in charts:
+        panels = [encoder.panel(panel) for panel in chart.panels]
+        described.append({"name": chart.name, "height": chart.height, "panels": panels})
     return {"charts": described, "arrays": list(encoder.arrays)}
 
 
@@ -47,16 +55,19 @@ def _points(lines: Sequence[Trace | Band], size: float) -> int:
 
 
 def _size(lines: Sequence[Trace | Band], points: int) -> float:
+    """About how many bytes they take, with at most so many points each."""
     total = 0.0
-    shared = set()
+    stored = set()
     for line in lines:
         x = np.asarray(line.x)
         needed = len(x) * points_for_a_row(line)
         rows = min(needed, points)
-        whole = (needed, x[:: len(x) // 16 + 1].tobytes())
-        total += _BYTES_OF_MARK + rows * _BYTES_OF_Y * (2 if isinstance(line, Band) else 1)
-        total += rows * _BYTES_OF_X * (needed > points or whole not in shared)
-        shared.add(whole)
+        curves = 2 if isinstance(line, Band) else 1
+        total += _BYTES_OF_MARK + rows * _BYTES_OF_Y * curves
+        fingerprint = (needed, x[:: len(x) // _PROBES + 1].tobytes())
+        if needed > points or fingerprint not in stored:
+            total += rows * _BYTES_OF_X
+        stored.add(fingerprint)
     return total
 
 
@@ -83,9 +94,8 @@ class _Encoder:
                 most = self.spare_points if _is_spare(mark) else self.points
                 (x, *curves), thinned = coordinates(mark, panel, most)
                 names = ("y",) if isinstance(mark, Trace) else ("low", "high")
-                found |= {
-                    n: self._single(y, panel.y.log) for n, y in zip(names, curves, strict=True)
-                }
+                for name, curve in zip(names, curves, strict=True):
+                    found[name] = self._single(curve, panel.y.log)
                 found |= {"x": self._double(x), "thinned": thinned}
             case Markers(x, y):
                 found["x"] = self._double(numbers(x, panel.x.log))
@@ -94,7 +104,9 @@ class _Encoder:
                 found |= {"edges": self._double(edges), "heights": self._double(heights)}
             case HeatMap(values):
                 found["values"] = self._double(values)
-        return {"kind": type(mark).__name__} | {k: v for k, v in found.items() if v is not False}
+        # The script takes a missing flag for false.
+        stated = {key: value for key, value in found.items() if value is not False}
+        return {"kind": type(mark).__name__} | stated
 
     def _double(self, values: ArrayLike) -> dict[str, Any]:
         return {"array": self._index(np.asarray(values, dtype="<f8").tobytes())}

@@ -8,9 +8,15 @@ from collections.abc import Iterable
 from kpcosim.base.textfiles import printable
 from kpcosim.report.content import Statement, TextTable
 
+_LEAST_WIDTH = 60
+_MOST_WIDTH = 100  # characters: longer lines are hard to read
+_LEAST_LAST_COLUMN = 30
+_GAP = 3  # between columns
+
 
 def as_text(title: str, answer: Iterable[Statement], tables: Iterable[TextTable]) -> str:
-    width = min(max(shutil.get_terminal_size((100, 24)).columns, 60), 100)
+    terminal = shutil.get_terminal_size((_MOST_WIDTH, 24)).columns
+    width = min(max(terminal, _LEAST_WIDTH), _MOST_WIDTH)
     shown = [_table(table, width) for table in tables if not table.page_only]
     opening = "\n".join(line for statement in answer for line in _wrapped(statement.text, width))
     return printable("\n\n".join(filter(None, [title, opening, *shown])))
@@ -26,19 +32,21 @@ def _wrapped(text: str, width: int) -> list[str]:
 def _table(table: TextTable, width: int) -> str:
     """The title heads the first column, unless that has a heading of its own."""
     lines = []
-    rows = [list(row) for row in table.rows]
-    if table.header and not table.header[0]:
-        head = [[table.title, *table.header[1:]]]
+    rows = [[f"  {label}", *cells] for label, *cells in table.rows]
+    if not table.header:
+        lines.append(table.title)
+    elif table.header[0]:
+        lines.append(table.title)
+        rows.insert(0, [f"  {table.header[0]}", *table.header[1:]])
     else:
-        lines = [table.title]
-        head = [list(table.header)] * bool(table.header)
-        head = [[f"  {row[0]}", *row[1:]] for row in head]
-    rows = head + [[f"  {row[0]}", *row[1:]] for row in rows]
-    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        start = "".join(cell.ljust(size + 3) for cell, size in zip(row[:-1], sizes, strict=False))
-        last = _wrapped(row[-1], max(width - len(start), 30))
-        lines.append((start + f"\n{' ' * len(start)}".join(last)).rstrip())
+        rows.insert(0, [table.title, *table.header[1:]])
+
+    sizes = [max(map(len, column)) + _GAP for column in zip(*rows, strict=True)]
+    for *cells, last in rows:
+        start = "".join(cell.ljust(size) for cell, size in zip(cells, sizes, strict=False))
+        wrapped = _wrapped(last, max(width - len(start), _LEAST_LAST_COLUMN))
+        line_break = "\n" + " " * len(start)
+        lines.append((start + line_break.join(wrapped)).rstrip())
     for note in table.notes:
         lines += [f"  {line}" for line in _wrapped(note, width - 2)]
     return "\n".join(lines)

@@ -41,5 +41,7 @@ def duration(seconds: float | None) -> str:
     """A time with the prefix that suits it: 100 µs, 5.616 ms, 2 s."""
     if not seconds:
         return quantity(seconds, "s")
-    power = min(0, max(-12, 3 * math.floor(math.log10(abs(seconds) * 1.00005) / 3)))
+    rounded_up = abs(seconds) * 1.00005  # what four digits show as 1000 µs is 1 ms
+    power = 3 * math.floor(math.log10(rounded_up) / 3)
+    power = min(max(power, min(_PREFIXES)), max(_PREFIXES))
     return quantity(seconds / 10.0**power, f"{_PREFIXES[power]}s")

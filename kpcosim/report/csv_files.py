@@ -28,7 +28,8 @@ def csv_chunks(table: "DataFrame") -> Iterator[bytes]:
     # Pydantic's JSON writer gives the same shortest digits as pandas, several times faster.
     from pydantic_core import to_json
 
-    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(map(_guarded, table.columns))
+    header = io.StringIO()
+    csv.writer(header, lineterminator="\n").writerow(map(_guarded, table.columns))
     yield header.getvalue().encode()
     values = table.to_numpy()
     step = max(1, _VALUES_AT_ONCE // max(1, values.shape[1]))
@@ -53,8 +54,9 @@ def read_csv(path: Path, text_columns: Iterable[str] = ()) -> "DataFrame":
 
 def _with_text(table: "DataFrame", change: Callable[[Any], Any]) -> "DataFrame":
     """With the change made to its header and to each cell that may hold text."""
-    texts = {name: table[name].map(change) for name, t in table.dtypes.items() if t.kind == "O"}
-    return table.assign(**{str(name): text for name, text in texts.items()}).rename(columns=change)
+    text_columns = [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]
+    changed = {str(name): table[name].map(change) for name in text_columns}
+    return table.assign(**changed).rename(columns=change)
 
 
 def _guarded(cell: Any) -> Any:

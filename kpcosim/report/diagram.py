@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from kpcosim.plants.grid import LOADS
+
 if TYPE_CHECKING:
     from kpcosim.scenario.schema import ScenarioFile
 
@@ -21,7 +23,10 @@ _LINE_LENGTH = 150
 _CONVERTER_DISTANCE = 62
 _LOAD_DISTANCE = 42
 _PLAIN_WIDTH = 560  # of a grid with too many nodes for their symbols
-_LOADS = ("load_conductance", "load_current", "load_power")
+_LINK_BOW = 0.25  # of its length, so that a link does not hide the line beside it
+_PARALLEL_BOW = 0.3  # more for each further edge between the same nodes
+_GOLDEN_ANGLE = 2.4  # rad: its multiples never repeat
+_ROUND = 0.1  # the elongation below which a grid has no long side
 
 
 @dataclass(frozen=True)
@@ -60,11 +65,12 @@ class Diagram:
 
 def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
     """None if it has no grid."""
-    if (grid := scenario.grid) is None:
+    grid = scenario.grid
+    if grid is None:
         return None
     kinds = np.broadcast_to(grid.converter, grid.nodes).tolist() + [""] * (grid.buses or 0)
-    # The links of a user's law are not in the scenario, though events may cut them.
     lines = grid.lines
+    # The links of a user's law are not in the scenario, though events may cut them.
     controller = scenario.controller
     links = [] if controller.replaced_by else getattr(controller, "links", None) or []
     caption = _caption(kinds, len(lines), len(links))
@@ -75,26 +81,24 @@ def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
     at = _positions(count, lines)
     at *= _LINE_LENGTH if detailed else _PLAIN_WIDTH / np.ptp(at.real)
 
-    def ever(key: str, size: int, zero: bool) -> NDArray[np.bool_]:
-        given = (getattr(table, key, None) for table in (grid, *(scenario.events or ())))
-        values = [np.broadcast_to(value, size) for value in given if value is not None and size]
-        return np.asarray(((np.reshape(values, (len(values), size)) == 0) == zero).any(axis=0))
-
-    loaded = np.any([ever(key, count, zero=False) for key in _LOADS], axis=0)
-    stopped = np.pad(ever("converter_on", grid.nodes, zero=True), (0, count - grid.nodes))
+    loaded = np.zeros(count, dtype=bool)
+    for key in LOADS:
+        loaded |= (_stated(scenario, key, count) != 0).any(axis=0)
+    stopped = np.pad(_ever_off(scenario, "converter_on", grid.nodes), (0, count - grid.nodes))
     nodes = []
     for i, kind in enumerate(kinds):
-        others = [at[a + b - i - 2] for a, b in lines if i + 1 in (a, b)] if detailed else []
-        taken = [other - at[i] for other in others]
+        taken = _line_directions(i + 1, lines, at) if detailed else []
         outward = _free_direction(taken, at[i])
         aside = _free_direction([*taken, outward], 1j) if kind else outward
-        converter = at[i] + outward * _CONVERTER_DISTANCE * detailed
+        converter = at[i] + outward * _CONVERTER_DISTANCE if detailed else at[i]
         load = at[i] + aside * _LOAD_DISTANCE if loaded[i] else None
         nodes.append(DrawnNode(i + 1, kind, at[i], converter, load, bool(stopped[i])))
 
     converters = np.array([node.converter_at for node in nodes])
-    drawn_lines = _edges("line", lines, at, ever("line_closed", len(lines), zero=True), 0.0)
-    drawn_links = _edges("link", links, converters, ever("link_up", len(links), zero=True), 0.25)
+    opened = _ever_off(scenario, "line_closed", len(lines))
+    cut = _ever_off(scenario, "link_up", len(links))
+    drawn_lines = _edges("line", lines, at, opened, 0.0)
+    drawn_links = _edges("link", links, converters, cut, _LINK_BOW)
     tops = [(link.start + link.end) / 4 + link.bend / 2 for link in drawn_links]
     ends = np.array([*at, *converters, *tops])
     margin = (1 + 1j) * (50 if detailed else 40)
@@ -103,11 +107,39 @@ def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
     return Diagram(nodes, drawn_lines, drawn_links, corner, size, detailed, caption)
 
 
+def _stated(scenario: "ScenarioFile", key: str, size: int) -> NDArray[np.float64]:
+    """A row for `[grid]` and for each event, if it has the key."""
+    rows = []
+    for table in (scenario.grid, *(scenario.events or ())):
+        value = getattr(table, key, None)
+        if value is not None and size:
+            rows.append(np.broadcast_to(value, size))
+    return np.reshape(rows, (len(rows), size))
+
+
+def _ever_off(scenario: "ScenarioFile", key: str, size: int) -> NDArray[np.bool_]:
+    return np.asarray((_stated(scenario, key, size) == 0).any(axis=0))
+
+
+def _line_directions(node: int, lines: Sequence[Sequence[int]], at: Points) -> list[complex]:
+    """From a node, counted from 1, to each of its neighbours."""
+    neighbours = [
+        second if first == node else first for first, second in lines if node in (first, second)
+    ]
+    return [at[neighbour - 1] - at[node - 1] for neighbour in neighbours]
+
+
 def _caption(kinds: list[str], lines: int, links: int) -> str:
-    counts = {(f"{k} converter", f"{k} converters"): kinds.count(k) for k in kinds if k}
-    counts |= {("bus", "buses"): kinds.count(""), ("line", "lines"): lines}
-    counts[("communication link", "communication links")] = links
-    return ", ".join(f"{n:,} {words[n > 1]}" for words, n in counts.items() if n) + "."
+    parts = [
+        (kinds.count(kind), f"{kind} converter", f"{kind} converters")
+        for kind in dict.fromkeys(kinds)
+        if kind
+    ]
+    parts.append((kinds.count(""), "bus", "buses"))
+    parts.append((lines, "line", "lines"))
+    parts.append((links, "communication link", "communication links"))
+    texts = [f"{count:,} {one if count == 1 else many}" for count, one, many in parts if count]
+    return ", ".join(texts) + "."
 
 
 def _positions(count: int, lines: Sequence[Sequence[int]]) -> Points:
@@ -124,20 +156,27 @@ def _positions(count: int, lines: Sequence[Sequence[int]]) -> Points:
         joined[a - 1, b - 1] = 1
     hops = shortest_path(joined, directed=False, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+
     squares = hops**2 - (hops**2).mean(axis=0)
     sizes, directions = np.linalg.eigh(squares.mean(axis=1, keepdims=True) - squares)
     plane = directions[:, -2:] * np.sqrt(abs(sizes[-2:]) / 2)
-    at = plane[:, 1] + 1j * plane[:, 0] + 1e-2 * _turn(2.4 * np.arange(count))  # none coincide
+    nudges = 1e-2 * _turn(_GOLDEN_ANGLE * np.arange(count))  # so that no two nodes coincide
+    at = plane[:, 1] + 1j * plane[:, 0] + nudges
+
     weights = 1 / np.where(hops > 0, hops, np.inf) ** 2
-    for _ in range(200 if count <= 100 else 10):
+    steps = 200 if count <= 100 else 10  # each costs the square of the count
+    for _ in range(steps):
         apart = at[:, None] - at
         wanted = at + hops * apart / np.maximum(abs(apart), 1e-9)
         at = (at + (weights * wanted).sum(axis=1) / weights.sum(axis=1)) / 2
+
+    # A round grid begins at the top left, and a long one lies flat with node 1 on the left.
     at -= at.mean()
     elongation = (at**2).sum()
-    round_ = abs(elongation) < 0.1 * (abs(at) ** 2).sum()
-    # A round grid begins at the top left, and a long one lies flat with node 1 on the left.
-    at *= _turn(-np.angle(at[0]) - 0.75 * math.pi if round_ else -np.angle(elongation) / 2)
+    if abs(elongation) < _ROUND * (abs(at) ** 2).sum():
+        at *= _turn(-np.angle(at[0]) - 0.75 * math.pi)
+    else:
+        at *= _turn(-np.angle(elongation) / 2)
     return np.asarray(-at if at[0].real > 0 else at)
 
 
@@ -149,8 +188,10 @@ def _turn(angle: ArrayLike) -> Points:
 def _free_direction(taken: list[complex], preferred: complex) -> complex:
     """Of eight, the one that is furthest from those taken. `preferred` decides between equals."""
     choices = _turn(0.25 * math.pi * np.arange(8))
-    room = abs(np.angle(choices[:, None] / np.array(taken, dtype=complex))).min(axis=1, initial=2.0)
-    return complex(choices[np.argmax(room - 0.05 * abs(np.angle(choices / (preferred or -1))))])
+    angles = abs(np.angle(choices[:, None] / np.array(taken, dtype=complex)))
+    room = angles.min(axis=1, initial=2.0)  # rad: more is no better
+    off_preferred = abs(np.angle(choices / (preferred or -1)))
+    return complex(choices[np.argmax(room - 0.05 * off_preferred)])
 
 
 def _edges(
@@ -162,8 +203,10 @@ def _edges(
     for number, ((a, b), opens) in enumerate(zip(pairs, switched, strict=True), 1):
         middle = (at[a - 1] + at[b - 1]) / 2
         normal = 1j * (at[b - 1] - at[a - 1])
-        normal *= 1 if (normal * np.conj(middle - 1e-6j)).real > 0 else -1
-        bend = middle + normal * (bow + 0.3 * seen[frozenset((a, b))])
+        outward = middle - 1e-6j  # upwards, for an edge through the centre
+        if (normal * np.conj(outward)).real <= 0:
+            normal = -normal
+        bend = middle + normal * (bow + _PARALLEL_BOW * seen[frozenset((a, b))])
         seen[frozenset((a, b))] += 1
         edges.append(
             DrawnEdge(f"{kind} {number}, from {a} to {b}", at[a - 1], bend, at[b - 1], bool(opens))

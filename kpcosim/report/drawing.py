@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 _WIDTH = 10.0
 _DPI = 120
 _POINTS = 4800  # of a trace: four for each column of pixels
+_LEGEND_WIDTH = 120  # characters
+_LEGEND_SAMPLE = 6  # characters that an entry needs besides its label
+_MOST_NAMES = 8  # on an axis of categories
+_MOST_UPRIGHT = 26  # characters of those names, beyond which they are slanted
+_MOST_LARGE_MARKERS = 60
 _SHAPES = {"dot": "o", "ring": "o", "cross": "x", "plus": "+"}
 _STYLE: dict[Any, Any] = {
     "font.size": 10,
@@ -46,12 +51,14 @@ def png(chart: Chart) -> bytes:
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = FigureCanvasAgg(figure := Figure(dpi=_DPI, layout="constrained"))
+        figure = Figure(dpi=_DPI, layout="constrained")
+        canvas = FigureCanvasAgg(figure)
         _draw(chart, figure)
         canvas.draw()  # type: ignore[no-untyped-call]
     # Not savefig, which draws a figure with a layout twice.
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")  # type: ignore[no-untyped-call]
-    image.save(data := io.BytesIO(), "png", compress_level=3)
+    data = io.BytesIO()
+    image.save(data, "png", compress_level=3)
     return data.getvalue()
 
 
@@ -60,7 +67,8 @@ def pyplot_figure(chart: Chart) -> "Figure":
     from matplotlib import pyplot
 
     with pyplot.rc_context(_STYLE):
-        _draw(chart, figure := pyplot.figure(layout="constrained"))
+        figure = pyplot.figure(layout="constrained")
+        _draw(chart, figure)
         figure.suptitle(_plain(chart.title))
     return figure
 
@@ -87,22 +95,24 @@ def _draw(chart: Chart, figure: "Figure") -> None:
         for mark in panel.marks:
             if isinstance(mark, charts.Trace):
                 runs.setdefault(_plain(mark.run), Line2D([], [], ls=mark.dash, color=charts.BLACK))
-            entries.setdefault(_plain(mark.label), _mark(axes, panel, mark))
-        below = chart.panels[number + columns :][:1]
-        if not (panel.x.link and below and below[0].x.link == panel.x.link):
+            drawn = _mark(axes, panel, mark)
+            entries.setdefault(_plain(mark.label), drawn)
+        below = number + columns
+        link_below = chart.panels[below].x.link if below < len(chart.panels) else ""
+        if not panel.x.link or link_below != panel.x.link:
             axes.set_xlabel(_plain(panel.x.label))
     entries |= {run: line for run, line in runs.items() if run not in entries}
     entries.pop("", None)
     if entries:
-        across = max(1, 120 // (max(map(len, entries)) + 6))
+        across = max(1, _LEGEND_WIDTH // (max(map(len, entries)) + _LEGEND_SAMPLE))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=across)
 
 
 def _printed(panel: Panel) -> Panel:
-    marks = (
-        m for m in panel.marks if not (isinstance(m, charts.Trace) and (m.page_only or m.spare))
-    )
-    return replace(panel, marks=list(marks))
+    def is_printed(mark: Mark) -> bool:
+        return not (isinstance(mark, charts.Trace) and (mark.page_only or mark.spare))
+
+    return replace(panel, marks=list(filter(is_printed, panel.marks)))
 
 
 def _frame(axes: "Axes", panel: Panel) -> None:
@@ -113,13 +123,16 @@ def _frame(axes: "Axes", panel: Panel) -> None:
         low, high = limits(panel, which)
         if axis.log:
             axes.set(**{f"{which}scale": "log"})
-            few = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=7)
-            drawn.set_major_locator(MaxNLocator(4) if high < 4 * low else few)
+            if high < 4 * low:  # too narrow for two of the ticks at 1, 2 and 5
+                drawn.set_major_locator(MaxNLocator(4))
+            else:
+                mantissas = (1, 2, 5) if high < 100 * low else (1,)
+                drawn.set_major_locator(LogLocator(subs=mantissas, numticks=7))
             drawn.set_major_formatter("{x:g}")  # powers of ten are slow to typeset
         elif axis.names:
-            places = range(0, len(axis.names), math.ceil(len(axis.names) / 8))
+            places = range(0, len(axis.names), math.ceil(len(axis.names) / _MOST_NAMES))
             labels = [_plain(axis.names[place]) for place in places]
-            slanted = which == "x" and sum(map(len, labels)) > 26
+            slanted = which == "x" and sum(map(len, labels)) > _MOST_UPRIGHT
             slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
             drawn.set_ticks(places, labels, **slant)
         elif panel.square or axis.durations:  # whose labels are wide for their room
@@ -137,20 +150,23 @@ def _mark(axes: "Axes", panel: Panel, mark: Mark) -> Any:
     style: dict[str, Any] = {"color": mark.colour, "label": _plain(mark.label)}
     match mark:
         case charts.Trace():
-            style |= {"ls": mark.dash, "lw": mark.width, "marker": "o" * mark.dots, "ms": 2.5}
+            marker = "o" if mark.dots else ""
+            style |= {"ls": mark.dash, "lw": mark.width, "marker": marker, "ms": 2.5}
             points, _ = coordinates(mark, panel, _POINTS)
             return axes.plot(*points, **style)[0]
         case charts.Markers(x, y, shape):
             if y is None:
                 y = np.full(np.size(x), 0.98)
                 style["transform"] = axes.get_xaxis_transform()
-            style |= {"ms": 5 if np.size(x) < 60 else 3, "mfc": "w" if shape == "ring" else None}
+            style["markersize"] = 5 if np.size(x) < _MOST_LARGE_MARKERS else 3
+            style["markerfacecolor"] = "w" if shape == "ring" else None
             return axes.plot(numbers(x), numbers(y, panel.y.log), _SHAPES[shape], **style)[0]
         case charts.Band():
             (x, low, high), _ = coordinates(mark, panel, _POINTS)
             return axes.fill_between(x, low, high, alpha=0.25, lw=0.5, **style)
         case charts.ReferenceLine(axis, value, dash):
-            return (axes.axvline if axis == "x" else axes.axhline)(value, ls=dash, lw=1, **style)
+            line = axes.axvline if axis == "x" else axes.axhline
+            return line(value, ls=dash, lw=1, **style)
         case charts.Shade(axis):
             start, end = np.clip([mark.low, mark.high], *limits(panel, axis))
             span = axes.axvspan if axis == "x" else axes.axhspan

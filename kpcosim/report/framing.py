@@ -10,6 +10,9 @@ from kpcosim.report.charts import Band, Bars, Mark, Markers, Panel, ReferenceLin
 
 _LARGEST = 1e100  # a run that diverges may pass this, and an axis cannot
 _FLAT = 1e-5  # of a signal's size; less is not magnified, or round-off would fill the panel
+_FLAT_DECADES = 0.05  # the same on a logarithmic axis
+_PADDING = 0.06  # of the range, so that no curve lies on the frame
+_PERIOD_SLACK = 1.001  # rows that are a period apart differ by that and their rounding
 
 
 def numbers(values: ArrayLike, log: bool = False) -> Vector:
@@ -26,22 +29,34 @@ def limits(panel: Panel, which: str) -> tuple[float, float]:
         return -0.5, len(axis.names) - 0.5
     if axis.limits:
         return axis.limits
-    parts = [numbers(part, axis.log) for mark in panel.marks for part in _extent(mark, which)]
-    ends = np.array([f.reduce(p, None, initial=np.nan) for p in parts for f in (np.fmin, np.fmax)])
-    ends = np.log10(ends) if axis.log else ends
-    low, high = (np.nanmin(ends), np.nanmax(ends)) if np.isfinite(ends).any() else (0.0, 0.0)
+    low, high = _ends(panel, which, axis.log)
     low = max(low, high - axis.decades)
     if which == "x" and high > low and not axis.log and axis.link:
-        return float(low), float(high)
-    least = 0.05 if axis.log else _FLAT * max(abs(low), abs(high)) or 1.0
-    room = max(0.06 * (high - low), least * (high - low < least))
-    low = low - room * (not _has_bars(panel, which))
-    high = high + room
-    return (10.0**low, 10.0**high) if axis.log else (float(low), float(high))
+        return low, high
+
+    least = _FLAT_DECADES if axis.log else _FLAT * max(abs(low), abs(high))
+    if not least:  # all is zero
+        least = 1.0
+    padding = least if high - low < least else _PADDING * (high - low)
+    stands_on_zero = which == "y" and any(isinstance(mark, Bars) for mark in panel.marks)
+    if not stands_on_zero:
+        low -= padding
+    high += padding
+    return (10.0**low, 10.0**high) if axis.log else (low, high)
 
 
-def _has_bars(panel: Panel, which: str) -> bool:
-    return which == "y" and any(isinstance(mark, Bars) for mark in panel.marks)
+def _ends(panel: Panel, which: str, log: bool) -> tuple[float, float]:
+    """The lowest and highest value of all marks, or their logarithms. Zeros if there is none."""
+    found = []
+    for mark in panel.marks:
+        for part in _extent(mark, which):
+            values = numbers(part, log)
+            found.append(np.fmin.reduce(values, None, initial=np.nan))
+            found.append(np.fmax.reduce(values, None, initial=np.nan))
+    ends = np.log10(found) if log else np.array(found)
+    if not np.isfinite(ends).any():
+        return 0.0, 0.0
+    return float(np.nanmin(ends)), float(np.nanmax(ends))
 
 
 def _extent(mark: Mark, which: str) -> Iterator[ArrayLike]:
@@ -49,7 +64,10 @@ def _extent(mark: Mark, which: str) -> Iterator[ArrayLike]:
         case Trace(spare=True):
             pass
         case Trace(x, y) | Markers(x, y):
-            yield x if which == "x" else [] if y is None else y
+            if which == "x":
+                yield x
+            elif y is not None:
+                yield y
         case Band(x, low, high):
             yield from (x,) if which == "x" else (low, high)
         case Bars(edges, heights):
@@ -67,25 +85,34 @@ def kept_rows(
     single rows to ever longer ones. Where x does not rise, the stretches count rows.
     """
     rows = len(x)
-    count = max(most // (2 * len(curves)), 4)
-    rising = x if (x[1:] >= x[:-1]).all() else np.arange(rows, dtype=float)
-    firsts = np.unique(np.searchsorted(rising, events))
-    firsts = firsts[firsts < rows][: count // 16]
-    even = np.linspace(rising[0], rising[-1], count // (2 if len(firsts) else 1), endpoint=False)
-    starts = [np.searchsorted(rising, even)]
-    for first, after in zip(firsts, [*firsts[1:], rows], strict=False):
-        steps = np.geomspace(1, max((after - first) / 4, 2), count // (2 * len(firsts)))
-        # Of the short stretches many fall on one row. The sum makes each at least a row long.
-        starts.append(first - 1 + np.arange(len(steps)) + steps.astype(np.intp))
-    edges = np.unique(np.minimum(np.concatenate(starts), rows - 1))
+    edges = _stretch_starts(x, max(most // (2 * len(curves)), 4), events)
     lengths = np.diff(edges, append=rows)
     kept = [np.array([0, rows - 1])]
     for y in curves:
         for extreme in (np.fmin, np.fmax):
-            found = np.flatnonzero(y == np.repeat(extreme.reduceat(y, edges), lengths))
-            kept.append(np.append(found, 0)[np.searchsorted(found, edges)])
-        kept.append(edges[np.isnan(y[edges])])
+            of_stretch = np.repeat(extreme.reduceat(y, edges), lengths)
+            reaching = np.flatnonzero(y == of_stretch)
+            # The first in each stretch. Row 0 stands in where the last ones are all NaN.
+            kept.append(np.append(reaching, 0)[np.searchsorted(reaching, edges)])
+        kept.append(edges[np.isnan(y[edges])])  # so that a gap stays one
     return np.unique(np.concatenate(kept))
+
+
+def _stretch_starts(x: Vector, count: int, events: Sequence[float]) -> NDArray[np.intp]:
+    """The first rows of about `count` stretches."""
+    rows = len(x)
+    rising = x if (x[1:] >= x[:-1]).all() else np.arange(rows, dtype=float)
+    event_rows = np.unique(np.searchsorted(rising, events))
+    event_rows = event_rows[event_rows < rows][: count // 16]  # eight stretches for each, at least
+    even_count = count // 2 if len(event_rows) else count
+    even = np.linspace(rising[0], rising[-1], even_count, endpoint=False)
+    starts = [np.searchsorted(rising, even)]
+    for first, after in zip(event_rows, [*event_rows[1:], rows], strict=False):
+        reach = max((after - first) / 4, 2)
+        steps = np.geomspace(1, reach, count // (2 * len(event_rows)))
+        # Of the short stretches many fall on one row. The sum makes each at least a row long.
+        starts.append(first - 1 + np.arange(len(steps)) + steps.astype(np.intp))
+    return np.unique(np.minimum(np.concatenate(starts), rows - 1))
 
 
 def coordinates(mark: Trace | Band, panel: Panel, most: int) -> tuple[list[Vector], bool]:
@@ -99,12 +126,14 @@ def coordinates(mark: Trace | Band, panel: Panel, most: int) -> tuple[list[Vecto
     curves = [numbers(y, panel.y.log) for y in given]
     rows = np.arange(len(x))
     most //= points_for_a_row(mark)
-    if thinned := len(x) > most:
+    thinned = len(x) > most
+    if thinned:
         rows = kept_rows(x, curves, most, panel.x.events)
         x = x[rows]
         curves = [y[rows] for y in curves]
     if isinstance(mark, Trace) and mark.steps:
-        steps = np.flatnonzero((np.diff(rows) == 1) & (np.diff(x) <= 1.001 * mark.period)) + 1
+        is_next_sample = (np.diff(rows) == 1) & (np.diff(x) <= _PERIOD_SLACK * mark.period)
+        steps = np.flatnonzero(is_next_sample) + 1
         x = np.insert(x, steps, np.nextafter(x[steps], -np.inf))
         curves = [np.insert(y, steps, y[steps - 1]) for y in curves]
     return [x, *curves], thinned

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from kpcosim.scenario.schema import ScenarioFile
 
 _TEMPLATES = Path(__file__).with_name("templates")
-_MOST_BYTES = 9_000_000
+_MOST_BYTES = 9_000_000  # so that a page can be sent by mail
 _FEWEST_CHART_BYTES = 1_000_000
 
 
@@ -48,24 +48,22 @@ def page(
     scenario: ScenarioFile | None = getattr(summary, "scenario", None)
     stated = summary.model_dump(include={"scenario"}).get("scenario", {})
     lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in stated.items())
+    figures = [(chart, png and base64.b64encode(png).decode()) for chart, png in images.items()]
     content = environment.get_template("report.html").render(
         summary=summary,
         answer=answer,
         badges=_badges(summary, answer),
         tables=tables,
-        diagram=scenario and one_line_diagram(scenario),
-        charts=[(chart, png and base64.b64encode(png).decode()) for chart, png in images.items()],
+        diagram=one_line_diagram(scenario) if scenario else None,
+        charts=figures,
         scenario="\n\n".join(lines),
     )
     scripts = ""
     if images:
         scripts = "".join(f"<script>{path.read_text('utf-8')}</script>\n" for path in _scripts())
-        room = max(
-            _MOST_BYTES - len(content.encode(errors="replace")) - len(scripts), _FEWEST_CHART_BYTES
-        )
-        data = to_json(
-            chart_data(list(images), room), inf_nan_mode="null", fallback=np.generic.item
-        )
+        used = len(content.encode(errors="replace")) + len(scripts)
+        described = chart_data(list(images), max(_MOST_BYTES - used, _FEWEST_CHART_BYTES))
+        data = to_json(described, inf_nan_mode="null", fallback=np.generic.item)
         text = data.decode().replace("<", r"\u003c")  # so that no label can end the element
         scripts = f'<script type="application/json" id="chart-data">{text}</script>\n{scripts}'
     return f"{content}\n{scripts}</body>\n</html>\n"
@@ -85,5 +83,5 @@ def _scripts() -> list[Path]:
     if package is None or package.origin is None:
         raise KpcosimError("The report needs Bokeh. Install it with: pip install bokeh")
     folder = Path(package.origin).parent / "server" / "static" / "js"
-    own = [_TEMPLATES / name for name in ("marks.js", "charts.js")]
-    return [folder / "bokeh.min.js", folder / "bokeh-api.min.js", *own]
+    drawing = [_TEMPLATES / name for name in ("marks.js", "charts.js")]
+    return [folder / "bokeh.min.js", folder / "bokeh-api.min.js", *drawing]

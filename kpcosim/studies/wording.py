@@ -36,9 +36,14 @@ def by_kind(name: str, known: Collection[str]) -> dict[str, str]:
 
     A mixed grid has a figure of u for each kind of converter, and the one over all has no unit.
     """
-    kinds = {key: key[len(name) + 1 : -1] for key in known if key.startswith(f"{name}[")}
-    whole = {name: ""} if name in known else {}
-    return {key: f", {kind} converters" for key, kind in kinds.items()} or whole
+    endings = {}
+    for key in known:
+        if key.startswith(f"{name}["):
+            kind = key.removeprefix(f"{name}[").removesuffix("]")
+            endings[key] = f", {kind} converters"
+    if not endings and name in known:
+        endings[name] = ""
+    return endings
 
 
 def worst_first(topics: Iterable[Iterable[Statement]]) -> list[Statement]:

@@ -9,24 +9,39 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kpcosim.analysis.figures.inputs import input_kinds, mean_input
-from kpcosim.base.signals import Flags, Matrix, Vector
+from kpcosim.base.signals import Flags, Indices, Matrix, Vector
+from kpcosim.simulation.envelope import Envelope
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.simulation.supply import supply_at
 
-Indices = NDArray[np.intp]
+_ACCURACY = 0.005  # of a gap: a bin that cannot raise it by more is not searched
+_SOLVER_NOISE = 1e-9  # of a signal's size
+_TINY = 1e-300  # stands for zero in a divisor
+_SAMPLE_SLACK = 1e-9  # of a period, for a time that is rounded to just before its sample
 
-_ACCURACY = 0.005
-_NOISE = 1e-9  # of a signal's size
-_VALUES, _LEAST_ROWS = 1 << 21, 10_000  # that one repeated run may record
+# Limits on the work.
+_MOST_VALUES = 1 << 21  # that one repeated run may record
+_LEAST_ROWS = 10_000  # that it may record however wide it is
 _ROUNDS = 4
-_WEIGHTS = (-4, -1.5, -0.5, 0.5, 1.5, 4)
-_BEST = 4  # samples of each signal, and elements of it, that are looked into
-_CHANGES, _SPREAD = 16, 12  # further ones: at changes, and spread over the run
 _ROWS_BETWEEN = 1000  # with so few, every period can be looked into
+
+# The periods to look into, where there are too many.
+_BEST = 4  # samples of each signal, and elements of it
+_CHANGES = 16  # events, each with the three periods after it
+_SPREAD = 12  # evenly over the run
+_LAG_WEIGHTS = (-4, -1.5, -0.5, 0.5, 1.5, 4)  # guesses at how far a held u bends an output
+
+# The pieces into which a period is cut.
+_PIECES = 16  # enough for a parabola's peak to 0.4%
+_PIECES_OF_CARRIER = 256  # the ripple has corners
+_MOST_RIPPLE_PIECES = 4099  # a prime, so that it keeps step with no carrier
+_MOST_LOOK_PIECES = 1024
+_JUST_BEFORE_SAMPLE = 0.999  # of a period, where a held u has fallen behind most
+
+Pair = tuple[Trajectory, Trajectory]
 
 
 def row_gaps(first: Trajectory, second: Trajectory, signals: list[str]) -> dict[str, float]:
@@ -51,47 +66,67 @@ class GapSearch:
     """False if a larger gap may lie where the search has not been."""
 
     def __post_init__(self) -> None:
-        clock = self.experiment.clock
         self._kinds = input_kinds(self.experiment)
-        times = min((run.times for run in self.runs), key=len)
-        self._row_samples = np.round(times / clock.period).astype(np.intp)
-        self._row_samples[abs(times - self._row_samples * clock.period) > clock.slack] = -1
-        # Between its samples, the rows of a discrete map lie on a straight line.
-        is_map = self.runs[1].peaks and not self.runs[1].peaks.detection.may_split
-        counted = self._row_samples >= 0 if is_map and self.only_samples else slice(None)
-        gaps = self._gaps(self.runs[0], self.runs[1])
-        self._note({name: gap[counted] for name, gap in gaps.items()})
+        self._row_samples = self._sample_of_each_row()
+        gaps = self._gaps(*self.runs)
+        other = self.runs[1].peaks
+        if self.only_samples and other and not other.detection.may_split:
+            # Between its samples, the rows of a discrete map lie on a straight line.
+            gaps = {name: gap[self._row_samples >= 0] for name, gap in gaps.items()}
+        self._note(gaps)
         self._end = min(self._reached(run) for run in self.runs) if self.found else 0.0
 
     def search(self, progress: Callable[[float], None]) -> None:
-        """Raises KeyboardInterrupt on Ctrl-C."""
+        """Each round records the samples of the bins that may hold the largest gaps.
+
+        Raises KeyboardInterrupt on Ctrl-C.
+        """
         if not self.found or any(run.outcome.status == "failed" for run in self.runs):
             return
         first, counts, bounds = self._bins()
-        most = max(_VALUES // len(self.runs[0].columns), _LEAST_ROWS)
+        most_rows = max(_MOST_VALUES // len(self.runs[0].columns), _LEAST_ROWS)
         unseen = counts > 0
         promising = list[Indices]()
-        for done in range(_ROUNDS + 1):
-            excess = np.max([bound / self._enough(name) for name, bound in bounds.items()], axis=0)
-            bins = np.flatnonzero(unseen & (excess > 1))
-            if not len(bins) or done == _ROUNDS:
+        for _ in range(_ROUNDS):
+            bins = self._open_bins(bounds, unseen)
+            if not len(bins):
                 break
-            bins = bins[np.argsort(-excess[bins], kind="stable")]
-            taken = bins[: max(1, np.searchsorted(np.cumsum(counts[bins]), most))]
+            fitting = np.searchsorted(np.cumsum(counts[bins]), most_rows)
+            taken = bins[: max(1, fitting)]
             unseen[taken] = False
-            samples = _ranges(first[taken], np.minimum(counts[taken], most))
-            if (pair := self._at_samples(samples, progress)) is None:
+            samples = _ranges(first[taken], np.minimum(counts[taken], most_rows))
+            pair = self._at_samples(samples, progress)
+            if pair is None:
                 return
             promising.append(self._promising(samples, pair))
-        self.complete = not len(bins) and bool(counts[~unseen].max(initial=0) <= most)
+
+        seen_whole = bool(counts[~unseen].max(initial=0) <= most_rows)
+        self.complete = seen_whole and not len(self._open_bins(bounds, unseen))
         if promising and not self.only_samples:
             times = self._between(np.unique(np.concatenate(promising)))
-            self.complete &= self._repeat(times, progress) is not None
+            if self._repeat(times, progress) is None:
+                self.complete = False
+
+    def _sample_of_each_row(self) -> Indices:
+        """−1 for a row between two samples."""
+        clock = self.experiment.clock
+        times = min((run.times for run in self.runs), key=len)
+        samples = np.round(times / clock.period).astype(np.intp)
+        samples[abs(times - samples * clock.period) > clock.slack] = -1
+        return samples
+
+    def _open_bins(self, bounds: dict[str, Vector], unseen: Flags) -> Indices:
+        """Those that may hold a larger gap than is found so far, the likeliest first."""
+        excess = np.max([bound / self._enough(name) for name, bound in bounds.items()], axis=0)
+        bins = np.flatnonzero(unseen & (excess > 1))
+        return bins[np.argsort(-excess[bins], kind="stable")]
 
     def _reached(self, run: Trajectory) -> float:
         """A run that ends early may do so a little sooner with other rows."""
-        early = run.outcome.status != "completed"
-        return max(run.times[-1], run.outcome.time - early * self.experiment.clock.period)
+        end = run.outcome.time
+        if run.outcome.status != "completed":
+            end -= self.experiment.clock.period
+        return max(run.times[-1], end)
 
     def _gaps(self, first: Trajectory, second: Trajectory) -> dict[str, Matrix]:
         gaps = _differences(first, second, [*self.experiment.plant.outputs, "u"])
@@ -114,133 +149,157 @@ class GapSearch:
         return ("u", self._kinds[name].elements) if name in self._kinds else (name, slice(None))
 
     def _enough(self, name: str) -> float:
+        """The bound up to which a bin need not be searched."""
         signal, elements = self._part(name)
         size = abs(_values(self.runs[0], signal)[[0, -1]][:, elements]).max()
-        return float((1 + _ACCURACY) * self.found[name] + _NOISE * size + 1e-300)
+        return float((1 + _ACCURACY) * self.found[name] + _SOLVER_NOISE * size + _TINY)
 
     def _bins(self) -> tuple[Indices, Indices, dict[str, Vector]]:
         """The first sample and the count of samples around each bin, and a bound on its gaps."""
-        own, other = (run.peaks for run in self.runs)
-        assert own is not None and other is not None
-        a = own.envelope
-        b = other.envelope
+        sampled = self.runs[0].peaks
+        other = self.runs[1].peaks
+        assert sampled is not None and other is not None
+        envelope = sampled.envelope
         period = self.experiment.clock.period
-        count = min(a.bins, b.bins)
-        last = math.floor(self._end / period + 1e-9)
-        first = np.floor(a.starts[:count] / period).astype(np.intp)
-        counts = np.minimum(np.ceil(a.ends[:count] / period), last).astype(np.intp) + 1 - first
-        events = np.searchsorted(a.starts, self.experiment.timeline.event_times, side="right")
+        count = min(envelope.bins, other.envelope.bins)
+        last_sample = math.floor(self._end / period + _SAMPLE_SLACK)
+        first = np.floor(envelope.starts[:count] / period).astype(np.intp)
+        last = np.minimum(np.ceil(envelope.ends[:count] / period), last_sample).astype(np.intp)
+        counts = last + 1 - first
+        events = np.searchsorted(envelope.starts, self.experiment.timeline.event_times, "right")
         uneventful = ~np.isin(np.arange(count), [events - 1, events])
+
         bounds = {}
         for name in self.found:
             signal, elements = self._part(name)
-            sides = (a.lowest, a.highest, b.lowest, b.highest)
-            low_a, high_a, low_b, high_b = (side(signal)[:count, elements].T for side in sides)
+            low_a, high_a = _sides(envelope, signal, elements, count)
+            low_b, high_b = _sides(other.envelope, signal, elements, count)
             # A bin that moves may bulge between its points, by less than it moves.
             bound = np.maximum(high_a - low_b, high_b - low_a) + (high_a - low_a)
+
+            # Where both cross a bin steadily, the gap inside is like that at its edges.
             steady = _steady(low_a, high_a) & _steady(low_b, high_b) & uneventful
-            at_edges = np.maximum(abs(high_a - high_b), abs(low_a - low_b))
-            lag = (high_b - low_b) / np.maximum(counts - 2, 1)  # what a held u may fall behind
-            lag *= signal == "u" and not self.only_samples
-            bound = np.where(steady, np.minimum(bound, 2 * at_edges + lag), bound)
+            steady_bound = 2 * np.maximum(abs(high_a - high_b), abs(low_a - low_b))
+            if signal == "u" and not self.only_samples:  # a held u falls behind within a period
+                steady_bound += (high_b - low_b) / np.maximum(counts - 2, 1)
+            bound = np.where(steady, np.minimum(bound, steady_bound), bound)
+
             if signal == "u":
-                bound *= own.detection.running[:count, elements].T
+                bound *= sampled.detection.running[:count, elements].T
             bounds[name] = np.nan_to_num(bound.max(axis=0), nan=np.inf)
-            if own.detection.pwm and not self.only_samples:  # the ripple shows in few bins
+            if sampled.detection.pwm and not self.only_samples:  # the ripple shows in few bins
                 bounds[name] += bounds[name].max()
         return first, counts.clip(0), bounds
 
-    def _at_samples(
-        self, samples: Indices, progress: Callable[[float], None]
-    ) -> tuple[Trajectory, Trajectory] | None:
+    def _at_samples(self, samples: Indices, progress: Callable[[float], None]) -> Pair | None:
+        """Both runs with a row at each of these samples. They are repeated only if need be."""
         rows = np.flatnonzero(np.isin(self._row_samples, samples))
         if len(rows) != len(samples):
             return self._repeat(samples.astype(float) * self.experiment.clock.period, progress)
-        a, b = (Trajectory(r.columns, r.rows[rows], r.outcome, r.compiled) for r in self.runs)
-        return a, b
+        return _with_rows(self.runs[0], rows), _with_rows(self.runs[1], rows)
 
-    def _repeat(
-        self, times: Vector, progress: Callable[[float], None]
-    ) -> tuple[Trajectory, Trajectory] | None:
+    def _repeat(self, times: Vector, progress: Callable[[float], None]) -> Pair | None:
         """None if one of them fails."""
         # A run has a row at time 0, and a length.
-        first = 1 if times[0] else 0
-        all_times = np.concatenate([[0.0] * first, times, [self._end] * (not times[-1])])
-        if not all_times[-1]:
+        all_times = times
+        first = 0
+        if times[0] != 0:
+            all_times = np.append(0.0, times)
+            first = 1
+        if times[-1] == 0:
+            all_times = np.append(all_times, self._end)
+        if all_times[-1] == 0:
             return None
+
         a, b = (each.recording(all_times).trial(progress) for each in self.simulations)
         if "failed" in (a.outcome.status, b.outcome.status):
             return None
         rows = slice(first, min(len(a.rows), len(b.rows), first + len(times)))
-        a, b = (Trajectory(r.columns, r.rows[rows], r.outcome, r.compiled) for r in (a, b))
-        self._note(self._gaps(a, b))
-        return a, b
+        pair = _with_rows(a, rows), _with_rows(b, rows)
+        self._note(self._gaps(*pair))
+        return pair
 
-    def _promising(self, samples: Indices, pair: tuple[Trajectory, Trajectory]) -> Indices:
+    def _promising(self, samples: Indices, pair: Pair) -> Indices:
         """The periods in which the gap may be largest."""
-        if len(samples) * self._pieces() <= _ROWS_BETWEEN or len(pair[0].rows) < 3:
+        row_count = len(pair[0].rows)
+        if len(samples) * self._pieces() <= _ROWS_BETWEEN or row_count < 3:
             return samples
-        chosen = [np.linspace(0, len(pair[0].rows) - 1, _SPREAD).astype(np.intp)]
-        follows = (np.diff(samples[: len(pair[0].rows)]) == 1)[:, None]
-        pushes = np.diff(_values(pair[1], "u"), axis=0) * follows
-        for name, elements in map(self._part, self.found):
-            own, other = (_values(run, name)[:, elements] for run in pair)
-            gap = own - other
-            moves = np.diff(other, axis=0) * follows
-            push_of = pushes[:, elements]
-            # A held u falls behind by all that the other moves. An output bulges by its bend.
-            more = -moves if name == "u" else np.diff(moves, axis=0, prepend=0) / 8
-            score = np.maximum(abs(gap[:-1] + more), abs(gap[1:]) * (name != "u"))
-            if name == "u":
-                score *= self._acts(pair[0].times[:-1])[:, elements]
+        chosen = [np.linspace(0, row_count - 1, _SPREAD).astype(np.intp)]
+        consecutive = (np.diff(samples[:row_count]) == 1)[:, None]
+        input_moves = np.diff(_values(pair[1], "u"), axis=0) * consecutive
+        for signal, elements in map(self._part, self.found):
+            other = _values(pair[1], signal)[:, elements]
+            gap = _values(pair[0], signal)[:, elements] - other
+            moves = np.diff(other, axis=0) * consecutive
+            if signal == "u":  # a held u falls behind by all that the other moves
+                score = abs(gap[:-1] - moves) * self._acts(pair[0].times[:-1])[:, elements]
+            else:  # an output bulges by an eighth of its second difference
+                bulge = np.diff(moves, axis=0, prepend=0) / 8
+                score = np.maximum(abs(gap[:-1] + bulge), abs(gap[1:]))
             chosen.append(np.argsort(score.max(axis=1))[-_BEST:])
+
+            lags = input_moves[:, elements]
             for i in np.argsort(score.max(axis=0))[-_BEST:]:
-                # It also bulges by some multiple of how far u falls behind.
-                mean = gap[:-1, i] + gap[1:, i]
-                push = push_of[:, min(i, push_of.shape[1] - 1)]
-                push = push * abs(mean).max() / max(abs(push).max(), 1e-300)
-                mixes = [abs(mean + weight * push).argmax() for weight in _WEIGHTS]
-                chosen.append(np.array([score[:, i].argmax(), *mixes]))
+                lag = lags[:, min(i, lags.shape[1] - 1)]
+                chosen.append(np.array([score[:, i].argmax(), *_peaks_with_lag(gap[:, i], lag)]))
         u = mean_input(pair[0])  # which sets the size of the ripple
         chosen.append(np.array([u.max(axis=1).argmax(), u.min(axis=1).argmin()]))
         return samples[np.concatenate(chosen)]
 
     def _pieces(self) -> int:
         """Into which a period is cut."""
-        peaks = self.runs[0].peaks
+        pieces = _PIECES
         actuator = self.experiment.hardware.actuator
-        modulator = actuator and actuator.modulator
-        ripple = min(256 * modulator.carrier_periods + 1, 4099) if modulator else 16
-        return max(ripple, min(peaks.most_looks if peaks else 0, 1024))
+        if actuator and actuator.modulator:
+            carriers = actuator.modulator.carrier_periods
+            pieces = min(_PIECES_OF_CARRIER * carriers + 1, _MOST_RIPPLE_PIECES)
+        peaks = self.runs[0].peaks
+        looks = peaks.most_looks if peaks else 0
+        return max(pieces, min(looks, _MOST_LOOK_PIECES))
 
     def _between(self, samples: Indices) -> Vector:
+        """Times inside the periods of these samples, and just after each change."""
         clock = self.experiment.clock
         pieces = self._pieces()
         changes = np.array([0.0, *self.experiment.timeline.event_times[:_CHANGES]])
-        after = np.floor(changes / clock.period + 1e-9)[:, None] + np.arange(3)
-        shares = np.append(np.arange(pieces) / pieces, 0.999)
-        even = (np.union1d(samples, after)[:, None] + shares) * clock.period
+        after_changes = np.floor(changes / clock.period + _SAMPLE_SLACK)[:, None] + np.arange(3)
+        shares = np.append(np.arange(pieces) / pieces, _JUST_BEFORE_SAMPLE)
+        even = (np.union1d(samples, after_changes)[:, None] + shares) * clock.period
+        # A mode far faster than the sampling shows only just after a change.
         soon = changes[:, None] + clock.period * np.append(0, np.geomspace(1e-4, 1, 40))
         times = np.unique(np.append(even, soon))
-        apart = np.diff(times, prepend=-np.inf) > max(1e-5 * clock.period, 16 * clock.slack)
-        return np.asarray(times[apart & (times <= self._end)])
+        shortest_step = max(1e-5 * clock.period, 16 * clock.slack)
+        is_distinct = np.diff(times, prepend=-np.inf) > shortest_step
+        return np.asarray(times[is_distinct & (times <= self._end)])
 
 
 def _values(run: Trajectory, name: str) -> Matrix:
     return mean_input(run) if name == "u" else run.signal(name)
 
 
+def _with_rows(run: Trajectory, rows: Indices | slice) -> Trajectory:
+    return Trajectory(run.columns, run.rows[rows], run.outcome, run.compiled)
+
+
 def _differences(first: Trajectory, second: Trajectory, signals: list[str]) -> dict[str, Matrix]:
     rows = min(len(first.rows), len(second.rows))
-    pairs = {name: (_values(first, name), _values(second, name)) for name in signals if rows}
-    return {
-        name: abs(a[:rows] - b[:rows])
-        for name, (a, b) in pairs.items()
-        if a.size and a.shape[1] == b.shape[1]
-    }
+    differences = {}
+    for name in signals:
+        a = _values(first, name)[:rows]
+        b = _values(second, name)[:rows]
+        if a.size and a.shape == b.shape:
+            differences[name] = abs(a - b)
+    return differences
 
 
-def _steady(low: Matrix, high: Matrix) -> NDArray[np.bool_]:
+def _sides(
+    envelope: Envelope, signal: str, elements: list[int] | slice, bins: int
+) -> tuple[Matrix, Matrix]:
+    """The lowest and the highest values of the first bins, a row for each element."""
+    return envelope.lowest(signal)[:bins, elements].T, envelope.highest(signal)[:bins, elements].T
+
+
+def _steady(low: Matrix, high: Matrix) -> Flags:
     """The bins that a signal crosses from edge to edge, at about the pace of those beside them."""
     rises = high[:, :-1] == low[:, 1:]
     falls = low[:, :-1] == high[:, 1:]
@@ -249,6 +308,13 @@ def _steady(low: Matrix, high: Matrix) -> NDArray[np.bool_]:
     steady = np.zeros(low.shape, dtype=bool)
     steady[:, 1:-1] = through & (moves[:, 1:-1] <= 2 * np.maximum(moves[:, :-2], moves[:, 2:]))
     return steady
+
+
+def _peaks_with_lag(gap: Vector, lag: Vector) -> list[np.intp]:
+    """The periods with the largest gap, if that bulges by some multiple of how far u lags."""
+    middle = gap[:-1] + gap[1:]
+    scaled_lag = lag * abs(middle).max() / max(abs(lag).max(), _TINY)
+    return [abs(middle + weight * scaled_lag).argmax() for weight in _LAG_WEIGHTS]
 
 
 def _ranges(first: Indices, counts: Indices) -> Indices:

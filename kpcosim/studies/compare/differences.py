@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from kpcosim.base.records import Record
+from kpcosim.base.signals import Role, signals_with
 from kpcosim.studies.run.summary import RunSummary
 
 _TABLES = {"grid", "port_hamiltonian", "plant", "events", "profiles", "sampling"}
-_REFERENCES = ("voltage_reference", "input_reference")
 _OF_THE_TOOL = ("fmu", "modelica", "libraries", "backend", "timeout", "check_steps")
 
 
@@ -28,14 +28,19 @@ class Difference(Record):
 
 
 def differences(runs: Mapping[str, RunSummary]) -> list[Difference]:
-    (_, first), *others = ((label, _conditions(run)) for label, run in runs.items())
-    return [
-        Difference(scenario=label, key=key, first=first.get(key), value=values.get(key))
-        for label, values in others
-        for key in first | values
-        if not _alike(first.get(key), values.get(key))
-        if (key in first and key in values) or not key.startswith("controller.")
-    ]
+    conditions = {label: _conditions(run) for label, run in runs.items()}
+    first = conditions.pop(next(iter(runs)))
+    found = []
+    for label, values in conditions.items():
+        for key in first | values:
+            # One law may need a reference that another has no use for.
+            if key.startswith("controller.") and not (key in first and key in values):
+                continue
+            if not _alike(first.get(key), values.get(key)):
+                found.append(
+                    Difference(scenario=label, key=key, first=first.get(key), value=values.get(key))
+                )
+    return found
 
 
 def _conditions(run: RunSummary) -> dict[str, Any]:
@@ -44,7 +49,8 @@ def _conditions(run: RunSummary) -> dict[str, Any]:
     # A file counts by what it holds, wherever it lies.
     if run.fmu and found.keys() & {"plant.fmu", "plant.modelica"}:
         found["plant"] = f"{run.fmu.model} (SHA-256 {run.fmu.sha256[:8]})"
-    found |= {f"controller.{n}": run.references[n] for n in _REFERENCES if n in run.references}
+    for name in signals_with(Role.REFERENCE, run.references):
+        found[f"controller.{name}"] = run.references[name]
     found["simulation.stop_time"] = run.scenario.simulation.stop_time
     return {k: v for k, v in found.items() if k.removeprefix("plant.") not in _OF_THE_TOOL}
 

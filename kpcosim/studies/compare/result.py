@@ -6,10 +6,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from kpcosim.analysis.figures.merits import Merits
 from kpcosim.analysis.requirements import all_met
+from kpcosim.base.signals import Role, main_outputs, role_of, signals_with
 from kpcosim.report.charts import COLOURS, Axis, Chart, Mark, Panel, Trace, with_unit
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, Tables, frame
-from kpcosim.report.signals import notable_elements, signal_columns, signal_times, signal_values
+from kpcosim.report.signals import (
+    is_held,
+    notable_elements,
+    signal_columns,
+    signal_times,
+    signal_values,
+)
 from kpcosim.report.summary import Summary
 from kpcosim.studies.compare.differences import Difference
 from kpcosim.studies.compare.ranking import ranking_statements
@@ -30,7 +37,8 @@ _MOST_PANELS = 4
 _MOST_SIGNALS = 8
 _MOST_LISTED = 12
 _MOST_NAMED = 3
-_TITLES = {"V": "Voltages", "I": "Currents", "u": "Inputs", "I_line": "Line currents"}
+_LONGEST_VALUE = 32  # characters in a cell
+_TITLES = {Role.VOLTAGE: "Voltages", Role.CURRENT: "Currents", Role.INPUT: "Inputs"}
 
 
 class CompareSummary(Summary):
@@ -88,29 +96,38 @@ class CompareResult(Result):
     def charts(self) -> Iterator[Chart]:
         """A panel for each node, and a colour for each scenario."""
         runs = self.record.compared
-        rows = {n: self.tables.get(f"sampled-{i}") for i, n in enumerate(runs, 1)}
-        tables = {label: table for label, table in rows.items() if table is not None and len(table)}
-        units = {name: unit for run in runs.values() for name, unit in run.units.items()}
-        events = sorted({time for run in runs.values() for time in run.event_times})
-        time = Axis("time (s)", link="time", events=events)
-        names = [n for n in dict.fromkeys(("V", "I", "y", "u", *units)) if n in units]
-        for number, name in enumerate(names[:_MOST_SIGNALS], 1):
-            having = [label for label, table in tables.items() if signal_columns(table, name)]
-            if not having:
-                continue
-            labels = signal_columns(tables[having[0]], name)
-            shown = notable_elements(signal_values(tables[having[0]], name))[:_MOST_PANELS]
-            panels = []
-            for i in shown:
-                own = dict.fromkeys(runs[label].unit_of(name, i) for label in having)
-                unit = " or ".join(each or "ratio" for each in own) if any(own) else ""
-                y = Axis(with_unit(labels[i], unit))
-                panels.append(Panel(_overlay(tables, runs, name, i), time, y))
-            caption = "The sampled runs, laid over each other."
-            caption += f" {len(shown)} of {len(labels)} are shown." * (len(shown) < len(labels))
-            title = _TITLES.get(name, name)
-            columns = min(len(panels), 2)
-            yield Chart(f"overlay-{number}", title, caption, panels, columns, height=2.8)
+        tables = {}
+        for number, label in enumerate(runs, 1):
+            table = self.tables.get(f"sampled-{number}")
+            if table is not None and len(table):
+                tables[label] = table
+        signals = dict.fromkeys(name for run in runs.values() for name in run.units)
+        names = dict.fromkeys(
+            [*main_outputs(signals), *signals_with(Role.INPUT, signals), *signals]
+        )
+        for number, name in enumerate(list(names)[:_MOST_SIGNALS], 1):
+            if any(signal_columns(table, name) for table in tables.values()):
+                yield _overlay_chart(number, name, runs, tables)
+
+
+def _overlay_chart(number: int, name: str, runs: Mapping[str, RunSummary], tables: Tables) -> Chart:
+    having = [label for label, table in tables.items() if signal_columns(table, name)]
+    labels = signal_columns(tables[having[0]], name)
+    shown = notable_elements(signal_values(tables[having[0]], name))[:_MOST_PANELS]
+    events = sorted({time for run in runs.values() for time in run.event_times})
+    time = Axis("time (s)", link="time", events=events)
+    panels = []
+    for i in shown:
+        units = dict.fromkeys(runs[label].unit_of(name, i) for label in having)
+        unit = " or ".join(each or "ratio" for each in units) if any(units) else ""
+        y = Axis(with_unit(labels[i], unit))
+        panels.append(Panel(_overlay(tables, runs, name, i), time, y))
+
+    caption = "The sampled runs, laid over each other."
+    if len(shown) < len(labels):
+        caption += f" {len(shown)} of {len(labels)} are shown."
+    title = "Line currents" if name == "I_line" else _TITLES.get(role_of(name), name)
+    return Chart(f"overlay-{number}", title, caption, panels, min(len(panels), 2), height=2.8)
 
 
 def _is_plainly_stable(run: RunSummary) -> bool:
@@ -211,21 +228,24 @@ def _limit(run: RunSummary) -> float | None:
 def _overlay(
     tables: Mapping[str, "DataFrame"], runs: Mapping[str, RunSummary], name: str, element: int
 ) -> list[Mark]:
-    return [
-        Trace(
+    marks: list[Mark] = []
+    for number, (label, table) in enumerate(tables.items()):
+        values = signal_values(table, name)
+        if element >= values.shape[1]:
+            continue
+        trace = Trace(
             signal_times(table),
             values[:, element],
-            steps=name == "u",
+            steps=is_held(name),
             period=runs[label].period,
             run=label,
             label=label,
             colour=COLOURS[number % len(COLOURS)],
         )
-        for number, (label, table) in enumerate(tables.items())
-        if element < (values := signal_values(table, name)).shape[1]
-    ]
+        marks.append(trace)
+    return marks
 
 
 def _shown(value: Any) -> str:
     text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
-    return text if len(text) <= 32 else f"{text[:29]}..."
+    return text if len(text) <= _LONGEST_VALUE else f"{text[: _LONGEST_VALUE - 3]}..."

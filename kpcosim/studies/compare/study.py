@@ -19,7 +19,7 @@ from kpcosim.studies.provenance import stated_scenario
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.run.study import run_study
 
-Own = Law | Controller | None
+GivenController = Law | Controller | None
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".mat", ".json", ".html", ".png")
 
@@ -28,7 +28,7 @@ def compare(
     scenarios: Sequence[ScenarioSource | RunResult],
     overrides: Mapping[str, Any] | None = None,
     *,
-    controller: Own | Sequence[Own] = None,
+    controller: GivenController | Sequence[GivenController] = None,
     out: PathLike | None = None,
     force: bool = False,
     progress: Progress | None = None,
@@ -58,8 +58,8 @@ def compare(
     progress = progress or no_progress
     CompareResult.check_folder(out, force)
     entries = [
-        _entry(source, overrides, own, out, progress)
-        for source, own in _paired(scenarios, controller)
+        _entry(source, overrides, given, out, progress)
+        for source, given in _paired(scenarios, controller)
     ]
     results: dict[str, RunResult] = {}
     for label, entry in zip(_labels(entries), entries, strict=True):
@@ -81,7 +81,7 @@ def compare(
         name="compare",
         title=" against ".join(records),
         status="failed" if interrupted else "completed",
-        message="Interrupted." * interrupted,
+        message="Interrupted." if interrupted else "",
         interrupted=interrupted,
         warnings=[
             f"{label}: {text}"
@@ -94,24 +94,26 @@ def compare(
     return deliver(CompareResult(summary, tables_of(results)), out, force, progress)
 
 
-def _paired(scenarios: Any, controller: Any) -> list[tuple[Any, Own]]:
+def _paired(scenarios: Any, controller: Any) -> list[tuple[Any, GivenController]]:
     is_one = isinstance(scenarios, str | os.PathLike | Mapping | Result)
     sources = [scenarios] if is_one else list(scenarios)
-    own = list(controller) if isinstance(controller, list | tuple) else [controller] * len(sources)
-    sources *= len(own) if len(sources) == 1 else 1
-    if len(own) != len(sources):
-        raise InputError(f"There are {len(sources)} scenarios and {len(own)} controllers.")
+    is_list = isinstance(controller, list | tuple)
+    controllers = list(controller) if is_list else [controller] * len(sources)
+    if len(sources) == 1:
+        sources *= len(controllers)
+    if len(controllers) != len(sources):
+        raise InputError(f"There are {len(sources)} scenarios and {len(controllers)} controllers.")
     if len(sources) < 2:
         raise InputError(
             'compare needs a list of two scenarios or more, as ["buck", "buck-droop"].'
         )
-    return list(zip(sources, own, strict=True))
+    return list(zip(sources, controllers, strict=True))
 
 
 def _entry(
     source: Any,
     overrides: Mapping[str, Any] | None,
-    controller: Own,
+    controller: GivenController,
     out: PathLike | None,
     progress: Progress,
 ) -> Experiment | RunResult:
@@ -159,6 +161,9 @@ def _labels(entries: Sequence[Experiment | RunResult]) -> list[str]:
         else:
             name = entry.name
             scenario = stated_scenario(entry)
-        own = scenario.controller.replaced_by
-        labels.append(f"{name} with {own}" if own else name)
-    return [f"{n} ({i})" if labels.count(n) > 1 else n for i, n in enumerate(labels, 1)]
+        given = scenario.controller.replaced_by
+        labels.append(f"{name} with {given}" if given else name)
+    return [
+        f"{label} ({number})" if labels.count(label) > 1 else label
+        for number, label in enumerate(labels, 1)
+    ]

@@ -133,11 +133,9 @@ def margin_statement(margin: SamplingMargin, stability: Stability | None) -> Sta
         return Statement(
             f"It turns unstable at {duration(limit)}, {margin.ratio:.3g} times the period."
         )
-    text = (
-        f"It is stable below {duration(limit)}."
-        if limit
-        else "Faster sampling does not make it stable."
-    )
+    text = "Faster sampling does not make it stable."
+    if limit:
+        text = f"It is stable below {duration(limit)}."
     if stability is None:
         return Statement(text, "past the margin", "bad")
     if stability.verdict != "stable":
@@ -155,7 +153,9 @@ def headline(margin: SamplingMargin) -> str:
         text += f", {margin.ratio:.3g} times the period"
     if any(loads.reason for loads in margin.load_sets):
         text += ", under those loads that have an answer"
-    return text + (" (by bisection on simulations)" if margin.method == "simulation" else "")
+    if margin.method == "simulation":
+        text += " (by bisection on simulations)"
+    return text
 
 
 def _limit(limit: float | None, margin: SamplingMargin) -> str:
@@ -200,15 +200,19 @@ def _decay_panel(summary: MarginSummary, tables: Tables, loads: LoadSetMargin) -
         ("surrogate", "surrogate", 2.5, ORANGE),
         ("sampled", "true plant", 1.5, BLUE),
     ):
-        if len(known := decay[decay[name].notna()]):
+        known = decay[decay[name].notna()]
+        if len(known):
             marks.append(
                 Trace(known["period"], known[name], width=width, label=label, colour=colour)
             )
-    if (continuous := loads.continuous_decay_rate) is not None:
+    continuous = loads.continuous_decay_rate
+    if continuous is not None:
         marks.append(ReferenceLine("y", continuous, "dotted", label="continuous", colour=BLACK))
     if "trials" in tables:
         trials = tables["trials"][tables["trials"]["load_time"] == loads.time]
-        good, bad = (trials["period"][trials["stable"] == stable] for stable in (True, False))
+        is_stable = trials["stable"].astype(bool)
+        good = trials["period"][is_stable]
+        bad = trials["period"][~is_stable]
         marks.append(Markers(good, 0 * good, label="simulated, stable", colour=GREEN))
         marks.append(Markers(bad, 0 * bad, "cross", label="simulated, unstable", colour=RED))
     marks.append(ReferenceLine("x", summary.period, label="your δ", colour=GREEN))
@@ -219,5 +223,7 @@ def _decay_panel(summary: MarginSummary, tables: Tables, loads: LoadSetMargin) -
 
     rates = decay[["sampled", "surrogate"]]
     best = rates.max().max() if rates.notna().any(axis=None) else 1.0
-    top = 1.3 * (max(best, continuous or 0) if best > 0 else abs(best) * 2 or 1.0)
+    size = max(best, continuous or 0) if best > 0 else 2 * abs(best)
+    # Past its limit the curve falls steeply, and would flatten the stable part if it set the scale.
+    top = 1.3 * (size or 1.0)
     return Panel(marks, PERIOD_AXIS, Axis("decay rate (1/s)", limits=(-0.6 * top, top)), title)

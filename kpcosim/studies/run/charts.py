@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kpcosim.base.signals import Role, Vector, main_outputs, role_of, signal_of, signal_with
 from kpcosim.report.charts import (
     BLACK,
     GREEN,
@@ -22,14 +23,16 @@ from kpcosim.report.content import duration
 from kpcosim.report.result import Tables
 from kpcosim.report.signals import (
     MOST_TRACES,
+    is_held,
     signal_columns,
     signal_marks,
     signal_times,
     signal_values,
 )
+from kpcosim.simulation.regulation import REFERENCE
 from kpcosim.studies.run.summary import RunSummary
 
-_TITLES = {"V": "Voltages", "I": "Currents", "y": "Outputs"}
+_TITLES = {Role.VOLTAGE: "Voltages", Role.CURRENT: "Currents", Role.OTHER: "Outputs"}
 _CLOSE_UP_STYLES = {
     "surrogate": Trace([], [], colour="#f4d48c", width=3),
     "sampled": Trace([], []),
@@ -37,7 +40,9 @@ _CLOSE_UP_STYLES = {
 }
 _MOST_CLOSE_UPS = 12
 _MOST_PANELS = 6
-_CLOSE_UP_SAMPLES = 40
+_CLOSE_UP_SAMPLES = 40  # so few that each step of the hold shows
+_MOST_DOTS = 100
+_PERIOD_SLACK = 1.001  # rows that are a period apart differ by that and their rounding
 
 
 class SignalCharts:
@@ -55,30 +60,43 @@ class SignalCharts:
     def __iter__(self) -> Iterator[Chart]:
         if not self.runs:
             return
-        outputs = [n for n in self.summary.units if n != "u" and self._has(self.runs[0], n)]
-        for name in (name for name in _TITLES if name in outputs):
-            yield Chart(_TITLES[name].lower(), _TITLES[name], "", [self._panel(name)])
-        if others := [name for name in outputs if name not in _TITLES][:_MOST_PANELS]:
-            panels = [self._panel(name) for name in others]
+        yield from self._outputs()
+        caption = (
+            "Under PWM, the mean over each period." if self.summary.scenario.sampling.pwm else ""
+        )
+        yield Chart("inputs", "Inputs", caption, self._input_panels())
+        if "driven" in self.tables and self.summary.scenario.profiles:
+            yield self._driven()
+        yield from self._close_ups()
+        yield from self._gaps()
+
+    def _outputs(self) -> Iterator[Chart]:
+        recorded = [name for name in self.summary.units if self._has(self.runs[0], name)]
+        main = main_outputs(recorded)
+        for name in main:
+            title = _TITLES[role_of(name)]
+            yield Chart(title.lower(), title, "", [self._panel(name)])
+        others = [name for name in recorded if name not in main and role_of(name) is not Role.INPUT]
+        if others:
+            panels = [self._panel(name) for name in others[:_MOST_PANELS]]
             title = "Line currents" if others == ["I_line"] else "Other outputs"
             yield Chart("other-outputs", title, "", panels, height=2.2)
-        scenario = self.summary.scenario
-        caption = "Under PWM, the mean over each period." if scenario.sampling.pwm else ""
-        yield Chart("inputs", "Inputs", caption, self._input_panels())
-        if "driven" in self.tables and scenario.profiles:
-            names = dict.fromkeys(c.partition("[")[0] for c in self.tables["driven"].columns[1:])
-            panels = [
-                Panel(signal_marks({"": self.tables["driven"]}, name), self.time, self._axis(name))
-                for name in list(names)[:_MOST_PANELS]
-            ]
-            caption = "What profiles and events drive, the same in every run."
-            yield Chart("driven", "Loads and references", caption, panels, height=2.2)
-        yield from self._close_ups()
+
+    def _driven(self) -> Chart:
+        table = self.tables["driven"]
+        names = list(dict.fromkeys(map(signal_of, table.columns[1:])))
+        panels = [
+            Panel(signal_marks({"": table}, name), self.time, self._axis(name))
+            for name in names[:_MOST_PANELS]
+        ]
+        caption = "What profiles and events drive, the same in every run."
+        return Chart("driven", "Loads and references", caption, panels, height=2.2)
+
+    def _gaps(self) -> Iterator[Chart]:
+        known = {name for gaps in self.summary.gaps.values() for name in gaps}
         inputs = self.summary.input_kinds or ["u"]
-        compared = (
-            n for n in (*_TITLES, *inputs) if any(n in g for g in self.summary.gaps.values())
-        )
-        if panels := [self._gap(name) for name in compared]:
+        panels = [self._gap(name) for name in (*main_outputs(known), *inputs) if name in known]
+        if panels:
             caption = "The largest difference from the sampled run among the nodes, at each row."
             yield Chart("gaps", "Gaps over time", caption, panels, height=1.7)
 
@@ -107,52 +125,78 @@ class SignalCharts:
                 run: table.drop(columns=list(left_out), errors="ignore")
                 for run, table in runs.items()
             }
-        marks = signal_marks(runs, name, printed=2 if name == "u" else 1, period=self.period)
+        printed = 2 if is_held(name) else 1  # the hold shows only beside the continuous run
+        marks = signal_marks(runs, name, printed=printed, period=self.period)
         if "continuous" in self.runs:  # its u is not held
-            smooth = label("continuous")
-            marks = [
-                replace(m, steps=False) if isinstance(m, Trace) and m.run == smooth else m
-                for m in marks
-            ]
-        if name == "V":
-            marks += self._references()
-            table = self.tables[self.runs[0]]
-            if (V := signal_values(table, "V")).shape[1] > 1:
-                mean = Trace(table["time"], V.mean(axis=1), width=0.8, run=label(self.runs[0]))
-                marks.insert(0, replace(mean, label="mean", colour=BLACK))
+            for i, mark in enumerate(marks):
+                if isinstance(mark, Trace) and mark.run == label("continuous"):
+                    marks[i] = replace(mark, steps=False)
+        if role_of(name) is Role.VOLTAGE:
+            marks = [*self._mean(name), *marks, *self._references()]
         return Panel(marks, self.time, self._axis(name))
+
+    def _mean(self, name: str) -> list[Mark]:
+        """Over the elements of a signal in the first run, if it has several."""
+        table = self.tables[self.runs[0]]
+        values = signal_values(table, name)
+        if values.shape[1] < 2:
+            return []
+        run = self.summary.run_label(self.runs[0])
+        mean = values.mean(axis=1)
+        return [Trace(table["time"], mean, width=0.8, run=run, label="mean", colour=BLACK)]
 
     def _references(self) -> list[Mark]:
         """The distinct courses of the voltage reference."""
-        if self._has("driven", "voltage_reference"):
+        if self._has("driven", REFERENCE):
             driven = self.tables["driven"][: self.summary.runs[self.runs[0]].rows]
-            courses = np.unique(signal_values(driven, "voltage_reference"), axis=1).T[:MOST_TRACES]
+            courses = np.unique(signal_values(driven, REFERENCE), axis=1).T[:MOST_TRACES]
             return [Trace(driven["time"], V, label="reference", colour=GREY) for V in courses]
-        levels = sorted(set(self.summary.references.get("voltage_reference", ())))[:MOST_TRACES]
+        levels = sorted(set(self.summary.references.get(REFERENCE, ())))[:MOST_TRACES]
         return [ReferenceLine("y", V, "solid", label="reference", colour=GREY) for V in levels]
 
     def _close_ups(self) -> Iterator[Chart]:
-        table = self.tables[self.runs[0]]
-        times = signal_times(table)
-        near = _CLOSE_UP_SAMPLES * self.period
-        wide = max(self.summary.scenario.simulation.record_detail, 5 * near)
-        events = [t for t in self.summary.event_times if t < times[-1]]
-        watched = next(name for name in ("V", "y", "I", "u") if self._has(self.runs[0], name))
-        for number, time in enumerate((events or [0.0])[: _MOST_CLOSE_UPS * (len(times) > 1)], 1):
-            soon = times[(times >= time) & (times <= time + 10 * self.period)]
-            spans = [wide, near]
-            caption = "The response, and then its first samples with the hold's steps."
-            if len(soon) < 3 or np.diff(soon).max() > 1.001 * self.period:
-                spans = [max(wide, _CLOSE_UP_SAMPLES * float(np.diff(times).max()))]
-                caption = "To see each sample here, set simulation.record_detail."
+        times = signal_times(self.tables[self.runs[0]])
+        if len(times) < 2:
+            return
+        events = [time for time in self.summary.event_times if time < times[-1]]
+        for number, time in enumerate(events[:_MOST_CLOSE_UPS] or [0.0], 1):
+            spans, caption = self._close_up_spans(times, time)
             if number == _MOST_CLOSE_UPS < len(events):
                 caption += f" The {len(events) - number} later events have no close-up."
-            early = signal_values(table[(times >= time) & (times <= time + spans[0])], "u")
-            size = np.maximum(abs(early).max(axis=0, initial=0), 1)  # a duty ratio beside a voltage
-            node = int((np.ptp(early, axis=0) / size).argmax()) if len(early) else 0
-            panels = [self._close_up(n, node, time, span) for n in (watched, "u") for span in spans]
+            node = self._most_active_input(time, time + spans[0])
+            panels = [
+                self._close_up(name, node, time, span)
+                for name in (self._close_up_output(), "u")
+                for span in spans
+            ]
             title = f"After the event at {duration(time)}" if events else "After the start"
             yield Chart(f"close-up-{number}", title, caption, panels, columns=2, height=2.5)
+
+    def _close_up_spans(self, times: Vector, event: float) -> tuple[list[float], str]:
+        """In s, with a caption. There is a short one only where each sample was recorded."""
+        near = _CLOSE_UP_SAMPLES * self.period
+        wide = max(self.summary.scenario.simulation.record_detail, 5 * near)
+        soon = times[(times >= event) & (times <= event + 10 * self.period)]
+        if len(soon) >= 3 and np.diff(soon).max() <= _PERIOD_SLACK * self.period:
+            return [wide, near], "The response, and then its first samples with the hold's steps."
+        wide = max(wide, _CLOSE_UP_SAMPLES * float(np.diff(times).max()))
+        return [wide], "To see each sample here, set simulation.record_detail."
+
+    def _close_up_output(self) -> str:
+        """The voltage, else the first that there is of y, the current and u."""
+        recorded = [name for name in self.summary.units if self._has(self.runs[0], name)]
+        choices = (signal_with(Role.VOLTAGE, recorded), "y", signal_with(Role.CURRENT, recorded))
+        return next((name for name in choices if name and name in recorded), "u")
+
+    def _most_active_input(self, start: float, end: float) -> int:
+        """The element of u, from 0, that moves most in this time."""
+        table = self.tables[self.runs[0]]
+        times = signal_times(table)
+        u = signal_values(table[(times >= start) & (times <= end)], "u")
+        if not len(u):
+            return 0
+        size = np.maximum(abs(u).max(axis=0), 1)  # a duty ratio beside a voltage
+        return int((np.ptp(u, axis=0) / size).argmax())
 
     def _close_up(self, name: str, node: int, event: float, span: float) -> Panel:
         columns = signal_columns(self.tables[self.runs[0]], name)
@@ -167,9 +211,9 @@ class SignalCharts:
                     x=times[rows],
                     y=signal_values(self.tables[run][rows], name)[:, element],
                     label=self.summary.run_label(run),
-                    steps=name == "u" and run != "continuous",
+                    steps=is_held(name) and run != "continuous",
                     period=self.period,
-                    dots=name != "u" and run == "sampled" and len(times[rows]) < 100,
+                    dots=not is_held(name) and run == "sampled" and len(times[rows]) < _MOST_DOTS,
                 )
                 marks.append(trace)
         x = Axis(f"time from {duration(event)}", durations=True, link=f"{event}+{span}", events=[0])
@@ -178,12 +222,15 @@ class SignalCharts:
 
     def _gap(self, name: str) -> Panel:
         kind = self.summary.input_kinds.get(name)
-        signal, elements = ("u", kind.elements) if kind else (name, slice(None))
-        own = signal_values(self.tables["sampled"], signal)
+        signal = "u" if kind else name
+        elements = kind.elements if kind else slice(None)
+        sampled = signal_values(self.tables["sampled"], signal)
         marks = []
-        for run in (run for run, gaps in self.summary.gaps.items() if name in gaps):
-            other = signal_values(self.tables[run], signal)[: len(own)]
-            gap = abs(own[: len(other)] - other)[:, elements].max(axis=1)
+        for run, gaps in self.summary.gaps.items():
+            if name not in gaps:
+                continue
+            other = signal_values(self.tables[run], signal)[: len(sampled)]
+            gap = abs(sampled[: len(other)] - other)[:, elements].max(axis=1)
             times = signal_times(self.tables[run])[: len(gap)]
             label = f"sampled − {self.summary.run_label(run)}"
             colour = RED if run == "continuous" else GREEN
