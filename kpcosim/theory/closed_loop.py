@@ -95,10 +95,14 @@ def exact_poles(
     inputs = model.inputs.join(experiment.timeline.start)
     size = len(start)
     jacobian = model.slope.jacobian(start, start, inputs)
+    # (x⁺ − x)/δ = F x + G x⁺
+    F = jacobian[:, :size]
+    G = jacobian[:, size : 2 * size]
     rate = np.eye(size) / experiment.clock.period
-    step = np.linalg.solve(rate - jacobian[:, size : 2 * size], rate + jacobian[:, :size])
+    step = np.linalg.solve(rate - G, rate + F)
     poles = np.linalg.eigvals(step).astype(np.complex128)
-    poles = poles[np.argsort(abs(poles - 1))[idle:]]
+    nearest_to_one = np.argsort(abs(poles - 1))
+    poles = poles[nearest_to_one[idle:]]
     return poles[np.argsort(-abs(poles), kind="stable")]
 
 

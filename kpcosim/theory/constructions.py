@@ -90,7 +90,8 @@ def shifted_from_krasovskii(
             rises = np.array([reached(v + step) - reached(v - step) for step in np.diag(steps)])
             return np.asarray(rises / (2 * steps))
 
-        y = weights / 2 @ np.array([gradient(rest + (1 + node) / 2 * line) for node in nodes])
+        gradients = np.array([gradient(rest + (1 + node) / 2 * line) for node in nodes])
+        y = weights / 2 @ gradients
         if (abs(line) > steps).any():
             # Along the line the integral is known, and the theorem needs just that part exactly.
             y += line * (reached(u) - reached(rest) - line @ y) / (line @ line)

@@ -103,7 +103,9 @@ def surrogate(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = No
         return outputs.split(*model.observe(as_vector("x", x, len(start))))
 
     def output(x: Vector, u: Vector) -> Vector:
-        return signals((x + step(x, u)) / 2 if rule == "midpoint" else x)[plant.port.y]
+        if rule == "midpoint":
+            x = (x + step(x, u)) / 2
+        return signals(x)[plant.port.y]
 
     def z(x: Vector, u: Vector, u_next: Vector) -> Vector:
         x_next = step(x, u)

@@ -10,6 +10,8 @@ from kpcosim.errors import InputError
 from kpcosim.theory.maps import DiscreteMap, as_vector, next_state, output_of, stored
 from kpcosim.theory.search import Box, Inequality, Step, Verdict, box, search
 
+_AT_REST = 1e-9  # of a state and its range: the most that an equilibrium may move in a step
+
 
 def check_incremental(
     system: DiscreteMap,
@@ -110,7 +112,9 @@ def check_krasovskii(
 
     X = box("states", states)
     U = box("inputs", inputs)
-    zero = 0.0 if equilibrium is None else stored(storage, *_rest(system, equilibrium, X, U))
+    zero = 0.0
+    if equilibrium is not None:
+        zero = stored(storage, *_rest(system, equilibrium, X, U))
     inequality = Inequality(step, {"x": X, "u": U, "u_next": U}, system.period, lambda _: zero)
     return search(inequality, samples, seed, tolerance)
 
@@ -180,7 +184,7 @@ def _rest(
     x = as_vector("x*", state, len(states[0]))
     u = as_vector("u*", given_input, len(inputs[0]))
     moved = abs(next_state(system, x, u) - x)
-    if (moved > 1e-9 * (abs(x) + np.ptp(states, axis=0))).any():
+    if (moved > _AT_REST * (abs(x) + np.ptp(states, axis=0))).any():
         raise InputError(
             f"equilibrium is none: one step moves state {moved.argmax() + 1} by {moved.max():.3g}. "
             "Write (x*, u*) with step(x*, u*) = x*."

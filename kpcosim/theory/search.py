@@ -16,6 +16,7 @@ Box = tuple[ArrayLike, ArrayLike]
 """The lowest and the highest value of each element."""
 
 _FLOOR = 1e-3  # of the terms' typical size: near an equilibrium all of them are round-off
+_TINY = 1e-300  # stands for zero in a divisor
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,17 @@ class Inequality:
     """The storage where it must vanish, which may depend on the point that is tried."""
 
 
+class _Trial(NamedTuple):
+    point: dict[str, Vector]
+    excess: float
+    """The change in storage less the supply."""
+
+    size: float
+    """Of the terms that `excess` is made of."""
+
+    least_storage: float
+
+
 def box(name: str, ends: Box) -> tuple[Vector, Vector]:
     try:
         lowest, highest = ends
@@ -69,7 +81,10 @@ def box(name: str, ends: Box) -> tuple[Vector, Vector]:
 
 
 def search(inequality: Inequality, samples: int, seed: int, tolerance: float) -> Verdict:
-    """Try random points, then climb from the worst: a violation may fill little of the box."""
+    """Try random points, then climb from the worst: a violation may fill little of the box.
+
+    A point's score is its excess over the size of its terms. The climb is L-BFGS-B.
+    """
     from scipy.optimize import minimize
 
     if not isinstance(samples, Integral) or samples < 1:
@@ -80,19 +95,19 @@ def search(inequality: Inequality, samples: int, seed: int, tolerance: float) ->
     period = inequality.period
     layout = Layout({name: len(lower) for name, (lower, _) in boxes.items()})
     lower, upper = (np.concatenate(ends) for ends in zip(*boxes.values(), strict=True))
-    tried: list[tuple[dict[str, Vector], float, float, float]] = []
+    tried: list[_Trial] = []
 
     def attempt(shares: Vector) -> tuple[float, float]:
         point = layout.split(lower + shares * (upper - lower))
         before, after, effort, flow = inequality.step(*point.values())
         excess = (after - before) / period - float(effort @ flow)
         size = (abs(after) + abs(before)) / period + float(abs(effort) @ abs(flow))
-        tried.append((point, excess, size, min(before, after)))
+        tried.append(_Trial(point, excess, size, min(before, after)))
         return excess, size
 
     starts = np.random.default_rng(seed).random((samples, layout.size))
     excesses, sizes = np.array([attempt(shares) for shares in starts]).T
-    floor = _FLOOR * float(np.median(sizes)) or 1e-300
+    floor = _FLOOR * float(np.median(sizes)) or _TINY
     scores = excesses / (sizes + floor)
     spread = float(abs(scores).max())
     if scores.max() <= tolerance < spread:
@@ -109,11 +124,19 @@ def search(inequality: Inequality, samples: int, seed: int, tolerance: float) ->
             options={"maxfun": 2 * samples, "eps": 1e-6, "ftol": 1e-14, "gtol": 1e-10},
         )
 
-    point, excess, _, least = min(tried, key=lambda entry: entry[3])
+    return _verdict(inequality, tried, floor, tolerance)
+
+
+def _verdict(
+    inequality: Inequality, tried: list[_Trial], floor: float, tolerance: float
+) -> Verdict:
+    period = inequality.period
+    point, excess, _, least = min(tried, key=lambda trial: trial.least_storage)
     if least < -tolerance * floor * period:
         return Verdict(False, f"The storage is negative: {least:.6g}.", point, excess)
-    point, excess, size, _ = max(tried, key=lambda entry: entry[1] / (entry[2] + floor))
-    if abs(zero := inequality.zero(point)) > tolerance * floor * period / _FLOOR:
+    point, excess, size, _ = max(tried, key=lambda trial: trial.excess / (trial.size + floor))
+    zero = inequality.zero(point)
+    if abs(zero) > tolerance * floor * period / _FLOOR:
         return Verdict(False, f"The storage is {zero:.6g} where it must be 0.", point, excess)
     if excess > tolerance * (size + floor):
         return Verdict(False, f"The storage outgrows the supply by {excess:.6g}.", point, excess)

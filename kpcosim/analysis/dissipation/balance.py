@@ -5,26 +5,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpcosim.analysis.dissipation.samples import Indices, breaking, first_sample, steady
+from kpcosim.analysis.dissipation.samples import breaking, first_sample, steady
 from kpcosim.analysis.dissipation.terms import Terms
 from kpcosim.analysis.figures.inputs import mean_input
 from kpcosim.base.records import Record
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Indices, Matrix, Vector
 from kpcosim.plants.grid import LOADS
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Trajectory
 
 COLUMNS = (
-    *("storage", "storage_rate", "supply", "dissipation", "residual"),
-    *("lyapunov", "lyapunov_rate"),
+    "storage",
+    "storage_rate",
+    "supply",
+    "dissipation",
+    "residual",
+    "lyapunov",
+    "lyapunov_rate",
 )
 
-_CHUNK_VALUES = 1 << 17
-_NOTICEABLE = 1e-9  # of a term's largest value in the run
-_LAST_DIGITS = 64  # that an implicit step may leave wrong
+_CHUNK_VALUES = 1 << 17  # that are worked on at once, so that they stay in the processor's cache
+_NOTICEABLE = 1e-9  # of a term's largest value in the run: less is the solver's tolerance
+_LAST_DIGITS = 64  # units in the last place, that an implicit step may leave wrong
 _AT_REST = 1e-9  # of a signal's size
+
+# A table of more windows than this is thinned to about as many.
 _TABLE_ROWS = 5000
-_TABLE_BINS = 900
+_TABLE_BINS = 900  # each gives up to three rows
 _TABLE_STARTS = 5
 _TABLE_AFTER_A_START = 400
 
@@ -71,7 +78,9 @@ class Balance:
         rise = column["lyapunov_rate"] * self.period
         broken = excess > noise + _NOTICEABLE * max(peak["dissipation"], peak["supply"])
         rising = rise > noise * self.period + _NOTICEABLE * peak["lyapunov"]
-        broken, rising = (found & (not self.at_rest) for found in (broken, rising))
+        if self.at_rest:  # all terms are round-off
+            broken[:] = False
+            rising[:] = False
         comparable = peak["dissipation"] > 0 and not self.at_rest
         return BalanceFigures(
             windows=len(self.rows),
@@ -103,7 +112,8 @@ class Balance:
         for name in ("residual", "dissipation", "lyapunov"):
             size = np.nan_to_num(abs(self.columns[name]))
             peaks = np.flatnonzero(size == np.maximum.reduceat(size, edges)[bins])
-            kept += list(peaks[np.unique(bins[peaks], return_index=True)[1]])
+            _, first_of_bin = np.unique(bins[peaks], return_index=True)
+            kept += list(peaks[first_of_bin])
         chosen = np.unique(np.minimum(kept, len(times) - 1))
         return {name: values[chosen] for name, values in self.columns.items()}
 
@@ -114,44 +124,53 @@ def has_storage(experiment: Experiment) -> bool:
 
 
 def balance(experiment: Experiment, run: Trajectory) -> Balance:
-    """A run's rows must lie on samples. Each three consecutive ones are a window."""
+    """The terms of ΔS = −W + Δuᵀz. S is in W/s, and the others in W/s².
+
+    A run's rows must lie on samples. Each three consecutive ones are a window, and it counts if
+    no load, reference or breaker moves in it.
+    """
     assert experiment.plant.nominal is not None
     clock = experiment.clock
-    terms = Terms(experiment.plant.nominal, experiment.clock.period)
+    period = clock.period
+    timeline = experiment.timeline
+    grid = experiment.plant.grid
+    terms = Terms(experiment.plant.nominal, period)
     signals = {name: run.signal(name) for name in terms.signals}
-    u = mean_input(run)
+    u = _acting_input(experiment, run)
+
     samples = first_sample(clock, run.times)
     whole = np.flatnonzero(samples[2:] - samples[:-2] == 2)
-    rows = whole[steady(experiment.timeline, run.times[whole], 2 * clock.period, clock.slack)]
-    grid = experiment.plant.grid
-    timeline = experiment.timeline
+    rows = whole[steady(timeline, run.times[whole], 2 * period, clock.slack)]
     if grid and grid.switches:
         rows = rows[~breaking(timeline, run.times[rows], grid.breaker_time, clock)]
-        sources = {n: timeline.course(n, run.times, clock.slack).T for n in grid.switches}
-        if "source_voltage" in timeline.moved:
-            u = grid.acting_input({**sources, "u": u.T}).T
 
-    design = experiment.controller
-    stored = np.zeros(len(samples))
+    law_storage = np.zeros(len(samples))
     if len(rows) and has_storage(experiment):
-        names = design.wiring.references
-        references = {n: timeline.course(n, run.times, clock.slack) for n in names}
-        stored = design.storage({**signals, **references, "u": mean_input(run), "time": run.times})
+        law_storage = _law_storage(experiment, run, signals)
 
     def evaluate(k: Indices) -> Matrix:
-        a, b, c = ({name: x[k + age] for name, x in signals.items()} for age in range(3))
-        driven = {n: timeline.course(n, run.times[k], clock.slack) for n in LOADS if grid}
+        """A row for each of COLUMNS, and one of the round-off."""
+        a = {name: x[k] for name, x in signals.items()}
+        b = {name: x[k + 1] for name, x in signals.items()}
+        c = {name: x[k + 2] for name, x in signals.items()}
+        loads = {}
+        if grid:
+            loads = {name: timeline.course(name, run.times[k], clock.slack) for name in LOADS}
+
         S = terms.storage(a, b)
         rate = terms.storage_rate(a, b, c)
-        W = terms.dissipation(a, c, driven)
+        W = terms.dissipation(a, c, loads)
         z = terms.z(a, b, c)
+        supply = ((u[k + 1] - u[k]) * z).sum(axis=1) / period
+        residual = rate + W - supply
+        lyapunov = S + law_storage[k]
+        lyapunov_rate = rate + (law_storage[k + 1] - law_storage[k]) / period
+
         round_off = terms.round_off(a, b, c)
-        supply = ((u[k + 1] - u[k]) * z).sum(axis=1) / clock.period
         if run.names("u_mean"):  # a switching is timed to the clock's last digit, which moves it
-            jitter = 2 * np.spacing(run.times[k + 2]) / clock.period
-            round_off += jitter * (np.maximum(abs(u[k]), 1) * abs(z)).sum(axis=1) / clock.period
-        lyapunov = (S + stored[k], rate + (stored[k + 1] - stored[k]) / clock.period)
-        return np.stack([S, rate, supply, W, rate + W - supply, *lyapunov, round_off])
+            jitter = 2 * np.spacing(run.times[k + 2]) / period
+            round_off += jitter * (np.maximum(abs(u[k]), 1) * abs(z)).sum(axis=1) / period
+        return np.stack([S, rate, supply, W, residual, lyapunov, lyapunov_rate, round_off])
 
     values = np.empty((len(COLUMNS) + 1, len(rows)))
     step = max(1, _CHUNK_VALUES // len(run.columns))
@@ -165,6 +184,28 @@ def balance(experiment: Experiment, run: Trajectory) -> Balance:
         at_rest=len(samples) > 1 and _at_rest(signals),
         period=clock.period,
     )
+
+
+def _acting_input(experiment: Experiment, run: Trajectory) -> Matrix:
+    """As much of u as a source that moves lets act."""
+    u = mean_input(run)
+    grid = experiment.plant.grid
+    timeline = experiment.timeline
+    if not (grid and grid.switches and "source_voltage" in timeline.moved):
+        return u
+    slack = experiment.clock.slack
+    switches = {name: timeline.course(name, run.times, slack).T for name in grid.switches}
+    return np.asarray(grid.acting_input({**switches, "u": u.T}).T)
+
+
+def _law_storage(experiment: Experiment, run: Trajectory, signals: Mapping[str, Matrix]) -> Vector:
+    """The law's part of the Lyapunov function, at each row."""
+    design = experiment.controller
+    references = {
+        name: experiment.timeline.course(name, run.times, experiment.clock.slack)
+        for name in design.wiring.references
+    }
+    return design.storage({**signals, **references, "u": mean_input(run), "time": run.times})
 
 
 def _at_rest(signals: Mapping[str, Matrix]) -> bool:

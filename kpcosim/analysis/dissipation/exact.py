@@ -22,7 +22,7 @@ from kpcosim.solvers.midpoint import DiscreteModel, mapped
 from kpcosim.tracing.methods import Array, Arrays
 from kpcosim.tracing.nests import Nest
 
-_OWN = "law "  # before the names in the law's memory, which may be those of the plant's states
+_OF_LAW = "law "  # before the names in its memory, which may be those of the plant's states
 
 
 @dataclass(frozen=True)
@@ -37,26 +37,33 @@ class ExactLoop:
     outputs: Layout
 
     def slope(self, before: Arrays, after: Arrays, inputs: Arrays) -> Arrays:
+        """Δ of each state over one period. a, b and c are the samples k − 1, k and k + 1."""
+        period = self.law.period
         measured = self.law.implicit_signals
         a = recall(measured, 1, before)
         b = self.observe(before)
         c = self.observe(after)
-        now = {**inputs, **{name: (b[name] + c[name]) / 2 for name in b}, "period": self.law.period}
-        memory = {name.removeprefix(_OWN): x for name, x in before.items() if name.startswith(_OWN)}
-        memory, u = implicit_step(self.law, memory, a, b, c, now)
+        means = {name: (b[name] + c[name]) / 2 for name in b}
+        now = {**inputs, **means, "period": period}
+        memory, u = implicit_step(self.law, _unmarked(before), a, b, c, now)
+
         kept = {**_marked(memory), **remember(measured, 1, b), "u": u}
+        law_slopes = {name: (value - before[name]) / period for name, value in kept.items()}
         end = after if self.rule == "midpoint" else before
-        return {
-            **{name: (value - before[name]) / self.law.period for name, value in kept.items()},
-            **self.plant.slope(before, end, {**inputs, "u": after["u"]}),
-        }
+        return {**law_slopes, **self.plant.slope(before, end, {**inputs, "u": after["u"]})}
 
     def observe(self, state: Arrays) -> Arrays:
         return {**self.plant.observe(state), "u": state["u"]}
 
 
 def _marked(memory: Arrays) -> dict[str, Array]:
-    return {_OWN + name: value for name, value in memory.items()}
+    return {_OF_LAW + name: value for name, value in memory.items()}
+
+
+def _unmarked(state: Arrays) -> dict[str, Array]:
+    """The law's memory."""
+    names = [name for name in state if name.startswith(_OF_LAW)]
+    return {name.removeprefix(_OF_LAW): state[name] for name in names}
 
 
 def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
@@ -71,7 +78,8 @@ def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
     samples = Samples({**experiment.timeline.start, **plant.observe(state)}, period=law.period)
     memory = first_memory(law, samples)
     # One number in the first memory may stand for an array, which a step shows.
-    nest = Nest(memory).widened(implicit_step(law, memory, samples, samples, samples, samples)[0])
+    stepped, _ = implicit_step(law, memory, samples, samples, samples, samples)
+    nest = Nest(memory).widened(stepped)
     memory = nest.unflatten(nest.flatten(memory))
     first = state | remember(law.implicit_signals, 1, samples) | _marked(memory)
     first["u"] = law.output(memory, samples)
@@ -85,7 +93,7 @@ def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
 
 def exact_simulation(experiment: Experiment, *, compiled: bool) -> Simulation:
     """Its rows must lie on samples, and be passed through `with_present_input`."""
-    (model, start) = exact_model(experiment)
+    model, start = exact_model(experiment)
     clock = experiment.clock
     timeline = experiment.timeline
     bounds = output_bounds(experiment, model.outputs, model.outputs.split(*model.observe(start)))

@@ -41,7 +41,7 @@ class Terms:
         return np.asarray(abs(self.model.product(slope, digit)) / self.period**2)
 
     def dissipation(self, a: Signals, c: Signals, loads: Signals) -> Vector:
-        """W"""
+        """W, which the resistances and the loads take from the storage."""
         return np.asarray(self.model.dissipation(self._mean_slope(a, c), a, c, loads))
 
     def z(self, a: Signals, b: Signals, c: Signals) -> Matrix:

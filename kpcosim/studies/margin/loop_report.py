@@ -119,7 +119,7 @@ def _pole_chart(tables: Tables, loads: str) -> Chart:
     poles = tables["poles"]
     turn = np.linspace(0, math.tau, 721)
     outside = np.hypot(poles["real"], poles["imaginary"]) >= 1 + ROUND_OFF
-    marks = [Trace(np.cos(turn), np.sin(turn), width=0.8, colour=GREY)]
+    marks: list[Mark] = [Trace(np.cos(turn), np.sin(turn), width=0.8, colour=GREY)]
     for label, chosen, colour in (("stable", ~outside, BLUE), ("unstable", outside, RED)):
         if chosen.any():
             x = poles["real"][chosen]

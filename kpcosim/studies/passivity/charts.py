@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 
 _RUN_COLOURS = {"sampled": BLUE, "surrogate": ORANGE, "exact": GREEN}
 _CLOSE_UP = 400  # windows
+_LEAST_CLOSE_UP = 10  # windows before a gap, at which the close-up then ends
+_GAP = 3.5  # periods between two windows: an event takes out two, and thinning more
+_MOVING = 1e-9  # of the largest storage: less is the rest before the first event
 _MOST_RESPONSES = 4
 _TIME = Axis("time (s)", link="windows")
 
@@ -84,7 +87,8 @@ def _moving_runs(summary: Passivity, tables: Tables) -> Tables:
         if run.windows > 1 and not run.at_rest and run.largest_storage:
             table = tables[f"dissipation-{name}"]
             storage = table["storage"].to_numpy()
-            runs[name] = table[int((storage > 1e-9 * storage.max()).argmax()) :]
+            first = int((storage > _MOVING * storage.max()).argmax())
+            runs[name] = table[first:]
     return runs
 
 
@@ -98,8 +102,9 @@ def _of_runs(runs: Tables, column: str, prefix: str = "") -> list[Trace]:
 
 def _balance(run: str, table: "DataFrame") -> Chart:
     steps = np.diff(table["time"][:_CLOSE_UP])
-    gaps = np.flatnonzero(steps > 3.5 * steps.min(initial=np.inf))
-    table = table[: gaps[0] + 1 if gaps.size and gaps[0] > 10 else _CLOSE_UP]
+    gaps = np.flatnonzero(steps > _GAP * steps.min(initial=np.inf))
+    count = gaps[0] + 1 if gaps.size and gaps[0] > _LEAST_CLOSE_UP else _CLOSE_UP
+    table = table[:count]
     times = table["time"]
     x = Axis("time (s)", link="balance")
     rates = [
@@ -134,15 +139,16 @@ def _frequency_response(summary: Passivity, table: "DataFrame") -> Chart:
     known = [point for point in summary.linearization.points if point.passive is not None]
     gains: list[Mark] = []
     parts: list[Mark] = [ReferenceLine("y", 0, "solid", colour=BLACK)]
-    for point, colour in zip(
-        sorted(known, key=lambda p: bool(p.passive)), COLOURS[:_MOST_RESPONSES], strict=False
-    ):
+    failing_first = sorted(known, key=lambda point: bool(point.passive))
+    for point, colour in zip(failing_first, COLOURS[:_MOST_RESPONSES], strict=False):
         rows = table[(table["time"] == point.time) & (table["gain"] > 0)]
         f = rows["frequency"]
         label = f"loads at {duration(point.time)}"
         gains.append(Trace(f, rows["gain"], label=label, colour=colour))
         parts.append(Trace(f, rows["real_part"] / rows["gain"], label=label, colour=colour))
-        parts += [Shade("x", a or 0, b or math.inf, colour=colour) for a, b in point.bands]
+        parts += [
+            Shade("x", low or 0, high or math.inf, colour=colour) for low, high in point.bands
+        ]
     caption = (
         "The least eigenvalue of the response's Hermitian part, over its gain: with one input, the "
         "cosine of the phase. The plant is not passive where it is negative, which is shaded."

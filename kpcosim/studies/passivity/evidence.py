@@ -8,7 +8,7 @@ import numpy as np
 
 from kpcosim.analysis.dissipation.balance import balance, has_storage
 from kpcosim.analysis.dissipation.exact import with_present_input
-from kpcosim.analysis.dissipation.samples import Indices, sample_count
+from kpcosim.analysis.dissipation.samples import SampleNumbers, sample_count
 from kpcosim.analysis.dissipation.terms import Terms
 from kpcosim.base.protocols import Progress, no_progress
 from kpcosim.base.signals import Vector
@@ -28,7 +28,7 @@ from kpcosim.studies.passivity.summary import (
 @dataclass
 class Evidence:
     experiment: Experiment
-    samples: Indices
+    samples: SampleNumbers
     """Those that the runs record."""
 
     runs: dict[str, BalancedRun] = field(default_factory=dict)
@@ -54,7 +54,9 @@ class Evidence:
         progress(name, 0.0)
         made = simulation().recording(self.row_times)
         run = made.run(partial(progress, name))
-        self._note(name, with_present_input(run) if name == "exact" else run, made.method)
+        if name == "exact":
+            run = with_present_input(run)
+        self._note(name, run, made.method)
         if run.outcome.interrupted:
             raise KeyboardInterrupt
         return run.outcome.warnings
@@ -101,9 +103,12 @@ class Evidence:
     def summary(self) -> Passivity:
         foreign = self.experiment.plant.foreign
         passive, reason = self._of_linearization() if foreign else self._of_model()
+        strictly_passive = None
+        if not foreign:
+            strictly_passive = self._strict() if passive else passive
         return Passivity(
             passive=passive,
-            strictly_passive=None if foreign else passive and self._strict(),
+            strictly_passive=strictly_passive,
             reason=reason,
             basis="linearization" if foreign else "storage function",
             warnings=self._warnings(),
@@ -188,10 +193,8 @@ def _failure(condition: LoadCondition, linear: bool | None) -> str:
     )
     if at_rest is not None and not resting:
         return f"{text} At every equilibrium it does: the run leaves the region where it holds."
-    if linear is not None:
-        text += (
-            " The linearization is still passive, with another storage function."
-            if linear
-            else " Nor can another: the linearization is not passive."
-        )
-    return text
+    if linear is None:
+        return text
+    if linear:
+        return f"{text} The linearization is still passive, with another storage function."
+    return f"{text} Nor can another: the linearization is not passive."

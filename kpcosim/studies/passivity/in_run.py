@@ -17,8 +17,10 @@ from kpcosim.studies.passivity.linear import linear_passivity
 from kpcosim.studies.passivity.summary import PassivityInRun
 
 _WATCHED = 2000  # samples after the plant begins to move
+_LEAST_WATCHED = 200  # with fewer, a run shows too little to be worth making
+_LEAST_COLUMNS = 16  # a narrower row costs as much
 _MOST_VALUES = 600_000  # recorded, by the compiled loop around our own FMU
-_SLOWER = 20  # how much dearer a sample is in Python, or of a foreign FMU
+_SLOWER = 20  # how much longer a sample takes in Python, or of a third-party FMU
 _MOST_STATES = 40
 _MOST_LOAD_SETS = 3
 
@@ -32,8 +34,9 @@ def for_run(
         sets = load_sets(experiment)
         if len(sets) <= _MOST_LOAD_SETS:
             evidence.add_linearization(*linear_passivity(sets, no_progress, _MOST_STATES))
-    for name in (name for name in ("sampled", "surrogate") if name in simulations):
-        evidence.add_run(name, partial(simulations.__getitem__, name))
+    for name in ("sampled", "surrogate"):
+        if name in simulations:
+            evidence.add_run(name, partial(simulations.__getitem__, name))
     if not evidence.columns:
         return None, {}
     evidence.columns.pop("load-condition", None)  # no figure of this report draws it
@@ -44,16 +47,19 @@ def for_run(
 def _samples(experiment: Experiment, simulations: Mapping[str, Simulation]) -> int:
     """From time 0 until some way past the first motion, if that is within reach."""
     clock = experiment.clock
-    slow = experiment.plant.foreign or not all(each.compiled for each in simulations.values())
+    plant = experiment.plant
     columns = max((len(simulation.loop.columns) for simulation in simulations.values()), default=1)
-    affordable = _MOST_VALUES // max(columns, 16) // (_SLOWER if slow else 1)
+    affordable = _MOST_VALUES // max(columns, _LEAST_COLUMNS)
+    if plant.foreign or not all(each.compiled for each in simulations.values()):
+        affordable //= _SLOWER
+
     change = first_change(experiment.timeline)
-    resting = experiment.plant.grid and not experiment.plant.foreign and experiment.hardware.ideal
-    resting = resting and not experiment.plant.starts_from_zero
-    still = round(change / clock.period) if change < clock.stop_time else 0
-    if not resting and still + _WATCHED // 10 > affordable:
-        still = 0  # the event is out of reach, but the start has motion too
-    wanted = min(still + _WATCHED, sample_count(clock))
-    if min(wanted, still + _WATCHED // 10) <= affordable:
+    before_motion = round(change / clock.period) if change < clock.stop_time else 0
+    is_ideal_grid = plant.grid is not None and not plant.foreign and experiment.hardware.ideal
+    starts_at_rest = is_ideal_grid and not plant.starts_from_zero
+    if not starts_at_rest and before_motion + _LEAST_WATCHED > affordable:
+        before_motion = 0  # the event is out of reach, but the start has motion too
+    wanted = min(before_motion + _WATCHED, sample_count(clock))
+    if min(wanted, before_motion + _LEAST_WATCHED) <= affordable:
         return min(wanted, affordable)
     return 3 if passivity_loads.applies(experiment) else 0  # the equilibria can still be tried

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kpcosim.analysis.linear.linearization import OperatingPoint
 from kpcosim.analysis.linear.load_sets import LoadSet
@@ -26,13 +27,22 @@ from kpcosim.studies.passivity.frequency import (
 )
 from kpcosim.studies.passivity.summary import LinearPassivity, PointPassivity
 
+# The relative error of a Jacobian's entry: from the FMU's derivatives, and from finite differences.
 _EXACT_ACCURACY = 1e-11
 _DIFFERENCE_ACCURACY = 1e-6
 _MOST_LISTED = 20
+_MOST_BANDS_NAMED = 3
 _COLUMNS = ("time", "frequency", "gain", "real_part")
-_MOST_INPUTS = 16
+
+# For a response that is simulated.
+_MOST_INPUTS = 16  # each needs a run
 _LEAST_ROWS = 1000
-_NOISE = 0.03  # of the largest gain, or of the largest response
+_NOISE = (
+    0.03  # of the largest gain, or of the largest response: what a switched plant's ripple adds
+)
+_TAPERED_PARTS = 5  # the last of so many parts of the record fades out
+_TRUSTED_PARTS = 5  # the first of so many parts of the spectrum has ten rows or more to a cycle
+_PLOTTED_FREQUENCIES = 400
 
 _Rows = list[tuple[float, float, float]]
 """The frequency in Hz, the gain and the least real part at each point of a response."""
@@ -60,12 +70,17 @@ def linear_passivity(
         rows += [(loads.time, *row) for row in found]
 
     verdicts = {point.passive for point in points}
+    passive: bool | None = False not in verdicts
+    if passive and None in verdicts:
+        passive = None
     summary = LinearPassivity(
-        passive=False if False in verdicts else None if None in verdicts else True,
+        passive=passive,
         output=sets[0].experiment.plant.port.passive_output,
         points=points,
     )
-    return summary, dict(zip(_COLUMNS, np.array(rows).T, strict=True)) if rows else {}
+    if not rows:
+        return summary, {}
+    return summary, dict(zip(_COLUMNS, np.array(rows).T, strict=True))
 
 
 def _under(
@@ -74,18 +89,20 @@ def _under(
     point = loads.loop().point
     if point.plant.order > most_states:
         raise NoEquilibrium("it has too many states to try here; run 'kpcosim check'")
-    if doubt := plant_doubt(loads):
-        judged, rows = _simulated(loads, doubt)
+    if why_simulated := plant_doubt(loads):
+        judged, rows = _simulated(loads, why_simulated)
         judged.method = "simulation"
         return judged, rows
     plant = _passive_port(point, loads.experiment.plant.port)
-    judged = judge(plant, found := response(plant, progress))
+    found = response(plant, progress)
+    judged = judge(plant, found)
     judged.method = point.method
     judged.timed = point.timed
     return judged, [(p.frequency / math.tau, p.gain, p.real_part) for p in found.probes]
 
 
 def judge(plant: LinearPlant, found: Response) -> PointPassivity:
+    """Positive real: no unstable pole, no negative real part, and no active pole on the axis."""
     shown, hidden = unstable_poles(plant)
     bands = [
         [low / math.tau, high / math.tau if high < math.inf else None] for low, high in found.bands
@@ -94,8 +111,9 @@ def judge(plant: LinearPlant, found: Response) -> PointPassivity:
     if shown.size:
         faults.append(f"it is unstable, with a mode that grows at {shown.real.max():.4g} 1/s")
     if bands:
-        more = f" and in {len(bands) - 3} more bands" * (len(bands) > 3)
-        where = " and ".join(_band(*band) for band in bands[:3]) + more
+        where = " and ".join(_band(*band) for band in bands[:_MOST_BANDS_NAMED])
+        if len(bands) > _MOST_BANDS_NAMED:
+            where += f" and in {len(bands) - _MOST_BANDS_NAMED} more bands"
         faults.append(f"its response has a negative real part {where}")
     if not faults and has_active_marginal_pole(plant, found):
         faults.append("it has a pole on the imaginary axis that is repeated or of the wrong sign")
@@ -127,35 +145,20 @@ def _passive_port(point: OperatingPoint, port: Port) -> LinearPlant:
     return LinearPlant(A, B, rows(C), rows(D), accuracy).balanced()
 
 
-def _simulated(loads: LoadSet, doubt: str) -> tuple[PointPassivity, _Rows]:
+def _simulated(loads: LoadSet, why_simulated: str) -> tuple[PointPassivity, _Rows]:
     """From step responses, where the FMU's derivatives do not tell them."""
-    point = loads.loop().point
-    experiment = loads.experiment
-    steps = small_step(point.rest.u)
-    end = horizon(loads)
-    if len(steps) > _MOST_INPUTS:
-        reason = f"{doubt}, and it has too many inputs to simulate a step of each"
+    if len(loads.loop().point.rest.u) > _MOST_INPUTS:
+        reason = f"{why_simulated}, and it has too many inputs to simulate a step of each"
         return PointPassivity(passive=None, reason=reason), []
-    times = np.linspace(0, end, max(round(end / experiment.clock.period), _LEAST_ROWS) + 1)
-    rest = point.outputs.split(point.y[:, None])
-    columns = []
-    for step in np.diag(steps):
-        outputs = point.outputs.split(step_response(loads, step, times[1:]).T / step.sum())
-        columns.append(experiment.plant.port.z(rest, outputs))
-    responses = np.transpose(columns)  # by time, output and input
-    last = np.array_split(responses, 10)[-2:]
-    size = abs(responses).max()
-    if not size or abs(last[1].mean(axis=0) - last[0].mean(axis=0)).max() > _NOISE * size / 10:
-        reason = f"{doubt}, and its simulated response to a step does not come to rest"
+    end = horizon(loads)
+    row_count = max(round(end / loads.experiment.clock.period), _LEAST_ROWS)
+    times = np.linspace(0, end, row_count + 1)
+    responses = _step_responses(loads, times[1:])
+    if not _comes_to_rest(responses):
+        reason = f"{why_simulated}, and its simulated response to a step does not come to rest"
         return PointPassivity(passive=None, reason=reason), []
 
-    # The taper keeps ripple at the end of the record from spreading over all frequencies.
-    taper = np.sin(np.pi / 2 * np.minimum(5 * (1 - times[1:] / end), 1)) ** 2
-    pulses = np.diff(responses, axis=0, prepend=0.0) * taper[:, None, None]
-    frequencies = np.fft.rfftfreq(2 * len(pulses), times[1])[1 : len(pulses) // 5]
-    G = np.fft.rfft(pulses, 2 * len(pulses), axis=0)[1 : len(pulses) // 5]
-    lag = math.pi * frequencies * times[1]  # each difference stands for the middle of its interval
-    G *= (np.cos(lag) - 1j * np.sin(lag))[:, None, None]
+    frequencies, G = _spectrum(times, responses)
     gains = np.linalg.norm(G, 2, axis=(1, 2))
     real = np.linalg.eigvalsh((G + G.conj().swapaxes(1, 2)) / 2)[:, 0]
     first, after = stretches(real < -_NOISE * gains.max()).T
@@ -164,9 +167,46 @@ def _simulated(loads: LoadSet, doubt: str) -> tuple[PointPassivity, _Rows]:
         found = f"a negative real part from {bands[0, 0]:.3g} to {bands[0, 1]:.3g} Hz"
     else:
         found = f"no negative real part up to {frequencies[-1]:.3g} Hz"
-    reason = f"its response has {found}. This goes by simulation, because {doubt}"
+    reason = f"its response has {found}. This goes by simulation, because {why_simulated}"
     judged = PointPassivity(
         passive=not len(bands), reason=reason, bands=bands[:_MOST_LISTED].tolist()
     )
-    shown = np.unique(np.geomspace(1, len(real), 400).astype(int)) - 1
+    shown = np.unique(np.geomspace(1, len(real), _PLOTTED_FREQUENCIES).astype(int)) - 1
     return judged, list(zip(frequencies[shown], gains[shown], real[shown], strict=True))
+
+
+def _step_responses(loads: LoadSet, times: Vector) -> Matrix:
+    """Of the passive output to a small step of each input, per unit: by time, output and input."""
+    point = loads.loop().point
+    rest = point.outputs.split(point.y[:, None])
+    columns = []
+    for step in np.diag(small_step(point.rest.u)):
+        outputs = point.outputs.split(step_response(loads, step, times).T / step.sum())
+        columns.append(loads.experiment.plant.port.z(rest, outputs))
+    return np.transpose(columns)
+
+
+def _comes_to_rest(responses: Matrix) -> bool:
+    """Whether the means of the last two tenths agree, to a tenth of the noise."""
+    before, last = np.array_split(responses, 10)[-2:]
+    drift = abs(last.mean(axis=0) - before.mean(axis=0)).max()
+    size = abs(responses).max()
+    return bool(size and drift <= _NOISE * size / 10)
+
+
+def _spectrum(times: Vector, responses: Matrix) -> tuple[Vector, NDArray[np.complex128]]:
+    """Frequencies in Hz, and G there: the Fourier transform of the step responses' differences.
+
+    `times` are even, and have a 0 before those of the responses.
+    """
+    interval = times[1]
+    # The taper keeps ripple at the end of the record from spreading over all frequencies.
+    remaining = np.minimum(_TAPERED_PARTS * (1 - times[1:] / times[-1]), 1)
+    taper = np.sin(np.pi / 2 * remaining) ** 2
+    pulses = np.diff(responses, axis=0, prepend=0.0) * taper[:, None, None]
+    trusted = slice(1, len(pulses) // _TRUSTED_PARTS)
+    frequencies = np.fft.rfftfreq(2 * len(pulses), interval)[trusted]
+    G = np.fft.rfft(pulses, 2 * len(pulses), axis=0)[trusted]
+    lag = math.pi * frequencies * interval  # each difference stands for the middle of its interval
+    G *= (np.cos(lag) - 1j * np.sin(lag))[:, None, None]
+    return np.asarray(frequencies, dtype=float), G

@@ -6,7 +6,7 @@ import numpy as np
 
 from kpcosim.analysis.dissipation.samples import spread
 from kpcosim.analysis.linear.load_times import load_times
-from kpcosim.base.signals import Matrix, Vector, stretches
+from kpcosim.base.signals import Matrix, Role, Vector, signals_with, stretches
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.grid import LOADS
 from kpcosim.simulation.experiment import Experiment
@@ -25,9 +25,8 @@ def applies(experiment: Experiment) -> bool:
     """To a buck grid, and to a boost grid with power loads. The paper's has none."""
     if not experiment.plant.grid:
         return False
-    tracks = (t for (name, _), t in experiment.timeline.tracks.items() if name == "load_power")
-    powered = experiment.timeline.start["load_power"].any() or any(t.values.any() for t in tracks)
-    return experiment.plant.port.is_linear or bool(powered)
+    lowest, highest = experiment.timeline.extremes("load_power")
+    return experiment.plant.port.is_linear or bool(lowest.any() or highest.any())
 
 
 def load_condition(
@@ -35,13 +34,13 @@ def load_condition(
 ) -> tuple[LoadCondition, dict[str, Vector]]:
     """At each row of a run, and at the equilibria, which the run may not have reached."""
     times = run.times
-    margins = _margins(experiment, times, run.signal("V"))
+    margins = _margins(experiment, times, run.signal(_voltage(experiment)))
     row, node = np.unravel_index(margins.argmin(), margins.shape)
     failing = np.flatnonzero(margins.min(axis=0) <= 0)
-    failures = sorted(
-        (failure for i in failing for failure in _failures(times, margins[:, i], int(i))),
-        key=lambda failure: (failure.start, failure.node),
-    )
+    failures = []
+    for i in failing:
+        failures += _failures(times, margins[:, i], int(i))
+    failures.sort(key=lambda failure: (failure.start, failure.node))
     at_rest = _at_equilibria(experiment)
     summary = LoadCondition(
         run=name,
@@ -59,14 +58,22 @@ def load_condition(
     return summary, {"time": times[rows], **table}
 
 
+def _voltage(experiment: Experiment) -> str:
+    assert experiment.plant.grid is not None
+    (name,) = signals_with(Role.VOLTAGE, experiment.plant.grid.outputs)
+    return name
+
+
 def _margins(experiment: Experiment, times: Vector, V: Matrix) -> Array:
-    """A node without a supply has no condition to meet."""
+    """G − P/V² in S, a row for each time. A node without a supply has no condition to meet."""
     grid = experiment.plant.grid
     slack = experiment.clock.slack
     assert grid is not None
     loads = {name: experiment.timeline.course(name, times, slack) for name in LOADS}
     margins = grid.net_conductance(loads, V, V)
-    return np.where(supply_at(experiment, times)[0], margins, np.maximum(margins.max(), _TINY))
+    supplied, _ = supply_at(experiment, times)
+    never_least = np.maximum(margins.max(), _TINY)
+    return np.where(supplied, margins, never_least)
 
 
 def _failures(times: Vector, margin: Vector, node: int) -> list[LoadFailure]:
@@ -86,7 +93,8 @@ def _at_equilibria(experiment: Experiment) -> LeastConductance | None:
     places = []
     for time in load_times(experiment):
         with suppress(NoEquilibrium):
-            V = experiment.controller.rest(experiment.timeline.at(time))["V"]
+            rest = experiment.controller.rest(experiment.timeline.at(time))
+            V = rest[_voltage(experiment)]
             (margins,) = _margins(experiment, np.array([time]), V)
             node = int(margins.argmin()) + 1
             places.append(LeastConductance(least=margins.min(), node=node, time=time))

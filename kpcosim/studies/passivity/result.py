@@ -36,7 +36,8 @@ class CheckResult(Result):
     def answer(self) -> Iterator[Statement]:
         summary = self.record
         if summary.passive:
-            text = f"The plant is {'strictly ' * bool(summary.strictly_passive)}Krasovskii passive."
+            kind = "strictly Krasovskii" if summary.strictly_passive else "Krasovskii"
+            text = f"The plant is {kind} passive."
             yield Statement(f"{text} {summary.reason}", "passive", "good")
         elif summary.passive is None:
             text = "It cannot be told whether the plant is Krasovskii passive."
@@ -132,35 +133,34 @@ def _load_condition(condition: LoadCondition) -> TextTable:
         f"least in the {condition.run} run": (condition.along_run, "at"),
         "least at an equilibrium": (condition.at_equilibria, "under the loads from"),
     }
-    rows = [
-        [label, f"{quantity(p.least, 'S')} at node {p.node}, {when} {duration(p.time)}"]
-        for label, (p, when) in places.items()
-        if p
-    ]
-    failures = condition.failures
-    rows += [
-        [
-            f"fails at node {f.node}",
-            f"from {f.start:.6g} s to {f.end:.6g} s, down to {quantity(f.least, 'S')}",
-        ]
-        for f in failures[:_MOST_ROWS]
-    ]
-    notes = ["It fails at further times; the summary lists more."] * (len(failures) > _MOST_ROWS)
+    rows = []
+    for label, (place, when) in places.items():
+        if place:
+            least = quantity(place.least, "S")
+            rows.append([label, f"{least} at node {place.node}, {when} {duration(place.time)}"])
+    for failure in condition.failures[:_MOST_ROWS]:
+        span = f"from {failure.start:.6g} s to {failure.end:.6g} s"
+        least = quantity(failure.least, "S")
+        rows.append([f"fails at node {failure.node}", f"{span}, down to {least}"])
+    notes = []
+    if len(condition.failures) > _MOST_ROWS:
+        notes.append("It fails at further times; the summary lists more.")
     return TextTable("Load condition G − P/V² > 0", [], rows, notes)
 
 
 def _linearization(linear: LinearPassivity) -> TextTable:
     points = linear.points
     shown = sorted(points, key=lambda point: point.passive is True)[:_MOST_ROWS]
-    words = {True: "passive", False: "not passive: ", None: "unknown: "}
-    rows = [
-        [
-            f"loads at {duration(p.time)}",
-            words[p.passive] + ": " * bool(p.passive and p.reason) + p.reason,
-        ]
-        for p in sorted(shown, key=lambda point: point.time)
-    ]
-    notes = [f"The summary has all {len(points)} sets of loads."] * (len(points) > len(shown))
+    words = {True: "passive", False: "not passive", None: "unknown"}
+    rows = []
+    for point in sorted(shown, key=lambda point: point.time):
+        text = words[point.passive]
+        if point.reason:
+            text += f": {point.reason}"
+        rows.append([f"loads at {duration(point.time)}", text])
+    notes = []
+    if len(points) > len(shown):
+        notes.append(f"The summary has all {len(points)} sets of loads.")
     if any(point.exact_bands is False for point in points):
         notes.append(
             "The plant is large, so only a grid was searched, which can miss a narrow band."

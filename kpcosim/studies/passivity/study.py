@@ -23,7 +23,7 @@ from kpcosim.studies.passivity.summary import CheckSummary
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity, overall_status, stated_scenario
 
-_MOST_OWN_STATES = 60  # beyond these, the nominal model's storage function is proof enough
+_MOST_NOMINAL_STATES = 60  # beyond these, the model's storage function is proof enough
 
 
 def check(
@@ -104,12 +104,15 @@ def _columns(experiment: Experiment) -> int:
     """At least as many as any of the runs records in a row."""
     plant = experiment.plant
     outputs = max(plant.outputs.size, plant.nominal.outputs.size if plant.nominal else 0)
-    return 1 + (outputs + plant.inputs.sizes["u"]) * (1 if experiment.hardware.ideal else 3)
+    signals = outputs + plant.inputs.sizes["u"]
+    # Hardware adds what is measured, what is commanded, and the mean.
+    copies = 1 if experiment.hardware.ideal else 3
+    return 1 + copies * signals
 
 
 def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iterator[str]:
     """Gives its warnings as it goes, as `_run` does."""
-    if experiment.plant.foreign or experiment.plant.outputs.size <= _MOST_OWN_STATES:
+    if experiment.plant.foreign or experiment.plant.outputs.size <= _MOST_NOMINAL_STATES:
         sets = load_sets(experiment)
         evidence.add_linearization(*linear_passivity(sets, progress))
         yield from fmu_warnings(sets)
@@ -122,5 +125,5 @@ def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iter
     makers: dict[str, Callable[[Experiment], Simulation]]
     makers = {"sampled": runs.sampled, "surrogate": runs.surrogate, "exact": exact}
     for name, make in makers.items():
-        said = evidence.add_run(name, partial(make, experiment), progress)
-        yield from (f"In the {name} run: {text}" for text in said)
+        run_warnings = evidence.add_run(name, partial(make, experiment), progress)
+        yield from (f"In the {name} run: {text}" for text in run_warnings)
