@@ -57,7 +57,7 @@ class Inequality:
     """The storage where it must vanish, which may depend on the point that is tried."""
 
 
-class _Trial(NamedTuple):
+class _TriedPoint(NamedTuple):
     point: dict[str, Vector]
     excess: float
     """The change in storage less the supply."""
@@ -95,14 +95,14 @@ def search(inequality: Inequality, samples: int, seed: int, tolerance: float) ->
     period = inequality.period
     layout = Layout({name: len(lower) for name, (lower, _) in boxes.items()})
     lower, upper = (np.concatenate(ends) for ends in zip(*boxes.values(), strict=True))
-    tried: list[_Trial] = []
+    tried: list[_TriedPoint] = []
 
     def attempt(shares: Vector) -> tuple[float, float]:
         point = layout.split(lower + shares * (upper - lower))
         before, after, effort, flow = inequality.step(*point.values())
         excess = (after - before) / period - float(effort @ flow)
         size = (abs(after) + abs(before)) / period + float(abs(effort) @ abs(flow))
-        tried.append(_Trial(point, excess, size, min(before, after)))
+        tried.append(_TriedPoint(point, excess, size, min(before, after)))
         return excess, size
 
     starts = np.random.default_rng(seed).random((samples, layout.size))
@@ -128,7 +128,7 @@ def search(inequality: Inequality, samples: int, seed: int, tolerance: float) ->
 
 
 def _verdict(
-    inequality: Inequality, tried: list[_Trial], floor: float, tolerance: float
+    inequality: Inequality, tried: list[_TriedPoint], floor: float, tolerance: float
 ) -> Verdict:
     period = inequality.period
     point, excess, _, least = min(tried, key=lambda trial: trial.least_storage)
