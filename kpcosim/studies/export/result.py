@@ -20,7 +20,12 @@ from kpcosim.report.result import Result
 from kpcosim.report.summary import Summary
 from kpcosim.simulation.outcome import Status
 from kpcosim.studies.provenance import StatedScenario
-from kpcosim.studies.wording import requirement_statements, requirement_tables, verdict_statement
+from kpcosim.studies.wording import (
+    requirement_statements,
+    requirement_tables,
+    verdict_statement,
+    worst_first,
+)
 
 _PURPOSES = {
     "replay.c": "feeds the vectors to the controller; its first lines say how to build it",
@@ -103,9 +108,10 @@ class ExportResult(Result):
         return all_met(self.record.requirements)
 
     def answer(self) -> Iterator[Statement]:
+        verdict = []
         if stability := self.record.stability:
-            yield verdict_statement(stability, self.record.scenario.sampling.period)
-        yield from requirement_statements(self.record.requirements)
+            verdict.append(verdict_statement(stability, self.record.scenario.sampling.period))
+        yield from worst_first([verdict, requirement_statements(self.record.requirements)])
         yield _fidelity(self.record)
 
     def text_tables(self) -> Iterator[TextTable]:
