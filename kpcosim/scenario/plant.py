@@ -1,5 +1,6 @@
 """The plant of `[grid]`, `[port_hamiltonian]` and `[plant]`."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from kpcosim.backends.choice import BuiltFmu
 from kpcosim.base import limits
 from kpcosim.base.keys import check_definite, matrix, vector
-from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.signals import Layout, Matrix, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.plants.fmu import FmuPlant
@@ -19,50 +20,94 @@ from kpcosim.plants.ports import Converters, Port
 from kpcosim.scenario.grid import first_inputs, switched_grid
 from kpcosim.scenario.schema import PortHamiltonianTable, ScenarioFile
 
+_NOTHING_TO_CONTROL = "maps no output to control. Map y, or I and V."
+_SYMMETRY_TOLERANCE = 1e-12  # of the largest entry: a computed matrix has round-off
 
-def plant_model(
-    tables: ScenarioFile, built: BuiltFmu | None
-) -> tuple[PlantModel, dict[str, Vector]]:
+Signals = dict[str, Vector]
+
+
+def plant_model(tables: ScenarioFile, built: BuiltFmu | None) -> tuple[PlantModel, Signals]:
     """With the first value of each input. A grid has all its switches, until it is `fitted`."""
     table = tables.plant
     table.check()
     model, stated = _nominal(tables)
-    stated_kind = tables.controller.converter
-    kinds = {kind.name for kind in model.converters.kinds} if isinstance(model, Grid) else set()
-    if model and stated_kind and kinds != {stated_kind}:
-        raise KeyProblem("controller.converter", "contradicts the nominal model. Remove it.")
-    start = model.inputs.split(np.zeros(model.inputs.size)) if model else {}
-    if isinstance(model, Grid):
-        start |= {name: np.ones(len(start[name])) for name in BREAKERS if name in start}
-    if model and not table.foreign:
-        plant = PlantModel(table, model.port, model.inputs, model.outputs, model, None, built)
-        return plant, start | stated
+    if model:
+        _check_converter(tables.controller.converter, model)
+    if table.foreign:
+        return _foreign_plant(tables, model, stated, built)
+    assert model is not None
+    plant = PlantModel(table, model.port, model.inputs, model.outputs, model, None, built)
+    return plant, _default_inputs(model) | stated
 
-    kind = None if model else _assumed_converter(tables)
-    unit = model.port.input_unit if model else kind.input_unit if kind else None
-    fmu = FmuPlant.foreign(table, unit, built)
+
+def _foreign_plant(
+    tables: ScenarioFile, model: NominalModel | None, stated: Signals, built: BuiltFmu | None
+) -> tuple[PlantModel, Signals]:
+    """A user's FMU or Modelica, beside the nominal model if the scenario has one."""
+    converter = None
+    input_unit = None
+    defaults: Signals = {}
+    if model:
+        input_unit = model.port.input_unit
+        defaults = _default_inputs(model)
+    elif converter := _assumed_converter(tables):
+        input_unit = converter.input_unit
+    fmu = FmuPlant.foreign(tables.plant, input_unit, built)
     inputs = fmu.binding.inputs
     outputs = fmu.binding.outputs
     if isinstance(model, Grid):
-        if any(inputs.sizes.get(n, len(start[n])) != len(start[n]) for n in model.switches) or (
-            outputs.keys() & model.switches
-        ):  # the FMU means something else by that name
-            start = {name: x for name, x in start.items() if name not in model.switches}
-            stated = {name: x for name, x in stated.items() if name not in model.switches}
+        if _redefines_a_switch(inputs, outputs, model):
+            defaults = _without(defaults, model.switches)
+            stated = _without(stated, model.switches)
             model = replace(model, switches=())
         if "source_voltage" in inputs:  # the FMU's own start value holds
-            stated.pop("source_voltage", None)
+            stated = _without(stated, ["source_voltage"])
     _check_signals(inputs, outputs, model)
-    size = inputs.sizes["u"]
     if not outputs:
-        raise KeyProblem("plant.signals", "maps no output to control. Map y, or I and V.")
-    watched = next(name for name in ("y", "V", *outputs) if name in outputs)
-    port = model.port if model else Port(size, y=watched)
-    if kind:
+        raise KeyProblem("plant.signals", _NOTHING_TO_CONTROL)
+    port = model.port if model else _port(tables, converter, inputs.sizes["u"], outputs)
+    start = defaults | inputs.split(fmu.binding.start_inputs.copy()) | stated
+    return PlantModel(tables.plant, port, inputs, outputs, model, fmu), start
+
+
+def _check_converter(stated: str | None, model: NominalModel) -> None:
+    if not stated:
+        return
+    if isinstance(model, Grid) and {kind.name for kind in model.converters.kinds} == {stated}:
+        return
+    raise KeyProblem("controller.converter", "contradicts the nominal model. Remove it.")
+
+
+def _default_inputs(model: NominalModel) -> Signals:
+    """Zero, but for the breakers, which are closed."""
+    inputs = model.inputs.split(np.zeros(model.inputs.size))
+    if isinstance(model, Grid):
+        for name in inputs.keys() & BREAKERS:
+            inputs[name] = np.ones(len(inputs[name]))
+    return inputs
+
+
+def _redefines_a_switch(inputs: Layout, outputs: Layout, grid: Grid) -> bool:
+    """Whether the FMU means something else by a switch's name: an output, or another size."""
+    for name in grid.switches:
+        if name in outputs:
+            return True
+        if name in inputs and inputs.sizes[name] != grid.inputs.sizes[name]:
+            return True
+    return False
+
+
+def _without(signals: Signals, names: Collection[str]) -> Signals:
+    return {name: values for name, values in signals.items() if name not in names}
+
+
+def _port(tables: ScenarioFile, converter: Converter | None, size: int, outputs: Layout) -> Port:
+    """Of a plant with `size` inputs u and no nominal model."""
+    if converter:
         sources = tables.controller.vector("source_voltage", size, np.nan)
-        port = Converters(size, (kind,) * size, sources, np.zeros(size))
-    start |= inputs.split(fmu.binding.start_inputs.copy())
-    return PlantModel(table, port, inputs, outputs, model, fmu), start | stated
+        return Converters(size, (converter,) * size, sources, np.zeros(size))
+    controlled = next(name for name in ("y", "V", *outputs) if name in outputs)
+    return Port(size, y=controlled)
 
 
 def _assumed_converter(tables: ScenarioFile) -> Converter | None:
@@ -72,18 +117,19 @@ def _assumed_converter(tables: ScenarioFile) -> Converter | None:
     if table.converter or "y" in signals or not table.knows_its_signals:
         return CONVERTERS.get(table.converter or "")
     if "I" not in signals:
-        raise KeyProblem("plant.signals", "maps no output to control. Map y, or I and V.")
+        raise KeyProblem("plant.signals", _NOTHING_TO_CONTROL)
     return CONVERTERS.get(table.assumed_converter or "")
 
 
 def _check_signals(inputs: Layout, outputs: Layout, model: NominalModel | None) -> None:
-    nominal_inputs, nominal_outputs = (model.inputs, model.outputs) if model else (Layout({}),) * 2
-    for names, wrong, kind in (
-        ((*LOADS, *nominal_inputs), outputs, "inputs"),
-        (("I", "V", "I_line", "y", *nominal_outputs), inputs, "outputs"),
-    ):
-        for name in wrong.keys() & set(names):
-            raise KeyProblem(f"plant.signals.{name}", f"must name {kind} of the FMU. Write those.")
+    nominal_inputs = model.inputs if model else Layout({})
+    nominal_outputs = model.outputs if model else Layout({})
+    for name in (*LOADS, *nominal_inputs):
+        if name in outputs:
+            raise KeyProblem(f"plant.signals.{name}", "must name inputs of the FMU. Write those.")
+    for name in ("I", "V", "I_line", "y", *nominal_outputs):
+        if name in inputs:
+            raise KeyProblem(f"plant.signals.{name}", "must name outputs of the FMU. Write those.")
     expected = (nominal_inputs + nominal_outputs).sizes
     for name, size in (inputs + outputs).sizes.items():
         if expected.get(name, size) != size:
@@ -94,7 +140,7 @@ def _check_signals(inputs: Layout, outputs: Layout, model: NominalModel | None) 
             )
 
 
-def _nominal(tables: ScenarioFile) -> tuple[NominalModel | None, dict[str, Vector]]:
+def _nominal(tables: ScenarioFile) -> tuple[NominalModel | None, Signals]:
     """With the first loads, or the first disturbance, as far as the file states them."""
     grid = tables.grid
     linear = tables.port_hamiltonian
@@ -104,9 +150,9 @@ def _nominal(tables: ScenarioFile) -> tuple[NominalModel | None, dict[str, Vecto
         return switched_grid(tables), first_inputs(tables)
     if linear:
         model = _port_hamiltonian(linear)
-        d = linear.d
-        size = len(model.J)
-        return model, {} if d is None else {"d": vector("port_hamiltonian.d", d, size, "state")}
+        if linear.d is None:
+            return model, {}
+        return model, {"d": vector("port_hamiltonian.d", linear.d, len(model.J), "state")}
     if not tables.plant.foreign:
         raise KeyProblem(
             "grid",
@@ -128,12 +174,14 @@ def _port_hamiltonian(table: PortHamiltonianTable) -> PortHamiltonian:
         matrix(f"port_hamiltonian.{name}", getattr(table, name), len(B), "row of B")
         for name in "JRH"
     )
-    for name, value, sign in (("J", J, -1), ("R", R, 1), ("H", H, 1)):
-        if abs(value - sign * value.T).max() > 1e-12 * abs(value).max():
-            wanted = "equal to its transpose" if sign > 0 else "equal to minus its transpose"
-            raise KeyProblem(f"port_hamiltonian.{name}", f"must be {wanted}. Write it so.")
-        if sign > 0:
-            check_definite(f"port_hamiltonian.{name}", value, strictly=False)
-    return PortHamiltonian(
-        J, R, H, B, vector("port_hamiltonian.start", table.start, len(B), "state")
-    )
+    _check_symmetry("J", J, -J.T, "minus its transpose")
+    for name, value in (("R", R), ("H", H)):
+        _check_symmetry(name, value, value.T, "its transpose")
+        check_definite(f"port_hamiltonian.{name}", value, strictly=False)
+    start = vector("port_hamiltonian.start", table.start, len(B), "state")
+    return PortHamiltonian(J, R, H, B, start)
+
+
+def _check_symmetry(name: str, value: Matrix, mirrored: Matrix, wanted: str) -> None:
+    if abs(value - mirrored).max() > _SYMMETRY_TOLERANCE * abs(value).max():
+        raise KeyProblem(f"port_hamiltonian.{name}", f"must be equal to {wanted}. Write it so.")
