@@ -12,6 +12,7 @@ from kpcosim.scenario.profiles.locating import (
     begins_with_values,
     columns_of_numbers,
     first_row,
+    is_headed_by_prose,
     sheet_by_name,
     sheet_by_place,
 )
@@ -53,7 +54,7 @@ def find_sheet(table: ProfileTable, page: Page, drivable: Layout) -> Sheet | Non
     if stepped or isinstance(keys[0], int):
         keys = keys + (read or list(channels_by_name(drivable)))
     sheet = _sheet_with(keys, page, least=1 if stepped else 2)
-    if clock or stepped or (sheet and _has_rows(sheet)):
+    if clock or stepped or (sheet and _has_rows(sheet) and not is_headed_by_prose(sheet)):
         return sheet
 
     other = _sheet_with([*_OTHER_TIME_NAMES, *_AXIS_NAMES], page, least=2)

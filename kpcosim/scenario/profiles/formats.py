@@ -36,7 +36,7 @@ def read_pages(path: Path | None, table: ProfileTable) -> dict[str, Page]:
         return {name: pages[name] for name in choose(list(pages))}
     if table.sheet is not None:
         raise InputError(f"{path or 'the table'}: is no workbook, and has no sheets. Remove sheet.")
-    if any(line.count('"') % 2 for line in lines):
+    if '"' in text and any(line.count('"') % 2 for line in lines):
         lines = _with_wrapped_cells_joined(lines)
     page = instrument_page(lines, table.time_column) or Page(lines)
     return {"": replace(page, delimiter=page.delimiter or table.delimiter)}

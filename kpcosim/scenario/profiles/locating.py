@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
 
-from kpcosim.scenario.profiles.headers import header_unit, scale, split_unit
+from kpcosim.scenario.profiles.headers import header_unit, is_scaled, scale, split_unit
 from kpcosim.scenario.profiles.sheet import (
     COMMENT,
     HEAD_LINES,
@@ -28,12 +28,15 @@ _MOST_DESCRIBING_ROWS = 3  # under the names: units, and such as Campbell's "Avg
 _TIME_FORM = re.compile(r"TS|UTC|(?=.*[-:./])[hmsdyfz0:./ -]+", re.IGNORECASE)
 _NO_UNIT = re.compile(r"values?|time|TS|RN|no\.?", re.IGNORECASE)
 _MISSING = re.compile(r"|#.*|[-+]?(nan|n/?a|inf|infinity|∞|null|none|over|-+)", re.IGNORECASE)
+_WORD_AND_NUMBER = re.compile(r"([a-z.]+ |[<>~≈=] ?)[-+]?\d+([.,]\d+)?")  # as `about 0.5`
+_DATE_OR_CLOCK = re.compile(r"^\d+(?:[-./]\d+[-./]|:)\d")
 _TWO_NUMBERS = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?\s+[-+.\d]", re.IGNORECASE)
 
 
 def sheet_by_name(page: Page, is_key: Callable[[str], bool], least: int) -> Sheet | None:
     """The header is the first line with `least` names, a key among them, and a value under it."""
     fallback = None
+    setting = None
     for number, line in enumerate(page.lines[:HEAD_LINES], 1):
         for delimiter in sorted(
             _delimiters(page), key=lambda mark: mark not in line or mark == " "
@@ -44,13 +47,17 @@ def sheet_by_name(page: Page, is_key: Callable[[str], bool], least: int) -> Shee
                 continue
             sheet = _with_units(Sheet(page, delimiter, number, headers, number), key)
             row = first_row(sheet)
-            if len(row) > key and is_value(row[key]):
+            has_rows = len(row) > key and is_value(row[key])
+            if has_rows and any(map(_DATE_OR_CLOCK.search, headers)):  # as `Date,2024-01-31`
+                setting = setting or sheet
+                break
+            if has_rows:
                 _check_nothing_above(sheet, row)
                 return sheet
             if fallback is None or (number > fallback.header_line and delimiter != " "):
                 fallback = sheet
             break  # split at its spaces, this header might seem to fit the rows
-    return fallback
+    return setting or fallback
 
 
 def sheet_by_place(
@@ -78,19 +85,50 @@ def sheet_by_place(
 
     check_comments(page.lines[:start], delimiter, 0, [leading, *read])
 
-    # Of the lines above, the highest one that the rows follow with only units between.
-    above = [i for i in range(start) if page.lines[i].strip(f' "{delimiter}')]
+    headers = [f"column {i + 1}" for i in range(width)]
+    bare = Sheet(page, delimiter, start + 1, headers, start)
+    return _with_header(bare, leading, read) or bare
+
+
+def _with_header(bare: Sheet, leading: int, read: Sequence[int]) -> Sheet | None:
+    """Of the lines above the rows, the highest one that they follow with only units between.
+
+    A line with units comes before one without, even if the lines after it are then refused.
+    """
+    lines = bare.page.lines
+    delimiter = bare.delimiter
+    start = bare.body_start
+    width = len(bare.headers)
+    above = [i for i in range(start) if lines[i].strip(f' "{delimiter}')]
+    candidates = []
     for i in above[-1 - _MOST_DESCRIBING_ROWS :]:
-        names = _headers(page.lines[i], delimiter)
-        is_remark = COMMENT.match(page.lines[i]) and len(names) != width
-        if is_remark or len(names) <= max(places):
+        names = _headers(lines[i], delimiter)
+        is_remark = COMMENT.match(lines[i]) and len(names) != width
+        is_setting = any(map(_DATE_OR_CLOCK.search, names))
+        if is_remark or is_setting or len(names) <= max(leading, *read):
             continue
         names += [""] * (width - len(names))
-        sheet = _with_units(Sheet(page, delimiter, i + 1, names[:width], i + 1), leading)
-        below = filled_rows(page.lines[sheet.body_start : start], delimiter, sheet.body_start)
-        if next(below, None) is None and sheet.body_start <= start:
-            return _with_bare_units(sheet, leading)
-    return Sheet(page, delimiter, start + 1, [f"column {i + 1}" for i in range(width)], start)
+        sheet = _with_units(Sheet(bare.page, delimiter, i + 1, names[:width], i + 1), leading)
+        if sheet.body_start <= start:
+            candidates.append(_with_bare_units(sheet, leading))
+
+    def has_units(sheet: Sheet) -> bool:
+        return any(is_scaled(split_unit(sheet.headers[i])[1]) for i in (leading, *read))
+
+    def adjoins_the_rows(sheet: Sheet) -> bool:
+        between = filled_rows(lines[sheet.body_start : start], delimiter, sheet.body_start)
+        return next(between, None) is None
+
+    adjoining = next(filter(adjoins_the_rows, candidates), None)
+    if adjoining and any(split_unit(adjoining.headers[i])[1] for i in (leading, *read)):
+        return adjoining
+    return next(filter(has_units, candidates), adjoining)
+
+
+def is_headed_by_prose(sheet: Sheet) -> bool:
+    """True for a comment that has the word `time` in it, and not a name for each column."""
+    is_comment = COMMENT.match(sheet.page.lines[sheet.header_line - 1])
+    return bool(is_comment) and len(first_row(sheet)) < len(sheet.headers)
 
 
 def begins_with_values(sheet: Sheet) -> bool:
@@ -150,7 +188,10 @@ def _holds_values(cells: list[str], leading: int, read: Sequence[int]) -> bool:
     is_whole = len(cells) > max(leading, *read)
     cell = cells[leading] if leading < len(cells) else ""
     if is_value(cell):
-        return is_whole or bool(re.fullmatch(r"[-+\d.,eE]+", cell))
+        is_short_row = is_value(cells[0]) and bool(re.fullmatch(r"[-+\d.,eE]+", cell))
+        return is_whole or is_short_row
+    if is_whole and _WORD_AND_NUMBER.fullmatch(cell):
+        return "." in cell or any(is_value(cells[i]) for i in read)
     if not is_whole or not _MISSING.fullmatch(cell):
         return False
     return any(is_value(cells[i]) or (cells[i] and _MISSING.fullmatch(cells[i])) for i in read)
@@ -256,7 +297,14 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _headers(line: str, delimiter: str) -> list[str]:
     """NumPy and Octave write their header as a comment."""
     cells = split_line(re.sub(r"^\s*[#%]\s*(?=[\w\"])(?!N/?[AV]|\S*[!?])", "", line), delimiter)
-    headers = [cell.replace("\ufeff", "").replace("\u200b", "").strip() for cell in cells]
+    headers: list[str] = []
+    for cell in cells:
+        header = cell.replace("\ufeff", "").replace("\u200b", "").strip()
+        is_after_a_name = bool(headers) and headers[-1][:1].isalpha()
+        if delimiter == " " and is_after_a_name and header.startswith(("(", "[")):
+            headers[-1] += f" {header}"  # its unit
+        else:
+            headers.append(header)
     while headers and not headers[-1]:
         headers.pop()
     return headers

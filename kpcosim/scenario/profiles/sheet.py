@@ -20,6 +20,7 @@ COMMENT = re.compile(r"\s*#(?!N/?[AV]|\S*[!?]|#+\s*$|\d)")  # but not #N/A, #REF
 
 _BATCH = 1 << 10  # rows whose cells are separate objects at one time
 _NUMERIC = re.compile(r"\s*[-+−]? *[.,]?\d")
+_SUMMARY = re.compile(r"(totals?|sum|summe|gesamt|average|mean|mittelwert):? *", re.IGNORECASE)
 _WITH_DECIMAL_POINT = re.compile(r"\s*[-+−]?\d*\.\d+([eE][-+]?\d+)?\s*")
 
 
@@ -126,6 +127,9 @@ class Sheet:
                 continue
             if len(row) < width and self._may_end_after(len(row)):
                 row += [""] * (width - len(row))
+            if 0 not in wanted and _SUMMARY.fullmatch(row[0]):
+                cause = f"is marked {shown(row[0])}, and seems to be no sample. Remove the line."
+                raise LineProblem(line, f"{cause} If it is one, remove that word.")
             is_as_the_header = bool(head_rows) and len(row) == len(head_rows[0])
             if len(row) < width or not self._is_unshifted(row, wanted, is_as_the_header):
                 raise LineProblem(line, self._wrong_width(len(row)))

@@ -64,12 +64,12 @@ class _Stamps:
 def stamped_times(columns: Sequence[Cells], table: ProfileTable) -> Vector | None:
     """Seconds since the earliest row, or None for plain numbers. Of two columns, one is a date."""
     cells = columns[-1]
-    words = _words(cells)
     form = table.time_format
-    if form is None and not is_stamp(words[0]):
-        if table.time_unit or not _is_written_in_digits(cells, words):
-            return None
-    elif form and not _DATE_CODE.search(form) and form not in ("%H:%M", "%M:%S"):
+    is_numeric = form is None and not is_stamp(cells.first)
+    if is_numeric and (table.time_unit or not _is_written_in_digits(cells)):
+        return None
+    words = _words(cells)
+    if form and not _DATE_CODE.search(form) and form not in ("%H:%M", "%M:%S"):
         words = _rewritten(cells, words, form)
         form = None
 
@@ -112,9 +112,9 @@ def _split(word: str) -> tuple[str, re.Match[str] | None]:
     return f"{before} {word[found.end() :]}".strip(" ,"), found
 
 
-def _is_written_in_digits(cells: Cells, words: list[str]) -> bool:
+def _is_written_in_digits(cells: Cells) -> bool:
     """Whether numbers are stamps, as `20240331013059`. Raises where they may be either."""
-    digits = words[0].partition(".")[0]
+    digits = cells.first.partition(".")[0]
     if not digits.isdecimal() or re.search(r"[(\[] *\w?s *[)\]]", cells.header):
         return False
     is_date = re.match(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", digits)
@@ -123,6 +123,7 @@ def _is_written_in_digits(cells: Cells, words: list[str]) -> bool:
     form = _FORMATS_BY_LENGTH.get(len(digits))
     if form is None or (len(digits) in (8, 10) and not is_date):
         return False
+    words = _words(cells)
     try:
         stamps = _rewritten(cells, words, form)
     except LineProblem:
@@ -146,6 +147,8 @@ def _counts_in_sixties(cells: Cells, words: list[str], stamps: list[str]) -> boo
         return False
     if re.fullmatch(r"0\d{5}", words[0]) or "hhmm" in cells.header.lower():
         return True
+    if re.fullmatch(r"[1-9]\d{3}", words[0]):  # 1200, 1230 and 1300 are likely seconds too
+        return False
     return len(set(clock_steps)) == 1 < len(set(number_steps))
 
 
@@ -259,11 +262,11 @@ def _one_reading(cells: Cells, stamps: _Stamps, stated: str | None, zone: str | 
     readings: dict[str, Seconds] = {}
     furthest_fault = 0
     for form in formats:
-        days = _day_numbers(stamps.dates, plain, form)
-        if len(days) == len(stamps.dates):
-            readings[form] = np.array(days)
+        numbers = _day_numbers(stamps.dates, plain, form)
+        if len(numbers) == len(stamps.dates):
+            readings[form] = np.array(numbers)
         else:
-            furthest_fault = max(furthest_fault, len(days))
+            furthest_fault = max(furthest_fault, len(numbers))
     if not readings:
         finding = f'of the format "{stated}"' if stated else "that is known here"
         raise cells.problem(furthest_fault, f"which is no date {finding}. {_ADVICE}")

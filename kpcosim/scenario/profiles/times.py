@@ -10,7 +10,7 @@ import numpy as np
 from kpcosim.base.signals import Vector
 from kpcosim.scenario.profiles.headers import USUAL, scale, split_unit
 from kpcosim.scenario.profiles.numbers import Notation, scaled
-from kpcosim.scenario.profiles.sheet import Cells, LineProblem
+from kpcosim.scenario.profiles.sheet import COMMENT, Cells, LineProblem, Sheet
 from kpcosim.scenario.profiles.stamps import is_stamp, stamped_times
 from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.scenario.profiles.zones import DAY, HOUR, ZONE_ADVICE
@@ -137,15 +137,29 @@ def _unit_of_unix_time(cells: Cells, name: str, table: ProfileTable) -> Fraction
     )
 
 
-def counted_times(cells: Cells, counts: Vector | None, step: float, start: float) -> Vector:
-    """Rows that are `step` apart from `start`. `counts` are their numbers, if they have any."""
-    if counts is None:
-        gaps = np.diff(cells.lines) != 1
-        if gaps.any():
-            cause = "holds no values, and each row is one time_step. Write its values in it."
-            cause += " Remove it only if it stands for no sample."
-            raise LineProblem(cells.lines[gaps.argmax()] + 1, cause)
-        counts = np.arange(len(cells.lines), dtype=float)
+def row_numbers(sheet: Sheet, cells: Cells) -> Vector:
+    """From 0, for rows that are one time_step each. So an empty one would move all after it."""
+    lines = list(cells.lines)
+    previous = sheet.page.lines[lines[0] - 2] if lines[0] - 1 > sheet.body_start else None
+    # Under the header, a line with nothing at all is only a gap, unless it has the one cell.
+    if (
+        previous is not None
+        and not COMMENT.match(previous)
+        and (previous or len(sheet.headers) == 1)
+    ):
+        lines.insert(0, lines[0] - 2)
+    gaps = np.diff(lines) != 1
+    if gaps.any():
+        raise LineProblem(
+            lines[gaps.argmax()] + 1,
+            "holds no values, and each row is one time_step. Write its values in it. Remove it "
+            "only if it stands for no sample.",
+        )
+    return np.arange(len(cells.lines), dtype=float)
+
+
+def counted_times(cells: Cells, counts: Vector, step: float, start: float) -> Vector:
+    """Of the samples with these numbers, which are `step` apart from `start`, in seconds."""
     cells.refuse(counts % 1 != 0, "which is no sample's number. Remove time_step.")
     exact_step = Fraction(repr(step))  # so that sample 3 of 0.1 s is at 0.3 s
     return scaled(counts + float(Fraction(repr(start)) / exact_step), exact_step)

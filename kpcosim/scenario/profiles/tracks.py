@@ -30,6 +30,7 @@ from kpcosim.scenario.profiles.times import (
     counted_times,
     is_newest_first,
     numbered_times,
+    row_numbers,
     times_as_stamped,
 )
 from kpcosim.simulation.timeline import Channel, Track
@@ -138,7 +139,7 @@ def _counted(
     step = table.time_step or sheet.page.time_step
     assert step
     if not counters:
-        return counted_times(other, None, step, sheet.page.start_time)
+        return counted_times(other, row_numbers(sheet, other), step, sheet.page.start_time)
     return counted_times(counters[-1], written.numbers(counters[-1]), step, sheet.page.start_time)
 
 

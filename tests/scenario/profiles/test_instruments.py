@@ -166,6 +166,10 @@ FILES = {
     "a setting above counted rows": ("Rate,2\n" + rows("{n},{A}"), 2, STEP),
     "stamps and no header": (rows("2024-06-01 09:00:0{s}.{part},{A}"), 2, {}),
     "a header as a comment": ("# tau_ms I_A\n" + rows("{ms} {A}"), 2, {}),
+    "a date above that": ("Date 2024-06-01\n# time (ms) I (A)\n" + rows("{ms} {A}"), 2, {}),
+    "a comment that is no header": ("# time and current of bench 2\n" + rows("{t} {A}"), 2, {}),
+    "a setting above the time": ("Rate,2\nn,t,I\n" + rows("{n},{t},{A}"), 3, {"time_column": 2}),
+    "a date above samples": ("Date,2024-06-01\n" + rows("{A},ok"), 1, STEP),
     "started again": ("t,I\ns,A\n0,4\nt,I\ns,A\n0.5,6\n1,7.5\n", "I", {}),
 }
 
@@ -184,6 +188,12 @@ def test_each_layout_gives_the_current(name):
         ("Model,X,,,4\n,,,1,5\n", 5, {"time_column": 4}, "line 1: .*is empty"),
         ("t,I\n#N/A,4\n1,5\n", 2, {"time_column": 1}, "line 2: .*'#N/A'"),
         ("0\n1,5\n", 2, {"time_column": 1}, "line 1: has 1 cell"),
+        ("about 0,4\n1,5\n", 2, {"time_column": 1}, "line 1: .*'about 0'"),
+        ("I (mA)\nERR\n5\n", 1, STEP, "line 2: .*'ERR'"),
+        ("I\nabout 4.5\n5\n", 1, STEP, "line 2: .*'about 4.5'"),
+        ("I\n\n5\n", "I", STEP, "line 2: holds no values"),
+        ("I,V\n,\n5,6\n", 1, STEP, "line 2: holds no values"),
+        ("run,I\na,4\nb,5\nTotal,9\n", "I", STEP, "line 4: is marked 'Total'"),
         ("NaN\n5\n", 1, STEP, "line 1: .*'NaN'"),
         ("I\nNaN\n5\n", "I", STEP, "line 2: .*'NaN'"),
         ("I\n-\n5\n", "I", STEP, "line 2: .*'-'"),
