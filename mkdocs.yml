@@ -40,6 +40,7 @@ nav:
       - Bring your controller: guides/own-controller.md
       - Bring your plant: guides/own-plant.md
       - Play a measured load: guides/measured-load.md
+      - Find a limit and the worst outage: guides/limit.md
       - Sign off a design: guides/sign-off.md
       - Draw up a grid: grids.md
   - Reference:

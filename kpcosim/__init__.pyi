@@ -9,6 +9,8 @@ from .studies.compare.result import CompareResult as CompareResult
 from .studies.compare.study import compare as compare
 from .studies.export.result import ExportResult as ExportResult
 from .studies.export.study import export as export
+from .studies.limit.result import LimitResult as LimitResult
+from .studies.limit.study import limit as limit
 from .studies.linearize.study import Linearization as Linearization
 from .studies.linearize.study import linearize as linearize
 from .studies.loading import load_result as load_result

@@ -192,6 +192,25 @@ def sweep(
 
 
 @app.command()
+def limit(
+    scenario: Scenario,
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=LOW:HIGH", help="A key and its range: grid.capacitance=0.1mF:2mF."),
+    ],
+    out: Annotated[Path | None, _out("results/NAME-limit; none with --json")] = None,
+    set_: Set = None,
+    json: Json = False,
+    force: Force = False,
+) -> None:
+    """Find how far a key can go before the design fails."""
+    from kpcosim.scenario.overrides import split_assignments
+
+    work = partial(kpcosim.limit, scenario, split_assignments(vary), _overrides(set_))
+    _study(work, out or (None if json else _results(scenario, "-limit")), force, json)
+
+
+@app.command()
 def tune(
     scenario: Scenario,
     vary: Annotated[

@@ -85,22 +85,28 @@ class NativePlant:
         self._self = struct.self
         self._read = struct.read
         self._advance = struct.advance
-        self._y, self._v, self._dv = (np.zeros(n) for n in (outputs.size, inputs.size, inputs.size))
-        self._y_at, self._v_at, self._dv_at = (a.ctypes.data for a in (self._y, self._v, self._dv))
+        # The buffers and their addresses are made once, since each sample uses them.
+        self._outputs = np.zeros(outputs.size)
+        self._inputs = np.zeros(inputs.size)
+        self._slopes = np.zeros(inputs.size)
+        self._outputs_at = self._outputs.ctypes.data
+        self._inputs_at = self._inputs.ctypes.data
+        self._slopes_at = self._slopes.ctypes.data
 
     def failure(self) -> SimulationError:
         """The error for the call that has just returned nonzero."""
         return SimulationError(self._explain(self.struct.failure.contents.read()))
 
     def read(self) -> Vector:
-        if self._read(self._self, self._y_at):
+        if self._read(self._self, self._outputs_at):
             raise self.failure()
-        return self._y
+        return self._outputs
 
     def advance(self, time: float, step: float, inputs: Vector, slopes: Vector | None) -> None:
-        self._v[...] = inputs
+        self._inputs[...] = inputs
+        slopes_at = None
         if slopes is not None:
-            self._dv[...] = slopes
-        slopes_at = None if slopes is None else self._dv_at
-        if self._advance(self._self, time, step, self._v_at, slopes_at):
+            self._slopes[...] = slopes
+            slopes_at = self._slopes_at
+        if self._advance(self._self, time, step, self._inputs_at, slopes_at):
             raise self.failure()

@@ -22,6 +22,7 @@ LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno")
 _LIBRARY_FLAGS = () if sys.platform == "win32" else ("-fPIC", "-fvisibility=hidden")
 _HEADER = Path(__file__).with_name("kp_native.h")
+_SHOWN_CHARACTERS = 2000  # of a failing compiler's output, from its end
 
 _loaded: dict[str, ctypes.CDLL] = {}
 
@@ -59,7 +60,9 @@ def require_compiler() -> list[str]:
     if command := find_compiler():
         return command
     chosen = os.environ.get("CC", "").strip()
-    cause = f"CC names '{chosen}', which is not there" if chosen else "there is no 'cc' on the PATH"
+    cause = "there is no 'cc' on the PATH"
+    if chosen:
+        cause = f"CC names '{chosen}', which is not there"
     raise BuildError(
         f"This needs a C compiler, and {cause}. Install one (Debian or Ubuntu: 'apt install gcc'; "
         "macOS: 'xcode-select --install'; anywhere: 'pip install ziglang'), and leave CC unset or "
@@ -80,7 +83,7 @@ def run_compiler(arguments: Sequence[str | Path], compiler: Sequence[str] = ()) 
     if done.returncode:
         raise BuildError(
             f"The C compiler '{command[0]}' failed with exit code {done.returncode}. If it is not "
-            f"a working compiler, point CC at one.\n{done.stderr[-2000:]}".rstrip()
+            f"a working compiler, point CC at one.\n{done.stderr[-_SHOWN_CHARACTERS:]}".rstrip()
         )
 
 

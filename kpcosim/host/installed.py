@@ -54,7 +54,7 @@ def package_versions() -> list[str]:
 
 @cache
 def _library_folders() -> list[Path]:
-    of_python = [sysconfig.get_path("stdlib"), Path(sys.base_prefix, "DLLs")]
+    of_python = [sysconfig.get_path("stdlib"), str(Path(sys.base_prefix, "DLLs"))]
     folders = [*of_python, *site.getsitepackages(), *kpcosim.__path__]
     return [Path(folder).resolve() for folder in folders]
 

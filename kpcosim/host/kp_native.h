@@ -20,8 +20,10 @@ enum {
 
 /* All layers of one plant share one of these. The outermost sets the time. */
 typedef struct {
-    int kind, index;
-    double value, time;
+    int kind;
+    int index;
+    double value;
+    double time;
     const char *detail;
 } kp_failure;
 
@@ -57,7 +59,10 @@ typedef struct {
 
 typedef struct {
     void *self;
-    int states, inputs, outputs, indicator_count;
+    int states;
+    int inputs;
+    int outputs;
+    int indicator_count;
     int (*derivatives)(void *self, double t, const double *x, const double *v, double *dx);
     int (*observe)(void *self, double t, const double *x, const double *v, double *y);
     /* Only a system under a law needs this. `dv` is NULL while all inputs are held. */

@@ -33,7 +33,8 @@ def _with_symbols(dump: Callable[[object], bytes], value: object) -> bytes:
     try:
         return dump(value)
     except Exception:
-        if (casadi := sys.modules.get("casadi")) is None:
+        casadi = sys.modules.get("casadi")
+        if casadi is None:
             raise
     with casadi.global_pickle_context():
         return pickle.dumps(_InCasadiContext(dump(value)))

@@ -30,6 +30,7 @@ _LONGER_FOR_OURS = 25  # since a new worker takes as long to start as some fifty
 
 _START_SECONDS = 300.0  # for Python to start and to import, which is not the job's time
 _GRACE_SECONDS = 1.0  # for a child that has answered, to free its FMU
+_EXIT_SECONDS = 5.0  # for a child that has closed its pipe, to end
 _POLL_SECONDS = 0.05
 _PR_SET_PDEATHSIG = 1
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -42,10 +43,13 @@ class ChildDiedError(KpcosimError):
 
     def __init__(self, code: int) -> None:
         self.code = code
-        if code >= 0:  # on Windows a crash is a code such as 0xc0000005
-            cause = f"exit code {code:#x}" if code > 255 else f"exit code {code}"
+        if code < 0:
+            names = {each.value: each.name for each in signal.Signals}
+            cause = f"signal {names.get(-code, -code)}"
+        elif code > 255:  # on Windows a crash is a code such as 0xc0000005
+            cause = f"exit code {code:#x}"
         else:
-            cause = f"signal {next((s.name for s in signal.Signals if s == -code), -code)}"
+            cause = f"exit code {code}"
         super().__init__(cause)
 
 
@@ -105,7 +109,7 @@ class _Child:
             if message is not _ENDED:
                 return message
             with contextlib.suppress(subprocess.TimeoutExpired):
-                raise ChildDiedError(self._process.wait(5))
+                raise ChildDiedError(self._process.wait(_EXIT_SECONDS))
         raise ChildStalledError
 
     def _listen(self, replies: IO[bytes]) -> None:
@@ -262,12 +266,14 @@ class Pool:
         with self._lock:
             if self._closed:
                 raise KpcosimError("The workers have been stopped.")
-            worker = self._idle.pop() if self._idle and not fresh else Worker(self._quiet)
+            can_reuse = self._idle and not fresh
+            worker = self._idle.pop() if can_reuse else Worker(self._quiet)
             self._busy.add(worker)
         try:
             yield worker
         finally:
-            if worker.jobs >= JOBS_PER_WORKER * (1 if foreign else _LONGER_FOR_OURS):
+            most_jobs = JOBS_PER_WORKER if foreign else JOBS_PER_WORKER * _LONGER_FOR_OURS
+            if worker.jobs >= most_jobs:
                 worker.stop()
             with self._lock:
                 self._busy.remove(worker)
@@ -291,6 +297,7 @@ class Pool:
             self.stop_idle()
 
     def _watch(self, loans_before: int | None) -> None:
+        """Stop the idle workers if none was lent since the last look, and else look again later."""
         with self._lock:
             self._timer = None
             if loans_before == self._loans:

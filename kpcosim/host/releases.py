@@ -61,7 +61,9 @@ def all_unloaded() -> bool:
     Such a process must take no other job: the library would begin with the last job's globals, and
     Windows could not remove its file.
     """
-    return not any(_is_loaded(_libraries.pop()) for _ in range(len(_libraries)))
+    libraries = list(_libraries)
+    _libraries.clear()
+    return not any(map(_is_loaded, libraries))
 
 
 def _is_loaded(library: Path) -> bool:

@@ -84,10 +84,10 @@ def checked(controller: Any) -> Law | Controller:
                 f"{name}.implicit_step is the discrete form of a continuous law. Write rates and "
                 "output beside it, and no step."
             )
-        for missing in (n for n in parameter_names(controller) if not hasattr(controller, n)):
-            raise KeyProblem(
-                f"controller.parameters.{missing}", f"has no default in {name}. Set it."
-            )
+        for parameter in parameter_names(controller):
+            if not hasattr(controller, parameter):
+                key = f"controller.parameters.{parameter}"
+                raise KeyProblem(key, f"has no default in {name}. Set it.")
         return controller
     for method in ("init", "step"):
         if not callable(getattr(controller, method, None)):
@@ -117,30 +117,34 @@ def with_parameters(controller: Any, parameters: Mapping[str, Any]) -> Any:
         return controller
     _check_names(type(controller), parameters, parameter_names(controller))
     twin = copy.copy(controller)
-    vars(twin).update(_like(parameters, controller))
+    vars(twin).update(_converted(parameters, controller))
     return twin
 
 
 def _constructed(kind: type, parameters: Mapping[str, Any]) -> Any:
     """Parameters go to the class's own constructor if that names them, and else are attributes."""
-    taken = inspect.signature(kind).parameters.values()
-    named = [p.name for p in taken if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    if not issubclass(kind, Law) and any(p.kind == p.VAR_KEYWORD for p in taken):
+    arguments = inspect.signature(kind).parameters.values()
+    variadic = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
+    named = [argument.name for argument in arguments if argument.kind not in variadic]
+    takes_any = any(argument.kind == argument.VAR_KEYWORD for argument in arguments)
+    if takes_any and not issubclass(kind, Law):
         return kind(**parameters)
     _check_names(kind, parameters, [*named, *parameter_names(object.__new__(kind))])
     controller = kind(**{name: value for name, value in parameters.items() if name in named})
-    return with_parameters(controller, {n: v for n, v in parameters.items() if n not in named})
+    attributes = {name: value for name, value in parameters.items() if name not in named}
+    return with_parameters(controller, attributes)
 
 
 def _check_names(kind: type, parameters: Mapping[str, Any], known: list[str]) -> None:
-    for name in sorted(parameters.keys() - known):
+    if unknown := parameters.keys() - known:
+        name = min(unknown)
         hint = suggestion(name, known) or f" It has {', '.join(dict.fromkeys(known)) or 'none'}."
         raise KeyProblem(
             f"controller.parameters.{name}", f"is no parameter of {kind.__name__}.{hint}"
         )
 
 
-def _like(parameters: Mapping[str, Any], controller: Any) -> dict[str, Any]:
+def _converted(parameters: Mapping[str, Any], controller: Any) -> dict[str, Any]:
     """A whole number for a real parameter is real, and text is not."""
     values = dict(parameters)
     for name, value in parameters.items():

@@ -133,7 +133,9 @@ def _frame(axes: "Axes", panel: Panel) -> None:
             places = range(0, len(axis.names), math.ceil(len(axis.names) / _MOST_NAMES))
             labels = [_plain(axis.names[place]) for place in places]
             slanted = which == "x" and sum(map(len, labels)) > _MOST_UPRIGHT
-            slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+            slant: dict[str, Any] = {}
+            if slanted:
+                slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
             drawn.set_ticks(places, labels, **slant)
         elif panel.square or axis.durations:  # whose labels are wide for their room
             drawn.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))

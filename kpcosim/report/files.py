@@ -92,7 +92,7 @@ def save(folder: Path, summary: dict[str, Any], write: Callable[[Path], None], f
     check_writable(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with _patience(), _draft(folder) as draft:
+        with _surviving_one_ctrl_c(), _draft(folder) as draft:
             new = draft / _FILES
             write(new)
             summary = with_checksums(json.loads(as_json(summary)), new.iterdir())
@@ -178,7 +178,8 @@ def _exchange(draft: Path, names: list[str], folder: Path, earlier: set[str]) ->
     """Move the earlier files out and the new ones in. If one move fails, undo all."""
     aside = draft / _EARLIER
     aside.mkdir()
-    places = {name: aside / name for name in sorted(earlier, key=lambda name: name != SUMMARY)}
+    summary_first = sorted(earlier, key=lambda name: name != SUMMARY)
+    places = {name: aside / name for name in summary_first}
     if not has_checksums(folder):  # so an edit to the sources cannot be ruled out
         sources = (name for name in earlier if name.endswith((".c", ".h")))
         places |= {name: unused_path(folder / f"{name}.bak") for name in sources}
@@ -209,7 +210,7 @@ def unused_path(path: Path) -> Path:
 
 
 @contextlib.contextmanager
-def _patience() -> Iterator[None]:
+def _surviving_one_ctrl_c() -> Iterator[None]:
     """Let the saving finish after one Ctrl-C. A second one stops it."""
     if threading.current_thread() is not threading.main_thread():
         yield

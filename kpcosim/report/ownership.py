@@ -15,7 +15,9 @@ from typing import Any
 SUMMARY = "summary.json"
 REPORT = "report.html"
 
-_COPY_SECONDS, _COPY_BYTES_A_SECOND = 0.05, 1e7  # that copying one file may take
+# What copying one file may take, on a slow disk.
+_COPY_SECONDS = 0.05
+_COPY_BYTES_A_SECOND = 1e7
 _SEAL = b"kpcosim sha256 "
 
 
@@ -37,7 +39,8 @@ def result_files(folder: Path, summary_path: Path) -> dict[str, bool]:
         if "checksums" not in summary:
             edited = _edited_without_checksums(folder, paths, summary)
         else:
-            edited = {p for p in paths if _checksum(p) != summary["checksums"].get(p.name)}
+            saved = summary["checksums"]
+            edited = {path for path in paths if _checksum(path) != saved.get(path.name)}
         return {path.name: path not in edited and not path.is_symlink() for path in paths}
     return {}
 
@@ -97,6 +100,10 @@ def _edited_without_checksums(folder: Path, paths: list[Path], summary: Any) -> 
     A copy of the folder has new dates, but these follow each other closely. An edit from before
     the copy shows only where the result holds the same fact twice.
     """
+    return _newer_than_summary(folder, paths) | _changed_in_content(folder, paths, summary)
+
+
+def _newer_than_summary(folder: Path, paths: list[Path]) -> set[Path]:
     latest = (folder / SUMMARY).stat().st_mtime
     edited = set()
     for path in sorted(paths, key=os.path.getmtime):
@@ -105,7 +112,11 @@ def _edited_without_checksums(folder: Path, paths: list[Path], summary: Any) -> 
             edited.add(path)
         else:
             latest = max(latest, state.st_mtime)
+    return edited
 
+
+def _changed_in_content(folder: Path, paths: list[Path], summary: Any) -> set[Path]:
+    edited = set()
     page = (folder / REPORT).read_bytes() if folder / REPORT in paths else None
     runs = summary["runs"] if summary["command"] == "run" else {}
     for path in paths:

@@ -132,7 +132,8 @@ class Result:
         `also` adds to the class's `file_patterns`, and `unused` names some that do not apply.
         """
         if out is not None:
-            patterns = [p for p in (*cls.file_patterns.split(), *also, REPORT) if p not in unused]
+            possible = (*cls.file_patterns.split(), *also, REPORT)
+            patterns = [pattern for pattern in possible if pattern not in unused]
             files.check_replaceable(Path(out), patterns, force)
 
     def __repr__(self) -> str:

@@ -10,6 +10,7 @@ from kpcosim.report.result import PathLike, Result
 from kpcosim.report.summary import RESULT_FORMAT
 from kpcosim.studies.compare.result import CompareResult
 from kpcosim.studies.export.result import ExportResult
+from kpcosim.studies.limit.result import LimitResult
 from kpcosim.studies.margin.result import MarginResult
 from kpcosim.studies.models.inspection import InspectResult
 from kpcosim.studies.passivity.result import CheckResult
@@ -17,7 +18,7 @@ from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.sweep.result import SweepResult
 from kpcosim.studies.tune.result import TuneResult
 
-_MADE_AGAIN = (".csv", ".png", ".html")  # from the tables, whenever a result is saved
+_MADE_AGAIN = (".png", ".html")  # from the tables, whenever a result is saved
 _BY_COMMAND: dict[str, type[Result]] = {
     "run": RunResult,
     "compare": CompareResult,
@@ -25,6 +26,7 @@ _BY_COMMAND: dict[str, type[Result]] = {
     "margin": MarginResult,
     "check": CheckResult,
     "sweep": SweepResult,
+    "limit": LimitResult,
     "inspect": InspectResult,
     "export": ExportResult,
 }
@@ -56,15 +58,14 @@ def load_result(folder: PathLike) -> Result:
         summary.pop("checksums", None)
         kind = _BY_COMMAND[summary["command"]]
         paths = [Path(folder, Path(name).name) for name in summary.pop("files")]
-        result = kind(
-            kind.record_type.model_validate(summary),
-            {
-                path.stem: read_csv(path, kind.text_columns)
-                for path in paths
-                if path.suffix == ".csv"
-            },
-            {path.name: path.read_bytes() for path in paths if path.suffix not in _MADE_AGAIN},
-        )
+        tables = {}
+        attachments = {}
+        for path in paths:
+            if path.suffix == ".csv":
+                tables[path.stem] = read_csv(path, kind.text_columns)
+            elif path.suffix not in _MADE_AGAIN:
+                attachments[path.name] = path.read_bytes()
+        result = kind(kind.record_type.model_validate(summary), tables, attachments)
         if Path(folder, SUMMARY).read_bytes() != text:
             raise InputError(f"{folder}: another command has just saved there. Load it again.")
     except InputError:

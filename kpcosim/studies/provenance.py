@@ -52,7 +52,10 @@ def overall_status(runs: Mapping[str, RunEnd], failure: str | None) -> tuple[Sta
     messages = [f"The {name} run {run.status}: {run.message}" for name, run in troubled.items()]
     if failure:
         return "failed", "\n".join([*messages, failure])
-    return next((run.status for run in troubled.values()), "completed"), "\n".join(messages)
+    if not troubled:
+        return "completed", ""
+    first = next(iter(troubled.values()))
+    return first.status, "\n".join(messages)
 
 
 def signal_units(experiment: Experiment) -> dict[str, str]:

@@ -52,7 +52,7 @@ def pack(
     """`common` with this scenario's files. Modelica is built here, and travels as its FMU."""
     moved = {}
     prebuilt = {}
-    sources = {}
+    sources: dict[str, Path] = {}
     texts: dict[TablePath, list[str]] = {}
     for place, table, files in tables_with_files(scenario):
         if "modelica" in table or "fmu" in table:
