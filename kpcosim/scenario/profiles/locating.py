@@ -188,7 +188,8 @@ def _holds_values(cells: list[str], leading: int, read: Sequence[int]) -> bool:
     is_whole = len(cells) > max(leading, *read)
     cell = cells[leading] if leading < len(cells) else ""
     if is_value(cell):
-        is_short_row = is_value(cells[0]) and bool(re.fullmatch(r"[-+\d.,eE]+", cell))
+        is_setting = len(cells) == 2 and not is_value(cells[0])  # as `Rate,100`
+        is_short_row = not is_setting and bool(re.fullmatch(r"[-+\d.,eE]+", cell))
         return is_whole or is_short_row
     if is_whole and _WORD_AND_NUMBER.fullmatch(cell):
         return "." in cell or any(is_value(cells[i]) for i in read)
