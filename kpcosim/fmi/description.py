@@ -121,7 +121,12 @@ class Description:
             if processor and name.split("/")[1] in platforms.own_folders(self.major_version)
         )
         needs = f"The FMU has {has}, and this machine needs {self.binary(interface)}."
-        return needs + next(misfits, "")
+        needs += next(misfits, "")
+        systems = platforms.systems_of(self.platforms)
+        here = platforms.systems_of([platforms.own_tuple()])
+        if systems and here and here[0] not in systems:
+            return f"This FMU was built for {' and '.join(systems)} only, not {here[0]}. {needs}"
+        return needs
 
     def remedy(self) -> str:
         """For an FMU with no library for this machine, and no sources that build here."""
@@ -135,7 +140,8 @@ class Description:
 
     def obstacle(self) -> str | None:
         """Why it cannot run here, as far as can be told without loading it."""
-        if self.refusal or not (lacking := self.lacking()):
+        lacking = self.lacking()
+        if self.refusal or not lacking:
             return self.refusal
         cause = self.mismatch(lacking[0])
         if not all(self.capabilities[interface].sources for interface in lacking):
@@ -187,7 +193,8 @@ def _describe(path: Path, sha256: str, validate: bool) -> Description:
             f"The {DESCRIPTION} of {path} cannot be read: {error}. Export the FMU again."
         ) from error
 
-    start_time, step = (_experiment(model, name) for name in ("startTime", "stepSize"))
+    start_time = _experiment(model, "startTime")
+    step = _experiment(model, "stepSize")
     return Description(
         path=path,
         sha256=sha256,
@@ -260,18 +267,20 @@ def _sources(model: Any, identifier: str, names: set[str]) -> tuple[SourceSet, .
 
 def _structure(model: Any, variables: tuple[Variable, ...]) -> Structure:
     ours = {id(old): new for old, new in zip(model.modelVariables, variables, strict=True)}
+    dependencies: dict[Key, tuple[Key, ...] | None] = {}
+    for unknown in (*model.outputs, *model.derivatives):
+        key = ours[id(unknown.variable)].key
+        if unknown.dependencies is None:
+            dependencies[key] = None
+        else:
+            dependencies[key] = tuple(ours[id(known)].key for known in unknown.dependencies)
     return Structure(
         states=tuple(
             (ours[id(rate.variable.derivative)], ours[id(rate.variable)])
             for rate in model.derivatives
             if rate.variable.derivative is not None
         ),
-        dependencies={
-            ours[id(unknown.variable)].key: None
-            if unknown.dependencies is None
-            else tuple(ours[id(known)].key for known in unknown.dependencies)
-            for unknown in (*model.outputs, *model.derivatives)
-        },
+        dependencies=dependencies,
         indicators=tuple(ours[id(unknown.variable)] for unknown in model.eventIndicators),
         indicator_count=model.numberOfEventIndicators,
     )
@@ -289,8 +298,8 @@ def _refusal(
     for each in capabilities.values():
         if not each.identifier or {"/", "\\", ":"} & set(each.identifier):
             return f"The FMU's model identifier {each.identifier!r} is no file name. {remedy}"
-    for rate in model.derivatives if "me" in capabilities else ():
-        if rate.variable.derivative is None:
+    for rate in model.derivatives:
+        if "me" in capabilities and rate.variable.derivative is None:
             return (
                 f"The FMU lists '{rate.variable.name}' as a derivative, and does not say of what. "
                 "Export it again."
@@ -312,9 +321,10 @@ def _warnings(
     if problems:
         more = len(problems) - _PROBLEMS_SHOWN
         shown = " ".join(problem[:300] for problem in problems[:_PROBLEMS_SHOWN])
+        if more > 0:
+            shown += f" ({more} more.)"
         warnings.append(
             f"The FMU's description fails validation, and is used all the same: {shown}"
-            + (f" ({more} more.)" if more > 0 else "")
         )
     if any(each.needs_tool for each in capabilities.values()):
         warnings.append("The FMU says that it needs its exporting tool to be installed.")

@@ -1,5 +1,6 @@
 """What an FMU's zip file may hold."""
 
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -11,6 +12,11 @@ from kpcosim.errors import InputError
 MOST_BYTES = 2 << 30
 MOST_FILES = 100_000
 MOST_DESCRIPTION_BYTES = 256 << 20
+
+_HEAD_BYTES = 1 << 16
+_SPICE_SUFFIXES = (".cir", ".ckt", ".sp", ".spi", ".spice", ".net", ".asc", ".qsch")
+_SPICE_LINE = re.compile(rb"^\.(tran|subckt|model|end)\b", re.IGNORECASE | re.MULTILINE)
+_TOOLS = {".slx": "Simulink", ".mdl": "Simulink", ".plecs": "PLECS", ".psimsch": "PSIM"}
 
 
 def require_readable(path: Path) -> None:
@@ -27,6 +33,7 @@ def require_readable(path: Path) -> None:
 def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
     """Whatever is wrong with the file, now or while it is read, becomes an InputError."""
     require_readable(path)
+    _refuse_other_models(path)
     try:
         with zipfile.ZipFile(path) as archive:
             yield archive
@@ -35,6 +42,30 @@ def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
         raise InputError(
             f"{path} is no FMU, or is damaged: {error}. Export or copy it again."
         ) from error
+
+
+def _refuse_other_models(path: Path) -> None:
+    """A model in another tool's own format is no damaged FMU, and to copy it again is no help."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    suffix = path.suffix.lower()
+    is_zip = head.startswith(b"PK")
+    if not is_zip and (suffix in _SPICE_SUFFIXES or _SPICE_LINE.search(head.replace(b"\0", b""))):
+        raise InputError(
+            f"{path} is a SPICE circuit, which kpcosim does not read. Write the circuit's "
+            "equations in Modelica, with the duty ratio or the source as an input, and give that "
+            ".mo file. Or give an FMU, if your simulator exports one."
+        )
+    if tool := _TOOLS.get(suffix):
+        raise InputError(
+            f"{path} is a model of {tool}, which kpcosim does not read. Export it as an FMU of "
+            "FMI 2.0 or 3.0, and give that."
+        )
+    if suffix != ".fmu" and not zipfile.is_zipfile(path):
+        raise InputError(
+            f"{path} is no FMU, which is a zip file that a modelling tool exports. A plant is an "
+            ".fmu file, or a Modelica model in a .mo file."
+        )
 
 
 def entry_name(entry: zipfile.ZipInfo) -> str:

@@ -1,5 +1,7 @@
 """Which of an FMU's libraries is for this machine."""
 
+from collections.abc import Iterable
+
 _ELF = b"\x7fELF"
 _MACH_O = b"\xcf\xfa\xed\xfe"
 _ELF_MACHINES = {3: "x86", 40: "aarch32", 62: "x86_64", 183: "aarch64"}
@@ -40,14 +42,14 @@ def other_processor(head: bytes) -> str | None:
     return None if found == own_tuple().partition("-")[0] else found
 
 
-def other_systems(folders: tuple[str, ...]) -> list[str]:
+def systems_of(folders: Iterable[str]) -> list[str]:
+    """The operating systems that these folders of `binaries/` are for."""
+    names = [folder.rpartition("-")[2] for folder in folders]
+    return [title for key, title in _SYSTEMS.items() if any(n.startswith(key) for n in names)]
+
+
+def other_systems(folders: Iterable[str]) -> list[str]:
     """The operating systems, other than this one, on which a 64-bit Python can load a library."""
-    wide = [name for name in folders if "64" in name]
-    found = (
-        title
-        for key, title in _SYSTEMS.items()
-        for name in wide
-        if name.rpartition("-")[2].startswith(key)
-        and not own_tuple().rpartition("-")[2].startswith(key)
-    )
-    return list(dict.fromkeys(found))
+    here = systems_of([own_tuple()])
+    wide = [folder for folder in folders if "64" in folder]
+    return [system for system in systems_of(wide) if system not in here]

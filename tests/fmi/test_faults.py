@@ -89,6 +89,7 @@ def test_a_crash_keeps_the_rows_where_there_is_no_fork(tmp_path, monkeypatch):
     del result  # its rows lie in a file
 
 
+@pytest.mark.slow
 def test_the_command_saves_what_there_is_after_a_crash(tmp_path):
     (tmp_path / "s.toml").write_text(SCENARIO.format(fmu=faulty_fmu(tmp_path, "crash").name))
     command = [sys.executable, "-m", "kpcosim", "run", "s.toml", "--out", "out"]

@@ -49,6 +49,7 @@ def step(setup):
         plant.advance(0, 1e-5, np.ones(1), None)
 
 
+@pytest.mark.slow
 def test_2000_instances_of_the_openmodelica_fmu():
     """Such FMUs are reported to end the process after about 1,000."""
     memory, objects, files, maps = growth(third_party.mass_damper(), "f", step, 2000)

@@ -16,20 +16,36 @@ from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.margin.search import margin_warnings
-from kpcosim.studies.models.identification import StepTest, converter_of, rise, step_tests
+from kpcosim.studies.models.identification import (
+    Excitation,
+    Response,
+    StepTest,
+    converter_of,
+    departures,
+    is_stall,
+    settled_test,
+)
 from kpcosim.studies.run.study import run_study
 from kpcosim.studies.run.summary import RunSummary
 
 _SAMPLES_TO_RISE = 10
+_WASHOUT_IN_RISE_TIMES = 8  # so that the washout leaves the damping alone
+_WAIT_IN_WASHOUTS = 50  # before and after the event
 _MOST_SAMPLES = 100_000
 _ROWS = 3000
+_DETAIL_SAMPLES = 500
+_WRONG_SENSE_GAIN = 0.1  # on an output that first falls, only a weak law is safe
 _TRIES = ((1.0, 1.0), (0.3, 0.5), (0.03, 0.5), (0.003, 0.5), (4.0, 0.2), (16.0, 0.05))
 """Factors on the gain and on the period. Stronger gains come last, for an unstable plant."""
+
+_LOADS = ("load_current", "load_power", "load_conductance")
 
 
 @dataclass
 class FirstDesign:
     scenario: dict[str, Any]
+    """It has a period only if that one was tried."""
+
     findings: list[str] = field(default_factory=list)
     problem: str | None = None
     """Why it is not known to work."""
@@ -39,55 +55,41 @@ class FirstDesign:
 
 
 @dataclass(frozen=True)
-class _StepResponse:
-    """Of the passive output to all inputs at once."""
+class _Identified:
+    response: Response
+    """Of the passive output."""
 
-    gain: float
-    rise_time: float
-    span: float
+    findings: list[str]
+    y: str | None = None
+    """The signal to take as y, if the plant has none and is no converter."""
+
+    converter: Converter | None = None
+    rest: dict[str, Vector] = field(default_factory=dict)
 
 
 def first_design(
     plant: dict[str, Any], start: Mapping[str, Vector], duty: bool, fixed_step: float | None
 ) -> FirstDesign:
     """`start` has the FMU's own inputs. `duty` says that u looks like a duty ratio."""
-    signals = plant["signals"]
-    u = start["u"]
-    watched = [name for name in ("y", "I", "V") if name in signals]
-    if not u.any() and (duty or "V" in signals):  # a converter does not work there
-        u = u + (0.4 if duty else 1.0)
-    step = np.full(len(u), 0.04 * min(1 - u.mean(), 1) if duty else 0.02 * abs(u).mean() or 1.0)
+    excitation = _excitation(plant, start["u"], duty, fixed_step)
     try:
-        tests = step_tests(plant, watched, u, step, fixed_step)
+        found = _identify(excitation)
     except KpcosimError as error:
-        return _untried(plant, u, f"The plant could not be run: {error}")
-    tests = [test for test in tests if any(test.change(name).any() for name in watched)]
-    if not tests:
-        return _untried(
-            plant, u, "The plant fails under a constant input, or does not respond to u."
-        )
+        return _untried(plant, excitation.u, f"The plant could not be run: {error}")
+    if found is None:
+        problem = "The plant fails under a constant input, or shows no dynamics in response to u."
+        return _untried(plant, excitation.u, problem)
 
-    settled = tests[-1].settled(watched)
-    # A plant that runs away is best seen before it has gone far.
-    test = tests[-1] if settled else tests[max(len(tests) - 2, 0)]
-    converter = converter_of(test) if settled and "V" in signals else None
-    findings = [_rest(test, watched) if settled else "It does not come to rest under a constant u."]
-    if converter is None and "y" not in signals:
-        y = max(watched, key=lambda name: _response(test, test.change(name)).gain > 0)
-        plant = _with_y(plant, y)
-        changes = test.change(y)
+    findings = found.findings
+    if found.y:
+        plant = _with_y(plant, found.y)
         findings.append(
-            f"It responds as neither a boost converter nor one whose u is a voltage, so {y} is y."
+            "It responds as neither a boost converter nor one whose u is a voltage, so "
+            f"{found.y} is y."
         )
-    elif converter:
-        findings.append(f"It responds as a {converter.name} converter.")
-        I = test.level("I", 0)
-        V = test.level("V", 0)
-        changes = converter.z(I, V, test.change("I"), test.change("V"))
-    else:
-        changes = test.change("y")
-    response = _response(test, changes)
-    if response.gain < 0:
+    caution = 1.0
+    if found.response.gain < 0:
+        caution = _WRONG_SENSE_GAIN
         findings.append(
             "y first falls as u rises, so this law can only be weak. Map an output that rises, or "
             "write a law of your own."
@@ -95,69 +97,138 @@ def first_design(
 
     designs = []
     for strength, pace in _TRIES:
-        strength *= 0.1 if response.gain < 0 else 1.0
-        scenario = {"plant": plant, **_tables(test, converter, response, strength, pace, start)}
-        if duty and converter is None:
+        scenario = {"plant": plant, **_tables(excitation, found, caution * strength, pace, start)}
+        if duty and found.converter is None:
             scenario["controller"]["input_limits"] = [0.0, 1.0]
-        designs.append(_tried(scenario, findings))
-        if designs[-1].problem is None and not designs[-1].near_limit:
-            return designs[-1]
+        design = _tried(scenario, findings)
+        if design.problem is None and not design.near_limit:
+            return design
+        if design.problem and is_stall(design.problem):  # a quicker machine might have taken it
+            return _untried(plant, excitation.u, f"In a trial, {design.problem}")
+        designs.append(design)
     if working := [design for design in designs if design.problem is None]:
         return working[0]
     designs[0].problem = f"No gains that were tried work. Under these, {designs[0].problem}"
     return designs[0]
 
 
-def _response(test: StepTest, changes: Any) -> _StepResponse:
-    strongest = changes[:, abs(changes).max(axis=0).argmax()]
-    return _StepResponse(*rise(test.times, strongest), test.span)
+def _excitation(
+    plant: dict[str, Any], u: Vector, duty: bool, fixed_step: float | None
+) -> Excitation:
+    """The step is 2% of u, or 4% of a duty ratio's room below 1."""
+    signals = plant["signals"]
+    if not u.any() and (duty or "V" in signals):  # a converter does not work there
+        u = u + (0.4 if duty else 1.0)
+    if duty:
+        step = 0.04 * min(1 - u.mean(), 1)
+    elif u.any():
+        step = 0.02 * abs(u).mean()
+    else:
+        step = 1.0
+    watched = [name for name in ("y", "I", "V") if name in signals]
+    return Excitation(plant, watched, u, np.full(len(u), step), fixed_step)
 
 
-def _rest(test: StepTest, signals: list[str]) -> str:
+def _identify(excitation: Excitation) -> _Identified | None:
+    test, longest_span = settled_test(excitation)
+    if test:
+        return _at_rest(test, excitation.signals)
+    responses, has_time_constant = departures(excitation, longest_span)
+    if not responses:
+        return None
+    name = _rising(responses)
+    time_scale = f"{responses[name].time_scale:.2g} s"
+    findings = ["It does not come to rest under a constant u."]
+    if has_time_constant:
+        findings.append(f"From its start values, it shows a time scale of {time_scale}.")
+    else:
+        findings.append(
+            f"It shows no time constant. A step of {excitation.step.mean():.3g} in u changes "
+            f"{name} notably in {time_scale}, which is taken as its time scale."
+        )
+    return _Identified(responses[name], findings, None if name == "y" else name)
+
+
+def _at_rest(test: StepTest, signals: list[str]) -> _Identified:
     levels = ", ".join(f"{name} = {test.level(name, 0).mean():.4g}" for name in signals)
-    return f"Under u = {test.u.mean():.4g} it rests at {levels}{' on average' * (len(test.u) > 1)}."
+    if len(test.u) > 1:
+        levels += " on average"
+    findings = [f"Under u = {test.u.mean():.4g} it rests at {levels}."]
+    converter = converter_of(test) if "V" in signals else None
+    if converter is None:
+        moving = [name for name in signals if test.size(name)]
+        responses = {name: test.response(test.change(name), test.motion(name)) for name in moving}
+        name = _rising(responses)
+        return _Identified(responses[name], findings, None if name == "y" else name)
+    findings.append(f"It responds as a {converter.name} converter.")
+    I = test.level("I", 0)
+    V = test.level("V", 0)
+    change = converter.z(I, V, test.change("I"), test.change("V"))
+    motion = converter.z(I, V, test.motion("I"), test.motion("V"))
+    return _Identified(test.response(change, motion), findings, None, converter, {"I": I, "V": V})
+
+
+def _rising(responses: Mapping[str, Response]) -> str:
+    """The first signal that rises with u, else the first."""
+    return max(responses, key=lambda name: responses[name].gain > 0)
 
 
 def _tables(
-    test: StepTest,
-    converter: Converter | None,
-    response: _StepResponse,
+    excitation: Excitation,
+    found: _Identified,
     strength: float,
     pace: float,
     start: Mapping[str, Vector],
 ) -> dict[str, Any]:
     """The loop gain is about 1 at the peak of the response, as good damping needs."""
-    period = _round_down(pace * response.rise_time / _SAMPLES_TO_RISE)
-    if test.fixed_step:
-        period = float(f"{max(round(period / test.fixed_step), 1) * test.fixed_step:.12g}")
+    response = found.response
+    period = _round_down(pace * response.time_scale / _SAMPLES_TO_RISE)
+    if excitation.fixed_step:
+        period = _multiple(max(round(period / excitation.fixed_step), 1), excitation.fixed_step)
     damping = strength / abs(response.gain)
-    washout = 8 * response.rise_time
-    rest = {name: test.level(name, 0) for name in ("I", "V") if converter}
-    controller = _controller(IdentifiedPlant(test.u, damping, washout, converter, rest))
-    moved = {"input_reference": test.u + test.step}
-    if "voltage_reference" in controller:
-        moved = {"voltage_reference": 1.02 * controller["voltage_reference"]}
-    loads = (name for name in ("load_current", "load_power", "load_conductance") if name in start)
-    moved = next(({name: 1.2 * start[name]} for name in loads if start[name].any()), moved)
-    wait = _round_down(min(max(response.span, 50 * washout), _MOST_SAMPLES * period / 2))
-    wait = float(f"{math.ceil(wait / period - 1e-9) * period:.12g}")
+    washout = _WASHOUT_IN_RISE_TIMES * response.time_scale
+    identified = IdentifiedPlant(excitation.u, damping, washout, found.converter, found.rest)
+    controller = _controller(identified)
+
+    wait = max(response.span, _WAIT_IN_WASHOUTS * washout)
+    wait = _round_down(min(wait, _MOST_SAMPLES * period / 2))
+    wait = _multiple(math.ceil(wait / period - 1e-9), period)
     return {
         "controller": controller,
         "sampling": {"period": period},
         "simulation": {
             "stop_time": 2 * wait,
-            "record_interval": float(f"{max(int(2 * wait / _ROWS / period), 1) * period:.12g}"),
-            "record_detail": float(f"{500 * period:.12g}"),
+            "record_interval": _multiple(max(int(2 * wait / _ROWS / period), 1), period),
+            "record_detail": _multiple(_DETAIL_SAMPLES, period),
         },
-        "events": [{"time": wait, **moved}],
+        "events": [{"time": wait, **_event(excitation, controller, start)}],
     }
+
+
+def _event(
+    excitation: Excitation, controller: Mapping[str, Any], start: Mapping[str, Vector]
+) -> dict[str, Any]:
+    """20% more load if there is a load, and else a small step of the reference."""
+    for name in _LOADS:
+        if name in start and start[name].any():
+            return {name: 1.2 * start[name]}
+    if "voltage_reference" in controller:
+        return {"voltage_reference": 1.02 * controller["voltage_reference"]}
+    return {"input_reference": excitation.u + excitation.step}
+
+
+def _multiple(count: int, length: float) -> float:
+    """Without the round-off of the product."""
+    return float(f"{count * length:.12g}")
 
 
 def _controller(plant: IdentifiedPlant) -> dict[str, Any]:
     """The last law that offers first gains. The first offers them for any plant."""
     offers = {kind: keys for kind, table in KINDS.items() if (keys := table.first_keys(plant))}
     kind, keys = offers.popitem()
-    return {"kind": kind} | ({"converter": plant.converter.name} if plant.converter else {}) | keys
+    if plant.converter:
+        return {"kind": kind, "converter": plant.converter.name, **keys}
+    return {"kind": kind, **keys}
 
 
 def _tried(scenario: dict[str, Any], findings: list[str]) -> FirstDesign:
@@ -191,14 +262,16 @@ def _untried(plant: dict[str, Any], u: Vector, problem: str) -> FirstDesign:
     scenario = {
         "plant": plant if "y" in plant["signals"] else _with_y(plant, "I"),
         "controller": _controller(IdentifiedPlant(u)),
-        "sampling": {"period": 0.01},
+        "sampling": {},
         "simulation": {"stop_time": 20.0},
         "events": [{"time": 1.0, "input_reference": u + np.maximum(0.1 * abs(u), 0.1)}],
     }
-    return FirstDesign(scenario, problem=f"{problem} The period and the gains are placeholders.")
+    advice = "No period was found, so write one. The gains and the times are placeholders."
+    return FirstDesign(scenario, problem=f"{problem} {advice}")
 
 
 def _round_down(value: float) -> float:
     """To 1, 2 or 5 times a power of ten."""
     power = math.floor(math.log10(value * (1 + 1e-9)))
-    return max(x for m in (1, 2, 5) if (x := float(f"{m}e{power}")) <= value * (1 + 1e-9))
+    choices = [float(f"{digit}e{power}") for digit in (1, 2, 5)]
+    return max(choice for choice in choices if choice <= value * (1 + 1e-9))

@@ -16,14 +16,13 @@ from kpcosim.errors import KpcosimError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
-from kpcosim.plants.fmu import FmuPlant
+from kpcosim.plants.fmu import FmuPlant, PlantTable
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.schema import FORMAT
 from kpcosim.studies.models.first_design import first_design
 from kpcosim.studies.models.guessing import Guess, guess
 
 _MOST_LISTED = 12
-_PROBE_SECONDS = 10.0
 _DUTY = re.compile(r"duty|pwm|^d(?![a-z])", re.IGNORECASE)
 _NOTES = {
     "u": "what the controller sets",
@@ -48,14 +47,14 @@ def starter(
     `source` has the keys that name the plant from here, and `written` from the new file's folder.
     """
     found = guess(description)
-    plant = {**source, "signals": found.written(description), "timeout": _PROBE_SECONDS}
+    plant = {**source, "signals": found.written(description)}
     start, fixed_step = _first_look(description, plant["signals"], len(found.signals["u"]))
     u = found.signals["u"][0]
     is_ratio = u.variable.unit in (None, "", "1") and ((start["u"] >= 0) & (start["u"] < 1)).all()
-    named = _DUTY.search(u.name) or u.variable.max == 1 or "V" in found.signals
-    design = first_design(plant, start, bool(is_ratio and named), fixed_step)
+    looks_like_duty = _DUTY.search(u.name) or u.variable.max == 1 or "V" in found.signals
+    design = first_design(plant, start, bool(is_ratio and looks_like_duty), fixed_step)
     tables = design.scenario
-    maker = f", from {description.tool}" * bool(description.tool)
+    maker = f", from {description.tool}" if description.tool else ""
     trial = f"WARNING: {design.problem}" if design.problem else "The gains were tried, and work."
     opening = [
         f"A first scenario for {description.model_name}{maker}.",
@@ -79,6 +78,8 @@ def starter(
     notes = {**_NOTES, **KINDS[tables["controller"]["kind"]].key_notes}
     for name in ("controller", "sampling", "simulation"):
         lines += [f"\n[{name}]", *_entries(tables[name], notes=notes)]
+        if name == "sampling" and "period" not in tables[name]:
+            lines.append(_comment(f"{'period =':<38}  # s; none was found, so write your own"))
     lines += ["\n[[events]]  # a step, to have something to see", *_entries(tables["events"][0])]
     return "\n".join(lines) + "\n", design.problem
 
@@ -92,10 +93,17 @@ def _first_look(
     with suppress(KpcosimError):  # the trials will say what is wrong
         binding = bind(description, signals, {}, SIGNAL_UNITS)
         start = binding.inputs.split(binding.start_inputs)
-        if "me" not in description.interfaces and not description.obstacle():
+        if "me" not in description.interfaces:
             with unpacked(description) as folder:
                 fmu = FmuPlant(
-                    binding, "cs", None, _PROBE_SECONDS, folder, binding.start_inputs, 1.0, 1e-8
+                    binding,
+                    "cs",
+                    backend=None,
+                    timeout=PlantTable().timeout,
+                    folder=folder,
+                    start_inputs=binding.start_inputs,
+                    stop_time=1.0,
+                    tolerance=1e-8,
                 )
                 step = fmu.probed(description.default_step or 1e-4).first_look.fixed_step
     return start, step

@@ -101,11 +101,12 @@ def init(
         force: Replace a file that is there.
 
     Returns:
-        The path of the scenario. If no gains were found that work, its first lines say so, and
-        so does a RuntimeWarning.
+        The path of the scenario. If no gains were found that work, or no period at all, its first
+        lines say so, and so does a RuntimeWarning.
 
     Raises:
-        InputError: The source is none of these, or has no input or output, or the file exists.
+        InputError: The source is none of these, has no input or output, or cannot run on this
+            machine, or the file exists.
 
     Example:
         >>> kpcosim.run(kpcosim.init("my.fmu"))
@@ -118,24 +119,14 @@ def init(
     target = Path(f"{Path(name).stem}.toml" if out is None else out)
     if target.is_dir():
         target /= f"{Path(name).stem}.toml"
-    refuse(target.parent, {target.name: "exists"} if os.path.lexists(target) else {}, force)
+    if os.path.lexists(target):
+        refuse(target.parent, {target.name: "exists"}, force)
     check_writable(target.parent)
     if name in shipped:
-        scenario = read_scenario(shipped[name])
-        folder = target.parent
-        copies = {file: scenario.path(file).read_bytes() for file in scenario.named_files()}
-        new = [
-            f
-            for f in copies
-            if not (folder / f).is_file() or (folder / f).read_bytes() != copies[f]
-        ]
-        taken = (file for file in new if os.path.lexists(folder / file))
-        refuse(folder, dict.fromkeys(taken, "is not the shipped file of that name"), force)
-        for file in new:
-            write_whole(folder / file, copies[file])
-        write_whole(target, shipped[name].read_bytes())
+        _copy_shipped(shipped[name], target, force)
     elif is_modelica or name.lower().endswith(".fmu") or Path(name).is_file():
-        model = (model or top_level_name(Path(name).resolve())) if is_modelica else None
+        if is_modelica and not model:
+            model = top_level_name(Path(name).resolve())
         text, problem = _starter(Path(name), model, target)
         write_whole(target, text.encode())
         if problem:
@@ -150,6 +141,22 @@ def init(
     return target
 
 
+def _copy_shipped(path: Path, target: Path, force: bool) -> None:
+    """The scenario, and beside it the files that it names."""
+    scenario = read_scenario(path)
+    folder = target.parent
+    copies = {}
+    for file in scenario.named_files():
+        content = scenario.path(file).read_bytes()
+        if not (folder / file).is_file() or (folder / file).read_bytes() != content:
+            copies[file] = content
+    taken = (file for file in copies if os.path.lexists(folder / file))
+    refuse(folder, dict.fromkeys(taken, "is not the shipped file of that name"), force)
+    for file, content in copies.items():
+        write_whole(folder / file, content)
+    write_whole(target, path.read_bytes())
+
+
 def _starter(file: Path, model: str | None, target: Path) -> tuple[str, str | None]:
     from kpcosim.fmi.description import describe
     from kpcosim.studies.models.starter import starter
@@ -162,8 +169,8 @@ def _starter(file: Path, model: str | None, target: Path) -> tuple[str, str | No
         named = {"model": model}
         fmu = backends.build_model(ModelicaSource(file, model)).path
     description = describe(fmu, validate=False)
-    if description.refusal:
-        raise InputError(f"{file}: {description.refusal}")
+    if obstacle := description.obstacle():  # no period or gain could be tried
+        raise InputError(f"{file}: {obstacle}")
     try:
         written = Path(os.path.relpath(file.resolve(), target.parent.resolve()))
     except ValueError:  # on another drive

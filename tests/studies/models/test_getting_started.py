@@ -14,6 +14,7 @@ from tests.simulation.agreement import assert_matches_reference
 BRIEF = {"simulation.stop_time": 1.02}
 
 
+@pytest.mark.slow
 def test_build_inspect_init_and_run(shell):
     assert shell("build")[:2] == (0, "Wrote fmus/BoostRing.fmu\nWrote fmus/BuckRing.fmu\n")
     code, output, _ = shell("inspect", "fmus/BuckRing.fmu")
@@ -30,12 +31,14 @@ def test_build_inspect_init_and_run(shell):
     assert result.sampled["I[1]"].iloc[-1] == pytest.approx(42.074, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_guess_for_another_tools_names(tmp_path):
     path = kpcosim.init(foreign_ring.foreign_ring(), out=tmp_path)
     assert tomllib.loads(path.read_text())["plant"]["signals"] == foreign_ring.SIGNALS
     assert kpcosim.run(path, BRIEF).status == "completed"
 
 
+@pytest.mark.slow
 def test_the_guess_for_a_plant_that_is_no_converter(tmp_path):
     path = kpcosim.init(third_party.mass_damper(), out=tmp_path)
     assert tomllib.loads(path.read_text())["plant"]["signals"] == {"u": ["f"], "y": ["y"]}
