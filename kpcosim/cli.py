@@ -88,9 +88,11 @@ def run(
     force: Force = False,
 ) -> None:
     """Run a scenario sampled, continuous and on the surrogate."""
-    changes = _overrides(set_) | ({"plant.backend": backend} if backend else {})
+    changes = _overrides(set_)
+    if backend:
+        changes["plant.backend"] = backend
     work = partial(kpcosim.run, scenario, changes, runs=runs)
-    _study(work, out or (None if json else _results(scenario)), force, json)
+    _study(work, _folder(out, json, _results(scenario)), force, json)
 
 
 @app.command()
@@ -106,7 +108,7 @@ def compare(
 ) -> None:
     """Lay the sampled runs of several scenarios side by side."""
     work = partial(kpcosim.compare, scenarios, _overrides(set_))
-    _study(work, out or (None if json else _results("compare")), force, json)
+    _study(work, _folder(out, json, _results("compare")), force, json)
 
 
 @app.command()
@@ -122,7 +124,7 @@ def margin(
 ) -> None:
     """Find the sampling period at which the loop turns unstable."""
     work = partial(kpcosim.margin, scenario, _overrides(set_), max_period=max_period)
-    _study(work, out or (None if json else _results(scenario, "-margin")), force, json)
+    _study(work, _folder(out, json, _results(scenario, "-margin")), force, json)
 
 
 @app.command()
@@ -135,7 +137,7 @@ def check(
 ) -> None:
     """Check that the plant is Krasovskii passive, and what sampling does to that."""
     work = partial(kpcosim.check, scenario, _overrides(set_))
-    _study(work, out or (None if json else _results(scenario, "-check")), force, json)
+    _study(work, _folder(out, json, _results(scenario, "-check")), force, json)
 
 
 @app.command()
@@ -207,7 +209,7 @@ def limit(
     from kpcosim.scenario.overrides import split_assignments
 
     work = partial(kpcosim.limit, scenario, split_assignments(vary), _overrides(set_))
-    _study(work, out or (None if json else _results(scenario, "-limit")), force, json)
+    _study(work, _folder(out, json, _results(scenario, "-limit")), force, json)
 
 
 @app.command()
@@ -243,7 +245,7 @@ def tune(
         draws=draws,
         seed=seed,
     )
-    _study(work, out or (None if json else _results(scenario, "-tune")), force, json)
+    _study(work, _folder(out, json, _results(scenario, "-tune")), force, json)
 
 
 @app.command()
@@ -343,6 +345,13 @@ def _results(scenario: str, suffix: str = "") -> Path:
     return Path("results", Path(scenario).stem + suffix)
 
 
+def _folder(out: Path | None, json: bool, default: Path) -> Path | None:
+    """With --json, nothing is saved unless --out asks for it."""
+    if out is not None:
+        return out
+    return None if json else default
+
+
 def _study(
     work: Callable[..., "kpcosim.Result"], out: Path | None, force: bool, json: bool
 ) -> None:
@@ -361,8 +370,13 @@ def _answer(result: "kpcosim.Result", out: Path | None, json: bool) -> None:
     from kpcosim.report.files import as_json
     from kpcosim.report.ownership import REPORT
 
-    text = f"{result}\n\nReport: {out / REPORT}" if out else str(result)
-    say(as_json(result.summary).rstrip() if json else text, answer=True)
+    if json:
+        text = as_json(result.summary).rstrip()
+    elif out:
+        text = f"{result}\n\nReport: {out / REPORT}"
+    else:
+        text = str(result)
+    say(text, answer=True)
     for warning in result.warnings:
         say(f"warning: {warning}")
     if result.status != "completed":
@@ -394,7 +408,9 @@ def main() -> None:
             import traceback
 
             traceback.print_exc()
-        known = isinstance(error, KpcosimError | OSError)
-        hint = f"{type(error).__name__}: {error}\nThis is a fault in kpcosim. --debug shows where."
-        say(f"error: {error if known else hint}")
+        if isinstance(error, KpcosimError | OSError):
+            say(f"error: {error}")
+        else:
+            advice = "This is a fault in kpcosim. --debug shows where."
+            say(f"error: {type(error).__name__}: {error}\n{advice}")
         sys.exit(2 if isinstance(error, InputError) else 1)
