@@ -94,6 +94,8 @@ def _fmu(
         keys[key] = str(scenario.path(keys[key]))
     if "libraries" in keys:
         keys["libraries"] = [str(scenario.path(library)) for library in keys["libraries"]]
+    if keys.get("backend", "auto") == "auto" and scenario.tables.plant.backend == "openmodelica":
+        keys["backend"] = "openmodelica"  # as a controller's table does in a run
     with blaming(scenario.origin):
         return FmuTable(**keys).load(".".join(map(str, place)))
 

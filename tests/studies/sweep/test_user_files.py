@@ -125,6 +125,23 @@ def test_a_passed_controller_that_reads_a_file_beside_a_third_party_fmu(tmp_path
 
 
 @pytest.mark.slow
+def test_a_file_that_a_string_parameter_of_an_fmu_names_counts(tmp_path):
+    variable = (
+        '<ScalarVariable name="table" valueReference="999" causality="parameter" '
+        'variability="fixed"><String start="t.txt"/></ScalarVariable></ModelVariables>'
+    )
+    fmu = faulty_fmu(tmp_path, edit=lambda xml: xml.replace("</ModelVariables>", variable))
+
+    def resumed_with(table):
+        (tmp_path / "t.txt").write_text(table)
+        vary = {"controller.K1": [1.0]}
+        result = kpcosim.sweep(filter_scenario(fmu), vary, runs="sampled", out="out")
+        return result.summary["resumed"]
+
+    assert [resumed_with(table) for table in "112"] == [0, 1, 0]
+
+
+@pytest.mark.slow
 def test_a_failed_row_is_tried_again(tmp_path):
     fmu = faulty_fmu(tmp_path, "crash")
     for _ in range(2):
