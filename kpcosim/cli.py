@@ -303,6 +303,9 @@ def build(
             force=force,
             progress=bar,
         )
+    from kpcosim.fmi.description import describe
+
+    say(f"Built by {describe(paths[0], validate=False).tool}")
     say("\n".join(f"Wrote {path}" for path in paths), answer=True)
 
 
@@ -386,6 +389,11 @@ def _answer(result: "kpcosim.Result", out: Path | None, json: bool) -> None:
         raise typer.Exit(3)
 
 
+def _format_warning(message: Warning | str, *_: object, **__: object) -> str:
+    """Without the line of our code that raised it, which tells a user nothing."""
+    return f"warning: {message}\n"
+
+
 def main() -> None:
     # The matrices are small, and worker processes want the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -396,6 +404,7 @@ def main() -> None:
     debug = "--debug" in sys.argv
     if not debug:
         warnings.simplefilter("ignore", RuntimeWarning)
+        warnings.formatwarning = _format_warning
     try:
         app([word for word in sys.argv[1:] if word != "--debug"], prog_name="kpcosim")
     except SystemExit as done:
