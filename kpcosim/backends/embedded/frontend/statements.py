@@ -122,6 +122,8 @@ def _target(node: Node, context: Context) -> Value:
     for leaf in values.leaves(target, target.type):
         for variable, _ in _variables(leaf, leaf):
             base = variable.args[0] if variable.kind == "index" else variable
+            if base[:2] == ("name", "time") or base.kind == "literal":
+                raise mistake(context.place, "only a variable can be given a value.")
             if base.kind != "name":
                 raise refusal("an assignment to this target", context.place)
     return target
