@@ -23,9 +23,9 @@ from kpcosim.errors import InputError
 
 _ROUNDS = 100  # of a loop whose end only the run knows
 _MOST_OPEN_ROUNDS = 2000  # of all such loops in one equation or algorithm
-_DEEPEST_CALL = 40
+_DEEPEST_CALL = 40  # which Python's own stack can still hold
 _COPIED = 1000  # elements in the time that it takes to compute one
-_WARNING = 1
+_WARNING = 1  # the level of an assert
 _UNSET = float("nan")
 # In a scope, whether statements are being passed over, and whether up to the function's end.
 _LEFT = "(left)"
@@ -99,7 +99,8 @@ class Interpreter(Evaluator):
 
     def _apply(self, function: Function, scope: Scope) -> list[Array]:
         given = (slot for slot in function.inputs if slot.name in scope)
-        if mapped := [slot.name for slot in given if scope[slot.name].ndim > len(slot.shape)]:
+        mapped = [slot.name for slot in given if scope[slot.name].ndim > len(slot.shape)]
+        if mapped:  # a function of scalars is applied to each element of an array
             rows = zip(*(map(arrays.boxed, scope[name]) for name in mapped), strict=True)
             calls = (scope | dict(zip(mapped, row, strict=True)) for row in rows)
             return [arrays.stack([self._apply(function, call)[0] for call in calls])]
@@ -164,40 +165,45 @@ class Interpreter(Evaluator):
         scope[_LEFT] = _YES
 
     def _return(self, node: Node, scope: Scope) -> None:
-        scope[_LEFT] = scope[_RETURNED] = _YES
+        scope[_LEFT] = _YES
+        scope[_RETURNED] = _YES
 
     def _for(self, node: Node, scope: Scope) -> None:
         name = node.value
-        (span, body) = node.args
-        hidden = scope.get(node.value)
-        rounds: Iterable[_Round]
-        ends = [scalar(end) for end in self._all(span.args, scope)] if span.kind == "range" else []
-        if any(map(symbolic, ends)):
-            start, step, stop = ends
-            steps = (start + step * i for i in itertools.count())
-            rounds = self._counted(
-                _Round(self.ops.direct((stop - x) * step >= 0), x) for x in steps
-            )
-        else:
-            rounds = (_Round(True, element) for element in self._evaluate(span, scope))
-        for condition, element, _ in rounds:
+        span, body = node.args
+        shadowed = scope.get(name)
+        for condition, element, _ in self._rounds_over(span, scope):
             scope[name] = arrays.boxed(element)
             self._provided(condition, scope, self._perform(body))
             if scope[_LEFT].item() is True:
                 break
         scope.pop(name, None)
-        scope |= {_LEFT: scope[_RETURNED]} | ({} if hidden is None else {name: hidden})
+        if shadowed is not None:
+            scope[name] = shadowed
+        scope[_LEFT] = scope[_RETURNED]
+
+    def _rounds_over(self, span: Node, scope: Scope) -> Iterator[_Round]:
+        """Of a `for`, whose range may have ends that only the run knows."""
+        if span.kind == "range":
+            start, step, stop = map(scalar, self._all(span.args, scope))
+            if any(map(symbolic, (start, step, stop))):
+                elements = (start + step * i for i in itertools.count())
+                rounds = (_Round(self.ops.direct((stop - x) * step >= 0), x) for x in elements)
+                return self._counted(rounds)
+        return (_Round(True, element) for element in self._evaluate(span, scope))
 
     def _while(self, node: Node, scope: Scope) -> None:
         def tests() -> Iterator[_Round]:
-            while symbolic(going := scalars.negate(scope[_LEFT].item())) or going:
+            while True:
+                going = scalars.negate(scope[_LEFT].item())
+                if not symbolic(going) and not going:
+                    return
                 self.searched = 0
                 with self.ops.setting(guard=scalars.both(self.ops.guard, going)):
                     holds = scalar(self._evaluate(node.args[0], scope))
                 # A search along an array is at its end after so many rounds.
-                yield _Round(
-                    scalars.both(going, holds), None, min(self.searched or _ROUNDS, _ROUNDS)
-                )
+                most = min(self.searched or _ROUNDS, _ROUNDS)
+                yield _Round(scalars.both(going, holds), None, most)
 
         with self.ops.setting(watching=False):
             for condition, *_ in self._counted(tests()):
@@ -244,6 +250,7 @@ class Interpreter(Evaluator):
             for member, part in zip(target.args, value, strict=True):
                 self._store(member, arrays.boxed(part), scope)
         elif target.kind == "index":
+            # Under a subscript that moves, each element takes the value on a condition.
             old = self._evaluate(target.args[0], scope)
             subscripts = self._subscripts(target.args[1:], scope)
             moving = self._moving(old.shape, subscripts)

@@ -14,8 +14,10 @@ from kpcosim.backends.embedded.variables import Variables
 def offered_starts(variables: Variables, solution: Solution) -> Iterator[tuple[ca.SX, Scalar]]:
     """Expressions in solved form, each with the start value of a variable that equals it."""
     for symbol, value in zip(solution.symbols, solution.values, strict=True):
-        if (start := variables.start(symbol)) is not None:
-            yield from ((sign * value, sign * start) for sign in (1, -1))
+        start = variables.start(symbol)
+        if start is not None:
+            yield value, start
+            yield -value, -start
 
 
 def solve(
@@ -23,17 +25,20 @@ def solve(
 ) -> Solution:
     """A start value picks the solution of a nonlinear loop, also from an alias outside it."""
     solution = sorting.solve(residuals, unknowns, variables.has_guess)
-    torn = [x for loop in solution.loops if not loop.linear for x in ca.symvar(loop.unknowns)]
-    if not (open_ := {hash(symbol) for symbol in torn if not variables.has_guess(symbol)}):
+    nonlinear = [loop for loop in solution.loops if not loop.linear]
+    torn = [symbol for loop in nonlinear for symbol in ca.symvar(loop.unknowns)]
+    without_guess = {hash(symbol) for symbol in torn if not variables.has_guess(symbol)}
+    if not without_guess:
         return solution
-    offers = {
-        hash(value): (value, start)  # holding the value keeps its hash from being used again
-        for value, start in offered_starts(variables, solution)
-        if (symbolic(start) or start) and open_ & symbols(value)  # a library's default is 0
-    }
+    offers = {}
+    for value, start in offered_starts(variables, solution):
+        is_chosen = symbolic(start) or start != 0  # a library's default is 0
+        if is_chosen and without_guess & symbols(value):
+            offers[hash(value)] = value, start  # holding the value keeps its hash from being reused
     if not offers:
         return solution
     for symbol, value in zip([*torn, *solution.symbols], [*torn, *solution.values], strict=True):
         if hash(value) in offers:
-            variables.guesses[hash(symbol)] = offers[hash(value)][1]
+            _, start = offers[hash(value)]
+            variables.guesses[hash(symbol)] = start
     return sorting.solve(residuals, unknowns, variables.has_guess)

@@ -7,7 +7,7 @@ from kpcosim.backends.embedded.layout import Entry, InstanceLayout
 from kpcosim.backends.embedded.variables import FlatVariable
 from kpcosim.runtime.description import ModelDescription, ScalarVariable
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-8  # the runtime's, where the master gives none
 _INTERFACES = {
     "ModelExchange": {"providesDirectionalDerivative": True},
     "CoSimulation": {
@@ -24,7 +24,8 @@ def describe(layout: InstanceLayout, identifier: str, guid: str) -> ModelDescrip
     states = dict(zip(layout.system.states, layout.state_references, strict=True))
     variables = [_variable(layout, entry, states) for entry in entries]
     knowns = [*layout.state_references, *layout.input_references]
-    if unknowns := [i for i, entry in enumerate(entries) if entry.is_rate or entry.is_output]:
+    unknowns = [i for i, entry in enumerate(entries) if entry.is_rate or entry.is_output]
+    if unknowns:
         rows = layout.dependencies([entries[i].value for i in unknowns]).tolil().rows
         for i, row in zip(unknowns, rows, strict=True):
             variables[i].dependencies = [knowns[j] for j in row]
@@ -66,6 +67,7 @@ def _variable(
 
 
 def _unit(entry: Entry) -> str:
+    """That of a derivative is per second, as in V/s or J/(K.s)."""
     if entry.variable is None:
         return "s"
     unit = entry.variable.declaration.unit

@@ -16,6 +16,7 @@ from kpcosim.backends.embedded.problems import (
     mistake,
 )
 from kpcosim.backends.embedded.scalars import symbols
+from kpcosim.backends.embedded.variables import FlatVariable
 
 _NO_EVENT = (
     "the condition of this 'when' makes no event. Write it with <, <=, > or >=, and outside "
@@ -33,34 +34,42 @@ def separate(reader: EquationReader, equations: Sequence[Sides]) -> tuple[list[S
         if hash(item.left) in given:
             raise mistake(item.place, f"two 'when' clauses give '{item.left}' a value.")
         given.add(hash(item.left))
-    remembered = {key: hash(before) for key, (_, before) in reader.previous.items()}
     candidates = {
-        key: item.value
-        for key, item in variables.by_symbol.items()
-        if item.role == "unknown"
-        and key not in given
-        and (
-            item.declaration.type != "Real"
-            or item.declaration.variability == "discrete"
-            or remembered.get(key) in reader.must_be_discrete
-        )
+        key: variable.value
+        for key, variable in variables.by_symbol.items()
+        if variable.role == "unknown" and key not in given and _seems_discrete(variable, reader)
     }
-    continuous = variables.ops.varying
+    continuous = variables.ops.varying  # which is changed in place, here and in `_match`
     continuous -= given | set(candidates)
     found = _match(rest, candidates, continuous)
+    _check_variabilities(reader)
+    return [*forced, *found.values()], [item for i, item in enumerate(rest) if i not in found]
+
+
+def _seems_discrete(variable: FlatVariable, reader: EquationReader) -> bool:
+    declaration = variable.declaration
+    if declaration.type != "Real" or declaration.variability == "discrete":
+        return True
+    pair = reader.previous.get(hash(variable.value))
+    return pair is not None and hash(pair[1]) in reader.must_be_discrete
+
+
+def _check_variabilities(reader: EquationReader) -> None:
+    variables = reader.variables
+    continuous = variables.ops.varying
     for item in reader.hidden:
         [value] = sorting.substitute([item.right], [reader.flags.initial], [0])
         if not continuous.isdisjoint(symbols(value)):
             raise mistake(item.place, _NO_EVENT)
-    for key in continuous.intersection(remembered):
-        if place := reader.must_be_discrete.get(remembered[key]):
-            name = reader.previous[key][0]
-            raise mistake(place, f"'{name}' is continuous, so its 'pre' belongs in a 'when'.")
-    for key in set(variables.derivatives) - continuous:
-        variable = variables.by_symbol[key]
-        text = f"'{variable.name}' changes at events only, so it has no 'der'."
-        raise mistake(variable.declaration.place, text)
-    return [*forced, *found.values()], [item for i, item in enumerate(rest) if i not in found]
+    for key, (symbol, before) in reader.previous.items():
+        if key in continuous and hash(before) in reader.must_be_discrete:
+            place = reader.must_be_discrete[hash(before)]
+            raise mistake(place, f"'{symbol}' is continuous, so its 'pre' belongs in a 'when'.")
+    for key in variables.derivatives:
+        if key not in continuous:
+            variable = variables.by_symbol[key]
+            text = f"'{variable.name}' changes at events only, so it has no 'der'."
+            raise mistake(variable.declaration.place, text)
 
 
 def _match(
@@ -71,14 +80,14 @@ def _match(
     A candidate that gets none, as in `b = noEvent(x > 0)`, joins the continuous variables.
     """
     while candidates:
-        rows = {
-            i: sides
-            for i, item in enumerate(equations)
-            if (sides := [x for x in item[:2] if symbolic(x) and hash(x) in candidates])
-            and continuous.isdisjoint(symbols(item.left) | symbols(item.right))
-        }
+        rows = {}
+        for i, item in enumerate(equations):
+            sides = (item.left, item.right)
+            alone = [side for side in sides if symbolic(side) and hash(side) in candidates]
+            if alone and continuous.isdisjoint(symbols(item.left) | symbols(item.right)):
+                rows[i] = sorting.column(alone)
         unknowns = list(candidates.values())
-        pattern = sorting.incidence([sorting.column(x) for x in rows.values()], unknowns)
+        pattern = sorting.incidence(list(rows.values()), unknowns)
         partners = sorting.partners(pattern)
         found = {}
         for i, j in zip(rows, partners, strict=True):
@@ -104,5 +113,6 @@ def next_values(equations: Sequence[Sides]) -> list[ca.SX]:
         item = by_hash[error.args[1][0]]
         text = f"the discrete '{item.left}' depends on itself. Break the loop with 'pre'."
         raise mistake(item.place, text) from None
-    values = sorting.resolve([item.left for item in order], [item.right for item in order])
-    return sorting.substitute([item.left for item in equations], [x.left for x in order], values)
+    lefts = [item.left for item in order]
+    values = sorting.resolve(lefts, [item.right for item in order])
+    return sorting.substitute([item.left for item in equations], lefts, values)

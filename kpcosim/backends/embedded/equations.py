@@ -32,7 +32,7 @@ from kpcosim.backends.embedded.scalars import (
 from kpcosim.backends.embedded.syntax import Equation, Node
 from kpcosim.backends.embedded.variables import FlatVariable, Variables, fitted
 
-_ROUND_OFF = 16 * sys.float_info.epsilon
+_ROUND_OFF = 16 * sys.float_info.epsilon  # within which two instants are one
 
 
 class Sides(NamedTuple):
@@ -82,13 +82,15 @@ class EquationReader(Interpreter):
     def read(self, equations: Iterable[Equation]) -> list[Sides]:
         found: list[Sides] = []
         for body, instance in equations:
-            before = len(self.checks)
+            first_check = len(self.checks)
             with self.at(body.place or self.model.place):
                 found += self._finished(self._equations(body))
-            self.checks[before:] = [x._replace(instance=instance) for x in self.checks[before:]]
+            for i in range(first_check, len(self.checks)):
+                self.checks[i] = self.checks[i]._replace(instance=instance)
         return found
 
     def _finished(self, equations: list[Sides]) -> list[Sides]:
+        """Hands what was noted during one equation or algorithm to its scalar equations."""
         rough = frozenset(self.ops.rough)
         self.ops.rough = set()
         self.open_rounds = 0
@@ -111,11 +113,15 @@ class EquationReader(Interpreter):
                 case "algorithm":
                     return self._algorithm(node._replace(kind="block"))
                 case "branch":
-                    return _joined([(c, self._equations(x)) for c, x in self.branches(node, {})])
+                    return _joined(self._outcomes(node))
                 case "when":
                     return self._when_equations(node)
             self._evaluate(node, {})
             return []
+
+    def _outcomes(self, node: Node) -> list[tuple[Scalar, list[Sides]]]:
+        """The equations of each branch that can be reached, after its condition."""
+        return [(test, self._equations(block)) for test, block in self.branches(node, {})]
 
     def _equality(self, left: Node, right: Node) -> list[Sides]:
         first_check = len(self.checks)
@@ -136,7 +142,7 @@ class EquationReader(Interpreter):
     def _when_equations(self, node: Node) -> list[Sides]:
         choice = self._as_branch(node, {})
         with self.ops.setting(watching=False, in_when=True):
-            outcomes = [(c, self._equations(block)) for c, block in self.branches(choice, {})]
+            outcomes = self._outcomes(choice)
         targets = [item.left for item in outcomes[0][1]]
         rates = set(map(hash, self.variables.derivatives.values()))
         for _, equations in outcomes[:-1]:
@@ -170,11 +176,10 @@ class EquationReader(Interpreter):
                 return self.pre(variable.value)
             return self.variables.start(variable.value, 0.0)
 
-        scope = {
-            name: arrays.pack(map(first_value, self.variables.scalars[name]), value.shape)
-            for name in _targets(block)
-            for value in [self.values.value(name)]
-        }
+        scope = {}
+        for name in _targets(block):
+            shape = self.values.value(name).shape
+            scope[name] = arrays.pack(map(first_value, self.variables.scalars[name]), shape)
         names = list(scope)
         self.run(block, scope)
         return [
@@ -189,6 +194,7 @@ class EquationReader(Interpreter):
             self._branch(choice, scope)
 
     def _as_branch(self, node: Node, scope: Scope) -> Node:
+        """A `when` as an `if` on the rising edges of its conditions."""
         if not self.ops.watching:
             raise Invalid("'when' cannot stand in another 'when', a 'while' or an initial section.")
         parts = []
@@ -203,9 +209,10 @@ class EquationReader(Interpreter):
 
     def _enabled_at_start(self, test: Node, scope: Scope) -> Scalar:
         """Only by `initial()` itself: alone, in a vector, or joined by `or` and `and`."""
-        if test[:2] == ("builtin", "initial"):
+        if test.is_a("builtin", "initial"):
             return True
-        if test.kind != "array" and test[:2] not in (("operator", "or"), ("operator", "and")):
+        is_joined = test.is_a("operator", "or") or test.is_a("operator", "and")
+        if test.kind != "array" and not is_joined:
             return False
         parts = (self._enabled_at_start(part, scope) for part in test.args)
         enabled = functools.reduce(either, parts, False)
@@ -214,6 +221,7 @@ class EquationReader(Interpreter):
         return enabled
 
     def _hide(self, name: str, value: Scalar) -> ca.SX:
+        """A discrete variable that the model does not declare."""
         self.hidden.append(Sides(ca.SX.sym(name), value, self.ops.place, at_events=True))
         return self.hidden[-1].left
 
@@ -229,7 +237,8 @@ class EquationReader(Interpreter):
         if node.kind == "name" and node.value in self.model.declarations:
             return each(self.pre, self.values.value(node.value))
         if node.kind not in ("index", "array"):
-            if any(map(symbolic, (value := self._evaluate(node, scope)).flat)):
+            value = self._evaluate(node, scope)
+            if any(map(symbolic, value.flat)):
                 raise Invalid("'pre', 'edge' and 'change' take a variable, and no expression.")
             return value
         count = 1 if node.kind == "index" else len(node.args)
@@ -291,8 +300,8 @@ class EquationReader(Interpreter):
             with ops.setting(guard=started):
                 number = choose(started, ops.floor(periods), -1)
         slack = _ROUND_OFF * (ca.fabs(periods) + ca.fabs(time / interval))
-        missed = ca.fmax(ca.ceil(periods - slack) - 1, -1)
-        count = self._hide("the count of a 'sample'", ca.if_else(initial, missed, number))
+        before_start = ca.fmax(ca.ceil(periods - slack) - 1, -1)
+        count = self._hide("the count of a 'sample'", ca.if_else(initial, before_start, number))
         return ca.if_else(initial, False, count > self.pre(count))
 
     def _delay(self, source: Scalar, lag: Scalar, longest: Scalar = None) -> Scalar:
@@ -326,7 +335,7 @@ def _targets(node: Node) -> dict[str, None]:
     """The names that statements assign to, in order."""
     names: dict[str, None] = {}
     pending = [part.args[0] for part in node.walk() if part.kind == "assign"]
-    for target in pending:
+    for target in pending:  # which grows meanwhile
         if target.kind == "name":
             names[target.value] = None
         pending += target.args[:1] if target.kind == "index" else target.args
@@ -346,10 +355,9 @@ def _joined(outcomes: Sequence[tuple[Scalar, list[Sides]]]) -> list[Sides]:
         paired = []
         single = []
         for item in equations:
-            key = hash(item.left) if symbolic(item.left) else None
-            lefts = [hash(other.left) if symbolic(other.left) else 0 for other in others]
-            if key in lefts:
-                other = others.pop(lefts.index(key))
+            lefts = [hash(other.left) if symbolic(other.left) else None for other in others]
+            if symbolic(item.left) and hash(item.left) in lefts:
+                other = others.pop(lefts.index(hash(item.left)))
                 paired.append(item._replace(right=choose(condition, item.right, other.right)))
             else:
                 single.append(item)

@@ -56,8 +56,14 @@ class Check(NamedTuple):
     instance: str = ""
     is_assert: bool = True  # the model has it. Any other is ours, and its message is a sentence
 
+    @property
+    def numbers(self) -> list[Scalar]:
+        return [part for part in self.message if not isinstance(part, str)]
+
 
 class Evaluator:
+    """Of expressions. `Interpreter` adds statements, and `EquationReader` equations."""
+
     def __init__(self, model: FlatModel, variables: Values, ops: scalars.Operations) -> None:
         self.model = model
         self.values = variables
@@ -100,7 +106,8 @@ class Evaluator:
     def _evaluate(self, node: Node, scope: Scope) -> Array:
         if node.place and node.place != self.ops.place:
             return self.value(node, node.place, scope)
-        if (method := getattr(self, "_" + node.kind, None)) is None:
+        method = getattr(self, "_" + node.kind, None)  # each kind of node has one of its name
+        if method is None:
             raise Uncovered(f"'{node.kind}' in this place")
         result: Array | None = method(node, scope)
         if result is None:
@@ -115,12 +122,15 @@ class Evaluator:
         raise Invalid(node.value)
 
     def _text(self, node: Node, scope: Scope) -> Array:
-        value, length, left, digits = parts = [scalar(x) for x in self._all(node.args, scope)]
+        parts = [scalar(part) for part in self._all(node.args, scope)]
+        value, length, left, digits = parts
         if any(symbolic(part) or isinstance(part, Words) for part in parts):
             return box(Words(value))
         arrays.check_length(max(length, digits))
-        if node.value != "String":
-            value = f"{value:.{int(digits)}g}" if node.value == "Real" else str(int(value))
+        if node.value == "Real":
+            value = f"{value:.{int(digits)}g}"
+        elif node.value != "String":
+            value = str(int(value))
         return box(value.ljust(int(length)) if left else value.rjust(int(length)))
 
     def _literal(self, node: Node, scope: Scope) -> Array:
@@ -138,12 +148,14 @@ class Evaluator:
         """By their axes, the scalar subscripts that only the run knows."""
         moving = {}
         for axis, subscript in enumerate(subscripts):
-            if subscript is not None and not subscript.ndim and symbolic(at := subscript.item()):
-                moving[axis] = at
-                size = shape[axis]
-                self.searched = max(self.searched, size)
-                inside = scalars.both(at >= 1, at <= size)
-                self.require(inside, Words("the subscript ", at, f" lies outside 1:{size}"))
+            if subscript is None or subscript.ndim or not symbolic(subscript.item()):
+                continue
+            number = subscript.item()
+            moving[axis] = number
+            size = shape[axis]
+            self.searched = max(self.searched, size)
+            inside = scalars.both(number >= 1, number <= size)
+            self.require(inside, Words("the subscript ", number, f" lies outside 1:{size}"))
         return moving
 
     def _index(self, node: Node, scope: Scope) -> Array:
@@ -153,7 +165,8 @@ class Evaluator:
         fixed = [None if axis in moving else item for axis, item in enumerate(subscripts)]
         value = arrays.select(value, fixed)
         for axis, subscript in reversed(moving.items()):
-            rows = np.moveaxis(value, sum(x is None or x.ndim for x in fixed[:axis]), -1)
+            axes_before = sum(item is None or item.ndim for item in fixed[:axis])
+            rows = np.moveaxis(value, axes_before, -1)
             chosen = (
                 self.ops.element([*row], subscript) for row in rows.reshape(-1, rows.shape[-1])
             )
@@ -164,7 +177,8 @@ class Evaluator:
         elements = self._all(node.args, scope)
         if node.value == "Array":
             return arrays.stack(elements)
-        return arrays.concatenate(("Vertical", "Horizontal").index(node.value), elements, 2)
+        axis = 0 if node.value == "Vertical" else 1
+        return arrays.concatenate(axis, elements, least_axes=2)
 
     def _range(self, node: Node, scope: Scope) -> Array:
         ends = [scalar(end) for end in self._all(node.args, scope)]
@@ -192,7 +206,10 @@ class Evaluator:
                 outer = scalars.both(outer, scalars.negate(condition))
 
     def _if(self, node: Node, scope: Scope) -> Array:
-        return merge([(c, self._evaluate(item, scope)) for c, item in self.branches(node, scope)])
+        outcomes = []
+        for condition, branch in self.branches(node, scope):
+            outcomes.append((condition, self._evaluate(branch, scope)))
+        return merge(outcomes)
 
     def _operator(self, node: Node, scope: Scope) -> Array:
         name = node.value

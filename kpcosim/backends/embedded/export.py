@@ -13,7 +13,7 @@ from kpcosim.runtime.names import guid, identifier
 
 _PACKAGE = Path(__file__).parents[2]
 _TABLES = "tables.json"
-_OWN_CODE = (
+_COMPILER_CODE = (
     "backends/embedded/**/*.py",
     "runtime/*.py",
     "runtime/common/*.[ch]",
@@ -29,32 +29,36 @@ _OWN_CODE = (
 
 def export(source: ModelicaSource) -> Path:
     """The FMU of a model. One that is in the cache needs neither CasADi nor a compiler."""
-    content = [*source.content(), *_exporter()]
+    content = [*source.content(), *_compiler_content()]
     name = identifier(source.model.rpartition(".")[2])
     files = TableFiles(top_file(source.path).parent)
 
-    def tables(names: list[str]) -> str:
+    def table_digest(names: list[str]) -> str:
         """What the tables' files hold now. A `modelica://` name has become a path in the model."""
+        if not names:
+            return ""
         found = [path.read_bytes() if path.is_file() else b"" for path in map(files.find, names)]
-        return digest([*map(str, source.roots()), *found]) if names else ""
+        return digest([*map(str, source.roots()), *found])
 
     def build(folder: Path) -> None:
         from kpcosim.backends.embedded.assembly import assemble
 
         names = assemble(source, name, guid(content), folder / f"{name}.fmu")
-        (folder / _TABLES).write_text(json.dumps([names, tables(names)]), "utf-8")
+        (folder / _TABLES).write_text(json.dumps([names, table_digest(names)]), "utf-8")
 
     while True:  # only a build shows which files the model reads
         folder = cached("fmu", content, build)
-        names, read = json.loads((folder / _TABLES).read_text("utf-8"))
-        if (present := tables(names)) == read:
+        names, at_the_build = json.loads((folder / _TABLES).read_text("utf-8"))
+        present = table_digest(names)
+        if present == at_the_build:
             return folder / f"{name}.fmu"
         content.append(present)
 
 
-def _exporter() -> Iterator[str | bytes]:
+def _compiler_content() -> Iterator[str | bytes]:
+    """All of ours that an FMU follows from, for its key in the cache."""
     from kpcosim.solvers.sources import solver_sources
 
     yield from (__version__, version("casadi"), *solver_sources().values())
-    for pattern in _OWN_CODE:
+    for pattern in _COMPILER_CODE:
         yield from (file.read_bytes() for file in sorted(_PACKAGE.glob(pattern)))

@@ -1,6 +1,7 @@
 """The external functions of the standard library that we provide ourselves."""
 
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 
 from kpcosim.backends.embedded import tables
 from kpcosim.backends.embedded.arrays import Array, Scalar
@@ -9,12 +10,16 @@ from kpcosim.backends.embedded.problems import (
     Uncovered,
 )
 
+_Compare = IntEnum("_Compare", "LESS EQUAL GREATER")
+
 
 def _compare(a: str, b: str, by_case: bool) -> int:
     if not by_case:
         a = a.lower()
         b = b.lower()
-    return 2 + (a > b) - (a < b)  # Less, Equal or Greater
+    if a == b:
+        return _Compare.EQUAL.value
+    return _Compare.LESS.value if a < b else _Compare.GREATER.value
 
 
 _STRINGS: dict[str, Callable[..., Scalar]] = {
@@ -29,11 +34,12 @@ def call(name: str, arguments: Sequence[Array], evaluator: Evaluator) -> Scalar:
     operands = [argument if argument.ndim else argument.item() for argument in arguments]
     if name in _STRINGS:
         return _STRINGS[name](*operands)
-    if function := tables.FUNCTIONS.get(name.removeprefix("ModelicaStandardTables_")):
-        return function(evaluator, *operands)
+    table_function = tables.FUNCTIONS.get(name.removeprefix("ModelicaStandardTables_"))
+    if table_function:
+        return table_function(evaluator, *operands)
     if name == "ModelicaError":
         evaluator.require(False, operands[0])
-    elif name == "ModelicaInternal_print" and operands[1] == "":
+    elif name == "ModelicaInternal_print" and operands[1] == "":  # to no file
         evaluator.require(False, operands[0], "warning")
     else:
         raise Uncovered(f"external functions ('{name}')")

@@ -21,8 +21,8 @@ def model_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
     checks = system.checks
     rates, outputs, others = layout.computed.values()
     verdicts = system.running.express([check.holds for check in checks])
-    numbers = [as_symbolic(x) for check in checks for x in check.message if not isinstance(x, str)]
-    binding = [
+    numbers = [as_symbolic(number) for check in checks for number in check.numbers]
+    asserts = [
         verdict
         for verdict, check in zip(verdicts, checks, strict=True)
         if (check.effect, check.moment) == ("error", "always")
@@ -33,7 +33,7 @@ def model_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
             resolve([symbol for symbol, _ in calculated], [value for _, value in calculated])
         ),
         "nominals": running.function(state_nominals(layout)),
-        "dynamics": running.function(rates, [ca.logic_all(column([1, *binding]))]),
+        "dynamics": running.function(rates, [ca.logic_all(column([1, *asserts]))]),
         "output": running.function(outputs),
         "local": running.function(others),
         "tangent": running.tangent(column([*rates, *outputs])),
@@ -65,25 +65,26 @@ class _Arguments:
         self.values = ca.vertcat(ca.SX.sym("unused", self.states.numel()), self.rest)
         self.changes = ca.SX.sym("change", self.values.numel())
         # Parameters stay as they are, and leaving them out keeps the tangent small.
-        firsts = itertools.accumulate(map(len, stored.values()), initial=0)
-        self.moving = [
-            place
-            for (name, held), first in zip(stored.items(), firsts, strict=False)
-            if name in ("states", "time", "inputs", "delayed", "unknowns")
-            for place in range(first, first + len(held))
-        ]
+        self.moving: list[int] = []
+        first = 0
+        for name, held in stored.items():
+            if name in ("states", "time", "inputs", "delayed", "unknowns"):
+                self.moving += range(first, first + len(held))
+            first += len(held)
 
     def function(self, *results: Sequence[Scalar]) -> ca.Function:
-        return ca.Function("f", [self.states, self.values], [column(x) for x in results])
+        return ca.Function("f", [self.states, self.values], list(map(column, results)))
 
     def loop(self, residuals: ca.SX, unknowns: ca.SX) -> ca.Function:
+        """The residuals, and their Jacobian row by row."""
         return self.function([residuals], [ca.vec(ca.jacobian(residuals, unknowns).T)])
 
     def tangent(self, results: ca.SX) -> ca.Function:
+        """The directional derivative of the results, along the changes of the values."""
         moving = ca.vertcat(self.states, self.rest)[self.moving]
-        change = (
-            ca.jtimes(results, moving, self.changes[self.moving]) if results.numel() else results
-        )
+        change = results
+        if results.numel():
+            change = ca.jtimes(results, moving, self.changes[self.moving])
         return ca.Function("f", [self.states, self.values, self.changes], [column([change])])
 
 
@@ -93,8 +94,12 @@ def _event_functions(layout: InstanceLayout, running: _Arguments) -> dict[str, c
     functions = {}
     express = system.running.express
     if switches.all:
-        margins = ([margin[i] for margin in switches.margins] for i in range(3))
-        functions["switches"] = running.function(switches.modes(), *margins)
+        functions["switches"] = running.function(
+            switches.modes(),
+            [margin.value for margin in switches.margins],
+            [margin.size for margin in switches.margins],
+            [margin.indicator for margin in switches.margins],
+        )
     if switches.timed:
         functions["schedule"] = running.function([switches.next_time()])
     if system.discrete:
@@ -106,11 +111,11 @@ def _event_functions(layout: InstanceLayout, running: _Arguments) -> dict[str, c
         remembered = [symbol for symbol, _ in system.previous]
         functions["remember"] = running.function(express(remembered), express([*states.values()]))
     if system.delays:
-        hidden = symbols(column([*layout.stored["unknowns"], *layout.stored["delayed"]]))
+        solved_later = symbols(column([*layout.stored["unknowns"], *layout.stored["delayed"]]))
         lags = []
         for delay in system.delays:
             lag, longest = express([delay.lag, delay.longest])
-            if not hidden.isdisjoint(symbols(lag)):
+            if not solved_later.isdisjoint(symbols(lag)):
                 raise refusal("'delay' by a time from an algebraic loop or a delay", delay.place)
             lags += [lag, longest, float(symbols(lag) <= system.variables.steady)]
         functions["lags"] = running.function(lags)
@@ -134,11 +139,11 @@ def _start_functions(layout: InstanceLayout) -> dict[str, ca.Function]:
 
     def guesses(values: Sequence[Scalar]) -> list[ca.SX]:
         """With start values for all that is not known yet."""
-        for _ in range(2):  # a start value may be a free parameter
-            given = variables.steady - set(map(hash, stored["free"])) | {hash(variables.time)}
-            given |= set(map(hash, [*stored["inputs"], *stored["flags"]]))
-            open_ = [x for x in ca.symvar(column(values)) if hash(x) not in given]
-            values = substitute(values, open_, [variables.guess(x) for x in open_])
+        given = variables.steady - set(map(hash, stored["free"]))
+        given |= set(map(hash, [*stored["time"], *stored["inputs"], *stored["flags"]]))
+        for _ in range(2):  # a start value may be a free parameter, which has a start value too
+            unknown = [symbol for symbol in ca.symvar(column(values)) if hash(symbol) not in given]
+            values = substitute(values, unknown, list(map(variables.guess, unknown)))
         return substitute(values, stored["free"], [0.0] * len(stored["free"]))
 
     modes = [system.first_modes.get(hash(mode), 0) for mode in stored["modes"]]

@@ -32,9 +32,16 @@ class Entry:
 
     @property
     def is_output(self) -> bool:
-        return bool(
-            self.variable and self.variable.declaration.port == "output" and not self.is_rate
-        )
+        if self.variable is None or self.is_rate:
+            return False
+        return self.variable.declaration.port == "output"
+
+    @property
+    def span(self) -> str:
+        """In which its value lies, if that has to be computed."""
+        if self.is_rate:
+            return "rates"
+        return "outputs" if self.is_output else "locals"
 
 
 class InstanceLayout:
@@ -43,10 +50,9 @@ class InstanceLayout:
     def __init__(self, system: HybridSystem) -> None:
         self.system = system
         variables = system.variables
-        self.inputs, self.parameters, free = (
-            [item for item in system.scalars if item.role == role]
-            for role in ("input", "parameter", "free")
-        )
+        self.inputs = [item for item in system.scalars if item.role == "input"]
+        self.parameters = [item for item in system.scalars if item.role == "parameter"]
+        free = [item for item in system.scalars if item.role == "free"]
         self.switches = Switches(system)
         self.next_values = system.running.express([item.right for item in system.discrete])
         self.delay_sources = system.running.express([delay.source for delay in system.delays])
@@ -91,8 +97,7 @@ class InstanceLayout:
         for entry in sorted(self.entries, key=lambda item: (not item.is_rate, not item.is_output)):
             if entry.is_rate or hash(entry.value) not in places:
                 entry.place = next(free_places)
-                span = "rates" if entry.is_rate else "outputs" if entry.is_output else "locals"
-                computed[span].append(entry.value)
+                computed[entry.span].append(entry.value)
                 if not entry.is_rate:  # reading a rate checks the asserts too
                     places[hash(entry.value)] = entry.place
             else:
@@ -108,18 +113,21 @@ class InstanceLayout:
         return [symbol for name in names for symbol in self.stored[name]]
 
     def _hidden_dependencies(self) -> csr_array:
+        """Which states and inputs each of the sources follows from, by transitive closure."""
         sources = self._sources()
         knowns = sources[: len(self.system.states) + len(self.inputs)]
-        causes = [*knowns, *(column([s.level, s.guard]) for s in self.switches.all)]
+        causes = [*knowns, *(column([switch.level, switch.guard]) for switch in self.switches.all)]
         causes += self.next_values
         causes += self.system.running.express([symbol for symbol, _ in self.system.previous])
         causes += self.system.running.express([delay.lag for delay in self.system.delays])
         for loop in self.system.running.loops:
             causes += [loop.residuals] * loop.unknowns.numel()
-        direct = incidence(causes, sources)
-        while (wider := csr_array(direct + direct @ direct)).nnz > direct.nnz:
-            direct = wider
-        return csr_array(direct[:, : len(knowns)])
+        reached = incidence(causes, sources)
+        while True:
+            further = csr_array(reached + reached @ reached)
+            if further.nnz == reached.nnz:
+                return csr_array(reached[:, : len(knowns)])
+            reached = further
 
 
 def loop_unknowns(solution: Solution) -> list[ca.SX]:

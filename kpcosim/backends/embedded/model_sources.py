@@ -27,8 +27,10 @@ _UNOPTIMIZED = """\
 #endif
 """
 _SELDOM = ("calculate", "guess", "start", "nominals", "local", "verify", "remember")
-_LONGEST_MESSAGE = 1500
-_NUMBER = "\x01"
+_LONGEST_MESSAGE = 1500  # bytes, which leaves room in the runtime's buffer for the numbers
+_NUMBER = "\x01"  # stands for one in a message
+_SMALL_SOURCE = 200_000  # characters. Below this, starting the compiler costs the most
+_LINE_WIDTH = 96
 
 
 def model_sources(layout: InstanceLayout, description: ModelDescription) -> dict[str, str]:
@@ -38,16 +40,19 @@ def model_sources(layout: InstanceLayout, description: ModelDescription) -> dict
     seldom = [name for name in code if name.startswith(_SELDOM)]
     tangents = [name for name in code if name.endswith("tangent")]
     often = [name for name in code if name not in {*seldom, *tangents}]
-    tables = _tables(layout, description, code, has_series=bool(series))
+    tables = _model_struct(layout, description, code, has_series=bool(series))
     files = {
         "model_equations.c": _definitions(code, often),
         "model_tangents.c": _definitions(code, tangents),
         "model_start.c": _UNOPTIMIZED + _definitions(code, seldom) + tables,
-        **({"model_series.c": series} if series else {}),
     }
-    if sum(map(len, files.values())) < 200_000:  # starting the compiler costs the most
+    if series:
+        files["model_series.c"] = series
+    if sum(map(len, files.values())) < _SMALL_SOURCE:
         files = {"model.c": _definitions(code, code) + tables + series}
-    head = _HEAD + (lookup.C_DEFINITIONS if layout.system.variables.ops.constants.values else "")
+    head = _HEAD
+    if layout.system.variables.ops.constants.values:
+        head += lookup.C_DEFINITIONS
     return {name: head + text for name, text in files.items()}
 
 
@@ -60,21 +65,42 @@ def _definitions(code: dict[str, CFunction], names: Iterable[str]) -> str:
     )
 
 
-def _tables(
+def _model_struct(
     layout: InstanceLayout,
     description: ModelDescription,
     code: dict[str, CFunction],
     *,
     has_series: bool,
 ) -> str:
+    """`kp_this_model`, after the arrays that it points to."""
+    fields = _fields(layout, description, code)
+    text = "\n" + "".join(f"kp_function kp_model_{name};\n" for name in code)
+    if has_series:
+        text += "extern const kp_series_method kp_model_series;\n"
+        fields["series"] = "&kp_model_series"
+    for (kind, name), rows in _arrays(layout, description).items():
+        body = ",\n".join(rows)
+        if not body:  # C has no empty arrays
+            continue
+        if kind in ("int", "double"):
+            body = textwrap.fill(body, _LINE_WIDTH, break_on_hyphens=False)
+        text += f"\nstatic const {kind} {name}[] = {{\n{textwrap.indent(body, '    ')}\n}};\n"
+        fields[name] = name
+    members = "".join(f"    .{name} = {value},\n" for name, value in fields.items())
+    return f"{text}\nconst kp_model kp_this_model = {{\n{members}}};\n"
+
+
+def _arrays(
+    layout: InstanceLayout, description: ModelDescription
+) -> dict[tuple[str, str], Iterable[str]]:
+    """The elements of each, by its C type and its name."""
     system = layout.system
-    checks = layout.system.checks
     switches = layout.switches
     variables = system.variables
     running = system.running.loops
     starting = system.starting.loops
     pattern = layout.dependencies(layout.computed["rates"])[:, : len(system.states)]
-    tables: dict[tuple[str, str], Iterable[str]] = {
+    return {
         ("kp_variable", "variables"): description.c_variables(),
         ("double", "defaults"): map(c_number, _defaults(layout)),
         ("int", "state_references"): map(str, layout.state_references),
@@ -83,7 +109,7 @@ def _tables(
             "start_loop", starting, layout.spans["start_unknowns"].first
         ),
         ("kp_check", "checks"): _checks(layout),
-        ("char *const", "mode_places"): (c_string(_where(s.place)) for s in switches.all),
+        ("char *const", "mode_places"): (c_string(_where(item.place)) for item in switches.all),
         ("char *const", "discrete_names"): (
             c_string(f"{printable(str(item.left))[:_LONGEST_MESSAGE]} at {_where(item.place)}")
             for item in system.discrete
@@ -91,7 +117,20 @@ def _tables(
         ("double", "constants"): map(c_number, variables.ops.constants.values),
         ("int", "plan"): map(str, plan(pattern).tolist()),
     }
-    fields: dict[str, str | int] = {
+
+
+def _fields(
+    layout: InstanceLayout, description: ModelDescription, code: dict[str, CFunction]
+) -> dict[str, str | int]:
+    system = layout.system
+    checks = system.checks
+    switches = layout.switches
+    variables = system.variables
+    running = system.running.loops
+    starting = system.starting.loops
+    notices = [check for check in checks if check.effect != "error"]
+    remembered = [hash(symbol) for symbol, _ in system.previous]
+    return {
         "guid": c_string(description.guid),
         "exchanges": 1,
         "variable_count": len(layout.entries),
@@ -103,8 +142,8 @@ def _tables(
         "start_loop_count": len(starting),
         "largest_loop": max((loop.unknowns.numel() for loop in [*running, *starting]), default=0),
         "check_count": len(checks),
-        "number_count": sum(not isinstance(x, str) for check in checks for x in check.message),
-        "has_notices": int(any(x.effect != "error" and x.moment == "always" for x in checks)),
+        "number_count": sum(len(check.numbers) for check in checks),
+        "has_notices": int(any(check.moment == "always" for check in notices)),
         "has_event_checks": int(any(check.moment == "event" for check in checks)),
         "iterates": int(not all(loop.linear for loop in running)),
         "constant_count": len(variables.ops.constants.values),
@@ -113,21 +152,9 @@ def _tables(
         "has_events": int(layout.has_events),
         "watched_count": len(switches.watched),
         "margin_count": len(switches.margins),
-        "discrete_previous": sum(hash(x) not in variables.ops.varying for x, _ in system.previous),
+        "discrete_previous": sum(key not in variables.ops.varying for key in remembered),
         "wavy": int(switches.are_wavy(layout.delay_sources)),
     }
-    text = "\n" + "".join(f"kp_function kp_model_{name};\n" for name in code)
-    if has_series:
-        text += "extern const kp_series_method kp_model_series;\n"
-        fields["series"] = "&kp_model_series"
-    for (kind, name), rows in tables.items():
-        if body := ",\n".join(rows):  # C has no empty arrays
-            if kind in ("int", "double"):
-                body = textwrap.fill(body, 96, break_on_hyphens=False)
-            text += f"\nstatic const {kind} {name}[] = {{\n{textwrap.indent(body, '    ')}\n}};\n"
-            fields[name] = name
-    members = "".join(f"    .{name} = {value},\n" for name, value in fields.items())
-    return f"{text}\nconst kp_model kp_this_model = {{\n{members}}};\n"
 
 
 def _where(place: Place) -> str:
@@ -153,7 +180,7 @@ def _loops(name: str, loops: list[AlgebraicLoop], first: int) -> Iterator[str]:
 def _checks(layout: InstanceLayout) -> Iterator[str]:
     first = 0
     for check in layout.system.checks:
-        words = [printable(x) if isinstance(x, str) else _NUMBER for x in check.message]
+        words = [printable(part) if isinstance(part, str) else _NUMBER for part in check.message]
         owner = f" in {printable(check.instance)}" if check.instance else ""
         where = f"{_where(check.place)}{owner}"
         message = "".join(words)
@@ -166,4 +193,4 @@ def _checks(layout: InstanceLayout) -> Iterator[str]:
         text = text.encode()[:_LONGEST_MESSAGE].decode(errors="ignore")
         kind = f"KP_CHECK_{check.effect.upper()}, KP_CHECK_{check.moment.upper()}"
         yield f"{{{c_string(text)}, {first}, {kind}}}"
-        first += sum(not isinstance(x, str) for x in check.message)
+        first += len(check.numbers)

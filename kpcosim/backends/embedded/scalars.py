@@ -20,7 +20,7 @@ from kpcosim.backends.embedded.problems import (
 )
 from kpcosim.backends.embedded.syntax import ELEMENTARY
 
-_FAR = 1e300
+_FAR = 1e300  # stands for the infinite ends of a table
 _LONGEST_CHOICE = 12  # of parameters that stay settable under a subscript that moves
 _RELATIONS = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
 _RELATIONS |= {">": operator.gt, ">=": operator.ge, "<>": operator.ne}
@@ -109,7 +109,9 @@ def choose(condition: Scalar, a: Scalar, b: Scalar) -> Scalar:
         return a if condition else b
     if a is b or (not symbolic(a) and not symbolic(b) and a == b):
         return a
-    return Words("...") if isinstance(a, str | Words) else ca.if_else(condition, a, b)
+    if isinstance(a, str | Words):
+        return Words("...")  # a message cannot choose its words during the run
+    return ca.if_else(condition, a, b)
 
 
 @dataclass
@@ -126,7 +128,7 @@ class Operations:
     rough: set[int] = field(default_factory=set)  # symbols under a jump that derivatives miss
     # By their hashes, the values of functions' variables that only some branches have assigned.
     partly_set: dict[int, ca.SX] = field(default_factory=dict)
-    guard: Scalar = True
+    guard: Scalar = True  # the condition under which the equations reach the present expression
     events: bool = True  # False inside noEvent and functions
     watching: bool = True  # False where a jump cannot trouble the solver
     in_relation: bool = False
@@ -135,6 +137,7 @@ class Operations:
 
     @contextmanager
     def setting(self, **values: Scalar) -> Iterator[None]:
+        """Gives fields other values for a while."""
         before = {name: getattr(self, name) for name in values}
         vars(self).update(values)
         try:
@@ -205,6 +208,7 @@ class Operations:
         return result
 
     def quotient(self, a: Scalar, b: Scalar) -> Scalar:
+        """Modelica's `div`, which rounds towards zero."""
         ratio = divide(a, b)
         return choose(self.compare("<", ratio, 0), -self.floor(-ratio), self.floor(ratio))
 
@@ -227,6 +231,7 @@ class Operations:
     def _jump(
         self, level: ca.SX, scale: ca.SX, outcome: Outcome, bounds: Bounds | None, closed: bool
     ) -> ca.SX:
+        """The outcome of a level: as a mode where it makes events, and else directly."""
         switch = self._watch(level, scale, outcome, bounds, closed, self.events)
         return switch.mode if switch and switch.decisive else self.direct(outcome(level))
 
@@ -237,7 +242,8 @@ class Operations:
 
     def _kink(self, a: Scalar, b: Scalar) -> ca.SX | None:
         """The mode of a > b, if the equations are to use it."""
-        if not symbolic(level := a - b):
+        level = a - b
+        if not symbolic(level):
             return None
         # Under a relation, as in abs(x - 1) < 1e-6, a kink hides two crossings from a long step.
         scale = ca.fabs(a) + ca.fabs(b)
@@ -254,6 +260,7 @@ class Operations:
         closed: bool,
         decisive: bool,
     ) -> Switch | None:
+        """Notes a switch, unless its level cannot change between events."""
         number = next(self._numbers)
         if not self.watching or self.varying.isdisjoint(symbols(level)):
             return None

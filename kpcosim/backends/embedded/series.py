@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import casadi as ca
 import numpy as np
 
+from kpcosim.backends.embedded import graph
 from kpcosim.backends.embedded.layout import InstanceLayout
 from kpcosim.tracing.codegen import generate
 
@@ -13,7 +14,7 @@ _MOST_CHANGE = 0.01  # of a state in which the model is not linear, within one s
 # What the linear model leaves out has one sign step after step, so it must be far below the error
 # that a step is allowed.
 _DEFECT_SHARE = 0.01
-_KINK_MARGIN = 2.0
+_KINK_MARGIN = 2.0  # times the linear estimate of how far a step can move towards a kink
 _STALE_SHARE = 0.03  # of that error, for a tail that was made with an earlier Jacobian
 _MOST_STATES_WITH_TAIL = 24  # its cost grows with their square
 
@@ -22,6 +23,9 @@ _SMOOTH = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_MUL, ca.OP_DIV}
 _SMOOTH |= {ca.OP_INV, ca.OP_SQ, ca.OP_SQRT}
 _COMPARISONS = {ca.OP_LT, ca.OP_LE}
 _KINKED = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS}
+
+
+Functions = dict[str, tuple[list[ca.SX], list[ca.SX]]]  # each with its arguments and its results
 
 
 def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
@@ -33,92 +37,145 @@ def series_source(layout: InstanceLayout, dynamics: ca.Function) -> str:
     if not x.numel() or layout.system.running.loops or layout.switches.all:
         return ""
     results = ca.vertcat(*dynamics.call([x, values], True))
-    spans = (layout.spans[name] for name in ("inputs", *_FIXED))
-    inputs, *others = (range(first, first + size) for first, size in spans)
-    if not set(inputs).union(*others).issuperset(_used(results, values)):
+    inputs = _places(layout, "inputs")
+    fixed = [place for name in _FIXED for place in _places(layout, name)]
+    if not {*inputs, *fixed}.issuperset(_used(results, values)):
         return ""
     varying = ca.vertcat(x, _column([values[i] for i in inputs]))
     model = _Rewritten(x, varying)
     if not model.take(results, values):
         return ""
-    results = model.of(results)
-    inverses = _column(list(model.inverses.values()))
-    rates = results[:-1]
-    holds = results[-1]
-    jacobian = _Jacobian(rates, x, varying)
-    slopes = jacobian.symbols
-    step = ca.SX.sym("step")
-    term, reach, allowed = (ca.SX.sym(name, x.numel()) for name in ("term", "reach", "allowed"))
+    return _Series(model, x, values, varying, model.of(results)).source()
 
-    defects, curved = jacobian.defects(reach)
-    kinks = _column(list(model.kinks.values()))
-    gradients = ca.jacobian(kinks, x)
-    curved |= set(_used(_column(gradients.nonzeros()), x))
-    smooth = _distinct(
-        [
-            holds - 1,
-            ca.densify(ca.fabs(kinks) - _KINK_MARGIN * (ca.fabs(gradients) @ ca.fabs(reach))),
-            *(_MOST_CHANGE * ca.fabs(x[j]) - ca.fabs(reach[j]) for j in sorted(curved)),
-        ]
-    )
-    # A defect grows with the square of the time, so a third of its last value adds up.
-    linear = (3 * _DEFECT_SHARE * allowed[i] - step * defect for i, defect in defects.items())
-    margins = _column([smooth, *linear])
-    inverted = 1 / _column(model.divisors)
-    constants = ca.substitute(jacobian.values[jacobian.varying :, 0], inverses, inverted)
-    functions = {
-        "prepare": ([x, values], [inverted, constants]),
-        "linearize": ([x, values, inverses], [rates, jacobian.values[: jacobian.varying, 0]]),
-        "next_term": ([slopes, term, step], [step * jacobian.product(term)]),
-        "margins": ([x, values, inverses, slopes, reach, allowed, step], [margins]),
-    }
-    stale: list[ca.SX] = []
-    landed: list[ca.SX] = []
-    if has_tail := x.numel() <= _MOST_STATES_WITH_TAIL:
-        earlier = ca.SX.sym("earlier", jacobian.varying)
-        tail = ca.SX.sym("tail", x.numel())
-        errors = jacobian.changes(earlier, ca.fabs(term) + ca.fabs(tail))
-        stale = [3 * _STALE_SHARE * allowed[i] - step * error for i, error in errors.items()]
-        functions["tail_margins"] = ([slopes, earlier, term, tail, allowed, step], [_column(stale)])
 
-        first, change, nominals = (ca.SX.sym(n, x.numel()) for n in ("first", "change", "nominal"))
+def _places(layout: InstanceLayout, span: str) -> range:
+    first, size = layout.spans[span]
+    return range(first, first + size)
+
+
+class _Series:
+    """The functions of one step. A margin is a value that must stay positive for it to hold."""
+
+    def __init__(
+        self, model: "_Rewritten", x: ca.SX, values: ca.SX, varying: ca.SX, results: ca.SX
+    ) -> None:
+        self.model = model
+        self.x = x
+        self.values = values
+        self.rates = results[:-1]
+        self.inverses = _column(list(model.inverses.values()))
+        self.jacobian = _Jacobian(self.rates, x, varying)
+        self.step = ca.SX.sym("step")
+        self.term = self._vector("term")  # of the series
+        self.reach = self._vector("reach")  # how far the states may move within the step
+        self.allowed = self._vector("allowed")  # the error in each state
+        self.defects, curved = self.jacobian.defects(self.reach)
+        self.smooth = self._smoothness_margins(results[-1], curved)
+
+    def _vector(self, name: str) -> ca.SX:
+        return ca.SX.sym(name, self.x.numel())
+
+    def _smoothness_margins(self, asserts_hold: ca.SX, curved: set[int]) -> ca.SX:
+        """The asserts hold, no kink is within reach, and the curved states change but little."""
+        x = self.x
+        kinks = _column(list(self.model.kinks.values()))
+        gradients = ca.jacobian(kinks, x)
+        curved = curved | set(_used(_column(gradients.nonzeros()), x))
+        kink_changes = ca.fabs(gradients) @ ca.fabs(self.reach)
+        return _distinct(
+            [
+                asserts_hold - 1,
+                ca.densify(ca.fabs(kinks) - _KINK_MARGIN * kink_changes),
+                *(_MOST_CHANGE * ca.fabs(x[j]) - ca.fabs(self.reach[j]) for j in sorted(curved)),
+            ]
+        )
+
+    def _error_margins(self, rate_errors: dict[int, ca.SX], share: float) -> list[ca.SX]:
+        """Such an error grows with the square of the time, so a third of its last value adds up."""
+        return [3 * share * self.allowed[i] - self.step * error for i, error in rate_errors.items()]
+
+    def _sum_functions(self) -> Functions:
+        jacobian = self.jacobian
+        slopes = jacobian.symbols
+        point = [self.x, self.values, self.inverses]
+        inverted = 1 / _column(self.model.divisors)
+        constants = ca.substitute(jacobian.values[jacobian.varying :, 0], self.inverses, inverted)
+        margins = _column([self.smooth, *self._error_margins(self.defects, _DEFECT_SHARE)])
+        next_term = self.step * jacobian.product(self.term)
+        return {
+            "prepare": ([self.x, self.values], [inverted, constants]),
+            "linearize": (point, [self.rates, jacobian.values[: jacobian.varying, 0]]),
+            "next_term": ([slopes, self.term, self.step], [next_term]),
+            "margins": ([*point, slopes, self.reach, self.allowed, self.step], [margins]),
+        }
+
+    def _tail_functions(self) -> Functions:
+        """Those of `series_tail.h`, which takes the later terms from an earlier Jacobian."""
+        slopes = self.jacobian.symbols
+        earlier = ca.SX.sym("earlier", self.jacobian.varying)
+        tail = self._vector("tail")
+        errors = self.jacobian.changes(earlier, ca.fabs(self.term) + ca.fabs(tail))
+        margins = _column(self._error_margins(errors, _STALE_SHARE))
+        arguments = [slopes, earlier, self.term, tail, self.allowed, self.step]
+        return {
+            "tail_margins": (arguments, [margins]),
+            "rates": ([self.x, self.values, self.inverses], [self.rates]),
+            "landing": self._landing(nonlinear_rates=errors),
+        }
+
+    def _landing(self, nonlinear_rates: Iterable[int]) -> tuple[list[ca.SX], list[ca.SX]]:
+        """The end of a leap, with the trapezoid of what linearity missed, and its margins."""
+        x = self.x
+        step = self.step
+        first_rates = self._vector("first")
+        change = self._vector("change")
+        nominals = self._vector("nominal")
         tolerance = ca.SX.sym("tolerance")
         end = x + change
-        missed = step / 2 * (ca.substitute(rates, x, end) - first - jacobian.product(change))
-        far = ca.fabs(step * first) + ca.fabs(change - step * first)
-        landed = ca.substitute(smooth, reach, far).elements()
-        for i in errors:  # the other rates are linear
-            share = _STALE_SHARE * tolerance
-            landed.append(share * (nominals[i] + ca.fabs(x[i])) - ca.fabs(missed[i]))
+        last_rates = ca.substitute(self.rates, x, end)
+        missed = step / 2 * (last_rates - first_rates - self.jacobian.product(change))
+        reach = ca.fabs(step * first_rates) + ca.fabs(change - step * first_rates)
+        margins = ca.substitute(self.smooth, self.reach, reach).elements()
+        for i in nonlinear_rates:
+            allowed = _STALE_SHARE * tolerance * (nominals[i] + ca.fabs(x[i]))
+            margins.append(allowed - ca.fabs(missed[i]))
             end[i] += missed[i]
-        leap = [x, values, inverses, slopes, first, change, nominals, tolerance, step]
-        functions |= {"rates": (leap[:3], [rates]), "landing": (leap, [end, _column(landed)])}
-    code = [
-        generate(ca.Function("f", arguments, outputs, {"cse": True}), f"series_{name}")
-        for name, (arguments, outputs) in functions.items()
-    ]
-    watched = _used(margins, reach)
-    macros = {
-        "HAS_TAIL": int(has_tail),
-        "STATES": x.numel(),
-        "SLOPES": slopes.numel(),
-        "VARYING": jacobian.varying,
-        "TAIL_MARGINS": len(stale),
-        "LEAP_MARGINS": len(landed),
-        "DIVISORS": len(model.divisors),
-        "MARGINS": margins.numel(),
-        "WATCHED": len(watched),
-        "WORK": max(each.work_size for each in code),
-    }
-    return "\n".join(
-        [
-            *(f"\n{each.source}" for each in code),
-            *(f"#define SERIES_{name} {size}" for name, size in macros.items()),
-            f"static const int series_watched[] = {{{', '.join(map(str, [*watched, -1]))}}};",
-            '#include "series_step.h"\n',
-            "const kp_series_method kp_model_series = {series_step, SERIES_BLOCK_SIZE};\n",
+        point = [x, self.values, self.inverses, self.jacobian.symbols]
+        return [*point, first_rates, change, nominals, tolerance, step], [end, _column(margins)]
+
+    def source(self) -> str:
+        has_tail = self.x.numel() <= _MOST_STATES_WITH_TAIL
+        functions = self._sum_functions()
+        if has_tail:
+            functions |= self._tail_functions()
+        code = [
+            generate(ca.Function("f", arguments, results, {"cse": True}), f"series_{name}")
+            for name, (arguments, results) in functions.items()
         ]
-    )
+        last_results = {name: results[-1] for name, (_, results) in functions.items()}
+        watched = _used(last_results["margins"], self.reach)
+        macros = {
+            "HAS_TAIL": int(has_tail),
+            "STATES": self.x.numel(),
+            "SLOPES": self.jacobian.symbols.numel(),
+            "VARYING": self.jacobian.varying,
+            "TAIL_MARGINS": last_results["tail_margins"].numel() if has_tail else 0,
+            "LEAP_MARGINS": last_results["landing"].numel() if has_tail else 0,
+            "DIVISORS": len(self.model.divisors),
+            "MARGINS": last_results["margins"].numel(),
+            "WATCHED": len(watched),
+            "WORK": max(function.work_size for function in code),
+        }
+        listed = ", ".join(map(str, [*watched, -1]))  # C has no empty arrays
+        return "\n".join(
+            [
+                *(f"\n{function.source}" for function in code),
+                *(f"#define SERIES_{name} {size}" for name, size in macros.items()),
+                f"static const int series_watched[] = {{{listed}}};",
+                '#include "series_step.h"\n',
+                "const kp_series_method kp_model_series = {series_step, SERIES_BLOCK_SIZE};\n",
+            ]
+        )
 
 
 class _Rewritten:
@@ -142,7 +199,7 @@ class _Rewritten:
         dependent = set(self._varying)
         moving = {hash(state) for state in self._x.nonzeros()}  # within a step, and not by jumps
         for node in ca.Function("f", [self._x, values], [results]).instructions_sx().nonzeros():
-            given = [node.dep(i) for i in range(node.n_dep())]
+            given = graph.operands(node)
             keys = [hash(each) for each in given]
             operation = node.op()
             if dependent.isdisjoint(keys):
@@ -161,14 +218,9 @@ class _Rewritten:
                 if operation not in _COMPARISONS:
                     moving.add(hash(node))
             if operation == ca.OP_DIV and keys[1] not in dependent:
-                rewritten = operands[0] * self._inverse(given[1])
-            elif operation in (ca.OP_FMIN, ca.OP_FMAX):  # whose derivative divides, for a tie
-                low, high = operands if operation == ca.OP_FMAX else operands[::-1]
-                rewritten = ca.if_else(low < high, operands[1], operands[0])
+                self._nodes[hash(node)] = operands[0] * self._inverse(given[1])
             else:
-                make = ca.SX.binary if len(operands) == 2 else ca.SX.unary
-                rewritten = make(operation, *operands)
-            self._nodes[hash(node)] = rewritten
+                self._nodes[hash(node)] = _applied(operation, operands)
         return True
 
     def _inverse(self, divisor: ca.SX) -> ca.SX:
@@ -178,6 +230,18 @@ class _Rewritten:
         return self.inverses[hash(divisor)]
 
 
+def _applied(operation: int, operands: Sequence[ca.SX]) -> ca.SX:
+    """`min` and `max` become choices, since their derivatives divide, for the case of a tie."""
+    if len(operands) == 1:
+        return ca.SX.unary(operation, *operands)
+    a, b = operands
+    if operation == ca.OP_FMAX:
+        return ca.if_else(a < b, b, a)
+    if operation == ca.OP_FMIN:
+        return ca.if_else(b < a, b, a)
+    return ca.SX.binary(operation, a, b)
+
+
 class _Jacobian:
     """Its nonzero entries, those first that vary with a state or an input."""
 
@@ -185,7 +249,7 @@ class _Jacobian:
         matrix = ca.jacobian(rates, x)
         self._x = x
         values = matrix.nonzeros()
-        (rows, columns) = matrix.sparsity().get_triplet()
+        rows, columns = matrix.sparsity().get_triplet()
         symbols = {hash(each) for each in varying.nonzeros()}
         varies = [not symbols.isdisjoint(map(hash, ca.symvar(value))) for value in values]
         order = sorted(range(len(values)), key=lambda k: not varies[k])
@@ -199,7 +263,7 @@ class _Jacobian:
         rows: list[dict[int, tuple[ca.SX, ca.SX, bool]]] = [{} for _ in range(vector.numel())]
         nodes = ca.cse(self.values).elements()
         for k, node in enumerate(nodes):
-            (i, j) = self._places[k]
+            i, j = self._places[k]
             negated = node.is_op(ca.OP_NEG)
             key = hash(node.dep(0) if negated else node)
             factor, total, first_negated = rows[i].get(key, (self.symbols[k], 0, negated))

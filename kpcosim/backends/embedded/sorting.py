@@ -66,6 +66,7 @@ def left_open(unknown: ca.SX, place: Place) -> InputError:
 
 
 def column(elements: Sequence[ca.SX | float]) -> ca.SX:
+    """A dense vector, also of no elements."""
     return ca.densify(ca.vertcat(ca.SX(0, 1), *elements))
 
 
@@ -90,11 +91,15 @@ def resolve(symbols: Sequence[ca.SX], values: Sequence[ca.SX]) -> list[ca.SX]:
 def incidence(expressions: Sequence[ca.SX], symbols: Sequence[ca.SX]) -> csr_array:
     """Which of the symbols each expression holds."""
     index = {hash(symbol): i for i, symbol in enumerate(symbols)}
-    rows = [[index[h] for h in map(hash, ca.symvar(item)) if h in index] for item in expressions]
+    rows = []
+    for expression in expressions:
+        held = map(hash, ca.symvar(expression))
+        rows.append([index[key] for key in held if key in index])
     return pattern_of(rows, len(symbols))
 
 
 def pattern_of(rows: Sequence[Collection[int]], width: int) -> csr_array:
+    """From the columns that each row holds."""
     starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
     columns = np.array([i for row in rows for i in sorted(row)], np.int32)
     return csr_array((np.ones(len(columns), bool), columns, starts), (len(rows), width))
@@ -115,8 +120,10 @@ def unmatched(pattern: csr_array) -> tuple[list[int], list[int]]:
 def solve(
     residuals: Sequence[Residual], unknowns: Sequence[ca.SX], has_guess: Callable[[ca.SX], bool]
 ) -> Solution:
+    """Block by block, in lower triangular order. `has_guess` tells a symbol with a start value."""
     pattern = incidence([residual.value for residual in residuals], unknowns)
-    if spare := unmatched(pattern)[0]:
+    spare, _ = unmatched(pattern)
+    if spare:
         raise singular(residuals[spare[0]].place)
     solution = Solution()
     for rows, columns in blocks(pattern):
@@ -126,9 +133,10 @@ def solve(
         else:
             _isolate(block[0], unknowns[columns[0]], solution)
     solution.values = resolve(solution.symbols, solution.values)
-    flat = iter(solution.express([item for x in solution.loops for item in elements(x.residuals)]))
+    loop_residuals = [item for loop in solution.loops for item in elements(loop.residuals)]
+    solved = iter(solution.express(loop_residuals))
     solution.loops = [
-        loop._replace(residuals=column([next(flat) for _ in range(loop.unknowns.numel())]))
+        loop._replace(residuals=column([next(solved) for _ in range(loop.unknowns.numel())]))
         for loop in solution.loops
     ]
     return solution
@@ -139,19 +147,27 @@ def propagate(
 ) -> Solution:
     """The unknowns that follow one by one, from equations that hold nothing `vague`."""
     solution = Solution()
-    open_ = {hash(symbol): symbol for symbol in unknowns}
-    waiting = [(x, held) for x in residuals if vague.isdisjoint(held := symbols(x.value))]
-    while ready := [x for x, held in waiting if len(held.intersection(open_)) == 1]:
-        waiting = [(x, held) for x, held in waiting if len(held.intersection(open_)) > 1]
-        for residual in ready:
-            for key in symbols(residual.value).intersection(open_):
-                if (slope := _slope(residual, open_[key])) is not None and not slope.is_zero():
-                    _assign(residual, open_.pop(key), slope, solution)
+    unsolved = {hash(symbol): symbol for symbol in unknowns}
+    waiting = [(residual, symbols(residual.value)) for residual in residuals]
+    waiting = [(residual, held) for residual, held in waiting if vague.isdisjoint(held)]
+    while True:
+        ready = [(residual, held) for residual, held in waiting if len(unsolved.keys() & held) == 1]
+        if not ready:
+            break
+        waiting = [
+            (residual, held) for residual, held in waiting if len(held & unsolved.keys()) > 1
+        ]
+        for residual, held in ready:
+            for key in held & unsolved.keys():  # none, if another equation has just given it
+                slope = _slope(residual, unsolved[key])
+                if slope is not None and not slope.is_zero():
+                    _assign(residual, unsolved.pop(key), slope, solution)
     solution.values = resolve(solution.symbols, solution.values)
     return solution
 
 
 def blocks(pattern: csr_array) -> Iterator[tuple[list[int], list[int]]]:
+    """The rows and columns of each block that must be solved at once, the independent first."""
     if not pattern.shape[0]:
         return
     rows, columns = pattern.nonzero()
@@ -166,7 +182,8 @@ def _slope(residual: Residual, unknown: ca.SX) -> ca.SX | None:
     if hash(unknown) in residual.rough:
         return None
     slope = ca.densify(ca.jacobian(residual.value, unknown))
-    return None if not slope.is_constant() and ca.depends_on(slope, unknown) else slope
+    is_linear = slope.is_constant() or not ca.depends_on(slope, unknown)
+    return slope if is_linear else None
 
 
 def _assign(residual: Residual, unknown: ca.SX, slope: ca.SX, solution: Solution) -> None:
@@ -176,6 +193,7 @@ def _assign(residual: Residual, unknown: ca.SX, slope: ca.SX, solution: Solution
 
 
 def _isolate(residual: Residual, unknown: ca.SX, solution: Solution) -> None:
+    """One equation: an assignment if it is linear in its unknown, and else a loop."""
     slope = _slope(residual, unknown)
     if slope is None:
         solution.loops.append(AlgebraicLoop(unknown, residual.value, False, residual.place))
@@ -206,15 +224,35 @@ def _tear(
     by one is left to the runtime's pivoting.
     """
     linear = _is_linear(block, unknowns)
+    # A start value picks the solution of a nonlinear loop, so it has to be iterated on.
+    guessed = [] if linear else [j for j, unknown in enumerate(unknowns) if has_guess(unknown)]
+    torn, assigned, residuals = _assign_greedily(block, unknowns, guessed)
+    place = block[0].place
+    if linear and len(torn) == 1:
+        if ca.jacobian(residuals[0], torn[0]).is_zero():
+            raise left_open(torn[0], place)
+        _isolate(Residual(residuals[0], place), torn[0], solution)
+    elif torn:
+        solution.loops.append(AlgebraicLoop(column(torn), column(residuals), linear, place))
+    solution.symbols += assigned.symbols
+    solution.values += assigned.values
+
+
+def _assign_greedily(
+    block: list[Residual], unknowns: list[ca.SX], guessed: list[int]
+) -> tuple[list[ca.SX], Solution, list[ca.SX]]:
+    """The torn unknowns, the others in terms of them, and the residuals that are left.
+
+    Whenever no equation can be solved, the unknown that most of them hold is torn.
+    """
     pattern = incidence([item.value for item in block], unknowns).tolil().rows
     waiting = {i: set(row) for i, row in enumerate(pattern)}
-    # A start value picks the solution of a nonlinear loop, so it has to be iterated on.
-    torn = [] if linear else [j for j, unknown in enumerate(unknowns) if has_guess(unknown)]
+    torn = list(guessed)
     known = set(torn)
     left_over = []
-    inner = Solution()
+    assigned = Solution()
     while waiting:
-        before = len(known)
+        known_before = len(known)
         for i, row in list(waiting.items()):
             row -= known
             if not row:
@@ -224,23 +262,12 @@ def _tear(
                 [j] = row
                 slope = _slope(block[i], unknowns[j])
                 if slope is not None and slope.is_constant() and not slope.is_zero():
-                    _assign(block[i], unknowns[j], slope, inner)
+                    _assign(block[i], unknowns[j], slope, assigned)
                     known.add(j)
                     del waiting[i]
-        if waiting and len(known) == before:
+        if waiting and len(known) == known_before:
             [(most_used, _)] = Counter(j for row in waiting.values() for j in row).most_common(1)
             torn.append(most_used)
             known.add(most_used)
-    inner.values = resolve(inner.symbols, inner.values)
-    rest = inner.express(left_over)
-    place = block[0].place
-    if linear and len(torn) == 1:
-        if ca.jacobian(rest[0], unknowns[torn[0]]).is_zero():
-            raise left_open(unknowns[torn[0]], place)
-        _isolate(Residual(rest[0], place), unknowns[torn[0]], solution)
-    elif torn:
-        solution.loops.append(
-            AlgebraicLoop(column([unknowns[j] for j in torn]), column(rest), linear, place)
-        )
-    solution.symbols += inner.symbols
-    solution.values += inner.values
+    assigned.values = resolve(assigned.symbols, assigned.values)
+    return [unknowns[j] for j in torn], assigned, assigned.express(left_over)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, Literal, NamedTuple
 
 from kpcosim.backends.embedded.limits import Budget
@@ -13,6 +14,9 @@ BaseType = Literal["Real", "Integer", "Boolean", "String", "Object"]  # an enume
 Variability = Literal["constant", "parameter", "discrete", "varying"]
 RELATIONS = ("<", "<=", ">", ">=", "==", "<>")
 ELEMENTARY = "sqrt sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10"
+
+
+StateSelect = IntEnum("StateSelect", "NEVER AVOID DEFAULT PREFER ALWAYS")
 
 
 class Node(NamedTuple):
@@ -54,7 +58,11 @@ class Node(NamedTuple):
     args: tuple["Node", ...] = ()
     place: Place | None = None
 
+    def is_a(self, kind: str, value: Any) -> bool:
+        return self.kind == kind and self.value == value
+
     def walk(self) -> Iterator["Node"]:
+        """It and all within it, in the order of the text."""
         pending = [self]
         while pending:
             node = pending.pop()
@@ -77,7 +85,7 @@ class Declaration:
     unit: str
     description: str
     place: Place
-    state_select: int  # from 1, never, to 5, always
+    state_select: StateSelect
 
     @property
     def is_parameter(self) -> bool:

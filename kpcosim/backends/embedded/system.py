@@ -19,12 +19,12 @@ from kpcosim.backends.embedded.problems import (
 )
 from kpcosim.backends.embedded.ranges import range_checks
 from kpcosim.backends.embedded.scalars import Switch, as_symbolic, symbols
-from kpcosim.backends.embedded.sorting import Residual, Solution
+from kpcosim.backends.embedded.sorting import AlgebraicLoop, Residual, Solution
 from kpcosim.backends.embedded.syntax import FlatModel
 from kpcosim.backends.embedded.variables import FlatVariable, Shaping, Variables
 from kpcosim.backends.embedded.zeros import without_idle_rates
 
-_JUMP = 1e-5  # relative
+_JUMP = 1e-5  # relative. A smaller change at an event is the error of locating it
 
 
 @dataclass
@@ -46,6 +46,8 @@ class HybridSystem:
 
 
 class _Draft(NamedTuple):
+    """The equations, read and solved once. The start is yet to be worked out."""
+
     reader: EquationReader
     running: Running
     checks: list[Check]
@@ -53,6 +55,7 @@ class _Draft(NamedTuple):
 
 
 def build_system(model: FlatModel) -> HybridSystem:
+    """It starts again each time that a parameter turns out to shape the equations."""
     while True:
         try:
             return _finished(_with_linear_loops(model))
@@ -67,43 +70,49 @@ def _with_linear_loops(model: FlatModel) -> _Draft:
     in a Schmitt trigger, no solver gets across without an event.
     """
     plain = _draft(model, set())
-    loops = [loop.unknowns for loop in plain.running.solution.loops if not loop.linear]
-    if not (unknowns := symbols(sorting.column(loops))):
+    in_loops = symbols(sorting.column([loop.unknowns for loop in _nonlinear_loops(plain)]))
+    if not in_loops:
         return plain
-    switches = plain.reader.ops.switches
-    levels = plain.running.solution.express([switch.level for switch in switches])
-    held = {s.number for s, x in zip(switches, levels, strict=True) if unknowns & symbols(x)}
+    held = {switch.number for switch, level in _levels(plain) if in_loops & symbols(level)}
     if not held:
         return plain
     draft = _draft(model, held)
-    nonlinear = [loop.residuals for loop in draft.running.solution.loops if not loop.linear]
-    others = symbols(sorting.column(nonlinear))
-    useful = held & {s.number for s in _fed_back(draft) if hash(s.mode) not in others}
-    return draft if useful == held else _draft(model, useful) if useful else plain
+    still_nonlinear = symbols(sorting.column([loop.residuals for loop in _nonlinear_loops(draft)]))
+    linearized = [switch for switch in _fed_back(draft) if hash(switch.mode) not in still_nonlinear]
+    useful = held & {switch.number for switch in linearized}
+    if useful == held:
+        return draft
+    return _draft(model, useful) if useful else plain
+
+
+def _nonlinear_loops(draft: _Draft) -> list[AlgebraicLoop]:
+    return [loop for loop in draft.running.solution.loops if not loop.linear]
+
+
+def _levels(draft: _Draft, solution: Solution | None = None) -> Iterator[tuple[Switch, ca.SX]]:
+    """Each switch with its level in solved form, by default that of the running equations."""
+    switches = draft.reader.ops.switches
+    solution = solution or draft.running.solution
+    return zip(switches, solution.express([switch.level for switch in switches]), strict=True)
 
 
 def _fed_back(draft: _Draft) -> list[Switch]:
     """The switches whose levels depend on their own modes."""
-    switches = draft.reader.ops.switches
-    solution = draft.running.solution
-    levels = solution.express([switch.level for switch in switches])
-    return [s for s, x in zip(switches, levels, strict=True) if hash(s.mode) in solution.sources(x)]
+    sources = draft.running.solution.sources
+    return [switch for switch, level in _levels(draft) if hash(switch.mode) in sources(level)]
 
 
 def _first_modes(draft: _Draft) -> dict[int, Scalar]:
     """By their hashes, the modes that the start values suggest. Several may be consistent."""
     running = draft.running
     variables = draft.reader.variables
-    switches = variables.ops.switches
     implied = Solution()
     if _fed_back(draft):
-        vague = {
-            hash(x) for x in (*(s.mode for s in switches), *(x.left for x in running.discrete))
-        }
+        undecided = {hash(switch.mode) for switch in variables.ops.switches}
+        undecided |= {hash(item.left) for item in running.discrete}
         unknowns = [symbol for symbol in running.unknowns if variables.start(symbol) is None]
-        implied = sorting.propagate(running.residuals, unknowns, vague)
-    levels = implied.express([switch.level for switch in switches])
-    modes = {hash(s.mode): s.outcome(x) for s, x in zip(switches, levels, strict=True)}
+        implied = sorting.propagate(running.residuals, unknowns, undecided)
+    modes = {hash(switch.mode): switch.outcome(level) for switch, level in _levels(draft, implied)}
     for item in running.discrete:  # as in `off = s < 0`
         if symbolic(item.right) and hash(item.right) in modes:
             modes[hash(item.right)] = variables.start(item.left, modes[hash(item.right)])
@@ -111,6 +120,7 @@ def _first_modes(draft: _Draft) -> dict[int, Scalar]:
 
 
 def _draft(model: FlatModel, held: set[int]) -> _Draft:
+    """`held` are the numbers of the switches that get events though they ask for none."""
     variables = Variables(model, held)
     scalars = variables.all()
     _set_input_defaults(variables, [item for item in scalars if item.role == "input"])
@@ -140,9 +150,11 @@ def _impulse_warnings(
     """Where a source steps across two capacitors in series, both should jump. One is a state."""
     states = {hash(state.value) for state in running.states}
     tied = [item for item in stores if hash(item.value) not in states]
-    for item, value in zip(tied, running.solution.express([x.value for x in tied]), strict=True):
+    values = running.solution.express([item.value for item in tied])
+    for item, value in zip(tied, values, strict=True):
         sources = running.solution.sources(value)
-        if sources & states and sources - reader.ops.varying - reader.variables.steady:
+        jumping = sources - reader.ops.varying - reader.variables.steady
+        if jumping and sources & states:
             now = item.value
             before = reader.pre(item.value)
             holds = ca.fabs(now - before) <= _JUMP * (ca.fabs(now) + ca.fabs(before) + _JUMP)
@@ -153,12 +165,17 @@ def _impulse_warnings(
 def _forget_unused_rates(
     reader: EquationReader, equations: list[Sides], checks: list[Check]
 ) -> None:
-    values = [
-        *(side for item in (*equations, *reader.hidden) for side in item[:2]),
-        *(part for check in (*checks, *reader.checks) for part in (check.holds, *check.message)),
-        *(part for switch in reader.ops.switches for part in (switch.level, switch.guard)),
-        *(part for item in (*reader.reinits, *reader.delays) for part in item[1:3]),
-    ]
+    values: list[Scalar] = []
+    for equation in (*equations, *reader.hidden):
+        values += [equation.left, equation.right]
+    for check in (*checks, *reader.checks):
+        values += [check.holds, *check.message]
+    for switch in reader.ops.switches:
+        values += [switch.level, switch.guard]
+    for reinit in reader.reinits:
+        values += [reinit.active, reinit.value]
+    for delay in reader.delays:
+        values += [delay.source, delay.lag]
     reader.variables.keep_rates(symbols(sorting.column([*filter(symbolic, values)])))
 
 
@@ -169,7 +186,8 @@ def _finished(draft: _Draft) -> HybridSystem:
     start = initialize(reader, running, initial)
 
     checks = [
-        x._replace(moment="initial") if symbols(x.holds) <= variables.steady else x for x in checks
+        check._replace(moment="initial") if symbols(check.holds) <= variables.steady else check
+        for check in checks
     ]
     next_values = zip(running.discrete, discrete.next_values(running.discrete), strict=True)
     at_start = [*variables.evaluator.checks, *reader.checks, *start.checks]
@@ -196,12 +214,14 @@ def _finished(draft: _Draft) -> HybridSystem:
 
 def _set_input_defaults(variables: Variables, inputs: Sequence[FlatVariable]) -> None:
     """An input's binding is its value until it is set."""
-    values = [
-        variables.before_the_run(item.declaration, binding).flat[item.position]
-        if (binding := item.declaration.binding)
-        else variables.start(item.value, 0.0)
-        for item in inputs
-    ]
+    values = []
+    for item in inputs:
+        declaration = item.declaration
+        if declaration.binding:
+            whole = variables.before_the_run(declaration, declaration.binding)
+            values.append(whole.flat[item.position])
+        else:
+            values.append(variables.start(item.value, 0.0))
     for item, value, default in zip(inputs, values, variables.by_default(values), strict=True):
         variables.ops.fix(value)  # or else setting such a parameter would do nothing
         if math.isnan(default):
@@ -214,16 +234,20 @@ def _running(
 ) -> Running:
     variables = reader.variables
     at_events, equations = discrete.separate(reader, equations)
-    residuals = [Residual(as_symbolic(x.left - x.right), x.place, x.rough) for x in equations]
-    continuous = variables.ops.varying
-    bases = [x.value for x in scalars if x.role == "unknown" and hash(x.value) in continuous]
-    _require_balance(variables, residuals, bases, len(at_events) - len(reader.hidden))
-    residuals, chosen = reduce_index(
-        variables, residuals, bases, {hash(x.state) for x in reader.reinits}
-    )
-    everything = [*bases, *variables.derivatives.values()]
-    states = [variables.by_symbol[hash(x)] for x in everything if hash(x) in chosen]
-    unknowns = [x for x in (*variables.derivatives.values(), *bases) if hash(x) not in chosen]
+    residuals = [
+        Residual(as_symbolic(item.left - item.right), item.place, item.rough) for item in equations
+    ]
+    continuous = [
+        item.value
+        for item in scalars
+        if item.role == "unknown" and hash(item.value) in variables.ops.varying
+    ]
+    _require_balance(variables, residuals, continuous, len(at_events) - len(reader.hidden))
+    reinitialized = {hash(reinit.state) for reinit in reader.reinits}
+    residuals, chosen = reduce_index(variables, residuals, continuous, reinitialized)
+    rates = list(variables.derivatives.values())
+    states = [variables.by_symbol[key] for key in map(hash, continuous + rates) if key in chosen]
+    unknowns = [symbol for symbol in rates + continuous if hash(symbol) not in chosen]
     solution = aliases.solve(variables, residuals, unknowns)
     for reinit in reader.reinits:
         if hash(reinit.state) in chosen:

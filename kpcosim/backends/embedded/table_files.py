@@ -25,7 +25,7 @@ class TableFiles:
         return self.folder / name if (self.folder / name).is_file() else Path(name)
 
     def read(self, file: str, table: str, delimiter: str, header: int) -> npt.NDArray[np.float64]:
-        """The last two are for CSV files."""
+        """The delimiter and the number of header lines are those of a CSV file."""
         path = self.find(file)
         if not path.is_file():
             raise InputError(f"the table's file '{file}' is neither beside the model nor here.")
@@ -60,9 +60,13 @@ def _matlab(path: Path, table: str) -> npt.NDArray[np.float64]:
 
 
 def _text(text: str, table: str) -> npt.NDArray[np.float64]:
+    """Of the library's text format, where `double name(rows, columns)` heads each table."""
     _, *parts = _HEADER.split(re.sub("#.*", "", text))
-    tables = {parts[i]: parts[i + 1 : i + 4] for i in reversed(range(0, len(parts), 4))}
-    rows, columns, body = tables[table]
+    names = parts[::4]
+    if table not in names:
+        raise KeyError(table)
+    first = 4 * names.index(table)
+    _, rows, columns, body = parts[first : first + 4]
     numbers = [float(word) for word in _SEPARATORS.split(body) if word]
     if len(numbers) != int(rows) * int(columns):
         raise ValueError(f"it has {len(numbers)} numbers for {rows} rows and {columns} columns")

@@ -21,6 +21,11 @@ Floats = npt.NDArray[np.float64]
 Smoothness = IntEnum("Smoothness", "LINEAR AKIMA CONSTANT FRITSCH_BUTLAND STEFFEN MODIFIED_AKIMA")
 Extrapolation = IntEnum("Extrapolation", "HOLD LAST_TWO_POINTS PERIODIC NONE")
 
+_END_ROUND_OFF = (
+    1e-13  # relative, by which a value may lie outside a table that does not extrapolate
+)
+_EVENT_ROUND_OFF = 1e-14  # relative, by which the time may be short of the event that it is at
+
 
 class PiecewiseTable:
     """Piece 0 lies before the first row, and piece k begins at row k."""
@@ -33,10 +38,14 @@ class PiecewiseTable:
         self.jumps = smoothness == Smoothness.CONSTANT
         self.extrapolation = extrapolation if len(rows) > 1 else Extrapolation.HOLD
         self.pieces = [self._pieces(rows[:, column - 1], smoothness) for column in columns]
-        self.start = self.shift = 0.0  # of a table in time
+        self.start = 0.0  # s, before which a table in time gives 0
+        self.shift = 0.0  # s, by which its rows are late
 
     def _pieces(self, y: Floats, smoothness: int) -> Floats:
-        """A row for each power of the distance from the piece's own row."""
+        """A row for each power of the distance from the piece's first point.
+
+        A spline's pieces are Hermite's cubics, through the values and slopes at their ends.
+        """
         pieces = np.zeros((4, len(y) + 1))
         pieces[0] = [y[0], *y]
         widths = np.diff(self.x)
@@ -61,11 +70,12 @@ class PiecewiseTable:
         return ops.floor((u - first) / period) * period
 
     def value(self, evaluator: Evaluator, column: Scalar, u: Scalar, laps: Scalar) -> Scalar:
+        """By Horner's rule, on the piece in which `u - laps` lies."""
         ops = evaluator.ops
         first = self.edges[0]
         last = self.edges[-1]
         if self.extrapolation == Extrapolation.NONE:
-            slack = 1e-13 * max(abs(first), abs(last))
+            slack = _END_ROUND_OFF * max(abs(first), abs(last))
             inside = ops.direct(both(u >= first - slack, u <= last + slack))
             where = (
                 f" lies outside the table, from {first:g} to {last:g}, which does not extrapolate"
@@ -78,8 +88,10 @@ class PiecewiseTable:
             piece = ops.rank(self.edges, u) + 1
         distance = u - ops.element([first, *self.edges], piece)
         result: Scalar = 0
-        for row in self.pieces[whole_number(column) - 1][::-1]:
-            result = result * distance + (ops.element(row.tolist(), piece) if row.any() else 0)
+        for coefficients in reversed(self.pieces[whole_number(column) - 1]):
+            result = result * distance
+            if coefficients.any():
+                result = result + ops.element(coefficients.tolist(), piece)
         return result
 
 
@@ -136,8 +148,10 @@ def _table(
     if not all(1 <= column <= rows.shape[1] for column in chosen):
         raise mistake(place, f"the table has {rows.shape[1]} columns, not all of {chosen}.")
     widths = np.diff(rows[:, 0])
-    if (wrong := widths < 0 if may_jump else widths <= 0).any():
-        before, after = rows[wrong.argmax() :][:2, 0]
+    out_of_order = widths < 0 if may_jump else widths <= 0
+    if out_of_order.any():
+        first = out_of_order.argmax()
+        before, after = rows[first : first + 2, 0]
         text = f"the table's points must increase, and {after:g} follows {before:g}."
         raise mistake(place, text)
     if extrapolation == Extrapolation.PERIODIC and len(rows) > 1 and not widths.any():
@@ -146,6 +160,7 @@ def _table(
 
 
 def _open(evaluator: Evaluator, *arguments: Scalar) -> PiecewiseTable:
+    """The arguments are those of the library's C function, here and in the other constructors."""
     file, name, given, _, _, columns, _, smoothness, extrapolation, _, *layout = arguments
     rows = _matrix(evaluator, file, name, given, layout)
     return _table(evaluator, rows, columns, smoothness, extrapolation)
@@ -181,6 +196,7 @@ def _open_map(evaluator: Evaluator, *arguments: Scalar) -> _Map:
 
 
 def _map_value(evaluator: Evaluator, table: _Map, u1: Scalar, u2: Scalar) -> Scalar:
+    """Bilinear interpolation between the four corners of a cell."""
     ops = evaluator.ops
     cells = []
     shares = []
@@ -188,13 +204,15 @@ def _map_value(evaluator: Evaluator, table: _Map, u1: Scalar, u2: Scalar) -> Sca
         position = _value(evaluator, axis, 1, u)
         with ops.setting(watching=False):
             cells.append(ops.rank(range(1, len(axis.edges) - 1), position))
-        shares.append((1 - (position - cells[-1]), position - cells[-1]))
+        fraction = position - cells[-1]
+        shares.append((1 - fraction, fraction))
     values = table.values.ravel().tolist()
     width = table.values.shape[1]
-    return sum(
-        shares[0][i] * shares[1][j] * ops.element(values, (cells[0] + i) * width + cells[1] + j + 1)
-        for i, j in np.ndindex(2, 2)
-    )
+    result: Scalar = 0
+    for i, j in np.ndindex(2, 2):
+        corner = ops.element(values, (cells[0] + i) * width + cells[1] + j + 1)
+        result = result + shares[0][i] * shares[1][j] * corner
+    return result
 
 
 def _map_ends(end: int) -> Callable[..., Array]:
@@ -204,7 +222,8 @@ def _map_ends(end: int) -> Callable[..., Array]:
 def _value(evaluator: Evaluator, table: PiecewiseTable, column: Scalar, u: Scalar) -> Scalar:
     ops = evaluator.ops
     with ops.setting(events=False):
-        laps = choose(ops.compare("==", u, table.edges[-1]), 0, table.laps(ops, u))
+        is_at_the_end = ops.compare("==", u, table.edges[-1])  # which is still the first period
+        laps = choose(is_at_the_end, 0, table.laps(ops, u))
     with ops.setting(events=ops.events and table.jumps):
         return table.value(evaluator, column, u, laps)
 
@@ -222,7 +241,7 @@ def _value_in_time(
 
 def _next_event(evaluator: Evaluator, table: PiecewiseTable, t: Scalar) -> Scalar:
     ops = evaluator.ops
-    later = t + 1e-14 * (ops.absolute(t) + abs(table.shift))  # t may be just short of its event
+    later = t + _EVENT_ROUND_OFF * (ops.absolute(t) + abs(table.shift))
     offset = table.shift + table.laps(ops, later - table.shift)
     edges = [*table.edges, sys.float_info.max]
     row = ops.element(edges, ops.rank(table.edges, later - offset) + 1)

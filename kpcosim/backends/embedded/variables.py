@@ -19,7 +19,7 @@ from kpcosim.backends.embedded.problems import (
 )
 from kpcosim.backends.embedded.scalars import Operations, symbols
 from kpcosim.backends.embedded.sorting import resolve, substitute
-from kpcosim.backends.embedded.syntax import Declaration, FlatModel, Node, element_name
+from kpcosim.backends.embedded.syntax import Declaration, FlatModel, Node, StateSelect, element_name
 
 Role = Literal["constant", "parameter", "calculated", "free", "input", "unknown"]
 
@@ -107,6 +107,7 @@ class Variables:
         return ca.densify(total) if symbolic(total) else total
 
     def rate(self, symbol: ca.SX) -> Scalar:
+        """The symbol of its derivative, which is made when it is first asked for."""
         if hash(symbol) == hash(self.time):
             return 1
         if hash(symbol) not in self.derivatives:
@@ -118,9 +119,8 @@ class Variables:
                     f"this needs the derivative of the input '{variable.name}', which an FMU is "
                     "not given. Filter the input, or put a resistance between it and a capacitor."
                 )
-            bare = replace(
-                variable.declaration, port="", fixed=None, attributes={}, unit="", state_select=3
-            )
+            bare = replace(variable.declaration, port="", fixed=None, attributes={}, unit="")
+            bare = replace(bare, state_select=StateSelect.DEFAULT)
             rate = FlatVariable(f"der({variable.name})", bare, 0, "unknown", None)
             self._make_symbol(rate, "unknown")
             self.derivatives[hash(symbol)] = rate.value
@@ -133,15 +133,19 @@ class Variables:
                 del self.derivatives[key]
 
     def _fix(self, value: Scalar) -> None:
-        if not (used := symbols(value)) <= self.steady:
+        """Has the build start again with numbers for its parameters, if it holds nothing else."""
+        used = symbols(value)
+        if not used <= self.steady:
             return
-        if names := {self.by_symbol[symbol].declaration.name for symbol in used} - self._frozen:
+        names = {self.by_symbol[key].declaration.name for key in used} - self._frozen
+        if names:
             raise Shaping(names)
 
     def attribute(self, variable: FlatVariable, name: str) -> Scalar:
         """Its start, min, max or nominal, or None."""
         declaration = variable.declaration
-        if (node := declaration.attributes.get(name)) is None:
+        node = declaration.attributes.get(name)
+        if node is None:
             return None
         if (declaration.name, name) not in self._attributes:
             self._attributes[declaration.name, name] = self.before_the_run(declaration, node)
@@ -149,7 +153,7 @@ class Variables:
 
     def start(self, symbol: ca.SX, default: Scalar = None) -> Scalar:
         variable = self.by_symbol.get(hash(symbol))
-        start = variable and self.attribute(variable, "start")
+        start = self.attribute(variable, "start") if variable else None
         return default if start is None else start
 
     def guess(self, symbol: ca.SX) -> Scalar:
@@ -173,7 +177,8 @@ class Variables:
         ops = self.ops
         with ops.setting(guard=True, watching=False):
             value = self.evaluator.value(node, declaration.place)
-        if any(symbols(item) - self.steady - {hash(self.flags.zero)} for item in value.flat):
+        zero = {hash(self.flags.zero)}
+        if any(symbols(item) - self.steady - zero for item in value.flat):
             name = declaration.name
             text = (
                 f"a value or attribute of '{name}' must be fixed, and this one changes in the run."
@@ -216,13 +221,15 @@ class Variables:
         place = declaration.place
         frozen = name in self._frozen
         is_open = declaration.fixed is not None and not declaration.binding
-        for variable in (item for item in variables if is_open and not item.fixed):
+        free = [item for item in variables if is_open and not item.fixed]
+        for variable in free:
             if name in self.model.shaping or declaration.type == "String":
                 raise refusal(f"fixed = false on the structural parameter '{name}'", place)
             self._make_symbol(variable, "free")
-        if all(item.role == "free" for item in variables):
+        if len(free) == len(variables):
             return
-        if (node := declaration.binding or declaration.attributes.get("start")) is None:
+        node = declaration.binding or declaration.attributes.get("start")
+        if node is None:
             raise mistake(place, f"the parameter '{name}' has no value. Give it one.")
         values: Iterable[Scalar] = self.before_the_run(declaration, node).flat
         for variable, value in zip(variables, values, strict=True):
@@ -242,10 +249,11 @@ class Variables:
                 variable.default = float(value)
 
     def _calculate(self, variable: FlatVariable, value: ca.SX) -> None:
+        """A dependent parameter is stored, unless it is an alias or follows a free one."""
         variable.role = "calculated"
         variable.value = value
-        sources = (self.by_symbol.get(symbol) for symbol in symbols(value))
-        if not value.is_symbolic() and not any(x and x.role == "free" for x in sources):
+        sources = [self.by_symbol[key] for key in symbols(value) if key in self.by_symbol]
+        if not value.is_symbolic() and not any(source.role == "free" for source in sources):
             self._make_symbol(variable, "calculated")
             self.calculated.append((variable.value, value))
 
@@ -263,7 +271,8 @@ class Variables:
             item = declarations[pending.pop()]
             if item.is_parameter and item.name not in frozen:
                 frozen.add(item.name)
-                if node := item.binding or item.attributes.get("start"):
+                node = item.binding or item.attributes.get("start")
+                if node:
                     pending += self.uses(node)
         return frozen
 
@@ -271,8 +280,8 @@ class Variables:
         """The declarations whose values an expression may read."""
         if node.kind == "name" and node.value in self.model.declarations:
             yield node.value
-        sizes_only = node[:2] == ("builtin", "size")
-        for argument in node.args[sizes_only:]:
+        is_size = node.is_a("builtin", "size")  # which does not read its first argument's value
+        for argument in node.args[1:] if is_size else node.args:
             yield from self.uses(argument)
 
 
@@ -287,7 +296,8 @@ def _check_number(parameter: FlatVariable, value: Scalar) -> None:
 def fitted(value: Array, declaration: Declaration) -> Array:
     """The value in the declaration's size. `each` leaves it with fewer axes."""
     shape = declaration.shape
-    if value.shape != shape[len(shape) - value.ndim :] and (value.size or 0 not in shape):
+    are_both_empty = not value.size and 0 in shape
+    if value.shape != shape[len(shape) - value.ndim :] and not are_both_empty:
         sizes = f"the size {list(shape)}, and is given a value of size {list(value.shape)}"
         raise mistake(declaration.place, f"'{declaration.name}' has {sizes}.")
     return np.broadcast_to(value, shape) if value.size else value.reshape(shape)

@@ -10,26 +10,30 @@ from kpcosim.backends.embedded.scalars import as_symbolic, symbols
 from kpcosim.backends.embedded.sorting import column, substitute
 from kpcosim.backends.embedded.variables import Variables
 
+_DEEPEST = 8  # equations through which a zero is traced, as from C to C_actual = C*(1 + alpha*T)
+
 
 def without_idle_rates(variables: Variables, equations: list[Sides]) -> list[Sides]:
     """Such a parameter shapes the equations, so the FMU does not offer it."""
     rates = list(variables.derivatives.values())
     keys = set(map(hash, rates))
-    rows = [x for x in equations if not keys.isdisjoint(symbols(x.left) | symbols(x.right))]
-    jacobian = ca.jacobian(column([item.left - item.right for item in rows]), column(rates))
+    dynamic = [item for item in equations if keys & (symbols(item.left) | symbols(item.right))]
+    jacobian = ca.jacobian(column([item.left - item.right for item in dynamic]), column(rates))
     factors: dict[int, list[ca.SX]] = {}
     for j, factor in zip(jacobian.sparsity().get_col(), jacobian.nonzeros(), strict=True):
         factors.setdefault(j, []).append(factor)
+    rough = set().union(*(item.rough for item in dynamic))
     zeros = _Zeros(variables, equations)
     idle = []
-    for j, parts in factors.items():
-        causes = [zeros.cause(part) for part in parts]
-        if None not in causes and not any(hash(rates[j]) in item.rough for item in rows):
-            variables.ops.fix(column([x for cause in causes for x in cause or ()]))
+    for j, factors_of_rate in factors.items():
+        causes = [zeros.cause(factor) for factor in factors_of_rate]
+        if None not in causes and hash(rates[j]) not in rough:
+            variables.ops.fix(column([parameter for cause in causes for parameter in cause or ()]))
             idle.append(rates[j])
     if not idle:
         return equations
-    lefts, rights = (substitute([x[k] for x in equations], idle, [0] * len(idle)) for k in (0, 1))
+    lefts = substitute([item.left for item in equations], idle, [0] * len(idle))
+    rights = substitute([item.right for item in equations], idle, [0] * len(idle))
     sides = zip(equations, lefts, rights, strict=True)
     return [item._replace(left=left, right=right) for item, left, right in sides]
 
@@ -37,16 +41,22 @@ def without_idle_rates(variables: Variables, equations: list[Sides]) -> list[Sid
 class _Zeros:
     def __init__(self, variables: Variables, equations: Sequence[Sides]) -> None:
         self._variables = variables
-        self._values = {hash(x.left): x.right for x in equations if symbolic(x.left)}
+        self._values = {hash(item.left): item.right for item in equations if symbolic(item.left)}
         self._values |= {hash(symbol): value for symbol, value in variables.calculated}
         self._causes: dict[int, list[ca.SX] | None] = {}
 
     def cause(self, value: ca.SX, depth: int = 0) -> list[ca.SX] | None:
         """The parameters whose zeros make a value zero, or None if it is not."""
-        found = [(x, cause) for x in ca.symvar(value) if (cause := self._of(x, depth)) is not None]
-        if found:
-            [value] = substitute([value], [x for x, _ in found], [0] * len(found))
-        return [x for _, cause in found for x in cause] if value.is_zero() else None
+        zero_symbols = []
+        parameters = []
+        for symbol in ca.symvar(value):
+            cause = self._of(symbol, depth)
+            if cause is not None:
+                zero_symbols.append(symbol)
+                parameters += cause
+        if zero_symbols:
+            [value] = substitute([value], zero_symbols, [0] * len(zero_symbols))
+        return parameters if value.is_zero() else None
 
     def _of(self, symbol: ca.SX, depth: int) -> list[ca.SX] | None:
         key = hash(symbol)
@@ -55,6 +65,6 @@ class _Zeros:
             variable = self._variables.by_symbol.get(key)
             if variable and variable.role == "parameter":
                 self._causes[key] = None if variable.default else [symbol]
-            elif key in self._values and depth < 8:
+            elif key in self._values and depth < _DEEPEST:
                 self._causes[key] = self.cause(as_symbolic(self._values[key]), depth + 1)
         return self._causes[key]

@@ -282,8 +282,9 @@ BUILT = {
         [-3, 1, -1, -3, 1, -4],
     ),
     "the elementary functions": (
-        "Real y[5] = {tanh(time) + cosh(time), log(2*time) + log10(100*time), atan2(time, -2),"
-        " asin(time/2) + acos(time/2) + atan(time), sqrt(2*time)*sign(-time)*abs(-time)};",
+        "Real y[5] = {tanh(time) + cosh(time), log(1 + time) + log10(1 + 99*time),"
+        " atan2(time, -2), asin(time/2) + acos(time/2) + atan(time),"
+        " sqrt(2*time)*sign(-time)*abs(-time)};",
         [tanh(1) + cosh(1), log(2) + 2, atan2(1, -2), 3 * pi / 4, -sqrt(2)],
     ),
     "min and max": ("Real y; equation der(y) = min(time, 0.5) + max({time, 0.5, 0});", 1),

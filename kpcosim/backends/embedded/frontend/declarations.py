@@ -9,7 +9,7 @@ from kpcosim.backends.embedded.frontend.instances import Component
 from kpcosim.backends.embedded.problems import (
     mistake,
 )
-from kpcosim.backends.embedded.syntax import Declaration, Node
+from kpcosim.backends.embedded.syntax import Declaration, Node, StateSelect
 from kpcosim.errors import suggestion
 
 _KEPT = ("start", "min", "max", "nominal")
@@ -61,7 +61,7 @@ def declaration(work: Flattening, component: Component) -> Declaration:
         unit=units.pop() if len(units) == 1 else "",
         description=next(filter(None, descriptions), ""),
         place=component.place,
-        state_select=int(max(known("stateSelect"), default=3)),
+        state_select=StateSelect(int(max(known("stateSelect"), default=StateSelect.DEFAULT))),
     )
 
 

@@ -1,7 +1,6 @@
 """Counts a model's components and scalars, to refuse one that is too large before making it."""
 
 import math
-from collections import deque
 
 from kpcosim.backends.embedded import limits
 from kpcosim.backends.embedded.frontend import components, connectors
@@ -13,10 +12,10 @@ from kpcosim.backends.embedded.problems import (
 
 
 def check_size(work: Flattening, root: Instance) -> None:
-    """Level by level, so that nested arrays are counted before any of their elements is made."""
+    """The members of all of an array's elements are counted before any of those is made."""
     budget = work.model.budget
     instance_count = 0
-    pending: deque[Component] = deque()
+    pending: list[Component] = []
 
     def count_members(instance: Instance) -> None:
         nonlocal instance_count
@@ -37,7 +36,7 @@ def check_size(work: Flattening, root: Instance) -> None:
 
     count_members(root)
     while pending:
-        for instance in components.instances(work, pending.popleft()):
+        for instance in components.instances(work, pending.pop()):
             count_members(instance)
 
 
