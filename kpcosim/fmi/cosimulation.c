@@ -4,24 +4,34 @@
 
 #include "fmu.h"
 
+/* Two steps are the same within these shares of the step, and of the time that they end at. */
 #define SAME_STEP 1e-9
 #define ROUND_OFF 1e-14
+/* Within one step: all early returns, and those in a row that get no further. */
 #define MOST_EARLY_RETURNS 100000
 #define MOST_IDLE_RETURNS 100
 
 typedef struct {
     kp_plant plant;
     kp_fmu *fmu;
-    kp_call do_step, set_slopes;
+    kp_call do_step;
+    kp_call set_slopes;
     const unsigned *slope_references; /* of the inputs that the FMU ramps itself */
-    const int *slope_places, *orders;
+    const int *slope_places;
+    const int *orders;
     const double *slope_factors;
     const double *leads; /* how far into a step each input's value is taken */
-    double *slopes, *values;
+    double *slopes;
+    double *values;
     const double *first_outputs; /* read in place of the FMU's until the first step, or NULL */
     size_t slope_count;
-    double time, only_step;
-    int input_count, output_count, substeps, variable_step, sloped;
+    double time;
+    double only_step;
+    int input_count;
+    int output_count;
+    int substeps;
+    int variable_step;
+    int sloped;
 } stepper;
 
 static int failed(stepper *s) {
@@ -35,16 +45,19 @@ static int read_outputs(void *self, double *outputs) {
         memcpy(outputs, s->first_outputs, (size_t)s->output_count * sizeof *outputs);
         return 0;
     }
-    return kp_fmu_read(s->fmu, outputs) && failed(s);
+    return kp_fmu_read(s->fmu, outputs) ? failed(s) : 0;
 }
 
 /* An FMI 3 step may return early. The rest of it follows, under the same input. */
 KP_APART static int step_fmi3(stepper *s, double step) {
     kp_fmu *fmu = s->fmu;
-    const double end = s->time + step, slack = SAME_STEP * step;
-    for (int returns = 0, idle = 0; returns < MOST_EARLY_RETURNS && idle < MOST_IDLE_RETURNS;
-         returns++) {
-        bool event = false, terminate = false, early = false;
+    const double end = s->time + step;
+    const double slack = SAME_STEP * step;
+    int idle = 0;
+    for (int returns = 0; returns < MOST_EARLY_RETURNS && idle < MOST_IDLE_RETURNS; returns++) {
+        bool event = false;
+        bool terminate = false;
+        bool early = false;
         const double from = fmu->start_time + s->time;
         double reached = from;
         const int refused =
@@ -87,16 +100,21 @@ KP_APART static int advance_in_parts(stepper *s, double time, double step, const
     double h = step / s->substeps;
     if (!s->variable_step) {
         if (s->only_step == 0) s->only_step = h;
-        if (fabs(h - s->only_step) > SAME_STEP * h + ROUND_OFF * time)
-            return kp_fmu_fail(fmu, KP_UNEVEN) && failed(s);
+        if (fabs(h - s->only_step) > SAME_STEP * h + ROUND_OFF * time) {
+            kp_fmu_fail(fmu, KP_UNEVEN);
+            return failed(s);
+        }
         h = s->only_step;
     }
     for (int i = 0; i < s->substeps; i++) {
         s->time = time + i * h;
-        for (int j = 0; slopes && j < s->input_count; j++)
-            s->values[j] = inputs[j] + slopes[j] * ((i + s->leads[j]) * h);
-        if ((slopes || i == 0) && kp_fmu_write(fmu, slopes ? s->values : inputs, 1))
+        if (slopes) {
+            for (int j = 0; j < s->input_count; j++)
+                s->values[j] = inputs[j] + slopes[j] * ((i + s->leads[j]) * h);
+            if (kp_fmu_write(fmu, s->values, 1)) return failed(s);
+        } else if (i == 0 && kp_fmu_write(fmu, inputs, 1)) {
             return failed(s);
+        }
         if (s->slope_count && (slopes || s->sloped) && set_slopes(s, slopes)) return failed(s);
         if (do_step(s, h)) return failed(s);
     }

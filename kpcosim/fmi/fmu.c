@@ -4,7 +4,7 @@
 #include <math.h>
 #include <stdint.h>
 
-#define WHOLE 1e-9
+#define WHOLE 1e-9 /* how near a whole number a value must be, after a change of its unit */
 
 #define EACH_TYPE(X)                                                                               \
     X(KP_FLOAT64, double) X(KP_FLOAT32, float) X(KP_INT8, int8_t) X(KP_UINT8, uint8_t)             \
@@ -40,8 +40,8 @@ int kp_port_pack(kp_fmu *fmu, kp_port *port, const double *inputs) {
         double value = (inputs[port->places[i]] - port->offsets[i]) / port->factors[i];
         if (port->type > KP_FLOAT32) {
             const double whole = rint(value);
-            if (!(fabs(value - whole) <= WHOLE && port->lowest <= whole &&
-                  whole <= port->highest)) {
+            const int is_in_range = port->lowest <= whole && whole <= port->highest;
+            if (!(fabs(value - whole) <= WHOLE && is_in_range)) {
                 kp_port_forget(port);
                 return kp_fail(&fmu->failure, KP_NOT_WHOLE, port->places[i], value);
             }

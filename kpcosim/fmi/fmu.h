@@ -23,12 +23,17 @@ typedef struct {
     kp_call call;
     const unsigned *references;
     void *raw; /* `size` values, as the FMU takes or gives them */
-    const int *places, *slots; /* of each of `count` channels, in our vector and in `raw` */
-    const double *factors, *offsets;
+    const int *places; /* of each of `count` channels, in our vector */
+    const int *slots;  /* the same in `raw` */
+    const double *factors;
+    const double *offsets;
     double *last; /* the values that were set last */
-    size_t reference_count, size;
-    double lowest, highest;
-    int type, count;
+    size_t reference_count;
+    size_t size;
+    double lowest;
+    double highest;
+    int type;
+    int count;
     int first; /* where in our vector the FMU's values lie as they are, or -1 */
     int stepwise;
 } kp_port;
@@ -36,11 +41,14 @@ typedef struct {
 typedef struct {
     kp_failure failure;
     void *component;
-    kp_port *inputs, *outputs;
+    kp_port *inputs;
+    kp_port *outputs;
     const char *broken_by;
     double start_time; /* the FMU's clock at our time 0 */
     long long warned;  /* calls that returned Warning */
-    int version, input_count, output_count;
+    int version;
+    int input_count;
+    int output_count;
     int broken; /* the status after which no call is allowed, or 0 */
 } kp_fmu;
 
@@ -55,7 +63,7 @@ int kp_port_differs(const kp_port *port, const double *inputs);
 static inline int kp_fmu_fail(kp_fmu *fmu, int kind) { return kp_fail(&fmu->failure, kind, 0, 0); }
 
 static inline int kp_checked(kp_fmu *fmu, const kp_call *call, int status) {
-    return status && kp_fmu_refused(fmu, call, status);
+    return status ? kp_fmu_refused(fmu, call, status) : 0;
 }
 
 /* Calls a function whose parameter types are `types`. Nonzero if it fails. */
@@ -73,7 +81,8 @@ static inline int kp_port_call(kp_fmu *fmu, const kp_port *port, void *values) {
 
 /* Sets the inputs that have changed. Without `stepwise`, only the continuous ones. */
 static inline int kp_fmu_write(kp_fmu *fmu, const double *inputs, int stepwise) {
-    for (kp_port *port = fmu->inputs, *end = port + fmu->input_count; port < end; port++) {
+    for (int i = 0; i < fmu->input_count; i++) {
+        kp_port *port = fmu->inputs + i;
         if (port->stepwise && !stepwise) continue;
         if (port->first >= 0) {
             const double *values = inputs + port->first;
@@ -93,7 +102,8 @@ static inline int kp_fmu_write(kp_fmu *fmu, const double *inputs, int stepwise) 
 }
 
 static inline int kp_fmu_read(kp_fmu *fmu, double *outputs) {
-    for (kp_port *port = fmu->outputs, *end = port + fmu->output_count; port < end; port++) {
+    for (int i = 0; i < fmu->output_count; i++) {
+        kp_port *port = fmu->outputs + i;
         if (kp_port_call(fmu, port, port->first < 0 ? port->raw : outputs + port->first)) return 1;
         if (port->first < 0) kp_port_unpack(port, outputs);
     }

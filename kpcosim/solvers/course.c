@@ -2,8 +2,6 @@
 
 #include <string.h>
 
-#include "ode.h"
-
 /* Relative to the time. It covers an event clock that sums some thousand periods. */
 #define SAME_TIME 1e-12
 
@@ -14,7 +12,9 @@ int kp_course_failed(kp_course *c) {
 
 static int read_outputs(void *self, double *outputs) {
     kp_course *c = self;
-    return c->system->observe(c->system->self, c->now, c->x, c->v, outputs) && kp_course_failed(c);
+    if (c->system->observe(c->system->self, c->now, c->x, c->v, outputs))
+        return kp_course_failed(c);
+    return 0;
 }
 
 int kp_course_open(kp_course *c, kp_system *system, double *x, double *v, double *slopes,
@@ -44,7 +44,8 @@ int kp_course_update(kp_course *c, const double *after) {
     kp_system *system = c->system;
     if (system->update(system->self, c->now, c->x, c->v, after, &c->next_time)) return 1;
     if (after != c->v) memcpy(c->v, after, (size_t)system->inputs * sizeof *after);
-    return system->indicator_count && system->indicators(system->self, c->now, c->x, c->v, c->z);
+    if (!system->indicator_count) return 0;
+    return system->indicators(system->self, c->now, c->x, c->v, c->z);
 }
 
 int kp_course_begin(kp_course *c, double time, double step, const double *inputs,
@@ -55,13 +56,13 @@ int kp_course_begin(kp_course *c, double time, double step, const double *inputs
     c->step = step;
     *changed = 0;
     for (int i = 0; i < count; i++) {
-        jumped |= inputs[i] != c->v[i];
+        if (inputs[i] != c->v[i]) jumped = 1;
         c->held[i] = inputs[i];
     }
     if (slopes || c->ramping)
         for (int i = 0; i < count; i++) {
             const double slope = slopes ? slopes[i] : 0;
-            *changed |= slope != c->slopes[i];
+            if (slope != c->slopes[i]) *changed = 1;
             c->slopes[i] = slope;
         }
     c->ramping = slopes != NULL;
@@ -69,8 +70,9 @@ int kp_course_begin(kp_course *c, double time, double step, const double *inputs
     const int due = c->next_time <= time + round_off(c);
     if (time > c->now) c->now = time;
     if (due && c->next_time > c->now) c->now = c->next_time;
-    *changed |= jumped || due;
-    return (jumped || due) && kp_course_update(c, inputs);
+    if (!jumped && !due) return 0;
+    *changed = 1;
+    return kp_course_update(c, inputs);
 }
 
 double kp_course_at(kp_course *c, double elapsed) {
@@ -91,11 +93,12 @@ int kp_course_derivatives(void *course, double t, const double *x, double *dx) {
     if (system->derivatives(system->self, kp_course_at(c, t - c->start), x, c->v, dx)) return 1;
     /* Checked here so that no later stage hands a NaN to foreign code. */
     const int wrong = kp_not_finite(system->states, dx);
-    return wrong >= 0 && kp_fail(system->failure, KP_NOT_FINITE, wrong, dx[wrong]);
+    if (wrong < 0) return 0;
+    return kp_fail(system->failure, KP_NOT_FINITE, wrong, dx[wrong]);
 }
 
 int kp_course_crossed(const kp_course *c, const double *z) {
     for (int i = 0; i < c->system->indicator_count; i++)
-        if ((z[i] > 0) != (c->z[i] > 0)) return i;
+        if (kp_crossed(c->z[i], z[i])) return i;
     return -1;
 }

@@ -9,10 +9,13 @@
 typedef struct {
     kp_plant plant; /* first, so that a course's address is its plant's */
     kp_system *system;
-    double *x, *v, *slopes; /* Python's arrays */
+    double *x;              /* this and the next two are Python's arrays */
+    double *v;
+    double *slopes;
     double *held;           /* v at `start` */
     double *z;              /* the indicators at `now` */
-    double start, step;     /* of the present call */
+    double start;           /* of the present call */
+    double step;
     double now;             /* the last time that the system has accepted */
     double next_time;       /* of a time event */
     int ramping;

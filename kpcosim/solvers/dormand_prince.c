@@ -7,9 +7,14 @@ double kp_dormand_prince_try(kp_solver *solver, const kp_ode *ode, double t, dou
                              const double *x) {
     const int n = solver->n;
     const double *k1 = kp_vector(solver, KP_SLOPE);
-    double *k2 = kp_vector(solver, KP_SCRATCH), *k3 = k2 + n, *k4 = k3 + n, *k5 = k4 + n;
-    double *k6 = kp_vector(solver, SIXTH_SLOPE), *k7 = kp_vector(solver, KP_END_SLOPE);
-    double *y = kp_vector(solver, SIXTH_STAGE), *end = kp_vector(solver, KP_END);
+    double *k2 = kp_vector(solver, KP_SCRATCH);
+    double *k3 = k2 + n;
+    double *k4 = k3 + n;
+    double *k5 = k4 + n;
+    double *k6 = kp_vector(solver, SIXTH_SLOPE);
+    double *k7 = kp_vector(solver, KP_END_SLOPE);
+    double *y = kp_vector(solver, SIXTH_STAGE);
+    double *end = kp_vector(solver, KP_END);
     double *error = kp_vector(solver, DIFFERENCE);
 
     for (int i = 0; i < n; i++) y[i] = x[i] + h / 5 * k1[i];
@@ -49,9 +54,12 @@ double kp_dormand_prince_try(kp_solver *solver, const kp_ode *ode, double t, dou
 double kp_dormand_prince_stiffness(kp_solver *solver) {
     const int n = solver->n;
     const double *weights = kp_vector(solver, KP_WEIGHTS);
-    const double *y6 = kp_vector(solver, SIXTH_STAGE), *y7 = kp_vector(solver, KP_END);
-    const double *k6 = kp_vector(solver, SIXTH_SLOPE), *k7 = kp_vector(solver, KP_END_SLOPE);
-    double rise = 0, run = 0;
+    const double *y6 = kp_vector(solver, SIXTH_STAGE);
+    const double *y7 = kp_vector(solver, KP_END);
+    const double *k6 = kp_vector(solver, SIXTH_SLOPE);
+    const double *k7 = kp_vector(solver, KP_END_SLOPE);
+    double rise = 0;
+    double run = 0;
     for (int i = 0; i < n; i++) {
         rise += fabs(k7[i] - k6[i]) * weights[i];
         run += fabs(y7[i] - y6[i]) * weights[i];

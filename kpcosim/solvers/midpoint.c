@@ -10,8 +10,10 @@ typedef struct {
     kp_plant plant; /* first, so that this struct's address is the plant's */
     kp_newton newton;
     kp_failure failure;
-    kp_kernel slope, observe;
-    double *x, *v;
+    kp_kernel slope;
+    kp_kernel observe;
+    double *x;
+    double *v;
     int inputs;
 } map;
 
@@ -62,7 +64,9 @@ typedef struct {
     kp_course course;
     kp_newton newton;
     kp_scan scan;
-    double *x0, *middle, *z;
+    double *x0;
+    double *middle;
+    double *z;
 } rule;
 
 static int rule_slope(void *self, const double *x0, const double *x1, double *g) {
@@ -73,7 +77,8 @@ static int rule_slope(void *self, const double *x0, const double *x1, double *g)
 
 static int refuse_event(kp_course *c) {
     c->now = c->start;
-    return kp_fail(c->plant.failure, KP_EVENT_IN_STEP, 0, 0) && kp_course_failed(c);
+    kp_fail(c->plant.failure, KP_EVENT_IN_STEP, 0, 0);
+    return kp_course_failed(c);
 }
 
 static int rule_advance(void *self, double time, double step, const double *inputs,
@@ -81,13 +86,14 @@ static int rule_advance(void *self, double time, double step, const double *inpu
     rule *p = self;
     kp_course *c = &p->course;
     kp_system *system = c->system;
-    int changed, asked = 0;
+    int changed;
+    int step_event = 0;
     if (kp_course_begin(c, time, step, inputs, slopes, &changed)) return kp_course_failed(c);
     if (kp_course_interrupted(c)) return refuse_event(c);
     memcpy(p->x0, c->x, (size_t)system->states * sizeof *c->x);
     if (kp_newton_step(&p->newton, c->x, step)) return kp_course_failed(c);
     if (system->indicator_count) {
-        const kp_path path = {0, step, p->x0, c->x, NULL, NULL, p->z};
+        const kp_path path = {.from = 0, .to = step, .x0 = p->x0, .x1 = c->x, .z1 = p->z};
         double found;
         if (kp_course_indicators(c, step, c->x, p->z) || kp_scan_path(&p->scan, c, &path, &found))
             return kp_course_failed(c);
@@ -95,8 +101,9 @@ static int rule_advance(void *self, double time, double step, const double *inpu
         memcpy(c->z, p->z, (size_t)system->indicator_count * sizeof *c->z);
     }
     c->now = kp_course_at(c, step);
-    if (system->complete_step(system->self, c->now, c->x, c->v, &asked)) return kp_course_failed(c);
-    return asked && refuse_event(c);
+    if (system->complete_step(system->self, c->now, c->x, c->v, &step_event))
+        return kp_course_failed(c);
+    return step_event ? refuse_event(c) : 0;
 }
 
 KP_EXPORT size_t kp_midpoint_bytes(const kp_system *system, const int *plan) {

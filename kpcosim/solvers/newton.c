@@ -4,10 +4,19 @@
 #include <string.h>
 
 #define ROUND_OFF (16 * DBL_EPSILON)
+/* A model with an iteration of its own may allow no smaller relative change. */
 #define MODEL_NOISE 1e-8
 #define MAX_ITERATIONS 16
+/* The most that a change may be of the one before: with a new Jacobian, and with a kept one. */
+#define CONTRACTION 0.5
+#define KEPT_CONTRACTION 0.2
+/* In shares of the period, while a root is followed. */
 #define LEAST_STRIDE 1e-7
 #define MAX_STRIDES 400
+/* Iterations that a kept Jacobian may waste, beside those that a new one would cost. */
+#define MOST_WASTED 10
+#define NEARBY 1e-7      /* the relative shift of a matrix whose pivot has vanished */
+#define SAME_PERIOD 1e-6 /* how far a step may be from the period, relatively */
 
 typedef enum { SOLVED, MODEL_FAILED, NO_SOLUTION, SINGULAR } outcome;
 
@@ -24,7 +33,8 @@ void kp_newton_open(kp_newton *p, kp_slope slope, void *model, kp_failure *failu
     p->sparse = kp_sparse_view(plan);
     p->nominals = nominals;
     p->period = period;
-    p->factored = p->wasted = 0;
+    p->factored = 0;
+    p->wasted = 0;
     const int n = p->sparse.n;
     p->x1 = kp_take(block, n);
     p->reached = kp_take(block, n);
@@ -46,7 +56,8 @@ static int slope_at(void *self, double t, const double *x1, double *g) {
 /* The size of the terms that meet in each equation. */
 static void weigh(kp_newton *p, double rate) {
     const int n = p->sparse.n;
-    double *size = p->work, *terms = p->work + n;
+    double *size = p->work;
+    double *terms = p->work + n;
     for (int i = 0; i < n; i++) size[i] = p->nominals[i] + (fabs(p->x0[i]) + fabs(p->x1[i])) / 2;
     kp_sparse_bound(&p->sparse, p->jacobian, size, terms);
     for (int i = 0; i < n; i++) p->per_terms[i] = 1 / (terms[i] + rate * size[i]);
@@ -54,12 +65,14 @@ static void weigh(kp_newton *p, double rate) {
 
 static outcome renew(kp_newton *p, double rate) {
     const kp_ode ode = {slope_at, p, NULL};
-    p->factored = p->wasted = 0;
+    p->factored = 0;
+    p->wasted = 0;
     if (kp_sparse_jacobian(&p->sparse, &ode, 0, p->x1, p->g, p->nominals, p->jacobian, p->work))
         return MODEL_FAILED;
-    /* A pivot can vanish in a regular matrix, as rows are never exchanged. A nearby matrix serves. */
+    /* A pivot can vanish in a regular matrix, as rows are never exchanged. A nearby matrix serves.
+     */
     if (kp_sparse_factor(&p->sparse, p->jacobian, rate, p->lu, p->work) &&
-        kp_sparse_factor(&p->sparse, p->jacobian, rate * (1 + 1e-7), p->lu, p->work))
+        kp_sparse_factor(&p->sparse, p->jacobian, rate * (1 + NEARBY), p->lu, p->work))
         return SINGULAR;
     p->factored = rate == 1 / p->period;
     return SOLVED;
@@ -84,22 +97,26 @@ static outcome iterate(kp_newton *p, double share, int exact) {
         kp_sparse_solve(&p->sparse, p->lu, p->change);
         const double size = kp_norm(n, p->change, p->per_size);
         if (!isfinite(size)) return SINGULAR;
-        if (residual > ROUND_OFF && size > (exact ? 0.5 : 0.2) * before)
+        const double contraction = exact ? CONTRACTION : KEPT_CONTRACTION;
+        if (residual > ROUND_OFF && size > contraction * before)
             return exact && size <= MODEL_NOISE ? SOLVED : NO_SOLUTION;
         for (int i = 0; i < n; i++) p->x1[i] += p->change[i];
         if (residual <= ROUND_OFF) return SOLVED;
         before = size;
-        p->wasted += iteration > 1;
+        if (iteration > 1) p->wasted++;
     }
     return NO_SOLUTION;
 }
 
+/* Grows the step from nothing to the period, and stays on the root that starts at x0. */
 static outcome follow_root(kp_newton *p) {
     const size_t bytes = (size_t)p->sparse.n * sizeof *p->x1;
     outcome status = NO_SOLUTION;
-    double done = 0, stride = 1;
+    double done = 0;
+    double stride = 1;
     memcpy(p->reached, p->x0, bytes);
-    for (int count = 0; count < MAX_STRIDES && stride > LEAST_STRIDE * (done + LEAST_STRIDE); count++) {
+    for (int count = 0; count < MAX_STRIDES; count++) {
+        if (stride <= LEAST_STRIDE * (done + LEAST_STRIDE)) break;
         const double share = fmin(1, done + stride);
         memcpy(p->x1, p->reached, bytes);
         status = iterate(p, share, 1);
@@ -120,7 +137,7 @@ static int crosses_pole(kp_newton *p) {
         const int flips = p->x0[i] * p->x1[i] < 0;
         p->work[i] = flips ? 0 : p->x1[i];
         p->g[i] = 0;
-        crossed |= flips;
+        if (flips) crossed = 1;
     }
     if (!crossed) return 0;
     const int failed = p->slope(p->model, p->work, p->work, p->g);
@@ -132,35 +149,44 @@ static int crosses_pole(kp_newton *p) {
 /* The state that has come nearest to zero, of those where the model has a pole if any has. */
 static int falling_fastest(const kp_newton *p, const double *x) {
     const int n = p->sparse.n;
-    int most = 0, most_has_pole = 0;
+    int most = 0;
+    int most_has_pole = 0;
     double largest = -INFINITY;
     for (int i = 0; i < n; i++) {
         memcpy(p->work, x, (size_t)n * sizeof *x);
-        p->work[i] = p->g[i] = 0;
+        p->work[i] = 0;
+        p->g[i] = 0;
         const int failed = p->slope(p->model, p->work, p->work, p->g);
         const int pole = isinf(p->g[i]) || (failed && !isnan(p->g[i]));
-        const double fall = copysign(1, x[i]) * (x[i] - p->reached[i]) / (p->nominals[i] + fabs(x[i]));
-        if (pole > most_has_pole || (pole == most_has_pole && fall > largest))
-            most = i, most_has_pole = pole, largest = fall;
+        const double fall =
+            copysign(1, x[i]) * (x[i] - p->reached[i]) / (p->nominals[i] + fabs(x[i]));
+        if (pole > most_has_pole || (pole == most_has_pole && fall > largest)) {
+            most = i;
+            most_has_pole = pole;
+            largest = fall;
+        }
     }
     return most;
 }
 
 int kp_newton_step(kp_newton *p, double *x, double step) {
     const size_t bytes = (size_t)p->sparse.n * sizeof *x;
-    if (!(fabs(step - p->period) <= 1e-6 * p->period))
+    if (!(fabs(step - p->period) <= SAME_PERIOD * p->period))
         return kp_fail(p->failure, KP_WRONG_STEP, 0, step);
     if (!bytes) return 0;
     p->x0 = x;
-    if (p->wasted > 10 + 2 * p->sparse.colours) p->factored = 0;
+    if (p->wasted > MOST_WASTED + 2 * p->sparse.colours) p->factored = 0;
     memcpy(p->x1, x, bytes);
-    const outcome status = iterate(p, 1, 0) ? follow_root(p) : SOLVED;
+    outcome status = iterate(p, 1, 0);
+    if (status != SOLVED) status = follow_root(p);
     if (status == MODEL_FAILED) return 1;
     if (status == SINGULAR) return kp_fail(p->failure, KP_SINGULAR, 0, 0);
     if (status == SOLVED) {
-        const int pole = crosses_pole(p);
-        memcpy(pole ? p->reached : x, p->x1, bytes);
-        if (!pole) return 0;
+        if (!crosses_pole(p)) {
+            memcpy(x, p->x1, bytes);
+            return 0;
+        }
+        memcpy(p->reached, p->x1, bytes);
     }
     const int most = falling_fastest(p, x);
     return kp_fail(p->failure, KP_NO_SOLUTION, most, x[most]);

@@ -19,9 +19,18 @@ typedef struct {
     void *model;
     kp_failure *failure; /* in which `slope` notes its failures too */
     kp_sparse sparse;
-    const double *nominals, *x0;
+    const double *nominals;
+    const double *x0;
     double period;
-    double *x1, *reached, *g, *change, *per_size, *per_terms, *work, *jacobian, *lu;
+    double *x1;
+    double *reached;
+    double *g;
+    double *change;
+    double *per_size;
+    double *per_terms;
+    double *work;
+    double *jacobian;
+    double *lu;
     int factored; /* `lu` is for the whole period */
     int wasted;   /* iterations that a newer Jacobian might have saved */
 } kp_newton;

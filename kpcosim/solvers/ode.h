@@ -20,9 +20,13 @@ static inline void kp_copy(double *to, const double *from, int count) {
     for (int i = 0; i < count; i++) to[i] = from[i];
 }
 
+/* A number from 1 to 3 with no pattern in i, to start the power method from. */
+static inline double kp_scattered(int i) { return 1 + i * 37 % 101 / 50.0; }
+
 /* The largest |x[i]| weights[i], or infinity if any is not finite. */
 static inline double kp_norm(int n, const double *x, const double *weights) {
-    double largest = 0, sum = 0;
+    double largest = 0;
+    double sum = 0;
     for (int i = 0; i < n; i++) {
         const double size = fabs(x[i]) * weights[i];
         largest = size > largest ? size : largest;

@@ -12,16 +12,25 @@
 
 /* A step of a course, in time since the call's start. Without rates the path is straight. */
 typedef struct {
-    double from, to;
-    const double *x0, *x1, *rates0, *rates1;
+    double from;
+    double to;
+    const double *x0;
+    const double *x1;
+    const double *rates0;
+    const double *rates1;
     const double *z1; /* the indicators at its end */
 } kp_path;
 
 typedef struct {
-    double *x, *left, *middle, *right;
-    double *speeds, *sizes; /* of each indicator, lately and ever */
+    double *x;
+    double *left;
+    double *middle;
+    double *right;
+    double *speeds;         /* of each indicator, lately */
+    double *sizes;          /* the largest that each has had */
     double *slopes;         /* over the end of the last stretch; NaN after a crossing */
-    double reach, phase;
+    double reach;           /* the length of the next stretch */
+    double phase;           /* from 0 to 1: where its inner point lies */
 } kp_scan;
 
 /* How many values kp_scan_open takes from `block`. */

@@ -1,4 +1,5 @@
-/* Radau IIA with three stages: implicit, L-stable and of order 5. */
+/* Radau IIA with three stages: implicit, L-stable and of order 5.
+ * Hairer and Wanner, "Solving Ordinary Differential Equations II", section IV.8. */
 #include <float.h>
 
 #include "solver_state.h"
@@ -34,14 +35,32 @@ static const double T_INVERSE[3][3] = {
 #define NEWTON_SHARE 1e-3
 /* The estimate is of order 3 and the step of order 5. */
 #define ESTIMATE_SHARE 0.25
+/* An iteration that contracts by less than this has stalled. It is then good at a larger share. */
+#define LEAST_CONTRACTION 0.5
+#define STALLED_SHARE 0.1
+/* A row's defect is harmless at this share of the tolerance, and small at this share of the move
+ * that the Jacobian claims. */
+#define HARMLESS_DEFECT 0.01
+#define SMALL_DEFECT 0.1
+/* The last step's polynomial is continued over at most this many of its lengths. */
+#define LONGEST_EXTRAPOLATION 12
+/* Factors serve for a step that is this near to their own, relatively. */
+#define SAME_STEP 1e-6
+/* Iterations that a kept Jacobian may waste, beside those that a new one would cost. */
+#define MOST_WASTED 10
 
 typedef struct {
     kp_solver *solver;
     const kp_ode *ode;
     kp_sparse sparse;
-    double t, h;
-    const double *x, *weights;
-    double *z, *scratch, *jacobian, *real_lu;
+    double t;
+    double h;
+    const double *x;
+    const double *weights;
+    double *z;
+    double *scratch;
+    double *jacobian;
+    double *real_lu;
     kp_complex *complex_lu;
 } radau;
 
@@ -54,17 +73,19 @@ static int renew_jacobian(const radau *r) {
     const double *nominals = kp_vector(solver, KP_NOMINALS);
     solver->factored = 0;
     solver->wasted = 0;
-    solver->has_jacobian = solver->fresh =
-        !kp_sparse_jacobian(&r->sparse, r->ode, r->t, r->x, kp_vector(solver, KP_SLOPE), nominals,
-                            r->jacobian, r->scratch);
-    if (!solver->has_jacobian) return 1;
+    const int failed =
+        kp_sparse_jacobian(&r->sparse, r->ode, r->t, r->x, kp_vector(solver, KP_SLOPE), nominals,
+                           r->jacobian, r->scratch);
+    solver->has_jacobian = !failed;
+    solver->fresh = !failed;
+    if (failed) return 1;
     solver->radius = kp_sparse_radius(&r->sparse, r->jacobian, nominals, r->scratch);
     return 0;
 }
 
 static int factor_for_step(const radau *r) {
     const kp_complex shift = {ALPHA / r->h, BETA / r->h};
-    if (fabs(r->h - r->solver->factored) <= 1e-6 * r->h) return 0;
+    if (fabs(r->h - r->solver->factored) <= SAME_STEP * r->h) return 0;
     r->solver->factored = 0;
     if (kp_sparse_factor(&r->sparse, r->jacobian, GAMMA / r->h, r->real_lu, r->scratch) ||
         kp_sparse_factor_complex(&r->sparse, r->jacobian, shift, r->complex_lu,
@@ -80,10 +101,12 @@ static void guess_stages(const radau *r) {
     const double *past = kp_vector(r->solver, KP_PAST);
     for (int s = 0; s < 3; s++) {
         double basis[3] = {0, 0, 0};
-        if (r->h < 12 * r->solver->past) {
+        if (r->h < LONGEST_EXTRAPOLATION * r->solver->past) {
             const double at = 1 + NODES[s] * r->h / r->solver->past;
             for (int j = 0; j < 3; j++) {
-                const double a = NODES[(j + 1) % 3], b = NODES[(j + 2) % 3], c = NODES[j];
+                const double a = NODES[(j + 1) % 3];
+                const double b = NODES[(j + 2) % 3];
+                const double c = NODES[j];
                 basis[j] = at * (at - a) * (at - b) / (c * (c - a) * (c - b));
             }
             basis[2] -= 1;
@@ -104,7 +127,8 @@ static int evaluate_stage(const radau *r, int s, double *f) {
 /* f less the polynomial's slope, at the start (0) or at a node. */
 static void defect(const radau *r, int where, const double *f, double *result) {
     const int n = r->sparse.n;
-    const double *z = r->z, rate = 1 / r->h;
+    const double *z = r->z;
+    const double rate = 1 / r->h;
     for (int i = 0; i < n; i++)
         result[i] = f[i] - rate * dot3(SLOPES[where], z[i], z[n + i], z[2 * n + i]);
 }
@@ -119,7 +143,9 @@ static void correct_stages(const radau *r, double *change) {
     defect(r, 2, change + n, change + n);
     defect(r, 3, kp_vector(r->solver, KP_END_SLOPE), change + 2 * n);
     for (int i = 0; i < n; i++) {
-        const double a = change[i], b = change[n + i], c = change[2 * n + i];
+        const double a = change[i];
+        const double b = change[n + i];
+        const double c = change[2 * n + i];
         real[i] = dot3(T_INVERSE[0], a, b, c);
         pair[i] = (kp_complex){dot3(T_INVERSE[1], a, b, c), dot3(T_INVERSE[2], a, b, c)};
     }
@@ -136,11 +162,11 @@ static void correct_stages(const radau *r, double *change) {
  * defect must be harmless as it is, or else small beside what the Jacobian claims to have moved. */
 static int jacobian_holds(const radau *r, const double *change, const double *left, double *work) {
     const int n = r->sparse.n;
-    if (r->h * kp_norm(n, left, r->weights) <= 0.01) return 1;
-    for (int i = 0; i < n; i++) work[i] = 0.1 * fabs(change[i]);
+    if (r->h * kp_norm(n, left, r->weights) <= HARMLESS_DEFECT) return 1;
+    for (int i = 0; i < n; i++) work[i] = SMALL_DEFECT * fabs(change[i]);
     kp_sparse_bound(&r->sparse, r->jacobian, work, work + n);
     for (int i = 0; i < n; i++)
-        if (r->h * (fabs(left[i]) - work[n + i]) * r->weights[i] > 0.01) return 0;
+        if (r->h * (fabs(left[i]) - work[n + i]) * r->weights[i] > HARMLESS_DEFECT) return 0;
     return 1;
 }
 
@@ -154,9 +180,9 @@ static void estimate_noise(const radau *r, double *noise, double *work) {
 static int drop_noise(const radau *r, const double *noise, double *left) {
     int matters = 0;
     for (int i = 0; i < r->sparse.n; i++) {
-        const int dropped = fabs(left[i]) <= noise[i];
-        matters |= dropped & (r->h * fabs(left[i]) * r->weights[i] > 1);
-        left[i] = dropped ? 0 : left[i];
+        if (!(fabs(left[i]) <= noise[i])) continue;
+        if (r->h * fabs(left[i]) * r->weights[i] > 1) matters = 1;
+        left[i] = 0;
     }
     return matters;
 }
@@ -165,8 +191,12 @@ static int drop_noise(const radau *r, const double *noise, double *left) {
  * fast the iteration contracts, so one iteration can be enough. */
 static double solve_stages(const radau *r) {
     const int n = r->sparse.n;
-    double *change = r->scratch, *left = change + 3 * n, *next = left + n, *noise = next + 2 * n;
-    double *end_slope = kp_vector(r->solver, KP_END_SLOPE), before = INFINITY;
+    double *change = r->scratch;
+    double *left = change + 3 * n;
+    double *next = left + n;
+    double *noise = next + 2 * n;
+    double *end_slope = kp_vector(r->solver, KP_END_SLOPE);
+    double before = INFINITY;
     estimate_noise(r, noise, next);
     guess_stages(r);
     if (evaluate_stage(r, 2, end_slope)) return KP_TRY_RHS_FAILED;
@@ -190,10 +220,9 @@ static double solve_stages(const radau *r) {
         const double coming = kp_norm(n, next, r->weights);
         if (!isfinite(coming)) return KP_TRY_RHS_FAILED;
         const double remaining = coming < last ? size * coming / last : fmax(size, coming);
-        const int stalled = size > 0.5 * before; /* at the model's own noise, if `size` is small */
-        if (remaining <= (stalled ? 0.1 : NEWTON_SHARE) &&
-            jacobian_holds(r, change + 2 * n, left, next))
-            return 0;
+        const int stalled = size > LEAST_CONTRACTION * before; /* perhaps at the model's noise */
+        const double allowed = stalled ? STALLED_SHARE : NEWTON_SHARE;
+        if (remaining <= allowed && jacobian_holds(r, change + 2 * n, left, next)) return 0;
         if (stalled) break;
         before = size;
         r->solver->wasted++;
@@ -209,26 +238,42 @@ static double estimate_error(const radau *r, const double *slope, double *error)
 }
 
 double kp_radau_try(kp_solver *solver, const kp_ode *ode, double t, double h, const double *x,
-                    int wary) {
+                    int after_jump) {
     const kp_sparse sparse = kp_sparse_view(ode->plan);
-    double *jacobian = kp_vector(solver, KP_VECTORS), *real_lu = jacobian + sparse.size;
-    const radau r = {solver, ode, sparse, t, h, x, kp_vector(solver, KP_WEIGHTS),
-                     kp_vector(solver, KP_STAGES), kp_vector(solver, KP_SCRATCH), jacobian, real_lu,
-                     (kp_complex *)(real_lu + sparse.size)};
+    double *jacobian = kp_vector(solver, KP_VECTORS);
+    double *real_lu = jacobian + sparse.size;
+    const radau r = {
+        .solver = solver,
+        .ode = ode,
+        .sparse = sparse,
+        .t = t,
+        .h = h,
+        .x = x,
+        .weights = kp_vector(solver, KP_WEIGHTS),
+        .z = kp_vector(solver, KP_STAGES),
+        .scratch = kp_vector(solver, KP_SCRATCH),
+        .jacobian = jacobian,
+        .real_lu = real_lu,
+        .complex_lu = (kp_complex *)(real_lu + sparse.size),
+    };
     const int n = sparse.n;
 
     /* Renew the Jacobian when keeping it has cost as much as a new one would. */
-    int renew = !solver->has_jacobian || (!solver->fresh && solver->wasted > 10 + sparse.colours);
-    for (;; renew = 1) {
+    int renew =
+        !solver->has_jacobian || (!solver->fresh && solver->wasted > MOST_WASTED + sparse.colours);
+    for (;;) {
         if (renew && renew_jacobian(&r)) return KP_TRY_RHS_FAILED;
         const double outcome = factor_for_step(&r) ? KP_TRY_NO_CONVERGENCE : solve_stages(&r);
         if (outcome == 0) break;
         if (solver->fresh) return outcome;
+        renew = 1;
     }
 
-    double *error = r.scratch, *moved = error + n, *slope = moved + n;
+    double *error = r.scratch;
+    double *moved = error + n;
+    double *slope = moved + n;
     const double size = ESTIMATE_SHARE * estimate_error(&r, kp_vector(solver, KP_SLOPE), error);
-    if (size <= 1 || !wary) return size;
+    if (size <= 1 || !after_jump) return size;
     /* A fast transient that dies within the step counts in full above. Damp it once more. */
     for (int i = 0; i < n; i++) moved[i] = x[i] + error[i];
     if (ode->rhs(ode->model, t, moved, slope)) return size;

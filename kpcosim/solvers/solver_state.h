@@ -27,7 +27,8 @@ struct kp_solver {
     double radius;   /* the Jacobian's spectral radius */
     double crawled;  /* the time covered since the pace was last checked */
     int n;
-    int has_slope, has_jacobian;
+    int has_slope;
+    int has_jacobian;
     int fresh;  /* the Jacobian is of this step's start */
     int wasted; /* Newton iterations that a newer Jacobian might have saved */
     int stiff;  /* Radau is in use */
@@ -51,8 +52,8 @@ double kp_dormand_prince_try(kp_solver *solver, const kp_ode *ode, double t, dou
 /* The size of the eigenvalue that the step just tried has felt most. */
 double kp_dormand_prince_stiffness(kp_solver *solver);
 
-/* `wary` says that x may lie off the slow solution, as after a jump. */
+/* `after_jump` says that x may lie off the slow solution, where a fast transient begins. */
 double kp_radau_try(kp_solver *solver, const kp_ode *ode, double t, double h, const double *x,
-                    int wary);
+                    int after_jump);
 
 #endif

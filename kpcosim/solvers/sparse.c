@@ -2,7 +2,11 @@
 
 #include <string.h>
 
+/* Of a state's size: near the square root of the round-off, for a one-sided difference. */
 #define PERTURBATION 1e-7
+/* One side's difference that is this many times the other's has gone across a jump. */
+#define JUMP_RATIO 4
+/* Of the power method. The radius is needed only roughly. */
 #define POWER_STEPS 12
 
 kp_sparse kp_sparse_view(const int *plan) {
@@ -25,15 +29,16 @@ kp_sparse kp_sparse_view(const int *plan) {
 
 /* A difference across a jump of f is huge and means nothing, so the gentler side wins there. */
 static double two_sided(double ahead, double behind) {
-    if (fabs(ahead) > 4 * fabs(behind)) return behind;
-    if (fabs(behind) > 4 * fabs(ahead)) return ahead;
+    if (fabs(ahead) > JUMP_RATIO * fabs(behind)) return behind;
+    if (fabs(behind) > JUMP_RATIO * fabs(ahead)) return ahead;
     return (ahead + behind) / 2;
 }
 
 int kp_sparse_jacobian(const kp_sparse *s, const kp_ode *ode, double t, const double *x,
                        const double *f0, const double *nominals, double *jacobian, double *work) {
     const int n = s->n;
-    double *moved = work, *f = work + n;
+    double *moved = work;
+    double *f = work + n;
     memset(jacobian, 0, (size_t)s->size * sizeof *jacobian);
     for (int c = 0; c < s->colours; c++) {
         int sides = 0;
@@ -44,7 +49,9 @@ int kp_sparse_jacobian(const kp_sparse *s, const kp_ode *ode, double t, const do
             }
             if (ode->rhs(ode->model, t, moved, f) || kp_not_finite(n, f) >= 0) continue;
             for (int e = s->colour_start[c]; e < s->colour_start[c + 1]; e++) {
-                const int i = s->entry_row[e], place = s->entry_place[e], j = s->column[place];
+                const int i = s->entry_row[e];
+                const int place = s->entry_place[e];
+                const int j = s->column[place];
                 const double slope = (f[i] - f0[i]) / (moved[j] - x[j]);
                 jacobian[place] = sides ? two_sided(jacobian[place], slope) : slope;
             }
@@ -57,8 +64,10 @@ int kp_sparse_jacobian(const kp_sparse *s, const kp_ode *ode, double t, const do
 
 double kp_sparse_radius(const kp_sparse *s, const double *jacobian, const double *nominals,
                         double *work) {
-    double *x = work, *y = work + s->n, radius = 1;
-    for (int i = 0; i < s->n; i++) x[i] = nominals[i] * (1 + i * 37 % 101 / 50.0);
+    double *x = work;
+    double *y = work + s->n;
+    double radius = 1;
+    for (int i = 0; i < s->n; i++) x[i] = nominals[i] * kp_scattered(i);
     /* The mean growth of the later steps, since that of a complex pair swings. */
     for (int step = -POWER_STEPS / 2; step < POWER_STEPS; step++) {
         double growth = 0;
@@ -92,12 +101,15 @@ int kp_sparse_factor(const kp_sparse *s, const double *jacobian, double shift, d
                      double *work) {
     const int *column = s->column;
     for (int k = 0; k < s->n; k++) {
-        const int first = s->start[k], pivot = s->diagonal[k], end = s->start[k + 1];
+        const int first = s->start[k];
+        const int pivot = s->diagonal[k];
+        const int end = s->start[k + 1];
         for (int p = first; p < end; p++) work[column[p]] = -jacobian[p];
         work[s->order[k]] += shift;
         for (int p = first; p < pivot; p++) {
             const int above = s->rank[column[p]];
-            const double factor = lu[p] = work[column[p]] * lu[s->diagonal[above]];
+            const double factor = work[column[p]] * lu[s->diagonal[above]];
+            lu[p] = factor;
             for (int q = s->diagonal[above] + 1; q < s->start[above + 1]; q++)
                 work[column[q]] -= factor * lu[q];
         }
@@ -136,12 +148,15 @@ int kp_sparse_factor_complex(const kp_sparse *s, const double *jacobian, kp_comp
                              kp_complex *lu, kp_complex *work) {
     const int *column = s->column;
     for (int k = 0; k < s->n; k++) {
-        const int first = s->start[k], pivot = s->diagonal[k], end = s->start[k + 1];
+        const int first = s->start[k];
+        const int pivot = s->diagonal[k];
+        const int end = s->start[k + 1];
         for (int p = first; p < end; p++) work[column[p]] = (kp_complex){-jacobian[p], 0};
         work[s->order[k]] = (kp_complex){shift.re - jacobian[pivot], shift.im};
         for (int p = first; p < pivot; p++) {
             const int above = s->rank[column[p]];
-            const kp_complex factor = lu[p] = times(work[column[p]], lu[s->diagonal[above]]);
+            const kp_complex factor = times(work[column[p]], lu[s->diagonal[above]]);
+            lu[p] = factor;
             for (int q = s->diagonal[above] + 1; q < s->start[above + 1]; q++)
                 subtract_product(&work[column[q]], factor, lu[q]);
         }

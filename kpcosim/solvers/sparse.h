@@ -7,7 +7,10 @@
 /* A plan holds these fields one after another. A matrix is `size` values, row after row in the
  * order of elimination, with room for the fill. Vectors keep the model's own order. */
 typedef struct {
-    int n, size, colours, entries;
+    int n;
+    int size;
+    int colours;
+    int entries;
     const int *order;        /* n: the state that is eliminated k-th */
     const int *rank;         /* n: the inverse of `order` */
     const int *start;        /* n + 1: where row k starts */
@@ -39,7 +42,8 @@ void kp_sparse_solve(const kp_sparse *s, const double *lu, double *b);
 
 /* Not complex.h, which some compilers of FMU sources lack. */
 typedef struct {
-    double re, im;
+    double re;
+    double im;
 } kp_complex;
 
 int kp_sparse_factor_complex(const kp_sparse *s, const double *jacobian, kp_complex shift,

@@ -46,7 +46,8 @@ static int allocate(kp_instance *m, fmi2String name) {
 static fmi2Component refuse(const fmi2CallbackFunctions *callbacks, fmi2String name,
                             const char *reason) {
     if (callbacks->logger)
-        callbacks->logger(callbacks->componentEnvironment, name, fmi2Error, "logStatusError", reason);
+        callbacks->logger(callbacks->componentEnvironment, name, fmi2Error, "logStatusError",
+                          reason);
     return NULL;
 }
 
@@ -145,7 +146,8 @@ static size_t saved_size(const kp_instance *m, const void *bytes) {
     return m->memory_bytes + history;
 }
 
-static fmi2Status save(kp_instance *m, const void *memory, const void *history, fmi2FMUstate *state) {
+static fmi2Status save(kp_instance *m, const void *memory, const void *history,
+                       fmi2FMUstate *state) {
     const size_t size = saved_size(m, memory);
     const int fits = *state && saved_size(m, *state) == size;
     char *bytes = fits ? *state : realloc(*state, size);
@@ -198,7 +200,8 @@ fmi2Status fmi2SerializedFMUstateSize(fmi2Component c, fmi2FMUstate state, size_
     return fmi2OK;
 }
 
-fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[], size_t size) {
+fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[],
+                                 size_t size) {
     kp_instance *m = c;
     if (!m || is_foreign(m, state, size)) return fmi2Error;
     memcpy(bytes, state, saved_size(m, state));

@@ -5,7 +5,8 @@
 #include "instance.h"
 
 const kp_variable *kp_find(kp_instance *m, fmi2ValueReference reference, int type) {
-    if (reference < (unsigned)KP_MODEL->variable_count && KP_MODEL->variables[reference].type == type)
+    if (reference < (unsigned)KP_MODEL->variable_count &&
+        KP_MODEL->variables[reference].type == type)
         return &KP_MODEL->variables[reference];
     kp_fail(m, "No variable of this type has the value reference %u.", reference);
     return NULL;

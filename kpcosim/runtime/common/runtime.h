@@ -58,7 +58,8 @@ typedef struct {
 
 /* A stretch of the instance's values. */
 typedef struct {
-    int first, size;
+    int first;
+    int size;
 } kp_span;
 
 typedef struct {

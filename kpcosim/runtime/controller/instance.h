@@ -7,7 +7,8 @@
 typedef struct {
     const char *guid;
     const kp_variable *variables; /* by value reference, which is also the place */
-    int variable_count, exchanges;
+    int variable_count;
+    int exchanges;
     const double *defaults;
     double period;
     size_t state_bytes;
@@ -21,16 +22,21 @@ extern const kp_model kp_this_model;
 typedef struct {
     char guid[40];
     size_t history_bytes;
-    int phase, started, fault, stopped;
+    int phase;
+    int started;
+    int fault;
+    int stopped;
     double time;
     double data[]; /* the values, then the law's state */
 } kp_memory;
 
 struct kp_instance {
     kp_memory *memory;
-    size_t memory_bytes, history_room;
+    size_t memory_bytes;
+    size_t history_room;
     void *history;
-    double *values, *work;
+    double *values;
+    double *work;
     double failed_at;
     char message[KP_MESSAGE_SIZE];
     fmi2Type type;

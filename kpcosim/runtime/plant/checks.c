@@ -4,13 +4,16 @@
 
 #include "instance.h"
 
+#define NUMBER_ROOM 32 /* characters, for any number that "%g" writes */
+
+/* Puts the check's message, with its numbers, in the instance. Returns 1. */
 static int describe(kp_instance *m, const kp_check *check) {
     const double *number = m->verdicts + KP_MODEL->check_count + check->first_number;
     kp_fail(m, "At t = %.9g s ", *kp_time(m));
     size_t used = strlen(m->message);
-    for (const char *c = check->message; *c && used + 32 < sizeof m->message; c++) {
+    for (const char *c = check->message; *c && used + NUMBER_ROOM < sizeof m->message; c++) {
         if (*c == '\001')
-            used += (size_t)snprintf(m->message + used, 32, "%g", *number++);
+            used += (size_t)snprintf(m->message + used, NUMBER_ROOM, "%g", *number++);
         else
             m->message[used++] = *c;
     }
@@ -26,8 +29,8 @@ int kp_review(kp_instance *m, const double *x, int moments, int notify) {
         if (check->effect == KP_CHECK_ERROR) return describe(m, check);
         if (!notify || m->notified[i]) continue;
         m->notified[i] = describe(m, check);
-        m->memory->stopped |= check->effect == KP_CHECK_TERMINATE;
-        m->warned |= check->effect == KP_CHECK_WARNING;
+        if (check->effect == KP_CHECK_TERMINATE) m->memory->stopped = 1;
+        if (check->effect == KP_CHECK_WARNING) m->warned = 1;
         kp_report(m, fmi2Warning);
     }
     return 0;
@@ -42,5 +45,6 @@ int kp_not_a_number(kp_instance *m, int place) {
 fmi2Status kp_status(kp_instance *m, int failed) {
     const int warned = m->warned;
     m->warned = 0;
-    return failed ? kp_report(m, fmi2Error) : warned ? fmi2Warning : fmi2OK;
+    if (failed) return kp_report(m, fmi2Error);
+    return warned ? fmi2Warning : fmi2OK;
 }

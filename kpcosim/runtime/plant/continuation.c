@@ -113,7 +113,8 @@ static int follow(kp_instance *m, const path *p) {
                 piece /= 2;
                 continue;
             }
-            if (failed || ++kinks > MOST_KINKS) return 1;
+            kinks++;
+            if (failed || kinks > MOST_KINKS) return 1;
         }
         if (share == 1) return 0;
         keep_root(m, p);

@@ -1,4 +1,4 @@
-/* The model's equations at one instant: its loops, the modes that agree with them, and its rates. */
+/* The model at one instant: its loops, the modes that agree with them, and its rates. */
 #include <string.h>
 
 #include "instance.h"
@@ -7,9 +7,15 @@
  * network of ideal diodes and resistors. */
 #define ROUNDS_AT_ONCE 20
 #define ROUNDS_A_MODE 20
+/* Most events are over within these rounds, so no circle is looked for before. */
+#define QUICK_ROUNDS 4
+/* Of a margin's size: for a switch that chatters in round-off, and for two tries at a knee. */
 #define NOISE_SLACK 1e-13
 #define NARROW_SLACK 1e-11
 #define WIDE_SLACK 1e-8
+/* Of the way from the simplified equations to the actual ones. */
+#define FIRST_HOMOTOPY_STRIDE 0.125
+#define LEAST_HOMOTOPY_STRIDE 1e-3
 
 /* The modes and the discrete values. */
 static size_t settled_bytes(void) {
@@ -22,13 +28,15 @@ static void keep_modes(kp_instance *m) {
 
 int kp_solve(kp_instance *m, const double *x) {
     if (KP_MODEL->delayed.size && !kp_flags(m)[KP_INITIAL]) kp_look_back(m, x);
-    return KP_MODEL->loop_count && kp_solve_loops(m, KP_MODEL->loops, KP_MODEL->loop_count, x);
+    if (!KP_MODEL->loop_count) return 0;
+    return kp_solve_loops(m, KP_MODEL->loops, KP_MODEL->loop_count, x);
 }
 
 void kp_accept(kp_instance *m) {
     const int count = KP_MODEL->unknowns.size + KP_MODEL->start_unknowns.size;
+    const double *unknowns = kp_at(m, KP_MODEL->unknowns);
     for (int i = 0; i < count; i++)
-        if (isfinite(kp_at(m, KP_MODEL->unknowns)[i])) m->guesses[i] = kp_at(m, KP_MODEL->unknowns)[i];
+        if (isfinite(unknowns[i])) m->guesses[i] = unknowns[i];
     kp_copy_drivers(m, m->drivers);
 }
 
@@ -82,12 +90,22 @@ static unsigned long long fingerprint(const kp_instance *m) {
     return hash;
 }
 
+/* Names a mode, or else a discrete variable. */
+static int fail_inconsistent(kp_instance *m, int mode, int variable) {
+    if (mode < 0)
+        return kp_fail(m, "At t = %.9g s no value of %s is consistent.", *kp_time(m),
+                       KP_MODEL->discrete_names[variable]);
+    return kp_fail(m, "At t = %.9g s no value of the condition at %s is consistent.", *kp_time(m),
+                   KP_MODEL->mode_places[mode]);
+}
+
 /* Changes up to `most` modes in each round. If that goes in circles, `stuck` is the first mode that
  * takes part. Equations that have no solution under wrong modes may yet show the right ones. */
 static int iterate_by(kp_instance *m, const double *x, int most, int rounds, int *stuck) {
     const int count = KP_MODEL->modes.size;
     unsigned long long mark = 0;
-    for (int round = 0, first = count;; round++) {
+    int first = count;
+    for (int round = 0;; round++) {
         const int failed = kp_flags(m)[KP_INITIAL] ? solve_start(m, x) : kp_solve(m, x);
         const int variable = failed ? -1 : update(m, x);
         const int mode = variable < 0 ? kp_changed_mode(m, x, count) : -1;
@@ -98,14 +116,16 @@ static int iterate_by(kp_instance *m, const double *x, int most, int rounds, int
             update(m, x);
             if (mode < first) first = mode;
         }
-        if (round < 4) continue; /* most events are over by then */
+        if (round < QUICK_ROUNDS) continue;
         if (fingerprint(m) == mark || round > rounds + 2 * KP_MODEL->discrete.size) {
             *stuck = first;
-            return kp_fail(m, "At t = %.9g s no value of %s%s is consistent.", *kp_time(m),
-                           mode < 0 ? "" : "the condition at ",
-                           mode < 0 ? KP_MODEL->discrete_names[variable] : KP_MODEL->mode_places[mode]);
+            return fail_inconsistent(m, mode, variable);
         }
-        if (!(round & (round - 1))) mark = fingerprint(m), first = count;
+        const int is_power_of_two = !(round & (round - 1));
+        if (is_power_of_two) { /* Brent's way to find a cycle of any length */
+            mark = fingerprint(m);
+            first = count;
+        }
     }
 }
 
@@ -134,36 +154,44 @@ static int try_again(kp_instance *m, const double *x, double slack, int flipped,
  * So each mode is tried the other way, and what lets more of them settle is kept. */
 static int search(kp_instance *m, const double *x, int stuck) {
     keep_modes(m);
-    for (int i = 0, later; i < KP_MODEL->watched_count; i++) {
+    for (int i = 0; i < KP_MODEL->watched_count; i++) {
+        int later;
         if (!try_again(m, x, 0, i, &later)) return 0;
         if (later > stuck) {
             keep_modes(m);
             stuck = later;
-            i = -1;
+            i = -1; /* and each is tried again from here */
         }
     }
     return 1;
 }
 
 /* At a diode's knee, round-off can speak against both modes. They are then given some slack. */
+static int settle_by_other_means(kp_instance *m, const double *x) {
+    int stuck;
+    if (!KP_MODEL->watched_count) return 1;
+    if (!try_again(m, x, NARROW_SLACK, -1, &stuck)) return 0;
+    if (!search(m, x, stuck)) return 0;
+    return try_again(m, x, WIDE_SLACK, -1, &stuck);
+}
+
 int kp_settle(kp_instance *m, const double *x) {
     int stuck;
     keep_modes(m);
     kp_flags(m)[KP_SLACK] = m->memory->chatter > KP_NOISE_EVENTS ? NOISE_SLACK : 0;
-    if (iterate(m, x, &stuck) &&
-        (!KP_MODEL->watched_count || (try_again(m, x, NARROW_SLACK, -1, &stuck) &&
-                                      search(m, x, stuck) && try_again(m, x, WIDE_SLACK, -1, &stuck))))
-        return 1;
+    if (iterate(m, x, &stuck) && settle_by_other_means(m, x)) return 1;
     kp_accept(m);
     return 0;
 }
 
 /* From the simplified equations to the actual ones, each solution being the next guess. */
 static void follow_homotopy(kp_instance *m) {
-    double *share = kp_flags(m) + KP_HOMOTOPY, reached = 0, stride = 0.125;
+    double *share = kp_flags(m) + KP_HOMOTOPY;
+    double reached = 0;
+    double stride = FIRST_HOMOTOPY_STRIDE;
     *share = 0;
     if (kp_settle(m, m->values)) return;
-    while (reached + stride < 1 && stride > 1e-3) {
+    while (reached + stride < 1 && stride > LEAST_HOMOTOPY_STRIDE) {
         *share = reached + stride;
         if (kp_settle(m, m->values))
             stride /= 2;
@@ -174,7 +202,8 @@ static void follow_homotopy(kp_instance *m) {
 
 int kp_initialize(kp_instance *m) {
     double *modes = kp_at(m, KP_MODEL->modes);
-    kp_flags(m)[KP_INITIAL] = kp_flags(m)[KP_HOMOTOPY] = 1;
+    kp_flags(m)[KP_INITIAL] = 1;
+    kp_flags(m)[KP_HOMOTOPY] = 1;
     kp_call(m, KP_MODEL->calculate, m->values, kp_at(m, KP_MODEL->calculated), NULL);
     kp_call(m, KP_MODEL->guess, m->values, m->guesses, m->new_modes);
     for (int i = 0; i < KP_MODEL->modes.size; i++)
@@ -196,11 +225,12 @@ static int rates_in_these_modes(kp_instance *m, const double *x, double *rates) 
     double holds;
     if (kp_solve(m, x)) return 1;
     kp_call(m, KP_MODEL->dynamics, x, rates, &holds);
-    return !holds && kp_review(m, x, KP_CHECK_ALWAYS, 0);
+    return holds ? 0 : kp_review(m, x, KP_CHECK_ALWAYS, 0);
 }
 
 int kp_rates(kp_instance *m, const double *x, double *rates) {
-    if (!KP_MODEL->watched_count || kp_flags(m)[KP_INITIAL]) return rates_in_these_modes(m, x, rates);
+    if (!KP_MODEL->watched_count || kp_flags(m)[KP_INITIAL])
+        return rates_in_these_modes(m, x, rates);
     if (!rates_in_these_modes(m, x, rates) && !kp_require_finite(m, rates)) return 0;
     /* A branch may be undefined past its condition, where a solver must go to find the event. */
     keep_modes(m);

@@ -4,7 +4,8 @@
 
 #include "instance.h"
 
-#define MAX_PASSES 1000
+#define MAX_PASSES 1000 /* of one event iteration */
+/* So many events in a row, each within this many seconds of the last, are chatter. */
 #define CHATTER_EVENTS 1000
 #define CHATTER_GAP 1e-9
 #define SLACK_CHATTER_GAP 1e-6 /* a slack spaces the events out */
@@ -15,7 +16,8 @@ static size_t snapshot_bytes(const kp_instance *m) {
 
 /* Sets `pre` of the continuous variables. */
 static void keep_left_limits(kp_instance *m) {
-    const int first = KP_MODEL->discrete_previous, count = KP_MODEL->previous.size;
+    const int first = KP_MODEL->discrete_previous;
+    const int count = KP_MODEL->previous.size;
     if (first == count) return;
     kp_call(m, KP_MODEL->remember, m->values, m->results, m->results + count);
     kp_take_over(kp_at(m, KP_MODEL->previous) + first, m->results + first, count - first);
@@ -41,7 +43,7 @@ int kp_end_pass(kp_instance *m) {
     const int first = kp_take_over(kp_at(m, KP_MODEL->previous), m->results, count);
     const int moved = kp_take_over(m->values, m->results + count, KP_MODEL->states.size) >= 0;
     if (moved && !kp_solve(m, m->values)) keep_left_limits(m);
-    m->reinitialized |= moved;
+    if (moved) m->reinitialized = 1;
     return moved || (first >= 0 && first < KP_MODEL->discrete_previous);
 }
 
@@ -80,9 +82,9 @@ static int require_finite_values(kp_instance *m) {
 
 int kp_chatters(kp_instance *m, int is_timed) {
     kp_memory *memory = m->memory;
-    const double gap = is_timed                            ? 16 * DBL_EPSILON * fabs(*kp_time(m))
-                       : memory->chatter > KP_NOISE_EVENTS ? SLACK_CHATTER_GAP
-                                                           : CHATTER_GAP;
+    double gap = CHATTER_GAP;
+    if (is_timed) gap = 16 * DBL_EPSILON * fabs(*kp_time(m));
+    else if (memory->chatter > KP_NOISE_EVENTS) gap = SLACK_CHATTER_GAP;
     memory->chatter = *kp_time(m) - memory->last_event <= gap ? memory->chatter + 1 : 0;
     memory->last_event = *kp_time(m);
     return memory->chatter > CHATTER_EVENTS;
@@ -94,7 +96,7 @@ int kp_event(kp_instance *m) {
     m->memory->fresh = 0;
     if (failed || require_finite_values(m) || kp_record(m, 1)) return 1;
     schedule(m);
-    return KP_MODEL->has_notices && kp_review(m, m->values, KP_CHECK_ALWAYS, 1);
+    return KP_MODEL->has_notices ? kp_review(m, m->values, KP_CHECK_ALWAYS, 1) : 0;
 }
 
 int kp_event_is_pending(const kp_instance *m) {
@@ -118,19 +120,22 @@ static int preview(kp_instance *m) {
     return iterate(m, 0);
 }
 
+static int find_unknowns(kp_instance *m, int wanted) {
+    if (m->memory->phase & KP_STARTING) return kp_initialize(m);
+    if (m->type == fmi2CoSimulation)
+        return kp_event_is_pending(m) ? preview(m) : kp_solve_on_path(m);
+    /* In model exchange the importer says when there is an event, and kp_rates solves for itself.
+     */
+    return wanted == KP_RATES ? 0 : kp_solve_on_path(m);
+}
+
 int kp_refresh(kp_instance *m, int wanted) {
     kp_memory *memory = m->memory;
     const double *x = m->values;
     if (memory->fresh & wanted) return 0;
     if (!(memory->fresh & KP_UNKNOWNS)) {
-        /* In model exchange the importer says when there is an event. */
-        const int stepping = m->type == fmi2CoSimulation;
-        const int failed = memory->phase & KP_STARTING           ? kp_initialize(m)
-                           : stepping && kp_event_is_pending(m) ? preview(m)
-                           : !stepping && wanted == KP_RATES    ? 0
-                                                                : kp_solve_on_path(m);
-        if (failed) return 1;
-        if (wanted != KP_RATES || stepping) memory->fresh |= KP_UNKNOWNS;
+        if (find_unknowns(m, wanted)) return 1;
+        if (wanted != KP_RATES || m->type == fmi2CoSimulation) memory->fresh |= KP_UNKNOWNS;
     }
     if (wanted == KP_OUTPUTS) kp_call(m, KP_MODEL->output, x, kp_at(m, KP_MODEL->outputs), NULL);
     if (wanted == KP_LOCALS) kp_call(m, KP_MODEL->local, x, kp_at(m, KP_MODEL->locals), NULL);

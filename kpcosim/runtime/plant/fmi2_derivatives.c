@@ -30,7 +30,7 @@ fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference
         failed = set_input_derivative(m, vr[i], orders[i], values[i]);
     m->memory->interpolated = 0;
     for (int i = 0; i < KP_INPUT_ORDERS * KP_MODEL->inputs.size; i++)
-        m->memory->interpolated |= m->input_rates[i] != 0;
+        if (m->input_rates[i] != 0) m->memory->interpolated = 1;
     return failed ? kp_report(m, fmi2Error) : fmi2OK;
 }
 
@@ -52,16 +52,19 @@ fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReferenc
                                         size_t unknowns, const fmi2ValueReference known[],
                                         size_t knowns, const fmi2Real seeds[], fmi2Real out[]) {
     kp_instance *m = c;
-    const int phases = KP_RUNNING | KP_TERMINATED | (KP_MODEL->start_is_plain ? KP_INITIALIZING : 0);
+    int phases = KP_RUNNING | KP_TERMINATED;
+    if (KP_MODEL->start_is_plain) phases |= KP_INITIALIZING;
     if (KP_OUT_OF_TURN(m, phases, __func__)) return fmi2Error;
     if (kp_refresh(m, KP_UNKNOWNS) || seed(m, known, knowns, seeds) || kp_differentiate_loops(m))
         return kp_report(m, fmi2Error);
     kp_call(m, KP_MODEL->tangent, m->values, m->changes + KP_MODEL->rates.first, NULL);
     for (size_t i = 0; i < unknowns; i++) {
         const kp_variable *variable = kp_find(m, unknown[i], KP_REAL);
-        if (!variable || (is_in(KP_MODEL->locals, variable->place) &&
-                          kp_fail(m, "%s is no output and no derivative.", variable->name)))
+        if (!variable) return kp_report(m, fmi2Error);
+        if (is_in(KP_MODEL->locals, variable->place)) {
+            kp_fail(m, "%s is no output and no derivative.", variable->name);
             return kp_report(m, fmi2Error);
+        }
         out[i] = m->changes[variable->place];
     }
     return fmi2OK;

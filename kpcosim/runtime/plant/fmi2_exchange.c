@@ -5,10 +5,15 @@
 #include "instance.h"
 
 #define NEVER 1e59 /* the standard library's infinity is 1e60 */
+/* The steps of a model with delays are doubled below this share of the history's allowed error,
+ * and never shortened below this share of the shortest lag, or of a second. */
+#define SMALL_HISTORY_ERROR 0.05
+#define LEAST_REACH 1e-6
 #define READABLE (KP_INITIALIZING | KP_EXCHANGING | KP_TERMINATED)
 
 static int is_misused(kp_instance *m, int phases, const char *function, size_t n, int expected) {
-    if (KP_OUT_OF_TURN(m, m && m->type == fmi2ModelExchange ? phases : 0, function)) return 1;
+    const int allowed = m && m->type == fmi2ModelExchange ? phases : 0;
+    if (KP_OUT_OF_TURN(m, allowed, function)) return 1;
     if (n == (size_t)expected) return 0;
     kp_fail(m, "%s takes %d values, not %lu.", function, expected, (unsigned long)n);
     kp_report(m, fmi2Error);
@@ -32,8 +37,11 @@ fmi2Status fmi2EnterEventMode(fmi2Component c) {
 /* Time events keep the importer's steps short enough for the history of the delays. */
 static void limit_step(kp_instance *m, double error) {
     kp_memory *memory = m->memory;
-    const double longest = kp_shortest_lag(m), factor = error > 1 ? 0.5 : error < 0.05 ? 2 : 1;
-    memory->reach = fmin(longest, fmax(factor * memory->reach, 1e-6 * fmin(longest, 1)));
+    const double longest = kp_shortest_lag(m);
+    double factor = 1;
+    if (error > 1) factor = 0.5;
+    else if (error < SMALL_HISTORY_ERROR) factor = 2;
+    memory->reach = fmin(longest, fmax(factor * memory->reach, LEAST_REACH * fmin(longest, 1)));
     memory->next_time = fmin(memory->next_time, *kp_time(m) + memory->reach);
 }
 
@@ -43,7 +51,8 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
     const double error = KP_MODEL->delayed.size ? kp_history_error(m) : 0;
     memset(info, 0, sizeof *info);
     m->reinitialized = 0;
-    if ((KP_MODEL->has_events && kp_event(m)) || kp_refresh(m, KP_RATES)) return kp_status(m, 1);
+    if (KP_MODEL->has_events && kp_event(m)) return kp_status(m, 1);
+    if (kp_refresh(m, KP_RATES)) return kp_status(m, 1);
     if (KP_MODEL->delayed.size) limit_step(m, error);
     info->terminateSimulation = m->memory->stopped;
     info->valuesOfContinuousStatesChanged = m->reinitialized;
@@ -70,7 +79,8 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback,
     if (KP_MODEL->watched_count && kp_watch(m, m->values, &changed)) return kp_status(m, 1);
     /* An importer may have stepped over a time event. */
     *event = changed >= 0 || *kp_time(m) > m->memory->next_time;
-    int failed = kp_arrive(m) || (!*event && kp_refresh(m, KP_RATES));
+    int failed = kp_arrive(m);
+    if (!failed && !*event) failed = kp_refresh(m, KP_RATES);
     if (!failed && !*event && KP_MODEL->has_notices)
         failed = kp_refresh(m, KP_UNKNOWNS) || kp_review(m, m->values, KP_CHECK_ALWAYS, 1);
     *terminate = m->memory->stopped;
@@ -108,9 +118,8 @@ fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real indicators[], size_t
     if (is_misused(m, READABLE, __func__, n, KP_MODEL->margin_count)) return fmi2Error;
     if (!n) return fmi2OK;
     int changed;
-    if ((m->memory->phase == KP_INITIALIZING && kp_refresh(m, KP_UNKNOWNS)) ||
-        kp_watch(m, m->values, &changed))
-        return report_point(m);
+    if (m->memory->phase == KP_INITIALIZING && kp_refresh(m, KP_UNKNOWNS)) return report_point(m);
+    if (kp_watch(m, m->values, &changed)) return report_point(m);
     memcpy(indicators, m->indicators, n * sizeof *indicators);
     return fmi2OK;
 }

@@ -17,7 +17,8 @@ enum { KP_UNKNOWNS = 1, KP_RATES = 2, KP_OUTPUTS = 4, KP_LOCALS = 8 };
 
 typedef struct {
     double longest;  /* the longest step to try, or 0 for any */
-    int pause, wait; /* steps that are left to the solver after a failure: all, and those to come */
+    int pause;       /* steps that are left to the solver after a failure */
+    int wait;        /* those of them that are yet to come */
 } kp_series;
 
 typedef struct {
@@ -28,7 +29,9 @@ typedef struct {
     double reach;      /* the longest stretch over which the margins are trusted */
     double last_event; /* its time */
     int chatter;       /* events in a row with next to no time between them */
-    int phase, fresh, stopped;
+    int phase;
+    int fresh;
+    int stopped;
     int previewed;    /* the values are those after an event that is yet to be taken */
     int jumped;       /* an input has changed since the last step */
     int interpolated; /* an input has a derivative */
@@ -48,17 +51,32 @@ struct kp_instance {
     double *drivers;  /* of the loops at that point. They lie right after the guesses */
     double *breaks;   /* of each delay's history: the one last passed, and the next */
     double *snapshot; /* of the four above, before a preview */
-    double *input_rates, *notified, *lags;
+    double *input_rates;
+    double *notified;
+    double *lags;
     kp_solver *solver;
     const double *nominals; /* the solver's */
 
     /* Scratch, each part for one user. */
-    double *work, *newton, *changes, *results, *verdicts, *step_inputs, *kept_modes, *points;
-    double *new_modes, *margins, *margin_sizes, *indicators, *series_work, *path;
+    double *work;
+    double *newton;
+    double *changes;
+    double *results;
+    double *verdicts;
+    double *step_inputs;
+    double *kept_modes;
+    double *points;
+    double *new_modes;
+    double *margins;
+    double *margin_sizes;
+    double *indicators;
+    double *series_work;
+    double *path;
 
     double step_start;
     double origin; /* of the solver's time: the step's start, or its latest time event */
-    int warned, reinitialized;
+    int warned;
+    int reinitialized;
     double failed_at; /* the time of the evaluation that `message` is about */
     char message[KP_MESSAGE_SIZE];
     fmi2Type type;
@@ -137,8 +155,8 @@ int kp_solve(kp_instance *m, const double *x);
 void kp_accept(kp_instance *m);
 int kp_rates(kp_instance *m, const double *x, double *rates);
 int kp_require_finite(kp_instance *m, const double *rates);
-/* Fills new_modes, margins, margin_sizes and indicators. Of the first `count` modes, gives the first
- * that no longer holds, or -1. */
+/* Fills new_modes, margins, margin_sizes and indicators. Of the first `count` modes, gives the
+ * first that no longer holds, or -1. */
 int kp_changed_mode(kp_instance *m, const double *x, int count);
 /* The same for the watched modes, after solving. */
 int kp_watch(kp_instance *m, const double *x, int *changed);
@@ -151,7 +169,8 @@ int kp_record(kp_instance *m, int after_event);
 int kp_arrive(kp_instance *m);
 /* Sets `previous`, and carries out `reinit`. Returns whether another pass must follow. */
 int kp_end_pass(kp_instance *m);
-/* Counts the events in a row with next to no time between them. Returns whether they are too many. */
+/* Counts the events in a row with next to no time between them. Returns whether they are too many.
+ */
 int kp_chatters(kp_instance *m, int is_timed);
 int kp_event(kp_instance *m);
 int kp_event_is_pending(const kp_instance *m);
@@ -168,16 +187,18 @@ int kp_advance(kp_instance *m, double s, double h);
 static inline kp_span kp_stored(const kp_instance *m) {
     const kp_model *model = KP_MODEL;
     const int starting = m->memory->phase & KP_STARTING;
-    const int first = starting || model->previous.size ? model->time.first : 0;
-    return (kp_span){first, (starting ? model->calculated : model->flags).first - first};
+    const int states_may_move = starting || model->previous.size;
+    const int first = states_may_move ? model->time.first : 0;
+    const int end = starting ? model->calculated.first : model->flags.first;
+    return (kp_span){first, end - first};
 }
 
 static inline int kp_fetch(kp_instance *m, int place) {
     const kp_model *model = KP_MODEL;
-    const int wanted = place >= model->locals.first    ? KP_LOCALS
-                       : place >= model->outputs.first ? KP_OUTPUTS
-                       : place >= model->rates.first   ? KP_RATES
-                                                       : KP_UNKNOWNS;
+    int wanted = KP_UNKNOWNS;
+    if (place >= model->locals.first) wanted = KP_LOCALS;
+    else if (place >= model->outputs.first) wanted = KP_OUTPUTS;
+    else if (place >= model->rates.first) wanted = KP_RATES;
     if (kp_refresh(m, wanted)) return 1;
     /* Before the start, the inputs may not have their values yet. */
     if (!isnan(m->values[place]) || m->memory->phase & KP_STARTING) return 0;

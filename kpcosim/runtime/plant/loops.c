@@ -7,22 +7,57 @@
 
 #define MAX_ITERATIONS 300
 #define MAX_HALVINGS 60
+/* A damped step must shorten the next by this share of its own length (Armijo's rule). */
+#define LEAST_DECREASE 1e-4
+/* Newton's method ends at a step of this share of each unknown, which counts as TINY at least. */
+#define CONVERGED 1e-10
+#define TINY 1e-12
+/* A step below this share that brings no progress is the residuals' round-off. */
+#define ROUND_OFF_STEP 1e-11
+
+enum { VECTORS = 5, MATRICES = 4 };
 
 typedef struct {
     int n;
-    double *z, *residuals, *step, *base, *pivots, *is_factored, *jacobian, *factored, *lu, *bounds;
+    double *z; /* the unknowns, among the instance's values */
+    double *residuals;
+    double *step;
+    double *base; /* z before the step */
+    double *pivots;
+    double *is_factored;
+    double *jacobian;
+    double *factored; /* the Jacobian that `lu` is of */
+    double *lu;
+    double *bounds;
 } newton;
+
+static size_t room_for_an_unknown(void) {
+    return VECTORS + MATRICES * (size_t)KP_MODEL->largest_loop;
+}
 
 size_t kp_newton_size(void) {
     const size_t unknowns = (size_t)(KP_MODEL->unknowns.size + KP_MODEL->start_unknowns.size);
-    return unknowns * (5 + 4 * (size_t)KP_MODEL->largest_loop);
+    return unknowns * room_for_an_unknown();
 }
 
 static newton open_loop(kp_instance *m, const kp_loop *loop) {
-    const int n = loop->unknowns.size, before = loop->unknowns.first - KP_MODEL->unknowns.first;
-    double *v = m->newton + (size_t)before * (5 + 4 * (size_t)KP_MODEL->largest_loop), *a = v + 5 * n;
-    return (newton){n, kp_at(m, loop->unknowns), v, v + n, v + 2 * n, v + 3 * n, v + 4 * n,
-                    a, a + n * n, a + 2 * n * n, a + 3 * n * n};
+    const int n = loop->unknowns.size;
+    const int before = loop->unknowns.first - KP_MODEL->unknowns.first;
+    double *vectors = m->newton + (size_t)before * room_for_an_unknown();
+    double *matrices = vectors + VECTORS * n;
+    return (newton){
+        .n = n,
+        .z = kp_at(m, loop->unknowns),
+        .residuals = vectors,
+        .step = vectors + n,
+        .base = vectors + 2 * n,
+        .pivots = vectors + 3 * n,
+        .is_factored = vectors + 4 * n,
+        .jacobian = matrices,
+        .factored = matrices + n * n,
+        .lu = matrices + 2 * n * n,
+        .bounds = matrices + 3 * n * n,
+    };
 }
 
 static void copy(const newton *s, double *to, const double *from) {
@@ -35,18 +70,21 @@ static void swap(double *a, double *b) {
     *b = kept;
 }
 
-/* `bounds` sums the sizes of the terms of each entry. One that has cancelled to their round-off is
- * zero, which tells a singular matrix from one that is only badly scaled. */
+/* LU factors with partial pivoting. `bounds` sums the sizes of the terms of each entry. One that
+ * has cancelled to their round-off is zero, which tells a singular matrix from one that is only
+ * badly scaled. */
 static int factor(const newton *s) {
     const int n = s->n;
     const size_t bytes = (size_t)(n * n) * sizeof(double);
-    double *a = s->lu, *bounds = s->bounds;
+    double *a = s->lu;
+    double *bounds = s->bounds;
     /* That of a network of resistors and switches changes at events only. */
     if (*s->is_factored && !memcmp(s->factored, s->jacobian, bytes)) return 0;
     memcpy(s->factored, s->jacobian, bytes);
     *s->is_factored = 0;
     for (int i = 0; i < n * n; i++) {
-        bounds[i] = fabs(a[i] = s->jacobian[i]);
+        a[i] = s->jacobian[i];
+        bounds[i] = fabs(a[i]);
         if (!isfinite(a[i])) return 1;
     }
     for (int k = 0; k < n; k++) {
@@ -57,13 +95,16 @@ static int factor(const newton *s) {
         }
         if (a[best * n + k] == 0) return 1;
         s->pivots[k] = best;
-        for (int j = 0; j < n && best != k; j++) {
-            swap(a + k * n + j, a + best * n + j);
-            swap(bounds + k * n + j, bounds + best * n + j);
+        if (best != k) {
+            for (int j = 0; j < n; j++) {
+                swap(a + k * n + j, a + best * n + j);
+                swap(bounds + k * n + j, bounds + best * n + j);
+            }
         }
         for (int i = k + 1; i < n; i++) {
             if (a[i * n + k] == 0) continue;
-            const double share = a[i * n + k] /= a[k * n + k];
+            a[i * n + k] /= a[k * n + k];
+            const double share = a[i * n + k];
             for (int j = k + 1; j < n; j++) {
                 a[i * n + j] -= share * a[k * n + j];
                 bounds[i * n + j] += fabs(share * a[k * n + j]);
@@ -99,12 +140,13 @@ static double size(const newton *s, const double *change, double least) {
 static int damp(kp_instance *m, const kp_loop *loop, const newton *s, const double *x) {
     const double before = size(s, s->step, 1);
     double share = 1;
-    for (int halvings = 0; halvings < MAX_HALVINGS; halvings++, share /= 2) {
+    for (int halvings = 0; halvings < MAX_HALVINGS; halvings++) {
         for (int i = 0; i < s->n; i++) s->z[i] = s->base[i] + share * s->step[i];
         kp_call(m, loop->residuals, x, s->residuals, s->jacobian);
         cancel(s, s->residuals);
-        if (size(s, s->residuals, 1) < (1 - 1e-4 * share) * before) return 0;
-        if (before < 1e-11) break;
+        if (size(s, s->residuals, 1) < (1 - LEAST_DECREASE * share) * before) return 0;
+        if (before < ROUND_OFF_STEP) break;
+        share /= 2;
     }
     copy(s, s->z, s->base);
     return 1;
@@ -117,12 +159,11 @@ static int iterate(kp_instance *m, const kp_loop *loop, const newton *s, const d
         if (size(s, s->step, 1) == 0) return 0;
         if (factor(s)) return 1;
         cancel(s, s->step);
-        if (size(s, s->step, 1e-12) < 1e-10) {
+        if (size(s, s->step, TINY) < CONVERGED) {
             for (int i = 0; i < s->n; i++) s->z[i] += s->step[i];
             return 0;
         }
-        /* A tiny step that brings no progress is the residuals' round-off. */
-        if (damp(m, loop, s, x)) return !(size(s, s->step, 1) < 1e-11);
+        if (damp(m, loop, s, x)) return !(size(s, s->step, 1) < ROUND_OFF_STEP);
     }
     return 1;
 }
@@ -163,7 +204,9 @@ static int solve_linear(kp_instance *m, const kp_loop *loop, const newton *s, co
 int kp_solve_loops(kp_instance *m, const kp_loop *loops, int count, const double *x) {
     for (int i = 0; i < count; i++) {
         const newton s = open_loop(m, &loops[i]);
-        if ((loops[i].linear ? solve_linear : solve_nonlinear)(m, &loops[i], &s, x)) return 1;
+        const int failed = loops[i].linear ? solve_linear(m, &loops[i], &s, x)
+                                           : solve_nonlinear(m, &loops[i], &s, x);
+        if (failed) return 1;
     }
     return 0;
 }

@@ -21,16 +21,22 @@ static size_t total(const part *parts, size_t count) {
 
 /* Returns what is left of the block. */
 static double *share_out(double *block, const part *parts, size_t count) {
-    for (size_t i = 0; i < count; block += parts[i++].size) *parts[i].start = block;
+    for (size_t i = 0; i < count; i++) {
+        *parts[i].start = block;
+        block += parts[i].size;
+    }
     return block;
 }
 
 int kp_allocate(kp_instance *m) {
     const kp_model *model = KP_MODEL;
-    const size_t inputs = (size_t)model->inputs.size, checks = (size_t)model->check_count;
-    const size_t modes = (size_t)model->modes.size, margins = (size_t)model->margin_count;
+    const size_t inputs = (size_t)model->inputs.size;
+    const size_t checks = (size_t)model->check_count;
+    const size_t modes = (size_t)model->modes.size;
+    const size_t margins = (size_t)model->margin_count;
     const size_t unknowns = (size_t)(model->unknowns.size + model->start_unknowns.size);
-    const size_t values = value_count(), delays = (size_t)model->delayed.size;
+    const size_t values = value_count();
+    const size_t delays = (size_t)model->delayed.size;
     const size_t drivers = (size_t)kp_driver_count();
     const size_t previewed = values + unknowns + drivers + 2 * delays;
     const part remembered[] = {{&m->values, values},
@@ -55,7 +61,8 @@ int kp_allocate(kp_instance *m) {
                             {&m->margins, margins},
                             {&m->margin_sizes, margins},
                             {&m->indicators, margins}};
-    const size_t kept = sizeof remembered / sizeof(part), others = sizeof scratch / sizeof(part);
+    const size_t kept = sizeof remembered / sizeof(part);
+    const size_t others = sizeof scratch / sizeof(part);
     m->memory_bytes = sizeof(kp_memory) + total(remembered, kept) * sizeof(double) +
                       kp_solver_bytes(model->plan);
     m->memory = malloc(m->memory_bytes);
@@ -95,7 +102,8 @@ fmi2Status kp_end(kp_instance *m) {
     if (!KP_MODEL->has_terminal) return fmi2OK;
     kp_take_back(m);
     kp_flags(m)[KP_TERMINAL] = 1;
-    const int failed = (m->memory->phase == KP_CONTINUOUS && kp_arrive(m)) || kp_event(m);
+    int failed = m->memory->phase == KP_CONTINUOUS ? kp_arrive(m) : 0;
+    if (!failed) failed = kp_event(m);
     m->memory->jumped = 0;
     return kp_status(m, failed || kp_refresh(m, KP_RATES));
 }

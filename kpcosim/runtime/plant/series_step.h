@@ -33,15 +33,20 @@ static inline int series_hold(const double *margins, int count) {
 #define SERIES_MOST_TERMS 27 /* beyond these, the round-off of the largest would count */
 
 typedef struct {
-    double change[SERIES_STATES], tail[SERIES_STATES], margins[SERIES_MARGINS];
+    double change[SERIES_STATES];
+    double tail[SERIES_STATES];
+    double margins[SERIES_MARGINS];
     double reach[SERIES_STATES]; /* of the watched states only */
 } series_scratch;
 
 /* What follows from the parameters alone is prepared once: the inverses of divisors, and the slopes
  * after the varying ones. */
 typedef struct {
-    double inverses[SERIES_DIVISORS + 1], slopes[SERIES_SLOPES + 1];
-    double allowed[SERIES_STATES], terms[2][SERIES_STATES], work[SERIES_WORK];
+    double inverses[SERIES_DIVISORS + 1];
+    double slopes[SERIES_SLOPES + 1];
+    double allowed[SERIES_STATES];
+    double terms[2][SERIES_STATES];
+    double work[SERIES_WORK];
     series_scratch scratch;
 #if SERIES_HAS_TAIL
     series_tail tail;
@@ -59,26 +64,34 @@ static inline int series_is_large(double term, double before, double allowed) {
 KP_APART static kp_series_verdict series_sum(double *restrict x, const double *restrict nominals,
                                              double tolerance, double h, series_block *b) {
 #if SERIES_STATES <= 64 /* so that much of it can stay in registers */
-    series_scratch local, *const s = &local;
+    series_scratch local;
+    series_scratch *const s = &local;
 #else
     series_scratch *const s = &b->scratch;
 #endif
     const double *const point[] = {x, x, b->inverses, b->slopes, s->reach, b->allowed, &h};
     const int *const watched = series_watched;
-    double *term = b->terms[0], *before = b->terms[1];
+    double *term = b->terms[0];
+    double *before = b->terms[1];
 
     if (!b->prepared)
         series_prepare(point, (double *const[]){b->inverses, b->slopes + SERIES_VARYING}, b->work);
     b->prepared = 1;
     series_linearize(point, (double *const[]){s->change, b->slopes}, b->work);
     for (int i = 0; i < SERIES_STATES; i++) b->allowed[i] = tolerance * (nominals[i] + fabs(x[i]));
-    for (int i = 0; i < SERIES_STATES; i++) term[i] = s->change[i] *= h;
+    for (int i = 0; i < SERIES_STATES; i++) {
+        s->change[i] *= h;
+        term[i] = s->change[i];
+    }
     for (int w = 0; w < SERIES_WATCHED; w++) s->reach[watched[w]] = fabs(term[watched[w]]);
 
-    for (int order = 2, large = SERIES_STATES - 1; large >= 0; order++) {
-        double *const next = before, scale = h / order;
+    int large = SERIES_STATES - 1; /* a state whose terms are still large, or -1 */
+    for (int order = 2; large >= 0; order++) {
+        double *const next = before;
+        const double scale = h / order;
         if (order > SERIES_MOST_TERMS) return KP_SERIES_TOO_LONG;
-        before = term, term = next;
+        before = term;
+        term = next;
         series_next_term((const double *const[]){b->slopes, before, &scale}, &next, b->work);
         for (int i = 0; i < SERIES_STATES; i++) s->change[i] += term[i];
         for (int w = 0; w < SERIES_WATCHED; w++) s->reach[watched[w]] += fabs(term[watched[w]]);
