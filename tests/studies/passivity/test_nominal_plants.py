@@ -220,6 +220,7 @@ def test_ctrl_c_keeps_what_was_found_and_claims_no_more():
     )
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_result_that_loads_again(tmp_path):
     heavy = ["--set", "events=[{time=0.01,load_power=25e3}]", "--set", "simulation.stop_time=0.05"]
     command = [
