@@ -17,7 +17,8 @@ from kpcosim.host.cache import cached
 from kpcosim.host.compiler import LIBRARY_SUFFIX, run_compiler
 
 # Not our own flags: these sources may need GNU C, and may leave their functions unmarked.
-_FLAGS = ("-O2", "-w", *(() if LIBRARY_SUFFIX == ".dll" else ("-fPIC",)))
+_FLAGS = ("-O2", "-w") if LIBRARY_SUFFIX == ".dll" else ("-O2", "-w", "-fPIC")
+_EXECUTABLE = 0o100 << 16  # the owner's permission, among a zip entry's attributes
 
 
 @contextmanager
@@ -39,12 +40,13 @@ def unpacked(description: Description) -> Iterator[Path]:
 
 def _extract(archive: zipfile.ZipFile, folder: Path) -> None:
     for entry in archive.infolist():
-        name = entry.filename = packing.entry_name(entry)
+        name = packing.entry_name(entry)
+        entry.filename = name
         if not name or name.endswith("/"):
             continue
         try:
             target = Path(archive.extract(entry, folder))
-            if entry.external_attr >> 16 & 0o100:  # some FMUs start programs of their own
+            if entry.external_attr & _EXECUTABLE:  # some FMUs start programs of their own
                 target.chmod(0o700)
         except OSError as error:
             raise InputError(

@@ -56,8 +56,9 @@ def bind(
 ) -> Binding:
     """`units` holds the SI unit of each signal that has one. Raises KeyProblem."""
     sizes = _structural_sizes(description, parameters)
-    resized = (variable.resized(sizes) for variable in description.variables)
-    catalogue = Catalogue(resized) if sizes else description.catalogue
+    catalogue = description.catalogue
+    if sizes:
+        catalogue = Catalogue(variable.resized(sizes) for variable in description.variables)
     settings = read_settings(catalogue, parameters)
 
     inputs: dict[str, list[Channel]] = {}
@@ -74,7 +75,10 @@ def bind(
                 _claim(driven, elements, name)
         except InputError as error:
             raise KeyProblem(f"plant.signals.{name}", str(error)) from None
-        (inputs if is_input else outputs)[name] = channels
+        if is_input:
+            inputs[name] = channels
+        else:
+            outputs[name] = channels
         if is_scalar and name not in _INPUTS + _OUTPUTS:
             scalars.append(name)
 
@@ -119,11 +123,16 @@ def _structural_sizes(description: Description, parameters: Mapping[str, Any]) -
 
 
 def _elements(catalogue: Catalogue, names: str | Sequence[str]) -> tuple[list[Element], bool]:
-    found = [catalogue.find(name) for name in ([names] if isinstance(names, str) else names)]
-    elements = [element for each, _ in found for element in each]
+    """The elements that a signal names, and whether it names one scalar, not in a list."""
+    if isinstance(names, str):
+        elements, shape = catalogue.find(names)
+        is_scalar = not shape
+    else:
+        elements = [element for name in names for element in catalogue.find(name)[0]]
+        is_scalar = False
     if not elements:
         raise InputError("names no variable. Write at least one, or remove the key.")
-    return elements, isinstance(names, str) and not found[0][1]
+    return elements, is_scalar
 
 
 def _is_input(signal: str, elements: list[Element]) -> bool:
@@ -198,11 +207,15 @@ def _channel(element: Element, signal: str, unit: str | None, warnings: list[str
 
 
 def _unit_warnings(settings: Mapping[Key, Setting]) -> list[str]:
-    return [
-        f"{each.key} is taken in the FMU's unit, {each.variable.unit}, which is not the SI unit."
-        for each in settings.values()
-        if (scale := each.variable.scale) and (scale.factor, scale.offset) != (1, 0)
-    ]
+    warnings = []
+    for setting in settings.values():
+        unit = setting.variable.unit
+        scale = setting.variable.scale
+        if scale and (scale.factor, scale.offset) != (1, 0):
+            warnings.append(
+                f"{setting.key} is taken in the FMU's unit, {unit}, which is not the SI unit."
+            )
+    return warnings
 
 
 def _start_inputs(channels: Sequence[Channel], settings: Mapping[Key, Setting]) -> Vector:

@@ -60,8 +60,9 @@ class _Forgiving:
             type(self)._types = {n: (f.argtypes, f.restype) for n, f in self._functions.items()}
             return
         for name, types in self._types.items():
-            function = self._functions[name] = getattr(self.dll, name)
+            function = getattr(self.dll, name)
             function.argtypes, function.restype = types
+            self._functions[name] = function
 
 
 # FMPy reads the version from the name of the class, so the names stay.
@@ -92,7 +93,8 @@ def kept_loaded(folder: Path) -> Iterator[None]:
 
 def load(description: Description, folder: Path, interface: Interface) -> Any:
     """FMPy's object for an unpacked FMU, not yet instantiated."""
-    if (kept := _kept.get(folder)) is None:
+    kept = _kept.get(folder)
+    if kept is None:
         releases.expect_unloaded(folder / description.binary(interface))
         return _load(description, folder, interface)
     if interface not in kept:
@@ -119,7 +121,8 @@ def _load(description: Description, folder: Path, interface: Interface) -> Any:
             os.chdir(here)  # FMPy goes to the library, and after a failure stays there
             reason = str(error.__context__ or error).replace(f"{folder}/", "")
             advice = "Install what it needs, or export the FMU with its libraries included."
-            if held := [path for name, path in _bundled(library, folder).items() if name in reason]:
+            held = [path for name, path in _bundled(library, folder).items() if name in reason]
+            if held:
                 advice = (
                     f"The FMU holds {held[0].relative_to(folder)}, but the loader does not take it "
                     "from there. Copy it to a folder in LD_LIBRARY_PATH."
@@ -147,7 +150,8 @@ def _loaded(library: Path, bundled: dict[str, Path]) -> Iterator[None]:
                 break
             except OSError as error:
                 reason = str(error).replace(str(library), "")
-                if not (named := [name for name in bundled if name in reason]):
+                named = [name for name in bundled if name in reason]
+                if not named:
                     break
             needed = bundled.pop(max(named, key=len))
             releases.expect_unloaded(needed)
@@ -163,7 +167,8 @@ def instantiate(fmu: Any, description: Description, log: Log) -> None:
     logging off, and again with it on if that fails.
     """
     _open_logs[id(log)] = log
-    for logging in (False, True) if description.log_categories else (True,):
+    attempts = (False, True) if description.log_categories else (True,)
+    for logging in attempts:
         try:
             if description.major_version == 3:
                 fmu.instantiate(
@@ -202,7 +207,9 @@ _open_logs: dict[int, Log] = {}
 
 def _route(number: int | None, name: bytes, status: int, category: bytes, message: bytes) -> None:
     """FMPy's proxy serves one logger for the whole process, so this one serves everybody."""
-    if log := _open_logs.get(number or 0) or next(reversed(_open_logs.values()), None):
+    newest = next(reversed(_open_logs.values()), None)
+    log = _open_logs.get(number or 0, newest)
+    if log:
         log.add(status, message)
     else:
         fmi1.printLogMessage(number, name, status, category, message)

@@ -63,14 +63,14 @@ class Log:
     def __init__(self, description: Description) -> None:
         self._description = description
         self._collector = _collector.get()
-        self._chat: deque[bytes] = deque(maxlen=_LINES)
+        self._remarks: deque[bytes] = deque(maxlen=_LINES)
         self._complaints: deque[bytes] = deque(maxlen=_LINES)
         self._warnings: list[bytes] = []
         self._warning_count = 0
         self._first_time = 0.0
 
     def add(self, status: int, message: bytes | None) -> None:
-        lines = self._complaints if status else self._chat
+        lines = self._complaints if status else self._remarks
         message = message or b""
         if message not in lines:
             lines.append(message)
@@ -84,7 +84,7 @@ class Log:
     @property
     def lines(self) -> tuple[str, ...]:
         """The last complaints. Some FMUs give their reason for failing with the status OK."""
-        return tuple(filter(None, map(self._words, self._complaints or self._chat)))
+        return tuple(filter(None, map(self._words, self._complaints or self._remarks)))
 
     def report_warnings(self, warned_calls: int) -> None:
         """An FMU may log a warning, return that status from a call, or do both."""
@@ -95,7 +95,7 @@ class Log:
         start = f"The FMU {self._description.model_name} gave {count:,} {noun}"
         if self._warning_count:
             start += f", from t = {self._first_time:.6g} s on"
-        texts = [f'"{self._words(each)}"' for each in self._warnings or self._chat]
+        texts = [f'"{self._words(each)}"' for each in self._warnings or self._remarks]
         said = f"It said: {'; '.join(texts[:_WARNINGS_SHOWN])}" if texts else "It gave no reason."
         self._collector.warnings.append(f"{start}, so its results may be wrong. {said}")
 

@@ -102,11 +102,11 @@ def _mended(xml: bytes) -> bytes:
 
 def read_variables(model: Any) -> tuple[Variable, ...]:
     """In the order of `model.modelVariables`."""
-    defined = {
-        unit.name: Unit(tuple(getattr(base, name) for name in BASE_UNITS), base.factor, base.offset)
-        for unit in model.unitDefinitions
-        if (base := unit.baseUnit)
-    }
+    defined = {}
+    for unit in model.unitDefinitions:
+        if base := unit.baseUnit:
+            dimension = tuple(getattr(base, name) for name in BASE_UNITS)
+            defined[unit.name] = Unit(dimension, base.factor, base.offset)
     return tuple(_variable(variable, defined) for variable in model.modelVariables)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from kpcosim.fmi.binding import Binding
+from kpcosim.fmi.binding import Binding, Channel
 from kpcosim.fmi.ports import Packing
 from kpcosim.fmi.variables import Key
 
@@ -22,7 +22,8 @@ def declared_patterns(binding: Binding) -> tuple[csr_array, csr_array, csr_array
     undeclared = []  # a list of dependencies never names a parameter, and may omit what is discrete
     for place, channel in enumerate(binding.input_channels):
         columns.setdefault(channel.variable.key, []).append(count + place)
-        undeclared += [count + place] * (not channel.variable.is_continuous)
+        if not channel.variable.is_continuous:
+            undeclared.append(count + place)
 
     def row(key: Key) -> Sequence[int]:
         knowns = binding.description.structure.dependencies.get(key)
@@ -35,11 +36,10 @@ def declared_patterns(binding: Binding) -> tuple[csr_array, csr_array, csr_array
         starts = np.cumsum([0, *map(len, rows)])
         return csr_array((np.ones(len(indices), bool), indices, starts), shape=(len(rows), width))
 
-    f = matrix([each for _, rate in binding.states for each in [row(rate.key)] * rate.size])
-    h = matrix(
-        [
-            [states.slot(channel)] if states.slot(channel) >= 0 else row(channel.variable.key)
-            for channel in binding.output_channels
-        ]
-    )
+    def output_row(channel: Channel) -> Sequence[int]:
+        state = states.slot(channel)
+        return [state] if state >= 0 else row(channel.variable.key)
+
+    f = matrix([row(rate.key) for _, rate in binding.states for _ in range(rate.size)])
+    h = matrix([output_row(channel) for channel in binding.output_channels])
     return f[:, :count], f[:, count:], h[:, :count], h[:, count:]

@@ -139,7 +139,8 @@ def _fixed_step(setup: InstanceSetup, period: float) -> float | None:
     internal = description.capabilities["cs"].internal_step
     if internal and "me" not in description.interfaces:  # else a run is checked against that
         return internal
-    if (step := internal or description.default_step) is None:
+    step = internal or description.default_step
+    if step is None:
         return None
     nudged = setup.inputs + _nudge(setup)
     alternating = [nudged, setup.inputs, nudged, setup.inputs, nudged]

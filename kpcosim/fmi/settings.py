@@ -60,7 +60,9 @@ def _spread(given: Any, shape: tuple[int, ...]) -> list[Any]:
     if not array.shape:
         return [array.item()] * size
     if array.shape not in (shape, (size,)) or (array.size and np.ndim(array.flat[0])):
-        wanted = " by ".join(map(str, shape)) + " values, or one for all" if shape else "one value"
+        wanted = "one value"
+        if shape:
+            wanted = f"{' by '.join(map(str, shape))} values, or one for all"
         raise InputError(f"has {' by '.join(map(str, array.shape))} values. Write {wanted}.")
     return list(array.flat)
 
@@ -82,7 +84,8 @@ def _check_settable(variable: Variable) -> None:
 
 def _converted(element: Element, value: Any) -> Value:
     variable = element.variable
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        value = value.item()
 
     def refusal(wanted: str) -> InputError:
         return InputError(f"'{element.name}' takes {wanted}, not {value!r:.60}.")
@@ -125,7 +128,8 @@ def in_declared_unit(variable: Variable, text: str) -> float:
         raise InputError(f"{name} takes a number, not {text!r:.60}: it declares no known unit.")
     wanted = variable.scale
     quantity = split_quantity(text)
-    if variable.is_difference and quantity and (typed := parse_unit(quantity[1])):
+    typed = parse_unit(quantity[1]) if quantity else None
+    if variable.is_difference and typed:
         wanted = wanted._replace(offset=typed.offset)  # so that the two offsets cancel
     try:
         return convert(text, wanted, variable.unit or "")
@@ -149,7 +153,8 @@ def value_range(variable: Variable) -> tuple[float, float]:
         limits = np.iinfo({"Integer": "int32"}.get(variable.key[0], variable.type.lower()))
         lowest = limits.min
         highest = limits.max
-    return (
-        lowest if variable.min is None else max(lowest, variable.min),
-        highest if variable.max is None else min(highest, variable.max),
-    )
+    if variable.min is not None:
+        lowest = max(lowest, variable.min)
+    if variable.max is not None:
+        highest = min(highest, variable.max)
+    return lowest, highest

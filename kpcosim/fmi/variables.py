@@ -76,7 +76,9 @@ class Variable:
         if not isinstance(self.start, tuple):
             return [blank if self.start is None else self.start] * self.size
         values = [blank if value is None else value for value in self.start]
-        padded = values * self.size if len(values) == 1 else values + [blank] * self.size
+        if len(values) == 1:
+            return values * self.size
+        padded = values + [blank] * self.size
         return padded[: self.size]
 
     def resized(self, sizes: Mapping[int, int]) -> "Variable":
@@ -109,8 +111,10 @@ class Catalogue:
         self._found: dict[str, tuple[list[Element], tuple[int, ...]]] = {}
         self._families: dict[str, dict[tuple[int, ...], Variable]] = {}
         for name, variable in self._variables.items():
-            if (parts := _split(name)) and not variable.shape:
-                self._families.setdefault(parts[0], {})[parts[1]] = variable
+            parts = _split(name)
+            if parts and not variable.shape:
+                stem, subscripts = parts
+                self._families.setdefault(stem, {})[subscripts] = variable
 
     def find(self, name: str) -> tuple[list[Element], tuple[int, ...]]:
         """The elements of a name, row by row, and their shape."""
@@ -126,7 +130,8 @@ class Catalogue:
         stem, at = _split(name) or ("", ())
         if variable := self._families.get(stem, {}).get(at):
             return [Element(variable, 0)], ()
-        if (array := self._variables.get(stem)) and array.shape:
+        array = self._variables.get(stem)
+        if array and array.shape:
             if len(at) != len(array.shape) or not all(
                 1 <= i <= n for i, n in zip(at, array.shape, strict=True)
             ):
@@ -153,8 +158,10 @@ def _shape(subscripts: list[tuple[int, ...]]) -> tuple[int, ...]:
 
 def parse_value(type_: str, text: Any) -> Value | None:
     """A value as modelDescription.xml writes it. None if it is missing or is none."""
-    if text is None or type_ in TEXT_TYPES:
-        return None if text is None else str(text)
+    if text is None:
+        return None
+    if type_ in TEXT_TYPES:
+        return str(text)
     if type_ == "Boolean":
         return text.strip() in ("true", "1")
     try:

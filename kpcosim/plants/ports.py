@@ -141,9 +141,15 @@ class Converters(Port):
         return self._each(lambda kind: kind.current_for, supplied, V, Vs, R)
 
     def _each(self, method: Callable[[Converter], Callable[..., Array]], *arrays: Array) -> Array:
+        """Each kind's method on the elements of its own nodes, joined in the nodes' order."""
         kinds = list(dict.fromkeys(self.kinds))
         if len(kinds) == 1:
-            return method(kinds[0])(*(a if len(a) == self.size else a[: self.size] for a in arrays))
-        groups = [np.flatnonzero([own is kind for own in self.kinds]) for kind in kinds]
-        parts = [method(k)(*(a[i] for a in arrays)) for k, i in zip(kinds, groups, strict=True)]
+            without_buses = [a if len(a) == self.size else a[: self.size] for a in arrays]
+            return method(kinds[0])(*without_buses)
+        groups = []
+        parts = []
+        for kind in kinds:
+            nodes = np.flatnonzero([each is kind for each in self.kinds])
+            groups.append(nodes)
+            parts.append(method(kind)(*(array[nodes] for array in arrays)))
         return np.concatenate(parts)[np.argsort(np.concatenate(groups))]

@@ -43,26 +43,30 @@ def with_platforms(fmu: bytes, platforms: Sequence[str], progress: Progress) -> 
     with zipfile.ZipFile(io.BytesIO(fmu)) as archive:
         files = {name: archive.read(name) for name in archive.namelist()}
     sources = {Path(name).name: text for name, text in files.items() if name.startswith("sources/")}
-    own = next(name for name in files if name.startswith(f"binaries/{own_platform()}/"))
-    binaries = {own_platform(): files[own]}
+    this_machines = next(name for name in files if name.startswith(f"binaries/{own_platform()}/"))
+    binaries = {own_platform(): files[this_machines]}
     for done, platform in enumerate(platforms):
         progress(
             f"compiling for {platform} (the first time can take minutes)", done / len(platforms)
         )
         binaries[platform] = cross_compile(sources, platform, header_folder())
-    return _zipped(files | binary_files(Path(own).stem, binaries))
+    return _zipped(files | binary_files(Path(this_machines).stem, binaries))
 
 
 def runtime_sources(kind: Kind) -> dict[str, str]:
     files = compiler.read_sources(*_FOLDER.glob("common/*.[ch]"), *_FOLDER.glob(f"{kind}/*.[ch]"))
-    return files | solver_sources() if kind == "plant" else files
+    if kind == "plant":
+        files |= solver_sources()
+    return files
 
 
 def _zipped(files: Mapping[str, bytes]) -> bytes:
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
         for name, data in files.items():
             entry = zipfile.ZipInfo(name)  # dated 1980, whenever it is written
-            entry.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
+            mode = 0o100755 if name.startswith("binaries/") else 0o100644
+            entry.external_attr = mode << 16
             archive.writestr(entry, data, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
 
@@ -73,10 +77,11 @@ def _with_prefixes(sources: Sources, model: str) -> dict[str, str]:
     header = f'#define FMI2_FUNCTION_PREFIX {model}_\n#include "fmi2Functions.h"\n\n'
     header += "".join(f"#define {name} {model}_{name}\n" for name in shared)
     first_line = f'#include "{_PREFIXES}"\n'
-    return {_PREFIXES: header} | {
-        name: first_line + text if name.endswith(".c") and "kp_" in text else text
-        for name, text in sorted(sources.items())
-    }
+    prefixed = {_PREFIXES: header}
+    for name, text in sorted(sources.items()):
+        needs_prefixes = name.endswith(".c") and "kp_" in text
+        prefixed[name] = first_line + text if needs_prefixes else text
+    return prefixed
 
 
 def _binary(generated: Sources, runtime: Sources) -> bytes:

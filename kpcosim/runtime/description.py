@@ -82,8 +82,10 @@ class ModelDescription:
             variableNamingConvention="structured" if structured else "flat",
             numberOfEventIndicators=self.event_indicators,
         )
-        for tag, own in self.interfaces.items():
-            face = _element(tag, modelIdentifier=self.identifier, **own, **_COMMON_CAPABILITIES)
+        for tag, abilities in self.interfaces.items():
+            face = _element(
+                tag, modelIdentifier=self.identifier, **abilities, **_COMMON_CAPABILITIES
+            )
             _add_list(face, "SourceFiles", [_element("File", name=name) for name in files])
             root.append(face)
         units = sorted({each.unit for each in self.variables} - {""})
@@ -107,9 +109,11 @@ class ModelDescription:
         for reference, variable in enumerate(self.variables):
             follows = " ".join(str(known + 1) for known in sorted(variable.dependencies))
             unknown = _element("Unknown", index=reference + 1, dependencies=follows)
-            if is_output := variable.causality == "output":
+            is_output = variable.causality == "output"
+            is_rate = variable.derivative_of is not None
+            if is_output:
                 outputs.append(unknown)
-            if is_rate := variable.derivative_of is not None:
+            if is_rate:
                 rates.append(unknown)
             if variable.causality == "calculatedParameter" or (
                 variable.initial == "calculated" and (is_output or is_rate or reference in states)
@@ -141,7 +145,8 @@ def _variable(reference: int, variable: ScalarVariable) -> ET.Element:
 
 def _unit(name: str) -> ET.Element:
     unit = _element("Unit", name=name)
-    if (base := base_unit(name)) is not None:
+    base = base_unit(name)
+    if base is not None:
         unit.append(_element("BaseUnit", **base))
     return unit
 

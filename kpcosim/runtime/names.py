@@ -29,4 +29,6 @@ def c_number(value: float) -> str:
     """It may need `math.h`."""
     if math.isfinite(value):
         return repr(float(value))
-    return "NAN" if math.isnan(value) else "-INFINITY" if value < 0 else "INFINITY"
+    if math.isnan(value):
+        return "NAN"
+    return "-INFINITY" if value < 0 else "INFINITY"

@@ -48,7 +48,8 @@ def other_platforms(names: str | Iterable[str]) -> list[str]:
                 f"There is no platform {name!r}. Choose from {', '.join(PLATFORMS)}."
                 + suggestion(str(name), PLATFORMS)
             )
-    if others := [name for name in PLATFORMS if name in wanted and name != own_platform()]:
+    others = [name for name in PLATFORMS if name in wanted and name != own_platform()]
+    if others:
         find_zig()
     return others
 

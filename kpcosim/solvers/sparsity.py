@@ -58,7 +58,7 @@ def with_diagonal(pattern: Any) -> Any:
 
 
 def colours(pattern: Any) -> Indices:
-    """A colour for each column, such that no two of a colour share a row."""
+    """A colour for each column, such that no two of a colour share a row. It is chosen greedily."""
     covered: list[int] = []
     result = []
     for rows in _masks(csc_array(pattern)):
@@ -71,7 +71,10 @@ def colours(pattern: Any) -> Indices:
 
 
 def _minimum_degree(pattern: Any) -> tuple[Indices, list[Indices]]:
-    """The order of elimination, and each pivot's neighbours when its turn comes."""
+    """The order of elimination, and each pivot's neighbours when its turn comes.
+
+    The state with the fewest neighbours goes first, which keeps the fill small (Tinney and Walker).
+    """
     n = pattern.shape[0]
     linked = _masks(csr_array(pattern + pattern.T))  # each state is linked to itself
     queue = [(mask.bit_count(), state) for state, mask in enumerate(linked)]

@@ -224,7 +224,10 @@ def _multiple(count: int, length: float) -> float:
 
 def _controller(plant: IdentifiedPlant) -> dict[str, Any]:
     """The last law that offers first gains. The first offers them for any plant."""
-    offers = {kind: keys for kind, table in KINDS.items() if (keys := table.first_keys(plant))}
+    offers = {}
+    for kind, table in KINDS.items():
+        if offered := table.first_keys(plant):
+            offers[kind] = offered
     kind, keys = offers.popitem()
     if plant.converter:
         return {"kind": kind, "converter": plant.converter.name, **keys}

@@ -34,10 +34,11 @@ class Guess:
         written = dict[str, str | list[str]]()
         for signal, elements in self.signals.items():
             stem, bracket, _ = elements[0].name.rpartition("[")
-            whole = (
-                bracket and elements[0].name.endswith("]") and catalogue.find(stem)[0] == elements
-            )
-            written[signal] = stem if whole else [element.name for element in elements]
+            is_subscripted = bool(bracket) and elements[0].name.endswith("]")
+            if is_subscripted and catalogue.find(stem)[0] == elements:
+                written[signal] = stem
+            else:
+                written[signal] = [element.name for element in elements]
         return written
 
 
@@ -59,7 +60,8 @@ def guess(description: Description) -> Guess:
     controls = [element for element in unloaded if _CONTROL.search(element.name)] or unloaded
     signals = None
     for u in (controls, *_families(controls)):
-        if signals := _converter_signals(u, inputs, outputs, states):
+        signals = _converter_signals(u, inputs, outputs, states)
+        if signals:
             break
     if not signals:
         u = next((f for f in _families(controls) if _stem(f[0]) == "u"), controls)
@@ -98,11 +100,10 @@ def _kind(element: Element) -> str | None:
     scale = element.variable.scale
     for unit, pattern in _BY_NAME.items():
         wanted = declared_unit(unit)
-        if (
-            scale.dimension == wanted.dimension
-            if scale and wanted
-            else pattern.search(element.name)
-        ):
+        if scale and wanted:
+            if scale.dimension == wanted.dimension:
+                return unit
+        elif pattern.search(element.name):
             return unit
     return None
 

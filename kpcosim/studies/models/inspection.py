@@ -17,11 +17,10 @@ from kpcosim.report.content import TextTable
 from kpcosim.report.result import PathLike, Result, frame
 from kpcosim.report.summary import Summary
 
-_LOAD_SECONDS = 30.0
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-
+_LOAD_SECONDS = 30.0  # after which a library counts as hung, as plant.timeout has it by default
 _MOST_ROWS = 60
 _MOST_VALUES = 4
 _SUBSCRIPTS = re.compile(r"\[[\d, ]+\]$")
@@ -71,7 +70,9 @@ class InspectResult(Result):
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
-        platforms = [*summary.platforms, *["C sources"] * summary.has_sources]
+        platforms = list(summary.platforms)
+        if summary.has_sources:
+            platforms.append("C sources")
         rows = [
             ["tool", summary.tool or "not stated"],
             ["FMI version", summary.fmi_version],
@@ -103,18 +104,24 @@ def _row(family: list[ListedVariable]) -> list[str]:
         name += f"…{family[-1].name[name.rindex('[') :]}"
     elif first.shape:
         name += f" ({'×'.join(map(str, first.shape))})"
-    starts = [
-        _value(value)
-        for variable in family
-        for value in (variable.start if variable.shape else [variable.start]) or ()
-    ]
-    starts = starts[:1] if len(set(starts)) == 1 else starts
-    start = ", ".join(starts[:_MOST_VALUES]) + ", …" * (len(starts) > _MOST_VALUES)
+    starts: list[str] = []
+    for variable in family:
+        if variable.shape:
+            starts += map(_value, variable.start or ())
+        else:
+            starts.append(_value(variable.start))
+    if len(set(starts)) == 1:
+        starts = starts[:1]
+    start = ", ".join(starts[:_MOST_VALUES])
+    if len(starts) > _MOST_VALUES:
+        start += ", …"
     return [name, first.type, first.unit or "", start[:40], first.description or ""]
 
 
 def _value(value: Any) -> str:
-    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    if value is None:
+        return ""
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def inspect(fmu: PathLike) -> InspectResult:
