@@ -77,6 +77,7 @@ _SYMBOLS: dict[str, tuple[Fraction, str]] = {
     "g": (Fraction(1, 1000), "kg"),
     "bar": (Fraction(10**5), "Pa"),
     "%": (Fraction(1, 100), "1"),
+    "ppm": (Fraction(1, 1_000_000), "1"),
     "deg": (Fraction(math.pi) / 180, "rad"),
     "°": (Fraction(1), "deg"),
     "rpm": (Fraction(360), "deg/min"),

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -234,6 +234,19 @@ class ConsensusTable(ControllerTable):
             )
         return super().references(port)
 
+    def on_nodes(self, nodes: tuple[int, ...]) -> Self:
+        if self.nodes is None or not self.links:
+            return self
+        places = {node + 1: place for place, node in enumerate(nodes, 1)}
+        for pair in self.links:
+            if not places.keys() >= set(pair):
+                raise KeyProblem(
+                    "controller.links",
+                    f"{list(pair)} names a node that is not among its nodes, {self.nodes}. Write "
+                    "links between those.",
+                )
+        return self.model_copy(update={"links": [(places[a], places[b]) for a, b in self.links]})
+
     def link_count(self) -> int:
         return len(self.links or ())
 
@@ -256,10 +269,13 @@ class ConsensusTable(ControllerTable):
             )
         check_edges("controller.links", links, size)
         if apart := unreached(size, links):
+            numbers = self.nodes or range(1, size + 1)
+            first = numbers[0]
+            other = numbers[apart[0] - 1]
             raise KeyProblem(
                 "controller.links",
-                f"the link graph is not connected: node {apart[0]} cannot reach node 1. Add a link "
-                f"such as [1, {apart[0]}].",
+                f"the link graph is not connected: node {other} cannot reach node {first}. Add a "
+                f"link such as [{first}, {other}].",
             )
         M = self.gain("M", size, strictly=True if np.ndim(self.M) < 2 else None)
         if np.ndim(self.M) == 2 and np.linalg.matrix_rank(M) < size:

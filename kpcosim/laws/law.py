@@ -12,6 +12,9 @@ from kpcosim.laws.links import ENABLED, Exchange
 from kpcosim.plants.graphs import Edges
 from kpcosim.tracing.methods import Array, Arrays, Parametric
 
+ALL_NODES = "all_"
+"""Before a signal's name: the whole of it, for a controller that has only some of the nodes."""
+
 
 class Samples(dict[str, Array]):
     """The plant's outputs and the references by name, with `time` and `period` in seconds."""
@@ -40,6 +43,22 @@ class Samples(dict[str, Array]):
         raise UnknownSignal(name, f"there is no signal {name!r}.{hint}")
 
 
+class WatchedSamples(Samples):
+    """Notes which signals are read."""
+
+    def __init__(self, samples: Arrays) -> None:
+        super().__init__(samples)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Array:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Array:
+        self.read.add(name)
+        return super().get(name, default)
+
+
 class UnknownSignal(KeyError):
     def __str__(self) -> str:
         return str(self.args[1])
@@ -57,6 +76,9 @@ class Law(Parametric):
     and holds `time` and `period` in seconds. `V` goes on with the buses, if a grid has any, so the
     converters' own voltages are `samples["V"][: self.size]`. A state is an array, or any nest of
     arrays.
+
+    A controller with `nodes` has those alone in each such array. `samples["all_V"]` and so on are
+    the whole signals. What other controllers drive is there too, under its name.
 
     `samples["converter_on"]` is 0 for a converter that is stopped, and else 1. Unless a law reads
     it, a stopped converter's entries of the state stand still, so that they do not wind up.

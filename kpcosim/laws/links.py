@@ -15,6 +15,10 @@ LINK_UP = "link_up"
 LINK_LOST = "link_lost"
 """Signals with a 0 or 1 for each link. The second says that this sample's exchange fails."""
 
+LINK_SENT = "link_sent"
+LINK_HELD = "link_held"
+"""Entries of a memory: the value that each node sends, and the difference that each link holds."""
+
 
 @dataclass(frozen=True)
 class Exchange:
@@ -108,14 +112,47 @@ class SlowExchange(Exchange):
 
 
 @dataclass(frozen=True, kw_only=True)
+class SharedExchange(Exchange):
+    """For one of several tasks of a law, each on a clock of its own.
+
+    A task publishes what its own nodes send. A link goes by the clock of its first node, whose
+    task publishes the difference that both ends act on. The rest it reads among its samples.
+    """
+
+    timing: Exchange
+    own_nodes: Array
+    own_links: Array
+    """1 for each that is this task's, and else 0. They are numbers, so all tasks share a trace."""
+
+    @classmethod
+    def around(cls, timing: Exchange, own_nodes: Array) -> Self:
+        first, _ = timing._ends()
+        return cls(timing.links, timing=timing, own_nodes=own_nodes, own_links=own_nodes[first])
+
+    @property
+    def latency(self) -> Array:
+        return self.timing.latency
+
+    def first_memory(self, nodes: int) -> dict[str, Array]:
+        published = {LINK_SENT: np.zeros(nodes), LINK_HELD: np.zeros(len(self.links))}
+        return self.timing.first_memory(nodes) | published
+
+    def carry(self, memory: Arrays, sent: Array, now: Arrays) -> tuple[dict[str, Array], Array]:
+        latest = np.where(self.own_nodes, sent, now[LINK_SENT])
+        kept, own_differences = self.timing.carry(memory, latest, now)
+        held = np.where(self.own_links, own_differences, now[LINK_HELD])
+        return kept | {LINK_SENT: latest, LINK_HELD: held}, held
+
+
+@dataclass(frozen=True, kw_only=True)
 class WiredExchange(Exchange):
     """For firmware, whose own code takes SENT from the memory and puts each difference in HELD.
 
     OWED is what a link was to act on at samples that the law could not use.
     """
 
-    SENT = "link_sent"
-    HELD = "link_held"
+    SENT = LINK_SENT
+    HELD = LINK_HELD
     OWED = "link_owed"
 
     simulated: Exchange

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PlainSerializer
 
 from kpcosim.base.keys import (
     Interval,
+    OneOrList,
     PositiveValues,
     RelativeErrors,
     Table,
@@ -16,11 +17,13 @@ from kpcosim.base.keys import (
     check_definite,
     dotted,
     matrix,
+    shown,
     vector,
 )
 from kpcosim.base.quantities import unit, unit_of
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import KeyProblem
+from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.plants.converters import Converter, ConverterName
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters, Port
@@ -46,12 +49,21 @@ def rounded(value: float, digits: int = 2) -> float:
     return float(f"{value:.{digits}g}")
 
 
+def _nodes(value: Any) -> Any:
+    nodes = value if isinstance(value, list) else [value]
+    if not all(type(node) is int for node in nodes):
+        raise ValueError(f"is {shown(value)}. Write the numbers of its nodes, as in [1, 2].")
+    return nodes
+
+
 class ControllerTable(Table):
     assumed_converter: ClassVar[str | None] = None
     """For a plant with I and V of which nothing else is known."""
 
     knows_its_signals: ClassVar[bool] = True
-    """False for a user's controller, which may read any output of its plant."""
+    """False for a controller that may read any output of its plant."""
+
+    is_users_code: ClassVar[bool] = False
 
     symmetric_gains: ClassVar[tuple[str, ...]] = ()
     """The matrices that the theory takes to be symmetric."""
@@ -60,6 +72,9 @@ class ControllerTable(Table):
     """The comments that `init` writes beside the law's own keys."""
 
     kind: str
+    nodes: Annotated[list[int], BeforeValidator(_nodes)] | None = None
+    drives: str | None = None
+    sampling: Annotated[SamplingTable, PlainSerializer(SamplingTable.stated)] | None = None
     realization: Literal["shifted", "predictive"] = "shifted"
     converter: ConverterName | None = None
     voltage_reference: Annotated[PositiveValues, unit("V")] | None = None
@@ -109,6 +124,14 @@ class ControllerTable(Table):
             )
         return {n: self.vector(n, port.size, v) for n, v in stated.items() if v is not None}
 
+    def fixed_reference(self, output: str) -> tuple[OneOrList, bool] | None:
+        """A number that it holds this output at in place of V*, and whether at its own nodes."""
+        return None
+
+    def on_nodes(self, nodes: tuple[int, ...]) -> Self:
+        """With any node numbers in its keys changed to places among these nodes, from 0."""
+        return self
+
     def link_count(self) -> int:
         """How many communication links its law has."""
         return 0
@@ -140,13 +163,17 @@ class ControllerTable(Table):
         return gain
 
 
-class OwnControllerTable(ControllerTable):
-    """For a user's controller, which has whatever references the scenario states."""
+class OpenControllerTable(ControllerTable):
+    """For a controller that may read any signal, and has whatever references the table states."""
 
     knows_its_signals = False
 
     def references(self, port: Port) -> dict[str, Vector]:
-        if isinstance(port, Converters):
-            return super().references(port)
         names = ("voltage_reference", "input_reference")
         return {n: self.vector(n, port.size) for n in names if getattr(self, n) is not None}
+
+
+class OwnControllerTable(OpenControllerTable):
+    """For a user's code."""
+
+    is_users_code = True

@@ -13,7 +13,7 @@ import numpy as np
 
 from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
-from kpcosim.numerics.matrices import AnyMatrix, compact, diagonal, solver
+from kpcosim.numerics.matrices import AnyMatrix, compact, dense, diagonal, solver
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1e-2, 1e10, 1e-9  # in the system's time scale
 _LEAST_SHARE = 1e-9  # of a Newton step
@@ -82,4 +82,24 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
             share = min(share * growth, 1.0)
             jacobian = compact(system.jacobian(z))
             rates = system.rates(z)
+    raise NoEquilibrium("the closed loop comes to no equilibrium")
+
+
+def nearest_root(system: Dynamics, z: Vector) -> Vector:
+    """For equations that leave a family of solutions: one near z. Raises NoEquilibrium.
+
+    Gauss-Newton steps of least norm, with each equation scaled by the size of its terms.
+    """
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            sizes = system.nominals + abs(z)
+            slopes = dense(system.jacobian(z)) * sizes
+            terms = abs(slopes).sum(axis=1)
+            terms[terms == 0] = 1.0
+            errors = system.rates(z) / terms
+            if not (np.isfinite(errors).all() and np.isfinite(slopes).all()):
+                break
+            if abs(errors).max() < 10 * _ROUND_OFF:
+                return z
+            z = z - sizes * np.linalg.lstsq(slopes / terms[:, None], errors)[0]
     raise NoEquilibrium("the closed loop comes to no equilibrium")

@@ -71,8 +71,10 @@ def one_line_diagram(scenario: "ScenarioFile") -> Diagram | None:
     kinds = np.broadcast_to(grid.converter, grid.nodes).tolist() + [""] * (grid.buses or 0)
     lines = grid.lines
     # The links of a user's law are not in the scenario, though events may cut them.
-    controller = scenario.controller
-    links = [] if controller.replaced_by else getattr(controller, "links", None) or []
+    links: list[tuple[int, int]] = []
+    for controller in scenario.controller_tables.values():
+        if not controller.replaced_by:
+            links += getattr(controller, "links", None) or []
     caption = _caption(kinds, len(lines), len(links))
     count = len(kinds)
     if count > _MOST_NODES:

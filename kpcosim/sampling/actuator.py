@@ -1,6 +1,6 @@
 """From the controller's command to the plant's input: resolution, limits, delay, hold or PWM."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,20 +19,28 @@ Switching = tuple[Array, Array]
 class Modulator:
     """Centre-aligned PWM between 0 and `high`.
 
-    A sample falls in the middle of the off time, where an inductor's current is at its mean.
+    With no `phase`, a sample falls in the middle of the off time, where an inductor's current is
+    at its mean.
     """
 
     high: Array
     carrier_periods: int
+    phase: Array | None = None
+    """By which each carrier is late, as a share of its period from 0 to below 1."""
 
     def switchings(self, command: Array, start: Array, end: Array) -> list[Switching]:
         """The edges while `command` holds, from `start` to `end`. Others collapse onto those."""
         duty = np.clip(command / self.high, 0, 1)
-        return [
-            (np.clip((cycle + 0.5 + side * duty / 2) / self.carrier_periods, start, end), level)
-            for cycle in range(self.carrier_periods)
-            for side, level in ((-1, self.high), (1, 0 * self.high))
-        ]
+        centres = [cycle + 0.5 for cycle in range(self.carrier_periods)]
+        if self.phase is not None:  # the pulse before the sample may then reach past it
+            centres = [centre + self.phase for centre in (-0.5, *centres)]
+        switchings = []
+        for centre in centres:
+            rise = (centre - duty / 2) / self.carrier_periods
+            fall = (centre + duty / 2) / self.carrier_periods
+            switchings.append((np.clip(rise, start, end), self.high))
+            switchings.append((np.clip(fall, start, end), 0 * self.high))
+        return switchings
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,24 @@ class Actuator:
         """The commands under way: `u_1` is one period old."""
         oldest = self.whole_delay + (self.fraction is not None)
         return Layout({f"u_{age}": self.size for age in range(1, oldest + 1)})
+
+    def for_outputs(self, outputs: list[int]) -> "Actuator":
+        """The part that serves some of the commands."""
+
+        def part(values: Array | None) -> Array:
+            return None if values is None else values[outputs]
+
+        limits = self.limits and Limits(part(self.limits.lower), part(self.limits.upper))
+        modulator = self.modulator
+        if modulator:
+            modulator = replace(modulator, high=part(modulator.high), phase=part(modulator.phase))
+        return replace(
+            self,
+            size=len(outputs),
+            resolution=part(self.resolution),
+            limits=limits,
+            modulator=modulator,
+        )
 
     def conditioned(self, command: Array) -> Array:
         if self.resolution is not None:

@@ -13,10 +13,9 @@ from kpcosim.base.protocols import Controller
 from kpcosim.base.signals import Layout, Limits, Matrix, Vector
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.faults import described, failure, place
-from kpcosim.laws.law import Law, Samples, defines, parameter_names, prepared
+from kpcosim.laws.law import ALL_NODES, Law, Samples, defines, parameter_names, prepared
 from kpcosim.laws.links import Exchange
-from kpcosim.numerics.matrices import SMALL
-from kpcosim.plants.grid import Grid
+from kpcosim.numerics.matrices import SMALL, Mask
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.sampling.controller import Wiring, trace_continuous, trace_sampled
 from kpcosim.sampling.discretization import Plain
@@ -26,11 +25,12 @@ from kpcosim.sampling.python import (
     agrees,
     numeric_continuous,
     origin_of_nan,
+    signals_asked_for,
     vectorize,
 )
-from kpcosim.sampling.rest import GridRest
 from kpcosim.solvers.closed_loop import ContinuousLaw
 from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.forms import same_form, with_coefficients
 from kpcosim.tracing.methods import coefficients
 from kpcosim.tracing.traced import TracingError
 
@@ -38,6 +38,7 @@ T = TypeVar("T")
 
 _SAMPLES_TRIED = 4
 _PERIODS_KEPT = 500
+_FAR = 1e30  # beyond any input, and its square is still a number
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,9 @@ class ControllerDesign:
     links: Links | None = None
     """The exchange knows their rate and delay. Their losses are drawn in `sampled` alone."""
 
+    traced_like: "ControllerDesign | None" = None
+    """A design that this is a variant of. Its trace serves, if only the numbers differ."""
+
     @cached_property
     def law(self) -> Law:
         try:
@@ -85,7 +89,7 @@ class ControllerDesign:
             )
             if self.first_rest is not None:
                 law.start_at(Samples(self.first_rest))
-        except self._faults as error:
+        except self.faults as error:
             raise InputError(f"{self.name} cannot be prepared: {described(error)}") from error
         return law
 
@@ -95,19 +99,26 @@ class ControllerDesign:
         """Told how its plant starts. What does not depend on that is kept, for a sweep's speed."""
         wiring = replace(self.wiring, start_input=u)
         twin = replace(self, wiring=wiring, first_signals=signals, first_rest=rest)
-        kept = ["_grid_rest"] if defines(self.written, "start_at") else ["_grid_rest", "law"]
-        if not self.own:
-            vars(twin).update({name: x for name, x in vars(self).items() if name in kept})
+        if "law" in vars(self) and not (self.own or defines(self.written, "start_at")):
+            vars(twin)["law"] = self.law
         return twin
 
     def with_gains_of(self, other: "ControllerDesign") -> "ControllerDesign":
-        return replace(self, written=other.written, plain=other.plain)
+        return self._variant(written=other.written, plain=other.plain)
+
+    def unlimited(self) -> "ControllerDesign":
+        """With limits all the same, far away, so that its trace stays as it is."""
+        far = np.full(len(self.wiring.start_input), _FAR)
+        return self._variant(limits=self.limits and Limits(-far, far))
+
+    def _variant(self, **changes: Any) -> "ControllerDesign":
+        return replace(self, traced_like=self.traced_like or self, **changes)
 
     def at_period(self, period: float) -> "ControllerDesign":
         """A small one of ours is kept, since each set of loads asks for the same periods."""
         kept = self._at_periods
         if (found := kept.get(period)) is None:
-            found = replace(self, wiring=replace(self.wiring, period=period))
+            found = self._variant(wiring=replace(self.wiring, period=period))
             if not self.own and self.wiring.outputs.size <= SMALL and len(kept) < _PERIODS_KEPT:
                 kept[period] = found
         return found
@@ -154,7 +165,7 @@ class ControllerDesign:
         return self.links.every if self.links else 1
 
     @property
-    def calls_are_dear(self) -> bool:
+    def runs_in_child(self) -> bool:
         """Whether an analysis must ask another process for each step."""
         return False
 
@@ -199,6 +210,20 @@ class ControllerDesign:
     def why_not_traced(self) -> str | None:
         return self._traced if isinstance(self._traced, str) else None
 
+    def used_references(self, surely: bool) -> tuple[Layout, Mask]:
+        """Its references, and the elements that its step may read, or `surely` does.
+
+        Of code that is not traced, only the signals that it asks for in a first step are known.
+        """
+        if self.why_not_traced is None:
+            step = self.traced.step
+            uses = step.pattern(0, 2).sum(axis=0) + step.pattern(1, 2).sum(axis=0)
+            return self.traced.references, np.ravel(uses) > 0
+        references = self.wiring.references
+        asked = signals_asked_for(self._in_python(), self.wiring, self._typical)
+        used = {n: n in asked and not (surely and n.startswith(ALL_NODES)) for n in references}
+        return references, references.join(used) > 0
+
     @cached_property
     def coefficients(self) -> Vector:
         """At less cost than `traced`. They fit its kernels only where the counts agree."""
@@ -216,9 +241,23 @@ class ControllerDesign:
     @cached_property
     def vectorized(self) -> TracedController | None:
         """The sampled controller on vectors, with Jacobians. None where there is no such form."""
+        if retuned := self._retuned():
+            return retuned
         if self.why_not_traced is None:
             return self.traced
         return vectorize(self._in_python(), self.wiring, self._typical)
+
+    def _retuned(self) -> TracedController | None:
+        """The trace of `traced_like` with this design's numbers, if they are all that differs."""
+        original = self.traced_like
+        if original is None or not self.runs_its_law or original.why_not_traced:
+            return None
+        numbers = self.coefficients
+        if len(numbers) != len(original.traced.step.coefficients):
+            return None
+        if not same_form(self.realize(self.law), original.realize(original.law)):
+            return None
+        return with_coefficients(original.traced, numbers)
 
     @cached_property
     def continuous(self) -> ContinuousLaw | None:
@@ -229,7 +268,7 @@ class ControllerDesign:
         vars(law)["discrete"] = False
         found = None
         if self.why_not_traced is None:
-            with suppress(*self._faults):
+            with suppress(*self.faults):
                 found = self._tried(partial(trace_continuous, law, self.wiring))
         if found and not self.defines("nominals"):
             return found[0]
@@ -254,7 +293,7 @@ class ControllerDesign:
             {name: x.copy() for name, x in signals.items()}, time=0.0, period=law.period, u=u.copy()
         )
         # The run itself says what is wrong with a user's law.
-        with suppress(*self._faults), np.errstate(all="ignore"):
+        with suppress(*self.faults), np.errstate(all="ignore"):
             first = law.limited(law.output(law.init(samples), samples)) + 0 * u
             return np.where(np.isfinite(first), first, u).reshape(u.shape)
         return u
@@ -281,11 +320,11 @@ class ControllerDesign:
         law = self.law
         try:
             yield
-        except self._faults as error:
+        except self.faults as error:
             raise failure(law, method, error) from error
 
     @property
-    def _faults(self) -> tuple[type[Exception], ...]:
+    def faults(self) -> tuple[type[Exception], ...]:
         """What to catch of the law's code: of our own, nothing."""
         return (Exception,) if self.own else ()
 
@@ -325,21 +364,9 @@ class ControllerDesign:
 
     def _tried(self, tracer: Callable[..., T]) -> T:
         """A law that decides on a parameter's value is traced with the numbers put in."""
-        with suppress(*self._faults):
+        with suppress(*self.faults):
             return tracer()
         return tracer(constant=True)
-
-    def rest(self, signals: Mapping[str, Vector]) -> dict[str, Vector]:
-        """A grid's state and u where the law rests under these loads and references, limits aside.
-
-        Raises NoEquilibrium.
-        """
-        return self._grid_rest(signals)
-
-    @cached_property
-    def _grid_rest(self) -> GridRest:
-        assert isinstance(self.model, Grid)
-        return GridRest(self.law, self.model, self.wiring.references, self._faults)
 
 
 def _blame(controller: Any, wiring: Wiring, traced: TracedController, *vectors: Vector) -> str:

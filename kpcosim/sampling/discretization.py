@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.law import Law, Samples, WatchedSamples
 from kpcosim.sampling.realization import remember, within_limits
 from kpcosim.sampling.stopping import held_step
 from kpcosim.tracing.implicit import newton
@@ -50,7 +50,7 @@ class Discretized:
 
     def init(self, samples: Samples) -> Arrays:
         state = self.law.init(samples)
-        watched = _Watched({name: value for name, value in samples.items() if name != "u"})
+        watched = WatchedSamples({name: value for name, value in samples.items() if name != "u"})
         watched.slopes = watched
         nest = Nest(state).widened(self.law.rates(state, watched))
         # In Python a branch may read another signal later on.
@@ -90,19 +90,3 @@ class Discretized:
         change = newton(residual, np.zeros_like(before), _NEWTON_STEPS)
         state = law.project(nest.unflatten(before + change))
         return state, law.output(state, samples)
-
-
-class _Watched(Samples):
-    """Notes which signals are read, since only their past needs keeping."""
-
-    def __init__(self, samples: Arrays) -> None:
-        super().__init__(samples)
-        self.read: set[str] = set()
-
-    def __getitem__(self, name: str) -> Array:
-        self.read.add(name)
-        return super().__getitem__(name)
-
-    def get(self, name: str, default: Any = None) -> Array:
-        self.read.add(name)
-        return super().get(name, default)

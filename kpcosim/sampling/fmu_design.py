@@ -13,6 +13,8 @@ from kpcosim.errors import InputError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import start_values
 from kpcosim.fmi.trials import remembers_steps
+from kpcosim.laws.law import ALL_NODES
+from kpcosim.numerics.matrices import Mask
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.fmu_instance import (
@@ -90,7 +92,7 @@ class FmuDesign(ControllerDesign):
         return True
 
     @property
-    def calls_are_dear(self) -> bool:
+    def runs_in_child(self) -> bool:
         return True
 
     @property
@@ -108,6 +110,11 @@ class FmuDesign(ControllerDesign):
     @property
     def traced(self) -> TracedController:
         raise InputError("This needs a law that can be traced, and the controller is an FMU.")
+
+    def used_references(self, surely: bool) -> tuple[Layout, Mask]:
+        """All of each signal that is mapped."""
+        used = {name: not (surely and name.startswith(ALL_NODES)) for name in self.references}
+        return self.references, self.references.join(used) > 0
 
     @contextmanager
     def opened(

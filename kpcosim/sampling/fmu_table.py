@@ -5,13 +5,13 @@ from dataclasses import fields
 
 from pydantic import PrivateAttr
 
-from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.signals import Vector
 from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
 from kpcosim.laws.law import Law
-from kpcosim.laws.links import ENABLED
+from kpcosim.laws.links import LINK_LOST, LINK_UP
 from kpcosim.laws.table import OwnControllerTable
 from kpcosim.plants.fmu import FmuPlant, FmuTable
 from kpcosim.plants.model import PlantModel
@@ -42,9 +42,7 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
         if self.fmu is None and self.modelica is None:
             raise KeyProblem("controller.fmu", "is missing. Write the FMU, or modelica and model.")
         description, backend = self._load_once(plant)
-        references = Layout({name: len(x) for name, x in self.references(plant.port).items()})
-        if "converter_on" in plant.inputs and len(start[ENABLED]) == plant.port.size:
-            references += Layout({ENABLED: plant.port.size})
+        references = design.wiring.references.without(LINK_UP, LINK_LOST)
         readable = plant.outputs + references
         signals = self.signals or _of_the_same_name(description, [*readable, "u"])
         for name in signals.keys() - {*readable, "u"}:
@@ -57,6 +55,8 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
         read = readable.only(name for name in readable if name in signals)
         bound = {_READ.format(name): name for name in read} | {_COMMAND: "u"}
         units = SIGNAL_UNITS | dict.fromkeys(("u", "input_reference"), plant.port.input_unit or "")
+        if self.drives not in (None, "u"):
+            units["u"] = units.get(self.drives, "")
         try:
             binding = bind(
                 description,

@@ -1,19 +1,20 @@
-"""All that stands between a plant and its controller."""
+"""All that stands between a plant and its controllers."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import KeyProblem
-from kpcosim.sampling.actuator import Actuator
+from kpcosim.sampling.actuator import Actuator, Modulator
+from kpcosim.sampling.driven import DrivenSignals
 from kpcosim.sampling.sensors import Sensor, Sensors
 
 
 @dataclass(frozen=True)
 class Hardware:
-    """By default it is ideal."""
+    """That of one controller. By default it is ideal."""
 
     chains: tuple[Sensor, ...] = ()
     loss_probability: float = 0.0
@@ -25,21 +26,24 @@ class Hardware:
         return not (self.chains or self.loss_probability or self.actuator)
 
     @property
-    def keeps_the_rest(self) -> bool:
-        """Whether the loop rests where it would without it: true of a delay and of limits."""
-        own = self.actuator
-        shapes = own is not None and (own.resolution is not None or own.modulator is not None)
-        return not (self.chains or self.loss_probability or shapes)
-
-    @property
     def delay(self) -> float:
         """In periods."""
-        return self.actuator.whole_delay + (self.actuator.fraction or 0.0) if self.actuator else 0.0
+        if self.actuator is None:
+            return 0.0
+        return self.actuator.whole_delay + (self.actuator.fraction or 0.0)
 
     def linear(self) -> "Hardware":
         """Its delay alone."""
-        own = self.actuator
-        return Hardware(actuator=own and Actuator(own.size, own.whole_delay, own.fraction))
+        actuator = self.actuator
+        if actuator is None:
+            return Hardware()
+        return Hardware(actuator=Actuator(actuator.size, actuator.whole_delay, actuator.fraction))
+
+    def for_outputs(self, outputs: tuple[int, ...]) -> "Hardware":
+        """The part that serves some of the controller's outputs."""
+        if self.actuator is None or len(outputs) == self.actuator.size:
+            return self
+        return replace(self, actuator=self.actuator.for_outputs(list(outputs)))
 
     def sensors(self, outputs: Layout) -> Sensors | None:
         if self.chains or self.loss_probability:
@@ -78,3 +82,67 @@ class Hardware:
                     f"sampling.sensors.{name}.range: {name}[{i + 1}] starts at "
                     f"{first[name][i]:.6g}, outside {span.of(i)}, so the controller cannot see it."
                 )
+
+
+@dataclass(frozen=True)
+class HardwareInLoop:
+    """What the hardware of all controllers comes to."""
+
+    driven: DrivenSignals
+    parts: tuple[Hardware, ...]
+    """That of each controller."""
+
+    @property
+    def ideal(self) -> bool:
+        return all(part.ideal for part in self.parts)
+
+    @property
+    def chains(self) -> list[Sensor]:
+        return [chain for part in self.parts for chain in part.chains]
+
+    @property
+    def loss_probability(self) -> float:
+        """The largest."""
+        return max(part.loss_probability for part in self.parts)
+
+    @property
+    def delay(self) -> float:
+        """The longest on the way to the plant, in periods of its own clock."""
+        pairs = zip(self.driven.targets, self.parts, strict=True)
+        return max(part.delay for target, part in pairs if target.signal == "u")
+
+    @property
+    def resolution(self) -> Vector | None:
+        """Of each input, with 0 for one that has none. None if no input has one."""
+        steps = [part.actuator and part.actuator.resolution for part in self.parts]
+        if all(step is None for step in steps):
+            return None
+        outputs = [
+            np.zeros(len(target.elements)) if step is None else step
+            for target, step in zip(self.driven.targets, steps, strict=True)
+        ]
+        return np.asarray(self.driven.assembled(outputs)["u"])
+
+    @property
+    def modulators(self) -> list[Modulator]:
+        actuators = [part.actuator for part in self.parts if part.actuator]
+        return [actuator.modulator for actuator in actuators if actuator.modulator]
+
+    @property
+    def keeps_the_rest(self) -> bool:
+        """Whether the loop rests where it would without it: true of a delay and of limits."""
+        shapes_input = self.resolution is not None or self.modulators
+        return not (self.chains or self.loss_probability or shapes_input)
+
+    def ranges(self) -> dict[str, Limits]:
+        """What bounds u on its way to the plant, by key."""
+        of_parts = [part.ranges() for part in self.parts]
+        found = {}
+        for key in dict.fromkeys(key for ranges in of_parts for key in ranges):
+            limits = self.driven.input_limits([ranges.get(key) for ranges in of_parts])
+            if limits:
+                found[key] = limits
+        return found
+
+    def blind_sensors(self, first: Mapping[str, Vector]) -> list[str]:
+        return list(dict.fromkeys(text for p in self.parts for text in p.blind_sensors(first)))

@@ -1,8 +1,10 @@
 """A controller that is not traced: as the Python loop calls it, and as kernels for the analyses."""
 
 import copy
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property, partial
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.faults import answering, described, place
-from kpcosim.laws.law import Law, Samples, UnknownSignal, defines
+from kpcosim.laws.law import Law, Samples, UnknownSignal, WatchedSamples, defines
 from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.stopping import held_rates, is_pair
 from kpcosim.solvers.closed_loop import ContinuousLaw
@@ -33,6 +35,8 @@ class PythonController:
         self._wiring = wiring
         self._of_measured = list(self.measured.items())
         self._of_references = list(self.references.items())
+        self.time_of: Callable[[int], float] = partial(mul, wiring.period)
+        """The time of a sample, by its number. A task puts its own clock here."""
 
     def start(self, measured: Vector, references: Vector) -> tuple[tuple[int, Any]]:
         """The memory is the number of the next sample, and the object's own."""
@@ -71,8 +75,7 @@ class PythonController:
         """Of copies, which the object may keep or change."""
         measured = measured.copy()
         references = references.copy()
-        period = self._wiring.period
-        samples = Samples(time=k * period, period=period)
+        samples = Samples(time=self.time_of(k), period=self._wiring.period)
         for name, where in self._of_measured:
             samples[name] = measured[where]
         for name, where in self._of_references:
@@ -89,7 +92,7 @@ class PythonController:
 
     def _ending(self, k: int, cause: str, wrong: bool) -> Exception:
         """What is wrong from the first sample on is bad input, and costs no rows."""
-        text = f"The controller failed at sample {k} (t = {k * self._wiring.period:.6g} s): {cause}"
+        text = f"The controller failed at sample {k} (t = {self.time_of(k):.6g} s): {cause}"
         return InputError(text) if wrong and not k else SimulationError(text)
 
 
@@ -109,6 +112,15 @@ def _answering(controller: Any, continuous: str) -> str:
         return answering(law, "implicit_step")
     is_continuous = defines(law, "output") and not defines(law, "step")
     return answering(law, continuous if is_continuous else "step")
+
+
+def signals_asked_for(controller: Any, wiring: Wiring, typical: Mapping[str, Vector]) -> set[str]:
+    """In a first step on typical signals, as far as it gets."""
+    trial = copy.deepcopy(controller)
+    samples = WatchedSamples(wiring.first_samples({**typical, "time": np.zeros(1)}))
+    with suppress(Exception), np.errstate(all="ignore"):  # the run says what is wrong with it
+        trial.step(trial.init(samples), samples)
+    return samples.read
 
 
 def agrees(

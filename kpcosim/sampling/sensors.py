@@ -2,11 +2,12 @@
 
 import zlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from kpcosim.base.signals import Layout, Limits, Matrix, limited
+from kpcosim.tracing.forms import traced_once
 from kpcosim.tracing.kernel import Kernel
 from kpcosim.tracing.methods import Array, Arrays, stack, trace
 
@@ -60,31 +61,41 @@ class Sensors:
             fresh = stack(self.outputs, {**true, **seen})
             return [np.where(draws["(lost)"], stack(self.outputs, last), fresh)]
 
-        return trace(self.chains, definition, self.outputs, self.outputs, self.draws)
+        tracer = partial(trace, self.chains, definition, self.outputs, self.outputs, self.draws)
+        return traced_once((Sensors, repr(self.outputs)), self.chains, tracer)
 
 
 class Draws:
-    """The random numbers of one run, a row a sample: 1 if it is lost, then each sensor's noise.
+    """The random numbers of one task, a row a sample: 1 if it is lost, then each sensor's noise.
 
-    Each part has a stream of its own, so that neither the other parts nor the lengths of the
-    stretches change what it draws.
+    Each part of each task has a stream of its own, so that neither the other parts nor the lengths
+    of the stretches change what it draws.
     """
 
-    def __init__(self, sensors: Sensors) -> None:
+    def __init__(self, sensors: Sensors, task: int) -> None:
         self._sensors = sensors
         self._streams = {
-            name: np.random.default_rng([sensors.seed, zlib.crc32(name.encode())])
+            name: np.random.default_rng([sensors.seed, zlib.crc32(name.encode()), task])
             for name in sensors.draws
         }
-        self._first = True
+        self._first = 0
+        self._rows = self._drawn(1)
+        self._rows[0, 0] = 0.0  # there is no earlier sample to fall back on
 
-    def take(self, samples: int) -> Matrix:
+    def rows(self, first: int, count: int) -> Matrix:
+        """At least `count` of them, from sample `first` on. Earlier ones are forgotten."""
+        kept = self._rows[first - self._first :]
+        if len(kept) < count:
+            kept = np.concatenate([kept, self._drawn(count - len(kept))])
+        self._first = first
+        self._rows = kept
+        return kept
+
+    def _drawn(self, samples: int) -> Matrix:
         layout = self._sensors.draws
         rows = np.empty((samples, layout.size))
         (_, losses), *noises = self._streams.items()
         rows[:, 0] = losses.random(samples) < self._sensors.loss_probability
         for name, stream in noises:
             rows[:, layout[name]] = stream.standard_normal((samples, layout.sizes[name]))
-        if self._first:
-            rows[0, 0], self._first = 0.0, False  # there is no earlier sample to fall back on
         return rows

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,11 @@ from kpcosim.laws.links import LINK_UP
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.grid import LOADS
 from kpcosim.plants.model import PlantModel
-from kpcosim.sampling.design import ControllerDesign
+from kpcosim.sampling.system import ControlSystem
 from kpcosim.scenario import events, feasibility
-from kpcosim.scenario.controller import controller_design
+from kpcosim.scenario.control import ControlPlan
 from kpcosim.scenario.grid import fitted
-from kpcosim.scenario.hardware import check_output, hardware_of, limits_of
+from kpcosim.scenario.hardware import check_output, limits_of
 from kpcosim.scenario.links import check_carried, first_link_signals, told_switches
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
@@ -39,32 +40,18 @@ def _assemble(scenario: Scenario) -> Experiment:
     plant, first_inputs = plant_model(tables, scenario.built)
     if scenario.needs_units:
         tables = scenario.located(plant.signal_units)
-    first_references = tables.controller.references(plant.port)
-    references = Layout(dict.fromkeys(first_references, plant.port.size))
-    links = first_link_signals(tables, scenario.controller)
-    drivable = plant.inputs.without("u") + references
-    if LINK_UP in links and LINK_UP not in drivable:
-        drivable += Layout({LINK_UP: len(links[LINK_UP])})
-    timeline = events.timeline(tables, links | first_inputs | first_references, drivable)
+    plan = ControlPlan.of(tables, plant, scenario.controller)
+    timeline = _timeline(tables, plan, plant, first_inputs)
     plant = fitted(plant, tables, timeline)
-    references += told_switches(tables, plant, timeline)
-    hardware = hardware_of(tables.sampling, plant)
+    told = plan.references.layout + told_switches(plan.samplings, plant, timeline)
 
-    design = controller_design(tables, plant, references, timeline.start, scenario.controller)
-    feasibility.check_references(design, plant, timeline, tables)
-    plant, design = _started(tables, plant, design, timeline.start)
-    timeline = replace(timeline, start={**timeline.start, "u": design.wiring.start_input})
-
-    resolved = tables.model_dump(mode="json", exclude_none=True)
-    resolved["simulation"].setdefault("record_interval", tables.sampling.period)
-    if scenario.controller is not None:
-        resolved["controller"]["replaced_by"] = design.name
-    for name in LOADS if plant.grid else ():
-        resolved["grid"].setdefault(name, timeline.start[name].tolist())
+    control = plan.system(plant, told, timeline.start)
+    feasibility.check_references(plan, control, plant, timeline)
+    plant, control, commands = _started(plan, plant, control, timeline.start)
+    timeline = replace(timeline, start={**timeline.start, **commands})
     experiment = Experiment(
         plant=plant,
-        controller=design,
-        hardware=hardware,
+        controller=control,
         clock=_clock(tables, timeline, plant.outputs.size + plant.port.size),
         timeline=timeline,
         settings=tables.simulation,
@@ -72,46 +59,97 @@ def _assemble(scenario: Scenario) -> Experiment:
         name=scenario.name,
         title=scenario.title,
         origin=scenario.origin,
-        scenario=resolved,
+        scenario=_resolved(plan, control, plant, timeline),
     )
-    if hardware.ranges():
-        design = replace(design, limits=hardware.reachable(design.limits))
-    check_carried(design)
-    warnings = tuple(feasibility.warnings(tables, experiment))
-    return replace(experiment, controller=design, warnings=warnings)
+    reachable = _within_reach(plan, control)
+    warnings = tuple(feasibility.warnings(plan, experiment))
+    return replace(experiment, controller=reachable, warnings=warnings)
+
+
+def _timeline(
+    tables: ScenarioFile, plan: ControlPlan, plant: PlantModel, first_inputs: Mapping[str, Vector]
+) -> Timeline:
+    links = first_link_signals(sum(map(len, plan.links)))
+    drivable = plant.inputs.without("u") + plan.references.layout
+    if LINK_UP in links and LINK_UP not in drivable:
+        drivable += Layout({LINK_UP: len(links[LINK_UP])})
+    between = {name: np.zeros(plan.size) for name in plan.between_controllers}
+    start = {**links, **first_inputs, **plan.references.first, **between}
+    return plan.references.kept_where_unread(events.timeline(tables, start, drivable))
 
 
 def _started(
-    tables: ScenarioFile, plant: PlantModel, design: ControllerDesign, start: Mapping[str, Vector]
-) -> tuple[PlantModel, ControllerDesign]:
-    """A grid starts at rest or from zero. Another plant starts as it says, under any law's u*."""
-    u = design.rest_input(start)
+    plan: ControlPlan, plant: PlantModel, control: ControlSystem, start: Mapping[str, Vector]
+) -> tuple[PlantModel, ControlSystem, dict[str, Vector]]:
+    """A grid starts at rest or from zero. Another plant starts as it says, under any law's u*.
+
+    Also gives the first values of the signals that the controllers drive.
+    """
+    commands = control.held_inputs(start)
     first_rest = None
     if plant.grid and plant.starts_from_zero:
         states = plant.grid.states
-        plant, u = plant.starting(states.split(np.zeros(states.size))), np.zeros(plant.port.size)
+        plant = plant.starting(states.split(np.zeros(states.size)))
+        commands = {name: np.zeros(plan.size) for name in commands}
     elif plant.grid:
-        try:
-            rest = design.rest(start)
-        except NoEquilibrium:
-            loads = [name for name in LOADS if start[name].any()] or ["load_power"]
-            raise KeyProblem(
-                f"grid.{loads[-1]}",
-                "the grid has no equilibrium at positive voltages under these loads. Write smaller "
-                "loads, or check that lines of low enough resistance join the nodes.",
-            ) from None
-        feasibility.check_within_limits(design, tables, rest["u"], "the first loads need")
+        rest = _first_rest(control, start)
+        feasibility.check_start(plan, control, rest)
         plant = plant.starting(rest)
         if not plant.foreign:
-            u = rest["u"]
+            commands = {name: rest[name] for name in commands}
             first_rest = {**start, **rest}
     elif plant.nominal:
         plant = plant.starting(plant.nominal.guess(start))
-    return plant, design.started(start["u"] if u is None else np.array(u), start, first_rest)
+    return plant, control.started({**start, **commands}, first_rest), commands
+
+
+def _first_rest(control: ControlSystem, start: Mapping[str, Vector]) -> dict[str, Vector]:
+    try:
+        return control.rest(start)
+    except NoEquilibrium:
+        loads = [name for name in LOADS if start[name].any()] or ["load_power"]
+        remedy = "Write smaller loads, or check that lines of low enough resistance join the nodes."
+        if len(control.controllers) > 1:
+            remedy += " Or see whether two controllers hold one signal at different values."
+        raise KeyProblem(
+            f"grid.{loads[-1]}",
+            f"the grid has no equilibrium at positive voltages under these loads. {remedy}",
+        ) from None
+
+
+def _within_reach(plan: ControlPlan, control: ControlSystem) -> ControlSystem:
+    """With each law's limits narrowed to what its hardware can put out."""
+    controllers = []
+    for each in control.controllers:
+        with plan.place(each.name).named_in_errors():
+            if each.hardware.ranges():
+                limits = each.hardware.reachable(each.design.limits)
+                each = replace(each, design=replace(each.design, limits=limits))
+            check_carried(each.design)
+        controllers.append(each)
+    if not control.hardware.ranges():
+        return control
+    return replace(control, controllers=tuple(controllers))
+
+
+def _resolved(
+    plan: ControlPlan, control: ControlSystem, plant: PlantModel, timeline: Timeline
+) -> dict[str, Any]:
+    """The scenario with its defaults, as a result keeps it."""
+    resolved = plan.tables.model_dump(mode="json", exclude_none=True)
+    resolved["simulation"].setdefault("record_interval", control.period)
+    for each in control.controllers:
+        if each.name in plan.given:
+            table = resolved["controllers"][each.name] if each.name else resolved["controller"]
+            table["replaced_by"] = each.design.name
+    if plant.grid:
+        for name in LOADS:
+            resolved["grid"].setdefault(name, timeline.start[name].tolist())
+    return resolved
 
 
 def _check_samples(tables: ScenarioFile) -> None:
-    samples = tables.simulation.stop_time / tables.sampling.period
+    samples = tables.simulation.stop_time / tables.shortest_period
     if samples > limits.SAMPLES:
         raise KeyProblem(
             "sampling.period",
@@ -121,7 +159,7 @@ def _check_samples(tables: ScenarioFile) -> None:
 
 
 def _clock(tables: ScenarioFile, timeline: Timeline, columns: int) -> Clock:
-    period = tables.sampling.period
+    period = tables.shortest_period
     stop = tables.simulation.stop_time
     interval = tables.simulation.record_interval or period
     detail = tables.simulation.record_detail

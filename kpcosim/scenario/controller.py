@@ -1,4 +1,4 @@
-"""The design of `[controller]`, checked against the plant that it is for."""
+"""The design of one controller, checked against the plant that it is for."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -8,34 +8,35 @@ from typing import Any, cast
 import numpy as np
 
 from kpcosim.base.protocols import Controller
-from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.law import Law, defines
 from kpcosim.laws.python import checked, with_parameters
+from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.grid import LOADS
 from kpcosim.plants.model import PlantModel
+from kpcosim.plants.ports import Port
+from kpcosim.plants.subsets import GridSubset
 from kpcosim.sampling.controller import Wiring
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.discretization import Direct, Discretized
 from kpcosim.sampling.realization import Predictive, Shifted
 from kpcosim.scenario.hardware import limits_of
 from kpcosim.scenario.links import with_links
-from kpcosim.scenario.schema import ScenarioFile
 
 _LONGEST_PREDICTED = 10  # periods of delay; the controller's code grows with each
 
 
 def controller_design(
-    tables: ScenarioFile,
+    table: ControllerTable,
+    sampling: SamplingTable,
     plant: PlantModel,
     references: Layout,
     start: Mapping[str, Vector],
     given: Law | Controller | None,
 ) -> ControllerDesign:
-    """`start` holds the first value of each input and reference."""
-    table = tables.controller
-    natural = plant.port.limits
+    """All is as this controller sees it. `start` has the first value of each signal."""
     if table.replaced_by and given is None:
         raise KeyProblem(
             "controller.replaced_by",
@@ -44,39 +45,32 @@ def controller_design(
         )
     if given is not None:
         chosen = checked(with_parameters(given, table.parameters or {}))
-    elif table.parameters and table.knows_its_signals:
+    elif table.parameters and not table.is_users_code:
         raise KeyProblem("controller.parameters", 'is for kind = "python" or "fmu". Remove it.')
     else:
         chosen = table.law(plant, start)
     law, plain = (chosen, None) if isinstance(chosen, Law) else (Law(), chosen)
-    if plain and table.knows_its_signals:  # as released, the scenario's own law sets the start
+    if plain and not table.is_users_code:  # the scenario's own law sets the start
         law = cast(Law, table.law(plant, start))
-    limits = limits_of("controller.input_limits", table.input_limits, plant.port.size) or natural
-    if limits and natural and (natural.excess(limits.lower) or natural.excess(limits.upper)):
-        i = natural.first_outside(limits.lower)
-        i = natural.first_outside(limits.upper) or 0 if i is None else i
-        raise KeyProblem(
-            "controller.input_limits",
-            f"u[{i + 1}] lies in {natural.of(i)}, as a duty ratio or by its source. Stay inside.",
-        )
     replaced = given is not None
     predicts = table.realization == "predictive" and defines(law, "implicit_step")
-    delay = tables.sampling.delay_periods if predicts and table.compensate_delay else 0.0
+    delay = sampling.delay_periods if predicts and table.compensate_delay else 0.0
     if predicts:
         realize: Callable[[Any], Any] = _predictive(table, plant, start, delay)
     else:
         realize = _realization(table, law, replaced)
+    period = float(np.min(sampling.period or ()))
     design = ControllerDesign(
         written=law,
         realize=realize,
         compensated_delay=delay,
-        wiring=Wiring(plant.outputs, references, tables.sampling.period, start["u"]),
-        limits=limits,
+        wiring=Wiring(plant.outputs, references, period, start["u"]),
+        limits=_limits(table, plant.port),
         model=plant.nominal,
         plain=plain,
-        own=replaced or not table.knows_its_signals,
+        own=replaced or table.is_users_code,
     )
-    design = with_links(tables, design, replaced)
+    design = with_links(sampling, design, replaced)
     if not replaced:
         design = table.completed(design, plant, start)
         if table.discretization and not design.is_discretized:
@@ -85,6 +79,24 @@ def controller_design(
                 "is for a law that has only a continuous form. Remove it.",
             )
     return design
+
+
+def _limits(table: ControllerTable, port: Port) -> Limits | None:
+    """Those that the table states, or else those that u has by its nature."""
+    stated = limits_of("controller.input_limits", table.input_limits, port.size)
+    natural = port.limits if table.drives in (None, "u") else None
+    if stated is None or natural is None:
+        return stated or natural
+    for end in (stated.lower, stated.upper):
+        i = natural.first_outside(end)
+        if i is not None:
+            node = table.nodes[i] if table.nodes else i + 1
+            raise KeyProblem(
+                "controller.input_limits",
+                f"u[{node}] lies in {natural.of(i)}, as a duty ratio or by its source. "
+                "Stay inside.",
+            )
+    return stated
 
 
 def _realization(table: ControllerTable, law: Law, replaced: bool) -> Callable[[Any], Any]:
@@ -118,6 +130,12 @@ def _predictive(
             "controller.realization",
             '"predictive" needs a model. Add [grid] or [port_hamiltonian], or write "shifted".',
         )
+    if isinstance(grid, GridSubset) and table.predictor != "node":
+        raise KeyProblem(
+            "controller.predictor",
+            "to predict the whole grid, a controller must set the input of every converter. Write "
+            'predictor = "node".',
+        )
     if grid:
         model = grid = replace(
             grid,
@@ -134,7 +152,7 @@ def _predictive(
             '"node", inductance_error and capacitance_error need [grid]. Remove them.',
         )
     for name in model.states:
-        advice = ', or write controller.predictor = "node"' * (name == "I_line")
+        advice = ', or write controller.predictor = "node"' if name == "I_line" else ""
         plant.require([name], None if grid else model.states, advice)
     whole, fraction = divmod(float(delay), 1.0)
     return partial(

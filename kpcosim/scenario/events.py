@@ -89,7 +89,7 @@ def _profile_tracks(tables: ScenarioFile, drivable: Layout) -> dict[Channel, Tra
             if track.times[0] > stop:
                 raise KeyProblem(key, _begins_too_late(str(path or "it"), track, stop))
             # A discrete map finishes the period that the run stops in.
-            tracks[name, i] = track.between(0.0, stop + tables.sampling.period)
+            tracks[name, i] = track.between(0.0, stop + tables.shortest_period)
     return tracks
 
 

@@ -15,13 +15,28 @@ _NAMED_BY_THE_USER = ("parameters", "signals")
 def merged(base: Document, variant: Document) -> Document:
     """Tables merge key by key. A list, or a controller of another kind, replaces."""
     base = {key: value for key, value in base.items() if key != "title"}
-    old = base.get("controller")
-    new = variant.get("controller")
-    if isinstance(old, dict) and isinstance(new, dict) and _differ(old, new, "kind"):
-        del base["controller"]
-    elif isinstance(old, dict) and isinstance(new, dict) and _differ(old, new, "class", "model"):
-        base["controller"] = {key: value for key, value in old.items() if key != "parameters"}
+    if "controllers" in variant:
+        base.pop("controller", None)
+    elif "controller" in variant:
+        base.pop("controllers", None)
+    _drop_other_controller(base, variant, "controller")
+    if isinstance(base.get("controllers"), dict) and isinstance(variant.get("controllers"), dict):
+        base["controllers"] = dict(base["controllers"])
+        for name in variant["controllers"]:
+            _drop_other_controller(base["controllers"], variant["controllers"], name)
     return _tables(base, variant)
+
+
+def _drop_other_controller(base: Document, variant: Document, key: str) -> None:
+    """One of another kind inherits nothing, and one of another class no parameters."""
+    old = base.get(key)
+    new = variant.get(key)
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return
+    if _differ(old, new, "kind"):
+        del base[key]
+    elif _differ(old, new, "class", "model"):
+        base[key] = {name: value for name, value in old.items() if name != "parameters"}
 
 
 def _differ(old: Document, new: Document, *keys: str) -> bool:

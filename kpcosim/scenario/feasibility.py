@@ -1,6 +1,6 @@
 """Whether the controller can do what the scenario asks of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +9,13 @@ from kpcosim.base.signals import Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.model import PlantModel
-from kpcosim.plants.ports import Converters
-from kpcosim.sampling.design import ControllerDesign
+from kpcosim.plants.ports import Converters, Port
+from kpcosim.plants.subsets import port_of
+from kpcosim.sampling.placed import PlacedController
+from kpcosim.sampling.system import ControlSystem
+from kpcosim.scenario.control import ControlPlan
+from kpcosim.scenario.ordering import unread_signals
+from kpcosim.scenario.placing import Place
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.supply import lost_supply
@@ -21,90 +26,128 @@ _MOST_LOSSES_TOLD = 10
 
 
 def check_references(
-    design: ControllerDesign, plant: PlantModel, timeline: Timeline, tables: ScenarioFile
+    plan: ControlPlan, control: ControlSystem, plant: PlantModel, timeline: Timeline
 ) -> None:
-    port = plant.port
-    start = timeline.start
-    working = timeline.at(tables.simulation.stop_time) if plant.starts_from_zero else start
-    u_star = design.rest_input(working)
-    if u_star is not None and "input_reference" in start:
-        if "voltage_reference" in timeline.moved and "input_reference" not in timeline.moved:
-            raise KeyProblem(
-                "controller.input_reference",
-                "fixes u*, so moving voltage_reference would change nothing. Move input_reference "
-                "with it, or write source_voltage in its place.",
-            )
-        if port.limits and ((u_star < port.limits.lower) | (u_star >= port.limits.upper)).any():
-            raise KeyProblem(
-                "controller.input_reference",
-                "is no duty ratio. Write a value from 0 to below 1 for a boost converter; for a "
-                'buck converter add converter = "buck", and stay below its source.',
-            )
-    elif isinstance(port, Converters) and "voltage_reference" in start:
-        _check_reach(port, plant.starts_from_zero, timeline, tables)
-    if u_star is not None:
-        for i in np.flatnonzero(np.isnan(u_star)) if plant.grid else ():
-            raise KeyProblem(
-                "controller.voltage_reference",
-                f"needs more power at node {i + 1} than its source gives through the coil's "
-                "resistance. Write smaller loads, or a smaller grid.resistance.",
-            )
-        check_within_limits(design, tables, u_star, "the reference needs")
+    stop = plan.tables.simulation.stop_time
+    working = timeline.at(stop) if plant.starts_from_zero else timeline.start
+    for each in control.controllers:
+        place = plan.place(each.name)
+        port = port_of(plant.port, each.nodes)
+        seen = each.seen(working)
+        with place.named_in_errors():
+            u_star = each.design.rest_input(seen)
+            if u_star is not None and "input_reference" in seen:
+                _check_stated_input(place, port, timeline, u_star)
+            elif isinstance(port, Converters) and _asks_for_voltages(plan, place):
+                _check_reach(place, port, plant.starts_from_zero, timeline, plan.tables)
+            if u_star is None:
+                continue
+            if plant.grid and np.isnan(u_star).any():
+                node = each.nodes[np.isnan(u_star).argmax()] + 1
+                raise KeyProblem(
+                    "controller.voltage_reference",
+                    f"needs more power at node {node} than its source gives through the coil's "
+                    "resistance. Write smaller loads, or a smaller grid.resistance.",
+                )
+            _check_within_limits(place, each, u_star, "the reference needs")
+
+
+def check_start(plan: ControlPlan, control: ControlSystem, rest: Mapping[str, Vector]) -> None:
+    for each, output in zip(control.controllers, control.driven.outputs(rest), strict=True):
+        place = plan.place(each.name)
+        with place.named_in_errors():
+            _check_within_limits(place, each, output, "the first loads need")
+
+
+def _asks_for_voltages(plan: ControlPlan, place: Place) -> bool:
+    if "voltage_reference" not in plan.references.first:
+        return False
+    return set(place.nodes).isdisjoint(plan.references.assumed_voltages)
+
+
+def _check_stated_input(place: Place, port: Port, timeline: Timeline, u_star: Vector) -> None:
+    moved = {name for name, node in timeline.tracks if node in place.nodes}
+    if "voltage_reference" in moved and "input_reference" not in moved:
+        raise KeyProblem(
+            "controller.input_reference",
+            "fixes u*, so moving voltage_reference would change nothing. Move input_reference "
+            "with it, or write source_voltage in its place.",
+        )
+    if port.limits and ((u_star < port.limits.lower) | (u_star >= port.limits.upper)).any():
+        raise KeyProblem(
+            "controller.input_reference",
+            "is no duty ratio. Write a value from 0 to below 1 for a boost converter; for a "
+            'buck converter add converter = "buck", and stay below its source.',
+        )
 
 
 def _check_reach(
-    port: Converters, from_zero: bool, timeline: Timeline, tables: ScenarioFile
+    place: Place, port: Converters, from_zero: bool, timeline: Timeline, tables: ScenarioFile
 ) -> None:
-    sources = tables.controller.vector("source_voltage", port.size, port.source_voltage.tolist())
-    first = timeline.start["voltage_reference"]
-    extremes = timeline.extremes("voltage_reference")
-    last = timeline.course("voltage_reference", tables.simulation.stop_time)[0]
-    for V in (extremes[1], last) if from_zero else (first, *extremes):
+    nodes = list(place.nodes)
+    sources = place.table.vector("source_voltage", port.size, port.source_voltage.tolist())
+    first = timeline.start["voltage_reference"][nodes]
+    lowest, highest = (values[nodes] for values in timeline.extremes("voltage_reference"))
+    last = timeline.course("voltage_reference", tables.simulation.stop_time)[0, nodes]
+    own_key = "controller.reference" if place.table.fixed_reference(port.watched[0]) else None
+    for V in (highest, last) if from_zero else (first, lowest, highest):
         found = replace(port, source_voltage=sources).out_of_reach(V)
         if not from_zero and (V <= 0).any():
-            found = (
-                int(V.argmin()),
-                'which is not physical. Write values above 0, or grid.start = "zero"',
-            )
+            remedy = 'Write values above 0, or grid.start = "zero"'
+            found = int(V.argmin()), f"which is not physical. {remedy}"
         if found:
             i, reason = found
-            stated = first[i] == V[i] and V[i] > 0
-            key = "controller.voltage_reference" if stated else _reference_key(tables, V[i])
-            raise KeyProblem(key, f"is {V[i]:g} V at node {i + 1}, {reason}.")
+            key = _reference_key(tables, V[i])
+            if first[i] == V[i] and V[i] > 0:
+                key = own_key or "controller.voltage_reference"
+            raise KeyProblem(key, f"is {V[i]:g} V at node {nodes[i] + 1}, {reason}.")
 
 
-def check_within_limits(
-    design: ControllerDesign, tables: ScenarioFile, u: Vector, who_needs: str
+def _check_within_limits(
+    place: Place, controller: PlacedController, output: Vector, who_needs: str
 ) -> None:
-    if not (design.limits and (found := design.limits.excess(u))):
+    limits = controller.design.limits
+    i = limits.first_outside(output) if limits else None
+    if limits is None or i is None:
         return
-    if tables.controller.input_limits or tables.controller.voltage_reference is None:
-        raise KeyProblem("controller.input_limits", f"{who_needs} {found}. Widen them.")
+    element = f"{controller.signal}[{controller.nodes[i] + 1}]"
+    needs = f"{who_needs} {element} = {output[i]:.6g}, which is outside {limits.of(i)}"
+    if place.table.input_limits or place.table.input_reference is not None:
+        raise KeyProblem("controller.input_limits", f"{needs}. Widen them.")
     raise KeyProblem(
-        "controller.voltage_reference",
-        f"{who_needs} {found}, so the converter cannot reach it from its source. Write a reference "
+        "controller.voltage_reference" if place.table.voltage_reference else "controller",
+        f"{needs}, so the converter cannot reach it from its source. Write a reference "
         "further from grid.source_voltage, or smaller loads.",
     )
 
 
-def warnings(tables: ScenarioFile, experiment: Experiment) -> Iterator[str]:
+def warnings(plan: ControlPlan, experiment: Experiment) -> Iterator[str]:
     """What is allowed, but likely not meant."""
+    tables = plan.tables
     plant = experiment.plant
     timeline = experiment.timeline
     stop = tables.simulation.stop_time
     if late := [event.time for event in tables.events or () if event.time > stop]:
         yield f"The event at {min(late):g} s comes after the stop time, and does nothing."
-    if tables.sampling.period > stop:
-        yield "The sampling period is longer than the run, so the controller acts only once."
-    if isinstance(plant.port, Converters) and not (plant.nominal or tables.controller.converter):
+    for each in experiment.controller.controllers:
+        who = each.key if each.name else "the controller"
+        if any(clock.offset > stop for clock in each.clocks):
+            yield f"The sampling offset is longer than the run, so {who} never acts on a node."
+        elif any(clock.period > stop for clock in each.clocks):
+            yield f"The sampling period is longer than the run, so {who} acts only once."
+    is_stated = plant.nominal or tables.plant_controller.converter
+    if isinstance(plant.port, Converters) and not is_stated:
         yield (
             f"With I and V and no [grid], the law for {plant.port.name} converters is used. Set "
             "controller.converter to confirm or change that."
         )
-    yield from tables.controller.warnings()
+    for place in plan.places:
+        for warning in place.table.warnings():
+            yield warning.replace("controller.", f"{place.key}.")
+    yield from plan.references.warnings()
+    yield from unread_signals(experiment.controller)
     yield from map(str, lost_supply(experiment)[:_MOST_LOSSES_TOLD])
-    modulated = experiment.hardware.actuator and experiment.hardware.actuator.modulator
-    if modulated and _source_of_volts_moves(plant, timeline):
+    if experiment.hardware.modulators and _source_of_volts_moves(plant, timeline):
         yield (
             "Under PWM, a u in volts is divided by the first source_voltage. A source that falls "
             "lowers the pulses, and one that rises does not raise them."

@@ -1,23 +1,29 @@
 """The sensors and the actuator of `[sampling]`."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from kpcosim.base.keys import OneOrList, interval, vector
 from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import KeyProblem, suggestion
+from kpcosim.laws.sampling_keys import ActuatorTable, PwmTable, SamplingTable, SensorTable
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters
 from kpcosim.sampling.actuator import Actuator, Modulator
 from kpcosim.sampling.hardware import Hardware
 from kpcosim.sampling.sensors import Sensor
-from kpcosim.scenario.schema import ActuatorTable, PwmTable, SamplingTable, SensorTable
 
 
-def hardware_of(table: SamplingTable, plant: PlantModel) -> Hardware:
+def hardware_of(table: SamplingTable, plant: PlantModel, drives: str) -> Hardware:
+    """For a controller on the plant's whole port."""
     chains = tuple(_sensor(n, each, plant.outputs) for n, each in (table.sensors or {}).items())
-    return Hardware(chains, table.loss_probability, table.seed, _actuator(table, plant))
+    actuator = _actuator(table, plant)
+    if actuator and drives != "u" and actuator.fraction is None:
+        # At the very end of the period before, so that it is there whichever task runs first.
+        actuator = replace(actuator, whole_delay=actuator.whole_delay - 1, fraction=1.0)
+    return Hardware(chains, table.loss_probability, table.seed, actuator)
 
 
 def limits_of(key: str, value: tuple[OneOrList, OneOrList] | None, size: int) -> Limits | None:
@@ -70,6 +76,16 @@ def _sensor(name: str, table: SensorTable, outputs: Layout) -> Sensor:
 
 
 def _modulator(table: PwmTable, plant: PlantModel) -> Modulator:
+    size = plant.port.size
+    phase = None
+    if table.phase == "interleaved":
+        phase = np.arange(size) / size
+    elif table.phase is not None:
+        phase = vector("sampling.pwm.phase", table.phase, size, "converter") % 1
+    return Modulator(_pulse_height(table, plant), table.carrier_periods, phase)
+
+
+def _pulse_height(table: PwmTable, plant: PlantModel) -> Vector:
     key = "sampling.pwm.supply_voltage"
     port = plant.port
     natural = port.limits
@@ -78,17 +94,17 @@ def _modulator(table: PwmTable, plant: PlantModel) -> Modulator:
             raise KeyProblem(
                 key, f"the input switches between 0 and {natural.upper[0]:g}. Remove it."
             )
-        return Modulator(natural.upper, table.carrier_periods)
+        return natural.upper
     if table.supply_voltage is not None:
         high = vector(key, table.supply_voltage, port.size, "element")
         if isinstance(port, Converters):  # in a mixed grid, a duty ratio takes no voltage
             is_ratio = [kind.input_unit == "1" for kind in port.kinds]
             high = np.where(is_ratio, 1.0, high)
-        return Modulator(high, table.carrier_periods)
+        return high
     if not plant.foreign:
         raise KeyProblem(key, "is missing. Write the level that the input switches to from 0.")
     if plant.fmu.input_is_ratio:
-        return Modulator(np.ones(port.size), table.carrier_periods)
+        return np.ones(port.size)
     raise KeyProblem(
         key,
         "is missing, and the plant does not declare that u is a duty ratio. The PWM switches u "

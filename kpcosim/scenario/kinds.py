@@ -1,6 +1,6 @@
 """The values of `controller.kind`. A new law is a file in `laws/`, and a line here."""
 
-from kpcosim.laws import consensus, droop, python, stabilizing
+from kpcosim.laws import consensus, droop, linear, python, stabilizing
 from kpcosim.laws.table import ControllerTable
 from kpcosim.sampling.fmu_table import ControllerFmuTable
 
@@ -8,6 +8,11 @@ KINDS: dict[str, type[ControllerTable]] = {
     "stabilizing": stabilizing.StabilizingTable,
     "consensus": consensus.ConsensusTable,
     "droop": droop.DroopTable,
+    "linear": linear.LinearTable,
     "python": python.PythonTable,
     "fmu": ControllerFmuTable,
 }
+
+
+def kind_of(table: type[ControllerTable]) -> str:
+    return next(kind for kind, keys in KINDS.items() if keys is table)

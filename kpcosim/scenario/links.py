@@ -1,5 +1,6 @@
 """`[sampling.links]`, and the switches that a controller is told of."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,27 +13,33 @@ from kpcosim.errors import KeyProblem
 from kpcosim.laws.law import Law
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, Exchange, SlowExchange
 from kpcosim.laws.python import checked, links_of, with_parameters
+from kpcosim.laws.sampling_keys import SamplingTable
+from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.model import PlantModel
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.links import Links
-from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.timeline import Timeline
 
 
-def first_link_signals(tables: ScenarioFile, given: Law | Controller | None) -> dict[str, Vector]:
-    """Those of a controller that is `given`, or else of the scenario's, which its events name."""
-    table = tables.controller
+def link_count(table: ControllerTable, given: Law | Controller | None) -> int:
+    """Of a controller that is `given`, or else of the scenario's, which its events name."""
     if given is None:
-        count = table.link_count()
-    else:
-        own = links_of(checked(with_parameters(given, table.parameters or {})))
-        count = len(own) or (table.link_count() if table.knows_its_signals else 0)
+        return table.link_count()
+    own = links_of(checked(with_parameters(given, table.parameters or {})))
+    if own or table.is_users_code:
+        return len(own)
+    return table.link_count()
+
+
+def first_link_signals(count: int) -> dict[str, Vector]:
     return {LINK_UP: np.ones(count), LINK_LOST: np.zeros(count)} if count else {}
 
 
-def told_switches(tables: ScenarioFile, plant: PlantModel, timeline: Timeline) -> Layout:
+def told_switches(
+    samplings: Sequence[SamplingTable], plant: PlantModel, timeline: Timeline
+) -> Layout:
     """None for the paper's loops, whose kernels and exported code so stay lean."""
-    slow = tables.sampling.links is not None
+    slow = any(sampling.links is not None for sampling in samplings)
     breakers = "converter_on" in plant.inputs
     told = {
         ENABLED: breakers and plant.inputs.sizes["converter_on"] == plant.port.size,
@@ -48,9 +55,11 @@ def told_switches(tables: ScenarioFile, plant: PlantModel, timeline: Timeline) -
     )
 
 
-def with_links(tables: ScenarioFile, design: ControllerDesign, replaced: bool) -> ControllerDesign:
+def with_links(
+    sampling: SamplingTable, design: ControllerDesign, replaced: bool
+) -> ControllerDesign:
     """A controller that has `replaced` the scenario's own pays no heed to that one's links."""
-    table = tables.sampling.links
+    table = sampling.links
     pairs = links_of(design.written)
     check_edges(f"{design.name}.linked_nodes", list(pairs), len(design.wiring.start_input))
     if table is None or (replaced and not (pairs and design.runs_its_law)):
@@ -72,7 +81,7 @@ def with_links(tables: ScenarioFile, design: ControllerDesign, replaced: bool) -
     return replace(
         design,
         exchange=SlowExchange.of(pairs, every, delay),
-        links=Links(len(pairs), every, delay, table.loss_probability, tables.sampling.seed),
+        links=Links(len(pairs), every, delay, table.loss_probability, sampling.seed),
     )
 
 

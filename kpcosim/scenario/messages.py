@@ -53,15 +53,16 @@ def _unknown(location: Sequence[int | str], document: dict[str, Any]) -> str:
     name = str(location[-1])
     table = ScenarioFile
     known = list(_table_at(table, location[:-1]).model_fields)
-    if tuple(location[:-1]) == ("controller",):
-        known = list(KINDS[document["controller"]["kind"]].model_fields)
+    if controller := _controller_at(location[:-1], document):
+        known = list(KINDS[controller["kind"]].model_fields)
         if kinds := [f'"{kind}"' for kind, keys in KINDS.items() if name in keys.model_fields]:
             return f"is for kind = {' or '.join(kinds)}. Remove it."
     longer = [key for key in known if key.startswith(f"{name}_")]
     hint = f" Did you mean '{longer[0]}'?" if len(longer) == 1 else suggestion(name, known)
     homes = [
-        f"[{key}]"
+        "[controllers.NAME]" if key == "controllers" else f"[{key}]"
         for key, field in table.model_fields.items()
+        if key != ("controller" if "controllers" in document else "controllers")
         if any(name in inner.model_fields for inner in _tables(field.annotation))
     ]
     if homes:
@@ -69,13 +70,23 @@ def _unknown(location: Sequence[int | str], document: dict[str, Any]) -> str:
     return "is an unknown key." + (hint or f" The keys here are {', '.join(known)}.")
 
 
+def _controller_at(location: Sequence[int | str], document: dict[str, Any]) -> Any:
+    """The controller's table, if that is where the location leads."""
+    match location:
+        case ["controller"]:
+            return document["controller"]
+        case ["controllers", name]:
+            return document["controllers"][name]
+    return None
+
+
 def _table_at(table: type[Table], location: Sequence[int | str]) -> type[Table]:
     parts = iter(location)
     for part in parts:
         if isinstance(part, str):
             table = next(_tables(table.model_fields[part].annotation))
-            if part == "sensors":
-                next(parts)  # a signal's name
+            if part in ("sensors", "controllers"):
+                next(parts)  # a name that the user chose
     return table
 
 

@@ -133,7 +133,7 @@ def apply(document: Document, key: str, value: Any) -> None:
             if value is None and isinstance(holder, dict):
                 holder.pop(slot, None)
             else:
-                drop_replaced(holder, str(parts[0]), slot)
+                drop_replaced(holder, _table_name(parts), slot)
                 holder[slot] = plain(value, (key,))
             return
         if isinstance(holder, dict):
@@ -143,6 +143,11 @@ def apply(document: Document, key: str, value: Any) -> None:
             elif isinstance(following, int) and isinstance(inner, int | float | str):
                 holder[slot] = _spread(document, key, str(part), inner)
         holder = holder[slot]
+
+
+def _table_name(parts: list[str | int]) -> str:
+    """Of the innermost table in a key that has a name."""
+    return next((part for part in reversed(parts[:-1]) if isinstance(part, str)), "")
 
 
 def key_parts(key: str) -> list[str | int]:
@@ -176,6 +181,10 @@ def _spread(document: Document, key: str, name: str, value: float | str) -> list
     nodes = get(document, "grid.nodes")
     buses = get(document, "grid.buses") or 0
     links = get(document, "controller.links")
+    parts = key_parts(key)
+    if parts[0] == "controllers" and "sensors" not in parts:
+        own = get(document, f'controllers."{parts[1]}".nodes')
+        nodes = len(own) if isinstance(own, list) else nodes
     edges = lines if name.startswith("line_") else links if name == "link_up" else None
     size = len(edges) if isinstance(edges, list) else buses if name.startswith("bus_") else nodes
     if name == "link_up" and links is None:  # those of a user's law, which are not known here
@@ -183,7 +192,9 @@ def _spread(document: Document, key: str, name: str, value: float | str) -> list
     if "load_" in name and isinstance(nodes, int) and isinstance(buses, int):
         size = nodes + buses
     whole_key = re.sub(r"(\[\d+\]|\.\d+)$", "", key)
-    unset_load = key.startswith("grid.load_")
-    if not isinstance(size, int) or size > 1_000_000 or not (value or unset_load):
+    is_zero_by_default = key.startswith("grid.load_") or (
+        name in ("offset", "drift", "phase") and "sensors" not in parts
+    )
+    if not isinstance(size, int) or size > 1_000_000 or not (value or is_zero_by_default):
         raise KeyProblem(key, f"{whole_key} is not a list in this scenario. Set the whole value.")
     return [value] * size

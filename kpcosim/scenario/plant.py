@@ -32,7 +32,7 @@ def plant_model(tables: ScenarioFile, built: BuiltFmu | None) -> tuple[PlantMode
     table.check()
     model, stated = _nominal(tables)
     if model:
-        _check_converter(tables.controller.converter, model)
+        _check_converter(tables.plant_controller.converter, model)
     if table.foreign:
         return _foreign_plant(tables, model, stated, built)
     assert model is not None
@@ -104,7 +104,7 @@ def _without(signals: Signals, names: Collection[str]) -> Signals:
 def _port(tables: ScenarioFile, converter: Converter | None, size: int, outputs: Layout) -> Port:
     """Of a plant with `size` inputs u and no nominal model."""
     if converter:
-        sources = tables.controller.vector("source_voltage", size, np.nan)
+        sources = tables.plant_controller.vector("source_voltage", size, np.nan)
         return Converters(size, (converter,) * size, sources, np.zeros(size))
     controlled = next(name for name in ("y", "V", *outputs) if name in outputs)
     return Port(size, y=controlled)
@@ -112,7 +112,7 @@ def _port(tables: ScenarioFile, converter: Converter | None, size: int, outputs:
 
 def _assumed_converter(tables: ScenarioFile) -> Converter | None:
     """Of a plant with no nominal model. None is a plant with `y`."""
-    table = tables.controller
+    table = tables.plant_controller
     signals = tables.plant.signals or {}
     if table.converter or "y" in signals or not table.knows_its_signals:
         return CONVERTERS.get(table.converter or "")

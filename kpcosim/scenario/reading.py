@@ -23,6 +23,7 @@ from kpcosim.scenario.extending import merged
 from kpcosim.scenario.overrides import Document, apply, plain
 from kpcosim.scenario.schema import FORMAT, ScenarioFile
 from kpcosim.scenario.shipped import example_fmu, shipped_scenarios
+from kpcosim.scenario.transfer_functions import write_systems
 
 if TYPE_CHECKING:
     from kpcosim.backends.choice import BuiltFmu
@@ -86,6 +87,8 @@ def file_keys(document: Document) -> Iterator[tuple[Any, str | int]]:
     """Where a scenario names a file or a folder: what holds the name, and under which key."""
     profiles = document.get("profiles")
     tables: list[Any] = [document.get("plant"), document.get("controller")]
+    if isinstance(document.get("controllers"), dict):
+        tables += document["controllers"].values()
     for table in (*tables, *(profiles if isinstance(profiles, list) else ())):
         for key in ("fmu", "modelica", "file", "libraries") if isinstance(table, dict) else ():
             if isinstance(value := table.get(key), str):
@@ -118,8 +121,11 @@ def read_scenario(
     if "extends" in overrides:
         document["extends"] = plain(overrides.pop("extends"))
     document = _extended(document, origin, folder, chain)
-    if controller is not None and isinstance(table := document.setdefault("controller", {}), dict):
-        table.setdefault("kind", "python")
+    controller = write_systems(document, controller)
+    if controller is not None and "controllers" not in document:
+        table = document.setdefault("controller", {})
+        if isinstance(table, dict):
+            table.setdefault("kind", "python")
     return replace(_checked(name, origin, folder, document, overrides), controller=controller)
 
 
@@ -193,10 +199,13 @@ def _checked(
 
 def _tables(origin: str, document: Document, units: SignalUnits) -> ScenarioFile:
     try:
-        return ScenarioFile.model_validate(document, context=units)
+        tables = ScenarioFile.model_validate(document, context=units)
     except ValidationError as error:
         lines = [f"{origin}: {problem}" for problem in messages.problems(error, document)]
         raise InputError("\n".join(lines[:_MOST_PROBLEMS])) from None
+    with blaming(origin):
+        tables.check_periods()
+    return tables
 
 
 def _check_format(version: Any) -> None:

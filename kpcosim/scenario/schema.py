@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import (
     BeforeValidator,
     ConfigDict,
@@ -15,7 +16,6 @@ from kpcosim.base import limits
 from kpcosim.base.keys import (
     EdgeList,
     Gain,
-    Interval,
     NotNegative,
     NotNegativeValues,
     Positive,
@@ -23,14 +23,15 @@ from kpcosim.base.keys import (
     Switches,
     Table,
     Values,
-    between,
     one_of,
     one_or_list_of,
     switch_values,
     whole,
 )
-from kpcosim.base.quantities import BY_SIGNAL, by_signal, unit, unit_of
+from kpcosim.base.quantities import by_signal, unit
+from kpcosim.errors import KeyProblem
 from kpcosim.laws.links import LINK_UP
+from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.converters import CONVERTERS
 from kpcosim.plants.fmu import PlantTable
@@ -53,19 +54,17 @@ def _of_its_kind(table: Any, info: ValidationInfo) -> Any:
     return KINDS[_Kind.model_validate(table).kind].model_validate(table, context=info.context)
 
 
-def _period(period: Any, info: ValidationInfo) -> Any:
-    if "frequency" not in info.data:  # it is wrong, and has its own message
-        return period or 1.0
-    frequency = info.data["frequency"]
-    if period is None and frequency is None:
-        raise ValueError("is missing. Add 'period = ...' or 'frequency = ...' to [sampling].")
-    if period is not None and frequency is not None:
-        raise ValueError("cannot stand beside sampling.frequency. Keep one of the two.")
-    return 1 / frequency if frequency else period
+def _one_or_several(controller: Any, info: ValidationInfo) -> Any:
+    if "controllers" not in info.data:  # it is wrong, and has its own message
+        return controller
+    if controller is None and not info.data["controllers"]:
+        raise ValueError("is missing. Add a [controller] table.")
+    if controller is not None and info.data["controllers"]:
+        raise ValueError("cannot stand beside [controllers]. Write it as [controllers.NAME] too.")
+    return controller
 
 
-def _switch(value: Any) -> Any:
-    return ({} if value else None) if isinstance(value, bool) else value
+AnyControllerTable = SerializeAsAny[Annotated[ControllerTable, BeforeValidator(_of_its_kind)]]
 
 
 class GridTable(Table):
@@ -105,44 +104,6 @@ class PortHamiltonianTable(Table):
     start: Values = 0.0
 
 
-class SensorTable(Table):
-    offset: Values | None = None
-    noise: NotNegativeValues | None = None
-    bits: Annotated[int, whole(1, 48)] | None = None
-    resolution: PositiveValues | None = None
-    range: Interval | None = None
-
-
-class ActuatorTable(Table):
-    resolution: Annotated[PositiveValues, unit_of("u")] | None = None
-    limits: Annotated[Interval, unit_of("u")] | None = None
-
-
-class PwmTable(Table):
-    supply_voltage: Annotated[PositiveValues, unit("V")] | None = None
-    carrier_periods: Annotated[int, whole(1, limits.CARRIER_PERIODS)] = 1
-
-
-class LinksTable(Table):
-    every: Annotated[int, whole(1, limits.LINK_PERIODS)] = 1
-    delay_periods: Annotated[int, whole(0, limits.LINK_PERIODS)] = 0
-    loss_probability: Annotated[float, between(0, 1), unit("1")] = 0.0
-
-
-class SamplingTable(Table):
-    frequency: Annotated[Positive, unit("Hz")] | None = Field(default=None, exclude=True)
-    period: Annotated[
-        Positive, unit("s"), BeforeValidator(_period), Field(default=None, validate_default=True)
-    ]
-    delay_periods: Annotated[float, between(0, limits.DELAY_PERIODS)] = 0.0
-    loss_probability: Annotated[float, between(0, 1), unit("1")] = 0.0
-    seed: Annotated[int, whole(0, 2**63 - 1)] = 0
-    sensors: Annotated[dict[str, SensorTable], BY_SIGNAL] | None = None
-    actuator: ActuatorTable | None = None
-    pwm: Annotated[PwmTable | None, BeforeValidator(_switch)] = None
-    links: LinksTable | None = None
-
-
 class EventTable(Table):
     """Its other keys name the signals that it sets, which depend on the plant."""
 
@@ -165,9 +126,70 @@ class ScenarioFile(Table):
     grid: GridTable | None = None
     port_hamiltonian: PortHamiltonianTable | None = None
     plant: PlantTable = PlantTable()
-    controller: SerializeAsAny[Annotated[ControllerTable, BeforeValidator(_of_its_kind)]]
-    sampling: SamplingTable
+    controllers: dict[str, AnyControllerTable] | None = None
+    controller: Annotated[
+        AnyControllerTable | None, BeforeValidator(_one_or_several), Field(validate_default=True)
+    ] = None
+    sampling: SamplingTable = SamplingTable()
     simulation: SimulationTable
     events: list[EventTable] | None = None
     profiles: list[ProfileTable] | None = None
     requirements: RequirementsTable | None = None
+
+    def check_periods(self) -> None:
+        """Raises KeyProblem if a controller has no period."""
+        for name, table in self.controller_tables.items():
+            if self.sampling.period or (table.sampling and table.sampling.period):
+                continue
+            if "sampling" not in self.model_fields_set and not name:
+                raise KeyProblem("sampling", "is missing. Add a [sampling] table.")
+            remedy = "is missing. Add 'period = ...' or 'frequency = ...' to [sampling]"
+            if name:
+                remedy += f", or to [controllers.{name}.sampling]"
+            raise KeyProblem("sampling.period", f"{remedy}.")
+
+    @property
+    def controller_tables(self) -> dict[str, ControllerTable]:
+        """By name. That of `[controller]` is empty."""
+        return {"": self.controller} if self.controller else dict(self.controllers or {})
+
+    @property
+    def plant_controller(self) -> ControllerTable:
+        """The one whose keys tell what kind of plant this is, where there is no nominal model."""
+        tables = [t for t in self.controller_tables.values() if t.drives in (None, "u")]
+        table = min(
+            tables or self.controller_tables.values(),
+            key=lambda each: (each.converter is None, not each.knows_its_signals),
+        )
+        if table.nodes is None:
+            return table
+        # Its list of sources is of its own nodes, and so may be its kind of converter in a grid.
+        converter = None if self.grid else table.converter
+        return table.model_copy(update={"source_voltage": None, "converter": converter})
+
+    def periods_of(self, table: ControllerTable) -> list[float]:
+        """Those of one controller: one value, or one for each of its nodes."""
+        if table.sampling and table.sampling.period:
+            return list(np.ravel(table.sampling.period).tolist())
+        shared: list[float] = np.ravel(self.sampling.period or ()).tolist()
+        nodes = [node for node in table.nodes or () if 1 <= node <= len(shared)]
+        return [shared[node - 1] for node in nodes] or shared
+
+    @property
+    def shortest_period(self) -> float:
+        return min(min(self.periods_of(table)) for table in self.controller_tables.values())
+
+    def at_period(self, period: float) -> dict[str, Any]:
+        """The overrides that scale all periods and offsets, so that this is the shortest."""
+        samplings = {"sampling": self.sampling}
+        for name, table in self.controller_tables.items():
+            if table.sampling:
+                key = f"controllers.{name}" if name else "controller"
+                samplings[f"{key}.sampling"] = table.sampling
+        shortest = self.shortest_period
+        overrides = {}
+        for key, sampling in samplings.items():
+            for name in ("period", "offset"):
+                if value := getattr(sampling, name):
+                    overrides[f"{key}.{name}"] = (np.array(value) / shortest * period).tolist()
+        return overrides

@@ -37,13 +37,13 @@ class _DetectorStruct(ctypes.Structure):
 def loop_library() -> ctypes.CDLL:
     """The compiled loop, with its detector. Raises BuildError if it cannot be built."""
     here = Path(__file__).parent
-    library = load_library(read_sources(here / "loop.c", here / "peak_detector.h"))
+    library = load_library(read_sources(here / "loop.c", here / "task.h", here / "peak_detector.h"))
     point = (c_void_p, c_double, c_void_p, c_void_p)
     library.kp_detector_see.argtypes = library.kp_detector_sample.argtypes = point
     library.kp_detector_change.argtypes = (*point, c_int)
     library.kp_detector_plan.argtypes = (c_void_p, c_double, c_double)
     library.kp_detector_plan.restype = c_double
-    library.kp_loop_run.argtypes = (c_void_p, c_longlong, c_void_p)
+    library.kp_loop_run.argtypes = (c_void_p, c_longlong)
     return library
 
 

@@ -1,4 +1,4 @@
-"""Hands stretches of samples to `loop.c`."""
+"""Hands stretches of periods to `loop.c`."""
 
 import ctypes
 import math
@@ -6,147 +6,138 @@ from ctypes import c_double, c_longlong, c_void_p
 
 import numpy as np
 
-from kpcosim.host.abi import NativePlant
+from kpcosim.host.abi import NativePlant, fields
+from kpcosim.sampling.task import REHEARSALS
 from kpcosim.simulation.compiled_detector import CompiledDetector, loop_library
+from kpcosim.simulation.compiled_task import CompiledTask, TaskStruct
 from kpcosim.simulation.loop import Loop
-from kpcosim.simulation.outcome import escaped_command, escaped_output
+from kpcosim.simulation.outcome import escaped_output
 from kpcosim.simulation.python_loop import PythonLoop
 from kpcosim.tracing.controller import TracedController
-from kpcosim.tracing.kernel import Kernel
 
 _PLANT_FAILED = 1
 _OUTPUT_ESCAPED = 2
 _COMMAND_ESCAPED = 3
 
-_TIMES = ("period", "slack", "time")
-_COUNTS = (
-    *("k", "row", "cursor"),
-    *("input_count", "channel_count", "output_count", "size", "column_count", "whole_steps"),
-    *("gather_count", "line_size", "switching_count", "draw_count"),
-)
-_POINTERS = (
-    *("plant", "sense", "control", "actuate", "detector"),
-    *("row_times", "lower", "upper", "change_times", "change_values", "change_slopes"),
-    *("change_channels", "change_kinds", "gather", "table", "marks"),
-    *("values", "slopes", "anchor_values", "anchor_times"),
-    *("outputs", "later_outputs", "measured", "gathered", "memory", "next_memory", "command"),
-    *("line", "fractions", "levels", "mean", "mean_inputs", "scratch", "order"),
-)
-
 
 class _LoopStruct(ctypes.Structure):
-    _fields_ = (
-        *((name, c_double) for name in _TIMES),
-        *((name, c_longlong) for name in _COUNTS),
-        *((name, c_void_p) for name in _POINTERS),
+    """It begins with the fields of `kp_board`."""
+
+    _fields_ = fields(
+        (c_double, "slack"),
+        (c_longlong, "output_count"),
+        (c_void_p, "values commands means measured outputs"),
+        (c_double, "period"),
+        (c_longlong, "k"),
+        (c_double, "failed_time"),
+        (c_longlong, "failed_task"),
+        (c_void_p, "plant"),
+        (c_longlong, "whole_steps input_count"),
+        (c_void_p, "lower upper later_outputs mean_inputs tasks"),
+        (c_longlong, "task_count rehearsals"),
+        (c_double, "next_sample next_task_stop"),
+        (c_longlong, "channel_count cursor"),
+        (c_void_p, "change_times change_values change_slopes change_channels change_kinds"),
+        (c_void_p, "slopes anchor_values anchor_times"),
+        (c_longlong, "ramping inputs_ramping"),
+        (c_void_p, "detector row_times"),
+        (c_longlong, "row"),
+        (c_void_p, "table"),
+        (c_longlong, "column_count size has_actuator has_sensors"),
+        (c_void_p, "between_tasks"),
+        (c_longlong, "between_count"),
+        (c_void_p, "marks"),
     )
 
 
 def compile_loop(loop: Loop) -> None:
     """Build all that the compiled loop needs. Raises BuildError where that cannot be done."""
     loop_library()
-    for kernel in _kernels(loop).values():
-        kernel.native()
-
-
-def _kernels(loop: Loop) -> dict[str, Kernel]:
-    kernels = {
-        "sense": loop.sensors.kernel if loop.sensors else None,
-        "control": loop.controller.step if isinstance(loop.controller, TracedController) else None,
-        "actuate": loop.actuator.kernel if loop.actuator else None,
-    }
-    return {name: kernel for name, kernel in kernels.items() if kernel}
+    for task in loop.tasks:
+        if sensors := task.hardware.sensors(loop.outputs):
+            sensors.kernel.native()
+        if isinstance(task.controller, TracedController):
+            task.controller.step.native()
+        if task.actuator:
+            task.actuator.kernel.native()
 
 
 class CompiledLoop:
-    """Takes over from a Python loop that has done its first sample, and so has a memory."""
+    """Takes over from a Python loop that has crossed its first period, and so has memories."""
 
     def __init__(self, begun: PythonLoop, plant: NativePlant) -> None:
         loop = begun.loop
         drive = begun.drive
-        self._loop = loop
+        board = begun.board
+        self._begun = begun
         self._plant = plant
-        self._draws = begun.draws
-        self._detector = detector = begun.detector
-        kernels = _kernels(loop)
-        outputs = loop.outputs.size
-        memory = np.zeros(0) if begun.memory is None else begun.memory
-        switchings = kernels["actuate"].output_sizes[1] if loop.actuator else 0
-        work_sizes = {
-            "later_outputs": outputs,
-            "next_memory": len(memory),
-            "mean_inputs": plant.inputs.size,
-            "fractions": switchings,
-            "levels": switchings,
-            "scratch": max(outputs, len(begun.line)),
-        }
-        read = np.zeros(outputs)
-        gather = begun.gather.tolist()
-        measured = begun.measured if loop.sensors else read
-        first = gather[0] if gather else 0
-        in_place = gather == list(range(first, first + len(gather)))
-        of_drive = (
-            *("change_times", "change_values", "change_slopes", "change_channels"),
-            *("values", "slopes", "anchor_values", "anchor_times"),
-        )
+        self._outputs = np.zeros(loop.outputs.size)
+        self._task_structs = (TaskStruct * len(begun.tasks))()
+        self._tasks = [
+            CompiledTask(task, struct, self._outputs)
+            for task, struct in zip(begun.tasks, self._task_structs, strict=True)
+        ]
         self._arrays = {
-            **{name: np.zeros(size) for name, size in work_sizes.items()},
-            **{name: getattr(drive, name) for name in of_drive},
-            **{n: getattr(begun, n) for n in ("row_times", "table", "marks", "line")},
-            "outputs": read,
-            "measured": measured,
-            "gathered": measured[first:][: len(gather)] if in_place else np.zeros(len(gather)),
-            "command": np.zeros(loop.size) if loop.actuator else begun.u,
+            "values": board.values,
+            "commands": board.commands,
+            "means": board.means,
+            "measured": board.measured,
+            "outputs": self._outputs,
             "lower": np.array(loop.bounds.lower, dtype=float),
             "upper": np.array(loop.bounds.upper, dtype=float),
-            "memory": memory,
-            "mean": begun.mean.copy(),
+            "later_outputs": np.zeros(loop.outputs.size),
+            "mean_inputs": np.zeros(plant.inputs.size),
+            "change_times": drive.change_times,
+            "change_values": drive.change_values,
+            "change_slopes": drive.change_slopes,
+            "change_channels": drive.change_channels,
             "change_kinds": begun.change_kinds,
-            "gather": begun.gather.astype(np.intc),
-            "order": np.arange(switchings, dtype=np.intc),
+            "slopes": drive.slopes,
+            "anchor_values": drive.anchor_values,
+            "anchor_times": drive.anchor_times,
+            "row_times": begun.row_times,
+            "table": begun.table,
+            "between_tasks": begun.between_tasks.astype(np.intc),
+            "marks": begun.marks,
         }
+        detector = begun.detector
         self._struct = _LoopStruct(
-            period=begun.period,
             slack=begun.slack,
+            output_count=loop.outputs.size,
+            period=begun.period,
             k=begun.k,
-            row=begun.row,
-            cursor=drive.cursor,
-            input_count=plant.inputs.size,
-            channel_count=len(drive.values),
-            output_count=outputs,
-            size=loop.size,
-            column_count=begun.table.shape[1],
-            whole_steps=plant.whole_steps,
-            gather_count=0 if in_place else len(gather),
-            line_size=len(begun.line),
-            switching_count=switchings,
-            draw_count=loop.sensors.draws.size if loop.sensors else 0,
             plant=ctypes.addressof(plant.struct),
+            whole_steps=plant.whole_steps,
+            input_count=plant.inputs.size,
+            tasks=ctypes.addressof(self._task_structs),
+            task_count=len(self._tasks),
+            rehearsals=REHEARSALS if begun.linked else 0,
+            next_sample=begun.next_sample,
+            next_task_stop=begun.next_task_stop,
+            channel_count=len(drive.values),
+            cursor=drive.cursor,
             detector=detector.address if isinstance(detector, CompiledDetector) else None,
-            **{name: ctypes.addressof(kernel.native()) for name, kernel in kernels.items()},
+            row=begun.row,
+            column_count=begun.table.shape[1],
+            size=loop.size,
+            has_actuator=begun.has_actuator,
+            has_sensors=begun.has_sensors,
+            between_count=len(begun.between_tasks),
             **{name: array.ctypes.data for name, array in self._arrays.items()},
         )
 
     @property
     def finished(self) -> bool:
-        return math.isinf(self._arrays["row_times"][self._struct.row])
+        return math.isinf(self._begun.row_times[self._struct.row])
 
-    def run(self, samples: int) -> None:
-        """Go on for so many samples, or to the end."""
-        draws = self._draws.take(samples) if self._draws else np.zeros(1)
-        status = loop_library().kp_loop_run(
-            ctypes.addressof(self._struct), samples, draws.ctypes.data
-        )
+    def run(self, periods: int) -> None:
+        """Go on for so many of the shortest periods, or to the end."""
+        for task in self._tasks:
+            task.draw_for(periods * self._begun.period)
+        status = loop_library().kp_loop_run(ctypes.addressof(self._struct), periods)
         if status == _PLANT_FAILED:
             raise self._plant.failure()
         if status == _OUTPUT_ESCAPED:
-            raise escaped_output(self._loop, self._struct.time, self._arrays["outputs"])
+            raise escaped_output(self._begun.loop, self._struct.failed_time, self._outputs)
         if status == _COMMAND_ESCAPED:
-            memories = (
-                self._arrays[name] for name in ("memory", "next_memory")
-            )  # which take turns
-            memory = next(each for each in memories if each.ctypes.data == self._struct.memory)
-            command = self._arrays["command"]
-            measured = self._arrays["gathered"]
-            references = self._arrays["values"][self._plant.inputs.size :]
-            raise escaped_command(self._loop, self._struct.k, command, memory, measured, references)
+            raise self._tasks[self._struct.failed_task].escaped()

@@ -47,8 +47,7 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
         groups += [len(watched) + labels.index(label) for label in labels]
         watched += columns.tolist()
 
-    actuator = experiment.hardware.actuator
-    has_pwm = bool(actuator and actuator.modulator)
+    has_pwm = bool(experiment.hardware.modulators)
     return Detection(
         signals=signals,
         edges=edges,
@@ -98,14 +97,15 @@ def last_change(experiment: Experiment) -> float:
 def _loop_gives_deviation(experiment: Experiment, outputs: Layout, regulated: Regulation) -> bool:
     """Whether the detector can subtract the reference itself, which needs no further bins.
 
-    The loop plays only the references that its law reads, and pairs them with the first voltages.
+    It pairs the references with the first voltages. A continuous run has those that its law reads.
     """
     if role_of(regulated.signal) is not Role.VOLTAGE:
         return False
     if outputs.sizes[regulated.signal] < len(regulated.elements):
         return False
-    design = experiment.controller
-    law = design.continuous if "u" in outputs else design.sampled(outputs)
+    if "u" not in outputs:
+        return True
+    law = experiment.controller.continuous
     return law is not None and REFERENCE in law.references
 
 

@@ -19,8 +19,8 @@ from kpcosim.host.compiler import require_compiler
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import Rule
-from kpcosim.sampling.design import ControllerDesign
-from kpcosim.sampling.hardware import Hardware
+from kpcosim.sampling.hardware import HardwareInLoop
+from kpcosim.sampling.system import ControlSystem
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.timeline import Timeline
 from kpcosim.solvers import sources as solver_sources
@@ -41,9 +41,10 @@ class Experiment:
     """Nothing of a nominal model is built, and no FMU has run, until it is `opened`."""
 
     plant: PlantModel
-    controller: ControllerDesign
-    hardware: Hardware
+    controller: ControlSystem
     clock: Clock
+    """Its period is the shortest of the controllers'."""
+
     timeline: Timeline
     """Starts each input of the plant and of the nominal model, and each reference."""
 
@@ -64,9 +65,13 @@ class Experiment:
     """Why no C can be compiled here, if none can."""
 
     @property
+    def hardware(self) -> HardwareInLoop:
+        return self.controller.hardware
+
+    @property
     def references(self) -> Layout:
         """V* and u*, without the switches that a controller is told of."""
-        return self.controller.wiring.references.without(ENABLED, LINK_UP, LINK_LOST)
+        return self.controller.references.without(ENABLED, LINK_UP, LINK_LOST)
 
     def is_starting_up(self, time: float) -> bool:
         """Whether the reference of a grid that starts from 0 V is still too low to work at."""
@@ -78,6 +83,7 @@ class Experiment:
         return bool(below_loads or grid.converters.out_of_reach(V))
 
     def at_period(self, period: float) -> "Experiment":
+        """With all periods and offsets scaled, so that this is the shortest."""
         clock = replace(self.clock, period=period)
         return replace(self, clock=clock, controller=self.controller.at_period(period))
 
@@ -120,12 +126,13 @@ class Experiment:
             controller = stack.enter_context(
                 self.controller.opened(first, self.clock.stop_time, self.settings.tolerance, native)
             )
-            u = controller.first_input(first)
             yield replace(
                 self,
                 plant=plant,
                 controller=controller,
-                timeline=replace(self.timeline, start={**start, "u": u}),
+                timeline=replace(
+                    self.timeline, start={**start, **controller.first_commands(first)}
+                ),
                 warnings=tuple(warnings),
                 no_compiler=no_compiler,
             )

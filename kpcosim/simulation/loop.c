@@ -5,6 +5,7 @@
 
 #include "kp_native.h"
 #include "peak_detector.h"
+#include "task.h"
 
 enum { OK, PLANT_FAILED, OUTPUT_ESCAPED, COMMAND_ESCAPED };
 enum { ROWS_DONE, TIME };
@@ -12,163 +13,156 @@ enum { KINK = 1, JUMP };
 
 /* compiled_loop.py mirrors this struct. */
 typedef struct {
-    double period, slack, time;
-    long long k, row, cursor;
-    long long input_count, channel_count, output_count, size, column_count, whole_steps;
-    long long gather_count, line_size, switching_count, draw_count;
+    kp_board board;
+    double period;
+    long long k;
+    double failed_time;
+    long long failed_task;
+
     kp_plant *plant;
-    const kp_kernel *sense, *control, *actuate; /* NULL where the loop has none */
-    kp_detector *detector;                      /* likewise */
-    const double *row_times, *lower, *upper, *change_times, *change_values, *change_slopes;
-    const int *change_channels, *change_kinds, *gather;
+    long long whole_steps;
+    long long input_count;
+    const double *lower;
+    const double *upper;
+    double *later_outputs;
+    double *mean_inputs;
+
+    kp_task *tasks;
+    long long task_count;
+    long long rehearsals;
+    double next_sample;
+    double next_task_stop;
+
+    long long channel_count;
+    long long cursor;
+    const double *change_times;
+    const double *change_values;
+    const double *change_slopes;
+    const int *change_channels;
+    const int *change_kinds;
+    double *slopes;
+    double *anchor_values;
+    double *anchor_times;
+    long long ramping;
+    long long inputs_ramping;
+
+    kp_detector *detector; /* NULL where the loop has none */
+    const double *row_times;
+    long long row;
     double *table;
+    long long column_count;
+    long long size;
+    long long has_actuator;
+    long long has_sensors;
+    const int *between_tasks;
+    long long between_count;
     volatile double *marks;
-    double *values, *slopes, *anchor_values, *anchor_times;
-    /* Nothing is copied that can stay: `gathered` may lie in `measured`, and `command` in `values`. */
-    double *outputs, *later_outputs, *measured, *gathered, *memory, *next_memory, *command, *line;
-    double *fractions, *levels, *mean, *mean_inputs, *scratch;
-    int *order;
 } kp_loop;
 
-/* What lasts no longer than a call. */
-typedef struct {
-    kp_loop *loop;
-    const double *mean;
-    double lost;
-    long long switching; /* the next one in `order` */
-    int ramping, inputs_ramping;
-} kp_stretch;
-
-static void copy(double *to, const double *from, long long count) {
-    memcpy(to, from, (size_t)count * sizeof(double));
+static inline int is_due(const kp_loop *loop, double instant, double time) {
+    return instant <= time + loop->board.slack;
 }
 
-static void call(const kp_kernel *kernel, const double *a, const double *b, const double *c,
-                 double *const *out) {
-    const double *in[4];
-    in[0] = a;
-    in[1] = b;
-    in[2] = c ? c : kernel->coefficients;
-    in[3] = kernel->coefficients;
-    kernel->evaluate(in, out, kernel->work);
+static inline void show_detector(const kp_loop *loop, double time, const double *outputs) {
+    if (loop->detector) kp_detector_see(loop->detector, time, outputs, loop->board.means);
 }
 
-static void find_ramps(kp_stretch *s) {
-    const kp_loop *l = s->loop;
-    s->ramping = s->inputs_ramping = 0;
-    for (long long i = 0; i < l->channel_count; i++) {
-        if (l->slopes[i] != 0) {
-            s->ramping = 1;
-            s->inputs_ramping |= i < l->input_count;
+static void find_ramps(kp_loop *loop) {
+    loop->ramping = 0;
+    loop->inputs_ramping = 0;
+    for (long long i = 0; i < loop->channel_count; i++) {
+        if (loop->slopes[i] != 0) {
+            loop->ramping = 1;
+            loop->inputs_ramping |= i < loop->input_count;
         }
     }
 }
 
-static void move_to(kp_stretch *s, double time) {
-    kp_loop *l = s->loop;
-    if (l->change_times[l->cursor] <= time + l->slack) {
-        int kind = 0;
-        if (l->detector) kp_detector_see(l->detector, time, l->outputs, s->mean);
-        for (; l->change_times[l->cursor] <= time + l->slack; l->cursor++) {
-            const int channel = l->change_channels[l->cursor];
-            l->values[channel] = l->anchor_values[channel] = l->change_values[l->cursor];
-            l->slopes[channel] = l->change_slopes[l->cursor];
-            l->anchor_times[channel] = l->change_times[l->cursor];
-            if (l->change_kinds[l->cursor] > kind) kind = l->change_kinds[l->cursor];
-        }
-        find_ramps(s);
-        if (l->detector && kind) {
-            kp_detector_change(l->detector, time, l->outputs, s->mean, kind == JUMP);
-        }
+static void apply_changes(kp_loop *loop, double time) {
+    const kp_board *board = &loop->board;
+    int kind = 0;
+    show_detector(loop, time, board->outputs);
+    for (; is_due(loop, loop->change_times[loop->cursor], time); loop->cursor++) {
+        const int channel = loop->change_channels[loop->cursor];
+        board->values[channel] = loop->change_values[loop->cursor];
+        loop->anchor_values[channel] = loop->change_values[loop->cursor];
+        loop->anchor_times[channel] = loop->change_times[loop->cursor];
+        loop->slopes[channel] = loop->change_slopes[loop->cursor];
+        if (loop->change_kinds[loop->cursor] > kind) kind = loop->change_kinds[loop->cursor];
     }
-    for (long long i = 0; s->ramping && i < l->channel_count; i++) {
-        if (l->slopes[i] != 0) {
-            l->values[i] = l->anchor_values[i] + l->slopes[i] * (time - l->anchor_times[i]);
+    find_ramps(loop);
+    if (loop->detector && kind) {
+        kp_detector_change(loop->detector, time, board->outputs, board->means, kind == JUMP);
+    }
+}
+
+static void move_to(kp_loop *loop, double time) {
+    if (is_due(loop, loop->change_times[loop->cursor], time)) apply_changes(loop, time);
+    if (!loop->ramping) return;
+    for (long long i = 0; i < loop->channel_count; i++) {
+        if (loop->slopes[i] != 0) {
+            const double rise = loop->slopes[i] * (time - loop->anchor_times[i]);
+            loop->board.values[i] = loop->anchor_values[i] + rise;
         }
     }
 }
 
-static inline int read_outputs(const kp_stretch *s, double time, double *outputs) {
-    kp_loop *l = s->loop;
+static inline int read_outputs(kp_loop *loop, double time, double *outputs) {
+    const long long count = loop->board.output_count;
     long long i = 0;
-    if (l->plant->read(l->plant->self, outputs)) return PLANT_FAILED;
-    while (i < l->output_count && outputs[i] >= l->lower[i] && outputs[i] <= l->upper[i]) i++;
-    if (i == l->output_count) return OK;
-    if (outputs != l->outputs) copy(l->outputs, outputs, l->output_count);
-    if (l->detector) kp_detector_see(l->detector, time, outputs, s->mean);
-    l->time = time;
+    if (loop->plant->read(loop->plant->self, outputs)) return PLANT_FAILED;
+    while (i < count && outputs[i] >= loop->lower[i] && outputs[i] <= loop->upper[i]) i++;
+    if (i == count) return OK;
+    if (outputs != loop->board.outputs) copy(loop->board.outputs, outputs, count);
+    show_detector(loop, time, outputs);
+    loop->failed_time = time;
     return OUTPUT_ESCAPED;
 }
 
-static void sense(kp_stretch *s, const double *draws) {
-    kp_loop *l = s->loop;
-    if (!l->sense) return;
-    call(l->sense, l->measured, l->outputs, draws, &l->scratch);
-    copy(l->measured, l->scratch, l->output_count);
-    s->lost = draws[0];
+KP_APART static void rehearse(kp_loop *loop, double time) {
+    for (long long round = 0; round < loop->rehearsals; round++) {
+        for (kp_task *task = loop->tasks; task < loop->tasks + loop->task_count; task++) {
+            if (task->published_count && is_due(loop, task->next_sample, time)) {
+                step(task, &loop->board);
+            }
+        }
+    }
 }
 
-static int control(kp_stretch *s) {
-    kp_loop *l = s->loop;
-    double *const out[2] = {l->next_memory, l->command};
-    double square = 0;
-    for (long long i = 0; i < l->gather_count; i++) l->gathered[i] = l->measured[l->gather[i]];
-    call(l->control, l->memory, l->gathered, l->values + l->input_count, out);
-    for (long long i = 0; i < l->size; i++) square += l->command[i] * l->command[i];
-    if (!isfinite(square)) return COMMAND_ESCAPED;
-    l->next_memory = l->memory;
-    l->memory = out[0];
+static inline int run_tasks(kp_loop *loop, double time) {
+    const kp_board *board = &loop->board;
+    double next_sample = INFINITY;
+    double next_switching = INFINITY;
+    if (!is_due(loop, loop->next_task_stop, time)) return OK;
+    kp_task *const end = loop->tasks + loop->task_count;
+    for (kp_task *task = loop->tasks; task < end; task++) {
+        switch_targets(task, board, time);
+        if (loop->has_sensors && is_due(loop, task->next_sample, time)) sense(task, board);
+    }
+    if (loop->rehearsals) rehearse(loop, time);
+    for (kp_task *task = loop->tasks; task < end; task++) {
+        if (is_due(loop, task->next_sample, time)) {
+            if (!control(task, board)) {
+                loop->failed_task = task - loop->tasks;
+                return COMMAND_ESCAPED;
+            }
+            actuate(task, board);
+        }
+        next_sample = lesser(next_sample, task->next_sample);
+        next_switching = lesser(next_switching, task->next_switching);
+    }
+    loop->next_sample = next_sample;
+    loop->next_task_stop = lesser(next_sample, next_switching);
     return OK;
 }
 
-static double switching_time(const kp_stretch *s) {
-    const kp_loop *l = s->loop;
-    if (s->switching >= l->switching_count) return INFINITY;
-    return (double)l->k * l->period + l->fractions[l->order[s->switching]] * l->period;
-}
+static int looking(const kp_loop *loop) { return loop->detector && loop->detector->looking; }
 
-static void switch_inputs(kp_stretch *s, double time) {
-    kp_loop *l = s->loop;
-    for (; switching_time(s) <= time + l->slack; s->switching++) {
-        const int i = l->order[s->switching];
-        l->values[i % l->size] = l->levels[i];
-    }
-}
-
-/* By time, then by index. The last period's order is nearly right, which suits insertion sort. */
-static void sort_switchings(kp_loop *l) {
-    for (long long i = 1; i < l->switching_count; i++) {
-        const int moved = l->order[i];
-        const double fraction = l->fractions[moved];
-        long long j = i;
-        for (; j > 0; j--) {
-            const int other = l->order[j - 1];
-            if (l->fractions[other] < fraction) break;
-            if (l->fractions[other] == fraction && other < moved) break;
-            l->order[j] = other;
-        }
-        l->order[j] = moved;
-    }
-}
-
-static void actuate(kp_stretch *s, double time) {
-    kp_loop *l = s->loop;
-    double *const out[4] = {l->scratch, l->fractions, l->levels, l->mean};
-    call(l->actuate, l->line, l->command, NULL, out);
-    copy(l->line, l->scratch, l->line_size);
-    sort_switchings(l);
-    s->switching = 0;
-    switch_inputs(s, time);
-}
-
-static int looking(const kp_loop *l) { return l->detector && l->detector->looking; }
-
-static inline double next_stop(const kp_stretch *s, double time, double end) {
-    const kp_loop *l = s->loop;
-    double stop = lesser(lesser(l->change_times[l->cursor], switching_time(s)), end);
-    if (looking(l)) stop = kp_detector_plan(l->detector, time, stop);
-    stop = lesser(stop, l->row_times[l->row]);
-    return stop < end - l->slack ? stop : end;
+static inline double next_stop(const kp_loop *loop, double time, double end) {
+    double stop = lesser(lesser(loop->change_times[loop->cursor], loop->next_task_stop), end);
+    if (looking(loop)) stop = kp_detector_plan(loop->detector, time, stop);
+    stop = lesser(stop, loop->row_times[loop->row]);
+    return stop < end - loop->board.slack ? stop : end;
 }
 
 static double *append(double *to, const double *from, long long count) {
@@ -176,114 +170,134 @@ static double *append(double *to, const double *from, long long count) {
     return to + count;
 }
 
-static void record(kp_stretch *s, const double *outputs) {
-    kp_loop *l = s->loop;
-    double *cell = l->table + l->row * l->column_count;
-    *cell++ = l->row_times[l->row++];
-    cell = append(append(cell, outputs, l->output_count), l->values, l->size);
-    if (l->actuate) cell = append(append(cell, l->command, l->size), l->mean, l->size);
-    if (l->sense) *append(cell, l->measured, l->output_count) = s->lost;
+static void record(kp_loop *loop) {
+    const kp_board *board = &loop->board;
+    double *cell = loop->table + loop->row * loop->column_count;
+    *cell++ = loop->row_times[loop->row++];
+    cell = append(cell, board->outputs, board->output_count);
+    cell = append(cell, board->values, loop->size);
+    if (loop->has_actuator) {
+        cell = append(cell, board->commands, loop->size);
+        cell = append(cell, board->means, loop->size);
+    }
+    if (loop->has_sensors) cell = append(cell, board->measured, board->output_count + 1);
+    for (long long i = 0; i < loop->between_count; i++) {
+        cell[i] = board->values[loop->between_tasks[i]];
+    }
 }
 
-static int finished(const kp_loop *l) { return isinf(l->row_times[l->row]); }
+static int finished(const kp_loop *loop) { return isinf(loop->row_times[loop->row]); }
 
-KP_APART static int cross_period(kp_stretch *s, double start) {
-    kp_loop *l = s->loop;
-    const double end = (double)(l->k + 1) * l->period;
+static inline int advance(const kp_loop *loop, double time, double length, const double *inputs,
+                          const double *slopes) {
+    return loop->plant->advance(loop->plant->self, time, length, inputs, slopes) ? PLANT_FAILED : OK;
+}
+
+KP_APART static int cross_period(kp_loop *loop, double start) {
+    const kp_board *board = &loop->board;
+    const double end = (double)(loop->k + 1) * loop->period;
     for (double time = start;;) {
-        if (l->row_times[l->row] <= time + l->slack) {
-            record(s, l->outputs);
-            l->marks[ROWS_DONE] = (double)l->row;
-            if (finished(l)) return OK;
+        if (is_due(loop, loop->row_times[loop->row], time)) {
+            record(loop);
+            loop->marks[ROWS_DONE] = (double)loop->row;
+            if (finished(loop)) return OK;
         }
-        const double stop = next_stop(s, time, end);
-        const double step = time == start && stop == end ? l->period : stop - time;
-        const double *slopes = s->inputs_ramping ? l->slopes : NULL;
-        if (l->plant->advance(l->plant->self, time, step, l->values, slopes)) return PLANT_FAILED;
-        if (stop == end) return OK;
-        l->marks[TIME] = time = stop;
-        if (lesser(l->row_times[l->row], l->change_times[l->cursor]) <= time + l->slack ||
-            looking(l)) {
-            const int status = read_outputs(s, time, l->outputs);
+        const double stop = next_stop(loop, time, end);
+        const double length = time == start && stop == end ? loop->period : stop - time;
+        const double *slopes = loop->inputs_ramping ? loop->slopes : NULL;
+        int status = advance(loop, time, length, board->values, slopes);
+        if (status || stop == end) return status;
+        time = stop;
+        loop->marks[TIME] = time;
+        const double next_entry = lesser(loop->row_times[loop->row], loop->change_times[loop->cursor]);
+        if (is_due(loop, lesser(next_entry, loop->next_sample), time) || looking(loop)) {
+            status = read_outputs(loop, time, board->outputs);
             if (status) return status;
-            if (l->detector) kp_detector_see(l->detector, time, l->outputs, s->mean);
+            show_detector(loop, time, board->outputs);
         }
-        move_to(s, time);
-        switch_inputs(s, time);
+        move_to(loop, time);
+        status = run_tasks(loop, time);
+        if (status) return status;
     }
 }
 
-KP_APART static int step_over_period(kp_stretch *s, double start) {
-    kp_loop *l = s->loop;
-    const double end = (double)(l->k + 1) * l->period;
-    long long first_row = l->row;
-    memset(l->mean_inputs, 0, (size_t)l->input_count * sizeof(double));
-    for (double time = start; time < end;) {
-        if (l->row_times[l->row] <= time + l->slack) {
-            record(s, l->outputs);
-            if (time == start) l->marks[ROWS_DONE] = (double)(first_row = l->row);
-        }
-        const double stop = next_stop(s, time, end);
-        const double step = time == start && stop == end ? l->period : stop - time;
-        const double weight = step / l->period;
-        for (long long i = 0; i < l->input_count; i++) {
-            l->mean_inputs[i] += weight * (l->values[i] + l->slopes[i] * (step / 2));
-        }
-        time = stop;
-        if (time < end) {
-            move_to(s, time);
-            switch_inputs(s, time);
-        }
-    }
-    if (finished(l) && l->row == first_row) return OK;
-    if (l->plant->advance(l->plant->self, start, l->period, l->mean_inputs, NULL)) {
-        return PLANT_FAILED;
-    }
-    if (l->row == first_row) return OK;
-
-    const int status = read_outputs(s, end, l->later_outputs);
+/* Rows inside the step of a discrete map lie on a straight line. */
+static int interpolate_rows(kp_loop *loop, long long first_row, double start, double end) {
+    const int status = read_outputs(loop, end, loop->later_outputs);
     if (status) return status;
-    for (long long row = first_row; row < l->row; row++) {
-        double *cells = l->table + row * l->column_count;
-        const double share = (cells[0] - start) / l->period;
-        for (long long i = 0; i < l->output_count; i++) {
-            cells[1 + i] += share * (l->later_outputs[i] - l->outputs[i]);
+    for (long long row = first_row; row < loop->row; row++) {
+        double *cells = loop->table + row * loop->column_count;
+        const double share = (cells[0] - start) / loop->period;
+        for (long long i = 0; i < loop->board.output_count; i++) {
+            cells[1 + i] += share * (loop->later_outputs[i] - loop->board.outputs[i]);
         }
     }
-    l->marks[ROWS_DONE] = (double)l->row;
+    loop->marks[ROWS_DONE] = (double)loop->row;
     return OK;
 }
 
-/* Most periods are. Either way across them comes down to `hold`. */
-static int is_uneventful(const kp_stretch *s) {
-    const kp_loop *l = s->loop;
-    const double next = lesser(l->row_times[l->row], l->change_times[l->cursor]);
-    return next >= (double)(l->k + 1) * l->period - l->slack && !s->inputs_ramping &&
-           s->switching >= l->switching_count && !looking(l);
-}
-
-static int hold(kp_loop *l, double start) {
-    return l->plant->advance(l->plant->self, start, l->period, l->values, NULL) ? PLANT_FAILED : OK;
-}
-
-KP_EXPORT int kp_loop_run(kp_loop *l, long long samples, const double *draws) {
-    const double *mean = l->actuate ? l->mean : l->values;
-    kp_stretch s = {l, mean, 0, l->switching_count, 0, 0};
-    find_ramps(&s);
-    for (long long i = 0; i < samples && !finished(l); i++, l->k++) {
-        const double time = (double)l->k * l->period;
-        int status;
-        l->marks[TIME] = time;
-        if ((status = read_outputs(&s, time, l->outputs))) return status;
-        if (s.ramping || l->change_times[l->cursor] <= time + l->slack) move_to(&s, time);
-        if (l->control) {
-            sense(&s, draws + i * l->draw_count);
-            if ((status = control(&s))) return status;
-            if (l->actuate) actuate(&s, time);
+KP_APART static int step_over_period(kp_loop *loop, double start) {
+    const double end = (double)(loop->k + 1) * loop->period;
+    long long first_row = loop->row;
+    int status;
+    memset(loop->mean_inputs, 0, (size_t)loop->input_count * sizeof(double));
+    for (double time = start; time < end;) {
+        if (is_due(loop, loop->row_times[loop->row], time)) {
+            record(loop);
+            if (time == start) {
+                first_row = loop->row;
+                loop->marks[ROWS_DONE] = (double)first_row;
+            }
         }
-        if (l->detector) sample(l->detector, time, l->outputs, mean);
-        if (is_uneventful(&s)) status = hold(l, time);
-        else status = l->whole_steps ? step_over_period(&s, time) : cross_period(&s, time);
+        const double stop = next_stop(loop, time, end);
+        const double length = time == start && stop == end ? loop->period : stop - time;
+        const double weight = length / loop->period;
+        for (long long i = 0; i < loop->input_count; i++) {
+            const double middle = loop->board.values[i] + loop->slopes[i] * (length / 2);
+            loop->mean_inputs[i] += weight * middle;
+        }
+        time = stop;
+        if (time < end) {
+            move_to(loop, time);
+            status = run_tasks(loop, time);
+            if (status) return status;
+        }
+    }
+    if (finished(loop) && loop->row == first_row) return OK;
+    status = advance(loop, start, loop->period, loop->mean_inputs, NULL);
+    if (status || loop->row == first_row) return status;
+    return interpolate_rows(loop, first_row, start, end);
+}
+
+/* Most periods are. Either way across them comes down to one step of the plant. */
+static int is_uneventful(const kp_loop *loop) {
+    const double next_entry = lesser(loop->row_times[loop->row], loop->change_times[loop->cursor]);
+    const double end = (double)(loop->k + 1) * loop->period;
+    const int has_stop = lesser(next_entry, loop->next_task_stop) < end - loop->board.slack;
+    return !has_stop && !loop->inputs_ramping && !looking(loop);
+}
+
+KP_EXPORT int kp_loop_run(kp_loop *loop, long long periods) {
+    const kp_board *board = &loop->board;
+    find_ramps(loop);
+    for (long long i = 0; i < periods && !finished(loop); i++, loop->k++) {
+        const double time = (double)loop->k * loop->period;
+        loop->marks[TIME] = time;
+        int status = read_outputs(loop, time, board->outputs);
+        if (status) return status;
+        if (loop->ramping || is_due(loop, loop->change_times[loop->cursor], time)) {
+            move_to(loop, time);
+        }
+        status = run_tasks(loop, time);
+        if (status) return status;
+        if (loop->detector) sample(loop->detector, time, board->outputs, board->means);
+        if (is_uneventful(loop)) {
+            status = advance(loop, time, loop->period, board->values, NULL);
+        } else if (loop->whole_steps) {
+            status = step_over_period(loop, time);
+        } else {
+            status = cross_period(loop, time);
+        }
         if (status) return status;
     }
     return OK;

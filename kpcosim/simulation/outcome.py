@@ -9,6 +9,7 @@ import numpy as np
 from kpcosim.base.failures import Failure
 from kpcosim.base.signals import Vector
 from kpcosim.plants.collapse import as_collapse
+from kpcosim.sampling.task import Task
 from kpcosim.simulation.loop import Loop
 
 Status = Literal["completed", "diverged", "failed"]
@@ -60,9 +61,10 @@ def escaped_output(loop: Loop, time: float, outputs: Vector) -> DivergenceError:
     return DivergenceError(time, column, finding)
 
 
-def escaped_command(loop: Loop, k: int, command: Vector, *arguments: Any) -> DivergenceError:
+def escaped_command(task: Task, k: int, command: Vector, *arguments: Any) -> DivergenceError:
     """The error for a command that is not finite, from the arguments of the controller's step."""
     i = int(np.argmax(np.nan_to_num(abs(command), nan=np.inf)))
-    blame = loop.controller.blame if loop.controller else None
+    column = f"{task.target.signal}[{task.target.elements[i] + 1}]"
+    blame = task.controller.blame
     where = f" It came from {blame(*arguments)}, in sample {k}." if blame else ""
-    return DivergenceError(k * loop.clock.period, f"u[{i + 1}]", f"became {command[i]:.6g}", where)
+    return DivergenceError(task.clock.time(k), column, f"became {command[i]:.6g}", where)

@@ -1,4 +1,8 @@
-"""The sample-and-hold loop. This is its definition; `loop.c` does the same, faster."""
+"""The sample-and-hold loop. This is its definition; `loop.c` does the same, faster.
+
+It crosses one shortest period after another. Within each it stops wherever something happens: a
+sample of any task, a switching, an event, a row, or a look of the peak detector.
+"""
 
 import math
 from typing import Any
@@ -7,15 +11,14 @@ import numpy as np
 
 from kpcosim.base.protocols import Plant
 from kpcosim.base.signals import Vector
-from kpcosim.sampling.python import PythonController
-from kpcosim.sampling.sensors import Draws
+from kpcosim.sampling.task import REHEARSALS
 from kpcosim.simulation.compiled_detector import CompiledDetector
 from kpcosim.simulation.loop import Loop
-from kpcosim.simulation.outcome import escaped_command, escaped_output
+from kpcosim.simulation.outcome import escaped_output
 from kpcosim.simulation.peak_detector import JUMP, PeakDetector, noticed_changes
 from kpcosim.simulation.recording import ROWS_DONE, TIME, Recording
+from kpcosim.simulation.running_task import Board, RunningTask, show_measurements
 from kpcosim.simulation.timeline import Drive
-from kpcosim.tracing.controller import TracedController
 
 
 class PythonLoop:
@@ -28,15 +31,36 @@ class PythonLoop:
         self.table = recording.table
         self.marks = recording.marks
         self.row_times = np.append(loop.clock.row_times, np.inf)
-        self.k = self.row = 0
+        self.k = 0
+        self.row = 0
         self.next_row_time = 0.0
 
-        channels = plant.inputs + loop.references
+        channels = loop.channels(plant.inputs)
         self.drive = Drive(loop.timeline, channels, self.slack)
-        self.inputs = self.drive.values[: plant.inputs.size]
+        values = self.drive.values
+        self.inputs = values[: plant.inputs.size]
         self.slopes = self.drive.slopes[: plant.inputs.size]
-        self.references = self.drive.values[plant.inputs.size :]
-        self.u = self.inputs[: loop.size]
+        is_direct = not any(task.actuator for task in loop.tasks)
+        self.board = Board(
+            channels=channels,
+            values=values,
+            commands=values if is_direct else values.copy(),
+            means=values if is_direct else values.copy(),
+            outputs=loop.outputs,
+            measured=np.zeros(loop.outputs.size + 1),
+            slack=self.slack,
+        )
+        self.mean = self.board.means[: loop.size]
+        self.between_tasks = np.array([channels[s].start + i for s, i in loop.between_tasks], int)
+
+        self.tasks = [RunningTask(task, n, self.board) for n, task in enumerate(loop.tasks)]
+        self.linked = [task for task in self.tasks if task.task.published]
+        self.next_sample = min((task.next_sample for task in self.tasks), default=math.inf)
+        self.next_task_stop = self.next_sample
+        self.has_actuator = loop.has_actuator
+        self.has_sensors = loop.has_sensors
+        if self.has_sensors:
+            show_measurements(self.tasks, loop.outputs.size)
 
         # With the outputs laid between their bounds, one comparison checks both sides.
         count = loop.outputs.size
@@ -45,15 +69,6 @@ class PythonLoop:
         self.greater = chain[count:]
         self.between = chain[count : 2 * count]
         self.all_inside = np.ones(2 * count, bool).tobytes()
-        self.memory: Any = None
-        self.measured = np.zeros(loop.outputs.size)
-        self.command = self.mean = self.u.copy()
-        self.lost = 0.0
-        self.draws = Draws(loop.sensors) if loop.sensors else None
-        self.actuate = loop.actuator.kernel if loop.actuator else None
-        self.line = np.tile(self.u, len(loop.actuator.line) if loop.actuator else 0)
-        self.switchings: list[tuple[float, int, float]] = []
-        self.gather = loop.outputs.indices(loop.controller.measured if loop.controller else ())
 
         noticed = channels.indices(channels.keys() & {*plant.inputs, "voltage_reference"})
         self.change_kinds = noticed_changes(self.drive, noticed)
@@ -67,22 +82,21 @@ class PythonLoop:
     def finished(self) -> bool:
         return self.next_row_time == math.inf
 
-    def run(self, samples: int) -> None:
-        """Go on for so many samples, or to the end."""
-        draws = self.draws.take(samples) if self.draws else None
+    def run(self, periods: int) -> None:
+        """Go on for so many of the shortest periods, or to the end."""
         drive = self.drive
-        controller = self.loop.controller
-        for i in range(samples):
+        for task in self.tasks:
+            task.draw_for(periods * self.period)
+        for _ in range(periods):
             if self.next_row_time == math.inf:
                 return
             time = self.marks[TIME] = self.k * self.period  # never a running sum
             outputs = self._read(time)  # before this instant's events, which it must not show
             if drive.ramping or drive.next_time <= time + self.slack:
                 self._move_to(time, outputs)
-            if controller is not None:
-                self.measured = outputs if draws is None else self._sensed(outputs, draws[i])
-                self._control(controller)
-                self._actuate(time)
+            if self.k == 0:
+                self._start_tasks(outputs)
+            self._run_tasks(time, outputs)
             if self.detector:
                 self.detector.sample(time, outputs, self.mean)
             if self.plant.whole_steps:
@@ -90,6 +104,39 @@ class PythonLoop:
             else:
                 self._cross_period(time, outputs)
             self.k += 1
+
+    def _start_tasks(self, outputs: Vector) -> None:
+        values = self.board.values.copy()
+        for name, first in (self.loop.first_references or {}).items():
+            if name in self.board.channels:
+                values[self.board.channels[name]] = first
+        for task in self.tasks:
+            task.start(outputs, values)
+        for task in self.linked * REHEARSALS:
+            task.rehearse()
+
+    def _run_tasks(self, time: float, outputs: Vector) -> None:
+        """All that are due read the same outputs, since the plant sees no input until it moves."""
+        now = time + self.slack
+        if self.next_task_stop > now:
+            return
+        due = []
+        for task in self.tasks:
+            if task.switchings:
+                task.switch(time)
+            if task.next_sample <= now:
+                task.sense(outputs)
+                due.append(task)
+        for task in self.linked * REHEARSALS:
+            if task.next_sample <= now:
+                task.rehearse()
+        for task in due:
+            task.actuate(task.control())
+        self.next_sample = math.inf
+        self.next_task_stop = math.inf
+        for task in self.tasks:
+            self.next_sample = min(self.next_sample, task.next_sample)
+            self.next_task_stop = min(self.next_task_stop, task.next_stop)
 
     def _read(self, time: float) -> Vector:
         outputs = self.between[...] = self.plant.read().copy()
@@ -103,52 +150,18 @@ class PythonLoop:
     def _move_to(self, time: float, outputs: Vector) -> None:
         """The detector sees the outputs before and after a change."""
         drive = self.drive
-        first = self.drive.cursor
+        first = drive.cursor
         if self.detector and drive.next_time <= time + self.slack:
             self.detector.see(time, outputs, self.mean)
         drive.move_to(time)
-        kind = drive.cursor > first and self.change_kinds[first : drive.cursor].max()
-        if self.detector and kind:
-            self.detector.change(time, outputs, self.mean, bool(kind == JUMP))
-
-    def _sensed(self, outputs: Vector, draws: Vector) -> Vector:
-        assert self.loop.sensors
-        self.lost = draws[0]
-        return self.loop.sensors.kernel(self.measured, outputs, draws)[0]
-
-    def _control(self, controller: TracedController | PythonController) -> None:
-        measured = self.measured[self.gather]
-        if self.k == 0:
-            first = self.loop.first_references
-            (self.memory,) = controller.start(measured, self.references if first is None else first)
-        memory, self.command = controller.step(self.memory, measured, self.references)
-        if not math.isfinite(self.command.dot(self.command)):
-            raise escaped_command(
-                self.loop, self.k, self.command, self.memory, measured, self.references
-            )
-        self.memory = memory
-
-    def _actuate(self, time: float) -> None:
-        """Set the input, or plan its switchings over this period, the last one first."""
-        if self.actuate is None:
-            self.u[...] = self.mean = self.command
-            return
-        self.line, fractions, levels, self.mean = self.actuate(self.line, self.command)
-        times = time + fractions * self.period
-        order = np.argsort(times, kind="stable")[::-1]
-        self.switchings = [(times[i], i % len(self.u), levels[i]) for i in order]
-        self._switch(time)
-
-    def _switch(self, time: float) -> None:
-        while self.switchings and self.switchings[-1][0] <= time + self.slack:
-            _, channel, level = self.switchings.pop()
-            self.u[channel] = level
+        if self.detector and drive.cursor > first:
+            kind = self.change_kinds[first : drive.cursor].max()
+            if kind:
+                self.detector.change(time, outputs, self.mean, bool(kind == JUMP))
 
     def _next_stop(self, time: float, end: float) -> float:
-        """The next change, switching, look or row before `end`, else `end`."""
-        stop = self.drive.next_time if self.drive.next_time < end else end  # faster than `min`
-        if self.switchings:
-            stop = min(stop, self.switchings[-1][0])
+        """The next change, sample, switching, look or row before `end`, else `end`."""
+        stop = min(self.drive.next_time, self.next_task_stop, end)
         if self.detector and self.detector.looking:
             stop = self.detector.plan(time, stop)
         if self.next_row_time < stop:
@@ -156,7 +169,7 @@ class PythonLoop:
         return stop if stop < end - self.slack else end
 
     def _cross_period(self, start: float, outputs: Vector) -> None:
-        """Take the plant to the next sample, with a stop wherever something happens."""
+        """Take the plant to the period's end, with a stop wherever something happens."""
         time = start
         end = (self.k + 1) * self.period
         while True:
@@ -172,13 +185,13 @@ class PythonLoop:
             if stop == end:
                 return
             time = self.marks[TIME] = stop
-            due = min(self.next_row_time, self.drive.next_time) <= time + self.slack
-            if due or (self.detector and self.detector.looking):
+            next_reading = min(self.next_row_time, self.drive.next_time, self.next_sample)
+            if next_reading <= time + self.slack or (self.detector and self.detector.looking):
                 outputs = self._read(time)
                 if self.detector:
                     self.detector.see(time, outputs, self.mean)
             self._move_to(time, outputs)
-            self._switch(time)
+            self._run_tasks(time, outputs)
 
     def _step_over_period(self, start: float, outputs: Vector) -> None:
         """A discrete map takes its inputs' mean. Rows inside its step lie on a straight line."""
@@ -197,7 +210,7 @@ class PythonLoop:
             time = stop
             if time < end:
                 self._move_to(time, outputs)
-                self._switch(time)
+                self._run_tasks(time, outputs)
         if self.finished and self.row == first_row:
             return
         self.plant.advance(start, self.period, mean, None)
@@ -208,11 +221,14 @@ class PythonLoop:
             self.marks[ROWS_DONE] = self.row
 
     def _record(self, outputs: Vector) -> None:
-        parts: list[Any] = [(self.next_row_time,), outputs, self.u]
-        if self.actuate:
-            parts += [self.command, self.mean]
-        if self.draws:
-            parts += [self.measured, (self.lost,)]
+        board = self.board
+        size = len(self.mean)
+        parts: list[Any] = [(self.next_row_time,), outputs, board.values[:size]]
+        if self.has_actuator:
+            parts += [board.commands[:size], self.mean]
+        if self.has_sensors:
+            parts.append(board.measured)
+        parts.append(board.values[self.between_tasks])
         np.concatenate(parts, out=self.table[self.row])
         self.row += 1
         self.next_row_time = float(self.row_times[self.row])

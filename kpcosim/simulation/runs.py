@@ -79,7 +79,6 @@ def continuous(experiment: Experiment) -> Simulation:
         timeline=timeline,
         outputs=outputs,
         bounds=bounds,
-        controller=None,
         detection=detection(experiment, outputs),
         stated_bounds=frozenset(experiment.bounds),
     )
@@ -153,16 +152,20 @@ def _simulation(
 def _sampled_loop(
     experiment: Experiment, outputs: Layout, first: Mapping[str, Vector], may_split: bool = False
 ) -> Loop:
-    controller = experiment.controller.sampled(outputs)
+    control = experiment.controller
+    start = dict(experiment.timeline.start)
+    for each in control.controllers:
+        start |= {name: np.zeros(size) for name, size in each.link_signals.sizes.items()}
+    timeline = experiment.timeline
+    if len(start) > len(timeline.start):
+        timeline = replace(timeline, start=start)
     return Loop(
         clock=experiment.clock,
-        timeline=experiment.timeline,
+        timeline=timeline,
         outputs=outputs,
         bounds=output_bounds(experiment, outputs, first),
-        controller=controller,
-        sensors=experiment.hardware.sensors(outputs),
-        actuator=experiment.hardware.actuator,
-        first_references=controller.references.join(_first_references(experiment)),
+        tasks=tuple(control.tasks(outputs)),
+        first_references=_first_references(experiment),
         detection=replace(detection(experiment, outputs), may_split=may_split),
         stated_bounds=frozenset(experiment.bounds),
     )

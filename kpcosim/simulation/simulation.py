@@ -61,7 +61,7 @@ class Simulation:
     loop: Loop
     open_plant: OpenPlant
     compiled: bool
-    """Needs a `NativePlant`, and a traced controller or none."""
+    """Needs a `NativePlant`, and traced controllers or none."""
 
     timeout: float | None = None
     """With one, the plant lives in a child process, which may take that long for one step."""
@@ -125,7 +125,9 @@ class Simulation:
 
     def _close_loop(self, recording: Recording, beat: Callable[[], object]) -> None:
         loop = self.loop
-        longest = max(1, _STRETCH_VALUES // (loop.sensors.draws.size if loop.sensors else 1))
+        every_sensors = (task.hardware.sensors(loop.outputs) for task in loop.tasks)
+        draws = sum(sensors.draws.size for sensors in every_sensors if sensors)
+        longest = max(1, _STRETCH_VALUES // max(draws, 1))
         with self.open_plant() as plant, np.errstate(over="ignore", invalid="ignore"):
             begun = PythonLoop(loop, plant, recording, self.compiled or self.has_compiler)
             begun.run(1)
@@ -133,10 +135,10 @@ class Simulation:
             if self.compiled:
                 assert isinstance(plant, NativePlant)
                 engine = CompiledLoop(begun, plant)
-            samples = 1
+            periods = 1
             while not engine.finished:
                 started = time.perf_counter()
-                engine.run(samples)
+                engine.run(periods)
                 quick = time.perf_counter() - started < _STRETCH_SECONDS
-                samples = min(samples * 2, longest) if quick else max(samples // 2, 1)
+                periods = min(periods * 2, longest) if quick else max(periods // 2, 1)
                 beat()

@@ -31,4 +31,4 @@ def implicit_law(experiment: Experiment) -> Law:
             f"{experiment.origin}: controller.kind: the theorems are about an implicit law, such "
             f'as "stabilizing" or "consensus". {reason}'
         )
-    return experiment.controller.law
+    return experiment.controller.only.design.law

@@ -139,7 +139,7 @@ def test_other_gains_keep_the_plants_point_though_their_first_u_is_clipped():
     strong = limited | {"controller.parameters.resistance": 500.0}
     with opened("buck-python", limited) as written, opened("buck-python", strong) as other:
         loads = load_sets(written)[0]
-        design = written.controller.with_gains_of(other.controller)
+        design = written.controller.with_gains_of(other.controller.controllers)
         loop = loads.under(replace(written, controller=design)).loop()
         assert loop.point is loads.loop().point
         assert loop.decay_rate == pytest.approx(load_sets(other)[0].loop().decay_rate, rel=1e-6)

@@ -118,7 +118,8 @@ def test_our_exported_controller_gives_the_reference_trajectory(tmp_path):
 def test_other_parameters_do_not_look_for_the_model_again(monkeypatch):
     scenario = read_scenario("buck-modelica")
     experiment, table = assemble(scenario), scenario.located().controller
-    loop = assemble(read_scenario("buck")).controller, experiment.plant, experiment.timeline.start
+    design = assemble(read_scenario("buck")).controller.only.design
+    loop = design, experiment.plant, experiment.timeline.start
     table.completed(*loop)
     monkeypatch.setattr(FmuTable, "load", lambda *_: pytest.fail("loaded again"))
     other = table.model_copy(update={"parameters": {"ki": 7.0}})

@@ -108,7 +108,8 @@ def test_consensus_over_links_that_are_slow_lossy_and_cut(runs_only, every, dela
     links = {"every": every, "delay_periods": delay, "loss_probability": 0.25}
     scenario = CONSENSUS | {"sampling": SAMPLED["sampling"] | {"links": links}}
     table = kpcosim.run(scenario, runs="sampled").sampled
-    lost = assemble(read_scenario(scenario)).controller.links.lost(np.arange(len(table)))
+    links = assemble(read_scenario(scenario)).controller.only.design.links
+    lost = links.lost(np.arange(len(table)))
     assert lost.mean() == pytest.approx(0.25, abs=0.04)
     model = Microgrid(scenario)
     model.now["source_voltage"] = np.inf

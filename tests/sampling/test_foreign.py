@@ -72,7 +72,7 @@ def duty_plant(folder, declared):
 @pytest.mark.parametrize("declared", ['unit="1"', 'min="0" max="1"'])
 def test_a_pwm_on_a_declared_duty_ratio_switches_to_one(tmp_path, declared):
     experiment = assemble(read_scenario(duty_plant(tmp_path, declared)))
-    assert experiment.hardware.actuator.modulator.high.tolist() == [1]
+    assert experiment.hardware.modulators[0].high.tolist() == [1]
 
 
 def test_a_pwm_on_an_undeclared_input_says_what_to_write_for_a_duty_ratio(tmp_path):

@@ -120,7 +120,8 @@ class Balance:
 
 def has_storage(experiment: Experiment) -> bool:
     """Without one of the law's, the Lyapunov function is the plant's storage alone."""
-    return experiment.controller.defines("storage")
+    control = experiment.controller
+    return control.is_one_task and control.only.design.defines("storage")
 
 
 def balance(experiment: Experiment, run: Trajectory) -> Balance:
@@ -200,7 +201,7 @@ def _acting_input(experiment: Experiment, run: Trajectory) -> Matrix:
 
 def _law_storage(experiment: Experiment, run: Trajectory, signals: Mapping[str, Matrix]) -> Vector:
     """The law's part of the Lyapunov function, at each row."""
-    design = experiment.controller
+    design = experiment.controller.only.design
     references = {
         name: experiment.timeline.course(name, run.times, experiment.clock.slack)
         for name in design.wiring.references

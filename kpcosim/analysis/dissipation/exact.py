@@ -69,7 +69,7 @@ def _unmarked(state: Arrays) -> dict[str, Array]:
 def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
     """The map, and its first state. The paper's laws have no limits, and instant links."""
     plant = experiment.plant.nominal
-    design = experiment.controller
+    design = experiment.controller.only.design
     assert plant is not None
     design = replace(design, limits=None, exchange=Exchange(design.exchange.links))
     law = design.law
@@ -100,7 +100,7 @@ def exact_simulation(experiment: Experiment, *, compiled: bool) -> Simulation:
     inputs = model.inputs.join(timeline.start)
     rule = RULES[experiment.settings.surrogate]
     return Simulation(
-        Loop(clock, timeline, model.outputs, bounds, controller=None),
+        Loop(clock, timeline, model.outputs, bounds),
         partial(mapped, model, start, inputs, clock.period, compiled=compiled),
         compiled,
         method=f"{rule} under the paper's implicit law, with no limits and no hardware",

@@ -249,9 +249,8 @@ class GapSearch:
     def _pieces(self) -> int:
         """Into which a period is cut."""
         pieces = _PIECES
-        actuator = self.experiment.hardware.actuator
-        if actuator and actuator.modulator:
-            carriers = actuator.modulator.carrier_periods
+        if modulators := self.experiment.hardware.modulators:
+            carriers = max(modulator.carrier_periods for modulator in modulators)
             pieces = min(_PIECES_OF_CARRIER * carriers + 1, _MOST_RIPPLE_PIECES)
         peaks = self.runs[0].peaks
         looks = peaks.most_looks if peaks else 0

@@ -129,7 +129,7 @@ def _settling_signals(experiment: Experiment, envelope: Envelope) -> list[str]:
 
 def _has_nominal_rest(experiment: Experiment) -> bool:
     is_nominal = experiment.plant.grid is not None and not experiment.plant.foreign
-    return is_nominal and experiment.hardware.keeps_the_rest and experiment.controller.runs_its_law
+    return is_nominal and experiment.controller.rests_as_its_laws_say
 
 
 def _equilibrium(experiment: Experiment, time: float) -> Mapping[str, Vector] | None:
@@ -231,7 +231,7 @@ def _oscillation(experiment: Experiment, peaks: Peaks) -> Unrest | None:
 def _least_swing(experiment: Experiment, name: str, whole_span: Matrix) -> float:
     """From peak to peak, in the signal's unit."""
     hardware = experiment.hardware
-    rounds = hardware.actuator is not None and hardware.actuator.resolution is not None
+    rounds = hardware.resolution is not None
     noisy = hardware.chains or hardware.loss_probability or rounds or experiment.plant.foreign
     share = _LEAST_SWING_AMID_NOISE if noisy else _LEAST_SWING
     floors = [
@@ -254,9 +254,8 @@ def _on_limit(experiment: Experiment, peaks: Peaks) -> Unrest | None:
     since = min(peaks.detection.last_change, (1 - _TIME_ON_LIMIT) * experiment.clock.stop_time)
     at_end = _span(peaks.envelope, "u", since, 1 - _TIME_ON_LIMIT, 1)
     near = _NEAR_LIMIT * abs(_span(peaks.envelope, "u", 0.0, 0, 1)).max(axis=0)
-    actuator = experiment.hardware.actuator
-    if actuator and actuator.resolution is not None:
-        near += actuator.resolution
+    if experiment.hardware.resolution is not None:
+        near += experiment.hardware.resolution
 
     for limit in (limits.lower, limits.upper):
         sits = (abs(at_end - limit) <= near).all(axis=0) & peaks.detection.running[-1]

@@ -12,7 +12,7 @@ _NEWTON_STEPS = 20
 def continuous_law(loads: LoadSet) -> tuple[LinearSystem, Layout] | None:
     """From the signals that it measures to u. None if there is no such law that rests there."""
     point = loads.loop().point
-    law = loads.free_design.continuous
+    law = loads.free_control.continuous
     if law is None:
         return None
     m = point.y[point.outputs.indices(law.measured)]

@@ -1,6 +1,7 @@
 """The sampled loop near an equilibrium: its poles, and how fast it decays."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -13,7 +14,7 @@ from scipy.sparse import csr_array
 from kpcosim.analysis.linear.linearization import OperatingPoint
 from kpcosim.analysis.linear.rest import rest_jacobian
 from kpcosim.analysis.linear.state_space import LinearSystem, Rule, chained
-from kpcosim.base.signals import Layout, Matrix
+from kpcosim.base.signals import Layout, Matrix, Vector
 from kpcosim.numerics.dominant import dominant_eigenvalues
 from kpcosim.numerics.matrices import AnyMatrix, Mask, blocks, diagonal, nullity, thinned
 
@@ -25,8 +26,10 @@ ROUND_OFF = 1e-11
 LARGE = 700
 """With more states, all poles take seconds to find."""
 
-_MOST_DENSE = 2500
-_EXACT, _BY_DIFFERENCES = 1e-14, 1e-9  # the relative error of a derivative
+_MOST_DENSE = 2500  # states, whose poles take about ten seconds to find
+_SPARSE = 1 / 12  # the share of entries up to which a sparse product is the faster
+_EXACT = 1e-14  # the relative error of a derivative that is traced
+_BY_DIFFERENCES = 1e-9
 
 
 def on_circle(angles: NDArray[np.float64]) -> Poles:
@@ -47,16 +50,11 @@ def _finite(find: Callable[[], Any]) -> Poles:
             return np.array([complex(math.inf)])
 
 
-@dataclass(frozen=True)
-class LinearLoop:
+@dataclass(frozen=True, kw_only=True)
+class LinearLoop(ABC):
+    """The loop over the time after which it repeats, as one matrix."""
+
     point: OperatingPoint
-    steps: list[LinearSystem]
-    """The controller, from `measured` to u, at each sample until it repeats. Most have one."""
-
-    live: Mask
-    """The part of the controller's memory that reaches u, and so is in `steps`."""
-
-    measured: Layout
     period: float
     delay: float
     """In periods."""
@@ -65,6 +63,104 @@ class LinearLoop:
     exact: bool = True
     known_neutral: int | None = None
     """`neutral_modes`, if that is known from another period."""
+
+    @property
+    @abstractmethod
+    def order(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def span(self) -> float:
+        """The time after which the loop repeats, to which its poles refer."""
+
+    @property
+    @abstractmethod
+    def matrix(self) -> Matrix:
+        """Over one `span`, of the plant's state, the commands under way and the memories."""
+
+    @abstractmethod
+    def _rest_equations(self) -> AnyMatrix:
+        """The Jacobian of the equations that hold at any equilibrium."""
+
+    @property
+    def large(self) -> bool:
+        """Whether only some of its poles are found."""
+        return False
+
+    @property
+    def drifts(self) -> bool:
+        """Whether it is the worst of several, with its clocks at different phases."""
+        return False
+
+    @property
+    def remarks(self) -> list[str]:
+        """What limits the meaning of its poles."""
+        return []
+
+    @cached_property
+    def all_poles(self) -> Poles:
+        """The nearest to 1 come first."""
+        poles = _finite(lambda: np.linalg.eigvals(self.matrix))
+        return poles[np.argsort(abs(poles - 1))]
+
+    @cached_property
+    def neutral_modes(self) -> int:
+        """Modes that lead to a neighbouring equilibrium. They are no instability.
+
+        A pole near 1 may be a slow mode too, so the rank of the equations of rest decides.
+        """
+        if self.known_neutral is not None:
+            return self.known_neutral
+        candidates = self.order
+        if not self.large:
+            candidates = int((abs(self.all_poles - 1) < math.sqrt(self._error)).sum())
+        if not candidates:
+            return 0
+        return nullity(self._rest_equations(), candidates, self._neutral)
+
+    @cached_property
+    def poles(self) -> Poles:
+        """Without the neutral ones."""
+        return self.all_poles[self.neutral_modes :]
+
+    @property
+    def radius(self) -> float:
+        return float(abs(self.poles).max(initial=1e-300))
+
+    @property
+    def decay_rate(self) -> float:
+        """Of the slowest mode, in 1/s. It is negative where the loop is unstable."""
+        return -math.log(min(self.radius, 1e300)) / self.span
+
+    @property
+    def stable(self) -> bool:
+        """True if nothing grows."""
+        return self.radius < 1 + ROUND_OFF
+
+    @property
+    def _error(self) -> float:
+        return _EXACT if self.exact else _BY_DIFFERENCES
+
+    @property
+    def _neutral(self) -> float:
+        return 1e3 * self._error  # a step adds little to a large memory, and that costs digits
+
+    def _change(self, diagonal: Vector) -> Vector:
+        """A step's diagonal less 1. An integrator's is exactly 0, whatever the round-off."""
+        return np.where(abs(diagonal - 1) < 10 * self._error, 0.0, diagonal - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SingleRateLoop(LinearLoop):
+    """One controller on one clock. A large one stays sparse, which no product over a cycle does."""
+
+    steps: list[LinearSystem]
+    """The controller, from `measured` to u, at each sample until it repeats. Most have one."""
+
+    live: Mask
+    """The part of the controller's memory that reaches u, and so is in `steps`."""
+
+    measured: Layout
 
     @cached_property
     def plant(self) -> LinearSystem:
@@ -79,8 +175,11 @@ class LinearLoop:
 
     @property
     def span(self) -> float:
-        """The time after which the loop repeats, to which its poles refer."""
         return len(self.steps) * self.period
+
+    @property
+    def large(self) -> bool:
+        return self.order > LARGE
 
     @cached_property
     def closed(self) -> list[LinearSystem]:
@@ -102,48 +201,19 @@ class LinearLoop:
 
     @cached_property
     def matrix(self) -> Matrix:
-        """Over one `span`, of the plant's state, the commands under way and the memory."""
         return np.asarray(reduce(lambda so_far, A: A @ so_far, (step.A for step in self.closed)))
-
-    @cached_property
-    def all_poles(self) -> Poles:
-        """The nearest to 1 come first."""
-        poles = _finite(lambda: np.linalg.eigvals(self.matrix))
-        return poles[np.argsort(abs(poles - 1))]
-
-    @cached_property
-    def neutral_modes(self) -> int:
-        """Modes that lead to a neighbouring equilibrium. They are no instability.
-
-        A pole near 1 may be a slow mode too, so the rank of the equations of rest decides.
-        """
-        if self.known_neutral is not None:
-            return self.known_neutral
-        error = self._error
-        near = self.order if self.large else int((abs(self.all_poles - 1) < math.sqrt(error)).sum())
-        if not near:
-            return 0
-        law = chained(self.steps)
-        own = law.A.diagonal()
-        change = law.A - diagonal(np.where(abs(own - 1) < 10 * error, own, 1.0))
-        plant = self.point.plant.with_outputs(self.point.outputs.indices(self.measured))
-        equations = rest_jacobian(plant, replace(law, A=change), self.span)
-        return nullity(equations, near, self._neutral)
 
     @cached_property
     def poles(self) -> Poles:
         """Without the neutral ones. Of a `large` loop, only the slowest and the least damped."""
-        # At a long period each node feels many others, and the matrix is no longer sparse.
-        if not self.large or (
-            self.order < _MOST_DENSE and self.sparse_matrix.nnz > self.order**2 / 12
-        ):
-            return self.all_poles[self.neutral_modes :]
-        return _finite(lambda: dominant_eigenvalues(self.sparse_matrix, self._neutral))
+        if self.large and (self.order >= _MOST_DENSE or self._is_sparse):
+            return _finite(lambda: dominant_eigenvalues(self.sparse_matrix, self._neutral))
+        return self.all_poles[self.neutral_modes :]
 
     @cached_property
     def sparse_matrix(self) -> AnyMatrix:
         plant = self.plant
-        sizes = [self.plant.order, self.steps[0].order]
+        sizes = [plant.order, self.steps[0].order]
         A, B, C = (csr_array(each) for each in (plant.A, plant.B, plant.C))
         steps = (
             blocks([[A + B @ (law.D @ C), B @ law.C], [law.B @ C, law.A]], sizes)
@@ -152,27 +222,13 @@ class LinearLoop:
         return reduce(lambda so_far, step: thinned(step @ so_far), steps)
 
     @property
-    def large(self) -> bool:
-        return self.order > LARGE
+    def _is_sparse(self) -> bool:
+        """At a long period each node feels many others, and the matrix no longer is."""
+        return bool(self.sparse_matrix.nnz <= _SPARSE * self.order**2)
 
-    @property
-    def _error(self) -> float:
-        return _EXACT if self.exact else _BY_DIFFERENCES
-
-    @property
-    def _neutral(self) -> float:
-        return 1e3 * self._error  # a step adds little to a large memory, and that costs digits
-
-    @property
-    def radius(self) -> float:
-        return float(abs(self.poles).max(initial=1e-300))
-
-    @property
-    def decay_rate(self) -> float:
-        """Of the slowest mode, in 1/s. It is negative where the loop is unstable."""
-        return -math.log(min(self.radius, 1e300)) / self.span
-
-    @property
-    def stable(self) -> bool:
-        """True if nothing grows."""
-        return self.radius < 1 + ROUND_OFF
+    def _rest_equations(self) -> AnyMatrix:
+        law = chained(self.steps)
+        own = law.A.diagonal()
+        change = law.A - diagonal(own) + diagonal(self._change(own))
+        plant = self.point.plant.with_outputs(self.point.outputs.indices(self.measured))
+        return rest_jacobian(plant, replace(law, A=change), self.span)

@@ -6,7 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from kpcosim.analysis.linear.linear_loop import LinearLoop
+from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop
+from kpcosim.analysis.linear.linear_tasks import linear_tasks
 from kpcosim.analysis.linear.linearization import (
     OperatingPoint,
     fmu_point,
@@ -14,8 +15,9 @@ from kpcosim.analysis.linear.linearization import (
     stated_point,
 )
 from kpcosim.analysis.linear.load_times import load_times
+from kpcosim.analysis.linear.multirate_loop import multirate_loop
 from kpcosim.analysis.linear.open_loops import NominalDynamics
-from kpcosim.analysis.linear.rest import Cycle, Rest
+from kpcosim.analysis.linear.rest import Cycle, NoDerivatives, Rest
 from kpcosim.analysis.linear.state_space import LinearSystem, reaching_output
 from kpcosim.base.signals import Limits, Vector
 from kpcosim.errors import InputError, SimulationError
@@ -24,22 +26,14 @@ from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.numerics.matrices import SMALL
 from kpcosim.plants.nominal import surrogate
 from kpcosim.plants.verification import is_nominal
-from kpcosim.sampling.design import ControllerDesign
+from kpcosim.sampling.system import ControlSystem
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.tracing.controller import TracedController
-from kpcosim.tracing.differences import NumericKernel
-from kpcosim.tracing.forms import same_form, with_coefficients
 
-_FAR = 1e30
 _KEPT_ORDER, _KEPT_LOOPS = 60, 200  # the scans of the plant and of the surrogate share periods
 
 
 class Saturated(NoEquilibrium):
     """It lies beyond the limits of the input."""
-
-
-class NoDerivatives(NoEquilibrium):
-    """The plant or the controller can only be simulated."""
 
 
 def load_sets(
@@ -110,13 +104,13 @@ class LoadSet:
         return self._found if isinstance(self._found, SimulationError) else None
 
     @property
-    def free_design(self) -> ControllerDesign:
-        """The controller, without its limits if it rests just on one."""
-        design = self.experiment.controller
-        return _unlimited(design) if self._on_limit else design
+    def free_control(self) -> ControlSystem:
+        """The controllers, without their limits on u if it rests just on one."""
+        control = self.experiment.controller
+        return control.without_input_limits() if self._on_limit else control
 
     def cycle(self) -> Cycle:
-        return self._cycle(self.free_design)
+        return self._cycle(self.free_control)
 
     @cached_property
     def _found(self) -> LinearLoop | SimulationError:
@@ -140,44 +134,54 @@ class LoadSet:
             point, cycle = self._seek()
             held = point.rest.memory, cycle.linearized(point.rest.memory, point.measured(cycle))
         self._memory, steps = held
+        exact = point.exact and cycle.exact
+        control = self.free_control
+        if not (control.is_one_law and len(control.clocks) == 1 and not control.clocks[0].drift):
+            tasks = linear_tasks(control, point, self.signals, self._memory)
+            return multirate_loop(point, tasks, control.period, exact=exact)
         live = reaching_output(steps)
         steps = [step.with_states(live) for step in steps]
         if not all(step.finite for step in steps):
             raise NoEquilibrium("the controller has no finite derivatives at the equilibrium")
-        measured = cycle.controller.measured
-        delay = self.experiment.hardware.delay
-        exact = point.exact and cycle.exact
-        return LinearLoop(point, steps, live, measured, cycle.period, delay, exact=exact)
+        return SingleRateLoop(
+            point=point,
+            period=cycle.period,
+            delay=control.hardware.delay,
+            exact=exact,
+            steps=steps,
+            live=live,
+            measured=cycle.controller.measured,
+        )
 
     def _held(
         self, cycle: Cycle, point: OperatingPoint
     ) -> tuple[Vector, list[LinearSystem]] | None:
         """As `Cycle.holding`. Far from its rest u is clipped, so the way there ignores limits."""
-        design = self.experiment.controller
+        control = self.experiment.controller
         measured = point.measured(cycle)
         u = point.rest.u
         held = cycle.holding(self._memory, measured, u)
-        if held or self._on_limit or design.limits is None:
+        if held or self._on_limit or control.limits is None:
             return held
-        free = self._cycle(_unlimited(design)).holding(self._memory, measured, u)
+        free = self._cycle(control.without_input_limits()).holding(self._memory, measured, u)
         return free and cycle.holding(free[0], measured, u)
 
     def _seek(self) -> tuple[OperatingPoint, Cycle]:
         """Without the law's limits, if they are in the way, to tell what input it would need."""
-        design = self.experiment.controller
+        control = self.experiment.controller
         near = self._near()
-        cycle = self._cycle(design)
+        cycle = self._cycle(control)
         try:
             point = self._source.stated_point(cycle, self.time) or self._source.point(cycle, near)
             trouble = None
         except NoEquilibrium as error:
-            if design.limits is None or isinstance(error, NoDerivatives):
+            if control.limits is None or isinstance(error, NoDerivatives):
                 raise
             point = None
             trouble = error
-        on_limit = point is None or _touches(design.limits, point.rest.u)
+        on_limit = point is None or _touches(control.limits, point.rest.u)
         if point is None or on_limit:
-            cycle = self._cycle(_unlimited(design))
+            cycle = self._cycle(control.without_input_limits())
             try:
                 point = self._source.point(cycle, near)
             except NoEquilibrium:
@@ -196,14 +200,14 @@ class LoadSet:
             loads = loads._earlier
         return loads._point.rest if loads and loads._point else None
 
-    def _cycle(self, design: ControllerDesign) -> Cycle:
-        controller = self._source.controller(design)
-        exact = _is_exact(controller)
-        return Cycle(controller, self.signals, design.wiring.period, design.cycle, exact)
+    def _cycle(self, control: ControlSystem) -> Cycle:
+        if control.vectorized is None:
+            raise NoDerivatives("the controller does not give its derivatives")
+        return Cycle(control.vectorized, self.signals, control.period, control.cycle)
 
 
 class _SharedEquations:
-    """What all sets of loads share: the plant's equations, and the controller's trace."""
+    """What all sets of loads share: the plant's equations."""
 
     def __init__(self, experiment: Experiment, nominal: bool) -> None:
         plant = experiment.plant
@@ -213,13 +217,12 @@ class _SharedEquations:
         )
         self.experiment = experiment
         self.nominal = nominal or ours
-        self._last: tuple[ControllerDesign, TracedController] | None = None
 
     def stated_point(self, cycle: Cycle, time: float) -> OperatingPoint | None:
         """The rests at the start and after each event are known since the scenario was read."""
         experiment = self.experiment
-        design = self.experiment.controller
-        ours = self.nominal and experiment.plant.grid and design.runs_its_law and not design.own
+        control = self.experiment.controller
+        ours = self.nominal and experiment.plant.grid and control.runs_its_law and not control.own
         known = ours and time in (0.0, *experiment.timeline.event_times)
         return stated_point(experiment, self._model, cycle) if known else None
 
@@ -231,44 +234,12 @@ class _SharedEquations:
             raise NoDerivatives("a co-simulation FMU does not give its derivatives")
         return experiment.plant.fmu.guarded(partial(fmu_point, experiment, cycle, near))
 
-    def controller(self, design: ControllerDesign) -> TracedController:
-        """On vectors."""
-        if self._last is None or self._last[0] is not design:
-            if (found := self._retuned(design) or design.vectorized) is None:
-                raise NoDerivatives("the controller does not give its derivatives")
-            self._last = design, found
-        return self._last[1]
-
-    def _retuned(self, design: ControllerDesign) -> TracedController | None:
-        """The scenario's own trace with this design's numbers, if they are all that differs."""
-        own = self.experiment.controller
-        is_traced = design.runs_its_law and not own.why_not_traced
-        if design is own or not (is_traced and _is_exact(own.traced)):
-            return None
-        traced = own.traced
-        numbers = design.coefficients
-        if len(numbers) != len(traced.step.coefficients) or not same_form(
-            design.realize(design.law), own.realize(own.law)
-        ):
-            return None
-        return with_coefficients(traced, numbers)
-
     @cached_property
     def _model(self) -> NominalDynamics:
         plant = self.experiment.plant
         assert plant.nominal is not None
         state = plant.nominal.states.join(plant.state)
         return NominalDynamics(surrogate(plant.nominal, np.ones(len(state))), state)
-
-
-def _is_exact(controller: TracedController) -> bool:
-    return not isinstance(controller.step, NumericKernel)
-
-
-def _unlimited(design: ControllerDesign) -> ControllerDesign:
-    """With limits all the same, so that its trace stays as it is."""
-    far = np.full(len(design.wiring.start_input), _FAR)
-    return replace(design, limits=design.limits and Limits(-far, far))
 
 
 def _touches(limits: Limits | None, u: Vector) -> bool:

@@ -5,15 +5,18 @@ where S is. S has the closed loop's poles, so they tell where the frequencies mu
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lstsq, matrix_balance
 
-from kpcosim.analysis.linear.linear_loop import LinearLoop, logarithm, on_circle
+from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop, logarithm, on_circle
+from kpcosim.analysis.linear.multirate_loop import MultirateLoop
+from kpcosim.analysis.linear.periodic_sensitivity import PeriodicSensitivity
 from kpcosim.base.signals import Vector
+from kpcosim.errors import SimulationError
 
 Complex = NDArray[np.complex128]
 
@@ -23,6 +26,12 @@ _EVEN_POINTS = 100
 _AROUND_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # in widths of its resonance
 _REFINEMENTS = 4
 _NO_LIMIT = 1e6  # a larger gain margin is the round-off of a zero of L
+_MOST_WORK = 4e10  # multiplications: some tens of seconds
+_FREQUENCIES = 1000  # about so many are tried for each input
+
+
+class TooLarge(SimulationError):
+    pass
 
 
 class LoopMargins(NamedTuple):
@@ -61,14 +70,65 @@ def worst(margins: list[LoopMargins]) -> LoopMargins:
     )
 
 
-def input_margins(
-    loop: LinearLoop, sensitivity: "InputSensitivity | None" = None
-) -> list[LoopMargins]:
-    """For each input of the plant."""
+class OpenedTask(NamedTuple):
+    """The loop as it is seen at the inputs that one task sets."""
+
+    inputs: NDArray[np.intp]
+    period: float
+    sensitivity: "Sensitivity"
+
+
+def opened_tasks(loop: LinearLoop) -> list[OpenedTask]:
+    """Of a stable loop, or of any with several tasks. Raises TooLarge."""
+    if _work(loop) > _MOST_WORK:
+        raise TooLarge("The loop is too large for loop margins.")
+    if isinstance(loop, SingleRateLoop):
+        return [OpenedTask(np.arange(len(loop.point.rest.u)), loop.period, InputSensitivity(loop))]
+    assert isinstance(loop, MultirateLoop)
+    found = []
+    for number, task in enumerate(loop.tasks.tasks):
+        if task.task.drives_plant:
+            steps = loop.at_samples_of(number)
+            sensitivity = PeriodicSensitivity(steps, loop.poles)
+            found.append(OpenedTask(task.targets, loop.span / len(steps), sensitivity))
+    return found
+
+
+def _work(loop: LinearLoop) -> float:
+    """About how many multiplications its margins take."""
     size = len(loop.point.rest.u)
-    if not loop.stable:
-        return [_UNSTABLE] * size
-    S = sensitivity or InputSensitivity(loop)
+    samples = loop.span / loop.period
+    if isinstance(loop, SingleRateLoop):  # a pulse at each phase and input, through one cycle
+        return (samples * loop.order) ** 2 * size
+    return _FREQUENCIES * samples * loop.order**2 * size
+
+
+def approximation(loop: LinearLoop) -> str | None:
+    """Why its loop margins are not exact, if they are not."""
+    if not isinstance(loop, MultirateLoop) or loop.is_one_clock:
+        return None
+    note = (
+        "With several clocks the loop margins are approximate: they leave out what a signal "
+        "causes at other frequencies than its own."
+    )
+    if loop.drifts:
+        note += " They are taken at the least stable of the clocks' phases that were tried."
+    return note
+
+
+def input_margins(loop: LinearLoop, opened: Sequence[OpenedTask] = ()) -> list[LoopMargins]:
+    """For each input of the plant."""
+    margins = [_UNSTABLE] * len(loop.point.rest.u)
+    if loop.stable:
+        for task in opened or opened_tasks(loop):
+            for i, found in zip(task.inputs, _margins(task), strict=True):
+                margins[i] = found
+    return margins
+
+
+def _margins(task: OpenedTask) -> list[LoopMargins]:
+    S = task.sensitivity
+    size = len(task.inputs)
     angles = S.angles()
     inputs = np.arange(size)
     values = S(angles)
@@ -91,7 +151,7 @@ def input_margins(
         if len(own):
             least = own[phases[own].argmin()]
             phase = float(phases[least])
-            frequency = float(crossovers[least] / math.tau / loop.period)
+            frequency = float(crossovers[least] / math.tau / task.period)
         most = float(rise.min(initial=math.inf))
         fewest = float(fall.max(initial=0.0))
         margins.append(LoopMargins(phase, most, float(1 / peaks[i]), frequency, fewest))
@@ -105,7 +165,7 @@ class InputSensitivity:
     delays lie at 0, and have too few eigenvectors.
     """
 
-    def __init__(self, loop: LinearLoop) -> None:
+    def __init__(self, loop: SingleRateLoop) -> None:
         steps = loop.closed
         size = len(loop.point.rest.u)
         count = len(steps)
@@ -167,8 +227,11 @@ class InputSensitivity:
         return np.append(np.unique(angles[(angles >= lowest) & (angles < 3.1415)]), math.pi)
 
 
+Sensitivity = InputSensitivity | PeriodicSensitivity
+
+
 def _zeros(
-    S: InputSensitivity, angles: Vector, values: Complex, part: Callable[[Complex], Any]
+    S: Sensitivity, angles: Vector, values: Complex, part: Callable[[Complex], Any]
 ) -> tuple[Vector, NDArray[np.intp], Complex]:
     """Each angle and input at which a part of S changes its sign, and S there."""
     parts = part(values)
@@ -189,7 +252,7 @@ def _zeros(
     return b, inputs, found
 
 
-def _peaks(S: InputSensitivity, angles: Vector, sizes: Vector) -> Vector:
+def _peaks(S: Sensitivity, angles: Vector, sizes: Vector) -> Vector:
     """The largest |S − ½| of each input."""
     tops = sizes.argmax(axis=0)
     inputs = np.arange(sizes.shape[1])

@@ -8,13 +8,18 @@ import numpy as np
 from kpcosim.analysis.linear.open_loops import OpenLoop
 from kpcosim.analysis.linear.state_space import LinearSystem, chained, reaching_output
 from kpcosim.base.signals import Layout, Vector
-from kpcosim.numerics.equilibrium import Dynamics, find_equilibrium
+from kpcosim.numerics.equilibrium import Dynamics, NoEquilibrium, find_equilibrium
 from kpcosim.numerics.matrices import AnyMatrix, Mask, blocks, diagonal
 from kpcosim.tracing.controller import TracedController
+from kpcosim.tracing.differences import NumericKernel
 
 _NO_COUPLING = 1e-8  # of the terms of a rate: less is the noise of an FMU's solver
 _AT_REST = 1e-9  # of the terms of a controller's step
 _FLOOR = 1e-3  # the size of a signal that rests at zero
+
+
+class NoDerivatives(NoEquilibrium):
+    """The plant or the controller can only be simulated."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +37,11 @@ class Cycle:
     signals: Mapping[str, Vector]
     period: float
     length: int = 1
-    exact: bool = True
-    """False where the Jacobians come from differences."""
+
+    @property
+    def exact(self) -> bool:
+        """False where the Jacobians come from differences."""
+        return not isinstance(self.controller.step, NumericKernel)
 
     def start(self, measured: Vector) -> Vector:
         """The memory once what is special about the first sample is over."""
@@ -47,14 +55,18 @@ class Cycle:
 
     def linearized(self, memory: Vector, measured: Vector) -> list[LinearSystem]:
         """Each of its steps, from the measured signals to u."""
+        slopes = self.slopes(memory, measured)
+        return [LinearSystem.split(each, len(memory), len(measured)) for each in slopes]
+
+    def slopes(self, memory: Vector, measured: Vector) -> list[AnyMatrix]:
+        """The whole Jacobian of each of its steps."""
         step = self.controller.step
-        steps = []
+        found = []
         for k in range(self.length):
             if k:
                 memory = step(memory, measured, self._references(k - 1))[0]
-            slopes = step.compact_jacobian(memory, measured, self._references(k))
-            steps.append(LinearSystem.split(slopes, len(memory), len(measured)))
-        return steps
+            found.append(step.compact_jacobian(memory, measured, self._references(k)))
+        return found
 
     def _references(self, k: int) -> Vector:
         signals = {**self.signals, "time": self.signals["time"] + k * self.period}

@@ -123,10 +123,10 @@ def _plant_step(
 ) -> tuple[AnyMatrix, AnyMatrix, AnyMatrix]:
     """Φ, and Γ of the command that arrives at `fraction` and of the one before it."""
     if rule == "hold":
-        Phi, newer = _held(A, B, (1 - fraction) * period)
+        Phi, newer = held_input(A, B, (1 - fraction) * period)
         if not fraction:
             return Phi, newer, newer
-        first, older = _held(A, B, fraction * period)
+        first, older = held_input(A, B, fraction * period)
         return Phi @ first, newer, Phi @ older
     n = A.shape[0]
     implicit = np.eye(n) - (period / 2 if rule == "midpoint" else 0) * dense(A)
@@ -137,7 +137,8 @@ def _plant_step(
     return step[:, :n], (1 - fraction) * step[:, n:], fraction * step[:, n:]
 
 
-def _held(A: AnyMatrix, B: AnyMatrix, time: float) -> tuple[AnyMatrix, AnyMatrix]:
+def held_input(A: AnyMatrix, B: AnyMatrix, time: float) -> tuple[AnyMatrix, AnyMatrix]:
+    """Φ and Γ of an exact step of so many seconds, from one exponential (Van Loan, 1978)."""
     n, size = B.shape
     whole = blocks([[A * time, B * time], [None, None]], [n, size])
     step = exponential(dense(whole) if isinstance(A, np.ndarray) else whole)

@@ -101,7 +101,7 @@ def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
     middle = with_room(rest.u, abs(step), input_ranges(fmu.binding), fmu.binding.inputs["u"])
     for u in (middle + step, middle - step):
         tracks = {("u", i): Track.held(np.array([lead]), u[i : i + 1]) for i in range(len(u))}
-        loop = Loop(clock, Timeline(signals, tracks), outputs, Limits(-far, far), controller=None)
+        loop = Loop(clock, Timeline(signals, tracks), outputs, Limits(-far, far))
         run = Simulation(loop, open_plant, native, fmu.timeout).trial()
         loads.warnings += run.outcome.warnings
         if run.outcome.status != "completed":
@@ -173,7 +173,8 @@ def _controller_varies(loads: LoadSet) -> bool:
     first = response(memory, 0)
     at_end = memory + counting * clock.stop_time / clock.period
     others = [response(at_end, 0)]
-    is_remote = loads.experiment.controller.calls_are_dear and not counting.any()
+    is_remote = any(design.runs_in_child for design in loads.experiment.controller.designs)
+    is_remote = is_remote and not counting.any()
     for k in _FEW_WATCHED if is_remote else range(1, _SAMPLES_WATCHED):
         memory = np.where(live, memory, cycle.advance(memory, measured)[0])
         others.append(response(memory, k))

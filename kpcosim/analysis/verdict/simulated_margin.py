@@ -184,7 +184,7 @@ class Trials:
         loop = simulation.loop
         u = np.array_split(run.signal("u"), 4)[-1].mean(axis=0)
         timeline = Timeline({**loop.timeline.start, "u": u})
-        held = replace(loop, timeline=timeline, controller=None, actuator=None)
+        held = replace(loop, timeline=timeline, tasks=())
         ripple = replace(simulation, loop=held).trial()
         if ripple.outcome.status != "completed":
             return True
@@ -222,10 +222,11 @@ class Trials:
             for i, (value, size) in enumerate(zip(signals[name], sizes, strict=True)):
                 tracks[name, i] = Track(pulse, value + size * np.array([1, lasting]), np.zeros(2))
         fmu = replace(experiment.plant.fmu, stop_time=clock.stop_time + period)
+        rescaled = experiment.at_period(period)
         trial = replace(
-            experiment.at_period(period),
+            rescaled,
             plant=replace(experiment.plant, loaded=fmu),
-            hardware=experiment.hardware.linear(),
+            controller=rescaled.controller.with_delays_alone(),
             clock=clock,
             timeline=Timeline(signals, tracks),
         )

@@ -8,8 +8,9 @@ from typing import Literal
 
 from kpcosim.analysis.linear.continuous_loop import continuous_decay_rate, continuous_loop
 from kpcosim.analysis.linear.linear_loop import ROUND_OFF
-from kpcosim.analysis.linear.load_sets import LoadSet, NoDerivatives, Saturated, load_sets
+from kpcosim.analysis.linear.load_sets import LoadSet, Saturated, load_sets
 from kpcosim.analysis.linear.load_times import load_set_count, load_times
+from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.verdict.confirmation import reason_to_doubt
 from kpcosim.analysis.verdict.simulated_margin import Trials
 from kpcosim.base.records import Record
@@ -125,6 +126,10 @@ class Assessment:
             found = _concluded(self.sets, self.findings)
         except KpcosimError as error:
             return unknown(f"The analysis failed: {error}")
+        if not self.doubt:
+            loops = [loads.loop() for loads in self.sets if loads.has_loop]
+            remarks = dict.fromkeys(remark for loop in loops for remark in loop.remarks)
+            found.reason = " ".join([found.reason, *remarks])
         if self.doubt and self.trials:
             found.reason += f" This goes by simulation, because {self.doubt}."
         elif self._late:

@@ -7,8 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from kpcosim.analysis.linear.linear_loop import ROUND_OFF, LinearLoop, Poles, logarithm
-from kpcosim.analysis.linear.load_sets import LoadSet, NoDerivatives
+from kpcosim.analysis.linear.linear_loop import (
+    ROUND_OFF,
+    LinearLoop,
+    Poles,
+    SingleRateLoop,
+    logarithm,
+)
+from kpcosim.analysis.linear.load_sets import LoadSet
+from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.linear.state_space import Rule
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
@@ -77,7 +84,8 @@ class PeriodScan:
                 loop = own = self.own
                 if period != own.period:
                     loop = self._ruled(self.loads.at_period(period))
-                    if loop.point is own.point and loop.order == own.order:
+                    is_alike = loop.point is own.point and loop.order == own.order
+                    if is_alike and isinstance(loop, SingleRateLoop):  # others have poles by now
                         loop = replace(loop, known_neutral=own.neutral_modes)
                 self._poles[period] = loop.poles
                 self.rates[period] = loop.decay_rate
@@ -122,7 +130,9 @@ class PeriodScan:
         safe = 0.0
         notch = _notch_below(period / own.period)
         # Sampled this fast, the loop's poles are those of continuous time.
-        poles = np.append(poles, logarithm(sampled[abs(sampled) > 0.5]) / (period * len(own.steps)))
+        poles = np.append(
+            poles, logarithm(sampled[abs(sampled) > 0.5]) / (period * own.span / own.period)
+        )
         while period < longest:
             self.progress(math.log(period / shortest) / math.log(longest / shortest))
             ringing = abs(poles.imag[-poles.real * period < _RINGS_FOR]).max(initial=1e-300)

@@ -161,7 +161,8 @@ def _labels(entries: Sequence[Experiment | RunResult]) -> list[str]:
         else:
             name = entry.name
             scenario = stated_scenario(entry)
-        given = scenario.controller.replaced_by
+        tables = scenario.controller_tables.values()
+        given = ", ".join(table.replaced_by for table in tables if table.replaced_by)
         labels.append(f"{name} with {given}" if given else name)
     return [
         f"{label} ({number})" if labels.count(label) > 1 else label

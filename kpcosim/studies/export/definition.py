@@ -67,7 +67,7 @@ def define(
     stated = experiment.scenario["controller"]
     settings = [f"controller.{key} = {json.dumps(value)}" for key, value in stated.items()]
     settings = [line if len(line) <= 90 else f"{line[:86]} ..." for line in settings]
-    if delay := experiment.controller.compensated_delay:
+    if delay := experiment.controller.only.design.compensated_delay:
         settings.append(f"sampling.delay_periods = {delay:g}")
     signals = vector_signals(controller)
     units = units_of(experiment)

@@ -29,7 +29,9 @@ class Decentralized:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
         self.bus = _bus(experiment)
-        self.controller = _wired(experiment) if self.bus else experiment.controller.traced
+        self.controller = (
+            _wired(experiment) if self.bus else experiment.controller.only.design.traced
+        )
         self._dependencies = Dependencies(self.controller)
         self._needs = [self._needs_of(i) for i in range(self.controller.size)]
 
@@ -42,7 +44,7 @@ class Decentralized:
 
     def cut_stopped_links(self, rows: Matrix) -> None:
         """In test vectors: a module is told that a link is down if either converter is stopped."""
-        exchange = self._experiment.controller.exchange
+        exchange = self._experiment.controller.only.design.exchange
         timeline = self._experiment.timeline
         if self.bus:
             names = (name for name in (LINK_UP, ENABLED) if name in timeline.start)
@@ -122,7 +124,7 @@ class Decentralized:
     @property
     def _advice(self) -> str:
         stated = self._experiment.scenario["controller"]
-        design = self._experiment.controller
+        design = self._experiment.controller.only.design
         if design.own:
             return "Let each element of u, and of the state, follow from its own node's samples."
         if stated["realization"] == "predictive" and stated.get("predictor") != "node":
@@ -149,8 +151,8 @@ class Decentralized:
 
 
 def _bus(experiment: Experiment) -> Bus | None:
-    pairs = experiment.controller.exchange.links
-    links = experiment.controller.links
+    pairs = experiment.controller.only.design.exchange.links
+    links = experiment.controller.only.design.links
     if not pairs:
         return None
     if len({frozenset(pair) for pair in pairs}) < len(pairs):
@@ -164,7 +166,7 @@ def _bus(experiment: Experiment) -> Bus | None:
 
 def _wired(experiment: Experiment) -> TracedController:
     """The controller with its exchange left to the modules, which know only `link_up`."""
-    design = experiment.controller
+    design = experiment.controller.only.design
     pairs = design.exchange.links
     wiring = replace(
         design.wiring, references=experiment.references + Layout({LINK_UP: len(pairs)})

@@ -32,7 +32,7 @@ def close_the_loop(
     experiment: Experiment, linked: TracedController, vectors: Vectors, progress: Progress
 ) -> SinglePrecisionLoop:
     """What rounding does to the plant. A replay cannot show that, and may end too soon."""
-    traced = experiment.controller.traced
+    traced = experiment.controller.only.design.traced
     double = vectors.run
     times = spread_times(experiment, traced)
     if times[-1] > double.times[-1]:

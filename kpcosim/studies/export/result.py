@@ -110,7 +110,7 @@ class ExportResult(Result):
     def answer(self) -> Iterator[Statement]:
         verdict = []
         if stability := self.record.stability:
-            verdict.append(verdict_statement(stability, self.record.scenario.sampling.period))
+            verdict.append(verdict_statement(stability, self.record.scenario.shortest_period))
         yield from worst_first([verdict, requirement_statements(self.record.requirements)])
         yield _fidelity(self.record)
 

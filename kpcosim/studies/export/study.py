@@ -112,7 +112,7 @@ def _exported(
     import pandas as pd
 
     require_compiler()
-    controller = experiment.controller.traced
+    controller = experiment.controller.only.design.traced
     nodes = Decentralized(experiment) if per_node else None
     signals = nodes.signals if nodes else vector_signals(controller)
     progress("building the plant", 0.0)

@@ -63,7 +63,10 @@ def run_at(
 ) -> Trajectory:
     simulation = runs.sampled(experiment).recording(times)
     # The exported code starts from its first sample, and knows of no reference before that.
-    loop = replace(simulation.loop, controller=controller, first_references=None)
+    (task,) = simulation.loop.tasks
+    loop = replace(
+        simulation.loop, tasks=(replace(task, controller=controller),), first_references=None
+    )
     return replace(simulation, loop=loop).trial(progress)
 
 
@@ -72,7 +75,7 @@ def with_listed_losses(experiment: Experiment, controller: TracedController) -> 
 
     They are those that a run draws. After the last test vector there are none.
     """
-    links = experiment.controller.links
+    links = experiment.controller.only.design.links
     timeline = experiment.timeline
     if not (links and links.loss_probability):
         return experiment
@@ -102,5 +105,5 @@ def record_vectors(
             return run.signal(f"{name}_measured" if "lost" in run.columns else name)
         return experiment.timeline.course(name, run.times, experiment.clock.slack)
 
-    command = run.signal("u_command" if experiment.hardware.actuator else "u")
+    command = run.signal("u_command" if experiment.controller.only.hardware.actuator else "u")
     return Vectors(run, np.column_stack([run.times, *map(seen, signals.without("u")), command]))

@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kpcosim.analysis.linear.continuous_loop import continuous_law
-from kpcosim.analysis.linear.load_sets import LoadSet, NoDerivatives, load_sets
+from kpcosim.analysis.linear.load_sets import LoadSet, load_sets
 from kpcosim.analysis.linear.load_times import load_times
-from kpcosim.analysis.linear.state_space import LinearSystem, lifted
+from kpcosim.analysis.linear.multirate_loop import MultirateLoop
+from kpcosim.analysis.linear.rest import NoDerivatives
+from kpcosim.analysis.linear.state_space import LinearSystem
 from kpcosim.analysis.verdict.confirmation import reason_to_doubt
 from kpcosim.base.protocols import Controller, no_progress
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.law import Law
 from kpcosim.scenario.reading import ScenarioSource
+from kpcosim.studies.linearize.lifting import Labelled, multirate_parts, single_rate_parts
 from kpcosim.studies.procedure import prepare
 
 if TYPE_CHECKING:
@@ -29,7 +32,10 @@ class Linearization:
     """Each signal is a deviation from `operating_point`, and has the name of its CSV column.
 
     Where links exchange every n samples, one step of each sampled system spans n periods, and has
-    its signals once for each of them: `u[1]@0`, `u[1]@1`, and so on.
+    its signals once for each of them: `u[1]@0`, `u[1]@1`, and so on. With several tasks
+    one step spans the clocks' cycle. `sampled_plant` and `controller` then have their signals for
+    each instant at which anything happens, and the delays are part of `controller`. `closed_loop`
+    has each input for each sample of its own clock.
     """
 
     plant: "StateSpace"
@@ -78,7 +84,7 @@ class Linearization:
         L = LinearSystem(closed.A - B @ C, B, -inverse @ C, inverse - np.eye(len(opened)))
         inputs = [closed.output_labels[i] for i in opened]
         outputs = [each.replace("u", "u_return", 1) for each in inputs]
-        return _system("loop", L, closed.dt, inputs, outputs, closed.state_labels)
+        return _system("loop", Labelled(L, inputs, outputs, closed.state_labels), closed.dt)
 
 
 def linearize(
@@ -129,47 +135,30 @@ def linearize(
 def _linearization(loads: LoadSet, times: list[float]) -> Linearization:
     loop = loads.loop()
     point = loop.point
-    count = len(loop.steps)
-    shown = ~loop.point.drifting
+    shown = ~point.drifting
     u = Layout({"u": len(point.rest.u)}).columns()
     y = [name for name, kept in zip(point.outputs.columns(), shown, strict=True) if kept]
     plant = point.plant.dense().with_outputs(shown)
-    held = point.sampled(loop.period, loop.delay, loop.rule).dense().with_outputs(shown)
     x = _state_names(plant, y)
-    waiting = [
-        f"u_{age + 1}{name[1:]}" for age in range((held.order - len(x)) // len(u)) for name in u
-    ]
-    kept = loads.cycle().controller.memory.columns()
-    memory = [f"memory_{name}" for name, live in zip(kept, loop.live, strict=True) if live]
-    read = shown[point.outputs.indices(loop.measured)]
-    m = [name for name, seen in zip(loop.measured.columns(), read, strict=True) if seen]
-    steps = [replace(s, B=s.B[:, read], D=s.D[:, read]) for s in (s.dense() for s in loop.steps)]
+    if isinstance(loop, MultirateLoop):
+        parts = multirate_parts(loop, shown, x)
+    else:
+        parts = single_rate_parts(loads, shown, x)
+    sampled = {name: _system(name, part, loop.span) for name, part in parts.items()}
 
-    def sampled(
-        name: str,
-        steps: list[LinearSystem],
-        inputs: list[str],
-        outputs: list[str],
-        states: list[str],
-    ) -> "StateSpace":
-        if count > 1:
-            inputs, outputs = (
-                [f"{n}@{k}" for k in range(count) for n in s] for s in (inputs, outputs)
-            )
-        return _system(name, lifted(steps), loop.span, inputs, outputs, states)
-
-    law = continuous_law(loads)
-    d = [name.replace("u", "d") for name in u]
+    continuous = None
+    if found := continuous_law(loads):
+        law, measured = found
+        continuous = _system("continuous_controller", Labelled(law, measured.columns(), u), 0.0)
     signals = {name: value for name, value in loads.signals.items() if name != "time"}
+    for name in loads.experiment.controller.driven.between_controllers:
+        del signals[name]  # these are its first values
     return Linearization(
-        plant=_system("plant", plant, 0.0, u, y, x),
-        sampled_plant=sampled("sampled_plant", [held] * count, u, y, x + waiting),
-        controller=sampled("controller", steps, m, u, memory),
-        continuous_controller=law
-        and _system("continuous_controller", law[0], 0.0, law[1].columns(), u),
-        closed_loop=sampled("closed_loop", loop.closed, d, u, x + waiting + memory),
+        plant=_system("plant", Labelled(plant, u, y, x), 0.0),
+        continuous_controller=continuous,
         operating_point={**signals, **point.outputs.split(point.y), "u": point.rest.u},
         load_times=times,
+        **sampled,
     )
 
 
@@ -182,22 +171,14 @@ def _state_names(plant: LinearSystem, outputs: Sequence[str]) -> list[str]:
     return names
 
 
-def _system(
-    name: str,
-    system: LinearSystem,
-    period: float,
-    inputs: Sequence[str],
-    outputs: Sequence[str],
-    states: Sequence[str] | None = None,
-) -> "StateSpace":
+def _system(name: str, labelled: Labelled, period: float) -> "StateSpace":
     import control
 
     def labels(names: Sequence[str]) -> list[str]:
         """To python-control a dot parts a system's name from a signal's."""
         return [each.replace(".", "_") for each in names]
 
-    A, B, C, D = system.matrices
-    named = {"states": labels(states)} if states else {}
-    return control.ss(
-        A, B, C, D, period, name=name, inputs=labels(inputs), outputs=labels(outputs), **named
-    )
+    names = {"inputs": labels(labelled.inputs), "outputs": labels(labelled.outputs)}
+    if labelled.states:
+        names["states"] = labels(labelled.states)
+    return control.ss(*labelled.system.matrices, period, name=name, **names)

@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import matrix_balance, rsf2csf, schur
 
-from kpcosim.analysis.linear.linear_loop import LinearLoop, logarithm, on_circle
-from kpcosim.analysis.linear.loop_margins import InputSensitivity, LoopMargins, input_margins, worst
+from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop, logarithm, on_circle
+from kpcosim.analysis.linear.loop_margins import (
+    LoopMargins,
+    OpenedTask,
+    TooLarge,
+    input_margins,
+    opened_tasks,
+    worst,
+)
 from kpcosim.analysis.linear.state_space import LinearSystem
 from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Vector
@@ -17,8 +24,8 @@ from kpcosim.studies.margin.search import Search
 from kpcosim.studies.margin.summary import LoopFigures, SamplingMargin, TightestLoop
 
 _POINTS = 400
+_WILD = 1e6  # past such a growth in one cycle, a response has no digits left
 _BELOW_SLOWEST = 0.1  # where the Bode plot begins
-_MOST_WORK = 4e10  # multiplications, to step a pulse at each phase and input through one cycle
 
 
 def frequency_margins(
@@ -26,7 +33,7 @@ def frequency_margins(
 ) -> tuple[TightestLoop, Tables]:
     """Also enters each set's own margins in `sampling`."""
     margins: list[tuple[Search, int, LoopMargins]] = []
-    sensitivities: dict[Search, InputSensitivity | None] = {}
+    opened: dict[Search, list[OpenedTask]] = {}
     if any(search.trials for search in found):
         return TightestLoop(loop_margins_left_out="They need a linear model of the loop."), {}
     for done, (search, entry) in enumerate(zip(found, sampling.load_sets, strict=True)):
@@ -34,10 +41,11 @@ def frequency_margins(
         if search.scan is None:
             continue
         loop = search.scan.own
-        if (len(loop.steps) * loop.order) ** 2 * len(loop.point.rest.u) > _MOST_WORK:
+        try:
+            opened[search] = opened_tasks(loop) if _has_sensitivity(loop) else []
+        except TooLarge:
             return TightestLoop(loop_margins_left_out="The loop is too large for them."), {}
-        sensitivities[search] = InputSensitivity(loop) if loop.stable else None
-        each = input_margins(loop, sensitivities[search])
+        each = input_margins(loop, opened[search])
         entry.loop_margins = LoopFigures(**_finite(worst(each)))
         margins += [(search, i, one) for i, one in enumerate(each)]
     if not margins:
@@ -47,12 +55,18 @@ def frequency_margins(
     rows = [{"load_time": s.time, "input": i + 1, **_finite(one)} for s, i, one in margins]
     tables: dict[str, Any] = {
         "loop-margins": rows,
-        "bode": _bode(search, index, sensitivities[search]),
+        "bode": _bode(search, index, opened[search]),
         "poles": _poles(search),
     }
     overall = _finite(worst([one for _, _, one in margins]))
     summary = TightestLoop(tightest_time=search.time, tightest_input=index + 1, **overall)
     return summary, {name: frame(table, dtype=float) for name, table in tables.items()}
+
+
+def _has_sensitivity(loop: LinearLoop) -> bool:
+    if isinstance(loop, SingleRateLoop):
+        return loop.stable
+    return loop.radius < _WILD
 
 
 def _finite(margins: LoopMargins) -> dict[str, Any]:
@@ -65,20 +79,26 @@ def _poles(search: Search) -> dict[str, Vector]:
     return {"real": poles.real, "imaginary": poles.imag}
 
 
-def _bode(search: Search, index: int, known: InputSensitivity | None) -> dict[str, Vector]:
+def _bode(search: Search, index: int, opened: Sequence[OpenedTask]) -> dict[str, Vector]:
     """L of one input. Its gain is a factor, and its phase in degrees."""
     assert search.scan is not None
     loop = search.scan.own
     if not np.isfinite(loop.poles).all():
         return {"frequency": np.zeros(0)}
-    slowest = abs(logarithm(loop.poles[abs(loop.poles) > 0.01])).min(initial=0.1) / len(loop.steps)
-    lowest = float(np.clip(_BELOW_SLOWEST * slowest, 1e-9, 1e-2))
+    task = next((each for each in opened if index in each.inputs), None)
+    period = task.period if task else loop.period
+    slowest = abs(logarithm(loop.poles[abs(loop.poles) > 0.01])).min(initial=0.1)
+    lowest = float(np.clip(_BELOW_SLOWEST * slowest * period / loop.span, 1e-9, 1e-2))
     ringing = np.angle(loop.poles[(abs(loop.poles) > 0.9) & (loop.poles.imag > 0)])[:_POINTS]
     angles = np.union1d(np.geomspace(lowest, 0.999 * math.pi, _POINTS), ringing[ringing > lowest])
-    responses = {"sampled": known(angles)[:, index] if known else _unstable(loop, angles, index)}
+    if task:
+        own = np.full(len(angles), task.inputs.tolist().index(index))
+        responses = {"sampled": task.sensitivity(angles, own)}
+    else:
+        responses = {"sampled": _unstable(loop, angles, index)}
     if search.continuous is not None:
-        responses["continuous"] = _response(search.continuous, 1j * angles / loop.period, index)
-    columns = {"frequency": angles / math.tau / loop.period}
+        responses["continuous"] = _response(search.continuous, 1j * angles / period, index)
+    columns = {"frequency": angles / math.tau / period}
     for name, S in responses.items():
         with np.errstate(all="ignore"):
             L = 1 / S - 1
@@ -88,7 +108,7 @@ def _bode(search: Search, index: int, known: InputSensitivity | None) -> dict[st
 
 
 def _unstable(loop: LinearLoop, angles: Vector, index: int) -> Any:
-    if len(loop.steps) > 1:
+    if not isinstance(loop, SingleRateLoop) or len(loop.steps) > 1:
         return np.full(len(angles), np.nan)
     return _response(loop.closed[0], on_circle(angles), index)
 

@@ -125,6 +125,8 @@ def quick_margin(assessment: Assessment) -> SamplingMargin | None:
     unstable = not all(loop.stable for loop in loops)
     if order > (_RUN_STATES if unstable else _QUICK_STATES) or any(s.point.timed for s in loops):
         return None
+    if any(loop.drifts for loop in loops):  # each period would be tried at all phases
+        return None
     found = every
     if len(every) > _QUICK_SETS:
         found = [min((s for s in every if s.scan), key=lambda s: s.decay_rate or 0.0)]
@@ -150,8 +152,11 @@ def surrogates(
 ) -> Iterator[Search]:
     """Gives each search its twin on the nominal model, or else on the FMU's derivatives.
 
-    Of a large loop only the tightest gets one.
+    Of a large loop only the tightest gets one. A loop of several tasks gets none, since the
+    surrogate's margin is that of the paper's one map.
     """
+    if not experiment.controller.is_one_task:
+        return
     tightest = min(found, key=lambda search: search.limit or math.inf)
     for search, loads in zip_longest(found, nominal):
         if search.scan and search.scan.own.large and search is not tightest:
@@ -170,18 +175,18 @@ def sampling_margin(
     experiment: Experiment, found: Sequence[Search], longest: float
 ) -> SamplingMargin:
     period = experiment.clock.period
-    sampling = experiment.hardware
+    hardware = experiment.hardware
     least = min(_limits(found), default=None)
-    actuator = sampling.actuator
     methods = [search.scan.own.point.method for search in found if search.scan]
-    links = experiment.controller.links
+    designs = experiment.controller.designs
     left_out = {
-        "sensor offset, noise, resolution and range": sampling.chains,
-        "lost samples": sampling.loss_probability,
-        "lost exchanges on the links": links and links.loss_probability,
-        "input resolution": actuator and actuator.resolution is not None,
-        "input limits": experiment.controller.limits or (actuator and actuator.limits),
-        "PWM ripple": actuator and actuator.modulator,
+        "sensor offset, noise, resolution and range": hardware.chains,
+        "lost samples": hardware.loss_probability,
+        "lost exchanges on the links": any(d.links and d.links.loss_probability for d in designs),
+        "input resolution": hardware.resolution is not None,
+        "input limits": any(design.limits for design in designs),
+        "PWM ripple": hardware.modulators,
+        "the carriers' phases": any(each.phase is not None for each in hardware.modulators),
     }
     others = [search.surrogate for search in found if search.surrogate]
     return SamplingMargin(
@@ -191,7 +196,7 @@ def sampling_margin(
         max_period=longest,
         surrogate_first_unstable_period=min(_limits(others), default=None),
         method="simulation" if any(s.trials for s in found) else next(iter(methods), None),
-        delay_periods=sampling.delay,
+        delay_periods=hardware.delay,
         effects_left_out=[effect for effect, present in left_out.items() if present],
         load_sets=[search.summary() for search in found],
     )

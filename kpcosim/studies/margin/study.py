@@ -9,6 +9,7 @@ import numpy as np
 
 from kpcosim.analysis.linear.load_sets import fmu_warnings, load_sets
 from kpcosim.analysis.linear.load_times import MOST_LOAD_SETS, load_set_count
+from kpcosim.analysis.linear.loop_margins import approximation
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.analysis.verdict.stability_scan import FINE_STATES, spaced_periods
 from kpcosim.base.protocols import Controller, Progress, no_progress
@@ -142,6 +143,8 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
             "start, at the end, where a signal is at its lowest or highest, and far from those."
         )
     yield from fmu_warnings(assessment.sets)
+    if scans and (note := approximation(scans[0].own)):
+        yield note
     said = (warning for search in found if search.trials for warning in search.trials.warnings)
     yield from (f"In a simulation: {warning}" for warning in dict.fromkeys(said))
     if any(scan.own.point.timed for scan in scans):

@@ -67,6 +67,8 @@ class Evidence:
             return "The storage function needs a nominal model: [grid] or [port_hamiltonian]."
         if len(self.samples) < 3:
             return "The identity needs three samples, and the run has fewer."
+        if not experiment.controller.keeps_step:
+            return "The identity needs inputs that are held over one common period."
         if name == "exact" and (reason := experiment.controller.why_no_implicit_loop):
             return reason
         needed = Terms(experiment.plant.nominal, experiment.clock.period).signals

@@ -263,11 +263,15 @@ def _continuous(comparison: Comparison, experiment: Experiment, progress: Progre
 
 def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progress) -> str | None:
     model = experiment.plant.nominal
-    controller = experiment.controller
+    control = experiment.controller
+    if not control.keeps_step:
+        return "It steps by one period, and not every sample is at a multiple of the shortest."
     if model is None and not experiment.plant.fmu.has_model_exchange:
         return "There is no [grid], and a co-simulation FMU does not give its derivatives."
-    for name in controller.sampled(model.outputs).measured.keys() - model.outputs if model else ():
-        return f"The nominal model has no {name} for the controller."
+    for task in control.tasks(model.outputs) if model else ():
+        for name in task.view.sources(task.controller.measured):
+            if model and name not in model.outputs:
+                return f"The nominal model has no {name} for the controller."
     outcome = _make(comparison, "surrogate", runs.surrogate(experiment), progress).outcome
     if outcome.failure and outcome.failure.kind is FailureKind.EVENT_IN_STEP:
         del comparison.runs["surrogate"]

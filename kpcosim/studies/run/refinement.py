@@ -9,7 +9,6 @@ import numpy as np
 from kpcosim.analysis.figures.gaps import row_gaps
 from kpcosim.base import limits
 from kpcosim.base.protocols import Progress
-from kpcosim.sampling.hardware import Hardware
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import Status
@@ -205,7 +204,9 @@ class _StepCheck:
 
 def _ideal(experiment: Experiment, period: float, substeps: int) -> Simulation:
     """The sampled run at another period, with no hardware."""
-    return runs.sampled(replace(experiment.at_period(period), hardware=Hardware()), substeps)
+    rescaled = experiment.at_period(period)
+    ideal = replace(rescaled, controller=rescaled.controller.with_ideal_hardware())
+    return runs.sampled(ideal, substeps)
 
 
 def _smooth_outputs(experiment: Experiment) -> list[str]:

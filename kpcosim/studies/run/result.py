@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING
 from kpcosim.analysis.requirements import all_met
 from kpcosim.base.signals import main_outputs
 from kpcosim.fmi.description import INTERFACE_NAMES
+from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, frame
-from kpcosim.scenario.schema import SamplingTable
 from kpcosim.studies.margin.result import headline, margin_statement
 from kpcosim.studies.passivity.charts import run_charts
 from kpcosim.studies.passivity.result import run_tables
 from kpcosim.studies.run.charts import SignalCharts
+from kpcosim.studies.run.controllers import controllers_table
 from kpcosim.studies.run.merit_rows import merit_rows
 from kpcosim.studies.run.summary import RunSummary
 from kpcosim.studies.wording import (
@@ -89,6 +90,8 @@ class RunResult(Result):
         if any(summary.gaps.values()):
             yield _gaps(summary)
         yield _conditions(summary)
+        if summary.controllers:
+            yield controllers_table(summary.controllers)
         if summary.passivity:
             yield from run_tables(summary.passivity)
         yield _methods(summary)
@@ -189,12 +192,13 @@ def _gaps(summary: RunSummary) -> TextTable:
 def _conditions(summary: RunSummary) -> TextTable:
     sampling = summary.scenario.sampling
     fmu = summary.fmu
-    rows = [["controller", summary.controller_label], ["period", duration(sampling.period)]]
+    name = "shortest period" if summary.controllers else "period"
+    rows = [["controller", summary.controller_label], [name, duration(summary.period)]]
     if summary.margin:
         rows.append(["first unstable period", headline(summary.margin)])
     elif summary.stability:
         rows.append(["first unstable period", "not sought here: 'kpcosim margin' finds it"])
-    if hardware := _hardware(sampling):
+    if not summary.scenario.controllers and (hardware := _hardware(sampling)):
         rows.append(["hardware", hardware])
     if links := sampling.links:
         timing = f"an exchange every {links.every} δ, {links.delay_periods} δ late"

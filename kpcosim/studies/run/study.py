@@ -18,6 +18,7 @@ from kpcosim.studies.passivity import in_run as dissipation
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity, overall_status, signal_units, stated_scenario
 from kpcosim.studies.run.comparison import RUNS, Comparison, chosen_runs, compare
+from kpcosim.studies.run.controllers import controller_records
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.run.summary import RunSummary
 
@@ -96,6 +97,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
         margin=comparison.margin,
         passivity=comparison.passivity,
         controller=experiment.controller.description,
+        controllers=[] if experiment.controller.is_one_task else controller_records(experiment),
         python_loop_reason=why_python(experiment),
         fmu=fmu_identity(experiment.plant.loaded),
         units=signal_units(experiment),

@@ -17,6 +17,7 @@ from kpcosim.simulation.supply import LostLoad, LostSupply
 from kpcosim.studies.margin.summary import SamplingMargin
 from kpcosim.studies.passivity.summary import PassivityInRun
 from kpcosim.studies.provenance import FmuIdentity, RunEnd, StatedScenario
+from kpcosim.studies.run.controllers import ControllerRecord
 
 
 class _KeptAsSaved(Record):
@@ -24,7 +25,7 @@ class _KeptAsSaved(Record):
 
     @model_serializer(mode="wrap")
     def _without_later_keys(self, serialize: SerializerFunctionWrapHandler) -> Any:
-        absent = {"meanings", "lost_loads"} - self.model_fields_set
+        absent = {"controllers", "meanings", "lost_loads"} - self.model_fields_set
         return {key: value for key, value in serialize(self).items() if key not in absent}
 
 
@@ -54,6 +55,9 @@ class RunSummary(Summary, _KeptAsSaved):
     margin: SamplingMargin | None
     passivity: PassivityInRun | None
     controller: str | None
+    controllers: list[ControllerRecord] = []  # noqa: RUF012
+    """Empty for one controller on one clock."""
+
     python_loop_reason: str | None
     fmu: FmuIdentity | None
     units: dict[str, str]
@@ -65,7 +69,7 @@ class RunSummary(Summary, _KeptAsSaved):
 
     @property
     def period(self) -> float:
-        return self.scenario.sampling.period
+        return self.scenario.shortest_period
 
     @property
     def upset(self) -> bool:
@@ -80,6 +84,8 @@ class RunSummary(Summary, _KeptAsSaved):
         table = self.scenario.controller
         if self.controller:
             return self.controller
+        if table is None:
+            return ", ".join(self.scenario.controller_tables)
         if table.realization == "predictive":
             return f"{table.kind} law, predictive ({table.predictor or 'grid'} predictor)"
         return f"{table.kind} law"
@@ -106,7 +112,7 @@ class RunSummary(Summary, _KeptAsSaved):
             meanings = dict.fromkeys(("peak_deviation", "overshoot"), FROM_FINAL_VALUE.qualifier)
             return meanings | {"regulation_error": BY_THE_LAW.qualifier}
         # Of the laws that were shipped then, the one with links regulates a mean.
-        if not self.controller and self.scenario.controller.link_count():
+        if not self.controller and self.scenario.plant_controller.link_count():
             return {"regulation_error": WEIGHTED_MEAN.qualifier}
         return {}
 

@@ -12,6 +12,7 @@ from kpcosim.host import projects
 from kpcosim.host.installed import users_import_path
 from kpcosim.host.surroundings import LISTING, PATH, key_of, normalized
 from kpcosim.plants.fmu import FmuPlant, FmuTable
+from kpcosim.scenario.control import by_name
 from kpcosim.scenario.reading import Scenario, file_keys
 from kpcosim.studies.sweep.jobs import JobInputs, Surroundings, TablePath
 from kpcosim.studies.sweep.snapshot import Snapshot
@@ -19,7 +20,6 @@ from kpcosim.studies.sweep.snapshot import Snapshot
 MODELICA_KEYS = ("modelica", "model", "libraries", "backend")
 
 _PLANT = ("plant",)
-_CONTROLLER = ("controller",)
 
 
 def tables_with_files(scenario: Scenario) -> Iterator[tuple[TablePath, dict[str, Any], list[str]]]:
@@ -27,11 +27,12 @@ def tables_with_files(scenario: Scenario) -> Iterator[tuple[TablePath, dict[str,
     named = list(file_keys(scenario.document))
     if not named:
         return
+    given = by_name(scenario.tables, scenario.controller)
+    replaced = [("controllers", name) if name else ("controller",) for name in given]
     for place, table in _tables(scenario.document, ()):
         holders = {id(table), *(id(value) for value in table.values() if isinstance(value, list))}
         files = [holder[key] for holder, key in named if id(holder) in holders]
-        is_replaced = place == _CONTROLLER and scenario.controller is not None
-        if files and not is_replaced:
+        if files and place not in replaced:
             yield place, table, files
 
 

@@ -77,7 +77,7 @@ class Plan:
         tables = scenario.tables
         stated = json.dumps(tables.model_dump(mode="json", exclude={"title"}), sort_keys=True)
         identity = digest([stated, self._packages, *_identifying(inputs)])[:32]
-        samples = tables.simulation.stop_time / tables.sampling.period
+        samples = tables.simulation.stop_time / tables.shortest_period
         self.jobs[case] = Job(identity, case, inputs, tables.plant.timeout, samples)
 
     def _shared_inputs(self, scenario: Scenario) -> JobInputs:

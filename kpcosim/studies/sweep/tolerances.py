@@ -51,8 +51,8 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
     parts = key_parts(key)
     grid = scenario.tables.grid
     value = stated_value(scenario, key)
-    if key == FREQUENCY:
-        value = 1 / scenario.tables.sampling.period
+    if key == FREQUENCY and scenario.tables.sampling.period:
+        value = (1 / np.array(scenario.tables.sampling.period)).tolist()
     if parts[:2] == ["plant", "parameters"]:
         elements, shape = parameter_elements(scenario, key)
         if not all(element.variable.is_real for element in elements):
@@ -61,9 +61,11 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
             )
         starts = [element.variable.start_values()[element.at] for element in elements]
         value = np.resize(np.array(starts) if value is None else value, shape).tolist()
-    if value is None and parts[:2] == ["controller", "parameters"]:
+    table, is_parameter, name = key.partition(".parameters.")
+    if value is None and is_parameter and table != "plant":
         assemble(scenario.changed({key: 1.0}))  # which says so if the name is misspelt
-        value = assemble(scenario).controller.parameters.get(".".join(map(str, parts[2:])))
+        designs = {each.key: each.design for each in assemble(scenario).controller.controllers}
+        value = designs[table].parameters.get(name)
     if value is None:
         scenario.changed({key: 1.0})  # which says so if the key is misspelt
         raise KeyProblem(key, "has no value in the scenario to draw about. Give it one.")
@@ -71,7 +73,7 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
         nominal = np.array(value)
     except ValueError:
         nominal = np.array(None)
-    is_count = parts[1:2] != ["parameters"] and _COUNTS.intersection(parts)
+    is_count = not is_parameter and _COUNTS.intersection(parts)
     if nominal.dtype.kind not in "if" or is_count:
         raise KeyProblem(key, f"is {shown(value)}, which cannot have a tolerance. List its values.")
     is_of_each_element = parts[0] == "grid" and len(parts) == 2 and key != _SINGLE

@@ -1,6 +1,6 @@
 """The gains that are tuned. Each moves by a factor, so a list or a matrix keeps its proportions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 from kpcosim.base.signals import Vector
 from kpcosim.errors import InputError, suggestion
 from kpcosim.scenario.reading import Scenario
+from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
 
-PARAMETERS = "controller.parameters."
 _MOST_GAINS = 12
 
 
@@ -33,29 +33,78 @@ class Gains:
 
 
 def gains_of(scenario: Scenario, experiment: Experiment, chosen: Sequence[str]) -> Gains:
-    """`chosen` names keys, or their last parts. With none, all that the law calls its gains."""
-    design = experiment.controller
-    table = scenario.located(experiment.plant.signal_units).controller
-    if design.own:
-        known = {PARAMETERS + name: value for name, value in design.parameters.items()}
-        # In Modelica's libraries, a name such as y_start is a first value, and no gain.
-        usual = [key for key, v in known.items() if np.any(v) and not key.endswith("_start")]
-    else:
-        known = {f"controller.{name}": value for name, value in table.gains().items()}
-        usual = list(known)
-    by_name = {key.removeprefix(PARAMETERS).removeprefix("controller."): key for key in known}
-    for name in (name for name in chosen if name not in known and name not in by_name):
-        hint = suggestion(name, by_name) or f" Choose from {', '.join(by_name) or 'none'}."
-        raise InputError(f"{name} is no gain of this controller.{hint}")
-    keys = [by_name.get(name, name) for name in chosen] or usual
+    """`chosen` names keys, their ends, or controllers. With none, all that the laws call gains."""
+    tables = scenario.located(experiment.plant.signal_units).controller_tables
+    known: dict[str, Any] = {}
+    usual = []
+    for each in experiment.controller.controllers:
+        if each.design.own:
+            gains = {f"parameters.{n}": value for n, value in each.design.parameters.items()}
+            # In Modelica's libraries, a name such as y_start is a first value, and no gain.
+            names = [n for n, value in gains.items() if np.any(value) and not n.endswith("_start")]
+        else:
+            gains = tables[each.name].gains()
+            names = list(gains)
+        known |= {f"{each.key}.{name}": value for name, value in gains.items()}
+        usual += [f"{each.key}.{name}" for name in names]
+
+    keys = [key for name in chosen for key in _keys_meant(name, list(known), usual)] or usual
+    designs = experiment.controller.designs
+    who = designs[0].name if len(designs) == 1 else "The system of controllers"
     if not keys:
         raise InputError(
-            f"{design.name} has no parameter to tune. Write its gains as real numbers other than "
-            "0, such as kp = 1.0."
+            f"{who} has no parameter to tune. Write its gains as real numbers other than 0, such "
+            "as kp = 1.0."
         )
-    if len(keys) > _MOST_GAINS:
+    if len(set(keys)) > _MOST_GAINS:
         raise InputError(
-            f"{design.name} has {len(keys)} real parameters, and at most {_MOST_GAINS} are tuned "
-            "at once. Name its gains with --gain."
+            f"{who} has {len(keys)} real parameters, and at most {_MOST_GAINS} are tuned at once. "
+            "Name its gains with --gain."
         )
     return Gains({key: known[key] for key in keys})
+
+
+def _keys_meant(name: str, known: list[str], usual: list[str]) -> list[str]:
+    """A name that several controllers have means it in each, and a list's name all its entries."""
+    found = [key for key in known if name in _short_names(key)]
+    found = found or [key for key in usual if key.startswith(f"controllers.{name}.")]
+    if not found:
+        names = [_without_table(key) for key in known]
+        hint = suggestion(name, names) or f" Choose from {', '.join(names) or 'none'}."
+        raise InputError(f"{name} is no gain of this controller.{hint}")
+    return found
+
+
+def _short_names(key: str) -> set[str]:
+    short = _without_table(key)
+    names = {key, short}
+    if key.startswith("controllers."):
+        names.add(short.partition(".")[2])
+    return names | {name.partition("[")[0] for name in names}
+
+
+def _without_table(key: str) -> str:
+    return key.partition(".")[2].replace("parameters.", "", 1)
+
+
+def with_gains(tables: ScenarioFile, gains: Mapping[str, Any]) -> ScenarioFile:
+    """As `Scenario.changed`, in a fraction of the time, for values that are known to be valid."""
+    changed = tables.controller_tables
+    for key, value in gains.items():
+        name = ""
+        table_key, _, gain = key.partition(".")
+        if table_key == "controllers":
+            name, _, gain = gain.partition(".")
+        table = changed[name]
+        update: dict[str, Any] = {gain: value}
+        if gain.startswith("parameters."):
+            parameters = {gain.removeprefix("parameters."): value}
+            update = {"parameters": (table.parameters or {}) | parameters}
+        elif gain.endswith("]"):
+            field, _, number = gain[:-1].partition("[")
+            update = {field: list(getattr(table, field))}
+            update[field][int(number) - 1] = value
+        changed[name] = table.model_copy(update=update)
+    if tables.controller:
+        return tables.model_copy(update={"controller": changed[""]})
+    return tables.model_copy(update={"controllers": changed})

@@ -25,7 +25,12 @@ class TuneSummary(CompareSummary):
     obstacles: list[str]
     gains: dict[str, TunedGain]
     period: float
+    """The shortest."""
+
     slowest: bool
+    timing: dict[str, Any] | None = None
+    """With several clocks, each period and offset that `slowest` has scaled."""
+
     seed: int
     trials: int
     cases: int
@@ -41,9 +46,11 @@ class TuneResult(CompareResult):
 
     @property
     def gains(self) -> dict[str, Any]:
-        """By key, ready to be passed as `overrides`. After `slowest`, with `sampling.period`."""
-        period = {"sampling.period": self.record.period} if self.record.slowest else {}
-        return {key: gain.after for key, gain in self.record.gains.items()} | period
+        """By key, ready to be passed as `overrides`. After `slowest`, with the periods."""
+        gains = {key: gain.after for key, gain in self.record.gains.items()}
+        if self.record.slowest:
+            gains |= self.record.timing or {"sampling.period": self.record.period}
+        return gains
 
     @property
     def requirements_met(self) -> bool:

@@ -101,8 +101,11 @@ def _cases(
     if not vary:
         return [{}]
     cases = cases_of(scenario, vary, draws, seed)
+    found = list(gains.written)
+    if slowest:
+        timing = list(scenario.tables.at_period(1.0))
+        found += timing + [key.removesuffix("period") + "frequency" for key in timing]
     for key in cases.keys:
-        found = [*gains.written, *["sampling.period", "sampling.frequency"] * slowest]
         if any(key_parts(key)[: len(parts)] == parts for parts in map(key_parts, found)):
             raise InputError(f"{key} is what tune is to find, so it cannot be varied too.")
     if len(cases) > _MOST_CASES:
@@ -150,11 +153,11 @@ def _result(
         gains={k: TunedGain(before=v, after=values[k]) for k, v in tuner.gains.written.items()},
         period=best.period,
         slowest=slowest,
+        timing=scenario.tables.at_period(best.period) if slowest else None,
         seed=tuner.seed,
         trials=len(tuner.tried),
         cases=len(tuner.cases),
         worst_case=tuner.cases[best.worst_case],
     )
-    own = None if scenario.controller is None else type(scenario.controller).__name__
-    text = scenario_text(tuner.tuned_scenario(), own)
+    text = scenario_text(tuner.tuned_scenario())
     return TuneResult(summary, tables_of(runs), {TUNED: text.encode()})

@@ -10,13 +10,13 @@ from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.sampling.design import ControllerDesign
+from kpcosim.sampling.system import ControlSystem
 from kpcosim.scenario.assembly import assemble
-from kpcosim.scenario.controller import controller_design
+from kpcosim.scenario.control import ControlPlan
 from kpcosim.scenario.reading import Scenario
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.studies.tune.gains import PARAMETERS
+from kpcosim.studies.tune.gains import with_gains
 
 _AT_TWICE = 50  # the decay at twice the period counts until it is this much slower
 _WILD, _DECAYING = 1e3, 1 - 1e-9  # the largest size of a pole
@@ -65,7 +65,7 @@ class Assessor:
 
     def _score(self, gains: Mapping[str, Any], with_run: bool) -> Score:
         """What is cheap comes first, and ends the trial if it fails."""
-        experiment = replace(self.experiment, controller=self._design(gains))
+        experiment = replace(self.experiment, controller=self._control(gains))
         assessment = self._assessment.under(experiment)
         if (rate := self._decay(assessment)) <= 0:
             return Score(UNSTABLE, -rate, ("stability",))
@@ -123,24 +123,13 @@ class Assessor:
             self._scores.clear()
         return loop.neutral_modes > fewest
 
-    def _design(self, gains: Mapping[str, Any]) -> ControllerDesign:
-        table = self._tables.controller
+    def _control(self, gains: Mapping[str, Any]) -> ControlSystem:
         experiment = self.experiment
-        own = {
-            key.removeprefix(PARAMETERS): v
-            for key, v in gains.items()
-            if key.startswith(PARAMETERS)
-        }
-        keys = {key.removeprefix("controller."): value for key, value in gains.items()}
-        table = table.model_copy(
-            update={"parameters": (table.parameters or {}) | own} if own else keys
-        )
-        tables = self._tables.model_copy(update={"controller": table})
-        references = experiment.controller.wiring.references
-        start = experiment.timeline.start
-        given = self._scenario.controller
-        other = controller_design(tables, experiment.plant, references, start, given)
-        return experiment.controller.with_gains_of(other)
+        control = experiment.controller
+        tables = with_gains(self._tables, gains)
+        plan = ControlPlan.of(tables, experiment.plant, self._scenario.controller)
+        others = plan.controllers(experiment.plant, control.references, experiment.timeline.start)
+        return control.with_gains_of(others)
 
 
 def _missed(rank: int, requirements: list[Requirement]) -> Score | None:

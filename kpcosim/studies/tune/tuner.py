@@ -63,12 +63,15 @@ class Tuner:
         assert self.best is not None
         values = zip(self.gains.at(self.best.decades).items(), self.best.decades, strict=True)
         changes = {key: value for (key, value), moved in values if moved}
-        if self.best.period != self.scenario.tables.sampling.period:
-            changes["sampling.period"] = self.best.period
-        return self.scenario.changed(changes)
+        return self.scenario.changed(changes | self.timing(self.best.period))
+
+    def timing(self, period: float) -> dict[str, Any]:
+        """The overrides that make this the shortest period."""
+        tables = self.scenario.tables
+        return {} if period == tables.shortest_period else tables.at_period(period)
 
     def at_own_period(self) -> None:
-        self.best = self._tuned(self.scenario.tables.sampling.period, None)
+        self.best = self._tuned(self.scenario.tables.shortest_period, None)
 
     def slowest(self) -> None:
         """By doubling and bisection. Each search starts from the gains of the one before."""
@@ -165,5 +168,5 @@ class Tuner:
         return Candidate(decades, period, max(scores), scores.index(max(scores)), checked=True)
 
     def _assessor(self, stack: ExitStack, case: int, period: float) -> Assessor:
-        scenario = self.scenario.changed({"sampling.period": period, **self.cases[case]})
+        scenario = self.scenario.changed({**self.timing(period), **self.cases[case]})
         return Assessor(scenario, stack.enter_context(assemble(scenario).opened()))

@@ -8,11 +8,12 @@ from typing import Any
 from kpcosim.base import limits
 from kpcosim.base.textfiles import read_text
 from kpcosim.errors import InputError
+from kpcosim.scenario.control import by_name
 from kpcosim.scenario.overrides import plain
 from kpcosim.scenario.reading import Scenario, file_keys
 
 
-def scenario_text(scenario: Scenario, replaced_by: str | None) -> str:
+def scenario_text(scenario: Scenario) -> str:
     """Its paths hold in any folder."""
     import tomlkit
 
@@ -20,8 +21,9 @@ def scenario_text(scenario: Scenario, replaced_by: str | None) -> str:
     text = ""
     for holder, key in file_keys(document):
         holder[key] = scenario.path(holder[key]).absolute().as_posix()
-    if replaced_by:
-        document["controller"]["replaced_by"] = replaced_by
+    for name, given in by_name(scenario.tables, scenario.controller).items():
+        table = document["controllers"][name] if name else document["controller"]
+        table["replaced_by"] = type(given).__name__
     with suppress(InputError):  # it came as a mapping
         text = read_text(Path(scenario.origin), limits.FILE_BYTES)
     edited = tomlkit.parse(text)

@@ -1,0 +1,265 @@
+"""The tasks of a loop near its equilibrium, and what they do at one instant."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import attrgetter
+
+import numpy as np
+
+from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.rest import Cycle, NoDerivatives
+from kpcosim.analysis.linear.schedule import Instant
+from kpcosim.analysis.linear.state_space import LinearSystem, reaching_output
+from kpcosim.base.signals import Layout, Matrix, Vector
+from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.numerics.matrices import dense
+from kpcosim.numerics.row_updates import Rows, RowUpdate
+from kpcosim.sampling.joined import memory_name
+from kpcosim.sampling.placed import PlacedController
+from kpcosim.sampling.system import ControlSystem
+from kpcosim.sampling.task import REHEARSALS, Task
+from kpcosim.tracing.controller import TracedController
+
+
+@dataclass(frozen=True)
+class LinearTask:
+    task: Task
+    steps: list[LinearSystem]
+    """At each sample until it repeats, with the part of its memory that has any effect.
+
+    The inputs are the plant's outputs and then the board. The outputs are its commands, and then
+    what it publishes.
+    """
+
+    memory: list[str]
+    """The names of the states."""
+
+    targets: Rows
+    published: Rows
+    """Places on the board."""
+
+    @property
+    def waiting(self) -> int:
+        """The number of commands under way to each target, counting one that is just arriving."""
+        return math.ceil(self.task.hardware.delay)
+
+
+@dataclass(frozen=True)
+class LinearTasks:
+    """Their state is the board, and then each task's memory and the commands that are under way.
+
+    The board holds u, the signals between controllers, and what linked tasks publish.
+    """
+
+    board: Layout
+    tasks: list[LinearTask]
+
+    @cached_property
+    def state(self) -> Layout:
+        sizes = dict(self.board.sizes)
+        for number, task in enumerate(self.tasks):
+            sizes[f"memory {number}"] = task.steps[0].order
+            sizes[f"waiting {number}"] = task.waiting * len(task.targets)
+        return Layout(sizes)
+
+    @property
+    def size(self) -> int:
+        return self.board.sizes["u"]
+
+    def state_names(self) -> list[str]:
+        board = self.board.columns()
+        names = [f"held_{name}" for name in board]
+        for number, task in enumerate(self.tasks, 1):
+            names += [f"memory{number}_{name}" for name in task.memory]
+            for age in range(1, task.waiting + 1):
+                names += [f"waiting{age}_{board[target]}" for target in task.targets]
+        return names
+
+    def latest_command(self, number: int) -> Rows:
+        """Where that of a task lies in the state, just after its sample."""
+        task = self.tasks[number]
+        if task.waiting:
+            return self.state.indices([f"waiting {number}"])[: len(task.targets)]
+        return task.targets
+
+    def update(self, instant: Instant, C: Matrix, D: Matrix) -> RowUpdate:
+        """Of the vector [x, their state, d], where the plant's outputs are C x + D u.
+
+        d is added to each command for u, to open the loop there.
+        """
+        first = C.shape[1]
+        width = first + self.state.size + self.size
+        board = first + np.arange(self.board.size)
+        # A sample shows u as it was before this instant, so it is no part of what is updated.
+        outputs = np.zeros((len(C), width))
+        outputs[:, :first] = C
+        outputs[:, first : first + self.size] = D
+        changed: dict[int, Vector] = {}
+
+        def now(rows: Rows) -> Matrix:
+            values = np.zeros((len(rows), width))
+            for i, row in enumerate(rows.tolist()):
+                if row in changed:
+                    values[i] = changed[row]
+                else:
+                    values[i, row] = 1.0
+            return values
+
+        def write(rows: Rows, values: Matrix) -> None:
+            changed.update(zip(rows.tolist(), values, strict=True))
+
+        def step(number: int, phase: int) -> tuple[Matrix, Matrix]:
+            """The new memory and the commands. It publishes on the way."""
+            task = self.tasks[number]
+            law = task.steps[phase]
+            read = np.flatnonzero(abs(law.B).sum(axis=0) + abs(law.D).sum(axis=0))
+            of_plant = read < len(outputs)
+            inputs = np.vstack(
+                [outputs[read[of_plant]], now(board[read[~of_plant] - len(outputs)])]
+            )
+            memory = now(first + self.state.indices([f"memory {number}"]))
+            answers = law.C @ memory + law.D[:, read] @ inputs
+            write(first + task.published, answers[len(task.targets) :])
+            return law.A @ memory + law.B[:, read] @ inputs, answers[: len(task.targets)]
+
+        for number in instant.arrivals:
+            targets = self.tasks[number].targets
+            waiting = first + self.state.indices([f"waiting {number}"])
+            write(first + targets, now(waiting[-len(targets) :]))
+        for number, phase in instant.samples * REHEARSALS:
+            if len(self.tasks[number].published):
+                step(number, phase)
+        for number, phase in instant.samples:
+            task = self.tasks[number]
+            memory, commands = step(number, phase)
+            write(first + self.state.indices([f"memory {number}"]), memory)
+            if task.task.drives_plant:
+                commands = commands + now(width - self.size + task.targets)
+            waiting = first + self.state.indices([f"waiting {number}"])
+            if task.waiting:
+                write(waiting, np.vstack([commands, now(waiting[: -len(commands)])]))
+            else:
+                write(first + task.targets, commands)
+        rows = np.array(list(changed), dtype=np.intp)
+        return RowUpdate(rows, np.reshape(list(changed.values()), (len(rows), width)))
+
+
+def linear_tasks(
+    control: ControlSystem, point: OperatingPoint, signals: Mapping[str, Vector], memory: Vector
+) -> LinearTasks:
+    """With `memory`, `control.vectorized` rests at this point. Raises NoEquilibrium."""
+    assert control.vectorized is not None
+    kept = control.vectorized.memory.split(memory)
+    at_rest = {**signals, **point.outputs.split(point.y), "u": point.rest.u}
+    if control.is_one_law:
+        kept = {memory_name(0, name): values for name, values in kept.items()}
+    else:
+        outputs = [kept[memory_name(number)] for number in range(len(control.controllers))]
+        at_rest |= control.driven.assembled(outputs)
+    board = Layout({"u": control.size}) + control.driven.between_controllers
+    for each in control.controllers:
+        board += each.link_signals
+
+    found = []
+    for number, each in enumerate(control.controllers):
+        if each.name in control.acting:
+            own = {name.partition(":")[2]: x for name, x in kept.items() if _is_of(number, name)}
+            found += _linearized(each, own, at_rest, point.outputs, board)
+    return _without_constants(LinearTasks(board, found))
+
+
+def _is_of(number: int, name: str) -> bool:
+    return name.startswith(memory_name(number, ""))
+
+
+def _linearized(
+    controller: PlacedController,
+    memory: Mapping[str, Vector],
+    signals: Mapping[str, Vector],
+    outputs: Layout,
+    board: Layout,
+) -> list[LinearTask]:
+    """Each task starts from the memory of the law on one clock, and is then brought to rest."""
+    if any(design.vectorized is None for design in controller.designs.values()):
+        raise NoDerivatives("the controller does not give its derivatives")
+    tasks = controller.tasks(attrgetter("vectorized"))
+    links = controller.link_signals
+    published = np.zeros(links.size)
+
+    def resting(task: Task) -> tuple[Cycle, Vector, Vector]:
+        law = task.controller
+        assert isinstance(law, TracedController)
+        seen = task.view.seen({**signals, **links.split(published)})
+        cycle = Cycle(law, seen, task.clock.period, task.cycle)
+        measured = law.measured.join(seen)
+        started = law.memory.split(cycle.start(measured))
+        return cycle, law.memory.join({**started, **memory}), measured
+
+    for task in tasks * REHEARSALS:
+        if task.published:
+            cycle, vector, measured = resting(task)
+            sources, targets = task.published_places(links)
+            published[targets] = cycle.advance(vector, measured)[0][sources]
+
+    found = []
+    for task in tasks:
+        cycle, vector, measured = resting(task)
+        if task.published:  # its queues fill with what the others publish
+            vector = cycle.advance(vector, measured)[0]
+        held = cycle.holding(vector, measured, controller.seen(signals)["u"])
+        if held is None:
+            raise NoEquilibrium(f"{controller.key} does not rest on each of its clocks")
+        found.append(_task(task, cycle.slopes(held[0], measured), outputs, board))
+    return found
+
+
+def _task(task: Task, jacobians: Sequence[Matrix], outputs: Layout, board: Layout) -> LinearTask:
+    """Each Jacobian is of [memory, commands] by [memory, measured signals, references]."""
+    law = task.controller
+    assert isinstance(law, TracedController)
+    order = law.memory.size
+    inputs = np.zeros((law.measured.size + law.references.size, outputs.size + board.size))
+    targets, sources = task.view.places(law.measured, outputs)
+    inputs[targets, sources] = 1.0
+    targets, sources = task.view.places(law.references, board)
+    inputs[law.measured.size + targets, outputs.size + sources] = 1.0
+    published_memory, published = task.published_places(board)
+    answers = np.append(order + np.array(task.own_outputs), published_memory)
+
+    steps = []
+    for jacobian in map(dense, jacobians):
+        by_memory = jacobian[:, :order]
+        by_inputs = jacobian[:, order:] @ inputs
+        steps.append(
+            LinearSystem(
+                by_memory[:order], by_inputs[:order], by_memory[answers], by_inputs[answers]
+            )
+        )
+    live = reaching_output(steps)
+    steps = [step.with_states(live) for step in steps]
+    if not all(step.finite for step in steps):
+        raise NoEquilibrium("the controller has no finite derivatives at the equilibrium")
+    names = np.array(law.memory.columns(), dtype=str)[live].tolist()
+    return LinearTask(task, steps, names, task.target_places(board), published)
+
+
+def _without_constants(whole: LinearTasks) -> LinearTasks:
+    """Without the elements of the board that no task writes, each of which would be a mode at 1."""
+    written = np.zeros(whole.board.size, dtype=bool)
+    for task in whole.tasks:
+        written[task.targets] = True
+        written[task.published] = True
+    names = np.array(whole.board.columns())[written].tolist()
+    others = names[whole.size :]
+    board = Layout({"u": whole.size, **dict.fromkeys(others, 1)}, others)
+    place = np.cumsum(written) - 1
+    tasks = []
+    for task in whole.tasks:
+        outputs = task.steps[0].B.shape[1] - len(written)
+        read = np.append(np.ones(outputs, dtype=bool), written)
+        steps = [replace(step, B=step.B[:, read], D=step.D[:, read]) for step in task.steps]
+        moved = {"targets": place[task.targets], "published": place[task.published]}
+        tasks.append(replace(task, steps=steps, **moved))
+    return LinearTasks(board, tasks)

@@ -1,0 +1,53 @@
+"""Who reads what another controller drives, and so the order in which they run."""
+
+from collections.abc import Iterator, Sequence
+from graphlib import CycleError, TopologicalSorter
+
+from kpcosim.errors import KeyProblem
+from kpcosim.sampling.placed import REFERENCES, PlacedController
+from kpcosim.sampling.system import ControlSystem
+
+
+def in_running_order(control: ControlSystem) -> tuple[PlacedController, ...]:
+    """One that drives a signal with no delay comes before those that read it."""
+    by_name = {each.name: each for each in control.controllers}
+    if len(by_name) == 1:
+        return control.controllers
+    _check_written(control)
+    waits_for = {
+        name: [driver for driver in drivers if not by_name[driver].hardware.delay]
+        for name, drivers in control.drivers.items()
+    }
+    try:
+        return tuple(by_name[name] for name in TopologicalSorter(waits_for).static_order())
+    except CycleError as error:
+        circle: Sequence[str] = error.args[1]
+        raise KeyProblem(
+            f"controllers.{circle[0]}",
+            f"is in a circle with no delay: {' drives '.join(circle)}. Each would have to run "
+            "before the next. Write sampling.delay_periods = 1 in one of them.",
+        ) from None
+
+
+def unread_signals(control: ControlSystem) -> Iterator[str]:
+    """A warning for each controller whose output no other reads."""
+    read = {driver for drivers in control.drivers.values() for driver in drivers}
+    for each in control.controllers:
+        if each.drives != "u" and each.name not in read:
+            yield (
+                f"{each.key} drives {each.drives}, which no controller reads on its nodes. It is "
+                "recorded, and does not act on the plant."
+            )
+
+
+def _check_written(control: ControlSystem) -> None:
+    written = {(each.signal, node) for each in control.controllers for node in each.nodes}
+    additions = {each.signal for each in control.controllers if each.drives in REFERENCES}
+    for each in control.controllers:
+        for signal, node in each.reads(control.driven.between_controllers, surely=True):
+            if signal not in additions and (signal, node) not in written:
+                raise KeyProblem(
+                    each.key,
+                    f"reads {signal}[{node + 1}], which nobody writes. Add node {node + 1} to the "
+                    f"nodes of a controller that drives {signal}.",
+                )

@@ -1,0 +1,66 @@
+"""Each controller's own sampling: its table laid over `[sampling]`, and its clocks."""
+
+from typing import Any
+
+from kpcosim.base.keys import vector
+from kpcosim.errors import KeyProblem
+from kpcosim.laws.sampling_keys import SamplingTable
+from kpcosim.sampling.clocks import SampleClock
+from kpcosim.scenario.extending import merged
+from kpcosim.scenario.placing import Place
+from kpcosim.scenario.schema import ScenarioFile
+
+_OF_THE_PLANTS_INPUT = ("actuator", "pwm")
+
+
+def sampling_of(tables: ScenarioFile, place: Place, size: int, has_links: bool) -> SamplingTable:
+    """Its lists have an entry for each of the controller's nodes, or for each sensed output."""
+    own = place.table.sampling.stated() if place.table.sampling else {}
+    if not (own or place.name or place.table.nodes):
+        return tables.sampling
+    shared = tables.sampling.stated()
+    if place.drives != "u":
+        for key in _OF_THE_PLANTS_INPUT:
+            shared.pop(key, None)
+            if own.get(key, False) is not False:
+                raise KeyProblem(
+                    f"{place.key}.sampling.{key}",
+                    f"is for a controller that drives u, and this one drives {place.drives}. "
+                    "Remove it. input_limits bound its output.",
+                )
+    if not has_links and place.name:
+        shared.pop("links", None)
+    return SamplingTable.model_validate(merged(_on_nodes(shared, place.nodes, size), own))
+
+
+def clocks_of(table: SamplingTable, size: int) -> tuple[SampleClock, ...]:
+    """That of each of so many nodes. Those with equal values are one clock."""
+    assert table.period is not None
+    period_key = "sampling.period" if table.frequency is None else "sampling.frequency"
+    periods = vector(period_key, table.period, size, "converter").tolist()
+    offsets = vector("sampling.offset", table.offset or 0.0, size, "converter").tolist()
+    drifts = vector("sampling.drift", table.drift or 0.0, size, "converter").tolist()
+    return tuple(map(SampleClock, periods, offsets, drifts))
+
+
+def _on_nodes(keys: dict[str, Any], nodes: tuple[int, ...], size: int) -> dict[str, Any]:
+    """`[sampling]` with its lists over all converters cut down to these."""
+
+    def cut(key: str, value: Any) -> Any:
+        if not isinstance(value, list):
+            return value
+        return vector(f"sampling.{key}", value, size, "converter")[list(nodes)].tolist()
+
+    for name in keys.keys() & {"period", "offset", "drift"}:
+        keys[name] = cut(name, keys[name])
+    actuator = keys.get("actuator", {})
+    if "resolution" in actuator:
+        actuator["resolution"] = cut("actuator.resolution", actuator["resolution"])
+    if "limits" in actuator:
+        actuator["limits"] = [cut("actuator.limits", end) for end in actuator["limits"]]
+    pwm = keys.get("pwm") or {}
+    if pwm.get("phase") == "interleaved":
+        pwm["phase"] = [node / size for node in range(size)]
+    for name in pwm.keys() & {"supply_voltage", "phase"}:
+        pwm[name] = cut(f"pwm.{name}", pwm[name])
+    return keys

@@ -1,0 +1,102 @@
+"""Who samples when, and what drives what: a run's record of it, and its table."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from kpcosim.base.records import Record
+from kpcosim.base.signals import stretches
+from kpcosim.report.content import TextTable, duration
+from kpcosim.sampling.placed import PlacedController
+from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.provenance import stated_scenario
+
+_MOST_CLOCKS = 8  # of one controller, that get a row each
+
+
+class ClockRecord(Record):
+    nodes: list[int]
+    period: float
+    offset: float
+    drift: float
+
+
+class ControllerRecord(Record):
+    name: str
+    kind: str
+    drives: str
+    driven_by: list[str]
+    """The controllers whose outputs it reads."""
+
+    delay_periods: float
+    clocks: list[ClockRecord]
+
+
+def controller_records(experiment: Experiment) -> list[ControllerRecord]:
+    """In the order in which they run at one instant."""
+    tables = stated_scenario(experiment).controller_tables
+    control = experiment.controller
+    return [
+        ControllerRecord(
+            name=each.name,
+            kind=each.design.description or tables[each.name].kind,
+            drives=each.drives,
+            driven_by=control.drivers[each.name],
+            delay_periods=each.hardware.delay,
+            clocks=_clocks(each),
+        )
+        for each in control.controllers
+    ]
+
+
+def _clocks(controller: PlacedController) -> list[ClockRecord]:
+    return [
+        ClockRecord(
+            nodes=[controller.nodes[i] + 1 for i in outputs],
+            period=clock.period,
+            offset=clock.offset,
+            drift=clock.drift,
+        )
+        for clock, outputs in controller.outputs_by_clock.items()
+    ]
+
+
+def controllers_table(records: Sequence[ControllerRecord]) -> TextTable:
+    rows = []
+    for record in records:
+        readers = [other.name for other in records if record.name in other.driven_by]
+        target = f"{record.drives} of {', '.join(readers)}" if readers else record.drives
+        groups = [[clock] for clock in record.clocks]
+        if len(groups) > _MOST_CLOCKS:
+            groups = [record.clocks]
+        for clocks in groups:
+            rows.append(
+                [
+                    f"{record.name} ({record.kind})" if record.name else record.kind,
+                    _numbers(node for clock in clocks for node in clock.nodes),
+                    target,
+                    _span([duration(c.period) for c in sorted(clocks, key=lambda c: c.period)]),
+                    _span([duration(c.offset) for c in sorted(clocks, key=lambda c: c.offset)]),
+                    _span([f"{1e6 * d:.4g} ppm" for d in sorted(c.drift for c in clocks)]),
+                    f"{record.delay_periods:g} δ",
+                ]
+            )
+    header = ["controller", "nodes", "drives", "period", "offset", "drift", "delay"]
+    notes = ["At one instant the controllers run in this order."] if len(records) > 1 else []
+    return TextTable("Who samples when", header, rows, notes)
+
+
+def _span(ordered: Sequence[str]) -> str:
+    return ordered[0] if ordered[0] == ordered[-1] else f"{ordered[0]} to {ordered[-1]}"
+
+
+def _numbers(nodes: Iterable[int]) -> str:
+    """As "1, 2, 5 to 9"."""
+    present = np.bincount(list(nodes)) > 0
+    parts = []
+    for first, end in stretches(present).tolist():
+        if end - first > 2:
+            parts.append(f"{first} to {end - 1}")
+        else:
+            parts += map(str, range(first, end))
+    return ", ".join(parts)
