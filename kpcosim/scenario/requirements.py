@@ -7,22 +7,29 @@ from pydantic import BeforeValidator, ValidationInfo
 from kpcosim.base.keys import NotNegative, Table, between, shown
 from kpcosim.base.quantities import SignalUnits, split_quantity, unit, unit_of
 
+_MOST_DECIBELS = 1000  # so that the factor is finite, and the key's own range refuses it
 
-def _unit_of_first(*signals: str) -> BeforeValidator:
-    """The unit of a converter's signal, or of y on a plant that has a y of its own."""
+
+def _unit_of_y_or(converter_unit: str) -> BeforeValidator:
+    """The unit of y on a plant that has a y of its own, and else this one."""
 
     def in_its_unit(value: Any, info: ValidationInfo) -> Any:
-        context = info.context or SignalUnits({})
-        signal = next((s for s in signals if context.known is None or s in context.known), None)
-        convert: Any = unit_of(signal or signals[-1]).func
-        return convert(value, info)
+        known = (info.context or SignalUnits({})).known
+        if known is None or "y" in known:
+            convert_as_y: Any = unit_of("y").func
+            return convert_as_y(value, info)
+        convert: Any = unit(converter_unit).func
+        return convert(value)
 
     return BeforeValidator(in_its_unit)
 
 
 def _from_decibels(value: Any) -> Any:
-    number, written = (isinstance(value, str) and split_quantity(value)) or (0, "")
-    return 10 ** (float(min(max(number, -1000), 1000)) / 20) if written == "dB" else value
+    parts = split_quantity(value) if isinstance(value, str) else None
+    if not parts or parts[1] != "dB":
+        return value
+    decibels = min(max(float(parts[0]), -_MOST_DECIBELS), _MOST_DECIBELS)
+    return 10 ** (decibels / 20)
 
 
 def _flag_or_nodes(value: Any) -> Any:
@@ -32,7 +39,7 @@ def _flag_or_nodes(value: Any) -> Any:
     return value
 
 
-_Regulated = Annotated[NotNegative, _unit_of_first("y", "V")]
+_Regulated = Annotated[NotNegative, _unit_of_y_or("V")]
 
 
 class RequirementsTable(Table):
@@ -43,7 +50,7 @@ class RequirementsTable(Table):
     peak_current: Annotated[NotNegative, unit("A")] | None = None
     settling_time: Annotated[NotNegative, unit("s")] | None = None
     regulation_error: _Regulated | None = None
-    sharing_error: Annotated[NotNegative, _unit_of_first("y", "I")] | None = None
+    sharing_error: Annotated[NotNegative, _unit_of_y_or("A")] | None = None
     decay_rate: Annotated[NotNegative, unit("1/s")] | None = None
     period_ratio: Annotated[float, between(1, 1e6), unit("1")] | None = None
     phase_margin: Annotated[float, between(0, 180), unit("deg")] | None = None
