@@ -97,6 +97,7 @@ _WORDS = {
 }
 _SPELT_PREFIXES = {"micro": "u", "milli": "m", "kilo": "k", "mega": "M"}
 _CELSIUS = Unit(tuple(int(base == "K") for base in BASE_UNITS), 1.0, 273.15)
+_LONGEST = 100  # characters: far above any unit, and it keeps the exact factors small
 _TIMES = re.compile(r"\s*[.*·⋅]\s*|\s+")
 _POWER = re.compile(r"([^\d^+-]+)(?:\^?([-+]?\d{1,2}))?")
 
@@ -105,14 +106,19 @@ _POWER = re.compile(r"([^\d^+-]+)(?:\^?([-+]?\d{1,2}))?")
 def parse_unit(text: str) -> Unit | None:
     """None for a unit that is not known here. A prefix keeps its case: MA is not mA."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
-    text = "1" + text if text.startswith("/") else text
+    if text.startswith("/"):
+        text = "1" + text
+    if len(text) >= _LONGEST:
+        return None
     if text in ("degC", "°C"):
         return _CELSIUS
     try:
         dimension, factor = _quotient(text)
-        return Unit(tuple(dimension), float(factor)) if len(text) < 100 and float(factor) else None
+        unit = Unit(tuple(dimension), float(factor))
     except (KeyError, OverflowError):
         return None
+    has_underflowed = unit.factor == 0
+    return None if has_underflowed else unit
 
 
 def declared_unit(name: str, defined: Unit | None = None) -> Unit | None:
@@ -125,10 +131,13 @@ def declared_unit(name: str, defined: Unit | None = None) -> Unit | None:
 
 def base_unit(name: str) -> dict[str, int | float] | None:
     """The attributes of FMI's BaseUnit element, or None for a unit that is not known here."""
-    if (unit := parse_unit(name)) is None:
+    unit = parse_unit(name)
+    if unit is None:
         return None
     attributes: dict[str, int | float] = dict(zip(BASE_UNITS, unit.dimension, strict=True))
-    attributes |= {"factor": unit.factor * (unit.factor != 1), "offset": unit.offset}
+    if unit.factor != 1:
+        attributes["factor"] = unit.factor
+    attributes["offset"] = unit.offset
     return {key: value for key, value in attributes.items() if value}
 
 
@@ -147,24 +156,32 @@ def _symbol(text: str) -> str:
 
 
 def _quotient(text: str) -> tuple[list[int], Fraction]:
-    """Raises KeyError for an unknown symbol, and for `V/A.s`, which may be read in two ways."""
+    """The powers of `BASE_UNITS` and the factor to SI, from each symbol's meaning in turn.
+
+    Raises KeyError for an unknown symbol, and for `V/A.s`, which may be read in two ways.
+    """
     dimension = list(_PLAIN.dimension)
     factor = Fraction(1)
-    for place, product in enumerate(map(str.strip, text[:100].split("/"))):
+    for place, product in enumerate(map(str.strip, text.split("/"))):
         bracketed = product.startswith("(") and product.endswith(")")
         terms = _TIMES.split(product[1:-1].strip() if bracketed else product)
-        if place and len(terms) > 1 and not bracketed:
+        is_divisor = place > 0
+        if is_divisor and len(terms) > 1 and not bracketed:
             raise KeyError(text)
-        for term in terms if terms != ["1"] else ():
-            if not (found := _POWER.fullmatch(term)):
+        if terms == ["1"]:
+            continue
+        sign = -1 if is_divisor else 1
+        for term in terms:
+            found = _POWER.fullmatch(term)
+            if found is None:
                 raise KeyError(text)
             symbol = _symbol(found[1])
-            power = int(found[2] or 1) * (-1 if place else 1)
+            power = sign * int(found[2] or 1)
             if symbol in BASE_UNITS:
                 dimension[BASE_UNITS.index(symbol)] += power
                 continue
             multiple, meaning = _SYMBOLS[symbol]
             inner, inner_factor = _quotient(meaning)
-            dimension = [mine + power * its for mine, its in zip(dimension, inner, strict=True)]
+            dimension = [old + power * new for old, new in zip(dimension, inner, strict=True)]
             factor *= (multiple * inner_factor) ** power
     return dimension, factor

@@ -47,11 +47,22 @@ def _tables(base: Document, variant: Document, name: str = "") -> Document:
     result: dict[str, Any] = dict(base)
     for key in variant:
         drop_replaced(result, name, key)
-    for pair in () if name in _NAMED_BY_THE_USER else _ALTERNATIVES:
-        for stated, displaced in (pair, pair[::-1]):
-            if stated & variant.keys():
-                result = {key: value for key, value in result.items() if key not in displaced}
+    if name not in _NAMED_BY_THE_USER:
+        for key in _displaced_by(variant):
+            result.pop(key, None)
     for key, value in variant.items():
-        both = isinstance(value, dict) and isinstance(result.get(key), dict)
-        result[key] = _tables(result[key], value, key) if both else value
+        if isinstance(value, dict) and isinstance(result.get(key), dict):
+            result[key] = _tables(result[key], value, key)
+        else:
+            result[key] = value
     return result
+
+
+def _displaced_by(variant: Document) -> set[str]:
+    displaced = set()
+    for one, other in _ALTERNATIVES:
+        if one & variant.keys():
+            displaced |= other
+        if other & variant.keys():
+            displaced |= one
+    return displaced

@@ -51,23 +51,28 @@ def _problem(detail: ErrorDetails, document: dict[str, Any]) -> str:
 
 def _unknown(location: Sequence[int | str], document: dict[str, Any]) -> str:
     name = str(location[-1])
-    table = ScenarioFile
-    known = list(_table_at(table, location[:-1]).model_fields)
+    known = list(_table_at(ScenarioFile, location[:-1]).model_fields)
     if controller := _controller_at(location[:-1], document):
         known = list(KINDS[controller["kind"]].model_fields)
-        if kinds := [f'"{kind}"' for kind, keys in KINDS.items() if name in keys.model_fields]:
+        kinds = [f'"{kind}"' for kind, keys in KINDS.items() if name in keys.model_fields]
+        if kinds:
             return f"is for kind = {' or '.join(kinds)}. Remove it."
     longer = [key for key in known if key.startswith(f"{name}_")]
     hint = f" Did you mean '{longer[0]}'?" if len(longer) == 1 else suggestion(name, known)
-    homes = [
-        "[controllers.NAME]" if key == "controllers" else f"[{key}]"
-        for key, field in table.model_fields.items()
-        if key != ("controller" if "controllers" in document else "controllers")
-        if any(name in inner.model_fields for inner in _tables(field.annotation))
-    ]
+    homes = _tables_with(name, document)
     if homes:
         hint += f" It belongs in {' or '.join(homes)}."
     return "is an unknown key." + (hint or f" The keys here are {', '.join(known)}.")
+
+
+def _tables_with(name: str, document: dict[str, Any]) -> list[str]:
+    """The headings under which a key may stand."""
+    unused = "controller" if "controllers" in document else "controllers"
+    headings = []
+    for key, field in ScenarioFile.model_fields.items():
+        if key != unused and any(name in inner.model_fields for inner in _tables(field.annotation)):
+            headings.append("[controllers.NAME]" if key == "controllers" else f"[{key}]")
+    return headings
 
 
 def _controller_at(location: Sequence[int | str], document: dict[str, Any]) -> Any:

@@ -20,7 +20,8 @@ Document = dict[str, Any]
 _PART = re.compile(r'"([^"]*)"|\[(\d+)\]|([^.\[\]"]+)')
 _KEY = re.compile(r'("[^"]*"|[^.\[\]"]+)(\[\d+\]|\.("[^"]*"|[^.\[\]"]+))*')
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
-_DEEPEST = 32
+_DEEPEST = 32  # tables within tables: far above any key, and far below a RecursionError
+_LONGEST_SPREAD = 1_000_000  # entries, so that a mistyped grid.nodes does not fill the memory
 _ALTERNATIVES = {"sampling": ("period", "frequency"), "profiles": ("file", "table")}
 _PARAMETERS = "plant.parameters."
 
@@ -32,8 +33,9 @@ def split_assignments(texts: Iterable[str], *, repeats: bool = False) -> dict[st
         key, equals, value = (part.strip() for part in text.partition("="))
         if not key or not equals:
             raise InputError(f"'{text}' is not KEY=VALUE. Write, say, sampling.period=1e-3.")
-        if values.pop(key, None) is not None and not repeats:
+        if key in values and not repeats:
             raise InputError(f"{key} is given twice. Give all its values at once.")
+        values.pop(key, None)  # so that it is applied in the place of its last value
         values[key] = value
     return values
 
@@ -45,9 +47,12 @@ def parse_value(text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     with suppress(ValueError):
         return float(text)  # such as .5 or 5., which TOML does not take
-    listed = text.startswith("[") and text.endswith("]") and text[:_DEEPEST].strip("[ ")
-    with suppress(RecursionError):
-        if listed and (items := split_list(text[1:-1])) and all(items):
+    is_too_deep = not text[:_DEEPEST].strip("[ ")
+    if not (text.startswith("[") and text.endswith("]")) or is_too_deep:
+        return text
+    items = split_list(text[1:-1])
+    if items and all(items):
+        with suppress(RecursionError):
             return check_units_shared([parse_value(item) for item in items])
     return text
 
@@ -57,7 +62,10 @@ def split_list(text: str) -> list[str] | None:
     items = [""]
     depth = 0
     for token in _TOKEN.findall(text):
-        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token in ("[", "{"):
+            depth += 1
+        elif token in ("]", "}"):
+            depth -= 1
         if depth < 0:
             break
         if token == "," and not depth:
@@ -69,17 +77,22 @@ def split_list(text: str) -> list[str] | None:
 
 def check_units_shared(values: list[Any]) -> list[Any]:
     """Refuse `1,2,5mH`, whose writer does not mean 1 H. `1e-3,5mH` is in no doubt."""
-    for bare, typed in (*pairwise(values), *pairwise(values[::-1])):
-        quantity = split_quantity(typed) if isinstance(typed, str) else None
-        if type(bare) not in (int, float) or not quantity or not (unit := parse_unit(quantity[1])):
+    neighbours = (*pairwise(values), *pairwise(values[::-1]))
+    for bare, typed in neighbours:
+        if type(bare) not in (int, float) or not isinstance(typed, str):
             continue
-        if 0 < abs(bare) < 1e100 and 0 < abs(quantity[0]) < 1e100:
-            apart = math.log(abs(bare / quantity[0]))
-            if abs(apart) < abs(apart - math.log(unit.factor)):
-                raise InputError(
-                    f"{bare} has no unit, and stands beside '{typed}'. Write the unit after each "
-                    f"value, as in {bare}{quantity[1]}, and a point as the decimal mark."
-                )
+        number, name = split_quantity(typed) or (0, "")
+        unit = parse_unit(name)
+        if unit is None or not (0 < abs(bare) < 1e100 and 0 < abs(number) < 1e100):
+            continue
+        # On a logarithmic scale, the bare number is nearer to the typed one than to its SI value.
+        to_typed = math.log(abs(bare / number))
+        to_si = to_typed - math.log(unit.factor)
+        if abs(to_typed) < abs(to_si):
+            raise InputError(
+                f"{bare} has no unit, and stands beside '{typed}'. Write the unit after each "
+                f"value, as in {bare}{name}, and a point as the decimal mark."
+            )
     return values
 
 
@@ -105,7 +118,9 @@ def plain(value: Any, within: tuple[str, ...] = ()) -> Any:
 def drop_replaced(table: Document, name: str, key: str) -> None:
     """Before `key` is set in the table of that name, remove the key that it stands in place of."""
     pair = _ALTERNATIVES.get(name, ())
-    for other in pair if key in pair else ():
+    if key not in pair:
+        return
+    for other in pair:
         if other != key:
             table.pop(other, None)
 
@@ -114,12 +129,14 @@ def get(document: Document, key: str) -> Any:
     """The value under a key, or None."""
     value: Any = document
     for part in key_parts(key):
-        if isinstance(part, int) and isinstance(value, int | float):
+        if isinstance(part, str) and isinstance(value, dict):
+            value = value.get(part)
+        elif isinstance(part, int) and isinstance(value, int | float):
             continue  # one value stands for each node
-        if isinstance(part, int):
-            value = value[part - 1] if isinstance(value, list) and 0 < part <= len(value) else None
+        elif isinstance(part, int) and isinstance(value, list) and 0 < part <= len(value):
+            value = value[part - 1]
         else:
-            value = value.get(part) if isinstance(value, dict) else None
+            return None
     return value
 
 
@@ -157,10 +174,13 @@ def key_parts(key: str) -> list[str | int]:
         raise InputError(
             f"{shown(key)} is no key. Write one such as sampling.period or events[1].time."
         )
-    return [
-        int(index or bare) if index or bare.isdecimal() else quoted or bare
-        for quoted, index, bare in _PART.findall(key)
-    ]
+    parts: list[str | int] = []
+    for quoted, index, bare in _PART.findall(key):
+        if index or bare.isdecimal():
+            parts.append(int(index or bare))
+        else:
+            parts.append(quoted or bare)
+    return parts
 
 
 def _slot(holder: Any, part: str | int, key: str) -> Any:
@@ -177,24 +197,32 @@ def _slot(holder: Any, part: str | int, key: str) -> Any:
 
 def _spread(document: Document, key: str, name: str, value: float | str) -> list[float | str]:
     """One value as a list for every node or line, so that one entry of it can be set."""
-    lines = get(document, "grid.lines")
-    nodes = get(document, "grid.nodes")
-    buses = get(document, "grid.buses") or 0
-    links = get(document, "controller.links")
     parts = key_parts(key)
-    if parts[0] == "controllers" and "sensors" not in parts:
-        own = get(document, f'controllers."{parts[1]}".nodes')
-        nodes = len(own) if isinstance(own, list) else nodes
-    edges = lines if name.startswith("line_") else links if name == "link_up" else None
-    size = len(edges) if isinstance(edges, list) else buses if name.startswith("bus_") else nodes
-    if name == "link_up" and links is None:  # those of a user's law, which are not known here
-        size = None
-    if "load_" in name and isinstance(nodes, int) and isinstance(buses, int):
-        size = nodes + buses
-    whole_key = re.sub(r"(\[\d+\]|\.\d+)$", "", key)
-    is_zero_by_default = key.startswith("grid.load_") or (
-        name in ("offset", "drift", "phase") and "sensors" not in parts
-    )
-    if not isinstance(size, int) or size > 1_000_000 or not (value or is_zero_by_default):
+    size = _entries(document, parts, name)
+    is_of_a_clock = name in ("offset", "drift", "phase") and "sensors" not in parts
+    is_zero_by_default = key.startswith("grid.load_") or is_of_a_clock
+    if not isinstance(size, int) or size > _LONGEST_SPREAD or not (value or is_zero_by_default):
+        whole_key = re.sub(r"(\[\d+\]|\.\d+)$", "", key)
         raise KeyProblem(key, f"{whole_key} is not a list in this scenario. Set the whole value.")
     return [value] * size
+
+
+def _entries(document: Document, parts: list[str | int], name: str) -> Any:
+    """How many a list of this name has. The document is not checked yet, and may hold anything."""
+    nodes = get(document, "grid.nodes")
+    buses = get(document, "grid.buses") or 0
+    lines = get(document, "grid.lines")
+    links = get(document, "controller.links")
+    if parts[0] == "controllers" and "sensors" not in parts:
+        controlled = get(document, f'controllers."{parts[1]}".nodes')
+        if isinstance(controlled, list):
+            nodes = len(controlled)
+    if "load_" in name and isinstance(nodes, int) and isinstance(buses, int):
+        return nodes + buses
+    if name == "link_up":  # the links of a user's law are not known here
+        return len(links) if isinstance(links, list) else None
+    if name.startswith("line_") and isinstance(lines, list):
+        return len(lines)
+    if name.startswith("bus_"):
+        return buses
+    return nodes

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_MOST_PROBLEMS = 8
-_LONGEST_CHAIN = 100
+_MOST_PROBLEMS = 8  # in one message, which should fit a screen
+_LONGEST_CHAIN = 100  # of files that extend each other, well within Python's depth of recursion
 _UNQUOTED_UNIT = re.compile(
     r'^[^#"\n]{0,99}=[ \[]*[-+]?[\d.]+ ?(?![eE][-+\d])[^\W\d_]', re.MULTILINE
 )
@@ -85,16 +85,23 @@ class Scenario:
 
 def file_keys(document: Document) -> Iterator[tuple[Any, str | int]]:
     """Where a scenario names a file or a folder: what holds the name, and under which key."""
-    profiles = document.get("profiles")
     tables: list[Any] = [document.get("plant"), document.get("controller")]
     if isinstance(document.get("controllers"), dict):
         tables += document["controllers"].values()
-    for table in (*tables, *(profiles if isinstance(profiles, list) else ())):
-        for key in ("fmu", "modelica", "file", "libraries") if isinstance(table, dict) else ():
-            if isinstance(value := table.get(key), str):
-                yield table, key
-            elif isinstance(value, list):
-                yield from ((value, i) for i, item in enumerate(value) if isinstance(item, str))
+    if isinstance(document.get("profiles"), list):
+        tables += document["profiles"]
+    for table in tables:
+        if isinstance(table, dict):
+            yield from _file_keys_of(table)
+
+
+def _file_keys_of(table: Document) -> Iterator[tuple[Any, str | int]]:
+    for key in ("fmu", "modelica", "file", "libraries"):
+        value = table.get(key)
+        if isinstance(value, str):
+            yield table, key
+        elif isinstance(value, list):
+            yield from ((value, i) for i, item in enumerate(value) if isinstance(item, str))
 
 
 def read_scenario(
@@ -131,7 +138,8 @@ def read_scenario(
 
 def _extended(document: Document, origin: str, folder: Path, chain: list[Path]) -> Document:
     """`chain` holds the files that have led here."""
-    if (written := document.pop("extends", None)) is None:
+    written = document.pop("extends", None)
+    if written is None:
         return document
     if not isinstance(written, str):
         raise InputError(f"{origin}: extends: is {shown(written)}. Write a file or a shipped name.")
@@ -146,8 +154,9 @@ def _extended(document: Document, origin: str, folder: Path, chain: list[Path]) 
     with blaming(str(path)):
         base = _extended(plain(_parsed(path)), str(path), home, [*chain, path.resolve()])
         _check_format(base.get("format", FORMAT))
-    for holder, key in file_keys(base) if home != folder else ():
-        holder[key] = str(_beside(home, holder[key]))
+    if home != folder:
+        for holder, key in file_keys(base):
+            holder[key] = str(_beside(home, holder[key]))
     return merged(base, document)
 
 
@@ -164,9 +173,13 @@ def _parsed(path: Path) -> Document:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        hint = " Write a path with / or in 'single quotes'." if "'\\'" in str(error) else ""
+        hint = ""
+        if "'\\'" in str(error):
+            hint += " Write a path with / or in 'single quotes'."
         if _UNQUOTED_UNIT.search(text):
             hint += ' Write a number with a unit in quotes, as "1.12 mH".'
+        if re.search("[\xa0\u202f\u200b“”]", text):
+            hint += " It has no-break spaces or curly quotes, as a web page does. Type plain ones."
         raise InputError(f"{path}: is not valid TOML: {error}.{hint}") from error
 
 
@@ -193,7 +206,8 @@ def _checked(
         for key, value in overrides.items():
             apply(document, key, value)
         _check_format(document.get("format", FORMAT))
-    tables = _tables(origin, document, units := SignalUnits())
+    units = SignalUnits()
+    tables = _tables(origin, document, units)
     return Scenario(name, origin, folder, document, tables, units.needed)
 
 

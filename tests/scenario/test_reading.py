@@ -50,3 +50,10 @@ def test_a_saved_summary_holds_a_scenario_that_repeats_the_run():
     first = kpcosim.run("buck", short, runs="surrogate")
     again = kpcosim.run(first.summary["scenario"], runs="surrogate")
     assert again.surrogate.equals(first.surrogate)
+
+
+@pytest.mark.parametrize("line", ["format\xa0= 1", "title = “Bench 2”"])
+def test_text_from_a_web_page_is_named_as_the_cause(tmp_path, line):
+    (tmp_path / "pasted.toml").write_text(line, encoding="utf-8")
+    with pytest.raises(kpcosim.InputError, match="no-break spaces or curly quotes"):
+        kpcosim.run(tmp_path / "pasted.toml")
