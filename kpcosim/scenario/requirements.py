@@ -1,5 +1,6 @@
 """The `[requirements]` table. `docs/requirements.md` says what each key means."""
 
+from fractions import Fraction
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ValidationInfo
@@ -7,7 +8,7 @@ from pydantic import BeforeValidator, ValidationInfo
 from kpcosim.base.keys import NotNegative, Table, between, shown
 from kpcosim.base.quantities import SignalUnits, split_quantity, unit, unit_of
 
-_MOST_DECIBELS = 1000  # so that the factor is finite, and the key's own range refuses it
+_MOST_DECIBELS = Fraction(1000)  # so that the factor is finite, and the key's range refuses it
 
 
 def _unit_of_y_or(converter_unit: str) -> BeforeValidator:
@@ -28,7 +29,7 @@ def _from_decibels(value: Any) -> Any:
     parts = split_quantity(value) if isinstance(value, str) else None
     if not parts or parts[1] != "dB":
         return value
-    decibels = min(max(float(parts[0]), -_MOST_DECIBELS), _MOST_DECIBELS)
+    decibels = float(min(max(parts[0], -_MOST_DECIBELS), _MOST_DECIBELS))
     return 10 ** (decibels / 20)
 
 

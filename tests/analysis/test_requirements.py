@@ -38,6 +38,7 @@ def test_limits_take_units():
         ({"overshoot": "5 A"}, "requirements.overshoot.*another kind"),
         ({"settling": 1.0}, "Did you mean 'settling_time'"),
         ({"gain_margin": 0.5}, "requirements.gain_margin.*from 1"),
+        ({"gain_margin": "1e999 dB"}, "requirements.gain_margin.*from 1"),
         ({"peak_current": -1}, "requirements.peak_current"),
     ],
 )
