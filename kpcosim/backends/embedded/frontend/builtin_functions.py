@@ -75,17 +75,27 @@ def apply(name: str, given: Sequence[Value], named: dict[str, Value], context: C
         raise refusal(UNCOVERED["Clock"], context.place)
     if name not in _OTHERS and name not in _ELEMENT_WISE:
         raise mistake(context.place, f"'{name}' does not take these arguments.")
-    needed, _, optional = (_OTHERS.get(name) or _ELEMENT_WISE.get(name, ("",))[0]).partition("/")
-    inputs = (needed + optional).split()
-    matched = dict(zip(inputs, given, strict=False)) | named
-    if len(matched) < len(given) + len(named) or not {*needed.split()} <= {*matched} <= {*inputs}:
-        raise mistake(context.place, f"'{name}' takes the arguments ({', '.join(inputs)}).")
+    matched = _matched(name, given, named, context)
     if name == "String":
         return _text(matched, context)
-    operands = [matched[key] for key in inputs if key in matched]
+    operands = list(matched.values())
     if name in _OTHERS:
         return _other(name, operands, context)
     return _element_wise(name, operands, context)
+
+
+def _matched(
+    name: str, given: Sequence[Value], named: dict[str, Value], context: Context
+) -> dict[str, Value]:
+    """The arguments by their inputs' names, in the order of the inputs."""
+    signature = _OTHERS[name] if name in _OTHERS else _ELEMENT_WISE[name][0]
+    needed, _, optional = signature.partition("/")
+    inputs = (needed + optional).split()
+    matched = dict(zip(inputs, given, strict=False)) | named
+    has_each_once = len(matched) == len(given) + len(named)
+    if not has_each_once or not set(needed.split()) <= set(matched) <= set(inputs):
+        raise mistake(context.place, f"'{name}' takes the arguments ({', '.join(inputs)}).")
+    return {key: matched[key] for key in inputs if key in matched}
 
 
 def _node(name: str, context: Context, *operands: Node) -> Node:
@@ -109,7 +119,9 @@ def _element_wise(name: str, operands: Sequence[Value], context: Context) -> Val
     is_whole = name == "der" and operands[0].type == "Integer"
     if is_whole and not components.is_steady(context.work, operands[0].node):
         raise mistake(context.place, "an Integer changes at events only, so it has no 'der'.")
-    kind = kind or values.common_type(operands, context.place, f"the arguments of '{name}'", False)
+    if kind is None:
+        what = f"the arguments of '{name}'"
+        kind = values.common_type(operands, context.place, what, same_rank=False)
     if not operands:
         return Value(_node(name, context), kind)
     return values.combined(functools.partial(_node, name, context), operands, kind, rank)
@@ -136,7 +148,9 @@ def _count(value: Value, context: Context) -> Node:
 def _of_list(name: str, given: Sequence[Value], context: Context) -> Value:
     if name == "array":
         return values.stacked(given, values.common_type(given, context.place, "the elements"))
-    first, *rest = given if name in ("fill", "cat") else (literal(int(name == "ones")), *given)
+    if name in ("zeros", "ones"):
+        given = [literal(1 if name == "ones" else 0), *given]
+    first, *rest = given
     if not rest:
         raise mistake(context.place, f"'{name}' needs more than one argument.")
     if name == "cat":
@@ -156,19 +170,16 @@ def _other(name: str, operands: Sequence[Value], context: Context) -> Value:
             values.require(holds, "Boolean", 0, place, "an assert's condition")
             values.require(message, "String", 0, place, "an assert's message")
             values.require(level[0], ASSERTION_LEVEL, 0, place, "an assert's level")
-            return Value(
-                Node(name, None, (holds.node, message.node, level[0].node), place), "nothing"
-            )
+            parts = holds.node, message.node, level[0].node
+            return Value(Node(name, None, parts, place), "nothing")
         case "terminate", [message]:
             values.require(message, "String", 0, place, "the message")
             return Value(_node(name, context, message.node), "nothing")
         case "size", [array]:
+            if not array.rank:
+                return _of_list("zeros", [literal(0)], context)
             sizes = [references.size(array, axis, context) for axis in range(array.rank)]
-            return (
-                values.stacked(sizes, "Integer")
-                if sizes
-                else _of_list("zeros", [literal(0)], context)
-            )
+            return values.stacked(sizes, "Integer")
         case "size", [array, axis]:
             chosen = _count(axis, context)
             if chosen.kind != "literal":
@@ -184,9 +195,8 @@ def _other(name: str, operands: Sequence[Value], context: Context) -> Value:
             return Value(builtin(name, _count(count, context)), "Integer", 2)
         case "linspace", [start, stop, count]:
             _numbers(name, [start, stop], context)
-            return Value(
-                _node(name, context, start.node, stop.node, _count(count, context)), "Real", 1
-            )
+            node = _node(name, context, start.node, stop.node, _count(count, context))
+            return Value(node, "Real", 1)
         case "Integer", [value] if isinstance(value.type, tuple):
             return value._replace(type="Integer")
         case "pure" | "smooth", [*_, value]:
@@ -205,17 +215,14 @@ def _text(matched: dict[str, Value], context: Context) -> Value:
         raise refusal("'String' of an array or a record, or with a format", context.place)
     kind = value.type
     if kind == "Boolean":
-        value = Value(
-            Node("if", None, (value.node, literal("true").node, literal("false").node)), "String"
-        )
+        choices = value.node, literal("true").node, literal("false").node
+        value = Value(Node("if", None, choices), "String")
     elif isinstance(kind, tuple):
-        tests = (
-            Node("operator", "==", (value.node, literal(i + 1).node)) for i in range(len(kind))
-        )
-        parts = [
-            x for test, word in zip(tests, kind, strict=True) for x in (test, literal(word).node)
-        ]
-        value = Value(Node("if", None, (*parts, literal("").node)), "String")
+        branches = []
+        for number, word in enumerate(kind, 1):
+            test = Node("operator", "==", (value.node, literal(number).node))
+            branches += [test, literal(word).node]
+        value = Value(Node("if", None, (*branches, literal("").node)), "String")
     options = {"minimumLength": literal(0), "leftJustified": literal(True)}
     options |= {"significantDigits": literal(6)} | matched
     nodes = (value.node, *(option.node for option in options.values()))

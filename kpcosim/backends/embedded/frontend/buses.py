@@ -28,10 +28,13 @@ class _Signal:
         self.attached: list[Attached] = []
 
     def at(self, steps: Steps) -> "_Signal":
+        """The member that the steps lead to, which is made if it is new."""
         signal = self
         while signal.merged_into:
             signal = signal.merged_into
-        return signal.members.setdefault(steps[0], _Signal()).at(steps[1:]) if steps else signal
+        if not steps:
+            return signal
+        return signal.members.setdefault(steps[0], _Signal()).at(steps[1:])
 
     def merge(self, other: "_Signal") -> None:
         kept = self.at(())
@@ -68,7 +71,7 @@ class Buses:
             self._signal(one).at(steps).attached.append((part, place))
 
     def place(self, declared: Sequence[Component]) -> tuple[list[Component], list[Part]]:
-        """Of the buses' own variables, those that are present, and their unused elements.
+        """Of the variables that buses declare, those that are present, and their unused elements.
 
         Call it when all expressions are translated: a variable that one names is present too.
         """

@@ -69,7 +69,7 @@ def arguments(nodes: Sequence[Node], context: Context) -> Arguments:
 def _argument(node: Node, context: Context) -> Argument:
     if node.kind == "partial":
         found = called(node.args[0], context)
-        (positional, named) = arguments(node.args[1:], context)
+        positional, named = arguments(node.args[1:], context)
         given = {name: value for name, value in named.items() if isinstance(value, Value)}
         if found is None or positional or len(given) < len(named):
             raise refusal("this way to pass a function", context.place)
@@ -87,8 +87,9 @@ def apply(target: Passed, given: Arguments, context: Context) -> Value:
         if _loads_resource(view, context):
             return _resource(_matched(view, given, context)["uri"], context)
         return _call(function, _matched(view, given, context, target.given), context)
-    if isinstance(view.primitive, tuple) and len(given[0]) == 1 and not given[1]:
-        number = _plain(given[0][0], context)
+    positional, named = given
+    if isinstance(view.primitive, tuple) and len(positional) == 1 and not named:
+        number = _plain(positional[0], context)
         values.require(number, "Integer", None, context.place, "an enumeration's number")
         return number._replace(type=view.primitive)
     if view.kind == "record":
@@ -112,23 +113,21 @@ def _plain(argument: Argument, context: Context) -> Value:
 def _inputs(view: Instance) -> list[Component]:
     if view.kind == "function":
         return functions.ports(view, "input")
-    return [
-        item
-        for item in view.components()
-        if "protected" not in item.prefixes
-        and not (
-            item.prefixes & {"constant", "final"}
-            and any(x.modification.binding for x in item.layers)
-        )
-    ]
+    return [item for item in view.components() if _is_constructor_input(item)]
+
+
+def _is_constructor_input(member: Component) -> bool:
+    is_settled = not member.prefixes.isdisjoint(("constant", "final")) and member.has_binding
+    return "protected" not in member.prefixes and not is_settled
 
 
 def _matched(
     view: Instance, given: Arguments, context: Context, bound: Mapping[str, Value] = {}
 ) -> dict[str, Argument]:
+    """The arguments by their inputs' names. `bound` are those of `function f(k = 1)`."""
     inputs = [item for item in _inputs(view) if item.identifier not in bound]
     names = [item.identifier for item in inputs]
-    (positional, named) = given
+    positional, named = given
     if len(positional) > len(names):
         raise mistake(context.place, f"'{view.name}' takes {len(names)} arguments at most.")
     matched = dict(zip(names, positional, strict=False))
@@ -138,8 +137,7 @@ def _matched(
             raise mistake(context.place, text + suggestion(name, set(names) - set(matched)))
     matched |= named
     for item in inputs:
-        has_default = any(layer.modification.binding for layer in item.layers)
-        if item.identifier not in matched and not has_default and item.is_variable:
+        if item.identifier not in matched and not item.has_binding and item.is_variable:
             raise mistake(context.place, f"'{view.name}' needs the argument '{item.identifier}'.")
     return matched | dict(bound)
 
@@ -150,9 +148,8 @@ def _record(view: Instance, given: Arguments, context: Context) -> Value:
         for name, value in _matched(view, given, context).items()
     }
     layer = Layer(Modification(context.place, bindings), context.scope)
-    return references.record(
-        Instance(view.source, "", "none", view.parent).expand([layer]), context
-    )
+    instance = Instance(view.source, "", "none", view.parent).expand([layer])
+    return references.record(instance, context)
 
 
 def _call(function: Class, given: Mapping[str, Argument], context: Context) -> Value:
@@ -160,7 +157,7 @@ def _call(function: Class, given: Mapping[str, Argument], context: Context) -> V
     callee = functions.callee(context.work, function, passed, context.place)
     nodes: list[Node] = []
     mapped: dict[str, Value] = {}  # arrays for inputs of fewer dimensions
-    surplus = set()
+    surplus = set()  # how many dimensions each of those has too many
     for item in callee.inputs:
         kind = values.type_of(item)
         rank = len(item.dimensions)
@@ -180,16 +177,19 @@ def _call(function: Class, given: Mapping[str, Argument], context: Context) -> V
             nodes += (value.node for value in passed[item.identifier].given.values())
     if len(surplus) > 1 or (mapped and len(callee.outputs) != 1):
         raise mistake(context.place, f"these arrays do not fit the inputs of '{function.name}'.")
-    if mapped and (any(x.member for x in mapped.values()) or not callee.outputs[0].is_variable):
-        rows = element_wise(list(mapped.values()), context)
-        calls = [
-            _call(function, {**given, **dict(zip(mapped, x, strict=True))}, context) for x in rows
-        ]
+    maps_records = any(value.member for value in mapped.values())
+    if mapped and (maps_records or not callee.outputs[0].is_variable):
+        calls = []
+        for row in element_wise(list(mapped.values()), context):
+            elements = dict(zip(mapped, row, strict=True))
+            calls.append(_call(function, {**given, **elements}, context))
         return values.stacked(calls, calls[0].type)
     call = Node("call", callee.key, tuple(nodes), context.place)
     results = (Node("result", k, (call,)) if k else call for k in itertools.count())
     outputs = tuple(_output(item, results, max(surplus, default=0)) for item in callee.outputs)
-    return outputs[0]._replace(outputs=outputs) if outputs else Value(call, "nothing")
+    if not outputs:
+        return Value(call, "nothing")
+    return outputs[0]._replace(outputs=outputs)
 
 
 def element_wise(operands: Sequence[Value], context: Context) -> list[list[Value]]:
@@ -204,7 +204,8 @@ def _variables(component: Component) -> Iterator[Component]:
     if component.is_variable:
         yield component
     else:
-        yield from (x for member in component.type.components() for x in _variables(member))
+        for member in component.type.components():
+            yield from _variables(member)
 
 
 def _output(component: Component, results: Iterator[Node], outer: int) -> Value:
@@ -229,19 +230,31 @@ def overloaded(
     """The one function of a record's operator that takes these arguments as they are (MLS 14)."""
     fitting = {}
     for owner in owners:
-        if f"'{symbol}'" in owner.names:
-            operator = member_class(owner, f"'{symbol}'", context).view
-            is_function = operator.kind == "function"
-            members = [operator.source] if is_function else map(operator.member, operator.names)
-            for function in (x for x in members if isinstance(x, Class)):
-                if (matched := _exactly(function.view, given, context)) is not None:
-                    fitting[function.definition] = function, matched
+        for function in _operator_functions(owner, symbol, context):
+            matched = _exactly(function.view, given, context)
+            if matched is not None:
+                fitting[function.definition] = function, matched
     if len(fitting) > 1:
         raise mistake(context.place, f"more than one function of '{symbol}' takes these operands.")
-    return next((_call(function, matched, context) for function, matched in fitting.values()), None)
+    if not fitting:
+        return None
+    [(function, arguments)] = fitting.values()
+    return _call(function, arguments, context)
+
+
+def _operator_functions(owner: Instance, symbol: str, context: Context) -> list[Class]:
+    """An `operator function`, or the functions of an `operator`."""
+    name = f"'{symbol}'"
+    if name not in owner.names:
+        return []
+    operator = member_class(owner, name, context).view
+    if operator.kind == "function":
+        return [operator.source]
+    return [member for member in map(operator.member, operator.names) if isinstance(member, Class)]
 
 
 def _exactly(view: Instance, given: Arguments, context: Context) -> dict[str, Argument] | None:
+    """The arguments by name, if each has just the type and the dimensions of its input."""
     inputs = {item.identifier: item for item in _inputs(view)}
     try:
         matched = _matched(view, given, context)
@@ -252,16 +265,16 @@ def _exactly(view: Instance, given: Arguments, context: Context) -> dict[str, Ar
             return None
         if not values.fits(value.type, values.type_of(inputs[name])):
             return None
-    return None if any(x not in matched and not inputs[x].is_variable for x in inputs) else matched
+    left_out = [item for name, item in inputs.items() if name not in matched]
+    return matched if all(item.is_variable for item in left_out) else None
 
 
 def _loads_resource(function: Instance, context: Context) -> bool:
     """Whether it is the one function that the standard library leaves for each tool to write."""
     top = context.scope.top
     bases = [scope.definition for scope in function.scopes]
-    if not any(base.name == _LOAD_RESOURCE[-1] for base in bases) or not top.find(
-        _LOAD_RESOURCE[0]
-    ):
+    library, *_, name = _LOAD_RESOURCE
+    if not any(base.name == name for base in bases) or not top.find(library):
         return False
     return find_class(top, _LOAD_RESOURCE, context.place).definition in bases
 

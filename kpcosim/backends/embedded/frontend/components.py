@@ -99,7 +99,7 @@ class _Parameters:
 
     def value(self, name: str) -> Array:
         work = self.work
-        component = self.work.variables.get(name)
+        component = work.variables.get(name)
         try:
             if component is None or (self.sizing and component.type.primitive == "Real"):
                 raise _NotKnown
@@ -117,6 +117,7 @@ class _Parameters:
 
 
 def _number(work: Flattening, component: Component) -> tuple[Array, set[str]]:
+    """A parameter's value, and the names of all the parameters that it follows from."""
     if not component.is_parameter:
         raise _NotKnown
     reader = _Parameters(work)
@@ -137,7 +138,7 @@ def size_of(work: Flattening, node: Node, axis: int, place: Place) -> int:
     """Of an expression outside functions, from 0."""
     if node.kind == "name" and node.value in work.variables:
         return size(work, work.variables[node.value], axis)
-    if node[:2] == ("array", "Array"):
+    if node.is_a("array", "Array"):
         return size_of(work, node.args[0], axis - 1, place) if axis else len(node.args)
     if node.kind == "builtin" and node.value in _SAME_SIZE:
         return size_of(work, node.args[0], axis, place)
@@ -151,7 +152,7 @@ def size_of(work: Flattening, node: Node, axis: int, place: Place) -> int:
         work.model.shaping.update(reader.read)
         return node, found.shape  # holding the node keeps its id from being used again
 
-    sizes = work.once(("shape", id(node)), measure, "this size", place)[1]
+    _, sizes = work.once(("shape", id(node)), measure, "this size", place)
     return sizes[axis] if axis < len(sizes) else 0  # an empty array may have lost its other axes
 
 
@@ -159,7 +160,9 @@ def index_type(dimension: Node, scope: Scope) -> Type:
     """Boolean or an enumeration, if that type is the dimension, and otherwise Integer."""
     if dimension.kind != "reference" or any(part.args for part in dimension.args):
         return "Integer"
-    path = ("",) * dimension.value + tuple(part.value for part in dimension.args)
+    path = tuple(part.value for part in dimension.args)
+    if dimension.value:  # it starts with a dot
+        path = ("", *path)
     try:
         primitive = find_class(scope, path, scope.definition.place).view.primitive
     except InputError:  # it is a value, or is reported when it is read as one
@@ -224,7 +227,8 @@ def instances(work: Flattening, component: Component) -> Iterator[Instance]:
 
 def is_present(work: Flattening, component: Component) -> bool:
     element, scope = component.declarations[-1]
-    if (condition := element.condition) is None:
+    condition = element.condition
+    if condition is None:
         return True
     place = element.place
     what = f"the condition of '{component.name}'"
@@ -239,7 +243,7 @@ def is_present(work: Flattening, component: Component) -> bool:
 
 def binding(work: Flattening, component: Component, ranks: tuple[int, ...] = ()) -> Value | None:
     """`ranks` are the numbers of dimensions that it may have, if not just the component's."""
-    if not any(layer.modification.binding for layer in component.layers):
+    if not component.has_binding:
         return None
     what = f"the value of '{component.name}'"
     ranks = ranks or (len(component.dimensions),)
@@ -275,20 +279,21 @@ ATTRIBUTES: dict[str, Type | None] = {  # None is the variable's own type
 def _given(
     work: Flattening, layers: Layers, wanted: Type, ranks: tuple[int, ...], what: str
 ) -> Value | None:
+    """The outermost value among the layers, as far as it is meant for this component."""
     layer = next((layer for layer in layers if layer.modification.binding), None)
-    if layer is None or (node := layer.modification.binding) is None or node.kind == "break":
+    if layer is None:
+        return None
+    node = layer.modification.binding
+    if node is None or node.kind == "break":
         return None
     place = layer.modification.place
     whole = _translated(work, layer, node)
-    readings = [
-        picks
-        for rank in ranks
-        for picks in modifiers.splits(layer.picks)
-        if whole.rank == rank + len(picks)
-    ]
-    needed = ranks[0] + sum(not pick.each for pick in layer.picks)
-    is_standard = any(whole.rank == ranks[0] + len(x) for x in modifiers.splits(layer.picks)[:2])
-    if not readings or (not is_standard and any(picks != readings[0] for picks in readings)):
+    splits = modifiers.splits(layer.picks)
+    readings = [picks for rank in ranks for picks in splits if whole.rank == rank + len(picks)]
+    is_standard = any(whole.rank == ranks[0] + len(picks) for picks in splits[:2])
+    is_ambiguous = not is_standard and any(picks != readings[0] for picks in readings)
+    if not readings or is_ambiguous:
+        needed = ranks[0] + sum(not pick.each for pick in layer.picks)
         return values.require(whole, wanted, needed, place, what)
     chosen = _picked(work, whole, readings[0], place, what)
     return values.require(chosen, wanted, None, place, what)
@@ -303,13 +308,16 @@ def _translated(work: Flattening, layer: Layer[Scope], node: Node) -> Value:
         record = _translated(work, layer, node.args[0])
         return context.value(node._replace(args=(Node("value", record),)))
     key = ("translated", id(node), layer.scope)
-    return work.once(key, lambda: (node, context.value(node)), "this value", context.place)[1]
+    # Holding the node keeps its id from being used again.
+    _, value = work.once(key, lambda: (node, context.value(node)), "this value", context.place)
+    return value
 
 
 def _picked(
     work: Flattening, whole: Value, picks: list[modifiers.Pick], place: Place, what: str
 ) -> Value:
     for axis, pick in enumerate(picks):
-        if (found := size_of(work, whole.node, axis, place)) != pick.size:
+        found = size_of(work, whole.node, axis, place)
+        if found != pick.size:
             raise mistake(place, f"{what} comes from {found} values for {pick.size} components.")
     return values.subscripted(whole, [literal(pick.position + 1) for pick in picks])

@@ -22,7 +22,7 @@ from kpcosim.backends.embedded.problems import (
 )
 from kpcosim.backends.embedded.syntax import Node
 
-End = tuple[Part, bool]  # a variable, and whether it is a flow into the class that connects it
+End = tuple[Part, bool]  # a variable, and whether it is the flow of an outside connector
 _POTENTIALS = (False, False)
 
 
@@ -37,7 +37,8 @@ class Connections:
         self._others: list[Node] = []
 
     def connect(self, node: Node, context: Context) -> None:
-        left, right = (connectors.selected(side, context) for side in node.args)
+        left = connectors.selected(node.args[0], context)
+        right = connectors.selected(node.args[1], context)
         if any(side.size and not any(side.flat) for side in (left, right)):
             return  # a connect goes with its conditional component
         left, right = _widened(left, right), _widened(right, left)
@@ -45,10 +46,14 @@ class Connections:
             sizes = f"{list(left.shape)} and {list(right.shape)}"
             raise mistake(context.place, f"connectors of the sizes {sizes} are connected.")
         first, second = (connectors.first_component(side, context) for side in node.args)
-        own = (first.type.kind == "connector", second.type.kind == "connector")
-        for one, other in filter(all, zip(left.flat, right.flat, strict=True)):
+        # An outside connector is one of the class itself, and not of its components (MLS 9.1.2).
+        outside = (first.type.kind == "connector", second.type.kind == "connector")
+        for one, other in zip(left.flat, right.flat, strict=True):
+            if one is None or other is None:
+                continue
             for part in (one, other):
-                self._counts["cardinality", part.name] += not part.undeclared
+                if not part.undeclared:
+                    self._counts["cardinality", part.name] += 1
                 if not connectors.is_connector(part.component):
                     raise mistake(context.place, f"'{part.name}' is no connector.")
             if connectors.in_bus(one.component):
@@ -56,21 +61,21 @@ class Connections:
             elif connectors.in_bus(other.component):
                 self._buses.connect(other, one, context.place)
             else:
-                self._join(one, other, own, context.place, through_graph=True)
+                self._join(one, other, outside, context.place, through_graph=True)
 
     def _join(
-        self, one: Part, other: Part, own: tuple[bool, bool], place: Place, through_graph: bool
+        self, one: Part, other: Part, outside: tuple[bool, bool], place: Place, through_graph: bool
     ) -> None:
-        left, right = (
-            dict(connectors.variables(self.work, part, (), through_graph)) for part in (one, other)
-        )
+        """Merges the connection sets of two connectors, variable by variable."""
+        left = dict(connectors.variables(self.work, one, whole_graph_nodes=through_graph))
+        right = dict(connectors.variables(self.work, other, whole_graph_nodes=through_graph))
         if left.keys() != right.keys() or any(_kind(left[x]) != _kind(right[x]) for x in left):
             raise mistake(place, f"'{one.name}' and '{other.name}' are of different kinds.")
         for steps, part in left.items():
             if through_graph and connectors.is_overdetermined(part.component):
                 self.graph.connects.append(Edge(part, right[steps], place))
                 continue
-            sides = own if "flow" in part.component.prefixes else _POTENTIALS
+            sides = outside if "flow" in part.component.prefixes else _POTENTIALS
             ends = (part, sides[0]), (right[steps], sides[1])
             for end in ends:
                 self._places.setdefault(end, place)
@@ -107,15 +112,16 @@ class Connections:
 
     def equations(self, flows: Iterable[Component]) -> Iterator[Node]:
         """And asserts that connected parameters are equal. An open flow is zero."""
-        for ends in {id(ends): ends for ends in self._sets.values()}.values():
+        distinct_sets = {id(ends): ends for ends in self._sets.values()}
+        for ends in distinct_sets.values():
             nodes = [part.value(self.work).node for part, _ in ends]
-            component = ends[0][0].component
-            if "flow" in component.prefixes:
+            first, _ = ends[0]
+            if "flow" in first.component.prefixes:
                 yield self._balance(ends, nodes)
                 continue
             for node, end in zip(nodes[1:], ends[1:], strict=True):
-                if component.is_parameter:
-                    text = f"the connected '{ends[0][0].name}' and '{end[0].name}' differ"
+                if first.component.is_parameter:
+                    text = f"the connected '{first.name}' and '{end[0].name}' differ"
                     holds = Node("operator", "==", (nodes[0], node))
                     arguments = holds, literal(text).node, literal(2).node
                     yield Node("assert", None, arguments, self._places[end])
@@ -129,13 +135,15 @@ class Connections:
 
     def _balance(self, ends: Sequence[End], nodes: Sequence[Node]) -> Node:
         place = self._places[ends[0]]
-        for record in (x.type for x in ends[0][0].component.lineage() if "flow" in x.prefixes):
-            # Their own '+' would define the sum, and that of Complex is member by member.
-            if "operator" in record.prefixes and values.member_names(record) != ["re", "im"]:
+        first, _ = ends[0]
+        for holder in first.component.lineage():
+            # A record's '+' would define the sum, and that of Complex is member by member.
+            is_overloaded = "flow" in holder.prefixes and "operator" in holder.type.prefixes
+            if is_overloaded and values.member_names(holder.type) != ["re", "im"]:
                 raise refusal("a flow of an operator record other than Complex", place)
         terms = (
-            Node("operator", "-", (node,)) if own else node
-            for node, (_, own) in zip(nodes, ends, strict=True)
+            Node("operator", "-", (node,)) if is_outside else node
+            for node, (_, is_outside) in zip(nodes, ends, strict=True)
         )
         return _zero(builtin("sum", Node("array", "Array", tuple(terms))), place)
 

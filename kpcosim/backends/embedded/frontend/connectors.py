@@ -39,9 +39,8 @@ class Part(NamedTuple):
     def value(self, work: Flattening) -> Value:
         component = self.component
         if not component.is_variable:
-            return references.record(
-                self.instance(work), Context(work, component.scope, component.place)
-            )
+            context = Context(work, component.scope, component.place)
+            return references.record(self.instance(work), context)
         work.variables[component.name] = component
         whole = Value(Node("name", component.name), values.type_of(component), len(self.position))
         return values.subscripted(whole, [literal(i + 1) for i in self.position])
@@ -95,14 +94,13 @@ def _selected(member: Component, path: Sequence[Node], context: Context) -> Part
     if len(path) == 1 or not found:
         return arrays.pack(found, indices.shape)
     members = [_within(part, path[1:], context) for part in found]
-    sizes = {x.shape for x in members if x.ndim or x.item()} or {()}
+    present = [inner for inner in members if inner.ndim or inner.item()]
+    sizes = {inner.shape for inner in present} or {()}
     if len(sizes) > 1:
         raise mistake(context.place, f"the size of '{path[1].value}' is not the same in all.")
-    inner = sizes.pop()
-    every = (
-        part for x in members for part in (x.flat if x.shape == inner else [None] * np.prod(inner))
-    )
-    return arrays.pack(every, indices.shape + inner)
+    inner_shape = sizes.pop()
+    every = [part for inner in members for part in np.broadcast_to(inner, inner_shape).flat]
+    return arrays.pack(every, indices.shape + inner_shape)
 
 
 def _subscripts(part: Node, shape: Sequence[int], context: Context) -> list[Parts | None]:
@@ -130,6 +128,7 @@ def _within(part: Part, path: Sequence[Node], context: Context) -> Parts:
 
 
 def _undeclared(bus: Part, path: Sequence[Node], context: Context) -> Parts:
+    """The signals of a bus that a connect brings into being."""
     paths: list[Steps] = [()]
     shape: tuple[int, ...] = ()
     for part in path:

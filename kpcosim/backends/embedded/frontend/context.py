@@ -19,6 +19,8 @@ _PENDING = object()
 
 
 class Flattening:
+    """What the front end has found out about one model."""
+
     def __init__(self, model: FlatModel, translate: Callable[[Node, "Context"], Value]) -> None:
         self.model = model  # which is filled as the work goes on
         self.translate = translate
@@ -31,6 +33,7 @@ class Flattening:
         self._known: dict[tuple[object, ...], Any] = {}
 
     def once(self, key: tuple[object, ...], work: Callable[[], T], what: str, place: Place) -> T:
+        """The result of the work, which is done once for each key. A cycle is a mistake."""
         if key not in self._known:
             self._known[key] = _PENDING
             try:

@@ -26,11 +26,16 @@ def declaration(work: Flattening, component: Component) -> Declaration:
 
     def known(name: str) -> tuple[Scalar, ...]:
         node = attribute(name)
+        if node is None:
+            return ()
         what = f"'{name}' of '{component.name}'"
-        return tuple(components.required(work, node, component.place, what).flat) if node else ()
+        return tuple(components.required(work, node, component.place, what).flat)
 
     binding = components.binding(work, component)
-    attributes = {name: node for name in _KEPT if (node := attribute(name))}
+    attributes = {}
+    for name in _KEPT:
+        if node := attribute(name):
+            attributes[name] = node
     if isinstance(kind, tuple) and not component.is_parameter:
         attributes.setdefault("start", attributes.get("min", values.literal(1).node))
     variability = component.variability
@@ -39,9 +44,8 @@ def declaration(work: Flattening, component: Component) -> Declaration:
     if variability != "constant" and (is_text or component.type.is_object):
         variability = "parameter"
     # An input's fixed value is its default. One that follows a variable makes it no input.
-    is_driven = (
-        component.causality == "input" and binding and not components.is_steady(work, binding.node)
-    )
+    is_input = component.causality == "input"
+    is_driven = is_input and binding and not components.is_steady(work, binding.node)
     units = set(known("unit"))
     descriptions = (
         *(layer.modification.description for layer in component.layers),
@@ -79,7 +83,9 @@ def _modified_attributes(component: Component) -> set[str]:
 def _port(component: Component) -> Literal["input", "output", ""]:
     """Of the whole model: a public variable of it, or of one of its connectors or records."""
     *_, outermost = component.lineage()
-    is_own = outermost is component or outermost.type.kind == "connector" or outermost.causality
-    if not is_own or "protected" in component.prefixes or not component.causality:
+    is_on_the_model = (
+        outermost is component or outermost.type.kind == "connector" or outermost.causality
+    )
+    if not is_on_the_model or "protected" in component.prefixes or not component.causality:
         return ""
     return "input" if component.causality == "input" else "output"

@@ -126,8 +126,9 @@ def _settable(node: Node, context: Context) -> Node | None:
     """
     work = context.work
     first = statements.condition(node.args[0], context)
-    used = [work.variables.get(x.value) for x in first.walk() if x.kind == "name"]
-    if not any(x and x.variability == "parameter" and x.type.primitive == "Real" for x in used):
+    names = [part.value for part in first.walk() if part.kind == "name"]
+    used = [work.variables[name] for name in names if name in work.variables]
+    if not any(item.variability == "parameter" and item.type.primitive == "Real" for item in used):
         return None
     if not components.is_steady(work, first) or _has_connect(node):
         return None
@@ -147,11 +148,10 @@ def _tied(equation: Node, context: Context) -> tuple[Node, set[str]] | None:
     if equation.kind != "equal":
         return None
     left, right = equation.args
-    base = left.args[0] if left[:2] == ("builtin", "der") else left
+    base = left.args[0] if left.is_a("builtin", "der") else left
     variables = context.work.variables
-    if base.kind != "name" or any(
-        x.kind in ("index", "call") or x.value == "der" for x in right.walk()
-    ):
+    is_plain = not any(x.kind in ("index", "call") or x.value == "der" for x in right.walk())
+    if base.kind != "name" or not is_plain:
         return None
     names = {x.value for x in right.walk() if x.kind == "name" and x.value in variables}
     varying = {name for name in names if not variables[name].is_parameter}

@@ -26,6 +26,7 @@ _BLOCK_ENDS = frozenset(
     {"", "end", "else", "elseif", "elsewhen", "equation", "algorithm"}
     | {"public", "protected", "external", "annotation"}
 )
+_INTEGER_DIGITS = 18  # which fit into 64 bits. A longer number is a Real
 _LONGEST_CHAIN = 40  # of terms in a sum: each is a level of recursion for whoever reads it
 
 
@@ -63,6 +64,7 @@ class ExpressionParser(Tokens):
         return node
 
     def _sum(self) -> Node:
+        """A long one is cut into groups, which keeps its tree shallow."""
         node = self._signed_term()
         length = 1
         groups = []
@@ -73,16 +75,16 @@ class ExpressionParser(Tokens):
                 length = 1
             else:
                 name = self.take()
-                length = length + 1
+                length += 1
                 node = Node("operator", name, (node, self._chain(self._power, _PRODUCTS)))
         for group in reversed(groups):
             node = Node("operator", "+", (group, node))
         return node
 
     def _signed_term(self) -> Node:
-        negative = self.word in _SUMS and self.take().endswith("-")
+        sign = self.take() if self.word in _SUMS else "+"
         term = self._chain(self._power, _PRODUCTS)
-        return Node("operator", "-", (term,)) if negative else term
+        return Node("operator", "-", (term,)) if sign.endswith("-") else term
 
     def _power(self) -> Node:
         node = self._primary()
@@ -94,7 +96,8 @@ class ExpressionParser(Tokens):
         word = self.word
         if word.isascii() and word.removeprefix(".")[:1].isdigit():
             self.take()
-            return Node("literal", int(word) if word.isdigit() and len(word) < 19 else float(word))
+            is_integer = word.isdigit() and len(word) <= _INTEGER_DIGITS
+            return Node("literal", int(word) if is_integer else float(word))
         if self.at_string():
             return Node("literal", self.string())
         if word in ("true", "false"):
@@ -124,7 +127,9 @@ class ExpressionParser(Tokens):
             return Node("tuple", None, members)
         if self.word == "[":
             return Node("index", None, (members[0], *self.subscripts()))
-        return Node("field", self.identifier(), members) if self.accept(".") else members[0]
+        if self.accept("."):
+            return Node("field", self.identifier(), members)
+        return members[0]
 
     def _matrix(self) -> Node:
         self.expect("[")
@@ -249,7 +254,7 @@ class ExpressionParser(Tokens):
 
     def _branches(self) -> Node:
         keyword = self.word
-        parts = list[Node]()
+        parts: list[Node] = []
         while not parts or self.word == "else" + keyword:
             self.take()
             parts.append(self.expression())

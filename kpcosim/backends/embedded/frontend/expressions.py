@@ -46,14 +46,20 @@ def _operation(name: str, operands: Sequence[Value], context: Context) -> Value:
     if any(operand.member for operand in operands):
         found = _of_records(name, operands, context)
     else:
-        kind = _result_type(name, operands)
-        rank = _result_rank(name, operands)
-        node = Node("operator", name, tuple(operand.node for operand in operands))
-        found = None if kind is None or rank is None else Value(node, kind, rank)
+        found = _of_simple_types(name, operands)
     if found is None:
         types = " and ".join(values.describe(x.type, x.rank) for x in operands)
         raise mistake(context.place, f"'{name}' does not take {types}.")
     return found
+
+
+def _of_simple_types(name: str, operands: Sequence[Value]) -> Value | None:
+    """None here and below says that the operator does not take these operands."""
+    kind = _result_type(name, operands)
+    rank = _result_rank(name, operands)
+    if kind is None or rank is None:
+        return None
+    return Value(Node("operator", name, tuple(operand.node for operand in operands)), kind, rank)
 
 
 def _result_type(name: str, operands: Sequence[Value]) -> Type | None:
@@ -78,7 +84,8 @@ def _result_rank(name: str, operands: Sequence[Value]) -> int | None:
     if name in ("/", "^"):
         return None if right or (name == "^" and left not in (0, 2)) else left
     if name == "*" or name.startswith("."):
-        return max(left, right) if left == right or not (left and right) else None
+        has_scalar = not left or not right
+        return max(left, right) if has_scalar or left == right else None
     return left if left == right else None
 
 
@@ -93,8 +100,10 @@ def _of_records(name: str, operands: Sequence[Value], context: Context) -> Value
     if not is_array:
         for i, owner in itertools.product(range(len(operands)), owners):
             made = calls.overloaded("constructor", [owner], ([operands[i]], {}), context)
-            changed = [*operands[:i], made or operands[i], *operands[i + 1 :]]
-            if made and (found := calls.overloaded(symbol, [owner], (changed, {}), context)):
+            if made is None:
+                continue
+            changed = [*operands[:i], made, *operands[i + 1 :]]
+            if found := calls.overloaded(symbol, [owner], (changed, {}), context):
                 return found
         return None
     if name == "^" or (name == "*" and all(operand.rank for operand in operands)):
@@ -102,17 +111,21 @@ def _of_records(name: str, operands: Sequence[Value], context: Context) -> Value
     if _result_rank(name, operands) is None:
         return None
     parts = []
-    for row in calls.element_wise([x for x in operands if x.rank], context):
-        parts.append(_operation(name, [row.pop(0) if x.rank else x for x in operands], context))
+    for row in calls.element_wise([operand for operand in operands if operand.rank], context):
+        elements = iter(row)
+        given = [next(elements) if operand.rank else operand for operand in operands]
+        parts.append(_operation(name, given, context))
     return values.stacked(parts, parts[0].type)
 
 
 def _if(node: Node, context: Context) -> Value:
+    """A branch may name an absent component, which is a mistake only if it is taken."""
     tests: list[Node] = []
     outcomes: list[Value | Absent] = []
     for test, branch in itertools.zip_longest(node.args[:-1:2], (*node.args[1::2], node.args[-1])):
         try:
-            tests += [condition(test, context)] if test else []
+            if test:
+                tests.append(condition(test, context))
         except Absent as absent:
             tests.append(absent.node)
         try:
@@ -135,13 +148,15 @@ def _if(node: Node, context: Context) -> Value:
 def _range(node: Node, context: Context) -> Value:
     given = [references.folded(context.value(part), context) for part in node.args]
     kind = values.common_type(given, context.place, "a range's ends")
-    if given[0].rank or given[0].member or kind == "String" or (kind not in NUMBERS and given[2:]):
+    has_step = len(given) == 3
+    is_ordered = not given[0].rank and not given[0].member and kind != "String"
+    if not is_ordered or (has_step and kind not in NUMBERS):
         raise mistake(context.place, f"there is no such range of {values.describe(kind)}.")
     if kind == "Boolean":
         start, stop = (Node("if", None, (x.node, literal(2).node, literal(1).node)) for x in given)
         chosen = Value(Node("range", None, (start, literal(1).node, stop)), "Integer", 1)
         return values.subscripted(references.all_of(kind, stop), [chosen])
-    step = given[1] if given[2:] else literal(1)
+    step = given[1] if has_step else literal(1)
     return Value(Node("range", None, (given[0].node, step.node, given[-1].node)), kind, 1)
 
 
@@ -156,9 +171,8 @@ def _array(node: Node, context: Context) -> Value:
     return Value(node._replace(args=tuple(member.node for member in members)), kind, rank)
 
 
-def _each(node: Node, context: Context, body: Callable[[Context], Value] | None = None) -> Value:
+def _each(node: Node, context: Context, body: Callable[[Context], Value]) -> Value:
     """In a model it is written out, so that its iterator can choose components."""
-    body = body or (lambda inside: inside.value(node.args[1]))
     given = references.iterator_range(node, context)
     elements = None if context.in_function else references.elements(given, context)
     if elements:
@@ -171,6 +185,10 @@ def _each(node: Node, context: Context, body: Callable[[Context], Value] | None 
     return values.combined(
         lambda x: Node("each", name, (positions, x)), [member], member.type, member.rank + 1
     )
+
+
+def _comprehension(node: Node, context: Context) -> Value:
+    return _each(node, context, lambda inside: inside.value(node.args[1]))
 
 
 def _reduction(name: str, node: Node, context: Context) -> Value:
@@ -205,16 +223,16 @@ def _apply(node: Node, context: Context) -> Value:
     if name not in builtin_functions.NAMES or len(function.args) > 1:
         if references.first_member(function, context) is None:
             raise unknown_name(context.scope, name, context.place)
-        raise mistake(
-            context.place, f"'{'.'.join(x.value for x in function.args)}' is no function."
-        )
+        written = ".".join(part.value for part in function.args)
+        raise mistake(context.place, f"'{written}' is no function.")
     if name in _REDUCTIONS and nodes and nodes[0].kind == "reduction":
         return _reduction(name, nodes[0], context)
     given = [context.value(x) for x in nodes if x.kind != "named"]
     named = {x.value: context.value(x.args[0]) for x in nodes if x.kind == "named"}
-    records = [x.type for x in given[:1] if name == "String" and isinstance(x.type, Instance)]
-    if found := calls.overloaded(name, records, (given, named), context):
-        return found
+    if name == "String" and given and isinstance(given[0].type, Instance):
+        found = calls.overloaded(name, [given[0].type], (given, named), context)
+        if found:
+            return found
     return builtin_functions.apply(name, given, named, context)
 
 
@@ -222,13 +240,17 @@ _KINDS: dict[str, Callable[[Node, Context], Value]] = {
     "literal": lambda node, _: literal(node.value),
     "value": lambda node, _: node.value,  # which is translated already
     "reference": references.reference,
-    "field": lambda node, c: references.field(c.value(node.args[0]), node.value, c),
-    "index": lambda node, c: references.subscript(c.value(node.args[0]), node.args[1:], c),
+    "field": lambda node, context: references.field(
+        context.value(node.args[0]), node.value, context
+    ),
+    "index": lambda node, context: references.subscript(
+        context.value(node.args[0]), node.args[1:], context
+    ),
     "end": _end,
     "operator": _operator,
     "if": _if,
     "range": _range,
     "array": _array,
-    "each": _each,
+    "each": _comprehension,
     "apply": _apply,
 }

@@ -33,6 +33,7 @@ class Files:
         return None
 
     def _candidates(self, name: str) -> Iterator[Path]:
+        """The model's file, those of this name, and those whose text seems to define it."""
         yield self.roots[0]
         yield from (root for root in self.roots if top_level_name(root) == name)
         ending = re.compile(rf"(?:end|{'|'.join(KINDS)})\s+{re.escape(name)}\s*[;=]")
@@ -48,14 +49,13 @@ class Files:
 
     def read(self, path: Path) -> StoredFile:
         if path not in self._parsed:
-            stored = self._parsed[path] = parse(self._text(path), str(top_file(path)))
-            for element in stored.classes.values() if path.is_dir() else ():
-                assert element.definition
-                element.definition.stored = {
-                    top_level_name(member): member
-                    for member in members(path)
-                    if member.name != PACKAGE_FILE
-                }
+            stored = parse(self._text(path), str(top_file(path)))
+            if path.is_dir():
+                inside = [member for member in members(path) if member.name != PACKAGE_FILE]
+                for element in stored.classes.values():
+                    assert element.definition
+                    element.definition.stored = {top_level_name(file): file for file in inside}
+            self._parsed[path] = stored
         return self._parsed[path]
 
     def _text(self, path: Path) -> str:

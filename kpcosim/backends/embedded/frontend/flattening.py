@@ -55,9 +55,12 @@ def _model_class(source: ModelicaSource, whole: Place) -> Class:
     path = tuple(source.model.split("."))
     # The class of a file may be named with or without the package that the file is within.
     given = Path(source.path).resolve()
-    if given.is_file() and given.name != PACKAGE_FILE and (within := files.read(given).within):
+    is_class_file = given.is_file() and given.name != PACKAGE_FILE
+    within = files.read(given).within if is_class_file else ()
+    if within:
         if given == files.roots[0]:
-            path = path[len(within) :] if path[: len(within)] == within else path
+            if path[: len(within)] == within:
+                path = path[len(within) :]
         elif path[0] in files.read(given).classes:
             path = within + path
     if given.is_file() and path[0] and top.find(path[0]) is None:
@@ -121,6 +124,7 @@ class _Flattener:
         self.model.declarations.update((x.name, declaration(self.work, x)) for x in variables)
 
     def _gather(self, instance: Instance) -> None:
+        """Lists the instances and the variables within it, in the order of their declarations."""
         self.instances.append(instance)
         done = 0
         while pending := instance.components()[done:]:  # a missing inner is added meanwhile
@@ -170,6 +174,7 @@ class _Flattener:
     def _sections(self) -> Iterator[tuple[Section, Context]]:
         for instance in self.instances:
             # A class that is inherited twice gives its equations once.
-            for definition, scope in {x.definition: x for x in reversed(instance.scopes)}.items():
+            scopes = {scope.definition: scope for scope in reversed(instance.scopes)}
+            for definition, scope in scopes.items():
                 context = Context(self.work, scope, definition.place)
                 yield from ((section, context) for section in definition.sections)

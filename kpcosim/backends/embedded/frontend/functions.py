@@ -51,7 +51,9 @@ def callee(work: Flattening, function: Class, passed: Mapping[str, Passed], plac
     key = f"{function.name}#{next(work.serial)}" if taken else function.name
     found = Callee(key, ports(instance, "input"), ports(instance, "output"))
     extra = []
-    for component in (x for x in found.inputs if x.identifier in passed):
+    for component in found.inputs:
+        if component.identifier not in passed:
+            continue
         item = passed[component.identifier]
         inside = {}
         for name, value in item.given.items():
@@ -76,42 +78,49 @@ def _function(work: Flattening, instance: Instance, found: Callee, extra: list[S
     externals = [(x.definition.external, x) for x in instance.scopes if x.definition.external]
     if any(section.initial or not section.algorithm for section, _ in sections):
         raise mistake(place, f"the function '{instance.name}' cannot have equations.")
-    if len({scope.definition for _, scope in externals}) + len({id(x) for x, _ in sections}) > 1:
+    # A class that is inherited twice has its body once.
+    bodies = {id(clause) for clause, _ in externals} | {id(section) for section, _ in sections}
+    if len(bodies) > 1:
         raise mistake(place, f"the function '{instance.name}' has more than one body.")
     body = Node("block")
-    for section, scope in sections[:1]:
+    if sections:
+        section, scope = sections[0]
         statements.check_nesting(section.block, in_function=True)
         body = statements.block(section.block, Context(work, scope, place))
-    for clause, scope in externals[:1]:
+    if externals:
+        clause, scope = externals[0]
         body = _external(clause, Context(work, scope, clause.place), found)
-    others = [
+    protected = [
         item
         for item in instance.components()
         if item.storage == "function" and item not in (*found.inputs, *found.outputs)
     ]
-    inputs, outputs, others_ = (
-        tuple(slot for item in group if item not in work.passed for slot in _slots(work, item))
-        for group in (found.inputs, found.outputs, others)
-    )
-    inputs += tuple(extra)
-    return Function(inputs, outputs, _ordered((*inputs, *outputs, *others_), place), body)
+
+    def slots(group: list[Component]) -> tuple[Slot, ...]:
+        variables = [item for item in group if item not in work.passed]
+        return tuple(slot for item in variables for slot in _slots(work, item))
+
+    inputs = slots(found.inputs) + tuple(extra)
+    outputs = slots(found.outputs)
+    return Function(inputs, outputs, _ordered(inputs + outputs + slots(protected), place), body)
 
 
 def _slots(work: Flattening, component: Component, outer: tuple[Node, ...] = ()) -> Iterator[Slot]:
+    """`outer` are the dimensions of the arrays of records that hold it."""
     rank = len(component.dimensions)
-    own = tuple(components.dimension(work, component, axis) for axis in range(rank))
+    dimensions = tuple(components.dimension(work, component, axis) for axis in range(rank))
     if component.type.kind == "function":
         raise refusal(f"this use of the function '{component.identifier}'", component.place)
     if not component.is_variable:
         for member in component.instance().components():
-            yield from _slots(work, member, outer + own)
+            yield from _slots(work, member, outer + dimensions)
         return
     given = components.binding(work, component, (rank + len(outer), rank))
-    default = given and given.node
+    default = given.node if given else None
     if given and given.rank < rank + len(outer):
         default = None if COLON in outer else builtin("fill", given.node, *outer)
     kind = values.base_type(values.type_of(component))
-    yield Slot(slot_name(component), outer + own, default, kind)
+    yield Slot(slot_name(component), outer + dimensions, default, kind)
 
 
 def _ordered(slots: tuple[Slot, ...], place: Place) -> tuple[Slot, ...]:
@@ -142,7 +151,7 @@ def _external(clause: ExternalClause, context: Context, found: Callee) -> Node:
         output = _reference(found.outputs[0]) if found.outputs else None
     given = [context.value(node) for node in arguments]
     nodes = tuple(leaf.node for value in given for leaf in values.leaves(value, value.type))
-    target = output and context.value(output).node
+    target = context.value(output).node if output else None
     if target and (clause.language == "builtin" or name in _IN_C):
         return Node("assign", None, (target, builtin(name, *nodes)), clause.place)
     if clause.language == "builtin":

@@ -34,7 +34,7 @@ Primitive = str | tuple[str, ...]  # a predefined type's name, or an enumeration
 # their values stand for them, as for the constants of a package.
 Storage = Literal["model", "function", "none"]
 
-_DEEPEST = 64
+_DEEPEST = 64  # components within each other. More can only be a class that contains itself
 _VARIABILITIES: tuple[Variability, ...] = ("constant", "parameter", "discrete")
 _HANDED_DOWN = frozenset({*_VARIABILITIES, "final", "protected", "flow", "stream", "evaluate"})
 
@@ -85,7 +85,7 @@ class Top:
     def find(self, name: str) -> "Class | None":
         if name not in self._found:
             stored = self.files.top_level(name)
-            self._found[name] = stored and self._placed(*stored)
+            self._found[name] = self._placed(*stored) if stored else None
         return self._found[name]
 
     def _placed(self, within: Name, element: ClassElement) -> "Class":
@@ -93,9 +93,8 @@ class Top:
         enclosing: Scope | Top = self
         if within and within[0] != element.name and self.find(within[0]):
             enclosing = find_class(self, within, element.place).view.scopes[0]
-        return Class(
-            element.definition, enclosing, [Layer(element.modification, _scope_of(enclosing))]
-        )
+        layer = Layer(element.modification, _scope_of(enclosing))
+        return Class(element.definition, enclosing, [layer])
 
     def imported(self, path: Name, place: Place) -> "Member":
         return find_member(self, path[1:] if not path[0] else path, place)
@@ -112,9 +111,11 @@ def _scope_of(enclosing: "Scope | Top") -> Scope:
 
 
 def unknown_name(scope: Scope | Top, name: str, place: Place) -> InputError:
-    remedy = missing_library(name) or "Check its spelling, or add the library that has it."
-    near = "" if missing_library(name) else suggestion(name, scope.known_names())
-    return mistake(place, f"the name '{name}' is not declared. {remedy}{near}")
+    remedy = missing_library(name)
+    if not remedy:
+        remedy = "Check its spelling, or add the library that has it."
+        remedy += suggestion(name, scope.known_names())
+    return mistake(place, f"the name '{name}' is not declared. {remedy}")
 
 
 def find_member(scope: Scope | Top, path: Name, place: Place) -> "Member":
@@ -125,7 +126,8 @@ def find_member(scope: Scope | Top, path: Name, place: Place) -> "Member":
     if found is None:
         raise unknown_name(scope, path[0], place)
     for name in path[1:]:
-        if not isinstance(found := found.resolved, Class):
+        found = found.resolved
+        if not isinstance(found, Class):
             raise mistake(place, f"'{found.name}' is a component, where a class belongs.")
         found = found.view.declared(name, place)
     return found.resolved
@@ -179,6 +181,8 @@ class _Declared(NamedTuple):
 
 
 class Instance:
+    """A class with all that it inherits, under the modifications of one use of it."""
+
     def __init__(
         self,
         source: Class,
@@ -195,7 +199,7 @@ class Instance:
         self.kind = source.definition.kind
         self.index: tuple[int, ...] = ()  # in its component's array
         self.depth: int = component.owner.depth + 1 if component else 0
-        self.scopes: list[Scope] = []  # its own first, and then one for each base class
+        self.scopes: list[Scope] = []  # that of its class first, and then one for each base class
         self.primitive: Primitive | None = None
         self.attributes: Layers = ()  # of a primitive type
         self.dimensions: list[tuple[Node, Scope]] = []  # of an array type
@@ -218,9 +222,9 @@ class Instance:
     ) -> "Instance":
         """`index` is its place in the dimensions that its type has."""
         self._inherit(self.source, layers, index, shape, protected=False, path=())
-        if self.primitive is not None and (
-            self.components() or any(x.definition.sections for x in self.scopes)
-        ):
+        if self.primitive is None:
+            return self
+        if self.components() or any(scope.definition.sections for scope in self.scopes):
             text = f"'{self.source.name}' extends a simple type, and so can have no components."
             raise mistake(self.source.definition.place, text)
         return self
@@ -234,18 +238,11 @@ class Instance:
         protected: bool,
         path: tuple[ClassDefinition, ...],
     ) -> Scope:
+        """Takes in a class and its bases. `path` are the classes through which it is inherited."""
         definition = source.definition
-        if definition.fault:
-            raise definition.fault
-        if definition.sections and self.kind in ("record", "connector", "package", "type"):
-            raise mistake(definition.place, f"a {self.kind} cannot have equations or algorithms.")
-        if path.count(definition) > 1:
-            raise mistake(definition.place, f"'{definition.name}' extends itself.")
+        self._check_inheritable(definition, path)
         scope = Scope(self, source)
         self.scopes.append(scope)
-        if len(self.scopes) > limits.MOST_BASES:
-            text = f"it has more base classes than the limit of {limits.MOST_BASES:,}."
-            raise mistake(self.source.definition.place, text)
         layers = [layer for layer in (*given, *source.layers) if modifiers.acts(layer.modification)]
         if all(outer.short for outer in path):
             self.prefixes |= definition.prefixes
@@ -254,26 +251,29 @@ class Instance:
             self.primitive = definition.name if definition.literals is None else definition.literals
             self.attributes = layers
             return scope
-        if count := len(definition.dimensions):
+        if definition.dimensions:
+            count = len(definition.dimensions)
             outside = _scope_of(source.enclosing)
             self.dimensions += [(dimension, outside) for dimension in definition.dimensions]
             layers = [layer.picking(index[:count], shape[:count]) for layer in layers]
             index = index[count:]
             shape = shape[count:]
-        own: dict[str, ClassElement | Path] = {
+        declared_here: dict[str, ClassElement | Path] = {
             **definition.stored,
             **{item.name: item for item in definition.elements if isinstance(item, ClassElement)},
         }
-        for name, element in own.items():
+        for name, element in declared_here.items():
             self._declare(name, _Declared(element, scope, layers, protected))
-        scope.names = dict.fromkeys(own)
+        scope.names = dict.fromkeys(declared_here)
 
         inward = layers
         if definition.redeclared:
             inward = [*layers, Layer(Modification(definition.place, definition.redeclared), scope)]
         names: dict[str, None] = {}
-        bases = [Extends((), definition.inherited)] if definition.inherited else []
-        for item in (*bases, *definition.elements):
+        items = definition.elements
+        if definition.inherited:  # `model extends A` has the class that it replaces as its base
+            items = [Extends((), definition.inherited), *items]
+        for item in items:
             if isinstance(item, ClassElement):
                 names[item.name] = None
             elif item.base == ("ExternalObject",):
@@ -292,12 +292,24 @@ class Instance:
             modifiers.check_names(source.layers if path else layers, scope.names, definition.name)
         return scope
 
+    def _check_inheritable(
+        self, definition: ClassDefinition, path: tuple[ClassDefinition, ...]
+    ) -> None:
+        if definition.fault:
+            raise definition.fault
+        if definition.sections and self.kind in ("record", "connector", "package", "type"):
+            raise mistake(definition.place, f"a {self.kind} cannot have equations or algorithms.")
+        if path.count(definition) > 1:
+            raise mistake(definition.place, f"'{definition.name}' extends itself.")
+        if len(self.scopes) >= limits.MOST_BASES:
+            text = f"it has more base classes than the limit of {limits.MOST_BASES:,}."
+            raise mistake(self.source.definition.place, text)
+
     def _base(self, clause: Extends, source: Class, scope: Scope) -> Class:
         place = clause.modification.place
         if clause.base:
-            return find_class(
-                source.enclosing if source.definition.short else scope, clause.base, place
-            )
+            start = source.enclosing if source.definition.short else scope
+            return find_class(start, clause.base, place)
         if source.replaced is None:
             raise mistake(place, f"no class '{source.definition.name}' is inherited, to extend.")
         return source.replaced
@@ -309,9 +321,9 @@ class Instance:
             one = self._layers(name, first)
             other = self._layers(name, declared)
             if modifiers.signature(one) != modifiers.signature(other):
-                places = (layers[-1].modification.place for layers in (one, other))
-                text = f"'{name}' is inherited from {next(places)} too, and the two differ."
-                raise mistake(next(places), text)
+                first_place = one[-1].modification.place
+                text = f"'{name}' is inherited from {first_place} too, and the two differ."
+                raise mistake(other[-1].modification.place, text)
 
     def _layers(self, name: str, declared: _Declared) -> list[Layer[Scope]]:
         element, scope, layers, _ = declared
@@ -335,19 +347,24 @@ class Instance:
 
     def components(self) -> list["Component"]:
         """In the order of their declarations. No class is loaded for this."""
-        elements = ((name, self._declared[name].element) for name in self.names)
-        names = [name for name, x in elements if isinstance(x, ClassElement) and not x.definition]
-        return [item for item in map(self.member, names) if isinstance(item, Component)]
+        found = []
+        for name in self.names:
+            element = self._declared[name].element
+            if isinstance(element, ClassElement) and not element.definition:
+                member = self.member(name)
+                if isinstance(member, Component):
+                    found.append(member)
+        return found
 
     def _make(self, name: str, layers: Layers, protected: bool) -> "Member":
         declarations = modifiers.declarations(layers)
-        (element, scope) = declarations[0]
-        (original, _) = declarations[-1]
+        element, scope = declarations[0]
+        original, _ = declarations[-1]
         if element.definition is None:
             return Component(self, name, layers, protected)
         replaced = None
         if element.definition.inherited and len(declarations) > 1:
-            cut = next(i for i, x in enumerate(layers) if x.modification.element) + 1
+            cut = next(i for i, layer in enumerate(layers) if layer.modification.element) + 1
             previous = self._make(name, layers[cut:], protected)
             assert isinstance(previous, Class)
             replaced = previous
@@ -361,15 +378,14 @@ class Instance:
         return made
 
     def inner(self, name: str) -> "Member | None":
+        """The nearest `inner` of this name, in the instances around this one."""
         instance = self.parent
         while instance:
             declared = instance._declared.get(name)
             if declared and isinstance(declared.element, ClassElement):
                 member = instance.member(name)
-                given = (
-                    member.prefixes if isinstance(member, Component) else declared.element.prefixes
-                )
-                if "inner" in given:
+                prefixed = member if isinstance(member, Component) else declared.element
+                if "inner" in prefixed.prefixes:
                     return member
             instance = instance.parent
         return None
@@ -407,11 +423,13 @@ class Component:
         self.element, self.scope = self.declarations[0]
         self.place = self.element.place
         self.layers = modifiers.settled(layers, identifier)
-        self.prefixes = modifiers.prefixes(layers) | ({"protected"} if protected else set())
+        self.prefixes = modifiers.prefixes(layers)
+        if protected:
+            self.prefixes.add("protected")
         if owner.component:
             self.prefixes |= owner.component.prefixes & _HANDED_DOWN
         self.variability: Variability = next(
-            (x for x in _VARIABILITIES if x in self.prefixes), "varying"
+            (prefix for prefix in _VARIABILITIES if prefix in self.prefixes), "varying"
         )
         self.is_parameter = self.variability in ("constant", "parameter")
         self.storage = owner.storage
@@ -425,17 +443,21 @@ class Component:
 
     @cached_property
     def dimensions(self) -> list[tuple[Node, Scope]]:
-        """Its own, and then those of its type."""
-        element, scope = next(
-            (x for x in self.declarations if x[0].dimensions), self.declarations[0]
-        )
-        return [*((dimension, scope) for dimension in element.dimensions), *self.type.dimensions]
+        """Those of the outermost declaration that has any, and then those of its type."""
+        for element, scope in self.declarations:
+            if element.dimensions:
+                declared = [(dimension, scope) for dimension in element.dimensions]
+                return declared + self.type.dimensions
+        return list(self.type.dimensions)
 
     @cached_property
     def causality(self) -> str:
-        given = (self.prefixes | self.type.prefixes) & {"input", "output"}
+        """Input, output or empty. That of a whole record or connector holds for its members."""
         above = self.owner.component
-        return (above and above.causality) or min(given, default="")
+        if above and above.causality:
+            return above.causality
+        given = (self.prefixes | self.type.prefixes) & {"input", "output"}
+        return min(given, default="")
 
     def lineage(self) -> Iterator["Component"]:
         """It and the components that hold it, from the innermost out."""
@@ -443,6 +465,10 @@ class Component:
         while component:
             yield component
             component = component.owner.component
+
+    @property
+    def has_binding(self) -> bool:
+        return any(layer.modification.binding for layer in self.layers)
 
     @property
     def is_variable(self) -> bool:
@@ -468,11 +494,11 @@ class Component:
         """One element, counted from 0."""
         if index not in self._instances:
             name = element_name(self.name, index)
-            own = len(self.dimensions) - len(self.type.dimensions)
-            layers = [x.picking(index[:own], shape[:own]) for x in self.layers]
+            axes = len(self.dimensions) - len(self.type.dimensions)  # the rest are its type's
+            layers = [layer.picking(index[:axes], shape[:axes]) for layer in self.layers]
             made = Instance(self.type.source, name, self.storage, self.owner, self)
             made.index = index
-            self._instances[index] = made.expand(layers, index[own:], shape[own:])
+            self._instances[index] = made.expand(layers, index[axes:], shape[axes:])
         return self._instances[index]
 
 

@@ -41,11 +41,13 @@ class Layer(NamedTuple, Generic[S]):
     implied: bool = False  # by the value of a whole record
 
     def picking(self, index: Sequence[int], shape: Sequence[int]) -> "Layer[S]":
+        """For one element of an array of components."""
         picks = (*self.picks, *map(Pick, index, shape))
         return Layer(self.modification, self.scope, picks, self.fresh + len(index), self.implied)
 
 
 def acts(modification: Modification) -> bool:
+    """Whether it changes anything."""
     return bool(modification.binding or modification.arguments or modification.element)
 
 
@@ -55,9 +57,8 @@ def on_member(layers: Sequence[Layer[S]], name: str, of_record: bool = False) ->
     for modification, scope, picks, fresh, _ in layers:
         if of_record and modification.binding:
             binding = Node("field", name, (modification.binding,))
-            found.append(
-                Layer(Modification(modification.place, {}, binding), scope, picks, 0, True)
-            )
+            of_member = Modification(modification.place, {}, binding)
+            found.append(Layer(of_member, scope, picks, implied=True))
         for argument in modification.arguments.get(name, ()):
             marked = picks
             if argument.each and fresh:
@@ -78,7 +79,10 @@ def check_names(layers: Sequence[Layer[S]], names: Collection[str], owner: str) 
 
 def declarations(layers: Sequence[Layer[S]]) -> list[tuple[ClassElement, S]]:
     """The one in force first, and the original last."""
-    found = [(x.modification.element, x.scope) for x in layers if x.modification.element]
+    found = []
+    for layer in layers:
+        if layer.modification.element:
+            found.append((layer.modification.element, layer.scope))
     for (new, _), (old, _) in itertools.pairwise(found):
         if (new.definition is None) != (old.definition is None):
             raise mistake(new.place, "a class and a component cannot replace each other.")
@@ -94,10 +98,13 @@ def prefixes(layers: Sequence[Layer[S]]) -> set[str]:
     """A component's. A redeclaration keeps those of a kind that it does not give (MLS 7.3)."""
     found: set[str] = set()
     for modification, *_ in layers:
-        given = modification.element.prefixes if modification.element else frozenset()
+        if modification.final:
+            found.add("final")
+        if modification.element is None:
+            continue
+        given = modification.element.prefixes
         found |= given & {"final", "protected", "evaluate"}
-        found |= {"final"} if modification.final else set()
-        for group in _PREFIX_GROUPS if given else ():
+        for group in _PREFIX_GROUPS:
             if found.isdisjoint(group):
                 found |= given & group
     return found
@@ -109,10 +116,7 @@ def settled(layers: Sequence[Layer[S]], name: str) -> list[Layer[S]]:
     A declaration that is replaced loses its own modifiers, unless it is the original and has no
     constraining clause. The modifiers of every constraining clause stay.
     """
-    valued = [layer for layer in layers if layer.modification.binding]
-    if whole := next((x for x in valued if x.implied and not valued[0].implied), None):
-        text = f"'{name}' cannot be modified: its record has a value at {whole.modification.place}."
-        raise mistake(valued[0].modification.place, f"{text} Give the whole record a new one.")
+    _check_record_value(layers, name)
     found: list[Layer[S]] = []
     replaced = False
     outermost = None
@@ -137,6 +141,18 @@ def settled(layers: Sequence[Layer[S]], name: str) -> list[Layer[S]]:
     return found
 
 
+def _check_record_value(layers: Sequence[Layer[S]], name: str) -> None:
+    """A member cannot be given a value from further out than its whole record is."""
+    valued = [layer for layer in layers if layer.modification.binding]
+    if not valued or valued[0].implied:
+        return
+    for layer in valued:
+        if layer.implied:
+            place = layer.modification.place
+            text = f"'{name}' cannot be modified: its record has a value at {place}."
+            raise mistake(valued[0].modification.place, f"{text} Give the whole record a new one.")
+
+
 def splits(picks: Sequence[Pick]) -> list[list[Pick]]:
     """The picks that may apply to a value, of which its number of dimensions chooses.
 
@@ -154,7 +170,8 @@ def signature(layers: Sequence[Layer[S]], path: str = "") -> dict[str, object]:
         modification = layer.modification
         if modification.binding:
             found[path] = _written(modification.binding)
-        if element := modification.element:
+        element = modification.element
+        if element:
             found[path + ":"] = (
                 element.definition.text if element.definition else element.type[-1],
                 element.prefixes - {"evaluate"},

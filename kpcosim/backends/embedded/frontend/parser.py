@@ -1,7 +1,7 @@
 """A Modelica file, read into its classes."""
 
-import dataclasses
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from kpcosim.backends.embedded.frontend.expression_parser import ExpressionParser
@@ -26,6 +26,7 @@ _CLASS_PREFIXES = ("encapsulated", "partial", "expandable", "pure", "impure", "o
 _ELEMENT_PREFIXES = ("redeclare", "each", "final", "inner", "outer", "replaceable")
 _TYPE_PREFIXES = ("flow", "stream", "discrete", "parameter", "constant", "input", "output")
 _NONE: frozenset[str] = frozenset()
+_PROTECTED = frozenset({"protected"})
 
 
 class StoredFile(NamedTuple):
@@ -64,7 +65,10 @@ class _Parser(ExpressionParser):
         return found
 
     def _name(self) -> Name:
-        parts = ["", self.identifier()] if self.accept(".") else [self.identifier()]
+        parts = []
+        if self.accept("."):
+            parts.append("")
+        parts.append(self.identifier())
         while self.word == "." and self.following not in ("*", "{"):
             self.take()
             parts.append(self.identifier())
@@ -125,7 +129,7 @@ class _Parser(ExpressionParser):
         names = set()
         while self.word != "end":
             if self.word in ("public", "protected"):
-                visibility = frozenset({self.take()}) - {"public"}
+                visibility = _PROTECTED if self.take() == "protected" else _NONE
                 continue
             if self.word in ("equation", "algorithm") or self.at_initial_section():
                 initial = self.accept("initial")
@@ -159,9 +163,9 @@ class _Parser(ExpressionParser):
     def _more_of_section(self, definition: ClassDefinition) -> None:
         """Older tools saved a class's annotation in the middle of its equations."""
         self.expect(";")
-        if definition.sections and (more := self.block()).args:
+        if definition.sections:
             block, algorithm, initial = definition.sections.pop()
-            joined = block._replace(args=block.args + more.args)
+            joined = block._replace(args=block.args + self.block().args)
             definition.sections.append(Section(joined, algorithm, initial))
 
     def _external(self) -> ExternalClause:
@@ -169,7 +173,7 @@ class _Parser(ExpressionParser):
         self.expect("external")
         language = self.string() if self.at_string() else "C"
         name = ""
-        arguments = tuple[Node, ...]()
+        arguments: tuple[Node, ...] = ()
         output = None
         if self.at_identifier():
             if self.following != "(":
@@ -219,8 +223,8 @@ class _Parser(ExpressionParser):
         constraint = self._class_modification()
         description = self.comment()
         return [
-            dataclasses.replace(x, constraint=constraint, description=x.description or description)
-            for x in elements
+            replace(element, constraint=constraint, description=element.description or description)
+            for element in elements
         ]
 
     def _component(
@@ -248,8 +252,9 @@ class _Parser(ExpressionParser):
 
     def _modification(self) -> Modification:
         modification = self._class_modification()
-        if not (self.accept("=") or self.accept(":=")):
+        if self.word not in ("=", ":="):
             return modification
+        self.take()
         if self.accept("break"):
             return modification._replace(binding=Node("break"))
         return modification._replace(binding=self.expression())

@@ -57,34 +57,39 @@ def reference(node: Node, context: Context) -> Value:
     return _from(found, first.args, rest, context)
 
 
-def _from(member: Member, subscripts: Sequence[Node], rest: Sequence[Node], c: Context) -> Value:
+def _from(
+    member: Member, subscripts: Sequence[Node], rest: Sequence[Node], context: Context
+) -> Value:
     if isinstance(member, Class):
-        return _in_class(member.resolved.view, subscripts, rest, c)
+        return _in_class(member.resolved.view, subscripts, rest, context)
     component = member.resolved
-    if not (components.is_present(c.work, member) and components.is_present(c.work, component)):
-        raise Absent(f"'{component.name}' is used here, but its condition is false.", c.place)
+    if not (
+        components.is_present(context.work, member)
+        and components.is_present(context.work, component)
+    ):
+        raise Absent(f"'{component.name}' is used here, but its condition is false.", context.place)
     if component.is_variable or component.storage == "function":
-        return _into(_whole(component, c), subscripts, rest, c)
+        return _into(_whole(component, context), subscripts, rest, context)
     if not component.dimensions and not subscripts:
-        return _in_instance(component.instance(), rest, c)
-    return _in_array(component, subscripts, rest, c)
+        return _in_instance(component.instance(), rest, context)
+    return _in_array(component, subscripts, rest, context)
 
 
 def _in_class(
-    view: Instance, subscripts: Sequence[Node], rest: Sequence[Node], c: Context
+    view: Instance, subscripts: Sequence[Node], rest: Sequence[Node], context: Context
 ) -> Value:
     literals = view.primitive
     if isinstance(literals, tuple) and len(rest) == 1 and not rest[0].args:
         if rest[0].value not in literals:
-            raise mistake(c.place, f"{values.describe(literals)} has no '{rest[0].value}'.")
+            raise mistake(context.place, f"{values.describe(literals)} has no '{rest[0].value}'.")
         return Value(literal(literals.index(rest[0].value) + 1).node, literals)
     if isinstance(literals, tuple) and not rest and not subscripts:
         return all_of(literals, literal(len(literals)).node)
     if literals == "Boolean" and not rest and not subscripts:
         return all_of(literals, _ONE)
     if subscripts or not rest:
-        raise mistake(c.place, f"'{view.name}' is a class, where a value belongs.")
-    return _from(view.declared(rest[0].value, c.place), rest[0].args, rest[1:], c)
+        raise mistake(context.place, f"'{view.name}' is a class, where a value belongs.")
+    return _from(view.declared(rest[0].value, context.place), rest[0].args, rest[1:], context)
 
 
 def all_of(kind: Type, count: Node) -> Value:
@@ -123,21 +128,27 @@ def _whole(component: Component, context: Context) -> Value:
         return Value(Node("name", slot_name(component)), kind, rank)
 
     def member(name: str) -> Value:
-        return _widened(_from(component.instance().declared(name, context.place), (), (), context))
-
-    def _widened(value: Value) -> Value:
-        inner = value.member
-        return Value(
-            value.node, value.type, value.rank + rank, inner and (lambda x: _widened(inner(x)))
-        )
+        declared = component.instance().declared(name, context.place)
+        return _widened(_from(declared, (), (), context), rank)
 
     names = values.member_names(kind)
     return Value(member(names[0]).node if names else _ZERO, kind, rank, member)
 
 
+def _widened(value: Value, axes: int) -> Value:
+    """A member of an array of records has the array's axes before those that it declares."""
+    member = value.member
+    if member is None:
+        return Value(value.node, value.type, value.rank + axes)
+    return Value(value.node, value.type, value.rank + axes, lambda x: _widened(member(x), axes))
+
+
 def slot_name(component: Component) -> str:
+    """Of a function's variable. The dollar keeps it apart from the model's names."""
     above = component.owner.component
-    return (slot_name(above) + "." if above else "$") + component.identifier
+    if above:
+        return f"{slot_name(above)}.{component.identifier}"
+    return f"${component.identifier}"
 
 
 def _constant(component: Component, context: Context) -> Value:
@@ -154,10 +165,12 @@ def _constant(component: Component, context: Context) -> Value:
     return Value(given.node, values.type_of(component), given.rank)
 
 
-def _into(value: Value, subscripts: Sequence[Node], rest: Sequence[Node], c: Context) -> Value:
-    value = subscript(value, subscripts, c)
+def _into(
+    value: Value, subscripts: Sequence[Node], rest: Sequence[Node], context: Context
+) -> Value:
+    value = subscript(value, subscripts, context)
     for part in rest:
-        value = subscript(field(value, part.value, c), part.args, c, skipped=value.rank)
+        value = subscript(field(value, part.value, context), part.args, context, skipped=value.rank)
     return value
 
 
@@ -178,9 +191,9 @@ def subscript(value: Value, nodes: Sequence[Node], context: Context, skipped: in
 
 def size(value: Value, axis: int, context: Context) -> Value:
     """From 0. It is a number where it can be, so that the value's parameters stay settable."""
-    names = (x.value for x in value.node.walk() if x.kind == "name")
-    own = {x.value for x in value.node.walk() if x.kind == "each"}
-    if any(name.startswith("$") and name not in own for name in names):
+    names = {node.value for node in value.node.walk() if node.kind == "name"}
+    iterators = {node.value for node in value.node.walk() if node.kind == "each"}
+    if any(name.startswith("$") for name in names - iterators):  # only the call knows it
         return Value(builtin("size", value.node, literal(axis + 1).node), "Integer")
     return literal(components.size_of(context.work, value.node, axis, context.place))
 
@@ -204,12 +217,13 @@ def subscripts(
 
 
 def _counted(truth: Value, context: Context) -> Value:
+    """A Boolean subscript as a number: 1 for false, and 2 for true."""
     name = f"$truth#{next(context.work.serial)}"
     tested = Node("name", name) if truth.rank else truth.node
     node = Node("if", None, (tested, literal(2).node, _ONE))
-    return Value(
-        Node("each", name, (truth.node, node)) if truth.rank else node, "Integer", truth.rank
-    )
+    if truth.rank:
+        node = Node("each", name, (truth.node, node))
+    return Value(node, "Integer", truth.rank)
 
 
 def folded(value: Value, context: Context) -> Value:
@@ -220,7 +234,9 @@ def folded(value: Value, context: Context) -> Value:
         known = components.constant(context.work, value.node, context.place)
     except InputError:  # it is raised again if a branch that is taken needs the value
         return value
-    return value if known is None or known.ndim else typed_literal(known.item(), value.type)
+    if known is None or known.ndim:
+        return value
+    return typed_literal(known.item(), value.type)
 
 
 def typed_literal(number: arrays.Scalar, kind: Type) -> Value:
@@ -234,30 +250,40 @@ def chosen(shape: tuple[int, ...], given: Sequence[Array | None], context: Conte
         positions = arrays.positions(shape, given)
     except Invalid as error:
         raise Absent(str(error), context.place) from None
-    indices = zip(*(x.tolist() for x in np.unravel_index(positions.ravel(), shape)), strict=True)
+    by_axis = np.unravel_index(positions.ravel(), shape)
+    indices = zip(*(axis.tolist() for axis in by_axis), strict=True)
     return arrays.pack(indices, positions.shape)
 
 
 def _in_array(
-    component: Component, nodes: Sequence[Node], rest: Sequence[Node], c: Context
+    component: Component, nodes: Sequence[Node], rest: Sequence[Node], context: Context
 ) -> Value:
     """Where a subscript is not known before the run, it chooses among all the components."""
-    shape = components.shape(c.work, component)
-    given = subscripts(nodes, len(shape), lambda axis: literal(shape[axis]), c)
-    known = [None if x is _ALL else components.constant(c.work, x.node, c.place) for x in given]
-    indices = chosen(shape, known, c)
+    shape = components.shape(context.work, component)
+    given = subscripts(nodes, len(shape), lambda axis: literal(shape[axis]), context)
+    known = [
+        None if item is _ALL else components.constant(context.work, item.node, context.place)
+        for item in given
+    ]
+    indices = chosen(shape, known, context)
 
     def gathered(part: Array) -> Value:
         if not part.ndim:
-            return _in_instance(component.instance(part.item(), shape), rest, c)
+            return _in_instance(component.instance(part.item(), shape), rest, context)
         members = [gathered(part[i, ...]) for i in range(len(part))]
         return values.stacked(members, members[0].type)
 
-    whole = gathered(indices) if indices.size else _empty(component.type, indices.shape, rest, c)
-    left = [
-        x if y is None else _ALL for x, y in zip(given, known, strict=True) if y is None or y.ndim
-    ]
-    return values.subscripted(whole, left)
+    if indices.size:
+        whole = gathered(indices)
+    else:
+        whole = _empty(component.type, indices.shape, rest, context)
+    remaining = []
+    for item, numbers in zip(given, known, strict=True):
+        if numbers is None:
+            remaining.append(item)
+        elif numbers.ndim:
+            remaining.append(_ALL)
+    return values.subscripted(whole, remaining)
 
 
 def _empty(view: Instance, sizes: tuple[int, ...], rest: Sequence[Node], context: Context) -> Value:
@@ -267,7 +293,8 @@ def _empty(view: Instance, sizes: tuple[int, ...], rest: Sequence[Node], context
         if not isinstance(member, Component):
             raise refusal("a class within an empty array of components", context.place)
         given = subscripts(part.args, len(member.dimensions), lambda _: literal(0), context)
-        sizes += (0,) * (len(member.dimensions) - sum(not x.rank for x in given))
+        scalar_count = sum(not item.rank for item in given)
+        sizes += (0,) * (len(member.dimensions) - scalar_count)
         view = member.type
     node = builtin("fill", _ZERO, *(literal(count).node for count in sizes))
     if view.primitive is not None:
@@ -285,21 +312,25 @@ def iterator_range(loop: Node, context: Context) -> Value:
     iterator = [("reference", False), ("part", loop.value)]
     found = []
     for node in loop.args[1].walk():
-        for depth, part in enumerate(node.args if node.kind == "reference" else ()):
+        if node.kind != "reference":
+            continue
+        for depth, part in enumerate(node.args):
             for axis, used in enumerate(part.args):
-                if [x[:2] for x in used.walk()] == iterator:
+                if [(piece.kind, piece.value) for piece in used.walk()] == iterator:
                     found.append(_axis(node, depth, axis, context))
-    if not found or any(x.node != found[0].node for x in found if not context.in_function):
+    differ = not context.in_function and any(item.node != found[0].node for item in found)
+    if not found or differ:
         raise mistake(context.place, f"no one array gives '{loop.value}' its range. Give it one.")
     return found[0]
 
 
 def _axis(node: Node, depth: int, axis: int, context: Context) -> Value:
+    """The subscripts of one axis of a reference's part, both counted from 0."""
     parts = tuple(part._replace(args=()) for part in node.args[: depth + 1])
     whole = context.value(node._replace(args=parts))
     before = context.value(node._replace(args=parts[:-1])).rank if depth else 0
     member = first_member(node, context)
-    kind = values.literal(0).type
+    kind: Type = "Integer"
     for part in parts[1:]:
         if member:
             owner = member.type if isinstance(member, Component) else member.view
@@ -336,11 +367,8 @@ def symbolic_iterator(loop: Node, given: Value, context: Context) -> tuple[str, 
     """For a loop that stays one: the iterator's flat name, its range, and the context inside."""
     name = f"${loop.value}#{next(context.work.serial)}"
     if given.rank == 1 and given.member is None:
-        return (
-            name,
-            given.node,
-            context.iterating(loop.value, Value(Node("name", name), given.type)),
-        )
+        element = Value(Node("name", name), given.type)
+        return name, given.node, context.iterating(loop.value, element)
     element = values.subscripted(given, [Value(Node("name", name), "Integer")])
     positions = all_of("Integer", size(given, 0, context).node)
     return name, positions.node, context.iterating(loop.value, element)

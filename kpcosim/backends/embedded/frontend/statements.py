@@ -22,8 +22,9 @@ def check_nesting(node: Node, within: tuple[str, ...] = (), in_function: bool = 
             raise mistake(member.place, "'break' stands outside a loop.")
         if member.kind == "when" and (in_function or "when" in within):
             raise mistake(member.place, "'when' cannot stand in a function or another 'when'.")
-        for part in (part for part in member.args if part.kind == "block"):
-            check_nesting(part, (*within, member.kind), in_function)
+        for part in member.args:
+            if part.kind == "block":
+                check_nesting(part, (*within, member.kind), in_function)
 
 
 def block(node: Node, context: Context) -> Node:
@@ -83,8 +84,8 @@ def _loop(node: Node, context: Context) -> Node:
     """In a model it is written out, so that its iterator can choose components."""
     given = references.iterator_range(node, context)
     body = node.args[1]
-    stays = context.in_function or any(part.kind == "break" for part in body.walk())
-    elements = None if stays else references.elements(given, context)
+    stays_a_loop = context.in_function or any(part.kind == "break" for part in body.walk())
+    elements = None if stays_a_loop else references.elements(given, context)
     if not elements:  # one that never runs still says which variables the section determines
         name, positions, inside = references.symbolic_iterator(node, given, context)
         return Node("for", name, (positions, block(body, inside)), node.place)
@@ -100,19 +101,15 @@ def _assignment(node: Node, context: Context) -> Node:
         targets, source = results(left, right, context, assigning=True)
         return Node("assign", None, (targets, source), node.place)
     target = _target(left, context)
-    given = values.require(
-        context.value(right), target.type, target.rank, context.place, "the value"
-    )
-    layout = target.type
-    pairs = [
-        pair
-        for both in zip(values.leaves(target, layout), values.leaves(given, layout), strict=True)
-        for pair in _variables(*both)
-    ]
+    given = context.value(right)
+    values.require(given, target.type, target.rank, context.place, "the value")
+    leaves = zip(values.leaves(target, target.type), values.leaves(given, target.type), strict=True)
+    pairs = [pair for leaf, value in leaves for pair in _variables(leaf, value)]
     if len(pairs) == 1:
         return Node("assign", None, pairs[0], node.place)
-    sides = tuple(Node("tuple", None, tuple(pair[i] for pair in pairs)) for i in (0, 1))
-    return Node("assign", None, sides, node.place)
+    targets = Node("tuple", None, tuple(variable for variable, _ in pairs))
+    source = Node("tuple", None, tuple(value for _, value in pairs))
+    return Node("assign", None, (targets, source), node.place)
 
 
 def _target(node: Node, context: Context) -> Value:
@@ -122,7 +119,7 @@ def _target(node: Node, context: Context) -> Value:
     for leaf in values.leaves(target, target.type):
         for variable, _ in _variables(leaf, leaf):
             base = variable.args[0] if variable.kind == "index" else variable
-            if base[:2] == ("name", "time") or base.kind == "literal":
+            if base.is_a("name", "time") or base.kind == "literal":
                 raise mistake(context.place, "only a variable can be given a value.")
             if base.kind != "name":
                 raise refusal("an assignment to this target", context.place)
@@ -131,7 +128,7 @@ def _target(node: Node, context: Context) -> Value:
 
 def _variables(target: Value, given: Value) -> Iterator[tuple[Node, Node]]:
     """A member of an array of components is one variable for each."""
-    if target.node[:2] != ("array", "Array"):
+    if not target.node.is_a("array", "Array"):
         yield target.node, given.node
         return
     for position in range(len(target.node.args)):

@@ -66,7 +66,11 @@ class Tokens:
         return taken
 
     def accept(self, word: str) -> bool:
-        return self.word == word and bool(self.take())
+        """Takes the next word if it is this one."""
+        if self.word != word:
+            return False
+        self.take()
+        return True
 
     def expect(self, word: str) -> None:
         if not self.accept(word):
@@ -96,7 +100,10 @@ class Tokens:
         self.expect("(")
         for position in range(first + 1, len(self._words)):
             word = self._words[position]
-            depth += (word == "(") - (word == ")")
+            if word == "(":
+                depth += 1
+            elif word == ")":
+                depth -= 1
             if not depth:
                 self.position = position
                 self.take()

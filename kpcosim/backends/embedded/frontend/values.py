@@ -42,7 +42,9 @@ def type_of(component: Component) -> Type:
 
 
 def base_type(given: Type) -> BaseType:
-    return "Object" if isinstance(given, Instance) else _BASE_TYPES.get(given, "Integer")
+    if isinstance(given, Instance):
+        return "Object"
+    return _BASE_TYPES.get(given, "Integer")  # which an enumeration is too
 
 
 def describe(given: Type, rank: int = 0) -> str:
@@ -50,7 +52,10 @@ def describe(given: Type, rank: int = 0) -> str:
         name = given.source.definition.name
     else:
         name = given if isinstance(given, str) else f"enumeration({', '.join(given)})"
-    return name + (f"[{', '.join(':' * rank)}]" if rank else "")
+    if not rank:
+        return name
+    colons = ", ".join([":"] * rank)
+    return f"{name}[{colons}]"
 
 
 def member_names(record: Type) -> list[str]:
@@ -59,6 +64,7 @@ def member_names(record: Type) -> list[str]:
 
 
 def fits(given: Type, wanted: Type) -> bool:
+    """Whether a value of the given type may stand where the other is wanted."""
     if isinstance(given, Instance) and isinstance(wanted, Instance):
         return given is wanted or set(member_names(given)) >= set(member_names(wanted))
     if isinstance(given, tuple) and wanted == ():  # enumeration(:)
@@ -77,7 +83,8 @@ def require(value: Value, wanted: Type, rank: int | None, place: Place, what: st
 def common_type(values: Sequence[Value], place: Place, what: str, same_rank: bool = True) -> Type:
     widest = values[0].type
     for value in values[1:]:
-        widest = widest if fits(value.type, widest) else value.type
+        if not fits(value.type, widest):
+            widest = value.type
         if not fits(values[0].type, widest) or (same_rank and value.rank != values[0].rank):
             types = " and ".join(describe(x.type, x.rank) for x in (values[0], value))
             raise mistake(place, f"{what} do not go together: {types}.")
@@ -111,7 +118,8 @@ def subscripted(value: Value, subscripts: Sequence[Value]) -> Value:
 
 
 def _index(base: Node, subscripts: Sequence[Value]) -> Node:
-    while subscripts and base[:2] == ("array", "Array"):
+    """Picks from a literal array at once, and joins `a[i][j]` into `a[i, j]`."""
+    while subscripts and base.is_a("array", "Array"):
         kind, position, *_ = subscripts[0].node
         if kind != "literal" or not 1 <= position <= len(base.args):
             break
@@ -119,9 +127,12 @@ def _index(base: Node, subscripts: Sequence[Value]) -> Node:
         subscripts = subscripts[1:]
     nodes = tuple(subscript.node for subscript in subscripts)
     if nodes and base.kind == "index" and base.value == "scalars":
-        base, nodes = base.args[0], base.args[1:] + nodes
-    scalars = not any(subscript.rank for subscript in subscripts)
-    return Node("index", "scalars" if scalars else None, (base, *nodes)) if nodes else base
+        nodes = base.args[1:] + nodes
+        base = base.args[0]
+    if not nodes:
+        return base
+    are_scalars = not any(subscript.rank for subscript in subscripts)
+    return Node("index", "scalars" if are_scalars else None, (base, *nodes))
 
 
 def leaves(value: Value, layout: Type) -> Iterator[Value]:
