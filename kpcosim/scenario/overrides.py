@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from fractions import Fraction
 from itertools import pairwise
 from typing import Any
 
@@ -81,7 +82,7 @@ def check_units_shared(values: list[Any]) -> list[Any]:
     for bare, typed in neighbours:
         if type(bare) not in (int, float) or not isinstance(typed, str):
             continue
-        number, name = split_quantity(typed) or (0, "")
+        number, name = split_quantity(typed) or (Fraction(0), "")
         unit = parse_unit(name)
         if unit is None or not (0 < abs(bare) < 1e100 and 0 < abs(number) < 1e100):
             continue
