@@ -70,7 +70,13 @@ def is_abandoned(folder: Path) -> bool:
         is_marked = not folder.is_symlink() and (folder / _MARK).exists()
     except OSError:
         return False
-    return is_ours and is_marked and not _is_locked(folder / _LOCK)
+    if not (is_ours and is_marked):
+        return False
+    is_locked = _is_locked(folder / _LOCK)
+    if not os.path.lexists(folder / _MARK):
+        # It was removed meanwhile, and trying its lock may have made the folder again.
+        shutil.rmtree(folder, ignore_errors=True)
+    return not is_locked
 
 
 def abandoned(parent: Path, prefix: str) -> list[Path]:
@@ -86,9 +92,9 @@ def remove_folder(folder: Path) -> None:
             elif entry.name != _MARK:
                 with contextlib.suppress(OSError):
                     entry.unlink()
-        if all(entry.name == _MARK for entry in folder.iterdir()):
+        if all(entry.name in (_MARK, _LOCK) for entry in folder.iterdir()):
             (folder / _MARK).unlink(missing_ok=True)
-            folder.rmdir()
+            shutil.rmtree(folder)
 
 
 @contextlib.contextmanager

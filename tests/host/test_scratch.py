@@ -6,6 +6,7 @@ import tempfile
 
 import pytest
 
+from kpcosim.host import scratch
 from kpcosim.host.scratch import Scratch
 from tests.report.support import MadeUp
 
@@ -48,6 +49,14 @@ def test_in_the_temporary_folder_the_cache_and_a_result(tmp_path, temporary, emp
         process.kill()
     assert left_after_a_command() == [0, 0, 0]
     assert tempfile.gettempdir() == str(temporary)
+
+
+def test_a_look_at_a_folder_that_is_just_being_removed_leaves_nothing(temporary, monkeypatch):
+    ending = Scratch()
+    is_locked = scratch._is_locked
+    monkeypatch.setattr(scratch, "_is_locked", lambda file: ending.remove() or is_locked(file))
+    scratch.is_abandoned(ending.path)
+    assert not list(temporary.iterdir())
 
 
 def test_only_our_own_abandoned_folders_go(temporary):

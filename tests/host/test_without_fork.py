@@ -83,3 +83,24 @@ def test_one_worker_serves_all_runs_of_a_controller_fmu(monkeypatch):
         isolation.workers.stop_idle()
     assert first.outcome.status == "completed"
     assert (first.rows == second.rows).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("top", ["import gains", ""], ids=["at the top", "in a method"])
+def test_a_worker_that_is_used_again_sees_an_edited_module(tmp_path, monkeypatch, top):
+    monkeypatch.setattr(isolation, "CAN_FORK", False)
+    (tmp_path / "law.py").write_text(
+        f"{top}\nclass Held:\n"
+        "    def init(self, samples): return 0.0\n"
+        "    def step(self, memory, samples):\n"
+        f"        {'pass' if top else 'import gains'}\n"
+        "        return memory, [gains.U]\n"
+    )
+    scenario = filter_scenario(faulty_fmu(tmp_path))
+    scenario["controller"] = {"kind": "python", "file": str(tmp_path / "law.py"), "class": "Held"}
+    try:
+        for u in (1.0, 2.25):
+            (tmp_path / "gains.py").write_text(f"U = {u}")
+            assert kpcosim.run(scenario, runs="sampled").sampled["u[1]"].iloc[-1] == u
+    finally:
+        isolation.workers.stop_idle()
