@@ -42,6 +42,8 @@ def curves(plan: Plan) -> list[Curve]:
     """None for random draws, or if there would be more than a report can show."""
     if PERIOD not in plan.cases.listed or plan.cases.drawn:
         return []
+    if any(isinstance(period, list) for period in plan.cases.listed[PERIOD]):
+        return []  # one for each converter, so there is no single δ
     groups: dict[tuple[int, ...], dict[int, float]] = defaultdict(dict)
     for case in sorted(plan.jobs):
         places = plan.cases.places(case)

@@ -29,7 +29,8 @@ def table(cases: Cases, rows: Mapping[int, Row], has_requirements: bool) -> "Dat
         cells = _cells(values)
         columns[key] = [cells[cases.places(case)[key]] for case in numbers]
     if cases.frequencies:
-        columns[FREQUENCY] = [cases.frequencies[cases.places(case)[PERIOD]] for case in numbers]
+        cells = _cells(cases.frequencies)
+        columns[FREQUENCY] = [cells[cases.places(case)[PERIOD]] for case in numbers]
     for drawn in cases.drawn:
         draws = np.array([np.ravel(drawn.value(draw)) for draw in range(cases.draws)])
         columns |= zip(drawn.columns, draws[(columns["case"] - 1) % cases.draws].T, strict=True)

@@ -1,5 +1,6 @@
 """Reports of sweeps whose rows are made up, so that each figure's content is known."""
 
+import json
 from concurrent.futures import Executor, Future
 
 import numpy as np
@@ -72,6 +73,14 @@ def test_the_boundary_parts_stable_from_unstable_cells_and_only_stable_is_green(
     assert [name for name, (r, g, b) in colours.items() if g > max(r, b)] == ["stable"]
     edges = np.column_stack([boundary.x, boundary.y]).reshape(-1, 3, 2)[:, :2].mean(axis=1)
     assert sorted(edges.tolist()) == [[0, 2.5], [1, 2.5], [1.5, 2], [2, 1.5]]
+
+
+@pytest.mark.parametrize(("key", "value"), [("period", 1e-4), ("frequency", 1e4)])
+def test_a_period_for_each_converter_gives_rows_and_no_curve(key, value, tmp_path):
+    lists = [[value] * 4, [value] * 3 + [2 * value]]
+    result = sweep({f"sampling.{key}": lists}, out=tmp_path)
+    assert list(map(json.loads, result.cases[f"sampling.{key}"])) == lists
+    assert result.summary["curves"] == []
 
 
 def test_a_collapse_comes_before_stable():

@@ -7,6 +7,7 @@ from kpcosim.host import isolation
 from tests.fmi.faulty import faulty_fmu
 from tests.studies.sweep.projects import (
     KINDS,
+    SCENARIO,
     law,
     peak_of_run,
     peak_of_sweep,
@@ -158,3 +159,25 @@ def test_a_sweep_in_which_no_case_completes_exits_1(shell):
     code, _, errors = shell("sweep", "buck", *settings, *vary)
     assert code == 1
     assert "error: No case has completed. Case 1: The sampled run diverged" in errors
+
+
+@pytest.mark.slow
+def test_several_controllers_each_with_its_own_files(tmp_path):
+    """Two of them have a gains.py, and the third is Modelica."""
+    text = SCENARIO.partition("[controller]")[0].replace(
+        "nodes = 1",
+        "nodes = 3\nlines = [[1, 2], [2, 3]]\nline_resistance = 0.5\nline_inductance = 1e-4",
+    )
+    kinds = {"a": KINDS["a module"], "b": KINDS["a module"], "c": KINDS["a Modelica package"]}
+    for node, (name, kind) in enumerate(kinds.items(), 1):
+        project(tmp_path / name, kind, R=float(node))
+        keys = kind.controller.replace('"law.py"', f'"{name}/law.py"').replace('"K"', '"c/K"')
+        text += f"[controllers.{name}]\nnodes = [{node}]\nvoltage_reference = 380.0\n{keys}\n"
+    file = tmp_path / "s.toml"
+    file.write_text(text)
+    first = peak_of_run(file)
+    assert [resumed(file), resumed(file)] == [(first, 0), (first, 1)]
+    project(tmp_path / "b", kinds["b"], R=4.0)
+    second = peak_of_run(file)
+    assert second != first
+    assert resumed(file) == (second, 0)
