@@ -14,7 +14,7 @@ from kpcosim.analysis.verdict.stability_scan import PeriodScan, ScanEnded
 from kpcosim.base.records import Real, Record
 from kpcosim.errors import SimulationError
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.peak_detector import Peaks
+from kpcosim.simulation.peaks import Peaks
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.simulation.supply import ALLOW_KEY, lost_loads
 

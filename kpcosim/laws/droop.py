@@ -18,6 +18,7 @@ from kpcosim.base.signals import Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.table import ControllerTable
+from kpcosim.plants.grid import Grid
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters
 from kpcosim.tracing.methods import Array, Arrays
@@ -38,7 +39,7 @@ class Droop(Law):
     limits_itself = True
 
     def prepare(self, grid: Any) -> None:
-        self.islands = getattr(grid, "islands", None)
+        self.topology = grid.topology if isinstance(grid, Grid) else None
 
     def init(self, samples: Samples) -> Arrays:
         x = {"x_v": samples["I"], "x_i": self.v_start}
@@ -107,8 +108,9 @@ class Droop(Law):
             return {}
         I = samples["I"]
         shares = samples["converter_on"] / self.droop
-        islands = np.zeros(self.size, int) if self.islands is None else self.islands(samples)
-        islands = islands[: self.size]
+        islands = np.zeros(self.size, int)
+        if self.topology:
+            islands = self.topology.islands(samples.get("line_closed", ()))
         total, whole = (np.bincount(islands, each)[islands] for each in (I, shares))
         running = shares > 0
         errors = I[running] - (total * shares)[running] / whole[running]

@@ -210,8 +210,8 @@ class FmuPlant:
         """A fresh model-exchange instance."""
         return model_exchange(self.setup)
 
-    def open_co_simulation(self, compiled: bool, substeps: int) -> AbstractContextManager[Plant]:
-        """A fresh co-simulation instance. Both loops get the same, whatever `compiled` says."""
+    def open_co_simulation(self, substeps: int) -> AbstractContextManager[Plant]:
+        """A fresh co-simulation instance."""
         first = self.first_look.outputs if self.first_look.late else None
         return co_simulation(self.setup, substeps, first)
 

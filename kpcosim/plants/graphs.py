@@ -1,7 +1,9 @@
 """Graphs of power lines and of communication links. Nodes count from 1."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,3 +53,17 @@ def unreached(nodes: int, edges: Edges) -> list[int]:
     """The nodes that no path joins to node 1."""
     labels = components(nodes, edges)
     return [int(i) + 1 for i in np.flatnonzero(labels != labels[0])]
+
+
+@dataclass(frozen=True)
+class Topology:
+    """Which of some nodes the lines can join. It holds no real number, so a law may keep it."""
+
+    size: int
+    lines: tuple[tuple[int, int], ...]
+    chosen: tuple[int, ...]
+    """Counted from 0."""
+
+    def islands(self, closed: Any) -> NDArray[np.intp]:
+        """A label for each chosen node, which is the same for those that closed lines join."""
+        return components(self.size, self.lines, closed)[list(self.chosen)]

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from kpcosim.backends.choice import Backend, BuiltFmu, build_text
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.plants.generated_models import GRID_MODEL, build_grid, switched_grid_text
-from kpcosim.plants.graphs import components, incidence
+from kpcosim.plants.graphs import Topology, components, incidence
 from kpcosim.plants.nominal import NominalModel, dot
 from kpcosim.plants.ports import Converters
 from kpcosim.tracing.implicit import newton
@@ -150,6 +150,11 @@ class Grid(NominalModel):
         u = lossless.input_for(self.resistance * I, V)
         V = V * self.supplied_nodes(signals)
         return {"I": I, "V": V, "I_line": self._line_currents(V, signals), "u": u}
+
+    @property
+    def topology(self) -> Topology:
+        """Of the nodes with a converter."""
+        return Topology(self.nodes + self.buses, self.lines, tuple(range(self.nodes)))
 
     def islands(self, signals: Mapping[str, Vector]) -> NDArray[np.intp]:
         """A label for each node and bus, which is the same for those that closed lines join."""

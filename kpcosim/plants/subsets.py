@@ -1,13 +1,11 @@
 """A plant as a controller on some of its nodes knows it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kpcosim.base.signals import Vector
-from kpcosim.plants.graphs import incidence
+from kpcosim.plants.graphs import Topology, incidence
 from kpcosim.plants.grid import Grid
 from kpcosim.plants.ports import Converters, Port
 from kpcosim.tracing.methods import Array, Arrays
@@ -60,9 +58,9 @@ class GridSubset(Grid):
             first_voltages=first_voltages,
         )
 
-    def islands(self, signals: Mapping[str, Vector]) -> NDArray[np.intp]:
-        labels = self.whole.islands(signals)
-        return np.append(labels[list(self.chosen)], labels[self.whole.nodes :])
+    @property
+    def topology(self) -> Topology:
+        return replace(self.whole.topology, chosen=self.chosen)
 
     def input_at(self, V: Array, signals: Arrays) -> Array:
         """With the other converters at their first references."""

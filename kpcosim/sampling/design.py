@@ -193,7 +193,7 @@ class ControllerDesign:
         return self.continuous is not None
 
     def opened(
-        self, signals: Mapping[str, Vector], stop_time: float, tolerance: float, native: bool
+        self, signals: Mapping[str, Vector], stop_time: float, tolerance: float
     ) -> AbstractContextManager["ControllerDesign"]:
         """Ready to run, from these first signals."""
         return nullcontext(self)

@@ -118,7 +118,7 @@ class FmuDesign(ControllerDesign):
 
     @contextmanager
     def opened(
-        self, signals: Mapping[str, Vector], stop_time: float, tolerance: float, native: bool
+        self, signals: Mapping[str, Vector], stop_time: float, tolerance: float
     ) -> Iterator["FmuDesign"]:
         first = (self.measured + self.references).join(signals)
         ahead = stop_time + self.wiring.period

@@ -22,7 +22,7 @@ _OUTPUT = "(output)"  # brackets keep it apart from every entry of a law's own m
 
 
 @dataclass(frozen=True)
-class Connections:
+class Interconnection:
     """How controllers are joined to the plant and to each other."""
 
     views: tuple[View, ...]
@@ -64,7 +64,7 @@ def memory_name(number: int, entry: str = _OUTPUT) -> str:
 
 
 def in_lockstep(
-    connections: Connections, controllers: Sequence[TracedController]
+    connections: Interconnection, controllers: Sequence[TracedController]
 ) -> TracedController:
     """All take one step, in their order and with no delay.
 
@@ -118,7 +118,7 @@ def in_lockstep(
 
 
 def in_continuous_time(
-    connections: Connections, laws: Sequence[ContinuousLaw]
+    connections: Interconnection, laws: Sequence[ContinuousLaw]
 ) -> ContinuousLaw | None:
     """None where outputs follow each other at once in a circle, which only a delay breaks."""
     try:
@@ -181,7 +181,9 @@ def in_continuous_time(
     )
 
 
-def _direct_drivers(connections: Connections, laws: Sequence[ContinuousLaw]) -> dict[int, set[int]]:
+def _direct_drivers(
+    connections: Interconnection, laws: Sequence[ContinuousLaw]
+) -> dict[int, set[int]]:
     """For each law, those whose outputs its own output follows at once."""
     driven = connections.driven
     numbers = [np.full(len(tap.elements), n + 1.0) for n, tap in enumerate(driven.targets)]

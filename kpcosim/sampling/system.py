@@ -16,7 +16,7 @@ from kpcosim.sampling.clocks import SampleClock
 from kpcosim.sampling.design import ControllerDesign
 from kpcosim.sampling.driven import DrivenSignals
 from kpcosim.sampling.hardware import Hardware, HardwareInLoop
-from kpcosim.sampling.joined import Connections, in_continuous_time, in_lockstep
+from kpcosim.sampling.joined import Interconnection, in_continuous_time, in_lockstep
 from kpcosim.sampling.placed import PlacedController
 from kpcosim.sampling.rest import GridRest
 from kpcosim.sampling.task import Task
@@ -204,13 +204,13 @@ class ControlSystem:
 
     @contextmanager
     def opened(
-        self, signals: Mapping[str, Vector], stop_time: float, tolerance: float, native: bool
+        self, signals: Mapping[str, Vector], stop_time: float, tolerance: float
     ) -> Iterator["ControlSystem"]:
         """Ready to run, from these first signals."""
         with ExitStack() as stack:
 
             def ready(each: PlacedController) -> PlacedController:
-                opening = each.design.opened(each.seen(signals), stop_time, tolerance, native)
+                opening = each.design.opened(each.seen(signals), stop_time, tolerance)
                 design = stack.enter_context(opening)
                 return each if design is each.design else replace(each, design=design)
 
@@ -255,9 +255,9 @@ class ControlSystem:
         return in_lockstep(self._connections, [each for each in controllers if each])
 
     @property
-    def _connections(self) -> Connections:
+    def _connections(self) -> Interconnection:
         views = tuple(each.view for each in self.controllers)
-        return Connections(views, self.driven, self.outputs, self.references)
+        return Interconnection(views, self.driven, self.outputs, self.references)
 
     # Where it starts and rests
 

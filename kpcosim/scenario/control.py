@@ -19,7 +19,7 @@ from kpcosim.scenario.controller import controller_design
 from kpcosim.scenario.hardware import hardware_of
 from kpcosim.scenario.links import link_count
 from kpcosim.scenario.ordering import in_running_order
-from kpcosim.scenario.placing import Place, places_of
+from kpcosim.scenario.placing import Placement, places_of
 from kpcosim.scenario.references import References, references_of
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.scenario.timing import clocks_of, sampling_of
@@ -35,7 +35,7 @@ class ControlPlan:
 
     tables: ScenarioFile
     size: int
-    places: list[Place]
+    places: list[Placement]
     references: References
     given: Mapping[str, Law | Controller]
 
@@ -62,7 +62,7 @@ class ControlPlan:
             for place, links in zip(self.places, self.links, strict=True)
         ]
 
-    def place(self, name: str) -> Place:
+    def place(self, name: str) -> Placement:
         return next(place for place in self.places if place.name == name)
 
     @property

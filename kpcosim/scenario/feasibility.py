@@ -15,7 +15,7 @@ from kpcosim.sampling.placed import PlacedController
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.scenario.control import ControlPlan
 from kpcosim.scenario.ordering import unread_signals
-from kpcosim.scenario.placing import Place
+from kpcosim.scenario.placing import Placement
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.supply import lost_supply
@@ -59,13 +59,13 @@ def check_start(plan: ControlPlan, control: ControlSystem, rest: Mapping[str, Ve
             _check_within_limits(place, each, output, "the first loads need")
 
 
-def _asks_for_voltages(plan: ControlPlan, place: Place) -> bool:
+def _asks_for_voltages(plan: ControlPlan, place: Placement) -> bool:
     if "voltage_reference" not in plan.references.first:
         return False
     return set(place.nodes).isdisjoint(plan.references.assumed_voltages)
 
 
-def _check_stated_input(place: Place, port: Port, timeline: Timeline, u_star: Vector) -> None:
+def _check_stated_input(place: Placement, port: Port, timeline: Timeline, u_star: Vector) -> None:
     moved = {name for name, node in timeline.tracks if node in place.nodes}
     if "voltage_reference" in moved and "input_reference" not in moved:
         raise KeyProblem(
@@ -82,7 +82,7 @@ def _check_stated_input(place: Place, port: Port, timeline: Timeline, u_star: Ve
 
 
 def _check_reach(
-    place: Place, port: Converters, from_zero: bool, timeline: Timeline, tables: ScenarioFile
+    place: Placement, port: Converters, from_zero: bool, timeline: Timeline, tables: ScenarioFile
 ) -> None:
     nodes = list(place.nodes)
     sources = place.table.vector("source_voltage", port.size, port.source_voltage.tolist())
@@ -104,7 +104,7 @@ def _check_reach(
 
 
 def _check_within_limits(
-    place: Place, controller: PlacedController, output: Vector, who_needs: str
+    place: Placement, controller: PlacedController, output: Vector, who_needs: str
 ) -> None:
     limits = controller.design.limits
     i = limits.first_outside(output) if limits else None

@@ -22,7 +22,7 @@ _RESERVED = {
 
 
 @dataclass(frozen=True)
-class Place:
+class Placement:
     name: str
     """Empty for `[controller]`."""
 
@@ -57,7 +57,7 @@ class Place:
             raise
 
 
-def places_of(tables: ScenarioFile, plant: PlantModel) -> list[Place]:
+def places_of(tables: ScenarioFile, plant: PlantModel) -> list[Placement]:
     """In the order of the file. Each converter has exactly one controller that drives its u."""
     size = plant.port.size
     places = []
@@ -68,7 +68,7 @@ def places_of(tables: ScenarioFile, plant: PlantModel) -> list[Place]:
                 "is no name for a controller. Write a letter, and then letters, digits, _ or -.",
             )
         numbers = range(1, size + 1) if table.nodes is None else table.nodes
-        place = Place(name, table, tuple(number - 1 for number in numbers))
+        place = Placement(name, table, tuple(number - 1 for number in numbers))
         _check_nodes(place, plant)
         _check_drives(place, plant)
         places.append(place)
@@ -76,7 +76,7 @@ def places_of(tables: ScenarioFile, plant: PlantModel) -> list[Place]:
     return places
 
 
-def _check_nodes(place: Place, plant: PlantModel) -> None:
+def _check_nodes(place: Placement, plant: PlantModel) -> None:
     size = plant.port.size
     buses = plant.grid.buses if plant.grid else 0
     key = f"{place.key}.nodes"
@@ -92,7 +92,7 @@ def _check_nodes(place: Place, plant: PlantModel) -> None:
             raise KeyProblem(key, f"has node {node + 1} twice. Write it once.")
 
 
-def _check_drives(place: Place, plant: PlantModel) -> None:
+def _check_drives(place: Placement, plant: PlantModel) -> None:
     if place.drives == "u":
         return
     key = f"{place.key}.drives"
@@ -121,8 +121,8 @@ def _check_drives(place: Place, plant: PlantModel) -> None:
         )
 
 
-def _check_drivers(places: Sequence[Place], size: int) -> None:
-    drivers: dict[tuple[str, int], Place] = {}
+def _check_drivers(places: Sequence[Placement], size: int) -> None:
+    drivers: dict[tuple[str, int], Placement] = {}
     new_signals = {place.drives for place in places}
     for place in places:
         if place.drives in REFERENCES and place.name in new_signals:

@@ -12,7 +12,7 @@ from kpcosim.numerics.matrices import Mask
 from kpcosim.plants.ports import Converters, Port
 from kpcosim.plants.subsets import port_of
 from kpcosim.sampling.placed import REFERENCES
-from kpcosim.scenario.placing import Place
+from kpcosim.scenario.placing import Placement
 from kpcosim.simulation.timeline import Timeline
 
 
@@ -63,7 +63,7 @@ class References:
         ]
 
 
-def references_of(places: Sequence[Place], port: Port) -> References:
+def references_of(places: Sequence[Placement], port: Port) -> References:
     first = {name: np.full(port.size, np.nan) for name in REFERENCES}
     for place in places:
         nodes = list(place.nodes)
@@ -93,7 +93,7 @@ def references_of(places: Sequence[Place], port: Port) -> References:
     return References(first, stated, tuple(np.flatnonzero(assumed).tolist()))
 
 
-def _enter_fixed(places: Sequence[Place], regulated: str, voltages: Vector) -> list[float]:
+def _enter_fixed(places: Sequence[Placement], regulated: str, voltages: Vector) -> list[float]:
     """A number that a controller holds a node at is its V*. Gives all voltages asked for."""
     elsewhere = []
     for place in places:

@@ -7,13 +7,15 @@ from kpcosim.errors import KeyProblem
 from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.sampling.clocks import SampleClock
 from kpcosim.scenario.extending import merged
-from kpcosim.scenario.placing import Place
+from kpcosim.scenario.placing import Placement
 from kpcosim.scenario.schema import ScenarioFile
 
 _OF_THE_PLANTS_INPUT = ("actuator", "pwm")
 
 
-def sampling_of(tables: ScenarioFile, place: Place, size: int, has_links: bool) -> SamplingTable:
+def sampling_of(
+    tables: ScenarioFile, place: Placement, size: int, has_links: bool
+) -> SamplingTable:
     """Its lists have an entry for each of the controller's nodes, or for each sensed output."""
     own = place.table.sampling.stated() if place.table.sampling else {}
     if not (own or place.name or place.table.nodes):

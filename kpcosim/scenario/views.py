@@ -12,15 +12,15 @@ from kpcosim.plants.model import PlantModel
 from kpcosim.plants.subsets import GridSubset, port_of
 from kpcosim.sampling.placed import REFERENCES
 from kpcosim.sampling.view import Tap, View
-from kpcosim.scenario.placing import Place
+from kpcosim.scenario.placing import Placement
 from kpcosim.scenario.references import References
 
 _Taps = dict[str, tuple[Tap, ...]]
 
 
 def view_of(
-    place: Place,
-    places: Sequence[Place],
+    place: Placement,
+    places: Sequence[Placement],
     plant: PlantModel,
     references: References,
     links: range,
@@ -60,8 +60,8 @@ def plant_seen(
 
 def _on_nodes(
     nodes: tuple[int, ...],
-    reader: Place,
-    places: Sequence[Place],
+    reader: Placement,
+    places: Sequence[Placement],
     plant: PlantModel,
     references: References,
 ) -> _Taps:

@@ -8,10 +8,10 @@ import numpy as np
 
 from kpcosim.host.abi import NativePlant, fields
 from kpcosim.sampling.task import REHEARSALS
-from kpcosim.simulation.compiled_detector import CompiledDetector, loop_library
 from kpcosim.simulation.compiled_task import CompiledTask, TaskStruct
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_output
+from kpcosim.simulation.peak_detector import loop_library
 from kpcosim.simulation.python_loop import PythonLoop
 from kpcosim.tracing.controller import TracedController
 
@@ -116,7 +116,7 @@ class CompiledLoop:
             next_task_stop=begun.next_task_stop,
             channel_count=len(drive.values),
             cursor=drive.cursor,
-            detector=detector.address if isinstance(detector, CompiledDetector) else None,
+            detector=detector.address if detector else None,
             row=begun.row,
             column_count=begun.table.shape[1],
             size=loop.size,

@@ -2,16 +2,13 @@
 
 import numpy as np
 
-from kpcosim.base.signals import Layout, Role, Vector, role_of, signals_with
+from kpcosim.base.signals import Layout, Role, role_of, signals_with
 from kpcosim.simulation.envelope import DEVIATION, bin_edges
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.peak_detector import Detection
-from kpcosim.simulation.regulation import REFERENCE, Regulation, regulation
+from kpcosim.simulation.peaks import Detection
+from kpcosim.simulation.regulation import Regulation, regulation
 from kpcosim.simulation.supply import Supply, supply
 
-# The bins that follow a moving reference may hold this many values of each kind: 32 MB in all.
-_REFERENCE_VALUES = 1 << 21
-_LEAST_REFERENCE_BINS = 4100  # enough for a ramp up and down, in a plant of any size
 _INSTANT = 32  # times the clock's slack: the detector takes times within 8 of them as one
 
 
@@ -24,13 +21,12 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
 
     cuts = [*stage_times, first_instant(experiment)]
     regulated = regulation(experiment, outputs)
+    regulated_outputs = np.zeros(0, dtype=np.intp)
     if regulated and regulated.tracks:
         for element in regulated.tracks:
             cuts += regulated.turns(element)[0].tolist()
-        if _loop_gives_deviation(experiment, outputs, regulated):
-            signals += Layout({DEVIATION: len(regulated.elements)})
-        elif (steps := reference_cuts(experiment, regulated)) is not None:
-            cuts += steps.tolist()
+        signals += Layout({DEVIATION: len(regulated.elements)})
+        regulated_outputs = outputs.indices([regulated.signal])[regulated.elements]
     since = last_change(experiment)
     edges = bin_edges(experiment.clock.stop_time, since, tuple(cuts))
     stage_of_bin = np.searchsorted(stage_times, edges[:-1], side="right") - 1
@@ -56,6 +52,7 @@ def detection(experiment: Experiment, outputs: Layout) -> Detection:
         watched=np.array(watched, dtype=np.intc),
         groups=np.array(groups, dtype=np.intc),
         sources=np.array(sources, dtype=np.intc),
+        regulated=regulated_outputs.astype(np.intc),
         last_change=since,
         every_period=is_continuous,
         pwm=has_pwm and not is_continuous,
@@ -73,13 +70,6 @@ def first_instant(experiment: Experiment) -> float:
     return _INSTANT * slack if changes_at_start else 0.0
 
 
-def reference_cuts(experiment: Experiment, regulated: Regulation) -> Vector | None:
-    """The edges that bins need to follow a moving reference. None if they would be too many."""
-    plant = experiment.plant
-    most = max(_REFERENCE_VALUES // (plant.outputs.size + plant.port.size), _LEAST_REFERENCE_BINS)
-    return regulated.cuts(experiment.clock.stop_time, most)
-
-
 def last_change(experiment: Experiment) -> float:
     """Of a load, a reference or a switch. It is the stop time if one still ramps then."""
     stop = experiment.clock.stop_time
@@ -92,21 +82,6 @@ def last_change(experiment: Experiment) -> float:
         has_ended = not track.slopes[point] and track.times[point] < stop - slack
         last = max(last, float(track.times[point]) if has_ended else stop)
     return last
-
-
-def _loop_gives_deviation(experiment: Experiment, outputs: Layout, regulated: Regulation) -> bool:
-    """Whether the detector can subtract the reference itself, which needs no further bins.
-
-    It pairs the references with the first voltages. A continuous run has those that its law reads.
-    """
-    if role_of(regulated.signal) is not Role.VOLTAGE:
-        return False
-    if outputs.sizes[regulated.signal] < len(regulated.elements):
-        return False
-    if "u" not in outputs:
-        return True
-    law = experiment.controller.continuous
-    return law is not None and REFERENCE in law.references
 
 
 def _watched_signals(

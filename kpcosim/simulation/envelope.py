@@ -82,28 +82,3 @@ class Envelope:
 
     def last(self, signal: str) -> Vector:
         return self.tip[2:][self.signals[signal]]
-
-    def add(self, time: float, values: Vector, until: float, *, jump: bool) -> None:
-        """Take a point, after beginning each bin that starts before `until`."""
-        table = self.table
-        tip = self.tip
-        bins = int(tip[0])
-        before = tip[1]
-        last = tip[2:]
-        while not bins or self.edges[bins] < until:
-            crossing = values
-            if bins and not jump:
-                share = max(0.0, (self.edges[bins] - before) / (time - before))
-                crossing = last + share * (values - last)
-                _widen(table[bins - 1], crossing)
-            table[bins] = crossing
-            bins += 1
-        _widen(table[bins - 1], values)
-        tip[0] = bins
-        tip[1] = time
-        last[:] = values
-
-
-def _widen(bounds: Matrix, values: Vector) -> None:
-    np.fmin(bounds[0], values, out=bounds[0])
-    np.fmax(bounds[1], values, out=bounds[1])

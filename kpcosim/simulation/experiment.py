@@ -1,9 +1,8 @@
 """A plant, its controller, the sampling between them, and what happens to them."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -11,17 +10,14 @@ import numpy as np
 from kpcosim.base.keys import Interval, NotNegative, Positive, Table, between, blaming
 from kpcosim.base.quantities import BY_SIGNAL, unit
 from kpcosim.base.signals import Layout, Limits, Vector
-from kpcosim.errors import BuildError
 from kpcosim.fmi import sources as fmi_sources
-from kpcosim.fmi.archive import unpacked
-from kpcosim.fmi.description import Description
-from kpcosim.host.compiler import require_compiler
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import Rule
 from kpcosim.sampling.hardware import HardwareInLoop
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.simulation.clock import Clock
+from kpcosim.simulation.program import Program
 from kpcosim.simulation.timeline import Timeline
 from kpcosim.solvers import sources as solver_sources
 
@@ -61,8 +57,6 @@ class Experiment:
     """With its overrides and defaults, and with paths that hold in any folder."""
 
     warnings: tuple[str, ...] = ()
-    no_compiler: str | None = None
-    """Why no C can be compiled here, if none can."""
 
     @property
     def hardware(self) -> HardwareInLoop:
@@ -102,52 +96,33 @@ class Experiment:
 
     @contextmanager
     def opened(
-        self,
-        *,
-        with_fmu: bool = True,
-        unpack: Callable[[Description], AbstractContextManager[Path]] = unpacked,
+        self, program: Program | None = None, *, with_fmu: bool = True
     ) -> Iterator["Experiment"]:
-        """Ready to run. Raises SimulationError if the FMU fails before its first step."""
+        """Ready to run, with what `program` has built for another variant if there is one.
+
+        Raises SimulationError if the FMU fails before its first step.
+        """
         with blaming(self.origin):
             plant = self.plant.with_fmu() if with_fmu else self.plant
-        no_compiler = self._compile()
+        # Now, so that no child process compiles them under a time limit.
+        solver_sources.library()
+        fmi_sources.library()
         start = self.timeline.start
+        stop_time = self.clock.stop_time
+        tolerance = self.settings.tolerance
         warnings = list(self.warnings)
         with ExitStack() as stack:
             if plant.loaded:
-                folder = stack.enter_context(unpack(plant.fmu.description))
-                clock = self.clock
-                tolerance = self.settings.tolerance
-                plant, found = plant.tried(folder, start, clock.stop_time, clock.period, tolerance)
+                folder = (program or stack.enter_context(Program())).folder_of(plant.fmu)
+                plant, found = plant.tried(folder, start, stop_time, self.clock.period, tolerance)
                 warnings += [*found, *self._stepwise_ramps(plant)]
             warnings += self.hardware.blind_sensors(plant.first_outputs)
             first = {**start, **plant.first_outputs}
-            native = not no_compiler
-            controller = stack.enter_context(
-                self.controller.opened(first, self.clock.stop_time, self.settings.tolerance, native)
-            )
+            control = stack.enter_context(self.controller.opened(first, stop_time, tolerance))
+            timeline = replace(self.timeline, start={**start, **control.first_commands(first)})
             yield replace(
-                self,
-                plant=plant,
-                controller=controller,
-                timeline=replace(
-                    self.timeline, start={**start, **controller.first_commands(first)}
-                ),
-                warnings=tuple(warnings),
-                no_compiler=no_compiler,
+                self, plant=plant, controller=control, timeline=timeline, warnings=tuple(warnings)
             )
-
-    def _compile(self) -> str | None:
-        """Compile the fixed C now, so that no child process does it under a time limit."""
-        try:
-            require_compiler()
-            solver_sources.library()
-            fmi_sources.library()
-        except BuildError as error:
-            if self.settings.engine == "compiled":
-                raise
-            return str(error)
-        return None
 
     def _stepwise_ramps(self, plant: PlantModel) -> list[str]:
         return [

@@ -7,7 +7,7 @@ from functools import cached_property
 from kpcosim.base.signals import TIME, Layout, Limits, Vector
 from kpcosim.sampling.task import Task
 from kpcosim.simulation.clock import Clock
-from kpcosim.simulation.peak_detector import Detection
+from kpcosim.simulation.peaks import Detection
 from kpcosim.simulation.timeline import Timeline
 
 
@@ -39,7 +39,7 @@ class Loop:
         """The plant's inputs, and then the other signals that the tasks or the detector use."""
         sizes = {name: len(values) for name, values in self.timeline.start.items()} | TIME.sizes
         used = [name for task in self.tasks for name in task.channels]
-        if self.tasks and "voltage_reference" in sizes:
+        if self.detection and "voltage_reference" in sizes:
             used.append("voltage_reference")
         return inputs + Layout({name: sizes[name] for name in used if name not in inputs})
 

@@ -1,31 +1,39 @@
-/* Follows a run between its samples. peak_detector.py is the definition, name for name. */
+/* Follows a run between its samples, whatever is recorded.
+ *
+ * To look between two samples costs further steps of the plant, and no step can be taken back. So
+ * the detector looks only into the periods that may show something new, and there it chooses each
+ * step by the curvature that it has just seen. A span is the time from one sample, switching or
+ * change to the next, and has no kink.
+ */
 #ifndef KP_PEAK_DETECTOR_H
 #define KP_PEAK_DETECTOR_H
 
 #include <math.h>
 #include <stddef.h>
 
-#define TOLERANCE 3e-4
-#define QUIET 1e-7
-#define STILL 0.25
-#define STILL_INPUT 1e-6
-#define PROBE_EVERY 61
-#define FIRST_SHARE 0.381966
+#define TOLERANCE 3e-4 /* of a signal's range, between two looks: 1.5% of the settling band */
+#define QUIET 1e-7     /* of a signal's size: a movement this small is the solver's */
+#define STILL 0.25     /* of the tolerance: a sample that has moved less adds nothing */
+#define STILL_INPUT 1e-6     /* the same for u, of its size */
+#define PROBE_EVERY 61       /* samples; a prime, so that it keeps step with no cycle of a law */
+#define FIRST_SHARE 0.381966 /* of a span; uneven, so that no regular wave looks straight */
+
+/* In periods. Nothing tells how fast a plant answers a jump, so the first look after it is early. */
 #define AFTER_JUMP (1. / 4096)
 #define AFTER_FREQUENT_JUMP (1. / 64)
 #define FREQUENT 16
 #define SHORTEST 1e-6
 #define AMONG_CORNERS (1. / 256)
 
-/* compiled_detector.py mirrors this struct. */
+/* peak_detector.py mirrors this struct. */
 typedef struct {
     double period, slack, stop_time, last_change, still_until;
     double opening, longest, reach, next_look, span_end, last_jump, span_start, time, step, kick;
     int looking, again, bent, looks, points, may_split, every_period, pwm;
-    int output_count, size, regulated, first_voltage, column_count, count;
+    int output_count, size, regulated_count, column_count, count;
     long long samples;
     const double *edges, *anchor_values, *anchor_times, *slopes; /* the last three of V* */
-    const int *watched, *groups, *sources;
+    const int *regulated, *watched, *groups, *sources;
     double *table, *tip, *sample_table, *sample_tip, *tallies;
     double *values, *sampled_u, *now, *shared, *y, *slope, *sampled, *moved;
     double *lowest, *highest, *bottom, *top, *fall, *rise, *tolerance, *kept;
@@ -47,7 +55,7 @@ static inline void widen(double *restrict lowest, double *restrict highest,
     }
 }
 
-/* Envelope.add */
+/* Takes a point into an envelope, after beginning each bin that starts before `until`. */
 static void add(const kp_detector *d, double *table, double *tip, double time, double until,
                 int jump) {
     const int n = d->column_count;
@@ -85,9 +93,9 @@ static void take(kp_detector *d, double time, const double *outputs, const doubl
     double *deviation = d->values + d->output_count + d->size;
     assign(d->values, outputs, d->output_count);
     assign(d->values + d->output_count, u, d->size);
-    for (int i = 0; i < d->regulated; i++) {
+    for (int i = 0; i < d->regulated_count; i++) {
         const double V_star = d->anchor_values[i] + d->slopes[i] * (time - d->anchor_times[i]);
-        deviation[i] = outputs[d->first_voltage + i] - V_star;
+        deviation[i] = outputs[d->regulated[i]] - V_star;
     }
     for (int i = 0; i < d->count; i++) d->now[i] = d->values[d->watched[i]];
     add(d, d->table, d->tip, time, jump ? time + 8 * d->slack : time - d->slack, jump);

@@ -12,7 +12,6 @@ import numpy as np
 from kpcosim.base.protocols import Plant
 from kpcosim.base.signals import Vector
 from kpcosim.sampling.task import REHEARSALS
-from kpcosim.simulation.compiled_detector import CompiledDetector
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import escaped_output
 from kpcosim.simulation.peak_detector import JUMP, PeakDetector, noticed_changes
@@ -22,8 +21,7 @@ from kpcosim.simulation.timeline import Drive
 
 
 class PythonLoop:
-    def __init__(self, loop: Loop, plant: Plant, recording: Recording, native: bool) -> None:
-        """`native` chooses the peak detector in C."""
+    def __init__(self, loop: Loop, plant: Plant, recording: Recording) -> None:
         self.loop = loop
         self.plant = plant
         self.period = loop.clock.period
@@ -72,11 +70,10 @@ class PythonLoop:
 
         noticed = channels.indices(channels.keys() & {*plant.inputs, "voltage_reference"})
         self.change_kinds = noticed_changes(self.drive, noticed)
-        self.detector: PeakDetector | CompiledDetector | None = None
+        self.detector: PeakDetector | None = None
         if recording.peaks:
-            detector = CompiledDetector if native else PeakDetector
             reference = channels.get("voltage_reference", slice(0))
-            self.detector = detector(recording.peaks, loop.clock, self.drive, reference)
+            self.detector = PeakDetector(recording.peaks, loop.clock, self.drive, reference)
 
     @property
     def finished(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from kpcosim.base.signals import Matrix
 from kpcosim.host.isolation import Allocator
-from kpcosim.simulation.peak_detector import Detection, Peaks
+from kpcosim.simulation.peaks import Detection, Peaks
 
 ROWS_DONE = 0
 TIME = 1

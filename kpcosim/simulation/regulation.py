@@ -11,9 +11,6 @@ from kpcosim.simulation.timeline import Timeline, Track
 REFERENCE = "voltage_reference"
 
 _ROUND_OFF = 1e-9  # of a reference's value: a smaller jump is the rounding at the end of a ramp
-# Of a reference's range, in one bin of the envelope. That is the most by which a deviation can err,
-# and it is near the 0.03% of the peak detector.
-_RAMP_PER_BIN = 5e-4
 
 
 @dataclass(frozen=True)
@@ -63,24 +60,6 @@ class Regulation:
         directions = np.append(moves[moves != 0], np.ones(len(events)))[first]
         is_turn = np.diff(directions, prepend=1.0) != 0
         return times[is_turn].clip(0), directions[is_turn]
-
-    def cuts(self, stop: float, most: int) -> Vector | None:
-        """Times, in s, between which the reference hardly moves. None if over `most` are needed."""
-        tracks = self.tracks
-        corners = np.concatenate([[0.0, stop], *(track.times for track in tracks.values())])
-        corners = np.unique(corners.clip(0, stop))
-        lowest, highest = self.timeline.extremes(REFERENCE)
-        pieces = np.ones(len(corners) - 1)
-        for i, track in tracks.items():
-            if track.slopes.any():
-                index = np.searchsorted(track.times, corners[:-1], side="right") - 1
-                travel = np.where(index < 0, 0.0, abs(track.slopes[index])) * np.diff(corners)
-                extent = max(highest[i] - lowest[i], travel.max())
-                pieces = np.fmax(pieces, np.ceil(travel / (_RAMP_PER_BIN * extent or np.inf)))
-        if pieces.sum() > most:
-            return None
-        pieces_before = np.append(0, np.cumsum(pieces))
-        return np.asarray(np.interp(np.arange(pieces.sum() + 1), pieces_before, corners))
 
 
 def regulation(experiment: Experiment, outputs: Layout) -> Regulation | None:

@@ -33,7 +33,7 @@ def why_python(experiment: Experiment) -> str | None:
         return reason
     if experiment.settings.engine == "python":
         return "simulation.engine asks for it"
-    return "there is no working C compiler" if experiment.no_compiler else None
+    return None
 
 
 def sampled(
@@ -45,15 +45,13 @@ def sampled(
     the samples only on request.
     """
     plant = experiment.plant
-    native = not experiment.no_compiler
     fmu = plant.fmu
     compiled = why_python(experiment) is None
     open_plant: OpenPlant
     if fmu.interface == "cs":
-        native = native and experiment.settings.engine != "python"
-        open_plant = partial(fmu.open_co_simulation, native, substeps or plant.table.substeps)
+        open_plant = partial(fmu.open_co_simulation, substeps or plant.table.substeps)
     else:
-        solver = partial(integrated, tolerance=fmu.tolerance, compiled=native)
+        solver = partial(integrated, tolerance=fmu.tolerance)
         open_plant = partial(_solved, fmu, solver)
     may_split = split or fmu.interface == "me" or fmu.backend == "embedded"
     loop = _sampled_loop(experiment, fmu.binding.outputs, plant.first_outputs, may_split)
@@ -67,7 +65,7 @@ def continuous(experiment: Experiment) -> Simulation:
     law = experiment.controller.continuous
     assert law is not None
     fmu = plant.fmu
-    native = not experiment.no_compiler and getattr(law.rates, "can_compile", True)
+    can_compile = getattr(law.rates, "can_compile", True)
     clock = Clock(experiment.clock.stop_time / _BASELINE_STOPS, experiment.clock.row_times)
     # Here u is an output, and a row is read before its instant's events. The row must show the
     # input from then on, as a sampled run's does, so the references move an instant sooner.
@@ -83,24 +81,21 @@ def continuous(experiment: Experiment) -> Simulation:
         stated_bounds=frozenset(experiment.bounds),
     )
     direct = not fmu.feedthrough.isdisjoint(law.measured)
-    kernels = [
-        law.start,
-        law.output,
-        law.rates,
-        law.project,
-        *([law.output_rate] if direct else []),
-    ]
-    for kernel in kernels if native else ():
-        kernel.native()
+    if can_compile:  # here, where no time limit runs
+        kernels = [law.start, law.output, law.rates, law.project]
+        if direct:
+            kernels.append(law.output_rate)
+        for kernel in kernels:
+            kernel.native()
     references = law.references.join(_first_references(experiment))
     tolerance = max(fmu.tolerance * _BASELINE_TOLERANCE, 1e-12)
 
     def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
         closed = ClosedLoop(system, law, references, direct=direct)
-        return integrated(closed, tolerance=tolerance, compiled=native)
+        return integrated(closed, tolerance=tolerance)
 
     method = "the FMU by model exchange, under the continuous law"
-    compiled = native and why_python(experiment) is None
+    compiled = can_compile and why_python(experiment) is None
     return _simulation(experiment, loop, partial(_solved, fmu, solver), compiled, fmu, method)
 
 
@@ -108,12 +103,11 @@ def surrogate(experiment: Experiment) -> Simulation:
     """The nominal model's surrogate, or else the midpoint rule on the FMU's own derivatives."""
     plant = experiment.plant
     period = experiment.clock.period
-    native = not experiment.no_compiler
     compiled = why_python(experiment) is None
     rule = experiment.settings.surrogate
     if plant.nominal is None:
         loop = _sampled_loop(experiment, plant.outputs, plant.first_outputs)
-        open_plant = partial(_solved, plant.fmu, partial(midpoint, period=period, compiled=native))
+        open_plant = partial(_solved, plant.fmu, partial(midpoint, period=period))
         method = "the implicit midpoint rule on the FMU's derivatives, under the sampled law"
         return _simulation(experiment, loop, open_plant, compiled, plant.fmu, method)
     # It starts where a user's FMU does, as far as that one's outputs tell.
@@ -123,17 +117,17 @@ def surrogate(experiment: Experiment) -> Simulation:
     loop = _sampled_loop(experiment, model.outputs, model.outputs.split(*model.observe(state)))
     inputs = model.inputs.join(experiment.timeline.start)
     method = f"{nominal.RULES[rule]} on the nominal model, under the sampled law"
-    open_map = partial(mapped, model, state, inputs, period, compiled=native)
+    open_map = partial(mapped, model, state, inputs, period)
     return _simulation(experiment, loop, open_map, compiled, None, method)
 
 
 def _first_references(experiment: Experiment) -> dict[str, Vector]:
     """A law starts where the plant does: an event at time 0 is a step for both."""
     timeline = experiment.timeline
-    rested = (
-        () if experiment.plant.starts_from_zero else timeline.start.keys() & experiment.references
-    )
-    return timeline.at(0.0) | {name: timeline.start[name] for name in rested}
+    first = timeline.at(0.0)
+    if not experiment.plant.starts_from_zero:
+        first |= {name: timeline.start[name] for name in experiment.references}
+    return first
 
 
 def _simulation(
@@ -146,7 +140,7 @@ def _simulation(
 ) -> Simulation:
     timeouts = (fmu.timeout if fmu else None, experiment.controller.timeout)
     timeout = max(filter(None, timeouts), default=None)
-    return Simulation(loop, open_plant, compiled, timeout, method, not experiment.no_compiler)
+    return Simulation(loop, open_plant, compiled, timeout, method)
 
 
 def _sampled_loop(

@@ -14,11 +14,11 @@ from kpcosim.errors import SimulationError
 from kpcosim.fmi.log import collecting_warnings
 from kpcosim.host.abi import NativePlant
 from kpcosim.host.isolation import PrivateArray, SharedArray, isolated
-from kpcosim.simulation.compiled_detector import loop_library
 from kpcosim.simulation.compiled_loop import CompiledLoop, compile_loop
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.outcome import DivergenceError, Outcome
-from kpcosim.simulation.peak_detector import Peaks
+from kpcosim.simulation.peak_detector import loop_library
+from kpcosim.simulation.peaks import Peaks
 from kpcosim.simulation.python_loop import PythonLoop
 from kpcosim.simulation.recording import TIME, Recording
 
@@ -67,8 +67,6 @@ class Simulation:
     """With one, the plant lives in a child process, which may take that long for one step."""
 
     method: str = ""
-    has_compiler: bool = False
-    """Then the Python loop, too, has its peak detector in C."""
 
     def recording(self, row_times: Vector) -> "Simulation":
         """The same run with other rows. It ends with the last of them."""
@@ -88,7 +86,7 @@ class Simulation:
         try:
             if self.compiled:
                 compile_loop(loop)  # here, where no time limit runs
-            elif self.has_compiler:
+            else:
                 loop_library()
             job = partial(self._drive, recording)
             timeout = self.timeout
@@ -102,6 +100,29 @@ class Simulation:
         return Trajectory(
             recording.columns, recording.rows, outcome, self.compiled, recording.peaks
         )
+
+    def watched(
+        self, times: Vector, progress: Callable[[float], None]
+    ) -> tuple[Trajectory, Trajectory]:
+        """One run as two: with its own rows, and with rows at these times near its start.
+
+        Rows at samples cost no step of the plant, so they change nothing in the run.
+        """
+        clock = self.loop.clock
+        nearest = np.searchsorted(clock.row_times, times - clock.slack)
+        is_new = clock.row_times[nearest] > times + clock.slack
+        added_at = nearest[is_new]
+        run = self.recording(np.insert(clock.row_times, added_at, times[is_new])).run(progress)
+
+        places = nearest + np.cumsum(is_new) - is_new
+        done = places < len(run.rows)
+        at_times = run.rows[places[done]]
+        at_times[:, 0] = times[done]
+        # The added rows are squeezed out in place, since a run's rows may fill much memory.
+        added = places[done & is_new]
+        end = added.max(initial=-1) + 1
+        run.rows[len(added) : end] = np.delete(run.rows[:end], added, axis=0)
+        return replace(run, rows=run.rows[len(added) :]), replace(run, rows=at_times)
 
     def trial(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
         """A run whose rows are no result of their own, so that Ctrl-C is raised."""
@@ -129,7 +150,7 @@ class Simulation:
         draws = sum(sensors.draws.size for sensors in every_sensors if sensors)
         longest = max(1, _STRETCH_VALUES // max(draws, 1))
         with self.open_plant() as plant, np.errstate(over="ignore", invalid="ignore"):
-            begun = PythonLoop(loop, plant, recording, self.compiled or self.has_compiler)
+            begun = PythonLoop(loop, plant, recording)
             begun.run(1)
             engine: PythonLoop | CompiledLoop = begun
             if self.compiled:

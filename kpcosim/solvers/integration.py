@@ -9,10 +9,8 @@ from kpcosim.solvers.course import open_course
 
 
 @contextmanager
-def integrated(
-    system: CompilableSystem, *, tolerance: float, compiled: bool = True
-) -> Iterator[NativePlant]:
-    """The plant of a system at time 0. Both loops get the same one, whatever `compiled` says.
+def integrated(system: CompilableSystem, *, tolerance: float) -> Iterator[NativePlant]:
+    """The plant of a system at time 0.
 
     The error allowed in each solver step is `tolerance * (system.nominals + |x|)`.
     """

@@ -41,10 +41,8 @@ def mapped(
     start_state: Vector,
     start_inputs: Vector,
     period: float,
-    *,
-    compiled: bool = True,
 ) -> Iterator[Plant]:
-    """The plant of a discrete model. Both loops get the same one, whatever `compiled` says.
+    """The plant of a discrete model.
 
     An input with a slope enters by its mean over the step.
     """
@@ -69,11 +67,8 @@ def mapped(
 
 
 @contextmanager
-def midpoint(system: CompilableSystem, period: float, *, compiled: bool = True) -> Iterator[Plant]:
-    """The implicit midpoint rule on a system. Events may fall only at the start of a step.
-
-    Both loops get the same plant, whatever `compiled` says.
-    """
+def midpoint(system: CompilableSystem, period: float) -> Iterator[Plant]:
+    """The implicit midpoint rule on a system. Events may fall only at the start of a step."""
     _check_period(period)
     yield open_course(system, "midpoint", period, whole_steps=True)
 

@@ -147,14 +147,11 @@ def test_the_peak_current_and_the_gap_have_the_ripple():
 
 
 @pytest.mark.parametrize("hardware", [{}, {"sampling.pwm.supply_voltage": 500.0}])
-def test_the_detectors_in_python_and_in_c_look_at_the_same_times(hardware):
+def test_both_loops_look_at_the_same_times(hardware):
     short = {"simulation.stop_time": 0.06, "events[1].voltage_reference": 378.0, **hardware}
     with assemble(read_scenario(random_ring(1), short)).opened() as experiment:
         compiled = runs.sampled(experiment)
-        first, *others = (
-            replace(compiled, compiled=loop, has_compiler=detector).run().peaks
-            for loop, detector in ((True, True), (False, True), (False, False))
-        )
+        first, *others = (replace(compiled, compiled=loop).run().peaks for loop in (True, False))
     for other in others:
         assert other.most_looks == first.most_looks > 10
         np.testing.assert_allclose(other.envelope.table, first.envelope.table, atol=1e-8)

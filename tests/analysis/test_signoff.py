@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import kpcosim
-from kpcosim.simulation import detection
 from kpcosim.studies.margin import survival
 from tests.analysis.test_random_figures import Follows, Ignores, phases_model
 
@@ -140,13 +139,6 @@ def test_a_reference_that_cannot_be_followed_gives_an_upper_bound(tmp_path, monk
     held = reference[np.searchsorted(times, exact.sampled["time"] + 1e-12) - 1]
     peak = abs(exact.sampled["V[1]"] - held).max()
     assert exact.merits["sampled"]["peak_deviation"] == pytest.approx(peak, rel=1e-3)
-    assert "upper bound" not in str(exact)
-
-    monkeypatch.setattr(detection, "_REFERENCE_VALUES", 0)
-    monkeypatch.setattr(detection, "_LEAST_REFERENCE_BINS", 100)
-    bound = sampled(ONE_BUCK, profile, Source())
-    assert 0.999 * peak <= bound.merits["sampled"]["peak_deviation"] < peak + 2
-    assert "peak deviation (upper bound)" in str(bound)
 
 
 def test_the_mean_that_consensus_regulates_is_named():

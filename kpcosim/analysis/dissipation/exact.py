@@ -101,7 +101,7 @@ def exact_simulation(experiment: Experiment, *, compiled: bool) -> Simulation:
     rule = RULES[experiment.settings.surrogate]
     return Simulation(
         Loop(clock, timeline, model.outputs, bounds),
-        partial(mapped, model, start, inputs, clock.period, compiled=compiled),
+        partial(mapped, model, start, inputs, clock.period),
         compiled,
         method=f"{rule} under the paper's implicit law, with no limits and no hardware",
     )

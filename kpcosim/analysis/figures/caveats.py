@@ -5,7 +5,7 @@ import numpy as np
 from kpcosim.analysis.figures.response import Extremes
 from kpcosim.base.signals import Role, signal_with
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.peak_detector import Peaks
+from kpcosim.simulation.peaks import Peaks
 from kpcosim.simulation.simulation import Trajectory
 
 # A current that is less negative than both of these is a zero with the solver's error on it.

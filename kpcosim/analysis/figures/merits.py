@@ -44,9 +44,6 @@ WEIGHTED_MEAN = Meaning(
     "weighted mean", "It is the weighted mean of V − V*, which is what this law regulates."
 )
 BY_THE_LAW = Meaning("as the law defines it", "It is what the law's errors method gives.")
-UPPER_BOUND = Meaning(
-    "upper bound", "It is an upper bound: the reference changes too often to be followed."
-)
 SUPPLIED_NODES = Meaning("nodes with supply", "It leaves out a node while that has no supply.")
 
 Measure = Callable[[RunResponse], float | dict[str, float] | None]
@@ -171,8 +168,6 @@ def _overshoot_of_final_value(response: RunResponse) -> float:
 def _deviation_meaning(response: RunResponse) -> Meaning | None:
     if response.regulation is None:
         return FROM_FINAL_VALUE
-    if response.deviation_is_a_bound:
-        return UPPER_BOUND
     return _voltage_meaning(response)
 
 

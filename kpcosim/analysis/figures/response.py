@@ -9,10 +9,10 @@ from kpcosim.analysis.figures.inputs import mean_input
 from kpcosim.base.signals import Flags, Matrix, Role, Vector, signal_with
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Samples
-from kpcosim.simulation.detection import first_instant, reference_cuts
+from kpcosim.simulation.detection import first_instant
 from kpcosim.simulation.envelope import DEVIATION, Envelope
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.peak_detector import Peaks
+from kpcosim.simulation.peaks import Peaks
 from kpcosim.simulation.regulation import Regulation, regulation
 from kpcosim.simulation.simulation import Trajectory
 
@@ -92,20 +92,7 @@ class RunResponse:
 
         lows = envelope.lowest(self.regulation.signal)[:, self.regulation.elements]
         highs = envelope.highest(self.regulation.signal)[:, self.regulation.elements]
-        reference = self._reference_extremes(self.regulation)
-        if self.deviation_is_a_bound:
-            return Extremes(lows - reference.highs, highs - reference.lows, counted)
-        # The deviation takes both of these values, and under a level reference no others.
-        at_lows = lows - reference.lows
-        at_highs = highs - reference.highs
-        return Extremes(np.fmin(at_lows, at_highs), np.fmax(at_lows, at_highs), counted)
-
-    @cached_property
-    def deviation_is_a_bound(self) -> bool:
-        """True where the reference moves more often than the bins can follow."""
-        if not (self.regulation and self.regulation.tracks) or DEVIATION in self.envelope.signals:
-            return False
-        return reference_cuts(self.experiment, self.regulation) is None
+        return Extremes(lows - self.regulation.start, highs - self.regulation.start, counted)
 
     @cached_property
     def final_deviation(self) -> Vector | None:
@@ -152,24 +139,3 @@ class RunResponse:
         """
         running = self.peaks.detection.running
         return running if self.experiment.plant.grid else np.ones_like(running)
-
-    def _reference_extremes(self, regulated: Regulation) -> Extremes:
-        if not regulated.tracks:
-            return Extremes(regulated.start[None], regulated.start[None])
-        envelope = self.envelope
-        slack = self.experiment.clock.slack
-        at_starts = regulated.reference_at(envelope.starts, slack)
-        # A jump at an edge belongs to the later bin.
-        before_ends = np.maximum(envelope.ends - slack, envelope.starts + slack)
-        at_ends = regulated.reference_at(before_ends)
-        lows = np.minimum(at_starts, at_ends)
-        highs = np.maximum(at_starts, at_ends)
-        if self.deviation_is_a_bound:
-            for element, track in regulated.tracks.items():
-                corners = track.times[(track.times > 0) & (track.times < envelope.ends[-1])]
-                times = np.append(corners, np.maximum(corners - slack, 0))
-                bins = np.searchsorted(envelope.starts, times, side="right") - 1
-                values = track.at(times, regulated.start[element])
-                np.minimum.at(lows[:, element], bins, values)
-                np.maximum.at(highs[:, element], bins, values)
-        return Extremes(lows, highs)

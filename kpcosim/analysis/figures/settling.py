@@ -12,7 +12,7 @@ from kpcosim.base.signals import Indices, Matrix, Role, Vector, role_of, signals
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.simulation.envelope import Envelope
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.peak_detector import Peaks
+from kpcosim.simulation.peaks import Peaks
 from kpcosim.simulation.simulation import Trajectory
 
 _BAND = 0.02  # of the largest deviation, as is usual for a settling time

@@ -95,14 +95,13 @@ def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
     fmu = replace(experiment.plant.fmu, stop_time=1.02 * clock.stop_time)
     signals = {**loads.signals, "u": rest.u}
     far = np.full(outputs.size, 1e300)
-    native = not experiment.no_compiler
-    open_plant = partial(_resting, fmu, signals, rest.x, native)
+    open_plant = partial(_resting, fmu, signals, rest.x)
     rows = []
     middle = with_room(rest.u, abs(step), input_ranges(fmu.binding), fmu.binding.inputs["u"])
     for u in (middle + step, middle - step):
         tracks = {("u", i): Track.held(np.array([lead]), u[i : i + 1]) for i in range(len(u))}
         loop = Loop(clock, Timeline(signals, tracks), outputs, Limits(-far, far))
-        run = Simulation(loop, open_plant, native, fmu.timeout).trial()
+        run = Simulation(loop, open_plant, compiled=True, timeout=fmu.timeout).trial()
         loads.warnings += run.outcome.warnings
         if run.outcome.status != "completed":
             raise SimulationError(run.outcome.message.rstrip("."))
@@ -140,11 +139,11 @@ def _linear_response(loads: LoadSet, step: Vector) -> tuple[Vector, Matrix]:
 
 
 @contextmanager
-def _resting(fmu: FmuPlant, signals: dict[str, Vector], x: Vector, native: bool) -> Iterator[Plant]:
+def _resting(fmu: FmuPlant, signals: dict[str, Vector], x: Vector) -> Iterator[Plant]:
     with fmu.open_system() as system:
         system.start_state = FmuDynamics(system).load(signals, x, signals["u"])
         system.start_inputs = system.inputs.join(signals)
-        with integrated(system, tolerance=min(fmu.tolerance, _TOLERANCE), compiled=native) as plant:
+        with integrated(system, tolerance=min(fmu.tolerance, _TOLERANCE)) as plant:
             yield plant
 
 

@@ -66,7 +66,8 @@ class Linearization:
             input: Its number, from 1, or its name such as `"u[2]"`.
 
         Returns:
-            A system to be closed by negative feedback, as `control.margin` expects.
+            A system to be closed by negative feedback. Give `control.margin` its frequency
+            response (`control.frd`): from the system itself it loses its digits.
 
         Raises:
             InputError: The plant has no such input.

@@ -18,7 +18,7 @@ from kpcosim.scenario.reading import read_scenario
 from kpcosim.studies.margin.search import margin_warnings
 from kpcosim.studies.models.identification import (
     Excitation,
-    Response,
+    StepResponse,
     StepTest,
     converter_of,
     departures,
@@ -56,7 +56,7 @@ class FirstDesign:
 
 @dataclass(frozen=True)
 class _Identified:
-    response: Response
+    response: StepResponse
     """Of the passive output."""
 
     findings: list[str]
@@ -168,7 +168,7 @@ def _at_rest(test: StepTest, signals: list[str]) -> _Identified:
     return _Identified(test.response(change, motion), findings, None, converter, {"I": I, "V": V})
 
 
-def _rising(responses: Mapping[str, Response]) -> str:
+def _rising(responses: Mapping[str, StepResponse]) -> str:
     """The first signal that rises with u, else the first."""
     return max(responses, key=lambda name: responses[name].gain > 0)
 

@@ -66,7 +66,7 @@ class Excitation:
 
 
 @dataclass(frozen=True)
-class Response:
+class StepResponse:
     """Of one output to a step in all inputs at once."""
 
     gain: float
@@ -147,12 +147,12 @@ class StepTest:
         """Of the time, by which the first signal's response grows at the end of its span."""
         return _power(self.times, strongest(self.motion(signals[0])), float(self.times[-1]))
 
-    def response(self, change: Matrix, motion: Matrix) -> Response:
+    def response(self, change: Matrix, motion: Matrix) -> StepResponse:
         """The time scale is the time in which the motion gets to 63% of its peak."""
         column = abs(change).max(axis=0).argmax()
         moved = abs(motion[:, column])
         rise_time = float(self.times[np.argmax(moved >= _RISEN * moved.max())])
-        return Response(_gain(change[:, column]), rise_time, self.span)
+        return StepResponse(_gain(change[:, column]), rise_time, self.span)
 
     def _ends(self, signal: str) -> Iterator[tuple[float, float]]:
         """The drift and the ripple at the end of each input's span."""
@@ -193,7 +193,7 @@ def settled_test(excitation: Excitation) -> tuple[StepTest | None, float]:
     return settled, span
 
 
-def departures(excitation: Excitation, longest_span: float) -> tuple[dict[str, Response], bool]:
+def departures(excitation: Excitation, longest_span: float) -> tuple[dict[str, StepResponse], bool]:
     """Of a plant that does not come to rest: each signal's response to a step at time 0.
 
     It is the difference of two runs, and begins as a power of the time. The time scale is where it
@@ -201,7 +201,7 @@ def departures(excitation: Excitation, longest_span: float) -> tuple[dict[str, R
     the step changes it by 2%.
     """
     powers: dict[str, int] = {}
-    notable: dict[str, Response] = {}
+    notable: dict[str, StepResponse] = {}
     for span in excitation.spans:
         if span > longest_span:
             break
@@ -211,11 +211,11 @@ def departures(excitation: Excitation, longest_span: float) -> tuple[dict[str, R
             per_step = response / excitation.step.mean()
             time = _leaves_power(times, response, sizes[name], powers, name)
             if time is not None:
-                found[name] = Response(_gain(per_step[times <= time]), time, span)
+                found[name] = StepResponse(_gain(per_step[times <= time]), time, span)
             is_notable = abs(response - response[0]) > _NOTABLE_CHANGE * max(sizes[name], 1.0)
             if is_notable.any() and name not in notable:
                 time = float(times[is_notable.argmax()])
-                notable[name] = Response(_gain(per_step[times <= time]), time, span)
+                notable[name] = StepResponse(_gain(per_step[times <= time]), time, span)
         if found:
             return found, True
     return notable, False

@@ -61,6 +61,13 @@ class Evidence:
             raise KeyboardInterrupt
         return run.outcome.warnings
 
+    def add_rows(self, name: str, run: Trajectory, method: str) -> None:
+        """Of a run that has been made, with a row at each of the `samples`."""
+        if reason := self._why_no_balance(name):
+            self.left_out[name] = reason
+        else:
+            self._note(name, run, method)
+
     def _why_no_balance(self, name: str) -> str | None:
         experiment = self.experiment
         if experiment.plant.nominal is None:

@@ -1,7 +1,6 @@
 """The part of `kpcosim check` that is cheap enough for every report of `kpcosim run`."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from kpcosim.analysis.linear.load_sets import load_sets
 from kpcosim.base.protocols import no_progress
 from kpcosim.report.result import Tables
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.simulation import Simulation
+from kpcosim.simulation.runs import why_python
+from kpcosim.simulation.simulation import Trajectory
 from kpcosim.studies.passivity import loads as passivity_loads
 from kpcosim.studies.passivity.evidence import Evidence
 from kpcosim.studies.passivity.linear import linear_passivity
@@ -26,17 +26,17 @@ _MOST_LOAD_SETS = 3
 
 
 def for_run(
-    experiment: Experiment, simulations: Mapping[str, Simulation]
+    experiment: Experiment, samples: int, watched: Mapping[str, tuple[Trajectory, str]]
 ) -> tuple[PassivityInRun | None, Tables]:
-    """The simulations are run again over their first samples. None where nothing cheap applies."""
-    evidence = Evidence(experiment, np.arange(_samples(experiment, simulations)))
+    """`watched` has each run's first so many samples, and its method. None if nothing applies."""
+    evidence = Evidence(experiment, np.arange(samples))
     if experiment.plant.foreign and experiment.plant.fmu.has_model_exchange:
         sets = load_sets(experiment)
         if len(sets) <= _MOST_LOAD_SETS:
             evidence.add_linearization(*linear_passivity(sets, no_progress, _MOST_STATES))
     for name in ("sampled", "surrogate"):
-        if name in simulations:
-            evidence.add_run(name, partial(simulations.__getitem__, name))
+        if name in watched:
+            evidence.add_rows(name, *watched[name])
     if not evidence.columns:
         return None, {}
     evidence.columns.pop("load-condition", None)  # no figure of this report draws it
@@ -44,13 +44,18 @@ def for_run(
     return PassivityInRun(until=until, **dict(evidence.summary())), evidence.tables()
 
 
-def _samples(experiment: Experiment, simulations: Mapping[str, Simulation]) -> int:
+def watched_samples(experiment: Experiment) -> int:
     """From time 0 until some way past the first motion, if that is within reach."""
     clock = experiment.clock
     plant = experiment.plant
-    columns = max((len(simulation.loop.columns) for simulation in simulations.values()), default=1)
+    control = experiment.controller
+    if plant.nominal is None or not (control.keeps_step and control.continuous):
+        return 0
+    columns = 1 + plant.outputs.size + plant.port.size
+    if not experiment.hardware.ideal:  # which records the measurements and the commands too
+        columns *= 2
     affordable = _MOST_VALUES // max(columns, _LEAST_COLUMNS)
-    if plant.foreign or not all(each.compiled for each in simulations.values()):
+    if plant.foreign or why_python(experiment):
         affordable //= _SLOWER
 
     change = first_change(experiment.timeline)
@@ -62,4 +67,6 @@ def _samples(experiment: Experiment, simulations: Mapping[str, Simulation]) -> i
     wanted = min(before_motion + _WATCHED, sample_count(clock))
     if min(wanted, before_motion + _LEAST_WATCHED) <= affordable:
         return min(wanted, affordable)
-    return 3 if passivity_loads.applies(experiment) else 0  # the equilibria can still be tried
+    return (
+        min(3, sample_count(clock)) if passivity_loads.applies(experiment) else 0
+    )  # the equilibria can still be tried

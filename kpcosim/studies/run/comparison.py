@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from kpcosim.analysis.figures.caveats import reversed_current, too_coarse
 from kpcosim.analysis.figures.gaps import GapSearch
 from kpcosim.analysis.figures.merits import measure
@@ -39,6 +41,8 @@ class Run:
 
     notes: list[str] = field(default_factory=list)
     unrest: Unrest | None = None
+    at_samples: Trajectory | None = None
+    """The same run, with the rows of the comparison's `watched_samples`."""
 
 
 @dataclass
@@ -47,6 +51,9 @@ class Comparison:
     runs: dict[str, Run] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    watched_samples: int = 0
+    """So many of the first samples of the sampled and the surrogate run are kept besides."""
+
     failure: str | None = None
     """What went wrong outside any run."""
 
@@ -135,9 +142,12 @@ def compare(
     names: Sequence[str],
     progress: Progress,
     assessment: Assessment | None = None,
+    watched_samples: int = 0,
 ) -> Comparison:
     """Make the named runs, and find the verdict. Ctrl-C is recorded instead of raised."""
-    comparison = Comparison(experiment, warnings=list(experiment.warnings))
+    comparison = Comparison(
+        experiment, warnings=list(experiment.warnings), watched_samples=watched_samples
+    )
     makers: dict[str, _Maker]
     makers = {"sampled": _sampled, "continuous": _continuous, "surrogate": _surrogate}
     for name in names:
@@ -216,9 +226,14 @@ def _remark(comparison: Comparison) -> None:
 def _make(
     comparison: Comparison, name: str, simulation: Simulation, progress: Progress
 ) -> Trajectory:
-    trajectory = simulation.run(lambda fraction: progress(name, fraction))
+    at_samples = None
+    if comparison.watched_samples and simulation.loop.tasks:
+        times = np.arange(comparison.watched_samples) * comparison.experiment.clock.period
+        trajectory, at_samples = simulation.watched(times, partial(progress, name))
+    else:
+        trajectory = simulation.run(partial(progress, name))
     trajectory = with_late_collapse(comparison.experiment, trajectory)
-    comparison.runs[name] = Run(trajectory, simulation)
+    comparison.runs[name] = Run(trajectory, simulation, at_samples=at_samples)
     comparison.interrupted = trajectory.outcome.interrupted
     comparison.warnings += [f"In the {name} run: {text}" for text in trajectory.outcome.warnings]
     return trajectory

@@ -69,7 +69,8 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
     try:
         progress("building the plant", 0.0)
         with experiment.opened(with_fmu=tuple(names) != ("surrogate",)) as experiment:
-            comparison = compare(experiment, names, progress)
+            watched = dissipation.watched_samples(experiment)
+            comparison = compare(experiment, names, progress, watched_samples=watched)
             if not comparison.interrupted:
                 progress("margin and dissipation", 0.0)
                 _add_extras(experiment, comparison)
@@ -118,17 +119,17 @@ def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
     ends = {name: run.trajectory.outcome.status for name, run in comparison.runs.items()}
     if "failed" in ends.values() or comparison.assessment is None:
         return
-    simulations = {
-        name: run.simulation
+    watched = {
+        name: (run.at_samples, run.simulation.method)
         for name, run in comparison.runs.items()
-        if ends[name] == "completed" and run.error_estimate is None
+        if ends[name] == "completed" and run.at_samples
     }
     try:
         comparison.margin = margin = quick_margin(comparison.assessment)
         comparison.warnings += margin_warnings(margin) if margin else []
         if experiment.controller.continuous:
             comparison.passivity, comparison.passivity_tables = dissipation.for_run(
-                experiment, simulations
+                experiment, comparison.watched_samples, watched
             )
     except SimulationError as error:
         comparison.warnings.append(f"The margin or the dissipation is left out: {error}")

@@ -3,9 +3,7 @@
 import re
 import time
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +11,12 @@ from kpcosim.analysis.figures.merits import mean_input
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.base.protocols import Progress
 from kpcosim.errors import BuildError, InputError, SimulationError
-from kpcosim.fmi.archive import unpacked
-from kpcosim.fmi.description import Description
-from kpcosim.fmi.loading import kept_loaded
 from kpcosim.host import reads
 from kpcosim.host.surroundings import Mirror
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import Scenario
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.program import Program
 from kpcosim.simulation.supply import lost_loads
 from kpcosim.studies.margin.search import quick_margin
 from kpcosim.studies.provenance import overall_status
@@ -38,8 +34,7 @@ from kpcosim.studies.sweep.jobs import (
 )
 from kpcosim.studies.sweep.unpacking import entered, fmu_texts, scenario_of
 
-_folders: dict[str, Path] = {}
-_unpacking = ExitStack()
+_program = Program(keep_loaded=True)  # unpacking can take longer than a case
 
 
 def evaluate(batch: Batch, folder: Path, progress: Progress) -> list[Row]:
@@ -127,8 +122,7 @@ def _simulation_steps(
     assembled = assemble(scenario)
     with_fmu = inputs.runs != ("surrogate",)
     yield
-    unpack = partial(_kept_unpacked, is_embedded=inputs.backend == "embedded")
-    with assembled.opened(with_fmu=with_fmu, unpack=unpack) as experiment:
+    with assembled.opened(_program, with_fmu=with_fmu) as experiment:
         yield
         assessment = Assessment(experiment)
         if not (inputs.foreign or job.margin):  # a verdict by simulation waits for the runs
@@ -137,21 +131,6 @@ def _simulation_steps(
         if job.margin:
             return _margin(assessment)
         return _row(compare(experiment, inputs.runs, progress, assessment))
-
-
-def _kept_unpacked(description: Description, is_embedded: bool) -> AbstractContextManager[Path]:
-    """Unpacking can take longer than a case, so an FMU's folder stays until another FMU comes.
-
-    So does the library of the embedded back end, which has no global variables.
-    """
-    if description.sha256 not in _folders:
-        _folders.clear()
-        _unpacking.close()
-        folder = _unpacking.enter_context(unpacked(description))
-        _folders[description.sha256] = folder
-        if is_embedded:
-            _unpacking.enter_context(kept_loaded(folder))
-    return nullcontext(_folders[description.sha256])
 
 
 def _margin(assessment: Assessment) -> Row:

@@ -1,13 +1,15 @@
 """The result of `kpcosim tune`."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from kpcosim.base.records import Record
 from kpcosim.report.content import Statement, TextTable, duration
 from kpcosim.studies.compare.result import CompareResult, CompareSummary
-from kpcosim.studies.wording import verdict_statement
+from kpcosim.studies.run.result import loss_topics, run_troubles
+from kpcosim.studies.run.summary import RunSummary
+from kpcosim.studies.wording import verdict_statement, worst_first
 
 TUNED = "tuned.toml"
 
@@ -57,8 +59,16 @@ class TuneResult(CompareResult):
         return self.record.found
 
     def answer(self) -> Iterator[Statement]:
-        summary = self.record
         after = self.record.compared.get("after")
+        topics: list[Iterable[Statement]] = [self._outcome(after)]
+        if after:
+            topics = [*loss_topics(after), run_troubles(after), *topics]
+        if after and after.stability:
+            topics.append([verdict_statement(after.stability, after.period, upset=after.upset)])
+        yield from worst_first(topics)
+
+    def _outcome(self, after: RunSummary | None) -> Iterator[Statement]:
+        summary = self.record
         cases = f" in all {summary.cases} cases" * (summary.cases > 1)
         if summary.interrupted:
             yield Statement(f"{TUNED} has the best gains so far, unconfirmed.", tone="doubtful")
@@ -75,8 +85,6 @@ class TuneResult(CompareResult):
             yield Statement(
                 f"The longest period at which they were met is {duration(summary.period)}."
             )
-        if after and after.stability:
-            yield verdict_statement(after.stability, summary.period)
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record

@@ -124,7 +124,8 @@ def _result(
     scenario = tuner.scenario
     after = runs.get("after")
     assert best is not None
-    asked = bool(scenario.tables.requirements and scenario.tables.requirements.model_fields_set)
+    stated = scenario.tables.requirements.model_fields_set if scenario.tables.requirements else ()
+    asked = any(name != "allow_lost_supply" for name in stated)
     obstacles = [] if best.score.rank <= (FRAGILE if asked else BEST) else list(best.score.missed)
     warnings = list(after.warnings) if after else []
     if after:

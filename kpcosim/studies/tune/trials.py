@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from kpcosim.scenario.control import ControlPlan
 from kpcosim.scenario.reading import Scenario
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.program import Program
 from kpcosim.studies.tune.gains import with_gains
 
 _AT_TWICE = 50  # the decay at twice the period counts until it is this much slower
@@ -39,8 +40,9 @@ class Score(NamedTuple):
 
 
 class Assessor:
-    def __init__(self, scenario: Scenario, experiment: Experiment) -> None:
-        """The experiment must be opened."""
+    def __init__(self, scenario: Scenario, experiment: Experiment, program: Program) -> None:
+        """The experiment must be opened, with this program."""
+        self._program = program
         self.experiment = experiment
         self._scenario = scenario
         self._tables = scenario.located(experiment.plant.signal_units)
@@ -94,8 +96,7 @@ class Assessor:
 
     def _anew(self, gains: Mapping[str, Any]) -> AbstractContextManager[Experiment]:
         """Where the plant and the law start may depend on the gains. The plant's FMU does not."""
-        unpacked = nullcontext(self.experiment.plant.fmu.folder)
-        return assemble(self._scenario.changed(gains)).opened(unpack=lambda _: unpacked)
+        return assemble(self._scenario.changed(gains)).opened(self._program)
 
     def _decay(self, assessment: Assessment) -> float:
         if self.simulated:

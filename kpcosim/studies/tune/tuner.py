@@ -12,6 +12,7 @@ from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Vector
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import Scenario
+from kpcosim.simulation.program import Program
 from kpcosim.studies.tune.gains import Gains
 from kpcosim.studies.tune.search import GainSearch
 from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Assessor, Score
@@ -169,4 +170,5 @@ class Tuner:
 
     def _assessor(self, stack: ExitStack, case: int, period: float) -> Assessor:
         scenario = self.scenario.changed({**self.timing(period), **self.cases[case]})
-        return Assessor(scenario, stack.enter_context(assemble(scenario).opened()))
+        program = stack.enter_context(Program())
+        return Assessor(scenario, stack.enter_context(assemble(scenario).opened(program)), program)
