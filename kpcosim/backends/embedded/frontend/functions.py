@@ -153,6 +153,8 @@ def _external(clause: ExternalClause, context: Context, found: Callee) -> Node:
     nodes = tuple(leaf.node for value in given for leaf in values.leaves(value, value.type))
     target = context.value(output).node if output else None
     if target and (clause.language == "builtin" or name in _IN_C):
+        if name in _IN_C and len(nodes) != (2 if name == "atan2" else 1):
+            raise mistake(clause.place, f"'{name}' does not take {len(nodes)} arguments.")
         return Node("assign", None, (target, builtin(name, *nodes)), clause.place)
     if clause.language == "builtin":
         raise refusal(f"the built-in function '{name}'", clause.place)
