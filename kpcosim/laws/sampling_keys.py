@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from kpcosim.base import limits
 from kpcosim.base.keys import (
@@ -16,10 +16,11 @@ from kpcosim.base.keys import (
     shown,
     whole,
 )
-from kpcosim.base.quantities import BY_SIGNAL, convert, map_texts, split_quantity, unit, unit_of
+from kpcosim.base.quantities import by_signal, convert, map_texts, split_quantity, unit, unit_of
 from kpcosim.base.units import parse_unit
 
 _MOST_DRIFT = 0.1  # an RC oscillator is off by a few percent; more is likely a wrong unit
+_MOST_BANDWIDTH = 1e12  # Hz: far above any sensor's, and a solver can still follow it
 
 
 def _period(period: Any, info: ValidationInfo) -> Any:
@@ -77,7 +78,30 @@ def _switch(value: Any) -> Any:
     return value
 
 
+def _bandwidth(bandwidth: OneOrList) -> OneOrList:
+    highest = max(bandwidth) if isinstance(bandwidth, list) else bandwidth
+    if highest > _MOST_BANDWIDTH:
+        raise ValueError(
+            f"holds {highest:g} Hz. Write at most {_MOST_BANDWIDTH:g}, or remove it for no filter."
+        )
+    return bandwidth
+
+
+def _in_signal_units(sensors: Any, info: ValidationInfo) -> Any:
+    """All keys of a sensor are in the unit of its signal, but for the bandwidth."""
+    if not isinstance(sensors, dict):
+        return sensors
+    tables = {name: table for name, table in sensors.items() if isinstance(table, dict)}
+    levels = {
+        name: {key: value for key, value in table.items() if key != "bandwidth"}
+        for name, table in tables.items()
+    }
+    converted = by_signal(levels, info)
+    return sensors | {name: table | converted[name] for name, table in tables.items()}
+
+
 class SensorTable(Table):
+    bandwidth: Annotated[PositiveValues, unit("Hz"), AfterValidator(_bandwidth)] | None = None
     offset: Values | None = None
     noise: NotNegativeValues | None = None
     bits: Annotated[int, whole(1, 48)] | None = None
@@ -114,7 +138,7 @@ class SamplingTable(Table):
     delay_periods: Annotated[float, between(0, limits.DELAY_PERIODS)] = 0.0
     loss_probability: Annotated[float, between(0, 1), unit("1")] = 0.0
     seed: Annotated[int, whole(0, 2**63 - 1)] = 0
-    sensors: Annotated[dict[str, SensorTable], BY_SIGNAL] | None = None
+    sensors: Annotated[dict[str, SensorTable], BeforeValidator(_in_signal_units)] | None = None
     actuator: ActuatorTable | None = None
     pwm: Annotated[PwmTable | None, BeforeValidator(_switch)] = None
     links: LinksTable | None = None

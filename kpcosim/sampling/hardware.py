@@ -9,6 +9,7 @@ from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.sampling.actuator import Actuator, Modulator
 from kpcosim.sampling.driven import DrivenSignals
+from kpcosim.sampling.filters import FilterBank, LowPass
 from kpcosim.sampling.sensors import Sensor, Sensors
 
 
@@ -20,10 +21,15 @@ class Hardware:
     loss_probability: float = 0.0
     seed: int = 0
     actuator: Actuator | None = None
+    filters: tuple[LowPass, ...] = ()
+    """Before the `chains`."""
+
+    bank: FilterBank | None = None
+    """In a run, where its filters are among those of all controllers."""
 
     @property
     def ideal(self) -> bool:
-        return not (self.chains or self.loss_probability or self.actuator)
+        return not (self.filters or self.chains or self.loss_probability or self.actuator)
 
     @property
     def delay(self) -> float:
@@ -33,11 +39,11 @@ class Hardware:
         return self.actuator.whole_delay + (self.actuator.fraction or 0.0)
 
     def linear(self) -> "Hardware":
-        """Its delay alone."""
-        actuator = self.actuator
-        if actuator is None:
-            return Hardware()
-        return Hardware(actuator=Actuator(actuator.size, actuator.whole_delay, actuator.fraction))
+        """Its filters and its delay alone."""
+        delay = None
+        if self.actuator:
+            delay = Actuator(self.actuator.size, self.actuator.whole_delay, self.actuator.fraction)
+        return Hardware(actuator=delay, filters=self.filters)
 
     def for_outputs(self, outputs: tuple[int, ...]) -> "Hardware":
         """The part that serves some of the controller's outputs."""
@@ -46,7 +52,7 @@ class Hardware:
         return replace(self, actuator=self.actuator.for_outputs(list(outputs)))
 
     def sensors(self, outputs: Layout) -> Sensors | None:
-        if self.chains or self.loss_probability:
+        if self.filters or self.chains or self.loss_probability:
             return Sensors(outputs, self.chains, self.loss_probability, self.seed)
         return None
 
@@ -77,7 +83,10 @@ class Hardware:
         for chain in self.chains:
             name = chain.signal
             span = chain.range
-            if span and name in first and (i := span.first_outside(first[name])) is not None:
+            if span is None or name not in first:
+                continue
+            i = span.first_outside(first[name])
+            if i is not None:
                 yield (
                     f"sampling.sensors.{name}.range: {name}[{i + 1}] starts at "
                     f"{first[name][i]:.6g}, outside {span.of(i)}, so the controller cannot see it."
@@ -99,6 +108,10 @@ class HardwareInLoop:
     @property
     def chains(self) -> list[Sensor]:
         return [chain for part in self.parts for chain in part.chains]
+
+    @property
+    def filters(self) -> list[LowPass]:
+        return [each for part in self.parts for each in part.filters]
 
     @property
     def loss_probability(self) -> float:
@@ -130,7 +143,7 @@ class HardwareInLoop:
 
     @property
     def keeps_the_rest(self) -> bool:
-        """Whether the loop rests where it would without it: true of a delay and of limits."""
+        """Whether the loop rests where it would without it: true of filters, delays, limits."""
         shapes_input = self.resolution is not None or self.modulators
         return not (self.chains or self.loss_probability or shapes_input)
 
@@ -145,4 +158,5 @@ class HardwareInLoop:
         return found
 
     def blind_sensors(self, first: Mapping[str, Vector]) -> list[str]:
-        return list(dict.fromkeys(text for p in self.parts for text in p.blind_sensors(first)))
+        warnings = (text for part in self.parts for text in part.blind_sensors(first))
+        return list(dict.fromkeys(warnings))

@@ -1,4 +1,4 @@
-"""From the plant's outputs to what the controller is told: offset, noise, ADC, losses."""
+"""From the outputs, after any filters, to what the law is told: offset, noise, ADC, losses."""
 
 import zlib
 from dataclasses import dataclass
@@ -57,8 +57,10 @@ class Sensors:
         def definition(
             chains: tuple[Sensor, ...], last: Arrays, true: Arrays, draws: Arrays
         ) -> list[Array]:
-            seen = {c.signal: c(true[c.signal], draws.get(c.signal)) for c in chains}
-            fresh = stack(self.outputs, {**true, **seen})
+            seen = dict(true)
+            for chain in chains:
+                seen[chain.signal] = chain(true[chain.signal], draws.get(chain.signal))
+            fresh = stack(self.outputs, seen)
             return [np.where(draws["(lost)"], stack(self.outputs, last), fresh)]
 
         tracer = partial(trace, self.chains, definition, self.outputs, self.outputs, self.draws)

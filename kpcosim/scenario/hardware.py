@@ -12,18 +12,27 @@ from kpcosim.laws.sampling_keys import ActuatorTable, PwmTable, SamplingTable, S
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters
 from kpcosim.sampling.actuator import Actuator, Modulator
+from kpcosim.sampling.filters import LowPass
 from kpcosim.sampling.hardware import Hardware
 from kpcosim.sampling.sensors import Sensor
 
 
 def hardware_of(table: SamplingTable, plant: PlantModel, drives: str) -> Hardware:
     """For a controller on the plant's whole port."""
-    chains = tuple(_sensor(n, each, plant.outputs) for n, each in (table.sensors or {}).items())
+    chains = []
+    filters = []
+    for name, sensor in (table.sensors or {}).items():
+        check_output(f"sampling.sensors.{name}", name, plant.outputs)
+        size = plant.outputs.sizes[name]
+        filters += _filters(name, sensor, size)
+        is_filter_alone = sensor.model_dump(exclude_none=True).keys() == {"bandwidth"}
+        if not is_filter_alone:
+            chains.append(_sensor(name, sensor, size))
     actuator = _actuator(table, plant)
     if actuator and drives != "u" and actuator.fraction is None:
         # At the very end of the period before, so that it is there whichever task runs first.
         actuator = replace(actuator, whole_delay=actuator.whole_delay - 1, fraction=1.0)
-    return Hardware(chains, table.loss_probability, table.seed, actuator)
+    return Hardware(tuple(chains), table.loss_probability, table.seed, actuator, tuple(filters))
 
 
 def limits_of(key: str, value: tuple[OneOrList, OneOrList] | None, size: int) -> Limits | None:
@@ -60,9 +69,15 @@ def _column(key: str, value: OneOrList | None, size: int) -> Vector | None:
     return None if value is None else vector(key, value, size, "element")
 
 
-def _sensor(name: str, table: SensorTable, outputs: Layout) -> Sensor:
-    check_output(key := f"sampling.sensors.{name}", name, outputs)
-    size = outputs.sizes[name]
+def _filters(name: str, table: SensorTable, size: int) -> list[LowPass]:
+    bandwidths = _column(f"sampling.sensors.{name}.bandwidth", table.bandwidth, size)
+    if bandwidths is None:
+        return []
+    return [LowPass(name, i, bandwidth) for i, bandwidth in enumerate(bandwidths.tolist())]
+
+
+def _sensor(name: str, table: SensorTable, size: int) -> Sensor:
+    key = f"sampling.sensors.{name}"
     span = limits_of(f"{key}.range", table.range, size)
     resolution = _column(f"{key}.resolution", table.resolution, size)
     if table.bits is not None:
@@ -72,7 +87,8 @@ def _sensor(name: str, table: SensorTable, outputs: Layout) -> Sensor:
             raise KeyProblem(f"{key}.bits", "needs a range. Add range = [lowest, highest].")
         resolution = (span.upper - span.lower) / float(2**table.bits - 1)
     offset = _column(f"{key}.offset", table.offset, size)
-    return Sensor(name, offset, _column(f"{key}.noise", table.noise, size), resolution, span)
+    noise = _column(f"{key}.noise", table.noise, size)
+    return Sensor(name, offset, noise, resolution, span)
 
 
 def _modulator(table: PwmTable, plant: PlantModel) -> Modulator:

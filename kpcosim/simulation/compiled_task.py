@@ -19,7 +19,9 @@ class TaskStruct(ctypes.Structure):
     _fields_ = fields(
         (c_double, "offset period last_sample next_sample next_switching"),
         (c_longlong, "k"),
-        (c_void_p, "sensors drawn"),
+        (c_void_p, "bank filters filtered_places"),
+        (c_longlong, "filter_count"),
+        (c_void_p, "filtered sensors drawn"),
         (c_longlong, "first_drawn draw_count"),
         (c_void_p, "sensed shown"),
         (c_longlong, "shown_count"),
@@ -78,6 +80,10 @@ class CompiledTask:
         self._point(sensed=begun.sensed.copy() if begun.sensors else outputs)
         self._point_at_indices(shown=begun.shown)
         self._struct.shown_count = len(begun.shown)
+        if len(begun.filters):
+            self._struct.filter_count = len(begun.filters)
+            self._point(bank=begun.bank.values, filtered=np.zeros(len(outputs)))
+            self._point_at_indices(filters=begun.filters, filtered_places=begun.filtered_places)
         if begun.sensors:
             self._struct.sensors = _address(begun.sensors.kernel)
             self._struct.draw_count = begun.sensors.draws.size

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpcosim.base.signals import Layout, Matrix, Vector
+from kpcosim.sampling.filters import FilterBank
 from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.sensors import Draws
 from kpcosim.sampling.task import Task
@@ -45,6 +46,9 @@ class RunningTask:
             self.controller.time_of = task.clock.time
 
         self.sensors = task.hardware.sensors(board.outputs)
+        self.bank = task.hardware.bank or FilterBank((), board.outputs)
+        self.filters = self.bank.numbers(task.hardware.filters)
+        self.filtered_places = self.bank.places[self.filters]
         self.draws = Draws(self.sensors, number) if self.sensors else None
         self.drawn: Matrix = np.zeros((0, 0))
         self.first_drawn = 0
@@ -87,6 +91,9 @@ class RunningTask:
     def sense(self, outputs: Vector) -> None:
         measured = self.board.measured
         if self.sensors:
+            if len(self.filters):
+                outputs = outputs.copy()
+                outputs[self.filtered_places] = self.bank.values[self.filters]
             draws = self.drawn[self.k - self.first_drawn]
             (self.sensed,) = self.sensors.kernel(self.sensed, outputs, draws)
             measured[-1] = draws[0]

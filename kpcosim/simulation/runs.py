@@ -13,18 +13,27 @@ from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.fmi.exchange import ModelExchange
 from kpcosim.plants import nominal
 from kpcosim.plants.fmu import FmuPlant
+from kpcosim.sampling.filters import FilterBank
 from kpcosim.simulation.bounds import output_bounds
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.detection import detection
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.simulation import OpenPlant, Simulation
+from kpcosim.simulation.stepped_filters import (
+    approximation,
+    step_parts,
+    with_checked_filters,
+    with_filters,
+)
 from kpcosim.solvers.closed_loop import ClosedLoop
+from kpcosim.solvers.filters import FilteredSystem
 from kpcosim.solvers.integration import integrated
 from kpcosim.solvers.midpoint import mapped, midpoint
 
 _BASELINE_STOPS = 1000  # where the baseline is checked for divergence, besides its rows
 _BASELINE_TOLERANCE = 0.1  # of the scenario's: no hold restarts it, so its errors add up
+_LEAST_TOLERANCE = 1e-12  # below this, round-off makes a solver reject good steps
 
 
 def why_python(experiment: Experiment) -> str | None:
@@ -47,15 +56,30 @@ def sampled(
     plant = experiment.plant
     fmu = plant.fmu
     compiled = why_python(experiment) is None
+    outputs = fmu.binding.outputs
+    bank = FilterBank(experiment.hardware.filters, outputs)
+    interface = fmu.interface
+    if bank and fmu.has_model_exchange and plant.table.interface == "auto":
+        interface = "me"  # only our own solver can hold the filters to the tolerance
+    method = f"the FMU by {INTERFACE_NAMES[interface]}, under the sampled law"
+    substeps = substeps or plant.table.substeps
+
+    def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
+        whole = FilteredSystem(system, bank) if bank else system
+        return integrated(whole, tolerance=fmu.tolerance)
+
     open_plant: OpenPlant
-    if fmu.interface == "cs":
-        open_plant = partial(fmu.open_co_simulation, substeps or plant.table.substeps)
-    else:
-        solver = partial(integrated, tolerance=fmu.tolerance)
+    if interface == "me":
         open_plant = partial(_solved, fmu, solver)
-    may_split = split or fmu.interface == "me" or fmu.backend == "embedded"
-    loop = _sampled_loop(experiment, fmu.binding.outputs, plant.first_outputs, may_split)
-    method = f"the FMU by {INTERFACE_NAMES[fmu.interface]}, under the sampled law"
+    elif bank:
+        parts = step_parts(plant, substeps)
+        open_fmu = partial(fmu.open_co_simulation, 1)
+        open_plant = partial(with_checked_filters, open_fmu, bank, parts)
+        method += approximation(parts)
+    else:
+        open_plant = partial(fmu.open_co_simulation, substeps)
+    may_split = split or interface == "me" or fmu.backend == "embedded"
+    loop = _sampled_loop(experiment, outputs, plant.first_outputs, bank, may_split)
     return _simulation(experiment, loop, open_plant, compiled, fmu, method)
 
 
@@ -88,7 +112,7 @@ def continuous(experiment: Experiment) -> Simulation:
         for kernel in kernels:
             kernel.native()
     references = law.references.join(_first_references(experiment))
-    tolerance = max(fmu.tolerance * _BASELINE_TOLERANCE, 1e-12)
+    tolerance = max(fmu.tolerance * _BASELINE_TOLERANCE, _LEAST_TOLERANCE)
 
     def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
         closed = ClosedLoop(system, law, references, direct=direct)
@@ -105,29 +129,40 @@ def surrogate(experiment: Experiment) -> Simulation:
     period = experiment.clock.period
     compiled = why_python(experiment) is None
     rule = experiment.settings.surrogate
+    open_plant: OpenPlant
     if plant.nominal is None:
-        loop = _sampled_loop(experiment, plant.outputs, plant.first_outputs)
-        open_plant = partial(_solved, plant.fmu, partial(midpoint, period=period))
+        fmu = plant.fmu
+        outputs = plant.outputs
+        first = plant.first_outputs
+        open_plant = partial(_solved, fmu, partial(midpoint, period=period))
         method = "the implicit midpoint rule on the FMU's derivatives, under the sampled law"
-        return _simulation(experiment, loop, open_plant, compiled, plant.fmu, method)
-    # It starts where a user's FMU does, as far as that one's outputs tell.
-    seen = plant.nominal.complete(plant.first_outputs) if plant.foreign else {}
-    state = plant.nominal.states.join({**plant.state, **seen})
-    model = nominal.surrogate(plant.nominal, np.maximum(abs(state), 1.0), rule)
-    loop = _sampled_loop(experiment, model.outputs, model.outputs.split(*model.observe(state)))
-    inputs = model.inputs.join(experiment.timeline.start)
-    method = f"{nominal.RULES[rule]} on the nominal model, under the sampled law"
-    open_map = partial(mapped, model, state, inputs, period)
-    return _simulation(experiment, loop, open_map, compiled, None, method)
+    else:
+        fmu = None
+        # It starts where a user's FMU does, as far as that one's outputs tell.
+        seen = plant.nominal.complete(plant.first_outputs) if plant.foreign else {}
+        state = plant.nominal.states.join({**plant.state, **seen})
+        model = nominal.surrogate(plant.nominal, np.maximum(abs(state), 1.0), rule)
+        outputs = model.outputs
+        first = outputs.split(*model.observe(state))
+        inputs = model.inputs.join(experiment.timeline.start)
+        open_plant = partial(mapped, model, state, inputs, period)
+        method = f"{nominal.RULES[rule]} on the nominal model, under the sampled law"
+    bank = FilterBank(experiment.hardware.filters, outputs)
+    if bank:
+        open_plant = partial(with_filters, open_plant, bank, 1)
+        method += approximation(1)
+    loop = _sampled_loop(experiment, outputs, first, bank)
+    return _simulation(experiment, loop, open_plant, compiled, fmu, method)
 
 
 def _first_references(experiment: Experiment) -> dict[str, Vector]:
     """A law starts where the plant does: an event at time 0 is a step for both."""
     timeline = experiment.timeline
     first = timeline.at(0.0)
-    if not experiment.plant.starts_from_zero:
-        first |= {name: timeline.start[name] for name in experiment.references}
-    return first
+    if experiment.plant.starts_from_zero:
+        return first
+    references = timeline.start.keys() & experiment.references
+    return first | {name: timeline.start[name] for name in references}
 
 
 def _simulation(
@@ -144,9 +179,16 @@ def _simulation(
 
 
 def _sampled_loop(
-    experiment: Experiment, outputs: Layout, first: Mapping[str, Vector], may_split: bool = False
+    experiment: Experiment,
+    outputs: Layout,
+    first: Mapping[str, Vector],
+    bank: FilterBank,
+    may_split: bool = False,
 ) -> Loop:
     control = experiment.controller
+    tasks = control.tasks(outputs)
+    if bank:
+        tasks = [replace(task, hardware=replace(task.hardware, bank=bank)) for task in tasks]
     start = dict(experiment.timeline.start)
     for each in control.controllers:
         start |= {name: np.zeros(size) for name, size in each.link_signals.sizes.items()}
@@ -158,7 +200,7 @@ def _sampled_loop(
         timeline=timeline,
         outputs=outputs,
         bounds=output_bounds(experiment, outputs, first),
-        tasks=tuple(control.tasks(outputs)),
+        tasks=tuple(tasks),
         first_references=_first_references(experiment),
         detection=replace(detection(experiment, outputs), may_split=may_split),
         stated_bounds=frozenset(experiment.bounds),

@@ -28,6 +28,12 @@ typedef struct {
     double next_switching;
     long long k;
 
+    const double *bank; /* what the filters of all tasks put out */
+    const int *filters;
+    const int *filtered_places;
+    long long filter_count;
+    double *filtered; /* the outputs, with its own filters' in their places */
+
     const kp_kernel *sensors;
     const double *drawn;
     long long first_drawn;
@@ -84,10 +90,19 @@ static inline void call(const kp_kernel *kernel, const double *first, const doub
     kernel->evaluate(arguments, results, kernel->work);
 }
 
+static const double *filtered_outputs(kp_task *task, const kp_board *board) {
+    copy(task->filtered, board->outputs, board->output_count);
+    for (long long i = 0; i < task->filter_count; i++) {
+        task->filtered[task->filtered_places[i]] = task->bank[task->filters[i]];
+    }
+    return task->filtered;
+}
+
 static inline void sense(kp_task *task, const kp_board *board) {
     if (task->sensors) {
         const double *draws = task->drawn + (task->k - task->first_drawn) * task->draw_count;
-        call(task->sensors, task->sensed, board->outputs, draws, &task->scratch);
+        const double *outputs = task->filter_count ? filtered_outputs(task, board) : board->outputs;
+        call(task->sensors, task->sensed, outputs, draws, &task->scratch);
         copy(task->sensed, task->scratch, board->output_count);
         board->measured[board->output_count] = draws[0];
     }

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.readings import Readings, filters_of
 from kpcosim.analysis.linear.rest import rest_jacobian
 from kpcosim.analysis.linear.state_space import LinearSystem, Rule, chained
 from kpcosim.base.signals import Layout, Matrix, Vector
@@ -59,6 +60,7 @@ class LinearLoop(ABC):
     delay: float
     """In periods."""
 
+    readings: Readings
     rule: Rule = "hold"
     exact: bool = True
     known_neutral: int | None = None
@@ -81,6 +83,11 @@ class LinearLoop(ABC):
     @abstractmethod
     def _rest_equations(self) -> AnyMatrix:
         """The Jacobian of the equations that hold at any equilibrium."""
+
+    @cached_property
+    def plant_order(self) -> int:
+        """The number of states that move in continuous time: the plant's, and the filters'."""
+        return self.point.plant.order + len(filters_of(self.readings))
 
     @property
     def large(self) -> bool:
@@ -164,14 +171,14 @@ class SingleRateLoop(LinearLoop):
 
     @cached_property
     def plant(self) -> LinearSystem:
-        """Sampled, with its delay, from the command to `measured`."""
-        whole = self.point.sampled(self.period, self.delay, self.rule)
+        """Sampled, with its delay and its filters, from the command to `measured`."""
+        whole = self.point.sampled(self.period, self.delay, self.rule, self.readings)
         return whole.with_outputs(self.point.outputs.indices(self.measured))
 
     @property
     def order(self) -> int:
         waiting = len(self.point.rest.u) * math.ceil(self.delay)
-        return self.point.plant.order + self.steps[0].order + waiting
+        return self.plant_order + self.steps[0].order + waiting
 
     @property
     def span(self) -> float:
@@ -227,6 +234,7 @@ class SingleRateLoop(LinearLoop):
         return bool(self.sparse_matrix.nnz <= _SPARSE * self.order**2)
 
     def _rest_equations(self) -> AnyMatrix:
+        """At rest a filter passes its input on, so it has no part in them."""
         law = chained(self.steps)
         own = law.A.diagonal()
         change = law.A - diagonal(own) + diagonal(self._change(own))

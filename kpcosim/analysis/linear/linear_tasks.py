@@ -9,6 +9,7 @@ from operator import attrgetter
 import numpy as np
 
 from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.readings import Readings, gathered, readings_of
 from kpcosim.analysis.linear.rest import Cycle, NoDerivatives
 from kpcosim.analysis.linear.schedule import Instant
 from kpcosim.analysis.linear.state_space import LinearSystem, reaching_output
@@ -29,8 +30,8 @@ class LinearTask:
     steps: list[LinearSystem]
     """At each sample until it repeats, with the part of its memory that has any effect.
 
-    The inputs are the plant's outputs and then the board. The outputs are its commands, and then
-    what it publishes.
+    The inputs are the readings and then the board. The outputs are its commands, and then what it
+    publishes.
     """
 
     memory: list[str]
@@ -55,6 +56,7 @@ class LinearTasks:
 
     board: Layout
     tasks: list[LinearTask]
+    readings: Readings
 
     @cached_property
     def state(self) -> Layout:
@@ -85,7 +87,7 @@ class LinearTasks:
         return task.targets
 
     def update(self, instant: Instant, C: Matrix, D: Matrix) -> RowUpdate:
-        """Of the vector [x, their state, d], where the plant's outputs are C x + D u.
+        """Of the vector [x, their state, d], where the readings are C x + D u.
 
         d is added to each command for u, to open the loop there.
         """
@@ -114,7 +116,7 @@ class LinearTasks:
             """The new memory and the commands. It publishes on the way."""
             task = self.tasks[number]
             law = task.steps[phase]
-            read = np.flatnonzero(abs(law.B).sum(axis=0) + abs(law.D).sum(axis=0))
+            read = np.flatnonzero(law.used_inputs)
             of_plant = read < len(outputs)
             inputs = np.vstack(
                 [outputs[read[of_plant]], now(board[read[~of_plant] - len(outputs)])]
@@ -167,7 +169,7 @@ def linear_tasks(
         if each.name in control.acting:
             own = {name.partition(":")[2]: x for name, x in kept.items() if _is_of(number, name)}
             found += _linearized(each, own, at_rest, point.outputs, board)
-    return _without_constants(LinearTasks(board, found))
+    return _without_constants(_on_readings(found, point.outputs, board))
 
 
 def _is_of(number: int, name: str) -> bool:
@@ -245,6 +247,28 @@ def _task(task: Task, jacobians: Sequence[Matrix], outputs: Layout, board: Layou
     return LinearTask(task, steps, names, task.target_places(board), published)
 
 
+def _on_readings(tasks: list[LinearTask], outputs: Layout, board: Layout) -> LinearTasks:
+    """From tasks whose inputs begin with the plant's outputs, to tasks behind their filters."""
+    wanted = []
+    for task in tasks:
+        is_read = np.any([step.used_inputs[: outputs.size] for step in task.steps], axis=0)
+        wanted.append(readings_of(task.task.hardware, outputs, np.flatnonzero(is_read)))
+    readings = gathered([reading for of_task in wanted for reading in of_task], outputs)
+    if len(readings) == outputs.size:  # each is in the place of its output
+        return LinearTasks(board, tasks, readings)
+
+    columns = {reading: column for column, reading in enumerate(readings)}
+    moved = []
+    for task, of_task in zip(tasks, wanted, strict=True):
+        inputs = np.zeros((outputs.size + board.size, len(readings) + board.size))
+        inputs[outputs.size :, len(readings) :] = np.eye(board.size)
+        for reading in of_task:
+            inputs[reading.output, columns[reading]] = 1.0
+        steps = [replace(step, B=step.B @ inputs, D=step.D @ inputs) for step in task.steps]
+        moved.append(replace(task, steps=steps))
+    return LinearTasks(board, moved, readings)
+
+
 def _without_constants(whole: LinearTasks) -> LinearTasks:
     """Without the elements of the board that no task writes, each of which would be a mode at 1."""
     written = np.zeros(whole.board.size, dtype=bool)
@@ -255,11 +279,10 @@ def _without_constants(whole: LinearTasks) -> LinearTasks:
     others = names[whole.size :]
     board = Layout({"u": whole.size, **dict.fromkeys(others, 1)}, others)
     place = np.cumsum(written) - 1
+    read = np.append(np.ones(len(whole.readings), dtype=bool), written)
     tasks = []
     for task in whole.tasks:
-        outputs = task.steps[0].B.shape[1] - len(written)
-        read = np.append(np.ones(outputs, dtype=bool), written)
         steps = [replace(step, B=step.B[:, read], D=step.D[:, read]) for step in task.steps]
         moved = {"targets": place[task.targets], "published": place[task.published]}
         tasks.append(replace(task, steps=steps, **moved))
-    return LinearTasks(board, tasks)
+    return LinearTasks(board, tasks, whole.readings)

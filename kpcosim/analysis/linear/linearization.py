@@ -9,13 +9,13 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
 from kpcosim.analysis.linear.open_loops import FmuDynamics, NominalDynamics, OpenLoop
+from kpcosim.analysis.linear.readings import Readings, sampled_readings
 from kpcosim.analysis.linear.rest import Cycle, Rest, coupled_states, find_rest, read_outputs
 from kpcosim.analysis.linear.state_space import (
     LinearSystem,
     Rule,
     chained,
     reaching_output,
-    sampled,
 )
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import SimulationError
@@ -50,19 +50,21 @@ class OperatingPoint:
     warnings: tuple[str, ...] = ()
     """Of the FMU, on the way here."""
 
-    _sampled: dict[tuple[float, float, Rule], LinearSystem] = field(default_factory=dict)
+    _sampled: dict[tuple[float, float, Rule, Readings], LinearSystem] = field(default_factory=dict)
 
     def measured(self, cycle: Cycle) -> Vector:
         return self.y[self.outputs.indices(cycle.controller.measured)]
 
-    def sampled(self, period: float, delay: float, rule: Rule) -> LinearSystem:
-        """From the controller's command to the samples. The last few are kept."""
-        key = (period, delay, rule)
+    def sampled(
+        self, period: float, delay: float, rule: Rule, readings: Readings = ()
+    ) -> LinearSystem:
+        """From the command to the readings, or else to the outputs. The last few are kept."""
+        key = (period, delay, rule, readings)
         kept = self._sampled
         if key not in kept:
             if len(kept) == _KEPT_PERIODS:
                 del kept[next(iter(kept))]
-            kept[key] = sampled(self.plant, period, delay, rule)
+            kept[key] = sampled_readings(self.plant, readings, period, delay, rule)
         return kept[key]
 
 

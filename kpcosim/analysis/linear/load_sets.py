@@ -17,7 +17,8 @@ from kpcosim.analysis.linear.linearization import (
 from kpcosim.analysis.linear.load_times import load_times
 from kpcosim.analysis.linear.multirate_loop import multirate_loop
 from kpcosim.analysis.linear.open_loops import NominalDynamics
-from kpcosim.analysis.linear.rest import Cycle, NoDerivatives, Rest
+from kpcosim.analysis.linear.readings import gathered, readings_of
+from kpcosim.analysis.linear.rest import Cycle, NoDerivatives, Rest, read_outputs
 from kpcosim.analysis.linear.state_space import LinearSystem, reaching_output
 from kpcosim.base.signals import Limits, Vector
 from kpcosim.errors import InputError, SimulationError
@@ -143,14 +144,19 @@ class LoadSet:
         steps = [step.with_states(live) for step in steps]
         if not all(step.finite for step in steps):
             raise NoEquilibrium("the controller has no finite derivatives at the equilibrium")
+        measured = cycle.controller.measured
+        is_read = np.any([read_outputs(point.outputs, measured, step) for step in steps], axis=0)
+        hardware = control.controllers[0].hardware
+        wanted = readings_of(hardware, point.outputs, np.flatnonzero(is_read))
         return SingleRateLoop(
             point=point,
             period=cycle.period,
             delay=control.hardware.delay,
+            readings=gathered(wanted, point.outputs),
             exact=exact,
             steps=steps,
             live=live,
-            measured=cycle.controller.measured,
+            measured=measured,
         )
 
     def _held(

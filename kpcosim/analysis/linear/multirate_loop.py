@@ -8,6 +8,7 @@ import numpy as np
 from kpcosim.analysis.linear.linear_loop import LinearLoop
 from kpcosim.analysis.linear.linear_tasks import LinearTasks
 from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.readings import behind_filters, filters_of
 from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.linear.schedule import (
     MOST_SAMPLES,
@@ -30,7 +31,7 @@ _UNRESOLVED = 1e-12  # beside a neutral mode at 1, a smaller pole is round-off
 
 @dataclass(frozen=True, kw_only=True)
 class MultirateLoop(LinearLoop):
-    """Its state is the plant's and then the tasks'. `period` is the shortest nominal one."""
+    """Its state is the plant's, the filters' and the tasks'. `period` is the shortest one."""
 
     tasks: LinearTasks
     cycle: ClockCycle
@@ -40,7 +41,7 @@ class MultirateLoop(LinearLoop):
 
     @property
     def order(self) -> int:
-        return self.point.plant.order + self.tasks.state.size
+        return self.plant_order + self.tasks.state.size
 
     @property
     def span(self) -> float:
@@ -55,9 +56,14 @@ class MultirateLoop(LinearLoop):
         return len({task.task.clock for task in self.tasks.tasks}) == 1
 
     @cached_property
+    def plant(self) -> LinearSystem:
+        """In continuous time, with the filters, from u to the readings."""
+        return behind_filters(self.point.plant, self.readings).dense()
+
+    @cached_property
     def factors(self) -> list[RowUpdate]:
         """Of [state, d]: each kind of instant, and then each of the plant's steps."""
-        plant = self.point.plant.dense()
+        plant = self.plant
         for kind in self.schedule.kinds:
             if kind not in self._updates:
                 self._updates[kind] = self.tasks.update(kind, plant.C, plant.D)
@@ -78,7 +84,7 @@ class MultirateLoop(LinearLoop):
     def at_samples_of(self, number: int) -> list[LinearSystem]:
         """From each sample of a task to its next: from d to its command, which has d in it."""
         order = self.order
-        first = self.point.plant.order
+        first = self.plant_order
         targets = self.tasks.tasks[number].targets
         added = order + targets
         command = first + self.tasks.latest_command(number)
@@ -116,7 +122,7 @@ class MultirateLoop(LinearLoop):
         return found
 
     def _plant_step(self, duration: float) -> RowUpdate:
-        plant = self.point.plant.dense()
+        plant = self.plant
         Phi, Gamma = held_input(plant.A, plant.B, duration)
         values = np.zeros((plant.order, self.order + self.tasks.size))
         values[:, : plant.order + self.tasks.size] = np.hstack([Phi, Gamma])  # u comes first
@@ -124,7 +130,7 @@ class MultirateLoop(LinearLoop):
 
     def _rest_equations(self) -> AnyMatrix:
         """The plant's rates vanish, and the tasks' state repeats while the plant stands still."""
-        plant = self.point.plant.dense()
+        plant = self.plant
         n = plant.order
         kinds = [kind for kind, _ in self.schedule.instants]
         equations = product(self.factors, kinds).dense()[: self.order, : self.order]
@@ -139,7 +145,7 @@ def multirate_loop(
     point: OperatingPoint, tasks: LinearTasks, period: float, *, exact: bool
 ) -> MultirateLoop:
     """Of clocks that drift, at their least stable phases. Raises NoDerivatives."""
-    order = point.plant.order + tasks.state.size
+    order = point.plant.order + len(filters_of(tasks.readings)) + tasks.state.size
     if order > _MOST_STATES:
         raise NoDerivatives(
             f"the loop has {order:,} states, and the clocks' cycle is computed for {_MOST_STATES:,}"
@@ -155,6 +161,7 @@ def multirate_loop(
         point=point,
         period=period,
         delay=max(task.task.hardware.delay for task in tasks.tasks),
+        readings=tasks.readings,
         exact=exact,
         tasks=tasks,
         cycle=cycle,

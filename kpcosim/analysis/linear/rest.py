@@ -121,7 +121,7 @@ def coupled_states(plant: LinearSystem, seen: Mask, sizes: Vector, u: Vector) ->
 def read_outputs(outputs: Layout, measured: Layout, controller: LinearSystem) -> Mask:
     """The plant's outputs to which a controller responds."""
     seen = np.zeros(outputs.size, dtype=bool)
-    seen[outputs.indices(measured)] = abs(controller.B).sum(axis=0) + abs(controller.D).sum(axis=0)
+    seen[outputs.indices(measured)] = controller.used_inputs
     return seen
 
 

@@ -53,6 +53,11 @@ class LinearSystem:
     def finite(self) -> bool:
         return all(np.isfinite(matrix.sum()) for matrix in self.matrices)
 
+    @property
+    def used_inputs(self) -> Mask:
+        """Those that act on its state or on its output."""
+        return np.asarray(abs(self.B).sum(axis=0) + abs(self.D).sum(axis=0) > 0)
+
     def dense(self) -> "LinearSystem":
         return LinearSystem(dense(self.A), dense(self.B), dense(self.C), dense(self.D))
 
