@@ -168,6 +168,7 @@ def dotted(table: Any) -> Any:
 _any = _number()
 _positive = _number("above 0", lambda x: x >= 1 / _LARGEST)
 _not_negative = _number("that is 0 or more", lambda x: x >= 0)
+number_or_list = _one_or_list(_any)
 
 OneOrList = float | list[float]
 Names = Annotated[str | list[str], BeforeValidator(_names)]

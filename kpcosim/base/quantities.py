@@ -42,14 +42,14 @@ def unit(name: str) -> BeforeValidator:
 
 def unit_of(signal: str) -> BeforeValidator:
     """A key's numbers are in the unit of this signal."""
-    return BeforeValidator(lambda value, info: _of_signal(value, signal, info))
+    return BeforeValidator(lambda value, info: in_unit_of_signal(value, signal, info))
 
 
 def by_signal(table: Any, info: ValidationInfo, besides: tuple[str, ...] = ()) -> Any:
     """For a table whose keys are signals, and whose numbers are each in the unit of its signal."""
 
     def in_its_unit(signal: str, value: Any) -> Any:
-        return value if signal in besides else _of_signal(value, signal, info)
+        return value if signal in besides else in_unit_of_signal(value, signal, info)
 
     return _map_table(table, in_its_unit) if isinstance(table, dict) else table
 
@@ -117,7 +117,7 @@ def _in_unit(text: str, name: str) -> float:
         raise ValueError(f"is {shown(text)}. {error}") from None
 
 
-def _of_signal(value: Any, signal: str, info: ValidationInfo) -> Any:
+def in_unit_of_signal(value: Any, signal: str, info: ValidationInfo) -> Any:
     context = info.context or SignalUnits({})
     units = {**SIGNAL_UNITS, **(context.known or {})}
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, TypeAdapter, ValidationInfo
+from pydantic import BeforeValidator, ValidationInfo
 
-from kpcosim.base.keys import OneOrList, Values, vector
-from kpcosim.base.quantities import by_signal, split_quantity
+from kpcosim.base.keys import OneOrList, Values, number_or_list, vector
+from kpcosim.base.quantities import in_unit_of_signal, split_quantity
 from kpcosim.base.signals import Layout, Limits, Matrix, Vector, limited
 from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.laws.law import ALL_NODES, Law, Samples
@@ -27,7 +27,6 @@ from kpcosim.plants.model import PlantModel
 from kpcosim.tracing.methods import Array, Arrays
 
 _MOST_POLES = 12  # beyond that, a polynomial's coefficients no longer tell its roots
-_NUMBERS: TypeAdapter[OneOrList] = TypeAdapter(Values)
 _ELEMENT = re.compile(r"\s*([^\[\]\s]+)\s*(?:\[\s*(\d+)\s*\])?\s*")
 
 
@@ -61,9 +60,10 @@ class Linear(Law):
             lower = self.limits.lower.max(keepdims=True)
             self.instance_limits = Limits(lower, self.limits.upper.min(keepdims=True))
 
-        # In the time of the fastest pole, all coefficients and all states are of a like size.
+        # In the time of its fastest root, all coefficients and all states are of a like size.
         poles = np.roots(self.denominator)
-        speed = abs(np.append(poles, np.roots(self.numerator))).max(initial=0.0) or 1.0
+        zeros = abs(np.roots(self.numerator)).clip(max=1 / self.period)  # a faster one hardly acts
+        speed = np.append(abs(poles), zeros).max(initial=0.0) or 1.0
         powers = speed ** -np.arange(self.order + 1.0) / self.denominator[0]
         a = self.denominator * powers
         b = np.append(np.zeros(self.order + 1 - len(self.numerator)), self.numerator) * powers
@@ -82,16 +82,15 @@ class Linear(Law):
         one = np.eye(self.order)
         self.tustin = self.period * np.linalg.inv(one - self.period / 2 * self.A)
         if self.limits and self.order:
-            roots = self._unwinding_roots(poles)
+            roots = self._unwinding_roots(poles, zeros)
             sampled_roots = roots / (1 - roots * self.period / 2)
             self.unwinding = _observer_gain(self.A, roots, speed)
             self.sampled_unwinding = _observer_gain(
                 self.tustin @ self.A / self.period, sampled_roots, speed
             )
 
-    def _unwinding_roots(self, poles: Array) -> Array:
+    def _unwinding_roots(self, poles: Array, zeros: Vector) -> Array:
         """A pole that is slower than the slowest zero moves to it: ki/kp for a PI controller."""
-        zeros = abs(np.roots(self.numerator))
         rate = zeros[zeros > 0].min(initial=1 / self.period)
         return np.minimum(poles.real, -rate) + 1j * poles.imag
 
@@ -180,7 +179,7 @@ def _reference(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str) and split_quantity(value) is None:
         return value
     measured = (info.data.get("measures") or "V").partition("[")[0].strip()
-    return _NUMBERS.validate_python(by_signal({measured: value}, info)[measured])
+    return number_or_list(in_unit_of_signal(value, measured, info))
 
 
 class LinearTable(OpenControllerTable):

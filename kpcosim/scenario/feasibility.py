@@ -14,7 +14,7 @@ from kpcosim.plants.subsets import port_of
 from kpcosim.sampling.placed import PlacedController
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.scenario.control import ControlPlan
-from kpcosim.scenario.ordering import unread_signals
+from kpcosim.scenario.ordering import undetermined_starts, unread_signals
 from kpcosim.scenario.placing import Placement
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
@@ -153,6 +153,7 @@ def warnings(plan: ControlPlan, experiment: Experiment) -> Iterator[str]:
             "lowers the pulses, and one that rises does not raise them."
         )
     if plant.grid:
+        yield from undetermined_starts(experiment.controller)
         yield from _unreachable_rests(experiment)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from kpcosim.errors import KeyProblem
+from kpcosim.laws.law import defines
 from kpcosim.sampling.placed import REFERENCES, PlacedController
 from kpcosim.sampling.system import ControlSystem
 
@@ -37,6 +38,19 @@ def unread_signals(control: ControlSystem) -> Iterator[str]:
             yield (
                 f"{each.key} drives {each.drives}, which no controller reads on its nodes. It is "
                 "recorded, and does not act on the plant."
+            )
+
+
+def undetermined_starts(control: ControlSystem) -> Iterator[str]:
+    """A warning for each controller that reads another's signal, and has no `rest` to fix it by."""
+    new_signals = {each.name for each in control.controllers if each.drives not in REFERENCES}
+    for each in control.controllers:
+        drivers = [name for name in control.drivers[each.name] if name in new_signals]
+        if drivers and not defines(each.design.written, "rest"):
+            yield (
+                f"{each.key} does not say where it rests, so the output of {drivers[0]} may start "
+                "at 0, and the run away from its equilibrium. A Law says so in its method rest. "
+                "Else let the run settle before its first event."
             )
 
 

@@ -16,7 +16,6 @@ _KEPT = {
     *("nodes", "drives", "sampling", "converter", "input_limits"),
     *("voltage_reference", "input_reference", "measures", "reference"),
 }
-_ROUND_OFF = 1e-12  # of a coefficient that a conversion from state space should have left at zero
 
 
 def write_systems(document: Document, given: Any) -> Any:
@@ -67,10 +66,6 @@ def _as_table(system: Any, replaced: Any) -> Document:
     function = control.tf(system)
     numerator = np.array(function.num[0][0], dtype=float)
     denominator = np.array(function.den[0][0], dtype=float)
-    if isinstance(system, control.StateSpace):
-        speed = abs(np.linalg.eigvals(system.A)).max(initial=0.0) or 1.0
-        numerator = _without_round_off(numerator, speed)
-        denominator = _without_round_off(denominator, speed)
     kept = replaced if isinstance(replaced, dict) else {}
     return {
         **{key: value for key, value in kept.items() if key in _KEPT},
@@ -78,9 +73,3 @@ def _as_table(system: Any, replaced: Any) -> Document:
         "numerator": numerator.tolist(),
         "denominator": denominator.tolist(),
     }
-
-
-def _without_round_off(polynomial: Any, speed: float) -> Any:
-    """So that an integrator is one exactly. Each term is judged at the fastest pole, in rad/s."""
-    terms = abs(polynomial) * speed ** -np.arange(len(polynomial), dtype=float)
-    return np.where(terms < _ROUND_OFF * terms.max(), 0.0, polynomial)

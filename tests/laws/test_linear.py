@@ -53,11 +53,11 @@ def test_a_state_space_is_kept_as_its_transfer_function():
     turned = control.similarity_transform(control.ss(law), [[1, 2, 0], [0, 1, 3], [1, 0, 1]])
     result = kpcosim.run(supply(0.01), controller=turned, runs="sampled")
     kept = result.summary["scenario"]["controller"]
-    assert (kept["kind"], kept["denominator"][-1]) == ("linear", 0.0)
+    assert (kept["kind"], len(kept["denominator"])) == ("linear", 4)
     again = kpcosim.run(result.summary["scenario"], runs="sampled")
     direct = kpcosim.run(supply(0.01), controller=law, runs="sampled")
     assert again.sampled.equals(result.sampled)
-    np.testing.assert_allclose(result.sampled, direct.sampled, rtol=1e-7)
+    np.testing.assert_allclose(result.sampled, direct.sampled, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["lag", "integral", "PID", "type III"])

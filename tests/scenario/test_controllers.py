@@ -164,6 +164,16 @@ def test_a_users_controller_in_the_place_of_one(given):
     assert result.summary["stability"]["decay_rate"] == pytest.approx(19.729, rel=1e-4)
 
 
+def test_an_inner_loop_with_no_rest_gets_a_warning():
+    inner = {"kind": "python", "nodes": [3], "sampling": {"period": 5e-5}}
+    scenario = read_scenario(
+        "hierarchy", {"controllers.current": inner}, {"current": CurrentLoop()}
+    )
+    experiment = assemble(scenario)
+    assert "controllers.current does not say where it rests" in experiment.warnings[-1]
+    assert experiment.plant.state["V"][2:] == pytest.approx([383.0, 380.0])
+
+
 def test_one_object_cannot_replace_several():
     with pytest.raises(kpcosim.InputError, match="say which this one replaces"):
         kpcosim.run("hierarchy", controller=Restoring())
@@ -171,17 +181,19 @@ def test_one_object_cannot_replace_several():
 
 @pytest.mark.slow
 def test_a_modelica_controller_among_others(tmp_path):
-    (tmp_path / "Current.mo").write_text(
-        """model Current
-          input Real I; input Real current_reference; output Real u;
-          Real x(start = 384.125, fixed = true);
+    (tmp_path / "Voltage.mo").write_text(
+        """model Voltage
+          input Real V[2]; input Real voltage_reference; output Real u;
+          Real x(start = 7.5, fixed = true);
         equation
-          der(x) = 8000 * (current_reference - I);
-          u = x + 12 * (current_reference - I);
-        end Current;"""
+          der(x) = 100 * (voltage_reference - V[1]);
+          u = x + voltage_reference - V[1];
+        end Voltage;"""
     )
-    table = {"kind": "fmu", "modelica": tmp_path / "Current.mo", "model": "Current", "nodes": [3]}
-    overrides = {"controllers.current": {**table, "sampling": {"period": 5e-5}}, **SHORT}
+    table = {"kind": "fmu", "modelica": tmp_path / "Voltage.mo", "model": "Voltage", "nodes": [3]}
+    table |= {"voltage_reference": 383.0, "drives": "current_reference"}
+    table["sampling"] = {"period": 5e-4, "delay_periods": 0}
+    overrides = {"controllers.voltage": table, **SHORT}
     runs = ["sampled", "continuous"]
     wanted = kpcosim.run("hierarchy", SHORT, runs=runs)
     result = kpcosim.run("hierarchy", overrides, runs=runs)

@@ -228,7 +228,10 @@ def _make(
 ) -> Trajectory:
     at_samples = None
     if comparison.watched_samples and simulation.loop.tasks:
-        times = np.arange(comparison.watched_samples) * comparison.experiment.clock.period
+        times = (
+            np.arange(comparison.watched_samples, dtype=np.float64)
+            * comparison.experiment.clock.period
+        )
         trajectory, at_samples = simulation.watched(times, partial(progress, name))
     else:
         trajectory = simulation.run(partial(progress, name))
