@@ -46,6 +46,7 @@ nav:
   - Reference:
       - Scenario files: scenarios.md
       - Controllers: controllers.md
+      - Several controllers and clocks: systems.md
       - Plants: own-plant.md
       - Sampling hardware: hardware.md
       - Profiles: profiles.md

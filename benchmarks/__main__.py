@@ -10,6 +10,7 @@ from pathlib import Path
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads, as the command does
     from benchmarks.checkouts import against
+    from benchmarks.clocks import clocks
     from benchmarks.commands import commands, sweeps
     from benchmarks.controllers import controllers
     from benchmarks.loops import loops
@@ -17,7 +18,7 @@ def main() -> None:
     from benchmarks.sizes import sizes
     from benchmarks.volumes import volumes
 
-    every = (loops, controllers, commands, sizes, microgrids, sweeps, volumes)
+    every = (loops, controllers, commands, sizes, clocks, microgrids, sweeps, volumes)
     groups = {group.__name__: group for group in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="GROUP", help=", ".join(groups))

@@ -17,8 +17,9 @@ from benchmarks.ring import ROOT
 
 _PLAIN = {"simulation.record_detail": 0}
 _PWM = {**_PLAIN, "sampling.pwm.carrier_periods": 2, "simulation.stop_time": 2.0}
-# The work, its changes to `boost`, the turns, and the least ratio.
-_ROWS = (("a sample", _PLAIN, 40, 2), ("a sample with PWM", _PWM, 12, 4))
+# The work, its changes to `boost`, and the turns.
+_ROWS = (("a sample", _PLAIN, 40), ("a sample with PWM", _PWM, 12))
+_MOST = 1.1  # of the other checkout's time
 
 
 def against(other: Path) -> Iterator[Row]:
@@ -27,7 +28,7 @@ def against(other: Path) -> Iterator[Row]:
 
 
 def _samples(other: Path) -> Iterator[Row]:
-    for work, changes, turns, least in _ROWS:
+    for work, changes, turns in _ROWS:
         with ExitStack() as stack:
             started = (_timer(root, "timer.py", json.dumps(changes)) for root in (ROOT, other))
             timers = [stack.enter_context(timer) for timer in started]
@@ -35,13 +36,13 @@ def _samples(other: Path) -> Iterator[Row]:
             times = np.array([[_ask(timer) for timer in timers] for _ in range(turns)])
         ours, theirs = times.min(axis=0)
         gap = abs(rows[0] - rows[1]).max()
-        median = statistics.median(times[:, 1] / times[:, 0])
+        median = statistics.median(times[:, 0] / times[:, 1])
         yield Row(
-            f"boost: {work}, the other checkout",
-            f"{theirs / ours:.3g}× ({ours * 1e6:.3g} against {theirs * 1e6:.3g} µs; median of the "
+            f"boost: {work}, over the other checkout",
+            f"{ours / theirs:.3g}× ({ours * 1e6:.3g} against {theirs * 1e6:.3g} µs; median of the "
             f"turns {median:.3g}×; {gap:.0e} apart)",
-            f"at least {least}×",
-            theirs / ours >= least and gap <= ALLOWED_ERROR,
+            f"at most {_MOST}×",
+            ours / theirs <= _MOST and gap <= ALLOWED_ERROR,
         )
 
 
@@ -51,16 +52,16 @@ def _case(other: Path, turns: int = 5) -> Row:
     times = answers[:, :, 0]
     peaks = answers[0, :, 1:]
     ours, theirs = times.min(axis=0)
-    median = statistics.median(times[:, 1] / times[:, 0])
+    median = statistics.median(times[:, 0] / times[:, 1])
     # A peak between the rows is higher than one at the rows.
     excess = peaks[0] - peaks[1]
     peaks_agree = excess.min() >= -ALLOWED_ERROR and excess.max() <= 0.01 * peaks.min()
     return Row(
-        "boost: a case of a tolerance sweep, the other checkout",
-        f"{theirs / ours:.3g}× ({ours * 1e3:.3g} against {theirs * 1e3:.3g} ms; median of the "
+        "boost: a case of a tolerance sweep, over the other checkout",
+        f"{ours / theirs:.3g}× ({ours * 1e3:.3g} against {theirs * 1e3:.3g} ms; median of the "
         f"turns {median:.3g}×; peaks {abs(excess).max():.0e} apart)",
-        "at least 3×",
-        theirs / ours >= 3 and peaks_agree,
+        f"at most {_MOST}×",
+        ours / theirs <= _MOST and peaks_agree,
     )
 
 

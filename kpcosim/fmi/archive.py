@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 import zipfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +14,7 @@ from kpcosim.fmi.description import Description, Interface, file_hash
 from kpcosim.fmi.sources import header_folder
 from kpcosim.host.cache import cached
 from kpcosim.host.compiler import LIBRARY_SUFFIX, run_compiler
+from kpcosim.host.scratch import Scratch
 
 # Not our own flags: these sources may need GNU C, and may leave their functions unmarked.
 _FLAGS = ("-O2", "-w") if LIBRARY_SUFFIX == ".dll" else ("-O2", "-w", "-fPIC")
@@ -26,8 +26,7 @@ def unpacked(description: Description) -> Iterator[Path]:
     """A temporary folder with the FMU's files, and with a library for this machine."""
     if obstacle := description.obstacle():
         raise InputError(obstacle)
-    with tempfile.TemporaryDirectory(prefix="kpcosim-fmu-", ignore_cleanup_errors=True) as name:
-        folder = Path(name).absolute()
+    with Scratch() as folder:
         with packing.open_archive(description.path) as archive:
             # The obstacle speaks for the file that was described, and for no other.
             if file_hash(description.path) != description.sha256:
@@ -72,7 +71,7 @@ def _build(description: Description, interface: Interface, folder: Path) -> None
             for each in capabilities.sources
             for file in each.files
         ]
-        with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
+        with Scratch() as scratch:
             objects = [Path(scratch, f"{i}.o") for i in range(len(jobs))]
             with ThreadPoolExecutor(os.cpu_count()) as pool:
                 pairs = zip(jobs, objects, strict=True)

@@ -4,7 +4,6 @@ import importlib.util
 import shutil
 import struct
 import sys
-import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from typing import NamedTuple
 from kpcosim.errors import BuildError, InputError, suggestion
 from kpcosim.fmi.platforms import own_folders
 from kpcosim.host import compiler
+from kpcosim.host.scratch import Scratch
 
 
 class Platform(NamedTuple):
@@ -68,7 +68,7 @@ def cross_compile(sources: Mapping[str, bytes], platform: str, headers: Path) ->
     flags = ["-target", target, "-mcpu=baseline", *compiler.FLAGS, "-fPIC", "-fvisibility=hidden"]
     if suffix == ".dylib":  # or it would hold the temporary folder's name
         flags.append("-Wl,-install_name,@rpath/library.dylib")
-    with tempfile.TemporaryDirectory(prefix="kpcosim-") as scratch:
+    with Scratch() as scratch:
         for name, text in sources.items():
             Path(scratch, name).write_bytes(text)
         files = sorted(Path(scratch).glob("*.c"))

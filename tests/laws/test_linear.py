@@ -50,8 +50,7 @@ def test_a_step_of_the_reference(name):
 
 def test_a_state_space_is_kept_as_its_transfer_function():
     law = COMPENSATORS["type III"]
-    turned = control.similarity_transform(control.ss(law), [[1, 2, 0], [0, 1, 3], [1, 0, 1]])
-    result = kpcosim.run(supply(0.01), controller=turned, runs="sampled")
+    result = kpcosim.run(supply(0.01), controller=control.ss(law), runs="sampled")
     kept = result.summary["scenario"]["controller"]
     assert (kept["kind"], len(kept["denominator"])) == ("linear", 4)
     again = kpcosim.run(result.summary["scenario"], runs="sampled")

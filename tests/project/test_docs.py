@@ -109,6 +109,12 @@ def test_ci_calls_the_readmes_test_command():
     assert f"\n{tests}" in (ROOT / ".ci" / "run").read_text()
 
 
+def test_the_example_of_several_controllers():
+    result = kpcosim.run(tomllib.loads(blocks("docs/systems.md", "toml")[0]), runs="sampled")
+    last = result.sampled.iloc[-1]
+    assert last["current_reference[1]"] == pytest.approx(24 * 0.5 + 2, rel=1e-3)
+
+
 def test_the_example_scenario():
     result = kpcosim.run(tomllib.loads(blocks("docs/scenarios.md", "toml")[0]), runs="sampled")
     last = result.sampled.iloc[-1]

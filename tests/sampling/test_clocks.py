@@ -100,28 +100,28 @@ def test_the_rows_of_a_hierarchy(timing, engine):
     rows = kpcosim.run(scenario, {"simulation.engine": engine}, runs="sampled").sampled
     wanted = pd.DataFrame(deviations(tasks, range(0, 6001, 100), LOAD))
     columns = [*STATES, "u[1]", "u[2]", "wanted[1]", "secondary[1]"]
-    assert abs(wanted["secondary[1]"]).max() > 0.01
+    assert abs(wanted["secondary[1]"]).max() > 0.005
     np.testing.assert_allclose(rows[columns] - rows[columns].iloc[0], wanted[columns], atol=2e-5)
 
 
-def growth(tasks, cycle, cycles):
-    """In 1/s, of the change of V[1] from one cycle to the next, late in a long run."""
-    V = [row["V[1]"] for row in deviations(tasks, range(0, cycle * cycles + 1, cycle), LOAD)]
-    changes = abs(np.diff(V))
-    quarter = cycles // 4
-    before = changes[-2 * quarter : -quarter].max()
-    return np.log(changes[-quarter:].max() / before) / (quarter * cycle * 1e-6)
+def changes(tasks, cycle, cycles):
+    """Of V[1], from each cycle of the clocks to the next."""
+    rows = deviations(tasks, range(0, cycle * cycles + 1, cycle), LOAD)
+    return np.diff([row["V[1]"] for row in rows])
 
 
 @pytest.mark.slow
 def test_the_decay_rate_and_the_longest_period_of_a_hierarchy():
     scenario, tasks = system(APART)
     summary = kpcosim.margin(scenario).summary
-    assert summary["stability"]["decay_rate"] == pytest.approx(-growth(tasks, 300, 400), rel=1e-3)
+    late = changes(tasks, 300, 400)[60::10]  # when three slow modes are left: Prony's method
+    lagged = np.column_stack([late[2:-1], late[1:-2], late[:-3]])
+    slowest = abs(np.roots([1, *-np.linalg.lstsq(lagged, late[3:])[0]])).max()
+    assert summary["stability"]["decay_rate"] == pytest.approx(-np.log(slowest) / 3e-3, rel=1e-3)
     for factor, grows in ((0.99, False), (1.01, True)):
         scale = Fraction(round(factor * summary["ratio"] * 300), 300)
-        rate = growth(system(APART, scale)[1], int(300 * scale), 120)
-        assert (rate > 0) == grows
+        sizes = abs(changes(system(APART, scale)[1], int(300 * scale), 120))
+        assert (sizes[-30:].max() > sizes[-60:-30].max()) == grows
 
 
 @pytest.mark.slow

@@ -76,6 +76,12 @@ def test_a_signal_that_nobody_reads_is_recorded_with_a_warning():
     assert result.summary["stability"]["decay_rate"] == pytest.approx(19.729, rel=1e-4)
 
 
+def test_a_cascade_is_judged_where_it_rests_after_an_event():
+    cut = {"events": [{"time": 0.005, "line_closed": [1, 1, 0]}], **SHORT}
+    stability = kpcosim.run("hierarchy", cut, runs="sampled").summary["stability"]
+    assert stability["verdict"] == "stable"
+
+
 def test_a_controller_takes_its_own_entries_of_the_shared_lists():
     lists = {"sampling.frequency": ["10 kHz", "5 kHz", "1 kHz"], "sampling.offset[2]": "3 us"}
     control = assemble(read_scenario("hierarchy", lists)).controller
