@@ -138,7 +138,9 @@ class LoadSet:
         exact = point.exact and cycle.exact
         control = self.free_control
         if not (control.is_one_law and len(control.clocks) == 1 and not control.clocks[0].drift):
-            tasks = linear_tasks(control, point, self.signals, self._memory)
+            # One more step brings up to date what the search for the rest has left alone.
+            memory, _ = cycle.advance(self._memory, point.measured(cycle))
+            tasks = linear_tasks(control, point, self.signals, memory)
             return multirate_loop(point, tasks, control.period, exact=exact)
         live = reaching_output(steps)
         steps = [step.with_states(live) for step in steps]
