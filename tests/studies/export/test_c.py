@@ -60,7 +60,7 @@ def test_compiles_strictly_stands_alone_and_replays(tmp_path, case):
 
     text = "".join(path.read_text() for path in result.paths[:2])
     assert re.findall(r"#include (\S+)", text) == [f'"{stem}.h"', "<math.h>"]
-    build(tmp_path, "-c", f"{stem}.c", "-o", "law.o", "-fno-stack-protector")
+    build(tmp_path, "-c", f"{stem}.c", "-o", "law.o", "-fno-stack-protector", "-fno-sanitize=all")
     symbols = subprocess.check_output(["nm", "-P", "law.o"], cwd=tmp_path, text=True).splitlines()
     kinds = {name.lstrip("_"): kind for name, kind, *_ in map(str.split, symbols)}
     assert {name for name, kind in kinds.items() if kind == "T"} == {f"{stem}_init", f"{stem}_step"}
