@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from kpcosim.backends.embedded import arrays
+from kpcosim.backends.embedded import arrays, limits
 from kpcosim.backends.embedded.algorithms import Interpreter
 from kpcosim.backends.embedded.arrays import Array, Scalar, box, each, scalar, symbolic
 from kpcosim.backends.embedded.evaluator import Scope
@@ -69,6 +69,7 @@ class EquationReader(Interpreter):
         self.reinits: list[Reinit] = []
         self.delays: list[Delay] = []
         self.operators: set[str] = set()
+        self._operations = 0
 
     def bindings(self) -> Iterator[Sides]:
         for item in self.model.declarations.values():
@@ -76,8 +77,9 @@ class EquationReader(Interpreter):
                 first_check = len(self.checks)
                 value = fitted(self.value(item.binding, item.place), item)
                 self._name_in_checks(first_check, item.name)
-                with self.ops.setting(place=item.place):
-                    yield from self._finished(self._equate(self.values.value(item.name), value))
+                with self.at(item.place):
+                    equations = self._equate(self.values.value(item.name), value)
+                yield from self._finished(equations)
 
     def read(self, equations: Iterable[Equation]) -> list[Sides]:
         found: list[Sides] = []
@@ -101,6 +103,10 @@ class EquationReader(Interpreter):
             arrays.alike(left, right)
         if not all(isinstance(x, ca.SX | int | float) for x in (*left.flat, *right.flat)):
             raise refusal("equations between strings", self.ops.place)
+        for side in filter(symbolic, (*left.flat, *right.flat)):
+            self._operations += ca.n_nodes(side)
+            what = "written out, the equations up to here have {} operations"
+            limits.require_at_most(self._operations, limits.MOST_OPERATIONS, what)
         return [Sides(a, b, self.ops.place) for a, b in zip(left.flat, right.flat, strict=True)]
 
     def _equations(self, node: Node) -> list[Sides]:

@@ -16,6 +16,9 @@ MOST_SCALARS = 250_000  # variables and parameters
 MOST_ELEMENTS = 1_000_000  # of one array
 MOST_ROUNDS = 250_000  # of a loop that is written out, times those of the loops around it
 MOST_PRODUCTS = 2_000_000  # in one product or power of matrices
+# Of all scalar equations, each written out by itself. With `sum(x)` in the equation of each x[i]
+# they grow with the square of the size, and so does the Jacobian.
+MOST_OPERATIONS = 5_000_000
 LONGEST_STRING = 1_000_000
 LARGEST_INTEGER = 2**31 - 1  # that of FMI
 

@@ -29,6 +29,7 @@ TOO_LARGE = {
     "an infinite size": "Real x[integer(1e400)];",
     "a loop": f"{RATE} 1; for i in 1:1000000000 loop end for;",
     "nested loops": f"{RATE} 1; for i in 1:1000, j in 1:1000, k in 1:1000 loop end for;",
+    "equations that all hold every state": "Real x[5000]; equation der(x) = -sum(x)*x;",
     "a tiny step": f"{RATE} sum(0:1e-300:1);",
     "linspace": f"{RATE} sum(linspace(0, 1, 1000000000));",
     "zeros": f"{RATE} sum(zeros(100000, 100000));",

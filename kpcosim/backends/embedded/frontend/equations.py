@@ -113,7 +113,9 @@ def _chosen(node: Node, context: Context) -> Node:
 def _branches(node: Node, context: Context) -> Iterator[Node]:
     if kept := _settable(node, context):
         yield kept
-    elif (chosen := _chosen(node, context)).kind == "block":
+        return
+    chosen = _chosen(node, context)
+    if chosen.kind == "block":
         yield from equations(chosen, context)
     else:
         yield statements.guarded(chosen, context, _block)
