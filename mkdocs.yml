@@ -60,6 +60,7 @@ nav:
       - Faulty FMUs: fmu-faults.md
       - Modelica library: modelica-library.md
       - Modelica subset: modelica-subset.md
+      - Modelica FMUs: modelica-fmu.md
       - OpenModelica: openmodelica.md
       - Python: python-api.md
       - Functions and classes: api.md
