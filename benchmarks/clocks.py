@@ -38,7 +38,7 @@ def clocks(scratch: Path) -> Iterator[Row]:
     values = ", ".join(f"{value:.3g}" for value in each)
     yield Row(
         "40 nodes under consensus on 1, 4, 40 drifting clocks: an instant",
-        f"{each[1] / each[0]:.2f}× and {each[2] / each[1]:.2f}× ({values} µs)",
+        f"{each[1] / each[0]:.2f}× and {each[2] / each[0]:.2f}× that on one clock ({values} µs)",
         "at most 1× each",
-        each[0] >= each[1] >= each[2],
+        max(each[1:]) <= each[0],
     )

@@ -141,7 +141,7 @@ def test_every_key_and_name_is_in_the_manual():
     # As `key`, `table.key = 1`, `[table.key]` or `name(...)`, and not as a word of a formula.
     quoted = (re.match(r"\[*([\w.-]*)", text)[1] for text in re.findall(r"`([^`\n]+)`", prose))
     named = {name for dotted in quoted for name in dotted.split(".")}
-    assert not {*shipped_scenarios(), *kpcosim.__all__, *keys} - named
+    assert sorted({*shipped_scenarios(), *kpcosim.__all__, *keys} - named) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

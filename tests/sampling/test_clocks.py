@@ -218,7 +218,7 @@ def test_equal_values_are_one_clock():
 def test_drifting_clocks_are_judged_at_their_worst_phase():
     scenario, _ = system([(400, 0, 0), (100, 0, 0), (100, 0, 0), (100, 0, 0)])
     key = "controllers.voltage.sampling"
-    scenario["controllers"]["voltage"]["numerator"] = [1.6, 400.0]
+    scenario["controllers"]["voltage"]["numerator"] = [14.0, 400.0]
 
     def stability(overrides):
         return kpcosim.run(scenario, overrides, runs="sampled").summary["stability"]

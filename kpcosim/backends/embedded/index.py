@@ -221,7 +221,7 @@ class _Differentiated:
         return chosen
 
 
-class _Search(NamedTuple):
+class _PathSearch(NamedTuple):
     rows: list[int]  # that it has visited
     came_from: dict[int, int]  # each column that it has visited, and the row that led there
     free: int | None  # a column that has no row yet
@@ -229,7 +229,7 @@ class _Search(NamedTuple):
 
 def _augmenting_path(
     first: int, held: Sequence[set[int]], column_of: dict[int, int], row_of: dict[int, int]
-) -> _Search:
+) -> _PathSearch:
     """Breadth first, from a row that has no column. `held` are the symbols of each row."""
     rows = [first]
     came_from: dict[int, int] = {}
@@ -239,9 +239,9 @@ def _augmenting_path(
                 continue
             came_from[j] = i
             if j not in row_of:
-                return _Search(rows, came_from, j)
+                return _PathSearch(rows, came_from, j)
             rows.append(row_of[j])
-    return _Search(rows, came_from, None)
+    return _PathSearch(rows, came_from, None)
 
 
 def _pivots(
