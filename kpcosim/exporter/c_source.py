@@ -12,7 +12,7 @@ import numpy as np
 
 from kpcosim import __version__
 from kpcosim.base.signals import Layout, Vector
-from kpcosim.exporter.definition import TIME, Definition, Module
+from kpcosim.exporter.definition import RECEIVED, SENT, TIME, Definition, Module
 from kpcosim.runtime.names import c_number
 from kpcosim.tracing.codegen import CFunction, Real, generate
 from kpcosim.tracing.kernel import Kernel
@@ -37,6 +37,13 @@ def controller_sources(definition: Definition) -> dict[str, str]:
     }
 
 
+def replay_files(definition: Definition) -> tuple[str, str]:
+    """The names of its replay program and of its test vectors. No identifier has a hyphen."""
+    if definition.system is None:
+        return REPLAY, VECTORS
+    return f"{definition.name}-{REPLAY}", f"{definition.name}-{VECTORS}"
+
+
 def replay_source(
     whole: Definition,
     samples: int,
@@ -46,16 +53,18 @@ def replay_source(
 ) -> str:
     """For the whole controller, or for its `modules` on test vectors of these `signals`.
 
-    `tolerance` is one for all inputs, or one for each.
+    `tolerance` is one for all outputs, or one for each.
     """
+    program, vectors = replay_files(whole)
     return render(
         REPLAY,
         whole,
         modules=modules or [Module(whole, {})],
         signals=signals or whole.signals,
         sample_count=samples,
-        tolerances=map(c_number, np.full(whole.controller.size, tolerance).tolist()),
-        vectors=VECTORS,
+        tolerances=map(c_number, np.full(whole.outputs.size, tolerance).tolist()),
+        program=program,
+        vectors=vectors,
     )
 
 
@@ -66,6 +75,7 @@ def render(template: str, definition: Definition, **values: Any) -> str:
     return _template(template).render(
         definition=definition,
         bus=definition.bus,
+        system=definition.system,
         name=definition.name,
         NAME=definition.name.upper(),
         version=__version__,
@@ -73,6 +83,8 @@ def render(template: str, definition: Definition, **values: Any) -> str:
         samples=definition.members_of("measured") + time,
         references=[member for member in references if member.signal != TIME],
         TIME=TIME,
+        RECEIVED=RECEIVED,
+        SENT=SENT,
         literal=partial(_literal, real=definition.real),
         **values,
     )

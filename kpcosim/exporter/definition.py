@@ -13,6 +13,10 @@ from kpcosim.tracing.controller import TracedController
 TIME = "time"
 """The reference of this name is the time of the sample."""
 
+RECEIVED = "(received)"
+SENT = "(sent)"
+"""A reference and an entry of the memory of a node on a clock of its own: a value for each link."""
+
 _SPARE_EXCHANGES = 4  # for a bus that is slower than the simulated one
 
 # Keywords of C and C++, the lower-case macros of common headers, and our own names.
@@ -81,6 +85,28 @@ class NodePlace:
 
 
 @dataclass(frozen=True)
+class SystemPlace:
+    """The place of a module among several controllers or clocks."""
+
+    controllers: Sequence[str]
+    """Their names, in the order in which they run at one instant."""
+
+    order: int
+    """That of its own controller, from 1."""
+
+    offset: float
+    drift: float
+    delay: float
+    """The periods after its sample at which the simulation applies its u."""
+
+    columns: Mapping[str, Sequence[str]]
+    """By signal, what the loop calls each element, such as `V[4]`."""
+
+    meanings: Mapping[str, Sequence[str]]
+    """The same in full, such as `voltage_reference[1] + secondary[1]`."""
+
+
+@dataclass(frozen=True)
 class Definition:
     name: str
     """A C identifier. It names the files, and begins each name in them."""
@@ -93,7 +119,7 @@ class Definition:
     period: float
     real: Real
     start: Mapping[str, Vector]
-    """Each of `signals` at time 0."""
+    """Each of `signals` at its first sample. In a system, u is what it has been before that."""
 
     labels: Mapping[str, Label]
     """By the name of a signal, or `u`. Any may be missing."""
@@ -110,9 +136,31 @@ class Definition:
     node: NodePlace | None = None
     """None for one controller of all nodes."""
 
+    system: SystemPlace | None = None
+    """None for the only controller of a loop with one clock."""
+
+    message: str | None = None
+    """The C name of the message's struct, for a node whose neighbours have other clocks."""
+
     @property
     def signals(self) -> Layout:
         return vector_signals(self.controller)
+
+    @property
+    def outputs(self) -> Layout:
+        """The last of its `signals`."""
+        return self.signals.only(name for name in ("u", SENT) if name in self.signals)
+
+    @property
+    def step_size(self) -> float:
+        """The seconds from one sample to the next in the simulation."""
+        return self.period * (1 + self.system.drift) if self.system else self.period
+
+    def columns(self, signals: Layout) -> list[str]:
+        """The names of their elements, in test vectors and in an FMU."""
+        if self.system is None:
+            return signals.columns()
+        return [column for name in signals for column in self.system.columns[name]]
 
     @cached_property
     def members(self) -> list[Member]:
@@ -136,6 +184,9 @@ class Definition:
         """Those of `memory`, `measured` or `references`."""
         return [member for member in self.members if member.vector == vector]
 
+    def member(self, signal: str) -> Member:
+        return next(member for member in self.members if member.signal == signal)
+
 
 class Module(NamedTuple):
     definition: Definition
@@ -145,7 +196,8 @@ class Module(NamedTuple):
 
 def vector_signals(controller: TracedController) -> Layout:
     """Those of a test vector, after its time: what goes in, then what comes out."""
-    signals = controller.measured + controller.references + Layout({"u": controller.size})
+    outputs = Layout({"u": controller.size, SENT: controller.memory.sizes.get(SENT, 0)})
+    signals = controller.measured + controller.references + outputs
     return signals.only(name for name, size in signals.sizes.items() if size and name != TIME)
 
 

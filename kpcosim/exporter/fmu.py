@@ -12,23 +12,35 @@ from kpcosim.runtime.names import c_number, guid
 def controller_fmu(definition: Definition, sources: Mapping[str, str]) -> bytes:
     """The archive, with its sources and a binary for this platform."""
     no_fault = 0
-    starts = [*definition.signals.join(definition.start).tolist(), definition.period, no_fault]
-    text = definition.title
-    if definition.delay:
-        text += (
-            f". It predicts past a delay: apply u {definition.delay:g} periods after its sample."
-        )
+    starts = [*definition.signals.join(definition.start).tolist(), definition.step_size, no_fault]
     description = ModelDescription(
         name=definition.name,
         identifier=definition.name,
         guid=guid([*sources.values(), repr(starts)]),
-        description=text,
+        description=_description(definition),
         variables=_variables(definition, starts),
         interfaces={"CoSimulation": {"canHandleVariableCommunicationStepSize": False}},
-        experiment={"stepSize": definition.period},
+        experiment={"stepSize": definition.step_size},
     )
     model = render("model.c", definition, description=description, defaults=map(c_number, starts))
     return fmu_archive(description, "controller", {**sources, "model.c": model})
+
+
+def _description(definition: Definition) -> str:
+    text = definition.title
+    system = definition.system
+    if system:
+        text += (
+            f". Its first sample is at {system.offset:g} s, and its outputs act {system.delay:g} "
+            "periods after their sample"
+        )
+    if system and len(system.controllers) > 1:
+        text += f". At one instant, step in this order: {', '.join(system.controllers)}"
+    if definition.delay:
+        text += (
+            f". It predicts past a delay: apply u {definition.delay:g} periods after its sample."
+        )
+    return text
 
 
 def _variables(definition: Definition, starts: list[float]) -> list[ScalarVariable]:
@@ -36,9 +48,11 @@ def _variables(definition: Definition, starts: list[float]) -> list[ScalarVariab
     variables = []
     for signal, where in signals.items():
         text, unit, _ = definition.labels.get(signal, Label())
-        for place, column in enumerate(signals.columns(signal), where.start):
-            variable = ScalarVariable(column, place, "input", description=text, unit=unit)
-            if signal == "u":
+        for i, column in enumerate(definition.columns(signals.only([signal]))):
+            place = where.start + i
+            meaning = definition.system.meanings[signal][i] if definition.system else text
+            variable = ScalarVariable(column, place, "input", description=meaning, unit=unit)
+            if signal in definition.outputs:
                 variable.causality = "output"
                 variable.variability = "discrete"
                 variable.initial = "calculated"
@@ -51,7 +65,7 @@ def _variables(definition: Definition, starts: list[float]) -> list[ScalarVariab
         variability="constant",
         description="the only step size that the controller takes",
         unit="s",
-        values={"start": definition.period},
+        values={"start": definition.step_size},
     )
     fault = ScalarVariable(
         name=unused_name("fault", signals),

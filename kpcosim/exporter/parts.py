@@ -1,6 +1,6 @@
-"""A controller cut into the parts that give one input each, by what its kernels depend on."""
+"""A controller cut into the parts that give some of its outputs, by what its kernels depend on."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kpcosim.base.signals import Layout
+from kpcosim.exporter.definition import RECEIVED, SENT
 from kpcosim.tracing.controller import TracedController
 from kpcosim.tracing.kernel import Kernel
 
@@ -37,14 +38,18 @@ class Dependencies:
         self._next_memory_needs = self._pattern(self._next_memory)
         self._u_needs = self._pattern(self._u)
 
-    def of_input(self, i: int, kept: Iterable[tuple[str, int]] = ()) -> dict[str, Elements]:
-        """By vector, all that it takes to go on giving input i, and to keep these memories too.
+    def of_outputs(
+        self, outputs: Iterable[int], kept: Iterable[tuple[str, int]] = ()
+    ) -> dict[str, Elements]:
+        """By vector, all that it takes to go on giving these outputs, and to keep these memories.
 
         It is a search through the graph of dependencies: each element of the memory that is found
         brings in what it is started from and stepped from.
         """
         memory = self._layouts["memory"]
-        found = {memory[name].start + at for name, at in kept} | _row(self._u_needs, i)
+        found = {memory[name].start + at for name, at in kept}
+        for i in outputs:
+            found |= _row(self._u_needs, i)
         waiting = [at for at in found if at < memory.size]
         while waiting:
             at = waiting.pop()
@@ -59,8 +64,8 @@ class Dependencies:
         place = self._layouts["memory"][name].start + i
         return self._named(_row(self._next_memory_needs, place))
 
-    def part(self, i: int, needs: Mapping[str, Elements]) -> TracedController:
-        """`needs` holds at least what `of_input` gives."""
+    def part(self, outputs: Sequence[int], needs: Mapping[str, Elements]) -> TracedController:
+        """`needs` holds at least what `of_outputs` gives."""
         places: dict[str, list[int]] = {}
         layouts = {}
         for vector, whole in self._layouts.items():
@@ -72,8 +77,8 @@ class Dependencies:
         next_memory = _picked(self._next_memory, places["memory"])
         return TracedController(
             start=_kernel(given, [first_memory]),
-            step=_kernel([memory, *given], [next_memory, self._u[i]]),
-            size=1,
+            step=_kernel([memory, *given], [next_memory, _picked(self._u, list(outputs))]),
+            size=len(outputs),
             measured=layouts["measured"],
             references=layouts["references"],
             memory=layouts["memory"],
@@ -91,6 +96,34 @@ class Dependencies:
             vector, name, i = self._channels[place]
             named[vector].setdefault(name, []).append(i)
         return dict(named)
+
+
+def with_link_values(
+    whole: TracedController, received: Sequence[tuple[str, int]], sent: Sequence[tuple[str, int]]
+) -> TracedController:
+    """With these elements of its references as RECEIVED, and these of its memory also as SENT."""
+    memory = ca.SX.sym("memory", whole.memory.size)
+    measured = ca.SX.sym("measured", whole.measured.size)
+    references = ca.SX.sym("references", whole.references.size)
+    incoming = ca.SX.sym("received", len(received))
+    told = ca.SX(references)
+    for link, (name, i) in enumerate(received):
+        if name in whole.references:
+            told[whole.references[name].start + i] = incoming[link]
+    (first_memory,) = map(ca.SX, whole.start.symbolic(measured, told))
+    next_memory, u = map(ca.SX, whole.step.symbolic(memory, measured, told))
+
+    kept = [*range(whole.memory.size), *(whole.memory[name].start + i for name, i in sent)]
+    given = [measured, ca.vertcat(references, incoming)]
+    last_memory = ca.vertcat(memory, ca.SX.sym("sent", len(sent)))
+    return TracedController(
+        start=_kernel(given, [_picked(first_memory, kept)]),
+        step=_kernel([last_memory, *given], [_picked(next_memory, kept), ca.densify(u)]),
+        size=whole.size,
+        measured=whole.measured,
+        references=whole.references + Layout({RECEIVED: len(received)}),
+        memory=whole.memory + Layout({SENT: len(sent)}),
+    )
 
 
 def _row(pattern: csr_array, row: int) -> set[int]:

@@ -19,7 +19,7 @@ _WITHIN_TOLERANCE = 0
 _BEYOND_TOLERANCE = 1
 
 
-def replay_c(files: Mapping[str, bytes]) -> Matrix:
+def replay_c(files: Mapping[str, bytes], vectors: str = VECTORS) -> Matrix:
     """Build and run the replay program as its user would. Returns u, a row for each vector."""
     with Scratch() as scratch:
         for name, content in files.items():
@@ -29,7 +29,7 @@ def replay_c(files: Mapping[str, bytes]) -> Matrix:
         # Optimizing changes no result, and on a large grid takes longer than the replay.
         run_compiler([*FLAGS, "-O0", *sources, "-o", program, "-lm"])
         try:
-            done = subprocess.run([program, VECTORS, "u.csv"], cwd=scratch, capture_output=True)
+            done = subprocess.run([program, vectors, "u.csv"], cwd=scratch, capture_output=True)
         except OSError as error:
             raise BuildError(
                 f"The replay program cannot be started ({error.strerror}). CC must compile for "
@@ -48,7 +48,7 @@ def replay_fmu(definition: Definition, archive: bytes, vectors: Matrix) -> Matri
     import fmpy
     from fmpy.fmi1 import FMICallException
 
-    size = definition.controller.size
+    size = definition.outputs.size
     u = np.full((len(vectors), size), np.nan)
     with Scratch() as scratch:
         path = Path(scratch, "controller.fmu")
@@ -56,18 +56,18 @@ def replay_fmu(definition: Definition, archive: bytes, vectors: Matrix) -> Matri
         folder = fmpy.extract(path, Path(scratch, "unpacked"))
         description = fmpy.read_model_description(path)
         known = {variable.name: variable.valueReference for variable in description.modelVariables}
-        references = [known[column] for column in definition.signals.columns()]
+        references = [known[column] for column in definition.columns(definition.signals)]
         inputs = references[:-size]
         outputs = references[-size:]
         fmu = fmpy.instantiate_fmu(folder, description, "CoSimulation")
         try:
-            fmu.setupExperiment(startTime=0.0)
+            fmu.setupExperiment(startTime=float(vectors[0, 0]))
             fmu.enterInitializationMode()
             fmu.exitInitializationMode()
             for k, row in enumerate(vectors):
                 time, *values = row[:-size].tolist()
                 fmu.setReal(inputs, values)
-                fmu.doStep(time, definition.period)
+                fmu.doStep(time, definition.step_size)
                 u[k] = fmu.getReal(outputs)
         except FMICallException:
             pass  # the rows that are left count as infinitely wrong

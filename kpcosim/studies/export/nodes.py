@@ -1,14 +1,14 @@
-"""A scenario's controller as a module for each converter, if it is decentralized."""
+"""A controller on one clock as a module for each converter, which one replay wires together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from kpcosim.base.signals import Layout, Matrix, Vector
 from kpcosim.errors import InputError
-from kpcosim.exporter import c_source
 from kpcosim.exporter.definition import (
     TIME,
     Bus,
+    Definition,
     Label,
     Module,
     NodePlace,
@@ -17,161 +17,142 @@ from kpcosim.exporter.definition import (
 from kpcosim.exporter.parts import Dependencies, Elements
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.studies.export.definition import define, exported_name
+from kpcosim.studies.export.definition import in_system
+from kpcosim.studies.export.locality import (
+    SAME_SAMPLE_PREDICTION,
+    refusal,
+    require_local_samples,
+    require_single_links,
+)
+from kpcosim.studies.export.tasks import ExportedTask
 from kpcosim.tracing.controller import TracedController
 
-_MOST_NAMED = 4
+_SWITCHES = (LINK_UP, LINK_LOST, ENABLED)
 
 
 class Decentralized:
     """Raises InputError, with the reason, for a controller that is not."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        self._experiment = experiment
-        self.bus = _bus(experiment)
-        self.controller = (
-            _wired(experiment) if self.bus else experiment.controller.only.design.traced
-        )
+    def __init__(self, experiment: Experiment, task: ExportedTask, name: str) -> None:
+        self._task = task
+        self._links = task.design.exchange.links
+        self.bus = None
+        self.controller = task.controller
+        if self._links:
+            require_single_links(experiment, task, self._links)
+            self.bus = _bus(task, name)
+            self.controller = _wired(experiment, task)
         self._dependencies = Dependencies(self.controller)
-        self._needs = [self._needs_of(i) for i in range(self.controller.size)]
+        self._needs = [self._needs_of(experiment, i) for i in range(self.controller.size)]
 
     @property
     def signals(self) -> Layout:
         """Those of a test vector, after its time."""
         signals = vector_signals(self.controller)
-        losses = Layout({LINK_LOST: len(self.bus.links)} if self.bus else {})
+        losses = Layout({LINK_LOST: len(self._links)} if self._links else {})
         return signals.without("u") + losses + signals.only(["u"])
 
-    def cut_stopped_links(self, rows: Matrix) -> None:
-        """In test vectors: a module is told that a link is down if either converter is stopped."""
-        exchange = self._experiment.controller.only.design.exchange
-        timeline = self._experiment.timeline
-        if self.bus:
-            names = (name for name in (LINK_UP, ENABLED) if name in timeline.start)
-            told = {n: timeline.course(n, rows[:, 0], self._experiment.clock.slack) for n in names}
-            rows[:, 1:][:, self.signals[LINK_UP]] = exchange.live(told)
+    def link_states(self, experiment: Experiment, times: Vector) -> dict[str, Matrix]:
+        """For the test vectors. A module is told that a link is down if either end is stopped."""
+        if not self._links:
+            return {}
+        timeline = experiment.timeline
+        courses = {
+            name: timeline.course(name, times, experiment.clock.slack)
+            for name in _SWITCHES
+            if name in timeline.start
+        }
+        seen = self._task.placed.view.seen(courses)
+        return {LINK_UP: self._task.design.exchange.live(seen), LINK_LOST: seen[LINK_LOST]}
 
-    def sources(
-        self, precision: str, start: Mapping[str, Vector], samples: int, tolerance: Vector
-    ) -> dict[str, str]:
-        """Each file's text. `start` holds the signals of the first test vector."""
-        whole = replace(define(self._experiment, self.controller, precision, start), bus=self.bus)
-        texts = {f"{self.bus.message}.h": c_source.render("message.h", whole)} if self.bus else {}
+    def modules(self, experiment: Experiment, whole: Definition) -> list[Module]:
+        """`whole` is that of all nodes together."""
+        task = self._task
         modules = []
         for i, needs in enumerate(self._needs):
             given = {**needs["measured"], **needs["references"]}
             elements = {**given, "u": [i]}
+            start = {name: whole.start[name][at] for name, at in elements.items() if name != TIME}
+            labels = {name: _label(whole, name, at, i) for name, at in elements.items()}
+            number = task.node_number(i)
             definition = replace(
                 whole,
-                name=f"{whole.name}_node{i + 1}",
-                title=f"Node {i + 1} of: {whole.title}",
-                controller=self._dependencies.part(i, needs),
-                start={name: start[name][each] for name, each in elements.items() if name != TIME},
-                labels={n: self._label(whole.labels[n], n, e, i) for n, e in elements.items()},
-                node=self._node(i),
+                name=f"{whole.name}_node{number}",
+                title=f"Node {number} of: {whole.title}",
+                controller=self._dependencies.part([i], needs),
+                start=start,
+                labels=labels,
+                node=node_place(task, i),
             )
-            modules.append(Module(definition, given))
-            texts |= c_source.controller_sources(definition)
-        replay = c_source.replay_source(whole, samples, tolerance, modules, self.signals)
-        return {**texts, c_source.REPLAY: replay}
+            modules.append(Module(in_system(experiment, task, definition, elements), given))
+        return modules
 
-    def _links(self, i: int) -> list[int]:
-        return [e for e, ends in enumerate(self.bus.links if self.bus else ()) if i + 1 in ends]
-
-    def _node(self, i: int) -> NodePlace:
-        ends = [self.bus.links[e] for e in self._links(i)] if self.bus else []
-        neighbours = [sum(pair) - (i + 1) for pair in ends]
-        return NodePlace(i + 1, neighbours, [1 if a == i + 1 else -1 for a, _ in ends])
-
-    def _needs_of(self, i: int) -> Mapping[str, Elements]:
-        links = self._links(i)
-        kept = [(name, e) for name in (WiredExchange.HELD, WiredExchange.OWED) for e in links]
-        needs = self._dependencies.of_input(i, kept + [(WiredExchange.SENT, i)] * bool(links))
-        foreign = [
-            f"{name}[{at + 1}]"
-            for name, elements in needs["measured"].items()
-            for at in elements
-            if not self._is_own(name, at, i)
-        ]
-        if foreign:
-            more = f" and {len(foreign) - _MOST_NAMED} more" * (len(foreign) > _MOST_NAMED)
-            reason = f"needs {', '.join(foreign[:_MOST_NAMED])}{more}, which it does not measure"
-            raise self._refusal(i, reason, self._advice)
+    def _needs_of(self, experiment: Experiment, i: int) -> Mapping[str, Elements]:
+        task = self._task
+        links = links_at(self._links, i)
+        kept = [(name, link) for name in (WiredExchange.HELD, WiredExchange.OWED) for link in links]
+        if links:
+            kept.append((WiredExchange.SENT, i))
+        needs = self._dependencies.of_outputs([i], kept)
+        require_local_samples(experiment, task, i, needs["measured"])
         if needs["references"].get(ENABLED, [i]) != [i]:
-            raise self._refusal(i, "needs converter_on of other nodes", self._advice)
+            raise refusal(experiment, task, i, "needs converter_on of other nodes")
         if links and needs["references"][LINK_UP] != links:
-            raise self._refusal(i, "needs the integrals of other nodes' links", self._advice)
-        instant = links and self.bus and not self.bus.delay
-        if (
-            instant
-            and WiredExchange.HELD in self._dependencies.of_memory(WiredExchange.SENT, i)["memory"]
-        ):
-            raise self._refusal(
-                i,
-                "sends a prediction that depends on its neighbours' messages of the same sample",
-                'Write sampling.links.delay_periods = 1 or more, or realization = "shifted".',
-            )
+            raise refusal(experiment, task, i, "needs the integrals of other nodes' links")
+        if links and self.bus and not self.bus.delay:
+            message_needs = self._dependencies.of_memory(WiredExchange.SENT, i)
+            if WiredExchange.HELD in message_needs["memory"]:
+                raise refusal(experiment, task, i, *SAME_SAMPLE_PREDICTION)
         return needs
 
-    def _is_own(self, name: str, at: int, i: int) -> bool:
-        """A node measures its own element of a signal, and the currents of its own lines."""
-        grid = self._experiment.plant.grid
-        size = self.controller.size
-        if grid and name in ("I_line", "V"):
-            return i + 1 in grid.lines[at] if name == "I_line" else at == i
-        return size == 1 or (at == i and self.controller.measured.sizes[name] == size)
 
-    @property
-    def _advice(self) -> str:
-        stated = self._experiment.scenario["controller"]
-        design = self._experiment.controller.only.design
-        if design.own:
-            return "Let each element of u, and of the state, follow from its own node's samples."
-        if stated["realization"] == "predictive" and stated.get("predictor") != "node":
-            return (
-                'The predictor "grid" solves the whole grid. Write controller.predictor = "node".'
-            )
-        return "Write each gain as one value or as a list, and not as a matrix that joins nodes."
-
-    def _refusal(self, i: int, reason: str, advice: str) -> InputError:
-        return InputError(
-            f"{self._experiment.origin}: the controller is not decentralized, so it cannot be "
-            f"exported for each node: node {i + 1} {reason}. {advice}"
-        )
-
-    def _label(self, label: Label, name: str, elements: list[int], i: int) -> Label:
-        """Says whose the elements are, unless there is just the node's own."""
-        if name == LINK_UP:
-            text = "for each neighbour: 1 while the link is up and both converters run, else 0"
-            return label._replace(description=text)
-        if name == TIME or (elements == [i] and name != "I_line"):
-            return label
-        numbers = ", ".join(str(at + 1) for at in elements)
-        return label._replace(description=f"{label.description or name}: the scenario's {numbers}")
+def links_at(links: Sequence[tuple[int, int]], output: int) -> list[int]:
+    """Those that begin or end at the node behind an output. Both count from 0."""
+    return [link for link, ends in enumerate(links) if output + 1 in ends]
 
 
-def _bus(experiment: Experiment) -> Bus | None:
-    pairs = experiment.controller.only.design.exchange.links
-    links = experiment.controller.only.design.links
-    if not pairs:
-        return None
-    if len({frozenset(pair) for pair in pairs}) < len(pairs):
-        raise InputError(
-            f"{experiment.origin}: controller.links: joins two nodes twice, and a message names "
-            "its sender alone. Keep one link between two nodes."
-        )
-    every, delay = (links.every, links.delay) if links else (1, 0)
-    return Bus(f"{exported_name(experiment)}_message", pairs, every, delay)
+def neighbours_of(links: Sequence[tuple[int, int]], output: int) -> list[int]:
+    """The output, from 0, at the other end of each of `links_at`."""
+    pairs = [links[link] for link in links_at(links, output)]
+    return [second - 1 if first - 1 == output else first - 1 for first, second in pairs]
 
 
-def _wired(experiment: Experiment) -> TracedController:
-    """The controller with its exchange left to the modules, which know only `link_up`."""
-    design = experiment.controller.only.design
-    pairs = design.exchange.links
-    wiring = replace(
-        design.wiring, references=experiment.references + Layout({LINK_UP: len(pairs)})
+def node_place(task: ExportedTask, output: int) -> NodePlace:
+    links = task.design.exchange.links
+    neighbours = [task.node_number(other) for other in neighbours_of(links, output)]
+    signs = [1 if links[link][0] == output + 1 else -1 for link in links_at(links, output)]
+    return NodePlace(task.node_number(output), neighbours, signs)
+
+
+def _label(whole: Definition, name: str, elements: list[int], i: int) -> Label:
+    """Says whose the elements are, unless there is just the node's own or a table names them."""
+    label = whole.labels[name]
+    if name == LINK_UP:
+        text = "for each neighbour: 1 while the link is up and both converters run, else 0"
+        return label._replace(description=text)
+    if whole.system or name == TIME or (elements == [i] and name != "I_line"):
+        return label
+    numbers = ", ".join(str(at + 1) for at in elements)
+    return label._replace(description=f"{label.description or name}: the scenario's {numbers}")
+
+
+def _bus(task: ExportedTask, name: str) -> Bus:
+    timing = task.design.links
+    return Bus(
+        message=f"{name}_message",
+        links=task.design.exchange.links,
+        every=timing.every if timing else 1,
+        delay=timing.delay if timing else 0,
     )
-    exchange = WiredExchange(pairs, simulated=design.exchange)
+
+
+def _wired(experiment: Experiment, task: ExportedTask) -> TracedController:
+    """The controller with its exchange left to the modules, which know only `link_up`."""
+    design = task.design
+    links = design.exchange.links
+    references = design.wiring.references.without(*_SWITCHES) + Layout({LINK_UP: len(links)})
+    wiring = replace(design.wiring, references=references)
+    exchange = WiredExchange(links, simulated=design.exchange)
     traced = replace(design, exchange=exchange, wiring=wiring).traced
     if WiredExchange.SENT not in traced.memory:
         raise InputError(

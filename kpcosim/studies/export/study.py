@@ -5,39 +5,28 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from kpcosim.analysis.figures.inputs import input_kinds
 from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
 from kpcosim.analysis.verdict.stability import Assessment, Stability
 from kpcosim.base.protocols import Controller, Progress, no_progress
-from kpcosim.base.signals import Matrix, Vector
-from kpcosim.errors import InputError
-from kpcosim.exporter import c_source, replays
-from kpcosim.exporter.definition import vector_signals
-from kpcosim.exporter.fmu import controller_fmu
-from kpcosim.exporter.linked import linked_controller
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.exporter.c_source import REPLAY, VECTORS
 from kpcosim.host.compiler import require_compiler
 from kpcosim.laws.law import Law
-from kpcosim.report.content import quantity
-from kpcosim.report.csv_files import csv_chunks
 from kpcosim.report.result import PathLike
 from kpcosim.runtime.archive import with_platforms
 from kpcosim.runtime.platforms import other_platforms
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment
-from kpcosim.studies.export.definition import define, exported_name, units_of
-from kpcosim.studies.export.nodes import Decentralized
-from kpcosim.studies.export.precision import close_the_loop, swing, tolerance
-from kpcosim.studies.export.result import ExportResult, ExportSummary, Replay
+from kpcosim.studies.export.definition import units_of
+from kpcosim.studies.export.judging import judge_export
+from kpcosim.studies.export.plan import ExportPlan, planned
+from kpcosim.studies.export.precision import close_the_loop
+from kpcosim.studies.export.result import ExportResult, ExportSummary
 from kpcosim.studies.export.vectors import Vectors, record_vectors, with_listed_losses
+from kpcosim.studies.export.writing import Written, written
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import stated_scenario
 from kpcosim.studies.run.comparison import compare
-
-_AT_REST = 1e-6  # u moves by no more than this share of its size
-_CHART_ROWS = 2000
-_MORE_PRECISION = "Export in double precision, or sample more slowly."
 
 
 def export(
@@ -53,7 +42,9 @@ def export(
     force: bool = False,
     progress: Progress | None = None,
 ) -> ExportResult:
-    """Write a scenario's controller as C or as an FMU, and replay the simulation through it.
+    """Write a scenario's controllers as C or as FMUs, and replay the simulation through them.
+
+    There is a module for each controller and clock, with test vectors of its own.
 
     Args:
         scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
@@ -62,7 +53,8 @@ def export(
         precision: `double` or `single`. A warning in the result says if single is not enough.
         platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
         per_node: Write C for each converter apart, which needs only its own samples and its
-            neighbours' messages. A controller that is not decentralized is refused.
+            neighbours' messages. A scenario's only controller is refused if it is not
+            decentralized. One of several then stays whole, with a warning.
         controller: A `Law` in place of the scenario's.
         out: The folder to write, in place of any earlier result in it.
         force: Also replace files there that kpcosim did not write, or that were edited since.
@@ -91,17 +83,35 @@ def export(
     others = other_platforms(platforms)
     progress = progress or no_progress
     experiment = prepare(scenario, overrides, progress, controller)
-    stem = exported_name(experiment)
-    sources = [f"{stem}.fmu"] if to == "fmu" else [f"{stem}.[ch]", c_source.REPLAY]
-    if per_node:
-        sources = [f"{stem}_node*.[ch]", f"{stem}_message.h", c_source.REPLAY]
-    ExportResult.check_folder(out, force, also=sources)
-    result = _exported(experiment, to, precision, others, per_node, Path(out), progress)
+    plan = planned(experiment, per_node)
+    unused = () if experiment.controller.is_one_task else (VECTORS,)
+    ExportResult.check_folder(out, force, also=_file_patterns(experiment, plan, to), unused=unused)
+    result = _exported(experiment, plan, to, precision, others, per_node, Path(out), progress)
     return deliver(result, out, force, progress)
+
+
+def _file_patterns(experiment: Experiment, plan: ExportPlan, to: str) -> list[str]:
+    """They match each file that the parts will have."""
+    patterns = []
+    for part in plan.parts:
+        prefix = "" if experiment.controller.is_one_task else f"{part.name}-"
+        patterns.append(prefix + VECTORS)
+        if to == "fmu":
+            patterns.append(f"{part.name}.fmu")
+            continue
+        patterns.append(prefix + REPLAY)
+        if part.nodes:
+            patterns += [f"{part.name}_node*.[ch]", f"{part.name}_message.h"]
+        else:
+            patterns.append(f"{part.name}.[ch]")
+        if part.message:
+            patterns.append(f"{part.message}.h")
+    return patterns
 
 
 def _exported(
     experiment: Experiment,
+    plan: ExportPlan,
     to: str,
     precision: str,
     platforms: list[str],
@@ -109,74 +119,62 @@ def _exported(
     out: Path,
     progress: Progress,
 ) -> ExportResult:
-    import pandas as pd
-
     require_compiler()
-    controller = experiment.controller.only.design.traced
-    nodes = Decentralized(experiment) if per_node else None
-    signals = nodes.signals if nodes else vector_signals(controller)
     progress("building the plant", 0.0)
     with experiment.opened() as experiment:
-        told = with_listed_losses(experiment, controller)
-        vectors = record_vectors(told, controller, signals, partial(progress, "test vectors"))
-        progress("replaying", 0.0)
-        if nodes:
-            nodes.cut_stopped_links(vectors.rows)
-        start = {**told.timeline.at(0.0), **signals.split(vectors.rows[0, 1:])}
-        definition = define(experiment, controller, precision, start)
-        table = pd.DataFrame(vectors.rows, columns=["time", *signals.columns()], copy=False)
-        expected = vectors.rows[:, -controller.size :]
-        kinds = _kinds_of_input(experiment)
-        allowed = np.empty(controller.size)
-        for elements in kinds.values():
-            allowed[elements] = tolerance(expected[:, elements], precision)
-
-        sources = c_source.controller_sources(definition)
-        if to == "c":
-            if nodes:
-                texts = nodes.sources(precision, start, len(expected), allowed)
-            else:
-                replay = c_source.replay_source(definition, len(expected), allowed)
-                texts = {**sources, c_source.REPLAY: replay}
-            files = {name: text.encode() for name, text in texts.items()}
-            u = replays.replay_c({**files, c_source.VECTORS: b"".join(csv_chunks(table))})
-        else:
-            archive = controller_fmu(definition, sources)
-            files = {f"{definition.name}.fmu": with_platforms(archive, platforms, progress)}
-            u = replays.replay_fmu(definition, archive, vectors.rows)
+        with_losses = with_listed_losses(experiment, plan)
+        vectors = record_vectors(with_losses, plan, partial(progress, "test vectors"))
+        not_exported = plan.not_exported | _never_sampled(vectors)
+        parts = []
+        for number, (part, rows) in enumerate(vectors.rows.items()):
+            progress("replaying", number / len(vectors.rows))
+            if len(rows):
+                parts.append(written(experiment, part, rows, to, precision))
+        files = {name: content for part in parts for name, content in part.files.items()}
+        if to == "fmu":
+            files = {name: with_platforms(fmu, platforms, progress) for name, fmu in files.items()}
         loop = None
         if precision == "single" and vectors.run.outcome.status == "completed":
-            # Modules for each node do the arithmetic of this code too, operation for operation.
-            linked = linked_controller(definition, sources)
-            loop = close_the_loop(told, linked, vectors, progress)
+            loop = close_the_loop(with_losses, plan, vectors.run, progress)
         stability, requirements = _assessed(experiment, progress)
 
-    differences = np.nan_to_num(abs(u - expected), nan=np.inf, posinf=np.inf)
-    # The summary is of the kind of input that comes nearest to its tolerance.
-    shares = differences.max(axis=0) / np.maximum(allowed, np.finfo(float).tiny)
-    kind, elements = max(kinds.items(), key=lambda item: shares[item[1]].max())
-    units = units_of(experiment)
+    # The summary is of the outputs that come nearest to their tolerance.
+    candidates = [(part, kind) for part in parts for kind in part.kinds]
+    worst, kind = max(candidates, key=lambda pair: Written.share_of_tolerance(*pair))
+    tables = {Path(part.vectors_file).stem: part.table for part in parts}
+    warnings = [f"{name} is not exported. {reason}" for name, reason in not_exported.items()]
     summary = ExportSummary(
         name=experiment.name,
         title=experiment.title,
-        warnings=list(experiment.warnings),
+        warnings=[*experiment.warnings, *warnings, *plan.warnings],
         stability=stability,
         requirements=requirements,
         to=to,
         precision=precision,
         per_node=per_node,
-        identifier=definition.name,
-        replay=_replay(vectors, differences, allowed, elements, units[kind]),
+        identifier=worst.whole.name,
+        replay=worst.replay(kind),
+        modules=[record for part in parts for record in part.module_records()],
+        not_exported=not_exported,
         closed_loop=loop,
-        units=units,
-        paths=[str(out / name) for name in (*files, c_source.VECTORS)],
+        units=units_of(experiment),
+        paths=[str(out / name) for name in (*files, *(part.vectors_file for part in parts))],
         scenario=stated_scenario(experiment),
     )
-    _judge(experiment, vectors, summary, [expected[:, each] for each in kinds.values()])
-    worst = pd.DataFrame(
-        _envelope(vectors, differences[:, elements]), columns=["time", "difference"]
+    judge_export(experiment, vectors.run, parts, summary)
+    return ExportResult(summary, {**tables, "differences": worst.envelope(kind)}, files)
+
+
+def _never_sampled(vectors: Vectors) -> dict[str, str]:
+    """Code with no test vector is not written. Raises SimulationError if that leaves none."""
+    reason = (
+        f"It takes no sample until {vectors.run.times[-1]:g} s, where the test vectors end. "
+        f"{vectors.run.outcome.message or 'Write a shorter offset, or a longer run.'}"
     )
-    return ExportResult(summary, {Path(c_source.VECTORS).stem: table, "differences": worst}, files)
+    reasons = {part.name: reason for part, rows in vectors.rows.items() if not len(rows)}
+    if len(reasons) == len(vectors.rows):
+        raise SimulationError(f"The controller has no test vectors. {reason}")
+    return reasons
 
 
 def _assessed(experiment: Experiment, progress: Progress) -> tuple[Stability, list[Requirement]]:
@@ -189,86 +187,3 @@ def _assessed(experiment: Experiment, progress: Progress) -> tuple[Stability, li
     if comparison.interrupted:
         raise KeyboardInterrupt
     return comparison.stability, comparison.requirements
-
-
-def _kinds_of_input(experiment: Experiment) -> dict[str, list[int]]:
-    """The elements of u that share a unit, and so a tolerance."""
-    kinds = {name: kind.elements for name, kind in input_kinds(experiment).items()}
-    return kinds or {"u": list(range(experiment.plant.port.size))}
-
-
-def _replay(
-    vectors: Vectors, differences: Matrix, allowed: Vector, elements: list[int], unit: str
-) -> Replay:
-    """Of these elements of u."""
-    row, place = divmod(int(differences[:, elements].argmax()), len(elements))
-    column = elements[place]
-    u = vectors.rows[:, -len(allowed) :]
-    return Replay(
-        samples=len(differences),
-        end_time=float(vectors.run.times[-1]),
-        largest_difference=differences[row, column],
-        signal=f"u[{column + 1}]",
-        unit=unit,
-        time=float(vectors.run.times[row]),
-        input_swing=swing(u[:, elements]),
-        tolerance=allowed[column],
-        within_tolerance=bool(differences[row, column] <= allowed[column]),
-    )
-
-
-def _judge(
-    experiment: Experiment, vectors: Vectors, summary: ExportSummary, inputs: list[Matrix]
-) -> None:
-    """Set the summary's status and message, and add its warnings."""
-    outcome = vectors.run.outcome
-    replay = summary.replay
-    loop = summary.closed_loop
-    summary.status = outcome.status
-    warnings = summary.warnings
-    warnings += [f"In the sampled run: {text}" for text in outcome.warnings]
-    off = f"{replay.signal} is off by {replay.largest_difference:.3g} at {replay.time:g} s"
-    if outcome.status != "completed":
-        summary.message = (
-            f"The sampled run {outcome.status}: {outcome.message} The test vectors end there."
-        )
-    elif missed := [t for t in experiment.timeline.event_times if t >= replay.end_time]:
-        warnings.append(
-            f"The test vectors end at {replay.end_time:g} s, before the event at {missed[0]:g} "
-            "s. Move it earlier to have it tested."
-        )
-    if summary.stability and summary.stability.verdict == "unstable":
-        warnings.append("The loop is unstable at this period. Do not put this code on hardware.")
-    if all(swing(u) <= _AT_REST * abs(u).max() for u in inputs):
-        warnings.append("u hardly moves in this run, so the replay tests little. Add an event.")
-
-    if summary.precision == "double" and not replay.within_tolerance:
-        summary.status = "failed"
-        summary.message = (
-            f"The exported controller differs from the simulated one: {off}. Check that CC adds "
-            "no option that changes arithmetic, such as -ffast-math."
-        )
-    elif not replay.within_tolerance:
-        warnings.append(
-            f"Single precision is not enough: {off}, and u moves by {replay.input_swing:.3g} in "
-            f"all. {_MORE_PRECISION}"
-        )
-    elif loop and loop.status == "completed" and (name := loop.furthest_beyond):
-        gap, limit = (
-            quantity(x[name], summary.units.get(name, ""), 3) for x in (loop.gaps, loop.tolerances)
-        )
-        warnings.append(
-            f"Single precision is not enough: with that code in the loop, {name} is off by {gap}, "
-            f"and the limit is {limit}. {_MORE_PRECISION}"
-        )
-    if loop and loop.status != "completed":
-        warnings.append(
-            f"In single precision the loop {loop.status}: {loop.message} Export in double."
-        )
-
-
-def _envelope(vectors: Vectors, differences: Matrix) -> Matrix:
-    """The largest difference in each of a few thousand stretches, at the stretch's start."""
-    starts = np.arange(0, len(differences), -(-len(differences) // _CHART_ROWS))
-    largest = np.maximum.reduceat(differences.max(axis=1), starts)
-    return np.column_stack([vectors.run.times[starts], largest])
