@@ -23,6 +23,10 @@ _MOST_DRIFT = 0.1  # an RC oscillator is off by a few percent; more is likely a 
 _MOST_BANDWIDTH = 1e12  # Hz: far above any sensor's, and a solver can still follow it
 
 
+def _listed(values: Any) -> list[Any]:
+    return values if isinstance(values, list) else [values]
+
+
 def _period(period: Any, info: ValidationInfo) -> Any:
     if "frequency" not in info.data:  # it is wrong, and has its own message
         return period or 1.0
@@ -37,7 +41,7 @@ def _period(period: Any, info: ValidationInfo) -> Any:
 
 
 def _drift(drift: Any) -> Any:
-    for value in drift if isinstance(drift, list) else [drift]:
+    for value in _listed(drift):
         if isinstance(value, int | float) and abs(value) > _MOST_DRIFT:
             raise ValueError(
                 f"holds {value:g}. Write the share by which the period is too long, from "
@@ -51,14 +55,14 @@ def _phase(phase: Any) -> Any:
     if phase == "interleaved":
         return phase
     shares = map_texts(phase, _share_of_turn)
-    values = shares if isinstance(shares, list) else [shares]
-    for value in values:
-        if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1:
+    for value in _listed(shares):
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+        if not (is_number and abs(value) <= 1):
             raise ValueError(
                 f"holds {shown(value)}. Write a share of the carrier's period from -1 to 1, an "
                 'angle such as "90 deg", or "interleaved".'
             )
-    return [float(value) for value in values] if isinstance(shares, list) else float(shares)
+    return [float(value) for value in shares] if isinstance(shares, list) else float(shares)
 
 
 def _share_of_turn(text: str) -> float | str:
@@ -66,7 +70,8 @@ def _share_of_turn(text: str) -> float | str:
     quantity = split_quantity(text)
     if quantity is None:
         return text
-    name, turn = ("1", 1.0) if quantity[1] == "%" else ("deg", 360.0)
+    _, written_unit = quantity
+    name, turn = ("1", 1.0) if written_unit == "%" else ("deg", 360.0)
     wanted = parse_unit(name)
     assert wanted is not None
     return convert(text, wanted, name) / turn
@@ -79,7 +84,7 @@ def _switch(value: Any) -> Any:
 
 
 def _bandwidth(bandwidth: OneOrList) -> OneOrList:
-    highest = max(bandwidth) if isinstance(bandwidth, list) else bandwidth
+    highest = max(_listed(bandwidth))
     if highest > _MOST_BANDWIDTH:
         raise ValueError(
             f"holds {highest:g} Hz. Write at most {_MOST_BANDWIDTH:g}, or remove it for no filter."

@@ -16,53 +16,72 @@ from kpcosim.numerics.matrices import AnyMatrix, solver
 
 Operator = Callable[[Any], Any]
 
-_NEAR_ONE = 1e-8  # the shift that finds the slowest modes
+_NEAR_ONE = 1e-8  # the least shift from 1 that finds the slowest modes
+_CLEAR_OF_NEUTRAL = 100  # the shift is so many times the distance within which a mode is neutral
 _SPACING = 40.0  # between the time scales
-_BASIS = 24
-_MOST_SWEEPS = 120
+_FAST_GAP = 0.3  # from 1: plain steps remove the modes beyond it, so they need no map
 _PLAIN_STEPS = 8
+_MOST_SWEEPS = 120
 _DECIDED = 1e7  # by which a vector has shrunk or grown
-_CANDIDATES = 2
-_POLISHES = 4
+
+_BASIS = 24  # vectors of Arnoldi's method
+_EXHAUSTED = 1e-12  # a new vector this short is round-off, and the basis is complete
+
+_CANDIDATES = 2  # so many of the least damped modes are refined
+_SHIFTS = 4
+_STEPS_PER_SHIFT = 8
+_ROUND_OFF = 1e-13  # of an eigenvalue near 1
+_CONVERGED = 1e-7  # the residual, as a share of the eigenvalue's distance from 1
 
 
 def dominant_eigenvalues(matrix: AnyMatrix, neutral: float) -> NDArray[np.complex128]:
-    """The slowest and the least damped, without those within `neutral` of 1."""
+    """The slowest and the least damped, without those within `neutral` of 1.
+
+    The slowest comes from Arnoldi's method with a shift near 1. The least damped come from the
+    same method on the product of maps, and are refined by inverse iteration.
+    """
     M = sparse.csr_array(matrix)
     identity = sparse.eye_array(matrix.shape[0], format="csr")
-    shift = max(_NEAR_ONE, 100 * neutral)
+    shift = max(_NEAR_ONE, _CLEAR_OF_NEUTRAL * neutral)
     inverse = solver(M - (1 + shift) * identity)
 
-    def moving(x: Any) -> Any:
-        """(M − 1)/(M − 1 − shift): without the neutral modes."""
+    def without_neutral(x: Any) -> Any:
+        """(M − 1)/(M − 1 − shift) x"""
         return x + shift * inverse(x)
 
-    x = moving(moving(np.random.default_rng(0).standard_normal(M.shape[0])))
-    shapes = _ritz_vectors(lambda x: moving(inverse(x)), inverse(x))
-    found = [1 + shift + 1 / np.vdot(v, inverse(v.real) + 1j * inverse(v.imag)) for v in shapes[:1]]
-    slowest = min([1.0, *(max(abs(z - 1), neutral) for z in found)])
-    maps = [(1 - gap, solver(M - identity / (1 - gap))) for gap in _gaps(slowest)]
+    x = np.random.default_rng(0).standard_normal(M.shape[0])
+    x = without_neutral(without_neutral(x))
+    slow_shape = _ritz_vectors(lambda x: without_neutral(inverse(x)), inverse(x))[0]
+    image = inverse(slow_shape.real) + 1j * inverse(slow_shape.imag)
+    slowest = 1 + shift + 1 / np.vdot(slow_shape, image)
+    least_gap = min(1.0, max(abs(slowest - 1), neutral))
+    maps = [(1 - gap, solver(M - identity / (1 - gap))) for gap in _gaps(least_gap)]
 
     def sweep(x: Any) -> Any:
         for a, solve in maps:
             x = (x + (1 / a - a) * solve(x)) / a
         for _ in range(_PLAIN_STEPS):
             x = M @ x
-        return moving(x)
+        return without_neutral(x)
 
-    first = np.linalg.norm(x)
+    first_norm = np.linalg.norm(x)
     for _ in range(_MOST_SWEEPS):
-        if not 1 / _DECIDED < np.linalg.norm(x := sweep(x)) / first < _DECIDED:
+        x = sweep(x)
+        growth = np.linalg.norm(x) / first_norm
+        if not 1 / _DECIDED < growth < _DECIDED:
             break
+    found = [slowest]
     for shape in _ritz_vectors(sweep, x)[:_CANDIDATES]:
-        found += _polished(M, identity, shape)
+        found += _refined(M, identity, shape)
     poles = np.array(found, dtype=complex)
-    return np.asarray(poles[~(abs(poles - 1) <= neutral)])
+    is_neutral = abs(poles - 1) <= neutral
+    return np.asarray(poles[~is_neutral])
 
 
-def _gaps(slowest: float) -> list[float]:
-    gaps = slowest * _SPACING ** np.arange(0.3, 10)
-    return list(gaps[gaps < 0.3])
+def _gaps(least: float) -> list[float]:
+    """1 − a for each map: from a little above the slowest mode's, one for each time scale."""
+    gaps = least * _SPACING ** np.arange(0.3, 10)
+    return list(gaps[gaps < _FAST_GAP])
 
 
 def _ritz_vectors(operator: Operator, start: Any) -> list[Any]:
@@ -72,11 +91,12 @@ def _ritz_vectors(operator: Operator, start: Any) -> list[Any]:
     basis[0] = start / np.linalg.norm(start)
     for j in range(_BASIS):
         x = operator(basis[j])
-        for _ in range(2):
-            H[: j + 1, j] += (parts := basis[: j + 1] @ x)
+        for _ in range(2):  # one pass of Gram-Schmidt leaves too much round-off
+            parts = basis[: j + 1] @ x
+            H[: j + 1, j] += parts
             x = x - parts @ basis[: j + 1]
         H[j + 1, j] = np.linalg.norm(x)
-        if not H[j + 1, j] > 1e-12 * abs(H).max():
+        if not H[j + 1, j] > _EXHAUSTED * abs(H).max():
             break
         basis[j + 1] = x / H[j + 1, j]
     values, vectors = np.linalg.eig(H[: j + 1, : j + 1])
@@ -84,16 +104,20 @@ def _ritz_vectors(operator: Operator, start: Any) -> list[Any]:
     return [vectors[:, i] @ basis[: j + 1] for i in order]
 
 
-def _polished(M: AnyMatrix, identity: AnyMatrix, shape: Any) -> list[complex]:
-    """The eigenvalue that inverse iteration finds from near its vector, if it converges."""
+def _refined(M: AnyMatrix, identity: AnyMatrix, shape: Any) -> list[complex]:
+    """The eigenvalue that inverse iteration finds from near its vector, and its conjugate.
+
+    The shift is the Rayleigh quotient. The list is empty if it does not converge.
+    """
     x = shape.astype(complex)
-    for _ in range(_POLISHES):
-        near = np.vdot(x, M @ x) + 1e-13
-        solve = solver(M - near * identity)
-        for _ in range(8):
+    for _ in range(_SHIFTS):
+        shift = np.vdot(x, M @ x) + _ROUND_OFF  # so that the matrix is not singular
+        solve = solver(M - shift * identity)
+        for _ in range(_STEPS_PER_SHIFT):
             y = solve(x)
-            value = near + 1 / np.vdot(x, y)
+            value = shift + 1 / np.vdot(x, y)
             x = y / np.linalg.norm(y)
-        if np.linalg.norm(M @ x - value * x) < 1e-7 * abs(value - 1) + 1e-13:
+        residual = np.linalg.norm(M @ x - value * x)
+        if residual < _CONVERGED * abs(value - 1) + _ROUND_OFF:
             return [value, value.conjugate()]
     return []

@@ -15,11 +15,18 @@ from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.matrices import AnyMatrix, compact, dense, diagonal, solver
 
-_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1e-2, 1e10, 1e-9  # in the system's time scale
+# Of an implicit step, in the system's time scale. The longest is a Newton step.
+_FIRST_STEP = 1e-2
+_LONGEST_STEP = 1e10
+_SHORTEST_STEP = 1e-9
+
 _LEAST_SHARE = 1e-9  # of a Newton step
+_FIRST_GROWTH = 100.0  # of a step or of its share, until one has been rejected
+_LATER_GROWTH = 4.0
+_SHRINKING = 5
 _MOST_STEPS = 300
-_CONVERGED = 1e-7
-_ROUND_OFF = 1e-15
+_CONVERGED = 1e-7  # of a state's size; Newton's method leaves about the square of that
+_ROUND_OFF = 1e-15  # of the terms of an equation
 _NONLINEARITY = 0.2  # the share of a step that its Newton correction may be
 
 
@@ -45,10 +52,14 @@ class Dynamics:
 
 
 def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Vector:
-    """By damped Newton steps, which keep to z's branch, unless it is to `follow` the system."""
+    """By damped Newton steps, which keep to z's branch, unless it is to `follow` the system.
+
+    A step is accepted if a second solve with the same Jacobian corrects it by little, and then the
+    next one is longer. Raises NoEquilibrium.
+    """
     longest = _LONGEST_STEP * system.time_scale
     step = _FIRST_STEP * system.time_scale if follow else longest
-    growth = 100.0
+    growth = _FIRST_GROWTH
     share = 1.0
 
     def size(change: Vector) -> float:
@@ -71,12 +82,17 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
                 except SimulationError:  # the model refuses this point
                     pass
             if not error <= _NONLINEARITY * min(size(change), 1.0) + _CONVERGED:
-                step, share, growth = (step / 5, share, 4.0) if follow else (step, share / 5, 4.0)
+                if follow:
+                    step /= _SHRINKING
+                else:
+                    share /= _SHRINKING
+                growth = _LATER_GROWTH
                 if step < _SHORTEST_STEP * system.time_scale or share < _LEAST_SHARE:
                     break
                 continue
             z = system.accept(z + change + correction)
-            if step == longest and share == 1 and size(change + correction) < _CONVERGED:
+            is_whole_newton_step = step == longest and share == 1
+            if is_whole_newton_step and size(change + correction) < _CONVERGED:
                 return z
             step = min(step * growth, longest)
             share = min(share * growth, 1.0)

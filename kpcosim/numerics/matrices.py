@@ -18,7 +18,13 @@ Mask = NDArray[np.bool_]
 SMALL = 150
 """Up to this many rows and columns, the bookkeeping of a sparse matrix costs more than it saves."""
 
-_NEGLIGIBLE = 1e-17
+_NEGLIGIBLE = 1e-17  # beside the 1 on a step's diagonal
+_TAYLOR_NORM = 0.25  # up to which so many terms give the exponential to round-off
+_TAYLOR_TERMS = 12
+_EQUILIBRATIONS = 8  # each halves the logarithm of the spread of the rows' and columns' sizes
+_REGULARIZATION = 1e-14  # on the diagonal, so that a singular matrix can be factorized
+_FIRST_NULLITY = 32  # is looked for at first, and then four times as many each time
+_SPARE_VECTORS = 4
 _DENSE_SPEED = 12  # a product of matrices with one entry in so many is faster dense
 
 
@@ -37,16 +43,7 @@ def diagonal(values: Vector) -> AnyMatrix:
 def blocks(rows: Sequence[Sequence[AnyMatrix]], sizes: Sequence[int]) -> AnyMatrix:
     """A square matrix from blocks with these numbers of rows and columns. None is zero."""
     if sum(sizes) > SMALL:
-        return sparse.block_array(
-            [
-                [
-                    sparse.csr_array((m, n) if b is None else b)
-                    for b, n in zip(row, sizes, strict=True)
-                ]
-                for row, m in zip(rows, sizes, strict=True)
-            ],
-            format="csr",
-        )
+        return _sparse_blocks(rows, sizes)
     whole = np.zeros((sum(sizes), sum(sizes)))
     ends = np.cumsum(sizes).tolist()
     for row, bottom, m in zip(rows, ends, sizes, strict=True):
@@ -56,6 +53,14 @@ def blocks(rows: Sequence[Sequence[AnyMatrix]], sizes: Sequence[int]) -> AnyMatr
     return whole
 
 
+def _sparse_blocks(rows: Sequence[Sequence[AnyMatrix]], sizes: Sequence[int]) -> AnyMatrix:
+    filled = []
+    for row, m in zip(rows, sizes, strict=True):
+        pairs = zip(row, sizes, strict=True)
+        filled.append([sparse.csr_array((m, n) if block is None else block) for block, n in pairs])
+    return sparse.block_array(filled, format="csr")
+
+
 def stacked(rows: Sequence[AnyMatrix]) -> AnyMatrix:
     if all(isinstance(row, np.ndarray) for row in rows):
         return np.vstack(rows)
@@ -63,14 +68,21 @@ def stacked(rows: Sequence[AnyMatrix]) -> AnyMatrix:
 
 
 def exponential(matrix: AnyMatrix) -> AnyMatrix:
-    """Of a sparse matrix it is sparse, since what is far below the round-off is dropped."""
+    """Of a sparse matrix it is sparse, since what is far below the round-off is dropped.
+
+    That one is by scaling and squaring of Taylor's series. It squares e^M − 1 and not e^M, which
+    keeps the digits of the slow modes.
+    """
     if isinstance(matrix, np.ndarray):
         # States in volts, amperes and whatever else an FMU uses differ by orders of magnitude.
         balanced, _, _, scale, _ = lapack.dgebal(np.asarray_chkfinite(matrix), scale=1, permute=0)
         return scale[:, None] * expm(balanced) / scale
-    halvings = max(math.ceil(math.log2(4 * abs(matrix).sum(axis=1).max() + 1e-300)), 0)
-    change = term = small = matrix / 2.0**halvings
-    for k in range(2, 13):
+    norm = abs(matrix).sum(axis=1).max()
+    halvings = math.ceil(math.log2(max(norm / _TAYLOR_NORM, 1.0)))
+    small = matrix / 2.0**halvings
+    term = small
+    change = small
+    for k in range(2, _TAYLOR_TERMS + 1):
         term = thinned(term @ small / k)
         change = change + term
     size = matrix.shape[0]
@@ -82,6 +94,7 @@ def exponential(matrix: AnyMatrix) -> AnyMatrix:
 
 
 def thinned(matrix: AnyMatrix) -> AnyMatrix:
+    """Sparse, and without its negligible entries. One that is sparse already is changed."""
     if isinstance(matrix, np.ndarray):
         return sparse.csr_array(np.where(abs(matrix) < _NEGLIGIBLE, 0.0, matrix))
     matrix.data[abs(matrix.data) < _NEGLIGIBLE] = 0.0
@@ -102,27 +115,42 @@ def solver(matrix: AnyMatrix) -> Callable[[Any], Any]:
 
 def upstream(links: AnyMatrix, ends: Mask) -> Mask:
     """The ends, and all that reaches one. Entry (i, j) of `links` is positive if j acts on i."""
-    while ((more := ends | (ends @ links > 0)) != ends).any():
+    while True:
+        more = ends | (ends @ links > 0)
+        if (more == ends).all():
+            return ends
         ends = more
-    return ends
 
 
 def nullity(matrix: AnyMatrix, most: int, accuracy: float) -> int:
-    """How many directions, up to `most`, a square matrix takes to zero, whatever their units."""
+    """How many directions, up to `most`, a square matrix takes to zero, whatever their units.
+
+    One step of inverse iteration on random vectors leaves nothing but the null space, and what is
+    nearest to it. The singular values on that space are then compared with `accuracy`.
+    """
     size = matrix.shape[0]
     rng = np.random.default_rng(0)
-    for _ in range(8):  # Ruiz's equilibration
-        rows, columns = (dense(abs(matrix).max(axis=axis)).ravel() for axis in (1, 0))
-        left, right = (np.where(each > 0, each, 1.0) ** -0.5 for each in (rows, columns))
-        matrix = left[:, None] * matrix * right
-    # One step of inverse iteration leaves nothing but the null space, and what is nearest to it.
-    solve = solver(matrix + diagonal(1e-14 * rng.uniform(1, 2, size)))
-    tried = min(most, 32)
+    matrix = _equilibrated(matrix)
+    solve = solver(matrix + diagonal(_REGULARIZATION * rng.uniform(1, 2, size)))
+    tried = min(most, _FIRST_NULLITY)
     while True:
-        basis = solve(rng.standard_normal((size, min(tried + 4, size))))
+        basis = solve(rng.standard_normal((size, min(tried + _SPARE_VECTORS, size))))
         if not np.isfinite(basis).all():
             return 0
         images = np.linalg.svd(matrix @ np.linalg.qr(basis)[0], compute_uv=False)
-        if (found := int((images < accuracy).sum())) <= tried or tried >= most:
+        found = int((images < accuracy).sum())
+        if found <= tried or tried >= most:
             return min(found, most)
         tried *= 4
+
+
+def _equilibrated(matrix: AnyMatrix) -> AnyMatrix:
+    """Ruiz's scaling, after which the largest entry of each row and column is near 1."""
+
+    def factors(axis: int) -> Vector:
+        largest = dense(abs(matrix).max(axis=axis)).ravel()
+        return np.where(largest > 0, largest, 1.0) ** -0.5
+
+    for _ in range(_EQUILIBRATIONS):
+        matrix = factors(axis=1)[:, None] * matrix * factors(axis=0)
+    return matrix

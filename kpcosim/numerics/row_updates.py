@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,8 +56,5 @@ def product(factors: Sequence[RowUpdate], sequence: Sequence[int]) -> RowUpdate:
         places: dict[tuple[int, ...], int] = {}
         pairs = (tuple(sequence[i : i + 2]) for i in range(0, len(sequence), 2))
         sequence = [places.setdefault(pair, len(places)) for pair in pairs]
-        factors = [
-            factors[pair[0]].then(factors[pair[1]]) if len(pair) == 2 else factors[pair[0]]
-            for pair in places
-        ]
+        factors = [reduce(RowUpdate.then, (factors[i] for i in pair)) for pair in places]
     return factors[sequence[0]]

@@ -127,7 +127,7 @@ class HardwareInLoop:
     @property
     def resolution(self) -> Vector | None:
         """Of each input, with 0 for one that has none. None if no input has one."""
-        steps = [part.actuator and part.actuator.resolution for part in self.parts]
+        steps = [part.actuator.resolution if part.actuator else None for part in self.parts]
         if all(step is None for step in steps):
             return None
         outputs = [

@@ -68,7 +68,8 @@ class RunningTask:
 
         actuator = task.actuator
         self.actuator = actuator.kernel if actuator else None
-        self.line = np.tile(board.values[self.targets], len(actuator.line) if actuator else 0)
+        under_way = len(actuator.line) if actuator else 0
+        self.line = np.tile(board.values[self.targets], under_way)
         planned = self.actuator.output_sizes[1] if self.actuator else 0
         self.fractions = np.zeros(planned)
         self.levels = np.zeros(planned)
@@ -86,7 +87,8 @@ class RunningTask:
         """The random numbers for all its samples in a stretch of this length."""
         if self.draws:
             self.first_drawn = self.k
-            self.drawn = self.draws.rows(self.k, math.ceil(duration / self.clock.true_period) + 2)
+            samples = math.ceil(duration / self.clock.true_period) + 2  # with one at each end
+            self.drawn = self.draws.rows(self.k, samples)
 
     def sense(self, outputs: Vector) -> None:
         measured = self.board.measured
@@ -132,7 +134,8 @@ class RunningTask:
         if self.actuator is None:
             board.values[self.targets] = command
             if board.means is not board.values:
-                board.commands[self.targets] = board.means[self.targets] = command
+                board.commands[self.targets] = command
+                board.means[self.targets] = command
             return
         self.line, self.fractions, self.levels, mean = self.actuator(self.line, command)
         board.commands[self.targets] = command

@@ -30,7 +30,7 @@ LARGE = 700
 _MOST_DENSE = 2500  # states, whose poles take about ten seconds to find
 _SPARSE = 1 / 12  # the share of entries up to which a sparse product is the faster
 _EXACT = 1e-14  # the relative error of a derivative that is traced
-_BY_DIFFERENCES = 1e-9
+_BY_DIFFERENCES = 1e-9  # the same of one from central differences
 
 
 def on_circle(angles: NDArray[np.float64]) -> Poles:
@@ -236,7 +236,7 @@ class SingleRateLoop(LinearLoop):
     def _rest_equations(self) -> AnyMatrix:
         """At rest a filter passes its input on, so it has no part in them."""
         law = chained(self.steps)
-        own = law.A.diagonal()
-        change = law.A - diagonal(own) + diagonal(self._change(own))
+        retained = law.A.diagonal()
+        change = law.A - diagonal(retained) + diagonal(self._change(retained))
         plant = self.point.plant.with_outputs(self.point.outputs.indices(self.measured))
         return rest_jacobian(plant, replace(law, A=change), self.span)

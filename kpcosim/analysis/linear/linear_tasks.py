@@ -167,13 +167,15 @@ def linear_tasks(
     found = []
     for number, each in enumerate(control.controllers):
         if each.name in control.acting:
-            own = {name.partition(":")[2]: x for name, x in kept.items() if _is_of(number, name)}
-            found += _linearized(each, own, at_rest, point.outputs, board)
+            found += _linearized(each, _memory_of(number, kept), at_rest, point.outputs, board)
     return _without_constants(_on_readings(found, point.outputs, board))
 
 
-def _is_of(number: int, name: str) -> bool:
-    return name.startswith(memory_name(number, ""))
+def _memory_of(number: int, memories: Mapping[str, Vector]) -> dict[str, Vector]:
+    """That of one controller, under its law's names."""
+    prefix = memory_name(number, "")
+    names = [name for name in memories if name.startswith(prefix)]
+    return {name.removeprefix(prefix): memories[name] for name in names}
 
 
 def _linearized(

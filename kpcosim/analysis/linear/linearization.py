@@ -1,6 +1,6 @@
 """A scenario's plant, linearized at the closed loop's equilibrium under one set of loads."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -25,8 +25,9 @@ from kpcosim.numerics.matrices import Mask, upstream
 from kpcosim.simulation.bounds import output_bounds
 from kpcosim.simulation.experiment import Experiment
 
-_KEPT_PERIODS = 4
-_ROUND_OFF = 1e-15
+_KEPT_PERIODS = 4  # tuning tries many gains at each of a few
+_ROUND_OFF = 1e-15  # by which a step may move a controller that is at rest
+_LEAST_SQUARES_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,10 @@ class OperatingPoint:
 
 
 def fmu_point(experiment: Experiment, cycle: Cycle, near: Rest | None) -> OperatingPoint:
-    with collecting_warnings(lambda: 0.0) as said, experiment.plant.fmu.open_system() as system:
+    fmu = experiment.plant.fmu
+    with collecting_warnings(lambda: 0.0) as warnings, fmu.open_system() as system:
         point = operating_point(experiment, FmuDynamics(system), cycle, near)
-    return replace(point, warnings=tuple(said))
+    return replace(point, warnings=tuple(warnings))
 
 
 def operating_point(
@@ -121,24 +123,47 @@ def _attempts(
         return Rest(x, cycle.start(plant.evaluate(x, u)[1][measured]), u)
 
     if near is None or len(near.memory) != cycle.controller.memory.size:
-        near = started(
-            plant.start_state if near is None else near.x, experiment.timeline.start["u"]
-        )
-    # Another's plant may have several equilibria, and its motion tells which one the run reaches.
+        x = plant.start_state if near is None else near.x
+        near = started(x, experiment.timeline.start["u"])
+    # A user's plant may have several equilibria, and its motion tells which one the run reaches.
     foreign = experiment.plant.foreign and isinstance(plant, FmuDynamics)
     yield near, foreign
     yield near, not foreign
     if experiment.plant.grid is None:
         return
+    # Last, from the state whose outputs are nearest to where the nominal model would rest.
     with np.errstate(all="ignore"), suppress(SimulationError):
         guess = experiment.plant.grid.guess(cycle.signals)
         shown = [name for name in plant.outputs if name in guess]
         rows = plant.outputs.indices(shown)
         gap = plant.outputs.only(shown).join(guess) - plant.evaluate(near.x, near.u)[1][rows]
         C = csr_array(plant.linearized(near.x, near.u).C[rows])
-        fresh = started(near.x + lsqr(C, gap, atol=1e-12, btol=1e-12)[0], guess["u"])
+        change = lsqr(C, gap, atol=_LEAST_SQUARES_TOLERANCE, btol=_LEAST_SQUARES_TOLERANCE)[0]
+        fresh = started(near.x + change, guess["u"])
         yield fresh, False
         yield fresh, True
+
+
+def _check_outputs(
+    experiment: Experiment, outputs: Layout, y: Vector, signals: Mapping[str, Vector]
+) -> None:
+    """Raises NoEquilibrium if no run would stay at these."""
+    first = outputs.split(y) | dict(experiment.plant.first_outputs)
+    bounds = output_bounds(experiment, outputs, first)
+    is_inside = (bounds.lower <= y) & (y <= bounds.upper)
+    if not is_inside.all():
+        i = is_inside.argmin()
+        raise NoEquilibrium(
+            f"the only equilibrium found has {outputs.columns()[i]} = {y[i]:.6g}, out of bounds"
+        )
+    grid = experiment.plant.grid
+    if grid and grid.switches and not experiment.plant.foreign:
+        too_low = grid.undervoltages(signals, y[outputs["V"]])
+        if len(too_low):
+            raise NoEquilibrium(
+                f"the only equilibrium found has V[{too_low[0] + 1}] below "
+                "grid.minimum_load_voltage"
+            )
 
 
 def _linearized(
@@ -146,19 +171,7 @@ def _linearized(
 ) -> OperatingPoint:
     outputs = plant.outputs
     y = plant.evaluate(rest.x, rest.u)[1]
-    bounds = output_bounds(
-        experiment, outputs, outputs.split(y) | dict(experiment.plant.first_outputs)
-    )
-    for i in np.flatnonzero(~((bounds.lower <= y) & (y <= bounds.upper))):
-        raise NoEquilibrium(
-            f"the only equilibrium found has {outputs.columns()[i]} = {y[i]:.6g}, out of bounds"
-        )
-    grid = experiment.plant.grid
-    if grid and grid.switches and not experiment.plant.foreign:
-        for i in grid.undervoltages(cycle.signals, y[outputs["V"]]):
-            raise NoEquilibrium(
-                f"the only equilibrium found has V[{i + 1}] below grid.minimum_load_voltage"
-            )
+    _check_outputs(experiment, outputs, y, cycle.signals)
     linear = plant.linearized(rest.x, rest.u)
     if not linear.finite:
         raise NoEquilibrium("the plant has no finite derivatives at its equilibrium")
@@ -171,7 +184,8 @@ def _linearized(
         kept = coupled_states(linear, seen, sizes, rest.u)
     drifting = abs(linear.C) @ ~kept > 0
     if experiment.plant.grid and not experiment.plant.foreign:  # a dead island is not in the loop
-        kept &= upstream(abs(linear.A).T, abs(linear.B).sum(axis=1) > 0)
+        driven = abs(linear.B).sum(axis=1) > 0
+        kept &= upstream(abs(linear.A).T, driven)
     return OperatingPoint(
         plant=linear.with_states(kept),
         outputs=outputs,

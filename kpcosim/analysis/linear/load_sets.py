@@ -30,7 +30,11 @@ from kpcosim.plants.verification import is_nominal
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.simulation.experiment import Experiment
 
-_KEPT_ORDER, _KEPT_LOOPS = 60, 200  # the scans of the plant and of the surrogate share periods
+# The scans of the plant and of the surrogate share periods, so small loops are kept.
+_KEPT_ORDER = 60
+_KEPT_LOOPS = 200
+
+_ON_LIMIT = 1e-9  # of an input's size: an equilibrium is not found more exactly than that
 
 
 class Saturated(NoEquilibrium):
@@ -46,7 +50,8 @@ def load_sets(
     for time in load_times(experiment) if times is None else times:
         # A law that reads the time is taken as it is at the end, when its start-up is over.
         signals = experiment.timeline.at(time) | {"time": np.array([experiment.clock.stop_time])}
-        sets.append(LoadSet(experiment, time, signals, source, sets[-1] if sets else None))
+        earlier = sets[-1] if sets else None
+        sets.append(LoadSet(experiment, time, signals, source, earlier))
     return sets
 
 
@@ -85,7 +90,8 @@ class LoadSet:
         return replace(self, experiment=variant, _at_periods={}, warnings=[])
 
     def at_period(self, period: float) -> LinearLoop:
-        if (loop := self._at_periods.get(period)) is None:
+        loop = self._at_periods.get(period)
+        if loop is None:
             loop = self.under(self.experiment.at_period(period)).loop()
             if loop.order <= _KEPT_ORDER and len(self._at_periods) < _KEPT_LOOPS:
                 self._at_periods[period] = loop
@@ -137,7 +143,8 @@ class LoadSet:
         self._memory, steps = held
         exact = point.exact and cycle.exact
         control = self.free_control
-        if not (control.is_one_law and len(control.clocks) == 1 and not control.clocks[0].drift):
+        has_one_steady_clock = len(control.clocks) == 1 and not control.clocks[0].drift
+        if not (control.is_one_law and has_one_steady_clock):
             # One more step brings up to date what the search for the rest has left alone.
             memory, _ = cycle.advance(self._memory, point.measured(cycle))
             tasks = linear_tasks(control, point, self.signals, memory)
@@ -172,7 +179,10 @@ class LoadSet:
         if held or self._on_limit or control.limits is None:
             return held
         free = self._cycle(control.without_input_limits()).holding(self._memory, measured, u)
-        return free and cycle.holding(free[0], measured, u)
+        if free is None:
+            return None
+        free_memory, _ = free
+        return cycle.holding(free_memory, measured, u)
 
     def _seek(self) -> tuple[OperatingPoint, Cycle]:
         """Without the law's limits, if they are in the way, to tell what input it would need."""
@@ -195,8 +205,9 @@ class LoadSet:
             except NoEquilibrium:
                 raise trouble or Saturated("the input saturates") from None
         self.warnings += point.warnings
-        for found in self.experiment.beyond_limits(point.rest.u, self.signals).values():
-            raise Saturated(f"the input saturates: the equilibrium needs {found}")
+        excesses = list(self.experiment.beyond_limits(point.rest.u, self.signals).values())
+        if excesses:
+            raise Saturated(f"the input saturates: the equilibrium needs {excesses[0]}")
         self._point = point
         self._on_limit = on_limit
         return point, cycle
@@ -220,19 +231,20 @@ class _SharedEquations:
     def __init__(self, experiment: Experiment, nominal: bool) -> None:
         plant = experiment.plant
         # Our own FMU has been compared with the nominal model, which is cheaper and sparse.
-        ours = not plant.foreign and (
-            plant.loaded is None or plant.outputs.size > SMALL or is_nominal(plant.fmu)
-        )
         self.experiment = experiment
-        self.nominal = nominal or ours
+        self.nominal = nominal
+        if not (nominal or plant.foreign):
+            is_large = plant.outputs.size > SMALL
+            self.nominal = plant.loaded is None or is_large or is_nominal(plant.fmu)
 
     def stated_point(self, cycle: Cycle, time: float) -> OperatingPoint | None:
         """The rests at the start and after each event are known since the scenario was read."""
         experiment = self.experiment
         control = self.experiment.controller
         ours = self.nominal and experiment.plant.grid and control.runs_its_law and not control.own
-        known = ours and time in (0.0, *experiment.timeline.event_times)
-        return stated_point(experiment, self._model, cycle) if known else None
+        if ours and time in (0.0, *experiment.timeline.event_times):
+            return stated_point(experiment, self._model, cycle)
+        return None
 
     def point(self, cycle: Cycle, near: Rest | None) -> OperatingPoint:
         experiment = self.experiment
@@ -251,7 +263,8 @@ class _SharedEquations:
 
 
 def _touches(limits: Limits | None, u: Vector) -> bool:
-    near = 1e-9 * (1 + abs(u))
-    return limits is not None and bool(
-        ((u - limits.lower < near) | (limits.upper - u < near)).any()
-    )
+    if limits is None:
+        return False
+    near = _ON_LIMIT * (1 + abs(u))
+    touches = (u - limits.lower < near) | (limits.upper - u < near)
+    return bool(touches.any())

@@ -19,6 +19,7 @@ def load_times(experiment: Experiment, most: int = MOST_LOAD_SETS) -> list[float
     rows = values.T.copy()  # NumPy reduces a long, narrow table many times faster this way round
     spans = np.ptp(rows, axis=1)
     scaled = rows[spans > 0] / spans[spans > 0, None]
+    # The extremes of the sum of all signals, and then those of each.
     courses = np.vstack([scaled.sum(axis=0), scaled])
     extremes = np.column_stack([courses.argmax(axis=1), courses.argmin(axis=1)]).ravel()
     chosen = list(dict.fromkeys([0, len(times) - 1, *extremes.tolist()]))[:most]
@@ -27,7 +28,8 @@ def load_times(experiment: Experiment, most: int = MOST_LOAD_SETS) -> list[float
         return np.asarray(abs(scaled - scaled[:, i, None]).max(axis=0))
 
     distance = reduce(np.minimum, map(away_from, chosen))
-    for _ in range(min(most // _SPREAD, most - len(chosen))):
+    spread_count = min(most // _SPREAD, most - len(chosen))
+    for _ in range(spread_count):
         chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, away_from(chosen[-1]))
     return list(times[sorted(set(chosen))].tolist())
@@ -44,4 +46,6 @@ def _distinct(experiment: Experiment) -> tuple[Vector, Matrix]:
     if not experiment.plant.starts_from_zero:
         return times, values
     working = np.array([not experiment.is_starting_up(time) for time in times])
-    return (times[working], values[working]) if working.any() else (np.array([stop]), values[-1:])
+    if not working.any():
+        return np.array([stop]), values[-1:]
+    return times[working], values[working]

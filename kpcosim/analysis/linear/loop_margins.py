@@ -12,19 +12,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lstsq, matrix_balance
 
+from kpcosim.analysis.linear.angles import angle_grid, around_resonances, slowest_rate
 from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop, logarithm, on_circle
 from kpcosim.analysis.linear.multirate_loop import MultirateLoop
 from kpcosim.analysis.linear.periodic_sensitivity import PeriodicSensitivity
-from kpcosim.base.signals import Vector
+from kpcosim.analysis.linear.state_space import LinearSystem
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import SimulationError
 
 Complex = NDArray[np.complex128]
 
-_FAST, _SPANS = 0.25, 24  # a mode within this radius is gone after so many steps
+# A mode within this radius has fallen to round-off after so many cycles.
+_FAST = 0.25
+_SPANS = 24
+
+# The frequencies at which S is first looked at:
 _PER_DECADE = 20
 _EVEN_POINTS = 100
-_AROUND_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # in widths of its resonance
-_REFINEMENTS = 4
+_BELOW_SLOWEST = 1e-4  # of the slowest mode's rate: S no longer changes there
+
+_SECANT_STEPS = 8
+_PEAK_ROUNDS = 4  # each narrows a peak's bracket to a quarter
+_PEAK_POINTS = 9
 _NO_LIMIT = 1e6  # a larger gain margin is the round-off of a zero of L
 _MOST_WORK = 4e10  # multiplications: some tens of seconds
 _FREQUENCIES = 1000  # about so many are tried for each input
@@ -127,34 +136,48 @@ def input_margins(loop: LinearLoop, opened: Sequence[OpenedTask] = ()) -> list[L
 
 
 def _margins(task: OpenedTask) -> list[LoopMargins]:
+    """For each of its inputs.
+
+    The phase margin is the least angle from −1 where |L| = 1. Where L is real, the gain may change
+    by −1/L = S/(S − 1). The disk margin is 1 / max |S − ½|.
+    """
     S = task.sensitivity
-    size = len(task.inputs)
     angles = S.angles()
-    inputs = np.arange(size)
+    inputs = np.arange(len(task.inputs))
     values = S(angles)
-    crossovers, at, unit = _zeros(S, angles, values, lambda s: s.real - 0.5)
-    phases = 180 - abs(np.angle(1 / unit - 1, deg=True))
-    _, where, real = _zeros(S, angles, values, lambda s: s.imag)
-    where = np.r_[where, inputs, inputs]
-    real = np.r_[real, values[0], values[-1]].real
+
+    crossovers = _zeros(S, angles, values, lambda s: s.real - 0.5)
+    phases = 180 - abs(np.angle(1 / crossovers.values - 1, deg=True))
+
+    # L is real at both ends of the range too.
+    on_axis = _zeros(S, angles, values, lambda s: s.imag)
+    inputs_on_axis = np.concatenate([on_axis.inputs, inputs, inputs])
+    real = np.concatenate([on_axis.values, values[0], values[-1]]).real
     with np.errstate(divide="ignore"):
         gains = real / (real - 1)
+
     peaks = _peaks(S, angles, np.abs(values - 0.5))
     margins = []
     for i in inputs:
-        own = np.flatnonzero(at == i)
-        factors = gains[where == i]
-        rise = factors[(factors > 1) & (factors < _NO_LIMIT)]
-        fall = factors[(factors < 1) & (factors > 1 / _NO_LIMIT)]
         phase = math.inf
         frequency = None
-        if len(own):
-            least = own[phases[own].argmin()]
+        candidates = np.flatnonzero(crossovers.inputs == i)
+        if len(candidates):
+            least = candidates[phases[candidates].argmin()]
             phase = float(phases[least])
-            frequency = float(crossovers[least] / math.tau / task.period)
-        most = float(rise.min(initial=math.inf))
-        fewest = float(fall.max(initial=0.0))
-        margins.append(LoopMargins(phase, most, float(1 / peaks[i]), frequency, fewest))
+            frequency = float(crossovers.angles[least] / math.tau / task.period)
+        factors = gains[inputs_on_axis == i]
+        rises = factors[(factors > 1) & (factors < _NO_LIMIT)]
+        falls = factors[(factors < 1) & (factors > 1 / _NO_LIMIT)]
+        margins.append(
+            LoopMargins(
+                phase_margin=phase,
+                gain_margin=float(rises.min(initial=math.inf)),
+                disk_margin=float(1 / peaks[i]),
+                crossover_frequency=frequency,
+                gain_reduction_margin=float(falls.max(initial=0.0)),
+            )
+        )
     return margins
 
 
@@ -166,24 +189,37 @@ class InputSensitivity:
     """
 
     def __init__(self, loop: SingleRateLoop) -> None:
-        steps = loop.closed
-        size = len(loop.point.rest.u)
-        count = len(steps)
-        order = steps[0].order
-        self._count = count
-        self._head = (_SPANS + math.ceil(loop.delay / count)) * count
-        # The states after a pulse at each phase and input.
+        self._count = len(loop.closed)
+        self._head = (_SPANS + math.ceil(loop.delay / self._count)) * self._count
+        """The number of terms that are summed."""
+
+        self._pulses, states = self._first_terms(loop.closed)
+        self.poles, self._residues = self._slow_modes(loop, states)
+
+    def _first_terms(self, steps: Sequence[LinearSystem]) -> tuple[Matrix, Matrix]:
+        """The impulse response by lag and input, summed over the phases of the pulse.
+
+        Also the states after those terms, by state, phase of the pulse and input.
+        """
+        count = self._count
+        order, size = steps[0].B.shape
         states = np.zeros((order, count, size))
-        self._pulses = np.zeros((self._head, size))
-        self._pulses[0] = count
+        pulses = np.zeros((self._head, size))
+        pulses[0] = count
         for k in range(self._head):
             step = steps[k % count]
-            begun = min(k, count)
-            self._pulses[k - np.arange(begun)] += np.einsum("in,npi->pi", step.C, states[:, :begun])
+            begun = min(k, count)  # so many of the pulses
+            lags = k - np.arange(begun)
+            pulses[lags] += np.einsum("in,npi->pi", step.C, states[:, :begun])
             states = (step.A @ states.reshape(order, -1)).reshape(states.shape)
             if k < count:
                 states[:, k] = step.B
+        return pulses, states
 
+    @staticmethod
+    def _slow_modes(loop: SingleRateLoop, states: Matrix) -> tuple[Complex, Complex]:
+        """The poles that those states still hold, and their residues by lag, pole and input."""
+        order, count, size = states.shape
         balanced, (scale, _) = matrix_balance(loop.matrix, permute=False, separate=True)
         poles, shapes = np.linalg.eig(balanced)
         slow = np.argsort(abs(poles - 1))
@@ -192,14 +228,16 @@ class InputSensitivity:
         later = states.reshape(order, -1) / scale[:, None]
         weights: Any = lstsq(shapes, later, lapack_driver="gelsy", check_finite=False)[0]
         lasting = slice(loop.neutral_modes, None)
-        self.poles: Complex = poles[slow][lasting].astype(complex)
+        poles = poles[slow][lasting].astype(complex)
         shapes = scale[:, None] * shapes[:, lasting]
         weights = weights.reshape(-1, count, size)[lasting]
-        self._residues = np.zeros((2 * count - 1, len(self.poles), size), dtype=complex)
-        for phase, step in enumerate(steps):
+        residues = np.zeros((2 * count - 1, len(poles), size), dtype=complex)
+        for phase, step in enumerate(loop.closed):
             seen = (step.C @ shapes).T[:, None] * weights
-            self._residues[phase : phase + count] += seen[:, ::-1].swapaxes(0, 1)
-            shapes = step.A @ shapes if phase < count - 1 else shapes
+            residues[phase : phase + count] += seen[:, ::-1].swapaxes(0, 1)
+            if phase < count - 1:
+                shapes = step.A @ shapes
+        return poles, residues
 
     def __call__(self, angles: Vector, inputs: NDArray[np.intp] | None = None) -> Complex:
         """A row for each angle. With `inputs`, one for each angle, it is S of those alone."""
@@ -216,31 +254,36 @@ class InputSensitivity:
     def angles(self) -> Vector:
         """From far below the slowest mode to half the sampling frequency."""
         count = self._count
-        rates = logarithm(self.poles) / self._count
-        lowest = 1e-4 * max(abs(rates).min(initial=1.0), 1e-12)
-        sharp = rates[(rates.imag > 0) & (abs(rates.real) < 0.3 * rates.imag)]
-        around = (sharp.imag[:, None] + sharp.real[:, None] * _AROUND_POLE).ravel()
-        images = (np.r_[around, -around][:, None] + math.tau / count * np.arange(count)).ravel()
-        points = round(_PER_DECADE * math.log10(math.pi / lowest))
-        even = np.linspace(0, math.pi, _EVEN_POINTS + 4 * self._head // _SPANS)
-        angles = np.r_[np.geomspace(lowest, math.pi, points), even, images]
-        return np.append(np.unique(angles[(angles >= lowest) & (angles < 3.1415)]), math.pi)
+        rates = logarithm(self.poles) / count
+        lowest = _BELOW_SLOWEST * slowest_rate(rates)
+        around = around_resonances(rates)
+        # A periodic loop shows each resonance on both sides of each multiple of its own frequency.
+        images = np.append(around, -around)[:, None] + math.tau / count * np.arange(count)
+        even_points = _EVEN_POINTS + 4 * self._head // _SPANS  # a longer cycle turns S more often
+        return angle_grid(lowest, _PER_DECADE, even_points, images.ravel())
 
 
 Sensitivity = InputSensitivity | PeriodicSensitivity
 
 
+class _Crossings(NamedTuple):
+    angles: Vector
+    inputs: NDArray[np.intp]
+    values: Complex
+    """Of S."""
+
+
 def _zeros(
     S: Sensitivity, angles: Vector, values: Complex, part: Callable[[Complex], Any]
-) -> tuple[Vector, NDArray[np.intp], Complex]:
-    """Each angle and input at which a part of S changes its sign, and S there."""
+) -> _Crossings:
+    """Where a part of S changes its sign, by regula falsi of the Illinois kind on all at once."""
     parts = part(values)
     rows, inputs = np.nonzero(parts[:-1] * parts[1:] < 0)
     a = angles[rows]
     b = angles[rows + 1]
     fa = parts[rows, inputs]
     fb = parts[rows + 1, inputs]
-    for _ in range(2 * _REFINEMENTS):  # the Illinois method
+    for _ in range(_SECANT_STEPS):
         c = b - fb * (b - a) / np.where(fb == fa, 1.0, fb - fa)
         found = S(c, inputs)
         fc = part(found)
@@ -249,19 +292,19 @@ def _zeros(
         fa = np.where(crossed, fb, fa / 2)
         b = c
         fb = fc
-    return b, inputs, found
+    return _Crossings(b, inputs, found)
 
 
 def _peaks(S: Sensitivity, angles: Vector, sizes: Vector) -> Vector:
-    """The largest |S − ½| of each input."""
+    """The largest |S − ½| of each input, on ever finer grids around the largest of `sizes`."""
     tops = sizes.argmax(axis=0)
     inputs = np.arange(sizes.shape[1])
     low = angles[(tops - 1).clip(0)]
     high = angles[(tops + 1).clip(max=len(angles) - 1)]
-    for _ in range(_REFINEMENTS):
-        tried = np.linspace(low, high, 9)
-        found = abs(S(tried.ravel(), np.tile(inputs, 9)) - 0.5).reshape(tried.shape)
+    for _ in range(_PEAK_ROUNDS):
+        tried = np.linspace(low, high, _PEAK_POINTS)
+        found = abs(S(tried.ravel(), np.tile(inputs, _PEAK_POINTS)) - 0.5).reshape(tried.shape)
         tops = found.argmax(axis=0)
         low = tried[(tops - 1).clip(0), inputs]
-        high = tried[(tops + 1).clip(max=8), inputs]
+        high = tried[(tops + 1).clip(max=_PEAK_POINTS - 1), inputs]
     return np.asarray(np.maximum(found.max(axis=0), sizes.max(axis=0)))

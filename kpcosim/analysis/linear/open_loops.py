@@ -14,6 +14,9 @@ from kpcosim.fmi.exchange import ModelExchange
 from kpcosim.numerics.matrices import compact
 from kpcosim.solvers.midpoint import DiscreteModel
 
+_LATER_TIMES = (0.382, 1.0)  # shares of the run; the golden section is in step with no ripple
+_SAME_RATE = 1e-6
+
 
 class FmuDynamics:
     def __init__(self, system: ModelExchange) -> None:
@@ -44,7 +47,9 @@ class FmuDynamics:
 
     def linearized(self, x: Vector, u: Vector) -> LinearSystem:
         A, B, C, D = self.system.jacobians(0.0, x, self._with(u))
-        return LinearSystem(compact(A), compact(B[:, self._u]), compact(C), compact(D[:, self._u]))
+        B = B[:, self._u]
+        D = D[:, self._u]
+        return LinearSystem(compact(A), compact(B), compact(C), compact(D))
 
     def changes_before(self, stop: float) -> bool:
         """Whether it changes by its own clock."""
@@ -55,12 +60,16 @@ class FmuDynamics:
         v = self._v
 
         def seen(time: float) -> Vector:
-            sides = system.indicators(time, x, v) > 0 if system.indicator_count else x[:0] > 0
+            """The rates, and the side of zero on which each event indicator is."""
+            sides = np.zeros(0, dtype=bool)
+            if system.indicator_count:
+                sides = system.indicators(time, x, v) > 0
             return np.concatenate([system.derivatives(time, x, v), sides])
 
         try:
             first = seen(0.0)
-            return any(not np.allclose(seen(t * stop), first, 1e-6, 1e-6) for t in (0.382, 1.0))
+            later = (seen(share * stop) for share in _LATER_TIMES)
+            return not all(np.allclose(each, first, _SAME_RATE, _SAME_RATE) for each in later)
         except SimulationError:
             return True
 
@@ -98,6 +107,7 @@ class NominalDynamics:
         return self._model.slope(x, x, self._with(u))[0], self._model.observe(x)[0]
 
     def linearized(self, x: Vector, u: Vector) -> LinearSystem:
+        """The map's slope g(x0, x1, v) is f(x, v) where x0 = x1 = x."""
         slope = self._model.slope.compact_jacobian(x, x, self._with(u))
         n = len(x)
         A = slope[:, :n] + slope[:, n : 2 * n]

@@ -8,17 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import matrix_balance, rsf2csf, schur
 
+from kpcosim.analysis.linear.angles import angle_grid, around_resonances, slowest_rate
 from kpcosim.analysis.linear.linear_loop import Poles, logarithm, on_circle
 from kpcosim.analysis.linear.state_space import LinearSystem
 from kpcosim.base.signals import Vector
 
 Complex = NDArray[np.complex128]
 
+# The frequencies at which S is first looked at:
 _PER_DECADE = 40
 _EVEN_POINTS = 200
-_AROUND_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # in widths of its resonance
-_SHARP = 0.3  # a mode with less damping than this may peak between two points
-_MOST_IMAGES = 20
+_BELOW_SLOWEST = 1e-3  # of the slowest mode's rate: S no longer changes there
+_MOST_IMAGES = 20  # of a resonance, at multiples of the cycle's own frequency
+
 _BESIDE = 1e-7  # the relative distance from a frequency at which a neutral mode is 0/0
 
 
@@ -75,15 +77,8 @@ class PeriodicSensitivity:
         usual = Counter(map(id, self._steps)).most_common(1)[0][0]
         fast = np.linalg.eigvals(next(step.A for step in self._steps if id(step) == usual))
         images = math.tau / count * np.arange(min(count, _MOST_IMAGES))
-        around = [_around(logarithm(fast[abs(fast) > 0].astype(complex)))]
+        around = [around_resonances(logarithm(fast[abs(fast) > 0].astype(complex)))]
         for side in (1, -1):
-            around.append((side * _around(slow)[:, None] + images).ravel())
-        lowest = 1e-3 * max(abs(slow).min(initial=1.0), 1e-12)
-        spread = np.geomspace(lowest, math.pi, round(_PER_DECADE * math.log10(math.pi / lowest)))
-        angles = np.concatenate([spread, np.linspace(0, math.pi, _EVEN_POINTS), *around])
-        return np.append(np.unique(angles[(angles >= lowest) & (angles < 3.1415)]), math.pi)
-
-
-def _around(rates: Poles) -> Vector:
-    sharp = rates[(rates.imag > 0) & (abs(rates.real) < _SHARP * rates.imag)]
-    return np.asarray((sharp.imag[:, None] + sharp.real[:, None] * _AROUND_POLE).ravel())
+            around.append((side * around_resonances(slow)[:, None] + images).ravel())
+        lowest = _BELOW_SLOWEST * slowest_rate(slow)
+        return angle_grid(lowest, _PER_DECADE, _EVEN_POINTS, np.concatenate(around))

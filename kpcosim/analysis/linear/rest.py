@@ -16,6 +16,10 @@ from kpcosim.tracing.differences import NumericKernel
 _NO_COUPLING = 1e-8  # of the terms of a rate: less is the noise of an FMU's solver
 _AT_REST = 1e-9  # of the terms of a controller's step
 _FLOOR = 1e-3  # the size of a signal that rests at zero
+_NEWTON_STEPS = 4  # most laws are affine in their memory, and need one
+_MEMORY_ROUND_OFF = 1e-6  # times `_AT_REST`, it is the round-off of a step that adds to a memory
+_UNREACHABLE = 1e-3  # of the terms: an error that the best change of memory leaves will stay
+_TINY = 1e-300
 
 
 class NoDerivatives(NoEquilibrium):
@@ -75,8 +79,11 @@ class Cycle:
     def holding(
         self, memory: Vector, measured: Vector, u: Vector
     ) -> tuple[Vector, list[LinearSystem]] | None:
-        """A memory with which it rests at this point of the plant, and its steps there."""
-        for _ in range(4):
+        """A memory with which it rests at this point of the plant, and its steps there.
+
+        By Gauss-Newton steps from `memory`, each equation scaled by its slopes. None if they fail.
+        """
+        for _ in range(_NEWTON_STEPS):
             steps = self.linearized(memory, measured)
             live = reaching_output(steps)
             whole = chained(steps).with_states(live)
@@ -86,20 +93,21 @@ class Cycle:
                 break
             # A slow integrator moves little in one step, so its own value is no measure of that.
             moves = whole.A - diagonal(np.ones(whole.order))
-            own = abs(memory[live]) + _FLOOR
-            seen = abs(measured) + _FLOOR
-            terms = np.append(
-                abs(moves) @ own + abs(whole.B) @ seen + 1e-6 * own,
-                abs(whole.C) @ own + abs(whole.D) @ seen + abs(u),
-            )
+            memory_sizes = abs(memory[live]) + _FLOOR
+            measured_sizes = abs(measured) + _FLOOR
+            step_terms = abs(moves) @ memory_sizes + abs(whole.B) @ measured_sizes
+            output_terms = abs(whole.C) @ memory_sizes + abs(whole.D) @ measured_sizes
+            terms = np.append(step_terms + _MEMORY_ROUND_OFF * memory_sizes, output_terms + abs(u))
             if (abs(errors) <= _AT_REST * terms).all():
                 return memory, steps
-            if not isinstance(moves, np.ndarray):
+            if not isinstance(moves, np.ndarray):  # too large for dense least squares
                 break
             slopes = np.vstack([moves, whole.dense().C])
-            weights = 1 / np.where((sizes := abs(slopes).sum(axis=1)) > 0, sizes, np.inf)
-            change = np.linalg.lstsq(weights[:, None] * slopes * own, weights * errors)[0] * own
-            if (abs(errors - slopes @ change) > 1e-3 * terms).any():
+            row_sizes = abs(slopes).sum(axis=1)
+            weights = 1 / np.where(row_sizes > 0, row_sizes, np.inf)
+            scaled = weights[:, None] * slopes * memory_sizes
+            change = np.linalg.lstsq(scaled, weights * errors)[0] * memory_sizes
+            if (abs(errors - slopes @ change) > _UNREACHABLE * terms).any():
                 break
             memory = memory.copy()
             memory[live] -= change
@@ -107,15 +115,21 @@ class Cycle:
 
 
 def coupled_states(plant: LinearSystem, seen: Mask, sizes: Vector, u: Vector) -> Mask:
-    """All but the states that run free, such as a meter's or a shaft's angle: those never rest."""
+    """All but the states that run free, such as a meter's or a shaft's angle: those never rest.
+
+    A state runs free if no output that is `seen` shows it, and it acts on no coupled state.
+    """
     terms = abs(plant.A) * sizes
     totals = terms.sum(axis=1) + abs(plant.B) @ (1 + abs(u))
-    links = 1.0 * (terms * (1 / np.maximum(totals, 1e-300))[:, None] > _NO_COUPLING)
+    shares = terms * (1 / np.maximum(totals, _TINY))[:, None]
+    links = (shares > _NO_COUPLING).astype(float)
     shown = seen @ abs(plant.C) > 0
     coupled = np.ones(plant.order, dtype=bool)
-    while (free := coupled & ~(shown | (coupled @ links > 0))).any():
-        coupled &= ~free
-    return coupled
+    while True:
+        has_effect = shown | (coupled @ links > 0)
+        if has_effect[coupled].all():
+            return coupled
+        coupled &= has_effect
 
 
 def read_outputs(outputs: Layout, measured: Layout, controller: LinearSystem) -> Mask:
@@ -128,55 +142,51 @@ def read_outputs(outputs: Layout, measured: Layout, controller: LinearSystem) ->
 def rest_jacobian(plant: LinearSystem, controller: LinearSystem, span: float) -> AnyMatrix:
     """Of the equations for x, the memory and u. `controller.A` is the memory's change in `span`."""
     size = plant.B.shape[1]
-    return blocks(
-        [
-            [plant.A, None, plant.B],
-            [controller.B @ plant.C / span, controller.A / span, controller.B @ plant.D / span],
-            [
-                controller.D @ plant.C,
-                controller.C,
-                controller.D @ plant.D - diagonal(np.ones(size)),
-            ],
-        ],
-        [plant.order, controller.order, size],
-    )
+    A, B, C, D = controller.matrices
+    of_plant = [plant.A, None, plant.B]
+    of_memory = [B @ plant.C / span, A / span, B @ plant.D / span]
+    of_command = [D @ plant.C, C, D @ plant.D - diagonal(np.ones(size))]
+    return blocks([of_plant, of_memory, of_command], [plant.order, controller.order, size])
 
 
 def find_rest(plant: OpenLoop, cycle: Cycle, start: Rest, *, follow: bool) -> Rest:
-    """States that run free, and memory that never reaches u, stay as they are."""
+    """Solves for z = [x, memory, u], with the memory's change in a cycle taken as its rate.
+
+    States that run free, and memory that never reaches u, stay as they are. Raises NoEquilibrium.
+    """
     measured = plant.outputs.indices(cycle.controller.measured)
     span = cycle.length * cycle.period
     n = len(start.x)
-    kept = len(start.x) + len(start.memory)
-    moving = np.ones(kept + len(start.u))
+    order = n + len(start.memory)
+    moving = np.ones(order + len(start.u))
+
+    def parts(z: Vector) -> tuple[Vector, Vector, Vector]:
+        return z[:n], z[n:order], z[order:]
 
     def rates(z: Vector) -> Vector:
-        x = z[:n]
-        memory = z[n:kept]
-        u = z[kept:]
+        x, memory, u = parts(z)
         dx, y = plant.evaluate(x, u)
         later, command = cycle.advance(memory, y[measured])
         return np.where(moving, np.concatenate([dx, (later - memory) / span, command - u]), 0.0)
 
     def jacobian(z: Vector) -> AnyMatrix:
-        x = z[:n]
-        memory = z[n:kept]
-        u = z[kept:]
+        x, memory, u = parts(z)
         steps = cycle.linearized(memory, plant.evaluate(x, u)[1][measured])
         linear = plant.linearized(x, u)
         whole = chained(steps)
         live = reaching_output(steps)
         seen = read_outputs(plant.outputs, cycle.controller.measured, whole.with_states(live))
         moving[:n] = coupled_states(linear, seen, plant.nominals + abs(x), u)
-        moving[n:kept] = live
+        moving[n:order] = live
         change = replace(whole, A=whole.A - diagonal(np.ones(whole.order)))
         return moving[:, None] * rest_jacobian(linear.with_outputs(measured), change, span)
 
     def accept(z: Vector) -> Vector:
-        return np.concatenate([plant.accept(z[:n], z[kept:]), z[n:]])
+        x, memory, u = parts(z)
+        return np.concatenate([plant.accept(x, u), memory, u])
 
     nominals = np.concatenate([plant.nominals, np.ones(len(moving) - n)])
-    mass = np.where(np.arange(len(moving)) < kept, 1.0, 0.0)
+    mass = np.where(np.arange(len(moving)) < order, 1.0, 0.0)
     system = Dynamics(rates, jacobian, mass, nominals, accept, cycle.period)
     z = find_equilibrium(system, np.r_[start.x, start.memory, start.u], follow=follow)
-    return Rest(z[:n], z[n:kept], z[kept:])
+    return Rest(*parts(z))

@@ -22,6 +22,7 @@ PHASES = 8
 """The sets of offsets that stand for the phases through which drifting clocks pass."""
 
 _SAME = 1e-9  # instants or ratios that differ by less are equal but for round-off
+_DIGITS = 11  # of a ratio of times, so that all periods of a scan find the same cached cycle
 _FINEST = 100  # each period is a multiple of the shortest over this, or less; each costs a step
 _NEAR = 0.01  # by which a period may be moved to close the cycle: the decay moves about as much
 
@@ -42,8 +43,8 @@ class Timing(NamedTuple):
     def of(cls, task: Task, unit: float) -> "Timing":
         delay = task.hardware.delay
         arrival = delay - (math.ceil(delay) - 1) if delay else None
-        period = round(task.clock.period / unit, 11)
-        offset = round(task.clock.offset / unit, 11)
+        period = round(task.clock.period / unit, _DIGITS)
+        offset = round(task.clock.offset / unit, _DIGITS)
         return cls(period, offset, task.clock.drift, task.cycle, arrival)
 
 
@@ -88,9 +89,10 @@ def clock_cycle(timings: tuple[Timing, ...]) -> ClockCycle:
     true_periods = np.array([timing.period * (1 + timing.drift) for timing in timings])
     ratios = true_periods / true_periods.min()
     drifts = len({timing.drift for timing in timings}) > 1
-    for tolerance in (_SAME, _NEAR):
+    tolerances = [_NEAR] if drifts else [_SAME, _NEAR]
+    for tolerance in tolerances:
         counts = _whole_numbers(ratios, tolerance)
-        if counts is None or (drifts and tolerance == _SAME):
+        if counts is None:
             continue
         cycle = math.lcm(*(n * timing.cycle for n, timing in zip(counts, timings, strict=True)))
         if sum(cycle // n for n in counts) > MOST_SAMPLES:
@@ -140,6 +142,7 @@ def _spread_offsets(
 
 
 def _schedule(timings: Sequence[Timing], periods: Vector, offsets: Vector, span: float) -> Schedule:
+    """The samples and arrivals of all tasks, folded into one span and grouped by their times."""
     arrival = -1  # in place of a step's number
     times = []
     events = []
@@ -150,7 +153,7 @@ def _schedule(timings: Sequence[Timing], periods: Vector, offsets: Vector, span:
         if timing.arrival is not None:
             times.append(times[-1] + timing.arrival * periods[task])
             events += [(task, arrival)] * len(numbers)
-    close = _SAME * max(1.0, span / 100)
+    close = _SAME * max(1.0, span / 100)  # the round-off of a time grows with the span
     folded = (np.concatenate(times) + close) % span
     order = np.argsort(folded, kind="stable")
     firsts = np.flatnonzero(np.diff(folded[order], prepend=-np.inf) > close)

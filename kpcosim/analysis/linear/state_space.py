@@ -21,7 +21,7 @@ from kpcosim.numerics.matrices import (
 
 Rule = Literal["hold", "midpoint", "euler"]
 
-_DENSE_STATES = 250
+_DENSE_STATES = 250  # beyond these, the exponential of a sparse matrix is the faster
 
 
 @dataclass(frozen=True)
@@ -94,19 +94,26 @@ def lifted(steps: Sequence[LinearSystem]) -> LinearSystem:
 def reaching_output(steps: Sequence[LinearSystem]) -> Mask:
     """The states that act on the output, at once or by way of others."""
     links: AnyMatrix = sum((abs(step.A) for step in steps[1:]), abs(steps[0].A))
-    return upstream(links, np.any([abs(step.C).sum(axis=0) > 0 for step in steps], axis=0))
+    shown = np.any([abs(step.C).sum(axis=0) > 0 for step in steps], axis=0)
+    return upstream(links, shown)
 
 
 def sampled(plant: LinearSystem, period: float, delay: float, rule: Rule) -> LinearSystem:
-    """A command takes effect `delay` periods after its sample. Those under way are states."""
+    """From one sample to the next, `period` seconds later, under a held command.
+
+    A command takes effect `delay` periods after its sample. Those under way are states, after the
+    plant's. Each signal below is a matrix that gives it from [state, new command].
+    """
     large = plant.order > _DENSE_STATES
     form: Any = sparse.csr_array if large else dense
     A, B, C, D = map(form, plant.matrices)
-    (n, size) = B.shape
+    n, size = B.shape
     whole = int(delay)
     fraction = delay % 1
-    direct = abs(D).sum() > 0
-    kept = whole + bool(fraction or direct)
+    has_feedthrough = abs(D).sum() > 0
+    kept = whole  # so many past commands
+    if fraction or has_feedthrough:
+        kept += 1
     order = n + kept * size
     identity = sparse.eye_array(order + size, format="csr") if large else np.eye(order + size)
     x = identity[:n]
@@ -117,7 +124,7 @@ def sampled(plant: LinearSystem, period: float, delay: float, rule: Rule) -> Lin
     y = C @ x
     if fraction:
         later = later + older @ by_age[whole + 1]
-    if direct:  # a sample shows the input that the last period ended with
+    if has_feedthrough:  # a sample shows the input that the last period ended with
         y = y + D @ past[whole]
     step = stacked([later, *by_age[:kept]])
     return LinearSystem(step[:, :order], step[:, order:], y[:, :order], y[:, order:])
@@ -133,13 +140,15 @@ def _plant_step(
             return Phi, newer, newer
         first, older = held_input(A, B, fraction * period)
         return Phi @ first, newer, Phi @ older
-    n = A.shape[0]
-    implicit = np.eye(n) - (period / 2 if rule == "midpoint" else 0) * dense(A)
-    step = np.linalg.solve(implicit, period * np.hstack([dense(A), dense(B)])) + np.eye(
-        n, n + B.shape[1]
-    )
-    step = step if isinstance(A, np.ndarray) else thinned(step)
-    return step[:, :n], (1 - fraction) * step[:, n:], fraction * step[:, n:]
+    n, size = B.shape
+    change = period * np.hstack([dense(A), dense(B)])
+    if rule == "midpoint":
+        change = np.linalg.solve(np.eye(n) - period / 2 * dense(A), change)
+    step = change + np.eye(n, n + size)
+    if not isinstance(A, np.ndarray):
+        step = thinned(step)
+    Gamma = step[:, n:]  # of the input's mean over the step
+    return step[:, :n], (1 - fraction) * Gamma, fraction * Gamma
 
 
 def held_input(A: AnyMatrix, B: AnyMatrix, time: float) -> tuple[AnyMatrix, AnyMatrix]:
