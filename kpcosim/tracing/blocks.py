@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 _PIECE = 250  # statements in one C function; optimizing costs more than linear time above this
 _LEAST_FOR_LOOPS = 600  # statements; fewer stay in the fastest cache, and pass values in registers
-_LEAST_ROUNDS = 8
+_LEAST_ROUNDS = 8  # of a loop; fewer would not pay for the values that it passes through memory
 _LARGEST_TREE = 100  # a larger one is most likely a sum over all nodes, whose terms repeat
 
 
@@ -43,6 +43,7 @@ def blocks(statements: Sequence[CStatement]) -> list[Block]:
     trees = _trees(statements)
     depths: dict[int, int] = {}
     alike: dict[Hashable, Block] = defaultdict(list)
+    # Trees of one depth need none of each other.
     for root, tree in trees.items():
         depths[root] = 1 + max((depths[n] for n in imports(statements, tree)), default=0)
         alike[depths[root], _shape(statements, tree)].append(tree)
@@ -51,19 +52,21 @@ def blocks(statements: Sequence[CStatement]) -> list[Block]:
     stages: dict[int, int] = {}
     for block in alike.values():
         if len(block) >= _LEAST_ROUNDS:
-            loops[depths[block[0][-1]]].append(block)
-            stages |= {tree[-1]: depths[tree[-1]] for tree in block}
+            roots = [tree[-1] for tree in block]
+            depth = depths[roots[0]]
+            loops[depth].append(block)
+            stages |= dict.fromkeys(roots, depth)
     # The others keep their order, in which few values are alive at once, as far as loops let them.
     others: dict[int, Round] = defaultdict(list)
     for root, tree in trees.items():
         if root not in stages:
             stages[root] = max((stages[n] for n in imports(statements, tree)), default=0)
             others[stages[root]] += tree
-    return [
-        block
-        for stage in sorted({*loops, *others})
-        for block in (*loops[stage], *_pieces(sorted(others[stage])))
-    ]
+    in_order: list[Block] = []
+    for stage in sorted({*loops, *others}):
+        in_order += loops[stage]
+        in_order += _pieces(sorted(others[stage]))
+    return in_order
 
 
 def imports(statements: Sequence[CStatement], numbers: Round) -> set[int]:
@@ -91,7 +94,8 @@ def _trees(statements: Sequence[CStatement]) -> dict[int, Round]:
         members[root] += 1
         full = sizes[n] > _LARGEST_TREE or members[root] > _PIECE
         for x in operands[n]:
-            roots[x] = x if full or roots.get(x, root) != root else root
+            is_shared = roots.get(x, root) != root
+            roots[x] = x if full or is_shared else root
 
     def ordered(n: int, root: int, tree: dict[int, None]) -> dict[int, None]:
         """Operands first, so that trees of one shape have one order."""
@@ -105,12 +109,12 @@ def _trees(statements: Sequence[CStatement]) -> dict[int, Round]:
 
 
 def _shape(statements: Sequence[CStatement], tree: Round) -> Hashable:
-    own = {n: i for i, n in enumerate(tree)}
-    return tuple(
-        (
-            text,
-            target and target.array,
-            *(own.get(x) if isinstance(x, int) else x.array for x in xs),
-        )
-        for text, xs, target in (statements[n] for n in tree)
-    )
+    """What is equal for trees that differ only in the elements that they read and write."""
+    position = {n: i for i, n in enumerate(tree)}
+    shape = []
+    for n in tree:
+        text, operands, target = statements[n]
+        written = target.array if target else None
+        read = [position.get(x) if isinstance(x, int) else x.array for x in operands]
+        shape.append((text, written, *read))
+    return tuple(shape)

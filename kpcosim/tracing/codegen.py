@@ -51,9 +51,11 @@ class CFunction:
 
 def generate(function: ca.Function, name: str, real: Real = "double") -> CFunction:
     """C for an SX function."""
-    statements = _needed(_with_choices(list(_single_assignments(function, real))))
+    statements = list(_single_assignments(function, real))
+    statements = _needed(_with_choices(statements))
     found = blocks(statements)
     rounds = [numbers for block in found for numbers in block]
+    # A value that one round takes from another passes through a slot of `work`.
     passed = set().union(*(imports(statements, numbers) for numbers in rounds))
     in_order = (n for numbers in rounds for n in numbers if n in passed)
     slots = {n: ArrayElement("work", slot) for slot, n in enumerate(in_order)}
@@ -79,27 +81,34 @@ def generate(function: ca.Function, name: str, real: Real = "double") -> CFuncti
 def _body(
     statements: Sequence[CStatement], block: Block, slots: Mapping[int, ArrayElement], real: Real
 ) -> list[str]:
+    """The lines of C for one block: a loop over i, if it has several rounds."""
     tables: dict[tuple[int, ...], str] = {}
 
-    def element(each: Sequence[int | ArrayElement]) -> str:
-        """What is these elements or values in turn."""
-        arrays, places = zip(*(slots[x] if isinstance(x, int) else x for x in each), strict=True)
-        first = places[0]
-        stride = places[:2][-1] - places[0]
-        if any(place != first + stride * i for i, place in enumerate(places)):
-            offsets = tuple(place - first for place in places)
-            return f"{arrays[0]}[{first}+{tables.setdefault(offsets, f'at{len(tables)}')}[i]]"
-        return f"{arrays[0]}[{first}{f'{stride:+}*i' if stride else ''}]"
+    def element(by_round: Sequence[int | ArrayElement]) -> str:
+        """C for what is these elements or values in turn: by a stride, or else by a table."""
+        elements = [slots[x] if isinstance(x, int) else x for x in by_round]
+        array, first = elements[0]
+        offsets = tuple(each.place - first for each in elements)
+        stride = offsets[1] if len(offsets) > 1 else 0
+        if any(offset != stride * i for i, offset in enumerate(offsets)):
+            table = tables.setdefault(offsets, f"at{len(tables)}")
+            return f"{array}[{first}+{table}[i]]"
+        if stride:
+            return f"{array}[{first}{stride:+}*i]"
+        return f"{array}[{first}]"
 
-    own = set(block[0])
+    local = set(block[0])
     lines = []
     stores = []
-    for numbers in zip(*block, strict=True):
-        n, each = numbers[0], [statements[n] for n in numbers]
-        operands = zip(*(statement.operands for statement in each), strict=True)
-        text = each[0].text.format(*(f"v{x[0]}" if x[0] in own else element(x) for x in operands))
-        if each[0].target:
-            stores.append(f"{element([s.target for s in each if s.target])} = {text};")
+    for numbers in zip(*block, strict=True):  # the same statement in each round
+        n = numbers[0]
+        alike = [statements[number] for number in numbers]
+        operands = zip(*(statement.operands for statement in alike), strict=True)
+        names = [f"v{x[0]}" if x[0] in local else element(x) for x in operands]
+        text = alike[0].text.format(*names)
+        if alike[0].target:
+            targets = [statement.target for statement in alike if statement.target]
+            stores.append(f"{element(targets)} = {text};")
         else:
             lines.append(f"const {real} v{n} = {text};")
             if n in slots:
@@ -107,9 +116,12 @@ def _body(
     lines += stores  # last, so that none makes the compiler load an input again
     if len(block) == 1:
         return lines
-    listed = (f"static const int {at}[] = {{{str(xs)[1:-1]}}};" for xs, at in tables.items())
+    declarations = []
+    for offsets, table in tables.items():
+        listed = ", ".join(map(str, offsets))
+        declarations += textwrap.wrap(f"static const int {table}[] = {{{listed}}};", 96)
     return [
-        *(line for table in listed for line in textwrap.wrap(table, 96)),
+        *declarations,
         f"for (int i = 0; i < {len(block)}; i++) {{",
         *(f"    {line}" for line in lines),
         "}",
@@ -122,9 +134,10 @@ def _with_choices(statements: list[CStatement]) -> list[CStatement]:
     branches: dict[int | ArrayElement, tuple[int | ArrayElement, CStatement]] = {}
     for n, (text, operands, _) in enumerate(statements):
         if found := _BRANCH.fullmatch(text):
-            branches[n] = operands[0], CStatement(found[1], operands[1:])
+            branches[n] = (operands[0], CStatement(found[1], operands[1:]))
         elif text == "({}+{})" and all(x in branches for x in operands):
-            (c, a), (other, b) = (branches[x] for x in operands)
+            c, a = branches[operands[0]]
+            other, b = branches[operands[1]]
             if isinstance(other, int) and statements[other] == CStatement("(!{})", (c,)):
                 statements[n] = CStatement(
                     f"({{}}?{a.text}:{b.text})", (c, *a.operands, *b.operands)
@@ -139,10 +152,11 @@ def _needed(statements: list[CStatement]) -> list[CStatement]:
         if n in needed:
             needed.update(x for x in statements[n].operands if isinstance(x, int))
     numbers: dict[int | ArrayElement, int] = {n: i for i, n in enumerate(sorted(needed))}
-    return [
-        CStatement(text, tuple(numbers.get(x, x) for x in operands), target)
-        for text, operands, target in map(statements.__getitem__, sorted(needed))
-    ]
+    renumbered = []
+    for n in sorted(needed):
+        text, operands, target = statements[n]
+        renumbered.append(CStatement(text, tuple(numbers.get(x, x) for x in operands), target))
+    return renumbered
 
 
 def _casadi_statements(function: ca.Function) -> list[str]:
@@ -154,14 +168,19 @@ def _casadi_statements(function: ca.Function) -> list[str]:
 
 
 def _single_assignments(function: ca.Function, real: Real) -> Iterator[CStatement]:
+    """CasADi's statements, which use registers again, with a number for each value instead."""
     suffix = "f" if real == "float" else ""
     held: dict[str, str | int | ArrayElement] = {}
     """What each of CasADi's registers holds. Text is a constant."""
 
     def statement(text: str, target: ArrayElement | None = None) -> CStatement:
         used = [held[register] for register in _REGISTER.findall(text)]
-        text = _REGISTER.sub("{}", text).format(*(x if isinstance(x, str) else "{}" for x in used))
-        return CStatement(text, tuple(x for x in used if not isinstance(x, str)), target)
+        fillings = [x if isinstance(x, str) else "{}" for x in used]
+        operands = tuple(x for x in used if not isinstance(x, str))
+        return CStatement(_REGISTER.sub("{}", text).format(*fillings), operands, target)
+
+    def library_call(call: re.Match[str]) -> str:
+        return f"{call[1].removeprefix('casadi_')}{suffix}("
 
     count = 0
     for line in _casadi_statements(function):
@@ -183,6 +202,6 @@ def _single_assignments(function: ca.Function, real: Real) -> Iterator[CStatemen
         else:
             for pattern, replacement in _INLINE.items():
                 text = pattern.sub(replacement, text)
-            yield statement(_CALL.sub(lambda f: f"{f[1].removeprefix('casadi_')}{suffix}(", text))
+            yield statement(_CALL.sub(library_call, text))
             held[register] = count
             count += 1

@@ -12,6 +12,7 @@ from kpcosim.host.abi import KernelStruct
 from kpcosim.tracing.kernel import Entries, Kernel
 
 _STEP = 1e-6  # of a value's size: small, so that a limit nearby is not felt
+_LEAST_SIZE = 0.1  # so that a value at zero has a step too
 
 
 class NumericKernel(Kernel):
@@ -36,15 +37,18 @@ class NumericKernel(Kernel):
         return csr_array(np.ones((self.output_sizes[output], self.input_sizes[argument]), bool))
 
     def _slopes(self, vectors: Sequence[Vector], coefficients: Vector | None) -> Entries:
+        """By central differences, in one argument's element at a time."""
         point = np.concatenate(vectors)
         cuts = np.cumsum(self.input_sizes)[:-1]
         jacobian = np.zeros((sum(self.output_sizes), len(point)))
         for j, value in enumerate(point):
             ahead = point.copy()
             behind = point.copy()
-            ahead[j] = value + _STEP * (abs(value) + 0.1)
-            behind[j] = value - _STEP * (abs(value) + 0.1)
-            after, before = (np.concatenate(self(*np.split(z, cuts))) for z in (ahead, behind))
+            step = _STEP * (abs(value) + _LEAST_SIZE)
+            ahead[j] = value + step
+            behind[j] = value - step
+            after = np.concatenate(self(*np.split(ahead, cuts)))
+            before = np.concatenate(self(*np.split(behind, cuts)))
             if not len(after) == len(before) == len(jacobian):
                 raise SimulationError("the controller's answer changes its size")
             jacobian[:, j] = (after - before) / (ahead[j] - behind[j])

@@ -64,7 +64,7 @@ def _is_ours(value: Any) -> bool:
 
 
 def same_form(one: Any, other: Any) -> bool:
-    """In doubt it is False."""
+    """False also where that cannot be told."""
     try:
         return form_and_coefficients(one)[0] == form_and_coefficients(other)[0]
     except Exception:  # a user's object may compare in any way

@@ -35,8 +35,9 @@ def joined(
         return NumericKernel(partial(definition, parts), input_sizes, output_sizes)
     functions = [part.function for part in parts]
     numbers = np.concatenate([part.coefficients for part in parts])
+    identities = [id(function) for function in functions]
     for known_purpose, known_functions, kernel in reversed(tuple(_joined)):
-        if known_purpose == purpose and list(map(id, known_functions)) == list(map(id, functions)):
+        if known_purpose == purpose and [id(known) for known in known_functions] == identities:
             found: Kernel = kernel.with_coefficients(numbers)
             return found
 

@@ -65,6 +65,11 @@ class Kernel:
 
     _twin_of: "Kernel | None" = None
 
+    @property
+    def _original(self) -> "Kernel":
+        """The kernel that keeps the derivative and the compiled code for all its twins."""
+        return self._twin_of or self
+
     def __init__(self, function: ca.Function, coefficients: Vector) -> None:
         self.function = function
         self.coefficients = coefficients
@@ -81,12 +86,12 @@ class Kernel:
         twin.coefficients = coefficients
         twin.input_sizes = self.input_sizes
         twin.output_sizes = self.output_sizes
-        twin._twin_of = self._twin_of or self
+        twin._twin_of = self._original
         return twin
 
     def __call__(self, *vectors: Vector) -> list[Vector]:
         """The outputs as new arrays, from CasADi's interpreter."""
-        return (self._twin_of or self)._caller(*vectors, self.coefficients)
+        return self._original._caller(*vectors, self.coefficients)
 
     def symbolic(self, *vectors: Any) -> list[Any]:
         """The outputs as CasADi expressions of the given ones, with the numbers put in."""
@@ -118,7 +123,7 @@ class Kernel:
         return sum(self.output_sizes), sum(self.input_sizes)
 
     def _slopes(self, vectors: Sequence[Vector], coefficients: Vector | None) -> Entries:
-        entries, places = (self._twin_of or self)._jacobian
+        entries, places = self._original._jacobian
         numbers = self.coefficients if coefficients is None else coefficients
         return entries(*vectors, numbers)[0], places
 
@@ -141,7 +146,7 @@ class Kernel:
 
     @cached_property
     def _compiled(self) -> tuple[KernelStruct, Vector]:
-        entry, work_size = (self._twin_of or self)._entry
+        entry, work_size = self._original._entry
         work = np.zeros(work_size)
         return KernelStruct(entry, self.coefficients.ctypes.data, work.ctypes.data), work
 

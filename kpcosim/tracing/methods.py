@@ -60,7 +60,8 @@ class Tracer(Generic[T]):
                     raise TracingError(f"it changes self.{name}. Keep that in the state")
 
     def kernel(self, arguments: Sequence[Array], results: Sequence[Array]) -> Kernel:
-        given, found = ([Traced.of(each).column for each in side] for side in (arguments, results))
+        given = [Traced.of(argument).column for argument in arguments]
+        found = [Traced.of(result).column for result in results]
         return Kernel(ca.Function("kernel", [*given, self._packed], found), self._numbers)
 
 
@@ -109,12 +110,16 @@ def _form(value: Any, numbers: list[Any] | None, within: tuple[int, ...] = ()) -
         array = dense(value)
         if numbers is None or not _is_real(value):
             return kind, array.dtype, array.shape, array.tobytes()
-        pattern = array.T != 0 if array.ndim == 2 else None
-        numbers.append(array.ravel() if pattern is None else array.T[pattern])
-        return kind, array.shape, None if pattern is None else pattern.tobytes()
+        if array.ndim != 2:
+            numbers.append(array.ravel())
+            return kind, array.shape, None
+        pattern = array.T != 0  # by columns, as CasADi stores a matrix
+        numbers.append(array.T[pattern])
+        return kind, array.shape, pattern.tobytes()
     if kind is tuple:
         return [_form(item, numbers, within) for item in value]
-    if (parts := _attributes(value)) or isinstance(value, Parametric):
+    parts = _attributes(value)
+    if parts or isinstance(value, Parametric):
         return kind, [(name, _form(part, numbers, within)) for name, part in parts.items()]
     if id(value) in within:
         return kind, within.index(id(value))
@@ -129,9 +134,11 @@ def _form(value: Any, numbers: list[Any] | None, within: tuple[int, ...] = ()) -
 def _parametric(value: Any) -> list[Parametric]:
     if isinstance(value, Parametric):
         return [value]
-    inner = vars(value).values() if dataclasses.is_dataclass(value) else value
-    is_holder = type(value) is tuple or dataclasses.is_dataclass(value)
-    return [found for item in inner for found in _parametric(item)] if is_holder else []
+    if dataclasses.is_dataclass(value):
+        value = tuple(vars(value).values())
+    if type(value) is tuple:
+        return [found for item in value for found in _parametric(item)]
+    return []
 
 
 def _is_real(value: Any) -> bool:
@@ -149,9 +156,9 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 @lru_cache(maxsize=256)
 def _fields(kind: type) -> list[str]:
-    return (
-        [each.name for each in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    )
+    if not dataclasses.is_dataclass(kind):
+        return []
+    return [each.name for each in dataclasses.fields(kind)]
 
 
 def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
@@ -159,7 +166,8 @@ def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
         return change(value)
     if type(value) is tuple:
         return tuple(_mapped(item, change) for item in value)
-    if not ((attributes := _attributes(value)) or isinstance(value, Parametric)):
+    attributes = _attributes(value)
+    if not (attributes or isinstance(value, Parametric)):
         return value
     twin = copy.copy(value)
     twin.__dict__.clear()  # of cached properties too

@@ -30,17 +30,18 @@ class Nest:
     def flatten(self, nest: Any, *, strictly: bool = True) -> Array:
         """A single value fills its whole array. Raises ValueError for a nest of another form."""
         found = leaves(nest)
-        if not (
-            found.keys() == self.shapes.keys() if strictly else found.keys() >= self.shapes.keys()
-        ):
+        missing = self.shapes.keys() - found.keys()
+        added = found.keys() - self.shapes.keys()
+        if missing or (strictly and added):
             raise ValueError(f"the state began with {_listed(self.shapes)}, not {_listed(found)}")
         parts = [np.zeros(0)]
         for name, shape in self.shapes.items():
             leaf = found[name]
-            has = np.shape(found[name])
-            if has != shape and np.size(leaf) != 1:
-                raise ValueError(f"{name} began with the shape {shape}, not {has}")
-            parts.append(np.ravel(leaf if has == shape else np.ravel(leaf)[0] + np.zeros(shape)))
+            if np.shape(leaf) != shape:
+                if np.size(leaf) != 1:
+                    raise ValueError(f"{name} began with the shape {shape}, not {np.shape(leaf)}")
+                leaf = np.ravel(leaf)[0] + np.zeros(shape)
+            parts.append(np.ravel(leaf))
         return np.concatenate(parts)
 
     def unflatten(self, vector: Array) -> Any:

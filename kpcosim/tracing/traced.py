@@ -16,6 +16,9 @@ from scipy.sparse import issparse
 
 from kpcosim.tracing.kernel import sparse
 
+_METHODS = ("sum", "mean", "max", "min", "clip", "dot", "ravel", "any", "all", "cumsum")
+"""Those of an array that are NumPy's functions of the same name."""
+
 
 class TracingError(TypeError):
     """The code needs a signal's value, and has only its symbol."""
@@ -37,7 +40,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         if isinstance(array, Traced):
             return array
         if issparse(array):
-            return cls(matrix := ca.SX(sparse(array)), matrix.shape)
+            matrix = ca.SX(sparse(array))
+            return cls(matrix, matrix.shape)
         if isinstance(array, list | tuple) and any(np.ndim(item) for item in array):
             return cls.of(np.stack([cls.of(item) for item in array]))
         items = np.asarray(array)
@@ -73,18 +77,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return _rearranged(lambda places: places.reshape(*shape), self)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        if name not in (
-            "sum",
-            "mean",
-            "max",
-            "min",
-            "clip",
-            "dot",
-            "ravel",
-            "any",
-            "all",
-            "cumsum",
-        ):
+        if name not in _METHODS:
             raise AttributeError(f"a traced array has no '{name}'")
         return lambda *arguments, **keywords: getattr(np, name)(self, *arguments, **keywords)
 
@@ -99,9 +92,9 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     def __getitem__(self, key: Any) -> "Traced":
         if isinstance(key, slice) and self.ndim == 1 and key.step is None:  # a common case
             first, end, _ = key.indices(len(self))
-            return (
-                Traced(self.value[first:end, 0], (end - first,)) if end > first else Traced.of([])
-            )
+            if end <= first:
+                return Traced.of([])
+            return Traced(self.value[first:end, 0], (end - first,))
         return _rearranged(lambda places: places[_fixed(key)], self)
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -161,7 +154,8 @@ def _uncovered(name: str) -> TracingError:
 
 
 def _fixed(key: Any) -> Any:
-    if any(isinstance(part, Traced) for part in (key if isinstance(key, tuple) else (key,))):
+    parts = key if isinstance(key, tuple) else (key,)
+    if any(isinstance(part, Traced) for part in parts):
         raise TracingError("it picks elements by a signal's value. Write np.where(condition, a, b)")
     return key
 
@@ -169,7 +163,9 @@ def _fixed(key: Any) -> Any:
 def _shaped(column: Any, shape: tuple[int, ...]) -> Traced:
     if len(shape) > 2:
         raise TracingError("it has an array of more than two dimensions. Write a list of matrices")
-    return Traced(ca.reshape(column, *shape[::-1]).T if len(shape) == 2 else column, shape)
+    if len(shape) == 2:  # NumPy's order is by rows, and CasADi's by columns
+        return Traced(ca.reshape(column, *shape[::-1]).T, shape)
+    return Traced(column, shape)
 
 
 def _rearranged(function: Callable[..., Any], *arrays: Any) -> Traced:
@@ -201,8 +197,7 @@ def _product(left: Any, right: Any) -> Traced:
     if not a.shape or not b.shape or a.shape[-1] != b.shape[0]:
         raise ValueError(f"the shapes {a.shape} and {b.shape} do not fit in a matrix product")
     value = ca.mtimes(a.value.T if a.ndim == 1 else a.value, b.value)
-    shape = a.shape[:-1]
-    shape += b.shape[1:]
+    shape = (*a.shape[:-1], *b.shape[1:])
     return Traced(value if len(shape) == 2 else ca.densify(ca.vec(value)), shape)
 
 
@@ -211,7 +206,9 @@ def _folded(function: Callable[[Any, Any], Any], empty: float | None = None) -> 
         if axis is not None and array.ndim == 2:
             return reduce(function, array.T if axis % 2 else array)
         items = [Traced(item, ()) for item in ca.vertsplit(array.column)] if array.size else []
-        return Traced.of(reduce(function, items if empty is None else [empty, *items]))
+        if empty is None:
+            return Traced.of(reduce(function, items))
+        return Traced.of(reduce(function, items, empty))
 
     return fold
 
@@ -225,6 +222,7 @@ def _clip(value: Any, lower: Any = None, upper: Any = None, **ends: Any) -> Any:
 
 
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
+    """Piecewise linear, as the first value plus a clipped ramp for each segment."""
     shares = (np.clip((x - a) / (b - a), 0, 1) for a, b in pairwise(xp))
     return sum(((fp[i + 1] - fp[i]) * share for i, share in enumerate(shares)), fp[0])
 

@@ -20,11 +20,12 @@ from kpcosim.simulation.experiment import Experiment
 
 Verdict = Literal["stable", "unstable", "unknown"]
 
-_MOST_NAMED = 3
-_MOST_SETS = 500
-_LEAST_SETS = 4
-_SIMULATED_SETS = 6
+_MOST_NAMED = 3  # sets of loads without an answer, so that the reason stays short
+# How many sets of loads are examined. It goes by the plant's size, never by the machine's speed.
 _WORK = 1e6  # sets of loads times the square of the plant's outputs
+_MOST_SETS = 500  # of the smallest plant, whose time goes to the fixed cost of each
+_LEAST_SETS = 4  # of the largest
+_SIMULATED_SETS = 6  # each of which takes three runs or more
 
 
 class Stability(Record):
@@ -83,19 +84,25 @@ class Assessment:
             return {}
         if self.doubt:
             times = load_times(experiment, _SIMULATED_SETS)
-        else:  # another's model may rest, or repeat itself, where its derivatives find no rest
-            unsure = experiment.plant.foreign or experiment.controller.own
-            times = [s.time for s in self.sets if unsure and isinstance(s.find(), NoEquilibrium)]
+        elif experiment.plant.foreign or experiment.controller.own:
+            # A user's model may rest, or repeat itself, where its derivatives find no rest.
+            times = [loads.time for loads in self.sets if isinstance(loads.find(), NoEquilibrium)]
+        else:
+            times = []
         trials = {time: Trials(experiment, time) for time in times[:_SIMULATED_SETS]}
-        if self._late and self._late[1].verdict == "unstable":
-            trials[self._late[1].time] = self._late[0]
+        if self._late:
+            late_trials, at_end = self._late
+            if at_end.verdict == "unstable":
+                trials[at_end.time] = late_trials
         return trials
 
     @cached_property
     def findings(self) -> list[Finding]:
         if self.doubt and not self.trials:
             return [Finding(0.0, "unknown", reason=f"{self.doubt}, and no FMU is simulated")]
-        found = {} if self.doubt else {loads.time: _linear_finding(loads) for loads in self.sets}
+        found = {}
+        if not self.doubt:
+            found = {loads.time: _linear_finding(loads) for loads in self.sets}
         sets = {loads.time: loads for loads in self.sets}
         for time, trials in self.trials.items():
             simulated = _simulated_finding(trials)
@@ -133,7 +140,7 @@ class Assessment:
         if self.doubt and self.trials:
             found.reason += f" This goes by simulation, because {self.doubt}."
         elif self._late:
-            end = self._late[1]
+            _, end = self._late
             found.reason += " The FMU changes by its own clock, and is linearized as it starts."
             if end.verdict != "unstable":
                 found.reason += f" As it ends, {end.reason}."
@@ -179,8 +186,8 @@ def _simulated_finding(trials: Trials) -> Finding:
         return finding("unknown", reason="a disturbance drifts ever further in a simulation")
     if trial.saturated:
         return finding("unknown", reason="the input saturates in a simulation")
-    if trial.creeps:
-        reason = "a simulation still creeps at its end, so the stop time is too short to tell"
+    if trial.far_from_rest:
+        reason = "a simulation has not settled at its end, so the stop time is too short to tell"
         return finding("unknown", trial.decay_rate, reason)
     reason = "a disturbance dies away in a simulation"
     if not trial.stepped:
@@ -191,23 +198,22 @@ def _simulated_finding(trials: Trials) -> Finding:
 def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stability:
     """One set of loads without an answer hides no other."""
     count = load_set_count(sets[0].experiment)
-    by_verdict = {
-        verdict: sorted((f for f in findings if f.verdict == verdict), key=_rate)
-        for verdict in ("unstable", "unknown", "stable")
-    }
-    unstable, untold, stable = by_verdict.values()
-    worst = (unstable or untold or stable)[0]
+    slowest_first = sorted(findings, key=_rate)
+    unstable = [finding for finding in slowest_first if finding.verdict == "unstable"]
+    undecided = [finding for finding in slowest_first if finding.verdict == "unknown"]
+    stable = [finding for finding in slowest_first if finding.verdict == "stable"]
+    worst = (unstable or undecided or stable)[0]
 
-    def told(finding: Finding) -> str:
+    def sentence(finding: Finding) -> str:
         if count == 1 or finding.verdict == "stable":
             return f"{finding.reason[:1].upper()}{finding.reason[1:]}."
         return f"Under the loads from {finding.time:g} s on, {finding.reason}."
 
-    sentences = [told(worst)]
+    sentences = [sentence(worst)]
     if len(unstable) > 1:
         some = "every set" if len(unstable) == count else f"{len(unstable)} of the {count:,} sets"
         sentences.append(f"It is unstable under {some} of loads.")
-    sentences += [told(finding) for finding in untold[:_MOST_NAMED] if finding is not worst]
+    sentences += [sentence(finding) for finding in undecided[:_MOST_NAMED] if finding is not worst]
     if stable and worst.verdict != "stable":
         sentences.append(f"It is stable under {len(stable)} of the {count:,} sets of loads.")
     if len(findings) < count:
@@ -216,11 +222,11 @@ def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stabilit
         )
     rates = [f.decay_rate for f in findings if f.decay_rate is not None]
     # The rate of another, stable set would pass for that of the loop.
-    told_rate = worst.verdict != "unstable" or worst.decay_rate is not None
+    has_rate = worst.verdict != "unstable" or worst.decay_rate is not None
     return Stability(
         verdict=worst.verdict,
         reason=" ".join(sentences),
-        decay_rate=min(rates) if rates and told_rate else None,
+        decay_rate=min(rates) if rates and has_rate else None,
         method="simulation" if any(f.simulated for f in findings) else "linearization",
     )
 

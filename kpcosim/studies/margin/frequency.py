@@ -23,9 +23,16 @@ from kpcosim.report.result import Tables, frame
 from kpcosim.studies.margin.search import Search
 from kpcosim.studies.margin.summary import LoopFigures, SamplingMargin, TightestLoop
 
+_MOST_GROWTH = 1e6  # past such a growth in one cycle, a response has no digits left
+
+# The Bode plot. Its angles are in radians a sample.
 _POINTS = 400
-_WILD = 1e6  # past such a growth in one cycle, a response has no digits left
-_BELOW_SLOWEST = 0.1  # where the Bode plot begins
+_BELOW_SLOWEST = 0.1  # it begins a decade below the slowest mode,
+_LOWEST_ANGLES = (1e-9, 1e-2)  # but within these
+_HIGHEST_ANGLE = 0.999 * math.pi  # at π itself L may be zero, and have no phase
+_DEADBEAT_RADIUS = 0.01  # a smaller pole is a delay, and has no frequency
+_RESONANT_RADIUS = 0.9  # a larger one has a peak that could fall between two points
+_HIGHEST_PHASE = 135  # degrees; a phase that begins above this is a lag, as a double integrator's
 
 
 def frequency_margins(
@@ -40,7 +47,7 @@ def frequency_margins(
         progress("loop margins", done / len(found))
         if search.scan is None:
             continue
-        loop = search.scan.own
+        loop = search.scan.base_loop
         try:
             opened[search] = opened_tasks(loop) if _has_sensitivity(loop) else []
         except TooLarge:
@@ -51,7 +58,7 @@ def frequency_margins(
     if not margins:
         return TightestLoop(loop_margins_left_out="They need an equilibrium."), {}
 
-    search, index, _ = min(margins, key=lambda m: (m[2].disk_margin, m[0].decay_rate))
+    search, index, _ = min(margins, key=_tightness)
     rows = [{"load_time": s.time, "input": i + 1, **_finite(one)} for s, i, one in margins]
     tables: dict[str, Any] = {
         "loop-margins": rows,
@@ -63,10 +70,15 @@ def frequency_margins(
     return summary, {name: frame(table, dtype=float) for name, table in tables.items()}
 
 
+def _tightness(entry: tuple[Search, int, LoopMargins]) -> tuple[float, float | None]:
+    search, _, margins = entry
+    return margins.disk_margin, search.decay_rate
+
+
 def _has_sensitivity(loop: LinearLoop) -> bool:
     if isinstance(loop, SingleRateLoop):
         return loop.stable
-    return loop.radius < _WILD
+    return loop.radius < _MOST_GROWTH
 
 
 def _finite(margins: LoopMargins) -> dict[str, Any]:
@@ -75,27 +87,25 @@ def _finite(margins: LoopMargins) -> dict[str, Any]:
 
 def _poles(search: Search) -> dict[str, Vector]:
     assert search.scan is not None
-    poles = search.scan.own.all_poles[search.scan.own.neutral_modes :]
+    loop = search.scan.base_loop
+    poles = loop.all_poles[loop.neutral_modes :]
     return {"real": poles.real, "imaginary": poles.imag}
 
 
 def _bode(search: Search, index: int, opened: Sequence[OpenedTask]) -> dict[str, Vector]:
     """L of one input. Its gain is a factor, and its phase in degrees."""
     assert search.scan is not None
-    loop = search.scan.own
+    loop = search.scan.base_loop
     if not np.isfinite(loop.poles).all():
         return {"frequency": np.zeros(0)}
     task = next((each for each in opened if index in each.inputs), None)
     period = task.period if task else loop.period
-    slowest = abs(logarithm(loop.poles[abs(loop.poles) > 0.01])).min(initial=0.1)
-    lowest = float(np.clip(_BELOW_SLOWEST * slowest * period / loop.span, 1e-9, 1e-2))
-    ringing = np.angle(loop.poles[(abs(loop.poles) > 0.9) & (loop.poles.imag > 0)])[:_POINTS]
-    angles = np.union1d(np.geomspace(lowest, 0.999 * math.pi, _POINTS), ringing[ringing > lowest])
+    angles = _angles(loop, period)
     if task:
-        own = np.full(len(angles), task.inputs.tolist().index(index))
-        responses = {"sampled": task.sensitivity(angles, own)}
+        input_of_task = np.full(len(angles), task.inputs.tolist().index(index))
+        responses = {"sampled": task.sensitivity(angles, input_of_task)}
     else:
-        responses = {"sampled": _unstable(loop, angles, index)}
+        responses = {"sampled": _unstable_sensitivity(loop, angles, index)}
     if search.continuous is not None:
         responses["continuous"] = _response(search.continuous, 1j * angles / period, index)
     columns = {"frequency": angles / math.tau / period}
@@ -103,23 +113,40 @@ def _bode(search: Search, index: int, opened: Sequence[OpenedTask]) -> dict[str,
         with np.errstate(all="ignore"):
             L = 1 / S - 1
         phase = np.unwrap(np.nan_to_num(np.angle(L, deg=True)), period=360)
-        columns |= {f"{name}_gain": abs(L), f"{name}_phase": phase - 360 * (phase[0] > 135)}
+        if phase[0] > _HIGHEST_PHASE:
+            phase = phase - 360
+        columns[f"{name}_gain"] = abs(L)
+        columns[f"{name}_phase"] = phase
     return columns
 
 
-def _unstable(loop: LinearLoop, angles: Vector, index: int) -> Any:
+def _angles(loop: LinearLoop, period: float) -> Vector:
+    """In radians a sample: evenly spaced on a logarithmic axis, and one at each resonance."""
+    poles = loop.poles
+    slowest = abs(logarithm(poles[abs(poles) > _DEADBEAT_RADIUS])).min(initial=0.1)
+    lowest = float(np.clip(_BELOW_SLOWEST * slowest * period / loop.span, *_LOWEST_ANGLES))
+    is_resonant = (abs(poles) > _RESONANT_RADIUS) & (poles.imag > 0)
+    resonances = np.angle(poles[is_resonant])[:_POINTS]
+    spaced = np.geomspace(lowest, _HIGHEST_ANGLE, _POINTS)
+    return np.union1d(spaced, resonances[resonances > lowest])
+
+
+def _unstable_sensitivity(loop: LinearLoop, angles: Vector, index: int) -> Any:
     if not isinstance(loop, SingleRateLoop) or len(loop.steps) > 1:
         return np.full(len(angles), np.nan)
     return _response(loop.closed[0], on_circle(angles), index)
 
 
 def _response(closed: LinearSystem, points: Any, index: int) -> Any:
-    """From one input to the same output. In triangular form all points are solved together."""
+    """c (zI - A)⁻¹ b + d at these points z, from one input to the same output.
+
+    In the complex Schur form of the balanced A, one back substitution solves all points together.
+    """
     if not closed.order:
         return np.full(len(points), closed.D[index, index], dtype=complex)
     A, (scale, _) = matrix_balance(closed.A, permute=False, separate=True)
-    real, turn = schur(A)
-    T, Q = rsf2csf(real, turn)
+    real_form, basis = schur(A)
+    T, Q = rsf2csf(real_form, basis)
     b = Q.conj().T @ (closed.B[:, index] / scale)
     c = (closed.C[index] * scale) @ Q
     x = np.zeros((len(T), len(points)), dtype=complex)

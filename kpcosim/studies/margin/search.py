@@ -18,10 +18,17 @@ from kpcosim.errors import SimulationError
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.margin.summary import LoadSetMargin, SamplingMargin, SurrogateMargin
 
-_QUICK_STATES, _QUICK_SETS = 100, 6  # that a run scans as `margin` does
-_RUN_STATES = 600  # beyond which a run scans nothing
-_REACH = 100  # periods
-_NEAR = 0.5  # of the first unstable period
+# A run scans only what costs little beside the run itself.
+_QUICK_STATES = 100  # up to which it scans as `margin` does
+_QUICK_SETS = 6  # of loads; of more, it scans only those that may have the least margin
+_RUN_STATES = 600  # up to which it scans an unstable loop, whose user needs a shorter period
+_QUICK_LONGEST = 0.03  # s: it goes on to this period, if the loop has a mode that slow
+
+_LEAST_REACH = 100  # periods, up to which every search goes
+_MOST_REACH = 1e6  # periods, for a loop with a mode that hardly decays
+_WIDE_STRIDE = 2.5  # between the periods tried on a loop of more than _RUN_STATES
+_JUST_BELOW = 1 - 1e-4  # of a first unstable period: farther from it than a scan's precision
+_NEAR = 0.5  # of the first unstable period, from which a run warns
 
 
 @dataclass(eq=False)
@@ -57,8 +64,8 @@ class Search:
         try:
             if scan := self.scan:
                 scan.progress = progress
-                self.decay_rate = scan.own.decay_rate
-                self.limit = scan.limit(longest, stride(scan.own.order), self.expected, fine)
+                self.decay_rate = scan.base_loop.decay_rate
+                self.limit = scan.limit(longest, stride(scan.base_loop.order), self.expected, fine)
             elif trials := self.trials:
                 trials.progress = progress
                 self.limit = trials.first_unstable_period(longest)
@@ -69,14 +76,15 @@ class Search:
 
     def summary(self) -> LoadSetMargin:
         twin = None
-        if (other := self.surrogate) and not other.reason:
+        other = self.surrogate
+        if other and not other.reason:
             twin = SurrogateMargin(first_unstable_period=other.limit, decay_rate=other.decay_rate)
         return LoadSetMargin(
             time=self.time,
             first_unstable_period=self.limit,
             decay_rate=self.decay_rate,
             continuous_decay_rate=self.continuous_decay_rate,
-            neutral_modes=self.scan.own.neutral_modes if self.scan else None,
+            neutral_modes=self.scan.base_loop.neutral_modes if self.scan else None,
             surrogate=twin,
             reason=self.reason,
         )
@@ -84,7 +92,7 @@ class Search:
 
 def stride(order: int) -> float:
     """The factor between the periods that are tried on a large loop."""
-    return STRIDE if order <= _RUN_STATES else 2.5
+    return STRIDE if order <= _RUN_STATES else _WIDE_STRIDE
 
 
 def searches(assessment: Assessment) -> list[Search]:
@@ -108,7 +116,8 @@ def reach(experiment: Experiment, found: Sequence[Search]) -> float:
     period = experiment.clock.period
     rates = [search.continuous_decay_rate or search.decay_rate for search in found if search.scan]
     slowest = max((1 / rate for rate in rates if rate and rate > 0), default=0.0)
-    return float(f"{np.clip(slowest, _REACH * period, 1e6 * period):.2g}")
+    longest = np.clip(slowest, _LEAST_REACH * period, _MOST_REACH * period)
+    return float(f"{longest:.2g}")
 
 
 def quick_margin(assessment: Assessment) -> SamplingMargin | None:
@@ -118,33 +127,46 @@ def quick_margin(assessment: Assessment) -> SamplingMargin | None:
     """
     experiment = assessment.experiment
     every = searches(assessment)
-    loops = [search.scan.own for search in every if search.scan]
+    loops = [search.scan.base_loop for search in every if search.scan]
     if not (experiment.plant.loaded and loops) or assessment.trials:
         return None
     order = max(loop.order for loop in loops)
     unstable = not all(loop.stable for loop in loops)
-    if order > (_RUN_STATES if unstable else _QUICK_STATES) or any(s.point.timed for s in loops):
+    most_states = _RUN_STATES if unstable else _QUICK_STATES
+    if order > most_states or any(loop.point.timed for loop in loops):
         return None
     if any(loop.drifts for loop in loops):  # each period would be tried at all phases
         return None
+    scans_all = len(every) <= _QUICK_SETS
     found = every
-    if len(every) > _QUICK_SETS:
-        found = [min((s for s in every if s.scan), key=lambda s: s.decay_rate or 0.0)]
-    longest = max(_REACH * experiment.clock.period, min(reach(experiment, found), 0.03))
-    for search in found:
+    if not scans_all:
+        linear = [search for search in every if search.scan]
+        found = [min(linear, key=lambda search: search.decay_rate or 0.0)]
+    longest = min(reach(experiment, found), _QUICK_LONGEST)
+    longest = max(_LEAST_REACH * experiment.clock.period, longest)
+    for search in found:  # which grows, until no other set is unstable below the least limit
         search.run(longest, fine=_QUICK_STATES)
-        if found is not every:
-            found += _less_stable(every, found, min(_limits(found), default=longest))
+        if scans_all:
+            continue
+        least_limit = min(_limits(found), default=longest)
+        if less_stable := _less_stable(every, found, least_limit):
+            found.append(less_stable)
     unanswered = [search for search in every if search.reason and search not in found]
     listed = sorted(found + unanswered[:1], key=lambda search: search.time)
     return sampling_margin(experiment, listed, longest)
 
 
-def _less_stable(every: Sequence[Search], done: Sequence[Search], period: float) -> list[Search]:
+def _less_stable(every: Sequence[Search], done: Sequence[Search], period: float) -> Search | None:
     """The one that grows fastest just below a period, if any grows."""
-    scans = [(s, s.scan) for s in every if period and s.scan and s not in done]
-    radii = [abs(scan.poles(period * (1 - 1e-4))).max(initial=0.0) for _, scan in scans]
-    return [scans[int(np.argmax(radii))][0]] if max(radii, default=0.0) > 1 else []
+    if period == 0:
+        return None
+    radii = {
+        search: abs(search.scan.poles(period * _JUST_BELOW)).max(initial=0.0)
+        for search in every
+        if search.scan and search not in done
+    }
+    growing = [search for search, radius in radii.items() if radius > 1]
+    return max(growing, key=lambda search: radii[search], default=None)
 
 
 def surrogates(
@@ -159,7 +181,7 @@ def surrogates(
         return
     tightest = min(found, key=lambda search: search.limit or math.inf)
     for search, loads in zip_longest(found, nominal):
-        if search.scan and search.scan.own.large and search is not tightest:
+        if search.scan and search.scan.base_loop.large and search is not tightest:
             continue
         if loads and loads.has_loop and search.reason is None:
             scan = PeriodScan(loads, rule=experiment.settings.surrogate)
@@ -177,7 +199,7 @@ def sampling_margin(
     period = experiment.clock.period
     hardware = experiment.hardware
     least = min(_limits(found), default=None)
-    methods = [search.scan.own.point.method for search in found if search.scan]
+    methods = [search.scan.base_loop.point.method for search in found if search.scan]
     designs = experiment.controller.designs
     left_out = {
         "sensor offset, noise, resolution and range": hardware.chains,

@@ -143,11 +143,11 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
             "start, at the end, where a signal is at its lowest or highest, and far from those."
         )
     yield from fmu_warnings(assessment.sets)
-    if scans and (note := approximation(scans[0].own)):
+    if scans and (note := approximation(scans[0].base_loop)):
         yield note
     said = (warning for search in found if search.trials for warning in search.trials.warnings)
     yield from (f"In a simulation: {warning}" for warning in dict.fromkeys(said))
-    if any(scan.own.point.timed for scan in scans):
+    if any(scan.base_loop.point.timed for scan in scans):
         yield (
             "The FMU changes by its own clock, and the margin is that of the FMU as it is at time "
             "0. Drive its loads by events to get a margin for each."
@@ -157,7 +157,7 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
             "At a much shorter period than its own the loop is unstable or the law fails, as is "
             "usual where its gains are per sample. Only longer periods were scanned."
         )
-    if (order := max((scan.own.order for scan in scans), default=0)) > FINE_STATES:
+    if (order := max((scan.base_loop.order for scan in scans), default=0)) > FINE_STATES:
         yield (
             f"The loop has {order:,} states, so periods were tried a factor of {stride(order):g} "
             "apart: from the scenario's on, and in later scans from the limit found before. An "
@@ -184,7 +184,7 @@ def _tables(
             s.limit * np.linspace(0.9, 1.1, _NEAR_POINTS) for s in pair.values() if s and s.limit
         ]
         periods = np.unique(np.concatenate([grid, *near])).tolist() if scans else []
-        if any(scan.own.order > FINE_STATES for scan in scans.values()):
+        if any(scan.base_loop.order > FINE_STATES for scan in scans.values()):
             periods = sorted({delta for scan in scans.values() for delta in scan.rates})
         else:
             for delta, scan in ((delta, scan) for delta in periods for scan in scans.values()):

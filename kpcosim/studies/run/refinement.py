@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,17 @@ from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import Status
 from kpcosim.simulation.simulation import Simulation, Trajectory
 
-_DIVISIONS = (16, 32, 64, 128, 256)
+_DIVISIONS = (16, 32, 64, 128, 256)  # of the period, for the baseline
 _BASELINE_SHARE = 0.1  # of the gap to the sampled run, that the baseline's own error may be
-_NOTICEABLE, _DECISIVE = 1e-3, 0.25  # of a signal's swing, that a better solver changes
-_SAME_RUN = 0.005  # of a signal's swing
-_MOST_HALVINGS = 6
+_MOST_HALVINGS = 6  # of the FMU's step, in search of one at which a run does not diverge
+
+# Changes between two runs, as shares of a signal's swing.
+_CONVERGED = 1e-4  # the baseline needs no finer sampling, however small the gap is
+_NOTICEABLE = 1e-3  # a better solver's change is worth a warning
+_DECISIVE = 0.25  # the run shows the solver more than the loop, and has failed
+_SAME_RUN = 0.005  # a run with split steps may lend its peaks
+
+_LEAST_SWING = 1e-3  # of a signal's size: a run at rest moves by its solver's noise alone
 _SAME_END = 0.1  # two runs that diverge within this share of each other's time do so alike
 
 
@@ -28,6 +35,15 @@ class Refined:
     simulation: Simulation
     error_estimate: dict[str, float]
     warning: str | None = None
+
+
+class _Change(NamedTuple):
+    """Of a signal, between two runs."""
+
+    signal: str
+    size: float
+    share: float
+    """Of the signal's swing."""
 
 
 def fine_baseline(
@@ -41,11 +57,13 @@ def fine_baseline(
     clock = experiment.clock
     outputs = _smooth_outputs(experiment)
     divisions = [n for n in _DIVISIONS if n * clock.stop_time / clock.period <= limits.SAMPLES]
+    if len(divisions) < 2:
+        return None
     # The FMU's steps are then no longer than the sampled run's, and halve with the period.
     substeps = math.ceil(experiment.plant.table.substeps / _DIVISIONS[0])
     coarser = None
     refined = None
-    for n in divisions if len(divisions) > 1 else ():
+    for n in divisions:
         method = f"approximate: the FMU under the sampled law at δ/{n}, not continuous control"
         simulation = replace(_ideal(experiment, clock.period / n, substeps), method=method)
         run = simulation.trial(partial(progress, f"continuous, as δ/{n}"))
@@ -61,10 +79,12 @@ def fine_baseline(
             refined = replace(refined, warning=unchecked)
         else:
             error = row_gaps(run, coarser, outputs)
-            scale = row_gaps(run, sampled, outputs) if sampled else {}
-            floor = {name: 1e-4 * swing for name, swing in _swings(run, outputs).items()}
+            gaps = row_gaps(run, sampled, outputs) if sampled else {}
+            swings = _swings(run, outputs)
             loose = [
-                s for s in error if error[s] > max(_BASELINE_SHARE * scale.get(s, 0), floor[s])
+                name
+                for name in error
+                if error[name] > max(_BASELINE_SHARE * gaps.get(name, 0), _CONVERGED * swings[name])
             ]
             if not loose:
                 period = f"the approximate baseline's period, δ/{n},"
@@ -99,14 +119,14 @@ def check_steps(
 def with_peaks(experiment: Experiment, sampled: Trajectory, progress: Progress) -> Trajectory:
     """With the peaks of a run whose steps are split, if the FMU takes that and stays the same."""
     fmu = experiment.plant.fmu
-    own = fmu.description.capabilities["cs"]
-    if not own.variable_step or own.internal_step or fmu.first_look.fixed_step:
+    capabilities = fmu.description.capabilities["cs"]
+    if not capabilities.variable_step or capabilities.internal_step or fmu.first_look.fixed_step:
         return sampled
     stage = partial(progress, "looking between the samples")
     split = runs.sampled(experiment, split=True).trial(stage)
     if split.outcome.status != "completed":
         return sampled
-    same = _largest_change(sampled, split, _smooth_outputs(experiment))[2] <= _SAME_RUN
+    same = _largest_change(sampled, split, _smooth_outputs(experiment)).share <= _SAME_RUN
     return replace(sampled, peaks=split.peaks) if same else sampled
 
 
@@ -127,11 +147,12 @@ class _StepCheck:
         exchange = self._rerun(None).outcome.status if self.has_exchange else "failed"
         if exchange == "diverged":
             return self.sampled, []
-        for factor in (2 ** (halvings + 1) for halvings in range(_MOST_HALVINGS)):
+        for halvings in range(1, _MOST_HALVINGS + 1):
+            factor = 2**halvings
             status = self._rerun(factor).outcome.status
             if status == "completed":
                 substeps = self.experiment.plant.table.substeps * factor
-                other = ', or write plant.interface = "me"' * (exchange == "completed")
+                other = ', or write plant.interface = "me"' if exchange == "completed" else ""
                 return self._ended(
                     "diverged",
                     f"{blame} with plant.substeps = {substeps} it does not happen there. Write "
@@ -146,8 +167,11 @@ class _StepCheck:
 
     def against(self, factor: int | None) -> tuple[Trajectory, list[str]]:
         change = "Halving the FMU's step" if factor else "Running the FMU by model exchange"
-        remedies = ["raise plant.substeps"] * bool(factor)
-        remedies += ['write plant.interface = "me"'] * self.has_exchange
+        remedies = []
+        if factor:
+            remedies.append("raise plant.substeps")
+        if self.has_exchange:
+            remedies.append('write plant.interface = "me"')
         remedy = ", or ".join(remedies).capitalize()
         blame = f"That comes from the FMU's own solver, not from the controller. {remedy}."
 
@@ -167,7 +191,7 @@ class _StepCheck:
                 "rounding or switching magnifies a small error of the FMU's solver."
             ]
         measured = list(self.experiment.plant.port.measured)
-        if _largest_change(self.sampled, better, measured)[2] > _DECISIVE:
+        if _largest_change(self.sampled, better, measured).share > _DECISIVE:
             by_design = (
                 "If each step is a tick of a discrete model, write plant.check_steps = false."
             )
@@ -178,10 +202,11 @@ class _StepCheck:
         """A quantizer turns the least difference into a whole step, with no fault of the solver."""
         if self.experiment.hardware.ideal:
             return True
-        pair = [self._rerun(each, ideal=True) for each in (1, factor)]
-        if any(run.outcome.status != "completed" for run in pair):
+        run = self._rerun(1, ideal=True)
+        better = self._rerun(factor, ideal=True)
+        if run.outcome.status != "completed" or better.outcome.status != "completed":
             return True
-        return _largest_change(pair[0], pair[1], _smooth_outputs(self.experiment))[2] > _NOTICEABLE
+        return _largest_change(run, better, _smooth_outputs(self.experiment)).share > _NOTICEABLE
 
     def _rerun(self, factor: int | None, *, ideal: bool = False) -> Trajectory:
         experiment = self.experiment
@@ -220,20 +245,18 @@ def _smooth_outputs(experiment: Experiment) -> list[str]:
     return smooth or list(binding.outputs)
 
 
-def _largest_change(
-    run: Trajectory, better: Trajectory, signals: list[str]
-) -> tuple[str, float, float]:
-    """The signal that differs most for its swing, by how much, and that as a share of the swing."""
+def _largest_change(run: Trajectory, better: Trajectory, signals: list[str]) -> _Change:
+    """Of the signal that differs most for its swing."""
     change = row_gaps(run, better, signals)
     swings = _swings(better, signals)
     name = max(change, key=lambda signal: change[signal] / swings[signal])
-    return name, change[name], change[name] / swings[name]
+    return _Change(name, change[name], change[name] / swings[name])
 
 
 def _swings(run: Trajectory, signals: list[str]) -> dict[str, float]:
     """How far each signal moves, but no less than a run at rest moves by its solver's noise."""
     values = {name: run.signal(name) for name in signals}
     return {
-        name: float(max(np.ptp(v, axis=0).max(), 1e-3 * abs(v).max(), 1e-9))
+        name: float(max(np.ptp(v, axis=0).max(), _LEAST_SWING * abs(v).max(), 1e-9))
         for name, v in values.items()
     }
