@@ -151,7 +151,7 @@ class _Figures:
         if rest_is_known(self.experiment) or not rate or rate * duration > 1:
             return ""
         short = f"too short to show the slowest mode, whose time constant is {1 / rate:.3g} s"
-        load_sets = () if assessment.doubt else assessment.sets
+        load_sets = () if assessment.why_not_linear else assessment.sets
         points = [loads.loop().point for loads in load_sets if loads.has_loop]
         rests = [point.outputs.split(point.y) for point in points]
         if rests and all(ends_far_from(self.experiment, peaks, rest) for rest in rests):
@@ -192,7 +192,7 @@ class _Figures:
 
     @cached_property
     def _margins(self) -> LoopMargins:
-        if reason := self._assessment.doubt:
+        if reason := self._assessment.why_not_linear:
             raise _NoValueError(f"It needs a linear model of the loop, and {reason}.")
         return loop_margins(loads.loop() for loads in self._assessment.sets)
 
@@ -200,7 +200,7 @@ class _Figures:
         """The least over the sets of loads. Each search ends at the least that is found so far."""
         assessment = self._assessment
         period = self.experiment.clock.period
-        load_sets = () if assessment.doubt else assessment.sets
+        load_sets = () if assessment.why_not_linear else assessment.sets
         searches = [trials.first_unstable_period for trials in assessment.trials.values()]
         searches += [PeriodScan(s).limit for s in load_sets if s.time not in assessment.trials]
         least = longest_ratio * period

@@ -17,7 +17,7 @@ def both(changes):
     changes = {"grid.load_power": 100.0, "events": []} | changes
     with opened("tune-boost", changes) as experiment:
         linear, simulated = Assessment(experiment), Assessment(experiment)
-        simulated.doubt = "the test says so"
+        simulated.why_not_linear = "the test says so"
         return linear.stability, simulated.stability
 
 

@@ -26,19 +26,35 @@ from kpcosim.simulation.simulation import Simulation
 from kpcosim.simulation.timeline import Timeline, Track
 from kpcosim.solvers.integration import integrated
 
-_STEP = 1e-3  # of the input
-_TOLERANCE = 1e-9
-_ALLOWED, _NEGLIGIBLE = 0.1, 0.002  # of the response so far, and of its peak
+_LEAST_SCALE = 0.1  # in a signal's unit, so that one at zero is moved too
+
+# The FMU's response to a step of u, beside that of its derivatives.
+_STEP = 1e-3  # of the input: small enough to be linear, and far above the solver's noise
+_TOLERANCE = 1e-9  # of the solver
+_SOLVER_NOISE = 30 * _TOLERANCE  # since its errors add up over the steps
+_ALLOWED = 0.1  # of the response so far, by which the two may differ
+_NEGLIGIBLE = 0.002  # of the response's peak, by which they may differ besides
 _OCTAVE = 6  # times at which the responses are compared, as the time doubles
-_MOST_PERIODS = 20_000
-_MOST_RADIANS = 100
-_MOST_GROWTH = 2
-_SAMPLES_WATCHED = 256
-_FEW_WATCHED = (1, 7, 61, 255)  # of an FMU: its calls are dear, and it has no hidden counter
+
+# For how long they are compared.
+_MOST_PERIODS = 20_000  # which bounds the cost
+_MOST_RADIANS = 100  # of a ringing: later, a slight error of its frequency shows in its phase
+_DIED_OUT = 3  # time constants, after which a ringing sets no such limit
+_MOST_GROWTH = 2  # time constants of an unstable mode: later, the response is no longer small
+
+# A controller's response to a small change of its samples, early and late.
+_PERTURBATION = 1e-6  # of each sample: small, so that a limit nearby is not felt
+_SAME_RESPONSE = 1e-3  # of the first response, by which a later one may differ
+_ROUND_OFF = 1e-13  # of the memory and of u
+_SAMPLES_WATCHED = 256  # so that a task at a 256th of the rate shows
+_FEW_WATCHED = (1, 7, 61, 255)  # of an FMU: its calls are slow, and it has no hidden counter
 
 
-def reason_to_doubt(sets: Sequence[LoadSet]) -> str | None:
-    """Tried under the first, the last and the least stable of the sets of loads."""
+def linearization_mismatch(sets: Sequence[LoadSet]) -> str | None:
+    """Why the linearization does not hold, if it does not.
+
+    It is tried under the first, the last and the least stable of the sets of loads.
+    """
     linear = [loads for loads in sets if loads.has_loop]
     if not linear:
         return None
@@ -47,13 +63,13 @@ def reason_to_doubt(sets: Sequence[LoadSet]) -> str | None:
     for loads in dict.fromkeys([linear[0], linear[-1], least]):
         if experiment.controller.own and _controller_varies(loads):
             return "the controller does not do the same at every sample"
-        if doubt := plant_doubt(loads):
-            return doubt
+        if mismatch := plant_mismatch(loads):
+            return mismatch
     return None
 
 
-def plant_doubt(loads: LoadSet) -> str | None:
-    """Where another's FMU answers a small step of u otherwise than its derivatives say."""
+def plant_mismatch(loads: LoadSet) -> str | None:
+    """Where a third-party FMU answers a small step of u otherwise than its derivatives say."""
     plant = loads.experiment.plant
     point = loads.loop().point
     if not (plant.foreign and plant.loaded):
@@ -65,21 +81,21 @@ def plant_doubt(loads: LoadSet) -> str | None:
     except SimulationError as error:
         return f"the FMU cannot be run from the equilibrium of its derivatives ({error})"
     sizes = np.maximum(abs(found), abs(wanted))
-    noise = 30 * _TOLERANCE * (1 + abs(point.y)) + _NEGLIGIBLE * sizes.max(axis=0)
-    apart = (
-        abs(found - wanted) > _ALLOWED * np.maximum.accumulate(sizes) + noise
-    ) & ~point.drifting
-    for row, column in np.argwhere(apart):
-        return (
-            f"the FMU does not respond as its derivatives say: {times[row]:.3g} s after a small "
-            f"step of u, {point.outputs.columns()[column]} has moved by {found[row, column]:.3g}, "
-            f"not by {wanted[row, column]:.3g}. It may hold a delay or a switch"
-        )
-    return None
+    noise = _SOLVER_NOISE * (1 + abs(point.y)) + _NEGLIGIBLE * sizes.max(axis=0)
+    allowed = _ALLOWED * np.maximum.accumulate(sizes) + noise
+    apart = (abs(found - wanted) > allowed) & ~point.drifting
+    if not apart.any():
+        return None
+    row, column = np.argwhere(apart)[0]
+    return (
+        f"the FMU does not respond as its derivatives say: {times[row]:.3g} s after a small "
+        f"step of u, {point.outputs.columns()[column]} has moved by {found[row, column]:.3g}, "
+        f"not by {wanted[row, column]:.3g}. It may hold a delay or a switch"
+    )
 
 
 def small_step(u: Vector) -> Vector:
-    return _STEP * np.maximum(abs(u), 0.1)
+    return _STEP * np.maximum(abs(u), _LEAST_SCALE)
 
 
 def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
@@ -110,16 +126,19 @@ def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
 
 
 def horizon(loads: LoadSet) -> float:
-    """For how long a small step keeps the plant linear, within the scenario's own time."""
+    """In seconds, how long a small step keeps the plant linear, within the scenario's own time."""
     clock = loads.experiment.clock
     poles = np.linalg.eigvals(loads.loop().point.plant.dense().A)
-    ringing = abs(poles.imag)[-poles.real * _MOST_RADIANS < 3 * abs(poles.imag)]
-    fastest = max(ringing.max(initial=0) / _MOST_RADIANS, poles.real.max(initial=0) / _MOST_GROWTH)
+    frequencies = abs(poles.imag)
+    rings_long = -poles.real * _MOST_RADIANS < _DIED_OUT * frequencies
+    ringing = frequencies[rings_long].max(initial=0)
+    growth = poles.real.max(initial=0)
+    fastest = max(ringing / _MOST_RADIANS, growth / _MOST_GROWTH)
     return float(1 / max(fastest, 1 / clock.stop_time, 1 / (_MOST_PERIODS * clock.period)))
 
 
 def _linear_response(loads: LoadSet, step: Vector) -> tuple[Vector, Matrix]:
-    """At times that lie ever farther apart."""
+    """The exact step response of the linearized plant, at times that lie ever farther apart."""
     plant = loads.loop().point.plant.dense()
     end = horizon(loads)
     stride = min(loads.experiment.clock.period, end / 100) / _OCTAVE
@@ -133,8 +152,10 @@ def _linear_response(loads: LoadSet, step: Vector) -> tuple[Vector, Matrix]:
         x = Phi @ x + gain
         times.append(times[-1] + stride)
         rows.append(plant.C @ x + plant.D @ step)
-        if len(rows) % _OCTAVE == 0:
-            Phi, gain, stride = Phi @ Phi, Phi @ gain + gain, 2 * stride
+        if len(rows) % _OCTAVE == 0:  # two strides become one
+            gain = Phi @ gain + gain
+            Phi = Phi @ Phi
+            stride = 2 * stride
     return np.array(times[1:]), np.array(rows)
 
 
@@ -160,22 +181,23 @@ def _controller_varies(loads: LoadSet) -> bool:
     counting = np.where(live, 0.0, cycle.advance(memory, measured)[0] - memory)
     if not counting.any() and "time" not in cycle.controller.references:
         return False
-    nudged = measured + 1e-6 * (abs(measured) + 0.1) * unequal(len(measured))
+    perturbed = measured + _PERTURBATION * (abs(measured) + _LEAST_SCALE) * unequal(len(measured))
 
     def response(memory: Vector, k: int) -> Vector:
-        later = replace(
-            cycle, signals={**loads.signals, "time": np.array([clock.stop_time + k * clock.period])}
-        )
-        (kept, u), (moved, v) = (later.advance(memory, each) for each in (measured, nudged))
-        return np.append((moved - kept)[live], v - u)
+        """Of the memory and u to the perturbation, k samples after the stop time."""
+        time = np.array([clock.stop_time + k * clock.period])
+        later = replace(cycle, signals={**loads.signals, "time": time})
+        kept, u = later.advance(memory, measured)
+        kept_perturbed, u_perturbed = later.advance(memory, perturbed)
+        return np.append((kept_perturbed - kept)[live], u_perturbed - u)
 
     first = response(memory, 0)
     at_end = memory + counting * clock.stop_time / clock.period
     others = [response(at_end, 0)]
     is_remote = any(design.runs_in_child for design in loads.experiment.controller.designs)
-    is_remote = is_remote and not counting.any()
-    for k in _FEW_WATCHED if is_remote else range(1, _SAMPLES_WATCHED):
+    watched = _FEW_WATCHED if is_remote and not counting.any() else range(1, _SAMPLES_WATCHED)
+    for k in watched:
         memory = np.where(live, memory, cycle.advance(memory, measured)[0])
         others.append(response(memory, k))
-    noise = 1e-13 * (1 + abs(np.append(memory[live], point.rest.u)))
-    return bool((abs(np.array(others) - first) > 1e-3 * abs(first) + noise).any())
+    noise = _ROUND_OFF * (1 + abs(np.append(memory[live], point.rest.u)))
+    return bool((abs(np.array(others) - first) > _SAME_RESPONSE * abs(first) + noise).any())

@@ -11,7 +11,7 @@ from kpcosim.analysis.linear.linear_loop import ROUND_OFF
 from kpcosim.analysis.linear.load_sets import LoadSet, Saturated, load_sets
 from kpcosim.analysis.linear.load_times import load_set_count, load_times
 from kpcosim.analysis.linear.rest import NoDerivatives
-from kpcosim.analysis.verdict.confirmation import reason_to_doubt
+from kpcosim.analysis.verdict.confirmation import linearization_mismatch
 from kpcosim.analysis.verdict.simulated_margin import Trials
 from kpcosim.base.records import Record
 from kpcosim.errors import KpcosimError, SimulationError
@@ -62,19 +62,19 @@ class Assessment:
     def under(self, variant: Experiment) -> "Assessment":
         """With other gains or another period, by the linear loops alone if they are believed."""
         other = Assessment(variant, sets=[loads.under(variant) for loads in self.sets])
-        other.doubt = self.doubt
-        if not self.doubt:
+        other.why_not_linear = self.why_not_linear
+        if not self.why_not_linear:
             other.trials = {}
             other._late = None
         return other
 
     @cached_property
-    def doubt(self) -> str | None:
+    def why_not_linear(self) -> str | None:
         """Why no linear loop of it is to be believed."""
         troubles = [loads.find() for loads in self.sets]
         if isinstance(troubles[0], NoDerivatives):
             return str(troubles[0])
-        return reason_to_doubt(self.sets)
+        return linearization_mismatch(self.sets)
 
     @cached_property
     def trials(self) -> dict[float, Trials]:
@@ -82,7 +82,7 @@ class Assessment:
         experiment = self.experiment
         if not experiment.plant.loaded:
             return {}
-        if self.doubt:
+        if self.why_not_linear:
             times = load_times(experiment, _SIMULATED_SETS)
         elif experiment.plant.foreign or experiment.controller.own:
             # A user's model may rest, or repeat itself, where its derivatives find no rest.
@@ -98,15 +98,17 @@ class Assessment:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        if self.doubt and not self.trials:
-            return [Finding(0.0, "unknown", reason=f"{self.doubt}, and no FMU is simulated")]
+        if self.why_not_linear and not self.trials:
+            return [
+                Finding(0.0, "unknown", reason=f"{self.why_not_linear}, and no FMU is simulated")
+            ]
         found = {}
-        if not self.doubt:
+        if not self.why_not_linear:
             found = {loads.time: _linear_finding(loads) for loads in self.sets}
         sets = {loads.time: loads for loads in self.sets}
         for time, trials in self.trials.items():
             simulated = _simulated_finding(trials)
-            if self.doubt or trials.late or simulated.verdict == "stable":
+            if self.why_not_linear or trials.late or simulated.verdict == "stable":
                 found[time] = simulated
             elif simulated.verdict == "unstable" and not isinstance(sets[time].find(), Saturated):
                 reason = f"{found[time].reason}, and {simulated.reason}"
@@ -117,7 +119,9 @@ class Assessment:
     def _late(self) -> tuple[Trials, Finding] | None:
         """Of an FMU that changes by its own clock, and is stable as it starts: how it ends."""
         last = self.sets[-1]
-        if self.doubt or not (last.has_loop and last.loop().point.timed and last.loop().stable):
+        if self.why_not_linear or not (
+            last.has_loop and last.loop().point.timed and last.loop().stable
+        ):
             return None
         trials = Trials(self.experiment, last.time, late=True)
         return trials, _simulated_finding(trials)
@@ -125,7 +129,7 @@ class Assessment:
     @cached_property
     def unstable_in_continuous_time(self) -> bool:
         rates = (continuous_decay_rate(s, continuous_loop(s)) for s in self.sets if s.has_loop)
-        return not self.doubt and any(rate is not None and rate < 0 for rate in rates)
+        return not self.why_not_linear and any(rate is not None and rate < 0 for rate in rates)
 
     @cached_property
     def stability(self) -> Stability:
@@ -133,12 +137,12 @@ class Assessment:
             found = _concluded(self.sets, self.findings)
         except KpcosimError as error:
             return unknown(f"The analysis failed: {error}")
-        if not self.doubt:
+        if not self.why_not_linear:
             loops = [loads.loop() for loads in self.sets if loads.has_loop]
             remarks = dict.fromkeys(remark for loop in loops for remark in loop.remarks)
             found.reason = " ".join([found.reason, *remarks])
-        if self.doubt and self.trials:
-            found.reason += f" This goes by simulation, because {self.doubt}."
+        if self.why_not_linear and self.trials:
+            found.reason += f" This goes by simulation, because {self.why_not_linear}."
         elif self._late:
             _, end = self._late
             found.reason += " The FMU changes by its own clock, and is linearized as it starts."

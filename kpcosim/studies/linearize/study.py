@@ -14,7 +14,7 @@ from kpcosim.analysis.linear.load_times import load_times
 from kpcosim.analysis.linear.multirate_loop import MultirateLoop
 from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.linear.state_space import LinearSystem
-from kpcosim.analysis.verdict.confirmation import reason_to_doubt
+from kpcosim.analysis.verdict.confirmation import linearization_mismatch
 from kpcosim.base.protocols import Controller, no_progress
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import InputError, SimulationError
@@ -123,9 +123,10 @@ def linearize(
         for each in earlier:  # by way of these, as the run goes
             each.find()
         trouble = loads.find()
-        if doubt := trouble if isinstance(trouble, NoDerivatives) else reason_to_doubt([loads]):
+        cause = trouble if isinstance(trouble, NoDerivatives) else linearization_mismatch([loads])
+        if cause:
             raise InputError(
-                f"{experiment.origin}: the loop has no linear model, because {doubt}. "
+                f"{experiment.origin}: the loop has no linear model, because {cause}. "
                 "'kpcosim margin' finds its margin by simulation."
             )
         if trouble:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from kpcosim.analysis.linear.linearization import OperatingPoint
 from kpcosim.analysis.linear.load_sets import LoadSet
-from kpcosim.analysis.verdict.confirmation import horizon, plant_doubt, small_step, step_response
+from kpcosim.analysis.verdict.confirmation import horizon, plant_mismatch, small_step, step_response
 from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Matrix, Vector, stretches
 from kpcosim.errors import SimulationError
@@ -89,7 +89,7 @@ def _under(
     point = loads.loop().point
     if point.plant.order > most_states:
         raise NoEquilibrium("it has too many states to try here; run 'kpcosim check'")
-    if why_simulated := plant_doubt(loads):
+    if why_simulated := plant_mismatch(loads):
         judged, rows = _simulated(loads, why_simulated)
         judged.method = "simulation"
         return judged, rows

@@ -50,7 +50,7 @@ class Assessor:
         limits = stated_limits(experiment)
         self._of_run = {name: limit for name, limit in limits.items() if name in OF_THE_RUN}
         self._of_loop = {name: limit for name, limit in limits.items() if name not in OF_THE_RUN}
-        self.simulated = self._assessment.doubt is not None
+        self.simulated = self._assessment.why_not_linear is not None
         """True where the loop has no linear model that can be believed."""
 
         self._neutral: dict[float, int] = {}
