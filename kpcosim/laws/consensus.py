@@ -1,6 +1,9 @@
 """The weighted consensus law, and the implicit midpoint rule on it:
 
 ξ̇ = −Eᵀ M y,   τ ρ̇ = y − ρ,   u = Mᵀ E ξ − K (y − ρ) + feed-forward
+
+This is the paper's output consensus controller for a linear port-Hamiltonian system, in which
+τ = 1 s and there is no feed-forward.
 """
 
 import math
@@ -25,6 +28,7 @@ from kpcosim.plants.ports import Converters, Port
 from kpcosim.tracing.methods import Array, Arrays
 
 _FORGETTING = 1e-6  # s: the time constant with which the continuous law clears a link that is down
+_NEXT_SAMPLE = 1.5  # periods: two rows that are nearer have no sample between them
 
 
 class Consensus(Law):
@@ -36,13 +40,27 @@ class Consensus(Law):
 
     links: Edges
     E: csr_array
+    """The links' incidence matrix, with a row for each node."""
+
     M: Matrix
+    """The weights: at rest, linked nodes have equal entries of M y."""
+
     K: Matrix
+    """The damping, in units of u per y: Ω for buck converters."""
+
     R: Vector
+    """In the same unit, for the feed-forward."""
+
     washout_time: float
+    """τ, in s."""
+
     tracking_time: float
+    """In s, with which ξ unwinds while u is on a limit."""
+
     y: str
     reference: str
+    """The names of the passive output, and of the reference in the feed-forward."""
+
     xi_start: Vector
 
     limits_itself = True
@@ -53,7 +71,8 @@ class Consensus(Law):
 
     def prepare(self, grid: Any) -> None:
         nodes, links = self.E.shape
-        self.implicit_signals, self.idle_modes = (self.y,), links - nodes + 1  # one for each cycle
+        self.implicit_signals = (self.y,)
+        self.idle_modes = links - nodes + 1  # one for each cycle of the graph
         self.M_inverse = np.linalg.inv(self.M)
         # The fastest mode of the unwinding has this time constant, but is no faster than a link.
         fastest = np.linalg.norm(self.M.T @ self.E, 2) ** 2 if self.limits and links else 1.0
@@ -65,8 +84,9 @@ class Consensus(Law):
         state = {"xi": self.xi_start, "rho": samples[self.y]}
         if not self.discrete:
             return state
-        excess = {"excess": np.zeros(self.size)} if self.limits else {}
-        return state | excess | self.link_exchange.first_memory(self.size)
+        if self.limits:
+            state["excess"] = np.zeros(self.size)
+        return state | self.link_exchange.first_memory(self.size)
 
     def output(self, state: Arrays, samples: Arrays) -> Array:
         return self._unlimited(state, samples[self.y], samples)
@@ -74,37 +94,51 @@ class Consensus(Law):
     def rates(self, state: Arrays, samples: Samples) -> Arrays:
         y = samples[self.y]
         u = self.output(state, samples)
-        xi_rate = -self.link_exchange.differences(self._sent(y, u - self.limited(u)))
-        if (live := self.link_exchange.live(samples)) is not None:
+        excess = u - self.limited(u)
+        xi_rate = -self.link_exchange.differences(self._sent(y, excess))  # −Eᵀ M y
+        live = self.link_exchange.live(samples)
+        if live is not None:
             xi_rate = live * xi_rate - (1 - live) * state["xi"] / _FORGETTING
         return {"xi": xi_rate, "rho": (y - state["rho"]) / self.washout_time}
 
     def implicit_step(
         self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
     ) -> tuple[dict[str, Array], Array]:
+        """With Δ a change over δ, σ the mean of a step's two ends, and y_k a mean of two samples:
+
+        Δξ = −Eᵀ M σy,   τ Δρ = σy − σρ,   u = Mᵀ E ξ − K (y − ρ) + feed-forward
+        """
         delta = self.period
-        step = self.period / self.washout_time
-        rho = memory["rho"]
         y_a = a[self.y]
         y_b = b[self.y]
         y_c = c[self.y]
-        y_mean = (y_a + 2 * y_b + y_c) / 4
-        carried, d = self.link_exchange.carry(memory, self._sent(y_mean, memory.get("excess")), now)
-        state = {
-            "xi": self.link_exchange.while_up(memory["xi"] - delta * d, now),
-            # The paper's rule with δ/τ for δ, as a change to ρ so that round-off leaves ρ = ȳ be.
-            "rho": rho + step / (1 + step / 2) * (y_mean - rho),
-        }
-        wanted = self._unlimited(state, (y_b + y_c) / 2, now)
+        sigma_y = (y_a + 2 * y_b + y_c) / 4
+        y = (y_b + y_c) / 2
+
+        sent = self._sent(sigma_y, memory.get("excess"))
+        carried, differences = self.link_exchange.carry(memory, sent, now)  # Eᵀ M σy
+        xi = self.link_exchange.while_up(memory["xi"] - delta * differences, now)
+
+        # The paper's rule with δ/τ for δ, as a change to ρ so that round-off leaves ρ = σy be.
+        step = delta / self.washout_time
+        rho = memory["rho"] + step / (1 + step / 2) * (sigma_y - memory["rho"])
+
+        state = {"xi": xi, "rho": rho}
+        wanted = self._unlimited(state, y, now)
         u = self.limited(wanted)
-        return state | ({"excess": wanted - u} if self.limits else {}) | carried, u
+        if self.limits:
+            state["excess"] = wanted - u
+        return state | carried, u
 
     def _sent(self, y: Array, excess: Array) -> Array:
+        """M y, which each node sends. What its limits have cut off u counts as more of y."""
         if self.limits:
-            y = y + (self.tracking_gain if self.discrete else self.continuous_gain) * excess
+            gain = self.tracking_gain if self.discrete else self.continuous_gain
+            y = y + gain * excess
         return self.M @ y
 
     def _unlimited(self, state: Arrays, y: Array, now: Arrays) -> Array:
+        """u = Mᵀ E ξ − K (y − ρ) + feed-forward"""
         coupling = self.M.T @ (self.E @ self.link_exchange.while_up(state["xi"], now))
         return coupling - self.K @ (y - state["rho"]) + self._feed_forward(now)
 
@@ -122,12 +156,12 @@ class Consensus(Law):
 
     def _groups(self, signals: Arrays) -> list[Array]:
         """The nodes, from 0, of each set that live links join."""
-        labels = components(
-            self.size, self.links, self.link_exchange.while_up(np.ones(len(self.links)), signals)
-        )
+        live = self.link_exchange.while_up(np.ones(len(self.links)), signals)
+        labels = components(self.size, self.links, live)
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     def start_at(self, rest: Samples) -> None:
+        """The least ξ for which Mᵀ E ξ gives the u of that rest."""
         if len(self.xi_start):
             coupling = rest["u"] - self._feed_forward(rest)
             spread = self.link_exchange.while_up(self.M.T @ dense(self.E), rest)
@@ -139,8 +173,11 @@ class Consensus(Law):
         regulation = [0.0]
         runs = samples.get(ENABLED, np.ones(self.size))
         regulates = "voltage_reference" in samples and len(samples.get("V", ())) >= self.size
-        for group in (group for group in self._groups(samples) if runs[group[0]]):
+        for group in self._groups(samples):
+            if not runs[group[0]]:
+                continue
             y = samples[self.y][group]
+            # With M y equal, y is in proportion to M⁻¹ 1.
             shares = self.M_inverse[np.ix_(group, group)].sum(axis=1)
             shares = shares / abs(shares).sum()
             sharing.append(abs(y - shares * (np.sign(shares) @ y)).max())
@@ -160,16 +197,23 @@ class Consensus(Law):
 
         samples = run[self.y]
         stored = np.zeros(len(run["time"]))
-        pairs = np.flatnonzero(np.diff(run["time"]) < 1.5 * self.period)
+        pairs = np.flatnonzero(np.diff(run["time"]) < _NEXT_SAMPLE * self.period)
         y = (samples[pairs] + samples[pairs + 1]) / 2
         times = run["time"][pairs]
-        gain = 1 / (1 + np.diff(times, prepend=times[0] - self.period) / (2 * self.washout_time))
+
+        # For e = y − ρ the rule is e_k + (1 − 2 g) e_{k−1} = g (y_k − y_{k−1}), with this g.
+        steps = np.diff(times, prepend=times[0] - self.period)
+        gain = 1 / (1 + steps / (2 * self.washout_time))
         bands = np.stack([np.ones(len(y)), np.roll(1 - 2 * gain, -1)])
         rises = gain[:, None] * np.diff(y, axis=0, prepend=samples[:1])
-        lead = solve_banded((1, 0), bands, rises, overwrite_b=True, check_finite=False)
+        e = solve_banded((1, 0), bands, rises, overwrite_b=True, check_finite=False)
+
         switches = {name: run[name][pairs] for name in (LINK_UP, ENABLED) if name in run}
-        spread = self.link_exchange.while_up(self.link_exchange.differences(y @ self.M.T), switches)
-        stored[pairs] = (dot(spread, spread) + dot(lead @ self.K, lead) / self.washout_time) / 2
+        differences = self.link_exchange.differences(y @ self.M.T)  # Eᵀ M y
+        differences = self.link_exchange.while_up(differences, switches)
+        of_links = dot(differences, differences)
+        of_washout = dot(e @ self.K, e) / self.washout_time
+        stored[pairs] = (of_links + of_washout) / 2
         return stored
 
     def nominals(self, u: Vector) -> Arrays:
@@ -178,16 +222,16 @@ class Consensus(Law):
 
     def well_posedness(self, step: Array, B: Array, C: Array) -> Array:
         """The paper's A_c, whose block −K/δ has the sign that the law gives it."""
-        (n, m) = B.shape
+        n, m = B.shape
         delta = self.period
         spread = self.M.T @ self.E
-        one = np.eye(self.size)
+        identity = np.eye(self.size)
         feedback = spread @ spread.T / 4 + (self.K - np.diag(self.R)) / (2 * delta)
         return np.block(
             [
                 [step, -B, np.zeros((n, m))],
-                [feedback @ C, one / delta, -self.K / delta],
-                [-C / 4, np.zeros((m, m)), one * (self.washout_time / delta + 1 / 2)],
+                [feedback @ C, identity / delta, -self.K / delta],
+                [-C / 4, np.zeros((m, m)), identity * (self.washout_time / delta + 1 / 2)],
             ]
         )
 
@@ -212,7 +256,7 @@ class ConsensusTable(ControllerTable):
     def first_keys(cls, plant: IdentifiedPlant) -> dict[str, Any] | None:
         if plant.converter is None or plant.converter.input_unit != "V":
             return None
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # at rest, u = V + R I
             R = np.nan_to_num((plant.u - plant.rest["V"]) / plant.rest["I"], posinf=0.0).clip(0)
         return {
             "voltage_reference": rounded(plant.rest["V"].mean(), 4),
@@ -262,11 +306,13 @@ class ConsensusTable(ControllerTable):
             )
         plant.require(port.measured)
         buses = range(size + 1, size + 1 + (plant.grid.buses if plant.grid else 0))
-        for pair in (pair for pair in links if pair[0] in buses or pair[1] in buses):
-            raise KeyProblem(
-                "controller.links",
-                f"{list(pair)} names a bus, which has no controller. Write nodes from 1 to {size}.",
-            )
+        for pair in links:
+            if pair[0] in buses or pair[1] in buses:
+                raise KeyProblem(
+                    "controller.links",
+                    f"{list(pair)} names a bus, which has no controller. Write nodes from 1 to "
+                    f"{size}.",
+                )
         check_edges("controller.links", links, size)
         if apart := unreached(size, links):
             numbers = self.nodes or range(1, size + 1)
@@ -277,8 +323,10 @@ class ConsensusTable(ControllerTable):
                 f"the link graph is not connected: node {other} cannot reach node {first}. Add a "
                 f"link such as [{first}, {other}].",
             )
-        M = self.gain("M", size, strictly=True if np.ndim(self.M) < 2 else None)
-        if np.ndim(self.M) == 2 and np.linalg.matrix_rank(M) < size:
+        # A weight for each node is positive. A whole matrix need only be invertible.
+        is_matrix = np.ndim(self.M) == 2
+        M = self.gain("M", size, strictly=None if is_matrix else True)
+        if is_matrix and np.linalg.matrix_rank(M) < size:
             raise KeyProblem("controller.M", "is singular. Write an invertible matrix of weights.")
         return Consensus(
             links=tuple(links),

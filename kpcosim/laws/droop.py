@@ -46,11 +46,13 @@ class Droop(Law):
         if not self.discrete:
             return x
         e_v = self._voltage_error(samples)
-        return {**x, "e_v": e_v, "e_i": self._current_reference(e_v, x["x_v"])[0] - samples["I"]}
+        I_star, _ = self._current_reference(e_v, x["x_v"])
+        return {**x, "e_v": e_v, "e_i": I_star - samples["I"]}
 
     def output(self, state: Arrays, samples: Samples) -> Array:
         I_star, _ = self._current_reference(self._voltage_error(samples), state["x_v"])
-        return self._input(I_star - samples["I"], state["x_i"], samples)[0]
+        u, _ = self._input(I_star - samples["I"], state["x_i"], samples)
+        return u
 
     def rates(self, state: Arrays, samples: Samples) -> Arrays:
         e_v = self._voltage_error(samples)
@@ -63,6 +65,7 @@ class Droop(Law):
         }
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
+        """Both integrators by the trapezoidal rule, for which the memory has the last errors."""
         delta = self.period
         e_v = self._voltage_error(samples)
         x_v = memory["x_v"] + delta * self.voltage_ki * (e_v + memory["e_v"]) / 2
@@ -97,7 +100,8 @@ class Droop(Law):
 
     def rest(self, samples: Samples) -> Array:
         I = samples["I"]
-        return self._current_reference(self._voltage_error(samples), I)[0] - I
+        I_star, _ = self._current_reference(self._voltage_error(samples), I)
+        return I_star - I
 
     def start_at(self, rest: Samples) -> None:
         self.v_start = self.converters.coil_voltage(rest["u"], rest["V"])
@@ -111,9 +115,10 @@ class Droop(Law):
         islands = np.zeros(self.size, int)
         if self.topology:
             islands = self.topology.islands(samples.get("line_closed", ()))
-        total, whole = (np.bincount(islands, each)[islands] for each in (I, shares))
+        island_current = np.bincount(islands, I)[islands]
+        island_shares = np.bincount(islands, shares)[islands]
         running = shares > 0
-        errors = I[running] - (total * shares)[running] / whole[running]
+        errors = I[running] - (island_current * shares)[running] / island_shares[running]
         return {"sharing_error": float(abs(errors).max(initial=0))}
 
 

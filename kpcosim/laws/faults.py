@@ -16,9 +16,16 @@ _LIBRARIES = (str(Path(__file__).parents[1]), str(Path(np.__file__).parent), fun
 def place(error: BaseException) -> str | None:
     """The last line that ran in the first file that is not ours."""
     frames = traceback.extract_tb(error.__traceback__)
-    theirs = [f for f in frames if not any(map(Path(f.filename).is_relative_to, _LIBRARIES))]
-    lines = [frame.lineno for frame in theirs if frame.filename == theirs[0].filename]
-    return f"{theirs[0].filename}:{lines[-1]}" if lines else None
+    users_files = [frame.filename for frame in frames if not _is_library(frame.filename)]
+    if not users_files:
+        return None
+    file = users_files[0]
+    lines = [frame.lineno for frame in frames if frame.filename == file]
+    return f"{file}:{lines[-1]}"
+
+
+def _is_library(file: str) -> bool:
+    return any(Path(file).is_relative_to(library) for library in _LIBRARIES)
 
 
 def described(error: BaseException) -> str:
@@ -32,12 +39,13 @@ def answering(controller: Any, method: str) -> str:
     code = getattr(getattr(controller, method, None), "__code__", None)
     if code is None:
         return type(controller).__name__
-    steps = (step for step in dis.get_instructions(code) if step.opname.startswith("RETURN"))
-    lines = {step.positions.lineno for step in steps if step.positions}
-    return f"{code.co_filename}:{lines.pop() if len(lines) == 1 else code.co_firstlineno}"
+    returns = [each for each in dis.get_instructions(code) if each.opname.startswith("RETURN")]
+    lines = {each.positions.lineno for each in returns if each.positions}
+    line = lines.pop() if len(lines) == 1 else code.co_firstlineno
+    return f"{code.co_filename}:{line}"
 
 
 def failure(law: Any, method: str, error: Exception) -> InputError:
-    """Of an optional method, which has raised this error or given what our code has choked on."""
+    """Of an optional method, which has raised this error or given a value that cannot be used."""
     cause = described(error) if place(error) else f"{answering(law, method)}: {error}."
     return InputError(f"{type(law).__name__}.{method} fails: {cause}")

@@ -23,7 +23,9 @@ class Samples(dict[str, Array]):
     asked_converter_on = False
 
     def get(self, name: str, default: Any = None) -> Array:
-        return self[name] if name == "converter_on" and name in self else super().get(name, default)
+        if name == "converter_on" and name in self:
+            return self[name]
+        return super().get(name, default)
 
     def __contains__(self, name: object) -> bool:
         has = super().__contains__
@@ -224,21 +226,27 @@ def defines(law: object, method: str) -> bool:
 
 
 def parameter_names(law: object) -> list[str]:
-    classes = [each for each in reversed(type(law).__mro__) if each not in Law.__mro__]
-    names = (name for c in classes for name in (*vars(c).get("__annotations__", ()), *vars(c)))
-    return [
-        name
-        for name in dict.fromkeys((*names, *vars(law)))
-        if not name.startswith("_") and not (isinstance(law, Law) and name in vars(Law))
-        if not hasattr(getattr(type(law), name, None), "__get__")
-    ]
+    """The public data attributes of its classes, the base first, and then its own."""
+    names: list[str] = []
+    for kind in reversed(type(law).__mro__):
+        if kind not in Law.__mro__:
+            names += vars(kind).get("__annotations__", ())
+            names += vars(kind)
+    names += vars(law)
+
+    def is_parameter(name: str) -> bool:
+        is_set_by_kpcosim = isinstance(law, Law) and name in vars(Law)
+        is_method = hasattr(getattr(type(law), name, None), "__get__")  # or a property
+        return not (name.startswith("_") or is_set_by_kpcosim or is_method)
+
+    return [name for name in dict.fromkeys(names) if is_parameter(name)]
 
 
 def prepared(law: Law, model: object, **told: Any) -> Law:
     """A copy that is ready to run, with each parameter and all that it is `told` an attribute."""
     twin = copy.copy(law)
-    own = {name: getattr(law, name) for name in parameter_names(law) if hasattr(law, name)}
-    vars(twin).update(_as_arrays(own), **told)
+    parameters = {name: getattr(law, name) for name in parameter_names(law) if hasattr(law, name)}
+    vars(twin).update(_as_arrays(parameters), **told)
     twin.prepare(model)
     return twin
 

@@ -51,8 +51,9 @@ class Exchange:
         up = signals.get(LINK_UP)
         if ENABLED not in signals:
             return up
-        first, second = (signals[ENABLED][..., end] for end in self._ends())
-        return first * second if up is None else first * second * up
+        first, second = self._ends()
+        both_run = signals[ENABLED][..., first] * signals[ENABLED][..., second]
+        return both_run if up is None else both_run * up
 
     def while_up(self, values: Array, signals: Arrays) -> Array:
         """A value for each link, which is zero while that link is down."""
@@ -60,6 +61,7 @@ class Exchange:
         return values if live is None else live * values
 
     def _ends(self) -> Array:
+        """The links' first nodes and their second nodes, counted from 0."""
         return np.array(self.links, dtype=int).reshape(-1, 2).T - 1
 
 
@@ -77,9 +79,8 @@ class SlowExchange(Exchange):
 
     @classmethod
     def of(cls, links: Edges, every: int, delay: int) -> Self:
-        return cls(
-            links, every=float(every), whole=delay // every, rest=float(delay % every) or None
-        )
+        whole, rest = divmod(delay, every)
+        return cls(links, every=float(every), whole=whole, rest=float(rest) if rest else None)
 
     @property
     def latency(self) -> Array:
@@ -88,15 +89,16 @@ class SlowExchange(Exchange):
     @property
     def oldest(self) -> int:
         """The age of the exchange that is in effect at a sample with a new one."""
-        return self.whole + (self.rest is not None)
+        return self.whole if self.rest is None else self.whole + 1
 
     def first_memory(self, nodes: int) -> dict[str, Array]:
         queue = {f"link_{age}": np.zeros(len(self.links)) for age in range(self.oldest + 1)}
         return {**queue, "link_phase": np.zeros(1)}
 
     def carry(self, memory: Arrays, sent: Array, now: Arrays) -> tuple[dict[str, Array], Array]:
+        # The samples since the last exchange. As a real number, it is compared to within a half.
         phase = memory["link_phase"]
-        queue = [memory[f"link_{a}"] for a in range(self.oldest + 1)]
+        queue = [memory[f"link_{age}"] for age in range(self.oldest + 1)]
         due = phase < 0.5
         newest = np.where(now[LINK_LOST], queue[0], self.differences(sent))
         shifted = [newest, *queue[:-1]]
@@ -107,7 +109,8 @@ class SlowExchange(Exchange):
             f"link_{age}": self.while_up(np.where(due, new, old), now)
             for age, (new, old) in enumerate(zip(shifted, queue, strict=True))
         }
-        kept["link_phase"] = np.where(phase + 1.5 > self.every, 0.0, phase + 1)
+        next_is_due = phase + 1.5 > self.every
+        kept["link_phase"] = np.where(next_is_due, 0.0, phase + 1)
         return kept, np.where(due, shifted[-1], held)
 
 

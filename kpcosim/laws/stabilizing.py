@@ -37,8 +37,14 @@ class SetPoint:
 
 
 class Stabilizing(Law):
+    """Its state w is u itself. The port gives the Krasovskii passive output z: for boost converters
+    it is İ V − I V̇.
+    """
+
     K1: Matrix
     K2: Matrix
+    """Both positive definite. With z = 0, u returns to u* at the rates of K1⁻¹ K2, in 1/s."""
+
     port: Port
     set_point: SetPoint | None
     """None where `input_reference` gives u*."""
@@ -68,7 +74,8 @@ class Stabilizing(Law):
     def rates(self, state: Arrays, samples: Samples) -> Arrays:
         w = state["w"]
         u_star = self.rest_input(samples)
-        z = self.port.z(samples, {name: samples.rate(name) for name in self.implicit_signals})
+        slopes = {name: samples.rate(name) for name in self.implicit_signals}
+        z = self.port.z(samples, slopes)
         rate = -self.K1_inverse @ (self.K2 @ (w - u_star) + z)
         if self.limits is not None:
             # A rate that jumps to zero at the limit would stall an implicit solver.
@@ -80,6 +87,10 @@ class Stabilizing(Law):
     def implicit_step(
         self, memory: Arrays, a: Arrays, b: Arrays, c: Arrays, now: Arrays
     ) -> tuple[dict[str, Array], Array]:
+        """K1 Δu = K2 (u* − σu) − z, with Δ a change over δ and σ the mean of a step's two ends.
+
+        z takes σ of each output, (a + b) / 2, and its Δσ, (c − a) / 2δ.
+        """
         delta = self.period
         w = memory["w"]
         u_star = self.rest_input(now)
@@ -155,7 +166,8 @@ class StabilizingTable(ControllerTable):
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Stabilizing:
         port = plant.port
         plant.require(port.measured)
-        K1, K2 = (self.gain(name, port.size, strictly=True) for name in ("K1", "K2"))
+        K1 = self.gain("K1", port.size, strictly=True)
+        K2 = self.gain("K2", port.size, strictly=True)
         return Stabilizing(K1=K1, K2=K2, port=port, set_point=self._set_point(plant, start))
 
     def _set_point(self, plant: PlantModel, start: Mapping[str, Vector]) -> SetPoint | None:
@@ -170,7 +182,8 @@ class StabilizingTable(ControllerTable):
             return None
         if self.source_voltage is not None:
             port = replace(port, source_voltage=self.vector("source_voltage", port.size))
-            grid = grid and replace(grid, converters=port)
+            if grid:
+                grid = replace(grid, converters=port)
         elif grid is None:
             raise KeyProblem(
                 "controller.input_reference",

@@ -105,7 +105,10 @@ class ControllerTable(Table):
 
     def references(self, port: Port) -> dict[str, Vector]:
         """The first value of each reference that the scenario has."""
-        stated = {name: getattr(self, name) for name in ("voltage_reference", "input_reference")}
+        stated: dict[str, Any] = {
+            "voltage_reference": self.voltage_reference,
+            "input_reference": self.input_reference,
+        }
         if not isinstance(port, Converters):
             if self.voltage_reference is not None and port.y != "y":
                 raise KeyProblem(
@@ -122,7 +125,11 @@ class ControllerTable(Table):
             raise KeyProblem(
                 "controller.voltage_reference", "is missing. Write the voltage V*, in V."
             )
-        return {n: self.vector(n, port.size, v) for n, v in stated.items() if v is not None}
+        return {
+            name: self.vector(name, port.size, value)
+            for name, value in stated.items()
+            if value is not None
+        }
 
     def fixed_reference(self, output: str) -> tuple[OneOrList, bool] | None:
         """A number that it holds this output at in place of V*, and whether at its own nodes."""
@@ -156,7 +163,7 @@ class ControllerTable(Table):
         return vector(f"controller.{name}", default if value is None else value, size)
 
     def gain(self, name: str, size: int, *, strictly: bool | None = None) -> Matrix:
-        """A matrix that is positive definite, or with `strictly=False` semidefinite."""
+        """A matrix: with `strictly` True positive definite, with False semidefinite, else any."""
         gain = matrix(f"controller.{name}", getattr(self, name), size)
         if strictly is not None:
             check_definite(f"controller.{name}", gain, strictly=strictly)
@@ -170,7 +177,8 @@ class OpenControllerTable(ControllerTable):
 
     def references(self, port: Port) -> dict[str, Vector]:
         names = ("voltage_reference", "input_reference")
-        return {n: self.vector(n, port.size) for n in names if getattr(self, n) is not None}
+        stated = [name for name in names if getattr(self, name) is not None]
+        return {name: self.vector(name, port.size) for name in stated}
 
 
 class OwnControllerTable(OpenControllerTable):

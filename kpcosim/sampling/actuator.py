@@ -57,7 +57,7 @@ class Actuator:
     @property
     def line(self) -> Layout:
         """The commands under way: `u_1` is one period old."""
-        oldest = self.whole_delay + (self.fraction is not None)
+        oldest = self.whole_delay if self.fraction is None else self.whole_delay + 1
         return Layout({f"u_{age}": self.size for age in range(1, oldest + 1)})
 
     def for_outputs(self, outputs: list[int]) -> "Actuator":
@@ -66,7 +66,9 @@ class Actuator:
         def part(values: Array | None) -> Array:
             return None if values is None else values[outputs]
 
-        limits = self.limits and Limits(part(self.limits.lower), part(self.limits.upper))
+        limits = self.limits
+        if limits:
+            limits = Limits(part(limits.lower), part(limits.upper))
         modulator = self.modulator
         if modulator:
             modulator = replace(modulator, high=part(modulator.high), phase=part(modulator.phase))
@@ -87,12 +89,17 @@ class Actuator:
         """The new delay line, and the input's course over this period, in time order."""
         by_age = [command, *(line[name] for name in self.line)]
         zero = np.zeros(self.size)
-        spans = [(by_age[self.whole_delay], zero, zero + 1)]
-        if self.fraction is not None:
+        arriving = by_age[self.whole_delay]
+        # Each command that acts in this period, with the fractions of it from and until which.
+        if self.fraction is None:
+            spans = [(arriving, zero, zero + 1)]
+        else:
             arrival = zero + self.fraction
-            spans = [(by_age[-1], zero, arrival), (by_age[self.whole_delay], arrival, zero + 1)]
+            spans = [(by_age[-1], zero, arrival), (arriving, arrival, zero + 1)]
 
-        switchings: list[Switching] = [(zero, zero)] if self.modulator else []
+        switchings: list[Switching] = []
+        if self.modulator:
+            switchings.append((zero, zero))  # off, until the first pulse
         for value, start, end in spans:
             if self.modulator:
                 switchings += self.modulator.switchings(self.conditioned(value), start, end)
@@ -108,7 +115,8 @@ class Actuator:
             line, switchings = actuator.step(line, command["u"])
             times, levels = zip(*switchings, strict=True)
             ends = [*times[1:], 1]
-            mean = sum(v * (end - t) for t, end, v in zip(times, ends, levels, strict=True))
+            pieces = zip(times, ends, levels, strict=True)
+            mean = sum(level * (end - start) for start, end, level in pieces)
             return [stack(self.line, line), np.concatenate(times), np.concatenate(levels), mean]
 
         tracer = partial(trace, self, definition, self.line, Layout({"u": self.size}))

@@ -46,6 +46,7 @@ class Wiring:
 
 
 def trace_sampled(controller: Any, wiring: Wiring, *, constant: bool = False) -> TracedController:
+    """Its `init` and `step` as kernels. With `constant`, its numbers become part of their code."""
     tracer = partial(_sampled, controller, wiring, constant)
     return tracer() if constant else traced_once(_sampled, (controller, wiring), tracer)
 
@@ -60,12 +61,14 @@ def trace_continuous(
 
 def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedController:
     tracing = Tracer((controller, wiring), constant=constant)
-    owner, wires = tracing.owner
+    owner, traced_wiring = tracing.owner
     signals = symbols(wiring.outputs + wiring.timed)
-    first = owner.init(wires.first_samples(signals))
-    nest, memory, (later, u) = _settled(
-        first, lambda kept: owner.step(kept, wires.samples(signals))
-    )
+    first = owner.init(traced_wiring.first_samples(signals))
+
+    def evaluate(memory: Any) -> Any:
+        return owner.step(memory, traced_wiring.samples(signals))
+
+    nest, memory, (later, u) = _at_full_size(first, evaluate)
     tracing.check_unchanged()
     start = nest.flatten(first)
     results = [nest.flatten(later), _input(u, wiring)]
@@ -84,22 +87,22 @@ def _sampled(controller: Any, wiring: Wiring, constant: bool) -> TracedControlle
 
 def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw, Nest]:
     tracing = Tracer((law, wiring), constant=constant)
-    owner, wires = tracing.owner
+    owner, traced_wiring = tracing.owner
     signals = symbols(wiring.outputs + wiring.timed)
     slopes = symbols(wiring.outputs)
 
     def evaluate(state: Any) -> tuple[Any, Any, Array]:
-        moving = wires.samples(signals)
-        moving.slopes = slopes
-        u = owner.output(state, wires.samples(signals))
-        return held_rates(owner, state, moving), owner.project(state), u
+        with_slopes = traced_wiring.samples(signals)
+        with_slopes.slopes = slopes
+        u = owner.output(state, traced_wiring.samples(signals))
+        return held_rates(owner, state, with_slopes), owner.project(state), u
 
-    first = owner.init(wires.first_samples(signals))
-    nest, state, (moves, projected, u) = _settled(first, evaluate)
+    first = owner.init(traced_wiring.first_samples(signals))
+    nest, state, (nested_rates, projected, u) = _at_full_size(first, evaluate)
     u = owner.limited(_input(u, wiring))  # only now has a state of one number its full size
     tracing.check_unchanged()
     start = nest.flatten(first)
-    rates = nest.flatten(moves)
+    rates = nest.flatten(nested_rates)
     u = Traced.of(u)
     measured, references = _used(wiring, [signals, slopes], [start, rates, u])
     m = stack(measured, signals)
@@ -116,7 +119,7 @@ def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw
     return traced, nest
 
 
-def _settled(first: Any, evaluate: Callable[[Any], Any]) -> tuple[Nest, Array, Any]:
+def _at_full_size(first: Any, evaluate: Callable[[Any], Any]) -> tuple[Nest, Array, Any]:
     """The state's form, its symbols, and their answer, which begins with a nest of that form.
 
     A state may start as one value that stands for all nodes, and show its size only later.
@@ -139,10 +142,13 @@ def _input(u: Array, wiring: Wiring) -> Array:
 
 def _used(wiring: Wiring, given: Iterable[Arrays], results: list[Array]) -> tuple[Layout, Layout]:
     """The outputs and the references that the results depend on."""
-    found = ca.vertcat(*(Traced.of(result).column for result in results))
-    used = {n for each in given for n, x in each.items() if ca.depends_on(found, x.value)}
-    measured, references = (
-        layout.only(name for name in layout if name in used)
-        for layout in (wiring.outputs, wiring.timed)
-    )
+    outputs = ca.vertcat(*(Traced.of(result).column for result in results))
+    used = {
+        name
+        for signals in given
+        for name, signal in signals.items()
+        if ca.depends_on(outputs, signal.value)
+    }
+    measured = wiring.outputs.only(name for name in wiring.outputs if name in used)
+    references = wiring.timed.only(name for name in wiring.timed if name in used)
     return measured, references

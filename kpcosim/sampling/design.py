@@ -36,8 +36,8 @@ from kpcosim.tracing.traced import TracingError
 
 T = TypeVar("T")
 
-_SAMPLES_TRIED = 4
-_PERIODS_KEPT = 500
+_SAMPLES_TRIED = 4  # on which a trace must agree with a user's code: enough to pass its memory on
+_PERIODS_KEPT = 500  # variants of one design, which bounds the memory that a scan takes
 _FAR = 1e30  # beyond any input, and its square is still a number
 
 
@@ -99,7 +99,8 @@ class ControllerDesign:
         """Told how its plant starts. What does not depend on that is kept, for a sweep's speed."""
         wiring = replace(self.wiring, start_input=u)
         twin = replace(self, wiring=wiring, first_signals=signals, first_rest=rest)
-        if "law" in vars(self) and not (self.own or defines(self.written, "start_at")):
+        may_depend_on_start = self.own or defines(self.written, "start_at")
+        if "law" in vars(self) and not may_depend_on_start:
             vars(twin)["law"] = self.law
         return twin
 
@@ -109,7 +110,7 @@ class ControllerDesign:
     def unlimited(self) -> "ControllerDesign":
         """With limits all the same, far away, so that its trace stays as it is."""
         far = np.full(len(self.wiring.start_input), _FAR)
-        return self._variant(limits=self.limits and Limits(-far, far))
+        return self._variant(limits=Limits(-far, far) if self.limits else None)
 
     def _variant(self, **changes: Any) -> "ControllerDesign":
         return replace(self, traced_like=self.traced_like or self, **changes)
@@ -117,11 +118,12 @@ class ControllerDesign:
     def at_period(self, period: float) -> "ControllerDesign":
         """A small one of ours is kept, since each set of loads asks for the same periods."""
         kept = self._at_periods
-        if (found := kept.get(period)) is None:
-            found = self._variant(wiring=replace(self.wiring, period=period))
-            if not self.own and self.wiring.outputs.size <= SMALL and len(kept) < _PERIODS_KEPT:
-                kept[period] = found
-        return found
+        if period in kept:
+            return kept[period]
+        variant = self._variant(wiring=replace(self.wiring, period=period))
+        if not self.own and self.wiring.outputs.size <= SMALL and len(kept) < _PERIODS_KEPT:
+            kept[period] = variant
+        return variant
 
     @cached_property
     def _at_periods(self) -> dict[float, "ControllerDesign"]:
@@ -139,11 +141,17 @@ class ControllerDesign:
     @property
     def parameters(self) -> dict[str, Any]:
         """A user's controller's real ones, as `controller.parameters` would have them."""
-        own = self.plain or self.written
-        values = {name: getattr(own, name) for name in parameter_names(own) if self.own}
-        numbers = (float, list, np.ndarray)
-        arrays = {n: np.asarray(v) for n, v in values.items() if isinstance(v, numbers)}
-        return {n: a.tolist() for n, a in arrays.items() if a.dtype.kind == "f" and a.size}
+        if not self.own:
+            return {}
+        controller = self.plain or self.written
+        parameters = {}
+        for name in parameter_names(controller):
+            value = getattr(controller, name)
+            if isinstance(value, float | list | np.ndarray):
+                array = np.asarray(value)
+                if array.dtype.kind == "f" and array.size:
+                    parameters[name] = array.tolist()
+        return parameters
 
     @property
     def runs_its_law(self) -> bool:
@@ -202,7 +210,7 @@ class ControllerDesign:
     def traced(self) -> TracedController:
         """Raises InputError where there is none."""
         if isinstance(self._traced, str):
-            advice = " Derive its class from kpcosim.Law." * (self.plain is not None)
+            advice = "" if self.plain is None else " Derive its class from kpcosim.Law."
             raise InputError(f"This needs a law that can be traced, and {self._traced}.{advice}")
         return self._traced
 
@@ -221,7 +229,9 @@ class ControllerDesign:
             return self.traced.references, np.ravel(uses) > 0
         references = self.wiring.references
         asked = signals_asked_for(self._in_python(), self.wiring, self._typical)
-        used = {n: n in asked and not (surely and n.startswith(ALL_NODES)) for n in references}
+        if surely:  # of a whole signal, it may read any part
+            asked = {name for name in asked if not str(name).startswith(ALL_NODES)}
+        used = {name: name in asked for name in references}
         return references, references.join(used) > 0
 
     @cached_property
@@ -270,12 +280,13 @@ class ControllerDesign:
         if self.why_not_traced is None:
             with suppress(*self.faults):
                 found = self._tried(partial(trace_continuous, law, self.wiring))
-        if found and not self.defines("nominals"):
-            return found[0]
         if found:
+            traced, nest = found
+            if not self.defines("nominals"):
+                return traced
             with self._answering("nominals"):
-                nominals = found[1].flatten(law.nominals(self.wiring.start_input))
-                return replace(found[0], nominals=nominals)
+                nominals = nest.flatten(law.nominals(self.wiring.start_input))
+                return replace(traced, nominals=nominals)
         try:
             return numeric_continuous(law, self.wiring, self._typical)
         except Exception as error:
@@ -352,7 +363,8 @@ class ControllerDesign:
         except Exception as error:
             cause = error.__cause__ if isinstance(error.__cause__, TracingError) else error
             problem = str(cause) if isinstance(cause, TracingError) else f"it raises {cause!r}"
-            where = f" at {line}" if (line := place(error)) else ""
+            line = place(error)
+            where = f" at {line}" if line else ""
             return f"{self.name} cannot be traced{where}: {problem.rstrip('.')}"
         with suppress(KpcosimError):  # on these samples the law fails, and so tells nothing
             if not agrees(traced, self._in_python(), self.wiring, self._typical, _SAMPLES_TRIED):
@@ -370,7 +382,8 @@ class ControllerDesign:
 
 
 def _blame(controller: Any, wiring: Wiring, traced: TracedController, *vectors: Vector) -> str:
-    (memory, measured, references) = vectors
+    """The user's line at which the step on these vectors makes a value that is not finite."""
+    memory, measured, references = vectors
     signals = wiring.outputs + wiring.timed
     seen = signals.split(np.ones(signals.size))
     seen |= traced.measured.split(measured) | traced.references.split(references)

@@ -54,22 +54,24 @@ class Discretized:
         watched.slopes = watched
         nest = Nest(state).widened(self.law.rates(state, watched))
         # In Python a branch may read another signal later on.
-        kept = watched.read if isinstance(samples["time"], Traced) else watched
-        past = remember(
-            (n for n in watched if n in kept and n not in ("time", "period")), 1, samples
-        )
+        needed = watched.read if isinstance(samples["time"], Traced) else watched
+        names = [name for name in watched if name in needed and name not in ("time", "period")]
+        past = remember(names, 1, samples)
         return {"state": nest.unflatten(nest.flatten(state)), **past, "started": 0.0}
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
         """The last sample is renewed while a converter is stopped, lest its return be a jump."""
         last = {name: memory[f"{name}_1"] for name in samples if f"{name}_1" in memory}
-        advance = partial(self._advance, last, memory["started"] * self.law.period)
-        state, u = within_limits(self.law, held_step(self.law, advance, memory["state"], samples))
+        elapsed = memory["started"] * self.law.period  # none before the first sample
+        advance = partial(self._advance, last, elapsed)
+        answer = held_step(self.law, advance, memory["state"], samples)
+        state, u = within_limits(self.law, answer)
         return {"state": state, **remember(last, 1, samples), "started": 1.0}, u
 
     def _advance(
         self, last: Arrays, delta: Array, state: Any, samples: Samples
     ) -> tuple[Any, Array]:
+        """The state `delta` seconds on, by Newton's method on its change, and the u of it."""
         law = self.law
         weight = WEIGHTS[self.rule]
         nest = Nest(state)

@@ -34,18 +34,27 @@ class Links:
         return stream.integers(1, _MODULUS, self.count)
 
     def lost(self, samples: NDArray[np.int64]) -> NDArray[np.bool_]:
-        """A row for each of these samples: whether an exchange at it is lost, as in a run."""
+        """A row for each of these samples: whether an exchange at it is lost, as in a run.
+
+        Draw k is the first one times the multiplier's kth power, which repeated squaring gives.
+        """
         factors = np.ones(len(samples), dtype=np.int64)
         power = _MULTIPLIER
-        left = samples
-        while left.any():
-            factors = np.where(left % 2, factors * power % _MODULUS, factors)
+        exponents = samples
+        while exponents.any():
+            factors = np.where(exponents % 2, factors * power % _MODULUS, factors)
             power = power * power % _MODULUS
-            left = left // 2
-        return np.outer(factors, self.first_draws) % _MODULUS < self.loss_probability * _MODULUS
+            exponents = exponents // 2
+        draws = np.outer(factors, self.first_draws) % _MODULUS
+        return draws < self._threshold
 
     def around(self, realize: Callable[[Law], Any], law: Law) -> "Lossy":
-        return Lossy(realize(law), self.first_draws.astype(float), self.loss_probability * _MODULUS)
+        return Lossy(realize(law), self.first_draws.astype(float), self._threshold)
+
+    @property
+    def _threshold(self) -> float:
+        """A draw below it is a loss."""
+        return self.loss_probability * _MODULUS
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,6 @@ class Lossy:
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
         draws = memory["link_draw"]
-        told = Samples(samples, **{LINK_LOST: draws < self.threshold})
-        kept, u = self.controller.step(memory, told)
+        with_losses = Samples(samples, **{LINK_LOST: draws < self.threshold})
+        kept, u = self.controller.step(memory, with_losses)
         return {**kept, "link_draw": draws * _MULTIPLIER % _MODULUS}, u

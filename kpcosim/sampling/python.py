@@ -21,7 +21,8 @@ from kpcosim.tracing.differences import NumericKernel
 from kpcosim.tracing.kernel import Kernel
 from kpcosim.tracing.nests import Nest, leaves
 
-_TRIED = 64  # samples
+_SAMPLES_TRIED = 64  # on which `vectorize` checks its work, so that a slower inner task shows
+_SPREAD = (0.999, 1.001)  # of trial samples about typical ones: they differ, and meet no new limit
 
 
 class PythonController:
@@ -48,28 +49,29 @@ class PythonController:
             raise self._fault(0, error) from error
 
     def step(self, memory: Any, measured: Vector, references: Vector) -> tuple[Any, Vector]:
-        k, own = memory
+        k, state = memory
         samples = self._samples(k, measured, references)
         try:
-            answer = self._controller.step(own, samples)
+            answer = self._controller.step(state, samples)
         except Exception as error:
             raise self._fault(k, error) from error
         if not is_pair(answer):
             raise self._refusal(k, f"must return (memory, u), not {answer!r:.60}")
+        state, u = answer
         try:
-            command = np.array(answer[1], float, ndmin=1)
+            command = np.array(u, float, ndmin=1)
         except (TypeError, ValueError):
             command = None
-        if answer[1] is None or command is None or command.shape != (self.size,):
+        if u is None or command is None or command.shape != (self.size,):
             names = ", ".join(Layout({"u": self.size}).columns()[:4])
             wanted = f"{self.size} input values ({names})"
-            raise self._refusal(k, f"must return {wanted}, not {answer[1]!r:.60}")
-        return (k + 1, answer[0]), command
+            raise self._refusal(k, f"must return {wanted}, not {u!r:.60}")
+        return (k + 1, state), command
 
     def blame(self, memory: Any, measured: Vector, references: Vector) -> str:
         """The line at which the step from this memory has made a value that is not finite."""
-        k, own = memory
-        return origin_of_nan(self._controller, own, self._samples(k, measured, references))
+        k, state = memory
+        return origin_of_nan(self._controller, state, self._samples(k, measured, references))
 
     def _samples(self, k: int, measured: Vector, references: Vector) -> Samples:
         """Of copies, which the object may keep or change."""
@@ -84,19 +86,22 @@ class PythonController:
 
     def _fault(self, k: int, error: Exception) -> Exception:
         if place(error) is None:  # found out by the code around it, as a state of a wrong shape is
-            return self._ending(k, f"{_answering(self._controller, 'rates')}: {error}.", True)
-        return self._ending(k, described(error), isinstance(error, UnknownSignal))
+            line = _answering(self._controller, "rates")
+            return self._ending(k, f"{line}: {error}.", is_misuse=True)
+        return self._ending(k, described(error), is_misuse=isinstance(error, UnknownSignal))
 
     def _refusal(self, k: int, problem: str) -> Exception:
-        return self._ending(k, f"{_answering(self._controller, 'output')}: It {problem}.", True)
+        line = _answering(self._controller, "output")
+        return self._ending(k, f"{line}: It {problem}.", is_misuse=True)
 
-    def _ending(self, k: int, cause: str, wrong: bool) -> Exception:
+    def _ending(self, k: int, cause: str, *, is_misuse: bool) -> Exception:
         """What is wrong from the first sample on is bad input, and costs no rows."""
         text = f"The controller failed at sample {k} (t = {self.time_of(k):.6g} s): {cause}"
-        return InputError(text) if wrong and not k else SimulationError(text)
+        return InputError(text) if is_misuse and k == 0 else SimulationError(text)
 
 
 def origin_of_nan(controller: Any, memory: Any, samples: Samples) -> str:
+    """The user's line that makes it, found by the same step with NumPy's warnings as errors."""
     try:
         with np.errstate(invalid="raise", divide="raise", over="raise"):
             controller.step(memory, samples)
@@ -134,15 +139,18 @@ def agrees(
     python = PythonController(copy.deepcopy(controller), wiring)
     random = np.random.default_rng(0)
     memories: list[Any] = [None, None]
-    pair: list[Any] = [kernels, python]
+    both: list[Any] = [kernels, python]
     with np.errstate(all="ignore"):
         for k in range(count):
-            signals = {n: x * random.uniform(0.999, 1.001, len(x)) for n, x in typical.items()}
+            signals = {n: x * random.uniform(*_SPREAD, len(x)) for n, x in typical.items()}
             signals["time"] = np.array([k * wiring.period])
             inputs = []
-            for i, each in enumerate(pair):
-                given = each.measured.join(signals), each.references.join(signals)
-                memories[i], u = each.step(memories[i] if k else each.start(*given)[0], *given)
+            for i, each in enumerate(both):
+                measured = each.measured.join(signals)
+                references = each.references.join(signals)
+                if k == 0:
+                    (memories[i],) = each.start(measured, references)
+                memories[i], u = each.step(memories[i], measured, references)
                 inputs.append(u)
             if not np.allclose(inputs[0], inputs[1], rtol=1e-7, atol=1e-10, equal_nan=True):
                 return False
@@ -156,7 +164,7 @@ def vectorize(
 
     Whole numbers in its memory, such as a count of the samples, are held. So are its attributes.
     """
-    own = copy.deepcopy(controller)
+    held = copy.deepcopy(controller)
     measured = wiring.outputs
     references = wiring.timed
 
@@ -164,16 +172,17 @@ def vectorize(
         return wiring.samples(wiring.split(m, r))
 
     def first(m: Vector, r: Vector) -> Any:
-        return own.init(wiring.first_samples(wiring.split(m, r)))
+        return held.init(wiring.first_samples(wiring.split(m, r)))
 
     def start(m: Vector, r: Vector) -> list[Vector]:
         memory = first(m, r)
         if not nest.shapes.keys() <= leaves(memory).keys():  # as where a last sample is None
-            memory = own.step(memory, samples(m, r))[0]
+            memory = held.step(memory, samples(m, r))[0]
         return [nest.flatten(memory, strictly=False)]
 
     def step(memory: Vector, m: Vector, r: Vector) -> list[Vector]:
-        kept, u = copy.deepcopy(own).step(copy.deepcopy(nest.unflatten(memory)), samples(m, r))
+        nested = copy.deepcopy(nest.unflatten(memory))
+        kept, u = copy.deepcopy(held).step(nested, samples(m, r))
         return [nest.flatten(kept, strictly=False), u]
 
     m = measured.join(typical)
@@ -181,15 +190,15 @@ def vectorize(
     size = len(wiring.start_input)
     try:
         with np.errstate(all="ignore"):
-            nest = Nest(own.step(first(m, r), samples(m, r))[0], reals_only=True)
-            own = copy.deepcopy(controller)
+            nest = Nest(held.step(first(m, r), samples(m, r))[0], reals_only=True)
+            held = copy.deepcopy(controller)
             (vector,) = start(m, r)
             random = np.random.default_rng(0)
             # From that memory on, `step` and the object itself must give the same inputs.
-            twin = copy.deepcopy(own)
+            twin = copy.deepcopy(held)
             memory = copy.deepcopy(nest.unflatten(vector.copy()))
-            for _ in range(_TRIED):
-                near = m * random.uniform(0.999, 1.001, len(m))
+            for _ in range(_SAMPLES_TRIED):
+                near = m * random.uniform(*_SPREAD, len(m))
                 vector, u = step(vector, near, r)
                 memory, wanted = twin.step(memory, samples(near, r))
                 if np.size(u) != size or not np.allclose(u, wanted, rtol=1e-12, atol=1e-15):
@@ -217,7 +226,7 @@ class NumericLaw(ContinuousLaw):
 
 
 def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) -> ContinuousLaw:
-    """For a solver in Python."""
+    """For a solver in Python. Its functions take the state c, the measured m and references r."""
     measured = wiring.outputs
     references = wiring.timed
 
@@ -243,22 +252,25 @@ def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) 
     with np.errstate(all="ignore"):
         nest = Nest(init(m, r)).widened(law.rates(init(m, r), samples(m, r, 0 * m)))
     n = nest.layout.size
-    flat = nest.flatten
-    state = nest.unflatten
+
+    def start(m: Vector, r: Vector) -> Any:
+        return nest.flatten(init(m, r))
+
+    def output(c: Vector, m: Vector, r: Vector) -> Any:
+        return law.limited(law.output(nest.unflatten(c), samples(m, r)))
+
+    def rates(c: Vector, m: Vector, slopes: Vector, r: Vector) -> Any:
+        return nest.flatten(held_rates(law, nest.unflatten(c), samples(m, r, slopes)))
+
+    def project(c: Vector) -> Any:
+        return nest.flatten(law.project(nest.unflatten(c)))
+
     return NumericLaw(
         measured=measured,
         references=references,
-        start=kernel(lambda m, r: flat(init(m, r)), [len(m), len(r)], n),
-        output=kernel(
-            lambda c, m, r: law.limited(law.output(state(c), samples(m, r))),
-            [n, len(m), len(r)],
-            law.size,
-        ),
-        rates=kernel(
-            lambda c, m, dm, r: flat(held_rates(law, state(c), samples(m, r, dm))),
-            [n, len(m), len(m), len(r)],
-            n,
-        ),
-        project=kernel(lambda c: flat(law.project(state(c))), [n], n),
+        start=kernel(start, [len(m), len(r)], n),
+        output=kernel(output, [n, len(m), len(r)], law.size),
+        rates=kernel(rates, [n, len(m), len(m), len(r)], n),
+        project=kernel(project, [n], n),
         nominals=np.ones(n),
     )

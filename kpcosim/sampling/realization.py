@@ -38,7 +38,10 @@ def within_limits(law: Law, answer: Any) -> Any:
     if law.limits_itself or not is_pair(answer) or answer[1] is None:
         return answer
     memory, u = answer
-    return memory, law.limited(u) if np.size(u) == law.size == len(np.atleast_1d(u)) else u
+    has_right_shape = np.size(u) == law.size == len(np.atleast_1d(u))
+    if has_right_shape:
+        u = law.limited(u)
+    return memory, u
 
 
 def implicit_step(
@@ -74,7 +77,8 @@ class Shifted:
         return self._keep(first_memory(self.law, samples), samples, samples)
 
     def step(self, memory: Arrays, samples: Samples) -> tuple[Arrays, Array]:
-        a, b = (recall(self.law.implicit_signals, age, memory) for age in (2, 1))
+        a = recall(self.law.implicit_signals, 2, memory)
+        b = recall(self.law.implicit_signals, 1, memory)
         kept, u = implicit_step(self.law, memory, a, b, samples, samples)
         return self._keep(kept, b, samples), u
 
@@ -115,19 +119,24 @@ class Predictive:
         x_past = stack(states, recall(states, 1, memory))
         x = stack(states, state)
         sent = [memory[name] for name in self._commands]
+        # What the last period's change has shown beyond the model's.
         bias = (x - x_past) / delta - self._slope(x_past, x, self._acted(sent))
         x_past, x = self._past_delay(x_past, x, sent, bias)
         a = self._outputs(x_past)
         b = self._outputs(x)
 
         def respond(law: Law, x_next: Array) -> tuple[Arrays, Array]:
+            """The law's memory and u, if this is the next state."""
             c = self._outputs(x_next)
             now = {**samples, **{name: (b[name] + c[name]) / 2 for name in b}}
             return implicit_step(law, memory, a, b, c, now)
 
         def solve(law: Law, guess: Array, steps: int) -> Array:
+            """The next state to which the law's own response to it leads."""
+
             def residual(x_next: Array) -> Array:
-                return (x_next - x) / delta - self._slope(x, x_next, respond(law, x_next)[1]) - bias
+                _, u = respond(law, x_next)
+                return (x_next - x) / delta - self._slope(x, x_next, u) - bias
 
             return newton(residual, guess, steps)
 
@@ -136,14 +145,18 @@ class Predictive:
         unlimited = copy.copy(self.law)
         unlimited.limits = None
         further = _FURTHER_STEPS_WITH_LIMITS if self.law.limits else _FURTHER_STEPS
-        kept, u = respond(self.law, solve(self.law, solve(unlimited, x, 1), further))
+        guess = solve(unlimited, x, 1)
+        predicted = solve(self.law, guess, further)
+        kept, u = respond(self.law, predicted)
         commands = dict(zip(self._commands, [u, *sent], strict=False))
         return {**kept, **remember(states, 1, state), **commands}, u
 
     @property
     def _commands(self) -> list[str]:
         """Newest first, back to the one that acted at the last sample."""
-        oldest = 1 + self.whole_delay + (self.fraction is not None)
+        oldest = 1 + self.whole_delay
+        if self.fraction is not None:
+            oldest += 1
         return [f"u_{age}" for age in range(1, oldest + 1)]
 
     def _acted(self, sent: list[Array]) -> Array:
@@ -157,6 +170,8 @@ class Predictive:
         """The state when u_{k−1} arrives at the plant, and when u_k does."""
 
         def advanced(start: Array, u: Array, span: Array) -> Array:
+            """By one step of the implicit midpoint rule, of `span` seconds."""
+
             def residual(end: Array) -> Array:
                 return end - start - span * (self._slope(start, end, u) + bias)
 
@@ -179,6 +194,7 @@ class Predictive:
         return self.model.observe(self.model.states.split(x))
 
     def _slope(self, before: Array, after: Array, u: Array) -> Array:
+        """The model's rate of change between two states, by the midpoint rule."""
         states = self.model.states
         inputs = self.model.inputs.split(np.concatenate([u, self.disturbance]))
         return stack(states, self.model.slope(states.split(before), states.split(after), inputs))

@@ -25,7 +25,8 @@ def held_step(law: Any, step: Callable[[Any, Samples], Any], memory: Any, sample
     answer = step(memory, samples)
     if samples.asked_converter_on or not is_pair(answer):
         return answer
-    return _held(answer[0], before, samples[ENABLED]), answer[1]
+    after, u = answer
+    return _held(after, before, samples[ENABLED]), u
 
 
 def is_pair(answer: Any) -> bool:
@@ -44,10 +45,13 @@ def _may_hold(law: Any, samples: Samples) -> bool:
     enabled = dict.get(samples, ENABLED)  # at a tenth of the cost of `Samples.get`
     if enabled is None or not getattr(law, "holds_when_stopped", True):
         return False
-    return not (isinstance(enabled, np.ndarray) and (enabled > 0.5).all())
+    all_run = isinstance(enabled, np.ndarray) and (enabled > 0.5).all()  # unknown while traced
+    return not all_run
 
 
 def _held(nest: Any, before: Arrays, enabled: Array) -> Any:
+    """The nest, with the entries of stopped converters as they were `before`."""
+
     def choose(name: str, new: Array) -> Array:
         shape = np.shape(new)
         size = len(enabled)
