@@ -29,12 +29,15 @@ def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
     unwatched |= experiment.plant.starts_from_zero
     if not (V.size and unwatched.any()) or experiment.is_starting_up(stop):
         return run
-    supplied = supply_at(experiment, times)[0]
+    supplied, _ = supply_at(experiment, times)
     low = supplied & (grid.minimum_load_voltage > V)
-    falls = []
     too_low = grid.undervoltages(experiment.timeline.at(stop), V[-1])
-    unserved = [int(i) for i in too_low if unwatched[i]]
-    for node in (i for i in unserved if low[-1, i] and not low[:, i].all()):
+    unserved = [int(node) for node in too_low if unwatched[node]]
+    falls = []
+    for node in unserved:
+        has_fallen = low[-1, node] and not low[:, node].all()
+        if not has_fallen:
+            continue
         last_up = np.flatnonzero(~low[:, node])[-1]
         if supplied[last_up, node] and times[last_up + 1] <= (1 - _LASTING) * stop:
             falls.append((int(last_up) + 1, node))

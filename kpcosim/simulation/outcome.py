@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from kpcosim.base.failures import Failure
-from kpcosim.base.signals import Vector
+from kpcosim.base.signals import Vector, signal_of
 from kpcosim.plants.collapse import as_collapse
 from kpcosim.sampling.task import Task
 from kpcosim.simulation.loop import Loop
@@ -55,7 +55,7 @@ def escaped_output(loop: Loop, time: float, outputs: Vector) -> DivergenceError:
     elif value > loop.bounds.upper[i]:
         finding = f"rose to {value:.6g}, above its bound of {loop.bounds.upper[i]:.6g},"
     else:
-        stated = column.partition("[")[0] in loop.stated_bounds
+        stated = signal_of(column) in loop.stated_bounds
         verb = "collapsed" if loop.bounds.lower[i] > 0 and not stated else "fell"
         finding = f"{verb} to {value:.6g}, below its bound of {loop.bounds.lower[i]:.6g},"
     return DivergenceError(time, column, finding)

@@ -21,14 +21,17 @@ KINK = 1
 JUMP = 2
 
 _ROUND_OFF = 1e-9  # of a channel's size: a smaller jump is the rounding at the end of a ramp
-_OF_WATCHED = "now shared y slope sampled moved lowest highest bottom top fall rise tolerance kept"
+_OF_WATCHED = (
+    "now scratch y slope sampled moved lowest highest bottom top fall rise tolerance examined"
+)
 
 
 class _DetectorStruct(ctypes.Structure):
     _fields_ = fields(
         (c_double, "period slack stop_time last_change still_until"),
-        (c_double, "opening longest reach next_look span_end last_jump span_start time step kick"),
-        (c_int, "looking again bent looks points may_split every_period pwm"),
+        (c_double, "first_step longest_step next_step next_look span_end last_jump span_start"),
+        (c_double, "time step recent_u_step"),
+        (c_int, "looking look_again curved looks points may_split every_period pwm"),
         (c_int, "output_count size regulated_count column_count count"),
         (c_longlong, "samples"),
         (c_void_p, "edges anchor_values anchor_times slopes regulated watched groups sources"),
@@ -107,7 +110,7 @@ class PeakDetector:
             regulated_count=len(detection.regulated),
             column_count=signals.size,
             count=count,
-            **dict.fromkeys(("opening", "longest", "reach"), clock.period),
+            **dict.fromkeys(("first_step", "longest_step", "next_step"), clock.period),
             **dict.fromkeys(("next_look", "span_end", "last_jump"), -math.inf),
             **{name: array.ctypes.data for name, array in self._arrays.items()},
         )

@@ -6,6 +6,7 @@ from kpcosim.base.signals import Matrix
 from kpcosim.host.isolation import Allocator
 from kpcosim.simulation.peaks import Detection, Peaks
 
+# The places in `marks`.
 ROWS_DONE = 0
 TIME = 1
 

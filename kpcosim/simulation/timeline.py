@@ -46,6 +46,7 @@ class Track:
         return Track(self.times[kept], self.values[kept], slopes)
 
     def at(self, times: Vector, before: float, slack: float = 0.0) -> Vector:
+        """The channel's values. Until its first point it is `before`."""
         index = np.searchsorted(self.times, times + slack, side="right") - 1
         course = self.values[index] + self.slopes[index] * (times - self.times[index])
         return np.where(index < 0, before, course)
@@ -79,7 +80,10 @@ class Timeline:
     def at(self, time: float) -> dict[str, Vector]:
         signals = {name: start.copy() for name, start in self.start.items()}
         for (name, i), track in self.tracks.items():
-            if name in signals and (k := track.times.searchsorted(time, side="right") - 1) >= 0:
+            if name not in signals:
+                continue
+            k = track.times.searchsorted(time, side="right") - 1
+            if k >= 0:
                 signals[name][i] = track.values[k] + track.slopes[k] * (time - track.times[k])
         return signals | {"time": np.array([float(time)])}
 
@@ -109,16 +113,24 @@ class Timeline:
     def distinct(self, stop: float) -> tuple[Vector, Matrix]:
         """The times before `stop` at which the tracks have new values, and a row of those."""
         if stop not in self._distinct:
-            tracks = self.tracks.values()
-            ramps_at_end = any(t.slopes[t.times < stop][-1:].any() for t in tracks)
-            changes = (t.times[t.times < stop] for t in tracks)
-            times = np.unique(np.concatenate([[0.0], [stop] * ramps_at_end, *changes]).clip(0))
-            columns = [track.at(times, self.start[n][i]) for (n, i), track in self.tracks.items()]
-            values = np.column_stack([0 * times, *columns])
-            order = np.lexsort(values.T)  # stable, so the first of equal rows comes first
-            kept = np.sort(order[np.append(True, np.diff(values[order], axis=0).any(axis=1))])
-            self._distinct[stop] = times[kept], values[kept]
+            self._distinct[stop] = self._find_distinct(stop)
         return self._distinct[stop]
+
+    def _find_distinct(self, stop: float) -> tuple[Vector, Matrix]:
+        instants = [np.zeros(1)]
+        for track in self.tracks.values():
+            before_stop = track.times < stop
+            instants.append(track.times[before_stop])
+            ramps_at_end = track.slopes[before_stop][-1:].any()
+            if ramps_at_end:
+                instants.append(np.array([stop]))
+        times = np.unique(np.concatenate(instants).clip(0))
+        columns = [track.at(times, self.start[name][i]) for (name, i), track in self.tracks.items()]
+        values = np.column_stack([0 * times, *columns])  # with a column even if nothing moves
+        order = np.lexsort(values.T)  # stable, so the first of equal rows comes first
+        is_new = np.append(True, np.diff(values[order], axis=0).any(axis=1))
+        kept = np.sort(order[is_new])
+        return times[kept], values[kept]
 
     @cached_property
     def _distinct(self) -> dict[float, tuple[Vector, Matrix]]:
@@ -156,6 +168,7 @@ class Drive:
 
         self.values = layout.join({**timeline.start, "time": 0.0})
         self.slopes = np.zeros(layout.size)
+        # Each channel's last point, from which a ramp is worked out without adding up round-off.
         self.anchor_values = self.values.copy()
         self.anchor_times = np.zeros(layout.size)
         self.cursor = 0
@@ -174,7 +187,9 @@ class Drive:
     def _apply_changes(self, time: float) -> None:
         while self.next_time <= time + self._slack:
             channel = self.change_channels[self.cursor]
-            self.values[channel] = self.anchor_values[channel] = self.change_values[self.cursor]
+            value = self.change_values[self.cursor]
+            self.values[channel] = value
+            self.anchor_values[channel] = value
             self.slopes[channel] = self.change_slopes[self.cursor]
             self.anchor_times[channel] = self.next_time
             self.cursor += 1
