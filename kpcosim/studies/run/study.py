@@ -110,7 +110,10 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
         lost_loads=lost_loads(experiment),
         scenario=stated_scenario(experiment),
     )
-    rows = {n: frame(r.trajectory.rows, r.trajectory.columns) for n, r in comparison.runs.items()}
+    rows = {
+        name: frame(run.trajectory.rows, run.trajectory.columns)
+        for name, run in comparison.runs.items()
+    }
     return RunResult(summary, rows | _driven(experiment, summary) | comparison.passivity_tables)
 
 
@@ -125,8 +128,9 @@ def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
         if ends[name] == "completed" and run.at_samples
     }
     try:
-        comparison.margin = margin = quick_margin(comparison.assessment)
-        comparison.warnings += margin_warnings(margin) if margin else []
+        comparison.margin = quick_margin(comparison.assessment)
+        if comparison.margin:
+            comparison.warnings += margin_warnings(comparison.margin)
         if experiment.controller.continuous:
             comparison.passivity, comparison.passivity_tables = dissipation.for_run(
                 experiment, comparison.watched_samples, watched
@@ -141,7 +145,7 @@ def _driven(experiment: Experiment, summary: RunSummary) -> Tables:
     if not (summary.scenario.profiles or moved & experiment.references.keys()):
         return {}
     layout = experiment.plant.inputs + experiment.references
-    layout = layout.only(n for n in layout if n in moved)
+    layout = layout.only(name for name in layout if name in moved)
     times = experiment.clock.row_times
     courses = [experiment.timeline.course(name, times, experiment.clock.slack) for name in layout]
     return {"driven": frame(np.column_stack([times, *courses]), ["time", *layout.columns()])}

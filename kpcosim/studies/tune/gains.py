@@ -8,11 +8,12 @@ import numpy as np
 
 from kpcosim.base.signals import Vector
 from kpcosim.errors import InputError, suggestion
+from kpcosim.laws.table import rounded
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
 
-_MOST_GAINS = 12
+_MOST_GAINS = 12  # the simplex method makes little way in more dimensions
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,14 @@ class Gains:
         """Rounded, so that what is tried is what will be written. A gain of 0 moves as one of 1."""
         values = {}
         for (key, value), power in zip(self.written.items(), decades, strict=True):
+            if power == 0:
+                values[key] = value
+                continue
             base = np.array(value, dtype=float) if np.any(value) else np.array(1.0)
             largest = abs(base).max()
-            factor = float(f"{largest * 10.0**power:.4g}") / largest
-            scaled = [float(f"{x:.12g}") for x in (base * factor).flat]
-            values[key] = np.reshape(scaled, base.shape).tolist() if power else value
+            factor = rounded(largest * 10.0**power, 4) / largest
+            scaled = [rounded(entry, 12) for entry in (base * factor).flat]  # without round-off
+            values[key] = np.reshape(scaled, base.shape).tolist()
         return values
 
 

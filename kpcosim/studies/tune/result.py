@@ -69,7 +69,7 @@ class TuneResult(CompareResult):
 
     def _outcome(self, after: RunSummary | None) -> Iterator[Statement]:
         summary = self.record
-        cases = f" in all {summary.cases} cases" * (summary.cases > 1)
+        cases = f" in all {summary.cases} cases" if summary.cases > 1 else ""
         if summary.interrupted:
             yield Statement(f"{TUNED} has the best gains so far, unconfirmed.", tone="doubtful")
         elif not summary.found:
@@ -96,7 +96,8 @@ class TuneResult(CompareResult):
             values = (f"{key} = {_shown(value)}" for key, value in summary.worst_case.items())
             notes.append(f"The worst case has {', '.join(values)}.")
         yield TextTable("Gains", ["", "before", "after"], rows, notes)
-        yield from super().text_tables() if summary.compared else ()
+        if summary.compared:
+            yield from super().text_tables()
 
 
 def _shown(value: Any) -> str:

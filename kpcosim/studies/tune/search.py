@@ -13,10 +13,14 @@ import numpy as np
 from kpcosim.base.signals import Vector
 from kpcosim.studies.tune.trials import FRAGILE, UNSTABLE, Score
 
-_REACH, _FARTHEST = 7.0, 12.0  # decades: of the spread, and of any point
+_REACH = 7.0  # decades, of the spread: the written gains may be a mere guess
+_FARTHEST = 12.0  # decades, of any point
 _SPREAD_POINTS = 64  # for each gain
-_STARTS = 3
+_STARTS = 3  # of climbs, since the best point of the spread may lie on a lower hill
+_APART = 0.5  # decades: two starts that are nearer would climb the same hill
 _STEPS = 45  # of one climb, for each gain
+_LEAST_STEPS = 8  # the same, however low the effort is
+_PRECISION = 1e-3  # decades, at which a climb ends
 _PROGRESS = 0.01  # of the score, that a climb must gain to be followed by another
 _WORTH = 0.15  # decades: the least way back for which that much of the score is given up
 _SIZES = (1.0, 0.3, 0.5, 0.1, 0.2, 0.05)  # decades: of the first simplex of each climb
@@ -34,7 +38,7 @@ class GainSearch:
     effort: float = 1.0
     """Less where a score takes a simulation."""
 
-    content: bool = False
+    stops_when_met: bool = False
     """True to stop at the first gains that meet the requirements."""
 
     progress: Callable[[float], None] = lambda fraction: None
@@ -49,17 +53,22 @@ class GainSearch:
         """The best points that lie apart."""
         chosen: list[Vector] = []
         for point in map(np.array, sorted(self.tried, key=self.tried.__getitem__)):
-            if len(chosen) < count and all(abs(point - other).max() > 0.5 for other in chosen):
+            if len(chosen) < count and all(abs(point - other).max() > _APART for other in chosen):
                 chosen.append(point)
         return chosen
 
     def widely(self) -> None:
+        """From the best points of the whole spread."""
         with suppress(_GoodEnough):
             for point in self._spread():
                 self._cost(point)
             # Later points may have shown that the best has a frozen mode.
-            while (found := self.score(point := self.best[0])) != self.best[1]:
-                self.tried[tuple(point.tolist())] = found
+            while True:
+                point, earlier = self.best
+                score = self.score(point)
+                if score == earlier:
+                    break
+                self.tried[tuple(point.tolist())] = score
             self.near(self.ranked(_STARTS))
 
     def cautiously(self) -> None:
@@ -72,16 +81,19 @@ class GainSearch:
         with suppress(_GoodEnough):
             for point in sorted([*self._spread(), *together], key=lambda p: abs(p).max()):
                 self._cost(point)
-                if self.best[1].rank < UNSTABLE:
+                _, score = self.best
+                if score.rank < UNSTABLE:
                     break
             self.near(self.ranked(1))
 
     def near(self, starts: list[Vector]) -> None:
+        """A climb from each start, and more from the best point while they make progress."""
         with suppress(_GoodEnough):
             for point in starts:
                 self._cost(point)
             for point in starts:
                 self._climb(point, _SIZES[0] if len(starts) > 1 else _SIZES[1])
+            patience = 2 if self.effort >= 1 else 1  # climbs in a row without progress
             idle = 0
             for size in _SIZES[1:]:
                 point, before = self.best
@@ -89,7 +101,7 @@ class GainSearch:
                 _, after = self.best
                 gained = before.value - after.value > _PROGRESS * abs(before.value)
                 idle = 0 if gained or after.rank < before.rank else idle + 1
-                if idle == (2 if self.effort >= 1 else 1):
+                if idle == patience:
                     break
 
     def simplified(self) -> Vector:
@@ -107,6 +119,7 @@ class GainSearch:
         return point
 
     def _spread(self) -> list[Vector]:
+        """The written gains, and a Halton sequence of points about them."""
         from scipy.stats import qmc
 
         count = round(self.effort * _SPREAD_POINTS * self.size)
@@ -116,14 +129,15 @@ class GainSearch:
         return [np.zeros(self.size), *spread]
 
     def _climb(self, start: Vector, size: float) -> None:
+        """From a simplex of `size` decades, turned at random so as not to stall on one ridge."""
         from scipy.optimize import minimize
 
         random = np.random.default_rng([self.seed, len(self.tried)])
-        turn = np.linalg.qr(random.normal(size=(self.size, self.size)))[0]
+        rotation = np.linalg.qr(random.normal(size=(self.size, self.size)))[0]
         options = {
-            "initial_simplex": np.vstack([start, start + size * turn]),
-            "maxfev": max(round(self.effort * _STEPS), 8) * self.size,
-            "xatol": 1e-3,
+            "initial_simplex": np.vstack([start, start + size * rotation]),
+            "maxfev": max(round(self.effort * _STEPS), _LEAST_STEPS) * self.size,
+            "xatol": _PRECISION,
             "fatol": np.inf,
         }
         minimize(self._cost, start, method="Nelder-Mead", options=options)  # type: ignore[call-overload]
@@ -134,6 +148,6 @@ class GainSearch:
             self.tried[key] = self.score(np.array(key))
             expected = self.effort * self.size * (_SPREAD_POINTS + _STEPS * (_STARTS + 3))
             self.progress(min(len(self.tried) / expected, 0.99))
-        if self.content and self.tried[key].rank <= FRAGILE:
+        if self.stops_when_met and self.tried[key].rank <= FRAGILE:
             raise _GoodEnough
         return self.tried[key].cost

@@ -22,7 +22,7 @@ from kpcosim.studies.tune.trials import BEST, FRAGILE
 from kpcosim.studies.tune.tuner import Tuner
 from kpcosim.studies.tune.writing import scenario_text
 
-_MOST_CASES = 2000
+_MOST_CASES = 2000  # each is judged once in every round of the search
 
 
 def tune(
@@ -84,7 +84,10 @@ def tune(
     runs = {}
     interrupted = False
     try:
-        tuner.slowest() if slowest else tuner.at_own_period()
+        if slowest:
+            tuner.slowest()
+        else:
+            tuner.at_own_period()
         for label, each in (("before", read), ("after", tuner.tuned_scenario())):
             runs[label] = run_study(assemble(each), ("sampled",), progress)
             interrupted |= runs[label].record.interrupted
@@ -101,12 +104,12 @@ def _cases(
     if not vary:
         return [{}]
     cases = cases_of(scenario, vary, draws, seed)
-    found = list(gains.written)
+    sought = list(gains.written)
     if slowest:
         timing = list(scenario.tables.at_period(1.0))
-        found += timing + [key.removesuffix("period") + "frequency" for key in timing]
+        sought += timing + [key.removesuffix("period") + "frequency" for key in timing]
     for key in cases.keys:
-        if any(key_parts(key)[: len(parts)] == parts for parts in map(key_parts, found)):
+        if any(key_parts(key)[: len(parts)] == parts for parts in map(key_parts, sought)):
             raise InputError(f"{key} is what tune is to find, so it cannot be varied too.")
     if len(cases) > _MOST_CASES:
         raise InputError(f"There are {len(cases):,} cases, over the limit of {_MOST_CASES:,}.")
@@ -126,13 +129,18 @@ def _result(
     assert best is not None
     stated = scenario.tables.requirements.model_fields_set if scenario.tables.requirements else ()
     asked = any(name != "allow_lost_supply" for name in stated)
-    obstacles = [] if best.score.rank <= (FRAGILE if asked else BEST) else list(best.score.missed)
+    good_enough = FRAGILE if asked else BEST
+    obstacles: list[str] = []
+    if best.score.rank > good_enough:
+        obstacles += best.score.missed
     warnings = list(after.warnings) if after else []
     if after:
         record = after.record
         obstacles += [each.name for each in record.requirements if not each.met]
-        obstacles += ["a run that completes"] * (record.status != "completed")
-        obstacles += ["stability"] * (not record.stability or record.stability.verdict != "stable")
+        if record.status != "completed":
+            obstacles.append("a run that completes")
+        if not record.stability or record.stability.verdict != "stable":
+            obstacles.append("stability")
     if asked and best.score.rank == FRAGILE and not slowest:
         warnings.append("No gains were found that also keep the loop stable at twice its period.")
     if tuner.simulated:
@@ -144,7 +152,7 @@ def _result(
         name=scenario.name,
         title=scenario.title,
         status="failed" if interrupted else "completed",
-        message="Interrupted." * interrupted,
+        message="Interrupted." if interrupted else "",
         interrupted=interrupted,
         warnings=warnings,
         differences=[],

@@ -10,6 +10,7 @@ import numpy as np
 
 from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Vector
+from kpcosim.laws.table import rounded
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import Scenario
 from kpcosim.simulation.program import Program
@@ -19,10 +20,11 @@ from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Assessor, Score
 
 _MOST_ROUNDS = 8  # in each, the worst case joins those that are searched on
 _WORSE = 0.03  # of the decay rate, by which a case must be worse to join them
-_WITH_RUNS, _SIMULATED = 0.4, 0.12  # efforts
-_PERIOD_STEP = 1.03
-_MOST_HALVINGS = 6
-_LEAST_SAMPLES = 10
+_EFFORT_WITH_RUNS = 0.4  # of a search on linear loops, where each score takes a run
+_EFFORT_SIMULATED = 0.12  # where even the verdict takes several
+_PERIOD_STEP = 1.03  # the factor within which the longest period is found
+_MOST_HALVINGS = 6  # of the period, in search of one at which the requirements can be met
+_LEAST_SAMPLES = 10  # in a run, which bounds the longest period
 
 
 @dataclass(frozen=True)
@@ -77,48 +79,50 @@ class Tuner:
     def slowest(self) -> None:
         """By doubling and bisection. Each search starts from the gains of the one before."""
         self.at_own_period()
-        good = bad = self.best
-        assert good and bad
+        good = self.best
+        assert good
+        failing = math.inf  # the shortest period at which the requirements were not met
         for _ in range(_MOST_HALVINGS):
             if good.meets:
                 break
-            bad = good
+            failing = good.period
             good = self._tuned(good.period / 2, None)
         if not good.meets:
             return
         self.best = good
         longest = self.scenario.tables.simulation.stop_time / _LEAST_SAMPLES
-        failing = math.inf if bad is good else bad.period
         while failing > _PERIOD_STEP * self.best.period:
             if self.best.period >= longest:
                 self.unbounded = True
                 return
             middle = math.sqrt(self.best.period * failing)
-            period = min(float(f"{min(2 * self.best.period, middle):.3g}"), longest)
-            if (found := self._tuned(period, self.best.decades)).meets:
+            period = rounded(min(2 * self.best.period, middle), 3)
+            period = min(period, longest)
+            found = self._tuned(period, self.best.decades)
+            if found.meets:
                 self.best = found
             else:
                 failing = period
 
     def _tuned(self, period: float, start: Vector | None) -> Candidate:
-        """With a `start` it looks only near that, and is content with any gains that will do."""
+        """With a `start` it looks only near that, and stops at any gains that will do."""
         with ExitStack() as stack:
             working = {0: self._assessor(stack, 0, period)}
             self.simulated = working[0].simulated
             point = start
-            content = start is not None
+            stops_when_met = start is not None
             for _ in range(_MOST_ROUNDS):
-                point, score = self._searched(list(working.values()), period, point, content)
+                point, score = self._searched(list(working.values()), period, point, stops_when_met)
                 found = self._checked(point, period, working)
                 noticeable = found.score.value > score.value + _WORSE * abs(score.value)
-                is_worse = found.score.rank > score.rank or (noticeable and not content)
-                if score.rank > FRAGILE or not is_worse or (content and found.meets):
+                is_worse = found.score.rank > score.rank or (noticeable and not stops_when_met)
+                if score.rank > FRAGILE or not is_worse or (stops_when_met and found.meets):
                     break
                 working[found.worst_case] = self._assessor(stack, found.worst_case, period)
         return found
 
     def _searched(
-        self, trials: list[Assessor], period: float, start: Vector | None, content: bool
+        self, trials: list[Assessor], period: float, start: Vector | None, stops_when_met: bool
     ) -> tuple[Vector, Score]:
         """On the linear loops, and then with runs if those show something that they do not."""
 
@@ -136,10 +140,9 @@ class Tuner:
 
         size = len(self.gains.written)
         stage = f"searching at {period:.3g} s"
-        effort = _SIMULATED if self.simulated else 1.0
-        search = GainSearch(
-            partial(score, False), size, self.seed, effort, False, partial(self.progress, stage)
-        )
+        effort = _EFFORT_SIMULATED if self.simulated else 1.0
+        progress = partial(self.progress, stage)
+        search = GainSearch(partial(score, False), size, self.seed, effort, progress=progress)
         if start is not None:
             search.near([start])
         elif self.simulated:
@@ -147,13 +150,16 @@ class Tuner:
         else:
             search.widely()
         point = search.simplified()
-        if (found := score(True, point)).rank != MISSES_IN_RUN:
+        found = score(True, point)
+        if found.rank != MISSES_IN_RUN:
             return point, found
-        starts = [point, *search.ranked(4)[1:], np.zeros(size) if start is None else start]
+
+        origin = np.zeros(size) if start is None else start
+        runners_up = search.ranked(4)[1:]
+        starts = [point, *runners_up, origin]
+        effort *= _EFFORT_WITH_RUNS
         progress = partial(self.progress, f"{stage}, with runs")
-        search = GainSearch(
-            partial(score, True), size, self.seed, effort * _WITH_RUNS, content, progress
-        )
+        search = GainSearch(partial(score, True), size, self.seed, effort, stops_when_met, progress)
         search.near(sorted(starts, key=search.score)[:2])
         point = search.simplified()
         return point, score(True, point)
@@ -166,9 +172,11 @@ class Tuner:
             with ExitStack() as stack:
                 assessor = working.get(case) or self._assessor(stack, case, period)
                 scores.append(assessor.score(gains, with_run=True))
-        return Candidate(decades, period, max(scores), scores.index(max(scores)), checked=True)
+        worst = max(scores)
+        return Candidate(decades, period, worst, scores.index(worst), checked=True)
 
     def _assessor(self, stack: ExitStack, case: int, period: float) -> Assessor:
         scenario = self.scenario.changed({**self.timing(period), **self.cases[case]})
         program = stack.enter_context(Program())
-        return Assessor(scenario, stack.enter_context(assemble(scenario).opened(program)), program)
+        experiment = stack.enter_context(assemble(scenario).opened(program))
+        return Assessor(scenario, experiment, program)

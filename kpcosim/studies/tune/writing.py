@@ -30,7 +30,8 @@ def scenario_text(scenario: Scenario) -> str:
     _update(edited, document)
     # Dotted keys and tables in parts do not always survive an edit.
     with suppress(ValueError):
-        if tomlkit.parse(written := tomlkit.dumps(edited)).unwrap() == document:
+        written = tomlkit.dumps(edited)
+        if tomlkit.parse(written).unwrap() == document:
             return written
     comments = [line for line in text.splitlines() if line.lstrip().startswith("#")]
     return "\n".join([*comments, tomlkit.dumps(document)])
@@ -40,11 +41,11 @@ def _update(table: MutableMapping[str, Any], wanted: dict[str, Any]) -> None:
     for key in [key for key in table if key not in wanted]:
         del table[key]
     for key, value in wanted.items():
-        held = table.get(key)
+        held: Any = table.get(key)
         if isinstance(value, dict) and isinstance(held, MutableMapping):
             _update(held, value)
-        elif _are_tables(value) and _are_tables(held) and len(value) == len(held or ()):
-            for old, new in zip(held or (), value, strict=True):
+        elif _are_tables(value) and _are_tables(held) and len(value) == len(held):
+            for old, new in zip(held, value, strict=True):
                 _update(old, new)
         elif key not in table or held != value:
             table[key] = value
