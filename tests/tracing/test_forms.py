@@ -12,7 +12,7 @@ from kpcosim.tracing import forms
 
 
 def design(name, changes=None, controller=None):
-    return assemble(read_scenario(name, changes, controller)).controller
+    return assemble(read_scenario(name, changes, controller)).controller.designs[0]
 
 
 def answers(design):
