@@ -3,15 +3,28 @@
 
 const described = JSON.parse(document.getElementById("chart-data").textContent);
 const panels = described.charts.flatMap((chart) => chart.panels);
-const switchedOff = new Set(), chosenSpares = new Set(), decodedArrays = new Map();
+const switchedOff = new Set();
+const chosenSpares = new Set();
+const decodedArrays = new Map();
 const touch = matchMedia("(pointer: coarse)").matches;
 
+const MARGIN = 0.06; // of the curves' range, above and below them
+const LEAST_LOG_MARGIN = 0.05; // decades
+const ROUND_OFF = 1e-9; // of a value or an axis's length
+const NARROW_SCREEN = 640; // pixels, below which an x axis has fewer ticks
+const MOST_NAMES = 8; // on an axis
+const MOST_LEVEL_LETTERS = 26; // of all names on an x axis; more are slanted
+
+// An array is in double precision, or else in single precision about an offset.
 function decoded({ array, offset }) {
   const key = `${array} ${offset}`;
   if (!decodedArrays.has(key)) {
     const { buffer } = Uint8Array.from(atob(described.arrays[array]), (c) => c.charCodeAt(0));
-    const singles = () => Float64Array.from(new Float32Array(buffer), (value) => value + offset);
-    decodedArrays.set(key, offset === undefined ? new Float64Array(buffer) : singles());
+    if (offset === undefined) {
+      decodedArrays.set(key, new Float64Array(buffer));
+    } else {
+      decodedArrays.set(key, Float64Array.from(new Float32Array(buffer), (value) => value + offset));
+    }
   }
   return decodedArrays.get(key);
 }
@@ -26,7 +39,7 @@ function drawMarks(panel) {
       for (const [name, value] of Object.entries(mark)) {
         if (name !== "classes" && value?.array !== undefined) mark[name] = decoded(value);
       }
-      mark.rising = mark.x?.every((x, i) => !i || x >= mark.x[i - 1]);
+      mark.rising = mark.x?.every((x, i) => i === 0 || x >= mark.x[i - 1]);
       mark.models = DRAW[mark.kind](panel.plot, mark, panel);
     }
     for (const model of mark.models) model.visible = isOn(mark);
@@ -35,9 +48,11 @@ function drawMarks(panel) {
 
 // As an oscilloscope would: y fits what is in the window and switched on.
 function fitWindow(panel) {
-  const { x_range, y_range } = panel.plot, inSight = [];
+  const { x_range, y_range } = panel.plot;
+  const inSight = [];
   for (const mark of panel.marks.filter((mark) => mark.rising && (mark.source || mark.low))) {
-    const from = Math.max(rowAt(mark.x, x_range.start) - 1, 0), to = rowAt(mark.x, x_range.end) + 1;
+    const from = Math.max(rowAt(mark.x, x_range.start) - 1, 0);
+    const to = rowAt(mark.x, x_range.end) + 1;
     const curves = (mark.y ? [mark.y] : [mark.low, mark.high]).map((y) => y.subarray(from, to));
     if (isOn(mark)) inSight.push(...curves);
     // A browser works out every dash of a line, also of one that is mostly out of sight.
@@ -45,12 +60,15 @@ function fitWindow(panel) {
   }
   const whole = x_range.start === panel.x.limits[0] && x_range.end === panel.x.limits[1];
   let [low, high] = extremes(inSight).map(panel.y.log ? Math.log10 : Number);
-  if ((whole && panel.marks.every((mark) => isOn(mark) === !mark.spare)) || !(low <= high)) {
+  const asFirstDrawn = whole && panel.marks.every((mark) => isOn(mark) === !mark.spare);
+  const isEmpty = !(low <= high);
+  if (asFirstDrawn || isEmpty) {
     y_range.setv({ start: panel.y.limits[0], end: panel.y.limits[1] });
     return;
   }
   low = Math.max(low, high - (panel.y.decades ?? Infinity));
-  const room = Math.max(0.06 * (high - low), panel.y.log ? 0.05 : 1e-9 * Math.abs(high)) || 1;
+  const leastRoom = panel.y.log ? LEAST_LOG_MARGIN : ROUND_OFF * Math.abs(high);
+  const room = Math.max(MARGIN * (high - low), leastRoom) || 1;
   const [start, end] = [low - room, high + room].map((end) => (panel.y.log ? 10 ** end : end));
   y_range.setv({ start, end });
 }
@@ -82,17 +100,17 @@ function roundTicks(ticker) {
 function makeAxis(axis, dimension) {
   const made = axis.log ? new Bokeh.LogAxis() : new Bokeh.LinearAxis();
   made.setv({ axis_line_color: "#9aa3ad", major_tick_line_color: "#9aa3ad", minor_tick_line_color: null });
-  made.ticker.desired_num_ticks = dimension === 0 && innerWidth < 640 ? 4 : 5;
+  made.ticker.desired_num_ticks = dimension === 0 && innerWidth < NARROW_SCREEN ? 4 : 5;
   if (axis.log) roundTicks(made.ticker);
   if (axis.names.length) {
-    const step = Math.ceil(axis.names.length / 8);
+    const step = Math.ceil(axis.names.length / MOST_NAMES);
     made.ticker = new Bokeh.FixedTicker({ ticks: [...axis.names.keys()].filter((i) => i % step === 0) });
-    if (dimension === 0 && axis.names.join("").length > 26) made.major_label_orientation = 0.5;
+    if (dimension === 0 && axis.names.join("").length > MOST_LEVEL_LETTERS) made.major_label_orientation = 0.5;
   }
   // Bokeh's own overrides of labels would read $$ as a formula.
   made.formatter = new Bokeh.BasicTickFormatter();
   made.formatter.doFormat = (ticks) => {
-    const noise = axis.log ? 0 : 1e-9 * Math.abs(ticks.at(-1) - ticks[0]);
+    const noise = axis.log ? 0 : ROUND_OFF * Math.abs(ticks.at(-1) - ticks[0]);
     return ticks.map((tick) => axisText(axis, Math.abs(tick) < noise ? 0 : tick));
   };
   return [made, new Bokeh.Grid({ dimension, ticker: made.ticker, grid_line_color: "#e9ecef" })];
@@ -100,7 +118,9 @@ function makeAxis(axis, dimension) {
 
 // The tooltip hangs on a clear sheet over the whole plot, so the pointer need not hit a curve.
 function addReadout(panel) {
-  const { plot } = panel, { x_range, y_range } = plot, source = new Bokeh.ColumnDataSource();
+  const { plot } = panel;
+  const { x_range, y_range } = plot;
+  const source = new Bokeh.ColumnDataSource();
   const cover = () => {
     source.data = { left: [x_range.start], right: [x_range.end], bottom: [y_range.start], top: [y_range.end] };
   };
@@ -121,11 +141,12 @@ function makePlot(panel, height) {
   const range = ({ limits }) => new Bokeh.Range1d({ start: limits[0], end: limits[1] });
   const scale = ({ log }) => (log ? new Bokeh.LogScale() : new Bokeh.LinearScale());
   const square = () => {
-    const side = Math.min(panel.box.clientWidth - 90, 380), span = ({ limits }) => limits[1] - limits[0];
+    const side = Math.min(panel.box.clientWidth - 90, 380);
+    const span = ({ limits }) => limits[1] - limits[0];
     return { frame_width: side, frame_height: Math.round((side * span(panel.y)) / span(panel.x)) };
   };
   if (panel.square) addEventListener("resize", () => panel.plot.setv(square()));
-  const plot = (panel.plot = new Bokeh.Plot({
+  const plot = new Bokeh.Plot({
     x_range: range(panel.x),
     y_range: range(panel.y),
     x_scale: scale(panel.x),
@@ -139,12 +160,15 @@ function makePlot(panel, height) {
     toolbar_location: "above",
     lod_threshold: null,
     title: null,
-  }));
-  ["below", "left"].forEach((place, dimension) => {
-    const [axis, grid] = makeAxis(dimension ? panel.y : panel.x, dimension);
+  });
+  panel.plot = plot;
+  const addAxis = (description, dimension, place) => {
+    const [axis, grid] = makeAxis(description, dimension);
     plot.add_layout(axis, place);
     plot.add_layout(grid);
-  });
+  };
+  addAxis(panel.x, 0, "below");
+  addAxis(panel.y, 1, "left");
   drawMarks(panel);
 
   const dimensions = panel.x.link ? "width" : "both";
@@ -158,12 +182,14 @@ function makePlot(panel, height) {
 }
 
 function makeSwitches(chart) {
-  const marks = chart.panels.flatMap((panel) => panel.marks), buttons = new Map();
+  const marks = chart.panels.flatMap((panel) => panel.marks);
+  const buttons = new Map();
   const add = (text, key, borderColor, dash) => {
     if (!text || buttons.has(text)) return;
     const borderTopStyle = { dotted: "dotted", dashed: "dashed", dashdot: "dashed" }[dash] ?? "solid";
     const onclick = () => {
-      if (!switchedOff.delete(key)) switchedOff.add(key);
+      if (switchedOff.has(key)) switchedOff.delete(key);
+      else switchedOff.add(key);
       applySwitches();
     };
     const button = element("button", { onclick }, swatch({ borderColor, borderTopStyle }), text);
@@ -173,7 +199,8 @@ function makeSwitches(chart) {
   };
   for (const mark of marks.filter(isWanted)) add(mark.label, switchOf(mark), mark.colour, mark.dash);
   for (const mark of marks) add(mark.run, mark.run, "#1c2127", mark.dash);
-  const box = chart.figure.querySelector(".switches"), focused = box.querySelector(":focus");
+  const box = chart.figure.querySelector(".switches");
+  const focused = box.querySelector(":focus");
   box.replaceChildren(...buttons.values());
   buttons.get(focused?.textContent)?.focus();
   chart.figure.querySelector(".thinned").hidden = !marks.some((mark) => mark.thinned && isWanted(mark));

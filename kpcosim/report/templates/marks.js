@@ -3,6 +3,10 @@
 
 const VIRIDIS = ["#440154", "#414487", "#2a788e", "#22a884", "#7ad151", "#fde725"];
 const MARKERS = { dot: "circle", ring: "circle", cross: "x", plus: "cross" };
+const PREFIXES = ["", "m", "µ", "n", "p"];
+const FEW_MARKERS = 60; // more are drawn smaller
+const TOP_EDGE = 0.97; // of the plot's height, for markers that have no y
+const POINTER_REACH = 0.15; // of the plot's size, within which a point is read out
 
 // All of a user's text enters the page here, and as text.
 function element(tag, properties = {}, ...children) {
@@ -18,29 +22,36 @@ function swatch(style) {
 }
 
 function number(value, digits = 7) {
-  const rounded = Number(value.toPrecision(digits)), size = Math.abs(rounded);
-  return size && (size < 1e-3 || size >= 1e6) ? rounded.toExponential() : String(rounded);
+  const rounded = Number(value.toPrecision(digits));
+  const size = Math.abs(rounded);
+  const needsExponent = size > 0 && (size < 1e-3 || size >= 1e6);
+  return needsExponent ? rounded.toExponential() : String(rounded);
 }
 
 function axisText(axis, value) {
   if (axis.names.length) return axis.names[Math.round(value)] ?? "";
   if (!axis.durations || !value) return number(value, 10);
-  const power = Math.min(0, Math.max(-4, Math.floor(Math.log10(Math.abs(value) * 1.00005) / 3)));
-  return `${number(value / 1000 ** power)} ${["", "m", "µ", "n", "p"][-power]}s`;
+  // A little more than the value, so that 0.99999 ms counts as milliseconds.
+  const thousands = Math.floor(Math.log10(Math.abs(value) * 1.00005) / 3);
+  const power = Math.min(0, Math.max(1 - PREFIXES.length, thousands));
+  return `${number(value / 1000 ** power)} ${PREFIXES[-power]}s`;
 }
 
 // The first row whose x is at least this value.
 function rowAt(x, value) {
-  let low = 0, high = x.length;
+  let low = 0;
+  let high = x.length;
   while (low < high) {
     const middle = (low + high) >> 1;
-    if (x[middle] < value) low = middle + 1; else high = middle;
+    if (x[middle] < value) low = middle + 1;
+    else high = middle;
   }
   return low;
 }
 
 function extremes(arrays) {
-  let low = Infinity, high = -Infinity;
+  let low = Infinity;
+  let high = -Infinity;
   for (const values of arrays) {
     for (const value of values) {
       if (value < low) low = value;
@@ -88,11 +99,11 @@ const DRAW = {
   },
 
   Markers(plot, mark) {
-    const data = { x: mark.x, y: mark.y ?? mark.x.map(() => 0.97) };
+    const data = { x: mark.x, y: mark.y ?? mark.x.map(() => TOP_EDGE) };
     const glyph = new Bokeh.Scatter({
       ...fields("x", "y"),
       marker: MARKERS[mark.shape],
-      size: mark.x.length < 60 ? 8 : 5,
+      size: mark.x.length < FEW_MARKERS ? 8 : 5,
       line_color: mark.colour,
       line_width: 1.5,
       fill_color: mark.shape === "ring" ? "white" : mark.colour,
@@ -121,7 +132,8 @@ const DRAW = {
   },
 
   HeatMap(plot, mark, panel) {
-    const across = panel.x.names.length, [low, high] = extremes([mark.values]);
+    const across = panel.x.names.length;
+    const [low, high] = extremes([mark.values]);
     const Mapper = mark.log ? Bokeh.LogColorMapper : Bokeh.LinearColorMapper;
     const palette = mark.classes ? Object.values(mark.classes) : Bokeh.Palettes.Viridis256;
     const ends = mark.classes ? { low: -0.5, high: palette.length - 0.5 } : { low, high };
@@ -149,11 +161,13 @@ function readout(panel, marks, x, y) {
   if (first("HeatMap")) {
     const { values, classes } = first("HeatMap");
     const value = values[Math.round(y) * panel.x.names.length + Math.round(x)] ?? NaN;
-    const text = Number.isNaN(value) ? "none" : classes ? Object.keys(classes)[value] : number(value, 4);
+    let text = "none";
+    if (!Number.isNaN(value)) text = classes ? Object.keys(classes)[value] : number(value, 4);
     return [place(panel.x, x), place(panel.y, y), [panel.title, text]];
   }
   if (first("Bars")) {
-    const { edges, heights } = first("Bars"), bar = rowAt(edges, x) - 1;
+    const { edges, heights } = first("Bars");
+    const bar = rowAt(edges, x) - 1;
     if (!(bar in heights)) return [];
     return [[panel.x.label, `${number(edges[bar], 4)} to ${number(edges[bar + 1], 4)}`], place(panel.y, heights[bar])];
   }
@@ -167,20 +181,28 @@ function readout(panel, marks, x, y) {
 function valuesAt(panel, traces, pointer) {
   const nearest = ({ x }, at) => {
     const after = Math.min(rowAt(x, at), x.length - 1);
-    const row = after && at - x[after - 1] < x[after] - at ? after - 1 : after;
+    const beforeIsNearer = after > 0 && at - x[after - 1] < x[after] - at;
+    const row = beforeIsNearer ? after - 1 : after;
     const corner = x[row + 1] - x[row] <= 1e-15 * Math.abs(x[row]) + Number.MIN_VALUE; // of a step
     return corner ? row + 1 : row;
   };
   const candidates = traces.map((trace) => trace.x[nearest(trace, pointer)]);
   const at = candidates.reduce((a, b) => (Math.abs(b - pointer) < Math.abs(a - pointer) ? b : a));
-  const runs = [...new Set(traces.map((trace) => trace.run).filter(Boolean))], rows = new Map();
+  const runs = [...new Set(traces.map((trace) => trace.run).filter(Boolean))];
+  const rows = new Map();
   for (const trace of traces.filter(({ x }) => x[0] <= at && at <= x.at(-1))) {
-    const row = nearest(trace, at), label = trace.label || panel.y.label, value = trace.y[row];
+    const row = nearest(trace, at);
+    const label = trace.label || panel.y.label;
+    const value = trace.y[row];
     if (!rows.has(label)) rows.set(label, [label]);
-    const text = Number.isNaN(value) ? "–" : (trace.x[row] === at ? "" : "≈") + number(value);
-    rows.get(label)[1 + Math.max(runs.indexOf(trace.run), 0)] ??= text;
+    const sign = trace.x[row] === at ? "" : "≈";
+    const text = Number.isNaN(value) ? "–" : sign + number(value);
+    const column = 1 + Math.max(runs.indexOf(trace.run), 0);
+    rows.get(label)[column] ??= text;
   }
-  return [[panel.x.label, axisText(panel.x, at)], ...(runs.length ? [["", ...runs]] : []), ...rows.values()];
+  const headings = [[panel.x.label, axisText(panel.x, at)]];
+  if (runs.length) headings.push(["", ...runs]);
+  return [...headings, ...rows.values()];
 }
 
 function nearestPoint(panel, marks, x, y) {
@@ -188,12 +210,17 @@ function nearestPoint(panel, marks, x, y) {
     const scale = axis.log ? Math.log : (value) => value;
     return (a, b) => (scale(a) - scale(b)) / (scale(range.end) - scale(range.start));
   };
-  const dx = share(panel.x, panel.plot.x_range), dy = share(panel.y, panel.plot.y_range);
-  let found = null, least = 0.15;
+  const dx = share(panel.x, panel.plot.x_range);
+  const dy = share(panel.y, panel.plot.y_range);
+  let found = null;
+  let least = POINTER_REACH;
   for (const mark of marks.filter((mark) => mark.x && mark.y)) {
     mark.x.forEach((_, i) => {
       const distance = Math.hypot(dx(mark.x[i], x), dy(mark.y[i], y));
-      if (distance < least) [found, least] = [{ label: mark.label, x: mark.x[i], y: mark.y[i] }, distance];
+      if (distance < least) {
+        found = { label: mark.label, x: mark.x[i], y: mark.y[i] };
+        least = distance;
+      }
     });
   }
   return found;
