@@ -136,7 +136,9 @@ class Law(Parametric):
 
     def __init__(self, **parameters: Any) -> None:
         known = parameter_names(self)
-        for name in parameters.keys() - known:
+        unknown = [name for name in parameters if name not in known]
+        if unknown:
+            name = unknown[0]
             listed = f" Its parameters are {', '.join(known)}." if known else ""
             hint = suggestion(name, known) or listed
             raise InputError(f"{type(self).__name__} has no parameter '{name}'.{hint}")

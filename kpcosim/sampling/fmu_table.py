@@ -45,7 +45,9 @@ class ControllerFmuTable(OwnControllerTable, FmuTable):
         references = design.wiring.references.without(LINK_UP, LINK_LOST)
         readable = plant.outputs + references
         signals = self.signals or _of_the_same_name(description, [*readable, "u"])
-        for name in signals.keys() - {*readable, "u"}:
+        unknown = [name for name in signals if name not in readable and name != "u"]
+        if unknown:
+            name = unknown[0]
             hint = suggestion(name, readable) or f" It can read {', '.join(readable)}."
             raise KeyProblem(f"controller.signals.{name}", f"is no signal of this loop.{hint}")
         if "u" not in signals:

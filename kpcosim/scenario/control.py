@@ -121,7 +121,9 @@ def by_name(tables: ScenarioFile, given: Given) -> Mapping[str, Law | Controller
             f"The scenario has several controllers, so say which this one replaces, as in "
             f"controller={{{names[0]!r}: ...}}. They are {', '.join(names)}."
         )
-    for name in given.keys() - names:
+    unknown = [name for name in given if name not in names]
+    if unknown:
+        name = unknown[0]
         raise KeyProblem(
             f"controllers.{name}",
             f"is not in the scenario, so nothing can replace it.{suggestion(str(name), names)}",

@@ -68,9 +68,11 @@ def references_of(places: Sequence[Placement], port: Port) -> References:
     for place in places:
         nodes = list(place.nodes)
         with place.named_in_errors():
-            own = place.table.references(port_of(port, place.nodes))
-        for name, values in own.items():
-            for i in np.flatnonzero(abs(first[name][nodes] - values) > 0):
+            of_controller = place.table.references(port_of(port, place.nodes))
+        for name, values in of_controller.items():
+            conflicts = np.flatnonzero(abs(first[name][nodes] - values) > 0)
+            if len(conflicts):
+                i = conflicts[0]
                 raise KeyProblem(
                     f"{place.key}.{name}",
                     f"is {values[i]:g} at node {nodes[i] + 1}, where another controller has "

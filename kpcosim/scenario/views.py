@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.signals import Layout, Role, Vector, role_of, signal_with
 from kpcosim.laws.law import ALL_NODES
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP
 from kpcosim.plants.model import PlantModel
@@ -72,8 +72,9 @@ def _on_nodes(
     if plant.inputs.sizes.get("converter_on") == size:
         names += ["converter_on", ENABLED]
     taps: _Taps = {name: (Tap(name, nodes),) for name in names}
-    if "V" in taps:
-        taps["V"] = (Tap("V", (*nodes, *range(size, plant.outputs.sizes["V"]))),)
+    if voltage := signal_with(Role.VOLTAGE, taps):
+        buses = range(size, plant.outputs.sizes[voltage])
+        taps[voltage] = (Tap(voltage, (*nodes, *buses)),)
     for place in places:
         adds = place.drives in references.first and place is not reader
         if adds and set(place.nodes) & set(nodes):
@@ -86,5 +87,5 @@ def _outputs_by_node(outputs: Layout, size: int) -> list[str]:
     return [
         name
         for name, count in outputs.sizes.items()
-        if name != "I_line" and (count == size or (name == "V" and count > size))
+        if name != "I_line" and (count == size or (role_of(name) is Role.VOLTAGE and count > size))
     ]

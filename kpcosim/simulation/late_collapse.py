@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kpcosim.base.signals import Role, signal_of, signal_with
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import DivergenceError
 from kpcosim.simulation.simulation import Trajectory
@@ -20,14 +21,17 @@ def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
     """
     grid = experiment.plant.grid
     times = run.times
-    V = run.signal("V")
     if not grid or grid.minimum_load_voltage is None or run.outcome.status != "completed":
         return run
+    voltage = signal_with(Role.VOLTAGE, map(signal_of, run.columns))
+    if voltage is None:
+        return run
+    V = run.signal(voltage)
     stages = supply(experiment)
     stop = experiment.clock.stop_time
     unwatched = ~np.all([stage.supplied for stage in stages], axis=0)
     unwatched |= experiment.plant.starts_from_zero
-    if not (V.size and unwatched.any()) or experiment.is_starting_up(stop):
+    if not unwatched.any() or experiment.is_starting_up(stop):
         return run
     supplied, _ = supply_at(experiment, times)
     low = supplied & (grid.minimum_load_voltage > V)
@@ -42,18 +46,18 @@ def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
         if supplied[last_up, node] and times[last_up + 1] <= (1 - _LASTING) * stop:
             falls.append((int(last_up) + 1, node))
     if not falls:
-        return _with_warning(run, unserved[0]) if unserved else run
+        return _with_warning(run, voltage, unserved[0]) if unserved else run
     row, node = min(falls)
     least = grid.minimum_load_voltage[node]
     finding = f"collapsed for good, below the {least:g} V of grid.minimum_load_voltage,"
-    outcome = DivergenceError(float(times[row]), f"V[{node + 1}]", finding).outcome
+    outcome = DivergenceError(float(times[row]), f"{voltage}[{node + 1}]", finding).outcome
     return replace(run, rows=run.rows[: row + 1], outcome=outcome)
 
 
-def _with_warning(run: Trajectory, node: int) -> Trajectory:
-    last = run.signal("V")[-1, node]
+def _with_warning(run: Trajectory, voltage: str, node: int) -> Trajectory:
+    last = run.signal(voltage)[-1, node]
     warning = (
-        f"V[{node + 1}] ends at {last:.6g} V, below grid.minimum_load_voltage, "
+        f"{voltage}[{node + 1}] ends at {last:.6g} V, below grid.minimum_load_voltage, "
         "so its load is not served. Write a later stop time, or see whether a limit holds it there."
     )
     return replace(run, outcome=replace(run.outcome, warnings=(*run.outcome.warnings, warning)))

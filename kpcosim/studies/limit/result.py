@@ -47,8 +47,8 @@ class LimitResult(Result):
     def answer(self) -> Iterator[Statement]:
         summary = self.record
         passing = [trial for trial in shown_trials(summary).values() if trial.passes]
-        for trial in passing[:1]:
-            for topic in lost_load_statements(trial.lost_loads):
+        if passing:
+            for topic in lost_load_statements(passing[0].lost_loads):
                 yield from topic
         yield _headline(summary)
         if not summary.monotone and not summary.interrupted:

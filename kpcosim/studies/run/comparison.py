@@ -85,7 +85,7 @@ class Comparison:
     def figures(self) -> dict[str, RunFigures]:
         figures = {name: self._describe(run) for name, run in self.runs.items()}
         if self.assessment and self.stability.verdict == "unstable":
-            for name, each in figures.items():  # a calm end only shows that nothing stirred it
+            for name, each in figures.items():  # a quiet end only shows that nothing excited it
                 if name != "continuous" or self.assessment.unstable_in_continuous_time:
                     each.merits["settling_time"] = None
         return figures
@@ -113,7 +113,7 @@ class Comparison:
     def gaps(self) -> dict[str, dict[str, float]]:
         return {name: search.found for name, search in self.gap_searches.items()}
 
-    def gap_doubts(self) -> list[str]:
+    def gap_warnings(self) -> list[str]:
         return [
             f"The gap to the {name} run may be larger: not all of it was searched."
             for name, search in self.gap_searches.items()
@@ -121,15 +121,18 @@ class Comparison:
         ]
 
     def gap_notes(self) -> list[str]:
-        sampled = (n for n, each in self.gap_searches.items() if each.found and each.only_samples)
-        notes = [f"The gap to the {name} run is taken at the samples." for name in sampled]
-        return notes + self.gap_doubts()
+        notes = [
+            f"The gap to the {name} run is taken at the samples."
+            for name, search in self.gap_searches.items()
+            if search.found and search.only_samples
+        ]
+        return notes + self.gap_warnings()
 
 
 def chosen_runs(names: str | Sequence[str]) -> tuple[str, ...]:
     """Run names, from a list or from text with commas, in the order in which they are made."""
     asked = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
-    for name in asked or [""]:
+    for name in asked or [""]:  # an empty list is refused as an empty name is
         if name not in RUNS:
             raise InputError(
                 f"There is no run '{name}'.{suggestion(name, RUNS)} Choose from {', '.join(RUNS)}."
@@ -188,16 +191,18 @@ def _assess(comparison: Comparison, assessment: Assessment) -> None:
 
 
 def _begin_gaps(comparison: Comparison) -> None:
-    if (sampled := comparison.runs.get("sampled")) is None:
+    sampled = comparison.runs.get("sampled")
+    if sampled is None:
         return
     peaks = sampled.trajectory.peaks
+    may_split = peaks is not None and peaks.detection.may_split
     for name, other in comparison.runs.items():
         if other is not sampled:
             comparison.gap_searches[name] = GapSearch(
                 comparison.experiment,
                 runs=(sampled.trajectory, other.trajectory),
                 simulations=(sampled.simulation, other.simulation),
-                only_samples=name == "surrogate" or not (peaks and peaks.detection.may_split),
+                only_samples=name == "surrogate" or not may_split,
             )
 
 
@@ -205,22 +210,24 @@ def _remark(comparison: Comparison) -> None:
     """The remarks are on the first run, which is the sampled one unless that was left out."""
     for run in comparison.runs.values():
         run.unrest = unrest(comparison.experiment, run.trajectory)
-    for name, run in list(comparison.runs.items())[:1]:
-        notes = run.notes
-        trajectory = run.trajectory
-        if run.unrest:
-            comparison.warnings.append(f"The {name} run {run.unrest}. It has no settling time.")
-        if reversal := reversed_current(comparison.experiment, trajectory):
-            notes.append(reversal[0])
-            comparison.warnings += [reversal[0]] * reversal[1]
-        peaks = trajectory.peaks
-        completed = trajectory.outcome.status == "completed"
-        if name == "sampled" and completed and peaks and not peaks.detection.may_split:
-            notes.append(
-                "The FMU's steps could not be split, so the figures are taken at its steps alone."
-            )
-            if too_coarse(peaks):
-                notes[-1] += " Those are too long to tell them to 1%: the peaks may be far higher."
+    if not comparison.runs:
+        return
+    name, run = next(iter(comparison.runs.items()))
+    trajectory = run.trajectory
+    if run.unrest:
+        comparison.warnings.append(f"The {name} run {run.unrest}. It has no settling time.")
+    if reversal := reversed_current(comparison.experiment, trajectory):
+        remark, only_in_ripple = reversal
+        run.notes.append(remark)
+        if only_in_ripple:
+            comparison.warnings.append(remark)
+    peaks = trajectory.peaks
+    completed = trajectory.outcome.status == "completed"
+    if name == "sampled" and completed and peaks and not peaks.detection.may_split:
+        note = "The FMU's steps could not be split, so the figures are taken at its steps alone."
+        if too_coarse(peaks):
+            note += " Those are too long to tell them to 1%: the peaks may be far higher."
+        run.notes.append(note)
 
 
 def _make(
@@ -228,10 +235,8 @@ def _make(
 ) -> Trajectory:
     at_samples = None
     if comparison.watched_samples and simulation.loop.tasks:
-        times = (
-            np.arange(comparison.watched_samples, dtype=np.float64)
-            * comparison.experiment.clock.period
-        )
+        samples = np.arange(comparison.watched_samples, dtype=np.float64)
+        times = samples * comparison.experiment.clock.period
         trajectory, at_samples = simulation.watched(times, partial(progress, name))
     else:
         trajectory = simulation.run(partial(progress, name))
@@ -269,12 +274,14 @@ def _continuous(comparison: Comparison, experiment: Experiment, progress: Progre
         return None
     if sampled and sampled.outcome.status == "failed":
         return "It would sample the FMU more finely, and that failed."
-    if (refined := fine_baseline(experiment, sampled, progress)) is None:
+    refined = fine_baseline(experiment, sampled, progress)
+    if refined is None:
         return "A finer sampling would pass the limit on samples."
     if refined.run.outcome.status == "failed":
         return f"The FMU failed under a finer sampling: {refined.run.outcome.message}"
     comparison.runs["continuous"] = Run(refined.run, refined.simulation, refined.error_estimate)
-    comparison.warnings += [refined.warning] if refined.warning else []
+    if refined.warning:
+        comparison.warnings.append(refined.warning)
     comparison.warnings += [f"In the continuous run: {w}" for w in refined.run.outcome.warnings]
     return None
 
@@ -286,10 +293,11 @@ def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progres
         return "It steps by one period, and not every sample is at a multiple of the shortest."
     if model is None and not experiment.plant.fmu.has_model_exchange:
         return "There is no [grid], and a co-simulation FMU does not give its derivatives."
-    for task in control.tasks(model.outputs) if model else ():
-        for name in task.view.sources(task.controller.measured):
-            if model and name not in model.outputs:
-                return f"The nominal model has no {name} for the controller."
+    if model:
+        for task in control.tasks(model.outputs):
+            for name in task.view.sources(task.controller.measured):
+                if name not in model.outputs:
+                    return f"The nominal model has no {name} for the controller."
     outcome = _make(comparison, "surrogate", runs.surrogate(experiment), progress).outcome
     if outcome.failure and outcome.failure.kind is FailureKind.EVENT_IN_STEP:
         del comparison.runs["surrogate"]

@@ -167,7 +167,7 @@ def _row(comparison: Comparison) -> Row:
     status, message = overall_status(runs, comparison.failure)
     warnings = [*dict.fromkeys(comparison.warnings), *left_out]
     if status == "completed":
-        warnings += comparison.gap_doubts()
+        warnings += comparison.gap_warnings()
     if verdict.verdict == "unknown":
         warnings.append(f"Its stability is unknown. {verdict.reason}")
     return Row(status, " ".join(message.split()), figures, _noise(comparison), warnings)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kpcosim.analysis.figures.merits import FIGURES
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Matrix, Role, Vector, main_outputs, signals_with
 from kpcosim.report.charts import ORANGE, PURPLE, RED
 from kpcosim.report.content import duration
 from kpcosim.report.result import Tables
@@ -65,7 +65,9 @@ class SweepView:
 
         self.varied = [key for key, values in self.lists.items() if len(values) > 1]
         self.runs = [run for run in summary.runs if f"{run}.status" in self.table]
-        self.signals = [signal for signal in ("I", "V", "y") if signal in summary.units]
+        currents = signals_with(Role.CURRENT, summary.units)
+        others = [name for name in main_outputs(summary.units) if name not in currents]
+        self.signals = currents + others
         self.curves = [curve for curve in summary.curves if curve.orders and len(curve.cases) > 1]
 
     def _column(self, name: str, default: Any) -> NDArray[Any]:
