@@ -32,6 +32,17 @@ class TextTable:
     """True for what would make the terminal's answer long."""
 
 
+@dataclass(frozen=True)
+class Sketch:
+    """A diagram that only the page shows."""
+
+    name: str
+    title: str
+    caption: str
+    svg: str
+    """From a `Canvas`."""
+
+
 def quantity(value: float | None, unit: str = "", digits: int = 4) -> str:
     """A number with its unit, or a dash for none."""
     return "–" if value is None else f"{value + 0.0:.{digits}g} {unit}".rstrip()

@@ -16,7 +16,7 @@ import numpy as np
 from kpcosim.errors import KpcosimError
 from kpcosim.report.chart_data import chart_data
 from kpcosim.report.charts import Chart
-from kpcosim.report.content import Statement, TextTable
+from kpcosim.report.content import Sketch, Statement, TextTable
 from kpcosim.report.diagram import one_line_diagram
 from kpcosim.report.summary import Summary
 
@@ -33,6 +33,7 @@ def page(
     answer: Sequence[Statement],
     tables: Sequence[TextTable],
     images: Mapping[Chart, bytes | None],
+    sketches: Sequence[Sketch] = (),
 ) -> str:
     """A chart's image stands in for it on paper, and where scripts do not run."""
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
@@ -56,6 +57,7 @@ def page(
         tables=tables,
         diagram=one_line_diagram(scenario) if scenario else None,
         charts=figures,
+        sketches=sketches,
         scenario="\n\n".join(lines),
     )
     scripts = ""

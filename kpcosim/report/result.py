@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from kpcosim.report import drawing, files
 from kpcosim.report.charts import Chart
 from kpcosim.report.console import as_text
-from kpcosim.report.content import Statement, TextTable
+from kpcosim.report.content import Sketch, Statement, TextTable
 from kpcosim.report.csv_files import csv_chunks
 from kpcosim.report.ownership import REPORT
 from kpcosim.report.page import page
@@ -94,6 +94,10 @@ class Result:
         """The charts of the page, the PNG files and `plot`."""
         return ()
 
+    def sketches(self) -> Iterable[Sketch]:
+        """The diagrams of the page."""
+        return ()
+
     def plot(self) -> dict[str, "Figure"]:
         """The report's figures by name, ready for `matplotlib.pyplot.show()`."""
         return {chart.name: drawing.pyplot_figure(chart) for chart in self.charts()}
@@ -147,7 +151,8 @@ class Result:
         return f'{answer}<iframe sandbox="allow-scripts" {look} srcdoc="{framed}"></iframe>'
 
     def _page(self, images: Mapping[Chart, bytes | None]) -> str:
-        return page(self.record, list(self.answer()), list(self.text_tables()), images)
+        tables = list(self.text_tables())
+        return page(self.record, list(self.answer()), tables, images, list(self.sketches()))
 
     def _write(self, folder: Path) -> None:
         for name, table in self.tables.items():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from kpcosim.analysis.figures.merits import FIGURES, REPORTED
 from kpcosim.analysis.figures.settling import Unrest
@@ -9,6 +10,7 @@ from kpcosim.analysis.requirements import AT_MOST, Requirement
 from kpcosim.analysis.verdict.stability import Stability
 from kpcosim.base.signals import signal_with
 from kpcosim.report.content import Statement, TextTable, duration, quantity
+from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.supply import LostLoad
 
 MERITS = {figure.name: figure.label for figure in REPORTED if not figure.in_range}
@@ -80,9 +82,35 @@ def unrest_statement(run_name: str, unrest: Unrest) -> Statement:
     return Statement(f"{run_name} {unrest}.", badge, "bad")
 
 
-def verdict_statement(stability: Stability, period: float, *, upset: bool = False) -> Statement:
+class Periods(NamedTuple):
+    """The range of a loop's nominal periods, in seconds."""
+
+    shortest: float
+    longest: float
+
+    @property
+    def differ(self) -> bool:
+        return self.longest > self.shortest
+
+    def __str__(self) -> str:
+        if self.differ:
+            return f"its periods of {duration(self.shortest)} to {duration(self.longest)}"
+        return f"a period of {duration(self.shortest)}"
+
+
+def periods_of(scenario: ScenarioFile) -> Periods:
+    tables = scenario.controller_tables.values()
+    periods = [period for table in tables for period in scenario.periods_of(table)]
+    return Periods(min(periods), max(periods))
+
+
+def verdict_statement(
+    stability: Stability, periods: Periods | float, *, upset: bool = False
+) -> Statement:
     """`upset` is for a loop whose run has diverged or has not come to rest."""
-    at = f"at a period of {duration(period)}. {stability.reason}"
+    if not isinstance(periods, Periods):
+        periods = Periods(periods, periods)
+    at = f"at {periods}. {stability.reason}"
     if stability.verdict == "unknown":
         text = f"It cannot be told whether the loop is stable {at}"
         return Statement(text, "stability unknown", "doubtful")

@@ -24,6 +24,7 @@ from kpcosim.studies.run.merit_rows import by_meaning, merit_rows
 from kpcosim.studies.run.result import RunResult, loss_topics, run_troubles
 from kpcosim.studies.run.summary import RunSummary
 from kpcosim.studies.wording import (
+    periods_of,
     requirement_statements,
     requirement_tables,
     verdict_statement,
@@ -137,7 +138,7 @@ def _is_plainly_stable(run: RunSummary) -> bool:
 def _topics(run: RunSummary) -> Iterator[list[Statement]]:
     yield list(run_troubles(run))
     if run.stability and not _is_plainly_stable(run):
-        yield [verdict_statement(run.stability, run.period, upset=run.upset)]
+        yield [verdict_statement(run.stability, periods_of(run.scenario), upset=run.upset)]
     yield list(requirement_statements(run.requirements))
 
 

@@ -26,6 +26,7 @@ from kpcosim.report.summary import Summary
 from kpcosim.simulation.outcome import Status
 from kpcosim.studies.provenance import StatedScenario
 from kpcosim.studies.wording import (
+    periods_of,
     requirement_statements,
     requirement_tables,
     verdict_statement,
@@ -159,8 +160,9 @@ class ExportResult(Result):
 
     def answer(self) -> Iterator[Statement]:
         verdict = []
-        if stability := self.record.stability:
-            verdict.append(verdict_statement(stability, self.record.scenario.shortest_period))
+        stability = self.record.stability
+        if stability:
+            verdict.append(verdict_statement(stability, periods_of(self.record.scenario)))
         yield from worst_first([verdict, requirement_statements(self.record.requirements)])
         yield _fidelity(self.record)
         if self.record.not_exported:

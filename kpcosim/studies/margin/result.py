@@ -26,7 +26,9 @@ from kpcosim.report.result import Result, Tables
 from kpcosim.studies.margin.loop_report import loop_charts, loop_statement, loop_tables
 from kpcosim.studies.margin.summary import LoadSetMargin, MarginSummary, SamplingMargin, ScenarioRun
 from kpcosim.studies.wording import (
+    Periods,
     lost_load_statements,
+    periods_of,
     unrest_statement,
     verdict_statement,
     worst_first,
@@ -58,11 +60,12 @@ class MarginResult(Result):
     def answer(self) -> Iterator[Statement]:
         summary = self.record
         run = summary.run
+        periods = periods_of(summary.scenario)
         margins = []
         if summary.stability:
             upset = run is not None and run.upset
-            margins.append(verdict_statement(summary.stability, summary.period, upset=upset))
-        if statement := margin_statement(summary, summary.stability):
+            margins.append(verdict_statement(summary.stability, periods, upset=upset))
+        if statement := margin_statement(summary, summary.stability, periods):
             margins.append(statement)
         margins += loop_statement(summary)
         if run is None:
@@ -77,10 +80,19 @@ class MarginResult(Result):
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
-        rows = [["first unstable period", headline(summary)], ["period", duration(summary.period)]]
+        periods = periods_of(summary.scenario)
+        rows = [
+            ["first unstable period", headline(summary, periods)],
+            ["shortest period" if periods.differ else "period", duration(summary.period)],
+        ]
         if summary.delay_periods:
             rows.append(["delay", f"{summary.delay_periods:g} δ, at every δ"])
-        yield TextTable("Sampling margin", [], rows)
+        notes = []
+        if periods.differ:
+            notes.append(
+                "δ is the shortest period. All periods and offsets change in step with it."
+            )
+        yield TextTable("Sampling margin", [], rows, notes)
         yield from loop_tables(summary, self.tables)
 
         header = [
@@ -122,34 +134,51 @@ def _run_statements(run: ScenarioRun) -> list[Statement]:
     return [unrest_statement(subject, run.unrest)] if run.unrest else []
 
 
-def margin_statement(margin: SamplingMargin, stability: Stability | None) -> Statement | None:
+def margin_statement(
+    margin: SamplingMargin, stability: Stability | None, periods: Periods
+) -> Statement | None:
     """What follows the verdict. A result of an earlier version has none."""
     limit = margin.first_unstable_period
+    if limit is None and any(loads.reason for loads in margin.load_sets):
+        return None
+    if limit is None and periods.differ:
+        return Statement(f"It is not unstable up to {_all_periods(margin, margin.max_period)}.")
     if limit is None:
-        if any(loads.reason for loads in margin.load_sets):
-            return None
         return Statement(f"No period up to {duration(margin.max_period)} makes it unstable.")
     if limit > margin.period:
-        return Statement(
-            f"It turns unstable at {duration(limit)}, {margin.ratio:.3g} times the period."
-        )
+        where = f"{duration(limit)}, {margin.ratio:.3g} times the period"
+        if periods.differ:
+            where = _all_periods(margin, limit)
+        return Statement(f"It turns unstable at {where}.")
+
     text = "Faster sampling does not make it stable."
-    if limit:
+    shorter = "much shorter periods"
+    if limit and periods.differ:
+        shorter = _all_periods(margin, limit)
+        text = f"It is stable below {shorter}."
+    elif limit:
+        shorter = f"the shorter {duration(limit)}"
         text = f"It is stable below {duration(limit)}."
     if stability is None:
         return Statement(text, "past the margin", "bad")
     if stability.verdict != "stable":
         return Statement(text)
-    shorter = f"the shorter {duration(limit)}" if limit else "much shorter periods"
     return Statement(f"But it is unstable at {shorter}.", "past the margin", "doubtful")
 
 
-def headline(margin: SamplingMargin) -> str:
+def _all_periods(margin: SamplingMargin, shortest: float) -> str:
+    factor = shortest / margin.period
+    return f"{factor:.3g} times all its periods, where the shortest is {duration(shortest)}"
+
+
+def headline(margin: SamplingMargin, periods: Periods) -> str:
     limit = margin.first_unstable_period
     if limit is None and any(loads.reason for loads in margin.load_sets):
         return "unknown"
     text = _limit(limit, margin)
-    if limit:
+    if limit and periods.differ:
+        text += f" for the shortest, at {margin.ratio:.3g} times all periods"
+    elif limit:
         text += f", {margin.ratio:.3g} times the period"
     if any(loads.reason for loads in margin.load_sets):
         text += ", under those loads that have an answer"

@@ -65,6 +65,7 @@ class SignalCharts:
             "Under PWM, the mean over each period." if self.summary.scenario.sampling.pwm else ""
         )
         yield Chart("inputs", "Inputs", caption, self._input_panels())
+        yield from self._between_controllers()
         if "driven" in self.tables and self.summary.scenario.profiles:
             yield self._driven()
         yield from self._close_ups()
@@ -81,6 +82,28 @@ class SignalCharts:
             panels = [self._panel(name) for name in others[:_MOST_PANELS]]
             title = "Line currents" if others == ["I_line"] else "Other outputs"
             yield Chart("other-outputs", title, "", panels, height=2.2)
+
+    def _between_controllers(self) -> Iterator[Chart]:
+        drivers = {each.signal: each for each in self.summary.controllers if each.drives != "u"}
+        panels = []
+        for signal, driver in list(drivers.items())[:_MOST_PANELS]:
+            recorded = [run for run in self.runs if self._has(run, signal)]
+            if not recorded:
+                continue
+            runs = {self.summary.run_label(run): self.tables[run] for run in recorded}
+            period = max(clock.period * (1 + clock.drift) for clock in driver.clocks)
+            marks = signal_marks(runs, signal)
+            for i, mark in enumerate(marks):
+                if isinstance(mark, Trace) and not mark.run.startswith("continuous"):
+                    marks[i] = replace(mark, steps=True, period=period)
+            title = "" if signal == driver.drives else f"added to {driver.drives}"
+            unit = "V" if driver.drives == REFERENCE else None
+            panels.append(Panel(marks, self.time, Axis(with_unit(signal, unit)), title))
+        if panels:
+            caption = "What one controller drives for another, as it acts after its delay."
+            if len(drivers) > _MOST_PANELS:
+                caption += f" These are {_MOST_PANELS} of {len(drivers)}; the CSV files have all."
+            yield Chart("between-controllers", "Between controllers", caption, panels, height=2.2)
 
     def _driven(self) -> Chart:
         table = self.tables["driven"]

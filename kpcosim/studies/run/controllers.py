@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from kpcosim.base.records import Record
-from kpcosim.base.signals import stretches
+from kpcosim.base.signals import Layout, stretches
+from kpcosim.errors import InputError
 from kpcosim.report.content import TextTable, duration
-from kpcosim.sampling.placed import PlacedController
+from kpcosim.sampling.placed import REFERENCES, PlacedController
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.provenance import stated_scenario
 
@@ -28,8 +29,16 @@ class ControllerRecord(Record):
     driven_by: list[str]
     """The controllers whose outputs it reads."""
 
+    measures: dict[str, list[int]] | None = None
+    """The elements, from 1, that it reads of the plant's outputs. None unless it is traced."""
+
     delay_periods: float
     clocks: list[ClockRecord]
+
+    @property
+    def signal(self) -> str:
+        """That of its output in the rows. What it adds to a reference goes by its own name."""
+        return self.name if self.drives in REFERENCES else self.drives
 
 
 def controller_records(experiment: Experiment) -> list[ControllerRecord]:
@@ -42,11 +51,28 @@ def controller_records(experiment: Experiment) -> list[ControllerRecord]:
             kind=each.design.description or tables[each.name].kind,
             drives=each.drives,
             driven_by=control.drivers[each.name],
+            measures=_measures(each, experiment.plant.outputs),
             delay_periods=each.hardware.delay,
             clocks=_clocks(each),
         )
         for each in control.controllers
     ]
+
+
+def _measures(controller: PlacedController, outputs: Layout) -> dict[str, list[int]] | None:
+    try:
+        traced = controller.design.traced
+    except InputError:
+        return None
+    uses = traced.step.pattern(0, 1).sum(axis=0) + traced.step.pattern(1, 1).sum(axis=0)
+    targets, sources = controller.view.places(traced.measured, outputs)
+    is_read = np.zeros(outputs.size, dtype=bool)
+    is_read[sources[np.ravel(uses)[targets] > 0]] = True
+    return {
+        name: (np.flatnonzero(is_read[where]) + 1).tolist()
+        for name, where in outputs.items()
+        if is_read[where].any()
+    }
 
 
 def _clocks(controller: PlacedController) -> list[ClockRecord]:
@@ -70,14 +96,17 @@ def controllers_table(records: Sequence[ControllerRecord]) -> TextTable:
         if len(groups) > _MOST_CLOCKS:
             groups = [record.clocks]
         for clocks in groups:
+            periods = sorted(clock.period for clock in clocks)
+            offsets = sorted(clock.offset for clock in clocks)
+            drifts = sorted(clock.drift for clock in clocks)
             rows.append(
                 [
                     f"{record.name} ({record.kind})" if record.name else record.kind,
-                    _numbers(node for clock in clocks for node in clock.nodes),
+                    listed_numbers(node for clock in clocks for node in clock.nodes),
                     target,
-                    _span([duration(c.period) for c in sorted(clocks, key=lambda c: c.period)]),
-                    _span([duration(c.offset) for c in sorted(clocks, key=lambda c: c.offset)]),
-                    _span([f"{1e6 * d:.4g} ppm" for d in sorted(c.drift for c in clocks)]),
+                    ordered_span([duration(period) for period in periods]),
+                    ordered_span([duration(offset) for offset in offsets]),
+                    ordered_span([f"{1e6 * drift:.4g} ppm" for drift in drifts]),
                     f"{record.delay_periods:g} δ",
                 ]
             )
@@ -86,11 +115,11 @@ def controllers_table(records: Sequence[ControllerRecord]) -> TextTable:
     return TextTable("Who samples when", header, rows, notes)
 
 
-def _span(ordered: Sequence[str]) -> str:
+def ordered_span(ordered: Sequence[str]) -> str:
     return ordered[0] if ordered[0] == ordered[-1] else f"{ordered[0]} to {ordered[-1]}"
 
 
-def _numbers(nodes: Iterable[int]) -> str:
+def listed_numbers(nodes: Iterable[int]) -> str:
     """As "1, 2, 5 to 9"."""
     present = np.bincount(list(nodes)) > 0
     parts = []

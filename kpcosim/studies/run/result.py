@@ -8,18 +8,21 @@ from kpcosim.base.signals import main_outputs
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.report.charts import Chart
-from kpcosim.report.content import Statement, TextTable, duration, quantity
+from kpcosim.report.content import Sketch, Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, frame
 from kpcosim.studies.margin.result import headline, margin_statement
 from kpcosim.studies.passivity.charts import run_charts
 from kpcosim.studies.passivity.result import run_tables
+from kpcosim.studies.run.block_diagram import block_diagram
 from kpcosim.studies.run.charts import SignalCharts
 from kpcosim.studies.run.controllers import controllers_table
 from kpcosim.studies.run.merit_rows import merit_rows
 from kpcosim.studies.run.summary import RunSummary
+from kpcosim.studies.run.timing_chart import timing_charts
 from kpcosim.studies.wording import (
     by_kind,
     lost_load_statements,
+    periods_of,
     requirement_statements,
     requirement_tables,
     unrest_statement,
@@ -40,7 +43,7 @@ class RunResult(Result):
         sampled.csv continuous.csv surrogate.csv driven.csv driven.png voltages.png currents.png
         outputs.png other-outputs.png inputs.png close-up-[0-9]*.png gaps.png dissipation.png
         frequency-response.png dissipation-sampled.csv dissipation-surrogate.csv
-        frequency-response.csv
+        frequency-response.csv between-controllers.png
     """
 
     @property
@@ -101,6 +104,11 @@ class RunResult(Result):
         if self.record.passivity:
             yield from run_charts(self.record.passivity, self.tables)
 
+    def sketches(self) -> Iterator[Sketch]:
+        if self.record.controllers:
+            yield block_diagram(self.record.controllers)
+            yield from timing_charts(self.record.controllers)
+
     def _run(self, name: str) -> "DataFrame":
         if name not in self.tables:
             reason = self.record.left_out.get(name, "It was not asked for.")
@@ -134,9 +142,11 @@ def run_troubles(summary: RunSummary) -> Iterator[Statement]:
 def _verdict(summary: RunSummary) -> list[Statement]:
     """With the period at which it changes."""
     statements = []
+    periods = periods_of(summary.scenario)
     if summary.stability:
-        statements.append(verdict_statement(summary.stability, summary.period, upset=summary.upset))
-    if summary.margin and (margin := margin_statement(summary.margin, summary.stability)):
+        statements.append(verdict_statement(summary.stability, periods, upset=summary.upset))
+    margin = summary.margin and margin_statement(summary.margin, summary.stability, periods)
+    if margin:
         statements.append(margin)
     return statements
 
@@ -192,10 +202,11 @@ def _gaps(summary: RunSummary) -> TextTable:
 def _conditions(summary: RunSummary) -> TextTable:
     sampling = summary.scenario.sampling
     fmu = summary.fmu
-    name = "shortest period" if summary.controllers else "period"
+    periods = periods_of(summary.scenario)
+    name = "shortest period" if periods.differ else "period"
     rows = [["controller", summary.controller_label], [name, duration(summary.period)]]
     if summary.margin:
-        rows.append(["first unstable period", headline(summary.margin)])
+        rows.append(["first unstable period", headline(summary.margin, periods)])
     elif summary.stability:
         rows.append(["first unstable period", "not sought here: 'kpcosim margin' finds it"])
     if not summary.scenario.controllers and (hardware := _hardware(sampling)):
