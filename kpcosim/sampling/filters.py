@@ -23,7 +23,7 @@ class LowPass(NamedTuple):
         return math.tau * self.bandwidth
 
     def place(self, outputs: Layout) -> int:
-        return outputs[self.signal].start + self.element
+        return int(outputs[self.signal].start) + self.element
 
 
 class FilterBank:

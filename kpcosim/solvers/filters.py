@@ -84,7 +84,8 @@ class FilteredSystem(NativeSystem):
     def patterns(self) -> tuple[csr_array, csr_array, csr_array, csr_array]:
         fx, fv, hx, hv = (csr_array(part).astype(bool) for part in self._plant.patterns())
         count = len(self._places)
-        by_state = block_array([[fx, None], [hx[self._places], eye_array(count, dtype=bool)]])
+        rows: Any = [[fx, None], [hx[self._places], eye_array(count, dtype=bool)]]
+        by_state = block_array(rows)
         by_input = vstack([fv, hv[self._places]])
         observed = hstack([hx, csr_array((self.outputs.size, count), dtype=bool)])
         return csr_array(by_state), csr_array(by_input), csr_array(observed), hv

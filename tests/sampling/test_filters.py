@@ -300,3 +300,13 @@ def test_a_wrong_bandwidth_is_refused(bandwidth, cause):
     with pytest.raises(kpcosim.InputError, match=cause) as refusal:
         assemble(read_scenario(document))
     assert "sampling.sensors.V.bandwidth" in str(refusal.value)
+
+
+@pytest.mark.slow
+def test_tuned_gains_have_their_margin_behind_the_filter():
+    document = TRACTION.scenario() | {"requirements": {"phase_margin": 75.0}}
+    assert TRACTION.phase_margin() < 70
+    result = kpcosim.tune(document)
+    assert result.requirements_met
+    tuned = replace(TRACTION, numerator=tuple(result.gains.values()))
+    assert tuned.phase_margin() >= 75

@@ -141,7 +141,7 @@ def _plant_step(
         first, older = held_input(A, B, fraction * period)
         return Phi @ first, newer, Phi @ older
     n, size = B.shape
-    change = period * np.hstack([dense(A), dense(B)])
+    change: AnyMatrix = period * np.hstack([dense(A), dense(B)])
     if rule == "midpoint":
         change = np.linalg.solve(np.eye(n) - period / 2 * dense(A), change)
     step = change + np.eye(n, n + size)
