@@ -27,7 +27,8 @@ def is_installed(path: str) -> bool:
 def is_users_module(module: object) -> bool:
     """True for Python source that is not installed, and for a folder of such without a file."""
     attributes = getattr(module, "__dict__", {})  # a lazy module would import on `getattr`
-    if isinstance(file := attributes.get("__file__"), str):
+    file = attributes.get("__file__")
+    if isinstance(file, str):
         return file.endswith(".py") and not is_installed(file)
     folders = attributes.get("__path__") or ()
     return any(not is_installed(folder) for folder in folders)

@@ -190,7 +190,8 @@ def _called_by_user() -> bool:
 
 
 def _is_users(frame: FrameType) -> bool:
-    if isinstance(file := frame.f_globals.get("__file__"), str):
+    file = frame.f_globals.get("__file__")
+    if isinstance(file, str):
         return not is_installed(file)
     is_workers_program = frame.f_back is None
     return frame.f_globals.get("__name__") == "__main__" and not is_workers_program  # a notebook's

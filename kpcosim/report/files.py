@@ -75,16 +75,16 @@ def _replaceable_files(folder: Path, names: Iterable[str], force: bool) -> set[s
     Raises InputError if the user would lose a file, or part of a result that they have edited.
     """
     listed = result_files(folder, folder / SUMMARY)
-    own = {name for name, unchanged in listed.items() if unchanged}
+    replaceable = {name for name, unchanged in listed.items() if unchanged}
     for draft in list(folder.glob(f"{_DRAFT}*")):  # perhaps of a process killed while it saved
         for part in (_FILES, _EARLIER):
             found = result_files(folder, draft / part / SUMMARY)
-            own |= {name for name, unchanged in found.items() if unchanged}
+            replaceable |= {name for name, unchanged in found.items() if unchanged}
     taken = {name for name in (*names, SUMMARY) if os.path.lexists(folder / name)}
-    reasons = dict.fromkeys(taken - own, "is not from kpcosim's last result in this folder")
-    reasons |= dict.fromkeys(listed.keys() - own, "has been changed since kpcosim wrote it")
+    reasons = dict.fromkeys(taken - replaceable, "is not from kpcosim's last result in this folder")
+    reasons |= dict.fromkeys(listed.keys() - replaceable, "has been changed since kpcosim wrote it")
     refuse(folder, reasons, force)
-    return own | taken
+    return replaceable | taken
 
 
 def save(folder: Path, summary: dict[str, Any], write: Callable[[Path], None], force: bool) -> None:

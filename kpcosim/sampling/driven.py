@@ -42,9 +42,9 @@ class DrivenSignals:
         lower = np.full(self.size, -np.inf)
         upper = np.full(self.size, np.inf)
         found = None
-        for tap, own in zip(self.targets, limits, strict=True):
-            if own is not None and tap.signal == "u":
-                lower[list(tap.elements)] = own.lower
-                upper[list(tap.elements)] = own.upper
+        for tap, of_controller in zip(self.targets, limits, strict=True):
+            if of_controller is not None and tap.signal == "u":
+                lower[list(tap.elements)] = of_controller.lower
+                upper[list(tap.elements)] = of_controller.upper
                 found = Limits(lower, upper)
         return found

@@ -94,9 +94,9 @@ def in_lockstep(
         parts = []
         for number, controller in enumerate(controllers):
             signals |= driven.assembled(outputs)
-            own = {name: kept[memory_name(number, name)] for name in controller.memory}
+            entries = {name: kept[memory_name(number, name)] for name in controller.memory}
             arguments = connections.arguments(number, controller, signals)
-            later, outputs[number] = calls[number](stack(controller.memory, own), *arguments)
+            later, outputs[number] = calls[number](stack(controller.memory, entries), *arguments)
             parts += [later, outputs[number]]
         return [np.concatenate(parts), driven.assembled(outputs)["u"]]
 

@@ -25,9 +25,9 @@ def link_count(table: ControllerTable, given: Law | Controller | None) -> int:
     """Of a controller that is `given`, or else of the scenario's, which its events name."""
     if given is None:
         return table.link_count()
-    own = links_of(checked(with_parameters(given, table.parameters or {})))
-    if own or table.is_users_code:
-        return len(own)
+    links = links_of(checked(with_parameters(given, table.parameters or {})))
+    if links or table.is_users_code:
+        return len(links)
     return table.link_count()
 
 

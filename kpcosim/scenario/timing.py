@@ -17,14 +17,14 @@ def sampling_of(
     tables: ScenarioFile, place: Placement, size: int, has_links: bool
 ) -> SamplingTable:
     """Its lists have an entry for each of the controller's nodes, or for each sensed output."""
-    own = place.table.sampling.stated() if place.table.sampling else {}
-    if not (own or place.name or place.table.nodes):
+    stated = place.table.sampling.stated() if place.table.sampling else {}
+    if not (stated or place.name or place.table.nodes):
         return tables.sampling
     shared = tables.sampling.stated()
     if place.drives != "u":
         for key in _OF_THE_PLANTS_INPUT:
             shared.pop(key, None)
-            if own.get(key, False) is not False:
+            if stated.get(key, False) is not False:
                 raise KeyProblem(
                     f"{place.key}.sampling.{key}",
                     f"is for a controller that drives u, and this one drives {place.drives}. "
@@ -32,7 +32,7 @@ def sampling_of(
                 )
     if not has_links and place.name:
         shared.pop("links", None)
-    return SamplingTable.model_validate(merged(_on_nodes(shared, place.nodes, size), own))
+    return SamplingTable.model_validate(merged(_on_nodes(shared, place.nodes, size), stated))
 
 
 def clocks_of(table: SamplingTable, size: int) -> tuple[SampleClock, ...]:

@@ -221,7 +221,9 @@ class SingleRateLoop(LinearLoop):
     def sparse_matrix(self) -> AnyMatrix:
         plant = self.plant
         sizes = [plant.order, self.steps[0].order]
-        A, B, C = (csr_array(each) for each in (plant.A, plant.B, plant.C))
+        A = csr_array(plant.A)
+        B = csr_array(plant.B)
+        C = csr_array(plant.C)
         steps = (
             blocks([[A + B @ (law.D @ C), B @ law.C], [law.B @ C, law.A]], sizes)
             for law in self.steps

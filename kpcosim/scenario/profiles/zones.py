@@ -69,7 +69,8 @@ def offsets_in_zone(wall: Seconds, steps: NDArray[np.float64], name: str, cells:
     minutes, of_row = np.unique(wall // 60, return_inverse=True)
     passes = np.array([_both_offsets(60 * int(minute), zone) for minute in minutes])[of_row]
     offsets, second_offsets = passes.T.copy()
-    if (skipped := offsets < second_offsets).any():
+    skipped = offsets < second_offsets
+    if skipped.any():
         cause = f"which clocks in {name} have skipped. Write the time_zone of the logger's clock."
         raise cells.problem(int(skipped.argmax()), cause)
 

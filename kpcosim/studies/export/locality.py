@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from kpcosim.base.signals import Role, role_of
 from kpcosim.errors import InputError
 from kpcosim.exporter.parts import Elements
 from kpcosim.simulation.experiment import Experiment
@@ -70,7 +71,7 @@ def _is_local(experiment: Experiment, channel: Channel, node: int) -> bool:
     plant = experiment.plant
     if plant.grid and signal == "I_line":
         return node + 1 in plant.grid.lines[element]
-    if plant.grid and signal == "V":
+    if plant.grid and role_of(signal) is Role.VOLTAGE:
         return element == node
     if plant.port.size == 1:
         return True

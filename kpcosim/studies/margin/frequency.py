@@ -115,7 +115,7 @@ def _bode(search: Search, index: int, opened: Sequence[OpenedTask]) -> dict[str,
         phase = np.unwrap(np.nan_to_num(np.angle(L, deg=True)), period=360)
         if phase[0] > _HIGHEST_PHASE:
             phase = phase - 360
-        columns[f"{name}_gain"] = abs(L)
+        columns[f"{name}_gain"] = np.abs(L)
         columns[f"{name}_phase"] = phase
     return columns
 

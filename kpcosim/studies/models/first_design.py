@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kpcosim.base.protocols import no_progress
-from kpcosim.base.signals import Vector
+from kpcosim.base.signals import Role, Vector, signal_with
 from kpcosim.errors import KpcosimError
 from kpcosim.laws.table import IdentifiedPlant
 from kpcosim.plants.converters import Converter
@@ -117,7 +117,8 @@ def _excitation(
 ) -> Excitation:
     """The step is 2% of u, or 4% of a duty ratio's room below 1."""
     signals = plant["signals"]
-    if not u.any() and (duty or "V" in signals):  # a converter does not work there
+    is_converter = duty or signal_with(Role.VOLTAGE, signals)
+    if is_converter and not u.any():  # it does not work there
         u = u + (0.4 if duty else 1.0)
     if duty:
         step = 0.04 * min(1 - u.mean(), 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kpcosim.base.signals import Vector
+from kpcosim.base.signals import Role, Vector, signal_with
 from kpcosim.base.textfiles import printable
 from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import KpcosimError
@@ -51,7 +51,8 @@ def starter(
     start, fixed_step = _first_look(description, plant["signals"], len(found.signals["u"]))
     u = found.signals["u"][0]
     is_ratio = u.variable.unit in (None, "", "1") and ((start["u"] >= 0) & (start["u"] < 1)).all()
-    looks_like_duty = _DUTY.search(u.name) or u.variable.max == 1 or "V" in found.signals
+    has_voltage = signal_with(Role.VOLTAGE, found.signals) is not None
+    looks_like_duty = _DUTY.search(u.name) or u.variable.max == 1 or has_voltage
     design = first_design(plant, start, bool(is_ratio and looks_like_duty), fixed_step)
     tables = design.scenario
     maker = f", from {description.tool}" if description.tool else ""
