@@ -39,6 +39,7 @@ nav:
       - Compare two controllers: guides/compare.md
       - Bring your controller: guides/own-controller.md
       - Bring your plant: guides/own-plant.md
+      - Join several FMUs: guides/several-fmus.md
       - Play a measured load: guides/measured-load.md
       - Find a limit and the worst outage: guides/limit.md
       - Sign off a design: guides/sign-off.md
@@ -48,6 +49,7 @@ nav:
       - Controllers: controllers.md
       - Several controllers and clocks: systems.md
       - Plants: own-plant.md
+      - Parts: parts.md
       - Sampling hardware: hardware.md
       - Profiles: profiles.md
       - Results: results.md

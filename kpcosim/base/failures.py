@@ -86,6 +86,9 @@ class Failure:
     last_values: Mapping[str, tuple[float, ...]] = field(default_factory=dict, repr=False)
     """The plant's inputs and outputs at `time`, if it could still tell them."""
 
+    part: str | None = None
+    """Of a plant that has several."""
+
     def seen(self, signals: Mapping[str, Iterable[float]]) -> "Failure":
         values = {name: tuple(map(float, each)) for name, each in signals.items()}
         return replace(self, last_values=values)
@@ -100,6 +103,8 @@ class Failure:
         )
         if self.time is not None:
             text = f"At t = {self.time:.9g} s, {text}"
+        if self.part:
+            text += f" This is in the part '{self.part}'."
         if self.log:
             text += " The FMU's log:" + "".join(f"\n  {line}" for line in self.log)
         return text

@@ -24,17 +24,21 @@ _EXECUTABLE = 0o100 << 16  # the owner's permission, among a zip entry's attribu
 @contextmanager
 def unpacked(description: Description) -> Iterator[Path]:
     """A temporary folder with the FMU's files, and with a library for this machine."""
+    with Scratch() as folder:
+        unpack_into(description, folder)
+        yield folder
+
+
+def unpack_into(description: Description, folder: Path) -> None:
     if obstacle := description.obstacle():
         raise InputError(obstacle)
-    with Scratch() as folder:
-        with packing.open_archive(description.path) as archive:
-            # The obstacle speaks for the file that was described, and for no other.
-            if file_hash(description.path) != description.sha256:
-                raise InputError(f"{description.path} has changed since it was read. Run again.")
-            _extract(archive, folder)
-        for interface in description.lacking():
-            _build(description, interface, folder)
-        yield folder
+    with packing.open_archive(description.path) as archive:
+        # The obstacle speaks for the file that was described, and for no other.
+        if file_hash(description.path) != description.sha256:
+            raise InputError(f"{description.path} has changed since it was read. Run again.")
+        _extract(archive, folder)
+    for interface in description.lacking():
+        _build(description, interface, folder)
 
 
 def _extract(archive: zipfile.ZipFile, folder: Path) -> None:

@@ -13,6 +13,7 @@ from pydantic import BeforeValidator
 from kpcosim.backends.choice import Backend, BuiltFmu, build_model
 from kpcosim.backends.source import ModelicaSource
 from kpcosim.base import limits
+from kpcosim.base.failures import Failure
 from kpcosim.base.keys import Names, Positive, Table, dotted, whole
 from kpcosim.base.protocols import Plant
 from kpcosim.base.quantities import unit
@@ -20,6 +21,7 @@ from kpcosim.base.signals import Vector
 from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import InputError, KeyProblem, SimulationError, suggestion
 from kpcosim.fmi import sources as fmi_sources
+from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import Binding, bind
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, describe
@@ -206,6 +208,10 @@ class FmuPlant:
         """False too where u is a discrete input, which an FMU holds over a solver's steps."""
         return self.has_model_exchange and "u" not in self.binding.stepwise
 
+    def unpacked(self) -> AbstractContextManager[Path]:
+        """The `folder` that it needs."""
+        return unpacked(self.description)
+
     def open_system(self) -> AbstractContextManager[ModelExchange]:
         """A fresh model-exchange instance."""
         return model_exchange(self.setup)
@@ -288,6 +294,10 @@ class FmuPlant:
     def guarded(self, job: Callable[[], T]) -> T:
         """A short job that calls the FMU, in a child process unless the FMU is our own."""
         return job() if self.timeout is None else isolated(job, self.timeout)
+
+    def blamed(self, failure: Failure) -> Failure:
+        """A crash or a hang of its process, with what is known here of the cause."""
+        return failure
 
     @property
     def setup(self) -> InstanceSetup:

@@ -38,13 +38,21 @@ class PlantModel:
     first_outputs: Mapping[str, Vector] = field(default_factory=dict)
     """Of a user's FMU, these are known once it has been tried."""
 
+    grid_part: Grid | None = None
+    """A grid that is one of several parts. A law may be designed on it, but it is no surrogate."""
+
     @property
     def foreign(self) -> bool:
         return self.table.foreign
 
     @property
     def grid(self) -> Grid | None:
-        return self.nominal if isinstance(self.nominal, Grid) else None
+        return self.nominal if isinstance(self.nominal, Grid) else self.grid_part
+
+    @property
+    def design_model(self) -> NominalModel | None:
+        """What a controller may know of the plant."""
+        return self.nominal or self.grid_part
 
     @property
     def fmu(self) -> FmuPlant:

@@ -18,6 +18,7 @@ from kpcosim.report.chart_data import chart_data
 from kpcosim.report.charts import Chart
 from kpcosim.report.content import Sketch, Statement, TextTable
 from kpcosim.report.diagram import one_line_diagram
+from kpcosim.report.parts_diagram import parts_diagram
 from kpcosim.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def page(
         lstrip_blocks=True,
     )
     scenario: ScenarioFile | None = getattr(summary, "scenario", None)
+    coupling = getattr(getattr(summary, "fmu", None), "coupling", None)
     stated = summary.model_dump(include={"scenario"}).get("scenario", {})
     lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in stated.items())
     figures = [(chart, png and base64.b64encode(png).decode()) for chart, png in images.items()]
@@ -56,6 +58,7 @@ def page(
         badges=_badges(summary, answer),
         tables=tables,
         diagram=one_line_diagram(scenario) if scenario else None,
+        parts=parts_diagram(list(coupling.parts), coupling.connections) if coupling else None,
         charts=figures,
         sketches=sketches,
         scenario="\n\n".join(lines),

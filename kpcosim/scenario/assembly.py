@@ -18,12 +18,14 @@ from kpcosim.sampling.system import ControlSystem
 from kpcosim.scenario import events, feasibility
 from kpcosim.scenario.control import ControlPlan
 from kpcosim.scenario.grid import fitted
+from kpcosim.scenario.grid_part import with_grid_at, with_what_parts_feed
 from kpcosim.scenario.hardware import check_output, limits_of
 from kpcosim.scenario.links import check_carried, first_link_signals, told_switches
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.clock import Clock, row_times
+from kpcosim.simulation.coupling_steps import with_coupling_steps
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.timeline import Timeline
 
@@ -45,9 +47,16 @@ def _assemble(scenario: Scenario) -> Experiment:
     plant = fitted(plant, tables, timeline)
     told = plan.references.layout + told_switches(plan.samplings, plant, timeline)
 
-    control = plan.system(plant, told, timeline.start)
+    first = timeline.start
+    if plant.grid_part and not plant.starts_from_zero:
+
+        def rest_under(signals: Mapping[str, Vector]) -> dict[str, Vector]:
+            return _first_rest(plan.system(plant, told, signals), signals)
+
+        first = with_what_parts_feed(plant, first, rest_under, tables.shortest_period)
+    control = plan.system(plant, told, first)
     feasibility.check_references(plan, control, plant, timeline)
-    plant, control, commands = _started(plan, plant, control, timeline.start)
+    plant, control, commands = _started(plan, plant, control, first)
     timeline = replace(timeline, start={**timeline.start, **commands})
     experiment = Experiment(
         plant=plant,
@@ -61,6 +70,8 @@ def _assemble(scenario: Scenario) -> Experiment:
         origin=scenario.origin,
         scenario=_resolved(plan, control, plant, timeline),
     )
+    if tables.plant.is_coupled and plant.fmu.interface == "cs" and tables.plant.check_steps:
+        experiment = replace(experiment, refined=with_coupling_steps)
     reachable = _within_reach(plan, control)
     warnings = tuple(feasibility.warnings(plan, experiment))
     return replace(experiment, controller=reachable, warnings=warnings)
@@ -89,18 +100,22 @@ def _started(
     first_rest = None
     if plant.grid and plant.starts_from_zero:
         states = plant.grid.states
-        plant = plant.starting(states.split(np.zeros(states.size)))
+        plant = _starting(plant, states.split(np.zeros(states.size)))
         commands = {name: np.zeros(plan.size) for name in commands}
     elif plant.grid:
         rest = _first_rest(control, start)
         feasibility.check_start(plan, control, rest)
-        plant = plant.starting(rest)
-        if not plant.foreign:
+        plant = _starting(plant, rest)
+        if plant.grid_part or not plant.foreign:
             commands = {name: rest[name] for name in commands}
             first_rest = {**start, **rest}
     elif plant.nominal:
         plant = plant.starting(plant.nominal.guess(start))
     return plant, control.started({**start, **commands}, first_rest), commands
+
+
+def _starting(plant: PlantModel, state: Mapping[str, Vector]) -> PlantModel:
+    return with_grid_at(plant, state) if plant.grid_part else plant.starting(state)
 
 
 def _first_rest(control: ControlSystem, start: Mapping[str, Vector]) -> dict[str, Vector]:

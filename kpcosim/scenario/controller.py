@@ -66,7 +66,7 @@ def controller_design(
         compensated_delay=delay,
         wiring=Wiring(plant.outputs, references, period, start["u"]),
         limits=_limits(table, plant.port),
-        model=plant.nominal,
+        model=plant.design_model,
         plain=plain,
         own=replaced or table.is_users_code,
     )
@@ -123,7 +123,7 @@ def _predictive(
             f"steps the model once for each period of delay, up to {_LONGEST_PREDICTED}, and "
             f"sampling.delay_periods is {delay:g}. Remove it, or write a longer period.",
         )
-    model = plant.nominal
+    model = plant.design_model
     grid = plant.grid
     if model is None:
         raise KeyProblem(

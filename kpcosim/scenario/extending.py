@@ -7,9 +7,10 @@ from kpcosim.scenario.overrides import Document, drop_replaced
 # Keys of which a variant's one takes the place of the other.
 _ALTERNATIVES = (
     ({"fmu"}, {"modelica", "model", "libraries"}),
+    ({"fmu", "modelica", "model"}, {"parts", "connections"}),
     ({"bits"}, {"resolution"}),
 )
-_NAMED_BY_THE_USER = ("parameters", "signals")
+_NAMED_BY_THE_USER = ("parameters", "signals", "parts")
 
 
 def merged(base: Document, variant: Document) -> Document:

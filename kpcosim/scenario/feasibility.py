@@ -135,7 +135,7 @@ def warnings(plan: ControlPlan, experiment: Experiment) -> Iterator[str]:
             yield f"The sampling offset is longer than the run, so {who} never acts on a node."
         elif any(clock.period > stop for clock in each.clocks):
             yield f"The sampling period is longer than the run, so {who} acts only once."
-    is_stated = plant.nominal or tables.plant_controller.converter
+    is_stated = plant.design_model or tables.plant_controller.converter
     if isinstance(plant.port, Converters) and not is_stated:
         yield (
             f"With I and V and no [grid], the law for {plant.port.name} converters is used. Set "

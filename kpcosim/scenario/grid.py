@@ -108,6 +108,9 @@ def fitted(plant: PlantModel, tables: ScenarioFile, timeline: Timeline) -> Plant
     if grid is None:
         return plant
     table = _table(tables)
+    if plant.grid_part:  # its FMU is built already, with all switches
+        grid = replace(grid, minimum_load_voltage=_minimum_load_voltage(grid, tables, timeline))
+        return replace(plant, grid_part=grid, starts_from_zero=table.start == "zero")
     if table.start == "zero" and plant.foreign:
         raise KeyProblem("grid.start", "cannot move an FMU of your own from its start. Remove it.")
     if timeline.moved & set(grid.switches) or not _is_the_papers(table):

@@ -90,7 +90,7 @@ def _table_at(table: type[Table], location: Sequence[int | str]) -> type[Table]:
     for part in parts:
         if isinstance(part, str):
             table = next(_tables(table.model_fields[part].annotation))
-            if part in ("sensors", "controllers"):
+            if part in ("sensors", "controllers", "parts"):
                 next(parts)  # a name that the user chose
     return table
 

@@ -24,7 +24,7 @@ _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 _DEEPEST = 32  # tables within tables: far above any key, and far below a RecursionError
 _LONGEST_SPREAD = 1_000_000  # entries, so that a mistyped grid.nodes does not fill the memory
 _ALTERNATIVES = {"sampling": ("period", "frequency"), "profiles": ("file", "table")}
-_PARAMETERS = "plant.parameters."
+_PARAMETER = re.compile(r'plant\.(?:parts\.("[^"]*"|[^."]+)\.)?parameters\.(.*)', re.DOTALL)
 
 
 def split_assignments(texts: Iterable[str], *, repeats: bool = False) -> dict[str, str]:
@@ -169,8 +169,9 @@ def _table_name(parts: list[str | int]) -> str:
 
 
 def key_parts(key: str) -> list[str | int]:
-    if key.startswith(_PARAMETERS):  # a variable's name may hold dots and brackets
-        return ["plant", "parameters", key.removeprefix(_PARAMETERS).strip('"')]
+    if found := _PARAMETER.fullmatch(key):  # a variable's name may hold dots and brackets
+        table = ["plant", "parts", found[1].strip('"')] if found[1] else ["plant"]
+        return [*table, "parameters", found[2].strip('"')]
     if not _KEY.fullmatch(key) or len(_PART.findall(key)) > _DEEPEST:
         raise InputError(
             f"{shown(key)} is no key. Write one such as sampling.period or events[1].time."

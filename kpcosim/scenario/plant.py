@@ -9,6 +9,7 @@ from kpcosim.backends.choice import BuiltFmu
 from kpcosim.base import limits
 from kpcosim.base.keys import check_definite, matrix, vector
 from kpcosim.base.signals import Layout, Matrix, Vector
+from kpcosim.coupling.building import coupled_plant
 from kpcosim.errors import KeyProblem
 from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.plants.fmu import FmuPlant
@@ -29,10 +30,12 @@ Signals = dict[str, Vector]
 def plant_model(tables: ScenarioFile, built: BuiltFmu | None) -> tuple[PlantModel, Signals]:
     """With the first value of each input. A grid has all its switches, until it is `fitted`."""
     table = tables.plant
-    table.check()
+    table.check(has_grid=tables.grid is not None)
     model, stated = _nominal(tables)
     if model:
         _check_converter(tables.plant_controller.converter, model)
+    if isinstance(model, Grid) and table.takes_in_grid:
+        return _grid_with_parts(tables, model, stated)
     if table.foreign:
         return _foreign_plant(tables, model, stated, built)
     assert model is not None
@@ -40,10 +43,20 @@ def plant_model(tables: ScenarioFile, built: BuiltFmu | None) -> tuple[PlantMode
     return plant, _default_inputs(model) | stated
 
 
+def _grid_with_parts(
+    tables: ScenarioFile, grid: Grid, stated: Signals
+) -> tuple[PlantModel, Signals]:
+    fmu = coupled_plant(tables.plant, grid.port.input_unit, grid)
+    inputs = fmu.binding.inputs
+    outputs = fmu.binding.outputs
+    start = inputs.split(fmu.binding.start_inputs.copy()) | _default_inputs(grid) | stated
+    return PlantModel(tables.plant, grid.port, inputs, outputs, None, fmu, grid_part=grid), start
+
+
 def _foreign_plant(
     tables: ScenarioFile, model: NominalModel | None, stated: Signals, built: BuiltFmu | None
 ) -> tuple[PlantModel, Signals]:
-    """A user's FMU or Modelica, beside the nominal model if the scenario has one."""
+    """A user's FMU, Modelica or parts, beside the nominal model if the scenario has one."""
     converter = None
     input_unit = None
     defaults: Signals = {}
@@ -52,7 +65,11 @@ def _foreign_plant(
         defaults = _default_inputs(model)
     elif converter := _assumed_converter(tables):
         input_unit = converter.input_unit
-    fmu = FmuPlant.foreign(tables.plant, input_unit, built)
+    fmu: FmuPlant
+    if tables.plant.is_coupled:
+        fmu = coupled_plant(tables.plant, input_unit, None)
+    else:
+        fmu = FmuPlant.foreign(tables.plant, input_unit, built)
     inputs = fmu.binding.inputs
     outputs = fmu.binding.outputs
     if isinstance(model, Grid):
@@ -113,7 +130,7 @@ def _port(tables: ScenarioFile, converter: Converter | None, size: int, outputs:
 def _assumed_converter(tables: ScenarioFile) -> Converter | None:
     """Of a plant with no nominal model. None is a plant with `y`."""
     table = tables.plant_controller
-    signals = tables.plant.signals or {}
+    signals = tables.plant.all_signals
     if table.converter or "y" in signals or not table.knows_its_signals:
         return CONVERTERS.get(table.converter or "")
     if "I" not in signals:
@@ -157,7 +174,7 @@ def _nominal(tables: ScenarioFile) -> tuple[NominalModel | None, Signals]:
         raise KeyProblem(
             "grid",
             "is missing. Add a [grid] or [port_hamiltonian] table, or a [plant] table with "
-            "fmu or modelica.",
+            "fmu, modelica or parts.",
         )
     return None, {}
 

@@ -86,6 +86,8 @@ class Scenario:
 def file_keys(document: Document) -> Iterator[tuple[Any, str | int]]:
     """Where a scenario names a file or a folder: what holds the name, and under which key."""
     tables: list[Any] = [document.get("plant"), document.get("controller")]
+    if isinstance(tables[0], dict) and isinstance(tables[0].get("parts"), dict):
+        tables += tables[0]["parts"].values()
     if isinstance(document.get("controllers"), dict):
         tables += document["controllers"].values()
     if isinstance(document.get("profiles"), list):

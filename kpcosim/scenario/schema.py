@@ -29,12 +29,12 @@ from kpcosim.base.keys import (
     whole,
 )
 from kpcosim.base.quantities import by_signal, unit
+from kpcosim.coupling.table import PartsTable
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.links import LINK_UP
 from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.converters import CONVERTERS
-from kpcosim.plants.fmu import PlantTable
 from kpcosim.plants.grid import BREAKERS
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.profiles.table import ProfileTable
@@ -125,7 +125,7 @@ class ScenarioFile(Table):
     title: str | None = None
     grid: GridTable | None = None
     port_hamiltonian: PortHamiltonianTable | None = None
-    plant: PlantTable = PlantTable()
+    plant: PartsTable = PartsTable()
     controllers: dict[str, AnyControllerTable] | None = None
     controller: Annotated[
         AnyControllerTable | None, BeforeValidator(_one_or_several), Field(validate_default=True)

@@ -1,6 +1,6 @@
 """A plant, its controller, the sampling between them, and what happens to them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
@@ -57,6 +57,8 @@ class Experiment:
     """With its overrides and defaults, and with paths that hold in any folder."""
 
     warnings: tuple[str, ...] = ()
+    refined: "Callable[[Experiment], Experiment] | None" = None
+    """The last step of opening it, for a setting that only trial runs can choose."""
 
     @property
     def hardware(self) -> HardwareInLoop:
@@ -120,9 +122,10 @@ class Experiment:
             first = {**start, **plant.first_outputs}
             control = stack.enter_context(self.controller.opened(first, stop_time, tolerance))
             timeline = replace(self.timeline, start={**start, **control.first_commands(first)})
-            yield replace(
+            ready = replace(
                 self, plant=plant, controller=control, timeline=timeline, warnings=tuple(warnings)
             )
+            yield self.refined(ready) if self.refined else ready
 
     def _stepwise_ramps(self, plant: PlantModel) -> list[str]:
         return [

@@ -5,7 +5,6 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.loading import kept_loaded
 from kpcosim.plants.fmu import FmuPlant
 
@@ -39,7 +38,7 @@ class Program:
     def folder_of(self, fmu: FmuPlant) -> Path:
         if fmu.description.sha256 != self._digest:
             self._release()
-            self._folder = self._stack.enter_context(unpacked(fmu.description))
+            self._folder = self._stack.enter_context(fmu.unpacked())
             self._digest = fmu.description.sha256
             if self._keep_loaded and fmu.backend == "embedded":  # which has no global variables
                 self._stack.enter_context(kept_loaded(self._folder))

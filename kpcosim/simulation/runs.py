@@ -175,7 +175,7 @@ def _simulation(
 ) -> Simulation:
     timeouts = (fmu.timeout if fmu else None, experiment.controller.timeout)
     timeout = max(filter(None, timeouts), default=None)
-    return Simulation(loop, open_plant, compiled, timeout, method)
+    return Simulation(loop, open_plant, compiled, timeout, method, fmu.blamed if fmu else None)
 
 
 def _sampled_loop(

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from kpcosim.base.failures import Failure
 from kpcosim.base.protocols import Plant
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import SimulationError
@@ -67,6 +68,8 @@ class Simulation:
     """With one, the plant lives in a child process, which may take that long for one step."""
 
     method: str = ""
+    blamed: Callable[[Failure], Failure] | None = None
+    """Adds what the plant knows of the cause, after its process has crashed or hung."""
 
     def recording(self, row_times: Vector) -> "Simulation":
         """The same run with other rows. It ends with the last of them."""
@@ -92,7 +95,8 @@ class Simulation:
             timeout = self.timeout
             outcome = job(heartbeat) if timeout is None else isolated(job, timeout, heartbeat)
         except SimulationError as error:
-            outcome = Outcome.after(error.failure, recording.time)
+            failure = self.blamed(error.failure) if self.blamed else error.failure
+            outcome = Outcome.after(failure, recording.time)
         except KeyboardInterrupt:
             outcome = Outcome("failed", recording.time, "Interrupted.", interrupted=True)
         if outcome.status == "completed":

@@ -5,6 +5,8 @@ from typing import Any
 
 from kpcosim.base.keys import blaming
 from kpcosim.base.quantities import map_texts, split_quantity
+from kpcosim.coupling.parts import find_pins
+from kpcosim.coupling.plant import CoupledPlant
 from kpcosim.errors import InputError, KeyProblem
 from kpcosim.fmi.settings import in_declared_unit
 from kpcosim.fmi.variables import Element
@@ -32,7 +34,7 @@ def stated_value(scenario: Scenario, key: str) -> Any:
     if scenario.needs_units:
         tables = scenario.located(_plant(scenario).signal_units)
     value = get(tables.model_dump(mode="json"), key)
-    if key_parts(key)[:2] != ["plant", "parameters"] or not _has_unit(value):
+    if not is_plant_parameter(key) or not _has_unit(value):
         return value
     variable = parameter_elements(scenario, key)[0][0].variable
     try:
@@ -41,12 +43,25 @@ def stated_value(scenario: Scenario, key: str) -> Any:
         raise KeyProblem(key, str(error)) from None
 
 
+def is_plant_parameter(key: str) -> bool:
+    """Whether it sets a variable of the plant's FMU, or of a part's."""
+    match key_parts(key):
+        case ["plant", "parameters", _] | ["plant", "parts", _, "parameters", _]:
+            return True
+    return False
+
+
 def parameter_elements(scenario: Scenario, key: str) -> tuple[list[Element], tuple[int, ...]]:
     """What a key of `[plant.parameters]` sets in the FMU, and its shape."""
     if (fmu := _plant(scenario).loaded) is None:
         raise KeyProblem(key, "needs plant.fmu or plant.modelica. Add one.")
+    parts = key_parts(key)
     try:
-        return fmu.description.catalogue.find(str(key_parts(key)[2]))
+        if not isinstance(fmu, CoupledPlant):
+            return fmu.description.catalogue.find(str(parts[-1]))
+        name = f"{parts[2]}.{parts[-1]}" if parts[1] == "parts" else str(parts[-1])
+        pins, shape = find_pins(name, fmu.parts)
+        return [pin.element for pin in pins], shape
     except InputError as error:
         raise KeyProblem(key, str(error)) from None
 

@@ -33,7 +33,7 @@ def prepare(
 ) -> Experiment:
     """Find all that is wrong with a command's input before the work begins."""
     read = read_scenario(scenario, overrides, controller)
-    if read.tables.plant.modelica:
+    if read.tables.plant.modelica or read.tables.plant.is_coupled:
         progress("building the plant", 0.0)
     return assemble(read)
 

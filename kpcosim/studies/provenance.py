@@ -8,6 +8,7 @@ from pydantic import PlainSerializer
 from kpcosim.analysis.figures.inputs import input_kinds
 from kpcosim.base.records import Record
 from kpcosim.base.units import SIGNAL_UNITS
+from kpcosim.coupling.plant import CoupledPlant
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
@@ -23,6 +24,20 @@ def stated_scenario(experiment: Experiment) -> ScenarioFile:
     return ScenarioFile.model_validate(experiment.scenario)
 
 
+class Coupling(Record):
+    """Of a plant that is made of parts."""
+
+    parts: "dict[str, FmuIdentity]"
+    connections: list[tuple[str, str, str, str]]
+    """A part, its output, a part and its input."""
+
+    step: float | None = None
+    """Between two exchanges with the parts that run by co-simulation, in s."""
+
+    error: float | None = None
+    """The most that halving the step to that has changed an output, as a share of its swing."""
+
+
 class FmuIdentity(Record):
     model: str
     sha256: str
@@ -30,6 +45,7 @@ class FmuIdentity(Record):
     fmi_version: str
     interface: str
     backend: str | None
+    coupling: Coupling | None = None
 
     def fingerprint(self) -> str:
         return (
@@ -76,4 +92,22 @@ def fmu_identity(file: FmuPlant | None) -> FmuIdentity | None:
         fmi_version=description.fmi_version,
         interface=file.interface,
         backend=file.backend,
+        coupling=_coupling(file) if isinstance(file, CoupledPlant) else None,
+    )
+
+
+def _coupling(plant: CoupledPlant) -> Coupling:
+    parts = {}
+    for name, part in plant.parts.items():
+        if identity := fmu_identity(part.fmu):
+            parts[name] = identity.model_copy(update={"model": part.model_name})
+    error = plant.coupling_error
+    return Coupling(
+        parts=parts,
+        connections=[
+            (source.part, source.element.name, target.part, target.element.name)
+            for source, target, *_ in plant.wires
+        ],
+        step=error.step if error else None,
+        error=error.share if error else None,
     )

@@ -21,7 +21,11 @@ def nominal_experiment(
             "or [port_hamiltonian] table; for an FMU alone, use kpcosim.check."
         )
     experiment = assemble(read)
-    assert experiment.plant.nominal is not None
+    if experiment.plant.nominal is None:
+        raise InputError(
+            f"{read.origin}: its grid is one of several parts, and kpcosim.theory needs the "
+            "equations of the whole plant. Use kpcosim.check."
+        )
     return experiment, experiment.plant.nominal
 
 

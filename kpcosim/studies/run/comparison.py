@@ -292,6 +292,8 @@ def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progres
     if not control.keeps_step:
         return "It steps by one period, and not every sample is at a multiple of the shortest."
     if model is None and not experiment.plant.fmu.has_model_exchange:
+        if experiment.plant.grid_part:
+            return "A part with co-simulation alone does not give its derivatives."
         return "There is no [grid], and a co-simulation FMU does not give its derivatives."
     if model:
         for task in control.tasks(model.outputs):

@@ -13,6 +13,7 @@ from kpcosim.report.result import Result, frame
 from kpcosim.studies.margin.result import headline, margin_statement
 from kpcosim.studies.passivity.charts import run_charts
 from kpcosim.studies.passivity.result import run_tables
+from kpcosim.studies.provenance import Coupling
 from kpcosim.studies.run.block_diagram import block_diagram
 from kpcosim.studies.run.charts import SignalCharts
 from kpcosim.studies.run.controllers import controllers_table
@@ -214,13 +215,26 @@ def _conditions(summary: RunSummary) -> TextTable:
     if links := sampling.links:
         timing = f"an exchange every {links.every} δ, {links.delay_periods} δ late"
         rows.append(["links", f"{timing}; {100 * links.loss_probability:g}% are lost"])
-    if fmu:
+    if fmu and fmu.coupling:
+        rows += _parts(fmu.coupling)
+    elif fmu:
         tool = fmu.tool or "a tool that it does not name"
         maker = f"built by the {fmu.backend} back end" if fmu.backend else f"from {tool}"
         rows.append(["plant", f"{fmu.model}, {maker}, by {INTERFACE_NAMES[fmu.interface]}"])
     because = summary.python_loop_reason
     rows.append(["loop", f"Python, because {because}" if because else "compiled"])
     return TextTable("Conditions", [], rows)
+
+
+def _parts(coupling: Coupling) -> list[list[str]]:
+    rows = []
+    for interface, words in INTERFACE_NAMES.items():
+        if names := [name for name, part in coupling.parts.items() if part.interface == interface]:
+            rows.append([f"parts by {words}", ", ".join(names)])
+    if coupling.error is not None:
+        error = f"an error of about {100 * coupling.error:.2g}% of a signal's swing"
+        rows.append(["coupling", f"every {duration(coupling.step)}, with {error}"])
+    return rows
 
 
 def _hardware(sampling: SamplingTable) -> str:
@@ -242,6 +256,8 @@ def _methods(summary: RunSummary) -> TextTable:
     ]
     if fmu := summary.fmu:
         rows.append(["FMU", fmu.fingerprint()])
+        for name, part in fmu.coupling.parts.items() if fmu.coupling else ():
+            rows.append([f"part {name}", f"{part.model}, {part.fingerprint()}"])
     notes = [
         "Peaks and gaps include what lies between the rows. The errors are those at the end of the "
         "run. The settling time runs from the last change of a load or reference until the "

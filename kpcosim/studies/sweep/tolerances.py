@@ -13,7 +13,12 @@ from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.overrides import key_parts
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import SWITCHES
-from kpcosim.studies.key_values import FREQUENCY, parameter_elements, stated_value
+from kpcosim.studies.key_values import (
+    FREQUENCY,
+    is_plant_parameter,
+    parameter_elements,
+    stated_value,
+)
 
 _SINGLE = "grid.breaker_time"
 _COUNTS = {"format", "nodes", "buses", "lines", "links", *SWITCHES}
@@ -53,7 +58,7 @@ def nominal_value(scenario: Scenario, key: str) -> Matrix:
     value = stated_value(scenario, key)
     if key == FREQUENCY and scenario.tables.sampling.period:
         value = (1 / np.array(scenario.tables.sampling.period)).tolist()
-    if parts[:2] == ["plant", "parameters"]:
+    if is_plant_parameter(key):
         elements, shape = parameter_elements(scenario, key)
         if not all(element.variable.is_real for element in elements):
             raise KeyProblem(

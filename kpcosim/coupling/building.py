@@ -1,0 +1,181 @@
+"""From the keys of `[plant]` to a coupled plant, with all that can be refused before it runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kpcosim.base.keys import Names
+from kpcosim.base.units import SIGNAL_UNITS
+from kpcosim.coupling.connections import Connection, Wire, two_sources, wires_of
+from kpcosim.coupling.network import connect
+from kpcosim.coupling.parts import FmuPart, Pin, find_pins, split_name
+from kpcosim.coupling.plant import CoupledPlant
+from kpcosim.coupling.table import GRID, PartsTable
+from kpcosim.errors import InputError, KeyProblem
+from kpcosim.fmi.binding import bind, start_values
+from kpcosim.fmi.description import Description, Interface, Structure
+from kpcosim.fmi.variables import Element, Variable
+from kpcosim.host.cache import digest
+from kpcosim.plants.fmu import PlantTable
+from kpcosim.plants.grid import LOADS
+from kpcosim.plants.nominal import NominalModel
+
+_INHERITED = ("backend", "interface", "timeout", "libraries")
+
+
+def coupled_plant(table: PartsTable, unit: str | None, grid: NominalModel | None) -> CoupledPlant:
+    """`unit` is that of u, and `grid` is a part. Raises KeyProblem."""
+    tables = dict(table.parts or {})
+    signals = table.all_signals
+    connections = [
+        Connection(source, target, f"plant.connections[{number}]")
+        for number, (source, target) in enumerate(table.connections or (), 1)
+    ]
+    parts = {name: FmuPart.load(name, own) for name, own in _completed(table, tables).items()}
+    of_grid: dict[str, Names] = {}
+    if grid:
+        parts[GRID] = _grid_part(table, grid)
+        of_grid = {name: f"{GRID}.{name}" for name in grid.inputs + grid.outputs}
+        for name in of_grid.keys() & signals.keys():
+            if signals[name] != of_grid[name]:
+                raise KeyProblem(
+                    f"plant.signals.{name}", "is a signal of [grid] already. Choose another name."
+                )
+    wires, warnings = wires_of(connections, parts)
+    mapped, variables, names = _mapped({**of_grid, **signals}, parts, wires, of_grid)
+
+    in_order = sorted(parts.values(), key=lambda part: part.fmu.interface != "cs")
+    description = _description(in_order, variables)
+    units = {**SIGNAL_UNITS, "u": unit} if unit else SIGNAL_UNITS
+    binding = bind(description, names, {}, units)
+    warnings += [warning for part in parts.values() for warning in part.fmu.binding.warnings]
+    return CoupledPlant(
+        replace(binding, warnings=(*binding.warnings, *warnings), interpolates_inputs=True),
+        in_order[0].fmu.interface,
+        backend=None,
+        timeout=max(part.fmu.timeout or 0.0 for part in parts.values()),
+        network=connect(in_order, wires, binding, mapped, has_grid=grid is not None),
+        wires=tuple(wires),
+        idle_inputs=_idle_inputs(parts, [*mapped, *(wire.target for wire in wires)]),
+    )
+
+
+def _completed(plant: PartsTable, tables: Mapping[str, PlantTable]) -> dict[str, PlantTable]:
+    """Each part's table, with what `[plant]` says for all parts, or for that one by its name."""
+    parameters = {name: dict(table.parameters or {}) for name, table in tables.items()}
+    for name, value in (plant.parameters or {}).items():
+        try:
+            part, variable = split_name(name, tables)
+        except InputError as error:
+            raise KeyProblem(f"plant.parameters.{name}", str(error)) from None
+        parameters[part].pop(variable, None)
+        parameters[part][variable] = value
+    completed = {}
+    for name, table in tables.items():
+        changes: dict[str, Any] = {"parameters": parameters[name]}
+        for key in _INHERITED:
+            # A result states each default, so a value that is the default counts as not given.
+            if getattr(table, key) == PlantTable.model_fields[key].default:
+                changes[key] = getattr(plant, key)
+        completed[name] = table.model_copy(update=changes)
+    return completed
+
+
+def _grid_part(table: PartsTable, grid: NominalModel) -> FmuPart:
+    built = grid.build(table.backend)
+    part = FmuPart.load(GRID, PlantTable(fmu=str(built.path), timeout=table.timeout))
+    return part.changed(backend=built.backend)
+
+
+def _mapped(
+    signals: Mapping[str, Names],
+    parts: Mapping[str, FmuPart],
+    wires: Sequence[Wire],
+    of_grid: Mapping[str, Names],
+) -> tuple[list[Pin], list[Variable], dict[str, Names]]:
+    """The pins that the signals name, a scalar variable for each, and the signals by those."""
+    fed = {wire.target.identity: wire for wire in wires}
+    pins: dict[object, Pin] = {}
+    variables = []
+    names: dict[str, Names] = {}
+    for signal, written in signals.items():
+        key = f"plant.signals.{signal}"
+        listed = [written] if isinstance(written, str) else written
+        try:
+            found = [find_pins(name, parts) for name in listed]
+        except InputError as error:
+            raise KeyProblem(key, str(error)) from None
+        own = [pin for each, _ in found for pin in each]
+        for pin in own:
+            wire = fed.get(pin.identity)
+            if wire and (signal == "u" or (signal in LOADS and signal not in of_grid)):
+                raise KeyProblem(key, two_sources(pin, wire.source.name, key))
+            if pin.identity not in pins:
+                is_recorded = wire is not None and signal not in of_grid
+                variables.append(_scalar(pin, parts[pin.part], len(pins), is_recorded))
+                pins[pin.identity] = pin
+        each_name = [pins[pin.identity].name for pin in own]
+        is_scalar = isinstance(written, str) and not found[0][1]
+        names[signal] = each_name[0] if is_scalar else each_name
+    return list(pins.values()), variables, names
+
+
+def _scalar(pin: Pin, part: FmuPart, reference: int, is_recorded: bool) -> Variable:
+    """An input that a connection feeds can only be recorded, as an output is."""
+    return replace(
+        pin.variable,
+        name=pin.name,
+        reference=reference,
+        causality="local" if is_recorded else pin.variable.causality,
+        start=start_values(pin.variable, part.fmu.binding.settings)[pin.element.at],
+        shape=(),
+        sized_by=(),
+    )
+
+
+def _description(parts: Sequence[FmuPart], variables: Sequence[Variable]) -> Description:
+    """Of the whole, as if it were one FMU."""
+    own = [part.fmu.description for part in parts]
+    stepped = [
+        part.fmu.description.capabilities["cs"] for part in parts if part.fmu.interface == "cs"
+    ]
+    capabilities = {}
+    if all("me" in each.interfaces for each in own):
+        capabilities["me"] = own[0].capabilities["me"]
+    if stepped:
+        capabilities["cs"] = replace(
+            stepped[0],
+            variable_step=all(each.variable_step for each in stepped),
+            internal_step=max(each.internal_step or 0.0 for each in stepped) or None,
+        )
+    interfaces: tuple[Interface, ...] = tuple(capabilities)
+    return replace(
+        own[0],
+        path=Path(),
+        sha256=digest(f"{part.name} {part.fmu.description.sha256}" for part in parts),
+        model_name=", ".join(part.name for part in parts),
+        tool=", ".join(dict.fromkeys(each.tool or "a tool with no name" for each in own)),
+        fmi_version=" and ".join(sorted({each.fmi_version for each in own})),
+        interfaces=interfaces,
+        warnings=(),
+        variables=tuple(variables),
+        capabilities=capabilities,
+        structure=Structure((), {}, (), 0),
+    )
+
+
+def _idle_inputs(parts: Mapping[str, FmuPart], driven: Sequence[Pin]) -> tuple[str, ...]:
+    taken = {pin.identity for pin in driven}
+    idle = []
+    for part in parts.values():
+        for variable in part.variables:
+            if variable.causality != "input" or variable.type == "Clock":
+                continue
+            for at, value in enumerate(start_values(variable, part.fmu.binding.settings)):
+                pin = Pin(part.name, Element(variable, at))
+                if pin.identity not in taken:
+                    taken.add(pin.identity)
+                    text = f"{value:g}" if variable.is_real else str(value).lower()
+                    idle.append(f"{pin.name} = {text} {variable.unit or ''}".rstrip())
+    return tuple(idle)

@@ -1,0 +1,151 @@
+"""The parts, and the one affine map that all connections and signals make together.
+
+The *sources* are the plant's inputs and then each part's outputs. The *sinks* are the plant's
+outputs and then each part's inputs: sinks = gains @ sources + offsets.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from kpcosim.base.signals import Layout, Vector
+from kpcosim.coupling.connections import Wire
+from kpcosim.coupling.parts import FmuPart, Pin
+from kpcosim.coupling.table import GRID
+from kpcosim.fmi.binding import Binding, Channel
+from kpcosim.fmi.variables import Element
+from kpcosim.host.isolation import SharedArray
+from kpcosim.plants.grid import LOADS
+
+Term = tuple[int, int, float]
+"""A sink, a source, and the gain between them."""
+
+
+@dataclass(frozen=True)
+class Network:
+    parts: tuple[FmuPart, ...]
+    """Those that run by co-simulation come first."""
+
+    inputs: Layout
+    outputs: Layout
+    gains: csr_array
+    offsets: Vector
+    running: SharedArray
+    """The number, from 1, of the part whose code runs, or 0. It outlives a crash."""
+
+    undeclared: tuple[tuple[int, int], ...] = ()
+    """Each source and sink of a part that is seen to respond at once, and does not declare it."""
+
+    loop_gain: float = 0.0
+    """The largest of an algebraic loop through a part with co-simulation, at the start."""
+
+    @cached_property
+    def sources(self) -> list[slice]:
+        """Of each part."""
+        return slices(self.inputs.size, (part.fmu.binding.outputs.size for part in self.parts))
+
+    @cached_property
+    def sinks(self) -> list[slice]:
+        return slices(self.outputs.size, (part.fmu.binding.inputs.size for part in self.parts))
+
+    @cached_property
+    def source_pins(self) -> dict[int, Pin]:
+        return self._pins(self.sources, "output_channels")
+
+    @cached_property
+    def sink_pins(self) -> dict[int, Pin]:
+        return self._pins(self.sinks, "input_channels")
+
+    @property
+    def stepped(self) -> int:
+        """How many parts run by co-simulation."""
+        return sum(part.fmu.interface == "cs" for part in self.parts)
+
+    @property
+    def part_inputs(self) -> Vector:
+        """The start values of all parts' inputs."""
+        return np.concatenate([part.fmu.start_inputs for part in self.parts])
+
+    def with_part_inputs(self, values: Vector) -> "Network":
+        sinks = np.concatenate([np.zeros(self.outputs.size), values])
+        pairs = zip(self.parts, self.sinks, strict=True)
+        parts = tuple(part.changed(start_inputs=sinks[where]) for part, where in pairs)
+        return replace(self, parts=parts)
+
+    def enter(self, part: int | None) -> None:
+        """Notes which part's code is about to run."""
+        self.running.array[0] = 0 if part is None else part + 1
+
+    def _pins(self, places: list[slice], channels: str) -> dict[int, Pin]:
+        return {
+            place: Pin(part.name, Element(channel.variable, channel.at))
+            for part, where in zip(self.parts, places, strict=True)
+            for place, channel in enumerate(getattr(part.fmu.binding, channels), where.start)
+        }
+
+
+def slices(first: int, sizes: Iterable[int]) -> list[slice]:
+    """Side by side, from `first` on."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=first))]
+
+
+def adds_to_its_wire(pin: Pin, has_grid: bool) -> bool:
+    """What feeds a load of the grid adds to the load that the scenario states."""
+    return has_grid and pin.part == GRID and pin.element.name.partition("[")[0] in LOADS
+
+
+def connect(
+    parts: Sequence[FmuPart],
+    wires: Sequence[Wire],
+    binding: Binding,
+    mapped: Sequence[Pin],
+    has_grid: bool,
+) -> Network:
+    """`binding` has the plant's signals. Its variables' references are places in `mapped`."""
+
+    def pins_of(channels: Iterable[Channel]) -> list[Pin]:
+        return [mapped[channel.variable.reference] for channel in channels]
+
+    driven = pins_of(binding.input_channels)
+    shown = pins_of(binding.output_channels)
+    fed = {wire.target.identity: wire for wire in wires}
+    inputs = _by_part([*driven, *(wire.target for wire in wires)])
+    outputs = _by_part([*(wire.source for wire in wires), *(p for p in shown if not p.is_input)])
+    bound = [each.bound(inputs.get(each.name, []), outputs.get(each.name, [])) for each in parts]
+    empty = csr_array((0, 0))
+    network = Network(
+        tuple(bound), binding.inputs, binding.outputs, empty, np.zeros(0), SharedArray((1,))
+    )
+    source_of = {pin.identity: place for place, pin in network.source_pins.items()}
+    sink_of = {pin.identity: place for place, pin in network.sink_pins.items()}
+
+    terms: list[Term] = []
+    offsets = np.zeros(network.sinks[-1].stop)
+    for wire in wires:
+        sink = sink_of[wire.target.identity]
+        terms.append((sink, source_of[wire.source.identity], wire.factor))
+        offsets[sink] = wire.offset
+    for source, (pin, channel) in enumerate(zip(driven, binding.input_channels, strict=True)):
+        if pin.identity not in fed or adds_to_its_wire(pin, has_grid):
+            terms.append((sink_of[pin.identity], source, 1 / channel.factor))
+            offsets[sink_of[pin.identity]] -= channel.offset / channel.factor
+    for sink, (pin, channel) in enumerate(zip(shown, binding.output_channels, strict=True)):
+        wire = fed.get(pin.identity, Wire(pin, pin, 1.0, 0.0))
+        terms.append((sink, source_of[wire.source.identity], channel.factor * wire.factor))
+        offsets[sink] = channel.factor * wire.offset + channel.offset
+
+    rows, columns, values = zip(*terms, strict=True)
+    gains = csr_array((values, (rows, columns)), shape=(len(offsets), network.sources[-1].stop))
+    return replace(network, gains=gains, offsets=offsets)
+
+
+def _by_part(pins: Iterable[Pin]) -> dict[str, list[Element]]:
+    """With each number once."""
+    elements: dict[str, list[Element]] = {}
+    for pin in {pin.identity: pin for pin in pins}.values():
+        elements.setdefault(pin.part, []).append(pin.element)
+    return elements

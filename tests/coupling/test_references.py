@@ -1,0 +1,116 @@
+"""The coupled reference scenarios, in each study."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kpcosim
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
+from tests.coupling.plants import COUPLED
+
+pytestmark = pytest.mark.usefixtures("runs_only")
+
+CHAIN = COUPLED / "chain.toml"
+GRID = COUPLED / "grid-and-part.toml"
+BY_CO_SIMULATION = {"plant.interface": "cs"}
+
+
+def sampled(scenario, overrides=None):
+    return kpcosim.run(scenario, overrides, runs=["sampled"])
+
+
+def errors(result, table):
+    """The largest of each column, and how far that column moves."""
+    wanted = pd.read_csv(COUPLED / f"{table}-sampled.csv").drop(columns="time")
+    return abs(result.tables["sampled"][wanted.columns] - wanted).max(), wanted.max() - wanted.min()
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "allowed", "decay", "limit"),
+    [
+        ("chain", "chain", 1e-6, 983.95, 159.96e-6),
+        ("loop", "loop", 1e-6, 983.14, 158.95e-6),
+        pytest.param("grid-and-part", "../mixed", 1e-4, 27.36, 214.2e-6, marks=pytest.mark.slow),
+    ],
+)
+def test_the_tables_and_figures(name, table, allowed, decay, limit):
+    result = sampled(COUPLED / f"{name}.toml")
+    assert errors(result, table)[0].max() < allowed
+    assert not result.warnings
+    assert result.summary["stability"]["decay_rate"] == pytest.approx(decay, rel=2e-4)
+    found = kpcosim.margin(COUPLED / f"{name}.toml").summary["first_unstable_period"]
+    assert found == pytest.approx(limit, rel=3e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.openmodelica
+@pytest.mark.parametrize(
+    ("name", "interface", "share"),
+    [("chain", "me", 1e-6), ("loop", "me", 1e-6), ("chain", "cs", 1e-2)],
+)
+def test_parts_from_openmodelica(name, interface, share):
+    changes = {"plant.backend": "openmodelica", "plant.interface": interface}
+    error, swing = errors(sampled(COUPLED / f"{name}.toml", changes), name)
+    assert (error / swing).max() < share
+
+
+@pytest.mark.slow
+def test_the_grid_and_its_part_run_as_the_grid_alone():
+    whole = kpcosim.run("mixed", runs=["continuous"]).tables["continuous"]
+    cut = kpcosim.run(GRID, runs=["continuous"]).tables["continuous"]
+    assert abs(cut[whole.columns] - whole).max().max() < 1e-4
+
+
+@pytest.mark.slow
+def test_the_rates_of_outputs_in_a_loop():
+
+    wire = {"plant.signals.wire": "cable.i"}
+    with (
+        assemble(read_scenario(COUPLED / "loop.toml", wire)).opened() as experiment,
+        experiment.plant.fmu.open_system() as system,
+    ):
+        x = system.start_state
+        v = system.start_inputs
+        dx = np.array([3.0, 5.0, -7.0])
+        rates = system.output_rates(0.0, x, v, dx, None).copy()
+        assert rates == pytest.approx(system.jacobians(0.0, x, v)[2] @ dx, rel=1e-7)
+    # The wire's current is (vC + esr·i − v) / (esr + R).
+    assert rates[2] == pytest.approx((5.0 + 0.03 * 3.0 + 7.0) / 0.05, rel=1e-7)
+
+
+@pytest.mark.parametrize("parts", [["cable"], pytest.param([], marks=pytest.mark.slow)])
+def test_co_simulation_keeps_the_stated_bound(parts):
+    changes = {f"plant.parts.{name}.interface": "cs" for name in parts} or BY_CO_SIMULATION
+    result = sampled(CHAIN, changes)
+    error, swing = errors(result, "chain")
+    stated = result.summary["fmu"]["coupling"]["error"]
+    assert (error / swing)[["I[1]", "V[1]"]].max() < 1.2 * stated <= 1.2e-3
+    assert "coupling" in str(result)
+
+
+@pytest.mark.slow
+def test_a_loop_by_co_simulation_is_not_blamed_on_sampling():
+    with pytest.warns(RuntimeWarning, match=r"source\.v, cable\.i has a gain of 1\.\d+.*no effect"):
+        sampled(COUPLED / "loop.toml", BY_CO_SIMULATION)
+
+
+@pytest.mark.slow
+def test_a_sweep_varies_a_parts_parameter():
+    key = "plant.parts.source.parameters.C"
+    table = kpcosim.sweep(CHAIN, {key: [680e-6, 1.5e-3]}, workers=1).tables["sweep"]
+    alone = sampled(CHAIN, {key: 1.5e-3}).summary["stability"]["decay_rate"]
+    assert list(table["decay_rate"]) == pytest.approx([983.95, alone], rel=1e-4)
+    assert abs(alone - 983.95) > 10
+
+
+def test_the_report_draws_the_parts_and_opens_again(tmp_path):
+    result = sampled(CHAIN, {"plant.signals.fed": "load.fed", "plant.signals.cable": "cable.i"})
+    rows = result.tables["sampled"]
+    assert list(rows["fed"]) == list(rows["cable"])
+    assert rows["fed"].iloc[-1] == pytest.approx(900 / (48 - 0.02 * rows["fed"].iloc[-1]))
+    result.save(tmp_path / "first")
+    page = (
+        kpcosim.load_result(tmp_path / "first").save(tmp_path / "again").read_text(encoding="utf-8")
+    )
+    assert "<title>cable.i → load.fed</title>" in page
