@@ -8,6 +8,7 @@ import numpy as np
 from kpcosim.analysis.linear.linear_loop import SingleRateLoop
 from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.linear.multirate_loop import MultirateLoop
+from kpcosim.analysis.linear.readings import Reading, Readings, filters_of
 from kpcosim.analysis.linear.state_space import LinearSystem, held_input, lifted
 from kpcosim.base.signals import Layout
 from kpcosim.errors import InputError
@@ -29,7 +30,9 @@ def single_rate_parts(loads: LoadSet, shown: Mask, x: list[str]) -> dict[str, La
     assert isinstance(loop, SingleRateLoop)
     point = loop.point
     u = Layout({"u": len(point.rest.u)}).columns()
-    held = point.sampled(loop.period, loop.delay, loop.rule).dense().with_outputs(shown)
+    x = x + _filter_names(loop.readings)
+    held = point.sampled(loop.period, loop.delay, loop.rule, loop.readings)
+    held = held.dense().with_outputs(shown)
     ages = range(1, (held.order - len(x)) // len(u) + 1)
     waiting = [f"u_{age}{name[1:]}" for age in ages for name in u]
     kept = _chosen(loads.cycle().controller.memory.columns(), loop.live)
@@ -56,13 +59,16 @@ def multirate_parts(loop: MultirateLoop, shown: Mask, x: list[str]) -> dict[str,
             "state-space system. 'kpcosim margin' gives the loop's margins."
         )
     u = Layout({"u": tasks.size}).columns()
-    y = _chosen(point.outputs.columns(), shown)
-    plant = point.plant.dense().with_outputs(shown)
+    x = x + _filter_names(loop.readings)
+    others = [_second_name(each, point.outputs) for each in loop.readings[point.outputs.size :]]
+    y = _chosen(point.outputs.columns(), shown) + others
+    shown = np.append(shown, np.ones(len(others), dtype=bool))
+    plant = loop.plant.with_outputs(shown)
     plant_steps = [_held(plant, each * loop.period) for each in loop.schedule.durations]
     plant_states = x + [f"u_1{name[1:]}" for name in u] if plant.D.any() else x
 
-    # With the outputs in the place of the plant's state, an update is the tasks' own step.
-    outputs = point.outputs.size
+    # With the readings in the place of the plant's state, an update is the tasks' own step.
+    outputs = len(loop.readings)
     own = slice(outputs, outputs + tasks.state.size)
     laws = []
     for kind in loop.schedule.kinds:
@@ -76,6 +82,17 @@ def multirate_parts(loop: MultirateLoop, shown: Mask, x: list[str]) -> dict[str,
         "controller": _lifted([laws[kind] for kind, _ in instants], y, u, memory),
         "closed_loop": _closed_loop(loop, x + memory),
     }
+
+
+def _filter_names(readings: Readings) -> list[str]:
+    filters = enumerate(filters_of(readings), 1)
+    return [f"filter{number}_{each.signal}[{each.element + 1}]" for number, each in filters]
+
+
+def _second_name(reading: Reading, outputs: Layout) -> str:
+    """Of an output that an earlier controller reads in another way."""
+    how = f"{reading.low_pass.bandwidth:.15g}Hz" if reading.low_pass else "unfiltered"
+    return f"{outputs.columns()[reading.output]}_{how}"
 
 
 def _held(plant: LinearSystem, duration: float) -> LinearSystem:
@@ -93,7 +110,7 @@ def _closed_loop(loop: MultirateLoop, states: list[str]) -> Labelled:
     """Each input has a d and a u for each sample of its own clock."""
     order = loop.order
     size = loop.tasks.size
-    first = loop.point.plant.order
+    first = loop.plant_order
     samples = []  # for each instant, the inputs that get a command, and where that lies
     for kind, _ in loop.schedule.instants:
         commands: dict[int, int] = {}

@@ -42,7 +42,11 @@ class Linearization:
     """In continuous time, from `u` to the outputs."""
 
     sampled_plant: "StateSpace"
-    """With the hold and the computation delay, from the controller's `u` to the samples."""
+    """From the controller's `u` to the samples: with the hold, the delay and the filters.
+
+    A signal that controllers read through different filters is there once more for each, such as
+    `V[1]_2000Hz` or `V[1]_unfiltered`.
+    """
 
     controller: "StateSpace"
     """From the samples that it measures to `u`, with the signs as in the law."""
