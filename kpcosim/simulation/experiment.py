@@ -106,6 +106,10 @@ class Experiment:
         """
         with blaming(self.origin):
             plant = self.plant.with_fmu() if with_fmu else self.plant
+        is_free_to_choose = plant.loaded and plant.table.interface == "auto"
+        if self.hardware.filters and is_free_to_choose and plant.fmu.has_model_exchange:
+            # Only our own solver can hold the filters to the tolerance.
+            plant = replace(plant, loaded=replace(plant.fmu, interface="me"))
         # Now, so that no child process compiles them under a time limit.
         solver_sources.library()
         fmi_sources.library()

@@ -58,10 +58,7 @@ def sampled(
     compiled = why_python(experiment) is None
     outputs = fmu.binding.outputs
     bank = FilterBank(experiment.hardware.filters, outputs)
-    interface = fmu.interface
-    if bank and fmu.has_model_exchange and plant.table.interface == "auto":
-        interface = "me"  # only our own solver can hold the filters to the tolerance
-    method = f"the FMU by {INTERFACE_NAMES[interface]}, under the sampled law"
+    method = f"the FMU by {INTERFACE_NAMES[fmu.interface]}, under the sampled law"
     substeps = substeps or plant.table.substeps
 
     def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
@@ -69,7 +66,7 @@ def sampled(
         return integrated(whole, tolerance=fmu.tolerance)
 
     open_plant: OpenPlant
-    if interface == "me":
+    if fmu.interface == "me":
         open_plant = partial(_solved, fmu, solver)
     elif bank:
         parts = step_parts(plant, substeps)
@@ -78,7 +75,7 @@ def sampled(
         method += approximation(parts)
     else:
         open_plant = partial(fmu.open_co_simulation, substeps)
-    may_split = split or interface == "me" or fmu.backend == "embedded"
+    may_split = split or fmu.interface == "me" or fmu.backend == "embedded"
     loop = _sampled_loop(experiment, outputs, plant.first_outputs, bank, may_split)
     return _simulation(experiment, loop, open_plant, compiled, fmu, method)
 
