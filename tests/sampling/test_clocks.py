@@ -231,6 +231,30 @@ def test_drifting_clocks_are_judged_at_their_worst_phase():
 
 
 @pytest.mark.slow
+def test_a_small_offset_hardly_moves_the_limit_of_linked_nodes():
+    def limit(overrides):
+        summary = kpcosim.run("plug-and-play", overrides, runs="sampled").summary
+        return summary["margin"]["ratio"]
+
+    assert limit({"sampling.offset[2]": 1e-6}) == pytest.approx(limit({}), rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("runs_only")
+def test_a_law_whose_rest_depends_on_its_period_has_a_verdict_on_several():
+    law = {"controller.realization": "predictive", "controller.predictor": "node"}
+
+    def decay_rate(period):
+        overrides = {**law, "sampling.period": period, "simulation.stop_time": 1.05}
+        stability = kpcosim.run("buck", overrides, runs="sampled").summary["stability"]
+        assert stability["method"] == "linearization"
+        return stability["decay_rate"]
+
+    # The slowest mode, the sharing of current, is far too slow to depend on the sampling.
+    assert decay_rate([1e-4, 2e-4, 1e-4, 2e-4]) == pytest.approx(decay_rate(1e-4), rel=1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("runs_only")
 def test_a_cycle_that_is_too_long_is_named():
     scenario, _ = system([(20 * 1009, 0, 0), (20 * 3, 0, 0), (20, 0, 0), (20, 0, 0)])

@@ -185,12 +185,14 @@ def _linearized(
     outputs: Layout,
     board: Layout,
 ) -> list[LinearTask]:
-    """Each task starts from the memory of the law on one clock, and is then brought to rest."""
+    """`memory` is that with which its whole law rests on the fastest of its clocks."""
     if any(design.vectorized is None for design in controller.designs.values()):
         raise NoDerivatives("the controller does not give its derivatives")
     tasks = controller.tasks(attrgetter("vectorized"))
     links = controller.link_signals
     published = np.zeros(links.size)
+    periods = {task.clock.period for task in tasks}
+    memories = {period: _at_period(controller, memory, signals, period) for period in periods}
 
     def resting(task: Task) -> tuple[Cycle, Vector, Vector]:
         law = task.controller
@@ -199,7 +201,7 @@ def _linearized(
         cycle = Cycle(law, seen, task.clock.period, task.cycle)
         measured = law.measured.join(seen)
         started = law.memory.split(cycle.start(measured))
-        return cycle, law.memory.join({**started, **memory}), measured
+        return cycle, law.memory.join({**started, **memories[task.clock.period]}), measured
 
     for task in tasks * REHEARSALS:
         if task.published:
@@ -212,11 +214,28 @@ def _linearized(
         cycle, vector, measured = resting(task)
         if task.published:  # its queues fill with what the others publish
             vector = cycle.advance(vector, measured)[0]
-        held = cycle.holding(vector, measured, controller.seen(signals)["u"])
-        if held is None:
-            raise NoEquilibrium(f"{controller.key} does not rest on each of its clocks")
-        found.append(_task(task, cycle.slopes(held[0], measured), outputs, board))
+        found.append(_task(task, cycle.slopes(vector, measured), outputs, board))
     return found
+
+
+def _at_period(
+    controller: PlacedController,
+    memory: Mapping[str, Vector],
+    signals: Mapping[str, Vector],
+    period: float,
+) -> Mapping[str, Vector]:
+    """The memory with which the whole law holds the same point at another period."""
+    design = controller.design
+    if period == design.wiring.period:
+        return memory
+    law = design.at_period(period).vectorized
+    assert law is not None
+    seen = controller.seen(signals)
+    cycle = Cycle(law, seen, period, design.cycle)
+    held = cycle.holding(law.memory.join(memory), law.measured.join(seen), seen["u"])
+    if held is None:
+        raise NoDerivatives(f"{controller.key} does not rest at one point on each of its clocks")
+    return law.memory.split(held[0])
 
 
 def _task(task: Task, jacobians: Sequence[Matrix], outputs: Layout, board: Layout) -> LinearTask:
