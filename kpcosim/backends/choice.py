@@ -65,7 +65,7 @@ def _build_ours(source: ModelicaSource, backend: Backend) -> BuiltFmu:
 
 def _build_refused(source: ModelicaSource, refusal: NotCoveredError) -> BuiltFmu:
     """The user has not asked for OpenModelica, so an error says why it was tried."""
-    from kpcosim.backends.embedded.syntax import OPENMODELICA_HINT
+    from kpcosim.backends.embedded.problems import OPENMODELICA_HINT
 
     try:
         return build_model(source, "openmodelica")

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kpcosim.analysis.figures.inputs import input_kinds
-from kpcosim.analysis.figures.inputs import mean_input as mean_input
 from kpcosim.analysis.figures.response import Extremes, RunResponse
 from kpcosim.analysis.figures.settling import main_signal, settling_time, unrest
 from kpcosim.base.signals import Flags, Role

@@ -6,7 +6,6 @@ from enum import IntEnum
 from typing import Any, Literal, NamedTuple
 
 from kpcosim.backends.embedded.limits import Budget
-from kpcosim.backends.embedded.problems import OPENMODELICA_HINT as OPENMODELICA_HINT
 from kpcosim.backends.embedded.problems import Place
 from kpcosim.backends.embedded.table_files import TableFiles
 

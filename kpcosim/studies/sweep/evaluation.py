@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kpcosim.analysis.figures.merits import mean_input
+from kpcosim.analysis.figures.inputs import mean_input
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.base.protocols import Progress
 from kpcosim.errors import BuildError, InputError, SimulationError
