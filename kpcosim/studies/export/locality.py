@@ -29,9 +29,12 @@ def refusal(
     """`reason` says what the node behind this output does or needs."""
     subject = task.placed.key if task.placed.name else "the controller"
     reason = f"node {task.node_number(output)} {reason}"
+    advice = advice or _advice(experiment, task)
+    if task.placed.exchanges_between_clocks:
+        advice += " With links between its clocks, a law can only be exported for each node."
     error = NotDecentralizedError(
         f"{experiment.origin}: {subject} is not decentralized, so it cannot be exported for each "
-        f"node: {reason}. {advice or _advice(experiment, task)}"
+        f"node: {reason}. {advice}"
     )
     error.reason = reason
     return error

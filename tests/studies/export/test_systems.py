@@ -11,6 +11,7 @@ from fmpy.validation import validate_fmu
 from numpy.testing import assert_allclose
 
 import kpcosim
+from kpcosim.host import isolation
 from tests.paths import REFERENCE, ROOT
 from tests.studies.export.firmware import built_modules, simulate
 from tests.studies.export.test_c import build
@@ -187,3 +188,26 @@ def test_a_module_that_never_samples_is_not_written(tmp_path):
     result = kpcosim.export("hierarchy", short, to="c", out=tmp_path)
     assert "takes no sample until 0.0002 s" in result.summary["not_exported"]["hierarchy_secondary"]
     assert not list(tmp_path.glob("*secondary*"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("can_fork", [True, False])
+def test_beside_an_fmu_the_vectors_come_back_from_its_process(
+    tmp_path, monkeypatch, can_fork, runs_only
+):
+    """The current loop is replaced by its own export."""
+    monkeypatch.setattr(isolation, "CAN_FORK", isolation.CAN_FORK and can_fork)
+    system = document("hierarchy")
+    kpcosim.export(system, SHORT, to="fmu", out=tmp_path / "first")
+    kept = {key: system["controllers"]["current"][key] for key in ("nodes", "sampling")}
+    system["controllers"]["current"] = kept | {
+        "kind": "fmu",
+        "fmu": str(tmp_path / "first" / "scenario_current.fmu"),
+    }
+    second = kpcosim.export(system, SHORT, to="c", out=tmp_path / "second")
+    assert "is an FMU" in second.summary["not_exported"]["controllers.current"]
+    vectors = second.tables["scenario_voltage-vectors"]
+    rows = kpcosim.run(system, SHORT, runs="sampled").sampled
+    columns = ["time", "V[3]", "current_reference[3]"]
+    assert np.ptp(vectors["current_reference[3]"]) > 1
+    assert_allclose(vectors[columns][::4], rows[columns], atol=1e-5)
