@@ -8,6 +8,7 @@ import pytest
 import kpcosim
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
+from kpcosim.simulation.program import Program
 from kpcosim.studies.tune.trials import BEST, UNSTABLE, Assessor
 
 LAG = {
@@ -122,8 +123,8 @@ def test_wild_gains_do_not_make_a_cycle_of_slow_links_pass_for_unstable():
         "simulation": {"stop_time": 0.01},
     }
     read = read_scenario(scenario)
-    with assemble(read).opened() as experiment:
-        assessor = Assessor(read, experiment)
+    with Program() as program, assemble(read).opened(program) as experiment:
+        assessor = Assessor(read, experiment, program)
         for M, K in itertools.product((1e-7, 1.0, 1e7), repeat=2):
             assessor.score({"controller.M": M, "controller.K": K}, with_run=False)
         assert assessor.score({}, with_run=False).rank == BEST
