@@ -104,12 +104,8 @@ def periods_of(scenario: ScenarioFile) -> Periods:
     return Periods(min(periods), max(periods))
 
 
-def verdict_statement(
-    stability: Stability, periods: Periods | float, *, upset: bool = False
-) -> Statement:
+def verdict_statement(stability: Stability, periods: Periods, *, upset: bool = False) -> Statement:
     """`upset` is for a loop whose run has diverged or has not come to rest."""
-    if not isinstance(periods, Periods):
-        periods = Periods(periods, periods)
     at = f"at {periods}. {stability.reason}"
     if stability.verdict == "unknown":
         text = f"It cannot be told whether the loop is stable {at}"

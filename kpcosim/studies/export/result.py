@@ -200,26 +200,35 @@ class ExportResult(Result):
             yield Chart("differences", "Exported against simulated input", caption, [panel])
 
 
+def _subject(summary: ExportSummary) -> str:
+    """Of a sentence about the replay that is nearest to its tolerance."""
+    code = f"The exported {_product(summary)}"
+    if summary.modules:
+        return f"{code} of {summary.identifier}"
+    return f"{code}, with its nodes wired together," if summary.per_node else code
+
+
+def _repeats(summary: ExportSummary) -> str:
+    if len(summary.modules) < 2:
+        samples = summary.replay.samples
+        return f"{_subject(summary)} repeats the simulated controller on {samples:,} samples."
+    products = "C modules" if summary.to == "c" else "FMUs"
+    samples = sum(module.replay.samples for module in summary.modules)
+    return (
+        f"Each of the {len(summary.modules)} exported {products} repeats its simulated "
+        f"controller, on {samples:,} samples in all."
+    )
+
+
 def _fidelity(summary: ExportSummary) -> Statement:
     replay = summary.replay
     loop = summary.closed_loop
-    code = f"The exported {_product(summary)}"
-    if len(summary.modules) > 1:
-        code += f" of {summary.identifier}"
-    elif summary.per_node and not summary.modules:
-        code += ", with its nodes wired together,"
-    repeats = f"{code} repeats the simulated controller on {replay.samples:,} samples."
-    if len(summary.modules) > 1:
-        kind = "C modules" if summary.to == "c" else "FMUs"
-        samples = sum(module.replay.samples for module in summary.modules)
-        repeats = (
-            f"Each of the {len(summary.modules)} exported {kind} repeats its simulated "
-            f"controller, on {samples:,} samples in all."
-        )
+    repeats = _repeats(summary)
     if summary.precision == "double":
         if replay.within_tolerance:
             return Statement(repeats)
-        return Statement(f"{code} differs from the simulated controller.", "differs", "bad")
+        text = f"{_subject(summary)} differs from the simulated controller."
+        return Statement(text, "differs", "bad")
     if not replay.within_tolerance or (loop and not loop.is_enough):
         return Statement("Single precision is not enough. Export in double.", "needs double", "bad")
     if loop is None:

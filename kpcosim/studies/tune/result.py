@@ -9,7 +9,7 @@ from kpcosim.report.content import Statement, TextTable, duration
 from kpcosim.studies.compare.result import CompareResult, CompareSummary
 from kpcosim.studies.run.result import loss_topics, run_troubles
 from kpcosim.studies.run.summary import RunSummary
-from kpcosim.studies.wording import verdict_statement, worst_first
+from kpcosim.studies.wording import periods_of, verdict_statement, worst_first
 
 TUNED = "tuned.toml"
 
@@ -64,7 +64,9 @@ class TuneResult(CompareResult):
         if after:
             topics = [*loss_topics(after), run_troubles(after), *topics]
         if after and after.stability:
-            topics.append([verdict_statement(after.stability, after.period, upset=after.upset)])
+            topics.append(
+                [verdict_statement(after.stability, periods_of(after.scenario), upset=after.upset)]
+            )
         yield from worst_first(topics)
 
     def _outcome(self, after: RunSummary | None) -> Iterator[Statement]:
