@@ -252,12 +252,16 @@ def tune(
 def export(
     scenario: Scenario,
     to: Annotated[
-        Literal["c", "fmu"], Option(help="C99 sources, or an FMI 2.0 co-simulation FMU.")
+        Literal["c", "fmu", "ssp"],
+        Option(help="C99 sources, an FMI 2.0 co-simulation FMU, or SSP with the plant."),
     ],
     precision: Annotated[Literal["double", "single"], Option(help="Of the arithmetic.")] = "double",
     platforms: Platforms = None,
     per_node: Annotated[
         bool, Option("--per-node", help="C for each converter apart, with messages between them.")
+    ] = False,
+    plant_only: Annotated[
+        bool, Option("--plant-only", help="SSP of the plant's parts alone.")
     ] = False,
     out: Annotated[Path | None, _out("results/NAME-export")] = None,
     json: Json = False,
@@ -272,6 +276,7 @@ def export(
         to=to,
         precision=precision,
         per_node=per_node,
+        plant_only=plant_only,
         platforms=platforms or (),
     )
     _study(work, out or _results(scenario, "-export"), force, json)
@@ -311,14 +316,14 @@ def build(
 
 @app.command()
 def inspect(fmu: Annotated[Path, Argument(metavar="FMU")], json: Json = False) -> None:
-    """Show what an FMU holds, and whether it can run here."""
+    """Show what an FMU or an SSP archive holds, and whether it can run here."""
     _answer(kpcosim.inspect(fmu), None, json)
 
 
 @app.command()
 def init(
     source: Annotated[
-        str, Argument(metavar="FMU|FILE.mo|NAME", help="A plant, or a name such as buck.")
+        str, Argument(metavar="FMU|SSP|FILE.mo|NAME", help="A plant, or a name such as buck.")
     ],
     model: Annotated[
         str | None, Option(metavar="NAME", help="The plant's class in a Modelica package.")

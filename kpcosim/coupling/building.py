@@ -8,11 +8,13 @@ from typing import Any
 from kpcosim.base.keys import Names
 from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.coupling.connections import Connection, Wire, two_sources, wires_of
-from kpcosim.coupling.network import connect
+from kpcosim.coupling.network import connect, wires_from
 from kpcosim.coupling.parts import FmuPart, Pin, find_pins, split_name
 from kpcosim.coupling.plant import CoupledPlant
+from kpcosim.coupling.ports import Ports
+from kpcosim.coupling.ssp.reading import SSP_KEY, SspSystem, read_ssp
 from kpcosim.coupling.table import GRID, PartsTable
-from kpcosim.errors import InputError, KeyProblem
+from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import bind, start_values
 from kpcosim.fmi.description import Description, Interface, Structure
 from kpcosim.fmi.variables import Element, Variable
@@ -32,6 +34,11 @@ def coupled_plant(table: PartsTable, unit: str | None, grid: NominalModel | None
         Connection(source, target, f"plant.connections[{number}]")
         for number, (source, target) in enumerate(table.connections or (), 1)
     ]
+    system = SspSystem("", "", None)
+    if table.ssp is not None:
+        system = _archive(table.ssp)
+        tables = _with_components(table, system, has_grid=grid is not None)
+        connections = [*system.connections, *connections]
     parts = {name: FmuPart.load(name, own) for name, own in _completed(table, tables).items()}
     of_grid: dict[str, Names] = {}
     if grid:
@@ -43,10 +50,16 @@ def coupled_plant(table: PartsTable, unit: str | None, grid: NominalModel | None
                     f"plant.signals.{name}", "is a signal of [grid] already. Choose another name."
                 )
     wires, warnings = wires_of(connections, parts)
-    mapped, variables, names = _mapped({**of_grid, **signals}, parts, wires, of_grid)
+    warnings += dict.fromkeys(system.warnings)
+    try:
+        ports = Ports.of(system.ports, parts)
+    except InputError as error:
+        raise KeyProblem(SSP_KEY, str(error)) from None
+    mapped, variables, names = _mapped({**of_grid, **signals}, parts, ports, wires, of_grid)
+    driven = _driven(mapped, ports, wires)
 
     in_order = sorted(parts.values(), key=lambda part: part.fmu.interface != "cs")
-    description = _description(in_order, variables)
+    description = whole_description(in_order, variables)
     units = {**SIGNAL_UNITS, "u": unit} if unit else SIGNAL_UNITS
     binding = bind(description, names, {}, units)
     warnings += [warning for part in parts.values() for warning in part.fmu.binding.warnings]
@@ -55,10 +68,49 @@ def coupled_plant(table: PartsTable, unit: str | None, grid: NominalModel | None
         in_order[0].fmu.interface,
         backend=None,
         timeout=max(part.fmu.timeout or 0.0 for part in parts.values()),
-        network=connect(in_order, wires, binding, mapped, has_grid=grid is not None),
+        network=connect(in_order, wires, binding, mapped, ports.wires, has_grid=grid is not None),
         wires=tuple(wires),
-        idle_inputs=_idle_inputs(parts, [*mapped, *(wire.target for wire in wires)]),
+        idle_inputs=_idle_inputs(parts, driven),
     )
+
+
+def _archive(path: str) -> SspSystem:
+    try:
+        return read_ssp(Path(path))
+    except InputError as error:
+        raise KeyProblem(SSP_KEY, str(error)) from error
+
+
+def _with_components(plant: PartsTable, system: SspSystem, has_grid: bool) -> dict[str, PlantTable]:
+    """The archive's components, each under the scenario's table of its name, and any others."""
+    if has_grid and GRID in system.components:
+        raise KeyProblem(SSP_KEY, "has a part 'grid', which is the name of [grid]. Remove [grid].")
+    own = dict(plant.parts or {})
+    tables = {}
+    for name, component in system.components.items():
+        table = own.pop(name, PlantTable())
+        changes: dict[str, Any] = {"parameters": component.parameters | (table.parameters or {})}
+        if not table.foreign:
+            changes["fmu"] = str(component.description.path)
+            if table.interface == plant.interface == "auto":
+                changes["interface"] = component.interface
+        tables[name] = table.model_copy(update=changes)
+    for name, table in own.items():
+        if not table.foreign:
+            known = f"{suggestion(name, tables)} It has {', '.join(tables)}."
+            raise KeyProblem(f"plant.parts.{name}", f"the archive has no such part.{known}")
+    return tables | own
+
+
+def _driven(mapped: Sequence[Pin], ports: Ports, wires: Sequence[Wire]) -> list[Pin]:
+    """All inputs of parts that have a source. One behind a system's connector may have no other."""
+    sources = {pin.identity: "plant.signals" for pin in mapped}
+    sources |= {wire.target.identity: wire.source.name for wire in wires}
+    behind = [wire for pin in mapped if not pin.part for wire in wires_from(pin, ports.wires)]
+    for wire in behind:
+        if other := sources.get(wire.target.identity):
+            raise KeyProblem("plant.signals", two_sources(wire.target, wire.source.name, other))
+    return [*mapped, *(wire.target for wire in (*wires, *behind))]
 
 
 def _completed(plant: PartsTable, tables: Mapping[str, PlantTable]) -> dict[str, PlantTable]:
@@ -91,6 +143,7 @@ def _grid_part(table: PartsTable, grid: NominalModel) -> FmuPart:
 def _mapped(
     signals: Mapping[str, Names],
     parts: Mapping[str, FmuPart],
+    ports: Ports,
     wires: Sequence[Wire],
     of_grid: Mapping[str, Names],
 ) -> tuple[list[Pin], list[Variable], dict[str, Names]]:
@@ -103,7 +156,7 @@ def _mapped(
         key = f"plant.signals.{signal}"
         listed = [written] if isinstance(written, str) else written
         try:
-            found = [find_pins(name, parts) for name in listed]
+            found = [ports.find(name) or find_pins(name, parts) for name in listed]
         except InputError as error:
             raise KeyProblem(key, str(error)) from None
         own = [pin for each, _ in found for pin in each]
@@ -113,7 +166,7 @@ def _mapped(
                 raise KeyProblem(key, two_sources(pin, wire.source.name, key))
             if pin.identity not in pins:
                 is_recorded = wire is not None and signal not in of_grid
-                variables.append(_scalar(pin, parts[pin.part], len(pins), is_recorded))
+                variables.append(_scalar(pin, parts.get(pin.part), len(pins), is_recorded))
                 pins[pin.identity] = pin
         each_name = [pins[pin.identity].name for pin in own]
         is_scalar = isinstance(written, str) and not found[0][1]
@@ -121,20 +174,20 @@ def _mapped(
     return list(pins.values()), variables, names
 
 
-def _scalar(pin: Pin, part: FmuPart, reference: int, is_recorded: bool) -> Variable:
+def _scalar(pin: Pin, part: FmuPart | None, reference: int, is_recorded: bool) -> Variable:
     """An input that a connection feeds can only be recorded, as an output is."""
     return replace(
         pin.variable,
         name=pin.name,
         reference=reference,
         causality="local" if is_recorded else pin.variable.causality,
-        start=start_values(pin.variable, part.fmu.binding.settings)[pin.element.at],
+        start=part.start_of(pin.element) if part else pin.variable.start_values()[pin.element.at],
         shape=(),
         sized_by=(),
     )
 
 
-def _description(parts: Sequence[FmuPart], variables: Sequence[Variable]) -> Description:
+def whole_description(parts: Sequence[FmuPart], variables: Sequence[Variable]) -> Description:
     """Of the whole, as if it were one FMU."""
     own = [part.fmu.description for part in parts]
     stepped = [

@@ -103,10 +103,10 @@ def _check_ends(source: Pin, target: Pin) -> None:
 
 
 def _kind(variable: Variable) -> str:
-    """FMI 2 and 3 spell the types otherwise, and the number of bits does not count."""
+    """The number of bits does not count, and many tools export an enumeration as an integer."""
     if variable.is_real:
         return "Real"
-    return "Integer" if "Int" in variable.type else variable.type
+    return "Integer" if "Int" in variable.type or variable.items else variable.type
 
 
 def _wire(connection: Connection, source: Pin, target: Pin, warnings: list[str]) -> Wire:

@@ -98,11 +98,19 @@ def adds_to_its_wire(pin: Pin, has_grid: bool) -> bool:
     return has_grid and pin.part == GRID and pin.element.name.partition("[")[0] in LOADS
 
 
+def wires_from(driven: Pin, port_wires: Sequence[Wire]) -> list[Wire]:
+    """To the parts' inputs that a signal sets: its pin, or those behind a system's connector."""
+    if driven.part:
+        return [Wire(driven, driven, 1.0, 0.0)]
+    return [wire for wire in port_wires if wire.source.identity == driven.identity]
+
+
 def connect(
     parts: Sequence[FmuPart],
     wires: Sequence[Wire],
     binding: Binding,
     mapped: Sequence[Pin],
+    port_wires: Sequence[Wire],
     has_grid: bool,
 ) -> Network:
     """`binding` has the plant's signals. Its variables' references are places in `mapped`."""
@@ -112,9 +120,11 @@ def connect(
 
     driven = pins_of(binding.input_channels)
     shown = pins_of(binding.output_channels)
-    fed = {wire.target.identity: wire for wire in wires}
-    inputs = _by_part([*driven, *(wire.target for wire in wires)])
-    outputs = _by_part([*(wire.source for wire in wires), *(p for p in shown if not p.is_input)])
+    fed = {wire.target.identity: wire for wire in (*wires, *port_wires) if wire.source.part}
+    to_parts = [wires_from(pin, port_wires) for pin in driven]
+    from_parts = [fed.get(pin.identity, Wire(pin, pin, 1.0, 0.0)) for pin in shown]
+    inputs = _by_part(wire.target for each in (*to_parts, wires) for wire in each)
+    outputs = _by_part(wire.source for wire in (*wires, *from_parts))
     bound = [each.bound(inputs.get(each.name, []), outputs.get(each.name, [])) for each in parts]
     empty = csr_array((0, 0))
     network = Network(
@@ -129,12 +139,13 @@ def connect(
         sink = sink_of[wire.target.identity]
         terms.append((sink, source_of[wire.source.identity], wire.factor))
         offsets[sink] = wire.offset
-    for source, (pin, channel) in enumerate(zip(driven, binding.input_channels, strict=True)):
-        if pin.identity not in fed or adds_to_its_wire(pin, has_grid):
-            terms.append((sink_of[pin.identity], source, 1 / channel.factor))
-            offsets[sink_of[pin.identity]] -= channel.offset / channel.factor
-    for sink, (pin, channel) in enumerate(zip(shown, binding.output_channels, strict=True)):
-        wire = fed.get(pin.identity, Wire(pin, pin, 1.0, 0.0))
+    for source, channel in enumerate(binding.input_channels):
+        for _, target, factor, offset in to_parts[source]:
+            if target.identity not in fed or adds_to_its_wire(target, has_grid):
+                sink = sink_of[target.identity]
+                terms.append((sink, source, factor / channel.factor))
+                offsets[sink] += offset - factor * channel.offset / channel.factor
+    for sink, (wire, channel) in enumerate(zip(from_parts, binding.output_channels, strict=True)):
         terms.append((sink, source_of[wire.source.identity], channel.factor * wire.factor))
         offsets[sink] = channel.factor * wire.offset + channel.offset
 

@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from kpcosim.errors import InputError, KeyProblem, suggestion
-from kpcosim.fmi.binding import Binding, bind
-from kpcosim.fmi.description import Description
-from kpcosim.fmi.variables import Catalogue, Element, Key, Variable
+from kpcosim.fmi.binding import Binding, bind, start_values
+from kpcosim.fmi.description import Description, Interface
+from kpcosim.fmi.variables import Catalogue, Element, Key, Value, Variable
 from kpcosim.plants.fmu import FmuPlant, PlantTable
 
 
@@ -27,12 +27,23 @@ class FmuPart:
         key = f"plant.parts.{name}"
         description, backend = table.load(key)
         interface = table.choose(key, description, "me")
-        parameters = table.parameters or {}
+        part = cls.of(name, description, interface, table.parameters or {})
+        return replace(part, substeps=table.substeps).changed(
+            backend=backend, timeout=table.timeout
+        )
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        description: Description,
+        interface: Interface,
+        parameters: Mapping[str, Any],
+    ) -> "FmuPart":
         # A warning names the FMU by its model, and one FMU may be several parts.
         named = replace(description, model_name=f"{description.model_name} (part {name})")
         binding = _bound(name, named, {}, parameters)
-        fmu = FmuPlant(binding, interface, backend, table.timeout)
-        return cls(name, fmu, parameters, table.substeps)
+        return cls(name, FmuPlant(binding, interface, backend=None, timeout=None), parameters)
 
     @property
     def model_name(self) -> str:
@@ -52,6 +63,10 @@ class FmuPart:
     def catalogue(self) -> Catalogue:
         return Catalogue(self.variables)
 
+    def start_of(self, element: Element) -> Value:
+        value: Value = start_values(element.variable, self.fmu.binding.settings)[element.at]
+        return value
+
     def bound(self, inputs: Sequence[Element], outputs: Sequence[Element]) -> "FmuPart":
         signals = {
             "u": [each for each in inputs if each.variable.is_continuous],
@@ -68,14 +83,14 @@ class FmuPart:
 
 
 class Pin(NamedTuple):
-    """One number of a part's variable."""
+    """One number of a part's variable. With no part, of a connector of an SSP system."""
 
     part: str
     element: Element
 
     @property
     def name(self) -> str:
-        return f"{self.part}.{self.element.name}"
+        return f"{self.part}.{self.element.name}" if self.part else self.element.name
 
     @property
     def variable(self) -> Variable:

@@ -25,10 +25,11 @@ def _pairs(value: Any) -> Any:
 class PartsTable(PlantTable):
     parts: dict[str, PlantTable] | None = None
     connections: Annotated[list[tuple[str, str]], BeforeValidator(_pairs)] | None = None
+    ssp: str | None = None
 
     @property
     def is_coupled(self) -> bool:
-        return bool(self.parts)
+        return bool(self.parts) or self.ssp is not None
 
     @property
     def foreign(self) -> bool:
@@ -77,7 +78,7 @@ class PartsTable(PlantTable):
             if name == GRID and has_grid:
                 raise KeyProblem(key, "is the name of [grid] as a part. Choose another name.")
             table.check_source(key)
-            if not table.foreign:
+            if not table.foreign and self.ssp is None:
                 raise KeyProblem(f"{key}.fmu", "is missing. Write fmu, or modelica and model.")
         signals = self.all_signals
         if has_grid and self.takes_in_grid:

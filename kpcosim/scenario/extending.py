@@ -7,7 +7,7 @@ from kpcosim.scenario.overrides import Document, drop_replaced
 # Keys of which a variant's one takes the place of the other.
 _ALTERNATIVES = (
     ({"fmu"}, {"modelica", "model", "libraries"}),
-    ({"fmu", "modelica", "model"}, {"parts", "connections"}),
+    ({"fmu", "modelica", "model"}, {"parts", "connections", "ssp"}),
     ({"bits"}, {"resolution"}),
 )
 _NAMED_BY_THE_USER = ("parameters", "signals", "parts")
@@ -20,12 +20,21 @@ def merged(base: Document, variant: Document) -> Document:
         base.pop("controller", None)
     elif "controller" in variant:
         base.pop("controllers", None)
+    if isinstance(base.get("plant"), dict) and isinstance(variant.get("plant"), dict):
+        base["plant"] = _without_replaced_parts(base["plant"], variant["plant"])
     _drop_other_controller(base, variant, "controller")
     if isinstance(base.get("controllers"), dict) and isinstance(variant.get("controllers"), dict):
         base["controllers"] = dict(base["controllers"])
         for name in variant["controllers"]:
             _drop_other_controller(base["controllers"], variant["controllers"], name)
     return _tables(base, variant)
+
+
+def _without_replaced_parts(base: Document, variant: Document) -> Document:
+    """An archive takes the place of the parts and connections."""
+    if "ssp" not in variant or "ssp" in base:
+        return base
+    return {key: value for key, value in base.items() if key not in ("parts", "connections")}
 
 
 def _drop_other_controller(base: Document, variant: Document, key: str) -> None:

@@ -98,7 +98,7 @@ def file_keys(document: Document) -> Iterator[tuple[Any, str | int]]:
 
 
 def _file_keys_of(table: Document) -> Iterator[tuple[Any, str | int]]:
-    for key in ("fmu", "modelica", "file", "libraries"):
+    for key in ("fmu", "modelica", "ssp", "file", "libraries"):
         value = table.get(key)
         if isinstance(value, str):
             yield table, key
@@ -188,8 +188,9 @@ def _parsed(path: Path) -> Document:
 def _find(source: str) -> Path:
     path = Path(source)
     shipped = shipped_scenarios()
-    if path.suffix.lower() == ".fmu":
-        raise InputError(f"{source} is an FMU. 'kpcosim init {source}' writes a scenario for it.")
+    if path.suffix.lower() in (".fmu", ".ssp"):
+        kind = "an FMU" if path.suffix.lower() == ".fmu" else "an SSP archive"
+        raise InputError(f"{source} is {kind}. 'kpcosim init {source}' writes a scenario for it.")
     if source in shipped and not path.is_file():
         return shipped[source]
     if not os.path.exists(path):  # noqa: PTH110 (this one never raises)

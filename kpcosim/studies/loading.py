@@ -10,6 +10,7 @@ from kpcosim.report.result import PathLike, Result
 from kpcosim.report.summary import RESULT_FORMAT
 from kpcosim.studies.compare.result import CompareResult
 from kpcosim.studies.export.result import ExportResult
+from kpcosim.studies.export.ssp import PlantExportResult
 from kpcosim.studies.limit.result import LimitResult
 from kpcosim.studies.margin.result import MarginResult
 from kpcosim.studies.models.inspection import InspectResult
@@ -29,6 +30,7 @@ _BY_COMMAND: dict[str, type[Result]] = {
     "limit": LimitResult,
     "inspect": InspectResult,
     "export": ExportResult,
+    "export-plant": PlantExportResult,
 }
 
 

@@ -39,6 +39,7 @@ _PURPOSES = {
     "_message.h": "the message between the nodes, and the order of the calls",
     ".h": "the state, init and step",
     ".c": "the law, in C99",
+    ".ssp": "an SSP archive of the plant's parts and the controllers' FMUs, connected",
     ".fmu": "FMI 2.0 co-simulation: set sample k, step by the period, read u",
 }
 _MODULE_FILES = {
@@ -353,8 +354,9 @@ def _files(summary: ExportSummary, paths: list[Path]) -> TextTable:
     if not summary.modules:
         purposes = _PURPOSES | _NODE_PURPOSES if summary.per_node else _PURPOSES
         return TextTable(title, [], [[path.name, _purpose(path, purposes)] for path in paths])
-    messages = [path for path in paths if path.name.endswith("_message.h")]
-    rows = _MODULE_FILES[summary.to] + [[path.name, _purpose(path, _PURPOSES)] for path in messages]
+    others = [path for path in paths if path.name.endswith(("_message.h", ".ssp"))]
+    rows = _MODULE_FILES["c" if summary.to == "c" else "fmu"]
+    rows = rows + [[path.name, _purpose(path, _PURPOSES)] for path in others]
     shared = Counter(module.vectors for module in summary.modules)
     notes = [
         f"Linked nodes on one clock share {name} and its replay."

@@ -22,6 +22,7 @@ from kpcosim.studies.export.judging import judge_export
 from kpcosim.studies.export.plan import ExportPlan, planned
 from kpcosim.studies.export.precision import close_the_loop
 from kpcosim.studies.export.result import ExportResult, ExportSummary
+from kpcosim.studies.export.ssp import PlantExportResult, archive_name, plant_alone, with_plant
 from kpcosim.studies.export.vectors import Vectors, record_vectors, with_listed_losses
 from kpcosim.studies.export.writing import Written, written
 from kpcosim.studies.procedure import deliver, prepare
@@ -37,11 +38,12 @@ def export(
     precision: str = "double",
     platforms: Iterable[str] = (),
     per_node: bool = False,
+    plant_only: bool = False,
     controller: Law | Controller | None = None,
     out: PathLike,
     force: bool = False,
     progress: Progress | None = None,
-) -> ExportResult:
+) -> ExportResult | PlantExportResult:
     """Write a scenario's controllers as C or as FMUs, and replay the simulation through them.
 
     There is a module for each controller and clock, with test vectors of its own.
@@ -49,12 +51,14 @@ def export(
     Args:
         scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
         overrides: Values by key, such as `{"sampling.period": 1e-3}`.
-        to: `c` for a header and a source in C99, or `fmu` for an FMI 2.0 co-simulation FMU.
+        to: `c` for a header and a source in C99, `fmu` for an FMI 2.0 co-simulation FMU, or `ssp`
+            for those FMUs and an SSP archive that joins them to the plant's parts.
         precision: `double` or `single`. A warning in the result says if single is not enough.
         platforms: Those that the FMU gets a binary for besides this machine's, such as `win64`.
         per_node: Write C for each converter apart, which needs only its own samples and its
             neighbours' messages. A scenario's only controller is refused if it is not
             decentralized. One of several then stays whole, with a warning.
+        plant_only: Write an SSP archive of the plant's parts alone.
         controller: A `Law` in place of the scenario's.
         out: The folder to write, in place of any earlier result in it.
         force: Also replace files there that kpcosim did not write, or that were edited since.
@@ -72,8 +76,10 @@ def export(
     Example:
         >>> kpcosim.export("boost", to="c", precision="single", out="firmware").paths
     """
-    if to not in ("c", "fmu"):
-        raise InputError(f"to is {to!r}. Write 'c' or 'fmu'.")
+    if to not in ("c", "fmu", "ssp"):
+        raise InputError(f"to is {to!r}. Write 'c' or 'fmu', or 'ssp' for the whole system.")
+    if plant_only and (to != "ssp" or platforms):
+        raise InputError("The plant alone is written --to ssp, with its FMUs as they are.")
     if precision not in ("double", "single"):
         raise InputError(f"precision is {precision!r}. Write 'double' or 'single'.")
     if platforms and to == "c":
@@ -83,10 +89,19 @@ def export(
     others = other_platforms(platforms)
     progress = progress or no_progress
     experiment = prepare(scenario, overrides, progress, controller)
+    archives = [archive_name(experiment)] if to == "ssp" else []
+    if plant_only:
+        PlantExportResult.check_folder(out, force, also=archives)
+        return deliver(plant_alone(experiment, Path(out)), out, force, progress)
+    if archives:
+        to = "fmu"
     plan = planned(experiment, per_node)
     unused = () if experiment.controller.is_one_task else (VECTORS,)
-    ExportResult.check_folder(out, force, also=_file_patterns(experiment, plan, to), unused=unused)
+    patterns = [*_file_patterns(experiment, plan, to), *archives]
+    ExportResult.check_folder(out, force, also=patterns, unused=unused)
     result = _exported(experiment, plan, to, precision, others, per_node, Path(out), progress)
+    if archives:
+        result = with_plant(experiment, result, Path(out))
     return deliver(result, out, force, progress)
 
 

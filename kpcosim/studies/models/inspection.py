@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kpcosim.base.records import Record
+from kpcosim.coupling.overview import is_ssp, overview
+from kpcosim.coupling.ssp.reading import SspSystem
 from kpcosim.errors import KpcosimError
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.description import INTERFACE_NAMES, Description, describe
@@ -53,6 +55,10 @@ class InspectSummary(Summary):
     inputs: list[ListedVariable]
     outputs: list[ListedVariable]
     parameters: list[ListedVariable]
+    parts: dict[str, str] | None = None
+    """Of an SSP archive: the model of each."""
+
+    connections: list[tuple[str, str]] | None = None
 
 
 class InspectResult(Result):
@@ -81,7 +87,11 @@ class InspectResult(Result):
             ["states", str(summary.states)],
             ["runs here", "yes" if summary.runnable else f"no. {summary.obstacle}"],
         ]
-        yield TextTable("FMU", [], rows)
+        yield TextTable("SSP archive" if summary.parts else "FMU", [], rows)
+        if summary.parts:
+            yield TextTable("Parts", [], list(summary.parts.items()))
+        if summary.connections:
+            yield TextTable("Connections", ["from", "to"], summary.connections)
         for kind in ("inputs", "outputs", "parameters"):
             families = itertools.groupby(getattr(summary, kind), _family)
             rows = [_row(list(family)) for _, family in families]
@@ -128,7 +138,7 @@ def inspect(fmu: PathLike) -> InspectResult:
     """What an FMU holds, and whether it can run here. It is loaded, in a child process.
 
     Args:
-        fmu: The path of the FMU.
+        fmu: The path of the FMU, or of an SSP archive.
 
     Returns:
         Its `variables`, and whether it is `runnable`.
@@ -139,8 +149,17 @@ def inspect(fmu: PathLike) -> InspectResult:
     Example:
         >>> kpcosim.inspect("my.fmu").variables
     """
-    description = describe(Path(fmu))
-    obstacle = description.obstacle() or _load_failure(description)
+    parts = None
+    connections = None
+    if is_ssp(Path(fmu)):
+        description, system, _ = overview(Path(fmu))
+        obstacle = _first_obstacle(system)
+        parts = {name: _in_a_line(each.description) for name, each in system.components.items()}
+        of_ports = [each for port in system.ports.values() for each in port.connections]
+        connections = [(each.source, each.target) for each in (*system.connections, *of_ports)]
+    else:
+        description = describe(Path(fmu))
+        obstacle = description.obstacle() or _load_failure(description)
     variables = [
         ListedVariable.model_validate(v, from_attributes=True) for v in description.variables
     ]
@@ -160,9 +179,23 @@ def inspect(fmu: PathLike) -> InspectResult:
         inputs=[v for v in variables if v.causality == "input"],
         outputs=[v for v in variables if v.causality == "output"],
         parameters=[v for v in variables if v.causality in ("parameter", "structuralParameter")],
+        parts=parts,
+        connections=connections,
     )
     table = frame([dict(v) for v in variables], columns=list(ListedVariable.model_fields))
     return InspectResult(summary, {"variables": table})
+
+
+def _in_a_line(description: Description) -> str:
+    interfaces = " and ".join(INTERFACE_NAMES[each] for each in description.interfaces)
+    return f"{description.model_name}, FMI {description.fmi_version}, {interfaces}"
+
+
+def _first_obstacle(system: SspSystem) -> str | None:
+    for name, component in system.components.items():
+        if obstacle := component.description.obstacle() or _load_failure(component.description):
+            return f"In the part '{name}': {obstacle}"
+    return None
 
 
 def _load_failure(description: Description) -> str | None:

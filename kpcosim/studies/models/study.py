@@ -94,8 +94,8 @@ def init(
     response to steps, chooses a law, a period and gains, and tries them.
 
     Args:
-        source: An FMU, a Modelica file, or the name of a shipped scenario, which is copied with
-            the files that it names. A Modelica package may be a folder.
+        source: An FMU, an SSP archive, a Modelica file, or the name of a shipped scenario, which is
+            copied with the files that it names. A Modelica package may be a folder.
         model: The Modelica class of the plant. By default, the one that the file is named after.
         out: The file to write, or its folder. By default NAME.toml.
         force: Replace a file that is there.
@@ -158,19 +158,23 @@ def _copy_shipped(path: Path, target: Path, force: bool) -> None:
 
 
 def _starter(file: Path, model: str | None, target: Path) -> tuple[str, str | None]:
+    from kpcosim.coupling.overview import description_to_control, is_ssp
     from kpcosim.fmi.description import describe
     from kpcosim.studies.models.starter import starter
 
-    key = "fmu"
+    key = "ssp" if is_ssp(file) else "fmu"
     named = {}
     fmu = file
     if model:
         key = "modelica"
         named = {"model": model}
         fmu = backends.build_model(ModelicaSource(file, model)).path
-    description = describe(fmu, validate=False)
-    if obstacle := description.obstacle():  # no period or gain could be tried
-        raise InputError(f"{file}: {obstacle}")
+    if key == "ssp":
+        description = description_to_control(file)
+    else:
+        description = describe(fmu, validate=False)
+        if obstacle := description.obstacle():  # no period or gain could be tried
+            raise InputError(f"{file}: {obstacle}")
     try:
         written = Path(os.path.relpath(file.resolve(), target.parent.resolve()))
     except ValueError:  # on another drive
