@@ -16,7 +16,7 @@ from kpcosim.coupling.ssp.reading import SSP_KEY, SspSystem, read_ssp
 from kpcosim.coupling.table import GRID, PartsTable
 from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.fmi.binding import bind, start_values
-from kpcosim.fmi.description import Description, Interface, Structure
+from kpcosim.fmi.description import Capabilities, Description, Interface, Structure
 from kpcosim.fmi.variables import Element, Variable
 from kpcosim.host.cache import digest
 from kpcosim.plants.fmu import PlantTable
@@ -193,7 +193,7 @@ def whole_description(parts: Sequence[FmuPart], variables: Sequence[Variable]) -
     stepped = [
         part.fmu.description.capabilities["cs"] for part in parts if part.fmu.interface == "cs"
     ]
-    capabilities = {}
+    capabilities: dict[Interface, Capabilities] = {}
     if all("me" in each.interfaces for each in own):
         capabilities["me"] = own[0].capabilities["me"]
     if stepped:
@@ -202,7 +202,6 @@ def whole_description(parts: Sequence[FmuPart], variables: Sequence[Variable]) -
             variable_step=all(each.variable_step for each in stepped),
             internal_step=max(each.internal_step or 0.0 for each in stepped) or None,
         )
-    interfaces: tuple[Interface, ...] = tuple(capabilities)
     return replace(
         own[0],
         path=Path(),
@@ -210,7 +209,7 @@ def whole_description(parts: Sequence[FmuPart], variables: Sequence[Variable]) -
         model_name=", ".join(part.name for part in parts),
         tool=", ".join(dict.fromkeys(each.tool or "a tool with no name" for each in own)),
         fmi_version=" and ".join(sorted({each.fmi_version for each in own})),
-        interfaces=interfaces,
+        interfaces=tuple(capabilities),
         warnings=(),
         variables=tuple(variables),
         capabilities=capabilities,

@@ -85,8 +85,8 @@ def event_order(network: Network, first: int) -> Indices:
     number = {part.name: i for i, part in enumerate(network.parts[first:])}
     follows = np.zeros((len(number), len(number)))
     for sink, source in zip(*network.gains.nonzero(), strict=True):
-        reader = network.sink_pins.get(sink)
-        writer = network.source_pins.get(source)
+        reader = network.sink_pins.get(int(sink))
+        writer = network.source_pins.get(int(source))
         if not reader or not writer or not number.keys() >= {reader.part, writer.part}:
             continue
         if not (writer.variable.is_continuous and reader.variable.is_continuous):

@@ -11,6 +11,7 @@ from kpcosim.coupling.ports import Ports
 from kpcosim.coupling.ssp.reading import SspSystem, read_ssp
 from kpcosim.errors import InputError
 from kpcosim.fmi.description import Description, Structure, file_hash
+from kpcosim.fmi.variables import Variable
 
 
 class Overview(NamedTuple):
@@ -38,7 +39,7 @@ def overview(path: Path) -> Overview:
     variables = list(ports.variables)
     states = []
     for part in parts.values():
-        named = {}
+        named: dict[str, Variable] = {}
         for variable in part.variables:
             setting = part.fmu.binding.settings.get(variable.key)
             start = variable.start

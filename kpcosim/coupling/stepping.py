@@ -95,8 +95,10 @@ def stepped_plant(
                 return replace(failure, detail=f"the output '{name}' is not finite.")
             if struct.failed_part < 0:
                 return solved.failure().failure
-            own = plants[struct.failed_part].failure().failure
-            return replace(own, part=stepped[struct.failed_part].name, last_values={})
+            index = int(struct.failed_part)
+            return replace(
+                plants[index].failure().failure, part=stepped[index].name, last_values={}
+            )
 
         yield NativePlant(
             struct.plant, network.inputs, network.outputs, explain=explain, owner=(struct, shared)

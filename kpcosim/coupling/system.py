@@ -170,8 +170,8 @@ class CoupledSystem(NativeSystem):
             index = failure.index - self._indicators[i].start
             return replace(failure, index=index, part=parts[i].name)
         if struct.failed_part >= 0:
-            explained = self._systems[struct.failed_part].explain(failure)
-            return replace(explained, part=parts[struct.failed_part].name)
+            i = int(struct.failed_part)
+            return replace(self._systems[i].explain(failure), part=parts[i].name)
         if failure.kind is FailureKind.OTHER and not failure.detail:
             return replace(failure, detail=self._wiring_fault())
         return failure

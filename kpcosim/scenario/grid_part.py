@@ -58,7 +58,7 @@ def with_what_parts_feed(
                 stop_time=period,
                 tolerance=_AGREEMENT,
             )
-            return grid.inputs.join(tried.started(period).grid_inputs())[is_fed]
+            return np.asarray(grid.inputs.join(tried.started(period).grid_inputs())[is_fed])
 
         first = stated[is_fed]
         sizes = np.maximum(abs(first), 1.0)

@@ -23,7 +23,9 @@ BOUND = 1e-3
 
 _MOST_HALVINGS = 8
 _DECISIVE = 0.25  # of a swing: with such an error no figure and no verdict is worth reporting
-_SAME_END = 0.01  # two runs that diverge within this share of each other's time do so alike
+# A coupling that is far too coarse blows up or fails within one sample, at several steps in a row.
+_HALVINGS_OF_A_DIVERGENCE = 6
+_SAME_END = 0.05  # of the time since the last event, within which two runs end alike
 _LEAST_SWING = 1e-3  # of a signal's size, so that the noise of a signal at rest does not count
 _EXCITATION = 0.01  # of the references, in a scenario in which nothing happens
 _UNSTABLE_GAIN = 0.999  # which allows for the error of a difference
@@ -48,13 +50,16 @@ def with_coupling_steps(experiment: Experiment) -> Experiment:
         )
     trial = _excited(experiment)
     finer = runs.sampled(trial, counts[0]).trial()
-    for count in counts[1:]:
+    alike_from = None
+    for halvings, count in enumerate(counts[1:], 1):
         coarser = finer
         finer = runs.sampled(trial, count).trial()
         if finer.outcome.status != "completed":
             _refuse_unstable_loop(experiment)
-        if _end_alike(coarser, finer):  # which the study's own run will report
-            return _with_steps(experiment, count, None)
+        alike_from = (alike_from or count) if _end_alike(trial, coarser, finer) else None
+        is_sure = halvings >= _HALVINGS_OF_A_DIVERGENCE or count == counts[-1]
+        if alike_from and (is_sure or _lost_its_process(finer)):
+            return _with_steps(experiment, alike_from, None)  # the study's own run reports that end
         error = _difference(experiment, coarser, finer, experiment.clock.period / count)
         if error and error.share <= BOUND:
             return _with_steps(experiment, count, error)
@@ -101,13 +106,20 @@ def _excited(experiment: Experiment) -> Experiment:
     return replace(experiment, timeline=timeline, controller=controller)
 
 
-def _end_alike(coarser: Trajectory, finer: Trajectory) -> bool:
+def _lost_its_process(run: Trajectory) -> bool:
+    """By a crash or a hang. Each further trial would wait for the timeout again."""
+    return run.outcome.failure is not None and run.outcome.failure.time is None
+
+
+def _end_alike(experiment: Experiment, coarser: Trajectory, finer: Trajectory) -> bool:
     """Whether both end early, in the same way and at the same time."""
     first = coarser.outcome
     second = finer.outcome
     if second.status == "completed" or first.status != second.status:
         return False
-    return abs(first.time - second.time) <= _SAME_END * second.time
+    begun = max((time for time in experiment.timeline.event_times if time < second.time), default=0)
+    allowed = _SAME_END * (second.time - begun) + experiment.clock.period
+    return abs(first.time - second.time) <= allowed
 
 
 def _difference(

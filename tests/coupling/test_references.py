@@ -1,5 +1,8 @@
 """The coupled reference scenarios, in each study."""
 
+import zipfile
+from xml.etree import ElementTree
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +10,7 @@ import pytest
 import kpcosim
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
-from tests.coupling.plants import COUPLED
+from tests.coupling.plants import COUPLED, bit
 
 pytestmark = pytest.mark.usefixtures("runs_only")
 
@@ -114,3 +117,60 @@ def test_the_report_draws_the_parts_and_opens_again(tmp_path):
         kpcosim.load_result(tmp_path / "first").save(tmp_path / "again").read_text(encoding="utf-8")
     )
     assert "<title>cable.i → load.fed</title>" in page
+
+
+@pytest.mark.slow
+def test_a_stiff_battery_on_a_bus_is_the_load_that_it_equals():
+    """(V − 376 V) / 20 mΩ. Against the grid's droop, that is a loop gain of about 10."""
+    short = {"events": None, "simulation.stop_time": 0.01}
+    plant = {
+        "parts": {"battery": bit("Map", gain=50.0, bias=-50.0 * 376)},
+        "connections": [["grid.V[4]", "battery.a"], ["battery.y", "grid.load_current[4]"]],
+    }
+    cut = sampled("mixed", short | {"plant": plant})
+    whole = sampled(
+        "mixed", short | {"grid.load_conductance[4]": 50.04, "grid.load_current[4]": -50.0 * 376}
+    )
+    assert abs(cut.tables["sampled"] - whole.tables["sampled"]).max().max() < 1e-5
+    decay = [each.summary["stability"]["decay_rate"] for each in (cut, whole)]
+    assert decay[0] == pytest.approx(decay[1], rel=1e-5)
+
+
+def with_co_simulation_alone(folder):
+    parts = {}
+    for name in ("source", "cable", "load"):
+        (built,) = kpcosim.build(COUPLED / "Parts.mo", f"Parts.{name.title()}", out=folder)
+        parts[name] = {"fmu": folder / f"{name}-alone.fmu"}
+        with zipfile.ZipFile(built) as old, zipfile.ZipFile(parts[name]["fmu"], "w") as new:
+            root = ElementTree.fromstring(old.read("modelDescription.xml"))
+            root.remove(root.find("ModelExchange"))
+            new.writestr("modelDescription.xml", ElementTree.tostring(root))
+            for file in set(old.namelist()) - {"modelDescription.xml"}:
+                new.writestr(file, old.read(file))
+    return {"plant.parts": parts}
+
+
+@pytest.mark.slow
+def test_the_limit_by_simulation_is_the_samplings_and_not_the_couplings(tmp_path):
+    found = kpcosim.margin(CHAIN, with_co_simulation_alone(tmp_path))
+    assert found.summary["first_unstable_period"] == pytest.approx(159.96e-6, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("period", [1.4e-4, 2e-4])
+@pytest.mark.filterwarnings("ignore:The sampled run")
+def test_only_the_controllers_instability_ends_a_run(tmp_path, period):
+    """With one coupling step in such a period, the load's voltage collapses within 2 ms."""
+    changes = {"sampling.period": period}
+    stepped = sampled(CHAIN, with_co_simulation_alone(tmp_path) | changes)
+    ends = [
+        each.summary["runs"]["sampled"]["end_time"] for each in (stepped, sampled(CHAIN, changes))
+    ]
+    assert ends[0] == pytest.approx(ends[1], abs=2 * period)
+    assert (stepped.status == "completed") == (period < 160e-6)
+
+
+@pytest.mark.slow
+def test_parts_run_where_there_is_no_fork(monkeypatch):
+    monkeypatch.setattr("kpcosim.host.isolation.CAN_FORK", False)
+    assert errors(sampled(CHAIN), "chain")[0].max() < 1e-6
