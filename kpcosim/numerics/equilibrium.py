@@ -28,6 +28,7 @@ _MOST_STEPS = 300
 _CONVERGED = 1e-7  # of a state's size; Newton's method leaves about the square of that
 _ROUND_OFF = 1e-15  # of the terms of an equation
 _NONLINEARITY = 0.2  # the share of a step that its Newton correction may be
+_AT_CORNER = 1e-4  # of a state's size: smooth equations are linear over so short a step
 
 
 class NoEquilibrium(SimulationError):
@@ -55,7 +56,9 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
     """By damped Newton steps, which keep to z's branch, unless it is to `follow` the system.
 
     A step is accepted if a second solve with the same Jacobian corrects it by little, and then the
-    next one is longer. Raises NoEquilibrium.
+    next one is longer. At a corner, such as a limit's, no step is short enough for that. So a very
+    short one crosses it uncorrected, and the next has the slopes of the other side.
+    Raises NoEquilibrium.
     """
     longest = _LONGEST_STEP * system.time_scale
     step = _FIRST_STEP * system.time_scale if follow else longest
@@ -81,7 +84,9 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
                     error = size(correction)
                 except SimulationError:  # the model refuses this point
                     pass
-            if not error <= _NONLINEARITY * min(size(change), 1.0) + _CONVERGED:
+            is_linear = error <= _NONLINEARITY * min(size(change), 1.0) + _CONVERGED
+            is_at_corner = not is_linear and math.isfinite(error) and size(change) < _AT_CORNER
+            if not (is_linear or is_at_corner):
                 if follow:
                     step /= _SHRINKING
                 else:
@@ -90,9 +95,11 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
                 if step < _SHORTEST_STEP * system.time_scale or share < _LEAST_SHARE:
                     break
                 continue
-            z = system.accept(z + change + correction)
-            is_whole_newton_step = step == longest and share == 1
-            if is_whole_newton_step and size(change + correction) < _CONVERGED:
+            if is_linear:
+                change = change + correction
+            z = system.accept(z + change)
+            is_whole_newton_step = is_linear and step == longest and share == 1
+            if is_whole_newton_step and size(change) < _CONVERGED:
                 return z
             step = min(step * growth, longest)
             share = min(share * growth, 1.0)

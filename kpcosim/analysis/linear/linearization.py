@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
+from kpcosim.analysis.linear.hidden_memory import settled_memory
 from kpcosim.analysis.linear.open_loops import FmuDynamics, NominalDynamics, OpenLoop
 from kpcosim.analysis.linear.readings import Readings, sampled_readings
 from kpcosim.analysis.linear.rest import Cycle, Rest, coupled_states, find_rest, read_outputs
@@ -28,6 +29,8 @@ from kpcosim.simulation.experiment import Experiment
 _KEPT_PERIODS = 4  # tuning tries many gains at each of a few
 _ROUND_OFF = 1e-15  # by which a step may move a controller that is at rest
 _LEAST_SQUARES_TOLERANCE = 1e-12
+_MOST_RELEASES = 20  # rounds in which outputs leave their limits; any number may in each
+_SAME_REST = 1e-6  # of a state's size: ten times what the search for a rest leaves
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,8 @@ def operating_point(
         try:
             plant.load(cycle.signals, start.x, start.u)
             rest = find_rest(plant, cycle, start, follow=follow)
+            if len(experiment.controller.controllers) > 1:
+                rest = _lasting_rest(plant, cycle, rest)
         except NoEquilibrium:
             continue
         try:
@@ -92,6 +97,21 @@ def operating_point(
         except NoEquilibrium as error:
             trouble = trouble or error
     raise trouble or NoEquilibrium("the closed loop has no equilibrium that could be found")
+
+
+def _lasting_rest(plant: OpenLoop, cycle: Cycle, rest: Rest) -> Rest:
+    """The rest that holds once the memory behind a limit has settled too. Raises NoEquilibrium.
+
+    `find_rest` leaves that memory as it was, and so may keep an output on a limit that it leaves.
+    """
+    measured = plant.outputs.indices(cycle.controller.measured)
+    for _ in range(_MOST_RELEASES):
+        y = plant.evaluate(rest.x, rest.u)[1]
+        before = replace(rest, memory=settled_memory(cycle, rest.memory, y[measured]))
+        rest = find_rest(plant, cycle, before, follow=False)
+        if (abs(rest.x - before.x) <= _SAME_REST * (plant.nominals + abs(rest.x))).all():
+            return rest
+    raise NoEquilibrium("the controllers' outputs keep reaching their limits and leaving them")
 
 
 def stated_point(

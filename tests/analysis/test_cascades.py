@@ -1,0 +1,73 @@
+"""The verdict on several controllers: with outputs on their limits, and with a very slow clock."""
+
+import numpy as np
+import pytest
+
+from kpcosim.analysis.verdict.stability import Assessment
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
+
+
+def pi(kp, ki, **keys):
+    return {"kind": "linear", "numerator": [kp, ki], "denominator": [1.0, 0.0], **keys}
+
+
+CURRENT = {"measures": "I", "reference": "i_ref"}
+BUS = {"measures": "V[4]", "reference": 750.0, "drives": "voltage_reference"}
+STAR = {
+    "grid": {
+        "converter": ["boost", "boost", "buck"],
+        "nodes": 3,
+        "buses": 1,
+        "source_voltage": [400.0, 500.0, 1000.0],
+        "inductance": [0.8e-3, 1e-3, 1.5e-3],
+        "resistance": [0.02, 0.03, 0.05],
+        "capacitance": [2e-3, 1.5e-3, 1e-3],
+        "bus_capacitance": 0.8e-3,
+        "load_conductance": [0.0, 0.0, 0.0, 0.02],
+        "load_power": [0.0, 0.0, 0.0, 20e3],
+        "lines": [[1, 4], [2, 4], [3, 4]],
+        "line_resistance": [0.3, 0.4, 0.5],
+        "line_inductance": 60e-6,
+    },
+    "sampling": {"frequency": 16e3, "delay_periods": 1},
+    "controllers": {
+        "outer": pi(1.0, 120.0, voltage_reference=750.0, drives="i_ref"),
+        "boosts": pi(0.005, 3.0, nodes=[1, 2], **CURRENT),
+        "buck": pi(4.0, 2000.0, nodes=[3], **CURRENT),
+        "secondary": pi(0.1, 20.0, **BUS, input_limits=[-20.0, 20.0], sampling={"period": 4e-3}),
+    },
+    "simulation": {"stop_time": 0.12},
+    "events": [
+        {"time": 0.01, "load_power": [0.0, 0.0, 0.0, 40e3]},
+        {"time": 0.05, "line_closed": [1, 0, 1]},
+        {"time": 0.1, "line_closed": [1, 1, 1], "load_power": [0.0, 0.0, 0.0, 10e3]},
+    ],
+}
+
+
+def with_current_limit(highest):
+    overrides = {"controllers.outer.input_limits": [-10.0, highest]}
+    return Assessment(assemble(read_scenario(STAR, overrides)))
+
+
+def rest_under(loads):
+    point = loads.loop().point
+    return point.outputs.split(point.y)
+
+
+def test_a_rest_with_one_output_on_its_limit_is_found():
+    """Node 1 gives the power of 70 A, and node 3 the rest of what the bus takes at 750 V."""
+    loads = with_current_limit(70.0).sets[2]
+    power = 400 * 70 - 0.02 * 70**2
+    first_line = np.roots([0.3, 750, -power]).max()
+    third_line = 40e3 / 750 + 0.02 * 750 - first_line
+    assert rest_under(loads)["I"] == pytest.approx([70, 0, third_line], abs=1e-6)
+    assert loads.loop().decay_rate == pytest.approx(20.7, rel=0.01)  # from a separate simulation
+
+
+def test_an_output_leaves_its_limit_under_a_lighter_load():
+    """All nodes then have one voltage, so their lines share the load by their conductances."""
+    conductances = 1 / np.array([0.3, 0.4, 0.5])
+    shares = (10e3 / 750 + 0.02 * 750) * conductances / conductances.sum()
+    assert rest_under(with_current_limit(70.0).sets[3])["I_line"] == pytest.approx(shares)
