@@ -13,7 +13,7 @@ class DampedIntegrator(kpcosim.Law):
         return samples["u"] + self.resistance * samples["I"]
 
     def rates(self, x, samples):
-        return self.ki * (samples["voltage_reference"] - samples["V"])
+        return self.ki * (samples["voltage_reference"] - samples["V"][: self.size])
 
     def output(self, x, samples):
         return x - self.resistance * samples["I"]

@@ -96,14 +96,17 @@ class Law(Parametric):
         ...     kp = 0.1  # V/V
         ...     ki = 20.0  # 1/s
         ...
+        ...     def error(self, samples):
+        ...         return samples["voltage_reference"] - samples["V"][: self.size]
+        ...
         ...     def init(self, samples):
         ...         return samples["u"]
         ...
         ...     def rates(self, x, samples):
-        ...         return self.ki * (samples["voltage_reference"] - samples["V"])
+        ...         return self.ki * self.error(samples)
         ...
         ...     def output(self, x, samples):
-        ...         return x + self.kp * (samples["voltage_reference"] - samples["V"])
+        ...         return x + self.kp * self.error(samples)
         >>> result = kpcosim.run("buck", controller=VoltagePI(ki=5.0))
     """
 
@@ -141,7 +144,10 @@ class Law(Parametric):
             name = unknown[0]
             listed = f" Its parameters are {', '.join(known)}." if known else ""
             hint = suggestion(name, known) or listed
-            raise InputError(f"{type(self).__name__} has no parameter '{name}'.{hint}")
+            raise InputError(
+                f"{type(self).__name__} has no parameter '{name}'.{hint} To add one, declare it "
+                f"in the class with its default, as in '{name} = 1.0'."
+            )
         vars(self).update(parameters)
 
     def prepare(self, grid: Any) -> None:

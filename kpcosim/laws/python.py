@@ -140,7 +140,9 @@ def _check_names(kind: type, parameters: Mapping[str, Any], known: list[str]) ->
         name = min(unknown)
         hint = suggestion(name, known) or f" It has {', '.join(dict.fromkeys(known)) or 'none'}."
         raise KeyProblem(
-            f"controller.parameters.{name}", f"is no parameter of {kind.__name__}.{hint}"
+            f"controller.parameters.{name}",
+            f"is no parameter of {kind.__name__}.{hint} To add one, declare it in the class with "
+            f"its default, as in '{name} = 1.0'.",
         )
 
 

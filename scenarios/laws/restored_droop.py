@@ -14,7 +14,7 @@ class RestoredDroop(kpcosim.Law):
 
     def rates(self, x, samples):
         u = self.output(x, samples)
-        error = np.mean(samples["voltage_reference"] - samples["V"])
+        error = np.mean(samples["voltage_reference"] - samples["V"][: self.size])
         return self.ki * (error + self.limited(u) - u)  # what a limit cuts off winds nothing up
 
     def output(self, x, samples):

@@ -240,7 +240,9 @@ def test_a_misspelt_signal_or_parameter_is_bad_input():
     misspelt = type("Mine", (LeadLag,), {"error": lambda self, samples: samples["v"]})
     with pytest.raises(kpcosim.InputError, match=r"test_own_laws.py:\d+.*Did you mean 'V'"):
         kpcosim.run("buck", SHORT, controller=misspelt())
-    with pytest.raises(kpcosim.InputError, match=r"no parameter 'gian'\. Did you mean 'gain'"):
+    with pytest.raises(
+        kpcosim.InputError, match=r"no parameter 'gian'\. Did you mean 'gain'.*declare"
+    ):
         LeadLag(gian=1.0)
 
 
