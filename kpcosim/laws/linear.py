@@ -9,7 +9,7 @@ Wittenmark, Computer-Controlled Systems, on the observer approach to anti-windup
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -19,6 +19,7 @@ from pydantic import BeforeValidator, ValidationInfo
 from kpcosim.base.keys import OneOrList, Values, number_or_list, vector
 from kpcosim.base.quantities import in_unit_of_signal, split_quantity
 from kpcosim.base.signals import Layout, Limits, Matrix, Vector, limited
+from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.laws.law import ALL_NODES, Law, Samples
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP
@@ -182,9 +183,18 @@ def _reference(value: Any, info: ValidationInfo) -> Any:
     return number_or_list(in_unit_of_signal(value, measured, info))
 
 
+def _one_polynomial(value: Any) -> Any:
+    if isinstance(value, list) and any(isinstance(entry, list) for entry in value):
+        raise ValueError(
+            "is a list of lists, and a linear controller has one transfer function for all its "
+            "nodes. Write one list of coefficients, or a [controllers.NAME] table for each node."
+        )
+    return value
+
+
 class LinearTable(OpenControllerTable):
-    numerator: Values
-    denominator: Values
+    numerator: Annotated[Values, BeforeValidator(_one_polynomial)]
+    denominator: Annotated[Values, BeforeValidator(_one_polynomial)]
     measures: str | None = None
     reference: Annotated[OneOrList | str, BeforeValidator(_reference)] | None = None
 
@@ -200,6 +210,16 @@ class LinearTable(OpenControllerTable):
             return None
         return self.reference, element is None
 
+    def likely_mistakes(self, driven: Container[str]) -> Iterator[KeyProblem]:
+        if self.measures is not None or not isinstance(self.reference, str):
+            return
+        if _parsed("reference", self.reference)[0] in driven:
+            yield KeyProblem(
+                "controller.measures",
+                f"is missing, so V is made to follow {self.reference}. Write the signal that is "
+                'to follow it, as measures = "I", or "V" to confirm.',
+            )
+
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Linear:
         numerator, denominator = self._polynomials()
         no_references = {*plant.inputs, *plant.outputs, ENABLED, LINK_UP, LINK_LOST}
@@ -207,6 +227,13 @@ class LinearTable(OpenControllerTable):
         readable = plant.outputs + Layout({name: len(start[name]) for name in references})
         size = plant.port.size
         measures = _elements("measures", self.measures or "V", readable, size)
+        is_current = SIGNAL_UNITS.get(measures.signal.removeprefix(ALL_NODES)) == "A"
+        if is_current and self.reference is None and self.voltage_reference is None:
+            raise KeyProblem(
+                "controller.reference",
+                f"is missing, so the current {self.measures} would follow voltage_reference. "
+                "Write a number, or the signal that an outer controller drives.",
+            )
         instances = len(measures.places)
         reference: Elements | Vector
         if self.reference is None or isinstance(self.reference, str):

@@ -1,11 +1,11 @@
 """The keys of `[controller]` that all laws share. Each law's file adds its own."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, PlainSerializer
+from pydantic import BeforeValidator, PlainSerializer, ValidationInfo
 
 from kpcosim.base.keys import (
     Interval,
@@ -20,7 +20,7 @@ from kpcosim.base.keys import (
     shown,
     vector,
 )
-from kpcosim.base.quantities import unit, unit_of
+from kpcosim.base.quantities import in_unit_of_signal, unit, unit_of
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.sampling_keys import SamplingTable
@@ -56,6 +56,10 @@ def _nodes(value: Any) -> Any:
     return nodes
 
 
+def _in_unit_of_output(value: Any, info: ValidationInfo) -> Any:
+    return in_unit_of_signal(value, info.data.get("drives") or "u", info)
+
+
 class ControllerTable(Table):
     assumed_converter: ClassVar[str | None] = None
     """For a plant with I and V of which nothing else is known."""
@@ -79,7 +83,7 @@ class ControllerTable(Table):
     converter: ConverterName | None = None
     voltage_reference: Annotated[PositiveValues, unit("V")] | None = None
     input_reference: Annotated[Values, unit_of("u")] | None = None
-    input_limits: Annotated[Interval, unit_of("u")] | None = None
+    input_limits: Annotated[Interval, BeforeValidator(_in_unit_of_output)] | None = None
     source_voltage: Annotated[PositiveValues, unit("V")] | None = None
     predictor: Literal["grid", "node"] | None = None
     compensate_delay: bool | None = None
@@ -157,6 +161,10 @@ class ControllerTable(Table):
                 )
         if self.compensate_delay and self.realization == "shifted":
             yield 'controller.compensate_delay does nothing without realization = "predictive".'
+
+    def likely_mistakes(self, driven: Container[str]) -> Iterator[KeyProblem]:
+        """In how it reads the signals that other controllers drive."""
+        return iter(())
 
     def vector(self, name: str, size: int, default: float | list[float] = 0.0) -> Vector:
         value = getattr(self, name)

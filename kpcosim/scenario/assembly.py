@@ -51,7 +51,9 @@ def _assemble(scenario: Scenario) -> Experiment:
     if plant.grid_part and not plant.starts_from_zero:
 
         def rest_under(signals: Mapping[str, Vector]) -> dict[str, Vector]:
-            return _first_rest(plan.system(plant, told, signals), signals)
+            system = plan.system(plant, told, signals)
+            with feasibility.blaming_connections(plan, system):
+                return _first_rest(system, signals)
 
         first = with_what_parts_feed(plant, first, rest_under, tables.shortest_period)
     control = plan.system(plant, told, first)
@@ -103,8 +105,9 @@ def _started(
         plant = _starting(plant, states.split(np.zeros(states.size)))
         commands = {name: np.zeros(plan.size) for name in commands}
     elif plant.grid:
-        rest = _first_rest(control, start)
-        feasibility.check_start(plan, control, rest)
+        with feasibility.blaming_connections(plan, control):
+            rest = _first_rest(control, start)
+            feasibility.check_start(plan, control, rest)
         plant = _starting(plant, rest)
         if plant.grid_part or not plant.foreign:
             commands = {name: rest[name] for name in commands}

@@ -1,6 +1,7 @@
 """Whether the controller can do what the scenario asks of it."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters, Port
 from kpcosim.plants.subsets import port_of
-from kpcosim.sampling.placed import PlacedController
+from kpcosim.sampling.placed import REFERENCES, PlacedController
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.scenario.control import ControlPlan
 from kpcosim.scenario.ordering import undetermined_starts, unread_signals
@@ -57,6 +58,30 @@ def check_start(plan: ControlPlan, control: ControlSystem, rest: Mapping[str, Ve
         place = plan.place(each.name)
         with place.named_in_errors():
             _check_within_limits(place, each, output, "the first loads need")
+
+
+def likely_mistakes(plan: ControlPlan, control: ControlSystem) -> Iterator[KeyProblem]:
+    """In how the controllers are joined. Each is allowed, as long as the loop can start."""
+    yield from unread_signals(control)
+    new_signals = {place.drives for place in plan.places} - {"u", *REFERENCES}
+    for place in plan.places:
+        for mistake in place.table.likely_mistakes(new_signals):
+            yield KeyProblem(place.key + mistake.key.removeprefix("controller"), mistake.problem)
+
+
+@contextmanager
+def blaming_connections(plan: ControlPlan, control: ControlSystem) -> Iterator[None]:
+    """A wrong connection shows as a load or a limit that cannot be met, so it is named first."""
+    try:
+        yield
+    except KeyProblem as error:
+        mistake = next(likely_mistakes(plan, control), None)
+        if mistake is None:
+            raise
+        raise KeyProblem(
+            mistake.key,
+            f"{mistake.problem} The loop cannot start as it is. If this key is right, see {error}",
+        ) from error
 
 
 def _asks_for_voltages(plan: ControlPlan, place: Placement) -> bool:
@@ -145,7 +170,7 @@ def warnings(plan: ControlPlan, experiment: Experiment) -> Iterator[str]:
         for warning in place.table.warnings():
             yield warning.replace("controller.", f"{place.key}.")
     yield from plan.references.warnings()
-    yield from unread_signals(experiment.controller)
+    yield from map(str, likely_mistakes(plan, experiment.controller))
     yield from map(str, lost_supply(experiment)[:_MOST_LOSSES_TOLD])
     if experiment.hardware.modulators and _source_of_volts_moves(plant, timeline):
         yield (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 
-from kpcosim.errors import KeyProblem
+from kpcosim.errors import KeyProblem, suggestion
 from kpcosim.laws.law import defines
 from kpcosim.sampling.placed import REFERENCES, PlacedController
 from kpcosim.sampling.system import ControlSystem
@@ -30,14 +30,17 @@ def in_running_order(control: ControlSystem) -> tuple[PlacedController, ...]:
         ) from None
 
 
-def unread_signals(control: ControlSystem) -> Iterator[str]:
-    """A warning for each controller whose output no other reads."""
+def unread_signals(control: ControlSystem) -> Iterator[KeyProblem]:
+    """One for each controller whose output no other reads."""
     read = {driver for drivers in control.drivers.values() for driver in drivers}
+    in_use = {each.drives for each in control.controllers if each.name in read}
+    in_use |= {name for name in REFERENCES if name in control.references}
     for each in control.controllers:
         if each.drives != "u" and each.name not in read:
-            yield (
-                f"{each.key} drives {each.drives}, which no controller reads on its nodes. It is "
-                "recorded, and does not act on the plant."
+            yield KeyProblem(
+                f"{each.key}.drives",
+                f"is '{each.drives}', which no controller reads on its nodes, so it does not act "
+                f"on the plant.{suggestion(each.drives, sorted(in_use))}",
             )
 
 

@@ -20,6 +20,11 @@ def sampling_of(
     stated = place.table.sampling.stated() if place.table.sampling else {}
     if not (stated or place.name or place.table.nodes):
         return tables.sampling
+    if place.table.sampling and place.table.sampling.period is not None:
+        key = f"{place.key}.{_period_key(place.table.sampling)}"
+        vector(key, place.table.sampling.period, len(place.nodes), "of its nodes")
+    if tables.sampling.period is not None:
+        vector(_period_key(tables.sampling), tables.sampling.period, size, "converter")
     shared = tables.sampling.stated()
     if place.drives != "u":
         for key in _OF_THE_PLANTS_INPUT:
@@ -38,11 +43,15 @@ def sampling_of(
 def clocks_of(table: SamplingTable, size: int) -> tuple[SampleClock, ...]:
     """That of each of so many nodes. Those with equal values are one clock."""
     assert table.period is not None
-    period_key = "sampling.period" if table.frequency is None else "sampling.frequency"
-    periods = vector(period_key, table.period, size, "converter").tolist()
+    periods = vector(_period_key(table), table.period, size, "converter").tolist()
     offsets = vector("sampling.offset", table.offset or 0.0, size, "converter").tolist()
     drifts = vector("sampling.drift", table.drift or 0.0, size, "converter").tolist()
     return tuple(map(SampleClock, periods, offsets, drifts))
+
+
+def _period_key(table: SamplingTable) -> str:
+    """As the user wrote it. A merged table no longer tells."""
+    return "sampling.period" if table.frequency is None else "sampling.frequency"
 
 
 def _on_nodes(keys: dict[str, Any], nodes: tuple[int, ...], size: int) -> dict[str, Any]:

@@ -18,6 +18,10 @@ CIRCLE = {
     "controllers.echo.sampling.delay_periods": 0,
     "controllers.voltage.measures": "echoed",
 }
+NO_MEASURES = {
+    "controllers.current.measures": None,
+    "controllers.voltage.input_limits": [0.0, 50.0],
+}
 
 
 @pytest.mark.parametrize(
@@ -44,6 +48,17 @@ CIRCLE = {
         ({"controllers.voltage.input_limits": [0.0, 5.0]}, r"need current_reference\[3\] = 7.5"),
         ({"sampling.period": None}, r"sampling.period: is missing.*\[controllers.primary.sampling"),
         ({"sampling.period": [1e-4] * 2}, "sampling.period: has 2 values"),
+        ({"sampling.frequency": [1e4] * 2}, "sampling.frequency: has 2 values"),
+        ({"controllers.current.sampling.frequency": [1e4] * 3}, "current.sampling.frequency: has"),
+        ({"controllers.current.reference": None}, "current.reference: is missing, so the current"),
+        (NO_MEASURES, "current.measures: is missing, so V is made to follow current_reference"),
+        (
+            {"controllers.secondary.drives": "voltage_ref"},
+            "secondary.drives: is 'voltage_ref', which no controller reads.*'voltage_reference'",
+        ),
+        ({"controllers.current.numerator": [[1.0], [2.0]]}, "one transfer function for all"),
+        ({"controllers.voltage.input_limits": ["0 A", "9 A"]}, "unit of current_reference is not"),
+        ({"controllers.secondary.input_limits": ["0 A", "9 A"]}, 'such as "2.5 V"'),
         ({"sampling.drift": 50}, "sampling.drift: holds 50"),
         ({"sampling.offset": -1e-5}, "sampling.offset: is -1e-05"),
         ({"sampling.links.every": 2}, "sampling.links: is for a law with links"),
