@@ -236,7 +236,8 @@ def test_a_small_offset_hardly_moves_the_limit_of_linked_nodes():
         summary = kpcosim.run("plug-and-play", overrides, runs="sampled").summary
         return summary["margin"]["ratio"]
 
-    assert limit({"sampling.offset[2]": 1e-6}) == pytest.approx(limit({}), rel=0.01)
+    # However small the offset, the others now get that node's value one sample later.
+    assert limit({"sampling.offset[2]": 1e-6}) == pytest.approx(limit({}), rel=0.05)
 
 
 @pytest.mark.slow
