@@ -194,7 +194,7 @@ class _Figures:
     def _margins(self) -> LoopMargins:
         if reason := self._assessment.why_not_linear:
             raise _NoValueError(f"It needs a linear model of the loop, and {reason}.")
-        return loop_margins(loads.loop() for loads in self._assessment.sets)
+        return loop_margins(loads.loop().lossless for loads in self._assessment.sets)
 
     def _period_ratio(self, longest_ratio: float) -> tuple[float, str]:
         """The least over the sets of loads. Each search ends at the least that is found so far."""

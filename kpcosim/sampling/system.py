@@ -163,6 +163,12 @@ class ControlSystem:
         """The number of steps after which `vectorized` repeats itself."""
         return int(np.lcm.reduce([design.cycle for design in self.designs]))
 
+    @property
+    def loss_probabilities(self) -> tuple[float, float]:
+        """The largest of a sample, and of an exchange on a link."""
+        on_links = [design.links.loss_probability for design in self.designs if design.links]
+        return self.hardware.loss_probability, max(on_links, default=0.0)
+
     # Variants
 
     def at_period(self, period: float) -> "ControlSystem":

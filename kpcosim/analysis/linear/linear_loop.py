@@ -5,19 +5,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.losses import Losses
 from kpcosim.analysis.linear.readings import Readings, filters_of
 from kpcosim.analysis.linear.rest import rest_jacobian
 from kpcosim.analysis.linear.state_space import LinearSystem, Rule, chained
 from kpcosim.base.signals import Layout, Matrix, Vector
 from kpcosim.numerics.dominant import dominant_eigenvalues
 from kpcosim.numerics.matrices import AnyMatrix, Mask, blocks, diagonal, nullity, thinned
+from kpcosim.numerics.mean_square import RandomCycle
 
 Poles = NDArray[np.complex128]
 
@@ -66,6 +68,12 @@ class LinearLoop(ABC):
     known_neutral: int | None = None
     """`neutral_modes`, if that is known from another period."""
 
+    losses: Losses | None = None
+    """With them, its poles and all that follows from those hold in the mean square."""
+
+    why_lossless: str | None = None
+    """Why the scenario's losses are left out, if they are."""
+
     @property
     @abstractmethod
     def order(self) -> int: ...
@@ -102,7 +110,18 @@ class LinearLoop(ABC):
     @property
     def remarks(self) -> list[str]:
         """What limits the meaning of its poles."""
+        if self.why_lossless:
+            return [f"Lost samples and exchanges are left out, because {self.why_lossless}."]
+        if self.losses and self.stable:
+            return ["That holds in the mean square, over the random losses."]
+        if self.losses:
+            return ["That holds in the mean square: one run may look calm between rare bursts."]
         return []
+
+    @cached_property
+    def lossless(self) -> Self:
+        """The same loop where nothing is lost, which alone has a frequency response."""
+        return replace(self, losses=None) if self.losses else self
 
     @cached_property
     def all_poles(self) -> Poles:
@@ -213,9 +232,19 @@ class SingleRateLoop(LinearLoop):
     @cached_property
     def poles(self) -> Poles:
         """Without the neutral ones. Of a `large` loop, only the slowest and the least damped."""
+        if self.losses:
+            return _finite(self._mean_square_poles)
         if self.large and (self.order >= _MOST_DENSE or self._is_sparse):
             return _finite(lambda: dominant_eigenvalues(self.sparse_matrix, self._neutral))
         return self.all_poles[self.neutral_modes :]
+
+    def _mean_square_poles(self) -> Poles:
+        """Those of the mean, and a real one by which the root of the mean square grows."""
+        assert self.losses is not None
+        cycle = RandomCycle(self.losses.steps(self.plant.dense()), self.neutral_modes)
+        of_mean = np.linalg.eigvals(cycle.mean)
+        growth = cycle.growth(abs(of_mean).max() ** 2)
+        return np.append(of_mean, math.sqrt(growth))
 
     @cached_property
     def sparse_matrix(self) -> AnyMatrix:

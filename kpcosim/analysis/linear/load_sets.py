@@ -15,6 +15,7 @@ from kpcosim.analysis.linear.linearization import (
     stated_point,
 )
 from kpcosim.analysis.linear.load_times import load_times
+from kpcosim.analysis.linear.losses import Losses
 from kpcosim.analysis.linear.multirate_loop import multirate_loop
 from kpcosim.analysis.linear.open_loops import NominalDynamics
 from kpcosim.analysis.linear.readings import gathered, readings_of
@@ -33,6 +34,10 @@ from kpcosim.simulation.experiment import Experiment
 # The scans of the plant and of the surrogate share periods, so small loops are kept.
 _KEPT_ORDER = 60
 _KEPT_LOOPS = 200
+
+# The mean square costs the cube of the order for each random step of a cycle.
+_MOST_RANDOM_WORK = 500**3
+_LEAST_COSTED_ORDER = 100  # a smaller step costs as much, in Python's overhead
 
 _ON_LIMIT = 1e-9  # of an input's size: an equilibrium is not found more exactly than that
 
@@ -148,7 +153,10 @@ class LoadSet:
             # One more step brings up to date what the search for the rest has left alone.
             memory, _ = cycle.advance(self._memory, point.measured(cycle))
             tasks = linear_tasks(control, point, self.signals, memory)
-            return multirate_loop(point, tasks, control.period, exact=exact)
+            several = multirate_loop(point, tasks, control.period, exact=exact)
+            if any(control.loss_probabilities):
+                return replace(several, why_lossless="there are several controllers or clocks")
+            return several
         live = reaching_output(steps)
         steps = [step.with_states(live) for step in steps]
         if not all(step.finite for step in steps):
@@ -157,7 +165,7 @@ class LoadSet:
         is_read = np.any([read_outputs(point.outputs, measured, step) for step in steps], axis=0)
         hardware = control.controllers[0].hardware
         wanted = readings_of(hardware, point.outputs, np.flatnonzero(is_read))
-        return SingleRateLoop(
+        loop = SingleRateLoop(
             point=point,
             period=cycle.period,
             delay=control.hardware.delay,
@@ -167,6 +175,20 @@ class LoadSet:
             live=live,
             measured=measured,
         )
+        return self._with_losses(loop, cycle)
+
+    def _with_losses(self, loop: SingleRateLoop, cycle: Cycle) -> SingleRateLoop:
+        of_samples, of_exchanges = self.experiment.controller.loss_probabilities
+        if not (of_samples or of_exchanges):
+            return loop
+        measured = loop.point.measured(cycle)
+        memory, _ = cycle.advance(self._memory, measured)  # which fills the links' queues
+        losses = Losses(of_samples, of_exchanges, cycle, memory, measured)
+        if losses.random_steps * max(loop.order, _LEAST_COSTED_ORDER) ** 3 > _MOST_RANDOM_WORK:
+            return replace(loop, why_lossless="the loop is too large for its mean square")
+        if not losses.add_up:
+            return replace(loop, why_lossless="the law treats several losses unlike single ones")
+        return replace(loop, losses=losses)
 
     def _held(
         self, cycle: Cycle, point: OperatingPoint

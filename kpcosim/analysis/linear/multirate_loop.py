@@ -107,7 +107,7 @@ class MultirateLoop(LinearLoop):
 
     @property
     def remarks(self) -> list[str]:
-        found = []
+        found = super().remarks
         if self.drifts:
             found.append(
                 f"The clocks drift through all phases, so this is the worst of {PHASES} sets of "

@@ -72,9 +72,15 @@ class Cycle:
             found.append(step.compact_jacobian(memory, measured, self._references(k)))
         return found
 
+    def step(self, k: int) -> "Cycle":
+        """One of its steps alone."""
+        return replace(self, signals=self._signals(k), length=1)
+
+    def _signals(self, k: int) -> dict[str, Vector]:
+        return {**self.signals, "time": self.signals["time"] + k * self.period}
+
     def _references(self, k: int) -> Vector:
-        signals = {**self.signals, "time": self.signals["time"] + k * self.period}
-        return self.controller.references.join(signals)
+        return self.controller.references.join(self._signals(k))
 
     def holding(
         self, memory: Vector, measured: Vector, u: Vector

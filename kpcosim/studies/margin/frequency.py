@@ -47,7 +47,7 @@ def frequency_margins(
         progress("loop margins", done / len(found))
         if search.scan is None:
             continue
-        loop = search.scan.base_loop
+        loop = search.scan.base_loop.lossless
         try:
             opened[search] = opened_tasks(loop) if _has_sensitivity(loop) else []
         except TooLarge:
@@ -87,7 +87,7 @@ def _finite(margins: LoopMargins) -> dict[str, Any]:
 
 def _poles(search: Search) -> dict[str, Vector]:
     assert search.scan is not None
-    loop = search.scan.base_loop
+    loop = search.scan.base_loop.lossless
     poles = loop.all_poles[loop.neutral_modes :]
     return {"real": poles.real, "imaginary": poles.imag}
 
@@ -95,7 +95,7 @@ def _poles(search: Search) -> dict[str, Vector]:
 def _bode(search: Search, index: int, opened: Sequence[OpenedTask]) -> dict[str, Vector]:
     """L of one input. Its gain is a factor, and its phase in degrees."""
     assert search.scan is not None
-    loop = search.scan.base_loop
+    loop = search.scan.base_loop.lossless
     if not np.isfinite(loop.poles).all():
         return {"frequency": np.zeros(0)}
     task = next((each for each in opened if index in each.inputs), None)

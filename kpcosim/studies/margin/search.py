@@ -132,7 +132,8 @@ def quick_margin(assessment: Assessment) -> SamplingMargin | None:
         return None
     order = max(loop.order for loop in loops)
     unstable = not all(loop.stable for loop in loops)
-    most_states = _RUN_STATES if unstable else _QUICK_STATES
+    has_losses = any(loop.losses for loop in loops)  # the mean square costs many times more
+    most_states = _RUN_STATES if unstable and not has_losses else _QUICK_STATES
     if order > most_states or any(loop.point.timed for loop in loops):
         return None
     if any(loop.drifts for loop in loops):  # each period would be tried at all phases
@@ -201,10 +202,13 @@ def sampling_margin(
     least = min(_limits(found), default=None)
     methods = [search.scan.base_loop.point.method for search in found if search.scan]
     designs = experiment.controller.designs
+    of_samples, of_exchanges = experiment.controller.loss_probabilities
+    counts_losses = all(search.scan.base_loop.losses for search in found if search.scan)
+    where = ", in the loop margins" if counts_losses and methods else ""
     left_out = {
         "sensor offset, noise, resolution and range": hardware.chains,
-        "lost samples": hardware.loss_probability,
-        "lost exchanges on the links": any(d.links and d.links.loss_probability for d in designs),
+        f"lost samples{where}": of_samples,
+        f"lost exchanges on the links{where}": of_exchanges,
         "input resolution": hardware.resolution is not None,
         "input limits": any(design.limits for design in designs),
         "PWM ripple": hardware.modulators,
