@@ -38,6 +38,7 @@ nav:
       - Choose a sampling rate: guides/sampling-rate.md
       - Compare two controllers: guides/compare.md
       - Bring your controller: guides/own-controller.md
+      - Run your firmware: guides/firmware.md
       - Bring your plant: guides/own-plant.md
       - Join several FMUs: guides/several-fmus.md
       - Play a measured load: guides/measured-load.md

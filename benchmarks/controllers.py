@@ -17,6 +17,14 @@ from kpcosim.simulation.simulation import Simulation
 
 _TURNS = 15
 _PLAIN = {"simulation.record_detail": 0}
+_BOARD = """
+#include "boost_controller.h"
+boost_controller_state state;
+boost_controller_samples samples;
+double u[BOOST_CONTROLLER_SIZE];
+void start(void) { boost_controller_init(&state, &samples, 0); }
+void sample(void) { boost_controller_step(&state, &samples, u); }
+"""
 
 
 class UsersStabilizing(kpcosim.Law):
@@ -53,6 +61,7 @@ def controllers(scratch: Path) -> Iterator[Row]:
         opened("boost", _PLAIN),
         opened("boost", _PLAIN, UsersStabilizing()),
         opened("boost", _PLAIN | {"controller": table}),
+        opened("boost", _PLAIN | {"controller": _firmware(scratch / "firmware")}),
     )
     with ExitStack() as stack:
         simulations = [runs.sampled(stack.enter_context(way)) for way in ways]
@@ -62,7 +71,8 @@ def controllers(scratch: Path) -> Iterator[Row]:
         times = np.min([[_seconds(each) for each in simulations] for _ in range(_TURNS)], axis=0)
     whole, starting = times.reshape(2, -1)
     each = 1e6 * (whole - starting) / ring.samples
-    for i, work, most in ((1, "a user's traced law", 1.2), (2, "our controller FMU", 2)):
+    goals = {"a user's traced law": 1.2, "our controller FMU": 2, "firmware in C": 2}
+    for i, (work, most) in enumerate(goals.items(), 1):
         yield Row(
             f"boost: {work}, over the built-in law",
             f"{each[i] / each[0]:.3g}× ({each[i]:.3g} against {each[0]:.3g} µs a sample; "
@@ -73,8 +83,23 @@ def controllers(scratch: Path) -> Iterator[Row]:
         )
 
 
+def _firmware(folder: Path) -> dict[str, Any]:
+    """The table that runs the exported C of `boost`."""
+    kpcosim.export("boost", to="c", out=folder)
+    (folder / "board.c").write_text(_BOARD, encoding="utf-8")
+    arrays = {"I": "samples.current", "V": "samples.voltage", "u": "u"}
+    return {
+        "kind": "c",
+        "sources": [folder / "board.c", folder / "boost_controller.c"],
+        "init": "start",
+        "step": "sample",
+        "voltage_reference": 380.0,
+        "signals": {name: [f"{array}[{i}]" for i in range(4)] for name, array in arrays.items()},
+    }
+
+
 def _seconds(simulation: Simulation) -> float:
-    """Of processor time, with that of the child process in which a controller FMU runs."""
+    """Of processor time, with that of the child process in which foreign code runs."""
 
     def used() -> float:
         children = resource.getrusage(resource.RUSAGE_CHILDREN)

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kpcosim.errors import SimulationError
+from kpcosim.errors import KpcosimError, SimulationError
 from kpcosim.host.processes import (
     ChildDiedError,
     ChildStalledError,
@@ -73,11 +73,17 @@ Memory = SharedArray | PrivateArray
 Allocator = Callable[[tuple[int, ...]], Memory]
 
 
-def isolated(job: Callable[[], T], timeout: float, heartbeat: Heartbeat = lambda: None) -> T:
+def isolated(
+    job: Callable[[], T],
+    timeout: float,
+    heartbeat: Heartbeat = lambda: None,
+    explain: Callable[[KpcosimError], str | None] = lambda end: None,
+) -> T:
     """`job()` in a child process. What it raises is raised here.
 
     `heartbeat` is polled in this process. If its answer stays the same for `timeout` seconds, or
     the child dies, the result is a SimulationError. The job never outlives this call.
+    `explain` gives that error's message where the fault is not an FMU's.
     """
     try:
         if CAN_FORK:
@@ -86,9 +92,10 @@ def isolated(job: Callable[[], T], timeout: float, heartbeat: Heartbeat = lambda
         with workers.worker() as worker:
             return worker.call(job, timeout, heartbeat)
     except ChildDiedError as death:
-        raise SimulationError(f"The FMU crashed its process ({death}).") from None
-    except ChildStalledError:
-        raise SimulationError(
+        raise SimulationError(explain(death) or f"The FMU crashed its process ({death}).") from None
+    except ChildStalledError as stall:
+        of_an_fmu = (
             f"The FMU made no progress for {timeout:g} s and was stopped. If it is only slow, "
             "raise plant.timeout."
-        ) from None
+        )
+        raise SimulationError(explain(stall) or of_an_fmu) from None

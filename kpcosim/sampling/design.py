@@ -107,6 +107,10 @@ class ControllerDesign:
     def with_gains_of(self, other: "ControllerDesign") -> "ControllerDesign":
         return self._variant(written=other.written, plain=other.plain)
 
+    def for_outputs(self, outputs: tuple[int, ...]) -> "ControllerDesign":
+        """For a task of which only these outputs are used. It may leave out the others."""
+        return self
+
     def unlimited(self) -> "ControllerDesign":
         """With limits all the same, far away, so that its trace stays as it is."""
         far = np.full(len(self.wiring.start_input), _FAR)
@@ -152,6 +156,18 @@ class ControllerDesign:
                 if array.dtype.kind == "f" and array.size:
                     parameters[name] = array.tolist()
         return parameters
+
+    @property
+    def usual_gains(self) -> list[str]:
+        """The parameters that `tune` moves unless it is told which."""
+        # In Modelica's libraries, a name such as y_start is a first value, and no gain.
+        values = self.parameters.items()
+        return [name for name, value in values if np.any(value) and not name.endswith("_start")]
+
+    @property
+    def resolutions(self) -> Mapping[str, float] | None:
+        """For code that may round: what one count is worth, of each signal where that is known."""
+        return None
 
     @property
     def runs_its_law(self) -> bool:

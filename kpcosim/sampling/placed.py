@@ -122,7 +122,7 @@ class PlacedController:
         return {clock: self._design_on(clock) for clock in self.outputs_by_clock}
 
     def _design_on(self, clock: SampleClock) -> ControllerDesign:
-        design = self.design
+        design = self.design.for_outputs(self.outputs_by_clock[clock])
         if clock.period != design.wiring.period:
             design = design.at_period(clock.period)
         if design.plain:  # it may keep something in its attributes

@@ -46,7 +46,9 @@ def controller_design(
     if given is not None:
         chosen = checked(with_parameters(given, table.parameters or {}))
     elif table.parameters and not table.is_users_code:
-        raise KeyProblem("controller.parameters", 'is for kind = "python" or "fmu". Remove it.')
+        raise KeyProblem(
+            "controller.parameters", 'is for kind = "python", "fmu" or "c". Remove it.'
+        )
     else:
         chosen = table.law(plant, start)
     law, plain = (chosen, None) if isinstance(chosen, Law) else (Law(), chosen)

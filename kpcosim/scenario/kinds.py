@@ -1,5 +1,6 @@
 """The values of `controller.kind`. A new law is a file in `laws/`, and a line here."""
 
+from kpcosim.firmware.table import FirmwareTable
 from kpcosim.laws import consensus, droop, linear, python, stabilizing
 from kpcosim.laws.table import ControllerTable
 from kpcosim.sampling.fmu_table import ControllerFmuTable
@@ -11,6 +12,7 @@ KINDS: dict[str, type[ControllerTable]] = {
     "linear": linear.LinearTable,
     "python": python.PythonTable,
     "fmu": ControllerFmuTable,
+    "c": FirmwareTable,
 }
 
 

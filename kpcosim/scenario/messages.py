@@ -51,9 +51,8 @@ def _problem(detail: ErrorDetails, document: dict[str, Any]) -> str:
 
 def _unknown(location: Sequence[int | str], document: dict[str, Any]) -> str:
     name = str(location[-1])
-    known = list(_table_at(ScenarioFile, location[:-1]).model_fields)
-    if controller := _controller_at(location[:-1], document):
-        known = list(KINDS[controller["kind"]].model_fields)
+    known = _keys_at(location[:-1], document)
+    if _controller_at(location[:-1], document):
         kinds = [f'"{kind}"' for kind, keys in KINDS.items() if name in keys.model_fields]
         if kinds:
             return f"is for kind = {' or '.join(kinds)}. Remove it."
@@ -63,6 +62,14 @@ def _unknown(location: Sequence[int | str], document: dict[str, Any]) -> str:
     if homes:
         hint += f" It belongs in {' or '.join(homes)}."
     return "is an unknown key." + (hint or f" The keys here are {', '.join(known)}.")
+
+
+def _keys_at(location: Sequence[int | str], document: dict[str, Any]) -> list[str]:
+    """Within a controller's table they depend on its kind."""
+    for depth in (1, 2):
+        if controller := _controller_at(location[:depth], document):
+            return list(_table_at(KINDS[controller["kind"]], location[depth:]).model_fields)
+    return list(_table_at(ScenarioFile, location).model_fields)
 
 
 def _tables_with(name: str, document: dict[str, Any]) -> list[str]:
@@ -90,7 +97,7 @@ def _table_at(table: type[Table], location: Sequence[int | str]) -> type[Table]:
     for part in parts:
         if isinstance(part, str):
             table = next(_tables(table.model_fields[part].annotation))
-            if part in ("sensors", "controllers", "parts"):
+            if part in ("sensors", "controllers", "parts", "signals"):
                 next(parts)  # a name that the user chose
     return table
 

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
+_FILE_KEYS = ("fmu", "modelica", "ssp", "file", "sources", "headers")
+_FOLDER_KEYS = ("libraries", "include_folders")
 _MOST_PROBLEMS = 8  # in one message, which should fit a screen
 _LONGEST_CHAIN = 100  # of files that extend each other, well within Python's depth of recursion
 _UNQUOTED_UNIT = re.compile(
@@ -67,7 +69,7 @@ class Scenario:
 
     def named_files(self) -> list[str]:
         """As they are written, without the folders of libraries."""
-        return [holder[key] for holder, key in file_keys(self.document) if isinstance(key, str)]
+        return [holder[key] for holder, key in file_keys(self.document, _FILE_KEYS)]
 
     def located(self, units: Mapping[str, str] | None = None) -> ScenarioFile:
         """The tables with paths that hold in any folder, checked against the plant's `units`."""
@@ -83,7 +85,9 @@ class Scenario:
         return replace(changed, controller=self.controller)
 
 
-def file_keys(document: Document) -> Iterator[tuple[Any, str | int]]:
+def file_keys(
+    document: Document, keys: tuple[str, ...] = (*_FILE_KEYS, *_FOLDER_KEYS)
+) -> Iterator[tuple[Any, str | int]]:
     """Where a scenario names a file or a folder: what holds the name, and under which key."""
     tables: list[Any] = [document.get("plant"), document.get("controller")]
     if isinstance(tables[0], dict) and isinstance(tables[0].get("parts"), dict):
@@ -94,11 +98,11 @@ def file_keys(document: Document) -> Iterator[tuple[Any, str | int]]:
         tables += document["profiles"]
     for table in tables:
         if isinstance(table, dict):
-            yield from _file_keys_of(table)
+            yield from _file_keys_of(table, keys)
 
 
-def _file_keys_of(table: Document) -> Iterator[tuple[Any, str | int]]:
-    for key in ("fmu", "modelica", "ssp", "file", "libraries"):
+def _file_keys_of(table: Document, keys: tuple[str, ...]) -> Iterator[tuple[Any, str | int]]:
+    for key in keys:
         value = table.get(key)
         if isinstance(value, str):
             yield table, key

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from kpcosim.base.signals import TIME, Layout, Limits, Vector
+from kpcosim.errors import KpcosimError
 from kpcosim.sampling.task import Task
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.peaks import Detection
 from kpcosim.simulation.timeline import Timeline
+from kpcosim.tracing.controller import TracedController
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,14 @@ class Loop:
         if self.detection and "voltage_reference" in sizes:
             used.append("voltage_reference")
         return inputs + Layout({name: sizes[name] for name in used if name not in inputs})
+
+    def post_mortem(self, end: KpcosimError) -> str | None:
+        """The message for a run whose process has died or hung, if it did so in a controller."""
+        for task in self.tasks:
+            explain = isinstance(task.controller, TracedController) and task.controller.post_mortem
+            if explain and (message := explain(end, task.clock.time)):
+                return message
+        return None
 
     @property
     def size(self) -> int:

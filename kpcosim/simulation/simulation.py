@@ -92,8 +92,10 @@ class Simulation:
             else:
                 loop_library()
             job = partial(self._drive, recording)
-            timeout = self.timeout
-            outcome = job(heartbeat) if timeout is None else isolated(job, timeout, heartbeat)
+            if self.timeout is None:
+                outcome = job(heartbeat)
+            else:
+                outcome = isolated(job, self.timeout, heartbeat, loop.post_mortem)
         except SimulationError as error:
             failure = self.blamed(error.failure) if self.blamed else error.failure
             outcome = Outcome.after(failure, recording.time)

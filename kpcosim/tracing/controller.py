@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from kpcosim.base.signals import Layout, Vector
+from kpcosim.errors import KpcosimError
 from kpcosim.tracing.kernel import Kernel
 from kpcosim.tracing.nests import Nest
 
@@ -29,3 +30,9 @@ class TracedController:
 
     blame: Callable[[Vector, Vector, Vector], str] | None = None
     """The user's line at which a step has made a value that is not finite."""
+
+    post_mortem: Callable[[KpcosimError, Callable[[int], float]], str | None] | None = None
+    """The message for a child process that has died or hung, if it did so in this controller.
+
+    Its arguments are that end, and what gives the time of a sample.
+    """

@@ -65,7 +65,7 @@ def test_nothing_outside_a_law_or_converter_asks_which_one_it_has(modules):
         if kinds & {ast.unparse(base) for base in node.bases}:
             kinds.add(node.name)
     assert kinds >= {"Consensus", "DroopTable", "Boost", "FmuDesign"}
-    known = {*KINDS, *CONVERTERS} - {"python", "fmu", "linear"}  # those also name other things
+    known = {*KINDS, *CONVERTERS} - {"python", "fmu", "linear", "c"}  # those name other things too
     for module, nodes in modules.items():
         own = {node.name for node in nodes if isinstance(node, ast.ClassDef)}
         for node in nodes:

@@ -8,14 +8,16 @@ step, is for `slow_mode`.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from kpcosim.analysis.verdict.fitted_modes import slowest_decay
+from kpcosim.analysis.verdict.rounding import RoundedSignals, RoundingSwing, step_share
 from kpcosim.analysis.verdict.slow_mode import slow_mode
 from kpcosim.analysis.verdict.stability_scan import bracket
 from kpcosim.base import limits
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Matrix, Vector, signal_of
 from kpcosim.errors import SimulationError
 from kpcosim.simulation import runs
 from kpcosim.simulation.clock import Clock
@@ -70,6 +72,9 @@ class Trial:
 
     stepped: bool = True
     """False if the run with a lasting step broke off, so that no slow mode was sought."""
+
+    rounding: RoundingSwing | None = None
+    """Where it ends in a swing that the controller's rounding may keep up."""
 
 
 @dataclass
@@ -152,7 +157,9 @@ class Trials:
         tolerance = self.experiment.settings.tolerance
         noise = _SOLVER_NOISE * tolerance * (1 + abs(excited).min(axis=0, initial=math.inf))
         if outcome.status != "completed":
-            if outcome.status == "failed" and _kept_motion(excited, noise) < _GROWING:
+            # The motion that rounding keeps up may grow by chance just before a crash.
+            has_grown = self._resolutions is None and _kept_motion(excited, noise) >= _GROWING
+            if outcome.status == "failed" and not has_grown:
                 raise SimulationError(f"at a period of {period:.4g} s: {outcome.message}")
             return Trial(False, diverged_at=outcome.time)
 
@@ -162,6 +169,13 @@ class Trials:
         pulse_acts = len(undisturbed) == len(excited) and (excited != undisturbed).any()
         disturbance = excited - undisturbed if pulse_acts else excited
         kept = _kept_motion(disturbance, noise)
+        rounded = self._rounded_signals(excited_run, noise)
+        if rounded and len(undisturbed) == len(excited):
+            stepped = partial(self._stepped_signals, period, samples)
+            if swing := rounded.swing(excited, undisturbed, stepped, kept):
+                saturated = self._saturated(excited_run)
+                undecided = not swing.is_stable
+                return Trial(True, undecided=undecided, saturated=saturated, rounding=swing)
         if kept < 1 and self._ends_in_limit_cycle(without_pulse, excited_run):
             return Trial(False)
 
@@ -183,6 +197,35 @@ class Trials:
         if stable and is_for_verdict:
             return self._with_slow_mode(trial, samples, excited, undisturbed, noise)
         return trial
+
+    def _rounded_signals(self, run: Trajectory, noise: Vector) -> RoundedSignals | None:
+        if (resolutions := self._resolutions) is None:
+            return None
+        columns = [column for name in (*self._outputs, "u") for column in run.names(name)]
+        counts = [resolutions.get(signal_of(column), 0.0) for column in columns]
+        return RoundedSignals(columns, np.array(counts), noise, len(run.names("u")))
+
+    @property
+    def _resolutions(self) -> dict[str, float] | None:
+        """The coarsest of each signal. None if no controller rounds: here no sensor does."""
+        controllers = self.experiment.controller.controllers
+        if all(each.design.resolutions is None for each in controllers):
+            return None
+        coarsest: dict[str, float] = {}
+        for each in controllers:
+            for name, count in (each.design.resolutions or {}).items():
+                if name != "u" or each.drives == "u":
+                    coarsest[name] = max(count, coarsest.get(name, 0.0))
+        return coarsest
+
+    def _stepped_signals(self, period: float, samples: int) -> Matrix:
+        """Of the run with a lasting step. It has no rows if that broke off."""
+        count = (self._resolutions or {}).get("V", 0.0)
+        references = self.experiment.timeline.at(self.time).get("voltage_reference", np.zeros(1))
+        share = step_share(_PULSE, count, float(references.max()))
+        run = self._simulation(period, samples, share, lasting=True).trial()
+        signals = self._signals(run)
+        return signals if run.outcome.status == "completed" else signals[:0]
 
     def _with_slow_mode(
         self, trial: Trial, samples: int, excited: Matrix, undisturbed: Matrix, noise: Vector
@@ -228,10 +271,16 @@ class Trials:
         ripple = _last_quarter(self._signals(open_run, with_input=False)).std(axis=0)
         return bool((last.std(axis=0) > _ABOVE_RIPPLE * ripple + least_amplitude).any())
 
-    def _signals(self, run: Trajectory, *, with_input: bool = True) -> Matrix:
+    @property
+    def _outputs(self) -> list[str]:
         """Those of the loop: a meter's reading is none."""
         plant = self.experiment.plant
         names = [name for name in plant.port.measured if name in plant.outputs] or [*plant.outputs]
+        rounded = [name for name in self._resolutions or () if name in plant.outputs]
+        return list(dict.fromkeys([*rounded, *names]))
+
+    def _signals(self, run: Trajectory, *, with_input: bool = True) -> Matrix:
+        names = self._outputs
         if with_input:
             names.append("u")
         signals = np.hstack([run.signal(name) for name in names])

@@ -190,6 +190,9 @@ def _simulated_finding(trials: Trials) -> Finding:
         return finding("unknown", reason="a disturbance drifts ever further in a simulation")
     if trial.saturated:
         return finding("unknown", reason="the input saturates in a simulation")
+    if trial.rounding:
+        verdict: Verdict = "stable" if trial.rounding.is_stable else "unknown"
+        return finding(verdict, reason=trial.rounding.reason)
     if trial.far_from_rest:
         reason = "a simulation has not settled at its end, so the stop time is too short to tell"
         return finding("unknown", trial.decay_rate, reason)

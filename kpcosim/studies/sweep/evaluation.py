@@ -68,9 +68,6 @@ def _watched(
     """The row of a case whose code may read files, with those that it has read."""
     with entered(surroundings, folder) as mirror:
         with reads.watching(mirror) as seen:
-            for source in surroundings.sources.values():
-                if not source.endswith(".py"):
-                    reads.note_unseen(f"is built from {Path(source).name}")
             steps = _guarded(_steps(job, values, folder, mirror, progress), folder, mirror)
             row = next(filter(None, steps))
         return replace(row, reads=seen.fingerprints, unseen=seen.incomplete)
@@ -110,6 +107,8 @@ def _steps(
 ) -> Generator[None, None, Row]:
     scenario = scenario_of(job.inputs, values, folder, mirror)
     yield
+    if archive := scenario.document.get("plant", {}).get("ssp"):  # whose FMUs may read any file
+        reads.note_unseen(f"is built from {Path(archive).name}")
     surroundings = job.inputs.surroundings
     with reads.perhaps_read(fmu_texts(scenario, surroundings) if surroundings else []):
         return (yield from _simulation_steps(job, scenario, progress))

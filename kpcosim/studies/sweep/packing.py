@@ -1,6 +1,5 @@
 """All that a worker needs of the files which a scenario names, in any of its tables."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,7 @@ from kpcosim.base.keys import blaming
 from kpcosim.fmi.description import Description
 from kpcosim.host import projects
 from kpcosim.host.installed import users_import_path
-from kpcosim.host.surroundings import LISTING, PATH, key_of, normalized
+from kpcosim.host.surroundings import PATH, key_of, normalized
 from kpcosim.plants.fmu import FmuPlant, FmuTable
 from kpcosim.scenario.control import by_name
 from kpcosim.scenario.reading import Scenario, file_keys
@@ -105,7 +104,8 @@ def _surroundings(
     sources: dict[str, Path], texts: dict[TablePath, list[str]], snapshot: Snapshot
 ) -> Surroundings:
     projects.leave()  # or the folder of the last law would pass for a part of the import path
-    keys = [key for path in sources.values() for key in _keys_within(path)]
+    # What these import or include shows as a case runs, and is then sent too.
+    keys = [key_of(PATH, path) for path in sources.values()]
     snapshot.send([key_of(PATH, Path.cwd()), *keys])
     return Surroundings(
         directory=str(Path.cwd()),
@@ -114,11 +114,3 @@ def _surroundings(
         fingerprints=[snapshot.fingerprint(key) for key in keys],
         texts=texts,
     )
-
-
-def _keys_within(path: Path) -> Iterator[str]:
-    """Those of a file, or of all in a folder."""
-    yield key_of(PATH, path)
-    for folder, _, files in os.walk(path):
-        yield key_of(LISTING, folder)
-        yield from (key_of(PATH, Path(folder, file)) for file in sorted(files))

@@ -32,6 +32,8 @@ class Gains:
             largest = abs(base).max()
             factor = rounded(largest * 10.0**power, 4) / largest
             scaled = [rounded(entry, 12) for entry in (base * factor).flat]  # without round-off
+            if all(type(entry) is int for entry in np.ravel(value).tolist()):  # as in firmware
+                scaled = [round(entry) for entry in scaled]
             values[key] = np.reshape(scaled, base.shape).tolist()
         return values
 
@@ -44,8 +46,7 @@ def gains_of(scenario: Scenario, experiment: Experiment, chosen: Sequence[str]) 
     for each in experiment.controller.controllers:
         if each.design.own:
             gains = {f"parameters.{n}": value for n, value in each.design.parameters.items()}
-            # In Modelica's libraries, a name such as y_start is a first value, and no gain.
-            names = [n for n, value in gains.items() if np.any(value) and not n.endswith("_start")]
+            names = [f"parameters.{name}" for name in each.design.usual_gains]
         else:
             gains = tables[each.name].gains()
             names = list(gains)
@@ -88,7 +89,7 @@ def _short_names(key: str) -> set[str]:
 
 
 def _without_table(key: str) -> str:
-    return key.partition(".")[2].replace("parameters.", "", 1)
+    return key.partition(".")[2].replace("parameters.", "", 1).replace('"', "")
 
 
 def with_gains(tables: ScenarioFile, gains: Mapping[str, Any]) -> ScenarioFile:
@@ -102,7 +103,7 @@ def with_gains(tables: ScenarioFile, gains: Mapping[str, Any]) -> ScenarioFile:
         table = changed[name]
         update: dict[str, Any] = {gain: value}
         if gain.startswith("parameters."):
-            parameters = {gain.removeprefix("parameters."): value}
+            parameters = {gain.removeprefix("parameters.").strip('"'): value}
             update = {"parameters": (table.parameters or {}) | parameters}
         elif gain.endswith("]"):
             field, _, number = gain[:-1].partition("[")

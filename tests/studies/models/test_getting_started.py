@@ -66,7 +66,8 @@ def test_a_copy_of_each_shipped_scenario_runs(shell, name):
     assert read_scenario(f"{name}.toml").tables == read_scenario(name).tables
     stop = min(read_scenario(name).tables.simulation.stop_time, 0.015)
     result = kpcosim.run(f"{name}.toml", {"simulation.stop_time": stop})
-    assert (result.status, len(result.summary["runs"])) == ("completed", 3)
+    runs = 2 if name == "buck-firmware" else 3  # firmware has no continuous form
+    assert (result.status, len(result.summary["runs"])) == ("completed", runs)
 
 
 def test_the_shipped_fmu_scenario_is_the_boost_ring():

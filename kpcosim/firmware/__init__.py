@@ -1,0 +1,1 @@
+"""A user's C sources as a controller: compiled as they are, and run in a child process."""

@@ -1,0 +1,114 @@
+/* The copies of a firmware in one task, as a kernel. instance.py mirrors these structs. */
+#include <math.h>
+#include <stdio.h>
+
+#include "kp_native.h"
+
+/* The places in `activity`, which the parent process reads after a crash, and its phases. */
+enum { PHASE, COPY, SAMPLE };
+enum { OUTSIDE, IN_INIT, IN_STEP };
+
+typedef struct {
+    double scale;
+    double offset;
+    double lowest;
+    double highest;
+    double first_misfit; /* the first value that was out of range */
+    double first_misfit_sample;
+    long long misfits;
+    int argument; /* of the kernel: the measurements or the references */
+    int index;
+    int is_whole;
+} input;
+
+typedef struct {
+    double scale;
+    double offset;
+    double lowest;
+    double highest;
+    int index; /* in u */
+} output;
+
+typedef struct {
+    void (*init)(const double *inputs);
+    void (*step)(const double *inputs, double *outputs);
+} copy;
+
+typedef struct {
+    const copy *copies;
+    input *inputs; /* those of the first copy, then those of the next */
+    const output *outputs;
+    double *written; /* one copy's variables */
+    double *read;
+    volatile double *activity;
+    int copy_count;
+    int input_count; /* of one copy */
+    int output_count;
+} instance;
+
+static KP_APART double nearest_that_fits(input *each, double value, double sample) {
+    if (!each->misfits++) {
+        each->first_misfit = value;
+        each->first_misfit_sample = sample;
+    }
+    return value > each->highest ? each->highest : each->lowest;
+}
+
+/* From the signals of sample in[0][0] to the values of one copy's variables. */
+static inline void convert_inputs(const instance *self, int number, const double *const *in) {
+    input *each = self->inputs + number * self->input_count;
+    for (int i = 0; i < self->input_count; i++, each++) {
+        double value = (in[each->argument][each->index] - each->offset) / each->scale;
+        if (each->is_whole) value = rint(value);
+        if (!(value >= each->lowest && value <= each->highest)) {
+            value = nearest_that_fits(each, value, in[0][0]);
+        }
+        self->written[i] = value;
+    }
+}
+
+/* A value that is not finite stays so, and ends the run. */
+static inline void convert_outputs(const instance *self, int number, double *u) {
+    const output *each = self->outputs + number * self->output_count;
+    for (int i = 0; i < self->output_count; i++, each++) {
+        double value = each->offset + each->scale * self->read[i];
+        if (value > each->highest && isfinite(value)) value = each->highest;
+        if (value < each->lowest && isfinite(value)) value = each->lowest;
+        u[each->index] = value;
+    }
+}
+
+/* (k, measured, references) -> () */
+KP_EXPORT void kp_start(const double *const *in, double *const *out, double *work) {
+    const instance *self = (const instance *)(void *)work;
+    (void)out;
+    self->activity[PHASE] = IN_INIT;
+    for (int number = 0; number < self->copy_count; number++) {
+        convert_inputs(self, number, in);
+        self->activity[COPY] = number;
+        self->copies[number].init(self->written);
+    }
+    self->activity[PHASE] = OUTSIDE;
+    /* The first step counts these values. */
+    for (int i = 0; i < self->copy_count * self->input_count; i++) self->inputs[i].misfits = 0;
+}
+
+/* (k, measured, references) -> (k + 1, u) */
+KP_EXPORT void kp_sample(const double *const *in, double *const *out, double *work) {
+    const instance *self = (const instance *)(void *)work;
+    self->activity[SAMPLE] = in[0][0];
+    self->activity[PHASE] = IN_STEP;
+    for (int number = 0; number < self->copy_count; number++) {
+        convert_inputs(self, number, in);
+        self->activity[COPY] = number;
+        self->copies[number].step(self->written, self->read);
+        convert_outputs(self, number, out[1]);
+    }
+    self->activity[PHASE] = OUTSIDE;
+    out[0][0] = in[0][0] + 1;
+}
+
+/* A child process ends without this, and would lose what the firmware has printed. */
+KP_EXPORT void kp_flush(void) {
+    fflush(NULL);
+}
