@@ -63,7 +63,7 @@ class ControllerDesign:
     plain: Controller | None = None
     """A user's object with `init` and `step`. It runs in place of the law, which sets the start."""
 
-    own: bool = False
+    is_users_code: bool = False
     """True for a user's code, of which nothing is taken on trust."""
 
     compensated_delay: float = 0.0
@@ -99,7 +99,7 @@ class ControllerDesign:
         """Told how its plant starts. What does not depend on that is kept, for a sweep's speed."""
         wiring = replace(self.wiring, start_input=u)
         twin = replace(self, wiring=wiring, first_signals=signals, first_rest=rest)
-        may_depend_on_start = self.own or defines(self.written, "start_at")
+        may_depend_on_start = self.is_users_code or defines(self.written, "start_at")
         if "law" in vars(self) and not may_depend_on_start:
             vars(twin)["law"] = self.law
         return twin
@@ -125,7 +125,8 @@ class ControllerDesign:
         if period in kept:
             return kept[period]
         variant = self._variant(wiring=replace(self.wiring, period=period))
-        if not self.own and self.wiring.outputs.size <= SMALL and len(kept) < _PERIODS_KEPT:
+        is_small = self.wiring.outputs.size <= SMALL
+        if is_small and not self.is_users_code and len(kept) < _PERIODS_KEPT:
             kept[period] = variant
         return variant
 
@@ -140,12 +141,12 @@ class ControllerDesign:
     @property
     def description(self) -> str | None:
         """What a report calls a user's controller."""
-        return f"{self.name}, in Python" if self.own else None
+        return f"{self.name}, in Python" if self.is_users_code else None
 
     @property
     def parameters(self) -> dict[str, Any]:
         """A user's controller's real ones, as `controller.parameters` would have them."""
-        if not self.own:
+        if not self.is_users_code:
             return {}
         controller = self.plain or self.written
         parameters = {}
@@ -198,7 +199,7 @@ class ControllerDesign:
         """Why its implicit step cannot be solved for together with a nominal model's, if so."""
         if not self.defines("implicit_step"):
             return "The law has no implicit_step, as the paper's two laws have."
-        if not self.own:
+        if not self.is_users_code:
             return None
         if self.why_not_traced:
             return f"The implicit loop needs a law that can be traced, and {self.why_not_traced}."
@@ -353,7 +354,7 @@ class ControllerDesign:
     @property
     def faults(self) -> tuple[type[Exception], ...]:
         """What to catch of the law's code: of our own, nothing."""
-        return (Exception,) if self.own else ()
+        return (Exception,) if self.is_users_code else ()
 
     def _in_python(self) -> Any:
         """With a fresh copy of the law, which may keep something in its attributes."""
@@ -372,7 +373,7 @@ class ControllerDesign:
         if self.plain:
             return "the controller is a Python object"
         controller = self.realize(self.law)
-        if not self.own:
+        if not self.is_users_code:
             return trace_sampled(controller, self.wiring)
         try:
             traced = self._tried(partial(trace_sampled, controller, self.wiring))

@@ -120,9 +120,9 @@ class ControlSystem:
     # What holds for its laws as a whole
 
     @property
-    def own(self) -> bool:
+    def has_users_code(self) -> bool:
         """True if it has a user's code, of which nothing is taken on trust."""
-        return any(design.own for design in self.designs)
+        return any(design.is_users_code for design in self.designs)
 
     @property
     def runs_its_law(self) -> bool:
@@ -204,7 +204,7 @@ class ControlSystem:
             return replace(each, design=each.design.started(seen["u"], seen, seen_rest))
 
         twin = self._with(told)
-        if "_grid_rest" in vars(self) and not self.own:  # it does not depend on the start
+        if "_grid_rest" in vars(self) and not self.has_users_code:  # the start has no say in it
             vars(twin)["_grid_rest"] = self._grid_rest
         return twin
 

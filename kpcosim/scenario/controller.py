@@ -70,7 +70,7 @@ def controller_design(
         limits=_limits(table, plant.port),
         model=plant.design_model,
         plain=plain,
-        own=replaced or table.is_users_code,
+        is_users_code=replaced or table.is_users_code,
     )
     design = with_links(sampling, design, replaced)
     if not replaced:

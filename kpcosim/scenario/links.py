@@ -87,7 +87,7 @@ def with_links(
 
 def check_carried(design: ControllerDesign) -> None:
     """A user's law may state links, and still read its neighbours' samples directly."""
-    if not (design.links and design.own):
+    if not (design.links and design.is_users_code):
         return
     traced = design.why_not_traced is None
     if design.is_discretized or (traced and LINK_LOST not in design.traced.references):

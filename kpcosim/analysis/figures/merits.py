@@ -91,7 +91,7 @@ def _regulation_error(response: RunResponse) -> float | dict[str, float] | None:
 def _regulation_meaning(response: RunResponse) -> Meaning | None:
     if "regulation_error" not in response.law_figures:
         return _voltage_meaning(response)
-    return BY_THE_LAW if response.experiment.controller.own else WEIGHTED_MEAN
+    return BY_THE_LAW if response.experiment.controller.has_users_code else WEIGHTED_MEAN
 
 
 def _input_error(response: RunResponse) -> dict[str, float] | None:

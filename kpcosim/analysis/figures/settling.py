@@ -116,7 +116,7 @@ def rest_is_known(experiment: Experiment) -> bool:
 
     Under a user's law it cannot: one with no `rest` method is only assumed to reach its reference.
     """
-    return _has_nominal_rest(experiment) and not experiment.controller.own
+    return _has_nominal_rest(experiment) and not experiment.controller.has_users_code
 
 
 def _settling_signals(experiment: Experiment, envelope: Envelope) -> list[str]:

@@ -131,7 +131,7 @@ class LoadSet:
         except SimulationError as error:
             return error
         except Exception as error:
-            if not self.experiment.controller.own:
+            if not self.experiment.controller.has_users_code:
                 raise
             cause = error if isinstance(error, InputError) else described(error)
             return NoDerivatives(f"the controller fails when it is linearized: {cause}")
@@ -263,7 +263,12 @@ class _SharedEquations:
         """The rests at the start and after each event are known since the scenario was read."""
         experiment = self.experiment
         control = self.experiment.controller
-        ours = self.nominal and experiment.plant.grid and control.runs_its_law and not control.own
+        ours = (
+            self.nominal
+            and experiment.plant.grid
+            and control.runs_its_law
+            and not control.has_users_code
+        )
         if ours and time in (0.0, *experiment.timeline.event_times):
             return stated_point(experiment, self._model, cycle)
         return None

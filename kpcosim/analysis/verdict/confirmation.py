@@ -61,7 +61,7 @@ def linearization_mismatch(sets: Sequence[LoadSet]) -> str | None:
     experiment = linear[0].experiment
     least = min(linear, key=lambda s: s.loop().decay_rate)
     for loads in dict.fromkeys([linear[0], linear[-1], least]):
-        if experiment.controller.own and _controller_varies(loads):
+        if experiment.controller.has_users_code and _controller_varies(loads):
             return "the controller does not do the same at every sample"
         if mismatch := plant_mismatch(loads):
             return mismatch

@@ -84,7 +84,7 @@ class Assessment:
             return {}
         if self.why_not_linear:
             times = load_times(experiment, _SIMULATED_SETS)
-        elif experiment.plant.foreign or experiment.controller.own:
+        elif experiment.plant.foreign or experiment.controller.has_users_code:
             # A user's model may rest, or repeat itself, where its derivatives find no rest.
             times = [loads.time for loads in self.sets if isinstance(loads.find(), NoEquilibrium)]
         else:

@@ -83,7 +83,7 @@ def _is_local(experiment: Experiment, channel: Channel, node: int) -> bool:
 
 def _advice(experiment: Experiment, task: ExportedTask) -> str:
     stated = stated_table(experiment, task.placed)
-    if task.design.own:
+    if task.design.is_users_code:
         return "Let each element of u, and of the state, follow from its own node's samples."
     if "measures" in stated:
         return 'Write a bare signal in measures, such as "V", or export it as one module.'

@@ -44,7 +44,7 @@ def gains_of(scenario: Scenario, experiment: Experiment, chosen: Sequence[str]) 
     known: dict[str, Any] = {}
     usual = []
     for each in experiment.controller.controllers:
-        if each.design.own:
+        if each.design.is_users_code:
             gains = {f"parameters.{n}": value for n, value in each.design.parameters.items()}
             names = [f"parameters.{name}" for name in each.design.usual_gains]
         else:
