@@ -16,6 +16,7 @@ _PRECISION = 1e-4  # of the decay rate: a smaller effect of chance is not sought
 _LEAST_EXCESS = 1e-10  # over the mean's growth, which is known no better
 _SERIES_END = 40  # time constants, after which a term is round-off
 _KRYLOV_VECTORS = 8
+_OTHER_DIRECTIONS = 0.1  # in a start, since another part of the system may be the worst next time
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class RandomCycle:
         operator = LinearOperator((order**2, order**2), applied, dtype=float)
         vectors = min(_KRYLOV_VECTORS, order**2)
         largest, moments = eigs(operator, 1, v0=start, ncv=vectors, tol=_PRECISION / 10)
-        self._worst_moment = moments[:, 0].real
+        self._worst_moment = moments[:, 0].real + _OTHER_DIRECTIONS * np.eye(order).ravel() / order
         return max(float(abs(largest[0])), _LEAST_EXCESS)
 
     def _spread(self, moment: Matrix) -> Matrix:

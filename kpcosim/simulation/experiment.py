@@ -10,8 +10,8 @@ import numpy as np
 from kpcosim.base.keys import Interval, NotNegative, Positive, Table, between, blaming
 from kpcosim.base.quantities import BY_SIGNAL, unit
 from kpcosim.base.signals import Layout, Limits, Vector
-from kpcosim.fmi import sources as fmi_sources
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP
+from kpcosim.plants.fmu import compile_libraries
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import Rule
 from kpcosim.sampling.hardware import HardwareInLoop
@@ -19,7 +19,6 @@ from kpcosim.sampling.system import ControlSystem
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.program import Program
 from kpcosim.simulation.timeline import Timeline
-from kpcosim.solvers import sources as solver_sources
 
 
 class SimulationTable(Table):
@@ -111,8 +110,7 @@ class Experiment:
             # Only our own solver can hold the filters to the tolerance.
             plant = replace(plant, loaded=replace(plant.fmu, interface="me"))
         # Now, so that no child process compiles them under a time limit.
-        solver_sources.library()
-        fmi_sources.library()
+        compile_libraries()
         start = self.timeline.start
         stop_time = self.clock.stop_time
         tolerance = self.settings.tolerance
