@@ -83,9 +83,13 @@ def test_a_sweep_agrees_with_the_embedded_back_end():
     pd.testing.assert_frame_equal(theirs, ours, rtol=1e-4, atol=1e-6)
 
 
+# Under firmware the least gap between two solvers may round to another count, and so move u.
+OTHERS = sorted(shipped_scenarios().keys() - {*GRIDS, "boost-fmu", "buck-firmware"})
+
+
 @pytest.mark.usefixtures("runs_only")
 @pytest.mark.filterwarnings("ignore:The sampled run diverged")  # tune-boost, before it is tuned
-@pytest.mark.parametrize("scenario", sorted(shipped_scenarios().keys() - {*GRIDS, "boost-fmu"}))
+@pytest.mark.parametrize("scenario", OTHERS)
 def test_each_other_shipped_scenario_runs_as_with_the_embedded_back_end(scenario):
     ours, theirs = (kpcosim.run(scenario, backend, runs="sampled") for backend in (EMBEDDED, OMC))
     assert theirs.summary["fmu"]["backend"] == "openmodelica"
