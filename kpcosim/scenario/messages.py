@@ -8,6 +8,7 @@ from pydantic_core import ErrorDetails
 
 from kpcosim.base.keys import Table, shown
 from kpcosim.errors import suggestion
+from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.schema import ScenarioFile
 
@@ -56,6 +57,8 @@ def _unknown(location: Sequence[int | str], document: dict[str, Any]) -> str:
         kinds = [f'"{kind}"' for kind, keys in KINDS.items() if name in keys.model_fields]
         if kinds:
             return f"is for kind = {' or '.join(kinds)}. Remove it."
+        if name in SamplingTable.model_fields and location[0] == "controllers":
+            return f"is an unknown key. It belongs in [{_key(location[:-1])}.sampling]."
     longer = [key for key in known if key.startswith(f"{name}_")]
     hint = f" Did you mean '{longer[0]}'?" if len(longer) == 1 else suggestion(name, known)
     homes = _tables_with(name, document)

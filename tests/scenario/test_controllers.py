@@ -59,6 +59,7 @@ NO_MEASURES = {
         ({"controllers.current.numerator": [[1.0], [2.0]]}, "one transfer function for all"),
         ({"controllers.voltage.input_limits": ["0 A", "9 A"]}, "unit of current_reference is not"),
         ({"controllers.secondary.input_limits": ["0 A", "9 A"]}, 'such as "2.5 V"'),
+        ({"controllers.current.frequency": 1e4}, r"belongs in \[controllers.current.sampling\]"),
         ({"sampling.drift": 50}, "sampling.drift: holds 50"),
         ({"sampling.offset": -1e-5}, "sampling.offset: is -1e-05"),
         ({"sampling.links.every": 2}, "sampling.links: is for a law with links"),
