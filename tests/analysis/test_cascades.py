@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import kpcosim
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
@@ -71,3 +72,40 @@ def test_an_output_leaves_its_limit_under_a_lighter_load():
     conductances = 1 / np.array([0.3, 0.4, 0.5])
     shares = (10e3 / 750 + 0.02 * 750) * conductances / conductances.sum()
     assert rest_under(with_current_limit(70.0).sets[3])["I_line"] == pytest.approx(shares)
+
+
+def test_the_verdict_names_each_output_that_rests_on_its_limit():
+    reason = with_current_limit(50.0).stability.reason
+    assert "i_ref[1] at 50, under the loads from 0.01 s" in reason
+    assert "secondary[1, 2, 3] at 20, under the loads from 0.05 s" in reason
+    assert "held there" in reason
+    assert "limit" not in with_current_limit(100.0).stability.reason
+
+
+def simulated_verdict(monkeypatch, overrides):
+    monkeypatch.setattr("kpcosim.analysis.linear.multirate_loop._MOST_STATES", 0)
+    overrides = {"events": STAR["events"][:1], **overrides}
+    stability = kpcosim.run(STAR, overrides, runs="sampled").summary["stability"]
+    assert stability["method"] == "simulation"
+    return stability
+
+
+def test_a_clock_that_is_too_slow_to_simulate_leaves_the_verdict_unknown(monkeypatch):
+    stability = simulated_verdict(monkeypatch, {"controllers.secondary.sampling.period": 4.0})
+    assert (stability["verdict"], stability["decay_rate"]) == ("unknown", None)
+    assert "must last 120 s" in stability["reason"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ki", "verdict"), [(2.0, "stable"), (20.0, "unstable")])
+def test_a_simulation_covers_a_period_that_is_longer_than_the_run(monkeypatch, ki, verdict):
+    """The bus follows within a period T, so Tustin's integrator is stable for ki T < 2."""
+    secondary = {"sampling.period": 0.2, "numerator": [0.0, ki]}
+    overrides = {f"controllers.secondary.{key}": value for key, value in secondary.items()}
+    assert simulated_verdict(monkeypatch, overrides)["verdict"] == verdict
+
+
+@pytest.mark.slow
+def test_a_simulation_names_an_output_on_its_limit(monkeypatch):
+    limits = {"controllers.outer.input_limits": [-10.0, 50.0]}
+    assert "i_ref[1] at 50" in simulated_verdict(monkeypatch, limits)["reason"]

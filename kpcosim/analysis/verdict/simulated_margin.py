@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from kpcosim.analysis.verdict.fitted_modes import slowest_decay
+from kpcosim.analysis.verdict.limited_outputs import LimitedOutput, limited_in_run
 from kpcosim.analysis.verdict.rounding import RoundedSignals, RoundingSwing, step_share
 from kpcosim.analysis.verdict.slow_mode import slow_mode
 from kpcosim.analysis.verdict.stability_scan import bracket
@@ -29,6 +30,7 @@ from kpcosim.simulation.timeline import Timeline, Track
 _LEAST_SAMPLES = 750  # so that a quarter of it shows a growth of 0.03% in a sample
 _MOST_ROWS = 200_000  # that are recorded, which bounds its memory
 _MOST_SAMPLES = 2_000_000  # which bounds its time, and so the shortest period that is tried
+_SLOWEST_SAMPLES = 30  # of the slowest clock, so that each quarter of a run has several
 _LONGER = 4  # a trial that cannot tell is made again, so many times as long
 
 # The excitation.
@@ -66,6 +68,9 @@ class Trial:
     diverged_at: float = math.inf
     saturated: bool = False
     """True if an input ends on its limit, where the loop is open."""
+
+    limited: tuple[LimitedOutput, ...] = ()
+    """The outputs of outer controllers that end on their limits."""
 
     far_from_rest: bool = False
     """True if it ends too far from its rest to tell what it does there."""
@@ -121,7 +126,7 @@ class Trials:
         period = self._allowed(period)
         clock = self.experiment.clock
         if period not in self.made:
-            samples = max(_LEAST_SAMPLES, round(self._duration / period))
+            samples = max(_LEAST_SAMPLES, self._needed_samples, round(self._duration / period))
             trial = self._trial(period, samples)
             # A mode that is lightly damped looks sustained in a short run.
             is_for_verdict = period == clock.period
@@ -131,6 +136,36 @@ class Trials:
                 trial = self._trial(period, samples)
             self.made[period] = trial
         return self.made[period]
+
+    @property
+    def why_too_short(self) -> str | None:
+        """Why no trial that is affordable would show what the slowest controller does."""
+        clock = self.experiment.clock
+        needed = self._needed_samples
+        if needed <= max(_MOST_ROWS, min(clock.stop_time / clock.period + 1, _MOST_SAMPLES)):
+            return None
+        duration = needed * clock.period
+        reason = (
+            f"a simulation must last {duration:.6g} s to show what the slowest clock does, which "
+            f"takes {needed:,} samples of the fastest"
+        )
+        if needed > _MOST_SAMPLES:
+            return f"{reason}, over the limit of {_MOST_SAMPLES:,}"
+        return f"{reason}. Write such a simulation.stop_time to have it made"
+
+    @property
+    def _needed_samples(self) -> int:
+        """Of the shortest period. A late first sample counts as a long period."""
+        control = self.experiment.controller
+        longest = max(max(clock.period, clock.offset) for clock in control.clocks)
+        return round(_SLOWEST_SAMPLES * longest / control.period)
+
+    @property
+    def _pulse_samples(self) -> int:
+        """Of the shortest period: so many that each clock has a sample within the pulse."""
+        control = self.experiment.controller
+        latest = max(clock.offset + clock.period * (1 + clock.drift) for clock in control.clocks)
+        return max(_PULSE_SAMPLES, math.ceil(latest / control.period))
 
     @property
     def _duration(self) -> float:
@@ -189,11 +224,12 @@ class Trials:
             # itself.
             if pulse_acts and not self.experiment.plant.foreign:
                 responses.append(excited)
-            rates += _fitted_rates(responses, noise, excited_run.times, period)
+            rates += _fitted_rates(responses, noise, excited_run.times, period, self._pulse_samples)
         rate = min(rates, default=None)
         drifts = stable and rate is not None and rate < 0
         is_marginal = kept > 0 and abs(math.log(kept)) < _DECISIVE
         trial = Trial(stable, rate, drifts or is_marginal, saturated=self._saturated(excited_run))
+        trial = replace(trial, limited=limited_in_run(self.experiment.controller, excited_run))
         if stable and is_for_verdict:
             return self._with_slow_mode(trial, samples, excited, undisturbed, noise)
         return trial
@@ -305,7 +341,7 @@ class Trials:
         recorded = np.union1d(0.0, first + np.arange(0, samples + 1, every))
         clock = Clock(period, recorded * period)
         signals = experiment.timeline.at(self.time)
-        edges = (first + np.array([1, 1 + _PULSE_SAMPLES])) * period
+        edges = (first + np.array([1, 1 + self._pulse_samples])) * period
         levels = np.array([1, 1] if lasting else [1, 0])
         names = {"voltage_reference", "input_reference"}
         if not lasting:
@@ -346,11 +382,11 @@ def _last_quarter(signals: Matrix) -> Matrix:
 
 
 def _fitted_rates(
-    responses: list[Matrix], noise: Vector, times: Vector, period: float
+    responses: list[Matrix], noise: Vector, times: Vector, period: float, pulse_samples: int
 ) -> list[float]:
     """In 1/s, the slowest decay after the pulse in each response that shows one."""
     spacing = times[-1] - times[-2]
-    after_pulse = math.ceil((_PULSE_SAMPLES + 2) * period / spacing)
+    after_pulse = math.ceil((pulse_samples + 2) * period / spacing)
     decays = [slowest_decay(response[after_pulse:] / noise) for response in responses]
     return [decay / spacing for decay in decays if decay is not None]
 

@@ -12,6 +12,7 @@ from kpcosim.analysis.linear.load_sets import LoadSet, Saturated, load_sets
 from kpcosim.analysis.linear.load_times import load_set_count, load_times
 from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.verdict.confirmation import linearization_mismatch
+from kpcosim.analysis.verdict.limited_outputs import LimitedOutput, limit_remarks, limited_at_rest
 from kpcosim.analysis.verdict.simulated_margin import Trials
 from kpcosim.base.records import Record
 from kpcosim.errors import KpcosimError, SimulationError
@@ -46,6 +47,7 @@ class Finding:
     decay_rate: float | None = None
     reason: str = ""
     simulated: bool = False
+    limited: tuple[LimitedOutput, ...] = ()
 
 
 class Assessment:
@@ -162,22 +164,26 @@ def _linear_finding(loads: LoadSet) -> Finding:
         loop = loads.loop()
     except SimulationError as error:
         return Finding(loads.time, "unknown", reason=str(error).rstrip("."))
+    finding = partial(Finding, loads.time, limited=limited_at_rest(loads))
     rate = loop.decay_rate
     if abs(loop.radius - 1) <= ROUND_OFF:
-        return Finding(loads.time, "unknown", 0.0, "a mode neither grows nor decays")
+        return finding("unknown", 0.0, "a mode neither grows nor decays")
     if loop.stable:
-        return Finding(loads.time, "stable", rate, f"its slowest mode decays at {rate:.4g} 1/s")
+        return finding("stable", rate, f"its slowest mode decays at {rate:.4g} 1/s")
     factor = math.exp(-rate * loop.period)
     reason = f"a disturbance grows at {-rate:.4g} 1/s, by a factor of {factor:.6g} in each sample"
-    return Finding(loads.time, "unstable", rate, reason)
+    return finding("unstable", rate, reason)
 
 
 def _simulated_finding(trials: Trials) -> Finding:
     finding = partial(Finding, trials.time, simulated=True)
+    if trials.why_too_short:
+        return finding("unknown", reason=trials.why_too_short)
     try:
         trial = trials.at(trials.experiment.clock.period)
     except SimulationError as error:
         return finding("unknown", reason=f"a simulation failed {error}".rstrip("."))
+    finding = partial(finding, limited=trial.limited)
     if trials.late and trial.diverged_at <= trials.experiment.clock.stop_time:
         return finding("unknown", reason="it cannot be simulated, since the run diverges before")
     if trial.diverged_at < math.inf:
@@ -210,9 +216,12 @@ def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stabilit
     undecided = [finding for finding in slowest_first if finding.verdict == "unknown"]
     stable = [finding for finding in slowest_first if finding.verdict == "stable"]
     worst = (unstable or undecided or stable)[0]
+    is_one_reason = len(undecided) == count and len({each.reason for each in undecided}) == 1
+    if is_one_reason and worst.simulated:
+        undecided = []
 
     def sentence(finding: Finding) -> str:
-        if count == 1 or finding.verdict == "stable":
+        if count == 1 or finding.verdict == "stable" or not (unstable or undecided):
             return f"{finding.reason[:1].upper()}{finding.reason[1:]}."
         return f"Under the loads from {finding.time:g} s on, {finding.reason}."
 
@@ -227,6 +236,7 @@ def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stabilit
         sentences.append(
             f"Of the {count:,} sets of loads, the {len(findings)} most different were examined."
         )
+    sentences += limit_remarks({finding.time: finding.limited for finding in findings})
     rates = [f.decay_rate for f in findings if f.decay_rate is not None]
     # The rate of another, stable set would pass for that of the loop.
     has_rate = worst.verdict != "unstable" or worst.decay_rate is not None
