@@ -9,6 +9,8 @@ from .studies.compare.result import CompareResult as CompareResult
 from .studies.compare.study import compare as compare
 from .studies.export.result import ExportResult as ExportResult
 from .studies.export.study import export as export
+from .studies.impedance.result import ImpedanceResult as ImpedanceResult
+from .studies.impedance.study import impedance as impedance
 from .studies.limit.result import LimitResult as LimitResult
 from .studies.limit.study import limit as limit
 from .studies.linearize.study import Linearization as Linearization

@@ -128,6 +128,39 @@ def margin(
 
 
 @app.command()
+def impedance(
+    scenario: Scenario,
+    node: Annotated[
+        int | None, Option(metavar="N", help="From 1. Not needed if there is only one.")
+    ] = None,
+    frequencies: Annotated[
+        str | None,
+        Option(metavar="VALUES", help="Of the table, in Hz: 10,100,1000 or log:FROM:TO:COUNT."),
+    ] = None,
+    time: Annotated[
+        str | None,
+        Option(metavar="T", help="Take the loads from this time on. [default: the first loads]"),
+    ] = None,
+    json: Json = False,
+    out: Annotated[Path | None, _out("results/NAME-impedance; none with --json")] = None,
+    set_: Set = None,
+    force: Force = False,
+) -> None:
+    """Find the closed loop's impedance at a node, and its margins against the load."""
+    from kpcosim.scenario.overrides import parse_value
+
+    work = partial(
+        kpcosim.impedance,
+        scenario,
+        _overrides(set_),
+        node=node,
+        frequencies=frequencies,
+        time=None if time is None else parse_value(time),
+    )
+    _study(work, _folder(out, json, _results(scenario, "-impedance")), force, json)
+
+
+@app.command()
 def check(
     scenario: Scenario,
     json: Json = False,

@@ -1,14 +1,16 @@
 """Whether an experiment meets its `[requirements]`. `docs/requirements.md` defines each."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from kpcosim.analysis.figures.caveats import too_coarse
 from kpcosim.analysis.figures.merits import FIGURES, Measurement, measure
 from kpcosim.analysis.figures.settling import ends_far_from, rest_is_known, unrest
+from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.linear.loop_margins import LoopMargins, loop_margins
+from kpcosim.analysis.linear.peak_impedance import NODES_KEY, peak_impedance
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.analysis.verdict.stability_scan import PeriodScan, ScanEnded
 from kpcosim.base.records import Real, Record
@@ -21,8 +23,14 @@ from kpcosim.simulation.supply import ALLOW_KEY, lost_loads
 OF_THE_RUN = tuple(FIGURES)
 """The other requirements belong to the linear loop."""
 
-AT_MOST = tuple(name for name, figure in FIGURES.items() if not figure.larger_is_better)
+AT_MOST = (
+    *(name for name, figure in FIGURES.items() if not figure.larger_is_better),
+    "peak_impedance",
+)
 """Each is at most its limit. The others are at least theirs."""
+
+OPTIONS = (ALLOW_KEY, NODES_KEY)
+"""The keys of `[requirements]` that are no limits."""
 
 _LONGEST_RATIO = 100.0  # periods, up to which an unstable one is sought unless more are asked for
 
@@ -54,7 +62,7 @@ def all_met(requirements: Iterable[Requirement]) -> bool | None:
 
 def stated_limits(experiment: Experiment) -> dict[str, float]:
     stated = experiment.scenario.get("requirements", {})
-    return {name: limit for name, limit in stated.items() if name != ALLOW_KEY}
+    return {name: limit for name, limit in stated.items() if name not in OPTIONS}
 
 
 def judge(
@@ -169,6 +177,11 @@ class _Figures:
                 raise _NoValueError(f"The loop has no decay rate. {verdict.reason}")
             fitted = "It is fitted to a simulation, which can miss a mode that is hardly excited."
             return verdict.decay_rate, fitted if verdict.method == "simulation" else ""
+        if name == "peak_impedance":
+            if verdict.verdict == "unstable":
+                raise _NoValueError("The loop is unstable.")
+            peak = peak_impedance(self._linear_sets)
+            return peak.value, str(peak)
         if verdict.verdict == "unstable":
             return 0.0, "The loop is unstable."
         return getattr(self._margins, name), ""
@@ -190,11 +203,15 @@ class _Figures:
     def _assessment(self) -> Assessment:
         return self.given_assessment or Assessment(self.experiment)
 
-    @cached_property
-    def _margins(self) -> LoopMargins:
+    @property
+    def _linear_sets(self) -> Sequence[LoadSet]:
         if reason := self._assessment.why_not_linear:
             raise _NoValueError(f"It needs a linear model of the loop, and {reason}.")
-        return loop_margins(loads.loop().lossless for loads in self._assessment.sets)
+        return self._assessment.sets
+
+    @cached_property
+    def _margins(self) -> LoopMargins:
+        return loop_margins(loads.loop().lossless for loads in self._linear_sets)
 
     def _period_ratio(self, longest_ratio: float) -> tuple[float, str]:
         """The least over the sets of loads. Each search ends at the least that is found so far."""

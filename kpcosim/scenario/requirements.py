@@ -40,6 +40,13 @@ def _flag_or_nodes(value: Any) -> Any:
     return value
 
 
+def _nodes(value: Any) -> Any:
+    is_nodes = isinstance(value, list) and all(type(node) is int and node > 0 for node in value)
+    if not (is_nodes and value):
+        raise ValueError(f"is {shown(value)}. Write a list of nodes, from 1, such as [4, 5].")
+    return value
+
+
 _Regulated = Annotated[NotNegative, _unit_of_y_or("V")]
 
 
@@ -57,4 +64,6 @@ class RequirementsTable(Table):
     phase_margin: Annotated[float, between(0, 180), unit("deg")] | None = None
     gain_margin: Annotated[float, between(1, 1e6), BeforeValidator(_from_decibels)] | None = None
     disk_margin: Annotated[float, between(0, 2), unit("1")] | None = None
+    peak_impedance: Annotated[NotNegative, unit("Ohm")] | None = None
+    impedance_nodes: Annotated[list[int], BeforeValidator(_nodes)] | None = None
     allow_lost_supply: Annotated[bool | list[int], BeforeValidator(_flag_or_nodes)] | None = None

@@ -11,6 +11,7 @@ from kpcosim.report.summary import RESULT_FORMAT
 from kpcosim.studies.compare.result import CompareResult
 from kpcosim.studies.export.result import ExportResult
 from kpcosim.studies.export.ssp import PlantExportResult
+from kpcosim.studies.impedance.result import ImpedanceResult
 from kpcosim.studies.limit.result import LimitResult
 from kpcosim.studies.margin.result import MarginResult
 from kpcosim.studies.models.inspection import InspectResult
@@ -25,6 +26,7 @@ _BY_COMMAND: dict[str, type[Result]] = {
     "compare": CompareResult,
     "tune": TuneResult,
     "margin": MarginResult,
+    "impedance": ImpedanceResult,
     "check": CheckResult,
     "sweep": SweepResult,
     "limit": LimitResult,

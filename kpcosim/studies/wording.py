@@ -16,7 +16,7 @@ from kpcosim.simulation.supply import LostLoad
 MERITS = {figure.name: figure.label for figure in REPORTED if not figure.in_range}
 """The labels of the figures that have a row of their own."""
 
-_LOOP_UNITS = {"decay_rate": "1/s", "phase_margin": "deg"}
+_LOOP_UNITS = {"decay_rate": "1/s", "phase_margin": "deg", "peak_impedance": "Ω"}
 _SEVERITY = ("bad", "doubtful", "good", "plain")
 _MOST_LOSSES = 3  # in an answer; the summary has all
 

@@ -38,6 +38,9 @@ class OperatingPoint:
     plant: LinearSystem
     """From u to all outputs, without the states that run free, such as a meter's."""
 
+    kept: Mask
+    """The states of the whole plant that are in `plant`."""
+
     outputs: Layout
     rest: Rest
     y: Vector
@@ -208,6 +211,7 @@ def _linearized(
         kept &= upstream(abs(linear.A).T, driven)
     return OperatingPoint(
         plant=linear.with_states(kept),
+        kept=kept,
         outputs=outputs,
         rest=rest,
         y=y,

@@ -45,10 +45,11 @@ class FmuDynamics:
         v = self._with(u)
         return self.system.derivatives(0.0, x, v).copy(), self.system.observe(0.0, x, v).copy()
 
-    def linearized(self, x: Vector, u: Vector) -> LinearSystem:
+    def linearized(self, x: Vector, u: Vector, by: str = "u") -> LinearSystem:
+        """From the input `by` to the outputs."""
         A, B, C, D = self.system.jacobians(0.0, x, self._with(u))
-        B = B[:, self._u]
-        D = D[:, self._u]
+        B = B[:, self.system.inputs[by]]
+        D = D[:, self.system.inputs[by]]
         return LinearSystem(compact(A), compact(B), compact(C), compact(D))
 
     def changes_before(self, stop: float) -> bool:
@@ -106,12 +107,12 @@ class NominalDynamics:
     def evaluate(self, x: Vector, u: Vector) -> tuple[Vector, Vector]:
         return self._model.slope(x, x, self._with(u))[0], self._model.observe(x)[0]
 
-    def linearized(self, x: Vector, u: Vector) -> LinearSystem:
+    def linearized(self, x: Vector, u: Vector, by: str = "u") -> LinearSystem:
         """The map's slope g(x0, x1, v) is f(x, v) where x0 = x1 = x."""
         slope = self._model.slope.compact_jacobian(x, x, self._with(u))
         n = len(x)
         A = slope[:, :n] + slope[:, n : 2 * n]
-        B = slope[:, 2 * n :][:, self._model.inputs["u"]]
+        B = slope[:, 2 * n :][:, self._model.inputs[by]]
         C = self._model.observe.compact_jacobian(x)
         return LinearSystem(compact(A), compact(B), C, 0 * (C @ B))
 

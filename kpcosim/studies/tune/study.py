@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from kpcosim.analysis.requirements import stated_limits
+from kpcosim.analysis.requirements import OPTIONS, stated_limits
 from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Law
@@ -128,7 +128,7 @@ def _result(
     after = runs.get("after")
     assert best is not None
     stated = scenario.tables.requirements.model_fields_set if scenario.tables.requirements else ()
-    asked = any(name != "allow_lost_supply" for name in stated)
+    asked = any(name not in OPTIONS for name in stated)
     good_enough = FRAGILE if asked else BEST
     obstacles: list[str] = []
     if best.score.rank > good_enough:
