@@ -29,6 +29,7 @@ _CONVERGED = 1e-7  # of a state's size; Newton's method leaves about the square 
 _ROUND_OFF = 1e-15  # of the terms of an equation
 _NONLINEARITY = 0.2  # the share of a step that its Newton correction may be
 _AT_CORNER = 1e-4  # of a state's size: smooth equations are linear over so short a step
+_PROGRESS = 0.01  # of the way that is left: far more than the steps about a fold cover
 
 
 class NoEquilibrium(SimulationError):
@@ -64,6 +65,9 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
     step = _FIRST_STEP * system.time_scale if follow else longest
     growth = _FIRST_GROWTH
     share = 1.0
+    steps_left = _MOST_STEPS
+    renewals_left = len(z)  # so that steps which go round in a circle end
+    covered = 0.0  # the shares of Newton steps taken since `steps_left` was set
 
     def size(change: Vector) -> float:
         return float((abs(change) / (system.nominals + abs(z))).max())
@@ -71,7 +75,8 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
     with np.errstate(all="ignore"):
         jacobian = compact(system.jacobian(z))
         rates = system.rates(z)
-        for _ in range(_MOST_STEPS):
+        while steps_left:
+            steps_left -= 1
             if (abs(rates) <= _ROUND_OFF * (abs(jacobian) @ abs(z))).all():
                 return z
             solve = solver(diagonal(system.mass / step) - jacobian)
@@ -101,6 +106,13 @@ def find_equilibrium(system: Dynamics, z: Vector, *, follow: bool = False) -> Ve
             is_whole_newton_step = is_linear and step == longest and share == 1
             if is_whole_newton_step and size(change) < _CONVERGED:
                 return z
+            if share < 1:
+                covered += share
+            # Each of many corners takes its own steps.
+            if is_at_corner and covered > _PROGRESS and renewals_left:
+                renewals_left -= 1
+                steps_left = _MOST_STEPS
+                covered = 0.0
             step = min(step * growth, longest)
             share = min(share * growth, 1.0)
             jacobian = compact(system.jacobian(z))

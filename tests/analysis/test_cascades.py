@@ -74,6 +74,26 @@ def test_an_output_leaves_its_limit_under_a_lighter_load():
     assert rest_under(with_current_limit(70.0).sets[3])["I_line"] == pytest.approx(shares)
 
 
+def test_a_rest_beyond_many_limits_is_found():
+    """The free nodes have one voltage, and so one current."""
+    nodes = 20
+    highest = np.linspace(11, 40, nodes)
+    lines = [[node, nodes + 1] for node in range(1, nodes + 1)]
+    grid = {"converter": "buck", "nodes": nodes, "buses": 1, "lines": lines}
+    grid |= {"inductance": 1.5e-3, "capacitance": 1e-3, "bus_capacitance": 1e-3}
+    grid |= {"line_resistance": 0.3, "line_inductance": 60e-6}
+    outer = {"voltage_reference": 750.0, "drives": "i_ref", "input_limits": [0.0, highest.tolist()]}
+    scenario = {
+        **STAR,
+        "grid": {**grid, "load_current": [0.0] * nodes + [200.0]},
+        "controllers": {"outer": pi(1.0, 120.0, **outer), "inner": pi(4.0, 2000.0, **CURRENT)},
+        "events": [{"time": 0.01, "load_current": [0.0] * nodes + [480.0]}],
+    }
+    currents = rest_under(Assessment(assemble(read_scenario(scenario, {}))).sets[1])["I"]
+    assert currents.sum() == pytest.approx(480)
+    assert currents == pytest.approx(np.minimum(highest, currents.max()))
+
+
 def test_the_verdict_names_each_output_that_rests_on_its_limit():
     reason = with_current_limit(50.0).stability.reason
     assert "i_ref[1] at 50, under the loads from 0.01 s" in reason

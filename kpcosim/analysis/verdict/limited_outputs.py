@@ -73,13 +73,17 @@ def limit_remarks(by_time: Mapping[float, tuple[LimitedOutput, ...]]) -> Iterato
 
 
 def _listed(first_times: Mapping[LimitedOutput, float]) -> str:
-    nodes: dict[tuple[str, float, float], list[str]] = {}
+    by_time: dict[float, dict[tuple[str, float], list[str]]] = {}
     for output, time in first_times.items():
-        nodes.setdefault((output.signal, output.limit, time), []).append(str(output.node + 1))
-    return "; ".join(
-        f"{signal}[{', '.join(numbers)}] at {limit:g}, under the loads from {time:g} s"
-        for (signal, limit, time), numbers in nodes.items()
-    )
+        nodes = by_time.setdefault(time, {}).setdefault((output.signal, output.limit), [])
+        nodes.append(str(output.node + 1))
+    parts = []
+    for time, groups in by_time.items():
+        named = [
+            f"{name}[{', '.join(each)}] at {limit:g}" for (name, limit), each in groups.items()
+        ]
+        parts.append(f"{', '.join(named)}, under the loads from {time:g} s")
+    return "; ".join(parts)
 
 
 def _outer_controllers(control: ControlSystem) -> Iterator[tuple[int, PlacedController]]:
