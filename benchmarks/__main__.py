@@ -15,10 +15,11 @@ def main() -> None:
     from benchmarks.controllers import controllers
     from benchmarks.loops import loops
     from benchmarks.microgrids import microgrids
+    from benchmarks.parts import parts
     from benchmarks.sizes import sizes
     from benchmarks.volumes import volumes
 
-    every = (loops, controllers, commands, sizes, clocks, microgrids, sweeps, volumes)
+    every = (loops, controllers, commands, sizes, clocks, microgrids, parts, sweeps, volumes)
     groups = {group.__name__: group for group in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="GROUP", help=", ".join(groups))

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple, TypeVar, cast
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -50,6 +51,8 @@ class CouplingError(NamedTuple):
 class CoupledPlant(FmuPlant):
     """Its description has the variables that the signals name, as `PART.VARIABLE`."""
 
+    is_coupled: ClassVar[bool] = True
+
     network: Network = field(kw_only=True)
     wires: tuple[Wire, ...] = field(kw_only=True)
     idle_inputs: tuple[str, ...] = field(kw_only=True)
@@ -66,10 +69,11 @@ class CoupledPlant(FmuPlant):
 
     @contextmanager
     def unpacked(self) -> Iterator[Path]:
-        """Each part gets a copy of its library, so one with global variables can be two parts."""
         with Scratch() as folder:
-            for index, part in enumerate(self.network.parts):
-                unpack_into(part.fmu.description, folder / str(index))
+            for name, part in dict(
+                zip(self._subfolders(), self.network.parts, strict=True)
+            ).items():
+                unpack_into(part.fmu.description, folder / name)
             yield folder
 
     def open_system(self) -> AbstractContextManager[ModelExchange]:
@@ -96,10 +100,11 @@ class CoupledPlant(FmuPlant):
         """With each part in its folder, and with the inputs that the others give it at time 0."""
         compile_libraries()  # here, where no time limit runs
         library()
+        import_module("scipy.sparse.csgraph")  # once, and not in each child
         shared = {"stop_time": self.stop_time, "tolerance": self.tolerance}
         placed = tuple(
-            part.changed(folder=self.folder / str(index), **shared)
-            for index, part in enumerate(self.network.parts)
+            part.changed(folder=self.folder / name, **shared)
+            for name, part in zip(self._subfolders(), self.network.parts, strict=True)
         )
         network = replace(self.network, parts=placed)
         start = self.guarded(partial(consistent_start, network, self.start_inputs, period))
@@ -164,6 +169,17 @@ class CoupledPlant(FmuPlant):
         number = int(self.network.running.array[0])
         self.network.enter(None)
         return replace(failure, part=self.network.parts[number - 1].name) if number else failure
+
+    def _subfolders(self) -> list[str]:
+        """Each part gets a copy of its library, so that one with global variables can be two parts.
+
+        Our own FMUs have none. One copy then serves all, and stays in the processor's caches.
+        """
+        descriptions = [part.fmu.description for part in self.network.parts]
+        return [
+            each.sha256[:16] if each.is_ours else str(index)
+            for index, each in enumerate(descriptions)
+        ]
 
     def _following_u(self) -> frozenset[str]:
         """The outputs that respond at once to u. With co-simulation, each waits for a step."""

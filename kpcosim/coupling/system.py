@@ -9,9 +9,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.sparse import block_diag as sparse_blocks
-from scipy.sparse import csr_array, eye_array, hstack
+from scipy.sparse import block_diag, csr_array, eye_array, hstack
 
 from kpcosim.base.failures import Failure, FailureKind
 from kpcosim.base.signals import Layout, Matrix, Vector
@@ -139,7 +137,8 @@ class CoupledSystem(NativeSystem):
         n = len(x)
         inputs = self.inputs.size
         outputs = self.outputs.size
-        A, B, C, D = (block_diag(*each) for each in zip(*self.part_jacobians(t, x, v), strict=True))
+        blocks = zip(*self._part_jacobians(t, x, v), strict=True)
+        A, B, C, D = (block_diag(each).toarray() for each in blocks)
         gains = self._network.gains.toarray()
         to_parts = gains[outputs:]
         loop = np.eye(len(C)) - D @ to_parts[:, inputs:]
@@ -151,7 +150,7 @@ class CoupledSystem(NativeSystem):
         rates = B @ sinks[outputs:]
         return A + rates[:, :n], rates[:, n:], sinks[:outputs, :n], sinks[:outputs, n:]
 
-    def part_jacobians(self, t: float, x: Vector, v: Vector) -> Iterator[tuple[Matrix, ...]]:
+    def _part_jacobians(self, t: float, x: Vector, v: Vector) -> Iterator[tuple[Matrix, ...]]:
         x = np.array(x, dtype=float)
         sinks = self.sinks(t, x, v)
         for i, system in enumerate(self._systems):
@@ -198,7 +197,7 @@ class CoupledSystem(NativeSystem):
 
         def side_by_side(which: int, rows: int = 0) -> csr_array:
             blocks = [csr_array((rows, 0)), *(each[which] for each in own)]
-            return csr_array(sparse_blocks(blocks, dtype=float))
+            return csr_array(block_diag(blocks, dtype=float))
 
         direct = hstack([side_by_side(2, inputs), eye_array(len(self._values), inputs)])
         sinks = abs(self._network.gains) @ ordering.reached(self._follows, csr_array(direct))

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -133,6 +133,8 @@ class PlantTable(FmuTable):
 @dataclass(frozen=True)
 class FmuPlant:
     """It can be instantiated once it has a folder, and the fields after that."""
+
+    is_coupled: ClassVar[bool] = False
 
     binding: Binding
     interface: Interface

@@ -25,7 +25,6 @@ from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.clock import Clock, row_times
-from kpcosim.simulation.coupling_steps import with_coupling_steps
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.timeline import Timeline
 
@@ -73,6 +72,8 @@ def _assemble(scenario: Scenario) -> Experiment:
         scenario=_resolved(plan, control, plant, timeline),
     )
     if tables.plant.is_coupled and plant.fmu.interface == "cs" and tables.plant.check_steps:
+        from kpcosim.simulation.coupling_steps import with_coupling_steps
+
         experiment = replace(experiment, refined=with_coupling_steps)
     reachable = _within_reach(plan, control)
     warnings = tuple(feasibility.warnings(plan, experiment))

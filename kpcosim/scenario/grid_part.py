@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from kpcosim.base.signals import Vector
-from kpcosim.coupling.plant import CoupledPlant
 from kpcosim.coupling.table import GRID
 from kpcosim.errors import KeyProblem
 from kpcosim.plants.model import PlantModel
+
+if TYPE_CHECKING:
+    from kpcosim.coupling.plant import CoupledPlant
 
 Signals = Mapping[str, Vector]
 
@@ -19,8 +22,9 @@ _AGREEMENT = 1e-6  # of a load's size, which an FMU in single precision still re
 
 def with_grid_at(plant: PlantModel, state: Signals) -> PlantModel:
     """With its part `grid` set to start from this state."""
-    assert isinstance(plant.loaded, CoupledPlant) and plant.grid_part is not None
-    return replace(plant, loaded=plant.loaded.with_grid_at(plant.table, plant.grid_part, state))
+    assert plant.grid_part is not None
+    coupled = cast("CoupledPlant", plant.fmu)
+    return replace(plant, loaded=coupled.with_grid_at(plant.table, plant.grid_part, state))
 
 
 def with_what_parts_feed(
@@ -33,9 +37,9 @@ def with_what_parts_feed(
     """
     from scipy.optimize import root
 
-    coupled = plant.loaded
+    coupled = cast("CoupledPlant", plant.fmu)
     grid = plant.grid_part
-    assert isinstance(coupled, CoupledPlant) and grid is not None
+    assert grid is not None
     targets = {wire.target.element.name for wire in coupled.wires if wire.target.part == GRID}
     is_fed = np.array([column in targets for column in grid.inputs.columns()])
     if not is_fed.any():

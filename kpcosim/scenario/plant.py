@@ -9,7 +9,7 @@ from kpcosim.backends.choice import BuiltFmu
 from kpcosim.base import limits
 from kpcosim.base.keys import check_definite, matrix, vector
 from kpcosim.base.signals import Layout, Matrix, Vector
-from kpcosim.coupling.building import coupled_plant
+from kpcosim.coupling.table import PartsTable
 from kpcosim.errors import KeyProblem
 from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.plants.fmu import FmuPlant
@@ -46,7 +46,7 @@ def plant_model(tables: ScenarioFile, built: BuiltFmu | None) -> tuple[PlantMode
 def _grid_with_parts(
     tables: ScenarioFile, grid: Grid, stated: Signals
 ) -> tuple[PlantModel, Signals]:
-    fmu = coupled_plant(tables.plant, grid.port.input_unit, grid)
+    fmu = _coupled(tables.plant, grid.port.input_unit, grid)
     inputs = fmu.binding.inputs
     outputs = fmu.binding.outputs
     start = inputs.split(fmu.binding.start_inputs.copy()) | _default_inputs(grid) | stated
@@ -65,9 +65,8 @@ def _foreign_plant(
         defaults = _default_inputs(model)
     elif converter := _assumed_converter(tables):
         input_unit = converter.input_unit
-    fmu: FmuPlant
     if tables.plant.is_coupled:
-        fmu = coupled_plant(tables.plant, input_unit, None)
+        fmu = _coupled(tables.plant, input_unit, None)
     else:
         fmu = FmuPlant.foreign(tables.plant, input_unit, built)
     inputs = fmu.binding.inputs
@@ -85,6 +84,12 @@ def _foreign_plant(
     port = model.port if model else _port(tables, converter, inputs.sizes["u"], outputs)
     start = defaults | inputs.split(fmu.binding.start_inputs.copy()) | stated
     return PlantModel(tables.plant, port, inputs, outputs, model, fmu), start
+
+
+def _coupled(table: PartsTable, unit: str | None, grid: Grid | None) -> FmuPlant:
+    from kpcosim.coupling.building import coupled_plant  # which one plant need not wait for
+
+    return coupled_plant(table, unit, grid)
 
 
 def _check_converter(stated: str | None, model: NominalModel) -> None:

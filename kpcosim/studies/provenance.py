@@ -1,18 +1,20 @@
 """What a summary says of where its numbers came from."""
 
 from collections.abc import Mapping
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 from pydantic import PlainSerializer
 
 from kpcosim.analysis.figures.inputs import input_kinds
 from kpcosim.base.records import Record
 from kpcosim.base.units import SIGNAL_UNITS
-from kpcosim.coupling.plant import CoupledPlant
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import Status
+
+if TYPE_CHECKING:
+    from kpcosim.coupling.plant import CoupledPlant
 
 StatedScenario = Annotated[
     ScenarioFile, PlainSerializer(lambda tables: tables.model_dump(mode="json", exclude_none=True))
@@ -92,11 +94,11 @@ def fmu_identity(file: FmuPlant | None) -> FmuIdentity | None:
         fmi_version=description.fmi_version,
         interface=file.interface,
         backend=file.backend,
-        coupling=_coupling(file) if isinstance(file, CoupledPlant) else None,
+        coupling=_coupling(cast("CoupledPlant", file)) if file.is_coupled else None,
     )
 
 
-def _coupling(plant: CoupledPlant) -> Coupling:
+def _coupling(plant: "CoupledPlant") -> Coupling:
     parts = {}
     for name, part in plant.parts.items():
         if identity := fmu_identity(part.fmu):
