@@ -107,17 +107,17 @@ def _against_fmpy(scratch: Path) -> Iterator[Row]:
 
 def _growth(models: Path) -> Iterator[Row]:
     stop = 0.4
-    seconds = []
+    plants = [_line(models, count) for count in (4, 40)]
+    changes = [{"plant": plant, "simulation.stop_time": stop} for plant in plants]
+    with opened(_CHAIN, changes[0]) as small, opened(_CHAIN, changes[1]) as large:
+        timed = best_of([runs.sampled(small).run, runs.sampled(large).run], 5)
+    if any(run.outcome.status != "completed" for _, run in timed):
+        raise RuntimeError("a run of many parts did not complete")
+    seconds = [1e6 * least * _PERIOD / stop for least, _ in timed]
     megabytes = []
-    for count in (4, 40):
-        changes = {"plant": _line(models, count), "simulation.stop_time": stop}
-        with opened(_CHAIN, changes) as experiment:
-            ((least, run),) = best_of([runs.sampled(experiment).run], 5)
-        if run.outcome.status != "completed":
-            raise RuntimeError(f"the run of {count} parts did not complete")
-        seconds.append(1e6 * least * _PERIOD / stop)
-        scenario = models.with_name(f"line-{count}.toml")
-        scenario.write_text(_toml(changes["plant"]), encoding="utf-8")
+    for plant in plants:
+        scenario = models.with_name(f"line-{len(plant['parts'])}.toml")
+        scenario.write_text(_toml(plant), encoding="utf-8")
         out = scenario.with_suffix("")
         megabytes.append(process("run", scenario, "--runs", "sampled", "--out", out).megabytes)
     for work, (few, many), unit in (("time", seconds, "µs a sample"), ("memory", megabytes, "MB")):
