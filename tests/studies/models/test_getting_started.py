@@ -66,8 +66,14 @@ def test_a_copy_of_each_shipped_scenario_runs(shell, name):
     assert read_scenario(f"{name}.toml").tables == read_scenario(name).tables
     stop = min(read_scenario(name).tables.simulation.stop_time, 0.015)
     result = kpcosim.run(f"{name}.toml", {"simulation.stop_time": stop})
-    runs = 2 if name == "buck-firmware" else 3  # firmware has no continuous form
-    assert (result.status, len(result.summary["runs"])) == ("completed", runs)
+    # Firmware has no continuous form, and the surrogate needs clocks that keep step.
+    left_out = {
+        "buck-firmware": ["continuous"],
+        "drifting-consensus": ["surrogate"],
+        "three-clocks": ["surrogate"],
+    }.get(name, [])
+    assert (result.status, list(result.summary["left_out"])) == ("completed", left_out)
+    assert len(result.summary["runs"]) == 3 - len(left_out)
 
 
 def test_the_shipped_fmu_scenario_is_the_boost_ring():
