@@ -170,7 +170,9 @@ def _undeclared(network: Network) -> tuple[tuple[int, int], ...]:
             nudges = inward(v, _NUDGE * (1 + abs(v)), input_ranges(binding))
             still = system.observe(0.0, x, v).copy()
             for j in np.flatnonzero(ruled_out.any(axis=0)):
-                moved = system.observe(0.0, x, v + nudges * (np.arange(len(v)) == j))
+                nudged = v.copy()
+                nudged[j] += nudges[j]
+                moved = system.observe(0.0, x, nudged)
                 responds = ruled_out[:, j] & (abs(moved - still) > _RESPONSE * abs(still))
                 found += [(sources.start + i, sinks.start + j) for i in np.flatnonzero(responds)]
     return tuple(found)

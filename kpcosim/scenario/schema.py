@@ -90,9 +90,12 @@ class GridTable(Table):
 
     def entries(self, key: str) -> int:
         """How many values a list under this key has."""
-        if key.startswith(("line_", "bus_")):
-            return len(self.lines) if key.startswith("line_") else self.buses or 0
-        return self.nodes + (self.buses or 0) * ("load_" in key)
+        buses = self.buses or 0
+        if key.startswith("line_"):
+            return len(self.lines)
+        if key.startswith("bus_"):
+            return buses
+        return self.nodes + buses if "load_" in key else self.nodes
 
 
 class PortHamiltonianTable(Table):

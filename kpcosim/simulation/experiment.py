@@ -89,7 +89,9 @@ class Experiment:
         u = np.where((signals or {}).get(ENABLED, 1), u, np.nan)
         grid = self.plant.grid
         if grid and signals and "source_voltage" in self.timeline.moved:
-            for i in np.flatnonzero(abs(grid.acting_input({**signals, "u": u}) - u) > 0):
+            cut_off = np.flatnonzero(abs(grid.acting_input({**signals, "u": u}) - u) > 0)
+            if len(cut_off):
+                i = cut_off[0]
                 return {"source_voltage": f"u[{i + 1}] = {u[i]:.6g}, which its source cannot give"}
         ranges = {"controller.input_limits": self.controller.limits, **self.hardware.ranges()}
         found = {key: limits.excess(u) for key, limits in ranges.items() if limits}

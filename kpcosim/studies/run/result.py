@@ -256,8 +256,9 @@ def _methods(summary: RunSummary) -> TextTable:
     ]
     if fmu := summary.fmu:
         rows.append(["FMU", fmu.fingerprint()])
-        for name, part in fmu.coupling.parts.items() if fmu.coupling else ():
-            rows.append([f"part {name}", f"{part.model}, {part.fingerprint()}"])
+        if fmu.coupling:
+            for name, part in fmu.coupling.parts.items():
+                rows.append([f"part {name}", f"{part.model}, {part.fingerprint()}"])
     notes = [
         "Peaks and gaps include what lies between the rows. The errors are those at the end of the "
         "run. The settling time runs from the last change of a load or reference until the "
