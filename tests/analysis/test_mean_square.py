@@ -147,3 +147,11 @@ def test_a_cycle_of_links_has_a_neutral_mode_that_losses_leave_alone():
 def test_losses_that_are_left_out_are_named(overrides, cause):
     found = stability(two_nodes(every=20, loss_probability=0.5), overrides)
     assert f"Lost samples and exchanges are left out, because {cause}" in found["reason"]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("runs_only")
+def test_a_verdict_by_simulation_says_that_it_has_no_mean_square():
+    found = stability("buck-firmware", {"sampling.loss_probability": 0.01})
+    assert found["method"] == "simulation"
+    assert "the mean square under the random losses is not judged" in found["reason"]

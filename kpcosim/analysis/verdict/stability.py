@@ -145,6 +145,8 @@ class Assessment:
             found.reason = " ".join([found.reason, *remarks])
         if self.why_not_linear and self.trials:
             found.reason += f" This goes by simulation, because {self.why_not_linear}."
+            if any(self.experiment.controller.loss_probabilities):
+                found.reason += " So the mean square under the random losses is not judged."
         elif self._late:
             _, end = self._late
             found.reason += " The FMU changes by its own clock, and is linearized as it starts."

@@ -80,6 +80,12 @@ class TuneResult(CompareResult):
             yield Statement(f"{text} {TUNED} has the nearest.", "not tuned", "bad")
         elif after and after.requirements:
             yield Statement(f"The gains in {TUNED} meet the requirements{cases}.", "tuned", "good")
+        elif after and after.stability and after.stability.decay_rate is None:
+            text = (
+                f"The gains in {TUNED} are stable at twice the period{cases}. They need not be the "
+                "fastest, since the decay rate is not known. State requirements to tune for."
+            )
+            yield Statement(text, "tuned", "doubtful")
         else:
             text = f"{TUNED} has the fastest decay found that is stable at twice the period{cases}."
             yield Statement(text, "tuned", "good")

@@ -8,6 +8,7 @@ import pytest
 from kpcosim.base.protocols import no_progress
 from kpcosim.host import processes
 from kpcosim.scenario.reading import read_scenario
+from kpcosim.simulation.program import Program
 from kpcosim.studies.sweep import evaluation, workers
 from kpcosim.studies.sweep.cases import cases_of
 from kpcosim.studies.sweep.dispatch import Dispatcher
@@ -67,9 +68,10 @@ def test_the_rows_are_those_of_each_case_alone(tmp_path, monkeypatch):
         [380, 200, 850, 2000, 400], "boost", overrides, "controller.voltage_reference"
     )
     workers._deliver(batch[0][0].inputs.files, plan.snapshot.contents, tmp_path)
-    monkeypatch.setattr(evaluation, "_folders", {})
+    program = Program(keep_loaded=True)
+    monkeypatch.setattr(evaluation, "_program", program)
     monkeypatch.setattr(evaluation, "BATCH_SECONDS", 1e9)
-    with evaluation._unpacking:
+    with program:
         alone = [
             row for each in batch for row in evaluation.evaluate([each], tmp_path, no_progress)
         ]
