@@ -43,6 +43,7 @@ nav:
       - Join several FMUs: guides/several-fmus.md
       - Play a measured load: guides/measured-load.md
       - Find a limit and the worst outage: guides/limit.md
+      - Find the impedance at a node: guides/impedance.md
       - Sign off a design: guides/sign-off.md
       - Draw up a grid: grids.md
   - Reference:

@@ -141,6 +141,9 @@ def impedance(
         str | None,
         Option(metavar="T", help="Take the loads from this time on. [default: the first loads]"),
     ] = None,
+    measure: Annotated[
+        bool, Option("--measure", help="By injection, even if the loop has a linear model.")
+    ] = False,
     json: Json = False,
     out: Annotated[Path | None, _out("results/NAME-impedance; none with --json")] = None,
     set_: Set = None,
@@ -156,6 +159,7 @@ def impedance(
         node=node,
         frequencies=frequencies,
         time=None if time is None else parse_value(time),
+        measure=measure,
     )
     _study(work, _folder(out, json, _results(scenario, "-impedance")), force, json)
 

@@ -6,6 +6,8 @@ Their ratio is the minor loop gain (Middlebrook, 1976).
 """
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -26,7 +28,7 @@ from kpcosim.plants.fmu import FmuPlant
 from kpcosim.plants.nominal import surrogate
 from kpcosim.simulation.experiment import Experiment
 
-_ACTIVE = 1e-5  # of |Z|: a negative real part that is smaller may be round-off
+_COMPUTED = 1e-5  # of |Z|: the error that round-off and derivatives by differences may leave
 _ON_AXIS = 0.1  # |Im T| over |Re T|, below which T is taken to be real, as it is at 0 Hz
 
 
@@ -92,8 +94,49 @@ def _by_load_current(plant: OpenLoop, signals: dict[str, Vector], rest: Rest) ->
     return plant.linearized(rest.x, rest.u, "load_current")
 
 
-class Impedance:
+class ImpedanceCurve(ABC):
     """In Ω, as a function of frequencies in Hz."""
+
+    @abstractmethod
+    def __call__(self, frequencies: Vector) -> Phasors: ...
+
+    @property
+    @abstractmethod
+    def frequencies(self) -> Vector:
+        """A grid that resolves it."""
+
+    @abstractmethod
+    def uncertainty(self, frequencies: Vector) -> Vector:
+        """As a share of |Z|. A negative real part that is smaller is not told from zero."""
+
+    @cached_property
+    def values(self) -> Phasors:
+        """At `frequencies`."""
+        return self(self.frequencies)
+
+    @cached_property
+    def peak(self) -> tuple[float, float]:
+        """Its frequency, and the largest |Z|."""
+        return highest_point(lambda f: np.abs(self(f)), self.frequencies, np.abs(self.values))
+
+    def active_bands(self) -> list[tuple[float, float]]:
+        """Where it is not passive: the real part is negative. The grid's ends may end a band."""
+
+        def is_active(frequencies: Vector) -> Flags:
+            Z = self(frequencies)
+            return np.asarray(Z.real < -self.uncertainty(frequencies) * abs(Z))
+
+        active = is_active(self.frequencies)
+        edges = change_points(is_active, self.frequencies, active).tolist()
+        if active[0]:
+            edges.insert(0, float(self.frequencies[0]))
+        if active[-1]:
+            edges.append(float(self.frequencies[-1]))
+        return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+class Impedance(ImpedanceCurve):
+    """That of a linear loop."""
 
     def __init__(self, loop: LinearLoop, B: Matrix, D: Matrix, output: int) -> None:
         """`B` and `D` are the plant's column for the current, and `output` is the voltage."""
@@ -143,49 +186,26 @@ class Impedance:
 
     @cached_property
     def frequencies(self) -> Vector:
-        """A grid that resolves it."""
         return scan_frequencies(self.loop.lossless, self._response.plant_poles)
 
-    @cached_property
-    def values(self) -> Phasors:
-        """At `frequencies`."""
-        return self(self.frequencies)
-
-    @cached_property
-    def peak(self) -> tuple[float, float]:
-        """Its frequency, and the largest |Z|."""
-        return highest_point(lambda f: np.abs(self(f)), self.frequencies, np.abs(self.values))
-
-    def active_bands(self) -> list[tuple[float, float]]:
-        """Where it is not passive: the real part is negative. The grid's ends may end a band."""
-
-        def is_active(Z: Phasors) -> Flags:
-            return np.asarray(Z.real < -_ACTIVE * abs(Z))
-
-        active = is_active(self.values)
-        edges = change_points(lambda f: is_active(self(f)), self.frequencies, active).tolist()
-        if active[0]:
-            edges.insert(0, float(self.frequencies[0]))
-        if active[-1]:
-            edges.append(float(self.frequencies[-1]))
-        return list(zip(edges[::2], edges[1::2], strict=True))
+    def uncertainty(self, frequencies: Vector) -> Vector:
+        return np.full(len(frequencies), _COMPUTED)
 
 
-def load_conductance(loads: LoadSet, node: int) -> float:
+def load_conductance(signals: Mapping[str, Vector], node: int, voltage: float) -> float:
     """Y = G − P/V² in S, of the loads that the scenario gives this node, which counts from 0."""
-    point = loads.loop().point
-    V = point.y[point.outputs["V"]]
+    nodes = len(signals["load_current"])
 
     def of_node(name: str) -> float:
-        values = loads.signals.get(name, np.zeros(0))
-        return float(values[node]) if len(values) == len(V) else 0.0
+        values = signals.get(name, np.zeros(0))
+        return float(values[node]) if len(values) == nodes else 0.0
 
     G = of_node("load_conductance")
     P = of_node("load_power")
-    return float(G - P / V[node] ** 2) if P else G
+    return G - P / voltage**2 if P else G
 
 
-def minor_loop(source: Impedance, conductance: float, *, stable: bool) -> MinorLoop:
+def minor_loop(source: ImpedanceCurve, conductance: float, *, stable: bool) -> MinorLoop:
     """The margins are distances from −1, so they are given only if the whole loop is `stable`."""
 
     def gain(frequencies: Vector) -> Phasors:

@@ -109,7 +109,7 @@ class Assessment:
             found = {loads.time: _linear_finding(loads) for loads in self.sets}
         sets = {loads.time: loads for loads in self.sets}
         for time, trials in self.trials.items():
-            simulated = _simulated_finding(trials)
+            simulated = simulated_finding(trials)
             if self.why_not_linear or trials.late or simulated.verdict == "stable":
                 found[time] = simulated
             elif simulated.verdict == "unstable" and not isinstance(sets[time].find(), Saturated):
@@ -126,7 +126,7 @@ class Assessment:
         ):
             return None
         trials = Trials(self.experiment, last.time, late=True)
-        return trials, _simulated_finding(trials)
+        return trials, simulated_finding(trials)
 
     @cached_property
     def unstable_in_continuous_time(self) -> bool:
@@ -177,7 +177,7 @@ def _linear_finding(loads: LoadSet) -> Finding:
     return finding("unstable", rate, reason)
 
 
-def _simulated_finding(trials: Trials) -> Finding:
+def simulated_finding(trials: Trials) -> Finding:
     finding = partial(Finding, trials.time, simulated=True)
     if trials.why_too_short:
         return finding("unknown", reason=trials.why_too_short)

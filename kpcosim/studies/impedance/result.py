@@ -51,9 +51,12 @@ class ImpedanceResult(Result):
         if summary.stable:
             yield _peak(summary)
             yield _passivity(summary)
+            if summary.error is not None:
+                text = f"It was measured by injection. Repeats agree within {summary.error:.2%}."
+                yield Statement(text, "measured")
         else:
             yield from _instability(summary)
-        if summary.stable and not summary.source_stable:
+        if summary.stable and summary.source_stable is False:
             text = (
                 "The source's side is not stable without this node's loads. It needs them, so the "
                 "size of the minor loop gain is no test of stability."
@@ -66,7 +69,7 @@ class ImpedanceResult(Result):
         yield _sides(summary)
         if summary.stable and "scan" in self.tables and len(self.table) <= _MOST_ROWS:
             rows = [
-                [_hertz(f), quantity(math.hypot(real, imaginary), "Ω"), _phase(real, imaginary)]
+                [_hertz(f), *_polar(real, imaginary)]
                 for f, real, imaginary in self.table[["frequency", "real", "imaginary"]].to_numpy()
             ]
             yield TextTable("Impedance", ["frequency", "magnitude", "phase"], rows)
@@ -82,8 +85,11 @@ def _hertz(frequency: float | None) -> str:
     return quantity(frequency, "Hz")
 
 
-def _phase(real: float, imaginary: float) -> str:
-    return f"{math.degrees(math.atan2(imaginary, real)):.1f} deg"
+def _polar(real: float, imaginary: float) -> list[str]:
+    if math.isnan(real):
+        return [quantity(None), quantity(None)]
+    phase = math.degrees(math.atan2(imaginary, real))
+    return [quantity(math.hypot(real, imaginary), "Ω"), f"{phase:.1f} deg"]
 
 
 def _band(band: FrequencyBand) -> str:
@@ -118,7 +124,7 @@ def _passivity(summary: ImpedanceSummary) -> Statement:
 
 def _instability(summary: ImpedanceSummary) -> Iterator[Statement]:
     cause = "a mode neither grows nor decays"
-    if summary.decay_rate < 0:
+    if summary.decay_rate is not None and summary.decay_rate < 0:
         cause = f"a disturbance grows at {quantity(-summary.decay_rate, '1/s')}"
     text = (
         f"Under the loads from {summary.time:g} s on, the loop is not stable: {cause}. So node "

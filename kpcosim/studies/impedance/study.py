@@ -3,19 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kpcosim.analysis.linear.impedance import (
-    Impedance,
     decays,
-    load_conductance,
-    load_port,
     minor_loop,
     why_no_port,
 )
-from kpcosim.analysis.linear.load_sets import LoadSet, fmu_warnings, load_sets
+from kpcosim.analysis.linear.load_sets import LoadSet, load_sets
 from kpcosim.analysis.linear.load_times import load_times
 from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.requirements import judge, stated_limits
@@ -27,17 +24,15 @@ from kpcosim.base.signals import Vector
 from kpcosim.base.units import parse_unit
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.law import Law
-from kpcosim.report.result import PathLike, frame
+from kpcosim.report.result import PathLike
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.studies.impedance.methods import NodeImpedance, computed, measured
 from kpcosim.studies.impedance.result import ImpedanceResult
 from kpcosim.studies.impedance.summary import FrequencyBand, ImpedanceSummary
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import stated_scenario
 from kpcosim.studies.sweep.values import Tolerance, parse_values
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 def impedance(
@@ -47,12 +42,15 @@ def impedance(
     node: int | None = None,
     frequencies: str | Sequence[float | str] | Vector | None = None,
     time: float | str | None = None,
+    measure: bool = False,
     controller: Law | Controller | None = None,
     out: PathLike | None = None,
     force: bool = False,
     progress: Progress | None = None,
 ) -> ImpedanceResult:
-    """Compute the impedance at a node of the closed, sampled loop.
+    """Find the impedance at a node of the closed, sampled loop.
+
+    It is computed from the linear loop. Where there is none, it is measured by injection.
 
     Args:
         scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
@@ -62,6 +60,7 @@ def impedance(
             peak and the margins do not depend on them.
         time: The loads and references are those that hold from this time on, in seconds. By
             default they are the first, after any start-up.
+        measure: Measure it by injection even if the loop has a linear model.
         controller: A `Law`, or an object with `init` and `step`, in place of the scenario's.
         out: A folder to save the result in. Nothing is written without one.
         force: Also replace files there that kpcosim did not write, or that were edited since.
@@ -72,8 +71,8 @@ def impedance(
         ratio. An unstable loop has no impedance, and its `status` is `failed`.
 
     Raises:
-        InputError: The scenario or an argument is wrong, or the loop has no linear model.
-        SimulationError: There is no equilibrium under these loads, or the node has no supply.
+        InputError: The scenario or an argument is wrong, or a file of yours is in the way.
+        SimulationError: The loop has no rest under these loads, or the node has no supply.
 
     Example:
         >>> kpcosim.impedance("mixed", node=5).peak
@@ -91,17 +90,11 @@ def impedance(
             seconds = load_times(experiment)[0]
         try:
             progress("finding the equilibrium", 0.0)
-            loads = _linear_loads(experiment, seconds)
-            progress("computing the impedance", 0.0)
-            result = _result(loads, index, asked)
-        except NoDerivatives as error:
-            raise InputError(
-                f"{experiment.origin}: the impedance is computed from a linear model of the loop. "
-                f"There is none, because {error}."
-            ) from error
+            found = _found(_loads_at(experiment, seconds), index, asked, measure, progress)
         except SimulationError as error:
             cause = str(error).rstrip(".")
             raise SimulationError(f"Under the loads from {seconds:g} s on, {cause}.") from error
+        result = _result(experiment, seconds, index, found)
     return deliver(result, out, force, progress)
 
 
@@ -141,99 +134,80 @@ def _node_index(experiment: Experiment, node: object) -> int:
     return int(node) - 1
 
 
-def _linear_loads(experiment: Experiment, time: float) -> LoadSet:
-    """Raises NoDerivatives if its linear loop is not to be believed, or what else it lacks."""
+def _loads_at(experiment: Experiment, time: float) -> LoadSet:
     earlier_times = [each for each in load_times(experiment) if each < time]
     *earlier, loads = load_sets(experiment, [*earlier_times, time])
     for each in earlier:  # by way of these, as the run goes
         each.find()
-    loads.loop()
-    if mismatch := linearization_mismatch([loads]):
-        raise NoDerivatives(mismatch)
     return loads
 
 
-def _result(loads: LoadSet, node: int, asked: Vector | None) -> ImpedanceResult:
-    experiment = loads.experiment
-    loop = loads.loop()
-    whole = Impedance.at_node(loop, load_port(loads), node)
-    conductance = load_conductance(loads, node)
-    source = whole.without(conductance) if conductance else whole
-    stable = decays(loop)
-    source_stable = decays(source.loop) if conductance else stable
-    # Around a source's side that is unstable alone, a stable loop still shows its response.
-    has_source = stable or source_stable
+def _found(
+    loads: LoadSet, node: int, asked: Vector | None, measure: bool, progress: Progress
+) -> NodeImpedance:
+    """Computed where a linear loop is to be believed, and else measured."""
+    try:
+        loop = loads.loop()
+        if mismatch := linearization_mismatch([loads]):
+            raise NoDerivatives(mismatch)
+        if measure and decays(loop):
+            return measured(loads, node, asked, None, progress)
+        progress("computing the impedance", 0.0)
+        return computed(loads, node, asked)
+    except NoDerivatives as error:
+        why_measured = str(error)
+    return measured(loads, node, asked, why_measured, progress)
 
+
+def _result(
+    experiment: Experiment, time: float, node: int, found: NodeImpedance
+) -> ImpedanceResult:
+    whole = found.whole
     peak_frequency = None
     peak = None
     not_passive = None
-    scan = source.frequencies
-    if stable:
+    if whole:
         peak_frequency, peak = whole.peak
         not_passive = [FrequencyBand(low=low, high=high) for low, high in whole.active_bands()]
-        scan = np.union1d(whole.frequencies, [peak_frequency])
     minor = None
-    if conductance and has_source:
-        minor = minor_loop(source, conductance, stable=stable)
-        scan = np.union1d(scan, [minor.peak_frequency])
-
-    def table(frequencies: Vector) -> "DataFrame":
-        missing = np.full(len(frequencies), complex(math.nan, math.nan))
-        sides = {
-            "": whole(frequencies) if stable else missing,
-            "source_": source(frequencies) if has_source else missing,
-            "load_": np.full(len(frequencies), 1 / conductance) if conductance else missing,
-        }
-        columns = {"frequency": frequencies}
-        for prefix, values in sides.items():
-            columns[f"{prefix}real"] = values.real
-            columns[f"{prefix}imaginary"] = values.imag
-        return frame(columns)
-
-    tables = {"impedance": table(scan)}
-    if asked is not None:
-        tables = {"impedance": table(asked), "scan": tables["impedance"]}
+    if found.conductance and found.source:
+        minor = minor_loop(found.source, found.conductance, stable=whole is not None)
+    tables = {"impedance": found.scan}
+    if found.asked is not None:
+        tables = {"impedance": found.asked, "scan": found.scan}
+    scanned = found.scan["frequency"].to_numpy()
+    if whole:
+        scanned = whole.frequencies
+    remarks = list(found.remarks)
+    if experiment.plant.foreign:
+        remarks.append(
+            "The load's side has only the inputs load_conductance and load_power. A load inside "
+            "the model counts to the source's side."
+        )
     limits = stated_limits(experiment)
     of_impedance = {name: limits[name] for name in limits.keys() & {"peak_impedance"}}
     summary = ImpedanceSummary(
         name=experiment.name,
         title=experiment.title,
-        status="completed" if stable else "failed",
-        message="" if stable else "The loop is not stable, so it has no impedance.",
-        warnings=[*experiment.warnings, *fmu_warnings([loads])],
+        status="completed" if whole else "failed",
+        message="" if whole else "The loop is not stable, so it has no impedance.",
+        warnings=[*experiment.warnings, *found.warnings],
         node=node + 1,
-        time=loads.time,
-        voltage=loop.point.y[loop.point.outputs["V"]][node],
-        stable=stable,
-        decay_rate=loop.decay_rate,
-        scanned=FrequencyBand(low=scan[0], high=scan[-1]),
+        time=time,
+        voltage=found.voltage,
+        method="computed" if found.error is None else "measured",
+        error=found.error,
+        stable=whole is not None,
+        decay_rate=found.decay_rate,
+        scanned=FrequencyBand(low=scanned[0], high=scanned[-1]),
         peak=peak,
         peak_frequency=peak_frequency,
         not_passive=not_passive,
-        load_conductance=conductance,
-        source_stable=source_stable,
+        load_conductance=found.conductance,
+        source_stable=found.source_stable,
         minor_loop=minor,
-        remarks=_remarks(loads),
+        remarks=remarks,
         requirements=judge(experiment, None, of_impedance),
         scenario=stated_scenario(experiment),
     )
     return ImpedanceResult(summary, tables)
-
-
-def _remarks(loads: LoadSet) -> list[str]:
-    loop = loads.loop()
-    remarks = []
-    if loop.losses or loop.why_lossless:
-        remarks.append("The impedance is that of the loop in which nothing is lost.")
-    if loop.drifts:
-        remarks.append("The clocks drift. They are taken at the offsets that are least stable.")
-    if loop.point.timed:
-        remarks.append("The FMU changes by its own clock, and is linearized as it starts.")
-    if loads.experiment.plant.foreign:
-        remarks.append(
-            "The load's side has only the inputs load_conductance and load_power. A load inside "
-            "the model counts to the source's side."
-        )
-    if "load_current" in loads.cycle().controller.references:
-        remarks.append("The controller reads load_current, and does not see the test current.")
-    return remarks

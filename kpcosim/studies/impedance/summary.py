@@ -1,5 +1,7 @@
 """The `summary.json` of `kpcosim impedance`. Frequencies are in Hz, and impedances in Ω."""
 
+from typing import Literal
+
 from kpcosim.analysis.linear.impedance import MinorLoop
 from kpcosim.analysis.requirements import Requirement
 from kpcosim.base.records import Real, Record
@@ -21,9 +23,13 @@ class ImpedanceSummary(Summary):
     voltage: float
     """Of the node, at the equilibrium."""
 
+    method: Literal["computed", "measured"]
+    error: float | None = None
+    """Of a measured one: the largest of its points that have a value, as a share of |Z|."""
+
     stable: bool
-    decay_rate: Real
-    """Of the whole loop under these loads, in 1/s."""
+    decay_rate: Real | None
+    """Of the linear loop under these loads, in 1/s."""
 
     scanned: FrequencyBand
     """Where the peak, the bands and the margins were sought."""
@@ -36,8 +42,8 @@ class ImpedanceSummary(Summary):
     load_conductance: float
     """G − P/V² of the node's loads, in S."""
 
-    source_stable: bool
-    """Whether the loop is stable with those loads taken out of the linear model."""
+    source_stable: bool | None
+    """Whether the loop is stable with those loads taken out. A measurement does not tell."""
 
     minor_loop: MinorLoop | None
     """None if the node has no such load, or if neither the loop nor its source's side is stable."""
