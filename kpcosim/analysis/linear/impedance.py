@@ -71,27 +71,27 @@ def decays(loop: LinearLoop) -> bool:
     return loop.radius < 1 - ROUND_OFF
 
 
-def load_port(loads: LoadSet) -> LinearSystem:
-    """The plant at its equilibrium, from `load_current` to its outputs."""
+def input_port(loads: LoadSet, name: str) -> LinearSystem:
+    """The plant at its equilibrium, from one of its inputs to its outputs."""
     plant = loads.experiment.plant
     point = loads.loop().point
     if loads.is_nominal:
         assert plant.nominal is not None
         model = surrogate(plant.nominal, np.ones(len(point.rest.x)))
-        whole = _by_load_current(NominalDynamics(model, point.rest.x), loads.signals, point.rest)
+        whole = _by_input(NominalDynamics(model, point.rest.x), loads.signals, point.rest, name)
     else:
-        whole = plant.fmu.guarded(partial(_fmu_port, plant.fmu, loads.signals, point.rest))
+        whole = plant.fmu.guarded(partial(_fmu_port, plant.fmu, loads.signals, point.rest, name))
     return whole.with_states(point.kept).dense()
 
 
-def _fmu_port(fmu: FmuPlant, signals: dict[str, Vector], rest: Rest) -> LinearSystem:
+def _fmu_port(fmu: FmuPlant, signals: dict[str, Vector], rest: Rest, name: str) -> LinearSystem:
     with fmu.open_system() as system:
-        return _by_load_current(FmuDynamics(system), signals, rest)
+        return _by_input(FmuDynamics(system), signals, rest, name)
 
 
-def _by_load_current(plant: OpenLoop, signals: dict[str, Vector], rest: Rest) -> LinearSystem:
+def _by_input(plant: OpenLoop, signals: dict[str, Vector], rest: Rest, name: str) -> LinearSystem:
     plant.load(signals, rest.x, rest.u)
-    return plant.linearized(rest.x, rest.u, "load_current")
+    return plant.linearized(rest.x, rest.u, name)
 
 
 class ImpedanceCurve(ABC):

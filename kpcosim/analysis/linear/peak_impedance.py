@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from kpcosim.analysis.linear.impedance import Impedance, NoImpedance, load_port, why_no_port
+from kpcosim.analysis.linear.impedance import Impedance, NoImpedance, input_port, why_no_port
 from kpcosim.analysis.linear.load_sets import LoadSet
 
 NODES_KEY = "impedance_nodes"
@@ -45,7 +45,7 @@ def _peaks(loads: LoadSet, nodes: Sequence[int]) -> Iterator[ImpedancePeak]:
     if plant.grid and not plant.foreign:
         is_supplied = plant.grid.supplied_nodes(loads.signals)
         nodes = [node for node in nodes if is_supplied[node - 1]]
-    port = load_port(loads)
+    port = input_port(loads, "load_current")
     for node in nodes:
         try:
             frequency, value = Impedance.at_node(loads.loop(), port, node - 1).peak

@@ -13,8 +13,8 @@ from kpcosim.analysis.linear.impedance import (
     ImpedanceCurve,
     NoImpedance,
     decays,
+    input_port,
     load_conductance,
-    load_port,
 )
 from kpcosim.analysis.linear.load_sets import LoadSet, fmu_warnings
 from kpcosim.analysis.verdict.simulated_margin import Trials
@@ -63,7 +63,7 @@ class NodeImpedance:
 def computed(loads: LoadSet, node: int, asked: Vector | None) -> NodeImpedance:
     """`node` counts from 0. Raises NoDerivatives if the loop is too large."""
     loop = loads.loop()
-    whole = Impedance.at_node(loop, load_port(loads), node)
+    whole = Impedance.at_node(loop, input_port(loads, "load_current"), node)
     voltage = float(loop.point.y[loop.point.outputs["V"]][node])
     conductance = load_conductance(loads.signals, node, voltage)
     source = whole.without(conductance) if conductance else whole

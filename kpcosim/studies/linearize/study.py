@@ -21,6 +21,7 @@ from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.law import Law
 from kpcosim.scenario.reading import ScenarioSource
 from kpcosim.studies.linearize.lifting import Labelled, multirate_parts, single_rate_parts
+from kpcosim.studies.linearize.response import closed_response
 from kpcosim.studies.procedure import prepare
 
 if TYPE_CHECKING:
@@ -62,6 +63,12 @@ class Linearization:
 
     load_times: list[float]
     """When each of the scenario's sets of loads begins, in seconds."""
+
+    response: "StateSpace | None" = None
+    """The closed loop from the loads, sources and references to the outputs and `u`.
+
+    Each input is held through a step. None with several controllers or clocks.
+    """
 
     def loop(self, input: int | str = 1) -> "StateSpace":
         """L(z): the sampled loop opened at one input, with the others closed.
@@ -150,6 +157,7 @@ def _linearization(loads: LoadSet, times: list[float]) -> Linearization:
         parts = multirate_parts(loop, shown, x)
     else:
         parts = single_rate_parts(loads, shown, x)
+        parts["response"] = closed_response(loads, shown)
     sampled = {name: _system(name, part, loop.span) for name, part in parts.items()}
 
     continuous = None
