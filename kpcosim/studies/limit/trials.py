@@ -43,7 +43,7 @@ def try_value(
         failed.cause = f"The scenario is refused: {' '.join(problems)}"
         return LimitTrial(failed, refusal=error)
     except SimulationError as error:
-        failed.cause = f"The FMU failed before its first step: {error}"
+        failed.cause = f"The plant failed before its first step: {error}"
         return LimitTrial(failed, experiment)
     if comparison.interrupted:
         raise KeyboardInterrupt

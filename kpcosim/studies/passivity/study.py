@@ -74,7 +74,7 @@ def check(
             warnings += _linearize(evidence, experiment, progress)
             warnings += _run(evidence, experiment, progress)
     except SimulationError as error:
-        failure = f"The FMU failed before its first step: {error}"
+        failure = f"The plant failed before its first step: {error}"
     except KeyboardInterrupt:
         failure = "Interrupted."
         interrupted = True

@@ -75,7 +75,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
                 progress("margin and dissipation", 0.0)
                 _add_extras(experiment, comparison)
     except SimulationError as error:
-        comparison.failure = f"The FMU failed before its first step: {error}"
+        comparison.failure = f"The plant failed before its first step: {error}"
     except KeyboardInterrupt:
         comparison.interrupted = True
         comparison.failure = "Interrupted."

@@ -81,7 +81,7 @@ def _guarded(
     except InputError as error:
         row = invalid(error, "scenario")
     except SimulationError as error:
-        row = Row("failed", f"The FMU failed before its first step: {error}")
+        row = Row("failed", f"The plant failed before its first step: {error}")
     except (BuildError, OSError) as error:
         row = Row("failed", str(error), spoils_worker=True)
     except Exception as error:
