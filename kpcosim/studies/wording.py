@@ -92,10 +92,14 @@ class Periods(NamedTuple):
     def differ(self) -> bool:
         return self.longest > self.shortest
 
-    def __str__(self) -> str:
+    @property
+    def values(self) -> str:
         if self.differ:
-            return f"its periods of {duration(self.shortest)} to {duration(self.longest)}"
-        return f"a period of {duration(self.shortest)}"
+            return f"{duration(self.shortest)} to {duration(self.longest)}"
+        return duration(self.shortest)
+
+    def __str__(self) -> str:
+        return f"its periods of {self.values}" if self.differ else f"a period of {self.values}"
 
 
 def periods_of(scenario: ScenarioFile) -> Periods:

@@ -113,11 +113,11 @@ def test_the_compiled_loop_equals_the_python_loop(tmp_path, runs_only, version, 
 
 @pytest.mark.slow
 @interfaces
-def test_no_compiler_is_needed(tmp_path, runs_only, interface, monkeypatch):
+def test_zig_stands_in_for_a_missing_compiler(tmp_path, runs_only, interface, monkeypatch):
     path = faulty_fmu(tmp_path, version=3)
     monkeypatch.setenv("CC", "no-such-compiler")
     result = kpcosim.run(scenario(path, interface=interface, stop_time=0.004))
-    assert "compiler" in result.summary["python_loop_reason"]
+    assert result.summary["python_loop_reason"] is None
     check_all_three(result, LinearLoop(*SMALL, STABILIZING), 1e-4, 2e-6)
 
 

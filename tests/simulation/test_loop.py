@@ -145,7 +145,7 @@ def test_a_collapse_between_samples_is_a_divergence(engine):
 @pytest.mark.slow
 def test_the_surrogate_runs_without_a_compiler(empty_cache, no_compiler):
     result = kpcosim.run("boost", SHORT, runs="surrogate")
-    assert "Python, because there is no working C compiler" in repr(result)
+    assert result.summary["python_loop_reason"] is None  # Zig has compiled it
     assert result.surrogate["V[1]"].min() < 378
 
 

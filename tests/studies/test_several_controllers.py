@@ -21,7 +21,7 @@ def test_a_sweep_over_one_controllers_period():
     for _, case in cases.iterrows():
         wanted = decay_rate({**SHORT, **{key: case[key] for key in vary}})
         assert case["decay_rate"] == pytest.approx(wanted, rel=1e-9)
-    assert sorted(cases["decay_rate"] > 0) == [False, False, False, True]
+    assert list(cases["decay_rate"] > 0) == list(cases["controllers.current.numerator[1]"] == 12)
 
 
 @pytest.mark.slow
@@ -36,11 +36,12 @@ def test_tune_moves_the_named_controllers_gains(tmp_path):
 
 
 @pytest.mark.slow
-def test_compare_names_the_key_that_differs(tmp_path):
+def test_compare_shows_the_periods_of_each(tmp_path):
     variant = tmp_path / "slower.toml"
     variant.write_text('extends = "hierarchy"\n[controllers.secondary.sampling]\nfrequency = 100\n')
     result = kpcosim.compare(["hierarchy", variant], SHORT)
-    assert PERIOD in str(result)
+    assert "50 µs to 5 ms" in str(result)
+    assert "50 µs to 10 ms" in str(result)
     rate = result.summary["compared"]["slower"]["stability"]["decay_rate"]
     assert rate == pytest.approx(decay_rate({**SHORT, PERIOD: 0.01}))
 

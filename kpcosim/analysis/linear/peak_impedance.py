@@ -3,11 +3,15 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from kpcosim.analysis.linear.impedance import Impedance, NoImpedance, input_port, why_no_port
 from kpcosim.analysis.linear.load_sets import LoadSet
 
 NODES_KEY = "impedance_nodes"
 """In `[requirements]`: the nodes that count. By default, all that have a supply."""
+
+_RISE_IN_A_DECADE = 3.0  # between the 1 of a resistance and the 10 of a capacitance
 
 
 class ImpedancePeak(NamedTuple):
@@ -48,7 +52,16 @@ def _peaks(loads: LoadSet, nodes: Sequence[int]) -> Iterator[ImpedancePeak]:
     port = input_port(loads, "load_current")
     for node in nodes:
         try:
-            frequency, value = Impedance.at_node(loads.loop(), port, node - 1).peak
+            frequency, value = _bounded_peak(Impedance.at_node(loads.loop(), port, node - 1))
         except NoImpedance as error:
             raise NoImpedance(f"Under the loads from {loads.time:g} s on, {error}.") from None
         yield ImpedancePeak(value, frequency, node, loads.time)
+
+
+def _bounded_peak(impedance: Impedance) -> tuple[float, float]:
+    """The scan begins below every mode that decays, so only an integrator rises further down."""
+    lowest = impedance.frequencies[0]
+    at_end, below = abs(impedance(np.array([lowest, lowest / 10])))
+    if below > _RISE_IN_A_DECADE * at_end:
+        raise NoImpedance("the impedance grows without limit toward 0 Hz")
+    return impedance.peak

@@ -164,7 +164,7 @@ def _fairness(differences: list[Difference]) -> Statement:
 def _column(run: RunSummary) -> dict[str, str]:
     return {
         "controller": run.controller_label,
-        "period": duration(run.period),
+        "period": periods_of(run.scenario).values,
         "stability": run.stability.verdict if run.stability else "–",
         "decay rate": quantity(run.stability.decay_rate if run.stability else None, "1/s"),
         "first unstable period": duration(_limit(run)),

@@ -140,6 +140,15 @@ def test_the_requirement_is_the_worst_over_the_loads():
     assert result.requirements_met is False
 
 
+def test_a_voltage_that_nothing_holds_meets_no_limit_on_the_peak():
+    scenario = fed_bus(0.0, requirements={"peak_impedance": 1e9})
+    scenario["grid"]["load_current"] = 5.0
+    scenario["controller"] |= {"measures": "I", "reference": 5.0, "numerator": [0.2, 100.0]}
+    (requirement,) = kpcosim.run(scenario, runs="sampled").record.requirements
+    assert not requirement.met
+    assert "grows without limit" in requirement.note
+
+
 def test_the_requirement_at_chosen_nodes():
     def judged(**keys):
         changes = {f"requirements.{key}": value for key, value in keys.items()}
