@@ -62,6 +62,14 @@ def no_compiler(monkeypatch):
 
 
 @pytest.fixture
+def heeds_ctrl_c():
+    """A shell's background job ignores SIGINT, and so would each process that a test starts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
 def shell(tmp_path, monkeypatch, capsys):
     """The command line, in this process and in an empty folder: (exit code, output, errors)."""
     from kpcosim.cli import main

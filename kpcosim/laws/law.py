@@ -97,7 +97,8 @@ class Law(Parametric):
         ...     ki = 20.0  # 1/s
         ...
         ...     def error(self, samples):
-        ...         return samples["voltage_reference"] - samples["V"][: self.size]
+        ...         V = samples["V"]
+        ...         return samples["voltage_reference"] - V[: self.size]
         ...
         ...     def init(self, samples):
         ...         return samples["u"]

@@ -71,6 +71,7 @@ def scenario(tmp_path):
     return make
 
 
+@pytest.mark.slow
 def test_a_switched_converter_has_the_limit_of_its_averaged_model(scenario):
     buck = scenario("Buck", 10.0, 1000.0, 0.5, 1e-4, 0.05)
     averaged = kpcosim.margin(buck, {"plant.parameters.switched": 0.0}, max_period=1e-3)

@@ -23,6 +23,7 @@ def test_noise_ripple_and_drift_are_no_modes(seed):
     assert slowest_decay(np.random.default_rng(seed).normal(size=(len(K), 2))) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("K2", [2.0, 400.0])
 def test_a_simulation_has_the_decay_rate_of_the_linear_loop(tmp_path, K2):
     linear, simulated = (

@@ -89,6 +89,7 @@ def test_a_command_shows_each_and_exits_3_if_one_is_not_met(shell, command, limi
     assert kpcosim.load_result("saved").requirements_met is (code == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("runs_only")
 def test_a_sweep_gives_the_share_that_pass_and_a_command_for_the_worst(shell):
     vary = {"grid.capacitance": "tol:20%", "sampling.period": [1e-4, -1.0]}

@@ -153,6 +153,7 @@ def test_the_mean_that_consensus_regulates_is_named():
     assert "weighted mean" in requirements(result)["regulation_error"].note
 
 
+@pytest.mark.slow
 def test_a_lost_load_fails_each_requirement_on_a_voltage_and_opens_the_answer():
     result = sampled(FEEDER)
     assert [name for name, each in requirements(result).items() if each.met] == ["peak_current"]

@@ -64,6 +64,7 @@ def test_an_equilibrium_that_the_motion_leaves_is_found():
     assert result.summary["phase_margin"] == result.summary["disk_margin"] == 0
 
 
+@pytest.mark.slow
 def test_each_row_of_a_sweep_has_its_verdict():
     vary = {"grid.inductance": "tol:10%", "grid.capacitance": "tol:20%"}
     changes = SHORT | {"sampling.period": 5.5e-3}

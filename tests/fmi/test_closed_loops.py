@@ -31,6 +31,7 @@ def check_all_three(result, loop, period, accuracy):
             assert abs(y - wanted["sampled"]).max() > 20 * accuracy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "controller",
     [
@@ -56,6 +57,7 @@ def test_the_openmodelica_fmu_under_both_laws(controller):
     check_all_three(result, loop, 1e-3, 1e-4)  # of speeds up to 33 m/s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "controller",
     [
@@ -79,6 +81,7 @@ def test_the_fmi_3_state_space_under_both_laws(controller):
     check_all_three(kpcosim.run(source), LinearLoop(A, B, B.T, np.zeros(4), controller), 0.05, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [True, False], ids=["nominal model", "no nominal model"])
 def test_the_ring_of_another_tool_gives_the_reference_trajectories(grid):
     result = kpcosim.run(ring_scenario(grid=grid))
@@ -89,6 +92,7 @@ def test_the_ring_of_another_tool_gives_the_reference_trajectories(grid):
         assert_allclose(found[wanted.columns].iloc[rows], wanted, rtol=0, atol=2e-5, err_msg=name)
 
 
+@pytest.mark.slow
 @interfaces
 @versions
 def test_the_compiled_loop_equals_the_python_loop(tmp_path, runs_only, version, interface):

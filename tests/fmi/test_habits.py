@@ -67,6 +67,7 @@ def test_only_a_limit_that_the_fmu_enforces_ends_a_run(tmp_path, runs_only, habi
     assert ("'u' leaves its declared maximum of 2" in result.message) == (status == "failed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("habit", "version"),
     [("fails_derivatives", 2), ("fails_derivatives", 3), ("crashes_in_derivatives", 2)],

@@ -86,6 +86,7 @@ def test_a_continuous_law_is_sampled_as_python_control_does_it(rule, method):
     np.testing.assert_allclose(rows.filter(like="V[").iloc[0], 380.0)
 
 
+@pytest.mark.slow
 def test_a_law_that_cannot_be_traced_runs_in_python_and_says_where():
     changes = SHORT | {"simulation.stop_time": 0.003}
     slow, fast = (kpcosim.run("buck", changes, controller=k()) for k in (Branching, LeadLag))

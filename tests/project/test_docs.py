@@ -53,6 +53,7 @@ def test_the_readmes_commands(shell, command):
     assert output
 
 
+@pytest.mark.slow
 def test_the_tutorial(shell):
     text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
     said = ""

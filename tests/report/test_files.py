@@ -162,6 +162,7 @@ def test_what_a_killed_process_left_half_replaced_is_still_ours(tmp_path, monkey
     assert (tmp_path / "killed" / "rows.csv").read_text() == "time\n3.0\n"
 
 
+@pytest.mark.slow
 def test_a_result_is_saved_though_no_one_reads_what_is_printed(tmp_path):
     reader, writer = os.pipe()
     os.close(reader)

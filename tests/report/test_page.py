@@ -69,6 +69,7 @@ def show(browser, path):
     until(browser, "document.body.dataset.drawn || document.querySelector('iframe')")
 
 
+@pytest.mark.slow
 def test_the_page_as_a_reader_uses_it(browser, tmp_path, monkeypatch):
     monkeypatch.setattr("kpcosim.report.drawing.png", lambda chart: b"an image")
     show(browser, report := made_up().save(tmp_path))

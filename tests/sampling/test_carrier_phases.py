@@ -102,6 +102,7 @@ def test_each_switch_follows_a_comparator_on_its_own_late_carrier(carriers, dela
     assert_allclose(table[exact.STATES], states, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_margins_say_that_they_leave_the_phases_out():
     document = three_on_a_bus(0.25, "interleaved")
     assert "the carriers' phases" in kpcosim.margin(document).summary["effects_left_out"]

@@ -100,6 +100,7 @@ def test_the_rows_do_not_change_the_run():
     np.testing.assert_allclose(both, sparse, atol=2e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("realization", ["shifted", "predictive"])
 @pytest.mark.parametrize(
     ("converter", "limits", "reference"),

@@ -7,6 +7,7 @@ from tests.fmi.faulty import faulty_fmu
 from tests.fmi.loops import scenario
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*still creeps")  # once V is frozen, y rises without end
 @pytest.mark.parametrize("command", ["margin", "check", "export"])
 @pytest.mark.parametrize("fault", ["warns", "none"])

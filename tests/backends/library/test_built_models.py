@@ -52,6 +52,7 @@ def test_a_bare_example_rests(converter, interface):
         assert np.abs(table(result, name) - theory.shipped_grid(converter)[name]).max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", theory.GRIDS, ids=["one node", "tangle"])
 def test_a_generated_grid_validates_and_has_the_papers_equations(grid):
     converter, _, lines = grid
@@ -116,6 +117,7 @@ def test_editing_the_library_changes_the_fmu(tmp_path, monkeypatch):
         assert fmu_probe.outputs_and_rates(fmu, start)[1]["V[1]"] == pytest.approx(rate, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cached_build_imports_no_modelica_tool():
     build_grid("boost", 1, [])
     code = (

@@ -131,6 +131,7 @@ def check_grid(flat, converter, nodes, lines):
         assert_allclose(outputs[state], values[state], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("converter", ["boost", "buck"])
 def test_an_example_has_the_papers_equations(converter):
     check_grid(flatten(f"Microgrid.Examples.{converter.title()}Ring"), converter, 4, theory.RING)

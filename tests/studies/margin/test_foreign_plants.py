@@ -102,6 +102,7 @@ def test_finite_differences(tmp_path):
     assert result.first_unstable_period == pytest.approx(5.617e-3, rel=5e-4)
 
 
+@pytest.mark.slow
 def test_co_simulation_alone_is_bisected_on_simulations(tmp_path):
     result = ours(
         tmp_path, lambda xml: re.sub("<ModelExchange.*</ModelExchange>", "", xml, flags=re.S)
@@ -112,6 +113,7 @@ def test_co_simulation_alone_is_bisected_on_simulations(tmp_path):
     assert result.save(tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_plant_that_starts_dark_and_has_a_meter(tmp_path):
     (tmp_path / "Dark.mo").write_text("""
         model Dark

@@ -36,6 +36,7 @@ def test_the_reference_figures(converter):
     assert "local" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "changes"),
     [
@@ -56,6 +57,7 @@ def test_a_simulation_is_stable_just_below_and_not_just_above(scenario, changes)
     )
 
 
+@pytest.mark.slow
 def test_the_decay_rate_is_that_of_a_run():
     rate = kpcosim.margin("buck").summary["load_sets"][-1]["decay_rate"]
     changes = {"simulation.stop_time": 10.0, "simulation.record_interval": 1.0}
@@ -88,6 +90,7 @@ def test_a_narrow_band_of_unstable_periods_is_found_from_any_start(period):
     assert found == pytest.approx(10.8e-3, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_cycle_of_links_is_no_instability():
     ring = {"controller.links": [[1, 2], [2, 3], [3, 4], [4, 1], [1, 3]], "events": None}
     result = kpcosim.margin("buck", ring)
@@ -104,6 +107,7 @@ def test_stability_that_returns_does_not_hide_the_first_loss():
     assert "past the first unstable period" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_stiff_lines_change_little():
     stiff = kpcosim.margin("buck", {"grid.line_inductance": 1e-9})
     assert stiff.first_unstable_period == pytest.approx(LIMITS["buck"][0], rel=0.01)
@@ -131,6 +135,7 @@ def test_loads_without_an_operating_point_are_named(changes, reason):
     assert first["first_unstable_period"] == pytest.approx(LIMITS["buck"][0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_profile_is_taken_at_its_extremes(tmp_path):
     times = np.linspace(0, 5, 501)
     load = 12 + 30 * np.sin(2 * np.pi * times / 5) ** 3

@@ -23,6 +23,7 @@ end Plant;
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("coil", "supplied", "converter", "V"),
     [

@@ -6,6 +6,8 @@ import subprocess
 import sys
 import time
 
+import pytest
+
 import kpcosim
 from kpcosim.report.csv_files import read_csv
 
@@ -60,7 +62,8 @@ def test_a_divergence_exits_1_and_keeps_its_rows(shell):
     assert 0 < when - saved.sampled["time"].iloc[-1] < 1.000001e-3  # the last row before it
 
 
-def test_ctrl_c_exits_1_and_keeps_its_rows(tmp_path):
+@pytest.mark.slow
+def test_ctrl_c_exits_1_and_keeps_its_rows(tmp_path, heeds_ctrl_c):
     kpcosim.run("boost", {"simulation.stop_time": 1e-3, "events": None}, runs="sampled")  # builds
     command = [sys.executable, "-m", "kpcosim", "run", "boost", "--out", tmp_path / "out"]
     command += ["--set", "simulation.stop_time=9e4", "--set", "simulation.record_interval=0.1"]

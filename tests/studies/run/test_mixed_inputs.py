@@ -28,6 +28,7 @@ GRID = {
 COLUMNS = {"boost": ["u[2]"], "buck": ["u[1]", "u[3]"]}
 
 
+@pytest.mark.slow
 def test_each_kind_has_its_own_range_and_gap():
     result = kpcosim.run(GRID)
     dense = kpcosim.run(GRID, {"simulation.record_interval": PERIOD / 100})

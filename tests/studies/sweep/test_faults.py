@@ -14,6 +14,7 @@ from tests.studies.sweep.support import filter_scenario, journal_ids
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
 
 
+@pytest.mark.slow
 def test_each_bad_case_is_a_row_and_the_rest_go_on(tmp_path, scratch):
     faults = ["crash", "hang", "nan", "crash_at_start", "talks"]
     fmus = [faulty_fmu(tmp_path, fault) for fault in faults]
@@ -39,6 +40,7 @@ def test_each_bad_case_is_a_row_and_the_rest_go_on(tmp_path, scratch):
     assert result.summary["counts"] == {"completed": 1, "diverged": 1, "failed": 10}
 
 
+@pytest.mark.slow
 @posix
 def test_a_worker_that_dies_or_stalls(tmp_path, scratch, monkeypatch):
     # By the case's R: the signals that its first and its second worker get.

@@ -48,6 +48,7 @@ def file(tmp_path):
     return tmp_path / "grid.toml"
 
 
+@pytest.mark.slow
 def test_each_outage_in_turn_and_a_lost_load_fails(file, shell):
     code, output, _ = shell("sweep", file, "--outages", "--runs", "sampled", "--workers", 1)
     result = kpcosim.load_result("results/grid-sweep")

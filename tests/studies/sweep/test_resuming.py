@@ -44,6 +44,7 @@ KEY = "plant.parameters.at"
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
+@pytest.mark.usefixtures("heeds_ctrl_c")
 def test_killed_then_interrupted_then_finished(tmp_path, scratch):
     """The FMU hangs from the time `at`, so each command is stopped at a known case."""
     file, out = tmp_path / "filter.toml", tmp_path / "out"
@@ -83,6 +84,7 @@ def test_killed_then_interrupted_then_finished(tmp_path, scratch):
     assert "also holds 1 row of" in result.warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_finished_sweep_is_not_run_again(tmp_path, scratch, monkeypatch):
     def sweep():
         vary = {"plant.parameters.R": "tol:50%"}

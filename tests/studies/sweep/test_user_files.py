@@ -32,6 +32,7 @@ def resumed(file, **options):
     return peak, result.summary["resumed"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EACH_KIND)
 def test_an_edit_gives_new_rows_and_nothing_else_does(name, tmp_path):
     file = project(tmp_path / "project", KINDS[name])
@@ -45,6 +46,7 @@ def test_an_edit_gives_new_rows_and_nothing_else_does(name, tmp_path):
     assert resumed(file) == (second, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EACH_KIND)
 def test_a_worker_that_sees_other_files_gets_copies(name, tmp_path):
     """As on another machine, or after an edit during the sweep."""
@@ -153,6 +155,7 @@ def test_a_failed_row_is_tried_again(tmp_path):
         assert (result.status, result.summary["resumed"]) == ("failed", 0)
 
 
+@pytest.mark.slow
 def test_a_sweep_in_which_no_case_completes_exits_1(shell):
     settings = [word for item in SHORT.items() for word in ("--set", "{}={}".format(*item))]
     vary = ("--vary", "events[1].load_power=1e7,2e7", "--runs", "sampled", "--workers", "1")

@@ -73,6 +73,7 @@ def test_the_cache_goes_by_content(tmp_path):
     assert build(tmp_path / "elsewhere", model(RAMP.format(1))).stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_two_builds_at_once(tmp_path):
     (tmp_path / "M.mo").write_text(model(RAMP.format(5) + f" // {tmp_path}"), encoding="utf-8")
     command = [sys.executable, "-m", "kpcosim", "build", "M.mo", "--backend", "embedded", "--out"]
