@@ -71,8 +71,11 @@ def test_tuning_agrees_with_the_embedded_back_end():
 
 def test_a_sweep_agrees_with_the_embedded_back_end():
     vary = {"sampling.period": [1e-4, 1e-3, 2e-3], "grid.capacitance": [2e-3, 3e-3]}
+    # Round-off starts the growth, so chance decides whether a sample sees the final collapse before
+    # the load's own assertion does. These bounds are crossed while the swing still grows slowly.
+    bounds = {"simulation.bounds.V": [330.0, 430.0]}
     ours, theirs = (
-        kpcosim.sweep("buck", vary, backend, runs="sampled", workers=1).cases
+        kpcosim.sweep("buck", vary, backend | bounds, runs="sampled", workers=1).cases
         for backend in (EMBEDDED, OMC)
     )
     assert list(theirs["status"]) == list(ours["status"])
