@@ -82,7 +82,13 @@ def run(
     scenario: Scenario,
     out: Annotated[Path | None, _out("results/NAME; none with --json")] = None,
     set_: Set = None,
-    runs: Runs = _ALL_RUNS,
+    runs: Annotated[
+        str | None, Option(metavar="NAMES", help=f"The runs to make. [default: {_ALL_RUNS}]")
+    ] = None,
+    no_analyses: Annotated[
+        bool,
+        Option("--no-analyses", help="Only the sampled run and its figures, with no verdict."),
+    ] = False,
     backend: Annotated[Backend | None, Option(help="The back end that builds Modelica.")] = None,
     json: Json = False,
     force: Force = False,
@@ -91,7 +97,9 @@ def run(
     changes = _overrides(set_)
     if backend:
         changes["plant.backend"] = backend
-    work = partial(kpcosim.run, scenario, changes, runs=runs)
+    work = partial(kpcosim.run, scenario, changes, analyses=not no_analyses)
+    if runs is not None:
+        work = partial(work, runs=runs)
     _study(work, _folder(out, json, _results(scenario)), force, json)
 
 

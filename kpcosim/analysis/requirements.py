@@ -71,14 +71,16 @@ def judge(
     limits: Mapping[str, float] | None = None,
     *,
     assessment: Assessment | None = None,
+    analyses: bool = True,
 ) -> list[Requirement]:
     """The scenario's requirements, or `limits`, for an opened experiment and its sampled run.
 
     Only what they ask for is computed. `run` may be None if none of `OF_THE_RUN` is asked. An
-    `assessment` that is passed in keeps its linear loops for the next call.
+    `assessment` that is passed in keeps its linear loops for the next call. Without `analyses`
+    there is no verdict, and so no requirement on the loop is met.
     """
     limits = stated_limits(experiment) if limits is None else limits
-    figures = _Figures(experiment, run, assessment)
+    figures = _Figures(experiment, run, assessment, analyses)
     judged = []
     for name, limit in limits.items():
         try:
@@ -117,6 +119,7 @@ class _Figures:
     experiment: Experiment
     run: Trajectory | None
     given_assessment: Assessment | None
+    analyses: bool
 
     def of_run(self, name: str) -> tuple[float, str]:
         run = self.run
@@ -129,7 +132,8 @@ class _Figures:
         figure = FIGURES[name]
         if figure.of_voltage and self._lost_load:
             raise _NoValueError(self._lost_load)
-        if name == "settling_time" and self._assessment.stability.verdict == "unstable":
+        asks_verdict = name == "settling_time" and self.analyses
+        if asks_verdict and self._assessment.stability.verdict == "unstable":
             raise _NoValueError("The loop is unstable.")
         value = self._measured.values[name]
         if value is None and name == "settling_time":
@@ -147,8 +151,10 @@ class _Figures:
                     f"The FMU's steps are too long to tell. At them it is {value:.4g}."
                 )
             notes.append("It is taken at the FMU's steps alone.")
-        if name == "settling_time":
+        if asks_verdict:
             notes.append(self._slow_tail(run.peaks))
+        elif name == "settling_time":
+            notes.append("With no verdict, this run may hide a mode that is slow or unstable.")
         return value, " ".join(notes).strip()
 
     def _slow_tail(self, peaks: Peaks) -> str:
@@ -167,6 +173,8 @@ class _Figures:
         return f"The run is {short}. A longer one may settle far later."
 
     def of_loop(self, name: str, limit: float) -> tuple[float, str]:
+        if not self.analyses:
+            raise _NoValueError("It needs the analyses, which were not asked for.")
         verdict = self._assessment.stability
         if verdict.verdict == "unknown":
             raise _NoValueError(f"The loop's stability is unknown. {verdict.reason}")

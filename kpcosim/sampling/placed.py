@@ -86,6 +86,8 @@ class PlacedController:
 
     def reads(self, signals: Layout, *, surely: bool = False) -> list[tuple[str, int]]:
         """The elements of these signals of the loop that its step may read, or `surely` does."""
+        if not signals.size:  # asking costs a step of a user's code
+            return []
         references, used = self.design.used_references(surely)
         targets, sources = self.view.places(references, signals)
         elements = [(name, i) for name, size in signals.sizes.items() for i in range(size)]

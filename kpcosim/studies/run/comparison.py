@@ -54,6 +54,9 @@ class Comparison:
     watched_samples: int = 0
     """So many of the first samples of the sampled and the surrogate run are kept besides."""
 
+    analyses: bool = True
+    """False for the rows and their figures alone. Then no run is repeated."""
+
     failure: str | None = None
     """What went wrong outside any run."""
 
@@ -75,6 +78,11 @@ class Comparison:
         except KeyboardInterrupt:
             self.interrupted = True
             self.failure = "Interrupted."
+
+    @property
+    def sampled(self) -> Trajectory | None:
+        run = self.runs.get("sampled")
+        return run.trajectory if run else None
 
     @property
     def requirements(self) -> list[Requirement]:
@@ -146,10 +154,15 @@ def compare(
     progress: Progress,
     assessment: Assessment | None = None,
     watched_samples: int = 0,
+    *,
+    analyses: bool = True,
 ) -> Comparison:
     """Make the named runs, and find the verdict. Ctrl-C is recorded instead of raised."""
     comparison = Comparison(
-        experiment, warnings=list(experiment.warnings), watched_samples=watched_samples
+        experiment,
+        warnings=list(experiment.warnings),
+        watched_samples=watched_samples,
+        analyses=analyses,
     )
     makers: dict[str, _Maker]
     makers = {"sampled": _sampled, "continuous": _continuous, "surrogate": _surrogate}
@@ -167,14 +180,20 @@ def compare(
         raise InputError(
             " ".join(f"No {n} run can be made. {why}" for n, why in comparison.left_out.items())
         )
-    _begin_gaps(comparison)
+    if analyses:
+        _begin_gaps(comparison)
     _remark(comparison)
+    if comparison.interrupted:
+        return comparison
     with comparison.noting_ctrl_c():
-        if not comparison.interrupted:
+        if analyses:
             progress("stability", 0.0)
             _assess(comparison, assessment or Assessment(experiment))
-            for name, search in comparison.gap_searches.items():
-                search.search(partial(progress, f"the gap to the {name} run"))
+        else:
+            comparison.stability = unknown("The verdict was not asked for.")
+            comparison.judged = judge(experiment, comparison.sampled, analyses=False)
+        for name, search in comparison.gap_searches.items():
+            search.search(partial(progress, f"the gap to the {name} run"))
     return comparison
 
 
@@ -185,9 +204,7 @@ def _assess(comparison: Comparison, assessment: Assessment) -> None:
     else:
         comparison.assessment = assessment
         comparison.stability = assessment.stability
-        sampled = comparison.runs.get("sampled")
-        run = sampled.trajectory if sampled else None
-        comparison.judged = judge(comparison.experiment, run, assessment=assessment)
+        comparison.judged = judge(comparison.experiment, comparison.sampled, assessment=assessment)
 
 
 def _begin_gaps(comparison: Comparison) -> None:
@@ -257,16 +274,22 @@ def _sampled(comparison: Comparison, experiment: Experiment, progress: Progress)
         comparison.warnings.append(
             "The FMU cannot interpolate its inputs, so it is given a profile's mean over each step."
         )
-    if experiment.plant.table.check_steps and trajectory.outcome.status != "failed":
-        checked, warnings = check_steps(experiment, trajectory, progress)
-        if checked.outcome.status == "completed":
-            checked = with_peaks(experiment, checked, progress)
-        comparison.runs["sampled"].trajectory = checked
-        comparison.warnings += warnings
+    if not experiment.plant.table.check_steps or trajectory.outcome.status == "failed":
+        return
+    if not comparison.analyses:
+        comparison.warnings.append(
+            "The FMU's own solver is unchecked, since the analyses were not asked for."
+        )
+        return
+    checked, warnings = check_steps(experiment, trajectory, progress)
+    if checked.outcome.status == "completed":
+        checked = with_peaks(experiment, checked, progress)
+    comparison.runs["sampled"].trajectory = checked
+    comparison.warnings += warnings
 
 
 def _continuous(comparison: Comparison, experiment: Experiment, progress: Progress) -> str | None:
-    sampled = comparison.runs["sampled"].trajectory if "sampled" in comparison.runs else None
+    sampled = comparison.sampled
     if not experiment.controller.can_be_refined:
         return "The controller has no continuous law."
     if experiment.controller.continuous and experiment.plant.fmu.takes_continuous_input:

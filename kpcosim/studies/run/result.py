@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from kpcosim.analysis.requirements import all_met
+from kpcosim.analysis.requirements import OF_THE_RUN, all_met
 from kpcosim.base.signals import main_outputs
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.laws.sampling_keys import SamplingTable
@@ -142,6 +142,11 @@ def run_troubles(summary: RunSummary) -> Iterator[Statement]:
 
 def _verdict(summary: RunSummary) -> list[Statement]:
     """With the period at which it changes."""
+    if not summary.analyses:
+        text = "The verdict was not asked for: these rows do not say whether the loop is stable."
+        if any(each.name not in OF_THE_RUN for each in summary.requirements):
+            text += " A requirement that needs the analyses counts as not met."
+        return [Statement(text, "no verdict")]
     statements = []
     periods = periods_of(summary.scenario)
     if summary.stability:

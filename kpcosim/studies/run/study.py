@@ -28,6 +28,7 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     *,
     runs: str | Sequence[str] = RUNS,
+    analyses: bool = True,
     controller: Law | Controller | None = None,
     out: PathLike | None = None,
     force: bool = False,
@@ -39,6 +40,9 @@ def run(
         scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
         overrides: Values by key, such as `{"sampling.period": 1e-3}`.
         runs: Which of `sampled`, `continuous` and `surrogate` to make.
+        analyses: False gives only the rows and the figures of merit, of the sampled run unless
+            you name `runs`. That run calls the controller once for each sample. There is no
+            verdict, so a requirement that needs one, such as `phase_margin`, is not met.
         controller: A `Law`, or an object with `init` and `step`, in place of the scenario's.
         out: A folder to save the result in. Nothing is written without one.
         force: Also replace files there that kpcosim did not write, or that were edited since.
@@ -56,22 +60,29 @@ def run(
     Example:
         >>> kpcosim.run("buck", {"sampling.frequency": "5 kHz"}).merits
     """
+    if runs is RUNS and not analyses:  # the caller has named none
+        runs = "sampled"
     names = chosen_runs(runs)
     progress = progress or no_progress
     RunResult.check_folder(out, force, unused=[f"{run}.csv" for run in RUNS if run not in names])
     experiment = prepare(scenario, overrides, progress, controller)
-    return deliver(run_study(experiment, names, progress), out, force, progress)
+    result = run_study(experiment, names, progress, analyses=analyses)
+    return deliver(result, out, force, progress)
 
 
-def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) -> RunResult:
+def run_study(
+    experiment: Experiment, names: Sequence[str], progress: Progress, *, analyses: bool = True
+) -> RunResult:
     """A failure or Ctrl-C is in the summary, and is not raised."""
     comparison = Comparison(experiment, warnings=list(experiment.warnings))
     try:
         progress("building the plant", 0.0)
         with experiment.opened(with_fmu=tuple(names) != ("surrogate",)) as experiment:
-            watched = dissipation.watched_samples(experiment)
-            comparison = compare(experiment, names, progress, watched_samples=watched)
-            if not comparison.interrupted:
+            watched = dissipation.watched_samples(experiment) if analyses else 0
+            comparison = compare(
+                experiment, names, progress, watched_samples=watched, analyses=analyses
+            )
+            if analyses and not comparison.interrupted:
                 progress("margin and dissipation", 0.0)
                 _add_extras(experiment, comparison)
     except SimulationError as error:
@@ -89,6 +100,7 @@ def run_study(experiment: Experiment, names: Sequence[str], progress: Progress) 
         message=message,
         warnings=list(dict.fromkeys(comparison.warnings)),
         interrupted=comparison.interrupted,
+        analyses=analyses,
         stability=comparison.stability,
         requirements=comparison.requirements,
         runs=runs,

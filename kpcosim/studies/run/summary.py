@@ -25,7 +25,7 @@ class _KeptAsSaved(Record):
 
     @model_serializer(mode="wrap")
     def _without_later_keys(self, serialize: SerializerFunctionWrapHandler) -> Any:
-        absent = {"controllers", "meanings", "lost_loads"} - self.model_fields_set
+        absent = {"controllers", "meanings", "lost_loads", "analyses"} - self.model_fields_set
         return {key: value for key, value in serialize(self).items() if key not in absent}
 
 
@@ -46,6 +46,9 @@ class RunFigures(RunEnd, _KeptAsSaved):
 
 class RunSummary(Summary, _KeptAsSaved):
     command: str = "run"
+    analyses: bool = True
+    """False if only the rows and the figures of merit were asked for."""
+
     stability: Stability | None = None
     requirements: list[Requirement] = []  # noqa: RUF012
     runs: dict[str, RunFigures]
