@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kpcosim.base.signals import Layout
+from kpcosim.base.signals import Layout, Vector
 from kpcosim.sampling.actuator import Actuator
 from kpcosim.sampling.clocks import SampleClock
 from kpcosim.sampling.hardware import Hardware
@@ -14,6 +14,18 @@ from kpcosim.tracing.controller import TracedController
 
 REHEARSALS = 2
 """Of linked tasks at one instant: the nodes' values go out, and then the links' differences."""
+
+
+@dataclass(frozen=True, eq=False)
+class InjectedSignal:
+    """What an analyser adds at each sample of a task. After the last of its `values` it is 0."""
+
+    values: Vector
+    on_commands: Vector
+    """Its factor on each command of the task, before the actuator."""
+
+    on_sensed: Vector
+    """Its factor on each output of the plant, behind the task's sensors. It needs those."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,8 @@ class Task:
 
     published: tuple[tuple[str, Tap], ...] = ()
     """Entries of its memory that the law's other tasks read, and the signals that carry them."""
+
+    injected: InjectedSignal | None = None
 
     @property
     def drives_plant(self) -> bool:

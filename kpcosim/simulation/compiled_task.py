@@ -37,7 +37,8 @@ class TaskStruct(ctypes.Structure):
         (c_longlong, "line_size"),
         (c_void_p, "fractions levels mean order"),
         (c_longlong, "switching switching_count"),
-        (c_void_p, "scratch"),
+        (c_void_p, "scratch injected on_commands on_sensed"),
+        (c_longlong, "injected_count"),
     )
 
 
@@ -58,6 +59,10 @@ class CompiledTask:
         self._hand_over_sensors(outputs)
         self._hand_over_controller()
         self._hand_over_actuator()
+        if injected := begun.injected:
+            struct.injected_count = len(injected.values)
+            self._point(injected=injected.values)
+            self._point(on_commands=injected.on_commands, on_sensed=injected.on_sensed)
 
     def draw_for(self, duration: float) -> None:
         begun = self._begun

@@ -40,6 +40,7 @@ class RunningTask:
         self.board = board
         self.controller = task.controller
         self.clock = task.clock
+        self.injected = task.injected
         self.k = 0
         self.next_sample = task.clock.offset
         if isinstance(self.controller, PythonController):
@@ -99,6 +100,8 @@ class RunningTask:
             draws = self.drawn[self.k - self.first_drawn]
             (self.sensed,) = self.sensors.kernel(self.sensed, outputs, draws)
             measured[-1] = draws[0]
+            if self.injected and self.k < len(self.injected.values):
+                self.sensed = self.sensed + self.injected.values[self.k] * self.injected.on_sensed
         else:
             self.sensed = outputs
         if len(self.shown):
@@ -118,6 +121,8 @@ class RunningTask:
         arguments = self.memory, self.sensed[self.gather], self._references(self.board.values)
         memory, outputs = self.controller.step(*arguments)
         command: Vector = outputs[self.own_outputs]
+        if self.injected and self.k < len(self.injected.values):
+            command = command + self.injected.values[self.k] * self.injected.on_commands
         if not math.isfinite(command.dot(command)):
             raise escaped_command(self.task, self.k, command, *arguments)
         self.memory = memory

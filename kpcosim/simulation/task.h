@@ -73,6 +73,11 @@ typedef struct {
     long long switching; /* the next one in `order` */
     long long switching_count;
     double *scratch;
+
+    const double *injected; /* a value for each of the first `injected_count` samples */
+    const double *on_commands;
+    const double *on_sensed;
+    long long injected_count;
 } kp_task;
 
 static inline void copy(double *to, const double *from, long long count) {
@@ -98,6 +103,11 @@ static const double *filtered_outputs(kp_task *task, const kp_board *board) {
     return task->filtered;
 }
 
+KP_APART static void inject(const kp_task *task, double *signals, const double *factors,
+                            long long count) {
+    for (long long i = 0; i < count; i++) signals[i] += task->injected[task->k] * factors[i];
+}
+
 static inline void sense(kp_task *task, const kp_board *board) {
     if (task->sensors) {
         const double *draws = task->drawn + (task->k - task->first_drawn) * task->draw_count;
@@ -105,6 +115,9 @@ static inline void sense(kp_task *task, const kp_board *board) {
         call(task->sensors, task->sensed, outputs, draws, &task->scratch);
         copy(task->sensed, task->scratch, board->output_count);
         board->measured[board->output_count] = draws[0];
+        if (task->k < task->injected_count) {
+            inject(task, task->sensed, task->on_sensed, board->output_count);
+        }
     }
     for (long long i = 0; i < task->shown_count; i++) {
         board->measured[task->shown[i]] = task->sensed[task->shown[i]];
@@ -140,6 +153,7 @@ static inline int control(kp_task *task, const kp_board *board) {
         square += value * value;
     }
     if (!isfinite(square)) return 0;
+    if (task->k < task->injected_count) inject(task, task->command, task->on_commands, task->size);
     task->memory = task->next_memory;
     task->next_memory = last_memory;
     return 1;
