@@ -18,7 +18,8 @@ class FailureKind(Enum):
     RESTLESS = "the FMU's event iteration does not settle. Give its switches some hysteresis."
     UNEVEN = (
         "the FMU takes steps of one length only, and this one differs. Make the stop time, the "
-        "record interval, the delay and the times of events multiples of the period."
+        "record interval, the delay and the times of events multiples of the period, and leave "
+        "out sampling.jitter."
     )
     NOT_WHOLE = (
         "'{detail}' takes whole numbers within its type. Make it jump between such values, not "

@@ -140,6 +140,7 @@ class SamplingTable(Table):
     ] = None
     offset: Annotated[NotNegativeValues, unit("s")] | None = None
     drift: Annotated[Values, BeforeValidator(_drift), unit("1")] | None = None
+    jitter: Annotated[NotNegativeValues, unit("s")] | None = None
     delay_periods: Annotated[float, between(0, limits.DELAY_PERIODS)] = 0.0
     loss_probability: Annotated[float, between(0, 1), unit("1")] = 0.0
     seed: Annotated[int, whole(0, 2**63 - 1)] = 0

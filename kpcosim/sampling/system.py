@@ -62,8 +62,8 @@ class ControlSystem:
         """For what is defined for one task alone. Raises InputError if there are more."""
         if not self.is_one_task:
             raise InputError(
-                "This needs one controller on one clock, with no offset and no drift. Write a "
-                "scenario with one [controller] and one sampling.period."
+                "This needs one controller on one clock, with no offset, drift or jitter. Write "
+                "a scenario with one [controller] and one sampling.period."
             )
         return self.controllers[0]
 
@@ -169,6 +169,22 @@ class ControlSystem:
         on_links = [design.links.loss_probability for design in self.designs if design.links]
         return self.hardware.loss_probability, max(on_links, default=0.0)
 
+    @property
+    def jitter(self) -> float:
+        """The largest of its clocks, in seconds."""
+        return max(clock.jitter_bound for clock in self.clocks)
+
+    @property
+    def random_effects(self) -> list[str]:
+        """The names of what makes its timing random."""
+        of_samples, of_exchanges = self.loss_probabilities
+        effects = {
+            "jitter": self.jitter,
+            "lost samples": of_samples,
+            "lost exchanges": of_exchanges,
+        }
+        return [name for name, present in effects.items() if present]
+
     # Variants
 
     def at_period(self, period: float) -> "ControlSystem":
@@ -187,11 +203,18 @@ class ControlSystem:
 
         return self._with(freed)
 
+    def without_jitter(self) -> "ControlSystem":
+        def on_time(each: PlacedController) -> PlacedController:
+            return replace(each, clocks=tuple(replace(clock, jitter=None) for clock in each.clocks))
+
+        return self._with(on_time) if self.jitter else self
+
     def with_delays_alone(self) -> "ControlSystem":
-        return self._with(lambda each: replace(each, hardware=each.hardware.linear()))
+        on_time = self.without_jitter()
+        return on_time._with(lambda each: replace(each, hardware=each.hardware.linear()))
 
     def with_ideal_hardware(self) -> "ControlSystem":
-        return self._with(lambda each: replace(each, hardware=Hardware()))
+        return self.without_jitter()._with(lambda each: replace(each, hardware=Hardware()))
 
     def started(
         self, signals: Mapping[str, Vector], rest: Mapping[str, Vector] | None

@@ -24,6 +24,7 @@ from kpcosim.scenario.links import check_carried, first_link_signals, told_switc
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import ScenarioFile
+from kpcosim.scenario.timing import shortest_period_key
 from kpcosim.simulation.clock import Clock, row_times
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.timeline import Timeline
@@ -170,10 +171,12 @@ def _resolved(
 def _check_samples(tables: ScenarioFile) -> None:
     samples = tables.simulation.stop_time / tables.shortest_period
     if samples > limits.SAMPLES:
+        key = shortest_period_key(tables)
+        remedy = "lower frequency" if key.endswith("frequency") else "longer period"
         raise KeyProblem(
-            "sampling.period",
-            f"gives {samples:.3g} samples, over the limit of {limits.SAMPLES:,}. Write a longer "
-            "period or a shorter simulation.stop_time.",
+            key,
+            f"gives {samples:.3g} samples, over the limit of {limits.SAMPLES:,}. Write a {remedy} "
+            "or a shorter simulation.stop_time.",
         )
 
 

@@ -13,6 +13,7 @@ from kpcosim.errors import InputError, KeyProblem, suggestion
 from kpcosim.laws.law import Law
 from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.plants.model import PlantModel
+from kpcosim.sampling.clocks import SampleClock
 from kpcosim.sampling.placed import PlacedController
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.scenario.controller import controller_design
@@ -22,7 +23,7 @@ from kpcosim.scenario.ordering import in_running_order
 from kpcosim.scenario.placing import Placement, places_of
 from kpcosim.scenario.references import References, references_of
 from kpcosim.scenario.schema import ScenarioFile
-from kpcosim.scenario.timing import clocks_of, sampling_of
+from kpcosim.scenario.timing import Streams, clocks_of, sampling_of
 from kpcosim.scenario.views import plant_seen, view_of
 
 Given = Law | Controller | Mapping[str, Law | Controller] | None
@@ -62,6 +63,16 @@ class ControlPlan:
             for place, links in zip(self.places, self.links, strict=True)
         ]
 
+    @cached_property
+    def clocks(self) -> list[tuple[SampleClock, ...]]:
+        """Those of each controller's nodes."""
+        streams: Streams = {}
+        found = []
+        for place, sampling in zip(self.places, self.samplings, strict=True):
+            with place.named_in_errors():
+                found.append(clocks_of(sampling, len(place.nodes), streams))
+        return found
+
     def place(self, name: str) -> Placement:
         return next(place for place in self.places if place.name == name)
 
@@ -80,18 +91,22 @@ class ControlPlan:
     ) -> tuple[PlacedController, ...]:
         """In the order of the file."""
         found = []
-        for number, place in enumerate(self.places):
+        for number, (place, clocks) in enumerate(zip(self.places, self.clocks, strict=True)):
             with place.named_in_errors():
-                found.append(self._controller(number, plant, told, start))
+                found.append(self._controller(number, clocks, plant, told, start))
         return tuple(found)
 
     def _controller(
-        self, number: int, plant: PlantModel, told: Layout, start: Mapping[str, Vector]
+        self,
+        number: int,
+        clocks: tuple[SampleClock, ...],
+        plant: PlantModel,
+        told: Layout,
+        start: Mapping[str, Vector],
     ) -> PlacedController:
         place = self.places[number]
         sampling = self.samplings[number]
         view = view_of(place, self.places, plant, self.references, self.links[number])
-        clocks = clocks_of(sampling, len(place.nodes))
         seen_plant = plant_seen(plant, place.nodes, view, start)
         hardware = hardware_of(sampling, replace(seen_plant, outputs=plant.outputs), place.drives)
         seen_start = view.seen(start)

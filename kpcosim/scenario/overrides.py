@@ -201,7 +201,7 @@ def _spread(document: Document, key: str, name: str, value: float | str) -> list
     """One value as a list for every node or line, so that one entry of it can be set."""
     parts = key_parts(key)
     size = _entries(document, parts, name)
-    is_of_a_clock = name in ("offset", "drift", "phase") and "sensors" not in parts
+    is_of_a_clock = name in ("offset", "drift", "jitter", "phase") and "sensors" not in parts
     is_zero_by_default = key.startswith("grid.load_") or is_of_a_clock
     if not isinstance(size, int) or size > _LONGEST_SPREAD or not (value or is_zero_by_default):
         whole_key = re.sub(r"(\[\d+\]|\.\d+)$", "", key)

@@ -1,5 +1,6 @@
 """The tables and keys of a scenario file. `docs/scenarios.md` says what each one means."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -36,6 +37,7 @@ from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.laws.table import ControllerTable
 from kpcosim.plants.converters import CONVERTERS
 from kpcosim.plants.grid import BREAKERS
+from kpcosim.sampling.clocks import MOST_JITTER
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.profiles.table import ProfileTable
 from kpcosim.scenario.requirements import RequirementsTable
@@ -183,7 +185,10 @@ class ScenarioFile(Table):
         return min(min(self.periods_of(table)) for table in self.controller_tables.values())
 
     def at_period(self, period: float) -> dict[str, Any]:
-        """The overrides that scale all periods and offsets, so that this is the shortest."""
+        """The overrides that scale all periods and offsets, so that this is the shortest.
+
+        A jitter stays as it is, unless it no longer fits.
+        """
         samplings = {"sampling": self.sampling}
         for name, table in self.controller_tables.items():
             if table.sampling:
@@ -195,4 +200,18 @@ class ScenarioFile(Table):
             for name in ("period", "offset"):
                 if value := getattr(sampling, name):
                     overrides[f"{key}.{name}"] = (np.array(value) / shortest * period).tolist()
+            most = MOST_JITTER * self._least_true_period(sampling) / shortest * period
+            if sampling.jitter and np.max(sampling.jitter) > most and period < shortest:
+                overrides[f"{key}.jitter"] = np.minimum(sampling.jitter, most).tolist()
         return overrides
+
+    def _least_true_period(self, sampling: SamplingTable) -> float:
+        """With its drift, of the controllers that take their jitter from this table."""
+        periods = [math.inf]
+        for table in self.controller_tables.values():
+            own = table.sampling or self.sampling
+            source = self.sampling if own.jitter is None else own
+            drift = self.sampling.drift if own.drift is None else own.drift
+            if source is sampling:
+                periods.append(min(self.periods_of(table)) * (1 + float(np.min(drift or 0.0))))
+        return min(periods)

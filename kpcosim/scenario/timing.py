@@ -1,16 +1,20 @@
 """Each controller's own sampling: its table laid over `[sampling]`, and its clocks."""
 
+from dataclasses import replace
 from typing import Any
 
 from kpcosim.base.keys import vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.sampling_keys import SamplingTable
-from kpcosim.sampling.clocks import SampleClock
+from kpcosim.sampling.clocks import Jitter, SampleClock
 from kpcosim.scenario.extending import merged
 from kpcosim.scenario.placing import Placement
 from kpcosim.scenario.schema import ScenarioFile
 
 _OF_THE_PLANTS_INPUT = ("actuator", "pwm")
+
+Streams = dict[tuple[SampleClock, Jitter], int]
+"""The number of each clock with jitter that has been met so far, in any controller."""
 
 
 def sampling_of(
@@ -40,13 +44,43 @@ def sampling_of(
     return SamplingTable.model_validate(merged(_on_nodes(shared, place.nodes, size), stated))
 
 
-def clocks_of(table: SamplingTable, size: int) -> tuple[SampleClock, ...]:
-    """That of each of so many nodes. Those with equal values are one clock."""
+def clocks_of(table: SamplingTable, size: int, streams: Streams) -> tuple[SampleClock, ...]:
+    """That of each of so many nodes. Those with equal values are one clock, with one jitter."""
     assert table.period is not None
     periods = vector(_period_key(table), table.period, size, "converter").tolist()
     offsets = vector("sampling.offset", table.offset or 0.0, size, "converter").tolist()
     drifts = vector("sampling.drift", table.drift or 0.0, size, "converter").tolist()
-    return tuple(map(SampleClock, periods, offsets, drifts))
+    bounds = vector("sampling.jitter", table.jitter or 0.0, size, "converter").tolist()
+    clocks = []
+    for clock, bound in zip(map(SampleClock, periods, offsets, drifts), bounds, strict=True):
+        if bound:
+            _check_jitter(bound, clock)
+            jitter = Jitter(bound, table.seed)
+            stream = streams.setdefault((clock, jitter), len(streams))
+            clock = replace(clock, jitter=replace(jitter, stream=stream))
+        clocks.append(clock)
+    return tuple(clocks)
+
+
+def shortest_period_key(tables: ScenarioFile) -> str:
+    """The key that sets the shortest period of all controllers."""
+    controllers = tables.controller_tables
+    name = min(controllers, key=lambda each: min(tables.periods_of(controllers[each])))
+    own = controllers[name].sampling
+    if own is None or own.period is None:
+        return _period_key(tables.sampling)
+    table = f"controllers.{name}" if name else "controller"
+    return f"{table}.{_period_key(own)}"
+
+
+def _check_jitter(bound: float, clock: SampleClock) -> None:
+    half = clock.true_period / 2
+    if bound >= half:
+        raise KeyProblem(
+            "sampling.jitter",
+            f"is {bound:g} s at a period of {clock.true_period:g} s, so a sample could overtake "
+            f'the next. Write less than half the period, {half:g} s. A unit may follow: "2 us".',
+        )
 
 
 def _period_key(table: SamplingTable) -> str:
@@ -62,7 +96,7 @@ def _on_nodes(keys: dict[str, Any], nodes: tuple[int, ...], size: int) -> dict[s
             return value
         return vector(f"sampling.{key}", value, size, "converter")[list(nodes)].tolist()
 
-    for name in keys.keys() & {"period", "offset", "drift"}:
+    for name in keys.keys() & {"period", "offset", "drift", "jitter"}:
         keys[name] = cut(name, keys[name])
     actuator = keys.get("actuator", {})
     if "resolution" in actuator:

@@ -17,9 +17,9 @@ from kpcosim.tracing.kernel import Kernel
 
 class TaskStruct(ctypes.Structure):
     _fields_ = fields(
-        (c_double, "offset period last_sample next_sample next_switching"),
+        (c_double, "offset period interval last_sample next_sample next_switching"),
         (c_longlong, "k"),
-        (c_void_p, "bank filters filtered_places"),
+        (c_void_p, "lateness bank filters filtered_places"),
         (c_longlong, "filter_count"),
         (c_void_p, "filtered sensors drawn"),
         (c_longlong, "first_drawn draw_count"),
@@ -52,8 +52,9 @@ class CompiledTask:
         self._arrays: dict[str, Any] = {}
         struct.offset = begun.clock.offset
         struct.period = begun.clock.true_period
+        struct.interval = begun.interval
         struct.k = begun.k
-        struct.last_sample = begun.clock.time(begun.k - 1)
+        struct.last_sample = begun.clock.time(max(begun.k - 1, 0))
         struct.next_sample = begun.next_sample
         self._point(scratch=np.zeros(max(len(outputs), len(begun.line))))
         self._hand_over_sensors(outputs)
@@ -66,11 +67,13 @@ class CompiledTask:
 
     def draw_for(self, duration: float) -> None:
         begun = self._begun
+        begun.k = self._struct.k
+        begun.draw_for(duration)
+        self._struct.first_drawn = begun.first_drawn
         if begun.draws:
-            begun.k = self._struct.k
-            begun.draw_for(duration)
-            self._struct.first_drawn = begun.first_drawn
             self._point(drawn=begun.drawn)
+        if begun.clock.jitter:
+            self._point(lateness=begun.lateness)
 
     def escaped(self) -> DivergenceError:
         """The error for the command that it has just made."""

@@ -121,7 +121,7 @@ class Experiment:
             if plant.loaded:
                 folder = (program or stack.enter_context(Program())).folder_of(plant.fmu)
                 plant, found = plant.tried(folder, start, stop_time, self.clock.period, tolerance)
-                warnings += [*found, *self._stepwise_ramps(plant)]
+                warnings += [*found, *self._stepwise_ramps(plant), *self._unseen_jitter(plant)]
             warnings += self.hardware.blind_sensors(plant.first_outputs)
             first = {**start, **plant.first_outputs}
             control = stack.enter_context(self.controller.opened(first, stop_time, tolerance))
@@ -130,6 +130,15 @@ class Experiment:
                 self, plant=plant, controller=control, timeline=timeline, warnings=tuple(warnings)
             )
             yield self.refined(ready) if self.refined else ready
+
+    def _unseen_jitter(self, plant: PlantModel) -> list[str]:
+        step = plant.fmu.first_look.fixed_step
+        if not (step and self.controller.jitter):
+            return []
+        return [
+            f"The FMU moves in fixed steps of {step:g} s, so it follows sampling.jitter only to "
+            "within such a step."
+        ]
 
     def _stepwise_ramps(self, plant: PlantModel) -> list[str]:
         return [

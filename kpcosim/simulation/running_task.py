@@ -43,6 +43,9 @@ class RunningTask:
         self.injected = task.injected
         self.k = 0
         self.next_sample = task.clock.offset
+        self.interval = task.clock.true_period
+        """From its last sample to its next. A switching comes at a share of this."""
+
         if isinstance(self.controller, PythonController):
             self.controller.time_of = task.clock.time
 
@@ -52,6 +55,7 @@ class RunningTask:
         self.filtered_places = self.bank.places[self.filters]
         self.draws = Draws(self.sensors, number) if self.sensors else None
         self.drawn: Matrix = np.zeros((0, 0))
+        self.lateness: Vector = np.zeros(0)
         self.first_drawn = 0
         self.sensed = np.zeros(board.outputs.size)
         self.shown: Indices = np.zeros(0, dtype=np.intp)
@@ -86,10 +90,12 @@ class RunningTask:
 
     def draw_for(self, duration: float) -> None:
         """The random numbers for all its samples in a stretch of this length."""
+        self.first_drawn = self.k
+        samples = math.ceil(duration / self.clock.true_period) + 2  # with one at each end
         if self.draws:
-            self.first_drawn = self.k
-            samples = math.ceil(duration / self.clock.true_period) + 2  # with one at each end
             self.drawn = self.draws.rows(self.k, samples)
+        if self.clock.jitter:  # a sample also needs the time of the next
+            self.lateness = self.clock.jitter.lateness(self.k, samples + 1)
 
     def sense(self, outputs: Vector) -> None:
         measured = self.board.measured
@@ -135,7 +141,10 @@ class RunningTask:
         board = self.board
         time = self.next_sample
         self.k += 1
-        self.next_sample = self.clock.time(self.k)
+        self.next_sample = self.clock.due(self.k)
+        if self.clock.jitter:
+            self.next_sample += float(self.lateness[self.k - self.first_drawn])
+            self.interval = self.next_sample - time
         if self.actuator is None:
             board.values[self.targets] = command
             if board.means is not board.values:
@@ -145,7 +154,7 @@ class RunningTask:
         self.line, self.fractions, self.levels, mean = self.actuator(self.line, command)
         board.commands[self.targets] = command
         board.means[self.targets] = mean
-        times = time + self.fractions * self.clock.true_period
+        times = time + self.fractions * self.interval
         self.switchings = [
             (times[i], self.targets[i % len(command)], self.levels[i])
             for i in np.argsort(self.fractions, kind="stable")[::-1]

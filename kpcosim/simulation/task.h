@@ -23,10 +23,12 @@ typedef struct {
 typedef struct {
     double offset;
     double period;
+    double interval;
     double last_sample;
     double next_sample;
     double next_switching;
     long long k;
+    const double *lateness; /* NULL without jitter */
 
     const double *bank; /* what the filters of all tasks put out */
     const int *filters;
@@ -163,7 +165,7 @@ static inline void find_next_switching(kp_task *task) {
     task->next_switching = INFINITY;
     if (task->switching < task->switching_count) {
         const double fraction = task->fractions[task->order[task->switching]];
-        task->next_switching = task->last_sample + fraction * task->period;
+        task->next_switching = task->last_sample + fraction * task->interval;
     }
 }
 
@@ -205,6 +207,10 @@ static inline void actuate(kp_task *task, const kp_board *board) {
     task->last_sample = task->next_sample;
     task->k++;
     task->next_sample = task->offset + (double)task->k * task->period;
+    if (task->lateness) {
+        task->next_sample += task->lateness[task->k - task->first_drawn];
+        task->interval = task->next_sample - task->last_sample;
+    }
     if (task->actuator) {
         plan_switchings(task, board);
     } else {

@@ -53,8 +53,15 @@ class Task:
     period: Fraction
     offset: Fraction = Fraction(0)
     delay: Fraction = Fraction(0)
+    late: object = lambda k: 0  # by which sample k misses its instant
     errors: list = field(default_factory=list)
     outputs: list = field(default_factory=list)
+
+    def time(self, k):
+        """Between two samples for a k that is no whole number."""
+        whole, share = divmod(k, 1)
+        late = (1 - share) * self.late(whole) + share * self.late(whole + 1)
+        return self.offset + k * self.period + late
 
     def step(self, signals):
         b, a = signal.bilinear(self.numerator, self.denominator, 1e6 / float(self.period))
@@ -72,25 +79,27 @@ def deviations(tasks, times, load, added=lambda task, time: 0.0):
     signals = dict.fromkeys([*STATES, "u[1]", "u[2]", *(task.target for task in tasks)], 0.0)
     samples = {}
     for task in tasks:
-        for k in range(int((times[-1] - task.offset) / task.period) + 1):
-            samples.setdefault(task.offset + k * task.period, []).append(task)
-    arrivals = {time + task.delay * task.period: [] for time in samples for task in samples[time]}
+        for k in range(int((times[-1] - task.offset) / task.period) + 2):
+            samples.setdefault(task.time(k), []).append((task, task.time(k + task.delay)))
+    arrivals = {arrival: [] for due in samples.values() for _, arrival in due}
     rows = []
     now = Fraction(0)
     steps = {}
     wanted = set(times)
     for time in sorted({*samples, *arrivals, *wanted}):
+        if time > times[-1]:
+            break
         if time - now not in steps:
             steps[time - now] = held(float(time - now) * 1e-6)
         x = steps[time - now] @ [*(signals[n] for n in [*STATES, "u[1]", "u[2]"]), *load]
         signals.update(zip(STATES, x, strict=True))
         signals.update(arrivals.get(time, ()))
         now = time
-        for task in samples.get(time, ()):
+        for task, arrival in samples.get(time, ()):
             command = task.step(signals) + added(task, time)
             signals[f"command {task.target}"] = command
             if task.delay:
-                arrivals[time + task.delay * task.period].append((task.target, command))
+                arrivals[arrival].append((task.target, command))
             else:
                 signals[task.target] = command
         if time in wanted:

@@ -127,6 +127,8 @@ class LoadSet:
     @cached_property
     def _found(self) -> LinearLoop | SimulationError:
         try:
+            if self.experiment.controller.jitter:
+                raise NoDerivatives("the linear loop has no jitter")
             return self._loop()
         except SimulationError as error:
             return error

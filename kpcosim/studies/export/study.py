@@ -1,6 +1,7 @@
 """`kpcosim.export`: the files, and how they do on the test vectors."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -95,14 +96,25 @@ def export(
         return deliver(plant_alone(experiment, Path(out)), out, force, progress)
     if archives:
         to = "fmu"
-    plan = planned(experiment, per_node)
-    unused = () if experiment.controller.is_one_task else (VECTORS,)
-    patterns = [*_file_patterns(experiment, plan, to), *archives]
+    on_time = _without_jitter(experiment)
+    plan = planned(on_time, per_node)
+    if experiment.controller.jitter:
+        plan.warnings.append(
+            "The jitter is left out of the test vectors and of the runs that check the code. The "
+            "verdict and the requirements count it."
+        )
+    unused = () if on_time.controller.is_one_task else (VECTORS,)
+    patterns = [*_file_patterns(on_time, plan, to), *archives]
     ExportResult.check_folder(out, force, also=patterns, unused=unused)
     result = _exported(experiment, plan, to, precision, others, per_node, Path(out), progress)
     if archives:
-        result = with_plant(experiment, result, Path(out))
+        result = with_plant(on_time, result, Path(out))
     return deliver(result, out, force, progress)
+
+
+def _without_jitter(experiment: Experiment) -> Experiment:
+    """Jitter is no part of a law, so the code and its files are the same with it."""
+    return replace(experiment, controller=experiment.controller.without_jitter())
 
 
 def _file_patterns(experiment: Experiment, plan: ExportPlan, to: str) -> list[str]:
@@ -136,7 +148,8 @@ def _exported(
 ) -> ExportResult:
     require_compiler()
     progress("building the plant", 0.0)
-    with experiment.opened() as experiment:
+    with experiment.opened() as stated:
+        experiment = _without_jitter(stated)
         with_losses = with_listed_losses(experiment, plan)
         vectors = record_vectors(with_losses, plan, partial(progress, "test vectors"))
         not_exported = plan.not_exported | _never_sampled(vectors)
@@ -151,7 +164,7 @@ def _exported(
         loop = None
         if precision == "single" and vectors.run.outcome.status == "completed":
             loop = close_the_loop(with_losses, plan, vectors.run, progress)
-        stability, requirements = _assessed(experiment, progress)
+        stability, requirements = _assessed(stated, progress)
 
     # The summary is of the outputs that come nearest to their tolerance.
     candidates = [(part, kind) for part in parts for kind in part.kinds]

@@ -20,6 +20,7 @@ class ClockRecord(Record):
     period: float
     offset: float
     drift: float
+    jitter: float = 0.0
 
 
 class ControllerRecord(Record):
@@ -82,12 +83,14 @@ def _clocks(controller: PlacedController) -> list[ClockRecord]:
             period=clock.period,
             offset=clock.offset,
             drift=clock.drift,
+            jitter=clock.jitter_bound,
         )
         for clock, outputs in controller.outputs_by_clock.items()
     ]
 
 
 def controllers_table(records: Sequence[ControllerRecord]) -> TextTable:
+    has_jitter = any(clock.jitter for record in records for clock in record.clocks)
     rows = []
     for record in records:
         readers = [other.name for other in records if record.name in other.driven_by]
@@ -110,7 +113,12 @@ def controllers_table(records: Sequence[ControllerRecord]) -> TextTable:
                     f"{record.delay_periods:g} δ",
                 ]
             )
+            if has_jitter:
+                jitters = sorted(clock.jitter for clock in clocks)
+                rows[-1].append(ordered_span([f"±{duration(jitter)}" for jitter in jitters]))
     header = ["controller", "nodes", "drives", "period", "offset", "drift", "delay"]
+    if has_jitter:
+        header.append("jitter")
     notes = ["At one instant the controllers run in this order."] if len(records) > 1 else []
     return TextTable("Who samples when", header, rows, notes)
 
