@@ -8,21 +8,30 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csr_array
 
-from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.signals import Indices, Layout, Matrix, Vector
 from kpcosim.coupling.connections import Wire
 from kpcosim.coupling.parts import FmuPart, Pin
 from kpcosim.coupling.table import GRID
 from kpcosim.fmi.binding import Binding, Channel
+from kpcosim.fmi.patterns import declared_patterns
 from kpcosim.fmi.variables import Element
 from kpcosim.host.isolation import SharedArray
 from kpcosim.plants.grid import LOADS
 
 Term = tuple[int, int, float]
 """A sink, a source, and the gain between them."""
+
+
+class LoopCorrection(NamedTuple):
+    """Newton's correction of these sinks is `matrix` times their residual. See `loops.py`."""
+
+    sinks: Indices
+    matrix: Matrix
 
 
 @dataclass(frozen=True)
@@ -34,14 +43,14 @@ class Network:
     outputs: Layout
     gains: csr_array
     offsets: Vector
+    feedthrough: csr_array
+    """Which sinks each source may follow at once: as its part declares, or is seen to do."""
+
     running: SharedArray
     """The number, from 1, of the part whose code runs, or 0. It outlives a crash."""
 
-    undeclared: tuple[tuple[int, int], ...] = ()
-    """Each source and sink of a part that is seen to respond at once, and does not declare it."""
-
-    loop_gain: float = 0.0
-    """The largest of an algebraic loop through a part with co-simulation, at the start."""
+    loop_correction: LoopCorrection | None = None
+    """If an algebraic loop passes through a part with co-simulation."""
 
     @cached_property
     def sources(self) -> list[slice]:
@@ -54,11 +63,17 @@ class Network:
 
     @cached_property
     def source_pins(self) -> dict[int, Pin]:
-        return self._pins(self.sources, "output_channels")
+        return self._pins(self.sources, [part.fmu.binding.output_channels for part in self.parts])
 
     @cached_property
     def sink_pins(self) -> dict[int, Pin]:
-        return self._pins(self.sinks, "input_channels")
+        return self._pins(self.sinks, [part.fmu.binding.input_channels for part in self.parts])
+
+    @cached_property
+    def connected_sources(self) -> frozenset[int]:
+        """Those that feed a part. The others are only recorded or measured."""
+        first = self.gains.indptr[self.outputs.size]
+        return frozenset(self.gains.indices[first:].tolist())
 
     @property
     def stepped(self) -> int:
@@ -70,6 +85,9 @@ class Network:
         """The start values of all parts' inputs."""
         return np.concatenate([part.fmu.start_inputs for part in self.parts])
 
+    def index_of(self, name: str) -> int:
+        return [part.name for part in self.parts].index(name)
+
     def with_part_inputs(self, values: Vector) -> "Network":
         sinks = np.concatenate([np.zeros(self.outputs.size), values])
         pairs = zip(self.parts, self.sinks, strict=True)
@@ -80,12 +98,12 @@ class Network:
         """Notes which part's code is about to run."""
         self.running.array[0] = 0 if part is None else part + 1
 
-    def _pins(self, places: list[slice], channels: str) -> dict[int, Pin]:
-        return {
-            place: Pin(part.name, Element(channel.variable, channel.at))
-            for part, where in zip(self.parts, places, strict=True)
-            for place, channel in enumerate(getattr(part.fmu.binding, channels), where.start)
-        }
+    def _pins(self, places: list[slice], channels: list[tuple[Channel, ...]]) -> dict[int, Pin]:
+        pins = {}
+        for part, where, own in zip(self.parts, places, channels, strict=True):
+            for place, channel in enumerate(own, where.start):
+                pins[place] = Pin(part.name, Element(channel.variable, channel.at))
+        return pins
 
 
 def slices(first: int, sizes: Iterable[int]) -> list[slice]:
@@ -126,9 +144,16 @@ def connect(
     inputs = _by_part(wire.target for each in (*to_parts, wires) for wire in each)
     outputs = _by_part(wire.source for wire in (*wires, *from_parts))
     bound = [each.bound(inputs.get(each.name, []), outputs.get(each.name, [])) for each in parts]
-    empty = csr_array((0, 0))
+    of_the_plant = csr_array((binding.inputs.size, binding.outputs.size))
+    of_the_parts = [declared_patterns(part.fmu.binding)[3] for part in bound]
     network = Network(
-        tuple(bound), binding.inputs, binding.outputs, empty, np.zeros(0), SharedArray((1,))
+        tuple(bound),
+        binding.inputs,
+        binding.outputs,
+        gains=csr_array((0, 0)),  # these two need the places that the network gives the pins
+        offsets=np.zeros(0),
+        feedthrough=csr_array(block_diag([of_the_plant, *of_the_parts], dtype=float)),
+        running=SharedArray((1,)),
     )
     source_of = {pin.identity: place for place, pin in network.source_pins.items()}
     sink_of = {pin.identity: place for place, pin in network.sink_pins.items()}

@@ -5,11 +5,10 @@ from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_diag, csr_array
+from scipy.sparse import csr_array
 
 from kpcosim.base.signals import Indices
 from kpcosim.coupling.network import Network
-from kpcosim.fmi.patterns import declared_patterns
 
 
 class Stage(NamedTuple):
@@ -19,22 +18,14 @@ class Stage(NamedTuple):
     is_loop: bool
 
 
-def feedthrough(network: Network, first: int) -> csr_array:
-    """Which sinks each source may follow at once. The parts before `first` count as given."""
-    given = (network.sources[first - 1].stop, network.sinks[first - 1].stop)
-    if not first:
-        given = (network.inputs.size, network.outputs.size)
-    blocks = [declared_patterns(part.fmu.binding)[3] for part in network.parts[first:]]
-    pattern = block_diag([csr_array(given), *blocks], format="lil", dtype=float)
-    for source, sink in network.undeclared:
-        if source >= given[0]:
-            pattern[source, sink] = 1.0
-    return csr_array(pattern)
-
-
 def dependencies(network: Network, first: int) -> csr_array:
-    """Which sources each source may follow at once, through one part."""
-    return csr_array(feedthrough(network, first) @ abs(network.gains))
+    """Which sources each source may follow at once. Those of the parts before `first` are given."""
+    follows = csr_array(network.feedthrough @ abs(network.gains))
+    if first:
+        given = network.sources[first - 1].stop
+        follows.data[: follows.indptr[given]] = 0.0
+    follows.eliminate_zeros()
+    return follows
 
 
 def stages(network: Network, follows: csr_array, wanted: Sequence[int]) -> list[Stage]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import ClassVar, NamedTuple, TypeVar, cast
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,16 +15,17 @@ from kpcosim.base.protocols import Plant
 from kpcosim.base.signals import Vector
 from kpcosim.coupling import ordering
 from kpcosim.coupling.connections import Wire
+from kpcosim.coupling.loops import loop_correction, stepped_loops
 from kpcosim.coupling.network import Network
 from kpcosim.coupling.parts import FmuPart
 from kpcosim.coupling.sources import library
-from kpcosim.coupling.start import consistent_start, loop_gain
-from kpcosim.coupling.stepping import stepped_loops, stepped_plant
+from kpcosim.coupling.start import consistent_start
+from kpcosim.coupling.stepping import stepped_plant
 from kpcosim.coupling.system import coupled_system
 from kpcosim.coupling.table import GRID
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.archive import unpack_into
-from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.fmi.exchange import PlantSystem
 from kpcosim.fmi.probe import Probe
 from kpcosim.host.scratch import Scratch
 from kpcosim.plants.fmu import FmuPlant, PlantTable, compile_libraries
@@ -70,15 +71,13 @@ class CoupledPlant(FmuPlant):
     @contextmanager
     def unpacked(self) -> Iterator[Path]:
         with Scratch() as folder:
-            for name, part in dict(
-                zip(self._subfolders(), self.network.parts, strict=True)
-            ).items():
+            part_in = dict(zip(self._subfolders(), self.network.parts, strict=True))
+            for name, part in part_in.items():
                 unpack_into(part.fmu.description, folder / name)
             yield folder
 
-    def open_system(self) -> AbstractContextManager[ModelExchange]:
-        system = coupled_system(self.network, self.start_inputs)
-        return cast(AbstractContextManager[ModelExchange], system)
+    def open_system(self) -> AbstractContextManager[PlantSystem]:
+        return coupled_system(self.network, self.start_inputs)
 
     def open_co_simulation(self, substeps: int) -> AbstractContextManager[Plant]:
         return stepped_plant(self.network, self.start_inputs, self.tolerance, substeps)
@@ -107,11 +106,14 @@ class CoupledPlant(FmuPlant):
             for name, part in zip(self._subfolders(), self.network.parts, strict=True)
         )
         network = replace(self.network, parts=placed)
-        start = self.guarded(partial(consistent_start, network, self.start_inputs, period))
+        find_start = partial(consistent_start, network, self.start_inputs, period)
+        # Our own runtime bounds each iteration of a start, so it needs no child process.
+        are_ours = all(part.fmu.description.is_ours for part in placed)
+        start = find_start() if are_ours else self.guarded(find_start)
         parts = list(network.with_part_inputs(start.part_inputs).parts)
         for index, look in start.looks.items():
             parts[index] = parts[index].changed(first_look=look)
-        network = replace(network, parts=tuple(parts), undeclared=start.undeclared)
+        network = replace(network, parts=tuple(parts), feedthrough=start.feedthrough)
         steps = [look.fixed_step for look in start.looks.values() if look.fixed_step]
         look = Probe(start.outputs, frozenset(), fixed_step=max(steps, default=None))
         return replace(self, network=network, first_look=look)
@@ -121,8 +123,8 @@ class CoupledPlant(FmuPlant):
         parts = tuple(map(_tried, plant.network.parts))
         network = replace(plant.network, parts=parts)
         if stepped_loops(network):
-            gain = plant.guarded(partial(loop_gain, network, self.start_inputs, period))
-            network = replace(network, loop_gain=gain)
+            correction = plant.guarded(partial(loop_correction, network, self.start_inputs, period))
+            network = replace(network, loop_correction=correction)
         plant = replace(plant, network=network)
         return replace(
             plant, first_look=plant.first_look._replace(feedthrough=plant._following_u())

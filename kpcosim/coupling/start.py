@@ -4,21 +4,24 @@ A part may calculate its first state from its inputs, as one that starts at rest
 initialized with the inputs that the others give it once they are initialized too.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from kpcosim.base.signals import Vector
+from kpcosim.base.signals import Indices, Vector
 from kpcosim.coupling import ordering
 from kpcosim.coupling.network import Network
-from kpcosim.coupling.stepping import stepped_loops
 from kpcosim.coupling.system import coupled_system, in_part
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.instance import at_the_start
 from kpcosim.fmi.probe import Probe, probe
 from kpcosim.fmi.ranges import input_ranges, inward, state_ranges
+from kpcosim.plants.fmu import FmuPlant
 
 _AGREEMENT = 1e-9  # of an input's size: just above the accuracy of an algebraic loop
 _NOISE = 1e-6  # of it, which an FMU in single precision may leave
@@ -35,13 +38,14 @@ class JointStart(NamedTuple):
     looks: dict[int, Probe]
     """At each part with co-simulation, by its place."""
 
-    undeclared: tuple[tuple[int, int], ...]
+    feedthrough: csr_array
+    """The network's, with what the parts are seen to do and do not declare."""
 
 
 def consistent_start(network: Network, inputs: Vector, period: float) -> JointStart:
     """Under these inputs of the plant. Raises SimulationError if there is none."""
     guess = _in_order(network, inputs, period)
-    network = replace(network, undeclared=_undeclared(network.with_part_inputs(guess)))
+    network = replace(network, feedthrough=_seen_feedthrough(network.with_part_inputs(guess)))
     sizes = np.array([abs(pin.variable.nominal or 1.0) for pin in network.sink_pins.values()])
 
     def mismatch(values: Vector, start: JointStart) -> Vector:
@@ -78,29 +82,6 @@ def consistent_start(network: Network, inputs: Vector, period: float) -> JointSt
     return start._replace(part_inputs=values)
 
 
-def loop_gain(network: Network, inputs: Vector, period: float) -> float:
-    """The spectral radius of one round through the loops that co-simulation cannot solve.
-
-    The network is at its start. Each input in a loop is moved there, in an initialization.
-    """
-    in_loops = [source for loop in stepped_loops(network) for source in loop]
-    feeding = network.gains[network.outputs.size :]
-    stepped_inputs = network.sinks[network.stepped - 1].stop - network.outputs.size
-    places = np.flatnonzero(abs(feeding[:stepped_inputs, in_loops]).sum(axis=1))
-    pins = list(network.sink_pins.values())
-    places = places[[pins[place].variable.is_continuous for place in places]]
-    values = network.part_inputs
-    slopes = np.zeros((len(places), len(places)))
-    for column, place in enumerate(places):
-        moved = values.copy()
-        step = _NUDGE * (1 + abs(values[place]))
-        moved[place] += step
-        with suppress(SimulationError):
-            found = _initialized(network, inputs, moved, period).part_inputs
-            slopes[:, column] = (found - values)[places] / step
-    return float(abs(np.linalg.eigvals(slopes)).max(initial=0.0))
-
-
 def _initialized(
     network: Network, inputs: Vector, part_inputs: Vector, period: float
 ) -> JointStart:
@@ -111,7 +92,7 @@ def _initialized(
     with coupled_system(network, given, network.stepped) as system, at_the_start():
         sinks = system.sinks(0.0, system.start_state, given)
     outputs, found = np.split(sinks, [network.outputs.size])
-    return JointStart(found, outputs, looks, network.undeclared)
+    return JointStart(found, outputs, looks, network.feedthrough)
 
 
 def _look(network: Network, index: int, period: float) -> Probe:
@@ -125,54 +106,60 @@ def _in_order(network: Network, inputs: Vector, period: float) -> Vector:
 
     A part may not start at all from its own start values, such as a load of P/v from v = 0.
     """
-    feeding = network.gains[network.outputs.size :]
-    offsets = network.offsets[network.outputs.size :]
-    sources = np.full(feeding.shape[1], np.nan)
+    sources = np.full(network.gains.shape[1], np.nan)
     sources[: len(inputs)] = inputs
-    number = {part.name: index for index, part in enumerate(network.parts)}
+    start_values = np.concatenate([np.zeros(network.outputs.size), network.part_inputs])
 
-    def known() -> Vector:
-        found = feeding @ sources + offsets
-        return np.where(np.isfinite(found), found, network.part_inputs)
+    def known_sinks() -> Vector:
+        found = network.gains @ sources + network.offsets
+        return np.where(np.isfinite(found), found, start_values)
 
-    follows = ordering.dependencies(network, 0)
-    for stage in ordering.stages(network, follows, list(network.source_pins)):
+    wanted = [source for source in network.source_pins if source in network.connected_sources]
+    for stage in ordering.stages(network, ordering.dependencies(network, 0), wanted):
         if stage.is_loop:  # its inputs' start values are the guess that the user can set
             continue
-        index = number[network.source_pins[stage.sources[0]].part]
-        values = np.concatenate([np.zeros(network.outputs.size), known()])[network.sinks[index]]
-        fmu = replace(network.parts[index].fmu, start_inputs=values)
+        index = network.index_of(network.source_pins[stage.sources[0]].part)
+        fmu = replace(network.parts[index].fmu, start_inputs=known_sinks()[network.sinks[index]])
+        own = np.array(stage.sources) - network.sources[index].start
         with suppress(SimulationError), in_part(network, index):
-            outputs = probe(fmu.setup, fmu.interface, period).outputs
-            sources[stage.sources] = outputs[np.array(stage.sources) - network.sources[index].start]
-    return known()
+            sources[stage.sources] = _first_outputs(fmu, period)[own]
+    return known_sinks()[network.outputs.size :]
 
 
-def _undeclared(network: Network) -> tuple[tuple[int, int], ...]:
-    """Each output that follows an input at once although its description rules that out.
+def _first_outputs(fmu: FmuPlant, period: float) -> Vector:
+    if fmu.interface == "cs":
+        return probe(fmu.setup, "cs", period).outputs
+    with fmu.open_system() as system:
+        return system.observe(0.0, system.start_state, system.start_inputs).copy()
+
+
+def _seen_feedthrough(network: Network) -> csr_array:
+    """With each output that follows an input at once although its description rules that out.
 
     It would else be evaluated too early, from an old value, with no sign of it.
     """
-    declared = ordering.feedthrough(network, 0)
-    found = []
+    feedthrough = network.feedthrough.toarray()
     for index, part in enumerate(network.parts):
-        binding = part.fmu.binding
-        if not part.fmu.has_model_exchange or binding.description.is_ours:
+        if not part.fmu.has_model_exchange or part.fmu.description.is_ours:
             continue
-        sources = network.sources[index]
-        sinks = network.sinks[index]
-        ruled_out = declared[sources, sinks].toarray() == 0
-        with suppress(SimulationError), in_part(network, index), part.fmu.open_system() as system:
-            # A term such as u * I vanishes where a part starts from rest.
-            x = system.start_state
-            x = x + inward(x, _NUDGE * (system.nominals + abs(x)), state_ranges(binding))
-            v = system.start_inputs
-            nudges = inward(v, _NUDGE * (1 + abs(v)), input_ranges(binding))
-            still = system.observe(0.0, x, v).copy()
-            for j in np.flatnonzero(ruled_out.any(axis=0)):
-                nudged = v.copy()
-                nudged[j] += nudges[j]
-                moved = system.observe(0.0, x, nudged)
-                responds = ruled_out[:, j] & (abs(moved - still) > _RESPONSE * abs(still))
-                found += [(sources.start + i, sinks.start + j) for i in np.flatnonzero(responds)]
-    return tuple(found)
+        own = feedthrough[network.sources[index], network.sinks[index]]
+        with suppress(SimulationError), in_part(network, index):
+            for column, responds in _responses(part.fmu, np.flatnonzero((own == 0).any(axis=0))):
+                own[responds, column] = 1.0
+    return csr_array(feedthrough)
+
+
+def _responses(fmu: FmuPlant, columns: Indices) -> Iterator[tuple[int, NDArray[np.bool_]]]:
+    """For each of these inputs, which outputs move with it."""
+    with fmu.open_system() as system:
+        # A term such as u * I vanishes where a part starts from rest.
+        x = system.start_state
+        x = x + inward(x, _NUDGE * (system.nominals + abs(x)), state_ranges(fmu.binding))
+        v = system.start_inputs
+        nudges = inward(v, _NUDGE * (1 + abs(v)), input_ranges(fmu.binding))
+        still = system.observe(0.0, x, v).copy()
+        for column in columns:
+            nudged = v.copy()
+            nudged[column] += nudges[column]
+            moved = system.observe(0.0, x, nudged)
+            yield column, abs(moved - still) > _RESPONSE * abs(still)

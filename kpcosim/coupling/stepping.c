@@ -11,15 +11,35 @@
 
 #include "kp_native.h"
 
+/* Of an input's size. A smaller residual of a loop may be an FMU's noise. */
+#define NOISE 1e-6
+/* A jump of an input doubles the largest residual two or three times, and a divergence for ever. */
+#define MOST_DOUBLINGS 6
+
 typedef struct {
     kp_plant *plant;
     int first_source;
     int first_sink;
 } stepped_part;
 
+/* The stepped parts' inputs, where algebraic loops pass through them. See loops.py. */
+typedef struct {
+    const int *sinks;
+    const double *matrix; /* (I - J)^-1, row by row */
+    const double *sizes;
+    double *held; /* in the last step */
+    double *slopes;
+    double *expected; /* `held`, continued as the outputs are that it has caused */
+    double *residuals;
+    double record; /* the largest residual since the last that was smooth */
+    int count;
+    int doublings; /* of that record */
+} loop_inputs;
+
 typedef struct {
     kp_plant plant;
     kp_failure failure;
+    loop_inputs loops;
     kp_plant *system; /* from the plant's inputs and the parts' outputs to the sinks */
     stepped_part *parts;
     const int *is_smooth; /* for each source: whether it may be continued by its slope */
@@ -36,12 +56,19 @@ typedef struct {
     int substeps;
     int failed_part;   /* or -1 for the system */
     int failed_source; /* one that is not finite, or -1 */
+    int loops_diverge;
 } stepper;
 
 static int failed(stepper *s, int part) {
     *s->running = 0;
     s->failure = *(part < 0 ? s->system : s->parts[part].plant)->failure;
     s->failed_part = part;
+    return 1;
+}
+
+static int coupling_failed(stepper *s, double time) {
+    kp_fail(&s->failure, KP_OTHER, 0, 0);
+    s->failure.time = time;
     return 1;
 }
 
@@ -65,11 +92,45 @@ static int step_parts(stepper *s, double time, double step) {
     for (int i = s->input_count; i < s->source_count; i++) {
         if (isfinite(s->fresh[i])) continue;
         s->failed_source = i;
-        kp_fail(&s->failure, KP_OTHER, 0, 0);
-        s->failure.time = time + step;
-        return 1;
+        return coupling_failed(s, time + step);
     }
     return 0;
+}
+
+/* A plant that diverges leaves a residual that is smooth from one step to the next. That of a loop
+ * swings, and grows. `change` is the residual's own, and both are shares of the inputs' sizes. */
+static int diverges(loop_inputs *loops, double residual, double change) {
+    if (residual < NOISE || change < residual / 2) {
+        loops->record = 0;
+        loops->doublings = 0;
+    } else if (residual > 2 * loops->record) {
+        loops->record = residual;
+        loops->doublings++;
+    }
+    return loops->doublings > MOST_DOUBLINGS;
+}
+
+/* One step of Newton's method on the `sinks` of a midpoint. Nonzero if that diverges. */
+static int correct_loops(loop_inputs *loops, double *sinks, double step) {
+    const int n = loops->count;
+    double largest = 0;
+    double largest_change = 0;
+    for (int i = 0; i < n; i++) {
+        loops->expected[i] = loops->held[i] + loops->slopes[i] * step / 2;
+        const double residual = sinks[loops->sinks[i]] - loops->expected[i];
+        const double change = residual - loops->residuals[i];
+        largest = fmax(largest, fabs(residual) / loops->sizes[i]);
+        largest_change = fmax(largest_change, fabs(change) / loops->sizes[i]);
+        loops->residuals[i] = residual;
+    }
+    for (int i = 0; i < n; i++) {
+        double value = loops->expected[i];
+        for (int j = 0; j < n; j++) value += loops->matrix[i * n + j] * loops->residuals[j];
+        loops->slopes[i] = (value - loops->held[i]) / step;
+        loops->held[i] = value;
+        sinks[loops->sinks[i]] = value;
+    }
+    return diverges(loops, largest, largest_change);
 }
 
 /* Half a step of the system, which begins `elapsed` after the plant's inputs were given. */
@@ -89,6 +150,8 @@ static int advance(void *self, double time, double step, const double *inputs,
         for (int i = s->input_count; i < s->source_count; i++) s->values[i] = s->reached[i];
         if (step_system(s, time, k * h, h / 2, inputs)) return 1;
         if (s->system->read(s->system->self, s->sinks)) return failed(s, -1);
+        s->loops_diverge = correct_loops(&s->loops, s->sinks, h);
+        if (s->loops_diverge) return coupling_failed(s, time + k * h);
         if (step_parts(s, time + k * h, h)) return 1;
         for (int i = s->input_count; i < s->source_count; i++) {
             s->slopes[i] = s->is_smooth[i] ? (s->fresh[i] - s->reached[i]) / h : 0;

@@ -3,46 +3,42 @@
 import ctypes
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from ctypes import c_int, c_void_p
+from ctypes import c_double, c_int, c_void_p
 from dataclasses import replace
 
 import numpy as np
 
 from kpcosim.base.failures import Failure
 from kpcosim.base.signals import Vector
-from kpcosim.coupling import ordering
+from kpcosim.coupling.loops import names_of_loops
 from kpcosim.coupling.network import Network
 from kpcosim.coupling.sources import Shared, library
 from kpcosim.coupling.system import coupled_system, opened
 from kpcosim.host.abi import FailureStruct, NativePlant, PlantStruct, fields
 from kpcosim.solvers.integration import integrated
 
-_MOST_GAIN_WITH_SLOPES = 0.2  # of an algebraic loop. With them it diverges from 1/2 on
-
 
 class _SteppedPartStruct(ctypes.Structure):
     _fields_ = fields((c_void_p, "plant"), (c_int, "first_source first_sink"))
+
+
+class _LoopsStruct(ctypes.Structure):
+    _fields_ = fields(
+        (c_void_p, "sinks matrix sizes held slopes expected residuals"),
+        (c_double, "record"),
+        (c_int, "count doublings"),
+    )
 
 
 class _SteppedPartsStruct(ctypes.Structure):
     _fields_ = fields(
         (PlantStruct, "plant"),
         (FailureStruct, "failure"),
+        (_LoopsStruct, "loops"),
         (c_void_p, "system parts is_smooth running reached fresh values slopes sinks"),
         (c_int, "part_count input_count output_count source_count substeps"),
-        (c_int, "failed_part failed_source"),
+        (c_int, "failed_part failed_source loops_diverge"),
     )
-
-
-def stepped_loops(network: Network) -> list[list[int]]:
-    """The sources of each algebraic loop that passes through a part with co-simulation.
-
-    FMI forbids reading an output after setting an input with no step between. So such a loop
-    cannot be solved, and goes round once in each coupling step.
-    """
-    stages = ordering.stages(network, ordering.dependencies(network, 0), list(network.source_pins))
-    end = network.sources[network.stepped - 1].stop if network.stepped else 0
-    return [stage.sources for stage in stages if stage.is_loop and min(stage.sources) < end]
 
 
 @contextmanager
@@ -64,14 +60,13 @@ def stepped_plant(
         is_smooth = np.zeros(network.gains.shape[1], dtype=bool)
         for source, pin in network.source_pins.items():
             is_smooth[source] = pin.variable.is_continuous
-        if network.loop_gain > _MOST_GAIN_WITH_SLOPES:
-            is_smooth[np.concatenate(stepped_loops(network))] = False
         shared = Shared()
         parts = [
             _SteppedPartStruct(ctypes.addressof(plant.struct), outputs.start, fed.start)
             for plant, outputs, fed in zip(plants, network.sources, network.sinks, strict=False)
         ]
         struct = _SteppedPartsStruct(
+            loops=_loops_struct(network, shared),
             system=ctypes.addressof(solved.struct),
             parts=shared.structs(_SteppedPartStruct, parts),
             is_smooth=shared.integers(is_smooth),
@@ -90,6 +85,8 @@ def stepped_plant(
         library().kp_stepping_open(ctypes.byref(struct))
 
         def explain(failure: Failure) -> Failure:
+            if struct.loops_diverge:
+                return replace(failure, detail=_diverging_loops(network))
             if struct.failed_source >= 0:
                 name = network.source_pins[struct.failed_source].name
                 return replace(failure, detail=f"the output '{name}' is not finite.")
@@ -103,3 +100,30 @@ def stepped_plant(
         yield NativePlant(
             struct.plant, network.inputs, network.outputs, explain=explain, owner=(struct, shared)
         )
+
+
+def _loops_struct(network: Network, shared: Shared) -> _LoopsStruct:
+    if network.loop_correction is None:
+        return _LoopsStruct()
+    sinks, matrix = network.loop_correction
+    start = network.part_inputs[sinks - network.outputs.size]
+    nominals = np.array([abs(network.sink_pins[sink].variable.nominal or 1.0) for sink in sinks])
+    return _LoopsStruct(
+        sinks=shared.integers(sinks),
+        matrix=shared.reals(matrix),
+        sizes=shared.reals(nominals + abs(start)),
+        held=shared.reals(start),
+        slopes=shared.zeros(len(sinks)),
+        expected=shared.zeros(len(sinks)),
+        residuals=shared.zeros(len(sinks)),
+        count=len(sinks),
+    )
+
+
+def _diverging_loops(network: Network) -> str:
+    return (
+        f"the algebraic loop through {names_of_loops(network)} diverges. It passes through a part "
+        "with co-simulation, and its gain is too far from that at the start. That is no effect of "
+        "sampling. Export these parts for model exchange, or give one of them a state, such as a "
+        "cable's inductance."
+    )

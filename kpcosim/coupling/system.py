@@ -17,7 +17,7 @@ from kpcosim.coupling import ordering
 from kpcosim.coupling.network import Network, slices
 from kpcosim.coupling.sources import Shared, library
 from kpcosim.errors import SimulationError
-from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.fmi.exchange import ModelExchange, model_exchange
 from kpcosim.host.abi import FailureStruct, SystemStruct, fields
 from kpcosim.solvers.system import NativeSystem
 
@@ -74,14 +74,14 @@ def coupled_system(network: Network, inputs: Vector, first: int = 0) -> Iterator
     """Fresh instances of the parts from `first` on, at time 0 and under these inputs."""
     with ExitStack() as stack:
         systems = [
-            opened(stack, network, index, part.fmu.open_system())
+            opened(stack, network, index, model_exchange(part.fmu.setup))
             for index, part in enumerate(network.parts[first:], first)
         ]
         yield CoupledSystem(network, systems, inputs)
 
 
 class CoupledSystem(NativeSystem):
-    """It gives all that the solvers and the analyses ask of one FMU's `ModelExchange`.
+    """A `PlantSystem`.
 
     Parts that are left out, which are the network's first, are outside it. Their outputs follow
     the plant's inputs, and their inputs follow its outputs.

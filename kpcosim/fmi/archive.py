@@ -36,16 +36,18 @@ def unpack_into(description: Description, folder: Path) -> None:
         # The obstacle speaks for the file that was described, and for no other.
         if file_hash(description.path) != description.sha256:
             raise InputError(f"{description.path} has changed since it was read. Run again.")
-        _extract(archive, folder)
+        _extract(archive, folder, with_sources=bool(description.lacking()))
     for interface in description.lacking():
         _build(description, interface, folder)
 
 
-def _extract(archive: zipfile.ZipFile, folder: Path) -> None:
+def _extract(archive: zipfile.ZipFile, folder: Path, *, with_sources: bool) -> None:
     for entry in archive.infolist():
         name = packing.entry_name(entry)
         entry.filename = name
         if not name or name.endswith("/"):
+            continue
+        if name.startswith("sources/") and not with_sources:  # often most of the FMU's files
             continue
         try:
             target = Path(archive.extract(entry, folder))

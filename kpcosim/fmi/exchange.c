@@ -107,21 +107,19 @@ static double clock_at(const model *m, double t) {
     return start + t > least ? start + t : least;
 }
 
-static int set_point(model *m, double t, const double *x, const double *v) {
+static inline int set_point(model *m, double t, const double *x, const double *v) {
     kp_fmu *fmu = m->fmu;
-    const size_t bytes = (size_t)m->system.states * sizeof(double);
-    /* Both or neither: some FMUs do not evaluate again for a new time alone. */
-    const int placed = m->placed && t == m->time && (!bytes || !memcmp(m->state, x, bytes));
+    const int moves = kp_renew(m->state, x, m->system.states);
+    if (m->placed && !moves && t == m->time) {
+        m->placed = !kp_fmu_write(fmu, v, 0);
+        return !m->placed;
+    }
+    /* Both the time and the states: some FMUs do not evaluate again for a new time alone. */
     m->placed = 0;
-    if (!placed) {
-        m->time = t;
-        if (KP_CALL(fmu, m->set_time, (void *, double), fmu->component, clock_at(m, t))) return 1;
-    }
+    m->time = t;
+    if (KP_CALL(fmu, m->set_time, (void *, double), fmu->component, clock_at(m, t))) return 1;
     if (kp_fmu_write(fmu, v, 0)) return 1;
-    if (bytes && !placed) {
-        memcpy(m->state, x, bytes);
-        if (vector_call(m, &m->set_states, m->state, m->system.states)) return 1;
-    }
+    if (vector_call(m, &m->set_states, m->state, m->system.states)) return 1;
     m->placed = 1;
     return 0;
 }

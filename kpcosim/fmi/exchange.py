@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_double, c_int, c_void_p
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from kpcosim.base.failures import Failure
+from kpcosim.base.protocols import OpenSystem
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.directional import Directional, DirectionalStruct
@@ -18,7 +19,7 @@ from kpcosim.fmi.patterns import declared_patterns
 from kpcosim.fmi.ranges import LimitStruct, RangeLimit
 from kpcosim.fmi.sensitivity import Sensitivity
 from kpcosim.fmi.sources import CallStruct, FmuStruct, library
-from kpcosim.host.abi import SystemStruct, fields
+from kpcosim.host.abi import CompilableSystem, SystemStruct, fields
 from kpcosim.solvers.system import NativeSystem
 
 # How far beyond an enforced limit the model is continued, in steps of a difference.
@@ -42,6 +43,20 @@ class _ModelStruct(ctypes.Structure):
     )
 
 
+class PlantSystem(CompilableSystem, OpenSystem, Protocol):
+    """What the solvers and the analyses ask of one FMU by model exchange, or of coupled ones."""
+
+    @property
+    def exact_jacobians(self) -> bool:
+        """Whether they come from directional derivatives, and not from differences."""
+
+    def jacobians(self, t: float, x: Vector, v: Vector) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        """∂f/∂x, ∂f/∂v, ∂h/∂x and ∂h/∂v."""
+
+    def failure(self) -> SimulationError:
+        """That of the last call through `native`."""
+
+
 @contextmanager
 def model_exchange(setup: InstanceSetup) -> Iterator["ModelExchange"]:
     """A fresh instance at time 0, with the events of that instant handled."""
@@ -52,7 +67,7 @@ def model_exchange(setup: InstanceSetup) -> Iterator["ModelExchange"]:
 
 
 class ModelExchange(NativeSystem):
-    """A `CompilableSystem`. A stepwise input takes a new value in `update`, and nowhere else.
+    """A `PlantSystem`. A stepwise input takes a new value in `update`, and nowhere else.
 
     The instance is in continuous-time mode, but for the inside of `update`.
     """
@@ -91,12 +106,10 @@ class ModelExchange(NativeSystem):
         return super().output_rates(t, x, v, dx, dv)
 
     def jacobians(self, t: float, x: Vector, v: Vector) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-        """∂f/∂x, ∂f/∂v, ∂h/∂x and ∂h/∂v."""
         return self.sensitivity.jacobians(t, x, v)
 
     @property
     def exact_jacobians(self) -> bool:
-        """Whether they come from the FMU's directional derivatives, and not from differences."""
         return self.sensitivity.exact(self._struct.time, self.start_state, self.start_inputs)
 
     def move(self, t: float, x: Vector, v: Vector) -> None:

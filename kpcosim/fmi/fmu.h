@@ -79,16 +79,24 @@ static inline int kp_port_call(kp_fmu *fmu, const kp_port *port, void *values) {
                    fmu->component, port->references, port->reference_count, values, port->size);
 }
 
+/* Copies, and returns whether that changed a value. For the few values of most FMUs, a call of
+ * memcmp or memcpy would cost more than the FMU's own function. */
+static inline int kp_renew(double *to, const double *from, int count) {
+    int changed = 0;
+    for (int i = 0; i < count; i++) {
+        if (to[i] != from[i]) changed = 1;
+        to[i] = from[i];
+    }
+    return changed;
+}
+
 /* Sets the inputs that have changed. Without `stepwise`, only the continuous ones. */
 static inline int kp_fmu_write(kp_fmu *fmu, const double *inputs, int stepwise) {
     for (int i = 0; i < fmu->input_count; i++) {
         kp_port *port = fmu->inputs + i;
         if (port->stepwise && !stepwise) continue;
         if (port->first >= 0) {
-            const double *values = inputs + port->first;
-            const size_t bytes = (size_t)port->count * sizeof *values;
-            if (*values == *port->last && !memcmp(values, port->last, bytes)) continue;
-            memcpy(port->last, values, bytes); /* `raw` is `last` here */
+            if (!kp_renew(port->last, inputs + port->first, port->count)) continue; /* `raw` too */
         } else {
             if (!kp_port_differs(port, inputs)) continue;
             if (kp_port_pack(fmu, port, inputs)) return 1;

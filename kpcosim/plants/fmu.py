@@ -25,7 +25,7 @@ from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import Binding, bind
 from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, describe
-from kpcosim.fmi.exchange import ModelExchange, model_exchange
+from kpcosim.fmi.exchange import PlantSystem, model_exchange
 from kpcosim.fmi.instance import InstanceSetup
 from kpcosim.fmi.probe import Probe, probe, undeclared_starts
 from kpcosim.fmi.ranges import RangeLimit, declared_limits
@@ -214,7 +214,7 @@ class FmuPlant:
         """The `folder` that it needs."""
         return unpacked(self.description)
 
-    def open_system(self) -> AbstractContextManager[ModelExchange]:
+    def open_system(self) -> AbstractContextManager[PlantSystem]:
         """A fresh model-exchange instance."""
         return model_exchange(self.setup)
 

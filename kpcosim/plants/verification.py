@@ -7,7 +7,7 @@ import numpy as np
 from kpcosim.backends.library import library_is_edited
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import BuildError
-from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.fmi.exchange import PlantSystem
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.plants.grid import BREAKERS
 from kpcosim.plants.nominal import NominalModel, surrogate
@@ -71,7 +71,7 @@ def first_difference(fmu: FmuPlant, model: NominalModel) -> str | None:
     return None
 
 
-def _random_point(system: ModelExchange, rng: np.random.Generator) -> tuple[Vector, Vector]:
+def _random_point(system: PlantSystem, rng: np.random.Generator) -> tuple[Vector, Vector]:
     """States and inputs near the start. None is zero, and a duty ratio stays within 0 and 1."""
     x = system.start_state
     x = x * rng.uniform(1.0, 1.2, len(x)) + rng.uniform(0.5, 1.0, len(x))
@@ -83,7 +83,7 @@ def _random_point(system: ModelExchange, rng: np.random.Generator) -> tuple[Vect
     return x, v
 
 
-def _output_rates(system: ModelExchange, x: Vector, v: Vector) -> Vector:
+def _output_rates(system: PlantSystem, x: Vector, v: Vector) -> Vector:
     """dy/dt = ∂h/∂x·ẋ at constant inputs, summed over groups of states of similar speed.
 
     Where an output is a copy of a state, as in omc's FMUs, its rate comes from a difference along

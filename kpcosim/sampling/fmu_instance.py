@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 from kpcosim.base.signals import Limits, Vector, limited
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.cosimulation import co_simulation
-from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.fmi.exchange import PlantSystem
 from kpcosim.fmi.log import close_with_collector, warn
 from kpcosim.host import releases
 from kpcosim.host.abi import KernelStruct, NativePlant, fields
@@ -61,7 +61,7 @@ class AnalysisProcess:
     def __reduce__(self) -> tuple[Any, ...]:
         return AnalysisProcess, ()
 
-    def call(self, fmu: FmuPlant, job: Callable[[FmuPlant, ModelExchange], Any]) -> Any:
+    def call(self, fmu: FmuPlant, job: Callable[[FmuPlant, PlantSystem], Any]) -> Any:
         try:
             if self._worker is None or self._worker.stopped:
                 self._worker = Worker()
@@ -84,7 +84,7 @@ class _Analysed:
 
     stack: ExitStack
     fmu: FmuPlant
-    system: ModelExchange
+    system: PlantSystem
 
 
 _analysed: _Analysed | None = None
@@ -99,7 +99,7 @@ def _open_for_analysis(fmu: FmuPlant) -> None:
     releases.keep_loaded()
 
 
-def _analyse(job: Callable[[FmuPlant, ModelExchange], Any]) -> Any:
+def _analyse(job: Callable[[FmuPlant, PlantSystem], Any]) -> Any:
     assert _analysed is not None
     return job(_analysed.fmu, _analysed.system)
 
@@ -156,7 +156,7 @@ class ControllerInstance:
         return stack
 
     @cached_property
-    def _system(self) -> ModelExchange:
+    def _system(self) -> PlantSystem:
         return self._stack.enter_context(self.fmu.open_system())
 
     @cached_property
@@ -252,7 +252,7 @@ class FmuKernel(NumericKernel):
         method: Callable[..., Any],
         arguments: tuple[Any, ...],
         fmu: FmuPlant,
-        system: ModelExchange,
+        system: PlantSystem,
     ) -> Any:
         vars(self._instance).update(fmu=fmu, _system=system)
         return method(self, *arguments)

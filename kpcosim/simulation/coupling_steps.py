@@ -11,7 +11,6 @@ import numpy as np
 
 from kpcosim.base import limits
 from kpcosim.coupling.plant import CoupledPlant, CouplingError
-from kpcosim.coupling.stepping import stepped_loops
 from kpcosim.errors import SimulationError
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
@@ -28,7 +27,6 @@ _HALVINGS_OF_A_DIVERGENCE = 6
 _SAME_END = 0.05  # of the time since the last event, within which two runs end alike
 _LEAST_SWING = 1e-3  # of a signal's size, so that the noise of a signal at rest does not count
 _EXCITATION = 0.01  # of the references, in a scenario in which nothing happens
-_UNSTABLE_GAIN = 0.999  # which allows for the error of a difference
 _WHOLE = 1e-6  # how near a whole number a period in fixed steps must be
 _REMEDY = (
     "Raise plant.substeps, export the parts for model exchange, or cut the plant where its "
@@ -54,8 +52,6 @@ def with_coupling_steps(experiment: Experiment) -> Experiment:
     for halvings, count in enumerate(counts[1:], 1):
         coarser = finer
         finer = runs.sampled(trial, count).trial()
-        if finer.outcome.status != "completed":
-            _refuse_unstable_loop(experiment)
         alike_from = (alike_from or count) if _end_alike(trial, coarser, finer) else None
         is_sure = halvings >= _HALVINGS_OF_A_DIVERGENCE or count == counts[-1]
         if alike_from and (is_sure or _lost_its_process(finer)):
@@ -139,19 +135,6 @@ def _difference(
         if size:
             errors.append(CouplingError(step, name, size, float(size / max(swing, size))))
     return max(errors, key=lambda error: error.share)
-
-
-def _refuse_unstable_loop(experiment: Experiment) -> None:
-    network = _plant(experiment).network
-    if network.loop_gain < _UNSTABLE_GAIN:
-        return
-    names = [network.source_pins[i].name for loop in stepped_loops(network) for i in loop]
-    raise SimulationError(
-        f"The algebraic loop through {', '.join(names)} has a gain of {network.loop_gain:.3g}, and "
-        "passes through a part with co-simulation. Such a loop diverges at any coupling step. That "
-        "is no effect of sampling. Export these parts for model exchange, or give one of them a "
-        "state, such as a cable's inductance."
-    )
 
 
 def _with_steps(experiment: Experiment, count: int, error: CouplingError | None) -> Experiment:

@@ -10,7 +10,7 @@ import numpy as np
 from kpcosim.base.protocols import Plant
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.fmi.description import INTERFACE_NAMES
-from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.fmi.exchange import PlantSystem
 from kpcosim.plants import nominal
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.sampling.filters import FilterBank
@@ -61,7 +61,7 @@ def sampled(
     method = f"the FMU by {INTERFACE_NAMES[fmu.interface]}, under the sampled law"
     substeps = substeps or plant.table.substeps
 
-    def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
+    def solver(system: PlantSystem) -> AbstractContextManager[Plant]:
         whole = FilteredSystem(system, bank) if bank else system
         return integrated(whole, tolerance=fmu.tolerance)
 
@@ -111,7 +111,7 @@ def continuous(experiment: Experiment) -> Simulation:
     references = law.references.join(_first_references(experiment))
     tolerance = max(fmu.tolerance * _BASELINE_TOLERANCE, _LEAST_TOLERANCE)
 
-    def solver(system: ModelExchange) -> AbstractContextManager[Plant]:
+    def solver(system: PlantSystem) -> AbstractContextManager[Plant]:
         closed = ClosedLoop(system, law, references, direct=direct)
         return integrated(closed, tolerance=tolerance)
 
@@ -206,7 +206,7 @@ def _sampled_loop(
 
 @contextmanager
 def _solved(
-    fmu: FmuPlant, solver: Callable[[ModelExchange], AbstractContextManager[Plant]]
+    fmu: FmuPlant, solver: Callable[[PlantSystem], AbstractContextManager[Plant]]
 ) -> Iterator[Plant]:
     with fmu.open_system() as system, solver(system) as plant:
         yield plant

@@ -38,6 +38,23 @@ def test_a_nonlinear_loop_of_high_gain_stays_on_its_branch():
     assert any("no source" in text and "back.b = 0" in text for text in result.warnings)
 
 
+def test_a_loop_of_high_gain_is_solved_by_co_simulation_too():
+    result = run(looped(gain=-50.0, square=-10.0), {"plant.interface": "cs"})
+    found = result.tables["sampled"]
+    wanted = (np.sqrt(51**2 + 40 * (1 - np.exp(-10 * found["time"]))) - 51) / 20
+    assert abs(found["y[1]"] - wanted).max() < 1e-3 * wanted.max()
+
+
+@pytest.mark.parametrize(
+    ("parameters", "words"),
+    [({"gain": 0.0, "square": -10.0}, "diverges.*no effect"), ({"gain": 1.0}, "has a gain of 1")],
+)
+def test_a_loop_that_co_simulation_cannot_solve_is_named(parameters, words):
+    """The first one's gain goes from 0 at the start to -5.4."""
+    with pytest.warns(RuntimeWarning, match=rf"loop through map\.y, back\.y {words}"):
+        run(looped(**parameters), {"plant.interface": "cs"})
+
+
 def test_a_loop_that_loses_its_solution_is_named():
     with pytest.warns(RuntimeWarning, match=r"algebraic loop through map\.y, back\.y"):
         found = rows(looped(gain=0.0, square=1.0))

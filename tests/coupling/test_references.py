@@ -50,7 +50,7 @@ def test_the_tables_and_figures(name, table, allowed, decay, limit):
 @pytest.mark.openmodelica
 @pytest.mark.parametrize(
     ("name", "interface", "share"),
-    [("chain", "me", 1e-6), ("loop", "me", 1e-6), ("chain", "cs", 1e-2)],
+    [("chain", "me", 1e-6), ("loop", "me", 1e-6), ("chain", "cs", 1e-2), ("loop", "cs", 1e-2)],
 )
 def test_parts_from_openmodelica(name, interface, share):
     changes = {"plant.backend": "openmodelica", "plant.interface": interface}
@@ -67,7 +67,6 @@ def test_the_grid_and_its_part_run_as_the_grid_alone():
 
 @pytest.mark.slow
 def test_the_rates_of_outputs_in_a_loop():
-
     wire = {"plant.signals.wire": "cable.i"}
     with (
         assemble(read_scenario(COUPLED / "loop.toml", wire)).opened() as experiment,
@@ -82,20 +81,17 @@ def test_the_rates_of_outputs_in_a_loop():
     assert rates[2] == pytest.approx((5.0 + 0.03 * 3.0 + 7.0) / 0.05, rel=1e-7)
 
 
-@pytest.mark.parametrize("parts", [["cable"], pytest.param([], marks=pytest.mark.slow)])
-def test_co_simulation_keeps_the_stated_bound(parts):
-    changes = {f"plant.parts.{name}.interface": "cs" for name in parts} or BY_CO_SIMULATION
-    result = sampled(CHAIN, changes)
-    error, swing = errors(result, "chain")
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [("chain", ["cable"]), ("chain", []), ("loop", ["cable"]), ("loop", ["source"]), ("loop", [])],
+)
+def test_co_simulation_keeps_the_stated_bound(name, parts):
+    changes = {f"plant.parts.{part}.interface": "cs" for part in parts} or BY_CO_SIMULATION
+    result = sampled(COUPLED / f"{name}.toml", changes)
+    error, swing = errors(result, name)
     stated = result.summary["fmu"]["coupling"]["error"]
     assert (error / swing)[["I[1]", "V[1]"]].max() < 1.2 * stated <= 1.2e-3
     assert "coupling" in str(result)
-
-
-@pytest.mark.slow
-def test_a_loop_by_co_simulation_is_not_blamed_on_sampling():
-    with pytest.warns(RuntimeWarning, match=r"source\.v, cable\.i has a gain of 1\.\d+.*no effect"):
-        sampled(COUPLED / "loop.toml", BY_CO_SIMULATION)
 
 
 @pytest.mark.slow
@@ -136,10 +132,10 @@ def test_a_stiff_battery_on_a_bus_is_the_load_that_it_equals():
     assert decay[0] == pytest.approx(decay[1], rel=1e-5)
 
 
-def with_co_simulation_alone(folder):
+def with_co_simulation_alone(folder, cable="Cable"):
     parts = {}
-    for name in ("source", "cable", "load"):
-        (built,) = kpcosim.build(COUPLED / "Parts.mo", f"Parts.{name.title()}", out=folder)
+    for name, model in {"source": "Source", "cable": cable, "load": "Load"}.items():
+        (built,) = kpcosim.build(COUPLED / "Parts.mo", f"Parts.{model}", out=folder)
         parts[name] = {"fmu": folder / f"{name}-alone.fmu"}
         with zipfile.ZipFile(built) as old, zipfile.ZipFile(parts[name]["fmu"], "w") as new:
             root = ElementTree.fromstring(old.read("modelDescription.xml"))
@@ -157,17 +153,20 @@ def test_the_limit_by_simulation_is_the_samplings_and_not_the_couplings(tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["chain", "loop"])
 @pytest.mark.parametrize("period", [1.4e-4, 2e-4])
 @pytest.mark.filterwarnings("ignore:The sampled run")
-def test_only_the_controllers_instability_ends_a_run(tmp_path, period):
+def test_only_the_controllers_instability_ends_a_run(tmp_path, name, period):
     """With one coupling step in such a period, the load's voltage collapses within 2 ms."""
     changes = {"sampling.period": period}
-    stepped = sampled(CHAIN, with_co_simulation_alone(tmp_path) | changes)
-    ends = [
-        each.summary["runs"]["sampled"]["end_time"] for each in (stepped, sampled(CHAIN, changes))
-    ]
+    scenario = COUPLED / f"{name}.toml"
+    parts = with_co_simulation_alone(tmp_path, "Wire" if name == "loop" else "Cable")
+    stepped = sampled(scenario, parts | changes)
+    exact = sampled(scenario, changes)
+    ends = [each.summary["runs"]["sampled"]["end_time"] for each in (stepped, exact)]
+    assert "algebraic" not in stepped.message
     assert ends[0] == pytest.approx(ends[1], abs=2 * period)
-    assert (stepped.status == "completed") == (period < 160e-6)
+    assert (stepped.status == "completed") == (period < 158e-6)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import numpy as np
 from kpcosim.analysis.linear.state_space import LinearSystem
 from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
-from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.fmi.exchange import PlantSystem
 from kpcosim.numerics.matrices import compact
 from kpcosim.solvers.midpoint import DiscreteModel
 
@@ -19,7 +19,7 @@ _SAME_RATE = 1e-6
 
 
 class FmuDynamics:
-    def __init__(self, system: ModelExchange) -> None:
+    def __init__(self, system: PlantSystem) -> None:
         self.system = system
         self.outputs = system.outputs
         self.nominals = system.nominals

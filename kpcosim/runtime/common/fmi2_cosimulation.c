@@ -23,7 +23,7 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t, fmi2Real h, fmi2Boolean no_ro
         kp_fail(m, "The step starts at %.15g s, and the last one ended at %.15g s.", t, now);
         return kp_report(m, fmi2Error);
     }
-    if (t + h > m->stop_time) {
+    if (t + h > m->fmi.stop_time) {
         const double slack = KP_STEP_ROUND_OFF * h + fmin(KP_TICK, KP_MOST_TICK_SHARE * h);
         if (kp_is_past_stop(m, t + h, slack)) return fmi2Error;
     }

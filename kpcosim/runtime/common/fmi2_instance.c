@@ -31,16 +31,16 @@ fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
         }
         named |= category_bit(name);
     }
-    m->logged = on ? named : m->logged & ~named;
+    m->fmi.logged = on ? named : m->fmi.logged & ~named;
     return fmi2OK;
 }
 
 /* Nonzero if there is not enough memory. */
 static int allocate(kp_instance *m, fmi2String name) {
     const size_t located = (size_t)KP_MODEL->variable_count * sizeof(kp_located);
-    m->name = malloc(strlen(name) + 1);
-    m->request = calloc(1, sizeof(kp_request) + located);
-    return !m->name || !m->request || kp_allocate(m);
+    m->fmi.name = malloc(strlen(name) + 1);
+    m->fmi.request = calloc(1, sizeof(kp_request) + located);
+    return !m->fmi.name || !m->fmi.request || kp_allocate(m);
 }
 
 static fmi2Component refuse(const fmi2CallbackFunctions *callbacks, fmi2String name,
@@ -66,11 +66,11 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
         fmi2FreeInstance(m);
         return refuse(callbacks, name, "There is not enough memory for an instance.");
     }
-    strcpy(m->name, name);
-    m->type = type;
-    m->callbacks = *callbacks;
+    strcpy(m->fmi.name, name);
+    m->fmi.type = type;
+    m->fmi.callbacks = *callbacks;
     /* `logging` is for debugging. The standard has each warning and error say why, all the same. */
-    m->logged = KP_LOG_ALL;
+    m->fmi.logged = KP_LOG_ALL;
     fmi2Reset(m);
     return m;
 }
@@ -81,8 +81,8 @@ void fmi2FreeInstance(fmi2Component c) {
     free(m->memory);
     free(m->history);
     free(m->work);
-    free(m->name);
-    free(m->request);
+    free(m->fmi.name);
+    free(m->fmi.request);
     free(m);
 }
 
@@ -92,7 +92,7 @@ fmi2Status fmi2Reset(fmi2Component c) {
     memset(m->memory, 0, m->memory_bytes);
     strncpy(m->memory->guid, KP_MODEL->guid, sizeof m->memory->guid - 1);
     m->memory->phase = KP_INSTANTIATED;
-    m->stop_time = HUGE_VAL;
+    m->fmi.stop_time = HUGE_VAL;
     kp_set_defaults(m);
     return fmi2OK;
 }
@@ -109,7 +109,7 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
         kp_fail(m, "The stop time %g s is before the start time %g s.", stop, start);
         return kp_report(m, fmi2Error);
     }
-    m->stop_time = has_stop ? stop : HUGE_VAL;
+    m->fmi.stop_time = has_stop ? stop : HUGE_VAL;
     *kp_time(m) = start;
     kp_set_up(m, has_tolerance ? tolerance : 0);
     return fmi2OK;
@@ -127,7 +127,7 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
     if (KP_OUT_OF_TURN(m, KP_INITIALIZING, __func__)) return fmi2Error;
     const fmi2Status status = kp_begin(m);
     if (status == fmi2Error) return status;
-    m->memory->phase = m->type == fmi2CoSimulation ? KP_STEPPING : KP_EVENT;
+    m->memory->phase = m->fmi.type == fmi2CoSimulation ? KP_STEPPING : KP_EVENT;
     return status;
 }
 

@@ -46,7 +46,7 @@ static fmi2Status report_get(kp_instance *m, fmi2ValueReference reference, int t
 
 KP_APART static fmi2Status get_reals(kp_instance *m, const fmi2ValueReference vr[], size_t n,
                                      fmi2Real out[]) {
-    kp_request *last = m->request;
+    kp_request *last = m->fmi.request;
     last->phase = m->memory->phase;
     last->count = 0;
     for (size_t i = 0; i < n; i++) {
@@ -62,7 +62,7 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n,
     kp_instance *m = c;
     size_t i = 0;
     if (!m) return fmi2Error;
-    const kp_request *last = m->request;
+    const kp_request *last = m->fmi.request;
     if (n <= last->count && last->phase == m->memory->phase)
         for (; i < n && vr[i] == last->stored[i].reference; i++)
             out[i] = m->values[last->stored[i].place];

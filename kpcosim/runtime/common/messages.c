@@ -9,9 +9,9 @@
 int kp_fail(kp_instance *m, const char *format, ...) {
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(m->message, sizeof m->message, format, arguments);
+    vsnprintf(m->fmi.message, sizeof m->fmi.message, format, arguments);
     va_end(arguments);
-    m->failed_at = *kp_time(m);
+    m->fmi.failed_at = *kp_time(m);
     return 1;
 }
 
@@ -22,24 +22,25 @@ const char *kp_log_category(fmi2Status status) {
 }
 
 fmi2Status kp_report(kp_instance *m, fmi2Status status) {
-    if (!m->callbacks.logger || !(m->logged & 1 << status)) return status;
+    const fmi2CallbackFunctions *callbacks = &m->fmi.callbacks;
+    if (!callbacks->logger || !(m->fmi.logged & 1 << status)) return status;
     /* The text is the logger's format, since a logger written in Python cannot read arguments. */
     char text[2 * KP_MESSAGE_SIZE];
     char *end = text;
-    for (const char *c = m->message; *c; c++) {
+    for (const char *c = m->fmi.message; *c; c++) {
         if (*c == '%' || *c == '#') *end++ = *c;
         *end++ = *c;
     }
     *end = 0;
-    m->callbacks.logger(m->callbacks.componentEnvironment, m->name, status, kp_log_category(status),
-                        text);
+    callbacks->logger(callbacks->componentEnvironment, m->fmi.name, status, kp_log_category(status),
+                      text);
     return status;
 }
 
 int kp_is_past_stop(kp_instance *m, double time, double slack) {
-    if (time <= m->stop_time + slack + KP_TIME_ROUND_OFF * fabs(m->stop_time)) return 0;
+    if (time <= m->fmi.stop_time + slack + KP_TIME_ROUND_OFF * fabs(m->fmi.stop_time)) return 0;
     kp_fail(m, "The time %.15g s is past the stop time of %.15g s that fmi2SetupExperiment gave.",
-            time, m->stop_time);
+            time, m->fmi.stop_time);
     kp_report(m, fmi2Error);
     return 1;
 }

@@ -4,9 +4,8 @@
  *   KP_MODEL, with `guid`, `variables`, `variable_count` and `exchanges` (it has model exchange);
  *   kp_memory, the head of a flat block that holds all that an instance remembers, with `guid`
  *     first, `phase`, `stopped` (the model has ended the run) and `history_bytes`;
- *   kp_instance, with `memory`, `memory_bytes`, `values`, `work`, `message`, `failed_at`, `type`,
- *     `callbacks`, `name`, `request`, `stop_time`, `logged` (the log categories that are on), and
- *     `history` and `history_room`: what it remembers of varying size.
+ *   kp_instance, with `memory`, `memory_bytes`, `values`, `work`, `fmi`, and `history` and
+ *     `history_room`: what it remembers of varying size.
  *
  * Each function that returns an int gives 0, or else nonzero with the reason in `message`.
  */
@@ -73,6 +72,18 @@ typedef struct {
     int phase;
     kp_located stored[]; /* at most one for each variable */
 } kp_request;
+
+/* What an instance of any kind knows of its importer, and has to tell it. */
+typedef struct {
+    fmi2Type type;
+    fmi2CallbackFunctions callbacks;
+    char *name;
+    kp_request *request;
+    double stop_time;
+    int logged;       /* the log categories that are on */
+    double failed_at; /* the time of the evaluation that `message` is about */
+    char message[KP_MESSAGE_SIZE];
+} kp_fmi;
 
 typedef struct kp_instance kp_instance;
 

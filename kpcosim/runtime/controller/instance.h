@@ -37,14 +37,7 @@ struct kp_instance {
     void *history;
     double *values;
     double *work;
-    double failed_at;
-    char message[KP_MESSAGE_SIZE];
-    fmi2Type type;
-    fmi2CallbackFunctions callbacks;
-    char *name;
-    kp_request *request;
-    double stop_time;
-    int logged;
+    kp_fmi fmi;
 };
 
 static inline double *kp_time(const kp_instance *m) { return &m->memory->time; }

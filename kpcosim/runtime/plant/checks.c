@@ -10,14 +10,14 @@
 static int describe(kp_instance *m, const kp_check *check) {
     const double *number = m->verdicts + KP_MODEL->check_count + check->first_number;
     kp_fail(m, "At t = %.9g s ", *kp_time(m));
-    size_t used = strlen(m->message);
-    for (const char *c = check->message; *c && used + NUMBER_ROOM < sizeof m->message; c++) {
+    size_t used = strlen(m->fmi.message);
+    for (const char *c = check->message; *c && used + NUMBER_ROOM < sizeof m->fmi.message; c++) {
         if (*c == '\001')
-            used += (size_t)snprintf(m->message + used, NUMBER_ROOM, "%g", *number++);
+            used += (size_t)snprintf(m->fmi.message + used, NUMBER_ROOM, "%g", *number++);
         else
-            m->message[used++] = *c;
+            m->fmi.message[used++] = *c;
     }
-    m->message[used] = 0;
+    m->fmi.message[used] = 0;
     return 1;
 }
 

@@ -122,7 +122,7 @@ static int preview(kp_instance *m) {
 
 static int find_unknowns(kp_instance *m, int wanted) {
     if (m->memory->phase & KP_STARTING) return kp_initialize(m);
-    if (m->type == fmi2CoSimulation)
+    if (m->fmi.type == fmi2CoSimulation)
         return kp_event_is_pending(m) ? preview(m) : kp_solve_on_path(m);
     /* In model exchange the importer says when there is an event, and kp_rates solves for itself.
      */
@@ -135,7 +135,7 @@ int kp_refresh(kp_instance *m, int wanted) {
     if (memory->fresh & wanted) return 0;
     if (!(memory->fresh & KP_UNKNOWNS)) {
         if (find_unknowns(m, wanted)) return 1;
-        if (wanted != KP_RATES || m->type == fmi2CoSimulation) memory->fresh |= KP_UNKNOWNS;
+        if (wanted != KP_RATES || m->fmi.type == fmi2CoSimulation) memory->fresh |= KP_UNKNOWNS;
     }
     if (wanted == KP_OUTPUTS) kp_call(m, KP_MODEL->output, x, kp_at(m, KP_MODEL->outputs), NULL);
     if (wanted == KP_LOCALS) kp_call(m, KP_MODEL->local, x, kp_at(m, KP_MODEL->locals), NULL);

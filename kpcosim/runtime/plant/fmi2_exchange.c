@@ -11,13 +11,17 @@
 #define LEAST_REACH 1e-6
 #define READABLE (KP_INITIALIZING | KP_EXCHANGING | KP_TERMINATED)
 
-static int is_misused(kp_instance *m, int phases, const char *function, size_t n, int expected) {
-    const int allowed = m && m->type == fmi2ModelExchange ? phases : 0;
-    if (KP_OUT_OF_TURN(m, allowed, function)) return 1;
-    if (n == (size_t)expected) return 0;
+KP_APART static int wrong_count(kp_instance *m, const char *function, size_t n, int expected) {
     kp_fail(m, "%s takes %d values, not %lu.", function, expected, (unsigned long)n);
     kp_report(m, fmi2Error);
     return 1;
+}
+
+static inline int is_misused(kp_instance *m, int phases, const char *function, size_t n,
+                             int expected) {
+    const int allowed = m && m->fmi.type == fmi2ModelExchange ? phases : 0;
+    if (KP_OUT_OF_TURN(m, allowed, function)) return 1;
+    return n != (size_t)expected && wrong_count(m, function, n, expected);
 }
 
 /* The point may be a trial of the importer's solver, which can then shorten its step. */
@@ -98,9 +102,9 @@ fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time) {
 fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x[], size_t n) {
     kp_instance *m = c;
     if (is_misused(m, KP_EXCHANGING, __func__, n, KP_MODEL->states.size)) return fmi2Error;
-    if (n && memcmp(m->values, x, n * sizeof *x)) {
-        memcpy(m->values, x, n * sizeof *x);
-        m->memory->fresh = 0;
+    for (size_t i = 0; i < n; i++) {
+        if (m->values[i] != x[i]) m->memory->fresh = 0;
+        m->values[i] = x[i];
     }
     return fmi2OK;
 }
@@ -109,7 +113,7 @@ fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real rates[], size_t n) {
     kp_instance *m = c;
     if (is_misused(m, READABLE, __func__, n, KP_MODEL->states.size)) return fmi2Error;
     const int failed = kp_refresh(m, KP_RATES);
-    if (n) memcpy(rates, kp_at(m, KP_MODEL->rates), n * sizeof *rates);
+    kp_copy(rates, kp_at(m, KP_MODEL->rates), (int)n);
     return failed ? report_point(m) : fmi2OK;
 }
 

@@ -83,7 +83,7 @@ void kp_look_back(kp_instance *m, const double *x) {
 }
 
 static double allowed(const kp_instance *m, double value) {
-    const double least = m->type == fmi2ModelExchange ? LEAST_EXCHANGE_TOLERANCE : 0;
+    const double least = m->fmi.type == fmi2ModelExchange ? LEAST_EXCHANGE_TOLERANCE : 0;
     return fmax(m->memory->tolerance, least) * (1 + fabs(value));
 }
 

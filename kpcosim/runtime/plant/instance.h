@@ -77,14 +77,7 @@ struct kp_instance {
     double origin; /* of the solver's time: the step's start, or its latest time event */
     int warned;
     int reinitialized;
-    double failed_at; /* the time of the evaluation that `message` is about */
-    char message[KP_MESSAGE_SIZE];
-    fmi2Type type;
-    fmi2CallbackFunctions callbacks;
-    char *name;
-    kp_request *request;
-    double stop_time;
-    int logged;
+    kp_fmi fmi;
 };
 
 static inline double *kp_at(const kp_instance *m, kp_span span) { return m->values + span.first; }

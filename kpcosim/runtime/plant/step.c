@@ -65,7 +65,7 @@ static int advance(kp_instance *m, double t, double h) {
     const double s = may_sum && h > 0 ? by_series(m, h) : 0;
     m->origin = t;
     m->step_start = t;
-    m->failed_at = -INFINITY;
+    m->fmi.failed_at = -INFINITY;
     if (s > 0) memory->jumped = 1;
     if (s == 0 || s < h) return kp_advance(m, s, h);
     memory->fresh = 0;

@@ -67,7 +67,8 @@ static int rhs(void *model, double s, const double *x, double *rates) {
 static int explain(kp_instance *m, double s) {
     const double t = m->origin + s;
     double *rates = kp_at(m, KP_MODEL->rates);
-    if (m->failed_at >= t || rhs(m, s, m->values, rates) || kp_require_finite(m, rates)) return 1;
+    if (m->fmi.failed_at >= t) return 1;
+    if (rhs(m, s, m->values, rates) || kp_require_finite(m, rates)) return 1;
     int fastest = 0;
     for (int i = 0; i < KP_MODEL->states.size; i++)
         if (fabs(rates[i]) > fabs(rates[fastest])) fastest = i;
