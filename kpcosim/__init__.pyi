@@ -27,6 +27,8 @@ from .studies.passivity.study import check as check
 from .studies.procedure import Interrupted as Interrupted
 from .studies.run.result import RunResult as RunResult
 from .studies.run.study import run as run
+from .studies.stepping.stepped_loop import SteppedLoop as SteppedLoop
+from .studies.stepping.study import start as start
 from .studies.sweep.result import SweepResult as SweepResult
 from .studies.sweep.study import sweep as sweep
 from .studies.tune.result import TuneResult as TuneResult

@@ -91,11 +91,15 @@ def isolated(
         note_unseen("runs in a further process")
         with workers.worker() as worker:
             return worker.call(job, timeout, heartbeat)
-    except ChildDiedError as death:
-        raise SimulationError(explain(death) or f"The FMU crashed its process ({death}).") from None
-    except ChildStalledError as stall:
-        of_an_fmu = (
-            f"The FMU made no progress for {timeout:g} s and was stopped. If it is only slow, "
-            "raise plant.timeout."
-        )
-        raise SimulationError(explain(stall) or of_an_fmu) from None
+    except (ChildDiedError, ChildStalledError) as end:
+        raise SimulationError(explain(end) or end_of_an_fmu(end, timeout)) from None
+
+
+def end_of_an_fmu(end: KpcosimError, timeout: float) -> str:
+    """The message for a child that has died, or was stopped after `timeout` seconds."""
+    if isinstance(end, ChildDiedError):
+        return f"The FMU crashed its process ({end})."
+    return (
+        f"The FMU made no progress for {timeout:g} s and was stopped. If it is only slow, "
+        "raise plant.timeout."
+    )

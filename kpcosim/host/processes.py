@@ -60,7 +60,9 @@ class ChildStalledError(KpcosimError):
 class _Child:
     """What a fork and a worker share: waiting for an answer, as `serving` sends it."""
 
-    def __init__(self, process: "subprocess.Popen[bytes] | _Pid", replies: IO[bytes]) -> None:
+    def __init__(
+        self, process: "subprocess.Popen[bytes] | ForkedProcess", replies: IO[bytes]
+    ) -> None:
         self._process = process
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
         threading.Thread(target=self._listen, args=(replies,), daemon=True).start()
@@ -119,7 +121,7 @@ class _Child:
         self._messages.put(_ENDED)
 
 
-class _Pid:
+class ForkedProcess:
     """What is used here of `subprocess.Popen`, for a fork."""
 
     def __init__(self, pid: int) -> None:
@@ -159,11 +161,12 @@ def call_in_fork(job: Callable[[], T], timeout: float, heartbeat: Heartbeat) -> 
         finally:
             os._exit(0)
     os.close(writing)
-    with _Child(_Pid(pid), os.fdopen(reading, "rb")) as child:
-        return cast(T, _returned(child._answer(timeout, heartbeat)))
+    with _Child(ForkedProcess(pid), os.fdopen(reading, "rb")) as child:
+        return cast(T, returned(child._answer(timeout, heartbeat)))
 
 
-def _returned(answer: bytes) -> object:
+def returned(answer: bytes) -> object:
+    """The value in a child's answer. What the child raised is raised here."""
     succeeded, value = pickle.loads(answer)
     if not succeeded:
         raise value
@@ -220,7 +223,7 @@ class Worker(_Child):
         except BaseException:
             self.stop()
             raise
-        return cast(T, _returned(answer))
+        return cast(T, returned(answer))
 
     def stop(self) -> None:
         """End it and all that it has started, and remove its folder. Any thread may call this."""

@@ -34,12 +34,19 @@ os.killpg(os.getpid(), signal.SIGKILL)
 
 _replies: BinaryIO
 _last_reply = 0.0
+_stays_open = False
 
 
 def beat(*_: object) -> None:
     """For a job to tell its owner that it makes progress."""
     if time.monotonic() - _last_reply > _BEAT_SECONDS:
         _reply(None)
+
+
+def stay_open(stays: bool) -> None:
+    """For a job that the next one goes on with: a worker then frees nothing between them."""
+    global _stays_open
+    _stays_open = stays
 
 
 def begin(replies: int) -> None:
@@ -103,6 +110,9 @@ def serve() -> NoReturn:
     with contextlib.suppress(EOFError, pickle.UnpicklingError):
         while True:
             answer(partial(_load, *pickle.load(orders)))
+            if _stays_open:
+                _reply(None)
+                continue
             releases.end_job()
             # The next job would get a module's old text, or another project's module.
             if not releases.all_unloaded() or projects.unmanaged_modules():

@@ -1,0 +1,1 @@
+"""`kpcosim.start`: a loop that a program steps."""
