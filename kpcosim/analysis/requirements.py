@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from kpcosim.analysis.figures.caveats import too_coarse
 from kpcosim.analysis.figures.merits import FIGURES, Measurement, measure
@@ -12,7 +12,7 @@ from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.linear.loop_margins import LoopMargins, loop_margins
 from kpcosim.analysis.linear.peak_impedance import NODES_KEY, peak_impedance
 from kpcosim.analysis.verdict.stability import Assessment
-from kpcosim.analysis.verdict.stability_scan import PeriodScan, ScanEnded
+from kpcosim.analysis.verdict.stability_scan import FINE_STATES, PeriodScan, ScanEnded
 from kpcosim.base.records import Real, Record
 from kpcosim.errors import SimulationError
 from kpcosim.simulation.experiment import Experiment
@@ -33,6 +33,17 @@ OPTIONS = (ALLOW_KEY, NODES_KEY)
 """The keys of `[requirements]` that are no limits."""
 
 _LONGEST_RATIO = 100.0  # periods, up to which an unstable one is sought unless more are asked for
+
+
+@dataclass(frozen=True)
+class RatioScan:
+    """How `period_ratio` is sought. A search for gains needs less of it than a report does."""
+
+    longest: float | None = None
+    """The ratio at which it ends, if not far beyond the limit."""
+
+    coarse: bool = False
+    """True for wide strides, which can step over a band of unstable periods."""
 
 
 class Requirement(Record):
@@ -72,6 +83,7 @@ def judge(
     *,
     assessment: Assessment | None = None,
     analyses: bool = True,
+    scan: RatioScan | None = None,
 ) -> list[Requirement]:
     """The scenario's requirements, or `limits`, for an opened experiment and its sampled run.
 
@@ -80,7 +92,7 @@ def judge(
     there is no verdict, and so no requirement on the loop is met.
     """
     limits = stated_limits(experiment) if limits is None else limits
-    figures = _Figures(experiment, run, assessment, analyses)
+    figures = _Figures(experiment, run, assessment, analyses, scan or RatioScan())
     judged = []
     for name, limit in limits.items():
         try:
@@ -120,6 +132,7 @@ class _Figures:
     run: Trajectory | None
     given_assessment: Assessment | None
     analyses: bool
+    scan: RatioScan
 
     def of_run(self, name: str) -> tuple[float, str]:
         run = self.run
@@ -179,7 +192,7 @@ class _Figures:
         if verdict.verdict == "unknown":
             raise _NoValueError(f"The loop's stability is unknown. {verdict.reason}")
         if name == "period_ratio":
-            return self._period_ratio(max(_LONGEST_RATIO, 2 * limit))
+            return self._period_ratio(self.scan.longest or max(_LONGEST_RATIO, 2 * limit))
         if name == "decay_rate":
             if verdict.decay_rate is None:
                 raise _NoValueError(f"The loop has no decay rate. {verdict.reason}")
@@ -227,7 +240,9 @@ class _Figures:
         period = self.experiment.clock.period
         load_sets = () if assessment.why_not_linear else assessment.sets
         searches = [trials.first_unstable_period for trials in assessment.trials.values()]
-        searches += [PeriodScan(s).limit for s in load_sets if s.time not in assessment.trials]
+        scans = [PeriodScan(loads) for loads in load_sets if loads.time not in assessment.trials]
+        fine = 0 if self.scan.coarse else FINE_STATES
+        searches += [partial(scan.limit, fine=fine) for scan in scans]
         least = longest_ratio * period
         note = "It is at least this: no longer period was tried."
         for search in searches:

@@ -5,13 +5,16 @@ But (z − a)/(1 − a z) maps the unit disk onto itself, and sends the modes ne
 such maps, one for each time scale, soon leaves only what grows or is lightly damped.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from kpcosim.base.signals import Matrix
 from kpcosim.numerics.matrices import AnyMatrix, solver
 
 Operator = Callable[[Any], Any]
@@ -32,6 +35,13 @@ _SHIFTS = 4
 _STEPS_PER_SHIFT = 8
 _ROUND_OFF = 1e-13  # of an eigenvalue near 1
 _CONVERGED = 1e-7  # the residual, as a share of the eigenvalue's distance from 1
+
+# The estimate of the growth.
+_POWERS = (4, 16)  # a higher one costs more than all eigenvalues do
+_FIRST_POWERS = 4  # are applied to the start, which takes the fast modes out of it
+_MOST_VECTORS = 48
+_COMPARED_EVERY = 8  # vectors
+_CLEARLY = 3  # times the last change, by which the estimate may still be off
 
 
 def dominant_eigenvalues(matrix: AnyMatrix, neutral: float) -> NDArray[np.complex128]:
@@ -85,23 +95,66 @@ def _gaps(least: float) -> list[float]:
 
 
 def _ritz_vectors(operator: Operator, start: Any) -> list[Any]:
-    """Arnoldi's method: those of the largest values first, and one of each conjugate pair."""
-    basis = np.zeros((_BASIS + 1, len(start)))
-    H = np.zeros((_BASIS + 1, _BASIS))
-    basis[0] = start / np.linalg.norm(start)
-    for j in range(_BASIS):
-        x = operator(basis[j])
-        for _ in range(2):  # one pass of Gram-Schmidt leaves too much round-off
-            parts = basis[: j + 1] @ x
-            H[: j + 1, j] += parts
-            x = x - parts @ basis[: j + 1]
-        H[j + 1, j] = np.linalg.norm(x)
-        if not H[j + 1, j] > _EXHAUSTED * abs(H).max():
-            break
-        basis[j + 1] = x / H[j + 1, j]
-    values, vectors = np.linalg.eig(H[: j + 1, : j + 1])
+    """Those of the largest values first, and one of each conjugate pair."""
+    *_, (basis, H) = _arnoldi(operator, start, _BASIS)
+    values, vectors = np.linalg.eig(H)
     order = [i for i in np.argsort(-abs(values)) if values[i].imag >= 0]
-    return [vectors[:, i] @ basis[: j + 1] for i in order]
+    return [vectors[:, i] @ basis for i in order]
+
+
+def _arnoldi(operator: Operator, start: Any, most: int) -> Iterator[tuple[Matrix, Matrix]]:
+    """Arnoldi's method. After each step: the basis by rows, and the operator in that basis."""
+    basis = np.zeros((most + 1, len(start)))
+    H = np.zeros((most + 1, most))
+    basis[0] = start / np.linalg.norm(start)
+    largest = 0.0
+    for j in range(most):
+        known = basis[: j + 1]
+        x = operator(basis[j])
+        largest = max(largest, math.sqrt(x @ x))
+        for _ in range(2):  # one pass of Gram-Schmidt leaves too much round-off
+            parts = known @ x
+            H[: j + 1, j] += parts
+            x = x - parts @ known
+        length = math.sqrt(x @ x)
+        yield known, H[: j + 1, : j + 1]
+        if not length > _EXHAUSTED * largest:
+            return
+        H[j + 1, j] = length
+        basis[j + 1] = x / length
+
+
+def estimated_growth(matrix: AnyMatrix, accuracy: float, enough: float = math.inf) -> float | None:
+    """The logarithm of the spectral radius, to about this relative accuracy. None if not found.
+
+    It is for a search that tries many matrices, and no proof: it can miss a mode. Arnoldi's method
+    runs on ever higher powers of the matrix, until more vectors no longer change its largest value.
+    A growth that is clearly more than `enough` is returned as soon as that is seen.
+    """
+    start = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    with np.errstate(all="ignore"):
+        for power in _POWERS:
+            operator = partial(_stepped, matrix, power)
+            for _ in range(_FIRST_POWERS):
+                start = operator(start / np.linalg.norm(start))
+            before = math.nan
+            for _, H in _arnoldi(operator, start, _MOST_VECTORS):
+                if not np.isfinite(H[0, -1]):
+                    return None
+                if len(H) % _COMPARED_EVERY:
+                    continue
+                growth = float(np.log(abs(np.linalg.eigvals(H)).max())) / power
+                error = abs(growth - before)
+                if error <= accuracy * abs(growth) or growth - _CLEARLY * error > enough:
+                    return growth
+                before = growth
+    return None
+
+
+def _stepped(matrix: AnyMatrix, count: int, x: Any) -> Any:
+    for _ in range(count):
+        x = matrix @ x
+    return x
 
 
 def _refined(M: AnyMatrix, identity: AnyMatrix, shape: Any) -> list[complex]:

@@ -2,8 +2,13 @@
 
 The decay rate is the least of several modes' rates, so it has ridges and no gradient. A spread of
 points finds the region, and the simplex method of Nelder and Mead climbs from the best of them.
+
+The spread covers seven decades each way. The best three points each start a climb, and more climbs
+follow from the best point while they gain. Both stages only rank their points, so a trial may end
+once it is worse than the best few of its stage. After each stage the best point's score is checked.
 """
 
+from bisect import insort
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,7 +16,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kpcosim.base.signals import Vector
-from kpcosim.studies.tune.trials import FRAGILE, UNSTABLE, Score
+from kpcosim.studies.tune.trials import FRAGILE, NO_BAR, UNSTABLE, Score
 
 _REACH = 7.0  # decades, of the spread: the written gains may be a mere guess
 _FARTHEST = 12.0  # decades, of any point
@@ -23,6 +28,7 @@ _LEAST_STEPS = 8  # the same, however low the effort is
 _PRECISION = 1e-3  # decades, at which a climb ends
 _PROGRESS = 0.01  # of the score, that a climb must gain to be followed by another
 _WORTH = 0.15  # decades: the least way back for which that much of the score is given up
+_SPARE_PLACES = 2  # for good points that a simplex has passed over for a better one
 _SIZES = (1.0, 0.3, 0.5, 0.1, 0.2, 0.05)  # decades: of the first simplex of each climb
 
 
@@ -32,7 +38,9 @@ class _GoodEnough(Exception):
 
 @dataclass
 class GainSearch:
-    score: Callable[[Vector], Score]
+    score: Callable[[Vector, Score], Score]
+    """Of a point. One that is worse than the given bar need not be exact."""
+
     size: int
     seed: int
     effort: float = 1.0
@@ -42,7 +50,14 @@ class GainSearch:
     """True to stop at the first gains that meet the requirements."""
 
     progress: Callable[[float], None] = lambda fraction: None
+    sharpen: Callable[[Vector], bool] = lambda point: False
+    """Checks the score of a point. True if it was wrong, and scores are better from now on."""
+
     tried: dict[tuple[float, ...], Score] = field(default_factory=dict)
+    _stage: list[Score] = field(default_factory=list)
+    """The scores of this spread or climb, the best first."""
+
+    _checked: set[tuple[float, ...]] = field(default_factory=set)
 
     @property
     def best(self) -> tuple[Vector, Score]:
@@ -53,8 +68,10 @@ class GainSearch:
         """The best points that lie apart."""
         chosen: list[Vector] = []
         for point in map(np.array, sorted(self.tried, key=self.tried.__getitem__)):
-            if len(chosen) < count and all(abs(point - other).max() > _APART for other in chosen):
+            if all(abs(point - other).max() > _APART for other in chosen):
                 chosen.append(point)
+            if len(chosen) == count:
+                break
         return chosen
 
     def widely(self) -> None:
@@ -62,13 +79,7 @@ class GainSearch:
         with suppress(_GoodEnough):
             for point in self._spread():
                 self._cost(point)
-            # Later points may have shown that the best has a frozen mode.
-            while True:
-                point, earlier = self.best
-                score = self.score(point)
-                if score == earlier:
-                    break
-                self.tried[tuple(point.tolist())] = score
+            self._confirm(_STARTS)
             self.near(self.ranked(_STARTS))
 
     def cautiously(self) -> None:
@@ -106,12 +117,42 @@ class GainSearch:
 
     def simplified(self) -> Vector:
         """The best point, with each gain as near to its written value as costs next to nothing."""
+        while True:
+            point = self._nearest_to_written()
+            if not self._sharpened_at(point):
+                return point
+            self._confirm(1)
+
+    def _confirm(self, count: int) -> None:
+        """Score the best points again, until they stay the best and the first passes its check.
+
+        Scores change when they are sharpened, or when later points show a mode to be frozen.
+        """
+        while True:
+            points = self.ranked(count)
+            again = {tuple(point.tolist()): self.score(point, NO_BAR) for point in points}
+            is_same = all(self.tried[key] == score for key, score in again.items())
+            self.tried |= again
+            if is_same and not self._sharpened_at(points[0]):
+                return
+
+    def _sharpened_at(self, point: Vector) -> bool:
+        key = tuple(point.tolist())
+        if key in self._checked:
+            return False
+        if self.sharpen(point):
+            return True
+        self._checked.add(key)
+        return False
+
+    def _nearest_to_written(self) -> Vector:
         point, score = self.best
+        bar = Score(score.rank, score.value + 2 * _PROGRESS * abs(score.value))
         for i in np.flatnonzero(point):
             shares = [0.0, *(s for s in (0.25, 0.5, 0.75) if (1 - s) * abs(point[i]) > _WORTH)]
             for share in shares:
                 other = np.where(np.arange(self.size) == i, share * point, point)
-                found = self.score(other)
+                found = self.score(other, bar)
                 loss = found.value - score.value
                 if found.rank == score.rank and loss <= _PROGRESS * abs(score.value):
                     point = other
@@ -140,12 +181,21 @@ class GainSearch:
             "xatol": _PRECISION,
             "fatol": np.inf,
         }
+        self._stage = []
         minimize(self._cost, start, method="Nelder-Mead", options=options)  # type: ignore[call-overload]
+        self._confirm(1)
+
+    @property
+    def _bar(self) -> Score:
+        """No point that is worse stays in a simplex, which has the best size + 1 or nearly so."""
+        place = self.size + 1 + _SPARE_PLACES
+        return self._stage[place - 1] if len(self._stage) >= place else NO_BAR
 
     def _cost(self, point: Vector) -> float:
         key = tuple(point.clip(-_FARTHEST, _FARTHEST).tolist())
         if key not in self.tried:
-            self.tried[key] = self.score(np.array(key))
+            self.tried[key] = self.score(np.array(key), self._bar)
+            insort(self._stage, self.tried[key])
             expected = self.effort * self.size * (_SPREAD_POINTS + _STEPS * (_STARTS + 3))
             self.progress(min(len(self.tried) / expected, 0.99))
         if self.stops_when_met and self.tried[key].rank <= FRAGILE:

@@ -1,15 +1,22 @@
-"""How good a set of gains is, in one case of the scenario."""
+"""How good a set of gains is, in one case of the scenario.
+
+A search tries a thousand gains, so most get a quick score: under only the sets of loads that have
+proved to decide, and with estimates for what is costly. The best gains are checked without those.
+"""
 
 import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
+from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop
 from kpcosim.analysis.linear.load_sets import LoadSet
-from kpcosim.analysis.requirements import OF_THE_RUN, Requirement, judge, stated_limits
+from kpcosim.analysis.requirements import OF_THE_RUN, RatioScan, Requirement, judge, stated_limits
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.errors import InputError, SimulationError
+from kpcosim.numerics.dominant import estimated_growth
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.control import ControlPlan
@@ -39,6 +46,13 @@ _NOT_STABLE = -1e9  # 1/s, for any other that shows none
 # The share of its limit by which a requirement is kept. That of a run may be a whole bus voltage.
 _ROOM = {MISSES: 0.005, MISSES_IN_RUN: 1e-5}
 
+# Quick scores. The first three are shares of a score's value.
+_SAME_LOADS = 0.002  # a set of loads that is no worse than this has no say in the gains
+_ESTIMATE_ACCURACY = 0.003
+_MISLEADING = 0.01  # an estimate that is off by more would cost the gains more than they may lose
+_LEAST_ESTIMATED = 100  # states: all poles of a smaller loop take no longer than an estimate
+_LEAST_SPARSE = 400  # states, from which a sparse product pays for making the sparse matrix
+
 
 class Score(NamedTuple):
     """Less is better: first the rank, then the value."""
@@ -51,6 +65,25 @@ class Score(NamedTuple):
     def cost(self) -> float:
         """One number in the same order. The value moves it by less than half a rank."""
         return self.rank + math.atan(math.asinh(self.value)) / 4
+
+    def is_worse_than(self, other: "Score", share: float) -> bool:
+        """By its rank, or by more than this share of the value."""
+        if self.rank != other.rank:
+            return self.rank > other.rank
+        return self.value > other.value + share * abs(other.value)
+
+
+NO_BAR = Score(NO_LOOP + 1, 0.0)
+"""Every score reaches it."""
+
+
+@dataclass(frozen=True)
+class _Care:
+    """With how much of it a score is made."""
+
+    sets: tuple[LoadSet, ...]
+    estimates: bool
+    """True to estimate the decay rate of a large loop, and to scan periods in wide strides."""
 
 
 class Assessor:
@@ -67,43 +100,114 @@ class Assessor:
         self.simulated = self._assessment.why_not_linear is not None
         """True where the loop has no linear model that can be believed."""
 
+        self._whole = _Care(tuple(self._assessment.sets), estimates=False)
+        self._quick = self._whole
+        if not self.simulated:
+            least_stable = min(self._assessment.sets, key=_written_rate)
+            self._quick = _Care((least_stable,), estimates=True)
         self._neutral: dict[float, int] = {}
         self._scores: dict[tuple[str, bool], Score] = {}
 
-    def score(self, gains: Mapping[str, Any], *, with_run: bool) -> Score:
-        """No gains are judged twice."""
-        key = (repr(gains), with_run)
-        if key not in self._scores:
-            try:
-                self._scores[key] = self._score(gains, with_run)
-            except (SimulationError, InputError, ArithmeticError, ValueError):
-                self._scores[key] = Score(NO_LOOP, 0.0, ("an equilibrium",))
-        return self._scores[key]
+    def score(self, gains: Mapping[str, Any], *, with_run: bool, bar: Score = NO_BAR) -> Score:
+        """With no run it is a quick one, which `sharpen` checks.
 
-    def _score(self, gains: Mapping[str, Any], with_run: bool) -> Score:
+        A trial ends once it cannot reach the `bar`. Its score is then the best that it might have.
+        """
+        key = (repr(gains), with_run)
+        if key in self._scores:
+            return self._scores[key]
+        score = self._tried(gains, self._whole if with_run else self._quick, with_run, bar)
+        if score <= bar:
+            self._scores[key] = score
+        return score
+
+    def sharpen(self, gains: Mapping[str, Any]) -> bool:
+        """Check the quick score of these gains. True if it was wrong, and now takes more care.
+
+        A set of loads that is worse joins those that are looked at. Else the estimates end.
+        """
+        quick = self._quick
+        if len(quick.sets) == len(self._whole.sets) and not quick.estimates:
+            return False
+        exact = {
+            loads: self._tried(gains, _Care((loads,), estimates=False))
+            for loads in self._whole.sets
+        }
+        worst = max(exact, key=exact.__getitem__)
+        if exact[worst].is_worse_than(max(exact[loads] for loads in quick.sets), _SAME_LOADS):
+            self._quick = replace(quick, sets=(worst, *quick.sets))
+        elif quick.estimates and self._misleads(gains, exact[worst]):
+            self._quick = replace(quick, estimates=False)
+        else:
+            return False
+        self._scores.clear()
+        return True
+
+    def _misleads(self, gains: Mapping[str, Any], exact: Score) -> bool:
+        estimate = self.score(gains, with_run=False)
+        return exact.is_worse_than(estimate, _MISLEADING)
+
+    def _tried(
+        self, gains: Mapping[str, Any], care: _Care, with_run: bool = False, bar: Score = NO_BAR
+    ) -> Score:
+        try:
+            return self._score(gains, care, with_run, bar)
+        except (SimulationError, InputError, ArithmeticError, ValueError):
+            return Score(NO_LOOP, 0.0, ("an equilibrium",))
+
+    def _score(self, gains: Mapping[str, Any], care: _Care, with_run: bool, bar: Score) -> Score:
         """What is cheap comes first, and ends the trial if it fails."""
         experiment = replace(self.experiment, controller=self._control(gains))
-        assessment = self._assessment.under(experiment)
-        rate = self._decay(assessment)
+        assessment = self._assessment_of(care).under(experiment)
+        rate = self._decay(assessment, care, _needed_rate(bar))
         if rate <= 0:
             return Score(UNSTABLE, -rate, ("stability",))
-        judged = judge(experiment, None, self._of_loop, assessment=assessment)
-        if score := _missed(MISSES, judged):
-            return score
-        if with_run:
-            with self._anew(gains) as experiment:
-                run = runs.sampled(experiment).trial()
-            if run.outcome.status != "completed":
-                left = 1 - run.outcome.time / experiment.clock.stop_time
-                return Score(MISSES_IN_RUN, _INCOMPLETE_RUN * (1 + left), ("a run that completes",))
-            judged = judge(experiment, run, self._of_run, assessment=assessment)
-            if score := _missed(MISSES_IN_RUN, judged):
-                # So that no gains come nearest by ringing through the whole run.
-                ringing = 1 / (1 + rate * experiment.clock.stop_time / _SETTLES_IN)
-                return score._replace(value=score.value * (1 + ringing))
-        slower = assessment.experiment.at_period(2 * experiment.clock.period)
+        if Score(BEST, -rate) > bar:
+            return Score(BEST, -rate)
+        if_met = cache(partial(self._if_met, assessment, care, rate, bar))
+        if bar.rank <= FRAGILE and if_met() > bar:
+            return if_met()
+        missed = self._missed_by_loop(assessment, care)
+        if with_run and not missed:
+            missed = self._missed_by_run(gains, assessment, rate)
+        return missed or if_met()
+
+    def _assessment_of(self, care: _Care) -> Assessment:
+        """Under the written gains."""
+        if care is self._whole:
+            return self._assessment
+        assessment = Assessment(self.experiment, sets=care.sets)
+        assessment.why_not_linear = None  # as is known of all sets of loads
+        return assessment
+
+    def _missed_by_loop(self, assessment: Assessment, care: _Care) -> Score | None:
+        with_room = self._of_loop.get("period_ratio", 0.0) * (1 + 2 * _ROOM[MISSES])
+        scan = RatioScan(with_room, coarse=care.estimates)
+        judged = judge(assessment.experiment, None, self._of_loop, assessment=assessment, scan=scan)
+        return _missed(MISSES, judged)
+
+    def _missed_by_run(
+        self, gains: Mapping[str, Any], assessment: Assessment, rate: float
+    ) -> Score | None:
+        with self._anew(gains) as experiment:
+            run = runs.sampled(experiment).trial()
+        stop_time = experiment.clock.stop_time
+        if run.outcome.status != "completed":
+            left = 1 - run.outcome.time / stop_time
+            return Score(MISSES_IN_RUN, _INCOMPLETE_RUN * (1 + left), ("a run that completes",))
+        score = _missed(MISSES_IN_RUN, judge(experiment, run, self._of_run, assessment=assessment))
+        if score is None:
+            return None
+        # So that no gains come nearest by ringing through the whole run.
+        ringing = 1 / (1 + rate * stop_time / _SETTLES_IN)
+        return score._replace(value=score.value * (1 + ringing))
+
+    def _if_met(self, assessment: Assessment, care: _Care, rate: float, bar: Score) -> Score:
+        """The score of gains that meet the requirements. It goes by twice the period too."""
+        experiment = assessment.experiment
+        slower = experiment.at_period(2 * experiment.clock.period)
         try:
-            twice = self._decay(assessment.under(slower))
+            twice = self._decay(assessment.under(slower), care, _needed_rate_at_twice(bar))
         except (SimulationError, InputError) as error:  # which is still better than unstable
             obstacle = f"stability at twice the period, where {error}".rstrip(".")
             return Score(FRAGILE, _FAILS_AT_TWICE / (1 + rate), (obstacle,))
@@ -115,8 +219,8 @@ class Assessor:
         """Where the plant and the law start may depend on the gains. The plant's FMU does not."""
         return assemble(self._scenario.changed(gains)).opened(self._program)
 
-    def _decay(self, assessment: Assessment) -> float:
-        """In 1/s, the least over the sets of loads."""
+    def _decay(self, assessment: Assessment, care: _Care, needed: float) -> float:
+        """In 1/s, the least over the sets of loads, or else the first below `needed`."""
         if self.simulated:
             found = assessment.stability
             if found.verdict != "unknown" and found.decay_rate:
@@ -124,8 +228,14 @@ class Assessor:
             return _BARELY_STABLE if found.verdict == "stable" else _NOT_STABLE
         least = math.inf
         for loads in assessment.sets:
-            least = min(least, 0.0 if self._is_frozen(loads) else loads.loop().decay_rate)
-            if least <= 0:
+            rate = None
+            # An estimate would take a neutral mode for the slowest.
+            if care.estimates and self._neutral.get(loads.time) == 0:
+                rate = _estimated_rate(loads.loop(), needed)
+            if rate is None:
+                rate = 0.0 if self._is_frozen(loads) else loads.loop().decay_rate
+            least = min(least, rate)
+            if least <= 0 or least < needed:
                 break
         return least
 
@@ -161,3 +271,29 @@ def _missed(rank: int, requirements: list[Requirement]) -> Score | None:
         if each.shortfall > -room
     }
     return Score(rank, sum(short.values()), tuple(short)) if short else None
+
+
+def _written_rate(loads: LoadSet) -> float:
+    return loads.loop().decay_rate if loads.has_loop else -math.inf
+
+
+def _needed_rate(bar: Score) -> float:
+    """The decay rate in 1/s below which no gains reach the bar."""
+    if bar.rank in (BEST, UNSTABLE):
+        return -bar.value
+    return 0.0 if bar.rank < UNSTABLE else -math.inf
+
+
+def _needed_rate_at_twice(bar: Score) -> float:
+    if bar.rank == BEST:
+        return -bar.value / _AT_TWICE
+    return -bar.value if bar.rank == FRAGILE else -math.inf
+
+
+def _estimated_rate(loop: LinearLoop, needed: float) -> float | None:
+    """The decay rate in 1/s, of a loop whose poles cost more than an estimate does."""
+    if not isinstance(loop, SingleRateLoop) or loop.losses or loop.order < _LEAST_ESTIMATED:
+        return None
+    matrix = loop.sparse_matrix if loop.order >= _LEAST_SPARSE else loop.matrix
+    growth = estimated_growth(matrix, _ESTIMATE_ACCURACY, enough=-needed * loop.span)
+    return None if growth is None else -growth / loop.span

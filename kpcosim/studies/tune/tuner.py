@@ -16,7 +16,7 @@ from kpcosim.scenario.reading import Scenario
 from kpcosim.simulation.program import Program
 from kpcosim.studies.tune.gains import Gains
 from kpcosim.studies.tune.search import GainSearch
-from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, Assessor, Score
+from kpcosim.studies.tune.trials import FRAGILE, MISSES_IN_RUN, NO_BAR, Assessor, Score
 
 _MOST_ROUNDS = 8  # in each, the worst case joins those that are searched on
 _WORSE = 0.03  # of the decay rate, by which a case must be worse to join them
@@ -126,23 +126,27 @@ class Tuner:
     ) -> tuple[Vector, Score]:
         """On the linear loops, and then with runs if those show something that they do not."""
 
-        def score(with_run: bool, decades: Vector) -> Score:
+        def score(with_run: bool, decades: Vector, bar: Score = NO_BAR) -> Score:
             gains = self.gains.at(decades)
             worst = Score(0, -math.inf)
             self.tried.add((period, repr(gains)))
             for trial in reversed(trials):  # the latest to join is the likeliest to fail
-                worst = max(worst, trial.score(gains, with_run=with_run))
-                if worst.rank > MISSES_IN_RUN:
+                worst = max(worst, trial.score(gains, with_run=with_run, bar=bar))
+                if worst.rank > MISSES_IN_RUN or worst > bar:
                     break
             if self.best is None or (not self.best.checked and worst < self.best.score):
                 self.best = Candidate(decades, period, worst)
             return worst
 
+        def sharpen(decades: Vector) -> bool:
+            return any(trial.sharpen(self.gains.at(decades)) for trial in trials)
+
         size = len(self.gains.written)
         stage = f"searching at {period:.3g} s"
         effort = _EFFORT_SIMULATED if self.simulated else 1.0
         progress = partial(self.progress, stage)
-        search = GainSearch(partial(score, False), size, self.seed, effort, progress=progress)
+        quick = partial(score, False)
+        search = GainSearch(quick, size, self.seed, effort, progress=progress, sharpen=sharpen)
         if start is not None:
             search.near([start])
         elif self.simulated:
@@ -160,7 +164,7 @@ class Tuner:
         effort *= _EFFORT_WITH_RUNS
         progress = partial(self.progress, f"{stage}, with runs")
         search = GainSearch(partial(score, True), size, self.seed, effort, stops_when_met, progress)
-        search.near(sorted(starts, key=search.score)[:2])
+        search.near(sorted(starts, key=partial(score, True))[:2])
         point = search.simplified()
         return point, score(True, point)
 
