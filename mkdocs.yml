@@ -32,46 +32,49 @@ plugins:
             heading_level: 3
 
 nav:
-  - Start: index.md
-  - Tutorial: tutorial.md
-  - Guides:
+  - Home: index.md
+  - Start here:
+      - From a data sheet to C: tutorial.md
+      - From firmware to a phase margin: guides/firmware.md
+      - From three FMUs to a verdict: guides/several-fmus.md
+      - From a grid to its worst outage: guides/worst-outage.md
+  - More tasks:
       - Choose a sampling rate: guides/sampling-rate.md
-      - Compare two controllers: guides/compare.md
-      - Bring your controller: guides/own-controller.md
-      - Run your firmware: guides/firmware.md
-      - Bring your plant: guides/own-plant.md
-      - Join several FMUs: guides/several-fmus.md
-      - Play a measured load: guides/measured-load.md
-      - Find a limit and the worst outage: guides/limit.md
+      - Compare controllers: compare.md
+      - Write your own controller: guides/own-controller.md
+      - Use your own plant: guides/own-plant.md
+      - Play a measured load: profiles.md
+      - Find the limit of a design: guides/limit.md
       - Find the impedance at a node: guides/impedance.md
       - Sign off a design: guides/sign-off.md
-      - Draw up a grid: grids.md
-  - Reference:
+      - Step a loop: guides/step-a-loop.md
+  - The scenario:
       - Scenario files: scenarios.md
+      - Grids: grids.md
       - Controllers: controllers.md
       - Several controllers and clocks: systems.md
-      - Plants: own-plant.md
-      - Parts: parts.md
       - Sampling hardware: hardware.md
-      - Profiles: profiles.md
+      - Requirements: requirements.md
+  - The commands:
       - Results: results.md
       - Stability and margins: margin.md
-      - Requirements: requirements.md
-      - Variants and compare: compare.md
+      - Passivity: passivity.md
       - Tuning: tune.md
       - Sweeps: sweeps.md
       - Export: export.md
-      - Faulty FMUs: fmu-faults.md
+  - Your plant:
+      - Plants: own-plant.md
+      - Parts: parts.md
+      - FMU faults: fmu-faults.md
+      - Modelica back end: modelica-subset.md
       - Modelica library: modelica-library.md
-      - Modelica subset: modelica-subset.md
       - Modelica FMUs: modelica-fmu.md
       - OpenModelica: openmodelica.md
-      - Python: python-api.md
+  - Python:
+      - Overview: python-api.md
       - Functions and classes: api.md
-  - Theory:
-      - The laws: theory.md
-      - Passivity: passivity.md
-  - Project:
+  - Background:
+      - Theory: theory.md
       - Performance: performance.md
       - Architecture: architecture.md
       - Contributing: contributing.md

@@ -2,7 +2,6 @@
 
 import functools
 import re
-import tomllib
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ import kpcosim
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from tests.laws.integral import Integral
-from tests.paths import REFERENCE, ROOT
+from tests.paths import REFERENCE
 from tests.plants.microgrid import Microgrid
 from tests.simulation.agreement import assert_agrees, shipped
 
@@ -228,10 +227,11 @@ def test_other_events_compile_nothing(runs_only, monkeypatch):
         )
 
 
-def test_the_manuals_grid():
-    (text,) = re.findall(r"(?s)```toml\n(.*?)```", (ROOT / "docs" / "grids.md").read_text("utf-8"))
-    experiment = assemble(read_scenario(tomllib.loads(text)))
-    assert [warning[:26] for warning in experiment.warnings] == ["Node 4 has lost its supply"]
+def test_a_bus_behind_an_open_line_is_named_in_a_warning():
+    events = [{"time": 0.2, "line_closed": [0, 0, 1, 0, 1]}]
+    experiment = assemble(read_scenario("mixed").changed({"events": events}))
+    (warning,) = experiment.warnings
+    assert warning.startswith("Node 4 has lost its supply")
 
 
 @pytest.mark.parametrize(

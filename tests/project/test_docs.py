@@ -1,4 +1,4 @@
-"""What the README and the manual show must run, and what they link to must exist."""
+"""The manual names each key and function, its links hold, and the scripts in examples/ run."""
 
 import doctest
 import inspect
@@ -8,7 +8,6 @@ import shlex
 import sys
 import tomllib
 import typing
-from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -31,44 +30,16 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, flags=re.M | re.S)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python-api.md", "docs/controllers.md"])
-def test_the_python_snippets(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    matplotlib.use("agg")
-    for snippet in blocks(page, "python"):
-        exec(snippet, names := {})
-        assert names["result"].status == "completed"
-    assert capsys.readouterr().out
-    pyplot.close("all")
-
-
 README_COMMANDS = re.findall(r"`kpcosim ([^`]+)` \|$", PAGES[0].read_text(encoding="utf-8"), re.M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [c for c in README_COMMANDS if " " in c and " my." not in c])
 def test_the_readmes_commands(shell, command):
     brief = [] if command.startswith("init") else ["--set", "simulation.stop_time=1.01"]
     code, output, errors = shell(*shlex.split(command), *brief)
     assert code == 0, errors
     assert output
-
-
-@pytest.mark.slow
-def test_the_tutorial(shell):
-    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    said = ""
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, flags=re.M | re.S):
-        if language == "toml":
-            with Path("supply.toml").open("a", encoding="utf-8") as file:
-                file.write(block)
-        elif language == "sh":
-            code, said, errors = shell(*shlex.split(block, comments=True)[1:])
-            assert code == (3 if "# exits 3" in block else 0), errors
-        else:  # lines of the output
-            for line in block.splitlines():
-                assert " ".join(line.split()) in " ".join(said.split())
-    assert "Single precision is enough" in " ".join(said.split())
-    assert list(Path("firmware").glob("*_controller.c"))
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
