@@ -41,12 +41,12 @@ def omc():
 
 @pytest.fixture(autouse=True, scope="session")
 def png_drawing():
-    """PNG files are left blank, since each takes 0.2 s. This is the function that draws them."""
-    from kpcosim.report import drawing
+    """PNG files are left blank, since each takes 30 ms. This is the function that draws them."""
+    from kpcosim.report import raster
 
     with pytest.MonkeyPatch.context() as patch:
-        real = drawing.png
-        patch.setattr(drawing, "png", lambda chart: b"")
+        real = raster.png
+        patch.setattr(raster, "png", lambda chart: b"")
         yield real
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpcosim.report.charts import Axis, Band, Bars, Chart, HeatMap, Mark, Markers, Panel, Trace
-from kpcosim.report.framing import coordinates, limits, numbers, points_for_a_row
+from kpcosim.report.framing import limits, numbers
+from kpcosim.report.thinning import outline, points_for_a_row
 
 _MOST_POINTS = 20_000  # of a trace: a browser still pans with ease
 _FEWEST_POINTS = 48  # which still give its outline
@@ -18,7 +19,7 @@ _BYTES_OF_X = 8 * 4 / 3
 _BYTES_OF_Y = 4 * 4 / 3
 _BYTES_OF_MARK = 250
 _SPARE_SHARE = 0.5  # of the bytes, for the traces that are drawn only on request
-_PROBES = 16  # values of x, by which two traces are taken to share it
+_PROBES = 16  # values that stand for an array: to tell two x apart, and to find a usual y
 
 
 def chart_data(charts: Sequence[Chart], size: float) -> dict[str, Any]:
@@ -92,11 +93,17 @@ class _Encoder:
         match mark:
             case Trace() | Band():
                 most = self.spare_points if _is_spare(mark) else self.points
-                (x, *curves), thinned = coordinates(mark, panel, most)
+                drawn = outline(mark, panel, most)
                 names = ("y",) if isinstance(mark, Trace) else ("low", "high")
-                for name, curve in zip(names, curves, strict=True):
+                for name, curve in zip(names, drawn.curves, strict=True):
                     found[name] = self._single(curve, panel.y.log)
-                found |= {"x": self._double(x), "thinned": thinned}
+                found |= {"x": self._double(drawn.x), "thinned": drawn.thinned}
+                if len(drawn.boxes):
+                    left, right, bottom, top = drawn.boxes.T
+                    found["left"] = self._double(left)
+                    found["right"] = self._double(right)
+                    found["bottom"] = self._single(bottom, panel.y.log)
+                    found["top"] = self._single(top, panel.y.log)
             case Markers(x, y):
                 found["x"] = self._double(numbers(x, panel.x.log))
                 found["y"] = None if y is None else self._double(numbers(y, panel.y.log))
@@ -117,7 +124,10 @@ class _Encoder:
         known = array[np.isfinite(array)]
         if abs(known).max(initial=0) > np.finfo("f4").max / 4:
             return self._double(array)
-        offset = 0.0 if log or not known.size else float(np.median(known))
+        offset = 0.0
+        if known.size and not log:
+            probes = np.sort(known[:: known.size // _PROBES + 1])
+            offset = float(probes[len(probes) // 2])
         return {"array": self._index((array - offset).astype("<f4").tobytes()), "offset": offset}
 
     def _index(self, data: bytes) -> int:
@@ -126,4 +136,5 @@ class _Encoder:
 
 def _axis(axis: Axis, shown: tuple[float, float]) -> dict[str, Any]:
     drawn = {name: value for name, value in vars(axis).items() if name != "events"}
-    return drawn | {"limits": [float(end) for end in shown], "names": list(axis.names)}
+    ends = [float(end) for end in shown]
+    return drawn | {"limits": ends, "stated": bool(axis.limits), "names": list(axis.names)}

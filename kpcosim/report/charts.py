@@ -1,11 +1,11 @@
-"""What a chart shows, as plain data. Bokeh in the page and Matplotlib both draw from this.
+"""What a chart shows, as plain data. The page, the PNG files and Matplotlib all draw from this.
 
 A chart is a grid of panels, and a panel is two axes with marks. Give a mark all of its rows: the
 drawing thins them. All text is shown as it is. Marks with the same label share a legend entry.
 """
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -26,6 +26,11 @@ class Mark:
     _: KW_ONLY
     label: str = ""
     colour: str = BLUE
+    run: str = ""
+    """The marks of one run share a dash, and a switch in the page."""
+
+    switch: str = ""
+    """Marks with the same switch go on and off together, as V[2] and I[2] do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +47,6 @@ class Trace(Mark):
     period: float = np.inf
 
     dots: bool = False
-    run: str = ""
-    """Traces of one run share a dash, and a switch in the page."""
-
-    switch: str = ""
-    """Labels with the same switch go on and off together, as V[2] and I[2] do."""
-
     page_only: bool = False
     """True for what would crowd a figure that has no switches."""
 
@@ -122,7 +121,7 @@ class Axis:
     """The ticks read 100 µs, 1 ms, ..."""
 
     link: str = ""
-    """The x axes that have the same link zoom together."""
+    """The x axes that have the same link zoom together. Zoomed out, each has its `limits`."""
 
     events: Sequence[float] = ()
     """Values of x after which thinning keeps more detail."""
@@ -139,6 +138,14 @@ class Panel:
     square: bool = False
     """Both axes have the same scale, as a map of poles needs."""
 
+    def printed(self) -> "Panel":
+        """Without the traces that only the page shows."""
+        return replace(self, marks=[mark for mark in self.marks if _is_printed(mark)])
+
+
+def _is_printed(mark: Mark) -> bool:
+    return not (isinstance(mark, Trace) and (mark.page_only or mark.spare))
+
 
 @dataclass(frozen=True, eq=False)
 class Chart:
@@ -154,8 +161,29 @@ class Chart:
     height: float = 3.2
     """Of one row, in inches at a width of 10."""
 
+    def labels_x(self, number: int, columns: int) -> bool:
+        """Whether a printed panel names its x axis: not if the panel below has the same one."""
+        link = self.panels[number].x.link
+        below = number + columns
+        return not link or below >= len(self.panels) or self.panels[below].x.link != link
+
 
 PERIOD_AXIS = Axis("sampling period δ", log=True, durations=True)
+
+
+def legend(panels: Sequence[Panel]) -> dict[str, Mark]:
+    """The first mark of each label, and then a black line for each run if there are several."""
+    marks = [mark for panel in panels for mark in panel.marks]
+    entries: dict[str, Mark] = {}
+    runs: dict[str, Mark] = {}
+    for mark in marks:
+        if mark.label:
+            entries.setdefault(mark.label, mark)
+        if mark.run and isinstance(mark, Trace):
+            runs.setdefault(mark.run, Trace([], [], mark.dash, colour=BLACK))
+    if len(runs) > 1:
+        entries |= {run: line for run, line in runs.items() if run not in entries}
+    return entries
 
 
 def with_unit(label: str, unit: str | None) -> str:

@@ -7,10 +7,14 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from kpcosim.base.signals import Matrix
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_VALUES_AT_ONCE = 1 << 18
+_VALUES_AT_ONCE = 1 << 14  # their text stays in the processor's cache
 # What a spreadsheet or pandas would take for a formula, a number, a date or a truth value. Such
 # text gets an apostrophe in front, as it does when typed into a cell.
 _NOT_TEXT = re.compile(
@@ -25,17 +29,28 @@ def csv_chunks(table: "DataFrame") -> Iterator[bytes]:
         text = _with_text(table, _guarded).to_csv(index=False, lineterminator="\n")
         yield text.encode(errors="replace")
         return
-    # Pydantic's JSON writer gives the same shortest digits as pandas, several times faster.
-    from pydantic_core import to_json
-
     header = io.StringIO()
     csv.writer(header, lineterminator="\n").writerow(map(_guarded, table.columns))
     yield header.getvalue().encode()
     values = table.to_numpy()
     step = max(1, _VALUES_AT_ONCE // max(1, values.shape[1]))
     for first in range(0, len(values), step):
-        rows = to_json(values[first : first + step].tolist(), inf_nan_mode="constants")
-        yield rows[2:-2].replace(b"],[", b"\n").replace(b"NaN", b"") + b"\n"
+        yield _lines(values[first : first + step])
+
+
+def _lines(values: Matrix) -> bytes:
+    """Pydantic's JSON writer gives the same shortest digits as pandas, several times faster."""
+    from pydantic_core import to_json
+
+    listed = to_json(values.ravel().tolist(), inf_nan_mode="constants")
+    if np.isnan(values).any():
+        listed = listed.replace(b"NaN", b"")
+    text = np.frombuffer(listed, np.uint8)[1:].copy()
+    columns = values.shape[1]
+    commas = np.flatnonzero(text == ord(","))
+    text[commas[columns - 1 :: columns]] = ord("\n")
+    text[-1] = ord("\n")
+    return text.tobytes()
 
 
 def read_csv(path: Path, text_columns: Iterable[str] = ()) -> "DataFrame":

@@ -1,18 +1,22 @@
-"""What of a panel is drawn: the limits of its axes, and the rows that thinning keeps."""
+"""The limits of a panel's axes, and their ticks."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from kpcosim.base.signals import Vector
-from kpcosim.report.charts import Band, Bars, Mark, Markers, Panel, ReferenceLine, Trace
+from kpcosim.report.charts import Axis, Band, Bars, Mark, Markers, Panel, ReferenceLine, Trace
+from kpcosim.report.content import duration
 
 _LARGEST = 1e100  # a run that diverges may pass this, and an axis cannot
 _FLAT = 1e-5  # of a signal's size; less is not magnified, or round-off would fill the panel
 _FLAT_DECADES = 0.05  # the same on a logarithmic axis
 _PADDING = 0.06  # of the range, so that no curve lies on the frame
-_PERIOD_SLACK = 1.001  # rows that are a period apart differ by that and their rounding
+_MOST_NAMES = 8  # on an axis of categories
+_NARROW_RATIO = 4  # a narrower logarithmic axis has no two of the ticks at 1, 2 and 5
+_ROUND_OFF = 1e-9  # of a step, by which a tick may lie beyond a limit
 
 
 def numbers(values: ArrayLike, log: bool = False) -> Vector:
@@ -76,68 +80,41 @@ def _extent(mark: Mark, which: str) -> Iterator[ArrayLike]:
             yield [value]
 
 
-def kept_rows(
-    x: Vector, curves: Sequence[Vector], most: int, events: Sequence[float] = ()
-) -> NDArray[np.intp]:
-    """At most about `most` rows: each curve's lowest and highest in every stretch of x.
-
-    So no peak is lost or moved. Half of the stretches are even. The others follow the events, from
-    single rows to ever longer ones. Where x does not rise, the stretches count rows.
-    """
-    rows = len(x)
-    edges = _stretch_starts(x, max(most // (2 * len(curves)), 4), events)
-    lengths = np.diff(edges, append=rows)
-    kept = [np.array([0, rows - 1])]
-    for y in curves:
-        for extreme in (np.fmin, np.fmax):
-            of_stretch = np.repeat(extreme.reduceat(y, edges), lengths)
-            reaching = np.flatnonzero(y == of_stretch)
-            # The first in each stretch. Row 0 stands in where the last ones are all NaN.
-            kept.append(np.append(reaching, 0)[np.searchsorted(reaching, edges)])
-        kept.append(edges[np.isnan(y[edges])])  # so that a gap stays one
-    return np.unique(np.concatenate(kept))
+def ticks(axis: Axis, low: float, high: float, most: int) -> dict[float, str]:
+    """At most about so many round values between two limits, each with its label."""
+    if axis.names:
+        stride = math.ceil(len(axis.names) / _MOST_NAMES)
+        return {place: axis.names[place] for place in range(0, len(axis.names), stride)}
+    if axis.log and high >= _NARROW_RATIO * low:
+        values = _logarithmic_ticks(low, high, most)
+    else:
+        values = _even_ticks(low, high, most)
+    if axis.durations:
+        return {value: duration(value) for value in values}
+    return {value: _tick_label(value) for value in values}
 
 
-def _stretch_starts(x: Vector, count: int, events: Sequence[float]) -> NDArray[np.intp]:
-    """The first rows of about `count` stretches."""
-    rows = len(x)
-    rising = x if (x[1:] >= x[:-1]).all() else np.arange(rows, dtype=float)
-    event_rows = np.unique(np.searchsorted(rising, events))
-    event_rows = event_rows[event_rows < rows][: count // 16]  # eight stretches for each, at least
-    even_count = count // 2 if len(event_rows) else count
-    even = np.linspace(rising[0], rising[-1], even_count, endpoint=False)
-    starts = [np.searchsorted(rising, even)]
-    for first, after in zip(event_rows, [*event_rows[1:], rows], strict=False):
-        reach = max((after - first) / 4, 2)
-        steps = np.geomspace(1, reach, count // (2 * len(event_rows)))
-        # Of the short stretches many fall on one row. The sum makes each at least a row long.
-        starts.append(first - 1 + np.arange(len(steps)) + steps.astype(np.intp))
-    return np.unique(np.minimum(np.concatenate(starts), rows - 1))
+def _even_ticks(low: float, high: float, most: int) -> list[float]:
+    least_step = (high - low) / most
+    decade = 10.0 ** math.floor(math.log10(least_step))
+    step = decade * next(factor for factor in (1, 2, 5, 10, 20) if decade * factor >= least_step)
+    first = math.ceil(low / step - _ROUND_OFF)
+    last = math.floor(high / step + _ROUND_OFF)
+    return [count * step for count in range(first, last + 1)]
 
 
-def coordinates(mark: Trace | Band, panel: Panel, most: int) -> tuple[list[Vector], bool]:
-    """The mark's x and its one or two curves, and whether they are thinned.
-
-    Steps become corners, but only between rows with no sample missing between them. To hold a
-    value across those would look like a slower sampling.
-    """
-    x = numbers(mark.x, panel.x.log)
-    given = (mark.y,) if isinstance(mark, Trace) else (mark.low, mark.high)
-    curves = [numbers(y, panel.y.log) for y in given]
-    rows = np.arange(len(x))
-    most //= points_for_a_row(mark)
-    thinned = len(x) > most
-    if thinned:
-        rows = kept_rows(x, curves, most, panel.x.events)
-        x = x[rows]
-        curves = [y[rows] for y in curves]
-    if isinstance(mark, Trace) and mark.steps:
-        is_next_sample = (np.diff(rows) == 1) & (np.diff(x) <= _PERIOD_SLACK * mark.period)
-        steps = np.flatnonzero(is_next_sample) + 1
-        x = np.insert(x, steps, np.nextafter(x[steps], -np.inf))
-        curves = [np.insert(y, steps, y[steps - 1]) for y in curves]
-    return [x, *curves], thinned
+def _logarithmic_ticks(low: float, high: float, most: int) -> list[float]:
+    decades = math.log10(high) - math.log10(low)
+    stride = math.ceil(decades / most)
+    mantissas = (1, 2, 5) if decades < 2 else (1,)
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    values = [m * 10.0**power for power in powers if power % stride == 0 for m in mantissas]
+    return [value for value in values if low <= value <= high]
 
 
-def points_for_a_row(mark: Trace | Band) -> int:
-    return 2 if isinstance(mark, Trace) and mark.steps else 1
+def _tick_label(value: float) -> str:
+    text = f"{value:.10g}"
+    if abs(value) >= 1e6 or "e" in text:
+        mantissa, power = f"{value:.9e}".split("e")
+        text = f"{float(mantissa):.10g}e{int(power)}"
+    return text.replace("-", "−")

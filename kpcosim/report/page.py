@@ -35,8 +35,8 @@ def page(
     tables: Sequence[TextTable],
     images: Mapping[Chart, bytes | None],
     sketches: Sequence[Sketch] = (),
-) -> str:
-    """A chart's image stands in for it on paper, and where scripts do not run."""
+) -> bytes:
+    """In UTF-8. A chart's image stands in for it on paper, and where scripts do not run."""
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
     from pydantic_core import to_json
 
@@ -53,6 +53,7 @@ def page(
     lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in stated.items())
     figures = [(chart, png and base64.b64encode(png).decode()) for chart, png in images.items()]
     content = environment.get_template("report.html").render(
+        style=(_TEMPLATES / "report.css").read_text("utf-8"),
         summary=summary,
         answer=answer,
         badges=_badges(summary, answer),
@@ -63,15 +64,15 @@ def page(
         sketches=sketches,
         scenario="\n\n".join(lines),
     )
-    scripts = ""
+    pieces = [content.encode(errors="replace")]
     if images:
-        scripts = "".join(f"<script>{path.read_text('utf-8')}</script>\n" for path in _scripts())
-        used = len(content.encode(errors="replace")) + len(scripts)
-        described = chart_data(list(images), max(_MOST_BYTES - used, _FEWEST_CHART_BYTES))
+        scripts = [b"<script>%b</script>" % path.read_bytes() for path in _scripts()]
+        room = _MOST_BYTES - sum(map(len, pieces + scripts))
+        described = chart_data(list(images), max(room, _FEWEST_CHART_BYTES))
         data = to_json(described, inf_nan_mode="null", fallback=np.generic.item)
-        text = data.decode().replace("<", r"\u003c")  # so that no label can end the element
-        scripts = f'<script type="application/json" id="chart-data">{text}</script>\n{scripts}'
-    return f"{content}\n{scripts}</body>\n</html>\n"
+        data = data.replace(b"<", rb"\u003c")  # so that no label can end the element
+        pieces += [b'<script type="application/json" id="chart-data">%b</script>' % data, *scripts]
+    return b"\n".join([*pieces, b"</body>\n</html>\n"])
 
 
 def _badges(summary: Summary, answer: Sequence[Statement]) -> dict[str, str]:
@@ -88,5 +89,5 @@ def _scripts() -> list[Path]:
     if package is None or package.origin is None:
         raise KpcosimError("The report needs Bokeh. Install it with: pip install bokeh")
     folder = Path(package.origin).parent / "server" / "static" / "js"
-    drawing = [_TEMPLATES / name for name in ("marks.js", "charts.js")]
+    drawing = [_TEMPLATES / name for name in ("marks.js", "readout.js", "charts.js")]
     return [folder / "bokeh.min.js", folder / "bokeh-api.min.js", *drawing]

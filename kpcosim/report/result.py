@@ -2,20 +2,23 @@
 
 import html
 import os
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from kpcosim.report import drawing, files
+from kpcosim.errors import InputError, suggestion
+from kpcosim.report import drawing, files, raster
 from kpcosim.report.charts import Chart
 from kpcosim.report.console import as_text
 from kpcosim.report.content import Sketch, Statement, TextTable
 from kpcosim.report.csv_files import csv_chunks
+from kpcosim.report.latex import latex_table
 from kpcosim.report.ownership import REPORT
 from kpcosim.report.page import page
 from kpcosim.report.summary import Summary
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
@@ -102,6 +105,61 @@ class Result:
         """The report's figures by name, ready for `matplotlib.pyplot.show()`."""
         return {chart.name: drawing.pyplot_figure(chart) for chart in self.charts()}
 
+    def draw(
+        self, name: str, ax: "Axes | Sequence[Axes]", *, panel: int | None = None
+    ) -> list["Axes"]:
+        """Draw one of the report's charts into your own Matplotlib axes, in your style.
+
+        Args:
+            name: The chart's name, which is that of its PNG file.
+            ax: One for each of its panels, or one subplot, which is then divided among them.
+            panel: Draw only this one, counted from 0.
+
+        Returns:
+            The axes of the panels. Call `legend()` on one for a legend.
+
+        Raises:
+            InputError: There is no such chart or panel, or the number of axes is wrong.
+
+        Example:
+            `result.draw("voltages", matplotlib.pyplot.gca())`
+        """
+        return drawing.draw_into(drawing.with_panel(self._chart(name), panel), ax)
+
+    def save_figure(
+        self,
+        name: str,
+        path: PathLike,
+        *,
+        width: float = 3.5,
+        height: float | None = None,
+        panel: int | None = None,
+    ) -> Path:
+        """Save one of the report's charts for a paper, with text of 8 points.
+
+        Args:
+            name: The chart's name, which is that of its PNG file.
+            path: The file, which is replaced. It ends in `.pdf`, `.svg` or `.png`.
+            width: In inches. The default is a column of an IEEE journal.
+            height: In inches. By default it follows from the panels and the legend.
+            panel: Draw only this one, counted from 0.
+
+        Returns:
+            The path.
+
+        Raises:
+            InputError: There is no such chart, panel or format, or the file cannot be written.
+
+        Example:
+            `result.save_figure("voltages", "voltages.pdf")`
+        """
+        drawing.save(drawing.with_panel(self._chart(name), panel), Path(path), width, height)
+        return Path(path)
+
+    def latex(self) -> dict[str, str]:
+        """The report's tables by their titles, each as a LaTeX `table` that needs no package."""
+        return {table.title: latex_table(table) for table in self.text_tables() if table.rows}
+
     def save(self, folder: PathLike, *, force: bool = False) -> Path:
         """Write the result's files in place of any earlier result's. Other files stay.
 
@@ -146,11 +204,20 @@ class Result:
     def _repr_html_(self) -> str:
         """In a notebook: the answer, and the page in a frame that keeps its styles to itself."""
         answer = "".join(f"<p>{html.escape(statement.text)}</p>" for statement in self.answer())
-        framed = html.escape(self._page(dict.fromkeys(self.charts())))
+        framed = html.escape(self._page(dict.fromkeys(self.charts())).decode())
         look = 'style="width: 100%; height: 40rem; resize: vertical; border: 1px solid #ccc"'
         return f'{answer}<iframe sandbox="allow-scripts" {look} srcdoc="{framed}"></iframe>'
 
-    def _page(self, images: Mapping[Chart, bytes | None]) -> str:
+    def _chart(self, name: str) -> Chart:
+        charts = {chart.name: chart for chart in self.charts()}
+        if name not in charts:
+            raise InputError(
+                f"This result has no chart '{name}'.{suggestion(name, charts)} "
+                f"It has {', '.join(charts) or 'none'}."
+            )
+        return charts[name]
+
+    def _page(self, images: Mapping[Chart, bytes | None]) -> bytes:
         tables = list(self.text_tables())
         return page(self.record, list(self.answer()), tables, images, list(self.sketches()))
 
@@ -160,7 +227,7 @@ class Result:
                 file.writelines(csv_chunks(table))
         for name, data in self.attachments.items():
             (folder / name).write_bytes(data)
-        images = {chart: drawing.png(chart) for chart in self.charts()}
+        images = {chart: raster.png(chart) for chart in self.charts()}
         for chart, image in images.items():
             (folder / f"{chart.name}.png").write_bytes(image)
-        (folder / REPORT).write_text(self._page(images), "utf-8", errors="replace")
+        (folder / REPORT).write_bytes(self._page(images))

@@ -71,11 +71,11 @@ def show(browser, path):
 
 @pytest.mark.slow
 def test_the_page_as_a_reader_uses_it(browser, tmp_path, monkeypatch):
-    monkeypatch.setattr("kpcosim.report.drawing.png", lambda chart: b"an image")
+    monkeypatch.setattr("kpcosim.report.raster.png", lambda chart: b"an image")
     show(browser, report := made_up().save(tmp_path))
     _it_opens_with_the_answer_and_markup_stays_text(browser)
     _the_pointer_reads_values(browser)
-    _a_zoom_moves_the_linked_plots(browser)
+    _a_drag_after_a_pause_moves_the_linked_plots(browser)
     _runs_and_nodes_are_switched(browser)
     _it_fits_a_phone_and_prints(browser)
 
@@ -97,42 +97,44 @@ def _it_opens_with_the_answer_and_markup_stays_text(browser):
     assert len(browser.find_elements("css selector", "#grid .converter")) == 3
 
 
-def _point_at(browser, panel, x, y, actions=None):
-    left, top = browser.execute_script(
+def _place_of(browser, panel, x, y):
+    return browser.execute_script(
         f"""const view = Bokeh.index.get_one(panels[{panel}].plot);
         const box = view.el.getBoundingClientRect();
         const {{x_scale, y_scale}} = view.frame;
         return [box.left + x_scale.compute({x}), box.top + y_scale.compute({y})];"""
     )
+
+
+def _point_at(browser, panel, x, y, actions=None):
+    left, top = _place_of(browser, panel, x, y)
     actions = actions or ActionChains(browser, duration=20)
     actions.w3c_actions.pointer_action.move_to_location(round(left), round(top))
     return actions
 
 
-def _tooltip(browser, panel, word):
-    tool = f"panels[{panel}].plot.toolbar.tools.find((tool) => tool.type === 'HoverTool')"
-    tooltip = f"[...Bokeh.index.get_one({tool}).ttmodels.values()][0]"
-    cells = f"[...{tooltip}.content.querySelectorAll('td')]"
+def _tooltip(browser, word):
+    cells = "[...document.querySelectorAll('#readout:not([hidden]) td')]"
     text = f"{cells}.map((cell) => cell.textContent).join('|')"
     return until(browser, f"{text}.includes({json.dumps(word)}) && {text}")
 
 
 def _the_pointer_reads_values(browser):
     _point_at(browser, 0, 0.25, 386).perform()
-    assert "time (s)|0.25||one|other|V[1]|381.25|381.75" in _tooltip(browser, 0, "V[1]")
+    assert "time (s)|0.25||one|other|V[1]|381.25|381.75" in _tooltip(browser, "V[1]")
     _point_at(browser, 3, 0.45, 0.2).perform()
-    assert _tooltip(browser, 3, "real").endswith("real|0.5|imaginary|0.25")
+    assert _tooltip(browser, "real").endswith("real|0.5|imaginary|0.25")
     _point_at(browser, 5, 0, 1).perform()
-    assert _tooltip(browser, 5, "map") == f"{MARKUP}|{MARKUP}|{MARKUP}|b|map|3"
+    assert _tooltip(browser, "map") == f"{MARKUP}|{MARKUP}|{MARKUP}|b|map|3"
 
 
 def _window(browser, panel, axis="x"):
     return until(browser, f"((r) => [r.start, r.end])(panels[{panel}].plot.{axis}_range)")
 
 
-def _a_zoom_moves_the_linked_plots(browser):
+def _a_drag_after_a_pause_moves_the_linked_plots(browser):
     unlinked = _window(browser, 2)
-    actions = _point_at(browser, 0, 0.2, 386).click_and_hold()
+    actions = _point_at(browser, 0, 0.2, 386).click_and_hold().pause(0.6)
     _point_at(browser, 0, 0.4, 386, _point_at(browser, 0, 0.3, 386, actions)).release().perform()
     until(browser, "panels[1].plot.x_range.end < 1 && panels[0].plot.y_range.end < 391.8")
     assert _window(browser, 0) == _window(browser, 1) == pytest.approx([0.2, 0.4], abs=0.01)
@@ -181,4 +183,49 @@ def test_a_result_shows_itself_in_a_notebook(browser, tmp_path):
     assert browser.find_element("tag name", "body").text == f"It is met.\n{MARKUP}"
     browser.switch_to.frame(0)
     assert until(browser, "document.body?.dataset.drawn && Bokeh.documents.length") == 6
+    browser.switch_to.default_content()
     assert [entry for entry in browser.get_log("browser") if entry["level"] != "INFO"] == []
+
+
+@pytest.fixture
+def phone(browser):
+    metrics = {"width": 390, "height": 844, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    browser.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": True})
+    yield browser
+    browser.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": False})
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def tap(browser, left, top):
+    for kind, points in (("touchStart", [{"x": left, "y": top}]), ("touchEnd", [])):
+        browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+
+
+def is_on_the_screen(browser, element):
+    box = browser.execute_script(f"return {element}.getBoundingClientRect()")
+    width, height = browser.execute_script("return [innerWidth, innerHeight]")
+    is_whole = browser.execute_script(f"return {element}.scrollWidth <= {element}.clientWidth")
+    return (
+        is_whole
+        and 0 <= box["left"] < box["right"] <= width
+        and 0 <= box["top"] < box["bottom"] <= height
+    )
+
+
+@pytest.mark.slow
+def test_on_a_phone_the_first_screen_has_a_plot_and_a_tap_reads_it(phone, tmp_path):
+    show(phone, made_up().save(tmp_path))
+    assert is_on_the_screen(phone, "document.getElementById('answer')")
+    assert is_on_the_screen(phone, "panels[0].box")
+    for time in (0.02, 0.5, 0.98):
+        tap(phone, *_place_of(phone, 0, time, 386))
+        assert f"V[1]|{381 + time:g}|{381.5 + time:g}" in _tooltip(phone, f"time (s)|{time}|")
+        assert is_on_the_screen(phone, "readoutBox")
+    tap(phone, 20, 20)
+    assert until(phone, "readoutBox.hidden")
+
+    phone.execute_script("panels[5].box.scrollIntoView({ block: 'end' })")
+    tap(phone, *_place_of(phone, 5, 0, 1))
+    assert _tooltip(phone, "map").endswith("|b|map|3")
+    assert is_on_the_screen(phone, "readoutBox")

@@ -12,8 +12,12 @@ const MARGIN = 0.06; // of the curves' range, above and below them
 const LEAST_LOG_MARGIN = 0.05; // decades
 const ROUND_OFF = 1e-9; // of a value or an axis's length
 const NARROW_SCREEN = 640; // pixels, below which an x axis has fewer ticks
+const LONGEST_TIMEOUT = 2 ** 31 - 1; // milliseconds
 const MOST_NAMES = 8; // on an axis
 const MOST_LEVEL_LETTERS = 26; // of all names on an x axis; more are slanted
+
+// Bokeh takes a button that is held still for a "press", after which it ignores the drag. No tool here needs one.
+Bokeh.require("core/ui_gestures").UIGestures.press_threshold = LONGEST_TIMEOUT;
 
 // An array is in double precision, or else in single precision about an offset.
 function decoded({ array, offset }) {
@@ -29,9 +33,11 @@ function decoded({ array, offset }) {
   return decodedArrays.get(key);
 }
 
-const switchOf = (mark) => mark.switch || mark.label;
+// A curve that is named for its run, as in a close-up, has that run's button.
+const switchOf = (mark) => (mark.label === mark.run ? mark.run : mark.switch || mark.label);
 const isWanted = (mark) => !mark.spare || chosenSpares.has(switchOf(mark));
-const isOn = (mark) => isWanted(mark) && !switchedOff.has(switchOf(mark)) && !switchedOff.has(mark.run);
+const isOn = (mark) => isWanted(mark) && ![switchOf(mark), mark.switch, mark.run].some((key) => switchedOff.has(key));
+const isWhole = ({ plot, x }) => plot.x_range.start === x.limits[0] && plot.x_range.end === x.limits[1];
 
 function drawMarks(panel) {
   for (const mark of panel.marks.filter(isWanted)) {
@@ -55,10 +61,16 @@ function fitWindow(panel) {
     const to = rowAt(mark.x, x_range.end) + 1;
     const curves = (mark.y ? [mark.y] : [mark.low, mark.high]).map((y) => y.subarray(from, to));
     if (isOn(mark)) inSight.push(...curves);
+    if (isOn(mark) && mark.left) {
+      const boxes = [rowAt(mark.right, x_range.start), rowAt(mark.left, x_range.end)];
+      inSight.push(mark.bottom.subarray(...boxes), mark.top.subarray(...boxes));
+    }
     // A browser works out every dash of a line, also of one that is mostly out of sight.
     if (mark.source) mark.source.data = { x: mark.x.subarray(from, to), y: curves[0] };
   }
-  const whole = x_range.start === panel.x.limits[0] && x_range.end === panel.x.limits[1];
+  const whole = isWhole(panel);
+  const levels = panel.marks.filter((mark) => mark.kind === "ReferenceLine" && mark.axis === "y" && isOn(mark));
+  if (whole) inSight.push(levels.map((mark) => mark.value));
   let [low, high] = extremes(inSight).map(panel.y.log ? Math.log10 : Number);
   const asFirstDrawn = whole && panel.marks.every((mark) => isOn(mark) === !mark.spare);
   const isEmpty = !(low <= high);
@@ -75,9 +87,17 @@ function fitWindow(panel) {
 
 const linkedWith = (panel) => (panel.x.link ? panels.filter((p) => p.x.link === panel.x.link) : []);
 
+let leader = null; // the panel whose zoom the others are just following
+
 function followZoom(panel) {
-  const { start, end } = panel.plot.x_range;
-  for (const other of linkedWith(panel)) other.plot?.x_range.setv({ start, end });
+  if (!leader) {
+    leader = panel;
+    for (const other of linkedWith(panel).filter((other) => other.plot && other !== panel)) {
+      const { start, end } = isWhole(panel) ? { start: other.x.limits[0], end: other.x.limits[1] } : panel.plot.x_range;
+      other.plot.x_range.setv({ start, end });
+    }
+    leader = null;
+  }
   if (panel.x.link && !panel.fitting) {
     panel.fitting = setTimeout(() => {
       panel.fitting = null;
@@ -114,27 +134,6 @@ function makeAxis(axis, dimension) {
     return ticks.map((tick) => axisText(axis, Math.abs(tick) < noise ? 0 : tick));
   };
   return [made, new Bokeh.Grid({ dimension, ticker: made.ticker, grid_line_color: "#e9ecef" })];
-}
-
-// The tooltip hangs on a clear sheet over the whole plot, so the pointer need not hit a curve.
-function addReadout(panel) {
-  const { plot } = panel;
-  const { x_range, y_range } = plot;
-  const source = new Bokeh.ColumnDataSource();
-  const cover = () => {
-    source.data = { left: [x_range.start], right: [x_range.end], bottom: [y_range.start], top: [y_range.end] };
-  };
-  for (const range of [x_range, y_range]) range.change.connect(cover);
-  cover();
-  const sheet = new Bokeh.Quad({ ...fields("left", "right", "bottom", "top"), fill_alpha: 0, line_alpha: 0 });
-  const cell = (text) => element("td", { style: "padding: 0 .4em; white-space: nowrap" }, text ?? "");
-  const tooltips = (_, { x, y }) => {
-    const rows = readout(panel, panel.marks.filter(isOn), x, y);
-    const lines = rows.map((row) => element("tr", {}, ...Array.from(row, cell)));
-    return rows.length ? element("table", { style: "font-size: 12px" }, ...lines) : null;
-  };
-  const renderers = [addGlyph(plot, source, sheet)];
-  return new Bokeh.HoverTool({ renderers, tooltips, point_policy: "follow_mouse", visible: false });
 }
 
 function makePlot(panel, height) {
@@ -174,7 +173,7 @@ function makePlot(panel, height) {
   const dimensions = panel.x.link ? "width" : "both";
   const zoom = new Bokeh.BoxZoomTool({ dimensions, match_aspect: panel.square });
   const wheel = new Bokeh.WheelZoomTool({ dimensions, modifiers: touch ? {} : { ctrl: true } });
-  plot.add_tools(zoom, new Bokeh.PanTool({ dimensions }), wheel, new Bokeh.ResetTool(), addReadout(panel));
+  plot.add_tools(zoom, new Bokeh.PanTool({ dimensions }), wheel, new Bokeh.ResetTool());
   // On a touch screen a drag must scroll the page.
   plot.toolbar.setv({ logo: null, active_drag: touch ? null : zoom, active_scroll: touch ? null : wheel });
   plot.x_range.change.connect(() => followZoom(panel));
@@ -199,6 +198,11 @@ function makeSwitches(chart) {
   };
   for (const mark of marks.filter(isWanted)) add(mark.label, switchOf(mark), mark.colour, mark.dash);
   for (const mark of marks) add(mark.run, mark.run, "#1c2127", mark.dash);
+  // A chart of one node has no button of its own for it, and would be empty with no reason given.
+  const keys = new Set([...buttons.values()].map((button) => button.dataset.key));
+  for (const { switch: key } of marks.filter((mark) => switchedOff.has(mark.switch) && !keys.has(mark.switch))) {
+    add(key, key, "transparent");
+  }
   const box = chart.figure.querySelector(".switches");
   const focused = box.querySelector(":focus");
   box.replaceChildren(...buttons.values());
@@ -237,16 +241,17 @@ async function drawChart(chart) {
     const target = element("div", { style: "position: relative" }, heading);
     panel.box.append(element("div", { className: "title" }, panel.title), target);
     panel.box.append(element("div", { className: "axis" }, panel.x.label));
-    const plot = makePlot(panel, Math.round(30 + 80 * chart.height));
+    const plot = makePlot(panel, Math.round(30 + (innerWidth < NARROW_SCREEN ? 64 : 80) * chart.height));
     target.ondblclick = () => {
       for (const range of [plot.x_range, plot.y_range]) range.reset();
     };
     await Bokeh.Plotting.show(plot, target);
+    addReadout(panel, target, () => panel.marks.filter(isOn));
   }
 }
 
 async function drawAll() {
-  for (const panel of panels.filter((panel) => panel.x.link)) {
+  for (const panel of panels.filter((panel) => panel.x.link && !panel.x.stated)) {
     panel.x.limits = extremes(linkedWith(panel).map((other) => other.x.limits));
   }
   document.querySelector(".hint").hidden = false;

@@ -1,4 +1,4 @@
-// How each kind of mark in report/charts.py is drawn by BokehJS, and read under the pointer.
+// How each kind of mark in report/charts.py is drawn by BokehJS.
 "use strict";
 
 const VIRIDIS = ["#440154", "#414487", "#2a788e", "#22a884", "#7ad151", "#fde725"];
@@ -6,7 +6,6 @@ const MARKERS = { dot: "circle", ring: "circle", cross: "x", plus: "cross" };
 const PREFIXES = ["", "m", "µ", "n", "p"];
 const FEW_MARKERS = 60; // more are drawn smaller
 const TOP_EDGE = 0.97; // of the plot's height, for markers that have no y
-const POINTER_REACH = 0.15; // of the plot's size, within which a point is read out
 
 // All of a user's text enters the page here, and as text.
 function element(tag, properties = {}, ...children) {
@@ -89,13 +88,22 @@ const DRAW = {
     const dots = { ...fields("x", "y"), size: 4, fill_color: mark.colour, line_color: null };
     if (mark.dots) glyphs.push(new Bokeh.Scatter(dots));
     mark.source = new Bokeh.ColumnDataSource({ data: { x: mark.x, y: mark.y } });
-    return glyphs.map((glyph) => addGlyph(plot, mark.source, glyph));
+    const models = glyphs.map((glyph) => addGlyph(plot, mark.source, glyph));
+    if (mark.left) {
+      const { left, right, bottom, top } = mark;
+      const boxes = new Bokeh.ColumnDataSource({ data: { left, right, bottom, top } });
+      const fill = { fill_color: mark.colour, line_color: mark.colour, line_width: 1 };
+      models.push(addGlyph(plot, boxes, new Bokeh.Quad({ ...fields("left", "right", "bottom", "top"), ...fill })));
+    }
+    return models;
   },
 
   Band(plot, mark) {
     const source = new Bokeh.ColumnDataSource({ data: { x: mark.x, y1: mark.low, y2: mark.high } });
     const style = { ...fields("x", "y1", "y2"), fill_color: mark.colour, fill_alpha: 0.25 };
-    return [addGlyph(plot, source, new Bokeh.VArea(style))];
+    // A spike may be too narrow to fill a pixel.
+    const edge = (field) => new Bokeh.Line({ x: { field: "x" }, y: { field }, line_color: mark.colour, line_alpha: 0.35 });
+    return [new Bokeh.VArea(style), edge("y1"), edge("y2")].map((glyph) => addGlyph(plot, source, glyph));
   },
 
   Markers(plot, mark) {
@@ -153,75 +161,3 @@ const DRAW = {
     return [addGlyph(plot, new Bokeh.ColumnDataSource({ data }), glyph)];
   },
 };
-
-// The rows of the tooltip at a point, as lists of text.
-function readout(panel, marks, x, y) {
-  const first = (kind) => marks.find((mark) => mark.kind === kind);
-  const place = (axis, value) => [axis.label || panel.title, axisText(axis, value)];
-  if (first("HeatMap")) {
-    const { values, classes } = first("HeatMap");
-    const value = values[Math.round(y) * panel.x.names.length + Math.round(x)] ?? NaN;
-    let text = "none";
-    if (!Number.isNaN(value)) text = classes ? Object.keys(classes)[value] : number(value, 4);
-    return [place(panel.x, x), place(panel.y, y), [panel.title, text]];
-  }
-  if (first("Bars")) {
-    const { edges, heights } = first("Bars");
-    const bar = rowAt(edges, x) - 1;
-    if (!(bar in heights)) return [];
-    return [[panel.x.label, `${number(edges[bar], 4)} to ${number(edges[bar + 1], 4)}`], place(panel.y, heights[bar])];
-  }
-  const traces = marks.filter((mark) => mark.kind === "Trace" && mark.rising && mark.x.length);
-  if (traces.length && !panel.square && !first("Markers")) return valuesAt(panel, traces, x);
-  const found = nearestPoint(panel, marks, x, y);
-  return found ? [[found.label], place(panel.x, found.x), place(panel.y, found.y)] : [];
-}
-
-// A row for each label and a column for each run. ≈ marks a value from a row nearby.
-function valuesAt(panel, traces, pointer) {
-  const nearest = ({ x }, at) => {
-    const after = Math.min(rowAt(x, at), x.length - 1);
-    const beforeIsNearer = after > 0 && at - x[after - 1] < x[after] - at;
-    const row = beforeIsNearer ? after - 1 : after;
-    const corner = x[row + 1] - x[row] <= 1e-15 * Math.abs(x[row]) + Number.MIN_VALUE; // of a step
-    return corner ? row + 1 : row;
-  };
-  const candidates = traces.map((trace) => trace.x[nearest(trace, pointer)]);
-  const at = candidates.reduce((a, b) => (Math.abs(b - pointer) < Math.abs(a - pointer) ? b : a));
-  const runs = [...new Set(traces.map((trace) => trace.run).filter(Boolean))];
-  const rows = new Map();
-  for (const trace of traces.filter(({ x }) => x[0] <= at && at <= x.at(-1))) {
-    const row = nearest(trace, at);
-    const label = trace.label || panel.y.label;
-    const value = trace.y[row];
-    if (!rows.has(label)) rows.set(label, [label]);
-    const sign = trace.x[row] === at ? "" : "≈";
-    const text = Number.isNaN(value) ? "–" : sign + number(value);
-    const column = 1 + Math.max(runs.indexOf(trace.run), 0);
-    rows.get(label)[column] ??= text;
-  }
-  const headings = [[panel.x.label, axisText(panel.x, at)]];
-  if (runs.length) headings.push(["", ...runs]);
-  return [...headings, ...rows.values()];
-}
-
-function nearestPoint(panel, marks, x, y) {
-  const share = (axis, range) => {
-    const scale = axis.log ? Math.log : (value) => value;
-    return (a, b) => (scale(a) - scale(b)) / (scale(range.end) - scale(range.start));
-  };
-  const dx = share(panel.x, panel.plot.x_range);
-  const dy = share(panel.y, panel.plot.y_range);
-  let found = null;
-  let least = POINTER_REACH;
-  for (const mark of marks.filter((mark) => mark.x && mark.y)) {
-    mark.x.forEach((_, i) => {
-      const distance = Math.hypot(dx(mark.x[i], x), dy(mark.y[i], y));
-      if (distance < least) {
-        found = { label: mark.label, x: mark.x[i], y: mark.y[i] };
-        least = distance;
-      }
-    });
-  }
-  return found;
-}
