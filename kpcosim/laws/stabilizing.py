@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kpcosim.base.keys import Gain
+from kpcosim.base.keys import Gain, OneOrList
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.law import Law, Samples
@@ -15,6 +15,8 @@ from kpcosim.plants.grid import LOADS, Grid
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import dot
 from kpcosim.plants.ports import Converters, Port
+from kpcosim.plants.state_equations import STATE
+from kpcosim.plants.state_model import METRIC_KEY, MetricMissing
 from kpcosim.tracing.methods import Array, Arrays
 
 _BRAKING = 1e-5  # of the limits' size: the distance in which the continuous law stops at one
@@ -38,7 +40,7 @@ class SetPoint:
 
 class Stabilizing(Law):
     """Its state w is u itself. The port gives the Krasovskii passive output z: for boost converters
-    it is İ V − I V̇.
+    it is İ V − I V̇, and for any plant with a metric Q it is (∂f/∂u)ᵀ Q ẋ.
     """
 
     K1: Matrix
@@ -134,14 +136,17 @@ class Stabilizing(Law):
 
 class StabilizingTable(ControllerTable):
     assumed_converter = "boost"
+    takes_metric = True
     symmetric_gains = ("K1", "K2")
     key_notes: ClassVar = {
+        "metric": "Q of the storage function; 'kpcosim check' tries it",
         "K1": "K1 du/dt = -K2 (u - u*) - z",
         "K2": "'kpcosim tune' finds better gains",
     }
 
     K1: Gain
     K2: Gain
+    metric: Gain | None = None
 
     @classmethod
     def first_keys(cls, plant: IdentifiedPlant) -> dict[str, Any]:
@@ -155,20 +160,42 @@ class StabilizingTable(ControllerTable):
     def gains(self) -> dict[str, Any]:
         return {"K1": self.K1, "K2": self.K2}
 
+    def stated_metric(self) -> OneOrList | list[list[float]] | None:
+        return self.metric
+
     def references(self, port: Port) -> dict[str, Vector]:
+        is_any_plant = not isinstance(port, Converters)
+        has_state = self.metric is not None or port.y == STATE
+        if is_any_plant and has_state and self.voltage_reference is not None:
+            raise KeyProblem(
+                "controller.voltage_reference",
+                "is for boost and buck converters. With a metric the law holds an input: write "
+                "input_reference, the u* that gives this voltage.",
+            )
         references = super().references(port)
-        if self.input_reference is None and not isinstance(port, Converters):
+        if is_any_plant and self.input_reference is None:
             raise KeyProblem(
                 "controller.input_reference", "is missing. Write the input u* to hold."
             )
         return references
 
     def law(self, plant: PlantModel, start: Mapping[str, Vector]) -> Stabilizing:
-        port = plant.port
-        plant.require(port.measured)
+        port = self._port(plant)
         K1 = self.gain("K1", port.size, strictly=True)
         K2 = self.gain("K2", port.size, strictly=True)
         return Stabilizing(K1=K1, K2=K2, port=port, set_point=self._set_point(plant, start))
+
+    def _port(self, plant: PlantModel) -> Port:
+        """The one that gives z."""
+        if self.metric is not None and plant.state_model:
+            return plant.state_model.port
+        port = plant.port
+        if STATE in plant.outputs and "y" not in plant.outputs and not isinstance(port, Converters):
+            raise MetricMissing(
+                METRIC_KEY, "is missing. 'kpcosim check' finds it, and prints it ready to paste."
+            )
+        plant.require(port.measured)
+        return port
 
     def _set_point(self, plant: PlantModel, start: Mapping[str, Vector]) -> SetPoint | None:
         port = plant.port

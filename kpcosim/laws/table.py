@@ -69,6 +69,9 @@ class ControllerTable(Table):
 
     is_users_code: ClassVar[bool] = False
 
+    takes_metric: ClassVar[bool] = False
+    """True for a law that can work on the whole state x of any plant, under a metric."""
+
     symmetric_gains: ClassVar[tuple[str, ...]] = ()
     """The matrices that the theory takes to be symmetric."""
 
@@ -134,6 +137,9 @@ class ControllerTable(Table):
             for name, value in stated.items()
             if value is not None
         }
+
+    def stated_metric(self) -> OneOrList | list[list[float]] | None:
+        return None
 
     def fixed_reference(self, output: str) -> tuple[OneOrList, bool] | None:
         """A number that it holds this output at in place of V*, and whether at its own nodes."""

@@ -13,6 +13,7 @@ from kpcosim.plants.fmu import FmuPlant, PlantTable
 from kpcosim.plants.grid import Grid
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.plants.ports import Port
+from kpcosim.plants.state_model import StateModel
 from kpcosim.plants.verification import verify
 
 
@@ -41,6 +42,9 @@ class PlantModel:
     grid_part: Grid | None = None
     """A grid that is one of several parts. A law may be designed on it, but it is no surrogate."""
 
+    state_model: StateModel | None = None
+    """What was read from the FMU for a controller with a metric. It is no surrogate either."""
+
     @property
     def foreign(self) -> bool:
         return self.table.foreign
@@ -52,7 +56,7 @@ class PlantModel:
     @property
     def design_model(self) -> NominalModel | None:
         """What a controller may know of the plant."""
-        return self.nominal or self.grid_part
+        return self.nominal or self.grid_part or self.state_model
 
     @property
     def fmu(self) -> FmuPlant:

@@ -21,6 +21,7 @@ from kpcosim.scenario.grid import fitted
 from kpcosim.scenario.grid_part import with_grid_at, with_what_parts_feed
 from kpcosim.scenario.hardware import check_output, limits_of
 from kpcosim.scenario.links import check_carried, first_link_signals, told_switches
+from kpcosim.scenario.metric import with_state_model
 from kpcosim.scenario.plant import plant_model
 from kpcosim.scenario.reading import Scenario
 from kpcosim.scenario.schema import ScenarioFile
@@ -45,6 +46,7 @@ def _assemble(scenario: Scenario) -> Experiment:
     plan = ControlPlan.of(tables, plant, scenario.controller)
     timeline = _timeline(tables, plan, plant, first_inputs)
     plant = fitted(plant, tables, timeline)
+    plant, of_metric = with_state_model(plan, plant, timeline)
     told = plan.references.layout + told_switches(plan.samplings, plant, timeline)
 
     first = timeline.start
@@ -77,7 +79,7 @@ def _assemble(scenario: Scenario) -> Experiment:
 
         experiment = replace(experiment, refined=with_coupling_steps)
     reachable = _within_reach(plan, control)
-    warnings = tuple(feasibility.warnings(plan, experiment))
+    warnings = (*feasibility.warnings(plan, experiment), *of_metric)
     return replace(experiment, controller=reachable, warnings=warnings)
 
 

@@ -18,10 +18,11 @@ from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.plants.port_hamiltonian import PortHamiltonian
 from kpcosim.plants.ports import Converters, Port
+from kpcosim.plants.state_equations import STATE
 from kpcosim.scenario.grid import first_inputs, switched_grid
 from kpcosim.scenario.schema import PortHamiltonianTable, ScenarioFile
 
-_NOTHING_TO_CONTROL = "maps no output to control. Map y, or I and V."
+_NOTHING_TO_CONTROL = "maps no output to control. Map y, or I and V, or the whole state x."
 _SYMMETRY_TOLERANCE = 1e-12  # of the largest entry: a computed matrix has round-off
 
 Signals = dict[str, Vector]
@@ -128,7 +129,7 @@ def _port(tables: ScenarioFile, converter: Converter | None, size: int, outputs:
     if converter:
         sources = tables.plant_controller.vector("source_voltage", size, np.nan)
         return Converters(size, (converter,) * size, sources, np.zeros(size))
-    controlled = next(name for name in ("y", "V", *outputs) if name in outputs)
+    controlled = next(name for name in ("y", "V", STATE, *outputs) if name in outputs)
     return Port(size, y=controlled)
 
 
@@ -138,7 +139,11 @@ def _assumed_converter(tables: ScenarioFile) -> Converter | None:
     signals = tables.plant.all_signals
     if table.converter or "y" in signals or not table.knows_its_signals:
         return CONVERTERS.get(table.converter or "")
+    if table.stated_metric() is not None:
+        return None
     if "I" not in signals:
+        if table.takes_metric and STATE in signals:
+            return None
         raise KeyProblem("plant.signals", _NOTHING_TO_CONTROL)
     return CONVERTERS.get(table.assumed_converter or "")
 

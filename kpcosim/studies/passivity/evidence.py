@@ -12,17 +12,29 @@ from kpcosim.analysis.dissipation.samples import SampleNumbers, sample_count
 from kpcosim.analysis.dissipation.terms import Terms
 from kpcosim.base.protocols import Progress, no_progress
 from kpcosim.base.signals import Vector
+from kpcosim.errors import SimulationError
 from kpcosim.report.result import Tables, frame
+from kpcosim.scenario.metric import MISFIT, MOST_STATES
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation, Trajectory
+from kpcosim.studies.passivity.audit import audited_balance, is_audited
 from kpcosim.studies.passivity.loads import applies, load_condition
+from kpcosim.studies.passivity.metric import written
 from kpcosim.studies.passivity.summary import (
     BalancedRun,
     LeastConductance,
     LinearPassivity,
     LoadCondition,
+    MetricSearch,
     Passivity,
+    WrittenMetric,
 )
+
+_WITHOUT_METRIC = {
+    "none exists": "No metric exists",
+    "none found": "No metric was found, though one may exist",
+    "not searched": "No metric was sought",
+}
 
 
 @dataclass
@@ -35,7 +47,9 @@ class Evidence:
     left_out: dict[str, str] = field(default_factory=dict)
     load_condition: LoadCondition | None = None
     linearization: LinearPassivity | None = None
+    metric_search: MetricSearch | None = None
     columns: dict[str, dict[str, Vector]] = field(default_factory=dict)
+    sampled: Trajectory | None = None
 
     @property
     def row_times(self) -> Vector:
@@ -48,7 +62,7 @@ class Evidence:
 
         On Ctrl-C the rows so far count, and KeyboardInterrupt is raised.
         """
-        if reason := self._why_no_balance(name):
+        if reason := self.why_no_balance(name):
             self.left_out[name] = reason
             return ()
         progress(name, 0.0)
@@ -63,22 +77,23 @@ class Evidence:
 
     def add_rows(self, name: str, run: Trajectory, method: str) -> None:
         """Of a run that has been made, with a row at each of the `samples`."""
-        if reason := self._why_no_balance(name):
+        if reason := self.why_no_balance(name):
             self.left_out[name] = reason
         else:
             self._note(name, run, method)
 
-    def _why_no_balance(self, name: str) -> str | None:
+    def why_no_balance(self, name: str) -> str | None:
         experiment = self.experiment
-        if experiment.plant.nominal is None:
-            return "The storage function needs a nominal model: [grid] or [port_hamiltonian]."
+        model = experiment.plant.nominal or experiment.plant.state_model
+        if model is None:
+            return "The storage function needs controller.metric, [grid] or [port_hamiltonian]."
         if len(self.samples) < 3:
             return "The identity needs three samples, and the run has fewer."
         if not experiment.controller.keeps_step:
             return "The identity needs inputs that are held over one common period."
         if name == "exact" and (reason := experiment.controller.why_no_implicit_loop):
             return reason
-        needed = Terms(experiment.plant.nominal, experiment.clock.period).signals
+        needed = Terms(model, experiment.clock.period).signals
         missing = [signal for signal in needed if signal not in experiment.plant.outputs]
         if name == "sampled" and missing:
             return f"The storage function needs {missing[0]}. Map it in [plant.signals]."
@@ -86,7 +101,14 @@ class Evidence:
 
     def _note(self, name: str, run: Trajectory, method: str) -> None:
         """The first run that is added also serves the load condition."""
-        found = balance(self.experiment, run)
+        if name == "sampled":
+            self.sampled = run
+        balanced = audited_balance if is_audited(self.experiment) else balance
+        try:
+            found = balanced(self.experiment, run)
+        except SimulationError as error:
+            self.left_out[name] = f"The FMU does not give its rates along it: {error}"
+            return
         outcome = run.outcome
         self.runs[name] = BalancedRun(
             status=outcome.status,
@@ -111,15 +133,20 @@ class Evidence:
 
     def summary(self) -> Passivity:
         foreign = self.experiment.plant.foreign
-        passive, reason = self._of_linearization() if foreign else self._of_model()
-        strictly_passive = None
-        if not foreign:
+        if foreign:
+            passive, reason, basis = self._of_own_plant()
+            strictly_passive = None
+            metric = self.metric_search.metric if self.metric_search else None
+        else:
+            passive, reason = self._of_model()
+            basis = "storage function"
             strictly_passive = self._strict() if passive else passive
+            metric = self._model_metric() if passive else None
         return Passivity(
             passive=passive,
             strictly_passive=strictly_passive,
             reason=reason,
-            basis="linearization" if foreign else "storage function",
+            basis=basis,
             warnings=self._warnings(),
             samples=sample_count(self.experiment.clock),
             samples_checked=len(self.samples) if self.runs else 0,
@@ -127,7 +154,45 @@ class Evidence:
             left_out=self.left_out,
             load_condition=self.load_condition,
             linearization=self.linearization,
+            metric=metric,
+            metric_search=self.metric_search,
         )
+
+    def _of_own_plant(self) -> tuple[bool | None, str, str]:
+        """One output that fails shows nothing of the others. Only a proof makes the answer no."""
+        search = self.metric_search
+        linear, of_linear = self._of_linearization()
+        if search is None:
+            return linear or None, of_linear, "linearization"
+        if search.metric:
+            is_diagonal = np.ndim(search.metric) == 1
+            which = "A diagonal metric" if is_diagonal else "A metric that is not diagonal"
+            if search.outcome == "stated":
+                which = "The scenario's metric"
+            reason = (
+                f"{which} fits at {search.evidence}. That is evidence at those points, and no "
+                "proof between them."
+            )
+            return True, reason, "metric"
+        of_search = f"{_WITHOUT_METRIC[search.outcome]}: {search.reason}."
+        if linear and not search.misfit:
+            return True, f"{of_linear} {of_search}", "linearization"
+        if search.outcome == "none exists":
+            return False, of_search, "metric"
+        if self.linearization is None or (linear is None and search.reason in of_linear):
+            return None, of_search, "metric"
+        return None, f"{of_linear} {of_search}", "linearization"
+
+    def _model_metric(self) -> WrittenMetric | None:
+        """That of the nominal model's energy."""
+        model = self.experiment.plant.nominal
+        if model is None or model.states.size > MOST_STATES:
+            return None
+        states = model.states
+        units = np.eye(states.size)
+        left = {name: units[:, None, states[name]] for name in states}
+        right = {name: units[None, :, states[name]] for name in states}
+        return written(model.product(left, right))
 
     def _of_linearization(self) -> tuple[bool | None, str]:
         if self.linearization is None:
@@ -146,7 +211,8 @@ class Evidence:
         loads = "" if alike else f" under the loads at {point.time:g} s"
         if passive is None:
             return None, f"It cannot be linearized{loads}: {point.reason}."
-        return False, f"Its {subject}{loads} is not passive {port}: {point.reason}."
+        output = self.linearization.output
+        return False, f"By its {subject}{loads}, {output} is no passive output: {point.reason}."
 
     def _of_model(self) -> tuple[bool | None, str]:
         condition = self.load_condition
@@ -178,6 +244,9 @@ class Evidence:
             found.append("The plant has an unstable mode that its passive output does not show.")
         if any(point.timed for point in points):
             found.append("The FMU also changes by its own clock. It is linearized as at time 0.")
+        search = self.metric_search
+        if search and search.misfit and not any(MISFIT in w for w in self.experiment.warnings):
+            found.append(f"controller.metric {MISFIT}: {search.misfit}.")
         if self.runs and not has_storage(self.experiment):
             found.append(
                 "The law states no storage function, so the plant's own stands for the loop's "
@@ -206,4 +275,4 @@ def _failure(condition: LoadCondition, linear: bool | None) -> str:
         return text
     if linear:
         return f"{text} The linearization is still passive, with another storage function."
-    return f"{text} Nor can another: the linearization is not passive."
+    return f"{text} Nor can another, for this output: the linearization fails too."

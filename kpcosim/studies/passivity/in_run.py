@@ -1,11 +1,11 @@
 """The part of `kpcosim check` that is cheap enough for every report of `kpcosim run`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from kpcosim.analysis.dissipation.samples import first_change, sample_count
-from kpcosim.analysis.linear.load_sets import load_sets
+from kpcosim.analysis.linear.load_sets import LoadSet, load_sets
 from kpcosim.base.protocols import no_progress
 from kpcosim.report.result import Tables
 from kpcosim.simulation.experiment import Experiment
@@ -13,8 +13,9 @@ from kpcosim.simulation.runs import why_python
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.studies.passivity import loads as passivity_loads
 from kpcosim.studies.passivity.evidence import Evidence
-from kpcosim.studies.passivity.linear import linear_passivity
-from kpcosim.studies.passivity.summary import PassivityInRun
+from kpcosim.studies.passivity.linear import derivative_mismatch, linear_passivity
+from kpcosim.studies.passivity.metric import along_run, judge_metric, survey_plant
+from kpcosim.studies.passivity.summary import MetricSearch, PassivityInRun
 
 _WATCHED = 2000  # samples after the plant begins to move
 _LEAST_WATCHED = 200  # with fewer, a run shows too little to be worth making
@@ -30,6 +31,7 @@ def for_run(
 ) -> tuple[PassivityInRun | None, Tables]:
     """`watched` has each run's first so many samples, and its method. None if nothing applies."""
     evidence = Evidence(experiment, np.arange(samples))
+    sets = []
     if experiment.plant.foreign and experiment.plant.fmu.has_model_exchange:
         sets = load_sets(experiment)
         if len(sets) <= _MOST_LOAD_SETS:
@@ -39,9 +41,22 @@ def for_run(
             evidence.add_rows(name, *watched[name])
     if not evidence.columns:
         return None, {}
+    linear = evidence.linearization
+    if sets and (experiment.plant.state_model or (linear and linear.passive is False)):
+        evidence.metric_search = _metric(evidence, sets[:_MOST_LOAD_SETS])
     evidence.columns.pop("load-condition", None)  # no figure of this report draws it
     until = float(evidence.row_times[-1]) if evidence.runs else None
     return PassivityInRun(until=until, **dict(evidence.summary())), evidence.tables()
+
+
+def _metric(evidence: Evidence, sets: Sequence[LoadSet]) -> MetricSearch:
+    """At the equilibria, and along the watched samples if those have the states."""
+    experiment = evidence.experiment
+    linear = evidence.linearization
+    survey = survey_plant(experiment, sets, derivative_mismatch(sets, linear) if linear else None)
+    if isinstance(survey, str) or not (survey.states and evidence.sampled):
+        return judge_metric(experiment, survey)
+    return judge_metric(experiment, *along_run(experiment, survey, evidence.sampled, survey.states))
 
 
 def watched_samples(experiment: Experiment) -> int:
@@ -49,7 +64,8 @@ def watched_samples(experiment: Experiment) -> int:
     clock = experiment.clock
     plant = experiment.plant
     control = experiment.controller
-    if plant.nominal is None or not (control.keeps_step and control.continuous):
+    has_storage = plant.nominal or plant.state_model
+    if not (has_storage and control.keeps_step and control.continuous):
         return 0
     columns = 1 + plant.outputs.size + plant.port.size
     if not experiment.hardware.ideal:  # which records the measurements and the commands too

@@ -17,7 +17,9 @@ from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Matrix, Vector, stretches
 from kpcosim.errors import SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
+from kpcosim.plants.metric import TOLERANCE
 from kpcosim.plants.ports import Port
+from kpcosim.plants.state_model import StatePort
 from kpcosim.studies.passivity.frequency import (
     LinearPlant,
     Response,
@@ -83,6 +85,18 @@ def linear_passivity(
     return summary, dict(zip(_COLUMNS, np.array(rows).T, strict=True))
 
 
+def derivative_mismatch(sets: Sequence[LoadSet], found: LinearPassivity | None) -> str | None:
+    """How the FMU departs from its own derivatives, if it does. Then no metric can be trusted."""
+    suspects = list(sets[:1])
+    if found:
+        pairs = zip(sets, found.points, strict=True)
+        suspects = [loads for loads, point in pairs if point.method == "simulation"]
+    for loads in suspects:
+        if loads.has_loop and (mismatch := plant_mismatch(loads)):
+            return mismatch
+    return None
+
+
 def _under(
     loads: LoadSet, progress: Callable[[float], None], most_states: float
 ) -> tuple[PointPassivity, _Rows]:
@@ -142,6 +156,8 @@ def _passive_port(point: OperatingPoint, port: Port) -> LinearPlant:
 
     A, B, C, D = point.plant.dense().matrices
     accuracy = _EXACT_ACCURACY if point.exact else _DIFFERENCE_ACCURACY
+    if isinstance(port, StatePort):  # a metric that fits may be that far from the exact one
+        accuracy = max(accuracy, TOLERANCE)
     return LinearPlant(A, B, rows(C), rows(D), accuracy).balanced()
 
 

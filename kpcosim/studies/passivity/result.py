@@ -6,6 +6,7 @@ from dataclasses import replace
 from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
+from kpcosim.studies.passivity.advice import advice
 from kpcosim.studies.passivity.charts import check_charts
 from kpcosim.studies.passivity.summary import (
     CheckSummary,
@@ -13,9 +14,17 @@ from kpcosim.studies.passivity.summary import (
     LoadCondition,
     Passivity,
     PassivityInRun,
+    WrittenMetric,
 )
 
 _ANSWERS = {True: "yes", False: "no", None: "unknown"}
+_OUTCOMES = {
+    "stated": "the scenario's fits",
+    "found": "one was found",
+    "none exists": "none exists",
+    "none found": "none was found",
+    "not searched": "not sought",
+}
 _MOST_ROWS = 8
 
 
@@ -33,6 +42,11 @@ class CheckResult(Result):
         """Whether the plant is Krasovskii passive where it was checked. None if that is unknown."""
         return self.record.passive
 
+    @property
+    def metric(self) -> WrittenMetric | None:
+        """A Q that fits the plant, as `controller.metric` takes it. None if there is none."""
+        return self.record.metric
+
     def answer(self) -> Iterator[Statement]:
         summary = self.record
         if summary.passive:
@@ -42,9 +56,14 @@ class CheckResult(Result):
         elif summary.passive is None:
             text = "It cannot be told whether the plant is Krasovskii passive."
             yield Statement(f"{text} {summary.reason}", "passivity unknown", "doubtful")
+        elif summary.basis == "metric":
+            text = "The plant is not Krasovskii passive with any storage function ½ ẋᵀ Q ẋ."
+            yield Statement(f"{text} {summary.reason}", "no metric exists", "bad")
         else:
             text = "The plant is not shown to be Krasovskii passive."
-            yield Statement(f"{text} {summary.reason}", "not passive", "bad")
+            yield Statement(f"{text} {summary.reason}", "condition fails", "bad")
+        if not summary.interrupted and (summary.passive is not None or summary.metric_search):
+            yield from advice(summary)
 
     def text_tables(self) -> Iterator[TextTable]:
         summary = self.record
@@ -59,21 +78,38 @@ class CheckResult(Result):
 
 
 def run_tables(summary: PassivityInRun) -> Iterator[TextTable]:
-    """Only a plant that is not passive is worth the terminal's room."""
-    verdict = _verdict(summary, [summary.reason])
+    """Only a loop that the theorems do not cover is worth the terminal's room."""
+    search = summary.metric_search
+    notes = [summary.reason]
+    is_covered = summary.passive is not False
+    if search and search.outcome != "stated":
+        is_covered = is_covered and search.outcome == "not searched" and bool(summary.passive)
+        if search.misfit:
+            notes.append(f"The scenario's metric does not fit: {search.misfit}.")
+        elif search.metric and summary.linearization:
+            notes.append(f"But {summary.linearization.output} is no passive output of it.")
+        notes.append("'kpcosim check' says what to do.")
+    verdict = _verdict(summary, notes)
     if summary.runs and summary.samples_checked < summary.samples:
         note = (
             f"Only the first {duration(summary.until)} of the run were looked at. "
             "'kpcosim check' takes all of it."
         )
         verdict = replace(verdict, notes=[*verdict.notes, note])
-    yield replace(verdict, page_only=summary.passive is not False)
+    yield replace(verdict, page_only=is_covered)
     yield from (replace(table, page_only=True) for table in _details(summary))
 
 
 def _verdict(summary: Passivity, notes: list[str]) -> TextTable:
     answer = "yes, strictly" if summary.strictly_passive else _ANSWERS[summary.passive]
-    return TextTable("Passivity", [], [["Krasovskii passive", answer]], notes)
+    if summary.passive is False and summary.basis != "metric":
+        answer = "not with the paper's storage function"
+    rows = [["Krasovskii passive", answer]]
+    if search := summary.metric_search:
+        rows.append(["metric", _OUTCOMES[search.outcome]])
+        if search.points:
+            rows.append(["tried at", search.evidence])
+    return TextTable("Passivity", [], rows, notes)
 
 
 def _details(summary: Passivity) -> Iterator[TextTable]:
@@ -112,8 +148,11 @@ def _identity(summary: Passivity) -> TextTable:
     notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
     if "exact" in summary.runs:
         notes.append("Exact is the loop of the theorems: the surrogate under the implicit law.")
-    if summary.basis == "linearization" and "sampled" in summary.runs:
-        notes.append("S and W are the nominal model's, so the FMU's residual has its errors too.")
+    if summary.basis != "storage function" and "sampled" in summary.runs:
+        notes.append(
+            "With [grid] or [port_hamiltonian], S and W are that model's, and the residual has its "
+            "errors too. Else S is ½ Δxᵀ Q Δx, and W comes from the FMU's rates."
+        )
     if any(run.windows_left_out and not run.windows for run in runs):
         notes.append(
             "A load or reference moves all the time, and the identity needs them constant."
@@ -151,7 +190,7 @@ def _load_condition(condition: LoadCondition) -> TextTable:
 def _linearization(linear: LinearPassivity) -> TextTable:
     points = linear.points
     shown = sorted(points, key=lambda point: point.passive is True)[:_MOST_ROWS]
-    words = {True: "passive", False: "not passive", None: "unknown"}
+    words = {True: "a passive output", False: "no passive output", None: "unknown"}
     rows = []
     for point in sorted(shown, key=lambda point: point.time):
         text = words[point.passive]

@@ -1,29 +1,37 @@
 """`kpcosim.check`."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from kpcosim.analysis.dissipation.exact import exact_simulation
-from kpcosim.analysis.dissipation.samples import chosen_samples
-from kpcosim.analysis.linear.load_sets import fmu_warnings, load_sets
+from kpcosim.analysis.dissipation.samples import SampleNumbers, chosen_samples
+from kpcosim.analysis.linear.load_sets import LoadSet, fmu_warnings, load_sets
 from kpcosim.analysis.linear.load_times import MOST_LOAD_SETS, load_set_count
 from kpcosim.base.protocols import Controller, Progress, no_progress
-from kpcosim.errors import SimulationError
-from kpcosim.laws.law import Law
+from kpcosim.errors import InputError, SimulationError
+from kpcosim.laws.law import Law, Samples
+from kpcosim.plants.state_model import MetricMissing
 from kpcosim.report.result import PathLike
-from kpcosim.scenario.reading import ScenarioSource
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import Scenario, ScenarioSource, read_scenario
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation
+from kpcosim.studies.passivity import audit
 from kpcosim.studies.passivity.evidence import Evidence
-from kpcosim.studies.passivity.linear import linear_passivity
+from kpcosim.studies.passivity.linear import derivative_mismatch, linear_passivity
+from kpcosim.studies.passivity.metric import along_run, judge_metric, survey_plant
 from kpcosim.studies.passivity.result import CheckResult
-from kpcosim.studies.passivity.summary import CheckSummary
-from kpcosim.studies.procedure import deliver, prepare
+from kpcosim.studies.passivity.summary import CheckSummary, MetricSearch
+from kpcosim.studies.procedure import deliver
 from kpcosim.studies.provenance import fmu_identity, overall_status, stated_scenario
+from kpcosim.tracing.methods import Array
 
 _MOST_NOMINAL_STATES = 60  # beyond these, the model's storage function is proof enough
+_OWN_STATES = "states_of_the_fmu"  # a signal that the scenario is unlikely to have
+_SEARCHING = "searching for a metric"
 
 
 def check(
@@ -37,6 +45,8 @@ def check(
 ) -> CheckResult:
     """Check that the plant is Krasovskii passive, and what sampling does to that.
 
+    For a plant of your own it tries `controller.metric`, or searches for a metric Q.
+
     Args:
         scenario: A file, the name of a shipped scenario, or a file's content as a mapping.
         overrides: Values by key, such as `{"sampling.period": 1e-3}`.
@@ -46,8 +56,8 @@ def check(
         progress: Is called with what is being done, and the fraction of it that is done.
 
     Returns:
-        The answer in `passive`, and the dissipation along the runs. A run that diverges or fails
-        gives a result with that status, and a RuntimeWarning.
+        The answer in `passive`, Q in `metric`, and the dissipation along the runs. A run that
+        diverges or fails gives a result with that status, and a RuntimeWarning.
 
     Raises:
         InputError: The scenario or an argument is wrong, or a file of yours is in the way.
@@ -60,19 +70,23 @@ def check(
     """
     progress = progress or no_progress
     CheckResult.check_folder(out, force)
-    experiment = prepare(scenario, overrides, progress, controller)
-    evidence = Evidence(
-        experiment, chosen_samples(experiment.clock, experiment.timeline, _columns(experiment))
-    )
+    read = read_scenario(scenario, overrides, controller)
+    progress("building the plant", 0.0)
+    read, experiment = _assembled(read)
+    evidence = Evidence(experiment, _samples(experiment))
     warnings = list(experiment.warnings)
     failure = ""
     interrupted = False
     try:
-        progress("building the plant", 0.0)
         with experiment.opened() as experiment:
             warnings = list(experiment.warnings)
-            warnings += _linearize(evidence, experiment, progress)
-            warnings += _run(evidence, experiment, progress)
+            evidence.experiment = experiment
+            sets = load_sets(experiment)
+            if not isinstance(read.controller, HeldInput):  # which has no output to try
+                warnings += _linearize(evidence, sets, progress)
+            warnings += _run(evidence, progress)
+            if experiment.plant.foreign:
+                evidence.metric_search = _metric(evidence, read, sets, progress)
     except SimulationError as error:
         failure = f"The plant failed before its first step: {error}"
     except KeyboardInterrupt:
@@ -83,6 +97,7 @@ def check(
     if failure and found.passive:
         found.passive = None
         found.strictly_passive = None
+        found.metric = None
         found.reason = "The check did not finish."
     found.warnings = list(dict.fromkeys([*warnings, *found.warnings]))
     status, message = overall_status(found.runs, failure)
@@ -100,30 +115,89 @@ def check(
     return deliver(CheckResult(summary, evidence.tables()), out, force, progress)
 
 
-def _columns(experiment: Experiment) -> int:
-    """At least as many as any of the runs records in a row."""
+class HeldInput(Law):
+    """u = u*, in place of a law that waits for its metric."""
+
+    def step(self, memory: Any, samples: Samples) -> tuple[Any, Array]:
+        return memory, samples["input_reference"]
+
+
+def _assembled(scenario: Scenario) -> tuple[Scenario, Experiment]:
+    try:
+        return scenario, assemble(scenario)
+    except InputError as error:
+        problem: BaseException | None = error
+        while problem and not isinstance(problem, MetricMissing):
+            problem = problem.__cause__
+        if problem is None:
+            raise
+    held = replace(scenario, controller=HeldInput())
+    return held, assemble(held)
+
+
+def _samples(experiment: Experiment) -> SampleNumbers:
+    """Those that the runs record."""
     plant = experiment.plant
     outputs = max(plant.outputs.size, plant.nominal.outputs.size if plant.nominal else 0)
     signals = outputs + plant.inputs.sizes["u"]
     # Hardware adds what is measured, what is commanded, and the mean.
     copies = 1 if experiment.hardware.ideal else 3
-    return 1 + copies * signals
+    columns = 1 + copies * signals
+    if plant.nominal is None:
+        columns = max(columns, audit.LEAST_COLUMNS)
+    return chosen_samples(experiment.clock, experiment.timeline, columns)
 
 
-def _linearize(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iterator[str]:
+def _linearize(evidence: Evidence, sets: Sequence[LoadSet], progress: Progress) -> Iterator[str]:
     """Gives its warnings as it goes, as `_run` does."""
+    experiment = evidence.experiment
     if experiment.plant.foreign or experiment.plant.outputs.size <= _MOST_NOMINAL_STATES:
-        sets = load_sets(experiment)
         evidence.add_linearization(*linear_passivity(sets, progress))
         yield from fmu_warnings(sets)
     if experiment.plant.foreign and load_set_count(experiment) > MOST_LOAD_SETS:
         yield "The loads take many values. The plant is linearized only at their extremes."
 
 
-def _run(evidence: Evidence, experiment: Experiment, progress: Progress) -> Iterator[str]:
-    exact = partial(exact_simulation, compiled=not runs.why_python(experiment))
-    makers: dict[str, Callable[[Experiment], Simulation]]
-    makers = {"sampled": runs.sampled, "surrogate": runs.surrogate, "exact": exact}
-    for name, make in makers.items():
-        run_warnings = evidence.add_run(name, partial(make, experiment), progress)
+def _run(evidence: Evidence, progress: Progress) -> Iterator[str]:
+    experiment = evidence.experiment
+    simulations: dict[str, Callable[[], Simulation]] = {
+        "sampled": partial(runs.sampled, experiment),
+        "surrogate": partial(runs.surrogate, experiment),
+    }
+    with_model: Experiment | str = experiment
+    if audit.is_audited(experiment) and not evidence.why_no_balance("exact"):
+        with_model = audit.for_exact_run(experiment)
+    if isinstance(with_model, str):
+        evidence.left_out["exact"] = with_model
+    else:
+        compiled = not runs.why_python(experiment)
+        simulations["exact"] = partial(exact_simulation, with_model, compiled=compiled)
+    for name, simulation in simulations.items():
+        run_warnings = evidence.add_run(name, simulation, progress)
         yield from (f"In the {name} run: {text}" for text in run_warnings)
+
+
+def _metric(
+    evidence: Evidence, scenario: Scenario, sets: Sequence[LoadSet], progress: Progress
+) -> MetricSearch:
+    """Over the equilibria and the sampled run, which is made here if it lacks the states."""
+    experiment = evidence.experiment
+    progress(_SEARCHING, 0.0)
+    sets[0].find()
+    survey = survey_plant(experiment, sets, derivative_mismatch(sets, evidence.linearization))
+    if isinstance(survey, str):
+        return judge_metric(experiment, survey)
+    signals = list(survey.states or [_OWN_STATES])
+    run = evidence.sampled if survey.states else None
+    if run is None:
+        if not survey.states:
+            scenario = scenario.changed({f"plant.signals.{_OWN_STATES}": survey.names})
+        try:
+            with assemble(scenario).opened() as recorded:
+                simulation = runs.sampled(recorded).recording(evidence.row_times)
+                run = simulation.run(partial(progress, _SEARCHING))
+        except InputError:
+            return judge_metric(experiment, survey, " (the FMU does not let its states be read)")
+        if run.outcome.interrupted:
+            raise KeyboardInterrupt
+    return judge_metric(experiment, *along_run(experiment, survey, run, signals))

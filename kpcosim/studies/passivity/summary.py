@@ -1,4 +1,6 @@
-"""The `summary.json` of `kpcosim check`. `docs/results.md` explains each key."""
+"""The `summary.json` of `kpcosim check`. `docs/passivity.md` explains each key."""
+
+from typing import Literal
 
 from pydantic import Field
 
@@ -59,6 +61,39 @@ class LinearPassivity(Record):
     points: list[PointPassivity]
 
 
+WrittenMetric = list[float] | list[list[float]]
+"""A diagonal, or the rows of a matrix."""
+
+
+class MetricPoint(Record):
+    time: float
+    at_rest: bool
+    x: list[float]
+    u: list[float]
+
+
+class MetricSearch(Record):
+    outcome: Literal["stated", "found", "none exists", "none found", "not searched"]
+    reason: str = ""
+    """Why there is no metric."""
+
+    metric: WrittenMetric | None = None
+    states: list[str] = Field(default_factory=list)
+    states_are_mapped: bool = False
+    points: int = 0
+    evidence: str = ""
+    misfit: str | None = None
+    """Where the scenario's own metric fails."""
+
+    misfit_point: MetricPoint | None = None
+    witnesses: list[MetricPoint] = Field(default_factory=list)
+    metric_at_rest: WrittenMetric | None = None
+    """One that fits at the equilibria, where none fits the run too."""
+
+    obstacle: str | None = None
+    """Why the stabilizing law cannot use a metric of this plant."""
+
+
 class Passivity(Record):
     passive: bool | None
     strictly_passive: bool | None
@@ -71,6 +106,8 @@ class Passivity(Record):
     left_out: dict[str, str]
     load_condition: LoadCondition | None
     linearization: LinearPassivity | None
+    metric: WrittenMetric | None = None
+    metric_search: MetricSearch | None = None
 
 
 class PassivityInRun(Passivity):

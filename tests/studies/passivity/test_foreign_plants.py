@@ -33,7 +33,11 @@ def test_a_filter_is_passive_to_its_current_and_not_to_its_voltage(tmp_path, ver
     fmu = faulty_fmu(tmp_path, version=version)
     current, voltage = (kpcosim.check(_scenario(fmu, {"u": "u", "y": y})) for y in "IV")
     assert (current.passive, _bands(current)) == (True, [])
-    assert (voltage.status, voltage.passive) == ("completed", False)
+    assert (voltage.status, voltage.summary["linearization"]["passive"]) == ("completed", False)
+    # One output that fails is no verdict on the plant.
+    assert voltage.passive is True
+    assert voltage.metric[0] == pytest.approx(voltage.metric[1])  # L = C
+    assert "y is no passive output" in repr(voltage)
     corner = math.sqrt((1 + 0.1 * 0.5) / 1e-6) / math.tau  # ω² = (1 + R G) / (L C)
     assert _bands(voltage) == [[pytest.approx(corner, rel=1e-6), None]]
     assert f"above {corner:.4g} Hz" in repr(voltage)
@@ -49,20 +53,26 @@ def test_openmodelicas_mass_is_passive_to_its_velocity_and_not_to_its_position()
     velocity, position = (
         kpcosim.check(_scenario(fmu, {"u": "f", "y": y}, parameters)) for y in ("mass.v", "y")
     )
-    assert (velocity.passive, position.passive) == (True, False)
+    assert [each.summary["linearization"]["passive"] for each in (velocity, position)] == [
+        True,
+        False,
+    ]
+    assert position.passive is True
     assert _bands(position) == [[pytest.approx(5 / math.tau, rel=1e-5), None]]
 
 
 def test_an_unstable_plant_is_not_passive_though_its_real_part_is_positive():
     result = _state_space([[2.0]], [[1.0]], [[-1.0]], [[0.0]])
     assert (result.passive, _bands(result)) == (False, [])
-    assert "unstable" in result.summary["reason"]
+    assert "grows at 2 1/s" in result.summary["reason"]
 
 
-def test_a_lossless_plant_is_passive_and_its_negative_is_not():
+def test_a_lossless_plant_is_passive_and_its_negative_output_is_not():
     swing = [[0.0, 1.0], [-4.0, 0.0]], [[0.0], [1.0]]
     assert _state_space(*swing, [[0.0, 1.0]], [[0.0]]).passive is True
-    assert _state_space(*swing, [[0.0, -1.0]], [[0.0]]).passive is False
+    negative = _state_space(*swing, [[0.0, -1.0]], [[0.0]])
+    assert (negative.summary["linearization"]["passive"], negative.passive) == (False, True)
+    assert negative.metric[0] == pytest.approx(4 * negative.metric[1])
 
 
 def test_a_co_simulation_fmu_gets_no_verdict_and_the_reason(tmp_path):
@@ -101,7 +111,8 @@ def test_without_the_line_currents_the_fmus_run_is_left_out_with_the_reason():
     assert (summary["passive"], [*summary["runs"]]) == (True, ["surrogate", "exact"])
 
 
-def test_the_report_of_run_says_that_a_plant_is_not_passive(tmp_path):
+def test_the_report_of_run_says_that_an_output_is_not_passive(tmp_path):
     result = kpcosim.run(_scenario(faulty_fmu(tmp_path), {"u": "u", "y": "V"}), runs="sampled")
-    assert result.summary["passivity"]["passive"] is False
-    assert "not passive" in repr(result)
+    assert result.summary["passivity"]["linearization"]["passive"] is False
+    assert result.summary["passivity"]["passive"] is True
+    assert "y is no passive output" in repr(result)
