@@ -88,7 +88,7 @@ def test_a_hidden_delay_is_unstable_and_not_passive(scenario):
     assert (stability.verdict, stability.method) == ("unstable", "simulation")
     assert "does not respond as its derivatives say" in stability.reason
     summary = kpcosim.check(late).summary
-    assert summary["passive"] is False
+    assert (summary["passive"], summary["linearization"]["passive"]) == (None, False)
     assert summary["linearization"]["points"][0]["method"] == "simulation"
     with pytest.raises(kpcosim.InputError, match="no linear model"):
         kpcosim.linearize(late)
