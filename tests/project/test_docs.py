@@ -116,6 +116,17 @@ def test_every_key_and_name_is_in_the_manual():
     assert sorted({*shipped_scenarios(), *kpcosim.__all__, *keys} - named) == []
 
 
+@pytest.mark.parametrize("page", ["architecture.md", "contributing.md"])
+def test_the_source_files_that_a_page_names_exist(page):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    named = re.findall(r"`([a-z_/]+(?:/|\.py|\.c|\.h))`", text)
+    assert len(named) > 10
+    folders = [ROOT / name for name in ("kpcosim", "tests")]
+    for name in named:
+        is_in_a_folder = any(any(folder.rglob(name)) for folder in folders)
+        assert is_in_a_folder or (ROOT / name).exists(), name
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links(page):
     prose = re.sub(r"`[^`\n]*`", "", page.read_text(encoding="utf-8"))

@@ -1,5 +1,6 @@
 """Each example of the README and the manual runs. `docs/contributing.md` has the rules."""
 
+import doctest
 import re
 import shlex
 import shutil
@@ -8,10 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib
+import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 from matplotlib import pyplot
 
+import kpcosim
 from tests.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -141,3 +144,26 @@ def test_the_page(page, reader, request):
 def test_a_broken_example_is_noticed(markdown, reader):
     with pytest.raises((AssertionError, pytest.fail.Exception)):
         reader.follow(examples_of(markdown))
+
+
+DOCSTRINGS = {name: getattr(kpcosim, name).__doc__ or "" for name in kpcosim.__all__}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, text in DOCSTRINGS.items() if ">>>" in text])
+def test_the_docstring(name, reader):
+    """`docs/api.md` shows these. Only an output that the example states is compared."""
+    import control  # slow to import, and each test process imports this module
+
+    docstring = DOCSTRINGS[name]
+    if "my.fmu" in docstring:
+        (fmu,) = kpcosim.build("examples/Supply.mo", "Supply.Circuit")
+        fmu.rename("my.fmu")
+    if "results/boost" in docstring:
+        kpcosim.run("boost", analyses=False, out="results/boost")
+    names = {"kpcosim": kpcosim, "np": np, "control": control}
+    for example in doctest.DocTestParser().get_examples(docstring):
+        if example.want:
+            assert repr(eval(example.source, names)) == example.want.strip()
+        else:
+            exec(example.source, names)
