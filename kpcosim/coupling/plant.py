@@ -151,6 +151,13 @@ class CoupledPlant(FmuPlant):
             notes += verify(tried, model)
         return notes
 
+    def step_warning(self, period: float, called: str) -> str | None:
+        warnings = []
+        for part in self.network.parts:
+            if warning := part.fmu.step_warning(period, called):
+                warnings.append(f"In the part '{part.name}': {warning}")
+        return " ".join(warnings) or None
+
     def grid_inputs(self) -> dict[str, Vector]:
         """All that the part `grid` gets at time 0, by the names of its signals."""
         assert self.grid is not None

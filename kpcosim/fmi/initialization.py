@@ -19,7 +19,7 @@ _SINGLE_PRECISION = 1e-6  # some FMUs hold a Real in 32 bits
 _DECLARED_DIGITS = 1e-5  # some descriptions give a start value to six digits
 
 
-def enter_initialization(instance: FmuCalls, stop_time: float, tolerance: float) -> None:
+def enter_initialization(instance: FmuCalls, stop_time: float, tolerance: float | None) -> None:
     """Raises FMPy's FMICallException."""
     fmu = instance.fmu
     _choose_log_categories(instance)
@@ -27,16 +27,18 @@ def enter_initialization(instance: FmuCalls, stop_time: float, tolerance: float)
         fmu.enterConfigurationMode()
         _set(instance, structural)
         fmu.exitConfigurationMode()
-    _set(instance, _settings_of(instance, "parameter", "local", "output"))
 
     start = instance.start_time
     stop = None  # our own FMUs have no use for it, and a trial may go on for longer
     if not instance.binding.description.is_ours:
         stop = start + stop_time + _STOP_MARGIN * max(stop_time, 1.0)
+    parameters = _settings_of(instance, "parameter", "local", "output")
     if instance.version == 2:
         fmu.setupExperiment(tolerance=tolerance, startTime=start, stopTime=stop)
+        _set(instance, parameters)  # not before: 20-sim's FMUs take their defaults in that call
         fmu.enterInitializationMode()
     else:
+        _set(instance, parameters)
         fmu.enterInitializationMode(tolerance=tolerance, startTime=start, stopTime=stop)
     _set(instance, [*_idle_inputs(instance), *_settings_of(instance, "input")])
 

@@ -105,7 +105,7 @@ def initialized(
         instance = FmuInstance(setup.binding, interface, fmu, log)
         with at_the_start():
             try:
-                enter_initialization(instance, setup.stop_time, setup.tolerance)
+                enter_initialization(instance, setup.stop_time, _tolerance(setup, interface))
                 instance.write(setup.inputs)
                 if look:
                     look(instance)
@@ -118,6 +118,12 @@ def initialized(
         status = instance.close() if instance else 0
         log.report_warnings(instance.struct.warned if instance else 0)
         releases.release(partial(_release, fmu, log, description.major_version, status, running))
+
+
+def _tolerance(setup: InstanceSetup, interface: Interface) -> float | None:
+    """In model exchange Dymola's FMUs take none, and warn of one."""
+    is_dymola = (setup.binding.description.tool or "").startswith("Dymola")
+    return None if is_dymola and interface == "me" else setup.tolerance
 
 
 def _release(fmu: Any, log: Log, version: int, status: int, running: bool) -> None:

@@ -28,10 +28,6 @@ _SAME_END = 0.05  # of the time since the last event, within which two runs end 
 _LEAST_SWING = 1e-3  # of a signal's size, so that the noise of a signal at rest does not count
 _EXCITATION = 0.01  # of the references, in a scenario in which nothing happens
 _WHOLE = 1e-6  # how near a whole number a period in fixed steps must be
-_REMEDY = (
-    "Raise plant.substeps, export the parts for model exchange, or cut the plant where its "
-    "signals change slowly, as at a large capacitor."
-)
 
 
 def with_coupling_steps(experiment: Experiment) -> Experiment:
@@ -60,16 +56,34 @@ def with_coupling_steps(experiment: Experiment) -> Experiment:
         if error and error.share <= BOUND:
             return _with_steps(experiment, count, error)
 
+    remedy = _remedy(experiment, count)
     if error is None or error.share > _DECISIVE:
         raise SimulationError(
             f"Even with {count} coupling steps in a period, the run depends on their number. That "
-            f"comes from coupling the parts by co-simulation, not from the controller. {_REMEDY}"
+            f"comes from coupling the parts by co-simulation, not from the controller. {remedy}"
         )
     return _warned(
         _with_steps(experiment, count, error),
         f"Coupling the parts by co-simulation leaves an error of about {error.size:.3g} in "
         f"{error.signal}, {error.share:.2%} of its swing, which is over the bound of {BOUND:.1%}. "
-        f"It is no effect of sampling, and smaller gaps mean nothing. {_REMEDY}",
+        f"It is no effect of sampling, and smaller gaps mean nothing. {remedy}",
+    )
+
+
+def _remedy(experiment: Experiment, count: int) -> str:
+    """For an error that is left with so many coupling steps in a period."""
+    limiting = []
+    for name, part in _plant(experiment).parts.items():
+        fixed_step = part.fmu.first_look.fixed_step
+        if fixed_step and abs(experiment.clock.period / fixed_step - count) < _WHOLE:
+            limiting.append(name)
+    shorten = "Raise plant.substeps"
+    if limiting:
+        step = experiment.clock.period / count
+        shorten = f"Export {', '.join(limiting)} with a shorter step than {step:g} s"
+    return (
+        f"{shorten}, export the parts for model exchange, or cut the plant where its signals "
+        "change slowly, as at a large capacitor."
     )
 
 

@@ -11,7 +11,8 @@ from scipy.linalg import expm
 
 import kpcosim
 from kpcosim.errors import InputError
-from tests.coupling.plants import COUPLED, run
+from tests.coupling.plants import COUPLED, run, scenario
+from tests.fmi import third_party
 from tests.fmi.faulty import X0, A, B, faulty_fmu
 from tests.paths import ROOT
 
@@ -133,11 +134,9 @@ def test_the_scenario_sets_a_parameter_over_the_archive(tmp_path, key):
         ('LinearTransformation factor="0.5"', "IntegerMappingTransformation", "IntegerMappingTr"),
         ('unit="mV"', 'unit="mA"', "from 'front.V' to 'rear.in' goes from V to mA"),
         ('startConnector="V" ', 'startConnector="W" ', "'front.W'"),
-        (
-            'startConnector="V" ',
-            'startConnector="V" startIndices="1" ',
-            "startIndices on 'front.V'",
-        ),
+        ('startConnector="V" ', 'startConnector="V" startIndices="1" ', "no variable 'V[1]'"),
+        ('startConnector="V" ', 'startConnector="V" startIndices="0" ', "index 0 on 'front.V'"),
+        ('startConnector="V" ', 'startConnector="V" endIndices="1" ', "connector 'rear.in'"),
         ('startConnector="V" ', 'startConnector="u" ', "does not join an output and an input"),
         ("</ssd:SystemStructureDescription>", "", "is not valid XML"),
         ('factor="0.5"', 'factor="half"', "is damaged"),
@@ -173,29 +172,29 @@ def test_inspect(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "scenario",
+    "source",
     [
         COUPLED / "loop.toml",
         pytest.param(ROOT / "examples" / "truck.toml", marks=pytest.mark.slow),
     ],
 )
-def test_the_plant_comes_back_the_same(tmp_path, scenario):
-    part = "source" if scenario.stem == "loop" else "converter"
+def test_the_plant_comes_back_the_same(tmp_path, source):
+    part = "source" if source.stem == "loop" else "converter"
     changes = {f"plant.parts.{part}.parameters.C": 8e-4}
-    (path,) = kpcosim.export(scenario, changes, to="ssp", plant_only=True, out=tmp_path).paths
+    (path,) = kpcosim.export(source, changes, to="ssp", plant_only=True, out=tmp_path).paths
     read_ssd(path)  # which validates it
     read_ssv(path, "resources/parameters.ssv")
-    first = kpcosim.run(scenario, changes, runs=["sampled"]).tables["sampled"]
-    again = {"extends": str(scenario), "plant": {"ssp": str(path)}}
+    first = kpcosim.run(source, changes, runs=["sampled"]).tables["sampled"]
+    again = {"extends": str(source), "plant": {"ssp": str(path)}}
     assert abs(kpcosim.run(again, runs=["sampled"]).tables["sampled"] - first).max().max() < 1e-9
     assert kpcosim.load_result(tmp_path).paths == [path]
 
 
 @pytest.mark.slow
 def test_a_grid_and_its_part_come_back_by_the_systems_connectors(tmp_path):
-    scenario = COUPLED / "grid-and-part.toml"
-    (path,) = kpcosim.export(scenario, to="ssp", plant_only=True, out=tmp_path).paths
-    first = kpcosim.run(scenario, runs=["sampled"]).tables["sampled"].iloc[0]
+    source = COUPLED / "grid-and-part.toml"
+    (path,) = kpcosim.export(source, to="ssp", plant_only=True, out=tmp_path).paths
+    first = kpcosim.run(source, runs=["sampled"]).tables["sampled"].iloc[0]
 
     class Held:
         def init(self, samples):
@@ -214,9 +213,9 @@ def test_a_grid_and_its_part_come_back_by_the_systems_connectors(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", ["buck-droop", "hierarchy"])
-def test_the_closed_loop_is_wired_by_name(tmp_path, scenario):
-    result = kpcosim.export(scenario, to="ssp", out=tmp_path)
+@pytest.mark.parametrize("source", ["buck-droop", "hierarchy"])
+def test_the_closed_loop_is_wired_by_name(tmp_path, source):
+    result = kpcosim.export(source, to="ssp", out=tmp_path)
     system = read_ssd(result.paths[0]).system
     fed = {(each.endElement, each.endConnector): each for each in system.connections}
     assert fed["grid", "u[1]"].startConnector == "u[1]"
@@ -224,12 +223,40 @@ def test_the_closed_loop_is_wired_by_name(tmp_path, scenario):
     assert ".ssp" in str(result)
 
 
+@pytest.mark.parametrize(
+    ("connections", "signals", "indices", "wanted"),
+    [
+        ([["a.y", "b.u"]], {"u": "a.u[2]", "y": "b.y"}, 1, [[1, 1, 3]]),
+        ([["a.y[2]", "b.u[1]"], ["a.y[3]", "b.u[2]"]], {"u": "a.u[2]", "y": "b.y"}, 5, [[1, 3, 3]]),
+        ([["a.y", "b.u"]], {"u": "a.u[2]", "y": ["a.y", "b.y[3]"]}, 5, [[1, 1, 3, 3]]),
+    ],
+)
+def test_elements_of_fmi_3_arrays_come_back(tmp_path, connections, signals, indices, wanted):
+    """Each part passes on its inputs, which start at 1, 2 and 3."""
+    part = {"fmu": str(third_party.reference("StateSpace", 3)), "parameters": {"C": 0}}
+    tables = scenario({"a": part, "b": part}, connections, signals)
+    law = {"kind": "linear", "numerator": [1.0], "denominator": [1.0, 1.0], "measures": "one"}
+    tables["plant"]["signals"] = signals | {"one": "a.y[1]"}
+    controlled = tables | {"controller": law | {"reference": 1.0}}
+    result = kpcosim.export(controlled, to="ssp", plant_only=True, out=tmp_path)
+    with zipfile.ZipFile(result.paths[0]) as archive:
+        assert archive.read("SystemStructure.ssd").count(b"Indices=") == indices + 1
+    assert any("counts them from 1" in text for text in result.warnings)
+    again = tables | {"plant": {"ssp": str(result.paths[0]), "signals": {"u": "u", "y": "y"}}}
+    assert run(again).tables["sampled"].filter(like="y[").tail(1).to_numpy().tolist() == wanted
+
+
 @pytest.mark.slow
 def test_fmpy_runs_the_closed_loop(tmp_path):
-    """Its runner delays each connection by a step, so only the rest is the same as ours."""
-    changes = {"sampling.period": 1e-6, "simulation.stop_time": 2e-3}
-    path = kpcosim.export(COUPLED / "chain.toml", changes, to="ssp", out=tmp_path).paths[0]
-    rows = simulate_ssp(path, stop_time=0.015, step_size=1e-6)
+    """Its runner delays each connection by a step, so only the rest is the same as ours.
+
+    From a step of about 13 µs on, that delay makes the cable's resonance at 4.3 kHz grow.
+    """
+    changes = {"sampling.period": 1e-5, "simulation.stop_time": 2e-3}
+    result = kpcosim.export(COUPLED / "chain.toml", changes, to="ssp", out=tmp_path)
+    (note,) = [text for text in result.warnings if "delays each connection" in text]
+    assert read_ssd(result.paths[0]).system.description == note
+    rows = simulate_ssp(result.paths[0], stop_time=0.015, step_size=1e-5)
     assert rows["V[1]"][-1] == pytest.approx(48.0, abs=1e-3)
     assert rows["I[1]"][-1] == pytest.approx(10.042, abs=1e-2)
 

@@ -288,8 +288,11 @@ void *fmi2Instantiate(const char *name, fmi2Type type, const char *token, const 
 
 STATUS fmi2SetupExperiment(void *c, int has_tolerance, double tolerance, double start, int has_stop,
                            double stop) {
-    ((model *)c)->stop = has_stop ? stop : INFINITY;
-    ((model *)c)->value[TIME] = start;
+    model *m = c;
+    m->stop = has_stop ? stop : INFINITY;
+    m->value[TIME] = start;
+    if (FAULT("late_defaults")) m->value[D] = 0;
+    if (FAULT("no_tolerance") && has_tolerance) return complain(m, fmi2Warning, "%g?", tolerance);
     return fmi2OK;
 }
 

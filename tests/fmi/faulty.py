@@ -22,6 +22,7 @@ FAULTS = (
     *("restless", "unlicensed", "error_at_start", "crash_at_start", "crash_at_end", "remembers"),
     *("talks", "euler", "early", "one_step", "chatter", "step_event", "zero_nominals"),
     *("zero_derivatives", "hang_at_end", "heavy", "warns", "warns_mutely", "late", "ticking"),
+    *("late_defaults", "no_tolerance"),
 )
 SOURCE = Path(__file__).with_suffix(".c")
 

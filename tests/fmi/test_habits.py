@@ -8,9 +8,10 @@ from scipy.linalg import expm
 import kpcosim
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import describe
+from kpcosim.fmi.log import collecting_warnings
 from tests.fmi.faulty import faulty_fmu
 from tests.fmi.loops import columns, run
-from tests.fmi.plants import hold, open_plant, versions
+from tests.fmi.plants import hold, open_plant, open_system, versions
 from tests.fmi.tank import tank_fmu
 
 engines = pytest.mark.parametrize("engine", ["compiled", "python"])
@@ -174,3 +175,17 @@ def test_a_controller_runs_on_a_plant_whose_output_follows_u(tmp_path, runs_only
     }
     u = columns(kpcosim.run(source, runs="continuous").continuous, "u")[:, 0]
     assert u[-1] / u[-11] == pytest.approx(np.exp(1 / 2.1 + 0.25 - 1), rel=2e-3)
+
+
+def test_a_parameter_outlasts_defaults_that_are_taken_late(tmp_path):
+    path = faulty_fmu(tmp_path, "late_defaults")
+    with open_system(path, {"u": "u", "y": "y"}, {"D": 2.0}) as system:
+        assert system.observe(0.0, system.start_state, np.array([3.0])) == [1 + 2.0 * 3.0]
+
+
+@pytest.mark.parametrize(("tool", "count"), [("Dymola Version 2024x", 0), ("another", 1)])
+def test_dymola_gets_no_tolerance_to_warn_of(tmp_path, tool, count):
+    path = faulty_fmu(tmp_path, "no_tolerance", edit=lambda xml: xml.replace("kpcosim tests", tool))
+    with collecting_warnings(lambda: 0.0) as warnings, open_system(path, {"u": "u", "y": "y"}):
+        pass
+    assert len(warnings) == count

@@ -71,10 +71,16 @@ class _End(NamedTuple):
 
     path: str
     connector: str
+    subscript: str = ""
+    """Such as `[2,1]`, for one element of a component's array."""
+
+    @property
+    def variable_name(self) -> str:
+        return self.connector + self.subscript
 
     @property
     def name(self) -> str:
-        return _joined(self.path, self.connector)
+        return _joined(self.path, self.variable_name)
 
 
 def read_ssp(path: Path) -> SspSystem:
@@ -111,7 +117,8 @@ class _Reader:
         for end in self._feeds:
             if end.path in system.components or not end.path:
                 self._trace(end)
-        if ignored := [name for name in self._values if name not in self._used]:
+        ignored = [name for name in self._values if name not in self._used]
+        if ignored:
             system.warnings.append(
                 f"No part has {len(ignored)} of the archive's parameters, so these are ignored: "
                 f"{', '.join(ignored[:_NAMES_SHOWN])}."
@@ -157,12 +164,12 @@ class _Reader:
 
     def _connection(self, element: Xml, path: str) -> None:
         """Its start and end say nothing of its direction. The connectors' kinds do."""
-        start, end = (self._end(element, path, side) for side in ("start", "end"))
+        start = self._end(element, path, "start")
+        end = self._end(element, path, "end")
         what = f"the connection of '{start.name}' and '{end.name}'"
         # Seen from within, a system's input gives a value and its output takes one.
-        start_takes, end_takes = (
-            (self._kind(each) in _TAKING) != (each.path == path) for each in (start, end)
-        )
+        start_takes = (self._kind(start) in _TAKING) != (start.path == path)
+        end_takes = (self._kind(end) in _TAKING) != (end.path == path)
         if start_takes == end_takes:
             raise InputError(f"{what} does not join an output and an input.")
         if start_takes:
@@ -175,10 +182,23 @@ class _Reader:
     def _end(self, element: Xml, path: str, side: str) -> _End:
         owner = element.get(f"{side}Element")
         end = _End(_joined(path, owner) if owner else path, element.get(f"{side}Connector", ""))
-        if element.get(f"{side}Indices"):  # the standard does not say whether they count from 0
-            what = f"a connection has {side}Indices on '{end.name}'"
-            raise not_covered(what, "Connect whole arrays, or elements in plant.connections.")
-        return end
+        indices = [int(word) for word in element.get(f"{side}Indices", "").split()]
+        return self._one_element(end, indices) if indices else end
+
+    def _one_element(self, end: _End, indices: list[int]) -> _End:
+        """The standard does not say where indices begin. Its authors' examples count from 1."""
+        system = self._system
+        if end.path not in system.components:
+            what = f"a connection takes one element of the system's connector '{end.name}'"
+            raise not_covered(what, "Connect the whole array, or the components directly.")
+        if 0 in indices:
+            raise not_covered(f"a connection has the index 0 on '{end.name}'", "Count from 1.")
+        if not (system.tool or "").startswith("kpcosim "):
+            system.warnings.append(
+                "The archive connects single elements of arrays. SSP does not say where their "
+                "indices begin, and they are taken to count from 1. Check the connections."
+            )
+        return end._replace(subscript=f"[{','.join(map(str, indices))}]")
 
     def _kind(self, end: _End) -> str:
         if end.path in self._system.components:
@@ -193,7 +213,7 @@ class _Reader:
     def _variable(self, end: _End) -> Variable:
         catalogue = self._system.components[end.path].description.catalogue
         try:
-            return catalogue.find(end.connector)[0][0].variable
+            return catalogue.find(end.variable_name)[0][0].variable
         except (InputError, IndexError) as error:
             raise InputError(f"'{end.name}': in the part '{end.path}', {error}") from None
 
@@ -235,7 +255,7 @@ class _Reader:
                 raise InputError(f"the connections through '{source.name}' go in a circle.")
             chain.insert(0, source)
         start = chain[0]
-        is_parameter = self._kind(end) != "input" and end.path
+        is_parameter = bool(end.path) and self._kind(end) != "input"
         if start.path in system.components and is_parameter:
             what = f"'{start.name}' is connected to the parameter '{end.name}'"
             raise not_covered(what, "Give that a value.")
@@ -262,7 +282,7 @@ class _Reader:
             if value := self._values.get(connector.name):
                 affine, unit, _ = self._along(chain[i:])
                 parameters = self._system.components[end.path].parameters
-                parameters[end.connector] = affine.of(
+                parameters[end.variable_name] = affine.of(
                     value.in_unit(unit, connector.name, self._system.warnings)
                 )
                 self._used.update(each.name for each in chain)

@@ -1,6 +1,7 @@
 """An SSP archive of FMUs, their connections and their parameters."""
 
 import io
+import math
 import re
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -9,10 +10,12 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element as Xml
 from xml.etree.ElementTree import SubElement, indent, tostring
 
+import numpy as np
+
 from kpcosim import __version__
+from kpcosim.base.signals import signal_of
 from kpcosim.base.units import base_unit
 from kpcosim.coupling.ssp.archive import STRUCTURE
-from kpcosim.errors import InputError
 from kpcosim.fmi.description import Description
 from kpcosim.fmi.variables import Element, Value, Variable
 
@@ -41,10 +44,6 @@ class Terminal(NamedTuple):
     component: str | None
     element: Element
 
-    @property
-    def name(self) -> str:
-        return f"{self.component}.{self.element.name}" if self.component else self.element.name
-
 
 class Link(NamedTuple):
     """The end gets `factor` times the start's number, plus `offset`."""
@@ -53,20 +52,30 @@ class Link(NamedTuple):
     end: Terminal
     factor: float = 1.0
     offset: float = 0.0
+    joins_whole_arrays: bool = False
+
+    @property
+    def has_indices(self) -> bool:
+        """Whether it takes a single element of an array of FMI 3."""
+        has_array = self.start.element.variable.shape or self.end.element.variable.shape
+        return bool(has_array) and not self.joins_whole_arrays
 
     @property
     def converts(self) -> bool:
         return (self.factor, self.offset) != (1, 0)
 
 
-def ssp_archive(name: str, components: dict[str, WrittenComponent], links: Sequence[Link]) -> bytes:
+def ssp_archive(
+    name: str, components: dict[str, WrittenComponent], links: Sequence[Link], description: str
+) -> bytes:
     """Of version 1.0, unless an FMU is of FMI 3. The same system gives the same bytes."""
-    links = _of_whole_arrays(links)
     descriptions = [component.description for component in components.values()]
     version = "2.0" if any(each.major_version == 3 for each in descriptions) else "1.0"
     heading = {"version": version, "name": name, "generationTool": f"kpcosim {__version__}"}
     root = Xml("ssd:SystemStructureDescription", _NAMESPACES | heading)
     system = _add(root, "ssd:System", name=name)
+    if description:
+        system.set("description", description)
     _add_connectors(system, None, links)
     files = {}
     if any(component.values for component in components.values()):
@@ -97,33 +106,56 @@ def ssp_archive(name: str, components: dict[str, WrittenComponent], links: Seque
     return packed.getvalue()
 
 
-def _of_whole_arrays(links: Sequence[Link]) -> list[Link]:
+def with_whole_arrays(links: Sequence[Link]) -> list[Link]:
     """With one link for all elements of an array of FMI 3. The system's `V[1]`, ... become `V`.
 
-    SSP 2.0 can connect single elements, but does not say whether they count from 0 or from 1.
+    That needs no indices, of which SSP 2.0 does not say whether they count from 0 or from 1.
     """
-    scalars = []
-    arrays: dict[object, list[Link]] = {}
+    inner = [link for link in links if link.start.component and link.end.component]
+    families: dict[str, list[Link]] = {}
     for link in links:
-        if shape := link.start.element.variable.shape or link.end.element.variable.shape:
-            start, end = (_as_array(each, shape) for each in (link.start, link.end))
-            whole = (start.component, start.element.variable, end.component, end.element.variable)
-            arrays.setdefault((*whole, link.factor, link.offset), []).append(
-                link._replace(start=start, end=end)
-            )
-        else:
-            scalars.append(link)
-    for group in arrays.values():
-        first = group[0]
-        places = sorted((link.start.element.at, link.end.element.at) for link in group)
-        sizes = {each.element.variable.size for each in (first.start, first.end)}
-        if sizes != {len(places)} or places != [(at, at) for at in range(len(places))]:
-            raise InputError(
-                f"'{first.start.name}' and '{first.end.name}' are connected apart from the rest "
-                "of an array of FMI 3, and an SSP archive is written with whole arrays. Connect "
-                "the whole array, or export that FMU as FMI 2."
-            )
-    return [*scalars, *(group[0] for group in arrays.values())]
+        for terminal in (link.start, link.end):
+            if terminal.component is None:
+                families.setdefault(signal_of(terminal.element.name), []).append(link)
+    found = []
+    for group in _by_arrays(inner):
+        found += _merged(group) or group
+    for family in families.values():
+        # The system has either one connector for all of a signal, or one for each element.
+        groups = _by_arrays(family)
+        merged = [link for group in groups for link in _merged(group)]
+        size = len({_connector_of_system(link).name for link in family})
+        is_whole = len(merged) == len(groups) and all(len(group) == size for group in groups)
+        found += merged if is_whole else family
+    return found
+
+
+def _connector_of_system(link: Link) -> Element:
+    return link.end.element if link.start.component else link.start.element
+
+
+def _by_arrays(links: Sequence[Link]) -> list[list[Link]]:
+    """Those together that join the same variables of components in the same way."""
+    groups: dict[object, list[Link]] = {}
+    for link in links:
+        ends = (link.start, link.end)
+        variables = tuple((end.component, end.element.variable) for end in ends if end.component)
+        groups.setdefault((variables, link.factor, link.offset), []).append(link)
+    return list(groups.values())
+
+
+def _merged(group: list[Link]) -> list[Link]:
+    """One link, if these join two arrays element by element. Else none."""
+    first = group[0]
+    shape = first.start.element.variable.shape or first.end.element.variable.shape
+    starts = [_as_array(link.start, shape) for link in group]
+    ends = [_as_array(link.end, shape) for link in group]
+    if not shape or starts[0].element.variable.shape != ends[0].element.variable.shape:
+        return []
+    places = sorted((a.element.at, b.element.at) for a, b in zip(starts, ends, strict=True))
+    if places != [(at, at) for at in range(math.prod(shape))]:
+        return []
+    return [first._replace(start=starts[0], end=ends[0], joins_whole_arrays=True)]
 
 
 def _as_array(terminal: Terminal, shape: tuple[int, ...]) -> Terminal:
@@ -152,12 +184,9 @@ def _add_connectors(parent: Xml, component: str | None, links: Sequence[Link]) -
         # An enumeration's type would need its definition, which the FMU has.
         if variable.type != "Enumeration":
             typed = _add(connector, f"ssc:{variable.type}")
-            if (
-                component is None
-                and variable.is_real
-                and base_unit(variable.unit or "") is not None
-            ):
-                typed.set("unit", variable.unit or "")
+            unit = variable.unit or ""
+            if component is None and variable.is_real and base_unit(unit) is not None:
+                typed.set("unit", unit)
         _add_dimensions(connector, variable)
 
 
@@ -172,6 +201,9 @@ def _add_connection(parent: Xml, link: Link) -> None:
         if component:
             connection.set(f"{side}Element", component)
         connection.set(f"{side}Connector", element.variable.name)
+        if element.variable.shape and link.has_indices:
+            subscripts = np.unravel_index(element.at, element.variable.shape)
+            connection.set(f"{side}Indices", " ".join(str(i + 1) for i in subscripts))
     units = {end.element.variable.unit for end in (link.start, link.end)} - {None}
     if link.converts or len(units) > 1:  # the transformation holds the conversion of units
         connection.set("suppressUnitConversion", "true")

@@ -7,7 +7,14 @@ from pathlib import Path
 from kpcosim.base.signals import signal_of
 from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.coupling.plant import CoupledPlant
-from kpcosim.coupling.ssp.writing import PARAMETERS, Link, Terminal, WrittenComponent, ssp_archive
+from kpcosim.coupling.ssp.writing import (
+    PARAMETERS,
+    Link,
+    Terminal,
+    WrittenComponent,
+    ssp_archive,
+    with_whole_arrays,
+)
 from kpcosim.errors import InputError
 from kpcosim.fmi.binding import Channel
 from kpcosim.fmi.description import describe
@@ -53,7 +60,7 @@ def plant_alone(experiment: Experiment, out: Path) -> PlantExportResult:
     """Each signal is a connector of the system, under its column's name."""
     system = _ExportedSystem(experiment)
     system.links += [link for links in system.inputs.values() for link in links]
-    archive, warnings = system.written()
+    archive, warnings = system.written(system.delay_note("Shorten the step"))
     name = archive_name(experiment)
     summary = PlantExportSummary(
         name=experiment.name,
@@ -77,7 +84,11 @@ def with_plant(experiment: Experiment, controllers: ExportResult, out: Path) -> 
                 name += "_"
             modules[name] = WrittenComponent(describe(folder / file, validate=False))
         system.close_loop(modules)
-        archive, warnings = system.written()
+        period = f"The controllers step by their period alone, {experiment.clock.period:g} s."
+        delay = system.delay_note("Export it again with a shorter sampling.period")
+        archive, warnings = system.written(f"{period} {delay}".strip())
+        if delay:
+            warnings.append(f"{period} {delay}")
     if experiment.timeline.moved or not (
         experiment.hardware.ideal and experiment.controller.is_one_task
     ):
@@ -141,7 +152,8 @@ class _ExportedSystem:
         for reader in (each for each in terminals if _is(each, "input")):
             self._feed(reader, written)
         linked = {link.start for link in self.links}
-        if open_ends := [name for name, writer in written.items() if writer not in linked]:
+        open_ends = [name for name, writer in written.items() if writer not in linked]
+        if open_ends:
             raise InputError(
                 f"The controllers' output {open_ends[0]} cannot be a connection of SSP, which has "
                 "no messages and no sums. Write --plant-only, and export the controllers --to fmu."
@@ -149,11 +161,26 @@ class _ExportedSystem:
         for writer in written.values():
             self.links.append(Link(writer, Terminal(None, writer.element)))
 
-    def written(self) -> tuple[bytes, list[str]]:
+    def delay_note(self, remedy: str) -> str:
+        """For a plant of connected parts."""
+        if not (isinstance(self.plant, CoupledPlant) and self.plant.wires):
+            return ""
+        return (
+            "A tool that steps the parts side by side, as FMPy does, delays each connection by a "
+            "step. That takes damping from a resonance between two parts, and can make a stable "
+            f"plant diverge. {remedy} if it does, or use model exchange."
+        )
+
+    def written(self, description: str) -> tuple[bytes, list[str]]:
         """The archive, and what other tools may lack for it."""
-        experiment = self._experiment
-        archive = ssp_archive(experiment.name, self.components, self.links)
+        links = with_whole_arrays(self.links)
+        archive = ssp_archive(self._experiment.name, self.components, links, description)
         warnings = []
+        if any(link.has_indices for link in links):
+            warnings.append(
+                "The archive connects single elements of arrays, and counts them from 1. SSP does "
+                "not say where indices begin, so check these connections in another tool."
+            )
         if any(link.converts for link in self.links):
             warnings.append(
                 "The archive has linear transformations on connections. FMPy's SSP runner ignores "
@@ -183,25 +210,21 @@ class _ExportedSystem:
     def _connector(self, column: str, channel: Channel) -> Terminal:
         """Of the system. It is in the signal's SI unit, or else in that of its variable."""
         signal = signal_of(column)
-        known = (
-            self._experiment.plant.port.input_unit if signal == "u" else SIGNAL_UNITS.get(signal)
-        )
+        known = SIGNAL_UNITS.get(signal)
+        if signal == "u":
+            known = self._experiment.plant.port.input_unit
         variable = replace(
             channel.variable, name=column, shape=(), unit=known or channel.variable.unit
         )
         return Terminal(None, Element(variable, 0))
 
     def _of_one_fmu(self, given: list[Terminal], shown: list[Terminal]) -> Iterator[Link]:
-        name = (
-            "grid"
-            if self._experiment.plant.grid and not self._experiment.plant.foreign
-            else "plant"
-        )
+        model = self._experiment.plant
+        name = "grid" if model.grid and not model.foreign else "plant"
         self._add(name, self.plant, asks_co_simulation=False)
         binding = self.plant.binding
-        for start, (variable, at, factor, offset) in zip(
-            given, binding.input_channels, strict=True
-        ):
+        for start, channel in zip(given, binding.input_channels, strict=True):
+            variable, at, factor, offset = channel
             yield Link(start, Terminal(name, Element(variable, at)), 1 / factor, -offset / factor)
         for end, (variable, at, factor, offset) in zip(shown, binding.output_channels, strict=True):
             yield Link(Terminal(name, Element(variable, at)), end, factor, offset)
