@@ -29,7 +29,7 @@ _LINK_FLAGS = {
 _LIBRARY = f"firmware{LIBRARY_SUFFIX}"
 _VARIABLES = "variables.json"
 _LOAD_SECONDS = 60.0  # to load it and to try its variables, which takes milliseconds
-_ERROR_IN_KEY = re.compile(r"<(controller\.[^>\n]+)>:[\d:]* error: (.*)")
+_ERROR_IN_KEY = re.compile(r"<((?:controller|initial|simulation)\.[^>\n]+)>:[\d:]* error: (.*)")
 
 _Examined = tuple[dict[str, FirmwareVariable], list[bool]]
 

@@ -3,17 +3,19 @@
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from kpcosim.base.signals import Layout, Limits, Vector
-from kpcosim.errors import InputError
-from kpcosim.firmware.access import Interface
-from kpcosim.firmware.build import Firmware
+from kpcosim.errors import InputError, KeyProblem
+from kpcosim.firmware.access import C_NAME, Interface, Named
+from kpcosim.firmware.build import Firmware, build_firmware
 from kpcosim.firmware.instance import FirmwareInstance, FirmwareKernel, driver_library
-from kpcosim.firmware.wiring import FirmwareCopy
+from kpcosim.firmware.project import CProject
+from kpcosim.firmware.wiring import FirmwareCopy, FirmwareMemory, MemoryCell
 from kpcosim.laws.law import ALL_NODES
 from kpcosim.numerics.matrices import Mask
 from kpcosim.sampling.design import ControllerDesign
@@ -34,6 +36,9 @@ class FirmwareDesign(ControllerDesign):
     measured: Layout
     references: Layout
     step_timeout: float
+    project: CProject
+    exposed: tuple[str, ...] = ()
+    """The variables that its memory has a copy of, after the number of the sample."""
 
     @property
     def name(self) -> str:
@@ -114,6 +119,55 @@ class FirmwareDesign(ControllerDesign):
         driver_library()  # here, where no time limit runs
         return nullcontext(self)
 
+    @cached_property
+    def memory_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The variables that get no signal, each with a value for each copy."""
+        inputs = {wire.name for wire in self.copies[0].inputs}
+        return {name: (self._copy_count,) for name in self.firmware.variables if name not in inputs}
+
+    def exposing(self, keys: Mapping[str, str]) -> "FirmwareDesign":
+        """A field or an array's element must be named to the compiler."""
+        known = self.firmware.variables
+        unknown = [name for name in keys if name not in known and C_NAME.fullmatch(name)]
+        # After a variable's name, an index counts the copies.
+        named = [Named(keys[n], n) for n in unknown if n.rpartition("[")[0] not in known]
+        design = self
+        if named:
+            interface = replace(self.interface, parameters=(*self.interface.parameters, *named))
+            firmware = build_firmware(self.project, interface)
+            copies = tuple(copy.numbered_as(firmware.variables) for copy in self.copies)
+            design = replace(self, firmware=firmware, interface=interface, copies=copies)
+        names = [name for name in (*self.exposed, *keys) if name in design.memory_shapes]
+        return replace(design, exposed=tuple(dict.fromkeys(names)))
+
+    def check_memory(self, key: str, entry: str, values: Vector) -> None:
+        variable = self.firmware.variables[entry]
+        for value in values[~np.isnan(values)]:
+            is_fraction = variable.is_whole and not value.is_integer()
+            if is_fraction or not variable.lowest <= value <= variable.highest:
+                kind = "whole numbers from " if variable.is_whole else ""
+                problem = f"is {value:g}, which does not fit. The variable holds {kind}"
+                raise KeyProblem(key, f"{problem}{variable.range}.")
+
+    @property
+    def _copy_count(self) -> int:
+        """On all clocks together."""
+        return len(self.wiring.start_input) // len(self.copies[0].outputs)
+
+    def _element(self, copy: FirmwareCopy) -> int:
+        """That of a copy's value in an entry."""
+        return copy.outputs[0].element if self._copy_count > 1 else 0
+
+    def _first_values(self) -> list[tuple[int, int, float]]:
+        """The copy, the variable's number and the value, of all that is stated."""
+        found = []
+        for entry in self.stated_entries:
+            variable = self.firmware.variables[entry.name]
+            for number, copy in enumerate(self.copies):
+                if entry.is_stated[self._element(copy)]:
+                    found.append((number, variable.number, entry.values[self._element(copy)]))
+        return found
+
     def with_gains_of(self, other: ControllerDesign) -> "FirmwareDesign":
         assert isinstance(other, FirmwareDesign)
         return replace(self, firmware=other.firmware, copies=other.copies)
@@ -128,17 +182,29 @@ class FirmwareDesign(ControllerDesign):
         size = len(self.wiring.start_input)
         free = np.full(size, np.inf)
         limits = self.limits or Limits(-free, free)
+        memory = Layout({"k": 1} | {f"state_{name}": self._copy_count for name in self.exposed})
+        cells = []
+        for name, entry in zip(self.exposed, memory.without("k"), strict=True):
+            for number, copy in enumerate(self.copies):
+                place = memory[entry].start + self._element(copy)
+                cells.append(MemoryCell(number, self.firmware.variables[name].number, place))
         instance = FirmwareInstance(
-            self.firmware, self.interface, self.copies, self.measured, self.references, limits
+            self.firmware,
+            self.interface,
+            self.copies,
+            self.measured,
+            self.references,
+            limits,
+            FirmwareMemory(memory.size, cells, self._first_values()),
         )
         sizes = [self.measured.size, self.references.size]
         return TracedController(
             measured=self.measured,
             references=self.references,
-            memory=Layout({"k": 1}),
+            memory=memory,
             size=size,
-            start=NumericKernel(instance.start, sizes, [1]),
-            step=FirmwareKernel(instance, [1, *sizes], [1, size]),
+            start=NumericKernel(instance.start, sizes, [memory.size]),
+            step=FirmwareKernel(instance, [memory.size, *sizes], [memory.size, size]),
             blame=instance.blame,
             post_mortem=instance.post_mortem,
         )

@@ -34,16 +34,25 @@ typedef struct {
     void (*step)(const double *inputs, double *outputs);
 } copy;
 
+/* A variable of one copy that the kernel's memory shows. */
+typedef struct {
+    void (*get)(int variable, double *value);
+    int variable;
+    int place;
+} cell;
+
 typedef struct {
     const copy *copies;
     input *inputs; /* those of the first copy, then those of the next */
     const output *outputs;
     double *written; /* one copy's variables */
     double *read;
+    const cell *cells;
     volatile double *activity;
     int copy_count;
     int input_count; /* of one copy */
     int output_count;
+    int cell_count;
 } instance;
 
 static KP_APART double nearest_that_fits(input *each, double value, double sample) {
@@ -93,7 +102,7 @@ KP_EXPORT void kp_start(const double *const *in, double *const *out, double *wor
     for (int i = 0; i < self->copy_count * self->input_count; i++) self->inputs[i].misfits = 0;
 }
 
-/* (k, measured, references) -> (k + 1, u) */
+/* (k, measured, references) -> (k + 1 and the cells, u) */
 KP_EXPORT void kp_sample(const double *const *in, double *const *out, double *work) {
     const instance *self = (const instance *)(void *)work;
     self->activity[SAMPLE] = in[0][0];
@@ -103,6 +112,9 @@ KP_EXPORT void kp_sample(const double *const *in, double *const *out, double *wo
         self->activity[COPY] = number;
         self->copies[number].step(self->written, self->read);
         convert_outputs(self, number, out[1]);
+    }
+    for (const cell *each = self->cells; each < self->cells + self->cell_count; each++) {
+        each->get(each->variable, out[0] + each->place);
     }
     self->activity[PHASE] = OUTSIDE;
     out[0][0] = in[0][0] + 1;

@@ -19,7 +19,7 @@ from kpcosim.errors import KpcosimError
 from kpcosim.firmware.access import Interface
 from kpcosim.firmware.build import Firmware
 from kpcosim.firmware.loading import LoadedFirmware
-from kpcosim.firmware.wiring import FirmwareCopy, VariableWire
+from kpcosim.firmware.wiring import FirmwareCopy, FirmwareMemory, VariableWire
 from kpcosim.fmi.log import close_with_collector, warn
 from kpcosim.host import releases
 from kpcosim.host.abi import KernelStruct, fields
@@ -55,10 +55,14 @@ class _FirmwareOutput(ctypes.Structure):
     _fields_ = fields((c_double, "scale offset lowest highest"), (c_int, "index"))
 
 
+class _FirmwareCell(ctypes.Structure):
+    _fields_ = fields((c_void_p, "get"), (c_int, "variable place"))
+
+
 class _FirmwareStruct(ctypes.Structure):
     _fields_ = fields(
-        (c_void_p, "copies inputs outputs written read activity"),
-        (c_int, "copy_count input_count output_count"),
+        (c_void_p, "copies inputs outputs written read cells activity"),
+        (c_int, "copy_count input_count output_count cell_count"),
     )
 
 
@@ -71,6 +75,7 @@ class FirmwareInstance:
         measured: Layout,
         references: Layout,
         limits: Limits,
+        memory: FirmwareMemory,
     ) -> None:
         self._firmware = firmware
         self._interface = interface
@@ -78,6 +83,7 @@ class FirmwareInstance:
         self._measured = measured
         self._references = references
         self._limits = limits
+        self._memory = memory
         self._activity = SharedArray((3,))
         self._owner = os.getpid()
         self._struct: _FirmwareStruct | None = None
@@ -93,7 +99,7 @@ class FirmwareInstance:
         self._connect(loaded)
         close_with_collector(self._end)
         self._warn_of_fractions()
-        memory = np.zeros(1)
+        memory = np.zeros(self._memory.size)
         self._call("kp_start", [memory, measured, references], [])
         after_init = self._settings_in(loaded)
         for name in before_init:
@@ -103,10 +109,14 @@ class FirmwareInstance:
                     "scenario's value may have no effect. Give it its first value where it is "
                     "defined."
                 )
+        for number, variable, value in self._memory.first_values:
+            loaded[number].set(variable, value)
+        for cell in self._memory.cells:
+            memory[cell.place] = loaded[cell.copy].get(cell.variable)
         return [memory]
 
     def step(self, memory: Vector, measured: Vector, references: Vector) -> list[Vector]:
-        results = [np.zeros(1), np.zeros(len(self._limits.lower))]
+        results = [np.zeros(len(memory)), np.zeros(len(self._limits.lower))]
         self._call("kp_sample", [memory, measured, references], results)
         return results
 
@@ -174,7 +184,12 @@ class FirmwareInstance:
         entries = [library.address(name) for library in loaded for name in ("init", "step")]
         inputs = [self._input(wire) for copy in self._copies for wire in copy.inputs]
         outputs = [self._output(wire) for copy in self._copies for wire in copy.outputs]
+        cells = [
+            _FirmwareCell(loaded[cell.copy].address("get"), cell.variable, cell.place)
+            for cell in self._memory.cells
+        ]
         self._arrays: dict[str, Any] = {
+            "cells": (_FirmwareCell * len(cells))(*cells),
             "copies": (c_void_p * len(entries))(*entries),
             "inputs": (_FirmwareInput * len(inputs))(*inputs),
             "outputs": (_FirmwareOutput * len(outputs))(*outputs),
@@ -185,6 +200,7 @@ class FirmwareInstance:
             **{name: ctypes.addressof(array) for name, array in self._arrays.items()},
             activity=self._activity.array.ctypes.data,
             copy_count=len(loaded),
+            cell_count=len(cells),
             input_count=len(first.inputs),
             output_count=len(first.outputs),
         )
@@ -238,7 +254,7 @@ class FirmwareInstance:
 
 
 class FirmwareKernel(NumericKernel):
-    """An instance's step, for both loops. Its memory is the number of the sample."""
+    """An instance's step, for both loops. Its memory begins with the number of the sample."""
 
     can_compile = True
 

@@ -81,7 +81,7 @@ class FirmwareTable(OwnControllerTable):
             step=c_name("controller.step", self.step),
         )
         values = self._parameter_values(interface, len(copies))
-        firmware = self._built(interface)
+        firmware, interface = self._built(interface)
         read = {wire.signal for wire in copies[0].inputs}
         return FirmwareDesign(
             firmware=firmware,
@@ -89,19 +89,21 @@ class FirmwareTable(OwnControllerTable):
             copies=tuple(_with_settings(copies, firmware, values)),
             measured=plant.outputs.only(name for name in plant.outputs if name in read),
             references=references.only(name for name in references if name in read),
+            project=self._project(),
             step_timeout=self.timeout or min(plant.table.timeout, _USUAL_TIMEOUT),
             **{field.name: getattr(design, field.name) for field in fields(design)},
         )
 
-    def _built(self, interface: Interface) -> Firmware:
+    def _built(self, interface: Interface) -> tuple[Firmware, Interface]:
         """Plain variables need not be named to the compiler. Fields and elements must be."""
         project = self._project()
         firmware = build_firmware(project, interface)
         others = sorted((self.parameters or {}).keys() - firmware.variables.keys())
         if not others:
-            return firmware
+            return firmware, interface
         named = tuple(c_name(f"controller.parameters.{name}", name) for name in others)
-        return build_firmware(project, replace(interface, parameters=named))
+        interface = replace(interface, parameters=named)
+        return build_firmware(project, interface), interface
 
     def _project(self) -> CProject:
         if not self.sources:

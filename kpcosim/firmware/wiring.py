@@ -1,5 +1,6 @@
 """Which element of which signal each variable of a firmware holds, in each of its copies."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from kpcosim.firmware.loading import FirmwareVariable
@@ -36,3 +37,25 @@ class FirmwareCopy(NamedTuple):
     inputs: tuple[VariableWire, ...]
     outputs: tuple[VariableWire, ...]
     settings: tuple[FirmwareSetting, ...] = ()
+
+    def numbered_as(self, variables: Mapping[str, FirmwareVariable]) -> "FirmwareCopy":
+        """For another build of the same sources, which has these variables."""
+        settings = (each._replace(variable=variables[each.name]) for each in self.settings)
+        return self._replace(settings=tuple(settings))
+
+
+class MemoryCell(NamedTuple):
+    """A variable of one copy, by their numbers, and its place in a task's memory."""
+
+    copy: int
+    variable: int
+    place: int
+
+
+class FirmwareMemory(NamedTuple):
+    """A task's memory is the number of its sample, and then what it shows of the variables."""
+
+    size: int
+    cells: Sequence[MemoryCell]
+    first_values: Sequence[tuple[int, int, float]]
+    """The numbers of a copy and of a variable, and the value that it gets after `init`."""

@@ -9,6 +9,7 @@ import numpy as np
 from kpcosim.base.signals import Limits, Vector, limited
 from kpcosim.errors import InputError, suggestion
 from kpcosim.laws.links import ENABLED, Exchange
+from kpcosim.laws.stated_state import StatedEntry, with_entries
 from kpcosim.plants.graphs import Edges
 from kpcosim.tracing.methods import Array, Arrays, Parametric
 
@@ -138,6 +139,9 @@ class Law(Parametric):
     idle_modes: int = 0
     """How many modes of the state of `implicit_step` never reach u."""
 
+    stated_entries: tuple[StatedEntry, ...] = ()
+    """Those of the scenario's `[initial]`, which replace what `init` gives."""
+
     def __init__(self, **parameters: Any) -> None:
         known = parameter_names(self)
         unknown = [name for name in parameters if name not in known]
@@ -227,6 +231,10 @@ class Law(Parametric):
     def well_posedness(self, step: Array, B: Array, C: Array) -> Array:
         """The matrix of an implicit step's unknowns, around a plant whose own block is `step`."""
         raise NotImplementedError
+
+
+def first_state(law: Law, samples: Samples) -> Any:
+    return with_entries(law.init(samples), law.stated_entries)
 
 
 def defines(law: object, method: str) -> bool:

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from kpcosim.base.signals import TIME, Layout, Vector
-from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.law import Law, Samples, first_state
 from kpcosim.sampling.stopping import held_rates
 from kpcosim.solvers.closed_loop import ContinuousLaw
 from kpcosim.tracing.controller import TracedController
@@ -97,7 +97,7 @@ def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw
         u = owner.output(state, traced_wiring.samples(signals))
         return held_rates(owner, state, with_slopes), owner.project(state), u
 
-    first = owner.init(traced_wiring.first_samples(signals))
+    first = first_state(owner, traced_wiring.first_samples(signals))
     nest, state, (nested_rates, projected, u) = _at_full_size(first, evaluate)
     u = owner.limited(_input(u, wiring))  # only now has a state of one number its full size
     tracing.check_unchanged()
@@ -115,6 +115,7 @@ def _continuous(law: Law, wiring: Wiring, constant: bool) -> tuple[ContinuousLaw
         rates=tracing.kernel([state, m, stack(measured, slopes), r], [rates]),
         project=tracing.kernel([state], [nest.flatten(projected)]),
         nominals=np.ones(nest.layout.size),
+        state=nest.layout,
     )
     return traced, nest
 

@@ -13,16 +13,26 @@ from kpcosim.base.protocols import Controller
 from kpcosim.base.signals import Layout, Limits, Matrix, Vector
 from kpcosim.errors import InputError, KpcosimError
 from kpcosim.laws.faults import described, failure, place
-from kpcosim.laws.law import ALL_NODES, Law, Samples, defines, parameter_names, prepared
+from kpcosim.laws.law import (
+    ALL_NODES,
+    Law,
+    Samples,
+    defines,
+    first_state,
+    parameter_names,
+    prepared,
+)
 from kpcosim.laws.links import Exchange
+from kpcosim.laws.stated_state import StatedEntry
 from kpcosim.numerics.matrices import SMALL, Mask
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.sampling.controller import Wiring, trace_continuous, trace_sampled
-from kpcosim.sampling.discretization import Plain
+from kpcosim.sampling.discretization import Plain, in_memory
 from kpcosim.sampling.links import Links
 from kpcosim.sampling.python import (
     PythonController,
     agrees,
+    memory_after_a_step,
     numeric_continuous,
     origin_of_nan,
     signals_asked_for,
@@ -32,6 +42,7 @@ from kpcosim.solvers.closed_loop import ContinuousLaw
 from kpcosim.tracing.controller import TracedController
 from kpcosim.tracing.forms import same_form, with_coefficients
 from kpcosim.tracing.methods import coefficients
+from kpcosim.tracing.nests import Nest
 from kpcosim.tracing.traced import TracingError
 
 T = TypeVar("T")
@@ -76,6 +87,9 @@ class ControllerDesign:
     traced_like: "ControllerDesign | None" = None
     """A design that this is a variant of. Its trace serves, if only the numbers differ."""
 
+    stated_entries: tuple[StatedEntry, ...] = ()
+    """Of its first memory, in a run from the scenario's `[initial]`."""
+
     @cached_property
     def law(self) -> Law:
         try:
@@ -87,6 +101,8 @@ class ControllerDesign:
                 size=len(self.wiring.start_input),
                 link_exchange=self.exchange,
             )
+            if self.stated_entries and self.runs_its_law:
+                law.stated_entries = self.stated_entries
             if self.first_rest is not None:
                 law.start_at(Samples(self.first_rest))
         except self.faults as error:
@@ -103,6 +119,36 @@ class ControllerDesign:
         if "law" in vars(self) and not may_depend_on_start:
             vars(twin)["law"] = self.law
         return twin
+
+    def starting_from(
+        self, signals: Mapping[str, Vector], entries: tuple[StatedEntry, ...]
+    ) -> "ControllerDesign":
+        """Once it is opened: for a run with other first signals, and these in its first memory."""
+        return replace(self, stated_entries=entries, traced_like=None) if entries else self
+
+    @cached_property
+    def memory_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The entries of its own memory, without the past samples that its realization keeps."""
+        wiring = self.wiring
+        samples = wiring.first_samples({**self._typical, "time": np.zeros(1)})
+        with self._answering("init"), np.errstate(all="ignore"):
+            own = Nest(copy.deepcopy(self.plain or self.law).init(samples))
+            nest = None if self.why_not_traced else self.traced.nest
+            whole = nest or Nest(memory_after_a_step(self._in_python(), wiring, self._typical))
+        shapes = {name: whole.shapes.get(in_memory(name, whole.shapes)) for name in own.shapes}
+        return {name: shape for name, shape in shapes.items() if shape is not None and all(shape)}
+
+    @property
+    def why_memory_is_hidden(self) -> str | None:
+        """Why `memory_shapes` can be neither stated nor recorded, as only opening it has shown."""
+        return None
+
+    def exposing(self, keys: Mapping[str, str]) -> "ControllerDesign":
+        """With access to the entries of these names, if it has them. A key is for a message."""
+        return self
+
+    def check_memory(self, key: str, entry: str, values: Vector) -> None:
+        """Raises KeyProblem if the entry cannot hold them. NaN stands for no value."""
 
     def with_gains_of(self, other: "ControllerDesign") -> "ControllerDesign":
         return self._variant(written=other.written, plain=other.plain)
@@ -322,7 +368,7 @@ class ControllerDesign:
         )
         # The run itself says what is wrong with a user's law.
         with suppress(*self.faults), np.errstate(all="ignore"):
-            first = law.limited(law.output(law.init(samples), samples)) + 0 * u
+            first = law.limited(law.output(first_state(law, samples), samples)) + 0 * u
             return np.where(np.isfinite(first), first, u).reshape(u.shape)
         return u
 
@@ -358,7 +404,9 @@ class ControllerDesign:
 
     def _in_python(self) -> Any:
         """With a fresh copy of the law, which may keep something in its attributes."""
-        return Plain(self.plain) if self.plain else self.realize(replace(self).law)
+        if self.plain:
+            return Plain(self.plain, self.stated_entries)
+        return self.realize(replace(self).law)
 
     @cached_property
     def _typical(self) -> dict[str, Vector]:

@@ -1,12 +1,14 @@
 """A law of the user's own form as a controller with `init` and `step`."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from kpcosim.laws.law import Law, Samples, WatchedSamples
+from kpcosim.laws.law import Law, Samples, WatchedSamples, first_state
+from kpcosim.laws.stated_state import StatedEntry, with_entries
 from kpcosim.sampling.realization import remember, within_limits
 from kpcosim.sampling.stopping import held_step
 from kpcosim.tracing.implicit import newton
@@ -18,14 +20,20 @@ WEIGHTS = {"midpoint": 0.5, "backward": 1.0, "forward": 0.0}  # of the new sampl
 _NEWTON_STEPS = 4  # where the rates are not linear in the state
 
 
+def in_memory(entry: str, memory: Container[str]) -> str:
+    """The name that an entry of a law's state has in a memory, which may hold it under `state`."""
+    return f"state_{entry}" if f"state_{entry}" in memory else entry
+
+
 @dataclass(frozen=True)
 class Plain:
     """A user's object with `init` and `step`. Its u is not limited."""
 
     law: Any
+    stated_entries: tuple[StatedEntry, ...] = ()
 
     def init(self, samples: Samples) -> Any:
-        return self.law.init(samples)
+        return with_entries(self.law.init(samples), self.stated_entries)
 
     def step(self, memory: Any, samples: Samples) -> Any:
         return held_step(self.law, self.law.step, memory, samples)
@@ -33,6 +41,9 @@ class Plain:
 
 class Direct(Plain):
     """A law that is discrete as it is written."""
+
+    def init(self, samples: Samples) -> Any:
+        return first_state(self.law, samples)
 
     def step(self, memory: Any, samples: Samples) -> Any:
         return within_limits(self.law, super().step(memory, samples))
@@ -49,7 +60,7 @@ class Discretized:
     rule: Literal["midpoint", "backward", "forward"]
 
     def init(self, samples: Samples) -> Arrays:
-        state = self.law.init(samples)
+        state = first_state(self.law, samples)
         watched = WatchedSamples({name: value for name, value in samples.items() if name != "u"})
         watched.slopes = watched
         nest = Nest(state).widened(self.law.rates(state, watched))

@@ -14,6 +14,7 @@ from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import start_values
 from kpcosim.fmi.trials import remembers_steps
 from kpcosim.laws.law import ALL_NODES
+from kpcosim.laws.stated_state import StatedEntry
 from kpcosim.numerics.matrices import Mask
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.sampling.design import ControllerDesign
@@ -139,6 +140,38 @@ class FmuDesign(ControllerDesign):
             return design
         return replace(design, start_state=look.state, nominals=look.nominals)
 
+    def starting_from(
+        self, signals: Mapping[str, Vector], entries: tuple[StatedEntry, ...]
+    ) -> "FmuDesign":
+        """Its initial equations may read its inputs, so it is initialized again."""
+        first = (self.measured + self.references).join(signals)
+        design = replace(self, fmu=replace(self.fmu, start_inputs=first))
+        if self.fmu.interface != "me":
+            return design
+        design = design._looked_at()
+        for entry in entries:
+            design = replace(design, start_state=entry.laid_over(design.start_state))
+            assert design.continuous is not None
+            timed = np.append(self.references.join(signals), 0.0)
+            (u,) = design.continuous.output(design.start_state, self.measured.join(signals), timed)
+            design = replace(design, first_command=u)
+        return design
+
+    @cached_property
+    def memory_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Its continuous states, in the FMU's order."""
+        count = sum(state.size for state, _ in self.fmu.binding.states)
+        return {"state": (count,)} if count and self.fmu.interface == "me" else {}
+
+    @property
+    def why_memory_is_hidden(self) -> str | None:
+        if self.start_state is not None:
+            return None
+        return (
+            f"the FMU {self.name} is stepped, so it keeps its memory to itself. Its start values "
+            "can be set among the controller's parameters."
+        )
+
     def with_gains_of(self, other: ControllerDesign) -> "FmuDesign":
         assert isinstance(other, FmuDesign)
         return replace(self, fmu=replace(self.fmu, binding=other.fmu.binding))
@@ -203,6 +236,7 @@ class FmuDesign(ControllerDesign):
             rates=FmuKernel(instance, "rates", [n, m, m, r], [n]),
             project=trace(None, lambda _, c: [c["x"]], state),
             nominals=self.nominals,
+            state=Layout({"state": n}),
             accept=FmuKernel(instance, "accept", [n, m, r], [len(self.wiring.start_input)]),
             blame=instance.blame,
         )

@@ -53,6 +53,10 @@ class PlacedController:
         """The one that it writes. What it adds to a reference goes by its own name."""
         return self.name if self.drives in REFERENCES else self.drives
 
+    def memory_signal(self, entry: str) -> str:
+        """The name in the rows of an entry of its memory. Brackets there count its elements."""
+        return f"{self.name or 'controller'}.{entry}".replace("[", "(").replace("]", ")")
+
     @cached_property
     def outputs_by_clock(self) -> dict[SampleClock, tuple[int, ...]]:
         found: dict[SampleClock, list[int]] = {}

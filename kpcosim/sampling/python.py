@@ -12,8 +12,9 @@ import numpy as np
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.faults import answering, described, place
-from kpcosim.laws.law import Law, Samples, UnknownSignal, WatchedSamples, defines
+from kpcosim.laws.law import Law, Samples, UnknownSignal, WatchedSamples, defines, first_state
 from kpcosim.sampling.controller import Wiring
+from kpcosim.sampling.discretization import in_memory
 from kpcosim.sampling.stopping import held_rates, is_pair
 from kpcosim.solvers.closed_loop import ContinuousLaw
 from kpcosim.tracing.controller import TracedController
@@ -67,6 +68,17 @@ class PythonController:
             wanted = f"{self.size} input values ({names})"
             raise self._refusal(k, f"must return {wanted}, not {u!r:.60}")
         return (k + 1, state), command
+
+    def entry(self, memory: Any, name: str, size: int) -> Vector:
+        """An array of the object's memory, row by row. One number stands for all of it."""
+        k, state = memory
+        arrays = leaves(state)
+        values = np.ravel(arrays.get(in_memory(name, arrays), ()))
+        if len(values) not in (1, size):
+            problem = f"{name} had {size} values in its memory and now has {len(values)}"
+            cause = f"{problem}, so it cannot be recorded."
+            raise self._ending(max(k - 1, 0), cause, is_misuse=False)
+        return np.full(size, values, dtype=float)
 
     def blame(self, memory: Any, measured: Vector, references: Vector) -> str:
         """The line at which the step from this memory has made a value that is not finite."""
@@ -126,6 +138,14 @@ def signals_asked_for(controller: Any, wiring: Wiring, typical: Mapping[str, Vec
     with suppress(Exception), np.errstate(all="ignore"):  # the run says what is wrong with it
         trial.step(trial.init(samples), samples)
     return samples.read
+
+
+def memory_after_a_step(controller: Any, wiring: Wiring, typical: Mapping[str, Vector]) -> Any:
+    """On typical signals. Only a step shows the size of an array that starts as one number."""
+    trial = copy.deepcopy(controller)
+    signals = {**typical, "time": np.zeros(1)}
+    with np.errstate(all="ignore"):
+        return trial.step(trial.init(wiring.first_samples(signals)), wiring.samples(signals))[0]
 
 
 def agrees(
@@ -236,7 +256,7 @@ def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) 
         return seen
 
     def init(m: Vector, r: Vector) -> Any:
-        return law.init(wiring.first_samples(wiring.split(m, r)))
+        return first_state(law, wiring.first_samples(wiring.split(m, r)))
 
     def kernel(function: Any, inputs: list[int], size: int) -> NumericKernel:
         def guarded(*vectors: Vector) -> list[Vector]:
@@ -273,4 +293,5 @@ def numeric_continuous(law: Law, wiring: Wiring, typical: Mapping[str, Vector]) 
         rates=kernel(rates, [n, len(m), len(m), len(r)], n),
         project=kernel(project, [n], n),
         nominals=np.ones(n),
+        state=nest.layout,
     )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kpcosim.base.signals import Vector
-from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.law import Law, Samples, first_state
 from kpcosim.plants.nominal import NominalModel
 from kpcosim.sampling.stopping import held_step, is_pair
 from kpcosim.tracing.implicit import newton
@@ -61,7 +61,7 @@ def implicit_step(
 def first_memory(law: Law, samples: Samples) -> dict[str, Array]:
     if not law.implicit_signals:
         raise ValueError('It needs the outputs that it reads, as in implicit_signals = ("I", "V")')
-    memory = law.init(samples)
+    memory = first_state(law, samples)
     if not isinstance(memory, dict) or leaves(memory).keys() != memory.keys():
         raise ValueError("Its memory must be a dictionary of arrays, and init gives none")
     return memory

@@ -7,6 +7,7 @@ import numpy as np
 from kpcosim.base.signals import Layout, Vector
 from kpcosim.sampling.actuator import Actuator
 from kpcosim.sampling.clocks import SampleClock
+from kpcosim.sampling.discretization import in_memory
 from kpcosim.sampling.hardware import Hardware
 from kpcosim.sampling.python import PythonController
 from kpcosim.sampling.view import Indices, Tap, View
@@ -50,6 +51,9 @@ class Task:
     published: tuple[tuple[str, Tap], ...] = ()
     """Entries of its memory that the law's other tasks read, and the signals that carry them."""
 
+    recorded: tuple[tuple[str, Tap], ...] = ()
+    """Entries of its law's state, and the signals that carry them to the rows."""
+
     injected: InjectedSignal | None = None
 
     @property
@@ -64,10 +68,27 @@ class Task:
     def channels(self) -> list[str]:
         """The loop's signals that it reads or writes, besides the plant's outputs."""
         read = self.view.sources(self.controller.references)
-        return [*read, self.target.signal, *(tap.signal for _, tap in self.published)]
+        copied = (tap.signal for _, tap in (*self.published, *self.recorded))
+        return [*read, self.target.signal, *copied]
 
     def target_places(self, channels: Layout) -> Indices:
         return channels.indices([self.target.signal])[list(self.target.elements)]
+
+    def memory_places(self, entry: str) -> Indices:
+        """Of an entry of its law's state, in the memory of a traced controller."""
+        assert isinstance(self.controller, TracedController)
+        memory = self.controller.memory
+        return memory.indices([in_memory(entry, memory)])
+
+    def recorded_places(self, channels: Layout) -> tuple[Indices, Indices]:
+        """As `published_places`. A controller in Python has none, since its memory is no vector."""
+        sources: list[int] = []
+        targets: list[int] = []
+        if isinstance(self.controller, TracedController):
+            for entry, tap in self.recorded:
+                sources += self.memory_places(entry)[list(tap.elements)].tolist()
+                targets += [channels[tap.signal].start + i for i in tap.elements]
+        return np.array(sources, dtype=np.intp), np.array(targets, dtype=np.intp)
 
     def published_places(self, channels: Layout) -> tuple[Indices, Indices]:
         """Positions in its memory, and those among the channels to which they are copied."""

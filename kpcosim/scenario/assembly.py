@@ -20,6 +20,7 @@ from kpcosim.scenario.control import ControlPlan
 from kpcosim.scenario.grid import fitted
 from kpcosim.scenario.grid_part import with_grid_at, with_what_parts_feed
 from kpcosim.scenario.hardware import check_output, limits_of
+from kpcosim.scenario.initial import with_initial_state, with_recorded_memory
 from kpcosim.scenario.links import check_carried, first_link_signals, told_switches
 from kpcosim.scenario.metric import with_state_model
 from kpcosim.scenario.plant import plant_model
@@ -80,7 +81,8 @@ def _assemble(scenario: Scenario) -> Experiment:
         experiment = replace(experiment, refined=with_coupling_steps)
     reachable = _within_reach(plan, control)
     warnings = (*feasibility.warnings(plan, experiment), *of_metric)
-    return replace(experiment, controller=reachable, warnings=warnings)
+    experiment = replace(experiment, controller=reachable, warnings=warnings)
+    return with_recorded_memory(with_initial_state(experiment, tables.initial or {}))
 
 
 def _timeline(

@@ -24,12 +24,13 @@ from kpcosim.base.keys import (
     Switches,
     Table,
     Values,
+    dotted,
     one_of,
     one_or_list_of,
     switch_values,
     whole,
 )
-from kpcosim.base.quantities import by_signal, unit
+from kpcosim.base.quantities import BY_SIGNAL, by_signal, unit
 from kpcosim.coupling.table import PartsTable
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.links import LINK_UP
@@ -67,6 +68,9 @@ def _one_or_several(controller: Any, info: ValidationInfo) -> Any:
 
 
 AnyControllerTable = SerializeAsAny[Annotated[ControllerTable, BeforeValidator(_of_its_kind)]]
+
+
+InitialTable = Annotated[dict[str, Values], BY_SIGNAL, BeforeValidator(dotted)]
 
 
 class GridTable(Table):
@@ -137,6 +141,7 @@ class ScenarioFile(Table):
     ] = None
     sampling: SamplingTable = SamplingTable()
     simulation: SimulationTable
+    initial: InitialTable | None = None
     events: list[EventTable] | None = None
     profiles: list[ProfileTable] | None = None
     requirements: RequirementsTable | None = None

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import BeforeValidator
 
-from kpcosim.base.keys import Interval, NotNegative, Positive, Table, between, blaming
+from kpcosim.base.keys import Interval, NotNegative, Positive, Table, between, blaming, shown
 from kpcosim.base.quantities import BY_SIGNAL, unit
 from kpcosim.base.signals import Layout, Limits, Vector
+from kpcosim.errors import KeyProblem
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP
 from kpcosim.plants.fmu import compile_libraries
 from kpcosim.plants.model import PlantModel
@@ -21,10 +23,18 @@ from kpcosim.simulation.program import Program
 from kpcosim.simulation.timeline import Timeline
 
 
+def _memory_names(value: Any) -> Any:
+    names = value if isinstance(value, list) else [value]
+    if not (isinstance(value, bool) or all(isinstance(name, str) for name in names)):
+        raise ValueError(f'is {shown(value)}. Write true, or names such as ["controller.xi"].')
+    return value
+
+
 class SimulationTable(Table):
     stop_time: Annotated[Positive, unit("s")]
     record_interval: Annotated[Positive, unit("s")] | None = None
     record_detail: Annotated[NotNegative, unit("s")] = 0.0
+    record_memory: Annotated[bool | str | list[str], BeforeValidator(_memory_names)] | None = None
     tolerance: Annotated[float, between(1e-12, 1e-3)] = 1e-8
     surrogate: Rule = "midpoint"
     engine: Literal["auto", "compiled", "python"] = "auto"
@@ -58,6 +68,18 @@ class Experiment:
     warnings: tuple[str, ...] = ()
     refined: "Callable[[Experiment], Experiment] | None" = None
     """The last step of opening it, for a setting that only trial runs can choose."""
+
+    recorded_memory: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The entries that the rows have, by the name of their controller."""
+
+    @property
+    def memory_signals(self) -> Layout:
+        """Those entries as the rows have them."""
+        sizes = {}
+        for each in self.controller.controllers:
+            for entry in self.recorded_memory.get(each.name, ()):
+                sizes[each.memory_signal(entry)] = int(np.prod(each.design.memory_shapes[entry]))
+        return Layout(dict(sorted(sizes.items())))
 
     @property
     def hardware(self) -> HardwareInLoop:
@@ -125,11 +147,18 @@ class Experiment:
             warnings += self.hardware.blind_sensors(plant.first_outputs)
             first = {**start, **plant.first_outputs}
             control = stack.enter_context(self.controller.opened(first, stop_time, tolerance))
+            self._check_memory_can_be_recorded(control)
             timeline = replace(self.timeline, start={**start, **control.first_commands(first)})
             ready = replace(
                 self, plant=plant, controller=control, timeline=timeline, warnings=tuple(warnings)
             )
             yield self.refined(ready) if self.refined else ready
+
+    def _check_memory_can_be_recorded(self, control: ControlSystem) -> None:
+        for each in control.controllers:
+            if self.recorded_memory.get(each.name) and each.design.why_memory_is_hidden:
+                with blaming(self.origin):
+                    raise KeyProblem("simulation.record_memory", each.design.why_memory_is_hidden)
 
     def _unseen_jitter(self, plant: PlantModel) -> list[str]:
         step = plant.fmu.first_look.fixed_step

@@ -30,7 +30,7 @@ def with_late_collapse(experiment: Experiment, run: Trajectory) -> Trajectory:
     stages = supply(experiment)
     stop = experiment.clock.stop_time
     unwatched = ~np.all([stage.supplied for stage in stages], axis=0)
-    unwatched |= experiment.plant.starts_from_zero
+    unwatched |= experiment.plant.starts_from_zero or voltage in experiment.timeline.initial.plant
     if not unwatched.any() or experiment.is_starting_up(stop):
         return run
     supplied, _ = supply_at(experiment, times)

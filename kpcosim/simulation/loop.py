@@ -68,9 +68,11 @@ class Loop:
 
     @cached_property
     def between_tasks(self) -> list[tuple[str, int]]:
-        """The signals that one controller drives for another, with each element that is driven."""
+        """Each element that one controller drives for another, and then each of their memories."""
         targets = (task.target for task in self.tasks if not task.drives_plant)
-        return sorted((signal, i) for signal, elements in targets for i in elements)
+        memories = (tap for task in self.tasks for _, tap in task.recorded)
+        driven = sorted((signal, i) for signal, elements in targets for i in elements)
+        return driven + sorted((signal, i) for signal, elements in memories for i in elements)
 
     @property
     def columns(self) -> list[str]:

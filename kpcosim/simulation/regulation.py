@@ -1,6 +1,7 @@
 """Which output the scenario's reference is for. It does not matter whether a law reads it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,10 +29,22 @@ class Regulation:
         """The reference before any event."""
         return self.timeline.start[REFERENCE]
 
-    @property
+    @cached_property
     def tracks(self) -> dict[int, Track]:
-        """The course of each element of the reference that moves."""
-        return {i: track for (name, i), track in self.timeline.tracks.items() if name == REFERENCE}
+        """The course of each element of the reference that moves.
+
+        For an output with a stated start, the reference steps at time 0 from there to its value.
+        """
+        found = {i: track for (name, i), track in self.timeline.tracks.items() if name == REFERENCE}
+        for i in np.flatnonzero(~np.isnan(self._stated_outputs)).tolist():
+            found[i] = _from_time_zero(found.get(i), self.start[i])
+        return found
+
+    @cached_property
+    def _stated_outputs(self) -> Vector:
+        """For each input, the value at which its output starts. NaN if that is not stated."""
+        stated = self.timeline.initial.plant.get(self.signal)
+        return np.full(len(self.elements), np.nan) if stated is None else stated[self.elements]
 
     def reference_at(self, times: Vector, slack: float = 0.0) -> Matrix:
         """A row for each time. A change within `slack` after it counts."""
@@ -42,11 +55,13 @@ class Regulation:
 
         It is downwards from a fall of the reference until that rises or the next event comes.
         """
-        track = self.timeline.tracks.get((REFERENCE, element))
+        track = self.tracks.get(element)
         if track is None:
             return np.zeros(0), np.zeros(0)
         reached = track.values[:-1] + track.slopes[:-1] * np.diff(track.times)
-        jumps = track.values - np.append(self.start[element], reached)
+        stated = self._stated_outputs[element]
+        origin = self.start[element] if np.isnan(stated) else stated
+        jumps = track.values - np.append(origin, reached)
         jumps[abs(jumps) <= _ROUND_OFF * abs(track.values)] = 0.0
         moves = np.sign(np.where(jumps, jumps, track.slopes))
 
@@ -71,6 +86,19 @@ def regulation(experiment: Experiment, outputs: Layout) -> Regulation | None:
         return None
     elements = _paired_elements(experiment.timeline, outputs.sizes[signal])
     return None if elements is None else Regulation(signal, elements, experiment.timeline)
+
+
+def _from_time_zero(track: Track | None, start: float) -> Track:
+    """The same course, with its first point at time 0. Before its own it has the value `start`."""
+    if track is None:
+        return Track.held(np.zeros(1), np.array([start]))
+    later = track.times > 0
+    first_slope = track.slopes[~later][-1:].sum()
+    return Track(
+        np.append(0.0, track.times[later]),
+        np.append(track.at(np.zeros(1), start), track.values[later]),
+        np.append(first_slope, track.slopes[later]),
+    )
 
 
 def _regulated_signal(experiment: Experiment, outputs: Layout) -> str | None:

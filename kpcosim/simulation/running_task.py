@@ -69,7 +69,11 @@ class RunningTask:
         self.memory: Any = None
         self.own_outputs = np.array(task.own_outputs, dtype=np.intp)
         self.targets = task.target_places(board.channels)
-        self.published_sources, self.published_targets = task.published_places(board.channels)
+        self.recorded_sources, self.recorded_targets = task.recorded_places(board.channels)
+        linked_sources, linked_targets = task.published_places(board.channels)
+        self.published_sources = np.append(linked_sources, self.recorded_sources)
+        self.published_targets = np.append(linked_targets, self.recorded_targets)
+        """The channels to which each step copies its memory: for other tasks, and for the rows."""
 
         actuator = task.actuator
         self.actuator = actuator.kernel if actuator else None
@@ -117,6 +121,10 @@ class RunningTask:
         """Every task starts at time 0, also one whose first sample comes later."""
         self.sense(outputs)
         (self.memory,) = self.controller.start(self.sensed[self.gather], self._references(values))
+        if len(self.recorded_sources):
+            self.board.values[self.recorded_targets] = self.memory[self.recorded_sources]
+        elif self.task.recorded:
+            self._record_from_python()
 
     def rehearse(self) -> None:
         """Publish what its step will, and change nothing else."""
@@ -134,6 +142,8 @@ class RunningTask:
         self.memory = memory
         if len(self.published_sources):
             self._publish(memory)
+        elif self.task.recorded:
+            self._record_from_python()
         return command
 
     def actuate(self, command: Vector) -> None:
@@ -172,6 +182,13 @@ class RunningTask:
 
     def _publish(self, memory: Vector) -> None:
         self.board.values[self.published_targets] = memory[self.published_sources]
+
+    def _record_from_python(self) -> None:
+        assert isinstance(self.controller, PythonController)
+        for entry, tap in self.task.recorded:
+            signal = self.board.values[self.board.channels[tap.signal]]
+            elements = list(tap.elements)
+            signal[elements] = self.controller.entry(self.memory, entry, len(signal))[elements]
 
 
 def show_measurements(tasks: list[RunningTask], count: int) -> None:

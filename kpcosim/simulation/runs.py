@@ -8,18 +8,21 @@ from functools import partial
 import numpy as np
 
 from kpcosim.base.protocols import Plant
-from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.signals import Indices, Layout, Limits, Vector
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.fmi.exchange import PlantSystem
 from kpcosim.plants import nominal
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.sampling.filters import FilterBank
+from kpcosim.sampling.memory import recording_memory
+from kpcosim.sampling.task import Task
 from kpcosim.simulation.bounds import output_bounds
 from kpcosim.simulation.clock import Clock
 from kpcosim.simulation.detection import detection
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.simulation import OpenPlant, Simulation
+from kpcosim.simulation.starting import at_initial_state
 from kpcosim.simulation.stepped_filters import (
     approximation,
     step_parts,
@@ -42,6 +45,12 @@ def why_python(experiment: Experiment) -> str | None:
         return reason
     if experiment.settings.engine == "python":
         return "simulation.engine asks for it"
+    controllers = experiment.controller.controllers
+    recorded = [each for each in controllers if each.name in experiment.recorded_memory]
+    records_foreign_code = any(each.design.timeout for each in recorded)
+    if records_foreign_code and any(each.exchanges_between_clocks for each in controllers):
+        # The compiled loop rehearses each task that copies out its memory. Foreign code can't be.
+        return "the memory of foreign code is recorded beside a law with links on several clocks"
     return None
 
 
@@ -53,6 +62,8 @@ def sampled(
     The result of another tool's solver can depend on its steps. So they are split to look between
     the samples only on request.
     """
+    unstated = experiment.plant.first_outputs
+    experiment = at_initial_state(experiment)
     plant = experiment.plant
     fmu = plant.fmu
     compiled = why_python(experiment) is None
@@ -67,7 +78,7 @@ def sampled(
 
     open_plant: OpenPlant
     if fmu.interface == "me":
-        open_plant = partial(_solved, fmu, solver)
+        open_plant = partial(_solved, fmu, experiment.timeline.initial.fmu_state, solver)
     elif bank:
         parts = step_parts(plant, substeps)
         open_fmu = partial(fmu.open_co_simulation, 1)
@@ -76,12 +87,15 @@ def sampled(
     else:
         open_plant = partial(fmu.open_co_simulation, substeps)
     may_split = split or fmu.interface == "me" or fmu.backend == "embedded"
-    loop = _sampled_loop(experiment, outputs, plant.first_outputs, bank, may_split)
+    bounds = _bounds(experiment, outputs, plant.first_outputs, unstated)
+    loop = _sampled_loop(experiment, outputs, bounds, bank, may_split)
     return _simulation(experiment, loop, open_plant, compiled, fmu, method)
 
 
 def continuous(experiment: Experiment) -> Simulation:
     """The FMU under the continuous law. Needs model exchange."""
+    unstated = experiment.plant.first_outputs
+    experiment = at_initial_state(experiment)
     plant = experiment.plant
     law = experiment.controller.continuous
     assert law is not None
@@ -92,7 +106,10 @@ def continuous(experiment: Experiment) -> Simulation:
     # input from then on, as a sampled run's does, so the references move an instant sooner.
     timeline = experiment.timeline.earlier(law.references, 4 * clock.slack)
     outputs = fmu.binding.outputs + plant.inputs.only(["u"])
-    bounds = output_bounds(experiment, outputs, {**plant.first_outputs, **timeline.start})
+    shown = _recorded_states(experiment)
+    outputs += Layout({name: len(places) for name, places in shown.items()})
+    others = {**timeline.start, **dict.fromkeys(shown, np.array([np.inf]))}  # which have no bounds
+    bounds = _bounds(experiment, outputs, {**plant.first_outputs, **others}, {**unstated, **others})
     loop = Loop(
         clock=clock,
         timeline=timeline,
@@ -112,16 +129,19 @@ def continuous(experiment: Experiment) -> Simulation:
     tolerance = max(fmu.tolerance * _BASELINE_TOLERANCE, _LEAST_TOLERANCE)
 
     def solver(system: PlantSystem) -> AbstractContextManager[Plant]:
-        closed = ClosedLoop(system, law, references, direct=direct)
+        closed = ClosedLoop(system, law, references, direct=direct, shown=shown)
         return integrated(closed, tolerance=tolerance)
 
     method = "the FMU by model exchange, under the continuous law"
     compiled = can_compile and why_python(experiment) is None
-    return _simulation(experiment, loop, partial(_solved, fmu, solver), compiled, fmu, method)
+    open_plant = partial(_solved, fmu, timeline.initial.fmu_state, solver)
+    return _simulation(experiment, loop, open_plant, compiled, fmu, method)
 
 
 def surrogate(experiment: Experiment) -> Simulation:
     """The nominal model's surrogate, or else the midpoint rule on the FMU's own derivatives."""
+    unstated = experiment.plant.first_outputs
+    experiment = at_initial_state(experiment)
     plant = experiment.plant
     period = experiment.clock.period
     compiled = why_python(experiment) is None
@@ -131,7 +151,8 @@ def surrogate(experiment: Experiment) -> Simulation:
         fmu = plant.fmu
         outputs = plant.outputs
         first = plant.first_outputs
-        open_plant = partial(_solved, fmu, partial(midpoint, period=period))
+        state = experiment.timeline.initial.fmu_state
+        open_plant = partial(_solved, fmu, state, partial(midpoint, period=period))
         method = "the implicit midpoint rule on the FMU's derivatives, under the sampled law"
     else:
         fmu = None
@@ -148,8 +169,49 @@ def surrogate(experiment: Experiment) -> Simulation:
     if bank:
         open_plant = partial(with_filters, open_plant, bank, 1)
         method += approximation(1)
-    loop = _sampled_loop(experiment, outputs, first, bank)
+    bounds = _bounds(experiment, outputs, first, {**first, **unstated})
+    loop = _sampled_loop(experiment, outputs, bounds, bank)
     return _simulation(experiment, loop, open_plant, compiled, fmu, method)
+
+
+def _bounds(
+    experiment: Experiment,
+    outputs: Layout,
+    first: Mapping[str, Vector],
+    unstated: Mapping[str, Vector],
+) -> Limits:
+    """A run from a stated state may return to where it would else have started."""
+    bounds = output_bounds(experiment, outputs, first)
+    if not experiment.timeline.initial.plant:
+        return bounds
+    usual = output_bounds(experiment, outputs, unstated)
+    return Limits(np.minimum(bounds.lower, usual.lower), np.maximum(bounds.upper, usual.upper))
+
+
+def _tasks(experiment: Experiment, outputs: Layout) -> list[Task]:
+    control = experiment.controller
+    remaining = control.tasks(outputs)
+    tasks: list[Task] = []
+    for each in control.controllers:
+        own = remaining[: len(each.outputs_by_clock)]
+        remaining = remaining[len(own) :]
+        entries = experiment.recorded_memory.get(each.name)
+        tasks += recording_memory(each, own, entries) if entries else own
+    return tasks
+
+
+def _recorded_states(experiment: Experiment) -> dict[str, Indices]:
+    """The recorded entries that the continuous law has too, with their places in its state."""
+    found = {}
+    first = 0
+    for each in experiment.controller.controllers:
+        law = each.design.continuous
+        assert law is not None and law.state is not None
+        for entry in experiment.recorded_memory.get(each.name, ()):
+            if entry in law.state:
+                found[each.memory_signal(entry)] = first + law.state.indices([entry])
+        first += law.state.size
+    return dict(sorted(found.items()))
 
 
 def _first_references(experiment: Experiment) -> dict[str, Vector]:
@@ -178,17 +240,18 @@ def _simulation(
 def _sampled_loop(
     experiment: Experiment,
     outputs: Layout,
-    first: Mapping[str, Vector],
+    bounds: Limits,
     bank: FilterBank,
     may_split: bool = False,
 ) -> Loop:
     control = experiment.controller
-    tasks = control.tasks(outputs)
+    tasks = _tasks(experiment, outputs)
     if bank:
         tasks = [replace(task, hardware=replace(task.hardware, bank=bank)) for task in tasks]
     start = dict(experiment.timeline.start)
     for each in control.controllers:
         start |= {name: np.zeros(size) for name, size in each.link_signals.sizes.items()}
+    start |= {name: np.zeros(size) for name, size in experiment.memory_signals.sizes.items()}
     timeline = experiment.timeline
     if len(start) > len(timeline.start):
         timeline = replace(timeline, start=start)
@@ -196,7 +259,7 @@ def _sampled_loop(
         clock=experiment.clock,
         timeline=timeline,
         outputs=outputs,
-        bounds=output_bounds(experiment, outputs, first),
+        bounds=bounds,
         tasks=tuple(tasks),
         first_references=_first_references(experiment),
         detection=replace(detection(experiment, outputs), may_split=may_split),
@@ -206,7 +269,13 @@ def _sampled_loop(
 
 @contextmanager
 def _solved(
-    fmu: FmuPlant, solver: Callable[[PlantSystem], AbstractContextManager[Plant]]
+    fmu: FmuPlant,
+    state: Vector | None,
+    solver: Callable[[PlantSystem], AbstractContextManager[Plant]],
 ) -> Iterator[Plant]:
-    with fmu.open_system() as system, solver(system) as plant:
-        yield plant
+    """From that state, or else from the FMU's own start."""
+    with fmu.open_system() as system:
+        if state is not None:
+            system.start_state = state
+        with solver(system) as plant:
+            yield plant

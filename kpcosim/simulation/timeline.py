@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kpcosim.base.signals import TIME, Layout, Matrix, Vector
+from kpcosim.laws.stated_state import StatedEntry
 
 Channel = tuple[str, int]
 """A signal's name, and an element of it counted from 0."""
@@ -59,12 +60,30 @@ def _changes(values: Vector) -> NDArray[np.bool_]:
 
 
 @dataclass(frozen=True)
+class InitialState:
+    """What is stated of time 0. It is a disturbance as an event is, and no part of the system.
+
+    So the linear loops, and a trial with a timeline of its own, do not depend on it.
+    """
+
+    plant: Mapping[str, Vector] = field(default_factory=dict)
+    """By signal, with NaN for an element that is not stated."""
+
+    memory: Mapping[str, tuple[StatedEntry, ...]] = field(default_factory=dict)
+    """By the name of a controller."""
+
+    fmu_state: Vector | None = None
+    """The continuous states that give `plant`, once they are found for an FMU that needs them."""
+
+
+@dataclass(frozen=True)
 class Timeline:
     """Each signal keeps its `start` value until its tracks, if it has any, take over."""
 
     start: Mapping[str, Vector]
     tracks: Mapping[Channel, Track] = field(default_factory=dict)
     event_times: tuple[float, ...] = ()
+    initial: InitialState = field(default_factory=InitialState)
 
     def course(self, name: str, times: ArrayLike, slack: float = 0.0) -> Matrix:
         """A signal's values, a row for each time. A change within `slack` after it counts."""

@@ -32,6 +32,8 @@ typedef struct {
     const double *slopes; /* of the loop's inputs */
     const double *plant_nominals;
     double *nominals; /* the plant's, then the law's */
+    const int *shown; /* the elements of c that are outputs, after u */
+    int shown_count;
     int law_states;
     int measurements;
     int references;
@@ -247,6 +249,8 @@ static int observe(void *self, double t, const double *x, const double *v, doubl
     if (close_loop(p, t, x, v, NULL)) return 1;
     if (p->plant->observe(p->plant->self, t, x, p->closed_inputs, y)) return 1;
     kp_copy(y + p->plant->outputs, p->u, p->setup.u_size);
+    double *const shown = y + p->plant->outputs + p->setup.u_size;
+    for (int i = 0; i < p->setup.shown_count; i++) shown[i] = p->c[p->setup.shown[i]];
     return 0;
 }
 
@@ -327,7 +331,7 @@ KP_EXPORT void kp_closed_loop_open(closed_loop *p, kp_system *plant, const loop_
         .self = p,
         .states = plant->states + setup->law_states,
         .inputs = plant->inputs - setup->u_size + setup->references,
-        .outputs = plant->outputs + setup->u_size,
+        .outputs = plant->outputs + setup->u_size + setup->shown_count,
         .indicator_count = plant->indicator_count,
         .derivatives = derivatives,
         .observe = observe,

@@ -1,7 +1,7 @@
 """A system under a continuous control law, as one system. See `closed_loop.c`."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from ctypes import c_int, c_void_p
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
 from kpcosim.base.failures import Failure
-from kpcosim.base.signals import Layout, Vector
+from kpcosim.base.signals import Indices, Layout, Vector
 from kpcosim.errors import SimulationError
 from kpcosim.host.abi import CompilableSystem, KernelStruct, SystemStruct, fields
 from kpcosim.solvers.callbacks import Callbacks
@@ -45,6 +45,9 @@ class ContinuousLaw:
     nominals: Vector
     """The size of each element of c."""
 
+    state: Layout | None = field(default=None, kw_only=True)
+    """The entries of c, for one law alone."""
+
     accept: Kernel | None = field(default=None, kw_only=True)
     """(c, m, r) -> (u,), for a law that must be told of each step that the solver accepts."""
 
@@ -66,8 +69,8 @@ class ContinuousLaw:
 class _SetupStruct(ctypes.Structure):
     _fields_ = fields(
         (KernelStruct, "start output rates project output_rate accept"),
-        (c_void_p, "pending plan measured start_u ones slopes plant_nominals nominals"),
-        (c_int, "law_states measurements references u_start u_size"),
+        (c_void_p, "pending plan measured start_u ones slopes plant_nominals nominals shown"),
+        (c_int, "shown_count law_states measurements references u_start u_size"),
         (c_int, "uses_rates may_be_direct direct"),
     )
 
@@ -86,13 +89,20 @@ class ClosedLoop(NativeSystem):
         start_references: Vector,
         *,
         direct: bool = False,
+        shown: Mapping[str, Indices] | None = None,
     ) -> None:
-        """`direct` says that m is known to follow u at once, whatever the system declares."""
+        """`direct` says that m is known to follow u at once, whatever the system declares.
+
+        `shown` are further outputs after u, each with the elements of c that it is.
+        """
+        shown = shown or {}
         self.system = system
         self.law = law
         others = system.inputs.without("u")
         self.inputs = others + law.references
         self.outputs = system.outputs + system.inputs.only(["u"])
+        self.outputs += Layout({name: len(places) for name, places in shown.items()})
+        self._shown = np.concatenate([np.zeros(0, dtype=np.intp), *shown.values()])
         self._others = system.inputs.indices(others)
         self._u = system.inputs["u"]
         self._measured = system.outputs.indices(law.measured)
@@ -132,9 +142,11 @@ class ClosedLoop(NativeSystem):
             "slopes": self.input_slopes,
             "plant_nominals": np.ascontiguousarray(self.system.nominals, dtype=float),
             "nominals": self.nominals,
+            "shown": self._shown.astype(np.intc),
         }
         setup = _SetupStruct(
             **{name: array.ctypes.data for name, array in arrays.items()},
+            shown_count=len(self._shown),
             law_states=len(law.nominals),
             measurements=len(self._measured),
             references=law.references.size,
@@ -194,5 +206,5 @@ class ClosedLoop(NativeSystem):
         dx = fx @ x + fv[:, self._others] @ v + fv[:, self._u] @ u
         dm = hx[self._measured] @ dx + m
         f = csr_array(vstack([dx, through(self.law.rates, c, m, dm, r)]))
-        h = csr_array(vstack([y_open + hv[:, self._u] @ u, u]))
+        h = csr_array(vstack([y_open + hv[:, self._u] @ u, u, c[self._shown]]))
         return f[:, :states], f[:, states:], h[:, :states], h[:, states:]

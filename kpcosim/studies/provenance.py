@@ -78,6 +78,7 @@ def overall_status(runs: Mapping[str, RunEnd], failure: str | None) -> tuple[Sta
 
 def signal_units(experiment: Experiment) -> dict[str, str]:
     units = {name: SIGNAL_UNITS.get(name, "") for name in experiment.plant.outputs}
+    units |= dict.fromkeys(experiment.memory_signals, "")
     inputs = {"u": experiment.plant.port.input_unit or ""}
     inputs |= {name: kind.unit for name, kind in input_kinds(experiment).items()}
     return units | {name: unit.strip("1") for name, unit in inputs.items()}

@@ -86,6 +86,7 @@ class LoopSignals:
                 found[name] = self._values[name]
             elif name in experiment.references and name not in experiment.timeline.moved:
                 found[name] = start
+        found |= {name: self._values[name] for name in experiment.memory_signals}
         found["u_command"] = panel.part("commands")[panel.channels["u"]]
         found["u_mean"] = panel.part("means")[panel.channels["u"]]
         found |= {f"{name}_measured": values for name, values in self.measured.items()}

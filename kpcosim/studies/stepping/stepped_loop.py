@@ -18,6 +18,7 @@ from kpcosim.host.isolation import PrivateArray, SharedArray, end_of_an_fmu
 from kpcosim.host.processes import ChildDiedError, ChildStalledError
 from kpcosim.host.residents import Resident, in_child
 from kpcosim.report.result import frame
+from kpcosim.scenario.initial import initial_table, with_initial_state
 from kpcosim.simulation import runs
 from kpcosim.simulation.compiled_loop import compile_loop
 from kpcosim.simulation.experiment import Experiment
@@ -25,6 +26,7 @@ from kpcosim.simulation.outcome import Outcome
 from kpcosim.simulation.peak_detector import loop_library
 from kpcosim.simulation.program import Program
 from kpcosim.simulation.recording import Recording
+from kpcosim.simulation.simulation import Simulation
 from kpcosim.simulation.stepping.engines import stepping_library
 from kpcosim.simulation.stepping.episode import BEGIN, STOP, Episode
 from kpcosim.simulation.stepping.panel import ControlPanel
@@ -178,11 +180,14 @@ class SteppedLoop:
         elif self.status != "completed":
             warnings.warn(self.message, RuntimeWarning, stacklevel=2)
 
-    def reset(self, *, seed: int | None = None) -> None:
+    def reset(self, *, seed: int | None = None, initial: Mapping[str, Any] | None = None) -> None:
         """Begin again at time 0, with nothing set and no rows. Nothing is built or compiled.
 
         Args:
             seed: For this run, in place of `sampling.seed`: of noise, jitter and losses.
+            initial: For this run, values over those of the scenario's `[initial]`, as in
+                `{"V": 370, "controller.xi": 0}`. The first that states new entries of a memory
+                compiles the controller's start once.
 
         Raises:
             InputError: An argument is wrong, or the loop is closed.
@@ -195,8 +200,11 @@ class SteppedLoop:
             if not _is_whole(seed) or seed < 0:
                 raise InputError(f"seed is {seed!r}. Write a whole number from 0 up.")
             experiment = _with_seed(experiment, int(seed))
+        if initial is not None:
+            experiment = with_initial_state(experiment, initial_table(initial, experiment))
+        simulation = runs.sampled(experiment)
         self._stop()
-        self._begin(experiment)
+        self._begin(experiment, simulation)
         if self.status == "failed":
             raise SimulationError(f"The plant failed before its first step: {self.message}")
         if self.finished:
@@ -210,8 +218,7 @@ class SteppedLoop:
         finally:
             self._release()
 
-    def _begin(self, experiment: Experiment) -> None:
-        simulation = runs.sampled(experiment)
+    def _begin(self, experiment: Experiment, simulation: Simulation) -> None:
         loop = simulation.loop
         loop_library()  # here, where no time limit runs
         if simulation.compiled:
@@ -315,7 +322,12 @@ def _with_seed(experiment: Experiment, seed: int) -> Experiment:
         design = each.design
         if design.links:
             design = replace(design, links=replace(design.links, seed=seed))
-        seeded.append(replace(each, design=design, hardware=replace(each.hardware, seed=seed)))
+        hardware = replace(each.hardware, seed=seed)
+        clocks = tuple(
+            replace(clock, jitter=replace(clock.jitter, seed=seed)) if clock.jitter else clock
+            for clock in each.clocks
+        )
+        seeded.append(replace(each, design=design, hardware=hardware, clocks=clocks))
     return replace(experiment, controller=replace(experiment.controller, controllers=tuple(seeded)))
 
 

@@ -106,8 +106,9 @@ def test_stepping_to_the_end_gives_the_rows_of_run():
         BETWEEN_SAMPLES | NOISY,
         BETWEEN_SAMPLES | {"sampling.pwm": {}, "sampling.delay_periods": 1.5},
         NOISY | {"sampling.period": [1e-4, 1.7e-4], "sampling.offset": [0.0, 3e-5]},
+        NOISY | {"sampling.jitter": 3e-5, "sampling.pwm": {}},
     ],
-    ids=["between", "ramp", "noise", "pwm", "clocks"],
+    ids=["between", "ramp", "noise", "pwm", "clocks", "jitter"],
 )
 def test_the_rows_with_hardware(engine, changes):
     check_gives_the_rows_of_run(converters(2), changes | {"simulation.engine": engine})
@@ -243,7 +244,7 @@ def test_the_program_sees_the_sample_that_the_controller_is_about_to_get(engine)
 @pytest.mark.parametrize(
     ("scenario", "changes"),
     [
-        (converters(2), NOISY),
+        (converters(2), NOISY | {"sampling.jitter": 3e-5}),
         pytest.param(
             "buck",
             {
