@@ -160,9 +160,11 @@ def _mapped(
         except InputError as error:
             raise KeyProblem(key, str(error)) from None
         own = [pin for each, _ in found for pin in each]
+        # A load of the grid adds to what feeds it. Any other driven signal is a second source.
+        is_driven = signal == "u" or (signal in LOADS and signal not in of_grid)
         for pin in own:
             wire = fed.get(pin.identity)
-            if wire and (signal == "u" or (signal in LOADS and signal not in of_grid)):
+            if wire and is_driven:
                 raise KeyProblem(key, two_sources(pin, wire.source.name, key))
             if pin.identity not in pins:
                 is_recorded = wire is not None and signal not in of_grid
@@ -226,8 +228,9 @@ def _idle_inputs(parts: Mapping[str, FmuPart], driven: Sequence[Pin]) -> tuple[s
                 continue
             for at, value in enumerate(start_values(variable, part.fmu.binding.settings)):
                 pin = Pin(part.name, Element(variable, at))
-                if pin.identity not in taken:
-                    taken.add(pin.identity)
-                    text = f"{value:g}" if variable.is_real else str(value).lower()
-                    idle.append(f"{pin.name} = {text} {variable.unit or ''}".rstrip())
+                if pin.identity in taken:
+                    continue
+                taken.add(pin.identity)
+                text = f"{value:g}" if variable.is_real else str(value).lower()
+                idle.append(f"{pin.name} = {text} {variable.unit or ''}".rstrip())
     return tuple(idle)

@@ -106,7 +106,9 @@ def _kind(variable: Variable) -> str:
     """The number of bits does not count, and many tools export an enumeration as an integer."""
     if variable.is_real:
         return "Real"
-    return "Integer" if "Int" in variable.type or variable.items else variable.type
+    if "Int" in variable.type or variable.items:
+        return "Integer"
+    return variable.type
 
 
 def _wire(connection: Connection, source: Pin, target: Pin, warnings: list[str]) -> Wire:
@@ -140,6 +142,7 @@ def _check_units(source: Pin, target: Pin) -> list[str]:
             raise InputError(f"{units}, which has another dimension. Connect other variables.")
         return []
     is_si = [(scale.factor, scale.offset) for scale in scales] == [(1, 0)]
-    if first.unit == second.unit or (is_si and not (first.unit and second.unit)):
+    one_has_no_unit = not (first.unit and second.unit)
+    if first.unit == second.unit or (is_si and one_has_no_unit):
         return []
     return [f"{units}. The number is passed as it is, with no conversion."]

@@ -78,7 +78,9 @@ def event_order(network: Network, first: int) -> Indices:
     for sink, source in zip(*network.gains.nonzero(), strict=True):
         reader = network.sink_pins.get(int(sink))
         writer = network.source_pins.get(int(source))
-        if not reader or not writer or not number.keys() >= {reader.part, writer.part}:
+        if reader is None or writer is None:  # a signal of the plant
+            continue
+        if reader.part not in number or writer.part not in number:
             continue
         if not (writer.variable.is_continuous and reader.variable.is_continuous):
             follows[number[reader.part], number[writer.part]] = 1.0

@@ -97,6 +97,11 @@ class Pin(NamedTuple):
         return self.element.variable
 
     @property
+    def nominal(self) -> float:
+        """Its usual size, in its own unit."""
+        return abs(self.variable.nominal or 1.0)
+
+    @property
     def identity(self) -> tuple[str, Key, int]:
         """The same for all aliases."""
         return self.part, self.variable.key, self.element.at

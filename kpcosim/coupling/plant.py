@@ -100,9 +100,10 @@ class CoupledPlant(FmuPlant):
         compile_libraries()  # here, where no time limit runs
         library()
         import_module("scipy.sparse.csgraph")  # once, and not in each child
-        shared = {"stop_time": self.stop_time, "tolerance": self.tolerance}
         placed = tuple(
-            part.changed(folder=self.folder / name, **shared)
+            part.changed(
+                folder=self.folder / name, stop_time=self.stop_time, tolerance=self.tolerance
+            )
             for name, part in zip(self._subfolders(), self.network.parts, strict=True)
         )
         network = replace(self.network, parts=placed)
@@ -126,9 +127,8 @@ class CoupledPlant(FmuPlant):
             correction = plant.guarded(partial(loop_correction, network, self.start_inputs, period))
             network = replace(network, loop_correction=correction)
         plant = replace(plant, network=network)
-        return replace(
-            plant, first_look=plant.first_look._replace(feedthrough=plant._following_u())
-        )
+        look = plant.first_look._replace(feedthrough=plant._following_u())
+        return replace(plant, first_look=look)
 
     def notes(self, period: float) -> list[str]:
         notes = super().notes(period)
@@ -177,7 +177,9 @@ class CoupledPlant(FmuPlant):
     def blamed(self, failure: Failure) -> Failure:
         number = int(self.network.running.array[0])
         self.network.enter(None)
-        return replace(failure, part=self.network.parts[number - 1].name) if number else failure
+        if not number:
+            return failure
+        return replace(failure, part=self.network.parts[number - 1].name)
 
     def _subfolders(self) -> list[str]:
         """Each part gets a copy of its library, so that one with global variables can be two parts.
@@ -202,7 +204,8 @@ class CoupledPlant(FmuPlant):
         with self.open_system() as system:
             x = system.start_state
             # A term such as u * I vanishes where the plant starts from rest.
-            for state in (x, x + _NUDGE * (system.nominals + abs(x)) * np.linspace(1, 2, len(x))):
+            nudged = x + _NUDGE * (system.nominals + abs(x)) * np.linspace(1, 2, len(x))
+            for state in (x, nudged):
                 with suppress(SimulationError):
                     D = system.jacobians(0.0, state, self.start_inputs)[3]
                     responds |= (abs(D[:, system.inputs["u"]]) > _NO_RESPONSE).any(axis=1)

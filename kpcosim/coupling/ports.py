@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from kpcosim.coupling.connections import Wire
+from kpcosim.coupling.connections import Connection, Wire
 from kpcosim.coupling.parts import FmuPart, Pin, find_pins
 from kpcosim.coupling.ssp.reading import SystemPort
 from kpcosim.errors import InputError
@@ -23,27 +23,11 @@ class Ports:
         variables: list[Variable] = []
         wires = []
         for name, port in ports.items():
-            variable = None
+            variable = _port_variable(name, port, parts, reference=len(variables))
+            variables.append(variable)
             for connection in port.connections:
-                inner_name = connection.target if port.is_input else connection.source
-                inner, shape = find_pins(inner_name, parts)
-                if variable is None:
-                    starts = [float(parts[pin.part].start_of(pin.element)) for pin in inner]
-                    factor = connection.factor or 1.0
-                    variable = replace(
-                        inner[0].variable,
-                        name=name,
-                        reference=len(variables),
-                        causality="input" if port.is_input else "output",
-                        unit=port.unit.name if port.unit else None,
-                        scale=port.unit.scale if port.unit else None,
-                        start=tuple((start - connection.offset) / factor for start in starts),
-                        shape=shape,
-                        sized_by=(),
-                    )
-                    if (connection.factor, connection.offset) != (1, 0):
-                        variable = replace(variable, min=None, max=None, nominal=None)
-                    variables.append(variable)
+                inner_name = _inner_end(port, connection)
+                inner, _ = find_pins(inner_name, parts)
                 if len(inner) != variable.size:
                     raise InputError(f"'{name}' and '{inner_name}' have different sizes.")
                 for at, pin in enumerate(inner):
@@ -67,3 +51,30 @@ class Ports:
         """Of each variable, each element and each family of names such as `V[1]`."""
         elements = {Element(each, at).name for each in self.variables for at in range(each.size)}
         return elements | {name.rpartition("[")[0] for name in elements}
+
+
+def _inner_end(port: SystemPort, connection: Connection) -> str:
+    return connection.target if port.is_input else connection.source
+
+
+def _port_variable(
+    name: str, port: SystemPort, parts: Mapping[str, FmuPart], reference: int
+) -> Variable:
+    """It has the type, the size and the start of the first variable that it is connected to."""
+    first = port.connections[0]
+    inner, shape = find_pins(_inner_end(port, first), parts)
+    starts = [float(parts[pin.part].start_of(pin.element)) for pin in inner]
+    variable = replace(
+        inner[0].variable,
+        name=name,
+        reference=reference,
+        causality="input" if port.is_input else "output",
+        unit=port.unit.name if port.unit else None,
+        scale=port.unit.scale if port.unit else None,
+        start=tuple((start - first.offset) / (first.factor or 1.0) for start in starts),
+        shape=shape,
+        sized_by=(),
+    )
+    if (first.factor, first.offset) == (1, 0):
+        return variable
+    return replace(variable, min=None, max=None, nominal=None)

@@ -24,6 +24,7 @@ from kpcosim.fmi.ranges import input_ranges, inward, state_ranges
 from kpcosim.plants.fmu import FmuPlant
 
 _AGREEMENT = 1e-9  # of an input's size: just above the accuracy of an algebraic loop
+_POWELL_TOLERANCE = 3e-14  # on its steps, so that it goes on to round-off
 _NOISE = 1e-6  # of it, which an FMU in single precision may leave
 _PLAIN_ROUNDS = 4  # of initializing again with the inputs found, before Powell's method takes over
 _NUDGE = 1e-3  # of a value's size
@@ -46,7 +47,7 @@ def consistent_start(network: Network, inputs: Vector, period: float) -> JointSt
     """Under these inputs of the plant. Raises SimulationError if there is none."""
     guess = _in_order(network, inputs, period)
     network = replace(network, feedthrough=_seen_feedthrough(network.with_part_inputs(guess)))
-    sizes = np.array([abs(pin.variable.nominal or 1.0) for pin in network.sink_pins.values()])
+    sizes = np.array([pin.nominal for pin in network.sink_pins.values()])
 
     def mismatch(values: Vector, start: JointStart) -> Vector:
         return np.asarray(abs(start.part_inputs - values) / (sizes + abs(values)))
@@ -69,7 +70,8 @@ def consistent_start(network: Network, inputs: Vector, period: float) -> JointSt
         return np.asarray((found - values)[is_real] / scale)
 
     if is_real.any():
-        residual(root(residual, np.ones(len(scale)), tol=_AGREEMENT**1.5).x)
+        solution = root(residual, np.ones(len(scale)), tol=_POWELL_TOLERANCE)
+        residual(solution.x)  # which leaves the solution in `values`
     start = _initialized(network, inputs, values, period)
     apart = ~(mismatch(values, start) <= _NOISE)
     if apart.any():

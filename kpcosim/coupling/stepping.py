@@ -107,7 +107,7 @@ def _loops_struct(network: Network, shared: Shared) -> _LoopsStruct:
         return _LoopsStruct()
     sinks, matrix = network.loop_correction
     start = network.part_inputs[sinks - network.outputs.size]
-    nominals = np.array([abs(network.sink_pins[sink].variable.nominal or 1.0) for sink in sinks])
+    nominals = np.array([network.sink_pins[sink].nominal for sink in sinks])
     return _LoopsStruct(
         sinks=shared.integers(sinks),
         matrix=shared.reals(matrix),

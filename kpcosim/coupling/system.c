@@ -219,7 +219,8 @@ KP_APART static int linearize(coupled *c, stage *s) {
         *source = value;
         if (failed) return 1;
         for (int i = 0; i < n; i++)
-            s->lu[i * n + j] = (i == j) - (c->fresh[s->sources[i]] - center[i]) / step;
+            s->lu[i * n + j] = -(c->fresh[s->sources[i]] - center[i]) / step;
+        s->lu[j * n + j] += 1;
     }
     for (int i = 0; i < n; i++) c->fresh[s->sources[i]] = center[i];
     if (factor(s->lu, s->pivots, n)) return wiring_failed(c, (int)(s - c->stages), -1);
@@ -252,7 +253,8 @@ static int solve_loop(coupled *c, stage *s) {
     double *next = change + n;
     int is_current = !s->factored; /* whether the Jacobian is that at `base` */
     double damping = 1;
-    if (is_current ? linearize(c, s) : evaluate_finite(c, s)) return 1;
+    const int failed = is_current ? linearize(c, s) : evaluate_finite(c, s);
+    if (failed) return 1;
     for (int i = 0; i < n; i++) base[i] = c->sources[s->sources[i]];
     correction(c, s, c->sources, change);
     for (int round = 0; round < MOST_ITERATIONS && damping > LEAST_DAMPING; round++) {
@@ -290,7 +292,9 @@ static int resolve(coupled *c, double t, const double *x, const double *v, int c
     const int states = c->system.states;
     const int inputs = c->system.inputs;
     c->failed_part = -1;
-    if (c->done < 0 || t != c->time || !same(x, c->state, states) || !same(v, c->sources, inputs)) {
+    const int is_known =
+        c->done >= 0 && t == c->time && same(x, c->state, states) && same(v, c->sources, inputs);
+    if (!is_known) {
         c->time = t;
         c->done = 0;
         for (int i = 0; i < states; i++) c->state[i] = x[i];
@@ -303,7 +307,9 @@ static int resolve(coupled *c, double t, const double *x, const double *v, int c
             if (solve_loop(c, s)) return 1;
             continue;
         }
-        if (c->done < c->feeding_stages ? evaluate_finite(c, s) : evaluate(c, s, NULL)) return 1;
+        const int feeds_a_part = c->done < c->feeding_stages;
+        const int failed = feeds_a_part ? evaluate_finite(c, s) : evaluate(c, s, NULL);
+        if (failed) return 1;
         for (int i = 0; i < s->source_count; i++)
             c->sources[s->sources[i]] = c->fresh[s->sources[i]];
     }
@@ -316,7 +322,8 @@ static int derivatives(void *self, double t, const double *x, const double *v, d
     for (const part *p = c->parts; p < c->parts + c->part_count; p++) {
         const kp_system *system = p->system;
         const int first = p->first_state;
-        if (system->states && system->derivatives(system->self, t, x + first, enter(c, p), dx + first))
+        if (!system->states) continue;
+        if (system->derivatives(system->self, t, x + first, enter(c, p), dx + first))
             return leave(c, part_failed(c, p));
     }
     return leave(c, 0);
@@ -380,7 +387,8 @@ static int complete_step(void *self, double t, const double *x, const double *v,
     if (resolve(c, t, x, v, c->feeding_stages)) return leave(c, 1);
     for (part *p = c->parts; p < c->parts + c->part_count; p++) {
         const kp_system *system = p->system;
-        if (system->complete_step(system->self, t, x + p->first_state, enter(c, p), &p->wants_event))
+        const double *own = x + p->first_state;
+        if (system->complete_step(system->self, t, own, enter(c, p), &p->wants_event))
             return leave(c, part_failed(c, p));
         if (p->wants_event) *event = 1;
     }
@@ -410,6 +418,15 @@ static int update_part(coupled *c, part *p, double t, double *x) {
     return system->observe(system->self, t, own, after, c->sources + p->first_source);
 }
 
+/* Whether a part is updated in this round of an event. Its sinks are renewed either way. */
+static int is_due(coupled *c, const part *p, double t, int round) {
+    const double *settled = c->settled + p->first_sink;
+    const double *inputs = enter(c, p);
+    if (round > 0) return has_moved(settled, inputs, p->system->inputs, SAME_INPUT);
+    const int may_be_the_cause = p->wants_event || p->system->indicator_count || t >= p->next_time;
+    return may_be_the_cause || has_moved(settled, inputs, p->system->inputs, 0);
+}
+
 /* The event goes round the parts until none of their inputs changes any more. */
 static int update(void *self, double t, double *x, const double *before, const double *after,
                   double *next_time) {
@@ -423,11 +440,7 @@ static int update(void *self, double t, double *x, const double *before, const d
         *next_time = INFINITY;
         for (int k = 0; k < c->part_count; k++) {
             part *p = c->parts + c->event_order[k];
-            const double *settled = c->settled + p->first_sink;
-            int is_due = has_moved(settled, enter(c, p), p->system->inputs, round ? SAME_INPUT : 0);
-            if (!round && (p->wants_event || p->system->indicator_count || t >= p->next_time))
-                is_due = 1;
-            if (is_due) {
+            if (is_due(c, p, t, round)) {
                 if (update_part(c, p, t, x)) return leave(c, part_failed(c, p));
                 is_over = 0;
             }

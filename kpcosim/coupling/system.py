@@ -138,7 +138,7 @@ class CoupledSystem(NativeSystem):
         inputs = self.inputs.size
         outputs = self.outputs.size
         blocks = zip(*self._part_jacobians(t, x, v), strict=True)
-        A, B, C, D = (block_diag(each).toarray() for each in blocks)
+        A, B, C, D = (block_diag(of_parts).toarray() for of_parts in blocks)
         gains = self._network.gains.toarray()
         to_parts = gains[outputs:]
         loop = np.eye(len(C)) - D @ to_parts[:, inputs:]
@@ -194,14 +194,14 @@ class CoupledSystem(NativeSystem):
         inputs = self.inputs.size
         outputs = self.outputs.size
         own = [system.patterns() for system in self._systems]
+        A = _block_diagonal([pattern[0] for pattern in own])
+        B = _block_diagonal([pattern[1] for pattern in own])
+        C = _block_diagonal([csr_array((inputs, 0)), *(pattern[2] for pattern in own)])
 
-        def side_by_side(which: int, rows: int = 0) -> csr_array:
-            blocks = [csr_array((rows, 0)), *(each[which] for each in own)]
-            return csr_array(block_diag(blocks, dtype=float))
-
-        direct = hstack([side_by_side(2, inputs), eye_array(len(self._values), inputs)])
+        # Rows are sources or sinks, and columns the states and then the inputs.
+        direct = hstack([C, eye_array(len(self._values), inputs)])
         sinks = abs(self._network.gains) @ ordering.reached(self._follows, csr_array(direct))
-        f = hstack([side_by_side(0), csr_array((n, inputs))]) + side_by_side(1) @ sinks[outputs:]
+        f = hstack([A, csr_array((n, inputs))]) + B @ sinks[outputs:]
         f = csr_array(f).astype(bool)
         h = csr_array(sinks[:outputs]).astype(bool)
         return f[:, :n], f[:, n:], h[:, :n], h[:, n:]
@@ -232,7 +232,7 @@ class CoupledSystem(NativeSystem):
         self._stages = feeding + shown
         sizes = np.ones(sources)
         for source, pin in network.source_pins.items():
-            sizes[source] = abs(pin.variable.nominal or 1.0)
+            sizes[source] = pin.nominal
         parts = [self._part_struct(i) for i in range(len(self._systems))]
         return _CoupledStruct(
             system=SystemStruct(
@@ -301,6 +301,11 @@ class CoupledSystem(NativeSystem):
             source_count=count,
             part_count=len(parts),
         )
+
+
+def _block_diagonal(blocks: Sequence[csr_array]) -> csr_array:
+    """Also of no blocks, as where all parts run by co-simulation."""
+    return csr_array(block_diag([csr_array((0, 0)), *blocks], dtype=float))
 
 
 def _owner(places: Sequence[slice], index: int) -> int:

@@ -97,13 +97,11 @@ class Access:
             unit, variable = self._checked_home(named)
             unit.add("kp_read", named.key, f"kp_outputs[{number}] = {variable};")
             # A half, in the variable's type. The variable itself is not read.
-            unit.add(
-                "kp_kinds", named.key, f"kp_are_whole[{number}] = !((1 ? 1 : {variable}) / 2);"
-            )
-        for function, called in (("kp_init", interface.init), ("kp_step", interface.step)):
-            if called:
-                unit, name = self._home(called, is_function=True)
-                unit.add(function, called.key, f"{name}();")
+            half = f"(1 ? 1 : {variable}) / 2"
+            unit.add("kp_kinds", named.key, f"kp_are_whole[{number}] = !({half});")
+        if interface.init:
+            self._add_call("kp_init", interface.init)
+        self._add_call("kp_step", interface.step)
         for named in (*interface.inputs, *interface.parameters):
             self._make_settable(named, *self._checked_home(named))
 
@@ -126,6 +124,10 @@ class Access:
             units.append(self._headers)
         files = {f"kp_unit{n}.c": "\n".join(_unit_lines(unit, n)) for n, unit in enumerate(units)}
         return files | {"kp_entry.c": "\n".join(_entry_lines(units))}
+
+    def _add_call(self, function: str, called: Named) -> None:
+        unit, name = self._home(called, is_function=True)
+        unit.add(function, called.key, f"{name}();")
 
     def _make_settable(self, named: Named, unit: _TranslationUnit, variable: str) -> None:
         chosen = f"if (kp_number == {len(self.settable)})"
@@ -169,6 +171,7 @@ class Access:
                 f'"{files[0]}:{expression}".',
             )
         candidates = defining or [unit for unit in units if root in unit.defined.macros]
+        # A named index, as in `adc[CHANNEL]`, must be known in that unit too.
         indices = set(re.findall(r"\[([A-Za-z_]\w*)\]", expression))
         for unit in candidates:
             if private or indices <= unit.defined.macros | unit.defined.words:
@@ -208,16 +211,18 @@ def _unit_lines(unit: _TranslationUnit, number: int) -> Iterator[str]:
 
 def _entry_lines(units: Sequence[_TranslationUnit]) -> Iterator[str]:
     def calls(*functions: str) -> str:
-        return " ".join(
-            f"{function}{number}({', '.join(_PARAMETERS[function])});"
-            for function in functions
-            for number, unit in enumerate(units)
-            if function in unit.statements
-        )
+        statements = []
+        for function in functions:
+            arguments = ", ".join(_PARAMETERS[function])
+            for number, unit in enumerate(units):
+                if function in unit.statements:
+                    statements.append(f"{function}{number}({arguments});")
+        return " ".join(statements)
 
     yield _EXPORT
     for number, unit in enumerate(units):
-        yield from (f"{_signature(function, number)};" for function in unit.statements)
+        for function in unit.statements:
+            yield f"{_signature(function, number)};"
     yield f"""
 KP_EXPORT void kp_firmware_init(const double *kp_inputs) {{ {calls("kp_write", "kp_init")} }}
 KP_EXPORT void kp_firmware_step(const double *kp_inputs, double *kp_outputs) {{

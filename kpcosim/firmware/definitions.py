@@ -49,7 +49,10 @@ def definitions_in(preprocessed: str) -> Definitions:
         for name, is_function in _declared(declaration):
             if name not in found.words:
                 continue
-            (found.functions if is_function else found.variables).append(name)
+            if is_function:
+                found.functions.append(name)
+            else:
+                found.variables.append(name)
             if "static" in declaration:
                 found.statics.add(name)
     return found
@@ -78,7 +81,8 @@ def _declarations(tokens: list[str]) -> Iterator[list[str]]:
     declaration: list[str] = []
     for token in tokens:
         declaration.append(token)
-        if token == ";" or (declaration[-2:] == ["()", "{}"] and "=" not in declaration):
+        ends_function = declaration[-2:] == ["()", "{}"] and "=" not in declaration
+        if token == ";" or ends_function:
             yield declaration
             declaration = []
 
@@ -89,7 +93,8 @@ def _declared(declaration: list[str]) -> Iterator[tuple[str, bool]]:
         if len(declaration) > 2 and declaration[-3].isidentifier():
             yield declaration[-3], True
         return
-    if "typedef" in declaration or ("extern" in declaration and "=" not in declaration):
+    is_defined_elsewhere = "extern" in declaration and "=" not in declaration
+    if "typedef" in declaration or is_defined_elsewhere:
         return
     in_value = False
     for before, token, after in zip(declaration, declaration[1:], declaration[2:], strict=False):

@@ -99,7 +99,8 @@ class CProject:
         has_asked_compiler = False
         while waiting:
             path = waiting.pop()
-            if (content := _read_once(path, tried)) is None:
+            content = _read_once(path, tried)
+            if content is None:
                 continue
             found[path] = content
             code = _without_comments(content.decode("latin-1"))

@@ -46,12 +46,12 @@ def c_name(key: str, name: str) -> Named:
 
 def variables_of(signals: Mapping[str, VariableTable], *, outputs: bool) -> tuple[Named, ...]:
     """Those that the firmware writes, or those that it reads, in the order of the wires."""
-    return tuple(
-        c_name(f"controller.signals.{signal}", name)
-        for signal, table in signals.items()
-        if (signal == "u") == outputs
-        for name in table.names
-    )
+    variables = []
+    for signal, table in signals.items():
+        is_output = signal == "u"
+        if is_output == outputs:
+            variables += [c_name(f"controller.signals.{signal}", name) for name in table.names]
+    return tuple(variables)
 
 
 def wired_copies(
@@ -71,16 +71,17 @@ def wired_copies(
     for written, table in signals.items():
         is_output = written == "u"
         known = Layout({"u": size}) if is_output else readable
+        wires_of_copies = outputs if is_output else inputs
         for number, wire in _wires(written, table, known, count, size):
-            (outputs if is_output else inputs)[number].append(wire)
+            wires_of_copies[number].append(wire)
     _check_distinct(variables_of(signals, outputs=False))
     _check_distinct(variables_of(signals, outputs=True))
 
     copies = []
     for number in range(count):
         node = nodes[number] if nodes else number + 1
-        has_place = count == size and (count > 1 or nodes)
-        place = f" of converter {node}" if has_place else ""
+        is_one_of_several = count > 1 or bool(nodes)
+        place = f" of converter {node}" if count == size and is_one_of_several else ""
         copies.append(FirmwareCopy(place, tuple(inputs[number]), tuple(outputs[number])))
     return copies
 
@@ -118,7 +119,8 @@ def _wires(
 
     # A list of scales has one for each of several variables, and else one for each copy.
     by_variable = len(names) > 1
-    entries, each = (len(names), "variable") if by_variable else (copies, "converter")
+    entries = len(names) if by_variable else copies
+    each = "variable" if by_variable else "converter"
     scales = vector(f"{key}.scale", table.scale, entries, each).tolist()
     offsets = vector(f"{key}.offset", table.offset, entries, each).tolist()
     if not all(scales):
