@@ -47,6 +47,9 @@ class Trace(Mark):
     period: float = np.inf
 
     dots: bool = False
+    guide: bool = False
+    """True for a limit or a margin, which the page neither reads out nor keeps in a zoom."""
+
     page_only: bool = False
     """True for what would crowd a figure that has no switches."""
 
@@ -172,13 +175,14 @@ PERIOD_AXIS = Axis("sampling period δ", log=True, durations=True)
 
 
 def legend(panels: Sequence[Panel]) -> dict[str, Mark]:
-    """The first mark of each label, and then a black line for each run if there are several."""
+    """A mark for each label, and then a black line for each run if there are several."""
     marks = [mark for panel in panels for mark in panel.marks]
     entries: dict[str, Mark] = {}
     runs: dict[str, Mark] = {}
     for mark in marks:
-        if mark.label:
-            entries.setdefault(mark.label, mark)
+        is_backdrop = isinstance(entries.get(mark.label), Band | ReferenceLine)
+        if mark.label and (mark.label not in entries or (is_backdrop and isinstance(mark, Trace))):
+            entries[mark.label] = mark
         if mark.run and isinstance(mark, Trace):
             runs.setdefault(mark.run, Trace([], [], mark.dash, colour=BLACK))
     if len(runs) > 1:

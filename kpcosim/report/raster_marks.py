@@ -36,6 +36,7 @@ class PlotArea:
         self.limits = {"x": x_limits, "y": y_limits}
         self.width = _FINER * size[0]
         self.height = _FINER * size[1]
+        self._most_points = 4 * size[0]  # two stretches for each column of pixels
         self.image = Image.new("RGB", (self.width, self.height), "white")
         self.pen = ImageDraw.Draw(self.image)
         self.brush = ImageDraw.Draw(self.image, "RGBA")  # which blends
@@ -96,7 +97,7 @@ class PlotArea:
         return (1 - self._shares("y", values)) * (self.height - 1)
 
     def _trace(self, mark: charts.Trace) -> None:
-        drawn = outline(mark, self.panel, self.width // _FINER)
+        drawn = outline(mark, self.panel, self._most_points)
         x = self._x(drawn.x)
         y = self._y(drawn.curves[0])
         self._line(x, y, mark.colour, mark.width, mark.dash)
@@ -111,7 +112,7 @@ class PlotArea:
             self.pen.rectangle(box, mark.colour)
 
     def _band(self, mark: charts.Band) -> None:
-        drawn = outline(mark, self.panel, 2 * self.width // _FINER)
+        drawn = outline(mark, self.panel, self._most_points)
         x = self._x(drawn.x)
         low, high = map(self._y, drawn.curves)
         for first, end in stretches(np.isfinite(x + low + high)):

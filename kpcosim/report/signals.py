@@ -7,6 +7,7 @@ import numpy as np
 
 from kpcosim.base.signals import Matrix, Role, Vector, role_of, signal_of
 from kpcosim.report.charts import COLOURS, GREY, Band, Dash, Mark, Trace
+from kpcosim.report.envelope import SignalRanges, signal_ranges, unaliased, widened
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -14,12 +15,12 @@ if TYPE_CHECKING:
 MOST_TRACES = len(COLOURS) - 1
 
 _DASHES: tuple[Dash, ...] = ("solid", "dotted", "dashed", "dashdot")
-_ROLES_OF_NODES = (Role.VOLTAGE, Role.CURRENT, Role.INPUT)
 _NOTABLE = 4  # elements of many: half of the colours, so that those added by hand have the rest
 
 
 def signal_columns(table: "DataFrame", name: str) -> list[str]:
-    return [column for column in table.columns if signal_of(column) == name]
+    candidates = (column for column in table.columns.tolist() if column.startswith(name))
+    return [column for column in candidates if signal_of(column) == name]
 
 
 def signal_times(table: "DataFrame") -> Vector:
@@ -32,6 +33,12 @@ def signal_values(table: "DataFrame", name: str) -> Matrix:
     if is_held(name):
         columns = signal_columns(table, f"{name}_mean") or columns
     return table[columns].to_numpy(dtype=float)
+
+
+def line_values(table: "DataFrame", name: str, envelope: "DataFrame | None") -> Matrix:
+    """As `signal_values`, but with no wave that the rows make of the ripple."""
+    values = unaliased(envelope, signal_columns(table, name), signal_times(table))
+    return signal_values(table, name) if values is None else values
 
 
 def is_held(name: str) -> bool:
@@ -51,29 +58,38 @@ def notable_elements(values: Matrix) -> list[int]:
 
 
 def signal_marks(
-    runs: Mapping[str, "DataFrame"], name: str, *, printed: int = 1, period: float = np.inf
+    runs: Mapping[str, "DataFrame"],
+    name: str,
+    *,
+    printed: int = 1,
+    period: float = np.inf,
+    envelope: "DataFrame | None" = None,
+    of_nodes: bool = False,
 ) -> list[Mark]:
     """A signal in several runs, by their labels: a colour for each element, a dash for each run.
 
     Of many elements the first run chooses a few, and a band spans all. The page shows every run,
-    and a Matplotlib figure the first `printed`. u is held for `period`.
+    and a figure the first `printed`. u is held for `period`. The `envelope` is the first run's.
+    `of_nodes` says that the elements are nodes, of a signal whose role does not tell that.
     """
     marks: list[Mark] = []
     shown: list[int] = []
+    of_nodes = of_nodes or is_of_nodes(name)
     for number, (run, table) in enumerate(runs.items()):
         times = signal_times(table)
-        values = signal_values(table, name)
-        labels = signal_columns(table, name)
         is_first = number == 0
+        values = line_values(table, name, envelope if is_first else None)
+        labels = signal_columns(table, name)
+        ranges = signal_ranges(envelope, labels) if is_first else None
         if not shown:
-            shown = notable_elements(values)
+            shown = notable_elements(np.vstack(ranges[1:]) if ranges else values)
         if is_first and len(shown) < len(labels):
-            low = values.min(axis=1)
-            high = values.max(axis=1)
-            marks.append(Band(times, low, high, label=f"all {len(labels)}", colour=GREY))
+            spanned = (times, values.min(axis=1), values.max(axis=1))
+            if ranges:
+                spanned = widened(*spanned, ranges.of(slice(None)))
+            marks.append(Band(*spanned, label=f"all {len(labels)}", colour=GREY, run=run))
 
-        nodes = [_node_number(label) for label in labels]
-        colours = _colours(nodes, shown)
+        colours = _colours([_node_number(label) for label in labels], shown)
         for i, label in enumerate(labels):
             if not (is_first or i in shown):
                 continue
@@ -84,14 +100,34 @@ def signal_marks(
                 steps=is_held(name),
                 period=period,
                 run=run,
-                switch=f"node {nodes[i]}" if role_of(name) in _ROLES_OF_NODES else "",
+                switch=node_switch(label) if of_nodes else "",
                 page_only=number >= printed,
                 spare=i not in shown,
                 label=label,
                 colour=colours[i],
             )
             marks.append(trace)
-    return marks
+            if ranges and i in shown:
+                marks.append(band_around(trace, ranges.of([i])))
+    return sorted(marks, key=lambda mark: isinstance(mark, Trace))
+
+
+def band_around(trace: Trace, ranges: SignalRanges) -> Band:
+    """What its signal does between the rows. It goes on and off with the trace."""
+    y = np.asarray(trace.y, dtype=float)
+    x, low, high = widened(np.asarray(trace.x, dtype=float), y, y, ranges)
+    return Band(
+        x, low, high, label=trace.label, colour=trace.colour, run=trace.run, switch=trace.switch
+    )
+
+
+def is_of_nodes(name: str) -> bool:
+    """Whether element i of a signal belongs to node i. That of a line or a state does not."""
+    return role_of(name) is not Role.OTHER or name == "y"
+
+
+def node_switch(column: str) -> str:
+    return f"node {_node_number(column)}"
 
 
 def _node_number(column: str) -> int:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 
 import numpy as np
@@ -12,7 +13,8 @@ from selenium.webdriver import ActionChains
 from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
-from kpcosim.report.charts import Axis, Chart, Panel
+import kpcosim
+from kpcosim.report.charts import Axis, Chart, Panel, Trace
 from kpcosim.report.content import Statement, TextTable
 from kpcosim.report.signals import signal_marks
 from tests.report.support import MadeUp, every_mark
@@ -229,3 +231,48 @@ def test_on_a_phone_the_first_screen_has_a_plot_and_a_tap_reads_it(phone, tmp_pa
     tap(phone, *_place_of(phone, 5, 0, 1))
     assert _tooltip(phone, "map").endswith("|b|map|3")
     assert is_on_the_screen(phone, "readoutBox")
+
+
+@pytest.mark.slow
+def test_the_page_of_a_real_run(browser, tmp_path):
+    changes = {"simulation.stop_time": 1.5, "simulation.record_interval": 0.01}
+    show(browser, kpcosim.run("buck", changes).save(tmp_path))
+    dissipation = until(browser, "panels.length") - 1
+    assert until(browser, "described.charts.at(-1).name") == "dissipation"
+    own_window = _window(browser, dissipation)
+    assert own_window == pytest.approx([1, 1.2], abs=0.01)
+    assert until(browser, "panels[0].box.getBoundingClientRect().bottom") < 700
+
+    browser.execute_script("panels[0].plot.x_range.setv({ start: 1.01, end: 1.02 })")
+    assert _window(browser, dissipation) == [1.01, 1.02]
+    _point_at(browser, 0, 1.015, "panels[0].plot.y_range.end - 0.1").double_click().perform()
+    until(browser, "panels[0].plot.x_range.end === 1.5")
+    assert _window(browser, dissipation) == own_window
+
+    def charts_with_node_4():
+        is_drawn = "(mark) => mark.switch === 'node 4' && mark.models[0].visible"
+        having = f"(chart) => chart.panels.some((panel) => panel.marks.some({is_drawn}))"
+        return set(
+            browser.execute_script(f"return described.charts.filter({having}).map((c) => c.name)")
+        )
+
+    assert charts_with_node_4() >= {"voltages", "currents", "inputs", "close-up-1"}
+    browser.find_element("xpath", "//figure[@id='voltages']//button[.='V[4]']").click()
+    assert not charts_with_node_4()
+    browser.find_element("xpath", "//figure[@id='close-up-1']//button[.='node 4']").click()
+    assert "voltages" in charts_with_node_4()
+    assert [entry for entry in browser.get_log("browser") if entry["level"] != "INFO"] == []
+
+
+@pytest.mark.slow
+def test_a_zoom_into_a_thinned_oscillation_shows_its_range(browser, tmp_path):
+    times = np.linspace(0, 1, 200_000)
+    trace = Trace(times, np.sin(2 * np.pi * 40_001 * times), label="fast")
+    chart = Chart("fast", "", "", [Panel([trace], Axis("time (s)", link="time"), Axis())])
+    show(browser, MadeUp(charts=[chart]).save(tmp_path))
+    browser.execute_script("panels[0].plot.x_range.setv({ start: 0.5, end: 0.501 })")
+    until(browser, "panels[0].marks[0].source.data.x.length < 5")
+    low, high = _window(browser, 0, "y")
+    assert -1.2 < low < -0.9 < 0.9 < high < 1.2
+    _point_at(browser, 0, 0.5005, 0).perform()
+    assert re.search(r"fast\|-(0\.[89]\d*|1) to (0\.[89]\d*|1)$", _tooltip(browser, "fast"))

@@ -11,7 +11,8 @@ const touch = matchMedia("(pointer: coarse)").matches;
 const MARGIN = 0.06; // of the curves' range, above and below them
 const LEAST_LOG_MARGIN = 0.05; // decades
 const ROUND_OFF = 1e-9; // of a value or an axis's length
-const NARROW_SCREEN = 640; // pixels, below which an x axis has fewer ticks
+const NARROW_SCREEN = 640; // pixels, below which a plot is lower
+const NARROW_PANEL = 420; // pixels, below which an x axis has fewer ticks
 const LONGEST_TIMEOUT = 2 ** 31 - 1; // milliseconds
 const MOST_NAMES = 8; // on an axis
 const MOST_LEVEL_LETTERS = 26; // of all names on an x axis; more are slanted
@@ -33,8 +34,8 @@ function decoded({ array, offset }) {
   return decodedArrays.get(key);
 }
 
-// A curve that is named for its run, as in a close-up, has that run's button.
-const switchOf = (mark) => (mark.label === mark.run ? mark.run : mark.switch || mark.label);
+// The key of a mark's own button: its node's, but not for a peak's ring or a curve that is named for its run.
+const switchOf = (mark) => (mark.label === mark.run || mark.kind === "Markers" ? mark.label : mark.switch || mark.label);
 const isWanted = (mark) => !mark.spare || chosenSpares.has(switchOf(mark));
 const isOn = (mark) => isWanted(mark) && ![switchOf(mark), mark.switch, mark.run].some((key) => switchedOff.has(key));
 const isWhole = ({ plot, x }) => plot.x_range.start === x.limits[0] && plot.x_range.end === x.limits[1];
@@ -56,7 +57,7 @@ function drawMarks(panel) {
 function fitWindow(panel) {
   const { x_range, y_range } = panel.plot;
   const inSight = [];
-  for (const mark of panel.marks.filter((mark) => mark.rising && (mark.source || mark.low))) {
+  for (const mark of panel.marks.filter((mark) => mark.rising && !mark.guide && (mark.source || mark.low))) {
     const from = Math.max(rowAt(mark.x, x_range.start) - 1, 0);
     const to = rowAt(mark.x, x_range.end) + 1;
     const curves = (mark.y ? [mark.y] : [mark.low, mark.high]).map((y) => y.subarray(from, to));
@@ -69,8 +70,8 @@ function fitWindow(panel) {
     if (mark.source) mark.source.data = { x: mark.x.subarray(from, to), y: curves[0] };
   }
   const whole = isWhole(panel);
-  const levels = panel.marks.filter((mark) => mark.kind === "ReferenceLine" && mark.axis === "y" && isOn(mark));
-  if (whole) inSight.push(levels.map((mark) => mark.value));
+  const guides = panel.marks.filter((mark) => (mark.guide || (mark.axis === "y" && "value" in mark)) && isOn(mark));
+  if (whole && !panel.y.stated) inSight.push(...guides.map((mark) => mark.y ?? [mark.value]));
   let [low, high] = extremes(inSight).map(panel.y.log ? Math.log10 : Number);
   const asFirstDrawn = whole && panel.marks.every((mark) => isOn(mark) === !mark.spare);
   const isEmpty = !(low <= high);
@@ -117,10 +118,10 @@ function roundTicks(ticker) {
   };
 }
 
-function makeAxis(axis, dimension) {
+function makeAxis(axis, dimension, width) {
   const made = axis.log ? new Bokeh.LogAxis() : new Bokeh.LinearAxis();
   made.setv({ axis_line_color: "#9aa3ad", major_tick_line_color: "#9aa3ad", minor_tick_line_color: null });
-  made.ticker.desired_num_ticks = dimension === 0 && innerWidth < NARROW_SCREEN ? 4 : 5;
+  made.ticker.desired_num_ticks = dimension === 0 && width < NARROW_PANEL ? 3 : 5;
   if (axis.log) roundTicks(made.ticker);
   if (axis.names.length) {
     const step = Math.ceil(axis.names.length / MOST_NAMES);
@@ -162,7 +163,7 @@ function makePlot(panel, height) {
   });
   panel.plot = plot;
   const addAxis = (description, dimension, place) => {
-    const [axis, grid] = makeAxis(description, dimension);
+    const [axis, grid] = makeAxis(description, dimension, panel.box.clientWidth);
     plot.add_layout(axis, place);
     plot.add_layout(grid);
   };
@@ -183,7 +184,7 @@ function makePlot(panel, height) {
 function makeSwitches(chart) {
   const marks = chart.panels.flatMap((panel) => panel.marks);
   const buttons = new Map();
-  const add = (text, key, borderColor, dash) => {
+  const add = (text, key, borderColor, dash, shape) => {
     if (!text || buttons.has(text)) return;
     const borderTopStyle = { dotted: "dotted", dashed: "dashed", dashdot: "dashed" }[dash] ?? "solid";
     const onclick = () => {
@@ -191,13 +192,14 @@ function makeSwitches(chart) {
       else switchedOff.add(key);
       applySwitches();
     };
-    const button = element("button", { onclick }, swatch({ borderColor, borderTopStyle }), text);
+    const sign = element("b", { style: `color: ${borderColor}`, className: shape, ariaHidden: true });
+    const button = element("button", { onclick }, shape ? sign : swatch({ borderColor, borderTopStyle }), text);
     button.dataset.key = key;
     button.setAttribute("aria-pressed", !switchedOff.has(key));
     buttons.set(text, button);
   };
-  for (const mark of marks.filter(isWanted)) add(mark.label, switchOf(mark), mark.colour, mark.dash);
-  for (const mark of marks) add(mark.run, mark.run, "#1c2127", mark.dash);
+  for (const mark of marks.filter(isWanted)) add(mark.label, switchOf(mark), mark.colour, mark.dash, mark.shape);
+  for (const mark of marks.filter((mark) => mark.dash)) add(mark.run, mark.run, "#1c2127", mark.dash);
   // A chart of one node has no button of its own for it, and would be empty with no reason given.
   const keys = new Set([...buttons.values()].map((button) => button.dataset.key));
   for (const { switch: key } of marks.filter((mark) => switchedOff.has(mark.switch) && !keys.has(mark.switch))) {

@@ -6,18 +6,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from kpcosim.analysis.figures.merits import Merits
 from kpcosim.analysis.requirements import all_met
-from kpcosim.base.signals import Role, main_outputs, role_of, signals_with
-from kpcosim.report.charts import COLOURS, Axis, Chart, Mark, Panel, Trace, with_unit
+from kpcosim.base.signals import Role, main_outputs, signals_with
+from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result, Tables, frame
 from kpcosim.report.signals import (
-    is_held,
-    notable_elements,
     signal_columns,
-    signal_times,
-    signal_values,
 )
 from kpcosim.report.summary import Summary
+from kpcosim.studies.compare.charts import Overlaid, overlay_chart
 from kpcosim.studies.compare.differences import Difference
 from kpcosim.studies.compare.ranking import ranking_statements
 from kpcosim.studies.run.merit_rows import by_meaning, merit_rows
@@ -34,12 +31,10 @@ from kpcosim.studies.wording import (
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_PANELS = 4
 _MOST_SIGNALS = 8
 _MOST_LISTED = 12
 _MOST_NAMED = 3
 _LONGEST_VALUE = 32  # characters in a cell
-_TITLES = {Role.VOLTAGE: "Voltages", Role.CURRENT: "Currents", Role.INPUT: "Inputs"}
 
 
 class CompareSummary(Summary):
@@ -53,7 +48,9 @@ class CompareResult(Result):
 
     record_type = CompareSummary
     record: CompareSummary
-    file_patterns: ClassVar[str] = "compare.csv sampled-[0-9]*.csv overlay-[0-9]*.png"
+    file_patterns: ClassVar[str] = """
+        compare.csv sampled-[0-9]*.csv envelope-[0-9]*.csv overlay-[0-9]*.png
+    """
     text_columns = ("scenario", "title", "controller", "status", "stability")
 
     @property
@@ -97,38 +94,19 @@ class CompareResult(Result):
     def charts(self) -> Iterator[Chart]:
         """A panel for each node, and a colour for each scenario."""
         runs = self.record.compared
-        tables = {}
-        for number, label in enumerate(runs, 1):
-            table = self.tables.get(f"sampled-{number}")
-            if table is not None and len(table):
-                tables[label] = table
+        overlaid = []
+        for number, (label, run) in enumerate(runs.items(), 1):
+            rows = self.tables.get(f"sampled-{number}")
+            if rows is not None and len(rows):
+                envelope = self.tables.get(f"envelope-{number}")
+                overlaid.append(Overlaid(label, run, rows, envelope))
         signals = dict.fromkeys(name for run in runs.values() for name in run.units)
         names = dict.fromkeys(
             [*main_outputs(signals), *signals_with(Role.INPUT, signals), *signals]
         )
         for number, name in enumerate(list(names)[:_MOST_SIGNALS], 1):
-            if any(signal_columns(table, name) for table in tables.values()):
-                yield _overlay_chart(number, name, runs, tables)
-
-
-def _overlay_chart(number: int, name: str, runs: Mapping[str, RunSummary], tables: Tables) -> Chart:
-    having = [label for label, table in tables.items() if signal_columns(table, name)]
-    labels = signal_columns(tables[having[0]], name)
-    shown = notable_elements(signal_values(tables[having[0]], name))[:_MOST_PANELS]
-    events = sorted({time for run in runs.values() for time in run.event_times})
-    time = Axis("time (s)", link="time", events=events)
-    panels = []
-    for i in shown:
-        units = dict.fromkeys(runs[label].unit_of(name, i) for label in having)
-        unit = " or ".join(each or "ratio" for each in units) if any(units) else ""
-        y = Axis(with_unit(labels[i], unit))
-        panels.append(Panel(_overlay(tables, runs, name, i), time, y))
-
-    caption = "The sampled runs, laid over each other."
-    if len(shown) < len(labels):
-        caption += f" {len(shown)} of {len(labels)} are shown."
-    title = "Line currents" if name == "I_line" else _TITLES.get(role_of(name), name)
-    return Chart(f"overlay-{number}", title, caption, panels, min(len(panels), 2), height=2.8)
+            if any(signal_columns(each.rows, name) for each in overlaid):
+                yield overlay_chart(f"overlay-{number}", name, overlaid)
 
 
 def _is_plainly_stable(run: RunSummary) -> bool:
@@ -176,6 +154,8 @@ def tables_of(results: Mapping[str, RunResult]) -> Tables:
     for number, result in enumerate(results.values(), 1):
         if "sampled" in result.tables:
             tables[f"sampled-{number}"] = result.tables["sampled"]
+            if "envelope" in result.tables:
+                tables[f"envelope-{number}"] = result.tables["envelope"]
     return tables if results else {}
 
 
@@ -224,27 +204,6 @@ def _figure_columns(runs: Mapping[str, RunSummary]) -> dict[str, Merits]:
 
 def _limit(run: RunSummary) -> float | None:
     return run.margin.first_unstable_period if run.margin else None
-
-
-def _overlay(
-    tables: Mapping[str, "DataFrame"], runs: Mapping[str, RunSummary], name: str, element: int
-) -> list[Mark]:
-    marks: list[Mark] = []
-    for number, (label, table) in enumerate(tables.items()):
-        values = signal_values(table, name)
-        if element >= values.shape[1]:
-            continue
-        trace = Trace(
-            signal_times(table),
-            values[:, element],
-            steps=is_held(name),
-            period=runs[label].period,
-            run=label,
-            label=label,
-            colour=COLOURS[number % len(COLOURS)],
-        )
-        marks.append(trace)
-    return marks
 
 
 def _shown(value: Any) -> str:

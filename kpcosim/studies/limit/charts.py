@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kpcosim.base.signals import main_outputs
+from kpcosim.report.annotations import Annotations
 from kpcosim.report.charts import (
     BLACK,
     GREEN,
@@ -19,10 +20,11 @@ from kpcosim.report.charts import (
     Shape,
     with_unit,
 )
+from kpcosim.report.envelope import envelope_caption
 from kpcosim.report.result import Tables
 from kpcosim.report.signals import signal_columns, signal_marks
 from kpcosim.studies.limit.search import is_logarithmic
-from kpcosim.studies.limit.summary import LimitSummary
+from kpcosim.studies.limit.summary import LimitSummary, TriedValue
 from kpcosim.studies.limit.wording import shown_trials, with_prefix
 from kpcosim.studies.wording import unit_of
 
@@ -42,14 +44,28 @@ def limit_charts(summary: LimitSummary, tables: Tables) -> Iterator[Chart]:
     for signal in (*main_outputs(summary.units), "u"):
         for name, trial in shown.items():
             if signal_columns(tables[name], signal):
-                result = "passes" if trial.passes else "fails"
-                title = f"{with_prefix(trial.value, summary.unit)}: {result}"
-                y = Axis(with_unit(signal, summary.units.get(signal)))
-                marks = signal_marks({"": tables[name]}, signal)
-                panels.append(Panel(marks, Axis("time (s)", link=name), y, title))
+                panels.append(_run_panel(summary, tables, name, trial, signal))
     if panels:
         title = "The runs on both sides" if summary.changes else "The runs at both ends"
-        yield Chart("runs", title, "", panels, columns=len(shown), height=2.4)
+        envelopes = [tables.get(f"envelope-{name}") for name in shown]
+        caption = max((envelope_caption(envelopes, signal) for signal in summary.units), key=len)
+        yield Chart("runs", title, caption, panels, columns=len(shown), height=2.4)
+
+
+def _run_panel(
+    summary: LimitSummary, tables: Tables, name: str, trial: TriedValue, signal: str
+) -> Panel:
+    result = "passes" if trial.passes else "fails"
+    title = f"{with_prefix(trial.value, summary.unit)}: {result}"
+    y = Axis(with_unit(signal, summary.units.get(signal)))
+    marks = signal_marks({"": tables[name]}, signal, envelope=tables.get(f"envelope-{name}"))
+    events = summary.scenario.events or []
+    if summary.key.startswith("events") and summary.key.endswith(".time"):
+        events = []  # the summary has their times at one value only
+    end = tables[name]["time"].max()
+    times = [event.time for event in events if 0 < event.time <= end]
+    panel = Panel(marks, Axis("time (s)", link=name, events=times), y, title)
+    return Annotations(times, trial.requirements, summary.units).added_to(panel, signal)
 
 
 def _figure_panels(summary: LimitSummary, tables: Tables) -> Iterator[Panel]:

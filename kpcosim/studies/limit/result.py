@@ -21,7 +21,10 @@ class LimitResult(Result):
 
     record_type = LimitSummary
     record: LimitSummary
-    file_patterns = "trials.csv passing.csv failing.csv low.csv high.csv trials.png runs.png"
+    file_patterns = """
+        trials.csv passing.csv failing.csv low.csv high.csv trials.png runs.png
+        envelope-passing.csv envelope-failing.csv envelope-low.csv envelope-high.csv
+    """
     text_columns = ("cause",)
 
     @property

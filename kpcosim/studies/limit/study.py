@@ -8,6 +8,7 @@ import numpy as np
 
 from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.laws.law import Law
+from kpcosim.report.envelope import envelope_table
 from kpcosim.report.result import PathLike, frame
 from kpcosim.scenario.reading import Scenario, ScenarioSource, read_scenario
 from kpcosim.studies.limit import search
@@ -153,8 +154,12 @@ def _result(span: KeySpan, trials: Trials, interrupted: bool) -> LimitResult:
 
     tables = {"trials": _table(summary.trials)}
     for name, trial in shown_trials.items():
-        if trial.run is not None:
-            tables[name] = frame(trial.run.rows, trial.run.columns)
+        if trial.run is None or trial.experiment is None:
+            continue
+        tables[name] = frame(trial.run.rows, trial.run.columns)
+        envelope = envelope_table(trial.run, trial.experiment)
+        if envelope is not None:
+            tables[f"envelope-{name}"] = envelope
     return LimitResult(summary, tables)
 
 

@@ -3,15 +3,21 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kpcosim.analysis.linear.linear_loop import ROUND_OFF
+from kpcosim.base.signals import Vector
 from kpcosim.report.charts import (
     BLACK,
     BLUE,
+    COLOURS,
     GREEN,
     GREY,
+    ORANGE,
+    PURPLE,
     RED,
     Axis,
     Chart,
@@ -23,13 +29,16 @@ from kpcosim.report.charts import (
 )
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Tables
-from kpcosim.studies.margin.summary import MarginSummary
+from kpcosim.studies.margin.summary import MarginSummary, TightestLoop
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _LEAST_GAIN = 1e-10  # a zero at half the sampling frequency has no logarithm
-_STYLES = {
-    "continuous": Trace([], [], "dashed", label="continuous", colour=BLACK),
-    "sampled": Trace([], [], label="sampled"),
-}
+_SAME_MARGIN = 1e-9  # by which those of two loops may differ, as a share
+_ON_THE_CURVE = 3.0  # dB, by which the plot's points may miss the gain at a sharp resonance
+_LOOP_COLOURS = (BLUE, ORANGE, COLOURS[5], GREY)
+_MARGIN_COLOURS = {"phase_margin": GREEN, "gain_margin": RED, "gain_reduction_margin": PURPLE}
 
 
 def loop_statement(summary: MarginSummary) -> Iterator[Statement]:
@@ -50,15 +59,44 @@ def loop_tables(summary: MarginSummary, tables: Tables) -> Iterator[TextTable]:
         yield TextTable("Loop margins", [], _margin_rows(summary, tables), [note])
 
 
+class OpenedLoop(NamedTuple):
+    """The loop under one set of loads, opened at one input."""
+
+    load_time: float
+    input: int
+    """From 1."""
+
+
+def named_loops(summary: TightestLoop, margins: "DataFrame") -> dict[str, OpenedLoop]:
+    """The loop that has each of the summary's margins, by its key. Ties go to the same loop."""
+    assert summary.tightest_time is not None and summary.tightest_input is not None
+    named = {"disk_margin": OpenedLoop(summary.tightest_time, summary.tightest_input)}
+    for key in ("phase_margin", "gain_margin", "gain_reduction_margin"):
+        value = getattr(summary, key) or math.nan
+        rows = margins[np.isclose(margins[key], value, rtol=_SAME_MARGIN, atol=0)]
+        loops = list(map(OpenedLoop, rows["load_time"], map(int, rows["input"])))
+        if loops:
+            named[key] = next((loop for loop in named.values() if loop in loops), loops[0])
+    return named
+
+
+def _name(loop: OpenedLoop, margins: "DataFrame") -> str:
+    """By what sets it apart from the others. Empty if there is no other."""
+    parts = []
+    if margins["input"].nunique() > 1:
+        parts.append(f"at u[{loop.input}]")
+    if margins["load_time"].nunique() > 1:
+        parts.append(f"under the loads from {duration(loop.load_time)} on")
+    return " ".join(parts)
+
+
 def _margin_rows(summary: MarginSummary, tables: Tables) -> list[list[str]]:
-    by_input = tables["loop-margins"]
+    margins = tables["loop-margins"]
+    named = named_loops(summary, margins)
 
     def row(label: str, key: str, text: str) -> list[str]:
-        """With the input that has the value, if there are several."""
-        value = getattr(summary, key) or math.nan
-        inputs = by_input["input"][np.isclose(by_input[key], value, rtol=1e-9, atol=0)]
-        if len(inputs) and by_input["input"].max() > 1:
-            text += f", at u[{inputs.iloc[0]:g}]"
+        if key in named and (name := _name(named[key], margins)):
+            text += f", {name}"
         return [label, text]
 
     phase = "no limit: the loop gain is never 1"
@@ -68,7 +106,7 @@ def _margin_rows(summary: MarginSummary, tables: Tables) -> list[list[str]]:
     crossover = quantity(summary.crossover_frequency, "Hz")
     rows = [
         row("phase margin", "phase_margin", phase),
-        row("crossover frequency", "crossover_frequency", crossover),
+        row("crossover frequency", "phase_margin", crossover),
         row("gain margin", "gain_margin", gain),
     ]
     if fall := summary.gain_reduction_margin:
@@ -85,34 +123,110 @@ def loop_charts(summary: MarginSummary, tables: Tables) -> Iterator[Chart]:
     if "bode" not in tables or not len(tables["bode"]):
         return
     loads = f"under the loads from {duration(summary.tightest_time)} on"
-    yield _bode_chart(summary, tables, loads)
+    yield _bode_chart(summary, tables)
     yield _pole_chart(tables, loads)
 
 
-def _bode_chart(summary: MarginSummary, tables: Tables, loads: str) -> Chart:
-    bode = tables["bode"]
+def _bode_chart(summary: MarginSummary, tables: Tables) -> Chart:
+    """Of each loop that the table names, with the margin that it has."""
+    margins = tables["loop-margins"]
+    named = named_loops(summary, margins)
+    responses = _responses(named, tables)
     gains: list[Mark] = [ReferenceLine("y", 0.0, "dotted", colour=GREY)]
     phases: list[Mark] = [ReferenceLine("y", -180.0, "dotted", colour=GREY)]
-    for name, style in _STYLES.items():
-        if f"{name}_gain" in bode:
-            decibels = 20 * np.log10(bode[f"{name}_gain"].clip(lower=_LEAST_GAIN))
-            gains.append(replace(style, x=bode["frequency"], y=decibels))
-            phases.append(replace(style, x=bode["frequency"], y=bode[f"{name}_phase"]))
-    margins = tables["loop-margins"]
-    is_plotted = margins["load_time"] == summary.tightest_time
-    is_plotted &= margins["input"] == summary.tightest_input
-    for crossover in margins["crossover_frequency"][is_plotted].dropna():
-        for marks in (gains, phases):
-            marks.append(ReferenceLine("x", crossover, label="crossover", colour=GREEN))
-    frequency = Axis("frequency (Hz)", log=True, link="bode")
-    return Chart(
-        "bode",
-        "Bode plot of the loop",
-        f"Opened at u[{summary.tightest_input}] with any other inputs closed, {loads}. That loop "
-        "has the least disk margin. The plot ends at half the sampling frequency.",
-        [Panel(gains, frequency, Axis("gain (dB)")), Panel(phases, frequency, Axis("phase (°)"))],
-        height=2.6,
+    for (loop, bode), colour in zip(responses.items(), _LOOP_COLOURS, strict=False):
+        name = _name(loop, margins)
+        styles = {"sampled": Trace([], [], label=f"sampled {name}".strip(), colour=colour)}
+        if loop == named["disk_margin"] and "continuous_gain" in bode:
+            label = f"continuous {name}".strip()
+            styles = {"continuous": Trace([], [], "dashed", label=label, colour=BLACK)} | styles
+        for run, style in styles.items():
+            gains.append(replace(style, x=bode["frequency"], y=_decibels(bode[f"{run}_gain"])))
+            phases.append(replace(style, x=bode["frequency"], y=bode[f"{run}_phase"]))
+
+    for key, loop in named.items():
+        if summary.disk_margin and loop in responses and key in _MARGIN_COLOURS:
+            on_gain, on_phase = _margin_marks(summary, key, responses[loop])
+            gains += on_gain
+            phases += on_phase
+    caption = (
+        "Each loop that the table names, opened at its input with any other inputs closed. A bar "
+        "is a margin. The plot ends at half the sampling frequency."
     )
+    if missing := [key.replace("_", " ") for key, loop in named.items() if loop not in responses]:
+        caption += f" This result lacks the curve of the loop with the {' and '.join(missing)}."
+    frequency = Axis("frequency (Hz)", log=True, link="bode")
+    panels = [
+        Panel(gains, frequency, Axis("gain (dB)")),
+        Panel(phases, frequency, Axis("phase (°)")),
+    ]
+    return Chart("bode", "Bode plot of the loop", caption, panels, height=2.6)
+
+
+def _responses(named: dict[str, OpenedLoop], tables: Tables) -> dict[OpenedLoop, "DataFrame"]:
+    responses = {named["disk_margin"]: tables["bode"]}
+    if "bode-others" in tables:
+        others = tables["bode-others"]
+        for loop in named.values():
+            rows = others[(others["load_time"] == loop.load_time) & (others["input"] == loop.input)]
+            if len(rows):
+                responses[loop] = rows
+    return responses
+
+
+def _hertz(frequency: float) -> str:
+    rounded = float(f"{frequency:.3g}")
+    return quantity(rounded / 1000, "kHz") if rounded >= 1000 else quantity(rounded, "Hz")
+
+
+def _decibels(gain: ArrayLike) -> Vector:
+    return 20 * np.log10(np.maximum(np.asarray(gain, dtype=float), _LEAST_GAIN))
+
+
+def _margin_marks(
+    summary: MarginSummary, key: str, bode: "DataFrame"
+) -> tuple[list[Mark], list[Mark]]:
+    """For the gain and for the phase: a bar as long as the margin, and a line at its frequency."""
+    margin = getattr(summary, key)
+    is_phase = key == "phase_margin"
+    frequency = summary.crossover_frequency if is_phase else _phase_crossover(bode, 1 / margin)
+    if not frequency:
+        return [], []
+    if is_phase:
+        phase = np.interp(np.log(frequency), np.log(bode["frequency"]), bode["sampled_phase"])
+        critical = 360 * math.floor(phase / 360) + 180  # the nearest angle at which L is negative
+        ends = [critical, critical + math.copysign(margin, phase - critical)]
+        label = f"phase margin: {margin:.3g}° at {_hertz(frequency)}"
+    else:
+        ends = [0.0, -20 * math.log10(margin)]
+        words = "gain margin" if key == "gain_margin" else "gain may fall by"
+        label = f"{words}: {abs(ends[1]):.3g} dB at {_hertz(frequency)}"
+    colour = _MARGIN_COLOURS[key]
+    line = ReferenceLine("x", frequency, "dotted", label=label, colour=colour)
+    bar = Trace([frequency] * 2, ends, width=3, guide=True, label=label, colour=colour)
+    if is_phase:
+        return [line], [ReferenceLine("y", ends[0], "dotted", colour=GREY), line, bar]
+    return [line, bar], [line]
+
+
+def _phase_crossover(bode: "DataFrame", gain: float) -> float | None:
+    """In Hz: where L is negative and has this gain. None if the plot does not reach there.
+
+    L is real at both ends too: at 0 Hz and at half the sampling frequency.
+    """
+    logarithms = np.log(bode["frequency"].to_numpy())
+    turns = (bode["sampled_phase"].to_numpy() + 180) / 360  # a whole number where L is negative
+    whole = np.floor(turns)
+    before = np.flatnonzero(np.diff(whole))
+    passed = np.maximum(whole[before], whole[before + 1])
+    places = before + (passed - turns[before]) / np.diff(turns)[before]
+    rows = np.arange(len(turns))
+    ends = rows[[0, -1]]
+    places = np.append(places, ends[np.cos(math.tau * turns[ends]) > 0])
+    errors = abs(np.interp(places, rows, _decibels(bode["sampled_gain"])) - _decibels(gain))
+    if not (errors < _ON_THE_CURVE).any():
+        return None
+    return float(np.exp(np.interp(places[np.nanargmin(errors)], rows, logarithms)))
 
 
 def _pole_chart(tables: Tables, loads: str) -> Chart:

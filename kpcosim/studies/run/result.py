@@ -44,7 +44,7 @@ class RunResult(Result):
         sampled.csv continuous.csv surrogate.csv driven.csv driven.png voltages.png currents.png
         outputs.png other-outputs.png inputs.png close-up-[0-9]*.png gaps.png dissipation.png
         frequency-response.png dissipation-sampled.csv dissipation-surrogate.csv
-        frequency-response.csv between-controllers.png
+        frequency-response.csv between-controllers.png envelope.csv ripple.csv ripple.png
     """
 
     @property
@@ -101,9 +101,10 @@ class RunResult(Result):
         yield _methods(summary)
 
     def charts(self) -> Iterator[Chart]:
-        yield from SignalCharts(self.record, self.tables)
+        signals = SignalCharts(self.record, self.tables)
+        yield from signals
         if self.record.passivity:
-            yield from run_charts(self.record.passivity, self.tables)
+            yield from map(signals.following, run_charts(self.record.passivity, self.tables))
 
     def sketches(self) -> Iterator[Sketch]:
         if self.record.controllers:

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from kpcosim.analysis.figures.merits import FIGURES
 from kpcosim.base.signals import Vector
 from kpcosim.report.charts import (
     BLACK,
     BLUE,
     GREEN,
     PERIOD_AXIS,
+    RED,
     Axis,
     Bars,
     Chart,
@@ -70,6 +72,8 @@ def _case_charts(view: SweepView) -> Iterator[Chart]:
         return
     if view.summary.outage_time is not None:
         measures = [*view.figure("lowest_voltage"), *measures]
+    required = [measure for name in _stated_limits(view) for measure in view.figure(name)]
+    measures = list({measure.title: measure for measure in (*required, *measures)}.values())
     of_run = f"Of the {view.run_label(view.runs[0])} run, where it completed."
     keys = [key for key in view.varied if key not in map_keys(view)][:_MOST_KEYS]
     for number, key in enumerate(keys, 1):
@@ -79,7 +83,7 @@ def _case_charts(view: SweepView) -> Iterator[Chart]:
         yield Chart(name, f"Against {key}", caption, panels, columns=3, height=2.5)
     if view.summary.tolerances:
         caption = of_run
-        panels = [_histogram(measure) for measure in measures]
+        panels = [_histogram(view, measure) for measure in measures]
         if view.varied:
             caption += f" All values of {' and '.join(view.varied)} are counted together."
         yield Chart(
@@ -95,6 +99,26 @@ def _troubles(x: Vector, conditions: Any) -> Iterator[Markers]:
             yield Markers(places, None, shape, label=name, colour=CONDITION_COLOURS[name])
 
 
+def _required(
+    view: SweepView, measure: Measure, axis: Literal["x", "y"]
+) -> Iterator[ReferenceLine]:
+    """The limit on a figure, unless the sweep varies it."""
+    for name, limit in _stated_limits(view).items():
+        if measure.title in (each.title for each in view.figure(name)):
+            yield ReferenceLine(axis, limit, label="required", colour=RED)
+
+
+def _stated_limits(view: SweepView) -> dict[str, float]:
+    requirements = view.summary.scenario.requirements
+    stated = requirements.model_dump(exclude_none=True) if requirements else {}
+    changed = {*view.lists, *view.summary.tolerances}
+    return {
+        name: limit
+        for name, limit in stated.items()
+        if name in FIGURES and f"requirements.{name}" not in changed
+    }
+
+
 def _against(view: SweepView, key: str, measure: Measure) -> Panel:
     values = view.lists[key]
     numeric = all(map(is_number, values))
@@ -102,6 +126,7 @@ def _against(view: SweepView, key: str, measure: Measure) -> Panel:
     x = positions[view.places[key]]
     y = measure.values
     marks: list[Mark] = [Markers(x, y), *_troubles(x, view.conditions)]
+    marks += _required(view, measure, "y")
     if numeric and len(view.varied) == 1 and not view.summary.tolerances:
         marks.append(Trace(np.sort(x), y[np.argsort(x, kind="stable")]))
     if numeric:
@@ -111,11 +136,14 @@ def _against(view: SweepView, key: str, measure: Measure) -> Panel:
     return Panel(marks, axis, Axis(log=wants_log(y)), measure.title)
 
 
-def _histogram(measure: Measure) -> Panel:
+def _histogram(view: SweepView, measure: Measure) -> Panel:
     values = measure.values[np.isfinite(measure.values)]
-    low = values.min()
-    high = values.max()
-    log = wants_log(values)
+    required = list(_required(view, measure, "x"))
+    # The bins reach the limit too, or beside a far one they would be too narrow to see.
+    spanned = np.append(values, [line.value for line in required])
+    low = spanned.min()
+    high = spanned.max()
+    log = wants_log(spanned)
     if high - low <= 1e-9 * abs(high):  # all alike, so one bar in a range of 1% to each side
         low = low - (0.01 * abs(low) or 0.5)
         high = high + (0.01 * abs(high) or 0.5)
@@ -123,7 +151,8 @@ def _histogram(measure: Measure) -> Panel:
     spaced = np.geomspace if log else np.linspace
     counts, edges = np.histogram(values, spaced(low, high, bins + 1))
     median = ReferenceLine("x", float(np.median(values)), label="median", colour=BLACK)
-    return Panel([Bars(edges, counts), median], Axis(measure.title, log=log), Axis("cases"))
+    marks = [Bars(edges, counts), median, *required]
+    return Panel(marks, Axis(measure.title, log=log), Axis("cases"))
 
 
 def _gap_charts(view: SweepView) -> Iterator[Chart]:

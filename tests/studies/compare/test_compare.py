@@ -25,7 +25,7 @@ def test_scenarios_and_saved_results_give_the_rows_of_their_own_runs(shell, tmp_
     assert "The plants or events differ" in output
     assert "voltage range" in output
     first, *_ = result.charts()
-    assert [mark.label for mark in first.panels[0].marks] == ["buck", "heavy"]
+    assert [mark.label for mark in first.panels[0].marks] == ["buck", "heavy", "event"]
 
 
 def test_one_scenario_under_several_controllers():
