@@ -57,8 +57,9 @@ def build_firmware(project: CProject, interface: Interface) -> Firmware:
         (folder / _LIBRARY).write_bytes(code)
         (folder / _VARIABLES).write_text(json.dumps(found), encoding="utf-8")
 
-    ours = [Path(str(module.__file__)).read_bytes() for module in (access, definitions, loading)]
-    entry = cached("firmware", [fingerprint, repr(interface), *_LINK_FLAGS, *ours], fill)
+    modules = (access, definitions, loading)
+    our_code = [Path(str(module.__file__)).read_bytes() for module in modules]
+    entry = cached("firmware", [fingerprint, repr(interface), *_LINK_FLAGS, *our_code], fill)
     variables, whole_outputs = json.loads((entry / _VARIABLES).read_text(encoding="utf-8"))
     return Firmware(
         code=(entry / _LIBRARY).read_bytes(),
@@ -69,14 +70,14 @@ def build_firmware(project: CProject, interface: Interface) -> Firmware:
 
 def _compiled(project: CProject, interface: Interface) -> tuple[bytes, list[Named]]:
     defined = [definitions_in(project.preprocessed(source)) for source in project.sources]
-    generous = Access(project, defined, interface)
-    generous.add_plain_variables()
+    with_all_variables = Access(project, defined, interface)
+    with_all_variables.add_plain_variables()
     # Odd C may pass for a variable's definition. So only an error without those is the user's.
     with suppress(CompileError):
-        return _linked(project, generous), generous.settable
-    needed = Access(project, defined, interface)
+        return _linked(project, with_all_variables), with_all_variables.settable
+    with_named_variables = Access(project, defined, interface)
     try:
-        return _linked(project, needed), needed.settable
+        return _linked(project, with_named_variables), with_named_variables.settable
     except CompileError as error:
         if found := _ERROR_IN_KEY.match(error.messages):
             raise KeyProblem(found[1], _advice(found[1], found[2])) from None

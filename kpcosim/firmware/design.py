@@ -58,10 +58,12 @@ class FirmwareDesign(ControllerDesign):
         for number, setting in enumerate(first.settings):
             values[setting.name] = [copy.settings[number].value for copy in self.copies]
         found = {}
-        for name, each in values.items():
-            if np.isfinite(each).all():
-                numbers = [int(value) if variables[name].is_whole else value for value in each]
-                found[_in_key(name)] = numbers if len(set(numbers)) > 1 else numbers[0]
+        for name, of_copies in values.items():
+            if not np.isfinite(of_copies).all():
+                continue
+            numbers = [int(value) if variables[name].is_whole else value for value in of_copies]
+            are_equal = len(set(numbers)) == 1
+            found[_in_key(name)] = numbers[0] if are_equal else numbers
         return found
 
     @property
@@ -69,7 +71,9 @@ class FirmwareDesign(ControllerDesign):
         """Those that the scenario sets, if it sets any. Other variables may be flags or states."""
         stated = [_in_key(setting.name) for setting in self.copies[0].settings]
         every = super().usual_gains
-        return [name for name in every if name in stated] if stated else every
+        if not stated:
+            return every
+        return [name for name in every if name in stated]
 
     @property
     def resolutions(self) -> dict[str, float]:

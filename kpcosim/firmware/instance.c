@@ -13,9 +13,9 @@ typedef struct {
     double offset;
     double lowest;
     double highest;
-    double first_misfit; /* the first value that was out of range */
-    double first_misfit_sample;
-    long long misfits;
+    double first_overflow; /* the first value that was out of range */
+    double first_overflow_sample;
+    long long overflows;
     int argument; /* of the kernel: the measurements or the references */
     int index;
     int is_whole;
@@ -56,30 +56,31 @@ typedef struct {
 } instance;
 
 static KP_APART double nearest_that_fits(input *each, double value, double sample) {
-    if (!each->misfits++) {
-        each->first_misfit = value;
-        each->first_misfit_sample = sample;
+    if (!each->overflows) {
+        each->first_overflow = value;
+        each->first_overflow_sample = sample;
     }
+    each->overflows++;
     return value > each->highest ? each->highest : each->lowest;
 }
 
-/* From the signals of sample in[0][0] to the values of one copy's variables. */
+/* From the kernel's arguments to the values of one copy's variables. */
 static inline void convert_inputs(const instance *self, int number, const double *const *in) {
-    input *each = self->inputs + number * self->input_count;
-    for (int i = 0; i < self->input_count; i++, each++) {
+    const double sample = in[0][0];
+    for (int i = 0; i < self->input_count; i++) {
+        input *each = self->inputs + number * self->input_count + i;
         double value = (in[each->argument][each->index] - each->offset) / each->scale;
         if (each->is_whole) value = rint(value);
-        if (!(value >= each->lowest && value <= each->highest)) {
-            value = nearest_that_fits(each, value, in[0][0]);
-        }
+        const int fits = value >= each->lowest && value <= each->highest;
+        if (!fits) value = nearest_that_fits(each, value, sample);
         self->written[i] = value;
     }
 }
 
 /* A value that is not finite stays so, and ends the run. */
 static inline void convert_outputs(const instance *self, int number, double *u) {
-    const output *each = self->outputs + number * self->output_count;
-    for (int i = 0; i < self->output_count; i++, each++) {
+    for (int i = 0; i < self->output_count; i++) {
+        const output *each = self->outputs + number * self->output_count + i;
         double value = each->offset + each->scale * self->read[i];
         if (value > each->highest && isfinite(value)) value = each->highest;
         if (value < each->lowest && isfinite(value)) value = each->lowest;
@@ -99,13 +100,14 @@ KP_EXPORT void kp_start(const double *const *in, double *const *out, double *wor
     }
     self->activity[PHASE] = OUTSIDE;
     /* The first step counts these values. */
-    for (int i = 0; i < self->copy_count * self->input_count; i++) self->inputs[i].misfits = 0;
+    for (int i = 0; i < self->copy_count * self->input_count; i++) self->inputs[i].overflows = 0;
 }
 
 /* (k, measured, references) -> (k + 1 and the cells, u) */
 KP_EXPORT void kp_sample(const double *const *in, double *const *out, double *work) {
     const instance *self = (const instance *)(void *)work;
-    self->activity[SAMPLE] = in[0][0];
+    const double sample = in[0][0];
+    self->activity[SAMPLE] = sample;
     self->activity[PHASE] = IN_STEP;
     for (int number = 0; number < self->copy_count; number++) {
         convert_inputs(self, number, in);
@@ -117,7 +119,7 @@ KP_EXPORT void kp_sample(const double *const *in, double *const *out, double *wo
         each->get(each->variable, out[0] + each->place);
     }
     self->activity[PHASE] = OUTSIDE;
-    out[0][0] = in[0][0] + 1;
+    out[0][0] = sample + 1;
 }
 
 /* A child process ends without this, and would lose what the firmware has printed. */

@@ -29,6 +29,7 @@ from kpcosim.host.processes import ChildDiedError
 from kpcosim.host.scratch import Scratch
 from kpcosim.tracing.differences import NumericKernel
 
+# As in `instance.c`: a place in `activity`, two phases, and two of the kernel's arguments.
 _PHASE = 0
 _OUTSIDE = 0
 _IN_INIT = 1
@@ -45,8 +46,8 @@ _USUAL_CAUSES = {
 
 class _FirmwareInput(ctypes.Structure):
     _fields_ = fields(
-        (c_double, "scale offset lowest highest first_misfit first_misfit_sample"),
-        (c_longlong, "misfits"),
+        (c_double, "scale offset lowest highest first_overflow first_overflow_sample"),
+        (c_longlong, "overflows"),
         (c_int, "argument index is_whole"),
     )
 
@@ -239,17 +240,18 @@ class FirmwareInstance:
         driver_library().kp_flush()
         wires = [(copy, wire) for copy in self._copies for wire in copy.inputs]
         pairs = zip(wires, self._arrays["inputs"], strict=True)
+        earliest_first = sorted(pairs, key=lambda pair: pair[1].first_overflow_sample)
         reported = set()
-        for (copy, wire), counts in sorted(pairs, key=lambda pair: pair[1].first_misfit_sample):
-            if counts.misfits and wire.name not in reported:
+        for (copy, wire), counts in earliest_first:
+            if counts.overflows and wire.name not in reported:
                 reported.add(wire.name)
-                value = wire.offset + wire.scale * counts.first_misfit
+                value = wire.offset + wire.scale * counts.first_overflow
                 warn(
                     f"{wire.signal} did not fit the variable {wire.name}{copy.place} in "
-                    f"{counted(counts.misfits, 'sample')}, and was kept within its range, "
+                    f"{counted(counts.overflows, 'sample')}, and was kept within its range, "
                     f"{self._firmware.variables[wire.name].range}. The first was sample "
-                    f"{counts.first_misfit_sample:.0f}, where {value:.6g} needed "
-                    f"{counts.first_misfit:.10g}."
+                    f"{counts.first_overflow_sample:.0f}, where {value:.6g} needed "
+                    f"{counts.first_overflow:.10g}."
                 )
 
 

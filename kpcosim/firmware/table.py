@@ -110,7 +110,8 @@ class FirmwareTable(OwnControllerTable):
             raise KeyProblem("controller.sources", "is empty. Write the firmware's C files.")
         defines = []
         for name, text in (self.defines or {}).items():
-            defines.append(f"{name}={int(text) if isinstance(text, bool) else text}")
+            value = int(text) if isinstance(text, bool) else text
+            defines.append(f"{name}={value}")
         return CProject(
             sources=self._existing("sources", "file"),
             headers=self._existing("headers", "file"),

@@ -59,6 +59,22 @@ def test_parts_from_openmodelica(name, interface, share):
 
 
 @pytest.mark.slow
+@pytest.mark.openmodelica
+@pytest.mark.parametrize("interface", ["me", "cs"])
+def test_a_grid_with_a_drive_from_openmodelica(interface):
+    drive = "plant.parts.drive"
+    result = sampled(GRID, {f"{drive}.backend": "openmodelica", f"{drive}.interface": interface})
+    error, swing = errors(result, "../mixed")
+    if interface == "me":
+        assert error.max() < 1e-4  # as with the embedded back end
+        return
+    stated = result.summary["fmu"]["coupling"]["error"]
+    for signal in ("I[", "V[", "I_line["):  # the bound is on a signal, with all its elements
+        share = error.filter(like=signal).max() / swing.filter(like=signal).max()
+        assert share < 1.2 * stated <= 1.2e-3
+
+
+@pytest.mark.slow
 def test_the_grid_and_its_part_run_as_the_grid_alone():
     whole = kpcosim.run("mixed", runs=["continuous"]).tables["continuous"]
     cut = kpcosim.run(GRID, runs=["continuous"]).tables["continuous"]

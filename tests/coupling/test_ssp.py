@@ -129,6 +129,7 @@ def test_the_scenario_sets_a_parameter_over_the_archive(tmp_path, key):
         ("resources/two.fmu", "../two.fmu", "'../two.fmu' lies outside the archive"),
         ("resources/two.fmu", "file:///two.fmu", "lies outside the archive"),
         ("resources/two.fmu", "resources/one.fmu", "has no file 'resources/one.fmu'"),
+        ("resources/two.fmu", "Two.fmu", "It has 'resources/two.fmu'"),
         ('name="front"', 'name="front" type="text/x-modelica"', "'front' has the type text/x-m"),
         ('Component name="front"', 'SignalDictionaryReference name="bus"', "'bus' is a SignalDi"),
         ('LinearTransformation factor="0.5"', "IntegerMappingTransformation", "IntegerMappingTr"),

@@ -71,8 +71,16 @@ class Archive:
         if uri.scheme or uri.netloc or packing.leaves_folder(name):
             raise not_covered(f"'{source}' lies outside the archive", "Put it in resources/.")
         if name not in self._entries:
-            raise InputError(f"the archive has no file '{source}'.")
+            raise InputError(f"the archive has no file '{source}'.{self._misplaced(name)}")
         return self._entries[name]
+
+    def _misplaced(self, name: str) -> str:
+        """As after zipping a folder and not its content, or on a system that ignores case."""
+        wanted = posixpath.basename(name).lower()
+        for other in self._entries:
+            if posixpath.basename(other).lower() == wanted:
+                return f" It has '{other}'. Pack it again with that file as '{name}'."
+        return ""
 
 
 @contextmanager
