@@ -56,6 +56,7 @@ KP_EXPORT void kp_map_open(void *memory, const kp_kernel *kernels, int inputs, d
     p->v = v;
     p->inputs = inputs;
     kp_newton_open(&p->newton, map_slope, p, &p->failure, plan, nominals, period, &block);
+    p->newton.continues = 1;
 }
 
 /* The midpoint rule on a system. */

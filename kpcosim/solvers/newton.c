@@ -17,12 +17,15 @@
 #define MOST_WASTED 10
 #define NEARBY 1e-7      /* the relative shift of a matrix whose pivot has vanished */
 #define SAME_PERIOD 1e-6 /* how far a step may be from the period, relatively */
+/* Of a state's size. So short a step stays on its root, wherever near it the iteration starts. */
+#define SMALL_STEP 1e-4
+#define WEIGHED_EVERY 32 /* small steps, which change the weights by next to nothing */
 
 typedef enum { SOLVED, MODEL_FAILED, NO_SOLUTION, SINGULAR } outcome;
 
 size_t kp_newton_values(const int *plan) {
     const kp_sparse sparse = kp_sparse_view(plan);
-    return 8 * (size_t)sparse.n + 2 * (size_t)sparse.size;
+    return 10 * (size_t)sparse.n + 2 * (size_t)sparse.size;
 }
 
 void kp_newton_open(kp_newton *p, kp_slope slope, void *model, kp_failure *failure,
@@ -35,6 +38,8 @@ void kp_newton_open(kp_newton *p, kp_slope slope, void *model, kp_failure *failu
     p->period = period;
     p->factored = 0;
     p->wasted = 0;
+    p->continues = 0;
+    p->small_steps = 0;
     const int n = p->sparse.n;
     p->x1 = kp_take(block, n);
     p->reached = kp_take(block, n);
@@ -42,6 +47,8 @@ void kp_newton_open(kp_newton *p, kp_slope slope, void *model, kp_failure *failu
     p->change = kp_take(block, n);
     p->per_size = kp_take(block, n);
     p->per_terms = kp_take(block, n);
+    p->moved = kp_take(block, n);
+    p->moved_before = kp_take(block, n);
     p->work = kp_take(block, 2 * n);
     p->jacobian = kp_take(block, p->sparse.size);
     p->lu = kp_take(block, p->sparse.size);
@@ -83,14 +90,17 @@ static outcome iterate(kp_newton *p, double share, int exact) {
     const int n = p->sparse.n;
     const double rate = 1 / (share * p->period);
     double before = INFINITY;
-    for (int i = 0; i < n; i++) p->per_size[i] = 1 / (p->nominals[i] + fabs(p->x1[i]));
+    const int has_weights = !exact && p->factored && p->small_steps % WEIGHED_EVERY;
+    if (!has_weights) {
+        for (int i = 0; i < n; i++) p->per_size[i] = 1 / (p->nominals[i] + fabs(p->x1[i]));
+    }
     for (int iteration = 0; iteration < MAX_ITERATIONS; iteration++) {
         if (p->slope(p->model, p->x0, p->x1, p->g)) return MODEL_FAILED;
         if (exact || !p->factored) {
             const outcome status = renew(p, rate);
             if (status) return status;
         }
-        if (exact || iteration == 0) weigh(p, rate);
+        if (exact || (iteration == 0 && !has_weights)) weigh(p, rate);
         for (int i = 0; i < n; i++) p->change[i] = p->g[i] - rate * (p->x1[i] - p->x0[i]);
         const double residual = kp_norm(n, p->change, p->per_terms);
         if (!isfinite(residual)) return NO_SOLUTION;
@@ -169,6 +179,27 @@ static int falling_fastest(const kp_newton *p, const double *x) {
     return most;
 }
 
+/* The parabola through the last three states, after two small steps. Else x0 itself. */
+static void guess(kp_newton *p) {
+    const int n = p->sparse.n;
+    if (p->small_steps < 2) {
+        kp_copy(p->x1, p->x0, n);
+        return;
+    }
+    for (int i = 0; i < n; i++) p->x1[i] = p->x0[i] + (2 * p->moved[i] - p->moved_before[i]);
+}
+
+static void note_step(kp_newton *p) {
+    const int n = p->sparse.n;
+    for (int i = 0; i < n; i++) {
+        p->moved_before[i] = p->moved[i];
+        p->moved[i] = p->x1[i] - p->x0[i];
+    }
+    const int is_small = kp_norm(n, p->moved, p->per_size) <= SMALL_STEP;
+    p->small_steps = is_small ? p->small_steps + 1 : 0;
+    if (p->small_steps == 2 * WEIGHED_EVERY) p->small_steps = WEIGHED_EVERY; /* no overflow */
+}
+
 int kp_newton_step(kp_newton *p, double *x, double step) {
     const size_t bytes = (size_t)p->sparse.n * sizeof *x;
     if (!(fabs(step - p->period) <= SAME_PERIOD * p->period))
@@ -176,13 +207,14 @@ int kp_newton_step(kp_newton *p, double *x, double step) {
     if (!bytes) return 0;
     p->x0 = x;
     if (p->wasted > MOST_WASTED + 2 * p->sparse.colours) p->factored = 0;
-    memcpy(p->x1, x, bytes);
+    guess(p);
     outcome status = iterate(p, 1, 0);
     if (status != SOLVED) status = follow_root(p);
     if (status == MODEL_FAILED) return 1;
     if (status == SINGULAR) return kp_fail(p->failure, KP_SINGULAR, 0, 0);
     if (status == SOLVED) {
         if (!crosses_pole(p)) {
+            if (p->continues) note_step(p);
             memcpy(x, p->x1, bytes);
             return 0;
         }

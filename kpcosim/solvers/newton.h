@@ -3,6 +3,9 @@
  * Iteration starts at x0 and must contract all the way, which only the root next to x0 allows. It
  * ends when each equation's residual is round-off beside the terms that meet in it. The factors are
  * kept from step to step while they converge quickly.
+ *
+ * A trajectory that moves by very little in a step is continued instead, and then one iteration is
+ * usually enough.
  */
 #ifndef KP_NEWTON_H
 #define KP_NEWTON_H
@@ -31,6 +34,10 @@ typedef struct {
     double *work;
     double *jacobian;
     double *lu;
+    double *moved;        /* in the last step */
+    double *moved_before; /* in the one before it */
+    int continues;        /* 1 where each step starts from the last one's end; set by the caller */
+    int small_steps;      /* in a row */
     int factored; /* `lu` is for the whole period */
     int wasted;   /* iterations that a newer Jacobian might have saved */
 } kp_newton;
