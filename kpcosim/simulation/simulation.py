@@ -10,7 +10,7 @@ import numpy as np
 
 from kpcosim.base.failures import Failure
 from kpcosim.base.protocols import Plant
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Indices, Matrix, Vector
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.log import collecting_warnings
 from kpcosim.host.abi import NativePlant
@@ -76,6 +76,10 @@ class Simulation:
         clock = replace(self.loop.clock, row_times=row_times)
         return replace(self, loop=replace(self.loop, clock=clock))
 
+    def without_peaks(self) -> "Simulation":
+        """The same run, for its rows alone."""
+        return replace(self, loop=replace(self.loop, detection=None))
+
     def run(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
         """A fault of the plant, or Ctrl-C, is in the outcome, and keeps the rows so far."""
         loop = self.loop
@@ -110,11 +114,14 @@ class Simulation:
     def watched(
         self, times: Vector, progress: Callable[[float], None]
     ) -> tuple[Trajectory, Trajectory]:
-        """One run as two: with its own rows, and with rows at these times near its start.
+        """One run as two: with its own rows, and with rows at these times from its start on.
 
         Rows at samples cost no step of the plant, so they change nothing in the run.
         """
         clock = self.loop.clock
+        own_places = np.searchsorted(times, clock.row_times - clock.slack).clip(max=len(times) - 1)
+        if (abs(times[own_places] - clock.row_times) <= clock.slack).all():
+            return self._watched_throughout(times, own_places, progress)
         nearest = np.searchsorted(clock.row_times, times - clock.slack)
         is_new = clock.row_times[nearest] > times + clock.slack
         added_at = nearest[is_new]
@@ -129,6 +136,18 @@ class Simulation:
         end = added.max(initial=-1) + 1
         run.rows[len(added) : end] = np.delete(run.rows[:end], added, axis=0)
         return replace(run, rows=run.rows[len(added) :]), replace(run, rows=at_times)
+
+    def _watched_throughout(
+        self, times: Vector, own_places: Indices, progress: Callable[[float], None]
+    ) -> tuple[Trajectory, Trajectory]:
+        """Where each of its own rows is at one of the times. Then only those rows are copied."""
+        own_times = self.loop.clock.row_times
+        row_times = times.copy()
+        row_times[own_places] = own_times  # to the last digit, which the end of the run goes by
+        run = self.recording(row_times).run(progress)
+        own_rows = run.rows[own_places[own_places < len(run.rows)]]
+        run.rows[:, 0] = times[: len(run.rows)]
+        return replace(run, rows=own_rows), run
 
     def trial(self, progress: Callable[[float], None] = lambda fraction: None) -> Trajectory:
         """A run whose rows are no result of their own, so that Ctrl-C is raised."""

@@ -1,7 +1,8 @@
 """The largest difference between two runs, wherever it falls between their rows.
 
-No run keeps all its samples. So the two envelopes tell where the gap may be larger than the rows
-show, and both runs are made again with rows there: first at the samples, then between some of them.
+The two envelopes tell where the gap may be larger than the rows show, and both runs are made again
+with rows there: first at the samples, then between some of them. A run that is small enough keeps
+all its samples, and so spares the first of those.
 """
 
 import math
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kpcosim.analysis.dissipation.samples import sample_count
 from kpcosim.analysis.figures.inputs import input_kinds, mean_input
 from kpcosim.base.signals import Flags, Indices, Matrix, Vector
 from kpcosim.simulation.envelope import Envelope
@@ -23,9 +25,10 @@ _TINY = 1e-300  # stands for zero in a divisor
 _SAMPLE_SLACK = 1e-9  # of a period, for a time that is rounded to just before its sample
 
 # Limits on the work.
-_MOST_VALUES = 1 << 21  # that one repeated run may record
+_MOST_VALUES = 1 << 21  # that one run may record for this
 _LEAST_ROWS = 10_000  # that it may record however wide it is
 _ROUNDS = 4
+_ELEMENTS_AT_ONCE = 16  # so that their bins stay in the processor's cache
 _ROWS_BETWEEN = 1000  # with so few, every period can be looked into
 
 # The periods to look into, where there are too many.
@@ -49,6 +52,14 @@ def row_gaps(first: Trajectory, second: Trajectory, signals: list[str]) -> dict[
     return {name: float(gap.max()) for name, gap in _differences(first, second, signals).items()}
 
 
+def samples_worth_keeping(simulation: Simulation) -> int:
+    """So many of the first samples a run should keep beside its rows: all of them, or none."""
+    clock = simulation.loop.clock
+    count = sample_count(clock)
+    has_them = len(clock.row_times) >= count
+    return 0 if has_them or count * len(simulation.loop.columns) > _MOST_VALUES else count
+
+
 @dataclass
 class GapSearch:
     """Between the sampled run and another. Each comes with the simulation that repeats it."""
@@ -58,6 +69,9 @@ class GapSearch:
     simulations: tuple[Simulation, Simulation]
     only_samples: bool
     """True if one of the two has no values between the samples."""
+
+    kept: tuple[Trajectory | None, Trajectory | None] = (None, None)
+    """Each run with a row at each of its first samples, if it has kept those."""
 
     found: dict[str, float] = field(default_factory=dict)
     """By signal, and by each of `input_kinds`. Until `search` is done, it is that of the rows."""
@@ -98,13 +112,14 @@ class GapSearch:
             pair = self._at_samples(samples, progress)
             if pair is None:
                 return
-            promising.append(self._promising(samples, pair))
+            if not self.only_samples:
+                promising.append(self._promising(samples, pair))
 
         seen_whole = bool(counts[~unseen].max(initial=0) <= most_rows)
         self.complete = seen_whole and not len(self._open_bins(bounds, unseen))
-        if promising and not self.only_samples:
+        if promising:
             times = self._between(np.unique(np.concatenate(promising)))
-            if self._repeat(times, progress) is None:
+            if self._between_samples(times, progress) is None:
                 self.complete = False
 
     def _sample_of_each_row(self) -> Indices:
@@ -169,9 +184,7 @@ class GapSearch:
         events = np.searchsorted(envelope.starts, self.experiment.timeline.event_times, "right")
         uneventful = ~np.isin(np.arange(count), [events - 1, events])
 
-        bounds = {}
-        for name in self.found:
-            signal, elements = self._part(name)
+        def bound_of(signal: str, elements: Indices) -> Vector:
             low_a, high_a = _sides(envelope, signal, elements, count)
             low_b, high_b = _sides(other.envelope, signal, elements, count)
             # A bin that moves may bulge between its points, by less than it moves.
@@ -186,7 +199,15 @@ class GapSearch:
 
             if signal == "u":
                 bound *= sampled.detection.running[:count, elements].T
-            bounds[name] = np.nan_to_num(bound.max(axis=0), nan=np.inf)
+            return np.asarray(bound.max(axis=0))
+
+        bounds = {}
+        for name in self.found:
+            signal, part = self._part(name)
+            elements = np.arange(envelope.signals.sizes[signal])[part]
+            groups = np.array_split(elements, math.ceil(len(elements) / _ELEMENTS_AT_ONCE))
+            largest = np.max([bound_of(signal, group) for group in groups], axis=0)
+            bounds[name] = np.nan_to_num(largest, nan=np.inf)
             if sampled.detection.pwm and not self.only_samples:  # the ripple shows in few bins
                 bounds[name] += bounds[name].max()
         return first, counts.clip(0), bounds
@@ -194,12 +215,35 @@ class GapSearch:
     def _at_samples(self, samples: Indices, progress: Callable[[float], None]) -> Pair | None:
         """Both runs with a row at each of these samples. They are repeated only if need be."""
         rows = np.flatnonzero(np.isin(self._row_samples, samples))
-        if len(rows) != len(samples):
-            return self._repeat(samples.astype(float) * self.experiment.clock.period, progress)
-        return _with_rows(self.runs[0], rows), _with_rows(self.runs[1], rows)
+        if len(rows) == len(samples):
+            return _with_rows(self.runs[0], rows), _with_rows(self.runs[1], rows)
+        times = samples.astype(float) * self.experiment.clock.period
+        pair = []
+        for simulation, kept in zip(self.simulations, self.kept, strict=True):
+            if kept and samples[-1] < len(kept.rows):
+                pair.append(_with_rows(kept, samples))
+            elif repeated := self._repeated(simulation, times, progress):
+                pair.append(repeated)
+            else:
+                return None
+        return self._noted(*pair)
 
-    def _repeat(self, times: Vector, progress: Callable[[float], None]) -> Pair | None:
-        """None if one of them fails."""
+    def _between_samples(self, times: Vector, progress: Callable[[float], None]) -> Pair | None:
+        """Both runs with a row at each of these times. None if one of them fails."""
+        first, second = (self._repeated(each, times, progress) for each in self.simulations)
+        return self._noted(first, second) if first and second else None
+
+    def _noted(self, first: Trajectory, second: Trajectory) -> Pair:
+        """The rows that both have, once their gaps are noted."""
+        rows = slice(min(len(first.rows), len(second.rows)))
+        pair = _with_rows(first, rows), _with_rows(second, rows)
+        self._note(self._gaps(*pair))
+        return pair
+
+    def _repeated(
+        self, simulation: Simulation, times: Vector, progress: Callable[[float], None]
+    ) -> Trajectory | None:
+        """With rows at these times alone. None if it fails."""
         # A run has a row at time 0, and a length.
         all_times = times
         first = 0
@@ -211,13 +255,10 @@ class GapSearch:
         if all_times[-1] == 0:
             return None
 
-        a, b = (each.recording(all_times).trial(progress) for each in self.simulations)
-        if "failed" in (a.outcome.status, b.outcome.status):
+        run = simulation.without_peaks().recording(all_times).trial(progress)
+        if run.outcome.status == "failed":
             return None
-        rows = slice(first, min(len(a.rows), len(b.rows), first + len(times)))
-        pair = _with_rows(a, rows), _with_rows(b, rows)
-        self._note(self._gaps(*pair))
-        return pair
+        return _with_rows(run, slice(first, first + len(times)))
 
     def _promising(self, samples: Indices, pair: Pair) -> Indices:
         """The periods in which the gap may be largest."""
@@ -277,7 +318,8 @@ def _values(run: Trajectory, name: str) -> Matrix:
 
 
 def _with_rows(run: Trajectory, rows: Indices | slice) -> Trajectory:
-    return Trajectory(run.columns, run.rows[rows], run.outcome, run.compiled)
+    """Stored by columns, since NumPy is many times faster along a long axis."""
+    return Trajectory(run.columns, np.asfortranarray(run.rows[rows]), run.outcome, run.compiled)
 
 
 def _differences(first: Trajectory, second: Trajectory, signals: list[str]) -> dict[str, Matrix]:
@@ -291,9 +333,7 @@ def _differences(first: Trajectory, second: Trajectory, signals: list[str]) -> d
     return differences
 
 
-def _sides(
-    envelope: Envelope, signal: str, elements: list[int] | slice, bins: int
-) -> tuple[Matrix, Matrix]:
+def _sides(envelope: Envelope, signal: str, elements: Indices, bins: int) -> tuple[Matrix, Matrix]:
     """The lowest and the highest values of the first bins, a row for each element."""
     return envelope.lowest(signal)[:bins, elements].T, envelope.highest(signal)[:bins, elements].T
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from kpcosim.analysis.figures.caveats import reversed_current, too_coarse
-from kpcosim.analysis.figures.gaps import GapSearch
+from kpcosim.analysis.figures.gaps import GapSearch, samples_worth_keeping
 from kpcosim.analysis.figures.merits import measure
 from kpcosim.analysis.figures.settling import Unrest, unrest
 from kpcosim.analysis.requirements import Requirement, judge, unjudged
@@ -42,7 +42,7 @@ class Run:
     notes: list[str] = field(default_factory=list)
     unrest: Unrest | None = None
     at_samples: Trajectory | None = None
-    """The same run, with the rows of the comparison's `watched_samples`."""
+    """The same run with a row at each of its first samples: `watched_samples`, or more."""
 
 
 @dataclass
@@ -54,6 +54,7 @@ class Comparison:
     watched_samples: int = 0
     """So many of the first samples of the sampled and the surrogate run are kept besides."""
 
+    seeks_gaps: bool = False
     analyses: bool = True
     """False for the rows and their figures alone. Then no run is repeated."""
 
@@ -162,6 +163,7 @@ def compare(
         experiment,
         warnings=list(experiment.warnings),
         watched_samples=watched_samples,
+        seeks_gaps=analyses and "sampled" in names and len(names) > 1,
         analyses=analyses,
     )
     makers: dict[str, _Maker]
@@ -180,7 +182,7 @@ def compare(
         raise InputError(
             " ".join(f"No {n} run can be made. {why}" for n, why in comparison.left_out.items())
         )
-    if analyses:
+    if comparison.seeks_gaps:
         _begin_gaps(comparison)
     _remark(comparison)
     if comparison.interrupted:
@@ -220,6 +222,7 @@ def _begin_gaps(comparison: Comparison) -> None:
                 runs=(sampled.trajectory, other.trajectory),
                 simulations=(sampled.simulation, other.simulation),
                 only_samples=name == "surrogate" or not may_split,
+                kept=(sampled.at_samples, other.at_samples),
             )
 
 
@@ -251,8 +254,11 @@ def _make(
     comparison: Comparison, name: str, simulation: Simulation, progress: Progress
 ) -> Trajectory:
     at_samples = None
-    if comparison.watched_samples and simulation.loop.tasks:
-        samples = np.arange(comparison.watched_samples, dtype=np.float64)
+    count = comparison.watched_samples
+    if comparison.seeks_gaps:
+        count = max(count, samples_worth_keeping(simulation))
+    if count and simulation.loop.tasks:
+        samples = np.arange(count, dtype=np.float64)
         times = samples * comparison.experiment.clock.period
         trajectory, at_samples = simulation.watched(times, partial(progress, name))
     else:

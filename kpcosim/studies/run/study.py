@@ -1,6 +1,7 @@
 """`kpcosim.run`: the three runs, with the margin and the dissipation beside them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,11 +135,11 @@ def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
     ends = {name: run.trajectory.outcome.status for name, run in comparison.runs.items()}
     if "failed" in ends.values() or comparison.assessment is None:
         return
-    watched = {
-        name: (run.at_samples, run.simulation.method)
-        for name, run in comparison.runs.items()
-        if ends[name] == "completed" and run.at_samples
-    }
+    watched = {}
+    for name, run in comparison.runs.items():
+        if ends[name] == "completed" and run.at_samples and comparison.watched_samples:
+            first_rows = run.at_samples.rows[: comparison.watched_samples]
+            watched[name] = (replace(run.at_samples, rows=first_rows), run.simulation.method)
     try:
         comparison.margin = quick_margin(comparison.assessment)
         if comparison.margin:
