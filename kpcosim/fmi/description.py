@@ -3,10 +3,12 @@
 import hashlib
 import math
 import os
+import pickle
 import posixpath
 import re
+import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -15,6 +17,7 @@ from kpcosim.errors import InputError
 from kpcosim.fmi import packing, platforms
 from kpcosim.fmi.model_xml import BUILD_DESCRIPTION, DESCRIPTION, read_model, read_variables
 from kpcosim.fmi.variables import Catalogue, Key, Variable, parse_value
+from kpcosim.host.cache import cached
 from kpcosim.host.compiler import LIBRARY_SUFFIX, find_compiler
 
 Interface = Literal["cs", "me"]
@@ -159,6 +162,20 @@ def describe(path: str | os.PathLike[str], *, validate: bool = True) -> Descript
     path = Path(path).absolute()
     packing.require_readable(path)
     return _describe(path, file_hash(path), validate)
+
+
+def describe_built(path: Path) -> Description:
+    """Of an FMU that kpcosim has built, by way of the build cache: a large one is slow to read."""
+
+    def build(folder: Path) -> None:
+        (folder / "description").write_bytes(pickle.dumps(describe(path, validate=False)))
+
+    package = Path(__file__).parents[1]
+    readers = [*sorted(package.glob("fmi/*.py")), package / "base" / "units.py"]
+    content = [file_hash(path), sys.version, *(file.read_bytes() for file in readers)]
+    folder = cached("description", content, build)
+    description: Description = pickle.loads((folder / "description").read_bytes())
+    return replace(description, path=path.absolute())
 
 
 def file_hash(path: Path) -> str:

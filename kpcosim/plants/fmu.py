@@ -24,7 +24,13 @@ from kpcosim.fmi import sources as fmi_sources
 from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import Binding, bind
 from kpcosim.fmi.cosimulation import co_simulation
-from kpcosim.fmi.description import INTERFACE_NAMES, Description, Interface, describe
+from kpcosim.fmi.description import (
+    INTERFACE_NAMES,
+    Description,
+    Interface,
+    describe,
+    describe_built,
+)
 from kpcosim.fmi.exchange import PlantSystem, model_exchange
 from kpcosim.fmi.instance import InstanceSetup
 from kpcosim.fmi.probe import Probe, probe, undeclared_starts
@@ -331,7 +337,7 @@ def compile_libraries() -> None:
 @lru_cache(maxsize=8)
 def _built_description(path: Path, written: int) -> Description:
     """A built FMU lies in a folder that is named by its content, and needs no hash of its own."""
-    return describe(path, validate=False)
+    return describe_built(path)
 
 
 def _interface(table: PlantTable, description: Description, backend: str | None) -> Interface:

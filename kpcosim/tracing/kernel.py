@@ -1,9 +1,12 @@
 """One traced definition, to call from Python, to differentiate and to compile."""
 
 import ctypes
+import json
 import threading
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -13,9 +16,10 @@ from scipy.sparse import csc_array, csr_array
 
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.host.abi import KernelStruct
-from kpcosim.host.compiler import load_library
+from kpcosim.host.cache import cached
+from kpcosim.host.compiler import load_library, read_sources
 from kpcosim.numerics.matrices import SMALL, AnyMatrix
-from kpcosim.tracing.codegen import QUICK_MATH, generate
+from kpcosim.tracing.codegen import QUICK_MATH, CFunction, generate
 
 Places = tuple[NDArray[np.intp], NDArray[np.intp]]
 Entries = tuple[Vector, Places]
@@ -35,6 +39,18 @@ def sparse(matrix: Any) -> ca.DM:
     starts = np.searchsorted(columns, np.arange(dense.shape[1] + 1))
     pattern = ca.Sparsity(*dense.shape, starts.tolist(), rows.tolist())
     return ca.DM(pattern, dense[rows, columns].tolist()) if len(rows) else ca.DM(pattern)
+
+
+def _generated(function: ca.Function) -> CFunction:
+    """Its C, by way of the build cache: that of a large grid takes long to write."""
+
+    def build(folder: Path) -> None:
+        code = generate(function, "kernel")
+        (folder / "kernel.json").write_text(json.dumps(asdict(code)), encoding="utf-8")
+
+    generator = read_sources(*map(Path(__file__).with_name, ("codegen.py", "blocks.py")))
+    folder = cached("kernel", [function.serialize(), ca.__version__, *generator.values()], build)
+    return CFunction(**json.loads((folder / "kernel.json").read_text(encoding="utf-8")))
 
 
 class _Caller(threading.local):
@@ -152,7 +168,7 @@ class Kernel:
 
     @cached_property
     def _entry(self) -> tuple[ctypes.c_void_p, int]:
-        code = generate(self.function, "kernel")
+        code = _generated(self.function)
         source = f'{QUICK_MATH}\n#include "kp_native.h"\n\n{code.source}{_ENTRY}'
         entry = ctypes.cast(load_library({"kernel.c": source}).kp_evaluate, ctypes.c_void_p)
         return entry, code.work_size

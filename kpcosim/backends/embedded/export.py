@@ -1,7 +1,7 @@
 """Modelica to an FMI 2.0 FMU in the build cache."""
 
 import json
-from collections.abc import Iterator
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -29,7 +29,7 @@ _COMPILER_CODE = (
 
 def export(source: ModelicaSource) -> Path:
     """The FMU of a model. One that is in the cache needs neither CasADi nor a compiler."""
-    content = [*source.content(), *_compiler_content()]
+    content = [*source.content(), _compiler_digest()]
     name = identifier(source.model.rpartition(".")[2])
     files = TableFiles(top_file(source.path).parent)
 
@@ -55,10 +55,12 @@ def export(source: ModelicaSource) -> Path:
         content.append(present)
 
 
-def _compiler_content() -> Iterator[str | bytes]:
-    """All of ours that an FMU follows from, for its key in the cache."""
+@cache
+def _compiler_digest() -> str:
+    """Of all of ours that an FMU follows from, for its key in the cache."""
     from kpcosim.solvers.sources import solver_sources
 
-    yield from (__version__, version("casadi"), *solver_sources().values())
+    content: list[str | bytes] = [__version__, version("casadi"), *solver_sources().values()]
     for pattern in _COMPILER_CODE:
-        yield from (file.read_bytes() for file in sorted(_PACKAGE.glob(pattern)))
+        content += [file.read_bytes() for file in sorted(_PACKAGE.glob(pattern))]
+    return digest(content)

@@ -94,7 +94,7 @@ def test_a_cluster_that_shares_no_disk_and_loses_a_worker(machines, tmp_path):
     assert set(result.cases["status"]) == {"completed"}
     pd.testing.assert_frame_equal(result.cases, local, check_exact=True)
     assert len(journal_ids(out)) == 12
-    assert [path.name for path in (home / "cache").iterdir()] == ["native"]
+    assert not (home / "cache" / "fmu").exists()
     assert not psutil.Process(survivor.pid).children()
     wait_until(lambda: all(map(is_gone, orphans)))
     assert not list(tmp_path.glob("*/tmp/kpcosim*"))
