@@ -22,7 +22,7 @@ _ROWS = (("a sample", _PLAIN, 40), ("a sample with PWM", _PWM, 12))
 _MOST = 1.1  # of the other checkout's time
 
 
-def against(other: Path) -> Iterator[Row]:
+def samples(other: Path, scratch: Path) -> Iterator[Row]:
     yield from _samples(other)
     yield _case(other)
 
@@ -30,10 +30,12 @@ def against(other: Path) -> Iterator[Row]:
 def _samples(other: Path) -> Iterator[Row]:
     for work, changes, turns in _ROWS:
         with ExitStack() as stack:
-            started = (_timer(root, "timer.py", json.dumps(changes)) for root in (ROOT, other))
-            timers = [stack.enter_context(timer) for timer in started]
-            rows = [np.array(_ask(timer)) for timer in timers]
-            times = np.array([[_ask(timer) for timer in timers] for _ in range(turns)])
+            started = (
+                timer(root, "timer.py", "boost", json.dumps(changes)) for root in (ROOT, other)
+            )
+            timers = [stack.enter_context(each) for each in started]
+            rows = [np.array(ask(each)) for each in timers]
+            times = np.array([[ask(each) for each in timers] for _ in range(turns)])
         ours, theirs = times.min(axis=0)
         gap = abs(rows[0] - rows[1]).max()
         median = statistics.median(times[:, 0] / times[:, 1])
@@ -47,8 +49,11 @@ def _samples(other: Path) -> Iterator[Row]:
 
 
 def _case(other: Path, turns: int = 5) -> Row:
-    with _timer(ROOT, "case_timer.py") as one, _timer(other, "case_timer.py") as another:
-        answers = np.array([[_ask(one), _ask(another)] for _ in range(turns)])
+    with (
+        timer(ROOT, "case_timer.py", "boost") as one,
+        timer(other, "case_timer.py", "boost") as another,
+    ):
+        answers = np.array([[ask(one), ask(another)] for _ in range(turns)])
     times = answers[:, :, 0]
     peaks = answers[0, :, 1:]
     ours, theirs = times.min(axis=0)
@@ -65,9 +70,9 @@ def _case(other: Path, turns: int = 5) -> Row:
     )
 
 
-def _timer(root: Path, script: str, *arguments: str) -> "subprocess.Popen[str]":
+def timer(root: Path, script: str, *arguments: str) -> "subprocess.Popen[str]":
     return subprocess.Popen(
-        [sys.executable, "-P", Path(__file__).with_name(script), "boost", *arguments],
+        [sys.executable, "-P", Path(__file__).with_name(script), *arguments],
         env=os.environ | {"PYTHONPATH": str(root)},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
@@ -75,7 +80,8 @@ def _timer(root: Path, script: str, *arguments: str) -> "subprocess.Popen[str]":
     )
 
 
-def _ask(timer: "subprocess.Popen[str]") -> Any:
-    assert timer.stdin and timer.stdout
-    print(file=timer.stdin, flush=True)
-    return json.loads(timer.stdout.readline())
+def ask(started: "subprocess.Popen[str]") -> Any:
+    """A timer's answer to one more turn."""
+    assert started.stdin and started.stdout
+    print(file=started.stdin, flush=True)
+    return json.loads(started.stdout.readline())

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from benchmarks.ring import ROOT
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import ScenarioSource, read_scenario
 from kpcosim.simulation import runs
@@ -32,6 +34,9 @@ class Usage(NamedTuple):
     seconds: float
     megabytes: float
     """At the peak."""
+
+    processor_seconds: float
+    """With those of its children."""
 
 
 def best_of(jobs: list[Callable[[], Any]], rounds: int = 3) -> list[tuple[float, Any]]:
@@ -56,26 +61,36 @@ def opened(
         yield experiment
 
 
-def process(*arguments: str | Path, cache: Path | None = None) -> Usage:
-    """Of one kpcosim command, its compilers included."""
-    environment = dict(os.environ)
+def process(
+    *arguments: str | Path,
+    cache: Path | None = None,
+    checkout: Path = ROOT,
+    most_seconds: float | None = None,
+) -> Usage:
+    """Of one kpcosim command, its compilers included. It is killed after `most_seconds`."""
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
     if cache:
         environment["KPCOSIM_CACHE"] = str(cache)
     started = time.perf_counter()
     child = subprocess.Popen(
-        [sys.executable, "-m", "kpcosim", *arguments],
+        [sys.executable, "-P", "-m", "kpcosim", *arguments],
         env=environment,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
     )
     assert child.stderr is not None
+    killer = threading.Timer(most_seconds or 0.0, child.kill)
+    if most_seconds:
+        killer.start()
     errors = child.stderr.read()
+    killer.cancel()
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
+    seconds = time.perf_counter() - started
+    if child.returncode and not (most_seconds and seconds >= most_seconds):
         raise RuntimeError(errors.decode())
     bytes_in_unit = 1 if sys.platform == "darwin" else 1024
-    return Usage(time.perf_counter() - started, usage.ru_maxrss * bytes_in_unit / 1e6)
+    return Usage(seconds, usage.ru_maxrss * bytes_in_unit / 1e6, usage.ru_utime + usage.ru_stime)
 
 
 def growth_of_runs(work: str, experiments: list[Experiment], samples: float) -> Iterator[Row]:
