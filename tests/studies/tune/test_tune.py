@@ -10,6 +10,7 @@ from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.simulation.program import Program
 from kpcosim.studies.tune.trials import BEST, UNSTABLE, Assessor
+from tests.analysis.grids import ring
 
 LAG = {
     "port_hamiltonian": {"J": 0.0, "R": 2.0, "H": 1.0, "B": [[1.0]]},  # ẏ = −2 y + u
@@ -18,6 +19,8 @@ LAG = {
     "simulation": {"stop_time": 2.0},
     "events": [{"time": 0.1, "d": 1.0}],
 }
+DROOP = {"kind": "droop", "voltage_reference": 380.0, "droop": 0.2}
+DROOP |= {"voltage_kp": 1.0, "voltage_ki": 120.0, "current_kp": 5.0, "current_ki": 1500.0}
 
 
 class Proportional(kpcosim.Law):
@@ -155,3 +158,49 @@ def test_each_trial_starts_at_the_rest_of_its_own_gains():
     result = kpcosim.tune(scenario, controller=VirtualResistor())
     assert result.requirements_met
     assert result.gains["controller.parameters.r"] <= 10 * (48 / 45 - 1)
+
+
+def test_a_set_of_loads_that_decides_only_under_other_gains_joins_the_search():
+    """The light load is the less damped as written. A high gain fails first under the heavy one."""
+    scenario = {
+        "grid": {"converter": "boost", "nodes": 1, "inductance": 1e-3, "capacitance": 1e-3}
+        | {"source_voltage": 200.0, "load_conductance": 0.002},
+        "controller": {"kind": "stabilizing", "voltage_reference": 400.0, "K1": 1e9, "K2": 1e12},
+        "sampling": {"period": 1e-4, "delay_periods": 1},
+        "simulation": {"stop_time": 0.02},
+        "events": [{"time": 0.01, "load_conductance": 0.3}],
+    }
+    read = read_scenario(scenario)
+    gains = {"controller.K1": 3e3, "controller.K2": 1e8}
+    with Program() as program, assemble(read).opened(program) as experiment:
+        assessor = Assessor(read, experiment, program)
+        misled = assessor.score(gains, with_run=False)
+        assert assessor.sharpen(gains)
+        sharper = assessor.score(gains, with_run=False)
+        assert not assessor.sharpen(gains)
+    whole = kpcosim.run(scenario, gains, runs="sampled").record.stability
+    assert misled < sharper
+    assert abs(sharper.value) == pytest.approx(abs(whole.decay_rate))
+
+
+def test_the_estimates_for_a_large_loop_are_near_the_exact_score():
+    scenario = ring("buck", 16) | {"controller": DROOP}
+    read = read_scenario(scenario)
+    gains = {"controller.voltage_ki": 900.0}
+    with Program() as program, assemble(read).opened(program, with_fmu=False) as experiment:
+        assessor = Assessor(read, experiment, program)
+        assessor.score({}, with_run=False)  # which shows that it has no neutral mode
+        estimate = assessor.score(gains, with_run=False)
+        assert not assessor.sharpen(gains)
+    exact = kpcosim.run(scenario, gains, runs="surrogate").record.stability.decay_rate
+    assert (estimate.rank, estimate.value) == (BEST, pytest.approx(-exact, rel=0.01))
+    assert estimate.value != pytest.approx(-exact, rel=1e-12)
+
+
+def test_a_required_period_ratio_is_met_as_the_whole_scan_finds_it():
+    """The poles leave the circle where k (1 − a)/2 = 1, so the fastest gain is too high for it."""
+    changes = {"requirements.period_ratio": 10.0}
+    result = kpcosim.tune(LAG, changes, gains=["k"], controller=Proportional(k=1.0))
+    most = 2 / (1 - math.exp(-2 * 0.1))
+    assert result.requirements_met
+    assert 0.97 * most < result.gains["controller.parameters.k"] < most
