@@ -1,5 +1,7 @@
 """The command line: arguments, progress and exit codes. The work is the public API's."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -28,6 +30,7 @@ app = typer.Typer(
 )
 
 _ALL_RUNS = "sampled,continuous,surrogate"
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 Backend = Literal["auto", "openmodelica", "embedded"]
 Scenario = Annotated[
@@ -447,6 +450,10 @@ def _format_warning(message: Warning | str, *_: object, **__: object) -> str:
 def main() -> None:
     # The matrices are small, and worker processes want the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Most objects come from imports and live to the end. Searching them for cycles, again and again
+    # and once more at the exit, would take a tenth of a short command.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

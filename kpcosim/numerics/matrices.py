@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ _DENSE_SPEED = 12  # a product of matrices with one entry in so many is faster d
 
 
 def dense(matrix: AnyMatrix) -> Matrix:
+    if type(matrix) is np.ndarray:
+        return matrix
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
 
 
@@ -45,7 +48,7 @@ def blocks(rows: Sequence[Sequence[AnyMatrix]], sizes: Sequence[int]) -> AnyMatr
     if sum(sizes) > SMALL:
         return _sparse_blocks(rows, sizes)
     whole = np.zeros((sum(sizes), sum(sizes)))
-    ends = np.cumsum(sizes).tolist()
+    ends = list(accumulate(sizes))
     for row, bottom, m in zip(rows, ends, sizes, strict=True):
         for block, right, n in zip(row, ends, sizes, strict=True):
             if block is not None:
@@ -115,8 +118,9 @@ def solver(matrix: AnyMatrix) -> Callable[[Any], Any]:
 
 def upstream(links: AnyMatrix, ends: Mask) -> Mask:
     """The ends, and all that reaches one. Entry (i, j) of `links` is positive if j acts on i."""
+    acted_on_by = links.T
     while True:
-        more = ends | (ends @ links > 0)
+        more = ends | (acted_on_by @ ends > 0)
         if (more == ends).all():
             return ends
         ends = more

@@ -7,7 +7,6 @@ from functools import reduce
 
 import numpy as np
 from scipy.linalg import matrix_balance
-from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, eigs
 
 from kpcosim.base.signals import Matrix
@@ -78,6 +77,8 @@ class RandomCycle:
             lower = upper
             upper += found[lower] + 1
             found[upper] = log_gain(upper)
+        from scipy.optimize import brentq  # which takes a tenth of a second to import
+
         root = brentq(lambda s: found.get(s) or log_gain(s), lower, upper, xtol=_PRECISION / 10)
         return of_mean * (1 + math.exp(root))
 

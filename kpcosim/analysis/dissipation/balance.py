@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,7 +25,7 @@ COLUMNS = (
     "lyapunov_rate",
 )
 
-_CHUNK_VALUES = 1 << 17  # that are worked on at once, so that they stay in the processor's cache
+_CHUNK_VALUES = 1 << 16  # that are worked on at once, so that they stay in the processor's cache
 _NOTICEABLE = 1e-9  # of a term's largest value in the run: less is the solver's tolerance
 _LAST_DIGITS = 64  # units in the last place, that an implicit step may leave wrong
 _AT_REST = 1e-9  # of a signal's size
@@ -106,15 +107,16 @@ class Balance:
             return dict(self.columns)
         events = np.array([0.0, *experiment.timeline.event_times][:_TABLE_STARTS])
         starts = np.searchsorted(times, events - experiment.clock.slack)
-        kept = [*(starts[:, None] + np.arange(_TABLE_AFTER_A_START)).ravel(), len(times) - 1]
+        after_starts = starts[:, None] + np.arange(_TABLE_AFTER_A_START)
+        kept = [after_starts.ravel(), np.array([len(times) - 1])]
         edges = np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], _TABLE_BINS)))
         bins = np.searchsorted(edges, np.arange(len(times)), side="right") - 1
         for name in ("residual", "dissipation", "lyapunov"):
             size = np.nan_to_num(abs(self.columns[name]))
             peaks = np.flatnonzero(size == np.maximum.reduceat(size, edges)[bins])
             _, first_of_bin = np.unique(bins[peaks], return_index=True)
-            kept += list(peaks[first_of_bin])
-        chosen = np.unique(np.minimum(kept, len(times) - 1))
+            kept.append(peaks[first_of_bin])
+        chosen = np.unique(np.minimum(np.concatenate(kept), len(times) - 1))
         return {name: values[chosen] for name, values in self.columns.items()}
 
 
@@ -136,8 +138,9 @@ def balance(experiment: Experiment, run: Trajectory) -> Balance:
     timeline = experiment.timeline
     grid = experiment.plant.grid
     terms = Terms(experiment.plant.nominal, period)
-    signals = {name: run.signal(name) for name in terms.signals}
-    u = _acting_input(experiment, run)
+    # Stored by columns, since NumPy is many times faster along a long axis.
+    signals = {name: np.asfortranarray(run.signal(name)) for name in terms.signals}
+    u = np.asfortranarray(_acting_input(experiment, run))
 
     samples = first_sample(clock, run.times)
     whole = np.flatnonzero(samples[2:] - samples[:-2] == 2)
@@ -149,11 +152,12 @@ def balance(experiment: Experiment, run: Trajectory) -> Balance:
     if len(rows) and has_storage(experiment):
         law_storage = _law_storage(experiment, run, signals)
 
-    def evaluate(k: Indices) -> Matrix:
-        """A row for each of COLUMNS, and one of the round-off."""
+    def evaluate(first: int, end: int) -> Matrix:
+        """A row for each of COLUMNS, and one of the round-off, for the windows from these rows."""
+        k, next_k, last_k = (slice(first + ahead, end + ahead) for ahead in range(3))
         a = {name: x[k] for name, x in signals.items()}
-        b = {name: x[k + 1] for name, x in signals.items()}
-        c = {name: x[k + 2] for name, x in signals.items()}
+        b = {name: x[next_k] for name, x in signals.items()}
+        c = {name: x[last_k] for name, x in signals.items()}
         loads = {}
         if grid:
             loads = {name: timeline.course(name, run.times[k], clock.slack) for name in LOADS}
@@ -162,21 +166,24 @@ def balance(experiment: Experiment, run: Trajectory) -> Balance:
         rate = terms.storage_rate(a, b, c)
         W = terms.dissipation(a, c, loads)
         z = terms.z(a, b, c)
-        supply = ((u[k + 1] - u[k]) * z).sum(axis=1) / period
+        supply = ((u[next_k] - u[k]) * z).sum(axis=1) / period
         residual = rate + W - supply
         lyapunov = S + law_storage[k]
-        lyapunov_rate = rate + (law_storage[k + 1] - law_storage[k]) / period
+        lyapunov_rate = rate + (law_storage[next_k] - law_storage[k]) / period
 
         round_off = terms.round_off(a, b, c)
         if run.names("u_mean"):  # a switching is timed to the clock's last digit, which moves it
-            jitter = 2 * np.spacing(run.times[k + 2]) / period
+            jitter = 2 * np.spacing(run.times[last_k]) / period
             round_off += jitter * (np.maximum(abs(u[k]), 1) * abs(z)).sum(axis=1) / period
         return np.stack([S, rate, supply, W, residual, lyapunov, lyapunov_rate, round_off])
 
     values = np.empty((len(COLUMNS) + 1, len(rows)))
     step = max(1, _CHUNK_VALUES // len(run.columns))
-    for first in range(0, len(rows), step):
-        values[:, first : first + step] = evaluate(rows[first : first + step])
+    ends = np.searchsorted(rows, np.arange(0, len(samples) + step, step))
+    for first, end in pairwise(np.unique(ends)):
+        # All windows between them are evaluated, which costs less than to gather those that count.
+        chunk = rows[first:end]
+        values[:, first:end] = evaluate(chunk[0], chunk[-1] + 1)[:, chunk - chunk[0]]
     return Balance(
         rows=rows,
         columns={"time": run.times[rows], **dict(zip(COLUMNS, values[:-1], strict=True))},

@@ -91,9 +91,11 @@ class Cycle:
         """
         for _ in range(_NEWTON_STEPS):
             steps = self.linearized(memory, measured)
+            later, command = self.advance(memory, measured)
+            if _is_same_rest(memory, later, u, command):
+                return memory, steps
             live = reaching_output(steps)
             whole = chained(steps).with_states(live)
-            later, command = self.advance(memory, measured)
             errors = np.append((later - memory)[live], command - u)
             if not np.isfinite(errors).all():
                 break
@@ -118,6 +120,13 @@ class Cycle:
             memory = memory.copy()
             memory[live] -= change
         return None
+
+
+def _is_same_rest(memory: Vector, later: Vector, u: Vector, command: Vector) -> bool:
+    """Whether a controller rests to round-off, as most do, whatever the terms of its step."""
+    round_off = _AT_REST * _MEMORY_ROUND_OFF * (abs(memory) + _FLOOR)
+    stays = (abs(later - memory) <= round_off).all()
+    return bool(stays and (abs(command - u) <= _AT_REST * abs(u)).all())
 
 
 def coupled_states(plant: LinearSystem, seen: Mask, sizes: Vector, u: Vector) -> Mask:

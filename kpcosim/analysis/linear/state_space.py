@@ -1,7 +1,9 @@
 """A linear system, in continuous time or from one sample to the next."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -51,12 +53,12 @@ class LinearSystem:
 
     @property
     def finite(self) -> bool:
-        return all(np.isfinite(matrix.sum()) for matrix in self.matrices)
+        return math.isfinite(sum(_entries(matrix).sum() for matrix in self.matrices))
 
     @property
     def used_inputs(self) -> Mask:
         """Those that act on its state or on its output."""
-        return np.asarray(abs(self.B).sum(axis=0) + abs(self.D).sum(axis=0) > 0)
+        return _used_columns(self.B) | _used_columns(self.D)
 
     def dense(self) -> "LinearSystem":
         return LinearSystem(dense(self.A), dense(self.B), dense(self.C), dense(self.D))
@@ -68,6 +70,19 @@ class LinearSystem:
 
     def with_outputs(self, rows: AnyMatrix) -> "LinearSystem":
         return LinearSystem(self.A, self.B, self.C[rows], self.D[rows])
+
+
+def _entries(matrix: AnyMatrix) -> AnyMatrix:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.data
+
+
+def _used_columns(matrix: AnyMatrix) -> Mask:
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix.any(axis=0))
+    rows = matrix.tocsr()
+    used = np.zeros(matrix.shape[1], dtype=bool)
+    used[rows.indices[rows.data != 0]] = True
+    return used
 
 
 def chained(steps: Sequence[LinearSystem]) -> LinearSystem:
@@ -93,8 +108,10 @@ def lifted(steps: Sequence[LinearSystem]) -> LinearSystem:
 
 def reaching_output(steps: Sequence[LinearSystem]) -> Mask:
     """The states that act on the output, at once or by way of others."""
+    shown = reduce(np.logical_or, (_used_columns(step.C) for step in steps))
+    if shown.all():
+        return shown
     links: AnyMatrix = sum((abs(step.A) for step in steps[1:]), abs(steps[0].A))
-    shown = np.any([abs(step.C).sum(axis=0) > 0 for step in steps], axis=0)
     return upstream(links, shown)
 
 
@@ -115,11 +132,13 @@ def sampled(plant: LinearSystem, period: float, delay: float, rule: Rule) -> Lin
     if fraction or has_feedthrough:
         kept += 1
     order = n + kept * size
+    Phi, newer, older = _plant_step(A, B, period, fraction, rule)
+    if not kept:
+        return LinearSystem(Phi, newer, C, D)
     identity = sparse.eye_array(order + size, format="csr") if large else np.eye(order + size)
     x = identity[:n]
     past = [identity[i : i + size] for i in range(n, order, size)]
     by_age = [identity[order:], *past]
-    Phi, newer, older = _plant_step(A, B, period, fraction, rule)
     later = Phi @ x + newer @ by_age[whole]
     y = C @ x
     if fraction:

@@ -30,6 +30,7 @@ STRIDE = 1.25
 # of all sets of loads and of the surrogate meet at the same periods, and share the work there.
 _WIDEST = 24
 _NOTCH = 1.1 ** (1 / _WIDEST)
+_WIDEST_BELOW = 4  # of those in one, below the loop's own period
 _PHASE = 0.25  # radians by which a ringing mode may turn further in one stride
 _APPROACH = 0.7  # of its distance from the unit circle, that a pole may move in one stride
 _RINGS_FOR = 4.0  # time constants
@@ -62,6 +63,17 @@ def spaced_periods(period: float, shortest: float, longest: float, count: int) -
 def _notch_below(ratio: float) -> int:
     """The last at which a widest stride ends."""
     return _WIDEST * math.floor(math.log(ratio, _NOTCH) / _WIDEST + 1e-9)
+
+
+def _stride(notch: int, allowed: float) -> int:
+    """In notches: the first of the equal strides from this one to the end of a widest stride."""
+    to_end = _WIDEST - notch % _WIDEST
+    if allowed < to_end:
+        return math.ceil(to_end / math.ceil(to_end / max(int(allowed), 1)))
+    # Below its own period a loop is near to continuous time, where its poles move steadily.
+    ends_below = max(-(notch + to_end) // _WIDEST, 0)
+    further = min((allowed - to_end) // _WIDEST, ends_below, _WIDEST_BELOW - 1)
+    return to_end + int(further) * _WIDEST
 
 
 class ScanEnded(SimulationError):
@@ -156,7 +168,7 @@ class PeriodScan:
             fastest_ringing = abs(poles.imag[outlasts_sample]).max(initial=1e-300)
             turning_stride = _PHASE / fastest_ringing / period / (1 + base.delay)
             notches = math.log1p(min(turning_stride, safe_stride)) / math.log(_NOTCH)
-            notch += int(np.clip(notches, 1, _WIDEST - notch % _WIDEST))
+            notch += _stride(notch, notches)
             ahead = min(base.period * _NOTCH**notch, longest)
             if not self.stable(ahead):
                 return self._edge(period, ahead, _PRECISION)

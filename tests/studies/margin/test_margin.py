@@ -82,7 +82,7 @@ def test_the_predictive_figures(converter, changes, wanted):
     assert found == (wanted and pytest.approx(wanted, rel=0.05))
 
 
-@pytest.mark.parametrize("period", [1e-4, 1.03e-4, 1.06e-4, 7e-3])
+@pytest.mark.parametrize("period", [1e-4, 1.03e-4, 1.06e-4, 7e-3, 12e-3, 19e-3])
 def test_a_narrow_band_of_unstable_periods_is_found_from_any_start(period):
     """From 11.5 ms on this loop is stable again."""
     changes = PREDICTIVE | HIGH | {"sampling.period": period, "events": None}
