@@ -251,10 +251,12 @@ def parameter_names(law: object) -> list[str]:
             names += vars(kind)
     names += vars(law)
 
+    set_by_kpcosim = vars(Law) if isinstance(law, Law) else ()
+
     def is_parameter(name: str) -> bool:
-        is_set_by_kpcosim = isinstance(law, Law) and name in vars(Law)
-        is_method = hasattr(getattr(type(law), name, None), "__get__")  # or a property
-        return not (name.startswith("_") or is_set_by_kpcosim or is_method)
+        if name.startswith("_") or name in set_by_kpcosim:
+            return False
+        return not hasattr(getattr(type(law), name, None), "__get__")  # a method or a property
 
     return [name for name in dict.fromkeys(names) if is_parameter(name)]
 
