@@ -77,10 +77,10 @@ class CoupledPlant(FmuPlant):
             yield folder
 
     def open_system(self) -> AbstractContextManager[PlantSystem]:
-        return coupled_system(self.network, self.start_inputs)
+        return coupled_system(self._current_network(), self.start_inputs)
 
     def open_co_simulation(self, substeps: int) -> AbstractContextManager[Plant]:
-        return stepped_plant(self.network, self.start_inputs, self.tolerance, substeps)
+        return stepped_plant(self._current_network(), self.start_inputs, self.tolerance, substeps)
 
     def with_grid_at(
         self, table: PlantTable, model: NominalModel, state: Mapping[str, Vector]
@@ -100,12 +100,8 @@ class CoupledPlant(FmuPlant):
         compile_libraries()  # here, where no time limit runs
         library()
         import_module("scipy.sparse.csgraph")  # once, and not in each child
-        placed = tuple(
-            part.changed(
-                folder=self.folder / name, stop_time=self.stop_time, tolerance=self.tolerance
-            )
-            for name, part in zip(self._subfolders(), self.network.parts, strict=True)
-        )
+        pairs = zip(self._subfolders(), self._current_network().parts, strict=True)
+        placed = tuple(part.changed(folder=self.folder / name) for name, part in pairs)
         network = replace(self.network, parts=placed)
         find_start = partial(consistent_start, network, self.start_inputs, period)
         # Our own runtime bounds each iteration of a start, so it needs no child process.
@@ -180,6 +176,14 @@ class CoupledPlant(FmuPlant):
         if not number:
             return failure
         return replace(failure, part=self.network.parts[number - 1].name)
+
+    def _current_network(self) -> Network:
+        """With this plant's stop time, which a study may have raised and a part may enforce."""
+        parts = [
+            part.changed(stop_time=self.stop_time, tolerance=self.tolerance)
+            for part in self.network.parts
+        ]
+        return replace(self.network, parts=tuple(parts))
 
     def _subfolders(self) -> list[str]:
         """Each part gets a copy of its library, so that one with global variables can be two parts.

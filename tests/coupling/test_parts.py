@@ -1,12 +1,15 @@
 """Loops, events, starts, units and faults of coupled parts, against closed forms."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 from kpcosim.errors import InputError
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
 from tests.coupling.plants import bit, run, scenario
 from tests.fmi.faulty import X0, A, B, faulty_fmu
 
@@ -109,6 +112,20 @@ def test_fmi_2_and_3_in_other_units(tmp_path, interface, allowed):
     found = rows(cascade(tmp_path, interfaces=(interface,)))
     wanted = [(expm(both * t) @ [*X0, *X0, 1])[3] for t in found["time"]]
     assert abs(found["y[1]"] - wanted).max() < allowed * np.ptp(wanted)
+
+
+@pytest.mark.parametrize("interface", ["me", "cs"])
+def test_the_parts_go_on_past_the_scenario_in_a_longer_trial(tmp_path, interface):
+    """These FMUs refuse a time after the stop time that they were given."""
+    tables = cascade(tmp_path, interfaces=(interface,))
+    law = {"kind": "linear", "numerator": [1], "denominator": [1], "measures": "y", "reference": 0}
+    read = read_scenario(tables | {"controller": law}, {"plant.check_steps": False})
+    with assemble(read).opened() as experiment:
+        longer = replace(experiment.plant.fmu, stop_time=0.1)
+        with longer.open_co_simulation(100) as plant:
+            plant.advance(0.0, 0.1, np.ones(1), None)
+            gain = -np.linalg.solve(A, B)[1, 0]
+            assert plant.read() == pytest.approx([gain**2], rel=1e-4)
 
 
 def test_a_direct_response_that_is_not_declared_is_found(tmp_path):
