@@ -175,7 +175,7 @@ class ControlSystem:
         return max(clock.jitter_bound for clock in self.clocks)
 
     @property
-    def random_effects(self) -> list[str]:
+    def random_effects(self) -> tuple[str, ...]:
         """The names of what makes its timing random."""
         of_samples, of_exchanges = self.loss_probabilities
         effects = {
@@ -183,7 +183,7 @@ class ControlSystem:
             "lost samples": of_samples,
             "lost exchanges": of_exchanges,
         }
-        return [name for name, present in effects.items() if present]
+        return tuple(name for name, present in effects.items() if present)
 
     # Variants
 

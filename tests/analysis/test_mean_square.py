@@ -1,4 +1,4 @@
-"""With lost samples or exchanges, the verdict is that of the mean square."""
+"""With jitter, or lost samples or exchanges, the verdict is that of the mean square."""
 
 from dataclasses import replace
 from functools import reduce
@@ -6,12 +6,20 @@ from itertools import product
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import kpcosim
-from kpcosim.numerics.mean_square import RandomCycle, RandomStep
+from kpcosim.analysis.linear.load_sets import load_sets
+from kpcosim.numerics.mean_square import RandomCycle
+from kpcosim.numerics.random_steps import RandomStep, joined
+from kpcosim.scenario.assembly import assemble
+from kpcosim.scenario.reading import read_scenario
+from kpcosim.simulation import runs
+from tests.paths import REFERENCE
 from tests.sampling.filtered_buck import Buck
 
+CONVERTER = REFERENCE / "jitter.toml"
 BUCK = Buck(
     source=24.0,
     reference=12.0,
@@ -56,22 +64,50 @@ def stability(scenario, overrides=None):
     return kpcosim.run(scenario, overrides, runs="sampled").summary["stability"]
 
 
-def rate_with_lost_samples(buck, p):
-    """From E[A ⊗ A] itself. The state is (I, V, filtered V, u, the last sample, the memory)."""
+def linear_loop(scenario, overrides=None):
+    with assemble(read_scenario(scenario, overrides)).opened(with_fmu=False) as experiment:
+        return load_sets(experiment, [0.0])[0].loop()
+
+
+def two_converters(**sampling):
+    """Those of `CONVERTER`, joined closely enough for the order of their samples to matter."""
+    grid = {"nodes": 2, "lines": [[1, 2]], "line_resistance": 0.5, "line_inductance": 2e-4}
+    overrides = {f"grid.{key}": value for key, value in grid.items()}
+    overrides |= {f"sampling.{key}": value for key, value in sampling.items()}
+    return overrides | {"controller.droop": 0.001}
+
+
+def kronecker_rate(buck, p=0.0, jitter=0.0, delay=1.0):
+    """From E[A ⊗ A] itself, for a delay up to 1.
+
+    The steps go from sample to sample, so each shares a draw with the next: there is a moment for
+    each time at which the last sample may have come. The state is (I, V, filtered V, u, the last
+    good sample, the memory).
+    """
     A, B, C, D = buck.law()
     order = 5 + len(A)
 
-    def step(read):
+    def step(read, seconds):
         M = np.zeros((order, order))
-        M[:3, :4] = buck.held()[:3]
         M[3, read] = -D.item()
         M[3, 5:] = C[0]
         M[4, read] = 1.0
         M[5:, read] = -B[:, 0]
         M[5:, 5:] = A
+        waiting = expm(buck.rates()[:4, :4] * delay * seconds)[:3] @ np.eye(order)[:4]
+        acting = expm(buck.rates()[:4, :4] * (1 - delay) * seconds)[:3]
+        M[:3] = acting @ np.vstack([waiting, M[3]])
         return np.kron(M, M)
 
-    growth = abs(np.linalg.eigvals((1 - p) * step(2) + p * step(4))).max()
+    def either(seconds):
+        return (1 - p) * step(2, seconds) + p * step(4, seconds)
+
+    nodes, weights = np.polynomial.legendre.leggauss(8 if jitter else 1)
+    rows = [
+        [weight / 2 * either(buck.period + jitter * (late - last)) for last in nodes]
+        for late, weight in zip(nodes, weights, strict=True)
+    ]
+    growth = abs(np.linalg.eigvals(np.block(rows))).max()
     return -np.log(growth) / (2 * buck.period)
 
 
@@ -85,11 +121,11 @@ def test_the_growth_is_that_of_the_kronecker_product(seed):
         mean = random.normal(size=(order, order)) / order**0.5
         B = random.normal(size=(order, draws)) * 0.1 * seed
         C = random.normal(size=(draws, order))
-        steps.append(RandomStep(mean, B, C, np.eye(draws)))
+        steps.append(RandomStep(mean, B, C, np.arange(draws)))
         drawn = [mean + B @ np.diag(signs) @ C for signs in product((-1, 1), repeat=draws)]
         squares.append(np.mean([np.kron(A, A) for A in drawn], axis=0))
     expected = abs(np.linalg.eigvals(reduce(np.matmul, reversed(squares)))).max()
-    cycle = RandomCycle(steps, neutral=0)
+    cycle = RandomCycle(joined(steps), neutral=0)
     of_mean = abs(np.linalg.eigvals(cycle.mean)).max() ** 2
     assert np.log(cycle.growth(of_mean)) == pytest.approx(np.log(expected), rel=2e-4, abs=2e-5)
 
@@ -99,7 +135,7 @@ def test_the_growth_is_that_of_the_kronecker_product(seed):
 def test_lost_samples(p, verdict):
     found = stability(BUCK.scenario(), {"sampling.loss_probability": p})
     assert found["verdict"] == verdict
-    assert found["decay_rate"] == pytest.approx(rate_with_lost_samples(BUCK, p), rel=2e-4)
+    assert found["decay_rate"] == pytest.approx(kronecker_rate(BUCK, p), rel=2e-4)
     assert "mean square" in found["reason"]
 
 
@@ -109,7 +145,7 @@ def test_the_longest_period_counts_the_losses_and_the_phase_margin_does_not():
     limit = summary["first_unstable_period"]
 
     def rate(period):
-        return rate_with_lost_samples(replace(BUCK, period=period), 0.3)
+        return kronecker_rate(replace(BUCK, period=period), 0.3)
 
     assert limit == pytest.approx(brentq(rate, BUCK.period, 1.1 * limit, xtol=1e-12), rel=1e-3)
     assert summary["phase_margin"] == pytest.approx(BUCK.phase_margin(), abs=0.01)
@@ -137,21 +173,157 @@ def test_a_cycle_of_links_has_a_neutral_mode_that_losses_leave_alone():
 
 
 @pytest.mark.usefixtures("runs_only")
+def test_jitter_upsets_a_loop_that_is_stable_on_time():
+    short = {"simulation.stop_time": 0.01}
+    on_time = stability(CONVERTER, short | {"sampling.jitter": 0})
+    assert on_time["decay_rate"] == pytest.approx(117.8, rel=1e-3)
+    assert "mean square" not in on_time["reason"]
+    found = stability(CONVERTER, short)
+    assert found["verdict"] == "unstable"
+    assert found["decay_rate"] == pytest.approx(-219.5, rel=1e-3)
+    assert "in the mean square, with jitter." in found["reason"]
+    assert "estimate" not in found["reason"]
+
+
+SLOW_BUCK = replace(BUCK, period=3e-5)
+
+
+@pytest.mark.parametrize(("p", "delay"), [(0.0, 1.0), (0.2, 1.0), (0.0, 0.0), (0.1, 0.6)])
+def test_jitter_beside_a_filter_a_delay_and_losses(p, delay):
+    jitter = 0.45 * SLOW_BUCK.period
+    keys = {"loss_probability": p, "delay_periods": delay, "jitter": jitter}
+    overrides = {f"sampling.{key}": value for key, value in keys.items()}
+    wanted = kronecker_rate(SLOW_BUCK, p, jitter, delay)
+    by_jitter = abs(wanted - kronecker_rate(SLOW_BUCK, p, 0.0, delay))
+    loop = linear_loop(SLOW_BUCK.scenario(), overrides)
+    assert loop.decay_rate == pytest.approx(wanted, abs=0.01 * by_jitter)
+
+    # The least drift makes it a loop of tasks, as with several clocks.
+    tasks = linear_loop(SLOW_BUCK.scenario(), overrides | {"sampling.drift": 1e-9})
+    assert "The mean square is an estimate, because there are several" in " ".join(tasks.remarks)
+    assert tasks.decay_rate == pytest.approx(wanted, abs=0.2 * by_jitter)
+
+
+@pytest.mark.slow
+def test_the_longest_period_keeps_the_jitter_in_seconds():
+    summary = kpcosim.margin(BUCK.scenario(), {"sampling.jitter": 1.9e-6}).summary
+    limit = summary["first_unstable_period"]
+
+    def rate(period):
+        return kronecker_rate(replace(BUCK, period=period), jitter=1.9e-6)
+
+    assert limit == pytest.approx(brentq(rate, 0.95 * limit, 1.05 * limit, xtol=1e-12), rel=1e-4)
+    assert summary["phase_margin"] == pytest.approx(BUCK.phase_margin(), abs=0.01)
+
+
+@pytest.mark.parametrize("losses", [{"sampling.loss_probability": 0.3}, {}])
+def test_the_losses_of_tasks_are_those_of_one_clock(losses):
+    scenario = two_nodes(every=20, loss_probability=0.5, delay_periods=3)
+    wanted = linear_loop(scenario, losses).decay_rate
+    assert wanted < 0
+    apart = linear_loop(scenario, losses | {"sampling.drift": 1e-9})
+    assert apart.decay_rate == pytest.approx(wanted, rel=1e-4)
+    assert apart.mean_square.why_estimated is None
+
+
+def test_rare_bursts_count_on_drifting_clocks():
+    loop = linear_loop(two_nodes(every=20, loss_probability=0.5), {"sampling.drift": [0, 1e-4]})
+    assert loop.lossless.stable
+    assert not loop.stable
+    assert "The mean square is an estimate" in " ".join(loop.remarks)
+
+
+ESTIMATED = {
+    "jitter": (CONVERTER, {}),
+    "stable with jitter": (CONVERTER, {"sampling.jitter": 1.5e-5}),
+    "rare losses": (CONVERTER, {"sampling.jitter": 0, "sampling.loss_probability": 0.002}),
+    "bursts alone": (two_nodes(every=20, loss_probability=0.5), {}),
+    "slow mode": (two_nodes(every=2, loss_probability=0.1), {"sampling.jitter": 2e-5}),
+    "clocks": (CONVERTER, two_converters(offset=[0, 3e-5], loss_probability=0.01)),
+}
+
+
+@pytest.mark.parametrize("case", ESTIMATED)
+def test_the_estimate_for_a_large_loop_has_the_exact_rate_within_its_error(case, monkeypatch):
+    exact = linear_loop(*ESTIMATED[case]).decay_rate
+    monkeypatch.setattr("kpcosim.numerics.mean_square._MOST_WORK", 0)
+    loop = linear_loop(*ESTIMATED[case])
+    error = loop.mean_square.error
+    assert loop.decay_rate == pytest.approx(exact, abs=error + 1e-5)
+    assert error < 0.5 * abs(exact)
+    assert "The mean square is an estimate" in " ".join(loop.remarks)
+    assert linear_loop(*ESTIMATED[case]).decay_rate == loop.decay_rate
+
+
+@pytest.mark.usefixtures("runs_only")
+def test_an_estimate_near_zero_gives_no_verdict(monkeypatch):
+    marginal = {"sampling.jitter": 2.21e-5, "simulation.stop_time": 0.005}
+    assert abs(linear_loop(CONVERTER, marginal).decay_rate) < 2
+    monkeypatch.setattr("kpcosim.numerics.mean_square._MOST_WORK", 0)
+    found = stability(CONVERTER, marginal)
+    assert found["verdict"] == "unknown"
+    assert "too near 0 to tell" in found["reason"]
+
+
+@pytest.mark.usefixtures("runs_only")
+def test_chance_that_cannot_be_estimated_is_named_and_gives_no_verdict(monkeypatch):
+    monkeypatch.setattr("kpcosim.numerics.mean_square._MOST_WORK", 0)
+    monkeypatch.setattr("kpcosim.numerics.ensemble._MOST_MULTIPLICATIONS", 0)
+    found = stability(two_nodes(every=20, loss_probability=0.5), {"sampling.jitter": 1e-6})
+    assert found["verdict"] == "unknown"
+    assert "leaves out the jitter and lost exchanges, because the loop is too" in found["reason"]
+
+
+@pytest.mark.slow
+def test_a_large_grid_is_estimated():
+    """Its nodes hardly feel each other, so it grows as one of them does."""
+    lines = [[node, node + 1] for node in range(1, 80)]
+    grid = {"nodes": 80, "lines": lines, "line_resistance": 500.0, "line_inductance": 0.1}
+    overrides = {f"grid.{key}": value for key, value in grid.items()}
+    loop = linear_loop(CONVERTER, overrides | {"controller.droop": 1e-5})
+    assert "is too large" in loop.mean_square.why_estimated
+    assert loop.decay_rate == pytest.approx(-219.5, rel=0.1)
+
+
+def seeded(task, seed):
+    clock = replace(task.clock, jitter=replace(task.clock.jitter, seed=seed))
+    return replace(task, clock=clock, hardware=replace(task.hardware, seed=seed))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("overrides", "cause"),
+    "timing",
     [
-        ({"sampling.offset": [0.0, 5e-5]}, "there are several controllers or clocks"),
-        ({"sampling.links.every": 200, "sampling.loss_probability": 0.1}, "the loop is too large"),
+        {},
+        {"sampling.jitter": 2e-5, "sampling.loss_probability": 0.02},
+        two_converters(offset=[0, 3e-5]),
     ],
+    ids=["jitter", "with losses", "two clocks"],
 )
-def test_losses_that_are_left_out_are_named(overrides, cause):
-    found = stability(two_nodes(every=20, loss_probability=0.5), overrides)
-    assert f"Lost samples and exchanges are left out, because {cause}" in found["reason"]
+def test_the_rate_is_that_of_the_mean_of_many_runs(timing):
+    """Over a few turns of the mode that rings. A longer run would need far more of them."""
+    period = 8.5e-5
+    run = {"simulation.stop_time": 60 * period, "events[1].time": 0.0}
+    squares = []
+    with assemble(read_scenario(CONVERTER, timing | run)).opened() as experiment:
+        simulation = runs.sampled(experiment)
+        for seed in range(4000):
+            tasks = tuple(seeded(task, seed) for task in simulation.loop.tasks)
+            loop = replace(simulation.loop, tasks=tasks, detection=None)
+            current = replace(simulation, loop=loop).run().signal("I")
+            squares.append((np.diff(current, axis=0) ** 2).sum(axis=1))
+    mean = np.mean(squares, axis=0)
+    window = np.hanning(25)
+    rate = np.log((mean[10:35] @ window) / (mean[35:60] @ window)) / (2 * 25 * period)
+    loop = linear_loop(CONVERTER, timing)
+    by_chance = loop.lossless.decay_rate - loop.decay_rate
+    assert by_chance > 100
+    assert rate == pytest.approx(loop.decay_rate, abs=0.2 * by_chance)
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("runs_only")
 def test_a_verdict_by_simulation_says_that_it_has_no_mean_square():
-    found = stability("buck-firmware", {"sampling.loss_probability": 0.01})
+    found = stability("buck-firmware", {"sampling.loss_probability": 0.01, "sampling.jitter": 1e-6})
     assert found["method"] == "simulation"
-    assert "the mean square under the random losses is not judged" in found["reason"]
+    assert "the mean square with jitter and lost samples is not judged" in found["reason"]

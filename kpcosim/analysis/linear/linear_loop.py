@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, Self
@@ -11,15 +11,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from kpcosim.analysis.linear.chance import (
+    MeanSquare,
+    RandomLoop,
+    TooCostly,
+    listed,
+    mean_square,
+    mean_square_remarks,
+)
+from kpcosim.analysis.linear.jitter import JitteredPlant
 from kpcosim.analysis.linear.linearization import OperatingPoint
 from kpcosim.analysis.linear.losses import Losses
-from kpcosim.analysis.linear.readings import Readings, filters_of
+from kpcosim.analysis.linear.readings import Readings, behind_filters, filters_of
 from kpcosim.analysis.linear.rest import rest_jacobian
 from kpcosim.analysis.linear.state_space import LinearSystem, Rule, chained
 from kpcosim.base.signals import Layout, Matrix, Vector
 from kpcosim.numerics.dominant import dominant_eigenvalues
 from kpcosim.numerics.matrices import AnyMatrix, Mask, blocks, diagonal, nullity, thinned
-from kpcosim.numerics.mean_square import RandomCycle
+from kpcosim.numerics.random_steps import Drawable, joined
 
 Poles = NDArray[np.complex128]
 
@@ -31,6 +40,7 @@ LARGE = 700
 
 _MOST_DENSE = 2500  # states, whose poles take about ten seconds to find
 _SPARSE = 1 / 12  # the share of entries up to which a sparse product is the faster
+_MOST_GROWTH = 690  # the logarithm of a radius, short of an overflow
 _EXACT = 1e-14  # the relative error of a derivative that is traced
 _BY_DIFFERENCES = 1e-9  # the same of one from central differences
 
@@ -68,11 +78,8 @@ class LinearLoop(ABC):
     known_neutral: int | None = None
     """`neutral_modes`, if that is known from another period."""
 
-    losses: Losses | None = None
-    """With them, its poles and all that follows from those hold in the mean square."""
-
-    why_lossless: str | None = None
-    """Why the scenario's losses are left out, if they are."""
+    random_effects: tuple[str, ...] = ()
+    """By name. With any, its poles and all that follows from those hold in the mean square."""
 
     @property
     @abstractmethod
@@ -92,6 +99,10 @@ class LinearLoop(ABC):
     def _rest_equations(self) -> AnyMatrix:
         """The Jacobian of the equations that hold at any equilibrium."""
 
+    @abstractmethod
+    def _random_loops(self) -> list[RandomLoop]:
+        """Its steps with their jitter and losses. Raises TooCostly."""
+
     @cached_property
     def plant_order(self) -> int:
         """The number of states that move in continuous time: the plant's, and the filters'."""
@@ -110,18 +121,45 @@ class LinearLoop(ABC):
     @property
     def remarks(self) -> list[str]:
         """What limits the meaning of its poles."""
-        if self.why_lossless:
-            return [f"Lost samples and exchanges are left out, because {self.why_lossless}."]
-        if self.losses and self.stable:
-            return ["That holds in the mean square, over the random losses."]
-        if self.losses:
-            return ["That holds in the mean square: one run may look calm between rare bursts."]
+        if isinstance(self._mean_square, MeanSquare):
+            return mean_square_remarks(self._mean_square, self.random_effects)
+        if self.random_effects:
+            effects = listed(self.random_effects)
+            return [f"That leaves out the {effects}, because {self._mean_square}."]
         return []
 
     @cached_property
     def lossless(self) -> Self:
-        """The same loop where nothing is lost, which alone has a frequency response."""
-        return replace(self, losses=None) if self.losses else self
+        """The same loop with no loss and no jitter, which alone has a frequency response."""
+        return replace(self, random_effects=()) if self.random_effects else self
+
+    @property
+    def losses(self) -> bool:
+        """Whether chance is counted, which makes its poles cost many times more."""
+        return self.mean_square is not None
+
+    @property
+    def why_lossless(self) -> str | None:
+        """Why chance is left out, if it is."""
+        return str(self._mean_square) if isinstance(self._mean_square, TooCostly) else None
+
+    @property
+    def mean_square(self) -> MeanSquare | None:
+        """None if nothing is random, or if not even an estimate can be made."""
+        return self._mean_square if isinstance(self._mean_square, MeanSquare) else None
+
+    @cached_property
+    def _mean_square(self) -> MeanSquare | TooCostly | None:
+        if not self.random_effects:
+            return None
+        with np.errstate(all="ignore"):
+            try:
+                loops = self._random_loops()
+                return mean_square(loops, self.neutral_modes, self.lossless.decay_rate)
+            except TooCostly as error:
+                return error
+            except (np.linalg.LinAlgError, ValueError):  # the step overflows
+                return MeanSquare(-math.inf)
 
     @cached_property
     def all_poles(self) -> Poles:
@@ -137,6 +175,8 @@ class LinearLoop(ABC):
         """
         if self.known_neutral is not None:
             return self.known_neutral
+        if self.random_effects:
+            return self.lossless.neutral_modes
         candidates = self.order
         if not self.large:
             candidates = int((abs(self.all_poles - 1) < math.sqrt(self._error)).sum())
@@ -146,7 +186,20 @@ class LinearLoop(ABC):
 
     @cached_property
     def poles(self) -> Poles:
-        """Without the neutral ones."""
+        """Without the neutral ones. Of a `large` loop, only the slowest and the least damped.
+
+        With chance, the largest is a real one, by which the root of the mean square grows.
+        """
+        if not self.random_effects:
+            return self._certain_poles()
+        poles = self.lossless.poles
+        if self.mean_square is None or not np.isfinite(poles).all():
+            return poles
+        radius = math.exp(min(-self.mean_square.decay_rate * self.span, _MOST_GROWTH))
+        within = np.minimum(radius / np.maximum(abs(poles), 1e-300), 1.0)
+        return np.append(radius, within * poles)
+
+    def _certain_poles(self) -> Poles:
         return self.all_poles[self.neutral_modes :]
 
     @property
@@ -187,6 +240,11 @@ class SingleRateLoop(LinearLoop):
     """The part of the controller's memory that reaches u, and so is in `steps`."""
 
     measured: Layout
+    random_law: Losses | None = None
+    """The same controller with its losses, if anything is random."""
+
+    jitter: float = 0.0
+    """In seconds. It counts in the mean square alone."""
 
     @cached_property
     def plant(self) -> LinearSystem:
@@ -229,22 +287,30 @@ class SingleRateLoop(LinearLoop):
     def matrix(self) -> Matrix:
         return np.asarray(reduce(lambda so_far, A: A @ so_far, (step.A for step in self.closed)))
 
-    @cached_property
-    def poles(self) -> Poles:
-        """Without the neutral ones. Of a `large` loop, only the slowest and the least damped."""
-        if self.losses:
-            return _finite(self._mean_square_poles)
+    def _certain_poles(self) -> Poles:
         if self.large and (self.order >= _MOST_DENSE or self._is_sparse):
             return _finite(lambda: dominant_eigenvalues(self.sparse_matrix, self._neutral))
         return self.all_poles[self.neutral_modes :]
 
-    def _mean_square_poles(self) -> Poles:
-        """Those of the mean, and a real one by which the root of the mean square grows."""
-        assert self.losses is not None
-        cycle = RandomCycle(self.losses.steps(self.plant.dense()), self.neutral_modes)
-        of_mean = np.linalg.eigvals(cycle.mean)
-        growth = cycle.growth(abs(of_mean).max() ** 2)
-        return np.append(of_mean, math.sqrt(growth))
+    def _random_loops(self) -> list[RandomLoop]:
+        law = self.random_law
+        assert law is not None
+        why_approximate = None
+        steps: Sequence[Drawable]
+        if self.jitter:
+            filtered = behind_filters(self.point.plant, self.readings)
+            to_samples = filtered.with_outputs(self.point.outputs.indices(self.measured))
+            plant = JitteredPlant(to_samples, self.period, self.jitter, self.delay)
+            samples = law.steps(plant.at_sample)
+            steps = plant.around(samples)
+            why_approximate = plant.why_approximate
+        else:
+            samples = law.steps(self.lossless.plant)
+            steps = [step for at_sample in samples for step in at_sample]
+        if not law.add_up:
+            why_approximate = "the law treats several losses unlike single ones"
+        order = samples[0][0].mean.shape[0]
+        return [RandomLoop(joined(steps), order, self.span, why_approximate)]
 
     @cached_property
     def sparse_matrix(self) -> AnyMatrix:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
 
 import numpy as np
 
+from kpcosim.analysis.linear.chance import TooCostly
 from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.losses import StepSlopes, slopes_with_losses
 from kpcosim.analysis.linear.readings import Readings, gathered, readings_of
 from kpcosim.analysis.linear.rest import Cycle, NoDerivatives
 from kpcosim.analysis.linear.schedule import Instant
@@ -22,6 +24,8 @@ from kpcosim.sampling.placed import PlacedController
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.sampling.task import REHEARSALS, Task
 from kpcosim.tracing.controller import TracedController
+
+_MOST_ENTRIES = 5e7  # in the dense steps of a task with each of its exchanges lost
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,14 @@ class LinearTask:
     targets: Rows
     published: Rows
     """Places on the board."""
+
+    exchange_loss: float = 0.0
+    """The probability on each of its links, where lost exchanges are asked for."""
+
+    losing: Mapping[int, list[int]] = field(default_factory=dict)
+    """Then `steps` goes on. For a sample with an exchange, these are its steps with one lost."""
+
+    losses_add_up: bool = True
 
     @property
     def waiting(self) -> int:
@@ -149,9 +161,17 @@ class LinearTasks:
 
 
 def linear_tasks(
-    control: ControlSystem, point: OperatingPoint, signals: Mapping[str, Vector], memory: Vector
+    control: ControlSystem,
+    point: OperatingPoint,
+    signals: Mapping[str, Vector],
+    memory: Vector,
+    *,
+    losing: bool = False,
 ) -> LinearTasks:
-    """With `memory`, `control.vectorized` rests at this point. Raises NoEquilibrium."""
+    """With `memory`, `control.vectorized` rests at this point. Raises NoEquilibrium.
+
+    With `losing` they also have steps for lost exchanges, or TooCostly is raised.
+    """
     assert control.vectorized is not None
     kept = control.vectorized.memory.split(memory)
     at_rest = {**signals, **point.outputs.split(point.y), "u": point.rest.u}
@@ -167,7 +187,10 @@ def linear_tasks(
     found = []
     for number, each in enumerate(control.controllers):
         if each.name in control.acting:
-            found += _linearized(each, _memory_of(number, kept), at_rest, point.outputs, board)
+            links = each.design.links
+            loss = links.loss_probability if losing and links else 0.0
+            own_memory = _memory_of(number, kept)
+            found += _linearized(each, own_memory, at_rest, point.outputs, board, loss)
     return _without_constants(_on_readings(found, point.outputs, board))
 
 
@@ -184,6 +207,7 @@ def _linearized(
     signals: Mapping[str, Vector],
     outputs: Layout,
     board: Layout,
+    exchange_loss: float,
 ) -> list[LinearTask]:
     """`memory` is that with which its whole law rests on the fastest of its clocks."""
     if any(design.vectorized is None for design in controller.designs.values()):
@@ -214,8 +238,30 @@ def _linearized(
         cycle, vector, measured = resting(task)
         if task.published:  # its queues fill with what the others publish
             vector = cycle.advance(vector, measured)[0]
-        found.append(_task(task, cycle.slopes(vector, measured), outputs, board))
+        if not exchange_loss:
+            found.append(_task(task, cycle.slopes(vector, measured), outputs, board))
+            continue
+        edges = enumerate(controller.design.exchange.links)
+        own_links = [link for link, (first, _) in edges if first - 1 in task.own_outputs]
+        if len(own_links) * len(vector) * (len(vector) + outputs.size) > _MOST_ENTRIES:
+            raise TooCostly("the loop is too large even for an estimate")
+        slopes = slopes_with_losses(cycle, vector, measured, own_links)
+        found.append(_losing_task(task, slopes, exchange_loss, outputs, board))
     return found
+
+
+def _losing_task(
+    task: Task, slopes: Sequence[StepSlopes], loss: float, outputs: Layout, board: Layout
+) -> LinearTask:
+    jacobians = [step.intact for step in slopes]
+    losing: dict[int, list[int]] = {}
+    for phase, step in enumerate(slopes):
+        for change in step.changes:
+            losing.setdefault(phase, []).append(len(jacobians))
+            jacobians.append(step.intact + change)
+    add_up = all(step.add_up for step in slopes)
+    linear = _task(task, jacobians, outputs, board)
+    return replace(linear, exchange_loss=loss, losing=losing, losses_add_up=add_up)
 
 
 def _at_period(

@@ -35,10 +35,6 @@ from kpcosim.simulation.experiment import Experiment
 _KEPT_ORDER = 60
 _KEPT_LOOPS = 200
 
-# The mean square costs the cube of the order for each random step of a cycle.
-_MOST_RANDOM_WORK = 500**3
-_LEAST_COSTED_ORDER = 100  # a smaller step costs as much, in Python's overhead
-
 _ON_LIMIT = 1e-9  # of an input's size: an equilibrium is not found more exactly than that
 
 
@@ -127,8 +123,6 @@ class LoadSet:
     @cached_property
     def _found(self) -> LinearLoop | SimulationError:
         try:
-            if self.experiment.controller.jitter:
-                raise NoDerivatives("the linear loop has no jitter")
             return self._loop()
         except SimulationError as error:
             return error
@@ -154,11 +148,13 @@ class LoadSet:
         if not (control.is_one_law and has_one_steady_clock):
             # One more step brings up to date what the search for the rest has left alone.
             memory, _ = cycle.advance(self._memory, point.measured(cycle))
-            tasks = linear_tasks(control, point, self.signals, memory)
-            several = multirate_loop(point, tasks, control.period, exact=exact)
-            if any(control.loss_probabilities):
-                return replace(several, why_lossless="there are several controllers or clocks")
-            return several
+            tasks = partial(linear_tasks, control, point, self.signals, memory)
+            several = multirate_loop(point, tasks(), control.period, exact=exact)
+            if not control.random_effects:
+                return several
+            _, of_exchanges = control.loss_probabilities
+            losing = partial(tasks, losing=True) if of_exchanges else None
+            return replace(several, random_effects=control.random_effects, losing_tasks=losing)
         live = reaching_output(steps)
         steps = [step.with_states(live) for step in steps]
         if not all(step.finite for step in steps):
@@ -177,20 +173,14 @@ class LoadSet:
             live=live,
             measured=measured,
         )
-        return self._with_losses(loop, cycle)
-
-    def _with_losses(self, loop: SingleRateLoop, cycle: Cycle) -> SingleRateLoop:
-        of_samples, of_exchanges = self.experiment.controller.loss_probabilities
-        if not (of_samples or of_exchanges):
+        if not control.random_effects:
             return loop
-        measured = loop.point.measured(cycle)
-        memory, _ = cycle.advance(self._memory, measured)  # which fills the links' queues
-        losses = Losses(of_samples, of_exchanges, cycle, memory, measured)
-        if losses.random_steps * max(loop.order, _LEAST_COSTED_ORDER) ** 3 > _MOST_RANDOM_WORK:
-            return replace(loop, why_lossless="the loop is too large for its mean square")
-        if not losses.add_up:
-            return replace(loop, why_lossless="the law treats several losses unlike single ones")
-        return replace(loop, losses=losses)
+        at_rest = point.measured(cycle)
+        memory, _ = cycle.advance(self._memory, at_rest)  # which fills the links' queues
+        law = Losses(*control.loss_probabilities, cycle, memory, at_rest)
+        return replace(
+            loop, random_effects=control.random_effects, random_law=law, jitter=control.jitter
+        )
 
     def _held(
         self, cycle: Cycle, point: OperatingPoint

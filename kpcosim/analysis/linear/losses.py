@@ -1,35 +1,74 @@
-"""A loop on one clock whose samples or exchanges are lost by chance, as random steps."""
+"""A law on one clock whose samples or exchanges are lost by chance, as random steps."""
 
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
 from kpcosim.analysis.linear.rest import Cycle
 from kpcosim.analysis.linear.state_space import LinearSystem, reaching_output
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Vector
 from kpcosim.laws.links import LINK_LOST
-from kpcosim.numerics.matrices import Mask
-from kpcosim.numerics.mean_square import RandomStep
+from kpcosim.numerics.matrices import SMALL, AnyMatrix, dense, diagonal, stacked
+from kpcosim.numerics.random_steps import RandomStep
 
 _SAME_SLOPES = 1e-6  # of the largest, which covers the error of central differences
 
 
 @dataclass(frozen=True)
-class _LawStep:
-    """From [memory, samples] to [memory, command]."""
+class StepSlopes:
+    """The whole Jacobian of one of a law's steps."""
 
-    intact: Matrix
-    changes: list[Matrix]
-    """What the loss of each link's exchange adds to that."""
+    intact: AnyMatrix
+    all_lost: AnyMatrix
+    changes: list[AnyMatrix]
+    """What the loss of each link's exchange adds to `intact`. None, if no exchange is due."""
+
+    @property
+    def add_up(self) -> bool:
+        """False for a user's law in which one lost exchange changes the effect of another."""
+        error = sum(self.changes, self.intact) - self.all_lost
+        return bool(abs(error).max() <= _SAME_SLOPES * abs(self.all_lost).max())
+
+
+def slopes_with_losses(
+    cycle: Cycle, memory: Vector, measured: Vector, links: Sequence[int]
+) -> list[StepSlopes]:
+    """Of each step of a law that rests, where these links may lose their exchanges."""
+
+    def losing(lost: Iterable[int]) -> Cycle:
+        flags = np.zeros(len(cycle.signals[LINK_LOST]))
+        flags[list(lost)] = 1.0
+        return replace(cycle, signals={**cycle.signals, LINK_LOST: flags})
+
+    intact = cycle.slopes(memory, measured)
+    all_lost = losing(links).slopes(memory, measured) if links else intact
+    found = []
+    for k, (whole, lost) in enumerate(zip(intact, all_lost, strict=True)):
+        changes = []
+        if abs(lost - whole).sum():
+            for link in links:
+                (one_lost,) = losing([link]).step(k).slopes(memory, measured)
+                changes.append(one_lost - whole)
+        found.append(StepSlopes(whole, lost, changes))
+        memory, _ = cycle.step(k).advance(memory, measured)
+    return found
+
+
+def deviation(probability: float) -> float:
+    """The standard one, of a number that is 1 with this probability and else 0."""
+    return math.sqrt(probability * (1 - probability))
 
 
 @dataclass(frozen=True)
 class Losses:
     of_samples: float
     of_exchanges: float
-    """The probability of each."""
+    """The probability of each, which may be 0."""
 
     cycle: Cycle
     memory: Vector
@@ -37,100 +76,69 @@ class Losses:
     """Where the law rests."""
 
     @property
-    def random_steps(self) -> int:
-        """In a cycle, at most."""
-        return self.cycle.length if self.of_samples else 1
-
-    @property
     def add_up(self) -> bool:
-        """False for a user's law in which one lost exchange changes the effect of another."""
-        steps, _ = self._law
-        return all(
-            abs(sum(step.changes, step.intact) - lost).max() <= _SAME_SLOPES * abs(lost).max()
-            for step, lost in zip(steps, self._matrices(self._all_lost), strict=True)
-        )
+        return all(step.add_up for step in self._slopes)
 
-    def steps(self, plant: LinearSystem) -> list[RandomStep]:
-        """Of a cycle around the sampled `plant`, on [its state, memory, the last good sample]."""
-        law_steps, memory_size = self._law
+    def steps(self, plant: LinearSystem) -> list[list[RandomStep]]:
+        """Those at each sample of a cycle, on [the plant's state, memory, last good sample]."""
         n = plant.order
-        held_size = len(plant.C) if self.of_samples else 0
-        identity = np.eye(n + memory_size + held_size)
-        x, memory, held = np.vsplit(identity, [n, n + memory_size])
-        sample = plant.C @ x
-        read = np.vstack([memory, held if self.of_samples else sample])
-        written = np.hstack([memory.T, x.T @ plant.B])
-        without_law = x.T @ plant.A @ x + held.T @ held
+        memory_end = n + len(self._live)
+        order = memory_end + (plant.C.shape[0] if self.of_samples else 0)
+        form: Any = sparse.csr_array if order > SMALL else dense
+        identity = diagonal(np.ones(order))
+        x = identity[:n]
+        memory = identity[n:memory_end]
+        held = identity[memory_end:]
+        sample = form(plant.C) @ x
+        read = stacked([memory, held if self.of_samples else sample])
+        written = stacked([memory, form(plant.B.T) @ x]).T
+        without_law = x.T @ form(plant.A) @ x + held.T @ held
+
+        sampling = []
+        if self.of_samples:  # one draw decides for all signals
+            change = sample - held
+            mean = identity + (1 - self.of_samples) * held.T @ change
+            draws = np.zeros(held.shape[0], dtype=np.intp)
+            sampling.append(RandomStep(mean, deviation(self.of_samples) * held.T, change, draws))
 
         found = []
-        for step in law_steps:
-            if self.of_samples:
-                found.append(self._sampling(identity, held, sample))
-            law = self._exchanging(step)
-            mean = without_law + written @ law.mean @ read
-            found.append(RandomStep(mean, written @ law.B, law.C @ read, law.covariance))
+        for slopes in self._slopes:
+            law = self._exchanging(slopes)
+            mean = without_law + written @ form(law.mean) @ read
+            step = RandomStep(mean, written @ form(law.B), form(law.C) @ read, law.draws)
+            found.append([*sampling, step])
         return found
 
-    def _sampling(self, identity: Matrix, held: Matrix, sample: Matrix) -> RandomStep:
-        """One draw decides for all signals."""
-        p = self.of_samples
-        change = sample - held
-        covariance = np.full((len(held), len(held)), p * (1 - p))
-        return RandomStep(identity + (1 - p) * held.T @ change, held.T, change, covariance)
+    def _exchanging(self, slopes: StepSlopes) -> RandomStep:
+        """From [memory, samples] to [memory, command]. Each link's draw reaches a few rows."""
+        mean = self._reaching_u(slopes.intact)
+        rows: list[int] = []
+        draws: list[int] = []
+        C = [mean[:0]]
+        for link, change in enumerate(map(self._reaching_u, slopes.changes)):
+            changed = np.flatnonzero(abs(change).sum(axis=1))
+            mean = mean + self.of_exchanges * change
+            rows += changed.tolist()
+            draws += [link] * len(changed)
+            C.append(change[changed])
+        B = deviation(self.of_exchanges) * diagonal(np.ones(mean.shape[0]))[:, rows]
+        return RandomStep(mean, B, stacked(C), np.array(draws, dtype=np.intp))
 
-    def _exchanging(self, step: _LawStep) -> RandomStep:
-        """Each link has a draw of its own, which reaches a few rows."""
-        p = self.of_exchanges
-        outputs, inputs = step.intact.shape
-        B = [np.zeros((outputs, 0))]
-        C = [np.zeros((0, inputs))]
-        covariances = [np.zeros((0, 0))]
-        for change in step.changes:
-            rows = np.flatnonzero(change.any(axis=1))
-            B.append(np.eye(outputs)[:, rows])
-            C.append(change[rows])
-            covariances.append(np.full((len(rows), len(rows)), p * (1 - p)))
-        mean = sum((p * change for change in step.changes), step.intact)
-        return RandomStep(mean, np.hstack(B), np.vstack(C), block_diag(*covariances))
-
-    @cached_property
-    def _law(self) -> tuple[list[_LawStep], int]:
-        """Its steps, and the size of the memory that reaches u with or without a loss."""
-        intact = self._matrices(self._intact)
-        lost = self._matrices(self._all_lost)
-        steps = []
-        memory = self.memory
-        for k, matrix in enumerate(intact):
-            changes = []
-            if (lost[k] != matrix).any():  # an exchange is due
-                for link in np.eye(self._links):
-                    one = self._losing(link).step(k).linearized(memory, self.measured)
-                    changes.append(self._matrices(one)[0] - matrix)
-            steps.append(_LawStep(matrix, changes))
-            memory, _ = self.cycle.step(k).advance(memory, self.measured)
-        return steps, int(self._live.sum())
-
-    @property
-    def _links(self) -> int:
-        return len(self.cycle.signals[LINK_LOST])
-
-    def _losing(self, lost: Vector) -> Cycle:
-        return replace(self.cycle, signals={**self.cycle.signals, LINK_LOST: lost})
+    def _reaching_u(self, jacobian: AnyMatrix) -> AnyMatrix:
+        """Without the references, and without the memory that never acts."""
+        size = len(self.memory)
+        rows = np.append(self._live, np.arange(size, jacobian.shape[0]))
+        columns = np.append(self._live, size + np.arange(len(self.measured)))
+        return jacobian[rows][:, columns]
 
     @cached_property
-    def _intact(self) -> list[LinearSystem]:
-        return self.cycle.linearized(self.memory, self.measured)
+    def _slopes(self) -> list[StepSlopes]:
+        links = range(len(self.cycle.signals[LINK_LOST]) if self.of_exchanges else 0)
+        return slopes_with_losses(self.cycle, self.memory, self.measured, links)
 
     @cached_property
-    def _all_lost(self) -> list[LinearSystem]:
-        if not self.of_exchanges:
-            return self._intact
-        return self._losing(np.ones(self._links)).linearized(self.memory, self.measured)
-
-    @cached_property
-    def _live(self) -> Mask:
-        return reaching_output([*self._intact, *self._all_lost])
-
-    def _matrices(self, steps: list[LinearSystem]) -> list[Matrix]:
-        live = (step.with_states(self._live).dense() for step in steps)
-        return [np.block([[step.A, step.B], [step.C, step.D]]) for step in live]
+    def _live(self) -> AnyMatrix:
+        """The places of the memory that reaches u, with or without a loss."""
+        jacobians = [each for step in self._slopes for each in (step.intact, step.all_lost)]
+        steps = [LinearSystem.split(each, len(self.memory), 0) for each in jacobians]
+        return np.flatnonzero(reaching_output(steps))

@@ -1,13 +1,17 @@
 """A loop of several tasks near an equilibrium: the product of its steps over the clocks' cycle."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from kpcosim.analysis.linear.chance import RandomLoop
 from kpcosim.analysis.linear.linear_loop import LinearLoop
 from kpcosim.analysis.linear.linear_tasks import LinearTasks
 from kpcosim.analysis.linear.linearization import OperatingPoint
+from kpcosim.analysis.linear.random_schedule import RandomSchedule
+from kpcosim.analysis.linear.random_tasks import RandomTasks
 from kpcosim.analysis.linear.readings import behind_filters, filters_of
 from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.linear.schedule import (
@@ -36,6 +40,9 @@ class MultirateLoop(LinearLoop):
     tasks: LinearTasks
     cycle: ClockCycle
     schedule: Schedule
+    losing_tasks: Callable[[], LinearTasks] | None = None
+    """Makes the same tasks with their steps for lost exchanges, if any are lost."""
+
     _updates: dict[Instant, RowUpdate] = field(default_factory=dict)
     """Shared with the same loop under other schedules."""
 
@@ -120,6 +127,17 @@ class MultirateLoop(LinearLoop):
                 "decay rate may be higher."
             )
         return found
+
+    def _random_loops(self) -> list[RandomLoop]:
+        tasks = self.losing_tasks() if self.losing_tasks else self.tasks
+        plant = behind_filters(self.point.plant, tasks.readings).dense()
+        why_approximate = None
+        if self.drifts:
+            why_approximate = "it is taken at the clocks' phases that are worst with no chance"
+        elif not all(task.losses_add_up for task in tasks.tasks):
+            why_approximate = "a law treats several losses unlike single ones"
+        schedule = RandomSchedule(RandomTasks(tasks, plant), self.schedule, self.period)
+        return schedule.loops(why_approximate)
 
     def _plant_step(self, duration: float) -> RowUpdate:
         plant = self.plant

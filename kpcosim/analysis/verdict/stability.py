@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal
 
+from kpcosim.analysis.linear.chance import listed
 from kpcosim.analysis.linear.continuous_loop import continuous_decay_rate, continuous_loop
 from kpcosim.analysis.linear.linear_loop import ROUND_OFF
 from kpcosim.analysis.linear.load_sets import LoadSet, Saturated, load_sets
@@ -145,8 +146,8 @@ class Assessment:
             found.reason = " ".join([found.reason, *remarks])
         if self.why_not_linear and self.trials:
             found.reason += f" This goes by simulation, because {self.why_not_linear}."
-            if any(self.experiment.controller.loss_probabilities):
-                found.reason += " So the mean square under the random losses is not judged."
+            if effects := self.experiment.controller.random_effects:
+                found.reason += f" So the mean square with {listed(effects)} is not judged."
         elif self._late:
             _, end = self._late
             found.reason += " The FMU changes by its own clock, and is linearized as it starts."
@@ -170,6 +171,12 @@ def _linear_finding(loads: LoadSet) -> Finding:
     rate = loop.decay_rate
     if abs(loop.radius - 1) <= ROUND_OFF:
         return finding("unknown", 0.0, "a mode neither grows nor decays")
+    if loop.stable and loop.why_lossless:
+        return finding("unknown", reason=f"with no chance it would decay at {rate:.4g} 1/s")
+    estimate = loop.mean_square
+    if estimate and estimate.undecided:
+        reason = f"a decay rate of {rate:.2g} ± {estimate.error:.2g} 1/s is too near 0 to tell"
+        return finding("unknown", rate, reason)
     if loop.stable:
         return finding("stable", rate, f"its slowest mode decays at {rate:.4g} 1/s")
     factor = math.exp(-rate * loop.period)
