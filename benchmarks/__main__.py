@@ -16,12 +16,14 @@ def main() -> None:
     from benchmarks.loops import loops
     from benchmarks.microgrids import microgrids
     from benchmarks.parts import parts
+    from benchmarks.peers import peers
     from benchmarks.sizes import sizes
     from benchmarks.volumes import volumes
     from benchmarks.waits import large_tune, waits
 
-    every = (loops, controllers, commands, sizes, clocks, microgrids, parts, sweeps, volumes)
-    groups = {group.__name__: group for group in every}
+    speeds = (loops, peers, controllers, commands, clocks, parts, sweeps)
+    limits = (sizes, microgrids, volumes)
+    groups = {group.__name__: group for group in (*speeds, *limits)}
     comparisons = {group.__name__: group for group in (waits, large_tune, samples)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="GROUP", help=", ".join(groups))
