@@ -1,7 +1,6 @@
 """Charts as JSON for the page's script, thinned so far that they fit a number of bytes."""
 
 import base64
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,7 +88,7 @@ class _Encoder:
         }
 
     def _mark(self, mark: Mark, panel: Panel) -> dict[str, Any]:
-        found = {field.name: getattr(mark, field.name) for field in dataclasses.fields(mark)}
+        found = dict(vars(mark))
         match mark:
             case Trace() | Band():
                 most = self.spare_points if _is_spare(mark) else self.points

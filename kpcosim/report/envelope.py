@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from kpcosim.analysis.figures.inputs import input_kinds
 from kpcosim.base.signals import Indices, Matrix, Role, Vector, main_outputs, role_of, signal_of
 from kpcosim.report.result import frame
 from kpcosim.simulation.envelope import Envelope
@@ -23,12 +24,14 @@ _OF_RUN = 1 / 400  # but no more than this of the whole run,
 _OF_PERIOD = 1 / 8  # and this of a period; under PWM, a whole one.
 _INSTANT = 1e-6  # periods; a first bin so short holds the input from before the first sample
 _PROBE_PERIODS = 61  # the detector looks into one period in so many, at least (peak_detector.h)
+_ROUND_OFF = 1e-9  # of a value
+_ALL_KEPT = 24  # elements of a signal; with more, the table would outgrow the rows
 _RESOLVING_ROWS = 8  # in a period of the carrier, which draw the ripple's own shape
 _IN_STEP = 1e-3  # of the carrier's period: far more than the rounding of the rows' times
 
 
 class SignalRanges(NamedTuple):
-    """A row for each stretch of time, and a column for each element."""
+    """A row for each stretch of time, and a column for each element. NaN where it is not kept."""
 
     edges: Vector
     """Of the stretches, in s: one more than there are of them."""
@@ -38,14 +41,24 @@ class SignalRanges(NamedTuple):
 
     def of(self, elements: slice | list[int]) -> "SignalRanges":
         """Over these elements together, as one column."""
-        lows = self.lows[:, elements].min(axis=1, keepdims=True)
-        return SignalRanges(self.edges, lows, self.highs[:, elements].max(axis=1, keepdims=True))
+        lows = np.fmin.reduce(self.lows[:, elements], axis=1, keepdims=True)
+        highs = np.fmax.reduce(self.highs[:, elements], axis=1, keepdims=True)
+        return SignalRanges(self.edges, lows, highs)
+
+    def has(self, element: int) -> bool:
+        return not np.isnan(self.lows[0, element])
+
+    def with_rows(self, values: Matrix) -> Matrix:
+        """Two rows: the lowest and the highest of each element, in these values too."""
+        lowest = np.fmin(np.fmin.reduce(self.lows), values.min(axis=0))
+        return np.array([lowest, np.fmax(np.fmax.reduce(self.highs), values.max(axis=0))])
 
 
 def envelope_table(run: Trajectory, experiment: Experiment) -> "DataFrame | None":
     """Of the main outputs and u, where they go visibly beyond the rows. None if none does.
 
-    Where the rows alias the ripple, it also has each output's middle value at the samples.
+    Of many elements it has those that are the lowest or highest of their kind at some time. Where
+    the rows alias the ripple, it has all, and also the middle of each output's samples.
     """
     peaks = run.peaks
     if peaks is None or peaks.envelope.bins < 2 or not len(run.rows):
@@ -67,20 +80,27 @@ def envelope_table(run: Trajectory, experiment: Experiment) -> "DataFrame | None
             ranges = _with_ripple(ranges, at_samples, _PROBE_PERIODS * period)
             if _rows_alias_ripple(run.times, experiment):
                 sides["sampled"] = (at_samples.lows + at_samples.highs) / 2
+        labels = np.array(run.names(signal))
+        kept = np.arange(len(labels))
+        if not sides and len(kept) > _ALL_KEPT:
+            kinds = input_kinds(experiment) if signal == "u" else {}
+            kept = _outermost(ranges, [kind.elements for kind in kinds.values()] or [kept.tolist()])
         if sides or _goes_beyond(ranges, run.times, run.signal(recorded)):
             sides |= {"lowest": ranges.lows, "highest": ranges.highs}
         for side, values in sides.items():
-            names += [_side_column(column, side) for column in run.names(signal)]
-            columns.append(values)
+            names += [_side_column(column, side) for column in labels[kept].tolist()]
+            columns.append(values[:, kept])
     return frame(np.column_stack(columns), names) if len(names) > 2 else None
 
 
 def signal_ranges(envelope: "DataFrame | None", columns: list[str]) -> SignalRanges | None:
     """Of these columns of a run, if an `envelope_table` has them."""
-    if envelope is None or not columns or _side_column(columns[0], "lowest") not in envelope:
+    if envelope is None:
         return None
-    lows = envelope[[_side_column(column, "lowest") for column in columns]]
-    highs = envelope[[_side_column(column, "highest") for column in columns]]
+    lows = envelope.reindex(columns=[_side_column(column, "lowest") for column in columns])
+    highs = envelope.reindex(columns=[_side_column(column, "highest") for column in columns])
+    if not lows.columns.isin(envelope.columns).any():
+        return None
     edges = np.append(envelope["start"], envelope["end"].iloc[-1])
     return SignalRanges(edges, lows.to_numpy(dtype=float), highs.to_numpy(dtype=float))
 
@@ -136,6 +156,17 @@ def _side_column(column: str, side: str) -> str:
     """`V_lowest[2]` of `V[2]`."""
     signal = signal_of(column)
     return f"{signal}_{side}{column.removeprefix(signal)}"
+
+
+def _outermost(ranges: SignalRanges, groups: list[list[int]]) -> Indices:
+    """The elements that are the lowest or the highest of their group in some stretch."""
+    found = []
+    for group in map(np.array, groups):
+        for heights in (-ranges.lows[:, group], ranges.highs[:, group]):
+            highest = heights.max(axis=1, keepdims=True)
+            # The first that is as high, or round-off would choose among nodes that are alike.
+            found.append(group[(heights >= highest - _ROUND_OFF * abs(highest)).argmax(axis=1)])
+    return np.unique(found)
 
 
 def _rows_alias_ripple(times: Vector, experiment: Experiment) -> bool:

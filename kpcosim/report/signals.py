@@ -82,7 +82,7 @@ def signal_marks(
         labels = signal_columns(table, name)
         ranges = signal_ranges(envelope, labels) if is_first else None
         if not shown:
-            shown = notable_elements(np.vstack(ranges[1:]) if ranges else values)
+            shown = notable_elements(ranges.with_rows(values) if ranges else values)
         if is_first and len(shown) < len(labels):
             spanned = (times, values.min(axis=1), values.max(axis=1))
             if ranges:
@@ -107,7 +107,7 @@ def signal_marks(
                 colour=colours[i],
             )
             marks.append(trace)
-            if ranges and i in shown:
+            if ranges and i in shown and ranges.has(i):
                 marks.append(band_around(trace, ranges.of([i])))
     return sorted(marks, key=lambda mark: isinstance(mark, Trace))
 

@@ -1,6 +1,7 @@
 """A curve of many rows as few points, with each peak and with no waveform that is not there."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,8 @@ def outline(mark: Trace | Band, panel: Panel, most: int) -> Outline:
     most //= points_for_a_row(mark)
     thinned = len(x) > most
     if thinned:
-        stretches = _Stretches(x, max(most // (2 * len(curves)), 4), panel.x.events)
+        count = max(most // (2 * len(curves)), 4)
+        stretches = _stretches(x.tobytes(), count, tuple(panel.x.events))
         if isinstance(mark, Trace):
             rows, y, boxes = stretches.of_trace(curves[0])
             curves = [y]
@@ -49,7 +51,7 @@ def outline(mark: Trace | Band, panel: Panel, most: int) -> Outline:
             rows, curves = stretches.of_band(*curves)
         x = x[rows]
     if isinstance(mark, Trace) and mark.steps:
-        x, y = with_corners(x, curves[0], mark.period, np.diff(rows) == 1)
+        x, y = _with_corners(x, curves[0], mark.period, np.diff(rows) == 1)
         curves = [y]
     return Outline(x, curves, boxes, thinned)
 
@@ -58,15 +60,15 @@ def points_for_a_row(mark: Trace | Band) -> int:
     return 2 if isinstance(mark, Trace) and mark.steps else 1
 
 
-def with_corners(
-    x: Vector, y: Vector, period: float, adjacent: Flags | bool = True
-) -> tuple[Vector, Vector]:
+def _with_corners(x: Vector, y: Vector, period: float, adjacent: Flags) -> tuple[Vector, Vector]:
     """A held signal as a line, with a corner before each row that is the very next sample.
 
     To hold a value across missing samples would look like a slower sampling.
     """
     is_next_sample = adjacent & (np.diff(x) <= _PERIOD_SLACK * period)
     steps = np.flatnonzero(is_next_sample) + 1
+    if not len(steps):
+        return x, y
     return np.insert(x, steps, np.nextafter(x[steps], -np.inf)), np.insert(y, steps, y[steps - 1])
 
 
@@ -107,11 +109,14 @@ class _Stretches:
         boxes = np.column_stack([self.x[first], self.x[last], bottom, top])
 
         # The line goes up to each run of boxes, has a gap in it, and goes on at its end.
-        entries = np.setdiff1d(first, last, assume_unique=True)
-        exits = np.setdiff1d(last, first, assume_unique=True)
-        outside = ranges.rows[~filled[self._holding(ranges.rows)]]
-        rows = np.unique(np.concatenate([outside, entries, entries + 1, exits]))
-        return rows, np.where(np.isin(rows, entries + 1), np.nan, y[rows]), boxes
+        is_apart = first[1:] != last[:-1]
+        entries = first[np.append(True, is_apart)]
+        is_kept = np.zeros(len(y), dtype=bool)
+        is_kept[ranges.rows] = ~filled[self._holding(ranges.rows)]
+        is_kept[np.concatenate([entries, entries + 1, last[np.append(is_apart, True)]])] = True
+        y = y.copy()
+        y[entries + 1] = np.nan
+        return np.flatnonzero(is_kept), y[is_kept], boxes
 
     def of_band(self, low: Vector, high: Vector) -> tuple[Indices, list[Vector]]:
         """An edge that oscillates is drawn at its farthest."""
@@ -138,12 +143,21 @@ class _Stretches:
             # The first in each stretch. Row 0 stands in where the last ones are all NaN.
             is_kept[np.append(reaching, 0)[np.searchsorted(reaching, starts)]] = True
 
-        moves = np.diff(y, append=y[-1])
-        turns = np.add.reduceat(np.diff(moves > 0, prepend=moves[0] > 0), starts, dtype=np.intp)
+        moves = np.zeros(len(y))
+        moves[:-1] = y[1:] - y[:-1]
+        is_turn = np.zeros(len(y), dtype=bool)
+        is_turn[1:] = (moves[1:] > 0) != (moves[:-1] > 0)
+        turns = np.add.reduceat(is_turn, starts, dtype=np.intp)
         travel = np.add.reduceat(abs(moves), starts)
         span = np.maximum(highest - lowest, _ROUND_OFF * abs(highest))
         oscillates = (turns > _MOST_TURNS) & (travel > _MOST_TRAVEL * span) & self.is_rising
         return _Ranges(lowest, highest, oscillates, np.flatnonzero(is_kept))
+
+
+@lru_cache(maxsize=1)
+def _stretches(x: bytes, count: int, events: tuple[float, ...]) -> _Stretches:
+    """The hundreds of traces of a large grid share them."""
+    return _Stretches(np.frombuffer(x), count, events)
 
 
 def _first_rows(x: Vector, count: int, events: Sequence[float]) -> Indices:

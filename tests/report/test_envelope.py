@@ -141,3 +141,30 @@ def test_the_bode_plot_marks_the_margins_on_the_curve():
         assert np.interp(bar.x[0], curve.x, curve.y) == pytest.approx(ends[1], abs=0.05)
     (at_gain_margin,) = marks_of(phase, ReferenceLine, "gain margin")
     assert np.interp(at_gain_margin.value, curve.x, curve.y) == pytest.approx(-180, abs=0.05)
+
+
+def test_a_large_grid_keeps_the_nodes_that_span_all_others():
+    nodes = 30
+    step = [0.0] * nodes
+    step[16] = 3.0
+    changes = {
+        "grid.nodes": nodes,
+        "grid.lines": [[i, i + 1] for i in range(1, nodes)],
+        "grid.line_resistance": 1.0,
+        "grid.line_inductance": 1e-6,
+        "controller.droop": 0.01,
+        "sampling.pwm": False,
+        "simulation.record_interval": 1e-3,
+        "events": [{"time": 1e-3, "load_current": step}],
+    }
+    experiment = prepare(POINT_OF_LOAD, changes, lambda *_: None)
+    with experiment.opened(with_fmu=False) as opened:
+        run = runs.surrogate(opened).run()
+    envelope = envelope_table(run, experiment)
+    assert "V_lowest[17]" in envelope
+    assert len(envelope.filter(like="V_lowest").columns) < nodes
+    marks = signal_marks({"": frame(run.rows, run.columns)}, "V", envelope=envelope)
+    bands = {mark.label: mark for mark in marks if isinstance(mark, Band)}
+    lowest = run.peaks.envelope.lowest("V").min()
+    assert lowest < run.signal("V").min() - 0.1
+    assert (bands["all 30"].low.min(), bands["V[17]"].low.min()) == pytest.approx([lowest] * 2)

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
 from kpcosim.base.signals import Matrix, Role, role_of, signal_of
 from kpcosim.report.annotations import Annotations
 from kpcosim.report.charts import COLOURS, Axis, Chart, Mark, Panel, Trace, with_unit
@@ -41,7 +39,8 @@ class Overlaid(NamedTuple):
     def reached(self, name: str) -> Matrix:
         """Values of a signal among which are its extremes. A column for each element."""
         ranges = signal_ranges(self.envelope, signal_columns(self.rows, name))
-        return np.vstack([ranges.lows, ranges.highs]) if ranges else signal_values(self.rows, name)
+        values = signal_values(self.rows, name)
+        return ranges.with_rows(values) if ranges else values
 
 
 def overlay_chart(chart_name: str, name: str, runs: Sequence[Overlaid]) -> Chart:
