@@ -24,6 +24,7 @@ typedef struct {
     double *slopes;
     double *values;
     const double *first_outputs; /* read in place of the FMU's until the first step, or NULL */
+    const double *last_outputs;  /* where they were last read to, for a diagnosis */
     size_t slope_count;
     double time;
     double only_step;
@@ -41,6 +42,7 @@ static int failed(stepper *s) {
 
 static int read_outputs(void *self, double *outputs) {
     stepper *s = self;
+    s->last_outputs = outputs;
     if (s->first_outputs) {
         memcpy(outputs, s->first_outputs, (size_t)s->output_count * sizeof *outputs);
         return 0;

@@ -2,10 +2,9 @@
 
 import contextlib
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from ctypes import byref, c_double, c_int, c_size_t, c_void_p
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -21,6 +20,9 @@ from kpcosim.host.abi import NativePlant, PlantStruct, fields
 _LAST_SUCCESSFUL_TIME = 2
 _TERMINATED = 3
 
+Diagnosis = Callable[[Failure, Mapping[str, Vector]], Failure]
+"""Gives a failure its cause, from the inputs of the step and the outputs that were read last."""
+
 
 class _StepperStruct(ctypes.Structure):
     _fields_ = fields(
@@ -29,6 +31,7 @@ class _StepperStruct(ctypes.Structure):
         (CallStruct, "do_step set_slopes"),
         (c_void_p, "slope_references slope_places orders slope_factors leads slopes values"),
         (c_void_p, "first_outputs"),
+        (ctypes.POINTER(c_double), "last_outputs"),
         (c_size_t, "slope_count"),
         (c_double, "time only_step"),
         (c_int, "input_count output_count substeps variable_step sloped"),
@@ -37,17 +40,22 @@ class _StepperStruct(ctypes.Structure):
 
 @contextlib.contextmanager
 def co_simulation(
-    setup: InstanceSetup, substeps: int = 1, first_outputs: Vector | None = None
+    setup: InstanceSetup,
+    substeps: int = 1,
+    first_outputs: Vector | None = None,
+    diagnose: Diagnosis | None = None,
 ) -> Iterator[NativePlant]:
     """A fresh instance at time 0, which takes each step in `substeps` equal parts.
 
     `first_outputs` stand in for those of an FMU that has none before its first step.
     """
     with initialized(setup, "cs") as instance:
-        yield _stepper(instance, substeps, first_outputs)
+        yield _stepper(instance, substeps, first_outputs, diagnose)
 
 
-def _stepper(instance: FmuInstance, substeps: int, first_outputs: Vector | None) -> NativePlant:
+def _stepper(
+    instance: FmuInstance, substeps: int, first_outputs: Vector | None, diagnose: Diagnosis | None
+) -> NativePlant:
     binding = instance.binding
     ramped = {
         place: channel
@@ -81,11 +89,20 @@ def _stepper(instance: FmuInstance, substeps: int, first_outputs: Vector | None)
     if ramped:
         struct.set_slopes = instance.call_struct("SetRealInputDerivatives")
     library().kp_cosimulation_open(byref(struct))
+
+    def explain(failure: Failure) -> Failure:
+        failure = _explain(instance, failure)
+        if diagnose is None or not struct.last_outputs:
+            return failure
+        outputs = np.array(struct.last_outputs[: binding.outputs.size])
+        inputs = binding.inputs.split(_last_inputs(instance))
+        return diagnose(failure, inputs | binding.outputs.split(outputs))
+
     return NativePlant(
         struct.plant,
         binding.inputs,
         binding.outputs,
-        explain=partial(_explain, instance),
+        explain=explain,
         owner=(struct, arrays),
     )
 
@@ -107,13 +124,18 @@ def _explain(instance: FmuInstance, failure: Failure) -> Failure:
     return replace(failure, kind=kind)
 
 
+def _last_inputs(instance: FmuInstance) -> Vector:
+    inputs = np.zeros(instance.binding.inputs.size)
+    for port in instance.input_ports:
+        inputs[port.places] = port.last
+    return inputs
+
+
 def _where_it_stopped(instance: FmuInstance, failure: Failure) -> Failure:
     """After an error, our own FMUs still tell the last point that their solver accepted."""
     binding = instance.binding
     reached = c_double()
-    inputs = np.zeros(binding.inputs.size)
-    for port in instance.input_ports:
-        inputs[port.places] = port.last
+    inputs = _last_inputs(instance)
     instance.struct.broken = 0
     with contextlib.suppress(SimulationError):
         instance.call("GetRealStatus", c_int(_LAST_SUCCESSFUL_TIME), byref(reached))

@@ -190,8 +190,8 @@ class Consensus(Law):
     def storage(self, run: Arrays) -> Vector:
         """S_y = ½ (|Eᵀ M y|² + |y − ρ|²_K / τ), with y the mean of a sample and the next.
 
-        No run records ρ, so τ Δρ = σy − σρ is solved again here, as one bidiagonal system. Where
-        samples were not recorded, the same rule takes one longer step.
+        A run need not record ρ, so τ Δρ = σy − σρ is solved again here, as one bidiagonal system.
+        Where samples were not recorded, the same rule takes one longer step.
         """
         from scipy.linalg import solve_banded
 
@@ -206,6 +206,9 @@ class Consensus(Law):
         gain = 1 / (1 + steps / (2 * self.washout_time))
         bands = np.stack([np.ones(len(y)), np.roll(1 - 2 * gain, -1)])
         rises = gain[:, None] * np.diff(y, axis=0, prepend=samples[:1])
+        for entry in self.stated_entries:
+            if entry.name == "rho" and run["time"][0] == 0:  # else ρ starts at y, and e at 0
+                rises[0] += (2 * gain[0] - 1) * (samples[0] - entry.laid_over(samples[0]))
         e = solve_banded((1, 0), bands, rises, overwrite_b=True, check_finite=False)
 
         switches = {name: run[name][pairs] for name in (LINK_UP, ENABLED) if name in run}

@@ -90,6 +90,9 @@ class ControllerDesign:
     stated_entries: tuple[StatedEntry, ...] = ()
     """Of its first memory, in a run from the scenario's `[initial]`."""
 
+    audited_entries: tuple[StatedEntry, ...] = ()
+    """The same where they start nothing: `storage` must know them to judge such a run."""
+
     @cached_property
     def law(self) -> Law:
         try:
@@ -386,7 +389,9 @@ class ControllerDesign:
     def storage(self, run: Mapping[str, Matrix]) -> Vector:
         """The law's part of a Lyapunov function, at each row."""
         with self._answering("storage"):
-            return np.reshape(self.law.storage(run), len(run["time"])).astype(float)
+            law = copy.copy(self.law)
+            law.stated_entries = self.audited_entries
+            return np.reshape(law.storage(run), len(run["time"])).astype(float)
 
     @contextmanager
     def _answering(self, method: str) -> Iterator[None]:

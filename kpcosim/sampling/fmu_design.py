@@ -150,10 +150,11 @@ class FmuDesign(ControllerDesign):
             return design
         design = design._looked_at()
         for entry in entries:
-            design = replace(design, start_state=entry.laid_over(design.start_state))
+            state = entry.laid_over(design.start_state)
+            design = replace(design, start_state=state)
             assert design.continuous is not None
             timed = np.append(self.references.join(signals), 0.0)
-            (u,) = design.continuous.output(design.start_state, self.measured.join(signals), timed)
+            (u,) = design.continuous.output(state, self.measured.join(signals), timed)
             design = replace(design, first_command=u)
         return design
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.scenario.timing import shortest_period_key
 from kpcosim.simulation.clock import Clock, row_times
 from kpcosim.simulation.experiment import Experiment
+from kpcosim.simulation.foreign_starts import may_start_away, with_start_warnings
 from kpcosim.simulation.timeline import Timeline
 
 
@@ -82,7 +84,10 @@ def _assemble(scenario: Scenario) -> Experiment:
     reachable = _within_reach(plan, control)
     warnings = (*feasibility.warnings(plan, experiment), *of_metric)
     experiment = replace(experiment, controller=reachable, warnings=warnings)
-    return with_recorded_memory(with_initial_state(experiment, tables.initial or {}))
+    experiment = with_recorded_memory(with_initial_state(experiment, tables.initial or {}))
+    if may_start_away(experiment):  # a grid alone, which has no coupling step to refine
+        experiment = replace(experiment, refined=partial(with_start_warnings, timeline.start))
+    return experiment
 
 
 def _timeline(

@@ -71,7 +71,15 @@ def with_initial_state(experiment: Experiment, table: Mapping[str, OneOrList]) -
         controller.design.check_memory(key, entry, values)
         entries[entry] = StatedEntry(entry, shape, np.nan_to_num(values), ~np.isnan(values))
     initial = InitialState(plant, {name: tuple(each.values()) for name, each in memory.items()})
-    return replace(experiment, timeline=replace(experiment.timeline, initial=initial))
+    told = []
+    for each in experiment.controller.controllers:
+        if each.name in initial.memory:
+            design = replace(each.design, audited_entries=initial.memory[each.name])
+            each = replace(each, design=design)
+        told.append(each)
+    control = replace(experiment.controller, controllers=tuple(told))
+    timeline = replace(experiment.timeline, initial=initial)
+    return replace(experiment, controller=control, timeline=timeline)
 
 
 def with_recorded_memory(experiment: Experiment) -> Experiment:

@@ -9,9 +9,11 @@ import numpy as np
 
 from kpcosim.base.protocols import Plant
 from kpcosim.base.signals import Indices, Layout, Limits, Vector
+from kpcosim.fmi.cosimulation import co_simulation
 from kpcosim.fmi.description import INTERFACE_NAMES
 from kpcosim.fmi.exchange import PlantSystem
 from kpcosim.plants import nominal
+from kpcosim.plants.collapse import replayed_collapse
 from kpcosim.plants.fmu import FmuPlant
 from kpcosim.sampling.filters import FilterBank
 from kpcosim.sampling.memory import recording_memory
@@ -81,11 +83,11 @@ def sampled(
         open_plant = partial(_solved, fmu, experiment.timeline.initial.fmu_state, solver)
     elif bank:
         parts = step_parts(plant, substeps)
-        open_fmu = partial(fmu.open_co_simulation, 1)
+        open_fmu = _co_simulation(experiment, 1)
         open_plant = partial(with_checked_filters, open_fmu, bank, parts)
         method += approximation(parts)
     else:
-        open_plant = partial(fmu.open_co_simulation, substeps)
+        open_plant = _co_simulation(experiment, substeps)
     may_split = split or fmu.interface == "me" or fmu.backend == "embedded"
     bounds = _bounds(experiment, outputs, plant.first_outputs, unstated)
     loop = _sampled_loop(experiment, outputs, bounds, bank, may_split)
@@ -172,6 +174,16 @@ def surrogate(experiment: Experiment) -> Simulation:
     bounds = _bounds(experiment, outputs, first, {**first, **unstated})
     loop = _sampled_loop(experiment, outputs, bounds, bank)
     return _simulation(experiment, loop, open_plant, compiled, fmu, method)
+
+
+def _co_simulation(experiment: Experiment, substeps: int) -> OpenPlant:
+    """Our own FMUs tell where a step has failed. A grid's from another back end does not."""
+    plant = experiment.plant
+    fmu = plant.fmu
+    if plant.foreign or plant.grid is None or fmu.description.is_ours:
+        return partial(fmu.open_co_simulation, substeps)
+    diagnose = partial(replayed_collapse, plant.grid, experiment.clock.period)
+    return partial(co_simulation, fmu.setup, substeps, diagnose=diagnose)
 
 
 def _bounds(

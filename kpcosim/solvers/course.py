@@ -1,6 +1,5 @@
 """A system on its way through time, under one of the methods in C. See `course.h`."""
 
-import contextlib
 import ctypes
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
@@ -42,16 +41,29 @@ def open_course(
         *(array.ctypes for array in arrays),
         ctypes.c_double(setting),
     )
+    first_state = x.copy()
+    first_outputs = np.full(system.outputs.size, np.nan)
+
+    def explain(failure: Failure) -> Failure:
+        failure = system.explain(failure)
+        try:
+            y = system.observe(failure.time or 0.0, x, v).copy()
+        except SimulationError:  # after an error, FMI allows no further call
+            y = _copied_states(system, x, first_state, first_outputs)
+        failure = failure.seen(system.inputs.split(v) | system.outputs.split(y))
+        return with_signal(failure, system.patterns()[2], system.outputs)
+
     plant = NativePlant(
         PlantStruct.from_buffer(memory.data),
         system.inputs,
         system.outputs,
         whole_steps=whole_steps,
-        explain=lambda failure: _located(system.explain(failure), system, x, v),
+        explain=explain,
         owner=(struct, arrays, memory),
     )
     if failed:
         raise plant.failure()
+    first_outputs[:] = plant.read()
     return plant
 
 
@@ -65,9 +77,10 @@ def with_signal(failure: Failure, observed: Any, outputs: Layout) -> Failure:
     return replace(failure, signal=outputs.columns()[showing[0]])
 
 
-def _located(failure: Failure, system: System, x: Vector, v: Vector) -> Failure:
-    """With the signals at the last point that the system has accepted."""
-    with contextlib.suppress(SimulationError):
-        y = system.observe(failure.time or 0.0, x, v).copy()
-        failure = failure.seen(system.inputs.split(v) | system.outputs.split(y))
-    return with_signal(failure, system.patterns()[2], system.outputs)
+def _copied_states(system: System, x: Vector, first_x: Vector, first_y: Vector) -> Vector:
+    """The outputs that depend on one state alone, and were equal to it at first. Others are NaN."""
+    rows, columns = system.patterns()[2].nonzero()
+    is_copy = (np.bincount(rows)[rows] == 1) & (first_y[rows] == first_x[columns])
+    y = np.full(len(first_y), np.nan)
+    y[rows[is_copy]] = x[columns[is_copy]]
+    return y

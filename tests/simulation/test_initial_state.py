@@ -287,3 +287,16 @@ def test_coupled_parts(name, column):
 def test_an_output_of_several_states_does_not_determine_them():
     with pytest.raises(kpcosim.InputError, match=r"initial\.V: V\[1\] depends on 3 states"):
         run(REFERENCE / "coupled/chain.toml", {"initial.V": 10.0})
+
+
+@pytest.mark.slow
+def test_the_lyapunov_function_knows_a_stated_memory():
+    changes = {"initial": {"V": 370.0, "xi": 0.0, "rho": 1.0}, "simulation.stop_time": 0.3}
+    result = kpcosim.run("buck", changes | RECORD | {"events": None}, runs="surrogate")
+    audit = result.tables["dissipation-surrogate"]
+    assert (np.diff(audit["lyapunov"]) < 0).all()
+    # Once the grid's own modes have died away, K |y - rho|² / 2τ is left, with K = 0.5 and τ = 1.
+    rows = result.surrogate
+    row = rows.iloc[abs(rows["time"] - audit["time"].iloc[-1]).argmin()]
+    left = sum(0.5 * (row[f"I[{i}]"] - row[f"controller.rho[{i}]"]) ** 2 / 2 for i in (1, 2, 3, 4))
+    assert audit["lyapunov"].iloc[-1] == pytest.approx(left, rel=0.005)

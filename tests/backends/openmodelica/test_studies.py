@@ -71,11 +71,8 @@ def test_tuning_agrees_with_the_embedded_back_end():
 
 def test_a_sweep_agrees_with_the_embedded_back_end():
     vary = {"sampling.period": [1e-4, 1e-3, 2e-3], "grid.capacitance": [2e-3, 3e-3]}
-    # Round-off starts the growth, so chance decides whether a sample sees the final collapse before
-    # the load's own assertion does. These bounds are crossed while the swing still grows slowly.
-    bounds = {"simulation.bounds.V": [330.0, 430.0]}
     ours, theirs = (
-        kpcosim.sweep("buck", vary, backend | bounds, runs="sampled", workers=1).cases
+        kpcosim.sweep("buck", vary, backend, runs="sampled", workers=1).cases
         for backend in (EMBEDDED, OMC)
     )
     assert list(theirs["status"]) == list(ours["status"])
@@ -129,3 +126,23 @@ def test_an_fmu_of_another_model_is_refused(monkeypatch):
     monkeypatch.setattr(Grid, "fmu_parameters", property(wrong_parameters))
     with pytest.raises(kpcosim.BuildError, match=r"dV\[1\]/dt is"):
         kpcosim.run("boost", OMC)
+
+
+@pytest.mark.parametrize(
+    ("interface", "run"), [("me", "sampled"), ("me", "continuous"), ("cs", "sampled")]
+)
+def test_a_collapse_between_two_samples_is_a_divergence(interface, run):
+    """With no lower bound, nothing ends the run before the load does."""
+    changes = {
+        "events": [{"time": 0.002, "load_power": [0.0, 3e5, 0.0, 0.0]}],
+        "simulation.stop_time": 0.02,
+        "simulation.bounds.V": [-1e3, 1e3],
+        "grid.line_resistance": 5.0,
+    }
+    ends = []
+    for backend in (EMBEDDED, OMC | {"plant.interface": interface}):
+        with pytest.warns(RuntimeWarning, match=r"V\[2\] collapsed"):
+            result = kpcosim.run("buck", changes | backend, runs=run, analyses=False)
+        assert result.status == "diverged"
+        ends.append(result.summary["runs"][run]["end_time"])
+    assert ends[1] == pytest.approx(ends[0], abs=1e-6)
