@@ -118,7 +118,7 @@ def between(lowest: float, highest: float) -> BeforeValidator:
     )
 
 
-def _gain(value: Any) -> Any:
+def checked_gain(value: Any) -> Any:
     checked = _one_or_list(_one_or_list(_any))(value)
     if isinstance(checked, list):
         shapes = {len(row) if isinstance(row, list) else None for row in checked}
@@ -186,7 +186,7 @@ Switches = Annotated[
     BeforeValidator(_one_or_list(_number("that is 0 or 1", lambda x: x in (0, 1)))),
     BeforeValidator(switch_values),
 ]
-Gain = Annotated[OneOrList | list[list[float]], BeforeValidator(_gain)]
+Gain = Annotated[OneOrList | list[list[float]], BeforeValidator(checked_gain)]
 EdgeList = Annotated[list[tuple[int, int]], BeforeValidator(_edges)]
 Interval = Annotated[tuple[OneOrList, OneOrList], BeforeValidator(_interval)]
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import BeforeValidator
 
-from kpcosim.base.keys import Gain, OneOrList
+from kpcosim.base.keys import Gain, checked_gain
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.law import Law, Samples
 from kpcosim.laws.table import ControllerTable, IdentifiedPlant, rounded
 from kpcosim.plants.grid import LOADS, Grid
+from kpcosim.plants.metric import StatedMetric, written
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.nominal import dot
 from kpcosim.plants.ports import Converters, Port
@@ -134,6 +136,18 @@ class Stabilizing(Law):
         return np.block([[step, -B], [C / (2 * delta), self.K1 / delta + self.K2 / 2]])
 
 
+def _numbers_or_names(value: Any) -> Any:
+    """As a gain. Only the plant can tell what a name stands for."""
+
+    def without_names(item: Any) -> Any:
+        if isinstance(item, list):
+            return [without_names(each) for each in item]
+        return 1.0 if isinstance(item, str) else item
+
+    checked_gain(without_names(value))
+    return value
+
+
 class StabilizingTable(ControllerTable):
     assumed_converter = "boost"
     takes_metric = True
@@ -146,21 +160,22 @@ class StabilizingTable(ControllerTable):
 
     K1: Gain
     K2: Gain
-    metric: Gain | None = None
+    metric: Annotated[StatedMetric, BeforeValidator(_numbers_or_names)] | None = None
 
     @classmethod
     def first_keys(cls, plant: IdentifiedPlant) -> dict[str, Any]:
-        K1 = 1 / plant.damping
-        return {
-            "input_reference": plant.u,
-            "K1": rounded(K1),
-            "K2": rounded(K1 / plant.washout_time),
-        }
+        K1 = 1 / np.atleast_1d(plant.damping)
+        keys: dict[str, Any] = {} if plant.metric is None else {"metric": written(plant.metric)}
+        keys["input_reference"] = plant.u
+        for name, gains in (("K1", K1), ("K2", K1 / plant.washout_time)):
+            values = [rounded(gain) for gain in gains]
+            keys[name] = values if len(set(values)) > 1 else values[0]
+        return keys
 
     def gains(self) -> dict[str, Any]:
         return {"K1": self.K1, "K2": self.K2}
 
-    def stated_metric(self) -> OneOrList | list[list[float]] | None:
+    def stated_metric(self) -> StatedMetric | None:
         return self.metric
 
     def references(self, port: Port) -> dict[str, Vector]:

@@ -25,6 +25,7 @@ from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import KeyProblem
 from kpcosim.laws.sampling_keys import SamplingTable
 from kpcosim.plants.converters import Converter, ConverterName
+from kpcosim.plants.metric import StatedMetric
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters, Port
 
@@ -34,8 +35,8 @@ class IdentifiedPlant:
     """What steps of u have shown of an unknown plant, and the gains that it asks for."""
 
     u: Vector
-    damping: float = 1.0
-    """The gain to put from the passive output to u."""
+    damping: float | Vector = 1.0
+    """The gain to put from the passive output to u. With a metric, one for each input."""
 
     washout_time: float = 1.0
     """After which that gain may fade, in seconds."""
@@ -43,6 +44,9 @@ class IdentifiedPlant:
     converter: Converter | None = None
     rest: Mapping[str, Vector] = field(default_factory=dict)
     """The I and V of converters under u."""
+
+    metric: Matrix | None = None
+    """Of the whole state x, for a law that is to measure that."""
 
 
 def rounded(value: float, digits: int = 2) -> float:
@@ -138,7 +142,7 @@ class ControllerTable(Table):
             if value is not None
         }
 
-    def stated_metric(self) -> OneOrList | list[list[float]] | None:
+    def stated_metric(self) -> StatedMetric | None:
         return None
 
     def fixed_reference(self, output: str) -> tuple[OneOrList, bool] | None:

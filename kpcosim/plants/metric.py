@@ -20,6 +20,14 @@ _EIGENVALUE_ERROR = 1e-10  # of the largest eigenvalue: more than round-off move
 _MOST_SHOWN = 8  # values of a vector in a message
 
 
+WrittenMetric = list[float] | list[list[float]]
+"""A diagonal, or the rows of a matrix."""
+
+
+StatedMetric = float | str | list[float | str] | list[list[float | str]]
+"""The same or one value, where the name of an FMU's parameter may stand for a number."""
+
+
 @dataclass(frozen=True)
 class PlantPoint:
     """A state and the inputs with it."""
@@ -53,6 +61,13 @@ def listed(values: Vector) -> str:
     if len(values) > _MOST_SHOWN:
         shown.append("...")
     return shown[0] if len(shown) == 1 else f"[{', '.join(shown)}]"
+
+
+def written(metric: Matrix) -> WrittenMetric:
+    """As `controller.metric` has it: the diagonal alone, if that is all."""
+    is_diagonal = np.count_nonzero(metric) == np.count_nonzero(metric.diagonal())
+    values: WrittenMetric = (metric.diagonal() if is_diagonal else metric).tolist()
+    return values
 
 
 def worst_misfit(metric: Matrix, points: Sequence[PlantPoint]) -> Misfit | None:

@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from kpcosim.base.keys import check_definite, matrix
 from kpcosim.base.signals import Layout, Matrix, Vector
-from kpcosim.errors import KeyProblem, SimulationError
+from kpcosim.errors import InputError, KeyProblem, SimulationError
+from kpcosim.fmi.binding import start_values
 from kpcosim.fmi.ranges import input_ranges
-from kpcosim.plants.metric import worst_misfit
+from kpcosim.plants.metric import StatedMetric, worst_misfit
 from kpcosim.plants.model import PlantModel
 from kpcosim.plants.ports import Converters
 from kpcosim.plants.state_equations import STATE, STATE_KEY, StateEquations, with_equations
@@ -53,7 +55,7 @@ def with_state_model(
                     "and drives.",
                 )
             states = _states(plant)
-            metric = _metric(stated, states)
+            metric = _metric(_in_numbers(stated, plant), states)
             try:
                 model, warnings = _read(plan, plant, timeline, states, metric)
             except SimulationError as error:
@@ -92,6 +94,43 @@ def _states(plant: PlantModel) -> Layout:
             METRIC_KEY, f"is for at most {MOST_STATES} states, and the plant has {states.size}."
         )
     return states
+
+
+def _in_numbers(stated: StatedMetric, plant: PlantModel) -> Any:
+    """With the value of each parameter that it names, so that it follows a sweep over those."""
+    if isinstance(stated, str):
+        values = _parameter(stated, plant)
+        return values[0] if len(values) == 1 else values
+    if not isinstance(stated, list):
+        return stated
+    numbers = []
+    for item in stated:
+        if isinstance(item, str):
+            numbers += _parameter(item, plant)
+        else:
+            numbers.append(_in_numbers(item, plant))
+    if len({np.shape(row) for row in numbers}) > 1:
+        raise KeyProblem(METRIC_KEY, "has rows of different lengths. Write each row in full.")
+    return numbers
+
+
+def _parameter(name: str, plant: PlantModel) -> list[float]:
+    """Each element's value, in SI units."""
+    remedy = "Write a number with no unit, or the name of a parameter of the plant's FMU."
+    if not plant.foreign or plant.fmu.is_coupled:
+        raise KeyProblem(METRIC_KEY, f"has {name!r}, and the plant is not one FMU. Write numbers.")
+    try:
+        elements, _ = plant.fmu.description.catalogue.find(name)
+    except InputError as error:
+        raise KeyProblem(METRIC_KEY, f"{error} {remedy}") from None
+    values = []
+    for element in elements:
+        variable = element.variable
+        if variable.causality != "parameter" or not variable.is_real:
+            raise KeyProblem(METRIC_KEY, f"{name!r} is no parameter that can be set. {remedy}")
+        value = float(start_values(variable, plant.fmu.binding.settings)[element.at])
+        values.append(value * variable.scale.factor if variable.scale else value)
+    return values
 
 
 def _metric(stated: float | list[float] | list[list[float]], states: Layout) -> Matrix:

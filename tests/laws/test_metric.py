@@ -168,3 +168,13 @@ def test_a_third_party_fmu_needs_model_exchange(tmp_path, version):
     source["plant"]["fmu"] = str(faulty_fmu(tmp_path / "cs", version=version, interfaces=("cs",)))
     with pytest.raises(kpcosim.InputError, match="co-simulation alone"):
         _assembled(source)
+
+
+def test_a_metric_of_parameters_keeps_z_when_those_change():
+    x, dx = [2.0, -3.0, 11.0, 17.0], [5.0, 7.0, -13.0, 19.0]
+    other = {"controller.metric": ["L1", "L2", "C1", 330e-6], "plant.parameters.L1": 1.3e-3}
+    assert _z(ZETA, x, dx, other) == pytest.approx(_z(ZETA, x, dx), rel=1e-9)
+    assert _assembled(ZETA, other).warnings == ()
+    for wrong, said in (("L3", "L3.*name of a parameter"), ("I1", "no parameter")):
+        with pytest.raises(kpcosim.InputError, match=f"controller.metric.*{said}"):
+            _assembled(ZETA, {"controller.metric": ["L1", wrong, "C1", "C2"]})

@@ -14,7 +14,8 @@ import numpy as np
 
 from kpcosim.analysis.metric import semidefinite
 from kpcosim.analysis.metric.survey import Survey
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.keys import is_definite
+from kpcosim.base.signals import Flags, Matrix, Vector
 from kpcosim.plants.metric import (
     TOLERANCE,
     PlantPoint,
@@ -33,6 +34,7 @@ _MOST_ROUNDS = 10
 _ADDED_POINTS = 2  # in a round
 _SINGULAR = 1e-9  # an eigenvalue of an answer that the solver cannot tell from zero
 _WITNESS_SHARE = 1e-3  # a point with less of a certificate is not worth naming
+_SMALL_ENTRY = 0.05  # of the root of its two diagonal entries
 _DIGITS = (4, 6, 8, 10, 12)
 
 
@@ -56,25 +58,29 @@ def find_metric(survey: Survey, like: Matrix | None = None) -> SearchResult:
     guess = _balancing_metric(survey)
     growths = unstable_rates(in_coordinates_of(guess, _jacobians(points)))
     if growths.any():
-        point = points[growths.argmax()]
-        reason = f"{point}, the plant has a mode that grows at {growths.max():.4g} 1/s"
+        first = int(np.flatnonzero(growths)[0])  # an equilibrium, if one is among them
+        point = points[first]
+        reason = f"{point}, the plant has a mode that grows at {growths[first]:.4g} 1/s"
         return SearchResult("none exists", reason=reason, witnesses=[point])
 
-    for diagonal in (True, False):
+    diagonal = np.eye(len(guess), dtype=bool)
+    for pattern in (diagonal, np.ones_like(diagonal)):
         for others in (*survey.other_inputs, []):
             tried = [*points, *others]
-            finding = _search(guess, tried, diagonal)
+            finding = _search(guess, tried, pattern)
             if finding.metric is not None:
-                scaled = _scale(finding.metric, survey, like) * finding.metric
+                metric = _sparser(finding.metric, tried)
+                scaled = _scale(metric, survey, like) * metric
                 return SearchResult("found", _rounded(scaled, tried))
     return finding
 
 
-def _search(guess: Matrix, points: Sequence[PlantPoint], diagonal: bool) -> SearchResult:
-    """If only a diagonal metric is sought, a proof that none exists is of those alone."""
+def _search(guess: Matrix, points: Sequence[PlantPoint], pattern: Flags) -> SearchResult:
+    """Among the matrices with this pattern, of which alone a proof that none exists may be."""
     if worst_misfit(guess, points) is None:
         return SearchResult("found", guess)
-    if len(guess) > (_MOST_FOR_DIAGONAL if diagonal else _MOST_FOR_MATRIX):
+    is_diagonal = pattern.sum() == len(pattern)
+    if len(guess) > (_MOST_FOR_DIAGONAL if is_diagonal else _MOST_FOR_MATRIX):
         reason = (
             f"the search for a full matrix takes at most {_MOST_FOR_MATRIX} states, and that for "
             f"any diagonal one {_MOST_FOR_DIAGONAL}"
@@ -93,7 +99,7 @@ def _search(guess: Matrix, points: Sequence[PlantPoint], diagonal: bool) -> Sear
         if not new:  # the last answer lacks digits, which its own coordinates will give
             frame = metric
         scaled = in_coordinates_of(frame, jacobians[active])
-        solution = semidefinite.solve(scaled, diagonal=diagonal)
+        solution = semidefinite.solve(scaled, pattern)
         if solution is None:
             return SearchResult(
                 "none found", reason="the solver of the semidefinite program failed"
@@ -110,6 +116,16 @@ def _search(guess: Matrix, points: Sequence[PlantPoint], diagonal: bool) -> Sear
         if worst_misfit(metric, points) is None:
             return SearchResult("found", metric)
     return SearchResult("none found", reason="the search ended with neither a metric nor a proof")
+
+
+def _sparser(metric: Matrix, points: Sequence[PlantPoint]) -> Matrix:
+    """Without its small entries if that fits too, so that coupled coils add just their own."""
+    sizes = np.sqrt(metric.diagonal())
+    pattern = abs(metric) > _SMALL_ENTRY * np.outer(sizes, sizes)
+    if np.count_nonzero(metric) == pattern.sum():
+        return metric
+    sparser = _search(np.diag(metric.diagonal()), points, pattern).metric
+    return metric if sparser is None else sparser
 
 
 def _conflict(witnesses: Sequence[PlantPoint]) -> str:
@@ -159,6 +175,6 @@ def _rounded(metric: Matrix, points: Sequence[PlantPoint]) -> Matrix:
         is_zero = abs(metric) < 10.0**-digits * np.outer(sizes, sizes)
         entries = [float(f"{entry:.{digits}g}") for entry in np.where(is_zero, 0.0, metric).flat]
         short = np.reshape(entries, metric.shape)
-        if worst_misfit(short, points) is None:
+        if is_definite(short, strictly=True) and worst_misfit(short, points) is None:
             return short
     return metric

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from kpcosim.base.signals import Matrix
+from kpcosim.base.signals import Flags, Matrix
 from kpcosim.plants.metric import weights
 
 _ACCURACY = 1e-11  # asked of the solver, which stops sooner if it can get no further
@@ -26,12 +26,16 @@ class ProgramAnswer(NamedTuple):
     """Of each Jacobian in that bound."""
 
 
-def solve(jacobians: Matrix, *, diagonal: bool) -> ProgramAnswer | None:
-    """For a stack of Jacobians, in coordinates in which Q is near the identity. None on failure."""
+def solve(jacobians: Matrix, pattern: Flags) -> ProgramAnswer | None:
+    """For a stack of Jacobians, in coordinates in which Q is near the identity.
+
+    Q may differ from zero where `pattern` is true. None if the solver fails.
+    """
     import clarabel
 
     count, n, _ = jacobians.shape
-    basis = _basis(n, diagonal)
+    basis = _basis(pattern)
+    diagonal = len(basis) == n
     scales = weights(jacobians)
     identity = _packed(np.eye(n))
 
@@ -88,9 +92,9 @@ def _bound(jacobians: Matrix, duals: Matrix, diagonal: bool) -> float:
     return float(len(S) * least)
 
 
-def _basis(n: int, diagonal: bool) -> Matrix:
-    rows, columns = np.diag_indices(n) if diagonal else np.tril_indices(n)
-    basis = np.zeros((len(rows), n, n))
+def _basis(pattern: Flags) -> Matrix:
+    rows, columns = np.nonzero(np.tril(pattern))
+    basis = np.zeros((len(rows), *pattern.shape))
     each = np.arange(len(rows))
     basis[each, rows, columns] = 1.0
     basis[each, columns, rows] = 1.0

@@ -34,6 +34,9 @@ class Survey:
     other_inputs: list[list[PlantPoint]]
     """The equilibria under values of u that other gains may give: far ones, then near ones."""
 
+    by_input: Matrix
+    """∂f/∂u at the first equilibrium."""
+
     switched: list[Matrix]
     """How ∂f/∂x changes with each u."""
 
@@ -47,8 +50,7 @@ class Survey:
 
 def survey_rests(experiment: Experiment, states: Layout | None, rests: Sequence[Visit]) -> Survey:
     """The equilibria, and the start. Raises SimulationError where there is nothing to survey."""
-    first = experiment.plant.inputs.join(experiment.timeline.start)
-    job = partial(_rests, states=states, first=first, rests=rests, period=experiment.clock.period)
+    job = partial(_rests, states=states, rests=rests, period=experiment.clock.period)
     return with_equations(experiment.plant.fmu, states, job)
 
 
@@ -79,10 +81,10 @@ def input_rows(experiment: Experiment, times: Vector, u: Matrix) -> Matrix:
 def _rests(
     plant: StateEquations,
     states: Layout | None,
-    first: Vector,
     rests: Sequence[Visit],
     period: float,
 ) -> Survey:
+    first = rests[0].v
     count = len(plant.start)
     if not 0 < count <= MOST_STATES:
         raise SimulationError(f"it has {count} states, and the search takes 1 to {MOST_STATES}")
@@ -114,7 +116,7 @@ def _rests(
         for point in points:
             visits += [Visit(latest, v, point.x) for v in _other_inputs(plant, point.v, reach)]
         others.append(visited(plant, visits, period))
-    return Survey(states, plant.names, plant.nominals, points, others, switched, obstacle)
+    return Survey(states, plant.names, plant.nominals, points, others, B, switched, obstacle)
 
 
 def _other_inputs(plant: StateEquations, v: Vector, reach: float) -> list[Vector]:

@@ -53,6 +53,9 @@ class FirstDesign:
     near_limit: bool = False
     """Whether `run` would warn that the period is near the first unstable one."""
 
+    is_weak: bool = False
+    """Whether its output moves against u, so that the law can do little."""
+
 
 @dataclass(frozen=True)
 class _Identified:
@@ -100,7 +103,8 @@ def first_design(
         scenario = {"plant": plant, **_tables(excitation, found, caution * strength, pace, start)}
         if duty and found.converter is None:
             scenario["controller"]["input_limits"] = [0.0, 1.0]
-        design = _tried(scenario, findings)
+        design = tried_design(scenario, findings)
+        design.is_weak = found.response.gain < 0
         if design.problem is None and not design.near_limit:
             return design
         if design.problem and is_stall(design.problem):  # a quicker machine might have taken it
@@ -115,9 +119,14 @@ def first_design(
 def _excitation(
     plant: dict[str, Any], u: Vector, duty: bool, fixed_step: float | None
 ) -> Excitation:
-    """The step is 2% of u, or 4% of a duty ratio's room below 1."""
     signals = plant["signals"]
-    is_converter = duty or signal_with(Role.VOLTAGE, signals)
+    u, step = usual_step(u, duty, is_converter=duty or bool(signal_with(Role.VOLTAGE, signals)))
+    watched = [name for name in ("y", "I", "V") if name in signals]
+    return Excitation(plant, watched, u, step, fixed_step)
+
+
+def usual_step(u: Vector, duty: bool, *, is_converter: bool) -> tuple[Vector, Vector]:
+    """The u to work at, and a step: 2% of that, or 4% of a duty ratio's room below 1."""
     if is_converter and not u.any():  # it does not work there
         u = u + (0.4 if duty else 1.0)
     if duty:
@@ -126,8 +135,7 @@ def _excitation(
         step = 0.02 * abs(u).mean()
     else:
         step = 1.0
-    watched = [name for name in ("y", "I", "V") if name in signals]
-    return Excitation(plant, watched, u, np.full(len(u), step), fixed_step)
+    return u, np.full(len(u), step)
 
 
 def _identify(excitation: Excitation) -> _Identified | None:
@@ -183,16 +191,23 @@ def _tables(
 ) -> dict[str, Any]:
     """The loop gain is about 1 at the peak of the response, as good damping needs."""
     response = found.response
-    period = _round_down(pace * response.time_scale / _SAMPLES_TO_RISE)
+    period = round_down(pace * response.time_scale / _SAMPLES_TO_RISE)
     if excitation.fixed_step:
         period = _multiple(max(round(period / excitation.fixed_step), 1), excitation.fixed_step)
     damping = strength / abs(response.gain)
     washout = _WASHOUT_IN_RISE_TIMES * response.time_scale
     identified = IdentifiedPlant(excitation.u, damping, washout, found.converter, found.rest)
-    controller = _controller(identified)
-
+    controller = first_controller(identified)
     wait = max(response.span, _WAIT_IN_WASHOUTS * washout)
-    wait = _round_down(min(wait, _MOST_SAMPLES * period / 2))
+    event = first_event({**start, "u": excitation.u}, excitation.step, controller)
+    return timed_tables(controller, period, wait, event)
+
+
+def timed_tables(
+    controller: dict[str, Any], period: float, wait: float, event: Mapping[str, Any]
+) -> dict[str, Any]:
+    """With about `wait` seconds before the event, and as many after it."""
+    wait = round_down(min(wait, _MOST_SAMPLES * period / 2))
     wait = _multiple(math.ceil(wait / period - 1e-9), period)
     return {
         "controller": controller,
@@ -202,12 +217,12 @@ def _tables(
             "record_interval": _multiple(max(int(2 * wait / _ROWS / period), 1), period),
             "record_detail": _multiple(_DETAIL_SAMPLES, period),
         },
-        "events": [{"time": wait, **_event(excitation, controller, start)}],
+        "events": [{"time": wait, **event}],
     }
 
 
-def _event(
-    excitation: Excitation, controller: Mapping[str, Any], start: Mapping[str, Vector]
+def first_event(
+    start: Mapping[str, Vector], step: Vector, controller: Mapping[str, Any]
 ) -> dict[str, Any]:
     """20% more load if there is a load, and else a small step of the reference."""
     for name in _LOADS:
@@ -215,7 +230,7 @@ def _event(
             return {name: 1.2 * start[name]}
     if "voltage_reference" in controller:
         return {"voltage_reference": 1.02 * controller["voltage_reference"]}
-    return {"input_reference": excitation.u + excitation.step}
+    return {"input_reference": start["u"] + step}
 
 
 def _multiple(count: int, length: float) -> float:
@@ -223,11 +238,12 @@ def _multiple(count: int, length: float) -> float:
     return float(f"{count * length:.12g}")
 
 
-def _controller(plant: IdentifiedPlant) -> dict[str, Any]:
+def first_controller(plant: IdentifiedPlant) -> dict[str, Any]:
     """The last law that offers first gains. The first offers them for any plant."""
     offers = {}
     for kind, table in KINDS.items():
-        if offered := table.first_keys(plant):
+        is_able = table.takes_metric or plant.metric is None
+        if is_able and (offered := table.first_keys(plant)):
             offers[kind] = offered
     kind, keys = offers.popitem()
     if plant.converter:
@@ -235,7 +251,7 @@ def _controller(plant: IdentifiedPlant) -> dict[str, Any]:
     return {"kind": kind, **keys}
 
 
-def _tried(scenario: dict[str, Any], findings: list[str]) -> FirstDesign:
+def tried_design(scenario: dict[str, Any], findings: list[str]) -> FirstDesign:
     try:
         run = run_study(assemble(read_scenario(scenario)), ("sampled",), no_progress).record
     except KpcosimError as error:
@@ -265,7 +281,7 @@ def _with_y(plant: dict[str, Any], name: str) -> dict[str, Any]:
 def _untried(plant: dict[str, Any], u: Vector, problem: str) -> FirstDesign:
     scenario = {
         "plant": plant if "y" in plant["signals"] else _with_y(plant, "I"),
-        "controller": _controller(IdentifiedPlant(u)),
+        "controller": first_controller(IdentifiedPlant(u)),
         "sampling": {},
         "simulation": {"stop_time": 20.0},
         "events": [{"time": 1.0, "input_reference": u + np.maximum(0.1 * abs(u), 0.1)}],
@@ -274,7 +290,7 @@ def _untried(plant: dict[str, Any], u: Vector, problem: str) -> FirstDesign:
     return FirstDesign(scenario, problem=f"{problem} {advice}")
 
 
-def _round_down(value: float) -> float:
+def round_down(value: float) -> float:
     """To 1, 2 or 5 times a power of ten."""
     power = math.floor(math.log10(value * (1 + 1e-9)))
     choices = [float(f"{digit}e{power}") for digit in (1, 2, 5)]

@@ -42,15 +42,46 @@ class Guess:
         return written
 
 
-def guess(description: Description) -> Guess:
-    def real(causality: str) -> list[Element]:
-        chosen = (v for v in description.variables if v.causality == causality and v.is_real)
-        elements = [Element(v, i) for v in chosen for i in range(v.size)]
-        return sorted(elements, key=lambda element: not element.variable.is_continuous)
+def real_elements(description: Description, causality: str) -> list[Element]:
+    chosen = (v for v in description.variables if v.causality == causality and v.is_real)
+    elements = [Element(v, i) for v in chosen for i in range(v.size)]
+    return sorted(elements, key=lambda element: not element.variable.is_continuous)
 
-    inputs = real("input")
-    outputs = real("output")
-    states = [Element(x, i) for x, _ in description.structure.states for i in range(x.size)]
+
+def state_elements(description: Description) -> list[Element]:
+    return [Element(x, i) for x, _ in description.structure.states for i in range(x.size)]
+
+
+def is_circuit(description: Description) -> bool:
+    """Whether it has both currents and voltages among its states or outputs."""
+    elements = [*state_elements(description), *real_elements(description, "output")]
+    return {"A", "V"} <= set(map(_kind, elements))
+
+
+def for_whole_state(found: Guess) -> Guess:
+    """For a law on the whole state. A load need not match u in size, and no output is needed.
+
+    So I and V stay only where no other output could be meant.
+    """
+    spare = list(found.spare)
+    dropped = ["y"]
+    if {"A", "V"} & {_kind(e) for e in spare if e.variable.causality == "output"}:
+        dropped += ["I", "V", "I_line"]
+    signals = {name: elements for name, elements in found.signals.items() if name not in dropped}
+    for name in dropped:
+        spare += found.signals.get(name, [])
+    for name, kind in _LOADS.items():
+        loads = [e for e in spare if e.variable.causality == "input" and _kind(e) == kind]
+        if loads and name not in signals:
+            signals[name] = loads
+            spare = [element for element in spare if element not in loads]
+    return Guess(signals, spare)
+
+
+def guess(description: Description) -> Guess:
+    inputs = real_elements(description, "input")
+    outputs = real_elements(description, "output")
+    states = state_elements(description)
     if not inputs or not (outputs or states):
         raise InputError(
             f"{description.path} has no real {'output' if inputs else 'input'}, so no loop can be "

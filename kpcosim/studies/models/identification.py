@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.errors import SimulationError
-from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.given_input import GivenInput
 from kpcosim.plants.converters import CONVERTERS, Converter
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from kpcosim.simulation import runs
 from kpcosim.simulation.simulation import Trajectory
-from kpcosim.tracing.methods import Array
 
 _SAMPLES = 1000  # under each input
 _SPANS = 10.0 ** np.arange(-5, 6)  # seconds under each input
@@ -41,11 +40,6 @@ _NOTABLE_CHANGE = 0.02  # of y: the time scale of a plant that has no time const
 
 _RISEN = 0.63  # of the peak, which a lag reaches after its time constant
 _MOVING = 0.2  # of the peak: the response has then shown in which sense it moves
-
-
-class _GivenInput(Law):
-    def step(self, memory: Any, samples: Samples) -> tuple[Any, Array]:
-        return memory, samples["input_reference"]
 
 
 @dataclass(frozen=True)
@@ -319,7 +313,7 @@ def _run(
         "simulation": {"stop_time": len(inputs) * span, "tolerance": _TOLERANCE},
         "events": [{"time": n * span, "input_reference": inputs[n]} for n in range(1, len(inputs))],
     }
-    with assemble(read_scenario(scenario, None, _GivenInput())).opened() as experiment:
+    with assemble(read_scenario(scenario, None, GivenInput())).opened() as experiment:
         rows = experiment.clock.row_times
         if len(inputs) > 1 and excitation.fixed_step is None:
             # A response may rise within the first sample, and still ring for long.

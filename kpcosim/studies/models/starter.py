@@ -5,6 +5,8 @@ import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,16 +19,26 @@ from kpcosim.fmi.archive import unpacked
 from kpcosim.fmi.binding import bind
 from kpcosim.fmi.description import Description
 from kpcosim.plants.fmu import FmuPlant, PlantTable
+from kpcosim.plants.state_equations import STATE
 from kpcosim.scenario.kinds import KINDS
 from kpcosim.scenario.schema import FORMAT
-from kpcosim.studies.models.first_design import first_design
-from kpcosim.studies.models.guessing import Guess, guess
+from kpcosim.studies.models.first_design import FirstDesign, first_design
+from kpcosim.studies.models.guessing import (
+    Guess,
+    for_whole_state,
+    guess,
+    is_circuit,
+    real_elements,
+    state_elements,
+)
+from kpcosim.studies.models.metric_design import metric_design, metric_offer
 
 _MOST_LISTED = 12
 _DUTY = re.compile(r"duty|pwm|^d(?![a-z])", re.IGNORECASE)
 _NOTES = {
     "u": "what the controller sets",
     "y": "what it measures: one for each u",
+    STATE: "the whole state, in the order of the metric",
     "I": "each converter's current",
     "V": "each node's voltage",
     "I_line": "recorded, and measured by the grid predictor",
@@ -46,14 +58,7 @@ def starter(
 
     `source` has the keys that name the plant from here, and `written` from the new file's folder.
     """
-    found = guess(description)
-    plant = {**source, "signals": found.written(description)}
-    start, fixed_step = _first_look(description, plant["signals"], len(found.signals["u"]))
-    u = found.signals["u"][0]
-    is_ratio = u.variable.unit in (None, "", "1") and ((start["u"] >= 0) & (start["u"] < 1)).all()
-    has_voltage = signal_with(Role.VOLTAGE, found.signals) is not None
-    looks_like_duty = _DUTY.search(u.name) or u.variable.max == 1 or has_voltage
-    design = first_design(plant, start, bool(is_ratio and looks_like_duty), fixed_step)
+    design, found = _design(description, source)
     tables = design.scenario
     maker = f", from {description.tool}" if description.tool else ""
     trial = f"WARNING: {design.problem}" if design.problem else "The gains were tried, and work."
@@ -83,6 +88,40 @@ def starter(
             lines.append(_comment(f"{'period =':<38}  # s; none was found, so write your own"))
     lines += ["\n[[events]]  # a step, to have something to see", *_entries(tables["events"][0])]
     return "\n".join(lines) + "\n", design.problem
+
+
+def _design(description: Description, source: Mapping[str, str]) -> tuple[FirstDesign, Guess]:
+    """A law that measures less is preferred, where it is known to suit the plant."""
+    found = guess(description)
+    plant = {**source, "signals": found.written(description)}
+    start, fixed_step = _first_look(description, plant["signals"], len(found.signals["u"]))
+    u = found.signals["u"][0]
+    is_ratio = u.variable.unit in (None, "", "1") and ((start["u"] >= 0) & (start["u"] < 1)).all()
+    has_voltage = signal_with(Role.VOLTAGE, found.signals) is not None
+    looks_like_duty = _DUTY.search(u.name) or u.variable.max == 1 or has_voltage
+    duty = bool(is_ratio and looks_like_duty)
+    usual = cache(partial(first_design, plant, start, duty, fixed_step))
+
+    states = [element.name for element in state_elements(description)]
+    of_grid = sum(len(found.signals.get(name, ())) for name in ("I", "V", "I_line"))
+    may_be_grid = of_grid >= len(states)
+    if may_be_grid and usual().problem is None and "converter" in usual().scenario["controller"]:
+        return usual(), found
+    if "me" not in description.interfaces:
+        return usual(), found
+
+    whole = for_whole_state(found)
+    outputs = [element.name for element in real_elements(description, "output")]
+    is_converter = duty or is_circuit(description)
+    driven = {**source, "signals": whole.written(description)}
+    offer = metric_offer(driven, outputs, states, bool(is_ratio and is_converter))
+    if offer is None:
+        return usual(), found
+    is_needed = is_converter or usual().problem or usual().is_weak
+    if is_needed and (design := metric_design(offer)):
+        mapped = offer.plant["signals"][STATE]
+        return design, replace(whole, spare=[e for e in whole.spare if e.name not in mapped])
+    return replace(usual(), findings=[*usual().findings, offer.note]), found
 
 
 def _first_look(

@@ -13,13 +13,13 @@ from kpcosim.analysis.dissipation.terms import Terms
 from kpcosim.base.protocols import Progress, no_progress
 from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
+from kpcosim.plants.metric import WrittenMetric, written
 from kpcosim.report.result import Tables, frame
 from kpcosim.scenario.metric import MISFIT, MOST_STATES
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.studies.passivity.audit import audited_balance, is_audited
 from kpcosim.studies.passivity.loads import applies, load_condition
-from kpcosim.studies.passivity.metric import written
 from kpcosim.studies.passivity.summary import (
     BalancedRun,
     LeastConductance,
@@ -27,7 +27,6 @@ from kpcosim.studies.passivity.summary import (
     LoadCondition,
     MetricSearch,
     Passivity,
-    WrittenMetric,
 )
 
 _WITHOUT_METRIC = {

@@ -10,14 +10,14 @@ from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.metric.search import find_metric
 from kpcosim.analysis.metric.survey import Survey, survey_rests, with_run
 from kpcosim.base.keys import counted
-from kpcosim.base.signals import Matrix
 from kpcosim.errors import KeyProblem, SimulationError
-from kpcosim.plants.metric import PlantPoint, listed, worst_misfit
+from kpcosim.plants.metric import PlantPoint, listed, worst_misfit, written
 from kpcosim.plants.state_equations import STATE
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.plant_points import Visit
 from kpcosim.simulation.simulation import Trajectory
-from kpcosim.studies.passivity.summary import MetricPoint, MetricSearch, WrittenMetric
+from kpcosim.studies.passivity.audit import is_audited
+from kpcosim.studies.passivity.summary import MetricPoint, MetricSearch
 
 
 def survey_plant(
@@ -75,6 +75,7 @@ def judge_metric(experiment: Experiment, survey: Survey | str, note: str = "") -
         outcome="stated",
         states=survey.names,
         states_are_mapped=survey.states is not None,
+        is_audited=is_audited(experiment),
         points=len(survey.points),
         evidence=_evidence(survey, note),
         obstacle=survey.obstacle,
@@ -99,13 +100,6 @@ def judge_metric(experiment: Experiment, survey: Survey | str, note: str = "") -
         at_rest = find_metric(replace(survey, points=survey.rests), stated).metric
         search.metric_at_rest = None if at_rest is None else written(at_rest)
     return search
-
-
-def written(metric: Matrix) -> WrittenMetric:
-    """As `controller.metric` has it: the diagonal alone, if that is all."""
-    is_diagonal = np.count_nonzero(metric) == np.count_nonzero(metric.diagonal())
-    values: WrittenMetric = (metric.diagonal() if is_diagonal else metric).tolist()
-    return values
 
 
 def _point(point: PlantPoint) -> MetricPoint:

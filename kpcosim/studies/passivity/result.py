@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from kpcosim.plants.metric import WrittenMetric
 from kpcosim.report.charts import Chart
 from kpcosim.report.content import Statement, TextTable, duration, quantity
 from kpcosim.report.result import Result
@@ -14,7 +15,6 @@ from kpcosim.studies.passivity.summary import (
     LoadCondition,
     Passivity,
     PassivityInRun,
-    WrittenMetric,
 )
 
 _ANSWERS = {True: "yes", False: "no", None: "unknown"}
@@ -148,11 +148,10 @@ def _identity(summary: Passivity) -> TextTable:
     notes = [f"No {name} run. {reason}" for name, reason in summary.left_out.items()]
     if "exact" in summary.runs:
         notes.append("Exact is the loop of the theorems: the surrogate under the implicit law.")
-    if summary.basis != "storage function" and "sampled" in summary.runs:
-        notes.append(
-            "With [grid] or [port_hamiltonian], S and W are that model's, and the residual has its "
-            "errors too. Else S is ½ Δxᵀ Q Δx, and W comes from the FMU's rates."
-        )
+    if summary.metric_search and summary.metric_search.is_audited:
+        notes.append("S is ½ Δxᵀ Q Δx with the scenario's metric. W comes from the FMU's rates.")
+    elif summary.basis != "storage function" and "sampled" in summary.runs:
+        notes.append("S and W are the nominal model's, so the FMU's residual has its errors too.")
     if any(run.windows_left_out and not run.windows for run in runs):
         notes.append(
             "A load or reference moves all the time, and the identity needs them constant."

@@ -11,7 +11,8 @@ from kpcosim.analysis.linear.load_sets import LoadSet, fmu_warnings, load_sets
 from kpcosim.analysis.linear.load_times import MOST_LOAD_SETS, load_set_count
 from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.laws.law import Law, Samples
+from kpcosim.laws.given_input import GivenInput
+from kpcosim.laws.law import Law
 from kpcosim.plants.state_model import MetricMissing
 from kpcosim.report.result import PathLike
 from kpcosim.scenario.assembly import assemble
@@ -27,7 +28,6 @@ from kpcosim.studies.passivity.result import CheckResult
 from kpcosim.studies.passivity.summary import CheckSummary, MetricSearch
 from kpcosim.studies.procedure import deliver
 from kpcosim.studies.provenance import fmu_identity, overall_status, stated_scenario
-from kpcosim.tracing.methods import Array
 
 _MOST_NOMINAL_STATES = 60  # beyond these, the model's storage function is proof enough
 _OWN_STATES = "states_of_the_fmu"  # a signal that the scenario is unlikely to have
@@ -82,7 +82,7 @@ def check(
             warnings = list(experiment.warnings)
             evidence.experiment = experiment
             sets = load_sets(experiment)
-            if not isinstance(read.controller, HeldInput):  # which has no output to try
+            if not isinstance(read.controller, GivenInput):  # which has no output to try
                 warnings += _linearize(evidence, sets, progress)
             warnings += _run(evidence, progress)
             if experiment.plant.foreign:
@@ -115,14 +115,8 @@ def check(
     return deliver(CheckResult(summary, evidence.tables()), out, force, progress)
 
 
-class HeldInput(Law):
-    """u = u*, in place of a law that waits for its metric."""
-
-    def step(self, memory: Any, samples: Samples) -> tuple[Any, Array]:
-        return memory, samples["input_reference"]
-
-
 def _assembled(scenario: Scenario) -> tuple[Scenario, Experiment]:
+    """A law that waits for its metric gives way to u = u*."""
     try:
         return scenario, assemble(scenario)
     except InputError as error:
@@ -131,7 +125,7 @@ def _assembled(scenario: Scenario) -> tuple[Scenario, Experiment]:
             problem = problem.__cause__
         if problem is None:
             raise
-    held = replace(scenario, controller=HeldInput())
+    held = replace(scenario, controller=GivenInput())
     return held, assemble(held)
 
 

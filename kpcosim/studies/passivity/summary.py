@@ -6,6 +6,7 @@ from pydantic import Field
 
 from kpcosim.analysis.dissipation.balance import BalanceFigures
 from kpcosim.base.records import Real, Record
+from kpcosim.plants.metric import WrittenMetric
 from kpcosim.report.summary import Summary
 from kpcosim.studies.provenance import FmuIdentity, RunEnd, StatedScenario
 
@@ -61,10 +62,6 @@ class LinearPassivity(Record):
     points: list[PointPassivity]
 
 
-WrittenMetric = list[float] | list[list[float]]
-"""A diagonal, or the rows of a matrix."""
-
-
 class MetricPoint(Record):
     time: float
     at_rest: bool
@@ -80,6 +77,9 @@ class MetricSearch(Record):
     metric: WrittenMetric | None = None
     states: list[str] = Field(default_factory=list)
     states_are_mapped: bool = False
+    is_audited: bool = False
+    """Whether the storage function of the runs is that of the scenario's metric."""
+
     points: int = 0
     evidence: str = ""
     misfit: str | None = None
