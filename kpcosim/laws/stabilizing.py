@@ -164,7 +164,7 @@ class StabilizingTable(ControllerTable):
 
     @classmethod
     def first_keys(cls, plant: IdentifiedPlant) -> dict[str, Any]:
-        K1 = 1 / np.atleast_1d(plant.damping)
+        K1 = np.atleast_1d(plant.sensitivity) / plant.damping
         keys: dict[str, Any] = {} if plant.metric is None else {"metric": written(plant.metric)}
         keys["input_reference"] = plant.u
         for name, gains in (("K1", K1), ("K2", K1 / plant.washout_time)):

@@ -35,8 +35,8 @@ class IdentifiedPlant:
     """What steps of u have shown of an unknown plant, and the gains that it asks for."""
 
     u: Vector
-    damping: float | Vector = 1.0
-    """The gain to put from the passive output to u. With a metric, one for each input."""
+    damping: float = 1.0
+    """The gain to put from the passive output to u."""
 
     washout_time: float = 1.0
     """After which that gain may fade, in seconds."""
@@ -47,6 +47,9 @@ class IdentifiedPlant:
 
     metric: Matrix | None = None
     """Of the whole state x, for a law that is to measure that."""
+
+    sensitivity: float | Vector = 1.0
+    """By which that gain is divided at each input."""
 
 
 def rounded(value: float, digits: int = 2) -> float:

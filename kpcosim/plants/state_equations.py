@@ -11,7 +11,7 @@ from scipy.linalg import qr
 from kpcosim.base.keys import counted
 from kpcosim.base.signals import Flags, Indices, Layout, Matrix, Vector
 from kpcosim.errors import KeyProblem, SimulationError
-from kpcosim.fmi.exchange import ModelExchange
+from kpcosim.fmi.exchange import PlantSystem
 from kpcosim.fmi.ranges import input_ranges
 from kpcosim.fmi.variables import Element
 from kpcosim.numerics.equilibrium import Dynamics, find_equilibrium
@@ -45,7 +45,7 @@ def _on_instance(fmu: FmuPlant, states: Layout | None, job: Callable[["StateEqua
 class StateEquations:
     """v is all the inputs, u among them. Time must not go back from one call to the next."""
 
-    def __init__(self, fmu: FmuPlant, system: ModelExchange, states: Layout | None) -> None:
+    def __init__(self, fmu: FmuPlant, system: PlantSystem, states: Layout | None) -> None:
         """x is the outputs in `states`, or with None those of the FMU's states that act on any.
 
         Raises KeyProblem if those outputs are no state of the plant.
@@ -58,7 +58,8 @@ class StateEquations:
         self._own_names = state_names(fmu)
         self._own_start = np.array(system.start_state)
         self._v = np.array(system.start_inputs)
-        self._next_event = 0.0
+        self.next_event = 0.0
+        """When the FMU next changes by its own clock, as far as the last call knows."""
         if states is None:
             acting = self._acting_states()
             self.names = [name for i, name in enumerate(self._own_names) if acting[i]]
@@ -78,6 +79,12 @@ class StateEquations:
     def rates(self, t: float, x: Vector, v: Vector) -> Vector:
         own = self._move(t, x, v)
         return np.asarray(self._from_own @ self._system.derivatives(t, own, v))
+
+    def accept(self, t: float, x: Vector, v: Vector) -> None:
+        """As a solver does after a step, so that a delay or a sampler in the FMU takes it in."""
+        own = self._move(t, x, v)
+        self._system.derivatives(t, own, v)
+        self._system.complete_step(t, own, v)
 
     def jacobians(self, t: float, x: Vector, v: Vector) -> tuple[Matrix, Matrix]:
         """∂f/∂x and ∂f/∂u."""
@@ -117,8 +124,8 @@ class StateEquations:
         jumps = v != self._v
         if not self._has_stepwise_u:
             jumps[self.u] = False
-        if jumps.any() or self._system.indicator_count or t >= self._next_event:
-            _, self._next_event = self._system.update(t, own, self._v, v)
+        if jumps.any() or self._system.indicator_count or t >= self.next_event:
+            _, self.next_event = self._system.update(t, own, self._v, v)
             self._v = v.copy()
 
     def _off_the_start(self) -> tuple[Vector, Vector]:

@@ -98,6 +98,8 @@ def _check_stated_input(place: Placement, port: Port, timeline: Timeline, u_star
             "fixes u*, so moving voltage_reference would change nothing. Move input_reference "
             "with it, or write source_voltage in its place.",
         )
+    if not isinstance(port, Converters):
+        return
     if port.limits and ((u_star < port.limits.lower) | (u_star >= port.limits.upper)).any():
         raise KeyProblem(
             "controller.input_reference",

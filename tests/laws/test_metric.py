@@ -150,7 +150,7 @@ def test_a_declared_duty_ratio_stays_between_0_and_1():
             {"plant.signals.x": ["power", "v", "iF", "vF"]},
             "x\\[1\\] is no state",
         ),
-        (scenario("TwoStage"), {"controller.nodes": 1}, "controller"),
+        (ZETA, {"controller.input_reference": 1.5}, "1.5, which is outside \\[0, 1\\]"),
     ],
 )
 def test_what_the_law_cannot_serve_is_refused_with_the_cause(source, overrides, said):

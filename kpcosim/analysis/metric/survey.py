@@ -18,6 +18,9 @@ from kpcosim.simulation.plant_points import Visit, visited
 from kpcosim.simulation.simulation import Trajectory
 
 _SPREAD_ROWS = 40  # of a run, besides the extremes of each state and input
+_HISTORY_STEPS = 200
+_JUST_AFTER = 1e-6  # of one of those steps
+_SAME_RATE = 1e-6  # above what an FMU's algebraic solver keeps of its last guess
 _REACHES = (1.0, 0.3)  # shares of the way from u to the ends of its range
 
 
@@ -65,6 +68,32 @@ def with_run(survey: Survey, experiment: Experiment, run: Trajectory, x: Matrix)
     job = partial(visited, visits=visits, period=experiment.clock.period)
     points = with_equations(experiment.plant.fmu, survey.states, job)
     return replace(survey, points=[*survey.points, *points])
+
+
+def has_memory(experiment: Experiment) -> bool:
+    """Whether its rates at one time, state and input depend on the past, as behind a delay."""
+    v = experiment.plant.inputs.join(experiment.timeline.start)
+    times = np.linspace(0.0, experiment.clock.stop_time, _HISTORY_STEPS)
+    histories = []
+    for steps in (0, 1):
+        job = partial(_rates_after, v=v, times=times, steps=steps)
+        try:
+            histories.append(with_equations(experiment.plant.fmu, None, job))
+        except SimulationError:
+            return True
+    return not np.allclose(*histories, rtol=_SAME_RATE, atol=_SAME_RATE)
+
+
+def _rates_after(plant: StateEquations, v: Vector, times: Vector, steps: int) -> Matrix:
+    """The rates at the start's point, just after each time at which it was so many steps off."""
+    other_x = plant.start + steps * plant.state_steps(plant.start)
+    other_v = v.copy()
+    other_v[plant.u] += steps * plant.input_steps(v)[plant.u]
+    rates = []
+    for time in times[1:-1]:
+        plant.accept(time, other_x, other_v)
+        rates.append(plant.rates(time + _JUST_AFTER * times[1], plant.start, v))
+    return np.array(rates)
 
 
 def input_rows(experiment: Experiment, times: Vector, u: Matrix) -> Matrix:

@@ -85,6 +85,8 @@ def _advice(experiment: Experiment, task: ExportedTask) -> str:
     stated = stated_table(experiment, task.placed)
     if task.design.is_users_code:
         return "Let each element of u, and of the state, follow from its own node's samples."
+    if "metric" in stated:
+        return "A law with a metric measures the whole state. Export it as one module."
     if "measures" in stated:
         return 'Write a bare signal in measures, such as "V", or export it as one module.'
     if stated["realization"] == "predictive" and stated.get("predictor") != "node":

@@ -133,8 +133,13 @@ def metric_design(offer: MetricOffer) -> FirstDesign | None:
     ]
     working = None
     for strength, pace in _TRIES:
-        damping = strength * rates.crossover / sensitivities
-        identified = IdentifiedPlant(rest.u, damping, 1 / rates.washout, metric=offer.metric)
+        identified = IdentifiedPlant(
+            rest.u,
+            damping=strength * rates.crossover,
+            washout_time=1 / rates.washout,
+            metric=offer.metric,
+            sensitivity=sensitivities,
+        )
         controller = first_controller(identified)
         if offer.duty:
             controller["input_limits"] = [0.0, 1.0]

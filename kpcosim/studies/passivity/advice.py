@@ -25,7 +25,7 @@ def advice(summary: Passivity) -> Iterator[Statement]:
         meaning = f"Where that holds, no positive gains of {laws} make it unstable."
         yield Statement(f"{meaning} {_NEXT_MARGIN}")
     elif search:
-        yield from _without_metric(search)
+        yield from _without_metric(search, is_proved=summary.passive is False)
     elif summary.load_condition and summary.passive is False:
         yield Statement(
             f"So the paper's theorems do not cover this loop. {_MAY_BE_STABLE} To meet the "
@@ -62,14 +62,14 @@ def _with_new_metric(summary: Passivity, search: MetricSearch) -> Iterator[State
         yield Statement(f"x = {json.dumps(search.states, ensure_ascii=False)}")
 
 
-def _without_metric(search: MetricSearch) -> Iterator[Statement]:
-    if search.outcome == "not searched":
+def _without_metric(search: MetricSearch, is_proved: bool) -> Iterator[Statement]:
+    if search.outcome == "not searched" and not is_proved:
         yield Statement(
-            "The search for a metric needs an averaged model, as Modelica or as an FMU with model "
-            f"exchange. {_MAY_BE_STABLE}"
+            "The search needs an averaged model, as Modelica or as an FMU with model exchange. Of "
+            f"coupled parts it needs all states in plant.signals.x. {_MAY_BE_STABLE}"
         )
         return
-    if search.outcome == "none exists":
+    if is_proved:
         meaning = "So the paper's theorems do not cover this scenario."
     else:
         meaning = "So a metric may exist, but the paper's theorems are not known to hold."
@@ -82,6 +82,6 @@ def _without_metric(search: MetricSearch) -> Iterator[Statement]:
         yield Statement(f"metric = {json.dumps(search.metric_at_rest)}")
     else:
         yield Statement(
-            "A load of constant power is the usual cause. Try a smaller one, or more damping "
+            "If a load of constant power is the cause, try a smaller one, or more damping "
             "beside it. 'kpcosim limit' finds the largest load that the loop holds."
         )

@@ -48,12 +48,22 @@ def audited_balance(experiment: Experiment, run: Trajectory) -> Balance:
     before = (x[k] + x[k + 1]) / 2
     after = (x[k + 1] + x[k + 2]) / 2
     inputs = input_rows(experiment, run.times[k], mean_input(run)[k + 1])
-    job = partial(_rate_changes, times=run.times[k + 1], before=before, after=after, inputs=inputs)
-    changes = with_equations(experiment.plant.fmu, model.states, job)
+    job = partial(_rate_changes, times=run.times[k], before=before, after=after, inputs=inputs)
+    changes, next_events = with_equations(experiment.plant.fmu, model.states, job)
     slope = (x[k + 2] - x[k]) / (2 * found.period)
     W = -dot(slope @ model.metric, changes) / found.period
     residual = found.columns["storage_rate"] + W - found.columns["supply"]
-    return replace(found, columns={**found.columns, "dissipation": W, "residual": residual})
+    columns = {**found.columns, "dissipation": W, "residual": residual}
+
+    # The FMU's own events end a window, as the scenario's do.
+    steady = next_events > run.times[k + 2]
+    return replace(
+        found,
+        rows=k[steady],
+        columns={name: values[steady] for name, values in columns.items()},
+        round_off=found.round_off[steady],
+        left_out=found.left_out + int((~steady).sum()),
+    )
 
 
 def for_exact_run(experiment: Experiment) -> Experiment | str:
@@ -74,7 +84,7 @@ def for_exact_run(experiment: Experiment) -> Experiment | str:
     job = partial(_with_loads, model=model, first=first, visits=visits)
     whole = with_equations(experiment.plant.fmu, model.states, job)
     if whole is None:
-        return "The implicit loop needs rates that are linear in x and in each load."
+        return "The implicit loop needs rates that are linear in x and in each load, at all times."
     return _with_nominal(experiment, whole)
 
 
@@ -86,12 +96,15 @@ def _with_nominal(experiment: Experiment, model: StateModel) -> Experiment:
 
 def _rate_changes(
     plant: StateEquations, times: Vector, before: Matrix, after: Matrix, inputs: Matrix
-) -> Matrix:
+) -> tuple[Matrix, Vector]:
+    """Also gives the time of the FMU's next event, from each of the times."""
     changes = np.empty_like(before)
+    next_events = np.empty(len(times))
     for k, time in enumerate(times):
         v = inputs[k]
         changes[k] = plant.rates(time, after[k], v) - plant.rates(time, before[k], v)
-    return changes
+        next_events[k] = plant.next_event
+    return changes, next_events
 
 
 def _with_loads(

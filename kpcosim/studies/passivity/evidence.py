@@ -178,6 +178,9 @@ class Evidence:
             return True, f"{of_linear} {of_search}", "linearization"
         if search.outcome == "none exists":
             return False, of_search, "metric"
+        points = self.linearization.points if self.linearization else []
+        if any(point.unstable_poles for point in points):
+            return False, f"{of_linear} No metric fits an unstable equilibrium.", "metric"
         if self.linearization is None or (linear is None and search.reason in of_linear):
             return None, of_search, "metric"
         return None, f"{of_linear} {of_search}", "linearization"

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from kpcosim.analysis.linear.linearization import OperatingPoint
 from kpcosim.analysis.linear.load_sets import LoadSet
+from kpcosim.analysis.metric.survey import has_memory
 from kpcosim.analysis.verdict.confirmation import horizon, plant_mismatch, small_step, step_response
 from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Matrix, Vector, stretches
@@ -86,14 +87,19 @@ def linear_passivity(
 
 
 def derivative_mismatch(sets: Sequence[LoadSet], found: LinearPassivity | None) -> str | None:
-    """How the FMU departs from its own derivatives, if it does. Then no metric can be trusted."""
+    """How the FMU departs from its own derivatives, if it does. Then no metric can be trusted.
+
+    A change by its own clock is no such fault, since the metric's points follow that.
+    """
     suspects = list(sets[:1])
     if found:
         pairs = zip(sets, found.points, strict=True)
         suspects = [loads for loads, point in pairs if point.method == "simulation"]
     for loads in suspects:
-        if loads.has_loop and (mismatch := plant_mismatch(loads)):
-            return mismatch
+        mismatch = plant_mismatch(loads) if loads.has_loop else None
+        if mismatch:
+            is_by_clock = loads.loop().point.timed and not has_memory(loads.experiment)
+            return None if is_by_clock else mismatch
     return None
 
 
@@ -106,6 +112,7 @@ def _under(
     if why_simulated := plant_mismatch(loads):
         judged, rows = _simulated(loads, why_simulated)
         judged.method = "simulation"
+        judged.timed = point.timed
         return judged, rows
     plant = _passive_port(point, loads.experiment.plant.port)
     found = response(plant, progress)

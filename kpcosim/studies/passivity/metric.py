@@ -45,7 +45,7 @@ def survey_plant(
             with suppress(KeyProblem):
                 return survey_rests(experiment, plant.outputs.only([STATE]), rests)
         if plant.fmu.is_coupled:
-            return "that of coupled parts needs the states of all of them in plant.signals.x"
+            return "the states of the coupled parts are not mapped"
         return survey_rests(experiment, None, rests)
     except SimulationError as error:
         return str(error).rstrip(".")

@@ -65,6 +65,16 @@ package Converters "Averaged converters that the stabilizing law knows nothing o
     1e-4*der(v) = i - v/2;
   end Buck;
 
+  model Timed "A boost converter that limits its own u, and steps its own load"
+    parameter Real P = 0;
+    input Real u(start = 0.5);
+    output Real i(start = 4.8, fixed = true), v(start = 24, fixed = true);
+    Real duty = min(max(u, 0), 0.95);
+  equation
+    1e-3*der(i) = 12 - (1 - duty)*v;
+    1e-3*der(v) = (1 - duty)*i - (if time < 0.005 then v/10 else v/5 + P/v);
+  end Timed;
+
   model Unfit "A boost converter whose coil may saturate, or whose switch may lose more with u"
     parameter Real saturation = 0, loss = 0;
     input Real u(start = 0.5, min = 0, max = 1);

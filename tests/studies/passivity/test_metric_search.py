@@ -133,6 +133,25 @@ def test_the_dissipation_of_a_power_load_is_that_of_its_equations():
     assert found == pytest.approx(wanted, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_load_that_the_model_steps_itself_is_followed():
+    timed = {"plant.model": "Converters.Timed"}
+    summary = kpcosim.check(scenario("Unfit"), timed).summary
+    assert summary["metric_search"]["outcome"] == "stated"
+    assert summary["runs"]["surrogate"]["relative_residual"] < 1e-8
+    later = kpcosim.check(scenario("Unfit", P=130.0), timed).summary  # G V² is 115 W
+    assert later["metric_search"]["misfit_point"]["time"] >= 0.005
+
+
+@pytest.mark.slow
+def test_a_delay_inside_the_model_gets_no_metric(tmp_path):
+    model = FILE.read_text().replace("duty = min(max(u, 0), 0.95)", "duty = (u + delay(u, 2e-3))/2")
+    (tmp_path / FILE.name).write_text(model)
+    late = {"plant.modelica": str(tmp_path / FILE.name), "plant.model": "Converters.Timed"}
+    result = kpcosim.check(scenario("Unfit", with_metric=False), late)
+    assert (result.passive, result.summary["metric_search"]["outcome"]) == (None, "not searched")
+
+
 def _with_power(power):
     source = scenario("Filtered", samples=600)
     source["events"][0]["load_power"] = power
@@ -181,7 +200,17 @@ def test_tune_and_export_serve_it(shell):
         setting = f"controller.realization={realization}"
         code, said, errors = shell("export", ZETA, "--to", "c", "--set", setting, "--force")
         assert code == 0, errors
-        assert "agree" in said or "replay" in said
+        assert "The exported C repeats the simulated controller" in said
+
+
+@pytest.mark.slow
+def test_coupled_parts_get_the_law_too():
+    source = scenario("Unfit")
+    part = {key: source["plant"][key] for key in ("modelica", "model")}
+    source["plant"] = {"parts": {"a": part}, "signals": {"u": "a.u", "x": ["a.v", "a.i"]}}
+    summary = kpcosim.check(source).summary
+    assert summary["metric_search"]["outcome"] == "stated"
+    assert summary["runs"]["exact"]["relative_residual"] < 1e-8
 
 
 @pytest.mark.openmodelica
