@@ -38,6 +38,7 @@ nav:
       - From firmware to a phase margin: guides/firmware.md
       - From three FMUs to a verdict: guides/several-fmus.md
       - From a grid to its worst outage: guides/worst-outage.md
+      - From a new converter to the paper's law: guides/new-converter.md
   - More tasks:
       - Choose a sampling rate: guides/sampling-rate.md
       - Compare controllers: compare.md

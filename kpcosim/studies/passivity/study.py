@@ -82,7 +82,7 @@ def check(
             warnings = list(experiment.warnings)
             evidence.experiment = experiment
             sets = load_sets(experiment)
-            if not isinstance(read.controller, GivenInput):  # which has no output to try
+            if read.controller is controller:  # else it waits for a metric, and has no output yet
                 warnings += _linearize(evidence, sets, progress)
             warnings += _run(evidence, progress)
             if experiment.plant.foreign:
