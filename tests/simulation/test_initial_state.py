@@ -300,3 +300,16 @@ def test_the_lyapunov_function_knows_a_stated_memory():
     row = rows.iloc[abs(rows["time"] - audit["time"].iloc[-1]).argmin()]
     left = sum(0.5 * (row[f"I[{i}]"] - row[f"controller.rho[{i}]"]) ** 2 / 2 for i in (1, 2, 3, 4))
     assert audit["lyapunov"].iloc[-1] == pytest.approx(left, rel=0.005)
+
+
+@pytest.mark.slow
+def test_firmware_is_not_rehearsed_beside_a_law_with_links_on_several_clocks(tmp_path):
+    scenario = board(tmp_path, nodes=3)
+    scenario["grid"] |= {"lines": [[1, 2]], "line_resistance": 0.1, "line_inductance": 1e-5}
+    firmware = scenario.pop("controller") | {"nodes": [3]}
+    law = {"kind": "consensus", "nodes": [1, 2], "links": [[1, 2]], "M": 1.0, "K": 0.1}
+    law |= {"voltage_reference": 12.0, "sampling": {"period": [1e-4, 2e-4]}}
+    scenario["controllers"] = {"board": firmware, "sharing": law}
+    changes = {"simulation.record_memory": ["board.duty", "sharing.xi"]}
+    rows = run(scenario, changes, runs="sampled").sampled
+    assert [*rows["board.duty[1]"]] == pytest.approx(12 + 0.001 * np.arange(len(rows)))

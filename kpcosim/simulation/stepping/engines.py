@@ -9,10 +9,14 @@ from kpcosim.host.abi import NativePlant
 from kpcosim.host.compiler import load_library, read_sources
 from kpcosim.simulation.compiled_loop import CompiledLoop
 from kpcosim.simulation.outcome import escaped_output
+from kpcosim.simulation.peak_detector import loop_library
 from kpcosim.simulation.python_loop import PythonLoop
 from kpcosim.simulation.recording import TIME
 
 _PLANT_FAILED = 1
+_OUTPUT_ESCAPED = 2
+
+_DRAWN_AHEAD = 200  # periods
 
 
 @cache
@@ -57,12 +61,28 @@ class CompiledEngine(CompiledLoop):
         super().__init__(begun, plant)
         self.last_outputs = self._outputs
         self.last_outputs[:] = begun.last_outputs
+        self._run = loop_library().kp_loop_run
         self._look = stepping_library().kp_loop_look
         self._address = ctypes.addressof(self._struct)
+        self._periods_drawn_for = 0
+
+    def run(self, periods: int) -> None:
+        """It draws ahead, since to draw for one period would cost several times as much as that."""
+        if periods >= self._periods_drawn_for:
+            self._periods_drawn_for = max(periods, _DRAWN_AHEAD)
+            for task in self._tasks:
+                task.draw_for(self._periods_drawn_for * self._begun.period)
+        self._periods_drawn_for -= periods
+        if status := self._run(self._address, periods):
+            raise self._error(status)
 
     def look(self) -> None:
-        status = self._look(self._address)
+        if status := self._look(self._address):
+            raise self._error(status)
+
+    def _error(self, status: int) -> Exception:
         if status == _PLANT_FAILED:
-            raise self._plant.failure()
-        if status:
-            raise escaped_output(self._begun.loop, self._struct.failed_time, self._outputs)
+            return self._plant.failure()
+        if status == _OUTPUT_ESCAPED:
+            return escaped_output(self._begun.loop, self._struct.failed_time, self._outputs)
+        return self._tasks[self._struct.failed_task].escaped()

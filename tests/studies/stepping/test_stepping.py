@@ -114,6 +114,11 @@ def test_the_rows_with_hardware(engine, changes):
     check_gives_the_rows_of_run(converters(2), changes | {"simulation.engine": engine})
 
 
+def test_the_rows_over_many_stretches_of_random_numbers():
+    clocks = {"sampling.period": [1e-4, 1.7e-4], "sampling.drift": -0.01, "sampling.jitter": 4e-5}
+    check_gives_the_rows_of_run(converters(2), NOISY | clocks | {"simulation.stop_time": 0.25})
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
@@ -333,6 +338,13 @@ def test_a_collapse_ends_the_run_where_run_ends(engine):
             loop.step()
         loop.reset()
         assert loop["V[1]"] == pytest.approx(12.0)
+
+
+def test_a_command_that_is_not_finite_ends_the_run(tmp_path):
+    with kpcosim.start(board(tmp_path, parameters={"fault": 5})) as loop:
+        with pytest.warns(RuntimeWarning, match=r"u\[1\] became -?nan"):
+            to_the_end(loop)
+        assert loop.status == "diverged"
 
 
 @pytest.mark.parametrize(
