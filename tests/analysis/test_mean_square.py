@@ -233,6 +233,27 @@ def test_rare_bursts_count_on_drifting_clocks():
     assert "The mean square is an estimate" in " ".join(loop.remarks)
 
 
+@pytest.mark.slow
+def test_the_linear_systems_and_the_export_say_that_they_have_no_jitter(tmp_path):
+    with pytest.warns(RuntimeWarning, match="leave out the jitter"):
+        linear = kpcosim.linearize(CONVERTER)
+    assert abs(linear.closed_loop.poles()).max() < 1
+    summary = kpcosim.export(CONVERTER, to="c", out=tmp_path / "late").summary
+    assert summary["stability"]["verdict"] == "unstable"
+    assert "The jitter is left out of the test vectors" in " ".join(summary["warnings"])
+    kpcosim.export(CONVERTER, {"sampling.jitter": 0}, to="c", out=tmp_path / "on-time")
+    late, on_time = (tmp_path / name / "vectors.csv" for name in ("late", "on-time"))
+    assert late.read_bytes() == on_time.read_bytes()
+
+
+@pytest.mark.parametrize("fast_jitter", [0.0, 2e-6])
+def test_the_wide_jitter_of_a_slow_clock_counts_beside_a_fast_one(fast_jitter):
+    """The two converters hardly feel each other."""
+    timing = two_converters(period=[8.5e-5, 8.5e-6], jitter=[3.8e-5, fast_jitter])
+    loop = linear_loop(CONVERTER, timing | {"grid.line_resistance": 500.0})
+    assert loop.decay_rate == pytest.approx(-219.5, rel=0.05)
+
+
 ESTIMATED = {
     "jitter": (CONVERTER, {}),
     "stable with jitter": (CONVERTER, {"sampling.jitter": 1.5e-5}),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,10 @@ from kpcosim.numerics.mean_square import RandomCycle, can_compute
 from kpcosim.numerics.random_steps import RandomChain
 
 _LEAST_GROWTH = 1e-300
+
+# Up to these a mean square takes some hundredths of a second.
+_CHEAP_PRODUCTS = 300
+_CHEAP_ORDER = 100
 
 
 class TooCostly(Exception):
@@ -38,6 +42,9 @@ class MeanSquare:
     error: float = 0.0
     """In 1/s, by which chance may have moved the estimate."""
 
+    costly: bool = False
+    """Whether it takes too long to be found at hundreds of periods."""
+
     @property
     def undecided(self) -> bool:
         return abs(self.decay_rate) < self.error
@@ -46,7 +53,8 @@ class MeanSquare:
 def mean_square(loops: Sequence[RandomLoop], neutral: int, certain_rate: float) -> MeanSquare:
     """The least stable of these. `certain_rate` is the decay with no chance. Raises TooCostly."""
     found = [_mean_square(loop, neutral, certain_rate) for loop in loops]
-    return min(found, key=lambda each: each.decay_rate)
+    worst = min(found, key=lambda each: each.decay_rate)
+    return replace(worst, costly=any(each.costly for each in found))
 
 
 def _mean_square(loop: RandomLoop, neutral: int, certain_rate: float) -> MeanSquare:
@@ -55,7 +63,8 @@ def _mean_square(loop: RandomLoop, neutral: int, certain_rate: float) -> MeanSqu
         cycle = RandomCycle(loop.cycle, neutral)
         of_mean = abs(np.linalg.eigvals(cycle.mean)).max(initial=0.0) ** 2
         growth = max(cycle.growth(of_mean), _LEAST_GROWTH)
-        return MeanSquare(to_rate * math.log(growth), loop.why_approximate)
+        costly = loop.cycle.products > _CHEAP_PRODUCTS or loop.order > _CHEAP_ORDER
+        return MeanSquare(to_rate * math.log(growth), loop.why_approximate, costly=costly)
     if not can_estimate(loop.cycle):
         raise TooCostly("the loop is too large even for an estimate")
     estimate = estimated_growth(loop.cycle, loop.order, certain_rate / to_rate)
@@ -63,6 +72,7 @@ def _mean_square(loop: RandomLoop, neutral: int, certain_rate: float) -> MeanSqu
         decay_rate=to_rate * estimate.growth,
         why_estimated=loop.why_approximate or "the loop is too large to compute it",
         error=abs(to_rate) * estimate.error,
+        costly=True,
     )
 
 

@@ -114,6 +114,11 @@ class LinearLoop(ABC):
         return False
 
     @property
+    def costly(self) -> bool:
+        """Whether chance makes its poles too slow to find at hundreds of periods."""
+        return self.mean_square is not None and self.mean_square.costly
+
+    @property
     def drifts(self) -> bool:
         """Whether it is the worst of several, with its clocks at different phases."""
         return False

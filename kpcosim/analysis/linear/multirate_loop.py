@@ -133,7 +133,7 @@ class MultirateLoop(LinearLoop):
         plant = behind_filters(self.point.plant, tasks.readings).dense()
         why_approximate = None
         if self.drifts:
-            why_approximate = "it is taken at the clocks' phases that are worst with no chance"
+            why_approximate = "the clocks drift, and it is taken at one set of their phases"
         elif not all(task.losses_add_up for task in tasks.tasks):
             why_approximate = "a law treats several losses unlike single ones"
         schedule = RandomSchedule(RandomTasks(tasks, plant), self.schedule, self.period)

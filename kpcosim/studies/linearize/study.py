@@ -1,6 +1,7 @@
 """`kpcosim.linearize`: the parts of a scenario's loop near an equilibrium, for python-control."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kpcosim.analysis.linear.chance import listed
 from kpcosim.analysis.linear.continuous_loop import continuous_law
 from kpcosim.analysis.linear.load_sets import LoadSet, load_sets
 from kpcosim.analysis.linear.load_times import load_times
@@ -116,6 +118,7 @@ def linearize(
 
     Returns:
         The plant, the sampled plant, the controller, and the loop opened at any input.
+        They have no jitter and no losses, and a RuntimeWarning says so if the scenario has any.
 
     Raises:
         InputError: The scenario is wrong, or its loop has no linear model that holds.
@@ -142,6 +145,13 @@ def linearize(
             )
         if trouble:
             raise SimulationError(f"Under the loads from {time:g} s on, {trouble}.")
+        if effects := experiment.controller.random_effects:
+            warnings.warn(
+                f"The linear systems leave out the {listed(effects)}, so their poles do not tell "
+                "whether the loop is stable. 'kpcosim margin' judges it in the mean square.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return _linearization(loads, times)
 
 
