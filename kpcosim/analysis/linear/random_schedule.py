@@ -186,17 +186,18 @@ class _TimeScale:
         """Each ends near its due time, where the samples before and after it are furthest apart."""
         span = self.whole.schedule.span
         total = len(self.events)
-        # One cycle more, since the first block starts somewhere in the first.
+        laid_out = repeats + 3  # the first block starts in the second, and jitter reaches further
         times = np.array([event.time for event in self.events])
-        times = (times + span * np.arange(repeats + 2)[:, None]).ravel()
+        times = (times + span * np.arange(laid_out)[:, None]).ravel()
         bounds = [event.clock.jitter_bound if event.clock else 0.0 for event in self.events]
-        reach = np.tile(bounds, repeats + 2) / self.whole.unit
-        latest = (times + reach)[:-1]
-        earliest = (times - reach)[1:]
+        reach = np.tile(bounds, laid_out) / self.whole.unit
+        latest = np.maximum.accumulate(times + reach)[:-1]
+        earliest = np.minimum.accumulate((times - reach)[::-1])[::-1][1:]
         cuts = np.clip((latest + earliest) / 2, times[:-1], times[1:])
-        room = np.where(np.diff(times) > 0, np.round(earliest - latest, _DIGITS - 2), -np.inf)
+        room = np.round(np.minimum(cuts - latest, earliest - cuts), _DIGITS - 2)
+        room[np.diff(times) == 0] = -np.inf
 
-        ends = [int(room[:total].argmax())]
+        ends = [total + int(room[total : 2 * total].argmax())]
         number = max(round(repeats * span / (_BLOCK * self.period)), 1)
         for due in cuts[ends[0]] + repeats * span * np.arange(1, number) / number:
             first, last = np.searchsorted(cuts, [due - self.period, due + self.period])
