@@ -128,13 +128,23 @@ def margin(
     max_period: Annotated[
         float | None, Option(metavar="SECONDS", help="The longest period to try.")
     ] = None,
+    measure: Annotated[
+        bool, Option("--measure", help="Measure the loop margins, even if they can be computed.")
+    ] = False,
+    at: Annotated[
+        str | None,
+        Option(metavar="SIGNAL", help="Open the loop here, such as at V or u[2], and measure it."),
+    ] = None,
     json: Json = False,
     out: Annotated[Path | None, _out("results/NAME-margin; none with --json")] = None,
     set_: Set = None,
     force: Force = False,
 ) -> None:
-    """Find the sampling period at which the loop turns unstable."""
-    work = partial(kpcosim.margin, scenario, _overrides(set_), max_period=max_period)
+    """Find the phase and gain margins, and the period at which the loop turns unstable."""
+    overrides = _overrides(set_)
+    work = partial(
+        kpcosim.margin, scenario, overrides, max_period=max_period, measure=measure, at=at
+    )
     _study(work, _folder(out, json, _results(scenario, "-margin")), force, json)
 
 

@@ -9,8 +9,9 @@ from kpcosim.analysis.figures.caveats import too_coarse
 from kpcosim.analysis.figures.merits import FIGURES, Measurement, measure
 from kpcosim.analysis.figures.settling import ends_far_from, rest_is_known, unrest
 from kpcosim.analysis.linear.load_sets import LoadSet
-from kpcosim.analysis.linear.loop_margins import LoopMargins, loop_margins
+from kpcosim.analysis.linear.loop_margins import LoopMargins
 from kpcosim.analysis.linear.peak_impedance import NODES_KEY, peak_impedance
+from kpcosim.analysis.verdict.measured_margins import least_margins
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.analysis.verdict.stability_scan import FINE_STATES, PeriodScan, ScanEnded
 from kpcosim.base.records import Real, Record
@@ -205,7 +206,8 @@ class _Figures:
             return peak.value, str(peak)
         if verdict.verdict == "unstable":
             return 0.0, "The loop is unstable."
-        return getattr(self._margins, name), ""
+        margins, note = self._margins
+        return getattr(margins, name), note
 
     @cached_property
     def _measured(self) -> Measurement:
@@ -231,8 +233,8 @@ class _Figures:
         return self._assessment.sets
 
     @cached_property
-    def _margins(self) -> LoopMargins:
-        return loop_margins(loads.loop().lossless for loads in self._linear_sets)
+    def _margins(self) -> tuple[LoopMargins, str]:
+        return least_margins(self._assessment)
 
     def _period_ratio(self, longest_ratio: float) -> tuple[float, str]:
         """The least over the sets of loads. Each search ends at the least that is found so far."""

@@ -52,7 +52,8 @@ def stability(scenario, overrides=None):
 def test_a_swing_under_one_count_is_no_instability():
     found = stability("buck-firmware")
     assert (found.verdict, found.decay_rate) == ("stable", None)
-    assert "dies down to the controller's rounding" in found.reason
+    assert 0.001 < found.lasting_swing["V"] < 60 / 4096
+    assert "keeps V swinging by" in found.reason
 
 
 def test_a_swing_that_a_limit_holds_is_unstable():
@@ -66,12 +67,13 @@ def test_a_swing_that_a_limit_holds_is_unstable():
     [
         (300, 0.004, "stable"),
         (900, 0.004, "unstable"),
-        (15000, 0.2, "unknown"),
+        (15000, 0.2, "stable"),
+        (225000, 3.0, "unknown"),
         (1598, 0.0095, "stable"),
     ],
 )
 def test_the_verdict_against_the_poles(tmp_path, gain, count, verdict):
-    """With 0.2 V to a count, even a step of 5% is lost in the rounding."""
+    """With 3 V to a count, even the largest pulse is lost in the rounding."""
     assert (radius(gain, count, 0.5) > 1) == (verdict == "unstable")
     assert stability(integrator(tmp_path, gain, count)).verdict == verdict
 

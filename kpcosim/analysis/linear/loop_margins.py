@@ -6,7 +6,7 @@ where S is. S has the closed loop's poles, so they tell where the frequencies mu
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop, loga
 from kpcosim.analysis.linear.multirate_loop import MultirateLoop
 from kpcosim.analysis.linear.periodic_sensitivity import PeriodicSensitivity
 from kpcosim.analysis.linear.state_space import LinearSystem
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Flags, Matrix, Vector
 from kpcosim.errors import SimulationError
 
 Complex = NDArray[np.complex128]
@@ -60,7 +60,8 @@ class LoopMargins(NamedTuple):
     """The factor to which the gain may fall."""
 
 
-_UNSTABLE = LoopMargins(0.0, 0.0, 0.0, crossover_frequency=None, gain_reduction_margin=1.0)
+NO_MARGINS = LoopMargins(0.0, 0.0, 0.0, crossover_frequency=None, gain_reduction_margin=1.0)
+"""Those of an unstable loop."""
 
 
 def loop_margins(loops: Iterable[LinearLoop]) -> LoopMargins:
@@ -79,12 +80,22 @@ def worst(margins: list[LoopMargins]) -> LoopMargins:
     )
 
 
+class LoopSensitivity(Protocol):
+    """S at the inputs that one task sets, against the angle ωδ."""
+
+    def __call__(self, angles: Vector, inputs: NDArray[np.intp] | None = None) -> Complex:
+        """A row for each angle. With `inputs`, one for each angle, it is S of those alone."""
+
+    def angles(self) -> Vector:
+        """From near 0 to π, and so close that S is smooth between them."""
+
+
 class OpenedTask(NamedTuple):
     """The loop as it is seen at the inputs that one task sets."""
 
     inputs: NDArray[np.intp]
     period: float
-    sensitivity: "Sensitivity"
+    sensitivity: LoopSensitivity
 
 
 def opened_tasks(loop: LinearLoop) -> list[OpenedTask]:
@@ -127,16 +138,18 @@ def approximation(loop: LinearLoop) -> str | None:
 
 def input_margins(loop: LinearLoop, opened: Sequence[OpenedTask] = ()) -> list[LoopMargins]:
     """For each input of the plant."""
-    margins = [_UNSTABLE] * len(loop.point.rest.u)
+    margins = [NO_MARGINS] * len(loop.point.rest.u)
     if loop.stable:
         for task in opened or opened_tasks(loop):
-            for i, found in zip(task.inputs, _margins(task), strict=True):
+            for i, found in zip(task.inputs, task_margins(task), strict=True):
                 margins[i] = found
     return margins
 
 
-def _margins(task: OpenedTask) -> list[LoopMargins]:
-    """For each of its inputs.
+def task_margins(
+    task: OpenedTask, is_known: Callable[[Vector], Flags] | None = None
+) -> list[LoopMargins]:
+    """For each of its inputs. `is_known` tells the angles at which a measured L is above its noise.
 
     The phase margin is the least angle from −1 where |L| = 1. Where L is real, the gain may change
     by −1/L = S/(S − 1). The disk margin is 1 / max |S − ½|.
@@ -155,6 +168,9 @@ def _margins(task: OpenedTask) -> list[LoopMargins]:
     real = np.concatenate([on_axis.values, values[0], values[-1]]).real
     with np.errstate(divide="ignore"):
         gains = real / (real - 1)
+    if is_known:
+        ends = np.repeat(angles[[0, -1]], len(inputs))
+        gains[~is_known(np.append(on_axis.angles, ends))] = math.nan
 
     peaks = _peaks(S, angles, np.abs(values - 0.5))
     margins = []
@@ -263,9 +279,6 @@ class InputSensitivity:
         return angle_grid(lowest, _PER_DECADE, even_points, images.ravel())
 
 
-Sensitivity = InputSensitivity | PeriodicSensitivity
-
-
 class _Crossings(NamedTuple):
     angles: Vector
     inputs: NDArray[np.intp]
@@ -274,7 +287,7 @@ class _Crossings(NamedTuple):
 
 
 def _zeros(
-    S: Sensitivity, angles: Vector, values: Complex, part: Callable[[Complex], Any]
+    S: LoopSensitivity, angles: Vector, values: Complex, part: Callable[[Complex], Any]
 ) -> _Crossings:
     """Where a part of S changes its sign, by regula falsi of the Illinois kind on all at once."""
     parts = part(values)
@@ -295,7 +308,7 @@ def _zeros(
     return _Crossings(b, inputs, found)
 
 
-def _peaks(S: Sensitivity, angles: Vector, sizes: Vector) -> Vector:
+def _peaks(S: LoopSensitivity, angles: Vector, sizes: Vector) -> Vector:
     """The largest |S − ½| of each input, on ever finer grids around the largest of `sizes`."""
     tops = sizes.argmax(axis=0)
     inputs = np.arange(sizes.shape[1])

@@ -1,7 +1,7 @@
 """A linearization is compared with a simulation before it is believed.
 
 An FMU can hold a delay or a switch that its derivatives do not show, and a user's controller a
-counter that changes what it does.
+counter or a dead band.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,8 +13,9 @@ import numpy as np
 
 from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.linear.open_loops import FmuDynamics
-from kpcosim.analysis.linear.state_space import reaching_output, sampled
-from kpcosim.analysis.verdict.simulated_margin import unequal
+from kpcosim.analysis.linear.state_space import sampled
+from kpcosim.analysis.measured.bench import LEAST_SCALE, unequal
+from kpcosim.analysis.verdict.controller_check import controller_mismatch
 from kpcosim.base.protocols import Plant
 from kpcosim.base.signals import Limits, Matrix, Vector
 from kpcosim.errors import SimulationError
@@ -25,8 +26,6 @@ from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.simulation import Simulation
 from kpcosim.simulation.timeline import Timeline, Track
 from kpcosim.solvers.integration import integrated
-
-_LEAST_SCALE = 0.1  # in a signal's unit, so that one at zero is moved too
 
 # The FMU's response to a step of u, beside that of its derivatives.
 _STEP = 1e-3  # of the input: small enough to be linear, and far above the solver's noise
@@ -42,13 +41,6 @@ _MOST_RADIANS = 100  # of a ringing: later, a slight error of its frequency show
 _DIED_OUT = 3  # time constants, after which a ringing sets no such limit
 _MOST_GROWTH = 2  # time constants of an unstable mode: later, the response is no longer small
 
-# A controller's response to a small change of its samples, early and late.
-_PERTURBATION = 1e-6  # of each sample: small, so that a limit nearby is not felt
-_SAME_RESPONSE = 1e-3  # of the first response, by which a later one may differ
-_ROUND_OFF = 1e-13  # of the memory and of u
-_SAMPLES_WATCHED = 256  # so that a task at a 256th of the rate shows
-_FEW_WATCHED = (1, 7, 61, 255)  # of an FMU: its calls are slow, and it has no hidden counter
-
 
 def linearization_mismatch(sets: Sequence[LoadSet]) -> str | None:
     """Why the linearization does not hold, if it does not.
@@ -61,8 +53,8 @@ def linearization_mismatch(sets: Sequence[LoadSet]) -> str | None:
     experiment = linear[0].experiment
     least = min(linear, key=lambda s: s.loop().decay_rate)
     for loads in dict.fromkeys([linear[0], linear[-1], least]):
-        if experiment.controller.has_users_code and _controller_varies(loads):
-            return "the controller does not do the same at every sample"
+        if experiment.controller.has_users_code and (mismatch := controller_mismatch(loads)):
+            return mismatch
         if mismatch := plant_mismatch(loads):
             return mismatch
     return None
@@ -95,7 +87,7 @@ def plant_mismatch(loads: LoadSet) -> str | None:
 
 
 def small_step(u: Vector) -> Vector:
-    return _STEP * np.maximum(abs(u), _LEAST_SCALE)
+    return _STEP * np.maximum(abs(u), LEAST_SCALE)
 
 
 def step_response(loads: LoadSet, step: Vector, times: Vector) -> Matrix:
@@ -166,38 +158,3 @@ def _resting(fmu: FmuPlant, signals: dict[str, Vector], x: Vector) -> Iterator[P
         system.start_inputs = system.inputs.join(signals)
         with integrated(system, tolerance=min(fmu.tolerance, _TOLERANCE)) as plant:
             yield plant
-
-
-def _controller_varies(loads: LoadSet) -> bool:
-    """Whether its response at rest changes as a counter or the time goes on."""
-    cycle = loads.cycle()
-    point = loads.loop().point
-    clock = loads.experiment.clock
-    memory = point.rest.memory
-    measured = point.measured(cycle)
-    live = reaching_output(cycle.linearized(memory, measured))
-    # Memory that never reaches u is not at rest yet, and its first move is no counting.
-    memory = np.where(live, memory, cycle.advance(memory, measured)[0])
-    counting = np.where(live, 0.0, cycle.advance(memory, measured)[0] - memory)
-    if not counting.any() and "time" not in cycle.controller.references:
-        return False
-    perturbed = measured + _PERTURBATION * (abs(measured) + _LEAST_SCALE) * unequal(len(measured))
-
-    def response(memory: Vector, k: int) -> Vector:
-        """Of the memory and u to the perturbation, k samples after the stop time."""
-        time = np.array([clock.stop_time + k * clock.period])
-        later = replace(cycle, signals={**loads.signals, "time": time})
-        kept, u = later.advance(memory, measured)
-        kept_perturbed, u_perturbed = later.advance(memory, perturbed)
-        return np.append((kept_perturbed - kept)[live], u_perturbed - u)
-
-    first = response(memory, 0)
-    at_end = memory + counting * clock.stop_time / clock.period
-    others = [response(at_end, 0)]
-    is_remote = any(design.runs_in_child for design in loads.experiment.controller.designs)
-    watched = _FEW_WATCHED if is_remote and not counting.any() else range(1, _SAMPLES_WATCHED)
-    for k in watched:
-        memory = np.where(live, memory, cycle.advance(memory, measured)[0])
-        others.append(response(memory, k))
-    noise = _ROUND_OFF * (1 + abs(np.append(memory[live], point.rest.u)))
-    return bool((abs(np.array(others) - first) > _SAME_RESPONSE * abs(first) + noise).any())

@@ -14,20 +14,22 @@ from kpcosim.analysis.linear.load_times import load_set_count, load_times
 from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.verdict.confirmation import linearization_mismatch
 from kpcosim.analysis.verdict.limited_outputs import LimitedOutput, limit_remarks, limited_at_rest
-from kpcosim.analysis.verdict.simulated_margin import Trials
+from kpcosim.analysis.verdict.trial import Verdict
+from kpcosim.analysis.verdict.trials import Trials
 from kpcosim.base.records import Record
+from kpcosim.base.units import SIGNAL_UNITS
 from kpcosim.errors import KpcosimError, SimulationError
 from kpcosim.numerics.equilibrium import NoEquilibrium
 from kpcosim.simulation.experiment import Experiment
 
-Verdict = Literal["stable", "unstable", "unknown"]
+_DRIFT_REMARK = "A state that drifts slowly, such as a battery's charge, is taken as constant."
 
 _MOST_NAMED = 3  # sets of loads without an answer, so that the reason stays short
 # How many sets of loads are examined. It goes by the plant's size, never by the machine's speed.
 _WORK = 1e6  # sets of loads times the square of the plant's outputs
 _MOST_SETS = 500  # of the smallest plant, whose time goes to the fixed cost of each
 _LEAST_SETS = 4  # of the largest
-_SIMULATED_SETS = 6  # each of which takes three runs or more
+MOST_SIMULATED_SETS = 6  # each of which takes five runs or more
 
 
 class Stability(Record):
@@ -37,6 +39,8 @@ class Stability(Record):
     """In 1/s, the least over the sets of loads that have one. It is negative where one grows."""
 
     method: Literal["linearization", "simulation"] = "linearization"
+    lasting_swing: dict[str, float] | None = None
+    """Of each output, the span that rounding or a dead band keeps up in a measured, stable loop."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,10 @@ class Finding:
     reason: str = ""
     simulated: bool = False
     limited: tuple[LimitedOutput, ...] = ()
+    lasting_swing: dict[str, float] | None = None
+    drifts: bool = False
+    why_simulated: str | None = None
+    """What its linear loop has come to, if other sets of loads may have one."""
 
 
 class Assessment:
@@ -86,13 +94,13 @@ class Assessment:
         if not experiment.plant.loaded:
             return {}
         if self.why_not_linear:
-            times = load_times(experiment, _SIMULATED_SETS)
-        elif experiment.plant.foreign or experiment.controller.has_users_code:
-            # A user's model may rest, or repeat itself, where its derivatives find no rest.
-            times = [loads.time for loads in self.sets if isinstance(loads.find(), NoEquilibrium)]
+            times = load_times(experiment, MOST_SIMULATED_SETS)
         else:
-            times = []
-        trials = {time: Trials(experiment, time) for time in times[:_SIMULATED_SETS]}
+            times = [loads.time for loads in self.sets if _needs_measuring(loads)]
+            if len(times) > MOST_SIMULATED_SETS:
+                most_different = load_times(experiment, MOST_SIMULATED_SETS)
+                times.sort(key=lambda time: time not in most_different)
+        trials = {time: Trials(experiment, time) for time in sorted(times[:MOST_SIMULATED_SETS])}
         if self._late:
             late_trials, at_end = self._late
             if at_end.verdict == "unstable":
@@ -111,11 +119,19 @@ class Assessment:
         sets = {loads.time: loads for loads in self.sets}
         for time, trials in self.trials.items():
             simulated = simulated_finding(trials)
-            if self.why_not_linear or trials.late or simulated.verdict == "stable":
+            if self.why_not_linear or trials.late:
                 found[time] = simulated
+            elif simulated.verdict == "stable":
+                drifts = simulated.drifts or sets[time].has_loop
+                found[time] = replace(simulated, drifts=drifts, why_simulated=found[time].reason)
             elif simulated.verdict == "unstable" and not isinstance(sets[time].find(), Saturated):
                 reason = f"{found[time].reason}, and {simulated.reason}"
                 found[time] = replace(simulated, reason=reason)
+        if self.trials and all(found[time].verdict == "stable" for time in self.trials):
+            # Those were the most different of the sets that need it, and stand for the others.
+            for time in found.keys() - self.trials.keys():
+                if _needs_measuring(sets[time]) and not isinstance(sets[time].find(), Saturated):
+                    del found[time]
         return list(found.values())
 
     @cached_property
@@ -144,11 +160,13 @@ class Assessment:
             loops = [loads.loop() for loads in self.sets if loads.has_loop]
             remarks = dict.fromkeys(remark for loop in loops for remark in loop.remarks)
             found.reason = " ".join([found.reason, *remarks])
-        if self.why_not_linear and self.trials:
-            found.reason += f" This goes by simulation, because {self.why_not_linear}."
+        causes = [self.why_not_linear, *(finding.why_simulated for finding in self.findings)]
+        cause = next(filter(None, causes), None)
+        if self.trials and cause:
+            found.reason += f" This is measured by simulation, because {cause}."
             if effects := self.experiment.controller.random_effects:
                 found.reason += f" So the mean square with {listed(effects)} is not judged."
-        elif self._late:
+        if self._late:
             _, end = self._late
             found.reason += " The FMU changes by its own clock, and is linearized as it starts."
             if end.verdict != "unstable":
@@ -160,6 +178,15 @@ class Assessment:
 
 def unknown(reason: str) -> Stability:
     return Stability(verdict="unknown", reason=reason, decay_rate=None)
+
+
+def _needs_measuring(loads: LoadSet) -> bool:
+    """A user's model may rest, repeat itself or drift where its derivatives find no single rest."""
+    experiment = loads.experiment
+    if loads.has_loop:
+        return experiment.plant.foreign and abs(loads.loop().radius - 1) <= ROUND_OFF
+    is_users = experiment.plant.foreign or experiment.controller.has_users_code
+    return is_users and isinstance(loads.find(), NoEquilibrium)
 
 
 def _linear_finding(loads: LoadSet) -> Finding:
@@ -189,32 +216,19 @@ def simulated_finding(trials: Trials) -> Finding:
     if trials.why_too_short:
         return finding("unknown", reason=trials.why_too_short)
     try:
-        trial = trials.at(trials.experiment.clock.period)
+        trial = trials.at_own_period
     except SimulationError as error:
         return finding("unknown", reason=f"a simulation failed {error}".rstrip("."))
-    finding = partial(finding, limited=trial.limited)
     if trials.late and trial.diverged_at <= trials.experiment.clock.stop_time:
         return finding("unknown", reason="it cannot be simulated, since the run diverges before")
-    if trial.diverged_at < math.inf:
-        return finding("unstable", reason="a simulation from its start diverges")
-    if not trial.stable and (trial.decay_rate or 0.0) > 0:
-        return finding("unknown", reason="a disturbance hardly dies away in a simulation")
-    if not trial.stable:
-        return finding("unstable", trial.decay_rate, "a simulation keeps swinging")
-    if (trial.decay_rate or 0.0) < 0:
-        return finding("unknown", reason="a disturbance drifts ever further in a simulation")
-    if trial.saturated:
-        return finding("unknown", reason="the input saturates in a simulation")
-    if trial.rounding:
-        verdict: Verdict = "stable" if trial.rounding.is_stable else "unknown"
-        return finding(verdict, reason=trial.rounding.reason)
-    if trial.far_from_rest:
-        reason = "a simulation has not settled at its end, so the stop time is too short to tell"
-        return finding("unknown", trial.decay_rate, reason)
-    reason = "a disturbance dies away in a simulation"
-    if not trial.stepped:
-        reason += ", but a run with a step of 1% broke off, so a slow mode may have been missed"
-    return finding("stable", trial.decay_rate, reason)
+    return finding(
+        trial.verdict,
+        trial.decay_rate,
+        trial.reason,
+        limited=trial.limited,
+        lasting_swing=trial.lasting_swing,
+        drifts=trial.drifts,
+    )
 
 
 def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stability:
@@ -245,6 +259,11 @@ def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stabilit
         sentences.append(
             f"Of the {count:,} sets of loads, the {len(findings)} most different were examined."
         )
+    swing = _widest_swing(findings) if worst.verdict == "stable" else None
+    if swing:
+        sentences.append(_swing_sentence(sets[0].experiment, swing))
+    if any(finding.drifts for finding in findings):
+        sentences.append(_DRIFT_REMARK)
     sentences += limit_remarks({finding.time: finding.limited for finding in findings})
     rates = [f.decay_rate for f in findings if f.decay_rate is not None]
     # The rate of another, stable set would pass for that of the loop.
@@ -254,7 +273,23 @@ def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stabilit
         reason=" ".join(sentences),
         decay_rate=min(rates) if rates and has_rate else None,
         method="simulation" if any(f.simulated for f in findings) else "linearization",
+        lasting_swing=swing,
     )
+
+
+def _widest_swing(findings: Sequence[Finding]) -> dict[str, float] | None:
+    swings = [finding.lasting_swing for finding in findings if finding.lasting_swing]
+    if not swings:
+        return None
+    return {name: max(swing[name] for swing in swings) for name in swings[0]}
+
+
+def _swing_sentence(experiment: Experiment, swing: dict[str, float]) -> str:
+    plant = experiment.plant
+    name = next(name for name in (*plant.port.watched, *swing) if swing.get(name))
+    unit = (SIGNAL_UNITS | plant.signal_units).get(name, "")
+    span = f"{swing[name]:.2g} {unit}".strip()
+    return f"Rounding or a dead band keeps {name} swinging by {span}, and hides the decay rate."
 
 
 def _rate(finding: Finding) -> float:

@@ -17,8 +17,8 @@ from kpcosim.analysis.linear.impedance import (
     load_conductance,
 )
 from kpcosim.analysis.linear.load_sets import LoadSet, fmu_warnings
-from kpcosim.analysis.verdict.simulated_margin import Trials
 from kpcosim.analysis.verdict.stability import simulated_finding
+from kpcosim.analysis.verdict.trials import Trials
 from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Vector
 from kpcosim.errors import InputError

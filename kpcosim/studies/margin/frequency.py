@@ -1,78 +1,194 @@
-"""The loop margins under each set of loads, and the tables of the tightest loop's figures."""
+"""The loop margins under each set of loads, computed or measured, and their tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import matrix_balance, rsf2csf, schur
 
-from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop, logarithm, on_circle
+from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop
+from kpcosim.analysis.linear.load_times import load_times
 from kpcosim.analysis.linear.loop_margins import (
+    NO_MARGINS,
     LoopMargins,
-    OpenedTask,
     TooLarge,
     input_margins,
     opened_tasks,
     worst,
 )
-from kpcosim.analysis.linear.state_space import LinearSystem
+from kpcosim.analysis.measured.loop_gain import MeasuredLoop
+from kpcosim.analysis.measured.openings import Opening, input_openings
+from kpcosim.analysis.verdict.measured_margins import measured_accuracy, measured_loops
+from kpcosim.analysis.verdict.stability import MOST_SIMULATED_SETS, Assessment
 from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Vector
+from kpcosim.errors import SimulationError
 from kpcosim.report.result import Tables, frame
+from kpcosim.studies.margin.bode import computed_bode, measured_bode
+from kpcosim.studies.margin.loop_report import OpenedLoop, named_loops
 from kpcosim.studies.margin.search import Search
-from kpcosim.studies.margin.summary import LoopFigures, SamplingMargin, TightestLoop
+from kpcosim.studies.margin.summary import (
+    LoopFigures,
+    LoopMeasurement,
+    SamplingMargin,
+    TightestLoop,
+)
 
 _MOST_GROWTH = 1e6  # past such a growth in one cycle, a response has no digits left
 
-# The Bode plot. Its angles are in radians a sample.
-_POINTS = 400
-_BELOW_SLOWEST = 0.1  # it begins a decade below the slowest mode,
-_LOWEST_ANGLES = (1e-9, 1e-2)  # but within these
-_HIGHEST_ANGLE = 0.999 * math.pi  # at π itself L may be zero, and have no phase
-_DEADBEAT_RADIUS = 0.01  # a smaller pole is a delay, and has no frequency
-_RESONANT_RADIUS = 0.9  # a larger one has a peak that could fall between two points
-_HIGHEST_PHASE = 135  # degrees; a phase that begins above this is a lag, as a double integrator's
+
+@dataclass(frozen=True)
+class _Opened:
+    """The loop under one set of loads, opened at one element of a signal."""
+
+    search: Search
+    element: int
+    """From 0."""
+
+    margins: LoopMargins
+    bode: Callable[[], dict[str, Vector]]
+    measured: MeasuredLoop | None = None
+
+    @property
+    def label(self) -> OpenedLoop:
+        return OpenedLoop(self.search.time, self.element + 1)
+
+    @property
+    def tightness(self) -> tuple[float, float]:
+        return self.margins.disk_margin, self.search.decay_rate or 0.0
 
 
 def frequency_margins(
-    found: Sequence[Search], sampling: SamplingMargin, progress: Progress
+    assessment: Assessment,
+    found: Sequence[Search],
+    sampling: SamplingMargin,
+    openings: Sequence[Opening],
+    progress: Progress,
 ) -> tuple[TightestLoop, Tables]:
-    """Also enters each set's own margins in `sampling`."""
-    margins: list[tuple[Search, int, LoopMargins]] = []
-    opened: dict[Search, list[OpenedTask]] = {}
-    if any(search.trials for search in found):
-        return TightestLoop(loop_margins_left_out="They need a linear model of the loop."), {}
-    for done, (search, entry) in enumerate(zip(found, sampling.load_sets, strict=True)):
-        progress("loop margins", done / len(found))
-        if search.scan is None:
-            continue
+    """With `openings` all are measured, there. Also enters each set's own margins in `sampling`."""
+    to_measure = [search for search in found if search.trials or (openings and search.scan)]
+    to_compute = [search for search in found if search.scan and not openings]
+    if to_measure:
+        openings = openings or input_openings(assessment.experiment)
+    signal = openings[0].signal if openings else "u"
+    try:
+        loops = _computed(to_compute, partial(progress, "loop margins"))
+        loops += _measured(
+            assessment, to_measure, openings, partial(progress, "measuring the loop")
+        )
+    except TooLarge:
+        return TightestLoop(loop_margins_left_out="The loop is too large for them."), {}
+    except SimulationError as error:
+        reason = f"They cannot be measured: {error}."
+        return TightestLoop(loop_margins_left_out=reason, opened_at=signal), {}
+    if not loops:
+        reason = "They need a verdict on the loop at an operating point."
+        return TightestLoop(loop_margins_left_out=reason, opened_at=signal), {}
+
+    loops.sort(key=lambda loop: loop.search.time)
+    for search, entry in zip(found, sampling.load_sets, strict=True):
+        if margins := [loop.margins for loop in loops if loop.search is search]:
+            entry.loop_margins = LoopFigures(**_finite(worst(margins)))
+    tightest = min(loops, key=lambda loop: loop.tightness)
+    summary = TightestLoop(
+        tightest_time=tightest.search.time,
+        tightest_input=tightest.element + 1,
+        opened_at=signal,
+        measurement=_measurement([loop.measured for loop in loops if loop.measured]),
+        **_finite(worst([loop.margins for loop in loops])),
+    )
+    return summary, _tables(loops, tightest, summary)
+
+
+def _computed(found: Sequence[Search], progress: Callable[[float], None]) -> list[_Opened]:
+    """Raises TooLarge."""
+    loops = []
+    for done, search in enumerate(found):
+        progress(done / len(found))
+        assert search.scan is not None
         loop = search.scan.base_loop.lossless
-        try:
-            opened[search] = opened_tasks(loop) if _has_sensitivity(loop) else []
-        except TooLarge:
-            return TightestLoop(loop_margins_left_out="The loop is too large for them."), {}
-        each = input_margins(loop, opened[search])
-        entry.loop_margins = LoopFigures(**_finite(worst(each)))
-        margins += [(search, i, one) for i, one in enumerate(each)]
-    if not margins:
-        return TightestLoop(loop_margins_left_out="They need an equilibrium."), {}
-
-    search, index, _ = min(margins, key=_tightness)
-    rows = [{"load_time": s.time, "input": i + 1, **_finite(one)} for s, i, one in margins]
-    tables: dict[str, Any] = {
-        "loop-margins": rows,
-        "bode": _bode(search, index, opened[search]),
-        "poles": _poles(search),
-    }
-    overall = _finite(worst([one for _, _, one in margins]))
-    summary = TightestLoop(tightest_time=search.time, tightest_input=index + 1, **overall)
-    return summary, {name: frame(table, dtype=float) for name, table in tables.items()}
+        tasks = opened_tasks(loop) if _has_sensitivity(loop) else []
+        for i, margins in enumerate(input_margins(loop, tasks)):
+            loops.append(_Opened(search, i, margins, partial(computed_bode, search, i, tasks)))
+    return loops
 
 
-def _tightness(entry: tuple[Search, int, LoopMargins]) -> tuple[float, float | None]:
-    search, _, margins = entry
-    return margins.disk_margin, search.decay_rate
+def _measured(
+    assessment: Assessment,
+    found: Sequence[Search],
+    openings: Sequence[Opening],
+    progress: Callable[[float], None],
+) -> list[_Opened]:
+    """Under the most different of many sets of loads. Raises SimulationError."""
+    searches = {search.time: search for search in found}
+    findings = [finding for finding in assessment.findings if finding.time in searches]
+    unstable = [finding for finding in findings if finding.verdict == "unstable"]
+    if unstable:  # which no test signal can measure, and which sets all margins
+        return [
+            _Opened(searches[finding.time], opening.element, NO_MARGINS, _no_bode)
+            for finding in unstable
+            for opening in openings
+        ]
+    stable = [finding for finding in findings if finding.verdict == "stable"]
+    if len(stable) > MOST_SIMULATED_SETS:
+        most_different = load_times(assessment.experiment, MOST_SIMULATED_SETS)
+        stable.sort(key=lambda finding: finding.time not in most_different)
+    measured = measured_loops(assessment, stable[:MOST_SIMULATED_SETS], openings, progress)
+    return [
+        _Opened(
+            searches[time], each.opening.element, each.margins, partial(measured_bode, each), each
+        )
+        for time, loops in measured.items()
+        for each in loops
+    ]
+
+
+def _measurement(loops: Sequence[MeasuredLoop]) -> LoopMeasurement | None:
+    if not loops:
+        return None
+    accuracy = measured_accuracy(loops)
+    return LoopMeasurement(
+        phase_error=accuracy.phase,
+        relative_error=accuracy.share,
+        amplitude=max(loop.amplitude for loop in loops),
+        lowest_frequency=max(loop.lowest_frequency for loop in loops),
+    )
+
+
+def _tables(loops: Sequence[_Opened], tightest: _Opened, summary: TightestLoop) -> Tables:
+    rows = []
+    for loop in loops:
+        row = loop.label._asdict() | _finite(loop.margins)
+        if measured := loop.measured:
+            row["phase_error"] = measured.accuracy.phase
+            row["relative_error"] = measured.accuracy.share
+            row["amplitude"] = measured.amplitude
+        rows.append(row)
+    tables: dict[str, Any] = {"loop-margins": rows, "bode": tightest.bode()}
+    named = named_loops(summary, frame(rows, dtype=float)).values()
+    others = [loop for loop in loops if loop is not tightest and loop.label in named]
+    if summary.disk_margin and others:
+        curves = [_labelled_bode(loop) for loop in others]
+        tables["bode-others"] = {
+            name: np.concatenate([curve[name] for curve in curves]) for name in curves[0]
+        }
+    if scan := tightest.search.scan:
+        linear = scan.base_loop.lossless
+        poles = linear.all_poles[linear.neutral_modes :]
+        tables["poles"] = {"real": poles.real, "imaginary": poles.imag}
+    return {name: frame(table, dtype=float) for name, table in tables.items()}
+
+
+def _labelled_bode(loop: _Opened) -> dict[str, Vector]:
+    curve = loop.bode()
+    label = {name: np.full(len(curve["frequency"]), n) for name, n in loop.label._asdict().items()}
+    return label | {name: curve[name] for name in ("frequency", "sampled_gain", "sampled_phase")}
+
+
+def _no_bode() -> dict[str, Vector]:
+    return {"frequency": np.zeros(0)}
 
 
 def _has_sensitivity(loop: LinearLoop) -> bool:
@@ -83,73 +199,3 @@ def _has_sensitivity(loop: LinearLoop) -> bool:
 
 def _finite(margins: LoopMargins) -> dict[str, Any]:
     return {name: None if value == math.inf else value for name, value in margins._asdict().items()}
-
-
-def _poles(search: Search) -> dict[str, Vector]:
-    assert search.scan is not None
-    loop = search.scan.base_loop.lossless
-    poles = loop.all_poles[loop.neutral_modes :]
-    return {"real": poles.real, "imaginary": poles.imag}
-
-
-def _bode(search: Search, index: int, opened: Sequence[OpenedTask]) -> dict[str, Vector]:
-    """L of one input. Its gain is a factor, and its phase in degrees."""
-    assert search.scan is not None
-    loop = search.scan.base_loop.lossless
-    if not np.isfinite(loop.poles).all():
-        return {"frequency": np.zeros(0)}
-    task = next((each for each in opened if index in each.inputs), None)
-    period = task.period if task else loop.period
-    angles = _angles(loop, period)
-    if task:
-        input_of_task = np.full(len(angles), task.inputs.tolist().index(index))
-        responses = {"sampled": task.sensitivity(angles, input_of_task)}
-    else:
-        responses = {"sampled": _unstable_sensitivity(loop, angles, index)}
-    if search.continuous is not None:
-        responses["continuous"] = _response(search.continuous, 1j * angles / period, index)
-    columns = {"frequency": angles / math.tau / period}
-    for name, S in responses.items():
-        with np.errstate(all="ignore"):
-            L = 1 / S - 1
-        phase = np.unwrap(np.nan_to_num(np.angle(L, deg=True)), period=360)
-        if phase[0] > _HIGHEST_PHASE:
-            phase = phase - 360
-        columns[f"{name}_gain"] = np.abs(L)
-        columns[f"{name}_phase"] = phase
-    return columns
-
-
-def _angles(loop: LinearLoop, period: float) -> Vector:
-    """In radians a sample: evenly spaced on a logarithmic axis, and one at each resonance."""
-    poles = loop.poles
-    slowest = abs(logarithm(poles[abs(poles) > _DEADBEAT_RADIUS])).min(initial=0.1)
-    lowest = float(np.clip(_BELOW_SLOWEST * slowest * period / loop.span, *_LOWEST_ANGLES))
-    is_resonant = (abs(poles) > _RESONANT_RADIUS) & (poles.imag > 0)
-    resonances = np.angle(poles[is_resonant])[:_POINTS]
-    spaced = np.geomspace(lowest, _HIGHEST_ANGLE, _POINTS)
-    return np.union1d(spaced, resonances[resonances > lowest])
-
-
-def _unstable_sensitivity(loop: LinearLoop, angles: Vector, index: int) -> Any:
-    if not isinstance(loop, SingleRateLoop) or len(loop.steps) > 1:
-        return np.full(len(angles), np.nan)
-    return _response(loop.closed[0], on_circle(angles), index)
-
-
-def _response(closed: LinearSystem, points: Any, index: int) -> Any:
-    """c (zI - A)⁻¹ b + d at these points z, from one input to the same output.
-
-    In the complex Schur form of the balanced A, one back substitution solves all points together.
-    """
-    if not closed.order:
-        return np.full(len(points), closed.D[index, index], dtype=complex)
-    A, (scale, _) = matrix_balance(closed.A, permute=False, separate=True)
-    real_form, basis = schur(A)
-    T, Q = rsf2csf(real_form, basis)
-    b = Q.conj().T @ (closed.B[:, index] / scale)
-    c = (closed.C[index] * scale) @ Q
-    x = np.zeros((len(T), len(points)), dtype=complex)
-    for i in reversed(range(len(T))):
-        x[i] = (b[i] + T[i, i + 1 :] @ x[i + 1 :]) / (points - T[i, i])
-    return c @ x + closed.D[index, index]

@@ -46,7 +46,11 @@ def loop_statement(summary: MarginSummary) -> Iterator[Statement]:
         return
     phase = f"{summary.phase_margin:.3g}°" if summary.phase_margin else "without limit"
     gain = _factor(summary.gain_margin) if summary.gain_margin else "without limit"
-    yield Statement(f"Its phase margin is {phase}, and its gain margin {gain}.")
+    subject = "Its" if summary.opened_at == "u" else f"Opened at {summary.opened_at}, its"
+    text = f"{subject} phase margin is {phase}, and its gain margin {gain}."
+    if summary.measurement:
+        text += f" They are measured with a test signal, to about {summary.measurement.accuracy}."
+    yield Statement(text)
 
 
 def loop_tables(summary: MarginSummary, tables: Tables) -> Iterator[TextTable]:
@@ -55,8 +59,17 @@ def loop_tables(summary: MarginSummary, tables: Tables) -> Iterator[TextTable]:
     elif summary.disk_margin == 0:
         yield TextTable("Loop margins", [], [["none", "the loop is unstable"]])
     elif summary.tightest_input is not None:
-        note = "Each is the worst over the sets of loads, and over the inputs opened one at a time."
-        yield TextTable("Loop margins", [], _margin_rows(summary, tables), [note])
+        signal = summary.opened_at
+        notes = [
+            f"Each is the worst over the sets of loads, and over the elements of {signal} opened "
+            "one at a time."
+        ]
+        if measurement := summary.measurement:
+            notes.append(
+                f"They are measured, with a test signal of up to {measurement.amplitude:.3g} rms "
+                f"in {signal}. Half that signal gives the same to {measurement.accuracy}."
+            )
+        yield TextTable("Loop margins", [], _margin_rows(summary, tables), notes)
 
 
 class OpenedLoop(NamedTuple):
@@ -80,11 +93,11 @@ def named_loops(summary: TightestLoop, margins: "DataFrame") -> dict[str, Opened
     return named
 
 
-def _name(loop: OpenedLoop, margins: "DataFrame") -> str:
+def _name(loop: OpenedLoop, margins: "DataFrame", signal: str) -> str:
     """By what sets it apart from the others. Empty if there is no other."""
     parts = []
     if margins["input"].nunique() > 1:
-        parts.append(f"at u[{loop.input}]")
+        parts.append(f"at {signal}[{loop.input}]")
     if margins["load_time"].nunique() > 1:
         parts.append(f"under the loads from {duration(loop.load_time)} on")
     return " ".join(parts)
@@ -95,7 +108,7 @@ def _margin_rows(summary: MarginSummary, tables: Tables) -> list[list[str]]:
     named = named_loops(summary, margins)
 
     def row(label: str, key: str, text: str) -> list[str]:
-        if key in named and (name := _name(named[key], margins)):
+        if key in named and (name := _name(named[key], margins, summary.opened_at)):
             text += f", {name}"
         return [label, text]
 
@@ -124,7 +137,8 @@ def loop_charts(summary: MarginSummary, tables: Tables) -> Iterator[Chart]:
         return
     loads = f"under the loads from {duration(summary.tightest_time)} on"
     yield _bode_chart(summary, tables)
-    yield _pole_chart(tables, loads)
+    if "poles" in tables:
+        yield _pole_chart(tables, loads)
 
 
 def _bode_chart(summary: MarginSummary, tables: Tables) -> Chart:
@@ -135,7 +149,7 @@ def _bode_chart(summary: MarginSummary, tables: Tables) -> Chart:
     gains: list[Mark] = [ReferenceLine("y", 0.0, "dotted", colour=GREY)]
     phases: list[Mark] = [ReferenceLine("y", -180.0, "dotted", colour=GREY)]
     for (loop, bode), colour in zip(responses.items(), _LOOP_COLOURS, strict=False):
-        name = _name(loop, margins)
+        name = _name(loop, margins, summary.opened_at)
         styles = {"sampled": Trace([], [], label=f"sampled {name}".strip(), colour=colour)}
         if loop == named["disk_margin"] and "continuous_gain" in bode:
             label = f"continuous {name}".strip()
@@ -150,9 +164,11 @@ def _bode_chart(summary: MarginSummary, tables: Tables) -> Chart:
             gains += on_gain
             phases += on_phase
     caption = (
-        "Each loop that the table names, opened at its input with any other inputs closed. A bar "
-        "is a margin. The plot ends at half the sampling frequency."
+        f"Each loop that the table names, opened at {summary.opened_at} with all else closed. A "
+        "bar is a margin. The plot ends at half the sampling frequency."
     )
+    if summary.measurement:
+        caption += " It is measured, and leaves out where the gain is lost in the noise."
     if missing := [key.replace("_", " ") for key, loop in named.items() if loop not in responses]:
         caption += f" This result lacks the curve of the loop with the {' and '.join(missing)}."
     frequency = Axis("frequency (Hz)", log=True, link="bode")

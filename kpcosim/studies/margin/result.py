@@ -44,7 +44,8 @@ class MarginResult(Result):
     record_type = MarginSummary
     record: MarginSummary
     file_patterns = """
-        decay.csv trials.csv loop-margins.csv bode.csv poles.csv decay.png bode.png poles.png
+        decay.csv trials.csv loop-margins.csv bode.csv bode-others.csv poles.csv
+        decay.png bode.png poles.png
     """
 
     @property
@@ -207,7 +208,7 @@ def _row(loads: LoadSetMargin, summary: SamplingMargin) -> list[str]:
 def _notes(summary: SamplingMargin) -> Iterator[str]:
     if summary.method == "simulation":
         yield (
-            "This comes from bisection on simulations, in strides "
+            "This comes from bisection on measured verdicts, in strides "
             "of 30% from the scenario's period. A narrow unstable window can be missed."
         )
     elif summary.method:

@@ -11,9 +11,9 @@ import numpy as np
 from kpcosim.analysis.linear.continuous_loop import continuous_decay_rate, continuous_loop
 from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.linear.state_space import LinearSystem
-from kpcosim.analysis.verdict.simulated_margin import Trials
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.analysis.verdict.stability_scan import FINE_STATES, STRIDE, PeriodScan, ScanEnded
+from kpcosim.analysis.verdict.trials import Trials
 from kpcosim.errors import SimulationError
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.studies.margin.summary import LoadSetMargin, SamplingMargin, SurrogateMargin
@@ -201,18 +201,20 @@ def sampling_margin(
     hardware = experiment.hardware
     least = min(_limits(found), default=None)
     methods = [search.scan.base_loop.point.method for search in found if search.scan]
-    designs = experiment.controller.designs
     of_samples, of_exchanges = experiment.controller.loss_probabilities
     counts_losses = all(search.scan.base_loop.losses for search in found if search.scan)
     where = ", in the loop margins" if counts_losses and methods else ""
+    is_linear = bool(methods)  # a measurement has all of the hardware, but for what is random
+    modulators = hardware.modulators if is_linear else []
     left_out = {
-        "sensor offset, noise, resolution and range": hardware.chains,
+        "sensor offset, noise, resolution and range": is_linear and hardware.chains,
+        "sensor noise": not is_linear and any(each.noise is not None for each in hardware.chains),
         f"lost samples{where}": of_samples,
         f"lost exchanges on the links{where}": of_exchanges,
-        "input resolution": hardware.resolution is not None,
-        "input limits": any(design.limits for design in designs),
-        "PWM ripple": hardware.modulators,
-        "the carriers' phases": any(each.phase is not None for each in hardware.modulators),
+        "input resolution": is_linear and hardware.resolution is not None,
+        "input limits": is_linear and experiment.controller.limits is not None,
+        "PWM ripple": modulators,
+        "the carriers' phases": any(each.phase is not None for each in modulators),
     }
     others = [search.surrogate for search in found if search.surrogate]
     return SamplingMargin(

@@ -10,6 +10,7 @@ import numpy as np
 from kpcosim.analysis.linear.load_sets import fmu_warnings, load_sets
 from kpcosim.analysis.linear.load_times import MOST_LOAD_SETS, load_set_count
 from kpcosim.analysis.linear.loop_margins import approximation
+from kpcosim.analysis.measured.openings import Opening, openings_at
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.analysis.verdict.stability_scan import FINE_STATES, spaced_periods
 from kpcosim.base.protocols import Controller, Progress, no_progress
@@ -29,7 +30,7 @@ from kpcosim.studies.margin.search import (
     stride,
     surrogates,
 )
-from kpcosim.studies.margin.summary import MarginSummary
+from kpcosim.studies.margin.summary import LoopMeasurement, MarginSummary, SamplingMargin
 from kpcosim.studies.margin.survival import scenario_run
 from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity, stated_scenario
@@ -37,6 +38,9 @@ from kpcosim.studies.provenance import fmu_identity, stated_scenario
 MOST_STATES = 4000
 _CURVE_POINTS = 60
 _NEAR_POINTS = 11
+# A measured margin with a larger error gets a warning.
+_GOOD_PHASE = 2.0  # degrees
+_GOOD_SHARE = 0.05
 
 
 def margin(
@@ -44,6 +48,8 @@ def margin(
     overrides: Mapping[str, Any] | None = None,
     *,
     max_period: float | None = None,
+    measure: bool = False,
+    at: str | None = None,
     controller: Law | Controller | None = None,
     out: PathLike | None = None,
     force: bool = False,
@@ -56,6 +62,10 @@ def margin(
         overrides: Values by key, such as `{"sampling.delay_periods": 1}`.
         max_period: The longest period to try, in seconds. By default it is the slowest time
             constant of the continuous loop, and at least 100 periods.
+        measure: Measure the loop margins with a test signal, also where they can be computed. A
+            loop that has no linear model is always measured.
+        at: Open the loop at this signal, and measure it there: one that a controller writes or
+            measures, such as `"current_reference"` or `"V"`, or one element, such as `"u[2]"`.
         controller: A `Law`, or an object with `init` and `step`, in place of the scenario's.
         out: A folder to save the result in. Nothing is written without one.
         force: Also replace files there that kpcosim did not write, or that were edited since.
@@ -80,11 +90,19 @@ def margin(
     _check_size(experiment)
     progress("building the plant", 0.0)
     with experiment.opened() as experiment:
-        result = _study(experiment, max_period, progress)
+        openings = []
+        if measure or at is not None:
+            openings = openings_at(experiment, "u" if at is None else at)
+        result = _study(experiment, max_period, openings, progress)
     return deliver(result, out, force, progress)
 
 
-def _study(experiment: Experiment, max_period: float | None, progress: Progress) -> MarginResult:
+def _study(
+    experiment: Experiment,
+    max_period: float | None,
+    openings: Sequence[Opening],
+    progress: Progress,
+) -> MarginResult:
     progress("linearizing", 0.0)
     assessment = Assessment(experiment, MOST_LOAD_SETS)
     found = searches(assessment)
@@ -97,14 +115,19 @@ def _study(experiment: Experiment, max_period: float | None, progress: Progress)
     _scan(list(surrogates(experiment, found, nominal)), "scanning the surrogate", longest, progress)
 
     sampling = sampling_margin(experiment, found, longest)
-    margins, tables = frequency_margins(found, sampling, progress)
+    margins, tables = frequency_margins(assessment, found, sampling, openings, progress)
     troubles = [f"Under the loads from {s.time:g} s on, {s.reason}." for s in found if s.reason]
     summary = MarginSummary(
         name=experiment.name,
         title=experiment.title,
         status="failed" if troubles else "completed",
         message="\n".join(troubles),
-        warnings=[*experiment.warnings, *_caveats(assessment, found), *margin_warnings(sampling)],
+        warnings=[
+            *experiment.warnings,
+            *_caveats(assessment, found),
+            *_measuring_caveats(sampling, margins.measurement),
+            *margin_warnings(sampling),
+        ],
         fmu=fmu_identity(experiment.plant.fmu),
         scenario=stated_scenario(experiment),
         stability=assessment.stability,
@@ -145,7 +168,8 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
     yield from fmu_warnings(assessment.sets)
     if scans and (note := approximation(scans[0].base_loop)):
         yield note
-    said = (warning for search in found if search.trials for warning in search.trials.warnings)
+    benches = [search.trials.bench for search in found if search.trials]
+    said = (warning for bench in benches for warning in bench.warnings)
     yield from (f"In a simulation: {warning}" for warning in dict.fromkeys(said))
     if any(scan.base_loop.point.timed for scan in scans):
         yield (
@@ -163,6 +187,27 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
             "apart: from the scenario's on, and in later scans from the limit found before. An "
             "unstable band between two of them is missed."
         )
+
+
+def _measuring_caveats(
+    sampling: SamplingMargin, measurement: LoopMeasurement | None
+) -> Iterator[str]:
+    if measurement is None:
+        return
+    if measurement.phase_error > _GOOD_PHASE or measurement.relative_error > _GOOD_SHARE:
+        yield (
+            f"Two measurements of the loop margins differ by up to {measurement.accuracy}. The "
+            "rounding may be coarse, or a limit near. loop-margins.csv has the error of each loop."
+        )
+    if measurement.lowest_frequency:
+        yield (
+            "The slowest mode outlasts the measurement. So it misses what lies below "
+            f"{measurement.lowest_frequency:.2g} Hz, and any resonance that is narrower than that."
+        )
+    answered = [loads for loads in sampling.load_sets if not loads.reason]
+    measured = sum(loads.loop_margins is not None for loads in answered)
+    if measured < len(answered):
+        yield f"The loop margins are measured under the {measured} most different sets of loads."
 
 
 def _tables(
@@ -195,7 +240,12 @@ def _tables(
             rows.append({"load_time": search.time, "period": delta, **rates})
     columns = ["load_time", "period", "sampled", "surrogate"]
     tables = {"decay": frame(rows, columns=columns, dtype=float)}
-    made = [(s.time, sorted(s.trials.made.items())) for s in found if s.trials]
-    if tried := [(time, delta, trial.stable) for time, each in made for delta, trial in each]:
+    every_trials = [search.trials for search in found if search.trials]
+    tried = [
+        (trials.time, delta, trials.stable(delta))
+        for trials in every_trials
+        for delta in sorted(trials.made)
+    ]
+    if tried:
         tables["trials"] = frame(tried, columns=["load_time", "period", "stable"])
     return tables

@@ -1,6 +1,7 @@
 """The `summary.json` of `kpcosim margin`. `docs/results.md` explains each key."""
 
 from kpcosim.analysis.figures.settling import Unrest
+from kpcosim.analysis.measured.loop_gain import Accuracy
 from kpcosim.analysis.verdict.stability import Stability
 from kpcosim.base.records import Record
 from kpcosim.report.summary import Summary
@@ -24,6 +25,26 @@ class LoopFigures(Record):
     gain_reduction_margin: float | None = None
 
 
+class LoopMeasurement(Record):
+    """How loop margins were measured, and how well. Each is the worst over the loops."""
+
+    phase_error: float
+    """In degrees, by which the phase margin differs between two measurements."""
+
+    relative_error: float
+    """The same of the crossover frequency, the gain margin and the disk margin, as a share."""
+
+    amplitude: float
+    """The largest root mean square of a test signal, in the unit of the opened signal."""
+
+    lowest_frequency: float
+    """In Hz. Above 0, the record was too short for the slowest mode."""
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self.phase_error, self.relative_error)
+
+
 class TightestLoop(LoopFigures):
     """The worst over the sets of loads too, and the loop that has the least disk margin."""
 
@@ -31,6 +52,12 @@ class TightestLoop(LoopFigures):
     tightest_input: int | None = None
     loop_margins_left_out: str | None = None
     """Why there are none."""
+
+    opened_at: str = "u"
+    """The signal, of which `tightest_input` is an element."""
+
+    measurement: LoopMeasurement | None = None
+    """None where they are computed."""
 
 
 class LoadSetMargin(Record):

@@ -1,0 +1,105 @@
+"""How a run ends: at rest, in a swing that rounding keeps up, in a wide one, or on a limit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kpcosim.analysis.measured.bench import Bench
+from kpcosim.analysis.measured.ring_down import commands
+from kpcosim.base.signals import Matrix, Vector
+from kpcosim.simulation.simulation import Trajectory
+
+_SOLVER_NOISE = 100  # times the solver's tolerance, since its errors add up over the steps
+_ROUND_OFF = 1e-9  # of u, within which it is on its limit
+
+# A swing that is no mere rounding, from peak to peak.
+_WIDE_OUTPUT = 0.02  # of the regulated output: five counts of an 8-bit converter
+_WIDE_INPUT = 0.3  # of u
+_FEW_COUNTS = 4  # which rounding alone can keep up, however coarse a count is
+_MANY_COUNTS = 30  # from here on rounding changes a sine's gain by less than 1%
+
+
+@dataclass(frozen=True)
+class Swing:
+    """In the last quarter of a run that has completed."""
+
+    bench: Bench
+    run: Trajectory
+
+    @cached_property
+    def spans(self) -> dict[str, float]:
+        """Of each output, the widest over its elements. 0 where it is only the solver's noise."""
+        experiment = self.bench.experiment
+        spans = {}
+        for name in experiment.plant.outputs:
+            last = _last_quarter(self.run.signal(name))
+            noise = _SOLVER_NOISE * experiment.settings.tolerance * (1 + abs(last).max())
+            span = float(_span_about_trend(last).max())
+            spans[name] = span if span > noise else 0.0
+        return spans
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it reaches a limit of u, or is too large to be one of rounding."""
+        regulated = self.bench.regulated
+        span = self.spans[regulated]
+        if span <= _FEW_COUNTS * self._count:
+            return False
+        size = max(self.bench.level(column) for column in self.run.names(regulated))
+        u = _last_quarter(commands(self.run))
+        u_size = max(self.bench.level(column) for column in self._command_columns)
+        is_wide_input = _span_about_trend(u).max() > _WIDE_INPUT * u_size
+        touches_limit = self._passes_limit(raised=u.max(axis=0), lowered=u.min(axis=0))
+        return span > _WIDE_OUTPUT * size or is_wide_input or touches_limit
+
+    @property
+    def is_many_counts(self) -> bool:
+        """False where it is not known what a count is."""
+        return 0 < _MANY_COUNTS * self._count < self.spans[self.bench.regulated]
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether a controller or its hardware is known to round."""
+        control = self.bench.experiment.controller
+        by_sensors = any(chain.resolution is not None for chain in control.hardware.chains)
+        by_code = any(design.resolutions for design in control.designs)
+        return by_sensors or by_code or control.hardware.resolution is not None
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether u stays on a limit, where the loop is open."""
+        u = _last_quarter(commands(self.run))
+        return self._passes_limit(raised=u.min(axis=0), lowered=u.max(axis=0))
+
+    def _passes_limit(self, raised: Vector, lowered: Vector) -> bool:
+        """Whether one of these values of u does so, once it is moved that way by its round-off."""
+        round_off = _ROUND_OFF * (1 + abs(raised))
+        moved = (raised + round_off, lowered - round_off)
+        return any(self.bench.experiment.beyond_limits(u, self.bench.signals) for u in moved)
+
+    @property
+    def _command_columns(self) -> list[str]:
+        return self.run.names("u_command") or self.run.names("u")
+
+    @property
+    def _count(self) -> float:
+        """What the coarsest count of the regulated output is worth. 0 if none is known."""
+        control = self.bench.experiment.controller
+        name = self.bench.regulated
+        counts = [(design.resolutions or {}).get(name, 0.0) for design in control.designs]
+        for chain in control.hardware.chains:
+            if chain.signal == name and chain.resolution is not None:
+                counts.append(float(np.max(chain.resolution)))
+        return max(counts)
+
+
+def _last_quarter(signals: Matrix) -> Matrix:
+    return np.array_split(signals, 4)[-1]
+
+
+def _span_about_trend(signals: Matrix) -> Vector:
+    """About the least-squares line, if that is less. So a slow drift is no swing."""
+    line = np.linspace(-1, 1, len(signals))[:, None]
+    trend = line * (line * signals).sum(axis=0) / (line**2).sum()
+    return np.asarray(np.minimum(np.ptp(signals - trend, axis=0), np.ptp(signals, axis=0)))

@@ -1,0 +1,191 @@
+"""The verdict at one period and one operating point, from the loop's measured ring-down.
+
+A loop is stable if its response to a pulse dies away, at an amplitude at which it is linear. Any
+swing that then stays is below that amplitude, and so comes from rounding or a dead band.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from kpcosim.analysis.measured.amplitude import USUAL, amplitude
+from kpcosim.analysis.measured.bench import LONGER, MOST_SAMPLES, Bench
+from kpcosim.analysis.measured.modes import Mode
+from kpcosim.analysis.measured.ring_down import LINEAR, FreeResponse, RingDown, commands
+from kpcosim.analysis.measured.swing import Swing
+from kpcosim.analysis.verdict.limited_outputs import LimitedOutput, limited_in_run
+from kpcosim.errors import SimulationError
+
+Verdict = Literal["stable", "unstable", "unknown"]
+
+_LONGER_RECORDS = 2  # so the longest lasts 16 times the scenario's time
+_GONE = 3.0  # time constants in a record, with fewer of which a mode asks for a longer one
+_FALLEN = 0.3  # of its motion half a record before: more than beats of several modes explain
+_DRIFT = 0.1  # time constants in the scenario's time, below which a state of the plant drifts
+_SHARP = 3e-4  # the most distortion under which a faint slow mode still shows
+_STILL = 1e-8  # of u: with less change over half a run, nothing drifts
+
+
+@dataclass(frozen=True)
+class Trial:
+    verdict: Verdict
+    reason: str
+    decay_rate: float | None = None
+    """In 1/s, where two amplitudes give the same."""
+
+    is_clear: bool = True
+    """False if a longer record may give another verdict."""
+
+    may_hide_mode: bool = False
+    """True if a slower mode may lie under what is left of the response."""
+
+    lifetime: float = 0.0
+    """The seconds for which a response can be seen."""
+
+    lasting_swing: dict[str, float] | None = None
+    drifts: bool = False
+    """True if a state keeps moving, so slowly that it is taken as constant."""
+
+    limited: tuple[LimitedOutput, ...] = ()
+    diverged_at: float = math.inf
+
+
+_UNCLEAR = Trial("unknown", "a disturbance neither grows nor dies away clearly", is_clear=False)
+
+
+def trial(bench: Bench, *, thorough: bool) -> Trial:
+    """A `thorough` one seeks the slowest mode too. Raises SimulationError if a run fails."""
+    samples = bench.samples
+    if bench.settling.run.outcome.status != "completed":
+        return _broken_off(RingDown(bench, samples))
+    found = _judged(RingDown(bench, samples))
+    for _ in range(_LONGER_RECORDS):
+        is_enough = found.is_clear and not (thorough and found.may_hide_mode)
+        if is_enough or samples > min(bench.affordable_samples, MOST_SAMPLES / LONGER):
+            break
+        samples *= LONGER
+        found = _judged(RingDown(bench, samples))
+    if found.verdict == "stable" and not bench.settling.is_at_rest:
+        reason = "a simulation has not settled at its end, so the stop time is too short to tell"
+        return replace(found, verdict="unknown", reason=reason)
+    return found
+
+
+def _broken_off(ring_down: RingDown) -> Trial:
+    """Of a loop that never gets to its operating point. A crash alone is no instability."""
+    bench = ring_down.bench
+    outcome = bench.settling.run.outcome
+    growth = ring_down.growth()
+    if outcome.status == "failed" and growth is None:
+        raise SimulationError(f"at a period of {bench.period:.4g} s: {outcome.message}")
+    if growth is None:
+        return Trial("unstable", "a simulation from its start diverges", diverged_at=outcome.time)
+    return replace(_growing(growth), diverged_at=outcome.time)
+
+
+def _judged(ring_down: RingDown) -> Trial:
+    bench = ring_down.bench
+    if ring_down.usual_distortion > LINEAR and (growth := ring_down.growth()):
+        return _growing(growth)
+    pair = ring_down.pair
+    if pair.distortion > LINEAR:
+        return _never_linear(ring_down)
+
+    free = ring_down.free_response()
+    swing = Swing(bench, ring_down.run(amplitude(pair.step - 1)))
+    has_swing = free.is_rough and any(swing.spans.values())
+    is_sharp = pair.distortion <= _SHARP and not (has_swing or swing.is_rounded)
+    found = _by_modes(bench, free, is_sharp)
+    if found.verdict == "unknown" and swing.is_wide and free.fall > _FALLEN:
+        found = _oscillating(is_clear=ring_down.samples > bench.samples)
+    if found.verdict != "stable":
+        return found
+    if swing.is_saturated:
+        return Trial("unknown", "the input saturates in a simulation")
+    if has_swing:
+        if swing.is_wide:
+            return _oscillating()
+        found = replace(found, lasting_swing=swing.spans)
+    if ring_down.is_open:
+        found = replace(found, reason=f"{found.reason}, though the controller does not answer it")
+    limited = limited_in_run(bench.experiment.controller, swing.run)
+    return replace(found, lifetime=free.lifetime, limited=limited)
+
+
+def _by_modes(bench: Bench, free: FreeResponse, is_sharp: bool) -> Trial:
+    """A stable loop gets no decay rate unless the response `is_sharp`: noise may hide a mode."""
+    drifts = bench.experiment.plant.foreign and _input_drifts(bench)
+    modes = [mode for mode in free.modes if not (drifts and _is_drift(bench, mode))]
+    slow = [mode for mode in modes if mode.decay * free.lifetime < _GONE]
+    rates = [mode.decay for mode in modes if mode.is_confirmed]
+    if free.has_died_out:
+        rate = min((rate for rate in rates if rate > 0), default=free.envelope_rate)
+    elif free.modes and all(mode.is_confirmed for mode in slow):
+        rate = min(rates, default=None)
+    elif free.fall < _FALLEN or (free.fall > 1 / _FALLEN and free.envelope_rate):
+        rate = free.envelope_rate
+    else:
+        return _UNCLEAR
+
+    if rate is not None and rate < 0 and not free.has_died_out:
+        is_clear = rate * free.lifetime < -_GONE
+        return replace(_growing(-rate), is_clear=is_clear) if free.fall > 1 else _UNCLEAR
+    is_slow = rate is not None and rate * free.lifetime < _GONE and not free.has_died_out
+    is_clear = free.fall < _FALLEN or not is_slow
+    is_unexplained = free.has_offset and not (is_slow or drifts)
+    if not is_sharp or is_unexplained or (rate or 0.0) <= 0:
+        rate = None
+    reason = "a disturbance dies away"
+    if rate is not None:
+        reason += f", and its slowest mode decays at {rate:.4g} 1/s"
+    return Trial(
+        "stable",
+        reason,
+        rate,
+        is_clear=is_clear,
+        may_hide_mode=is_unexplained or not (free.has_died_out or drifts),
+        drifts=is_unexplained or (drifts and not is_slow),
+    )
+
+
+def _never_linear(ring_down: RingDown) -> Trial:
+    """No pulse is above the rounding and below the limits. What the usual one leaves decides."""
+    for run in (ring_down.run(USUAL), ring_down.run(-USUAL)):
+        if run.outcome.status == "diverged":
+            return Trial("unstable", f"it diverges after a disturbance of {USUAL:.0%}")
+        if run.outcome.status == "failed":
+            period = ring_down.bench.period
+            raise SimulationError(f"at a period of {period:.4g} s: {run.outcome.message}")
+        swing = Swing(ring_down.bench, run)
+        if swing.is_saturated:
+            return Trial("unknown", "the input saturates in a simulation")
+        if swing.is_wide or swing.is_many_counts:
+            return _oscillating()
+    reason = "no amplitude of a test signal gives a linear answer: the rounding is too coarse"
+    return Trial("unknown", f"{reason}, or a limit too near")
+
+
+def _growing(growth: float) -> Trial:
+    return Trial("unstable", f"a disturbance grows at {growth:.4g} 1/s", -growth)
+
+
+def _oscillating(*, is_clear: bool = True) -> Trial:
+    return Trial("unstable", "it keeps up a wide oscillation by itself", is_clear=is_clear)
+
+
+def _input_drifts(bench: Bench) -> bool:
+    """Whether u still moves along a straight line, where the regulated output is at rest."""
+    u = commands(bench.settling.run)
+    third, fourth, fifth = (part.mean(axis=0) for part in np.array_split(u, 5)[2:])
+    first_change = fourth - third
+    last_change = fifth - fourth
+    is_steady = abs(last_change - first_change) < _DRIFT * abs(last_change)
+    return bool((is_steady & (abs(last_change) > _STILL * abs(fifth))).any())
+
+
+def _is_drift(bench: Bench, mode: Mode) -> bool:
+    """A battery that feeds a power load has such a mode: it runs down ever faster."""
+    is_slow = abs(mode.decay) * bench.scenario.clock.stop_time < _DRIFT
+    return is_slow and not mode.oscillates and not (mode.is_confirmed and mode.decay > 0)
