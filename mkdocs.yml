@@ -76,6 +76,7 @@ nav:
       - Functions and classes: api.md
   - Background:
       - Theory: theory.md
+      - Figures for a paper: paper.md
       - Performance: performance.md
       - Architecture: architecture.md
       - Contributing: contributing.md

@@ -1,6 +1,6 @@
 """What a plot against time marks beside its curves: events, required limits and quoted peaks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -46,8 +46,9 @@ class Annotations:
     def events(self) -> list[Mark]:
         times = self.event_times
         if len(times) > _MOST_EVENT_LINES:
-            return [Markers(times, None, "plus", label="event", colour=GREY)]
-        return [ReferenceLine("x", time, "dotted", label="event", colour=GREY) for time in times]
+            return as_annotations([Markers(times, None, "plus", label="event", colour=GREY)])
+        lines = (ReferenceLine("x", time, "dotted", label="event", colour=GREY) for time in times)
+        return as_annotations(lines)
 
     def added_to(self, panel: Panel, signal: str) -> Panel:
         low, high = limits(panel, "y")
@@ -55,7 +56,7 @@ class Annotations:
         near: list[Mark] = []
         far: list[Mark] = []
         for requirement in self.requirements:
-            marks = list(self._limit(requirement, signal, reaches_below_zero=low < 0))
+            marks = as_annotations(self._limit(requirement, signal, reaches_below_zero=low < 0))
             levels = np.concatenate([[], *map(_levels, marks)])
             if len(levels) and ((levels < low - room) | (levels > high + room)).all():
                 far += [replace(mark, label=f"{mark.label}, off the scale") for mark in marks]
@@ -86,7 +87,7 @@ class Annotations:
             if name == "settling_time" and self.last_change is not None:
                 yield ReferenceLine("x", self.last_change + limit, label=label, colour=colour)
             for times, values in self._around_references(name, limit):
-                yield Trace(times, values, "dashed", 1, guide=True, label=label, colour=colour)
+                yield Trace(times, values, "dashed", 1, label=label, colour=colour)
 
     def _around_references(self, name: str, limit: float) -> Iterator[tuple[Vector, Vector]]:
         for times, V in self.references:
@@ -98,6 +99,10 @@ class Annotations:
                 yield times, V + limit
             elif name == "overshoot" and (np.diff(V) >= 0).all():  # else it changes its side
                 yield times, V + limit
+
+
+def as_annotations(marks: Iterable[Mark]) -> list[Mark]:
+    return [replace(mark, annotation=True) for mark in marks]
 
 
 def _levels(mark: Mark) -> Vector:
@@ -137,7 +142,7 @@ def peak_marks(
             marks.append(replace(ring, run=run, switch=switch))
         else:
             marks.append(ReferenceLine("y", value, "dotted", label=label, colour=BLACK, run=run))
-    return marks
+    return as_annotations(marks)
 
 
 def _nearest_points(panel: Panel, run: str, value: float) -> Iterator[tuple[float, float, str]]:

@@ -32,6 +32,9 @@ class Mark:
     switch: str = ""
     """Marks with the same switch go on and off together, as V[2] and I[2] do."""
 
+    annotation: bool = False
+    """True for an event, a limit, a peak or a margin. The page reads out no value of those."""
+
 
 @dataclass(frozen=True, eq=False)
 class Trace(Mark):
@@ -47,9 +50,6 @@ class Trace(Mark):
     period: float = np.inf
 
     dots: bool = False
-    guide: bool = False
-    """True for a limit or a margin, which the page neither reads out nor keeps in a zoom."""
-
     page_only: bool = False
     """True for what would crowd a figure that has no switches."""
 

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,6 +34,7 @@ _LETTER_WIDTH = 0.55 / 72  # inches for each point of the font's size
 _LINE_HEIGHT = 1.5 / 72
 _LEGEND_SAMPLE = 6  # characters that an entry needs besides its label
 _MOST_UPRIGHT = 26  # characters of the names on an x axis, beyond which they are slanted
+_LONGEST_CLASS = 12  # characters on one line, beside a map
 _MOST_LARGE_MARKERS = 60
 _SHAPES = {"dot": "o", "ring": "o", "cross": "x", "plus": "+"}
 _STYLE: dict[Any, Any] = {
@@ -74,16 +76,23 @@ def pyplot_figure(chart: Chart) -> "Figure":
     return figure
 
 
-def with_panel(chart: Chart, number: int | None) -> Chart:
+def part_of(chart: Chart, number: int | None, annotations: bool) -> Chart:
     """With that panel alone, or with all for None."""
-    if number is None:
-        return chart
-    if number not in range(len(chart.panels)):
-        raise InputError(
-            f"The chart '{chart.name}' has no panel {number}. "
-            f"Its panels count from 0 to {len(chart.panels) - 1}."
-        )
-    return replace(chart, panels=[chart.panels[number]])
+    panels = chart.panels
+    if number is not None:
+        if number not in range(len(panels)):
+            raise InputError(
+                f"The chart '{chart.name}' has no panel {number}. "
+                f"Its panels count from 0 to {len(panels) - 1}."
+            )
+        panels = [panels[number]]
+    if not annotations:
+        panels = [_without_annotations(panel) for panel in panels]
+    return replace(chart, panels=panels)
+
+
+def _without_annotations(panel: Panel) -> Panel:
+    return replace(panel, marks=[mark for mark in panel.marks if not mark.annotation])
 
 
 def draw_into(chart: Chart, given: "Axes | Sequence[Axes]") -> list["Axes"]:
@@ -105,7 +114,13 @@ def draw_into(chart: Chart, given: "Axes | Sequence[Axes]") -> list["Axes"]:
             "Give axes for each, or choose one with panel=."
         )
     for axes, panel in zip(every, chart.panels, strict=True):
-        _panel(axes, panel.printed())
+        printed = panel.printed()
+        _panel(axes, printed)
+        for run, line in charts.legend([printed]).items():
+            if isinstance(line, charts.Trace) and line not in printed.marks:
+                axes.plot(
+                    [], [], ls=line.dash, color=line.colour, label=_plain(run)
+                )  # for a legend
     return every
 
 
@@ -131,6 +146,7 @@ def save(chart: Chart, path: Path, width: float, height: float | None) -> None:
         figure = Figure(figsize=(width, rows * row_height), layout="constrained")
         legend_height = _fill(figure, chart, columns)
         figure.set_figheight(height or rows * row_height + legend_height)
+        figure.draw_without_rendering()  # the ticks change with the layout, and it with them
         figure.savefig(data, format=suffix[1:])
     try:
         write_whole(path, data.getvalue())
@@ -280,5 +296,6 @@ def _heat_map(axes: "Axes", mark: charts.HeatMap) -> None:
     image = axes.imshow(mark.values, origin="lower", aspect="auto", interpolation="none", **style)
     bar = axes.figure.colorbar(image, ax=axes)
     if mark.classes:
-        bar.set_ticks(range(len(mark.classes)), labels=list(mark.classes))
+        names = [textwrap.fill(name, _LONGEST_CLASS) for name in mark.classes]
+        bar.set_ticks(range(len(mark.classes)), labels=names)
     axes.grid(False)

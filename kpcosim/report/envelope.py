@@ -200,7 +200,7 @@ def _joined(envelope: Envelope, signal: str, firsts: Indices, edges: Vector) -> 
 
 
 def _with_ripple(seen: SignalRanges, at_samples: SignalRanges, reach: float) -> SignalRanges:
-    """The ripple of the periods that the detector has looked into, carried to those between.
+    """The ripple of the periods that the detector has looked into, carried to those that follow.
 
     No value goes beyond the extremes that were seen within `reach` seconds.
     """
@@ -213,8 +213,8 @@ def _with_ripple(seen: SignalRanges, at_samples: SignalRanges, reach: float) -> 
         ripple = highs - sampled
         found = highs.copy()
         for i in np.flatnonzero(~is_long):
-            near = slice(firsts[i], ends[i])
-            found[i] = np.fmin(sampled[i] + ripple[near].max(axis=0), highs[near].max(axis=0))
+            latest = ripple[firsts[i] : i + 1].max(axis=0)
+            found[i] = np.fmin(sampled[i] + latest, highs[firsts[i] : ends[i]].max(axis=0))
         return found
 
     lows = -upwards(-seen.lows, -at_samples.lows)

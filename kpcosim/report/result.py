@@ -106,7 +106,12 @@ class Result:
         return {chart.name: drawing.pyplot_figure(chart) for chart in self.charts()}
 
     def draw(
-        self, name: str, ax: "Axes | Sequence[Axes]", *, panel: int | None = None
+        self,
+        name: str,
+        ax: "Axes | Sequence[Axes]",
+        *,
+        panel: int | None = None,
+        annotations: bool = True,
     ) -> list["Axes"]:
         """Draw one of the report's charts into your own Matplotlib axes, in your style.
 
@@ -114,6 +119,7 @@ class Result:
             name: The chart's name, which is that of its PNG file.
             ax: One for each of its panels, or one subplot, which is then divided among them.
             panel: Draw only this one, counted from 0.
+            annotations: False leaves out the marks of events, limits, peaks and margins.
 
         Returns:
             The axes of the panels. Call `legend()` on one for a legend.
@@ -124,7 +130,7 @@ class Result:
         Example:
             `result.draw("voltages", matplotlib.pyplot.gca())`
         """
-        return drawing.draw_into(drawing.with_panel(self._chart(name), panel), ax)
+        return drawing.draw_into(drawing.part_of(self._chart(name), panel, annotations), ax)
 
     def save_figure(
         self,
@@ -134,6 +140,7 @@ class Result:
         width: float = 3.5,
         height: float | None = None,
         panel: int | None = None,
+        annotations: bool = True,
     ) -> Path:
         """Save one of the report's charts for a paper, with text of 8 points.
 
@@ -143,6 +150,7 @@ class Result:
             width: In inches. The default is a column of an IEEE journal.
             height: In inches. By default it follows from the panels and the legend.
             panel: Draw only this one, counted from 0.
+            annotations: False leaves out the marks of events, limits, peaks and margins.
 
         Returns:
             The path.
@@ -153,7 +161,8 @@ class Result:
         Example:
             `result.save_figure("voltages", "voltages.pdf")`
         """
-        drawing.save(drawing.with_panel(self._chart(name), panel), Path(path), width, height)
+        chart = drawing.part_of(self._chart(name), panel, annotations)
+        drawing.save(chart, Path(path), width, height)
         return Path(path)
 
     def latex(self) -> dict[str, str]:

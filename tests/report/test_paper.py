@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from kpcosim import InputError
-from kpcosim.report.charts import Axis, Chart, Panel, Trace
+from kpcosim.report.charts import Axis, Chart, Panel, ReferenceLine, Trace
 from kpcosim.report.content import TextTable
 from kpcosim.report.latex import escaped
 from tests.report.support import MadeUp, every_mark
@@ -32,6 +32,20 @@ def test_a_chart_goes_into_the_users_axes_in_the_users_style():
 
     RESULT.draw("lines", mine[0, 0], panel=1)
     assert mine[0, 0].lines[0].get_ydata().tolist() == [2, 5]
+
+
+def test_the_legend_names_the_runs_and_the_annotations_can_be_left_out():
+    marks = [
+        Trace([0, 1], [1, 2], label="u", run="sampled"),
+        Trace([0, 1], [1, 2], "dotted", label="u", run="continuous"),
+        ReferenceLine("y", 9, label="required", annotation=True),
+    ]
+    result = MadeUp(charts=[Chart("u", "", "", [Panel(marks, TIME, Axis())])])
+    (full,) = result.draw("u", Figure().subplots())
+    (plain,) = result.draw("u", Figure().subplots(), annotations=False)
+    assert full.get_legend_handles_labels()[1] == ["u", "required", "sampled", "continuous"]
+    assert plain.get_legend_handles_labels()[1] == ["u", "sampled", "continuous"]
+    assert plain.get_ylim()[1] < 9 < full.get_ylim()[1]
 
 
 def test_one_subplot_is_divided_among_the_panels():

@@ -57,7 +57,7 @@ function drawMarks(panel) {
 function fitWindow(panel) {
   const { x_range, y_range } = panel.plot;
   const inSight = [];
-  for (const mark of panel.marks.filter((mark) => mark.rising && !mark.guide && (mark.source || mark.low))) {
+  for (const mark of panel.marks.filter((mark) => mark.rising && !mark.annotation && (mark.source || mark.low))) {
     const from = Math.max(rowAt(mark.x, x_range.start) - 1, 0);
     const to = rowAt(mark.x, x_range.end) + 1;
     const curves = (mark.y ? [mark.y] : [mark.low, mark.high]).map((y) => y.subarray(from, to));
@@ -70,8 +70,12 @@ function fitWindow(panel) {
     if (mark.source) mark.source.data = { x: mark.x.subarray(from, to), y: curves[0] };
   }
   const whole = isWhole(panel);
-  const guides = panel.marks.filter((mark) => (mark.guide || (mark.axis === "y" && "value" in mark)) && isOn(mark));
-  if (whole && !panel.y.stated) inSight.push(...guides.map((mark) => mark.y ?? [mark.value]));
+  if (whole && !panel.y.stated) {
+    for (const mark of panel.marks.filter(isOn)) {
+      if (mark.annotation && mark.y) inSight.push(mark.y);
+      if (mark.kind === "ReferenceLine" && mark.axis === "y") inSight.push([mark.value]);
+    }
+  }
   let [low, high] = extremes(inSight).map(panel.y.log ? Math.log10 : Number);
   const asFirstDrawn = whole && panel.marks.every((mark) => isOn(mark) === !mark.spare);
   const isEmpty = !(low <= high);

@@ -67,7 +67,7 @@ function readout(panel, marks, x, y) {
     if (!(bar in heights)) return [];
     return [[panel.x.label, `${number(edges[bar], 4)} to ${number(edges[bar + 1], 4)}`], place(panel.y, heights[bar])];
   }
-  const traces = marks.filter((mark) => mark.kind === "Trace" && mark.rising && mark.x.length && !mark.guide);
+  const traces = marks.filter((mark) => mark.kind === "Trace" && mark.rising && mark.x.length && !mark.annotation);
   const isOfPoints = panel.square || (first("Markers") && !panel.x.link);
   if (traces.length && !isOfPoints) return valuesAt(panel, traces, marks.filter((mark) => mark.kind === "Band"), x);
   const found = nearestPoint(panel, marks, x, y);

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from kpcosim.analysis.linear.linear_loop import ROUND_OFF
 from kpcosim.base.signals import Vector
+from kpcosim.report.annotations import as_annotations
 from kpcosim.report.charts import (
     BLACK,
     BLUE,
@@ -161,8 +162,8 @@ def _bode_chart(summary: MarginSummary, tables: Tables) -> Chart:
     for key, loop in named.items():
         if summary.disk_margin and loop in responses and key in _MARGIN_COLOURS:
             on_gain, on_phase = _margin_marks(summary, key, responses[loop])
-            gains += on_gain
-            phases += on_phase
+            gains += as_annotations(on_gain)
+            phases += as_annotations(on_phase)
     caption = (
         f"Each loop that the table names, opened at {summary.opened_at} with all else closed. A "
         "bar is a margin. The plot ends at half the sampling frequency."
@@ -219,7 +220,7 @@ def _margin_marks(
         label = f"{words}: {abs(ends[1]):.3g} dB at {_hertz(frequency)}"
     colour = _MARGIN_COLOURS[key]
     line = ReferenceLine("x", frequency, "dotted", label=label, colour=colour)
-    bar = Trace([frequency] * 2, ends, width=3, guide=True, label=label, colour=colour)
+    bar = Trace([frequency] * 2, ends, width=3, label=label, colour=colour)
     if is_phase:
         return [line], [ReferenceLine("y", ends[0], "dotted", colour=GREY), line, bar]
     return [line, bar], [line]

@@ -105,7 +105,7 @@ def _required(
     """The limit on a figure, unless the sweep varies it."""
     for name, limit in _stated_limits(view).items():
         if measure.title in (each.title for each in view.figure(name)):
-            yield ReferenceLine(axis, limit, label="required", colour=RED)
+            yield ReferenceLine(axis, limit, label="required", colour=RED, annotation=True)
 
 
 def _stated_limits(view: SweepView) -> dict[str, float]:
