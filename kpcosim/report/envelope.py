@@ -116,7 +116,8 @@ def unaliased(envelope: "DataFrame | None", columns: list[str], times: Vector) -
 
 def envelope_caption(envelopes: Iterable["DataFrame | None"], signal: str) -> str:
     """For a chart of one signal in the runs that have these tables."""
-    held = {signal_of(column) for table in envelopes if table is not None for column in table}
+    tables = [table for table in envelopes if table is not None]
+    held = {signal_of(column) for table in tables for column in table.columns}
     caption = ""
     if f"{signal}_lowest" in held:
         caption = "A band reaches the lowest and highest values between the rows, with any ripple."

@@ -118,7 +118,7 @@ def _character(character: str) -> str:
         return " "
     if character.isascii() and character.isprintable():
         return character
-    base, *accents = unicodedata.normalize("NFKD", character)
+    base, *accents = list(unicodedata.normalize("NFKD", character))
     if symbol := _MATH.get(character) or _MATH.get(base):
         return f"${symbol}$"
     form = unicodedata.decomposition(character)

@@ -181,7 +181,7 @@ def colour_shares(mark: HeatMap, values: ArrayLike) -> Matrix:
         return (np.asarray(values, dtype=float) + 0.5) / len(mark.classes)
     low, high = _scaled([np.nanmin(mark.values), np.nanmax(mark.values)], mark.log)
     beyond: Matrix = _scaled(values, mark.log) - low
-    return beyond / (high - low) if high > low else beyond + 0.5
+    return beyond / float(high - low) if high > low else beyond + 0.5
 
 
 def cells(mark: HeatMap, shares: Matrix, size: Size) -> Image.Image:

@@ -197,7 +197,8 @@ def _hertz(frequency: float) -> str:
 
 
 def _decibels(gain: ArrayLike) -> Vector:
-    return 20 * np.log10(np.maximum(np.asarray(gain, dtype=float), _LEAST_GAIN))
+    known: Vector = np.asarray(gain, dtype=float).clip(min=_LEAST_GAIN)
+    return 20 * np.log10(known)
 
 
 def _margin_marks(

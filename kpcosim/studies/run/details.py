@@ -53,4 +53,4 @@ def _ripple(simulation: Simulation, progress: Progress) -> Tables:
         return {}
     table = frame(repeat.rows[1:], repeat.columns)
     shown = ["time", *main_outputs(simulation.loop.outputs), "u"]
-    return {"ripple": table[[column for column in table if signal_of(column) in shown]]}
+    return {"ripple": table[[column for column in repeat.columns if signal_of(column) in shown]]}
