@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from kpcosim.base.signals import Indices, Matrix, Vector
+from kpcosim.base.signals import Indices, Vector
 from kpcosim.coupling import ordering
 from kpcosim.coupling.network import LoopCorrection, Network
 from kpcosim.coupling.system import coupled_system, in_part
@@ -56,7 +56,7 @@ def loop_correction(network: Network, inputs: Vector, period: float) -> LoopCorr
             f"The algebraic loop through {names_of_loops(network)} has a gain of 1, and so no "
             "single solution. Check its signs."
         )
-    matrix: Matrix = np.linalg.inv(np.eye(len(sinks)) - jacobian)
+    matrix = np.linalg.inv(np.eye(len(sinks)) - jacobian).astype(float)
     return LoopCorrection(sinks, matrix)
 
 
