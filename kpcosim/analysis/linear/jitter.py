@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from kpcosim.analysis.linear.state_space import LinearSystem, held_input
-from kpcosim.base.signals import Vector
 from kpcosim.numerics.matrices import SMALL, AnyMatrix, blocks, dense, diagonal, stacked
 from kpcosim.numerics.random_steps import RandomChoice, RandomStep, joined
 
@@ -110,8 +109,8 @@ class JitteredPlant:
         if self.plant.order > _MOST_FOR_MODES:
             return _NODES_OF_LARGE
         modes = np.linalg.eigvals(dense(self.plant.A))
-        lasting: Vector = modes[-modes.real * self.period / 2 < _DIES_OUT]
-        turn = 2 * self.jitter * abs(lasting).max(initial=0.0)
+        lasting = modes[-modes.real * self.period / 2 < _DIES_OUT]
+        turn = 2 * self.jitter * float(abs(lasting).max(initial=0.0))
         return _LEAST_NODES + math.floor(turn + 0.75)
 
 

@@ -75,7 +75,7 @@ class RandomSchedule:
     def times(self) -> Vector:
         """Of each instant."""
         lengths = np.array(self.schedule.durations)[[time for _, time in self.schedule.instants]]
-        return np.cumsum(lengths) - lengths
+        return np.asarray(np.cumsum(lengths) - lengths)
 
     @cached_property
     def samples(self) -> list[tuple[float, float]]:
@@ -294,7 +294,7 @@ class _Design:
         """Four levels, with the variance of a draw between -1 and 1."""
         ties = self._TIE * self._random.standard_normal(self.pairs)
         levels = (2 * self.signs() + self.signs()) / math.sqrt(15)
-        return levels + np.concatenate([ties, -ties])
+        return np.asarray(levels + np.concatenate([ties, -ties]))
 
 
 def _multiplied(factors: Sequence[RowUpdate]) -> Matrix:
