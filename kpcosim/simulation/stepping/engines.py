@@ -85,4 +85,5 @@ class CompiledEngine(CompiledLoop):
             return self._plant.failure()
         if status == _OUTPUT_ESCAPED:
             return escaped_output(self._begun.loop, self._struct.failed_time, self._outputs)
-        return self._tasks[self._struct.failed_task].escaped()
+        failed_task: int = self._struct.failed_task
+        return self._tasks[failed_task].escaped()
