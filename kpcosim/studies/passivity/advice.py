@@ -53,8 +53,8 @@ def _with_new_metric(summary: Passivity, search: MetricSearch) -> Iterator[State
         yield Statement(f"The stabilizing law cannot use this metric: {search.obstacle}")
         return
     yield Statement(
-        'To run the paper\'s law on it, write this in [controller], with kind = "stabilizing" and '
-        "an input_reference. Then 'kpcosim tune' finds K1 and K2."
+        "To run the paper's law on the whole state, write this in [controller], with kind = "
+        "\"stabilizing\" and an input_reference. Then 'kpcosim tune' finds K1 and K2."
     )
     yield Statement(f"metric = {json.dumps(search.metric)}")
     if not search.states_are_mapped:

@@ -151,7 +151,7 @@ def _frequency_response(summary: Passivity, table: "DataFrame") -> Chart:
         ]
     caption = (
         "The least eigenvalue of the response's Hermitian part, over its gain: with one input, the "
-        "cosine of the phase. The plant is not passive where it is negative, which is shaded."
+        "cosine of the phase. This output fails where it is negative, which is shaded."
     )
     x = Axis("frequency (Hz)", log=True, link="frequency")
     panels = [Panel(gains, x, Axis("gain", log=True)), Panel(parts, x, Axis("real part over gain"))]
