@@ -81,7 +81,8 @@ def has_memory(experiment: Experiment) -> bool:
             histories.append(with_equations(experiment.plant.fmu, None, job))
         except SimulationError:
             return True
-    return not np.allclose(*histories, rtol=_SAME_RATE, atol=_SAME_RATE)
+    plain, after_steps = histories
+    return not np.allclose(plain, after_steps, rtol=_SAME_RATE, atol=_SAME_RATE)
 
 
 def _rates_after(plant: StateEquations, v: Vector, times: Vector, steps: int) -> Matrix:
