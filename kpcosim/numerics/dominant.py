@@ -124,13 +124,16 @@ def _arnoldi(operator: Operator, start: Any, most: int) -> Iterator[tuple[Matrix
         basis[j + 1] = x / length
 
 
-def estimated_growth(matrix: AnyMatrix, accuracy: float, enough: float = math.inf) -> float | None:
+def estimated_growth(
+    matrix: AnyMatrix, accuracy: float, matters: tuple[float, float] = (-math.inf, math.inf)
+) -> float | None:
     """The logarithm of the spectral radius, to about this relative accuracy. None if not found.
 
     It is for a search that tries many matrices, and no proof: it can miss a mode. Arnoldi's method
     runs on ever higher powers of the matrix, until more vectors no longer change its largest value.
-    A growth that is clearly more than `enough` is returned as soon as that is seen.
+    One that is clearly outside the range that `matters` is returned as soon as that is seen.
     """
+    least, most = matters
     start = np.random.default_rng(0).standard_normal(matrix.shape[0])
     with np.errstate(all="ignore"):
         for power in _POWERS:
@@ -145,7 +148,8 @@ def estimated_growth(matrix: AnyMatrix, accuracy: float, enough: float = math.in
                     continue
                 growth = float(np.log(abs(np.linalg.eigvals(H)).max())) / power
                 error = abs(growth - before)
-                if error <= accuracy * abs(growth) or growth - _CLEARLY * error > enough:
+                is_outside = not least - _CLEARLY * error <= growth <= most + _CLEARLY * error
+                if error <= accuracy * abs(growth) or (is_outside and math.isfinite(error)):
                     return growth
                 before = growth
     return None

@@ -30,7 +30,7 @@ def test_it_finds_the_largest_of_many(largest):
 def test_it_gives_up_on_a_crowd_near_the_circle_unless_that_is_too_slow_anyway():
     matrix = with_radii(np.linspace(0.999, 0.999999, 100))
     assert estimated_growth(matrix, 0.003) is None
-    assert estimated_growth(matrix, 0.003, enough=math.log(0.5)) > math.log(0.9)
+    assert estimated_growth(matrix, 0.003, (-math.inf, math.log(0.5))) > math.log(0.9)
 
 
 def test_a_matrix_that_overflows_has_no_estimate():

@@ -50,6 +50,7 @@ _ROOM = {MISSES: 0.005, MISSES_IN_RUN: 1e-5}
 _SAME_LOADS = 0.002  # a set of loads that is no worse than this has no say in the gains
 _ESTIMATE_ACCURACY = 0.003
 _MISLEADING = 0.01  # an estimate that is off by more would cost the gains more than they may lose
+_PLENTY = 2.0  # times the bar's rate: beyond it a rough estimate ranks gains well enough
 _LEAST_ESTIMATED = 100  # states: all poles of a smaller loop take no longer than an estimate
 _LEAST_SPARSE = 400  # states, from which a sparse product pays for making the sparse matrix
 
@@ -159,18 +160,25 @@ class Assessor:
         """What is cheap comes first, and ends the trial if it fails."""
         experiment = replace(self.experiment, controller=self._control(gains))
         assessment = self._assessment_of(care).under(experiment)
-        rate = self._decay(assessment, care, _needed_rate(bar))
+        at_twice = cache(partial(self._at_twice, assessment, care, bar))
+        plenty = math.inf
+        if bar.rank == BEST:  # near the best gains, this ends most trials and at less cost
+            if at_twice() > bar:
+                return at_twice()
+            plenty = -at_twice().value
+        rate = self._decay(assessment, care, _needed_rate(bar), plenty)
         if rate <= 0:
             return Score(UNSTABLE, -rate, ("stability",))
         if Score(BEST, -rate) > bar:
             return Score(BEST, -rate)
-        if_met = cache(partial(self._if_met, assessment, care, rate, bar))
-        if bar.rank <= FRAGILE and if_met() > bar:
-            return if_met()
         missed = self._missed_by_loop(assessment, care)
         if with_run and not missed:
             missed = self._missed_by_run(gains, assessment, rate)
-        return missed or if_met()
+        if missed:
+            return missed
+        if at_twice().value == _FAILS_AT_TWICE:
+            return at_twice()._replace(value=_FAILS_AT_TWICE / (1 + rate))
+        return max(Score(BEST, -rate), at_twice())
 
     def _assessment_of(self, care: _Care) -> Assessment:
         """Under the written gains."""
@@ -202,25 +210,30 @@ class Assessor:
         ringing = 1 / (1 + rate * stop_time / _SETTLES_IN)
         return score._replace(value=score.value * (1 + ringing))
 
-    def _if_met(self, assessment: Assessment, care: _Care, rate: float, bar: Score) -> Score:
-        """The score of gains that meet the requirements. It goes by twice the period too."""
+    def _at_twice(self, assessment: Assessment, care: _Care, bar: Score) -> Score:
+        """The best score that the loop at twice the period allows."""
         experiment = assessment.experiment
         slower = experiment.at_period(2 * experiment.clock.period)
+        needed = -math.inf
+        plenty = math.inf
+        if bar.rank == BEST:
+            needed = -bar.value / _AT_TWICE
+            plenty = _PLENTY * needed
         try:
-            twice = self._decay(assessment.under(slower), care, _needed_rate_at_twice(bar))
+            twice = self._decay(assessment.under(slower), care, needed, plenty)
         except (SimulationError, InputError) as error:  # which is still better than unstable
             obstacle = f"stability at twice the period, where {error}".rstrip(".")
-            return Score(FRAGILE, _FAILS_AT_TWICE / (1 + rate), (obstacle,))
+            return Score(FRAGILE, _FAILS_AT_TWICE, (obstacle,))
         if twice <= 0:
             return Score(FRAGILE, -twice, ("stability at twice the period",))
-        return Score(BEST, -min(rate, _AT_TWICE * twice))
+        return Score(BEST, -_AT_TWICE * twice)
 
     def _anew(self, gains: Mapping[str, Any]) -> AbstractContextManager[Experiment]:
         """Where the plant and the law start may depend on the gains. The plant's FMU does not."""
         return assemble(self._scenario.changed(gains)).opened(self._program)
 
-    def _decay(self, assessment: Assessment, care: _Care, needed: float) -> float:
-        """In 1/s, the least over the sets of loads, or else the first below `needed`."""
+    def _decay(self, assessment: Assessment, care: _Care, needed: float, plenty: float) -> float:
+        """In 1/s, the least over the sets of loads. It is rough outside `needed` to `plenty`."""
         if self.simulated:
             found = assessment.stability
             if found.verdict != "unknown" and found.decay_rate:
@@ -231,7 +244,7 @@ class Assessor:
             rate = None
             # An estimate would take a neutral mode for the slowest.
             if care.estimates and self._neutral.get(loads.time) == 0:
-                rate = _estimated_rate(loads.loop(), needed)
+                rate = _estimated_rate(loads.loop(), needed, plenty)
             if rate is None:
                 rate = 0.0 if self._is_frozen(loads) else loads.loop().decay_rate
             least = min(least, rate)
@@ -284,16 +297,11 @@ def _needed_rate(bar: Score) -> float:
     return 0.0 if bar.rank < UNSTABLE else -math.inf
 
 
-def _needed_rate_at_twice(bar: Score) -> float:
-    if bar.rank == BEST:
-        return -bar.value / _AT_TWICE
-    return -bar.value if bar.rank == FRAGILE else -math.inf
-
-
-def _estimated_rate(loop: LinearLoop, needed: float) -> float | None:
+def _estimated_rate(loop: LinearLoop, needed: float, plenty: float) -> float | None:
     """The decay rate in 1/s, of a loop whose poles cost more than an estimate does."""
     if not isinstance(loop, SingleRateLoop) or loop.losses or loop.order < _LEAST_ESTIMATED:
         return None
     matrix = loop.sparse_matrix if loop.order >= _LEAST_SPARSE else loop.matrix
-    growth = estimated_growth(matrix, _ESTIMATE_ACCURACY, enough=-needed * loop.span)
+    matters = (-plenty * loop.span, -needed * loop.span)
+    growth = estimated_growth(matrix, _ESTIMATE_ACCURACY, matters)
     return None if growth is None else -growth / loop.span
