@@ -85,7 +85,7 @@ def _run_again(other: Path, turns: int = 15) -> Row:
 def _sweep(other: Path, scratch: Path) -> Row:
     command = ("sweep", "buck", *_TOLERANCES, "--draws", "40", "--workers", "1")
     ours, theirs = _in_turns(command, other, scratch, turns=3, warm_up=False)
-    tables = (pd.read_csv(each.out / "cases.csv") for each in (ours, theirs))
+    tables = (pd.read_csv(each.out / "sweep.csv") for each in (ours, theirs))
     apart = _distance(*(_numbers(table.select_dtypes(float).to_dict()) for table in tables))
     work = "a tolerance sweep of `buck`, 40 cases, one worker"
     return _row(work, ours.usage, theirs.usage, 0.5, f"figures {apart:.0e} apart", apart <= _SAME)

@@ -16,7 +16,7 @@ from kpcosim.base.signals import Matrix, Vector
 AnyMatrix = Any
 Mask = NDArray[np.bool_]
 
-SMALL = 150
+SMALL = 300
 """Up to this many rows and columns, the bookkeeping of a sparse matrix costs more than it saves."""
 
 _NEGLIGIBLE = 1e-17  # beside the 1 on a step's diagonal

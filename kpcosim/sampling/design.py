@@ -41,7 +41,7 @@ from kpcosim.sampling.python import (
 from kpcosim.solvers.closed_loop import ContinuousLaw
 from kpcosim.tracing.controller import TracedController
 from kpcosim.tracing.forms import same_form, with_coefficients
-from kpcosim.tracing.methods import coefficients
+from kpcosim.tracing.methods import form_and_coefficients
 from kpcosim.tracing.nests import Nest
 from kpcosim.tracing.traced import TracingError
 
@@ -300,10 +300,14 @@ class ControllerDesign:
         used = {name: name in asked for name in references}
         return references, references.join(used) > 0
 
-    @cached_property
+    @property
     def coefficients(self) -> Vector:
         """At less cost than `traced`. They fit its kernels only where the counts agree."""
-        return coefficients((self.realize(self.law), self.wiring))
+        return self._form_and_coefficients[1]
+
+    @cached_property
+    def _form_and_coefficients(self) -> tuple[object, Vector]:
+        return form_and_coefficients((self.realize(self.law), self.wiring))
 
     def sampled(self, outputs: Layout) -> TracedController | PythonController:
         """For a plant with these outputs."""
@@ -331,7 +335,7 @@ class ControllerDesign:
         numbers = self.coefficients
         if len(numbers) != len(original.traced.step.coefficients):
             return None
-        if not same_form(self.realize(self.law), original.realize(original.law)):
+        if not same_form(self._form_and_coefficients[0], original._form_and_coefficients[0]):
             return None
         return with_coefficients(original.traced, numbers)
 

@@ -11,6 +11,7 @@ import numpy as np
 from kpcosim.base.signals import Layout, Limits, Vector
 from kpcosim.errors import InputError
 from kpcosim.laws.law import Samples
+from kpcosim.numerics.matrices import SMALL
 from kpcosim.plants.grid import Grid
 from kpcosim.sampling.clocks import SampleClock
 from kpcosim.sampling.design import ControllerDesign
@@ -23,6 +24,8 @@ from kpcosim.sampling.task import Task
 from kpcosim.sampling.view import Tap, View
 from kpcosim.solvers.closed_loop import ContinuousLaw
 from kpcosim.tracing.controller import TracedController
+
+_PERIODS_KEPT = 500  # variants of one system, which bounds the memory that a scan takes
 
 
 @dataclass(frozen=True)
@@ -188,8 +191,21 @@ class ControlSystem:
     # Variants
 
     def at_period(self, period: float) -> "ControlSystem":
-        """With all periods and offsets scaled, so that this is the shortest."""
-        return self._with(lambda each: each.rescaled(self.period, period))
+        """With all periods and offsets scaled, so that this is the shortest.
+
+        A small one of ours is kept, since each set of loads asks for the same periods.
+        """
+        kept = self._at_periods
+        if period in kept:
+            return kept[period]
+        variant = self._with(lambda each: each.rescaled(self.period, period))
+        if self.outputs.size <= SMALL and not self.has_users_code and len(kept) < _PERIODS_KEPT:
+            kept[period] = variant
+        return variant
+
+    @cached_property
+    def _at_periods(self) -> dict[float, "ControlSystem"]:
+        return {}
 
     def with_gains_of(self, others: Iterable[PlacedController]) -> "ControlSystem":
         designs = {each.name: each.design for each in others}

@@ -78,7 +78,8 @@ class View:
             for tap in self._by_name.get(name, (direct,)):
                 if tap.signal in whole:
                     targets += range(where.start, where.stop)
-                    sources += [whole[tap.signal].start + i for i in tap.elements]
+                    first = whole[tap.signal].start
+                    sources += [first + i for i in tap.elements]
         return np.array(targets, dtype=np.intp), np.array(sources, dtype=np.intp)
 
     @cached_property

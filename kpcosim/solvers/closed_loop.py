@@ -9,12 +9,13 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csr_array, eye_array, vstack
+from scipy.sparse import csr_array, eye_array
 
 from kpcosim.base.failures import Failure
 from kpcosim.base.signals import Indices, Layout, Vector
 from kpcosim.errors import SimulationError
 from kpcosim.host.abi import CompilableSystem, KernelStruct, SystemStruct, fields
+from kpcosim.numerics.matrices import SMALL, dense, stacked
 from kpcosim.solvers.callbacks import Callbacks
 from kpcosim.solvers.sources import allocate, library
 from kpcosim.solvers.sparsity import plan
@@ -183,28 +184,35 @@ class ClosedLoop(NativeSystem):
     @cached_property
     def _patterns(self) -> tuple[csr_array, csr_array, csr_array, csr_array]:
         """Each signal below is the pattern of its Jacobian in [x; c; v]."""
-        fx, fv, hx, hv = (csr_array(part).astype(bool) for part in self.system.patterns())
         n = len(self.system.start_state)
         states = len(self.nominals)
         others = len(self._others)
-        every = eye_array(states + self.inputs.size, dtype=bool, format="csr")
+        width = states + self.inputs.size
+        form: Any = dense if width <= SMALL else csr_array
+        fx, fv, hx, hv = (form(part).astype(bool) for part in self.system.patterns())
+        every = form(eye_array(width, dtype=bool, format="csr"))
         x = every[:n]
         c = every[n:states]
         v = every[states : states + others]
         r = every[states + others :]
 
         def through(kernel: Kernel, *arguments: Any) -> Any:
-            terms = [kernel.pattern(0, i) @ argument for i, argument in enumerate(arguments)]
+            terms = [form(kernel.pattern(0, i)) @ each for i, each in enumerate(arguments)]
             return sum(terms[1:], terms[0])
 
         y_open = hx @ x + hv[:, self._others] @ v
         m = y_open[self._measured]
         u = through(self.law.output, c, m, r)
         if self._may_be_direct:  # each u may then follow whatever any of them does
-            u = csr_array(np.ones(u.shape, dtype=bool))
+            u = form(np.ones(u.shape, dtype=bool))
             m = m + hv[self._measured][:, self._u] @ u
         dx = fx @ x + fv[:, self._others] @ v + fv[:, self._u] @ u
         dm = hx[self._measured] @ dx + m
-        f = csr_array(vstack([dx, through(self.law.rates, c, m, dm, r)]))
-        h = csr_array(vstack([y_open + hv[:, self._u] @ u, u, c[self._shown]]))
-        return f[:, :states], f[:, states:], h[:, :states], h[:, states:]
+        f = stacked([dx, through(self.law.rates, c, m, dm, r)])
+        h = stacked([y_open + hv[:, self._u] @ u, u, c[self._shown]])
+        return (
+            csr_array(f[:, :states]),
+            csr_array(f[:, states:]),
+            csr_array(h[:, :states]),
+            csr_array(h[:, states:]),
+        )

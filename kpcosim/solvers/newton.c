@@ -19,13 +19,16 @@
 #define SAME_PERIOD 1e-6 /* how far a step may be from the period, relatively */
 /* Of a state's size. So short a step stays on its root, wherever near it the iteration starts. */
 #define SMALL_STEP 1e-4
+#define MOST_INVERTED 32 /* states */
 #define WEIGHED_EVERY 32 /* small steps, which change the weights by next to nothing */
 
 typedef enum { SOLVED, MODEL_FAILED, NO_SOLUTION, SINGULAR } outcome;
 
+static int inverse_size(int n) { return n <= MOST_INVERTED ? n * n : 0; }
+
 size_t kp_newton_values(const int *plan) {
     const kp_sparse sparse = kp_sparse_view(plan);
-    return 10 * (size_t)sparse.n + 2 * (size_t)sparse.size;
+    return 10 * (size_t)sparse.n + 2 * (size_t)sparse.size + (size_t)inverse_size(sparse.n);
 }
 
 void kp_newton_open(kp_newton *p, kp_slope slope, void *model, kp_failure *failure,
@@ -52,6 +55,8 @@ void kp_newton_open(kp_newton *p, kp_slope slope, void *model, kp_failure *failu
     p->work = kp_take(block, 2 * n);
     p->jacobian = kp_take(block, p->sparse.size);
     p->lu = kp_take(block, p->sparse.size);
+    p->inverse = kp_take(block, inverse_size(n));
+    p->inverted = 0;
 }
 
 static int slope_at(void *self, double t, const double *x1, double *g) {
@@ -73,6 +78,7 @@ static void weigh(kp_newton *p, double rate) {
 static outcome renew(kp_newton *p, double rate) {
     const kp_ode ode = {slope_at, p, NULL};
     p->factored = 0;
+    p->inverted = 0;
     p->wasted = 0;
     if (kp_sparse_jacobian(&p->sparse, &ode, 0, p->x1, p->g, p->nominals, p->jacobian, p->work))
         return MODEL_FAILED;
@@ -83,6 +89,41 @@ static outcome renew(kp_newton *p, double rate) {
         return SINGULAR;
     p->factored = rate == 1 / p->period;
     return SOLVED;
+}
+
+static void invert(kp_newton *p) {
+    const int n = p->sparse.n;
+    for (int j = 0; j < n; j++) {
+        double *column = p->inverse + j * n;
+        for (int i = 0; i < n; i++) column[i] = i == j;
+        kp_sparse_solve(&p->sparse, p->lu, column);
+    }
+    p->inverted = 1;
+}
+
+/* Overwrites the residual in `change` with the Newton step. */
+static void solve(kp_newton *p) {
+    const int n = p->sparse.n;
+    /* So many small steps in a row promise that the factors will be kept for long. */
+    if (!p->inverted && p->small_steps == WEIGHED_EVERY && inverse_size(n)) invert(p);
+    if (!p->inverted) {
+        kp_sparse_solve(&p->sparse, p->lu, p->change);
+        return;
+    }
+    double step[MOST_INVERTED];
+    int i = 0;
+    for (; i + 4 <= n; i += 4) { /* four sums at once stay in the processor's registers */
+        double sums[4] = {0, 0, 0, 0};
+        for (int j = 0; j < n; j++) {
+            for (int k = 0; k < 4; k++) sums[k] += p->inverse[j * n + i + k] * p->change[j];
+        }
+        kp_copy(step + i, sums, 4);
+    }
+    for (; i < n; i++) {
+        step[i] = 0;
+        for (int j = 0; j < n; j++) step[i] += p->inverse[j * n + i] * p->change[j];
+    }
+    kp_copy(p->change, step, n);
 }
 
 /* From the guess in x1, over a share of the period. `exact` renews the Jacobian each time. */
@@ -104,7 +145,7 @@ static outcome iterate(kp_newton *p, double share, int exact) {
         for (int i = 0; i < n; i++) p->change[i] = p->g[i] - rate * (p->x1[i] - p->x0[i]);
         const double residual = kp_norm(n, p->change, p->per_terms);
         if (!isfinite(residual)) return NO_SOLUTION;
-        kp_sparse_solve(&p->sparse, p->lu, p->change);
+        solve(p);
         const double size = kp_norm(n, p->change, p->per_size);
         if (!isfinite(size)) return SINGULAR;
         const double contraction = exact ? CONTRACTION : KEPT_CONTRACTION;

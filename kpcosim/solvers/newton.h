@@ -34,6 +34,8 @@ typedef struct {
     double *work;
     double *jacobian;
     double *lu;
+    double *inverse; /* of a small system, by columns: a product is quicker than the two solves */
+    int inverted;    /* `inverse` is that of `lu` */
     double *moved;        /* in the last step */
     double *moved_before; /* in the one before it */
     int continues;        /* 1 where each step starts from the last one's end; set by the caller */

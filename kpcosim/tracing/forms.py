@@ -63,9 +63,9 @@ def _is_ours(value: Any) -> bool:
     return ours and _is_ours(getattr(value, "__dict__", None))
 
 
-def same_form(one: Any, other: Any) -> bool:
-    """False also where that cannot be told."""
+def same_form(one: object, other: object) -> bool:
+    """Of two forms. False also where that cannot be told."""
     try:
-        return form_and_coefficients(one)[0] == form_and_coefficients(other)[0]
+        return bool(one == other)
     except Exception:  # a user's object may compare in any way
         return False

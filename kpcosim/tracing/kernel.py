@@ -114,7 +114,17 @@ class Kernel:
         return list(self.function.call([*vectors, ca.DM(self.coefficients)]))
 
     def pattern(self, output: int, argument: int) -> csr_array:
-        """Where an output's Jacobian in an argument may be nonzero."""
+        """Where an output's Jacobian in an argument may be nonzero. Do not change it."""
+        known = self._original._patterns
+        if (output, argument) not in known:
+            known[output, argument] = self._pattern(output, argument)
+        return known[output, argument]
+
+    @cached_property
+    def _patterns(self) -> dict[tuple[int, int], csr_array]:
+        return {}
+
+    def _pattern(self, output: int, argument: int) -> csr_array:
         rows, columns = self.function.jac_sparsity(output, argument).get_triplet()
         shape = (self.output_sizes[output], self.input_sizes[argument])
         return csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)

@@ -319,7 +319,8 @@ def _values(run: Trajectory, name: str) -> Matrix:
 
 def _with_rows(run: Trajectory, rows: Indices | slice) -> Trajectory:
     """Stored by columns, since NumPy is many times faster along a long axis."""
-    return Trajectory(run.columns, np.asfortranarray(run.rows[rows]), run.outcome, run.compiled)
+    chosen = run.rows[rows] if isinstance(rows, slice) else run.rows.take(rows, axis=0)
+    return Trajectory(run.columns, np.asfortranarray(chosen), run.outcome, run.compiled)
 
 
 def _differences(first: Trajectory, second: Trajectory, signals: list[str]) -> dict[str, Matrix]:
@@ -359,4 +360,5 @@ def _peaks_with_lag(gap: Vector, lag: Vector) -> list[np.intp]:
 def _ranges(first: Indices, counts: Indices) -> Indices:
     """The whole numbers in any of these ranges, in order."""
     offsets = np.repeat(first - (np.cumsum(counts) - counts), counts)
-    return np.unique(offsets + np.arange(counts.sum()))
+    numbers = np.sort(offsets + np.arange(counts.sum()))
+    return numbers[np.diff(numbers, prepend=-1) > 0]  # several times quicker than np.unique

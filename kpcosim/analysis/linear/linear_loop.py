@@ -277,10 +277,12 @@ class SingleRateLoop(LinearLoop):
         size = len(self.point.rest.u)
 
         def close(law: LinearSystem) -> LinearSystem:
-            command = np.hstack([law.D @ plant.C, law.C])
-            B = np.vstack([plant.B, np.zeros((law.order, size))])
-            A = B @ command
+            command = np.concatenate([law.D @ plant.C, law.C], axis=1)
             n = plant.order
+            B = np.zeros((n + law.order, size))
+            B[:n] = plant.B
+            A = np.empty((len(B), len(B)))
+            A[:n] = plant.B @ command
             A[:n, :n] += plant.A
             A[n:, :n] = law.B @ plant.C
             A[n:, n:] = law.A

@@ -25,7 +25,6 @@ from kpcosim.base.signals import Limits, Vector
 from kpcosim.errors import InputError, SimulationError
 from kpcosim.laws.faults import described
 from kpcosim.numerics.equilibrium import NoEquilibrium
-from kpcosim.numerics.matrices import SMALL
 from kpcosim.plants.nominal import surrogate
 from kpcosim.plants.verification import is_nominal
 from kpcosim.sampling.system import ControlSystem
@@ -34,6 +33,8 @@ from kpcosim.simulation.experiment import Experiment
 # The scans of the plant and of the surrogate share periods, so small loops are kept.
 _KEPT_ORDER = 60
 _KEPT_LOOPS = 200
+
+_MOST_OUTPUTS_BY_FMU = 150  # of a grid of ours that is linearized by its FMU, which is not sparse
 
 _ON_LIMIT = 1e-9  # of an input's size: an equilibrium is not found more exactly than that
 
@@ -160,9 +161,11 @@ class LoadSet:
         if not all(step.finite for step in steps):
             raise NoEquilibrium("the controller has no finite derivatives at the equilibrium")
         measured = cycle.controller.measured
-        is_read = np.any([read_outputs(point.outputs, measured, step) for step in steps], axis=0)
         hardware = control.controllers[0].hardware
-        wanted = readings_of(hardware, point.outputs, np.flatnonzero(is_read))
+        wanted = []
+        if hardware.filters:  # with none, each output is read as it is
+            is_read = [read_outputs(point.outputs, measured, step) for step in steps]
+            wanted = readings_of(hardware, point.outputs, np.flatnonzero(np.any(is_read, axis=0)))
         loop = SingleRateLoop(
             point=point,
             period=cycle.period,
@@ -248,7 +251,7 @@ class _SharedEquations:
         self.experiment = experiment
         self.nominal = nominal
         if not (nominal or plant.foreign):
-            is_large = plant.outputs.size > SMALL
+            is_large = plant.outputs.size > _MOST_OUTPUTS_BY_FMU
             self.nominal = plant.loaded is None or is_large or is_nominal(plant.fmu)
 
     def stated_point(self, cycle: Cycle, time: float) -> OperatingPoint | None:

@@ -1,6 +1,7 @@
 """What the controllers sample of a linear plant: its outputs, some of them behind a filter."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +33,16 @@ def readings_of(hardware: Hardware, outputs: Layout, places: Iterable[int]) -> l
 
 def gathered(wanted: Sequence[Reading], outputs: Layout) -> Readings:
     """A filter that nobody reads is left out. Its pole would count, and is no part of the loop."""
+    if not wanted:
+        return _unfiltered(outputs.size)
     first = {reading.output: reading for reading in reversed(wanted)}
     in_place = [first.get(place, Reading(place)) for place in range(outputs.size)]
     return tuple(dict.fromkeys([*in_place, *wanted]))
+
+
+@lru_cache(maxsize=8)
+def _unfiltered(outputs: int) -> Readings:
+    return tuple(map(Reading, range(outputs)))
 
 
 def filters_of(readings: Readings) -> list[LowPass]:
@@ -61,9 +69,12 @@ def sampled_readings(
     for the straight line from y to y⁺: f⁺ = a f + (c − a) y + (1 − c) y⁺, where a = e^(−ωδ) and
     c = (1 − a)/(ωδ).
     """
-    rates = np.array([each.rate for each in filters_of(readings)])
-    if rule == "hold" or not len(rates):
+    filters = filters_of(readings)
+    if not filters:
+        return sampled(plant, period, delay, rule)
+    if rule == "hold":
         return sampled(behind_filters(plant, readings), period, delay, rule)
+    rates = np.array([each.rate for each in filters])
     step = sampled(plant, period, delay, rule)
     a = np.exp(-rates * period)
     c = -np.expm1(-rates * period) / (rates * period)

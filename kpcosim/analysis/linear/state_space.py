@@ -61,6 +61,8 @@ class LinearSystem:
         return _used_columns(self.B) | _used_columns(self.D)
 
     def dense(self) -> "LinearSystem":
+        if all(type(matrix) is np.ndarray for matrix in self.matrices):
+            return self
         return LinearSystem(dense(self.A), dense(self.B), dense(self.C), dense(self.D))
 
     def with_states(self, kept: Mask) -> "LinearSystem":
@@ -127,7 +129,7 @@ def sampled(plant: LinearSystem, period: float, delay: float, rule: Rule) -> Lin
     n, size = B.shape
     whole = int(delay)
     fraction = delay % 1
-    has_feedthrough = abs(D).sum() > 0
+    has_feedthrough = _entries(D).any()
     kept = whole  # so many past commands
     if fraction or has_feedthrough:
         kept += 1
@@ -173,6 +175,11 @@ def _plant_step(
 def held_input(A: AnyMatrix, B: AnyMatrix, time: float) -> tuple[AnyMatrix, AnyMatrix]:
     """Φ and Γ of an exact step of so many seconds, from one exponential (Van Loan, 1978)."""
     n, size = B.shape
-    whole = blocks([[A * time, B * time], [None, None]], [n, size])
-    step = exponential(dense(whole) if isinstance(A, np.ndarray) else whole)
+    if isinstance(A, np.ndarray):
+        whole = np.zeros((n + size, n + size))
+        whole[:n, :n] = A
+        whole[:n, n:] = dense(B)
+    else:
+        whole = blocks([[A, B], [None, None]], [n, size])
+    step = exponential(whole * time)
     return step[:n, :n], step[:n, n:]
