@@ -148,6 +148,25 @@ def test_a_dead_band_or_rounding_keeps_up_a_swing_within_its_own_width(law, widt
     assert 0 < found.lasting_swing["V"] < 1.5 * width
 
 
+class SentOnChange(Cascade):
+    """Its sensor sends the voltage only when that has moved by 10 mV."""
+
+    def init(self, samples):
+        return {"x": super().init(samples), "sent": samples["V"] + 1.0}
+
+    def step(self, memory, samples):
+        has_moved = np.abs(samples["V"] - memory["sent"]) > 0.01
+        sent = np.where(has_moved, samples["V"], memory["sent"])
+        x, u = super().step(memory["x"], {**samples, "V": sent})
+        return {"x": x, "sent": sent}, u
+
+
+def test_a_dead_band_about_a_remembered_value_is_noticed():
+    found = assessed(BUCK, controller=SentOnChange())
+    assert (found.verdict, found.method) == ("stable", "simulation")
+    assert 0.01 < found.lasting_swing["V"] < 0.04
+
+
 def test_a_limit_nearby_is_no_dead_band():
     plain, clipped = (assessed(BUCK, controller=law()) for law in (Cascade, Clipped))
     assert (clipped.method, clipped.lasting_swing) == ("linearization", None)

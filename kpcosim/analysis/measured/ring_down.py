@@ -27,6 +27,7 @@ LINEAR = 0.2
 
 _CLEAN = 1e-4  # a distortion that needs no other amplitude
 _ABOVE_NOISE = 3  # a response within this factor of the late noise has died out
+_STALLED = 1e-6  # of a response's peak: round-off can stop a slow integrator so far from its rest
 _ROUND_OFF = 1e-9  # of a response's peak: the least noise that is reckoned with
 
 
@@ -103,6 +104,7 @@ class RingDown:
         fitted = slice(end // 4, max(end, end // 4 + LEAST_ROWS))  # the fast modes are gone there
         envelope = envelope_decay(larger[fitted], smaller[fitted])
         late_spread = (distance + abs(larger - smaller))[late].max(axis=0)
+        least_offset = _ABOVE_NOISE * (noise + late_spread) + _STALLED * abs(larger).max(axis=0)
         left = np.ptp(smaller[-len(smaller) // 3 :], axis=0)
         _, second, _, last = np.array_split(larger / np.where(noise > 0, noise, np.inf), 4)
         return FreeResponse(
@@ -111,7 +113,7 @@ class RingDown:
             lifetime=end * self._spacing,
             has_died_out=end < late.start,
             fall=float(last.std(axis=0).max() / max(second.std(axis=0).max(), _ROUND_OFF)),
-            has_offset=bool((abs(final) > _ABOVE_NOISE * (noise + late_spread)).any()),
+            has_offset=bool((abs(final) > least_offset).any()),
             is_rough=bool((left < _ABOVE_NOISE * noise).all()),
         )
 

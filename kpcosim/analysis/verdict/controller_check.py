@@ -74,8 +74,9 @@ def _has_dead_band(loads: LoadSet) -> bool:
     """
     cycle = loads.cycle()
     point = loads.loop().point
-    memory = point.rest.memory
     measured = point.measured(cycle)
+    # One step brings up to date what the search for the rest has left alone.
+    memory, _ = cycle.advance(point.rest.memory, measured)
     at_rest = np.append(*cycle.advance(memory, measured))
     noise = _ROUND_OFF * (1 + abs(at_rest)) / _PERTURBATION
 

@@ -134,19 +134,21 @@ def _by_modes(bench: Bench, free: FreeResponse, is_sharp: bool) -> Trial:
         return replace(_growing(-rate), is_clear=is_clear) if free.fall > 1 else _UNCLEAR
     is_slow = rate is not None and rate * free.lifetime < _GONE and not free.has_died_out
     is_clear = free.fall < _FALLEN or not is_slow
-    is_unexplained = free.has_offset and not (is_slow or drifts)
-    if not is_sharp or is_unexplained or (rate or 0.0) <= 0:
+    has_offset = free.has_offset and not (is_slow or drifts)
+    if not is_sharp or (rate or 0.0) <= 0:
         rate = None
     reason = "a disturbance dies away"
     if rate is not None:
         reason += f", and its slowest mode decays at {rate:.4g} 1/s"
+    if has_offset:
+        reason += ". It leaves an offset that is not seen to move, which counts as a neutral mode"
     return Trial(
         "stable",
         reason,
         rate,
         is_clear=is_clear,
-        may_hide_mode=is_unexplained or not (free.has_died_out or drifts),
-        drifts=is_unexplained or (drifts and not is_slow),
+        may_hide_mode=has_offset or not (free.has_died_out or drifts),
+        drifts=drifts and not is_slow,
     )
 
 
