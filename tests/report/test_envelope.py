@@ -168,3 +168,14 @@ def test_a_large_grid_keeps_the_nodes_that_span_all_others():
     lowest = run.peaks.envelope.lowest("V").min()
     assert lowest < run.signal("V").min() - 0.1
     assert (bands["all 30"].low.min(), bands["V[17]"].low.min()) == pytest.approx([lowest] * 2)
+
+
+def test_the_bode_plot_has_each_loop_that_the_table_names():
+    result = kpcosim.margin("buck", {"sampling.delay_periods": 1, "simulation.stop_time": 1.01})
+    (table,) = (each for each in result.text_tables() if each.title == "Loop margins")
+    loops = {label: text.partition(", ")[2] for label, text in table.rows}
+    assert loops["gain margin"] != loops["disk margin"]
+    gain, _ = chart_of(result, "bode").panels
+    (curve,) = marks_of(gain, Trace, f"sampled {loops['gain margin']}")
+    (bar,) = marks_of(gain, Trace, "gain margin")
+    assert np.interp(bar.x[0], curve.x, curve.y) == pytest.approx(bar.y[1], abs=0.02)
