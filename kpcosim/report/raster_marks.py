@@ -180,8 +180,9 @@ def colour_shares(mark: HeatMap, values: ArrayLike) -> Matrix:
     if mark.classes:
         return (np.asarray(values, dtype=float) + 0.5) / len(mark.classes)
     low, high = _scaled([np.nanmin(mark.values), np.nanmax(mark.values)], mark.log)
-    beyond: Matrix = _scaled(values, mark.log) - low
-    return beyond / float(high - low) if high > low else beyond + 0.5
+    beyond = _scaled(values, mark.log) - low
+    shares: Matrix = beyond / (high - low) if high > low else beyond + 0.5
+    return shares
 
 
 def cells(mark: HeatMap, shares: Matrix, size: Size) -> Image.Image:
