@@ -178,7 +178,7 @@ def sample(mark: Mark, size: Size) -> Image.Image:
 def colour_shares(mark: HeatMap, values: ArrayLike) -> Matrix:
     """Where these values lie on the map's scale, from 0 to 1."""
     if mark.classes:
-        return (np.asarray(values, dtype=float) + 0.5) / len(mark.classes)
+        return (_scaled(values, log=False) + 0.5) / len(mark.classes)
     low, high = _scaled([np.nanmin(mark.values), np.nanmax(mark.values)], mark.log)
     beyond = _scaled(values, mark.log) - low
     shares: Matrix = beyond / (high - low) if high > low else beyond + 0.5
