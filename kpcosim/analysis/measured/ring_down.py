@@ -15,7 +15,7 @@ from kpcosim.analysis.measured.amplitude import LOWEST_STEP, Pair, amplitude, mo
 from kpcosim.analysis.measured.bench import LEAST_SCALE, Bench, Stimulus, unequal
 from kpcosim.analysis.measured.modes import LEAST_ROWS, Mode, envelope_decay, fitted_modes
 from kpcosim.analysis.measured.openings import input_openings
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Flags, Matrix, Vector
 from kpcosim.simulation.simulation import Trajectory
 from kpcosim.simulation.timeline import Track
 
@@ -26,6 +26,7 @@ LINEAR = 0.2
 """The most distortion of a response that is read: that of a pulse of some ten counts."""
 
 _CLEAN = 1e-4  # a distortion that needs no other amplitude
+_NEAR = 0.03  # of the regulated output: farther from its rest, the loop has other poles
 _ABOVE_NOISE = 3  # a response within this factor of the late noise has died out
 _STALLED = 1e-6  # of a response's peak: round-off can stop a slow integrator so far from its rest
 _ROUND_OFF = 1e-9  # of a response's peak: the least noise that is reckoned with
@@ -124,7 +125,7 @@ class RingDown:
         rows = min(len(larger), len(smaller))
         sizes = np.maximum.accumulate(abs(larger[:rows]))
         has_parted = (abs(larger[:rows] - smaller[:rows]) > LINEAR * sizes).all(axis=1)
-        end = int(np.append(has_parted, True).argmax())
+        end = int(np.append(has_parted | self._has_left(rows), True).argmax())
         start = self._free_row if end > 2 * self._free_row else 0  # with no edge of the pulse
         end = end if start else min(end, self._free_row - 1)
         modes = self._per_second(fitted_modes(larger[start:end], smaller[start:end]))
@@ -175,6 +176,12 @@ class RingDown:
         names = dict.fromkeys([self.bench.regulated, *plant.port.measured])
         columns = [run.signal(name) for name in names if name in plant.outputs]
         return np.hstack([*columns, commands(run)])[1:]
+
+    def _has_left(self, rows: int) -> Flags:
+        """At which of so many rows the loop is no longer near where the pulse found it."""
+        output = self.run(amplitude(LOWEST_STEP - 1)).signal(self.bench.regulated)[1 : rows + 1]
+        size = max(abs(output[:1]).max(initial=0.0), LEAST_SCALE)
+        return np.asarray(abs(output - output[:1]).max(axis=1) > _NEAR * size)
 
     def _is_whole(self, response: Matrix) -> bool:
         return len(response) == len(self._times)

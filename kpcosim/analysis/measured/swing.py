@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from kpcosim.analysis.measured.bench import Bench
+from kpcosim.analysis.measured.bench import LEAST_SCALE, Bench
 from kpcosim.analysis.measured.ring_down import commands
-from kpcosim.base.signals import Matrix, Vector
+from kpcosim.base.signals import Matrix, Role, Vector, role_of
 from kpcosim.simulation.simulation import Trajectory
 
 _SOLVER_NOISE = 100  # times the solver's tolerance, since its errors add up over the steps
 _ROUND_OFF = 1e-9  # of u, within which it is on its limit
+_FAR_OFF = 0.2  # of the regulated output: more than a working loop lets a load step move it
 
 # A swing that is no mere rounding, from peak to peak.
 _WIDE_OUTPUT = 0.02  # of the regulated output: five counts of an 8-bit converter
@@ -92,6 +93,23 @@ class Swing:
             if chain.signal == name and chain.resolution is not None:
                 counts.append(float(np.max(chain.resolution)))
         return max(counts)
+
+
+def has_run_away(bench: Bench, run: Trajectory) -> bool:
+    """Of a run that has failed: whether the regulated output was far off, and going farther.
+
+    A model often ends in an assertion where the circuit would collapse.
+    """
+    output = run.signal(bench.regulated)
+    if len(output) < 4:
+        return False
+    wanted = output[0]
+    if role_of(bench.regulated) is Role.VOLTAGE and "voltage_reference" in bench.signals:
+        wanted = bench.signals["voltage_reference"].mean()
+    distances = abs(output - wanted).max(axis=1)
+    earlier = distances[: len(distances) // 2].max()
+    size = max(float(np.max(abs(wanted))), LEAST_SCALE)
+    return bool(_last_quarter(distances).max() > max(2 * earlier, _FAR_OFF * size))
 
 
 def _last_quarter(signals: Matrix) -> Matrix:

@@ -268,6 +268,8 @@ def _concluded(sets: Sequence[LoadSet], findings: Sequence[Finding]) -> Stabilit
     rates = [f.decay_rate for f in findings if f.decay_rate is not None]
     # The rate of another, stable set would pass for that of the loop.
     has_rate = worst.verdict != "unstable" or worst.decay_rate is not None
+    if worst.verdict != "unstable" and any(each.decay_rate is None for each in stable):
+        has_rate = False
     return Stability(
         verdict=worst.verdict,
         reason=" ".join(sentences),
@@ -293,4 +295,7 @@ def _swing_sentence(experiment: Experiment, swing: dict[str, float]) -> str:
 
 
 def _rate(finding: Finding) -> float:
-    return math.inf if finding.decay_rate is None else finding.decay_rate
+    """One that is not known may be the least, if the loop is stable."""
+    if finding.decay_rate is not None:
+        return finding.decay_rate
+    return 0.0 if finding.verdict == "stable" else math.inf

@@ -14,9 +14,10 @@ from kpcosim.analysis.measured.amplitude import USUAL, amplitude
 from kpcosim.analysis.measured.bench import LONGER, MOST_SAMPLES, Bench
 from kpcosim.analysis.measured.modes import Mode
 from kpcosim.analysis.measured.ring_down import LINEAR, FreeResponse, RingDown, commands
-from kpcosim.analysis.measured.swing import Swing
+from kpcosim.analysis.measured.swing import Swing, has_run_away
 from kpcosim.analysis.verdict.limited_outputs import LimitedOutput, limited_in_run
 from kpcosim.errors import SimulationError
+from kpcosim.simulation.simulation import Trajectory
 
 Verdict = Literal["stable", "unstable", "unknown"]
 
@@ -75,14 +76,17 @@ def trial(bench: Bench, *, thorough: bool) -> Trial:
 
 def _broken_off(ring_down: RingDown) -> Trial:
     """Of a loop that never gets to its operating point. A crash alone is no instability."""
-    bench = ring_down.bench
-    outcome = bench.settling.run.outcome
-    growth = ring_down.growth()
-    if outcome.status == "failed" and growth is None:
-        raise SimulationError(f"at a period of {bench.period:.4g} s: {outcome.message}")
-    if growth is None:
-        return Trial("unstable", "a simulation from its start diverges", diverged_at=outcome.time)
-    return replace(_growing(growth), diverged_at=outcome.time)
+    run = ring_down.bench.settling.run
+    if growth := ring_down.growth():
+        return replace(_growing(growth), diverged_at=run.outcome.time)
+    _check_divergence(ring_down.bench, run)
+    return Trial("unstable", "a simulation from its start diverges", diverged_at=run.outcome.time)
+
+
+def _check_divergence(bench: Bench, run: Trajectory) -> None:
+    """Raises SimulationError unless that is why the run broke off."""
+    if run.outcome.status == "failed" and not has_run_away(bench, run):
+        raise SimulationError(f"at a period of {bench.period:.4g} s: {run.outcome.message}")
 
 
 def _judged(ring_down: RingDown) -> Trial:
@@ -155,11 +159,9 @@ def _by_modes(bench: Bench, free: FreeResponse, is_sharp: bool) -> Trial:
 def _never_linear(ring_down: RingDown) -> Trial:
     """No pulse is above the rounding and below the limits. What the usual one leaves decides."""
     for run in (ring_down.run(USUAL), ring_down.run(-USUAL)):
-        if run.outcome.status == "diverged":
+        if run.outcome.status != "completed":
+            _check_divergence(ring_down.bench, run)
             return Trial("unstable", f"it diverges after a disturbance of {USUAL:.0%}")
-        if run.outcome.status == "failed":
-            period = ring_down.bench.period
-            raise SimulationError(f"at a period of {period:.4g} s: {run.outcome.message}")
         swing = Swing(ring_down.bench, run)
         if swing.is_saturated:
             return Trial("unknown", "the input saturates in a simulation")
