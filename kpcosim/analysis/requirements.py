@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from kpcosim.analysis.figures.caveats import too_coarse
 from kpcosim.analysis.figures.merits import FIGURES, Measurement, measure
 from kpcosim.analysis.figures.settling import ends_far_from, rest_is_known, unrest
+from kpcosim.analysis.linear.chance import listed
 from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.linear.loop_margins import LoopMargins
 from kpcosim.analysis.linear.peak_impedance import NODES_KEY, peak_impedance
@@ -203,11 +204,18 @@ class _Figures:
             if verdict.verdict == "unstable":
                 raise _NoValueError("The loop is unstable.")
             peak = peak_impedance(self._linear_sets)
-            return peak.value, str(peak)
+            return peak.value, self._without_chance(str(peak))
         if verdict.verdict == "unstable":
             return 0.0, "The loop is unstable."
         margins, note = self._margins
-        return getattr(margins, name), note
+        return getattr(margins, name), self._without_chance(note)
+
+    def _without_chance(self, note: str) -> str:
+        """The note on a figure of the frequency response."""
+        effects = self.experiment.controller.random_effects
+        if not effects:
+            return note
+        return f"{note} It leaves out the {listed(effects)}.".strip()
 
     @cached_property
     def _measured(self) -> Measurement:

@@ -214,6 +214,19 @@ def test_the_longest_period_keeps_the_jitter_in_seconds():
 
     assert limit == pytest.approx(brentq(rate, 0.95 * limit, 1.05 * limit, xtol=1e-12), rel=1e-4)
     assert summary["phase_margin"] == pytest.approx(BUCK.phase_margin(), abs=0.01)
+    assert "jitter, in the loop margins" in summary["effects_left_out"]
+
+
+@pytest.mark.slow
+def test_each_figure_without_the_jitter_says_so():
+    little = {"sampling.jitter": 1e-5, "simulation.stop_time": 0.012}
+    summary = kpcosim.run(CONVERTER, little | {"requirements.phase_margin": 1.0}).summary
+    assert "It leaves out the jitter." in summary["requirements"][0]["note"]
+    remarks = kpcosim.impedance(CONVERTER, little, node=1).summary["remarks"]
+    assert "The impedance leaves out the jitter." in remarks
+    checked = kpcosim.check(CONVERTER, little).summary
+    assert checked["passive"]
+    assert "The jitter is left out" in " ".join(checked["warnings"])
 
 
 @pytest.mark.parametrize("losses", [{"sampling.loss_probability": 0.3}, {}])

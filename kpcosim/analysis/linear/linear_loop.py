@@ -139,16 +139,6 @@ class LinearLoop(ABC):
         return replace(self, random_effects=()) if self.random_effects else self
 
     @property
-    def losses(self) -> bool:
-        """Whether chance is counted, which makes its poles cost many times more."""
-        return self.mean_square is not None
-
-    @property
-    def why_lossless(self) -> str | None:
-        """Why chance is left out, if it is."""
-        return str(self._mean_square) if isinstance(self._mean_square, TooCostly) else None
-
-    @property
     def mean_square(self) -> MeanSquare | None:
         """None if nothing is random, or if not even an estimate can be made."""
         return self._mean_square if isinstance(self._mean_square, MeanSquare) else None

@@ -198,8 +198,8 @@ def _linear_finding(loads: LoadSet) -> Finding:
     rate = loop.decay_rate
     if abs(loop.radius - 1) <= ROUND_OFF:
         return finding("unknown", 0.0, "a mode neither grows nor decays")
-    if loop.stable and loop.why_lossless:
-        return finding("unknown", reason=f"with no chance it would decay at {rate:.4g} 1/s")
+    if loop.stable and loop.random_effects and not loop.mean_square:
+        return finding("unknown", reason=f"with nothing random it would decay at {rate:.4g} 1/s")
     estimate = loop.mean_square
     if estimate and estimate.undecided:
         reason = f"a decay rate of {rate:.2g} ± {estimate.error:.2g} 1/s is too near 0 to tell"

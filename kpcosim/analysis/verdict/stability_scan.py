@@ -125,6 +125,10 @@ class PeriodScan:
     def stable(self, period: float) -> bool:
         return bool((abs(self.poles(period)) < 1 + ROUND_OFF).all())
 
+    def is_coarse(self, fine: int = FINE_STATES) -> bool:
+        """Whether the loop's poles cost too much for strides that miss no band."""
+        return self.base_loop.order > fine or self.base_loop.costly
+
     def limit(
         self,
         longest: float,
@@ -136,10 +140,10 @@ class PeriodScan:
 
         Raises ScanEnded.
         """
-        if self.base_loop.order <= fine:
-            found = self._first_unstable_period(longest)
-        else:
+        if self.is_coarse(fine):
             found = self._nearest_unstable_period(longest, stride, expected)
+        else:
+            found = self._first_unstable_period(longest)
         if found is None:
             return None
         for period, failure in sorted(self._failures.items()):
@@ -234,7 +238,8 @@ class PeriodScan:
             period = float(base.period * _NOTCH ** _notch_below(wanted / base.period))
             if self.stable(period):
                 return period
-            per_sample = self.loads.experiment.controller.continuous is None
+            control = self.loads.experiment.controller
+            per_sample = control.continuous is None or control.jitter  # which would fill the period
             if base.stable and (per_sample or period in self._failures):
                 self.needs_its_period = True
                 return min(base.period, longest)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kpcosim.analysis.linear.chance import listed
 from kpcosim.analysis.linear.forced_response import Phasors
 from kpcosim.analysis.linear.impedance import (
     Impedance,
@@ -183,8 +184,8 @@ def _left_out(loads: LoadSet) -> list[str]:
     """What the linear loop does not show."""
     loop = loads.loop()
     remarks = []
-    if loop.losses or loop.why_lossless:
-        remarks.append("The impedance is that of the loop in which nothing is lost.")
+    if loop.random_effects:
+        remarks.append(f"The impedance leaves out the {listed(loop.random_effects)}.")
     if loop.drifts:
         remarks.append("The clocks drift. They are taken at the offsets that are least stable.")
     if loop.point.timed:

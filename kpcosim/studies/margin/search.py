@@ -132,9 +132,9 @@ def quick_margin(assessment: Assessment) -> SamplingMargin | None:
         return None
     order = max(loop.order for loop in loops)
     unstable = not all(loop.stable for loop in loops)
-    has_losses = any(loop.losses for loop in loops)  # the mean square costs many times more
-    most_states = _RUN_STATES if unstable and not has_losses else _QUICK_STATES
-    if order > most_states or any(loop.point.timed for loop in loops):
+    is_random = any(loop.mean_square for loop in loops)  # which costs many times more
+    most_states = _RUN_STATES if unstable and not is_random else _QUICK_STATES
+    if order > most_states or any(loop.point.timed or loop.costly for loop in loops):
         return None
     if any(loop.drifts for loop in loops):  # each period would be tried at all phases
         return None
@@ -202,13 +202,14 @@ def sampling_margin(
     least = min(_limits(found), default=None)
     methods = [search.scan.base_loop.point.method for search in found if search.scan]
     of_samples, of_exchanges = experiment.controller.loss_probabilities
-    counts_losses = all(search.scan.base_loop.losses for search in found if search.scan)
-    where = ", in the loop margins" if counts_losses and methods else ""
+    counts_chance = all(search.scan.base_loop.mean_square for search in found if search.scan)
+    where = ", in the loop margins" if counts_chance and methods else ""
     is_linear = bool(methods)  # a measurement has all of the hardware, but for what is random
     modulators = hardware.modulators if is_linear else []
     left_out = {
         "sensor offset, noise, resolution and range": is_linear and hardware.chains,
         "sensor noise": not is_linear and any(each.noise is not None for each in hardware.chains),
+        f"jitter{where}": experiment.controller.jitter,
         f"lost samples{where}": of_samples,
         f"lost exchanges on the links{where}": of_exchanges,
         "input resolution": is_linear and hardware.resolution is not None,

@@ -181,9 +181,11 @@ def _caveats(assessment: Assessment, found: Sequence[Search]) -> Iterator[str]:
             "At a much shorter period than its own the loop is unstable or the law fails, as is "
             "usual where its gains are per sample. Only longer periods were scanned."
         )
-    if (order := max((scan.base_loop.order for scan in scans), default=0)) > FINE_STATES:
+    if any(scan.is_coarse() for scan in scans):
+        order = max(scan.base_loop.order for scan in scans)
+        cause = f"has {order:,} states" if order > FINE_STATES else "has a costly mean square"
         yield (
-            f"The loop has {order:,} states, so periods were tried a factor of {stride(order):g} "
+            f"The loop {cause}, so periods were tried a factor of {stride(order):g} "
             "apart: from the scenario's on, and in later scans from the limit found before. An "
             "unstable band between two of them is missed."
         )
@@ -229,7 +231,7 @@ def _tables(
             s.limit * np.linspace(0.9, 1.1, _NEAR_POINTS) for s in pair.values() if s and s.limit
         ]
         periods = np.unique(np.concatenate([grid, *near])).tolist() if scans else []
-        if any(scan.base_loop.order > FINE_STATES for scan in scans.values()):
+        if any(scan.is_coarse() for scan in scans.values()):
             periods = sorted({delta for scan in scans.values() for delta in scan.rates})
         else:
             for delta, scan in ((delta, scan) for delta in periods for scan in scans.values()):

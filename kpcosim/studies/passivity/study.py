@@ -73,6 +73,10 @@ def check(
     read = read_scenario(scenario, overrides, controller)
     progress("building the plant", 0.0)
     read, experiment = _assembled(read)
+    if experiment.controller.jitter:
+        note = "The jitter is left out, since the balance needs samples at even times."
+        on_time = experiment.controller.without_jitter()
+        experiment = replace(experiment, controller=on_time, warnings=(*experiment.warnings, note))
     evidence = Evidence(experiment, _samples(experiment))
     warnings = list(experiment.warnings)
     failure = ""

@@ -318,6 +318,8 @@ def _continuous(comparison: Comparison, experiment: Experiment, progress: Progre
 def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progress) -> str | None:
     model = experiment.plant.nominal
     control = experiment.controller
+    if control.jitter:
+        return "It steps by whole periods, so it cannot follow sampling.jitter."
     if not control.keeps_step:
         return "It steps by one period, and not every sample is at a multiple of the shortest."
     if model is None and not experiment.plant.fmu.has_model_exchange:

@@ -299,7 +299,7 @@ def _needed_rate(bar: Score) -> float:
 
 def _estimated_rate(loop: LinearLoop, needed: float, plenty: float) -> float | None:
     """The decay rate in 1/s, of a loop whose poles cost more than an estimate does."""
-    if not isinstance(loop, SingleRateLoop) or loop.losses or loop.order < _LEAST_ESTIMATED:
+    if not isinstance(loop, SingleRateLoop) or loop.random_effects or loop.order < _LEAST_ESTIMATED:
         return None
     matrix = loop.sparse_matrix if loop.order >= _LEAST_SPARSE else loop.matrix
     matters = (-plenty * loop.span, -needed * loop.span)
