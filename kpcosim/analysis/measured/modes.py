@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kpcosim.base.signals import Matrix
+from kpcosim.base.signals import Matrix, Vector
 
 _ROWS = 160  # to which a record is thinned, so that the decompositions stay cheap
 LEAST_ROWS = 24
@@ -32,6 +32,9 @@ class Mode(NamedTuple):
     is_confirmed: bool
     """Whether both records give it the same decay."""
 
+    last_size: float
+    """At the end of the record, over the noise."""
+
 
 def fitted_modes(larger: Matrix, smaller: Matrix) -> list[Mode]:
     """The slowest comes first. A constant is no mode. There are none if they are too many."""
@@ -43,7 +46,8 @@ def fitted_modes(larger: Matrix, smaller: Matrix) -> list[Mode]:
     noise = np.maximum((first - second).std(axis=0), _ROUND_OFF * abs(first).max(axis=0))
     weights = 1 / np.where(noise > 0, noise, np.inf)
     directions = np.linalg.svd(first * weights, full_matrices=False)[2][:_SIGNALS].T
-    first_hankel = _hankel(first * weights @ directions)
+    components = first * weights @ directions
+    first_hankel = _hankel(components)
     second_hankel = _hankel(second * weights @ directions)
 
     # By Weyl's inequality, noise moves no singular value by more than its own largest.
@@ -54,13 +58,19 @@ def fitted_modes(larger: Matrix, smaller: Matrix) -> list[Mode]:
     if len(poles) > _MOST_ORDER * len(first_hankel):
         return []
     modes = []
-    for pole in poles:
+    for pole, size in zip(poles, _last_sizes(components, poles), strict=True):
         decay = _decay(pole)
         other = _decay(others[abs(others - pole).argmin()]) if len(others) else np.inf
         is_confirmed = bool(abs(other - decay) < _SAME_RATE * abs(decay))
         oscillates = bool(abs(np.angle(pole)) * len(first) > np.pi)  # by half a turn or more
-        modes.append(Mode(decay / stride, oscillates, is_confirmed))
+        modes.append(Mode(decay / stride, oscillates, is_confirmed, float(size)))
     return sorted(modes)
+
+
+def growth_rate(modes: list[Mode]) -> float | None:
+    """Of the strongest mode that grows. A curved law adds weak ones at multiples of its rate."""
+    growing = [mode for mode in modes if mode.is_confirmed and mode.decay < 0]
+    return -max(growing, key=lambda mode: mode.last_size).decay if growing else None
 
 
 def envelope_decay(larger: Matrix, smaller: Matrix) -> float | None:
@@ -105,6 +115,16 @@ def _poles(hankel: Matrix, floor: float) -> NDArray[np.complex128]:
     shapes = shapes[:, sizes > floor]
     shift = np.linalg.lstsq(shapes[:-1], shapes[1:])[0]
     return np.linalg.eigvals(shift).astype(complex)
+
+
+def _last_sizes(rows: Matrix, poles: NDArray[np.complex128]) -> Vector:
+    """Of each mode in the last row, by least squares. Each is scaled to a peak of 1."""
+    steps = np.arange(len(rows))[:, None]
+    exponents = -steps * np.array([_decay(pole) for pole in poles])
+    angles = steps * np.angle(poles)
+    shapes = np.exp(exponents - exponents.max(axis=0)) * (np.cos(angles) + 1j * np.sin(angles))
+    weights = np.linalg.lstsq(shapes, rows.astype(complex))[0]
+    return np.asarray(np.linalg.norm(weights, axis=1) * abs(shapes[-1]))
 
 
 def _decay(pole: complex) -> float:

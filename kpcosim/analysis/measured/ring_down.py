@@ -13,7 +13,13 @@ import numpy as np
 
 from kpcosim.analysis.measured.amplitude import LOWEST_STEP, Pair, amplitude, most_linear
 from kpcosim.analysis.measured.bench import LEAST_SCALE, Bench, Stimulus, unequal
-from kpcosim.analysis.measured.modes import LEAST_ROWS, Mode, envelope_decay, fitted_modes
+from kpcosim.analysis.measured.modes import (
+    LEAST_ROWS,
+    Mode,
+    envelope_decay,
+    fitted_modes,
+    growth_rate,
+)
 from kpcosim.analysis.measured.openings import input_openings
 from kpcosim.base.signals import Flags, Matrix, Vector
 from kpcosim.simulation.simulation import Trajectory
@@ -130,9 +136,8 @@ class RingDown:
         end = end if start else min(end, self._free_row - 1)
         modes = self._per_second(fitted_modes(larger[start:end], smaller[start:end]))
         duration = (end - start) * self._spacing
-        rates = [-mode.decay for mode in modes if mode.is_confirmed]
-        fastest = max(rates, default=0.0)
-        return fastest if fastest * duration > math.log(2) else None
+        rate = growth_rate(modes)
+        return rate if rate and rate * duration > math.log(2) else None
 
     @cached_property
     def _times(self) -> Vector:

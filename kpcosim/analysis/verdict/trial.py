@@ -12,7 +12,7 @@ import numpy as np
 
 from kpcosim.analysis.measured.amplitude import USUAL, amplitude
 from kpcosim.analysis.measured.bench import LONGER, MOST_SAMPLES, Bench
-from kpcosim.analysis.measured.modes import Mode
+from kpcosim.analysis.measured.modes import Mode, growth_rate
 from kpcosim.analysis.measured.ring_down import LINEAR, FreeResponse, RingDown, commands
 from kpcosim.analysis.measured.swing import Swing, has_run_away
 from kpcosim.analysis.verdict.limited_outputs import LimitedOutput, limited_in_run
@@ -127,7 +127,8 @@ def _by_modes(bench: Bench, free: FreeResponse, is_sharp: bool) -> Trial:
     if free.has_died_out:
         rate = min((rate for rate in rates if rate > 0), default=free.envelope_rate)
     elif free.modes and all(mode.is_confirmed for mode in slow):
-        rate = min(rates, default=None)
+        growth = growth_rate(modes)
+        rate = -growth if growth else min(rates, default=None)
     elif free.fall < _FALLEN or (free.fall > 1 / _FALLEN and free.envelope_rate):
         rate = free.envelope_rate
     else:
