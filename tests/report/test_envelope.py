@@ -179,3 +179,24 @@ def test_the_bode_plot_has_each_loop_that_the_table_names():
     (curve,) = marks_of(gain, Trace, f"sampled {loops['gain margin']}")
     (bar,) = marks_of(gain, Trace, "gain margin")
     assert np.interp(bar.x[0], curve.x, curve.y) == pytest.approx(bar.y[1], abs=0.02)
+
+
+def test_a_saved_run_shows_its_peak_and_its_ripple(result, tmp_path):
+    result.save(tmp_path)
+    loaded = kpcosim.load_result(tmp_path)
+    peak = loaded.merits["sampled"]["peak_current"]
+    (panel,) = chart_of(loaded, "currents").panels
+    assert marks_of(panel, Band)[0].high.max() == pytest.approx(peak, rel=1e-12)
+    assert panel.marks[2].y == [peak]
+
+    voltage, current, switch = (each.marks[0] for each in chart_of(loaded, "ripple").panels)
+    assert np.ptp(current.y) == pytest.approx(RIPPLE, rel=0.015)
+    assert np.ptp(voltage.y) == pytest.approx(RIPPLE / (8 * 100e-6 * 250e3), rel=0.02)
+    assert (set(switch.y), switch.y.mean()) == ({0, 12}, pytest.approx(3.3, abs=0.1))
+
+
+def test_a_comparison_shows_each_peak(result):
+    (panel,) = chart_of(kpcosim.compare([result, result]), "overlay-2").panels
+    peaks = [band.high.max() for band in marks_of(panel, Band)]
+    assert peaks == pytest.approx([result.merits["sampled"]["peak_current"]] * 2)
+    assert marks_of(panel, ReferenceLine, "peak current ≤ 4 A")

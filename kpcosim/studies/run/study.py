@@ -20,6 +20,7 @@ from kpcosim.studies.procedure import deliver, prepare
 from kpcosim.studies.provenance import fmu_identity, overall_status, signal_units, stated_scenario
 from kpcosim.studies.run.comparison import RUNS, Comparison, chosen_runs, compare
 from kpcosim.studies.run.controllers import controller_records
+from kpcosim.studies.run.details import detail_tables
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.run.summary import RunSummary
 
@@ -76,6 +77,7 @@ def run_study(
 ) -> RunResult:
     """A failure or Ctrl-C is in the summary, and is not raised."""
     comparison = Comparison(experiment, warnings=list(experiment.warnings))
+    details: Tables = {}
     try:
         progress("building the plant", 0.0)
         with experiment.opened(with_fmu=tuple(names) != ("surrogate",)) as experiment:
@@ -83,6 +85,7 @@ def run_study(
             comparison = compare(
                 experiment, names, progress, watched_samples=watched, analyses=analyses
             )
+            details = detail_tables(comparison, progress)
             if analyses and not comparison.interrupted:
                 progress("margin and dissipation", 0.0)
                 _add_extras(experiment, comparison)
@@ -127,7 +130,8 @@ def run_study(
         name: frame(run.trajectory.rows, run.trajectory.columns)
         for name, run in comparison.runs.items()
     }
-    return RunResult(summary, rows | _driven(experiment, summary) | comparison.passivity_tables)
+    tables = rows | details | _driven(experiment, summary) | comparison.passivity_tables
+    return RunResult(summary, tables)
 
 
 def _add_extras(experiment: Experiment, comparison: Comparison) -> None:
