@@ -1,7 +1,7 @@
 """Whether an experiment meets its `[requirements]`. `docs/requirements.md` defines each."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -9,9 +9,8 @@ from kpcosim.analysis.figures.caveats import too_coarse
 from kpcosim.analysis.figures.merits import FIGURES, Measurement, measure
 from kpcosim.analysis.figures.settling import ends_far_from, rest_is_known, unrest
 from kpcosim.analysis.linear.chance import listed
-from kpcosim.analysis.linear.load_sets import LoadSet
 from kpcosim.analysis.linear.loop_margins import LoopMargins
-from kpcosim.analysis.linear.peak_impedance import NODES_KEY, peak_impedance
+from kpcosim.analysis.peak_impedance import NODES_KEY, peak_impedance
 from kpcosim.analysis.verdict.measured_margins import least_margins
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.analysis.verdict.stability_scan import FINE_STATES, PeriodScan, ScanEnded
@@ -203,7 +202,7 @@ class _Figures:
         if name == "peak_impedance":
             if verdict.verdict == "unstable":
                 raise _NoValueError("The loop is unstable.")
-            peak = peak_impedance(self._linear_sets)
+            peak = peak_impedance(self._assessment)
             return peak.value, self._without_chance(str(peak))
         if verdict.verdict == "unstable":
             return 0.0, "The loop is unstable."
@@ -233,12 +232,6 @@ class _Figures:
     @cached_property
     def _assessment(self) -> Assessment:
         return self.given_assessment or Assessment(self.experiment)
-
-    @property
-    def _linear_sets(self) -> Sequence[LoadSet]:
-        if reason := self._assessment.why_not_linear:
-            raise _NoValueError(f"It needs a linear model of the loop, and {reason}.")
-        return self._assessment.sets
 
     @cached_property
     def _margins(self) -> tuple[LoopMargins, str]:

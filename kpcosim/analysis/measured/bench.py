@@ -14,6 +14,7 @@ import numpy as np
 from kpcosim.analysis.measured.openings import Opening, with_injection
 from kpcosim.base import limits
 from kpcosim.base.signals import Matrix, Role, Vector, role_of
+from kpcosim.errors import SimulationError
 from kpcosim.sampling.placed import PlacedController
 from kpcosim.sampling.system import ControlSystem
 from kpcosim.simulation import runs
@@ -139,6 +140,14 @@ class Bench:
         moving = np.flatnonzero(distances[: _BLOCKS // 2] > _AT_REST).max(initial=-1) + 1
         share = moving / _BLOCKS if is_at_rest else 1.0
         return Settling(run, first + math.ceil(max(share * samples, ramp)), is_at_rest)
+
+    def check_settled(self) -> None:
+        """Raises SimulationError unless the loop gets to its operating point."""
+        outcome = self.settling.run.outcome
+        if outcome.status != "completed":
+            raise SimulationError(f"a simulation does not complete: {outcome.message}".rstrip("."))
+        if not self.settling.is_at_rest:
+            raise SimulationError(f"{self.regulated} does not come to rest in {outcome.time:.4g} s")
 
     def level(self, column: str) -> float:
         """The size of a signal at the operating point, or at the start if it never gets there."""

@@ -37,7 +37,7 @@ def measured_loops(
     for number, finding in enumerate(findings):
         trials = assessment.trials.get(finding.time) if finding.simulated else None
         bench = trials.bench if trials else Bench(experiment, finding.time, experiment.clock.period)
-        _check_settled(bench)
+        bench.check_settled()
         lifetime = trials.at_own_period.lifetime if trials else 0.0
         loops[finding.time] = []
         for i, opening in enumerate(openings):
@@ -70,14 +70,6 @@ def least_margins(assessment: Assessment) -> tuple[LoopMargins, str]:
     if computed:
         margins.append(loop_margins(computed))
     return worst(margins), f"It is measured, to about {measured_accuracy(loops)}."
-
-
-def _check_settled(bench: Bench) -> None:
-    outcome = bench.settling.run.outcome
-    if outcome.status != "completed":
-        raise SimulationError(f"a simulation does not complete: {outcome.message}".rstrip("."))
-    if not bench.settling.is_at_rest:
-        raise SimulationError("a simulation does not come to rest")
 
 
 def _most_samples(bench: Bench, opening: Opening, count: int) -> int:

@@ -18,14 +18,8 @@ from kpcosim.analysis.linear.impedance import (
     load_conductance,
 )
 from kpcosim.analysis.linear.load_sets import LoadSet, fmu_warnings
-from kpcosim.analysis.verdict.stability import simulated_finding
-from kpcosim.analysis.verdict.trials import Trials
-from kpcosim.base.protocols import Progress
-from kpcosim.base.signals import Vector
-from kpcosim.errors import InputError
-from kpcosim.report.result import frame
-from kpcosim.studies.impedance.injection import Injection
-from kpcosim.studies.impedance.measured import (
+from kpcosim.analysis.measured.impedance_point import CurrentInjection
+from kpcosim.analysis.measured.impedance_scan import (
     ACCURATE,
     USABLE,
     MeasuredImpedance,
@@ -35,6 +29,12 @@ from kpcosim.studies.impedance.measured import (
     measure_range,
     usable,
 )
+from kpcosim.analysis.verdict.stability import simulated_finding
+from kpcosim.analysis.verdict.trials import Trials
+from kpcosim.base.protocols import Progress
+from kpcosim.base.signals import Vector
+from kpcosim.errors import InputError
+from kpcosim.report.result import frame
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -106,11 +106,14 @@ def measured(
     grid = experiment.plant.grid
     if grid and not experiment.plant.foreign and not grid.supplied_nodes(loads.signals)[node]:
         raise NoImpedance(f"node {node + 1} has no supply")
+    trials = Trials(experiment, loads.time)
     remarks = []
     if why:
-        _check_by_simulation(loads)
+        _check_by_simulation(trials)
         remarks.append(f"It is measured because {why}.")
-    injection = Injection.at_rest(experiment, loads.time, node)
+    if effects := experiment.controller.random_effects:
+        remarks.append(f"It is measured without the {listed(effects)}.")
+    injection = CurrentInjection(trials.bench, node)
     lowest = injection.lowest_frequency
     highest = injection.highest_frequency
     if asked is not None and not lowest <= asked.min() <= asked.max() <= highest:
@@ -149,9 +152,9 @@ def measured(
     )
 
 
-def _check_by_simulation(loads: LoadSet) -> None:
+def _check_by_simulation(trials: Trials) -> None:
     """Raises NoImpedance unless the loop is stable."""
-    finding = simulated_finding(Trials(loads.experiment, loads.time))
+    finding = simulated_finding(trials)
     if finding.verdict == "unstable":
         raise NoImpedance(f"the loop is unstable, so it has no impedance: {finding.reason}")
     if finding.verdict == "unknown":

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import kpcosim
+from kpcosim.analysis.measured.bench import Bench
+from kpcosim.analysis.measured.impedance_point import CurrentInjection
 from kpcosim.base.protocols import no_progress
-from kpcosim.studies.impedance.injection import Injection
 from kpcosim.studies.procedure import prepare
 from tests.paths import REFERENCE
 from tests.studies.impedance.circuits import RAIL, fed_bus, rail_impedance, side
@@ -14,7 +15,7 @@ from tests.studies.impedance.circuits import RAIL, fed_bus, rail_impedance, side
 
 def measured_at(scenario, frequencies, changes=None, time=0.0, node=1):
     with prepare(scenario, changes, no_progress).opened() as experiment:
-        injection = Injection.at_rest(experiment, time, node - 1)
+        injection = CurrentInjection(Bench(experiment, time, experiment.clock.period), node - 1)
         return [injection.measure(frequency) for frequency in frequencies]
 
 
@@ -61,19 +62,33 @@ def test_the_peak_and_the_band_that_is_not_passive():
     assert [band.low, band.high] == pytest.approx(active[[0, -1]], rel=0.05)
 
 
-@pytest.mark.slow
-def test_firmware_in_integers_is_measured_unasked(tmp_path):
-    frequencies = np.array([100.0, 500.0, 3000.0])
-    result = kpcosim.impedance("buck-firmware", frequencies=frequencies, out=tmp_path)
-    # The cascade of its C source in SI units, with the hold and the delay as 1.5 periods.
+def firmware_impedance(frequencies):
+    """The cascade of its C source in SI units, with the hold and the delay as 1.5 periods."""
     s = 2j * np.pi * frequencies
     summed = 1 / (1 - np.exp(-s * 2e-5))
     outer = (73728 + 492 * summed) / 32768 * 0.009765625 / 0.0146484375
     inner = (51200 + 512 * summed) / 32768 * 0.0125 / 0.009765625 * np.exp(-s * 3e-5)
-    wanted = 1 / (680e-6 * s + (1 + inner * outer) / (200e-6 * s + 0.02 + inner))
+    return 1 / (680e-6 * s + (1 + inner * outer) / (200e-6 * s + 0.02 + inner))
+
+
+@pytest.mark.slow
+def test_firmware_in_integers_is_measured_unasked(tmp_path):
+    frequencies = np.array([100.0, 500.0, 3000.0])
+    result = kpcosim.impedance("buck-firmware", frequencies=frequencies, out=tmp_path)
+    wanted = firmware_impedance(frequencies)
     assert result.record.method == "measured"
     assert side(result.table) == pytest.approx(wanted, rel=0.02)
     assert "measured by injection" in str(kpcosim.load_result(tmp_path))
+
+
+@pytest.mark.slow
+def test_a_requirement_on_the_peak_is_measured_too():
+    changes = {"requirements.peak_impedance": 0.5}
+    (judged,) = kpcosim.run("buck-firmware", changes, runs="sampled").summary["requirements"]
+    peak = abs(firmware_impedance(np.geomspace(10, 1e4, 2000))).max()
+    assert judged["value"] == pytest.approx(peak, rel=0.02)
+    assert (judged["met"], peak > 0.5) == (False, True)
+    assert "measured" in judged["note"]
 
 
 def test_an_unstable_loop_without_a_linear_model_has_none():

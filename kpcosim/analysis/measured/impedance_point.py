@@ -6,26 +6,18 @@ quarter turn of phase and coarser steps, shows whether the answer depends on any
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from kpcosim.analysis.linear.forced_response import Phasors
 from kpcosim.analysis.linear.linear_loop import on_circle
-from kpcosim.base.signals import Matrix, Vector
-from kpcosim.errors import InputError, SimulationError
-from kpcosim.simulation import runs
-from kpcosim.simulation.clock import Clock
-from kpcosim.simulation.experiment import Experiment
-from kpcosim.simulation.simulation import Trajectory
-from kpcosim.simulation.timeline import Timeline, Track
-
-# The run without a sine, which tells when the loop has come to rest.
-_BLOCKS = 50  # whose means are compared, so that ripple averages out
-_ROWS_IN_BLOCK = 200
-_AT_REST = 1e-3  # of a voltage: an operating point so near changes Z by about as much
-_LENGTHS = (1, 4, 16)  # of the scenario's stop time, until the second half of one is at rest
+from kpcosim.analysis.measured.bench import Bench
+from kpcosim.base.signals import Vector
+from kpcosim.errors import InputError
+from kpcosim.simulation.timeline import Track
 
 # The sine is a staircase, which any FMU can take. The voltage is read in the middle of each step.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # of a period: no clock is in step with it, so no image aliases
@@ -54,49 +46,42 @@ class MeasuredPoint(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Injection:
-    """At one node, which counts from 0, under loads that stay as they are."""
+class CurrentInjection:
+    """At one node, which counts from 0. Raises SimulationError if the loop finds no rest."""
 
-    experiment: Experiment
-    signals: dict[str, Vector]
+    bench: Bench
     node: int
-    lead: float = 0.0
-    """The seconds that the loop takes to come to rest."""
 
-    voltage: float = math.nan
-    most_current: float = math.inf
-
-    @classmethod
-    def at_rest(cls, experiment: Experiment, time: float, node: int) -> "Injection":
-        """Under the loads of that time. Raises SimulationError if the loop does not settle."""
+    def __post_init__(self) -> None:
+        experiment = self.bench.scenario
         if experiment.plant.fmu.first_look.fixed_step:
             raise InputError(
                 f"{experiment.origin}: the impedance cannot be measured on an FMU that takes only "
                 "whole steps, since the voltage between the samples is part of it."
             )
-        begun = cls(experiment, experiment.timeline.at(time), node)
-        for length in _LENGTHS:
-            duration = length * max(experiment.clock.stop_time, begun._shortest_window)
-            count = _BLOCKS * _ROWS_IN_BLOCK
-            run = begun._run((np.arange(count) + np.arange(count) * _GOLDEN % 1) * duration / count)
-            if run.outcome.status != "completed":
-                raise SimulationError(f"a simulation does not complete: {run.outcome.message}")
-            V = _block_means(run.signal("V"))
-            is_moving = (abs(V - V[-1]) > _AT_REST * abs(V[-1]).max()).any(axis=1)
-            moving_blocks = np.flatnonzero(is_moving).max(initial=-1) + 1
-            if moving_blocks <= _BLOCKS / 2:
-                return replace(
-                    begun,
-                    lead=float(moving_blocks * duration / _BLOCKS),
-                    voltage=float(V[-1, node]),
-                    most_current=_MOST_CURRENT * begun._largest_current(run, V[-1]) or math.inf,
-                )
-        raise SimulationError(f"the voltages do not come to rest within {duration:.4g} s")
+        self.bench.check_settled()
+
+    @cached_property
+    def voltage(self) -> float:
+        """In V, at rest."""
+        return float(self._at_rest("V")[self.node])
+
+    @cached_property
+    def most_current(self) -> float:
+        """In A, from the largest current of the coils and the loads. Infinite if none flows."""
+        signals = self.bench.signals
+        currents = [signals["load_current"], self._at_rest("I")]
+        voltage = abs(self._at_rest("V")).max()
+        if "load_conductance" in signals:
+            currents.append(signals["load_conductance"] * voltage)
+        if "load_power" in signals and voltage:
+            currents.append(signals["load_power"] / voltage)
+        return _MOST_CURRENT * float(abs(np.concatenate(currents)).max()) or math.inf
 
     @property
     def lowest_frequency(self) -> float:
         """In Hz, that of the longest run that is made."""
-        return 3 * _CYCLES * _FINER / (_MOST_ROWS * _GOLDEN * self.experiment.clock.period)
+        return 3 * _CYCLES * _FINER / (_MOST_ROWS * _GOLDEN * self.bench.period)
 
     @property
     def highest_frequency(self) -> float:
@@ -124,22 +109,15 @@ class Injection:
 
     @property
     def _shortest_window(self) -> float:
-        return _SLOWEST_SAMPLES * max(clock.period for clock in self.experiment.controller.clocks)
+        return _SLOWEST_SAMPLES * self.bench.longest_period
 
-    def _largest_current(self, run: Trajectory, V: Vector) -> float:
-        """In A, of the coils and the loads."""
-        signals = self.signals
-        currents = [signals["load_current"], _block_means(run.signal("I"))[-1]]
-        voltage = abs(V).max()
-        if "load_conductance" in signals:
-            currents.append(signals["load_conductance"] * voltage)
-        if "load_power" in signals and voltage:
-            currents.append(signals["load_power"] / voltage)
-        return float(abs(np.concatenate(currents)).max())
+    def _at_rest(self, name: str) -> Vector:
+        rows = self.bench.settling.run.signal(name)
+        return np.asarray(rows[-len(rows) // 4 :].mean(axis=0))
 
     def _steady(self, frequency: float, current: complex, parts: int = 1) -> MeasuredPoint:
         """Under one phasor of the current, from ever longer runs until two windows agree."""
-        step = _GOLDEN * self.experiment.clock.period
+        step = _GOLDEN * self.bench.period
         step /= parts * math.ceil(step * frequency * _STEPS_IN_CYCLE)
         shortest = math.ceil(max(_CYCLES / frequency, self._shortest_window) / step)
         point = MeasuredPoint(complex(math.nan, math.nan), math.inf)
@@ -164,35 +142,15 @@ class Injection:
 
     def _response(self, middles: Vector, step: float, current: Vector) -> Vector | None:
         """The odd part of the voltage's answer to a staircase. None if a run breaks off."""
-        times = self.lead + middles
-        load = self.signals["load_current"][self.node]
+        times = self.bench.settling.lead * self.bench.period + middles
         voltages = []
         for sign in (1, -1):
-            run = self._run(times, Track.held(times - step / 2, load + sign * current))
+            staircase = Track.held(times - step / 2, sign * current)
+            run = self.bench.run(times, offsets={("load_current", self.node): staircase})
             if run.outcome.status != "completed":
                 return None
             voltages.append(run.signal("V")[-len(times) :, self.node])
         return np.asarray((voltages[0] - voltages[1]) / 2)
-
-    def _run(self, times: Vector, load: Track | None = None) -> Trajectory:
-        """With a row at 0 and at these times, and with the hardware as it is."""
-        experiment = self.experiment
-        period = experiment.clock.period
-        clock = Clock(period, np.union1d(0.0, times))
-        tracks = {} if load is None else {("load_current", self.node): load}
-        fmu = replace(experiment.plant.fmu, stop_time=clock.stop_time + period)
-        variant = replace(
-            experiment,
-            plant=replace(experiment.plant, loaded=fmu),
-            clock=clock,
-            timeline=Timeline(self.signals, tracks),
-        )
-        simulation = runs.sampled(variant)
-        return replace(simulation, loop=replace(simulation.loop, detection=None)).trial()
-
-
-def _block_means(rows: Matrix) -> Matrix:
-    return np.asarray(rows.reshape(_BLOCKS, _ROWS_IN_BLOCK, rows.shape[1]).mean(axis=1))
 
 
 def _apart(first: complex, second: complex) -> float:

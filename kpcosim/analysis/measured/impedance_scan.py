@@ -9,9 +9,9 @@ from scipy.interpolate import CubicSpline
 
 from kpcosim.analysis.linear.forced_response import Phasors
 from kpcosim.analysis.linear.impedance import ImpedanceCurve
+from kpcosim.analysis.measured.impedance_point import CurrentInjection, MeasuredPoint
 from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
-from kpcosim.studies.impedance.injection import Injection, MeasuredPoint
 
 ACCURATE = 0.02
 """The error of a point up to which no warning is given."""
@@ -30,9 +30,9 @@ _LEAST_POINTS = 4  # for a cubic
 Points = dict[float, MeasuredPoint]
 
 
-def measure_range(injection: Injection, progress: Callable[[float], None]) -> Points:
+def measure_range(injection: CurrentInjection, progress: Callable[[float], None]) -> Points:
     """By frequency, in Hz."""
-    clock = injection.experiment.clock
+    clock = injection.bench.scenario.clock
     highest = min(_HIGHEST / clock.period, injection.highest_frequency)
     lowest = max(min(highest / 10**_DECADES, 1 / clock.stop_time), injection.lowest_frequency)
     if lowest >= highest:
@@ -48,7 +48,7 @@ def measure_range(injection: Injection, progress: Callable[[float], None]) -> Po
     return points
 
 
-def add_point(injection: Injection, points: Points, frequency: float) -> MeasuredPoint:
+def add_point(injection: CurrentInjection, points: Points, frequency: float) -> MeasuredPoint:
     """The nearest one that is known sets its amplitude."""
     known = usable(points)
     nearest = min(known, key=lambda other: abs(math.log(other / frequency)), default=None)
