@@ -42,6 +42,12 @@ def examples_of(markdown):
     return blocks
 
 
+def uses(block, path):
+    comment = FILE_COMMENT.match(block.text)
+    is_that_file = comment and Path(comment[2]) == path
+    return not is_that_file and path.name in block.text
+
+
 class Reader:
     """Follows a page from top to bottom, in one folder and one Python session."""
 
@@ -55,8 +61,7 @@ class Reader:
         for block in blocks:
             if comment := FILE_COMMENT.match(block.text):
                 path = Path(comment[2])
-                others = [other.text for other in blocks if not other.text.startswith(comment[0])]
-                assert any(path.name in text for text in others), f"No example uses {path}."
+                assert any(uses(other, path) for other in blocks), f"No example uses {path}."
                 self.save(path, block.text, append=bool(comment[1]))
             elif block.language == "toml":
                 self.run_scenario(block.text)
@@ -120,9 +125,7 @@ EXAMPLES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])
-def test_the_page(page, reader, request):
-    if Path(page).stem in ("hardware", "parts", "several-fmus", "performance"):
-        request.applymarker(pytest.mark.xfail(reason="its examples are not whole yet"))
+def test_the_page(page, reader):
     reader.follow(EXAMPLES[page])
 
 
@@ -135,6 +138,7 @@ def test_the_page(page, reader, request):
         "```sh\nkpcosim --version\n```\n```text\nThe loop is stable.\n```",
         "```toml\n[sampling]\nperiod = 1e-4\n```",
         "```toml\n# unused.toml\nextends = 'buck'\n```",
+        "```toml\n# unused.toml\n```\n```toml\n# add to unused.toml\n```",
         "```python\nassert False\n```",
         "```c\nint unnamed;\n```",
         "<!-- not run: -->\n```sh\nkpcosim run no-such-scenario\n```",
