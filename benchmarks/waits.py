@@ -82,9 +82,9 @@ def _run_again(other: Path, turns: int = 15) -> Row:
     return _row('`kpcosim.run("buck")` again in one process', ours, theirs, 0.5)
 
 
-def _sweep(other: Path, scratch: Path) -> Row:
+def _sweep(other: Path, scratch: Path, turns: int = 3) -> Row:
     command = ("sweep", "buck", *_TOLERANCES, "--draws", "40", "--workers", "1")
-    ours, theirs = _in_turns(command, other, scratch, turns=3, warm_up=False)
+    ours, theirs = _in_turns(command, other, scratch, turns, warm_up=False)
     tables = (pd.read_csv(each.out / "sweep.csv") for each in (ours, theirs))
     apart = _distance(*(_numbers(table.select_dtypes(float).to_dict()) for table in tables))
     work = "a tolerance sweep of `buck`, 40 cases, one worker"
