@@ -291,6 +291,11 @@ KP_EXPORT int kp_loop_run(kp_loop *loop, long long periods) {
         status = run_tasks(loop, time);
         if (status) return status;
         if (loop->detector) sample(loop->detector, time, board->outputs, board->means);
+        if (is_due(loop, loop->row_times[loop->row], time)) { /* no event within the period */
+            record(loop);
+            loop->marks[ROWS_DONE] = (double)loop->row;
+            if (finished(loop)) continue;
+        }
         if (is_uneventful(loop)) {
             status = advance(loop, time, loop->period, board->values, NULL);
         } else if (loop->whole_steps) {

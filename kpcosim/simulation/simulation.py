@@ -4,13 +4,13 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from kpcosim.base.failures import Failure
 from kpcosim.base.protocols import Plant
-from kpcosim.base.signals import Indices, Matrix, Vector
+from kpcosim.base.signals import Indices, Matrix, Vector, signal_of
 from kpcosim.errors import SimulationError
 from kpcosim.fmi.log import collecting_warnings
 from kpcosim.host.abi import NativePlant
@@ -46,13 +46,20 @@ class Trajectory:
 
     def names(self, signal: str) -> list[str]:
         """The columns of a signal, if it was recorded."""
-        return [name for name in self.columns if name.partition("[")[0] == signal]
+        return self.columns[self._places.get(signal, slice(0))]
 
     def signal(self, name: str) -> Matrix:
         """A signal's values, a column for each element."""
-        names = self.names(name)
-        first = self.columns.index(names[0]) if names else 0
-        return self.rows[:, first : first + len(names)]
+        return self.rows[:, self._places.get(name, slice(0))]
+
+    @cached_property
+    def _places(self) -> dict[str, slice]:
+        """The columns of each signal, which lie side by side."""
+        places: dict[str, slice] = {}
+        for i, signal in enumerate(map(signal_of, self.columns)):
+            first = places[signal].start if signal in places else i
+            places[signal] = slice(first, i + 1)
+        return places
 
 
 @dataclass(frozen=True)
@@ -145,7 +152,7 @@ class Simulation:
         row_times = times.copy()
         row_times[own_places] = own_times  # to the last digit, which the end of the run goes by
         run = self.recording(row_times).run(progress)
-        own_rows = run.rows[own_places[own_places < len(run.rows)]]
+        own_rows = run.rows.take(own_places[own_places < len(run.rows)], axis=0)
         run.rows[:, 0] = times[: len(run.rows)]
         return replace(run, rows=own_rows), run
 

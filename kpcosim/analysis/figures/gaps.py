@@ -101,6 +101,7 @@ class GapSearch:
         most_rows = max(_MOST_VALUES // len(self.runs[0].columns), _LEAST_ROWS)
         unseen = counts > 0
         promising = list[Indices]()
+        searched = list[Indices]()
         for _ in range(_ROUNDS):
             bins = self._open_bins(bounds, unseen)
             if not len(bins):
@@ -113,12 +114,13 @@ class GapSearch:
             if pair is None:
                 return
             if not self.only_samples:
+                searched.append(samples)
                 promising.append(self._promising(samples, pair))
 
         seen_whole = bool(counts[~unseen].max(initial=0) <= most_rows)
         self.complete = seen_whole and not len(self._open_bins(bounds, unseen))
         if promising:
-            times = self._between(np.unique(np.concatenate(promising)))
+            times = self._between(np.unique(np.concatenate(promising)), np.concatenate(searched))
             if self._between_samples(times, progress) is None:
                 self.complete = False
 
@@ -297,12 +299,18 @@ class GapSearch:
         looks = peaks.most_looks if peaks else 0
         return max(pieces, min(looks, _MOST_LOOK_PIECES))
 
-    def _between(self, samples: Indices) -> Vector:
-        """Times inside the periods of these samples, and just after each change."""
+    def _between(self, samples: Indices, searched: Indices) -> Vector:
+        """Times inside the periods of these samples, and just after each change that may matter.
+
+        One does not if none of the samples after it had to be `searched`, as at a start at rest.
+        """
         clock = self.experiment.clock
         pieces = self._pieces()
         changes = np.array([0.0, *self.experiment.timeline.event_times[:_CHANGES]])
         after_changes = np.floor(changes / clock.period + _SAMPLE_SLACK)[:, None] + np.arange(3)
+        may_matter = np.isin(after_changes, searched).any(axis=1)
+        changes = changes[may_matter]
+        after_changes = after_changes[may_matter]
         shares = np.append(np.arange(pieces) / pieces, _JUST_BEFORE_SAMPLE)
         even = (np.union1d(samples, after_changes)[:, None] + shares) * clock.period
         # A mode far faster than the sampling shows only just after a change.

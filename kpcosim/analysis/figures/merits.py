@@ -123,14 +123,14 @@ def _overshoot(response: RunResponse) -> float:
         return _overshoot_of_final_value(response)
     upwards = _overshoots_upwards(response, response.regulation)
     beyond = np.where(upwards, deviation.highs, -deviation.lows)
-    return float(np.fmax.reduce(beyond, None, initial=0.0, where=deviation.counted))
+    return float(np.fmax.reduce(beyond, None, initial=0.0, where=deviation.where))
 
 
 def _overshoots_upwards(response: RunResponse, regulated: Regulation) -> Flags:
     """For each bin and input: False while the output is on its way down to its reference."""
     event_times = response.experiment.timeline.event_times
     starts = response.envelope.starts + response.experiment.clock.slack
-    upwards = np.ones((len(starts), len(regulated.elements)), dtype=bool)
+    upwards = np.ones((len(starts), len(regulated.elements)), dtype=bool, order="F")
     for element in regulated.tracks:
         times, directions = regulated.turns(element)
         turns_made = np.searchsorted(times, starts, side="right")

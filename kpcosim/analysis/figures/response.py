@@ -26,13 +26,18 @@ class Extremes:
     counted: Flags | bool = True
     """False for what no figure includes, such as a node without supply."""
 
+    @cached_property
+    def where(self) -> Flags | bool:
+        """`counted` for a reduction, which is several times quicker with no mask."""
+        return bool(np.all(self.counted)) or self.counted
+
     @property
     def lowest(self) -> float:
-        return float(np.fmin.reduce(self.lows, None, initial=np.inf, where=self.counted))
+        return float(np.fmin.reduce(self.lows, None, initial=np.inf, where=self.where))
 
     @property
     def highest(self) -> float:
-        return float(np.fmax.reduce(self.highs, None, initial=-np.inf, where=self.counted))
+        return float(np.fmax.reduce(self.highs, None, initial=-np.inf, where=self.where))
 
     @property
     def peak(self) -> float:
