@@ -30,7 +30,8 @@ app = typer.Typer(
 )
 
 _ALL_RUNS = "sampled,continuous,surrogate"
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_OBJECTS_OF_A_STUDY = 10_000  # between two searches for cycles, which may hold large arrays
+_OBJECTS_OF_IMPORTS = 1_000_000
 
 Backend = Literal["auto", "openmodelica", "embedded"]
 Scenario = Annotated[
@@ -422,6 +423,8 @@ def _study(
     work: Callable[..., "kpcosim.Result"], out: Path | None, force: bool, json: bool
 ) -> None:
     """The work saves its result, and only then is anything of it printed."""
+    gc.freeze()  # the work's modules are imported by now
+    gc.set_threshold(_OBJECTS_OF_A_STUDY)
     try:
         with progress_bar() as bar:
             result = work(out=out, force=force, progress=bar)
@@ -462,7 +465,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Most objects come from imports and live to the end. Searching them for cycles, again and again
     # and once more at the exit, would take a tenth of a short command.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(_OBJECTS_OF_IMPORTS)
     atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):

@@ -24,6 +24,7 @@ from kpcosim.host import pickling, projects, releases
 from kpcosim.host.scratch import remove_folder
 
 _BEAT_SECONDS = 0.2
+_OBJECTS_OF_FIRST_JOB = 300_000  # between two searches for cycles: about as many as imports make
 _CLEAN_UP = """
 import os, shutil, signal, sys
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -106,6 +107,8 @@ def serve() -> NoReturn:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     begin(os.dup(1))
     threading.Thread(target=_watch, args=(owner, folder), daemon=True).start()
+    usual_thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_OF_FIRST_JOB)
     frozen = False  # gc.get_freeze_count() would walk all frozen objects, after each job
     with contextlib.suppress(EOFError, pickle.UnpicklingError):
         while True:
@@ -122,6 +125,7 @@ def serve() -> NoReturn:
             if not frozen:  # what the first job has imported need not be searched
                 gc.collect()
                 gc.freeze()
+                gc.set_threshold(*usual_thresholds)
                 frozen = True
     _leave(folder)
 
