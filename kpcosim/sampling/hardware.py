@@ -142,6 +142,15 @@ class HardwareInLoop:
         return [actuator.modulator for actuator in actuators if actuator.modulator]
 
     @property
+    def pulse_heights(self) -> Vector:
+        """Of each input, with 0 for one that has no PWM."""
+        heights = []
+        for target, part in zip(self.driven.targets, self.parts, strict=True):
+            modulator = part.actuator.modulator if part.actuator else None
+            heights.append(modulator.high if modulator else np.zeros(len(target.elements)))
+        return np.asarray(self.driven.assembled(heights)["u"])
+
+    @property
     def keeps_the_rest(self) -> bool:
         """Whether the loop rests where it would without it: true of filters, delays, limits."""
         shapes_input = self.resolution is not None or self.modulators

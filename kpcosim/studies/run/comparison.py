@@ -20,6 +20,7 @@ from kpcosim.report.result import Tables
 from kpcosim.simulation import runs
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.late_collapse import with_late_collapse
+from kpcosim.simulation.pulse_mean import why_mean_is_no_input
 from kpcosim.simulation.simulation import Simulation, Trajectory
 from kpcosim.studies.margin.summary import SamplingMargin
 from kpcosim.studies.passivity.summary import PassivityInRun
@@ -298,6 +299,8 @@ def _continuous(comparison: Comparison, experiment: Experiment, progress: Progre
     sampled = comparison.sampled
     if not experiment.controller.can_be_refined:
         return "The controller has no continuous law."
+    if reason := why_mean_is_no_input(experiment):
+        return reason
     if experiment.controller.continuous and experiment.plant.fmu.takes_continuous_input:
         _make(comparison, "continuous", runs.continuous(experiment), progress)
         return None
@@ -326,6 +329,8 @@ def _surrogate(comparison: Comparison, experiment: Experiment, progress: Progres
         if experiment.plant.grid_part:
             return "A part with co-simulation alone does not give its derivatives."
         return "There is no [grid], and a co-simulation FMU does not give its derivatives."
+    if model is None and (reason := why_mean_is_no_input(experiment)):
+        return reason
     if model:
         for task in control.tasks(model.outputs):
             for name in task.view.sources(task.controller.measured):
