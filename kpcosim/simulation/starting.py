@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from kpcosim.base.keys import blaming
 from kpcosim.errors import KeyProblem
+from kpcosim.plants.fmu import PlantTable
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.starting_plant import starting_at
 
@@ -32,3 +33,17 @@ def at_initial_state(experiment: Experiment) -> Experiment:
     start = {**timeline.start, **control.first_commands(first)}
     timeline = replace(timeline, start=start, initial=replace(initial, fmu_state=fmu_state))
     return replace(experiment, plant=plant, controller=control, timeline=timeline)
+
+
+def nominal_at_initial_state(experiment: Experiment) -> Experiment:
+    """The same with the nominal model as the plant, and the stated signals that are its states.
+
+    It needs no FMU, so the experiment need not be opened.
+    """
+    plant = experiment.plant
+    assert plant.nominal is not None
+    initial = experiment.timeline.initial
+    stated = {name: x for name, x in initial.plant.items() if name in plant.nominal.states}
+    timeline = replace(experiment.timeline, initial=replace(initial, plant=stated))
+    alone = replace(plant, table=PlantTable(), loaded=None).starting(plant.state)
+    return at_initial_state(replace(experiment, plant=alone, timeline=timeline))

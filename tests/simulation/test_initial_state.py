@@ -6,9 +6,11 @@ import pytest
 from scipy.linalg import expm
 
 import kpcosim
+from kpcosim import theory
 from tests.firmware.boards import board
 from tests.fmi.faulty import faulty_fmu
 from tests.paths import REFERENCE, ROOT
+from tests.studies.passivity import converters
 
 PERIOD = 1e-4
 GAIN = 50.0
@@ -313,3 +315,32 @@ def test_firmware_is_not_rehearsed_beside_a_law_with_links_on_several_clocks(tmp
     changes = {"simulation.record_memory": ["board.duty", "sharing.xi"]}
     rows = run(scenario, changes, runs="sampled").sampled
     assert [*rows["board.duty[1]"]] == pytest.approx(12 + 0.001 * np.arange(len(rows)))
+
+
+def test_the_exact_run_starts_at_the_stated_state_and_memory():
+    short = {"simulation.stop_time": 0.002, "sampling.period": 1e-5}
+    stated = short | {"initial": {"V": [370.0, 375.0, 380.0, 385.0]}}
+    run = theory.exact_run("buck", stated)
+    assert run.filter(regex=r"^V").iloc[0].tolist() == [370.0, 375.0, 380.0, 385.0]
+
+    with_memory = short | {"initial": {"controller.xi": 0.0}}
+    exact = theory.exact_run("buck", with_memory)["I[1]"]
+    continuous = kpcosim.run("buck", with_memory, runs="continuous", analyses=False).continuous
+    moved = continuous["I[1]"].iloc[-1] - continuous["I[1]"].iloc[0]
+    assert abs(moved) > 0.01
+    assert exact.iloc[-1] - exact.iloc[0] == pytest.approx(moved, rel=0.02)
+
+
+def test_the_exact_run_of_a_nominal_model_beside_an_own_plant_starts_there_too():
+    run = theory.exact_run("boost-lossy", {"simulation.stop_time": 0.002, "initial": {"V": 370.0}})
+    assert run["V[1]"].iloc[0] == 370.0
+
+
+@pytest.mark.slow
+def test_the_exact_audit_of_an_own_plant_starts_at_the_stated_state():
+    """The first storage is ½ ẋᵀ Q ẋ, which the stated 100 A make far larger than any later."""
+    scenario = converters.scenario("Buck", samples=50) | {"initial": {"x[1]": 100.0}}
+    runs = kpcosim.check(scenario).summary["runs"]
+    storage = runs["surrogate"]["largest_storage"]
+    assert storage > 0.4 * 90.0**2 / 1e-4
+    assert runs["exact"]["largest_storage"] == pytest.approx(storage, rel=0.05)

@@ -18,6 +18,7 @@ from kpcosim.simulation.bounds import output_bounds
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.loop import Loop
 from kpcosim.simulation.simulation import Simulation, Trajectory
+from kpcosim.simulation.starting import nominal_at_initial_state
 from kpcosim.solvers.midpoint import DiscreteModel, mapped
 from kpcosim.tracing.methods import Array, Arrays
 from kpcosim.tracing.nests import Nest
@@ -93,7 +94,7 @@ def exact_model(experiment: Experiment) -> tuple[DiscreteModel, Vector]:
 
 def exact_simulation(experiment: Experiment, *, compiled: bool) -> Simulation:
     """Its rows must lie on samples, and be passed through `with_present_input`."""
-    model, start = exact_model(experiment)
+    model, start = exact_model(nominal_at_initial_state(experiment))
     clock = experiment.clock
     timeline = experiment.timeline
     bounds = output_bounds(experiment, model.outputs, model.outputs.split(*model.observe(start)))

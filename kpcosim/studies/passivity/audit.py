@@ -24,6 +24,7 @@ from kpcosim.plants.state_model import StateModel, read_load_gain, tried_states
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.plant_points import Visit, rest_times
 from kpcosim.simulation.simulation import Trajectory
+from kpcosim.simulation.starting import at_initial_state
 
 LEAST_COLUMNS = 500
 """A row costs as much as one of so many values, since each window asks the FMU twice from Python.
@@ -90,7 +91,8 @@ def for_exact_run(experiment: Experiment) -> Experiment | str:
 
 def _with_nominal(experiment: Experiment, model: StateModel) -> Experiment:
     plant = experiment.plant
-    state = {name: plant.first_outputs[name] for name in model.states}
+    first_outputs = at_initial_state(experiment).plant.first_outputs
+    state = {name: first_outputs[name] for name in model.states}
     return replace(experiment, plant=replace(plant, nominal=model, state=state))
 
 
