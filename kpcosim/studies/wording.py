@@ -76,6 +76,10 @@ def lost_load_statements(
             yield [Statement(" ".join(texts), "load lost", "bad")]
 
 
+def start_failure(cause: object) -> str:
+    return f"The plant failed before its first step: {cause}"
+
+
 def unrest_statement(run_name: str, unrest: Unrest) -> Statement:
     """`run_name` is such as `The sampled run`."""
     badge = "swings" if unrest.kind == "swing" else "on a limit"

@@ -16,7 +16,7 @@ from kpcosim.studies.limit.summary import TriedValue
 from kpcosim.studies.provenance import RunEnd, signal_units
 from kpcosim.studies.repeating import Command
 from kpcosim.studies.run.comparison import compare
-from kpcosim.studies.wording import shown_limit, shown_value
+from kpcosim.studies.wording import shown_limit, shown_value, start_failure
 
 
 @dataclass
@@ -43,7 +43,7 @@ def try_value(
         failed.cause = f"The scenario is refused: {' '.join(problems)}"
         return LimitTrial(failed, refusal=error)
     except SimulationError as error:
-        failed.cause = f"The plant failed before its first step: {error}"
+        failed.cause = start_failure(error)
         return LimitTrial(failed, experiment)
     if comparison.interrupted:
         raise KeyboardInterrupt

@@ -28,6 +28,7 @@ from kpcosim.studies.passivity.result import CheckResult
 from kpcosim.studies.passivity.summary import CheckSummary, MetricSearch
 from kpcosim.studies.procedure import deliver
 from kpcosim.studies.provenance import fmu_identity, overall_status, stated_scenario
+from kpcosim.studies.wording import start_failure
 
 _MOST_NOMINAL_STATES = 60  # beyond these, the model's storage function is proof enough
 _OWN_STATES = "states_of_the_fmu"  # a signal that the scenario is unlikely to have
@@ -92,7 +93,7 @@ def check(
             if experiment.plant.foreign:
                 evidence.metric_search = _metric(evidence, read, sets, progress)
     except SimulationError as error:
-        failure = f"The plant failed before its first step: {error}"
+        failure = start_failure(error)
     except KeyboardInterrupt:
         failure = "Interrupted."
         interrupted = True

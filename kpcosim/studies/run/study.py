@@ -23,6 +23,7 @@ from kpcosim.studies.run.controllers import controller_records
 from kpcosim.studies.run.details import detail_tables
 from kpcosim.studies.run.result import RunResult
 from kpcosim.studies.run.summary import RunSummary
+from kpcosim.studies.wording import start_failure
 
 
 def run(
@@ -90,7 +91,7 @@ def run_study(
                 progress("margin and dissipation", 0.0)
                 _add_extras(experiment, comparison)
     except SimulationError as error:
-        comparison.failure = f"The plant failed before its first step: {error}"
+        comparison.failure = start_failure(error)
     except KeyboardInterrupt:
         comparison.interrupted = True
         comparison.failure = "Interrupted."

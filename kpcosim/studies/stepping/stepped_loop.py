@@ -31,6 +31,7 @@ from kpcosim.simulation.stepping.engines import stepping_library
 from kpcosim.simulation.stepping.episode import BEGIN, STOP, Episode
 from kpcosim.simulation.stepping.panel import ControlPanel
 from kpcosim.studies.stepping.signals import LoopSignals
+from kpcosim.studies.wording import start_failure
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -206,7 +207,7 @@ class SteppedLoop:
         self._stop()
         self._begin(experiment, simulation)
         if self.status == "failed":
-            raise SimulationError(f"The plant failed before its first step: {self.message}")
+            raise SimulationError(start_failure(self.message))
         if self.finished:
             warnings.warn(self.message, RuntimeWarning, stacklevel=2)
 

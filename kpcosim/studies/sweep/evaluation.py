@@ -33,6 +33,7 @@ from kpcosim.studies.sweep.jobs import (
     Surroundings,
 )
 from kpcosim.studies.sweep.unpacking import entered, fmu_texts, scenario_of
+from kpcosim.studies.wording import start_failure
 
 _program = Program(keep_loaded=True)  # unpacking can take longer than a case
 
@@ -81,7 +82,7 @@ def _guarded(
     except InputError as error:
         row = invalid(error, "scenario")
     except SimulationError as error:
-        row = Row("failed", f"The plant failed before its first step: {error}")
+        row = Row("failed", start_failure(error))
     except (BuildError, OSError) as error:
         row = Row("failed", str(error), spoils_worker=True)
     except Exception as error:
