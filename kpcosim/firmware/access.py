@@ -41,6 +41,13 @@ class Named(NamedTuple):
     name: str
 
 
+class AccessFile(NamedTuple):
+    name: str
+    text: str
+    included: Sequence[Path]
+    """The user's files that the compiler must read before the text."""
+
+
 @dataclass(frozen=True)
 class Interface:
     """What the loop needs of one copy of the firmware."""
@@ -117,13 +124,14 @@ class Access:
                 if counts[name] == 1 and name not in taken:
                     self._make_settable(Named("", name), unit, f"KP_IF_NUMBER({name})")
 
-    def files(self) -> dict[str, str]:
-        """By name."""
+    def files(self) -> Iterator[AccessFile]:
         units = list(self._sources)
         if self._headers.statements:
             units.append(self._headers)
-        files = {f"kp_unit{n}.c": "\n".join(_unit_lines(unit, n)) for n, unit in enumerate(units)}
-        return files | {"kp_entry.c": "\n".join(_entry_lines(units))}
+        for number, unit in enumerate(units):
+            text = "\n".join(_unit_lines(unit, number))
+            yield AccessFile(f"kp_unit{number}.c", text, unit.included)
+        yield AccessFile("kp_entry.c", "\n".join(_entry_lines(units)), ())
 
     def _add_call(self, function: str, called: Named) -> None:
         unit, name = self._home(called, is_function=True)
@@ -195,8 +203,6 @@ def _signature(function: str, unit: int) -> str:
 
 
 def _unit_lines(unit: _TranslationUnit, number: int) -> Iterator[str]:
-    for file in unit.included:
-        yield f'#include "{file.as_posix()}"'
     yield '#pragma GCC diagnostic error "-Warray-bounds"'
     yield '#pragma GCC diagnostic error "-Wint-conversion"'
     yield _IS_POINTER

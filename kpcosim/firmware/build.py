@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,22 +9,18 @@ from functools import partial
 from pathlib import Path
 
 from kpcosim.errors import BuildError, KeyProblem, SimulationError
-from kpcosim.firmware import access, definitions, loading
+from kpcosim.firmware import access, definitions, linking, loading
 from kpcosim.firmware.access import Access, Interface, Named
 from kpcosim.firmware.definitions import definitions_in
+from kpcosim.firmware.linking import LINK_FLAGS, link
 from kpcosim.firmware.loading import FirmwareVariable, LoadedFirmware
-from kpcosim.firmware.project import CompileError, CProject, call_compiler
+from kpcosim.firmware.project import CompileError, CProject
 from kpcosim.host import releases
 from kpcosim.host.cache import cached
 from kpcosim.host.compiler import LIBRARY_SUFFIX
 from kpcosim.host.isolation import SharedArray, isolated
 from kpcosim.host.scratch import Scratch
 
-# What `init` and `step` never reach is dropped, so a `main` may call a vendor's missing functions.
-_LINK_FLAGS = {
-    "darwin": ["-Wl,-dead_strip"],
-    "win32": ["-Wl,--gc-sections"],
-}.get(sys.platform, ["-Wl,--gc-sections", "-Wl,-z,defs"])
 _LIBRARY = f"firmware{LIBRARY_SUFFIX}"
 _VARIABLES = "variables.json"
 _LOAD_SECONDS = 60.0  # to load it and to try its variables, which takes milliseconds
@@ -57,9 +52,9 @@ def build_firmware(project: CProject, interface: Interface) -> Firmware:
         (folder / _LIBRARY).write_bytes(code)
         (folder / _VARIABLES).write_text(json.dumps(found), encoding="utf-8")
 
-    modules = (access, definitions, loading)
+    modules = (access, definitions, linking, loading)
     our_code = [Path(str(module.__file__)).read_bytes() for module in modules]
-    entry = cached("firmware", [fingerprint, repr(interface), *_LINK_FLAGS, *our_code], fill)
+    entry = cached("firmware", [fingerprint, repr(interface), *LINK_FLAGS, *our_code], fill)
     variables, whole_outputs = json.loads((entry / _VARIABLES).read_text(encoding="utf-8"))
     return Firmware(
         code=(entry / _LIBRARY).read_bytes(),
@@ -96,13 +91,14 @@ def _advice(key: str, complaint: str) -> str:
 def _linked(project: CProject, access: Access) -> bytes:
     with Scratch() as folder:
         objects = []
-        for name, text in access.files().items():
+        for name, text, included in access.files():
             file = folder / name
             file.write_text(text, encoding="utf-8")
             objects.append(file.with_suffix(".o"))
-            project.compile(["-c", file, "-o", objects[-1]])
-        call_compiler(["-shared", *objects, *_LINK_FLAGS, "-o", folder / _LIBRARY, "-lm"])
-        return (folder / _LIBRARY).read_bytes()
+            # By option, since C text cannot spell each path: it has no escapes and no encoding.
+            includes = [word for path in included for word in ("-include", str(path))]
+            project.compile([*includes, "-c", file, "-o", objects[-1]])
+        return link(objects, folder)
 
 
 def _variables(code: bytes, settable: Sequence[Named], outputs: int) -> _Examined:

@@ -24,7 +24,7 @@ _FLAGS = (
     "-Werror=implicit-function-declaration",
 )
 # Hidden, so that a function with a name from the C library, such as `read`, is the user's own.
-_LIBRARY_FLAGS = () if sys.platform == "win32" else ("-fPIC", "-fvisibility=hidden")
+LIBRARY_FLAGS = () if sys.platform == "win32" else ("-fPIC", "-fvisibility=hidden")
 _SEARCH_VARIABLES = ("CPATH", "C_INCLUDE_PATH")
 _SHOWN_LINES = 20  # of a compiler's messages, from its first error on
 
@@ -40,7 +40,8 @@ class CompileError(KeyProblem):
     """The compiler works, and refuses the user's code."""
 
     def __init__(self, messages: str) -> None:
-        super().__init__("controller.sources", f"the firmware does not compile.\n{messages}")
+        shown = "\n".join(messages.splitlines()[:_SHOWN_LINES])
+        super().__init__("controller.sources", f"the firmware does not compile.\n{shown}")
         self.messages = messages
 
 
@@ -56,7 +57,7 @@ class CProject:
 
     def compile(self, arguments: Sequence[str | Path]) -> str:
         """Call the compiler with this project's options. Returns what it prints."""
-        options = [*_FLAGS, *_LIBRARY_FLAGS, *(f"-D{define}" for define in self.defines)]
+        options = [*_FLAGS, *LIBRARY_FLAGS, *(f"-D{define}" for define in self.defines)]
         for folder in self._folders:
             options += ["-iquote", str(folder)]
         for folder in self.include_folders:
@@ -136,7 +137,7 @@ def call_compiler(arguments: Iterable[str | Path]) -> str:
     lines = done.stderr.splitlines()
     for number, line in enumerate(lines):
         if _ERROR.search(line):
-            raise CompileError("\n".join(lines[number : number + _SHOWN_LINES]))
+            raise CompileError("\n".join(lines[number:]))
     raise BuildError(
         f"The C compiler '{command[0]}' failed with exit code {done.returncode}. If it is not a "
         f"working compiler, point CC at one.\n{done.stderr}".rstrip()

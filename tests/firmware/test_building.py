@@ -1,12 +1,14 @@
 """Compiling firmware as it is, and refusing what cannot run."""
 
 import re
+import sys
 
 import pytest
 
 from kpcosim.errors import BuildError, InputError
-from kpcosim.firmware import build
+from kpcosim.firmware import build, linking
 from kpcosim.firmware.definitions import definitions_in
+from kpcosim.firmware.project import call_compiler
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
 from tests.firmware.boards import board, simulated
@@ -46,6 +48,34 @@ def test_a_stub_stands_in_for_a_vendors_header(tmp_path):
     assert first_u(scenario) == pytest.approx(12.121)
     with pytest.raises(InputError, match=r"main\.c and other\.c each have their own level"):
         first_u(on_a_chip(tmp_path, parameters={"level": 20}))
+
+
+def test_main_may_call_missing_functions_where_the_linker_asks_for_them_all(tmp_path, monkeypatch):
+    """As those for Windows do. One that drops nothing stands in for them."""
+
+    def strict(arguments):
+        call_compiler([word for word in arguments if word != "-Wl,--gc-sections"])
+        return call_compiler(arguments)
+
+    monkeypatch.setattr(linking, "call_compiler", strict)
+    code = """
+        int volts, duty = 11;
+        extern int chip_clock;
+        void chip(void), chip_start(void);
+        void setup(void) {}
+        void tick(void) { TICK; }
+        int main(void) { chip(); chip_start(); return chip_clock; }
+    """
+    assert first_u(board(tmp_path, {"a.c": code}, defines=["TICK=duty = 13"])) == 13
+    with pytest.raises(InputError, match=r"undefined names: chip_start\. Add"):
+        first_u(board(tmp_path, {"a.c": code}, defines=["TICK=chip_start()"]))
+
+
+def test_a_folder_that_an_include_line_cannot_name(tmp_path):
+    folder = tmp_path / ("Jürgen δ" if sys.platform == "win32" else 'Jürgen "δ"')
+    folder.mkdir()
+    code = "int volts, duty = 14; void setup(void) {} void tick(void) {}"
+    assert first_u(board(folder, {"a.c": code})) == 14
 
 
 def test_an_edit_to_any_included_file_is_compiled(tmp_path):
