@@ -5,6 +5,7 @@ They are loaded as a run starts, in its child process. So each run has fresh one
 
 import ctypes
 import os
+import sys
 from collections.abc import Callable, Sequence
 from ctypes import c_double, c_int, c_longlong, c_void_p
 from functools import cache, partial
@@ -37,11 +38,21 @@ _MEASURED = 1
 _REFERENCES = 2
 
 _Addresses = c_void_p * 3
+_BY_ZERO = "a whole number was divided by zero"
+_WRONG_ADDRESS = "a pointer or an index was wrong, or a register has no stub"
+_ASSERT = "an assert failed"
 _USUAL_CAUSES = {
-    "signal SIGFPE": "a whole number was divided by zero",
-    "signal SIGSEGV": "a pointer or an index was wrong, or a register has no stub",
-    "signal SIGABRT": "an assert failed",
+    "signal SIGFPE": _BY_ZERO,
+    "signal SIGSEGV": _WRONG_ADDRESS,
+    "signal SIGABRT": _ASSERT,
+    # Windows has codes for them. Its `abort` gives the last, or 3.
+    "exit code 0xc0000094": _BY_ZERO,
+    "exit code 0xc0000005": _WRONG_ADDRESS,
+    "exit code 0xc00000fd": "the stack overflowed",
+    "exit code 0xc0000409": _ASSERT,
 }
+if sys.platform == "win32":
+    _USUAL_CAUSES["exit code 3"] = _ASSERT
 
 
 class _FirmwareInput(ctypes.Structure):

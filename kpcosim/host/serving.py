@@ -5,6 +5,7 @@ bytes, and None once it has freed what the job had loaded. If it cannot, it ends
 """
 
 import contextlib
+import ctypes
 import faulthandler
 import gc
 import os
@@ -17,7 +18,7 @@ import traceback
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, NoReturn
+from typing import Any, BinaryIO, NoReturn
 
 from kpcosim.errors import KpcosimError
 from kpcosim.host import pickling, projects, releases
@@ -32,6 +33,7 @@ os.killpg(os.getpid(), signal.SIGTERM)
 shutil.rmtree(sys.argv[1], ignore_errors=True)
 os.killpg(os.getpid(), signal.SIGKILL)
 """
+_CRASH_EVENTS = ("ctypes.seh_exception", "ctypes.set_exception")  # Python has renamed it
 
 _replies: BinaryIO
 _last_reply = 0.0
@@ -58,6 +60,17 @@ def begin(replies: int) -> None:
     faulthandler.disable()
     os.dup2(2, 1)  # what an FMU prints must not get into a reply, or into a command's JSON
     releases.postpone()
+    if sys.platform == "win32":
+        sys.addaudithook(end_at_a_crash)
+
+
+def end_at_a_crash(event: str, arguments: tuple[Any, ...]) -> None:
+    """An audit hook. On Windows, ctypes turns a crash in C into an OSError, and Python goes on.
+
+    Its memory may be damaged by then. So end with the crash's code, as a program in C does.
+    """
+    if event in _CRASH_EVENTS:
+        os._exit(ctypes.c_int(arguments[0]).value)
 
 
 def answer(load: Callable[[], Callable[[], object]]) -> None:

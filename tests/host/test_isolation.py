@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from kpcosim.errors import InputError, SimulationError
-from kpcosim.host import isolation, releases
+from kpcosim.host import isolation, releases, serving
 from kpcosim.host.compiler import LIBRARY_SUFFIX, build_library
 from kpcosim.host.isolation import SharedArray, isolated
 from kpcosim.host.processes import ChildDiedError
@@ -102,6 +102,19 @@ def test_a_job_sees_the_users_code_folder_and_environment_as_they_are_now(tmp_pa
         monkeypatch.setenv("GAIN", gain)
         seen = isolated(lambda law=law: (law.gain(), Path.cwd().name, os.environ["GAIN"]), 60)
         assert seen == (int(gain), gain, gain)
+
+
+@pytest.mark.parametrize("event", ["ctypes.seh_exception", "ctypes.set_exception"])
+def test_a_crash_that_ctypes_catches_ends_the_child(event):
+    """Only on Windows does it catch one. Elsewhere an exit code keeps just its lowest byte."""
+
+    def job():
+        sys.addaudithook(serving.end_at_a_crash)
+        sys.audit(event, 0xC0000005)
+
+    code = "0xc0000005" if os.name == "nt" else "5"
+    with pytest.raises(SimulationError, match=rf"crashed its process \(exit code {code}\)"):
+        isolated(job, 60)
 
 
 def test_any_death_has_a_name():
