@@ -2,11 +2,13 @@
 
 import re
 import shutil
+import sys
 import textwrap
 from collections.abc import Iterable
 
 from kpcosim.base.textfiles import printable
 from kpcosim.report.content import Statement, TextTable
+from kpcosim.report.spelling import spelled_for
 
 _LEAST_WIDTH = 60
 _MOST_WIDTH = 100  # characters: longer lines are hard to read
@@ -15,11 +17,13 @@ _GAP = 3  # between columns
 
 
 def as_text(title: str, answer: Iterable[Statement], tables: Iterable[TextTable]) -> str:
+    """It fits standard output: its width, and its encoding, so that `print` cannot fail."""
     terminal = shutil.get_terminal_size((_MOST_WIDTH, 24)).columns
     width = min(max(terminal, _LEAST_WIDTH), _MOST_WIDTH)
     shown = [_table(table, width) for table in tables if not table.page_only]
     opening = "\n".join(line for statement in answer for line in _wrapped(statement.text, width))
-    return printable("\n\n".join(filter(None, [title, opening, *shown])))
+    text = "\n\n".join(filter(None, [title, opening, *shown]))
+    return spelled_for(sys.stdout, printable(text))
 
 
 def _wrapped(text: str, width: int) -> list[str]:
@@ -41,6 +45,7 @@ def _table(table: TextTable, width: int) -> str:
     else:
         rows.insert(0, [table.title, *table.header[1:]])
 
+    rows = [[spelled_for(sys.stdout, cell) for cell in row] for row in rows]
     sizes = [max(map(len, column)) + _GAP for column in zip(*rows, strict=True)]
     for *cells, last in rows:
         start = "".join(cell.ljust(size) for cell, size in zip(cells, sizes, strict=False))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from kpcosim.base.textfiles import printable
+from kpcosim.report.spelling import spelled_for
 
 _REDRAW_SECONDS = 0.1
 
@@ -16,7 +17,7 @@ def say(text: str, *, answer: bool = False) -> None:
     """On standard error, unless it is the answer. A reader that leaves early stops nothing."""
     stream = sys.stdout if answer else sys.stderr
     try:
-        print(printable(text), file=stream, flush=True)
+        print(spelled_for(stream, printable(text)), file=stream, flush=True)
     except OSError as error:
         if answer and error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's
             raise
