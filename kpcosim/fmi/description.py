@@ -172,7 +172,8 @@ def describe_built(path: Path) -> Description:
 
     package = Path(__file__).parents[1]
     readers = [*sorted(package.glob("fmi/*.py")), package / "base" / "units.py"]
-    content = [file_hash(path), sys.version, *(file.read_bytes() for file in readers)]
+    content: list[str | bytes] = [file_hash(path), sys.version]
+    content += [file.read_bytes() for file in readers]
     folder = cached("description", content, build)
     description: Description = pickle.loads((folder / "description").read_bytes())
     return replace(description, path=path.absolute())
