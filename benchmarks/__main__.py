@@ -18,11 +18,12 @@ def main() -> None:
     from benchmarks.parts import parts
     from benchmarks.peers import peers
     from benchmarks.sizes import sizes
+    from benchmarks.stepping import stepping
     from benchmarks.verdicts import verdicts
     from benchmarks.volumes import volumes
     from benchmarks.waits import large_tune, waits
 
-    speeds = (loops, peers, controllers, commands, clocks, parts, sweeps)
+    speeds = (loops, peers, controllers, stepping, commands, clocks, parts, sweeps)
     limits = (sizes, microgrids, volumes, verdicts)
     groups = {group.__name__: group for group in (*speeds, *limits)}
     comparisons = {group.__name__: group for group in (waits, large_tune, samples)}
