@@ -26,8 +26,13 @@ from kpcosim.plants.nominal import NominalModel
 _INHERITED = ("backend", "interface", "timeout", "libraries")
 
 
-def coupled_plant(table: PartsTable, unit: str | None, grid: NominalModel | None) -> CoupledPlant:
-    """`unit` is that of u, and `grid` is a part. Raises KeyProblem."""
+def coupled_plant(
+    table: PartsTable, unit: str | None, grid: NominalModel | None, supplies: Sequence[float] = ()
+) -> CoupledPlant:
+    """`unit` is that of u, `grid` is a part, and `supplies` are those of `bind`.
+
+    Raises KeyProblem.
+    """
     tables = dict(table.parts or {})
     signals = table.all_signals
     connections = [
@@ -61,7 +66,7 @@ def coupled_plant(table: PartsTable, unit: str | None, grid: NominalModel | None
     in_order = sorted(parts.values(), key=lambda part: part.fmu.interface != "cs")
     description = whole_description(in_order, variables)
     units = {**SIGNAL_UNITS, "u": unit} if unit else SIGNAL_UNITS
-    binding = bind(description, names, {}, units)
+    binding = bind(description, names, {}, units, supplies)
     warnings += [warning for part in parts.values() for warning in part.fmu.binding.warnings]
     return CoupledPlant(
         replace(binding, warnings=(*binding.warnings, *warnings), interpolates_inputs=True),

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,8 +54,12 @@ def bind(
     signals: Mapping[str, str | Sequence[str]],
     parameters: Mapping[str, Any],
     units: Mapping[str, str],
+    supplies: Sequence[float] = (),
 ) -> Binding:
-    """`units` holds the SI unit of each signal that has one. Raises KeyProblem."""
+    """`units` holds the SI unit of each signal that has one. Raises KeyProblem.
+
+    Where u is in volts and the FMU takes a duty ratio, that is u over these source voltages.
+    """
     sizes = _structural_sizes(description, parameters)
     catalogue = description.catalogue
     if sizes:
@@ -70,7 +75,10 @@ def bind(
         try:
             elements, is_scalar = _elements(catalogue, signals[name])
             is_input = _is_input(name, elements)
-            channels = [_channel(each, name, units.get(name), warnings) for each in elements]
+            if name == "u" and units.get(name) == "V" and all(map(_is_share, elements)):
+                channels = _duty_channels(elements, supplies)
+            else:
+                channels = [_channel(each, name, units.get(name), warnings) for each in elements]
             if is_input:
                 _claim(driven, elements, name)
         except InputError as error:
@@ -204,6 +212,26 @@ def _channel(element: Element, signal: str, unit: str | None, warnings: list[str
     if not 0 < abs(variable.scale.factor) < np.inf:
         raise InputError(f"the FMU defines {variable.unit} by a factor of {variable.scale.factor}.")
     return Channel(*element, variable.scale.factor, variable.scale.offset)
+
+
+def _is_share(element: Element) -> bool:
+    """Whether it is declared in a unit such as 1 or %."""
+    scale = element.variable.scale
+    ratio = declared_unit("1")
+    return bool(element.variable.unit and scale and ratio and scale.dimension == ratio.dimension)
+
+
+def _duty_channels(elements: Sequence[Element], supplies: Sequence[float]) -> list[Channel]:
+    if not supplies:
+        raise InputError(
+            f"'{elements[0].name}' is a duty ratio, and u is in V. Write "
+            "controller.source_voltage, and the FMU is given u divided by that."
+        )
+    channels = []
+    for element, supply in zip(elements, cycle(supplies)):
+        share = _channel(element, "u", "1", [])
+        channels.append(share._replace(factor=supply * share.factor, offset=supply * share.offset))
+    return channels
 
 
 def _unit_warnings(settings: Mapping[Key, Setting]) -> list[str]:

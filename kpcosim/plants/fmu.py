@@ -1,6 +1,6 @@
 """An FMU as a plant: the keys of `[plant]`, and the FMU with its signals bound."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -162,13 +162,19 @@ class FmuPlant:
     lost_starts: tuple[str, ...] = ()
 
     @classmethod
-    def foreign(cls, table: PlantTable, unit: str | None, built: BuiltFmu | None) -> "FmuPlant":
-        """The user's own. `unit` is that of u."""
+    def foreign(
+        cls,
+        table: PlantTable,
+        unit: str | None,
+        built: BuiltFmu | None,
+        supplies: Sequence[float] = (),
+    ) -> "FmuPlant":
+        """The user's own. `unit` is that of u, and `supplies` are those of `bind`."""
         description, backend = table.load("plant", built)
         units = dict(SIGNAL_UNITS)
         if unit:
             units["u"] = unit
-        binding = bind(description, table.signals or {}, table.parameters or {}, units)
+        binding = bind(description, table.signals or {}, table.parameters or {}, units, supplies)
         return cls(binding, _interface(table, description, backend), backend, table.timeout)
 
     @classmethod

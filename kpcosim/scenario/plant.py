@@ -1,6 +1,6 @@
 """The plant of `[grid]`, `[port_hamiltonian]` and `[plant]`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -66,10 +66,11 @@ def _foreign_plant(
         defaults = _default_inputs(model)
     elif converter := _assumed_converter(tables):
         input_unit = converter.input_unit
+    supplies = _stated_supplies(tables)
     if tables.plant.is_coupled:
-        fmu = _coupled(tables.plant, input_unit, None)
+        fmu = _coupled(tables.plant, input_unit, None, supplies)
     else:
-        fmu = FmuPlant.foreign(tables.plant, input_unit, built)
+        fmu = FmuPlant.foreign(tables.plant, input_unit, built, supplies)
     inputs = fmu.binding.inputs
     outputs = fmu.binding.outputs
     if isinstance(model, Grid):
@@ -87,10 +88,20 @@ def _foreign_plant(
     return PlantModel(tables.plant, port, inputs, outputs, model, fmu), start
 
 
-def _coupled(table: PartsTable, unit: str | None, grid: Grid | None) -> FmuPlant:
+def _stated_supplies(tables: ScenarioFile) -> list[float]:
+    """The source voltages that the controller assumes: one for all, one for each, or none."""
+    stated = tables.plant_controller.source_voltage
+    if stated is None and tables.grid:
+        stated = tables.grid.source_voltage
+    return [] if stated is None else np.ravel(stated).tolist()
+
+
+def _coupled(
+    table: PartsTable, unit: str | None, grid: Grid | None, supplies: Sequence[float] = ()
+) -> FmuPlant:
     from kpcosim.coupling.building import coupled_plant  # which one plant need not wait for
 
-    return coupled_plant(table, unit, grid)
+    return coupled_plant(table, unit, grid, supplies)
 
 
 def _check_converter(stated: str | None, model: NominalModel) -> None:
