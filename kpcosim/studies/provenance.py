@@ -8,7 +8,9 @@ from pydantic import PlainSerializer
 from kpcosim.analysis.figures.inputs import input_kinds
 from kpcosim.base.records import Record
 from kpcosim.base.units import SIGNAL_UNITS
+from kpcosim.fmi.variables import Element
 from kpcosim.plants.fmu import FmuPlant
+from kpcosim.plants.state_equations import STATE
 from kpcosim.scenario.schema import ScenarioFile
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.outcome import Status
@@ -55,6 +57,13 @@ class FmuIdentity(Record):
         )
 
 
+class StateVariable(Record):
+    """As the FMU declares it."""
+
+    name: str
+    unit: str
+
+
 class RunEnd(Record):
     """How a run was made, and how it ended."""
 
@@ -77,11 +86,28 @@ def overall_status(runs: Mapping[str, RunEnd], failure: str | None) -> tuple[Sta
 
 
 def signal_units(experiment: Experiment) -> dict[str, str]:
-    units = {name: SIGNAL_UNITS.get(name, "") for name in experiment.plant.outputs}
+    known = experiment.plant.signal_units | SIGNAL_UNITS
+    units = {name: known.get(name, "") for name in experiment.plant.outputs}
     units |= dict.fromkeys(experiment.memory_signals, "")
     inputs = {"u": experiment.plant.port.input_unit or ""}
     inputs |= {name: kind.unit for name, kind in input_kinds(experiment).items()}
-    return units | {name: unit.strip("1") for name, unit in inputs.items()}
+    return {name: _shown_unit(unit) for name, unit in (units | inputs).items()}
+
+
+def state_variables(experiment: Experiment) -> list[StateVariable]:
+    """One for each element of x. Empty unless the scenario maps the state of its own plant."""
+    plant = experiment.plant
+    if not (plant.foreign and STATE in plant.outputs):
+        return []
+    binding = plant.fmu.binding
+    return [
+        StateVariable(name=Element(variable, at).name, unit=_shown_unit(variable.unit))
+        for variable, at, *_ in binding.output_channels[binding.outputs[STATE]]
+    ]
+
+
+def _shown_unit(unit: str | None) -> str:
+    return "" if unit in (None, "1") else unit
 
 
 def fmu_identity(file: FmuPlant | None) -> FmuIdentity | None:

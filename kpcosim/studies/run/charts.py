@@ -7,6 +7,7 @@ import numpy as np
 
 from kpcosim.analysis.figures.merits import FROM_FINAL_VALUE
 from kpcosim.base.signals import Role, Vector, main_outputs, role_of, signal_of, signal_with
+from kpcosim.plants.state_equations import STATE
 from kpcosim.report.annotations import Annotations, peak_marks
 from kpcosim.report.charts import (
     BLACK,
@@ -81,6 +82,13 @@ def run_annotations(summary: RunSummary, tables: Tables) -> Annotations:
     )
 
 
+def _not_drawn(signals: Sequence[str]) -> str:
+    """For the caption of a chart with a panel for each of the first of these."""
+    if len(signals) <= _MOST_PANELS:
+        return ""
+    return f"These are {_MOST_PANELS} of {len(signals)}; the CSV files have all."
+
+
 class SignalCharts:
     def __init__(self, summary: RunSummary, tables: Tables) -> None:
         self.summary = summary
@@ -106,6 +114,7 @@ class SignalCharts:
         main = [*self._outputs(), Chart("inputs", "Inputs", caption, self._input_panels())]
         yield from sorted(main, key=lambda chart: chart.name != self._chart_of_answer())
         yield from self._ripple()
+        yield from self._memory()
         yield from self._between_controllers()
         if "driven" in self.tables and self.summary.scenario.profiles:
             yield self._driven()
@@ -161,10 +170,33 @@ class SignalCharts:
             caption = envelope_caption([self.envelope], name)
             yield Chart(title.lower(), title, caption, [self._panel(name)])
         others = [name for name in recorded if name not in main and role_of(name) is not Role.INPUT]
+        if self.summary.states and STATE in others:
+            others.remove(STATE)
+            yield self._states()
+        others = [name for name in others if not self.summary.is_memory(name)]
         if others:
-            panels = [self._panel(name) for name in others[:_MOST_PANELS]]
             title = "Line currents" if others == ["I_line"] else "Other outputs"
-            yield Chart("other-outputs", title, "", panels, height=2.2)
+            yield self._signals("other-outputs", title, others)
+
+    def _memory(self) -> Iterator[Chart]:
+        entries = filter(self.summary.is_memory, self.summary.units)
+        recorded = [name for name in entries if self._has(self.runs[0], name)]
+        if recorded:
+            yield self._signals("memory", "Controller memory", recorded)
+
+    def _signals(self, name: str, title: str, signals: Sequence[str]) -> Chart:
+        panels = [self._panel(signal) for signal in signals[:_MOST_PANELS]]
+        return Chart(name, title, _not_drawn(signals), panels, height=2.2)
+
+    def _states(self) -> Chart:
+        """A panel for each element of x, since currents and voltages share no axis."""
+        columns = signal_columns(self.tables[self.runs[0]], STATE)
+        panels = []
+        for column, state in zip(columns[:_MOST_PANELS], self.summary.states, strict=False):
+            panel = self._panel(STATE, [other for other in columns if other != column])
+            panels.append(replace(panel, y=Axis(with_unit(state.name, state.unit))))
+        caption = _not_drawn([state.name for state in self.summary.states])
+        return Chart("states", "States", caption, panels, height=1.7)
 
     def _between_controllers(self) -> Iterator[Chart]:
         drivers = {each.signal: each for each in self.summary.controllers if each.drives != "u"}
@@ -184,8 +216,7 @@ class SignalCharts:
             panels.append(Panel(marks, self.time, Axis(with_unit(signal, unit)), title))
         if panels:
             caption = "What one controller drives for another, as it acts after its delay."
-            if len(drivers) > _MOST_PANELS:
-                caption += f" These are {_MOST_PANELS} of {len(drivers)}; the CSV files have all."
+            caption = f"{caption} {_not_drawn(list(drivers))}".strip()
             yield Chart("between-controllers", "Between controllers", caption, panels, height=2.2)
 
     def _driven(self) -> Chart:
@@ -195,8 +226,8 @@ class SignalCharts:
         for name in names[:_MOST_PANELS]:
             marks = [*self.annotations.events(), *signal_marks({"": table}, name)]
             panels.append(Panel(marks, self.time, self._axis(name)))
-        caption = "What profiles and events drive, the same in every run."
-        return Chart("driven", "Loads and references", caption, panels, height=2.2)
+        caption = f"What profiles and events drive, the same in every run. {_not_drawn(names)}"
+        return Chart("driven", "Loads and references", caption.strip(), panels, height=2.2)
 
     def _gaps(self) -> Iterator[Chart]:
         known = {name for gaps in self.summary.gaps.values() for name in gaps}
@@ -281,7 +312,7 @@ class SignalCharts:
             node = self._most_active_input(time, time + spans[0])
             panels = [
                 self._close_up(name, node, time, span)
-                for name in (self._close_up_output(), "u")
+                for name in dict.fromkeys((self._close_up_output(), "u"))
                 for span in spans
             ]
             title = f"After the event at {duration(time)}" if events else "After the start"
@@ -298,9 +329,10 @@ class SignalCharts:
         return [wide], "To see each sample here, set simulation.record_detail."
 
     def _close_up_output(self) -> str:
-        """The voltage, else the first that there is of y, the current and u."""
+        """The voltage, else the first that there is of y, the current, the state and u."""
         recorded = [name for name in self.summary.units if self._has(self.runs[0], name)]
-        choices = (signal_with(Role.VOLTAGE, recorded), "y", signal_with(Role.CURRENT, recorded))
+        voltage = signal_with(Role.VOLTAGE, recorded)
+        choices = (voltage, "y", signal_with(Role.CURRENT, recorded), STATE)
         return next((name for name in choices if name and name in recorded), "u")
 
     def _most_active_input(self, start: float, end: float) -> int:

@@ -45,6 +45,7 @@ class RunResult(Result):
         outputs.png other-outputs.png inputs.png close-up-[0-9]*.png gaps.png dissipation.png
         frequency-response.png dissipation-sampled.csv dissipation-surrogate.csv
         frequency-response.csv between-controllers.png envelope.csv ripple.csv ripple.png
+        states.png memory.png
     """
 
     @property

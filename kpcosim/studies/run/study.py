@@ -17,7 +17,13 @@ from kpcosim.simulation.supply import lost_loads, lost_supply
 from kpcosim.studies.margin.search import margin_warnings, quick_margin
 from kpcosim.studies.passivity import in_run as dissipation
 from kpcosim.studies.procedure import deliver, prepare
-from kpcosim.studies.provenance import fmu_identity, overall_status, signal_units, stated_scenario
+from kpcosim.studies.provenance import (
+    fmu_identity,
+    overall_status,
+    signal_units,
+    state_variables,
+    stated_scenario,
+)
 from kpcosim.studies.run.comparison import RUNS, Comparison, chosen_runs, compare
 from kpcosim.studies.run.controllers import controller_records
 from kpcosim.studies.run.details import detail_tables
@@ -119,6 +125,7 @@ def run_study(
         python_loop_reason=why_python(experiment),
         fmu=fmu_identity(experiment.plant.loaded),
         units=signal_units(experiment),
+        states=state_variables(experiment),
         references={
             name: experiment.timeline.start[name].tolist() for name in experiment.references
         },

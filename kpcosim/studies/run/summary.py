@@ -11,12 +11,13 @@ from kpcosim.analysis.requirements import Requirement
 from kpcosim.analysis.verdict.stability import Stability
 from kpcosim.base.records import Real, Record
 from kpcosim.base.signals import Role, role_of, signal_with
+from kpcosim.plants.state_equations import STATE
 from kpcosim.report.summary import Summary
 from kpcosim.simulation.regulation import REFERENCE
 from kpcosim.simulation.supply import LostLoad, LostSupply
 from kpcosim.studies.margin.summary import SamplingMargin
 from kpcosim.studies.passivity.summary import PassivityInRun
-from kpcosim.studies.provenance import FmuIdentity, RunEnd, StatedScenario
+from kpcosim.studies.provenance import FmuIdentity, RunEnd, StatedScenario, StateVariable
 from kpcosim.studies.run.controllers import ControllerRecord
 
 
@@ -25,7 +26,8 @@ class _KeptAsSaved(Record):
 
     @model_serializer(mode="wrap")
     def _without_later_keys(self, serialize: SerializerFunctionWrapHandler) -> Any:
-        absent = {"controllers", "meanings", "lost_loads", "analyses"} - self.model_fields_set
+        absent = {"controllers", "meanings", "lost_loads", "analyses", "states"}
+        absent -= self.model_fields_set
         return {key: value for key, value in serialize(self).items() if key not in absent}
 
 
@@ -64,6 +66,9 @@ class RunSummary(Summary, _KeptAsSaved):
     python_loop_reason: str | None
     fmu: FmuIdentity | None
     units: dict[str, str]
+    states: list[StateVariable] = []  # noqa: RUF012
+    """What each element of x is, if the scenario maps x."""
+
     references: dict[str, list[float]]
     event_times: list[float]
     lost_supply: list[LostSupply] = []  # noqa: RUF012
@@ -101,11 +106,19 @@ class RunSummary(Summary, _KeptAsSaved):
 
     def unit_of(self, signal: str, element: int) -> str:
         """The element counts from 0."""
+        if signal == STATE and self.states:
+            return self.states[element].unit
         if role_of(signal) is Role.INPUT:
             for name, kind in self.input_kinds.items():
                 if element in kind.elements:
                     return self.units.get(name, "")
         return self.units.get(signal, "")
+
+    def is_memory(self, signal: str) -> bool:
+        """Whether it is an entry of a controller's memory, as `controller.xi` is."""
+        owner, dot, _ = signal.partition(".")
+        is_recorded = bool(dot and self.scenario.simulation.record_memory)
+        return is_recorded and owner in ("controller", *self.scenario.controller_tables)
 
     def meanings_of(self, run: RunFigures) -> dict[str, str]:
         """A run's `meanings`. Those of an older result follow from its scenario."""
