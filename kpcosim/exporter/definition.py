@@ -130,6 +130,12 @@ class Definition:
     delay: float = 0.0
     """The periods after its sample at which the law expects its u to be applied."""
 
+    simulated_delay: float = 0.0
+    """Those at which the simulation applied it."""
+
+    remarks: Sequence[str] = ()
+    """Lines of the header that say what the signals are."""
+
     bus: Bus | None = None
     """For modules that send messages."""
 

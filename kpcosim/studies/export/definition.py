@@ -1,6 +1,7 @@
 """A scenario's controller, with the names and words that it is exported under."""
 
 import json
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -19,11 +20,14 @@ from kpcosim.exporter.definition import (
 from kpcosim.exporter.parts import Elements
 from kpcosim.laws.law import ALL_NODES
 from kpcosim.laws.links import ENABLED, LINK_LOST, LINK_UP, WiredExchange
+from kpcosim.plants.ports import Converters
+from kpcosim.plants.state_equations import STATE
+from kpcosim.report.charts import with_unit
 from kpcosim.sampling.placed import REFERENCES
 from kpcosim.simulation.experiment import Experiment
 from kpcosim.simulation.timeline import Channel
 from kpcosim.studies.export.tasks import ExportedTask, loop_signals, stated_table
-from kpcosim.studies.provenance import signal_units
+from kpcosim.studies.provenance import signal_units, state_variables
 from kpcosim.tracing.controller import TracedController
 
 _LONGEST_SETTING = 90  # characters, so that a line of the header's comment stays under 100
@@ -46,6 +50,10 @@ _MEANINGS = {
     TIME: "time of this sample",
     RECEIVED: "for each neighbour, the value of its last message",
     SENT: "for each neighbour, the value to send",
+}
+_INPUT_MEANINGS = {
+    "1": "the duty ratio, from 0 to 1",
+    "V": "the mean voltage of its switch node: divide it by the source's to get the duty ratio",
 }
 _MEMORY_MEANINGS = {
     "w": "input last computed",
@@ -101,6 +109,8 @@ def define(
         real="float" if precision == "single" else "double",
         start=start,
         delay=task.design.compensated_delay,
+        simulated_delay=task.placed.hardware.delay,
+        remarks=_remarks(experiment, task, controller),
         labels=labels,
         memory_labels=memory_labels,
     )
@@ -198,9 +208,14 @@ def _unused_column(column: str, taken: set[str]) -> str:
 
 
 def _settings(experiment: Experiment, task: ExportedTask) -> list[str]:
+    table = stated_table(experiment, task.placed)
+    stated = {f"{task.placed.key}.{key}": value for key, value in table.items()}
+    source = experiment.scenario.get("grid", {}).get("source_voltage")
+    if source and task.placed.drives == "u" and "source_voltage" not in table:
+        stated["grid.source_voltage"] = source  # in a feed-forward, or as the limit of u
     lines = []
-    for key, value in stated_table(experiment, task.placed).items():
-        line = f"{task.placed.key}.{key} = {json.dumps(value)}"
+    for key, value in stated.items():
+        line = f"{key} = {json.dumps(value)}"
         if len(line) > _LONGEST_SETTING:
             line = f"{line[: _LONGEST_SETTING - 4]} ..."
         lines.append(line)
@@ -209,6 +224,21 @@ def _settings(experiment: Experiment, task: ExportedTask) -> list[str]:
     if experiment.controller.is_one_task:  # else the header has its clock in full
         lines.append(f"sampling.period = {task.clock.period!r}")
     return lines
+
+
+def _remarks(experiment: Experiment, task: ExportedTask, controller: TracedController) -> list[str]:
+    """What a board must do with u, and which quantity each element of x is."""
+    port = experiment.plant.port
+    sentences = []
+    if task.placed.drives == "u" and isinstance(port, Converters):
+        kinds = {port.kinds[node].name: port.kinds[node].input_unit for node in task.placed.nodes}
+        for name, unit in kinds.items():
+            sentences.append(f"The u of a {name} converter is {_INPUT_MEANINGS[unit]}.")
+    if experiment.controller.is_one_task and STATE in controller.measured:
+        states = [with_unit(state.name, state.unit) for state in state_variables(experiment)]
+        if states:
+            sentences.append(f"The state x is, in this order: {', '.join(states)}.")
+    return [line for text in sentences for line in textwrap.wrap(text, _LONGEST_SETTING)]
 
 
 def _label(signal: str, units: dict[str, str]) -> Label:
