@@ -32,6 +32,7 @@ from kpcosim.studies.models.first_design import (
 
 _MOST_STATES = 30  # a law that measures more is no first design
 _ANY_PERIOD = 1e-4  # s: the survey runs nothing
+_AT_REST = 1e-3  # of each state: a start so near is small beside the step of the first event
 _RATES_TRIED = 16
 _BEYOND_THE_MODES = 10  # the factor by which the tried rates pass the slowest and the fastest mode
 _GOOD_ENOUGH = 0.7  # of the best decay rate: the last part of it costs far higher gains
@@ -53,6 +54,7 @@ class MetricOffer:
     duty: bool
     metric: Matrix
     survey: Survey
+    starts_at_rest: bool
 
     @property
     def note(self) -> str:
@@ -110,13 +112,16 @@ def _offer(
         rests = [Visit(0.0, inputs.join(start)), Visit(0.0, inputs.join(after))]
         states = None if may_leave_out else experiment.plant.outputs.only([STATE])
         survey = survey_rests(experiment, states, rests)
+        first_state = dict(zip(names, experiment.plant.first_outputs[STATE], strict=True))
     if survey.obstacle or not survey.rests:
         raise KeyProblem(STATE, survey.obstacle or "has no equilibrium")
     metric = find_metric(survey).metric
     if metric is None:
         return None
-    mapped = with_state(survey.names if may_leave_out else names)
-    return MetricOffer(mapped, start, step, duty, metric, survey)
+    kept = survey.names if may_leave_out else names
+    first = [first_state[name] for name in kept]
+    starts_at_rest = np.allclose(first, survey.rests[0].x, rtol=_AT_REST)
+    return MetricOffer(with_state(kept), start, step, duty, metric, survey, starts_at_rest)
 
 
 def metric_design(offer: MetricOffer) -> FirstDesign | None:
@@ -147,6 +152,8 @@ def metric_design(offer: MetricOffer) -> FirstDesign | None:
         wait = _WAIT_IN_TIME_CONSTANTS / (strength * rates.decay)
         event = first_event(offer.start, offer.step, controller)
         tables = timed_tables(controller, period, rounded(wait), event)
+        if not offer.starts_at_rest:  # or the figures of merit would be those of its start
+            tables["initial"] = {STATE: rest.x}
         design = tried_design({"plant": offer.plant, **tables}, findings)
         if design.problem is None and not design.near_limit:
             return design

@@ -86,6 +86,9 @@ def starter(
         lines += [f"\n[{name}]", *_entries(tables[name], notes=notes)]
         if name == "sampling" and "period" not in tables[name]:
             lines.append(_comment(f"{'period =':<38}  # s; none was found, so write your own"))
+    if "initial" in tables:
+        lines.append("\n[initial]  # at rest. Remove this to start from the model's own values")
+        lines += _entries(tables["initial"], notes={})
     lines += ["\n[[events]]  # a step, to have something to see", *_entries(tables["events"][0])]
     return "\n".join(lines) + "\n", design.problem
 
