@@ -117,6 +117,9 @@ def _outages(view: SweepView) -> TextTable:
     """The worst of each outage's cases, the worst outage first."""
     measures = [each for name in _OUTAGE_FIGURES for each in view.figure(name)]
     ranks = np.array([list(CONDITION_COLOURS).index(name) for name in view.conditions])
+    lowest = next((measure.values for measure in view.figure("lowest_voltage")), ranks * 0.0)
+    tally = view.summary.requirements
+    worst_case = tally.worst.case if tally and tally.worst else None
     ranked = []
     for place in np.unique(view.places[OUTAGE]):
         rows = np.flatnonzero(view.places[OUTAGE] == place)
@@ -129,8 +132,10 @@ def _outages(view: SweepView) -> TextTable:
         if len(rows) > 1:
             result += f" ({view.table['requirements_met'].iloc[rows].sum()} of {len(rows)} pass)"
         figures = [_worst_value(measure, rows) for measure in measures]
-        ranked.append((ranks[worst], [view.lists[OUTAGE][place], *figures, result]))
-    ranked.sort(key=lambda pair: -pair[0])
+        sag = -np.nan_to_num(lowest[rows]).min()
+        severity = (worst_case in view.numbers[rows].tolist(), ranks[worst], sag)
+        ranked.append((severity, [view.lists[OUTAGE][place], *figures, result]))
+    ranked.sort(key=lambda pair: pair[0], reverse=True)
     notes = []
     if len(ranked) > _MOST_OUTAGES:
         notes.append(f"The worst {_MOST_OUTAGES} of {len(ranked):,}. sweep.csv has all.")

@@ -120,3 +120,14 @@ def test_bad_input(file, options, complaint):
 def test_a_plant_without_breakers_is_refused(tmp_path):
     with pytest.raises(kpcosim.InputError, match="outages need breakers"):
         kpcosim.sweep(filter_scenario(faulty_fmu(tmp_path)), outages=True)
+
+
+@pytest.mark.slow
+def test_the_table_has_the_deepest_sag_first(file):
+    overrides = {"grid.lines": [[1, 3], [2, 3], [3, 4], [2, 4]], "grid.line_resistance": 0.05}
+    overrides |= {"controller.droop": [0.4, 0.1], "requirements.lowest_voltage": 47.9}
+    result = kpcosim.sweep(file, overrides=overrides, outages=True, runs="sampled", workers=1)
+    (table,) = (each for each in result.text_tables() if each.title == "Outage")
+    by_sag = result.cases.sort_values("sampled.lowest_voltage")["outage"].tolist()
+    assert by_sag[0] != "line 1"
+    assert [row[0] for row in table.rows] == by_sag
