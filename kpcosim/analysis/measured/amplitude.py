@@ -5,10 +5,11 @@ Rounding parts them at a small amplitude, and a limit or a curved law at a large
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Generic, TypeVar
 
-from kpcosim.base.signals import Matrix
+Response = TypeVar("Response")
 
 USUAL = 0.01
 """The first that is tried, as a share of the signal's size at rest."""
@@ -20,34 +21,40 @@ LOWEST_STEP = -3  # to a pair whose smaller one is 1e-4, where a solver's error 
 _HIGHEST_STEP = 3  # to 27%, beyond which the loop is no longer near its operating point
 _NO_LIKENESS = 0.3  # with more distortion, a step that brings less shows no direction
 
+ADVICE = (
+    "Try it with finer counts, or with the controller's limits farther from the operating point"
+)
+"""Where no amplitude is linear."""
+
 
 def amplitude(step: int) -> float:
     """So many steps above the usual one."""
     return float(USUAL * _RATIO**step)
 
 
-class Pair(NamedTuple):
-    """The responses to an amplitude and to a third of it, each over its own amplitude."""
+@dataclass(frozen=True)
+class Pair(Generic[Response]):
+    """The responses to an amplitude and to a third of it."""
 
     step: int
-    larger: Matrix
-    smaller: Matrix
+    larger: Response
+    smaller: Response
     distortion: float
     """How far they differ, as a share of their size. Infinite where that cannot be told."""
 
 
 def most_linear(
-    respond: Callable[[float], Matrix],
-    distortion: Callable[[Matrix, Matrix], float],
+    respond: Callable[[float], Response],
+    distortion: Callable[[Response, Response], float],
     good: float,
-) -> Pair:
+) -> Pair[Response]:
     """Goes down from the usual amplitude, or else up, for as long as the distortion falls."""
 
     @cache
-    def response(step: int) -> Matrix:
+    def response(step: int) -> Response:
         return respond(amplitude(step))
 
-    def pair(step: int) -> Pair:
+    def pair(step: int) -> Pair[Response]:
         larger = response(step)
         smaller = response(step - 1)
         return Pair(step, larger, smaller, distortion(larger, smaller))

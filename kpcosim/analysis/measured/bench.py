@@ -13,7 +13,7 @@ import numpy as np
 
 from kpcosim.analysis.measured.openings import Opening, with_injection
 from kpcosim.base import limits
-from kpcosim.base.signals import Matrix, Role, Vector, role_of
+from kpcosim.base.signals import Limits, Matrix, Role, Vector, role_of
 from kpcosim.errors import SimulationError
 from kpcosim.sampling.placed import PlacedController
 from kpcosim.sampling.system import ControlSystem
@@ -44,9 +44,12 @@ _BLOCKS = 50  # of that run, whose means are compared, so that ripple and ringin
 _AT_REST = 2e-3  # of the regulated output: so near, the loop's gain differs by about as much
 _NEAR_REST = 1e-2  # the same for an output that still creeps, as a battery's voltage does
 _SETTLING_RUNS = 3  # each longer than the last
+_RECOVERED = 0.1  # of its reference: an output that is so near has started up, whatever its droop
 
 LEAST_SCALE = 0.1
 """In a signal's unit, so that a test signal moves one that rests at zero too."""
+
+_LEAST_COUNTS = 100  # the same for a signal that is rounded: the largest test signal is then 27
 
 
 class Stimulus(NamedTuple):
@@ -66,6 +69,8 @@ class Settling(NamedTuple):
     """The samples after which the regulated output stays near its last value."""
 
     is_at_rest: bool
+    may_collapse: bool = False
+    """True if the output passes its lower bound on the way, as it does under a soft start."""
 
 
 @dataclass(frozen=True)
@@ -126,20 +131,42 @@ class Bench:
 
     @cached_property
     def settling(self) -> Settling:
+        """A user's code may hold its output off at first, and then start softly."""
+        found = self._settled(may_collapse=False)
+        if found.run.outcome.status == "diverged" and self.scenario.controller.has_users_code:
+            started = self._settled(may_collapse=True)
+            if started.is_at_rest:
+                return started
+        return found
+
+    def wanted(self, run: Trajectory) -> Vector:
+        """The regulated output's reference, or else its value at the start of this run."""
+        first = run.signal(self.regulated)[0]
+        if role_of(self.regulated) is Role.VOLTAGE and "voltage_reference" in self.signals:
+            return np.full_like(first, self.signals["voltage_reference"].mean())
+        return np.asarray(first)
+
+    def _settled(self, may_collapse: bool) -> Settling:
         first = round(self.scenario.clock.stop_time / self.period) if self.late else 0
         ramp = _RAMP * self.samples if self._ramps else 0
         for attempt in range(_SETTLING_RUNS):
             samples = self.samples * LONGER**attempt
-            run = self.run(self.row_times(first, samples))
+            run = self._run(self.row_times(first, samples), None, {}, may_collapse)
             if run.outcome.status != "completed":
                 return Settling(run, first, is_at_rest=False)
             distances = _distances_from_end(run.signal(self.regulated)[1:])
             is_at_rest = bool(distances[_BLOCKS // 2 :].max() <= _NEAR_REST)
+            if may_collapse:
+                wanted = self.wanted(run)
+                gap = abs(run.signal(self.regulated)[-1] - wanted).max()
+                is_at_rest &= bool(gap <= _RECOVERED * abs(wanted).max())
             if is_at_rest or samples * LONGER > MOST_SAMPLES:
                 break
-        moving = np.flatnonzero(distances[: _BLOCKS // 2] > _AT_REST).max(initial=-1) + 1
+        # A move may end early in the block after the last that shows it.
+        moving = (np.flatnonzero(distances[: _BLOCKS // 2] > _AT_REST) + 2).max(initial=0)
         share = moving / _BLOCKS if is_at_rest else 1.0
-        return Settling(run, first + math.ceil(max(share * samples, ramp)), is_at_rest)
+        lead = first + math.ceil(max(share * samples, ramp))
+        return Settling(run, lead, is_at_rest, may_collapse)
 
     def check_settled(self) -> None:
         """Raises SimulationError unless the loop gets to its operating point."""
@@ -160,7 +187,18 @@ class Bench:
         """Of which a test signal there is a share. A signal that adds to another has that one's."""
         if opening.adds_to:
             return max(abs(float(self.signals[opening.adds_to][opening.element])), LEAST_SCALE)
-        return self.level(opening.plain_column)
+        return max(self.level(opening.plain_column), _LEAST_COUNTS * self.count(opening.signal))
+
+    def count(self, signal: str) -> float:
+        """What the coarsest count of an output or of u is worth. 0 if none is known."""
+        control = self.experiment.controller
+        counts = [(design.resolutions or {}).get(signal, 0.0) for design in control.designs]
+        for chain in control.hardware.chains:
+            if chain.signal == signal and chain.resolution is not None:
+                counts.append(float(np.max(chain.resolution)))
+        if signal == "u" and control.hardware.resolution is not None:
+            counts.append(float(np.max(control.hardware.resolution)))
+        return max(counts)
 
     def row_times(self, first: int, samples: int) -> Vector:
         """Evenly spaced samples after `first`. An odd stride shows a ringing at half their rate."""
@@ -175,6 +213,15 @@ class Bench:
         offsets: Mapping[Channel, Track] | None = None,
     ) -> Trajectory:
         """With a row at 0 and at these times. `offsets` are steps on top of the signals' values."""
+        return self._run(times, stimulus, offsets or {}, self.settling.may_collapse)
+
+    def _run(
+        self,
+        times: Vector,
+        stimulus: Stimulus | None,
+        offsets: Mapping[Channel, Track],
+        may_collapse: bool,
+    ) -> Trajectory:
         experiment = self.experiment
         clock = Clock(self.period, np.union1d(0.0, times))
         fmu = replace(experiment.plant.fmu, stop_time=clock.stop_time + self.period)
@@ -182,10 +229,12 @@ class Bench:
             experiment,
             plant=replace(experiment.plant, loaded=fmu),
             clock=clock,
-            timeline=self._timeline(offsets or {}),
+            timeline=self._timeline(offsets),
         )
         simulation = runs.sampled(variant, self._substeps)
         loop = replace(simulation.loop, detection=None)
+        if may_collapse:
+            loop = replace(loop, bounds=Limits(-abs(loop.bounds.upper), loop.bounds.upper))
         if stimulus:
             loop = _injected(loop, stimulus)
         run = replace(simulation, loop=loop).trial()

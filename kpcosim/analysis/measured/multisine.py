@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kpcosim.analysis.linear.loop_margins import Complex
-from kpcosim.analysis.measured.amplitude import amplitude, most_linear
+from kpcosim.analysis.measured.amplitude import ADVICE, amplitude, most_linear
 from kpcosim.analysis.measured.bench import Bench, Stimulus
 from kpcosim.analysis.measured.openings import Opening
 from kpcosim.base.signals import Matrix, Vector
@@ -38,6 +38,20 @@ class Sensitivities(NamedTuple):
     """The root mean square of the larger test signal, in the unit of the opened signal."""
 
 
+class _Answer(NamedTuple):
+    """From two runs, with the test signal and with its opposite."""
+
+    height: float
+    added: Vector
+    """What the loop adds to the test signal, for a height of 1."""
+
+    odd: Matrix
+    """The part of the regulated output that changes its sign with the test signal."""
+
+    even: Matrix
+    """The rest of it, which in a linear loop does not depend on the height."""
+
+
 @dataclass(frozen=True)
 class Multisine:
     bench: Bench
@@ -49,7 +63,8 @@ class Multisine:
         pair = most_linear(lambda size: self._answer(pilot, size, 1), _distortion, _GOOD)
         if pair.distortion > _MOST_DISTORTION:
             raise SimulationError(
-                f"no amplitude of a test signal at {self.opening.name} gives a linear answer"
+                f"no amplitude of a test signal at {self.opening.name} gives a linear answer. "
+                f"{ADVICE}, or name another signal with --at"
             )
         size = amplitude(pair.step)
         larger = self._sensitivity(_test_signal(samples, seed=1), size)
@@ -57,18 +72,16 @@ class Multisine:
         return Sensitivities(larger, smaller, _RMS * size * self.bench.size(self.opening))
 
     def _sensitivity(self, signal: Vector, size: float) -> Complex:
-        answer = self._answer(signal, size, 2)[:, 0]
-        if len(answer) <= len(signal):
+        answer = self._answer(signal, size, 2)
+        if answer is None:
             raise SimulationError(f"a run with a test signal at {self.opening.name} broke off")
+        added = answer.added
         # What is left of a slow mode's transient is a ramp, which one more sample shows.
-        ramp = (answer[-1] - answer[0]) * np.linspace(-0.5, 0.5, len(answer))
-        return np.asarray(1 + np.fft.rfft((answer - ramp)[:-1]) / np.fft.rfft(signal))
+        ramp = (added[-1] - added[0]) * np.linspace(-0.5, 0.5, len(added))
+        return np.asarray(1 + np.fft.rfft((added - ramp)[:-1]) / np.fft.rfft(signal))
 
-    def _answer(self, signal: Vector, size: float, repetitions: int) -> Matrix:
-        """What the loop adds to the test signal, through its last repetition and one more sample.
-
-        It is half the difference between runs with opposite signs, and empty if one broke off.
-        """
+    def _answer(self, signal: Vector, size: float, repetitions: int) -> _Answer | None:
+        """Through the signal's last repetition and one more sample. None if a run broke off."""
         opening = self.opening
         clock = opening.clock
         lead_time = self.bench.settling.lead * self.bench.period
@@ -79,12 +92,16 @@ class Multisine:
         height = size * self.bench.size(opening)
 
         seen = []
+        regulated = []
         for sign in (1, -1):
             run = self.bench.run(times, Stimulus(lambda _: values, {opening: sign * height}))
             if run.outcome.status != "completed":
-                return np.zeros((0, 1))
+                return None
             seen.append(run.rows[1:, run.columns.index(opening.column)])
-        return np.asarray((seen[0] - seen[1]) / (2 * height) - values[read])[:, None]
+            regulated.append(run.signal(self.bench.regulated)[1:])
+        added = (seen[0] - seen[1]) / (2 * height) - values[read]
+        up, down = regulated
+        return _Answer(height, added, (up - down) / 2, (up + down) / 2)
 
 
 def _test_signal(samples: int, seed: int) -> Vector:
@@ -97,10 +114,21 @@ def _test_signal(samples: int, seed: int) -> Vector:
     return np.asarray(signal * _RMS / np.sqrt(np.mean(signal**2)))
 
 
-def _distortion(larger: Matrix, smaller: Matrix) -> float:
-    """An answer of nothing at all may be that of a signal under one count."""
-    if not (len(larger) and len(smaller)):
+def _distortion(larger: _Answer | None, smaller: _Answer | None) -> float:
+    """An answer of nothing at all may be that of a signal under one count.
+
+    A clamp on an outer loop hardly shows in the opened signal, and does in the regulated output.
+    A clamp on one side cuts the same share off every large amplitude, but differs with the sign.
+    """
+    if larger is None or smaller is None:
         return math.inf
-    size = min(np.linalg.norm(larger), np.linalg.norm(smaller))
-    is_answer = size > _NO_ANSWER * math.sqrt(len(larger))
-    return float(np.linalg.norm(larger - smaller) / size) if is_answer else math.inf
+    size = min(np.linalg.norm(larger.added), np.linalg.norm(smaller.added))
+    if size <= _NO_ANSWER * math.sqrt(len(larger.added)):
+        return math.inf
+    shares = [np.linalg.norm(larger.added - smaller.added) / size]
+    response = np.linalg.norm(larger.odd)
+    if response > _NO_ANSWER * np.linalg.norm(larger.even):
+        scaled = smaller.odd * larger.height / smaller.height
+        shares.append(np.linalg.norm(larger.odd - scaled) / response)
+        shares.append(np.linalg.norm(larger.even - smaller.even) / response)
+    return float(max(shares))

@@ -6,7 +6,7 @@ opposite pulses is free of the start-up, of ripple and drift, and of even harmon
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -70,11 +70,11 @@ class RingDown:
     """By the height of the pulse, which has either sign."""
 
     @cached_property
-    def pair(self) -> Pair:
+    def pair(self) -> Pair[Matrix]:
         """The most linear one."""
         best = most_linear(self.response, self._distortion, _CLEAN)
         if self.is_open:
-            return best._replace(distortion=_distortion(best.larger, best.smaller))
+            return replace(best, distortion=self._unlikeness(best.larger, best.smaller))
         return best
 
     @property
@@ -123,6 +123,22 @@ class RingDown:
             has_offset=bool((abs(final) > least_offset).any()),
             is_rough=bool((left < _ABOVE_NOISE * noise).all()),
         )
+
+    def creeps_away(self, samples: int) -> bool:
+        """Whether the regulated output ends off its rest, after a pulse in a record so long.
+
+        Rounding hides a slow mode that a zero nearly cancels, as that of an integrator with the
+        wrong sign. Given time, it shows.
+        """
+        height = amplitude(self.pair.step)
+        name = self.bench.regulated
+        long_run = RingDown(self.bench, samples).run(height)
+        if long_run.outcome.status != "completed":
+            return True
+        early = np.array_split(self.run(height).signal(name), 4)[-1]
+        late = np.array_split(long_run.signal(name), 10)[-1]
+        noise = np.ptp(early, axis=0) + self.bench.count(name)
+        return bool((abs(late.mean(axis=0) - early.mean(axis=0)) > _ABOVE_NOISE * noise).any())
 
     def growth(self) -> float | None:
         """In 1/s, of a mode that doubles while the loop is linear under the smallest pulses."""
@@ -198,7 +214,13 @@ class RingDown:
     def _distortion(self, larger: Matrix, smaller: Matrix) -> float:
         """Under one count, or inside a dead band, the plant alone would pass for a linear loop."""
         is_closed = all(self._is_whole(each) and self._moves_u(each) for each in (larger, smaller))
-        return _distortion(larger, smaller) if is_closed else math.inf
+        return self._unlikeness(larger, smaller) if is_closed else math.inf
+
+    def _unlikeness(self, larger: Matrix, smaller: Matrix) -> float:
+        """The regulated output must be linear too: behind a clamp, an inner loop alone is."""
+        regulated = slice(self.bench.experiment.plant.outputs.sizes[self.bench.regulated])
+        of_regulated = _distortion(larger[:, regulated], smaller[:, regulated])
+        return max(_distortion(larger, smaller), of_regulated)
 
     def _per_second(self, modes: list[Mode]) -> list[Mode]:
         return [mode._replace(decay=mode.decay / self._spacing) for mode in modes]

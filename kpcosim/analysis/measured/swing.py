@@ -7,7 +7,7 @@ import numpy as np
 
 from kpcosim.analysis.measured.bench import LEAST_SCALE, Bench
 from kpcosim.analysis.measured.ring_down import commands
-from kpcosim.base.signals import Matrix, Role, Vector, role_of
+from kpcosim.base.signals import Matrix, Vector
 from kpcosim.simulation.simulation import Trajectory
 
 _SOLVER_NOISE = 100  # times the solver's tolerance, since its errors add up over the steps
@@ -18,7 +18,8 @@ _FAR_OFF = 0.2  # of the regulated output: more than a working loop lets a load 
 _WIDE_OUTPUT = 0.02  # of the regulated output: five counts of an 8-bit converter
 _WIDE_INPUT = 0.3  # of u
 _FEW_COUNTS = 4  # which rounding alone can keep up, however coarse a count is
-_MANY_COUNTS = 30  # from here on rounding changes a sine's gain by less than 1%
+_MANY_COUNTS = 6  # from here on rounding changes a sine's gain by less than 7%
+_HUNTING = 1.5  # counts of u: a coarse PWM goes to and fro between two neighbouring values
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Swing:
         """Whether it reaches a limit of u, or is too large to be one of rounding."""
         regulated = self.bench.regulated
         span = self.spans[regulated]
-        if span <= _FEW_COUNTS * self._count:
+        if span <= _FEW_COUNTS * self.bench.count(regulated):
             return False
         size = max(self.bench.level(column) for column in self.run.names(regulated))
         u = _last_quarter(commands(self.run))
@@ -56,8 +57,12 @@ class Swing:
 
     @property
     def is_many_counts(self) -> bool:
-        """False where it is not known what a count is."""
-        return 0 < _MANY_COUNTS * self._count < self.spans[self.bench.regulated]
+        """Whether rounding cannot explain it. False where it is not known what a count is."""
+        bench = self.bench
+        u_span = np.ptp(_last_quarter(commands(self.run)), axis=0).max()
+        if u_span < _HUNTING * bench.count("u"):
+            return False
+        return 0 < _MANY_COUNTS * bench.count(bench.regulated) < self.spans[bench.regulated]
 
     @property
     def is_rounded(self) -> bool:
@@ -83,17 +88,6 @@ class Swing:
     def _command_columns(self) -> list[str]:
         return self.run.names("u_command") or self.run.names("u")
 
-    @property
-    def _count(self) -> float:
-        """What the coarsest count of the regulated output is worth. 0 if none is known."""
-        control = self.bench.experiment.controller
-        name = self.bench.regulated
-        counts = [(design.resolutions or {}).get(name, 0.0) for design in control.designs]
-        for chain in control.hardware.chains:
-            if chain.signal == name and chain.resolution is not None:
-                counts.append(float(np.max(chain.resolution)))
-        return max(counts)
-
 
 def has_run_away(bench: Bench, run: Trajectory) -> bool:
     """Of a run that has failed: whether the regulated output was far off, and going farther.
@@ -103,9 +97,7 @@ def has_run_away(bench: Bench, run: Trajectory) -> bool:
     output = run.signal(bench.regulated)
     if len(output) < 4:
         return False
-    wanted = output[0]
-    if role_of(bench.regulated) is Role.VOLTAGE and "voltage_reference" in bench.signals:
-        wanted = bench.signals["voltage_reference"].mean()
+    wanted = bench.wanted(run)
     distances = abs(output - wanted).max(axis=1)
     earlier = distances[: len(distances) // 2].max()
     size = max(float(np.max(abs(wanted))), LEAST_SCALE)

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from kpcosim.analysis.measured.amplitude import USUAL, amplitude
+from kpcosim.analysis.measured.amplitude import ADVICE, LOWEST_STEP, USUAL, amplitude
 from kpcosim.analysis.measured.bench import LONGER, MOST_SAMPLES, Bench
 from kpcosim.analysis.measured.modes import Mode, growth_rate
 from kpcosim.analysis.measured.ring_down import LINEAR, FreeResponse, RingDown, commands
@@ -54,24 +54,49 @@ class Trial:
 
 
 _UNCLEAR = Trial("unknown", "a disturbance neither grows nor dies away clearly", is_clear=False)
+_SATURATED = Trial(
+    "unknown",
+    "the input saturates in a simulation. The load may be too large, a protection may have "
+    "tripped, or a start-up may outlast the stop time",
+)
+_CREEPING = Trial(
+    "unknown",
+    "long after a disturbance the output has moved away from its rest. A slow mode may grow, as "
+    "that of an integrator with the wrong sign does",
+)
 
 
 def trial(bench: Bench, *, thorough: bool) -> Trial:
     """A `thorough` one seeks the slowest mode too. Raises SimulationError if a run fails."""
-    samples = bench.samples
     if bench.settling.run.outcome.status != "completed":
-        return _broken_off(RingDown(bench, samples))
-    found = _judged(RingDown(bench, samples))
-    for _ in range(_LONGER_RECORDS):
-        is_enough = found.is_clear and not (thorough and found.may_hide_mode)
-        if is_enough or samples > min(bench.affordable_samples, MOST_SAMPLES / LONGER):
+        return _broken_off(RingDown(bench, bench.samples))
+    lengths = _record_lengths(bench)
+    creeps = False
+    for samples in lengths:
+        ring_down = RingDown(bench, samples)
+        found = _judged(ring_down)
+        if not found.is_clear or (thorough and found.may_hide_mode):
+            continue
+        is_blurred = found.verdict == "stable" and found.decay_rate is None
+        may_be_fooled = thorough and is_blurred and samples < lengths[-1]
+        if not (may_be_fooled and ring_down.creeps_away(lengths[-1])):
             break
-        samples *= LONGER
-        found = _judged(RingDown(bench, samples))
+        creeps = True
+    if creeps and found.verdict == "unknown":
+        return _CREEPING
     if found.verdict == "stable" and not bench.settling.is_at_rest:
         reason = "a simulation has not settled at its end, so the stop time is too short to tell"
         return replace(found, verdict="unknown", reason=reason)
     return found
+
+
+def _record_lengths(bench: Bench) -> list[int]:
+    """In samples, in the order in which they are tried."""
+    lengths = [bench.samples]
+    for _ in range(_LONGER_RECORDS):
+        if lengths[-1] <= min(bench.affordable_samples, MOST_SAMPLES / LONGER):
+            lengths.append(lengths[-1] * LONGER)
+    return lengths
 
 
 def _broken_off(ring_down: RingDown) -> Trial:
@@ -107,7 +132,7 @@ def _judged(ring_down: RingDown) -> Trial:
     if found.verdict != "stable":
         return found
     if swing.is_saturated:
-        return Trial("unknown", "the input saturates in a simulation")
+        return _SATURATED
     if has_swing:
         if swing.is_wide:
             return _oscillating()
@@ -162,14 +187,27 @@ def _never_linear(ring_down: RingDown) -> Trial:
     for run in (ring_down.run(USUAL), ring_down.run(-USUAL)):
         if run.outcome.status != "completed":
             _check_divergence(ring_down.bench, run)
-            return Trial("unstable", f"it diverges after a disturbance of {USUAL:.0%}")
+            reason = f"it diverges after a disturbance of {USUAL:.0%}"
+            if _survives_less(ring_down):
+                advice = "A protection may trip: move its threshold away, to measure the loop"
+                return Trial("unknown", f"{reason}, and survives a smaller one. {advice}")
+            return Trial("unstable", reason)
         swing = Swing(ring_down.bench, run)
         if swing.is_saturated:
-            return Trial("unknown", "the input saturates in a simulation")
+            return _SATURATED
         if swing.is_wide or swing.is_many_counts:
             return _oscillating()
-    reason = "no amplitude of a test signal gives a linear answer: the rounding is too coarse"
-    return Trial("unknown", f"{reason}, or a limit too near")
+    return Trial("unknown", f"no amplitude of a test signal gives a linear answer. {ADVICE}")
+
+
+def _survives_less(ring_down: RingDown) -> bool:
+    """Whether a smaller pulse than the usual one leaves no more than rounding does."""
+    for step in range(-1, LOWEST_STEP - 1, -1):
+        runs = [ring_down.run(sign * amplitude(step)) for sign in (1, -1)]
+        if all(run.outcome.status == "completed" for run in runs):
+            swings = [Swing(ring_down.bench, run) for run in runs]
+            return not any(swing.is_wide or swing.is_many_counts for swing in swings)
+    return False
 
 
 def _growing(growth: float) -> Trial:
