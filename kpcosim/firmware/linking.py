@@ -25,9 +25,11 @@ def link(objects: Sequence[Path], folder: Path) -> bytes:
     library = folder / f"firmware{LIBRARY_SUFFIX}"
     missing: set[str] = set()
     while True:  # a linker may name only the first few
-        placeholders = _placeholders(missing, folder)
+        arguments: list[str | Path] = ["-shared", *objects, *LINK_FLAGS]
+        if missing:  # for Windows, Zig drops nothing unless it strips the library too
+            arguments += [_placeholders(missing, folder), "-s"]
         try:
-            call_compiler(["-shared", *objects, *placeholders, *LINK_FLAGS, "-o", library, "-lm"])
+            call_compiler([*arguments, "-o", library, "-lm"])
             break
         except CompileError as error:
             undefined = set(_UNDEFINED.findall(error.messages))
@@ -44,17 +46,15 @@ def link(objects: Sequence[Path], folder: Path) -> bytes:
     return code
 
 
-def _placeholders(names: set[str], folder: Path) -> list[Path]:
-    """The object file that defines these names, each in a section of its own. Or none."""
-    if not names:
-        return []
+def _placeholders(names: set[str], folder: Path) -> Path:
+    """The object file that defines these names, each in a section of its own."""
     source = folder / "kp_missing.c"
     definitions = [f'const char {name}[] = "{_mark(name)}";\n' for name in sorted(names)]
     source.write_text("".join(definitions), encoding="utf-8")
     compiled = source.with_suffix(".o")
     flags = [*LIBRARY_FLAGS, "-O2", "-g0", "-fdata-sections", "-fno-builtin"]
     call_compiler([*flags, "-c", source, "-o", compiled])
-    return [compiled]
+    return compiled
 
 
 def _mark(name: str) -> str:

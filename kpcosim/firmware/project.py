@@ -22,6 +22,7 @@ _FLAGS = (
     *("-std=gnu11", "-O2", "-g", "-fwrapv", "-fno-strict-aliasing", "-fcommon"),
     *("-ffp-contract=off", "-fno-math-errno", "-ffunction-sections"),
     "-Werror=implicit-function-declaration",
+    "-UNDEBUG",  # which Zig defines with -O2, and so turns each assert off
 )
 # Hidden, so that a function with a name from the C library, such as `read`, is the user's own.
 LIBRARY_FLAGS = () if sys.platform == "win32" else ("-fPIC", "-fvisibility=hidden")

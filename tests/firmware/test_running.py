@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import kpcosim
+from kpcosim.firmware import project
 from kpcosim.host import isolation
+from kpcosim.host.compiler import require_compiler
 from kpcosim.simulation import runs
 from tests.firmware.boards import PERIOD, board, opened, simulated
 from tests.paths import REFERENCE
@@ -127,6 +129,16 @@ def test_a_fault_names_its_sample_and_keeps_the_rows(tmp_path, fault, message):
     assert outcome.status == ("diverged" if fault == 5 else "failed")
     assert message in outcome.message
     assert calls(table, 2).tolist() == list(range(7))
+
+
+def test_asserts_hold_under_a_compiler_that_turns_them_off(tmp_path, monkeypatch):
+    """As Zig does. Only the scenario may."""
+    compiler = require_compiler()
+    monkeypatch.setattr(project, "require_compiler", lambda: [*compiler, "-DNDEBUG"])
+    _, outcome = simulated(board(tmp_path, parameters={"fault": 4}))
+    assert outcome.message.endswith("an assert failed.")
+    _, outcome = simulated(board(tmp_path, parameters={"fault": 4}, defines=["NDEBUG"]))
+    assert outcome.status == "completed"
 
 
 def test_a_crash_in_init(tmp_path):
