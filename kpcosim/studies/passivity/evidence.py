@@ -225,6 +225,9 @@ class Evidence:
             return self._of_linearization()
         if not applies(self.experiment):
             return True, "Its dissipation W is never negative, whatever the state and the input."
+        if condition is None and self.left_out and not self.runs:
+            cause = next(iter(self.left_out.values()))
+            return None, f"No run was made in which to try G − P/V² > 0. {cause}"
         if condition is None:
             return None, "No run got far enough to try G − P/V² > 0."
         least = _least(condition)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kpcosim.analysis.figures.merits import FIGURES
 from kpcosim.base.signals import Matrix, Role, Vector, main_outputs, signals_with
-from kpcosim.report.charts import ORANGE, PURPLE, RED
+from kpcosim.report.charts import PURPLE, RED
 from kpcosim.report.content import duration
 from kpcosim.report.result import Tables
 from kpcosim.studies.key_values import PERIOD
@@ -20,7 +20,7 @@ from kpcosim.studies.wording import MERITS, by_kind, unit_of
 CONDITION_COLOURS = {
     "stable": "#bfe3d0",
     "stability unknown": "#bbbbbb",
-    "requirements not met": ORANGE,
+    "requirements not met": "#f0e442",  # an orange would pass for the colour of "unstable"
     "load lost": PURPLE,
     "diverged": "#8c2d04",
     "unstable": RED,
