@@ -251,7 +251,7 @@ class Bench:
     @cached_property
     def _ramps(self) -> dict[Channel, Track]:
         """From the scenario's start. A switch, or an input of unknown kind, cannot ramp."""
-        ends = np.array([0.0, _RAMP * self.samples * self.period])
+        ends = np.array([0.0, math.floor(_RAMP * self.samples) * self.period])
         ramps = {}
         for name, start in self.scenario.timeline.start.items():
             if role_of(name) in (Role.LOAD, Role.REFERENCE) or name == "source_voltage":

@@ -183,12 +183,14 @@ class RingDown:
             for opening, weight in zip(openings, unequal(len(openings))[::-1], strict=True)
         }
         stimulus = Stimulus(lambda times: 1.0 * ((start <= times) & (times < end)), factors)
+        # On the samples before the edges, since an FMU with a fixed step cannot stop between two.
+        steps = np.floor(self._edges / bench.period) * bench.period
         offsets = {}
         for name in bench.signals.keys() & _PULSED:
             values = bench.signals[name]
             sizes = height * np.maximum(abs(values), LEAST_SCALE) * unequal(len(values))
             for i, size in enumerate(sizes):
-                offsets[name, i] = Track(self._edges, np.array([size, 0.0]), np.zeros(2))
+                offsets[name, i] = Track(steps, np.array([size, 0.0]), np.zeros(2))
         return bench.run(self._times, stimulus, offsets)
 
     def _signals(self, run: Trajectory) -> Matrix:
