@@ -53,6 +53,9 @@ class GainSearch:
     sharpen: Callable[[Vector], bool] = lambda point: False
     """Checks the score of a point. True if it was wrong, and scores are better from now on."""
 
+    unbeatable: Score | None = None
+    """A score that ends the search, since no point can have a better one."""
+
     tried: dict[tuple[float, ...], Score] = field(default_factory=dict)
     _stage: list[Score] = field(default_factory=list)
     """The scores of this spread or climb, the best first."""
@@ -199,5 +202,7 @@ class GainSearch:
             expected = self.effort * self.size * (_SPREAD_POINTS + _STEPS * (_STARTS + 3))
             self.progress(min(len(self.tried) / expected, 0.99))
         if self.stops_when_met and self.tried[key].rank <= FRAGILE:
+            raise _GoodEnough
+        if self.tried[key] == self.unbeatable:
             raise _GoodEnough
         return self.tried[key].cost

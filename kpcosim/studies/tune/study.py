@@ -145,6 +145,11 @@ def _result(
         warnings.append("No gains were found that also keep the loop stable at twice its period.")
     if tuner.simulated:
         warnings.append("The loop has no linear model, so fewer gains were tried, by simulation.")
+    if tuner.hides_rate:
+        warnings.append(
+            "Rounding hides the decay rate, so the search ends at the first gains that will do. "
+            "For a faster loop, require a settling_time."
+        )
     if tuner.unbounded:
         warnings.append("No period was too long, up to a tenth of the stop time.")
     values = tuner.gains.at(best.decades)

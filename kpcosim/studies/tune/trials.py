@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop
 from kpcosim.analysis.linear.load_sets import LoadSet
+from kpcosim.analysis.measured.bench import rounds
 from kpcosim.analysis.requirements import OF_THE_RUN, RatioScan, Requirement, judge, stated_limits
 from kpcosim.analysis.verdict.stability import Assessment
 from kpcosim.errors import InputError, SimulationError
@@ -100,6 +101,12 @@ class Assessor:
         self._of_loop = {name: limit for name, limit in limits.items() if name not in OF_THE_RUN}
         self.simulated = self._assessment.why_not_linear is not None
         """True where the loop has no linear model that can be believed."""
+
+        self.unbeatable: Score | None = None
+        """The score of all gains that will do, where rounding hides the decay rate."""
+
+        if self.simulated and rounds(experiment.controller):
+            self.unbeatable = Score(BEST, -_BARELY_STABLE)
 
         self._whole = _Care(tuple(self._assessment.sets), estimates=False)
         self._quick = self._whole

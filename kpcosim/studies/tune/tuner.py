@@ -59,6 +59,9 @@ class Tuner:
     """Each period and set of gains."""
 
     simulated: bool = False
+    hides_rate: bool = False
+    """True if rounding does, so that the search ends at the first gains that will do."""
+
     unbounded: bool = False
     """True if no period was too long."""
 
@@ -109,6 +112,7 @@ class Tuner:
         with ExitStack() as stack:
             working = {0: self._assessor(stack, 0, period)}
             self.simulated = working[0].simulated
+            self.hides_rate = working[0].unbeatable is not None
             point = start
             stops_when_met = start is not None
             for _ in range(_MOST_ROUNDS):
@@ -147,6 +151,7 @@ class Tuner:
         progress = partial(self.progress, stage)
         quick = partial(score, False)
         search = GainSearch(quick, size, self.seed, effort, progress=progress, sharpen=sharpen)
+        search.unbeatable = trials[0].unbeatable
         if start is not None:
             search.near([start])
         elif self.simulated:
@@ -164,6 +169,7 @@ class Tuner:
         effort *= _EFFORT_WITH_RUNS
         progress = partial(self.progress, f"{stage}, with runs")
         search = GainSearch(partial(score, True), size, self.seed, effort, stops_when_met, progress)
+        search.unbeatable = trials[0].unbeatable
         search.near(sorted(starts, key=partial(score, True))[:2])
         point = search.simplified()
         return point, score(True, point)
