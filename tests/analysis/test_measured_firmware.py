@@ -4,10 +4,11 @@ import control
 import numpy as np
 import pytest
 
+import kpcosim
 from kpcosim.analysis.measured.openings import openings_at
 from kpcosim.analysis.verdict.measured_margins import measured_loops
 from kpcosim.analysis.verdict.stability import Assessment
-from tests.analysis.grids import opened
+from tests.analysis.grids import assessed, opened
 
 SOURCE = """
 #include <stdint.h>
@@ -149,3 +150,62 @@ def test_an_outer_loop_that_its_clamp_holds_is_unstable(board):
 def test_rounding_does_not_hide_an_integrator_with_the_wrong_sign(board):
     gains = {"kp_v": 20000, "ki_v": -50}
     assert verdict(board, **gains).decay_rate == pytest.approx(-growth(**gains), rel=0.05)
+
+
+BRIDGE = """
+model Bridge "Its load has a negative conductance, and all of it rests at zero"
+  input Real u(start = 0);
+  output Real v(start = 0, fixed = true);
+  Real i(start = 0, fixed = true);
+equation
+  1e-4*der(i) = u - 0.5*i - v;
+  1e-4*der(v) = i + 0.8*v;
+end Bridge;
+"""
+PID = """
+short v, u, band;
+static int sum, last;
+
+void step(void)
+{
+    int error = v > -band && v < band ? 0 : -v;
+    sum += 40 * error;
+    u = (sum + 300 * error + 12000 * (error - last)) / 1024;
+    last = error;
+}
+"""
+
+
+@pytest.mark.parametrize("band", [pytest.param(0, marks=pytest.mark.slow), 5])
+def test_a_plant_that_grows_inside_a_count_or_a_dead_band_is_held(tmp_path, band):
+    plant = control.c2d(control.ss([[-5e3, -1e4], [1e4, 8e3]], [[1e4], [0]], [[0, 1]], 0), 2e-5)
+    z = control.tf([1, 0], [1], 2e-5)
+    pid = control.ss((40 * z / (z - 1) + 300 + 12000 * (z - 1) / z) / 1024)
+    assert abs(control.feedback(pid * plant, 1).poles()).max() < 1 < abs(plant.poles()).max()
+
+    model = tmp_path / "Bridge.mo"
+    model.write_text(BRIDGE)
+    source = tmp_path / "pid.c"
+    source.write_text(PID)
+    signals = {"V": {"variable": "v", "scale": 0.02}, "u": {"variable": "u", "scale": 0.02}}
+    firmware = {"kind": "c", "sources": [str(source)], "step": "step", "signals": signals}
+    scenario = {
+        "plant": {"modelica": str(model), "model": "Bridge", "signals": {"u": "u", "V": "v"}},
+        "controller": firmware | {"parameters": {"band": band}},
+        "sampling": {"period": 2e-5},
+        "simulation": {"stop_time": 0.02},
+    }
+    found = assessed(scenario)
+    assert found.verdict == "stable"
+    assert 0 < found.lasting_swing["V"] < 0.02 * (2 * band + 3)
+
+
+@pytest.mark.slow
+def test_tune_ends_at_the_first_gains_that_will_do(board):
+    changes = {"controller.parameters": GAINS | {"kp_i": 2600}, "requirements.gain_margin": 3.0}
+    summary = kpcosim.tune(board, changes).summary
+    assert summary["found"]
+    assert summary["trials"] < 20
+    tuned = {key.split(".")[-1]: gain["after"] for key, gain in summary["gains"].items()}
+    more = {name: 3 * tuned[name] for name in ("kp_i", "ki_i")}
+    assert growth(**tuned | more) < 0

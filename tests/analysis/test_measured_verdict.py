@@ -107,6 +107,17 @@ def test_a_co_simulation_fmu_has_the_decay_rate_of_the_linear_loop(tmp_path, K2)
     assert measured.decay_rate == pytest.approx(computed.decay_rate, rel=0.01)
 
 
+def test_an_fmu_with_a_fixed_step_is_measured(tmp_path):
+    def with_fixed_step(xml):
+        name = "canHandleVariableCommunicationStepSize"
+        return xml.replace(f'{name}="true"', f'{name}="false"')
+
+    computed = assessed(scenario(faulty_fmu(tmp_path, interfaces=("me",))))
+    measured = assessed(scenario(faulty_fmu(tmp_path, interfaces=("cs",), edit=with_fixed_step)))
+    assert measured.method == "simulation"
+    assert measured.decay_rate == pytest.approx(computed.decay_rate, rel=0.01)
+
+
 class Cascade(kpcosim.Law):
     """PI on the voltage, over P on the current."""
 
@@ -140,7 +151,9 @@ class Clipped(Cascade):
         return np.clip(super().error(samples), -0.02, 0.02)
 
 
-@pytest.mark.parametrize(("law", "width"), [(DeadBand, 0.04), (Rounding, 0.01)])
+@pytest.mark.parametrize(
+    ("law", "width"), [(DeadBand, 0.04), pytest.param(Rounding, 0.01, marks=pytest.mark.slow)]
+)
 def test_a_dead_band_or_rounding_keeps_up_a_swing_within_its_own_width(law, width):
     found = assessed(BUCK, {"simulation.stop_time": 0.6}, law())
     assert (found.verdict, found.method, found.decay_rate) == ("stable", "simulation", None)

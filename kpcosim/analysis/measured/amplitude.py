@@ -19,6 +19,7 @@ _RATIO = 3
 
 LOWEST_STEP = -3  # to a pair whose smaller one is 1e-4, where a solver's error begins to show
 _HIGHEST_STEP = 3  # to 27%, beyond which the loop is no longer near its operating point
+_HIGHEST_AT_ZERO = 8  # to 66 times the size, which is then a guess
 _NO_LIKENESS = 0.3  # with more distortion, a step that brings less shows no direction
 
 ADVICE = (
@@ -47,6 +48,8 @@ def most_linear(
     respond: Callable[[float], Response],
     distortion: Callable[[Response, Response], float],
     good: float,
+    *,
+    at_zero: bool,
 ) -> Pair[Response]:
     """Goes down from the usual amplitude, or else up, for as long as the distortion falls."""
 
@@ -59,9 +62,10 @@ def most_linear(
         smaller = response(step - 1)
         return Pair(step, larger, smaller, distortion(larger, smaller))
 
+    highest = _HIGHEST_AT_ZERO if at_zero else _HIGHEST_STEP
     best = pair(0)
-    for steps in (range(-1, LOWEST_STEP - 1, -1), range(1, _HIGHEST_STEP + 1)):
-        if best.step != 0:
+    for steps in (range(-1, LOWEST_STEP - 1, -1), range(1, highest + 1)):
+        if best.step != 0 and best.distortion < _NO_LIKENESS:
             break
         for step in steps:
             if best.distortion <= good:

@@ -51,6 +51,11 @@ LEAST_SCALE = 0.1
 
 _LEAST_COUNTS = 100  # the same for a signal that is rounded: the largest test signal is then 27
 
+# A signal rests at zero if its mean is less than one of these.
+_ZERO = 1e-3  # in its unit
+_ZERO_COUNTS = 10  # a dead band may leave it so far off
+_ZERO_SHARE = 0.1  # of its own swing
+
 
 class Stimulus(NamedTuple):
     """A test signal: its course against the time, and its factor at each opening."""
@@ -178,10 +183,27 @@ class Bench:
 
     def level(self, column: str) -> float:
         """The size of a signal at the operating point, or at the start if it never gets there."""
+        return max(abs(float(self._at_rest(column).mean())), LEAST_SCALE)
+
+    def rests_at_zero(self, signal: str, columns: Sequence[str]) -> bool:
+        """Then its level says nothing of what is a small or a wide swing."""
+        zero = max(_ZERO, _ZERO_COUNTS * self.count(signal))
+        every = map(self._at_rest, columns)
+        return all(abs(each.mean()) < max(zero, _ZERO_SHARE * np.ptp(each)) for each in every)
+
+    def are_at_zero(self, openings: Sequence[Opening]) -> bool:
+        """Whether the size of a test signal there is a guess."""
+        return all(
+            not each.adds_to and self.rests_at_zero(each.signal, [each.plain_column])
+            for each in openings
+        )
+
+    def _at_rest(self, column: str) -> Vector:
         run = self.settling.run
         values = run.rows[:, run.columns.index(column)]
-        at_rest = values[-len(values) // 4 :] if run.outcome.status == "completed" else values[:1]
-        return max(abs(float(at_rest.mean())), LEAST_SCALE) if len(values) else LEAST_SCALE
+        if not len(values):
+            return np.zeros(1)
+        return values[-len(values) // 4 :] if run.outcome.status == "completed" else values[:1]
 
     def size(self, opening: Opening) -> float:
         """Of which a test signal there is a share. A signal that adds to another has that one's."""
@@ -269,6 +291,13 @@ class Bench:
             steps = replace(offset, values=self.signals[name][i] + offset.values)
             tracks[name, i] = _joined(tracks[name, i], steps) if (name, i) in tracks else steps
         return Timeline(start, tracks)
+
+
+def rounds(control: ControlSystem) -> bool:
+    """Whether a controller or its hardware is known to. A stable loop then shows no decay rate."""
+    by_sensors = any(chain.resolution is not None for chain in control.hardware.chains)
+    by_code = any(design.resolutions for design in control.designs)
+    return by_sensors or by_code or control.hardware.resolution is not None
 
 
 def _injected(loop: Loop, stimulus: Stimulus) -> Loop:

@@ -60,7 +60,10 @@ class Multisine:
     def measure(self, samples: int) -> Sensitivities:
         """With so many, an odd number, in a repetition. Raises SimulationError."""
         pilot = _test_signal(_PILOT_SAMPLES, seed=0)
-        pair = most_linear(lambda size: self._answer(pilot, size, 1), _distortion, _GOOD)
+        at_zero = self.bench.are_at_zero([self.opening])
+        pair = most_linear(
+            lambda size: self._answer(pilot, size, 1), _distortion, _GOOD, at_zero=at_zero
+        )
         if pair.distortion > _MOST_DISTORTION:
             raise SimulationError(
                 f"no amplitude of a test signal at {self.opening.name} gives a linear answer. "

@@ -72,7 +72,8 @@ class RingDown:
     @cached_property
     def pair(self) -> Pair[Matrix]:
         """The most linear one."""
-        best = most_linear(self.response, self._distortion, _CLEAN)
+        at_zero = self.bench.are_at_zero(input_openings(self.bench.experiment))
+        best = most_linear(self.response, self._distortion, _CLEAN, at_zero=at_zero)
         if self.is_open:
             return replace(best, distortion=self._unlikeness(best.larger, best.smaller))
         return best
@@ -150,6 +151,9 @@ class RingDown:
         end = int(np.append(has_parted | self._has_left(rows), True).argmax())
         start = self._free_row if end > 2 * self._free_row else 0  # with no edge of the pulse
         end = end if start else min(end, self._free_row - 1)
+        u = commands(self.run(amplitude(LOWEST_STEP - 1)))[1:][start + 1 : end]
+        if not (np.diff(u, axis=0).any() or self.is_open):
+            return None  # under one count, or inside a dead band, that is the plant's own mode
         modes = self._per_second(fitted_modes(larger[start:end], smaller[start:end]))
         duration = (end - start) * self._spacing
         rate = growth_rate(modes)

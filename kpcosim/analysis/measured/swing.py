@@ -1,5 +1,6 @@
 """How a run ends: at rest, in a swing that rounding keeps up, in a wide one, or on a limit."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,9 +49,9 @@ class Swing:
         span = self.spans[regulated]
         if span <= _FEW_COUNTS * self.bench.count(regulated):
             return False
-        size = max(self.bench.level(column) for column in self.run.names(regulated))
+        size = self._size(regulated, self.run.names(regulated))
         u = _last_quarter(commands(self.run))
-        u_size = max(self.bench.level(column) for column in self._command_columns)
+        u_size = self._size("u", self._command_columns)
         is_wide_input = _span_about_trend(u).max() > _WIDE_INPUT * u_size
         touches_limit = self._passes_limit(raised=u.max(axis=0), lowered=u.min(axis=0))
         return span > _WIDE_OUTPUT * size or is_wide_input or touches_limit
@@ -65,18 +66,16 @@ class Swing:
         return 0 < _MANY_COUNTS * bench.count(bench.regulated) < self.spans[bench.regulated]
 
     @property
-    def is_rounded(self) -> bool:
-        """Whether a controller or its hardware is known to round."""
-        control = self.bench.experiment.controller
-        by_sensors = any(chain.resolution is not None for chain in control.hardware.chains)
-        by_code = any(design.resolutions for design in control.designs)
-        return by_sensors or by_code or control.hardware.resolution is not None
-
-    @property
     def is_saturated(self) -> bool:
         """Whether u stays on a limit, where the loop is open."""
         u = _last_quarter(commands(self.run))
         return self._passes_limit(raised=u.min(axis=0), lowered=u.max(axis=0))
+
+    def _size(self, signal: str, columns: list[str]) -> float:
+        """Beside which a swing is wide. Infinite where the signal has none to go by."""
+        if self.bench.rests_at_zero(signal, columns):
+            return math.inf
+        return max(map(self.bench.level, columns))
 
     def _passes_limit(self, raised: Vector, lowered: Vector) -> bool:
         """Whether one of these values of u does so, once it is moved that way by its round-off."""

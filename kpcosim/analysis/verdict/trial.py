@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from kpcosim.analysis.measured.amplitude import ADVICE, LOWEST_STEP, USUAL, amplitude
-from kpcosim.analysis.measured.bench import LONGER, MOST_SAMPLES, Bench
+from kpcosim.analysis.measured.bench import LONGER, MOST_SAMPLES, Bench, rounds
 from kpcosim.analysis.measured.modes import Mode, growth_rate
 from kpcosim.analysis.measured.ring_down import LINEAR, FreeResponse, RingDown, commands
 from kpcosim.analysis.measured.swing import Swing, has_run_away
@@ -115,9 +115,22 @@ def _check_divergence(bench: Bench, run: Trajectory) -> None:
 
 
 def _judged(ring_down: RingDown) -> Trial:
+    """What grows inside a dead band is no instability, if the loop is stable above that."""
     bench = ring_down.bench
-    if ring_down.usual_distortion > LINEAR and (growth := ring_down.growth()):
-        return _growing(growth)
+    growth = ring_down.growth() if ring_down.usual_distortion > LINEAR else None
+    if not growth:
+        return _by_linear_pair(ring_down)
+    control = bench.scenario.controller
+    may_have_dead_band = rounds(control) or control.has_users_code
+    if may_have_dead_band and ring_down.pair.step > 0 and ring_down.pair.distortion <= LINEAR:
+        above = _by_linear_pair(ring_down)
+        if above.lasting_swing:
+            return above
+    return _growing(growth)
+
+
+def _by_linear_pair(ring_down: RingDown) -> Trial:
+    bench = ring_down.bench
     pair = ring_down.pair
     if pair.distortion > LINEAR:
         return _never_linear(ring_down)
@@ -125,7 +138,7 @@ def _judged(ring_down: RingDown) -> Trial:
     free = ring_down.free_response()
     swing = Swing(bench, ring_down.run(amplitude(pair.step - 1)))
     has_swing = free.is_rough and any(swing.spans.values())
-    is_sharp = pair.distortion <= _SHARP and not (has_swing or swing.is_rounded)
+    is_sharp = pair.distortion <= _SHARP and not (has_swing or rounds(bench.scenario.controller))
     found = _by_modes(bench, free, is_sharp)
     if found.verdict == "unknown" and swing.is_wide and free.fall > _FALLEN:
         found = _oscillating(is_clear=ring_down.samples > bench.samples)

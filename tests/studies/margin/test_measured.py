@@ -113,6 +113,7 @@ def test_a_plant_that_is_unstable_by_itself_needs_some_gain():
         assert measured[key] == pytest.approx(computed[key], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_firmware_has_the_margins_of_its_loop_without_rounding():
     limits = {"requirements": {"phase_margin": 55.0, "gain_margin": 5.0}}
     summary = kpcosim.margin("buck-firmware", **NO_SCAN).summary
@@ -124,7 +125,8 @@ def test_the_firmware_has_the_margins_of_its_loop_without_rounding():
 
 
 def test_an_unstable_loop_has_margins_of_zero():
-    summary = kpcosim.margin(BUCK, controller=Rounding(current_kp=11.0), **NO_SCAN).summary
+    law = Rounding(current_kp=11.0)
+    summary = kpcosim.margin(BUCK, {"events": None}, controller=law, **NO_SCAN).summary
     assert (summary["phase_margin"], summary["disk_margin"]) == (0, 0)
 
 
