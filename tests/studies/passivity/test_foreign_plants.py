@@ -40,7 +40,7 @@ def test_a_filter_is_passive_to_its_current_and_not_to_its_voltage(tmp_path, ver
     assert "y is no passive output" in repr(voltage)
     corner = math.sqrt((1 + 0.1 * 0.5) / 1e-6) / math.tau  # ω² = (1 + R G) / (L C)
     assert _bands(voltage) == [[pytest.approx(corner, rel=1e-6), None]]
-    assert f"above {corner:.4g} Hz" in repr(voltage)
+    assert f"above {corner:.4g} Hz" in " ".join(repr(voltage).split())
     table = voltage.tables["frequency-response"]
     s = 1j * math.tau * table["frequency"].to_numpy()
     response = 1 / ((1e-3 * s + 0.1) * (1e-3 * s + 0.5) + 1)
