@@ -11,7 +11,7 @@ from kpcosim.analysis.linear.load_sets import fmu_warnings, load_sets
 from kpcosim.analysis.linear.load_times import MOST_LOAD_SETS, load_set_count
 from kpcosim.analysis.linear.loop_margins import approximation
 from kpcosim.analysis.measured.openings import Opening, openings_at
-from kpcosim.analysis.verdict.stability import Assessment
+from kpcosim.analysis.verdict.stability import Assessment, simulated_finding
 from kpcosim.analysis.verdict.stability_scan import FINE_STATES, spaced_periods
 from kpcosim.base.protocols import Controller, Progress, no_progress
 from kpcosim.errors import InputError
@@ -105,6 +105,9 @@ def _study(
 ) -> MarginResult:
     progress("linearizing", 0.0)
     assessment = Assessment(experiment, MOST_LOAD_SETS)
+    for done, trials in enumerate(assessment.trials.values()):
+        progress("measuring the verdict", done / len(assessment.trials))
+        simulated_finding(trials)  # which the trials keep
     found = searches(assessment)
     longest = max_period or reach(experiment, found)
     times = [search.time for search in found]
