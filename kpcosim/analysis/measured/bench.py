@@ -148,7 +148,7 @@ class Bench:
         """The regulated output's reference, or else its value at the start of this run."""
         first = run.signal(self.regulated)[0]
         if role_of(self.regulated) is Role.VOLTAGE and "voltage_reference" in self.signals:
-            return np.full_like(first, self.signals["voltage_reference"].mean())
+            return np.full(len(first), self.signals["voltage_reference"].mean())
         return np.asarray(first)
 
     def _settled(self, may_collapse: bool) -> Settling:
