@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import kpcosim
+from kpcosim.analysis.measured.bench import Bench
+from kpcosim.analysis.measured.loop_gain import measure_loop
 from kpcosim.analysis.measured.openings import openings_at
 from kpcosim.analysis.verdict.measured_margins import measured_loops
 from kpcosim.analysis.verdict.stability import Assessment
@@ -112,7 +114,10 @@ def measured(board, at="u", conductance=0.4, **parameters):
 
 def test_a_current_limit_nearby_keeps_the_test_signal_small(board):
     """A large one leaves the current loop alone, which is linear too, and has 6° more."""
-    loop = measured(board, most=CURRENT_AT_REST + 140)
+    parameters = GAINS | {"most": CURRENT_AT_REST + 140}  # 9 counts, too near for a sure verdict
+    with opened(board, {"controller.parameters": parameters}) as experiment:
+        (opening,) = openings_at(experiment, "u")
+        loop = measure_loop(Bench(experiment, 0.0, PERIOD), opening, 8000, 8000)
     assert loop.margins.phase_margin == pytest.approx(phase_margin(), abs=2)
 
 
@@ -127,6 +132,11 @@ def test_a_soft_start_is_waited_for(board, wait, slope):
 def test_a_signal_that_rests_at_zero_is_measured_above_its_count(board):
     loop = measured(board, at="I", conductance=0.0)
     assert loop.margins.phase_margin == pytest.approx(phase_margin("I", 0.0), abs=1)
+
+
+def test_a_current_limit_farther_off_does_no_harm(board):
+    loop = measured(board, most=CURRENT_AT_REST + 440)
+    assert loop.margins.phase_margin == pytest.approx(phase_margin(), abs=0.5)
 
 
 def test_a_soft_start_is_no_collapse(board):

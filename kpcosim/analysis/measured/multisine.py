@@ -38,7 +38,7 @@ class Sensitivities(NamedTuple):
     """The root mean square of the larger test signal, in the unit of the opened signal."""
 
 
-class _Answer(NamedTuple):
+class _OppositeRuns(NamedTuple):
     """From two runs, with the test signal and with its opposite."""
 
     height: float
@@ -83,7 +83,7 @@ class Multisine:
         ramp = (added[-1] - added[0]) * np.linspace(-0.5, 0.5, len(added))
         return np.asarray(1 + np.fft.rfft((added - ramp)[:-1]) / np.fft.rfft(signal))
 
-    def _answer(self, signal: Vector, size: float, repetitions: int) -> _Answer | None:
+    def _answer(self, signal: Vector, size: float, repetitions: int) -> _OppositeRuns | None:
         """Through the signal's last repetition and one more sample. None if a run broke off."""
         opening = self.opening
         clock = opening.clock
@@ -104,7 +104,7 @@ class Multisine:
             regulated.append(run.signal(self.bench.regulated)[1:])
         added = (seen[0] - seen[1]) / (2 * height) - values[read]
         up, down = regulated
-        return _Answer(height, added, (up - down) / 2, (up + down) / 2)
+        return _OppositeRuns(height, added, (up - down) / 2, (up + down) / 2)
 
 
 def _test_signal(samples: int, seed: int) -> Vector:
@@ -117,7 +117,7 @@ def _test_signal(samples: int, seed: int) -> Vector:
     return np.asarray(signal * _RMS / np.sqrt(np.mean(signal**2)))
 
 
-def _distortion(larger: _Answer | None, smaller: _Answer | None) -> float:
+def _distortion(larger: _OppositeRuns | None, smaller: _OppositeRuns | None) -> float:
     """An answer of nothing at all may be that of a signal under one count.
 
     A clamp on an outer loop hardly shows in the opened signal, and does in the regulated output.
