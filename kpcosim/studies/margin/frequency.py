@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from kpcosim.analysis.linear.loop_margins import (
 from kpcosim.analysis.measured.loop_gain import MeasuredLoop
 from kpcosim.analysis.measured.openings import Opening, input_openings
 from kpcosim.analysis.verdict.measured_margins import measured_accuracy, measured_loops
-from kpcosim.analysis.verdict.stability import MOST_SIMULATED_SETS, Assessment
+from kpcosim.analysis.verdict.stability import MOST_SIMULATED_SETS, Assessment, Finding
 from kpcosim.base.protocols import Progress
 from kpcosim.base.signals import Vector
 from kpcosim.errors import SimulationError
@@ -123,7 +123,11 @@ def _measured(
 ) -> list[_Opened]:
     """Under the most different of many sets of loads. Raises SimulationError."""
     searches = {search.time: search for search in found}
-    findings = [finding for finding in assessment.findings if finding.time in searches]
+    findings = [
+        _without_chance(finding, searches[finding.time])
+        for finding in assessment.findings
+        if finding.time in searches
+    ]
     unstable = [finding for finding in findings if finding.verdict == "unstable"]
     if unstable:  # which no test signal can measure, and which sets all margins
         return [
@@ -143,6 +147,16 @@ def _measured(
         for time, loops in measured.items()
         for each in loops
     ]
+
+
+def _without_chance(finding: Finding, search: Search) -> Finding:
+    """Margins are those of the loop with no jitter and no losses, which may be stable alone."""
+    if search.scan is None or not search.scan.base_loop.mean_square:
+        return finding
+    loop = search.scan.base_loop.lossless
+    if not loop.stable:
+        return finding
+    return replace(finding, verdict="stable", decay_rate=loop.decay_rate)
 
 
 def _measurement(loops: Sequence[MeasuredLoop]) -> LoopMeasurement | None:

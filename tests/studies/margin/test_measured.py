@@ -1,5 +1,7 @@
 """Loop margins by measurement, against computed ones and against python-control."""
 
+from pathlib import Path
+
 import control
 import numpy as np
 import pytest
@@ -134,3 +136,11 @@ def test_an_unstable_loop_has_margins_of_zero():
 def test_a_signal_that_is_not_in_the_loop(at):
     with pytest.raises(kpcosim.InputError, match=r"cannot be opened at .*: u, I, V\."):
         kpcosim.margin(BUCK, controller=Cascade(), at=at)
+
+
+@pytest.mark.slow
+def test_a_loop_that_only_jitter_upsets_is_measured_without_it():
+    path = Path(__file__).parents[2] / "reference" / "jitter.toml"
+    computed, measured = (kpcosim.margin(path, measure=each).summary for each in (False, True))
+    assert measured["stability"]["verdict"] == "unstable"
+    assert [measured[key] for key in KEYS] == pytest.approx([computed[k] for k in KEYS], rel=1e-3)
