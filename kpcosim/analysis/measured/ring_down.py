@@ -35,6 +35,7 @@ _CLEAN = 1e-4  # a distortion that needs no other amplitude
 _NEAR = 0.03  # of the regulated output: farther from its rest, the loop has other poles
 _ABOVE_NOISE = 3  # a response within this factor of the late noise has died out
 _STALLED = 1e-6  # of a response's peak: round-off can stop a slow integrator so far from its rest
+_ERASED = 1e-4  # of a response's peak: a free oscillation keeps far more, as a shift of its phase
 _ROUND_OFF = 1e-9  # of a response's peak: the least noise that is reckoned with
 
 
@@ -60,6 +61,9 @@ class FreeResponse:
 
     is_rough: bool
     """True if what is left at its end does not scale with the pulse, as rounding does not."""
+
+    is_erased: bool
+    """True if next to nothing is left. A swing that stays has then kept its phase."""
 
 
 @dataclass(frozen=True)
@@ -123,6 +127,7 @@ class RingDown:
             fall=float(last.std(axis=0).max() / max(second.std(axis=0).max(), _ROUND_OFF)),
             has_offset=bool((abs(final) > least_offset).any()),
             is_rough=bool((left < _ABOVE_NOISE * noise).all()),
+            is_erased=bool((left <= _ERASED * abs(smaller).max(axis=0)).all()),
         )
 
     def creeps_away(self, samples: int) -> bool:

@@ -15,6 +15,10 @@ _SOLVER_NOISE = 100  # times the solver's tolerance, since its errors add up ove
 _ROUND_OFF = 1e-9  # of u, within which it is on its limit
 _FAR_OFF = 0.2  # of the regulated output: more than a working loop lets a load step move it
 
+# A swing that is locked to the samples.
+_LOCKED_ROWS = 8  # after which it repeats: longer cycles lock only in a very narrow range of gains
+_REPEATS = 1e-3  # of its span
+
 # A swing that is no mere rounding, from peak to peak.
 _WIDE_OUTPUT = 0.02  # of the regulated output: five counts of an 8-bit converter
 _WIDE_INPUT = 0.3  # of u
@@ -53,8 +57,24 @@ class Swing:
         u = _last_quarter(commands(self.run))
         u_size = self._size("u", self._command_columns)
         is_wide_input = _span_about_trend(u).max() > _WIDE_INPUT * u_size
-        touches_limit = self._passes_limit(raised=u.max(axis=0), lowered=u.min(axis=0))
-        return span > _WIDE_OUTPUT * size or is_wide_input or touches_limit
+        return span > _WIDE_OUTPUT * size or is_wide_input or self._touches_limit
+
+    @property
+    def may_be_ripple(self) -> bool:
+        """Whether a switch inside the plant may force it, on a clock of its own.
+
+        An unstable loop can lock to its samples or to a limit, and then keeps its phase too.
+        """
+        if not self.bench.experiment.plant.foreign or self._touches_limit:
+            return False
+        output = _last_quarter(self.run.signal(self.bench.regulated))
+        gaps = [abs(output[lag:] - output[:-lag]).max() for lag in range(1, _LOCKED_ROWS + 1)]
+        return bool(min(gaps) > _REPEATS * np.ptp(output, axis=0).max())
+
+    @property
+    def _touches_limit(self) -> bool:
+        u = _last_quarter(commands(self.run))
+        return self._passes_limit(raised=u.max(axis=0), lowered=u.min(axis=0))
 
     @property
     def is_many_counts(self) -> bool:

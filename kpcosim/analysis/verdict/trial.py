@@ -138,6 +138,8 @@ def _by_linear_pair(ring_down: RingDown) -> Trial:
     free = ring_down.free_response()
     swing = Swing(bench, ring_down.run(amplitude(pair.step - 1)))
     has_swing = free.is_rough and any(swing.spans.values())
+    if has_swing and free.is_erased and swing.is_wide and swing.may_be_ripple:
+        has_swing = False  # the plant's own ripple, which the pulse has left as it was
     is_sharp = pair.distortion <= _SHARP and not (has_swing or rounds(bench.scenario.controller))
     found = _by_modes(bench, free, is_sharp)
     if found.verdict == "unknown" and swing.is_wide and free.fall > _FALLEN:
