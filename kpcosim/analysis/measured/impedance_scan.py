@@ -5,7 +5,6 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from kpcosim.analysis.linear.forced_response import Phasors
 from kpcosim.analysis.linear.impedance import ImpedanceCurve
@@ -83,6 +82,8 @@ class MeasuredImpedance(ImpedanceCurve):
 
     def __init__(self, points: Points, removed: float = 0.0) -> None:
         """With a conductance `removed` it is the source's side, 1 / (1/Z − Y)."""
+        from scipy.interpolate import CubicSpline  # slow to import, and few commands need it
+
         known = usable(points)
         if len(known) < _LEAST_POINTS:
             raise SimulationError(

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.fft import next_fast_len
 
 from kpcosim.analysis.linear.loop_margins import Complex, LoopMargins, OpenedTask, task_margins
 from kpcosim.analysis.measured.bench import Bench
@@ -18,7 +17,9 @@ LEAST_SAMPLES = 8000
 """In a repetition of the test signal: so many average out the rounding near the crossover."""
 
 _TIME_CONSTANTS = 8  # of the slowest mode in a repetition, so that its transient is gone
-_BETWEEN_LINES = 8  # points, by which a resonance as narrow as that allows is drawn to 0.1%
+_BETWEEN_LINES = (
+    6  # points at least, by which a resonance as narrow as that allows is drawn to 0.1%
+)
 _NOISE = 2e-3  # of L, down to which neighbouring frequencies are averaged
 _WIDEST = 0.08  # of the frequency, to each side: over that a first-order lag bends by 0.2%
 _SIGNIFICANT = 10  # times its noise, below which S or 1 − S, and so L, is not known
@@ -110,7 +111,7 @@ def _sensitivities(
     Where the impulse response ends within a repetition, it gives S between the lines too.
     Each point is the mean over as many neighbours as its noise asks for.
     """
-    length = 2 * next_fast_len(_BETWEEN_LINES * samples // 2, real=True)
+    length = 2 ** math.ceil(math.log2(_BETWEEN_LINES * samples))
     angles = np.linspace(0, math.pi, length // 2 + 1)
     per_line = length / samples
     larger, smaller = (_between(each, samples, angles, is_resolved) for each in lines[:2])

@@ -32,6 +32,7 @@ LINEAR = 0.2
 """The most distortion of a response that is read: that of a pulse of some ten counts."""
 
 _CLEAN = 1e-4  # a distortion that needs no other amplitude
+_AS_GOOD = 2  # times a shorter record's distortion: a longer one has higher peaks of noise
 _NEAR = 0.03  # of the regulated output: farther from its rest, the loop has other poles
 _ABOVE_NOISE = 3  # a response within this factor of the late noise has died out
 _STALLED = 1e-6  # of a response's peak: round-off can stop a slow integrator so far from its rest
@@ -70,17 +71,36 @@ class FreeResponse:
 class RingDown:
     bench: Bench
     samples: int
+    shorter: Pair[Matrix] | None = None
+    """The most linear one of a shorter record."""
+
     runs: dict[float, Trajectory] = field(default_factory=dict)
     """By the height of the pulse, which has either sign."""
 
     @cached_property
     def pair(self) -> Pair[Matrix]:
         """The most linear one."""
+        if self.kept_pair:
+            return self.kept_pair
         at_zero = self.bench.are_at_zero(input_openings(self.bench.experiment))
         best = most_linear(self.response, self._distortion, _CLEAN, at_zero=at_zero)
         if self.is_open:
             return replace(best, distortion=self._unlikeness(best.larger, best.smaller))
         return best
+
+    @cached_property
+    def kept_pair(self) -> Pair[Matrix] | None:
+        """At the amplitudes of the shorter record, if they are as good here. That saves runs."""
+        shorter = self.shorter
+        if shorter is None or shorter.distortion > LINEAR:
+            return None
+        larger = self.response(amplitude(shorter.step))
+        smaller = self.response(amplitude(shorter.step - 1))
+        compare = self._unlikeness if self.is_open else self._distortion
+        distortion = compare(larger, smaller)
+        if distortion > min(max(_AS_GOOD * shorter.distortion, _CLEAN), LINEAR):
+            return None
+        return Pair(shorter.step, larger, smaller, distortion)
 
     @property
     def usual_distortion(self) -> float:

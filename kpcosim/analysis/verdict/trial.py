@@ -72,9 +72,11 @@ def trial(bench: Bench, *, thorough: bool) -> Trial:
         return _broken_off(RingDown(bench, bench.samples))
     lengths = _record_lengths(bench)
     creeps = False
+    shorter = None
     for samples in lengths:
-        ring_down = RingDown(bench, samples)
+        ring_down = RingDown(bench, samples, shorter)
         found = _judged(ring_down)
+        shorter = ring_down.pair if found.verdict == "stable" else None
         if not found.is_clear or (thorough and found.may_hide_mode):
             continue
         is_blurred = found.verdict == "stable" and found.decay_rate is None
@@ -117,7 +119,8 @@ def _check_divergence(bench: Bench, run: Trajectory) -> None:
 def _judged(ring_down: RingDown) -> Trial:
     """What grows inside a dead band is no instability, if the loop is stable above that."""
     bench = ring_down.bench
-    growth = ring_down.growth() if ring_down.usual_distortion > LINEAR else None
+    is_linear = ring_down.kept_pair is not None or ring_down.usual_distortion <= LINEAR
+    growth = None if is_linear else ring_down.growth()
     if not growth:
         return _by_linear_pair(ring_down)
     control = bench.scenario.controller
