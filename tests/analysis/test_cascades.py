@@ -110,6 +110,7 @@ def simulated_verdict(monkeypatch, overrides):
     return stability
 
 
+@pytest.mark.slow
 def test_a_clock_that_is_too_slow_to_simulate_leaves_the_verdict_unknown(monkeypatch):
     stability = simulated_verdict(monkeypatch, {"controllers.secondary.sampling.period": 4.0})
     assert (stability["verdict"], stability["decay_rate"]) == ("unknown", None)

@@ -277,6 +277,7 @@ ESTIMATED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ESTIMATED)
 def test_the_estimate_for_a_large_loop_has_the_exact_rate_within_its_error(case, monkeypatch):
     exact = linear_loop(*ESTIMATED[case]).decay_rate

@@ -58,6 +58,7 @@ def check_random_grid(seed, bits=None):
     return computed, measured
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [6, 27, 36, 47, 150])
 def test_lightly_damped_and_nearly_equal_modes_are_no_growth(seed):
     computed, measured = both(random_grid(seed))

@@ -58,6 +58,7 @@ def from_rows(run, since, V_star=380.0):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_figures_and_gaps_from_three_rows_are_those_of_every_row(seed):
     scenario = random_ring(seed)

@@ -11,6 +11,7 @@ from tests.analysis.grids import assessed, opened, ring
 SHORT = {"simulation.stop_time": 1.05}
 
 
+@pytest.mark.slow
 def test_an_unstable_mode_that_no_event_excites_is_said_first(tmp_path):
     scenario = ring("buck", 24, period=2e-3, spread=0.0)
     result = kpcosim.run(scenario, runs="sampled")

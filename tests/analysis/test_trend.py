@@ -51,6 +51,7 @@ def test_a_mode_too_slow_to_see_is_remarked_on():
     assert "A longer one may settle far later" in found["note"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_slow_waves_of_noise_are_no_drift(seed):
     changes = {"simulation.stop_time": 4.0, "sampling.seed": seed}

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+import kpcosim
 from kpcosim.errors import InputError
 from kpcosim.scenario.assembly import assemble
 from kpcosim.scenario.reading import read_scenario
-from tests.coupling.plants import bit, run, scenario
+from tests.coupling.plants import Constant, bit, run, scenario
 from tests.fmi.faulty import X0, A, B, faulty_fmu
 
 pytestmark = pytest.mark.usefixtures("runs_only")
@@ -102,6 +103,7 @@ def cascade(tmp_path, fault="none", interfaces=("me",), **more):
     return scenario(parts, [["first.V", "second.u_kV"]], signals, stop=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("interface", "allowed"), [("me", 1e-6), ("cs", 1e-3)])
 def test_fmi_2_and_3_in_other_units(tmp_path, interface, allowed):
     both = np.zeros((5, 5))
@@ -164,7 +166,8 @@ def test_a_part_that_crashes_at_the_start_is_named(tmp_path):
 
 
 def test_a_part_that_warns_is_named(tmp_path):
-    assert any("(part second) gave" in text for text in run(cascade(tmp_path, "warns")).warnings)
+    result = kpcosim.run(cascade(tmp_path, "warns"), controller=Constant(), analyses=False)
+    assert any("(part second) gave" in text for text in result.warnings)
 
 
 def test_an_fmu_with_global_variables_is_two_parts(tmp_path):

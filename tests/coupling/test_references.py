@@ -97,6 +97,7 @@ def test_the_rates_of_outputs_in_a_loop():
     assert rates[2] == pytest.approx((5.0 + 0.03 * 3.0 + 7.0) / 0.05, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parts"),
     [("chain", ["cable"]), ("chain", []), ("loop", ["cable"]), ("loop", ["source"]), ("loop", [])],

@@ -224,6 +224,7 @@ def test_the_closed_loop_is_wired_by_name(tmp_path, source):
     assert ".ssp" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("connections", "signals", "indices", "wanted"),
     [

@@ -56,12 +56,14 @@ def test_a_swing_under_one_count_is_no_instability():
     assert "keeps V swinging by" in found.reason
 
 
+@pytest.mark.slow
 def test_a_swing_that_a_limit_holds_is_unstable():
     assert stability("buck-firmware", {"controller.parameters.current_kp": 400000}).verdict == (
         "unstable"
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gain", "count", "verdict"),
     [

@@ -24,6 +24,7 @@ def declaring(element):
     return lambda xml: xml.replace("<ModelVariables>", f"{element}<ModelVariables>")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["compiled", "python"])
 @pytest.mark.parametrize(
     ("fault", "words"),
@@ -71,6 +72,7 @@ def test_the_fmu_starts_at_its_declared_time(tmp_path, version, interface):
     assert ticks == (12 if interface == "me" else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "period", "warns"),
     [("ticking", 1e-4, True), ("ticking", 4e-4, False), ("none", 1e-4, False)],
@@ -82,6 +84,7 @@ def test_a_declared_step_counts_if_the_fmu_keeps_to_it(tmp_path, fault, period, 
     assert ["fixed steps of 0.0002 s" in text for text in result.warnings] == [True] * warns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["compiled", "python"])
 def test_outputs_that_read_zero_at_first_give_no_kick(tmp_path, engine):
     """y starts at 1. V truly starts at 0, and rises."""

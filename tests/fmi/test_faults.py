@@ -171,6 +171,7 @@ def test_a_start_value_that_openmodelica_takes_and_ignores_is_found_out():
         kpcosim.run(source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "options", "plant"),
     [

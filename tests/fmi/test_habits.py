@@ -33,6 +33,7 @@ def warned(result, words):
     return any(words in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("habit", "version", "parameters"),
     [
@@ -80,6 +81,7 @@ def test_differences_stand_in_for_derivatives_that_fail(tmp_path, habit, version
     assert warned(result, "Finite differences are used")
 
 
+@pytest.mark.slow
 @versions
 def test_an_input_gets_its_declared_start_and_a_parameter_a_warning(tmp_path, runs_only, version):
     path = tank_fmu(tmp_path, "forgets", version)
@@ -131,6 +133,7 @@ def under_controller(folder, habit, version, **parameters):
     return lag(tank_fmu(folder), stop_time=4.0) | {"controller": controller}
 
 
+@pytest.mark.slow
 @engines
 @versions
 def test_a_controller_keeps_the_history_of_its_delay(tmp_path, runs_only, version, engine):
@@ -153,6 +156,7 @@ def test_a_discretized_controller_hears_of_each_step(tmp_path, runs_only, name, 
     assert result.summary["runs"][name]["end_time"] == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_controller_with_a_state_on_its_limit_has_a_verdict(tmp_path):
     """u̇ = (y - u)/2 and ẏ = u - y have the poles 0 and -1.5. The plant's tank has -1."""
     source = under_controller(tmp_path, "enforces", 3, gain=0.5, drain=0.25)
@@ -160,11 +164,13 @@ def test_a_controller_with_a_state_on_its_limit_has_a_verdict(tmp_path):
     assert (stability["verdict"], stability["decay_rate"]) == ("stable", pytest.approx(1))
 
 
+@pytest.mark.slow
 def test_a_controller_that_forgets_a_start_is_warned_of(tmp_path, runs_only):
     result = kpcosim.run(under_controller(tmp_path, "forgets", 2), runs="sampled")
     assert warned(result, "'drain' is 0, not 1")
 
 
+@pytest.mark.slow
 def test_a_controller_runs_on_a_plant_whose_output_follows_u(tmp_path, runs_only):
     """u̇ = y - u with y = I + u/4, where I comes to rest at u/2.1."""
     source = under_controller(tmp_path, "plain", 2)

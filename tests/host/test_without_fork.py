@@ -56,6 +56,7 @@ def test_a_scripts_own_controller_around_a_foreign_fmu(tmp_path):
     assert not list(temporary.iterdir())
 
 
+@pytest.mark.slow
 def test_studies_of_a_foreign_fmu_find_what_they_find_in_a_fork(tmp_path, monkeypatch):
     """All that their jobs hold must be picklable, which a fork would never show."""
     scenario, studies = filter_scenario(faulty_fmu(tmp_path)), (kpcosim.run, kpcosim.margin)

@@ -63,6 +63,7 @@ def test_a_law_in_modelica_runs_as_the_same_law_in_python(limited, rule):
         pd.testing.assert_frame_equal(fmu.tables[name], python.tables[name], rtol=1e-7, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("runs_only")
 def test_both_loops_give_the_same(limited):
     tables = (
@@ -72,6 +73,7 @@ def test_both_loops_give_the_same(limited):
     pd.testing.assert_frame_equal(*tables, rtol=1e-9, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("runs_only")
 @pytest.mark.parametrize(("period", "verdict"), [(1e-4, "stable"), (3.3e-3, "unstable")])
 def test_its_verdict_is_that_of_the_same_law_in_python(period, verdict):
@@ -106,6 +108,7 @@ def test_a_wrong_table_is_refused(limited, changes, cause):
         kpcosim.run("buck", limited | {f"controller.{k}": v for k, v in changes.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("runs_only")
 def test_our_exported_controller_gives_the_reference_trajectory(tmp_path):
     kpcosim.export("boost", SHORT, to="fmu", out=tmp_path)

@@ -59,6 +59,7 @@ def test_a_state_space_is_kept_as_its_transfer_function():
     np.testing.assert_allclose(result.sampled, direct.sampled, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lag", "integral", "PID", "type III"])
 def test_no_limit_winds_it_up(name):
     """However long it has sat on its limit, it comes back in the same way."""

@@ -70,6 +70,7 @@ def in_a_file(name="Consensus"):
     return {"extends": "plug-and-play", "controller": law}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("runs_only")
 @pytest.mark.parametrize(
     ("name", "changes"),

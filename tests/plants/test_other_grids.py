@@ -58,6 +58,7 @@ def random_scenario(converter, n, seed, matrices=False):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("converter", ["boost", "buck"])
 @pytest.mark.parametrize(("n", "matrices"), [(2, False), (3, True), (5, False)])
 def test_the_three_runs(converter, n, matrices):

@@ -102,6 +102,7 @@ def test_droop_through_a_stop_an_island_without_supply_and_a_falling_source():
     assert result.gaps.loc["V"].max() < 0.01 * np.ptp(result.sampled["V[5]"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("every", "delay"), [(4, 0), (4, 8), (3, 7)])
 def test_consensus_over_links_that_are_slow_lossy_and_cut(runs_only, every, delay):
     links = {"every": every, "delay_periods": delay, "loss_probability": 0.25}

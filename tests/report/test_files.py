@@ -30,6 +30,7 @@ COMMANDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_each_file_of_a_command_is_refused_before_the_work(shell, tmp_path, command):
     assert shell(*COMMANDS[command], "--out", "first")[0] == 0

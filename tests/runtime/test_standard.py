@@ -100,6 +100,7 @@ MAIN = """
 """
 
 
+@pytest.mark.slow
 def test_a_controller_and_two_plants_link_into_one_program(lag, controller, tmp_path):
     """FMPy's header ignores the prefix. Here it is made to heed it, as the standard's does."""
     plain = "#define fmi2FullName(name) name"

@@ -53,6 +53,7 @@ def test_the_run_is_the_exact_solution(buck, pwm):
     assert_allclose(table["I_measured[1]"], table["I[1]"], rtol=1e-15)
 
 
+@pytest.mark.slow
 @BUCKS
 def test_the_margins_have_the_filter(buck):
     summary = kpcosim.margin(buck.scenario()).summary

@@ -36,6 +36,7 @@ def test_the_draws_are_uniform_and_the_same_however_many_are_made_at_once():
     np.testing.assert_array_equal(jitter.lateness(1234, 3), late[1234:1237])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_the_rows_are_those_of_a_loop_by_events(timing):
     scenario, tasks = system(TIMINGS[timing])

@@ -66,6 +66,7 @@ def test_model_exchange_gives_the_same_sampled_run(converter):
     assert_matches_reference(result.sampled, converter, "sampled")
 
 
+@pytest.mark.slow
 @each_converter
 def test_prediction_holds_a_period_at_which_the_shifted_law_diverges(converter):
     slow = {"sampling.period": 0.01}
@@ -75,6 +76,7 @@ def test_prediction_holds_a_period_at_which_the_shifted_law_diverges(converter):
         assert kpcosim.run(converter, slow, runs="sampled").status == "diverged"
 
 
+@pytest.mark.slow
 @each_converter
 def test_the_gaps_have_orders_one_and_two(converter):
     periods = [2.5e-5, 5e-5, 1e-4, 2e-4]

@@ -12,6 +12,7 @@ families = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @given(seeds, families, periods(1e-5, 10))
 def test_the_lyapunov_function_never_rises_at_any_period(seed, family, period):
     converter, kind = family

@@ -31,6 +31,7 @@ def _paper_equations(scenario, period, x, u, rho):
     return np.r_[plant, consensus, drho - y.mean(0) + rho.mean(0)]
 
 
+@pytest.mark.slow
 @given(seeds, kinds, periods(1e-2, 10))
 def test_the_exact_run_solves_the_papers_equations(seed, kind, period):
     scenario = plants.linear(seed, kind, period, samples=8)

@@ -33,6 +33,11 @@ def amplitude(step: int) -> float:
     return float(USUAL * _RATIO**step)
 
 
+def highest_step(at_zero: bool) -> int:
+    """For a signal that rests at zero, or for one that does not."""
+    return _HIGHEST_AT_ZERO if at_zero else _HIGHEST_STEP
+
+
 @dataclass(frozen=True)
 class Pair(Generic[Response]):
     """The responses to an amplitude and to a third of it."""
@@ -62,7 +67,7 @@ def most_linear(
         smaller = response(step - 1)
         return Pair(step, larger, smaller, distortion(larger, smaller))
 
-    highest = _HIGHEST_AT_ZERO if at_zero else _HIGHEST_STEP
+    highest = highest_step(at_zero)
     best = pair(0)
     for steps in (range(-1, LOWEST_STEP - 1, -1), range(1, highest + 1)):
         if best.step != 0 and best.distortion < _NO_LIKENESS:

@@ -6,12 +6,18 @@ opposite pulses is free of the start-up, of ripple and drift, and of even harmon
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from kpcosim.analysis.measured.amplitude import LOWEST_STEP, Pair, amplitude, most_linear
+from kpcosim.analysis.measured.amplitude import (
+    LOWEST_STEP,
+    Pair,
+    amplitude,
+    highest_step,
+    most_linear,
+)
 from kpcosim.analysis.measured.bench import LEAST_SCALE, Bench, Stimulus, unequal
 from kpcosim.analysis.measured.modes import (
     LEAST_ROWS,
@@ -83,10 +89,13 @@ class RingDown:
         if self.kept_pair:
             return self.kept_pair
         at_zero = self.bench.are_at_zero(input_openings(self.bench.experiment))
-        best = most_linear(self.response, self._distortion, _CLEAN, at_zero=at_zero)
+        larger = self.response(amplitude(0))
+        smaller = self.response(amplitude(-1))
         if self.is_open:
-            return replace(best, distortion=self._unlikeness(best.larger, best.smaller))
-        return best
+            self.response(amplitude(highest_step(at_zero)))  # which may yet move the controller
+        if self.is_open:
+            return Pair(0, larger, smaller, self._unlikeness(larger, smaller))
+        return most_linear(self.response, self._distortion, _CLEAN, at_zero=at_zero)
 
     @cached_property
     def kept_pair(self) -> Pair[Matrix] | None:

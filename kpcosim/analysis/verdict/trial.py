@@ -95,6 +95,8 @@ def trial(bench: Bench, *, thorough: bool) -> Trial:
 def _record_lengths(bench: Bench) -> list[int]:
     """In samples, in the order in which they are tried."""
     lengths = [bench.samples]
+    if not bench.settling.is_at_rest:  # no longer one could make it stable
+        return lengths
     for _ in range(_LONGER_RECORDS):
         if lengths[-1] <= min(bench.affordable_samples, MOST_SAMPLES / LONGER):
             lengths.append(lengths[-1] * LONGER)

@@ -26,6 +26,7 @@ def example(converter):
     return str(build_example(f"{converter.title()}Ring").path)
 
 
+@pytest.mark.slow
 @CONVERTERS
 def test_an_example_validates_and_has_the_papers_equations(converter):
     assert validate_fmu(example(converter)) == []

@@ -49,6 +49,7 @@ def started(path, folder, log=None):
         fmu.freeInstance()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "reference", "period", "stop"),
     [

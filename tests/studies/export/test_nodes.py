@@ -45,6 +45,7 @@ def export(name, overrides, out, **more):
     return kpcosim.export(name, overrides, to="c", per_node=True, out=out, **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_wired_modules_repeat_the_simulation(tmp_path, case):
     name, overrides, law = CASES[case]

@@ -126,6 +126,7 @@ def test_the_firmware_has_the_margins_of_its_loop_without_rounding():
     assert "It is measured" in phase["note"]
 
 
+@pytest.mark.slow
 def test_an_unstable_loop_has_margins_of_zero():
     law = Rounding(current_kp=11.0)
     summary = kpcosim.margin(BUCK, {"events": None}, controller=law, **NO_SCAN).summary

@@ -60,6 +60,7 @@ def test_inspect_sizes_arrays():
     assert variables.loc["A", "shape"] == [3, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped_scenarios())
 def test_a_copy_of_each_shipped_scenario_runs(shell, name):
     assert shell("init", name)[0] == 0
@@ -76,6 +77,7 @@ def test_a_copy_of_each_shipped_scenario_runs(shell, name):
     assert len(result.summary["runs"]) == 3 - len(left_out)
 
 
+@pytest.mark.slow
 def test_the_shipped_fmu_scenario_is_the_boost_ring():
     result = kpcosim.run("boost-fmu", {"plant.parameters": None})
     for run in ("sampled", "continuous", "surrogate"):

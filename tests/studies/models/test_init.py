@@ -64,6 +64,7 @@ def test_the_plant_in_a_package_is_named(shell, monkeypatch):
     assert tomllib.loads(Path("Parts.toml").read_text())["plant"]["model"] == "Parts.Plant"
 
 
+@pytest.mark.slow
 def test_a_resonant_plant_gets_gains_that_hold_at_twice_the_period(tmp_path):
     (tmp_path / "Plant.mo").write_text(
         "model Plant input Real u; output Real y(start = 0, fixed = true); Real v;\n"

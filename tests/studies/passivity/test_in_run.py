@@ -1,6 +1,7 @@
 """The part of the check that `kpcosim run` makes."""
 
 import numpy as np
+import pytest
 
 import kpcosim
 from kpcosim.studies.passivity import result as check
@@ -37,6 +38,7 @@ def test_an_event_out_of_reach_costs_nothing_but_its_equilibrium_is_tried():
     assert "G − P/V²" in repr(result)
 
 
+@pytest.mark.slow
 def test_with_hardware_the_window_reaches_past_the_event():
     passivity, _ = _passivity("boost-hardware", {"simulation.stop_time": 1.05})
     assert passivity["until"] > 1.02

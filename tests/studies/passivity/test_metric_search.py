@@ -83,6 +83,7 @@ def test_the_metric_of_a_circuit_is_its_energy_in_the_order_of_x(name):
     assert result.summary["metric"] == pytest.approx(PLANTS[name]["metric"], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_coupled_coils_get_a_matrix_that_can_be_pasted():
     source = scenario("Cuk", with_metric=False, samples=200)
     result = kpcosim.check(source)
@@ -133,6 +134,7 @@ def test_the_dissipation_of_a_power_load_is_that_of_its_equations():
     assert found == pytest.approx(wanted, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_load_that_the_model_steps_itself_is_followed():
     timed = {"plant.model": "Converters.Timed"}

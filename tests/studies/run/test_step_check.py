@@ -29,6 +29,7 @@ def test_the_euler_step_of_openmodelica_is_blamed_and_model_exchange_is_the_defa
     )
 
 
+@pytest.mark.slow
 def test_the_substeps_that_are_advised_cure_a_divergence(tmp_path):
     path = faulty_fmu(tmp_path, "euler", interfaces=("cs",))
     source = scenario(path, GENTLE, period=2e-3, stop_time=1)
@@ -84,6 +85,7 @@ def test_a_declared_internal_step_that_does_not_fit_the_period_warns(tmp_path):
     assert kpcosim.run(scenario(path, period=2e-4), runs="sampled").warnings == []
 
 
+@pytest.mark.slow
 def test_a_quantizer_does_not_get_a_good_solver_blamed(tmp_path):
     controller = {"kind": "stabilizing", "K1": 0.2, "K2": 100.0, "input_reference": 3.0}
     path = faulty_fmu(tmp_path, "euler", interfaces=("cs",))

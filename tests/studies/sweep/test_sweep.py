@@ -87,6 +87,7 @@ def test_the_saved_result_reads_back_and_draws_the_gaps(over_periods):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_drawn_values_in_the_table_are_those_that_ran(one_worker):
     row = one_worker.iloc[4]
     values = {"grid.capacitance": row.filter(like="capacitance").tolist(), "controller.K2": 8e7}
@@ -95,6 +96,7 @@ def test_the_drawn_values_in_the_table_are_those_that_ran(one_worker):
     assert one_worker["sampled.peak_deviation"].nunique() == 6
 
 
+@pytest.mark.slow
 def test_two_recycled_workers_give_the_rows_of_one(one_worker, scratch, monkeypatch):
     workers = []
 

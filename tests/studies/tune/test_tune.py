@@ -47,6 +47,7 @@ def test_it_finds_the_closed_form_and_leaves_alone_what_does_not_matter():
     assert after["stability"]["decay_rate"] == pytest.approx(rate, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_slowest_period_holds_in_the_worst_case():
     changes, vary = {"requirements.decay_rate": 20.0}, {"port_hamiltonian.R": [2.0, 3.0]}
     result = kpcosim.tune(
@@ -71,6 +72,7 @@ def test_ctrl_c_keeps_the_best_so_far(tmp_path):
     assert 0 < kept["k"] < 100
 
 
+@pytest.mark.slow
 def test_the_command_keeps_comments_and_says_what_is_in_the_way(shell):
     Path("mine.toml").write_text(
         '# My board\nextends = "tune-boost"\n[controller]\nK1 = 1e6  # a guess\n'
@@ -100,6 +102,7 @@ def test_bad_input(options, cause):
         kpcosim.tune("tune-boost", **options)
 
 
+@pytest.mark.slow
 def test_a_limit_close_to_the_bus_voltage_can_be_met():
     scenario = {
         "grid": {"converter": "buck", "nodes": 1, "inductance": 1e-3, "capacitance": 5e-3},

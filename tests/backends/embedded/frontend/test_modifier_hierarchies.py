@@ -203,6 +203,7 @@ def top_parameter(hierarchy):
     return {next(iter(hierarchy.kinds[-1].own)): 0.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 120, 30))
 def test_every_parameter_and_start_in_the_flat_model(tmp_path, first):
     for seed in range(first, first + 30):
