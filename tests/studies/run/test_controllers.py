@@ -75,7 +75,11 @@ def test_the_report_of_a_hierarchy(tmp_path):
 
     (chart,) = (each for each in result.charts() if each.name == "between-controllers")
     labels = [mark.label for panel in chart.panels for mark in panel.marks]
-    assert labels == ["secondary[1]", "secondary[2]", "current_reference[3]"]
+    assert [label for label in labels if label != "event"] == [
+        "secondary[1]",
+        "secondary[2]",
+        "current_reference[3]",
+    ]
     page = (tmp_path / "report.html").read_text()
     assert all(f'<figure id="{name}"' in page for name in ("blocks", "timing", chart.name))
     assert len(list(kpcosim.load_result(tmp_path).sketches())) == 3

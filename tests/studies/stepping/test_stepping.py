@@ -129,7 +129,9 @@ def test_the_rows_over_many_stretches_of_random_numbers():
 )
 def test_the_rows_of_shipped_scenarios(name):
     changes = {"simulation.stop_time": 0.03}
-    if name != "port-hamiltonian":
+    if name == "port-hamiltonian":  # whose period is far longer
+        changes = {"simulation.stop_time": 3.0}
+    else:
         changes["events"] = [{"time": 0.01, "load_current": 3.0}]
     check_gives_the_rows_of_run(name, changes)
 
