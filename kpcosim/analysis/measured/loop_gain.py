@@ -16,10 +16,8 @@ from kpcosim.base.signals import Vector
 LEAST_SAMPLES = 8000
 """In a repetition of the test signal: so many average out the rounding near the crossover."""
 
-_TIME_CONSTANTS = 8  # of the slowest mode in a repetition, so that its transient is gone
-_BETWEEN_LINES = (
-    6  # points at least, by which a resonance as narrow as that allows is drawn to 0.1%
-)
+_TIME_CONSTANTS = 5  # of the slowest mode in a repetition, which leave under 1% of its transient
+_BETWEEN_LINES = 6  # points at least, which draw the narrowest resonance that is left to 0.5%
 _NOISE = 2e-3  # of L, down to which neighbouring frequencies are averaged
 _WIDEST = 0.08  # of the frequency, to each side: over that a first-order lag bends by 0.2%
 _SIGNIFICANT = 10  # times its noise, below which S or 1 − S, and so L, is not known
@@ -142,6 +140,8 @@ def _between(lines: Complex, samples: int, angles: Vector, is_resolved: bool) ->
 
 def _means(values: NDArray[Any], reach: NDArray[np.intp]) -> Complex:
     """Over so many neighbours to each side. Past the angle π, S is its own mirror image."""
+    if not reach.any():
+        return np.asarray(values, dtype=complex)
     count = len(values)
     mirrored = np.concatenate([values, np.conj(values[-2::-1])])
     sums = np.append(0, np.cumsum(mirrored))
