@@ -13,7 +13,7 @@ from benchmarks.measuring import Row, opened
 from kpcosim.analysis.verdict.stability import Assessment
 from tests.analysis.grids import random_grid
 
-_SEEDS = range(5000, 5300)  # none of them was seen while the method was made
+_SEEDS = range(6000, 6300)  # none of them was seen while the method was made
 _MOST_UNKNOWN = 0.03
 _SAME_RATE = 0.1
 _SCENARIOS = ("boost", "buck", "mixed", "plug-and-play", "three-clocks", "hierarchy", "type-three")

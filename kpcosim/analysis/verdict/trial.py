@@ -73,9 +73,14 @@ def trial(bench: Bench, *, thorough: bool) -> Trial:
     lengths = _record_lengths(bench)
     creeps = False
     shorter = None
+    found = _UNCLEAR
     for samples in lengths:
         ring_down = RingDown(bench, samples, shorter)
+        before = found
         found = _judged(ring_down)
+        has_grown = before.verdict == "unstable" and before.decay_rate is not None
+        if has_grown and found.verdict == "unknown" and ring_down.pair.distortion > LINEAR:
+            return before  # its growing mode has taken the longer record out of the linear range
         shorter = ring_down.pair if found.verdict == "stable" else None
         if not found.is_clear or (thorough and found.may_hide_mode):
             continue
