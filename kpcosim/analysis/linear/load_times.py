@@ -1,5 +1,6 @@
 """The distinct sets of loads and references in a scenario, each by the time at which it begins."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -33,6 +34,14 @@ def load_times(experiment: Experiment, most: int = MOST_LOAD_SETS) -> list[float
         chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, away_from(chosen[-1]))
     return list(times[sorted(set(chosen))].tolist())
+
+
+def most_different(experiment: Experiment, times: Sequence[float], most: int) -> list[float]:
+    """At most so many of these times: those that `load_times` would choose, then the earliest."""
+    if len(times) <= most:
+        return list(times)
+    chosen = load_times(experiment, most)
+    return sorted(times, key=lambda time: time not in chosen)[:most]
 
 
 def load_set_count(experiment: Experiment) -> int:

@@ -170,7 +170,7 @@ class RingDown:
         long_run = RingDown(self.bench, samples).run(height)
         if long_run.outcome.status != "completed":
             return True
-        early = np.array_split(self.run(height).signal(name), 4)[-1]
+        early = last_quarter(self.run(height).signal(name))
         late = np.array_split(long_run.signal(name), 10)[-1]
         noise = np.ptp(early, axis=0) + self.bench.count(name)
         return bool((abs(late.mean(axis=0) - early.mean(axis=0)) > _ABOVE_NOISE * noise).any())
@@ -266,9 +266,17 @@ class RingDown:
         return [mode._replace(decay=mode.decay / self._spacing) for mode in modes]
 
 
+def command_signal(run: Trajectory) -> str:
+    """The name of u as the controllers give it, before any delay and PWM."""
+    return "u_command" if run.names("u_command") else "u"
+
+
 def commands(run: Trajectory) -> Matrix:
-    """u as the controllers give it, before any delay and PWM."""
-    return run.signal("u_command" if run.names("u_command") else "u")
+    return run.signal(command_signal(run))
+
+
+def last_quarter(signals: Matrix) -> Matrix:
+    return np.array_split(signals, 4)[-1]
 
 
 def _distortion(larger: Matrix, smaller: Matrix) -> float:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from kpcosim.analysis.measured.bench import LEAST_SCALE, Bench
-from kpcosim.analysis.measured.ring_down import commands
+from kpcosim.analysis.measured.ring_down import command_signal, commands, last_quarter
 from kpcosim.base.signals import Matrix, Vector
 from kpcosim.simulation.simulation import Trajectory
 
@@ -40,7 +40,7 @@ class Swing:
         experiment = self.bench.experiment
         spans = {}
         for name in experiment.plant.outputs:
-            last = _last_quarter(self.run.signal(name))
+            last = last_quarter(self.run.signal(name))
             noise = _SOLVER_NOISE * experiment.settings.tolerance * (1 + abs(last).max())
             span = float(_span_about_trend(last).max())
             spans[name] = span if span > noise else 0.0
@@ -54,8 +54,8 @@ class Swing:
         if span <= _FEW_COUNTS * self.bench.count(regulated):
             return False
         size = self._size(regulated, self.run.names(regulated))
-        u = _last_quarter(commands(self.run))
-        u_size = self._size("u", self._command_columns)
+        u = last_quarter(commands(self.run))
+        u_size = self._size("u", self.run.names(command_signal(self.run)))
         is_wide_input = _span_about_trend(u).max() > _WIDE_INPUT * u_size
         return span > _WIDE_OUTPUT * size or is_wide_input or self._touches_limit
 
@@ -67,20 +67,20 @@ class Swing:
         """
         if not self.bench.experiment.plant.foreign or self._touches_limit:
             return False
-        output = _last_quarter(self.run.signal(self.bench.regulated))
+        output = last_quarter(self.run.signal(self.bench.regulated))
         gaps = [abs(output[lag:] - output[:-lag]).max() for lag in range(1, _LOCKED_ROWS + 1)]
         return bool(min(gaps) > _REPEATS * np.ptp(output, axis=0).max())
 
     @property
     def _touches_limit(self) -> bool:
-        u = _last_quarter(commands(self.run))
+        u = last_quarter(commands(self.run))
         return self._passes_limit(raised=u.max(axis=0), lowered=u.min(axis=0))
 
     @property
     def is_many_counts(self) -> bool:
         """Whether rounding cannot explain it. False where it is not known what a count is."""
         bench = self.bench
-        u_span = np.ptp(_last_quarter(commands(self.run)), axis=0).max()
+        u_span = np.ptp(last_quarter(commands(self.run)), axis=0).max()
         if u_span < _HUNTING * bench.count("u"):
             return False
         return 0 < _MANY_COUNTS * bench.count(bench.regulated) < self.spans[bench.regulated]
@@ -88,7 +88,7 @@ class Swing:
     @property
     def is_saturated(self) -> bool:
         """Whether u stays on a limit, where the loop is open."""
-        u = _last_quarter(commands(self.run))
+        u = last_quarter(commands(self.run))
         return self._passes_limit(raised=u.min(axis=0), lowered=u.max(axis=0))
 
     def _size(self, signal: str, columns: list[str]) -> float:
@@ -103,10 +103,6 @@ class Swing:
         moved = (raised + round_off, lowered - round_off)
         return any(self.bench.experiment.beyond_limits(u, self.bench.signals) for u in moved)
 
-    @property
-    def _command_columns(self) -> list[str]:
-        return self.run.names("u_command") or self.run.names("u")
-
 
 def has_run_away(bench: Bench, run: Trajectory) -> bool:
     """Of a run that has failed: whether the regulated output was far off, and going farther.
@@ -120,11 +116,7 @@ def has_run_away(bench: Bench, run: Trajectory) -> bool:
     distances = abs(output - wanted).max(axis=1)
     earlier = distances[: len(distances) // 2].max()
     size = max(float(np.max(abs(wanted))), LEAST_SCALE)
-    return bool(_last_quarter(distances).max() > max(2 * earlier, _FAR_OFF * size))
-
-
-def _last_quarter(signals: Matrix) -> Matrix:
-    return np.array_split(signals, 4)[-1]
+    return bool(last_quarter(distances).max() > max(2 * earlier, _FAR_OFF * size))
 
 
 def _span_about_trend(signals: Matrix) -> Vector:

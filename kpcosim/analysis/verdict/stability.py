@@ -10,7 +10,7 @@ from kpcosim.analysis.linear.chance import listed
 from kpcosim.analysis.linear.continuous_loop import continuous_decay_rate, continuous_loop
 from kpcosim.analysis.linear.linear_loop import ROUND_OFF
 from kpcosim.analysis.linear.load_sets import LoadSet, Saturated, load_sets
-from kpcosim.analysis.linear.load_times import load_set_count, load_times
+from kpcosim.analysis.linear.load_times import load_set_count, load_times, most_different
 from kpcosim.analysis.linear.rest import NoDerivatives
 from kpcosim.analysis.verdict.confirmation import linearization_mismatch
 from kpcosim.analysis.verdict.limited_outputs import LimitedOutput, limit_remarks, limited_at_rest
@@ -97,10 +97,8 @@ class Assessment:
             times = load_times(experiment, MOST_SIMULATED_SETS)
         else:
             times = [loads.time for loads in self.sets if _needs_measuring(loads)]
-            if len(times) > MOST_SIMULATED_SETS:
-                most_different = load_times(experiment, MOST_SIMULATED_SETS)
-                times.sort(key=lambda time: time not in most_different)
-        trials = {time: Trials(experiment, time) for time in sorted(times[:MOST_SIMULATED_SETS])}
+        times = most_different(experiment, times, MOST_SIMULATED_SETS)
+        trials = {time: Trials(experiment, time) for time in sorted(times)}
         if self._late:
             late_trials, at_end = self._late
             if at_end.verdict == "unstable":

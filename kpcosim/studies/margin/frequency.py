@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kpcosim.analysis.linear.linear_loop import LinearLoop, SingleRateLoop
-from kpcosim.analysis.linear.load_times import load_times
+from kpcosim.analysis.linear.load_times import most_different
 from kpcosim.analysis.linear.loop_margins import (
     NO_MARGINS,
     LoopMargins,
@@ -136,10 +136,10 @@ def _measured(
             for opening in openings
         ]
     stable = [finding for finding in findings if finding.verdict == "stable"]
-    if len(stable) > MOST_SIMULATED_SETS:
-        most_different = load_times(assessment.experiment, MOST_SIMULATED_SETS)
-        stable.sort(key=lambda finding: finding.time not in most_different)
-    measured = measured_loops(assessment, stable[:MOST_SIMULATED_SETS], openings, progress)
+    times = [finding.time for finding in stable]
+    chosen = most_different(assessment.experiment, times, MOST_SIMULATED_SETS)
+    stable = [finding for finding in stable if finding.time in chosen]
+    measured = measured_loops(assessment, stable, openings, progress)
     return [
         _Opened(
             searches[time], each.opening.element, each.margins, partial(measured_bode, each), each
